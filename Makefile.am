@@ -1,0 +1,43 @@
+# One make for the whole tree; each folder lists its own files in a fragment.
+ACLOCAL_AMFLAGS = -I m4
+
+AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/client -I$(builddir) \
+	$(URING_CFLAGS) $(PROTOBUF_CFLAGS)
+AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden $(WARN_CFLAGS)
+
+bin_PROGRAMS =
+noinst_PROGRAMS =
+check_PROGRAMS =
+EXTRA_PROGRAMS =
+noinst_LTLIBRARIES =
+check_LTLIBRARIES =
+dist_man_MANS =
+BUILT_SOURCES =
+CLEANFILES =
+EXTRA_DIST =
+TESTS =
+
+# The library's sources, gathered from the fragments below.
+client_sources =
+subheaderdir = $(includedir)/bufpool
+subheader_HEADERS =
+
+include util/local.mk
+include shm/local.mk
+include proto/local.mk
+include config/local.mk
+include client/io/local.mk
+include client/bytebuf/local.mk
+include client/local.mk
+include daemon/local.mk
+include tools/local.mk
+include examples/local.mk
+include bench/local.mk
+include systemd/local.mk
+include tests/local.mk
+include tests/unit/local.mk
+include tests/api/local.mk
+include tests/crash/local.mk
+include tests/daemon/local.mk
+include tests/io/local.mk
+include tests/tools/local.mk

@@ -1,0 +1,73 @@
+/*
+ * Channels: named many-to-many queues of references. Include <bufpool.h> rather than this file.
+ *
+ * `timeout_ms` is 0 for "do not wait" and -1 for "for ever"; signals do not end a wait. A full or
+ * empty channel gives -EAGAIN with timeout 0, and -ETIMEDOUT after a positive one. A removed
+ * channel gives -EPIPE. No call needs the daemon.
+ */
+#ifndef BUFPOOL_CHANNEL_H
+#define BUFPOOL_CHANNEL_H
+
+#include <bufpool/pool.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define BP_NAME_MAX 255 /* bytes in the name of a channel or buffer; more is -ENAMETOOLONG */
+#define BP_CHANNEL_CAPACITY_MAX 65536
+
+typedef struct bp_channel bp_channel;
+
+/*
+ * The first open creates the channel and fixes its capacity; it then lasts until it is removed.
+ * -EBUSY after 5 s if a stopped process is in the middle of changing the pool's names.
+ */
+BP_EXPORT int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity,
+			      bp_channel **channel);
+
+/* Frees the object, which no other thread may be using; what is queued stays. Accepts NULL. */
+BP_EXPORT void bp_channel_close(bp_channel *channel);
+
+/* Releases what the channel queues and frees its name. Waits as bp_channel_open(). -ENOENT. */
+BP_EXPORT int bp_channel_remove(bp_pool *pool, const char *name);
+
+/* Moves one of the caller's references into the channel; on failure the caller keeps it. */
+BP_EXPORT int bp_send(bp_channel *channel, bp_handle handle, int timeout_ms);
+
+/*
+ * As bp_send(), but the receiver's `data` and `size` cover only this part of the buffer, and its
+ * `capacity` counts from `offset`. Both numbers are below 4 GiB, else -EOVERFLOW.
+ */
+BP_EXPORT int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t size,
+			    int timeout_ms);
+
+/* Takes the oldest message; its reference becomes the caller's. */
+BP_EXPORT int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms);
+
+/*
+ * These wait for the first message alone, and then move as many of the `n` as they can at once.
+ * Success means that at least one moved; what stopped the rest is the next call's result.
+ */
+BP_EXPORT int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_t *n_sent,
+			    int timeout_ms);
+BP_EXPORT int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_received,
+			    int timeout_ms);
+
+enum bp_channel_event {
+	BP_CHANNEL_MESSAGE = 0, /* a receive may succeed */
+	BP_CHANNEL_ROOM = 1, /* a send may succeed */
+};
+
+/*
+ * A descriptor for poll or epoll that turns readable on the event, and stays so until a receive
+ * (or send) on this object gives -EAGAIN. The channel owns it: do not read or close it. The first
+ * call for each event starts a thread, which blocks all signals. Never waits.
+ */
+BP_EXPORT int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

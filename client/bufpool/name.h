@@ -1,0 +1,40 @@
+/*
+ * Named buffers, which live until they are removed. Include <bufpool.h> rather than this file.
+ *
+ * A name is 1 to BP_NAME_MAX bytes of any value but 0. No call needs the daemon. Putting and
+ * removing give -EBUSY after 5 s if a stopped process is in the middle of changing the names.
+ */
+#ifndef BUFPOOL_NAME_H
+#define BUFPOOL_NAME_H
+
+#include <bufpool/channel.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define BP_NAME_NO_REPLACE 1U /* -EEXIST if the name is taken */
+
+/*
+ * Moves one of the caller's references to the name; on failure the caller keeps it. A buffer that
+ * had the name before is replaced in one step, and released.
+ */
+BP_EXPORT int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, unsigned flags);
+
+/* Takes one reference to the named buffer. -ENOENT. Never waits. */
+BP_EXPORT int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf);
+
+/* Frees the name and drops its reference. -ENOENT. */
+BP_EXPORT int bp_name_remove(bp_pool *pool, const char *name);
+
+/* `name` lasts for the call alone. A result other than 0 ends the listing and is passed on. */
+typedef int bp_name_fn(void *context, const char *name, bp_handle handle, size_t size);
+
+/* Calls `visit` for each name, in no order, holding no lock and taking no reference. */
+BP_EXPORT int bp_name_list(bp_pool *pool, bp_name_fn *visit, void *context);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,119 @@
+/*
+ * Connections and buffers. Include <bufpool.h> rather than this file.
+ *
+ * References belong to the connection, so any of its threads may release one. Every call is
+ * thread-safe unless it says otherwise. These errors mean the same everywhere:
+ *
+ *   -EINVAL     a bad argument, size 0 included
+ *   -ESTALE     the handle names no live buffer: freed, reused or made up
+ *   -EPERM      the buffer is live, but the caller holds no reference to it
+ *   -EOVERFLOW  the buffer cannot take another reference
+ *   -ECHILD     the connection was inherited across fork(); connect again
+ *   -ENOTCONN   the call needed the daemon, and none answered in time
+ *   -EREMCHG    the call needed the daemon, which now serves another region; connect again
+ *   -ENOSPC     the file system of the pool's backing file is full, or a table of the pool is
+ *   -EUCLEAN    the pool's metadata was overwritten
+ */
+#ifndef BUFPOOL_POOL_H
+#define BUFPOOL_POOL_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define BP_EXPORT __attribute__((visibility("default")))
+
+typedef struct bp_pool bp_pool;
+
+/* The same number in every process; never 0. */
+typedef uint64_t bp_handle;
+
+struct bp_buf {
+	bp_handle handle;
+	void *data; /* this process's address of the bytes */
+	size_t size; /* bytes in use: as requested, or as last set; it travels with the handle */
+	size_t capacity; /* size rounded up to its class */
+};
+
+/*
+ * A NULL path means $BUFPOOL_SOCKET, else /run/bufpool/default/socket. Waits up to 10 s for the
+ * daemon's answer. Fails as connect(2) does, or with -EACCES (not admitted), -EUSERS (too many
+ * clients) or -EPROTONOSUPPORT (a daemon of another protocol or region format).
+ */
+BP_EXPORT int bp_connect(const char *socket_path, bp_pool **pool);
+
+/*
+ * Drops this connection's references, and frees its channel and ring objects. No other thread may
+ * be inside a call on it. Waits up to 1 s for the daemon to confirm. Accepts NULL, and a
+ * connection inherited across fork().
+ */
+BP_EXPORT void bp_close(bp_pool *pool);
+
+/*
+ * Takes one reference to a new buffer, whose bytes are whatever they were. From 4 KiB on, a
+ * buffer is aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only
+ * when the pool must grow. -ENOMEM: no room now. -E2BIG: it could never fit. -EDQUOT: over quota.
+ */
+BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
+
+/* As bp_alloc(), with the whole capacity set to zero. */
+BP_EXPORT int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf);
+
+/* Adds one reference, whoever holds the buffer now. `buf` may be NULL. Never waits. */
+BP_EXPORT int bp_retain(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
+
+/* Drops one of the caller's references; the last one frees the buffer. Never waits. */
+BP_EXPORT int bp_release(bp_pool *pool, bp_handle handle);
+
+/* Describes the whole of a buffer that the caller holds; takes no reference. Never waits. */
+BP_EXPORT int bp_lookup(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
+
+/* Sets the size, from 0 to the capacity, of a buffer that the caller holds. Never waits. */
+BP_EXPORT int bp_set_size(bp_pool *pool, bp_handle handle, size_t size);
+
+enum bp_handle_kind {
+	BP_HANDLE_SUBPAGE = 1, /* a slot of a page that is cut into equal slots */
+	BP_HANDLE_RUN = 2, /* whole pages */
+	BP_HANDLE_HUGE = 3, /* larger than a chunk, with memory of its own */
+};
+
+struct bp_handle_info {
+	uint32_t kind; /* enum bp_handle_kind */
+	uint32_t chunk;
+	uint32_t memory_map_idx; /* 0 for a huge buffer */
+	uint32_t bitmap_idx; /* 0 unless it is a subpage's slot */
+	uint32_t generation;
+};
+
+/* Splits a handle, live or not, into its fields. -ESTALE if this pool could not have issued it. */
+BP_EXPORT int bp_handle_decode(bp_pool *pool, bp_handle handle, struct bp_handle_info *info,
+			       size_t info_size);
+
+struct bp_stats {
+	uint64_t size_bytes; /* the budget */
+	uint64_t chunk_bytes;
+	uint64_t page_bytes;
+	uint64_t committed_bytes; /* live + cached + free */
+	uint64_t live_buffers;
+	uint64_t live_bytes; /* capacities */
+	uint64_t cached_bytes;
+	uint64_t free_bytes;
+};
+
+/* Counts the whole pool without a lock, in time that grows with the memory in use. */
+BP_EXPORT int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size);
+
+/* Empties every thread's cache and has the daemon return idle memory now; waits for its answer. */
+BP_EXPORT int bp_trim(bp_pool *pool);
+
+/* A constant English phrase for a result of this library, in its own sense of the errno. */
+BP_EXPORT const char *bp_strerror(int error);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

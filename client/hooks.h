@@ -1,0 +1,72 @@
+/* What the layers on top of a connection (channels, I/O, ByteBuf) may ask of it. Not installed. */
+#pragma once
+
+#include <stdbool.h>
+
+#include <bufpool/pool.h>
+
+/* An object that must not outlive its connection, or that holds descriptors across a fork. */
+struct bp_attachment {
+	struct bp_attachment *next;
+	/* From bp_close(), while the pool still works. Must call bp_pool_detach(). */
+	void (*close)(struct bp_attachment *attachment);
+	/* In the child of a fork, async-signal-safe: close descriptors, touch nothing shared. */
+	void (*forked)(struct bp_attachment *attachment);
+};
+
+/*
+ * Holds back fork() in other threads, so that creating a descriptor and attaching its owner are
+ * one step. It nests, and the calls below may be made under it.
+ */
+void bp_fork_block(void);
+void bp_fork_unblock(void);
+
+void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment);
+void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
+
+/* 0, -EINVAL for NULL, or -ECHILD. */
+int bp_pool_usable(const bp_pool *pool);
+
+/*
+ * A descriptor that keeps this connection's lease alive for as long as its open file description
+ * lasts. It stays the pool's: put it into a ring's file table, do not close it.
+ */
+int bp_pool_lease_fd(bp_pool *pool, int *fd);
+
+/* Where buffer bytes lie: chunk `i` starts at data + (i << chunk_shift). Fixed for a connection. */
+struct bp_pool_span {
+	uint8_t *data;
+	uint32_t n_chunks;
+	unsigned chunk_shift;
+	bool on_disk; /* a file that is not in memory, whose pages the kernel refuses to pin */
+};
+
+void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span);
+
+/*
+ * Names the present commit of a chunk: 0 while it has no memory, and a new number whenever it gets
+ * new pages. `bytes` is how much of it is committed: less than all at the end of a huge buffer.
+ * Both hold still while the caller has a reference to a buffer in the chunk.
+ */
+uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t chunk, uint64_t *bytes);
+
+/* Changes whenever any chunk goes back to the kernel. One load. */
+uint32_t bp_pool_return_count(const bp_pool *pool);
+
+/* Whether the caller's one reference is the only one to this buffer. May err towards false. */
+bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle);
+
+/* bp_alloc() and bp_retain(), with the code address that leak tracking records. */
+int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
+int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site);
+
+/* bp_recv() likewise, and the connection that a channel belongs to. */
+struct bp_channel;
+int bp_recv_from(struct bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site);
+bp_pool *bp_channel_pool(const struct bp_channel *channel);
+
+/*
+ * A pool on private memory, with no daemon, for the calls of <bufpool/pool.h>. It needs a budget
+ * of one default chunk or more, and stays usable in the child of a fork. bp_close() frees it.
+ */
+int bp_pool_new_private(uint64_t budget_bytes, bp_pool **pool);

@@ -1,0 +1,65 @@
+/* A pool's settings: defaults, then the INI file, then flags. Used by the daemon and the tools. */
+#pragma once
+
+#include <limits.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <sys/types.h>
+
+#include "shm/shape.h"
+
+#define BP_CONFIG_ALLOW_MAX 64
+
+struct bp_config {
+	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
+	char backing_file[PATH_MAX]; /* empty for a memfd */
+	bool huge_pages;
+	bool prefault;
+
+	char socket_path[PATH_MAX]; /* --socket, $BUFPOOL_SOCKET, the file, or the default */
+	mode_t socket_mode; /* 0600, or 0660 once a group is named */
+	gid_t socket_group; /* (gid_t)-1 to leave it */
+	uint32_t max_clients;
+
+	/* SIGHUP reloads the rest. With both lists empty, the socket's permissions alone decide. */
+	uid_t allow_users[BP_CONFIG_ALLOW_MAX];
+	size_t n_allow_users;
+	gid_t allow_groups[BP_CONFIG_ALLOW_MAX];
+	size_t n_allow_groups;
+	uint64_t quota_bytes; /* for each client; 0 for none */
+	uint32_t decay_ms; /* 5 s */
+
+	char config_file[PATH_MAX]; /* empty for none */
+};
+
+/* One line without a newline, which names the cause. */
+struct bp_config_error {
+	char text[1024];
+	bool usage; /* the command line is at fault (status 2), not the file (status 1) */
+};
+
+enum bp_config_action {
+	BP_CONFIG_RUN,
+	BP_CONFIG_CHECK, /* --check-config */
+	BP_CONFIG_HELP,
+	BP_CONFIG_VERSION,
+};
+
+struct bp_config_request {
+	enum bp_config_action action;
+	int first_operand; /* index into argv, past any "--" */
+};
+
+/*
+ * Reads the pool options in argv[1..], up to the first operand or "--", and the file that they
+ * name, and validates the whole. Keeps no state, so calling it again is a reload.
+ */
+int bp_config_load(struct bp_config *config, int argc, char *const argv[],
+		   struct bp_config_request *request, struct bp_config_error *error);
+
+/* The option lines of --help. */
+void bp_config_print_options(FILE *out);
+
+/* The settings in force, as an INI file that reads back the same. */
+void bp_config_print(const struct bp_config *config, FILE *out);

@@ -1,0 +1,32 @@
+/* What a pool's creator chooses. Everything else about the layout follows from it. */
+#pragma once
+
+#include <stdint.h>
+
+#define BP_DEFAULT_BUDGET_BYTES (UINT64_C(1) << 30)
+#define BP_DEFAULT_PAGE_BYTES 8192U
+#define BP_DEFAULT_MAX_ORDER 11U
+
+#define BP_ARENAS_MAX 256U
+#define BP_CLIENTS_MAX 2000U
+#define BP_CHANNELS_MAX 1024U
+#define BP_NAMES_MAX 16384U
+
+enum bp_policy {
+	BP_POLICY_BUDDY,
+	BP_POLICY_PACKED,
+};
+
+struct bp_shape {
+	uint64_t budget_bytes;
+	uint32_t page_bytes;
+	uint32_t max_order;
+	uint32_t n_arenas;
+	uint32_t policy; /* enum bp_policy */
+};
+
+/* The defaults above, policy buddy, and two arenas for each CPU. */
+void bp_shape_init(struct bp_shape *shape);
+
+/* NULL for a valid shape, else a constant phrase that says which limit it breaks. */
+const char *bp_shape_fault(const struct bp_shape *shape);

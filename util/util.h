@@ -1,0 +1,81 @@
+/* Small helpers that every part uses. Header only, so that it adds no link-time dependency. */
+#pragma once
+
+#include <errno.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <time.h>
+#include <unistd.h>
+
+#define bp_likely(x) __builtin_expect(!!(x), 1)
+#define bp_unlikely(x) __builtin_expect(!!(x), 0)
+#define bp_noinline __attribute__((noinline))
+#define bp_always_inline inline __attribute__((always_inline))
+#define bp_cleanup(function) __attribute__((cleanup(function)))
+#define bp_printf(format_at, args_at) __attribute__((format(printf, format_at, args_at)))
+
+#define BP_ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define BP_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define BP_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define BP_CONTAINER_OF(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+
+#define BP_KIB (UINT64_C(1) << 10)
+#define BP_MIB (UINT64_C(1) << 20)
+#define BP_GIB (UINT64_C(1) << 30)
+#define BP_NS_PER_MS UINT64_C(1000000)
+#define BP_NS_PER_S UINT64_C(1000000000)
+
+/* The failure of the last libc call as a negative errno; never 0. */
+static inline int bp_errno(void)
+{
+	const int r = -errno;
+
+	return r < 0 ? r : -EIO;
+}
+
+/* `unit` is a power of two. */
+static inline uint64_t bp_align_up(uint64_t value, uint64_t unit)
+{
+	return (value + unit - 1) & ~(unit - 1);
+}
+
+/* Rounds down; `value` is not 0. */
+static inline unsigned bp_log2(uint64_t value)
+{
+	return 63U - (unsigned)__builtin_clzll(value);
+}
+
+static inline unsigned bp_log2_up(uint64_t value)
+{
+	return value <= 1 ? 0 : bp_log2(value - 1) + 1;
+}
+
+static inline uint64_t bp_now_ns(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return (uint64_t)now.tv_sec * BP_NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+static inline void bp_freep(void *pointer)
+{
+	free(*(void **)pointer);
+}
+
+static inline void bp_closep(int *fd)
+{
+	if (*fd >= 0)
+		close(*fd);
+	*fd = -1;
+}
+
+static inline int bp_steal_fd(int *fd)
+{
+	const int taken = *fd;
+
+	*fd = -1;
+	return taken;
+}
