@@ -60,6 +60,9 @@ bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle);
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
 int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site);
 
+/* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */
+int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
+
 /* bp_recv() likewise, and the connection that a channel belongs to. */
 struct bp_channel;
 int bp_recv_from(struct bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site);

@@ -1,0 +1,38 @@
+/* A connection. Not installed; the tools use it to reach the region. */
+#pragma once
+
+#include <pthread.h>
+
+#include "client/hooks.h"
+#include "shm/supply.h"
+
+struct bp_cache;
+struct bp_link;
+struct bp_tracker;
+
+struct bp_pool {
+	/*
+	 * Never used twice in a process, so that a thread's memory of a closed pool matches no
+	 * other. `fast_id` is the same, unless every call must take the slow path.
+	 */
+	uint64_t fast_id;
+	struct bp_region region;
+	uint64_t id;
+	bool inherited; /* across a fork */
+
+	struct bp_link *link; /* to the daemon; NULL for a private pool */
+	struct bp_supply supply; /* a private pool's, under supply_mutex */
+	pthread_mutex_t supply_mutex;
+	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
+
+	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
+	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
+	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
+
+	/* Under the fork lock. */
+	struct bp_attachment *attachments;
+	struct bp_pool *next;
+};
+
+/* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
+int bp_pool_settle(bp_pool *pool);

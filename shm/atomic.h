@@ -1,0 +1,108 @@
+/*
+ * Short names for the atomics, bitmaps and strings of the region. State words, ring slots and
+ * hints are sequentially consistent, because their protocols store to one place and then load
+ * from another; bp_peek() and bp_poke() are for fields that a lock or such a word already orders.
+ */
+#pragma once
+
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define bp_peek(object) atomic_load_explicit(object, memory_order_relaxed)
+#define bp_poke(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
+#define bp_count(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
+
+/* Loads a plain shared field exactly once, so that the copy that is checked is the one used. */
+#define bp_once(field) (*(const volatile __typeof__(field) *)&(field))
+
+static inline bool bp_swap(_Atomic uint64_t *word, uint64_t expected, uint64_t desired)
+{
+	return atomic_compare_exchange_strong(word, &expected, desired);
+}
+
+static inline bool bp_swap32(_Atomic uint32_t *word, uint32_t expected, uint32_t desired)
+{
+	return atomic_compare_exchange_strong(word, &expected, desired);
+}
+
+static inline void bp_cpu_relax(void)
+{
+#if defined(__x86_64__)
+	__builtin_ia32_pause();
+#elif defined(__aarch64__)
+	__asm__ volatile("isb" ::: "memory");
+#endif
+}
+
+static inline uint32_t bp_bits_words(uint32_t n_bits)
+{
+	return (n_bits + 63) / 64;
+}
+
+static inline bool bp_bits_test(const _Atomic uint64_t *bits, uint32_t i)
+{
+	return atomic_load(&bits[i / 64]) >> (i % 64) & 1;
+}
+
+static inline void bp_bits_set(_Atomic uint64_t *bits, uint32_t i)
+{
+	if (!bp_bits_test(bits, i))
+		atomic_fetch_or(&bits[i / 64], UINT64_C(1) << (i % 64));
+}
+
+static inline void bp_bits_clear(_Atomic uint64_t *bits, uint32_t i)
+{
+	if (bp_bits_test(bits, i))
+		atomic_fetch_and(&bits[i / 64], ~(UINT64_C(1) << (i % 64)));
+}
+
+/* The first set bit from `i` on, or a number from `n_bits` on. */
+static inline uint32_t bp_bits_next(const _Atomic uint64_t *bits, uint32_t n_bits, uint32_t i)
+{
+	while (i < n_bits) {
+		const uint64_t rest = atomic_load(&bits[i / 64]) >> (i % 64);
+
+		if (rest)
+			return i + (uint32_t)__builtin_ctzll(rest);
+		i = (i | 63) + 1;
+	}
+	return i;
+}
+
+#define bp_bits_foreach(i, bits, n_bits) \
+	for (uint32_t(i) = bp_bits_next(bits, n_bits, 0); (i) < (n_bits); \
+	     (i) = bp_bits_next(bits, n_bits, (i) + 1))
+
+/* Both cut the text to fit `size`, and terminate it. */
+static inline void bp_text_store(_Atomic char *to, const char *from, size_t size)
+{
+	size_t i = 0;
+
+	for (; i + 1 < size && from[i]; i++)
+		atomic_store_explicit(&to[i], from[i], memory_order_release);
+	atomic_store_explicit(&to[i], 0, memory_order_release);
+}
+
+static inline void bp_text_load(char *to, const _Atomic char *from, size_t size)
+{
+	size_t i = 0;
+
+	for (; i + 1 < size; i++) {
+		to[i] = atomic_load_explicit(&from[i], memory_order_acquire);
+		if (!to[i])
+			return;
+	}
+	to[i] = 0;
+}
+
+/* FNV-1a. Its values are stored in the region, so it is part of the format. */
+static inline uint64_t bp_hash(const void *data, size_t size)
+{
+	uint64_t hash = UINT64_C(0xcbf29ce484222325);
+
+	for (size_t i = 0; i < size; i++)
+		hash = (hash ^ ((const uint8_t *)data)[i]) * UINT64_C(0x100000001b3);
+	return hash;
+}

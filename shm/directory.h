@@ -1,0 +1,32 @@
+/*
+ * The table of channels. Creating and removing take the directory lock, and each commits with one
+ * store, so the lock needs no repair. Sending and receiving never take it.
+ */
+#pragma once
+
+#include "shm/queue.h"
+
+/* Finds or creates a channel, and marks this holder as having it open. */
+int bp_directory_open(struct bp_region *region, const char *name, uint32_t capacity,
+		      struct bp_queue *queue);
+
+/* When a holder has closed its last object of this channel. */
+void bp_directory_close(struct bp_region *region, uint32_t channel, unsigned holder);
+
+int bp_directory_remove(struct bp_region *region, const char *name);
+
+/* Empties the channels whose remover was killed; false if the lock was busy. Never waits. */
+bool bp_directory_tidy(struct bp_region *region);
+
+struct bp_channel_info {
+	char name[BP_NAME_BYTES]; /* any bytes */
+	uint32_t capacity;
+	uint32_t depth;
+};
+
+/* Entries from this number on have never been used. */
+uint32_t bp_directory_end(const struct bp_region *region);
+
+/* Whether an entry is an open channel, and which. Takes no lock. */
+bool bp_directory_read(const struct bp_region *region, uint32_t channel,
+		       struct bp_channel_info *info);

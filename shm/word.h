@@ -1,0 +1,149 @@
+/*
+ * The two 64-bit encodings that everything rests on.
+ *
+ * A handle:        generation:24 | kind:4 | record index:36
+ * A state word:    tag:24 | ranged:1 | shared:1 | queued:1 | holder:11 | payload:26
+ *
+ * Each buffer has one state word in its record, tagged with the buffer's generation. Each further
+ * holder of a shared buffer has a word of the same form in a cell, tagged with the record. A word
+ * changes owner in one compare-and-swap that also names who answers for it, so whatever a process
+ * leaves when it dies carries its mark.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define BP_INDEX_BITS 36
+#define BP_INDEX_MASK ((UINT64_C(1) << BP_INDEX_BITS) - 1)
+#define BP_TAG_SHIFT 40
+#define BP_TAG_ONE (UINT64_C(1) << BP_TAG_SHIFT)
+#define BP_TAG_MASK (~(BP_TAG_ONE - 1))
+#define BP_GENERATION_MASK 0xffffffU
+
+/* Kinds 0 to 14 are the tree depth of a run. */
+#define BP_KIND_SUBPAGE 15U
+
+static inline uint64_t bp_handle_index(uint64_t handle)
+{
+	return handle & BP_INDEX_MASK;
+}
+
+static inline unsigned bp_handle_kind(uint64_t handle)
+{
+	return (unsigned)(handle >> BP_INDEX_BITS) & 15U;
+}
+
+/* `tagged` is a handle or a record's word. */
+static inline uint64_t bp_handle_make(uint64_t tagged, unsigned kind, uint64_t index)
+{
+	return (tagged & BP_TAG_MASK) | (uint64_t)kind << BP_INDEX_BITS | index;
+}
+
+/* Generation 0 is skipped: it keeps handles from being 0, and marks a record as never used. */
+static inline uint64_t bp_next_generation(uint64_t tagged)
+{
+	uint64_t next;
+
+	if (__builtin_expect(__builtin_add_overflow(tagged, BP_TAG_ONE, &next), 0))
+		next += BP_TAG_ONE;
+	return next;
+}
+
+static inline bool bp_same_tag(uint64_t a, uint64_t b)
+{
+	return (a ^ b) >> BP_TAG_SHIFT == 0;
+}
+
+#define BP_WORD_RANGED (UINT64_C(1) << 39) /* the message has a range, in the word's annex */
+#define BP_WORD_SHARED (UINT64_C(1) << 38) /* records only: cells may hold the buffer too */
+#define BP_WORD_QUEUED (UINT64_C(1) << 37) /* the payload is channel:10 | ticket:16 */
+#define BP_HOLDER_SHIFT 26
+#define BP_HOLDERS 2048U
+
+/* Unless the word is queued, its payload is form:2 | value:24. */
+#define BP_VALUE_MASK UINT64_C(0xffffff)
+#define BP_FORM_MASK (UINT64_C(3) << 24)
+#define BP_FORM_STAGED (UINT64_C(1) << 24)
+#define BP_FORM_NAMED (UINT64_C(2) << 24)
+#define BP_FORM_ENDING (UINT64_C(3) << 24)
+
+#define BP_COUNT_MAX 0xfffffU
+#define BP_TICKET_BITS 16
+#define BP_TICKET_MASK 0xffffU
+
+/* From BP_STATE_HELD on, a record's word means that the buffer is live. */
+enum bp_state {
+	BP_STATE_FREE, /* the arena's; entered and left only under its lock */
+	BP_STATE_PENDING, /* released while the arena was busy; the next lock holder frees it */
+	BP_STATE_CACHED, /* in one of the holder's thread caches; anyone may take it back */
+	BP_STATE_CLOSING, /* the holder dropped the last reference of a shared buffer */
+	BP_STATE_HELD, /* the value counts the holder's references */
+	BP_STATE_STAGED, /* one reference that a single thread of the holder is moving */
+	BP_STATE_QUEUED, /* a channel's if its ring shows the word, else still the sender's */
+	BP_STATE_NAMED, /* a name's if entry `value` shows the word, else still the holder's */
+	BP_STATE_VACANT, /* only cells hold the buffer; the value changes when one is added */
+};
+
+static inline unsigned bp_word_holder(uint64_t word)
+{
+	return (unsigned)(word >> BP_HOLDER_SHIFT) & (BP_HOLDERS - 1);
+}
+
+static inline uint32_t bp_word_value(uint64_t word)
+{
+	return (uint32_t)(word & BP_VALUE_MASK);
+}
+
+static inline unsigned bp_word_channel(uint64_t word)
+{
+	return (unsigned)(word >> BP_TICKET_BITS) & 1023U;
+}
+
+static inline enum bp_state bp_word_state(uint64_t word)
+{
+	if (word & BP_WORD_QUEUED)
+		return BP_STATE_QUEUED;
+
+	switch (word & BP_FORM_MASK) {
+	case BP_FORM_STAGED:
+		return BP_STATE_STAGED;
+	case BP_FORM_NAMED:
+		return BP_STATE_NAMED;
+	case BP_FORM_ENDING:
+		if (word & BP_WORD_SHARED)
+			return BP_STATE_VACANT;
+		return bp_word_holder(word) ? BP_STATE_CLOSING : BP_STATE_PENDING;
+	default:
+		if (bp_word_value(word))
+			return BP_STATE_HELD;
+		return bp_word_holder(word) ? BP_STATE_CACHED : BP_STATE_FREE;
+	}
+}
+
+static inline bool bp_word_is_free(uint64_t word)
+{
+	return (word & ~BP_TAG_MASK) == 0;
+}
+
+static inline bool bp_word_is_live(uint64_t word)
+{
+	return bp_word_state(word) >= BP_STATE_HELD;
+}
+
+/* A holder's number, in its place in a word. */
+static inline uint64_t bp_mark_of(unsigned holder)
+{
+	return (uint64_t)holder << BP_HOLDER_SHIFT;
+}
+
+/* A word with the tag of `tagged`, and no flag but those in `payload`. */
+static inline uint64_t bp_word_make(uint64_t tagged, uint64_t mark, uint64_t payload)
+{
+	return (tagged & BP_TAG_MASK) | mark | payload;
+}
+
+/* Where a state word is: a record's index, or a cell's with this bit. */
+typedef uint64_t bp_ref;
+#define BP_REF_CELL (UINT64_C(1) << BP_INDEX_BITS)
+#define BP_REF_MASK (2 * BP_REF_CELL - 1)
