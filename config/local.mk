@@ -1,0 +1,8 @@
+# Its users also link util/libtext.la, and shm/libshm.la or client/libinternal.la.
+noinst_LTLIBRARIES += config/libconfig.la
+config_libconfig_la_SOURCES = \
+	config/args.c config/args.h \
+	config/config.h \
+	config/value.c config/value.h
+config_libconfig_la_CPPFLAGS = $(AM_CPPFLAGS) $(INIH_CFLAGS)
+config_libconfig_la_LIBADD = $(INIH_LIBS)

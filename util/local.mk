@@ -1,1 +1,4 @@
 EXTRA_DIST += util/util.h
+
+noinst_LTLIBRARIES += util/libtext.la
+util_libtext_la_SOURCES = util/text.c util/text.h

@@ -1,0 +1,111 @@
+/*
+ * What the commands of bufpool share. A command is a function that returns the exit status, and a
+ * descriptor beside it; adding its file to the program is all that main() needs.
+ *
+ *	BP_COMMAND(touch, .operands = "NAME", .min_operands = 1, .max_operands = 1,
+ *		   .summary = "one line for bufpool --help");
+ *
+ *	int bp_cmd_touch(int argc, char **argv)
+ *	{
+ *		bool quiet = false;
+ *		const struct bp_cli_option options[] = {
+ *			{ "quiet", .help = "print nothing", .flag = &quiet },
+ *			{ 0 },
+ *		};
+ *		const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+ *		bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+ *
+ *		if (!pool)
+ *			return EXIT_FAILURE;
+ *		...
+ *	}
+ *
+ * argv[0] is the command's name. Options given before the name have been moved behind it. main()
+ * flushes standard output afterwards, and fails if that does.
+ */
+#pragma once
+
+#include <stdio.h>
+
+#include <bufpool.h>
+
+#include "util/text.h"
+#include "util/util.h"
+
+#define BP_EXIT_USAGE 2
+
+struct bp_command {
+	const char *name;
+	int (*run)(int argc, char **argv);
+	const char *operands; /* as in the usage line; NULL for none */
+	int min_operands;
+	int max_operands;
+	const char *summary; /* lower case, at most 66 columns, no full stop */
+	const char *details; /* more lines for its --help, each with its newline; or NULL */
+	struct bp_command *next;
+};
+
+#define BP_COMMAND(word, ...) \
+	int bp_cmd_##word(int argc, char **argv); \
+	static struct bp_command command_##word; \
+	__attribute__((constructor)) static void register_##word(void) \
+	{ \
+		bp_command_register(&command_##word); \
+	} \
+	static struct bp_command command_##word = { .name = #word, \
+						    .run = bp_cmd_##word, \
+						    __VA_ARGS__ }
+
+void bp_command_register(struct bp_command *command);
+
+/* The commands in the order of their names, through `next`. */
+const struct bp_command *bp_command_first(void);
+
+/* Runs the command, and makes it the one that messages and --help are about. */
+int bp_command_run(const struct bp_command *command, int argc, char **argv);
+
+/* Set exactly one of the pointers. What it points at keeps its value unless the option is given. */
+struct bp_cli_option {
+	const char *name; /* without the dashes; NULL ends the array */
+	const char *value; /* the value's name in --help, such as "FILE"; NULL for a flag */
+	const char *help;
+	bool *flag;
+	const char **text;
+	uint64_t *bytes; /* 512M, 1.5 GiB */
+	uint32_t *ms; /* 100ms, 5s */
+	uint32_t *count;
+};
+
+struct bp_cli {
+	const char *socket; /* --socket, $BUFPOOL_SOCKET or the default; never NULL */
+	char **operands; /* up to a NULL */
+	int n_operands;
+};
+
+/*
+ * Reads `options` (which may be NULL), --socket, --help and --version, before or after the
+ * operands, and reorders argv. Exits for the last two, and on a usage error.
+ */
+struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *options);
+
+/* For commands that read their own options: the part of --help above them, and --version. */
+void bp_cli_print_usage(void);
+void bp_cli_print_version(void);
+
+/* Connects, or says why not and returns NULL. */
+bp_pool *bp_cli_connect(const struct bp_cli *cli);
+void bp_cli_closep(bp_pool **pool);
+
+/*
+ * Print "bufpool COMMAND: MESSAGE" as one line of standard error, and return EXIT_FAILURE and
+ * BP_EXIT_USAGE. They escape the message, so pass names and paths as they are. Everywhere else,
+ * print those through BP_TEXT(), and sizes through BP_TEXT_SIZE().
+ */
+int bp_cli_fail(const char *format, ...) bp_printf(1, 2);
+int bp_cli_usage_error(const char *format, ...) bp_printf(1, 2);
+
+/* The same for a message that is escaped already; returns `status`. */
+int bp_cli_report(int status, const char *escaped);
+
+/* Flushes standard output. Returns `status`, or says what went wrong and returns a failure. */
+int bp_cli_finish(int status);

@@ -1,0 +1,34 @@
+#include <string.h>
+
+#include "tools/cli.h"
+
+static const char *cause(int error)
+{
+	switch (error) {
+	case -ENOENT:
+		return "there is no such socket; start bufpoold, or use bufpool run";
+	case -ECONNREFUSED:
+		return "no daemon is listening there";
+	case -EACCES:
+		return "permission denied; bufpool doctor says why";
+	case -ENAMETOOLONG:
+		return "the path is too long for a Unix socket";
+	default:
+		return bp_strerror(error);
+	}
+}
+
+bp_pool *bp_cli_connect(const struct bp_cli *cli)
+{
+	bp_pool *pool = NULL;
+	const int r = bp_connect(cli->socket, &pool);
+
+	if (r < 0)
+		bp_cli_fail("cannot connect to %s: %s", cli->socket, cause(r));
+	return pool;
+}
+
+void bp_cli_closep(bp_pool **pool)
+{
+	bp_close(*pool);
+}

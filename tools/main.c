@@ -1,0 +1,55 @@
+/* Finds the command's name among the arguments and runs it. */
+#include <string.h>
+
+#include "config/args.h"
+#include "tools/cli.h"
+
+static void print_help(void)
+{
+	puts("Usage: bufpool [--socket PATH] COMMAND [ARGUMENT...]\n\n"
+	     "Use and inspect a shared-memory buffer pool.\n\nCommands:");
+	for (const struct bp_command *command = bp_command_first(); command;
+	     command = command->next)
+		printf("  %-10s %s\n", command->name, command->summary);
+	puts("\nEvery command takes --socket PATH, --help and --version. Without --socket, the pool\n"
+	     "is $BUFPOOL_SOCKET, else /run/bufpool/default/socket.");
+}
+
+static int dispatch(int argc, char **argv)
+{
+	struct bp_args args = { .argc = argc, .argv = argv, .index = 1 };
+	bool help = false;
+	bool version = false;
+
+	while (bp_args_next(&args)) {
+		if (bp_args_is(&args, "help"))
+			help = true;
+		else if (bp_args_is(&args, "version"))
+			version = true;
+		else if (!bp_args_is(&args, "socket"))
+			return bp_cli_usage_error("unknown option '%s'", args.word);
+		else if (!bp_args_value(&args))
+			return bp_cli_usage_error("--socket needs a value");
+	}
+	if (args.index >= argc) {
+		if (help)
+			print_help();
+		else if (version)
+			bp_cli_print_version();
+		return help || version ? EXIT_SUCCESS : bp_cli_usage_error("expected a command");
+	}
+
+	char *name = argv[args.index];
+	memmove(argv + 2, argv + 1, (size_t)(args.index - 1) * sizeof(*argv));
+	argv[1] = name;
+	for (const struct bp_command *command = bp_command_first(); command;
+	     command = command->next)
+		if (strcmp(command->name, name) == 0)
+			return bp_command_run(command, argc - 1, argv + 1);
+	return bp_cli_usage_error("unknown command '%s'", name);
+}
+
+int main(int argc, char **argv)
+{
+	return bp_cli_finish(dispatch(argc, argv));
+}
