@@ -10,6 +10,7 @@
 #include "shm/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
+#define BP_CONFIG_DEFAULT_SOCKET "/run/bufpool/default/socket"
 
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
@@ -33,7 +34,7 @@ struct bp_config {
 	char config_file[PATH_MAX]; /* empty for none */
 };
 
-/* One line without a newline, which names the cause. */
+/* One line without a newline, which names the cause. It is escaped already. */
 struct bp_config_error {
 	char text[1024];
 	bool usage; /* the command line is at fault (status 2), not the file (status 1) */
@@ -49,6 +50,8 @@ enum bp_config_action {
 struct bp_config_request {
 	enum bp_config_action action;
 	int first_operand; /* index into argv, past any "--" */
+	bool socket_given; /* by a flag */
+	bool size_given; /* by a flag or the file */
 };
 
 /*
@@ -57,6 +60,10 @@ struct bp_config_request {
  */
 int bp_config_load(struct bp_config *config, int argc, char *const argv[],
 		   struct bp_config_request *request, struct bp_config_error *error);
+
+/* The same for the defaults and one open file, which messages call `name`. */
+int bp_config_read(struct bp_config *config, FILE *file, const char *name,
+		   struct bp_config_error *error);
 
 /* The option lines of --help. */
 void bp_config_print_options(FILE *out);

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "config/args.h"
+#include "config/config.h"
 #include "config/value.h"
 
 #define MESSAGE_BYTES (2 * PATH_MAX + 256) /* two paths and a cause */
@@ -157,7 +158,7 @@ struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *op
 	};
 
 	if (!cli.socket || !*cli.socket)
-		cli.socket = "/run/bufpool/default/socket";
+		cli.socket = BP_CONFIG_DEFAULT_SOCKET;
 	while (args.index < argc && !help && !version) {
 		if (bp_args_next(&args)) {
 			const struct bp_cli_option *own = find_option(options, &args);

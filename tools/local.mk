@@ -3,7 +3,7 @@ tools_bufpool_SOURCES = \
 	tools/cli.c tools/cli.h \
 	tools/main.c
 tools_bufpool_CPPFLAGS = $(AM_CPPFLAGS) $(JANSSON_CFLAGS) $(NCURSES_CFLAGS)
-tools_bufpool_LDADD = config/libconfig.la util/libtext.la $(JANSSON_LIBS) $(NCURSES_LIBS)
+tools_bufpool_LDADD = config/libconfig.la util/libtext.la shm/libshm.la $(JANSSON_LIBS) $(NCURSES_LIBS)
 
 # These add to tools_bufpool_SOURCES.
 include tools/transfer.mk

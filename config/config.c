@@ -1,0 +1,127 @@
+/* The command line. It is read twice: to find the file, and then to override what that says. */
+#include "config/config.h"
+
+#include <string.h>
+
+#include "config/args.h"
+#include "config/draft.h"
+
+struct flags {
+	struct bp_config_request request;
+	const char *file;
+	bool file_optional;
+};
+
+static int take_setting(struct bp_draft *draft, struct bp_args *args)
+{
+	for (int i = 0; i < BP_SETTINGS_COUNT; i++) {
+		if (!bp_args_is(args, bp_settings[i].name))
+			continue;
+
+		const bool bare =
+			bp_settings[i].kind == BP_SETTING_SWITCH && !bp_args_attached(args);
+		return bp_draft_set(draft, i, bare ? "yes" : bp_args_value(args),
+				    BP_DRAFT_FROM_FLAG);
+	}
+	return bp_config_fail(draft->error, true, "unknown option '%s'", args->word);
+}
+
+static int take_flag(struct bp_draft *draft, struct bp_args *args, struct flags *flags)
+{
+	static const char *const actions[] = {
+		[BP_CONFIG_CHECK] = "check-config",
+		[BP_CONFIG_HELP] = "help",
+		[BP_CONFIG_VERSION] = "version",
+	};
+
+	for (enum bp_config_action action = BP_CONFIG_CHECK; action <= BP_CONFIG_VERSION;
+	     action++) {
+		if (!bp_args_is(args, actions[action]))
+			continue;
+		if (bp_args_attached(args))
+			return bp_config_fail(draft->error, true, "--%s takes no value",
+					      actions[action]);
+		flags->request.action = action;
+		return 0;
+	}
+	if (!bp_args_is(args, "config") && !bp_args_is(args, "config-if-exists"))
+		return take_setting(draft, args);
+
+	flags->file_optional = !bp_args_is(args, "config");
+	flags->file = bp_args_value(args);
+	if (!flags->file || !*flags->file)
+		return bp_config_fail(draft->error, true, "%s: the file's name is missing",
+				      args->word);
+	return 0;
+}
+
+static bool only_informs(const struct flags *flags)
+{
+	return flags->request.action == BP_CONFIG_HELP ||
+	       flags->request.action == BP_CONFIG_VERSION;
+}
+
+static int read_flags(struct bp_draft *draft, int argc, char *const argv[], struct flags *flags)
+{
+	struct bp_args args = { .argc = argc, .argv = argv, .index = 1 };
+	int r = 0;
+
+	while (r == 0 && !only_informs(flags) && bp_args_next(&args))
+		r = take_flag(draft, &args, flags);
+	flags->request.first_operand = args.index;
+	return r;
+}
+
+static int read_file(struct bp_draft *draft, const struct flags *flags)
+{
+	FILE *file = fopen(flags->file, "re");
+
+	if (!file && errno == ENOENT && flags->file_optional)
+		return 0;
+	if (!file)
+		return bp_config_fail(draft->error, false, "cannot open %s: %s", flags->file,
+				      strerror(errno));
+
+	/* It fits, or the file would not have opened. */
+	(void)snprintf(draft->config->config_file, PATH_MAX, "%s", flags->file);
+	const int r = bp_draft_read(draft, file, flags->file);
+	(void)fclose(file);
+	return r;
+}
+
+static int read_environment(struct bp_draft *draft)
+{
+	const int index = bp_draft_find("socket");
+	const char *path = getenv("BUFPOOL_SOCKET");
+
+	if (!path || !*path || draft->origins[index] == BP_DRAFT_FROM_FLAG)
+		return 0;
+
+	const char *fault = bp_settings[index].set(draft->config, path);
+	return fault ? bp_config_fail(draft->error, false, "$BUFPOOL_SOCKET %s", fault) : 0;
+}
+
+int bp_config_load(struct bp_config *config, int argc, char *const argv[],
+		   struct bp_config_request *request, struct bp_config_error *error)
+{
+	struct bp_draft draft;
+	struct flags flags = { 0 };
+
+	bp_draft_init(&draft, config, error);
+	int r = read_flags(&draft, argc, argv, &flags);
+	*request = flags.request;
+	if (r < 0 || only_informs(&flags))
+		return r;
+
+	if (flags.file) {
+		bp_draft_init(&draft, config, error);
+		r = read_file(&draft, &flags);
+		if (r == 0)
+			r = read_flags(&draft, argc, argv, &flags);
+	}
+	if (r == 0)
+		r = read_environment(&draft);
+	request->socket_given = draft.origins[bp_draft_find("socket")] == BP_DRAFT_FROM_FLAG;
+	request->size_given = draft.origins[bp_draft_find("size")] != 0;
+	return r < 0 ? r : bp_draft_finish(&draft);
+}

@@ -1,0 +1,113 @@
+/*
+ * The INI file. config/lines.c hands inih clean lines, and inih finds sections and keys in them.
+ * Values come from the whole line, since inih cuts its copy at 200 bytes and inside quotes.
+ */
+#include <ini.h>
+#include <inttypes.h>
+#include <string.h>
+#include <strings.h>
+
+#include "config/draft.h"
+
+struct reader {
+	struct bp_draft *draft;
+	struct bp_lines lines;
+	bool pending; /* inih has a line that it has not yet called take_key() for */
+	int result;
+};
+
+static bool is_section(const char *text)
+{
+	return text[0] == '[' && strchr(text, ']') == text + strlen(text) - 1;
+}
+
+/* inih reports a bad line only at the end, and sections only with their keys. */
+static int check_keyless_line(struct reader *reader)
+{
+	char *text = reader->lines.text;
+
+	if (!is_section(text))
+		return bp_lines_fail(&reader->lines,
+				     "expected 'KEY = VALUE' or '[pool]', not '%.64s'", text);
+	text[strlen(text) - 1] = '\0';
+	text = bp_lines_unquote(text + 1);
+	if (strcasecmp(text, "pool") != 0)
+		return bp_lines_fail(&reader->lines,
+				     "unknown section [%.64s]: the only one is [pool]", text);
+	return 0;
+}
+
+static char *give_line(char *line, int line_bytes, void *context)
+{
+	struct reader *reader = context;
+
+	if (reader->pending)
+		reader->result = check_keyless_line(reader);
+	if (reader->result < 0)
+		return NULL;
+	reader->result = bp_lines_next(&reader->lines);
+	if (reader->result <= 0)
+		return NULL;
+
+	/* inih takes a line that fills its buffer for an overlong one. */
+	(void)snprintf(line, (size_t)line_bytes, "%.*s\n", line_bytes - 3, reader->lines.text);
+	reader->pending = true;
+	return line;
+}
+
+static int set_key(struct reader *reader, char *key, char *value)
+{
+	const struct bp_lines *lines = &reader->lines;
+	const int index = bp_draft_find(bp_lines_unquote(key));
+
+	if (index < 0)
+		return bp_lines_fail(lines, "unknown key '%.64s'", key);
+
+	const struct bp_setting *setting = &bp_settings[index];
+	const uint64_t earlier = reader->draft->origins[index];
+
+	if (earlier && setting->kind != BP_SETTING_LIST)
+		return bp_lines_fail(lines, "%s is already set on line %" PRIu64, setting->name,
+				     earlier);
+	if (setting->kind == BP_SETTING_PLAIN || setting->kind == BP_SETTING_SWITCH)
+		bp_lines_cut_comment(value);
+	return bp_draft_set(reader->draft, index, bp_lines_unquote(value), lines->number);
+}
+
+static int take_key(void *context, const char *section, const char *name, const char *value)
+{
+	struct reader *reader = context;
+	char *key = reader->lines.text;
+	char *sign = strpbrk(key + strlen(name), "=:");
+
+	(void)section;
+	if (!value || !sign)
+		return 0;
+	*sign = '\0';
+	reader->pending = false;
+	reader->result = set_key(reader, key, sign + 1);
+	return reader->result == 0;
+}
+
+int bp_draft_read(struct bp_draft *draft, FILE *file, const char *name)
+{
+	struct reader reader = {
+		.draft = draft,
+		.lines = { .file = file, .name = name, .error = draft->error },
+	};
+
+	draft->file_name = name;
+	if (ini_parse_stream(give_line, &reader, take_key, &reader) != 0 && reader.result >= 0)
+		return bp_lines_fail(&reader.lines, "this is not an INI file");
+	return reader.result;
+}
+
+int bp_config_read(struct bp_config *config, FILE *file, const char *name,
+		   struct bp_config_error *error)
+{
+	struct bp_draft draft;
+
+	bp_draft_init(&draft, config, error);
+	const int r = bp_draft_read(&draft, file, name);
+	return r < 0 ? r : bp_draft_finish(&draft);
+}

@@ -1,0 +1,174 @@
+#include "config/setting.h"
+
+#include <grp.h>
+#include <pwd.h>
+#include <string.h>
+#include <strings.h>
+#include <sys/un.h>
+
+#include "config/value.h"
+#include "util/util.h"
+
+/* The limits that the phrases below spell out. */
+_Static_assert(BP_CLIENTS_MAX == 2000 && BP_CONFIG_ALLOW_MAX == 64, "update the messages");
+
+static const char *set_size(struct bp_config *config, const char *text)
+{
+	return bp_value_size(text, &config->shape.budget_bytes);
+}
+
+static const char *set_arenas(struct bp_config *config, const char *text)
+{
+	return bp_value_count(text, &config->shape.n_arenas);
+}
+
+static const char *set_page_size(struct bp_config *config, const char *text)
+{
+	uint64_t bytes = 0;
+	const char *fault = bp_value_size(text, &bytes);
+
+	config->shape.page_bytes = (uint32_t)BP_MIN(bytes, UINT32_MAX);
+	return fault;
+}
+
+static const char *set_max_order(struct bp_config *config, const char *text)
+{
+	return bp_value_count(text, &config->shape.max_order);
+}
+
+static const char *set_policy(struct bp_config *config, const char *text)
+{
+	const bool packed = strcasecmp(text, "packed") == 0;
+
+	config->shape.policy = packed ? BP_POLICY_PACKED : BP_POLICY_BUDDY;
+	return packed || strcasecmp(text, "buddy") == 0 ? NULL : "is neither buddy nor packed";
+}
+
+static bool copy_path(char *path, size_t limit_bytes, const char *text)
+{
+	return memccpy(path, text, '\0', limit_bytes) != NULL;
+}
+
+static const char *set_backing_file(struct bp_config *config, const char *text)
+{
+	return copy_path(config->backing_file, PATH_MAX, text) ? NULL : "is too long for a path";
+}
+
+static const char *set_huge_pages(struct bp_config *config, const char *text)
+{
+	return bp_value_switch(text, &config->huge_pages);
+}
+
+static const char *set_prefault(struct bp_config *config, const char *text)
+{
+	return bp_value_switch(text, &config->prefault);
+}
+
+static const char *set_socket(struct bp_config *config, const char *text)
+{
+	const struct sockaddr_un address;
+
+	if (!copy_path(config->socket_path, sizeof(address.sun_path), text))
+		return "is too long: the path of a socket has at most 107 bytes";
+	return NULL;
+}
+
+static const char *set_socket_mode(struct bp_config *config, const char *text)
+{
+	const unsigned long mode = strtoul(text, NULL, 8);
+
+	if (text[strspn(text, "01234567")] != '\0' || mode > 0777)
+		return "is not an octal mode up to 0777, such as 0660";
+	config->socket_mode = (mode_t)mode;
+	return NULL;
+}
+
+/* A number needs no entry in the databases: it may stand for somebody in a container. */
+static bool read_id(const char *text, uint32_t *id)
+{
+	return !bp_value_count(text, id) && *id != UINT32_MAX;
+}
+
+static const char *find_group(const char *text, gid_t *gid)
+{
+	if (read_id(text, gid))
+		return NULL;
+
+	const struct group *group = getgrnam(text);
+	if (!group)
+		return "is not a group of this machine";
+	*gid = group->gr_gid;
+	return NULL;
+}
+
+static const char *set_socket_group(struct bp_config *config, const char *text)
+{
+	return find_group(text, &config->socket_group);
+}
+
+static const char *set_max_clients(struct bp_config *config, const char *text)
+{
+	if (bp_value_count(text, &config->max_clients) || config->max_clients < 1 ||
+	    config->max_clients > BP_CLIENTS_MAX)
+		return "is not a number from 1 to 2000";
+	return NULL;
+}
+
+static const char *add_user(struct bp_config *config, const char *text)
+{
+	if (config->n_allow_users == BP_CONFIG_ALLOW_MAX)
+		return "is one too many: list at most 64 users, or allow a group";
+
+	uid_t *uid = &config->allow_users[config->n_allow_users++];
+	if (read_id(text, uid))
+		return NULL;
+
+	const struct passwd *user = getpwnam(text);
+	if (!user)
+		return "is not a user of this machine";
+	*uid = user->pw_uid;
+	return NULL;
+}
+
+static const char *add_group(struct bp_config *config, const char *text)
+{
+	if (config->n_allow_groups == BP_CONFIG_ALLOW_MAX)
+		return "is one too many: list at most 64 groups";
+	return find_group(text, &config->allow_groups[config->n_allow_groups++]);
+}
+
+static const char *set_quota(struct bp_config *config, const char *text)
+{
+	return bp_value_size(strcasecmp(text, "none") == 0 ? "0" : text, &config->quota_bytes);
+}
+
+static const char *set_decay(struct bp_config *config, const char *text)
+{
+	return bp_value_duration(text, &config->decay_ms);
+}
+
+const struct bp_setting bp_settings[] = {
+	{ "size", "SIZE", "the budget for buffer memory (1G)", BP_SETTING_PLAIN, set_size },
+	{ "arenas", "N", "the number of arenas (two for each CPU)", BP_SETTING_PLAIN, set_arenas },
+	{ "page-size", "SIZE", "the allocator's page (8K)", BP_SETTING_PLAIN, set_page_size },
+	{ "max-order", "N", "a chunk has 2^N pages (11)", BP_SETTING_PLAIN, set_max_order },
+	{ "policy", "NAME", "buddy, or packed to waste less memory (buddy)", BP_SETTING_PLAIN,
+	  set_policy },
+	{ "backing-file", "PATH", "keep the pool in this file, to outlive the daemon",
+	  BP_SETTING_PATH, set_backing_file },
+	{ "huge-pages", "", "put the pool on huge pages", BP_SETTING_SWITCH, set_huge_pages },
+	{ "prefault", "", "fault in each chunk's pages before they are used", BP_SETTING_SWITCH,
+	  set_prefault },
+	{ "socket", "PATH", "where clients connect", BP_SETTING_PATH, set_socket },
+	{ "socket-mode", "MODE", "the socket's permissions (0600; 0660 with a group)",
+	  BP_SETTING_PLAIN, set_socket_mode },
+	{ "socket-group", "GROUP", "the socket's group", BP_SETTING_PLAIN, set_socket_group },
+	{ "max-clients", "N", "the most connections at once (2000)", BP_SETTING_PLAIN,
+	  set_max_clients },
+	{ "allow-user", "USERS", "admit only these users and the allowed groups", BP_SETTING_LIST,
+	  add_user },
+	{ "allow-group", "GROUPS", "admit only these groups and the allowed users", BP_SETTING_LIST,
+	  add_group },
+	{ "quota", "SIZE", "the most memory for each client (none)", BP_SETTING_PLAIN, set_quota },
+	{ "decay", "TIME", "how long idle memory is kept (5s)", BP_SETTING_PLAIN, set_decay },
+};
