@@ -1,0 +1,7 @@
+# Read after a build's Makefile, this checks FILE with that build's flags: make tidy/FILE.
+tidy_flags = $(DEFS) $(AM_CPPFLAGS) $(CMOCKA_CFLAGS) $(SYSTEMD_CFLAGS) $(INIH_CFLAGS) \
+	$(JANSSON_CFLAGS) $(NCURSES_CFLAGS) -std=gnu11
+
+# Without carets, clang does not print a count of the warnings that it hid in system headers.
+tidy/%: $(BUILT_SOURCES)
+	@clang-tidy --quiet $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics
