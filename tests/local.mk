@@ -6,4 +6,16 @@ TEST_EXTENSIONS = .sh
 SH_LOG_COMPILER = bash
 AM_TESTS_ENVIRONMENT = export BUFPOOL_BUILDDIR='$(abs_builddir)' BUFPOOL_SRCDIR='$(abs_srcdir)';
 
-EXTRA_DIST += tests/data
+check_LTLIBRARIES += tests/libharness.la
+tests_libharness_la_CPPFLAGS = $(test_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
+tests_libharness_la_SOURCES = \
+	tests/harness/client.c \
+	tests/harness/daemon.c \
+	tests/harness/folder.c \
+	tests/harness/harness.h \
+	tests/harness/internal.h \
+	tests/harness/output.c \
+	tests/harness/process.c \
+	tests/harness/random.c
+
+EXTRA_DIST += tests/data tests/harness/lib.sh

@@ -1,4 +1,10 @@
-/* Real daemons and real child processes for tests. Every call fails the running test on error. */
+/*
+ * Real daemons and real child processes for tests. Every call fails the running test on error; in
+ * a child or a second thread, it prints the cause and exits with 1 instead.
+ *
+ * A sanitizer's report from a daemon, a child or the tool fails the test, even if that process is
+ * killed afterwards. $BUFPOOL_TEST_VERBOSE shows each daemon's log at the teardown.
+ */
 #pragma once
 
 #include <setjmp.h>
@@ -22,7 +28,10 @@ struct test_daemon {
 
 /* Makes the folder and starts nothing. As a CMocka setup, it leaves the daemon in *state. */
 int test_daemon_setup(void **state);
-/* Kills the daemon and every child of test_fork() that is left, and removes the folder. */
+/*
+ * Kills every child of test_fork() that is left, stops the daemon and removes the folder. It fails
+ * if the daemon had crashed, or does not exit with 0 on SIGTERM.
+ */
 int test_daemon_teardown(void **state);
 
 /*
@@ -40,13 +49,25 @@ struct bp_stats test_stats(bp_pool *pool);
 /* Waits until the pool has exactly this many live buffers. */
 void test_await_live(bp_pool *pool, uint64_t n_buffers);
 
-/* Runs `body` in a child that dies with this process and exits with body's result. */
+/*
+ * Runs `body` in a child that dies with the calling thread and exits with body's result. What it
+ * writes to standard error is shown when a child is next reaped.
+ */
 pid_t test_fork(int (*body)(void *argument), void *argument);
 /* Reaps a child and returns its wait status. */
 int test_wait(pid_t pid);
 /* Reaps a child and asserts that it exited with 0. */
 void test_join(pid_t pid);
+/* Sends SIGKILL to a child and reaps it. */
 void test_kill(pid_t pid);
+/* In a child: changes user and group. Unlike after setuid(), it still dies with its parent. */
+void test_become(uid_t uid, gid_t gid);
+
+/*
+ * A test that runs for $BUFPOOL_TEST_TIMEOUT seconds (120; 0 for no limit) counts as hung, and its
+ * program ends. The time starts again at each setup, and at this call, which is for long soaks.
+ */
+void test_restart_alarm(void);
 
 /* The assertion for children and threads, where CMocka's cannot be used: prints and exits 1. */
 #define test_require(condition) \
