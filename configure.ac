@@ -31,5 +31,14 @@ WARN_CFLAGS="$WARN_CFLAGS -Wwrite-strings -Wvla -Wconversion"
 AS_IF([test "$enable_werror" = yes], [WARN_CFLAGS="$WARN_CFLAGS -Werror"])
 AC_SUBST([WARN_CFLAGS])
 
+dnl These follow --prefix, not systemd's pkg-config file, so that nothing lands outside it.
+AC_ARG_WITH([systemdsystemunitdir],
+	[AS_HELP_STRING([--with-systemdsystemunitdir=DIR], [units @<:@PREFIX/lib/systemd/system@:>@])],
+	[], [with_systemdsystemunitdir='${prefix}/lib/systemd/system'])
+AS_CASE([$with_systemdsystemunitdir],
+	[yes|no], [AC_MSG_ERROR([--with-systemdsystemunitdir needs a folder])])
+AC_SUBST([systemdsystemunitdir], [$with_systemdsystemunitdir])
+AC_SUBST([sysusersdir], ['${prefix}/lib/sysusers.d'])
+
 AC_CONFIG_FILES([Makefile client/bufpool-client.pc])
 AC_OUTPUT
