@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # common.sh sets $root and $jobs
+# shellcheck shell=bash disable=SC2154,SC2034 # variables are shared with the sourcing script
 # Out-of-tree builds. Once a folder is configured, Automake's own rules keep it up to date.
 
 bootstrap() {
@@ -37,4 +37,15 @@ build_default() {
 	configure_default
 	say "building in build/"
 	make_in build >&2
+}
+
+# Makes the release tarball and names it in $tarball.
+make_tarball() {
+	configure_default
+	quietly "$root/build/dist.log" make_in build dist
+	tarball=$root/build/bufpool-$(package_version).tar.gz
+}
+
+package_version() {
+	sed -n 's/^PACKAGE_VERSION = //p' "$root/build/Makefile"
 }
