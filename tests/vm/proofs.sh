@@ -1,0 +1,267 @@
+# shellcheck shell=bash
+# What the packages must do under real systemd. Each proof has a pool of its own, and fails at its
+# first failing command. What it writes to descriptor 3 is shown beside its result.
+
+# shellcheck disable=SC2034 # guest.sh runs these, in this order
+proofs=(
+	first_connection_starts_the_service
+	member_gets_in_and_stranger_does_not
+	reload_applies_the_allow_list
+	buffers_survive_restart_kill_and_upgrade
+	buffers_survive_a_bad_configuration
+	watchdog_replaces_a_hung_daemon
+	only_a_backing_file_survives_a_stop
+	container_needs_only_the_socket_folder
+	huge_pages_work
+	low_memory_max_is_warned_of
+	service_is_hardened
+	io_tests_pass
+	removal_stops_every_pool
+)
+
+# pool NAME [SETTING...]: configures a pool, listens for it, and makes it the one in use.
+pool() {
+	service=bufpoold@$1.service
+	conf=/etc/bufpool/$1.conf
+	export BUFPOOL_SOCKET=/run/bufpool/$1/socket
+	printf '%s\n' "${@:2}" >"$conf"
+	systemctl start "bufpoold@$1.socket"
+}
+
+drop_in() {
+	mkdir -p "/run/systemd/system/$service.d"
+	printf '%s\n' '[Service]' "$@" >"/run/systemd/system/$service.d/test.conf"
+	systemctl daemon-reload
+}
+
+property() {
+	systemctl show --value --property "$1" "$service"
+}
+
+# Unlike "!", this one trips errexit.
+not() {
+	! "$@"
+}
+
+eventually() {
+	local deadline=$((SECONDS + 60))
+	until "$@"; do
+		((SECONDS < deadline))
+		sleep 0.3
+	done
+}
+
+# logged PATTERN [OPTION...]
+logged() {
+	journalctl --output cat --unit "$service" "${@:2}" | grep -E "$1"
+}
+
+serves_with_other_pid() {
+	[[ $(property ActiveState) == active && $(property MainPID) != "$1" ]]
+}
+
+restarted_more_than() {
+	(($(property NRestarts) > $1))
+}
+
+as() {
+	setpriv --reuid "$1" --regid "$1" --init-groups "${@:2}"
+}
+
+named_is_whole() {
+	bufpool get sample | cmp - /opt/sample
+}
+
+# Gives the pool a named buffer, and a running client that holds others.
+start_holding() {
+	local answer
+	bufpool put sample /opt/sample
+	coproc holder { as member /opt/holder; }
+	read -r -t 60 answer <&"${holder[0]}"
+	[[ $answer == ready ]]
+}
+
+all_is_whole() {
+	local answer
+	echo >&"${holder[1]}"
+	read -r -t 60 answer <&"${holder[0]}"
+	[[ $answer == whole ]]
+	named_is_whole
+	bufpool check
+}
+
+packages_install() {
+	dpkg --force-unsafe-io --install /opt/*.deb
+	printf '%s\n' 'u member 2001' 'm member bufpool' 'u other 2002' 'm other bufpool' \
+		'u stranger 2003' | systemd-sysusers -
+	head -c 1000000 /dev/urandom >/opt/sample
+	[[ $(uname -r) == 6.1.* ]]
+}
+
+first_connection_starts_the_service() {
+	service=bufpoold@default.service
+	[[ ! -e /etc/bufpool/default.conf ]]
+	systemctl enable --now bufpoold@default.socket
+	[[ $(property ActiveState) == inactive ]]
+	as member bufpool stat
+	eventually serves_with_other_pid 0
+	[[ $(stat -c %U "/proc/$(property MainPID)") == bufpool ]]
+	[[ $(property NFileDescriptorStore) -ge 1 ]]
+	property StatusText | grep . >&3
+}
+
+member_gets_in_and_stranger_does_not() {
+	pool access
+	as member bufpool put sample /opt/sample
+	as other bufpool get sample | cmp - /opt/sample
+	not as stranger bufpool get sample 2>/tmp/error
+	grep -Ei 'permission|admitted' /tmp/error >&3
+}
+
+reload_applies_the_allow_list() {
+	pool reload
+	as other bufpool ls
+	pool reload 'allow-user = member'
+	systemctl reload "$service"
+	eventually not as other bufpool ls
+	as member bufpool ls
+	# The refusal has a priority of its own, and names the client.
+	eventually logged '2002|other' --priority notice >&3
+
+	pool reload 'no-such-key = 1'
+	not systemctl reload "$service"
+	as member bufpool ls
+	not as other bufpool ls
+}
+
+buffers_survive_restart_kill_and_upgrade() {
+	local pid
+	pool restart
+	start_holding
+
+	pid=$(property MainPID)
+	systemctl restart "$service"
+	serves_with_other_pid "$pid"
+	all_is_whole
+
+	pid=$(property MainPID)
+	kill -9 "$pid"
+	eventually serves_with_other_pid "$pid"
+	all_is_whole
+
+	pid=$(property MainPID)
+	dpkg --force-unsafe-io --install /opt/bufpool_*.deb
+	serves_with_other_pid "$pid"
+	all_is_whole
+}
+
+buffers_survive_a_bad_configuration() {
+	pool typo
+	start_holding
+	pool typo 'size = plenty'
+	not systemctl restart "$service"
+	eventually logged 'typo.conf:1' --priority err --lines 1 >&3
+	# More failures than the five after which systemd gives up by default.
+	eventually restarted_more_than 6
+	pool typo
+	eventually serves_with_other_pid 0
+	all_is_whole
+}
+
+watchdog_replaces_a_hung_daemon() {
+	local pid
+	pool hung
+	drop_in WatchdogSec=4s
+	start_holding
+	pid=$(property MainPID)
+	sleep 5
+	[[ $(property MainPID) == "$pid" ]]
+
+	kill -STOP "$pid"
+	eventually serves_with_other_pid "$pid"
+	eventually logged 'Watchdog timeout'
+	all_is_whole
+	systemctl stop "$service"
+}
+
+only_a_backing_file_survives_a_stop() {
+	pool memfd
+	bufpool put sample /opt/sample
+	systemctl stop "$service"
+	bufpool ls
+	not named_is_whole
+
+	pool backed 'size = 128M' 'backing-file = /run/bufpool-regions/backed/region'
+	start_holding
+	systemctl restart "$service"
+	all_is_whole
+	systemctl stop "$service" bufpoold@backed.socket
+	systemctl start bufpoold@backed.socket
+	all_is_whole
+}
+
+container_needs_only_the_socket_folder() {
+	pool shared
+	bufpool put sample /opt/sample
+	unshare --mount --pid --ipc --net --uts --fork --mount-proc sh -ec '
+		mount --bind /run/bufpool/shared /mnt
+		mount -t tmpfs none /run
+		mount -t tmpfs none /dev/shm
+		export BUFPOOL_SOCKET=/mnt/socket
+		bufpool get sample | bufpool put copy'
+	bufpool get copy | cmp - /opt/sample
+}
+
+huge_pages_work() {
+	pool huge 'size = 64M' 'huge-pages = yes'
+	not systemctl start "$service"
+	eventually logged 'huge pages' --priority err --lines 1 >&3
+
+	echo 64 >/proc/sys/vm/nr_hugepages
+	eventually serves_with_other_pid 0
+	start_holding
+	(($(sed -n 's/^HugePages_Free: *//p' /proc/meminfo) <= 64 - 8))
+	systemctl restart "$service"
+	all_is_whole
+	bufpool cp /opt/sample /tmp/copy
+	cmp /opt/sample /tmp/copy
+}
+
+low_memory_max_is_warned_of() {
+	pool limited 'size = 256M'
+	drop_in MemoryMax=64M
+	bufpool put sample /opt/sample
+	eventually logged MemoryMax --priority warning >&3
+	named_is_whole
+
+	service=bufpoold@default.service
+	not logged MemoryMax
+}
+
+service_is_hardened() {
+	systemd-analyze verify --man=no bufpoold@default.service bufpoold@default.socket 2>&1 |
+		not grep .
+	systemd-analyze security --threshold=20 bufpoold@default.service | tail -n 1 >&3
+}
+
+# The C tests of tests/io/, against the installed daemon and tool.
+io_tests_pass() {
+	local test
+	export BUFPOOL_BUILDDIR=/opt/build
+	mkdir -p /opt/build/{daemon,tools}
+	ln -s /usr/bin/bufpoold /opt/build/daemon/
+	ln -s /usr/bin/bufpool /opt/build/tools/
+	cd /opt/build || return
+	for test in /opt/io-tests/*; do
+		"$test" 2>&1 | tee /tmp/output
+		grep -E '^\[  (PASSED|SKIPPED) +\]' /tmp/output | sed "s|^|${test##*/} |" >&3
+	done
+}
+
+removal_stops_every_pool() {
+	pool removed
+	bufpool ls
+	dpkg --purge bufpool
+	[[ $(property MainPID) == 0 && ! -e $BUFPOOL_SOCKET ]]
+	not compgen -G '/etc/systemd/system/*/bufpoold@*'
+}
