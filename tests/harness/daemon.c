@@ -11,6 +11,11 @@
 
 #include "tests/harness/internal.h"
 
+/* For a run outside `make check`, which sets $BUFPOOL_BUILDDIR. */
+#ifndef TEST_BUILDDIR
+#define TEST_BUILDDIR "build"
+#endif
+
 #define ARGS_MAX BP_ARRAY_SIZE(((struct test_daemon *)NULL)->args)
 
 static void add_arg(char **args, const char *arg)

@@ -74,6 +74,23 @@ void test_restart_alarm(void);
 	((condition) ? (void)0 : test_require_failed(#condition, __FILE__, __LINE__))
 _Noreturn void test_require_failed(const char *condition, const char *file, int line);
 
+/* Fails through CMocka on the program's main thread; anywhere else it exits with 1. */
+_Noreturn void test_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+/* Assertions that work anywhere, through test_fail(). The first two show the numbers. */
+#define test_equal(actual, wanted) \
+	test_equal_at((long long)(actual), (long long)(wanted), #actual, __FILE__, __LINE__)
+#define test_ok(call) test_equal_at((call), 0, #call, __FILE__, __LINE__)
+#define test_true(condition) \
+	((condition) ? (void)0 : test_fail("%s:%d: not true: %s", __FILE__, __LINE__, #condition))
+
+static inline void test_equal_at(long long actual, long long wanted, const char *text,
+				 const char *file, int line)
+{
+	if (actual != wanted)
+		test_fail("%s:%d: %s is %lld, not %lld", file, line, text, actual, wanted);
+}
+
 /* Asserts that `condition` comes true within a generous time; this is no measurement. */
 #define test_eventually(condition) \
 	do { \

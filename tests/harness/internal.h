@@ -4,9 +4,6 @@
 #include "tests/harness/harness.h"
 #include "util/util.h"
 
-/* Through CMocka on the main thread of the test program; elsewhere it exits with 1. */
-_Noreturn void test_fail(const char *format, ...) bp_printf(1, 2);
-
 /* The folder is removed when the program ends, unless test_folder_remove() came first. */
 void test_folder_make(char *path, size_t path_size);
 void test_folder_remove(const char *path);
