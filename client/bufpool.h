@@ -7,6 +7,7 @@
 #ifndef BUFPOOL_H
 #define BUFPOOL_H
 
+#include <bufpool/bytebuf-inline.h>
 #include <bufpool/bytebuf.h>
 #include <bufpool/channel.h>
 #include <bufpool/io.h>

@@ -1,6 +1,170 @@
+/*
+ * ByteBuf: a growable buffer with a reader and a writer index, after Netty's. Include <bufpool.h>
+ * rather than this file. The calls for integers are in <bufpool/bytebuf-inline.h>.
+ *
+ *   | discardable | readable | writable | room to grow |
+ *   0           reader     writer    capacity     max_capacity
+ *
+ * The caller owns the structure, and may move it by assignment. It is for one thread at a time,
+ * except that any thread may retain and release it. A call that fails changes nothing. No call
+ * waits, except those that allocate or grow, as bp_alloc() does, and those that take a timeout.
+ *
+ *   -ENODATA  the bytes lie past the writer index
+ *   -ENOBUFS  the bytes would not fit the maximum capacity
+ *   -ERANGE   an index, mark or capacity is outside its bounds
+ *   -ESTALE   the ByteBuf was released or sent, or is all zero
+ */
 #ifndef BUFPOOL_BYTEBUF_H
 #define BUFPOOL_BYTEBUF_H
 
 #include <bufpool/channel.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct bp_allocator bp_allocator;
+
+enum bp_allocator_kind {
+	BP_ALLOCATOR_POOLED_DIRECT = 1, /* the shared pool's buffers */
+	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared pages that go back to the kernel on release */
+	BP_ALLOCATOR_POOLED_HEAP = 3, /* a pool on this process's private memory */
+	BP_ALLOCATOR_UNPOOLED_HEAP = 4, /* malloc() */
+};
+
+/* Zero means the default in every field. */
+struct bp_allocator_options {
+	uint64_t heap_bytes; /* the budget of a pooled heap, 16 MiB or more; 1 GiB */
+};
+
+/*
+ * The heap kinds need no `pool`; with one, their I/O buffers come from it. `options` may be NULL.
+ * An allocator is thread-safe.
+ */
+BP_EXPORT int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
+				const struct bp_allocator_options *options, size_t options_size,
+				bp_allocator **allocator);
+
+/* The ByteBufs of a pooled heap end with it; others stay valid. Accepts NULL. */
+BP_EXPORT void bp_allocator_close(bp_allocator *allocator);
+
+/* The figures of the pool that it draws on. -EOPNOTSUPP for the unpooled heap, which has none. */
+BP_EXPORT int bp_allocator_get_stats(bp_allocator *allocator, struct bp_stats *stats,
+				     size_t stats_size);
+
+struct bp_bytebuf {
+	/* Read these freely, and change them through the calls alone. */
+	uint8_t *data; /* the byte at index 0; growing and discarding may move it */
+	size_t reader_index;
+	size_t writer_index;
+	size_t capacity;
+	size_t max_capacity;
+	uint32_t kind; /* enum bp_allocator_kind */
+
+	/* The rest is private. */
+	uint32_t flags;
+	size_t reader_mark;
+	size_t writer_mark;
+	bp_pool *pool;
+	struct bp_buf memory;
+	uint64_t n_refs;
+	uint64_t reserved[2];
+};
+
+#define BP_BYTEBUF_UNLIMITED SIZE_MAX /* as a maximum capacity */
+
+#define BP_BYTEBUF_ZEROED 1U /* the capacity starts as zeros, and so does all that it grows by */
+
+/* An empty ByteBuf with one reference. `capacity` may be 0, `max_capacity` not. */
+BP_EXPORT int bp_bytebuf_alloc(bp_allocator *allocator, size_t capacity, size_t max_capacity,
+			       unsigned flags, struct bp_bytebuf *buf);
+
+/*
+ * The same, of the kind that suits io_uring: pooled direct if the allocator has a pool, else its
+ * own kind. Either way it is aligned to 4 KiB, for O_DIRECT.
+ */
+BP_EXPORT int bp_bytebuf_alloc_io(bp_allocator *allocator, size_t capacity, size_t max_capacity,
+				  unsigned flags, struct bp_bytebuf *buf);
+
+/*
+ * Moves one of the caller's references into a new ByteBuf without a maximum capacity, whose
+ * readable bytes are the range's `data` and `size`. On failure the caller keeps it.
+ */
+BP_EXPORT int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf);
+
+/* These count references to the structure; the last release lets go of the memory and zeroes it. */
+BP_EXPORT int bp_bytebuf_retain(struct bp_bytebuf *buf);
+BP_EXPORT int bp_bytebuf_release(struct bp_bytebuf *buf);
+
+/*
+ * Views share the memory, have their own indices, and must each be released. A duplicate starts as
+ * the original is now. A slice is all readable, and its size is its maximum capacity.
+ */
+BP_EXPORT int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_bytebuf *duplicate);
+BP_EXPORT int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,
+			       struct bp_bytebuf *slice);
+BP_EXPORT int bp_bytebuf_read_slice(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *slice);
+
+/* Anywhere up to the writer index. */
+BP_EXPORT int bp_bytebuf_set_reader_index(struct bp_bytebuf *buf, size_t index);
+/* Back, as far as the reader index; bp_bytebuf_commit() moves it forward. */
+BP_EXPORT int bp_bytebuf_set_writer_index(struct bp_bytebuf *buf, size_t index);
+/* Passes over readable bytes. */
+BP_EXPORT int bp_bytebuf_skip(struct bp_bytebuf *buf, size_t size);
+/* Makes writable bytes readable. The caller vouches that it has filled them, by I/O or a set. */
+BP_EXPORT int bp_bytebuf_commit(struct bp_bytebuf *buf, size_t size);
+/* Sets both indices and both marks to 0, and leaves the bytes. */
+BP_EXPORT int bp_bytebuf_clear(struct bp_bytebuf *buf);
+
+/* A reset fails if it would put the reader index past the writer index. */
+BP_EXPORT int bp_bytebuf_mark_reader(struct bp_bytebuf *buf);
+BP_EXPORT int bp_bytebuf_reset_reader(struct bp_bytebuf *buf);
+BP_EXPORT int bp_bytebuf_mark_writer(struct bp_bytebuf *buf);
+BP_EXPORT int bp_bytebuf_reset_writer(struct bp_bytebuf *buf);
+
+/*
+ * Growth keeps the contents. A ByteBuf whose memory others hold moves to memory of its own, and
+ * leaves them theirs. The capacity can be set from the writer index to the maximum.
+ */
+BP_EXPORT int bp_bytebuf_ensure_writable(struct bp_bytebuf *buf, size_t size);
+BP_EXPORT int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity);
+
+/*
+ * Makes the first readable byte index 0. While others hold the memory, no byte moves: `data`
+ * advances, and the capacity falls by as much. What lay past the writer index is lost.
+ */
+BP_EXPORT int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf);
+
+/* A get reaches up to the writer index and a set up to the capacity; neither moves an index. */
+BP_EXPORT int bp_bytebuf_get_bytes(const struct bp_bytebuf *buf, size_t index, void *bytes,
+				   size_t size);
+BP_EXPORT int bp_bytebuf_set_bytes(struct bp_bytebuf *buf, size_t index, const void *bytes,
+				   size_t size);
+
+/* These move all of the bytes or none, and advance the index. A write grows the ByteBuf. */
+BP_EXPORT int bp_bytebuf_read_bytes(struct bp_bytebuf *buf, void *bytes, size_t size);
+BP_EXPORT int bp_bytebuf_write_bytes(struct bp_bytebuf *buf, const void *bytes, size_t size);
+BP_EXPORT int bp_bytebuf_write_zeros(struct bp_bytebuf *buf, size_t size);
+BP_EXPORT int bp_bytebuf_write_from(struct bp_bytebuf *buf, struct bp_bytebuf *source, size_t size);
+
+/*
+ * The readable or writable bytes, as the I/O calls take them; no reference is added. The handle is
+ * 0 for the heap kinds.
+ */
+BP_EXPORT int bp_bytebuf_readable_range(const struct bp_bytebuf *buf, struct bp_buf *range);
+BP_EXPORT int bp_bytebuf_writable_range(const struct bp_bytebuf *buf, struct bp_buf *range);
+
+/*
+ * Sends the readable bytes without a copy, and on success releases `buf` once. -EXDEV for a heap
+ * ByteBuf, or one of another connection than the channel's.
+ */
+BP_EXPORT int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms);
+
+/* Receives any message, as bp_recv() and bp_bytebuf_wrap() together. */
+BP_EXPORT int bp_bytebuf_recv(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -1,0 +1,133 @@
+/*
+ * Growing, shrinking and discarding. One rule keeps these safe for other holders of the memory:
+ * while it is shared, no byte in it moves, and no view of it widens.
+ */
+#include "client/bytebuf/capacity.h"
+
+#include <string.h>
+
+#include "client/bytebuf/memory.h"
+#include "util/util.h"
+
+#define FIRST_STEP_BYTES 64U
+#define DOUBLING_LIMIT_BYTES (4 * BP_MIB)
+
+/*
+ * Powers of two, as in Netty. Past the limit Netty adds 4 MiB at a time, which copies a large
+ * buffer over and over; adding a quarter keeps the cost of each byte constant.
+ */
+static size_t roomy_capacity(const struct bp_bytebuf *buf, size_t needed)
+{
+	size_t roomy = needed;
+
+	if (needed <= DOUBLING_LIMIT_BYTES)
+		roomy = (size_t)1 << bp_log2_up(BP_MAX(needed, FIRST_STEP_BYTES));
+	else if (needed <= PTRDIFF_MAX)
+		roomy = bp_align_up(BP_MAX(needed, buf->capacity + buf->capacity / 4),
+				    DOUBLING_LIMIT_BYTES);
+	return BP_MIN(roomy, buf->max_capacity);
+}
+
+static void adopt_capacity(struct bp_bytebuf *buf, size_t capacity)
+{
+	if (capacity > buf->capacity && buf->flags & BP_BYTEBUF_ZEROED)
+		memset(buf->data + buf->capacity, 0, capacity - buf->capacity);
+	buf->capacity = capacity;
+	buf->writer_mark = BP_MIN(buf->writer_mark, capacity);
+}
+
+static int move_to_new_memory(struct bp_bytebuf *buf, size_t capacity, const void *site)
+{
+	struct bp_buf memory;
+	const int r = bp_memory_alloc(buf, capacity, &memory, site);
+
+	if (r < 0)
+		return r;
+	memcpy(memory.data, buf->data, BP_MIN(buf->capacity, capacity));
+	/* This fails only if the caller took the reference away, and then nothing is left to do. */
+	(void)bp_memory_release(buf);
+	buf->memory = memory;
+	buf->data = memory.data;
+	adopt_capacity(buf, capacity);
+	return 0;
+}
+
+/* To `wanted` bytes if it can, and to `needed` at least. */
+static int grow(struct bp_bytebuf *buf, size_t needed, size_t wanted, const void *site)
+{
+	const size_t room = buf->memory.capacity - bp_memory_offset(buf);
+
+	if (needed <= room && !bp_memory_is_shared(buf)) {
+		adopt_capacity(buf, BP_MIN(wanted, room));
+		return 0;
+	}
+
+	const int r = move_to_new_memory(buf, wanted, site);
+	const bool too_much = r == -ENOMEM || r == -E2BIG || r == -EDQUOT || r == -ENOSPC;
+
+	return too_much && needed < wanted ? move_to_new_memory(buf, needed, site) : r;
+}
+
+int bp_bytebuf_ensure_writable_from(struct bp_bytebuf *buf, size_t size, const void *site)
+{
+	const int r = bp_bytebuf_check_(buf);
+
+	if (r < 0 || size <= bp_bytebuf_writable(buf))
+		return r;
+	if (size > buf->max_capacity - buf->writer_index)
+		return -ENOBUFS;
+
+	const size_t needed = buf->writer_index + size;
+
+	return grow(buf, needed, roomy_capacity(buf, needed), site);
+}
+
+int bp_bytebuf_ensure_writable(struct bp_bytebuf *buf, size_t size)
+{
+	return bp_bytebuf_ensure_writable_from(buf, size, BP_CALL_SITE);
+}
+
+int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity)
+{
+	const int r = bp_bytebuf_check_(buf);
+
+	if (r < 0 || capacity == buf->capacity)
+		return r;
+	if (capacity < buf->writer_index)
+		return -ERANGE;
+	if (capacity > buf->max_capacity)
+		return -ENOBUFS;
+	if (capacity > buf->capacity)
+		return grow(buf, capacity, capacity, BP_CALL_SITE);
+
+	/* Smaller memory is a saving and no promise: where there is none, the old will do. */
+	const bool saves = capacity <= buf->memory.capacity / 2 && !bp_memory_is_shared(buf);
+
+	if (!saves || move_to_new_memory(buf, capacity, BP_CALL_SITE) < 0)
+		adopt_capacity(buf, capacity);
+	return 0;
+}
+
+int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf)
+{
+	const int r = bp_bytebuf_check_(buf);
+
+	if (r < 0 || buf->reader_index == 0)
+		return r;
+
+	const size_t n_read = buf->reader_index;
+	const size_t writer_mark = BP_MIN(buf->writer_mark, buf->writer_index);
+
+	if (bp_memory_is_shared(buf)) {
+		buf->data += n_read;
+		buf->capacity -= n_read;
+	} else {
+		/* To the very start, which wins back what earlier discards had to leave. */
+		buf->data = memmove(buf->memory.data, buf->data + n_read, bp_bytebuf_readable(buf));
+	}
+	buf->reader_index = 0;
+	buf->writer_index -= n_read;
+	buf->reader_mark -= BP_MIN(buf->reader_mark, n_read);
+	buf->writer_mark = writer_mark - BP_MIN(writer_mark, n_read);
+	return 0;
+}

@@ -1,0 +1,104 @@
+/* Between ByteBufs and the rest of the library: plain buffers, ranges for I/O, and channels. */
+#include "client/bytebuf/memory.h"
+#include "client/hooks.h"
+
+int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf)
+{
+	struct bp_buf memory;
+	const int r = range && buf ? bp_lookup(pool, range->handle, &memory) : -EINVAL;
+
+	if (r < 0)
+		return r;
+
+	const uintptr_t offset = (uintptr_t)range->data - (uintptr_t)memory.data;
+
+	if (offset > memory.capacity || range->size > memory.capacity - offset)
+		return -EINVAL;
+
+	/* The bytes after the range may be in use by others, so they are no part of the capacity.
+	 */
+	*buf = (struct bp_bytebuf){
+		.data = range->data,
+		.writer_index = range->size,
+		.capacity = range->size,
+		.max_capacity = BP_BYTEBUF_UNLIMITED,
+		.kind = BP_ALLOCATOR_POOLED_DIRECT,
+		.pool = pool,
+		.memory = memory,
+		.n_refs = 1,
+	};
+	return 0;
+}
+
+static struct bp_buf range_between(const struct bp_bytebuf *buf, size_t start, size_t end)
+{
+	/* A private pool's handle could name some other buffer in the shared one. */
+	return (struct bp_buf){
+		.handle = bp_kind_is_direct(buf->kind) ? buf->memory.handle : 0,
+		.data = buf->data + start,
+		.size = end - start,
+		.capacity = buf->capacity - start,
+	};
+}
+
+int bp_bytebuf_readable_range(const struct bp_bytebuf *buf, struct bp_buf *range)
+{
+	const int r = range ? bp_bytebuf_check_(buf) : -EINVAL;
+
+	if (r == 0)
+		*range = range_between(buf, buf->reader_index, buf->writer_index);
+	return r;
+}
+
+int bp_bytebuf_writable_range(const struct bp_bytebuf *buf, struct bp_buf *range)
+{
+	const int r = range ? bp_bytebuf_check_(buf) : -EINVAL;
+
+	if (r == 0)
+		*range = range_between(buf, buf->writer_index, buf->capacity);
+	return r;
+}
+
+static int send_readable(bp_channel *channel, const struct bp_bytebuf *buf, int timeout_ms)
+{
+	return bp_send_range(channel, buf->memory.handle, bp_memory_offset(buf) + buf->reader_index,
+			     bp_bytebuf_readable(buf), timeout_ms);
+}
+
+int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
+{
+	int r = channel ? bp_bytebuf_check_(buf) : -EINVAL;
+
+	if (r < 0)
+		return r;
+	if (buf->pool != bp_channel_pool(channel))
+		return -EXDEV;
+
+	/* Its only holder hands over the structure's own reference to the memory. */
+	if (__atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE) == 1) {
+		r = send_readable(channel, buf, timeout_ms);
+		if (r == 0)
+			*buf = (struct bp_bytebuf){ 0 };
+		return r;
+	}
+
+	r = bp_memory_retain(buf, BP_CALL_SITE);
+	if (r < 0)
+		return r;
+	r = send_readable(channel, buf, timeout_ms);
+	(void)(r < 0 ? bp_memory_release(buf) : bp_bytebuf_release(buf));
+	return r;
+}
+
+int bp_bytebuf_recv(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
+{
+	struct bp_buf range;
+	int r = buf ? bp_recv_from(channel, &range, timeout_ms, BP_CALL_SITE) : -EINVAL;
+
+	if (r < 0)
+		return r;
+	r = bp_bytebuf_wrap(bp_channel_pool(channel), &range, buf);
+	if (r < 0)
+		(void)bp_release(bp_channel_pool(channel), range.handle);
+	return r;
+}

@@ -1,0 +1,90 @@
+/*
+ * A ByteBuf's life. Each structure is a view that holds one reference to its memory, so views are
+ * independent of each other; `n_refs` counts only the holders of this one structure.
+ */
+#include <assert.h>
+
+#include "client/bytebuf/memory.h"
+
+static_assert(sizeof(struct bp_bytebuf) == 128, "callers embed it, so its size is fixed for ever");
+
+int bp_bytebuf_retain(struct bp_bytebuf *buf)
+{
+	const int r = bp_bytebuf_check_(buf);
+
+	if (r == 0)
+		__atomic_fetch_add(&buf->n_refs, 1, __ATOMIC_RELAXED);
+	return r;
+}
+
+int bp_bytebuf_release(struct bp_bytebuf *buf)
+{
+	if (!buf)
+		return -EINVAL;
+
+	/* The last holder sees what the others did. A sole holder needs no atomic write. */
+	const uint64_t n_refs = __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE);
+
+	if (n_refs == 0)
+		return -ESTALE;
+	if (n_refs > 1 && __atomic_sub_fetch(&buf->n_refs, 1, __ATOMIC_ACQ_REL) > 0)
+		return 0;
+
+	const int r = bp_memory_release(buf);
+
+	*buf = (struct bp_bytebuf){ 0 };
+	return r;
+}
+
+/* Makes `view` a wholly readable part of `buf`. Other threads may be changing buf->n_refs. */
+static int make_view(const struct bp_bytebuf *buf, size_t index, size_t size,
+		     struct bp_bytebuf *view, const void *site)
+{
+	int r = view && view != buf ? bp_bytebuf_check_get_(buf, index, size) : -EINVAL;
+
+	if (r == 0)
+		r = bp_memory_retain(buf, site);
+	if (r < 0)
+		return r;
+	*view = (struct bp_bytebuf){
+		.data = buf->data + index,
+		.writer_index = size,
+		.capacity = size,
+		.max_capacity = size,
+		.kind = buf->kind,
+		.flags = buf->flags,
+		.pool = buf->pool,
+		.memory = buf->memory,
+		.n_refs = 1,
+	};
+	return 0;
+}
+
+int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_bytebuf *duplicate)
+{
+	const int r = buf ? make_view(buf, 0, buf->writer_index, duplicate, BP_CALL_SITE) : -EINVAL;
+
+	if (r < 0)
+		return r;
+	duplicate->reader_index = buf->reader_index;
+	duplicate->capacity = buf->capacity;
+	duplicate->max_capacity = buf->max_capacity;
+	duplicate->reader_mark = buf->reader_mark;
+	duplicate->writer_mark = buf->writer_mark;
+	return 0;
+}
+
+int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,
+		     struct bp_bytebuf *slice)
+{
+	return make_view(buf, index, size, slice, BP_CALL_SITE);
+}
+
+int bp_bytebuf_read_slice(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *slice)
+{
+	const int r = buf ? make_view(buf, buf->reader_index, size, slice, BP_CALL_SITE) : -EINVAL;
+
+	if (r == 0)
+		buf->reader_index += size;
+	return r;
+}
