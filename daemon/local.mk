@@ -1,0 +1,25 @@
+# The crash tests build these again with kill points, against their own copy of shm/.
+daemon_sources = \
+	daemon/door.c daemon/door.h \
+	daemon/host.c daemon/host.h \
+	daemon/keeper.c daemon/keeper.h \
+	daemon/listener.c daemon/listener.h \
+	daemon/log.c daemon/log.h \
+	daemon/loop.c daemon/loop.h \
+	daemon/main.c \
+	daemon/manager.c daemon/manager.h \
+	daemon/peer.c daemon/peer.h \
+	daemon/roster.c daemon/roster.h \
+	daemon/server.c daemon/server.h \
+	daemon/session.c daemon/session.h \
+	daemon/settings.c daemon/settings.h \
+	daemon/storage.c daemon/storage.h \
+	daemon/watch.c daemon/watch.h
+daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LIBS)
+
+EXTRA_PROGRAMS += daemon/bufpoold
+daemon_bufpoold_SOURCES = $(daemon_sources)
+daemon_bufpoold_CPPFLAGS = $(AM_CPPFLAGS) $(SYSTEMD_CFLAGS)
+daemon_bufpoold_LDADD = $(daemon_libs) shm/libshm.la
+
+$(daemon_bufpoold_OBJECTS): $(proto_generated)

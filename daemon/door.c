@@ -1,0 +1,175 @@
+#include "daemon/door.h"
+
+#include <string.h>
+#include <sys/socket.h>
+
+#include "daemon/log.h"
+#include "daemon/peer.h"
+#include "daemon/session.h"
+
+#define ACCEPT_PAUSE_NS (100 * BP_NS_PER_MS)
+
+struct bp_connection {
+	struct bp_session session;
+	struct bp_door *door;
+	sd_event_source *readable;
+	sd_event_source *deadline; /* NULL once it is no stranger */
+};
+
+static void forget_stranger(struct bp_connection *connection)
+{
+	struct bp_door *door = connection->door;
+	unsigned n = 0;
+
+	if (!connection->deadline)
+		return;
+	connection->deadline = sd_event_source_disable_unref(connection->deadline);
+	for (unsigned i = 0; i < door->n_strangers; i++)
+		if (door->strangers[i] != connection)
+			door->strangers[n++] = door->strangers[i];
+	door->n_strangers = n;
+}
+
+static void close_connection(struct bp_connection *connection)
+{
+	const struct bp_session *session = &connection->session;
+
+	forget_stranger(connection);
+	sd_event_source_disable_unref(connection->readable);
+	bp_roster_unlink(session->roster, session->peer.token, session->fd);
+	close(session->fd);
+	free(connection);
+}
+
+/* False if that was the connection's end. */
+static bool serve(struct bp_connection *connection)
+{
+	if (!bp_session_serve(&connection->session)) {
+		close_connection(connection);
+		return false;
+	}
+	if (connection->session.peer.token)
+		forget_stranger(connection);
+	return true;
+}
+
+/* It gets a last hearing: the delay may have been ours. */
+static void dismiss(struct bp_connection *stranger, const char *why)
+{
+	if (!serve(stranger) || stranger->session.peer.token)
+		return;
+	bp_log_limited(LOG_NOTICE, "dropped the connection of %s: %s",
+		       BP_PEER_NAME(&stranger->session.peer), why);
+	close_connection(stranger);
+}
+
+static int on_readable(sd_event_source *source, int fd, uint32_t events, void *context)
+{
+	(void)source;
+	(void)fd;
+	(void)events;
+	serve(context);
+	return 0;
+}
+
+static int on_deadline(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	(void)timer;
+	(void)now_us;
+	dismiss(context, "it did not attach in time");
+	return 0;
+}
+
+/* The oldest stranger of the process that has most; among equals, of the user that has most. */
+static struct bp_connection *greediest(const struct bp_door *door)
+{
+	unsigned best = 0, best_score = 0;
+
+	for (unsigned i = 0; i < door->n_strangers; i++) {
+		const struct bp_client_info *peer = &door->strangers[i]->session.peer;
+		unsigned score = 0;
+
+		/* Counting the younger ones is enough: the oldest of a kind then counts them all.
+		 */
+		for (unsigned j = i; j < door->n_strangers; j++) {
+			const struct bp_client_info *other = &door->strangers[j]->session.peer;
+
+			if (other->uid == peer->uid)
+				score += other->pid == peer->pid ? BP_STRANGERS_MAX : 1;
+		}
+		if (score > best_score) {
+			best = i;
+			best_score = score;
+		}
+	}
+	return door->strangers[best];
+}
+
+int bp_door_admit(struct bp_door *door, int socket_fd)
+{
+	struct bp_connection *connection = calloc(1, sizeof(*connection));
+
+	if (!connection) {
+		close(socket_fd);
+		return -ENOMEM;
+	}
+	connection->door = door;
+	connection->session = (struct bp_session){ .roster = door->roster, .fd = socket_fd };
+
+	int r = bp_peer_identify(socket_fd, &connection->session.peer);
+	if (r >= 0)
+		r = sd_event_add_io(door->event, &connection->readable, socket_fd, EPOLLIN,
+				    on_readable, connection);
+	if (r >= 0)
+		r = bp_timer_new(door->event, &connection->deadline, on_deadline, connection);
+	if (r < 0) {
+		close_connection(connection);
+		return r;
+	}
+
+	bp_timer_start(connection->deadline, BP_STRANGER_DEADLINE_S * BP_NS_PER_S);
+	door->strangers[door->n_strangers++] = connection;
+	if (door->n_strangers > door->max_strangers)
+		dismiss(greediest(door), "too many connections have not attached");
+	return 0;
+}
+
+static int on_knock(sd_event_source *source, int fd, uint32_t events, void *context)
+{
+	struct bp_door *door = context;
+	const int socket_fd = accept4(fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+	const int r = socket_fd < 0 ? bp_errno() : bp_door_admit(door, socket_fd);
+
+	(void)events;
+	if (r == 0 || r == -EAGAIN || r == -EINTR || r == -ECONNABORTED)
+		return 0;
+
+	/* The socket stays readable, so trying again at once would spin. */
+	bp_log_limited(LOG_ERR, "cannot accept a connection: %s", strerror(-r));
+	sd_event_source_set_enabled(source, SD_EVENT_OFF);
+	bp_timer_start(door->timer, ACCEPT_PAUSE_NS);
+	return 0;
+}
+
+static int on_pause_over(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	const struct bp_door *door = context;
+
+	(void)now_us;
+	if (sd_event_source_set_enabled(door->listening, SD_EVENT_ON) < 0)
+		bp_timer_start(timer, ACCEPT_PAUSE_NS);
+	return 0;
+}
+
+int bp_door_open(struct bp_door *door, sd_event *event, struct bp_roster *roster, int listening_fd,
+		 unsigned max_strangers)
+{
+	*door = (struct bp_door){ .roster = roster,
+				  .event = event,
+				  .max_strangers = max_strangers };
+
+	int r = sd_event_add_io(event, &door->listening, listening_fd, EPOLLIN, on_knock, door);
+	if (r >= 0)
+		r = bp_timer_new(event, &door->timer, on_pause_over, door);
+	return r < 0 ? bp_log_errno(r, "cannot wait for connections") : 0;
+}

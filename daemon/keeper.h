@@ -1,0 +1,37 @@
+/*
+ * The daemon's hold on the region and its memory: it keeps a spare chunk ready, lets what is idle
+ * decay, and reports damage. With nothing to decay, no timer runs until a client rings the bell.
+ */
+#pragma once
+
+#include "daemon/loop.h"
+#include "daemon/storage.h"
+#include "shm/upkeep.h"
+
+struct bp_keeper {
+	struct bp_region region;
+	struct bp_supply supply;
+	struct bp_upkeep upkeep;
+	const struct bp_storage *storage;
+	const struct bp_config *config;
+	sd_event_source *timer;
+	int bell_fd; /* an eventfd, written by the thread that waits for the bell */
+	uint32_t first_bell; /* where that thread starts to listen */
+	uint64_t n_damages; /* the shared count, as far as it has been logged */
+};
+
+/* Maps the region and takes the daemon's slot in it. Both calls log why they fail. */
+int bp_keeper_open(struct bp_keeper *keeper, sd_event *event, const struct bp_storage *storage,
+		   const struct bp_config *config);
+
+/* After the dead have been swept: commits the first spare and starts to listen for the bell. */
+int bp_keeper_start(struct bp_keeper *keeper, sd_event *event);
+
+/* Puts the configuration's quota and decay time into force. */
+void bp_keeper_configure(struct bp_keeper *keeper);
+
+/* After anything that may have left memory to decay. */
+void bp_keeper_stir(struct bp_keeper *keeper);
+
+/* Restores an overwritten identity, and logs damage that clients have met. A few loads. */
+void bp_keeper_inspect(struct bp_keeper *keeper);

@@ -1,0 +1,211 @@
+#include "daemon/session.h"
+
+#include <string.h>
+
+#include "daemon/log.h"
+#include "daemon/peer.h"
+#include "proto/wire.h"
+#include "shm/killpoint.h"
+
+struct answer {
+	Bp__Wire__Reply reply;
+	struct bp_wire_fds fds; /* the first is the answer's own, to be closed once sent */
+};
+
+static int check_peer(const struct bp_session *session, const Bp__Wire__Attach *attach)
+{
+	if (!bp_peer_allowed(session->fd, &session->peer, session->roster->keeper->config)) {
+		bp_log_limited(LOG_NOTICE, "refused %s: not on the allow lists",
+			       BP_PEER_NAME(&session->peer));
+		return -EACCES;
+	}
+	if (attach->protocol != BP_PROTOCOL_VERSION || attach->format != BP_FORMAT_VERSION) {
+		bp_log_limited(LOG_NOTICE,
+			       "refused %s: it has protocol %u and format %u, not %u and %u",
+			       BP_PEER_NAME(&session->peer), attach->protocol, attach->format,
+			       BP_PROTOCOL_VERSION, BP_FORMAT_VERSION);
+		return -EPROTONOSUPPORT;
+	}
+	return 0;
+}
+
+static int resume(struct bp_session *session, const Bp__Wire__Attach *attach)
+{
+	const struct bp_identity *identity = &session->roster->keeper->region.identity;
+
+	if (attach->region_id.len != sizeof(identity->id) ||
+	    memcmp(attach->region_id.data, identity->id, sizeof(identity->id)) != 0)
+		return -EREMCHG;
+
+	const int lease_fd = bp_roster_resume(session->roster, attach->token, session->fd);
+	if (lease_fd >= 0)
+		session->peer.token = attach->token;
+	return lease_fd;
+}
+
+/* Our own want of descriptors or locks would read like the client's, so it is told EUSERS. */
+static int refuse_seat(const struct bp_session *session, int error)
+{
+	const char *name = BP_PEER_NAME(&session->peer);
+
+	if (error == -EREMCHG) {
+		bp_log_limited(LOG_NOTICE, "refused %s: its region or its slot is gone", name);
+		return error;
+	}
+	if (error == -EUSERS)
+		bp_log_limited(LOG_WARNING, "refused %s: the limit of %u clients is reached", name,
+			       session->roster->max_clients);
+	else
+		bp_log_limited(LOG_ERR, "refused %s: cannot open a lease: %s", name,
+			       strerror(-error));
+	return -EUSERS;
+}
+
+static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
+		  struct answer *answer)
+{
+	struct bp_keeper *keeper = session->roster->keeper;
+	struct bp_client_info *peer = &session->peer;
+
+	if (request->command.len > 0)
+		memcpy(peer->command, request->command.data,
+		       BP_MIN(request->command.len, sizeof(peer->command) - 1));
+
+	const int r = check_peer(session, request);
+	if (r < 0)
+		return r;
+
+	const int lease_fd = request->has_token || request->has_region_id
+				     ? resume(session, request)
+				     : bp_roster_enter(session->roster, peer, session->fd);
+	if (lease_fd < 0)
+		return refuse_seat(session, lease_fd);
+
+	/* The client reads the identity first of all. */
+	bp_keeper_inspect(keeper);
+	bp_log(LOG_DEBUG, "%s has attached", BP_PEER_NAME(peer));
+	answer->reply.has_token = true;
+	answer->reply.token = peer->token;
+	answer->fds = (struct bp_wire_fds){ { lease_fd, keeper->storage->data_fd },
+					    keeper->storage->data_fd < 0 ? 1 : 2 };
+	BP_KILL_POINT("attach.ready");
+	return 0;
+}
+
+static bool is_linked(const struct bp_session *session)
+{
+	return bp_roster_linked(session->roster, session->peer.token, session->fd);
+}
+
+/* `huge` is NULL for a spare chunk. */
+static int commit(struct bp_session *session, const Bp__Wire__Huge *huge, uint64_t *handle)
+{
+	struct bp_keeper *keeper = session->roster->keeper;
+	const uint64_t quota_bytes = keeper->config->quota_bytes;
+
+	if (!huge)
+		return bp_supply_grow(&keeper->supply);
+	if (quota_bytes && huge->size > quota_bytes &&
+	    huge->size <= keeper->region.identity.shape.budget_bytes)
+		return -EDQUOT;
+	return bp_supply_huge(&keeper->supply, huge->size, bp_token_slot(session->peer.token),
+			      handle);
+}
+
+static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wire__Reply *reply)
+{
+	int r = commit(session, huge, &reply->handle);
+
+	/* The settling may sweep the one who asks, and a free slot must be granted nothing. */
+	if ((r == -ENOMEM || r == -ENOSPC) && bp_roster_settle(session->roster) &&
+	    is_linked(session))
+		r = commit(session, huge, &reply->handle);
+	if (r == -ENOSPC)
+		bp_log_limited(LOG_WARNING, "no memory for %s: the backing file system is full",
+			       BP_PEER_NAME(&session->peer));
+	else if (r < 0)
+		bp_log(LOG_DEBUG, "no memory for %s: %s", BP_PEER_NAME(&session->peer),
+		       strerror(-r));
+	if (r < 0)
+		return r;
+
+	reply->has_handle = huge != NULL;
+	bp_keeper_stir(session->roster->keeper);
+	BP_KILL_POINT("grant.ready");
+	return 0;
+}
+
+static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
+		    struct answer *answer)
+{
+	struct bp_supply *supply = &session->roster->keeper->supply;
+	const bool attaching = request->body_case == BP__WIRE__REQUEST__BODY_ATTACH;
+
+	if (!session->peer.token)
+		return attaching ? attach(session, request->attach, answer) : -ENOTCONN;
+	if (!is_linked(session))
+		return -EREMCHG;
+
+	switch (request->body_case) {
+	case BP__WIRE__REQUEST__BODY_ATTACH:
+		return -EISCONN;
+	case BP__WIRE__REQUEST__BODY_GROW:
+		return grant(session, NULL, &answer->reply);
+	case BP__WIRE__REQUEST__BODY_HUGE:
+		return grant(session, request->huge, &answer->reply);
+	case BP__WIRE__REQUEST__BODY_TRIM:
+		bp_supply_collect(supply);
+		bp_supply_shrink(supply, 0, 1);
+		return 0;
+	case BP__WIRE__REQUEST__BODY_SETTLE:
+		bp_roster_settle_for(session->roster, session->peer.token);
+		return 0;
+	default:
+		return -EOPNOTSUPP;
+	}
+}
+
+static void log_loss(const struct bp_session *session, int error)
+{
+	const char *why = error == -EBADMSG    ? "it sent a malformed message or a descriptor"
+			  : error == -EMSGSIZE ? "it sent an oversized message"
+			  : error == -EAGAIN   ? "it does not read its replies"
+					       : strerror(-error);
+
+	if (error != -ECONNRESET && error != -EPIPE)
+		bp_log_limited(LOG_NOTICE, "dropped the connection of %s: %s",
+			       BP_PEER_NAME(&session->peer), why);
+}
+
+static int respond(struct bp_session *session, const Bp__Wire__Request *request)
+{
+	struct answer answer = { .reply = BP__WIRE__REPLY__INIT };
+	const int error = dispatch(session, request, &answer);
+
+	answer.reply.serial = request->serial;
+	answer.reply.has_error = error < 0;
+	answer.reply.error = (uint32_t)-error;
+
+	const int r = bp_wire_send(session->fd, &answer.reply.base, &answer.fds);
+	if (answer.fds.n > 0) {
+		BP_KILL_POINT("attach.sent");
+		close(answer.fds.fd[0]);
+	}
+	return r;
+}
+
+bool bp_session_serve(struct bp_session *session)
+{
+	ProtobufCMessage *request;
+
+	int r = bp_wire_receive(session->fd, &bp__wire__request__descriptor, &request, NULL);
+	if (r == -EAGAIN)
+		return true;
+	if (r == 0) {
+		r = respond(session, (const Bp__Wire__Request *)request);
+		protobuf_c_message_free_unpacked(request, NULL);
+	}
+	if (r < 0)
+		log_loss(session, r);
+	return r == 0 && is_linked(session);
+}

@@ -1,0 +1,100 @@
+#include "daemon/settings.h"
+
+#include <string.h>
+
+#include "daemon/host.h"
+#include "daemon/log.h"
+
+#define NUMBER(value) number((char[BP_TEXT_SIZE_BYTES]){ 0 }, value)
+
+static const char *number(char out[static BP_TEXT_SIZE_BYTES], uint32_t value)
+{
+	(void)snprintf(out, BP_TEXT_SIZE_BYTES, "%u", value);
+	return out;
+}
+
+static const char *policy_name(uint32_t policy)
+{
+	return policy == BP_POLICY_PACKED ? "packed" : "buddy";
+}
+
+static void overrule(bool differs, const char *key, const char *kept, const char *wanted)
+{
+	if (differs)
+		bp_log(LOG_WARNING,
+		       "the adopted pool keeps its data, and so %s = %s; %s applies only to a new pool",
+		       key, kept, wanted);
+}
+
+static void overrule_switch(const char *key, bool kept, bool wanted)
+{
+	overrule(kept != wanted, key, kept ? "yes" : "no", wanted ? "yes" : "no");
+}
+
+static void compare(const struct bp_config *config, const struct bp_identity *identity)
+{
+	const struct bp_shape *kept = &identity->shape, *wanted = &config->shape;
+
+	overrule(kept->budget_bytes != wanted->budget_bytes, "size",
+		 BP_TEXT_SIZE(kept->budget_bytes), BP_TEXT_SIZE(wanted->budget_bytes));
+	overrule(kept->n_arenas != wanted->n_arenas, "arenas", NUMBER(kept->n_arenas),
+		 NUMBER(wanted->n_arenas));
+	overrule(kept->page_bytes != wanted->page_bytes, "page-size",
+		 BP_TEXT_SIZE(kept->page_bytes), BP_TEXT_SIZE(wanted->page_bytes));
+	overrule(kept->max_order != wanted->max_order, "max-order", NUMBER(kept->max_order),
+		 NUMBER(wanted->max_order));
+	overrule(kept->policy != wanted->policy, "policy", policy_name(kept->policy),
+		 policy_name(wanted->policy));
+	overrule(config->backing_file[0] && !(identity->flags & BP_REGION_FILE), "backing-file",
+		 "none", BP_TEXT(config->backing_file));
+	overrule_switch("huge-pages", identity->flags & BP_REGION_HUGE_PAGES, config->huge_pages);
+	overrule_switch("prefault", identity->flags & BP_REGION_PREFAULT, config->prefault);
+}
+
+void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity)
+{
+	const uint64_t limit_bytes = bp_host_memory_limit("");
+
+	compare(config, identity);
+
+	/* Pages of a disk can be written out, and huge pages are counted apart. */
+	if (limit_bytes < identity->shape.budget_bytes &&
+	    !(identity->flags & (BP_REGION_ON_DISK | BP_REGION_HUGE_PAGES)))
+		bp_log(LOG_WARNING,
+		       "the control group's memory limit (MemoryMax, memory.max) of %s is below the "
+		       "pool's size of %s: the kernel may kill the daemon as the pool grows",
+		       BP_TEXT_SIZE(limit_bytes), BP_TEXT_SIZE(identity->shape.budget_bytes));
+}
+
+static bool needs_restart(const struct bp_config *old, const struct bp_config *fresh)
+{
+	return memcmp(&old->shape, &fresh->shape, sizeof(old->shape)) != 0 ||
+	       strcmp(old->backing_file, fresh->backing_file) != 0 ||
+	       old->huge_pages != fresh->huge_pages || old->prefault != fresh->prefault ||
+	       strcmp(old->socket_path, fresh->socket_path) != 0 ||
+	       old->socket_mode != fresh->socket_mode || old->socket_group != fresh->socket_group ||
+	       old->max_clients != fresh->max_clients;
+}
+
+int bp_settings_reload(struct bp_config *config, int argc, char *const argv[])
+{
+	struct bp_config_request request;
+	struct bp_config_error error;
+	struct bp_config fresh;
+
+	const int r = bp_config_load(&fresh, argc, argv, &request, &error);
+	if (r < 0)
+		return bp_log_refusal(r, "not reloaded, the old settings stay: %s", error.text);
+
+	memcpy(config->allow_users, fresh.allow_users, sizeof(config->allow_users));
+	config->n_allow_users = fresh.n_allow_users;
+	memcpy(config->allow_groups, fresh.allow_groups, sizeof(config->allow_groups));
+	config->n_allow_groups = fresh.n_allow_groups;
+	config->quota_bytes = fresh.quota_bytes;
+	config->decay_ms = fresh.decay_ms;
+	if (needs_restart(config, &fresh))
+		bp_log(LOG_WARNING,
+		       "a reload changes only the quota, the allow lists and the decay "
+		       "time; the other changes are not in force");
+	return 0;
+}

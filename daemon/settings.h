@@ -1,0 +1,11 @@
+/* Where the settings and the running pool part ways, and what a reload can change. */
+#pragma once
+
+#include "config/config.h"
+#include "shm/layout.h"
+
+/* Warns of each setting that an adopted region overrules, and of a memory limit below its size. */
+void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity);
+
+/* Reads the command line and its file again. After an error, which it logs, nothing has changed. */
+int bp_settings_reload(struct bp_config *config, int argc, char *const argv[]);
