@@ -72,6 +72,19 @@ static int read_flags(struct bp_draft *draft, int argc, char *const argv[], stru
 	return r;
 }
 
+int bp_config_first_operand(int argc, char *const argv[])
+{
+	struct bp_config config;
+	struct bp_config_error error;
+	struct bp_draft draft;
+	struct flags flags = { 0 };
+
+	bp_draft_init(&draft, &config, &error);
+	if (read_flags(&draft, argc, argv, &flags) < 0 || only_informs(&flags))
+		return argc;
+	return flags.request.first_operand;
+}
+
 static int read_file(struct bp_draft *draft, const struct flags *flags)
 {
 	FILE *file = fopen(flags->file, "re");
@@ -83,9 +96,9 @@ static int read_file(struct bp_draft *draft, const struct flags *flags)
 				      strerror(errno));
 
 	/* It fits, or the file would not have opened. */
-	(void)snprintf(draft->config->config_file, PATH_MAX, "%s", flags->file);
+	snprintf(draft->config->config_file, PATH_MAX, "%s", flags->file);
 	const int r = bp_draft_read(draft, file, flags->file);
-	(void)fclose(file);
+	fclose(file);
 	return r;
 }
 

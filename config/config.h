@@ -65,6 +65,11 @@ int bp_config_load(struct bp_config *config, int argc, char *const argv[],
 int bp_config_read(struct bp_config *config, FILE *file, const char *name,
 		   struct bp_config_error *error);
 
+/* Where bp_config_load() would find the first operand; `argc` if an option before it is bad. */
+int bp_config_first_operand(int argc, char *const argv[]);
+
+const char *bp_config_policy_name(const struct bp_shape *shape);
+
 /* The option lines of --help. */
 void bp_config_print_options(FILE *out);
 

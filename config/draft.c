@@ -40,8 +40,8 @@ static int blame(const struct bp_draft *draft, int index, const char *text, cons
 	char value[SHOWN_BYTES + sizeof("'...' ")] = "";
 
 	if (text)
-		(void)snprintf(value, sizeof(value), "'%.*s%s' ", SHOWN_BYTES, text,
-			       strlen(text) > SHOWN_BYTES ? "..." : "");
+		snprintf(value, sizeof(value), "'%.*s%s' ", SHOWN_BYTES, text,
+			 strlen(text) > SHOWN_BYTES ? "..." : "");
 	if (draft->origins[index] == BP_DRAFT_FROM_FLAG)
 		return bp_config_fail(draft->error, true, "--%s: %s%s", name, value, fault);
 	return bp_config_fail(draft->error, false, "%s:%" PRIu64 ": %s: %s%s", draft->file_name,
@@ -119,12 +119,26 @@ static int blame_shape(const struct bp_draft *draft, const char *fault)
 	return blame(draft, BP_MAX(culprit, 0), NULL, fault);
 }
 
+/* With the smallest chunks, the default size would be more of them than a pool can have. */
+static void fit_default_size(struct bp_shape *shape)
+{
+	for (struct bp_shape smaller = *shape; smaller.budget_bytes; smaller.budget_bytes /= 2) {
+		if (!bp_shape_fault(&smaller)) {
+			*shape = smaller;
+			return;
+		}
+	}
+}
+
 int bp_draft_finish(struct bp_draft *draft)
 {
 	struct bp_config *config = draft->config;
-	const char *fault = bp_shape_fault(&config->shape);
 
 	if (!draft->origins[bp_draft_find("socket-mode")])
 		config->socket_mode = config->socket_group == (gid_t)-1 ? 0600 : 0660;
+	if (!draft->origins[bp_draft_find("size")])
+		fit_default_size(&config->shape);
+
+	const char *fault = bp_shape_fault(&config->shape);
 	return fault ? blame_shape(draft, fault) : 0;
 }

@@ -50,7 +50,7 @@ static char *give_line(char *line, int line_bytes, void *context)
 		return NULL;
 
 	/* inih takes a line that fills its buffer for an overlong one. */
-	(void)snprintf(line, (size_t)line_bytes, "%.*s\n", line_bytes - 3, reader->lines.text);
+	snprintf(line, (size_t)line_bytes, "%.*s\n", line_bytes - 3, reader->lines.text);
 	reader->pending = true;
 	return line;
 }

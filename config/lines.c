@@ -16,7 +16,7 @@ int bp_config_fail(struct bp_config_error *error, bool usage, const char *format
 	va_list arguments;
 
 	va_start(arguments, format);
-	(void)vsnprintf(message, sizeof(message), format, arguments);
+	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
 	bp_text_escape(error->text, sizeof(error->text), message);
 	error->usage = usage;
@@ -29,7 +29,7 @@ int bp_lines_fail(const struct bp_lines *lines, const char *format, ...)
 	va_list arguments;
 
 	va_start(arguments, format);
-	(void)vsnprintf(message, sizeof(message), format, arguments);
+	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
 	return bp_config_fail(lines->error, false, "%s:%" PRIu64 ": %s", lines->name, lines->number,
 			      message);
@@ -60,7 +60,7 @@ static int read_raw(struct bp_lines *lines)
 			return refuse_encoding(lines, "UTF-16 or UTF-32");
 	}
 	if (c == '\r' && (c = getc_unlocked(lines->file)) != '\n' && c != EOF)
-		(void)ungetc(c, lines->file);
+		ungetc(c, lines->file);
 	if (ferror(lines->file))
 		return bp_config_fail(lines->error, false, "cannot read %s: %s", lines->name,
 				      strerror(errno));

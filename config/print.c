@@ -9,7 +9,7 @@ static void print_option(FILE *out, const char *name, const char *value, const c
 {
 	const int width = fprintf(out, "  --%s %s", name, value);
 
-	(void)fprintf(out, "%*s%s\n", BP_MAX(27 - width, 1), "", help);
+	fprintf(out, "%*s%s\n", BP_MAX(27 - width, 1), "", help);
 }
 
 void bp_config_print_options(FILE *out)
@@ -31,27 +31,32 @@ static void print_size(FILE *out, const char *key, uint64_t bytes)
 
 	for (; bytes && bytes % 1024 == 0 && unit + 1 < BP_ARRAY_SIZE(units); unit++)
 		bytes /= 1024;
-	(void)fprintf(out, "%s = %" PRIu64 "%s\n", key, bytes, units[unit]);
+	fprintf(out, "%s = %" PRIu64 "%s\n", key, bytes, units[unit]);
 }
 
 static void print_path(FILE *out, const char *key, const char *path)
 {
 	char escaped[4 * PATH_MAX];
 
-	(void)fprintf(out, "%s = \"", key);
+	fprintf(out, "%s = \"", key);
 	for (const char *c = bp_text_escape(escaped, sizeof(escaped), path); *c; c++)
-		(void)(*c == '"' ? fputs("\\x22", out) : fputc(*c, out));
-	(void)fputs("\"\n", out);
+		fprintf(out, *c == '"' ? "\\x%02x" : "%c", *c);
+	fputs("\"\n", out);
 }
 
 static void print_ids(FILE *out, const char *key, const uint32_t *ids, size_t n_ids)
 {
 	if (n_ids == 0)
 		return;
-	(void)fprintf(out, "%s = %" PRIu32, key, ids[0]);
+	fprintf(out, "%s = %" PRIu32, key, ids[0]);
 	for (size_t i = 1; i < n_ids; i++)
-		(void)fprintf(out, ", %" PRIu32, ids[i]);
-	(void)fputc('\n', out);
+		fprintf(out, ", %" PRIu32, ids[i]);
+	fputc('\n', out);
+}
+
+const char *bp_config_policy_name(const struct bp_shape *shape)
+{
+	return shape->policy == BP_POLICY_PACKED ? "packed" : "buddy";
 }
 
 void bp_config_print(const struct bp_config *config, FILE *out)
@@ -59,26 +64,26 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 	const struct bp_shape *shape = &config->shape;
 	const bool whole_seconds = config->decay_ms % 1000 == 0;
 
-	(void)fputs("[pool]\n", out);
+	fputs("[pool]\n", out);
 	print_size(out, "size", shape->budget_bytes);
-	(void)fprintf(out, "arenas = %" PRIu32 "\n", shape->n_arenas);
+	fprintf(out, "arenas = %" PRIu32 "\n", shape->n_arenas);
 	print_size(out, "page-size", shape->page_bytes);
-	(void)fprintf(out, "max-order = %" PRIu32 "\npolicy = %s\n", shape->max_order,
-		      shape->policy == BP_POLICY_PACKED ? "packed" : "buddy");
+	fprintf(out, "max-order = %" PRIu32 "\npolicy = %s\n", shape->max_order,
+		bp_config_policy_name(shape));
 	if (config->backing_file[0])
 		print_path(out, "backing-file", config->backing_file);
-	(void)fprintf(out, "huge-pages = %s\nprefault = %s\n", config->huge_pages ? "yes" : "no",
-		      config->prefault ? "yes" : "no");
+	fprintf(out, "huge-pages = %s\nprefault = %s\n", config->huge_pages ? "yes" : "no",
+		config->prefault ? "yes" : "no");
 	print_path(out, "socket", config->socket_path);
-	(void)fprintf(out, "socket-mode = %04o\n", config->socket_mode);
+	fprintf(out, "socket-mode = %04o\n", config->socket_mode);
 	print_ids(out, "socket-group", &config->socket_group, config->socket_group != (gid_t)-1);
-	(void)fprintf(out, "max-clients = %" PRIu32 "\n", config->max_clients);
+	fprintf(out, "max-clients = %" PRIu32 "\n", config->max_clients);
 	print_ids(out, "allow-user", config->allow_users, config->n_allow_users);
 	print_ids(out, "allow-group", config->allow_groups, config->n_allow_groups);
 	if (config->quota_bytes)
 		print_size(out, "quota", config->quota_bytes);
 	else
-		(void)fputs("quota = none\n", out);
-	(void)fprintf(out, "decay = %" PRIu32 "%s\n", config->decay_ms / (whole_seconds ? 1000 : 1),
-		      whole_seconds ? "s" : "ms");
+		fputs("quota = none\n", out);
+	fprintf(out, "decay = %" PRIu32 "%s\n", config->decay_ms / (whole_seconds ? 1000 : 1),
+		whole_seconds ? "s" : "ms");
 }

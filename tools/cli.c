@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "config/args.h"
-#include "config/config.h"
 #include "config/value.h"
 
 #define MESSAGE_BYTES (2 * PATH_MAX + 256) /* two paths and a cause */
@@ -39,11 +38,12 @@ int bp_cli_report(int status, const char *escaped)
 	const char *space = running ? " " : "";
 	const char *name = running ? running->name : "";
 
+	fflush(stdout);
 	if (status == BP_EXIT_USAGE)
-		(void)fprintf(stderr, "bufpool%s%s: %s (see bufpool%s%s --help)\n", space, name,
-			      escaped, space, name);
+		fprintf(stderr, "bufpool%s%s: %s (see bufpool%s%s --help)\n", space, name, escaped,
+			space, name);
 	else
-		(void)fprintf(stderr, "bufpool%s%s: %s\n", space, name, escaped);
+		fprintf(stderr, "bufpool%s%s: %s\n", space, name, escaped);
 	return status;
 }
 
@@ -52,7 +52,7 @@ static bp_printf(2, 0) void report(int status, const char *format, va_list argum
 	char message[MESSAGE_BYTES];
 	char escaped[MESSAGE_BYTES];
 
-	(void)vsnprintf(message, sizeof(message), format, arguments);
+	vsnprintf(message, sizeof(message), format, arguments);
 	bp_cli_report(status, bp_text_escape(escaped, sizeof(escaped), message));
 }
 
@@ -78,11 +78,12 @@ int bp_cli_usage_error(const char *format, ...)
 
 int bp_cli_finish(int status)
 {
-	if (fflush(stdout) != 0)
-		return bp_cli_fail("cannot write to standard output: %s", strerror(errno));
-	if (ferror(stdout))
-		return bp_cli_fail("cannot write to standard output");
-	return status;
+	const int error = fflush(stdout) == 0 ? 0 : errno;
+
+	if (!ferror(stdout) || status != EXIT_SUCCESS)
+		return status;
+	return bp_cli_fail("cannot write to standard output%s%s", error ? ": " : "",
+			   error ? strerror(error) : "");
 }
 
 void bp_cli_print_version(void)

@@ -25,14 +25,23 @@
  */
 #pragma once
 
+#include <inttypes.h>
 #include <stdio.h>
 
 #include <bufpool.h>
 
+#include "config/config.h"
 #include "util/text.h"
 #include "util/util.h"
 
 #define BP_EXIT_USAGE 2
+#define BP_HANDLE_FORMAT "0x%016" PRIx64
+
+/* Two arguments for a format such as "%" PRIu64 " buffer%s". */
+#define BP_COUNTED(n) (n), (n) == 1 ? "" : "s"
+
+/* The result for qsort(). */
+#define BP_COMPARE(a, b) (((a) > (b)) - ((a) < (b)))
 
 struct bp_command {
 	const char *name;
@@ -95,6 +104,9 @@ void bp_cli_print_version(void);
 /* Connects, or says why not and returns NULL. */
 bp_pool *bp_cli_connect(const struct bp_cli *cli);
 void bp_cli_closep(bp_pool **pool);
+
+/* The same, and waits until the daemon has cleaned up after the clients that are gone. */
+bp_pool *bp_cli_connect_settled(const struct bp_cli *cli);
 
 /*
  * Print "bufpool COMMAND: MESSAGE" as one line of standard error, and return EXIT_FAILURE and

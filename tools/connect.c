@@ -1,5 +1,4 @@
-#include <string.h>
-
+#include "client/pool.h"
 #include "tools/cli.h"
 
 static const char *cause(int error)
@@ -25,6 +24,16 @@ bp_pool *bp_cli_connect(const struct bp_cli *cli)
 
 	if (r < 0)
 		bp_cli_fail("cannot connect to %s: %s", cli->socket, cause(r));
+	return pool;
+}
+
+bp_pool *bp_cli_connect_settled(const struct bp_cli *cli)
+{
+	bp_pool *pool = bp_cli_connect(cli);
+
+	/* If the daemon has gone since, the region is still worth looking at. */
+	if (pool)
+		(void)bp_pool_settle(pool);
 	return pool;
 }
 

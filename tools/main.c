@@ -1,4 +1,5 @@
 /* Finds the command's name among the arguments and runs it. */
+#include <fcntl.h>
 #include <string.h>
 
 #include "config/args.h"
@@ -49,7 +50,22 @@ static int dispatch(int argc, char **argv)
 	return bp_cli_usage_error("unknown command '%s'", name);
 }
 
+/*
+ * The region must not get the number of a closed standard stream, or output would overwrite it.
+ * What takes such a number here can be neither read nor written.
+ */
+static void plug_closed_streams(void)
+{
+	int fd;
+
+	do
+		fd = open("/", O_PATH | O_CLOEXEC);
+	while (fd >= 0 && fd <= STDERR_FILENO);
+	bp_closep(&fd);
+}
+
 int main(int argc, char **argv)
 {
+	plug_closed_streams();
 	return bp_cli_finish(dispatch(argc, argv));
 }

@@ -1,5 +1,6 @@
 #include "util/text.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -70,7 +71,7 @@ const char *bp_text_escape(char *out, size_t out_bytes, const char *text)
 		if (plain)
 			memcpy(out + used, in, length);
 		else
-			(void)snprintf(out + used, ESCAPE_BYTES + 1, "\\x%02x", *in);
+			snprintf(out + used, ESCAPE_BYTES + 1, "\\x%02x", *in);
 		in += plain ? length : 1;
 		used += needed;
 		if (used + sizeof(ELLIPSIS) <= out_bytes)
@@ -91,6 +92,27 @@ const char *bp_text_size(char out[static BP_TEXT_SIZE_BYTES], uint64_t bytes)
 		value /= 1024;
 
 	const bool whole = bytes % (UINT64_C(1) << (10 * unit)) == 0;
-	(void)snprintf(out, BP_TEXT_SIZE_BYTES, "%.*f %s", whole ? 0 : 1, value, units[unit]);
+	snprintf(out, BP_TEXT_SIZE_BYTES, "%.*f %s", whole ? 0 : 1, value, units[unit]);
+	return out;
+}
+
+const char *bp_text_age(char out[static BP_TEXT_SIZE_BYTES], uint64_t then_s)
+{
+	static const struct {
+		uint64_t seconds;
+		char letter;
+	} units[] = { { 86400, 'd' }, { 3600, 'h' }, { 60, 'm' }, { 1, 's' } };
+	const uint64_t now_s = (uint64_t)time(NULL);
+	const uint64_t age_s = now_s - BP_MIN(then_s, now_s);
+
+	for (size_t i = 0; i + 1 < BP_ARRAY_SIZE(units); i++) {
+		if (age_s < units[i].seconds)
+			continue;
+		snprintf(out, BP_TEXT_SIZE_BYTES, "%" PRIu64 "%c%02" PRIu64 "%c",
+			 age_s / units[i].seconds, units[i].letter,
+			 age_s % units[i].seconds / units[i + 1].seconds, units[i + 1].letter);
+		return out;
+	}
+	snprintf(out, BP_TEXT_SIZE_BYTES, "%" PRIu64 "s", age_s);
 	return out;
 }

@@ -6,7 +6,7 @@
 
 /* Room for the longest name of a buffer or channel with every byte escaped. */
 #define BP_TEXT_BYTES 1024
-#define BP_TEXT_SIZE_BYTES 24
+#define BP_TEXT_SIZE_BYTES 48
 
 /*
  * Copies `text` as one line of valid UTF-8. Each byte of a control character, a line separator, a
@@ -19,6 +19,10 @@ const char *bp_text_escape(char *out, size_t out_bytes, const char *text);
 /* "512 B", "16 MiB", "1.5 GiB": rounded to one decimal. Returns `out`. */
 const char *bp_text_size(char out[static BP_TEXT_SIZE_BYTES], uint64_t bytes);
 
+/* How long ago a Unix time was: "42s", "5m07s", "3h20m", "12d04h". Returns `out`. */
+const char *bp_text_age(char out[static BP_TEXT_SIZE_BYTES], uint64_t then_s);
+
 /* The same as arguments to printf(); the result lasts until the end of the enclosing block. */
 #define BP_TEXT(text) bp_text_escape((char[BP_TEXT_BYTES]){ 0 }, BP_TEXT_BYTES, text)
+#define BP_TEXT_AGE(then_s) bp_text_age((char[BP_TEXT_SIZE_BYTES]){ 0 }, then_s)
 #define BP_TEXT_SIZE(bytes) bp_text_size((char[BP_TEXT_SIZE_BYTES]){ 0 }, bytes)

@@ -1,0 +1,19 @@
+/* Values for Jansson's json_pack(), which takes NULL for an error and so passes failures up. */
+#pragma once
+
+#include <jansson.h>
+#include <stdint.h>
+
+/* Valid UTF-8 stays as it is; any other text is escaped as for the terminal. */
+json_t *bp_json_text(const char *text);
+
+/* A string in hexadecimal, since many readers of JSON round numbers above 2^53. */
+json_t *bp_json_handle(uint64_t handle);
+
+/* An array of what `make` returns for each of `n` items, `stride` bytes apart. */
+json_t *bp_json_array(const void *items, size_t n, size_t stride,
+		      json_t *(*make)(const void *item));
+#define BP_JSON_ARRAY(items, n, make) bp_json_array(items, n, sizeof(*(items)), make)
+
+/* Prints a value, or says that there was no memory for it, and frees it. Returns an exit status. */
+int bp_json_print(json_t *value);
