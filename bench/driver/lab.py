@@ -1,0 +1,141 @@
+"""Turns a probe into a command, and runs it."""
+import contextlib
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from . import memory
+from .model import Failure, Figures, Probe
+from .processes import Command, last_line, output_of, parse_figures
+from .roudi import roudi
+
+ROOT = Path(__file__).resolve().parents[2]
+FILE_MIB = 512
+PRELOADS = {"tcmalloc": "libtcmalloc_minimal.so.4", "jemalloc": "libjemalloc.so.2",
+            "mimalloc": "libmimalloc.so.2", "glibc": ""}
+NETTY_JARS = [f"/usr/share/java/{name}.jar"
+              for name in ("netty-buffer", "netty-common", "jctools-core")]
+LEAK_MODES = {"leaks-sampled": "sampled", "leaks-full": "full"}
+
+
+class Lab(contextlib.ExitStack):
+    """Builds, files and services are made when first needed, and go when the block ends."""
+
+    def __init__(self, build: Path, directory: Path, ms: int, verbose: bool) -> None:
+        super().__init__()
+        self.build = build
+        self.directory = directory
+        self.ms = ms
+        self.verbose = verbose
+        self.made: dict[str, str | None] = {}  # what went wrong, for each target
+        self.file: Path | None = None
+        self.iceoryx_client: Command | None = None
+
+    def make(self, target: str) -> Path:
+        if target not in self.made:
+            done = subprocess.run(["make", "-s", "-C", self.build, target], capture_output=True)
+            errors = [line for line in done.stderr.splitlines() if b"error" in line]
+            self.made[target] = last_line(errors[0] if errors else done.stderr) \
+                if done.returncode else None
+        if self.made[target]:
+            raise Failure(f"cannot build {target}: {self.made[target]}")
+        return self.build / target
+
+    def data_file(self) -> Path:
+        """Random bytes on the disk, and now in the page cache too."""
+        if not self.file:
+            folder = tempfile.TemporaryDirectory(prefix="bench-data.", dir=self.directory)
+            path = Path(self.enter_context(folder), "data")
+            with path.open("wb") as out:
+                for _ in range(FILE_MIB):
+                    out.write(os.urandom(1 << 20))
+                os.fsync(out.fileno())
+            self.file = path
+        with self.file.open("rb", buffering=0) as source:
+            block = bytearray(1 << 20)
+            while source.readinto(block):
+                pass
+        return self.file
+
+    def output_of(self, command: Command) -> str:
+        if self.verbose:
+            print(shlex.join(map(str, command)), file=sys.stderr)
+        return output_of(command)
+
+    def pool_options(self, probe: Probe) -> Command:
+        return ["--size", "1G" if probe.workload == "reclaim" else "4G",
+                "--policy", "packed" if probe.subject == "packed" else "buddy"]
+
+    def in_pool(self, probe: Probe) -> Command:
+        return [self.build / "tools/bufpool", "run", *self.pool_options(probe), "--"]
+
+    def program(self, probe: Probe) -> Command:
+        """What takes the workload's name and words."""
+        if probe.subject in PRELOADS:
+            return ["env", f"LD_PRELOAD={PRELOADS[probe.subject]}",
+                    self.make("bench/measure-malloc")]
+        if probe.subject == "Boost":
+            return [self.make("bench/measure-boost")]
+        if probe.subject == "Netty":
+            classes = self.make("bench/MeasureNetty.class").parent
+            return ["java", "-XX:MaxDirectMemorySize=4g",
+                    "--add-opens=java.base/java.nio=ALL-UNNAMED",
+                    "-Dio.netty.tryReflectionSetAccessible=true",
+                    "-cp", ":".join([str(classes), *NETTY_JARS]), "MeasureNetty"]
+        if probe.subject == "iceoryx":
+            program = self.make("bench/measure-iceoryx")
+            if not self.iceoryx_client:
+                self.iceoryx_client = self.enter_context(
+                    roudi(ROOT / "bench/peers/roudi.toml", program.parent))
+            return [*self.iceoryx_client, f"./{program.name}"]
+        return ["env", f"BUFPOOL_LEAKS={LEAK_MODES.get(probe.subject, 'off')}",
+                *self.in_pool(probe), self.make("bench/measure-bufpool")]
+
+    def fio(self, probe: Probe) -> Figures:
+        """It submits and reaps in batches, as bufpool's ring does, and keeps no latencies."""
+        path = str(self.data_file()).replace(":", "\\:")
+        output = self.output_of([
+            "fio", "--name=read", f"--filename={path}", "--readonly", "--thread",
+            "--ioengine=io_uring", "--rw=randread", "--norandommap", "--invalidate=0",
+            f"--bs={probe.words[0].removeprefix('size=')}", "--iodepth=32",
+            "--iodepth_batch_submit=32", "--iodepth_batch_complete_max=32",
+            f"--direct={int('direct' in probe.words)}",
+            *(() if "unregistered" in probe.words else ("--fixedbufs",)),
+            "--gtod_reduce=1", "--disk_util=0", "--time_based", f"--ramp_time={self.ms // 2}ms",
+            f"--runtime={self.ms}ms", "--output-format=json"])
+        return {"iops": json.loads(output[output.index("{"):])["jobs"][0]["read"]["iops"]}
+
+    def pipeline(self, probe: Probe) -> Figures:
+        """Both programs time their stages, from the first fork to the last exit."""
+        source = self.data_file()
+        copy = source.with_name("copy")
+        command: Command = [self.make("bench/pipes")] if probe.subject == "pipes" else \
+            [*self.in_pool(probe), self.make("examples/pipeline")]
+        try:
+            rate = re.search(r"(\d+) MiB/s", self.output_of([*command, source, copy]))
+            output_of(["cmp", source, copy])
+        finally:
+            copy.unlink(missing_ok=True)
+        if not rate:
+            raise Failure("it printed no rate")
+        return {"mib_per_s": float(rate[1])}
+
+    def measure(self, probe: Probe) -> Figures:
+        words = [probe.workload, *probe.words, f"ms={self.ms}"]
+        if probe.subject == "fio":
+            return self.fio(probe)
+        if probe.workload == "pipeline":
+            return self.pipeline(probe)
+        if probe.workload == "idle":
+            return memory.idle(self.build, [self.make("bench/measure-bufpool"), "churn"])
+        if probe.workload.startswith("hold") and probe.subject != "Netty":
+            return memory.held(self.build, self.pool_options(probe),
+                               [self.make("bench/measure-bufpool"), *words])
+        if probe.workload == "read":
+            words.append(f"path={self.data_file()}")
+        return parse_figures(self.output_of([*self.program(probe), *words]))

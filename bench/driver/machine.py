@@ -1,0 +1,40 @@
+"""Describes the hardware and software that a run was made on."""
+import os
+import platform
+from pathlib import Path
+
+from .model import Failure
+from .processes import Command, output_of
+
+PACKAGES = {"Boost": "libboost-dev", "iceoryx": "iceoryx", "Netty": "libnetty-java",
+            "tcmalloc": "libtcmalloc-minimal4", "jemalloc": "libjemalloc2",
+            "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio"}
+
+
+def answer(command: Command) -> str:
+    try:
+        return output_of(["env", "LC_ALL=C", *command]).strip()
+    except Failure:
+        return "unknown"
+
+
+def version(package: str) -> str:
+    upstream = answer(["dpkg-query", "-W", "-f", "${source:Upstream-Version}", package])
+    return upstream.split("+")[0]
+
+
+def describe(directory: Path) -> str:
+    cpu = {key: value.strip() for key, _, value in
+           (line.partition(":") for line in answer(["lscpu"]).splitlines())}
+    virtual = f", under {cpu['Hypervisor vendor']}" if "Hypervisor vendor" in cpu else ""
+    gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
+    file_system = answer(["findmnt", "-n", "-o", "FSTYPE", "-T", directory]).split()[-1]
+    kernel = ".".join(platform.release().split(".")[:2])
+    return "\n".join([
+        f"- Hardware: {len(os.sched_getaffinity(0))} CPUs of "
+        f"{cpu.get('Model name', platform.machine())}{virtual}; threads per core: "
+        f"{cpu.get('Thread(s) per core', 'unknown')}; {gib:.0f} GiB of memory.",
+        f"- System: Linux {kernel}, files on {file_system}, run "
+        f"{'as root' if os.geteuid() == 0 else 'unprivileged'}.",
+        "- Peers: " + ", ".join(f"{name} {version(package)}"
+                                for name, package in PACKAGES.items()) + "."])

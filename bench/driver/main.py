@@ -1,0 +1,102 @@
+"""Measure bufpool beside its peers, and compare the ratios with the project's targets.
+
+The status is 1 if a measurement failed. A missed target is a result, and not a failure.
+"""
+import argparse
+import signal
+import sys
+import time
+from pathlib import Path
+
+from .chart import chart
+from .lab import ROOT, Lab
+from .machine import describe
+from .model import Failure, Group, Results
+from .plan import GROUPS
+from .report import report
+
+PAGE = ROOT / "docs/performance.md"
+BEGIN, END = "<!-- results: begin -->\n", "<!-- results: end -->\n"
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("build", nargs="?", type=Path, default=ROOT / "build",
+                        metavar="BUILD_DIR", help="a built tree (build)")
+    parser.add_argument("--only", metavar="NAME,...", help="some of " + ", ".join(GROUPS))
+    parser.add_argument("--rounds", type=int, default=5, metavar="N",
+                        help="measurements of each workload (5)")
+    parser.add_argument("--ms", type=int, default=150, metavar="N",
+                        help="the length of one measurement (150)")
+    parser.add_argument("--dir", type=Path, help="where to make the file to read (BUILD_DIR)")
+    parser.add_argument("--verbose", action="store_true",
+                        help="show each command, for use under a profiler")
+    parser.add_argument("--write-docs", action="store_true",
+                        help="rewrite the results and the chart in docs/")
+    args = parser.parse_args()
+
+    args.names = args.only.split(",") if args.only else list(GROUPS)
+    args.dir = args.dir or args.build
+    for name in args.names:
+        if name not in GROUPS:
+            parser.error(f"--only: there is no {name!r}; choose from {', '.join(GROUPS)}")
+    if args.rounds < 1 or args.ms < 1:
+        parser.error("--rounds and --ms must be at least 1")
+    if args.write_docs and args.only:
+        parser.error("--write-docs needs a whole run, without --only")
+    if args.write_docs and not all(marker in PAGE.read_text() for marker in (BEGIN, END)):
+        parser.error(f"{PAGE} has lost the markers of its results")
+    if not (args.build / "tools/bufpool").exists():
+        parser.error(f"nothing is built in {args.build}; ./dev bench builds it first")
+    if not args.dir.is_dir():
+        parser.error(f"--dir: {args.dir} is not a directory")
+    return args
+
+
+def measure(lab: Lab, groups: list[Group], n_rounds: int) -> Results:
+    """Rivals run next to each other, and every other round runs backwards."""
+    probes = list(dict.fromkeys(probe for group in groups for probe in group.probes()))
+    results = Results()
+    start = time.monotonic()
+    for index in range(n_rounds):
+        for probe in probes[::-1] if index % 2 else probes:
+            if probe in results.failures or (index > 0 and not probe.repeated):
+                continue
+            try:
+                figures = lab.measure(probe)
+                results.rounds.setdefault(probe, []).append(figures)
+            except (Failure, OSError) as failure:
+                results.failures[probe] = str(failure)
+                print(f"bench: {probe}: {failure}", file=sys.stderr)
+        print(f"bench: round {index + 1} of {n_rounds} done after "
+              f"{time.monotonic() - start:.0f} s", file=sys.stderr)
+    return results
+
+
+def write_docs(groups: list[Group], results: Results, text: str) -> None:
+    picture = PAGE.with_suffix(".svg")
+    panels = {title: row for group in groups for title, row in group.panels.items()}
+    picture.write_text(chart(panels, results), encoding="utf-8")
+    page = PAGE.read_text(encoding="utf-8")
+    PAGE.write_text(f"{page.partition(BEGIN)[0]}{BEGIN}\n"
+                    f"![Bar charts of the times in the tables below]({picture.name})\n\n"
+                    f"{text}\n\n{END}{page.partition(END)[2]}", encoding="utf-8")
+
+
+def main() -> int:
+    args = parse_arguments()
+    groups = [group for name, group in GROUPS.items() if name in args.names]
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        with Lab(args.build.resolve(), args.dir.resolve(), args.ms, args.verbose) as lab:
+            results = measure(lab, groups, args.rounds)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+
+    text = (f"{describe(args.dir)}\n- Figures: the median of {args.rounds} rounds of {args.ms} ms, "
+            f"± half of their range.\n\n{report(groups, results)}")
+    print(text)
+    if args.write_docs:
+        write_docs(groups, results, text)
+    return 1 if results.failures else 0

@@ -1,0 +1,227 @@
+"""What is measured and what is expected of it, in groups that --only can name."""
+from typing import Callable, Iterable
+
+from .model import Cell, Group, Probe, Row, Table, Target
+
+KIB = 1 << 10
+MIB = 1 << 20
+PAIR_SIZES = (256, 4 * KIB, 64 * KIB, MIB)
+MALLOCS = ("tcmalloc", "jemalloc", "mimalloc", "glibc")
+SHARERS = ("bufpool", "iceoryx", "Boost")
+POLICIES = {"buddy": "bufpool", "packed": "packed"}  # the subject for each
+
+
+def size_text(size: int) -> str:
+    if size >= MIB:
+        return f"{size // MIB} MiB"
+    return f"{size // KIB} KiB" if size >= KIB else f"{size} B"
+
+
+def probe(subject: str, workload: str, *flags: str, **numbers: int) -> Probe:
+    return Probe(subject, workload, (*(f"{k}={v}" for k, v in numbers.items()), *flags))
+
+
+def row(subjects: Iterable[str], workload: str, *flags: str, figure: str = "ns",
+        **numbers: int) -> Row:
+    return {subject: probe(subject, workload, *flags, **numbers)[figure] for subject in subjects}
+
+
+def ahead(label: str, rows: Iterable[Row], peer: str, factor: float = 1) -> Target:
+    """The peer's time over bufpool's."""
+    rows = list(rows)
+    return Target(f"{label}: lead over {peer}", [r[peer] for r in rows],
+                  [r["bufpool"] for r in rows], "above" if factor == 1 else "at least", factor)
+
+
+def allocation_rows(subjects: tuple[str, ...]) -> dict[str, Row]:
+    rows = {f"pair {size_text(size)}": row(subjects, "pair", size=size) for size in PAIR_SIZES}
+    return rows | {"churn": row(subjects, "churn", count=4096)}
+
+
+def column(rows: dict[str, Row], subject: str) -> list[Cell]:
+    return [cells[subject] for cells in rows.values()]
+
+
+def alloc() -> Group:
+    rows = allocation_rows(("bufpool", *MALLOCS, "Netty", "Boost"))
+    for size in PAIR_SIZES:  # it lends at most 8 buffers at a time, so it cannot churn
+        rows[f"pair {size_text(size)}"] |= row(["iceoryx"], "pair", size=size)
+    label = "pairs and churn"
+    leads = {"jemalloc": 1, "mimalloc": 1, "Netty": 7, "Boost": 10}
+    return Group(
+        [Table("Allocate and release, ns", rows)],
+        [Target(f"{label}: time over tcmalloc's", column(rows, "bufpool"),
+                column(rows, "tcmalloc"), "at most", 1.25),
+         *(ahead(label, rows.values(), peer, factor) for peer, factor in leads.items())],
+        {"Pair, 4 KiB": rows["pair 4 KiB"], "Pair, 1 MiB": rows["pair 1 MiB"],
+         "Churn": rows["churn"]})
+
+
+def packed() -> Group:
+    rows = allocation_rows(("bufpool", "packed"))
+    return Group(
+        [Table("Allocate and release under each policy, ns",
+               {label: {policy: cells[subject] for policy, subject in POLICIES.items()}
+                for label, cells in rows.items()})],
+        [Target(f"{label}: packed's time over buddy's", [cells["packed"]], [cells["bufpool"]],
+                "at most", 1.3) for label, cells in rows.items()])
+
+
+def bulk() -> Group:
+    sizes = (256, 4 * KIB, 64 * KIB)
+    plain = {f"bulk {size_text(size)}":
+             row(("bufpool", "Boost", "tcmalloc"), "bulk", size=size, count=10000)
+             for size in sizes}
+    written = {f"bulk {size_text(size)}, a byte written":
+               row(("bufpool", "Boost"), "bulk", "touch", size=size, count=10000)
+               for size in sizes}
+    return Group([Table("Allocate 10,000 and release them all, ns each", plain | written)],
+                 [ahead(label, [cells], "Boost", 3) for label, cells in plain.items()],
+                 {"Bulk, 4 KiB": plain["bulk 4 KiB"]})
+
+
+def parallel() -> Group:
+    subjects = ("bufpool", "Boost", "tcmalloc")
+    rows: dict[str, Row] = {}
+    targets = []
+    for size in (256, MIB):
+        one, two = row(subjects, "pair", size=size), row(subjects, "two-pairs", size=size)
+        rows |= {f"{size_text(size)}, alone": one, f"{size_text(size)}, two at once": two}
+        targets.append(Target(f"pair {size_text(size)}: two processes over one",
+                              [two["bufpool"]], [one["bufpool"]], "at most", 1.15))
+    return Group([Table("Pairs in two processes, ns in the slower", rows)], targets)
+
+
+def stream() -> Group:
+    plain = row(SHARERS, "stream", size=4 * KIB)
+    shared = row(("bufpool", "iceoryx"), "fan-out", size=4 * KIB)
+    rows = {
+        "stream": plain,
+        "stream, batches of 32": row(["bufpool"], "stream-batch", size=4 * KIB),
+        "stream, blocking calls": row(["bufpool"], "stream", "block", size=4 * KIB),
+        "stream, every byte written and read": row(SHARERS, "stream", "touch", size=4 * KIB),
+        "fan-out to 4 readers": shared,
+    }
+    return Group([Table("Passing 4 KiB buffers, ns each", rows)],
+                 [ahead("stream", [plain], "iceoryx", 5), ahead("stream", [plain], "Boost", 5),
+                  ahead("fan-out to 4 readers", [shared], "iceoryx")],
+                 {"Stream, 4 KiB": plain})
+
+
+def latency() -> Group:
+    sizes = (64, 4 * KIB, 4 * MIB)
+    line = probe("bufpool", "cache-line")
+    rows = {f"{size_text(size)}, {rank}": row(SHARERS, "latency", size=size, figure=f"{rank}_ns")
+            | {"cache line": line[f"{rank}_ns"]} for size in sizes for rank in ("p50", "p99")}
+    rows |= {f"64 B, blocking calls, {rank}":
+             row(["bufpool"], "latency", "block", size=64, figure=f"{rank}_ns")
+             for rank in ("p50", "p99")}
+    small, large = rows["64 B, p50"], rows["4 MiB, p50"]
+    return Group(
+        [Table("One-way latency, ns", rows)],
+        [*(ahead(f"latency {size_text(size)}", [rows[f"{size_text(size)}, p50"]], "iceoryx", 2.5)
+           for size in sizes),
+         Target("latency: 4 MiB over 64 B", [large["bufpool"]], [small["bufpool"]],
+                "at most", 1.15),
+         Target("latency 64 B: over one cache line's", [small["bufpool"]], [line["p50_ns"]],
+                "report")],
+        {"One-way latency, 64 B": small})
+
+
+def read() -> Group:
+    rows: dict[str, Row] = {}
+    shares: dict[str, Row] = {}
+    for mode, flags in (("cached", ()), ("O_DIRECT", ("direct",))):
+        for size in (4 * KIB, 128 * KIB):
+            label = f"{size_text(size)}, {mode}"
+            rows[label] = {
+                f"{subject} {kind}": probe(subject, "read", *flags, *more, size=size)["iops"]
+                for kind, more in (("fixed", ()), ("unregistered", ("unregistered",)))
+                for subject in ("bufpool", "fio")}
+            shares[label] = {"bufpool fixed": rows[label]["bufpool fixed"].probe["fixed_percent"]}
+    return Group(
+        [Table("Random reads at depth 32, per second", rows),
+         Table("Reads that went to registered buffers, %", shares)],
+        [Target(f"reads {label}: rate over fio's with fixedbufs", [cells["bufpool fixed"]],
+                [cells["fio fixed"]], "at least", 0.95) for label, cells in rows.items()])
+
+
+def pipeline() -> Group:
+    cells = row(("bufpool", "pipes"), "pipeline", figure="mib_per_s")
+    return Group([Table("Read, checksum and write, MiB/s", {"a cached file": cells})],
+                 [Target("pipeline: lead over pipes", [cells["bufpool"]], [cells["pipes"]],
+                         "at least", 2)])
+
+
+def scale() -> Group:
+    def tenfold(subject: str, workload: str, count: int, figure: str = "ns", **numbers: int) -> Row:
+        return {name: probe(subject, workload, **numbers, count=n)[figure]
+                for name, n in (("as named", count), ("ten times as many", 10 * count))}
+
+    rows = {
+        "churn, 4096 live": tenfold("bufpool", "churn", 4096),
+        "bulk 256 B, 10,000 live": tenfold("bufpool", "bulk", 10000, size=256),
+        "bulk 2 MiB, 10 fragmented chunks": tenfold("bufpool", "chunks", 10),
+        "bulk 2 MiB, 10 fragmented chunks, packed": tenfold("packed", "chunks", 10),
+        "churn, 100 clients": tenfold("bufpool", "clients", 100, "churn_ns"),
+        "bulk 4 KiB, 100 clients": tenfold("bufpool", "clients", 100, "bulk_ns"),
+    }
+    control = {"tcmalloc's churn, 4096 live": tenfold("tcmalloc", "churn", 4096)}
+    return Group([Table("Allocate and release at scale, ns", rows | control)],
+                 [Target(f"{label}: time with ten times as many", [cells["ten times as many"]],
+                         [cells["as named"]], "at most" if label in rows else "report", 1.5)
+                  for label, cells in (rows | control).items()])
+
+
+def events() -> Group:
+    probes = {f"allocate {size_text(size)} while growing to 512 MiB":
+              probe("bufpool", "growth", size=size, count=512 * MIB // size)
+              for size in (4 * KIB, 64 * KIB)}
+    probes["attach"] = probe("bufpool", "attach", count=500)
+    return Group([Table("Growth and attachment, µs", {
+        label: {rank: each[f"{rank}_us"] for rank in ("p50", "p99", "p99.9", "max")}
+        for label, each in probes.items()})])
+
+
+def reclaim() -> Group:
+    rows = {f"100,000 of {size_text(size)}":
+            {policy: probe(subject, "reclaim", size=size, count=100000)["ms"]
+             for policy, subject in POLICIES.items()} for size in (256, 8 * KIB)}
+    return Group([Table("From SIGKILL until the client's buffers are free, ms", rows)],
+                 [Target(f"reclaim {label}, {policy}", [cell], [], "at most", 100, " ms")
+                  for label, cells in rows.items() for policy, cell in cells.items()])
+
+
+def leaks() -> Group:
+    modes = {"off": "bufpool", "sampled": "leaks-sampled", "full": "leaks-full"}
+    rows = allocation_rows(tuple(modes.values()))
+    return Group([Table("Allocate and release with leak tracking, ns", {
+        label: {mode: rows[label][subject] for mode, subject in modes.items()}
+        for label in ("pair 4 KiB", "churn")})])
+
+
+def memory() -> Group:
+    mixed = {label: Probe(subject, "hold-mixed", ("count=4096",), repeated=False)["ratio"]
+             for label, subject in (POLICIES | {"Netty": "Netty"}).items()}
+    metadata = {
+        f"buffers of {size_text(size)}": {
+            policy: Probe(subject, "hold", (f"size={size}", f"count={256 * MIB // size}"),
+                          repeated=False)["metadata_percent"]
+            for policy, subject in POLICIES.items()} for size in (KIB, 4 * KIB, 64 * KIB)}
+    idle = Probe("bufpool", "idle", repeated=False)
+    return Group(
+        [Table("Committed over requested bytes", {"4096 live, 1 KiB to 1 MiB": mixed}),
+         Table("Resident metadata for 256 MiB of buffers, %", metadata),
+         Table("An idle daemon", {"64 GiB budget": {"resident MiB": idle["mib"],
+                                                    "wake-ups in 2 s": idle["wake_ups"]}})],
+        [Target("committed over requested bytes, packed", [mixed["packed"]], [], "at most", 1.25),
+         *(Target(f"metadata for 1 KiB buffers, {policy}", [cell], [], "at most", 3, "%")
+           for policy, cell in metadata["buffers of 1 KiB"].items()),
+         Target("idle daemon: resident memory", [idle["mib"]], [], "below", 40, " MiB"),
+         Target("idle daemon: wake-ups", [idle["wake_ups"]], [], "at most", 0, "")])
+
+
+_MAKERS: tuple[Callable[[], Group], ...] = (
+    alloc, packed, bulk, parallel, stream, latency, read, pipeline, scale, events, reclaim, leaks,
+    memory)
+GROUPS = {make.__name__: make() for make in _MAKERS}
