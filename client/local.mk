@@ -1,0 +1,34 @@
+# The crash tests build $(client_sources) again with -DBP_KILL_POINTS.
+client_sources += \
+	client/alloc.c client/arguments.h \
+	client/cache.c client/cache.h \
+	client/channel.c client/channel.h \
+	client/handle.c client/hooks.h \
+	client/link.c client/link.h \
+	client/message.c client/name.c client/ownedfd.h \
+	client/pool.c client/pool.h \
+	client/registry.c client/registry.h \
+	client/source.c client/source.h \
+	client/strerror.c \
+	client/tracker.c client/tracker.h \
+	client/watch.c client/watch.h
+
+include_HEADERS = client/bufpool.h
+subheader_HEADERS += client/bufpool/channel.h client/bufpool/name.h client/bufpool/pool.h
+
+# The whole library with its internals in reach, for the tools and the tests.
+noinst_LTLIBRARIES += client/libinternal.la
+client_libinternal_la_SOURCES = $(client_sources)
+client_libinternal_la_LIBADD = shm/libshm.la proto/libproto.la $(URING_LIBS) $(PROTOBUF_LIBS)
+
+# nodelete: the fork handlers and the threads' destructors cannot be taken back.
+lib_LTLIBRARIES = client/libbufpool-client.la
+client_libbufpool_client_la_SOURCES =
+client_libbufpool_client_la_LIBADD = client/libinternal.la
+client_libbufpool_client_la_LDFLAGS = -version-info 0:0:0 -Wl,-z,nodelete -Wl,-Bsymbolic-functions \
+	-Wl,--version-script=$(srcdir)/client/libbufpool-client.map
+EXTRA_client_libbufpool_client_la_DEPENDENCIES = client/libbufpool-client.map
+EXTRA_DIST += client/libbufpool-client.map
+
+pkgconfigdir = $(libdir)/pkgconfig
+pkgconfig_DATA = client/bufpool-client.pc

@@ -21,18 +21,30 @@ struct bp_pool {
 	bool inherited; /* across a fork */
 
 	struct bp_link *link; /* to the daemon; NULL for a private pool */
-	struct bp_supply supply; /* a private pool's, under supply_mutex */
-	pthread_mutex_t supply_mutex;
+	struct bp_supply supply; /* a private pool's, under the fork lock */
 	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
 
 	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
 	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
 
+	pthread_mutex_t channels_mutex;
+	uint32_t n_opens[BP_CHANNELS_MAX]; /* this connection's objects of each channel */
+
 	/* Under the fork lock. */
 	struct bp_attachment *attachments;
 	struct bp_pool *next;
 };
+
+#define BP_NO_FAST_PATH UINT64_MAX
+
+/* bp_pool_usable(), inline. */
+static inline int bp_pool_check(const bp_pool *pool)
+{
+	if (bp_unlikely(!pool))
+		return -EINVAL;
+	return bp_unlikely(pool->inherited) ? -ECHILD : 0;
+}
 
 /* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
 int bp_pool_settle(bp_pool *pool);

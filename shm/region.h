@@ -200,10 +200,42 @@ static inline bool bp_record_exists(const struct bp_region *region, uint64_t ind
 					    memory_order_acquire);
 }
 
-/* How many of a page's records may be other than zero. */
-static inline uint32_t bp_page_n_records(const struct bp_region *region, const struct bp_page *page)
+static inline struct bp_page *bp_place_page(const struct bp_region *region, struct bp_place place)
 {
-	const uint32_t n = atomic_load(&page->n_records);
+	return &bp_chunk_pages(region, place.chunk)[place.page];
+}
 
-	return BP_MIN(n, BP_RECORD_ROWS << region->width_shift);
+/* How many of a page's records may be other than zero. All of them exist. */
+static inline uint32_t bp_page_n_records(const struct bp_region *region, struct bp_place place)
+{
+	const uint32_t n = atomic_load(&bp_place_page(region, place)->n_records);
+	const uint32_t n_rows =
+		atomic_load(&region->record_limits[place.chunk]) >> region->row_shift;
+
+	return BP_MIN(n, BP_MIN(n_rows, BP_RECORD_ROWS) << region->width_shift);
+}
+
+/* The generation, in its place in a word, of a record that is used for the first time. */
+static inline uint64_t bp_chunk_first_tag(const struct bp_chunk *chunk)
+{
+	const uint64_t tag = (uint64_t)chunk->first_generation << BP_TAG_SHIFT;
+
+	return tag ? tag : BP_TAG_ONE;
+}
+
+/* What a buffer with memory of its own commits; 0 if that exceeds the budget. */
+static inline uint64_t bp_huge_capacity(const struct bp_region *region, uint64_t size)
+{
+	const uint64_t unit = region->identity.commit_unit;
+
+	return size > region->identity.shape.budget_bytes / unit * unit ? 0
+									: bp_align_up(size, unit);
+}
+
+/* Whether asking the daemon for another chunk might help. */
+static inline bool bp_region_may_grow(const struct bp_region *region)
+{
+	return atomic_load(&region->header->huge_released) ||
+	       atomic_load(&region->header->committed_bytes) + bp_chunk_bytes(region) <=
+		       region->identity.shape.budget_bytes;
 }

@@ -35,3 +35,12 @@ static inline void bp_sleepers_wake(_Atomic uint32_t *word)
 	bp_futex_wake(word, INT_MAX);
 	bp_swap32(word, waking, waking & ~BP_SLEEPING);
 }
+
+/*
+ * A peer may stop between its commit and its wake-up call, so no sleep is for ever. They start
+ * short, when such a peer is likeliest, and double up to a second.
+ */
+static inline uint64_t bp_sleepers_next_slice(uint64_t last_ns)
+{
+	return last_ns ? BP_MIN(2 * last_ns, BP_NS_PER_S) : 16 * BP_NS_PER_MS;
+}

@@ -1,0 +1,201 @@
+/*
+ * Allocating and releasing. A cache hit is one compare-and-swap on the buffer's own state word:
+ * no lock, no system call and no malloc. Everything else leaves through one slow function.
+ */
+#include "client/arguments.h"
+#include "client/cache.h"
+#include "client/source.h"
+#include "client/tracker.h"
+#include "shm/bell.h"
+#include "shm/killpoint.h"
+#include "shm/ref.h"
+
+/* Takes the top of a bin that is not empty; false if that buffer has been taken back. */
+static bp_always_inline bool take_cached(bp_pool *pool, struct bp_bin *bin, size_t size,
+					 struct bp_buf *buf)
+{
+	const struct bp_cached item = bin->items[--bin->n];
+	struct bp_record *record = &pool->region.records[bp_handle_index(item.handle)];
+
+	if (bp_unlikely(!bp_buffer_claim(&pool->region, item.handle)))
+		return false;
+	BP_KILL_POINT("alloc.claimed");
+	bp_poke(&record->size, (uint32_t)size);
+	*buf = (struct bp_buf){ item.handle, item.data, size, bin->class_bytes };
+	return true;
+}
+
+static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf)
+{
+	struct bp_cache *cache = bp_cache_get(pool);
+
+	if (!cache)
+		return -ENOMEM;
+	if (cache->n_until_trim-- == 0)
+		bp_cache_trim(pool, cache);
+
+	struct bp_bin *bin = &cache->bins[size_class];
+	do {
+		const int r = bin->n ? 0 : bp_cache_refill(pool, cache, size_class);
+
+		if (r < 0)
+			return r;
+	} while (!take_cached(pool, bin, size, buf));
+	return 0;
+}
+
+static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf)
+{
+	uint64_t handle;
+	const int r = bp_source_take_huge(pool, size, &handle);
+
+	if (r == 0)
+		bp_output_buf(buf, &pool->region, bp_handle_index(handle));
+	return r;
+}
+
+/* Pays first, so that threads which allocate at once cannot pass the quota together. */
+static int charge(bp_pool *pool, int64_t bytes)
+{
+	struct bp_header *header = pool->region.header;
+	const uint64_t quota_bytes = bp_peek(&header->quota_bytes);
+
+	if (!quota_bytes) {
+		bp_pool_charge(pool, bytes);
+		return 0;
+	}
+
+	atomic_fetch_add(&pool->held_bytes, bytes);
+	const int64_t held_bytes = bp_pool_held_bytes(pool);
+	if (held_bytes <= 0 || (uint64_t)held_bytes <= quota_bytes)
+		return 0;
+	atomic_fetch_sub(&pool->held_bytes, bytes);
+	bp_count(&header->counters.n_quota_failures, 1);
+	return -EDQUOT;
+}
+
+static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
+				  bool pooled)
+{
+	int r = bp_pool_check(pool);
+
+	if (r < 0)
+		return r;
+	if (!buf || size == 0)
+		return -EINVAL;
+
+	const struct bp_region *region = &pool->region;
+	const unsigned size_class = pooled ? bp_class_of(&region->classes, size) : 0;
+	const int64_t bytes = (int64_t)(size_class ? region->classes.table[size_class].bytes
+						   : bp_huge_capacity(region, size));
+	if (bytes == 0)
+		return -E2BIG;
+
+	r = charge(pool, bytes);
+	if (r < 0)
+		return r;
+	r = size_class ? take_pooled(pool, size_class, size, buf) : take_huge(pool, size, buf);
+	if (r < 0)
+		bp_pool_charge(pool, -bytes);
+	else
+		bp_track(pool, bp_handle_index(buf->handle), buf->handle, site);
+	return r;
+}
+
+static bp_always_inline bool alloc_fast(bp_pool *pool, size_t size, struct bp_buf *buf)
+{
+	if (bp_unlikely(!pool || !buf || pool->fast_id != bp_current.pool_id))
+		return false;
+
+	struct bp_cache *cache = bp_current.cache;
+	struct bp_bin *bin = &cache->bins[bp_class_of(&pool->region.classes, size)];
+	if (bp_unlikely(bin->n == 0 || cache->n_until_trim == 0 ||
+			bp_peek(&pool->region.header->quota_bytes)))
+		return false;
+
+	cache->n_until_trim--;
+	if (!take_cached(pool, bin, size, buf))
+		return false;
+	bp_cache_charge(cache, bin->class_bytes);
+	return true;
+}
+
+int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf)
+{
+	if (bp_likely(alloc_fast(pool, size, buf)))
+		return 0;
+	return alloc_slow(pool, size, buf, __builtin_return_address(0), true);
+}
+
+int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
+{
+	return bp_likely(alloc_fast(pool, size, buf)) ? 0 : alloc_slow(pool, size, buf, site, true);
+}
+
+int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
+{
+	return alloc_slow(pool, size, buf, site, false);
+}
+
+int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
+{
+	const int r = bp_alloc_from(pool, size, buf, __builtin_return_address(0));
+
+	/* A huge buffer has new pages, and writing would only make them resident in this process.
+	 */
+	if (r == 0 && buf->capacity <= bp_chunk_bytes(&pool->region))
+		memset(buf->data, 0, buf->capacity);
+	return r;
+}
+
+static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
+{
+	struct bp_effect effect = { 0 };
+	uint64_t freed = 0;
+
+	int r = bp_pool_check(pool);
+	if (r == 0)
+		r = bp_ref_release(&pool->region, handle, &effect, &freed);
+	if (r < 0)
+		return r;
+	BP_KILL_POINT("release.dropped");
+
+	if (freed)
+		bp_cache_put(pool, bp_cache_get(pool), freed);
+	bp_pool_charge(pool, effect.bytes);
+	return 0;
+}
+
+static bp_noinline int rouse_daemon(bp_pool *pool)
+{
+	bp_bell_rouse(&pool->region);
+	return 0;
+}
+
+int bp_release(bp_pool *pool, bp_handle handle)
+{
+	const uint64_t index = bp_handle_index(handle);
+
+	if (bp_unlikely(!pool || pool->fast_id != bp_current.pool_id ||
+			!bp_record_exists(&pool->region, index)))
+		return release_slow(pool, handle);
+
+	const struct bp_region *region = &pool->region;
+	struct bp_cache *cache = bp_current.cache;
+	struct bp_record *record = &region->records[index];
+	struct bp_bin *bin = &cache->bins[bp_peek(&record->size_class)];
+	const uint64_t next = bp_next_generation(handle);
+
+	/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
+	if (bp_unlikely(bin->n >= bin->limit || bin->kind != bp_handle_kind(handle) ||
+			!bp_swap(&record->word, bp_word_make(handle, region->mark, 1),
+				 bp_word_make(next, region->mark, 0))))
+		return release_slow(pool, handle);
+	BP_KILL_POINT("release.cached");
+
+	bin->items[bin->n++] =
+		(struct bp_cached){ next, bp_place_data(region, bp_index_place(region, index),
+							bin->class_bytes) };
+	bp_cache_charge(cache, -(int64_t)bin->class_bytes);
+	return bp_unlikely(atomic_load(&region->header->asleep)) ? rouse_daemon(pool) : 0;
+}

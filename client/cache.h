@@ -1,0 +1,73 @@
+/*
+ * Thread caches: for each connection and thread, a bounded stack of buffers for each size class.
+ *
+ * A bin is only a list of hints. The buffers are marked CACHED in the region, where a sweep or a
+ * process short of memory can take them back; the owner finds out when its claim fails. So a cache
+ * needs no lock, and nothing is lost with it.
+ */
+#pragma once
+
+#include "client/pool.h"
+#include "shm/arena.h"
+
+#define BP_NO_ARENA UINT32_MAX
+
+struct bp_bin {
+	struct bp_cached *items;
+	uint32_t n;
+	uint32_t limit; /* 0 for what is not cached */
+	uint32_t class_bytes;
+	uint16_t kind;
+	uint16_t batch; /* of the next refill */
+	uint64_t top_at_trim; /* unchanged means unused, since each use brings a new generation */
+};
+
+/* The connection owns it, and lends it to one thread at a time. */
+struct bp_cache {
+	uint32_t n_until_trim;
+	uint32_t arena; /* bound at the first refill */
+	_Atomic int64_t held_bytes; /* only its thread writes it */
+	struct bp_cache *next;
+	bool lent; /* under the fork lock */
+	alignas(32) struct bp_bin bins[BP_CLASSES];
+	struct bp_cached items[];
+};
+
+/* The calling thread's cache of the connection that it used last. */
+struct bp_current_cache {
+	uint64_t pool_id;
+	struct bp_cache *cache;
+};
+
+extern _Thread_local struct bp_current_cache bp_current
+	__attribute__((tls_model("initial-exec"), visibility("hidden")));
+
+/* Finds or makes the calling thread's cache; NULL if the process is out of memory. */
+struct bp_cache *bp_cache_get(bp_pool *pool);
+
+/* Fills an empty bin with at least one buffer. */
+int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
+
+/* Keeps a buffer that is cached under this holder, or gives it back. `cache` may be NULL. */
+void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
+
+/* Halves the bins that went unused since the last time. */
+void bp_cache_trim(bp_pool *pool, struct bp_cache *cache);
+
+void bp_caches_free(bp_pool *pool);
+
+/* The capacity that the connection holds: what its quota counts. Takes no lock. */
+int64_t bp_pool_held_bytes(const bp_pool *pool);
+
+static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
+{
+	bp_poke(&cache->held_bytes, bp_peek(&cache->held_bytes) + bytes);
+}
+
+static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
+{
+	if (bp_likely(bp_current.pool_id == pool->id))
+		bp_cache_charge(bp_current.cache, bytes);
+	else
+		bp_count(&pool->held_bytes, bytes);
+}

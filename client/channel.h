@@ -1,0 +1,15 @@
+/* A connection's object for one channel. Not installed. */
+#pragma once
+
+#include <bufpool/channel.h>
+
+#include "client/pool.h"
+#include "client/watch.h"
+
+struct bp_channel {
+	struct bp_queue queue;
+	bp_pool *pool;
+	_Atomic uint32_t spin_ns[2]; /* by event: how long spinning has lately been worth it */
+	_Atomic(struct bp_watch *) watches[2]; /* by event */
+	struct bp_attachment attachment;
+};

@@ -1,0 +1,55 @@
+/*
+ * A descriptor of the library's. Programs close all their descriptors and use the numbers again,
+ * so before each use it is compared with what it was.
+ */
+#pragma once
+
+#include <stdatomic.h>
+#include <sys/stat.h>
+
+#include "util/util.h"
+
+struct bp_owned_fd {
+	_Atomic int fd; /* -1 for none; stored last */
+	_Atomic uint64_t device, inode;
+	_Atomic int64_t position; /* tells descriptions of one file apart; 0 for no such check */
+};
+
+/* Takes `fd` over, also when it fails. */
+static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t position)
+{
+	struct stat status;
+
+	if (fstat(fd, &status) < 0 || (position && lseek(fd, position, SEEK_SET) < 0)) {
+		const int r = bp_errno();
+
+		close(fd);
+		return r;
+	}
+	owned->device = status.st_dev;
+	owned->inode = status.st_ino;
+	owned->position = position;
+	owned->fd = fd;
+	return 0;
+}
+
+/* The descriptor if it is still ours, else -1. Async-signal-safe. */
+static inline int bp_owned_fd_get(const struct bp_owned_fd *owned)
+{
+	const int fd = owned->fd;
+	struct stat status;
+
+	if (fd < 0 || fstat(fd, &status) < 0 || status.st_dev != owned->device ||
+	    status.st_ino != owned->inode ||
+	    (owned->position && lseek(fd, 0, SEEK_CUR) != owned->position))
+		return -1;
+	return fd;
+}
+
+static inline void bp_owned_fd_close(struct bp_owned_fd *owned)
+{
+	int fd = bp_owned_fd_get(owned);
+
+	owned->fd = -1;
+	bp_closep(&fd);
+}

@@ -1,0 +1,41 @@
+#include <errno.h>
+#include <string.h>
+
+#include <bufpool/pool.h>
+
+const char *bp_strerror(int error)
+{
+	const int number = error < 0 && error > -4096 ? -error : error;
+
+	switch (number) {
+	case ESTALE:
+		return "The handle names no live buffer";
+	case EPERM:
+		return "Not permitted: the caller holds no reference to this buffer";
+	case ENOMEM:
+		return "The pool has no room now";
+	case E2BIG:
+		return "The request is larger than the pool";
+	case EDQUOT:
+		return "The client's quota is used up";
+	case EOVERFLOW:
+		return "Too many references, or too large a range";
+	case ECHILD:
+		return "The connection was inherited across fork; connect again";
+	case ENOTCONN:
+		return "The pool's daemon does not answer";
+	case EREMCHG:
+		return "The daemon now serves another region; connect again";
+	case EUSERS:
+		return "The pool has its full number of clients";
+	case EPROTONOSUPPORT:
+		return "The daemon has another protocol or region format";
+	case EUCLEAN:
+		return "The pool's metadata is damaged";
+	default: {
+		const char *text = strerrordesc_np(number);
+
+		return text ? text : "Unknown error";
+	}
+	}
+}

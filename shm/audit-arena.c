@@ -1,0 +1,195 @@
+#include <string.h>
+
+#include "shm/arena.h"
+#include "shm/auditor.h"
+#include "shm/places.h"
+#include "shm/runs.h"
+#include "shm/subpages.h"
+
+/* The largest run map, in words: a tree of order 14. */
+#define MAP_WORDS_MAX ((2U << 14) / sizeof(uint64_t))
+
+/* Each brief wait ends at once when the holder is known to be stalled. */
+#define LOCK_TRIES 100U
+
+struct arena_audit {
+	struct bp_auditor *auditor;
+	struct bp_locked locked;
+	uint32_t n_chunks; /* that the arena owns */
+	uint32_t n_with_room[BP_CLASSES]; /* subpages */
+};
+
+/* Returns how many of the page's records are in use. */
+static uint32_t audit_records(const struct arena_audit *audit, struct bp_place place,
+			      unsigned size_class)
+{
+	const struct bp_region *region = audit->locked.region;
+	const struct bp_class *class = &region->classes.table[size_class];
+	const uint32_t n_records = bp_page_n_records(region, place);
+	uint32_t n_used = 0;
+
+	if (n_records < class->n_slots)
+		bp_auditor_fault(audit->auditor, "chunk %u page %u: has fewer records than slots",
+				 place.chunk, place.page);
+	for (; place.slot < n_records; place.slot++) {
+		const struct bp_record *record = &region->records[bp_place_index(region, place)];
+		const bool used = !bp_word_is_free(atomic_load(&record->word));
+		const bool inside = place.slot < class->n_slots;
+
+		n_used += used;
+		if (used && (!inside || bp_peek(&record->size_class) != size_class))
+			bp_auditor_fault(
+				audit->auditor,
+				"chunk %u page %u slot %u: a record not of its page's class",
+				place.chunk, place.page, place.slot);
+		if (inside && class->kind == BP_KIND_SUBPAGE &&
+		    used != (*bp_place_bitmap(region, place) >> (place.slot % 64) & 1))
+			bp_auditor_fault(
+				audit->auditor,
+				"chunk %u page %u slot %u: the bitmap and the record differ",
+				place.chunk, place.page, place.slot);
+	}
+	return n_used;
+}
+
+/* Enters the page's run, if one starts here, into the expected map, and returns its length. */
+static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, void *expected_map)
+{
+	const struct bp_region *region = audit->locked.region;
+	const struct bp_page *page = bp_place_page(region, place);
+	const unsigned size_class = bp_once(page->size_class);
+	const struct bp_class *class = &region->classes.table[size_class];
+	const uint32_t n_used = audit_records(audit, place, size_class);
+
+	if (size_class == 0)
+		return 0;
+	if (!bp_place_fits(region, place, size_class) ||
+	    !bp_runs_reserve(region, expected_map, place.page, class->n_pages)) {
+		bp_auditor_fault(audit->auditor,
+				 "chunk %u page %u: its run overlaps or has no class", place.chunk,
+				 place.page);
+		return 0;
+	}
+
+	if (class->kind != BP_KIND_SUBPAGE) {
+		if (n_used == 0)
+			bp_auditor_fault(audit->auditor, "chunk %u page %u: a run with no buffer",
+					 place.chunk, place.page);
+		return class->n_pages;
+	}
+
+	const uint32_t last_freed = bp_once(page->last_freed);
+	place.slot = last_freed - 1;
+	if (page->n_free + n_used != class->n_slots ||
+	    (last_freed && (last_freed > class->n_slots ||
+			    *bp_place_bitmap(region, place) >> (place.slot % 64) & 1)))
+		bp_auditor_fault(audit->auditor, "chunk %u page %u: the subpage's counts are wrong",
+				 place.chunk, place.page);
+	audit->n_with_room[size_class] += page->n_free > 0;
+	return class->n_pages;
+}
+
+static void audit_chunk(struct arena_audit *audit, uint32_t number)
+{
+	const struct bp_region *region = audit->locked.region;
+	const struct bp_chunk *chunk = &region->chunks[number];
+	uint64_t expected_map[MAP_WORDS_MAX];
+	uint32_t n_free = region->n_pages;
+
+	audit->n_chunks++;
+	bp_runs_reset(region, expected_map);
+	for (uint32_t page = 0; page < region->n_pages; page++)
+		n_free -= audit_page(audit, (struct bp_place){ number, page, 0 }, expected_map);
+
+	if (memcmp(expected_map, bp_chunk_book(region, number), bp_runs_map_bytes(region)) != 0)
+		bp_auditor_fault(audit->auditor, "chunk %u: the memory map and the pages differ",
+				 number);
+	if (bp_peek(&chunk->n_free_pages) != n_free ||
+	    chunk->longest < bp_runs_longest(region, expected_map))
+		bp_auditor_fault(audit->auditor, "chunk %u: its count of free pages is wrong",
+				 number);
+}
+
+/* Returns the list's length as far as it is sound. Right back links rule out a cycle. */
+static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_list_id id)
+{
+	const struct bp_region *region = audit->locked.region;
+	const struct bp_chunk_list *list = &audit->locked.arena->lists[id];
+	uint32_t n = 0, previous = 0;
+
+	for (uint32_t link = bp_once(list->first); link; n++) {
+		if (!bp_locked_owns(&audit->locked, link - 1) || n > region->n_chunks ||
+		    region->chunks[link - 1].previous != previous) {
+			bp_auditor_fault(audit->auditor, "arena %u: chunk list %u has a bad link",
+					 audit->locked.number, id);
+			break;
+		}
+
+		const struct bp_chunk *chunk = &region->chunks[link - 1];
+		if (bp_peek(&chunk->list) != id || chunk->longest > list->longest ||
+		    !bp_list_fits(id, bp_chunk_usage(region, link - 1)))
+			bp_auditor_fault(audit->auditor,
+					 "chunk %u: does not belong in chunk list %u", link - 1,
+					 id);
+		previous = link;
+		link = bp_once(chunk->next);
+	}
+	return n;
+}
+
+static bool subpage_list_sound(const struct arena_audit *audit, unsigned size_class)
+{
+	const struct bp_region *region = audit->locked.region;
+	uint32_t link = bp_once(audit->locked.arena->subpages[size_class]), previous = 0;
+
+	for (uint32_t n = 0; n < audit->n_with_room[size_class]; n++) {
+		const struct bp_place place = bp_subpage_place(region, link);
+
+		if (!link || !bp_locked_owns(&audit->locked, place.chunk))
+			return false;
+
+		const struct bp_page *page = bp_place_page(region, place);
+		if (page->size_class != size_class || !page->n_free || page->previous != previous)
+			return false;
+		previous = link;
+		link = bp_once(page->next);
+	}
+	return link == 0;
+}
+
+static bool lock_for_audit(struct arena_audit *audit, uint32_t arena)
+{
+	for (unsigned i = 0; i < LOCK_TRIES; i++) {
+		if (bp_arena_lock(&audit->locked, audit->auditor->region, arena, BP_WAIT_BRIEF) ==
+		    0)
+			return true;
+		nanosleep(&(struct timespec){ 0, 2 * (long)BP_NS_PER_MS }, NULL);
+	}
+	bp_auditor_fault(audit->auditor,
+			 "arena %u: not audited: client %u keeps its lock (stopped?)", arena,
+			 bp_token_slot(atomic_load(&audit->locked.arena->lock.word)));
+	return false;
+}
+
+void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena)
+{
+	const struct bp_region *region = auditor->region;
+	struct arena_audit audit = { .auditor = auditor };
+	uint32_t n_listed = 0;
+
+	if (!lock_for_audit(&audit, arena))
+		return;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (bp_locked_owns(&audit.locked, chunk))
+			audit_chunk(&audit, chunk);
+	for (enum bp_list_id id = 0; id < BP_LISTS; id++)
+		n_listed += audit_chunk_list(&audit, id);
+	if (n_listed != audit.n_chunks)
+		bp_auditor_fault(auditor, "arena %u: its chunk lists miss a chunk", arena);
+	for (unsigned size_class = 0; size_class < BP_CLASSES; size_class++)
+		if (!subpage_list_sound(&audit, size_class))
+			bp_auditor_fault(auditor, "arena %u: the subpage list of class %u is wrong",
+					 arena, size_class);
+	bp_arena_unlock(&audit.locked);
+}

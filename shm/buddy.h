@@ -1,0 +1,26 @@
+/*
+ * Netty's memoryMap: a complete binary tree in a byte array, with the root at index 1. A node's
+ * byte is the smallest depth at which its subtree has a wholly free node, or max_order + 1.
+ * Runs are a power of two of pages. No content of the map leads outside it.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+void bp_buddy_reset(uint8_t *map, unsigned max_order);
+
+/* The first page of the leftmost free run, which it takes; -1 if there is none. */
+int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages);
+
+/* Takes one particular run; false if it is misaligned or not free. */
+bool bp_buddy_reserve(uint8_t *map, unsigned max_order, uint32_t page, uint32_t n_pages);
+
+void bp_buddy_give(uint8_t *map, unsigned max_order, uint32_t page, uint32_t n_pages);
+
+static inline uint32_t bp_buddy_longest(const uint8_t *map, unsigned max_order)
+{
+	const unsigned depth = map[1];
+
+	return depth > max_order ? 0 : 1U << (max_order - depth);
+}

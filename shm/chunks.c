@@ -1,0 +1,248 @@
+#include "shm/chunks.h"
+
+#include "shm/bell.h"
+#include "shm/killpoint.h"
+#include "shm/runs.h"
+
+/* A chunk moves down below the lower bound, and up at the upper one. */
+static const struct {
+	uint8_t lower, upper;
+} bounds[BP_LISTS] = {
+	[BP_QINIT] = { 0, 25 },	 [BP_Q000] = { 1, 50 },	  [BP_Q025] = { 25, 75 },
+	[BP_Q050] = { 50, 100 }, [BP_Q075] = { 75, 100 }, [BP_Q100] = { 100, 101 },
+};
+
+static const uint8_t search_order[] = { BP_Q050, BP_Q025, BP_Q000, BP_QINIT, BP_Q075 };
+
+unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk)
+{
+	const uint32_t stored = bp_peek(&region->chunks[chunk].n_free_pages);
+	const uint32_t n_free = BP_MIN(stored, region->n_pages);
+
+	return n_free ? BP_MIN(99, 100 - (n_free * 100 >> region->max_order)) : 100;
+}
+
+bool bp_list_fits(enum bp_list_id list, unsigned usage)
+{
+	return usage >= bounds[list].lower && usage < bounds[list].upper;
+}
+
+/* The chunk behind a link; NULL at the end of a list, and for a link that is damaged. */
+static struct bp_chunk *follow(const struct bp_locked *locked, uint32_t link)
+{
+	if (link && !bp_locked_owns(locked, link - 1)) {
+		bp_locked_damage(locked, "a chunk list");
+		return NULL;
+	}
+	return link ? &locked->region->chunks[link - 1] : NULL;
+}
+
+static void join(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
+{
+	struct bp_chunk_list *list = &locked->arena->lists[id];
+	struct bp_chunk *chunk = &locked->region->chunks[number];
+	struct bp_chunk *first = follow(locked, bp_once(list->first));
+
+	bp_poke(&chunk->list, id);
+	chunk->previous = 0;
+	chunk->next = list->first;
+	if (first)
+		first->previous = number + 1;
+	BP_KILL_POINT("list.joining");
+	list->first = number + 1;
+	list->longest = BP_MAX(list->longest, chunk->longest);
+}
+
+static void leave(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
+{
+	const struct bp_chunk *chunk = &locked->region->chunks[number];
+	struct bp_chunk *previous = follow(locked, bp_once(chunk->previous));
+	struct bp_chunk *next = follow(locked, bp_once(chunk->next));
+
+	if (previous)
+		previous->next = chunk->next;
+	else
+		locked->arena->lists[id].first = chunk->next;
+	BP_KILL_POINT("list.leaving");
+	if (next)
+		next->previous = chunk->previous;
+}
+
+static enum bp_list_id list_of(const struct bp_locked *locked, uint32_t chunk)
+{
+	const uint32_t id = bp_peek(&locked->region->chunks[chunk].list);
+
+	if (id < BP_LISTS)
+		return id;
+	bp_locked_damage(locked, "a chunk's list number");
+	return BP_QINIT;
+}
+
+static enum bp_list_id rise(enum bp_list_id id, unsigned usage)
+{
+	while (usage >= bounds[id].upper)
+		id++;
+	return id;
+}
+
+void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk)
+{
+	join(locked, chunk, rise(BP_QINIT, bp_chunk_usage(locked->region, chunk)));
+}
+
+static void turn_spare(const struct bp_locked *locked, uint32_t chunk)
+{
+	BP_KILL_POINT("chunk.unlisted");
+	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_SPARE);
+	BP_KILL_POINT("chunk.given_up");
+	bp_bits_set(locked->region->spare_chunks, chunk);
+}
+
+bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk)
+{
+	if (bp_chunk_usage(locked->region, chunk) > 0)
+		return false;
+	leave(locked, chunk, list_of(locked, chunk));
+	turn_spare(locked, chunk);
+	return true;
+}
+
+void bp_chunks_give(const struct bp_locked *locked, struct bp_place place, uint32_t n_pages)
+{
+	const struct bp_region *region = locked->region;
+	struct bp_chunk *chunk = &region->chunks[place.chunk];
+	const enum bp_list_id from = list_of(locked, place.chunk);
+	struct bp_chunk_list *list = &locked->arena->lists[from];
+
+	bp_runs_give(region, bp_chunk_book(region, place.chunk), place.page, n_pages,
+		     &chunk->longest);
+	BP_KILL_POINT("run.given");
+	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) + n_pages);
+
+	const unsigned usage = bp_chunk_usage(region, place.chunk);
+	if (usage >= bounds[from].lower) {
+		list->longest = BP_MAX(list->longest, chunk->longest);
+		return;
+	}
+
+	leave(locked, place.chunk, from);
+	if (usage == 0) {
+		turn_spare(locked, place.chunk);
+		return;
+	}
+
+	enum bp_list_id to = from;
+	while (usage < bounds[to].lower)
+		to--;
+	join(locked, place.chunk, to);
+}
+
+static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enum bp_list_id from,
+			    uint32_t n_pages, struct bp_place *place)
+{
+	const struct bp_region *region = locked->region;
+	struct bp_chunk *chunk = &region->chunks[number];
+	const int32_t page =
+		bp_runs_take(region, bp_chunk_book(region, number), n_pages, &chunk->longest);
+
+	if (page < 0)
+		return false;
+	BP_KILL_POINT("run.taken");
+	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - n_pages);
+
+	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
+	if (to != from) {
+		leave(locked, number, from);
+		join(locked, number, to);
+	}
+	*place = (struct bp_place){ .chunk = number, .page = (uint32_t)page };
+	return true;
+}
+
+/* A walk that fails leaves the list's true longest run, so that the next one is skipped. */
+static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id, uint32_t n_pages,
+			   struct bp_place *place)
+{
+	struct bp_chunk_list *list = &locked->arena->lists[id];
+	uint32_t link = bp_once(list->first), longest = 0, n_steps = 0;
+
+	for (const struct bp_chunk *chunk; (chunk = follow(locked, link));) {
+		if (chunk->longest >= n_pages &&
+		    take_from_chunk(locked, link - 1, id, n_pages, place))
+			return true;
+		if (++n_steps > locked->region->n_chunks) {
+			bp_locked_damage(locked, "a chunk list");
+			break;
+		}
+		longest = BP_MAX(longest, chunk->longest);
+		link = bp_once(chunk->next);
+	}
+	list->longest = longest;
+	return false;
+}
+
+static bool take_from_lists(const struct bp_locked *locked, const struct bp_class *size_class,
+			    bool skipped_too, struct bp_place *place)
+{
+	for (size_t i = 0; i < BP_ARRAY_SIZE(search_order); i++) {
+		const enum bp_list_id id = search_order[i];
+
+		if (locked->arena->lists[id].longest < size_class->n_pages)
+			continue;
+
+		const uint64_t most_bytes =
+			bp_chunk_bytes(locked->region) * (100U - BP_MAX(1, bounds[id].lower)) / 100;
+		if ((skipped_too || size_class->bytes <= most_bytes) &&
+		    take_from_list(locked, id, size_class->n_pages, place))
+			return true;
+	}
+	return false;
+}
+
+/* Clears a hint, unless the chunk has turned spare again meanwhile. */
+static void unhint(struct bp_region *region, uint32_t chunk)
+{
+	bp_bits_clear(region->spare_chunks, chunk);
+	if (atomic_load(&region->chunks[chunk].owner) == BP_CHUNK_SPARE)
+		bp_bits_set(region->spare_chunks, chunk);
+}
+
+static bool take_from_spare(const struct bp_locked *locked, uint32_t n_pages,
+			    struct bp_place *place)
+{
+	struct bp_region *region = locked->region;
+
+	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
+		struct bp_chunk *chunk = &region->chunks[number];
+
+		if (!bp_swap32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_ARENA + locked->number)) {
+			unhint(region, number);
+			continue;
+		}
+		BP_KILL_POINT("chunk.adopted");
+		unhint(region, number);
+		bp_count(&chunk->n_adoptions, 1);
+		bp_runs_reset(region, bp_chunk_book(region, number));
+		bp_poke(&chunk->n_free_pages, region->n_pages);
+		chunk->longest = region->n_pages;
+		join(locked, number, BP_QINIT);
+
+		/* The daemon can commit the next spare while this one fills. */
+		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
+			    region->n_chunks &&
+		    bp_region_may_grow(region))
+			bp_bell_ring(region);
+		return take_from_chunk(locked, number, BP_QINIT, n_pages, place);
+	}
+	return false;
+}
+
+int bp_chunks_take(const struct bp_locked *locked, const struct bp_class *size_class,
+		   enum bp_reach reach, struct bp_place *place)
+{
+	if (take_from_lists(locked, size_class, false, place) ||
+	    (reach >= BP_REACH_SPARE && take_from_spare(locked, size_class->n_pages, place)) ||
+	    (reach >= BP_REACH_ALL && take_from_lists(locked, size_class, true, place)))
+		return 0;
+	return -ENOMEM;
+}

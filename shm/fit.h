@@ -1,0 +1,18 @@
+/* First fit over a bitmap of pages in use, for runs of any length that start on any page. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+void bp_fit_reset(uint64_t *map, uint32_t n_total);
+
+/* The first page of the lowest fit, which it takes; or -1, and the longest free run. */
+int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest);
+
+/* Takes one particular run, which lies inside the chunk; false if it is not free. */
+bool bp_fit_reserve(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages);
+
+/* Returns the length of the free run that these pages are now part of. */
+uint32_t bp_fit_give(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages);
+
+uint32_t bp_fit_longest(const uint64_t *map, uint32_t n_total);
