@@ -34,6 +34,7 @@ include tools/local.mk
 include examples/local.mk
 include bench/local.mk
 include systemd/local.mk
+include scripts/local.mk
 include tests/local.mk
 include tests/unit/local.mk
 include tests/api/local.mk

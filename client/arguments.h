@@ -6,17 +6,6 @@
 #include "client/pool.h"
 #include "shm/buffer.h"
 
-/* An older caller gets the fields that it knows; a newer one gets zeroes in those that we do not.
- */
-static inline int bp_output_struct(void *to, size_t to_size, const void *from, size_t from_size)
-{
-	if (!to || to_size == 0)
-		return -EINVAL;
-	memset(to, 0, to_size);
-	memcpy(to, from, BP_MIN(to_size, from_size));
-	return 0;
-}
-
 static inline void bp_output_buf(struct bp_buf *buf, const struct bp_region *region, uint64_t index)
 {
 	const struct bp_buffer buffer = bp_buffer_describe(region, index);

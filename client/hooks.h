@@ -8,7 +8,7 @@
 /* An object that must not outlive its connection, or that holds descriptors across a fork. */
 struct bp_attachment {
 	struct bp_attachment *next;
-	/* From bp_close(), while the pool still works. Must call bp_pool_detach(). */
+	/* From bp_close(), under the fork lock, while the pool works. Must bp_pool_detach(). */
 	void (*close)(struct bp_attachment *attachment);
 	/* In the child of a fork, async-signal-safe: close descriptors, touch nothing shared. */
 	void (*forked)(struct bp_attachment *attachment);

@@ -4,7 +4,7 @@ client_sources += \
 	client/cache.c client/cache.h \
 	client/channel.c client/channel.h \
 	client/handle.c client/hooks.h \
-	client/link.c client/link.h \
+	client/uplink.c client/uplink.h \
 	client/message.c client/name.c client/ownedfd.h \
 	client/pool.c client/pool.h \
 	client/registry.c client/registry.h \

@@ -5,7 +5,7 @@
 
 #include "client/arguments.h"
 #include "client/cache.h"
-#include "client/link.h"
+#include "client/uplink.h"
 #include "client/registry.h"
 #include "client/source.h"
 #include "client/tracker.h"
@@ -20,7 +20,7 @@ static bool is_alive(struct bp_region *region, uint32_t token)
 	const bp_pool *pool = BP_CONTAINER_OF(region, bp_pool, region);
 	int fd;
 
-	return bp_link_lease_fd(pool->link, BP_LINK_QUICK, &fd) < 0 ||
+	return bp_uplink_lease_fd(pool->link, &fd) < 0 ||
 	       bp_lease_held(fd, token) != 0;
 }
 
@@ -45,11 +45,11 @@ static int finish_opening(bp_pool *pool, int r, bp_pool **poolp)
 static int attach(bp_pool *pool, const char *socket_path)
 {
 	/* Registered before it has descriptors, so that a fork at any moment closes them. */
-	int r = bp_link_new(socket_path, &pool->link);
+	int r = bp_uplink_new(socket_path, &pool->link);
 	if (r == 0)
 		r = bp_registry_add(pool);
 	if (r == 0)
-		r = bp_link_attach(pool->link, &pool->region);
+		r = bp_uplink_attach(pool->link, &pool->region);
 	if (r < 0)
 		return r;
 
@@ -95,18 +95,18 @@ void bp_close(bp_pool *pool)
 {
 	if (!pool)
 		return;
-	while (pool->attachments)
-		pool->attachments->close(pool->attachments);
 
 	bp_fork_block();
+	while (pool->attachments)
+		pool->attachments->close(pool->attachments);
 	bp_registry_remove(pool);
 	if (!pool->inherited)
 		bp_region_unmap(&pool->region);
 	if (pool->link)
-		bp_link_end_lease_locked(pool->link);
+		bp_uplink_end_lease_locked(pool->link);
 	bp_fork_unblock();
 
-	bp_link_free(pool->link);
+	bp_uplink_free(pool->link);
 	bp_caches_free(pool);
 	free(pool->tracker);
 	free((void *)pool->faulted_epochs);
@@ -143,7 +143,7 @@ int bp_trim(bp_pool *pool)
 		return r;
 	bp_reclaim(&pool->region, BP_WAIT_BRIEF);
 	if (pool->link)
-		return bp_link_trim(pool->link);
+		return bp_uplink_trim(pool->link);
 	bp_source_return(pool, 0);
 	return 0;
 }
@@ -152,7 +152,7 @@ int bp_pool_settle(bp_pool *pool)
 {
 	const int r = bp_pool_check(pool);
 
-	return r < 0 || !pool->link ? r : bp_link_settle(pool->link);
+	return r < 0 || !pool->link ? r : bp_uplink_settle(pool->link);
 }
 
 int bp_pool_usable(const bp_pool *pool)
@@ -166,7 +166,7 @@ int bp_pool_lease_fd(bp_pool *pool, int *fd)
 
 	if (r < 0)
 		return r;
-	return pool->link ? bp_link_lease_fd(pool->link, BP_LINK_PATIENT, fd) : -EOPNOTSUPP;
+	return pool->link ? bp_uplink_lease_fd(pool->link, fd) : -EOPNOTSUPP;
 }
 
 void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span)

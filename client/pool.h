@@ -7,7 +7,7 @@
 #include "shm/supply.h"
 
 struct bp_cache;
-struct bp_link;
+struct bp_uplink;
 struct bp_tracker;
 
 struct bp_pool {
@@ -20,7 +20,7 @@ struct bp_pool {
 	uint64_t id;
 	bool inherited; /* across a fork */
 
-	struct bp_link *link; /* to the daemon; NULL for a private pool */
+	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
 	struct bp_supply supply; /* a private pool's, under the fork lock */
 	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
 

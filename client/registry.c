@@ -1,6 +1,6 @@
 #include "client/registry.h"
 
-#include "client/link.h"
+#include "client/uplink.h"
 #include "shm/private.h"
 
 static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -30,7 +30,7 @@ static void disown(bp_pool *pool)
 {
 	pool->inherited = true;
 	pool->fast_id = BP_NO_FAST_PATH;
-	bp_link_forked(pool->link);
+	bp_uplink_forked(pool->link);
 	for (struct bp_attachment *each = pool->attachments; each; each = each->next)
 		each->forked(each);
 }

@@ -2,7 +2,7 @@
 
 #include <sys/mman.h>
 
-#include "client/link.h"
+#include "client/uplink.h"
 #include "shm/buffer.h"
 #include "shm/reclaim.h"
 
@@ -21,10 +21,10 @@ struct search {
 	int cause; /* what to report, if nothing is found */
 };
 
-static int grow(bp_pool *pool, enum bp_link_wait wait)
+static int grow(bp_pool *pool, enum bp_uplink_wait wait)
 {
 	if (pool->link)
-		return bp_link_grow(pool->link, wait);
+		return bp_uplink_grow(pool->link, wait);
 
 	bp_fork_block();
 	const int r = bp_supply_grow(&pool->supply);
@@ -73,7 +73,7 @@ static int try_growing(struct search *search)
 		if (search->cause != -ENOMEM || !bp_region_may_grow(region))
 			break;
 
-		const int r = grow(search->pool, BP_LINK_QUICK);
+		const int r = grow(search->pool, BP_UPLINK_QUICK);
 		if (r < 0) {
 			search->cause = r;
 			break;
@@ -119,7 +119,7 @@ static bp_noinline int take_under_pressure(struct search *search)
 		if (!asked) {
 			const int r =
 				grow(search->pool,
-				     search->cause == -ENOTCONN ? BP_LINK_PATIENT : BP_LINK_QUICK);
+				     search->cause == -ENOTCONN ? BP_UPLINK_PATIENT : BP_UPLINK_QUICK);
 
 			asked = true;
 			if (r == -EREMCHG)
@@ -166,7 +166,7 @@ int bp_source_take(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_
 static int ask_for_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 {
 	if (pool->link)
-		return bp_link_huge(pool->link, size, handle);
+		return bp_uplink_huge(pool->link, size, handle);
 
 	bp_fork_block();
 	const int r =

@@ -30,6 +30,14 @@ const char *bp_strerror(int error)
 		return "The pool has its full number of clients";
 	case EPROTONOSUPPORT:
 		return "The daemon has another protocol or region format";
+	case ENODATA:
+		return "Read past the writer index";
+	case ENOBUFS:
+		return "No buffer space: the maximum capacity is reached";
+	case ERANGE:
+		return "Index out of range";
+	case EXDEV:
+		return "The buffer is not in this pool";
 	case EUCLEAN:
 		return "The pool's metadata is damaged";
 	default: {

@@ -1,4 +1,4 @@
-#include "client/link.h"
+#include "client/uplink.h"
 
 #include <limits.h>
 #include <poll.h>
@@ -19,7 +19,7 @@
 #define SILENCE_NS BP_NS_PER_S /* no quick requests for so long after one went unanswered */
 #define RETRY_NS (10 * BP_NS_PER_MS)
 
-struct bp_link {
+struct bp_uplink {
 	struct sockaddr_un address;
 	socklen_t address_length;
 	_Atomic uint64_t silent_until_ns;
@@ -40,14 +40,14 @@ static void pause_before_retry(void)
 	nanosleep(&(struct timespec){ 0, RETRY_NS }, NULL);
 }
 
-static void hang_up(struct bp_link *link)
+static void hang_up(struct bp_uplink *link)
 {
 	bp_fork_block();
 	bp_owned_fd_close(&link->socket);
 	bp_fork_unblock();
 }
 
-static int dial(struct bp_link *link, uint64_t deadline_ns)
+static int dial(struct bp_uplink *link, uint64_t deadline_ns)
 {
 	bp_fork_block();
 	const int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
@@ -85,7 +85,7 @@ static int await_readable(int fd, uint64_t deadline_ns)
 }
 
 /* The lease's description is told from others of the same file by a position of its own. */
-static int keep_descriptors(struct bp_link *link, struct bp_wire_fds *fds, uint32_t token)
+static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds, uint32_t token)
 {
 	int r = 0;
 
@@ -98,7 +98,7 @@ static int keep_descriptors(struct bp_link *link, struct bp_wire_fds *fds, uint3
 	return r;
 }
 
-static int receive(struct bp_link *link, int fd, Bp__Wire__Reply *reply)
+static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
 {
 	struct bp_wire_fds fds = { 0 };
 	ProtobufCMessage *message;
@@ -115,7 +115,7 @@ static int receive(struct bp_link *link, int fd, Bp__Wire__Reply *reply)
 }
 
 /* 0 once there is a reply, whatever it says. */
-static int exchange(struct bp_link *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		    uint64_t deadline_ns)
 {
 	const int fd = bp_owned_fd_get(&link->socket);
@@ -147,7 +147,7 @@ static int result_of(const Bp__Wire__Reply *reply)
 }
 
 /* Connects and attaches: for the first time, or to the slot that the link already has. */
-static int greet(struct bp_link *link, uint64_t deadline_ns)
+static int greet(struct bp_uplink *link, uint64_t deadline_ns)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 	Bp__Wire__Attach attach = BP__WIRE__ATTACH__INIT;
@@ -187,7 +187,7 @@ static bool means_no_daemon(int error)
 }
 
 /* With no request, it only renews the socket and the lease's descriptor. */
-static int call_locked(struct bp_link *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+static int call_locked(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		       uint64_t restart_ns, uint64_t answer_ns)
 {
 	int r = request ? exchange(link, request, reply, answer_ns) : -ECONNRESET;
@@ -203,11 +203,11 @@ static int call_locked(struct bp_link *link, Bp__Wire__Request *request, Bp__Wir
 	return r;
 }
 
-static int call(struct bp_link *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
-		enum bp_link_wait wait, uint64_t extra_ns)
+static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		enum bp_uplink_wait wait, uint64_t extra_ns)
 {
 	const uint64_t now_ns = bp_now_ns();
-	const bool quick = wait == BP_LINK_QUICK;
+	const bool quick = wait == BP_UPLINK_QUICK;
 	int cancel_state;
 
 	if (quick && now_ns < link->silent_until_ns)
@@ -239,7 +239,7 @@ static int call(struct bp_link *link, Bp__Wire__Request *request, Bp__Wire__Repl
 	return r < 0 ? r : result_of(reply);
 }
 
-int bp_link_grow(struct bp_link *link, enum bp_link_wait wait)
+int bp_uplink_grow(struct bp_uplink *link, enum bp_uplink_wait wait)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 
@@ -248,7 +248,7 @@ int bp_link_grow(struct bp_link *link, enum bp_link_wait wait)
 	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, wait, 0);
 }
 
-int bp_link_huge(struct bp_link *link, uint64_t size, uint64_t *handle)
+int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
@@ -258,18 +258,18 @@ int bp_link_huge(struct bp_link *link, uint64_t size, uint64_t *handle)
 	request.huge->size = size;
 
 	const int r =
-		call(link, &request, &reply, BP_LINK_PATIENT, size / BP_MIB * ANSWER_NS_PER_MIB);
+		call(link, &request, &reply, BP_UPLINK_PATIENT, size / BP_MIB * ANSWER_NS_PER_MIB);
 	*handle = reply.handle;
 	return r;
 }
 
-int bp_link_trim(struct bp_link *link)
+int bp_uplink_trim(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 
 	request.body_case = BP__WIRE__REQUEST__BODY_TRIM;
 	request.trim = &(Bp__Wire__Trim)BP__WIRE__TRIM__INIT;
-	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_LINK_PATIENT, 0);
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
 
 static Bp__Wire__Request settle_request(void)
@@ -282,20 +282,20 @@ static Bp__Wire__Request settle_request(void)
 	return request;
 }
 
-int bp_link_settle(struct bp_link *link)
+int bp_uplink_settle(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = settle_request();
 
-	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_LINK_PATIENT, 0);
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
 
-int bp_link_lease_fd(struct bp_link *link, enum bp_link_wait wait, int *fd)
+int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 {
 	int lease_fd = bp_owned_fd_get(&link->lease);
 
 	/* The program has closed it; the mapping has kept the lease. */
 	if (lease_fd < 0) {
-		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, wait, 0);
+		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_QUICK, 0);
 
 		if (r < 0)
 			return r;
@@ -305,7 +305,7 @@ int bp_link_lease_fd(struct bp_link *link, enum bp_link_wait wait, int *fd)
 	return 0;
 }
 
-int bp_link_attach(struct bp_link *link, struct bp_region *region)
+int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 {
 	struct bp_identity identity;
 
@@ -325,7 +325,7 @@ int bp_link_attach(struct bp_link *link, struct bp_region *region)
 }
 
 /* An absolute path, if it fits, lets the program change its directory and still connect again. */
-static int resolve(struct bp_link *link, const char *path)
+static int resolve(struct bp_uplink *link, const char *path)
 {
 	char absolute[sizeof(link->address.sun_path)];
 
@@ -338,9 +338,9 @@ static int resolve(struct bp_link *link, const char *path)
 	return bp_wire_address(path, &link->address, &link->address_length);
 }
 
-int bp_link_new(const char *socket_path, struct bp_link **linkp)
+int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
 {
-	struct bp_link *link = calloc(1, sizeof(*link));
+	struct bp_uplink *link = calloc(1, sizeof(*link));
 
 	if (!link)
 		return -ENOMEM;
@@ -355,19 +355,19 @@ int bp_link_new(const char *socket_path, struct bp_link **linkp)
 	return r;
 }
 
-void bp_link_end_lease_locked(struct bp_link *link)
+void bp_uplink_end_lease_locked(struct bp_uplink *link)
 {
 	bp_owned_fd_close(&link->lease);
 	bp_closep(&link->data_fd);
 }
 
-void bp_link_forked(struct bp_link *link)
+void bp_uplink_forked(struct bp_uplink *link)
 {
-	bp_link_end_lease_locked(link);
+	bp_uplink_end_lease_locked(link);
 	bp_owned_fd_close(&link->socket);
 }
 
-void bp_link_free(struct bp_link *link)
+void bp_uplink_free(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = settle_request();
 
