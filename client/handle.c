@@ -3,6 +3,7 @@
 #include "client/cache.h"
 #include "client/tracker.h"
 #include "shm/ref.h"
+#include "util/sized.h"
 
 int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site)
 {
@@ -92,5 +93,5 @@ int bp_handle_decode(bp_pool *pool, bp_handle handle, struct bp_handle_info *inf
 	};
 	if (!kind || !all.generation || place.chunk >= region->n_chunks)
 		return -ESTALE;
-	return bp_output_struct(info, info_size, &all, sizeof(all));
+	return bp_sized_write(info, info_size, &all, sizeof(all));
 }

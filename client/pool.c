@@ -3,25 +3,24 @@
 
 #include <string.h>
 
-#include "client/arguments.h"
 #include "client/cache.h"
-#include "client/uplink.h"
 #include "client/registry.h"
 #include "client/source.h"
 #include "client/tracker.h"
+#include "client/uplink.h"
 #include "proto/wire.h"
 #include "shm/lease.h"
 #include "shm/private.h"
 #include "shm/reclaim.h"
 #include "shm/walk.h"
+#include "util/sized.h"
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
 	const bp_pool *pool = BP_CONTAINER_OF(region, bp_pool, region);
 	int fd;
 
-	return bp_uplink_lease_fd(pool->link, &fd) < 0 ||
-	       bp_lease_held(fd, token) != 0;
+	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_held(fd, token) != 0;
 }
 
 static bp_pool *pool_new(void)
@@ -132,7 +131,7 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 		.cached_bytes = totals.cached_bytes,
 		.free_bytes = totals.committed_bytes - totals.live_bytes - totals.cached_bytes,
 	};
-	return bp_output_struct(stats, stats_size, &all, sizeof(all));
+	return bp_sized_write(stats, stats_size, &all, sizeof(all));
 }
 
 int bp_trim(bp_pool *pool)

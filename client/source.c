@@ -118,8 +118,8 @@ static bp_noinline int take_under_pressure(struct search *search)
 		/* Before it refuses, the daemon sweeps those who have just died. */
 		if (!asked) {
 			const int r =
-				grow(search->pool,
-				     search->cause == -ENOTCONN ? BP_UPLINK_PATIENT : BP_UPLINK_QUICK);
+				grow(search->pool, search->cause == -ENOTCONN ? BP_UPLINK_PATIENT
+									      : BP_UPLINK_QUICK);
 
 			asked = true;
 			if (r == -EREMCHG)

@@ -295,7 +295,8 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 
 	/* The program has closed it; the mapping has kept the lease. */
 	if (lease_fd < 0) {
-		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_QUICK, 0);
+		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
+				   BP_UPLINK_QUICK, 0);
 
 		if (r < 0)
 			return r;

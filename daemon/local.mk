@@ -17,7 +17,7 @@ daemon_sources = \
 	daemon/watch.c daemon/watch.h
 daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LIBS)
 
-EXTRA_PROGRAMS += daemon/bufpoold
+bin_PROGRAMS += daemon/bufpoold
 daemon_bufpoold_SOURCES = $(daemon_sources)
 daemon_bufpoold_CPPFLAGS = $(AM_CPPFLAGS) $(SYSTEMD_CFLAGS)
 daemon_bufpoold_LDADD = $(daemon_libs) shm/libshm.la

@@ -24,3 +24,13 @@ static inline int bp_sized_read(void *ours, size_t size, const void *given, size
 	memcpy(ours, given, BP_MIN(size, given_size));
 	return 0;
 }
+
+/* Fills a caller's structure of any release from ours; fields that we do not know get zeros. */
+static inline int bp_sized_write(void *given, size_t given_size, const void *ours, size_t size)
+{
+	if (!given || given_size == 0)
+		return -EINVAL;
+	memset(given, 0, given_size);
+	memcpy(given, ours, BP_MIN(given_size, size));
+	return 0;
+}
