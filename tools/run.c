@@ -4,8 +4,8 @@
 #include <sys/wait.h>
 
 #include "tools/cli.h"
-#include "tools/keeper.h"
 #include "tools/pool_options.h"
+#include "tools/supervisor.h"
 
 /* As shells report them. */
 #define EXIT_CANNOT_RUN 126
@@ -74,7 +74,7 @@ static int run_command(char **command, const char *socket_path)
 int bp_cmd_run(int argc, char **argv)
 {
 	struct bp_config config;
-	struct bp_keeper keeper;
+	struct bp_supervisor supervisor;
 	const struct bp_config_request request = bp_pool_options_parse(&config, argc, argv);
 
 	if (request.first_operand >= argc)
@@ -82,11 +82,11 @@ int bp_cmd_run(int argc, char **argv)
 
 	/* If it came to us ignored, no child could be waited for. */
 	signal(SIGCHLD, SIG_DFL);
-	if (!bp_keeper_start(&keeper, &config, request.socket_given, argv + 1,
-			     (size_t)request.first_operand - 1))
+	if (!bp_supervisor_start(&supervisor, &config, request.socket_given, argv + 1,
+				 (size_t)request.first_operand - 1))
 		return EXIT_FAILURE;
 
-	const int status = run_command(argv + request.first_operand, keeper.socket_path);
-	bp_keeper_stop(&keeper);
+	const int status = run_command(argv + request.first_operand, supervisor.socket_path);
+	bp_supervisor_stop(&supervisor);
 	return status;
 }

@@ -1,0 +1,16 @@
+check_PROGRAMS += tests/tools/test-config tests/tools/holder
+tests_tools_test_config_SOURCES = tests/tools/test-config.c
+tests_tools_test_config_CPPFLAGS = $(test_cppflags)
+tests_tools_test_config_LDADD = config/libconfig.la util/libtext.la $(test_ldadd)
+tests_tools_holder_SOURCES = tests/tools/holder.c
+tests_tools_holder_LDADD = client/libinternal.la
+
+tools_test_scripts = \
+	tests/tools/doctor.sh \
+	tests/tools/hostile.sh \
+	tests/tools/inside.sh \
+	tests/tools/replay.sh \
+	tests/tools/run.sh \
+	tests/tools/usage.sh
+TESTS += tests/tools/test-config $(tools_test_scripts)
+EXTRA_DIST += tests/tools/lib.sh $(tools_test_scripts)

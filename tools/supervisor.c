@@ -1,4 +1,4 @@
-#include "tools/keeper.h"
+#include "tools/supervisor.h"
 
 #include <fcntl.h>
 #include <ftw.h>
@@ -73,19 +73,19 @@ static _Noreturn void exec_daemon(char **argv)
 			  strerror(errno)));
 }
 
-static _Noreturn void become_daemon(const struct post *post, pid_t keeper, int log, char **argv)
+static _Noreturn void become_daemon(const struct post *post, pid_t supervisor, int log, char **argv)
 {
 	static const char *const inherited[] = { "LISTEN_FDS", "LISTEN_PID", "WATCHDOG_USEC",
 						 "JOURNAL_STREAM" };
 	sigset_t none;
 
 	prctl(PR_SET_PDEATHSIG, SIGTERM);
-	if (getppid() != keeper || dup2(log, STDERR_FILENO) < 0)
+	if (getppid() != supervisor || dup2(log, STDERR_FILENO) < 0)
 		_exit(EXIT_FAILURE);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(inherited); i++)
 		unsetenv(inherited[i]);
 	setenv("NOTIFY_SOCKET", post->notify_address.sun_path, 1);
-	setenv("SYSTEMD_LOG_LEVEL", "warning", 0);
+	setenv("BUFPOOL_LOG_LEVEL", "warning", 0);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	exec_daemon(argv);
@@ -95,7 +95,7 @@ static int start_daemon(struct post *post, char *const options[], size_t n_optio
 {
 	struct sockaddr_un *address = &post->notify_address;
 	bp_cleanup(bp_freep) char **argv = calloc(n_options + 4, sizeof(*argv));
-	const pid_t keeper = getpid();
+	const pid_t supervisor = getpid();
 	int log[2];
 
 	address->sun_family = AF_UNIX;
@@ -111,7 +111,7 @@ static int start_daemon(struct post *post, char *const options[], size_t n_optio
 		argv[1] = (char[]){ "--socket" };
 		argv[2] = post->socket_path;
 		memcpy(argv + 3, options, n_options * sizeof(*argv));
-		become_daemon(post, keeper, log[1], argv);
+		become_daemon(post, supervisor, log[1], argv);
 	}
 	close(log[1]);
 	post->log = log[0];
@@ -198,8 +198,8 @@ static void detach(void)
 	}
 }
 
-static int keep(int link, const struct bp_config *config, bool socket_given, char *const options[],
-		size_t n_options)
+static int supervise(int link, const struct bp_config *config, bool socket_given,
+		     char *const options[], size_t n_options)
 {
 	struct post post = { .link = link };
 
@@ -215,30 +215,30 @@ static int keep(int link, const struct bp_config *config, bool socket_given, cha
 	return nftw(post.folder, remove_entry, 8, FTW_DEPTH | FTW_PHYS | FTW_MOUNT) != 0;
 }
 
-bool bp_keeper_start(struct bp_keeper *keeper, const struct bp_config *config, bool socket_given,
-		     char *const options[], size_t n_options)
+bool bp_supervisor_start(struct bp_supervisor *supervisor, const struct bp_config *config,
+			 bool socket_given, char *const options[], size_t n_options)
 {
 	int link[2];
 
 	if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, link) < 0 ||
-	    (keeper->pid = fork()) < 0) {
+	    (supervisor->pid = fork()) < 0) {
 		bp_cli_fail("cannot start the daemon: %s", strerror(errno));
 		return false;
 	}
-	if (keeper->pid == 0) {
+	if (supervisor->pid == 0) {
 		close(link[0]);
-		_exit(keep(link[1], config, socket_given, options, n_options));
+		_exit(supervise(link[1], config, socket_given, options, n_options));
 	}
 	close(link[1]);
-	keeper->link = link[0];
-	if (recv(keeper->link, keeper->socket_path, sizeof(keeper->socket_path), 0) > 0)
+	supervisor->link = link[0];
+	if (recv(supervisor->link, supervisor->socket_path, sizeof(supervisor->socket_path), 0) > 0)
 		return true;
-	bp_keeper_stop(keeper);
+	bp_supervisor_stop(supervisor);
 	return false;
 }
 
-void bp_keeper_stop(struct bp_keeper *keeper)
+void bp_supervisor_stop(struct bp_supervisor *supervisor)
 {
-	bp_closep(&keeper->link);
-	waitpid(keeper->pid, NULL, 0);
+	bp_closep(&supervisor->link);
+	waitpid(supervisor->pid, NULL, 0);
 }

@@ -1,0 +1,83 @@
+#!/bin/bash
+# Names and commands full of quotes, escapes and invalid UTF-8 stay text in every output.
+# shellcheck source=tests/tools/lib.sh
+source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
+
+command=$'a"\\\n\e[2J%s\xff'
+shown_command='a"\\x0a\x1b[2J%s\xff'
+valid=$'q"b\\n\nesc\e]0;t\a\xc2\x9b\xe2\x80\xae{é}%n'
+shown_valid='q"b\n\x0aesc\x1b]0;t\x07\xc2\x9b\xe2\x80\xae{é}%n'
+longest=$(printf '\xfe%.0s' {1..255})
+
+is_plain() {
+	! LC_ALL=C grep -aqP '[\x00-\x1f\x7f\xfe\xff]|\xc2\x9b|\xe2\x80\xae' <<<"$1" ||
+		fail "not plain text: $1"
+}
+
+# prints TEXT ARGUMENT...
+prints() {
+	exits 0 "$bufpool" "${@:2}"
+	is_plain "$out"
+	has "$out" "$1"
+}
+
+start_daemon --size 32M
+BUFPOOL_LEAKS=full hold "$command" alloc 100 name "$valid" name "$longest" name -dash \
+	send "$valid" send $'\xff' send '\xff'
+
+prints "$shown_command" stat
+has "$out" "$shown_valid"
+prints "$shown_command" inspect "${handles[0]}"
+has "$out" "channel $shown_valid"
+prints "$shown_command" leaks
+prints '' ls
+same "$out" "-dash"$'\n'"$shown_valid"$'\n'"$(printf '\\xfe%.0s' {1..255})"
+prints '' ls --channels
+same "$out" '\x5cxff'$'\n'"$shown_valid"$'\n''\xff'
+
+prints '"sites"' leaks --json
+prints '"clients"' stat --json
+if have jq; then
+	same "$(jq -r '.names[1].name' <<<"$out")" "$valid"
+	same "$(jq -r '.clients[0].command' <<<"$out")" "$shown_command"
+fi
+
+prints 'command="a\"\\\\x0a\\x1b[2J%s\\xff"' stat --prometheus
+same "$(grep -v '^#' <<<"$out" | sed 's/ [0-9]*$//' | sort | uniq -d)" ""
+if have promtool; then
+	promtool check metrics <<<"$out"
+fi
+
+if have tmux; then
+	terminal() {
+		tmux -u -S "$work/tmux" -f /dev/null "$@"
+	}
+	on_screen() {
+		out=$(terminal capture-pane -p)
+		[[ $out == *"$1"* ]]
+	}
+	trap 'terminal kill-server 2>/dev/null; clean_up' EXIT
+	hold large alloc 8388608
+	terminal new-session -d -x 80 -y 24 sh -c \
+		"LC_ALL=C.UTF-8 '$bufpool' top --interval 50ms; echo status \$?; read -r _"
+	eventually on_screen "▄ █ full"
+	eventually on_screen "$shown_command"
+	shows "$(sed -n 8p <<<"$out")" " +8 MiB +1 .* $holder  large .*"
+	has "$out" 'channel \xff'
+	eventually on_screen " ▁▄"
+	for size in "1 1" "20 6" "200 50"; do
+		terminal resize-window -x "${size% *}" -y "${size#* }"
+	done
+	eventually on_screen "channel $shown_valid"
+	stop "$daemon"
+	eventually on_screen "NO DAEMON"
+	terminal send-keys q
+	eventually on_screen "status 0"
+	start_daemon --size 32M
+	hold "$command" alloc 100 name "$valid" name "$longest" name -dash
+fi
+refuses 1 "needs a terminal" top
+
+exits 0 "$bufpool" rm "$valid" "$longest" -- -dash
+refuses 1 "no buffer is named '$shown_valid'" rm "$valid"
+is_plain "$(<log)"

@@ -1,0 +1,336 @@
+/* Text, values and the configuration, without a daemon. */
+#include <string.h>
+#include <sys/mman.h>
+
+#include "config/lines.h"
+#include "config/value.h"
+#include "tests/harness/harness.h"
+#include "util/text.h"
+
+#define CLEAN \
+	"size = 512M\npolicy = packed\nprefault = yes\nallow-user = 0, 7\nbacking-file = /a b\n"
+
+static struct bp_config config;
+static struct bp_config_request request;
+static struct bp_config_error error;
+
+static int read_bytes(const char *text, size_t size)
+{
+	FILE *file = fmemopen((void *)text, size, "r");
+
+	assert_non_null(file);
+	const int r = bp_config_read(&config, file, "f", &error);
+	fclose(file);
+	return r;
+}
+
+static void read_text(const char *text)
+{
+	if (read_bytes(text, strlen(text)) < 0)
+		fail_msg("%s", error.text);
+}
+
+static char *printed(void)
+{
+	char *text = NULL;
+	size_t size;
+	FILE *file = open_memstream(&text, &size);
+
+	assert_non_null(file);
+	bp_config_print(&config, file);
+	fclose(file);
+	return text;
+}
+
+/* Flags are separated by spaces. `text`, if any, is in a file that the last flag names. */
+static int load(const char *flags, const char *text)
+{
+	bp_cleanup(bp_closep) int fd = memfd_create("config", MFD_CLOEXEC);
+	char line[1024];
+	char *argv[32];
+	char *rest = line;
+	int argc = 0;
+
+	snprintf(line, sizeof(line), "test %s", flags);
+	if (text) {
+		assert_int_equal(write(fd, text, strlen(text)), strlen(text));
+		snprintf(line, sizeof(line), "test %s=/proc/self/fd/%d", flags, fd);
+	}
+	while ((argv[argc] = strsep(&rest, " ")))
+		argc++;
+	return bp_config_load(&config, argc, argv, &request, &error);
+}
+
+static void assert_refused(int r, const char *cause, bool usage)
+{
+	assert_int_equal(r, -EINVAL);
+	if (!strstr(error.text, cause))
+		fail_msg("'%s' is missing from: %s", cause, error.text);
+	assert_int_equal(error.usage, usage);
+}
+
+static void test_unsafe_bytes_are_escaped(void **state)
+{
+	static const char *const cases[][2] = {
+		{ "caf\xc3\xa9 \xf0\x9f\x98\x80 a\\b \"%s\"", NULL },
+		{ "\n\x1b\x7f", "\\x0a\\x1b\\x7f" },
+		{ "\xc2\x9b\xc2\xa1", "\\xc2\\x9b\xc2\xa1" },
+		{ "\xe2\x80\xa8", "\\xe2\\x80\\xa8" },
+		{ "\xc0\xaf", "\\xc0\\xaf" }, /* overlong */
+		{ "\xed\xa0\x80", "\\xed\\xa0\\x80" }, /* a surrogate */
+		{ "\xf4\x90\x80\x80", "\\xf4\\x90\\x80\\x80" }, /* past the last code point */
+		{ "\xe2\x82", "\\xe2\\x82" },
+		{ "\\x0a", "\\x5cx0a" },
+	};
+	char out[8];
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++)
+		assert_string_equal(BP_TEXT(cases[i][0]), cases[i][cases[i][1] != NULL]);
+	assert_string_equal(bp_text_escape(out, sizeof(out), "1234567"), "1234567");
+	assert_string_equal(bp_text_escape(out, sizeof(out), "12345678"), "1234...");
+	assert_string_equal(bp_text_escape(out, sizeof(out), "123\xc3\xa9xyz"), "123...");
+	assert_string_equal(bp_text_escape(out, sizeof(out), "1\n\n"), "1...");
+}
+
+static void test_sizes_and_ages_are_short(void **state)
+{
+	const uint64_t now_s = (uint64_t)time(NULL);
+
+	(void)state;
+	assert_string_equal(BP_TEXT_SIZE(0), "0 B");
+	assert_string_equal(BP_TEXT_SIZE(1023), "1023 B");
+	assert_string_equal(BP_TEXT_SIZE(1536), "1.5 KiB");
+	assert_string_equal(BP_TEXT_SIZE(BP_MIB - 1), "1.0 MiB");
+	assert_string_equal(BP_TEXT_SIZE(16 * BP_MIB), "16 MiB");
+	assert_string_equal(BP_TEXT_SIZE(UINT64_MAX), "16.0 EiB");
+	assert_string_equal(BP_TEXT_AGE(now_s - UINT64_C(52) * 3600), "2d04h");
+	assert_string_equal(BP_TEXT_AGE(UINT64_MAX), "0s");
+}
+
+static void test_sizes_are_read_as_typed(void **state)
+{
+	static const struct {
+		const char *text;
+		uint64_t bytes;
+	} good[] = {
+		{ "512M", 512 * BP_MIB },  { "512 MiB", 512 * BP_MIB },
+		{ "512mb", 512 * BP_MIB }, { "1g", BP_GIB },
+		{ "1.5G", 1536 * BP_MIB }, { ".5k", 512 },
+		{ "0.1K", 102 },	   { "010", 10 },
+		{ "7 bytes", 7 },	   { "18446744073709551615", UINT64_MAX },
+	};
+	static const char *const bad[] = {
+		"",	     "G",
+		".G",	     "-1",
+		"1,5G",	     "4.096",
+		"1e9",	     "0x10",
+		"1 2",	     "1GG",
+		"1.2.3G",    "18446744073709551616",
+		"16777216T", "999999999999999999999999999999999999999999T",
+	};
+	uint64_t bytes;
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(good); i++) {
+		assert_null(bp_value_size(good[i].text, &bytes));
+		assert_int_equal(bytes, good[i].bytes);
+	}
+	for (size_t i = 0; i < BP_ARRAY_SIZE(bad); i++)
+		assert_non_null(bp_value_size(bad[i], &bytes));
+}
+
+static void test_times_need_a_unit(void **state)
+{
+	static const struct {
+		const char *text;
+		uint32_t ms;
+	} good[] = { { "100ms", 100 }, { "5s", 5000 }, { "1.5 MIN", 90000 }, { "0", 0 } };
+	uint32_t ms;
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(good); i++) {
+		assert_null(bp_value_duration(good[i].text, &ms));
+		assert_int_equal(ms, good[i].ms);
+	}
+	assert_non_null(bp_value_duration("5", &ms));
+	assert_non_null(bp_value_duration("1194h", &ms));
+}
+
+static void test_messy_files_read_as_the_clean_one(void **state)
+{
+	static const char *const messy[] = {
+		"\xef\xbb\xbf[pool]\r\nsize = 512M\r\npolicy = packed\r\nprefault = yes\r\n"
+		"allow-user = 0, 7\r\nbacking-file = /a b\r\n",
+		"[ POOL ] ; it's this\rSIZE=512 mib\rPolicy: PACKED\rPREFAULT = True\r"
+		"Allow_User = root 7\rbacking_file=/a b",
+		"# a comment\n\n  size = \"512M\" # half\n\t\tpolicy = 'packed';x\n    prefault = on#\n"
+		"allow-user = \"0\", '7'\n\"backing-file\" = \"/a\\x20b\"  ; where\n",
+		"size\xc2\xa0=\xc2\xa0.5\xc2\xa0G\npolicy=packed; x\nprefault=1\nallow-user=0\n"
+		"allow-user=7\nbacking-file='/a b'\n\x1a",
+	};
+
+	(void)state;
+	read_text(CLEAN);
+	assert_int_equal(config.shape.budget_bytes, 512 * BP_MIB);
+	assert_int_equal(config.shape.policy, BP_POLICY_PACKED);
+	assert_true(config.prefault);
+	assert_int_equal(config.n_allow_users, 2);
+	assert_int_equal(config.allow_users[1], 7);
+	assert_string_equal(config.backing_file, "/a b");
+
+	bp_cleanup(bp_freep) char *clean = printed();
+	for (size_t i = 0; i < BP_ARRAY_SIZE(messy); i++) {
+		read_text(messy[i]);
+
+		bp_cleanup(bp_freep) char *text = printed();
+		assert_string_equal(text, clean);
+	}
+	read_text("backing-file = /a#b;c:d=e's\n");
+	assert_string_equal(config.backing_file, "/a#b;c:d=e's");
+}
+
+static void test_bad_files_name_line_and_cause(void **state)
+{
+	static const char *const cases[][2] = {
+		{ "\r\n\r\nsise = 1G\n", "f:3: unknown key 'sise'" },
+		{ "s\x1bize = 1G\n", "f:1: unknown key 's\\x1bize'" },
+		{ "size 1G\nbogus = 1\n", "f:1: expected 'KEY = VALUE'" },
+		{ "size = 1G\n  more", "f:2: expected 'KEY = VALUE'" },
+		{ "[pool\n", "f:1: expected 'KEY = VALUE'" },
+		{ "[pool] size = 1G\n", "f:1: expected 'KEY = VALUE'" },
+		{ "[other]\nsize = 1G\n", "f:1: unknown section [other]" },
+		{ "size = 1G\nSize = 2G\n", "f:2: size is already set on line 1" },
+		{ "size = # none\n", "f:1: size: the value is missing" },
+		{ "allow-user = ,\n", "f:1: allow-user: the value is missing" },
+		{ "allow-group = 1;2\n", "f:1: allow-group: '1;2' is not a group" },
+		{ "allow-user = 4294967295\n", "f:1: allow-user: '4294967295' is not a user" },
+		{ "size = \"1G\n", "f:1: the quote \" is never closed" },
+		{ "size = 1,5G\n", "f:1: size: '1,5G' has a comma" },
+		{ "size = 1M\npage-size = 8K\n", "f:1: size: the size must hold one chunk" },
+		{ "page-size = 4100M\nsize = 2G\n", "f:1: page-size: the page size must be" },
+		{ "arenas = 0\nmax-order = 3\n", "f:1: arenas: the number of arenas must be" },
+		{ "max-order = 64\n", "f:1: max-order: the max order must be" },
+		{ "max-clients = 2001\n", "f:1: max-clients: '2001' is not a number from 1" },
+		{ "socket-mode = 0680\n", "f:1: socket-mode: '0680' is not an octal mode" },
+		{ "prefault = maybe\n", "f:1: prefault: 'maybe' is neither yes nor no" },
+		{ "\xff\xfes", "f:1: the file is UTF-16" },
+		{ "\xfe\xff", "f:1: the file is UTF-16" },
+	};
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++)
+		assert_refused(read_bytes(cases[i][0], strlen(cases[i][0])), cases[i][1], false);
+	assert_refused(read_bytes("s\0i\0", 4), "f:1: the file is UTF-16 or binary", false);
+}
+
+static void test_limits_hold_on_both_sides(void **state)
+{
+	static char text[BP_LINE_BYTES_MAX + 2];
+	size_t length = 0;
+
+	(void)state;
+	memset(text, '#', sizeof(text));
+	assert_int_equal(read_bytes(text, BP_LINE_BYTES_MAX), 0);
+	assert_refused(read_bytes(text, BP_LINE_BYTES_MAX + 1), "f:1: the line is longer", false);
+
+	snprintf(text, sizeof(text), "backing-file = %0*d", PATH_MAX, 0);
+	assert_int_equal(read_bytes(text, strlen(text) - 1), 0);
+	assert_int_equal(strlen(config.backing_file), PATH_MAX - 1);
+	assert_refused(read_bytes(text, strlen(text)), "...' is too long", false);
+
+	snprintf(text, sizeof(text), "socket = %0108d", 0);
+	assert_int_equal(read_bytes(text, strlen(text) - 1), 0);
+	assert_refused(read_bytes(text, strlen(text)), "at most 107 bytes", false);
+
+	for (int i = 0; i < BP_CONFIG_ALLOW_MAX; i++)
+		length += (size_t)sprintf(text + length, "allow-group = %d\n", i);
+	assert_int_equal(read_bytes(text, length), 0);
+	length += (size_t)sprintf(text + length, "allow-group = 0\n");
+	assert_refused(read_bytes(text, length), "f:65: allow-group: '0' is one too many", false);
+}
+
+static void test_flags_override_the_file(void **state)
+{
+	(void)state;
+	assert_int_equal(
+		load("--size 2G --prefault=no --allow-user 8 --allow-user=9 --config", CLEAN), 0);
+	assert_int_equal(config.shape.budget_bytes, 2 * BP_GIB);
+	assert_int_equal(config.shape.policy, BP_POLICY_PACKED);
+	assert_false(config.prefault);
+	assert_int_equal(config.n_allow_users, 2);
+	assert_int_equal(config.allow_users[0], 8);
+
+	assert_int_equal(load("--config", "socket = /file"), 0);
+	assert_string_equal(config.socket_path, "/file");
+	assert_int_equal(config.socket_mode, 0600);
+	setenv("BUFPOOL_SOCKET", "/environment", 1);
+	assert_int_equal(load("--socket-group 5 --config-if-exists", "socket = /file"), 0);
+	assert_string_equal(config.socket_path, "/environment");
+	assert_int_equal(config.socket_mode, 0660);
+	assert_int_equal(load("--socket /flag --config", "socket = /file"), 0);
+	assert_string_equal(config.socket_path, "/flag");
+	unsetenv("BUFPOOL_SOCKET");
+}
+
+static void test_flags_end_at_the_first_operand(void **state)
+{
+	(void)state;
+	assert_int_equal(load("--huge-pages --check-config command --bogus", NULL), 0);
+	assert_int_equal(request.action, BP_CONFIG_CHECK);
+	assert_int_equal(request.first_operand, 3);
+	assert_int_equal(load("--config-if-exists /proc/none -- --bogus", NULL), 0);
+	assert_int_equal(request.first_operand, 4);
+	assert_int_equal(load("--config /proc/none --help", NULL), 0);
+	assert_int_equal(request.action, BP_CONFIG_HELP);
+
+	assert_refused(load("--config /proc/none", NULL), "cannot open /proc/none", false);
+	assert_refused(load("--config-if-exists /", NULL), "cannot read /: Is a directory", false);
+	assert_refused(load("--siz 1G", NULL), "unknown option '--siz'", true);
+	assert_refused(load("--size", NULL), "--size: the value is missing", true);
+	assert_refused(load("--allow-user=", NULL), "--allow-user: the value is missing", true);
+	assert_refused(load("--size 1M --config", CLEAN), "--size: the size must hold one", true);
+}
+
+static void test_printed_settings_read_back_the_same(void **state)
+{
+	(void)state;
+	assert_int_equal(
+		load("--size 100000001 --arenas 3 --page-size 4K --max-order 5 --huge-pages "
+		     "--backing-file /\"'\n\xff\\x41\t#;\xc2\xa0 --socket-group 4 --socket-mode 606 "
+		     "--max-clients 9 --allow-group 1,2 --quota 1.5G --decay 1001ms",
+		     NULL),
+		0);
+
+	const struct bp_config first = config;
+	bp_cleanup(bp_freep) char *text = printed();
+	read_text(text);
+
+	bp_cleanup(bp_freep) char *again = printed();
+	assert_string_equal(again, text);
+	assert_string_equal(config.backing_file, first.backing_file);
+	assert_int_equal(config.shape.budget_bytes, 100000001);
+	assert_int_equal(config.socket_mode, 0606);
+	assert_int_equal(config.n_allow_groups, 2);
+	assert_int_equal(config.quota_bytes, 1536 * BP_MIB);
+	assert_int_equal(config.decay_ms, 1001);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(test_unsafe_bytes_are_escaped),
+		cmocka_unit_test(test_sizes_and_ages_are_short),
+		cmocka_unit_test(test_sizes_are_read_as_typed),
+		cmocka_unit_test(test_times_need_a_unit),
+		cmocka_unit_test(test_messy_files_read_as_the_clean_one),
+		cmocka_unit_test(test_bad_files_name_line_and_cause),
+		cmocka_unit_test(test_limits_hold_on_both_sides),
+		cmocka_unit_test(test_flags_override_the_file),
+		cmocka_unit_test(test_flags_end_at_the_first_operand),
+		cmocka_unit_test(test_printed_settings_read_back_the_same),
+	};
+
+	unsetenv("BUFPOOL_SOCKET");
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}

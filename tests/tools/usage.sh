@@ -1,0 +1,69 @@
+#!/bin/bash
+# Options, help and errors of every command, with no daemon; and that the manual keeps up.
+# shellcheck source=tests/tools/lib.sh
+source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
+# shellcheck source=tools/completion.bash
+source "$BUFPOOL_SRCDIR/tools/completion.bash"
+
+completes() {
+	COMP_WORDS=("$bufpool" "$@")
+	COMP_CWORD=$#
+	_bufpool
+	echo "${COMPREPLY[*]}"
+}
+
+exits 0 "$bufpool" --version
+version=$out
+shows "$version" 'bufpool [0-9]+\.[0-9]+\.[0-9]+'
+commands=$(completes '')
+has "$commands" "check"
+manual=$(cat "$BUFPOOL_SRCDIR"/man/bufpool{.1,.conf.5})
+manual=${manual//\\-/-}
+for command in $commands; do
+	exits 0 "$bufpool" "$command" --help
+	has "$out" "Usage: bufpool $command "
+	has "$manual" ".SS \"bufpool $command"
+	while read -r option _; do
+		[[ $option != --* ]] || has "$manual" "${option#--}"
+	done <<<"$out"
+	exits 0 "$bufpool" --version "$command"
+	same "$out" "$version"
+	refuses 2 "bufpool $command: unknown option '--bogus'" "$command" --bogus
+done
+
+same "$(completes st)" stat
+same "$(completes --socket stat le)" leaks
+same "$(completes stat --p)" --prometheus
+same "$(completes run --policy p)" packed
+
+refuses 2 "expected a command"
+refuses 2 "unknown command 'sta\\x1bt'" $'sta\et'
+refuses 2 "unknown option '--json'" --json stat
+refuses 2 "unknown option '--js'" stat --js
+refuses 2 "--json takes no value" stat --json=1
+refuses 2 "either --json or --prometheus" stat --json --prometheus
+refuses 2 "--socket needs a value" stat --socket
+refuses 2 "unexpected argument 'x'" stat x
+refuses 2 "expected NAME" rm
+refuses 2 "'0xg' is not a handle" inspect 0xg
+refuses 2 "is not a handle" inspect 18446744073709551616
+refuses 2 "'5' needs a unit" leaks --older-than 5
+refuses 2 "from 50ms to 1h" top --interval 0
+refuses 2 "--size: 'lots' is not a size" run --size lots -- true
+refuses 2 "expected a command to run" run --
+
+for command in stat check ls trim top leaks "rm x" "inspect 1"; do
+	# shellcheck disable=SC2086
+	refuses 1 "cannot connect to $work/socket: there is no such socket" $command
+done
+refuses 1 "connect to $work/before:" --socket "$work/before" stat
+refuses 1 "connect to $work/after:" rm x --socket="$work/after"
+refuses 1 "too long" ls --socket "$work/$(printf %0200d 0)"
+touch file
+refuses 1 "no daemon is listening" ls --socket file
+
+help_to_full_disk() {
+	"$bufpool" --help >/dev/full
+}
+exits 1 help_to_full_disk
+has "$err" "cannot write to standard output: No space left"
