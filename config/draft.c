@@ -134,6 +134,9 @@ int bp_draft_finish(struct bp_draft *draft)
 {
 	struct bp_config *config = draft->config;
 
+	if (config->huge_pages && config->backing_file[0])
+		return blame(draft, bp_draft_find("huge-pages"), NULL,
+			     "huge pages cannot be kept in a backing-file: drop one of the two");
 	if (!draft->origins[bp_draft_find("socket-mode")])
 		config->socket_mode = config->socket_group == (gid_t)-1 ? 0600 : 0660;
 	if (!draft->origins[bp_draft_find("size")])

@@ -58,7 +58,7 @@ _bufpool() {
 		--policy) printf '%s\n' buddy packed ;;
 		--allow-user) compgen -u ;;
 		--allow-group | --socket-group) compgen -g ;;
-		--socket | --backing-file | --config*) ;;
+		--socket | --backing-file | --config* | --dir) ;;
 		*) _bufpool_words ;;
 		esac
 	)
@@ -73,6 +73,8 @@ _bufpool_words() {
 		_bufpool_listed '' "$program"
 	elif [[ $command == run && $previous == -- ]]; then
 		compgen -c -- "$current"
+	elif [[ $command == bench ]]; then
+		printf '%s\n' alloc channel io
 	elif [[ $command == rm || $command$n_operands == get0 ]]; then
 		_bufpool_names "$program" ls "${listing[@]}"
 	fi

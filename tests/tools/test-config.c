@@ -213,6 +213,7 @@ static void test_bad_files_name_line_and_cause(void **state)
 		{ "max-order = 64\n", "f:1: max-order: the max order must be" },
 		{ "max-clients = 2001\n", "f:1: max-clients: '2001' is not a number from 1" },
 		{ "socket-mode = 0680\n", "f:1: socket-mode: '0680' is not an octal mode" },
+		{ "backing-file = /f\nhuge-pages = on\n", "f:2: huge-pages: huge pages cannot be" },
 		{ "prefault = maybe\n", "f:1: prefault: 'maybe' is neither yes nor no" },
 		{ "\xff\xfes", "f:1: the file is UTF-16" },
 		{ "\xfe\xff", "f:1: the file is UTF-16" },
@@ -296,7 +297,7 @@ static void test_printed_settings_read_back_the_same(void **state)
 {
 	(void)state;
 	assert_int_equal(
-		load("--size 100000001 --arenas 3 --page-size 4K --max-order 5 --huge-pages "
+		load("--size 100000001 --arenas 3 --page-size 4K --max-order 5 --prefault "
 		     "--backing-file /\"'\n\xff\\x41\t#;\xc2\xa0 --socket-group 4 --socket-mode 606 "
 		     "--max-clients 9 --allow-group 1,2 --quota 1.5G --decay 1001ms",
 		     NULL),

@@ -17,7 +17,7 @@ version=$out
 shows "$version" 'bufpool [0-9]+\.[0-9]+\.[0-9]+'
 commands=$(completes '')
 has "$commands" "check"
-manual=$(cat "$BUFPOOL_SRCDIR"/man/bufpool{.1,.conf.5})
+manual=$(cat "$BUFPOOL_SRCDIR"/man/bufpool*.[15])
 manual=${manual//\\-/-}
 for command in $commands; do
 	exits 0 "$bufpool" "$command" --help
