@@ -1,2 +1,12 @@
 subheader_HEADERS += client/bufpool/bytebuf.h client/bufpool/bytebuf-inline.h
-client_sources += util/sized.h
+client_sources += \
+	client/bytebuf/allocator.c \
+	client/bytebuf/bytes.c \
+	client/bytebuf/capacity.c \
+	client/bytebuf/capacity.h \
+	client/bytebuf/exchange.c \
+	client/bytebuf/index.c \
+	client/bytebuf/memory.c \
+	client/bytebuf/memory.h \
+	client/bytebuf/view.c \
+	util/sized.h
