@@ -76,7 +76,10 @@ BP_EXPORT int bp_ring_send(bp_ring *ring, int fd, const struct bp_buf *range, un
  */
 BP_EXPORT int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
-/* Starts all that is queued, with one system call. Without io_uring, file I/O happens in here. */
+/*
+ * Starts all that is queued, with one system call; without io_uring, file I/O happens in here. What
+ * the kernel leaves half done, and what waits its turn on a stream, goes on in bp_ring_wait().
+ */
 BP_EXPORT int bp_ring_submit(bp_ring *ring);
 
 /*

@@ -1,0 +1,192 @@
+/*
+ * Closing a ring, without letting go of a buffer that the kernel still uses.
+ *
+ * Cancelling ends every step in bounded time, but the notification of a zero-copy send comes only
+ * when the peer has taken the bytes, which may be never. A ring that waits for one lingers on a
+ * thread of its own. If the connection closes first, the ring is dropped with its references still
+ * held and the lease still in its file table: the kernel ends the lease after the notification, and
+ * the daemon then sweeps. bp_fork_block() keeps that thread and bp_close() apart.
+ */
+#include <poll.h>
+#include <pthread.h>
+#include <signal.h>
+
+#include "client/io/ring.h"
+
+#define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
+
+/* How soon a lingering thread notices that the connection has closed. */
+#define LINGER_POLL_MS 100
+
+static void free_parts(bp_ring *ring)
+{
+	if (ring->engine)
+		ring->engine->free(ring->engine);
+	bp_windows_fini(&ring->windows);
+	bp_feed_fini(&ring->feed);
+	bp_order_fini(&ring->order);
+	free(ring->ops);
+}
+
+void bp_ring_free(bp_ring *ring)
+{
+	free_parts(ring);
+	free(ring);
+}
+
+static void discard_results(bp_ring *ring)
+{
+	struct bp_step_result result;
+
+	while (ring->engine->next(ring->engine, &result)) {
+		const struct bp_op *op = BP_CONTAINER_OF(result.step, struct bp_op, step);
+		const bool receives = op->range.handle == 0;
+		struct bp_completion completion;
+
+		if (bp_op_advance(ring, &result, &completion) && receives && completion.buf.handle)
+			bp_release(ring->pool, completion.buf.handle);
+	}
+}
+
+/* Returns how many operations were not over yet, or a negative errno. */
+static int cancel_all(bp_ring *ring)
+{
+	int n_active = 0;
+
+	for (uint32_t i = 0; i < ring->depth; i++) {
+		struct bp_op *op = &ring->ops[i];
+
+		if (op->state == BP_OP_FREE || op->state == BP_OP_OVER)
+			continue;
+
+		const int r = bp_op_cancel(ring, op);
+
+		if (r < 0)
+			return r;
+		n_active++;
+	}
+	return n_active;
+}
+
+/* The program may have closed every descriptor, and the number may be another ring's by now. */
+static int submit_if_ours(bp_ring *ring)
+{
+	if (bp_owned_fd_get(&ring->engine->owned) < 0)
+		return -EBADF;
+	return ring->engine->run(ring->engine, 0);
+}
+
+/* Leaves only notifications to come. */
+static int stop_steps(bp_ring *ring)
+{
+	int r = submit_if_ours(ring);
+
+	while (r >= 0 && (r = cancel_all(ring)) > 0) {
+		r = ring->engine->run(ring->engine, RECANCEL_NS);
+		discard_results(ring);
+	}
+	if (r >= 0)
+		discard_results(ring);
+	return r;
+}
+
+/* The kernel is done with the ring, so its locked memory and the lease can go at once. */
+static void unpin(bp_ring *ring)
+{
+	bp_windows_unregister(&ring->windows);
+	if (ring->engine->uring)
+		bp_io_unpin_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE);
+}
+
+/* Leaves the bare structure. */
+static void dismantle(bp_ring *ring)
+{
+	bp_fork_block();
+	bp_pool_detach(ring->pool, &ring->attachment);
+	free_parts(ring);
+	ring->pool = NULL;
+	bp_fork_unblock();
+}
+
+/* Under bp_fork_block(). Returns the descriptor to wait on, or -1 when the ring is gone. */
+static int collect_notifications(bp_ring *ring)
+{
+	if (!ring->pool)
+		return -1;
+
+	const int r = submit_if_ours(ring);
+
+	discard_results(ring);
+	if (r >= 0 && ring->counters.n_unfinished > 0)
+		return ring->engine->fd;
+	if (r >= 0)
+		unpin(ring);
+	dismantle(ring);
+	return -1;
+}
+
+static void *linger(void *argument)
+{
+	bp_ring *ring = argument;
+
+	for (;;) {
+		bp_fork_block();
+		struct pollfd watch = { .fd = collect_notifications(ring), .events = POLLIN };
+
+		bp_fork_unblock();
+		if (watch.fd < 0)
+			break;
+		poll(&watch, 1, LINGER_POLL_MS);
+	}
+	free(ring);
+	return NULL;
+}
+
+/* Without a thread, the ring stays attached, and its buffers held, until bp_close(). */
+static void start_lingering(bp_ring *ring)
+{
+	sigset_t all;
+	sigset_t before;
+	pthread_t thread;
+
+	sigfillset(&all);
+	pthread_sigmask(SIG_SETMASK, &all, &before);
+	bp_fork_block();
+	ring->lingering = pthread_create(&thread, NULL, linger, ring) == 0;
+	if (ring->lingering)
+		pthread_detach(thread);
+	bp_fork_unblock();
+	pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+
+static void close_ring(bp_ring *ring, bool may_linger)
+{
+	/* On a failure nobody knows what the kernel still does: the references stay. */
+	if (!ring->inherited && stop_steps(ring) >= 0) {
+		bp_feed_release(&ring->feed);
+		if (ring->counters.n_unfinished == 0) {
+			unpin(ring);
+		} else if (may_linger) {
+			start_lingering(ring);
+			return;
+		}
+	}
+	dismantle(ring);
+	free(ring);
+}
+
+void bp_ring_close(bp_ring *ring)
+{
+	if (ring)
+		close_ring(ring, true);
+}
+
+void bp_ring_on_pool_close(struct bp_attachment *attachment)
+{
+	bp_ring *ring = BP_CONTAINER_OF(attachment, bp_ring, attachment);
+
+	if (ring->lingering && !ring->inherited)
+		dismantle(ring);
+	else
+		close_ring(ring, false);
+}

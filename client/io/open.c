@@ -1,0 +1,121 @@
+/* Opening a ring, on the best path that the host allows. */
+#include "client/io/ring.h"
+#include "util/sized.h"
+
+#define DEFAULT_DEPTH 128U
+#define DEFAULT_RECV_BUFFER_BYTES 16384U
+
+static void on_fork(struct bp_attachment *attachment)
+{
+	bp_ring *ring = BP_CONTAINER_OF(attachment, bp_ring, attachment);
+
+	ring->inherited = true;
+	ring->engine->forked(ring->engine);
+	bp_feed_forked(&ring->feed);
+}
+
+static int choose_options(struct bp_ring_options *chosen, const struct bp_ring_options *given,
+			  size_t given_size)
+{
+	const int r = bp_sized_read(chosen, sizeof(*chosen), given, given_size);
+
+	if (r < 0 || (chosen->flags & ~(BP_RING_NO_FIXED | BP_RING_NO_URING)) ||
+	    chosen->depth > BP_RING_DEPTH_MAX || chosen->n_recv_buffers > BP_RING_DEPTH_MAX ||
+	    chosen->recv_buffer_bytes > BP_IO_TRANSFER_MAX_BYTES)
+		return -EINVAL;
+	if (chosen->depth == 0)
+		chosen->depth = DEFAULT_DEPTH;
+	if (chosen->recv_buffer_bytes == 0)
+		chosen->recv_buffer_bytes = DEFAULT_RECV_BUFFER_BYTES;
+	return 0;
+}
+
+static int make_ops(bp_ring *ring, uint32_t depth)
+{
+	ring->ops = calloc(depth, sizeof(*ring->ops));
+	if (!ring->ops)
+		return -ENOMEM;
+	ring->depth = depth;
+	ring->free_ops = ring->ops;
+	for (uint32_t i = 1; i < depth; i++)
+		ring->ops[i - 1].next_free = &ring->ops[i];
+	return bp_order_init(&ring->order, depth);
+}
+
+static int make_engine(bp_ring *ring, uint32_t flags)
+{
+	ring->counters.reason = BP_IO_REASON_OPTIONS;
+	if (!(flags & BP_RING_NO_URING)) {
+		const int r =
+			bp_engine_new_uring(ring->pool, ring->depth, &ring->feed, &ring->engine);
+
+		if (r >= 0)
+			return 0;
+		ring->counters.reason = bp_io_reason_of(r);
+		ring->counters.error = r;
+	}
+	ring->counters.path = BP_IO_PATH_SYSCALLS;
+	return bp_engine_new_syscalls(&ring->feed, &ring->engine);
+}
+
+static int attach(bp_ring *ring, const struct bp_ring_options *options)
+{
+	int r = make_ops(ring, options->depth);
+
+	if (r < 0)
+		return r;
+	r = bp_feed_init(&ring->feed, ring->pool, options->n_recv_buffers,
+			 options->recv_buffer_bytes);
+	if (r < 0)
+		return r;
+	bp_fork_block();
+	r = make_engine(ring, options->flags);
+	if (r >= 0)
+		bp_pool_attach(ring->pool, &ring->attachment);
+	bp_fork_unblock();
+	return r;
+}
+
+static int provision(bp_ring *ring, const struct bp_ring_options *options)
+{
+	/* A pool that is full now may not be later. */
+	if (bp_feed_refill(&ring->feed) == -E2BIG)
+		return -E2BIG;
+	if (ring->engine->uring && !(options->flags & BP_RING_NO_FIXED))
+		return bp_windows_init(&ring->windows, ring->pool, ring->engine->uring,
+				       options->max_registered_bytes);
+	ring->windows.reason = BP_IO_REASON_OPTIONS;
+	return 0;
+}
+
+int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options, size_t options_size,
+		 bp_ring **ring)
+{
+	struct bp_ring_options chosen;
+	int r = bp_pool_usable(pool);
+
+	if (r < 0)
+		return r;
+	if (!ring || choose_options(&chosen, options, options_size) < 0)
+		return -EINVAL;
+
+	bp_ring *made = calloc(1, sizeof(*made));
+
+	if (!made)
+		return -ENOMEM;
+	made->attachment.close = bp_ring_on_pool_close;
+	made->attachment.forked = on_fork;
+	made->pool = pool;
+	r = attach(made, &chosen);
+	if (r < 0) {
+		bp_ring_free(made);
+		return r;
+	}
+	r = provision(made, &chosen);
+	if (r < 0) {
+		bp_ring_close(made);
+		return r;
+	}
+	*ring = made;
+	return 0;
+}

@@ -1,0 +1,154 @@
+/*
+ * Fixed buffers on a ring that the caller drives.
+ *
+ * We never see its completions, and so cannot tell which windows its entries still name. None is
+ * ever replaced. A window leaves only when its chunk has gone back to the kernel, which no
+ * chunk does while the caller holds a buffer in it.
+ */
+#include "client/io/windows.h"
+#include "util/sized.h"
+
+struct bp_registry {
+	struct bp_attachment attachment;
+	bp_pool *pool;
+	struct io_uring *uring; /* NULL in the child of a fork */
+	int64_t file_slot;
+	struct bp_windows windows;
+	struct bp_io_stats counters;
+};
+
+static void registry_free(bp_registry *registry)
+{
+	bp_pool_detach(registry->pool, &registry->attachment);
+	bp_windows_fini(&registry->windows);
+	free(registry);
+}
+
+/* Requests may still be in flight, so the lease stays in the ring, and ends with it. */
+static void on_pool_close(struct bp_attachment *attachment)
+{
+	registry_free(BP_CONTAINER_OF(attachment, bp_registry, attachment));
+}
+
+static void on_fork(struct bp_attachment *attachment)
+{
+	bp_registry *registry = BP_CONTAINER_OF(attachment, bp_registry, attachment);
+
+	if (registry->uring)
+		bp_closep(&registry->uring->ring_fd);
+	registry->uring = NULL;
+}
+
+static int registry_init(bp_registry *registry, const struct bp_registry_options *options)
+{
+	int r = bp_io_pin_lease(registry->pool, registry->uring, registry->file_slot);
+
+	if (r < 0)
+		return r;
+	r = bp_windows_init(&registry->windows, registry->pool, registry->uring,
+			    options->max_registered_bytes);
+	if (r < 0)
+		bp_io_unpin_lease(registry->uring, registry->file_slot);
+	registry->windows.irreplaceable = true;
+	return r;
+}
+
+int bp_registry_open(bp_pool *pool, struct io_uring *uring,
+		     const struct bp_registry_options *options, size_t options_size,
+		     bp_registry **registry)
+{
+	struct bp_registry_options chosen;
+	int r = bp_pool_usable(pool);
+
+	if (r < 0)
+		return r;
+	r = bp_sized_read(&chosen, sizeof(chosen), options, options_size);
+	if (r < 0 || !uring || !registry || (chosen.flags & ~BP_REGISTRY_FILE_SLOT))
+		return -EINVAL;
+
+	bp_registry *made = malloc(sizeof(*made));
+
+	if (!made)
+		return -ENOMEM;
+	*made = (bp_registry){
+		.attachment = { .close = on_pool_close, .forked = on_fork },
+		.pool = pool,
+		.uring = uring,
+		.file_slot = BP_IO_NEW_FILE_TABLE,
+	};
+	if (chosen.flags & BP_REGISTRY_FILE_SLOT)
+		made->file_slot = chosen.file_slot;
+
+	bp_fork_block();
+	bp_pool_attach(pool, &made->attachment);
+	r = registry_init(made, &chosen);
+	if (r < 0)
+		registry_free(made);
+	else
+		*registry = made;
+	bp_fork_unblock();
+	return r;
+}
+
+void bp_registry_close(bp_registry *registry)
+{
+	if (!registry)
+		return;
+	if (registry->uring) {
+		bp_windows_unregister(&registry->windows);
+		bp_io_unpin_lease(registry->uring, registry->file_slot);
+	}
+	registry_free(registry);
+}
+
+static int prepare(bp_registry *registry, struct io_uring_sqe *sqe, bool write, int fd,
+		   const struct bp_buf *range, int64_t offset)
+{
+	struct bp_buf whole;
+
+	if (!registry || !sqe || !range)
+		return -EINVAL;
+
+	const int r = bp_lookup(registry->pool, range->handle, &whole);
+
+	if (r < 0)
+		return r;
+	if (!bp_io_range_is_within(range, &whole) || !bp_io_offset_is_valid(offset, range->size))
+		return -EINVAL;
+	bp_windows_drop_stale(&registry->windows);
+
+	uint32_t bytes = (uint32_t)BP_MIN(range->size, BP_IO_TRANSFER_MAX_BYTES);
+	const int slot =
+		bp_windows_get(&registry->windows, range->data, &bytes, offset != BP_IO_STREAM);
+
+	bp_windows_put(&registry->windows, slot);
+	bp_io_prep_transfer(sqe, write, fd, range->data, bytes, offset, slot);
+	if (slot == BP_NO_WINDOW)
+		registry->counters.unregistered_transfers++;
+	else
+		registry->counters.fixed_transfers++;
+	return 0;
+}
+
+int bp_registry_prep_read(bp_registry *registry, struct io_uring_sqe *sqe, int fd,
+			  const struct bp_buf *range, int64_t offset)
+{
+	return prepare(registry, sqe, false, fd, range, offset);
+}
+
+int bp_registry_prep_write(bp_registry *registry, struct io_uring_sqe *sqe, int fd,
+			   const struct bp_buf *range, int64_t offset)
+{
+	return prepare(registry, sqe, true, fd, range, offset);
+}
+
+int bp_registry_get_stats(bp_registry *registry, struct bp_io_stats *stats, size_t stats_size)
+{
+	if (!registry)
+		return -EINVAL;
+	if (!registry->uring)
+		return -ECHILD;
+	bp_windows_drop_stale(&registry->windows);
+	bp_windows_describe(&registry->windows, &registry->counters);
+	return bp_io_write_stats(registry->counters, stats, stats_size);
+}

@@ -1,0 +1,69 @@
+#include "client/io/setup.h"
+
+#include "client/hooks.h"
+#include "util/sized.h"
+
+int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size)
+{
+	static const char *const paths[] = {
+		[BP_IO_PATH_FIXED] = "io_uring with fixed buffers",
+		[BP_IO_PATH_UNREGISTERED] = "io_uring with unregistered buffers",
+		[BP_IO_PATH_SYSCALLS] = "plain system calls",
+	};
+	static const char *const reasons[] = {
+		[BP_IO_REASON_NONE] = "nothing was refused",
+		[BP_IO_REASON_OPTIONS] = "the program's options limit it",
+		[BP_IO_REASON_MEMLOCK] = "the locked-memory limit (ulimit -l) was reached",
+		[BP_IO_REASON_BACKING_FILE] = "the pool's backing file is on disk",
+		[BP_IO_REASON_FORBIDDEN] = "io_uring is forbidden here",
+		[BP_IO_REASON_KERNEL] = "the kernel refused it",
+	};
+
+	stats.path_text = paths[stats.path];
+	stats.reason_text = reasons[stats.reason];
+	return bp_sized_write(out, out_size, &stats, sizeof(stats));
+}
+
+enum bp_io_reason bp_io_reason_of(int error)
+{
+	switch (error) {
+	case -ENOMEM:
+		return BP_IO_REASON_MEMLOCK;
+	case -EPERM:
+	case -EACCES:
+	case -ENOSYS:
+		return BP_IO_REASON_FORBIDDEN;
+	default:
+		return BP_IO_REASON_KERNEL;
+	}
+}
+
+static int update_file_slot(struct io_uring *uring, int64_t file_slot, int fd)
+{
+	const int r = io_uring_register_files_update(uring, (unsigned)file_slot, &fd, 1);
+
+	return r < 0 ? r : 0;
+}
+
+int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot)
+{
+	int lease = -1;
+	int r = bp_pool_lease_fd(pool, &lease);
+
+	if (r < 0)
+		return r;
+	/* A child that had the ring mapped would keep it, and so the lease, beyond our death. */
+	r = io_uring_ring_dontfork(uring);
+	if (r < 0)
+		return r;
+	if (file_slot == BP_IO_NEW_FILE_TABLE)
+		return io_uring_register_files(uring, &lease, 1);
+	return update_file_slot(uring, file_slot, lease);
+}
+
+int bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot)
+{
+	if (file_slot == BP_IO_NEW_FILE_TABLE)
+		return io_uring_unregister_files(uring);
+	return update_file_slot(uring, file_slot, -1);
+}

@@ -1,0 +1,54 @@
+/* What rings and registries have in common: their ranges, lease and figures. */
+#pragma once
+
+#include <bufpool/io.h>
+#include <liburing.h>
+
+#include "util/util.h"
+
+/* A result is an int, and the kernel cuts longer transfers short anyway. */
+#define BP_IO_TRANSFER_MAX_BYTES BP_GIB
+
+/* Asks bp_io_pin_lease() to make the ring's file table. */
+#define BP_IO_NEW_FILE_TABLE (-1)
+
+/* Adds the phrases, and writes as much as the caller's release knows, or zeroes beyond ours. */
+int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size);
+
+/* Which reason a refusal by io_uring stands for. */
+enum bp_io_reason bp_io_reason_of(int error);
+
+/*
+ * Keeps the connection's lease for as long as the ring exists. The kernel frees a dead process's
+ * ring only after its last request, so the buffers of those requests are not swept before.
+ */
+int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot);
+
+/* Lets go of it at once; the kernel takes a closed ring apart only in the background. */
+int bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot);
+
+static inline bool bp_io_range_is_within(const struct bp_buf *range, const struct bp_buf *whole)
+{
+	const uintptr_t start = (uintptr_t)range->data - (uintptr_t)whole->data;
+
+	return range->size > 0 && start < whole->capacity && range->size <= whole->capacity - start;
+}
+
+static inline bool bp_io_offset_is_valid(int64_t offset, size_t size)
+{
+	return offset == BP_IO_STREAM || (offset >= 0 && size <= (uint64_t)(INT64_MAX - offset));
+}
+
+/* `slot` is a window of the buffer table, or negative for none. */
+static inline void bp_io_prep_transfer(struct io_uring_sqe *sqe, bool write, int fd, void *data,
+				       uint32_t bytes, int64_t offset, int slot)
+{
+	if (write && slot >= 0)
+		io_uring_prep_write_fixed(sqe, fd, data, bytes, (uint64_t)offset, slot);
+	else if (write)
+		io_uring_prep_write(sqe, fd, data, bytes, (uint64_t)offset);
+	else if (slot >= 0)
+		io_uring_prep_read_fixed(sqe, fd, data, bytes, (uint64_t)offset, slot);
+	else
+		io_uring_prep_read(sqe, fd, data, bytes, (uint64_t)offset);
+}

@@ -1,0 +1,258 @@
+#include "client/io/windows.h"
+
+#include <linux/capability.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+
+/* 1 MiB: several fit the usual limit of 8 MiB, and a cold one is pinned within a millisecond. */
+#define WINDOW_SHIFT 20U
+#define DEFAULT_MAX_BYTES BP_GIB
+#define KERNEL_MAX_SLOTS 16384U
+
+/* O_DIRECT takes any block size at this alignment, so both parts of a cut transfer are valid. */
+#define CUT_ALIGNMENT 4096U
+
+/*
+ * Replacing a window costs as much as pinning its pages for unregistered transfers. Waiting for
+ * this much traffic to miss keeps a working set that is too large from thrashing the table.
+ */
+#define MISSED_BYTES_PER_ATTEMPT (16 * BP_MIB)
+#define MISSED_BYTES_AT_LEAST 4096U
+
+static bool may_lock_freely(void)
+{
+	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
+	struct __user_cap_data_struct data[_LINUX_CAPABILITY_U32S_3] = { 0 };
+
+	return syscall(SYS_capget, &header, data) == 0 &&
+	       (data[CAP_TO_INDEX(CAP_IPC_LOCK)].effective & CAP_TO_MASK(CAP_IPC_LOCK));
+}
+
+/* The limit is shared by all of a user's rings, and newer kernels charge the queues to it too. */
+static uint64_t default_max_bytes(enum bp_io_reason *limit)
+{
+	struct rlimit memlock;
+
+	if (getrlimit(RLIMIT_MEMLOCK, &memlock) < 0 || memlock.rlim_cur / 2 >= DEFAULT_MAX_BYTES ||
+	    may_lock_freely())
+		return DEFAULT_MAX_BYTES;
+	*limit = BP_IO_REASON_MEMLOCK;
+	return memlock.rlim_cur / 2;
+}
+
+static void note_refusal(struct bp_windows *windows, int error)
+{
+	windows->reason = bp_io_reason_of(error);
+	windows->error = error;
+}
+
+int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *uring,
+		    uint64_t max_bytes)
+{
+	*windows = (struct bp_windows){ .pool = pool, .limit = BP_IO_REASON_OPTIONS };
+	bp_pool_get_span(pool, &windows->span);
+	if (windows->span.on_disk) {
+		windows->reason = BP_IO_REASON_BACKING_FILE;
+		return 0;
+	}
+
+	windows->shift = BP_MIN(WINDOW_SHIFT, windows->span.chunk_shift);
+	if (max_bytes == 0)
+		max_bytes = default_max_bytes(&windows->limit);
+	const size_t n_windows = (size_t)windows->span.n_chunks
+				 << (windows->span.chunk_shift - windows->shift);
+	const uint64_t n_allowed = BP_MIN(max_bytes >> windows->shift, KERNEL_MAX_SLOTS);
+
+	windows->n_slots = (uint32_t)BP_MIN(n_allowed, n_windows);
+	if (windows->n_slots == 0) {
+		windows->reason = windows->limit;
+		return 0;
+	}
+	windows->slot_of = calloc(n_windows, sizeof(*windows->slot_of));
+	windows->slots = calloc(windows->n_slots, sizeof(*windows->slots));
+	if (!windows->slot_of || !windows->slots)
+		return -ENOMEM;
+
+	const int r = io_uring_register_buffers_sparse(uring, windows->n_slots);
+
+	if (r < 0)
+		note_refusal(windows, r);
+	else
+		windows->uring = uring;
+	return 0;
+}
+
+void bp_windows_unregister(struct bp_windows *windows)
+{
+	if (windows->uring)
+		io_uring_unregister_buffers(windows->uring);
+	windows->uring = NULL;
+}
+
+void bp_windows_fini(struct bp_windows *windows)
+{
+	free(windows->slot_of);
+	free(windows->slots);
+}
+
+static uint32_t epoch_of(const struct bp_windows *windows, size_t index, uint64_t *chunk_bytes)
+{
+	const size_t chunk = index >> (windows->span.chunk_shift - windows->shift);
+
+	return bp_pool_chunk_epoch(windows->pool, (uint32_t)chunk, chunk_bytes);
+}
+
+static int update_slot(struct bp_windows *windows, uint32_t slot, void *data, size_t bytes)
+{
+	const struct iovec memory = { .iov_base = data, .iov_len = bytes };
+
+	return io_uring_register_buffers_update_tag(windows->uring, slot, &memory, NULL, 1);
+}
+
+/* If the kernel fails to clear the slot, its pages stay pinned until the slot is filled again. */
+static void drop(struct bp_windows *windows, uint32_t slot)
+{
+	struct bp_window *window = &windows->slots[slot];
+
+	update_slot(windows, slot, NULL, 0);
+	windows->slot_of[window->index] = 0;
+	windows->registered_bytes -= window->bytes;
+	windows->n_filled--;
+	windows->crowded = false;
+	*window = (struct bp_window){ 0 };
+}
+
+void bp_windows_drop_stale(struct bp_windows *windows)
+{
+	if (!windows->uring)
+		return;
+
+	const uint32_t return_count = bp_pool_return_count(windows->pool);
+
+	if (bp_likely(return_count == windows->return_count))
+		return;
+	windows->return_count = return_count;
+	for (uint32_t slot = 0; slot < windows->n_slots; slot++) {
+		const struct bp_window *window = &windows->slots[slot];
+		uint64_t chunk_bytes = 0;
+
+		if (window->epoch != 0 && window->n_users == 0 &&
+		    window->epoch != epoch_of(windows, window->index, &chunk_bytes))
+			drop(windows, slot);
+	}
+}
+
+static uint32_t advance_hand(struct bp_windows *windows)
+{
+	windows->hand = (windows->hand + 1) % windows->n_slots;
+	return windows->hand;
+}
+
+/* One lap of the clock: drops a window that nothing has used since the lap before. */
+static void drop_idle(struct bp_windows *windows)
+{
+	for (uint32_t i = 0; i < windows->n_slots; i++) {
+		const uint32_t slot = advance_hand(windows);
+		struct bp_window *window = &windows->slots[slot];
+
+		if (window->epoch != 0 && window->n_users == 0 && !window->recent) {
+			drop(windows, slot);
+			return;
+		}
+		window->recent = false;
+	}
+}
+
+static bool make_room(struct bp_windows *windows, uint32_t transfer_bytes)
+{
+	bp_windows_drop_stale(windows);
+	if (windows->crowded) {
+		windows->missed_bytes += BP_MAX(transfer_bytes, MISSED_BYTES_AT_LEAST);
+		if (windows->missed_bytes < MISSED_BYTES_PER_ATTEMPT)
+			return false;
+		windows->missed_bytes = 0;
+		if (!windows->irreplaceable)
+			drop_idle(windows);
+	}
+	windows->crowded = windows->n_filled == windows->n_slots;
+	if (windows->crowded) {
+		windows->reason = windows->limit;
+		windows->error = 0;
+	}
+	return !windows->crowded;
+}
+
+static bp_noinline int fill(struct bp_windows *windows, size_t index, uint32_t transfer_bytes)
+{
+	if (windows->refused || !make_room(windows, transfer_bytes))
+		return BP_NO_WINDOW;
+
+	/* Registering commits memory, so stop where the last chunk of a huge buffer does. */
+	const size_t start = index << windows->shift;
+	const uint64_t in_chunk = start & ((UINT64_C(1) << windows->span.chunk_shift) - 1);
+	uint64_t chunk_bytes = 0;
+	const uint32_t epoch = epoch_of(windows, index, &chunk_bytes);
+
+	if (epoch == 0 || chunk_bytes <= in_chunk)
+		return BP_NO_WINDOW;
+	while (windows->slots[windows->hand].epoch != 0)
+		advance_hand(windows);
+
+	const uint32_t slot = windows->hand;
+	const uint32_t bytes = (uint32_t)BP_MIN(chunk_bytes - in_chunk, 1U << windows->shift);
+	const int r = update_slot(windows, slot, windows->span.data + start, bytes);
+
+	if (r < 0) {
+		/* Other rings of this user may unlock memory, so -ENOMEM is worth another try. */
+		note_refusal(windows, r);
+		windows->crowded = true;
+		windows->refused = r != -ENOMEM;
+		return BP_NO_WINDOW;
+	}
+	windows->slots[slot] = (struct bp_window){ .index = index, .epoch = epoch, .bytes = bytes };
+	windows->slot_of[index] = (uint16_t)(slot + 1);
+	windows->n_filled++;
+	windows->registered_bytes += bytes;
+	windows->registrations++;
+	return (int)slot;
+}
+
+int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible)
+{
+	if (!windows->uring)
+		return BP_NO_WINDOW;
+
+	const size_t start = (size_t)((const uint8_t *)data - windows->span.data);
+	const size_t index = start >> windows->shift;
+	const uint32_t room = (uint32_t)(((index + 1) << windows->shift) - start);
+	int slot = windows->slot_of[index] - 1;
+	uint64_t chunk_bytes = 0;
+
+	if (*bytes > room && (!divisible || start % CUT_ALIGNMENT != 0))
+		return BP_NO_WINDOW;
+	if (slot != BP_NO_WINDOW &&
+	    bp_unlikely(windows->slots[slot].epoch != epoch_of(windows, index, &chunk_bytes))) {
+		drop(windows, (uint32_t)slot);
+		slot = BP_NO_WINDOW;
+	}
+	if (bp_unlikely(slot == BP_NO_WINDOW)) {
+		slot = fill(windows, index, *bytes);
+		if (slot == BP_NO_WINDOW)
+			return BP_NO_WINDOW;
+	}
+	windows->slots[slot].n_users++;
+	windows->slots[slot].recent = true;
+	*bytes = BP_MIN(*bytes, room);
+	return slot;
+}
+
+void bp_windows_describe(const struct bp_windows *windows, struct bp_io_stats *stats)
+{
+	const bool shut_out = windows->crowded && windows->n_filled == 0;
+
+	stats->path = windows->uring && !shut_out ? BP_IO_PATH_FIXED : BP_IO_PATH_UNREGISTERED;
+	stats->reason = windows->reason;
+	stats->error = windows->error;
+	stats->registered_bytes = windows->registered_bytes;
+	stats->registrations = windows->registrations;
+}

@@ -1,0 +1,74 @@
+/*
+ * The part of a pool that one ring has registered with the kernel.
+ *
+ * Registering pins pages and counts against RLIMIT_MEMLOCK, so the pool is cut into windows, which
+ * enter the ring's sparse buffer table when a transfer first touches them. A window remembers its
+ * chunk's epoch: once the chunk has gone back to the kernel, the pinned pages are no longer the
+ * ones that processes see, and a fixed read into them would succeed and be lost.
+ */
+#pragma once
+
+#include "client/hooks.h"
+#include "client/io/setup.h"
+
+#define BP_NO_WINDOW (-1)
+
+struct bp_window {
+	size_t index; /* counted from the start of the pool */
+	uint32_t epoch; /* 0 while the slot is empty */
+	uint32_t bytes;
+	uint32_t n_users;
+	bool recent; /* used since the clock's hand last passed */
+};
+
+struct bp_windows {
+	bp_pool *pool;
+	struct io_uring *uring; /* NULL without a buffer table */
+	struct bp_pool_span span;
+	unsigned shift;
+	uint16_t *slot_of; /* for each window of the pool: its slot + 1, or 0 */
+	struct bp_window *slots;
+	uint32_t n_slots;
+	uint32_t n_filled;
+	uint32_t hand;
+	uint32_t return_count; /* the pool's, at the last search for stale windows */
+	uint64_t missed_bytes; /* moved unregistered since the last attempt to make room */
+	bool crowded; /* the table or the user's locked memory is full */
+	bool irreplaceable; /* set by an owner that cannot say when a window is in use */
+	bool refused; /* the kernel will not register this pool at all */
+	enum bp_io_reason limit; /* what a full table is due to */
+	enum bp_io_reason reason;
+	int error;
+	uint64_t registered_bytes;
+	uint64_t registrations;
+};
+
+/*
+ * `max_bytes` is 0 for the default. Fails for want of heap memory alone: what the kernel refuses
+ * is kept as the reason. A zeroed structure is valid too, and registers nothing.
+ */
+int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *uring,
+		    uint64_t max_bytes);
+
+/* Empties the ring's table, which refunds the locked memory at once. */
+void bp_windows_unregister(struct bp_windows *windows);
+void bp_windows_fini(struct bp_windows *windows);
+
+/*
+ * Returns the slot for a transfer on a buffer that the caller holds, or BP_NO_WINDOW. If it is
+ * `divisible`, `bytes` may be cut at the window's border. The window is not replaced before
+ * bp_windows_put(), unless it goes stale, which it cannot while the buffer is held.
+ */
+int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible);
+
+static inline void bp_windows_put(struct bp_windows *windows, int slot)
+{
+	if (slot != BP_NO_WINDOW)
+		windows->slots[slot].n_users--;
+}
+
+/* Unpins the pages of chunks that have gone back. One load when none has. */
+void bp_windows_drop_stale(struct bp_windows *windows);
+
+/* Fills in the path, the reason and the figures of registration. */
+void bp_windows_describe(const struct bp_windows *windows, struct bp_io_stats *stats);
