@@ -93,13 +93,13 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	*cache = (struct bp_cache){ .n_until_trim = TRIM_INTERVAL, .arena = BP_NO_ARENA };
 	struct bp_cached *items = cache->items;
 	for (unsigned i = 1; i < region->classes.n; i++) {
-		const struct bp_class *class = &region->classes.table[i];
+		const struct bp_class *spec = &region->classes.table[i];
 
 		cache->bins[i] = (struct bp_bin){
 			.items = items,
-			.limit = bin_limit(region, class->bytes),
-			.class_bytes = class->bytes,
-			.kind = class->kind,
+			.limit = bin_limit(region, spec->bytes),
+			.class_bytes = spec->bytes,
+			.kind = spec->kind,
 			.batch = 1,
 		};
 		items += cache->bins[i].limit + 1;

@@ -26,7 +26,7 @@ static inline int take_one(const struct bp_locked *locked, unsigned size_class, 
 			   struct bp_cached *buffer)
 {
 	const struct bp_region *region = locked->region;
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 	struct bp_place place;
 
 	const int r = bp_place_take(locked, size_class, reach, &place);
@@ -45,8 +45,8 @@ static inline int take_one(const struct bp_locked *locked, unsigned size_class, 
 	BP_KILL_POINT("take.classed");
 	atomic_store_explicit(&record->word, word | region->mark, memory_order_release);
 	BP_KILL_POINT("take.cached");
-	buffer->handle = bp_handle_make(word, class->kind, index);
-	buffer->data = bp_place_data(region, place, class->bytes);
+	buffer->handle = bp_handle_make(word, spec->kind, index);
+	buffer->data = bp_place_data(region, place, spec->bytes);
 	return 0;
 }
 

@@ -24,17 +24,17 @@ static uint32_t audit_records(const struct arena_audit *audit, struct bp_place p
 			      unsigned size_class)
 {
 	const struct bp_region *region = audit->locked.region;
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 	const uint32_t n_records = bp_page_n_records(region, place);
 	uint32_t n_used = 0;
 
-	if (n_records < class->n_slots)
+	if (n_records < spec->n_slots)
 		bp_auditor_fault(audit->auditor, "chunk %u page %u: has fewer records than slots",
 				 place.chunk, place.page);
 	for (; place.slot < n_records; place.slot++) {
 		const struct bp_record *record = &region->records[bp_place_index(region, place)];
 		const bool used = !bp_word_is_free(atomic_load(&record->word));
-		const bool inside = place.slot < class->n_slots;
+		const bool inside = place.slot < spec->n_slots;
 
 		n_used += used;
 		if (used && (!inside || bp_peek(&record->size_class) != size_class))
@@ -42,7 +42,7 @@ static uint32_t audit_records(const struct arena_audit *audit, struct bp_place p
 				audit->auditor,
 				"chunk %u page %u slot %u: a record not of its page's class",
 				place.chunk, place.page, place.slot);
-		if (inside && class->kind == BP_KIND_SUBPAGE &&
+		if (inside && spec->kind == BP_KIND_SUBPAGE &&
 		    used != (*bp_place_bitmap(region, place) >> (place.slot % 64) & 1))
 			bp_auditor_fault(
 				audit->auditor,
@@ -58,35 +58,35 @@ static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, voi
 	const struct bp_region *region = audit->locked.region;
 	const struct bp_page *page = bp_place_page(region, place);
 	const unsigned size_class = bp_once(page->size_class);
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 	const uint32_t n_used = audit_records(audit, place, size_class);
 
 	if (size_class == 0)
 		return 0;
 	if (!bp_place_fits(region, place, size_class) ||
-	    !bp_runs_reserve(region, expected_map, place.page, class->n_pages)) {
+	    !bp_runs_reserve(region, expected_map, place.page, spec->n_pages)) {
 		bp_auditor_fault(audit->auditor,
 				 "chunk %u page %u: its run overlaps or has no class", place.chunk,
 				 place.page);
 		return 0;
 	}
 
-	if (class->kind != BP_KIND_SUBPAGE) {
+	if (spec->kind != BP_KIND_SUBPAGE) {
 		if (n_used == 0)
 			bp_auditor_fault(audit->auditor, "chunk %u page %u: a run with no buffer",
 					 place.chunk, place.page);
-		return class->n_pages;
+		return spec->n_pages;
 	}
 
 	const uint32_t last_freed = bp_once(page->last_freed);
 	place.slot = last_freed - 1;
-	if (page->n_free + n_used != class->n_slots ||
-	    (last_freed && (last_freed > class->n_slots ||
+	if (page->n_free + n_used != spec->n_slots ||
+	    (last_freed && (last_freed > spec->n_slots ||
 			    *bp_place_bitmap(region, place) >> (place.slot % 64) & 1)))
 		bp_auditor_fault(audit->auditor, "chunk %u page %u: the subpage's counts are wrong",
 				 place.chunk, place.page);
 	audit->n_with_room[size_class] += page->n_free > 0;
-	return class->n_pages;
+	return spec->n_pages;
 }
 
 static void audit_chunk(struct arena_audit *audit, uint32_t number)

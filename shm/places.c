@@ -21,25 +21,25 @@ static int take_run(const struct bp_locked *locked, unsigned size_class, enum bp
 		    struct bp_place *place)
 {
 	const struct bp_region *region = locked->region;
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 
-	int r = bp_chunks_take(locked, class, reach, place);
+	int r = bp_chunks_take(locked, spec, reach, place);
 	if (r < 0)
 		return r;
 
-	const uint32_t limit = (((class->n_slots - 1U) >> region->width_shift) + 1)
+	const uint32_t limit = (((spec->n_slots - 1U) >> region->width_shift) + 1)
 			       << region->row_shift;
 	if (bp_unlikely(bp_peek(&region->record_limits[place->chunk]) < limit)) {
 		r = add_rows(region, place->chunk, limit);
 		if (r < 0) {
-			bp_chunks_give(locked, *place, class->n_pages);
+			bp_chunks_give(locked, *place, spec->n_pages);
 			return r;
 		}
 	}
 
 	struct bp_page *page = bp_place_page(region, *place);
-	if (bp_peek(&page->n_records) < class->n_slots)
-		atomic_store_explicit(&page->n_records, class->n_slots, memory_order_release);
+	if (bp_peek(&page->n_records) < spec->n_slots)
+		atomic_store_explicit(&page->n_records, spec->n_slots, memory_order_release);
 	page->size_class = (uint8_t)size_class;
 	BP_KILL_POINT("page.classed");
 	return 0;

@@ -17,7 +17,7 @@ bool bp_place_free_empty(const struct bp_locked *locked, struct bp_place place);
 static inline bool bp_place_fits(const struct bp_region *region, struct bp_place place,
 				 unsigned size_class)
 {
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 
-	return place.slot < class->n_slots && place.page + class->n_pages <= region->n_pages;
+	return place.slot < spec->n_slots && place.page + spec->n_pages <= region->n_pages;
 }

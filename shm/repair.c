@@ -11,15 +11,14 @@
 static bool restore_run(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
 {
 	const struct bp_region *region = locked->region;
-	const struct bp_class *class = &region->classes.table[size_class];
+	const struct bp_class *spec = &region->classes.table[size_class];
 	struct bp_chunk *chunk = &region->chunks[place.chunk];
 
-	if (!bp_runs_reserve(region, bp_chunk_book(region, place.chunk), place.page,
-			     class->n_pages))
+	if (!bp_runs_reserve(region, bp_chunk_book(region, place.chunk), place.page, spec->n_pages))
 		return false;
-	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - class->n_pages);
+	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - spec->n_pages);
 	bp_place_page(region, place)->size_class = (uint8_t)size_class;
-	if (class->kind == BP_KIND_SUBPAGE)
+	if (spec->kind == BP_KIND_SUBPAGE)
 		bp_subpages_cut(locked, place, size_class);
 	return true;
 }

@@ -1,0 +1,232 @@
+/* The allocator against a simple model: a list of the byte ranges that are in use. */
+#include <string.h>
+
+#include "shm/arena.h"
+#include "shm/reclaim.h"
+#include "shm/ref.h"
+#include "tests/unit/fixture.h"
+
+#define LIVE_MAX 300U
+
+struct model {
+	struct bp_buffer live[LIVE_MAX];
+	unsigned n;
+	uint64_t bytes;
+	uint64_t random;
+};
+
+static uint64_t log_uniform(struct model *model, uint64_t most)
+{
+	const uint64_t limit = UINT64_C(2) << test_random(&model->random) % bp_log2(most);
+
+	return 1 + test_random(&model->random) % limit;
+}
+
+static void step_alloc(struct fixture *f, struct model *model)
+{
+	const uint64_t size = log_uniform(model, 2 * bp_chunk_bytes(&f->region));
+	struct bp_buffer fresh;
+
+	const int r = bp_private_alloc(&f->supply, size, &fresh);
+	if (r == -ENOMEM) {
+		const uint64_t needed =
+			BP_MAX(bp_huge_capacity(&f->region, size), bp_chunk_bytes(&f->region));
+
+		assert_true(f->supply.committed_bytes + needed >
+			    f->region.identity.shape.budget_bytes);
+		return;
+	}
+	assert_int_equal(r, 0);
+	assert_int_equal(fresh.size, size);
+	assert_in_range(fresh.capacity, size, BP_MAX(2 * size - 1, 16));
+	assert_int_equal((uintptr_t)fresh.data % (fresh.capacity >= 4096 ? 4096 : 16), 0);
+	for (const struct bp_buffer *old = model->live; old < model->live + model->n; old++)
+		assert_true(fresh.data + fresh.capacity <= old->data ||
+			    old->data + old->capacity <= fresh.data);
+
+	test_fill(fresh.data + fresh.capacity - 16, 16, fresh.handle);
+	model->live[model->n++] = fresh;
+	model->bytes += fresh.capacity;
+}
+
+static void step_free(struct fixture *f, struct model *model)
+{
+	const unsigned i = (unsigned)(test_random(&model->random) % model->n);
+	const struct bp_buffer old = model->live[i];
+
+	assert_true(test_verify(old.data + old.capacity - 16, 16, old.handle));
+	assert_int_equal(bp_private_free(&f->supply, old.handle), 0);
+	assert_int_equal(bp_private_free(&f->supply, old.handle), -ESTALE);
+	model->live[i] = model->live[--model->n];
+	model->bytes -= old.capacity;
+}
+
+static void run_model(enum bp_policy policy, uint32_t page_bytes, uint32_t max_order,
+		      unsigned n_steps)
+{
+	static struct model model;
+	struct fixture f;
+
+	model = (struct model){ .random = test_seed() };
+	fixture_init(&f, policy, page_bytes, max_order, 12);
+	for (unsigned step = 0; step < n_steps || model.n > 0; step++) {
+		const unsigned percent_allocs = step >= n_steps ? 0 : step / 300 % 2 ? 35 : 70;
+
+		if (model.n == 0 ||
+		    (model.n < LIVE_MAX && test_random(&model.random) % 100 < percent_allocs))
+			step_alloc(&f, &model);
+		else
+			step_free(&f, &model);
+
+		/* Now and then, all that is derived is rebuilt from the records. */
+		if (step % 97 == 0)
+			f.region.arenas[0].unsound = 1;
+		assert_sound(&f);
+
+		const struct bp_totals totals = totals_of(&f);
+		assert_int_equal(totals.live_buffers, model.n);
+		assert_int_equal(totals.live_bytes, model.bytes);
+		assert_int_equal(totals.committed_bytes, f.supply.committed_bytes);
+	}
+
+	/* Everything has merged: no chunk is left, and each can be had whole. */
+	bp_reclaim(&f.region, BP_WAIT_PROBE);
+	bp_supply_shrink(&f.supply, 0, 0);
+	assert_int_equal(f.supply.committed_bytes, 0);
+	for (unsigned i = 0; i < 12; i++)
+		must_alloc(&f, bp_chunk_bytes(&f.region));
+	assert_int_equal(f.region.header->counters.n_damages, 0);
+	bp_region_unmap(&f.region);
+}
+
+static void test_random_steps_agree_with_the_model(void **state)
+{
+	(void)state;
+	for (enum bp_policy policy = BP_POLICY_BUDDY; policy <= BP_POLICY_PACKED; policy++) {
+		run_model(policy, 4096, 0, 600);
+		run_model(policy, 4096, 6, 1500);
+		run_model(policy, 8192, 11, 300);
+		run_model(policy, 65536, 3, 300);
+	}
+}
+
+static void test_generations_outlast_recutting_and_return(void **state)
+{
+	static const uint64_t sizes[] = { 16, 4096, 48, 64 * BP_KIB, 100 * BP_KIB };
+	uint64_t old[100];
+	struct fixture f;
+
+	(void)state;
+	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 2);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(old); i++) {
+		old[i] = must_alloc(&f, sizes[i % BP_ARRAY_SIZE(sizes)]).handle;
+		for (size_t j = 0; j < i; j++)
+			assert_int_equal(bp_ref_check(&f.region, old[j]), -ESTALE);
+		assert_int_equal(bp_private_free(&f.supply, old[i]), 0);
+		bp_reclaim(&f.region, BP_WAIT_PROBE);
+		if (i % 3 == 0)
+			bp_supply_shrink(&f.supply, 0, 0);
+	}
+	assert_true(f.region.header->counters.n_returns > 30);
+	bp_region_unmap(&f.region);
+}
+
+static void test_generation_wraps_past_zero(void **state)
+{
+	struct fixture f;
+
+	(void)state;
+	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 1);
+	f.region.chunks[0].next_first_generation = BP_GENERATION_MASK;
+
+	const uint64_t last = must_alloc(&f, 4096).handle;
+	assert_int_equal(last >> BP_TAG_SHIFT, BP_GENERATION_MASK);
+	assert_int_equal(bp_private_free(&f.supply, last), 0);
+	assert_int_equal(must_alloc(&f, 4096).handle >> BP_TAG_SHIFT, 1);
+	bp_region_unmap(&f.region);
+}
+
+static void test_no_single_bit_of_a_handle_is_ignored(void **state)
+{
+	static const uint64_t sizes[] = { 16, 8192, 64 * BP_KIB, 100 * BP_KIB };
+	struct fixture f;
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
+		fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 2);
+
+		const uint64_t handle = must_alloc(&f, sizes[i]).handle;
+		for (unsigned bit = 0; bit < 64; bit++)
+			assert_int_equal(bp_private_free(&f.supply, handle ^ UINT64_C(1) << bit),
+					 -ESTALE);
+		assert_int_equal(bp_private_free(&f.supply, handle), 0);
+		bp_region_unmap(&f.region);
+	}
+}
+
+static void test_skipped_list_serves_before_failing(void **state)
+{
+	struct fixture f;
+
+	(void)state;
+	fixture_init(&f, BP_POLICY_BUDDY, 4096, 6, 1);
+	assert_int_equal(bp_private_free(&f.supply, must_alloc(&f, 4096).handle), 0);
+	assert_int_equal(f.region.chunks[0].list, BP_QINIT);
+	assert_ptr_equal(must_alloc(&f, bp_chunk_bytes(&f.region)).data, f.region.data);
+	bp_region_unmap(&f.region);
+}
+
+static void test_release_does_not_wait_for_the_lock(void **state)
+{
+	struct bp_cached freed = { 0 };
+	struct bp_locked locked;
+	struct fixture f;
+
+	(void)state;
+	fixture_init(&f, BP_POLICY_BUDDY, 4096, 6, 1);
+
+	const struct bp_buffer first = must_alloc(&f, 4096);
+	assert_int_equal(bp_arena_lock(&locked, &f.region, 0, BP_WAIT_SPIN), 0);
+	assert_int_equal(
+		bp_ref_release(&f.region, first.handle, &(struct bp_effect){ 0 }, &freed.handle),
+		0);
+	bp_arena_give(&f.region, 0, &freed, 1);
+	assert_int_equal(f.region.chunks[0].n_free_pages, 63);
+	bp_arena_unlock(&locked);
+
+	assert_ptr_equal(must_alloc(&f, 4096).data, first.data);
+	assert_sound(&f);
+	bp_region_unmap(&f.region);
+}
+
+static void test_largest_pool_maps_and_reaches_its_top(void **state)
+{
+	struct fixture f;
+
+	(void)state;
+#if defined(__SANITIZE_THREAD__)
+	print_message("skipped: ThreadSanitizer leaves too little address space\n");
+	skip();
+#endif
+	fixture_init(&f, BP_POLICY_BUDDY, 8192, 11, 65536);
+
+	const struct bp_buffer top = must_alloc(&f, 17 * BP_MIB);
+	assert_ptr_equal(top.data, f.region.data + 1024 * BP_GIB - 32 * BP_MIB);
+	assert_int_equal(bp_private_free(&f.supply, top.handle), 0);
+	bp_region_unmap(&f.region);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(test_random_steps_agree_with_the_model),
+		cmocka_unit_test(test_generations_outlast_recutting_and_return),
+		cmocka_unit_test(test_generation_wraps_past_zero),
+		cmocka_unit_test(test_no_single_bit_of_a_handle_is_ignored),
+		cmocka_unit_test(test_skipped_list_serves_before_failing),
+		cmocka_unit_test(test_release_does_not_wait_for_the_lock),
+		cmocka_unit_test(test_largest_pool_maps_and_reaches_its_top),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
