@@ -5,12 +5,10 @@
 #include <sys/eventfd.h>
 
 #include "daemon/log.h"
+#include "daemon/survey.h"
 #include "shm/bell.h"
 #include "shm/clients.h"
 #include "shm/lease.h"
-
-/* Several stirs in a row, as when many clients leave, make one round. */
-#define STIR_DELAY_NS (10 * BP_NS_PER_MS)
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
@@ -36,6 +34,10 @@ void bp_keeper_inspect(struct bp_keeper *keeper)
 		region->header->identity = region->identity;
 		bp_region_damage(region, "its identity was overwritten, and has been restored");
 	}
+	if (bp_peek(&region->header->quota_bytes) != keeper->config->quota_bytes) {
+		atomic_store(&region->header->quota_bytes, keeper->config->quota_bytes);
+		bp_region_damage(region, "its quota was overwritten, and has been restored");
+	}
 
 	const uint64_t n_damages = bp_peek(&region->header->counters.n_damages);
 	if (n_damages != keeper->n_damages)
@@ -47,27 +49,44 @@ void bp_keeper_inspect(struct bp_keeper *keeper)
 	keeper->n_damages = n_damages;
 }
 
+void bp_keeper_survey(struct bp_keeper *keeper)
+{
+	const char *fault = bp_survey(&keeper->supply);
+
+	if (fault && fault != keeper->fault)
+		bp_region_damage(&keeper->region, fault);
+	keeper->fault = fault;
+}
+
 static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 {
 	struct bp_keeper *keeper = context;
-	const uint64_t delay_ns =
-		bp_upkeep_run(&keeper->upkeep, keeper->config->decay_ms * BP_NS_PER_MS);
 
 	(void)now_us;
+	bp_keeper_survey(keeper);
+
+	const uint64_t delay_ns =
+		bp_upkeep_run(&keeper->upkeep, keeper->config->decay_ms * BP_NS_PER_MS);
 	if (delay_ns > 0)
 		bp_timer_start(timer, delay_ns);
 	return 0;
 }
 
+/* A round empties the clients' caches, so the first comes no sooner than any other would. */
+static uint64_t first_round_ns(const struct bp_keeper *keeper)
+{
+	return keeper->config->decay_ms * BP_NS_PER_MS / 2 + BP_NS_PER_MS;
+}
+
 void bp_keeper_stir(struct bp_keeper *keeper)
 {
-	bp_timer_ensure(keeper->timer, STIR_DELAY_NS);
+	bp_timer_ensure(keeper->timer, first_round_ns(keeper));
 }
 
 void bp_keeper_configure(struct bp_keeper *keeper)
 {
 	atomic_store(&keeper->region.header->quota_bytes, keeper->config->quota_bytes);
-	bp_timer_start(keeper->timer, STIR_DELAY_NS);
+	bp_timer_start(keeper->timer, first_round_ns(keeper));
 }
 
 static void *listen_for_bell(void *context)

@@ -18,6 +18,7 @@ struct bp_keeper {
 	int bell_fd; /* an eventfd, written by the thread that waits for the bell */
 	uint32_t first_bell; /* where that thread starts to listen */
 	uint64_t n_damages; /* the shared count, as far as it has been logged */
+	const char *fault; /* what the last survey found */
 };
 
 /* Maps the region and takes the daemon's slot in it. Both calls log why they fail. */
@@ -33,5 +34,8 @@ void bp_keeper_configure(struct bp_keeper *keeper);
 /* After anything that may have left memory to decay. */
 void bp_keeper_stir(struct bp_keeper *keeper);
 
-/* Restores an overwritten identity, and logs damage that clients have met. A few loads. */
+/* Restores an overwritten identity or quota, and logs damage that clients have met. A few loads. */
 void bp_keeper_inspect(struct bp_keeper *keeper);
+
+/* Logs gross damage to the tables. Call it before work that would mend some without a word. */
+void bp_keeper_survey(struct bp_keeper *keeper);

@@ -14,6 +14,7 @@ daemon_sources = \
 	daemon/session.c daemon/session.h \
 	daemon/settings.c daemon/settings.h \
 	daemon/storage.c daemon/storage.h \
+	daemon/survey.c daemon/survey.h \
 	daemon/watch.c daemon/watch.h
 daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LIBS)
 

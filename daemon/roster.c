@@ -140,6 +140,7 @@ static bool sweep_ended(struct bp_roster *roster)
 	if (n == 0 && !bp_slots_have(&roster->ended, BP_DAEMON_SLOT))
 		return false;
 
+	bp_keeper_survey(roster->keeper);
 	const uint64_t freed_bytes = bp_sweep(&roster->keeper->region, &roster->ended);
 	roster->ended = (struct bp_slots){ 0 };
 	for (unsigned i = 0; i < n; i++)
@@ -283,8 +284,10 @@ static int take_over(struct bp_roster *roster)
 	const int r = bp_watch_census(seat_survivor, roster);
 	if (r < 0)
 		return r;
-	if (roster->n_clients == 0)
+	if (roster->n_clients == 0) {
+		bp_keeper_survey(roster->keeper);
 		bp_sweep_distrust(region);
+	}
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_HOLDERS; slot++) {
 		if (roster->seats[slot].client.token || !bp_client_read(region, slot, &client))

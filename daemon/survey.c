@@ -1,0 +1,98 @@
+#include "daemon/survey.h"
+
+#include "shm/directory.h"
+#include "shm/names.h"
+#include "shm/walk.h"
+
+static bool header_sound(const struct bp_region *region)
+{
+	const struct bp_header *header = region->header;
+
+	return bp_peek(&header->asleep) <= 1 && bp_peek(&header->n_clients) <= BP_HOLDERS &&
+	       bp_peek(&header->n_channels) <= BP_CHANNELS_MAX &&
+	       bp_peek(&header->n_names) <= BP_NAMES_MAX;
+}
+
+/* Whether a bitmap of chunks is clear past the last chunk. */
+static bool map_sound(const struct bp_region *region, const _Atomic uint64_t *map)
+{
+	const uint32_t n_bits = bp_bits_words(region->n_chunks) * 64;
+
+	return bp_bits_next(map, n_bits, region->n_chunks) >= n_bits;
+}
+
+static bool arenas_sound(const struct bp_region *region)
+{
+	for (uint32_t number = 0; number < region->n_arenas; number++) {
+		const struct bp_arena *arena = &region->arenas[number];
+
+		if (bp_once(arena->unsound) > 1 ||
+		    !map_sound(region, bp_arena_pending_chunks(region, number)))
+			return false;
+		for (enum bp_list_id id = 0; id < BP_LISTS; id++)
+			if (bp_once(arena->lists[id].first) > region->n_chunks)
+				return false;
+	}
+	return true;
+}
+
+/* Only this daemon commits and returns chunks, so the table must add up to its private count. */
+static bool chunks_sound(const struct bp_supply *supply)
+{
+	const struct bp_region *region = supply->region;
+	uint64_t bytes = 0;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		const uint32_t owner = atomic_load(&region->chunks[chunk].owner);
+
+		if (owner == BP_CHUNK_VACANT ||
+		    (owner > BP_CHUNK_TAIL && owner - BP_CHUNK_ARENA >= region->n_arenas) ||
+		    bp_peek(&region->record_limits[chunk]) > region->record_mask + 1)
+			return false;
+		bytes += bp_chunk_committed(region, chunk);
+	}
+	return bytes == supply->committed_bytes && map_sound(region, region->used_chunks) &&
+	       map_sound(region, region->spare_chunks);
+}
+
+static bool directory_sound(const struct bp_region *region)
+{
+	for (uint32_t channel = 0; channel < bp_directory_end(region); channel++)
+		if (bp_peek(&region->channels[channel].state) > BP_CHANNEL_REMOVED ||
+		    bp_peek(&region->channels[channel].capacity) > BP_RING_SLOTS_MAX)
+			return false;
+	for (uint32_t entry = 0; entry < bp_names_end(region); entry++)
+		if (bp_peek(&region->names[entry].ref) & ~(BP_NAME_TAKEN | BP_REF_MASK))
+			return false;
+	return true;
+}
+
+static void check_cell(void *sound, const struct bp_sighting *sighting)
+{
+	if (sighting->word & BP_WORD_SHARED)
+		*(bool *)sound = false;
+}
+
+static bool cells_sound(const struct bp_region *region)
+{
+	bool sound = true;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		bp_walk_cells(region, chunk, check_cell, &sound);
+	return sound;
+}
+
+const char *bp_survey(const struct bp_supply *supply)
+{
+	const struct bp_region *region = supply->region;
+
+	if (!header_sound(region))
+		return "its header was overwritten";
+	if (!chunks_sound(supply))
+		return "the table of chunks was overwritten";
+	if (!arenas_sound(region))
+		return "an arena was overwritten";
+	if (!directory_sound(region))
+		return "a channel's or a name's entry was overwritten";
+	return cells_sound(region) ? NULL : "a shared reference was overwritten";
+}
