@@ -1,0 +1,18 @@
+check_PROGRAMS += tests/daemon/test-daemon
+TESTS += tests/daemon/test-daemon
+tests_daemon_test_daemon_SOURCES = \
+	daemon/host.c \
+	tests/daemon/admission.c \
+	tests/daemon/adoption.c \
+	tests/daemon/damage.c \
+	tests/daemon/leases.c \
+	tests/daemon/main.c \
+	tests/daemon/manager.c \
+	tests/daemon/messages.c \
+	tests/daemon/raw.c tests/daemon/raw.h \
+	tests/daemon/resources.c \
+	tests/daemon/start.c \
+	tests/daemon/support.c tests/daemon/support.h
+tests_daemon_test_daemon_CPPFLAGS = $(test_cppflags) $(SYSTEMD_CFLAGS)
+tests_daemon_test_daemon_LDADD = $(test_ldadd)
+

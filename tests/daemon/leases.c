@@ -1,0 +1,204 @@
+/* A client is dead when its lease has ended, and at no other time. */
+#include <sys/resource.h>
+
+#include "tests/daemon/support.h"
+
+#define DAEMON_USER 61003
+
+/* A client that stays, to look at the region and to ask for settling. */
+struct observer {
+	struct raw_client client;
+	struct bp_region region;
+};
+
+static void observe(const struct test_daemon *daemon, struct observer *observer)
+{
+	test_ok(raw_attach(daemon, &observer->client));
+	raw_map(&observer->client, &observer->region);
+}
+
+static void stop_observing(struct observer *observer)
+{
+	bp_region_unmap(&observer->region);
+	raw_close(&observer->client);
+}
+
+static void assert_outlives_its_socket(const struct test_daemon *daemon)
+{
+	struct observer observer;
+	struct raw_client client;
+
+	observe(daemon, &observer);
+	test_ok(raw_attach(daemon, &client));
+	bp_closep(&client.fd);
+	test_ok(raw_settle(observer.client.fd));
+	assert_true(raw_seated(&observer.region, client.token));
+
+	/* No message tells the daemon of this. */
+	raw_close(&client);
+	test_eventually(!raw_seated(&observer.region, client.token));
+	stop_observing(&observer);
+}
+
+static void test_closed_socket_is_only_a_hint(void **state)
+{
+	test_daemon_start(*state, SMALL_POOL, NULL);
+	assert_outlives_its_socket(*state);
+}
+
+static void become_user_and_tell_all(const struct test_daemon *daemon)
+{
+	(void)daemon;
+	setenv("BUFPOOL_LOG_LEVEL", "debug", 1);
+	if (geteuid() == 0)
+		test_become(DAEMON_USER, DAEMON_USER);
+}
+
+static int forbid_threads(void *daemon)
+{
+	become_user_and_tell_all(daemon);
+	return prlimit(((struct test_daemon *)daemon)->pid, RLIMIT_NPROC, &(struct rlimit){ 0, 0 },
+		       NULL);
+}
+
+static void test_lease_is_polled_for_want_of_a_thread(void **state)
+{
+	struct test_daemon *daemon = *state;
+
+	test_ok(chmod(daemon->dir, 0777));
+	launch_serving(daemon, &(struct launch){ .prepare = become_user_and_tell_all });
+	test_join(test_fork(forbid_threads, daemon));
+	assert_outlives_its_socket(daemon);
+	assert_true(log_count(daemon, "for want of a thread") > 0);
+}
+
+static void test_settle_sweeps_a_sender_without_a_lease(void **state)
+{
+	struct observer observer;
+	struct raw_client client;
+
+	test_daemon_start(*state, SMALL_POOL, NULL);
+	observe(*state, &observer);
+	test_ok(raw_attach(*state, &client));
+	test_ok(raw_settle(client.fd));
+	assert_true(raw_seated(&observer.region, client.token));
+
+	bp_wire_fds_close(&client.lease);
+	test_ok(raw_settle(client.fd));
+	assert_false(raw_seated(&observer.region, client.token));
+	raw_await_hangup(client.fd);
+	stop_observing(&observer);
+}
+
+/* The stopped daemon finds the request ahead of the hang-up that makes room for it. */
+static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
+{
+	/* Serial 1, and a Huge of 6 MiB. */
+	static const uint8_t huge[] = { 0x08, 0x01, 0x22, 0x05, 0x08, 0x80, 0x80, 0x80, 0x03 };
+	struct test_daemon *daemon = *state;
+	struct raw_client hog, asker;
+	uint8_t reply[32];
+
+	test_daemon_start(daemon, SMALL_POOL, "--decay", "1000s", NULL);
+	test_ok(raw_attach(daemon, &asker));
+	test_ok(raw_attach(daemon, &hog));
+	test_ok(raw_huge(hog.fd, 8 * BP_MIB));
+	assert_int_equal(raw_grow(asker.fd), -ENOMEM);
+
+	test_ok(kill(daemon->pid, SIGSTOP));
+	test_ok(waitid(P_PID, (id_t)daemon->pid, &(siginfo_t){ 0 }, WSTOPPED));
+	assert_int_equal(write(asker.fd, huge, sizeof(huge)), sizeof(huge));
+	raw_close(&hog);
+	test_ok(kill(daemon->pid, SIGCONT));
+
+	/* The serial and a handle, with no error. */
+	assert_int_equal(read(asker.fd, reply, sizeof(reply)), 2 + 1 + 8);
+	raw_close(&asker);
+}
+
+static void test_resume_takes_over_slot_and_lease(void **state)
+{
+	struct raw_client client, resumed;
+	struct observer observer;
+
+	test_daemon_start(*state, SMALL_POOL, NULL);
+	observe(*state, &observer);
+	test_ok(raw_attach(*state, &client));
+	test_ok(raw_resume(*state, &client, &resumed));
+	assert_int_equal(resumed.token, client.token);
+	raw_await_hangup(bp_steal_fd(&client.fd));
+
+	raw_close(&client);
+	test_ok(raw_settle(resumed.fd));
+	assert_true(raw_seated(&observer.region, client.token));
+	raw_close(&resumed);
+	test_ok(raw_settle(observer.client.fd));
+	assert_false(raw_seated(&observer.region, client.token));
+	stop_observing(&observer);
+}
+
+static void test_resume_needs_region_token_and_lease(void **state)
+{
+	struct raw_client client, forged, resumed;
+
+	test_daemon_start(*state, SMALL_POOL, NULL);
+	test_ok(raw_attach(*state, &client));
+
+	const uint32_t tokens[] = { 0, client.token + BP_HOLDERS, client.token + 1,
+				    BP_HOLDERS + BP_DAEMON_SLOT, UINT32_MAX };
+	forged = client;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(tokens); i++) {
+		forged.token = tokens[i];
+		assert_int_equal(raw_resume(*state, &forged, &resumed), -EREMCHG);
+	}
+	forged = client;
+	forged.identity.id[15] ^= 1;
+	assert_int_equal(raw_resume(*state, &forged, &resumed), -EREMCHG);
+	test_ok(raw_grow(client.fd));
+
+	bp_wire_fds_close(&client.lease);
+	assert_int_equal(raw_resume(*state, &client, &resumed), -EREMCHG);
+	raw_close(&client);
+}
+
+static int die_with_a_buffer(void *daemon)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_alloc(test_connect(daemon), 64 * BP_KIB, &buf));
+	return raise(SIGKILL);
+}
+
+static void test_log_names_the_dead_and_not_the_orderly(void **state)
+{
+	struct bp_buf buf;
+	char line[96];
+
+	test_daemon_start(*state, SMALL_POOL, NULL);
+	const unsigned n_lines = log_count(*state, "\n");
+	bp_pool *pool = test_connect(*state);
+	test_ok(bp_alloc(pool, 100, &buf));
+	bp_close(pool);
+
+	const pid_t pid = test_fork(die_with_a_buffer, *state);
+	test_wait(pid);
+	(void)snprintf(line, sizeof(line), "pid %d, uid %u) ended without closing; reclaimed ", pid,
+		       geteuid());
+	test_eventually(log_count(*state, line) == 1);
+	assert_int_equal(log_count(*state, "\n"), n_lines + 1);
+}
+
+int run_lease_tests(void)
+{
+	const struct CMUnitTest leases[] = {
+		DAEMON_TEST(test_closed_socket_is_only_a_hint),
+		DAEMON_TEST(test_lease_is_polled_for_want_of_a_thread),
+		DAEMON_TEST(test_settle_sweeps_a_sender_without_a_lease),
+		DAEMON_TEST(test_room_of_the_dead_is_used_before_a_refusal),
+		DAEMON_TEST(test_resume_takes_over_slot_and_lease),
+		DAEMON_TEST(test_resume_needs_region_token_and_lease),
+		DAEMON_TEST(test_log_names_the_dead_and_not_the_orderly),
+	};
+
+	return cmocka_run_group_tests(leases, NULL, NULL);
+}

@@ -1,0 +1,273 @@
+/* A client that misbehaves on its socket loses that connection, and nobody loses more. */
+#include <fcntl.h>
+
+#include "daemon/door.h"
+#include "tests/daemon/support.h"
+
+/* Serial 1 and an empty Trim. */
+static const uint8_t trim_packet[] = { 0x08, 0x01, 0x2a, 0x00 };
+
+static struct {
+	struct raw_client client;
+	unsigned n_fds; /* the daemon's, with the bystander alone */
+} bystander;
+
+static int setup(void **state)
+{
+	test_ok(test_daemon_setup(state));
+
+	struct test_daemon *daemon = *state;
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	test_ok(raw_attach(daemon, &bystander.client));
+	test_ok(raw_settle(bystander.client.fd));
+	bystander.n_fds = proc_count(daemon->pid, "fd");
+	return 0;
+}
+
+static int teardown(void **state)
+{
+	const struct test_daemon *daemon = *state;
+
+	test_ok(raw_grow(bystander.client.fd));
+	test_eventually(proc_count(daemon->pid, "fd") == bystander.n_fds);
+	raw_close(&bystander.client);
+	return test_daemon_teardown(state);
+}
+
+static void send_packet(int fd, const void *bytes, size_t size)
+{
+	assert_int_equal(send(fd, bytes, size, MSG_NOSIGNAL), size);
+}
+
+/* Once as a connection's first packet, and once after an Attach. */
+static void assert_dropped_for(const struct test_daemon *daemon, const void *bytes, size_t size)
+{
+	const int fd = raw_connect(daemon);
+	struct raw_client client;
+
+	send_packet(fd, bytes, size);
+	raw_await_hangup(fd);
+
+	test_ok(raw_attach(daemon, &client));
+	send_packet(client.fd, bytes, size);
+	raw_await_hangup(bp_steal_fd(&client.fd));
+	raw_close(&client);
+}
+
+static void test_truncated_messages(void **state)
+{
+	/* The serial comes last, so that no prefix is a whole message. */
+	static const uint8_t attach[] = { 0x12, 0x04, 0x08, 0x01, 0x10, 0x01, 0x08, 0x81, 0x01 };
+
+	for (size_t size = 0; size < sizeof(attach); size++)
+		assert_dropped_for(*state, attach, size);
+	assert_true(log_count(*state, "malformed message") > 0);
+}
+
+/* A Trim, padded by a field that no version has. */
+static void pad_trim(uint8_t *packet, size_t size)
+{
+	const size_t n_padding = size - sizeof(trim_packet) - 3;
+	const uint8_t field[] = { 0x7a, (uint8_t)(n_padding | 0x80), (uint8_t)(n_padding >> 7) };
+
+	memcpy(packet, trim_packet, sizeof(trim_packet));
+	memcpy(packet + sizeof(trim_packet), field, sizeof(field));
+}
+
+static void test_message_size_limit(void **state)
+{
+	static uint8_t packet[100000];
+	uint8_t reply[16];
+
+	pad_trim(packet, BP_WIRE_BYTES_MAX);
+	send_packet(bystander.client.fd, packet, BP_WIRE_BYTES_MAX);
+	assert_int_equal(read(bystander.client.fd, reply, sizeof(reply)), 2);
+	assert_memory_equal(reply, trim_packet, 2);
+
+	pad_trim(packet, BP_WIRE_BYTES_MAX + 1);
+	assert_dropped_for(*state, packet, BP_WIRE_BYTES_MAX + 1);
+	assert_dropped_for(*state, packet, sizeof(packet));
+	assert_int_equal(log_count(*state, "oversized message"), 4);
+}
+
+static void test_random_messages_cannot_flood_the_log(void **state)
+{
+	uint64_t seed = test_seed();
+	uint8_t packet[BP_WIRE_BYTES_MAX];
+
+	for (int i = 0; i < 200; i++) {
+		const size_t size = 1 + test_random(&seed) % (i % 2 ? sizeof(packet) : 16);
+		const int fd = raw_connect(*state);
+
+		test_fill(packet, size, test_random(&seed));
+		send_packet(fd, packet, size);
+		raw_await_hangup(fd);
+	}
+	assert_true(log_count(*state, "muting such lines") > 0);
+	assert_true(log_count(*state, "\n") < 100);
+}
+
+static void send_with_fds(int fd, int passed_fd, size_t n)
+{
+	struct cmsghdr *part = calloc(1, CMSG_SPACE(n * sizeof(int)));
+	const struct msghdr packet = {
+		.msg_iov = &(struct iovec){ (void *)trim_packet, sizeof(trim_packet) },
+		.msg_iovlen = 1,
+		.msg_control = part,
+		.msg_controllen = CMSG_SPACE(n * sizeof(int)),
+	};
+
+	test_true(part);
+	*part = (struct cmsghdr){ CMSG_LEN(n * sizeof(int)), SOL_SOCKET, SCM_RIGHTS };
+	for (size_t i = 0; i < n; i++)
+		memcpy(CMSG_DATA(part) + i * sizeof(int), &passed_fd, sizeof(int));
+	test_equal(sendmsg(fd, &packet, 0), sizeof(trim_packet));
+	free(part);
+}
+
+static void test_stray_descriptors_are_closed(void **state)
+{
+	static const size_t counts[] = { 1, 2, 3, 5, 253 };
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(counts); i++) {
+		struct raw_client client;
+		int ends[2];
+
+		test_ok(raw_attach(*state, &client));
+		test_ok(pipe2(ends, O_CLOEXEC));
+		send_with_fds(client.fd, ends[1], counts[i]);
+		close(ends[1]);
+		raw_await_hangup(ends[0]);
+		raw_await_hangup(bp_steal_fd(&client.fd));
+		raw_close(&client);
+	}
+}
+
+static void test_requests_out_of_turn(void **state)
+{
+	Bp__Wire__Attach attach = raw_greeting();
+	const int stranger = raw_connect(*state), fd = bystander.client.fd;
+
+	assert_int_equal(raw_grow(stranger), -ENOTCONN);
+	raw_await_hangup(stranger);
+
+	assert_int_equal(raw_greet(&bystander.client, &attach), -EISCONN);
+	assert_int_equal(raw_nothing(fd), -EOPNOTSUPP);
+	assert_int_equal(raw_huge(fd, 0), -EINVAL);
+	assert_int_equal(raw_huge(fd, 8 * BP_MIB + 1), -E2BIG);
+	assert_int_equal(raw_huge(fd, UINT64_MAX), -E2BIG);
+}
+
+static void test_client_that_never_reads(void **state)
+{
+	struct raw_client client;
+	struct bp_region region;
+
+	test_ok(raw_attach(*state, &client));
+	while (send(client.fd, trim_packet, sizeof(trim_packet), MSG_NOSIGNAL) > 0)
+		test_ok(raw_trim(bystander.client.fd));
+	assert_int_equal(log_count(*state, "does not read its replies"), 1);
+
+	raw_map(&client, &region);
+	test_ok(raw_settle(bystander.client.fd));
+	assert_true(raw_seated(&region, client.token));
+	bp_region_unmap(&region);
+	raw_close(&client);
+}
+
+static int crowd_the_door(void *daemon)
+{
+	const int oldest = raw_connect(daemon);
+
+	for (unsigned i = 0; i < 2 * BP_STRANGERS_MAX; i++)
+		raw_connect(daemon);
+	raw_await_hangup(oldest);
+	bp_close(test_connect(daemon));
+
+	const pid_t pid = ((struct test_daemon *)daemon)->pid;
+	test_true(proc_count(pid, "fd") <= bystander.n_fds + BP_STRANGERS_MAX + 1);
+	return 0;
+}
+
+static void test_silent_crowd_displaces_only_its_own(void **state)
+{
+	struct raw_client slow = { .fd = raw_connect(*state) };
+	Bp__Wire__Attach attach = raw_greeting();
+
+	test_join(test_fork(crowd_the_door, *state));
+	test_ok(raw_greet(&slow, &attach));
+	assert_true(log_count(*state, "too many connections have not attached") > 0);
+	raw_close(&slow);
+}
+
+static void test_command_stays_text_in_the_log(void **state)
+{
+	char command[200] = "x\n<0>\033[2J\xff";
+	struct raw_client client = { .fd = raw_connect(*state) };
+	Bp__Wire__Attach attach = raw_greeting();
+
+	memset(command + strlen(command), 'y', sizeof(command) - strlen(command));
+	attach.has_command = true;
+	attach.command = (ProtobufCBinaryData){ sizeof(command), (uint8_t *)command };
+	test_ok(raw_greet(&client, &attach));
+	send_packet(client.fd, "\xff", 1);
+	raw_await_hangup(bp_steal_fd(&client.fd));
+	assert_int_equal(log_count(*state, "(x\\x0a<0>\\x1b[2J\\xffyyyyyyyyyyyyyyyyyyyyyy, pid "),
+			 1);
+	raw_close(&client);
+}
+
+static void test_client_cannot_resize_or_seal_the_memfd(void **state)
+{
+	const int fd = bystander.client.lease.fd[0];
+	struct stat status;
+
+	(void)state;
+	test_ok(fstat(fd, &status));
+	assert_true(ftruncate(fd, 0) < 0 && errno == EPERM);
+	assert_true(ftruncate(fd, status.st_size + 1) < 0 && errno == EPERM);
+	assert_true(fallocate(fd, 0, status.st_size, 4096) < 0 && errno == EPERM);
+	assert_true(pwrite(fd, "x", 1, status.st_size) < 0 && errno == EPERM);
+	assert_true(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) < 0 && errno == EPERM);
+}
+
+/* Linux reports unread data at a close as ECONNRESET, before what the peer had sent. */
+static void test_reply_outlives_a_reset(void **state)
+{
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+	ProtobufCMessage *message;
+	int ends[2];
+
+	(void)state;
+	test_ok(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends));
+	send_packet(ends[0], trim_packet, sizeof(trim_packet));
+	test_ok(bp_wire_send(ends[1], &reply.base, NULL));
+	close(ends[1]);
+
+	test_ok(bp_wire_receive(ends[0], reply.base.descriptor, &message, NULL));
+	protobuf_c_message_free_unpacked(message, NULL);
+	assert_int_equal(bp_wire_receive(ends[0], reply.base.descriptor, &message, NULL),
+			 -ECONNRESET);
+	assert_int_equal(bp_wire_send(ends[0], &reply.base, NULL), -EPIPE);
+	close(ends[0]);
+}
+
+#define MESSAGE_TEST(name) cmocka_unit_test_setup_teardown(name, setup, teardown)
+
+int run_message_tests(void)
+{
+	const struct CMUnitTest messages[] = {
+		MESSAGE_TEST(test_truncated_messages),
+		MESSAGE_TEST(test_message_size_limit),
+		MESSAGE_TEST(test_random_messages_cannot_flood_the_log),
+		MESSAGE_TEST(test_stray_descriptors_are_closed),
+		MESSAGE_TEST(test_requests_out_of_turn),
+		MESSAGE_TEST(test_client_that_never_reads),
+		MESSAGE_TEST(test_silent_crowd_displaces_only_its_own),
+		MESSAGE_TEST(test_command_stays_text_in_the_log),
+		MESSAGE_TEST(test_client_cannot_resize_or_seal_the_memfd),
+		cmocka_unit_test(test_reply_outlives_a_reset),
+	};
+
+	return cmocka_run_group_tests(messages, NULL, NULL);
+}
