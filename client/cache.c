@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "client/registry.h"
+#include "client/pools.h"
 #include "client/source.h"
 #include "shm/bell.h"
 #include "shm/buffer.h"
@@ -51,7 +51,7 @@ static void at_thread_exit(void *first_loan)
 	bp_current = (struct bp_current_cache){ 0 };
 	bp_fork_block();
 	for (struct loan *loan = first_loan, *next; loan; loan = next) {
-		bp_pool *pool = bp_registry_find_locked(loan->pool_id);
+		bp_pool *pool = bp_pools_find_locked(loan->pool_id);
 
 		if (pool)
 			hand_in_locked(pool, loan->cache);
@@ -127,7 +127,7 @@ static struct loan *spare_loan_locked(struct loan *first)
 {
 	struct loan *loan = first;
 
-	while (loan && bp_registry_find_locked(loan->pool_id))
+	while (loan && bp_pools_find_locked(loan->pool_id))
 		loan = loan->next;
 	if (loan)
 		return loan;

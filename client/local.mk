@@ -7,7 +7,7 @@ client_sources += \
 	client/uplink.c client/uplink.h \
 	client/message.c client/name.c client/ownedfd.h \
 	client/pool.c client/pool.h \
-	client/registry.c client/registry.h \
+	client/pools.c client/pools.h \
 	client/source.c client/source.h \
 	client/strerror.c \
 	client/tracker.c client/tracker.h \

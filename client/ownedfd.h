@@ -15,11 +15,14 @@ struct bp_owned_fd {
 	_Atomic int64_t position; /* tells descriptions of one file apart; 0 for no such check */
 };
 
-/* Takes `fd` over, also when it fails. */
+/* Takes `fd` over, also when it fails, and may give it another number. Passes on a -1's errno. */
 static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t position)
 {
 	struct stat status;
 
+	fd = bp_fd_above_stdio(fd);
+	if (fd < 0)
+		return bp_errno();
 	if (fstat(fd, &status) < 0 || (position && lseek(fd, position, SEEK_SET) < 0)) {
 		const int r = bp_errno();
 

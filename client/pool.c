@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "client/cache.h"
-#include "client/registry.h"
+#include "client/pools.h"
 #include "client/source.h"
 #include "client/tracker.h"
 #include "client/uplink.h"
@@ -46,7 +46,7 @@ static int attach(bp_pool *pool, const char *socket_path)
 	/* Registered before it has descriptors, so that a fork at any moment closes them. */
 	int r = bp_uplink_new(socket_path, &pool->link);
 	if (r == 0)
-		r = bp_registry_add(pool);
+		r = bp_pools_add(pool);
 	if (r == 0)
 		r = bp_uplink_attach(pool->link, &pool->region);
 	if (r < 0)
@@ -86,7 +86,7 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 	shape.budget_bytes = budget_bytes;
 
 	const int r = bp_private_init(&pool->region, &pool->supply, &shape);
-	return finish_opening(pool, r < 0 ? r : bp_registry_add(pool), poolp);
+	return finish_opening(pool, r < 0 ? r : bp_pools_add(pool), poolp);
 }
 
 /* Closing is dying: the lease ends, and the daemon sweeps whatever still bears its mark. */
@@ -98,7 +98,7 @@ void bp_close(bp_pool *pool)
 	bp_fork_block();
 	while (pool->attachments)
 		pool->attachments->close(pool->attachments);
-	bp_registry_remove(pool);
+	bp_pools_remove(pool);
 	if (!pool->inherited)
 		bp_region_unmap(&pool->region);
 	if (pool->link)

@@ -50,14 +50,16 @@ static void hang_up(struct bp_uplink *link)
 static int dial(struct bp_uplink *link, uint64_t deadline_ns)
 {
 	bp_fork_block();
-	const int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-	const int r = fd < 0 ? bp_errno() : bp_owned_fd_set(&link->socket, fd, 0);
+	const int r = bp_owned_fd_set(
+		&link->socket, socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0),
+		0);
 	bp_fork_unblock();
 	if (r < 0)
 		return r;
 
 	/* EAGAIN is a full backlog. */
-	while (connect(fd, (const struct sockaddr *)&link->address, link->address_length) < 0) {
+	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
+		       link->address_length) < 0) {
 		if (errno != EAGAIN && errno != EINTR)
 			return bp_errno();
 		if (bp_now_ns() >= deadline_ns)
@@ -92,7 +94,7 @@ static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds, uin
 	if (fds->n > 0 && bp_owned_fd_get(&link->lease) < 0)
 		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]), token % INT_MAX + 1);
 	if (fds->n > 1 && !link->token && link->data_fd < 0)
-		link->data_fd = bp_steal_fd(&fds->fd[1]);
+		link->data_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[1]));
 	for (size_t i = 0; i < fds->n; i++)
 		bp_closep(&fds->fd[i]);
 	return r;

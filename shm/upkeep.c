@@ -40,13 +40,15 @@ uint64_t bp_upkeep_run(struct bp_upkeep *upkeep, uint64_t decay_ns)
 	const uint64_t start_ns = bp_now_ns();
 
 	atomic_store(asleep, 0);
-	if (!tend(upkeep, decay_ns)) {
+	if (upkeep->awake && !tend(upkeep, decay_ns)) {
 		/* Whoever caches a buffer is either seen by the second look, or sees the flag. */
 		atomic_store(asleep, 1);
-		if (!tend(upkeep, decay_ns))
+		upkeep->awake = tend(upkeep, decay_ns);
+		if (!upkeep->awake)
 			return 0;
 		atomic_store(asleep, 0);
 	}
+	upkeep->awake = true;
 
 	const uint64_t rest_ns = (bp_now_ns() - start_ns) * REST_PER_WORK + BP_NS_PER_MS;
 	return BP_MAX(decay_ns / 2, rest_ns);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -78,4 +79,20 @@ static inline int bp_steal_fd(int *fd)
 
 	*fd = -1;
 	return taken;
+}
+
+/*
+ * Moves a new descriptor off 0, 1 and 2, where it lands if the program runs with a standard stream
+ * closed: its next printf() would write there. Takes `fd` over; -1 with errno on failure, and for
+ * -1.
+ */
+static inline int bp_fd_above_stdio(int fd)
+{
+	if (fd < 0 || fd > STDERR_FILENO)
+		return fd;
+
+	const int moved = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1), error = errno;
+	close(fd);
+	errno = error;
+	return moved;
 }

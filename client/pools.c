@@ -1,4 +1,4 @@
-#include "client/registry.h"
+#include "client/pools.h"
 
 #include "client/uplink.h"
 #include "shm/private.h"
@@ -51,7 +51,7 @@ static void install_handlers(void)
 	handlers_error = pthread_atfork(bp_fork_block, bp_fork_unblock, after_fork_in_child);
 }
 
-int bp_registry_add(bp_pool *pool)
+int bp_pools_add(bp_pool *pool)
 {
 	pthread_once(&handlers_once, install_handlers);
 	if (handlers_error)
@@ -65,7 +65,7 @@ int bp_registry_add(bp_pool *pool)
 	return 0;
 }
 
-void bp_registry_remove(bp_pool *pool)
+void bp_pools_remove(bp_pool *pool)
 {
 	bp_fork_block();
 	for (bp_pool **link = &pools; *link; link = &(*link)->next) {
@@ -77,7 +77,7 @@ void bp_registry_remove(bp_pool *pool)
 	bp_fork_unblock();
 }
 
-bp_pool *bp_registry_find_locked(uint64_t id)
+bp_pool *bp_pools_find_locked(uint64_t id)
 {
 	bp_pool *pool = pools;
 

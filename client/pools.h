@@ -4,8 +4,8 @@
 #include "client/pool.h"
 
 /* Gives the pool its id. */
-int bp_registry_add(bp_pool *pool);
-void bp_registry_remove(bp_pool *pool);
+int bp_pools_add(bp_pool *pool);
+void bp_pools_remove(bp_pool *pool);
 
 /* The open, usable pool with this id, or NULL. The caller holds the fork lock. */
-bp_pool *bp_registry_find_locked(uint64_t id);
+bp_pool *bp_pools_find_locked(uint64_t id);
