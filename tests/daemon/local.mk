@@ -16,3 +16,4 @@ tests_daemon_test_daemon_SOURCES = \
 tests_daemon_test_daemon_CPPFLAGS = $(test_cppflags) $(SYSTEMD_CFLAGS)
 tests_daemon_test_daemon_LDADD = $(test_ldadd)
 
+EXTRA_DIST += tests/fuzz
