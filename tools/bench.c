@@ -1,11 +1,11 @@
 /* bufpool bench: runs the workloads of tools/bench/ in interleaved rounds, and prints medians. */
 #include <fcntl.h>
-#include <jansson.h>
 #include <string.h>
 
 #include "tools/bench/numbers.h"
 #include "tools/bench/workloads.h"
 #include "tools/cli.h"
+#include "tools/json.h"
 
 #define ROUNDS_MAX 100
 #define LARGEST_READ (128 * BP_KIB)
@@ -187,45 +187,35 @@ static void print_table(const struct session *session)
 /* NULL if memory runs out. */
 static json_t *item_json(const struct item *item, const struct outcome *outcome, uint32_t n)
 {
-	json_t *figures = json_object();
-	int r = 0;
+	json_auto_t *figures = json_object();
 
 	for (unsigned figure = 0; figure < outcome->last.n_figures; figure++) {
 		const double *values = outcome->values[figure];
+		json_t *spread = json_pack("{sf sf sf}", "median", bench_quantile(values, n, 0.5),
+					   "min", values[0], "max", values[n - 1]);
 
-		r |= json_object_set_new(figures, outcome->last.figures[figure].name,
-					 json_pack("{sf sf sf}", "median",
-						   bench_quantile(values, n, 0.5), "min", values[0],
-						   "max", values[n - 1]));
+		if (json_object_set_new(figures, outcome->last.figures[figure].name, spread) < 0)
+			return NULL;
 	}
-	if (r < 0) {
-		json_decref(figures);
-		return NULL;
-	}
-	return json_pack("{ss ss sI so ss*}", "group", group_names[item->group], "workload",
+	return json_pack("{ss ss sI sO ss*}", "group", group_names[item->group], "workload",
 			 item->name, "size_bytes", (json_int_t)item->size, "figures", figures,
 			 "error", outcome->failed ? BP_TEXT(outcome->last.error) : NULL);
 }
 
-static bool print_json(const struct session *session)
+static json_t *session_json(const struct session *session)
 {
-	json_t *results = json_array();
-	int r = 0;
+	json_auto_t *results = json_array();
 
-	for (size_t i = 0; i < N_ITEMS; i++)
-		if (session->chosen[items[i].group])
-			r |= json_array_append_new(
-				results,
-				item_json(&items[i], &session->outcomes[i], session->n_rounds));
+	for (size_t i = 0; i < N_ITEMS; i++) {
+		if (!session->chosen[items[i].group])
+			continue;
 
-	json_auto_t *root =
-		json_pack("{sI sI so}", "rounds", (json_int_t)session->n_rounds, "time_ms",
-			  (json_int_t)session->params.ms, "results", results);
-	bp_cleanup(bp_freep) char *text = json_dumps(root, JSON_INDENT(2) | JSON_REAL_PRECISION(8));
-	if (r < 0 || !text)
-		return false;
-	puts(text);
-	return true;
+		json_t *result = item_json(&items[i], &session->outcomes[i], session->n_rounds);
+		if (json_array_append_new(results, result) < 0)
+			return NULL;
+	}
+	return json_pack("{sI sI sO}", "rounds", (json_int_t)session->n_rounds, "time_ms",
+			 (json_int_t)session->params.ms, "results", results);
 }
 
 static bool pool_answers(const struct bp_cli *cli)
@@ -277,7 +267,7 @@ int bp_cmd_bench(int argc, char **argv)
 	const int status = measure_all(&session);
 	if (!json)
 		print_table(&session);
-	else if (!print_json(&session))
-		return bp_cli_fail("out of memory");
+	else if (bp_json_print(session_json(&session)) != EXIT_SUCCESS)
+		return EXIT_FAILURE;
 	return status;
 }

@@ -12,3 +12,10 @@ bench_sharing_sources = $(bench_alloc_sources) \
 bench_bufpool_sources = $(bench_sharing_sources) \
 	tools/bench/read.c \
 	tools/bench/subject_bufpool.h
+
+tools_bufpool_SOURCES += tools/bench.c $(bench_bufpool_sources)
+tools_bufpool_LDADD += -lm
+dist_man_MANS += man/bufpool-bench.1
+
+TESTS += tests/tools/bench.sh
+EXTRA_DIST += tests/tools/bench.sh
