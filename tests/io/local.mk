@@ -1,0 +1,18 @@
+check_PROGRAMS += tests/io/test-io
+tests_io_test_io_CPPFLAGS = $(test_cppflags)
+tests_io_test_io_LDADD = $(test_ldadd) $(URING_LIBS)
+tests_io_test_io_SOURCES = \
+	tests/io/descriptors.c \
+	tests/io/fallbacks.c \
+	tests/io/files.c \
+	tests/io/fixture.c tests/io/fixture.h \
+	tests/io/lifetimes.c \
+	tests/io/pipes.c \
+	tests/io/registries.c \
+	tests/io/sockets.c \
+	tests/io/test-io.c \
+	tests/io/windows.c
+
+io_scripts = tests/io/test-pipeline.sh tests/io/test-shout.sh tests/io/test-transfer.sh
+TESTS += tests/io/test-io $(io_scripts)
+EXTRA_DIST += $(io_scripts)

@@ -1,0 +1,159 @@
+/* The files, pipes and sockets of a fixture, and their other ends. */
+#include <netinet/in.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/mman.h>
+
+#include "tests/io/fixture.h"
+
+int io_keep(struct io_fixture *f, int fd)
+{
+	assert_true(fd >= 0);
+	assert_true(f->n_fds < BP_ARRAY_SIZE(f->fds));
+	f->fds[f->n_fds++] = fd;
+	return fd;
+}
+
+void io_close(struct io_fixture *f, int fd)
+{
+	for (size_t i = 0; i < f->n_fds; i++)
+		if (f->fds[i] == fd)
+			bp_closep(&f->fds[i]);
+}
+
+int io_file(struct io_fixture *f, size_t bytes, uint64_t key)
+{
+	const int fd = io_keep(f, memfd_create("test-file", MFD_CLOEXEC));
+
+	io_write_pattern(fd, bytes, key);
+	assert_int_equal(lseek(fd, 0, SEEK_SET), 0);
+	return fd;
+}
+
+int io_direct_file(struct io_fixture *f, size_t bytes, uint64_t key)
+{
+	char path[] = "/var/tmp/bufpool-test.XXXXXX";
+	const int fd = mkostemp(path, O_CLOEXEC);
+
+	if (fd >= 0) {
+		unlink(path);
+		io_write_pattern(io_keep(f, fd), bytes, key);
+		assert_int_equal(fsync(fd), 0);
+	}
+	if (fd < 0 || fcntl(fd, F_SETFL, O_DIRECT) < 0) {
+		print_message("skipped: no O_DIRECT in /var/tmp: %s\n", strerror(errno));
+		skip();
+	}
+	return fd;
+}
+
+static void keep_both(struct io_fixture *f, const int ends[2])
+{
+	io_keep(f, ends[0]);
+	io_keep(f, ends[1]);
+}
+
+void io_pipe(struct io_fixture *f, int ends[2], int flags)
+{
+	assert_int_equal(pipe2(ends, flags | O_CLOEXEC), 0);
+	keep_both(f, ends);
+}
+
+void io_unix_pair(struct io_fixture *f, int ends[2], int type)
+{
+	assert_int_equal(socketpair(AF_UNIX, type | SOCK_CLOEXEC, 0, ends), 0);
+	keep_both(f, ends);
+}
+
+static int tcp_socket(int buffer_option, int buffer_bytes)
+{
+	const int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+	assert_int_equal(
+		setsockopt(fd, SOL_SOCKET, buffer_option, &buffer_bytes, sizeof(buffer_bytes)), 0);
+	return fd;
+}
+
+void io_tcp_pair(struct io_fixture *f, int ends[2])
+{
+	struct sockaddr_in address = { .sin_family = AF_INET,
+				       .sin_addr.s_addr = htonl(INADDR_LOOPBACK) };
+	socklen_t size = sizeof(address);
+	const int listener = tcp_socket(SO_RCVBUF, IO_TCP_BACKLOG_BYTES / 8);
+
+	ends[0] = tcp_socket(SO_SNDBUF, 2 * IO_TCP_BACKLOG_BYTES);
+	assert_int_equal(bind(listener, (struct sockaddr *)&address, size), 0);
+	assert_int_equal(listen(listener, 1), 0);
+	assert_int_equal(getsockname(listener, (struct sockaddr *)&address, &size), 0);
+	assert_int_equal(connect(ends[0], (struct sockaddr *)&address, size), 0);
+	ends[1] = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+	close(listener);
+	keep_both(f, ends);
+}
+
+static void move_all(int fd, uint8_t *data, size_t bytes, bool outgoing)
+{
+	for (size_t at = 0; at < bytes;) {
+		struct pollfd watch = { .fd = fd, .events = outgoing ? POLLOUT : POLLIN };
+
+		test_require(TEMP_FAILURE_RETRY(poll(&watch, 1, IO_PATIENCE_MS)) == 1);
+
+		const ssize_t n = outgoing ? write(fd, data + at, bytes - at)
+					   : read(fd, data + at, bytes - at);
+
+		test_require(n > 0 || (n < 0 && (errno == EINTR || errno == EAGAIN)));
+		at += n > 0 ? (size_t)n : 0;
+	}
+}
+
+void io_write_pattern(int fd, size_t bytes, uint64_t key)
+{
+	uint8_t *data = malloc(bytes + 1);
+
+	test_require(data);
+	test_fill(data, bytes, key);
+	move_all(fd, data, bytes, true);
+	free(data);
+}
+
+void io_read_pattern(int fd, size_t bytes, uint64_t key)
+{
+	uint8_t *data = malloc(bytes + 1);
+
+	test_require(data);
+	move_all(fd, data, bytes, false);
+	test_require(test_verify(data, bytes, key));
+	free(data);
+}
+
+struct peer {
+	void (*move)(int fd, size_t bytes, uint64_t key);
+	int fd;
+	size_t bytes;
+	uint64_t key;
+};
+
+static int be_peer(void *argument)
+{
+	const struct peer *peer = argument;
+
+	peer->move(peer->fd, peer->bytes, peer->key);
+	return 0;
+}
+
+pid_t io_fork_writer(int fd, size_t bytes, uint64_t key)
+{
+	return test_fork(be_peer, &(struct peer){ io_write_pattern, fd, bytes, key });
+}
+
+pid_t io_fork_reader(int fd, size_t bytes, uint64_t key)
+{
+	return test_fork(be_peer, &(struct peer){ io_read_pattern, fd, bytes, key });
+}
+
+bool io_is_readable(int fd, int timeout_ms)
+{
+	struct pollfd watch = { .fd = fd, .events = POLLIN };
+
+	return TEMP_FAILURE_RETRY(poll(&watch, 1, timeout_ms)) == 1;
+}

@@ -1,0 +1,188 @@
+/* Hosts that give less: little locked memory, no io_uring, or a pool on disk. */
+#include <linux/filter.h>
+#include <linux/magic.h>
+#include <linux/seccomp.h>
+#include <stdio.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/vfs.h>
+
+#include "tests/io/fixture.h"
+
+#define FILE_BYTES (6 * BP_MIB)
+
+/* What a child is to do without. */
+struct hardship {
+	struct io_fixture *f;
+	rlim_t memlock_bytes;
+	uint64_t max_registered_bytes;
+	uint32_t system_call;
+	int error;
+};
+
+static void start(struct io_fixture *f)
+{
+	io_need_uring();
+	test_daemon_start(f->daemon, "--size", "16M", NULL);
+}
+
+/* Reads a file into the pool and sends a part of it, and returns the figures. */
+static struct bp_io_stats exercise(struct io_fixture *f, uint64_t max_registered_bytes)
+{
+	const struct bp_buf buf = io_alloc(f, FILE_BYTES);
+	const struct bp_buf part = io_slice(buf, 0, 1000);
+	int ends[2];
+
+	io_open_ring(f, (struct bp_ring_options){ .max_registered_bytes = max_registered_bytes,
+						  .n_recv_buffers = 2 });
+	io_read_back(f, io_file(f, FILE_BYTES, 1), buf, 1);
+	io_tcp_pair(f, ends);
+	assert_int_equal(bp_ring_send(f->ring, ends[0], &part, BP_IO_ZERO_COPY, 1), 0);
+	io_expect(f, 1);
+	assert_int_equal(bp_ring_recv(f->ring, ends[1], 0, 2), 0);
+	assert_true(test_verify(io_expect(f, 2).buf.data, part.size, 1));
+	return io_stats(f);
+}
+
+static int run_with_little_locked_memory(void *argument)
+{
+	const struct hardship *hardship = argument;
+	const rlim_t limit = hardship->memlock_bytes;
+	const bool alone = getuid() == 0;
+
+	io_connect(hardship->f);
+	test_await_live(hardship->f->pool, 0);
+	test_require(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){ limit, limit }) == 0);
+	/* The limit does not bind root, and counts for each user: take one that nobody shares. */
+	if (alone)
+		test_become(40000 + (uid_t)getpid() % 20000, 65534);
+
+	const struct bp_io_stats stats = exercise(hardship->f, hardship->max_registered_bytes);
+
+	assert_int_equal(stats.reason, BP_IO_REASON_MEMLOCK);
+	if (limit < BP_MIB) {
+		/* Newer kernels count the queues too, and then there is no ring at all. */
+		assert_int_not_equal(stats.path, BP_IO_PATH_FIXED);
+		assert_int_equal(stats.fixed_transfers, 0);
+	}
+	if (limit > 0 && alone) {
+		assert_true(stats.unregistered_transfers > 0);
+		assert_int_equal(stats.path == BP_IO_PATH_FIXED, limit > BP_MIB);
+		if (hardship->max_registered_bytes)
+			assert_int_equal(stats.error, -ENOMEM);
+		else
+			assert_int_equal(stats.registered_bytes, limit / 2 / BP_MIB * BP_MIB);
+	}
+	return 0;
+}
+
+static void test_little_locked_memory_means_unregistered_buffers(void **state)
+{
+	const rlim_t limits[] = { 0, 256 * BP_KIB, 4 * BP_MIB };
+	struct rlimit ours;
+
+	start(*state);
+	assert_int_equal(getrlimit(RLIMIT_MEMLOCK, &ours), 0);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(limits) && limits[i] <= ours.rlim_max; i++) {
+		struct hardship hardship = { .f = *state, .memlock_bytes = limits[i] };
+
+		/* First within the library's own estimate, and then until the kernel refuses. */
+		test_join(test_fork(run_with_little_locked_memory, &hardship));
+		hardship.max_registered_bytes = BP_GIB;
+		test_join(test_fork(run_with_little_locked_memory, &hardship));
+	}
+}
+
+static void forbid(uint32_t system_call, int error)
+{
+	struct sock_filter code[] = {
+		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, system_call, 0, 1),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | (uint32_t)error),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+	};
+	const struct sock_fprog program = { BP_ARRAY_SIZE(code), code };
+
+	test_require(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+	test_require(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
+}
+
+static void copy_with_the_tool(struct io_fixture *f)
+{
+	char from[128];
+	char to[128];
+	char output[512];
+
+	snprintf(from, sizeof(from), "%s/from", f->daemon->dir);
+	snprintf(to, sizeof(to), "%s/to", f->daemon->dir);
+	io_write_pattern(io_keep(f, creat(from, 0600)), FILE_BYTES + 1, 2);
+	assert_int_equal(
+		test_tool(f->daemon, output, sizeof(output), "cp", "--verbose", from, to, NULL), 0);
+	assert_non_null(strstr(output, "plain system calls"));
+	assert_non_null(strstr(output, "io_uring is forbidden"));
+	io_read_pattern(io_keep(f, open(to, O_RDONLY)), FILE_BYTES + 1, 2);
+}
+
+static int run_under_a_filter(void *argument)
+{
+	const struct hardship *hardship = argument;
+
+	forbid(hardship->system_call, hardship->error);
+	io_connect(hardship->f);
+	test_await_live(hardship->f->pool, 0);
+
+	const struct bp_io_stats stats = exercise(hardship->f, 0);
+
+	assert_int_equal(stats.path, BP_IO_PATH_SYSCALLS);
+	assert_int_equal(stats.reason, BP_IO_REASON_FORBIDDEN);
+	assert_int_equal(stats.error, -hardship->error);
+	assert_int_equal(stats.syscall_transfers, 3);
+	assert_int_equal(stats.fixed_transfers + stats.unregistered_transfers, 0);
+	bp_close(hardship->f->pool);
+	if (hardship->error == ENOSYS)
+		copy_with_the_tool(hardship->f);
+	return 0;
+}
+
+static void test_a_seccomp_filter_means_system_calls(void **state)
+{
+	struct hardship filters[] = {
+		{ *state, .system_call = SYS_io_uring_setup, .error = EPERM },
+		{ *state, .system_call = SYS_io_uring_setup, .error = ENOSYS },
+		{ *state, .system_call = SYS_io_uring_enter, .error = EPERM },
+		{ *state, .system_call = SYS_io_uring_register, .error = EPERM },
+	};
+
+	start(*state);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(filters); i++)
+		test_join(test_fork(run_under_a_filter, &filters[i]));
+}
+
+static void test_a_pool_on_disk_is_not_registered(void **state)
+{
+	struct io_fixture *f = *state;
+	struct statfs system;
+	char path[128];
+
+	io_need_uring();
+	assert_int_equal(statfs(f->daemon->dir, &system), 0);
+	if (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC) {
+		print_message("skipped: $TMPDIR is not on a disk\n");
+		skip();
+	}
+	snprintf(path, sizeof(path), "%s/region", f->daemon->dir);
+	test_daemon_start(f->daemon, "--size", "16M", "--backing-file", path, NULL);
+	io_connect(f);
+
+	const struct bp_io_stats stats = exercise(f, 0);
+
+	io_need_locked_memory(stats);
+	assert_int_equal(stats.path, BP_IO_PATH_UNREGISTERED);
+	assert_int_equal(stats.reason, BP_IO_REASON_BACKING_FILE);
+	assert_int_equal(stats.fixed_transfers, 0);
+}
+
+IO_SUITE(io_fallbacks, IO_TEST_ALONE(test_little_locked_memory_means_unregistered_buffers),
+	 IO_TEST_ALONE(test_a_seccomp_filter_means_system_calls),
+	 IO_TEST_ALONE(test_a_pool_on_disk_is_not_registered));

@@ -1,0 +1,205 @@
+#include "tests/io/fixture.h"
+
+#include <liburing.h>
+
+int io_setup(void **state)
+{
+	struct io_fixture *f = malloc(sizeof(*f));
+
+	assert_non_null(f);
+	*f = *(const struct io_fixture *)*state;
+	*state = f;
+	test_restart_alarm();
+	io_connect(f);
+	io_open_ring(f, (struct bp_ring_options){ 0 });
+	return 0;
+}
+
+/* A child that is stuck on one of the descriptors ends with it. */
+static void close_all(struct io_fixture *f)
+{
+	io_close_ring(f);
+	while (f->n_fds > 0)
+		bp_closep(&f->fds[--f->n_fds]);
+}
+
+int io_teardown(void **state)
+{
+	struct io_fixture *f = *state;
+
+	close_all(f);
+	test_await_live(f->pool, 0);
+	bp_close(f->pool);
+	free(f);
+	return 0;
+}
+
+int io_setup_alone(void **state)
+{
+	struct io_fixture *f = calloc(1, sizeof(*f));
+	void *daemon = NULL;
+
+	assert_non_null(f);
+	*state = f;
+
+	const int r = test_daemon_setup(&daemon);
+
+	f->daemon = daemon;
+	return r;
+}
+
+int io_teardown_alone(void **state)
+{
+	struct io_fixture *f = *state;
+	void *daemon = f->daemon;
+
+	close_all(f);
+	bp_close(f->pool);
+	free(f);
+	return test_daemon_teardown(&daemon);
+}
+
+void io_connect(struct io_fixture *f)
+{
+	f->pool = test_connect(f->daemon);
+}
+
+void io_open_ring(struct io_fixture *f, struct bp_ring_options options)
+{
+	io_close_ring(f);
+	options.flags |= f->ring_flags;
+	assert_int_equal(bp_ring_open(f->pool, &options, sizeof(options), &f->ring), 0);
+}
+
+void io_close_ring(struct io_fixture *f)
+{
+	bp_ring_close(f->ring);
+	f->ring = NULL;
+}
+
+struct bp_io_stats io_stats(struct io_fixture *f)
+{
+	struct bp_io_stats stats;
+
+	assert_int_equal(bp_ring_get_stats(f->ring, &stats, sizeof(stats)), 0);
+	return stats;
+}
+
+void io_need_uring(void)
+{
+	struct io_uring uring;
+	const int r = io_uring_queue_init(1, &uring, 0);
+
+	if (r < 0) {
+		print_message("skipped: this host gives no io_uring: %s\n", strerror(-r));
+		skip();
+	}
+	io_uring_queue_exit(&uring);
+}
+
+void io_need_locked_memory(struct bp_io_stats stats)
+{
+	if (stats.reason == BP_IO_REASON_MEMLOCK) {
+		print_message("skipped: this user has too little locked memory left\n");
+		skip();
+	}
+}
+
+struct bp_buf io_alloc(struct io_fixture *f, size_t bytes)
+{
+	struct bp_buf buf;
+
+	assert_int_equal(bp_alloc(f->pool, bytes, &buf), 0);
+	return buf;
+}
+
+struct bp_buf io_alloc_filled(struct io_fixture *f, size_t bytes, uint64_t key)
+{
+	const struct bp_buf buf = io_alloc(f, bytes);
+
+	test_fill(buf.data, bytes, key);
+	return buf;
+}
+
+struct bp_buf io_slice(struct bp_buf buf, size_t offset, size_t bytes)
+{
+	buf.data = (uint8_t *)buf.data + offset;
+	buf.size = bytes;
+	return buf;
+}
+
+void io_release(struct io_fixture *f, struct bp_buf buf)
+{
+	assert_int_equal(bp_release(f->pool, buf.handle), 0);
+}
+
+void io_trim_to(struct io_fixture *f, uint64_t bytes)
+{
+	test_eventually(bp_trim(f->pool) == 0 && test_stats(f->pool).committed_bytes <= bytes);
+}
+
+struct bp_completion io_next(struct io_fixture *f)
+{
+	struct bp_completion done;
+	size_t n = 0;
+
+	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_PATIENCE_MS), 0);
+	assert_int_equal(n, 1);
+	return done;
+}
+
+struct bp_completion io_expect(struct io_fixture *f, uint64_t tag)
+{
+	const struct bp_completion done = io_next(f);
+
+	assert_int_equal(done.error, 0);
+	assert_int_equal(done.tag, tag);
+	return done;
+}
+
+void io_expect_error(struct io_fixture *f, uint64_t tag, int error)
+{
+	const struct bp_completion done = io_next(f);
+
+	assert_int_equal(done.error, error);
+	assert_int_equal(done.tag, tag);
+}
+
+void io_expect_nothing(struct io_fixture *f)
+{
+	struct bp_completion done;
+	size_t n = 0;
+
+	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_GLANCE_MS), -ETIMEDOUT);
+}
+
+void io_read_back(struct io_fixture *f, int fd, struct bp_buf range, uint64_t key)
+{
+	memset(range.data, 0, range.size);
+	assert_int_equal(bp_ring_read(f->ring, fd, &range, 0, 0, key), 0);
+	assert_int_equal(io_expect(f, key).buf.size, range.size);
+	assert_true(test_verify(range.data, range.size, key));
+}
+
+struct witness {
+	const struct test_daemon *daemon;
+	bp_handle handle;
+	uint64_t key;
+};
+
+static int look(void *argument)
+{
+	const struct witness *witness = argument;
+	bp_pool *pool = test_connect(witness->daemon);
+	struct bp_buf buf;
+
+	test_require(bp_retain(pool, witness->handle, &buf) == 0);
+	test_require(test_verify(buf.data, buf.size, witness->key));
+	test_require(bp_release(pool, buf.handle) == 0);
+	return 0;
+}
+
+void io_verify_elsewhere(struct io_fixture *f, struct bp_buf buf, uint64_t key)
+{
+	test_join(test_fork(look, &(struct witness){ f->daemon, buf.handle, key }));
+}

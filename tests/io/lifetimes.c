@@ -1,0 +1,307 @@
+/* No buffer is reused while the kernel has it: not after a release, a close, a fork or a kill. */
+#include <pthread.h>
+#include <signal.h>
+#include <sys/socket.h>
+
+#include "tests/io/fixture.h"
+
+#define POOL_BYTES (16 * BP_MIB)
+
+static void start(struct io_fixture *f)
+{
+	io_need_uring();
+	test_daemon_start(f->daemon, "--size", "16M", "--arenas", "1", NULL);
+	io_connect(f);
+}
+
+/* Leaves a zero-copy send that the socket has taken and its peer has not, as the only holder. */
+static void strand_a_send(struct io_fixture *f, int fd)
+{
+	const struct bp_buf buf = io_alloc_filled(f, IO_TCP_BACKLOG_BYTES, 1);
+
+	io_open_ring(f, (struct bp_ring_options){ 0 });
+	assert_int_equal(bp_ring_send(f->ring, fd, &buf, BP_IO_ZERO_COPY, 1), 0);
+	io_release(f, buf);
+	test_eventually((io_expect_nothing(f), io_stats(f).written_bytes == buf.size));
+}
+
+/* If the buffer were free, one of ours would take its place, and the peer would see our bytes. */
+static void assert_held_until_read(struct io_fixture *f, int peer)
+{
+	test_check(f->daemon);
+	assert_int_equal(test_stats(f->pool).live_buffers, 1);
+	io_release(f, io_alloc_filled(f, IO_TCP_BACKLOG_BYTES, 2));
+	io_read_pattern(peer, IO_TCP_BACKLOG_BYTES, 1);
+	if (f->ring)
+		assert_int_equal(io_expect(f, 1).buf.size, IO_TCP_BACKLOG_BYTES);
+	test_await_live(f->pool, 0);
+}
+
+static void test_a_zero_copy_send_holds_until_its_notification(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	io_tcp_pair(f, ends);
+	strand_a_send(f, ends[0]);
+	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	io_expect_nothing(f);
+	assert_held_until_read(f, ends[1]);
+}
+
+static void test_a_zero_copy_send_outlives_its_ring(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	io_tcp_pair(f, ends);
+	strand_a_send(f, ends[0]);
+	io_close_ring(f);
+	assert_held_until_read(f, ends[1]);
+}
+
+static void test_a_zero_copy_send_outlives_its_connection(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	for (int ring_first = 0; ring_first < 2; ring_first++) {
+		io_tcp_pair(f, ends);
+		strand_a_send(f, ends[0]);
+		if (ring_first)
+			bp_ring_close(f->ring);
+		f->ring = NULL;
+		bp_close(f->pool);
+		io_connect(f);
+		assert_held_until_read(f, ends[1]);
+	}
+}
+
+struct victim {
+	struct io_fixture *f;
+	int fd;
+	int ready[2];
+	uint32_t ring_flags;
+};
+
+static void reconnect(struct io_fixture *f)
+{
+	f->ring = NULL;
+	io_connect(f);
+}
+
+static int send_and_die(void *argument)
+{
+	const struct victim *victim = argument;
+
+	reconnect(victim->f);
+	strand_a_send(victim->f, victim->fd);
+	return raise(SIGKILL);
+}
+
+static void test_a_zero_copy_send_outlives_its_process(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	io_tcp_pair(f, ends);
+	assert_int_equal(test_wait(test_fork(send_and_die, &(struct victim){ f, .fd = ends[0] })),
+			 SIGKILL);
+	assert_held_until_read(f, ends[1]);
+}
+
+static int read_and_die(void *argument)
+{
+	enum {
+		N = 64,
+		BYTES = POOL_BYTES / N
+	};
+	const struct victim *victim = argument;
+	struct io_fixture *f = victim->f;
+
+	reconnect(f);
+	io_open_ring(f, (struct bp_ring_options){ .flags = victim->ring_flags });
+
+	const struct bp_buf buf = io_alloc(f, POOL_BYTES);
+
+	/* Twice over, to keep the disk busy for longer. */
+	for (size_t i = 0; i < 2 * N; i++) {
+		const struct bp_buf range = io_slice(buf, i % N * BYTES, BYTES);
+
+		assert_int_equal(
+			bp_ring_read(f->ring, victim->fd, &range, (int64_t)(i % N * BYTES), 0, i),
+			0);
+	}
+	assert_int_equal(bp_ring_submit(f->ring), 0);
+	return raise(SIGKILL);
+}
+
+static void test_direct_reads_of_the_dead_land_in_no_reused_buffer(void **state)
+{
+	struct io_fixture *f = *state;
+	struct victim victim = { f, .fd = io_direct_file(f, POOL_BYTES, 1) };
+
+	start(f);
+	for (uint32_t round = 0; round < 6; round++) {
+		const uint64_t mark = UINT64_C(0x600dcafe600dcafe);
+		const size_t n_words = POOL_BYTES / sizeof(mark);
+		const size_t stride = 4096 / sizeof(mark);
+		struct bp_buf buf;
+
+		victim.ring_flags = round % 2 ? BP_RING_NO_FIXED : 0;
+		assert_int_equal(test_wait(test_fork(read_and_die, &victim)), SIGKILL);
+
+		/* There is one chunk, so this is the same memory, as soon as it can be had. */
+		test_eventually(bp_alloc(f->pool, POOL_BYTES, &buf) == 0);
+
+		volatile uint64_t *words = buf.data;
+
+		for (size_t i = n_words; i > 0; i -= stride)
+			words[i - stride] = mark;
+		/* A read of our own queues behind any that are left. */
+		assert_int_equal(pread(victim.fd, (uint8_t *)buf.data, 4096, 0), 4096);
+		usleep(IO_GLANCE_MS * 1000);
+		for (size_t i = stride; i < n_words; i += stride)
+			assert_int_equal(words[i], mark);
+		io_release(f, buf);
+	}
+}
+
+static int use_inherited(void *argument)
+{
+	struct io_fixture *f = argument;
+	const struct bp_buf buf = { 0 };
+	struct bp_completion done;
+	struct bp_io_stats stats;
+	bp_ring *ring = NULL;
+	size_t n;
+	int fd;
+
+	assert_int_equal(bp_ring_read(f->ring, 0, &buf, 0, 0, 0), -ECHILD);
+	assert_int_equal(bp_ring_recv(f->ring, 0, 0, 0), -ECHILD);
+	assert_int_equal(bp_ring_submit(f->ring), -ECHILD);
+	assert_int_equal(bp_ring_cancel(f->ring, 1), -ECHILD);
+	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, 0), -ECHILD);
+	assert_int_equal(bp_ring_fd(f->ring, &fd), -ECHILD);
+	assert_int_equal(bp_ring_get_stats(f->ring, &stats, sizeof(stats)), -ECHILD);
+	assert_int_equal(bp_ring_open(f->pool, NULL, 0, &ring), -ECHILD);
+	io_close_ring(f);
+	bp_close(f->pool);
+	return 0;
+}
+
+static void test_a_child_cannot_disturb_the_ring(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	io_unix_pair(f, ends, SOCK_STREAM);
+	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING) {
+		io_open_ring(f, (struct bp_ring_options){ .flags = flags, .n_recv_buffers = 1 });
+		for (uint64_t key = 0; key < 2; key++) {
+			assert_int_equal(bp_ring_recv(f->ring, ends[0], 0, 1), 0);
+			io_expect_nothing(f);
+			test_join(test_fork(use_inherited, f));
+			io_write_pattern(ends[1], 100, key);
+			assert_true(test_verify(io_expect(f, 1).buf.data, 100, key));
+		}
+	}
+}
+
+static int leave_a_child_and_die(void *argument)
+{
+	const struct victim *victim = argument;
+	char byte;
+
+	reconnect(victim->f);
+	io_open_ring(victim->f, (struct bp_ring_options){ .n_recv_buffers = 1 });
+	close(victim->ready[1]);
+	/* It lives until the test closes the pipe. */
+	if (fork() == 0)
+		_exit((int)read(victim->ready[0], &byte, 1));
+	return raise(SIGKILL);
+}
+
+static void test_a_child_does_not_keep_the_lease(void **state)
+{
+	struct victim victim = { .f = *state };
+
+	start(victim.f);
+	io_pipe(victim.f, victim.ready, 0);
+	assert_int_equal(test_wait(test_fork(leave_a_child_and_die, &victim)), SIGKILL);
+	test_await_live(victim.f->pool, 0);
+}
+
+static int close_every_descriptor_first(void *argument)
+{
+	enum {
+		N_REUSED = 64
+	};
+	struct io_fixture *f = argument;
+	int ends[2];
+
+	reconnect(f);
+	io_open_ring(f, (struct bp_ring_options){ 0 });
+	io_pipe(f, ends, 0);
+
+	const struct bp_buf buf = io_alloc(f, 100);
+
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	io_release(f, buf);
+	io_expect_nothing(f);
+	closefrom(3);
+	for (int fd = 3; fd < N_REUSED; fd++)
+		test_equal(dup(STDERR_FILENO), fd);
+	io_close_ring(f);
+	for (int fd = 3; fd < N_REUSED; fd++)
+		test_equal(close(fd), 0);
+	/* The read could not be stopped, so its buffer must not be free. */
+	assert_int_equal(test_stats(f->pool).live_buffers, 1);
+	return 0;
+}
+
+static void test_a_ring_that_lost_its_descriptor_frees_no_buffer(void **state)
+{
+	struct io_fixture *f = *state;
+
+	start(f);
+	test_join(test_fork(close_every_descriptor_first, f));
+	test_await_live(f->pool, 0);
+}
+
+static void *close_ring(void *argument)
+{
+	io_close_ring(argument);
+	return NULL;
+}
+
+static void test_another_thread_may_close_the_ring(void **state)
+{
+	struct io_fixture *f = *state;
+	pthread_t thread;
+	int ends[2];
+
+	start(f);
+	io_unix_pair(f, ends, SOCK_STREAM);
+	io_open_ring(f, (struct bp_ring_options){ .n_recv_buffers = 1 });
+	assert_int_equal(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1), 0);
+	io_expect_nothing(f);
+	assert_int_equal(pthread_create(&thread, NULL, close_ring, f), 0);
+	pthread_join(thread, NULL);
+	assert_int_equal(test_stats(f->pool).live_buffers, 0);
+}
+
+IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notification),
+	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_ring),
+	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_connection),
+	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_process),
+	 IO_TEST_ALONE(test_direct_reads_of_the_dead_land_in_no_reused_buffer),
+	 IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring),
+	 IO_TEST_ALONE(test_a_child_does_not_keep_the_lease),
+	 IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer),
+	 IO_TEST_ALONE(test_another_thread_may_close_the_ring));

@@ -1,0 +1,281 @@
+/* Streams: short transfers, order, signals, cancellation and the descriptor to poll. */
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+
+#include "tests/io/fixture.h"
+
+#define N_PIECES 6
+#define PIECE_BYTES 150001U /* more than a pipe holds */
+#define TOTAL_BYTES ((size_t)N_PIECES * PIECE_BYTES)
+
+/* One ring works both ends at once, so neither may ever block it. */
+static void pass_through(struct io_fixture *f, int in, int out)
+{
+	const struct bp_buf from = io_alloc_filled(f, TOTAL_BYTES, 1);
+	const struct bp_buf to = io_alloc_filled(f, TOTAL_BYTES, 2);
+	uint64_t next[2] = { 0, 1 };
+
+	for (size_t i = 0; i < N_PIECES; i++) {
+		const struct bp_buf source = io_slice(from, i * PIECE_BYTES, PIECE_BYTES);
+		const struct bp_buf target = io_slice(to, i * PIECE_BYTES, PIECE_BYTES);
+
+		assert_int_equal(bp_ring_write(f->ring, out, &source, BP_IO_STREAM, 0, 2 * i), 0);
+		assert_int_equal(
+			bp_ring_read(f->ring, in, &target, BP_IO_STREAM, BP_IO_FILL, 2 * i + 1), 0);
+	}
+	io_release(f, from);
+	for (int i = 0; i < 2 * N_PIECES; i++) {
+		const struct bp_completion done = io_next(f);
+
+		assert_int_equal(done.error, 0);
+		assert_int_equal(done.buf.size, PIECE_BYTES);
+		assert_int_equal(done.tag, next[done.tag % 2]);
+		next[done.tag % 2] += 2;
+	}
+	assert_true(test_verify(to.data, TOTAL_BYTES, 1));
+	io_release(f, to);
+}
+
+static void test_short_transfers_keep_every_byte_in_order(void **state)
+{
+	struct io_fixture *f = *state;
+	char path[128];
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	pass_through(f, ends[0], ends[1]);
+	io_pipe(f, ends, O_NONBLOCK);
+	pass_through(f, ends[0], ends[1]);
+	io_unix_pair(f, ends, SOCK_STREAM);
+	pass_through(f, ends[0], ends[1]);
+
+	snprintf(path, sizeof(path), "%s/fifo", f->daemon->dir);
+	assert_int_equal(mkfifo(path, 0600), 0);
+	ends[0] = io_keep(f, open(path, O_RDWR | O_CLOEXEC));
+	pass_through(f, ends[0], ends[0]);
+}
+
+static void test_a_stream_read_takes_what_is_there(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, 1000);
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	io_expect_nothing(f);
+	io_write_pattern(ends[1], 10, 1);
+
+	struct bp_completion done = io_expect(f, 1);
+
+	assert_int_equal(done.buf.size, 10);
+	assert_int_equal(done.flags, 0);
+
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 2), 0);
+	io_write_pattern(ends[1], 20, 2);
+	io_expect_nothing(f);
+	io_close(f, ends[1]);
+	done = io_expect(f, 2);
+	assert_int_equal(done.buf.size, 20);
+	assert_int_equal(done.flags, BP_COMPLETION_EOF);
+	assert_true(test_verify(buf.data, 20, 2));
+	io_release(f, buf);
+}
+
+static atomic_uint n_signals;
+
+static void count_signal(int number)
+{
+	(void)number;
+	n_signals++;
+}
+
+struct heckler {
+	pthread_t victim;
+	int fd;
+};
+
+static void *heckle_then_write(void *argument)
+{
+	const struct heckler *heckler = argument;
+
+	while (n_signals < 20) {
+		pthread_kill(heckler->victim, SIGUSR1);
+		usleep(500);
+	}
+	io_write_pattern(heckler->fd, 100, 1);
+	return NULL;
+}
+
+static void test_signals_do_not_end_a_wait(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, 100);
+	struct sigaction before;
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	sigaction(SIGUSR1, &(struct sigaction){ .sa_handler = count_signal }, &before);
+	for (int round = 0; round < 2; round++) {
+		struct heckler heckler = { pthread_self(), ends[1] };
+		struct bp_completion done;
+		pthread_t thread;
+		size_t n;
+
+		n_signals = 0;
+		assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+		assert_int_equal(pthread_create(&thread, NULL, heckle_then_write, &heckler), 0);
+		assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, round ? IO_PATIENCE_MS : -1),
+				 0);
+		pthread_join(thread, NULL);
+		assert_int_equal(done.error, 0);
+		assert_int_equal(done.buf.size, 100);
+	}
+	sigaction(SIGUSR1, &before, NULL);
+	io_release(f, buf);
+}
+
+static void test_cancelling_picks_by_tag_and_loses_nothing(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, 100);
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	for (uint64_t tag = 1; tag <= 4; tag++)
+		assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, tag), 0);
+	/* The last in line, one in the middle, and the one that the kernel has. */
+	assert_int_equal(bp_ring_cancel(f->ring, 4), 0);
+	io_expect_error(f, 4, -ECANCELED);
+	assert_int_equal(bp_ring_cancel(f->ring, 2), 0);
+	io_expect_error(f, 2, -ECANCELED);
+	io_expect_nothing(f);
+	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	io_expect_error(f, 1, -ECANCELED);
+	assert_int_equal(bp_ring_cancel(f->ring, 1), -ENOENT);
+
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 5), 0);
+	io_write_pattern(ends[1], 100, 1);
+	assert_int_equal(io_expect(f, 3).buf.size, 100);
+	io_write_pattern(ends[1], 30, 2);
+	test_eventually((io_expect_nothing(f), io_stats(f).read_bytes == 130));
+	assert_int_equal(bp_ring_cancel(f->ring, 5), 0);
+
+	const struct bp_completion done = io_next(f);
+
+	assert_int_equal(done.error, -ECANCELED);
+	assert_int_equal(done.buf.size, 30);
+	assert_true(test_verify(buf.data, 30, 2));
+	io_release(f, buf);
+}
+
+static void test_no_write_follows_one_that_was_cut_off(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc_filled(f, PIECE_BYTES, 1);
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	for (uint64_t tag = 1; tag <= 3; tag++)
+		assert_int_equal(bp_ring_write(f->ring, ends[1], &buf, BP_IO_STREAM, 0, tag), 0);
+	io_release(f, buf);
+	test_eventually((io_expect_nothing(f), io_is_readable(ends[0], 0)));
+	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+
+	const struct bp_completion done = io_next(f);
+
+	assert_int_equal(done.error, -ECANCELED);
+	assert_in_range(done.buf.size, 1, PIECE_BYTES - 1);
+	io_expect_error(f, 2, -ECANCELED);
+	io_expect_error(f, 3, -ECANCELED);
+	io_read_pattern(ends[0], done.buf.size, 1);
+	assert_false(io_is_readable(ends[0], 0));
+}
+
+static void test_an_operation_holds_its_buffer(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, 100);
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	io_release(f, buf);
+	io_expect_nothing(f);
+
+	const struct bp_buf other = io_alloc(f, 100);
+
+	assert_ptr_not_equal(other.data, buf.data);
+	io_write_pattern(ends[1], 100, 1);
+	io_expect(f, 1);
+	assert_int_equal(bp_retain(f->pool, buf.handle, NULL), -ESTALE);
+
+	/* Closing stops the reads first, so these bytes stay in the pipe. */
+	for (int i = 0; i < 3; i++)
+		assert_int_equal(bp_ring_read(f->ring, ends[0], &other, BP_IO_STREAM, 0, 2), 0);
+	io_release(f, other);
+	io_expect_nothing(f);
+	io_close_ring(f);
+	assert_int_equal(test_stats(f->pool).live_buffers, 0);
+	io_write_pattern(ends[1], 100, 2);
+	io_read_pattern(ends[0], 100, 2);
+}
+
+/* As an event loop would: sleeps on the descriptor alone. */
+static struct bp_completion next_by_polling(struct io_fixture *f, int fd)
+{
+	struct bp_completion done;
+	size_t n;
+	int r;
+
+	do {
+		assert_true(io_is_readable(fd, IO_PATIENCE_MS));
+		r = bp_ring_wait(f->ring, &done, 1, &n, 0);
+	} while (r == -EAGAIN);
+	assert_int_equal(r, 0);
+	return done;
+}
+
+static void test_the_descriptor_is_readable_only_with_work(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, TOTAL_BYTES);
+	const int file = io_file(f, 100, 1);
+	int ends[2];
+	int fd = -1;
+
+	io_pipe(f, ends, O_NONBLOCK);
+	assert_int_equal(bp_ring_fd(f->ring, &fd), 0);
+	assert_true(fcntl(fd, F_GETFD) & FD_CLOEXEC);
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 1), 0);
+	io_expect_nothing(f);
+	assert_false(io_is_readable(fd, IO_GLANCE_MS));
+
+	const pid_t writer = io_fork_writer(ends[1], TOTAL_BYTES, 1);
+
+	assert_int_equal(next_by_polling(f, fd).buf.size, TOTAL_BYTES);
+	assert_true(test_verify(buf.data, TOTAL_BYTES, 1));
+	test_join(writer);
+
+	for (int i = 0; i < 2; i++)
+		assert_int_equal(bp_ring_read(f->ring, file, &buf, 0, 0, 2), 0);
+	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 3), 0);
+	assert_int_equal(bp_ring_submit(f->ring), 0);
+	for (int i = 0; i < 2; i++)
+		assert_int_equal(next_by_polling(f, fd).tag, 2);
+	assert_int_equal(bp_ring_cancel(f->ring, 3), 0);
+	assert_int_equal(next_by_polling(f, fd).error, -ECANCELED);
+	assert_false(io_is_readable(fd, 0));
+	io_release(f, buf);
+}
+
+IO_SUITE(io_pipes, IO_TEST(test_short_transfers_keep_every_byte_in_order),
+	 IO_TEST(test_a_stream_read_takes_what_is_there), IO_TEST(test_signals_do_not_end_a_wait),
+	 IO_TEST(test_cancelling_picks_by_tag_and_loses_nothing),
+	 IO_TEST(test_no_write_follows_one_that_was_cut_off),
+	 IO_TEST(test_an_operation_holds_its_buffer),
+	 IO_TEST(test_the_descriptor_is_readable_only_with_work));

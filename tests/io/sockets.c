@@ -1,0 +1,205 @@
+/* Sends, and receives into the ring's own buffers. */
+#include <sys/socket.h>
+
+#include "tests/io/fixture.h"
+
+#define STREAM_BYTES (BP_MIB + 1)
+
+static void open_receiver(struct io_fixture *f, uint32_t n_buffers, uint32_t buffer_bytes)
+{
+	io_open_ring(f, (struct bp_ring_options){ .depth = 4,
+						  .n_recv_buffers = n_buffers,
+						  .recv_buffer_bytes = buffer_bytes });
+}
+
+static void receive_stream(struct io_fixture *f, const int ends[2], unsigned flags)
+{
+	const struct bp_buf all = io_alloc(f, STREAM_BYTES);
+	const pid_t writer = io_fork_writer(ends[1], STREAM_BYTES, 1);
+	struct bp_completion done = { 0 };
+	size_t at = 0;
+
+	io_close(f, ends[1]);
+	for (;;) {
+		struct bp_buf seen;
+
+		if (!(done.flags & BP_COMPLETION_MORE))
+			assert_int_equal(bp_ring_recv(f->ring, ends[0], flags, 1), 0);
+		done = io_expect(f, 1);
+		if (done.flags & BP_COMPLETION_EOF)
+			break;
+		assert_int_equal(done.flags, flags ? BP_COMPLETION_MORE : 0);
+		assert_in_range(done.buf.size, 1, STREAM_BYTES - at);
+		assert_int_equal(bp_lookup(f->pool, done.buf.handle, &seen), 0);
+		assert_int_equal(seen.size, done.buf.size);
+		memcpy((char *)all.data + at, done.buf.data, done.buf.size);
+		at += done.buf.size;
+		io_release(f, done.buf);
+	}
+	assert_int_equal(done.buf.handle, 0);
+	assert_int_equal(at, STREAM_BYTES);
+	assert_true(test_verify(all.data, STREAM_BYTES, 1));
+	assert_int_equal(io_stats(f).n_unfinished, 0);
+	io_release(f, all);
+	test_join(writer);
+}
+
+static void test_receives_deliver_the_stream_in_pool_buffers(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	/* Few buffers run dry all the time; many overflow the completion queue. */
+	for (uint32_t n_buffers = 3; n_buffers < 400; n_buffers *= 100) {
+		open_receiver(f, n_buffers, 1000);
+		io_tcp_pair(f, ends);
+		receive_stream(f, ends, 0);
+		io_unix_pair(f, ends, SOCK_STREAM);
+		receive_stream(f, ends, BP_IO_REPEAT);
+		io_tcp_pair(f, ends);
+		receive_stream(f, ends, BP_IO_REPEAT);
+	}
+}
+
+static void test_a_full_pool_leaves_the_bytes_in_the_socket(void **state)
+{
+	enum {
+		BUFFER_BYTES = 4 * BP_MIB
+	};
+	struct io_fixture *f = *state;
+	struct bp_buf hoard[16];
+	size_t n_hoarded = 0;
+	int ends[2];
+	int fd = -1;
+
+	io_unix_pair(f, ends, SOCK_SEQPACKET);
+	open_receiver(f, 1, BUFFER_BYTES);
+	while (n_hoarded < BP_ARRAY_SIZE(hoard) &&
+	       bp_alloc(f->pool, BUFFER_BYTES, &hoard[n_hoarded]) == 0)
+		n_hoarded++;
+	for (uint64_t key = 0; key < 3; key++)
+		io_write_pattern(ends[1], 100, key);
+	assert_int_equal(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1), 0);
+
+	struct bp_completion done = io_expect(f, 1);
+
+	/* Once it has stalled, it neither tries the socket again nor keeps its descriptor ready. */
+	test_eventually((io_expect_nothing(f), io_stats(f).recv_stalls > 0));
+	io_expect_nothing(f);
+	assert_int_equal(io_stats(f).recv_stalls, 1);
+	assert_int_equal(bp_ring_fd(f->ring, &fd), 0);
+	test_eventually((io_expect_nothing(f), !io_is_readable(fd, 0)));
+
+	for (uint64_t key = 0; key < 2; key++) {
+		assert_true(test_verify(done.buf.data, 100, key));
+		io_release(f, done.buf);
+		done = io_expect(f, 1);
+	}
+	assert_true(test_verify(done.buf.data, 100, 2));
+	io_write_pattern(ends[1], 100, 3);
+	io_expect_nothing(f);
+	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	io_expect_error(f, 1, -ECANCELED);
+	io_read_pattern(ends[0], 100, 3);
+	io_release(f, done.buf);
+	while (n_hoarded > 0)
+		io_release(f, hoard[--n_hoarded]);
+}
+
+static void test_closing_releases_what_was_received(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	io_unix_pair(f, ends, SOCK_SEQPACKET);
+	open_receiver(f, 8, 0);
+	assert_int_equal(test_stats(f->pool).live_buffers, 8);
+	for (uint64_t key = 0; key < 4; key++)
+		io_write_pattern(ends[1], 100, key);
+	assert_int_equal(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1), 0);
+	assert_int_equal(bp_ring_submit(f->ring), 0);
+	io_close_ring(f);
+	assert_int_equal(test_stats(f->pool).live_buffers, 0);
+}
+
+static void send_stream(struct io_fixture *f, const int ends[2], unsigned flags)
+{
+	const size_t half = STREAM_BYTES / 2;
+	const pid_t reader = io_fork_reader(ends[1], STREAM_BYTES, 1);
+	const struct bp_buf buf = io_alloc_filled(f, STREAM_BYTES, 1);
+	const struct bp_buf halves[] = { io_slice(buf, 0, half), io_slice(buf, half, half + 1) };
+
+	for (size_t i = 0; i < 2; i++)
+		assert_int_equal(bp_ring_send(f->ring, ends[0], &halves[i], flags, 1), 0);
+	io_release(f, buf);
+	assert_int_equal(io_expect(f, 1).buf.size + io_expect(f, 1).buf.size, STREAM_BYTES);
+	test_join(reader);
+}
+
+static void test_sends_arrive_whole(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	io_tcp_pair(f, ends);
+	send_stream(f, ends, 0);
+	io_unix_pair(f, ends, SOCK_STREAM);
+	send_stream(f, ends, BP_IO_ZERO_COPY);
+	assert_int_equal(io_stats(f).zero_copy_transfers, 0);
+
+	io_tcp_pair(f, ends);
+	send_stream(f, ends, BP_IO_ZERO_COPY);
+	assert_int_equal(io_stats(f).written_bytes, 3 * STREAM_BYTES);
+	assert_int_equal(io_stats(f).zero_copy_transfers > 0,
+			 io_stats(f).path != BP_IO_PATH_SYSCALLS);
+}
+
+static void test_a_datagram_is_never_cut(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc(f, 2 * BP_MIB);
+	char datagram[10000];
+	int ends[2];
+
+	io_unix_pair(f, ends, SOCK_DGRAM);
+	/* One of these lies across the border of two windows, wherever the buffer starts. */
+	for (size_t at = 0; at <= BP_MIB; at += 4096) {
+		const struct bp_buf range = io_slice(buf, at, 8192);
+
+		assert_int_equal(bp_ring_write(f->ring, ends[0], &range, BP_IO_STREAM, 0, 1), 0);
+		io_expect(f, 1);
+		assert_int_equal(recv(ends[1], datagram, sizeof(datagram), 0), 8192);
+	}
+	io_release(f, buf);
+}
+
+static void test_a_socket_is_read_and_written_at_once(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc_filled(f, STREAM_BYTES, 1);
+	int ends[2];
+
+	io_unix_pair(f, ends, SOCK_STREAM);
+	open_receiver(f, 1, 0);
+	assert_int_equal(bp_ring_send(f->ring, ends[0], &buf, 0, 1), 0);
+	assert_int_equal(bp_ring_recv(f->ring, ends[0], 0, 2), 0);
+	io_release(f, buf);
+	io_expect_nothing(f);
+	io_write_pattern(ends[1], 10, 2);
+	io_release(f, io_expect(f, 2).buf);
+
+	/* SIGPIPE would end this program. */
+	assert_int_equal(shutdown(ends[1], SHUT_RDWR), 0);
+	io_close(f, ends[1]);
+
+	const int error = io_next(f).error;
+
+	assert_true(error == -EPIPE || error == -ECONNRESET);
+	assert_int_equal(bp_ring_recv(f->ring, io_file(f, 1, 1), 0, 3), 0);
+	io_expect_error(f, 3, -ENOTSOCK);
+}
+
+IO_SUITE(io_sockets, IO_TEST(test_receives_deliver_the_stream_in_pool_buffers),
+	 IO_TEST(test_a_full_pool_leaves_the_bytes_in_the_socket),
+	 IO_TEST(test_closing_releases_what_was_received), IO_TEST(test_sends_arrive_whole),
+	 IO_TEST(test_a_datagram_is_never_cut), IO_TEST(test_a_socket_is_read_and_written_at_once));
