@@ -1,5 +1,5 @@
 /*
- * A client for the shell tests: holder COMMAND-NAME [VERB OPERAND]... It prints the handle of each
+ * A client for the shell tests: holder [VERB OPERAND]... It prints the handle of each
  * buffer that it gets and then "ready", and keeps what it holds until it is killed.
  */
 #include <inttypes.h>
@@ -90,14 +90,13 @@ int main(int argc, char **argv)
 	struct bp_buf buf = { 0 };
 	bp_pool *pool;
 
-	if (argc < 2 || argc % 2 != 0)
+	if (argc % 2 == 0)
 		return 2;
 	prctl(PR_SET_PDEATHSIG, SIGKILL);
-	prctl(PR_SET_NAME, argv[1]);
 	setlinebuf(stdout);
 
 	int r = bp_connect(NULL, &pool);
-	for (int i = 2; r == 0 && i < argc; i += 2) {
+	for (int i = 1; r == 0 && i < argc; i += 2) {
 		const bp_handle last = buf.handle;
 
 		r = act(pool, argv[i], argv[i + 1], &buf);

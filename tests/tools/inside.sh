@@ -12,8 +12,8 @@ json_is '[.size_bytes, .quota_bytes, .live_buffers, .live_bytes, .cached_bytes, 
 	'[67108864,41943040,0,0,0,[]]'
 
 # The first holds a 4 KiB buffer twice and a 64 KiB one. The second gets the latter three ways.
-hold first alloc 256 release 0 alloc 4000 retain 0 alloc 65536 send work send work send work \
-	name kept refused 50000000
+hold first refused 50000000 alloc 256 release 0 alloc 4000 retain 0 alloc 65536 \
+	send work send work send work name kept
 first=$holder released=${handles[0]} small=${handles[1]} shared=${handles[2]}
 BUFPOOL_LEAKS=full hold second recv work recv work retain "$shared" alloc 20971520 alloc 32 alloc 32
 second=$holder huge=${handles[1]}

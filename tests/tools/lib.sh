@@ -90,7 +90,7 @@ start_daemon() {
 hold() {
 	local line
 	mkfifo "$work/pipe"
-	"$BUFPOOL_BUILDDIR/tests/tools/holder" "$@" >"$work/pipe" &
+	(exec -a "$1" "$BUFPOOL_BUILDDIR/tests/tools/holder" "${@:2}") >"$work/pipe" &
 	# shellcheck disable=SC2034
 	holder=$!
 	handles=()
