@@ -44,6 +44,8 @@ static bp_printf(3, 4) void put(int row, attr_t attributes, const char *format, 
 			break;
 		addnstr(width < 0 ? "?" : c, width < 0 ? 1 : (int)length);
 		c += length <= MB_LEN_MAX ? length : 1;
+		while (length > MB_LEN_MAX && (*c & 0xc0) == 0x80)
+			c++;
 		state = (mbstate_t){ 0 };
 	}
 	if (column < COLS)
@@ -243,7 +245,7 @@ static int draw_map(const struct bp_census *census)
 	if (first_row < SUMMARY_ROWS)
 		return LINES;
 	put(row++, A_REVERSE,
-	    "CHUNKS %zu of %s, %zu a cell   %s empty  %s %s %s full  H huge buffer", n_chunks,
+	    "%zu CHUNKS of %s, %zu in a cell   %s empty  %s %s %s full  H huge buffer", n_chunks,
 	    BP_TEXT_SIZE(census->chunk_bytes), per_cell, level_glyph(0), level_glyph(1),
 	    level_glyph(LEVELS / 2), level_glyph(LEVELS));
 	for (size_t i = 0; i < n_chunks; i += per_cell) {

@@ -24,8 +24,6 @@ json_is '[.live_buffers, .live_bytes, .named_bytes, .quota_failures]' \
 	"[5,$((4096 + 65536 + 20971520 + 64)),65536,1]"
 json_is '[.clients[] | [.pid, .uid, .command, .buffers, .bytes]]' \
 	"[[$second,$UID,\"second\",4,$((65536 + 20971520 + 64))],[$first,$UID,\"first\",2,69632]]"
-json_is '[.clients[1].cached_bytes > 0, .cached_bytes == ([.clients[].cached_bytes] | add)]' \
-	'[true,true]'
 json_is '[.size_classes[] | select(.live_buffers > 0) | [.capacity_bytes, .live_buffers]]' \
 	'[[32,2],[4096,1],[65536,1],[null,1]]'
 json_is '[.arenas[] | [.threads, .chunk_lists.qInit, .committed_bytes]]' \
@@ -90,9 +88,20 @@ refuses 1 "no channel is named 'kept'" rm --channels kept
 refuses 1 "a name has 1 to 255 bytes" rm "$(printf %0256d 0)"
 refuses 1 "no buffer is named 'work'" rm work kept
 exits 0 "$bufpool" rm --channels work
+
+# A release may wake the daemon, which then empties the caches.
+caches() {
+	hold idle alloc 256 release 0
+	exits 0 "$bufpool" stat --json
+	[[ $(jq .cached_bytes <<<"$out") != 0 ]]
+}
+eventually caches
+json_is '[.cached_bytes == (.clients, .size_classes, .arenas | map(.cached_bytes) | add)]' \
+	'[true,true,true]'
 exits 0 "$bufpool" trim
 exits 0 "$bufpool" stat --json
-json_is '[.live_buffers, .names, .channels, .committed_bytes <= 16777216]' '[0,[],[],true]'
+json_is '[.live_buffers, .cached_bytes, .names, .channels, .committed_bytes <= 16777216]' \
+	'[0,0,[],[],true]'
 
 hold busy churn 400000
 for _ in {1..10}; do
