@@ -12,6 +12,9 @@ static const char *cause(int error)
 		return "permission denied; bufpool doctor says why";
 	case -ENAMETOOLONG:
 		return "the path is too long for a Unix socket";
+	case -EINVAL:
+		return getenv("BUFPOOL_LEAKS") ? "$BUFPOOL_LEAKS must be off, sampled or full"
+					       : bp_strerror(error);
 	default:
 		return bp_strerror(error);
 	}

@@ -12,8 +12,8 @@ static void print_help(void)
 	for (const struct bp_command *command = bp_command_first(); command;
 	     command = command->next)
 		printf("  %-10s %s\n", command->name, command->summary);
-	puts("\nEvery command takes --socket PATH, --help and --version. Without --socket, the pool\n"
-	     "is $BUFPOOL_SOCKET, else /run/bufpool/default/socket.");
+	puts("\nEvery command takes --socket PATH, --help and --version. Without --socket,\n"
+	     "the pool is $BUFPOOL_SOCKET, else /run/bufpool/default/socket.");
 }
 
 static int dispatch(int argc, char **argv)

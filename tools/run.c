@@ -14,9 +14,8 @@
 
 BP_COMMAND(
 	run, .operands = "-- COMMAND [ARGUMENT...]", .summary = "run a command with a private pool",
-	.details =
-		"COMMAND finds the pool through $BUFPOOL_SOCKET. Signals are passed on to it, its\n"
-		"status is returned, and the pool ends with it.\n");
+	.details = "COMMAND finds the pool through $BUFPOOL_SOCKET. Signals are passed on to it,\n"
+		   "its status is returned, and the pool ends with it.\n");
 
 static _Noreturn void become_command(char **command, const char *socket_path, pid_t parent,
 				     const sigset_t *mask)

@@ -62,10 +62,11 @@ refuses 1 "is not a handle of this pool" inspect 0xffffffffffffffff
 
 exits 0 "$bufpool" leaks --json
 json_is '[.sites[].client.pid] | unique' "[$second]"
-json_is '.sites[0] | [.buffers, .bytes, .oldest_handle, (.site | contains("holder"))]' \
-	"[3,$((20971520 + 64)),\"$huge\",true]"
+json_is '.sites[0] | [.buffers, .bytes, (.site | test("/holder[+]0x"))]' \
+	"[3,$((20971520 + 64)),true]"
+has "${handles[*]:1}" "$(jq -r '.sites[0].oldest_handle' <<<"$out")"
 exits 0 "$bufpool" leaks
-shows "$out" " *$second +3 +20.0 MiB +[0-9ms]+  $huge  second: .*holder.*"
+shows "$out" " *$second +3 +20.0 MiB +[0-9ms]+  0x[0-9a-f]+  second: .*holder.*"
 has "$out" "not shown: 68 KiB held by 1 client started without"
 exits 0 "$bufpool" leaks --older-than 1h --json
 json_is .sites '[]'

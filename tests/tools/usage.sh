@@ -59,6 +59,7 @@ done
 refuses 1 "connect to $work/before:" --socket "$work/before" stat
 refuses 1 "connect to $work/after:" rm x --socket="$work/after"
 refuses 1 "too long" ls --socket "$work/$(printf %0200d 0)"
+BUFPOOL_LEAKS=yes refuses 1 "must be off, sampled or full" ls
 touch file
 refuses 1 "no daemon is listening" ls --socket file
 
