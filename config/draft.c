@@ -60,7 +60,7 @@ static int set_one(struct bp_draft *draft, int index, const char *text)
 /* An empty list would admit everybody, so it is an error like any other missing value. */
 static int add_items(struct bp_draft *draft, int index, const char *text)
 {
-	bp_cleanup(bp_freep) char *items = strdup(text ? text : "");
+	char *items = strdup(text ? text : "");
 	if (!items)
 		return blame(draft, index, NULL, "out of memory");
 
@@ -71,6 +71,7 @@ static int add_items(struct bp_draft *draft, int index, const char *text)
 	do
 		r = set_one(draft, index, item ? bp_lines_unquote(item) : NULL);
 	while (r == 0 && (item = strtok_r(NULL, ", ", &rest)));
+	free(items);
 	return r;
 }
 

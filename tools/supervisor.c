@@ -54,10 +54,18 @@ static int remove_entry(const char *path, const struct stat *status, int type, s
 	return 0;
 }
 
-static _Noreturn void exec_daemon(char **argv)
+static _Noreturn void exec_daemon(char *socket_path, char *const options[], size_t n_options)
 {
+	char **argv = calloc(n_options + 4, sizeof(*argv));
 	char self[PATH_MAX] = "";
 	char path[PATH_MAX + sizeof("/../daemon/" DAEMON)];
+
+	if (!argv)
+		_exit(bp_cli_fail("out of memory"));
+	argv[0] = (char[]){ DAEMON };
+	argv[1] = (char[]){ "--socket" };
+	argv[2] = socket_path;
+	memcpy(argv + 3, options, n_options * sizeof(*argv));
 
 	if (readlink("/proc/self/exe", self, sizeof(self) - 1) > 0) {
 		const char *folder = dirname(self);
@@ -73,7 +81,7 @@ static _Noreturn void exec_daemon(char **argv)
 			  strerror(errno)));
 }
 
-static _Noreturn void become_daemon(const struct post *post, pid_t supervisor, int log, char **argv)
+static void prepare_daemon(const struct post *post, pid_t supervisor, int log)
 {
 	static const char *const inherited[] = { "LISTEN_FDS", "LISTEN_PID", "WATCHDOG_USEC",
 						 "JOURNAL_STREAM" };
@@ -88,30 +96,25 @@ static _Noreturn void become_daemon(const struct post *post, pid_t supervisor, i
 	setenv("BUFPOOL_LOG_LEVEL", "warning", 0);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
-	exec_daemon(argv);
 }
 
 static int start_daemon(struct post *post, char *const options[], size_t n_options)
 {
 	struct sockaddr_un *address = &post->notify_address;
-	bp_cleanup(bp_freep) char **argv = calloc(n_options + 4, sizeof(*argv));
 	const pid_t supervisor = getpid();
 	int log[2];
 
 	address->sun_family = AF_UNIX;
 	snprintf(address->sun_path, sizeof(address->sun_path), "%s/notify", post->folder);
 	post->notify = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-	if (!argv || post->notify < 0 ||
+	if (post->notify < 0 ||
 	    bind(post->notify, (const struct sockaddr *)address, sizeof(*address)) < 0 ||
 	    pipe2(log, O_CLOEXEC) < 0 || (post->daemon = fork()) < 0)
 		return bp_cli_fail("cannot start the daemon in %s: %s", post->folder,
 				   strerror(errno));
 	if (post->daemon == 0) {
-		argv[0] = (char[]){ DAEMON };
-		argv[1] = (char[]){ "--socket" };
-		argv[2] = post->socket_path;
-		memcpy(argv + 3, options, n_options * sizeof(*argv));
-		become_daemon(post, supervisor, log[1], argv);
+		prepare_daemon(post, supervisor, log[1]);
+		exec_daemon(post->socket_path, options, n_options);
 	}
 	close(log[1]);
 	post->log = log[0];

@@ -3,7 +3,7 @@
 # shellcheck source=tests/tools/lib.sh
 . "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 
-quick=(--time 1ms --dir "$work/disk" --file-size 1M)
+quick=(--time 1ms --dir "$tmp/disk" --file-size 1M)
 mkdir disk
 
 refuses 1 "bufpool run" bench
@@ -13,21 +13,21 @@ refuses 2 "--rounds must be from 1 to 100" bench --rounds 101
 refuses 2 "--file-size must be at least 128K" bench --file-size 127K
 
 start_daemon --size 256M
-refuses 1 "cannot make a file in $work/absent" bench io --dir "$work/absent"
+refuses 1 "cannot make a file in $tmp/absent" bench io --dir "$tmp/absent"
 
-exits 0 "$bufpool" bench alloc "${quick[@]}" --rounds 3
+expect 0 bufpool bench alloc "${quick[@]}" --rounds 3
 shows "$out" 'WORKLOAD +SIZE FIGURE +MEDIAN +MIN +MAX'
 shows "$out" 'pair +4 KiB ns( +[0-9]+\.[0-9]){3}'
-same "$(awk 'NR > 1 && $(NF - 1) <= $(NF - 2) && $(NF - 2) <= $NF' <<<"$out" | wc -l)" 8
+assert_equal "$(awk 'NR > 1 && $(NF - 1) <= $(NF - 2) && $(NF - 2) <= $NF' <<<"$out" | wc -l)" 8
 
 have jq || exit 0
 status=0
-out=$("$bufpool" bench channel io "${quick[@]}" --rounds 1 --json) || status=$?
+out=$(bufpool bench channel io "${quick[@]}" --rounds 1 --json) || status=$?
 if [[ $out == *"does not offer O_DIRECT"* ]]; then
-	echo "skipped the direct reads, which $work does not offer"
+	echo "skipped the direct reads, which $tmp does not offer"
 	out=$(jq 'del(.results[] | select(.workload | startswith("read-direct")))' <<<"$out")
 else
-	same "$status" 0
+	assert_equal "$status" 0
 fi
 json_is '[.rounds, .time_ms]' '[1,1]'
 json_is '[.results[] | [.group, (.figures | keys)]] | unique' \
@@ -37,14 +37,14 @@ json_is '[.results[] | select(.workload == "read-cached").size_bytes]' '[4096,13
 json_is '[.results[] | select(.workload | endswith("unregistered")).figures.fixed_percent.max]
 	| unique' '[0]'
 
-same "$(ls -A disk)" ""
-exits 0 "$bufpool" stat --json
+assert_equal "$(ls -A disk)" ""
+expect 0 bufpool stat --json
 json_is '[.live_buffers, .channels]' '[0,[]]'
 
 # In a pool that is too small for some workloads, those say so and the others still run.
-stop "$daemon"
+stop_daemon KILL
 start_daemon --size 16M
-exits 1 "$bufpool" bench alloc "${quick[@]}" --rounds 1 --json
-has "$err" "bulk 4 KiB: cannot allocate"
+expect 1 bufpool bench alloc "${quick[@]}" --rounds 1 --json
+assert_contains "$err" "bulk 4 KiB: cannot allocate"
 json_is '[.results[] | select(.size_bytes == 4096) | [.workload, has("error"), .figures != {}]]' \
 	'[["pair",false,true],["two-pairs",false,true],["bulk",true,false]]'

@@ -4,45 +4,45 @@
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 
 # Root passes every permission check, so the patient is then somebody else.
-patient=("$bufpool")
+patient=(bufpool)
 uid=$UID
 if ((UID == 0)); then
 	uid=65534
 	chmod 755 .
-	cp "$bufpool" bufpool
+	cp "$BUFPOOL_BUILDDIR/tools/bufpool" bufpool
 	patient=(setpriv --reuid "$uid" --regid "$uid" --clear-groups ./bufpool)
 fi
 
 # finds STATUS FINDING ADVICE [OPTION...]
 finds() {
-	exits "$1" "${patient[@]}" doctor "${@:4}"
+	expect "$1" "${patient[@]}" doctor "${@:4}"
 	shows "$out" "$2"
 	shows "$(grep -Ex -A1 -- "$2" <<<"$out")" " +fix: .*$3.*"
 }
 
-finds 1 "FAIL +socket +$work/socket: No such file.*" "start the pool"
+finds 1 "FAIL +socket +$tmp/socket: No such file.*" "start the pool"
 for subject in kernel io_uring memlock "huge pages"; do
 	shows "$out" "(ok|note|warn) +$subject  .*"
 done
-finds 1 "FAIL +socket +$work: not a socket" "name the socket" --socket "$work"
+finds 1 "FAIL +socket +$tmp: not a socket" "name the socket" --socket "$tmp"
 mkdir -m 0 closed
-finds 1 "FAIL +socket +$work/closed is closed to uid $uid .*mode 0000\)" "enter that folder" \
-	--socket "$work/closed/pool/socket"
+finds 1 "FAIL +socket +$tmp/closed is closed to uid $uid .*mode 0000\)" "enter that folder" \
+	--socket "$tmp/closed/pool/socket"
 rmdir closed
 
 start_daemon --size 16M --socket-mode 0666
-finds 0 "warn +socket +$work/socket is open to all.*" "socket-mode"
+finds 0 "warn +socket +$tmp/socket is open to all.*" "socket-mode"
 shows "$out" "ok +daemon +admits this user; .* of 16 MiB committed"
 (
 	ulimit -l 64
-	exits 0 "${patient[@]}" doctor
+	expect 0 "${patient[@]}" doctor
 	shows "$out" "warn +memlock +64 KiB: .*"
-	has "$out" "ulimit -l"
+	assert_contains "$out" "ulimit -l"
 )
 chmod 0400 socket
-finds 1 "FAIL +socket +$work/socket is closed to uid $uid .*" "socket-group"
+finds 1 "FAIL +socket +$tmp/socket is closed to uid $uid .*" "socket-group"
 chmod 0666 socket
-stop "$daemon"
+stop_daemon KILL
 finds 1 "FAIL +daemon +.*nothing is listening" "start bufpoold again"
 
 if ((UID == 0)); then

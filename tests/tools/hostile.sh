@@ -16,9 +16,9 @@ is_plain() {
 
 # prints TEXT ARGUMENT...
 prints() {
-	exits 0 "$bufpool" "${@:2}"
+	expect 0 bufpool "${@:2}"
 	is_plain "$out"
-	has "$out" "$1"
+	assert_contains "$out" "$1"
 }
 
 start_daemon --size 32M
@@ -26,50 +26,51 @@ BUFPOOL_LEAKS=full hold "$command" alloc 100 name "$valid" name "$longest" name 
 	send "$valid" send $'\xff' send '\xff'
 
 prints "$shown_command" stat
-has "$out" "$shown_valid"
+assert_contains "$out" "$shown_valid"
 prints "$shown_command" inspect "${handles[0]}"
-has "$out" "channel $shown_valid"
+assert_contains "$out" "channel $shown_valid"
 prints "$shown_command" leaks
 prints '' ls
-same "$out" "-dash"$'\n'"$shown_valid"$'\n'"$(printf '\\xfe%.0s' {1..255})"
+assert_equal "$out" "-dash"$'\n'"$shown_valid"$'\n'"$(printf '\\xfe%.0s' {1..255})"
 prints '' ls --channels
-same "$out" '\x5cxff'$'\n'"$shown_valid"$'\n''\xff'
+assert_equal "$out" '\x5cxff'$'\n'"$shown_valid"$'\n''\xff'
 
 prints '"sites"' leaks --json
 prints '"clients"' stat --json
 if have jq; then
-	same "$(jq -r '.names[1].name' <<<"$out")" "$valid"
-	same "$(jq -r '.clients[0].command' <<<"$out")" "$shown_command"
+	assert_equal "$(jq -r '.names[1].name' <<<"$out")" "$valid"
+	assert_equal "$(jq -r '.clients[0].command' <<<"$out")" "$shown_command"
 fi
 
 prints 'command="a\"\\\\x0a\\x1b[2J%s\\xff"' stat --prometheus
-same "$(grep -v '^#' <<<"$out" | sed 's/ [0-9]*$//' | sort | uniq -d)" ""
+assert_equal "$(grep -v '^#' <<<"$out" | sed 's/ [0-9]*$//' | sort | uniq -d)" ""
 if have promtool; then
 	promtool check metrics <<<"$out"
 fi
 
 if have tmux; then
 	terminal() {
-		tmux -u -S "$work/tmux" -f /dev/null "$@"
+		tmux -N -u -S "$tmp/tmux" "$@"
 	}
 	on_screen() {
 		out=$(terminal capture-pane -p)
 		[[ $out == *"$1"* ]]
 	}
-	trap 'terminal kill-server 2>/dev/null; clean_up' EXIT
+	spawn tmux -u -S "$tmp/tmux" -f /dev/null -D
+	eventually terminal start-server 2>/dev/null
 	hold large alloc 8388608
 	terminal new-session -d -x 80 -y 24 sh -c \
-		"LC_ALL=C.UTF-8 '$bufpool' top --interval 50ms; echo status \$?; read -r _"
+		"LC_ALL=C.UTF-8 bufpool top --interval 50ms; echo status \$?; read -r _"
 	eventually on_screen "▄ █ full"
 	eventually on_screen "$shown_command"
 	shows "$(sed -n 8p <<<"$out")" " +8 MiB +1 .* $holder  large .*"
-	has "$out" 'channel \xff'
+	assert_contains "$out" 'channel \xff'
 	eventually on_screen " ▁▄"
 	for size in "1 1" "20 6" "200 50"; do
 		terminal resize-window -x "${size% *}" -y "${size#* }"
 	done
 	eventually on_screen "channel $shown_valid"
-	stop "$daemon"
+	stop_daemon KILL
 	eventually on_screen "NO DAEMON"
 	terminal send-keys q
 	eventually on_screen "status 0"
@@ -78,6 +79,6 @@ if have tmux; then
 fi
 refuses 1 "needs a terminal" top
 
-exits 0 "$bufpool" rm "$valid" "$longest" -- -dash
+expect 0 bufpool rm "$valid" "$longest" -- -dash
 refuses 1 "no buffer is named '$shown_valid'" rm "$valid"
-is_plain "$(<log)"
+is_plain "$(<"$daemon_log")"

@@ -2,12 +2,12 @@
 # stat, inspect, leaks, ls, rm, trim and check on a pool whose contents are known.
 # shellcheck source=tests/tools/lib.sh
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
-have jq || exit 77
+have jq || skip "every check here reads JSON"
 
 adds_up='[., .arenas[] | .live_bytes + .cached_bytes + .free_bytes == .committed_bytes] | all'
-start_daemon --size 64M --arenas 2 --quota 40M
+start_daemon --decay 1h --size 64M --arenas 2 --quota 40M
 
-exits 0 "$bufpool" stat --json
+expect 0 bufpool stat --json
 json_is '[.size_bytes, .quota_bytes, .live_buffers, .live_bytes, .cached_bytes, .clients]' \
 	'[67108864,41943040,0,0,0,[]]'
 
@@ -18,7 +18,7 @@ first=$holder released=${handles[0]} small=${handles[1]} shared=${handles[2]}
 BUFPOOL_LEAKS=full hold second recv work recv work retain "$shared" alloc 20971520 alloc 32 alloc 32
 second=$holder huge=${handles[1]}
 
-exits 0 "$bufpool" stat --json
+expect 0 bufpool stat --json
 json_is "$adds_up" true
 json_is '[.live_buffers, .live_bytes, .named_bytes, .quota_failures]' \
 	"[5,$((4096 + 65536 + 20971520 + 64)),65536,1]"
@@ -31,89 +31,90 @@ json_is '[.arenas[] | [.threads, .chunk_lists.qInit, .committed_bytes]]' \
 json_is .channels '[{"name":"work","depth":1,"capacity":8,"bytes":65536}]'
 json_is .names "[{\"name\":\"kept\",\"handle\":\"$shared\",\"size_bytes\":65536}]"
 
-exits 0 "$bufpool" stat
+expect 0 bufpool stat
 shows "$out" " +live +20.1 MiB  in 5 buffers"
 shows "$out" " *$first [^ ]+ +2 +68 KiB .* first"
 shows "$out" " +huge +1 +20 MiB +0 B"
 shows "$out" " +1 +8 +64 KiB  work"
 shows "$out" " +64 KiB  $shared  kept"
-exits 0 "$bufpool" stat --prometheus
+expect 0 bufpool stat --prometheus
 shows "$out" 'bufpool_live_buffers 5'
 shows "$out" "bufpool_client_bytes\{slot=\"[0-9]+\",pid=\"$first\",user=\".*\",command=\"first\"} 69632"
 shows "$out" 'bufpool_channel_depth\{channel="work"} 1'
 shows "$out" 'bufpool_class_live_bytes\{class="huge"} 20971520'
 shows "$out" 'bufpool_quota_failures_total 1'
 
-exits 0 "$bufpool" inspect "$((small))"
+expect 0 bufpool inspect "$((small))"
 for line in "handle +$small" "kind +subpage slot" "chunk +0" "memoryMapIdx +2049" "bitmapIdx +[01]" \
 	"size +4000" "capacity +4096" "holder +pid $first \(first, .*\), 2 references"; do
 	shows "$out" "$line"
 done
-exits 0 "$bufpool" inspect "${shared#0x}"
+expect 0 bufpool inspect "${shared#0x}"
 for line in "bitmapIdx +-" "holder +pid $first .*" "holder +pid $second .*" "holder +channel work" \
 	"holder +name kept" " +for [0-9ms]+, from .*holder.*"; do
 	shows "$out" "$line"
 done
-exits 0 "$bufpool" inspect "$huge"
+expect 0 bufpool inspect "$huge"
 shows "$out" "kind +huge"
 refuses 1 "the handle is stale" inspect "$released"
 shows "$out" "memoryMapIdx +2048"
 refuses 1 "is not a handle of this pool" inspect 0xffffffffffffffff
 
-exits 0 "$bufpool" leaks --json
+expect 0 bufpool leaks --json
 json_is '[.sites[].client.pid] | unique' "[$second]"
 json_is '.sites[0] | [.buffers, .bytes, (.site | test("/holder[+]0x"))]' \
 	"[3,$((20971520 + 64)),true]"
-has "${handles[*]:1}" "$(jq -r '.sites[0].oldest_handle' <<<"$out")"
-exits 0 "$bufpool" leaks
+assert_contains "${handles[*]:1}" "$(jq -r '.sites[0].oldest_handle' <<<"$out")"
+expect 0 bufpool leaks
 shows "$out" " *$second +3 +20.0 MiB +[0-9ms]+  0x[0-9a-f]+  second: .*holder.*"
-has "$out" "not shown: 68 KiB held by 1 client started without"
-exits 0 "$bufpool" leaks --older-than 1h --json
+assert_contains "$out" "not shown: 68 KiB held by 1 client started without"
+expect 0 bufpool leaks --older-than 1h --json
 json_is .sites '[]'
+BUFPOOL_LEAKS=yes refuses 1 "must be off, sampled or full" ls
 
-exits 0 "$bufpool" ls --long
+expect 0 bufpool ls --long
 shows "$out" " +65536 $shared kept"
-exits 0 "$bufpool" ls --channels --long
+expect 0 bufpool ls --channels --long
 shows "$out" " +1 +8 work"
-exits 0 "$bufpool" check
-same "$out" ok
+expect 0 bufpool check
+assert_equal "$out" ok
 
 # With no standard output, the region must not get that descriptor's number.
-"$bufpool" stat <&- >&- 2>&- && fail "stat could write nowhere, and yet succeeded"
+bufpool stat <&- >&- 2>&- && fail "stat could write nowhere, and yet succeeded"
 
 stop "$first"
 stop "$second"
-exits 0 "$bufpool" stat --json
+expect 0 bufpool stat --json
 json_is '[.clients, .live_buffers, .cached_bytes, .reclaimed_bytes >= 20971520]' '[[],1,0,true]'
 refuses 1 "no channel is named 'kept'" rm --channels kept
 refuses 1 "a name has 1 to 255 bytes" rm "$(printf %0256d 0)"
 refuses 1 "no buffer is named 'work'" rm work kept
-exits 0 "$bufpool" rm --channels work
+expect 0 bufpool rm --channels work
 
 # A release may wake the daemon, which then empties the caches.
 caches() {
 	hold idle alloc 256 release 0
-	exits 0 "$bufpool" stat --json
+	expect 0 bufpool stat --json
 	[[ $(jq .cached_bytes <<<"$out") != 0 ]]
 }
 eventually caches
 json_is '[.cached_bytes == (.clients, .size_classes, .arenas | map(.cached_bytes) | add)]' \
 	'[true,true,true]'
-exits 0 "$bufpool" trim
-exits 0 "$bufpool" stat --json
+expect 0 bufpool trim
+expect 0 bufpool stat --json
 json_is '[.live_buffers, .cached_bytes, .names, .channels, .committed_bytes <= 16777216]' \
 	'[0,0,[],[],true]'
 
 hold busy churn 400000
 for _ in {1..10}; do
-	"$bufpool" stat --json
+	bufpool stat --json
 done >samples
-same "$(jq -s "map(($adds_up) and .free_bytes >= 0) | [length, all]" -c samples)" '[10,true]'
-exits 0 "$bufpool" check
+assert_equal "$(jq -s "map(($adds_up) and .free_bytes >= 0) | [length, all]" -c samples)" '[10,true]'
+expect 0 bufpool check
 stop "$holder"
 
-stop "$daemon"
+stop_daemon KILL
 start_daemon --size 16M
 hold wild alloc 8192 damage 0
-exits 1 "$bufpool" check
-has "$err" "chunk 0"
+expect 1 bufpool check
+assert_contains "$err" "chunk 0"

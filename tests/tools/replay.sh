@@ -6,24 +6,24 @@ source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 for trace in "$BUFPOOL_SRCDIR"/tests/data/*.trace; do
 	geometry=()
 	[[ $trace != */small-chunks.trace ]] || geometry=(--page-size 4096 --max-order 6)
-	"$bufpool" replay "${geometry[@]}" "$trace" | cmp - "${trace%.trace}.expected"
+	bufpool replay "${geometry[@]}" "$trace" | cmp - "${trace%.trace}.expected"
 done
 
 printf 'a 1 100\na 2 8192\nf 1\na 1 16777217\nf 1\na 3 100\n' >clean
-exits 0 "$bufpool" replay clean
-same "$out" $'1 2048 0 0 112\n2 2049 - 8192 8192\n1 huge\n3 2048 0 0 112'
+expect 0 bufpool replay clean
+assert_equal "$out" $'1 2048 0 0 112\n2 2049 - 8192 8192\n1 huge\n3 2048 0 0 112'
 clean=$out
 printf '\xef\xbb\xbf# note\r\n\r\n  A\t1  100 # why\r\na "2" 8 KiB\rF 1;x\na,1,16777217\nf 1\na 3 100' >messy
-exits 0 "$bufpool" replay - <messy
-same "$out" "$clean"
+expect 0 bufpool replay - <messy
+assert_equal "$out" "$clean"
 
 printf 'a 1 3M\na 2 1M\nf 1\nf 2\na 3 1\n' >peak
-exits 0 "$bufpool" replay peak
-same "$err" "peak live bytes 4194304, peak committed bytes 16777216, ratio 4.000"
-exits 0 "$bufpool" replay peak --policy packed
+expect 0 bufpool replay peak
+assert_equal "$err" "peak live bytes 4194304, peak committed bytes 16777216, ratio 4.000"
+expect 0 bufpool replay peak --policy packed
 shows "$out" '2 2432 - 3145728 1048576'
-exits 0 "$bufpool" replay --page-size 4K --max-order 0 peak
-same "$out" $'1 huge\n2 huge\n3 1 0 0 16'
+expect 0 bufpool replay --page-size 4K --max-order 0 peak
+assert_equal "$out" $'1 huge\n2 huge\n3 1 0 0 16'
 
 # bad_line LINE CAUSE
 bad_line() {

@@ -3,12 +3,13 @@
 # shellcheck source=tests/tools/lib.sh disable=SC2016
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 
-mkdir tmp
-export TMPDIR=$work/tmp
-run=("$bufpool" run --policy "$policy" --size 32M)
+mkdir runs
+export TMPDIR=$tmp/runs
+policy=${BUFPOOL_TEST_POLICY:-buddy}
+run=(bufpool run --policy "$policy" --size 32M)
 
 no_files() {
-	[[ -z $(ls -A tmp) ]]
+	[[ -z $(ls -A runs) ]]
 }
 
 # Where nobody reaps orphans, they stay as zombies.
@@ -30,42 +31,42 @@ start_waiting() {
 }
 mkfifo idle
 
-exits 0 "${run[@]}" -- "$bufpool" stat
+expect 0 "${run[@]}" -- bufpool stat
 shows "$out" "size +32 MiB  policy $policy,.*"
-same "$err" ""
-exits 7 "${run[@]}" sh -c 'cat; stat -c %a "${BUFPOOL_SOCKET%/*}"; exit 7' <<<input
-same "$out" $'input\n700'
-exits 137 "${run[@]}" -- sh -c 'kill -KILL $$'
+assert_equal "$err" ""
+expect 7 "${run[@]}" sh -c 'cat; stat -c %a "${BUFPOOL_SOCKET%/*}"; exit 7' <<<input
+assert_equal "$out" $'input\n700'
+expect 137 "${run[@]}" -- sh -c 'kill -KILL $$'
 refuses 127 "cannot run ./none: No such file" run -- ./none
 refuses 126 "cannot run ./idle: Permission denied" run -- ./idle
-refuses 1 "$work/none/pool" run --backing-file "$work/none/pool" -- touch ran
+refuses 1 "$tmp/none/pool" run --backing-file "$tmp/none/pool" -- touch ran
 [[ ! -e ran ]] || fail "the command ran without a pool"
 
-printf 'size = 48M\nsocket = %s/ignored\n' "$work" >pool.conf
-exits 0 "$bufpool" run --config pool.conf -- "${run[@]}" -- "$bufpool" stat
+printf 'size = 48M\nsocket = %s/ignored\n' "$tmp" >pool.conf
+expect 0 bufpool run --config pool.conf -- "${run[@]}" -- bufpool stat
 shows "$out" "size +32 MiB .*"
-exits 0 "$bufpool" --socket "$work/named" run --config pool.conf -- "$bufpool" doctor
-shows "$out" "ok +socket +$work/named, mode 0600"
-has "$out" "of 48 MiB committed"
+expect 0 bufpool --socket "$tmp/named" run --config pool.conf -- bufpool doctor
+shows "$out" "ok +socket +$tmp/named, mode 0600"
+assert_contains "$out" "of 48 MiB committed"
 [[ ! -e named && ! -e ignored ]] || fail "a socket is left"
-TMPDIR=$work/$(printf %0100d 0) exits 0 "${run[@]}" -- "$bufpool" ls
+TMPDIR=$tmp/$(printf %0100d 0) expect 0 "${run[@]}" -- bufpool ls
 
 mkdir bin
-cp "$bufpool" bin/
-PATH=$work/none exits 1 bin/bufpool run -- /bin/true
-has "$err" "cannot run bufpoold"
-PATH=$BUFPOOL_BUILDDIR/daemon exits 0 bin/bufpool run -- /bin/true
+cp "$BUFPOOL_BUILDDIR/tools/bufpool" bin/
+expect 1 env PATH="$tmp/none" bin/bufpool run -- /bin/true
+assert_contains "$err" "cannot run bufpoold"
+expect 0 bin/bufpool run -- /bin/true
 ln -s "$BUFPOOL_BUILDDIR/daemon/bufpoold" bin/
-PATH=$work/none exits 0 bin/bufpool run -- /bin/true
+expect 0 env PATH="$tmp/none" bin/bufpool run -- /bin/true
 no_files || fail "a folder is left"
 
 # The pool still works while the command handles the signal, even one sent to the whole group.
 for group in "" -; do
-	start_waiting "trap 'trap \"\" TERM; \"$bufpool\" ls && exit 42' TERM"
+	start_waiting "trap 'trap \"\" TERM; bufpool ls && exit 42' TERM"
 	kill -TERM -- "$group$runner"
 	status=0
 	wait "$runner" || status=$?
-	same "$status" 42
+	assert_equal "$status" 42
 	ended "$family" || fail "a process is left"
 	no_files || fail "a folder is left"
 done
@@ -82,5 +83,5 @@ start_waiting true 2>log
 kill -KILL "${family##*,}"
 eventually grep -q "the daemon has ended: Killed" log
 kill -TERM "$runner"
-wait "$runner" || same "$?" 143
+wait "$runner" || assert_equal "$?" 143
 no_files || fail "a folder is left"

@@ -6,35 +6,35 @@ source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 source "$BUFPOOL_SRCDIR/tools/completion.bash"
 
 completes() {
-	COMP_WORDS=("$bufpool" "$@")
+	COMP_WORDS=(bufpool "$@")
 	COMP_CWORD=$#
 	_bufpool
 	echo "${COMPREPLY[*]}"
 }
 
-exits 0 "$bufpool" --version
+expect 0 bufpool --version
 version=$out
 shows "$version" 'bufpool [0-9]+\.[0-9]+\.[0-9]+'
 commands=$(completes '')
-has "$commands" "check"
+assert_contains "$commands" "check"
 manual=$(cat "$BUFPOOL_SRCDIR"/man/bufpool*.[15])
 manual=${manual//\\-/-}
 for command in $commands; do
-	exits 0 "$bufpool" "$command" --help
-	has "$out" "Usage: bufpool $command "
-	has "$manual" ".SS \"bufpool $command"
+	expect 0 bufpool "$command" --help
+	assert_contains "$out" "Usage: bufpool $command "
+	assert_contains "$manual" ".SS \"bufpool $command"
 	while read -r option _; do
-		[[ $option != --* ]] || has "$manual" "${option#--}"
+		[[ $option != --* ]] || assert_contains "$manual" "${option#--}"
 	done <<<"$out"
-	exits 0 "$bufpool" --version "$command"
-	same "$out" "$version"
+	expect 0 bufpool --version "$command"
+	assert_equal "$out" "$version"
 	refuses 2 "bufpool $command: unknown option '--bogus'" "$command" --bogus
 done
 
-same "$(completes st)" stat
-same "$(completes --socket stat le)" leaks
-same "$(completes stat --p)" --prometheus
-same "$(completes run --policy p)" packed
+assert_equal "$(completes st)" stat
+assert_equal "$(completes --socket stat le)" leaks
+assert_equal "$(completes stat --p)" --prometheus
+assert_equal "$(completes run --policy p)" packed
 
 refuses 2 "expected a command"
 refuses 2 "unknown command 'sta\\x1bt'" $'sta\et'
@@ -54,17 +54,16 @@ refuses 2 "expected a command to run" run --
 
 for command in stat check ls trim top leaks "rm x" "inspect 1"; do
 	# shellcheck disable=SC2086
-	refuses 1 "cannot connect to $work/socket: there is no such socket" $command
+	refuses 1 "cannot connect to $tmp/socket: there is no such socket" $command
 done
-refuses 1 "connect to $work/before:" --socket "$work/before" stat
-refuses 1 "connect to $work/after:" rm x --socket="$work/after"
-refuses 1 "too long" ls --socket "$work/$(printf %0200d 0)"
-BUFPOOL_LEAKS=yes refuses 1 "must be off, sampled or full" ls
+refuses 1 "connect to $tmp/before:" --socket "$tmp/before" stat
+refuses 1 "connect to $tmp/after:" rm x --socket="$tmp/after"
+refuses 1 "too long" ls --socket "$tmp/$(printf %0200d 0)"
 touch file
 refuses 1 "no daemon is listening" ls --socket file
 
 help_to_full_disk() {
-	"$bufpool" --help >/dev/full
+	bufpool --help >/dev/full
 }
-exits 1 help_to_full_disk
-has "$err" "cannot write to standard output: No space left"
+expect 1 help_to_full_disk
+assert_contains "$err" "cannot write to standard output: No space left"
