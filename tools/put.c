@@ -19,7 +19,7 @@ static int gather(bp_pool *pool, struct bp_transfer transfer, struct bp_file *sp
 	if (r < 0)
 		return bp_cli_fail("cannot read the pool's size: %s", bp_strerror(r));
 	spool->name = "the input's temporary copy";
-	spool->fd = memfd_create("bufpool-put", MFD_CLOEXEC);
+	spool->fd = bp_fd_above_stdio(memfd_create("bufpool-put", MFD_CLOEXEC));
 	if (spool->fd < 0)
 		return bp_cli_fail("cannot create %s: %s", spool->name, strerror(errno));
 

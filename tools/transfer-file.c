@@ -19,6 +19,12 @@ static bool same_file(const struct stat *a, const struct stat *b)
 	return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
 }
 
+/* With standard error closed, a message must not end up in the file. */
+static int open_file(const char *path, int flags, mode_t mode)
+{
+	return bp_fd_above_stdio(open(path, flags | O_CLOEXEC | O_NOCTTY, mode));
+}
+
 static int fail(const char *verb, const struct bp_file *file, int error)
 {
 	return bp_cli_fail("cannot %s %s: %s", verb, file->name, strerror(-error));
@@ -28,8 +34,8 @@ int bp_file_open_source(struct bp_file *file, const char *path)
 {
 	file->name = is_standard(path) ? "standard input" : path;
 	file->offset = BP_IO_STREAM;
-	file->fd = is_standard(path) ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
-				     : open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+	file->fd = is_standard(path) ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1)
+				     : open_file(path, O_RDONLY, 0);
 	if (file->fd < 0 || fstat(file->fd, &file->status) < 0)
 		return fail("open", file, bp_errno());
 	if (S_ISDIR(file->status.st_mode))
@@ -84,9 +90,9 @@ static int open_unnamed(struct bp_file *file, mode_t mode)
 	char folder[PATH_MAX];
 
 	file->offset = 0;
-	file->fd = open(folder_of(file, folder), O_WRONLY | O_TMPFILE | O_CLOEXEC, mode);
+	file->fd = open_file(folder_of(file, folder), O_WRONLY | O_TMPFILE, mode);
 	if (file->fd < 0 && errno == EOPNOTSUPP && choose_draft(file) == 0)
-		file->fd = open(file->draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
+		file->fd = open_file(file->draft, O_WRONLY | O_CREAT | O_EXCL, mode);
 	if (file->fd >= 0)
 		return 0;
 	file->draft[0] = '\0';
@@ -127,19 +133,27 @@ static int open_replacement(struct bp_file *file, const char *path, const struct
 	return 0;
 }
 
+static int open_standard_output(struct bp_file *file)
+{
+	file->fd = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+	return file->fd < 0 ? bp_errno() : 0;
+}
+
 static int open_target(struct bp_file *file, const char *path, mode_t mode)
 {
 	struct stat old;
 	struct stat output;
 
-	if (!is_standard(path) && stat(path, &old) < 0)
+	if (is_standard(path))
+		return open_standard_output(file);
+	if (stat(path, &old) < 0)
 		return errno == ENOENT ? open_new(file, path, mode) : bp_errno();
-	if (is_standard(path) || (fstat(STDOUT_FILENO, &output) == 0 && same_file(&old, &output)))
-		file->fd = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0);
-	else if (S_ISREG(old.st_mode))
+	/* Such as /dev/stdout, which may be a file that is being appended to. */
+	if (fstat(STDOUT_FILENO, &output) == 0 && same_file(&old, &output))
+		return open_standard_output(file);
+	if (S_ISREG(old.st_mode))
 		return open_replacement(file, path, &old);
-	else
-		file->fd = open(path, O_WRONLY | O_CLOEXEC | O_NOCTTY);
+	file->fd = open_file(path, O_WRONLY, 0);
 	return file->fd < 0 ? bp_errno() : 0;
 }
 

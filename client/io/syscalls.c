@@ -256,8 +256,8 @@ static void engine_free(struct bp_engine *engine)
 
 static int adopt(struct syscall_engine *self, int *field, int fd)
 {
-	*field = fd;
-	return fd < 0 ? bp_errno() : watch(self->engine.fd, fd, EPOLLIN, field);
+	*field = bp_fd_above_stdio(fd);
+	return *field < 0 ? bp_errno() : watch(self->engine.fd, *field, EPOLLIN, field);
 }
 
 int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine)
@@ -274,7 +274,7 @@ int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine)
 			    .cancel = cancel,
 			    .forked = close_all,
 			    .free = engine_free,
-			    .fd = epoll_create1(EPOLL_CLOEXEC),
+			    .fd = bp_fd_above_stdio(epoll_create1(EPOLL_CLOEXEC)),
 			    .owned.fd = -1 },
 		.feed = feed,
 		.writers_fd = -1,

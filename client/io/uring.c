@@ -163,6 +163,8 @@ int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_feed *feed,
 		free(made);
 		return r;
 	}
+	made->uring.ring_fd = bp_fd_above_stdio(made->uring.ring_fd);
+	made->uring.enter_ring_fd = made->uring.ring_fd;
 	made->engine = (struct bp_engine){
 		.start = start,
 		.run = run,

@@ -274,6 +274,26 @@ static void test_a_ring_that_lost_its_descriptor_frees_no_buffer(void **state)
 	test_await_live(f->pool, 0);
 }
 
+static int open_without_standard_input(void *argument)
+{
+	struct io_fixture *f = argument;
+
+	reconnect(f);
+	close(STDIN_FILENO);
+	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING) {
+		io_open_ring(f, (struct bp_ring_options){ .flags = flags });
+		test_equal(fcntl(STDIN_FILENO, F_GETFD), -1);
+		test_equal(io_stats(f).error, 0);
+	}
+	return 0;
+}
+
+static void test_a_ring_takes_no_standard_stream(void **state)
+{
+	start(*state);
+	test_join(test_fork(open_without_standard_input, *state));
+}
+
 static void *close_ring(void *argument)
 {
 	io_close_ring(argument);
@@ -304,4 +324,5 @@ IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notif
 	 IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring),
 	 IO_TEST_ALONE(test_a_child_does_not_keep_the_lease),
 	 IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer),
+	 IO_TEST_ALONE(test_a_ring_takes_no_standard_stream),
 	 IO_TEST_ALONE(test_another_thread_may_close_the_ring));

@@ -9,7 +9,7 @@ start_daemon --size 16M --socket-mode 666
 mkdir -m 777 "$tmp/files"
 cd "$tmp/files"
 for bytes in "${sizes[@]}"; do
-	head -c "$bytes" /dev/urandom >"$bytes"
+	head -c "$bytes" /dev/urandom >"./$bytes"
 done
 
 # copy_all COMMAND...: leaves the report on the largest file in $out.

@@ -55,6 +55,9 @@ bufpool get name >>text
 bufpool get name /dev/stdout >>text
 assert_equal "$(<text)" $'skip\nkeep\nkeep\nkeep'
 
+bufpool cp --verbose text copy <&- >&- 2>&-
+assert_same_file text copy
+
 # Folders, modes and links.
 mkdir folder
 chmod 700 text
