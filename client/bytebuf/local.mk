@@ -10,3 +10,5 @@ client_sources += \
 	client/bytebuf/memory.h \
 	client/bytebuf/view.c \
 	util/sized.h
+
+include man/api.mk

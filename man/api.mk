@@ -1,0 +1,33 @@
+# The pages of the library's calls, but for I/O.
+dist_man_MANS += \
+	man/bp_alloc.3 \
+	man/bp_allocator_open.3 \
+	man/bp_bytebuf_alloc.3 \
+	man/bp_bytebuf_ensure_writable.3 \
+	man/bp_bytebuf_read_bytes.3 \
+	man/bp_bytebuf_read_u8.3 \
+	man/bp_bytebuf_readable.3 \
+	man/bp_bytebuf_send.3 \
+	man/bp_channel_fd.3 \
+	man/bp_channel_open.3 \
+	man/bp_connect.3 \
+	man/bp_get_stats.3 \
+	man/bp_handle_decode.3 \
+	man/bp_name_put.3 \
+	man/bp_send.3 \
+	man/bp_strerror.3 \
+	man/bufpool.7
+
+# A section 3 page describes several calls. Each name in its NAME section gets a link to it.
+man3_aliases = awk '/^\.SH/ { on = $$2 == "NAME"; next } \
+	on { page = FILENAME; sub(/.*\//, "", page); sub(/ \\-.*/, ""); gsub(/,/, " "); \
+	     for (i = 1; i <= NF; i++) if ($$i ".3" != page) print page, $$i ".3" }' \
+	$(srcdir)/man/*.3
+
+install-data-hook:
+	$(man3_aliases) | while read -r page alias; do \
+		ln -sf "$$page" "$(DESTDIR)$(man3dir)/$$alias" || exit; \
+	done
+
+uninstall-hook:
+	$(man3_aliases) | while read -r page alias; do rm -f "$(DESTDIR)$(man3dir)/$$alias"; done
