@@ -84,11 +84,13 @@ static int alloc(const bp_allocator *allocator, size_t capacity, size_t max_capa
 		.pool = registered ? allocator->shared : allocator->pool,
 		.n_refs = 1,
 	};
-	const int r = bp_memory_alloc(&made, capacity, &made.memory, site);
+	struct bp_buf memory;
+	const int r = bp_memory_alloc(&made, capacity, &memory, site);
 
 	if (r < 0)
 		return r;
-	made.data = made.memory.data;
+	made.memory = memory;
+	made.data = memory.data;
 	if (flags & BP_BYTEBUF_ZEROED)
 		memset(made.data, 0, capacity);
 	*buf = made;
