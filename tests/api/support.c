@@ -1,0 +1,205 @@
+#include "tests/api/support.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+
+int fixture_setup(void **state)
+{
+	static struct fixture fixture;
+	void *daemon = NULL;
+
+	if (test_daemon_setup(&daemon) < 0)
+		return -1;
+	fixture = (struct fixture){
+		.daemon = daemon,
+		.board = mmap(NULL, sizeof(struct board), PROT_READ | PROT_WRITE,
+			      MAP_SHARED | MAP_ANONYMOUS, -1, 0),
+	};
+	*state = &fixture;
+	return fixture.board == MAP_FAILED ? -1 : 0;
+}
+
+int fixture_setup_started(void **state)
+{
+	if (fixture_setup(state) < 0)
+		return -1;
+
+	struct fixture *f = *state;
+
+	fixture_start(f, SMALL_POOL, "--arenas", "4");
+	return 0;
+}
+
+int fixture_teardown(void **state)
+{
+	struct fixture *f = *state;
+	void *daemon = f->daemon;
+
+	if (f->daemon->pid)
+		test_check(f->daemon);
+	bp_close(f->pool);
+	munmap(f->board, sizeof(*f->board));
+	return test_daemon_teardown(&daemon);
+}
+
+int run_groups(int argc, char **argv, int (*const *groups)(void))
+{
+	int status = EXIT_SUCCESS;
+
+	if (argc > 1)
+		cmocka_set_test_filter(argv[1]);
+	for (; *groups; groups++)
+		if ((*groups)() != 0)
+			status = EXIT_FAILURE;
+	return status;
+}
+
+void step_done(const struct fixture *f)
+{
+	f->board->step++;
+}
+
+void step_await(const struct fixture *f, unsigned n_steps)
+{
+	test_eventually(f->board->step >= n_steps);
+}
+
+static bool sleeps(pid_t id)
+{
+	char text[512] = "";
+
+	snprintf(text, sizeof(text), "/proc/%d/stat", id);
+
+	bp_cleanup(bp_closep) int fd = open(text, O_RDONLY | O_CLOEXEC);
+
+	test_true(fd >= 0 && read(fd, text, sizeof(text) - 1) > 0);
+	return strstr(text, ") S ") != NULL;
+}
+
+void await_sleep(pid_t id)
+{
+	test_eventually(sleeps(id));
+}
+
+struct bp_buf alloc_filled(bp_pool *pool, size_t size, uint64_t key)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_alloc(pool, size, &buf));
+	test_fill(buf.data, size, key);
+	return buf;
+}
+
+bp_channel *open_channel(bp_pool *pool, const char *name, unsigned capacity)
+{
+	bp_channel *channel = NULL;
+
+	test_ok(bp_channel_open(pool, name, capacity, &channel));
+	return channel;
+}
+
+bp_handle alloc_number(bp_pool *pool, uint64_t number)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_alloc(pool, sizeof(number), &buf));
+	memcpy(buf.data, &number, sizeof(number));
+	return buf.handle;
+}
+
+int send_number(bp_pool *pool, bp_channel *channel, uint64_t number, int timeout_ms)
+{
+	const bp_handle handle = alloc_number(pool, number);
+	const int r = bp_send(channel, handle, timeout_ms);
+
+	if (r < 0)
+		test_ok(bp_release(pool, handle));
+	return r;
+}
+
+uint64_t take_number(bp_pool *pool, const struct bp_buf *buf)
+{
+	uint64_t number;
+
+	test_equal(buf->size, sizeof(number));
+	memcpy(&number, buf->data, sizeof(number));
+	test_ok(bp_release(pool, buf->handle));
+	return number;
+}
+
+uint64_t recv_number(bp_pool *pool, bp_channel *channel, int timeout_ms)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_recv(channel, &buf, timeout_ms));
+	return take_number(pool, &buf);
+}
+
+struct hoard hoard_gather(bp_pool *pool, size_t size, size_t n_max)
+{
+	struct hoard hoard = { .pool = pool, .handles = calloc(n_max, sizeof(bp_handle)) };
+	struct bp_buf buf;
+
+	test_true(hoard.handles);
+	while (hoard.n < n_max && (hoard.error = bp_alloc(pool, size, &buf)) == 0) {
+		for (size_t at = 0; at < buf.capacity; at += 4 * BP_KIB)
+			((volatile uint8_t *)buf.data)[at] = 1;
+		hoard.handles[hoard.n++] = buf.handle;
+	}
+	return hoard;
+}
+
+void hoard_release(struct hoard *hoard)
+{
+	for (size_t i = 0; i < hoard->n; i++)
+		test_ok(bp_release(hoard->pool, hoard->handles[i]));
+	free(hoard->handles);
+	hoard->handles = NULL;
+}
+
+void assert_whole_budget(bp_pool *pool, size_t size)
+{
+	struct hoard hoard = hoard_gather(pool, size, POOL_BYTES / size + 1);
+
+	hoard_release(&hoard);
+	test_equal(hoard.n, POOL_BYTES / size);
+	test_equal(hoard.error, -ENOMEM);
+}
+
+void fill_caches(bp_pool *pool)
+{
+	for (size_t size = 16; size <= 64 * BP_KIB; size += size < 512 ? 16 : size) {
+		struct hoard hoard = hoard_gather(pool, size, 8);
+
+		hoard_release(&hoard);
+		test_ok(hoard.error);
+	}
+}
+
+void assert_whole(bp_pool *pool, bp_handle handle, uint64_t key)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_retain(pool, handle, &buf));
+	test_true(buf.size > 0 && test_verify(buf.data, buf.size, key));
+	test_ok(bp_release(pool, handle));
+}
+
+size_t count_own(const char *what)
+{
+	char path[32];
+	size_t n = 0;
+
+	snprintf(path, sizeof(path), "/proc/self/%s", what);
+
+	DIR *folder = opendir(path);
+
+	test_true(folder);
+	while (readdir(folder))
+		n++;
+	closedir(folder);
+	return n;
+}
