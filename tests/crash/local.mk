@@ -1,0 +1,35 @@
+# A second build of the library and the daemon, with kill points. Nothing of it is installed.
+mortal_cppflags = $(test_cppflags) -DBP_KILL_POINTS
+mortal_ldflags = -Wl,--wrap=bp_kill_point_pass
+
+check_LTLIBRARIES += tests/crash/libmortal.la
+tests_crash_libmortal_la_SOURCES = $(shm_sources) $(client_sources) shm/killpoint.c
+tests_crash_libmortal_la_CPPFLAGS = $(mortal_cppflags)
+
+check_PROGRAMS += tests/crash/mortal-bufpoold
+tests_crash_mortal_bufpoold_SOURCES = $(daemon_sources) tests/crash/census.c
+tests_crash_mortal_bufpoold_CPPFLAGS = $(mortal_cppflags) $(SYSTEMD_CFLAGS)
+tests_crash_mortal_bufpoold_LDFLAGS = $(mortal_ldflags)
+tests_crash_mortal_bufpoold_LDADD = $(daemon_libs) tests/crash/libmortal.la
+
+check_PROGRAMS += tests/crash/test-crash
+tests_crash_test_crash_SOURCES = \
+	tests/crash/actor.c tests/crash/actor.h \
+	tests/crash/cases.h \
+	tests/crash/census.c tests/crash/census.h \
+	tests/crash/improvise.c \
+	tests/crash/ledger.c tests/crash/ledger.h \
+	tests/crash/main.c \
+	tests/crash/points.c \
+	tests/crash/stage.c tests/crash/stage.h \
+	tests/crash/storm.c \
+	tests/crash/tour.c tests/crash/tour.h \
+	tests/crash/witness.c tests/crash/witness.h
+tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
+tests_crash_test_crash_LDFLAGS = $(mortal_ldflags)
+tests_crash_test_crash_LDADD = tests/libharness.la tests/crash/libmortal.la proto/libproto.la \
+	$(URING_LIBS) $(CMOCKA_LIBS)
+
+$(tests_crash_libmortal_la_OBJECTS) $(tests_crash_mortal_bufpoold_OBJECTS): $(proto_generated)
+
+TESTS += tests/crash/test-crash

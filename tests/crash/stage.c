@@ -1,0 +1,206 @@
+#include "tests/crash/stage.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <sys/wait.h>
+
+#include "shm/clients.h"
+
+/* For a run outside `make check`, which sets $BUFPOOL_BUILDDIR. */
+#ifndef TEST_BUILDDIR
+#define TEST_BUILDDIR "build"
+#endif
+
+#define FIRST_INHERITED_FD 3
+
+struct launch {
+	const struct stage *stage;
+	const char *setting;
+	struct sockaddr_un store; /* has a path if the daemon is to store a new region */
+};
+
+int stage_setup(void **state)
+{
+	struct stage *stage = calloc(1, sizeof(*stage));
+	void *daemon = NULL;
+
+	if (!stage || test_daemon_setup(&daemon) < 0) {
+		free(stage);
+		return -1;
+	}
+	*stage = (struct stage){
+		.daemon = daemon,
+		.ledger = shared_new(sizeof(struct ledger)),
+		.size = "2M",
+		.decay = "3600s",
+		.region_fd = -1,
+	};
+	*state = stage;
+	return 0;
+}
+
+int stage_teardown(void **state)
+{
+	struct stage *stage = *state;
+	void *daemon = stage->daemon;
+
+	bp_closep(&stage->region_fd);
+	munmap(stage->ledger, sizeof(*stage->ledger));
+	free(stage);
+	return test_daemon_teardown(&daemon);
+}
+
+void stage_path(const struct stage *stage, const char *name, char path[STAGE_PATH_BYTES])
+{
+	(void)snprintf(path, STAGE_PATH_BYTES, "%s/%s", stage->daemon->dir, name);
+}
+
+static void pass_on(int region_fd)
+{
+	char pid[16];
+
+	test_require(dup2(region_fd, FIRST_INHERITED_FD) >= 0);
+	test_require(fcntl(FIRST_INHERITED_FD, F_SETFD, 0) == 0);
+	(void)snprintf(pid, sizeof(pid), "%d", getpid());
+	setenv("LISTEN_PID", pid, 1);
+	setenv("LISTEN_FDS", "1", 1);
+}
+
+static int become_daemon(void *argument)
+{
+	const struct launch *launch = argument;
+	const struct stage *stage = launch->stage;
+	const char *folder = getenv("BUFPOOL_BUILDDIR"), *policy = getenv("BUFPOOL_TEST_POLICY");
+	const int log = open(stage->daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+	char program[PATH_MAX];
+
+	test_require(log >= 0 && dup2(log, STDERR_FILENO) >= 0);
+	if (launch->setting)
+		putenv(strdup(launch->setting));
+	if (launch->store.sun_path[0])
+		setenv("NOTIFY_SOCKET", launch->store.sun_path, 1);
+	if (stage->region_fd >= 0)
+		pass_on(stage->region_fd);
+
+	(void)snprintf(program, sizeof(program), "%s/%s", folder ? folder : TEST_BUILDDIR,
+		       launch->setting ? "tests/crash/mortal-bufpoold" : "daemon/bufpoold");
+	execl(program, program, "--socket", stage->daemon->socket, "--socket-mode", "0666",
+	      "--size", stage->size, "--page-size", "4K", "--max-order", "4", "--arenas", "3",
+	      "--decay", stage->decay, "--policy", policy && policy[0] ? policy : "buddy",
+	      stage->backing_file[0] ? "--backing-file" : NULL, stage->backing_file, NULL);
+	perror(program);
+	return EXIT_FAILURE;
+}
+
+/* The descriptor that the next notification carries, or -1. */
+static int receive_descriptor(int store_fd)
+{
+	alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
+	struct msghdr message = { .msg_control = control, .msg_controllen = sizeof(control) };
+	int fd = -1;
+
+	if (recvmsg(store_fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) >= 0 &&
+	    message.msg_controllen > 0)
+		memcpy(&fd, CMSG_DATA((struct cmsghdr *)control), sizeof(fd));
+	return fd;
+}
+
+void stage_launch(struct stage *stage, const char *setting)
+{
+	struct launch launch = { stage, setting, { .sun_family = AF_UNIX } };
+
+	if (stage->backing_file[0] || stage->region_fd >= 0) {
+		stage->daemon->pid = test_fork(become_daemon, &launch);
+		return;
+	}
+
+	bp_cleanup(bp_closep) int store_fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+	(void)snprintf(launch.store.sun_path, sizeof(launch.store.sun_path), "%s/notify",
+		       stage->daemon->dir);
+	test_ok(bind(store_fd, (const struct sockaddr *)&launch.store, sizeof(launch.store)));
+	stage->daemon->pid = test_fork(become_daemon, &launch);
+	test_eventually((stage->region_fd = receive_descriptor(store_fd)) >= 0);
+	test_ok(unlink(launch.store.sun_path));
+}
+
+void stage_start(struct stage *stage)
+{
+	stage_launch(stage, NULL);
+	bp_close(stage_connect(stage));
+}
+
+void stage_kill(struct stage *stage)
+{
+	test_ok(kill(stage->daemon->pid, SIGKILL));
+	test_true(stage_reap(stage->daemon->pid));
+}
+
+bp_pool *stage_connect(const struct stage *stage)
+{
+	bp_pool *pool = NULL;
+	int r;
+
+	for (unsigned tries = 0; (r = bp_connect(stage->daemon->socket, &pool)) < 0; tries++) {
+		if (r != -ENOENT && r != -ECONNREFUSED && r != -ECONNRESET)
+			test_fail("cannot connect: %s", bp_strerror(r));
+		test_pause(tries, "a daemon answers");
+	}
+	return pool;
+}
+
+static unsigned count_clients(const struct bp_region *region)
+{
+	struct bp_client_info info;
+	unsigned n = 0;
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < bp_client_slots_end(region); slot++)
+		n += bp_client_read(region, slot, &info);
+	return n;
+}
+
+void stage_await_clients(bp_pool *pool, unsigned n_clients)
+{
+	test_eventually(count_clients(&pool->region) == n_clients);
+}
+
+void stage_assert_empty(bp_pool *pool)
+{
+	const struct bp_stats stats = test_stats(pool);
+	const size_t n_chunks = stats.size_bytes / stats.chunk_bytes;
+	struct bp_buf bufs[256];
+
+	test_equal(stats.live_buffers, 0);
+	test_true(n_chunks < BP_ARRAY_SIZE(bufs));
+	for (size_t i = 0; i < n_chunks; i++)
+		test_ok(bp_alloc(pool, stats.chunk_bytes, &bufs[i]));
+	test_equal(bp_alloc(pool, 1, &bufs[n_chunks]), -ENOMEM);
+	for (size_t i = 0; i < n_chunks; i++)
+		test_ok(bp_release(pool, bufs[i].handle));
+
+	test_ok(bp_alloc(pool, stats.size_bytes, &bufs[0]));
+	test_ok(bp_release(pool, bufs[0].handle));
+	test_equal(pool->region.header->counters.n_damages, 0);
+}
+
+pid_t stage_await_end(void)
+{
+	siginfo_t info = { 0 };
+
+	test_ok(TEMP_FAILURE_RETRY(waitid(P_ALL, 0, &info, WEXITED | WNOWAIT)));
+	return info.si_pid;
+}
+
+bool stage_reap(pid_t pid)
+{
+	const int status = test_wait(pid);
+
+	if (status != 0 && !(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL))
+		test_fail("process %d ended with wait status %#x", pid, (unsigned)status);
+	return status != 0;
+}

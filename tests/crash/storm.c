@@ -1,0 +1,139 @@
+/*
+ * A storm of kills at random instructions. Each victim sets a timer that sends it SIGKILL, so the
+ * kill lands in the middle of its work however busy the machine is. The seed fixes what each
+ * process tries and when it dies, but not how they interleave.
+ */
+#include <inttypes.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdio.h>
+
+#include "tests/crash/cases.h"
+#include "tests/crash/witness.h"
+
+#define N_VICTIMS 3U /* at a time */
+#define KILLS_PER_ROUND 250U
+#define KILLS_PER_DAEMON 50U /* on average */
+#define LIFE_NS_MAX (2 * BP_NS_PER_MS)
+
+struct storm {
+	struct stage *stage;
+	uint64_t random;
+	uint64_t seed; /* of the next child */
+	unsigned n_kills, n_daemon_kills;
+};
+
+static void *work_for_ever(void *actor)
+{
+	for (;;)
+		actor_improvise(actor);
+	return NULL;
+}
+
+static void die_in(uint64_t ns)
+{
+	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL };
+	timer_t timer;
+
+	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
+	test_ok(timer_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = (long)ns },
+			      NULL));
+}
+
+static int be_victim(void *argument)
+{
+	const struct storm *storm = argument;
+	uint64_t random = storm->seed;
+	const uint64_t life_ns = 1 + test_random(&random) % LIFE_NS_MAX;
+	const bool dies_attaching = test_random(&random) % 16 == 0;
+	struct actor actors[2];
+	pthread_t thread;
+
+	if (dies_attaching)
+		die_in(1 + life_ns / 8);
+
+	bp_pool *pool = stage_connect(storm->stage);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(actors); i++)
+		actor_init(&actors[i], storm->stage, pool, test_random(&random));
+	if (test_random(&random) % 2)
+		test_ok(pthread_create(&thread, NULL, work_for_ever, &actors[1]));
+	if (!dies_attaching)
+		die_in(life_ns);
+	work_for_ever(&actors[0]);
+	return EXIT_FAILURE;
+}
+
+/* It holds buffers across many deaths, and rests so that the victims get the processors. */
+static int be_survivor(void *argument)
+{
+	const struct storm *storm = argument;
+	struct actor actor;
+
+	actor_init(&actor, storm->stage, stage_connect(storm->stage), storm->seed);
+	while (!actor.ledger->closing) {
+		for (unsigned i = 0; i < 100; i++)
+			actor_improvise(&actor);
+		usleep(200);
+	}
+	actor_fini(&actor);
+	bp_close(actor.pool);
+	return EXIT_SUCCESS;
+}
+
+static pid_t start(struct storm *storm, int (*role)(void *storm))
+{
+	storm->seed = test_random(&storm->random);
+	return test_fork(role, storm);
+}
+
+static void rage(struct storm *storm, unsigned n_kills)
+{
+	const pid_t survivor = start(storm, be_survivor);
+
+	for (unsigned n_started = 0, n_dead = 0; n_dead < n_kills; n_dead++) {
+		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
+			start(storm, be_victim);
+
+		const pid_t pid = stage_await_end();
+		test_true(stage_reap(pid) && pid != survivor && pid != storm->stage->daemon->pid);
+		storm->n_kills++;
+		if (test_random(&storm->random) % KILLS_PER_DAEMON == 0) {
+			stage_kill(storm->stage);
+			stage_launch(storm->stage, NULL);
+			storm->n_daemon_kills++;
+		}
+	}
+	storm->stage->ledger->closing = true;
+	test_join(survivor);
+	bp_close(stage_connect(storm->stage));
+}
+
+void test_storm_of_kills_leaves_all_whole(void **state)
+{
+	const unsigned n_kills = cases_number("BUFPOOL_TEST_KILLS", 2000);
+	struct storm storm = { .stage = *state, .random = test_seed() };
+	const struct ledger_totals *totals = &storm.stage->ledger->totals;
+	unsigned n_taken_along = 0;
+	struct actor witness;
+
+	/* Memory runs out now and then, and chunks go back to the kernel all the time. */
+	storm.stage->decay = "5ms";
+	stage_start(storm.stage);
+	actor_init(&witness, storm.stage, test_connect(storm.stage->daemon), 0);
+	while (storm.n_kills < n_kills) {
+		test_restart_alarm();
+		witness_prepare(&witness);
+		rage(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
+		n_taken_along += witness_conclude(&witness, storm.stage);
+	}
+
+	const struct bp_counters *counters = &witness.pool->region.header->counters;
+	(void)printf("%u kills of clients and %u of the daemon; %" PRIu64 " allocations (%" PRIu64
+		     " refused), %" PRIu64 " retains, %" PRIu64 " messages (%u died with their "
+		     "receivers); %" PRIu64 " repairs, %" PRIu64 " chunks returned\n",
+		     storm.n_kills, storm.n_daemon_kills, totals->n_allocations,
+		     counters->n_failures, totals->n_retains, totals->n_messages, n_taken_along,
+		     counters->n_repairs, counters->n_returns);
+	test_true(n_kills < KILLS_PER_ROUND || counters->n_repairs > 0);
+	bp_close(witness.pool);
+}
