@@ -48,7 +48,7 @@ void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span);
  * new pages. `bytes` is how much of it is committed: less than all at the end of a huge buffer.
  * Both hold still while the caller has a reference to a buffer in the chunk.
  */
-uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t chunk, uint64_t *bytes);
+uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *bytes);
 
 /* Changes whenever any chunk goes back to the kernel. One load. */
 uint32_t bp_pool_return_count(const bp_pool *pool);
