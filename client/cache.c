@@ -12,6 +12,8 @@
 #define BIN_ITEMS_MAX 256U
 #define BIN_BYTES_MAX (2 * BP_MIB)
 #define CACHED_CLASS_MAX (4 * BP_MIB)
+/* Policy packed has some hundred classes above this, of which only the last few used are cached. */
+#define LARGE_CLASS_BYTES (64 * BP_KIB)
 
 /* One of the calling thread's caches. It may outlive the connection, so it is found by id. */
 struct loan {
@@ -70,11 +72,30 @@ static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
 {
 	const uint64_t budget = region->identity.shape.budget_bytes;
 	/* Policy packed has up to eight times the classes, and is chosen to save memory. */
-	const uint64_t bin_bytes = BP_MIN(BIN_BYTES_MAX, budget / 64) / (region->packed ? 4 : 1);
+	const uint64_t bin_bytes = BP_MIN(BIN_BYTES_MAX, budget / 64) / (region->packed ? 2 : 1);
 
 	if (class_bytes > BP_MIN(CACHED_CLASS_MAX, budget / 16))
 		return 0;
 	return (uint32_t)BP_MIN(BP_MAX(bin_bytes / class_bytes, 1), BIN_ITEMS_MAX);
+}
+
+static bool takes_turns(const struct bp_region *region, uint32_t class_bytes)
+{
+	return region->packed && class_bytes > LARGE_CLASS_BYTES;
+}
+
+/* Opens a large bin in place of the one that has been open longest. */
+static void take_turn(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
+{
+	uint8_t *turn = &cache->open_bins[cache->n_turns++ % BP_OPEN_BINS];
+	struct bp_bin *closing = &cache->bins[*turn], *opening = &cache->bins[size_class];
+
+	if (closing->n > 0)
+		flush(pool, cache, closing, closing->n);
+	closing->limit = 0;
+	closing->batch = 1;
+	opening->limit = bin_limit(&pool->region, opening->class_bytes);
+	*turn = (uint8_t)size_class;
 }
 
 static struct bp_cache *cache_new(const struct bp_region *region)
@@ -94,15 +115,16 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	struct bp_cached *items = cache->items;
 	for (unsigned i = 1; i < region->classes.n; i++) {
 		const struct bp_class *spec = &region->classes.table[i];
+		const uint32_t limit = bin_limit(region, spec->bytes);
 
 		cache->bins[i] = (struct bp_bin){
 			.items = items,
-			.limit = bin_limit(region, spec->bytes),
+			.limit = takes_turns(region, spec->bytes) ? 0 : limit,
 			.class_bytes = spec->bytes,
 			.kind = spec->kind,
 			.batch = 1,
 		};
-		items += cache->bins[i].limit + 1;
+		items += limit + 1;
 	}
 	return cache;
 }
@@ -201,6 +223,9 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	const struct bp_cached item = { handle, buffer.data };
 	struct bp_bin *bin = cache ? &cache->bins[buffer.size_class] : NULL;
 
+	if (bin && bin->limit == 0 && takes_turns(&pool->region, bin->class_bytes) &&
+	    bin_limit(&pool->region, bin->class_bytes) > 0)
+		take_turn(pool, cache, buffer.size_class);
 	if (bin && bin->limit > 0) {
 		if (bin->n >= bin->limit)
 			flush(pool, cache, bin, (bin->n + 1) / 2);

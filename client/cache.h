@@ -11,6 +11,7 @@
 #include "shm/arena.h"
 
 #define BP_NO_ARENA UINT32_MAX
+#define BP_OPEN_BINS 8U
 
 struct bp_bin {
 	struct bp_cached *items;
@@ -28,6 +29,8 @@ struct bp_cache {
 	uint32_t arena; /* bound at the first refill */
 	_Atomic int64_t held_bytes; /* only its thread writes it */
 	struct bp_cache *next;
+	uint8_t open_bins[BP_OPEN_BINS]; /* the large classes whose turn it is */
+	uint8_t n_turns;
 	bool lent; /* under the fork lock */
 	alignas(32) struct bp_bin bins[BP_CLASSES];
 	struct bp_cached items[];

@@ -108,9 +108,7 @@ static int on_bell(sd_event_source *source, int fd, uint32_t events, void *conte
 	(void)source;
 	(void)events;
 	eventfd_read(fd, &n_rings);
-	bp_supply_collect(&keeper->supply);
-	/* If this fails, a client that needs the chunk will ask for it and learn why. */
-	(void)bp_supply_grow(&keeper->supply);
+	bp_supply_prepare(&keeper->supply);
 	bp_keeper_stir(keeper);
 	return 0;
 }

@@ -2,6 +2,7 @@
 
 #include "shm/arena.h"
 #include "shm/auditor.h"
+#include "shm/gaps.h"
 #include "shm/places.h"
 #include "shm/runs.h"
 #include "shm/subpages.h"
@@ -105,36 +106,67 @@ static void audit_chunk(struct arena_audit *audit, uint32_t number)
 		bp_auditor_fault(audit->auditor, "chunk %u: the memory map and the pages differ",
 				 number);
 	if (bp_peek(&chunk->n_free_pages) != n_free ||
-	    chunk->longest < bp_runs_longest(region, expected_map))
+	    chunk->longest != bp_runs_longest(region, expected_map))
 		bp_auditor_fault(audit->auditor, "chunk %u: its count of free pages is wrong",
 				 number);
 }
 
+static bool belongs(const struct arena_audit *audit, enum bp_sorting sorting, uint32_t list,
+		    uint32_t number)
+{
+	const struct bp_arena *arena = audit->locked.arena;
+	const struct bp_chunk *chunk = &audit->locked.region->chunks[number];
+
+	if (sorting == BP_BY_GAP)
+		return chunk->gap_list == list && bp_gap_list(chunk->longest) == list &&
+		       arena->gaps.filled[list / 64] >> (list % 64) & 1;
+	return bp_peek(&chunk->list) == list && chunk->longest <= arena->lists[list].longest &&
+	       bp_list_fits(list, bp_chunk_usage(audit->locked.region, number));
+}
+
 /* Returns the list's length as far as it is sound. Right back links rule out a cycle. */
-static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_list_id id)
+static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_sorting sorting,
+				 uint32_t list, uint32_t link)
 {
 	const struct bp_region *region = audit->locked.region;
-	const struct bp_chunk_list *list = &audit->locked.arena->lists[id];
-	uint32_t n = 0, previous = 0;
+	const char *kind = sorting == BP_BY_GAP ? "gap" : "chunk";
+	uint32_t n = 0;
 
-	for (uint32_t link = bp_once(list->first); link; n++) {
+	for (uint32_t previous = 0; link; n++) {
 		if (!bp_locked_owns(&audit->locked, link - 1) || n > region->n_chunks ||
-		    region->chunks[link - 1].previous != previous) {
-			bp_auditor_fault(audit->auditor, "arena %u: chunk list %u has a bad link",
-					 audit->locked.number, id);
+		    region->chunks[link - 1].links[sorting].previous != previous) {
+			bp_auditor_fault(audit->auditor, "arena %u: %s list %u has a bad link",
+					 audit->locked.number, kind, list);
 			break;
 		}
-
-		const struct bp_chunk *chunk = &region->chunks[link - 1];
-		if (bp_peek(&chunk->list) != id || chunk->longest > list->longest ||
-		    !bp_list_fits(id, bp_chunk_usage(region, link - 1)))
-			bp_auditor_fault(audit->auditor,
-					 "chunk %u: does not belong in chunk list %u", link - 1,
-					 id);
+		if (!belongs(audit, sorting, list, link - 1))
+			bp_auditor_fault(audit->auditor, "chunk %u: does not belong in %s list %u",
+					 link - 1, kind, list);
 		previous = link;
-		link = bp_once(chunk->next);
+		link = bp_once(region->chunks[link - 1].links[sorting].next);
 	}
 	return n;
+}
+
+static void audit_chunk_lists(const struct arena_audit *audit)
+{
+	const struct bp_arena *arena = audit->locked.arena;
+	uint32_t n_by_usage = 0, n_by_gap = 0;
+	bool stray_bit = false;
+
+	for (uint32_t list = 0; list < BP_LISTS; list++)
+		n_by_usage += audit_chunk_list(audit, BP_BY_USAGE, list, arena->lists[list].first);
+	for (uint32_t list = 0; list < BP_GAP_LISTS; list++) {
+		n_by_gap += audit_chunk_list(audit, BP_BY_GAP, list, arena->gaps.first[list]);
+		stray_bit |= !arena->gaps.first[list] &&
+			     arena->gaps.filled[list / 64] >> (list % 64) & 1;
+	}
+	if (n_by_usage != audit->n_chunks)
+		bp_auditor_fault(audit->auditor, "arena %u: its chunk lists miss a chunk",
+				 audit->locked.number);
+	if (stray_bit || n_by_gap != (audit->locked.region->packed ? audit->n_chunks : 0))
+		bp_auditor_fault(audit->auditor, "arena %u: its gap lists are wrong",
+				 audit->locked.number);
 }
 
 static bool subpage_list_sound(const struct arena_audit *audit, unsigned size_class)
@@ -175,7 +207,6 @@ void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena)
 {
 	const struct bp_region *region = auditor->region;
 	struct arena_audit audit = { .auditor = auditor };
-	uint32_t n_listed = 0;
 
 	if (!lock_for_audit(&audit, arena))
 		return;
@@ -183,10 +214,7 @@ void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena)
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (bp_locked_owns(&audit.locked, chunk))
 			audit_chunk(&audit, chunk);
-	for (enum bp_list_id id = 0; id < BP_LISTS; id++)
-		n_listed += audit_chunk_list(&audit, id);
-	if (n_listed != audit.n_chunks)
-		bp_auditor_fault(auditor, "arena %u: its chunk lists miss a chunk", arena);
+	audit_chunk_lists(&audit);
 	for (unsigned size_class = 0; size_class < BP_CLASSES; size_class++)
 		if (!subpage_list_sound(&audit, size_class))
 			bp_auditor_fault(auditor, "arena %u: the subpage list of class %u is wrong",

@@ -1,7 +1,8 @@
 #include "shm/chunks.h"
 
 #include "shm/bell.h"
-#include "shm/killpoint.h"
+#include "shm/chunklist.h"
+#include "shm/gaps.h"
 #include "shm/runs.h"
 
 /* A chunk moves down below the lower bound, and up at the upper one. */
@@ -27,45 +28,19 @@ bool bp_list_fits(enum bp_list_id list, unsigned usage)
 	return usage >= bounds[list].lower && usage < bounds[list].upper;
 }
 
-/* The chunk behind a link; NULL at the end of a list, and for a link that is damaged. */
-static struct bp_chunk *follow(const struct bp_locked *locked, uint32_t link)
-{
-	if (link && !bp_locked_owns(locked, link - 1)) {
-		bp_locked_damage(locked, "a chunk list");
-		return NULL;
-	}
-	return link ? &locked->region->chunks[link - 1] : NULL;
-}
-
 static void join(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
 {
 	struct bp_chunk_list *list = &locked->arena->lists[id];
 	struct bp_chunk *chunk = &locked->region->chunks[number];
-	struct bp_chunk *first = follow(locked, bp_once(list->first));
 
 	bp_poke(&chunk->list, id);
-	chunk->previous = 0;
-	chunk->next = list->first;
-	if (first)
-		first->previous = number + 1;
-	BP_KILL_POINT("list.joining");
-	list->first = number + 1;
+	bp_chunklist_join(locked, BP_BY_USAGE, &list->first, number);
 	list->longest = BP_MAX(list->longest, chunk->longest);
 }
 
 static void leave(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
 {
-	const struct bp_chunk *chunk = &locked->region->chunks[number];
-	struct bp_chunk *previous = follow(locked, bp_once(chunk->previous));
-	struct bp_chunk *next = follow(locked, bp_once(chunk->next));
-
-	if (previous)
-		previous->next = chunk->next;
-	else
-		locked->arena->lists[id].first = chunk->next;
-	BP_KILL_POINT("list.leaving");
-	if (next)
-		next->previous = chunk->previous;
+	bp_chunklist_leave(locked, BP_BY_USAGE, &locked->arena->lists[id].first, number);
 }
 
 static enum bp_list_id list_of(const struct bp_locked *locked, uint32_t chunk)
@@ -88,10 +63,12 @@ static enum bp_list_id rise(enum bp_list_id id, unsigned usage)
 void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk)
 {
 	join(locked, chunk, rise(BP_QINIT, bp_chunk_usage(locked->region, chunk)));
+	bp_gaps_join(locked, chunk);
 }
 
 static void turn_spare(const struct bp_locked *locked, uint32_t chunk)
 {
+	bp_gaps_leave(locked, chunk);
 	BP_KILL_POINT("chunk.unlisted");
 	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_SPARE);
 	BP_KILL_POINT("chunk.given_up");
@@ -118,6 +95,7 @@ void bp_chunks_give(const struct bp_locked *locked, struct bp_place place, uint3
 		     &chunk->longest);
 	BP_KILL_POINT("run.given");
 	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) + n_pages);
+	bp_gaps_update(locked, place.chunk);
 
 	const unsigned usage = bp_chunk_usage(region, place.chunk);
 	if (usage >= bounds[from].lower) {
@@ -149,6 +127,7 @@ static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enu
 		return false;
 	BP_KILL_POINT("run.taken");
 	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - n_pages);
+	bp_gaps_update(locked, number);
 
 	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
 	if (to != from) {
@@ -166,7 +145,7 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id, u
 	struct bp_chunk_list *list = &locked->arena->lists[id];
 	uint32_t link = bp_once(list->first), longest = 0, n_steps = 0;
 
-	for (const struct bp_chunk *chunk; (chunk = follow(locked, link));) {
+	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
 		if (chunk->longest >= n_pages &&
 		    take_from_chunk(locked, link - 1, id, n_pages, place))
 			return true;
@@ -175,7 +154,7 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id, u
 			break;
 		}
 		longest = BP_MAX(longest, chunk->longest);
-		link = bp_once(chunk->next);
+		link = bp_once(chunk->links[BP_BY_USAGE].next);
 	}
 	list->longest = longest;
 	return false;
@@ -196,6 +175,18 @@ static bool take_from_lists(const struct bp_locked *locked, const struct bp_clas
 		    take_from_list(locked, id, size_class->n_pages, place))
 			return true;
 	}
+	return false;
+}
+
+static bool take_from_gaps(const struct bp_locked *locked, uint32_t n_pages, struct bp_place *place)
+{
+	const uint32_t link = bp_gaps_find(locked, n_pages);
+
+	if (!bp_chunklist_follow(locked, link))
+		return false;
+	if (take_from_chunk(locked, link - 1, list_of(locked, link - 1), n_pages, place))
+		return true;
+	bp_locked_damage(locked, "a chunk's longest free run");
 	return false;
 }
 
@@ -225,7 +216,7 @@ static bool take_from_spare(const struct bp_locked *locked, uint32_t n_pages,
 		bp_runs_reset(region, bp_chunk_book(region, number));
 		bp_poke(&chunk->n_free_pages, region->n_pages);
 		chunk->longest = region->n_pages;
-		join(locked, number, BP_QINIT);
+		bp_chunks_enter(locked, number);
 
 		/* The daemon can commit the next spare while this one fills. */
 		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
@@ -240,9 +231,15 @@ static bool take_from_spare(const struct bp_locked *locked, uint32_t n_pages,
 int bp_chunks_take(const struct bp_locked *locked, const struct bp_class *size_class,
 		   enum bp_reach reach, struct bp_place *place)
 {
-	if (take_from_lists(locked, size_class, false, place) ||
-	    (reach >= BP_REACH_SPARE && take_from_spare(locked, size_class->n_pages, place)) ||
-	    (reach >= BP_REACH_ALL && take_from_lists(locked, size_class, true, place)))
+	const bool packed = locked->region->packed;
+	const uint32_t n_pages = size_class->n_pages;
+
+	if (packed ? take_from_gaps(locked, n_pages, place)
+		   : take_from_lists(locked, size_class, false, place))
+		return 0;
+	if (reach >= BP_REACH_SPARE && take_from_spare(locked, n_pages, place))
+		return 0;
+	if (reach >= BP_REACH_ALL && !packed && take_from_lists(locked, size_class, true, place))
 		return 0;
 	return -ENOMEM;
 }

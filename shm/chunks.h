@@ -5,7 +5,7 @@
 
 /* How far an allocation may look. Each includes the one before. */
 enum bp_reach {
-	BP_REACH_LISTS, /* the lists that Netty tries */
+	BP_REACH_LISTS, /* the arena's chunks; under buddy, the lists that Netty tries */
 	BP_REACH_SPARE, /* then a spare chunk */
 	BP_REACH_ALL, /* then the lists that Netty skips for this size */
 };

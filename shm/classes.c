@@ -13,8 +13,9 @@ static uint64_t next_size(uint64_t size, enum bp_policy policy)
 	if (policy == BP_POLICY_BUDDY)
 		return size * 2;
 
-	/* Eight classes for each doubling, except where that would break O_DIRECT's alignment. */
-	const uint64_t step = (UINT64_C(1) << bp_log2(size)) / 8;
+	/* Finer where the bytes are, and coarser where O_DIRECT's alignment demands it. */
+	const unsigned n_per_doubling = size >= 64 * BP_KIB && size < 4 * BP_MIB ? 16 : 8;
+	const uint64_t step = (UINT64_C(1) << bp_log2(size)) / n_per_doubling;
 	return size + (size < DIRECT_IO_ALIGNMENT ? step : BP_MAX(step, DIRECT_IO_ALIGNMENT));
 }
 

@@ -53,34 +53,21 @@ void bp_fit_reset(uint64_t *map, uint32_t n_total)
 	memset(map, 0, bp_align_up(n_total, 64) / 8);
 }
 
-/* The lowest fit, else n_total with the longest free run. */
-static uint32_t search(const uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest)
-{
-	uint32_t page = find(map, 0, n_total, FREE);
-
-	*longest = 0;
-	while (page < n_total) {
-		const uint32_t end = find(map, page, BP_MIN(page + n_pages, n_total), USED);
-
-		if (end - page == n_pages)
-			break;
-		*longest = BP_MAX(*longest, end - page);
-		page = find(map, end + 1, n_total, FREE);
-	}
-	return page;
-}
-
 int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest)
 {
-	uint32_t seen;
-	const uint32_t page = search(map, n_total, n_pages, &seen);
+	uint32_t end;
 
-	if (page == n_total) {
-		*longest = seen;
-		return -1;
+	for (uint32_t page = find(map, 0, n_total, FREE); page < n_total;
+	     page = find(map, end + 1, n_total, FREE)) {
+		end = find(map, page, n_total, USED);
+		if (end - page < n_pages)
+			continue;
+		mark(map, page, n_pages, USED);
+		if (end - page >= *longest)
+			*longest = bp_fit_longest(map, n_total);
+		return (int32_t)page;
 	}
-	mark(map, page, n_pages, USED);
-	return (int32_t)page;
+	return -1;
 }
 
 bool bp_fit_reserve(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages)
@@ -99,8 +86,12 @@ uint32_t bp_fit_give(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_
 
 uint32_t bp_fit_longest(const uint64_t *map, uint32_t n_total)
 {
-	uint32_t longest;
+	uint32_t longest = 0, end;
 
-	search(map, n_total, n_total + 1, &longest);
+	for (uint32_t page = find(map, 0, n_total, FREE); page + longest < n_total;
+	     page = find(map, end + 1, n_total, FREE)) {
+		end = find(map, page, n_total, USED);
+		longest = BP_MAX(longest, end - page);
+	}
 	return longest;
 }

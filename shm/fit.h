@@ -6,7 +6,7 @@
 
 void bp_fit_reset(uint64_t *map, uint32_t n_total);
 
-/* The first page of the lowest fit, which it takes; or -1, and the longest free run. */
+/* The first page of the lowest fit, which it takes; or -1. Keeps `longest` up to date. */
 int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest);
 
 /* Takes one particular run, which lies inside the chunk; false if it is not free. */

@@ -108,6 +108,14 @@ struct bp_chunk_list {
 	uint32_t longest; /* no chunk here has a longer free run, in pages */
 };
 
+#define BP_GAP_LISTS 192U
+
+/* Policy packed: chunks by their longest free run; see gaps.h. */
+struct bp_gaps {
+	uint64_t filled[BP_GAP_LISTS / 64]; /* the lists that are not empty */
+	uint32_t first[BP_GAP_LISTS];
+};
+
 struct bp_arena {
 	alignas(128) struct bp_lock lock;
 	uint32_t unsound; /* the derived fields must be rebuilt before use */
@@ -115,6 +123,7 @@ struct bp_arena {
 	uint32_t unused;
 	struct bp_chunk_list lists[BP_LISTS]; /* derived */
 	uint32_t subpages[BP_CLASSES]; /* derived: each class's first subpage with room */
+	struct bp_gaps gaps; /* derived */
 };
 
 /* Only the daemon leaves VACANT, CHANGING, HUGE and TAIL; anyone may take a SPARE by swap. */
@@ -125,6 +134,16 @@ enum bp_chunk_owner {
 	BP_CHUNK_HUGE, /* starts a huge buffer */
 	BP_CHUNK_TAIL, /* continues one */
 	BP_CHUNK_ARENA = 256, /* plus the arena's number */
+};
+
+enum bp_sorting {
+	BP_BY_USAGE,
+	BP_BY_GAP
+};
+
+struct bp_links {
+	uint32_t previous;
+	uint32_t next;
 };
 
 struct bp_chunk {
@@ -140,11 +159,11 @@ struct bp_chunk {
 	uint64_t seen_ns; /* daemon: and when that was */
 
 	/* Derived. */
-	alignas(64) uint32_t previous;
-	uint32_t next;
+	alignas(64) struct bp_links links[2]; /* by enum bp_sorting */
 	_Atomic uint32_t list; /* enum bp_list_id; atomic for readers of figures */
 	_Atomic uint32_t n_free_pages; /* likewise */
-	uint32_t longest; /* no free run is longer, in pages */
+	uint32_t longest; /* free run, in pages */
+	uint32_t gap_list;
 };
 
 /* Derived, but for n_records. A run or subpage is described at its first page. */
@@ -209,7 +228,7 @@ struct bp_site {
 BP_LAYOUT_FIXED(struct bp_identity, 80);
 BP_LAYOUT_FIXED(struct bp_header, 640);
 BP_LAYOUT_FIXED(struct bp_client, 64);
-BP_LAYOUT_FIXED(struct bp_arena, 1152);
+BP_LAYOUT_FIXED(struct bp_arena, 1920);
 BP_LAYOUT_FIXED(struct bp_chunk, 128);
 BP_LAYOUT_FIXED(struct bp_page, 16);
 BP_LAYOUT_FIXED(struct bp_record, 16);

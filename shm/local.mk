@@ -14,6 +14,7 @@ shm_sources = \
 	shm/buffer.h \
 	shm/cells.c \
 	shm/cells.h \
+	shm/chunklist.h \
 	shm/chunks.c \
 	shm/chunks.h \
 	shm/classes.c \
@@ -25,6 +26,8 @@ shm_sources = \
 	shm/fit.c \
 	shm/fit.h \
 	shm/futex.h \
+	shm/gaps.c \
+	shm/gaps.h \
 	shm/killpoint.h \
 	shm/layout.h \
 	shm/leak.c \

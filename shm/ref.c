@@ -80,10 +80,8 @@ static bool has_cells(const struct bp_region *region, uint64_t index)
 
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
-	const uint64_t word = look_up(region, handle);
-
-	return (word & ~BP_WORD_SHARED) == bp_word_make(handle, region->mark, 1) &&
-	       !(word & BP_WORD_SHARED && has_cells(region, bp_handle_index(handle)));
+	/* Once it has been shared, no search could rule out a cell that others are moving. */
+	return look_up(region, handle) == bp_word_make(handle, region->mark, 1);
 }
 
 /* If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. */

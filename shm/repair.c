@@ -87,6 +87,7 @@ void bp_repair(const struct bp_locked *locked)
 
 	memset(arena->lists, 0, sizeof(arena->lists));
 	memset(arena->subpages, 0, sizeof(arena->subpages));
+	memset(&arena->gaps, 0, sizeof(arena->gaps));
 	BP_KILL_POINT("repair.cleared");
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (bp_locked_owns(locked, chunk))

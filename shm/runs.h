@@ -34,7 +34,7 @@ static inline uint32_t bp_runs_longest(const struct bp_region *region, const voi
 			      : bp_buddy_longest(map, region->max_order);
 }
 
-/* These two keep `longest`, an upper bound on the free runs. */
+/* These two keep `longest`, the length of the longest free run. */
 static inline int32_t bp_runs_take(const struct bp_region *region, void *map, uint32_t n_pages,
 				   uint32_t *longest)
 {

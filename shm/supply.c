@@ -293,6 +293,15 @@ int bp_supply_grow(struct bp_supply *supply)
 	return 0;
 }
 
+void bp_supply_prepare(struct bp_supply *supply)
+{
+	/* If growing fails, a client that needs the chunk will ask for it and learn why. */
+	if (supply->region->packed)
+		bp_supply_collect(supply);
+	else
+		bp_supply_grow(supply);
+}
+
 /* Chunks fill the region from the bottom and huge buffers from the top. n_chunks if no gap. */
 static uint32_t find_gap(const struct bp_region *region, uint64_t bytes)
 {

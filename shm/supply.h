@@ -27,6 +27,12 @@ void bp_supply_recount(struct bp_supply *supply);
 int bp_supply_grow(struct bp_supply *supply);
 
 /*
+ * Returns released huge buffers, and commits a spare ahead of need if it can. Policy packed, which
+ * is chosen to save memory, has none committed ahead: its clients wait for each chunk.
+ */
+void bp_supply_prepare(struct bp_supply *supply);
+
+/*
  * Commits a buffer with memory of its own, giving up spares if it must, and leaves it cached
  * under the slot `holder`, which then claims it. Fails as above, or with -E2BIG or -EINVAL.
  */

@@ -1,5 +1,5 @@
 /* The size tables of every valid shape. */
-#include "shm/classes.h"
+#include "shm/gaps.h"
 #include "tests/harness/harness.h"
 
 static void check_table(const struct bp_shape *shape)
@@ -20,6 +20,7 @@ static void check_table(const struct bp_shape *shape)
 		assert_int_equal(bp_class_of(&classes, sc[-1].bytes + 1), i);
 		assert_int_equal(bp_class_of(&classes, sc->bytes), i);
 		assert_int_equal(sc->bytes % (sc->bytes >= 4096 ? 4096 : 16), 0);
+		assert_true(bp_gap_list(sc->n_pages - 1U) < bp_gap_list(sc->n_pages));
 		assert_in_range(sc->n_pages, 1, 1U << shape->max_order);
 		assert_int_equal(sc->n_slots,
 				 (uint64_t)sc->n_pages * shape->page_bytes / sc->bytes);
@@ -53,7 +54,7 @@ static void test_sizes_round_as_documented(void **state)
 		/* request, buddy, packed */
 		{ 1, 16, 16 },		{ 496, 496, 496 },	  { 497, 512, 512 },
 		{ 513, 1024, 576 },	{ 3000, 4096, 3072 },	  { 4097, 8192, 8192 },
-		{ 8193, 16384, 12288 }, { 65537, 131072, 73728 },
+		{ 8193, 16384, 12288 }, { 65537, 131072, 69632 },
 	};
 	struct bp_classes classes;
 	struct bp_shape shape;
