@@ -26,8 +26,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--only", metavar="NAME,...", help="some of " + ", ".join(GROUPS))
     parser.add_argument("--rounds", type=int, default=5, metavar="N",
                         help="measurements of each workload (5)")
-    parser.add_argument("--ms", type=int, default=150, metavar="N",
-                        help="the length of one measurement (150)")
+    parser.add_argument("--ms", type=int, default=120, metavar="N",
+                        help="the length of one measurement (120)")
     parser.add_argument("--dir", type=Path, help="where to make the file to read (BUILD_DIR)")
     parser.add_argument("--verbose", action="store_true",
                         help="show each command, for use under a profiler")
