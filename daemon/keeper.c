@@ -72,21 +72,15 @@ static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
-/* A round empties the clients' caches, so the first comes no sooner than any other would. */
-static uint64_t first_round_ns(const struct bp_keeper *keeper)
-{
-	return keeper->config->decay_ms * BP_NS_PER_MS / 2 + BP_NS_PER_MS;
-}
-
 void bp_keeper_stir(struct bp_keeper *keeper)
 {
-	bp_timer_ensure(keeper->timer, first_round_ns(keeper));
+	bp_timer_ensure(keeper->timer, 0);
 }
 
 void bp_keeper_configure(struct bp_keeper *keeper)
 {
 	atomic_store(&keeper->region.header->quota_bytes, keeper->config->quota_bytes);
-	bp_timer_start(keeper->timer, first_round_ns(keeper));
+	bp_timer_start(keeper->timer, 0);
 }
 
 static void *listen_for_bell(void *context)
