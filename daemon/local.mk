@@ -24,3 +24,4 @@ daemon_bufpoold_CPPFLAGS = $(AM_CPPFLAGS) $(SYSTEMD_CFLAGS)
 daemon_bufpoold_LDADD = $(daemon_libs) shm/libshm.la
 
 $(daemon_bufpoold_OBJECTS): $(proto_generated)
+dist_man_MANS += man/bufpoold.8
