@@ -4,6 +4,7 @@
 #include <sys/socket.h>
 
 #include "daemon/log.h"
+#include "daemon/packets.h"
 #include "daemon/peer.h"
 #include "daemon/session.h"
 
@@ -37,7 +38,7 @@ static void close_connection(struct bp_connection *connection)
 	forget_stranger(connection);
 	sd_event_source_disable_unref(connection->readable);
 	bp_roster_unlink(session->roster, session->peer.token, session->fd);
-	close(session->fd);
+	bp_packets_close(session->fd);
 	free(connection);
 }
 
@@ -110,7 +111,7 @@ int bp_door_admit(struct bp_door *door, int socket_fd)
 	struct bp_connection *connection = calloc(1, sizeof(*connection));
 
 	if (!connection) {
-		close(socket_fd);
+		bp_packets_close(socket_fd);
 		return -ENOMEM;
 	}
 	connection->door = door;

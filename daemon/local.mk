@@ -8,6 +8,7 @@ daemon_sources = \
 	daemon/loop.c daemon/loop.h \
 	daemon/main.c \
 	daemon/manager.c daemon/manager.h \
+	daemon/packets.c daemon/packets.h \
 	daemon/peer.c daemon/peer.h \
 	daemon/roster.c daemon/roster.h \
 	daemon/server.c daemon/server.h \

@@ -1,6 +1,6 @@
 /*
- * The daemon as a whole. One thread runs the loop and does all the work; others only block on the
- * bell or on a lease, and cannot be called back. So a server lasts as long as its process.
+ * The daemon as a whole. One thread runs the loop and does all the work; others only block in one
+ * call, and cannot be called back. So a server lasts as long as its process.
  */
 #pragma once
 

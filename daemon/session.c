@@ -3,8 +3,8 @@
 #include <string.h>
 
 #include "daemon/log.h"
+#include "daemon/packets.h"
 #include "daemon/peer.h"
-#include "proto/wire.h"
 #include "shm/killpoint.h"
 
 struct answer {
@@ -196,14 +196,14 @@ static int respond(struct bp_session *session, const Bp__Wire__Request *request)
 
 bool bp_session_serve(struct bp_session *session)
 {
-	ProtobufCMessage *request;
+	Bp__Wire__Request *request;
 
-	int r = bp_wire_receive(session->fd, &bp__wire__request__descriptor, &request, NULL);
+	int r = bp_packets_receive(session->fd, &request);
 	if (r == -EAGAIN)
 		return true;
 	if (r == 0) {
-		r = respond(session, (const Bp__Wire__Request *)request);
-		protobuf_c_message_free_unpacked(request, NULL);
+		r = respond(session, request);
+		bp__wire__request__free_unpacked(request, NULL);
 	}
 	if (r < 0)
 		log_loss(session, r);

@@ -105,8 +105,7 @@ static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
 	test_ok(raw_huge(hog.fd, 8 * BP_MIB));
 	assert_int_equal(raw_grow(asker.fd), -ENOMEM);
 
-	test_ok(kill(daemon->pid, SIGSTOP));
-	test_ok(waitid(P_PID, (id_t)daemon->pid, &(siginfo_t){ 0 }, WSTOPPED));
+	pause_daemon(daemon);
 	assert_int_equal(write(asker.fd, huge, sizeof(huge)), sizeof(huge));
 	raw_close(&hog);
 	test_ok(kill(daemon->pid, SIGCONT));

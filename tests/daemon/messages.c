@@ -1,5 +1,6 @@
 /* A client that misbehaves on its socket loses that connection, and nobody loses more. */
 #include <fcntl.h>
+#include <netinet/in.h>
 
 #include "daemon/door.h"
 #include "tests/daemon/support.h"
@@ -107,11 +108,11 @@ static void test_random_messages_cannot_flood_the_log(void **state)
 	assert_true(log_count(*state, "\n") < 100);
 }
 
-static void send_with_fds(int fd, int passed_fd, size_t n)
+static void send_with_fds(int fd, size_t size, int passed_fd, size_t n)
 {
 	struct cmsghdr *part = calloc(1, CMSG_SPACE(n * sizeof(int)));
 	const struct msghdr packet = {
-		.msg_iov = &(struct iovec){ (void *)trim_packet, sizeof(trim_packet) },
+		.msg_iov = &(struct iovec){ (void *)trim_packet, size },
 		.msg_iovlen = 1,
 		.msg_control = part,
 		.msg_controllen = CMSG_SPACE(n * sizeof(int)),
@@ -121,7 +122,7 @@ static void send_with_fds(int fd, int passed_fd, size_t n)
 	*part = (struct cmsghdr){ CMSG_LEN(n * sizeof(int)), SOL_SOCKET, SCM_RIGHTS };
 	for (size_t i = 0; i < n; i++)
 		memcpy(CMSG_DATA(part) + i * sizeof(int), &passed_fd, sizeof(int));
-	test_equal(sendmsg(fd, &packet, 0), sizeof(trim_packet));
+	test_equal(sendmsg(fd, &packet, 0), size);
 	free(part);
 }
 
@@ -135,11 +136,60 @@ static void test_stray_descriptors_are_closed(void **state)
 
 		test_ok(raw_attach(*state, &client));
 		test_ok(pipe2(ends, O_CLOEXEC));
-		send_with_fds(client.fd, ends[1], counts[i]);
+		send_with_fds(client.fd, sizeof(trim_packet), ends[1], counts[i]);
 		close(ends[1]);
 		raw_await_hangup(ends[0]);
 		raw_await_hangup(bp_steal_fd(&client.fd));
 		raw_close(&client);
+	}
+}
+
+/* Its last close waits an hour, or until `listening_fd` is closed, for data that no one reads. */
+static int lingering_socket(int listening_fd)
+{
+	static const char block[65536];
+	const int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0), small = 4096;
+	struct sockaddr_in address;
+	socklen_t length = sizeof(address);
+
+	test_ok(getsockname(listening_fd, &address, &length));
+	test_ok(setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &small, sizeof(small)));
+	test_ok(connect(fd, &address, length));
+	while (send(fd, block, sizeof(block), MSG_DONTWAIT) > 0)
+		continue;
+	test_ok(setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){ 1, 3600 },
+			   sizeof(struct linger)));
+	return fd;
+}
+
+static void test_stray_descriptor_that_lingers_delays_no_one(void **state)
+{
+	const struct test_daemon *daemon = *state;
+	const struct sockaddr_in loopback = { .sin_family = AF_INET,
+					      .sin_addr = { htonl(INADDR_LOOPBACK) } };
+	bp_cleanup(bp_closep) int listening_fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+	const int small = 4096;
+
+	test_ok(setsockopt(listening_fd, SOL_SOCKET, SO_RCVBUF, &small, sizeof(small)));
+	if (bind(listening_fd, &loopback, sizeof(loopback)) < 0 || listen(listening_fd, 4) < 0) {
+		print_message("skipped: there is no loopback interface\n");
+		skip();
+	}
+
+	/* In the packet that is read, and then behind an empty one, which reads like the end. */
+	for (int hidden = 0; hidden < 2; hidden++) {
+		const int fd = raw_connect(daemon), passed_fd = lingering_socket(listening_fd);
+
+		pause_daemon(daemon);
+		if (hidden)
+			send_packet(fd, "", 0);
+		send_with_fds(fd, hidden ? 0 : sizeof(trim_packet), passed_fd, 1);
+		close(passed_fd);
+		test_ok(kill(daemon->pid, SIGCONT));
+		raw_await_hangup(fd);
+		test_ok(raw_trim(bystander.client.fd));
+		/* It does linger: beside the loop's thread and the bell's, one still waits. */
+		assert_true(proc_count(daemon->pid, "task") >= 3);
 	}
 }
 
@@ -261,6 +311,7 @@ int run_message_tests(void)
 		MESSAGE_TEST(test_message_size_limit),
 		MESSAGE_TEST(test_random_messages_cannot_flood_the_log),
 		MESSAGE_TEST(test_stray_descriptors_are_closed),
+		MESSAGE_TEST(test_stray_descriptor_that_lingers_delays_no_one),
 		MESSAGE_TEST(test_requests_out_of_turn),
 		MESSAGE_TEST(test_client_that_never_reads),
 		MESSAGE_TEST(test_silent_crowd_displaces_only_its_own),

@@ -86,6 +86,12 @@ void assert_refused(const struct test_daemon *daemon, const struct launch *how, 
 			  (unsigned)ending, said);
 }
 
+void pause_daemon(const struct test_daemon *daemon)
+{
+	test_ok(kill(daemon->pid, SIGSTOP));
+	test_ok(waitid(P_PID, (id_t)daemon->pid, &(siginfo_t){ 0 }, WSTOPPED));
+}
+
 void reload(const struct test_daemon *daemon, const char *outcome)
 {
 	const unsigned n_before = log_count(daemon, outcome);

@@ -43,6 +43,9 @@ void launch_serving(struct test_daemon *daemon, const struct launch *how);
 void assert_refused(const struct test_daemon *daemon, const struct launch *how, int status,
 		    const char *cause);
 
+/* Returns once it has stopped; SIGCONT lets it go on. */
+void pause_daemon(const struct test_daemon *daemon);
+
 /* Sends SIGHUP and waits for the log to say `outcome` once more. */
 void reload(const struct test_daemon *daemon, const char *outcome);
 

@@ -177,7 +177,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	run_until_idle();
 	bp_roster_settle(&server.roster);
 	fuzz_require(server.roster.n_clients == 0 && server.door.n_strangers == 0);
-	fuzz_require(count_fds() == n_fds);
+	/* A thread may still be closing one; a leak ends in libFuzzer's timeout. */
+	while (count_fds() != n_fds)
+		usleep(100);
 	fuzz_require(server.keeper.n_damages == 0);
 	fuzz_require(bp_audit(&server.keeper.region, NULL, NULL) == 0);
 	return 0;
