@@ -11,3 +11,23 @@ int points_teardown(void **state);
 
 /* storm.c */
 void test_storm_of_kills_leaves_all_whole(void **state);
+
+/* damage.c */
+void test_check_names_each_kind_of_damage(void **state);
+
+/* late.c */
+void test_late_retain_leaves_no_trace(void **state);
+
+/* restart.c */
+void test_clients_outlive_daemons_with_a_stored_descriptor(void **state);
+void test_clients_outlive_daemons_with_a_backing_file(void **state);
+void test_growth_without_a_daemon_fails_and_later_works(void **state);
+void test_replaced_region_is_told_and_never_mixed(void **state);
+
+/* strangers.c */
+void test_other_users_share_and_survive_each_other(void **state);
+void test_equal_pids_share_and_survive_each_other(void **state);
+
+/* sweep.c */
+void test_all_of_a_killed_client_comes_back(void **state);
+void test_sweep_visits_only_what_is_in_use(void **state);

@@ -17,12 +17,17 @@ tests_crash_test_crash_SOURCES = \
 	tests/crash/actor.c tests/crash/actor.h \
 	tests/crash/cases.h \
 	tests/crash/census.c tests/crash/census.h \
+	tests/crash/damage.c \
 	tests/crash/improvise.c \
+	tests/crash/late.c \
 	tests/crash/ledger.c tests/crash/ledger.h \
 	tests/crash/main.c \
 	tests/crash/points.c \
+	tests/crash/restart.c \
 	tests/crash/stage.c tests/crash/stage.h \
 	tests/crash/storm.c \
+	tests/crash/strangers.c \
+	tests/crash/sweep.c \
 	tests/crash/tour.c tests/crash/tour.h \
 	tests/crash/witness.c tests/crash/witness.h
 tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
@@ -32,4 +37,5 @@ tests_crash_test_crash_LDADD = tests/libharness.la tests/crash/libmortal.la prot
 
 $(tests_crash_libmortal_la_OBJECTS) $(tests_crash_mortal_bufpoold_OBJECTS): $(proto_generated)
 
-TESTS += tests/crash/test-crash
+TESTS += tests/crash/test-crash tests/crash/test-release.sh
+EXTRA_DIST += tests/crash/test-release.sh

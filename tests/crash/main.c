@@ -25,6 +25,16 @@ unsigned cases_number(const char *variable, unsigned otherwise)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest cases[] = {
+		CASE(test_check_names_each_kind_of_damage),
+		CASE(test_late_retain_leaves_no_trace),
+		CASE(test_clients_outlive_daemons_with_a_stored_descriptor),
+		CASE(test_clients_outlive_daemons_with_a_backing_file),
+		CASE(test_growth_without_a_daemon_fails_and_later_works),
+		CASE(test_replaced_region_is_told_and_never_mixed),
+		CASE(test_other_users_share_and_survive_each_other),
+		CASE(test_equal_pids_share_and_survive_each_other),
+		CASE(test_all_of_a_killed_client_comes_back),
+		CASE(test_sweep_visits_only_what_is_in_use),
 		POINTS_CASE(test_death_at_every_point_leaves_all_whole),
 		POINTS_CASE(test_stop_at_every_point_stalls_nobody),
 		CASE(test_storm_of_kills_leaves_all_whole),

@@ -7,7 +7,6 @@
  */
 #include <signal.h>
 #include <stdio.h>
-#include <sys/wait.h>
 
 #include "tests/crash/cases.h"
 #include "tests/crash/census.h"
@@ -69,14 +68,13 @@ static int allocate_afresh(void *argument)
 static bool stop_client(struct trial *trial)
 {
 	bp_pool *pool = trial->witness.pool;
-	siginfo_t info = { 0 };
 
 	witness_prepare(&trial->witness);
 	trial->signal = SIGSTOP;
 
 	const pid_t victim = test_fork(tour_as_victim, trial);
-	test_ok(waitid(P_PID, (id_t)victim, &info, WSTOPPED | WEXITED | WNOWAIT));
-	if (info.si_code == CLD_STOPPED) {
+	const bool reached = stage_await_stop(victim);
+	if (reached) {
 		test_ok(kill(trial->stage->daemon->pid, SIGCONT));
 		witness_work(&trial->witness);
 		test_join(test_fork(allocate_afresh, trial));
@@ -87,7 +85,7 @@ static bool stop_client(struct trial *trial)
 	}
 	test_join(victim);
 	test_equal(witness_conclude(&trial->witness, trial->stage), 0);
-	return info.si_code == CLD_STOPPED;
+	return reached;
 }
 
 /*

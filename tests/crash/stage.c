@@ -121,8 +121,8 @@ void stage_launch(struct stage *stage, const char *setting)
 	}
 
 	bp_cleanup(bp_closep) int store_fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-	(void)snprintf(launch.store.sun_path, sizeof(launch.store.sun_path), "%s/notify",
-		       stage->daemon->dir);
+	(void)snprintf(launch.store.sun_path, sizeof(launch.store.sun_path), "%s.store",
+		       stage->daemon->socket);
 	test_ok(bind(store_fd, (const struct sockaddr *)&launch.store, sizeof(launch.store)));
 	stage->daemon->pid = test_fork(become_daemon, &launch);
 	test_eventually((stage->region_fd = receive_descriptor(store_fd)) >= 0);
@@ -169,6 +169,15 @@ void stage_await_clients(bp_pool *pool, unsigned n_clients)
 	test_eventually(count_clients(&pool->region) == n_clients);
 }
 
+uint64_t stage_count_threads(const bp_pool *pool)
+{
+	uint64_t n = 0;
+
+	for (uint32_t arena = 0; arena < pool->region.n_arenas; arena++)
+		n += bp_arena_n_threads(&pool->region, arena);
+	return n;
+}
+
 void stage_assert_empty(bp_pool *pool)
 {
 	const struct bp_stats stats = test_stats(pool);
@@ -194,6 +203,14 @@ pid_t stage_await_end(void)
 
 	test_ok(TEMP_FAILURE_RETRY(waitid(P_ALL, 0, &info, WEXITED | WNOWAIT)));
 	return info.si_pid;
+}
+
+bool stage_await_stop(pid_t pid)
+{
+	siginfo_t info = { 0 };
+
+	test_ok(TEMP_FAILURE_RETRY(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT)));
+	return info.si_code == CLD_STOPPED;
 }
 
 bool stage_reap(pid_t pid)

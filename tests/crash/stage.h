@@ -37,10 +37,14 @@ void stage_kill(struct stage *stage);
 bp_pool *stage_connect(const struct stage *stage);
 /* Waits until the daemon has swept all but this many clients. */
 void stage_await_clients(bp_pool *pool, unsigned n_clients);
+/* How many threads are bound to arenas. */
+uint64_t stage_count_threads(const bp_pool *pool);
 /* Asserts that nothing is live or damaged, and that the whole budget can be allocated. */
 void stage_assert_empty(bp_pool *pool);
 
 /* Waits until any child has ended, and leaves it to be reaped. */
 pid_t stage_await_end(void);
+/* Waits until this child has stopped or ended; whether it has stopped. */
+bool stage_await_stop(pid_t pid);
 /* Reaps a child that must have exited with 0 or died of SIGKILL; whether it was the second. */
 bool stage_reap(pid_t pid);

@@ -1,9 +1,5 @@
 #include "tests/crash/witness.h"
 
-#include <string.h>
-
-#include "shm/clients.h"
-
 #define KEPT_BYTES 777U
 
 /* A subpage's slot, a run, and a huge buffer. */
@@ -102,14 +98,9 @@ static int take_name(void *witness, const char *name, bp_handle handle, size_t s
 
 unsigned witness_conclude(struct actor *witness, const struct stage *stage)
 {
-	const struct bp_region *region = &witness->pool->region;
-	uint64_t n_threads = 0;
-
 	stage_await_clients(witness->pool, 1);
 	test_check(stage->daemon);
-	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
-		n_threads += bp_arena_n_threads(region, arena);
-	test_equal(n_threads, 1);
+	test_equal(stage_count_threads(witness->pool), 1);
 
 	witness_work(witness);
 	test_ok(bp_name_list(witness->pool, take_name, witness));
