@@ -62,7 +62,7 @@ no_files || fail "a folder is left"
 
 # The pool still works while the command handles the signal, even one sent to the whole group.
 for group in "" -; do
-	start_waiting "trap 'trap \"\" TERM; bufpool ls && exit 42' TERM"
+	start_waiting "trap 'bufpool ls && exit 42' TERM"
 	kill -TERM -- "$group$runner"
 	status=0
 	wait "$runner" || status=$?
