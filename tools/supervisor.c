@@ -169,8 +169,8 @@ static void outlast_daemon(struct post *post)
 	int status = 0;
 
 	if (!ended) {
-		kill(post->daemon, SIGTERM);
 		kill(post->daemon, SIGCONT);
+		kill(post->daemon, SIGTERM);
 		if (!watch(post, -1, STOP_TIMEOUT_MS))
 			kill(post->daemon, SIGKILL);
 	}
