@@ -83,8 +83,9 @@ start_daemon() {
 stop_daemon() {
 	local signal=${1:-TERM} pid=$daemon_pid status=0
 	daemon_pid=
+	# In this order: a later SIGCONT could undo the stop that LeakSanitizer waits for.
+	[[ $signal == KILL ]] || kill -s CONT "$pid" 2>/dev/null || true
 	kill -s "$signal" "$pid" 2>/dev/null || fail "the daemon had ended by itself"
-	kill -s CONT "$pid" 2>/dev/null || true
 	wait "$pid" 2>/dev/null || status=$?
 	[[ $signal != TERM || $status == 0 ]] || fail "the daemon exited with $status"
 }
@@ -131,7 +132,7 @@ clean_up() {
 	set +e
 	# An orderly stop lets LeakSanitizer look at the daemon.
 	if [[ $status == 0 && -n $daemon_pid ]]; then
-		kill "$daemon_pid" 2>/dev/null && kill -s CONT "$daemon_pid" 2>/dev/null
+		kill -s CONT "$daemon_pid" 2>/dev/null && kill "$daemon_pid" 2>/dev/null
 		wait "$daemon_pid" || {
 			status=1
 			echo "FAIL: the daemon did not exit with 0" >&2
