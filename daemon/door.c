@@ -8,12 +8,12 @@
 #include "daemon/peer.h"
 #include "daemon/session.h"
 
+#define BATCH 8
 #define ACCEPT_PAUSE_NS (100 * BP_NS_PER_MS)
 
 struct bp_connection {
 	struct bp_session session;
 	struct bp_door *door;
-	sd_event_source *readable;
 	sd_event_source *deadline; /* NULL once it is no stranger */
 };
 
@@ -36,7 +36,7 @@ static void close_connection(struct bp_connection *connection)
 	const struct bp_session *session = &connection->session;
 
 	forget_stranger(connection);
-	sd_event_source_disable_unref(connection->readable);
+	epoll_ctl(connection->door->sockets_fd, EPOLL_CTL_DEL, session->fd, NULL);
 	bp_roster_unlink(session->roster, session->peer.token, session->fd);
 	bp_packets_close(session->fd);
 	free(connection);
@@ -64,12 +64,17 @@ static void dismiss(struct bp_connection *stranger, const char *why)
 	close_connection(stranger);
 }
 
+/* epoll takes its ready sockets in turn, and serving one never frees another. */
 static int on_readable(sd_event_source *source, int fd, uint32_t events, void *context)
 {
+	struct epoll_event ready[BATCH];
+	const int n = epoll_wait(fd, ready, BATCH, 0);
+
 	(void)source;
-	(void)fd;
 	(void)events;
-	serve(context);
+	(void)context;
+	for (int i = 0; i < n; i++)
+		serve(ready[i].data.ptr);
 	return 0;
 }
 
@@ -118,9 +123,9 @@ int bp_door_admit(struct bp_door *door, int socket_fd)
 	connection->session = (struct bp_session){ .roster = door->roster, .fd = socket_fd };
 
 	int r = bp_peer_identify(socket_fd, &connection->session.peer);
-	if (r >= 0)
-		r = sd_event_add_io(door->event, &connection->readable, socket_fd, EPOLLIN,
-				    on_readable, connection);
+	if (r >= 0 && epoll_ctl(door->sockets_fd, EPOLL_CTL_ADD, socket_fd,
+				&(struct epoll_event){ EPOLLIN, { .ptr = connection } }) < 0)
+		r = bp_errno();
 	if (r >= 0)
 		r = bp_timer_new(door->event, &connection->deadline, on_deadline, connection);
 	if (r < 0) {
@@ -169,7 +174,13 @@ int bp_door_open(struct bp_door *door, sd_event *event, struct bp_roster *roster
 				  .event = event,
 				  .max_strangers = max_strangers };
 
-	int r = sd_event_add_io(event, &door->listening, listening_fd, EPOLLIN, on_knock, door);
+	door->sockets_fd = epoll_create1(EPOLL_CLOEXEC);
+
+	int r = door->sockets_fd < 0 ? bp_errno()
+				     : sd_event_add_io(event, NULL, door->sockets_fd, EPOLLIN,
+						       on_readable, NULL);
+	if (r >= 0)
+		r = sd_event_add_io(event, &door->listening, listening_fd, EPOLLIN, on_knock, door);
 	if (r >= 0)
 		r = bp_timer_new(event, &door->timer, on_pause_over, door);
 	return r < 0 ? bp_log_errno(r, "cannot wait for connections") : 0;

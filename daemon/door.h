@@ -12,6 +12,9 @@
 struct bp_door {
 	struct bp_roster *roster;
 	sd_event *event;
+	/* An epoll set of our own: sd-event would poll every ready socket for each that it serves.
+	 */
+	int sockets_fd;
 	sd_event_source *listening;
 	sd_event_source *timer; /* ends the pause after a failure to accept */
 	struct bp_connection *strangers[BP_STRANGERS_MAX + 1]; /* oldest first */
