@@ -96,6 +96,19 @@ static void resume_receive(bp_ring *ring, struct bp_op *op)
 		conclude(ring, op, r);
 }
 
+/* A request that sleeps in a kernel worker can sit on a buffer that the feed counts as ready. */
+static void after_running_dry(bp_ring *ring, struct bp_op *op)
+{
+	const bool none_came_back = op->dry_at_bytes == ring->counters.read_bytes;
+
+	ring->counters.recv_stalls++;
+	op->dry_at_bytes = ring->counters.read_bytes;
+	if (none_came_back)
+		start_pause(ring, op);
+	else
+		resume_receive(ring, op);
+}
+
 static void after_waiting(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (op->cancelled)
@@ -123,8 +136,7 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	} else if (error == -EAGAIN) {
 		start_await(ring, op);
 	} else if (error == -ENOBUFS && is_receive(op)) {
-		ring->counters.recv_stalls++;
-		resume_receive(ring, op);
+		after_running_dry(ring, op);
 	} else if (op->transfer == BP_STEP_SEND_ZERO_COPY && rules_out_zero_copy(error)) {
 		op->transfer = BP_STEP_SEND;
 		start_transfer(ring, op);
@@ -200,7 +212,8 @@ static struct bp_buf after_receive(bp_ring *ring, struct bp_op *op,
 	const struct bp_buf received = bp_feed_take(&ring->feed, id, (size_t)result->value);
 
 	count_transfer(ring, op, result->value);
-	bp_feed_refill(&ring->feed);
+	if (!op->cancelled)
+		bp_feed_refill(&ring->feed);
 	if (op->transfer == BP_STEP_RECV)
 		conclude(ring, op, 0);
 	else if (!(result->flags & IORING_CQE_F_MORE))

@@ -28,6 +28,7 @@ struct bp_op {
 	int64_t offset;
 	uint64_t tag;
 	size_t moved_bytes;
+	uint64_t dry_at_bytes; /* what the ring had read when this receive last found no buffer */
 	int32_t error;
 	int32_t n_notifications; /* promised, and not yet seen */
 	uint8_t n_stalls; /* tries in a row that moved nothing */
