@@ -22,7 +22,7 @@ static ssize_t transfer_without_blocking(const struct bp_step *step)
 	if (n >= 0 || errno != EOPNOTSUPP)
 		return n;
 
-	/* Terminals, named pipes and, before Linux 6.4, all pipes: move what poll() vouches for. */
+	/* Terminals, named pipes and, on Linux 6.1, all pipes: move what poll() vouches for. */
 	const bool reads = step->kind == BP_STEP_READ;
 	struct pollfd watch = { .fd = step->fd, .events = reads ? POLLIN : POLLOUT };
 	const int n_ready = poll(&watch, 1, 0);
@@ -34,23 +34,30 @@ static ssize_t transfer_without_blocking(const struct bp_step *step)
 	return transfer(step, reads ? step->bytes : BP_MIN(step->bytes, PIPE_BUF), 0);
 }
 
-static bool has_peer(const struct bp_step *step)
+/* On Linux 6.1 sockets lack RWF_NOWAIT too, but a datagram must not go in pieces. */
+static ssize_t transfer_on_socket(const struct bp_step *step)
+{
+	if (step->kind == BP_STEP_READ)
+		return recv(step->fd, step->data, step->bytes, MSG_DONTWAIT);
+	return send(step->fd, step->data, step->bytes, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+static ssize_t attempt(const struct bp_step *step)
 {
 	struct stat status;
 
-	return step->offset == BP_IO_STREAM && fstat(step->fd, &status) == 0 &&
-	       !S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode);
+	if (step->kind != BP_STEP_READ && step->kind != BP_STEP_WRITE)
+		return transfer_on_socket(step);
+	if (step->offset != BP_IO_STREAM || fstat(step->fd, &status) < 0 ||
+	    S_ISREG(status.st_mode) || S_ISBLK(status.st_mode))
+		return transfer(step, step->bytes, 0);
+	return S_ISSOCK(status.st_mode) ? transfer_on_socket(step)
+					: transfer_without_blocking(step);
 }
 
 int32_t bp_step_attempt(const struct bp_step *step)
 {
-	ssize_t n;
+	const ssize_t n = attempt(step);
 
-	if (step->kind != BP_STEP_READ && step->kind != BP_STEP_WRITE)
-		n = send(step->fd, step->data, step->bytes, MSG_DONTWAIT | MSG_NOSIGNAL);
-	else if (has_peer(step))
-		n = transfer_without_blocking(step);
-	else
-		n = transfer(step, step->bytes, 0);
 	return n < 0 ? bp_errno() : (int32_t)n;
 }

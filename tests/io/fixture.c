@@ -11,6 +11,7 @@ int io_setup(void **state)
 	*state = f;
 	test_restart_alarm();
 	io_connect(f);
+	test_await_live(f->pool, 0);
 	io_open_ring(f, (struct bp_ring_options){ 0 });
 	return 0;
 }
@@ -28,9 +29,12 @@ int io_teardown(void **state)
 	struct io_fixture *f = *state;
 
 	close_all(f);
-	test_await_live(f->pool, 0);
+
+	const uint64_t n_live = test_stats(f->pool).live_buffers;
+
 	bp_close(f->pool);
 	free(f);
+	assert_int_equal(n_live, 0);
 	return 0;
 }
 
