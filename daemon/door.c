@@ -15,6 +15,8 @@ struct bp_connection {
 	struct bp_session session;
 	struct bp_door *door;
 	sd_event_source *deadline; /* NULL once it is no stranger */
+	TAILQ_ENTRY(bp_connection) turn;
+	bool busy; /* it is in that queue, and its socket is watched only for a hang-up */
 };
 
 static void forget_stranger(struct bp_connection *connection)
@@ -31,14 +33,39 @@ static void forget_stranger(struct bp_connection *connection)
 	door->n_strangers = n;
 }
 
+static int watch(struct bp_connection *connection, int operation)
+{
+	struct epoll_event event = { connection->busy ? 0 : EPOLLIN, { .ptr = connection } };
+
+	if (epoll_ctl(connection->door->sockets_fd, operation, connection->session.fd, &event) < 0)
+		return bp_errno();
+	return 0;
+}
+
+/* One that stays busy goes to the back of the queue. */
+static void set_busy(struct bp_connection *connection, bool busy)
+{
+	struct bp_door *door = connection->door;
+
+	if (connection->busy)
+		TAILQ_REMOVE(&door->busy, connection, turn);
+	if (busy) {
+		TAILQ_INSERT_TAIL(&door->busy, connection, turn);
+		bp_timer_ensure(door->turn_timer, 0);
+	}
+	if (busy != connection->busy) {
+		connection->busy = busy;
+		watch(connection, EPOLL_CTL_MOD);
+	}
+}
+
 static void close_connection(struct bp_connection *connection)
 {
-	const struct bp_session *session = &connection->session;
-
+	set_busy(connection, false);
 	forget_stranger(connection);
-	epoll_ctl(connection->door->sockets_fd, EPOLL_CTL_DEL, session->fd, NULL);
-	bp_roster_unlink(session->roster, session->peer.token, session->fd);
-	bp_packets_close(session->fd);
+	watch(connection, EPOLL_CTL_DEL);
+	bp_session_end(&connection->session);
+	bp_packets_close(connection->session.fd);
 	free(connection);
 }
 
@@ -51,6 +78,7 @@ static bool serve(struct bp_connection *connection)
 	}
 	if (connection->session.peer.token)
 		forget_stranger(connection);
+	set_busy(connection, connection->session.request != NULL);
 	return true;
 }
 
@@ -73,8 +101,26 @@ static int on_readable(sd_event_source *source, int fd, uint32_t events, void *c
 	(void)source;
 	(void)events;
 	(void)context;
-	for (int i = 0; i < n; i++)
-		serve(ready[i].data.ptr);
+	for (int i = 0; i < n; i++) {
+		struct bp_connection *connection = ready[i].data.ptr;
+
+		if (connection->busy)
+			close_connection(connection);
+		else
+			serve(connection);
+	}
+	return 0;
+}
+
+static int on_turn(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_door *door = context;
+
+	(void)now_us;
+	if (!TAILQ_EMPTY(&door->busy))
+		serve(TAILQ_FIRST(&door->busy));
+	if (!TAILQ_EMPTY(&door->busy))
+		bp_timer_start(timer, 0);
 	return 0;
 }
 
@@ -123,9 +169,8 @@ int bp_door_admit(struct bp_door *door, int socket_fd)
 	connection->session = (struct bp_session){ .roster = door->roster, .fd = socket_fd };
 
 	int r = bp_peer_identify(socket_fd, &connection->session.peer);
-	if (r >= 0 && epoll_ctl(door->sockets_fd, EPOLL_CTL_ADD, socket_fd,
-				&(struct epoll_event){ EPOLLIN, { .ptr = connection } }) < 0)
-		r = bp_errno();
+	if (r >= 0)
+		r = watch(connection, EPOLL_CTL_ADD);
 	if (r >= 0)
 		r = bp_timer_new(door->event, &connection->deadline, on_deadline, connection);
 	if (r < 0) {
@@ -174,6 +219,7 @@ int bp_door_open(struct bp_door *door, sd_event *event, struct bp_roster *roster
 				  .event = event,
 				  .max_strangers = max_strangers };
 
+	TAILQ_INIT(&door->busy);
 	door->sockets_fd = epoll_create1(EPOLL_CLOEXEC);
 
 	int r = door->sockets_fd < 0 ? bp_errno()
@@ -183,5 +229,7 @@ int bp_door_open(struct bp_door *door, sd_event *event, struct bp_roster *roster
 		r = sd_event_add_io(event, &door->listening, listening_fd, EPOLLIN, on_knock, door);
 	if (r >= 0)
 		r = bp_timer_new(event, &door->timer, on_pause_over, door);
+	if (r >= 0)
+		r = bp_timer_new_eager(event, &door->turn_timer, on_turn, door);
 	return r < 0 ? bp_log_errno(r, "cannot wait for connections") : 0;
 }

@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include <sys/queue.h>
+
 #include "daemon/roster.h"
 
 #define BP_STRANGERS_MAX 256U
@@ -17,6 +19,8 @@ struct bp_door {
 	int sockets_fd;
 	sd_event_source *listening;
 	sd_event_source *timer; /* ends the pause after a failure to accept */
+	TAILQ_HEAD(, bp_connection) busy; /* with an unfinished request; they take turns */
+	sd_event_source *turn_timer;
 	struct bp_connection *strangers[BP_STRANGERS_MAX + 1]; /* oldest first */
 	unsigned n_strangers;
 	unsigned max_strangers;

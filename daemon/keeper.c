@@ -9,6 +9,7 @@
 #include "shm/bell.h"
 #include "shm/clients.h"
 #include "shm/lease.h"
+#include "shm/sweep.h"
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
@@ -70,6 +71,23 @@ static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	if (delay_ns > 0)
 		bp_timer_start(timer, delay_ns);
 	return 0;
+}
+
+static int on_return_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_keeper *keeper = context;
+
+	(void)timer;
+	(void)now_us;
+	bp_supply_recount(&keeper->supply);
+	return 0;
+}
+
+void bp_keeper_follow_up(struct bp_keeper *keeper)
+{
+	bp_keeper_inspect(keeper);
+	if (keeper->supply.returning_bytes > 0)
+		bp_timer_ensure(keeper->return_timer, 0);
 }
 
 void bp_keeper_stir(struct bp_keeper *keeper)
@@ -158,10 +176,28 @@ int bp_keeper_open(struct bp_keeper *keeper, sd_event *event, const struct bp_st
 	keeper->n_damages = bp_peek(&region->header->counters.n_damages);
 	if (keeper->n_damages > 0)
 		bp_log(LOG_WARNING, "the region was found damaged before; run 'bufpool check'");
-	bp_supply_init(&keeper->supply, region, storage->fd, storage->data_fd);
 
 	r = bp_timer_new(event, &keeper->timer, on_timer, keeper);
+	if (r >= 0)
+		r = bp_timer_new_eager(event, &keeper->return_timer, on_return_timer, keeper);
 	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
+}
+
+int bp_keeper_take_stock(struct bp_keeper *keeper, bool deserted)
+{
+	const struct bp_storage *storage = keeper->storage;
+	const struct bp_backing backing = { &keeper->region, storage->fd, storage->data_fd };
+
+	/* A file that clients still use is no copy, and must be served even on a full disk. */
+	const int r = deserted ? bp_backing_restore(&backing) : 0;
+	if (r < 0)
+		return bp_log_errno(r, "cannot fill the holes in the backing file's buffers");
+	bp_supply_init(&keeper->supply, &keeper->region, storage->fd, storage->data_fd);
+	if (deserted) {
+		bp_keeper_survey(keeper);
+		bp_sweep_distrust(&keeper->region);
+	}
+	return 0;
 }
 
 /* A new pool that cannot get one chunk is useless; an adopted one still has its contents. */

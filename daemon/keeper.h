@@ -15,15 +15,19 @@ struct bp_keeper {
 	const struct bp_storage *storage;
 	const struct bp_config *config;
 	sd_event_source *timer;
+	sd_event_source *return_timer; /* runs while memory goes back, a slice at a time */
 	int bell_fd; /* an eventfd, written by the thread that waits for the bell */
 	uint32_t first_bell; /* where that thread starts to listen */
 	uint64_t n_damages; /* the shared count, as far as it has been logged */
 	const char *fault; /* what the last survey found */
 };
 
-/* Maps the region and takes the daemon's slot in it. Both calls log why they fail. */
+/* Maps the region and takes the daemon's slot in it. These three log why they fail. */
 int bp_keeper_open(struct bp_keeper *keeper, sd_event *event, const struct bp_storage *storage,
 		   const struct bp_config *config);
+
+/* Before the first sweep: counts the memory. `deserted` means that no client's lease is held. */
+int bp_keeper_take_stock(struct bp_keeper *keeper, bool deserted);
 
 /* After the dead have been swept: commits the first spare and starts to listen for the bell. */
 int bp_keeper_start(struct bp_keeper *keeper, sd_event *event);
@@ -36,6 +40,9 @@ void bp_keeper_stir(struct bp_keeper *keeper);
 
 /* Restores an overwritten identity or quota, and logs damage that clients have met. A few loads. */
 void bp_keeper_inspect(struct bp_keeper *keeper);
+
+/* After every event: inspects, and sees to memory that is still on its way back. */
+void bp_keeper_follow_up(struct bp_keeper *keeper);
 
 /* Logs gross damage to the tables. Call it before work that would mend some without a word. */
 void bp_keeper_survey(struct bp_keeper *keeper);

@@ -21,6 +21,14 @@ int bp_timer_new(sd_event *event, sd_event_source **timer, sd_event_time_handler
 	return r < 0 ? r : sd_event_source_set_enabled(*timer, SD_EVENT_OFF);
 }
 
+int bp_timer_new_eager(sd_event *event, sd_event_source **timer, sd_event_time_handler_t handler,
+		       void *context)
+{
+	const int r = bp_timer_new(event, timer, handler, context);
+
+	return r < 0 ? r : sd_event_source_set_time_accuracy(*timer, 1);
+}
+
 void bp_timer_start(sd_event_source *timer, uint64_t delay_ns)
 {
 	/* Not the relative call: it counts from the loop's wake-up, which may be long ago. */

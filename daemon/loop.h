@@ -8,9 +8,14 @@
 /* A one-shot timer that starts switched off. */
 int bp_timer_new(sd_event *event, sd_event_source **timer, sd_event_time_handler_t handler,
 		 void *context);
+
+/* The same for work in slices. A deferred source would starve the others, or they would it. */
+int bp_timer_new_eager(sd_event *event, sd_event_source **timer, sd_event_time_handler_t handler,
+		       void *context);
+
 void bp_timer_start(sd_event_source *timer, uint64_t delay_ns);
 
-/* The same, but a timer that is already running keeps its time. */
+/* As bp_timer_start(), but a timer that is already running keeps its time. */
 void bp_timer_ensure(sd_event_source *timer, uint64_t delay_ns);
 
 /* A detached thread with a small stack, for one blocking call that the loop must not make. */

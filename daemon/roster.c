@@ -276,18 +276,10 @@ static void seat_survivor(void *context, uint32_t token)
 	seat_client(roster, &client);
 }
 
-static int take_over(struct bp_roster *roster)
+static void sweep_predecessors(struct bp_roster *roster)
 {
-	struct bp_region *region = &roster->keeper->region;
+	const struct bp_region *region = &roster->keeper->region;
 	struct bp_client_info client;
-
-	const int r = bp_watch_census(seat_survivor, roster);
-	if (r < 0)
-		return r;
-	if (roster->n_clients == 0) {
-		bp_keeper_survey(roster->keeper);
-		bp_sweep_distrust(region);
-	}
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_HOLDERS; slot++) {
 		if (roster->seats[slot].client.token || !bp_client_read(region, slot, &client))
@@ -299,7 +291,6 @@ static int take_over(struct bp_roster *roster)
 	}
 	bp_slots_add(&roster->ended, BP_DAEMON_SLOT);
 	bp_roster_settle(roster);
-	return 0;
 }
 
 static int start_watching(struct bp_roster *roster, sd_event *event)
@@ -324,7 +315,13 @@ int bp_roster_open(struct bp_roster *roster, sd_event *event, struct bp_keeper *
 	roster->max_clients = max_clients;
 
 	int r = start_watching(roster, event);
-	if (r >= 0 && keeper->storage->adopted)
-		r = take_over(roster);
-	return r < 0 ? bp_log_errno(r, "cannot watch the clients' leases") : 0;
+	if (r >= 0)
+		r = bp_watch_census(seat_survivor, roster);
+	if (r < 0)
+		return bp_log_errno(r, "cannot watch the clients' leases");
+
+	r = bp_keeper_take_stock(keeper, roster->n_clients == 0);
+	if (r == 0 && keeper->storage->adopted)
+		sweep_predecessors(roster);
+	return r;
 }

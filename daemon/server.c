@@ -34,7 +34,7 @@ static int after_any_event(sd_event_source *source, void *context)
 	struct bp_server *server = context;
 
 	(void)source;
-	bp_keeper_inspect(&server->keeper);
+	bp_keeper_follow_up(&server->keeper);
 	if (server->status_timer && (server->shown_clients != server->roster.n_clients ||
 				     server->shown_bytes != server->keeper.supply.committed_bytes))
 		bp_timer_ensure(server->status_timer, STATUS_DELAY_NS);

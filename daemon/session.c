@@ -108,8 +108,8 @@ static int commit(struct bp_session *session, const Bp__Wire__Huge *huge, uint64
 	if (quota_bytes && huge->size > quota_bytes &&
 	    huge->size <= keeper->region.identity.shape.budget_bytes)
 		return -EDQUOT;
-	return bp_supply_huge(&keeper->supply, huge->size, bp_token_slot(session->peer.token),
-			      handle);
+	return bp_supply_huge_step(&keeper->supply, &session->commit, huge->size,
+				   bp_token_slot(session->peer.token), handle);
 }
 
 static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wire__Reply *reply)
@@ -120,6 +120,8 @@ static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wir
 	if ((r == -ENOMEM || r == -ENOSPC) && bp_roster_settle(session->roster) &&
 	    is_linked(session))
 		r = commit(session, huge, &reply->handle);
+	if (r == -EINPROGRESS)
+		return r;
 	if (r == -ENOSPC)
 		bp_log_limited(LOG_WARNING, "no memory for %s: the backing file system is full",
 			       BP_PEER_NAME(&session->peer));
@@ -135,10 +137,16 @@ static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wir
 	return 0;
 }
 
+static int trim(struct bp_supply *supply)
+{
+	bp_supply_collect(supply);
+	bp_supply_shrink(supply, 0, 1);
+	return supply->returning_bytes > 0 ? -EINPROGRESS : 0;
+}
+
 static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
 		    struct answer *answer)
 {
-	struct bp_supply *supply = &session->roster->keeper->supply;
 	const bool attaching = request->body_case == BP__WIRE__REQUEST__BODY_ATTACH;
 
 	if (!session->peer.token)
@@ -154,9 +162,7 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 	case BP__WIRE__REQUEST__BODY_HUGE:
 		return grant(session, request->huge, &answer->reply);
 	case BP__WIRE__REQUEST__BODY_TRIM:
-		bp_supply_collect(supply);
-		bp_supply_shrink(supply, 0, 1);
-		return 0;
+		return trim(&session->roster->keeper->supply);
 	case BP__WIRE__REQUEST__BODY_SETTLE:
 		bp_roster_settle_for(session->roster, session->peer.token);
 		return 0;
@@ -177,14 +183,24 @@ static void log_loss(const struct bp_session *session, int error)
 			       BP_PEER_NAME(&session->peer), why);
 }
 
-static int respond(struct bp_session *session, const Bp__Wire__Request *request)
+static void drop_request(struct bp_session *session)
+{
+	bp_supply_abandon(&session->roster->keeper->supply, &session->commit);
+	bp__wire__request__free_unpacked(session->request, NULL);
+	session->request = NULL;
+}
+
+static int respond(struct bp_session *session)
 {
 	struct answer answer = { .reply = BP__WIRE__REPLY__INIT };
-	const int error = dispatch(session, request, &answer);
+	const int error = dispatch(session, session->request, &answer);
 
-	answer.reply.serial = request->serial;
+	if (error == -EINPROGRESS)
+		return 0;
+	answer.reply.serial = session->request->serial;
 	answer.reply.has_error = error < 0;
 	answer.reply.error = (uint32_t)-error;
+	drop_request(session);
 
 	const int r = bp_wire_send(session->fd, &answer.reply.base, &answer.fds);
 	if (answer.fds.n > 0) {
@@ -196,16 +212,19 @@ static int respond(struct bp_session *session, const Bp__Wire__Request *request)
 
 bool bp_session_serve(struct bp_session *session)
 {
-	Bp__Wire__Request *request;
+	int r = session->request ? 0 : bp_packets_receive(session->fd, &session->request);
 
-	int r = bp_packets_receive(session->fd, &request);
 	if (r == -EAGAIN)
 		return true;
-	if (r == 0) {
-		r = respond(session, request);
-		bp__wire__request__free_unpacked(request, NULL);
-	}
+	if (r == 0)
+		r = respond(session);
 	if (r < 0)
 		log_loss(session, r);
 	return r == 0 && is_linked(session);
+}
+
+void bp_session_end(struct bp_session *session)
+{
+	drop_request(session);
+	bp_roster_unlink(session->roster, session->peer.token, session->fd);
 }

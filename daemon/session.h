@@ -2,12 +2,21 @@
 #pragma once
 
 #include "daemon/roster.h"
+#include "proto/wire.h"
 
 struct bp_session {
 	struct bp_roster *roster;
 	int fd;
 	struct bp_client_info peer; /* the token is 0 until it has attached */
+	Bp__Wire__Request *request; /* one that takes several slices of work, or NULL */
+	struct bp_commit commit;
 };
 
-/* Serves at most one request, and never waits. False if the connection has to be closed. */
+/*
+ * Works a slice more on `request`, or else takes at most one new request. It never waits. False if
+ * the connection has to be closed.
+ */
 bool bp_session_serve(struct bp_session *session);
+
+/* Gives up an unfinished request, and has the roster look at the client's lease. */
+void bp_session_end(struct bp_session *session);

@@ -8,6 +8,8 @@ shm_sources = \
 	shm/audit.c \
 	shm/audit.h \
 	shm/auditor.h \
+	shm/backing.c \
+	shm/backing.h \
 	shm/bell.h \
 	shm/buddy.c \
 	shm/buddy.h \

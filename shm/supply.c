@@ -1,61 +1,35 @@
 #include "shm/supply.h"
 
-#include <fcntl.h>
-#include <string.h>
-#include <sys/mman.h>
-
 #include "shm/killpoint.h"
+#include "shm/pending.h"
 #include "shm/walk.h"
 
-#define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
-
-/* Zeroes private memory, and gives back the whole pages of it. */
-static int discard_private(uint8_t *start, size_t bytes)
-{
-	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
-	const size_t to_border = bp_align_up((uintptr_t)start, page_bytes) - (uintptr_t)start;
-	const size_t lead = BP_MIN(to_border, bytes);
-	const size_t whole = (bytes - lead) / page_bytes * page_bytes;
-
-	memset(start, 0, lead);
-	memset(start + lead + whole, 0, bytes - lead - whole);
-	return madvise(start + lead, whole, MADV_DONTNEED) < 0 ? bp_errno() : 0;
-}
-
-/* Commits (mode 0) or punches a part of the region, in whichever file holds it. */
-static int change(const struct bp_supply *supply, int mode, void *address, size_t bytes)
-{
-	const struct bp_region *region = supply->region;
-	uint8_t *start = address;
-	const bool apart = supply->data_fd >= 0 && start >= region->data;
-
-	if (supply->fd < 0)
-		return mode == PUNCH ? discard_private(start, bytes) : 0;
-
-	while (fallocate(apart ? supply->data_fd : supply->fd, mode,
-			 start - (apart ? region->data : region->base), (off_t)bytes) < 0) {
-		if (errno == ENOSPC || errno == EDQUOT)
-			return region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
-		if (errno != EINTR)
-			return bp_errno();
-	}
-	return 0;
-}
+/* Each is a few milliseconds of the kernel's work. */
+#define COMMIT_SLICE_BYTES (16 * BP_MIB)
+#define RETURN_SLICE_BYTES (64 * BP_MIB)
+/* The system calls for a chunk's tables cost about as much as returning so many bytes. */
+#define TABLES_COST_BYTES (256 * BP_KIB)
+/* Taking a grant back sooner would let clients that compete for room undo each other's. */
+#define CLAIM_NS (100 * BP_NS_PER_MS)
 
 static uint32_t owner_of(const struct bp_region *region, uint32_t chunk)
 {
 	return atomic_load(&region->chunks[chunk].owner);
 }
 
-static uint8_t *data_of(const struct bp_region *region, uint32_t chunk)
+/* Private memory has no one else to serve. */
+static uint64_t slice(const struct bp_supply *supply, uint64_t bytes)
 {
-	return bp_place_data(region, (struct bp_place){ .chunk = chunk }, 0);
+	if (supply->backing.fd < 0)
+		return UINT64_MAX;
+	return BP_MAX(bytes, supply->region->identity.commit_unit);
 }
 
-static void set_committed(struct bp_supply *supply, uint64_t bytes)
+/* Clients think of asking whenever this leaves room, and what is on its way back is room. */
+static void publish(const struct bp_supply *supply)
 {
-	supply->committed_bytes = bytes;
-	atomic_store(&supply->region->header->committed_bytes, bytes);
+	atomic_store(&supply->region->header->committed_bytes,
+		     supply->committed_bytes - supply->returning_bytes);
 }
 
 /* Punching loses the records, so the next commit starts beyond all their generations. */
@@ -82,29 +56,6 @@ static void save_generations(const struct bp_region *region, uint32_t number)
 	chunk->next_first_generation = (first + furthest + 1) & BP_GENERATION_MASK;
 }
 
-static int punch_metadata(const struct bp_supply *supply, uint32_t chunk)
-{
-	const struct bp_region *region = supply->region;
-	const size_t n_records = (size_t)1 << region->record_shift;
-	const size_t n_cells = (size_t)1 << region->cell_shift;
-	const struct {
-		void *start;
-		size_t bytes;
-	} parts[] = {
-		{ region->records + chunk * n_records, n_records * sizeof(*region->records) },
-		{ region->cells + chunk * n_cells, n_cells * sizeof(*region->cells) },
-		{ region->annexes + chunk * n_records, n_records * sizeof(*region->annexes) },
-		{ region->annexes + region->n_records + chunk * n_cells,
-		  n_cells * sizeof(*region->annexes) },
-		{ bp_chunk_book(region, chunk), region->book.bytes },
-	};
-	int r = 0;
-
-	for (size_t i = 0; i < BP_ARRAY_SIZE(parts) && r == 0; i++)
-		r = change(supply, PUNCH, parts[i].start, parts[i].bytes);
-	return r;
-}
-
 static void vacate(const struct bp_region *region, uint32_t chunk)
 {
 	atomic_store(&region->chunks[chunk].owner, BP_CHUNK_VACANT);
@@ -112,15 +63,9 @@ static void vacate(const struct bp_region *region, uint32_t chunk)
 	bp_bits_clear(region->used_chunks, chunk);
 }
 
-/* Returns a CHANGING chunk and its tails. If the kernel refuses, a recount tries again. */
-static void give_back(struct bp_supply *supply, uint32_t chunk)
+static int close_tables(const struct bp_supply *supply, uint32_t chunk)
 {
-	struct bp_region *region = supply->region;
-	const uint64_t bytes = bp_chunk_committed(region, chunk);
-	uint32_t end = chunk + 1;
-
-	while (end < region->n_chunks && owner_of(region, end) == BP_CHUNK_TAIL)
-		end++;
+	const struct bp_region *region = supply->region;
 
 	BP_KILL_POINT("return.begun");
 	bp_bits_clear(region->spare_chunks, chunk);
@@ -128,16 +73,130 @@ static void give_back(struct bp_supply *supply, uint32_t chunk)
 		save_generations(region, chunk);
 	atomic_store(&region->record_limits[chunk], 0);
 	BP_KILL_POINT("return.closed");
-	if (punch_metadata(supply, chunk) < 0 ||
-	    change(supply, PUNCH, data_of(region, chunk),
-		   (size_t)(end - chunk) << region->chunk_shift) < 0)
-		return;
+	return bp_backing_punch_tables(&supply->backing, chunk);
+}
+
+/* Returns a CHANGING chunk and its tails, from the end, as far as the allowance goes. */
+static int give_back(const struct bp_supply *supply, uint32_t chunk, uint64_t *allowance_bytes)
+{
+	const struct bp_region *region = supply->region;
+	const uint64_t bytes = bp_chunk_committed(region, chunk);
+	const uint64_t n_allowed = BP_MAX(*allowance_bytes >> region->chunk_shift, 1);
+	uint32_t end = chunk + 1;
+
+	while (end < region->n_chunks && owner_of(region, end) == BP_CHUNK_TAIL)
+		end++;
+
+	const uint32_t n = (uint32_t)BP_MIN(end - chunk, n_allowed), start = end - n;
+	int r = close_tables(supply, chunk);
+	if (r == 0)
+		r = bp_backing_punch_data(&supply->backing, start, n);
+	if (r < 0)
+		return r;
 	BP_KILL_POINT("return.punched");
 
-	while (end > chunk)
+	if (start > chunk)
+		bp_poke(&region->chunks[chunk].bytes, (uint64_t)(start - chunk)
+							      << region->chunk_shift);
+	while (end > start)
 		vacate(region, --end);
-	set_committed(supply, supply->committed_bytes - BP_MIN(bytes, supply->committed_bytes));
-	atomic_fetch_add(&region->header->counters.n_returns, 1);
+	if (start == chunk)
+		atomic_fetch_add(&region->header->counters.n_returns, 1);
+
+	const uint64_t cost_bytes =
+		BP_MAX(BP_MIN(bytes, (uint64_t)n << region->chunk_shift), TABLES_COST_BYTES);
+	*allowance_bytes -= BP_MIN(cost_bytes, *allowance_bytes);
+	return 0;
+}
+
+static bool is_returning(const struct bp_supply *supply, uint32_t chunk)
+{
+	if (owner_of(supply->region, chunk) != BP_CHUNK_CHANGING)
+		return false;
+	for (const struct bp_commit *commit = supply->commits; commit; commit = commit->next)
+		if (commit->chunk == chunk)
+			return false;
+	return true;
+}
+
+void bp_supply_recount(struct bp_supply *supply)
+{
+	const struct bp_region *region = supply->region;
+	uint64_t allowance_bytes = slice(supply, RETURN_SLICE_BYTES);
+
+	supply->committed_bytes = supply->returning_bytes = 0;
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		/* What the kernel refuses is tried at the next recount, but no one waits for it. */
+		if (is_returning(supply, chunk) &&
+		    (allowance_bytes == 0 || give_back(supply, chunk, &allowance_bytes) == 0))
+			supply->returning_bytes += bp_chunk_committed(region, chunk);
+		if (owner_of(region, chunk) == BP_CHUNK_VACANT)
+			bp_bits_clear(region->used_chunks, chunk);
+		if (owner_of(region, chunk) == BP_CHUNK_SPARE)
+			bp_bits_set(region->spare_chunks, chunk);
+		supply->committed_bytes += bp_chunk_committed(region, chunk);
+	}
+	/* A wild write between the two loads above must not make the difference wrap. */
+	supply->returning_bytes = BP_MIN(supply->returning_bytes, supply->committed_bytes);
+	publish(supply);
+}
+
+void bp_supply_init(struct bp_supply *supply, struct bp_region *region, int fd, int data_fd)
+{
+	*supply = (struct bp_supply){ .region = region, .backing = { region, fd, data_fd } };
+	bp_supply_recount(supply);
+	atomic_store(&region->header->huge_released, 1);
+	bp_supply_collect(supply);
+}
+
+static uint64_t huge_index(const struct bp_region *region, uint32_t chunk)
+{
+	return bp_place_index(region, (struct bp_place){ chunk, 0, BP_HUGE_SLOT });
+}
+
+/* The state word of the huge buffer that starts here, or a free one. */
+static uint64_t huge_word(const struct bp_region *region, uint32_t chunk)
+{
+	if (owner_of(region, chunk) != BP_CHUNK_HUGE)
+		return 0;
+	return atomic_load(&region->records[huge_index(region, chunk)].word);
+}
+
+void bp_supply_collect(struct bp_supply *supply)
+{
+	struct bp_region *region = supply->region;
+
+	/* 2 keeps clients asking while this is under way; a new release sets 1 again. */
+	if (!atomic_load(&region->header->huge_released))
+		return;
+	atomic_store(&region->header->huge_released, 2);
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (bp_word_state(huge_word(region, chunk)) == BP_STATE_PENDING)
+			atomic_store(&region->chunks[chunk].owner, BP_CHUNK_CHANGING);
+	bp_supply_recount(supply);
+	bp_swap32(&region->header->huge_released, 2, 0);
+}
+
+bool bp_supply_revoke(struct bp_supply *supply, unsigned holder)
+{
+	struct bp_region *region = supply->region;
+	const uint64_t now_ns = bp_now_ns();
+	bool any_left = false;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		const uint64_t word = huge_word(region, chunk);
+
+		if (bp_word_state(word) != BP_STATE_CACHED)
+			continue;
+		if (bp_word_holder(word) != holder &&
+		    now_ns - bp_once(region->chunks[chunk].seen_ns) < CLAIM_NS)
+			any_left = true;
+		else
+			bp_pending_add(region, huge_index(region, chunk), word);
+	}
+	bp_supply_collect(supply);
+	return any_left;
 }
 
 static void occupy(const struct bp_region *region, uint32_t number, uint64_t bytes, uint32_t owner)
@@ -154,28 +213,10 @@ static void occupy(const struct bp_region *region, uint32_t number, uint64_t byt
 	atomic_store(&chunk->owner, owner);
 }
 
-static int commit_memory(const struct bp_supply *supply, uint32_t chunk, uint64_t bytes)
+/* Leaves the chunk CHANGING, with no memory yet. */
+static void reserve(struct bp_supply *supply, uint32_t chunk, uint64_t bytes)
 {
 	const struct bp_region *region = supply->region;
-	int r = change(supply, 0, data_of(region, chunk), bytes);
-
-	/* In a memfd the metadata stays sparse: a write there cannot run out of room. */
-	if (r == 0 && region->identity.flags & BP_REGION_FILE) {
-		r = change(supply, 0, bp_chunk_book(region, chunk), region->book.bytes);
-		if (r == 0)
-			r = change(supply, 0,
-				   &region->records[(uint64_t)chunk << region->record_shift],
-				   sizeof(struct bp_record) << region->row_shift);
-	}
-	if (r == 0 && region->identity.flags & BP_REGION_PREFAULT)
-		madvise(data_of(region, chunk), bytes, MADV_POPULATE_WRITE);
-	return r;
-}
-
-/* Leaves the chunk CHANGING, with its memory and its first row of records. */
-static int commit(struct bp_supply *supply, uint32_t chunk, uint64_t bytes)
-{
-	struct bp_region *region = supply->region;
 
 	occupy(region, chunk, bytes, BP_CHUNK_CHANGING);
 	for (uint64_t i = 1; i << region->chunk_shift < bytes; i++)
@@ -185,11 +226,16 @@ static int commit(struct bp_supply *supply, uint32_t chunk, uint64_t bytes)
 
 	/* The hint follows only on success: until then, clients must still think of asking. */
 	supply->committed_bytes += bytes;
-	const int r = commit_memory(supply, chunk, bytes);
-	if (r < 0) {
-		give_back(supply, chunk);
+}
+
+/* The last step of a commit: the chunk stays CHANGING, and has its first row of records. */
+static int open_tables(const struct bp_supply *supply, uint32_t chunk)
+{
+	const struct bp_region *region = supply->region;
+	const int r = bp_backing_commit_tables(&supply->backing, chunk);
+
+	if (r < 0)
 		return r;
-	}
 	BP_KILL_POINT("commit.allocated");
 	atomic_store(&region->record_limits[chunk], 1U << region->row_shift);
 	bp_count(&region->header->counters.n_commits, 1);
@@ -215,82 +261,52 @@ static bool has_spare(const struct bp_region *region)
 	return false;
 }
 
-static uint64_t huge_index(const struct bp_region *region, uint32_t chunk)
-{
-	return bp_place_index(region, (struct bp_place){ chunk, 0, BP_HUGE_SLOT });
-}
-
-void bp_supply_recount(struct bp_supply *supply)
-{
-	struct bp_region *region = supply->region;
-	uint64_t bytes = 0;
-
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		if (owner_of(region, chunk) == BP_CHUNK_CHANGING)
-			give_back(supply, chunk);
-		if (owner_of(region, chunk) == BP_CHUNK_VACANT)
-			bp_bits_clear(region->used_chunks, chunk);
-		if (owner_of(region, chunk) == BP_CHUNK_SPARE)
-			bp_bits_set(region->spare_chunks, chunk);
-		bytes += bp_chunk_committed(region, chunk);
-	}
-	set_committed(supply, bytes);
-}
-
-void bp_supply_init(struct bp_supply *supply, struct bp_region *region, int fd, int data_fd)
-{
-	*supply = (struct bp_supply){ .region = region, .fd = fd, .data_fd = data_fd };
-	bp_supply_recount(supply);
-	atomic_store(&region->header->huge_released, 1);
-	bp_supply_collect(supply);
-}
-
-void bp_supply_collect(struct bp_supply *supply)
-{
-	struct bp_region *region = supply->region;
-
-	/* 2 keeps clients asking while this is under way; a new release sets 1 again. */
-	if (!atomic_load(&region->header->huge_released))
-		return;
-	atomic_store(&region->header->huge_released, 2);
-
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		const struct bp_record *record = &region->records[huge_index(region, chunk)];
-
-		if (owner_of(region, chunk) == BP_CHUNK_HUGE &&
-		    bp_word_state(atomic_load(&record->word)) == BP_STATE_PENDING) {
-			atomic_store(&region->chunks[chunk].owner, BP_CHUNK_CHANGING);
-			give_back(supply, chunk);
-		}
-	}
-	bp_swap32(&region->header->huge_released, 2, 0);
-}
-
-int bp_supply_grow(struct bp_supply *supply)
+static int add_spare(struct bp_supply *supply)
 {
 	struct bp_region *region = supply->region;
 	const uint64_t bytes = bp_chunk_bytes(region);
 	uint32_t chunk = 0;
 
-	bp_supply_collect(supply);
-	if (!has_spare(region) && !affords(supply, bytes))
-		bp_supply_recount(supply);
 	if (has_spare(region))
 		return 0;
-
+	if (!affords(supply, bytes))
+		return -ENOMEM;
 	while (chunk < region->n_chunks && !is_vacant(region, chunk))
 		chunk++;
-	if (chunk == region->n_chunks || !affords(supply, bytes))
+	if (chunk == region->n_chunks)
 		return -ENOMEM;
 
-	const int r = commit(supply, chunk, bytes);
-	if (r < 0)
+	reserve(supply, chunk, bytes);
+	int r = bp_backing_commit_data(&supply->backing, chunk, 0, bytes);
+	if (r == 0)
+		r = open_tables(supply, chunk);
+	if (r < 0) {
+		bp_supply_recount(supply);
 		return r;
+	}
 	atomic_store(&region->chunks[chunk].owner, BP_CHUNK_SPARE);
 	BP_KILL_POINT("commit.spare");
 	bp_bits_set(region->spare_chunks, chunk);
-	set_committed(supply, supply->committed_bytes);
+	publish(supply);
 	return 0;
+}
+
+int bp_supply_grow(struct bp_supply *supply)
+{
+	bp_supply_collect(supply);
+	if (add_spare(supply) == 0)
+		return 0;
+
+	/* One slice of what is on its way back is nearly always enough. */
+	int r;
+	uint32_t n_slices = 0;
+
+	bp_supply_revoke(supply, 0);
+	do {
+		bp_supply_recount(supply);
+		r = add_spare(supply);
+	} while (r < 0 && supply->returning_bytes > 0 && ++n_slices < supply->region->n_chunks);
+	return r;
 }
 
 void bp_supply_prepare(struct bp_supply *supply)
@@ -315,19 +331,31 @@ static uint32_t find_gap(const struct bp_region *region, uint64_t bytes)
 	return region->n_chunks;
 }
 
-static int commit_huge(struct bp_supply *supply, uint64_t bytes, uint32_t *chunk)
+static void make_room(struct bp_supply *supply, unsigned holder)
 {
-	if (!affords(supply, bytes))
-		return -ENOMEM;
-	*chunk = find_gap(supply->region, bytes);
-	return *chunk < supply->region->n_chunks ? commit(supply, *chunk, bytes) : -ENOMEM;
+	bp_supply_revoke(supply, holder);
+	bp_supply_recount(supply);
+	bp_supply_shrink(supply, 0, 0);
 }
 
-int bp_supply_huge(struct bp_supply *supply, uint64_t size, unsigned holder, uint64_t *handle)
+static bool try_to_place(struct bp_supply *supply, struct bp_commit *commit, uint64_t bytes)
 {
-	struct bp_region *region = supply->region;
+	if (!affords(supply, bytes))
+		return false;
+
+	const uint32_t chunk = find_gap(supply->region, bytes);
+	if (chunk == supply->region->n_chunks)
+		return false;
+	*commit = (struct bp_commit){ .next = supply->commits, .bytes = bytes, .chunk = chunk };
+	supply->commits = commit;
+	reserve(supply, chunk, bytes);
+	return true;
+}
+
+static int place(struct bp_supply *supply, struct bp_commit *commit, uint64_t size, unsigned holder)
+{
+	const struct bp_region *region = supply->region;
 	const uint64_t bytes = bp_huge_capacity(region, size);
-	uint32_t chunk;
 
 	if (size == 0)
 		return -EINVAL;
@@ -335,27 +363,99 @@ int bp_supply_huge(struct bp_supply *supply, uint64_t size, unsigned holder, uin
 		return -E2BIG;
 
 	bp_supply_collect(supply);
-	int r = commit_huge(supply, bytes, &chunk);
-	if (r < 0) {
-		bp_supply_recount(supply);
-		bp_supply_shrink(supply, 0, 0);
-		r = commit_huge(supply, bytes, &chunk);
+	if (try_to_place(supply, commit, bytes))
+		return 0;
+	make_room(supply, holder);
+	if (try_to_place(supply, commit, bytes))
+		return 0;
+
+	const uint64_t staying_bytes = supply->committed_bytes - supply->returning_bytes;
+	return supply->returning_bytes > 0 &&
+			       staying_bytes + bytes <= region->identity.shape.budget_bytes
+		       ? -EINPROGRESS
+		       : -ENOMEM;
+}
+
+static void forget(struct bp_supply *supply, struct bp_commit *commit)
+{
+	struct bp_commit **link = &supply->commits;
+
+	while (*link != commit)
+		link = &(*link)->next;
+	*link = commit->next;
+	*commit = (struct bp_commit){ 0 };
+}
+
+void bp_supply_abandon(struct bp_supply *supply, struct bp_commit *commit)
+{
+	if (commit->bytes == 0)
+		return;
+	forget(supply, commit);
+	bp_supply_recount(supply);
+}
+
+/* 0 once the buffer has all of its memory. */
+static int fill(struct bp_supply *supply, struct bp_commit *commit, unsigned holder)
+{
+	const uint64_t bytes =
+		BP_MIN(commit->bytes - commit->done_bytes, slice(supply, COMMIT_SLICE_BYTES));
+
+	int r = bp_backing_commit_data(&supply->backing, commit->chunk, commit->done_bytes, bytes);
+	if (r == 0) {
+		commit->done_bytes += bytes;
+		r = commit->done_bytes < commit->bytes ? -EINPROGRESS
+						       : open_tables(supply, commit->chunk);
 	}
+	if (r == 0 || r == -EINPROGRESS)
+		return r;
+
+	/* The budget had room, but the machine may have it only once our idle memory is back. */
+	if (!commit->room_made || supply->returning_bytes > 0) {
+		commit->room_made = true;
+		make_room(supply, holder);
+		return -EINPROGRESS;
+	}
+	bp_supply_abandon(supply, commit);
+	return r;
+}
+
+int bp_supply_huge_step(struct bp_supply *supply, struct bp_commit *commit, uint64_t size,
+			unsigned holder, uint64_t *handle)
+{
+	struct bp_region *region = supply->region;
+
+	int r = commit->bytes ? 0 : place(supply, commit, size, holder);
+	if (r == 0)
+		r = fill(supply, commit, holder);
 	if (r < 0)
 		return r;
 
+	const uint32_t chunk = commit->chunk;
 	const uint64_t index = huge_index(region, chunk);
 	const uint64_t tag = bp_chunk_first_tag(&region->chunks[chunk]);
 	bp_poke(&bp_chunk_pages(region, chunk)->n_records, BP_HUGE_SLOT + 1);
 	bp_poke(&region->chunks[chunk].huge_size, size);
+	region->chunks[chunk].seen_ns = bp_now_ns();
 	bp_poke(&region->records[index].size_class, BP_CLASS_HUGE);
 	atomic_store(&region->records[index].word, bp_word_make(tag, bp_mark_of(holder), 0));
 	BP_KILL_POINT("huge.recorded");
 	atomic_store(&region->chunks[chunk].owner, BP_CHUNK_HUGE);
 	BP_KILL_POINT("huge.granted");
-	set_committed(supply, supply->committed_bytes);
+	forget(supply, commit);
+	publish(supply);
 	*handle = bp_handle_make(tag, 0, index);
 	return 0;
+}
+
+int bp_supply_huge(struct bp_supply *supply, uint64_t size, unsigned holder, uint64_t *handle)
+{
+	struct bp_commit commit = { 0 };
+	int r;
+
+	do
+		r = bp_supply_huge_step(supply, &commit, size, holder, handle);
+	while (r == -EINPROGRESS);
+	return r;
 }
 
 /* Starts the clock again if an arena has had the chunk since it was last seen. */
@@ -376,6 +476,7 @@ unsigned bp_supply_shrink(struct bp_supply *supply, uint64_t age_ns, unsigned n_
 	struct bp_region *region = supply->region;
 	const uint64_t now_ns = bp_now_ns();
 	unsigned n_young = 0;
+	bool any_old = false;
 
 	/* Arenas take the lowest spare, so it is the higher ones that grow old. */
 	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
@@ -390,10 +491,11 @@ unsigned bp_supply_shrink(struct bp_supply *supply, uint64_t age_ns, unsigned n_
 		else {
 			/* Clients must think of asking before the spare is gone. */
 			atomic_store(&region->header->committed_bytes, 0);
-			if (bp_swap32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING))
-				give_back(supply, number);
+			bp_swap32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING);
+			any_old = true;
 		}
 	}
-	set_committed(supply, supply->committed_bytes);
+	if (any_old)
+		bp_supply_recount(supply);
 	return n_young;
 }

@@ -195,6 +195,67 @@ static void fill_file_system(const char *path)
 	test_equal(errno, ENOSPC);
 }
 
+/* As "cp --sparse=always" would. */
+static void punch_zeros(const char *file)
+{
+	static const char zeros[4096];
+	bp_cleanup(bp_closep) int fd = open(file, O_RDWR | O_CLOEXEC);
+	char page[sizeof(zeros)];
+
+	for (off_t at = 0; pread(fd, page, sizeof(page), at) > 0; at += (off_t)sizeof(page)) {
+		if (memcmp(page, zeros, sizeof(page)) != 0)
+			continue;
+
+		/* Pages that were committed and never written count as holes here. */
+		const off_t data = lseek(fd, at + (off_t)sizeof(page), SEEK_DATA);
+		const off_t end = data < 0 ? lseek(fd, 0, SEEK_END) : data;
+		test_ok(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, at, end - at));
+		at = end - (off_t)sizeof(page);
+	}
+}
+
+static void run_on_sparse_copy(struct test_daemon *daemon, const char *file, const char *filler)
+{
+	bp_channel *channel;
+	struct bp_buf buf;
+
+	launch_serving(daemon, ON_FILE(file));
+	bp_pool *pool = test_connect(daemon);
+	test_ok(bp_channel_open(pool, "queue", 2048, &channel));
+	test_ok(bp_alloc(pool, 2 * SMALL_CHUNK_BYTES, &buf));
+	test_ok(bp_name_put(pool, "huge", buf.handle, 0));
+	for (int i = 0; i < 2048; i++)
+		test_ok(bp_alloc(pool, 16, &buf));
+	test_ok(bp_name_put(pool, "tiny", buf.handle, 0));
+	bp_close(pool);
+	test_ok(test_daemon_stop(daemon, SIGTERM));
+
+	/* With room for the fixed tables alone. */
+	punch_zeros(file);
+	fill_file_system(filler);
+	struct stat status;
+	test_ok(stat(filler, &status));
+	test_ok(truncate(filler, status.st_size - (off_t)BP_MIB));
+	assert_refused(daemon, ON_FILE(file), 1, "cannot fill the holes");
+
+	test_ok(unlink(filler));
+	launch_serving(daemon, ON_FILE(file));
+	pool = test_connect(daemon);
+	test_ok(bp_name_get(pool, "huge", &buf));
+	fill_file_system(filler);
+	memset(buf.data, 1, buf.size);
+	test_ok(bp_channel_open(pool, "queue", 2048, &channel));
+	for (int i = 0; i < 2048; i++) {
+		test_ok(bp_alloc(pool, 16, &buf));
+		memset(buf.data, 1, buf.size);
+		test_ok(bp_send(channel, buf.handle, 0));
+	}
+	bp_close(pool);
+	test_ok(test_daemon_stop(daemon, SIGTERM));
+	test_ok(unlink(filler));
+	test_ok(unlink(file));
+}
+
 static int run_on_full_file_system(void *argument)
 {
 	struct test_daemon *daemon = argument;
@@ -206,6 +267,7 @@ static int run_on_full_file_system(void *argument)
 	if (unshare(CLONE_NEWNS) < 0 || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) < 0 ||
 	    mount("small", folder, "tmpfs", 0, "size=4M") < 0)
 		return EXIT_NO_MOUNT;
+	run_on_sparse_copy(daemon, file, PATH_IN(daemon, "small/filler"));
 
 	launch_serving(daemon, ON_FILE(file));
 	put_keepsake(daemon);

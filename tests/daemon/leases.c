@@ -93,11 +93,8 @@ static void test_settle_sweeps_a_sender_without_a_lease(void **state)
 /* The stopped daemon finds the request ahead of the hang-up that makes room for it. */
 static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
 {
-	/* Serial 1, and a Huge of 6 MiB. */
-	static const uint8_t huge[] = { 0x08, 0x01, 0x22, 0x05, 0x08, 0x80, 0x80, 0x80, 0x03 };
 	struct test_daemon *daemon = *state;
 	struct raw_client hog, asker;
-	uint8_t reply[32];
 
 	test_daemon_start(daemon, SMALL_POOL, "--decay", "1000s", NULL);
 	test_ok(raw_attach(daemon, &asker));
@@ -106,12 +103,10 @@ static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
 	assert_int_equal(raw_grow(asker.fd), -ENOMEM);
 
 	pause_daemon(daemon);
-	assert_int_equal(write(asker.fd, huge, sizeof(huge)), sizeof(huge));
+	raw_send_huge(asker.fd, 6 * BP_MIB);
 	raw_close(&hog);
 	test_ok(kill(daemon->pid, SIGCONT));
-
-	/* The serial and a handle, with no error. */
-	assert_int_equal(read(asker.fd, reply, sizeof(reply)), 2 + 1 + 8);
+	test_ok(raw_await_reply(asker.fd));
 	raw_close(&asker);
 }
 

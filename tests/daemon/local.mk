@@ -12,6 +12,7 @@ tests_daemon_test_daemon_SOURCES = \
 	tests/daemon/raw.c tests/daemon/raw.h \
 	tests/daemon/resources.c \
 	tests/daemon/start.c \
+	tests/daemon/supply.c \
 	tests/daemon/support.c tests/daemon/support.h
 tests_daemon_test_daemon_CPPFLAGS = $(test_cppflags) $(SYSTEMD_CFLAGS)
 tests_daemon_test_daemon_LDADD = $(test_ldadd)

@@ -15,15 +15,17 @@ int raw_connect(const struct test_daemon *daemon)
 	return fd;
 }
 
-static int ask(int fd, Bp__Wire__Request *request, struct raw_client *attaching)
+/* It differs between connections, and needs no memory. */
+static uint64_t serial_of(int fd)
 {
-	static uint64_t serial;
+	return UINT64_MAX - (uint64_t)fd;
+}
+
+static int await_reply(int fd, struct raw_client *attaching)
+{
 	struct bp_wire_fds fds = { .n = 0 };
 	ProtobufCMessage *message;
 
-	request->serial = ++serial;
-	if (bp_wire_send(fd, &request->base, NULL) < 0)
-		return -ECONNRESET;
 	test_equal(poll(&(struct pollfd){ .fd = fd, .events = POLLIN }, 1, -1), 1);
 
 	const int r = bp_wire_receive(fd, &bp__wire__reply__descriptor, &message, &fds);
@@ -32,7 +34,7 @@ static int ask(int fd, Bp__Wire__Request *request, struct raw_client *attaching)
 
 	const Bp__Wire__Reply reply = *(Bp__Wire__Reply *)message;
 	protobuf_c_message_free_unpacked(message, NULL);
-	test_equal(reply.serial, serial);
+	test_true(reply.serial == serial_of(fd));
 	test_equal(fds.n > 0, attaching && reply.error == 0);
 	if (attaching && fds.n > 0) {
 		attaching->lease = fds;
@@ -40,6 +42,22 @@ static int ask(int fd, Bp__Wire__Request *request, struct raw_client *attaching)
 		test_ok(bp_identity_read(&attaching->identity, fds.fd[0]));
 	}
 	return -(int)reply.error;
+}
+
+int raw_await_reply(int fd)
+{
+	return await_reply(fd, NULL);
+}
+
+static int send_request(int fd, Bp__Wire__Request *request)
+{
+	request->serial = serial_of(fd);
+	return bp_wire_send(fd, &request->base, NULL);
+}
+
+static int ask(int fd, Bp__Wire__Request *request, struct raw_client *attaching)
+{
+	return send_request(fd, request) < 0 ? -ECONNRESET : await_reply(fd, attaching);
 }
 
 Bp__Wire__Attach raw_greeting(void)
@@ -121,13 +139,19 @@ int raw_settle(int fd)
 	return ask(fd, &request, NULL);
 }
 
-int raw_huge(int fd, uint64_t size)
+void raw_send_huge(int fd, uint64_t size)
 {
 	Bp__Wire__Request request = request_of(BP__WIRE__REQUEST__BODY_HUGE);
 
 	request.huge = &(Bp__Wire__Huge)BP__WIRE__HUGE__INIT;
 	request.huge->size = size;
-	return ask(fd, &request, NULL);
+	test_ok(send_request(fd, &request));
+}
+
+int raw_huge(int fd, uint64_t size)
+{
+	raw_send_huge(fd, size);
+	return raw_await_reply(fd);
 }
 
 int raw_nothing(int fd)

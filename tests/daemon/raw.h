@@ -32,6 +32,10 @@ int raw_settle(int fd);
 int raw_huge(int fd, uint64_t size);
 int raw_nothing(int fd); /* a request with no body, as one of a later version would read */
 
+/* The two halves of raw_huge(), for a test that acts between them. */
+void raw_send_huge(int fd, uint64_t size);
+int raw_await_reply(int fd);
+
 /* Waits for the daemon to close the connection, and closes it too. */
 void raw_await_hangup(int fd);
 void raw_close(struct raw_client *client);

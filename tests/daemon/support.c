@@ -37,14 +37,15 @@ static int become_daemon(void *argument)
 	const struct test_daemon *daemon = launching->daemon;
 	const struct launch *how = launching->how;
 	const char *policy = getenv("BUFPOOL_TEST_POLICY"), *folder = getenv("BUFPOOL_BUILDDIR");
-	const char *args[32] = { "bufpoold", "--socket", daemon->socket,
-				 SMALL_POOL, "--policy", policy && *policy ? policy : "buddy" };
+	const char *const common[] = {
+		"bufpoold", "--socket", daemon->socket,
+		SMALL_POOL, "--policy", policy && *policy ? policy : "buddy"
+	};
+	const char *args[BP_ARRAY_SIZE(common) + BP_ARRAY_SIZE(how->options) + 1] = { NULL };
 	char program[PATH_MAX];
-	size_t n_args = 0;
 
-	while (args[n_args])
-		n_args++;
-	memcpy(&args[n_args], how->options, sizeof(how->options));
+	memcpy(args, common, sizeof(common));
+	memcpy(&args[BP_ARRAY_SIZE(common)], how->options, sizeof(how->options));
 
 	const int log_fd = open(daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 	test_require(dup2(log_fd, STDOUT_FILENO) >= 0 && dup2(log_fd, STDERR_FILENO) >= 0);
