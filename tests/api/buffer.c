@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/wait.h>
 
+#include "tests/api/contention.h"
 #include "tests/api/costs.h"
 #include "tests/api/groups.h"
 #include "tests/api/support.h"
@@ -95,6 +96,15 @@ static void test_bytes_size_and_count_are_shared_between_processes(void **state)
 		test_join(child);
 		test_equal(test_stats(f->pool).live_buffers, 0);
 	}
+}
+
+static void test_threads_of_two_connections_share_buffers(void **state)
+{
+	const struct fixture *f = *state;
+	bp_pool *second = test_connect(f->daemon);
+
+	share_between(f, second);
+	bp_close(second);
 }
 
 static void test_size_goes_from_zero_to_the_capacity(void **state)
@@ -212,6 +222,7 @@ int run_buffer_tests(void)
 		BARE_TEST(test_every_size_is_aligned_and_apart),
 		POOL_TEST(test_zeroed_buffers_are_zero_to_their_capacity),
 		POOL_TEST(test_bytes_size_and_count_are_shared_between_processes),
+		POOL_TEST(test_threads_of_two_connections_share_buffers),
 		POOL_TEST(test_size_goes_from_zero_to_the_capacity),
 		BARE_TEST(test_handles_decode_to_their_place),
 		POOL_TEST(test_cache_hits_make_no_system_call_or_malloc),

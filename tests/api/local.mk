@@ -6,8 +6,12 @@ EXTRA_DIST += tests/api/test-manual.sh
 check_LTLIBRARIES += tests/api/libsupport.la
 tests_api_libsupport_la_CPPFLAGS = $(test_cppflags)
 tests_api_libsupport_la_SOURCES = \
+	tests/api/contention.c \
+	tests/api/contention.h \
 	tests/api/costs.c \
 	tests/api/costs.h \
+	tests/api/crew.c \
+	tests/api/crew.h \
 	tests/api/groups.h \
 	tests/api/kinds.c \
 	tests/api/kinds.h \
@@ -43,8 +47,6 @@ tests_api_test_bytebuf_SOURCES = \
 tests_api_test_threads_CPPFLAGS = $(test_cppflags)
 tests_api_test_threads_LDADD = tests/api/libsupport.la $(test_ldadd)
 tests_api_test_threads_SOURCES = \
-	tests/api/crew.c \
-	tests/api/crew.h \
 	tests/api/test-threads.c \
 	tests/api/thread-life.c \
 	tests/api/thread-sharing.c

@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "client/hooks.h"
+#include "tests/api/contention.h"
 #include "tests/api/groups.h"
 #include "tests/api/support.h"
 
@@ -103,6 +104,14 @@ static void test_whole_budget_is_there_after_churn(void **state)
 			test_ok(bp_release(f->pool, handles[i]));
 	assert_whole_budget(f->pool, POOL_BYTES);
 	assert_whole_budget(f->pool, 512);
+}
+
+static void test_threads_are_served_while_the_daemon_takes_memory_back(void **state)
+{
+	struct fixture *f = *state;
+
+	fixture_start(f, "--size", "3M", "--max-order", "6", "--arenas", "8", "--decay", "1ms");
+	churn_and_trim(f);
 }
 
 /* All that the kernel keeps for the region, metadata included. */
@@ -208,6 +217,7 @@ int run_memory_tests(void)
 		BARE_TEST(test_caches_of_idle_processes_come_back_before_enomem),
 		POOL_TEST(test_room_in_other_arenas_is_used_before_enomem),
 		POOL_TEST(test_whole_budget_is_there_after_churn),
+		BARE_TEST(test_threads_are_served_while_the_daemon_takes_memory_back),
 		BARE_TEST(test_idle_pool_falls_to_one_spare_chunk),
 		BARE_TEST(test_decay_takes_a_cache_that_filled_without_the_daemon),
 		BARE_TEST(test_trim_does_not_wait_for_the_decay),

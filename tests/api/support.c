@@ -29,7 +29,7 @@ int fixture_setup_started(void **state)
 
 	struct fixture *f = *state;
 
-	fixture_start(f, SMALL_POOL, "--arenas", "4");
+	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
 	return 0;
 }
 

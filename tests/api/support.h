@@ -29,7 +29,7 @@ struct fixture {
 
 /* Starts nothing: the test calls fixture_start() with the options that it needs. */
 int fixture_setup(void **state);
-/* Starts SMALL_POOL, with four arenas. */
+/* Starts SMALL_POOL, with four arenas and no decay that could change its figures under a test. */
 int fixture_setup_started(void **state);
 /* Runs `bufpool check` if the daemon is there, and ends everything. */
 int fixture_teardown(void **state);

@@ -224,9 +224,17 @@ static void test_closing_while_other_threads_exit(void **state)
 	test_equal(test_stats(f->pool).cached_bytes, 0);
 }
 
-static void connect_until_told(const struct member *self)
+enum {
+	N_FORKS = 10
+};
+
+/* Twice for each fork, and no more, so that the forking thread is not starved of the locks. */
+static void connect_during_forks(const struct member *self)
 {
-	while (self->f->board->step == 0) {
+	for (unsigned i = 0; i < 2 * N_FORKS; i++) {
+		step_await(self->f, i / 2);
+		self->f->board->values[1]++;
+
 		bp_pool *pool = test_connect(self->f->daemon);
 
 		open_channel(pool, "busy", 1);
@@ -247,7 +255,7 @@ static int connect_after_fork(void *argument)
 	alloc_number(pool, 0);
 	bp_close(pool);
 	f->board->values[0]++;
-	step_await(f, 2);
+	step_await(f, N_FORKS + 1);
 	return 0;
 }
 
@@ -255,14 +263,17 @@ static void test_forking_while_other_threads_connect(void **state)
 {
 	struct fixture *f = *state;
 	static struct crew crew;
-	pid_t children[20];
+	pid_t children[N_FORKS];
 
-	crew_start(&crew, 2, connect_until_told, f, NULL);
-	for (size_t i = 0; i < BP_ARRAY_SIZE(children); i++)
+	crew_start(&crew, 2, connect_during_forks, f, NULL);
+	for (uint64_t i = 0; i < N_FORKS; i++) {
+		while (f->board->values[1] <= 4 * i + i % 4)
+			sched_yield();
 		children[i] = test_fork(connect_after_fork, f);
-	test_eventually(f->board->values[0] == BP_ARRAY_SIZE(children));
-	step_done(f);
+		step_done(f);
+	}
 	crew_join(&crew);
+	test_eventually(f->board->values[0] == N_FORKS);
 
 	/* A child that had caught a half-made connection's lease would keep its buffer live. */
 	test_await_live(f->pool, 0);
