@@ -63,7 +63,9 @@ shm_sources = \
 	shm/sleepers.h \
 	shm/subpages.c \
 	shm/subpages.h \
-	shm/supply.c \
+	shm/supplier.h \
+	shm/supply-commit.c \
+	shm/supply-return.c \
 	shm/supply.h \
 	shm/sweep.c \
 	shm/sweep.h \
