@@ -10,6 +10,15 @@
 #include "shm/killpoint.h"
 #include "shm/ref.h"
 
+/* The buffer was taken back, and its generation has come round to a buffer of another class. */
+static bp_noinline bool unclaim(bp_pool *pool, uint64_t handle)
+{
+	bp_ref_discard(&pool->region,
+		       bp_buffer_handle(&pool->region, bp_handle_index(handle), handle),
+		       &(struct bp_effect){ 0 });
+	return false;
+}
+
 /* Takes the top of a bin that is not empty; false if that buffer has been taken back. */
 static bp_always_inline bool take_cached(bp_pool *pool, struct bp_bin *bin, size_t size,
 					 struct bp_buf *buf)
@@ -20,6 +29,8 @@ static bp_always_inline bool take_cached(bp_pool *pool, struct bp_bin *bin, size
 	if (bp_unlikely(!bp_buffer_claim(&pool->region, item.handle)))
 		return false;
 	BP_KILL_POINT("alloc.claimed");
+	if (bp_unlikely(bp_peek(&record->size_class) != bin->size_class))
+		return unclaim(pool, item.handle);
 	bp_poke(&record->size, (uint32_t)size);
 	*buf = (struct bp_buf){ item.handle, item.data, size, bin->class_bytes };
 	return true;

@@ -121,6 +121,7 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 			.items = items,
 			.limit = takes_turns(region, spec->bytes) ? 0 : limit,
 			.class_bytes = spec->bytes,
+			.size_class = (uint8_t)i,
 			.kind = spec->kind,
 			.batch = 1,
 		};

@@ -18,7 +18,8 @@ struct bp_bin {
 	uint32_t n;
 	uint32_t limit; /* 0 for what is not cached */
 	uint32_t class_bytes;
-	uint16_t kind;
+	uint8_t size_class;
+	uint8_t kind;
 	uint16_t batch; /* of the next refill */
 	uint64_t top_at_trim; /* unchanged means unused, since each use brings a new generation */
 };
@@ -67,9 +68,12 @@ static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
 	bp_poke(&cache->held_bytes, bp_peek(&cache->held_bytes) + bytes);
 }
 
+/* Under a quota the caches' shares only fall, so that a sum read piece by piece is never too high.
+ */
 static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
 {
-	if (bp_likely(bp_current.pool_id == pool->id))
+	if (bp_likely(bp_current.pool_id == pool->id &&
+		      (bytes <= 0 || !bp_peek(&pool->region.header->quota_bytes))))
 		bp_cache_charge(bp_current.cache, bytes);
 	else
 		bp_count(&pool->held_bytes, bytes);

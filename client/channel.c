@@ -36,11 +36,7 @@ int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_chann
 	if (!channel)
 		return -ENOMEM;
 
-	pthread_mutex_lock(&pool->channels_mutex);
-	r = bp_directory_open(&pool->region, name, capacity, &channel->queue);
-	if (r == 0)
-		pool->n_opens[channel->queue.channel]++;
-	pthread_mutex_unlock(&pool->channels_mutex);
+	r = bp_directory_open(&pool->region, &pool->opens, name, capacity, &channel->queue);
 	if (r < 0) {
 		free(channel);
 		return r;
@@ -64,13 +60,8 @@ void bp_channel_close(bp_channel *channel)
 	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->watches); i++)
 		bp_watch_free(channel->watches[i]);
 
-	if (!pool->inherited) {
-		pthread_mutex_lock(&pool->channels_mutex);
-		if (--pool->n_opens[channel->queue.channel] == 0)
-			bp_directory_close(&pool->region, channel->queue.channel,
-					   bp_token_slot(pool->region.token));
-		pthread_mutex_unlock(&pool->channels_mutex);
-	}
+	if (!pool->inherited)
+		bp_directory_close(&channel->queue, &pool->opens);
 	free(channel);
 }
 

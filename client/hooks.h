@@ -8,6 +8,8 @@
 /* An object that must not outlive its connection, or that holds descriptors across a fork. */
 struct bp_attachment {
 	struct bp_attachment *next;
+	/* From bp_close(), once, before it takes the fork lock: for long waits. May be NULL. */
+	void (*stop)(struct bp_attachment *attachment);
 	/* From bp_close(), under the fork lock, while the pool works. Must bp_pool_detach(). */
 	void (*close)(struct bp_attachment *attachment);
 	/* In the child of a fork, async-signal-safe: close descriptors, touch nothing shared. */
@@ -16,7 +18,7 @@ struct bp_attachment {
 
 /*
  * Holds back fork() in other threads, so that creating a descriptor and attaching its owner are
- * one step. It nests, and the calls below may be made under it.
+ * one step. It holds off cancellation too. It nests, and the calls below may be made under it.
  */
 void bp_fork_block(void);
 void bp_fork_unblock(void);

@@ -28,7 +28,7 @@ static bp_pool *pool_new(void)
 	bp_pool *pool = calloc(1, sizeof(*pool));
 
 	if (pool)
-		pthread_mutex_init(&pool->channels_mutex, NULL);
+		pthread_mutex_init(&pool->opens.mutex, NULL);
 	return pool;
 }
 
@@ -63,6 +63,8 @@ static int attach(bp_pool *pool, const char *socket_path)
 
 int bp_connect(const char *socket_path, bp_pool **poolp)
 {
+	BP_NO_CANCEL();
+
 	if (!poolp)
 		return -EINVAL;
 	if (!socket_path) {
@@ -77,6 +79,7 @@ int bp_connect(const char *socket_path, bp_pool **poolp)
 
 int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 {
+	BP_NO_CANCEL();
 	struct bp_shape shape;
 	bp_pool *pool = pool_new();
 
@@ -89,11 +92,34 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 	return finish_opening(pool, r < 0 ? r : bp_pools_add(pool), poolp);
 }
 
+/* False when there is none left to stop. */
+static bool stop_attachment(bp_pool *pool)
+{
+	void (*stop)(struct bp_attachment *) = NULL;
+	struct bp_attachment *each;
+
+	bp_fork_block();
+	for (each = pool->attachments; each && !each->stop; each = each->next)
+		;
+	if (each) {
+		stop = each->stop;
+		each->stop = NULL;
+	}
+	bp_fork_unblock();
+	if (stop)
+		stop(each);
+	return stop != NULL;
+}
+
 /* Closing is dying: the lease ends, and the daemon sweeps whatever still bears its mark. */
 void bp_close(bp_pool *pool)
 {
+	BP_NO_CANCEL();
+
 	if (!pool)
 		return;
+	while (stop_attachment(pool))
+		;
 
 	bp_fork_block();
 	while (pool->attachments)

@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "client/hooks.h"
+#include "shm/directory.h"
 #include "shm/supply.h"
 
 struct bp_cache;
@@ -28,8 +29,7 @@ struct bp_pool {
 	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
 
-	pthread_mutex_t channels_mutex;
-	uint32_t n_opens[BP_CHANNELS_MAX]; /* this connection's objects of each channel */
+	struct bp_opens opens;
 
 	/* Under the fork lock. */
 	struct bp_attachment *attachments;

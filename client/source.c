@@ -10,6 +10,7 @@
 #define ROUNDS_MAX 32U
 /* How long a stopped process's arena is waited for when no other has room. */
 #define STALL_NS (2 * BP_NS_PER_S)
+#define STALL_PAUSE_NS (5 * BP_NS_PER_MS)
 
 struct search {
 	bp_pool *pool;
@@ -133,7 +134,7 @@ static bp_noinline int take_under_pressure(struct search *search)
 		}
 		if (!(search->met_busy || reclaimed.incomplete) || bp_now_ns() >= deadline_ns)
 			return fail(search->pool, search->cause);
-		nanosleep(&(struct timespec){ 0, 5 * (long)BP_NS_PER_MS }, NULL);
+		bp_pause_ns(STALL_PAUSE_NS);
 	}
 }
 
@@ -177,20 +178,28 @@ static int ask_for_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 
 int bp_source_take_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 {
-	bool room_made = true;
+	const uint64_t deadline_ns = bp_now_ns() + STALL_NS;
+	bool hopeful = true;
 
-	for (unsigned i = 0; i < ROUNDS_MAX; i++) {
+	for (unsigned n_rounds = 0; n_rounds < ROUNDS_MAX;) {
 		const int r = ask_for_huge(pool, size, handle);
 
-		/* The claim fails if this thread was so slow that the grant has decayed. */
+		/* The claim fails if this thread was so slow that the grant was taken back. */
 		if (r == 0 && bp_buffer_claim(&pool->region, *handle)) {
 			if (pool->faulted_epochs)
 				prefault(pool, *handle);
 			return 0;
 		}
-		if (r < 0 && (!room_made || (r != -ENOMEM && r != -ENOSPC)))
+		if (r < 0 && (!hopeful || (r != -ENOMEM && r != -ENOSPC)))
 			return fail(pool, r);
-		room_made = bp_reclaim(&pool->region, BP_WAIT_BRIEF).n_freed > 0;
+
+		const struct bp_reclaimed reclaimed = bp_reclaim(&pool->region, BP_WAIT_BRIEF);
+		const bool stalled = reclaimed.incomplete && bp_now_ns() < deadline_ns;
+		hopeful = stalled || reclaimed.n_freed > 0;
+		if (stalled)
+			bp_pause_ns(STALL_PAUSE_NS);
+		else
+			n_rounds++;
 	}
 	return fail(pool, -ENOMEM);
 }

@@ -74,6 +74,7 @@ static uint32_t number_of(bp_pool *pool, uintptr_t address)
 	if (entry - key < BP_SITES)
 		return (uint32_t)(entry - key);
 
+	BP_NO_CANCEL();
 	struct lookup lookup = { .address = address };
 	(void)snprintf(lookup.text, sizeof(lookup.text), "%#" PRIxPTR, address);
 	dl_iterate_phdr(describe_if_inside, &lookup);

@@ -35,11 +35,6 @@ struct bp_uplink {
 	bool replaced;
 };
 
-static void pause_before_retry(void)
-{
-	nanosleep(&(struct timespec){ 0, RETRY_NS }, NULL);
-}
-
 static void hang_up(struct bp_uplink *link)
 {
 	bp_fork_block();
@@ -64,7 +59,7 @@ static int dial(struct bp_uplink *link, uint64_t deadline_ns)
 			return bp_errno();
 		if (bp_now_ns() >= deadline_ns)
 			return -ETIMEDOUT;
-		pause_before_retry();
+		bp_pause_ns(RETRY_NS);
 	}
 	return 0;
 }
@@ -200,7 +195,7 @@ static int call_locked(struct bp_uplink *link, Bp__Wire__Request *request, Bp__W
 			r = exchange(link, request, reply, answer_ns);
 		if (!means_no_daemon(r) || bp_now_ns() >= restart_ns)
 			break;
-		pause_before_retry();
+		bp_pause_ns(RETRY_NS);
 	}
 	return r;
 }
@@ -210,7 +205,7 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 {
 	const uint64_t now_ns = bp_now_ns();
 	const bool quick = wait == BP_UPLINK_QUICK;
-	int cancel_state;
+	BP_NO_CANCEL();
 
 	if (quick && now_ns < link->silent_until_ns)
 		return -ENOTCONN;
@@ -222,17 +217,15 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 			link->silent_until_ns = bp_now_ns() + SILENCE_NS;
 			return -ENOTCONN;
 		}
-		nanosleep(&(struct timespec){ 0, 100000 }, NULL);
+		bp_pause_ns(RETRY_NS / 100);
 	}
 	if (!quick)
 		pthread_mutex_lock(&link->mutex);
 
-	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	const int r = link->replaced
 			      ? -EREMCHG
 			      : call_locked(link, request, reply, quick ? 0 : now_ns + RESTART_NS,
 					    now_ns + (quick ? QUICK_NS : ANSWER_NS + extra_ns));
-	pthread_setcancelstate(cancel_state, NULL);
 	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
 	pthread_mutex_unlock(&link->mutex);
 

@@ -102,6 +102,7 @@ int bp_watch_fd(const struct bp_watch *watch)
 
 void bp_watch_rearm(struct bp_watch *watch)
 {
+	BP_NO_CANCEL();
 	char byte;
 
 	pthread_mutex_lock(&watch->mutex);
@@ -129,6 +130,8 @@ void bp_watch_forked(struct bp_watch *watch)
 
 void bp_watch_free(struct bp_watch *watch)
 {
+	BP_NO_CANCEL();
+
 	if (!watch)
 		return;
 	if (watch->running) {

@@ -195,7 +195,7 @@ static bool lock_for_audit(struct arena_audit *audit, uint32_t arena)
 		if (bp_arena_lock(&audit->locked, audit->auditor->region, arena, BP_WAIT_BRIEF) ==
 		    0)
 			return true;
-		nanosleep(&(struct timespec){ 0, 2 * (long)BP_NS_PER_MS }, NULL);
+		bp_pause_ns(2 * BP_NS_PER_MS);
 	}
 	bp_auditor_fault(audit->auditor,
 			 "arena %u: not audited: client %u keeps its lock (stopped?)", arena,

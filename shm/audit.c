@@ -169,7 +169,7 @@ static void keep_common(struct bp_auditor *kept, const struct bp_auditor *again)
 
 int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context)
 {
-	static const long pauses_ms[] = { 5, 20, 100, 375 };
+	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));
 
 	if (!passes)
@@ -178,7 +178,7 @@ int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context)
 
 	audit_once(&passes[0]);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pauses_ms) && passes[0].n_faults > 0; i++) {
-		nanosleep(&(struct timespec){ 0, pauses_ms[i] * (long)BP_NS_PER_MS }, NULL);
+		bp_pause_ns(pauses_ms[i] * BP_NS_PER_MS);
 		audit_once(&passes[1]);
 		keep_common(&passes[0], &passes[1]);
 	}

@@ -30,6 +30,7 @@ void bp_client_enter(struct bp_region *region, const struct bp_client_info *info
 	client->gid = info->gid;
 	client->attached_s = info->attached_s;
 	memcpy(client->command, info->command, sizeof(client->command));
+	memset(client->reserved, 0, sizeof(client->reserved));
 	bp_poke(&client->flags, 0);
 	BP_KILL_POINT("attach.described");
 	atomic_store(&client->token, info->token);

@@ -95,8 +95,8 @@ static int create_locked(struct bp_region *region, const char *name, uint32_t ca
 	return 0;
 }
 
-int bp_directory_open(struct bp_region *region, const char *name, uint32_t capacity,
-		      struct bp_queue *queue)
+int bp_directory_open(struct bp_region *region, struct bp_opens *opens, const char *name,
+		      uint32_t capacity, struct bp_queue *queue)
 {
 	int r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
 
@@ -105,16 +105,23 @@ int bp_directory_open(struct bp_region *region, const char *name, uint32_t capac
 	r = find_locked(region, name, queue);
 	if (r == -ENOENT)
 		r = create_locked(region, name, capacity, queue);
-	if (r == 0)
+	if (r == 0) {
+		pthread_mutex_lock(&opens->mutex);
+		opens->n[queue->channel]++;
 		bp_bits_set(queue->entry->openers, bp_token_slot(region->token));
+		pthread_mutex_unlock(&opens->mutex);
+	}
 	BP_KILL_POINT("channel.opened");
 	bp_lock_release(&region->header->directory);
 	return r;
 }
 
-void bp_directory_close(struct bp_region *region, uint32_t channel, unsigned holder)
+void bp_directory_close(const struct bp_queue *queue, struct bp_opens *opens)
 {
-	bp_bits_clear(region->channels[channel].openers, holder);
+	pthread_mutex_lock(&opens->mutex);
+	if (--opens->n[queue->channel] == 0)
+		bp_bits_clear(queue->entry->openers, bp_token_slot(queue->region->token));
+	pthread_mutex_unlock(&opens->mutex);
 }
 
 int bp_directory_remove(struct bp_region *region, const char *name)

@@ -6,12 +6,16 @@
 
 #include "shm/queue.h"
 
-/* Finds or creates a channel, and marks this holder as having it open. */
-int bp_directory_open(struct bp_region *region, const char *name, uint32_t capacity,
-		      struct bp_queue *queue);
+/* One process's count of its objects of each channel; the region has only a bit for it. */
+struct bp_opens {
+	pthread_mutex_t mutex; /* taken after the directory lock */
+	uint32_t n[BP_CHANNELS_MAX];
+};
 
-/* When a holder has closed its last object of this channel. */
-void bp_directory_close(struct bp_region *region, uint32_t channel, unsigned holder);
+/* Finds or creates a channel, and marks this holder as having it open. */
+int bp_directory_open(struct bp_region *region, struct bp_opens *opens, const char *name,
+		      uint32_t capacity, struct bp_queue *queue);
+void bp_directory_close(const struct bp_queue *queue, struct bp_opens *opens);
 
 int bp_directory_remove(struct bp_region *region, const char *name);
 

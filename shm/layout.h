@@ -4,7 +4,8 @@
  *
  * Any peer can write any of it. Readers load a value once, range-check the copy and bound every
  * walk. "Derived" fields belong to the holder of the arena's lock, and repair.c rebuilds them from
- * the records. Links count from 1, so that zeroed memory is an empty list.
+ * the records. Links count from 1, so that zeroed memory is an empty list. Padding and reserved
+ * fields start as zero, and are for later releases to use.
  */
 #pragma once
 
@@ -29,6 +30,8 @@
 #define BP_REGION_ON_DISK 2U
 #define BP_REGION_HUGE_PAGES 4U /* buffer bytes are in a second file */
 #define BP_REGION_PREFAULT 8U
+/* A region with one of these flags is refused. Those above them may be ignored. */
+#define BP_REGION_UNKNOWN 0xfff0U
 
 /* Written once, when the region is made. The magic and the version never move. */
 struct bp_identity {
@@ -39,6 +42,7 @@ struct bp_identity {
 	struct bp_shape shape;
 	uint64_t created_s; /* Unix time */
 	uint64_t commit_unit; /* buffer memory is committed in multiples of this */
+	uint64_t reserved[6];
 	uint64_t checksum; /* of all the above */
 };
 
@@ -91,6 +95,7 @@ struct bp_client {
 	uint32_t gid;
 	uint64_t attached_s; /* Unix time */
 	char command[32]; /* not always terminated */
+	uint64_t reserved[8];
 };
 
 enum bp_list_id {
@@ -216,6 +221,7 @@ struct bp_name_entry {
 	_Atomic uint64_t
 		ref; /* 0, or BP_NAME_TAKEN | the word that holds the buffer; written last */
 	_Atomic uint64_t version; /* changes before anything else does */
+	uint64_t reserved[6];
 	_Atomic char name[BP_NAME_BYTES];
 };
 
@@ -225,14 +231,14 @@ struct bp_site {
 };
 
 #define BP_LAYOUT_FIXED(type, bytes) static_assert(sizeof(type) == (bytes), #type ": a new format")
-BP_LAYOUT_FIXED(struct bp_identity, 80);
+BP_LAYOUT_FIXED(struct bp_identity, 128);
 BP_LAYOUT_FIXED(struct bp_header, 640);
-BP_LAYOUT_FIXED(struct bp_client, 64);
+BP_LAYOUT_FIXED(struct bp_client, 128);
 BP_LAYOUT_FIXED(struct bp_arena, 1920);
 BP_LAYOUT_FIXED(struct bp_chunk, 128);
 BP_LAYOUT_FIXED(struct bp_page, 16);
 BP_LAYOUT_FIXED(struct bp_record, 16);
 BP_LAYOUT_FIXED(struct bp_annex, 16);
 BP_LAYOUT_FIXED(struct bp_channel_entry, 896);
-BP_LAYOUT_FIXED(struct bp_name_entry, 272);
+BP_LAYOUT_FIXED(struct bp_name_entry, 320);
 BP_LAYOUT_FIXED(struct bp_site, 256);

@@ -227,11 +227,14 @@ int bp_queue_push(const struct bp_queue *queue, uint64_t handle, const struct bp
 	return r;
 }
 
-int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
+/*
+ * Takes the oldest word, and returns what it was in `taken`. It is left staged if `stage` is set or
+ * it has a range, and else as one ordinary reference.
+ */
+static inline int take(const struct bp_queue *queue, bool stage, struct bp_staged *taken)
 {
-	const struct bp_region *region = queue->region;
 	struct head head = { 0 };
-	uint64_t word, range;
+	uint64_t word, payload;
 
 	do {
 		const int r = find_head(queue, &head);
@@ -239,38 +242,59 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
 		if (r < 0)
 			return r;
 		word = head.queued.word;
-		range = word & BP_WORD_RANGED
-				? bp_peek(&bp_ref_annex(region, head.queued.ref)->range)
-				: 0;
+		payload = stage || word & BP_WORD_RANGED ? BP_FORM_STAGED : 1;
 	} while (atomic_load(slot_at(queue, head.position)) != head.slot ||
 		 !bp_swap(head.queued.at, word,
-			  bp_word_make(word, region->mark, (word & BP_WORD_SHARED) | 1)));
+			  bp_word_make(word, queue->region->mark,
+				       (word & BP_WORD_SHARED) | payload)));
 
 	BP_KILL_POINT("receive.taken");
 	empty_slot(queue, head.position, head.slot);
 	BP_KILL_POINT("receive.emptied");
 	bp_swap(&queue->entry->head, head.position, head.position + 1);
 	BP_KILL_POINT("receive.advanced");
+	*taken = head.queued;
+	return 0;
+}
 
+static uint64_t as_staged(const struct bp_queue *queue, uint64_t word)
+{
+	return bp_word_make(word, queue->region->mark, (word & BP_WORD_SHARED) | BP_FORM_STAGED);
+}
+
+int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
+{
+	const struct bp_region *region = queue->region;
+	struct bp_staged taken;
+
+	const int r = take(queue, false, &taken);
+	if (r < 0)
+		return r;
 	*message = (struct bp_message){
-		.ref = head.queued.ref,
-		.index = bp_ref_index(region, head.queued.ref, word),
-		.ranged = word & BP_WORD_RANGED,
-		.range = { (uint32_t)(range >> 32), (uint32_t)range },
+		.ref = taken.ref,
+		.index = bp_ref_index(region, taken.ref, taken.word),
+		.ranged = taken.word & BP_WORD_RANGED,
 	};
+
+	/* Only while the word is this thread's alone is the range surely this message's. */
+	if (bp_unlikely(message->ranged)) {
+		const uint64_t range = bp_peek(&bp_ref_annex(region, taken.ref)->range);
+
+		message->range = (struct bp_range){ (uint32_t)(range >> 32), (uint32_t)range };
+		taken.word = as_staged(queue, taken.word);
+		bp_ref_unstage(region, &taken);
+	}
 	return 0;
 }
 
 void bp_queue_drain(const struct bp_queue *queue)
 {
-	struct bp_message message;
+	struct bp_staged taken;
 
 	/* Senders that come later see the removal, and drain for themselves. */
-	for (uint32_t n = 0; n < queue->capacity + BP_HOLDERS && !bp_queue_pop(queue, &message);
+	for (uint32_t n = 0; n < queue->capacity + BP_HOLDERS && take(queue, true, &taken) == 0;
 	     n++)
-		bp_ref_discard(queue->region,
-			       bp_buffer_describe(queue->region, message.index).handle,
-			       &(struct bp_effect){ 0 });
+		bp_ref_drop(queue->region, taken.ref, as_staged(queue, taken.word));
 }
 
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event)

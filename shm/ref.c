@@ -225,7 +225,11 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 
 	*staged = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], word };
 	if (!affirm_shared(region, handle)) {
-		bp_ref_drop(region, staged->ref, word);
+		/* Not through bp_ref_drop(): the chunk may have gone back to the kernel by now. */
+		bp_swap(staged->at, word, 0);
+		BP_KILL_POINT("share.withdrawn");
+		if (bp_record_exists(region, index))
+			dispose(region, close_if_unheld(region, index));
 		return -ESTALE;
 	}
 	BP_KILL_POINT("share.affirmed");

@@ -166,6 +166,8 @@ int bp_identity_read(struct bp_identity *identity, int fd)
 	if ((size_t)n < sizeof(*identity) || identity->checksum != identity_checksum(identity) ||
 	    !identity_valid(identity))
 		return -EUCLEAN;
+	if (identity->flags & BP_REGION_UNKNOWN)
+		return -EPROTONOSUPPORT;
 
 	measure(&region, identity);
 	lay_out(&region);

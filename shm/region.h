@@ -76,7 +76,8 @@ int bp_identity_init(struct bp_identity *identity, const struct bp_shape *shape,
 
 /*
  * Reads a file's identity without changing it. -EMEDIUMTYPE: not a region. -EPROTONOSUPPORT:
- * another format version, which is left in identity->version. -EUCLEAN: damaged or cut short.
+ * another format version, which is left in identity->version, or a later feature. -EUCLEAN: damaged
+ * or cut short.
  */
 int bp_identity_read(struct bp_identity *identity, int fd);
 

@@ -51,7 +51,7 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 
 		bp_bits_foreach(slot, entry->openers, BP_HOLDERS) {
 			if (bp_slots_have(dead, slot)) {
-				bp_directory_close(region, channel, slot);
+				bp_bits_clear(entry->openers, slot);
 				was_opener = true;
 			}
 		}

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -95,4 +96,29 @@ static inline int bp_fd_above_stdio(int fd)
 	close(fd);
 	errno = error;
 	return moved;
+}
+
+static inline int bp_cancel_disable(void)
+{
+	int state;
+
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &state);
+	return state;
+}
+
+static inline void bp_cancel_restore(const int *state)
+{
+	pthread_setcancelstate(*state, NULL);
+}
+
+/* Holds off pthread_cancel() to the end of the block: it would leave locks held. */
+#define BP_NO_CANCEL() \
+	__attribute__((unused)) bp_cleanup(bp_cancel_restore) const int cancel_state_ = \
+		bp_cancel_disable()
+
+/* Less than a second. A signal may cut it short, and it is no cancellation point. */
+static inline void bp_pause_ns(uint64_t ns)
+{
+	BP_NO_CANCEL();
+	nanosleep(&(struct timespec){ 0, (long)ns }, NULL);
 }
