@@ -8,7 +8,6 @@
 #include "client/source.h"
 #include "client/tracker.h"
 #include "client/uplink.h"
-#include "proto/wire.h"
 #include "shm/lease.h"
 #include "shm/private.h"
 #include "shm/reclaim.h"

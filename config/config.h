@@ -10,8 +10,6 @@
 #include "shm/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
-#define BP_CONFIG_DEFAULT_SOCKET "/run/bufpool/default/socket"
-
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
 	char backing_file[PATH_MAX]; /* empty for a memfd */

@@ -10,7 +10,6 @@
 #define BP_PROTOCOL_VERSION 1U
 #define BP_WIRE_BYTES_MAX 1024U
 #define BP_WIRE_FDS_MAX 2U
-#define BP_DEFAULT_SOCKET "/run/bufpool/default/socket"
 
 struct bp_wire_fds {
 	int fd[BP_WIRE_FDS_MAX];

@@ -159,7 +159,7 @@ struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *op
 	};
 
 	if (!cli.socket || !*cli.socket)
-		cli.socket = BP_CONFIG_DEFAULT_SOCKET;
+		cli.socket = BP_DEFAULT_SOCKET;
 	while (args.index < argc && !help && !version) {
 		if (bp_args_next(&args)) {
 			const struct bp_cli_option *own = find_option(options, &args);

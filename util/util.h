@@ -23,6 +23,8 @@
 #define BP_MAX(a, b) ((a) > (b) ? (a) : (b))
 #define BP_CONTAINER_OF(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
 
+#define BP_DEFAULT_SOCKET "/run/bufpool/default/socket"
+
 #define BP_KIB (UINT64_C(1) << 10)
 #define BP_MIB (UINT64_C(1) << 20)
 #define BP_GIB (UINT64_C(1) << 30)

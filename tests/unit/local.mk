@@ -1,4 +1,5 @@
-unit_tests = tests/unit/test-allocator tests/unit/test-classes tests/unit/test-references
+unit_tests = tests/unit/test-allocator tests/unit/test-classes tests/unit/test-connection \
+	tests/unit/test-references
 check_PROGRAMS += $(unit_tests)
 TESTS += $(unit_tests)
 
@@ -13,3 +14,7 @@ tests_unit_test_classes_LDADD = $(test_ldadd)
 tests_unit_test_references_SOURCES = tests/unit/test-references.c tests/unit/fixture.h
 tests_unit_test_references_CPPFLAGS = $(test_cppflags)
 tests_unit_test_references_LDADD = $(test_ldadd)
+
+tests_unit_test_connection_SOURCES = tests/unit/test-connection.c
+tests_unit_test_connection_CPPFLAGS = $(test_cppflags)
+tests_unit_test_connection_LDADD = $(test_ldadd)

@@ -1,0 +1,150 @@
+/* Corners of a connection that only its insides can steer into, or show. */
+#include <sys/mman.h>
+
+#include "client/cache.h"
+#include "shm/reclaim.h"
+#include "tests/harness/harness.h"
+
+static struct bp_buf must_alloc(bp_pool *pool, size_t size)
+{
+	struct bp_buf buf = { 0 };
+
+	test_ok(bp_alloc(pool, size, &buf));
+	return buf;
+}
+
+static void test_stale_bin_never_claims_a_buffer_of_another_class(void **state)
+{
+	bp_pool *pool = NULL;
+
+	(void)state;
+	test_ok(bp_pool_new_private(16 * BP_MIB, &pool));
+
+	const bp_handle large = must_alloc(pool, 64 * BP_KIB).handle;
+	_Atomic uint64_t *word = &pool->region.records[bp_handle_index(large)].word;
+	test_ok(bp_release(pool, large));
+	const uint64_t cached_large = *word;
+
+	/* The record serves a smaller class, and its generation comes full circle. */
+	bp_reclaim(&pool->region, BP_WAIT_PROBE);
+	*word = large & BP_TAG_MASK;
+	const bp_handle small = must_alloc(pool, 8 * BP_KIB).handle;
+	const struct bp_buf neighbour = must_alloc(pool, 8 * BP_KIB);
+	test_ok(bp_release(pool, small));
+	test_equal(*word, cached_large);
+
+	const struct bp_buf got = must_alloc(pool, 64 * BP_KIB);
+	test_true((uint8_t *)got.data > (uint8_t *)neighbour.data);
+	test_equal(test_stats(pool).live_bytes, 72 * BP_KIB);
+	bp_close(pool);
+}
+
+static void test_removing_a_channel_leaves_the_charge_right(void **state)
+{
+	bp_channel *channel = NULL;
+
+	test_daemon_start(*state, "--size", "16M", NULL);
+
+	bp_pool *pool = test_connect(*state);
+	const bp_handle handle = must_alloc(pool, 4096).handle;
+	test_ok(bp_channel_open(pool, "c", 4, &channel));
+	test_ok(bp_retain(pool, handle, NULL));
+	test_ok(bp_retain(pool, handle, NULL));
+	test_ok(bp_send(channel, handle, 0));
+	test_ok(bp_channel_remove(pool, "c"));
+	test_equal(bp_pool_held_bytes(pool), 4096);
+	test_ok(bp_release(pool, handle));
+	test_ok(bp_release(pool, handle));
+	test_equal(bp_pool_held_bytes(pool), 0);
+	bp_close(pool);
+}
+
+/* Were a share to rise, a thread that adds them up while others work could count too much. */
+static void test_no_cache_gains_a_share_of_a_quota(void **state)
+{
+	bp_channel *channel = NULL;
+	struct bp_buf buf;
+
+	test_daemon_start(*state, "--size", "16M", "--quota", "1M", NULL);
+
+	bp_pool *pool = test_connect(*state);
+	test_ok(bp_channel_open(pool, "c", 4, &channel));
+	test_ok(bp_send(channel, must_alloc(pool, 4096).handle, 0));
+
+	const int64_t before = bp_cache_get(pool)->held_bytes;
+	test_ok(bp_recv(channel, &buf, 0));
+	test_equal(bp_cache_get(pool)->held_bytes, before);
+	test_equal(bp_pool_held_bytes(pool), 4096);
+	bp_close(pool);
+}
+
+static atomic_bool came_through;
+
+static void *work_while_cancelled(void *daemon)
+{
+	const char *socket = ((struct test_daemon *)daemon)->socket;
+	bp_channel *channel = NULL;
+	bp_pool *pool = NULL;
+	struct bp_buf buf;
+	int fd;
+
+	pthread_cancel(pthread_self());
+	bool ok = !bp_connect(socket, &pool) && !bp_channel_open(pool, "c", 1, &channel) &&
+		  !bp_channel_fd(channel, BP_CHANNEL_MESSAGE, &fd) &&
+		  !bp_alloc(pool, 20 * BP_MIB, &buf) && !bp_send(channel, buf.handle, -1) &&
+		  bp_alloc(pool, 20 * BP_MIB, &buf) == -ENOMEM && !bp_recv(channel, &buf, -1);
+	ok = ok && bp_recv(channel, &buf, 20) == -ETIMEDOUT && bp_recv(channel, &buf, 0) == -EAGAIN;
+	bp_channel_close(channel);
+	bp_close(pool);
+	came_through = ok;
+	return NULL;
+}
+
+static void test_no_call_is_a_cancellation_point(void **state)
+{
+	pthread_t thread;
+
+	test_daemon_start(*state, "--size", "32M", NULL);
+	test_ok(pthread_create(&thread, NULL, work_while_cancelled, *state));
+	test_ok(pthread_join(thread, NULL));
+	test_true(came_through);
+}
+
+static void test_only_low_unknown_flags_refuse_a_region(void **state)
+{
+	static const struct {
+		uint32_t flag;
+		int result;
+	} rows[] = { { 1U << 4, -EPROTONOSUPPORT },
+		     { 1U << 15, -EPROTONOSUPPORT },
+		     { 1U << 16, 0 } };
+	struct bp_identity identity;
+	struct bp_shape shape;
+
+	(void)state;
+	bp_shape_init(&shape);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(rows); i++) {
+		const int fd = memfd_create("region", MFD_CLOEXEC);
+
+		test_ok(bp_identity_init(&identity, &shape, rows[i].flag, 0));
+		test_ok(bp_region_format(&identity, fd, -1));
+		test_equal(bp_identity_read(&identity, fd), rows[i].result);
+		close(fd);
+	}
+}
+
+#define with_daemon(test) \
+	cmocka_unit_test_setup_teardown(test, test_daemon_setup, test_daemon_teardown)
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(test_stale_bin_never_claims_a_buffer_of_another_class),
+		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
+		with_daemon(test_removing_a_channel_leaves_the_charge_right),
+		with_daemon(test_no_cache_gains_a_share_of_a_quota),
+		with_daemon(test_no_call_is_a_cancellation_point),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
