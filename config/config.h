@@ -10,6 +10,7 @@
 #include "shm/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
+
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
 	char backing_file[PATH_MAX]; /* empty for a memfd */

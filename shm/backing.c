@@ -93,14 +93,21 @@ int bp_backing_commit_data(const struct bp_backing *backing, uint32_t chunk, uin
 	return r;
 }
 
-static int commit_book(const struct bp_backing *backing, uint32_t chunk, uint32_t n_records)
+/* The book, so many records, and the blocks of cells that have ever been used. */
+static int commit_tables(const struct bp_backing *backing, uint32_t chunk, uint32_t n_records)
 {
 	const struct bp_region *region = backing->region;
-	const int r = commit(backing, bp_chunk_book(region, chunk), region->book.bytes);
+	_Atomic uint64_t *cells = &region->cells[(uint64_t)chunk << region->cell_shift];
 
-	return r < 0 ? r
-		     : commit(backing, &region->records[(uint64_t)chunk << region->record_shift],
-			      n_records * sizeof(struct bp_record));
+	int r = commit(backing, bp_chunk_book(region, chunk), region->book.bytes);
+	if (r == 0)
+		r = commit(backing, &region->records[(uint64_t)chunk << region->record_shift],
+			   n_records * sizeof(struct bp_record));
+	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), bp_chunk_n_blocks(region))
+		if (r == 0)
+			r = commit(backing, cells + (size_t)block * BP_CELLS_PER_BLOCK,
+				   BP_CELLS_PER_BLOCK * sizeof(*cells));
+	return r;
 }
 
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
@@ -113,29 +120,15 @@ int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
 	/* In a memfd the tables stay sparse: a write there cannot run out of room. */
 	if (r < 0 || !(region->identity.flags & BP_REGION_FILE))
 		return r;
-	return commit_book(backing, chunk, 1U << region->row_shift);
+	return commit_tables(backing, chunk, 1U << region->row_shift);
 }
 
 static int restore_tables(const struct bp_backing *backing, uint32_t chunk)
 {
 	const struct bp_region *region = backing->region;
-	const uint32_t n_blocks = (1U << region->cell_shift) / BP_CELLS_PER_BLOCK;
 	const uint32_t limit = atomic_load(&region->record_limits[chunk]);
-	_Atomic uint64_t *cells = &region->cells[(uint64_t)chunk << region->cell_shift];
 
-	if (limit == 0)
-		return 0;
-
-	int r = commit_book(backing, chunk, BP_MIN(limit, region->record_mask + 1));
-	if (r < 0)
-		return r;
-	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), n_blocks) {
-		r = commit(backing, cells + (size_t)block * BP_CELLS_PER_BLOCK,
-			   BP_CELLS_PER_BLOCK * sizeof(*cells));
-		if (r < 0)
-			return r;
-	}
-	return 0;
+	return limit ? commit_tables(backing, chunk, BP_MIN(limit, region->record_mask + 1)) : 0;
 }
 
 /* A chunk that is changing is about to be returned, and its tails with it. */

@@ -27,7 +27,7 @@ bool bp_directory_read(const struct bp_region *region, uint32_t channel,
 	return true;
 }
 
-static int find_locked(struct bp_region *region, const char *name, struct bp_queue *queue)
+static int find(struct bp_region *region, const char *name, struct bp_queue *queue)
 {
 	struct bp_channel_info info;
 
@@ -95,22 +95,45 @@ static int create_locked(struct bp_region *region, const char *name, uint32_t ca
 	return 0;
 }
 
+static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
+{
+	pthread_mutex_lock(&opens->mutex);
+	opens->n[queue->channel]++;
+	bp_bits_set(queue->entry->openers, bp_token_slot(queue->region->token));
+	pthread_mutex_unlock(&opens->mutex);
+}
+
+/* Needs no lock: an entry that is still open once the mark shows cannot be recycled. */
+static bool open_existing(struct bp_region *region, struct bp_opens *opens, const char *name,
+			  struct bp_queue *queue)
+{
+	struct bp_channel_info info;
+
+	if (find(region, name, queue) < 0)
+		return false;
+	mark_open(queue, opens);
+	BP_KILL_POINT("channel.marked");
+	if (bp_directory_read(region, queue->channel, &info) && strcmp(info.name, name) == 0 &&
+	    bp_queue_init(queue, region, queue->channel))
+		return true;
+	bp_directory_close(queue, opens);
+	return false;
+}
+
 int bp_directory_open(struct bp_region *region, struct bp_opens *opens, const char *name,
 		      uint32_t capacity, struct bp_queue *queue)
 {
-	int r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
+	if (open_existing(region, opens, name, queue))
+		return 0;
 
+	int r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
 	if (r < 0)
 		return r;
-	r = find_locked(region, name, queue);
+	r = find(region, name, queue);
 	if (r == -ENOENT)
 		r = create_locked(region, name, capacity, queue);
-	if (r == 0) {
-		pthread_mutex_lock(&opens->mutex);
-		opens->n[queue->channel]++;
-		bp_bits_set(queue->entry->openers, bp_token_slot(region->token));
-		pthread_mutex_unlock(&opens->mutex);
-	}
+	if (r == 0)
+		mark_open(queue, opens);
 	BP_KILL_POINT("channel.opened");
 	bp_lock_release(&region->header->directory);
 	return r;
@@ -131,7 +154,7 @@ int bp_directory_remove(struct bp_region *region, const char *name)
 
 	if (r < 0)
 		return r;
-	r = find_locked(region, name, &queue);
+	r = find(region, name, &queue);
 	if (r == 0) {
 		atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
 		BP_KILL_POINT("channel.removed");

@@ -1,6 +1,7 @@
 /*
  * The table of channels. Creating and removing take the directory lock, and each commits with one
- * store, so the lock needs no repair. Sending and receiving never take it.
+ * store, so the lock needs no repair. Opening an existing channel, sending and receiving never take
+ * it.
  */
 #pragma once
 

@@ -144,7 +144,13 @@ uint64_t bp_ref_drop(struct bp_region *region, bp_ref ref, uint64_t word)
 	struct bp_staged held = { ref, bp_ref_word(region, ref), word };
 	uint64_t freed;
 
-	if (!held.at || !bp_record_exists(region, bp_ref_index(region, ref, word)))
+	if (!bp_record_exists(region, bp_ref_index(region, ref, word))) {
+		/* The cell of a retain so late that the buffer's chunk has been returned. */
+		if (held.at)
+			bp_swap(held.at, word, 0);
+		return 0;
+	}
+	if (!held.at)
 		return 0;
 	if (!(ref & BP_REF_CELL) && bp_word_state(word) == BP_STATE_VACANT)
 		return dispose(region, close_if_unheld(region, ref));
@@ -225,11 +231,7 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 
 	*staged = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], word };
 	if (!affirm_shared(region, handle)) {
-		/* Not through bp_ref_drop(): the chunk may have gone back to the kernel by now. */
-		bp_swap(staged->at, word, 0);
-		BP_KILL_POINT("share.withdrawn");
-		if (bp_record_exists(region, index))
-			dispose(region, close_if_unheld(region, index));
+		bp_ref_drop(region, staged->ref, word);
 		return -ESTALE;
 	}
 	BP_KILL_POINT("share.affirmed");

@@ -85,12 +85,10 @@ static size_t claim(size_t *end, size_t bytes, size_t alignment)
 static void lay_out_book(struct bp_region *region)
 {
 	const size_t n_pages = region->n_pages;
-	const size_t n_blocks = ((size_t)1 << region->cell_shift) / BP_CELLS_PER_BLOCK;
 	const size_t n_bitmap_words = (BP_RECORD_ROWS << region->width_shift) / 64;
 	size_t end = BP_MAX(2 * n_pages, 8);
 
 	region->book.pending_pages = claim(&end, n_pages / 8 + 8, 128);
-	region->book.cell_blocks = claim(&end, n_blocks / 8 + 8, 128);
 	region->book.pages = claim(&end, n_pages * sizeof(struct bp_page), 128);
 	region->book.bitmaps = claim(&end, n_bitmap_words * n_pages * 8, 128);
 	region->book.bytes = bp_align_up(end, 4096);
@@ -128,6 +126,7 @@ static void lay_out(struct bp_region *region)
 	TABLE(arenas, n_arenas, 128);
 	TABLE(pending_chunks, n_arenas * n_words, 128);
 	TABLE(chunks, n_chunks, 128);
+	TABLE(cell_blocks, n_chunks * bp_bits_words(bp_chunk_n_blocks(region)), 128);
 	TABLE(clients, BP_HOLDERS, 128);
 	TABLE(bindings, BP_HOLDERS * n_arenas, 128);
 	TABLE(name_hashes, BP_NAMES_MAX, 128);

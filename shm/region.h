@@ -46,6 +46,7 @@ struct bp_region {
 	struct bp_chunk *chunks;
 	_Atomic uint64_t *used_chunks; /* a bitmap: set before a chunk stops being vacant */
 	_Atomic uint64_t *spare_chunks; /* a bitmap, and a hint: set after a chunk turns spare */
+	_Atomic uint64_t *cell_blocks; /* [chunk]: a bitmap of blocks ever used; never cleared */
 	_Atomic uint32_t *name_hashes;
 	struct bp_name_entry *names;
 	struct bp_channel_entry *channels;
@@ -56,7 +57,7 @@ struct bp_region {
 	struct bp_annex *annexes;
 
 	struct {
-		size_t pending_pages, cell_blocks, pages, bitmaps, bytes;
+		size_t pending_pages, pages, bitmaps, bytes;
 	} book; /* offsets in a chunk's book; its run map comes first */
 
 	struct bp_identity identity;
@@ -135,9 +136,15 @@ static inline _Atomic uint64_t *bp_chunk_pending_pages(const struct bp_region *r
 	return (void *)(bp_chunk_book(region, chunk) + region->book.pending_pages);
 }
 
+static inline uint32_t bp_chunk_n_blocks(const struct bp_region *region)
+{
+	return (1U << region->cell_shift) / BP_CELLS_PER_BLOCK;
+}
+
+/* It outlasts the chunk's return, because a stalled retain may write its cell at any later time. */
 static inline _Atomic uint64_t *bp_chunk_cell_blocks(const struct bp_region *region, uint32_t chunk)
 {
-	return (void *)(bp_chunk_book(region, chunk) + region->book.cell_blocks);
+	return region->cell_blocks + (size_t)chunk * bp_bits_words(bp_chunk_n_blocks(region));
 }
 
 static inline struct bp_page *bp_chunk_pages(const struct bp_region *region, uint32_t chunk)

@@ -33,7 +33,7 @@ void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn 
 
 void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit, void *context)
 {
-	const uint32_t n_blocks = (1U << region->cell_shift) / BP_CELLS_PER_BLOCK;
+	const uint32_t n_blocks = bp_chunk_n_blocks(region);
 
 	/* A spare chunk too: a retain that came too late may have left a staged cell in it. */
 	if (!atomic_load(&region->record_limits[chunk]))

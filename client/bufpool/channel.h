@@ -21,7 +21,8 @@ typedef struct bp_channel bp_channel;
 
 /*
  * The first open creates the channel and fixes its capacity; it then lasts until it is removed.
- * -EBUSY after 5 s if a stopped process is in the middle of changing the pool's names.
+ * Creating gives -EBUSY after 5 s if a stopped process is in the middle of changing the pool's
+ * names.
  */
 BP_EXPORT int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity,
 			      bp_channel **channel);

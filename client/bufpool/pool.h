@@ -2,7 +2,8 @@
  * Connections and buffers. Include <bufpool.h> rather than this file.
  *
  * References belong to the connection, so any of its threads may release one. Every call is
- * thread-safe unless it says otherwise, and none is a cancellation point. These errors mean the same everywhere:
+ * thread-safe unless it says otherwise, and none is a cancellation point. These errors mean the
+ * same everywhere:
  *
  *   -EINVAL     a bad argument, size 0 included
  *   -ESTALE     the handle names no live buffer: freed, reused or made up
