@@ -58,7 +58,7 @@ static struct damage choose(const struct actor *witness, unsigned number)
 		DAMAGE(arena->lists[chunk->list].first, 1U << 20, "has a bad link"),
 		DAMAGE(arena->lists[chunk->list].first, arena->lists[chunk->list].first,
 		       "its chunk lists miss a chunk"),
-		DAMAGE(chunk->previous, 1U << 20, "has a bad link"),
+		DAMAGE(chunk->links[BP_BY_USAGE].previous, 1U << 20, "has a bad link"),
 		DAMAGE(chunk->list, 64, "does not belong in chunk list"),
 		DAMAGE(chunk->n_free_pages, 64, "its count of free pages is wrong"),
 		DAMAGE(bp_chunk_book(region, slot.chunk)[1], 1, "the memory map and the pages"),
