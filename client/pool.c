@@ -123,14 +123,16 @@ void bp_close(bp_pool *pool)
 	bp_fork_block();
 	while (pool->attachments)
 		pool->attachments->close(pool->attachments);
-	bp_pools_remove(pool);
 	if (!pool->inherited)
 		bp_region_unmap(&pool->region);
 	if (pool->link)
 		bp_uplink_end_lease_locked(pool->link);
 	bp_fork_unblock();
 
-	bp_uplink_free(pool->link);
+	/* Still listed: a child that kept the socket would keep the daemon from seeing it close. */
+	bp_uplink_leave(pool->link);
+	bp_pools_remove(pool);
+	free(pool->link);
 	bp_caches_free(pool);
 	free(pool->tracker);
 	free((void *)pool->faulted_epochs);

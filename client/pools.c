@@ -44,9 +44,9 @@ static void disown(bp_pool *pool)
 static void after_fork_in_child(void)
 {
 	for (bp_pool *pool = pools; pool; pool = pool->next) {
-		if (!pool->link)
+		if (!pool->link && pool->region.base)
 			bp_private_forked(&pool->region);
-		else if (!pool->inherited)
+		else if (pool->link && !pool->inherited)
 			disown(pool);
 	}
 	bp_fork_unblock();
@@ -87,7 +87,7 @@ bp_pool *bp_pools_find_locked(uint64_t id)
 {
 	bp_pool *pool = pools;
 
-	while (pool && (pool->id != id || pool->inherited))
+	while (pool && (pool->id != id || pool->inherited || !pool->region.base))
 		pool = pool->next;
 	return pool;
 }

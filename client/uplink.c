@@ -363,7 +363,7 @@ void bp_uplink_forked(struct bp_uplink *link)
 	bp_owned_fd_close(&link->socket);
 }
 
-void bp_uplink_free(struct bp_uplink *link)
+void bp_uplink_leave(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = settle_request();
 
@@ -372,5 +372,4 @@ void bp_uplink_free(struct bp_uplink *link)
 	exchange(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
 		 bp_now_ns() + FAREWELL_NS);
 	hang_up(link);
-	free(link);
 }

@@ -13,6 +13,7 @@ enum bp_uplink_wait {
 	BP_UPLINK_PATIENT, /* wait out a restart */
 };
 
+/* For free(), after bp_uplink_leave(). */
 int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
 
 /* Gets a slot and a lease, and maps the region. */
@@ -21,8 +22,8 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 /* Closes the lease's descriptor. The caller holds the fork lock. */
 void bp_uplink_end_lease_locked(struct bp_uplink *link);
 
-/* Lets the daemon, if there is one, sweep an ended lease first. Accepts NULL. */
-void bp_uplink_free(struct bp_uplink *link);
+/* Lets the daemon, if there is one, sweep an ended lease, and hangs up. Accepts NULL. */
+void bp_uplink_leave(struct bp_uplink *link);
 
 /* In the child of a fork. Async-signal-safe. */
 void bp_uplink_forked(struct bp_uplink *link);
