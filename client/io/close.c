@@ -152,6 +152,7 @@ static void start_lingering(bp_ring *ring)
 	sigfillset(&all);
 	pthread_sigmask(SIG_SETMASK, &all, &before);
 	bp_fork_block();
+	ring->attachment.stop = NULL;
 	ring->lingering = pthread_create(&thread, NULL, linger, ring) == 0;
 	if (ring->lingering)
 		pthread_detach(thread);
@@ -179,6 +180,15 @@ void bp_ring_close(bp_ring *ring)
 {
 	if (ring)
 		close_ring(ring, true);
+}
+
+/* A failure shows again in close_ring(). */
+void bp_ring_on_pool_stop(struct bp_attachment *attachment)
+{
+	bp_ring *ring = BP_CONTAINER_OF(attachment, bp_ring, attachment);
+
+	if (!ring->inherited)
+		stop_steps(ring);
 }
 
 void bp_ring_on_pool_close(struct bp_attachment *attachment)

@@ -103,6 +103,7 @@ int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options, size_t op
 
 	if (!made)
 		return -ENOMEM;
+	made->attachment.stop = bp_ring_on_pool_stop;
 	made->attachment.close = bp_ring_on_pool_close;
 	made->attachment.forked = on_fork;
 	made->pool = pool;

@@ -66,5 +66,6 @@ int bp_op_cancel(bp_ring *ring, struct bp_op *op);
 /* Frees a ring in any state, and drops no reference. */
 void bp_ring_free(bp_ring *ring);
 
-/* The `close` of its attachment. */
+/* The `stop` and `close` of its attachment. */
+void bp_ring_on_pool_stop(struct bp_attachment *attachment);
 void bp_ring_on_pool_close(struct bp_attachment *attachment);

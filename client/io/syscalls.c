@@ -190,6 +190,7 @@ static void start(struct bp_engine *engine, struct bp_step *step)
 
 static int run(struct bp_engine *engine, int64_t timeout_ns)
 {
+	BP_NO_CANCEL();
 	struct syscall_engine *self = self_of(engine);
 	const int64_t ns_per_ms = (int64_t)BP_NS_PER_MS;
 
@@ -218,6 +219,8 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 
 static void settle(struct bp_engine *engine)
 {
+	BP_NO_CANCEL();
+
 	execute_queued(self_of(engine));
 	update_bell(self_of(engine));
 }

@@ -139,6 +139,47 @@ static void test_signals_do_not_end_a_wait(void **state)
 	io_release(f, buf);
 }
 
+struct doomed {
+	struct io_fixture *f;
+	int ends[2];
+	bool finished;
+};
+
+static void *work_with_a_cancel_pending(void *argument)
+{
+	struct doomed *doomed = argument;
+	struct io_fixture *f = doomed->f;
+	const struct bp_ring_options options = { .flags = f->ring_flags };
+	const struct bp_buf buf = io_alloc(f, 100);
+	struct bp_completion done;
+	bp_ring *ring = NULL;
+	size_t n;
+
+	pthread_cancel(pthread_self());
+	test_ok(bp_ring_open(f->pool, &options, sizeof(options), &ring));
+	test_ok(bp_ring_write(ring, doomed->ends[1], &buf, BP_IO_STREAM, 0, 1));
+	test_ok(bp_ring_read(ring, doomed->ends[0], &buf, BP_IO_STREAM, 0, 2));
+	test_ok(bp_ring_read(ring, doomed->ends[0], &buf, BP_IO_STREAM, 0, 3));
+	test_ok(bp_release(f->pool, buf.handle));
+	for (int i = 0; i < 2; i++)
+		test_ok(bp_ring_wait(ring, &done, 1, &n, -1));
+	test_equal(bp_ring_wait(ring, &done, 1, &n, 1), -ETIMEDOUT);
+	bp_ring_close(ring);
+	doomed->finished = true;
+	return NULL;
+}
+
+static void test_no_call_is_a_cancellation_point(void **state)
+{
+	struct doomed doomed = { .f = *state };
+	pthread_t thread;
+
+	io_pipe(doomed.f, doomed.ends, 0);
+	assert_int_equal(pthread_create(&thread, NULL, work_with_a_cancel_pending, &doomed), 0);
+	pthread_join(thread, NULL);
+	assert_true(doomed.finished);
+}
+
 static void test_cancelling_picks_by_tag_and_loses_nothing(void **state)
 {
 	struct io_fixture *f = *state;
@@ -275,6 +316,7 @@ static void test_the_descriptor_is_readable_only_with_work(void **state)
 
 IO_SUITE(io_pipes, IO_TEST(test_short_transfers_keep_every_byte_in_order),
 	 IO_TEST(test_a_stream_read_takes_what_is_there), IO_TEST(test_signals_do_not_end_a_wait),
+	 IO_TEST(test_no_call_is_a_cancellation_point),
 	 IO_TEST(test_cancelling_picks_by_tag_and_loses_nothing),
 	 IO_TEST(test_no_write_follows_one_that_was_cut_off),
 	 IO_TEST(test_an_operation_holds_its_buffer),
