@@ -1,6 +1,7 @@
 /* Threads that come, idle and go: their arenas and their caches. */
 #include "tests/api/crew.h"
 #include "tests/api/groups.h"
+#include "tests/api/kinds.h"
 
 static void hold_a_megabyte(const struct member *self)
 {
@@ -282,6 +283,38 @@ static void test_forking_while_other_threads_connect(void **state)
 		test_join(children[i]);
 }
 
+/* Too large to be cached, so that each allocation and release takes an arena's lock. */
+static int use_heap(void *allocator)
+{
+	struct bp_bytebuf buf;
+
+	test_ok(bp_bytebuf_alloc(allocator, 2 * BP_MIB, SIZE_MAX, 0, &buf));
+	test_ok(bp_bytebuf_release(&buf));
+	return 0;
+}
+
+static void use_heap_until_told(const struct member *self)
+{
+	step_done(self->f);
+	while (self->f->board->step <= 2)
+		use_heap(self->shared);
+}
+
+static void test_pooled_heap_survives_a_fork_while_threads_hold_its_locks(void **state)
+{
+	const struct fixture *f = *state;
+	bp_allocator *allocator = open_allocator(NULL, BP_ALLOCATOR_POOLED_HEAP);
+	static struct crew crew;
+
+	crew_start(&crew, 2, use_heap_until_told, f, allocator);
+	step_await(f, 2);
+	for (unsigned i = 0; i < N_FORKS; i++)
+		test_join(test_fork(use_heap, allocator));
+	step_done(f);
+	crew_join(&crew);
+	bp_allocator_close(allocator);
+}
+
 int run_thread_life_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -293,6 +326,7 @@ int run_thread_life_tests(void)
 		POOL_TEST(test_closing_while_other_threads_have_caches),
 		POOL_TEST(test_closing_while_other_threads_exit),
 		POOL_TEST(test_forking_while_other_threads_connect),
+		BARE_TEST(test_pooled_heap_survives_a_fork_while_threads_hold_its_locks),
 	};
 
 	return cmocka_run_group_tests_name("threads' lives", tests, NULL, NULL);
