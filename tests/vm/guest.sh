@@ -32,12 +32,14 @@ run() {
 		failed=$((failed + 1))
 	fi
 	sed 's/^/      /' /tmp/remarks
+	systemctl --quiet stop 'bufpoold@*.socket' 'bufpoold@*.service'
 }
 
 echo "Linux $(uname -r), $(systemctl --version | sed -n 1p)"
 run packages_install
+pattern=$(</opt/pattern)
 for proof in "${proofs[@]}"; do
-	[[ $proof != *$(</opt/pattern)* ]] || run "$proof"
+	[[ ! $proof =~ ${pattern:-.} ]] || run "$proof"
 done
 echo "$passed passed, $failed failed"
 # Setting the port waits until it has sent everything; the power goes next.

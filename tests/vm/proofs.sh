@@ -13,7 +13,7 @@ proofs=(
 	only_a_backing_file_survives_a_stop
 	container_needs_only_the_socket_folder
 	huge_pages_work
-	low_memory_max_is_warned_of
+	low_memory_max_is_warned_of_and_survived
 	service_is_hardened
 	io_tests_pass
 	removal_stops_every_pool
@@ -161,8 +161,9 @@ buffers_survive_a_bad_configuration() {
 	pool typo 'size = plenty'
 	not systemctl restart "$service"
 	eventually logged 'typo.conf:1' --priority err --lines 1 >&3
-	# More failures than the five after which systemd gives up by default.
-	eventually restarted_more_than 6
+	eventually restarted_more_than 1
+	# Emulation is too slow to reach a limit on the rate of starts, so this asks for it.
+	[[ $(property StartLimitIntervalUSec) == 0 ]]
 	pool typo
 	eventually serves_with_other_pid 0
 	all_is_whole
@@ -227,12 +228,23 @@ huge_pages_work() {
 	cmp /opt/sample /tmp/copy
 }
 
-low_memory_max_is_warned_of() {
+low_memory_max_is_warned_of_and_survived() {
 	pool limited 'size = 256M'
 	drop_in MemoryMax=64M
 	bufpool put sample /opt/sample
 	eventually logged MemoryMax --priority warning >&3
 	named_is_whole
+
+	# Growth past the limit costs the daemon its life, and the client its request.
+	truncate --size 100M /tmp/large
+	not bufpool put large /tmp/large 2>&3
+	eventually logged 'OOM killer|oom-kill'
+	eventually named_is_whole
+	journalctl -o cat -u "$service" >&3
+	systemctl set-property --runtime "$service" MemoryMax=infinity
+	eventually bufpool put large /tmp/large
+	named_is_whole
+	bufpool check
 
 	service=bufpoold@default.service
 	not logged MemoryMax
@@ -247,14 +259,16 @@ service_is_hardened() {
 # The C tests of tests/io/, against the installed daemon and tool.
 io_tests_pass() {
 	local test
-	export BUFPOOL_BUILDDIR=/opt/build
+	export BUFPOOL_BUILDDIR=/opt/build BUFPOOL_TEST_TIMEOUT=400
 	mkdir -p /opt/build/{daemon,tools}
 	ln -s /usr/bin/bufpoold /opt/build/daemon/
 	ln -s /usr/bin/bufpool /opt/build/tools/
 	cd /opt/build || return
 	for test in /opt/io-tests/*; do
 		"$test" 2>&1 | tee /tmp/output
-		grep -E '^\[  (PASSED|SKIPPED) +\]' /tmp/output | sed "s|^|${test##*/} |" >&3
+		echo "${test##*/}: $(grep -c '^\[       OK \]' /tmp/output) cases" >&3
+		# This machine has all that the tests ask for.
+		not grep -i skipped /tmp/output
 	done
 }
 
