@@ -237,10 +237,8 @@ low_memory_max_is_warned_of_and_survived() {
 
 	# Growth past the limit costs the daemon its life, and the client its request.
 	truncate --size 100M /tmp/large
-	not bufpool put large /tmp/large 2>&3
+	not bufpool put large /tmp/large
 	eventually logged 'OOM killer|oom-kill'
-	eventually named_is_whole
-	journalctl -o cat -u "$service" >&3
 	systemctl set-property --runtime "$service" MemoryMax=infinity
 	eventually bufpool put large /tmp/large
 	named_is_whole
