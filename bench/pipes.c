@@ -1,6 +1,6 @@
 /*
  * What examples/pipeline.c does, with pipes in place of the pool: the same three processes, block
- * size, checksum and preallocation, and pipes that hold as much as its channels.
+ * size, checksum and preallocation, and two pipes that hold as much as its buffers.
  *
  *	pipes SRC DST
  */
@@ -14,7 +14,7 @@
 #include "examples/checksum.h"
 #include "util/util.h"
 
-#define BLOCK_BYTES (128 * 1024)
+#define BLOCK_BYTES (256 * 1024)
 #define PIPE_BYTES (4 * BLOCK_BYTES)
 
 static size_t read_block(int fd, uint8_t *block)

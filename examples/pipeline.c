@@ -1,10 +1,10 @@
 /*
  * Copies a file through three processes, which pass each other nothing but handles:
  *
- *	reader --channel--> checksummer --channel--> writer
+ *	reader --filled--> checksummer --summed--> writer --empty--> reader
  *
  * The reader fills pool buffers with READ_FIXED, the checksummer reads them in place, and the
- * writer stores them with WRITE_FIXED. An empty buffer marks the end.
+ * writer stores them with WRITE_FIXED and sends them round again. One of size 0 marks the end.
  *
  *	bufpool run -- pipeline SRC DST
  */
@@ -24,67 +24,70 @@
 #include "examples/checksum.h"
 #include "examples/example.h"
 
-/* Everything under way should fit the processor's cache, and 4 MiB of locked memory. */
-#define BLOCK_BYTES (128 * 1024)
-#define DEPTH 4
+/* Together they fit the processor's cache, and what an ordinary user may register. */
+#define BLOCK_BYTES (256 * 1024)
+#define N_BUFFERS 8
 #define MIB (1024.0 * 1024.0)
 
 /* Shared with the stages, so that they can leave their results in it. */
 static struct job {
 	int source;
 	int target;
-	char filled[32]; /* the names of the two channels */
+	char empty[32]; /* the names of the channels */
+	char filled[32];
 	char summed[32];
-	uint64_t bytes;
+	int64_t bytes;
 	uint64_t checksum;
 	struct bp_io_stats reads;
 	struct bp_io_stats writes;
 } * job;
 
-/* Waits for one operation, and returns how many bytes it moved. */
-static size_t finish_one(bp_ring *ring, const char *what, uint64_t *tag)
+static struct bp_completion finish_one(bp_ring *ring, const char *what)
 {
 	struct bp_completion done;
 	size_t n;
 
 	check(bp_ring_wait(ring, &done, 1, &n, -1), what);
 	check(done.error, what);
-	*tag = done.tag;
-	return done.buf.size;
+	return done;
 }
 
-/* Takes up to DEPTH buffers. In a full pool, gives the later stages 5 s to release one. */
-static size_t allocate_some(bp_pool *pool, struct bp_buf *bufs)
+/* Puts the buffers into circulation. In a pool that is nearly full, one is enough. */
+static void allocate(bp_pool *pool, bp_channel *empty)
 {
-	size_t n = 1;
-	int r;
+	for (int i = 0; i < N_BUFFERS; i++) {
+		struct bp_buf buf;
+		const int r = bp_alloc(pool, BLOCK_BYTES, &buf);
 
-	for (int ms = 0; (r = bp_alloc(pool, BLOCK_BYTES, bufs)) == -ENOMEM && ms < 5000; ms++)
-		usleep(1000);
-	check(r, "allocate");
-	while (n < DEPTH && bp_alloc(pool, BLOCK_BYTES, &bufs[n]) == 0)
-		n++;
-	return n;
+		if (r < 0 && i > 0)
+			return;
+		check(r, "allocate");
+		check(bp_send(empty, buf.handle, -1), "send");
+	}
 }
 
 static void reader(bp_pool *pool)
 {
-	bp_channel *out = open_channel(pool, job->filled, DEPTH);
+	bp_channel *in = open_channel(pool, job->empty, N_BUFFERS);
+	bp_channel *out = open_channel(pool, job->filled, N_BUFFERS);
 	bp_ring *ring;
 	int64_t offset = 0;
 
 	check(bp_ring_open(pool, NULL, 0, &ring), "open a ring");
+	allocate(pool, in);
 	for (bool more = true; more;) {
-		struct bp_buf bufs[DEPTH];
-		const size_t n = allocate_some(pool, bufs);
+		struct bp_buf bufs[N_BUFFERS / 2];
+		size_t n;
 
-		for (size_t i = 0; i < n; i++, offset += BLOCK_BYTES)
+		check(bp_recv_batch(in, bufs, N_BUFFERS / 2, &n, -1), "receive");
+		for (size_t i = 0; i < n; i++, offset += BLOCK_BYTES) {
+			bufs[i].size = BLOCK_BYTES;
 			check(bp_ring_read(ring, job->source, &bufs[i], offset, 0, i), "read");
+		}
 		for (size_t i = 0; i < n; i++) {
-			uint64_t tag;
-			const size_t bytes = finish_one(ring, "read", &tag);
+			const struct bp_completion done = finish_one(ring, "read");
 
-			bufs[tag].size = bytes;
+			bufs[done.tag].size = done.buf.size;
 		}
 		for (size_t i = 0; i < n && more; i++) {
 			check(bp_set_size(pool, bufs[i].handle, bufs[i].size), "set a size");
@@ -97,8 +100,8 @@ static void reader(bp_pool *pool)
 
 static void checksummer(bp_pool *pool)
 {
-	bp_channel *in = open_channel(pool, job->filled, DEPTH);
-	bp_channel *out = open_channel(pool, job->summed, DEPTH);
+	bp_channel *in = open_channel(pool, job->filled, N_BUFFERS);
+	bp_channel *out = open_channel(pool, job->summed, N_BUFFERS);
 	struct bp_buf buf;
 
 	do {
@@ -110,32 +113,28 @@ static void checksummer(bp_pool *pool)
 
 static void writer(bp_pool *pool)
 {
-	bp_channel *in = open_channel(pool, job->summed, DEPTH);
+	bp_channel *in = open_channel(pool, job->summed, N_BUFFERS);
+	bp_channel *out = open_channel(pool, job->empty, N_BUFFERS);
 	bp_ring *ring;
 	unsigned n_writing = 0;
-	int64_t offset = 0;
 
 	check(bp_ring_open(pool, NULL, 0, &ring), "open a ring");
 	for (bool more = true; more || n_writing > 0;) {
 		struct bp_buf buf;
-		uint64_t tag;
-		const int timeout_ms = n_writing > 0 ? 0 : -1;
-		const int r = more && n_writing < DEPTH ? bp_recv(in, &buf, timeout_ms) : -EAGAIN;
+		const int r = more ? bp_recv(in, &buf, n_writing > 0 ? 0 : -1) : -EAGAIN;
 
 		if (r == -EAGAIN) {
-			job->bytes += finish_one(ring, "write", &tag);
+			check(bp_send(out, finish_one(ring, "write").buf.handle, -1), "send");
 			n_writing--;
 			continue;
 		}
 		check(r, "receive");
 		more = buf.size > 0;
 		if (more) {
-			check(bp_ring_write(ring, job->target, &buf, offset, 0, 0), "write");
-			offset += (int64_t)buf.size;
+			check(bp_ring_write(ring, job->target, &buf, job->bytes, 0, 0), "write");
+			job->bytes += (int64_t)buf.size;
 			n_writing++;
 		}
-		/* The write has a reference of its own. */
-		check(bp_release(pool, buf.handle), "release");
 	}
 	check(bp_ring_get_stats(ring, &job->writes, sizeof(job->writes)), "get figures");
 }
@@ -235,6 +234,7 @@ int main(int argc, char **argv)
 	job = mmap(NULL, sizeof(*job), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 	if (job == MAP_FAILED)
 		err(1, "mmap");
+	snprintf(job->empty, sizeof(job->empty), "pipeline.%d.empty", getpid());
 	snprintf(job->filled, sizeof(job->filled), "pipeline.%d.filled", getpid());
 	snprintf(job->summed, sizeof(job->summed), "pipeline.%d.summed", getpid());
 	open_files(argv[1], argv[2]);
@@ -243,6 +243,7 @@ int main(int argc, char **argv)
 	const bool success = run_stages();
 	const double seconds = now() - start;
 
+	bp_channel_remove(pool, job->empty);
 	bp_channel_remove(pool, job->filled);
 	bp_channel_remove(pool, job->summed);
 	check(bp_get_stats(pool, &stats, sizeof(stats)), "get figures");
@@ -250,7 +251,7 @@ int main(int argc, char **argv)
 	if (!success)
 		return 1;
 	verify();
-	printf("copied %" PRIu64 " bytes in %.3f s: %.0f MiB/s\n", job->bytes, seconds,
+	printf("copied %" PRId64 " bytes in %.3f s: %.0f MiB/s\n", job->bytes, seconds,
 	       (double)job->bytes / MIB / seconds);
 	printf("verified: the copy is intact, checksum %016" PRIx64 "\n", job->checksum);
 	print_path("reader", &job->reads);

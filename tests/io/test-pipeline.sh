@@ -30,7 +30,7 @@ assert_fixed() {
 		echo "skipped the check for fixed buffers: this host forbids io_uring"
 	else
 		assert_contains "$out" "reader: io_uring with fixed buffers"
-		assert_contains "$out" "writer: io_uring with fixed buffers"
+		assert_contains "$out" "writer: io_uring with fixed buffers; 77 of 77 transfers"
 	fi
 }
 
@@ -63,6 +63,6 @@ expect 1 bash -c 'trap "" XFSZ; ulimit -f 1024; exec "$@"' - "$pipeline" 2000000
 assert_contains "$err" "cannot write"
 expect 0 bufpool check
 
-# A pool with room for two buffers.
+# A pool with room for one buffer.
 expect 0 bufpool run --size 256K --max-order 5 -- "$pipeline" 20000001 copy
 assert_same_file 20000001 copy
