@@ -2,11 +2,13 @@
 #pragma once
 
 #include "shm/futex.h"
+#include "shm/killpoint.h"
 #include "shm/region.h"
 
 static inline void bp_bell_ring(struct bp_region *region)
 {
 	atomic_fetch_add(&region->header->bell, 1);
+	BP_KILL_POINT("bell.counted");
 	bp_futex_wake(&region->header->bell, INT_MAX);
 }
 

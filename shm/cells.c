@@ -65,6 +65,8 @@ static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, u
 		bp_bits_set(blocks, block);
 	}
 
+	BP_KILL_POINT("cell.block_marked");
+
 	uint16_t n = atomic_load(n_probes);
 	while (n <= probe && !atomic_compare_exchange_weak(n_probes, &n, (uint16_t)(probe + 1)))
 		;

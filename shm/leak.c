@@ -6,6 +6,7 @@
 
 #include <string.h>
 
+#include "shm/killpoint.h"
 #include "shm/ref.h"
 
 #define KEY_BITS 24
@@ -31,6 +32,7 @@ uint32_t bp_leak_site(struct bp_region *region, const char *text)
 
 		/* Everyone writes the text, in case the first was killed before it had. */
 		if (bp_swap(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
+			BP_KILL_POINT("site.claimed");
 			bp_text_store(site->text, text, sizeof(site->text));
 			return number;
 		}

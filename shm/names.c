@@ -158,6 +158,7 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	const uint32_t entry = (uint32_t)found;
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
 	atomic_fetch_add(&region->names[entry].version, 1);
+	BP_KILL_POINT("name.versioned");
 	memset(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
 	if (existing < 0) {
 		bp_text_store(region->names[entry].name, name, BP_NAME_BYTES);

@@ -33,6 +33,7 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	BP_KILL_POINT("pending.chunk_hinted");
 	if (!atomic_load(&region->arenas[arena].has_pending))
 		atomic_store(&region->arenas[arena].has_pending, 1);
+	BP_KILL_POINT("pending.arena_hinted");
 	bp_bell_rouse(region);
 }
 
@@ -76,8 +77,10 @@ void bp_pending_free(const struct bp_locked *locked)
 	_Atomic uint64_t *hints = bp_arena_pending_chunks(locked->region, locked->number);
 
 	atomic_store(&locked->arena->has_pending, 0);
+	BP_KILL_POINT("pending.arena_unhinted");
 	bp_bits_foreach(chunk, hints, locked->region->n_chunks) {
 		bp_bits_clear(hints, chunk);
+		BP_KILL_POINT("pending.chunk_unhinted");
 		if (bp_locked_owns(locked, chunk))
 			free_in_chunk(locked, chunk);
 	}

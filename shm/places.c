@@ -64,6 +64,7 @@ int bp_place_take(const struct bp_locked *locked, unsigned size_class, enum bp_r
 static void give_run(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
 {
 	bp_place_page(locked->region, place)->size_class = 0;
+	BP_KILL_POINT("page.unclassed");
 	bp_chunks_give(locked, place, locked->region->classes.table[size_class].n_pages);
 }
 

@@ -175,6 +175,7 @@ static int set_range(const struct bp_region *region, const struct bp_staged *sta
 		bp_ref_unstage(region, staged);
 	else
 		bp_poke(&annex->range, (uint64_t)range->offset << 32 | range->size);
+	BP_KILL_POINT("send.ranged");
 	return r;
 }
 
@@ -235,6 +236,7 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 {
 	struct head head = { 0 };
 	uint64_t word, payload;
+	bool shown;
 
 	do {
 		const int r = find_head(queue, &head);
@@ -243,10 +245,11 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 			return r;
 		word = head.queued.word;
 		payload = stage || word & BP_WORD_RANGED ? BP_FORM_STAGED : 1;
-	} while (atomic_load(slot_at(queue, head.position)) != head.slot ||
-		 !bp_swap(head.queued.at, word,
-			  bp_word_make(word, queue->region->mark,
-				       (word & BP_WORD_SHARED) | payload)));
+		shown = atomic_load(slot_at(queue, head.position)) == head.slot;
+		BP_KILL_POINT("receive.chosen");
+	} while (!shown || !bp_swap(head.queued.at, word,
+				    bp_word_make(word, queue->region->mark,
+						 (word & BP_WORD_SHARED) | payload)));
 
 	BP_KILL_POINT("receive.taken");
 	empty_slot(queue, head.position, head.slot);

@@ -52,6 +52,7 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 		bp_bits_foreach(slot, entry->openers, BP_HOLDERS) {
 			if (bp_slots_have(dead, slot)) {
 				bp_bits_clear(entry->openers, slot);
+				BP_KILL_POINT("sweep.channel_closed");
 				was_opener = true;
 			}
 		}

@@ -31,3 +31,14 @@ void test_equal_pids_share_and_survive_each_other(void **state);
 /* sweep.c */
 void test_all_of_a_killed_client_comes_back(void **state);
 void test_sweep_visits_only_what_is_in_use(void **state);
+
+/* stalls.c */
+void test_stalled_receiver_gets_the_range_of_its_own_message(void **state);
+void test_huge_buffer_waits_for_idle_memory_in_a_locked_arena(void **state);
+void test_locked_directory_holds_up_only_its_changes(void **state);
+
+/* stored.c */
+void test_regions_of_format_1_are_adopted(void **state);
+/* No test: it runs alone, and only when this variable names the folder to write to. */
+#define STORE_VARIABLE "BUFPOOL_TEST_STORE"
+void store_regions(void **state);

@@ -1,5 +1,6 @@
 /* A retain that is stopped half-way, and goes on when its buffer's memory has left the pool. */
 #include <signal.h>
+#include <stdio.h>
 
 #include "tests/crash/actor.h"
 #include "tests/crash/cases.h"
@@ -9,10 +10,14 @@
 #define HUGE_BYTES (2 * STAGE_CHUNK_BYTES)
 
 struct late {
-	const struct stage *stage;
+	struct stage *stage;
 	bp_handle handle;
 	bool dies; /* as soon as it has written its cell */
-	bool meets_successor; /* the next buffer is there before it goes on */
+	enum {
+		CHUNK_VACANT,
+		CHUNK_HALF_COMMITTED,
+		SUCCESSOR_THERE
+	} moment; /* at which it goes on */
 };
 
 static void arm_death(int signal_number)
@@ -33,9 +38,31 @@ static int retain_late(void *argument)
 	return raise(SIGSTOP);
 }
 
+static void *allocate_successor(void *owner)
+{
+	test_true(actor_alloc(owner, HUGE_BYTES));
+	return NULL;
+}
+
+/* With a spare chunk ready, the new daemon's first commit is that of the successor. */
+static void stop_daemon_in_commit(struct stage *stage, struct actor *owner, pthread_t *thread)
+{
+	char setting[64];
+
+	test_true(actor_alloc(owner, STAGE_CHUNK_BYTES));
+	actor_release(owner);
+	test_ok(bp_trim(owner->pool));
+	stage_kill(stage);
+	(void)snprintf(setting, sizeof(setting), "BUFPOOL_KILL_AT=commit.allocated:0:%d", SIGSTOP);
+	stage_launch(stage, setting);
+	test_ok(pthread_create(thread, NULL, allocate_successor, owner));
+	test_true(stage_await_stop(stage->daemon->pid));
+}
+
 static void play(struct actor *owner, struct late late)
 {
 	bp_pool *pool = owner->pool;
+	pthread_t thread = { 0 };
 
 	test_true(actor_alloc(owner, HUGE_BYTES));
 	late.handle = actor_top(owner);
@@ -44,25 +71,31 @@ static void play(struct actor *owner, struct late late)
 	test_true(stage_await_stop(pid));
 	actor_release(owner);
 	test_ok(bp_trim(pool));
-	if (late.meets_successor)
-		test_true(actor_alloc(owner, HUGE_BYTES));
+	if (late.moment == SUCCESSOR_THERE)
+		allocate_successor(owner);
+	if (late.moment == CHUNK_HALF_COMMITTED)
+		stop_daemon_in_commit(late.stage, owner, &thread);
 
 	test_ok(kill(pid, SIGCONT));
 	test_equal(stage_await_stop(pid), !late.dies);
+	if (late.moment == CHUNK_HALF_COMMITTED) {
+		test_ok(kill(late.stage->daemon->pid, SIGCONT));
+		test_ok(pthread_join(thread, NULL));
+	}
 	if (late.dies) {
 		test_true(stage_reap(pid));
 		stage_await_clients(pool, 1);
 	}
 
 	/* A cell that was left behind would keep the successor live for ever, once it is shared. */
-	if (!late.meets_successor)
-		test_true(actor_alloc(owner, HUGE_BYTES));
+	if (late.moment == CHUNK_VACANT)
+		allocate_successor(owner);
 	test_equal(bp_handle_index(actor_top(owner)), bp_handle_index(late.handle));
 	test_true(actor_retain(owner, actor_top(owner)));
 	test_equal(actor_send(owner, 1), 1);
 	test_equal(actor_receive(owner, 1, 0), 1);
 	actor_release_all(owner);
-	test_await_live(pool, 0);
+	test_equal(test_stats(pool).live_buffers, 0);
 	test_check(late.stage->daemon);
 	stage_assert_empty(pool);
 
@@ -78,9 +111,9 @@ void test_late_retain_leaves_no_trace(void **state)
 
 	stage_start(stage);
 	actor_init(&owner, stage, test_connect(stage->daemon), 0);
-	play(&owner, (struct late){ stage, .dies = false, .meets_successor = true });
-	play(&owner, (struct late){ stage, .dies = false, .meets_successor = false });
-	play(&owner, (struct late){ stage, .dies = true, .meets_successor = false });
-	play(&owner, (struct late){ stage, .dies = true, .meets_successor = true });
+	for (unsigned moment = CHUNK_VACANT; moment <= SUCCESSOR_THERE; moment++) {
+		play(&owner, (struct late){ stage, .dies = false, .moment = moment });
+		play(&owner, (struct late){ stage, .dies = true, .moment = moment });
+	}
 	bp_close(owner.pool);
 }

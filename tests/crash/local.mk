@@ -25,6 +25,8 @@ tests_crash_test_crash_SOURCES = \
 	tests/crash/points.c \
 	tests/crash/restart.c \
 	tests/crash/stage.c tests/crash/stage.h \
+	tests/crash/stalls.c \
+	tests/crash/stored.c \
 	tests/crash/storm.c \
 	tests/crash/strangers.c \
 	tests/crash/sweep.c \
@@ -38,4 +40,5 @@ tests_crash_test_crash_LDADD = tests/libharness.la tests/crash/libmortal.la prot
 $(tests_crash_libmortal_la_OBJECTS) $(tests_crash_mortal_bufpoold_OBJECTS): $(proto_generated)
 
 TESTS += tests/crash/test-crash tests/crash/test-release.sh
-EXTRA_DIST += tests/crash/test-release.sh
+EXTRA_DIST += tests/crash/format-1.tar.gz tests/crash/store-regions tests/crash/test-release.sh
+EXTRA_DIST += tests/model

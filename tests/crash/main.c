@@ -35,11 +35,18 @@ int main(int argc, char **argv)
 		CASE(test_equal_pids_share_and_survive_each_other),
 		CASE(test_all_of_a_killed_client_comes_back),
 		CASE(test_sweep_visits_only_what_is_in_use),
+		CASE(test_stalled_receiver_gets_the_range_of_its_own_message),
+		CASE(test_huge_buffer_waits_for_idle_memory_in_a_locked_arena),
+		CASE(test_locked_directory_holds_up_only_its_changes),
+		CASE(test_regions_of_format_1_are_adopted),
 		POINTS_CASE(test_death_at_every_point_leaves_all_whole),
 		POINTS_CASE(test_stop_at_every_point_stalls_nobody),
 		CASE(test_storm_of_kills_leaves_all_whole),
 	};
+	const struct CMUnitTest storing[] = { CASE(store_regions) };
 
+	if (getenv(STORE_VARIABLE))
+		return cmocka_run_group_tests(storing, NULL, NULL);
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
 	return cmocka_run_group_tests(cases, NULL, NULL);

@@ -80,7 +80,7 @@ static bool stop_client(struct trial *trial)
 		test_join(test_fork(allocate_afresh, trial));
 		test_ok(bp_trim(pool));
 		test_ok(bp_pool_settle(pool));
-		stage_await_clients(pool, 2);
+		test_true(stage_count_clients(pool) > 1);
 		test_ok(kill(victim, SIGCONT));
 	}
 	test_join(victim);

@@ -28,6 +28,7 @@ struct launch {
 int stage_setup(void **state)
 {
 	struct stage *stage = calloc(1, sizeof(*stage));
+	const char *policy = getenv("BUFPOOL_TEST_POLICY");
 	void *daemon = NULL;
 
 	if (!stage || test_daemon_setup(&daemon) < 0) {
@@ -39,6 +40,7 @@ int stage_setup(void **state)
 		.ledger = shared_new(sizeof(struct ledger)),
 		.size = "2M",
 		.decay = "3600s",
+		.policy = policy && policy[0] ? policy : "buddy",
 		.region_fd = -1,
 	};
 	*state = stage;
@@ -76,7 +78,7 @@ static int become_daemon(void *argument)
 {
 	const struct launch *launch = argument;
 	const struct stage *stage = launch->stage;
-	const char *folder = getenv("BUFPOOL_BUILDDIR"), *policy = getenv("BUFPOOL_TEST_POLICY");
+	const char *folder = getenv("BUFPOOL_BUILDDIR");
 	const int log = open(stage->daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 	char program[PATH_MAX];
 
@@ -92,7 +94,7 @@ static int become_daemon(void *argument)
 		       launch->setting ? "tests/crash/mortal-bufpoold" : "daemon/bufpoold");
 	execl(program, program, "--socket", stage->daemon->socket, "--socket-mode", "0666",
 	      "--size", stage->size, "--page-size", "4K", "--max-order", "4", "--arenas", "3",
-	      "--decay", stage->decay, "--policy", policy && policy[0] ? policy : "buddy",
+	      "--decay", stage->decay, "--policy", stage->policy,
 	      stage->backing_file[0] ? "--backing-file" : NULL, stage->backing_file, NULL);
 	perror(program);
 	return EXIT_FAILURE;
@@ -154,8 +156,9 @@ bp_pool *stage_connect(const struct stage *stage)
 	return pool;
 }
 
-static unsigned count_clients(const struct bp_region *region)
+unsigned stage_count_clients(const bp_pool *pool)
 {
+	const struct bp_region *region = &pool->region;
 	struct bp_client_info info;
 	unsigned n = 0;
 
@@ -166,7 +169,7 @@ static unsigned count_clients(const struct bp_region *region)
 
 void stage_await_clients(bp_pool *pool, unsigned n_clients)
 {
-	test_eventually(count_clients(&pool->region) == n_clients);
+	test_eventually(stage_count_clients(pool) == n_clients);
 }
 
 uint64_t stage_count_threads(const bp_pool *pool)

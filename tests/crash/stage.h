@@ -14,7 +14,7 @@
 struct stage {
 	struct test_daemon *daemon;
 	struct ledger *ledger;
-	const char *size, *decay; /* for the daemon's options */
+	const char *size, *decay, *policy; /* for the daemon's options */
 	char backing_file[STAGE_PATH_BYTES]; /* empty for a memfd */
 	int region_fd; /* the memfd, once the first daemon has stored it */
 };
@@ -35,6 +35,7 @@ void stage_kill(struct stage *stage);
 
 /* Tries until a daemon answers. */
 bp_pool *stage_connect(const struct stage *stage);
+unsigned stage_count_clients(const bp_pool *pool);
 /* Waits until the daemon has swept all but this many clients. */
 void stage_await_clients(bp_pool *pool, unsigned n_clients);
 /* How many threads are bound to arenas. */

@@ -63,6 +63,18 @@ static void change_directory(struct actor *actor)
 	actor_remove_waste(actor);
 }
 
+static void track_leaks(const struct stage *stage)
+{
+	struct bp_buf buf;
+
+	setenv("BUFPOOL_LEAKS", "full", 1);
+
+	bp_pool *pool = stage_connect(stage);
+	unsetenv("BUFPOOL_LEAKS");
+	test_ok(bp_alloc(pool, 100, &buf));
+	bp_close(pool);
+}
+
 /* The thread's exit empties its cache. */
 static void *improvise(void *actor)
 {
@@ -134,6 +146,7 @@ void tour_run(const struct tour *tour)
 	share(&actor);
 	pass_messages(&actor);
 	change_directory(&actor);
+	track_leaks(tour->stage);
 	test_ok(pthread_create(&thread, NULL, improvise, &actor));
 	test_ok(pthread_join(thread, NULL));
 
