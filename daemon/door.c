@@ -15,6 +15,7 @@ struct bp_connection {
 	struct bp_session session;
 	struct bp_door *door;
 	sd_event_source *deadline; /* NULL once it is no stranger */
+	LIST_ENTRY(bp_connection) link;
 	TAILQ_ENTRY(bp_connection) turn;
 	bool busy; /* it is in that queue, and its socket is watched only for a hang-up */
 };
@@ -66,6 +67,7 @@ static void close_connection(struct bp_connection *connection)
 	watch(connection, EPOLL_CTL_DEL);
 	bp_session_end(&connection->session);
 	bp_packets_close(connection->session.fd);
+	LIST_REMOVE(connection, link);
 	free(connection);
 }
 
@@ -165,6 +167,7 @@ int bp_door_admit(struct bp_door *door, int socket_fd)
 		bp_packets_close(socket_fd);
 		return -ENOMEM;
 	}
+	LIST_INSERT_HEAD(&door->all, connection, link);
 	connection->door = door;
 	connection->session = (struct bp_session){ .roster = door->roster, .fd = socket_fd };
 

@@ -19,6 +19,7 @@ struct bp_door {
 	int sockets_fd;
 	sd_event_source *listening;
 	sd_event_source *timer; /* ends the pause after a failure to accept */
+	LIST_HEAD(, bp_connection) all; /* a leak checker cannot see the pointers in an epoll set */
 	TAILQ_HEAD(, bp_connection) busy; /* with an unfinished request; they take turns */
 	sd_event_source *turn_timer;
 	struct bp_connection *strangers[BP_STRANGERS_MAX + 1]; /* oldest first */
