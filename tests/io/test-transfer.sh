@@ -99,6 +99,18 @@ expect 0 bufpool rm big
 assert_equal "$(bufpool get name)" keep
 assert_same_file text copy
 
+expect_error 1 "cannot get a buffer to copy through" bufpool run --size 2M --max-order 8 -- \
+	bash -c 'head -c 2M /dev/zero | bufpool put all && bufpool cp text new'
+if unshare --map-root-user --mount mount -t tmpfs none folder 2>/dev/null; then
+	# shellcheck disable=SC2016 # the inner shell expands it
+	expect_error 0 "cannot write folder/new: No space left" unshare --map-root-user --mount \
+		bash -c 'mount -t tmpfs -o size=1M none folder &&
+			! bufpool cp "$1" folder/new && ls -A folder' - "$tmp/3000001"
+	assert_equal "$out" ""
+else
+	echo "skipped the copy to a small file system: this host allows no private mount"
+fi
+
 # So does a kill.
 mkfifo "$tmp/fifo"
 spawn bufpool cp "$tmp/fifo" new
