@@ -10,30 +10,38 @@
 #include "shm/killpoint.h"
 #include "shm/ref.h"
 
-/* The buffer was taken back, and its generation has come round to a buffer of another class. */
-static bp_noinline bool unclaim(bp_pool *pool, uint64_t handle)
-{
-	bp_ref_discard(&pool->region,
-		       bp_buffer_handle(&pool->region, bp_handle_index(handle), handle),
-		       &(struct bp_effect){ 0 });
-	return false;
-}
+enum claim {
+	CLAIMED,
+	TAKEN_BACK,
+	MISCLAIMED, /* taken back, and its generation has come round to a buffer of another class */
+};
 
-/* Takes the top of a bin that is not empty; false if that buffer has been taken back. */
-static bp_always_inline bool take_cached(bp_pool *pool, struct bp_bin *bin, size_t size,
-					 struct bp_buf *buf)
+/* Takes the top of a bin that is not empty. */
+static bp_always_inline enum claim take_cached(const struct bp_region *region, struct bp_bin *bin,
+					       size_t size, struct bp_buf *buf)
 {
-	const struct bp_cached item = bin->items[--bin->n];
-	struct bp_record *record = &pool->region.records[bp_handle_index(item.handle)];
+	const struct bp_cached *item = &bin->items[--bin->n];
+	const uint64_t index = bp_handle_index(item->handle);
+	const uint64_t cached = bp_word_make(item->handle, region->mark, 0);
+	struct bp_record *record = &region->records[index];
 
-	if (bp_unlikely(!bp_buffer_claim(&pool->region, item.handle)))
-		return false;
+	if (bp_unlikely(!bp_record_committed(region, index) ||
+			!bp_swap(&record->word, cached, cached + 1)))
+		return TAKEN_BACK;
 	BP_KILL_POINT("alloc.claimed");
 	if (bp_unlikely(bp_peek(&record->size_class) != bin->size_class))
-		return unclaim(pool, item.handle);
+		return MISCLAIMED;
 	bp_poke(&record->size, (uint32_t)size);
-	*buf = (struct bp_buf){ item.handle, item.data, size, bin->class_bytes };
-	return true;
+	*buf = (struct bp_buf){ item->handle, item->data, size, bin->class_bytes };
+	return CLAIMED;
+}
+
+static void undo_misclaim(struct bp_region *region, const struct bp_bin *bin)
+{
+	const uint64_t handle = bin->items[bin->n].handle;
+
+	bp_ref_discard(region, bp_buffer_handle(region, bp_handle_index(handle), handle),
+		       &(struct bp_effect){ 0 });
 }
 
 static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf)
@@ -42,17 +50,21 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 
 	if (!cache)
 		return -ENOMEM;
-	if (cache->n_until_trim-- == 0)
+	if (--cache->n_until_trim < 0)
 		bp_cache_trim(pool, cache);
 
-	struct bp_bin *bin = &cache->bins[size_class];
-	do {
+	for (struct bp_bin *bin = &cache->bins[size_class];;) {
 		const int r = bin->n ? 0 : bp_cache_refill(pool, cache, size_class);
 
 		if (r < 0)
 			return r;
-	} while (!take_cached(pool, bin, size, buf));
-	return 0;
+
+		const enum claim claim = take_cached(&pool->region, bin, size, buf);
+		if (claim == CLAIMED)
+			return 0;
+		if (claim == MISCLAIMED)
+			undo_misclaim(&pool->region, bin);
+	}
 }
 
 static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf)
@@ -113,34 +125,41 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	return r;
 }
 
-static bp_always_inline bool alloc_fast(bp_pool *pool, size_t size, struct bp_buf *buf)
+static bp_noinline int alloc_misclaimed(bp_pool *pool, size_t size, struct bp_buf *buf,
+					const void *site, const struct bp_bin *bin)
 {
-	if (bp_unlikely(!pool || !buf || pool->fast_id != bp_current.pool_id))
-		return false;
+	undo_misclaim(&pool->region, bin);
+	return alloc_slow(pool, size, buf, site, true);
+}
+
+static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
+{
+	if (bp_unlikely(!pool || !buf || pool->fast_id != bp_current.pool_id ||
+			bp_peek(&pool->region.header->quota_bytes)))
+		return alloc_slow(pool, size, buf, site, true);
 
 	struct bp_cache *cache = bp_current.cache;
-	struct bp_bin *bin = &cache->bins[bp_class_of(&pool->region.classes, size)];
-	if (bp_unlikely(bin->n == 0 || cache->n_until_trim == 0 ||
-			bp_peek(&pool->region.header->quota_bytes)))
-		return false;
+	struct bp_bin *bin = bp_cache_bin(cache, bp_class_of(&pool->region.classes, size));
+	if (bp_unlikely(bin->n == 0 || --cache->n_until_trim < 0))
+		return alloc_slow(pool, size, buf, site, true);
 
-	cache->n_until_trim--;
-	if (!take_cached(pool, bin, size, buf))
-		return false;
+	const enum claim claim = take_cached(&pool->region, bin, size, buf);
+	if (bp_unlikely(claim == TAKEN_BACK))
+		return alloc_slow(pool, size, buf, site, true);
+	if (bp_unlikely(claim == MISCLAIMED))
+		return alloc_misclaimed(pool, size, buf, site, bin);
 	bp_cache_charge(cache, bin->class_bytes);
-	return true;
+	return 0;
 }
 
 int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
-	if (bp_likely(alloc_fast(pool, size, buf)))
-		return 0;
-	return alloc_slow(pool, size, buf, __builtin_return_address(0), true);
+	return alloc(pool, size, buf, __builtin_return_address(0));
 }
 
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
 {
-	return bp_likely(alloc_fast(pool, size, buf)) ? 0 : alloc_slow(pool, size, buf, site, true);
+	return alloc(pool, size, buf, site);
 }
 
 int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
@@ -194,7 +213,7 @@ int bp_release(bp_pool *pool, bp_handle handle)
 	const struct bp_region *region = &pool->region;
 	struct bp_cache *cache = bp_current.cache;
 	struct bp_record *record = &region->records[index];
-	struct bp_bin *bin = &cache->bins[bp_peek(&record->size_class)];
+	struct bp_bin *bin = bp_cache_bin(cache, bp_peek(&record->size_class));
 	const uint64_t next = bp_next_generation(handle);
 
 	/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
@@ -205,8 +224,7 @@ int bp_release(bp_pool *pool, bp_handle handle)
 	BP_KILL_POINT("release.cached");
 
 	bin->items[bin->n++] =
-		(struct bp_cached){ next, bp_place_data(region, bp_index_place(region, index),
-							bin->class_bytes) };
+		(struct bp_cached){ next, bp_index_data(region, index, bin->class_bytes) };
 	bp_cache_charge(cache, -(int64_t)bin->class_bytes);
 	return bp_unlikely(atomic_load(&region->header->asleep)) ? rouse_daemon(pool) : 0;
 }

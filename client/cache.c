@@ -8,7 +8,7 @@
 #include "shm/buffer.h"
 #include "shm/clients.h"
 
-#define TRIM_INTERVAL 8192U
+#define TRIM_INTERVAL 8192
 #define BIN_ITEMS_MAX 256U
 #define BIN_BYTES_MAX (2 * BP_MIB)
 #define CACHED_CLASS_MAX (4 * BP_MIB)

@@ -26,7 +26,7 @@ struct bp_bin {
 
 /* The connection owns it, and lends it to one thread at a time. */
 struct bp_cache {
-	uint32_t n_until_trim;
+	int32_t n_until_trim;
 	uint32_t arena; /* bound at the first refill */
 	_Atomic int64_t held_bytes; /* only its thread writes it */
 	struct bp_cache *next;
@@ -62,6 +62,15 @@ void bp_caches_free(bp_pool *pool);
 
 /* The capacity that the connection holds: what its quota counts. Takes no lock. */
 int64_t bp_pool_held_bytes(const bp_pool *pool);
+
+/* The empty statement keeps the compiler from working the address out again at each use. */
+static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_class)
+{
+	struct bp_bin *bin = &cache->bins[size_class];
+
+	__asm__("" : "+r"(bin));
+	return bin;
+}
 
 static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
 {

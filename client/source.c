@@ -147,8 +147,7 @@ static void prefault(bp_pool *pool, uint64_t handle)
 	const uint32_t epoch = bp_peek(&chunk->epoch);
 
 	if (atomic_exchange(&pool->faulted_epochs[number], epoch) != epoch)
-		madvise(bp_place_data(region, (struct bp_place){ .chunk = number }, 0),
-			bp_peek(&chunk->bytes), MADV_POPULATE_WRITE);
+		madvise(bp_chunk_data(region, number), bp_peek(&chunk->bytes), MADV_POPULATE_WRITE);
 }
 
 int bp_source_take(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,

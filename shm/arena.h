@@ -7,14 +7,8 @@
  */
 #pragma once
 
-#include "shm/chunks.h"
 #include "shm/lock.h"
-
-/* A buffer that is cached under its holder; bp_buffer_claim() makes it live. */
-struct bp_cached {
-	uint64_t handle;
-	void *data;
-};
+#include "shm/taking.h"
 
 /* Leaves the arena sound, and its pending releases done. -EBUSY. */
 int bp_arena_lock(struct bp_locked *locked, struct bp_region *region, uint32_t arena,
@@ -24,13 +18,6 @@ static inline void bp_arena_unlock(const struct bp_locked *locked)
 {
 	bp_lock_release(&locked->arena->lock);
 }
-
-/*
- * Takes 1 to `n` buffers, and returns how many. Only the first reaches beyond the lists, so that
- * filling a cache never grows the pool. -ENOMEM, -ENOSPC or -EUCLEAN.
- */
-int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_reach reach,
-		  struct bp_cached *buffers, unsigned n);
 
 /*
  * Gives back cached buffers, skipping those that were taken back already. Those of arena `home`

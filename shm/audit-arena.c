@@ -3,7 +3,6 @@
 #include "shm/arena.h"
 #include "shm/auditor.h"
 #include "shm/gaps.h"
-#include "shm/places.h"
 #include "shm/runs.h"
 #include "shm/subpages.h"
 

@@ -48,14 +48,9 @@ static int commit(const struct bp_backing *backing, void *start, size_t bytes)
 	return bytes ? change(backing, 0, start, bytes) : 0;
 }
 
-static uint8_t *data_of(const struct bp_region *region, uint32_t chunk)
-{
-	return bp_place_data(region, (struct bp_place){ .chunk = chunk }, 0);
-}
-
 int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint32_t n_chunks)
 {
-	return change(backing, PUNCH, data_of(backing->region, chunk),
+	return change(backing, PUNCH, bp_chunk_data(backing->region, chunk),
 		      (size_t)n_chunks << backing->region->chunk_shift);
 }
 
@@ -85,7 +80,7 @@ int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
 int bp_backing_commit_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			   uint64_t bytes)
 {
-	uint8_t *start = data_of(backing->region, chunk) + offset;
+	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
 	const int r = commit(backing, start, bytes);
 
 	if (r == 0 && backing->region->identity.flags & BP_REGION_PREFAULT)
@@ -140,7 +135,7 @@ static int restore_chunks(const struct bp_backing *backing)
 		int r = restore_tables(backing, chunk);
 
 		if (r == 0 && atomic_load(&region->chunks[chunk].owner) != BP_CHUNK_CHANGING)
-			r = commit(backing, data_of(region, chunk),
+			r = commit(backing, bp_chunk_data(region, chunk),
 				   bp_chunk_committed(region, chunk));
 		if (r < 0)
 			return r;

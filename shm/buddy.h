@@ -10,13 +10,17 @@
 
 void bp_buddy_reset(uint8_t *map, unsigned max_order);
 
-/* The first page of the leftmost free run, which it takes; -1 if there is none. */
-int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages);
+/*
+ * Takes the leftmost free run and up to `n_runs` - 1 that follow it directly, and leaves how many
+ * in `n_runs`. Returns the first page, or -1.
+ */
+int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages, uint32_t *n_runs);
 
 /* Takes one particular run; false if it is misaligned or not free. */
 bool bp_buddy_reserve(uint8_t *map, unsigned max_order, uint32_t page, uint32_t n_pages);
 
-void bp_buddy_give(uint8_t *map, unsigned max_order, uint32_t page, uint32_t n_pages);
+void bp_buddy_give(uint8_t *map, unsigned max_order, uint32_t page, uint32_t n_pages,
+		   uint32_t n_runs);
 
 static inline uint32_t bp_buddy_longest(const uint8_t *map, unsigned max_order)
 {

@@ -34,15 +34,15 @@ static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region
 	const struct bp_record *record = &region->records[index];
 	const uint64_t word = atomic_load(&record->word);
 	const unsigned size_class = bp_peek(&record->size_class);
-	const struct bp_place place = bp_index_place(region, index);
 	const uint64_t capacity = bp_buffer_capacity(region, index);
-	const uint64_t size = size_class == BP_CLASS_HUGE
-				      ? bp_peek(&region->chunks[place.chunk].huge_size)
-				      : bp_peek(&record->size);
+	const uint64_t size =
+		size_class == BP_CLASS_HUGE
+			? bp_peek(&region->chunks[index >> region->record_shift].huge_size)
+			: bp_peek(&record->size);
 
 	return (struct bp_buffer){
 		.handle = bp_buffer_handle(region, index, word),
-		.data = bp_place_data(region, place, region->classes.table[size_class].bytes),
+		.data = bp_index_data(region, index, region->classes.table[size_class].bytes),
 		.size = BP_MIN(size, capacity),
 		.capacity = capacity,
 		.size_class = size_class,

@@ -3,7 +3,6 @@
 #include "shm/bell.h"
 #include "shm/chunklist.h"
 #include "shm/gaps.h"
-#include "shm/runs.h"
 
 /* A chunk moves down below the lower bound, and up at the upper one. */
 static const struct {
@@ -84,49 +83,49 @@ bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk)
 	return true;
 }
 
-void bp_chunks_give(const struct bp_locked *locked, struct bp_place place, uint32_t n_pages)
+void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent)
 {
 	const struct bp_region *region = locked->region;
-	struct bp_chunk *chunk = &region->chunks[place.chunk];
-	const enum bp_list_id from = list_of(locked, place.chunk);
+	struct bp_chunk *chunk = &region->chunks[extent->chunk];
+	const enum bp_list_id from = list_of(locked, extent->chunk);
 	struct bp_chunk_list *list = &locked->arena->lists[from];
 
-	bp_runs_give(region, bp_chunk_book(region, place.chunk), place.page, n_pages,
-		     &chunk->longest);
+	bp_runs_give(region, extent);
 	BP_KILL_POINT("run.given");
-	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) + n_pages);
-	bp_gaps_update(locked, place.chunk);
+	bp_poke(&chunk->n_free_pages,
+		bp_peek(&chunk->n_free_pages) + extent->n_pages * extent->n_runs);
+	bp_gaps_update(locked, extent->chunk);
 
-	const unsigned usage = bp_chunk_usage(region, place.chunk);
+	const unsigned usage = bp_chunk_usage(region, extent->chunk);
 	if (usage >= bounds[from].lower) {
 		list->longest = BP_MAX(list->longest, chunk->longest);
 		return;
 	}
 
-	leave(locked, place.chunk, from);
+	leave(locked, extent->chunk, from);
 	if (usage == 0) {
-		turn_spare(locked, place.chunk);
+		turn_spare(locked, extent->chunk);
 		return;
 	}
 
 	enum bp_list_id to = from;
 	while (usage < bounds[to].lower)
 		to--;
-	join(locked, place.chunk, to);
+	join(locked, extent->chunk, to);
 }
 
 static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enum bp_list_id from,
-			    uint32_t n_pages, struct bp_place *place)
+			    struct bp_extent *extent)
 {
 	const struct bp_region *region = locked->region;
 	struct bp_chunk *chunk = &region->chunks[number];
-	const int32_t page =
-		bp_runs_take(region, bp_chunk_book(region, number), n_pages, &chunk->longest);
 
-	if (page < 0)
+	extent->chunk = number;
+	if (!bp_runs_take(region, extent))
 		return false;
 	BP_KILL_POINT("run.taken");
-	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - n_pages);
+	bp_poke(&chunk->n_free_pages,
+		bp_peek(&chunk->n_free_pages) - extent->n_pages * extent->n_runs);
 	bp_gaps_update(locked, number);
 
 	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
@@ -134,20 +133,19 @@ static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enu
 		leave(locked, number, from);
 		join(locked, number, to);
 	}
-	*place = (struct bp_place){ .chunk = number, .page = (uint32_t)page };
 	return true;
 }
 
 /* A walk that fails leaves the list's true longest run, so that the next one is skipped. */
-static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id, uint32_t n_pages,
-			   struct bp_place *place)
+static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
+			   struct bp_extent *extent)
 {
 	struct bp_chunk_list *list = &locked->arena->lists[id];
 	uint32_t link = bp_once(list->first), longest = 0, n_steps = 0;
 
 	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
-		if (chunk->longest >= n_pages &&
-		    take_from_chunk(locked, link - 1, id, n_pages, place))
+		if (chunk->longest >= extent->n_pages &&
+		    take_from_chunk(locked, link - 1, id, extent))
 			return true;
 		if (++n_steps > locked->region->n_chunks) {
 			bp_locked_damage(locked, "a chunk list");
@@ -160,31 +158,31 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id, u
 	return false;
 }
 
-static bool take_from_lists(const struct bp_locked *locked, const struct bp_class *size_class,
-			    bool skipped_too, struct bp_place *place)
+static bool take_from_lists(const struct bp_locked *locked, const struct bp_class *spec,
+			    bool skipped_too, struct bp_extent *extent)
 {
 	for (size_t i = 0; i < BP_ARRAY_SIZE(search_order); i++) {
 		const enum bp_list_id id = search_order[i];
 
-		if (locked->arena->lists[id].longest < size_class->n_pages)
+		if (locked->arena->lists[id].longest < spec->n_pages)
 			continue;
 
 		const uint64_t most_bytes =
 			bp_chunk_bytes(locked->region) * (100U - BP_MAX(1, bounds[id].lower)) / 100;
-		if ((skipped_too || size_class->bytes <= most_bytes) &&
-		    take_from_list(locked, id, size_class->n_pages, place))
+		if ((skipped_too || spec->bytes <= most_bytes) &&
+		    take_from_list(locked, id, extent))
 			return true;
 	}
 	return false;
 }
 
-static bool take_from_gaps(const struct bp_locked *locked, uint32_t n_pages, struct bp_place *place)
+static bool take_from_gaps(const struct bp_locked *locked, struct bp_extent *extent)
 {
-	const uint32_t link = bp_gaps_find(locked, n_pages);
+	const uint32_t link = bp_gaps_find(locked, extent->n_pages);
 
 	if (!bp_chunklist_follow(locked, link))
 		return false;
-	if (take_from_chunk(locked, link - 1, list_of(locked, link - 1), n_pages, place))
+	if (take_from_chunk(locked, link - 1, list_of(locked, link - 1), extent))
 		return true;
 	bp_locked_damage(locked, "a chunk's longest free run");
 	return false;
@@ -198,8 +196,7 @@ static void unhint(struct bp_region *region, uint32_t chunk)
 		bp_bits_set(region->spare_chunks, chunk);
 }
 
-static bool take_from_spare(const struct bp_locked *locked, uint32_t n_pages,
-			    struct bp_place *place)
+static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *extent)
 {
 	struct bp_region *region = locked->region;
 
@@ -223,23 +220,19 @@ static bool take_from_spare(const struct bp_locked *locked, uint32_t n_pages,
 			    region->n_chunks &&
 		    bp_region_may_grow(region))
 			bp_bell_ring(region);
-		return take_from_chunk(locked, number, BP_QINIT, n_pages, place);
+		return take_from_chunk(locked, number, BP_QINIT, extent);
 	}
 	return false;
 }
 
-int bp_chunks_take(const struct bp_locked *locked, const struct bp_class *size_class,
-		   enum bp_reach reach, struct bp_place *place)
+bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
+		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent)
 {
 	const bool packed = locked->region->packed;
-	const uint32_t n_pages = size_class->n_pages;
 
-	if (packed ? take_from_gaps(locked, n_pages, place)
-		   : take_from_lists(locked, size_class, false, place))
-		return 0;
-	if (reach >= BP_REACH_SPARE && take_from_spare(locked, n_pages, place))
-		return 0;
-	if (reach >= BP_REACH_ALL && !packed && take_from_lists(locked, size_class, true, place))
-		return 0;
-	return -ENOMEM;
+	*extent = (struct bp_extent){ .n_pages = spec->n_pages, .n_runs = n_runs };
+	return (packed ? take_from_gaps(locked, extent)
+		       : take_from_lists(locked, spec, false, extent)) ||
+	       (reach >= BP_REACH_SPARE && take_from_spare(locked, extent)) ||
+	       (reach >= BP_REACH_ALL && !packed && take_from_lists(locked, spec, true, extent));
 }

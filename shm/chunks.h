@@ -2,6 +2,7 @@
 #pragma once
 
 #include "shm/locked.h"
+#include "shm/runs.h"
 
 /* How far an allocation may look. Each includes the one before. */
 enum bp_reach {
@@ -10,12 +11,12 @@ enum bp_reach {
 	BP_REACH_ALL, /* then the lists that Netty skips for this size */
 };
 
-/* Takes a run for this class, and sets the chunk and page of `place`. -ENOMEM. */
-int bp_chunks_take(const struct bp_locked *locked, const struct bp_class *size_class,
-		   enum bp_reach reach, struct bp_place *place);
+/* Takes 1 to `n_runs` runs for this class; false if there is none. */
+bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
+		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent);
 
 /* A chunk that falls out of q000 turns spare, and is then no longer the arena's. */
-void bp_chunks_give(const struct bp_locked *locked, struct bp_place place, uint32_t n_pages);
+void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent);
 
 /* Puts a chunk that is in no list into the lowest one that its usage fits. */
 void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk);

@@ -53,7 +53,8 @@ void bp_fit_reset(uint64_t *map, uint32_t n_total)
 	memset(map, 0, bp_align_up(n_total, 64) / 8);
 }
 
-int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest)
+int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *n_runs,
+		    uint32_t *longest)
 {
 	uint32_t end;
 
@@ -62,7 +63,8 @@ int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t 
 		end = find(map, page, n_total, USED);
 		if (end - page < n_pages)
 			continue;
-		mark(map, page, n_pages, USED);
+		*n_runs = BP_MIN(*n_runs, (end - page) / n_pages);
+		mark(map, page, n_pages * *n_runs, USED);
 		if (end - page >= *longest)
 			*longest = bp_fit_longest(map, n_total);
 		return (int32_t)page;

@@ -6,8 +6,9 @@
 
 void bp_fit_reset(uint64_t *map, uint32_t n_total);
 
-/* The first page of the lowest fit, which it takes; or -1. Keeps `longest` up to date. */
-int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *longest);
+/* As bp_buddy_take(), from the lowest fit. Keeps `longest` up to date. */
+int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *n_runs,
+		    uint32_t *longest);
 
 /* Takes one particular run, which lies inside the chunk; false if it is not free. */
 bool bp_fit_reserve(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages);

@@ -27,6 +27,8 @@ shm_sources = \
 	shm/directory.h \
 	shm/fit.c \
 	shm/fit.h \
+	shm/freeing.c \
+	shm/freeing.h \
 	shm/futex.h \
 	shm/gaps.c \
 	shm/gaps.h \
@@ -43,8 +45,6 @@ shm_sources = \
 	shm/names.h \
 	shm/pending.c \
 	shm/pending.h \
-	shm/places.c \
-	shm/places.h \
 	shm/private.c \
 	shm/private.h \
 	shm/queue.c \
@@ -69,6 +69,8 @@ shm_sources = \
 	shm/supply.h \
 	shm/sweep.c \
 	shm/sweep.h \
+	shm/taking.c \
+	shm/taking.h \
 	shm/upkeep.c \
 	shm/upkeep.h \
 	shm/walk.c \

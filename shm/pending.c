@@ -1,8 +1,7 @@
 #include "shm/pending.h"
 
 #include "shm/bell.h"
-#include "shm/killpoint.h"
-#include "shm/places.h"
+#include "shm/freeing.h"
 
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
 {
@@ -37,18 +36,17 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	bp_bell_rouse(region);
 }
 
-/* Freeing may turn the chunk spare, and another arena may take it at once: hence the checks. */
-static void free_in_page(const struct bp_locked *locked, struct bp_place place)
+static void free_in_page(struct bp_freeing *freeing, struct bp_place place)
 {
-	const struct bp_region *region = locked->region;
+	const struct bp_region *region = freeing->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
 
-	for (; place.slot < n_records && bp_locked_owns(locked, place.chunk); place.slot++) {
+	for (; place.slot < n_records; place.slot++) {
 		const uint64_t index = bp_place_index(region, place);
 		const uint64_t word = atomic_load(&region->records[index].word);
 
 		if (bp_word_state(word) == BP_STATE_PENDING)
-			bp_place_free(locked, index, word);
+			bp_freeing_add(freeing, index, word);
 	}
 }
 
@@ -56,9 +54,10 @@ static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
 {
 	const struct bp_region *region = locked->region;
 	_Atomic uint64_t *hints = bp_chunk_pending_pages(region, chunk);
+	struct bp_freeing freeing = { .locked = locked };
 
 	for (uint32_t i = 0; i < bp_bits_words(region->n_pages); i++) {
-		if (!atomic_load(&hints[i]) || !bp_locked_owns(locked, chunk))
+		if (!atomic_load(&hints[i]))
 			continue;
 
 		uint64_t pages = atomic_exchange(&hints[i], 0);
@@ -67,9 +66,10 @@ static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
 			const uint32_t page = i * 64 + (uint32_t)__builtin_ctzll(pages);
 
 			if (page < region->n_pages)
-				free_in_page(locked, (struct bp_place){ chunk, page, 0 });
+				free_in_page(&freeing, (struct bp_place){ chunk, page, 0 });
 		}
 	}
+	bp_freeing_finish(&freeing);
 }
 
 void bp_pending_free(const struct bp_locked *locked)

@@ -1,13 +1,12 @@
 #include "shm/reclaim.h"
 
 #include "shm/arena.h"
-#include "shm/killpoint.h"
-#include "shm/places.h"
+#include "shm/freeing.h"
 
-static void reclaim_page(const struct bp_locked *locked, struct bp_place place,
+static void reclaim_page(struct bp_freeing *freeing, struct bp_place place,
 			 struct bp_reclaimed *result)
 {
-	const struct bp_region *region = locked->region;
+	const struct bp_region *region = freeing->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
 
 	for (; place.slot < n_records; place.slot++) {
@@ -22,23 +21,24 @@ static void reclaim_page(const struct bp_locked *locked, struct bp_place place,
 		    !bp_swap(at, word, freed))
 			continue;
 		BP_KILL_POINT("reclaim.taken");
-		bp_place_free(locked, index, freed);
+		bp_freeing_add(freeing, index, freed);
 		result->n_freed++;
-		if (!bp_locked_owns(locked, place.chunk))
-			return;
 	}
 	place.slot = 0;
-	result->n_freed += bp_place_free_empty(locked, place);
+	if (n_records > 0)
+		result->n_freed += bp_freeing_add_if_empty(freeing, place);
 }
 
 static void reclaim_chunk(const struct bp_locked *locked, uint32_t chunk,
 			  struct bp_reclaimed *result)
 {
-	for (uint32_t page = 0; page < locked->region->n_pages; page++) {
-		if (!bp_locked_owns(locked, chunk))
-			return;
-		reclaim_page(locked, (struct bp_place){ chunk, page, 0 }, result);
-	}
+	struct bp_freeing freeing = { .locked = locked };
+
+	if (!bp_locked_owns(locked, chunk))
+		return;
+	for (uint32_t page = 0; page < locked->region->n_pages; page++)
+		reclaim_page(&freeing, (struct bp_place){ chunk, page, 0 }, result);
+	bp_freeing_finish(&freeing);
 	if (bp_locked_owns(locked, chunk))
 		result->n_freed += bp_chunks_give_up(locked, chunk);
 }

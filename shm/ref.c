@@ -232,7 +232,10 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 
 	*staged = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], word };
 	if (!affirm_shared(region, handle)) {
-		bp_ref_drop(region, staged->ref, word);
+		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
+		bp_swap(staged->at, word, 0);
+		if (bp_record_exists(region, index))
+			dispose(region, close_if_unheld(region, index));
 		return -ESTALE;
 	}
 	BP_KILL_POINT("share.affirmed");

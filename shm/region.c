@@ -64,6 +64,9 @@ static void measure(struct bp_region *region, const struct bp_identity *identity
 	region->record_mask = (1U << region->record_shift) - 1;
 	region->width_shift = (uint8_t)(region->page_shift - 10);
 	region->row_shift = (uint8_t)(region->width_shift + region->max_order);
+	region->column_mask = (1U << region->width_shift) - 1;
+	region->page_mask = (region->n_pages - 1) << region->width_shift;
+	region->row_mask = (BP_RECORD_ROWS - 1) << region->row_shift;
 	region->cell_shift = (uint8_t)BP_MAX(region->record_shift, CELL_SHIFT_MIN);
 
 	const uint64_t wanted =

@@ -25,6 +25,7 @@ struct bp_region {
 	uint64_t n_records;
 	uint64_t mark; /* this holder's number, in its place in a word */
 	uint32_t record_mask; /* records in a chunk, less 1 */
+	uint32_t column_mask, page_mask, row_mask; /* the three fields of an index in its chunk */
 	uint8_t record_shift; /* log2 of records in a chunk */
 	uint8_t row_shift; /* log2 of records in a row */
 	uint8_t width_shift; /* log2 of a page's records in a row */
@@ -171,41 +172,68 @@ static inline uint64_t *bp_place_bitmap(const struct bp_region *region, struct b
 	return &words[(place.slot / 64 << region->max_order) + place.page];
 }
 
+/* What a slot adds to the index of its page's first record. */
+static inline uint32_t bp_slot_index(const struct bp_region *region, uint32_t slot)
+{
+	return (slot & region->column_mask) | (slot & ~region->column_mask) << region->max_order;
+}
+
+static inline uint32_t bp_index_slot(const struct bp_region *region, uint64_t index)
+{
+	return ((uint32_t)index & region->column_mask) |
+	       ((uint32_t)index & region->row_mask) >> region->max_order;
+}
+
 static inline uint64_t bp_place_index(const struct bp_region *region, struct bp_place place)
 {
-	const uint32_t column = place.slot & ((1U << region->width_shift) - 1);
-
-	return (uint64_t)place.chunk << region->record_shift |
-	       place.slot >> region->width_shift << region->row_shift |
-	       place.page << region->width_shift | column;
+	return (uint64_t)place.chunk << region->record_shift | place.page << region->width_shift |
+	       bp_slot_index(region, place.slot);
 }
 
 static inline struct bp_place bp_index_place(const struct bp_region *region, uint64_t index)
 {
-	const uint32_t local = (uint32_t)index & region->record_mask;
-	const uint32_t column = local & ((1U << region->width_shift) - 1);
-
 	return (struct bp_place){
 		.chunk = (uint32_t)(index >> region->record_shift),
-		.page = local >> region->width_shift & (region->n_pages - 1),
-		.slot = local >> region->row_shift << region->width_shift | column,
+		.page = ((uint32_t)index & region->page_mask) >> region->width_shift,
+		.slot = bp_index_slot(region, index),
 	};
 }
 
-static inline uint8_t *bp_place_data(const struct bp_region *region, struct bp_place place,
+/* Whether a buffer of this class can be at this place at all. */
+static inline bool bp_place_fits(const struct bp_region *region, struct bp_place place,
+				 unsigned size_class)
+{
+	const struct bp_class *spec = &region->classes.table[size_class];
+
+	return place.slot < spec->n_slots && place.page + spec->n_pages <= region->n_pages;
+}
+
+/* A chunk has a record for each 16 bytes, and a row has one for each KiB. */
+static inline uint8_t *bp_index_data(const struct bp_region *region, uint64_t index,
 				     uint32_t class_bytes)
 {
-	return region->data + ((size_t)place.chunk << region->chunk_shift) +
-	       ((size_t)place.page << region->page_shift) + (size_t)place.slot * class_bytes;
+	return region->data + (index - (index & region->record_mask)) * 16 +
+	       (index & region->page_mask) * BP_KIB +
+	       bp_index_slot(region, index) * (size_t)class_bytes;
+}
+
+static inline uint8_t *bp_chunk_data(const struct bp_region *region, uint32_t chunk)
+{
+	return region->data + ((size_t)chunk << region->chunk_shift);
+}
+
+/* Whether a record, in one of the region's chunks, is more than a hole. */
+static inline bool bp_record_committed(const struct bp_region *region, uint64_t index)
+{
+	return ((uint32_t)index & region->record_mask) <
+	       atomic_load_explicit(&region->record_limits[index >> region->record_shift],
+				    memory_order_acquire);
 }
 
 /* Whether a record can be read. It keeps made-up handles from touching holes. */
 static inline bool bp_record_exists(const struct bp_region *region, uint64_t index)
 {
-	return index < region->n_records &&
-	       ((uint32_t)index & region->record_mask) <
-		       atomic_load_explicit(&region->record_limits[index >> region->record_shift],
-					    memory_order_acquire);
+	return index < region->n_records && bp_record_committed(region, index);
 }
 
 static inline struct bp_page *bp_place_page(const struct bp_region *region, struct bp_place place)

@@ -2,8 +2,8 @@
 
 #include <string.h>
 
+#include "shm/chunks.h"
 #include "shm/killpoint.h"
-#include "shm/places.h"
 #include "shm/runs.h"
 #include "shm/subpages.h"
 

@@ -34,27 +34,44 @@ static inline uint32_t bp_runs_longest(const struct bp_region *region, const voi
 			      : bp_buddy_longest(map, region->max_order);
 }
 
-/* These two keep `longest`, the length of the longest free run. */
-static inline int32_t bp_runs_take(const struct bp_region *region, void *map, uint32_t n_pages,
-				   uint32_t *longest)
-{
-	if (region->packed)
-		return bp_fit_take(map, region->n_pages, n_pages, longest);
+/* Runs of one length that follow each other directly in a chunk. */
+struct bp_extent {
+	uint32_t chunk;
+	uint32_t page; /* the first */
+	uint32_t n_pages; /* of each run */
+	uint32_t n_runs;
+};
 
-	const int32_t page = bp_buddy_take(map, region->max_order, n_pages);
-	*longest = bp_buddy_longest(map, region->max_order);
-	return page;
+/* Sets the page, and lowers the number of runs to what it got; false if it got none. */
+static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent *extent)
+{
+	void *map = bp_chunk_book(region, extent->chunk);
+	uint32_t *longest = &region->chunks[extent->chunk].longest;
+	int32_t page;
+
+	if (region->packed) {
+		page = bp_fit_take(map, region->n_pages, extent->n_pages, &extent->n_runs, longest);
+	} else {
+		page = bp_buddy_take(map, region->max_order, extent->n_pages, &extent->n_runs);
+		*longest = bp_buddy_longest(map, region->max_order);
+	}
+	extent->page = (uint32_t)page;
+	return page >= 0;
 }
 
-static inline void bp_runs_give(const struct bp_region *region, void *map, uint32_t page,
-				uint32_t n_pages, uint32_t *longest)
+static inline void bp_runs_give(const struct bp_region *region, const struct bp_extent *extent)
 {
+	void *map = bp_chunk_book(region, extent->chunk);
+	uint32_t *longest = &region->chunks[extent->chunk].longest;
+
 	if (region->packed) {
-		const uint32_t merged = bp_fit_give(map, region->n_pages, page, n_pages);
+		const uint32_t merged = bp_fit_give(map, region->n_pages, extent->page,
+						    extent->n_pages * extent->n_runs);
 
 		*longest = BP_MAX(*longest, merged);
 	} else {
-		bp_buddy_give(map, region->max_order, page, n_pages);
+		bp_buddy_give(map, region->max_order, extent->page, extent->n_pages,
+			      extent->n_runs);
 		*longest = bp_buddy_longest(map, region->max_order);
 	}
 }

@@ -60,69 +60,88 @@ void bp_subpages_cut(const struct bp_locked *locked, struct bp_place place, unsi
 	join(locked, place, size_class);
 }
 
-static inline void use(const struct bp_locked *locked, struct bp_page *page, struct bp_place place,
-		       unsigned size_class)
+static void use(const struct bp_locked *locked, struct bp_place place, unsigned size_class,
+		uint64_t bits, uint32_t n)
 {
-	*bp_place_bitmap(locked->region, place) |= UINT64_C(1) << (place.slot % 64);
+	struct bp_page *page = bp_place_page(locked->region, place);
+
+	*bp_place_bitmap(locked->region, place) |= bits;
 	BP_KILL_POINT("slot.taken");
-	if (--page->n_free == 0)
+	page->last_freed = 0;
+	page->n_free = (uint16_t)(page->n_free - n);
+	if (page->n_free == 0)
 		leave(locked, page, size_class);
 }
 
 void bp_subpages_reserve(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
 {
-	use(locked, bp_place_page(locked->region, place), place, size_class);
+	use(locked, place, size_class, UINT64_C(1) << (place.slot % 64), 1);
 }
 
-static uint32_t lowest_free(const struct bp_region *region, struct bp_place place, uint32_t n_slots)
+/* The free slots of the first bitmap word that has any; `place` moves to that word. */
+static uint64_t lowest_free(const struct bp_region *region, struct bp_place *place,
+			    uint32_t n_slots)
 {
-	for (place.slot = 0; place.slot < n_slots; place.slot += 64) {
-		const uint64_t free_slots = ~*bp_place_bitmap(region, place);
+	for (place->slot = 0; place->slot < n_slots; place->slot += 64) {
+		const uint64_t slots = ~UINT64_C(0) >> (64 - BP_MIN(n_slots - place->slot, 64));
+		const uint64_t free_slots = slots & ~*bp_place_bitmap(region, *place);
 
 		if (free_slots)
-			return place.slot + (uint32_t)__builtin_ctzll(free_slots);
+			return free_slots;
 	}
-	return n_slots;
+	return 0;
 }
 
-int bp_subpages_take(const struct bp_locked *locked, unsigned size_class, struct bp_place *place)
+uint64_t bp_subpages_take(const struct bp_locked *locked, unsigned size_class, uint32_t n,
+			  struct bp_place *place)
 {
 	const struct bp_region *region = locked->region;
 	const uint32_t n_slots = region->classes.table[size_class].n_slots;
 	const uint32_t link = bp_once(locked->arena->subpages[size_class]);
-	struct bp_page *page = follow(locked, link, size_class);
+	const struct bp_page *page = follow(locked, link, size_class);
+	uint64_t candidates, left;
+	uint32_t n_taken = 0;
 
 	if (!page)
-		return link ? -EUCLEAN : -ENOMEM;
+		return 0;
+	*place = bp_subpage_place(region, link);
 
-	struct bp_place taken = bp_subpage_place(region, link);
-	const uint32_t last_freed = bp_once(page->last_freed);
-	taken.slot = last_freed ? last_freed - 1 : lowest_free(region, taken, n_slots);
-	if (taken.slot >= n_slots || page->n_free == 0)
-		return bp_locked_damage(locked, "a subpage's bitmap");
+	const uint32_t last_freed = bp_once(page->last_freed) - 1U;
+	if (last_freed < n_slots) {
+		place->slot = last_freed & ~63U;
+		candidates = UINT64_C(1) << (last_freed % 64);
+	} else {
+		candidates = lowest_free(region, place, n_slots);
+	}
+	for (left = candidates; left && n_taken < n; left &= left - 1)
+		n_taken++;
 
-	page->last_freed = 0;
-	use(locked, page, taken, size_class);
-	*place = taken;
-	return 0;
+	if (n_taken == 0 || n_taken > page->n_free) {
+		bp_locked_damage(locked, "a subpage's bitmap");
+		return 0;
+	}
+	use(locked, *place, size_class, candidates ^ left, n_taken);
+	return candidates ^ left;
 }
 
-bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
+bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, unsigned size_class,
+		      uint32_t n)
 {
 	struct bp_page *page = bp_place_page(locked->region, place);
-	uint64_t *bitmap = bp_place_bitmap(locked->region, place);
-	const uint64_t bit = UINT64_C(1) << (place.slot % 64);
+	const bool was_listed = page->n_free > 0;
 
-	if (!(*bitmap & bit)) {
-		bp_locked_damage(locked, "a subpage's bitmap");
-		return false;
-	}
-	*bitmap &= ~bit;
 	BP_KILL_POINT("slot.given");
 	page->last_freed = (uint16_t)(place.slot + 1);
-	if (page->n_free++ == 0)
-		join(locked, place, size_class);
-	return (page->previous || page->next) && bp_subpages_give_up(locked, place, size_class);
+	page->n_free = (uint16_t)(page->n_free + n);
+	if (was_listed)
+		return (page->previous || page->next) &&
+		       bp_subpages_give_up(locked, place, size_class);
+
+	if (n == locked->region->classes.table[size_class].n_slots &&
+	    locked->arena->subpages[size_class])
+		return true;
+	join(locked, place, size_class);
+	return false;
 }
 
 bool bp_subpages_give_up(const struct bp_locked *locked, struct bp_place place, unsigned size_class)

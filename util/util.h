@@ -48,7 +48,7 @@ static inline uint64_t bp_align_up(uint64_t value, uint64_t unit)
 /* Rounds down; `value` is not 0. */
 static inline unsigned bp_log2(uint64_t value)
 {
-	return 63U - (unsigned)__builtin_clzll(value);
+	return 63U ^ (unsigned)__builtin_clzll(value);
 }
 
 static inline unsigned bp_log2_up(uint64_t value)
