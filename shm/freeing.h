@@ -33,6 +33,7 @@ static inline void bp_freeing_add_run(struct bp_freeing *freeing, struct bp_plac
 		extent->n_runs > 0 && extent->chunk == place.chunk && extent->n_pages == n_pages;
 
 	bp_place_page(freeing->locked->region, place)->size_class = 0;
+	BP_KILL_POINT("page.unclassed");
 	if (alike && place.page == extent->page + extent->n_runs * n_pages) {
 		extent->n_runs++;
 	} else if (alike && place.page + n_pages == extent->page) {
