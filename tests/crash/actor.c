@@ -20,7 +20,7 @@ static bool is_ranged(const struct card *card)
 
 static size_t range_offset(const struct card *card)
 {
-	return is_ranged(card) ? 1 + card->number % (card->size / 2) : 0;
+	return is_ranged(card) ? card->number % (card->size / 2 + 1) : 0;
 }
 
 static size_t range_size(const struct card *card)

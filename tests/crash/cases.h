@@ -1,6 +1,13 @@
 /* The cases of test-crash, by file. Each takes a stage as its state. */
 #pragma once
 
+/* Under AddressSanitizer a process costs ten times as much to start, so fewer are by default. */
+#ifdef __SANITIZE_ADDRESS__
+#define CASES_USUALLY(plain, sanitized) (sanitized)
+#else
+#define CASES_USUALLY(plain, sanitized) (plain)
+#endif
+
 /* The positive number in an environment variable, or `otherwise` if it is not set. */
 unsigned cases_number(const char *variable, unsigned otherwise);
 

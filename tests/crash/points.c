@@ -182,7 +182,8 @@ int points_teardown(void **state)
 static void play_everywhere(struct trial *trial, scene_fn *scene, const char *who,
 			    unsigned default_n_passes, struct census *signalled)
 {
-	const unsigned n_wanted = cases_number("BUFPOOL_TEST_PASSES", default_n_passes);
+	const unsigned n_wanted =
+		cases_number("BUFPOOL_TEST_PASSES", CASES_USUALLY(default_n_passes, 1));
 	unsigned n_points = 0, n_signals = 0;
 	struct census census;
 

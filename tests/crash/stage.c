@@ -21,7 +21,7 @@
 
 struct launch {
 	const struct stage *stage;
-	const char *setting;
+	char *setting;
 	struct sockaddr_un store; /* has a path if the daemon is to store a new region */
 };
 
@@ -84,7 +84,7 @@ static int become_daemon(void *argument)
 
 	test_require(log >= 0 && dup2(log, STDERR_FILENO) >= 0);
 	if (launch->setting)
-		putenv(strdup(launch->setting));
+		putenv(launch->setting);
 	if (launch->store.sun_path[0])
 		setenv("NOTIFY_SOCKET", launch->store.sun_path, 1);
 	if (stage->region_fd >= 0)
@@ -113,7 +113,7 @@ static int receive_descriptor(int store_fd)
 	return fd;
 }
 
-void stage_launch(struct stage *stage, const char *setting)
+void stage_launch(struct stage *stage, char *setting)
 {
 	struct launch launch = { stage, setting, { .sun_family = AF_UNIX } };
 

@@ -29,7 +29,7 @@ void stage_path(const struct stage *stage, const char *name, char path[STAGE_PAT
 /* Starts the release build's daemon, and waits until it serves. */
 void stage_start(struct stage *stage);
 /* Starts it and does not wait. With `setting`, VARIABLE=VALUE, it is the one with kill points. */
-void stage_launch(struct stage *stage, const char *setting);
+void stage_launch(struct stage *stage, char *setting);
 /* Fails if the daemon had ended otherwise than by SIGKILL. */
 void stage_kill(struct stage *stage);
 

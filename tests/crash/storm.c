@@ -14,6 +14,7 @@
 #define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_ROUND 250U
 #define KILLS_PER_DAEMON 50U /* on average */
+#define BALLAST_BYTES BP_MIB /* half of the pool */
 #define LIFE_NS_MAX (2 * BP_NS_PER_MS)
 
 struct storm {
@@ -110,20 +111,26 @@ static void rage(struct storm *storm, unsigned n_kills)
 
 void test_storm_of_kills_leaves_all_whole(void **state)
 {
-	const unsigned n_kills = cases_number("BUFPOOL_TEST_KILLS", 2000);
+	const unsigned n_kills =
+		cases_number("BUFPOOL_TEST_KILLS", CASES_USUALLY(2000, KILLS_PER_ROUND));
 	struct storm storm = { .stage = *state, .random = test_seed() };
 	const struct ledger_totals *totals = &storm.stage->ledger->totals;
 	unsigned n_taken_along = 0;
 	struct actor witness;
 
-	/* Memory runs out now and then, and chunks go back to the kernel all the time. */
+	/* Chunks go back to the kernel all the time. */
 	storm.stage->decay = "5ms";
 	stage_start(storm.stage);
 	actor_init(&witness, storm.stage, test_connect(storm.stage->daemon), 0);
 	while (storm.n_kills < n_kills) {
 		test_restart_alarm();
 		witness_prepare(&witness);
+
+		/* In every other round, memory is so short that it often runs out. */
+		const bool scarce = storm.n_kills / KILLS_PER_ROUND % 2 == 0;
+		test_true(actor_alloc(&witness, scarce ? BALLAST_BYTES : ACTOR_SIZE_MIN));
 		rage(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
+		actor_release(&witness);
 		n_taken_along += witness_conclude(&witness, storm.stage);
 	}
 
@@ -134,6 +141,6 @@ void test_storm_of_kills_leaves_all_whole(void **state)
 		     storm.n_kills, storm.n_daemon_kills, totals->n_allocations,
 		     counters->n_failures, totals->n_retains, totals->n_messages, n_taken_along,
 		     counters->n_repairs, counters->n_returns);
-	test_true(n_kills < KILLS_PER_ROUND || counters->n_repairs > 0);
+	test_true(n_kills < 4 * KILLS_PER_ROUND || counters->n_repairs > 0);
 	bp_close(witness.pool);
 }
