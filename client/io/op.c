@@ -7,6 +7,9 @@
 /* Readiness can be false, when another process is faster. If it stays so, waiting would spin. */
 #define MAX_FALSE_WAKEUPS 3
 
+/* A file may also give the errors of an orphaned request by itself, and every time. */
+#define MAX_RESTARTS 64
+
 /* O_DIRECT stops inside a sector only at the end of the file. */
 #define SECTOR_BYTES 512U
 
@@ -113,7 +116,7 @@ static void after_waiting(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (op->cancelled)
 		conclude(ring, op, -ECANCELED);
-	else if (value < 0 && value != -ETIME)
+	else if (value < 0 && value != -ETIME && value != -ECANCELED)
 		conclude(ring, op, value);
 	else if (op->step.kind != BP_STEP_PAUSE && op->n_stalls > MAX_FALSE_WAKEUPS)
 		start_pause(ring, op);
@@ -129,9 +132,24 @@ static bool rules_out_zero_copy(int32_t error)
 	return error == -EOPNOTSUPP || error == -EMSGSIZE || error == -ENOMEM || error == -ENOBUFS;
 }
 
+/*
+ * A request belongs to the thread that submitted it. Once that has exited, the kernel fails it in
+ * place of the next attempt: with EFAULT if it waited for a file's pages, else with ECANCELED.
+ */
+static bool may_be_orphaned(const bp_ring *ring, const struct bp_op *op, int32_t error)
+{
+	const bool on_file = op->transfer == BP_STEP_READ || op->transfer == BP_STEP_WRITE;
+
+	return ring->engine->uring &&
+	       (error == -ECANCELED ? !op->cancelled : error == -EFAULT && on_file);
+}
+
 static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 {
 	if (error == -EINTR) {
+		start_transfer(ring, op);
+	} else if (may_be_orphaned(ring, op, error) && op->n_restarts < MAX_RESTARTS) {
+		op->n_restarts++;
 		start_transfer(ring, op);
 	} else if (error == -EAGAIN) {
 		start_await(ring, op);
@@ -167,6 +185,7 @@ static void count_transfer(bp_ring *ring, struct bp_op *op, int32_t bytes)
 	else
 		counters->read_bytes += (uint64_t)bytes;
 	op->n_stalls = 0;
+	op->n_restarts = 0;
 }
 
 static void after_transfer(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result)

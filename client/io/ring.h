@@ -32,6 +32,7 @@ struct bp_op {
 	int32_t error;
 	int32_t n_notifications; /* promised, and not yet seen */
 	uint8_t n_stalls; /* tries in a row that moved nothing */
+	uint8_t n_restarts; /* in a row, because the submitting thread had exited */
 	bool has_turn;
 	bool fills; /* goes on after a short transfer */
 	bool at_end;

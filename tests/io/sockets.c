@@ -1,4 +1,5 @@
 /* Sends, and receives into the ring's own buffers. */
+#include <pthread.h>
 #include <sys/socket.h>
 
 #include "tests/io/fixture.h"
@@ -199,7 +200,60 @@ static void test_a_socket_is_read_and_written_at_once(void **state)
 	io_expect_error(f, 3, -ENOTSOCK);
 }
 
+static void *submit(void *ring)
+{
+	test_ok(bp_ring_submit(ring));
+	return NULL;
+}
+
+static void submit_from_a_passing_thread(struct io_fixture *f)
+{
+	pthread_t thread;
+
+	assert_int_equal(pthread_create(&thread, NULL, submit, f->ring), 0);
+	pthread_join(thread, NULL);
+	/* The join returns a moment before the kernel has finished with the thread. */
+	usleep(IO_GLANCE_MS * 1000);
+}
+
+static void test_operations_outlive_the_thread_that_submitted_them(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc_filled(f, STREAM_BYTES, 1);
+	const struct bp_buf start = io_slice(buf, 0, 100);
+	char drained[4096];
+	int ends[2];
+
+	io_unix_pair(f, ends, SOCK_STREAM);
+	open_receiver(f, 1, 0);
+	assert_int_equal(bp_ring_recv(f->ring, ends[0], 0, 1), 0);
+	submit_from_a_passing_thread(f);
+	io_write_pattern(ends[1], 100, 1);
+	io_release(f, io_expect(f, 1).buf);
+
+	/* With the socket full, the send has to wait in the kernel. */
+	while (send(ends[0], buf.data, 1, MSG_DONTWAIT) == 1)
+		;
+	assert_int_equal(bp_ring_send(f->ring, ends[0], &start, 0, 2), 0);
+	submit_from_a_passing_thread(f);
+	while (recv(ends[1], drained, sizeof(drained), MSG_DONTWAIT) > 0)
+		;
+	assert_int_equal(io_expect(f, 2).buf.size, 100);
+
+	/* Reads of a file that is not cached are resumed by the thread, when the pages come. */
+	const int file = io_file(f, STREAM_BYTES, 3);
+
+	test_ok(fdatasync(file));
+	test_ok(posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED));
+	assert_int_equal(bp_ring_read(f->ring, file, &buf, 0, 0, 3), 0);
+	submit_from_a_passing_thread(f);
+	assert_int_equal(io_expect(f, 3).buf.size, STREAM_BYTES);
+	assert_true(test_verify(buf.data, STREAM_BYTES, 3));
+	io_release(f, buf);
+}
+
 IO_SUITE(io_sockets, IO_TEST(test_receives_deliver_the_stream_in_pool_buffers),
 	 IO_TEST(test_a_full_pool_leaves_the_bytes_in_the_socket),
 	 IO_TEST(test_closing_releases_what_was_received), IO_TEST(test_sends_arrive_whole),
-	 IO_TEST(test_a_datagram_is_never_cut), IO_TEST(test_a_socket_is_read_and_written_at_once));
+	 IO_TEST(test_a_datagram_is_never_cut), IO_TEST(test_a_socket_is_read_and_written_at_once),
+	 IO_TEST(test_operations_outlive_the_thread_that_submitted_them));
