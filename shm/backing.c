@@ -20,7 +20,12 @@ static int discard_private(uint8_t *start, size_t bytes)
 
 	memset(start, 0, lead);
 	memset(start + lead + whole, 0, bytes - lead - whole);
-	return madvise(start + lead, whole, MADV_DONTNEED) < 0 ? bp_errno() : 0;
+	if (madvise(start + lead, whole, MADV_DONTNEED) == 0)
+		return 0;
+
+	/* The program has locked its memory. Not every sandbox knows this advice, so it is second.
+	 */
+	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
 }
 
 /* Commits (mode 0) or punches a part of the region, in whichever file holds it. */

@@ -1,4 +1,8 @@
 /* Large commits and returns go in slices, and the daemon serves everyone else between them. */
+#include <sys/mman.h>
+#include <sys/syscall.h>
+
+#include "shm/private.h"
 #include "tests/daemon/support.h"
 
 #define LARGE_BYTES (256 * BP_MIB)
@@ -139,6 +143,33 @@ static void test_commit_clears_what_was_left_in_a_vacant_chunk(void **state)
 	raw_close(&client);
 }
 
+/* As after mlockall(), to which MADV_DONTNEED does not apply. */
+static void test_locked_private_memory_goes_back(void **state)
+{
+	struct bp_region region;
+	struct bp_supply supply;
+	struct bp_shape shape;
+
+	(void)state;
+	bp_shape_init(&shape);
+	shape.max_order = 6;
+	shape.budget_bytes = 8 * BP_MIB;
+	test_ok(bp_private_init(&region, &supply, &shape));
+	test_ok(bp_supply_grow(&supply));
+	region.data[0] = 1;
+
+	/* The sanitizers replace mlock() with nothing. */
+	if (syscall(SYS_mlock, region.data, 1) < 0) {
+		print_message("this process may lock no memory\n");
+		bp_region_unmap(&region);
+		skip();
+	}
+	bp_supply_shrink(&supply, 0, 0);
+	assert_int_equal(supply.committed_bytes, 0);
+	assert_int_equal(region.data[0], 0);
+	bp_region_unmap(&region);
+}
+
 int run_supply_tests(void)
 {
 	const struct CMUnitTest supply[] = {
@@ -147,6 +178,7 @@ int run_supply_tests(void)
 		DAEMON_TEST(test_memory_on_its_way_back_is_room),
 		DAEMON_TEST(test_unclaimed_grant_is_room),
 		DAEMON_TEST(test_commit_clears_what_was_left_in_a_vacant_chunk),
+		cmocka_unit_test(test_locked_private_memory_goes_back),
 	};
 
 	return cmocka_run_group_tests(supply, NULL, NULL);
