@@ -30,6 +30,7 @@ struct bp_uplink {
 
 	pthread_mutex_t mutex; /* one request at a time */
 	uint64_t serial;
+	uint64_t answered_ns; /* when the last reply came */
 	uint32_t token;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
 	bool replaced;
@@ -55,6 +56,9 @@ static int dial(struct bp_uplink *link, uint64_t deadline_ns)
 	/* EAGAIN is a full backlog. */
 	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
 		       link->address_length) < 0) {
+		/* A daemon that restarts gives its socket the group only after bind(). */
+		if (errno == EACCES && link->token)
+			return -ECONNREFUSED;
 		if (errno != EAGAIN && errno != EINTR)
 			return bp_errno();
 		if (bp_now_ns() >= deadline_ns)
@@ -135,6 +139,8 @@ static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire
 			r = receive(link, fd, reply);
 	} while (r == -EAGAIN ||
 		 (r == 0 && reply->serial != request->serial && reply->serial != 0));
+	if (r == 0)
+		link->answered_ns = bp_now_ns();
 	return r;
 }
 
@@ -222,10 +228,12 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 	if (!quick)
 		pthread_mutex_lock(&link->mutex);
 
-	const int r = link->replaced
-			      ? -EREMCHG
-			      : call_locked(link, request, reply, quick ? 0 : now_ns + RESTART_NS,
-					    now_ns + (quick ? QUICK_NS : ANSWER_NS + extra_ns));
+	/* Time spent behind a request that got its answer, such as a long commit, is no silence. */
+	const uint64_t since_ns = BP_MAX(now_ns, link->answered_ns);
+	const uint64_t restart_ns = quick ? 0 : since_ns + RESTART_NS;
+	const uint64_t answer_ns = quick ? now_ns + QUICK_NS : since_ns + ANSWER_NS + extra_ns;
+	const int r = link->replaced ? -EREMCHG
+				     : call_locked(link, request, reply, restart_ns, answer_ns);
 	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
 	pthread_mutex_unlock(&link->mutex);
 

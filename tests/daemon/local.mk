@@ -13,8 +13,10 @@ tests_daemon_test_daemon_SOURCES = \
 	tests/daemon/resources.c \
 	tests/daemon/start.c \
 	tests/daemon/supply.c \
-	tests/daemon/support.c tests/daemon/support.h
+	tests/daemon/support.c tests/daemon/support.h \
+	tests/daemon/uplink.c
 tests_daemon_test_daemon_CPPFLAGS = $(test_cppflags) $(SYSTEMD_CFLAGS)
+tests_daemon_test_daemon_LDFLAGS = $(AM_LDFLAGS) -Wl,--wrap=clock_gettime
 tests_daemon_test_daemon_LDADD = $(test_ldadd)
 
 EXTRA_DIST += tests/fuzz

@@ -41,6 +41,7 @@ int main(int argc, char *argv[])
 	n_failed += run_message_tests();
 	n_failed += run_lease_tests();
 	n_failed += run_supply_tests();
+	n_failed += run_uplink_tests();
 	n_failed += run_adoption_tests();
 	n_failed += run_manager_tests();
 	n_failed += run_resource_tests();

@@ -27,6 +27,7 @@ int run_message_tests(void);
 int run_resource_tests(void);
 int run_start_tests(void);
 int run_supply_tests(void);
+int run_uplink_tests(void);
 
 struct launch {
 	const char *options[16]; /* after --socket and SMALL_POOL, which they override */

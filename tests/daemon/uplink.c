@@ -1,0 +1,73 @@
+/* How long the client's end of the line waits, and which refusals it takes for a restart. */
+#include "client/uplink.h"
+
+#include <sys/fsuid.h>
+
+#include "client/pool.h"
+#include "tests/daemon/support.h"
+
+#define NOBODY 65534
+
+/* The next reading of the clock lies so far back, as if the caller had been held up after it. */
+static _Thread_local time_t held_up_s;
+
+int real_clock(clockid_t clock, struct timespec *now) __asm__("__real_clock_gettime");
+int wrapped_clock(clockid_t clock, struct timespec *now) __asm__("__wrap_clock_gettime");
+
+int wrapped_clock(clockid_t clock, struct timespec *now)
+{
+	const int r = real_clock(clock, now);
+
+	now->tv_sec -= BP_MIN(held_up_s, now->tv_sec);
+	held_up_s = 0;
+	return r;
+}
+
+static void test_waiting_behind_an_answered_request_costs_no_patience(void **state)
+{
+	struct test_daemon *daemon = *state;
+	uint64_t handle = 0;
+
+	test_daemon_start(daemon, SMALL_POOL, "--size", "80M", NULL);
+	bp_pool *pool = test_connect(daemon);
+
+	test_ok(bp_uplink_settle(pool->link));
+	held_up_s = 60;
+	test_ok(bp_uplink_huge(pool->link, 64 * BP_MIB, &handle));
+	assert_int_equal(held_up_s, 0);
+	assert_int_not_equal(handle, 0);
+	bp_close(pool);
+}
+
+/* A new daemon's socket has the wrong group between bind() and lchown(). */
+static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
+{
+	struct test_daemon *daemon = *state;
+	bp_pool *stranger = NULL;
+
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	bp_pool *pool = test_connect(daemon);
+
+	test_daemon_stop(daemon, SIGKILL);
+	test_ok(chmod(daemon->socket, 0));
+
+	/* Root would pass any mode. For other users this changes nothing. */
+	const int fs_uid = setfsuid(NOBODY);
+	const int again = bp_uplink_grow(pool->link, BP_UPLINK_QUICK);
+	const int first = bp_connect(daemon->socket, &stranger);
+
+	setfsuid((uid_t)fs_uid);
+	assert_int_equal(again, -ENOTCONN);
+	assert_int_equal(first, -EACCES);
+	bp_close(pool);
+}
+
+int run_uplink_tests(void)
+{
+	const struct CMUnitTest uplink[] = {
+		DAEMON_TEST(test_waiting_behind_an_answered_request_costs_no_patience),
+		DAEMON_TEST(test_a_socket_that_is_not_yet_ours_is_no_daemon),
+	};
+
+	return cmocka_run_group_tests(uplink, NULL, NULL);
+}
