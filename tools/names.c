@@ -1,5 +1,6 @@
 /* Listing and removing named buffers and channels. */
 #include <inttypes.h>
+#include <string.h>
 
 #include "tools/census.h"
 #include "tools/cli.h"
@@ -45,10 +46,22 @@ int bp_cmd_ls(int argc, char **argv)
 	return EXIT_SUCCESS;
 }
 
+static bool is_channel(bp_pool *pool, const char *name)
+{
+	bp_cleanup(bp_census_freep) struct bp_census *census = bp_census_new_listing(pool);
+
+	for (size_t i = 0; census && i < census->n_channels; i++)
+		if (strcmp(census->channels[i].name, name) == 0)
+			return true;
+	return false;
+}
+
 static int remove_one(bp_pool *pool, const char *name, bool channel)
 {
 	const int r = channel ? bp_channel_remove(pool, name) : bp_name_remove(pool, name);
 
+	if (r == -ENOENT && !channel && is_channel(pool, name))
+		return bp_cli_fail("no buffer is named '%s'; --channels removes the channel", name);
 	if (r == -ENOENT)
 		return bp_cli_fail("no %s is named '%s'", channel ? "channel" : "buffer", name);
 	if (r == -ENAMETOOLONG || !*name)

@@ -1,6 +1,7 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 
 #include "tools/cli.h"
@@ -17,6 +18,15 @@ BP_COMMAND(
 	.details = "COMMAND finds the pool through $BUFPOOL_SOCKET. Signals are passed on to it,\n"
 		   "its status is returned, and the pool ends with it.\n");
 
+/* The command may change its folder, so it gets the full path wherever an address can hold that. */
+static int export_socket(const char *path)
+{
+	bp_cleanup(bp_freep) char *full = path[0] == '/' ? NULL : realpath(path, NULL);
+	const bool fits = full && strlen(full) < sizeof((struct sockaddr_un){ 0 }.sun_path);
+
+	return setenv("BUFPOOL_SOCKET", fits ? full : path, 1);
+}
+
 static _Noreturn void become_command(char **command, const char *socket_path, pid_t parent,
 				     const sigset_t *mask)
 {
@@ -25,7 +35,7 @@ static _Noreturn void become_command(char **command, const char *socket_path, pi
 	if (getppid() != parent)
 		_exit(EXIT_FAILURE);
 	sigprocmask(SIG_SETMASK, mask, NULL);
-	if (setenv("BUFPOOL_SOCKET", socket_path, 1) == 0)
+	if (export_socket(socket_path) == 0)
 		execvp(command[0], command);
 
 	const int error = errno;

@@ -38,6 +38,9 @@ int bp_file_open_source(struct bp_file *file, const char *path)
 				     : open_file(path, O_RDONLY, 0);
 	if (file->fd < 0 || fstat(file->fd, &file->status) < 0)
 		return fail("open", file, bp_errno());
+	/* What stands in for a closed standard input. */
+	if (fcntl(file->fd, F_GETFL) & O_PATH)
+		return fail("read", file, -EBADF);
 	if (S_ISDIR(file->status.st_mode))
 		return fail("read", file, -EISDIR);
 

@@ -192,11 +192,12 @@ static void describe_path(const struct pump *pump)
 	if (bp_ring_get_stats(pump->ring, &io, sizeof(io)) < 0)
 		return;
 	fprintf(stderr,
-		"%" PRIu64 " bytes through %s; %" PRIu64 " of %" PRIu64
-		" transfers were fixed (%s)\n",
+		"%" PRIu64 " bytes through %s; %" PRIu64 " of %" PRIu64 " transfers were fixed",
 		pump->transfer->moved_bytes, io.path_text, io.fixed_transfers,
-		io.fixed_transfers + io.unregistered_transfers + io.syscall_transfers,
-		io.reason_text);
+		io.fixed_transfers + io.unregistered_transfers + io.syscall_transfers);
+	if (io.reason != BP_IO_REASON_NONE)
+		fprintf(stderr, " (%s)", io.reason_text);
+	fputc('\n', stderr);
 }
 
 static int run(bp_pool *pool, struct pump *pump)

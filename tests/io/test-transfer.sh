@@ -55,6 +55,8 @@ bufpool get name >>text
 bufpool get name /dev/stdout >>text
 assert_equal "$(<text)" $'skip\nkeep\nkeep\nkeep'
 
+expect 0 bufpool cp --verbose text copy
+[[ $err == *"transfers were fixed"* && $err != *"nothing was refused"* ]] || fail "it said: $err"
 bufpool cp --verbose text copy <&- >&- 2>&-
 assert_same_file text copy
 
@@ -87,6 +89,7 @@ expect_error 1 "cannot write copy: File too large" with_little_room bufpool cp "
 expect_error 1 "no buffer is named 'other'" bufpool get other copy
 expect_error 1 "cannot write standard output: No space left" bash -c 'bufpool get name >/dev/full'
 expect_error 1 "standard output" bash -c 'bufpool get name >&-'
+expect_error 1 "standard input: Bad file descriptor" bash -c 'bufpool put name <&-'
 expect_error 1 "exists already" bufpool put --no-replace name text
 expect_error 1 "1 to 255 bytes" bufpool put "" text
 expect_error 1 "cannot store 8.6 MiB as 'name'" bufpool put name "$tmp/9000001"

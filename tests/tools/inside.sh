@@ -88,7 +88,7 @@ expect 0 bufpool stat --json
 json_is '[.clients, .live_buffers, .cached_bytes, .reclaimed_bytes >= 20971520]' '[[],1,0,true]'
 refuses 1 "no channel is named 'kept'" rm --channels kept
 refuses 1 "a name has 1 to 255 bytes" rm "$(printf %0256d 0)"
-refuses 1 "no buffer is named 'work'" rm work kept
+refuses 1 "no buffer is named 'work'; --channels removes the channel" rm work kept
 expect 0 bufpool rm --channels work
 
 # A release may wake the daemon, which then empties the caches.

@@ -48,6 +48,10 @@ shows "$out" "size +32 MiB .*"
 expect 0 bufpool --socket "$tmp/named" run --config pool.conf -- bufpool doctor
 shows "$out" "ok +socket +$tmp/named, mode 0600"
 assert_contains "$out" "of 48 MiB committed"
+expect 0 "${run[@]}" --socket named -- env -C / bufpool check
+deep=$(printf %0110d 0)
+mkdir "$deep"
+expect 0 env -C "$deep" "${run[@]}" --socket named -- bufpool check
 [[ ! -e named && ! -e ignored ]] || fail "a socket is left"
 TMPDIR=$tmp/$(printf %0100d 0) expect 0 "${run[@]}" -- bufpool ls
 
