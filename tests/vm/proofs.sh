@@ -263,10 +263,12 @@ io_tests_pass() {
 	ln -s /usr/bin/bufpool /opt/build/tools/
 	cd /opt/build || return
 	for test in /opt/io-tests/*; do
-		"$test" 2>&1 | tee /tmp/output
+		"$test" 2>&1 | tee /tmp/output | grep -vE '^\[( RUN| +OK|=|  PASSED)'
 		echo "${test##*/}: $(grep -c '^\[       OK \]' /tmp/output) cases" >&3
-		# This machine has all that the tests ask for.
-		not grep -i skipped /tmp/output
+		# One case may skip itself for want of memory. With more, emulation would still take
+		# longer to commit its buffer of 1 GiB than a client waits.
+		sed -n '/^skipped/p' /tmp/output >&3
+		not grep -v '4 GiB of memory' <(grep '^skipped' /tmp/output)
 	done
 }
 
