@@ -36,6 +36,16 @@ static inline void bp_cpu_relax(void)
 #endif
 }
 
+/* Fetches a line that another CPU has, and that is about to be swapped, in one trip and not two. */
+static inline void bp_prefetch_for_swap(const volatile void *address)
+{
+#if defined(__x86_64__)
+	__asm__ volatile("prefetchw (%0)" : : "r"(address));
+#else
+	__builtin_prefetch((const void *)address, 1);
+#endif
+}
+
 static inline uint32_t bp_bits_words(uint32_t n_bits)
 {
 	return (n_bits + 63) / 64;

@@ -9,6 +9,8 @@
 /* Head and tail lag by one at most; only damage makes a caller advance them this often. */
 #define ADVANCES_MAX (1U << 20)
 
+#define LOOK_AHEAD 2U
+
 static_assert(BP_RING_SLOTS_MAX == BP_TICKET_MASK + 1, "a ticket names a slot");
 
 static uint64_t ring_size(const struct bp_queue *queue)
@@ -110,6 +112,17 @@ struct head {
 	struct bp_staged queued;
 };
 
+/* Starts the misses that receiving will meet, so that they overlap: the sender has these lines. */
+static void prefetch_word(const struct bp_queue *queue, uint64_t position, uint64_t slot)
+{
+	const struct bp_region *region = queue->region;
+	const uint64_t number = slot & BP_INDEX_MASK;
+
+	if (is_full_at(queue, slot, position))
+		bp_prefetch_for_swap(slot & BP_REF_CELL ? region->cells + number
+							: &region->records[number].word);
+}
+
 static int find_head(const struct bp_queue *queue, struct head *head)
 {
 	for (unsigned n_advances = 0; n_advances < ADVANCES_MAX;) {
@@ -118,6 +131,8 @@ static int find_head(const struct bp_queue *queue, struct head *head)
 
 		if (slot == empty_at(queue, position))
 			return -EAGAIN;
+		prefetch_word(queue, position, slot);
+		bp_prefetch_for_swap(slot_at(queue, position));
 		if (is_full_at(queue, slot, position) &&
 		    still_queued(queue, position, slot, &head->queued)) {
 			head->position = position;
@@ -228,6 +243,18 @@ int bp_queue_push(const struct bp_queue *queue, uint64_t handle, const struct bp
 	return r;
 }
 
+static void prefetch_beyond(const struct bp_queue *queue, const struct head *head)
+{
+	const struct bp_region *region = queue->region;
+	const uint64_t later = head->position + LOOK_AHEAD;
+	const bp_ref ref = head->queued.ref;
+
+	if (!(ref & BP_REF_CELL))
+		__builtin_prefetch(
+			bp_index_data(region, ref, (uint32_t)bp_buffer_capacity(region, ref)));
+	prefetch_word(queue, later, bp_peek(slot_at(queue, later)));
+}
+
 /*
  * Takes the oldest word, and returns what it was in `taken`. It is left staged if `stage` is set or
  * it has a range, and else as one ordinary reference.
@@ -243,6 +270,7 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 
 		if (r < 0)
 			return r;
+		prefetch_beyond(queue, &head);
 		word = head.queued.word;
 		payload = stage || word & BP_WORD_RANGED ? BP_FORM_STAGED : 1;
 		shown = atomic_load(slot_at(queue, head.position)) == head.slot;
