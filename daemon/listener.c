@@ -30,8 +30,10 @@ static int make_folders(struct bp_listener *listener)
 		if (mkdir(path, 0755) == 0)
 			listener->n_folders++;
 		else if (errno != EEXIST)
-			r = bp_log_errno(bp_errno(), "cannot make the socket's folder %s",
-					 BP_TEXT(path));
+			r = bp_log_errno(
+				bp_errno(),
+				"cannot make the socket's folder %s (--socket names another place)",
+				BP_TEXT(path));
 		*end = '/';
 	}
 	umask(old_mask);

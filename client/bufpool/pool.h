@@ -56,7 +56,8 @@ BP_EXPORT void bp_close(bp_pool *pool);
 /*
  * Takes one reference to a new buffer, whose bytes are whatever they were. From 4 KiB on, a
  * buffer is aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only
- * when the pool must grow. -ENOMEM: no room now. -E2BIG: it could never fit. -EDQUOT: over quota.
+ * when the pool must grow, or its last room is behind a stopped process.
+ * -ENOMEM: no room now. -E2BIG: it could never fit. -EDQUOT: over quota.
  */
 BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
 
