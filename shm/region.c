@@ -215,24 +215,35 @@ static int reserve(struct bp_region *region)
 	return 0;
 }
 
+/* After mlockall(MCL_FUTURE), making a new mapping accessible would fill all of its holes. */
+static int open_sparsely(void *start, size_t bytes)
+{
+	const bool locked = madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
+
+	if (locked && mlock2(start, bytes, MLOCK_ONFAULT) < 0)
+		munlock(start, bytes);
+	return mprotect(start, bytes, PROT_READ | PROT_WRITE) < 0 ? bp_errno() : 0;
+}
+
 static int map_file(void *start, size_t bytes, int fd)
 {
-	if (mmap(start, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd,
-		 0) == MAP_FAILED)
+	if (mmap(start, bytes, PROT_NONE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
+	    MAP_FAILED)
 		return bp_errno();
 
 	/* A core dump would read, and so fill, every hole. */
 	if (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0)
 		return bp_errno();
-	return 0;
+	return open_sparsely(start, bytes);
 }
 
 static int map_private(struct bp_region *region)
 {
-	if (mprotect(region->base, region->bytes, PROT_READ | PROT_WRITE) < 0)
-		return bp_errno();
-	region->header->identity = region->identity;
-	return 0;
+	const int r = open_sparsely(region->base, region->bytes);
+
+	if (r == 0)
+		region->header->identity = region->identity;
+	return r;
 }
 
 int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd, int data_fd)

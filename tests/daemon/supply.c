@@ -170,6 +170,46 @@ static void test_locked_private_memory_goes_back(void **state)
 	bp_region_unmap(&region);
 }
 
+#define NOT_ALLOWED 77
+
+static int connect_with_memory_locked(void *daemon)
+{
+	bp_pool *pool = NULL;
+	struct bp_buf buf;
+
+	if (syscall(SYS_mlockall, MCL_FUTURE) < 0)
+		return NOT_ALLOWED;
+
+	const int r = bp_connect(((const struct test_daemon *)daemon)->socket, &pool);
+	if (r == -EAGAIN)
+		return NOT_ALLOWED;
+	test_ok(r);
+	test_ok(bp_alloc(pool, 100, &buf));
+	bp_close(pool);
+	return 0;
+}
+
+static void test_a_client_that_locks_its_memory_fills_no_holes(void **state)
+{
+	struct test_daemon *daemon = *state;
+	struct raw_client observer;
+
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+	print_message("the sanitizer's shadow memory would be locked too\n");
+	skip();
+#endif
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	const int status = test_wait(test_fork(connect_with_memory_locked, daemon));
+	if (WIFEXITED(status) && WEXITSTATUS(status) == NOT_ALLOWED) {
+		print_message("the region is larger than this process may lock\n");
+		skip();
+	}
+	assert_int_equal(status, 0);
+	test_ok(raw_attach(daemon, &observer));
+	assert_true(file_bytes(&observer) < 4 * BP_MIB);
+	raw_close(&observer);
+}
+
 int run_supply_tests(void)
 {
 	const struct CMUnitTest supply[] = {
@@ -179,6 +219,7 @@ int run_supply_tests(void)
 		DAEMON_TEST(test_unclaimed_grant_is_room),
 		DAEMON_TEST(test_commit_clears_what_was_left_in_a_vacant_chunk),
 		cmocka_unit_test(test_locked_private_memory_goes_back),
+		DAEMON_TEST(test_a_client_that_locks_its_memory_fills_no_holes),
 	};
 
 	return cmocka_run_group_tests(supply, NULL, NULL);
