@@ -53,7 +53,7 @@ eventually() {
 
 # logged PATTERN [OPTION...]
 logged() {
-	journalctl --output cat --unit "$service" "${@:2}" | grep -E "$1"
+	journalctl --output cat --unit "$service" "${@:2}" | grep -E "$1" | tail -n 1
 }
 
 serves_with_other_pid() {
@@ -160,7 +160,7 @@ buffers_survive_a_bad_configuration() {
 	start_holding
 	pool typo 'size = plenty'
 	not systemctl restart "$service"
-	eventually logged 'typo.conf:1' --priority err --lines 1 >&3
+	eventually logged 'typo.conf:1' --priority err >&3
 	eventually restarted_more_than 1
 	# Emulation is too slow to reach a limit on the rate of starts, so this asks for it.
 	[[ $(property StartLimitIntervalUSec) == 0 ]]
@@ -216,7 +216,7 @@ container_needs_only_the_socket_folder() {
 huge_pages_work() {
 	pool huge 'size = 64M' 'huge-pages = yes'
 	not systemctl start "$service"
-	eventually logged 'huge pages' --priority err --lines 1 >&3
+	eventually logged 'huge pages' --priority err >&3
 
 	echo 64 >/proc/sys/vm/nr_hugepages
 	eventually serves_with_other_pid 0
