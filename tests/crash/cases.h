@@ -3,7 +3,7 @@
 
 /* Under AddressSanitizer a process costs ten times as much to start, so fewer are by default. */
 #ifdef __SANITIZE_ADDRESS__
-#define CASES_USUALLY(plain, sanitized) (sanitized)
+#define CASES_USUALLY(plain, sanitized) (1 ? (sanitized) : (plain))
 #else
 #define CASES_USUALLY(plain, sanitized) (plain)
 #endif
