@@ -15,8 +15,8 @@ static inline uint32_t bp_gap_list(uint32_t n_pages)
 	return BP_MIN(((magnitude - 4) << 4) + (n_pages >> (magnitude - 4)), BP_GAP_LISTS - 1);
 }
 
-void bp_gaps_join(const struct bp_locked *locked, uint32_t chunk);
-void bp_gaps_leave(const struct bp_locked *locked, uint32_t chunk);
+void bp_gaps_join(const struct bp_locked *locked, uint32_t number);
+void bp_gaps_leave(const struct bp_locked *locked, uint32_t number);
 
 /* After a chunk's `longest` has changed. */
 static inline void bp_gaps_update(const struct bp_locked *locked, uint32_t number)

@@ -195,13 +195,13 @@ static void test_a_client_that_locks_its_memory_fills_no_holes(void **state)
 	struct raw_client observer;
 
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-	print_message("the sanitizer's shadow memory would be locked too\n");
+	print_message("skipped: the sanitizer's shadow memory would be locked too\n");
 	skip();
 #endif
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	const int status = test_wait(test_fork(connect_with_memory_locked, daemon));
 	if (WIFEXITED(status) && WEXITSTATUS(status) == NOT_ALLOWED) {
-		print_message("the region is larger than this process may lock\n");
+		print_message("skipped: the region is larger than this process may lock\n");
 		skip();
 	}
 	assert_int_equal(status, 0);
