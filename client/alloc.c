@@ -16,29 +16,40 @@ enum claim {
 	MISCLAIMED, /* taken back, and its generation has come round to a buffer of another class */
 };
 
-/* Takes the top of a bin that is not empty. */
-static bp_always_inline enum claim take_cached(const struct bp_region *region, struct bp_bin *bin,
+/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
+#define STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
+
+/* Takes the top of a bin, whose record exists. */
+static bp_always_inline enum claim take_cached(const struct bp_region *region,
+					       struct bp_cache *cache, struct bp_bin *bin,
 					       size_t size, struct bp_buf *buf)
 {
-	const struct bp_cached *item = &bin->items[--bin->n];
-	const uint64_t index = bp_handle_index(item->handle);
-	const uint64_t cached = bp_word_make(item->handle, region->mark, 0);
-	struct bp_record *record = &region->records[index];
+	const struct bp_cached *item = --bin->top;
+	const uint64_t handle = item->handle;
+	const uint64_t cached = bp_word_make(handle, region->mark, 0);
+	struct bp_record *record = &region->records[bp_handle_index(handle)];
 
-	if (bp_unlikely(!bp_record_committed(region, index) ||
-			!bp_swap(&record->word, cached, cached + 1)))
+	if (bp_unlikely(!bp_swap(&record->word, cached, cached + 1)))
 		return TAKEN_BACK;
 	BP_KILL_POINT("alloc.claimed");
 	if (bp_unlikely(bp_peek(&record->size_class) != bin->size_class))
 		return MISCLAIMED;
 	bp_poke(&record->size, (uint32_t)size);
-	*buf = (struct bp_buf){ item->handle, item->data, size, bin->class_bytes };
+
+	void *data = item->data;
+	STORE_ALONE(buf->handle, handle);
+	STORE_ALONE(buf->data, data);
+	STORE_ALONE(buf->size, size);
+	STORE_ALONE(cache->last.handle, handle);
+	STORE_ALONE(cache->last.data, data);
+	STORE_ALONE(cache->last_bin, bin);
+	buf->capacity = bin->class_bytes;
 	return CLAIMED;
 }
 
 static void undo_misclaim(struct bp_region *region, const struct bp_bin *bin)
 {
-	const uint64_t handle = bin->items[bin->n].handle;
+	const uint64_t handle = bin->top->handle;
 
 	bp_ref_discard(region, bp_buffer_handle(region, bp_handle_index(handle), handle),
 		       &(struct bp_effect){ 0 });
@@ -50,16 +61,23 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 
 	if (!cache)
 		return -ENOMEM;
+	if (!bp_cache_is_current(pool, cache))
+		bp_cache_enter_era(pool, cache);
 	if (--cache->n_until_trim < 0)
 		bp_cache_trim(pool, cache);
 
 	for (struct bp_bin *bin = &cache->bins[size_class];;) {
-		const int r = bin->n ? 0 : bp_cache_refill(pool, cache, size_class);
+		const int r =
+			bin->top != bin->bottom ? 0 : bp_cache_refill(pool, cache, size_class);
 
 		if (r < 0)
 			return r;
+		if (!bp_record_exists(&pool->region, bp_handle_index(bin->top[-1].handle))) {
+			bin->top--;
+			continue;
+		}
 
-		const enum claim claim = take_cached(&pool->region, bin, size, buf);
+		const enum claim claim = take_cached(&pool->region, cache, bin, size, buf);
 		if (claim == CLAIMED)
 			return 0;
 		if (claim == MISCLAIMED)
@@ -132,34 +150,38 @@ static bp_noinline int alloc_misclaimed(bp_pool *pool, size_t size, struct bp_bu
 	return alloc_slow(pool, size, buf, site, true);
 }
 
-static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
+/* Read only on the way out, so that it takes no register on the way through. */
+#define SITE (own_site ? __builtin_return_address(0) : site)
+
+static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, bool own_site,
+				  const void *site)
 {
-	if (bp_unlikely(!pool || !buf || pool->fast_id != bp_current.pool_id ||
-			bp_peek(&pool->region.header->quota_bytes)))
-		return alloc_slow(pool, size, buf, site, true);
+	if (bp_unlikely(!pool || !buf || pool->fast_id != bp_current.pool_id))
+		return alloc_slow(pool, size, buf, SITE, true);
 
 	struct bp_cache *cache = bp_current.cache;
 	struct bp_bin *bin = bp_cache_bin(cache, bp_class_of(&pool->region.classes, size));
-	if (bp_unlikely(bin->n == 0 || --cache->n_until_trim < 0))
-		return alloc_slow(pool, size, buf, site, true);
+	if (bp_unlikely(!bp_cache_is_current(pool, cache) || bin->top == bin->bottom ||
+			--cache->n_until_trim < 0))
+		return alloc_slow(pool, size, buf, SITE, true);
 
-	const enum claim claim = take_cached(&pool->region, bin, size, buf);
+	const enum claim claim = take_cached(&pool->region, cache, bin, size, buf);
 	if (bp_unlikely(claim == TAKEN_BACK))
-		return alloc_slow(pool, size, buf, site, true);
+		return alloc_slow(pool, size, buf, SITE, true);
 	if (bp_unlikely(claim == MISCLAIMED))
-		return alloc_misclaimed(pool, size, buf, site, bin);
-	bp_cache_charge(cache, bin->class_bytes);
+		return alloc_misclaimed(pool, size, buf, SITE, bin);
+	bp_cache_charge(cache, (int64_t)buf->capacity);
 	return 0;
 }
 
 int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
-	return alloc(pool, size, buf, __builtin_return_address(0));
+	return alloc(pool, size, buf, true, NULL);
 }
 
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
 {
-	return alloc(pool, size, buf, site);
+	return alloc(pool, size, buf, false, site);
 }
 
 int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
@@ -202,29 +224,48 @@ static bp_noinline int rouse_daemon(bp_pool *pool)
 	return 0;
 }
 
-int bp_release(bp_pool *pool, bp_handle handle)
+/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
+static bp_always_inline int release_into(bp_pool *pool, struct bp_cache *cache, struct bp_bin *bin,
+					 bp_handle handle, void *data)
 {
-	const uint64_t index = bp_handle_index(handle);
-
-	if (bp_unlikely(!pool || pool->fast_id != bp_current.pool_id ||
-			!bp_record_exists(&pool->region, index)))
-		return release_slow(pool, handle);
-
 	const struct bp_region *region = &pool->region;
-	struct bp_cache *cache = bp_current.cache;
-	struct bp_record *record = &region->records[index];
-	struct bp_bin *bin = bp_cache_bin(cache, bp_peek(&record->size_class));
+	struct bp_cached *top = bin->top;
 	const uint64_t next = bp_next_generation(handle);
 
-	/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
-	if (bp_unlikely(bin->n >= bin->limit || bin->kind != bp_handle_kind(handle) ||
-			!bp_swap(&record->word, bp_word_make(handle, region->mark, 1),
-				 bp_word_make(next, region->mark, 0))))
+	if (bp_unlikely(top >= bin->end || !bp_swap(&region->records[bp_handle_index(handle)].word,
+						    bp_word_make(handle, region->mark, 1),
+						    bp_word_make(next, region->mark, 0))))
 		return release_slow(pool, handle);
 	BP_KILL_POINT("release.cached");
 
-	bin->items[bin->n++] =
-		(struct bp_cached){ next, bp_index_data(region, index, bin->class_bytes) };
+	STORE_ALONE(top->handle, next);
+	STORE_ALONE(top->data, data);
+	bin->top = top + 1;
 	bp_cache_charge(cache, -(int64_t)bin->class_bytes);
 	return bp_unlikely(atomic_load(&region->header->asleep)) ? rouse_daemon(pool) : 0;
+}
+
+static bp_noinline int release_any(bp_pool *pool, bp_handle handle, struct bp_cache *cache)
+{
+	const uint64_t index = bp_handle_index(handle);
+
+	if (bp_unlikely(!bp_record_exists(&pool->region, index)))
+		return release_slow(pool, handle);
+
+	struct bp_bin *bin = bp_cache_bin(cache, bp_peek(&pool->region.records[index].size_class));
+	if (bp_unlikely(bin->kind != bp_handle_kind(handle)))
+		return release_slow(pool, handle);
+	return release_into(pool, cache, bin, handle,
+			    bp_index_data(&pool->region, index, bin->class_bytes));
+}
+
+int bp_release(bp_pool *pool, bp_handle handle)
+{
+	if (bp_unlikely(!pool || pool->fast_id != bp_current.pool_id))
+		return release_slow(pool, handle);
+
+	struct bp_cache *cache = bp_current.cache;
+	if (handle != cache->last.handle || !bp_cache_is_current(pool, cache))
+		return release_any(pool, handle, cache);
+	return release_into(pool, cache, cache->last_bin, handle, cache->last.data);
 }

@@ -28,20 +28,26 @@ static pthread_once_t loans_once = PTHREAD_ONCE_INIT;
 static pthread_key_t loans_key;
 static bool have_loans_key;
 
-/* Gives back the `n` oldest. */
-static void flush(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin, uint32_t n)
+static size_t n_in(const struct bp_bin *bin)
 {
-	bp_arena_give(&pool->region, cache->arena, bin->items, n);
-	bin->n -= n;
-	memmove(bin->items, bin->items + n, bin->n * sizeof(*bin->items));
+	return (size_t)(bin->top - bin->bottom);
+}
+
+/* Gives back the `n` oldest. */
+static void flush(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin, size_t n)
+{
+	if (n == 0)
+		return;
+	bp_arena_give(&pool->region, cache->arena, bin->bottom, (unsigned)n);
+	bin->top -= n;
+	memmove(bin->bottom, bin->bottom + n, n_in(bin) * sizeof(*bin->bottom));
 	bp_source_tidy(pool);
 }
 
 static void hand_in_locked(bp_pool *pool, struct bp_cache *cache)
 {
 	for (unsigned i = 1; i < pool->region.classes.n; i++)
-		if (cache->bins[i].n > 0)
-			flush(pool, cache, &cache->bins[i], cache->bins[i].n);
+		flush(pool, cache, &cache->bins[i], n_in(&cache->bins[i]));
 	if (cache->arena != BP_NO_ARENA)
 		bp_client_unbind(&pool->region, cache->arena);
 	cache->arena = BP_NO_ARENA;
@@ -90,11 +96,10 @@ static void take_turn(bp_pool *pool, struct bp_cache *cache, unsigned size_class
 	uint8_t *turn = &cache->open_bins[cache->n_turns++ % BP_OPEN_BINS];
 	struct bp_bin *closing = &cache->bins[*turn], *opening = &cache->bins[size_class];
 
-	if (closing->n > 0)
-		flush(pool, cache, closing, closing->n);
-	closing->limit = 0;
+	flush(pool, cache, closing, n_in(closing));
+	closing->end = closing->bottom;
 	closing->batch = 1;
-	opening->limit = bin_limit(&pool->region, opening->class_bytes);
+	opening->end = opening->bottom + bin_limit(&pool->region, opening->class_bytes);
 	*turn = (uint8_t)size_class;
 }
 
@@ -111,15 +116,18 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	if (!cache)
 		return NULL;
 
-	*cache = (struct bp_cache){ .n_until_trim = TRIM_INTERVAL, .arena = BP_NO_ARENA };
+	*cache = (struct bp_cache){ .era = BP_NO_ERA,
+				    .n_until_trim = TRIM_INTERVAL,
+				    .arena = BP_NO_ARENA };
 	struct bp_cached *items = cache->items;
 	for (unsigned i = 1; i < region->classes.n; i++) {
 		const struct bp_class *spec = &region->classes.table[i];
 		const uint32_t limit = bin_limit(region, spec->bytes);
 
 		cache->bins[i] = (struct bp_bin){
-			.items = items,
-			.limit = takes_turns(region, spec->bytes) ? 0 : limit,
+			.top = items,
+			.bottom = items,
+			.end = items + (takes_turns(region, spec->bytes) ? 0 : limit),
 			.class_bytes = spec->bytes,
 			.size_class = (uint8_t)i,
 			.kind = spec->kind,
@@ -200,19 +208,19 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 		bp_fork_unblock();
 	}
 
-	const int n = bp_source_take(pool, cache->arena, size_class, bin->items, bin->batch);
+	const int n = bp_source_take(pool, cache->arena, size_class, bin->bottom, bin->batch);
 	if (n < 0)
 		return n;
 
 	/* Hand them out in the order that the arena did. */
 	for (int i = 0; i < n / 2; i++) {
-		const struct bp_cached item = bin->items[i];
+		const struct bp_cached item = bin->bottom[i];
 
-		bin->items[i] = bin->items[n - 1 - i];
-		bin->items[n - 1 - i] = item;
+		bin->bottom[i] = bin->bottom[n - 1 - i];
+		bin->bottom[n - 1 - i] = item;
 	}
-	bin->n = (uint32_t)n;
-	if (2U * bin->batch <= bin->limit / 2)
+	bin->top += n;
+	if (2 * bin->batch <= (bin->end - bin->bottom) / 2)
 		bin->batch *= 2;
 	bp_bell_rouse(&pool->region);
 	return 0;
@@ -224,18 +232,40 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	const struct bp_cached item = { handle, buffer.data };
 	struct bp_bin *bin = cache ? &cache->bins[buffer.size_class] : NULL;
 
-	if (bin && bin->limit == 0 && takes_turns(&pool->region, bin->class_bytes) &&
+	if (bin && bin->end == bin->bottom && takes_turns(&pool->region, bin->class_bytes) &&
 	    bin_limit(&pool->region, bin->class_bytes) > 0)
 		take_turn(pool, cache, buffer.size_class);
-	if (bin && bin->limit > 0) {
-		if (bin->n >= bin->limit)
-			flush(pool, cache, bin, (bin->n + 1) / 2);
-		bin->items[bin->n++] = item;
+	if (bin && bin->end != bin->bottom) {
+		if (bin->top >= bin->end)
+			flush(pool, cache, bin, (n_in(bin) + 1) / 2);
+		*bin->top++ = item;
 	} else {
 		bp_arena_give(&pool->region, cache ? cache->arena : BP_NO_ARENA, &item, 1);
 		bp_source_tidy(pool);
 	}
 	bp_bell_rouse(&pool->region);
+}
+
+void bp_cache_enter_era(const bp_pool *pool, struct bp_cache *cache)
+{
+	const struct bp_region *region = &pool->region;
+	const uint32_t era = atomic_load(&region->header->era);
+
+	if (atomic_load(&region->header->quota_bytes))
+		return;
+	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
+		struct bp_cached *kept = bin->bottom;
+
+		for (const struct bp_cached *item = bin->bottom; item != bin->top; item++)
+			if (bp_record_exists(region, bp_handle_index(item->handle)))
+				*kept++ = *item;
+		bin->top = kept;
+	}
+
+	/* Bin 0 has no room, so even handle 0 then takes the slow path. */
+	cache->last.handle = 0;
+	cache->last_bin = &cache->bins[0];
+	cache->era = era;
 }
 
 void bp_cache_trim(bp_pool *pool, struct bp_cache *cache)
@@ -244,15 +274,15 @@ void bp_cache_trim(bp_pool *pool, struct bp_cache *cache)
 	for (unsigned i = 1; i < pool->region.classes.n; i++) {
 		struct bp_bin *bin = &cache->bins[i];
 
-		if (bin->n == 0)
+		if (n_in(bin) == 0)
 			continue;
 
-		const uint64_t top = bin->items[bin->n - 1].handle;
-		if (top == bin->top_at_trim) {
-			flush(pool, cache, bin, (bin->n + 1) / 2);
+		const uint64_t top = bin->top[-1].handle;
+		if (top == cache->tops_at_trim[i]) {
+			flush(pool, cache, bin, (n_in(bin) + 1) / 2);
 			bin->batch = 1;
 		}
-		bin->top_at_trim = top;
+		cache->tops_at_trim[i] = top;
 	}
 }
 

@@ -11,29 +11,42 @@
 #include "shm/arena.h"
 
 #define BP_NO_ARENA UINT32_MAX
+#define BP_NO_ERA UINT64_MAX
 #define BP_OPEN_BINS 8U
 
 struct bp_bin {
-	struct bp_cached *items;
-	uint32_t n;
-	uint32_t limit; /* 0 for what is not cached */
+	struct bp_cached *top; /* past the newest */
+	struct bp_cached *bottom;
+	struct bp_cached *end; /* the same as `bottom` for what is not cached */
 	uint32_t class_bytes;
 	uint8_t size_class;
 	uint8_t kind;
 	uint16_t batch; /* of the next refill */
-	uint64_t top_at_trim; /* unchanged means unused, since each use brings a new generation */
 };
 
 /* The connection owns it, and lends it to one thread at a time. */
 struct bp_cache {
+	/*
+	 * While the region's era is this one there is no quota, and no record that the bins or
+	 * `last` name has become a hole: one comparison stands in for both checks.
+	 */
+	uint64_t era;
 	int32_t n_until_trim;
 	uint32_t arena; /* bound at the first refill */
 	_Atomic int64_t held_bytes; /* only its thread writes it */
+
+	/* The buffer allocated last, which is often the next released, and then needs no look-up.
+	 */
+	struct bp_cached last;
+	struct bp_bin *last_bin;
+
 	struct bp_cache *next;
 	uint8_t open_bins[BP_OPEN_BINS]; /* the large classes whose turn it is */
 	uint8_t n_turns;
 	bool lent; /* under the fork lock */
 	alignas(32) struct bp_bin bins[BP_CLASSES];
+	/* Unchanged means unused, since each use brings a new generation. */
+	uint64_t tops_at_trim[BP_CLASSES];
 	struct bp_cached items[];
 };
 
@@ -55,6 +68,15 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
 /* Keeps a buffer that is cached under this holder, or gives it back. `cache` may be NULL. */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
 
+/* Forgets the buffers of chunks that have gone, and so opens the fast paths if there is no quota.
+ */
+void bp_cache_enter_era(const bp_pool *pool, struct bp_cache *cache);
+
+static inline bool bp_cache_is_current(const bp_pool *pool, const struct bp_cache *cache)
+{
+	return cache->era == bp_peek(&pool->region.header->era);
+}
+
 /* Halves the bins that went unused since the last time. */
 void bp_cache_trim(bp_pool *pool, struct bp_cache *cache);
 
@@ -74,7 +96,12 @@ static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_
 
 static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
 {
+#if defined(__x86_64__)
+	/* One instruction, where the compiler makes three. */
+	__asm__("addq %1, %0" : "+m"(*(int64_t *)&cache->held_bytes) : "r"(bytes));
+#else
 	bp_poke(&cache->held_bytes, bp_peek(&cache->held_bytes) + bytes);
+#endif
 }
 
 /* Under a quota the caches' shares only fall, so that a sum read piece by piece is never too high.

@@ -27,6 +27,12 @@ static void on_damage(struct bp_region *region, const char *what)
 	bp_log_limited(LOG_ERR, "the region is damaged: %s", what);
 }
 
+static void publish_quota(const struct bp_keeper *keeper)
+{
+	atomic_store(&keeper->region.header->quota_bytes, keeper->config->quota_bytes);
+	atomic_fetch_add(&keeper->region.header->era, 1);
+}
+
 void bp_keeper_inspect(struct bp_keeper *keeper)
 {
 	struct bp_region *region = &keeper->region;
@@ -36,7 +42,7 @@ void bp_keeper_inspect(struct bp_keeper *keeper)
 		bp_region_damage(region, "its identity was overwritten, and has been restored");
 	}
 	if (bp_peek(&region->header->quota_bytes) != keeper->config->quota_bytes) {
-		atomic_store(&region->header->quota_bytes, keeper->config->quota_bytes);
+		publish_quota(keeper);
 		bp_region_damage(region, "its quota was overwritten, and has been restored");
 	}
 
@@ -97,7 +103,7 @@ void bp_keeper_stir(struct bp_keeper *keeper)
 
 void bp_keeper_configure(struct bp_keeper *keeper)
 {
-	atomic_store(&keeper->region.header->quota_bytes, keeper->config->quota_bytes);
+	publish_quota(keeper);
 	bp_timer_start(keeper->timer, 0);
 }
 

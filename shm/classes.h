@@ -25,11 +25,11 @@ struct bp_classes {
 
 void bp_classes_init(struct bp_classes *classes, const struct bp_shape *shape);
 
-static inline unsigned bp_size_step(uint64_t size)
+static inline size_t bp_size_step(uint64_t size)
 {
-	const unsigned magnitude = bp_log2((size - 1) | 256);
+	const size_t shift = bp_log2((size - 1) | 256) - 4;
 
-	return ((magnitude - 8) << 4) + (unsigned)((size - 1) >> (magnitude - 4));
+	return (shift << 4) + ((size - 1) >> shift) - 64;
 }
 
 /* 0 for size 0 and for more than a chunk. It has no branch, so mixed sizes cost no more. */

@@ -70,6 +70,7 @@ struct bp_header {
 	alignas(128) _Atomic uint64_t quota_bytes; /* daemon; 0 for none */
 	_Atomic uint32_t
 		asleep; /* daemon sets it when it stops its timer; whoever caches clears it */
+	_Atomic uint32_t era; /* daemon: changes after a new quota, and before a chunk is punched */
 
 	alignas(128) _Atomic uint32_t bell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_released; /* anyone sets it, the daemon clears it */

@@ -222,18 +222,13 @@ static inline uint8_t *bp_chunk_data(const struct bp_region *region, uint32_t ch
 	return region->data + ((size_t)chunk << region->chunk_shift);
 }
 
-/* Whether a record, in one of the region's chunks, is more than a hole. */
-static inline bool bp_record_committed(const struct bp_region *region, uint64_t index)
-{
-	return ((uint32_t)index & region->record_mask) <
-	       atomic_load_explicit(&region->record_limits[index >> region->record_shift],
-				    memory_order_acquire);
-}
-
 /* Whether a record can be read. It keeps made-up handles from touching holes. */
 static inline bool bp_record_exists(const struct bp_region *region, uint64_t index)
 {
-	return index < region->n_records && bp_record_committed(region, index);
+	return index < region->n_records &&
+	       ((uint32_t)index & region->record_mask) <
+		       atomic_load_explicit(&region->record_limits[index >> region->record_shift],
+					    memory_order_acquire);
 }
 
 static inline struct bp_page *bp_place_page(const struct bp_region *region, struct bp_place place)

@@ -51,6 +51,7 @@ static int close_tables(const struct bp_supply *supply, uint32_t chunk)
 	if (atomic_load(&region->record_limits[chunk]))
 		save_generations(region, chunk);
 	atomic_store(&region->record_limits[chunk], 0);
+	atomic_fetch_add(&region->header->era, 1);
 	BP_KILL_POINT("return.closed");
 	return bp_backing_punch_tables(&supply->backing, chunk);
 }
