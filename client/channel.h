@@ -10,6 +10,7 @@ struct bp_channel {
 	struct bp_queue queue;
 	bp_pool *pool;
 	_Atomic uint32_t spin_ns[2]; /* by event: how long spinning has lately been worth it */
+	_Atomic uint32_t n_failed_spins[2];
 	_Atomic(struct bp_watch *) watches[2]; /* by event */
 	struct bp_attachment attachment;
 };

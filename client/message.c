@@ -7,6 +7,8 @@
 /* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
 #define SPIN_NS_MIN 1000U
 #define SPIN_NS_MAX 64000U
+/* Two peers that both sleep answer each other too late for a short spin; a long one ends that. */
+#define FAILURES_PER_LONG_SPIN 64U
 
 /* Looking at a full ring takes cache lines from the receiver, so senders look less often. */
 static const unsigned pauses_between_looks[] = { [BP_QUEUE_MESSAGE] = 1, [BP_QUEUE_ROOM] = 64 };
@@ -21,7 +23,9 @@ struct waiting {
 static bool spin(bp_channel *channel, enum bp_queue_event event, uint64_t start_ns)
 {
 	const uint32_t last_ns = bp_peek(&channel->spin_ns[event]);
-	const uint32_t spin_ns = BP_MAX(last_ns, SPIN_NS_MIN);
+	const uint32_t usual_ns = BP_MAX(last_ns, SPIN_NS_MIN);
+	const uint32_t n_failures = bp_peek(&channel->n_failed_spins[event]) + 1;
+	const uint32_t spin_ns = n_failures % FAILURES_PER_LONG_SPIN ? usual_ns : SPIN_NS_MAX;
 
 	do {
 		for (unsigned n = 0; n < 16; n += pauses_between_looks[event]) {
@@ -29,12 +33,13 @@ static bool spin(bp_channel *channel, enum bp_queue_event event, uint64_t start_
 				bp_cpu_relax();
 			if (!bp_queue_ready(&channel->queue, event))
 				continue;
-			if (spin_ns < SPIN_NS_MAX)
-				bp_poke(&channel->spin_ns[event], 2 * spin_ns);
+			if (usual_ns < SPIN_NS_MAX)
+				bp_poke(&channel->spin_ns[event], 2 * usual_ns);
 			return true;
 		}
 	} while (bp_now_ns() - start_ns < spin_ns);
-	bp_poke(&channel->spin_ns[event], spin_ns / 2);
+	bp_poke(&channel->spin_ns[event], usual_ns / 2);
+	bp_poke(&channel->n_failed_spins[event], n_failures);
 	return false;
 }
 
