@@ -10,7 +10,7 @@
 
 #define TRIM_INTERVAL 8192
 #define BIN_ITEMS_MAX 256U
-#define BIN_BYTES_MAX (2 * BP_MIB)
+#define BIN_BYTES_MAX (4 * BP_MIB)
 #define CACHED_CLASS_MAX (4 * BP_MIB)
 /* Policy packed has some hundred classes above this, of which only the last few used are cached. */
 #define LARGE_CLASS_BYTES (64 * BP_KIB)
@@ -78,7 +78,7 @@ static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
 {
 	const uint64_t budget = region->identity.shape.budget_bytes;
 	/* Policy packed has up to eight times the classes, and is chosen to save memory. */
-	const uint64_t bin_bytes = BP_MIN(BIN_BYTES_MAX, budget / 64) / (region->packed ? 2 : 1);
+	const uint64_t bin_bytes = BP_MIN(BIN_BYTES_MAX, budget / 64) / (region->packed ? 4 : 1);
 
 	if (class_bytes > BP_MIN(CACHED_CLASS_MAX, budget / 16))
 		return 0;
