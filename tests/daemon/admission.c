@@ -172,6 +172,27 @@ static void test_quota_binds_each_client_and_reloads(void **state)
 	bp_close(second);
 }
 
+static void test_new_quota_binds_a_client_with_a_warm_cache(void **state)
+{
+	struct test_daemon *daemon = *state;
+	const char *file = PATH_IN(daemon, "pool.conf");
+	struct bp_buf held, cached;
+
+	write_file(file, "decay = 1h\n");
+	test_daemon_start(daemon, SMALL_POOL, "--config", file, NULL);
+	bp_pool *pool = test_connect(daemon);
+	test_ok(bp_alloc(pool, 256 * BP_KIB, &held));
+	test_ok(bp_alloc(pool, 64, &cached));
+	test_ok(bp_release(pool, cached.handle));
+
+	write_file(file, "decay = 1h\nquota = 256K\n");
+	reload(daemon, "reloaded the settings");
+	assert_int_equal(bp_alloc(pool, 64, &cached), -EDQUOT);
+	test_ok(bp_release(pool, held.handle));
+	test_ok(bp_alloc(pool, 64, &cached));
+	bp_close(pool);
+}
+
 static void test_other_versions_are_refused(void **state)
 {
 	struct test_daemon *daemon = *state;
@@ -224,6 +245,7 @@ int run_admission_tests(void)
 		DAEMON_TEST(test_allow_lists_go_by_peer_credentials),
 		DAEMON_TEST(test_reload_changes_the_allow_list),
 		DAEMON_TEST(test_quota_binds_each_client_and_reloads),
+		DAEMON_TEST(test_new_quota_binds_a_client_with_a_warm_cache),
 		DAEMON_TEST(test_other_versions_are_refused),
 		DAEMON_TEST(test_client_limit_holds_to_the_last_slot),
 	};

@@ -110,6 +110,31 @@ static void test_random_steps_agree_with_the_model(void **state)
 	}
 }
 
+static void test_packed_commits_at_most_a_quarter_more_under_churn(void **state)
+{
+	static struct bp_buffer live[4096];
+	uint64_t random = test_seed(), bytes = 0, peak_bytes = 0, peak_committed_bytes = 0;
+	struct fixture f;
+
+	(void)state;
+	fixture_init(&f, BP_POLICY_PACKED, 8192, 11, 128);
+	for (size_t step = 0; step < 50000; step++) {
+		const size_t n = BP_ARRAY_SIZE(live);
+		struct bp_buffer *buffer = &live[step < n ? step : test_random(&random) % n];
+		const uint64_t least = BP_KIB << test_random(&random) % 10;
+
+		if (step >= n)
+			assert_int_equal(bp_private_free(&f.supply, buffer->handle), 0);
+		bytes -= buffer->size;
+		*buffer = must_alloc(&f, least + test_random(&random) % least);
+		bytes += buffer->size;
+		peak_bytes = BP_MAX(peak_bytes, bytes);
+		peak_committed_bytes = BP_MAX(peak_committed_bytes, f.supply.committed_bytes);
+	}
+	assert_in_range(peak_committed_bytes, peak_bytes, peak_bytes * 5 / 4);
+	bp_region_unmap(&f.region);
+}
+
 static void test_generations_outlast_recutting_and_return(void **state)
 {
 	static const uint64_t sizes[] = { 16, 4096, 48, 64 * BP_KIB, 100 * BP_KIB };
@@ -220,6 +245,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_random_steps_agree_with_the_model),
+		cmocka_unit_test(test_packed_commits_at_most_a_quarter_more_under_churn),
 		cmocka_unit_test(test_generations_outlast_recutting_and_return),
 		cmocka_unit_test(test_generation_wraps_past_zero),
 		cmocka_unit_test(test_no_single_bit_of_a_handle_is_ignored),

@@ -39,6 +39,38 @@ static void test_stale_bin_never_claims_a_buffer_of_another_class(void **state)
 	bp_close(pool);
 }
 
+static bool is_resident(void *address)
+{
+	const uintptr_t offset = (uintptr_t)address % (uintptr_t)sysconf(_SC_PAGESIZE);
+	unsigned char resident = 0;
+
+	test_ok(mincore((uint8_t *)address - offset, 1, &resident));
+	return resident & 1;
+}
+
+/* On a full file system, touching that hole would raise SIGBUS. */
+static void test_fast_paths_never_touch_a_returned_chunk(void **state)
+{
+	bp_pool *pool = NULL;
+
+	(void)state;
+	test_ok(bp_pool_new_private(64 * BP_MIB, &pool));
+
+	const bp_handle filler = must_alloc(pool, 16 * BP_MIB).handle;
+	const bp_handle handle = must_alloc(pool, 64 * BP_KIB).handle;
+	struct bp_record *record = &pool->region.records[bp_handle_index(handle)];
+	test_ok(bp_release(pool, handle));
+	test_ok(bp_release(pool, filler));
+	test_true(is_resident(record));
+	test_ok(bp_trim(pool));
+
+	test_equal(bp_release(pool, handle), -ESTALE);
+	must_alloc(pool, 16);
+	must_alloc(pool, 64 * BP_KIB);
+	test_true(!is_resident(record));
+	bp_close(pool);
+}
+
 static void test_removing_a_channel_leaves_the_charge_right(void **state)
 {
 	bp_channel *channel = NULL;
@@ -140,6 +172,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_stale_bin_never_claims_a_buffer_of_another_class),
+		cmocka_unit_test(test_fast_paths_never_touch_a_returned_chunk),
 		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
 		with_daemon(test_removing_a_channel_leaves_the_charge_right),
 		with_daemon(test_no_cache_gains_a_share_of_a_quota),
