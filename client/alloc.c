@@ -1,12 +1,11 @@
 /*
- * Allocating and releasing. A cache hit is one compare-and-swap on the buffer's own state word:
+ * Allocating. A cache hit is one compare-and-swap on the buffer's own state word:
  * no lock, no system call and no malloc. Everything else leaves through one slow function.
  */
 #include "client/arguments.h"
 #include "client/cache.h"
 #include "client/source.h"
 #include "client/tracker.h"
-#include "shm/bell.h"
 #include "shm/killpoint.h"
 #include "shm/ref.h"
 
@@ -15,9 +14,6 @@ enum claim {
 	TAKEN_BACK,
 	MISCLAIMED, /* taken back, and its generation has come round to a buffer of another class */
 };
-
-/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
-#define STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
 
 /* Takes the top of a bin, whose record exists. */
 static bp_always_inline enum claim take_cached(const struct bp_region *region,
@@ -37,12 +33,12 @@ static bp_always_inline enum claim take_cached(const struct bp_region *region,
 	bp_poke(&record->size, (uint32_t)size);
 
 	void *data = item->data;
-	STORE_ALONE(buf->handle, handle);
-	STORE_ALONE(buf->data, data);
-	STORE_ALONE(buf->size, size);
-	STORE_ALONE(cache->last.handle, handle);
-	STORE_ALONE(cache->last.data, data);
-	STORE_ALONE(cache->last_bin, bin);
+	BP_STORE_ALONE(buf->handle, handle);
+	BP_STORE_ALONE(buf->data, data);
+	BP_STORE_ALONE(buf->size, size);
+	BP_STORE_ALONE(cache->last.handle, handle);
+	BP_STORE_ALONE(cache->last.data, data);
+	BP_STORE_ALONE(cache->last_bin, bin);
 	buf->capacity = bin->class_bytes;
 	return CLAIMED;
 }
@@ -193,79 +189,8 @@ int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
 	const int r = bp_alloc_from(pool, size, buf, __builtin_return_address(0));
 
-	/* A huge buffer has new pages, and writing would only make them resident in this process.
-	 */
+	/* A huge buffer has new pages, and so they are zero already. */
 	if (r == 0 && buf->capacity <= bp_chunk_bytes(&pool->region))
 		memset(buf->data, 0, buf->capacity);
 	return r;
-}
-
-static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
-{
-	struct bp_effect effect = { 0 };
-	uint64_t freed = 0;
-
-	int r = bp_pool_check(pool);
-	if (r == 0)
-		r = bp_ref_release(&pool->region, handle, &effect, &freed);
-	if (r < 0)
-		return r;
-	BP_KILL_POINT("release.dropped");
-
-	if (freed)
-		bp_cache_put(pool, bp_cache_get(pool), freed);
-	bp_pool_charge(pool, effect.bytes);
-	return 0;
-}
-
-static bp_noinline int rouse_daemon(bp_pool *pool)
-{
-	bp_bell_rouse(&pool->region);
-	return 0;
-}
-
-/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
-static bp_always_inline int release_into(bp_pool *pool, struct bp_cache *cache, struct bp_bin *bin,
-					 bp_handle handle, void *data)
-{
-	const struct bp_region *region = &pool->region;
-	struct bp_cached *top = bin->top;
-	const uint64_t next = bp_next_generation(handle);
-
-	if (bp_unlikely(top >= bin->end || !bp_swap(&region->records[bp_handle_index(handle)].word,
-						    bp_word_make(handle, region->mark, 1),
-						    bp_word_make(next, region->mark, 0))))
-		return release_slow(pool, handle);
-	BP_KILL_POINT("release.cached");
-
-	STORE_ALONE(top->handle, next);
-	STORE_ALONE(top->data, data);
-	bin->top = top + 1;
-	bp_cache_charge(cache, -(int64_t)bin->class_bytes);
-	return bp_unlikely(atomic_load(&region->header->asleep)) ? rouse_daemon(pool) : 0;
-}
-
-static bp_noinline int release_any(bp_pool *pool, bp_handle handle, struct bp_cache *cache)
-{
-	const uint64_t index = bp_handle_index(handle);
-
-	if (bp_unlikely(!bp_record_exists(&pool->region, index)))
-		return release_slow(pool, handle);
-
-	struct bp_bin *bin = bp_cache_bin(cache, bp_peek(&pool->region.records[index].size_class));
-	if (bp_unlikely(bin->kind != bp_handle_kind(handle)))
-		return release_slow(pool, handle);
-	return release_into(pool, cache, bin, handle,
-			    bp_index_data(&pool->region, index, bin->class_bytes));
-}
-
-int bp_release(bp_pool *pool, bp_handle handle)
-{
-	if (bp_unlikely(!pool || pool->fast_id != bp_current.pool_id))
-		return release_slow(pool, handle);
-
-	struct bp_cache *cache = bp_current.cache;
-	if (handle != cache->last.handle || !bp_cache_is_current(pool, cache))
-		return release_any(pool, handle, cache);
-	return release_into(pool, cache, cache->last_bin, handle, cache->last.data);
 }

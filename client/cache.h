@@ -14,6 +14,9 @@
 #define BP_NO_ERA UINT64_MAX
 #define BP_OPEN_BINS 8U
 
+/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
+#define BP_STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
+
 struct bp_bin {
 	struct bp_cached *top; /* past the newest */
 	struct bp_cached *bottom;

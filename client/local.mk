@@ -8,6 +8,7 @@ client_sources += \
 	client/message.c client/name.c client/ownedfd.h \
 	client/pool.c client/pool.h \
 	client/pools.c client/pools.h \
+	client/release.c \
 	client/source.c client/source.h \
 	client/strerror.c \
 	client/tracker.c client/tracker.h \

@@ -50,11 +50,6 @@ static inline uint64_t bp_next_generation(uint64_t tagged)
 	return next;
 }
 
-static inline bool bp_same_tag(uint64_t a, uint64_t b)
-{
-	return (a ^ b) >> BP_TAG_SHIFT == 0;
-}
-
 #define BP_WORD_RANGED (UINT64_C(1) << 39) /* the message has a range, in the word's annex */
 #define BP_WORD_SHARED (UINT64_C(1) << 38) /* records only: cells may hold the buffer too */
 #define BP_WORD_QUEUED (UINT64_C(1) << 37) /* the payload is channel:10 | ticket:16 */
