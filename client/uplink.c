@@ -317,7 +317,7 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 	if (r == 0)
 		r = bp_identity_read(&identity, link->lease.fd);
 	if (r < 0)
-		return r;
+		return r == -ETIMEDOUT ? -ENOTCONN : r;
 	memcpy(link->region_id, identity.id, sizeof(link->region_id));
 
 	bp_fork_block();

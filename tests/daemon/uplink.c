@@ -2,6 +2,7 @@
 #include "client/uplink.h"
 
 #include <sys/fsuid.h>
+#include <sys/wait.h>
 
 #include "client/pool.h"
 #include "tests/daemon/support.h"
@@ -39,6 +40,22 @@ static void test_waiting_behind_an_answered_request_costs_no_patience(void **sta
 	bp_close(pool);
 }
 
+static void test_a_silent_daemon_is_no_daemon(void **state)
+{
+	struct test_daemon *daemon = *state;
+	bp_pool *pool = NULL;
+	int status;
+
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	test_ok(kill(daemon->pid, SIGSTOP));
+	assert_int_equal(waitpid(daemon->pid, &status, WUNTRACED), daemon->pid);
+	held_up_s = 60;
+	const int r = bp_connect(daemon->socket, &pool);
+
+	test_ok(kill(daemon->pid, SIGCONT));
+	assert_int_equal(r, -ENOTCONN);
+}
+
 /* A new daemon's socket has the wrong group between bind() and lchown(). */
 static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
 {
@@ -66,6 +83,7 @@ int run_uplink_tests(void)
 {
 	const struct CMUnitTest uplink[] = {
 		DAEMON_TEST(test_waiting_behind_an_answered_request_costs_no_patience),
+		DAEMON_TEST(test_a_silent_daemon_is_no_daemon),
 		DAEMON_TEST(test_a_socket_that_is_not_yet_ours_is_no_daemon),
 	};
 
