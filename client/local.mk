@@ -11,6 +11,7 @@ client_sources += \
 	client/release.c \
 	client/source.c client/source.h \
 	client/strerror.c \
+	client/thread.h \
 	client/tracker.c client/tracker.h \
 	client/watch.c client/watch.h
 

@@ -2,9 +2,9 @@
 
 #include <fcntl.h>
 #include <pthread.h>
-#include <signal.h>
 
 #include "client/ownedfd.h"
+#include "client/thread.h"
 #include "shm/sleepers.h"
 
 struct bp_watch {
@@ -56,7 +56,6 @@ static void *run(void *argument)
 
 static int start(struct bp_watch *watch)
 {
-	sigset_t all, before;
 	int ends[2];
 
 	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) < 0)
@@ -67,12 +66,9 @@ static int start(struct bp_watch *watch)
 	if (r_read < 0 || r_write < 0)
 		return BP_MIN(r_read, r_write);
 
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &before);
-	const int error = pthread_create(&watch->thread, NULL, run, watch);
-	pthread_sigmask(SIG_SETMASK, &before, NULL);
-	watch->running = error == 0;
-	return -error;
+	const int r = bp_thread_start(&watch->thread, run, watch);
+	watch->running = r == 0;
+	return r;
 }
 
 int bp_watch_new(const struct bp_queue *queue, enum bp_queue_event event, struct bp_watch **watchp)

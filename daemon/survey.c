@@ -43,7 +43,7 @@ static bool chunks_sound(const struct bp_supply *supply)
 	uint64_t bytes = 0;
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		const uint32_t owner = atomic_load(&region->chunks[chunk].owner);
+		const uint32_t owner = bp_chunk_owner(region, chunk);
 
 		if (owner == BP_CHUNK_VACANT ||
 		    (owner > BP_CHUNK_TAIL && owner - BP_CHUNK_ARENA >= region->n_arenas) ||

@@ -44,7 +44,7 @@ static void audit_clients(struct bp_auditor *auditor)
 		if (token && bp_token_slot(token) != slot)
 			bp_auditor_fault(auditor, "client %u: its token is another slot's", slot);
 		for (uint32_t arena = 0; !token && arena < region->n_arenas; arena++)
-			if (bp_peek(&region->bindings[slot * region->n_arenas + arena]))
+			if (bp_peek(bp_client_binding(region, slot, arena)))
 				bp_auditor_fault(auditor, "client %u: gone, but bound to arena %u",
 						 slot, arena);
 	}
@@ -96,7 +96,7 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 {
 	const struct bp_region *region = auditor->region;
-	const uint32_t owner = atomic_load(&region->chunks[chunk].owner);
+	const uint32_t owner = bp_chunk_owner(region, chunk);
 	const uint32_t epoch = bp_peek(&region->chunks[chunk].epoch);
 	const uint32_t limit = atomic_load(&region->record_limits[chunk]);
 	const bool has_records = owner == BP_CHUNK_SPARE || owner == BP_CHUNK_HUGE ||
@@ -119,7 +119,7 @@ static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 	if (owner != BP_CHUNK_HUGE && owner != BP_CHUNK_CHANGING)
 		return end;
 
-	while (end < region->n_chunks && atomic_load(&region->chunks[end].owner) == BP_CHUNK_TAIL)
+	while (end < region->n_chunks && bp_chunk_owner(region, end) == BP_CHUNK_TAIL)
 		end++;
 	if (owner == BP_CHUNK_HUGE) {
 		audit_huge(auditor, chunk, epoch);

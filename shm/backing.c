@@ -139,7 +139,7 @@ static int restore_chunks(const struct bp_backing *backing)
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		int r = restore_tables(backing, chunk);
 
-		if (r == 0 && atomic_load(&region->chunks[chunk].owner) != BP_CHUNK_CHANGING)
+		if (r == 0 && bp_chunk_owner(region, chunk) != BP_CHUNK_CHANGING)
 			r = commit(backing, bp_chunk_data(region, chunk),
 				   bp_chunk_committed(region, chunk));
 		if (r < 0)
@@ -158,7 +158,7 @@ static int restore_channels(const struct bp_backing *backing)
 		const uint32_t capacity = bp_peek(&region->channels[channel].capacity);
 
 		if (capacity > 0 && capacity <= BP_RING_SLOTS_MAX)
-			r = commit(backing, &region->rings[(size_t)channel * BP_RING_SLOTS_MAX],
+			r = commit(backing, bp_channel_ring(region, channel),
 				   sizeof(*region->rings) << bp_log2_up(capacity));
 	}
 	return r;

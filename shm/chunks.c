@@ -192,7 +192,7 @@ static bool take_from_gaps(const struct bp_locked *locked, struct bp_extent *ext
 static void unhint(struct bp_region *region, uint32_t chunk)
 {
 	bp_bits_clear(region->spare_chunks, chunk);
-	if (atomic_load(&region->chunks[chunk].owner) == BP_CHUNK_SPARE)
+	if (bp_chunk_owner(region, chunk) == BP_CHUNK_SPARE)
 		bp_bits_set(region->spare_chunks, chunk);
 }
 

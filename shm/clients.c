@@ -5,12 +5,6 @@
 #include "shm/killpoint.h"
 #include "shm/lock.h"
 
-/* Counts are kept for each client, so that a death cannot leave an arena's total wrong. */
-static _Atomic uint32_t *binding(const struct bp_region *region, unsigned slot, uint32_t arena)
-{
-	return &region->bindings[(size_t)slot * region->n_arenas + arena];
-}
-
 uint32_t bp_client_next_token(const struct bp_region *region, unsigned slot)
 {
 	return ((bp_once(region->clients[slot].incarnation) + 1) * BP_HOLDERS + slot) &
@@ -67,7 +61,7 @@ unsigned bp_client_slots_end(const struct bp_region *region)
 void bp_client_leave(struct bp_region *region, unsigned slot)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
-		bp_poke(binding(region, slot, arena), 0);
+		bp_poke(bp_client_binding(region, slot, arena), 0);
 	BP_KILL_POINT("sweep.unbound");
 	atomic_store(&region->clients[slot].token, 0);
 }
@@ -78,7 +72,7 @@ uint64_t bp_arena_n_threads(const struct bp_region *region, uint32_t arena)
 	uint64_t n = 0;
 
 	for (unsigned slot = 0; slot < end; slot++)
-		n += bp_peek(binding(region, slot, arena));
+		n += bp_peek(bp_client_binding(region, slot, arena));
 	return n;
 }
 
@@ -95,12 +89,12 @@ uint32_t bp_client_bind(struct bp_region *region)
 			best = arena;
 		}
 	}
-	bp_count(binding(region, bp_token_slot(region->token), best), 1);
+	bp_count(bp_client_binding(region, bp_token_slot(region->token), best), 1);
 	BP_KILL_POINT("bind.counted");
 	return best;
 }
 
 void bp_client_unbind(struct bp_region *region, uint32_t arena)
 {
-	atomic_fetch_sub(binding(region, bp_token_slot(region->token), arena), 1);
+	atomic_fetch_sub(bp_client_binding(region, bp_token_slot(region->token), arena), 1);
 }

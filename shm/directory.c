@@ -73,7 +73,7 @@ static int create_locked(struct bp_region *region, const char *name, uint32_t ca
 		return -ENOSPC;
 
 	struct bp_channel_entry *entry = &region->channels[channel];
-	_Atomic uint64_t *ring = &region->rings[(size_t)channel * BP_RING_SLOTS_MAX];
+	_Atomic uint64_t *ring = bp_channel_ring(region, channel);
 	int r = bp_region_populate(region, entry, sizeof(*entry));
 	if (r == 0)
 		r = bp_region_populate(region, ring, n_slots * sizeof(*ring));

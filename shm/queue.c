@@ -52,7 +52,7 @@ bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t ch
 	*queue = (struct bp_queue){
 		.region = region,
 		.entry = &region->channels[channel],
-		.ring = &region->rings[(size_t)channel * BP_RING_SLOTS_MAX],
+		.ring = bp_channel_ring(region, channel),
 		.channel = channel,
 		.capacity = capacity,
 		.ring_shift = bp_log2_up(capacity),

@@ -120,10 +120,16 @@ static inline uint64_t bp_chunk_bytes(const struct bp_region *region)
 	return UINT64_C(1) << region->chunk_shift;
 }
 
+/* An enum bp_chunk_owner, unless it is damaged. */
+static inline uint32_t bp_chunk_owner(const struct bp_region *region, uint32_t chunk)
+{
+	return atomic_load(&region->chunks[chunk].owner);
+}
+
 /* The arena that owns a chunk, or a number from n_arenas on. */
 static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t chunk)
 {
-	return atomic_load(&region->chunks[chunk].owner) - BP_CHUNK_ARENA;
+	return bp_chunk_owner(region, chunk) - BP_CHUNK_ARENA;
 }
 
 static inline uint8_t *bp_chunk_book(const struct bp_region *region, uint32_t chunk)
@@ -157,6 +163,18 @@ static inline _Atomic uint64_t *bp_arena_pending_chunks(const struct bp_region *
 							uint32_t arena)
 {
 	return region->pending_chunks + (size_t)arena * bp_bits_words(region->n_chunks);
+}
+
+static inline _Atomic uint64_t *bp_channel_ring(const struct bp_region *region, uint32_t channel)
+{
+	return &region->rings[(size_t)channel * BP_RING_SLOTS_MAX];
+}
+
+/* Threads are counted for each client, so that a death cannot leave an arena's total wrong. */
+static inline _Atomic uint32_t *bp_client_binding(const struct bp_region *region, unsigned slot,
+						  uint32_t arena)
+{
+	return &region->bindings[(size_t)slot * region->n_arenas + arena];
 }
 
 /* A buffer's place; `page` is the first of its run or subpage. */

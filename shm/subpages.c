@@ -83,7 +83,7 @@ static uint64_t lowest_free(const struct bp_region *region, struct bp_place *pla
 			    uint32_t n_slots)
 {
 	for (place->slot = 0; place->slot < n_slots; place->slot += 64) {
-		const uint64_t slots = ~UINT64_C(0) >> (64 - BP_MIN(n_slots - place->slot, 64));
+		const uint64_t slots = bp_subpage_word_mask(n_slots, place->slot);
 		const uint64_t free_slots = slots & ~*bp_place_bitmap(region, *place);
 
 		if (free_slots)

@@ -9,6 +9,12 @@
 /* Cuts a run whose page already has its class, and puts it at the front of that list. */
 void bp_subpages_cut(const struct bp_locked *locked, struct bp_place place, unsigned size_class);
 
+/* The bits that are slots, in the bitmap word that starts at slot `first`. */
+static inline uint64_t bp_subpage_word_mask(uint32_t n_slots, uint32_t first)
+{
+	return ~UINT64_C(0) >> (64 - BP_MIN(n_slots - first, 64));
+}
+
 /* Cuts such a run with every slot taken, so that it joins no list. */
 static inline void bp_subpages_cut_full(const struct bp_region *region, struct bp_place place,
 					uint32_t n_slots)
@@ -16,8 +22,7 @@ static inline void bp_subpages_cut_full(const struct bp_region *region, struct b
 	struct bp_page *page = bp_place_page(region, place);
 
 	for (place.slot = 0; place.slot < n_slots; place.slot += 64)
-		*bp_place_bitmap(region, place) =
-			~UINT64_C(0) >> (64 - BP_MIN(n_slots - place.slot, 64));
+		*bp_place_bitmap(region, place) = bp_subpage_word_mask(n_slots, place.slot);
 	page->n_free = 0;
 	page->last_freed = 0;
 }

@@ -3,11 +3,6 @@
 
 #include "shm/supply.h"
 
-static inline uint32_t bp_chunk_owner(const struct bp_region *region, uint32_t chunk)
-{
-	return atomic_load(&region->chunks[chunk].owner);
-}
-
 /* Private memory has no one else to serve. */
 static inline uint64_t bp_supply_slice(const struct bp_supply *supply, uint64_t bytes)
 {

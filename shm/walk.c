@@ -5,7 +5,7 @@
 
 static bool holds_buffers(const struct bp_region *region, uint32_t chunk)
 {
-	const uint32_t owner = atomic_load(&region->chunks[chunk].owner);
+	const uint32_t owner = bp_chunk_owner(region, chunk);
 
 	return owner == BP_CHUNK_HUGE || owner - BP_CHUNK_ARENA < region->n_arenas;
 }
@@ -13,7 +13,7 @@ static bool holds_buffers(const struct bp_region *region, uint32_t chunk)
 void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
 		     void *context)
 {
-	const bool huge = atomic_load(&region->chunks[chunk].owner) == BP_CHUNK_HUGE;
+	const bool huge = bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE;
 	const uint32_t n_pages = huge ? 1 : region->n_pages;
 	struct bp_place place = { .chunk = chunk };
 
@@ -63,7 +63,7 @@ void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context)
 
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
 {
-	const uint32_t owner = atomic_load(&region->chunks[chunk].owner);
+	const uint32_t owner = bp_chunk_owner(region, chunk);
 	const uint64_t bytes = bp_peek(&region->chunks[chunk].bytes);
 
 	if (owner == BP_CHUNK_VACANT || owner == BP_CHUNK_TAIL)

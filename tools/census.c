@@ -125,7 +125,7 @@ static void count_chunk(struct counter *counter, uint32_t number)
 	struct bp_memory *memory = &chunk->memory;
 
 	chunk->number = number;
-	chunk->owner = atomic_load(&region->chunks[number].owner);
+	chunk->owner = bp_chunk_owner(region, number);
 	counter->chunk = memory;
 	bp_walk_cells(region, number, count_word, counter);
 	bp_walk_records(region, number, count_word, counter);

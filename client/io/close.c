@@ -9,9 +9,9 @@
  */
 #include <poll.h>
 #include <pthread.h>
-#include <signal.h>
 
 #include "client/io/ring.h"
+#include "client/thread.h"
 
 #define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
 
@@ -145,19 +145,14 @@ static void *linger(void *argument)
 /* Without a thread, the ring stays attached, and its buffers held, until bp_close(). */
 static void start_lingering(bp_ring *ring)
 {
-	sigset_t all;
-	sigset_t before;
 	pthread_t thread;
 
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &before);
 	bp_fork_block();
 	ring->attachment.stop = NULL;
-	ring->lingering = pthread_create(&thread, NULL, linger, ring) == 0;
+	ring->lingering = bp_thread_start(&thread, linger, ring) == 0;
 	if (ring->lingering)
 		pthread_detach(thread);
 	bp_fork_unblock();
-	pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
 static void close_ring(bp_ring *ring, bool may_linger)
