@@ -1,7 +1,7 @@
 # One make for the whole tree; each folder lists its own files in a fragment.
 ACLOCAL_AMFLAGS = -I m4
 
-AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/client -I$(builddir) \
+AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/client/include -I$(builddir) \
 	$(URING_CFLAGS) $(PROTOBUF_CFLAGS)
 AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden $(WARN_CFLAGS)
 

@@ -9,30 +9,30 @@ EXTRA_PROGRAMS += $(bench_programs)
 CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
 
 # With -no-install it is a plain program, not a wrapper script, and a profiler can run it.
-bench_measure_bufpool_SOURCES = bench/measure.c $(bench_bufpool_sources) \
-	bench/events.c \
-	bench/hold.c \
-	bench/pool.h \
-	bench/scale.c
+bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources) \
+	bench/measure/events.c \
+	bench/measure/hold.c \
+	bench/measure/pool.h \
+	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
 
 # Without -fno-builtin, the compiler may drop a malloc() together with its free().
-bench_measure_malloc_SOURCES = bench/measure.c $(bench_alloc_sources) bench/peers/malloc.h
+bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h
 bench_measure_malloc_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/malloc.h"' \
 	-fno-builtin-malloc -fno-builtin-free
 bench_measure_malloc_LDADD = -ldl -lm
 
-bench_measure_iceoryx_SOURCES = bench/measure.c $(bench_sharing_sources) bench/peers/iceoryx.h
+bench_measure_iceoryx_SOURCES = bench/measure/measure.c $(bench_sharing_sources) bench/peers/iceoryx.h
 bench_measure_iceoryx_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/iceoryx.h"' \
 	$(addprefix -isystem ,$(wildcard /usr/include/iceoryx/v*))
 bench_measure_iceoryx_LDADD = -liceoryx_binding_c -lm
 
-bench_measure_boost_SOURCES = bench/measure.c $(bench_sharing_sources) bench/peers/boost.h
+bench_measure_boost_SOURCES = bench/measure/measure.c $(bench_sharing_sources) bench/peers/boost.h
 bench_measure_boost_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/boost.h"'
 bench_measure_boost_LDADD = bench/boost_segment.o -lstdc++ -lrt -lm
 
-bench_pipes_SOURCES = bench/pipes.c
+bench_pipes_SOURCES = bench/measure/pipes.c
 
 # Rules of our own, so that configure needs neither C++ nor Java.
 bench/boost_segment.o: bench/peers/boost_segment.cc bench/peers/boost_segment.h

@@ -1,22 +1,22 @@
 # The crash tests build $(client_sources) again with -DBP_KILL_POINTS.
 client_sources += \
-	client/alloc.c client/arguments.h \
-	client/cache.c client/cache.h \
-	client/channel.c client/channel.h \
-	client/handle.c client/hooks.h \
-	client/uplink.c client/uplink.h \
-	client/message.c client/name.c client/ownedfd.h \
-	client/pool.c client/pool.h \
-	client/pools.c client/pools.h \
-	client/release.c \
-	client/source.c client/source.h \
-	client/strerror.c \
-	client/thread.h \
-	client/tracker.c client/tracker.h \
-	client/watch.c client/watch.h
+	client/core/alloc.c client/core/arguments.h \
+	client/core/cache.c client/core/cache.h \
+	client/channel/channel.c client/channel/channel.h \
+	client/core/handle.c client/core/hooks.h \
+	client/core/uplink.c client/core/uplink.h \
+	client/channel/message.c client/core/name.c client/core/ownedfd.h \
+	client/core/pool.c client/core/pool.h \
+	client/core/pools.c client/core/pools.h \
+	client/core/release.c \
+	client/core/source.c client/core/source.h \
+	client/core/strerror.c \
+	client/core/thread.h \
+	client/core/tracker.c client/core/tracker.h \
+	client/channel/watch.c client/channel/watch.h
 
-include_HEADERS = client/bufpool.h
-subheader_HEADERS += client/bufpool/channel.h client/bufpool/name.h client/bufpool/pool.h
+include_HEADERS = client/include/bufpool.h
+subheader_HEADERS += client/include/bufpool/channel.h client/include/bufpool/name.h client/include/bufpool/pool.h
 
 # The whole library with its internals in reach, for the tools and the tests.
 noinst_LTLIBRARIES += client/libinternal.la

@@ -7,7 +7,7 @@
 #include <stdio.h>
 #include <sys/types.h>
 
-#include "shm/shape.h"
+#include "shm/region/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
 

@@ -6,10 +6,10 @@
 
 #include "daemon/log.h"
 #include "daemon/survey.h"
-#include "shm/bell.h"
-#include "shm/clients.h"
-#include "shm/lease.h"
-#include "shm/sweep.h"
+#include "shm/manage/sweep.h"
+#include "shm/region/bell.h"
+#include "shm/region/clients.h"
+#include "shm/region/lease.h"
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {

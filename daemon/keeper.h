@@ -6,7 +6,7 @@
 
 #include "daemon/loop.h"
 #include "daemon/storage.h"
-#include "shm/upkeep.h"
+#include "shm/manage/upkeep.h"
 
 struct bp_keeper {
 	struct bp_region region;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "config/config.h"
-#include "shm/clients.h"
+#include "shm/region/clients.h"
 
 #define BP_PEER_NAME_BYTES 224
 

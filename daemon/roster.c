@@ -6,8 +6,8 @@
 #include "daemon/log.h"
 #include "daemon/peer.h"
 #include "daemon/watch.h"
-#include "shm/killpoint.h"
-#include "shm/lease.h"
+#include "shm/region/lease.h"
+#include "shm/sync/killpoint.h"
 
 /* Half of the 100 ms in which a dead client's memory should be back. */
 #define POLL_NS (50 * BP_NS_PER_MS)

@@ -7,8 +7,8 @@
 #pragma once
 
 #include "daemon/keeper.h"
-#include "shm/clients.h"
-#include "shm/sweep.h"
+#include "shm/manage/sweep.h"
+#include "shm/region/clients.h"
 
 struct bp_seat {
 	struct bp_client_info client; /* the token is 0 while the slot is free */

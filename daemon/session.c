@@ -5,7 +5,7 @@
 #include "daemon/log.h"
 #include "daemon/packets.h"
 #include "daemon/peer.h"
-#include "shm/killpoint.h"
+#include "shm/sync/killpoint.h"
 
 struct answer {
 	Bp__Wire__Reply reply;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "config/config.h"
-#include "shm/layout.h"
+#include "shm/region/layout.h"
 
 /* Warns of each setting that an adopted region overrules, and of a memory limit below its size. */
 void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity);

@@ -10,8 +10,8 @@
 
 #include "daemon/log.h"
 #include "daemon/loop.h"
-#include "shm/killpoint.h"
-#include "shm/lease.h"
+#include "shm/region/lease.h"
+#include "shm/sync/killpoint.h"
 
 #ifndef MFD_NOEXEC_SEAL
 #define MFD_NOEXEC_SEAL 8U /* Linux 6.3 */

@@ -6,7 +6,7 @@
 
 #include "config/config.h"
 #include "daemon/manager.h"
-#include "shm/region.h"
+#include "shm/region/region.h"
 
 struct bp_storage {
 	struct bp_identity identity;

@@ -1,8 +1,8 @@
 #include "daemon/survey.h"
 
-#include "shm/directory.h"
-#include "shm/names.h"
-#include "shm/walk.h"
+#include "shm/share/directory.h"
+#include "shm/share/names.h"
+#include "shm/share/walk.h"
 
 static bool header_sound(const struct bp_region *region)
 {

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "shm/supply.h"
+#include "shm/manage/supply.h"
 
 /* NULL, or a constant phrase that names the first table found overwritten. Changes nothing. */
 const char *bp_survey(const struct bp_supply *supply);

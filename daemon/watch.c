@@ -3,8 +3,8 @@
 #include <fcntl.h>
 
 #include "daemon/loop.h"
-#include "shm/lease.h"
-#include "shm/lock.h"
+#include "shm/region/lease.h"
+#include "shm/region/lock.h"
 
 #define FAILURE_PAUSE_US 50000U
 

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "config/args.h"
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
 static void print_help(void)
 {

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "bench/peers/boost_segment.h"
-#include "tools/bench/job.h"
+#include "bench/workloads/job.h"
 
 #define SUBJECT_SHARES
 

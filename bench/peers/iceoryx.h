@@ -11,7 +11,7 @@
 #include <iceoryx_binding_c/runtime.h>
 #include <iceoryx_binding_c/subscriber.h>
 
-#include "tools/bench/job.h"
+#include "bench/workloads/job.h"
 
 #define SUBJECT_SHARES
 

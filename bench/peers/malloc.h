@@ -4,7 +4,7 @@
 #include <dlfcn.h>
 #include <string.h>
 
-#include "tools/bench/job.h"
+#include "bench/workloads/job.h"
 
 typedef void *subject_id;
 

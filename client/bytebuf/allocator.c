@@ -2,7 +2,7 @@
 #include <string.h>
 
 #include "client/bytebuf/memory.h"
-#include "client/hooks.h"
+#include "client/core/hooks.h"
 #include "util/sized.h"
 
 #define DEFAULT_HEAP_BYTES BP_GIB

@@ -1,4 +1,4 @@
-subheader_HEADERS += client/bufpool/bytebuf.h client/bufpool/bytebuf-inline.h
+subheader_HEADERS += client/include/bufpool/bytebuf.h client/include/bufpool/bytebuf-inline.h
 client_sources += \
 	client/bytebuf/allocator.c \
 	client/bytebuf/bytes.c \

@@ -7,7 +7,7 @@
 #include <assert.h>
 #include <stdatomic.h>
 
-#include "client/hooks.h"
+#include "client/core/hooks.h"
 #include "util/util.h"
 
 enum {

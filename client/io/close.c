@@ -10,8 +10,8 @@
 #include <poll.h>
 #include <pthread.h>
 
+#include "client/core/thread.h"
 #include "client/io/ring.h"
-#include "client/thread.h"
 
 #define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
 

@@ -7,8 +7,8 @@
 
 #include <sys/queue.h>
 
+#include "client/core/ownedfd.h"
 #include "client/io/feed.h"
-#include "client/ownedfd.h"
 
 enum bp_step_kind {
 	BP_STEP_NOTHING,

@@ -12,6 +12,6 @@ client_sources += \
 	client/io/syscalls.c \
 	client/io/uring.c \
 	client/io/windows.c client/io/windows.h
-subheader_HEADERS += client/bufpool/io.h
+subheader_HEADERS += client/include/bufpool/io.h
 dist_man_MANS += man/bp_registry_open.3 man/bp_ring_open.3 man/bp_ring_read.3 man/bp_ring_wait.3
 EXTRA_DIST += docs/io.md

@@ -1,6 +1,6 @@
 #include "client/io/setup.h"
 
-#include "client/hooks.h"
+#include "client/core/hooks.h"
 #include "util/sized.h"
 
 int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size)

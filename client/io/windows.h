@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "client/hooks.h"
+#include "client/core/hooks.h"
 #include "client/io/setup.h"
 
 #define BP_NO_WINDOW (-1)

@@ -2,7 +2,7 @@
 #include <limits.h>
 #include <stdio.h>
 
-#include "shm/shape.h"
+#include "shm/region/shape.h"
 #include "tests/api/groups.h"
 #include "tests/api/traffic.h"
 

@@ -1,7 +1,7 @@
 /* No memory is stranded: in caches, in empty subpages, in other arenas, or in an idle pool. */
 #include <sys/stat.h>
 
-#include "client/hooks.h"
+#include "client/core/hooks.h"
 #include "tests/api/contention.h"
 #include "tests/api/groups.h"
 #include "tests/api/support.h"

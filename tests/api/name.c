@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "shm/shape.h"
+#include "shm/region/shape.h"
 #include "tests/api/groups.h"
 #include "tests/api/support.h"
 

@@ -6,14 +6,14 @@
 cd "$BUFPOOL_SRCDIR"
 
 # The preprocessor spells out the calls that macros define. Private ones end in an underscore.
-cc -E -P -Iclient client/bufpool.h | grep -oE '\bbp_[a-z0-9_]*[a-z0-9]\(' | tr -d '(' |
+cc -E -P -Iclient/include client/include/bufpool.h | grep -oE '\bbp_[a-z0-9_]*[a-z0-9]\(' | tr -d '(' |
 	grep -v '_fn$' | sort -u >"$tmp/calls"
 sed -sn '/^\.SH NAME/,/ \\- /p' man/*.3 | sed 's/ \\- .*//' | grep -oE 'bp_[a-z0-9_]+' |
 	sort >"$tmp/documented"
 grep -qx bp_bytebuf_read_u32be "$tmp/calls" || fail "the headers' calls were not found"
 diff "$tmp/calls" "$tmp/documented" || fail "the calls (<) and the man pages (>) differ"
 
-flags=(-Wall -Wextra -Wconversion -pedantic -Werror -fsyntax-only -Iclient)
+flags=(-Wall -Wextra -Wconversion -pedantic -Werror -fsyntax-only -Iclient/include)
 for page in docs/api.md docs/bytebuf.md; do
 	awk '/^```/ { if (on) exit; on = $0 == "```c"; next } on' "$page" >"$tmp/example.c"
 	grep -q '^int main' "$tmp/example.c" || fail "$page has no example"

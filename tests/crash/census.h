@@ -7,7 +7,7 @@
 #ifndef BP_KILL_POINTS
 #define BP_KILL_POINTS
 #endif
-#include "shm/killpoint.h"
+#include "shm/sync/killpoint.h"
 
 struct census_point {
 	char name[44];

@@ -2,8 +2,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "shm/cells.h"
-#include "shm/clients.h"
+#include "shm/region/clients.h"
+#include "shm/share/cells.h"
 #include "tests/crash/cases.h"
 #include "tests/crash/witness.h"
 

@@ -10,7 +10,7 @@
 #include <sys/un.h>
 #include <sys/wait.h>
 
-#include "shm/clients.h"
+#include "shm/region/clients.h"
 
 /* For a run outside `make check`, which sets $BUFPOOL_BUILDDIR. */
 #ifndef TEST_BUILDDIR

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "client/pool.h"
+#include "client/core/pool.h"
 #include "tests/crash/ledger.h"
 
 /* The chunks are small, so that a few calls fill one, and the budget soon runs out. */

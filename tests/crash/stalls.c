@@ -2,7 +2,7 @@
  */
 #include <signal.h>
 
-#include "shm/lock.h"
+#include "shm/region/lock.h"
 #include "tests/crash/actor.h"
 #include "tests/crash/cases.h"
 #include "tests/crash/census.h"

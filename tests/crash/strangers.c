@@ -6,7 +6,7 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
-#include "shm/arena.h"
+#include "shm/alloc/arena.h"
 #include "tests/crash/actor.h"
 #include "tests/crash/cases.h"
 

@@ -3,7 +3,7 @@
 #include <pthread.h>
 #include <signal.h>
 
-#include "shm/reclaim.h"
+#include "shm/alloc/reclaim.h"
 #include "tests/crash/census.h"
 #include "tests/crash/witness.h"
 

@@ -2,7 +2,7 @@
 
 #include <poll.h>
 
-#include "shm/clients.h"
+#include "shm/region/clients.h"
 
 int raw_connect(const struct test_daemon *daemon)
 {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proto/wire.h"
-#include "shm/region.h"
+#include "shm/region/region.h"
 #include "tests/harness/harness.h"
 
 struct raw_client {

@@ -2,7 +2,7 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
-#include "shm/private.h"
+#include "shm/manage/private.h"
 #include "tests/daemon/support.h"
 
 #define LARGE_BYTES (256 * BP_MIB)

@@ -1,10 +1,10 @@
 /* How long the client's end of the line waits, and which refusals it takes for a restart. */
-#include "client/uplink.h"
+#include "client/core/uplink.h"
 
 #include <sys/fsuid.h>
 #include <sys/wait.h>
 
-#include "client/pool.h"
+#include "client/core/pool.h"
 #include "tests/daemon/support.h"
 
 #define NOBODY 65534

@@ -9,7 +9,7 @@
 
 #include "daemon/server.h"
 #include "proto/wire.h"
-#include "shm/audit.h"
+#include "shm/audit/audit.h"
 #include "tests/fuzz/fuzz.h"
 
 #define N_PEERS 4U

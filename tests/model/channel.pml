@@ -1,5 +1,5 @@
 /*
- * Sending and receiving: shm/queue.c, with the sweep of shm/sweep.c. Functions keep their names.
+ * Sending and receiving: shm/share/queue.c, with the sweep of shm/manage/sweep.c. Functions keep their names.
  *
  * Shown: a message is received once at most, and in order; a sweep never releases one that was
  * sent; a failed send leaves the sender its buffer; nothing is left to the dead; and the ring

@@ -1,5 +1,5 @@
 /*
- * Taking over an arena's lock: shm/lock.c, with bp_arena_lock() and bp_repair().
+ * Taking over an arena's lock: shm/region/lock.c, with bp_arena_lock() and bp_repair().
  *
  * Shown: no two living processes are ever inside; whoever gets inside finds the derived state equal
  * to the records, even after a death inside a repair; and no dead holder keeps the lock for ever.

@@ -1,5 +1,5 @@
 /*
- * Shared references: shm/ref.c and shm/cells.c, with the sweep and the return of a chunk. One
+ * Shared references: shm/share/ref.c and shm/share/cells.c, with the sweep and the return of a chunk. One
  * record goes through its generations, and each line has one cell. Functions keep their names.
  *
  * Shown: a buffer is never freed while a living client holds it; a holder's release succeeds; a

@@ -10,7 +10,7 @@
 
 #include <bufpool.h>
 
-#include "client/pool.h"
+#include "client/core/pool.h"
 
 #define CHANNEL_CAPACITY 8
 #define CHURN_BUFFERS 256

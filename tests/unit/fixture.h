@@ -1,9 +1,9 @@
 /* A region in private memory, for the tests of shm/. */
 #pragma once
 
-#include "shm/audit.h"
-#include "shm/private.h"
-#include "shm/walk.h"
+#include "shm/audit/audit.h"
+#include "shm/manage/private.h"
+#include "shm/share/walk.h"
 #include "tests/harness/harness.h"
 
 struct fixture {

@@ -1,9 +1,9 @@
 /* The allocator against a simple model: a list of the byte ranges that are in use. */
 #include <string.h>
 
-#include "shm/arena.h"
-#include "shm/reclaim.h"
-#include "shm/ref.h"
+#include "shm/alloc/arena.h"
+#include "shm/alloc/reclaim.h"
+#include "shm/share/ref.h"
 #include "tests/unit/fixture.h"
 
 #define LIVE_MAX 300U

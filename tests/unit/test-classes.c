@@ -1,5 +1,5 @@
 /* The size tables of every valid shape. */
-#include "shm/gaps.h"
+#include "shm/alloc/gaps.h"
 #include "tests/harness/harness.h"
 
 static void check_table(const struct bp_shape *shape)

@@ -1,8 +1,8 @@
 /* Corners of a connection that only its insides can steer into, or show. */
 #include <sys/mman.h>
 
-#include "client/cache.h"
-#include "shm/reclaim.h"
+#include "client/core/cache.h"
+#include "shm/alloc/reclaim.h"
 #include "tests/harness/harness.h"
 
 static struct bp_buf must_alloc(bp_pool *pool, size_t size)

@@ -1,10 +1,10 @@
 /* References, channels, names and sweeps against a model, with one thread playing every client. */
 #include <string.h>
 
-#include "shm/clients.h"
-#include "shm/directory.h"
-#include "shm/names.h"
-#include "shm/sweep.h"
+#include "shm/manage/sweep.h"
+#include "shm/region/clients.h"
+#include "shm/share/directory.h"
+#include "shm/share/names.h"
 #include "tests/unit/fixture.h"
 
 enum {

@@ -1,0 +1,17 @@
+/* Workloads that have no peer, and that need a pool to themselves. */
+#pragma once
+
+#include "bench/workloads/job.h"
+
+/* events.c */
+extern const struct bench_workload bench_growth; /* size, count: buffers */
+extern const struct bench_workload bench_attach; /* count: connections, one after another */
+extern const struct bench_workload bench_reclaim; /* size, count: the killed client's buffers */
+
+/* scale.c */
+extern const struct bench_workload bench_chunks; /* count: half-used chunks */
+extern const struct bench_workload bench_clients; /* count: idle clients */
+
+/* hold.c. These print the bytes that they asked for, and keep them until standard input ends. */
+extern const struct bench_workload bench_hold; /* size, count */
+extern const struct bench_workload bench_hold_mixed; /* count */

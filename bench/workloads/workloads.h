@@ -1,0 +1,26 @@
+/* The workloads that "bufpool bench" and bench/ share. docs/performance.md defines them. */
+#pragma once
+
+#include "bench/workloads/subject.h"
+
+/* alloc.c. Each reports "ns" for one allocation and its release. */
+extern const struct bench_workload bench_pair; /* size */
+extern const struct bench_workload bench_two_pairs; /* size; the slower process's time */
+extern const struct bench_workload bench_churn; /* count: live buffers */
+extern const struct bench_workload bench_bulk; /* size, count, BENCH_TOUCH */
+
+/* The loops of the last two, for workloads that first put the pool into some state. */
+double bench_time_churn(struct subject *s, const struct bench_job *job, uint32_t n_live);
+double bench_time_bulk(struct subject *s, const struct bench_job *job, size_t size, uint32_t n);
+
+/* stream.c. Each reports "ns" for a buffer. */
+extern const struct bench_workload bench_stream; /* size, BENCH_TOUCH, BENCH_BLOCK */
+extern const struct bench_workload bench_stream_batch; /* size; bufpool only */
+extern const struct bench_workload bench_fan_out; /* size */
+
+/* latency.c. Each reports "p50_ns" and "p99_ns" for half a round trip. */
+extern const struct bench_workload bench_latency; /* size, BENCH_BLOCK */
+extern const struct bench_workload bench_cache_line;
+
+/* read.c; bufpool only. Reports "iops" and "fixed_percent". */
+extern const struct bench_workload bench_read; /* path, size, BENCH_DIRECT, BENCH_UNREGISTERED */

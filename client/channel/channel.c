@@ -1,0 +1,99 @@
+/* Opening, closing and removing channels. */
+#include "client/channel/channel.h"
+
+#include "client/core/arguments.h"
+#include "shm/share/directory.h"
+
+static_assert(BP_NAME_MAX + 1 == BP_NAME_BYTES, "the header states the limit");
+static_assert(BP_CHANNEL_CAPACITY_MAX == BP_RING_SLOTS_MAX, "the header states the limit");
+static_assert((int)BP_CHANNEL_MESSAGE == (int)BP_QUEUE_MESSAGE &&
+		      (int)BP_CHANNEL_ROOM == (int)BP_QUEUE_ROOM,
+	      "one is used as the other");
+
+static void close_attachment(struct bp_attachment *attachment)
+{
+	bp_channel_close(BP_CONTAINER_OF(attachment, bp_channel, attachment));
+}
+
+static void after_fork(struct bp_attachment *attachment)
+{
+	bp_channel *channel = BP_CONTAINER_OF(attachment, bp_channel, attachment);
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->watches); i++)
+		bp_watch_forked(channel->watches[i]);
+}
+
+int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_channel **channelp)
+{
+	int r = bp_pool_check_name(pool, name);
+
+	if (r < 0)
+		return r;
+	if (!channelp || capacity == 0 || capacity > BP_CHANNEL_CAPACITY_MAX)
+		return -EINVAL;
+
+	bp_channel *channel = calloc(1, sizeof(*channel));
+	if (!channel)
+		return -ENOMEM;
+
+	r = bp_directory_open(&pool->region, &pool->opens, name, capacity, &channel->queue);
+	if (r < 0) {
+		free(channel);
+		return r;
+	}
+
+	channel->pool = pool;
+	channel->attachment =
+		(struct bp_attachment){ .close = close_attachment, .forked = after_fork };
+	bp_pool_attach(pool, &channel->attachment);
+	*channelp = channel;
+	return 0;
+}
+
+void bp_channel_close(bp_channel *channel)
+{
+	if (!channel)
+		return;
+
+	bp_pool *pool = channel->pool;
+	bp_pool_detach(pool, &channel->attachment);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->watches); i++)
+		bp_watch_free(channel->watches[i]);
+
+	if (!pool->inherited)
+		bp_directory_close(&channel->queue, &pool->opens);
+	free(channel);
+}
+
+int bp_channel_remove(bp_pool *pool, const char *name)
+{
+	const int r = bp_pool_check_name(pool, name);
+
+	return r < 0 ? r : bp_directory_remove(&pool->region, name);
+}
+
+int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
+{
+	if (!channel || !fd || (event != BP_CHANNEL_MESSAGE && event != BP_CHANNEL_ROOM))
+		return -EINVAL;
+
+	int r = bp_pool_check(channel->pool);
+	if (r < 0)
+		return r;
+
+	bp_fork_block();
+	struct bp_watch *watch = channel->watches[event];
+	if (!watch)
+		r = bp_watch_new(&channel->queue, (enum bp_queue_event)event, &watch);
+	if (r == 0) {
+		channel->watches[event] = watch;
+		*fd = bp_watch_fd(watch);
+	}
+	bp_fork_unblock();
+	return r;
+}
+
+bp_pool *bp_channel_pool(const bp_channel *channel)
+{
+	return channel->pool;
+}

@@ -1,0 +1,50 @@
+/* A connection. Not installed; the tools use it to reach the region. */
+#pragma once
+
+#include <pthread.h>
+
+#include "client/core/hooks.h"
+#include "shm/manage/supply.h"
+#include "shm/share/directory.h"
+
+struct bp_cache;
+struct bp_uplink;
+struct bp_tracker;
+
+struct bp_pool {
+	/*
+	 * Never used twice in a process, so that a thread's memory of a closed pool matches no
+	 * other. `fast_id` is the same, unless every call must take the slow path.
+	 */
+	uint64_t fast_id;
+	struct bp_region region;
+	uint64_t id;
+	bool inherited; /* across a fork */
+
+	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
+	struct bp_supply supply; /* a private pool's, under the fork lock */
+	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
+
+	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
+	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
+	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
+
+	struct bp_opens opens;
+
+	/* Under the fork lock. */
+	struct bp_attachment *attachments;
+	struct bp_pool *next;
+};
+
+#define BP_NO_FAST_PATH UINT64_MAX
+
+/* bp_pool_usable(), inline. */
+static inline int bp_pool_check(const bp_pool *pool)
+{
+	if (bp_unlikely(!pool))
+		return -EINVAL;
+	return bp_unlikely(pool->inherited) ? -ECHILD : 0;
+}
+
+/* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
+int bp_pool_settle(bp_pool *pool);

@@ -1,0 +1,113 @@
+#include "client/core/pools.h"
+
+#include "client/core/uplink.h"
+#include "shm/manage/private.h"
+
+static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
+/* A recursive mutex would not do: its owner has another thread id in the child. */
+static _Thread_local unsigned fork_depth __attribute__((tls_model("initial-exec")));
+
+static int holder_cancel_state;
+
+static pthread_once_t handlers_once = PTHREAD_ONCE_INIT;
+static int handlers_error;
+
+static bp_pool *pools;
+static uint64_t last_id;
+
+void bp_fork_block(void)
+{
+	if (fork_depth++ > 0)
+		return;
+	pthread_mutex_lock(&fork_mutex);
+	holder_cancel_state = bp_cancel_disable();
+}
+
+void bp_fork_unblock(void)
+{
+	if (--fork_depth > 0)
+		return;
+	bp_cancel_restore(&holder_cancel_state);
+	pthread_mutex_unlock(&fork_mutex);
+}
+
+/* The child has no mapping of the region. Its descriptors would keep the parent's lease alive. */
+static void disown(bp_pool *pool)
+{
+	pool->inherited = true;
+	pool->fast_id = BP_NO_FAST_PATH;
+	bp_uplink_forked(pool->link);
+	for (struct bp_attachment *each = pool->attachments; each; each = each->next)
+		each->forked(each);
+}
+
+static void after_fork_in_child(void)
+{
+	for (bp_pool *pool = pools; pool; pool = pool->next) {
+		if (!pool->link && pool->region.base)
+			bp_private_forked(&pool->region);
+		else if (pool->link && !pool->inherited)
+			disown(pool);
+	}
+	bp_fork_unblock();
+}
+
+static void install_handlers(void)
+{
+	handlers_error = pthread_atfork(bp_fork_block, bp_fork_unblock, after_fork_in_child);
+}
+
+int bp_pools_add(bp_pool *pool)
+{
+	pthread_once(&handlers_once, install_handlers);
+	if (handlers_error)
+		return -handlers_error;
+
+	bp_fork_block();
+	pool->fast_id = pool->id = ++last_id;
+	pool->next = pools;
+	pools = pool;
+	bp_fork_unblock();
+	return 0;
+}
+
+void bp_pools_remove(bp_pool *pool)
+{
+	bp_fork_block();
+	for (bp_pool **link = &pools; *link; link = &(*link)->next) {
+		if (*link == pool) {
+			*link = pool->next;
+			break;
+		}
+	}
+	bp_fork_unblock();
+}
+
+bp_pool *bp_pools_find_locked(uint64_t id)
+{
+	bp_pool *pool = pools;
+
+	while (pool && (pool->id != id || pool->inherited || !pool->region.base))
+		pool = pool->next;
+	return pool;
+}
+
+void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment)
+{
+	bp_fork_block();
+	attachment->next = pool->attachments;
+	pool->attachments = attachment;
+	bp_fork_unblock();
+}
+
+void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment)
+{
+	bp_fork_block();
+	for (struct bp_attachment **link = &pool->attachments; *link; link = &(*link)->next) {
+		if (*link == attachment) {
+			*link = attachment->next;
+			break;
+		}
+	}
+	bp_fork_unblock();
+}

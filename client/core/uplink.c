@@ -1,0 +1,383 @@
+#include "client/core/uplink.h"
+
+#include <limits.h>
+#include <poll.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "client/core/hooks.h"
+#include "client/core/ownedfd.h"
+#include "proto/wire.h"
+
+#define ATTACH_NS (10 * BP_NS_PER_S)
+#define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
+#define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
+#define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
+#define QUICK_NS (250 * BP_NS_PER_MS)
+#define FAREWELL_NS BP_NS_PER_S
+#define SILENCE_NS BP_NS_PER_S /* no quick requests for so long after one went unanswered */
+#define RETRY_NS (10 * BP_NS_PER_MS)
+
+struct bp_uplink {
+	struct sockaddr_un address;
+	socklen_t address_length;
+	_Atomic uint64_t silent_until_ns;
+
+	/* They change under the fork lock too, so that a child never misses one. */
+	struct bp_owned_fd socket, lease;
+	int data_fd; /* until the region is mapped */
+
+	pthread_mutex_t mutex; /* one request at a time */
+	uint64_t serial;
+	uint64_t answered_ns; /* when the last reply came */
+	uint32_t token;
+	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
+	bool replaced;
+};
+
+static void hang_up(struct bp_uplink *link)
+{
+	bp_fork_block();
+	bp_owned_fd_close(&link->socket);
+	bp_fork_unblock();
+}
+
+static int dial(struct bp_uplink *link, uint64_t deadline_ns)
+{
+	bp_fork_block();
+	const int r = bp_owned_fd_set(
+		&link->socket, socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0),
+		0);
+	bp_fork_unblock();
+	if (r < 0)
+		return r;
+
+	/* EAGAIN is a full backlog. */
+	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
+		       link->address_length) < 0) {
+		/* A daemon that restarts gives its socket the group only after bind(). */
+		if (errno == EACCES && link->token)
+			return -ECONNREFUSED;
+		if (errno != EAGAIN && errno != EINTR)
+			return bp_errno();
+		if (bp_now_ns() >= deadline_ns)
+			return -ETIMEDOUT;
+		bp_pause_ns(RETRY_NS);
+	}
+	return 0;
+}
+
+static int await_readable(int fd, uint64_t deadline_ns)
+{
+	for (;;) {
+		const uint64_t now_ns = bp_now_ns();
+		const uint64_t left_ms =
+			now_ns < deadline_ns ? (deadline_ns - now_ns) / BP_NS_PER_MS : 0;
+		const int n = poll(&(struct pollfd){ fd, POLLIN, 0 }, 1, (int)left_ms + 1);
+
+		if (n > 0)
+			return 0;
+		if (n < 0 && errno != EINTR)
+			return bp_errno();
+		if (left_ms == 0)
+			return -ETIMEDOUT;
+	}
+}
+
+/* The lease's description is told from others of the same file by a position of its own. */
+static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds, uint32_t token)
+{
+	int r = 0;
+
+	if (fds->n > 0 && bp_owned_fd_get(&link->lease) < 0)
+		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]), token % INT_MAX + 1);
+	if (fds->n > 1 && !link->token && link->data_fd < 0)
+		link->data_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[1]));
+	for (size_t i = 0; i < fds->n; i++)
+		bp_closep(&fds->fd[i]);
+	return r;
+}
+
+static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
+{
+	struct bp_wire_fds fds = { 0 };
+	ProtobufCMessage *message;
+
+	bp_fork_block();
+	int r = bp_wire_receive(fd, &bp__wire__reply__descriptor, &message, &fds);
+	if (r == 0) {
+		*reply = *(const Bp__Wire__Reply *)message;
+		protobuf_c_message_free_unpacked(message, NULL);
+		r = keep_descriptors(link, &fds, reply->token);
+	}
+	bp_fork_unblock();
+	return r;
+}
+
+/* 0 once there is a reply, whatever it says. */
+static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		    uint64_t deadline_ns)
+{
+	const int fd = bp_owned_fd_get(&link->socket);
+
+	if (fd < 0)
+		return -ECONNRESET;
+
+	/* A daemon that refuses a client may have answered and hung up before reading. */
+	request->serial = ++link->serial;
+	int r = bp_wire_send(fd, &request->base, NULL);
+	if (r == -EAGAIN)
+		return -ETIMEDOUT;
+	if (r < 0 && r != -EPIPE && r != -ECONNRESET)
+		return r;
+
+	/* Late answers to earlier requests are passed over. */
+	do {
+		r = await_readable(fd, deadline_ns);
+		if (r == 0)
+			r = receive(link, fd, reply);
+	} while (r == -EAGAIN ||
+		 (r == 0 && reply->serial != request->serial && reply->serial != 0));
+	if (r == 0)
+		link->answered_ns = bp_now_ns();
+	return r;
+}
+
+static int result_of(const Bp__Wire__Reply *reply)
+{
+	return reply->error < 4096 ? -(int)reply->error : -EPROTO;
+}
+
+/* Connects and attaches: for the first time, or to the slot that the link already has. */
+static int greet(struct bp_uplink *link, uint64_t deadline_ns)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Attach attach = BP__WIRE__ATTACH__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+	char *command = program_invocation_short_name;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_ATTACH;
+	request.attach = &attach;
+	attach.protocol = BP_PROTOCOL_VERSION;
+	attach.format = BP_FORMAT_VERSION;
+	attach.has_command = true;
+	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
+	attach.has_token = attach.has_region_id = link->token != 0;
+	attach.token = link->token;
+	attach.region_id = (ProtobufCBinaryData){ sizeof(link->region_id), link->region_id };
+
+	hang_up(link);
+	int r = dial(link, deadline_ns);
+	if (r == 0)
+		r = exchange(link, &request, &reply, deadline_ns);
+	if (r == 0)
+		r = result_of(&reply);
+	if (r == 0 && (!reply.token || bp_owned_fd_get(&link->lease) < 0))
+		r = -EPROTO;
+
+	if (r < 0)
+		hang_up(link);
+	else
+		link->token = reply.token;
+	link->replaced = r == -EREMCHG;
+	return r;
+}
+
+static bool means_no_daemon(int error)
+{
+	return error == -ECONNRESET || error == -ECONNREFUSED || error == -ENOENT;
+}
+
+/* With no request, it only renews the socket and the lease's descriptor. */
+static int call_locked(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		       uint64_t restart_ns, uint64_t answer_ns)
+{
+	int r = request ? exchange(link, request, reply, answer_ns) : -ECONNRESET;
+
+	while (means_no_daemon(r)) {
+		r = greet(link, answer_ns);
+		if (r == 0 && request)
+			r = exchange(link, request, reply, answer_ns);
+		if (!means_no_daemon(r) || bp_now_ns() >= restart_ns)
+			break;
+		bp_pause_ns(RETRY_NS);
+	}
+	return r;
+}
+
+static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		enum bp_uplink_wait wait, uint64_t extra_ns)
+{
+	const uint64_t now_ns = bp_now_ns();
+	const bool quick = wait == BP_UPLINK_QUICK;
+	BP_NO_CANCEL();
+
+	if (quick && now_ns < link->silent_until_ns)
+		return -ENOTCONN;
+
+	/* A thread that waits out a restart must not hold up those that have other things to try.
+	 */
+	while (quick && pthread_mutex_trylock(&link->mutex) != 0) {
+		if (bp_now_ns() - now_ns >= QUICK_NS) {
+			link->silent_until_ns = bp_now_ns() + SILENCE_NS;
+			return -ENOTCONN;
+		}
+		bp_pause_ns(RETRY_NS / 100);
+	}
+	if (!quick)
+		pthread_mutex_lock(&link->mutex);
+
+	/* Time spent behind a request that got its answer, such as a long commit, is no silence. */
+	const uint64_t since_ns = BP_MAX(now_ns, link->answered_ns);
+	const uint64_t restart_ns = quick ? 0 : since_ns + RESTART_NS;
+	const uint64_t answer_ns = quick ? now_ns + QUICK_NS : since_ns + ANSWER_NS + extra_ns;
+	const int r = link->replaced ? -EREMCHG
+				     : call_locked(link, request, reply, restart_ns, answer_ns);
+	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
+	pthread_mutex_unlock(&link->mutex);
+
+	if (r == -ETIMEDOUT || means_no_daemon(r))
+		return -ENOTCONN;
+	return r < 0 ? r : result_of(reply);
+}
+
+int bp_uplink_grow(struct bp_uplink *link, enum bp_uplink_wait wait)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_GROW;
+	request.grow = &(Bp__Wire__Grow)BP__WIRE__GROW__INIT;
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, wait, 0);
+}
+
+int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_HUGE;
+	request.huge = &(Bp__Wire__Huge)BP__WIRE__HUGE__INIT;
+	request.huge->size = size;
+
+	const int r =
+		call(link, &request, &reply, BP_UPLINK_PATIENT, size / BP_MIB * ANSWER_NS_PER_MIB);
+	*handle = reply.handle;
+	return r;
+}
+
+int bp_uplink_trim(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_TRIM;
+	request.trim = &(Bp__Wire__Trim)BP__WIRE__TRIM__INIT;
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
+}
+
+static Bp__Wire__Request settle_request(void)
+{
+	static Bp__Wire__Settle settle = BP__WIRE__SETTLE__INIT;
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_SETTLE;
+	request.settle = &settle;
+	return request;
+}
+
+int bp_uplink_settle(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = settle_request();
+
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
+}
+
+int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
+{
+	int lease_fd = bp_owned_fd_get(&link->lease);
+
+	/* The program has closed it; the mapping has kept the lease. */
+	if (lease_fd < 0) {
+		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
+				   BP_UPLINK_QUICK, 0);
+
+		if (r < 0)
+			return r;
+		lease_fd = link->lease.fd;
+	}
+	*fd = lease_fd;
+	return 0;
+}
+
+int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
+{
+	struct bp_identity identity;
+
+	int r = greet(link, bp_now_ns() + ATTACH_NS);
+	if (r == 0)
+		r = bp_identity_read(&identity, link->lease.fd);
+	if (r < 0)
+		return r == -ETIMEDOUT ? -ENOTCONN : r;
+	memcpy(link->region_id, identity.id, sizeof(link->region_id));
+
+	bp_fork_block();
+	r = bp_region_map(region, &identity, link->lease.fd, link->data_fd);
+	bp_closep(&link->data_fd);
+	bp_fork_unblock();
+	bp_region_assume(region, link->token);
+	return r;
+}
+
+/* An absolute path, if it fits, lets the program change its directory and still connect again. */
+static int resolve(struct bp_uplink *link, const char *path)
+{
+	char absolute[sizeof(link->address.sun_path)];
+
+	if (path[0] && path[0] != '/' && getcwd(absolute, sizeof(absolute))) {
+		const size_t used = strlen(absolute), room = sizeof(absolute) - used;
+
+		if ((size_t)snprintf(absolute + used, room, "/%s", path) < room)
+			path = absolute;
+	}
+	return bp_wire_address(path, &link->address, &link->address_length);
+}
+
+int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
+{
+	struct bp_uplink *link = calloc(1, sizeof(*link));
+
+	if (!link)
+		return -ENOMEM;
+	link->socket.fd = link->lease.fd = link->data_fd = -1;
+	pthread_mutex_init(&link->mutex, NULL);
+
+	const int r = resolve(link, socket_path);
+	if (r < 0)
+		free(link);
+	else
+		*linkp = link;
+	return r;
+}
+
+void bp_uplink_end_lease_locked(struct bp_uplink *link)
+{
+	bp_owned_fd_close(&link->lease);
+	bp_closep(&link->data_fd);
+}
+
+void bp_uplink_forked(struct bp_uplink *link)
+{
+	bp_uplink_end_lease_locked(link);
+	bp_owned_fd_close(&link->socket);
+}
+
+void bp_uplink_leave(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = settle_request();
+
+	if (!link)
+		return;
+	exchange(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
+		 bp_now_ns() + FAREWELL_NS);
+	hang_up(link);
+}

@@ -1,0 +1,38 @@
+/*
+ * The line to the daemon, and the lease. There is no background thread: a request that finds the
+ * socket gone connects again, and takes up the same slot if the region is still the same.
+ */
+#pragma once
+
+#include "shm/region/region.h"
+
+struct bp_uplink;
+
+enum bp_uplink_wait {
+	BP_UPLINK_QUICK, /* there are other things to try: give up at once without a daemon */
+	BP_UPLINK_PATIENT, /* wait out a restart */
+};
+
+/* For free(), after bp_uplink_leave(). */
+int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
+
+/* Gets a slot and a lease, and maps the region. */
+int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
+
+/* Closes the lease's descriptor. The caller holds the fork lock. */
+void bp_uplink_end_lease_locked(struct bp_uplink *link);
+
+/* Lets the daemon, if there is one, sweep an ended lease, and hangs up. Accepts NULL. */
+void bp_uplink_leave(struct bp_uplink *link);
+
+/* In the child of a fork. Async-signal-safe. */
+void bp_uplink_forked(struct bp_uplink *link);
+
+/* Gets a new one if the program has closed it. Quick, so it may run under the fork lock. */
+int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
+
+/* The daemon's answer, or -ENOTCONN or -EREMCHG. */
+int bp_uplink_grow(struct bp_uplink *link, enum bp_uplink_wait wait);
+int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle);
+int bp_uplink_trim(struct bp_uplink *link);
+int bp_uplink_settle(struct bp_uplink *link);

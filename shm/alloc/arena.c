@@ -1,0 +1,57 @@
+#include "shm/alloc/arena.h"
+
+#include "shm/alloc/freeing.h"
+#include "shm/alloc/pending.h"
+#include "shm/alloc/repair.h"
+
+int bp_arena_lock(struct bp_locked *locked, struct bp_region *region, uint32_t arena,
+		  enum bp_patience patience)
+{
+	*locked = (struct bp_locked){ region, &region->arenas[arena], arena };
+
+	const int r = bp_lock_acquire(region, &locked->arena->lock, patience);
+	if (r < 0)
+		return r;
+	BP_KILL_POINT("arena.locked");
+
+	if (bp_unlikely(r == BP_LOCK_INHERITED || locked->arena->unsound))
+		bp_repair(locked);
+	if (atomic_load(&locked->arena->has_pending))
+		bp_pending_free(locked);
+	return 0;
+}
+
+void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
+		   unsigned n)
+{
+	enum {
+		UNTRIED,
+		LOCKED,
+		BUSY
+	} lock = UNTRIED;
+	struct bp_locked locked;
+	struct bp_freeing freeing = { .locked = &locked };
+
+	for (unsigned i = 0; i < n; i++) {
+		const uint64_t index = bp_handle_index(buffers[i].handle);
+		const uint64_t cached = bp_word_make(buffers[i].handle, region->mark, 0);
+
+		if (!bp_record_exists(region, index))
+			continue;
+
+		const bool at_home =
+			bp_chunk_arena(region, (uint32_t)(index >> region->record_shift)) == home;
+		if (at_home && lock == UNTRIED)
+			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
+
+		/* Those who take a cached buffer back hold the lock too, so no swap is needed. */
+		if (!at_home || lock != LOCKED)
+			bp_pending_add(region, index, cached);
+		else if (atomic_load(&region->records[index].word) == cached)
+			bp_freeing_add(&freeing, index, cached);
+	}
+	if (lock == LOCKED) {
+		bp_freeing_finish(&freeing);
+		bp_arena_unlock(&locked);
+	}
+}

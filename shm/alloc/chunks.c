@@ -1,0 +1,238 @@
+#include "shm/alloc/chunks.h"
+
+#include "shm/alloc/chunklist.h"
+#include "shm/alloc/gaps.h"
+#include "shm/region/bell.h"
+
+/* A chunk moves down below the lower bound, and up at the upper one. */
+static const struct {
+	uint8_t lower, upper;
+} bounds[BP_LISTS] = {
+	[BP_QINIT] = { 0, 25 },	 [BP_Q000] = { 1, 50 },	  [BP_Q025] = { 25, 75 },
+	[BP_Q050] = { 50, 100 }, [BP_Q075] = { 75, 100 }, [BP_Q100] = { 100, 101 },
+};
+
+static const uint8_t search_order[] = { BP_Q050, BP_Q025, BP_Q000, BP_QINIT, BP_Q075 };
+
+unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk)
+{
+	const uint32_t stored = bp_peek(&region->chunks[chunk].n_free_pages);
+	const uint32_t n_free = BP_MIN(stored, region->n_pages);
+
+	return n_free ? BP_MIN(99, 100 - (n_free * 100 >> region->max_order)) : 100;
+}
+
+bool bp_list_fits(enum bp_list_id list, unsigned usage)
+{
+	return usage >= bounds[list].lower && usage < bounds[list].upper;
+}
+
+static void join(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
+{
+	struct bp_chunk_list *list = &locked->arena->lists[id];
+	struct bp_chunk *chunk = &locked->region->chunks[number];
+
+	bp_poke(&chunk->list, id);
+	bp_chunklist_join(locked, BP_BY_USAGE, &list->first, number);
+	list->longest = BP_MAX(list->longest, chunk->longest);
+}
+
+static void leave(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
+{
+	bp_chunklist_leave(locked, BP_BY_USAGE, &locked->arena->lists[id].first, number);
+}
+
+static enum bp_list_id list_of(const struct bp_locked *locked, uint32_t chunk)
+{
+	const uint32_t id = bp_peek(&locked->region->chunks[chunk].list);
+
+	if (id < BP_LISTS)
+		return id;
+	bp_locked_damage(locked, "a chunk's list number");
+	return BP_QINIT;
+}
+
+static enum bp_list_id rise(enum bp_list_id id, unsigned usage)
+{
+	while (usage >= bounds[id].upper)
+		id++;
+	return id;
+}
+
+void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk)
+{
+	join(locked, chunk, rise(BP_QINIT, bp_chunk_usage(locked->region, chunk)));
+	bp_gaps_join(locked, chunk);
+}
+
+static void turn_spare(const struct bp_locked *locked, uint32_t chunk)
+{
+	bp_gaps_leave(locked, chunk);
+	BP_KILL_POINT("chunk.unlisted");
+	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_SPARE);
+	BP_KILL_POINT("chunk.given_up");
+	bp_bits_set(locked->region->spare_chunks, chunk);
+}
+
+bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk)
+{
+	if (bp_chunk_usage(locked->region, chunk) > 0)
+		return false;
+	leave(locked, chunk, list_of(locked, chunk));
+	turn_spare(locked, chunk);
+	return true;
+}
+
+void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent)
+{
+	const struct bp_region *region = locked->region;
+	struct bp_chunk *chunk = &region->chunks[extent->chunk];
+	const enum bp_list_id from = list_of(locked, extent->chunk);
+	struct bp_chunk_list *list = &locked->arena->lists[from];
+
+	bp_runs_give(region, extent);
+	BP_KILL_POINT("run.given");
+	bp_poke(&chunk->n_free_pages,
+		bp_peek(&chunk->n_free_pages) + extent->n_pages * extent->n_runs);
+	bp_gaps_update(locked, extent->chunk);
+
+	const unsigned usage = bp_chunk_usage(region, extent->chunk);
+	if (usage >= bounds[from].lower) {
+		list->longest = BP_MAX(list->longest, chunk->longest);
+		return;
+	}
+
+	leave(locked, extent->chunk, from);
+	if (usage == 0) {
+		turn_spare(locked, extent->chunk);
+		return;
+	}
+
+	enum bp_list_id to = from;
+	while (usage < bounds[to].lower)
+		to--;
+	join(locked, extent->chunk, to);
+}
+
+static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enum bp_list_id from,
+			    struct bp_extent *extent)
+{
+	const struct bp_region *region = locked->region;
+	struct bp_chunk *chunk = &region->chunks[number];
+
+	extent->chunk = number;
+	if (!bp_runs_take(region, extent))
+		return false;
+	BP_KILL_POINT("run.taken");
+	bp_poke(&chunk->n_free_pages,
+		bp_peek(&chunk->n_free_pages) - extent->n_pages * extent->n_runs);
+	bp_gaps_update(locked, number);
+
+	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
+	if (to != from) {
+		leave(locked, number, from);
+		join(locked, number, to);
+	}
+	return true;
+}
+
+/* A walk that fails leaves the list's true longest run, so that the next one is skipped. */
+static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
+			   struct bp_extent *extent)
+{
+	struct bp_chunk_list *list = &locked->arena->lists[id];
+	uint32_t link = bp_once(list->first), longest = 0, n_steps = 0;
+
+	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
+		if (chunk->longest >= extent->n_pages &&
+		    take_from_chunk(locked, link - 1, id, extent))
+			return true;
+		if (++n_steps > locked->region->n_chunks) {
+			bp_locked_damage(locked, "a chunk list");
+			break;
+		}
+		longest = BP_MAX(longest, chunk->longest);
+		link = bp_once(chunk->links[BP_BY_USAGE].next);
+	}
+	list->longest = longest;
+	return false;
+}
+
+static bool take_from_lists(const struct bp_locked *locked, const struct bp_class *spec,
+			    bool skipped_too, struct bp_extent *extent)
+{
+	for (size_t i = 0; i < BP_ARRAY_SIZE(search_order); i++) {
+		const enum bp_list_id id = search_order[i];
+
+		if (locked->arena->lists[id].longest < spec->n_pages)
+			continue;
+
+		const uint64_t most_bytes =
+			bp_chunk_bytes(locked->region) * (100U - BP_MAX(1, bounds[id].lower)) / 100;
+		if ((skipped_too || spec->bytes <= most_bytes) &&
+		    take_from_list(locked, id, extent))
+			return true;
+	}
+	return false;
+}
+
+static bool take_from_gaps(const struct bp_locked *locked, struct bp_extent *extent)
+{
+	const uint32_t link = bp_gaps_find(locked, extent->n_pages);
+
+	if (!bp_chunklist_follow(locked, link))
+		return false;
+	if (take_from_chunk(locked, link - 1, list_of(locked, link - 1), extent))
+		return true;
+	bp_locked_damage(locked, "a chunk's longest free run");
+	return false;
+}
+
+/* Clears a hint, unless the chunk has turned spare again meanwhile. */
+static void unhint(struct bp_region *region, uint32_t chunk)
+{
+	bp_bits_clear(region->spare_chunks, chunk);
+	if (bp_chunk_owner(region, chunk) == BP_CHUNK_SPARE)
+		bp_bits_set(region->spare_chunks, chunk);
+}
+
+static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *extent)
+{
+	struct bp_region *region = locked->region;
+
+	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
+		struct bp_chunk *chunk = &region->chunks[number];
+
+		if (!bp_swap32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_ARENA + locked->number)) {
+			unhint(region, number);
+			continue;
+		}
+		BP_KILL_POINT("chunk.adopted");
+		unhint(region, number);
+		bp_count(&chunk->n_adoptions, 1);
+		bp_runs_reset(region, bp_chunk_book(region, number));
+		bp_poke(&chunk->n_free_pages, region->n_pages);
+		chunk->longest = region->n_pages;
+		bp_chunks_enter(locked, number);
+
+		/* The daemon can commit the next spare while this one fills. */
+		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
+			    region->n_chunks &&
+		    bp_region_may_grow(region))
+			bp_bell_ring(region);
+		return take_from_chunk(locked, number, BP_QINIT, extent);
+	}
+	return false;
+}
+
+bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
+		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent)
+{
+	const bool packed = locked->region->packed;
+
+	*extent = (struct bp_extent){ .n_pages = spec->n_pages, .n_runs = n_runs };
+	return (packed ? take_from_gaps(locked, extent)
+		       : take_from_lists(locked, spec, false, extent)) ||
+	       (reach >= BP_REACH_SPARE && take_from_spare(locked, extent)) ||
+	       (reach >= BP_REACH_ALL && !packed && take_from_lists(locked, spec, true, extent));
+}

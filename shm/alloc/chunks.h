@@ -1,0 +1,30 @@
+/* An arena's chunks: Netty's six lists by usage, and the page runs taken from them. */
+#pragma once
+
+#include "shm/alloc/locked.h"
+#include "shm/alloc/runs.h"
+
+/* How far an allocation may look. Each includes the one before. */
+enum bp_reach {
+	BP_REACH_LISTS, /* the arena's chunks; under buddy, the lists that Netty tries */
+	BP_REACH_SPARE, /* then a spare chunk */
+	BP_REACH_ALL, /* then the lists that Netty skips for this size */
+};
+
+/* Takes 1 to `n_runs` runs for this class; false if there is none. */
+bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
+		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent);
+
+/* A chunk that falls out of q000 turns spare, and is then no longer the arena's. */
+void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent);
+
+/* Puts a chunk that is in no list into the lowest one that its usage fits. */
+void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk);
+
+/* Turns a chunk spare if it is empty; whether it did. */
+bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk);
+
+/* Netty's percentage. */
+unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk);
+
+bool bp_list_fits(enum bp_list_id list, unsigned usage);

@@ -1,0 +1,23 @@
+/* An arena whose lock the caller holds. Whatever takes one of these runs under that lock. */
+#pragma once
+
+#include "shm/region/region.h"
+
+struct bp_locked {
+	struct bp_region *region;
+	struct bp_arena *arena;
+	uint32_t number;
+};
+
+static inline bool bp_locked_owns(const struct bp_locked *locked, uint32_t chunk)
+{
+	return chunk < locked->region->n_chunks &&
+	       bp_chunk_arena(locked->region, chunk) == locked->number;
+}
+
+/* For derived state that makes no sense: the next lock holder rebuilds it. Returns -EUCLEAN. */
+static inline int bp_locked_damage(const struct bp_locked *locked, const char *what)
+{
+	locked->arena->unsound = 1;
+	return bp_region_damage(locked->region, what);
+}

@@ -1,0 +1,65 @@
+#include "shm/alloc/reclaim.h"
+
+#include "shm/alloc/arena.h"
+#include "shm/alloc/freeing.h"
+
+static void reclaim_page(struct bp_freeing *freeing, struct bp_place place,
+			 struct bp_reclaimed *result)
+{
+	const struct bp_region *region = freeing->locked->region;
+	const uint32_t n_records = bp_page_n_records(region, place);
+
+	for (; place.slot < n_records; place.slot++) {
+		const uint64_t index = bp_place_index(region, place);
+		_Atomic uint64_t *at = &region->records[index].word;
+		const uint64_t word = atomic_load(at);
+		const uint64_t freed = bp_next_generation(word) & BP_TAG_MASK;
+		const enum bp_state state = bp_word_state(word);
+
+		result->digest += word;
+		if ((state != BP_STATE_CACHED && state != BP_STATE_PENDING) ||
+		    !bp_swap(at, word, freed))
+			continue;
+		BP_KILL_POINT("reclaim.taken");
+		bp_freeing_add(freeing, index, freed);
+		result->n_freed++;
+	}
+	place.slot = 0;
+	if (n_records > 0)
+		result->n_freed += bp_freeing_add_if_empty(freeing, place);
+}
+
+static void reclaim_chunk(const struct bp_locked *locked, uint32_t chunk,
+			  struct bp_reclaimed *result)
+{
+	struct bp_freeing freeing = { .locked = locked };
+
+	if (!bp_locked_owns(locked, chunk))
+		return;
+	for (uint32_t page = 0; page < locked->region->n_pages; page++)
+		reclaim_page(&freeing, (struct bp_place){ chunk, page, 0 }, result);
+	bp_freeing_finish(&freeing);
+	if (bp_locked_owns(locked, chunk))
+		result->n_freed += bp_chunks_give_up(locked, chunk);
+}
+
+struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patience)
+{
+	struct bp_reclaimed result = { 0 };
+	bool busy[BP_ARENAS_MAX] = { false };
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		const uint32_t arena = bp_chunk_arena(region, chunk);
+		struct bp_locked locked;
+
+		if (arena >= region->n_arenas || busy[arena])
+			continue;
+		if (bp_arena_lock(&locked, region, arena, patience) < 0) {
+			busy[arena] = result.incomplete = true;
+			continue;
+		}
+		reclaim_chunk(&locked, chunk, &result);
+		bp_arena_unlock(&locked);
+	}
+	return result;
+}

@@ -1,0 +1,98 @@
+#include "shm/alloc/repair.h"
+
+#include <string.h>
+
+#include "shm/alloc/chunks.h"
+#include "shm/alloc/runs.h"
+#include "shm/alloc/subpages.h"
+#include "shm/sync/killpoint.h"
+
+/* Enters the run that the first used record of a page implies. */
+static bool restore_run(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
+{
+	const struct bp_region *region = locked->region;
+	const struct bp_class *spec = &region->classes.table[size_class];
+	struct bp_chunk *chunk = &region->chunks[place.chunk];
+
+	if (!bp_runs_reserve(region, bp_chunk_book(region, place.chunk), place.page, spec->n_pages))
+		return false;
+	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - spec->n_pages);
+	bp_place_page(region, place)->size_class = (uint8_t)size_class;
+	if (spec->kind == BP_KIND_SUBPAGE)
+		bp_subpages_cut(locked, place, size_class);
+	return true;
+}
+
+/* False if the records contradict each other. */
+static bool restore_page(const struct bp_locked *locked, struct bp_place place)
+{
+	const struct bp_region *region = locked->region;
+	const uint32_t n_records = bp_page_n_records(region, place);
+	unsigned page_class = 0;
+	bool sound = true;
+
+	bp_place_page(region, place)->size_class = 0;
+	for (; place.slot < n_records; place.slot++) {
+		struct bp_record *record = &region->records[bp_place_index(region, place)];
+		const uint64_t word = atomic_load(&record->word);
+		const unsigned size_class = bp_peek(&record->size_class);
+
+		if (bp_word_is_free(word))
+			continue;
+		if (bp_word_state(word) == BP_STATE_PENDING) {
+			atomic_store(&record->word, word & BP_TAG_MASK);
+			continue;
+		}
+
+		const bool fits = bp_place_fits(region, place, size_class);
+		if (fits && !page_class && restore_run(locked, place, size_class))
+			page_class = size_class;
+		if (!fits || size_class != page_class)
+			sound = false;
+		else if (region->classes.table[size_class].kind == BP_KIND_SUBPAGE)
+			bp_subpages_reserve(locked, place, size_class);
+	}
+	return sound;
+}
+
+static void restore_chunk(const struct bp_locked *locked, uint32_t number)
+{
+	struct bp_region *region = locked->region;
+	struct bp_chunk *chunk = &region->chunks[number];
+	void *map = bp_chunk_book(region, number);
+	bool sound = true;
+
+	bp_runs_reset(region, map);
+	bp_poke(&chunk->n_free_pages, region->n_pages);
+	BP_KILL_POINT("repair.chunk_cleared");
+	for (uint32_t page = 0; page < region->n_pages; page++)
+		sound &= restore_page(locked, (struct bp_place){ number, page, 0 });
+
+	/* What such records cover is unknown, so nothing more is handed out of their chunk. */
+	if (!sound) {
+		bp_region_damage(region, "records that overlap or have no class");
+		for (uint32_t page = 0; page < region->n_pages; page++)
+			bp_runs_reserve(region, map, page, 1);
+		bp_poke(&chunk->n_free_pages, 0);
+	}
+	chunk->longest = bp_runs_longest(region, map);
+	BP_KILL_POINT("repair.chunk_restored");
+	bp_chunks_enter(locked, number);
+}
+
+void bp_repair(const struct bp_locked *locked)
+{
+	struct bp_region *region = locked->region;
+	struct bp_arena *arena = locked->arena;
+
+	memset(arena->lists, 0, sizeof(arena->lists));
+	memset(arena->subpages, 0, sizeof(arena->subpages));
+	memset(&arena->gaps, 0, sizeof(arena->gaps));
+	BP_KILL_POINT("repair.cleared");
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (bp_locked_owns(locked, chunk))
+			restore_chunk(locked, chunk);
+	BP_KILL_POINT("repair.restored");
+	arena->unsound = 0;
+	bp_count(&region->header->counters.n_repairs, 1);
+}

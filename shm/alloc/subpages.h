@@ -1,0 +1,61 @@
+/*
+ * Subpages: runs cut into equal slots. Each class has a list of those with room, and a subpage is
+ * in it exactly while it has a free slot.
+ */
+#pragma once
+
+#include "shm/alloc/locked.h"
+
+/* Cuts a run whose page already has its class, and puts it at the front of that list. */
+void bp_subpages_cut(const struct bp_locked *locked, struct bp_place place, unsigned size_class);
+
+/* The bits that are slots, in the bitmap word that starts at slot `first`. */
+static inline uint64_t bp_subpage_word_mask(uint32_t n_slots, uint32_t first)
+{
+	return ~UINT64_C(0) >> (64 - BP_MIN(n_slots - first, 64));
+}
+
+/* Cuts such a run with every slot taken, so that it joins no list. */
+static inline void bp_subpages_cut_full(const struct bp_region *region, struct bp_place place,
+					uint32_t n_slots)
+{
+	struct bp_page *page = bp_place_page(region, place);
+
+	for (place.slot = 0; place.slot < n_slots; place.slot += 64)
+		*bp_place_bitmap(region, place) = bp_subpage_word_mask(n_slots, place.slot);
+	page->n_free = 0;
+	page->last_freed = 0;
+}
+
+/*
+ * Takes 1 to `n` slots of the first subpage of a list that is not empty. They are the bits of the
+ * result, counted from the slot of `place`; none if the list is damaged.
+ */
+uint64_t bp_subpages_take(const struct bp_locked *locked, unsigned size_class, uint32_t n,
+			  struct bp_place *place);
+
+/* Marks one particular free slot as used. */
+void bp_subpages_reserve(const struct bp_locked *locked, struct bp_place place,
+			 unsigned size_class);
+
+/*
+ * Accounts for `n` slots whose bits have been cleared, the last of them at `place`. True if the
+ * subpage is empty and in no list, and its run is to be given back.
+ */
+bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, unsigned size_class,
+		      uint32_t n);
+
+/* The same for an empty subpage that was kept for being alone in its list. */
+bool bp_subpages_give_up(const struct bp_locked *locked, struct bp_place place,
+			 unsigned size_class);
+
+static inline uint32_t bp_subpage_link(const struct bp_region *region, struct bp_place place)
+{
+	return (place.chunk << region->max_order | place.page) + 1;
+}
+
+static inline struct bp_place bp_subpage_place(const struct bp_region *region, uint32_t link)
+{
+	return (struct bp_place){ .chunk = (link - 1) >> region->max_order,
+				  .page = (link - 1) & (region->n_pages - 1) };
+}

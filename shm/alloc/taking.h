@@ -1,0 +1,17 @@
+/* Finding places for buffers, in subpages or as runs, and writing their records. */
+#pragma once
+
+#include "shm/alloc/chunks.h"
+
+/* A buffer that is cached under its holder; bp_buffer_claim() makes it live. */
+struct bp_cached {
+	uint64_t handle;
+	void *data;
+};
+
+/*
+ * Takes 1 to `n` buffers, and returns how many. Only the first reaches beyond the lists, so that
+ * filling a cache never grows the pool. -ENOMEM, -ENOSPC or -EUCLEAN.
+ */
+int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_reach reach,
+		  struct bp_cached *buffers, unsigned n);

@@ -1,0 +1,134 @@
+#include <inttypes.h>
+
+#include "shm/audit/auditor.h"
+#include "shm/share/cells.h"
+#include "shm/share/directory.h"
+#include "shm/share/names.h"
+#include "shm/share/walk.h"
+
+static bool is_client(const struct bp_region *region, unsigned slot)
+{
+	return slot != 0 && atomic_load(&region->clients[slot].token) != 0;
+}
+
+static const char *cell_fault(const struct bp_region *region, const struct bp_sighting *sighting)
+{
+	const enum bp_state state = bp_word_state(sighting->word);
+
+	if (state < BP_STATE_HELD || sighting->word & BP_WORD_SHARED)
+		return "is in a state that no cell has";
+	if (!bp_record_exists(region, sighting->index))
+		return "belongs to no record";
+
+	/* A staged cell may be on its way in or out. */
+	const uint64_t record = atomic_load(&region->records[sighting->index].word);
+	if (state != BP_STATE_STAGED &&
+	    (!bp_word_is_live(record) || !(record & BP_WORD_SHARED) ||
+	     !bp_cells_reach(region, sighting->index, sighting->ref & BP_INDEX_MASK)))
+		return "holds a buffer that does not know of it";
+	return NULL;
+}
+
+static const char *record_fault(const struct bp_region *region, const struct bp_sighting *sighting)
+{
+	const struct bp_record *record = &region->records[sighting->index];
+	uint64_t cell;
+
+	if (!bp_word_is_live(sighting->word))
+		return sighting->word & BP_WORD_SHARED ? "is shared, but not live" : NULL;
+	if (bp_peek(&record->size) > bp_buffer_capacity(region, sighting->index))
+		return "has a size beyond its capacity";
+	if (bp_word_state(sighting->word) == BP_STATE_VACANT &&
+	    !bp_cells_find(region, sighting->index, 0, 0, &cell))
+		return "is live, but nobody holds it";
+	return NULL;
+}
+
+static const char *holder_fault(struct bp_region *region, const struct bp_sighting *sighting)
+{
+	const uint64_t word = sighting->word;
+
+	switch (bp_word_state(word)) {
+	case BP_STATE_PENDING:
+	case BP_STATE_VACANT:
+		return NULL;
+	case BP_STATE_QUEUED:
+		return bp_queue_shows(region, sighting->ref, word) ? NULL
+								   : "is missing from its channel";
+	case BP_STATE_NAMED:
+		return bp_names_show(region, sighting->ref, word) ? NULL : "has lost its name";
+	default:
+		if (bp_word_value(word) > BP_COUNT_MAX || word & BP_WORD_RANGED)
+			return "has an impossible count";
+		return is_client(region, bp_word_holder(word)) ? NULL : "is held by no client";
+	}
+}
+
+static void audit_word(void *context, const struct bp_sighting *sighting)
+{
+	struct bp_auditor *auditor = context;
+	const bool cell = sighting->ref & BP_REF_CELL;
+	const char *fault = cell ? cell_fault(auditor->region, sighting)
+				 : record_fault(auditor->region, sighting);
+
+	if (!fault)
+		fault = holder_fault(auditor->region, sighting);
+	if (!fault)
+		return;
+
+	/* A cell's word comes back the same each time it is used; with the generation it differs.
+	 */
+	const struct bp_place place = bp_index_place(auditor->region, sighting->index);
+	const uint64_t record =
+		bp_record_exists(auditor->region, sighting->index)
+			? atomic_load(&auditor->region->records[sighting->index].word)
+			: 0;
+	bp_auditor_fault(auditor,
+			 "chunk %u page %u slot %u generation %" PRIu64 ": %s %016" PRIx64 " %s",
+			 place.chunk, place.page, place.slot, record >> BP_TAG_SHIFT,
+			 cell ? "cell" : "record", sighting->word, fault);
+}
+
+static void audit_channel(struct bp_auditor *auditor, uint32_t channel)
+{
+	struct bp_region *region = auditor->region;
+	const struct bp_channel_entry *entry = &region->channels[channel];
+	const uint32_t state = atomic_load(&entry->state);
+	struct bp_queue queue;
+
+	bp_bits_foreach(slot, entry->openers, BP_HOLDERS)
+		if (!is_client(region, slot))
+			bp_auditor_fault(auditor, "channel %u: opened by client %u, which is gone",
+					 channel, slot);
+	if (state == BP_CHANNEL_UNUSED)
+		return;
+	if (state > BP_CHANNEL_REMOVED || !bp_queue_init(&queue, region, channel))
+		bp_auditor_fault(auditor, "channel %u: its state or capacity is out of range",
+				 channel);
+	else if (!bp_queue_check(&queue))
+		bp_auditor_fault(auditor,
+				 "channel %u: its ring disagrees with head %" PRIu64
+				 " and tail %" PRIu64,
+				 channel, atomic_load(&entry->head), atomic_load(&entry->tail));
+}
+
+static void audit_name(struct bp_auditor *auditor, uint32_t entry)
+{
+	const struct bp_region *region = auditor->region;
+	struct bp_name_info info;
+	const int r = bp_names_read(region, entry, &info);
+
+	if (r < 0 || (r > 0 && bp_names_hash(info.name) != bp_peek(&region->name_hashes[entry])))
+		bp_auditor_fault(auditor, "name %u (version %" PRIu64 "): %s", entry,
+				 atomic_load(&region->names[entry].version),
+				 r < 0 ? "points at no named buffer" : "its hash is wrong");
+}
+
+void bp_audit_references(struct bp_auditor *auditor)
+{
+	bp_walk(auditor->region, audit_word, auditor);
+	for (uint32_t channel = 0; channel < bp_directory_end(auditor->region); channel++)
+		audit_channel(auditor, channel);
+	for (uint32_t entry = 0; entry < bp_names_end(auditor->region); entry++)
+		audit_name(auditor, entry);
+}

@@ -1,0 +1,14 @@
+/* Every invariant of a region, as code. It changes nothing but the locks that it takes. */
+#pragma once
+
+#include "shm/region/region.h"
+
+/* `fault` is one line of plain ASCII, with no user's text in it. */
+typedef void bp_audit_fn(void *context, const char *fault);
+
+/*
+ * Audits a pool that may be under load, locking one arena at a time. What others are half-way
+ * through looks like a fault for a moment, so only faults that stay the same for half a second
+ * are reported, 64 at most. Returns how many, or -ENOMEM. `report` may be NULL.
+ */
+int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context);

@@ -1,0 +1,22 @@
+/* What the parts of an audit share: one pass over a region, and the faults that it has found. */
+#pragma once
+
+#include "shm/region/region.h"
+
+#define BP_FAULTS_MAX 64U
+#define BP_FAULT_BYTES 160U
+
+struct bp_auditor {
+	struct bp_region *region;
+	unsigned n_faults;
+	char faults[BP_FAULTS_MAX][BP_FAULT_BYTES];
+};
+
+/* Include whatever would differ if the fault were a passing state of a live process. */
+void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...) bp_printf(2, 3);
+
+/* Maps, bitmaps, lists and counts against the records, under the arena's lock. */
+void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena);
+
+/* State words, cells, channels and names against each other. */
+void bp_audit_references(struct bp_auditor *auditor);

@@ -1,0 +1,178 @@
+#include "shm/manage/backing.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "shm/share/directory.h"
+#include "shm/share/names.h"
+#include "shm/share/walk.h"
+
+#define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
+
+/* Zeroes private memory, and gives back the whole pages of it. */
+static int discard_private(uint8_t *start, size_t bytes)
+{
+	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
+	const size_t to_border = bp_align_up((uintptr_t)start, page_bytes) - (uintptr_t)start;
+	const size_t lead = BP_MIN(to_border, bytes);
+	const size_t whole = (bytes - lead) / page_bytes * page_bytes;
+
+	memset(start, 0, lead);
+	memset(start + lead + whole, 0, bytes - lead - whole);
+	if (madvise(start + lead, whole, MADV_DONTNEED) == 0)
+		return 0;
+
+	/* The program has locked its memory. Not every sandbox knows this advice, so it is second.
+	 */
+	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
+}
+
+/* Commits (mode 0) or punches a part of the region, in whichever file holds it. */
+static int change(const struct bp_backing *backing, int mode, void *address, size_t bytes)
+{
+	const struct bp_region *region = backing->region;
+	uint8_t *start = address;
+	const bool apart = backing->data_fd >= 0 && start >= region->data;
+
+	if (backing->fd < 0)
+		return mode == PUNCH ? discard_private(start, bytes) : 0;
+
+	while (fallocate(apart ? backing->data_fd : backing->fd, mode,
+			 start - (apart ? region->data : region->base), (off_t)bytes) < 0) {
+		if (errno == ENOSPC || errno == EDQUOT)
+			return region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
+		if (errno != EINTR)
+			return bp_errno();
+	}
+	return 0;
+}
+
+static int commit(const struct bp_backing *backing, void *start, size_t bytes)
+{
+	return bytes ? change(backing, 0, start, bytes) : 0;
+}
+
+int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint32_t n_chunks)
+{
+	return change(backing, PUNCH, bp_chunk_data(backing->region, chunk),
+		      (size_t)n_chunks << backing->region->chunk_shift);
+}
+
+int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
+{
+	const struct bp_region *region = backing->region;
+	const size_t n_records = (size_t)1 << region->record_shift;
+	const size_t n_cells = (size_t)1 << region->cell_shift;
+	const struct {
+		void *start;
+		size_t bytes;
+	} parts[] = {
+		{ region->records + chunk * n_records, n_records * sizeof(*region->records) },
+		{ region->cells + chunk * n_cells, n_cells * sizeof(*region->cells) },
+		{ region->annexes + chunk * n_records, n_records * sizeof(*region->annexes) },
+		{ region->annexes + region->n_records + chunk * n_cells,
+		  n_cells * sizeof(*region->annexes) },
+		{ bp_chunk_book(region, chunk), region->book.bytes },
+	};
+	int r = 0;
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(parts) && r == 0; i++)
+		r = change(backing, PUNCH, parts[i].start, parts[i].bytes);
+	return r;
+}
+
+int bp_backing_commit_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
+			   uint64_t bytes)
+{
+	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
+	const int r = commit(backing, start, bytes);
+
+	if (r == 0 && backing->region->identity.flags & BP_REGION_PREFAULT)
+		madvise(start, bytes, MADV_POPULATE_WRITE);
+	return r;
+}
+
+/* The book, so many records, and the blocks of cells that have ever been used. */
+static int commit_tables(const struct bp_backing *backing, uint32_t chunk, uint32_t n_records)
+{
+	const struct bp_region *region = backing->region;
+	_Atomic uint64_t *cells = &region->cells[(uint64_t)chunk << region->cell_shift];
+
+	int r = commit(backing, bp_chunk_book(region, chunk), region->book.bytes);
+	if (r == 0)
+		r = commit(backing, &region->records[(uint64_t)chunk << region->record_shift],
+			   n_records * sizeof(struct bp_record));
+	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), bp_chunk_n_blocks(region))
+		if (r == 0)
+			r = commit(backing, cells + (size_t)block * BP_CELLS_PER_BLOCK,
+				   BP_CELLS_PER_BLOCK * sizeof(*cells));
+	return r;
+}
+
+int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
+{
+	const struct bp_region *region = backing->region;
+
+	/* A retain that came too late may have left a cell here since the chunk was returned. */
+	const int r = bp_backing_punch_tables(backing, chunk);
+
+	/* In a memfd the tables stay sparse: a write there cannot run out of room. */
+	if (r < 0 || !(region->identity.flags & BP_REGION_FILE))
+		return r;
+	return commit_tables(backing, chunk, 1U << region->row_shift);
+}
+
+static int restore_tables(const struct bp_backing *backing, uint32_t chunk)
+{
+	const struct bp_region *region = backing->region;
+	const uint32_t limit = atomic_load(&region->record_limits[chunk]);
+
+	return limit ? commit_tables(backing, chunk, BP_MIN(limit, region->record_mask + 1)) : 0;
+}
+
+/* A chunk that is changing is about to be returned, and its tails with it. */
+static int restore_chunks(const struct bp_backing *backing)
+{
+	const struct bp_region *region = backing->region;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		int r = restore_tables(backing, chunk);
+
+		if (r == 0 && bp_chunk_owner(region, chunk) != BP_CHUNK_CHANGING)
+			r = commit(backing, bp_chunk_data(region, chunk),
+				   bp_chunk_committed(region, chunk));
+		if (r < 0)
+			return r;
+	}
+	return 0;
+}
+
+static int restore_channels(const struct bp_backing *backing)
+{
+	const struct bp_region *region = backing->region;
+	const uint32_t end = bp_directory_end(region);
+
+	int r = commit(backing, region->channels, end * sizeof(*region->channels));
+	for (uint32_t channel = 0; channel < end && r == 0; channel++) {
+		const uint32_t capacity = bp_peek(&region->channels[channel].capacity);
+
+		if (capacity > 0 && capacity <= BP_RING_SLOTS_MAX)
+			r = commit(backing, bp_channel_ring(region, channel),
+				   sizeof(*region->rings) << bp_log2_up(capacity));
+	}
+	return r;
+}
+
+int bp_backing_restore(const struct bp_backing *backing)
+{
+	const struct bp_region *region = backing->region;
+
+	if (!(region->identity.flags & BP_REGION_FILE))
+		return 0;
+
+	int r = commit(backing, region->names, bp_names_end(region) * sizeof(*region->names));
+	if (r == 0)
+		r = restore_channels(backing);
+	return r < 0 ? r : restore_chunks(backing);
+}

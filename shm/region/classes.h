@@ -1,0 +1,39 @@
+/* Size classes: each process computes the same table from the pool's shape. */
+#pragma once
+
+#include "shm/region/layout.h"
+#include "util/util.h"
+
+/* Class 0 is no class. */
+#define BP_CLASS_HUGE (BP_CLASSES - 1)
+
+/* Sixteen steps for each doubling of a 64-bit size; every class ends on a step. */
+#define BP_SIZE_STEPS 912U
+
+struct bp_class {
+	uint32_t bytes; /* 0 for a number that is no class, and for BP_CLASS_HUGE */
+	uint16_t n_pages; /* of the run or subpage */
+	uint16_t n_slots; /* 1 for a run */
+	uint8_t kind; /* of its handles */
+};
+
+struct bp_classes {
+	uint8_t by_step[BP_SIZE_STEPS];
+	struct bp_class table[BP_CLASSES];
+	unsigned n; /* classes are 1 to n - 1, by rising size */
+};
+
+void bp_classes_init(struct bp_classes *classes, const struct bp_shape *shape);
+
+static inline size_t bp_size_step(uint64_t size)
+{
+	const size_t shift = bp_log2((size - 1) | 256) - 4;
+
+	return (shift << 4) + ((size - 1) >> shift) - 64;
+}
+
+/* 0 for size 0 and for more than a chunk. It has no branch, so mixed sizes cost no more. */
+static inline unsigned bp_class_of(const struct bp_classes *classes, uint64_t size)
+{
+	return classes->by_step[bp_size_step(size)];
+}

@@ -1,0 +1,37 @@
+/* The table of clients, which the daemon keeps, and their threads' bindings to arenas. */
+#pragma once
+
+#include "shm/region/region.h"
+
+#define BP_FIRST_CLIENT_SLOT (BP_DAEMON_SLOT + 1)
+
+struct bp_client_info {
+	uint32_t token;
+	uint32_t flags;
+	int32_t pid;
+	uint32_t uid;
+	uint32_t gid;
+	uint64_t attached_s;
+	char command[sizeof(((struct bp_client *)0)->command) + 1]; /* terminated; any bytes */
+};
+
+/* A token for a slot that none of its recent holders had. Changes nothing. */
+uint32_t bp_client_next_token(const struct bp_region *region, unsigned slot);
+
+/* Daemon only: fills the slot of info->token. Take the lease first. */
+void bp_client_enter(struct bp_region *region, const struct bp_client_info *info);
+
+/* Whether a slot is in use, and by whom. */
+bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_client_info *info);
+
+/* Slots from this number on have never been used. */
+unsigned bp_client_slots_end(const struct bp_region *region);
+
+/* Daemon only: frees a swept slot, with its bindings. */
+void bp_client_leave(struct bp_region *region, unsigned slot);
+
+/* Binds one of this client's threads to the arena with the fewest, over all processes. */
+uint32_t bp_client_bind(struct bp_region *region);
+void bp_client_unbind(struct bp_region *region, uint32_t arena);
+
+uint64_t bp_arena_n_threads(const struct bp_region *region, uint32_t arena);

@@ -1,0 +1,317 @@
+#include "shm/region/region.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/random.h>
+#include <sys/stat.h>
+
+/* The largest page size of any supported machine, and the usual huge page. */
+#define TABLE_ALIGNMENT (64 * BP_KIB)
+#define DATA_ALIGNMENT (2 * BP_MIB)
+
+/* Enough cells in the smallest chunk for every client to hold one buffer of it. */
+#define CELL_SHIFT_MIN 14U
+
+static uint64_t identity_checksum(const struct bp_identity *identity)
+{
+	return bp_hash(identity, offsetof(struct bp_identity, checksum));
+}
+
+static bool identity_valid(const struct bp_identity *identity)
+{
+	const uint64_t unit = identity->commit_unit;
+
+	return !bp_shape_fault(&identity->shape) && unit >= identity->shape.page_bytes &&
+	       (unit & (unit - 1)) == 0 &&
+	       unit <= (uint64_t)identity->shape.page_bytes << identity->shape.max_order;
+}
+
+int bp_identity_init(struct bp_identity *identity, const struct bp_shape *shape, uint32_t flags,
+		     uint64_t commit_unit)
+{
+	*identity = (struct bp_identity){
+		.magic = BP_FORMAT_MAGIC,
+		.version = BP_FORMAT_VERSION,
+		.flags = flags,
+		.shape = *shape,
+		.created_s = (uint64_t)time(NULL),
+		.commit_unit = BP_MAX(commit_unit, shape->page_bytes),
+	};
+	if (!identity_valid(identity))
+		return -EINVAL;
+	while (getrandom(identity->id, sizeof(identity->id), 0) < 0)
+		if (errno != EINTR)
+			return bp_errno();
+	identity->checksum = identity_checksum(identity);
+	return 0;
+}
+
+static void measure(struct bp_region *region, const struct bp_identity *identity)
+{
+	const struct bp_shape *shape = &identity->shape;
+
+	*region = (struct bp_region){
+		.identity = *identity,
+		.page_shift = (uint8_t)bp_log2(shape->page_bytes),
+		.max_order = (uint8_t)shape->max_order,
+		.n_pages = 1U << shape->max_order,
+		.n_arenas = shape->n_arenas,
+		.packed = shape->policy == BP_POLICY_PACKED,
+	};
+	region->chunk_shift = (uint8_t)(region->page_shift + region->max_order);
+	region->record_shift = (uint8_t)(region->chunk_shift - 4);
+	region->record_mask = (1U << region->record_shift) - 1;
+	region->width_shift = (uint8_t)(region->page_shift - 10);
+	region->row_shift = (uint8_t)(region->width_shift + region->max_order);
+	region->column_mask = (1U << region->width_shift) - 1;
+	region->page_mask = (region->n_pages - 1) << region->width_shift;
+	region->row_mask = (BP_RECORD_ROWS - 1) << region->row_shift;
+	region->cell_shift = (uint8_t)BP_MAX(region->record_shift, CELL_SHIFT_MIN);
+
+	const uint64_t wanted =
+		2 * bp_align_up(shape->budget_bytes, bp_chunk_bytes(region)) >> region->chunk_shift;
+	const uint64_t addressable = (BP_INDEX_MASK + 1) >> region->record_shift;
+	region->n_chunks = (uint32_t)BP_MIN(wanted, addressable);
+	region->n_records = (uint64_t)region->n_chunks << region->record_shift;
+}
+
+/* Claims the next `bytes` of a layout and returns where they start. */
+static size_t claim(size_t *end, size_t bytes, size_t alignment)
+{
+	const size_t start = bp_align_up(*end, alignment);
+
+	*end = start + bytes;
+	return start;
+}
+
+static void lay_out_book(struct bp_region *region)
+{
+	const size_t n_pages = region->n_pages;
+	const size_t n_bitmap_words = (BP_RECORD_ROWS << region->width_shift) / 64;
+	size_t end = BP_MAX(2 * n_pages, 8);
+
+	region->book.pending_pages = claim(&end, n_pages / 8 + 8, 128);
+	region->book.pages = claim(&end, n_pages * sizeof(struct bp_page), 128);
+	region->book.bitmaps = claim(&end, n_bitmap_words * n_pages * 8, 128);
+	region->book.bytes = bp_align_up(end, 4096);
+}
+
+static size_t data_alignment(const struct bp_region *region)
+{
+	return BP_MAX(DATA_ALIGNMENT, region->identity.commit_unit);
+}
+
+static size_t data_bytes(const struct bp_region *region)
+{
+	return (size_t)region->n_chunks << region->chunk_shift;
+}
+
+/* Sets the sizes, and the table pointers too once the region has a base. */
+static void lay_out(struct bp_region *region)
+{
+	const size_t n_chunks = region->n_chunks, n_arenas = region->n_arenas;
+	const size_t n_words = bp_bits_words(region->n_chunks);
+	const size_t n_cells = n_chunks << region->cell_shift;
+	size_t end = 0;
+
+#define TABLE(field, n, alignment) \
+	do { \
+		const size_t start = claim(&end, (n) * sizeof(*region->field), alignment); \
+		region->field = region->base ? (void *)(region->base + start) : NULL; \
+	} while (0)
+
+	lay_out_book(region);
+	TABLE(header, 1, 128);
+	TABLE(record_limits, n_chunks, 128);
+	TABLE(used_chunks, n_words, 128);
+	TABLE(spare_chunks, n_words, 128);
+	TABLE(arenas, n_arenas, 128);
+	TABLE(pending_chunks, n_arenas * n_words, 128);
+	TABLE(chunks, n_chunks, 128);
+	TABLE(cell_blocks, n_chunks * bp_bits_words(bp_chunk_n_blocks(region)), 128);
+	TABLE(clients, BP_HOLDERS, 128);
+	TABLE(bindings, BP_HOLDERS * n_arenas, 128);
+	TABLE(name_hashes, BP_NAMES_MAX, 128);
+	region->fixed_bytes = end;
+	TABLE(names, BP_NAMES_MAX, TABLE_ALIGNMENT);
+	TABLE(channels, BP_CHANNELS_MAX, TABLE_ALIGNMENT);
+	TABLE(rings, (size_t)BP_CHANNELS_MAX * BP_RING_SLOTS_MAX, TABLE_ALIGNMENT);
+	TABLE(sites, BP_SITES, TABLE_ALIGNMENT);
+	TABLE(books, n_chunks * region->book.bytes, TABLE_ALIGNMENT);
+	TABLE(records, region->n_records, TABLE_ALIGNMENT);
+	TABLE(cells, n_cells, TABLE_ALIGNMENT);
+	TABLE(annexes, region->n_records + n_cells, TABLE_ALIGNMENT);
+	TABLE(data, data_bytes(region), data_alignment(region));
+	region->bytes = bp_align_up(end, TABLE_ALIGNMENT);
+#undef TABLE
+}
+
+int bp_identity_read(struct bp_identity *identity, int fd)
+{
+	struct bp_region region;
+	struct stat status;
+
+	if (fstat(fd, &status) < 0)
+		return bp_errno();
+	if (!S_ISREG(status.st_mode))
+		return -EMEDIUMTYPE;
+
+	const ssize_t n = pread(fd, identity, sizeof(*identity), 0);
+	if (n < 0)
+		return bp_errno();
+	if ((size_t)n < offsetof(struct bp_identity, flags) ||
+	    memcmp(identity->magic, BP_FORMAT_MAGIC, sizeof(identity->magic)) != 0)
+		return -EMEDIUMTYPE;
+	if (identity->version != BP_FORMAT_VERSION)
+		return -EPROTONOSUPPORT;
+	if ((size_t)n < sizeof(*identity) || identity->checksum != identity_checksum(identity) ||
+	    !identity_valid(identity))
+		return -EUCLEAN;
+	if (identity->flags & BP_REGION_UNKNOWN)
+		return -EPROTONOSUPPORT;
+
+	measure(&region, identity);
+	lay_out(&region);
+	return (uint64_t)status.st_size < region.bytes ? -EUCLEAN : 0;
+}
+
+int bp_region_format(const struct bp_identity *identity, int fd, int data_fd)
+{
+	struct bp_region region;
+
+	measure(&region, identity);
+	lay_out(&region);
+	if (ftruncate(fd, (off_t)region.bytes) < 0)
+		return bp_errno();
+	if (data_fd >= 0 && ftruncate(data_fd, (off_t)data_bytes(&region)) < 0)
+		return bp_errno();
+	while (identity->flags & BP_REGION_FILE &&
+	       fallocate(fd, 0, 0, (off_t)region.fixed_bytes) < 0)
+		if (errno != EINTR)
+			return bp_errno();
+
+	const ssize_t n = pwrite(fd, identity, sizeof(*identity), 0);
+	if (n < 0)
+		return bp_errno();
+	return (size_t)n == sizeof(*identity) ? 0 : -ENOSPC;
+}
+
+/* Reserves address space, aligned so that the buffer bytes can sit on huge pages. */
+static int reserve(struct bp_region *region)
+{
+	const size_t slack = data_alignment(region);
+	uint8_t *start = mmap(NULL, region->bytes + slack, PROT_NONE,
+			      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+	if (start == MAP_FAILED)
+		return bp_errno();
+
+	const size_t before = bp_align_up((uintptr_t)start, slack) - (uintptr_t)start;
+	region->base = start + before;
+	if (before)
+		munmap(start, before);
+	munmap(region->base + region->bytes, slack - before);
+	return 0;
+}
+
+/* After mlockall(MCL_FUTURE), making a new mapping accessible would fill all of its holes. */
+static int open_sparsely(void *start, size_t bytes)
+{
+	const bool locked = madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
+
+	if (locked && mlock2(start, bytes, MLOCK_ONFAULT) < 0)
+		munlock(start, bytes);
+	return mprotect(start, bytes, PROT_READ | PROT_WRITE) < 0 ? bp_errno() : 0;
+}
+
+static int map_file(void *start, size_t bytes, int fd)
+{
+	if (mmap(start, bytes, PROT_NONE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
+	    MAP_FAILED)
+		return bp_errno();
+
+	/* A core dump would read, and so fill, every hole. */
+	if (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0)
+		return bp_errno();
+	return open_sparsely(start, bytes);
+}
+
+static int map_private(struct bp_region *region)
+{
+	const int r = open_sparsely(region->base, region->bytes);
+
+	if (r == 0)
+		region->header->identity = region->identity;
+	return r;
+}
+
+int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd, int data_fd)
+{
+	if (!(identity->flags & BP_REGION_HUGE_PAGES) != (data_fd < 0))
+		return -EINVAL;
+
+	measure(region, identity);
+	lay_out(region);
+	int r = reserve(region);
+	if (r < 0)
+		return r;
+	lay_out(region);
+	bp_classes_init(&region->classes, &identity->shape);
+
+	r = fd < 0 ? map_private(region) : map_file(region->base, region->bytes, fd);
+	if (r == 0 && data_fd >= 0)
+		r = map_file(region->data, data_bytes(region), data_fd);
+	if (r < 0) {
+		bp_region_unmap(region);
+		return r;
+	}
+
+	/* Only advice: huge pages or read-ahead would fill the holes between the tables' entries.
+	 */
+	const size_t metadata_bytes = (size_t)(region->data - region->base);
+	madvise(region->base, metadata_bytes, MADV_NOHUGEPAGE);
+	madvise(region->base, metadata_bytes, MADV_RANDOM);
+	return 0;
+}
+
+void bp_region_unmap(struct bp_region *region)
+{
+	if (region->base)
+		munmap(region->base, region->bytes);
+	region->base = NULL;
+}
+
+void bp_region_assume(struct bp_region *region, uint32_t token)
+{
+	region->token = token;
+	region->mark = bp_mark_of(bp_token_slot(token));
+}
+
+int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes)
+{
+	if (!(region->identity.flags & BP_REGION_FILE))
+		return 0;
+
+	const size_t offset = (size_t)((const volatile uint8_t *)start - region->base);
+	const size_t lead = offset % (size_t)sysconf(_SC_PAGESIZE);
+
+	/* This fails with EFAULT where a write would have raised SIGBUS. */
+	while (madvise(region->base + offset - lead, bytes + lead, MADV_POPULATE_WRITE) < 0)
+		if (errno != EINTR)
+			return errno == EFAULT ? -ENOSPC : bp_errno();
+	return 0;
+}
+
+int bp_region_damage(struct bp_region *region, const char *what)
+{
+	bp_count(&region->header->counters.n_damages, 1);
+	if (region->on_damage)
+		region->on_damage(region, what);
+	return -EUCLEAN;
+}
+
+bool bp_region_intact(const struct bp_region *region)
+{
+	return memcmp(&region->header->identity, &region->identity, sizeof(region->identity)) == 0;
+}

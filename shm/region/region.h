@@ -1,0 +1,290 @@
+/*
+ * One process's view of a region: its private, trusted copy of the geometry, where the tables are
+ * mapped, and who it is. The region is mapped whole and once; most of it stays a hole.
+ *
+ * A chunk's records form 64 rows. Each row has page_bytes / 1024 records for each page, so that
+ * buffers of 1 KiB and more touch the first row alone, and a record's index follows from the
+ * handle with no load.
+ */
+#pragma once
+
+#include "shm/region/classes.h"
+#include "shm/sync/atomic.h"
+
+#define BP_RECORD_ROWS 64U
+#define BP_HUGE_SLOT 1U /* a huge buffer's record, in page 0; a run's is slot 0 */
+#define BP_RING_SLOTS_MAX 65536U
+#define BP_CELLS_PER_BLOCK 512U /* cells are marked as used in blocks of 4 KiB */
+
+struct bp_region {
+	/* What allocation and release read, together. */
+	struct bp_header *header;
+	struct bp_record *records;
+	_Atomic uint32_t *record_limits; /* for each chunk: its records from here on are a hole */
+	uint8_t *data;
+	uint64_t n_records;
+	uint64_t mark; /* this holder's number, in its place in a word */
+	uint32_t record_mask; /* records in a chunk, less 1 */
+	uint32_t column_mask, page_mask, row_mask; /* the three fields of an index in its chunk */
+	uint8_t record_shift; /* log2 of records in a chunk */
+	uint8_t row_shift; /* log2 of records in a row */
+	uint8_t width_shift; /* log2 of a page's records in a row */
+	uint8_t page_shift;
+	uint8_t max_order;
+	uint8_t chunk_shift;
+	uint8_t cell_shift; /* log2 of cells in a chunk */
+	bool packed;
+	uint32_t n_pages; /* in a chunk */
+	uint32_t
+		n_chunks; /* places for chunks: twice the budget, so that huge buffers find a gap */
+	uint32_t n_arenas;
+	struct bp_classes classes;
+
+	struct bp_client *clients;
+	_Atomic uint32_t *bindings; /* [client][arena]: threads */
+	struct bp_arena *arenas;
+	_Atomic uint64_t *pending_chunks; /* [arena]: a bitmap of chunks with deferred releases */
+	struct bp_chunk *chunks;
+	_Atomic uint64_t *used_chunks; /* a bitmap: set before a chunk stops being vacant */
+	_Atomic uint64_t *spare_chunks; /* a bitmap, and a hint: set after a chunk turns spare */
+	_Atomic uint64_t *cell_blocks; /* [chunk]: a bitmap of blocks ever used; never cleared */
+	_Atomic uint32_t *name_hashes;
+	struct bp_name_entry *names;
+	struct bp_channel_entry *channels;
+	_Atomic uint64_t *rings;
+	struct bp_site *sites;
+	uint8_t *books; /* for each chunk, the tables that the accessors below find */
+	_Atomic uint64_t *cells;
+	struct bp_annex *annexes;
+
+	struct {
+		size_t pending_pages, pages, bitmaps, bytes;
+	} book; /* offsets in a chunk's book; its run map comes first */
+
+	struct bp_identity identity;
+	uint8_t *base;
+	size_t fixed_bytes; /* the tables that exist from the start */
+	size_t bytes;
+
+	/* The owner of the view sets these. */
+	uint32_t token;
+	bool (*is_alive)(struct bp_region *region, uint32_t token); /* when in doubt, true */
+	void (*on_damage)(struct bp_region *region, const char *what); /* may be NULL */
+};
+
+/* For a new region of a valid shape. `commit_unit` is the huge page size, or 0. */
+int bp_identity_init(struct bp_identity *identity, const struct bp_shape *shape, uint32_t flags,
+		     uint64_t commit_unit);
+
+/*
+ * Reads a file's identity without changing it. -EMEDIUMTYPE: not a region. -EPROTONOSUPPORT:
+ * another format version, which is left in identity->version, or a later feature. -EUCLEAN: damaged
+ * or cut short.
+ */
+int bp_identity_read(struct bp_identity *identity, int fd);
+
+/*
+ * Gives an empty file its size and identity; with huge pages, `data_fd` gets its size too. A kill
+ * leaves a file without an identity, so name or store the file only afterwards.
+ */
+int bp_region_format(const struct bp_identity *identity, int fd, int data_fd);
+
+/*
+ * Maps a region through `fd`, which the mapping then keeps open, lease and all, in this process
+ * but not in its forks. `data_fd` is -1 without huge pages. With `fd` -1, it makes a new region
+ * in private memory.
+ */
+int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd,
+		  int data_fd);
+void bp_region_unmap(struct bp_region *region);
+
+/* Sets who this view acts as. */
+void bp_region_assume(struct bp_region *region, uint32_t token);
+
+/* Makes sure that writing to this metadata cannot raise SIGBUS; -ENOSPC if it would. */
+int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes);
+
+/* Counts and reports overwritten metadata, and returns -EUCLEAN. */
+int bp_region_damage(struct bp_region *region, const char *what);
+
+/* Whether the shared identity still equals the private copy. */
+bool bp_region_intact(const struct bp_region *region);
+
+static inline unsigned bp_token_slot(uint32_t token)
+{
+	return token & (BP_HOLDERS - 1);
+}
+
+static inline uint64_t bp_chunk_bytes(const struct bp_region *region)
+{
+	return UINT64_C(1) << region->chunk_shift;
+}
+
+/* An enum bp_chunk_owner, unless it is damaged. */
+static inline uint32_t bp_chunk_owner(const struct bp_region *region, uint32_t chunk)
+{
+	return atomic_load(&region->chunks[chunk].owner);
+}
+
+/* The arena that owns a chunk, or a number from n_arenas on. */
+static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t chunk)
+{
+	return bp_chunk_owner(region, chunk) - BP_CHUNK_ARENA;
+}
+
+static inline uint8_t *bp_chunk_book(const struct bp_region *region, uint32_t chunk)
+{
+	return region->books + chunk * region->book.bytes;
+}
+
+static inline _Atomic uint64_t *bp_chunk_pending_pages(const struct bp_region *region,
+						       uint32_t chunk)
+{
+	return (void *)(bp_chunk_book(region, chunk) + region->book.pending_pages);
+}
+
+static inline uint32_t bp_chunk_n_blocks(const struct bp_region *region)
+{
+	return (1U << region->cell_shift) / BP_CELLS_PER_BLOCK;
+}
+
+/* It outlasts the chunk's return, because a stalled retain may write its cell at any later time. */
+static inline _Atomic uint64_t *bp_chunk_cell_blocks(const struct bp_region *region, uint32_t chunk)
+{
+	return region->cell_blocks + (size_t)chunk * bp_bits_words(bp_chunk_n_blocks(region));
+}
+
+static inline struct bp_page *bp_chunk_pages(const struct bp_region *region, uint32_t chunk)
+{
+	return (void *)(bp_chunk_book(region, chunk) + region->book.pages);
+}
+
+static inline _Atomic uint64_t *bp_arena_pending_chunks(const struct bp_region *region,
+							uint32_t arena)
+{
+	return region->pending_chunks + (size_t)arena * bp_bits_words(region->n_chunks);
+}
+
+static inline _Atomic uint64_t *bp_channel_ring(const struct bp_region *region, uint32_t channel)
+{
+	return &region->rings[(size_t)channel * BP_RING_SLOTS_MAX];
+}
+
+/* Threads are counted for each client, so that a death cannot leave an arena's total wrong. */
+static inline _Atomic uint32_t *bp_client_binding(const struct bp_region *region, unsigned slot,
+						  uint32_t arena)
+{
+	return &region->bindings[(size_t)slot * region->n_arenas + arena];
+}
+
+/* A buffer's place; `page` is the first of its run or subpage. */
+struct bp_place {
+	uint32_t chunk, page, slot;
+};
+
+/* The word of its subpage's bitmap that has this slot. A set bit is a slot in use. */
+static inline uint64_t *bp_place_bitmap(const struct bp_region *region, struct bp_place place)
+{
+	uint64_t *words = (void *)(bp_chunk_book(region, place.chunk) + region->book.bitmaps);
+
+	return &words[(place.slot / 64 << region->max_order) + place.page];
+}
+
+/* What a slot adds to the index of its page's first record. */
+static inline uint32_t bp_slot_index(const struct bp_region *region, uint32_t slot)
+{
+	return (slot & region->column_mask) | (slot & ~region->column_mask) << region->max_order;
+}
+
+static inline uint32_t bp_index_slot(const struct bp_region *region, uint64_t index)
+{
+	return ((uint32_t)index & region->column_mask) |
+	       ((uint32_t)index & region->row_mask) >> region->max_order;
+}
+
+static inline uint64_t bp_place_index(const struct bp_region *region, struct bp_place place)
+{
+	return (uint64_t)place.chunk << region->record_shift | place.page << region->width_shift |
+	       bp_slot_index(region, place.slot);
+}
+
+static inline struct bp_place bp_index_place(const struct bp_region *region, uint64_t index)
+{
+	return (struct bp_place){
+		.chunk = (uint32_t)(index >> region->record_shift),
+		.page = ((uint32_t)index & region->page_mask) >> region->width_shift,
+		.slot = bp_index_slot(region, index),
+	};
+}
+
+/* Whether a buffer of this class can be at this place at all. */
+static inline bool bp_place_fits(const struct bp_region *region, struct bp_place place,
+				 unsigned size_class)
+{
+	const struct bp_class *spec = &region->classes.table[size_class];
+
+	return place.slot < spec->n_slots && place.page + spec->n_pages <= region->n_pages;
+}
+
+/* A chunk has a record for each 16 bytes, and a row has one for each KiB. */
+static inline uint8_t *bp_index_data(const struct bp_region *region, uint64_t index,
+				     uint32_t class_bytes)
+{
+	return region->data + (index - (index & region->record_mask)) * 16 +
+	       (index & region->page_mask) * BP_KIB +
+	       bp_index_slot(region, index) * (size_t)class_bytes;
+}
+
+static inline uint8_t *bp_chunk_data(const struct bp_region *region, uint32_t chunk)
+{
+	return region->data + ((size_t)chunk << region->chunk_shift);
+}
+
+/* Whether a record can be read. It keeps made-up handles from touching holes. */
+static inline bool bp_record_exists(const struct bp_region *region, uint64_t index)
+{
+	return index < region->n_records &&
+	       ((uint32_t)index & region->record_mask) <
+		       atomic_load_explicit(&region->record_limits[index >> region->record_shift],
+					    memory_order_acquire);
+}
+
+static inline struct bp_page *bp_place_page(const struct bp_region *region, struct bp_place place)
+{
+	return &bp_chunk_pages(region, place.chunk)[place.page];
+}
+
+/* How many of a page's records may be other than zero. All of them exist. */
+static inline uint32_t bp_page_n_records(const struct bp_region *region, struct bp_place place)
+{
+	const uint32_t n = atomic_load(&bp_place_page(region, place)->n_records);
+	const uint32_t n_rows =
+		atomic_load(&region->record_limits[place.chunk]) >> region->row_shift;
+
+	return BP_MIN(n, BP_MIN(n_rows, BP_RECORD_ROWS) << region->width_shift);
+}
+
+/* The generation, in its place in a word, of a record that is used for the first time. */
+static inline uint64_t bp_chunk_first_tag(const struct bp_chunk *chunk)
+{
+	const uint64_t tag = (uint64_t)chunk->first_generation << BP_TAG_SHIFT;
+
+	return tag ? tag : BP_TAG_ONE;
+}
+
+/* What a buffer with memory of its own commits; 0 if that exceeds the budget. */
+static inline uint64_t bp_huge_capacity(const struct bp_region *region, uint64_t size)
+{
+	const uint64_t unit = region->identity.commit_unit;
+
+	return size > region->identity.shape.budget_bytes / unit * unit ? 0
+									: bp_align_up(size, unit);
+}
+
+/* Whether asking the daemon for another chunk might help. */
+static inline bool bp_region_may_grow(const struct bp_region *region)
+{
+	return atomic_load(&region->header->huge_released) ||
+	       atomic_load(&region->header->committed_bytes) + bp_chunk_bytes(region) <=
+		       region->identity.shape.budget_bytes;
+}

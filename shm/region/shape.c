@@ -1,0 +1,43 @@
+#include "shm/region/shape.h"
+
+#include "util/util.h"
+
+void bp_shape_init(struct bp_shape *shape)
+{
+	const long n_cpus = sysconf(_SC_NPROCESSORS_ONLN);
+
+	*shape = (struct bp_shape){
+		.budget_bytes = BP_DEFAULT_BUDGET_BYTES,
+		.page_bytes = BP_DEFAULT_PAGE_BYTES,
+		.max_order = BP_DEFAULT_MAX_ORDER,
+		.n_arenas = BP_MIN(2 * (uint32_t)BP_MAX(n_cpus, 1), BP_ARENAS_MAX),
+		.policy = BP_POLICY_BUDDY,
+	};
+}
+
+const char *bp_shape_fault(const struct bp_shape *shape)
+{
+	const uint32_t page_bytes = shape->page_bytes;
+
+	/* A page of 16-byte slots must not have more slots than 16 bits can count. */
+	if (page_bytes < 4096 || page_bytes > 512 * BP_KIB || (page_bytes & (page_bytes - 1)))
+		return "the page size must be a power of two from 4K to 512K";
+	if (shape->max_order > 14)
+		return "the max order must be from 0 to 14";
+
+	const uint64_t chunk_bytes = (uint64_t)page_bytes << shape->max_order;
+	if (chunk_bytes > BP_GIB)
+		return "a chunk (page size << max order) must not exceed 1G";
+	if (shape->budget_bytes < chunk_bytes)
+		return "the size must hold one chunk (page size << max order, 16M by default): "
+		       "raise the size or lower the max order";
+	if (shape->budget_bytes > 1024 * BP_GIB)
+		return "the size must not exceed 1T";
+	if (shape->budget_bytes / chunk_bytes > 65536)
+		return "the size must not exceed 65536 chunks: lower it or raise the max order";
+	if (shape->n_arenas < 1 || shape->n_arenas > BP_ARENAS_MAX)
+		return "the number of arenas must be from 1 to 256";
+	if (shape->policy != BP_POLICY_BUDDY && shape->policy != BP_POLICY_PACKED)
+		return "the policy must be buddy or packed";
+	return NULL;
+}

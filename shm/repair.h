@@ -1,9 +1,0 @@
-#pragma once
-
-#include "shm/locked.h"
-
-/*
- * Rebuilds an arena's maps, bitmaps and lists from its records. It reads none of the old ones, and
- * the lock stays the dead holder's or the caller's throughout, so it can be killed and run again.
- */
-void bp_repair(const struct bp_locked *locked);

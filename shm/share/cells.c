@@ -1,0 +1,123 @@
+#include "shm/share/cells.h"
+
+#include "shm/sync/killpoint.h"
+
+#define CELLS_PER_LINE 8U
+#define FIRST_LINES_SHIFT 8U
+/* Room for the longest channel to be full of one buffer. */
+#define PROBES_MAX 16384U
+
+/* A tag has 24 bits and a record's index in its chunk up to 26: the line's number has the rest. */
+#define LOW_MASK 3U
+
+static uint32_t mix(uint64_t value)
+{
+	value = (value + 1) * UINT64_C(0x9e3779b97f4a7c15);
+	return (uint32_t)((value ^ value >> 29) * UINT64_C(0xbf58476d1ce4e5b9) >> 32);
+}
+
+uint64_t bp_cell_tag(const struct bp_region *region, uint64_t index)
+{
+	return (index & region->record_mask) >> 2 << BP_TAG_SHIFT;
+}
+
+uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t word)
+{
+	const uint64_t high = word >> BP_TAG_SHIFT;
+	const uint64_t low = (cell / CELLS_PER_LINE - mix(high)) & LOW_MASK;
+
+	return cell >> region->cell_shift << region->record_shift |
+	       ((high << 2 | low) & region->record_mask);
+}
+
+/* The first cell of a line in the record's sequence. */
+static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t probe)
+{
+	const uint64_t local = index & region->record_mask, high = local >> 2;
+	const uint32_t shift = BP_MIN(FIRST_LINES_SHIFT + 2 * probe, region->cell_shift - 3U);
+	const uint64_t spread = mix(local << 16 | probe) & ((1U << shift) - 1) & ~LOW_MASK;
+
+	return (index >> region->record_shift << region->cell_shift) +
+	       (spread | ((local + mix(high)) & LOW_MASK)) * CELLS_PER_LINE;
+}
+
+static uint32_t n_probes_of(const struct bp_region *region, uint64_t index)
+{
+	const uint32_t n = atomic_load(&region->records[index].n_probes);
+
+	return BP_MIN(n, PROBES_MAX);
+}
+
+/* Makes a line safe to write, known to sweeps, and part of the record's searches, in that order. */
+static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, uint64_t line)
+{
+	_Atomic uint64_t *blocks =
+		bp_chunk_cell_blocks(region, (uint32_t)(line >> region->cell_shift));
+	const uint32_t block =
+		(uint32_t)(line & ((1U << region->cell_shift) - 1)) / BP_CELLS_PER_BLOCK;
+	_Atomic uint16_t *n_probes = &region->records[index].n_probes;
+
+	if (!bp_bits_test(blocks, block)) {
+		const int r = bp_region_populate(region, &region->cells[line], sizeof(uint64_t));
+
+		if (r < 0)
+			return r;
+		bp_bits_set(blocks, block);
+	}
+
+	BP_KILL_POINT("cell.block_marked");
+
+	uint16_t n = atomic_load(n_probes);
+	while (n <= probe && !atomic_compare_exchange_weak(n_probes, &n, (uint16_t)(probe + 1)))
+		;
+	BP_KILL_POINT("cell.line_opened");
+	return 0;
+}
+
+int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell)
+{
+	for (uint32_t probe = 0; probe < PROBES_MAX; probe++) {
+		const uint64_t line = line_of(region, index, probe);
+		const int r = open_line(region, index, probe, line);
+
+		if (r < 0)
+			return r;
+		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
+			if (!bp_peek(&region->cells[i]) && bp_swap(&region->cells[i], 0, word)) {
+				*cell = i;
+				return 0;
+			}
+		}
+	}
+	return -EOVERFLOW;
+}
+
+uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t mask,
+		       uint64_t pattern, uint64_t *cell)
+{
+	mask |= BP_TAG_MASK;
+	pattern |= bp_cell_tag(region, index);
+
+	/* The limit is read anew each time, since the caller's other threads may extend it. */
+	for (uint32_t probe = 0; probe < n_probes_of(region, index); probe++) {
+		const uint64_t line = line_of(region, index, probe);
+
+		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
+			const uint64_t word = atomic_load(&region->cells[i]);
+
+			if (word && (word & mask) == pattern) {
+				*cell = i;
+				return word;
+			}
+		}
+	}
+	return 0;
+}
+
+bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell)
+{
+	for (uint32_t probe = 0; probe < n_probes_of(region, index); probe++)
+		if (cell - line_of(region, index, probe) < CELLS_PER_LINE)
+			return true;
+	return false;
+}

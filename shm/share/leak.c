@@ -1,0 +1,71 @@
+/*
+ * A note is seconds:28 | site:12 | holder:11 | generation:13, in the annex of a state word. Nobody
+ * erases one: it counts only while the word still has that holder and the buffer that generation.
+ */
+#include "shm/share/leak.h"
+
+#include <string.h>
+
+#include "shm/share/ref.h"
+#include "shm/sync/killpoint.h"
+
+#define KEY_BITS 24
+#define SECONDS_SHIFT 36
+
+static uint64_t key_of(unsigned holder, uint64_t tagged)
+{
+	return (uint64_t)holder << 13 | (tagged >> BP_TAG_SHIFT & 0x1fff);
+}
+
+uint32_t bp_leak_site(struct bp_region *region, const char *text)
+{
+	const uint64_t hash = bp_hash(text, strlen(text)) | 1;
+
+	for (uint32_t i = 0; i < BP_SITES; i++) {
+		const uint32_t number = (uint32_t)((hash >> 8) + i) % BP_SITES;
+		struct bp_site *site = &region->sites[number];
+
+		if (number == 0)
+			continue;
+		if (bp_region_populate(region, site, sizeof(*site)) < 0)
+			break;
+
+		/* Everyone writes the text, in case the first was killed before it had. */
+		if (bp_swap(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
+			BP_KILL_POINT("site.claimed");
+			bp_text_store(site->text, text, sizeof(site->text));
+			return number;
+		}
+	}
+	return 0;
+}
+
+void bp_leak_write(struct bp_region *region, bp_ref ref, uint64_t handle, uint32_t site)
+{
+	struct bp_annex *annex = bp_ref_annex(region, ref);
+	const uint64_t now_s = (uint64_t)time(NULL), created_s = region->identity.created_s;
+
+	if (bp_region_populate(region, annex, sizeof(*annex)) == 0)
+		bp_poke(&annex->note, (BP_MAX(now_s, created_s) - created_s) << SECONDS_SHIFT |
+					      (uint64_t)site << KEY_BITS |
+					      key_of(bp_token_slot(region->token), handle));
+}
+
+bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_sighting *sighting,
+		  struct bp_leak_note *note)
+{
+	const uint8_t *source = (const uint8_t *)&bp_ref_annex(region, sighting->ref)->note;
+	const uint64_t tagged = atomic_load(&region->records[sighting->index].word);
+	uint64_t packed = 0;
+
+	if (pread(fd, &packed, sizeof(packed), source - region->base) != sizeof(packed) ||
+	    (packed & ((1U << KEY_BITS) - 1)) != key_of(bp_word_holder(sighting->word), tagged))
+		return false;
+
+	const uint64_t site = (packed >> KEY_BITS) % BP_SITES;
+	note->since_s = region->identity.created_s + (packed >> SECONDS_SHIFT);
+	note->site[0] = 0;
+	if (site)
+		bp_text_load(note->site, region->sites[site].text, sizeof(note->site));
+	return true;
+}

@@ -1,0 +1,205 @@
+#include "shm/share/names.h"
+
+#include <string.h>
+
+#include "shm/region/lock.h"
+#include "shm/sync/killpoint.h"
+
+uint32_t bp_names_hash(const char *name)
+{
+	return (uint32_t)(bp_hash(name, strlen(name)) >> 16) | 1;
+}
+
+uint32_t bp_names_end(const struct bp_region *region)
+{
+	const uint32_t n = atomic_load(&region->header->n_names);
+
+	return BP_MIN(n, BP_NAMES_MAX);
+}
+
+bool bp_names_show(const struct bp_region *region, bp_ref ref, uint64_t word)
+{
+	const uint32_t entry = bp_word_value(word);
+
+	return entry < bp_names_end(region) &&
+	       atomic_load(&region->names[entry].ref) == (BP_NAME_TAKEN | ref);
+}
+
+/* The word that an entry shows; false if that word is not named by it. */
+static bool follow(const struct bp_region *region, uint32_t entry, uint64_t shown,
+		   struct bp_staged *named)
+{
+	named->ref = shown & BP_REF_MASK;
+	named->at = bp_ref_word(region, named->ref);
+	named->word = named->at ? atomic_load(named->at) : 0;
+	return bp_word_state(named->word) == BP_STATE_NAMED && bp_word_value(named->word) == entry;
+}
+
+int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name_info *info)
+{
+	const struct bp_name_entry *source = &region->names[entry];
+
+	for (;;) {
+		const uint64_t version = atomic_load(&source->version);
+		const uint64_t shown = atomic_load(&source->ref);
+		struct bp_staged named;
+
+		if (!shown)
+			return 0;
+		bp_text_load(info->name, source->name, sizeof(info->name));
+
+		const bool sound = follow(region, entry, shown, &named);
+		if (sound) {
+			const struct bp_buffer buffer = bp_buffer_describe(
+				region, bp_ref_index(region, named.ref, named.word));
+
+			info->handle = buffer.handle;
+			info->size = buffer.size;
+		}
+		if (atomic_load(&source->ref) == shown && atomic_load(&source->version) == version)
+			return sound ? 1 : -EUCLEAN;
+	}
+}
+
+/* The entry of a name, or -ENOENT. A damaged one is found too, so that it can be removed. */
+static int find(const struct bp_region *region, const char *name, struct bp_name_info *info,
+		bool *damaged)
+{
+	const uint32_t hash = bp_names_hash(name), end = bp_names_end(region);
+
+	for (uint32_t entry = 0; entry < end; entry++) {
+		if (bp_peek(&region->name_hashes[entry]) != hash)
+			continue;
+
+		const int r = bp_names_read(region, entry, info);
+		*damaged = r < 0;
+		if (r != 0 && strcmp(info->name, name) == 0)
+			return (int)entry;
+	}
+	return -ENOENT;
+}
+
+int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
+		 struct bp_effect *effect)
+{
+	struct bp_name_info info = { 0 };
+
+	/* The buffer may be replaced and freed between the two steps, but not twice as one handle.
+	 */
+	for (uint64_t stale = 0;; stale = info.handle) {
+		bool damaged = false;
+
+		if (find(region, name, &info, &damaged) < 0)
+			return -ENOENT;
+		if (damaged || info.handle == stale)
+			return bp_region_damage(region, "a name's entry");
+
+		const int r = bp_ref_retain(region, info.handle, effect);
+		if (r != -ESTALE) {
+			*handle = info.handle;
+			return r;
+		}
+	}
+}
+
+/* A process that died while putting or removing may have left a hash with no entry behind it. */
+static int find_free_locked(struct bp_region *region)
+{
+	const uint32_t end = bp_names_end(region);
+
+	for (uint32_t entry = 0; entry < end; entry++)
+		if ((end == BP_NAMES_MAX || !bp_peek(&region->name_hashes[entry])) &&
+		    !atomic_load(&region->names[entry].ref))
+			return (int)entry;
+	if (end == BP_NAMES_MAX)
+		return -ENOSPC;
+
+	const int r = bp_region_populate(region, &region->names[end], sizeof(*region->names));
+	if (r < 0)
+		return r;
+	atomic_store(&region->header->n_names, end + 1);
+	return (int)end;
+}
+
+/* Makes an entry show another word, or none, and releases the one that it showed. */
+static void commit_locked(struct bp_region *region, uint32_t entry, uint64_t shown)
+{
+	const uint64_t old_shown = atomic_load(&region->names[entry].ref);
+	struct bp_staged old;
+	uint64_t ours = 0;
+
+	if (old_shown && follow(region, entry, old_shown, &old)) {
+		ours = bp_word_make(old.word, region->mark, BP_FORM_NAMED | entry);
+		bp_ref_move(old.at, old.word, ours);
+		BP_KILL_POINT("name.old_marked");
+	}
+	atomic_store(&region->names[entry].ref, shown);
+	BP_KILL_POINT("name.committed");
+	if (ours)
+		bp_ref_drop(region, old.ref, ours);
+}
+
+static int put_locked(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+		      struct bp_effect *effect)
+{
+	struct bp_name_info info;
+	struct bp_staged staged;
+	bool damaged;
+
+	const int existing = find(region, name, &info, &damaged);
+	if (existing >= 0 && !replace)
+		return -EEXIST;
+
+	const int found = existing >= 0 ? existing : find_free_locked(region);
+	const int r = found < 0 ? found : bp_ref_stage(region, handle, &staged, effect);
+	if (r < 0)
+		return r;
+
+	const uint32_t entry = (uint32_t)found;
+	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
+	atomic_fetch_add(&region->names[entry].version, 1);
+	BP_KILL_POINT("name.versioned");
+	memset(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
+	if (existing < 0) {
+		bp_text_store(region->names[entry].name, name, BP_NAME_BYTES);
+		atomic_store(&region->name_hashes[entry], bp_names_hash(name));
+		BP_KILL_POINT("name.described");
+	}
+	bp_ref_move(staged.at, staged.word,
+		    bp_word_make(staged.word, region->mark, BP_FORM_NAMED | entry));
+	BP_KILL_POINT("name.new_marked");
+	commit_locked(region, entry, BP_NAME_TAKEN | staged.ref);
+	return 0;
+}
+
+int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+		 struct bp_effect *effect)
+{
+	int r = bp_ref_check(region, handle);
+
+	if (r == 0)
+		r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
+	if (r < 0)
+		return r;
+	r = put_locked(region, name, handle, replace, effect);
+	bp_lock_release(&region->header->directory);
+	return r;
+}
+
+int bp_names_remove(struct bp_region *region, const char *name)
+{
+	struct bp_name_info info;
+	bool damaged;
+
+	const int r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
+	if (r < 0)
+		return r;
+
+	const int entry = find(region, name, &info, &damaged);
+	if (entry >= 0) {
+		commit_locked(region, (uint32_t)entry, 0);
+		atomic_store(&region->name_hashes[entry], 0);
+	}
+	bp_lock_release(&region->header->directory);
+	return entry < 0 ? entry : 0;
+}

@@ -1,0 +1,32 @@
+/*
+ * Named buffers. An entry points at a state word, and that one store is the commit. Before a word
+ * enters or leaves an entry it is marked with whoever moves it, so a sweep can tell by looking at
+ * the entry whether the word is the name's or the dead client's.
+ */
+#pragma once
+
+#include "shm/share/ref.h"
+
+int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+		 struct bp_effect *effect);
+int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
+		 struct bp_effect *effect);
+int bp_names_remove(struct bp_region *region, const char *name);
+
+/* Whether the entry that a NAMED word points to shows that word. */
+bool bp_names_show(const struct bp_region *region, bp_ref ref, uint64_t word);
+
+struct bp_name_info {
+	char name[BP_NAME_BYTES]; /* any bytes */
+	uint64_t handle;
+	uint64_t size;
+};
+
+/* Entries from this number on have never been used. */
+uint32_t bp_names_end(const struct bp_region *region);
+
+/* 1 if an entry is taken, 0 if not, or -EUCLEAN. Takes no lock. */
+int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name_info *info);
+
+/* What the table of hashes holds for a name. */
+uint32_t bp_names_hash(const char *name);

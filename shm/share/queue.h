@@ -1,0 +1,66 @@
+/*
+ * A channel's ring: many senders, many receivers, and no lock or reservation for a stopped or
+ * dead process to sit on.
+ *
+ *   send     1. swap the state word to QUEUED (sender, channel, ticket of the tail position)
+ *            2. swap the empty slot to that word's place: this is the commit
+ *   receive  1. swap the state word to HELD by the receiver: this is the commit
+ *            2. swap the slot to empty, for the next lap
+ *
+ * A sweep releases a dead sender's word unless the slot shows it. A full slot whose word no
+ * longer has its ticket has been received, and anyone empties it. Anyone advances head and tail.
+ */
+#pragma once
+
+#include "shm/share/ref.h"
+
+/* One process's view of a channel. */
+struct bp_queue {
+	struct bp_region *region;
+	struct bp_channel_entry *entry;
+	_Atomic uint64_t *ring;
+	uint32_t channel;
+	uint32_t capacity;
+	unsigned ring_shift;
+};
+
+struct bp_range {
+	uint32_t offset, size;
+};
+
+struct bp_message {
+	bp_ref ref;
+	uint64_t index; /* of the buffer's record */
+	bool ranged;
+	struct bp_range range;
+};
+
+enum bp_queue_event {
+	BP_QUEUE_MESSAGE,
+	BP_QUEUE_ROOM
+};
+
+/* False if the entry's capacity is out of range. */
+bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t channel);
+
+/* Neither waits nor wakes. -EAGAIN when full or empty. `range` may be NULL. */
+int bp_queue_push(const struct bp_queue *queue, uint64_t handle, const struct bp_range *range,
+		  struct bp_effect *effect);
+int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message);
+
+/* Releases every message. */
+void bp_queue_drain(const struct bp_queue *queue);
+
+/* Whether trying now might not give -EAGAIN. */
+bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event);
+
+/* Whether the ring that a QUEUED word points to shows that word. */
+bool bp_queue_shows(struct bp_region *region, bp_ref ref, uint64_t word);
+
+/* Whether the ring's slots agree with its head and tail. Reliable only at rest. */
+bool bp_queue_check(const struct bp_queue *queue);
+
+static inline bool bp_queue_removed(const struct bp_queue *queue)
+{
+	return atomic_load(&queue->entry->state) != BP_CHANNEL_OPEN;
+}

@@ -1,0 +1,317 @@
+#include "shm/share/ref.h"
+
+#include "shm/alloc/pending.h"
+#include "shm/share/cells.h"
+#include "shm/sync/killpoint.h"
+
+/* The bits that say whose a word is and what form it has. */
+#define OWNERSHIP (BP_WORD_QUEUED | bp_mark_of(BP_HOLDERS - 1) | BP_FORM_MASK)
+
+_Atomic uint64_t *bp_ref_word(const struct bp_region *region, bp_ref ref)
+{
+	const uint64_t number = ref & BP_INDEX_MASK;
+
+	if (!(ref & BP_REF_CELL))
+		return bp_record_exists(region, number) ? &region->records[number].word : NULL;
+
+	const uint64_t chunk = number >> region->cell_shift;
+	if (chunk >= region->n_chunks || !atomic_load(&region->record_limits[chunk]))
+		return NULL;
+	return &region->cells[number];
+}
+
+uint64_t bp_ref_index(const struct bp_region *region, bp_ref ref, uint64_t word)
+{
+	return ref & BP_REF_CELL ? bp_cell_record(region, ref & BP_INDEX_MASK, word) : ref;
+}
+
+/* The record's word if the handle names a live buffer, else 0. */
+static uint64_t look_up(const struct bp_region *region, uint64_t handle)
+{
+	const uint64_t index = bp_handle_index(handle);
+
+	if (!bp_record_exists(region, index))
+		return 0;
+
+	const uint64_t word = atomic_load(&region->records[index].word);
+	return bp_word_is_live(word) && bp_buffer_handle(region, index, word) == handle ? word : 0;
+}
+
+/*
+ * The first word in which the caller counts references. Threads that all take from the first that
+ * they find cannot miss one, however they overlap.
+ */
+static int find_own(const struct bp_region *region, uint64_t handle, struct bp_staged *own)
+{
+	const uint64_t index = bp_handle_index(handle);
+	const uint64_t word = look_up(region, handle);
+	uint64_t cell = 0;
+
+	if (!word)
+		return -ESTALE;
+	*own = (struct bp_staged){ index, &region->records[index].word, word };
+	if ((word & OWNERSHIP) == region->mark)
+		return 0;
+	if (!(word & BP_WORD_SHARED))
+		return -EPERM;
+
+	const uint64_t found = bp_cells_find(region, index, OWNERSHIP, region->mark, &cell);
+	if (!look_up(region, handle))
+		return -ESTALE;
+	if (!found)
+		return -EPERM;
+	*own = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], found };
+	return 0;
+}
+
+int bp_ref_check(const struct bp_region *region, uint64_t handle)
+{
+	struct bp_staged own;
+
+	return find_own(region, handle, &own);
+}
+
+static bool has_cells(const struct bp_region *region, uint64_t index)
+{
+	uint64_t cell;
+
+	return bp_cells_find(region, index, 0, 0, &cell) != 0;
+}
+
+bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
+{
+	/* Once it has been shared, no search could rule out a cell that others are moving. */
+	return look_up(region, handle) == bp_word_make(handle, region->mark, 1);
+}
+
+/* If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. */
+static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
+{
+	struct bp_record *record = &region->records[index];
+	uint64_t word, cached;
+
+	do {
+		word = atomic_load(&record->word);
+		if (bp_word_state(word) != BP_STATE_VACANT || has_cells(region, index))
+			return 0;
+		cached = bp_word_make(bp_next_generation(word), region->mark, 0);
+	} while (!bp_swap(&record->word, word, cached | BP_FORM_ENDING));
+	BP_KILL_POINT("share.closing");
+
+	const uint64_t handle = bp_buffer_handle(region, index, cached);
+	atomic_store(&record->n_probes, 0);
+	BP_KILL_POINT("share.probes_reset");
+	atomic_store(&record->word, cached);
+	BP_KILL_POINT("share.closed");
+	return handle;
+}
+
+/* Empties a word that holds a buffer; false if it no longer reads `word`. */
+static bool let_go(struct bp_region *region, const struct bp_staged *held, uint64_t *freed)
+{
+	const uint64_t index = bp_ref_index(region, held->ref, held->word);
+	const bool cell = held->ref & BP_REF_CELL;
+
+	if (!cell && !(held->word & BP_WORD_SHARED)) {
+		const uint64_t cached =
+			bp_word_make(bp_next_generation(held->word), region->mark, 0);
+
+		*freed = bp_buffer_handle(region, index, cached);
+		return bp_swap(held->at, held->word, cached);
+	}
+
+	const uint64_t vacant = bp_word_make(held->word, 0, BP_WORD_SHARED | BP_FORM_ENDING);
+	if (!bp_swap(held->at, held->word, cell ? 0 : vacant))
+		return false;
+	BP_KILL_POINT("share.left");
+	*freed = close_if_unheld(region, index);
+	return true;
+}
+
+/* Hands a buffer cached under the caller to its arena, and returns its capacity. */
+static uint64_t dispose(struct bp_region *region, uint64_t freed)
+{
+	if (!freed)
+		return 0;
+
+	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(freed));
+	BP_KILL_POINT("drop.cached");
+	bp_pending_add(region, bp_handle_index(freed), bp_word_make(freed, region->mark, 0));
+	return bytes;
+}
+
+uint64_t bp_ref_drop(struct bp_region *region, bp_ref ref, uint64_t word)
+{
+	struct bp_staged held = { ref, bp_ref_word(region, ref), word };
+	uint64_t freed;
+
+	if (!bp_record_exists(region, bp_ref_index(region, ref, word))) {
+		/* The cell of a retain so late that the buffer's chunk has been returned. */
+		if (held.at)
+			bp_swap(held.at, word, 0);
+		return 0;
+	}
+	if (!held.at)
+		return 0;
+	if (!(ref & BP_REF_CELL) && bp_word_state(word) == BP_STATE_VACANT)
+		return dispose(region, close_if_unheld(region, ref));
+	if (let_go(region, &held, &freed))
+		return dispose(region, freed);
+
+	/* Someone may have shared the buffer meanwhile, which cannot be undone. */
+	held.word |= BP_WORD_SHARED;
+	return let_go(region, &held, &freed) ? dispose(region, freed) : 0;
+}
+
+int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *effect,
+		   uint64_t *freed)
+{
+	for (;;) {
+		struct bp_staged own;
+		const int r = find_own(region, handle, &own);
+
+		if (r < 0)
+			return r;
+		if (bp_word_value(own.word) > 1) {
+			*freed = 0;
+			if (bp_swap(own.at, own.word, own.word - 1))
+				return 0;
+			continue;
+		}
+
+		const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(handle));
+		if (let_go(region, &own, freed)) {
+			effect->bytes -= (int64_t)bytes;
+			return 0;
+		}
+	}
+}
+
+int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
+{
+	uint64_t freed;
+	const int r = bp_ref_release(region, handle, effect, &freed);
+
+	if (r == 0)
+		dispose(region, freed);
+	return r;
+}
+
+/* Makes sure that the buffer is live and marked as shared, and changes a vacant record's word. */
+static bool affirm_shared(struct bp_region *region, uint64_t handle)
+{
+	_Atomic uint64_t *at = &region->records[bp_handle_index(handle)].word;
+
+	for (uint64_t word; (word = look_up(region, handle));) {
+		uint64_t next = word | BP_WORD_SHARED;
+
+		if (bp_word_state(word) == BP_STATE_VACANT)
+			next = (word & ~BP_VALUE_MASK) | ((word + 1) & BP_VALUE_MASK);
+		if (next == word || bp_swap(at, word, next))
+			return true;
+	}
+	return false;
+}
+
+/* Adds a staged cell. It holds the buffer only if the buffer is still live once the cell shows. */
+static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
+		    struct bp_effect *effect)
+{
+	const uint64_t index = bp_handle_index(handle);
+	const uint64_t word =
+		bp_word_make(bp_cell_tag(region, index), region->mark, BP_FORM_STAGED);
+	uint64_t cell;
+
+	if (!look_up(region, handle))
+		return -ESTALE;
+
+	const int r = bp_cells_add(region, index, word, &cell);
+	if (r < 0)
+		return r;
+	BP_KILL_POINT("share.cell_added");
+
+	*staged = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], word };
+	if (!affirm_shared(region, handle)) {
+		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
+		bp_swap(staged->at, word, 0);
+		if (bp_record_exists(region, index))
+			dispose(region, close_if_unheld(region, index));
+		return -ESTALE;
+	}
+	BP_KILL_POINT("share.affirmed");
+	effect->bytes += (int64_t)bp_buffer_capacity(region, index);
+	return 0;
+}
+
+bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *staged)
+{
+	return bp_ref_move(staged->at, staged->word, bp_word_make(staged->word, region->mark, 1));
+}
+
+/* A cell has no generation, so a count raised in one may turn out to be on a later buffer. */
+static int confirm_count(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
+{
+	const uint64_t now = bp_buffer_describe(region, bp_handle_index(handle)).handle;
+
+	if (now == handle)
+		return 0;
+	bp_ref_discard(region, now, effect);
+	return -ESTALE;
+}
+
+int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
+{
+	struct bp_staged own;
+	int r;
+
+	while ((r = find_own(region, handle, &own)) == 0) {
+		if (bp_word_value(own.word) >= BP_COUNT_MAX)
+			return -EOVERFLOW;
+		effect->ref = own.ref;
+		if (bp_swap(own.at, own.word, own.word + 1))
+			return own.ref & BP_REF_CELL ? confirm_count(region, handle, effect) : 0;
+	}
+	if (r == -EPERM)
+		r = add_cell(region, handle, &own, effect);
+	if (r < 0)
+		return r;
+	bp_ref_unstage(region, &own);
+	effect->ref = own.ref;
+	return 0;
+}
+
+/* Moves one of several references into a cell of its own. */
+static int split(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
+		 struct bp_effect *effect)
+{
+	int r = add_cell(region, handle, staged, effect);
+
+	if (r < 0)
+		return r;
+	r = bp_ref_discard(region, handle, effect);
+	if (r < 0) {
+		effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
+		bp_ref_drop(region, staged->ref, staged->word);
+	}
+	return r;
+}
+
+int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
+		 struct bp_effect *effect)
+{
+	int r;
+
+	while ((r = find_own(region, handle, staged)) == 0) {
+		if (bp_word_value(staged->word) > 1) {
+			r = split(region, handle, staged, effect);
+			break;
+		}
+
+		const uint64_t held = staged->word;
+		staged->word = (held & ~BP_VALUE_MASK) | BP_FORM_STAGED;
+		if (bp_swap(staged->at, held, staged->word))
+			break;
+	}
+	BP_KILL_POINT("ref.staged");
+	return r;
+}

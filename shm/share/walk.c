@@ -1,0 +1,108 @@
+#include "shm/share/walk.h"
+
+#include "shm/region/buffer.h"
+#include "shm/share/cells.h"
+
+static bool holds_buffers(const struct bp_region *region, uint32_t chunk)
+{
+	const uint32_t owner = bp_chunk_owner(region, chunk);
+
+	return owner == BP_CHUNK_HUGE || owner - BP_CHUNK_ARENA < region->n_arenas;
+}
+
+void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
+		     void *context)
+{
+	const bool huge = bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE;
+	const uint32_t n_pages = huge ? 1 : region->n_pages;
+	struct bp_place place = { .chunk = chunk };
+
+	/* Reading on in a chunk that has gone back to the kernel would fill its holes. */
+	for (; place.page < n_pages && holds_buffers(region, chunk); place.page++) {
+		const uint32_t n_records = bp_page_n_records(region, place);
+
+		for (place.slot = 0; place.slot < n_records; place.slot++) {
+			const uint64_t index = bp_place_index(region, place);
+			const uint64_t word = atomic_load(&region->records[index].word);
+
+			if (!bp_word_is_free(word))
+				visit(context, &(struct bp_sighting){ index, word, index });
+		}
+	}
+}
+
+void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit, void *context)
+{
+	const uint32_t n_blocks = bp_chunk_n_blocks(region);
+
+	/* A spare chunk too: a retain that came too late may have left a staged cell in it. */
+	if (!atomic_load(&region->record_limits[chunk]))
+		return;
+	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), n_blocks) {
+		const uint64_t first = ((uint64_t)chunk << region->cell_shift) +
+				       (uint64_t)block * BP_CELLS_PER_BLOCK;
+
+		for (uint64_t cell = first; cell < first + BP_CELLS_PER_BLOCK; cell++) {
+			const uint64_t word = atomic_load(&region->cells[cell]);
+
+			if (word)
+				visit(context,
+				      &(struct bp_sighting){ BP_REF_CELL | cell, word,
+							     bp_cell_record(region, cell, word) });
+		}
+	}
+}
+
+void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context)
+{
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		bp_walk_cells(region, chunk, visit, context);
+		bp_walk_records(region, chunk, visit, context);
+	}
+}
+
+uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
+{
+	const uint32_t owner = bp_chunk_owner(region, chunk);
+	const uint64_t bytes = bp_peek(&region->chunks[chunk].bytes);
+
+	if (owner == BP_CHUNK_VACANT || owner == BP_CHUNK_TAIL)
+		return 0;
+	if (owner != BP_CHUNK_HUGE && owner != BP_CHUNK_CHANGING)
+		return bp_chunk_bytes(region);
+	return BP_MIN(bytes, (uint64_t)(region->n_chunks - chunk) << region->chunk_shift);
+}
+
+struct tally {
+	const struct bp_region *region;
+	struct bp_totals *totals;
+	uint64_t room_bytes; /* what is left of the chunk; pages that change hands count twice */
+};
+
+static void add_up(void *context, const struct bp_sighting *sighting)
+{
+	struct tally *tally = context;
+	const uint64_t capacity = bp_buffer_capacity(tally->region, sighting->index);
+	const uint64_t bytes = BP_MIN(capacity, tally->room_bytes);
+
+	if (bp_word_is_live(sighting->word)) {
+		tally->totals->live_buffers++;
+		tally->totals->live_bytes += bytes;
+	} else if (bp_word_state(sighting->word) == BP_STATE_CACHED) {
+		tally->totals->cached_bytes += bytes;
+	} else {
+		return;
+	}
+	tally->room_bytes -= bytes;
+}
+
+void bp_walk_totals(const struct bp_region *region, struct bp_totals *totals)
+{
+	*totals = (struct bp_totals){ 0 };
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		struct tally tally = { region, totals, bp_chunk_committed(region, chunk) };
+
+		totals->committed_bytes += tally.room_bytes;
+		bp_walk_records(region, chunk, add_up, &tally);
+	}
+}

@@ -1,0 +1,36 @@
+/*
+ * Visits what a region holds, with no lock, in time that grows with the memory in use. Under load
+ * the result is no snapshot: a word that changes meanwhile may be seen before or after.
+ */
+#pragma once
+
+#include "shm/region/region.h"
+
+/* One state word that is not free. A buffer is visited once by its record, and once a cell. */
+struct bp_sighting {
+	bp_ref ref; /* has BP_REF_CELL for a further holder */
+	uint64_t word; /* see bp_word_state(), bp_word_holder() and bp_word_channel() */
+	uint64_t index; /* of the buffer's record */
+};
+
+typedef void bp_walk_fn(void *context, const struct bp_sighting *sighting);
+
+void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
+		     void *context);
+void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
+		   void *context);
+
+/* Every chunk in rising order: its cells, then its records. */
+void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context);
+
+/* What a chunk adds to the committed bytes: a huge buffer counts whole, at its first chunk. */
+uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk);
+
+struct bp_totals {
+	uint64_t committed_bytes;
+	uint64_t live_buffers;
+	uint64_t live_bytes;
+	uint64_t cached_bytes; /* with live_bytes, never more than committed_bytes */
+};
+
+void bp_walk_totals(const struct bp_region *region, struct bp_totals *totals);

@@ -1,0 +1,40 @@
+#include "tools/cli/json.h"
+
+#include "tools/cli/cli.h"
+
+json_t *bp_json_text(const char *text)
+{
+	json_t *exact = json_string(text);
+
+	return exact ? exact : json_string(BP_TEXT(text));
+}
+
+json_t *bp_json_handle(uint64_t handle)
+{
+	return json_sprintf(BP_HANDLE_FORMAT, handle);
+}
+
+json_t *bp_json_array(const void *items, size_t n, size_t stride, json_t *(*make)(const void *item))
+{
+	json_t *array = json_array();
+
+	for (size_t i = 0; i < n; i++) {
+		if (json_array_append_new(array, make((const char *)items + i * stride)) < 0) {
+			json_decref(array);
+			return NULL;
+		}
+	}
+	return array;
+}
+
+int bp_json_print(json_t *value)
+{
+	/* In ASCII, so that no control character reaches a terminal. */
+	bp_cleanup(bp_freep) char *text = json_dumps(value, JSON_INDENT(2) | JSON_ENSURE_ASCII);
+
+	json_decref(value);
+	if (!text)
+		return bp_cli_fail("out of memory");
+	puts(text);
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,116 @@
+/* Follows a client's way in: the folders, the socket's permissions, and the daemon's answer. */
+#include <grp.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "tools/doctor/doctor.h"
+
+static bool fail(const char *subject, const char *path, const char *finding, const char *advice)
+{
+	bp_doctor_say(BP_VERDICT_FAIL, subject, "%s: %s", path, finding);
+	bp_doctor_advise("%s", advice);
+	return false;
+}
+
+static bool explain_denial(const char *path, const struct stat *status, mode_t group_needs,
+			   const char *other_advice)
+{
+	const struct group *group = getgrgid(status->st_gid);
+
+	bp_doctor_say(BP_VERDICT_FAIL, "socket",
+		      "%s is closed to uid %u (owner %u, group %u, mode %04o)", path, geteuid(),
+		      status->st_uid, status->st_gid, status->st_mode & ALLPERMS);
+	if (group && status->st_gid != 0 && (status->st_mode & group_needs))
+		bp_doctor_advise("join its group (usermod -aG %s USER), and log in again",
+				 group->gr_name);
+	else
+		bp_doctor_advise("%s", other_advice);
+	return false;
+}
+
+/* The innermost folder that can be seen is the one that cannot be entered. */
+static bool explain_closed_folder(const char *path)
+{
+	char folder[PATH_MAX];
+	struct stat status;
+
+	snprintf(folder, sizeof(folder), "%s", path);
+	for (char *slash; (slash = strrchr(folder, '/'));) {
+		*slash = '\0';
+		if (stat(folder, &status) == 0)
+			return explain_denial(
+				folder, &status, S_IXGRP,
+				"let this user enter that folder (chmod), or move the socket");
+	}
+	return fail("socket", path, "the working folder cannot be entered",
+		    "give an absolute path");
+}
+
+static bool check_file(const char *path)
+{
+	struct stat status;
+
+	if (stat(path, &status) < 0) {
+		if (errno == EACCES)
+			return explain_closed_folder(path);
+		return fail("socket", path, strerror(errno),
+			    "start the pool (systemctl start bufpoold@NAME.socket, bufpoold or "
+			    "bufpool run), or name its socket with --socket");
+	}
+	if (!S_ISSOCK(status.st_mode))
+		return fail("socket", path, "not a socket",
+			    "name the socket itself with --socket or $BUFPOOL_SOCKET");
+	if (eaccess(path, W_OK) < 0 && errno == EACCES)
+		return explain_denial(path, &status, S_IWGRP,
+				      "set socket-group in the pool's configuration to one of this "
+				      "user's groups");
+	if (status.st_mode & S_IWOTH) {
+		bp_doctor_say(BP_VERDICT_WARN, "socket",
+			      "%s is open to all, and whoever is admitted can write the whole pool",
+			      path);
+		bp_doctor_advise(
+			"set socket-mode to 0660 with a socket-group, unless allow-user or "
+			"allow-group is set");
+		return true;
+	}
+	return bp_doctor_say(BP_VERDICT_OK, "socket", "%s, mode %04o", path,
+			     status.st_mode & ALLPERMS);
+}
+
+static bool explain_refusal(const char *path, int error)
+{
+	switch (error) {
+	case -ECONNREFUSED:
+		return fail("daemon", path, "nothing is listening",
+			    "start bufpoold again; it replaces the stale socket");
+	case -EACCES:
+		return fail("daemon", path, "this user is not on the allow list",
+			    "add it to allow-user or allow-group, and send the daemon SIGHUP");
+	case -EUSERS:
+		return fail("daemon", path, "the pool has all the clients that it takes",
+			    "end some clients, or raise max-clients and restart the daemon");
+	case -EPROTONOSUPPORT:
+		return fail("daemon", path, "the daemon has another protocol or region format",
+			    "use a daemon and a library of the same release");
+	default:
+		return fail("daemon", path, bp_strerror(error),
+			    "see that this is a pool's socket, and read its daemon's log");
+	}
+}
+
+bool bp_doctor_check_socket(const char *path)
+{
+	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
+	struct bp_stats stats;
+
+	if (!check_file(path))
+		return false;
+
+	int r = bp_connect(path, &pool);
+	if (r == 0)
+		r = bp_get_stats(pool, &stats, sizeof(stats));
+	if (r != 0)
+		return explain_refusal(path, r);
+	return bp_doctor_say(BP_VERDICT_OK, "daemon", "admits this user; %s of %s committed",
+			     BP_TEXT_SIZE(stats.committed_bytes), BP_TEXT_SIZE(stats.size_bytes));
+}

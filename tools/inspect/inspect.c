@@ -1,0 +1,133 @@
+/* One buffer, looked at without taking a reference to it. */
+#include <ctype.h>
+#include <inttypes.h>
+#include <string.h>
+
+#include "shm/share/leak.h"
+#include "tools/cli/cli.h"
+#include "tools/inspect/census.h"
+
+BP_COMMAND(inspect, .operands = "HANDLE", .min_operands = 1, .max_operands = 1,
+	   .summary = "show where a buffer lies and who holds it",
+	   .details = "HANDLE is decimal, or hexadecimal if it starts with 0 or has a letter.\n");
+
+struct subject {
+	const struct bp_region *region;
+	int fd;
+	uint64_t index;
+};
+
+static bool parse_handle(const char *text, bp_handle *handle)
+{
+	const bool decimal = text[0] != '0' && text[strspn(text, "0123456789")] == '\0';
+	char *end;
+
+	errno = 0;
+	*handle = strtoull(text, &end, decimal ? 10 : 16);
+	return isxdigit((unsigned char)text[0]) && !*end && errno == 0;
+}
+
+static void print_client(const struct subject *subject, const struct bp_sighting *sighting)
+{
+	const bool held = bp_word_state(sighting->word) == BP_STATE_HELD;
+	const uint64_t n_references = held ? bp_word_value(sighting->word) : 1;
+	const unsigned slot = bp_word_holder(sighting->word);
+	struct bp_census_client client;
+	struct bp_leak_note note;
+
+	if (!bp_census_identify(subject->region, slot, &client))
+		return;
+	printf("holder        pid %" PRId32 " (%s, user %s), %" PRIu64 " reference%s\n",
+	       client.info.pid, BP_TEXT(client.info.command), BP_TEXT(client.user),
+	       BP_COUNTED(n_references));
+	if (held && bp_leak_read(subject->region, subject->fd, sighting, &note))
+		printf("              for %s, from %s\n", BP_TEXT_AGE(note.since_s),
+		       note.site[0] ? BP_TEXT(note.site) : "an unknown place");
+}
+
+static void print_holder(void *context, const struct bp_sighting *sighting)
+{
+	const struct subject *subject = context;
+	const struct bp_region *region = subject->region;
+	const enum bp_state state = bp_word_state(sighting->word);
+	const uint32_t entry = bp_word_value(sighting->word);
+	struct bp_channel_info channel;
+	struct bp_name_info name;
+
+	if (sighting->index != subject->index)
+		return;
+	if (state == BP_STATE_HELD || state == BP_STATE_STAGED)
+		print_client(subject, sighting);
+	else if (state == BP_STATE_QUEUED &&
+		 bp_directory_read(region, bp_word_channel(sighting->word), &channel))
+		printf("holder        channel %s\n", BP_TEXT(channel.name));
+	else if (state == BP_STATE_NAMED && entry < bp_names_end(region) &&
+		 bp_names_read(region, entry, &name) > 0)
+		printf("holder        name %s\n", BP_TEXT(name.name));
+}
+
+static void print_fields(bp_handle handle, const struct bp_handle_info *info)
+{
+	static const char *const kinds[] = {
+		[BP_HANDLE_SUBPAGE] = "subpage slot",
+		[BP_HANDLE_RUN] = "page run",
+		[BP_HANDLE_HUGE] = "huge",
+	};
+
+	printf("handle        " BP_HANDLE_FORMAT "\n", handle);
+	printf("kind          %s\n", kinds[info->kind]);
+	printf("generation    %" PRIu32 "\n", info->generation);
+	printf("chunk         %" PRIu32 "\n", info->chunk);
+	if (info->kind != BP_HANDLE_HUGE)
+		printf("memoryMapIdx  %" PRIu32 "\n", info->memory_map_idx);
+	else
+		puts("memoryMapIdx  -");
+	if (info->kind == BP_HANDLE_SUBPAGE)
+		printf("bitmapIdx     %" PRIu32 "\n", info->bitmap_idx);
+	else
+		puts("bitmapIdx     -");
+}
+
+static void print_buffer(struct subject *subject, uint32_t chunk)
+{
+	const struct bp_region *region = subject->region;
+	const struct bp_buffer buffer = bp_buffer_describe(region, subject->index);
+	const uint32_t arena = bp_chunk_arena(region, chunk);
+
+	if (arena < region->n_arenas)
+		printf("arena         %" PRIu32 "\n", arena);
+	printf("offset        %" PRIu64 "\n",
+	       (uint64_t)(buffer.data - region->data) % bp_chunk_bytes(region));
+	printf("size          %" PRIu64 "\n", buffer.size);
+	printf("capacity      %" PRIu64 "\n", buffer.capacity);
+	bp_walk_records(region, chunk, print_holder, subject);
+	bp_walk_cells(region, chunk, print_holder, subject);
+}
+
+int bp_cmd_inspect(int argc, char **argv)
+{
+	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
+	struct bp_handle_info info;
+	bp_handle handle;
+
+	if (!parse_handle(cli.operands[0], &handle))
+		return bp_cli_usage_error("'%s' is not a handle, such as 0x000001f000000000",
+					  cli.operands[0]);
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	if (!pool)
+		return EXIT_FAILURE;
+	if (bp_handle_decode(pool, handle, &info, sizeof(info)) < 0)
+		return bp_cli_fail(BP_HANDLE_FORMAT " is not a handle of this pool", handle);
+
+	struct subject subject = { &pool->region, -1, bp_handle_index(handle) };
+	const int r = bp_pool_lease_fd(pool, &subject.fd);
+	if (r < 0)
+		return bp_cli_fail("cannot read the pool: %s", bp_strerror(r));
+
+	print_fields(handle, &info);
+	if (bp_ref_check(&pool->region, handle) == -ESTALE)
+		return bp_cli_fail("the handle is stale: no live buffer has it");
+	print_buffer(&subject, info.chunk);
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,201 @@
+/* The references of clients that track them, summed for each client and call site. */
+#include <inttypes.h>
+#include <search.h>
+#include <string.h>
+
+#include "shm/share/leak.h"
+#include "tools/cli/cli.h"
+#include "tools/inspect/stat.h"
+
+BP_COMMAND(leaks, .summary = "show who holds buffers, since when, and from which call",
+	   .details =
+		   "It sees clients that run with BUFPOOL_LEAKS=full, and a sample of the buffers\n"
+		   "of those that run with BUFPOOL_LEAKS=sampled.\n");
+
+struct group {
+	struct bp_census_client client; /* `held` counts this site alone */
+	struct bp_leak_note oldest;
+	bp_handle oldest_handle;
+};
+
+struct survey {
+	const struct bp_region *region;
+	int fd;
+	uint64_t latest_s; /* younger references are left out */
+	void *tree; /* of struct group, by client and site */
+	struct group *groups; /* copies of the same, largest first */
+	size_t n_groups;
+	bool out_of_memory;
+};
+
+static int compare_keys(const void *a, const void *b)
+{
+	const struct group *x = a;
+	const struct group *y = b;
+
+	if (x->client.info.token != y->client.info.token)
+		return BP_COMPARE(x->client.info.token, y->client.info.token);
+	return strcmp(x->oldest.site, y->oldest.site);
+}
+
+static int compare_bytes(const void *a, const void *b)
+{
+	const uint64_t x = ((const struct group *)a)->client.held.bytes;
+	const uint64_t y = ((const struct group *)b)->client.held.bytes;
+
+	return x != y ? BP_COMPARE(y, x) : compare_keys(a, b);
+}
+
+static struct group *find_group(struct survey *survey, const struct group *key)
+{
+	struct group **found = tfind(key, &survey->tree, compare_keys);
+	if (found)
+		return *found;
+
+	struct group *group = malloc(sizeof(*group));
+	if (group)
+		*group = *key;
+	if (!group || !tsearch(group, &survey->tree, compare_keys)) {
+		free(group);
+		survey->out_of_memory = true;
+		return NULL;
+	}
+	survey->n_groups++;
+	return group;
+}
+
+static void count_word(void *context, const struct bp_sighting *sighting)
+{
+	struct survey *survey = context;
+	const struct bp_region *region = survey->region;
+	struct group key = { 0 };
+
+	if (bp_word_state(sighting->word) != BP_STATE_HELD ||
+	    !bp_leak_read(region, survey->fd, sighting, &key.oldest) ||
+	    key.oldest.since_s > survey->latest_s ||
+	    !bp_census_identify(region, bp_word_holder(sighting->word), &key.client))
+		return;
+
+	struct group *group = find_group(survey, &key);
+	if (!group)
+		return;
+
+	const struct bp_buffer buffer = bp_buffer_describe(region, sighting->index);
+	if (!group->oldest_handle || key.oldest.since_s < group->oldest.since_s) {
+		group->oldest.since_s = key.oldest.since_s;
+		group->oldest_handle = buffer.handle;
+	}
+	group->client.held.buffers++;
+	group->client.held.bytes += buffer.capacity;
+}
+
+static void copy_group(const void *node, VISIT visit, void *context)
+{
+	struct group **next = context;
+
+	if (visit == postorder || visit == leaf)
+		*(*next)++ = **(struct group *const *)node;
+}
+
+static bool take_survey(struct survey *survey)
+{
+	bp_walk(survey->region, count_word, survey);
+
+	struct group *next = calloc(survey->n_groups + 1, sizeof(*next));
+	survey->groups = next;
+	if (next) {
+		twalk_r(survey->tree, copy_group, &next);
+		qsort(survey->groups, survey->n_groups, sizeof(*next), compare_bytes);
+	}
+	tdestroy(survey->tree, free);
+	return next && !survey->out_of_memory;
+}
+
+static json_t *group_json(const void *item)
+{
+	const struct group *group = item;
+
+	return json_pack(
+		"{so so sI sI sI so}", "client", bp_stat_json_identity(&group->client), "site",
+		group->oldest.site[0] ? bp_json_text(group->oldest.site) : json_null(), "buffers",
+		group->client.held.buffers, "bytes", group->client.held.bytes, "oldest_at",
+		group->oldest.since_s, "oldest_handle", bp_json_handle(group->oldest_handle));
+}
+
+static void print_groups(const struct survey *survey)
+{
+	if (survey->n_groups == 0) {
+		puts("no tracked buffers are held");
+		return;
+	}
+	puts("    PID  BUFFERS      BYTES   OLDEST  ITS HANDLE          COMMAND: CALL SITE");
+	for (size_t i = 0; i < survey->n_groups; i++) {
+		const struct group *group = &survey->groups[i];
+		const struct bp_census_client *client = &group->client;
+
+		printf("%7" PRId32 " %8" PRIu64 " %10s %8s  " BP_HANDLE_FORMAT "  %s: %s\n",
+		       client->info.pid, client->held.buffers, BP_TEXT_SIZE(client->held.bytes),
+		       BP_TEXT_AGE(group->oldest.since_s), group->oldest_handle,
+		       BP_TEXT(client->info.command),
+		       group->oldest.site[0] ? BP_TEXT(group->oldest.site) : "unknown");
+	}
+}
+
+/* So that an empty list is not taken to mean that nothing leaks. */
+static int print_untracked(bp_pool *pool)
+{
+	bp_cleanup(bp_census_freep) struct bp_census *census = bp_census_new(pool);
+	uint64_t n_clients = 0;
+	uint64_t bytes = 0;
+
+	if (!census)
+		return EXIT_FAILURE;
+	for (size_t i = 0; i < census->n_clients; i++) {
+		const struct bp_census_client *client = &census->clients[i];
+
+		if (!(client->info.flags & BP_CLIENT_TRACKED) && client->held.buffers) {
+			n_clients++;
+			bytes += client->held.bytes;
+		}
+	}
+	if (n_clients)
+		printf("not shown: %s held by %" PRIu64
+		       " client%s started without BUFPOOL_LEAKS=full\n",
+		       BP_TEXT_SIZE(bytes), BP_COUNTED(n_clients));
+	return EXIT_SUCCESS;
+}
+
+int bp_cmd_leaks(int argc, char **argv)
+{
+	uint32_t age_ms = 0;
+	bool json = false;
+	const struct bp_cli_option options[] = {
+		{ "older-than", "TIME", "leave out references younger than this", .ms = &age_ms },
+		{ "json", .help = "print one JSON object", .flag = &json },
+		{ 0 },
+	};
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+
+	if (!pool)
+		return EXIT_FAILURE;
+
+	struct survey survey = {
+		.region = &pool->region,
+		.latest_s = age_ms ? (uint64_t)time(NULL) - (age_ms + 999ULL) / 1000 : UINT64_MAX,
+	};
+	const int r = bp_pool_lease_fd(pool, &survey.fd);
+	if (r < 0)
+		return bp_cli_fail("cannot read the pool: %s", bp_strerror(r));
+
+	const bool complete = take_survey(&survey);
+	bp_cleanup(bp_freep) struct group *groups = survey.groups;
+
+	if (!complete)
+		return bp_cli_fail("out of memory");
+	if (json)
+		return bp_json_print(json_pack("{so}", "sites",
+					       BP_JSON_ARRAY(groups, survey.n_groups, group_json)));
+	print_groups(&survey);
+	return print_untracked(pool);
+}

@@ -1,0 +1,117 @@
+#include "tools/cli/cli.h"
+#include "tools/inspect/stat.h"
+
+/* Adds the keys of `more` to `object`, and takes both. */
+static json_t *join(json_t *object, json_t *more)
+{
+	if (json_object_update_new(object, more) == 0)
+		return object;
+	json_decref(object);
+	return NULL;
+}
+
+static json_t *number(const char *key, uint64_t value)
+{
+	return json_pack("{sI}", key, value);
+}
+
+static json_t *usage_json(const struct bp_tally *live, const struct bp_tally *cached)
+{
+	return json_pack("{sI sI sI sI}", "live_buffers", live->buffers, "live_bytes", live->bytes,
+			 "cached_buffers", cached->buffers, "cached_bytes", cached->bytes);
+}
+
+static json_t *with_memory(json_t *object, const struct bp_memory *memory)
+{
+	object = join(object, number("committed_bytes", memory->committed_bytes));
+	object = join(object, usage_json(&memory->live, &memory->cached));
+	return join(object, number("free_bytes", bp_memory_free_bytes(memory)));
+}
+
+json_t *bp_stat_json_identity(const struct bp_census_client *client)
+{
+	const struct bp_client_info *info = &client->info;
+
+	return json_pack("{si si sI so so sI}", "slot", (int)bp_token_slot(info->token), "pid",
+			 info->pid, "uid", (json_int_t)info->uid, "user",
+			 bp_json_text(client->user), "command", bp_json_text(info->command),
+			 "connected_at", info->attached_s);
+}
+
+static json_t *client_json(const void *item)
+{
+	const struct bp_census_client *client = item;
+
+	return join(bp_stat_json_identity(client),
+		    json_pack("{sI sI sI}", "buffers", client->held.buffers, "bytes",
+			      client->held.bytes, "cached_bytes", client->cached.bytes));
+}
+
+static json_t *arena_json(const void *item)
+{
+	const struct bp_census_arena *arena = item;
+	json_t *lists = json_object();
+
+	for (size_t i = 0; i < BP_LISTS; i++)
+		lists = join(lists, number(bp_list_names[i], arena->n_chunks[i]));
+	return with_memory(json_pack("{sI so}", "threads", arena->n_threads, "chunk_lists", lists),
+			   &arena->memory);
+}
+
+static json_t *class_json(const void *item)
+{
+	const struct bp_census_class *size_class = item;
+	json_t *bytes =
+		size_class->bytes ? json_integer((json_int_t)size_class->bytes) : json_null();
+
+	return join(json_pack("{so}", "capacity_bytes", bytes),
+		    usage_json(&size_class->live, &size_class->cached));
+}
+
+static json_t *channel_json(const void *item)
+{
+	const struct bp_census_channel *channel = item;
+
+	return json_pack("{so sI sI sI}", "name", bp_json_text(channel->name), "depth",
+			 channel->depth, "capacity", channel->capacity, "bytes",
+			 channel->queued_bytes);
+}
+
+static json_t *name_json(const void *item)
+{
+	const struct bp_name_info *name = item;
+
+	return json_pack("{so so sI}", "name", bp_json_text(name->name), "handle",
+			 bp_json_handle(name->handle), "size_bytes", name->size);
+}
+
+static json_t *settings_json(const struct bp_census *census)
+{
+	const struct bp_identity *identity = &census->identity;
+	const struct bp_shape *shape = &identity->shape;
+
+	return json_pack("{sI sI sI ss sb sI sI}", "size_bytes", shape->budget_bytes, "chunk_bytes",
+			 census->chunk_bytes, "page_bytes", (json_int_t)shape->page_bytes, "policy",
+			 bp_config_policy_name(shape), "huge_pages",
+			 (int)(identity->flags & BP_REGION_HUGE_PAGES), "quota_bytes",
+			 census->quota_bytes, "created_at", identity->created_s);
+}
+
+json_t *bp_stat_json(const struct bp_census *census)
+{
+	json_t *root = with_memory(settings_json(census), &census->memory);
+
+	root = join(root, number("spare_bytes", census->spare_bytes));
+	root = join(root, number("named_bytes", census->named.bytes));
+	for (size_t i = 0; i < BP_COUNTERS; i++)
+		root = join(root, number(bp_counter_names[i].key, census->counters[i]));
+
+	json_t *clients = BP_JSON_ARRAY(census->clients, census->n_clients, client_json);
+	json_t *arenas = BP_JSON_ARRAY(census->arenas, census->identity.shape.n_arenas, arena_json);
+	json_t *classes = BP_JSON_ARRAY(census->classes, census->n_classes, class_json);
+	json_t *channels = BP_JSON_ARRAY(census->channels, census->n_channels, channel_json);
+	json_t *names = BP_JSON_ARRAY(census->names, census->n_names, name_json);
+
+	return join(root, json_pack("{so so so so so}", "clients", clients, "arenas", arenas,
+				    "size_classes", classes, "channels", channels, "names", names));
+}

@@ -1,0 +1,183 @@
+/* The text exposition format, which wants all samples of a metric together. */
+#include <inttypes.h>
+
+#include "tools/cli/cli.h"
+#include "tools/inspect/stat.h"
+
+/* A gauge with one sample for each item of an array: the uint64_t at `offset`. */
+struct gauge {
+	const char *name;
+	const char *help;
+	size_t offset;
+};
+
+typedef void labels_fn(const void *item, size_t index);
+
+static void declare(const char *name, const char *suffix, const char *type, const char *help)
+{
+	printf("# HELP bufpool_%s%s %s.\n# TYPE bufpool_%s%s %s\n", name, suffix, help, name,
+	       suffix, type);
+}
+
+static void print_gauge(const char *name, const char *help, uint64_t value)
+{
+	declare(name, "", "gauge", help);
+	printf("bufpool_%s %" PRIu64 "\n", name, value);
+}
+
+static void print_gauges(const struct gauge *gauge, const void *items, size_t n, size_t stride,
+			 labels_fn *print_labels)
+{
+	for (; gauge->name; gauge++) {
+		declare(gauge->name, "", "gauge", gauge->help);
+		for (size_t i = 0; i < n; i++) {
+			const char *item = (const char *)items + i * stride;
+
+			printf("bufpool_%s{", gauge->name);
+			print_labels(item, i);
+			printf("} %" PRIu64 "\n", *(const uint64_t *)(item + gauge->offset));
+		}
+	}
+}
+
+static void print_label(const char *key, const char *text)
+{
+	printf("%s=\"", key);
+	for (const char *c = BP_TEXT(text); *c; c++)
+		printf(*c == '"' || *c == '\\' ? "\\%c" : "%c", *c);
+	putchar('"');
+}
+
+static void print_pool(const struct bp_census *census)
+{
+	const struct bp_memory *memory = &census->memory;
+
+	print_gauge("size_bytes", "The budget for buffer memory",
+		    census->identity.shape.budget_bytes);
+	print_gauge("quota_bytes", "The most that a client may hold, or 0", census->quota_bytes);
+	print_gauge("committed_bytes", "Live, cached and free memory", memory->committed_bytes);
+	print_gauge("live_buffers", "Buffers that have a reference", memory->live.buffers);
+	print_gauge("live_bytes", "The capacity of the live buffers", memory->live.bytes);
+	print_gauge("cached_bytes", "Released buffers in thread caches", memory->cached.bytes);
+	print_gauge("free_bytes", "Committed memory in no buffer", bp_memory_free_bytes(memory));
+	print_gauge("spare_bytes", "Free memory in chunks that no arena has", census->spare_bytes);
+	print_gauge("clients", "Connections", census->n_clients);
+	print_gauge("channels", "Channels", census->n_channels);
+	print_gauge("names", "Named buffers", census->n_names);
+	print_gauge("named_bytes", "The capacity of the named buffers", census->named.bytes);
+	for (size_t i = 0; i < BP_COUNTERS; i++) {
+		declare(bp_counter_names[i].key, "_total", "counter", bp_counter_names[i].help);
+		printf("bufpool_%s_total %" PRIu64 "\n", bp_counter_names[i].key,
+		       census->counters[i]);
+	}
+}
+
+static void client_labels(const void *item, size_t index)
+{
+	const struct bp_census_client *client = item;
+
+	(void)index;
+	printf("slot=\"%u\",pid=\"%" PRId32 "\",", bp_token_slot(client->info.token),
+	       client->info.pid);
+	print_label("user", client->user);
+	print_label(",command", client->info.command);
+}
+
+static void print_clients(const struct bp_census *census)
+{
+	static const struct gauge gauges[] = {
+		{ "client_buffers", "Buffers that a client holds",
+		  offsetof(struct bp_census_client, held.buffers) },
+		{ "client_bytes", "The capacity of the buffers that a client holds",
+		  offsetof(struct bp_census_client, held.bytes) },
+		{ "client_cached_bytes", "Released buffers in a client's thread caches",
+		  offsetof(struct bp_census_client, cached.bytes) },
+		{ 0 },
+	};
+
+	print_gauges(gauges, census->clients, census->n_clients, sizeof(*census->clients),
+		     client_labels);
+}
+
+static void arena_labels(const void *item, size_t index)
+{
+	(void)item;
+	printf("arena=\"%zu\"", index);
+}
+
+static void print_arenas(const struct bp_census *census)
+{
+	static const struct gauge gauges[] = {
+		{ "arena_threads", "Threads bound to an arena",
+		  offsetof(struct bp_census_arena, n_threads) },
+		{ "arena_live_bytes", "The capacity of an arena's live buffers",
+		  offsetof(struct bp_census_arena, memory.live.bytes) },
+		{ 0 },
+	};
+	const size_t n = census->identity.shape.n_arenas;
+
+	print_gauges(gauges, census->arenas, n, sizeof(*census->arenas), arena_labels);
+	declare("arena_chunks", "", "gauge", "Chunks in one of an arena's lists");
+	for (size_t i = 0; i < n; i++)
+		for (size_t list = 0; list < BP_LISTS; list++)
+			printf("bufpool_arena_chunks{arena=\"%zu\",list=\"%s\"} %" PRIu64 "\n", i,
+			       bp_list_names[list], census->arenas[i].n_chunks[list]);
+}
+
+static void class_labels(const void *item, size_t index)
+{
+	const struct bp_census_class *size_class = item;
+
+	(void)index;
+	if (size_class->bytes)
+		printf("class=\"%" PRIu64 "\"", size_class->bytes);
+	else
+		print_label("class", "huge");
+}
+
+static void print_classes(const struct bp_census *census)
+{
+	static const struct gauge gauges[] = {
+		{ "class_live_buffers", "Live buffers of a size class",
+		  offsetof(struct bp_census_class, live.buffers) },
+		{ "class_live_bytes", "The capacity of a size class's live buffers",
+		  offsetof(struct bp_census_class, live.bytes) },
+		{ "class_cached_bytes", "A size class's buffers in thread caches",
+		  offsetof(struct bp_census_class, cached.bytes) },
+		{ 0 },
+	};
+
+	print_gauges(gauges, census->classes, census->n_classes, sizeof(*census->classes),
+		     class_labels);
+}
+
+static void channel_labels(const void *item, size_t index)
+{
+	(void)index;
+	print_label("channel", ((const struct bp_census_channel *)item)->name);
+}
+
+static void print_channels(const struct bp_census *census)
+{
+	static const struct gauge gauges[] = {
+		{ "channel_depth", "Messages queued in a channel",
+		  offsetof(struct bp_census_channel, depth) },
+		{ "channel_capacity", "The most messages that a channel queues",
+		  offsetof(struct bp_census_channel, capacity) },
+		{ "channel_bytes", "The capacity of the buffers that a channel queues",
+		  offsetof(struct bp_census_channel, queued_bytes) },
+		{ 0 },
+	};
+
+	print_gauges(gauges, census->channels, census->n_channels, sizeof(*census->channels),
+		     channel_labels);
+}
+
+void bp_stat_print_prometheus(const struct bp_census *census)
+{
+	print_pool(census);
+	print_clients(census);
+	print_arenas(census);
+	print_classes(census);
+	print_channels(census);
+}

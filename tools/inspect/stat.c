@@ -1,0 +1,164 @@
+/* Tables for people. Users' text comes last on its line, where its width upsets no column. */
+#include "tools/inspect/stat.h"
+
+#include <inttypes.h>
+
+#include "tools/cli/cli.h"
+
+#define NAMES_SHOWN 20
+
+BP_COMMAND(stat, .summary = "show the pool's figures, and who holds its memory",
+	   .details = "It takes no lock, and so never holds up an allocation.\n");
+
+static void print_pool(const struct bp_census *census)
+{
+	const struct bp_shape *shape = &census->identity.shape;
+	const struct bp_memory *memory = &census->memory;
+	const uint64_t *counters = census->counters;
+
+	printf("size       %10s  policy %s, chunks of %s, pages of %s%s\n",
+	       BP_TEXT_SIZE(shape->budget_bytes), bp_config_policy_name(shape),
+	       BP_TEXT_SIZE(census->chunk_bytes), BP_TEXT_SIZE(shape->page_bytes),
+	       census->identity.flags & BP_REGION_HUGE_PAGES ? ", on huge pages" : "");
+	printf("committed  %10s  in %" PRIu64 " commit%s and %" PRIu64 " return%s\n",
+	       BP_TEXT_SIZE(memory->committed_bytes), BP_COUNTED(counters[BP_COUNTER_COMMITS]),
+	       BP_COUNTED(counters[BP_COUNTER_RETURNS]));
+	printf("  live     %10s  in %" PRIu64 " buffer%s\n", BP_TEXT_SIZE(memory->live.bytes),
+	       BP_COUNTED(memory->live.buffers));
+	printf("  cached   %10s  in %" PRIu64 " buffer%s\n", BP_TEXT_SIZE(memory->cached.bytes),
+	       BP_COUNTED(memory->cached.buffers));
+	printf("  free     %10s  with %s in spare chunks\n",
+	       BP_TEXT_SIZE(bp_memory_free_bytes(memory)), BP_TEXT_SIZE(census->spare_bytes));
+	if (census->quota_bytes)
+		printf("quota      %10s  for each client\n", BP_TEXT_SIZE(census->quota_bytes));
+	printf("reclaimed  %10s  from %" PRIu64 " departed client%s\n",
+	       BP_TEXT_SIZE(counters[BP_COUNTER_RECLAIMED_BYTES]),
+	       BP_COUNTED(counters[BP_COUNTER_SWEPT_CLIENTS]));
+	printf("failures   %10" PRIu64 "  for want of memory, and %" PRIu64 " over quota\n",
+	       counters[BP_COUNTER_FAILURES], counters[BP_COUNTER_QUOTA_FAILURES]);
+	printf("repairs    %10" PRIu64 "  and %" PRIu64 " report%s of damage\n",
+	       counters[BP_COUNTER_REPAIRS], BP_COUNTED(counters[BP_COUNTER_DAMAGES]));
+}
+
+static void print_clients(const struct bp_census *census)
+{
+	if (census->n_clients == 0)
+		return;
+	puts("\n    PID USER          BUFFERS      BYTES     CACHED  COMMAND");
+	for (size_t i = 0; i < census->n_clients; i++) {
+		const struct bp_census_client *client = &census->clients[i];
+
+		printf("%7" PRId32 " %-12s %8" PRIu64 " %10s %10s  %s\n", client->info.pid,
+		       BP_TEXT(client->user), client->held.buffers,
+		       BP_TEXT_SIZE(client->held.bytes), BP_TEXT_SIZE(client->cached.bytes),
+		       BP_TEXT(client->info.command));
+	}
+}
+
+static void print_arenas(const struct bp_census *census)
+{
+	printf("\n  ARENA THREADS  COMMITTED       LIVE");
+	for (size_t list = 0; list < BP_LISTS; list++)
+		printf(" %6s", bp_list_names[list]);
+	putchar('\n');
+	for (uint32_t i = 0; i < census->identity.shape.n_arenas; i++) {
+		const struct bp_census_arena *arena = &census->arenas[i];
+
+		/* A large machine has hundreds of arenas, most of them unused. */
+		if (i > 0 && arena->n_threads == 0 && arena->memory.committed_bytes == 0)
+			continue;
+		printf("%7" PRIu32 " %7" PRIu64 " %10s %10s", i, arena->n_threads,
+		       BP_TEXT_SIZE(arena->memory.committed_bytes),
+		       BP_TEXT_SIZE(arena->memory.live.bytes));
+		for (size_t list = 0; list < BP_LISTS; list++)
+			printf(" %6" PRIu64, arena->n_chunks[list]);
+		putchar('\n');
+	}
+}
+
+static void print_classes(const struct bp_census *census)
+{
+	if (census->n_classes == 0)
+		return;
+	puts("\n     CLASS  BUFFERS       LIVE     CACHED");
+	for (size_t i = 0; i < census->n_classes; i++) {
+		const struct bp_census_class *size_class = &census->classes[i];
+
+		printf("%10s %8" PRIu64 " %10s %10s\n",
+		       size_class->bytes ? BP_TEXT_SIZE(size_class->bytes) : "huge",
+		       size_class->live.buffers, BP_TEXT_SIZE(size_class->live.bytes),
+		       BP_TEXT_SIZE(size_class->cached.bytes));
+	}
+}
+
+static void print_channels(const struct bp_census *census)
+{
+	if (census->n_channels == 0)
+		return;
+	puts("\n     DEPTH CAPACITY      BYTES  CHANNEL");
+	for (size_t i = 0; i < census->n_channels; i++) {
+		const struct bp_census_channel *channel = &census->channels[i];
+
+		printf("%10" PRIu64 " %8" PRIu64 " %10s  %s\n", channel->depth, channel->capacity,
+		       BP_TEXT_SIZE(channel->queued_bytes), BP_TEXT(channel->name));
+	}
+}
+
+static int compare_sizes(const void *a, const void *b)
+{
+	return BP_COMPARE(((const struct bp_name_info *)b)->size,
+			  ((const struct bp_name_info *)a)->size);
+}
+
+/* Leaves the largest first. */
+static void print_names(struct bp_census *census)
+{
+	if (census->n_names == 0)
+		return;
+	qsort(census->names, census->n_names, sizeof(*census->names), compare_sizes);
+	puts("\n      SIZE  HANDLE              NAME");
+	for (size_t i = 0; i < census->n_names && i < NAMES_SHOWN; i++) {
+		const struct bp_name_info *name = &census->names[i];
+
+		printf("%10s  " BP_HANDLE_FORMAT "  %s\n", BP_TEXT_SIZE(name->size), name->handle,
+		       BP_TEXT(name->name));
+	}
+	if (census->n_names > NAMES_SHOWN)
+		printf("and %zu more: all names hold %s, and bufpool ls --long lists them\n",
+		       census->n_names - NAMES_SHOWN, BP_TEXT_SIZE(census->named.bytes));
+}
+
+int bp_cmd_stat(int argc, char **argv)
+{
+	bool json = false;
+	bool prometheus = false;
+	const struct bp_cli_option options[] = {
+		{ "json", .help = "print one JSON object", .flag = &json },
+		{ "prometheus", .help = "print metrics in Prometheus's text format",
+		  .flag = &prometheus },
+		{ 0 },
+	};
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+
+	if (json && prometheus)
+		return bp_cli_usage_error("choose either --json or --prometheus");
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_census_freep) struct bp_census *census = pool ? bp_census_new(pool) : NULL;
+
+	if (!census)
+		return EXIT_FAILURE;
+	if (json)
+		return bp_json_print(bp_stat_json(census));
+	if (prometheus) {
+		bp_stat_print_prometheus(census);
+		return EXIT_SUCCESS;
+	}
+	print_pool(census);
+	print_clients(census);
+	print_arenas(census);
+	print_classes(census);
+	print_channels(census);
+	print_names(census);
+	return EXIT_SUCCESS;
+}

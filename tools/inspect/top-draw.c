@@ -1,0 +1,266 @@
+/* The figures and the chunk map get the rows that they need, and the largest holders the rest. */
+#include <curses.h>
+#include <langinfo.h>
+#include <stdarg.h>
+#include <string.h>
+#include <wchar.h>
+
+#include "tools/cli/cli.h"
+#include "tools/inspect/top.h"
+
+#define SUMMARY_ROWS 5
+#define MAP_INDENT 7
+#define LEVELS 8
+#define RATE_BYTES (BP_TEXT_SIZE_BYTES + 4)
+
+struct holder {
+	const struct bp_census_client *client; /* one of these, or neither for all the names */
+	const struct bp_census_channel *channel;
+	struct bp_tally held;
+};
+
+/* One row, cut at the screen's edge. What this locale cannot show becomes a question mark. */
+static bp_printf(3, 4) void put(int row, attr_t attributes, const char *format, ...)
+{
+	char text[2 * BP_TEXT_BYTES];
+	mbstate_t state = { 0 };
+	va_list arguments;
+	int column = 0;
+
+	if (move(row, 0) == ERR)
+		return;
+	va_start(arguments, format);
+	vsnprintf(text, sizeof(text), format, arguments);
+	va_end(arguments);
+
+	attr_set(attributes, 0, NULL);
+	for (const char *c = text; *c;) {
+		wchar_t wide;
+		const size_t length = mbrtowc(&wide, c, strlen(c), &state);
+		const int width = length <= MB_LEN_MAX ? wcwidth(wide) : -1;
+
+		column += abs(width);
+		if (column > COLS)
+			break;
+		addnstr(width < 0 ? "?" : c, width < 0 ? 1 : (int)length);
+		c += length <= MB_LEN_MAX ? length : 1;
+		while (length > MB_LEN_MAX && (*c & 0xc0) == 0x80)
+			c++;
+		state = (mbstate_t){ 0 };
+	}
+	if (column < COLS)
+		hline(' ' | attributes, COLS - column);
+	attr_set(A_NORMAL, 0, NULL);
+}
+
+static double per_second(const struct bp_top_frame *frame, uint64_t now, uint64_t before)
+{
+	const uint64_t elapsed_ns = frame->now->taken_ns - frame->before->taken_ns;
+
+	return elapsed_ns ? (double)(int64_t)(now - before) * BP_NS_PER_S / (double)elapsed_ns : 0;
+}
+
+static double counter_rate(const struct bp_top_frame *frame, enum bp_counter counter)
+{
+	return per_second(frame, frame->now->counters[counter], frame->before->counters[counter]);
+}
+
+static const char *growth(char out[static RATE_BYTES], double bytes_per_s)
+{
+	const double magnitude = bytes_per_s < 0 ? -bytes_per_s : bytes_per_s;
+
+	snprintf(out, RATE_BYTES, "%s%s/s", bytes_per_s < 0 ? "-" : "+",
+		 BP_TEXT_SIZE((uint64_t)BP_MIN(magnitude, 1e18)));
+	return out;
+}
+
+static void draw_bar(int row, const struct bp_census *census)
+{
+	const struct bp_memory *memory = &census->memory;
+	const uint64_t budget_bytes = census->identity.shape.budget_bytes;
+	const uint64_t width = (uint64_t)BP_MAX(BP_MIN(COLS, BP_TEXT_BYTES) - 28, 1);
+	char bar[BP_TEXT_BYTES] = "";
+
+	for (uint64_t i = 0; i < width; i++) {
+		const uint64_t at = budget_bytes * i / width;
+
+		bar[i] = " .+#"[(at < memory->committed_bytes) + (at < memory->live.bytes) +
+				(at < memory->live.bytes + memory->cached.bytes)];
+	}
+	put(row, A_NORMAL, "[%s] # live  + cached  . free", bar);
+}
+
+static void draw_summary(const struct bp_top_frame *frame)
+{
+	const struct bp_census *now = frame->now;
+	const struct bp_memory *memory = &now->memory;
+	char rate[RATE_BYTES];
+
+	put(0, A_BOLD, "bufpool top (q quits)  %s%" PRIu64 " client%s  %s",
+	    frame->daemon_alive ? "" : "NO DAEMON  ", BP_COUNTED(now->n_clients),
+	    BP_TEXT(frame->socket));
+	put(1, A_NORMAL, "committed %s of %s: live %s, cached %s, free %s",
+	    BP_TEXT_SIZE(memory->committed_bytes), BP_TEXT_SIZE(now->identity.shape.budget_bytes),
+	    BP_TEXT_SIZE(memory->live.bytes), BP_TEXT_SIZE(memory->cached.bytes),
+	    BP_TEXT_SIZE(bp_memory_free_bytes(memory)));
+	draw_bar(2, now);
+	put(3, A_NORMAL, "live buffers %" PRIu64 " (%+.0f/s, %s)  commits %.1f/s  returns %.1f/s",
+	    memory->live.buffers,
+	    per_second(frame, memory->live.buffers, frame->before->memory.live.buffers),
+	    growth(rate, per_second(frame, memory->live.bytes, frame->before->memory.live.bytes)),
+	    counter_rate(frame, BP_COUNTER_COMMITS), counter_rate(frame, BP_COUNTER_RETURNS));
+	put(4, A_NORMAL,
+	    "failures %" PRIu64 " (%.1f/s)  over quota %" PRIu64 "  repairs %" PRIu64
+	    "  damage %" PRIu64 "  reclaimed %s",
+	    now->counters[BP_COUNTER_FAILURES], counter_rate(frame, BP_COUNTER_FAILURES),
+	    now->counters[BP_COUNTER_QUOTA_FAILURES], now->counters[BP_COUNTER_REPAIRS],
+	    now->counters[BP_COUNTER_DAMAGES],
+	    BP_TEXT_SIZE(now->counters[BP_COUNTER_RECLAIMED_BYTES]));
+}
+
+/* `who` is escaped already. */
+static void draw_holder(int row, const struct holder *holder, const char *rate, const char *who)
+{
+	const struct bp_census_client *client = holder->client;
+	char pid[16] = "";
+
+	if (client)
+		snprintf(pid, sizeof(pid), "%" PRId32, client->info.pid);
+	put(row, A_NORMAL, "%10s %8" PRIu64 " %13s %10s %7s  %s", BP_TEXT_SIZE(holder->held.bytes),
+	    holder->held.buffers, rate, client ? BP_TEXT_SIZE(client->cached.bytes) : "", pid, who);
+}
+
+static void draw_client(int row, const struct bp_top_frame *frame, const struct holder *holder)
+{
+	const struct bp_census_client *client = holder->client;
+	uint64_t bytes_before = 0;
+	char rate[RATE_BYTES];
+	char who[2 * BP_TEXT_BYTES];
+
+	for (size_t i = 0; i < frame->before->n_clients; i++)
+		if (frame->before->clients[i].info.token == client->info.token)
+			bytes_before = frame->before->clients[i].held.bytes;
+	snprintf(who, sizeof(who), "%s (%s)", BP_TEXT(client->info.command), BP_TEXT(client->user));
+	draw_holder(row, holder, growth(rate, per_second(frame, client->held.bytes, bytes_before)),
+		    who);
+}
+
+static void draw_channel(int row, const struct bp_top_frame *frame, const struct holder *holder)
+{
+	const struct bp_census_channel *channel = holder->channel;
+	uint64_t head_before = channel->head;
+	char rate[RATE_BYTES];
+	char who[2 * BP_TEXT_BYTES];
+
+	for (size_t i = 0; i < frame->before->n_channels; i++)
+		if (strcmp(frame->before->channels[i].name, channel->name) == 0)
+			head_before = BP_MIN(frame->before->channels[i].head, channel->head);
+	snprintf(rate, sizeof(rate), "%.0f msg/s", per_second(frame, channel->head, head_before));
+	snprintf(who, sizeof(who), "channel %s", BP_TEXT(channel->name));
+	draw_holder(row, holder, rate, who);
+}
+
+static void draw_names(int row, const struct bp_top_frame *frame, const struct holder *holder)
+{
+	char rate[RATE_BYTES];
+
+	growth(rate, per_second(frame, holder->held.bytes, frame->before->named.bytes));
+	draw_holder(row, holder, rate, "named buffers");
+}
+
+static int compare_holders(const void *a, const void *b)
+{
+	return BP_COMPARE(((const struct holder *)b)->held.bytes,
+			  ((const struct holder *)a)->held.bytes);
+}
+
+static void draw_holders(const struct bp_top_frame *frame, int row, int end_row)
+{
+	const struct bp_census *census = frame->now;
+	struct holder holders[BP_HOLDERS + BP_CHANNELS_MAX + 1];
+	size_t n = 0;
+
+	for (const struct bp_census_client *client = census->clients;
+	     client < census->clients + census->n_clients; client++)
+		holders[n++] = (struct holder){ .client = client, .held = client->held };
+	for (const struct bp_census_channel *channel = census->channels;
+	     channel < census->channels + census->n_channels; channel++)
+		holders[n++] =
+			(struct holder){ NULL, channel, { channel->depth, channel->queued_bytes } };
+	if (census->n_names)
+		holders[n++] = (struct holder){ .held = census->named };
+	qsort(holders, n, sizeof(*holders), compare_holders);
+
+	if (row < end_row)
+		put(row++, A_REVERSE,
+		    "     BYTES  BUFFERS          RATE     CACHED     PID  HOLDER");
+	for (size_t i = 0; i < n && row < end_row; i++, row++) {
+		if (row + 1 == end_row && i + 1 < n)
+			put(row, A_NORMAL, "and %zu more", n - i);
+		else if (holders[i].client)
+			draw_client(row, frame, &holders[i]);
+		else if (holders[i].channel)
+			draw_channel(row, frame, &holders[i]);
+		else
+			draw_names(row, frame, &holders[i]);
+	}
+}
+
+/* From empty to full, in eighths rounded up. */
+static const char *level_glyph(uint64_t level)
+{
+	static const char *const blocks[] = { "·", "▁", "▂", "▃", "▄", "▅", "▆", "▇", "█" };
+	static const char *const digits[] = { ".", "1", "2", "3", "4", "5", "6", "7", "#" };
+
+	return (strcmp(nl_langinfo(CODESET), "UTF-8") == 0 ? blocks : digits)[level];
+}
+
+static const char *cell_glyph(const struct bp_census_chunk *chunks, size_t n)
+{
+	uint64_t committed_bytes = 0;
+	uint64_t live_bytes = 0;
+
+	if (n == 1 && chunks->owner == BP_CHUNK_HUGE)
+		return "H";
+	for (size_t i = 0; i < n; i++) {
+		committed_bytes += chunks[i].memory.committed_bytes;
+		live_bytes += chunks[i].memory.live.bytes;
+	}
+
+	const uint64_t level = live_bytes ? (live_bytes * LEVELS - 1) / committed_bytes + 1 : 0;
+	return level_glyph(BP_MIN(level, LEVELS));
+}
+
+/* Draws at the foot of the screen, and returns its first row. */
+static int draw_map(const struct bp_census *census)
+{
+	const size_t n_chunks = census->n_chunks;
+	const size_t width = (size_t)BP_MAX((COLS - MAP_INDENT) / 8 * 8, 1);
+	const size_t n_cells_max = width * (size_t)BP_MAX((LINES - SUMMARY_ROWS) / 3, 1);
+	const size_t per_cell = n_chunks ? (n_chunks - 1) / n_cells_max + 1 : 1;
+	const size_t per_row = per_cell * width;
+	const int first_row = LINES - 1 - (int)((n_chunks + per_row - 1) / per_row);
+	int row = first_row;
+
+	if (first_row < SUMMARY_ROWS)
+		return LINES;
+	put(row++, A_REVERSE,
+	    "%zu CHUNKS of %s, %zu in a cell   %s empty  %s %s %s full  H huge buffer", n_chunks,
+	    BP_TEXT_SIZE(census->chunk_bytes), per_cell, level_glyph(0), level_glyph(1),
+	    level_glyph(LEVELS / 2), level_glyph(LEVELS));
+	for (size_t i = 0; i < n_chunks; i += per_cell) {
+		if (i % per_row == 0)
+			mvprintw(row++, 0, "%*" PRIu32 " ", MAP_INDENT - 1,
+				 census->chunks[i].number);
+		addstr(cell_glyph(&census->chunks[i], BP_MIN(per_cell, n_chunks - i)));
+	}
+	return first_row;
+}
+
+void bp_top_draw(const struct bp_top_frame *frame)
+{
+	erase();
+	draw_summary(frame);
+	draw_holders(frame, SUMMARY_ROWS + 1, draw_map(frame->now));
+	refresh();
+}

@@ -1,0 +1,14 @@
+/* One screen of bufpool top. */
+#pragma once
+
+#include "tools/inspect/census.h"
+
+struct bp_top_frame {
+	const char *socket;
+	bool daemon_alive;
+	const struct bp_census *now;
+	const struct bp_census *before; /* for rates; the same as `now` at first */
+};
+
+/* Fills the curses screen, whatever its size. */
+void bp_top_draw(const struct bp_top_frame *frame);

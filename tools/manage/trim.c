@@ -1,0 +1,25 @@
+#include "tools/cli/cli.h"
+
+BP_COMMAND(trim, .summary = "empty the thread caches and return idle memory to the kernel");
+
+int bp_cmd_trim(int argc, char **argv)
+{
+	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	struct bp_stats before;
+	struct bp_stats after;
+
+	if (!pool)
+		return EXIT_FAILURE;
+
+	int r = bp_get_stats(pool, &before, sizeof(before));
+	if (r == 0)
+		r = bp_trim(pool);
+	if (r == 0)
+		r = bp_get_stats(pool, &after, sizeof(after));
+	if (r != 0)
+		return bp_cli_fail("cannot trim the pool: %s", bp_strerror(r));
+	printf("committed: %s before, %s now\n", BP_TEXT_SIZE(before.committed_bytes),
+	       BP_TEXT_SIZE(after.committed_bytes));
+	return EXIT_SUCCESS;
+}

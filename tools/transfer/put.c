@@ -1,0 +1,88 @@
+#include <string.h>
+#include <sys/mman.h>
+
+#include "tools/transfer/transfer.h"
+
+BP_COMMAND(put, .operands = "NAME [FILE]", .min_operands = 1, .max_operands = 2,
+	   .summary = "store a file or standard input as a named buffer",
+	   .details = "The name appears, or is replaced, only when the buffer is whole.\n");
+
+/*
+ * A named buffer is one piece, and growing one as bytes arrive would need the pool to hold it
+ * twice. So input of unknown length is first gathered outside the pool, up to the pool's size.
+ */
+static int gather(bp_pool *pool, struct bp_transfer transfer, struct bp_file *spool)
+{
+	struct bp_stats stats;
+	const int r = bp_get_stats(pool, &stats, sizeof(stats));
+
+	if (r < 0)
+		return bp_cli_fail("cannot read the pool's size: %s", bp_strerror(r));
+	spool->name = "the input's temporary copy";
+	spool->fd = bp_fd_above_stdio(memfd_create("bufpool-put", MFD_CLOEXEC));
+	if (spool->fd < 0)
+		return bp_cli_fail("cannot create %s: %s", spool->name, strerror(errno));
+
+	transfer.target = spool;
+	transfer.stop_after_bytes = stats.size_bytes;
+	transfer.options.verbose = false;
+	if (bp_transfer_run(pool, &transfer))
+		return EXIT_FAILURE;
+	if (transfer.moved_bytes > stats.size_bytes)
+		return bp_cli_fail("%s is larger than the whole pool (%s)", transfer.source->name,
+				   BP_TEXT_SIZE(stats.size_bytes));
+	spool->bytes = transfer.moved_bytes;
+	return 0;
+}
+
+static int store(bp_pool *pool, struct bp_transfer *transfer, const char *name, unsigned flags)
+{
+	const uint64_t bytes = transfer->source->bytes;
+	int r = bp_alloc(pool, BP_MAX(bytes, 1), &transfer->buffer);
+
+	if (r < 0)
+		return bp_cli_fail("cannot store %s as '%s': %s", BP_TEXT_SIZE(bytes), name,
+				   bp_strerror(r));
+	transfer->buffer.size = bytes;
+	if (bp_transfer_run(pool, transfer))
+		return EXIT_FAILURE;
+	r = bp_set_size(pool, transfer->buffer.handle, transfer->moved_bytes);
+	if (r >= 0)
+		r = bp_name_put(pool, name, transfer->buffer.handle, flags);
+	if (r == -EEXIST)
+		return bp_cli_fail("a buffer named '%s' exists already", name);
+	return r < 0 ? bp_cli_fail("cannot put '%s': %s", name, bp_strerror(r)) : 0;
+}
+
+int bp_cmd_put(int argc, char **argv)
+{
+	bp_cleanup(bp_file_close) struct bp_file source = BP_FILE_INIT;
+	bp_cleanup(bp_file_close) struct bp_file spool = BP_FILE_INIT;
+	struct bp_transfer transfer = { .source = &source,
+					.bar_delay_ms = BP_TRANSFER_BAR_DELAY_MS };
+	bool no_replace = false;
+	const struct bp_cli_option options[] = {
+		{ "no-replace", .help = "fail if the name is taken", .flag = &no_replace },
+		BP_TRANSFER_OPTIONS(transfer.options),
+		{ 0 },
+	};
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const char *name = cli.operands[0];
+
+	/* Before any input is used up. */
+	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
+		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
+	if (bp_file_open_source(&source, cli.operands[1]))
+		return EXIT_FAILURE;
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+
+	if (!pool)
+		return EXIT_FAILURE;
+	if (source.offset == BP_IO_STREAM) {
+		if (gather(pool, transfer, &spool))
+			return EXIT_FAILURE;
+		transfer.source = &spool;
+	}
+	return store(pool, &transfer, name, no_replace ? BP_NAME_NO_REPLACE : 0);
+}
