@@ -9,11 +9,11 @@ client_sources += \
 	client/core/pool.c client/core/pool.h \
 	client/core/pools.c client/core/pools.h \
 	client/core/release.c \
-	client/core/source.c client/core/source.h \
+	client/core/refill.c client/core/refill.h \
 	client/core/strerror.c \
 	client/core/thread.h \
 	client/core/tracker.c client/core/tracker.h \
-	client/channel/watch.c client/channel/watch.h
+	client/channel/poller.c client/channel/poller.h
 
 include_HEADERS = client/include/bufpool.h
 subheader_HEADERS += client/include/bufpool/channel.h client/include/bufpool/name.h client/include/bufpool/pool.h

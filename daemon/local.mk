@@ -1,22 +1,22 @@
 # The crash tests build these again with kill points, against their own copy of shm/.
 daemon_sources = \
-	daemon/door.c daemon/door.h \
+	daemon/acceptor.c daemon/acceptor.h \
 	daemon/host.c daemon/host.h \
-	daemon/keeper.c daemon/keeper.h \
+	daemon/region-manager.c daemon/region-manager.h \
 	daemon/listener.c daemon/listener.h \
 	daemon/log.c daemon/log.h \
 	daemon/loop.c daemon/loop.h \
 	daemon/main.c \
-	daemon/manager.c daemon/manager.h \
+	daemon/fdstore.c daemon/fdstore.h \
 	daemon/packets.c daemon/packets.h \
 	daemon/peer.c daemon/peer.h \
-	daemon/roster.c daemon/roster.h \
+	daemon/client-table.c daemon/client-table.h \
 	daemon/server.c daemon/server.h \
 	daemon/session.c daemon/session.h \
 	daemon/settings.c daemon/settings.h \
 	daemon/storage.c daemon/storage.h \
-	daemon/survey.c daemon/survey.h \
-	daemon/watch.c daemon/watch.h
+	daemon/sanity.c daemon/sanity.h \
+	daemon/lease-monitor.c daemon/lease-monitor.h
 daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LIBS)
 
 bin_PROGRAMS += daemon/bufpoold

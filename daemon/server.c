@@ -14,8 +14,8 @@
 
 static void notify(struct bp_server *server, const char *state)
 {
-	server->shown_clients = server->roster.n_clients;
-	server->shown_bytes = server->keeper.supply.committed_bytes;
+	server->shown_clients = server->table.n_clients;
+	server->shown_bytes = server->manager.committer.committed_bytes;
 	sd_notifyf(false, "%sSTATUS=%u client%s, %s of %s committed", state, server->shown_clients,
 		   server->shown_clients == 1 ? "" : "s", BP_TEXT_SIZE(server->shown_bytes),
 		   BP_TEXT_SIZE(server->storage.identity.shape.budget_bytes));
@@ -34,9 +34,10 @@ static int after_any_event(sd_event_source *source, void *context)
 	struct bp_server *server = context;
 
 	(void)source;
-	bp_keeper_follow_up(&server->keeper);
-	if (server->status_timer && (server->shown_clients != server->roster.n_clients ||
-				     server->shown_bytes != server->keeper.supply.committed_bytes))
+	bp_manager_follow_up(&server->manager);
+	if (server->status_timer &&
+	    (server->shown_clients != server->table.n_clients ||
+	     server->shown_bytes != server->manager.committer.committed_bytes))
 		bp_timer_ensure(server->status_timer, STATUS_DELAY_NS);
 	return 0;
 }
@@ -45,7 +46,7 @@ static void reload(struct bp_server *server)
 {
 	sd_notifyf(false, "RELOADING=1\nMONOTONIC_USEC=%" PRIu64, bp_now_ns() / 1000);
 	if (bp_settings_reload(&server->config, server->argc, server->argv) == 0) {
-		bp_keeper_configure(&server->keeper);
+		bp_manager_configure(&server->manager);
 		bp_log(LOG_INFO, "reloaded the settings");
 	}
 	notify(server, "READY=1\n");
@@ -97,7 +98,8 @@ static int open_loop(struct bp_server *server)
 	return r < 0 ? bp_log_errno(r, "cannot set up the event loop") : 0;
 }
 
-/* Divides the descriptors, so that neither clients nor strangers can use up the other's. */
+/* Divides the descriptors, so that neither clients nor unattached connections can use up the
+ * other's. */
 static int open_for_clients(struct bp_server *server)
 {
 	const uint64_t fd_limit = bp_host_raise_fd_limit();
@@ -106,19 +108,21 @@ static int open_for_clients(struct bp_server *server)
 		return bp_log_refusal(-EMFILE, "the limit of %" PRIu64 " open files is too low",
 				      fd_limit);
 
-	const unsigned max_strangers = (unsigned)BP_MIN((fd_limit - OWN_FDS) / 4, BP_STRANGERS_MAX);
+	const unsigned max_unattached =
+		(unsigned)BP_MIN((fd_limit - OWN_FDS) / 4, BP_UNATTACHED_MAX);
 	const unsigned max_clients =
-		(unsigned)BP_MIN(fd_limit - OWN_FDS - max_strangers, server->config.max_clients);
+		(unsigned)BP_MIN(fd_limit - OWN_FDS - max_unattached, server->config.max_clients);
 	if (max_clients < server->config.max_clients)
 		bp_log(LOG_WARNING,
 		       "the limit of %" PRIu64
 		       " open files allows only %u clients (LimitNOFILE, ulimit -Hn)",
 		       fd_limit, max_clients);
 
-	const int r = bp_roster_open(&server->roster, server->event, &server->keeper, max_clients);
+	const int r =
+		bp_client_table_open(&server->table, server->event, &server->manager, max_clients);
 	return r < 0 ? r
-		     : bp_door_open(&server->door, server->event, &server->roster,
-				    server->listener.fd, max_strangers);
+		     : bp_acceptor_open(&server->acceptor, server->event, &server->table,
+					server->listener.fd, max_unattached);
 }
 
 static int open_pool(struct bp_server *server, const struct bp_inherited *inherited)
@@ -126,15 +130,15 @@ static int open_pool(struct bp_server *server, const struct bp_inherited *inheri
 	int r = bp_storage_open(&server->storage, &server->config, inherited);
 
 	if (r == 0)
-		r = bp_keeper_open(&server->keeper, server->event, &server->storage,
-				   &server->config);
+		r = bp_manager_open(&server->manager, server->event, &server->storage,
+				    &server->config);
 	if (r == 0) {
 		/* Ahead of the first commit, which a low memory limit may not survive. */
 		bp_settings_review(&server->config, &server->storage.identity);
 		r = open_for_clients(server);
 	}
 	if (r == 0)
-		r = bp_keeper_start(&server->keeper, server->event);
+		r = bp_manager_start(&server->manager, server->event);
 
 	if (r == 0)
 		bp_storage_keep(&server->storage);
@@ -147,7 +151,7 @@ static void announce(struct bp_server *server)
 {
 	const char *size = BP_TEXT_SIZE(server->storage.identity.shape.budget_bytes);
 	const char *path = BP_TEXT(server->listener.path);
-	const unsigned n_clients = server->roster.n_clients;
+	const unsigned n_clients = server->table.n_clients;
 
 	if (server->storage.adopted)
 		bp_log(LOG_INFO, "serving an adopted pool of %s with %u client%s on %s", size,
@@ -161,7 +165,7 @@ int bp_server_start(struct bp_server *server)
 {
 	struct bp_inherited inherited;
 
-	int r = bp_manager_inherit(&inherited);
+	int r = bp_fdstore_inherit(&inherited);
 	if (r == 0)
 		r = open_loop(server);
 	/* The socket comes first, so that a second daemon is refused before it makes a pool. */
@@ -181,5 +185,5 @@ void bp_server_stop(struct bp_server *server)
 {
 	notify(server, "STOPPING=1\n");
 	bp_listener_remove(&server->listener);
-	bp_keeper_inspect(&server->keeper);
+	bp_manager_check_header(&server->manager);
 }

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "daemon/door.h"
+#include "daemon/acceptor.h"
 #include "daemon/listener.h"
 
 struct bp_server {
@@ -16,9 +16,9 @@ struct bp_server {
 	sd_event *event;
 	struct bp_listener listener;
 	struct bp_storage storage;
-	struct bp_keeper keeper;
-	struct bp_roster roster;
-	struct bp_door door;
+	struct bp_region_manager manager;
+	struct bp_client_table table;
+	struct bp_acceptor acceptor;
 
 	sd_event_source *status_timer; /* NULL without a service manager */
 	unsigned shown_clients;

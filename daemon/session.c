@@ -14,7 +14,7 @@ struct answer {
 
 static int check_peer(const struct bp_session *session, const Bp__Wire__Attach *attach)
 {
-	if (!bp_peer_allowed(session->fd, &session->peer, session->roster->keeper->config)) {
+	if (!bp_peer_allowed(session->fd, &session->peer, session->table->manager->config)) {
 		bp_log_limited(LOG_NOTICE, "refused %s: not on the allow lists",
 			       BP_PEER_NAME(&session->peer));
 		return -EACCES;
@@ -31,20 +31,20 @@ static int check_peer(const struct bp_session *session, const Bp__Wire__Attach *
 
 static int resume(struct bp_session *session, const Bp__Wire__Attach *attach)
 {
-	const struct bp_identity *identity = &session->roster->keeper->region.identity;
+	const struct bp_identity *identity = &session->table->manager->region.identity;
 
 	if (attach->region_id.len != sizeof(identity->id) ||
 	    memcmp(attach->region_id.data, identity->id, sizeof(identity->id)) != 0)
 		return -EREMCHG;
 
-	const int lease_fd = bp_roster_resume(session->roster, attach->token, session->fd);
+	const int lease_fd = bp_client_table_resume(session->table, attach->token, session->fd);
 	if (lease_fd >= 0)
 		session->peer.token = attach->token;
 	return lease_fd;
 }
 
 /* Our own want of descriptors or locks would read like the client's, so it is told EUSERS. */
-static int refuse_seat(const struct bp_session *session, int error)
+static int refuse_attach(const struct bp_session *session, int error)
 {
 	const char *name = BP_PEER_NAME(&session->peer);
 
@@ -54,7 +54,7 @@ static int refuse_seat(const struct bp_session *session, int error)
 	}
 	if (error == -EUSERS)
 		bp_log_limited(LOG_WARNING, "refused %s: the limit of %u clients is reached", name,
-			       session->roster->max_clients);
+			       session->table->max_clients);
 	else
 		bp_log_limited(LOG_ERR, "refused %s: cannot open a lease: %s", name,
 			       strerror(-error));
@@ -64,7 +64,7 @@ static int refuse_seat(const struct bp_session *session, int error)
 static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 		  struct answer *answer)
 {
-	struct bp_keeper *keeper = session->roster->keeper;
+	struct bp_region_manager *manager = session->table->manager;
 	struct bp_client_info *peer = &session->peer;
 
 	if (request->command.len > 0)
@@ -77,39 +77,39 @@ static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 
 	const int lease_fd = request->has_token || request->has_region_id
 				     ? resume(session, request)
-				     : bp_roster_enter(session->roster, peer, session->fd);
+				     : bp_client_table_enter(session->table, peer, session->fd);
 	if (lease_fd < 0)
-		return refuse_seat(session, lease_fd);
+		return refuse_attach(session, lease_fd);
 
 	/* The client reads the identity first of all. */
-	bp_keeper_inspect(keeper);
+	bp_manager_check_header(manager);
 	bp_log(LOG_DEBUG, "%s has attached", BP_PEER_NAME(peer));
 	answer->reply.has_token = true;
 	answer->reply.token = peer->token;
-	answer->fds = (struct bp_wire_fds){ { lease_fd, keeper->storage->data_fd },
-					    keeper->storage->data_fd < 0 ? 1 : 2 };
+	answer->fds = (struct bp_wire_fds){ { lease_fd, manager->storage->data_fd },
+					    manager->storage->data_fd < 0 ? 1 : 2 };
 	BP_KILL_POINT("attach.ready");
 	return 0;
 }
 
 static bool is_linked(const struct bp_session *session)
 {
-	return bp_roster_linked(session->roster, session->peer.token, session->fd);
+	return bp_client_table_linked(session->table, session->peer.token, session->fd);
 }
 
 /* `huge` is NULL for a spare chunk. */
 static int commit(struct bp_session *session, const Bp__Wire__Huge *huge, uint64_t *handle)
 {
-	struct bp_keeper *keeper = session->roster->keeper;
-	const uint64_t quota_bytes = keeper->config->quota_bytes;
+	struct bp_region_manager *manager = session->table->manager;
+	const uint64_t quota_bytes = manager->config->quota_bytes;
 
 	if (!huge)
-		return bp_supply_grow(&keeper->supply);
+		return bp_committer_grow(&manager->committer);
 	if (quota_bytes && huge->size > quota_bytes &&
-	    huge->size <= keeper->region.identity.shape.budget_bytes)
+	    huge->size <= manager->region.identity.shape.budget_bytes)
 		return -EDQUOT;
-	return bp_supply_huge_step(&keeper->supply, &session->commit, huge->size,
-				   bp_token_slot(session->peer.token), handle);
+	return bp_committer_huge_step(&manager->committer, &session->commit, huge->size,
+				      bp_token_slot(session->peer.token), handle);
 }
 
 static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wire__Reply *reply)
@@ -117,7 +117,7 @@ static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wir
 	int r = commit(session, huge, &reply->handle);
 
 	/* The settling may sweep the one who asks, and a free slot must be granted nothing. */
-	if ((r == -ENOMEM || r == -ENOSPC) && bp_roster_settle(session->roster) &&
+	if ((r == -ENOMEM || r == -ENOSPC) && bp_client_table_settle(session->table) &&
 	    is_linked(session))
 		r = commit(session, huge, &reply->handle);
 	if (r == -EINPROGRESS)
@@ -132,16 +132,16 @@ static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wir
 		return r;
 
 	reply->has_handle = huge != NULL;
-	bp_keeper_stir(session->roster->keeper);
+	bp_manager_schedule_decay(session->table->manager);
 	BP_KILL_POINT("grant.ready");
 	return 0;
 }
 
-static int trim(struct bp_supply *supply)
+static int trim(struct bp_committer *committer)
 {
-	bp_supply_collect(supply);
-	bp_supply_shrink(supply, 0, 1);
-	return supply->returning_bytes > 0 ? -EINPROGRESS : 0;
+	bp_committer_collect(committer);
+	bp_committer_shrink(committer, 0, 1);
+	return committer->returning_bytes > 0 ? -EINPROGRESS : 0;
 }
 
 static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
@@ -162,9 +162,9 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 	case BP__WIRE__REQUEST__BODY_HUGE:
 		return grant(session, request->huge, &answer->reply);
 	case BP__WIRE__REQUEST__BODY_TRIM:
-		return trim(&session->roster->keeper->supply);
+		return trim(&session->table->manager->committer);
 	case BP__WIRE__REQUEST__BODY_SETTLE:
-		bp_roster_settle_for(session->roster, session->peer.token);
+		bp_client_table_settle_for(session->table, session->peer.token);
 		return 0;
 	default:
 		return -EOPNOTSUPP;
@@ -185,7 +185,7 @@ static void log_loss(const struct bp_session *session, int error)
 
 static void drop_request(struct bp_session *session)
 {
-	bp_supply_abandon(&session->roster->keeper->supply, &session->commit);
+	bp_committer_abandon(&session->table->manager->committer, &session->commit);
 	bp__wire__request__free_unpacked(session->request, NULL);
 	session->request = NULL;
 }
@@ -226,5 +226,5 @@ bool bp_session_serve(struct bp_session *session)
 void bp_session_end(struct bp_session *session)
 {
 	drop_request(session);
-	bp_roster_unlink(session->roster, session->peer.token, session->fd);
+	bp_client_table_unlink(session->table, session->peer.token, session->fd);
 }

@@ -1,11 +1,11 @@
 /* The protocol on one socket: one request in, one reply out. */
 #pragma once
 
-#include "daemon/roster.h"
+#include "daemon/client-table.h"
 #include "proto/wire.h"
 
 struct bp_session {
-	struct bp_roster *roster;
+	struct bp_client_table *table;
 	int fd;
 	struct bp_client_info peer; /* the token is 0 until it has attached */
 	Bp__Wire__Request *request; /* one that takes several slices of work, or NULL */
@@ -18,5 +18,5 @@ struct bp_session {
  */
 bool bp_session_serve(struct bp_session *session);
 
-/* Gives up an unfinished request, and has the roster look at the client's lease. */
+/* Gives up an unfinished request, and has the client table look at the client's lease. */
 void bp_session_end(struct bp_session *session);

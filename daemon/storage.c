@@ -242,7 +242,7 @@ int bp_storage_open(struct bp_storage *storage, const struct bp_config *config,
 void bp_storage_keep(struct bp_storage *storage)
 {
 	if (storage->memfd >= 0)
-		bp_manager_store(storage->memfd, storage->data_fd);
+		bp_fdstore_save(storage->memfd, storage->data_fd);
 	bp_closep(&storage->memfd);
 }
 

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "config/config.h"
-#include "daemon/manager.h"
+#include "daemon/fdstore.h"
 #include "shm/region/region.h"
 
 struct bp_storage {

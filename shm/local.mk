@@ -9,8 +9,8 @@ shm_sources = \
 	shm/alloc/chunks.h \
 	shm/alloc/fit.c \
 	shm/alloc/fit.h \
-	shm/alloc/freeing.c \
-	shm/alloc/freeing.h \
+	shm/alloc/free-batch.c \
+	shm/alloc/free-batch.h \
 	shm/alloc/gaps.c \
 	shm/alloc/gaps.h \
 	shm/alloc/locked.h \
@@ -23,8 +23,8 @@ shm_sources = \
 	shm/alloc/runs.h \
 	shm/alloc/subpages.c \
 	shm/alloc/subpages.h \
-	shm/alloc/taking.c \
-	shm/alloc/taking.h \
+	shm/alloc/allocation.c \
+	shm/alloc/allocation.h \
 	shm/audit/audit-arena.c \
 	shm/audit/audit-references.c \
 	shm/audit/audit.c \
@@ -34,15 +34,15 @@ shm_sources = \
 	shm/manage/backing.h \
 	shm/manage/private.c \
 	shm/manage/private.h \
-	shm/manage/supplier.h \
-	shm/manage/supply-commit.c \
-	shm/manage/supply-return.c \
-	shm/manage/supply.h \
+	shm/manage/committer-internal.h \
+	shm/manage/commit.c \
+	shm/manage/decommit.c \
+	shm/manage/committer.h \
 	shm/manage/sweep.c \
 	shm/manage/sweep.h \
-	shm/manage/upkeep.c \
-	shm/manage/upkeep.h \
-	shm/region/bell.h \
+	shm/manage/decay.c \
+	shm/manage/decay.h \
+	shm/region/doorbell.h \
 	shm/region/buffer.h \
 	shm/region/classes.c \
 	shm/region/classes.h \
@@ -60,8 +60,8 @@ shm_sources = \
 	shm/region/word.h \
 	shm/share/cells.c \
 	shm/share/cells.h \
-	shm/share/directory.c \
-	shm/share/directory.h \
+	shm/share/channel-table.c \
+	shm/share/channel-table.h \
 	shm/share/leak.c \
 	shm/share/leak.h \
 	shm/share/names.c \

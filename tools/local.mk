@@ -1,6 +1,6 @@
 bin_PROGRAMS += tools/bufpool
 tools_bufpool_SOURCES = \
-	tools/inspect/census.c tools/inspect/census.h \
+	tools/inspect/snapshot.c tools/inspect/snapshot.h \
 	tools/inspect/check.c \
 	tools/cli/cli.c tools/cli/cli.h \
 	tools/cli/connect.c \

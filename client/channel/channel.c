@@ -2,7 +2,7 @@
 #include "client/channel/channel.h"
 
 #include "client/core/arguments.h"
-#include "shm/share/directory.h"
+#include "shm/share/channel-table.h"
 
 static_assert(BP_NAME_MAX + 1 == BP_NAME_BYTES, "the header states the limit");
 static_assert(BP_CHANNEL_CAPACITY_MAX == BP_RING_SLOTS_MAX, "the header states the limit");
@@ -19,8 +19,8 @@ static void after_fork(struct bp_attachment *attachment)
 {
 	bp_channel *channel = BP_CONTAINER_OF(attachment, bp_channel, attachment);
 
-	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->watches); i++)
-		bp_watch_forked(channel->watches[i]);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->pollers); i++)
+		bp_poller_forked(channel->pollers[i]);
 }
 
 int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_channel **channelp)
@@ -36,7 +36,7 @@ int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_chann
 	if (!channel)
 		return -ENOMEM;
 
-	r = bp_directory_open(&pool->region, &pool->opens, name, capacity, &channel->queue);
+	r = bp_channels_open(&pool->region, &pool->opens, name, capacity, &channel->queue);
 	if (r < 0) {
 		free(channel);
 		return r;
@@ -57,11 +57,11 @@ void bp_channel_close(bp_channel *channel)
 
 	bp_pool *pool = channel->pool;
 	bp_pool_detach(pool, &channel->attachment);
-	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->watches); i++)
-		bp_watch_free(channel->watches[i]);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->pollers); i++)
+		bp_poller_free(channel->pollers[i]);
 
 	if (!pool->inherited)
-		bp_directory_close(&channel->queue, &pool->opens);
+		bp_channels_close(&channel->queue, &pool->opens);
 	free(channel);
 }
 
@@ -69,7 +69,7 @@ int bp_channel_remove(bp_pool *pool, const char *name)
 {
 	const int r = bp_pool_check_name(pool, name);
 
-	return r < 0 ? r : bp_directory_remove(&pool->region, name);
+	return r < 0 ? r : bp_channels_remove(&pool->region, name);
 }
 
 int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
@@ -82,12 +82,12 @@ int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
 		return r;
 
 	bp_fork_block();
-	struct bp_watch *watch = channel->watches[event];
-	if (!watch)
-		r = bp_watch_new(&channel->queue, (enum bp_queue_event)event, &watch);
+	struct bp_poller *poller = channel->pollers[event];
+	if (!poller)
+		r = bp_poller_new(&channel->queue, (enum bp_queue_event)event, &poller);
 	if (r == 0) {
-		channel->watches[event] = watch;
-		*fd = bp_watch_fd(watch);
+		channel->pollers[event] = poller;
+		*fd = bp_poller_fd(poller);
 	}
 	bp_fork_unblock();
 	return r;

@@ -3,7 +3,7 @@
 
 #include <bufpool/channel.h>
 
-#include "client/channel/watch.h"
+#include "client/channel/poller.h"
 #include "client/core/pool.h"
 
 struct bp_channel {
@@ -11,6 +11,6 @@ struct bp_channel {
 	bp_pool *pool;
 	_Atomic uint32_t spin_ns[2]; /* by event: how long spinning has lately been worth it */
 	_Atomic uint32_t n_failed_spins[2];
-	_Atomic(struct bp_watch *) watches[2]; /* by event */
+	_Atomic(struct bp_poller *) pollers[2]; /* by event */
 	struct bp_attachment attachment;
 };

@@ -22,9 +22,9 @@ struct waiting {
 /* Spins for longer while that succeeds, and for less while it does not, as on a busy machine. */
 static bool spin(bp_channel *channel, enum bp_queue_event event, uint64_t start_ns)
 {
-	const uint32_t last_ns = bp_peek(&channel->spin_ns[event]);
+	const uint32_t last_ns = bp_load_relaxed(&channel->spin_ns[event]);
 	const uint32_t usual_ns = BP_MAX(last_ns, SPIN_NS_MIN);
-	const uint32_t n_failures = bp_peek(&channel->n_failed_spins[event]) + 1;
+	const uint32_t n_failures = bp_load_relaxed(&channel->n_failed_spins[event]) + 1;
 	const uint32_t spin_ns = n_failures % FAILURES_PER_LONG_SPIN ? usual_ns : SPIN_NS_MAX;
 
 	do {
@@ -34,12 +34,12 @@ static bool spin(bp_channel *channel, enum bp_queue_event event, uint64_t start_
 			if (!bp_queue_ready(&channel->queue, event))
 				continue;
 			if (usual_ns < SPIN_NS_MAX)
-				bp_poke(&channel->spin_ns[event], 2 * usual_ns);
+				bp_store_relaxed(&channel->spin_ns[event], 2 * usual_ns);
 			return true;
 		}
 	} while (bp_now_ns() - start_ns < spin_ns);
-	bp_poke(&channel->spin_ns[event], usual_ns / 2);
-	bp_poke(&channel->n_failed_spins[event], n_failures);
+	bp_store_relaxed(&channel->spin_ns[event], usual_ns / 2);
+	bp_store_relaxed(&channel->n_failed_spins[event], n_failures);
 	return false;
 }
 
@@ -50,10 +50,10 @@ static bp_noinline int await(bp_channel *channel, enum bp_queue_event event,
 	_Atomic uint32_t *sleepers = &channel->queue.entry->sleepers[event];
 
 	if (waiting->timeout_ms == 0) {
-		struct bp_watch *watch = channel->watches[event];
+		struct bp_poller *poller = channel->pollers[event];
 
-		if (watch)
-			bp_watch_rearm(watch);
+		if (poller)
+			bp_poller_rearm(poller);
 		return -EAGAIN;
 	}
 
@@ -158,7 +158,7 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 {
 	bp_output_buf(buf, &pool->region, message->index);
 	bp_pool_charge(pool, (int64_t)buf->capacity);
-	bp_track(pool, message->ref, buf->handle, site);
+	bp_track(pool, message->word_id, buf->handle, site);
 
 	if (bp_unlikely(message->ranged)) {
 		const size_t offset = BP_MIN(message->range.offset, buf->capacity);

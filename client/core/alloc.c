@@ -4,7 +4,7 @@
  */
 #include "client/core/arguments.h"
 #include "client/core/cache.h"
-#include "client/core/source.h"
+#include "client/core/refill.h"
 #include "client/core/tracker.h"
 #include "shm/share/ref.h"
 #include "shm/sync/killpoint.h"
@@ -22,15 +22,15 @@ static bp_always_inline enum claim take_cached(const struct bp_region *region,
 {
 	const struct bp_cached *item = --bin->top;
 	const uint64_t handle = item->handle;
-	const uint64_t cached = bp_word_make(handle, region->mark, 0);
+	const uint64_t cached = bp_word_make(handle, region->slot_bits, 0);
 	struct bp_record *record = &region->records[bp_handle_index(handle)];
 
-	if (bp_unlikely(!bp_swap(&record->word, cached, cached + 1)))
+	if (bp_unlikely(!bp_cas(&record->word, cached, cached + 1)))
 		return TAKEN_BACK;
 	BP_KILL_POINT("alloc.claimed");
-	if (bp_unlikely(bp_peek(&record->size_class) != bin->size_class))
+	if (bp_unlikely(bp_load_relaxed(&record->size_class) != bin->size_class))
 		return MISCLAIMED;
-	bp_poke(&record->size, (uint32_t)size);
+	bp_store_relaxed(&record->size, (uint32_t)size);
 
 	void *data = item->data;
 	BP_STORE_ALONE(buf->handle, handle);
@@ -58,7 +58,7 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 	if (!cache)
 		return -ENOMEM;
 	if (!bp_cache_is_current(pool, cache))
-		bp_cache_enter_era(pool, cache);
+		bp_cache_revalidate(pool, cache);
 	if (--cache->n_until_trim < 0)
 		bp_cache_trim(pool, cache);
 
@@ -84,7 +84,7 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
 	uint64_t handle;
-	const int r = bp_source_take_huge(pool, size, &handle);
+	const int r = bp_refill_huge(pool, size, &handle);
 
 	if (r == 0)
 		bp_output_buf(buf, &pool->region, bp_handle_index(handle));
@@ -95,7 +95,7 @@ static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf)
 static int charge(bp_pool *pool, int64_t bytes)
 {
 	struct bp_header *header = pool->region.header;
-	const uint64_t quota_bytes = bp_peek(&header->quota_bytes);
+	const uint64_t quota_bytes = bp_load_relaxed(&header->quota_bytes);
 
 	if (!quota_bytes) {
 		bp_pool_charge(pool, bytes);
@@ -107,7 +107,7 @@ static int charge(bp_pool *pool, int64_t bytes)
 	if (held_bytes <= 0 || (uint64_t)held_bytes <= quota_bytes)
 		return 0;
 	atomic_fetch_sub(&pool->held_bytes, bytes);
-	bp_count(&header->counters.n_quota_failures, 1);
+	bp_add_relaxed(&header->counters.n_quota_failures, 1);
 	return -EDQUOT;
 }
 

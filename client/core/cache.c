@@ -3,10 +3,10 @@
 #include <string.h>
 
 #include "client/core/pools.h"
-#include "client/core/source.h"
-#include "shm/region/bell.h"
+#include "client/core/refill.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
+#include "shm/region/doorbell.h"
 
 #define TRIM_INTERVAL 8192
 #define BIN_ITEMS_MAX 256U
@@ -16,17 +16,17 @@
 #define LARGE_CLASS_BYTES (64 * BP_KIB)
 
 /* One of the calling thread's caches. It may outlive the connection, so it is found by id. */
-struct loan {
-	struct loan *next;
+struct assignment {
+	struct assignment *next;
 	uint64_t pool_id;
 	struct bp_cache *cache;
 };
 
 _Thread_local struct bp_current_cache bp_current;
 
-static pthread_once_t loans_once = PTHREAD_ONCE_INIT;
-static pthread_key_t loans_key;
-static bool have_loans_key;
+static pthread_once_t assignments_once = PTHREAD_ONCE_INIT;
+static pthread_key_t assignments_key;
+static bool have_assignments_key;
 
 static size_t n_in(const struct bp_bin *bin)
 {
@@ -41,37 +41,38 @@ static void flush(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bi
 	bp_arena_give(&pool->region, cache->arena, bin->bottom, (unsigned)n);
 	bin->top -= n;
 	memmove(bin->bottom, bin->bottom + n, n_in(bin) * sizeof(*bin->bottom));
-	bp_source_tidy(pool);
+	bp_refill_decommit_surplus(pool);
 }
 
-static void hand_in_locked(bp_pool *pool, struct bp_cache *cache)
+static void unassign_locked(bp_pool *pool, struct bp_cache *cache)
 {
 	for (unsigned i = 1; i < pool->region.classes.n; i++)
 		flush(pool, cache, &cache->bins[i], n_in(&cache->bins[i]));
 	if (cache->arena != BP_NO_ARENA)
 		bp_client_unbind(&pool->region, cache->arena);
 	cache->arena = BP_NO_ARENA;
-	cache->lent = false;
+	cache->assigned = false;
 }
 
-static void at_thread_exit(void *first_loan)
+static void at_thread_exit(void *first_assignment)
 {
 	bp_current = (struct bp_current_cache){ 0 };
 	bp_fork_block();
-	for (struct loan *loan = first_loan, *next; loan; loan = next) {
-		bp_pool *pool = bp_pools_find_locked(loan->pool_id);
+	for (struct assignment *assignment = first_assignment, *next; assignment;
+	     assignment = next) {
+		bp_pool *pool = bp_pools_find_locked(assignment->pool_id);
 
 		if (pool)
-			hand_in_locked(pool, loan->cache);
-		next = loan->next;
-		free(loan);
+			unassign_locked(pool, assignment->cache);
+		next = assignment->next;
+		free(assignment);
 	}
 	bp_fork_unblock();
 }
 
-static void make_loans_key(void)
+static void make_assignments_key(void)
 {
-	have_loans_key = pthread_key_create(&loans_key, at_thread_exit) == 0;
+	have_assignments_key = pthread_key_create(&assignments_key, at_thread_exit) == 0;
 }
 
 static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
@@ -85,22 +86,22 @@ static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
 	return (uint32_t)BP_MIN(BP_MAX(bin_bytes / class_bytes, 1), BIN_ITEMS_MAX);
 }
 
-static bool takes_turns(const struct bp_region *region, uint32_t class_bytes)
+static bool is_large_class(const struct bp_region *region, uint32_t class_bytes)
 {
 	return region->packed && class_bytes > LARGE_CLASS_BYTES;
 }
 
 /* Opens a large bin in place of the one that has been open longest. */
-static void take_turn(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
+static void open_large_bin(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 {
-	uint8_t *turn = &cache->open_bins[cache->n_turns++ % BP_OPEN_BINS];
-	struct bp_bin *closing = &cache->bins[*turn], *opening = &cache->bins[size_class];
+	uint8_t *oldest = &cache->open_bins[cache->n_bins_opened++ % BP_OPEN_BINS];
+	struct bp_bin *closing = &cache->bins[*oldest], *opening = &cache->bins[size_class];
 
 	flush(pool, cache, closing, n_in(closing));
 	closing->end = closing->bottom;
 	closing->batch = 1;
 	opening->end = opening->bottom + bin_limit(&pool->region, opening->class_bytes);
-	*turn = (uint8_t)size_class;
+	*oldest = (uint8_t)size_class;
 }
 
 static struct bp_cache *cache_new(const struct bp_region *region)
@@ -116,7 +117,7 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	if (!cache)
 		return NULL;
 
-	*cache = (struct bp_cache){ .era = BP_NO_ERA,
+	*cache = (struct bp_cache){ .cache_epoch = BP_NO_CACHE_EPOCH,
 				    .n_until_trim = TRIM_INTERVAL,
 				    .arena = BP_NO_ARENA };
 	struct bp_cached *items = cache->items;
@@ -127,7 +128,7 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 		cache->bins[i] = (struct bp_bin){
 			.top = items,
 			.bottom = items,
-			.end = items + (takes_turns(region, spec->bytes) ? 0 : limit),
+			.end = items + (is_large_class(region, spec->bytes) ? 0 : limit),
 			.class_bytes = spec->bytes,
 			.size_class = (uint8_t)i,
 			.kind = spec->kind,
@@ -138,64 +139,64 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	return cache;
 }
 
-static struct bp_cache *lend_locked(bp_pool *pool)
+static struct bp_cache *assign_locked(bp_pool *pool)
 {
 	struct bp_cache *cache = pool->caches;
 
-	while (cache && cache->lent)
+	while (cache && cache->assigned)
 		cache = cache->next;
 	if (!cache && (cache = cache_new(&pool->region))) {
 		cache->next = pool->caches;
 		pool->caches = cache;
 	}
 	if (cache)
-		cache->lent = true;
+		cache->assigned = true;
 	return cache;
 }
 
-/* The loan of a connection that has been closed serves again. */
-static struct loan *spare_loan_locked(struct loan *first)
+/* The assignment of a connection that has been closed serves again. */
+static struct assignment *spare_assignment_locked(struct assignment *first)
 {
-	struct loan *loan = first;
+	struct assignment *assignment = first;
 
-	while (loan && bp_pools_find_locked(loan->pool_id))
-		loan = loan->next;
-	if (loan)
-		return loan;
+	while (assignment && bp_pools_find_locked(assignment->pool_id))
+		assignment = assignment->next;
+	if (assignment)
+		return assignment;
 
-	loan = calloc(1, sizeof(*loan));
-	if (!loan || pthread_setspecific(loans_key, loan) != 0) {
-		free(loan);
+	assignment = calloc(1, sizeof(*assignment));
+	if (!assignment || pthread_setspecific(assignments_key, assignment) != 0) {
+		free(assignment);
 		return NULL;
 	}
-	loan->next = first;
-	return loan;
+	assignment->next = first;
+	return assignment;
 }
 
 struct bp_cache *bp_cache_get(bp_pool *pool)
 {
 	if (bp_current.pool_id == pool->id)
 		return bp_current.cache;
-	pthread_once(&loans_once, make_loans_key);
-	if (!have_loans_key)
+	pthread_once(&assignments_once, make_assignments_key);
+	if (!have_assignments_key)
 		return NULL;
 
-	struct loan *first = pthread_getspecific(loans_key), *loan = first;
-	while (loan && loan->pool_id != pool->id)
-		loan = loan->next;
+	struct assignment *first = pthread_getspecific(assignments_key), *assignment = first;
+	while (assignment && assignment->pool_id != pool->id)
+		assignment = assignment->next;
 
-	if (!loan) {
+	if (!assignment) {
 		bp_fork_block();
-		loan = spare_loan_locked(first);
-		struct bp_cache *cache = loan ? lend_locked(pool) : NULL;
+		assignment = spare_assignment_locked(first);
+		struct bp_cache *cache = assignment ? assign_locked(pool) : NULL;
 		bp_fork_unblock();
 		if (!cache)
 			return NULL;
-		loan->pool_id = pool->id;
-		loan->cache = cache;
+		assignment->pool_id = pool->id;
+		assignment->cache = cache;
 	}
-	bp_current = (struct bp_current_cache){ pool->id, loan->cache };
-	return loan->cache;
+	bp_current = (struct bp_current_cache){ pool->id, assignment->cache };
+	return assignment->cache;
 }
 
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
@@ -208,7 +209,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 		bp_fork_unblock();
 	}
 
-	const int n = bp_source_take(pool, cache->arena, size_class, bin->bottom, bin->batch);
+	const int n = bp_refill(pool, cache->arena, size_class, bin->bottom, bin->batch);
 	if (n < 0)
 		return n;
 
@@ -222,7 +223,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 	bin->top += n;
 	if (2 * bin->batch <= (bin->end - bin->bottom) / 2)
 		bin->batch *= 2;
-	bp_bell_rouse(&pool->region);
+	bp_doorbell_ring_if_asleep(&pool->region);
 	return 0;
 }
 
@@ -232,24 +233,24 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	const struct bp_cached item = { handle, buffer.data };
 	struct bp_bin *bin = cache ? &cache->bins[buffer.size_class] : NULL;
 
-	if (bin && bin->end == bin->bottom && takes_turns(&pool->region, bin->class_bytes) &&
+	if (bin && bin->end == bin->bottom && is_large_class(&pool->region, bin->class_bytes) &&
 	    bin_limit(&pool->region, bin->class_bytes) > 0)
-		take_turn(pool, cache, buffer.size_class);
+		open_large_bin(pool, cache, buffer.size_class);
 	if (bin && bin->end != bin->bottom) {
 		if (bin->top >= bin->end)
 			flush(pool, cache, bin, (n_in(bin) + 1) / 2);
 		*bin->top++ = item;
 	} else {
 		bp_arena_give(&pool->region, cache ? cache->arena : BP_NO_ARENA, &item, 1);
-		bp_source_tidy(pool);
+		bp_refill_decommit_surplus(pool);
 	}
-	bp_bell_rouse(&pool->region);
+	bp_doorbell_ring_if_asleep(&pool->region);
 }
 
-void bp_cache_enter_era(const bp_pool *pool, struct bp_cache *cache)
+void bp_cache_revalidate(const bp_pool *pool, struct bp_cache *cache)
 {
 	const struct bp_region *region = &pool->region;
-	const uint32_t era = atomic_load(&region->header->era);
+	const uint32_t cache_epoch = atomic_load(&region->header->cache_epoch);
 
 	if (atomic_load(&region->header->quota_bytes))
 		return;
@@ -265,7 +266,7 @@ void bp_cache_enter_era(const bp_pool *pool, struct bp_cache *cache)
 	/* Bin 0 has no room, so even handle 0 then takes the slow path. */
 	cache->last.handle = 0;
 	cache->last_bin = &cache->bins[0];
-	cache->era = era;
+	cache->cache_epoch = cache_epoch;
 }
 
 void bp_cache_trim(bp_pool *pool, struct bp_cache *cache)
@@ -299,6 +300,6 @@ int64_t bp_pool_held_bytes(const bp_pool *pool)
 	int64_t bytes = atomic_load(&pool->held_bytes);
 
 	for (const struct bp_cache *cache = pool->caches; cache; cache = cache->next)
-		bytes += bp_peek(&cache->held_bytes);
+		bytes += bp_load_relaxed(&cache->held_bytes);
 	return bytes;
 }

@@ -11,7 +11,7 @@
 #include "shm/alloc/arena.h"
 
 #define BP_NO_ARENA UINT32_MAX
-#define BP_NO_ERA UINT64_MAX
+#define BP_NO_CACHE_EPOCH UINT64_MAX
 #define BP_OPEN_BINS 8U
 
 /* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
@@ -27,13 +27,13 @@ struct bp_bin {
 	uint16_t batch; /* of the next refill */
 };
 
-/* The connection owns it, and lends it to one thread at a time. */
+/* The connection owns it, and assigns it to one thread at a time. */
 struct bp_cache {
 	/*
-	 * While the region's era is this one there is no quota, and no record that the bins or
-	 * `last` name has become a hole: one comparison stands in for both checks.
+	 * While the region's cache epoch is this one there is no quota, and no record that the bins
+	 * or `last` name has become a hole: one comparison stands in for both checks.
 	 */
-	uint64_t era;
+	uint64_t cache_epoch;
 	int32_t n_until_trim;
 	uint32_t arena; /* bound at the first refill */
 	_Atomic int64_t held_bytes; /* only its thread writes it */
@@ -45,8 +45,8 @@ struct bp_cache {
 
 	struct bp_cache *next;
 	uint8_t open_bins[BP_OPEN_BINS]; /* the large classes whose turn it is */
-	uint8_t n_turns;
-	bool lent; /* under the fork lock */
+	uint8_t n_bins_opened;
+	bool assigned; /* under the fork lock */
 	alignas(32) struct bp_bin bins[BP_CLASSES];
 	/* Unchanged means unused, since each use brings a new generation. */
 	uint64_t tops_at_trim[BP_CLASSES];
@@ -73,11 +73,11 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
 
 /* Forgets the buffers of chunks that have gone, and so opens the fast paths if there is no quota.
  */
-void bp_cache_enter_era(const bp_pool *pool, struct bp_cache *cache);
+void bp_cache_revalidate(const bp_pool *pool, struct bp_cache *cache);
 
 static inline bool bp_cache_is_current(const bp_pool *pool, const struct bp_cache *cache)
 {
-	return cache->era == bp_peek(&pool->region.header->era);
+	return cache->cache_epoch == bp_load_relaxed(&pool->region.header->cache_epoch);
 }
 
 /* Halves the bins that went unused since the last time. */
@@ -103,7 +103,7 @@ static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
 	/* One instruction, where the compiler makes three. */
 	__asm__("addq %1, %0" : "+m"(*(int64_t *)&cache->held_bytes) : "r"(bytes));
 #else
-	bp_poke(&cache->held_bytes, bp_peek(&cache->held_bytes) + bytes);
+	bp_store_relaxed(&cache->held_bytes, bp_load_relaxed(&cache->held_bytes) + bytes);
 #endif
 }
 
@@ -112,8 +112,8 @@ static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
 static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
 {
 	if (bp_likely(bp_current.pool_id == pool->id &&
-		      (bytes <= 0 || !bp_peek(&pool->region.header->quota_bytes))))
+		      (bytes <= 0 || !bp_load_relaxed(&pool->region.header->quota_bytes))))
 		bp_cache_charge(bp_current.cache, bytes);
 	else
-		bp_count(&pool->held_bytes, bytes);
+		bp_add_relaxed(&pool->held_bytes, bytes);
 }

@@ -5,7 +5,7 @@
 
 #include "client/core/cache.h"
 #include "client/core/pools.h"
-#include "client/core/source.h"
+#include "client/core/refill.h"
 #include "client/core/tracker.h"
 #include "client/core/uplink.h"
 #include "shm/alloc/reclaim.h"
@@ -87,7 +87,7 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 	bp_shape_init(&shape);
 	shape.budget_bytes = budget_bytes;
 
-	const int r = bp_private_init(&pool->region, &pool->supply, &shape);
+	const int r = bp_private_init(&pool->region, &pool->committer, &shape);
 	return finish_opening(pool, r < 0 ? r : bp_pools_add(pool), poolp);
 }
 
@@ -170,7 +170,7 @@ int bp_trim(bp_pool *pool)
 	bp_reclaim(&pool->region, BP_WAIT_BRIEF);
 	if (pool->link)
 		return bp_uplink_trim(pool->link);
-	bp_source_return(pool, 0);
+	bp_refill_decommit(pool, 0);
 	return 0;
 }
 
@@ -209,12 +209,12 @@ uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *byt
 {
 	const struct bp_chunk *chunk = &pool->region.chunks[number];
 	const uint32_t owner = atomic_load(&chunk->owner);
-	const uint64_t from_here = bp_peek(&chunk->bytes);
+	const uint64_t from_here = bp_load_relaxed(&chunk->bytes);
 	const bool committed = owner != BP_CHUNK_VACANT && owner != BP_CHUNK_CHANGING;
 
 	if (bytes)
 		*bytes = committed ? BP_MIN(from_here, bp_chunk_bytes(&pool->region)) : 0;
-	return committed ? bp_peek(&chunk->epoch) : 0;
+	return committed ? bp_load_relaxed(&chunk->epoch) : 0;
 }
 
 uint32_t bp_pool_return_count(const bp_pool *pool)

@@ -4,8 +4,8 @@
 #include <pthread.h>
 
 #include "client/core/hooks.h"
-#include "shm/manage/supply.h"
-#include "shm/share/directory.h"
+#include "shm/manage/committer.h"
+#include "shm/share/channel-table.h"
 
 struct bp_cache;
 struct bp_uplink;
@@ -22,7 +22,7 @@ struct bp_pool {
 	bool inherited; /* across a fork */
 
 	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
-	struct bp_supply supply; /* a private pool's, under the fork lock */
+	struct bp_committer committer; /* a private pool's, under the fork lock */
 	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
 
 	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */

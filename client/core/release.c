@@ -3,7 +3,7 @@
  * compare-and-swap; everything else, errors included, leaves through one slow function.
  */
 #include "client/core/cache.h"
-#include "shm/region/bell.h"
+#include "shm/region/doorbell.h"
 #include "shm/share/ref.h"
 #include "shm/sync/killpoint.h"
 
@@ -25,9 +25,9 @@ static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
 	return 0;
 }
 
-static bp_noinline int rouse_daemon(bp_pool *pool)
+static bp_noinline int wake_daemon(bp_pool *pool)
 {
-	bp_bell_rouse(&pool->region);
+	bp_doorbell_ring_if_asleep(&pool->region);
 	return 0;
 }
 
@@ -39,9 +39,9 @@ static bp_always_inline int release_into(bp_pool *pool, struct bp_cache *cache, 
 	struct bp_cached *top = bin->top;
 	const uint64_t next = bp_next_generation(handle);
 
-	if (bp_unlikely(top >= bin->end || !bp_swap(&region->records[bp_handle_index(handle)].word,
-						    bp_word_make(handle, region->mark, 1),
-						    bp_word_make(next, region->mark, 0))))
+	if (bp_unlikely(top >= bin->end || !bp_cas(&region->records[bp_handle_index(handle)].word,
+						   bp_word_make(handle, region->slot_bits, 1),
+						   bp_word_make(next, region->slot_bits, 0))))
 		return release_slow(pool, handle);
 	BP_KILL_POINT("release.cached");
 
@@ -49,7 +49,7 @@ static bp_always_inline int release_into(bp_pool *pool, struct bp_cache *cache, 
 	BP_STORE_ALONE(top->data, data);
 	bin->top = top + 1;
 	bp_cache_charge(cache, -(int64_t)bin->class_bytes);
-	return bp_unlikely(atomic_load(&region->header->asleep)) ? rouse_daemon(pool) : 0;
+	return bp_unlikely(atomic_load(&region->header->asleep)) ? wake_daemon(pool) : 0;
 }
 
 static bp_noinline int release_any(bp_pool *pool, bp_handle handle, struct bp_cache *cache)
@@ -59,7 +59,8 @@ static bp_noinline int release_any(bp_pool *pool, bp_handle handle, struct bp_ca
 	if (bp_unlikely(!bp_record_exists(&pool->region, index)))
 		return release_slow(pool, handle);
 
-	struct bp_bin *bin = bp_cache_bin(cache, bp_peek(&pool->region.records[index].size_class));
+	struct bp_bin *bin =
+		bp_cache_bin(cache, bp_load_relaxed(&pool->region.records[index].size_class));
 	if (bp_unlikely(bin->kind != bp_handle_kind(handle)))
 		return release_slow(pool, handle);
 	return release_into(pool, cache, bin, handle,

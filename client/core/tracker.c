@@ -69,7 +69,7 @@ static uint32_t number_of(bp_pool *pool, uintptr_t address)
 {
 	_Atomic uint64_t *known =
 		&pool->tracker->known[bp_hash(&address, sizeof(address)) % KNOWN_SITES];
-	const uint64_t entry = bp_peek(known), key = (uint64_t)address * BP_SITES;
+	const uint64_t entry = bp_load_relaxed(known), key = (uint64_t)address * BP_SITES;
 
 	if (entry - key < BP_SITES)
 		return (uint32_t)(entry - key);
@@ -80,16 +80,16 @@ static uint32_t number_of(bp_pool *pool, uintptr_t address)
 	dl_iterate_phdr(describe_if_inside, &lookup);
 
 	const uint32_t number = bp_leak_site(&pool->region, lookup.text);
-	bp_poke(known, key + number);
+	bp_store_relaxed(known, key + number);
 	return number;
 }
 
-void bp_tracker_note(bp_pool *pool, bp_ref ref, uint64_t handle, const void *site)
+void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site)
 {
 	/* By hash and not by count, so that no rhythm in the program can hide a call site. */
 	if ((bp_hash(&handle, sizeof(handle)) >> 24) % pool->tracker->one_in != 0)
 		return;
 
 	/* One byte before the return address is inside the call, and so on the caller's line. */
-	bp_leak_write(&pool->region, ref, handle, number_of(pool, (uintptr_t)site - 1));
+	bp_leak_write(&pool->region, word_id, handle, number_of(pool, (uintptr_t)site - 1));
 }

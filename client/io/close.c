@@ -23,7 +23,7 @@ static void free_parts(bp_ring *ring)
 	if (ring->engine)
 		ring->engine->free(ring->engine);
 	bp_windows_fini(&ring->windows);
-	bp_feed_fini(&ring->feed);
+	bp_provided_fini(&ring->provided);
 	bp_order_fini(&ring->order);
 	free(ring->ops);
 }
@@ -159,7 +159,7 @@ static void close_ring(bp_ring *ring, bool may_linger)
 {
 	/* On a failure nobody knows what the kernel still does: the references stay. */
 	if (!ring->inherited && stop_steps(ring) >= 0) {
-		bp_feed_release(&ring->feed);
+		bp_provided_release(&ring->provided);
 		if (ring->counters.n_unfinished == 0) {
 			unpin(ring);
 		} else if (may_linger) {

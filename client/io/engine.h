@@ -8,7 +8,7 @@
 #include <sys/queue.h>
 
 #include "client/core/ownedfd.h"
-#include "client/io/feed.h"
+#include "client/io/provided.h"
 
 enum bp_step_kind {
 	BP_STEP_NOTHING,
@@ -69,7 +69,7 @@ struct bp_engine {
 	struct io_uring *uring; /* NULL for system calls */
 };
 
-/* `feed` outlives the engine. */
-int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_feed *feed,
+/* `provided-buffer ring` outlives the engine. */
+int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provided,
 			struct bp_engine **engine);
-int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine);
+int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engine);

@@ -2,7 +2,7 @@ client_sources += \
 	client/io/attempt.c client/io/attempt.h \
 	client/io/close.c \
 	client/io/engine.h \
-	client/io/feed.c client/io/feed.h \
+	client/io/provided.c client/io/provided.h \
 	client/io/op.c \
 	client/io/open.c \
 	client/io/order.c client/io/order.h \

@@ -89,9 +89,9 @@ static void conclude(bp_ring *ring, struct bp_op *op, int32_t error)
 /* Receives if there is a buffer, and pauses while the pool may yet have room for one. */
 static void resume_receive(bp_ring *ring, struct bp_op *op)
 {
-	const int r = op->cancelled ? 0 : bp_feed_refill(&ring->feed);
+	const int r = op->cancelled ? 0 : bp_provided_refill(&ring->provided);
 
-	if (r >= 0 || !bp_feed_is_dry(&ring->feed))
+	if (r >= 0 || !bp_provided_is_dry(&ring->provided))
 		start_transfer(ring, op);
 	else if (r == -ENOMEM || r == -EDQUOT || r == -ENOSPC || r == -ENOTCONN)
 		start_pause(ring, op);
@@ -99,7 +99,8 @@ static void resume_receive(bp_ring *ring, struct bp_op *op)
 		conclude(ring, op, r);
 }
 
-/* A request that sleeps in a kernel worker can sit on a buffer that the feed counts as ready. */
+/* A request that sleeps in a kernel worker can sit on a buffer that the provided-buffer ring counts
+ * as ready. */
 static void after_running_dry(bp_ring *ring, struct bp_op *op)
 {
 	const bool none_came_back = op->dry_at_bytes == ring->counters.read_bytes;
@@ -219,7 +220,7 @@ static struct bp_buf after_receive(bp_ring *ring, struct bp_op *op,
 
 	if (result->value <= 0) {
 		if (result->flags & IORING_CQE_F_BUFFER)
-			bp_feed_offer(&ring->feed, id);
+			bp_provided_offer(&ring->provided, id);
 		op->at_end = result->value == 0;
 		if (op->at_end)
 			conclude(ring, op, 0);
@@ -228,11 +229,11 @@ static struct bp_buf after_receive(bp_ring *ring, struct bp_op *op,
 		return (struct bp_buf){ 0 };
 	}
 
-	const struct bp_buf received = bp_feed_take(&ring->feed, id, (size_t)result->value);
+	const struct bp_buf received = bp_provided_take(&ring->provided, id, (size_t)result->value);
 
 	count_transfer(ring, op, result->value);
 	if (!op->cancelled)
-		bp_feed_refill(&ring->feed);
+		bp_provided_refill(&ring->provided);
 	if (op->transfer == BP_STEP_RECV)
 		conclude(ring, op, 0);
 	else if (!(result->flags & IORING_CQE_F_MORE))

@@ -11,7 +11,7 @@ static void on_fork(struct bp_attachment *attachment)
 
 	ring->inherited = true;
 	ring->engine->forked(ring->engine);
-	bp_feed_forked(&ring->feed);
+	bp_provided_forked(&ring->provided);
 }
 
 static int choose_options(struct bp_ring_options *chosen, const struct bp_ring_options *given,
@@ -46,8 +46,8 @@ static int make_engine(bp_ring *ring, uint32_t flags)
 {
 	ring->counters.reason = BP_IO_REASON_OPTIONS;
 	if (!(flags & BP_RING_NO_URING)) {
-		const int r =
-			bp_engine_new_uring(ring->pool, ring->depth, &ring->feed, &ring->engine);
+		const int r = bp_engine_new_uring(ring->pool, ring->depth, &ring->provided,
+						  &ring->engine);
 
 		if (r >= 0)
 			return 0;
@@ -55,7 +55,7 @@ static int make_engine(bp_ring *ring, uint32_t flags)
 		ring->counters.error = r;
 	}
 	ring->counters.path = BP_IO_PATH_SYSCALLS;
-	return bp_engine_new_syscalls(&ring->feed, &ring->engine);
+	return bp_engine_new_syscalls(&ring->provided, &ring->engine);
 }
 
 static int attach(bp_ring *ring, const struct bp_ring_options *options)
@@ -64,8 +64,8 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 
 	if (r < 0)
 		return r;
-	r = bp_feed_init(&ring->feed, ring->pool, options->n_recv_buffers,
-			 options->recv_buffer_bytes);
+	r = bp_provided_init(&ring->provided, ring->pool, options->n_recv_buffers,
+			     options->recv_buffer_bytes);
 	if (r < 0)
 		return r;
 	bp_fork_block();
@@ -79,7 +79,7 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 static int provision(bp_ring *ring, const struct bp_ring_options *options)
 {
 	/* A pool that is full now may not be later. */
-	if (bp_feed_refill(&ring->feed) == -E2BIG)
+	if (bp_provided_refill(&ring->provided) == -E2BIG)
 		return -E2BIG;
 	if (ring->engine->uring && !(options->flags & BP_RING_NO_FIXED))
 		return bp_windows_init(&ring->windows, ring->pool, ring->engine->uring,

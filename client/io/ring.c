@@ -101,7 +101,7 @@ int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag)
 
 	if (r < 0)
 		return r;
-	if (ring->feed.n_buffers == 0)
+	if (ring->provided.n_buffers == 0)
 		return -EINVAL;
 	begin(ring, &request, &(struct bp_buf){ 0 });
 	return 0;

@@ -50,7 +50,7 @@ struct bp_ring {
 	bool lingering; /* closed, and owned by its thread */
 	struct bp_order order;
 	struct bp_windows windows;
-	struct bp_feed feed;
+	struct bp_provided provided;
 	struct bp_io_stats counters; /* with the reason for having no io_uring */
 };
 

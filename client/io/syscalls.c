@@ -4,7 +4,7 @@
  *
  * An epoll set takes a descriptor once, and a socket can have a reader and a writer waiting, so
  * writers have a set of their own inside the main one. The main set also holds a timer, for the
- * steps that pause, and a bell that rings while results are left over.
+ * steps that pause, and a doorbell that rings while results are left over.
  */
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
@@ -18,10 +18,10 @@ TAILQ_HEAD(step_list, bp_step);
 
 struct syscall_engine {
 	struct bp_engine engine; /* its `fd` is the main set */
-	struct bp_feed *feed;
+	struct bp_provided *provided;
 	int writers_fd;
 	int timer_fd;
-	int bell_fd;
+	int doorbell_fd;
 	bool ringing;
 	uint32_t n_asleep;
 	uint64_t timer_ns; /* when all the paused steps wake */
@@ -109,7 +109,7 @@ static void execute(struct syscall_engine *self, struct bp_step *step)
 		break;
 	case BP_STEP_RECV:
 	case BP_STEP_RECV_REPEAT:
-		value = bp_feed_recv(self->feed, step->fd, &flags);
+		value = bp_provided_recv(self->provided, step->fd, &flags);
 		break;
 	case BP_STEP_AWAIT_READABLE:
 	case BP_STEP_AWAIT_WRITABLE:
@@ -163,13 +163,13 @@ static int wake_ready(struct syscall_engine *self, int timeout_ms)
 			wake_writers(self);
 		else if (owner == &self->timer_fd)
 			wake_paused(self);
-		else if (owner != &self->bell_fd)
+		else if (owner != &self->doorbell_fd)
 			wake(self, owner, 0);
 	}
 	return 0;
 }
 
-static void update_bell(struct syscall_engine *self)
+static void update_doorbell(struct syscall_engine *self)
 {
 	const bool wanted = !TAILQ_EMPTY(&self->finished);
 	eventfd_t count;
@@ -177,9 +177,9 @@ static void update_bell(struct syscall_engine *self)
 	if (wanted == self->ringing)
 		return;
 	if (wanted)
-		eventfd_write(self->bell_fd, 1);
+		eventfd_write(self->doorbell_fd, 1);
 	else
-		eventfd_read(self->bell_fd, &count);
+		eventfd_read(self->doorbell_fd, &count);
 	self->ringing = wanted;
 }
 
@@ -199,7 +199,7 @@ static int run(struct bp_engine *engine, int64_t timeout_ns)
 		return 0;
 	if (!TAILQ_EMPTY(&self->finished))
 		return wake_ready(self, 0);
-	update_bell(self);
+	update_doorbell(self);
 	if (timeout_ns == BP_ENGINE_FOR_EVER)
 		return wake_ready(self, -1);
 	return wake_ready(self, (int)((timeout_ns + ns_per_ms - 1) / ns_per_ms));
@@ -222,7 +222,7 @@ static void settle(struct bp_engine *engine)
 	BP_NO_CANCEL();
 
 	execute_queued(self_of(engine));
-	update_bell(self_of(engine));
+	update_doorbell(self_of(engine));
 }
 
 static int cancel(struct bp_engine *engine, struct bp_step *step)
@@ -248,7 +248,7 @@ static void close_all(struct bp_engine *engine)
 	bp_owned_fd_close(&engine->owned);
 	bp_closep(&self->writers_fd);
 	bp_closep(&self->timer_fd);
-	bp_closep(&self->bell_fd);
+	bp_closep(&self->doorbell_fd);
 }
 
 static void engine_free(struct bp_engine *engine)
@@ -263,7 +263,7 @@ static int adopt(struct syscall_engine *self, int *field, int fd)
 	return *field < 0 ? bp_errno() : watch(self->engine.fd, *field, EPOLLIN, field);
 }
 
-int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine)
+int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engine)
 {
 	struct syscall_engine *self = malloc(sizeof(*self));
 
@@ -279,10 +279,10 @@ int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine)
 			    .free = engine_free,
 			    .fd = bp_fd_above_stdio(epoll_create1(EPOLL_CLOEXEC)),
 			    .owned.fd = -1 },
-		.feed = feed,
+		.provided = provided,
 		.writers_fd = -1,
 		.timer_fd = -1,
-		.bell_fd = -1,
+		.doorbell_fd = -1,
 	};
 	TAILQ_INIT(&self->queued);
 	TAILQ_INIT(&self->paused);
@@ -297,7 +297,7 @@ int bp_engine_new_syscalls(struct bp_feed *feed, struct bp_engine **engine)
 		r = adopt(self, &self->timer_fd,
 			  timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK));
 	if (r >= 0)
-		r = adopt(self, &self->bell_fd, eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
+		r = adopt(self, &self->doorbell_fd, eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
 	if (r < 0) {
 		engine_free(&self->engine);
 		return r;

@@ -38,7 +38,7 @@ static void prepare(struct io_uring_sqe *sqe, struct bp_step *step)
 		else
 			io_uring_prep_recv_multishot(sqe, step->fd, NULL, 0, 0);
 		sqe->flags |= IOSQE_BUFFER_SELECT;
-		sqe->buf_group = BP_FEED_GROUP;
+		sqe->buf_group = BP_PROVIDED_GROUP;
 		break;
 	case BP_STEP_AWAIT_READABLE:
 		io_uring_prep_poll_add(sqe, step->fd, POLLIN);
@@ -128,25 +128,25 @@ static void engine_free(struct bp_engine *engine)
 	free(BP_CONTAINER_OF(engine, struct uring_engine, engine));
 }
 
-static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_feed *feed)
+static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *provided)
 {
-	struct io_uring_buf_reg buffers = { .ring_addr = (uintptr_t)feed->shared,
-					    .ring_entries = feed->n_entries,
-					    .bgid = BP_FEED_GROUP };
+	struct io_uring_buf_reg buffers = { .ring_addr = (uintptr_t)provided->shared,
+					    .ring_entries = provided->n_entries,
+					    .bgid = BP_PROVIDED_GROUP };
 
 	/* A filter may forbid any one of the three system calls, and an old kernel the cancel. */
 	int r = io_uring_get_events(engine->uring);
 
 	if (r >= 0)
 		r = cancel(engine, NULL);
-	if (r >= 0 && feed->shared)
+	if (r >= 0 && provided->shared)
 		r = io_uring_register_buf_ring(engine->uring, &buffers, 0);
 	if (r >= 0)
 		r = bp_io_pin_lease(pool, engine->uring, BP_IO_NEW_FILE_TABLE);
 	return r;
 }
 
-int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_feed *feed,
+int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provided,
 			struct bp_engine **engine)
 {
 	struct uring_engine *made = calloc(1, sizeof(*made));
@@ -179,7 +179,7 @@ int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_feed *feed,
 	};
 	r = bp_owned_fd_set(&made->engine.owned, made->engine.fd, 0);
 	if (r >= 0)
-		r = equip(&made->engine, pool, feed);
+		r = equip(&made->engine, pool, provided);
 	if (r < 0) {
 		engine_free(&made->engine);
 		return r;

@@ -1,6 +1,6 @@
 #include "shm/alloc/arena.h"
 
-#include "shm/alloc/freeing.h"
+#include "shm/alloc/free-batch.h"
 #include "shm/alloc/pending.h"
 #include "shm/alloc/repair.h"
 
@@ -30,11 +30,11 @@ void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cach
 		BUSY
 	} lock = UNTRIED;
 	struct bp_locked locked;
-	struct bp_freeing freeing = { .locked = &locked };
+	struct bp_free_batch batch = { .locked = &locked };
 
 	for (unsigned i = 0; i < n; i++) {
 		const uint64_t index = bp_handle_index(buffers[i].handle);
-		const uint64_t cached = bp_word_make(buffers[i].handle, region->mark, 0);
+		const uint64_t cached = bp_word_make(buffers[i].handle, region->slot_bits, 0);
 
 		if (!bp_record_exists(region, index))
 			continue;
@@ -48,10 +48,10 @@ void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cach
 		if (!at_home || lock != LOCKED)
 			bp_pending_add(region, index, cached);
 		else if (atomic_load(&region->records[index].word) == cached)
-			bp_freeing_add(&freeing, index, cached);
+			bp_free_batch_add(&batch, index, cached);
 	}
 	if (lock == LOCKED) {
-		bp_freeing_finish(&freeing);
+		bp_free_batch_finish(&batch);
 		bp_arena_unlock(&locked);
 	}
 }

@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "shm/alloc/taking.h"
+#include "shm/alloc/allocation.h"
 #include "shm/region/lock.h"
 
 /* Leaves the arena sound, and its pending releases done. -EBUSY. */

@@ -17,7 +17,7 @@ static inline struct bp_chunk *bp_chunklist_follow(const struct bp_locked *locke
 static inline void bp_chunklist_join(const struct bp_locked *locked, enum bp_sorting sorting,
 				     uint32_t *head, uint32_t chunk)
 {
-	struct bp_chunk *first = bp_chunklist_follow(locked, bp_once(*head));
+	struct bp_chunk *first = bp_chunklist_follow(locked, bp_read_once(*head));
 
 	locked->region->chunks[chunk].links[sorting] = (struct bp_links){ 0, *head };
 	if (first)
@@ -30,8 +30,8 @@ static inline void bp_chunklist_leave(const struct bp_locked *locked, enum bp_so
 				      uint32_t *head, uint32_t chunk)
 {
 	const struct bp_links *links = &locked->region->chunks[chunk].links[sorting];
-	struct bp_chunk *previous = bp_chunklist_follow(locked, bp_once(links->previous));
-	struct bp_chunk *next = bp_chunklist_follow(locked, bp_once(links->next));
+	struct bp_chunk *previous = bp_chunklist_follow(locked, bp_read_once(links->previous));
+	struct bp_chunk *next = bp_chunklist_follow(locked, bp_read_once(links->next));
 
 	if (previous)
 		previous->links[sorting].next = links->next;

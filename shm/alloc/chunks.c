@@ -2,7 +2,7 @@
 
 #include "shm/alloc/chunklist.h"
 #include "shm/alloc/gaps.h"
-#include "shm/region/bell.h"
+#include "shm/region/doorbell.h"
 
 /* A chunk moves down below the lower bound, and up at the upper one. */
 static const struct {
@@ -16,7 +16,7 @@ static const uint8_t search_order[] = { BP_Q050, BP_Q025, BP_Q000, BP_QINIT, BP_
 
 unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk)
 {
-	const uint32_t stored = bp_peek(&region->chunks[chunk].n_free_pages);
+	const uint32_t stored = bp_load_relaxed(&region->chunks[chunk].n_free_pages);
 	const uint32_t n_free = BP_MIN(stored, region->n_pages);
 
 	return n_free ? BP_MIN(99, 100 - (n_free * 100 >> region->max_order)) : 100;
@@ -32,7 +32,7 @@ static void join(const struct bp_locked *locked, uint32_t number, enum bp_list_i
 	struct bp_chunk_list *list = &locked->arena->lists[id];
 	struct bp_chunk *chunk = &locked->region->chunks[number];
 
-	bp_poke(&chunk->list, id);
+	bp_store_relaxed(&chunk->list, id);
 	bp_chunklist_join(locked, BP_BY_USAGE, &list->first, number);
 	list->longest = BP_MAX(list->longest, chunk->longest);
 }
@@ -44,7 +44,7 @@ static void leave(const struct bp_locked *locked, uint32_t number, enum bp_list_
 
 static enum bp_list_id list_of(const struct bp_locked *locked, uint32_t chunk)
 {
-	const uint32_t id = bp_peek(&locked->region->chunks[chunk].list);
+	const uint32_t id = bp_load_relaxed(&locked->region->chunks[chunk].list);
 
 	if (id < BP_LISTS)
 		return id;
@@ -92,8 +92,8 @@ void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *exte
 
 	bp_runs_give(region, extent);
 	BP_KILL_POINT("run.given");
-	bp_poke(&chunk->n_free_pages,
-		bp_peek(&chunk->n_free_pages) + extent->n_pages * extent->n_runs);
+	bp_store_relaxed(&chunk->n_free_pages,
+			 bp_load_relaxed(&chunk->n_free_pages) + extent->n_pages * extent->n_runs);
 	bp_gaps_update(locked, extent->chunk);
 
 	const unsigned usage = bp_chunk_usage(region, extent->chunk);
@@ -124,8 +124,8 @@ static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enu
 	if (!bp_runs_take(region, extent))
 		return false;
 	BP_KILL_POINT("run.taken");
-	bp_poke(&chunk->n_free_pages,
-		bp_peek(&chunk->n_free_pages) - extent->n_pages * extent->n_runs);
+	bp_store_relaxed(&chunk->n_free_pages,
+			 bp_load_relaxed(&chunk->n_free_pages) - extent->n_pages * extent->n_runs);
 	bp_gaps_update(locked, number);
 
 	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
@@ -141,7 +141,7 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
 			   struct bp_extent *extent)
 {
 	struct bp_chunk_list *list = &locked->arena->lists[id];
-	uint32_t link = bp_once(list->first), longest = 0, n_steps = 0;
+	uint32_t link = bp_read_once(list->first), longest = 0, n_steps = 0;
 
 	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
 		if (chunk->longest >= extent->n_pages &&
@@ -152,7 +152,7 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
 			break;
 		}
 		longest = BP_MAX(longest, chunk->longest);
-		link = bp_once(chunk->links[BP_BY_USAGE].next);
+		link = bp_read_once(chunk->links[BP_BY_USAGE].next);
 	}
 	list->longest = longest;
 	return false;
@@ -203,15 +203,15 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
 		struct bp_chunk *chunk = &region->chunks[number];
 
-		if (!bp_swap32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_ARENA + locked->number)) {
+		if (!bp_cas32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_ARENA + locked->number)) {
 			unhint(region, number);
 			continue;
 		}
 		BP_KILL_POINT("chunk.adopted");
 		unhint(region, number);
-		bp_count(&chunk->n_adoptions, 1);
-		bp_runs_reset(region, bp_chunk_book(region, number));
-		bp_poke(&chunk->n_free_pages, region->n_pages);
+		bp_add_relaxed(&chunk->n_adoptions, 1);
+		bp_runs_reset(region, bp_chunk_metadata(region, number));
+		bp_store_relaxed(&chunk->n_free_pages, region->n_pages);
 		chunk->longest = region->n_pages;
 		bp_chunks_enter(locked, number);
 
@@ -219,7 +219,7 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
 			    region->n_chunks &&
 		    bp_region_may_grow(region))
-			bp_bell_ring(region);
+			bp_doorbell_ring(region);
 		return take_from_chunk(locked, number, BP_QINIT, extent);
 	}
 	return false;

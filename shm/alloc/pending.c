@@ -1,13 +1,13 @@
 #include "shm/alloc/pending.h"
 
-#include "shm/alloc/freeing.h"
-#include "shm/region/bell.h"
+#include "shm/alloc/free-batch.h"
+#include "shm/region/doorbell.h"
 
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
 {
 	/* The new generation keeps a cache that still lists the buffer from ever claiming it. */
-	if (!bp_swap(&region->records[index].word, word,
-		     bp_word_make(bp_next_generation(word), 0, BP_FORM_ENDING)))
+	if (!bp_cas(&region->records[index].word, word,
+		    bp_word_make(bp_next_generation(word), 0, BP_FORM_ENDING)))
 		return false;
 	BP_KILL_POINT("pending.recorded");
 	bp_pending_hint(region, index);
@@ -22,7 +22,7 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	if (arena >= region->n_arenas) {
 		atomic_store(&region->header->huge_released, 1);
 		BP_KILL_POINT("pending.huge");
-		bp_bell_ring(region);
+		bp_doorbell_ring(region);
 		return;
 	}
 
@@ -33,12 +33,12 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	if (!atomic_load(&region->arenas[arena].has_pending))
 		atomic_store(&region->arenas[arena].has_pending, 1);
 	BP_KILL_POINT("pending.arena_hinted");
-	bp_bell_rouse(region);
+	bp_doorbell_ring_if_asleep(region);
 }
 
-static void free_in_page(struct bp_freeing *freeing, struct bp_place place)
+static void free_in_page(struct bp_free_batch *batch, struct bp_place place)
 {
-	const struct bp_region *region = freeing->locked->region;
+	const struct bp_region *region = batch->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
 
 	for (; place.slot < n_records; place.slot++) {
@@ -46,7 +46,7 @@ static void free_in_page(struct bp_freeing *freeing, struct bp_place place)
 		const uint64_t word = atomic_load(&region->records[index].word);
 
 		if (bp_word_state(word) == BP_STATE_PENDING)
-			bp_freeing_add(freeing, index, word);
+			bp_free_batch_add(batch, index, word);
 	}
 }
 
@@ -54,7 +54,7 @@ static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
 {
 	const struct bp_region *region = locked->region;
 	_Atomic uint64_t *hints = bp_chunk_pending_pages(region, chunk);
-	struct bp_freeing freeing = { .locked = locked };
+	struct bp_free_batch batch = { .locked = locked };
 
 	for (uint32_t i = 0; i < bp_bits_words(region->n_pages); i++) {
 		if (!atomic_load(&hints[i]))
@@ -66,10 +66,10 @@ static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
 			const uint32_t page = i * 64 + (uint32_t)__builtin_ctzll(pages);
 
 			if (page < region->n_pages)
-				free_in_page(&freeing, (struct bp_place){ chunk, page, 0 });
+				free_in_page(&batch, (struct bp_place){ chunk, page, 0 });
 		}
 	}
-	bp_freeing_finish(&freeing);
+	bp_free_batch_finish(&batch);
 }
 
 void bp_pending_free(const struct bp_locked *locked)

@@ -1,12 +1,12 @@
 #include "shm/alloc/reclaim.h"
 
 #include "shm/alloc/arena.h"
-#include "shm/alloc/freeing.h"
+#include "shm/alloc/free-batch.h"
 
-static void reclaim_page(struct bp_freeing *freeing, struct bp_place place,
+static void reclaim_page(struct bp_free_batch *batch, struct bp_place place,
 			 struct bp_reclaimed *result)
 {
-	const struct bp_region *region = freeing->locked->region;
+	const struct bp_region *region = batch->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
 
 	for (; place.slot < n_records; place.slot++) {
@@ -18,27 +18,27 @@ static void reclaim_page(struct bp_freeing *freeing, struct bp_place place,
 
 		result->digest += word;
 		if ((state != BP_STATE_CACHED && state != BP_STATE_PENDING) ||
-		    !bp_swap(at, word, freed))
+		    !bp_cas(at, word, freed))
 			continue;
 		BP_KILL_POINT("reclaim.taken");
-		bp_freeing_add(freeing, index, freed);
+		bp_free_batch_add(batch, index, freed);
 		result->n_freed++;
 	}
 	place.slot = 0;
 	if (n_records > 0)
-		result->n_freed += bp_freeing_add_if_empty(freeing, place);
+		result->n_freed += bp_free_batch_add_if_empty(batch, place);
 }
 
 static void reclaim_chunk(const struct bp_locked *locked, uint32_t chunk,
 			  struct bp_reclaimed *result)
 {
-	struct bp_freeing freeing = { .locked = locked };
+	struct bp_free_batch batch = { .locked = locked };
 
 	if (!bp_locked_owns(locked, chunk))
 		return;
 	for (uint32_t page = 0; page < locked->region->n_pages; page++)
-		reclaim_page(&freeing, (struct bp_place){ chunk, page, 0 }, result);
-	bp_freeing_finish(&freeing);
+		reclaim_page(&batch, (struct bp_place){ chunk, page, 0 }, result);
+	bp_free_batch_finish(&batch);
 	if (bp_locked_owns(locked, chunk))
 		result->n_freed += bp_chunks_give_up(locked, chunk);
 }

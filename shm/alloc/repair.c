@@ -14,9 +14,11 @@ static bool restore_run(const struct bp_locked *locked, struct bp_place place, u
 	const struct bp_class *spec = &region->classes.table[size_class];
 	struct bp_chunk *chunk = &region->chunks[place.chunk];
 
-	if (!bp_runs_reserve(region, bp_chunk_book(region, place.chunk), place.page, spec->n_pages))
+	if (!bp_runs_reserve(region, bp_chunk_metadata(region, place.chunk), place.page,
+			     spec->n_pages))
 		return false;
-	bp_poke(&chunk->n_free_pages, bp_peek(&chunk->n_free_pages) - spec->n_pages);
+	bp_store_relaxed(&chunk->n_free_pages,
+			 bp_load_relaxed(&chunk->n_free_pages) - spec->n_pages);
 	bp_place_page(region, place)->size_class = (uint8_t)size_class;
 	if (spec->kind == BP_KIND_SUBPAGE)
 		bp_subpages_cut(locked, place, size_class);
@@ -35,7 +37,7 @@ static bool restore_page(const struct bp_locked *locked, struct bp_place place)
 	for (; place.slot < n_records; place.slot++) {
 		struct bp_record *record = &region->records[bp_place_index(region, place)];
 		const uint64_t word = atomic_load(&record->word);
-		const unsigned size_class = bp_peek(&record->size_class);
+		const unsigned size_class = bp_load_relaxed(&record->size_class);
 
 		if (bp_word_is_free(word))
 			continue;
@@ -59,11 +61,11 @@ static void restore_chunk(const struct bp_locked *locked, uint32_t number)
 {
 	struct bp_region *region = locked->region;
 	struct bp_chunk *chunk = &region->chunks[number];
-	void *map = bp_chunk_book(region, number);
+	void *map = bp_chunk_metadata(region, number);
 	bool sound = true;
 
 	bp_runs_reset(region, map);
-	bp_poke(&chunk->n_free_pages, region->n_pages);
+	bp_store_relaxed(&chunk->n_free_pages, region->n_pages);
 	BP_KILL_POINT("repair.chunk_cleared");
 	for (uint32_t page = 0; page < region->n_pages; page++)
 		sound &= restore_page(locked, (struct bp_place){ number, page, 0 });
@@ -73,7 +75,7 @@ static void restore_chunk(const struct bp_locked *locked, uint32_t number)
 		bp_region_damage(region, "records that overlap or have no class");
 		for (uint32_t page = 0; page < region->n_pages; page++)
 			bp_runs_reserve(region, map, page, 1);
-		bp_poke(&chunk->n_free_pages, 0);
+		bp_store_relaxed(&chunk->n_free_pages, 0);
 	}
 	chunk->longest = bp_runs_longest(region, map);
 	BP_KILL_POINT("repair.chunk_restored");
@@ -94,5 +96,5 @@ void bp_repair(const struct bp_locked *locked)
 			restore_chunk(locked, chunk);
 	BP_KILL_POINT("repair.restored");
 	arena->unsound = 0;
-	bp_count(&region->header->counters.n_repairs, 1);
+	bp_add_relaxed(&region->header->counters.n_repairs, 1);
 }

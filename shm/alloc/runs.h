@@ -45,7 +45,7 @@ struct bp_extent {
 /* Sets the page, and lowers the number of runs to what it got; false if it got none. */
 static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent *extent)
 {
-	void *map = bp_chunk_book(region, extent->chunk);
+	void *map = bp_chunk_metadata(region, extent->chunk);
 	uint32_t *longest = &region->chunks[extent->chunk].longest;
 	int32_t page;
 
@@ -61,7 +61,7 @@ static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent
 
 static inline void bp_runs_give(const struct bp_region *region, const struct bp_extent *extent)
 {
-	void *map = bp_chunk_book(region, extent->chunk);
+	void *map = bp_chunk_metadata(region, extent->chunk);
 	uint32_t *longest = &region->chunks[extent->chunk].longest;
 
 	if (region->packed) {

@@ -23,7 +23,7 @@ static void join(const struct bp_locked *locked, struct bp_place place, unsigned
 {
 	uint32_t *head = &locked->arena->subpages[size_class];
 	struct bp_page *page = bp_place_page(locked->region, place);
-	struct bp_page *first = follow(locked, bp_once(*head), size_class);
+	struct bp_page *first = follow(locked, bp_read_once(*head), size_class);
 	const uint32_t link = bp_subpage_link(locked->region, place);
 
 	page->previous = 0;
@@ -36,8 +36,8 @@ static void join(const struct bp_locked *locked, struct bp_place place, unsigned
 
 static void leave(const struct bp_locked *locked, const struct bp_page *page, unsigned size_class)
 {
-	struct bp_page *previous = follow(locked, bp_once(page->previous), size_class);
-	struct bp_page *next = follow(locked, bp_once(page->next), size_class);
+	struct bp_page *previous = follow(locked, bp_read_once(page->previous), size_class);
+	struct bp_page *next = follow(locked, bp_read_once(page->next), size_class);
 
 	if (previous)
 		previous->next = page->next;
@@ -97,7 +97,7 @@ uint64_t bp_subpages_take(const struct bp_locked *locked, unsigned size_class, u
 {
 	const struct bp_region *region = locked->region;
 	const uint32_t n_slots = region->classes.table[size_class].n_slots;
-	const uint32_t link = bp_once(locked->arena->subpages[size_class]);
+	const uint32_t link = bp_read_once(locked->arena->subpages[size_class]);
 	const struct bp_page *page = follow(locked, link, size_class);
 	uint64_t candidates, left;
 	uint32_t n_taken = 0;
@@ -106,7 +106,7 @@ uint64_t bp_subpages_take(const struct bp_locked *locked, unsigned size_class, u
 		return 0;
 	*place = bp_subpage_place(region, link);
 
-	const uint32_t last_freed = bp_once(page->last_freed) - 1U;
+	const uint32_t last_freed = bp_read_once(page->last_freed) - 1U;
 	if (last_freed < n_slots) {
 		place->slot = last_freed & ~63U;
 		candidates = UINT64_C(1) << (last_freed % 64);

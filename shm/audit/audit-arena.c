@@ -37,7 +37,7 @@ static uint32_t audit_records(const struct arena_audit *audit, struct bp_place p
 		const bool inside = place.slot < spec->n_slots;
 
 		n_used += used;
-		if (used && (!inside || bp_peek(&record->size_class) != size_class))
+		if (used && (!inside || bp_load_relaxed(&record->size_class) != size_class))
 			bp_auditor_fault(
 				audit->auditor,
 				"chunk %u page %u slot %u: a record not of its page's class",
@@ -57,7 +57,7 @@ static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, voi
 {
 	const struct bp_region *region = audit->locked.region;
 	const struct bp_page *page = bp_place_page(region, place);
-	const unsigned size_class = bp_once(page->size_class);
+	const unsigned size_class = bp_read_once(page->size_class);
 	const struct bp_class *spec = &region->classes.table[size_class];
 	const uint32_t n_used = audit_records(audit, place, size_class);
 
@@ -78,7 +78,7 @@ static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, voi
 		return spec->n_pages;
 	}
 
-	const uint32_t last_freed = bp_once(page->last_freed);
+	const uint32_t last_freed = bp_read_once(page->last_freed);
 	place.slot = last_freed - 1;
 	if (page->n_free + n_used != spec->n_slots ||
 	    (last_freed && (last_freed > spec->n_slots ||
@@ -101,10 +101,10 @@ static void audit_chunk(struct arena_audit *audit, uint32_t number)
 	for (uint32_t page = 0; page < region->n_pages; page++)
 		n_free -= audit_page(audit, (struct bp_place){ number, page, 0 }, expected_map);
 
-	if (memcmp(expected_map, bp_chunk_book(region, number), bp_runs_map_bytes(region)) != 0)
+	if (memcmp(expected_map, bp_chunk_metadata(region, number), bp_runs_map_bytes(region)) != 0)
 		bp_auditor_fault(audit->auditor, "chunk %u: the memory map and the pages differ",
 				 number);
-	if (bp_peek(&chunk->n_free_pages) != n_free ||
+	if (bp_load_relaxed(&chunk->n_free_pages) != n_free ||
 	    chunk->longest != bp_runs_longest(region, expected_map))
 		bp_auditor_fault(audit->auditor, "chunk %u: its count of free pages is wrong",
 				 number);
@@ -119,7 +119,8 @@ static bool belongs(const struct arena_audit *audit, enum bp_sorting sorting, ui
 	if (sorting == BP_BY_GAP)
 		return chunk->gap_list == list && bp_gap_list(chunk->longest) == list &&
 		       arena->gaps.filled[list / 64] >> (list % 64) & 1;
-	return bp_peek(&chunk->list) == list && chunk->longest <= arena->lists[list].longest &&
+	return bp_load_relaxed(&chunk->list) == list &&
+	       chunk->longest <= arena->lists[list].longest &&
 	       bp_list_fits(list, bp_chunk_usage(audit->locked.region, number));
 }
 
@@ -142,7 +143,7 @@ static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_sortin
 			bp_auditor_fault(audit->auditor, "chunk %u: does not belong in %s list %u",
 					 link - 1, kind, list);
 		previous = link;
-		link = bp_once(region->chunks[link - 1].links[sorting].next);
+		link = bp_read_once(region->chunks[link - 1].links[sorting].next);
 	}
 	return n;
 }
@@ -171,7 +172,7 @@ static void audit_chunk_lists(const struct arena_audit *audit)
 static bool subpage_list_sound(const struct arena_audit *audit, unsigned size_class)
 {
 	const struct bp_region *region = audit->locked.region;
-	uint32_t link = bp_once(audit->locked.arena->subpages[size_class]), previous = 0;
+	uint32_t link = bp_read_once(audit->locked.arena->subpages[size_class]), previous = 0;
 
 	for (uint32_t n = 0; n < audit->n_with_room[size_class]; n++) {
 		const struct bp_place place = bp_subpage_place(region, link);
@@ -183,7 +184,7 @@ static bool subpage_list_sound(const struct arena_audit *audit, unsigned size_cl
 		if (page->size_class != size_class || !page->n_free || page->previous != previous)
 			return false;
 		previous = link;
-		link = bp_once(page->next);
+		link = bp_read_once(page->next);
 	}
 	return link == 0;
 }

@@ -2,7 +2,7 @@
 
 #include "shm/audit/auditor.h"
 #include "shm/share/cells.h"
-#include "shm/share/directory.h"
+#include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
 
@@ -11,82 +11,84 @@ static bool is_client(const struct bp_region *region, unsigned slot)
 	return slot != 0 && atomic_load(&region->clients[slot].token) != 0;
 }
 
-static const char *cell_fault(const struct bp_region *region, const struct bp_sighting *sighting)
+static const char *cell_fault(const struct bp_region *region, const struct bp_visited_word *visited)
 {
-	const enum bp_state state = bp_word_state(sighting->word);
+	const enum bp_state state = bp_word_state(visited->word);
 
-	if (state < BP_STATE_HELD || sighting->word & BP_WORD_SHARED)
+	if (state < BP_STATE_HELD || visited->word & BP_WORD_SHARED)
 		return "is in a state that no cell has";
-	if (!bp_record_exists(region, sighting->index))
+	if (!bp_record_exists(region, visited->index))
 		return "belongs to no record";
 
 	/* A staged cell may be on its way in or out. */
-	const uint64_t record = atomic_load(&region->records[sighting->index].word);
+	const uint64_t record = atomic_load(&region->records[visited->index].word);
 	if (state != BP_STATE_STAGED &&
 	    (!bp_word_is_live(record) || !(record & BP_WORD_SHARED) ||
-	     !bp_cells_reach(region, sighting->index, sighting->ref & BP_INDEX_MASK)))
+	     !bp_cells_reach(region, visited->index, visited->word_id & BP_INDEX_MASK)))
 		return "holds a buffer that does not know of it";
 	return NULL;
 }
 
-static const char *record_fault(const struct bp_region *region, const struct bp_sighting *sighting)
+static const char *record_fault(const struct bp_region *region,
+				const struct bp_visited_word *visited)
 {
-	const struct bp_record *record = &region->records[sighting->index];
+	const struct bp_record *record = &region->records[visited->index];
 	uint64_t cell;
 
-	if (!bp_word_is_live(sighting->word))
-		return sighting->word & BP_WORD_SHARED ? "is shared, but not live" : NULL;
-	if (bp_peek(&record->size) > bp_buffer_capacity(region, sighting->index))
+	if (!bp_word_is_live(visited->word))
+		return visited->word & BP_WORD_SHARED ? "is shared, but not live" : NULL;
+	if (bp_load_relaxed(&record->size) > bp_buffer_capacity(region, visited->index))
 		return "has a size beyond its capacity";
-	if (bp_word_state(sighting->word) == BP_STATE_VACANT &&
-	    !bp_cells_find(region, sighting->index, 0, 0, &cell))
+	if (bp_word_state(visited->word) == BP_STATE_VACANT &&
+	    !bp_cells_find(region, visited->index, 0, 0, &cell))
 		return "is live, but nobody holds it";
 	return NULL;
 }
 
-static const char *holder_fault(struct bp_region *region, const struct bp_sighting *sighting)
+static const char *holder_fault(struct bp_region *region, const struct bp_visited_word *visited)
 {
-	const uint64_t word = sighting->word;
+	const uint64_t word = visited->word;
 
 	switch (bp_word_state(word)) {
 	case BP_STATE_PENDING:
 	case BP_STATE_VACANT:
 		return NULL;
 	case BP_STATE_QUEUED:
-		return bp_queue_shows(region, sighting->ref, word) ? NULL
-								   : "is missing from its channel";
+		return bp_queue_shows(region, visited->word_id, word)
+			       ? NULL
+			       : "is missing from its channel";
 	case BP_STATE_NAMED:
-		return bp_names_show(region, sighting->ref, word) ? NULL : "has lost its name";
+		return bp_names_show(region, visited->word_id, word) ? NULL : "has lost its name";
 	default:
 		if (bp_word_value(word) > BP_COUNT_MAX || word & BP_WORD_RANGED)
 			return "has an impossible count";
-		return is_client(region, bp_word_holder(word)) ? NULL : "is held by no client";
+		return is_client(region, bp_word_client_slot(word)) ? NULL : "is held by no client";
 	}
 }
 
-static void audit_word(void *context, const struct bp_sighting *sighting)
+static void audit_word(void *context, const struct bp_visited_word *visited)
 {
 	struct bp_auditor *auditor = context;
-	const bool cell = sighting->ref & BP_REF_CELL;
-	const char *fault = cell ? cell_fault(auditor->region, sighting)
-				 : record_fault(auditor->region, sighting);
+	const bool cell = visited->word_id & BP_WORD_ID_CELL;
+	const char *fault = cell ? cell_fault(auditor->region, visited)
+				 : record_fault(auditor->region, visited);
 
 	if (!fault)
-		fault = holder_fault(auditor->region, sighting);
+		fault = holder_fault(auditor->region, visited);
 	if (!fault)
 		return;
 
 	/* A cell's word comes back the same each time it is used; with the generation it differs.
 	 */
-	const struct bp_place place = bp_index_place(auditor->region, sighting->index);
+	const struct bp_place place = bp_index_place(auditor->region, visited->index);
 	const uint64_t record =
-		bp_record_exists(auditor->region, sighting->index)
-			? atomic_load(&auditor->region->records[sighting->index].word)
+		bp_record_exists(auditor->region, visited->index)
+			? atomic_load(&auditor->region->records[visited->index].word)
 			: 0;
 	bp_auditor_fault(auditor,
 			 "chunk %u page %u slot %u generation %" PRIu64 ": %s %016" PRIx64 " %s",
 			 place.chunk, place.page, place.slot, record >> BP_TAG_SHIFT,
-			 cell ? "cell" : "record", sighting->word, fault);
+			 cell ? "cell" : "record", visited->word, fault);
 }
 
 static void audit_channel(struct bp_auditor *auditor, uint32_t channel)
@@ -96,7 +98,7 @@ static void audit_channel(struct bp_auditor *auditor, uint32_t channel)
 	const uint32_t state = atomic_load(&entry->state);
 	struct bp_queue queue;
 
-	bp_bits_foreach(slot, entry->openers, BP_HOLDERS)
+	bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS)
 		if (!is_client(region, slot))
 			bp_auditor_fault(auditor, "channel %u: opened by client %u, which is gone",
 					 channel, slot);
@@ -118,7 +120,8 @@ static void audit_name(struct bp_auditor *auditor, uint32_t entry)
 	struct bp_name_info info;
 	const int r = bp_names_read(region, entry, &info);
 
-	if (r < 0 || (r > 0 && bp_names_hash(info.name) != bp_peek(&region->name_hashes[entry])))
+	if (r < 0 ||
+	    (r > 0 && bp_names_hash(info.name) != bp_load_relaxed(&region->name_hashes[entry])))
 		bp_auditor_fault(auditor, "name %u (version %" PRIu64 "): %s", entry,
 				 atomic_load(&region->names[entry].version),
 				 r < 0 ? "points at no named buffer" : "its hash is wrong");
@@ -127,7 +130,7 @@ static void audit_name(struct bp_auditor *auditor, uint32_t entry)
 void bp_audit_references(struct bp_auditor *auditor)
 {
 	bp_walk(auditor->region, audit_word, auditor);
-	for (uint32_t channel = 0; channel < bp_directory_end(auditor->region); channel++)
+	for (uint32_t channel = 0; channel < bp_channels_end(auditor->region); channel++)
 		audit_channel(auditor, channel);
 	for (uint32_t entry = 0; entry < bp_names_end(auditor->region); entry++)
 		audit_name(auditor, entry);

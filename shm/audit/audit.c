@@ -28,7 +28,7 @@ static void audit_header(struct bp_auditor *auditor)
 
 	if (!bp_region_intact(region))
 		bp_auditor_fault(auditor, "header: the region's identity was overwritten");
-	if (atomic_load(&header->n_clients) > BP_HOLDERS ||
+	if (atomic_load(&header->n_clients) > BP_CLIENT_SLOTS ||
 	    atomic_load(&header->n_channels) > BP_CHANNELS_MAX ||
 	    atomic_load(&header->n_names) > BP_NAMES_MAX)
 		bp_auditor_fault(auditor, "header: a table's length is out of range");
@@ -44,7 +44,7 @@ static void audit_clients(struct bp_auditor *auditor)
 		if (token && bp_token_slot(token) != slot)
 			bp_auditor_fault(auditor, "client %u: its token is another slot's", slot);
 		for (uint32_t arena = 0; !token && arena < region->n_arenas; arena++)
-			if (bp_peek(bp_client_binding(region, slot, arena)))
+			if (bp_load_relaxed(bp_client_binding(region, slot, arena)))
 				bp_auditor_fault(auditor, "client %u: gone, but bound to arena %u",
 						 slot, arena);
 	}
@@ -53,7 +53,7 @@ static void audit_clients(struct bp_auditor *auditor)
 static void audit_spare(struct bp_auditor *auditor, uint32_t chunk)
 {
 	const struct bp_region *region = auditor->region;
-	const uint32_t n_adoptions = bp_peek(&region->chunks[chunk].n_adoptions);
+	const uint32_t n_adoptions = bp_load_relaxed(&region->chunks[chunk].n_adoptions);
 	struct bp_place place = { .chunk = chunk };
 
 	for (; place.page < region->n_pages; place.page++) {
@@ -78,16 +78,16 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 {
 	const struct bp_region *region = auditor->region;
 	const uint64_t index = bp_place_index(region, (struct bp_place){ chunk, 0, BP_HUGE_SLOT });
-	const uint64_t bytes = bp_peek(&region->chunks[chunk].bytes);
+	const uint64_t bytes = bp_load_relaxed(&region->chunks[chunk].bytes);
 
 	if (!bp_record_exists(region, index) ||
 	    bp_word_is_free(atomic_load(&region->records[index].word)) ||
-	    bp_peek(&region->records[index].size_class) != BP_CLASS_HUGE)
+	    bp_load_relaxed(&region->records[index].size_class) != BP_CLASS_HUGE)
 		bp_auditor_fault(auditor, "chunk %u (commit %u): huge, but holds no huge buffer",
 				 chunk, epoch);
 	if (bytes == 0 || bytes % region->identity.commit_unit ||
 	    bytes != bp_chunk_committed(region, chunk) ||
-	    bp_peek(&region->chunks[chunk].huge_size) > bytes)
+	    bp_load_relaxed(&region->chunks[chunk].huge_size) > bytes)
 		bp_auditor_fault(auditor, "chunk %u (commit %u): a huge buffer's size is wrong",
 				 chunk, epoch);
 }
@@ -97,7 +97,7 @@ static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 {
 	const struct bp_region *region = auditor->region;
 	const uint32_t owner = bp_chunk_owner(region, chunk);
-	const uint32_t epoch = bp_peek(&region->chunks[chunk].epoch);
+	const uint32_t epoch = bp_load_relaxed(&region->chunks[chunk].epoch);
 	const uint32_t limit = atomic_load(&region->record_limits[chunk]);
 	const bool has_records = owner == BP_CHUNK_SPARE || owner == BP_CHUNK_HUGE ||
 				 owner - BP_CHUNK_ARENA < region->n_arenas;

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "shm/share/directory.h"
+#include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
 
@@ -70,10 +70,11 @@ int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
 	} parts[] = {
 		{ region->records + chunk * n_records, n_records * sizeof(*region->records) },
 		{ region->cells + chunk * n_cells, n_cells * sizeof(*region->cells) },
-		{ region->annexes + chunk * n_records, n_records * sizeof(*region->annexes) },
-		{ region->annexes + region->n_records + chunk * n_cells,
-		  n_cells * sizeof(*region->annexes) },
-		{ bp_chunk_book(region, chunk), region->book.bytes },
+		{ region->aux_records + chunk * n_records,
+		  n_records * sizeof(*region->aux_records) },
+		{ region->aux_records + region->n_records + chunk * n_cells,
+		  n_cells * sizeof(*region->aux_records) },
+		{ bp_chunk_metadata(region, chunk), region->metadata_layout.bytes },
 	};
 	int r = 0;
 
@@ -93,13 +94,13 @@ int bp_backing_commit_data(const struct bp_backing *backing, uint32_t chunk, uin
 	return r;
 }
 
-/* The book, so many records, and the blocks of cells that have ever been used. */
+/* The metadata, so many records, and the blocks of cells that have ever been used. */
 static int commit_tables(const struct bp_backing *backing, uint32_t chunk, uint32_t n_records)
 {
 	const struct bp_region *region = backing->region;
 	_Atomic uint64_t *cells = &region->cells[(uint64_t)chunk << region->cell_shift];
 
-	int r = commit(backing, bp_chunk_book(region, chunk), region->book.bytes);
+	int r = commit(backing, bp_chunk_metadata(region, chunk), region->metadata_layout.bytes);
 	if (r == 0)
 		r = commit(backing, &region->records[(uint64_t)chunk << region->record_shift],
 			   n_records * sizeof(struct bp_record));
@@ -151,11 +152,11 @@ static int restore_chunks(const struct bp_backing *backing)
 static int restore_channels(const struct bp_backing *backing)
 {
 	const struct bp_region *region = backing->region;
-	const uint32_t end = bp_directory_end(region);
+	const uint32_t end = bp_channels_end(region);
 
 	int r = commit(backing, region->channels, end * sizeof(*region->channels));
 	for (uint32_t channel = 0; channel < end && r == 0; channel++) {
-		const uint32_t capacity = bp_peek(&region->channels[channel].capacity);
+		const uint32_t capacity = bp_load_relaxed(&region->channels[channel].capacity);
 
 		if (capacity > 0 && capacity <= BP_RING_SLOTS_MAX)
 			r = commit(backing, bp_channel_ring(region, channel),

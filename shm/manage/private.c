@@ -20,7 +20,7 @@ void bp_private_forked(struct bp_region *region)
 	bp_region_assume(region, self.token);
 }
 
-int bp_private_init(struct bp_region *region, struct bp_supply *supply,
+int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 		    const struct bp_shape *shape)
 {
 	struct bp_identity identity;
@@ -33,21 +33,21 @@ int bp_private_init(struct bp_region *region, struct bp_supply *supply,
 
 	region->is_alive = is_alive;
 	bp_private_forked(region);
-	bp_supply_init(supply, region, -1, -1);
+	bp_committer_init(committer, region, -1, -1);
 	return 0;
 }
 
-static int take(struct bp_supply *supply, unsigned size_class, uint64_t *handle)
+static int take(struct bp_committer *committer, unsigned size_class, uint64_t *handle)
 {
 	struct bp_cached cached = { 0 };
 	struct bp_locked locked;
 
-	int r = bp_arena_lock(&locked, supply->region, 0, BP_WAIT_PROBE);
+	int r = bp_arena_lock(&locked, committer->region, 0, BP_WAIT_PROBE);
 	if (r < 0)
 		return r;
 	r = bp_arena_take(&locked, size_class, BP_REACH_LISTS, &cached, 1);
 	if (r == -ENOMEM) {
-		bp_supply_grow(supply);
+		bp_committer_grow(committer);
 		r = bp_arena_take(&locked, size_class, BP_REACH_ALL, &cached, 1);
 	}
 	bp_arena_unlock(&locked);
@@ -55,14 +55,15 @@ static int take(struct bp_supply *supply, unsigned size_class, uint64_t *handle)
 	return r;
 }
 
-int bp_private_alloc(struct bp_supply *supply, uint64_t size, struct bp_buffer *buffer)
+int bp_private_alloc(struct bp_committer *committer, uint64_t size, struct bp_buffer *buffer)
 {
-	struct bp_region *region = supply->region;
+	struct bp_region *region = committer->region;
 	const unsigned size_class = bp_class_of(&region->classes, size);
 	uint64_t handle = 0;
 
-	const int r = size_class ? take(supply, size_class, &handle)
-				 : bp_supply_huge(supply, size, BP_FIRST_CLIENT_SLOT, &handle);
+	const int r = size_class
+			      ? take(committer, size_class, &handle)
+			      : bp_committer_huge(committer, size, BP_FIRST_CLIENT_SLOT, &handle);
 	if (r < 0)
 		return r;
 	if (!bp_buffer_claim(region, handle))
@@ -72,16 +73,16 @@ int bp_private_alloc(struct bp_supply *supply, uint64_t size, struct bp_buffer *
 	return 0;
 }
 
-int bp_private_free(struct bp_supply *supply, uint64_t handle)
+int bp_private_free(struct bp_committer *committer, uint64_t handle)
 {
 	struct bp_cached freed = { 0 };
 
 	const int r =
-		bp_ref_release(supply->region, handle, &(struct bp_effect){ 0 }, &freed.handle);
+		bp_ref_release(committer->region, handle, &(struct bp_effect){ 0 }, &freed.handle);
 	if (r < 0 || !freed.handle)
 		return r;
-	bp_arena_give(supply->region, 0, &freed, 1);
-	bp_supply_collect(supply);
-	bp_supply_shrink(supply, 0, 0);
+	bp_arena_give(committer->region, 0, &freed, 1);
+	bp_committer_collect(committer);
+	bp_committer_shrink(committer, 0, 0);
 	return 0;
 }

@@ -3,7 +3,7 @@
 #include "shm/alloc/arena.h"
 #include "shm/alloc/pending.h"
 #include "shm/region/clients.h"
-#include "shm/share/directory.h"
+#include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
 #include "shm/sync/sleepers.h"
@@ -14,30 +14,30 @@ struct sweep {
 	uint64_t freed_bytes;
 };
 
-static bool is_abandoned(const struct sweep *sweep, const struct bp_sighting *sighting)
+static bool is_abandoned(const struct sweep *sweep, const struct bp_visited_word *visited)
 {
-	const enum bp_state state = bp_word_state(sighting->word);
+	const enum bp_state state = bp_word_state(visited->word);
 
 	/* Its last holder may have died before finding that it was the last. */
 	if (state == BP_STATE_VACANT)
 		return true;
-	if (!bp_slots_have(sweep->dead, bp_word_holder(sighting->word)))
+	if (!bp_slots_have(sweep->dead, bp_word_client_slot(visited->word)))
 		return false;
 	if (state == BP_STATE_QUEUED)
-		return !bp_queue_shows(sweep->region, sighting->ref, sighting->word);
+		return !bp_queue_shows(sweep->region, visited->word_id, visited->word);
 	if (state == BP_STATE_NAMED)
-		return !bp_names_show(sweep->region, sighting->ref, sighting->word);
+		return !bp_names_show(sweep->region, visited->word_id, visited->word);
 	return true;
 }
 
-static void sweep_word(void *context, const struct bp_sighting *sighting)
+static void sweep_word(void *context, const struct bp_visited_word *visited)
 {
 	struct sweep *sweep = context;
 
-	if (bp_word_state(sighting->word) == BP_STATE_PENDING) {
-		bp_pending_hint(sweep->region, sighting->index);
-	} else if (is_abandoned(sweep, sighting)) {
-		sweep->freed_bytes += bp_ref_drop(sweep->region, sighting->ref, sighting->word);
+	if (bp_word_state(visited->word) == BP_STATE_PENDING) {
+		bp_pending_hint(sweep->region, visited->index);
+	} else if (is_abandoned(sweep, visited)) {
+		sweep->freed_bytes += bp_ref_drop(sweep->region, visited->word_id, visited->word);
 		BP_KILL_POINT("sweep.dropped");
 	}
 }
@@ -45,11 +45,11 @@ static void sweep_word(void *context, const struct bp_sighting *sighting)
 /* The dead may have sent or received without waking anyone. */
 static void sweep_channels(struct bp_region *region, const struct bp_slots *dead)
 {
-	for (uint32_t channel = 0; channel < bp_directory_end(region); channel++) {
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
 		struct bp_channel_entry *entry = &region->channels[channel];
 		bool was_opener = false;
 
-		bp_bits_foreach(slot, entry->openers, BP_HOLDERS) {
+		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
 			if (bp_slots_have(dead, slot)) {
 				bp_bits_clear(entry->openers, slot);
 				BP_KILL_POINT("sweep.channel_closed");
@@ -61,7 +61,7 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 			bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
 		}
 	}
-	bp_directory_tidy(region);
+	bp_channels_drain_removed(region);
 }
 
 /* Locking repairs an arena and frees what is pending. A busy one's holder is alive, and will. */
@@ -85,13 +85,13 @@ uint64_t bp_sweep(struct bp_region *region, const struct bp_slots *dead)
 	BP_KILL_POINT("sweep.walked");
 	sweep_channels(region, dead);
 	sweep_arenas(region);
-	bp_count(&counters->reclaimed_bytes, sweep.freed_bytes);
-	bp_poke(&counters->last_sweep_ns, bp_now_ns() - start_ns);
+	bp_add_relaxed(&counters->reclaimed_bytes, sweep.freed_bytes);
+	bp_store_relaxed(&counters->last_sweep_ns, bp_now_ns() - start_ns);
 
-	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_HOLDERS; slot++) {
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
 		if (bp_slots_have(dead, slot)) {
 			bp_client_leave(region, slot);
-			bp_count(&counters->n_swept_clients, 1);
+			bp_add_relaxed(&counters->n_swept_clients, 1);
 		}
 	}
 	return sweep.freed_bytes;

@@ -5,7 +5,7 @@
 
 /* A set of client slots. */
 struct bp_slots {
-	uint64_t bits[BP_HOLDERS / 64];
+	uint64_t bits[BP_CLIENT_SLOTS / 64];
 };
 
 static inline void bp_slots_add(struct bp_slots *slots, unsigned slot)

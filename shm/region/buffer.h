@@ -13,10 +13,10 @@ struct bp_buffer {
 
 static inline uint64_t bp_buffer_capacity(const struct bp_region *region, uint64_t index)
 {
-	const unsigned size_class = bp_peek(&region->records[index].size_class);
+	const unsigned size_class = bp_load_relaxed(&region->records[index].size_class);
 
 	if (bp_unlikely(size_class == BP_CLASS_HUGE))
-		return bp_peek(&region->chunks[index >> region->record_shift].bytes);
+		return bp_load_relaxed(&region->chunks[index >> region->record_shift].bytes);
 	return region->classes.table[size_class].bytes;
 }
 
@@ -24,7 +24,7 @@ static inline uint64_t bp_buffer_capacity(const struct bp_region *region, uint64
 static inline uint64_t bp_buffer_handle(const struct bp_region *region, uint64_t index,
 					uint64_t tagged)
 {
-	const unsigned size_class = bp_peek(&region->records[index].size_class);
+	const unsigned size_class = bp_load_relaxed(&region->records[index].size_class);
 
 	return bp_handle_make(tagged, region->classes.table[size_class].kind, index);
 }
@@ -33,12 +33,12 @@ static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region
 {
 	const struct bp_record *record = &region->records[index];
 	const uint64_t word = atomic_load(&record->word);
-	const unsigned size_class = bp_peek(&record->size_class);
+	const unsigned size_class = bp_load_relaxed(&record->size_class);
 	const uint64_t capacity = bp_buffer_capacity(region, index);
 	const uint64_t size =
 		size_class == BP_CLASS_HUGE
-			? bp_peek(&region->chunks[index >> region->record_shift].huge_size)
-			: bp_peek(&record->size);
+			? bp_load_relaxed(&region->chunks[index >> region->record_shift].huge_size)
+			: bp_load_relaxed(&record->size);
 
 	return (struct bp_buffer){
 		.handle = bp_buffer_handle(region, index, word),
@@ -51,20 +51,20 @@ static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region
 
 static inline void bp_buffer_set_size(struct bp_region *region, uint64_t index, uint64_t size)
 {
-	if (bp_peek(&region->records[index].size_class) == BP_CLASS_HUGE)
-		bp_poke(&region->chunks[index >> region->record_shift].huge_size, size);
+	if (bp_load_relaxed(&region->records[index].size_class) == BP_CLASS_HUGE)
+		bp_store_relaxed(&region->chunks[index >> region->record_shift].huge_size, size);
 	else
-		bp_poke(&region->records[index].size, (uint32_t)size);
+		bp_store_relaxed(&region->records[index].size, (uint32_t)size);
 }
 
 /* Turns a buffer cached under this holder into one reference; false if it was taken back. */
 static inline bool bp_buffer_claim(struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
-	const uint64_t cached = bp_word_make(handle, region->mark, 0);
+	const uint64_t cached = bp_word_make(handle, region->slot_bits, 0);
 
 	return bp_record_exists(region, index) &&
-	       bp_swap(&region->records[index].word, cached, cached + 1);
+	       bp_cas(&region->records[index].word, cached, cached + 1);
 }
 
 /* Netty's number for the tree node of a run, or of a subpage's first page. */

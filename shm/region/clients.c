@@ -7,7 +7,7 @@
 
 uint32_t bp_client_next_token(const struct bp_region *region, unsigned slot)
 {
-	return ((bp_once(region->clients[slot].incarnation) + 1) * BP_HOLDERS + slot) &
+	return ((bp_read_once(region->clients[slot].incarnation) + 1) * BP_CLIENT_SLOTS + slot) &
 	       BP_TOKEN_MASK;
 }
 
@@ -18,14 +18,14 @@ void bp_client_enter(struct bp_region *region, const struct bp_client_info *info
 
 	if (bp_client_slots_end(region) <= slot)
 		atomic_store(&region->header->n_clients, slot + 1);
-	client->incarnation = info->token / BP_HOLDERS;
+	client->incarnation = info->token / BP_CLIENT_SLOTS;
 	client->pid = info->pid;
 	client->uid = info->uid;
 	client->gid = info->gid;
 	client->attached_s = info->attached_s;
 	memcpy(client->command, info->command, sizeof(client->command));
 	memset(client->reserved, 0, sizeof(client->reserved));
-	bp_poke(&client->flags, 0);
+	bp_store_relaxed(&client->flags, 0);
 	BP_KILL_POINT("attach.described");
 	atomic_store(&client->token, info->token);
 	BP_KILL_POINT("attach.entered");
@@ -41,7 +41,7 @@ bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_cli
 
 	*info = (struct bp_client_info){
 		.token = token,
-		.flags = bp_peek(&client->flags),
+		.flags = bp_load_relaxed(&client->flags),
 		.pid = client->pid,
 		.uid = client->uid,
 		.gid = client->gid,
@@ -55,13 +55,13 @@ unsigned bp_client_slots_end(const struct bp_region *region)
 {
 	const uint32_t n = atomic_load(&region->header->n_clients);
 
-	return BP_MIN(n, BP_HOLDERS);
+	return BP_MIN(n, BP_CLIENT_SLOTS);
 }
 
 void bp_client_leave(struct bp_region *region, unsigned slot)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
-		bp_poke(bp_client_binding(region, slot, arena), 0);
+		bp_store_relaxed(bp_client_binding(region, slot, arena), 0);
 	BP_KILL_POINT("sweep.unbound");
 	atomic_store(&region->clients[slot].token, 0);
 }
@@ -72,7 +72,7 @@ uint64_t bp_arena_n_threads(const struct bp_region *region, uint32_t arena)
 	uint64_t n = 0;
 
 	for (unsigned slot = 0; slot < end; slot++)
-		n += bp_peek(bp_client_binding(region, slot, arena));
+		n += bp_load_relaxed(bp_client_binding(region, slot, arena));
 	return n;
 }
 
@@ -89,7 +89,7 @@ uint32_t bp_client_bind(struct bp_region *region)
 			best = arena;
 		}
 	}
-	bp_count(bp_client_binding(region, bp_token_slot(region->token), best), 1);
+	bp_add_relaxed(bp_client_binding(region, bp_token_slot(region->token), best), 1);
 	BP_KILL_POINT("bind.counted");
 	return best;
 }

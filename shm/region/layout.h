@@ -70,14 +70,15 @@ struct bp_header {
 	alignas(128) _Atomic uint64_t quota_bytes; /* daemon; 0 for none */
 	_Atomic uint32_t
 		asleep; /* daemon sets it when it stops its timer; whoever caches clears it */
-	_Atomic uint32_t era; /* daemon: changes after a new quota, and before a chunk is punched */
+	_Atomic uint32_t
+		cache_epoch; /* daemon: changes after a new quota, and before a chunk is punched */
 
-	alignas(128) _Atomic uint32_t bell; /* a futex: anyone adds 1 to call the daemon */
+	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_released; /* anyone sets it, the daemon clears it */
 	_Atomic uint64_t committed_bytes; /* daemon; a hint */
 
-	alignas(128) struct bp_lock directory; /* changes to the channel and name tables */
-	_Atomic uint32_t n_channels; /* entries ever used; under the directory lock */
+	alignas(128) struct bp_lock table_lock; /* changes to the channel and name tables */
+	_Atomic uint32_t n_channels; /* entries ever used; under the table lock */
 	_Atomic uint32_t n_names; /* likewise */
 	_Atomic uint32_t n_clients; /* slots ever used; daemon */
 
@@ -193,7 +194,7 @@ struct bp_record {
 };
 
 /* Beside each record and cell, in pages that are touched only when used. */
-struct bp_annex {
+struct bp_aux_record {
 	_Atomic uint64_t range; /* offset:32 | size:32 of a ranged message */
 	_Atomic uint64_t note; /* see leak.c */
 };
@@ -206,21 +207,21 @@ enum bp_channel_state {
 
 /* An entry is used again only when it is not open, and no client has it opened. */
 struct bp_channel_entry {
-	alignas(128) _Atomic uint32_t state; /* under the directory lock; written last */
+	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
 	_Atomic uint32_t capacity;
 	_Atomic uint32_t sleepers[2]; /* futexes, by enum bp_queue_event; see sleepers.h */
 	alignas(128) _Atomic uint64_t tail; /* at most one behind the truth; anyone advances it */
 	alignas(128) _Atomic uint64_t head; /* likewise */
-	alignas(128) _Atomic uint64_t openers[BP_HOLDERS / 64];
+	alignas(128) _Atomic uint64_t openers[BP_CLIENT_SLOTS / 64];
 	_Atomic char name[BP_NAME_BYTES];
 };
 
 #define BP_NAME_TAKEN (UINT64_C(1) << 63)
 
-/* Written under the directory lock, read without it. */
+/* Written under the table lock, read without it. */
 struct bp_name_entry {
 	_Atomic uint64_t
-		ref; /* 0, or BP_NAME_TAKEN | the word that holds the buffer; written last */
+		word_id; /* 0, or BP_NAME_TAKEN | the word that holds the buffer; written last */
 	_Atomic uint64_t version; /* changes before anything else does */
 	uint64_t reserved[6];
 	_Atomic char name[BP_NAME_BYTES];
@@ -239,7 +240,7 @@ BP_LAYOUT_FIXED(struct bp_arena, 1920);
 BP_LAYOUT_FIXED(struct bp_chunk, 128);
 BP_LAYOUT_FIXED(struct bp_page, 16);
 BP_LAYOUT_FIXED(struct bp_record, 16);
-BP_LAYOUT_FIXED(struct bp_annex, 16);
+BP_LAYOUT_FIXED(struct bp_aux_record, 16);
 BP_LAYOUT_FIXED(struct bp_channel_entry, 896);
 BP_LAYOUT_FIXED(struct bp_name_entry, 320);
 BP_LAYOUT_FIXED(struct bp_site, 256);

@@ -12,11 +12,11 @@
 static bool spin(const struct bp_region *region, struct bp_lock *lock)
 {
 	for (unsigned i = 0; i < N_SPINS; i++) {
-		const uint32_t word = bp_peek(&lock->word);
+		const uint32_t word = bp_load_relaxed(&lock->word);
 
 		if (word & BP_LOCK_STALLED)
 			break;
-		if (word == 0 && bp_swap32(&lock->word, 0, region->token))
+		if (word == 0 && bp_cas32(&lock->word, 0, region->token))
 			return true;
 		bp_cpu_relax();
 	}
@@ -50,7 +50,7 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		/* A token is not used twice, so a dead holder's word cannot come back alive. */
 		if (word == 0 ||
 		    ((giving_up || waited_ns >= SLICE_NS) && holder_is_dead(region, word))) {
-			if (!bp_swap32(&lock->word, word, region->token | BP_LOCK_WAITED))
+			if (!bp_cas32(&lock->word, word, region->token | BP_LOCK_WAITED))
 				continue;
 			if (word == 0)
 				return 0;
@@ -59,11 +59,11 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		}
 		if (giving_up) {
 			if (patience != BP_WAIT_PROBE)
-				bp_swap32(&lock->word, word,
-					  word | BP_LOCK_STALLED | BP_LOCK_WAITED);
+				bp_cas32(&lock->word, word,
+					 word | BP_LOCK_STALLED | BP_LOCK_WAITED);
 			return -EBUSY;
 		}
-		if (bp_swap32(&lock->word, word, word | BP_LOCK_WAITED))
+		if (bp_cas32(&lock->word, word, word | BP_LOCK_WAITED))
 			bp_futex_wait(&lock->word, word | BP_LOCK_WAITED, SLICE_NS);
 	}
 }

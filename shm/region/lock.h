@@ -23,7 +23,7 @@ void bp_lock_wake(struct bp_lock *lock);
 static inline int bp_lock_acquire(struct bp_region *region, struct bp_lock *lock,
 				  enum bp_patience patience)
 {
-	if (bp_likely(bp_swap32(&lock->word, 0, region->token)))
+	if (bp_likely(bp_cas32(&lock->word, 0, region->token)))
 		return 0;
 	return bp_lock_acquire_slow(region, lock, patience);
 }

@@ -85,16 +85,16 @@ static size_t claim(size_t *end, size_t bytes, size_t alignment)
 	return start;
 }
 
-static void lay_out_book(struct bp_region *region)
+static void lay_out_chunk_metadata(struct bp_region *region)
 {
 	const size_t n_pages = region->n_pages;
 	const size_t n_bitmap_words = (BP_RECORD_ROWS << region->width_shift) / 64;
 	size_t end = BP_MAX(2 * n_pages, 8);
 
-	region->book.pending_pages = claim(&end, n_pages / 8 + 8, 128);
-	region->book.pages = claim(&end, n_pages * sizeof(struct bp_page), 128);
-	region->book.bitmaps = claim(&end, n_bitmap_words * n_pages * 8, 128);
-	region->book.bytes = bp_align_up(end, 4096);
+	region->metadata_layout.pending_pages = claim(&end, n_pages / 8 + 8, 128);
+	region->metadata_layout.pages = claim(&end, n_pages * sizeof(struct bp_page), 128);
+	region->metadata_layout.bitmaps = claim(&end, n_bitmap_words * n_pages * 8, 128);
+	region->metadata_layout.bytes = bp_align_up(end, 4096);
 }
 
 static size_t data_alignment(const struct bp_region *region)
@@ -121,7 +121,7 @@ static void lay_out(struct bp_region *region)
 		region->field = region->base ? (void *)(region->base + start) : NULL; \
 	} while (0)
 
-	lay_out_book(region);
+	lay_out_chunk_metadata(region);
 	TABLE(header, 1, 128);
 	TABLE(record_limits, n_chunks, 128);
 	TABLE(used_chunks, n_words, 128);
@@ -130,18 +130,18 @@ static void lay_out(struct bp_region *region)
 	TABLE(pending_chunks, n_arenas * n_words, 128);
 	TABLE(chunks, n_chunks, 128);
 	TABLE(cell_blocks, n_chunks * bp_bits_words(bp_chunk_n_blocks(region)), 128);
-	TABLE(clients, BP_HOLDERS, 128);
-	TABLE(bindings, BP_HOLDERS * n_arenas, 128);
+	TABLE(clients, BP_CLIENT_SLOTS, 128);
+	TABLE(bindings, BP_CLIENT_SLOTS * n_arenas, 128);
 	TABLE(name_hashes, BP_NAMES_MAX, 128);
 	region->fixed_bytes = end;
 	TABLE(names, BP_NAMES_MAX, TABLE_ALIGNMENT);
 	TABLE(channels, BP_CHANNELS_MAX, TABLE_ALIGNMENT);
 	TABLE(rings, (size_t)BP_CHANNELS_MAX * BP_RING_SLOTS_MAX, TABLE_ALIGNMENT);
 	TABLE(sites, BP_SITES, TABLE_ALIGNMENT);
-	TABLE(books, n_chunks * region->book.bytes, TABLE_ALIGNMENT);
+	TABLE(chunk_metadata, n_chunks * region->metadata_layout.bytes, TABLE_ALIGNMENT);
 	TABLE(records, region->n_records, TABLE_ALIGNMENT);
 	TABLE(cells, n_cells, TABLE_ALIGNMENT);
-	TABLE(annexes, region->n_records + n_cells, TABLE_ALIGNMENT);
+	TABLE(aux_records, region->n_records + n_cells, TABLE_ALIGNMENT);
 	TABLE(data, data_bytes(region), data_alignment(region));
 	region->bytes = bp_align_up(end, TABLE_ALIGNMENT);
 #undef TABLE
@@ -285,7 +285,7 @@ void bp_region_unmap(struct bp_region *region)
 void bp_region_assume(struct bp_region *region, uint32_t token)
 {
 	region->token = token;
-	region->mark = bp_mark_of(bp_token_slot(token));
+	region->slot_bits = bp_slot_bits(bp_token_slot(token));
 }
 
 int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes)
@@ -305,7 +305,7 @@ int bp_region_populate(const struct bp_region *region, const volatile void *star
 
 int bp_region_damage(struct bp_region *region, const char *what)
 {
-	bp_count(&region->header->counters.n_damages, 1);
+	bp_add_relaxed(&region->header->counters.n_damages, 1);
 	if (region->on_damage)
 		region->on_damage(region, what);
 	return -EUCLEAN;

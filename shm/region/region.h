@@ -23,7 +23,7 @@ struct bp_region {
 	_Atomic uint32_t *record_limits; /* for each chunk: its records from here on are a hole */
 	uint8_t *data;
 	uint64_t n_records;
-	uint64_t mark; /* this holder's number, in its place in a word */
+	uint64_t slot_bits; /* this holder's number, in its place in a word */
 	uint32_t record_mask; /* records in a chunk, less 1 */
 	uint32_t column_mask, page_mask, row_mask; /* the three fields of an index in its chunk */
 	uint8_t record_shift; /* log2 of records in a chunk */
@@ -53,13 +53,13 @@ struct bp_region {
 	struct bp_channel_entry *channels;
 	_Atomic uint64_t *rings;
 	struct bp_site *sites;
-	uint8_t *books; /* for each chunk, the tables that the accessors below find */
+	uint8_t *chunk_metadata; /* for each chunk, the tables that the accessors below find */
 	_Atomic uint64_t *cells;
-	struct bp_annex *annexes;
+	struct bp_aux_record *aux_records;
 
 	struct {
 		size_t pending_pages, pages, bitmaps, bytes;
-	} book; /* offsets in a chunk's book; its run map comes first */
+	} metadata_layout; /* offsets in a chunk's metadata; its run map comes first */
 
 	struct bp_identity identity;
 	uint8_t *base;
@@ -112,7 +112,7 @@ bool bp_region_intact(const struct bp_region *region);
 
 static inline unsigned bp_token_slot(uint32_t token)
 {
-	return token & (BP_HOLDERS - 1);
+	return token & (BP_CLIENT_SLOTS - 1);
 }
 
 static inline uint64_t bp_chunk_bytes(const struct bp_region *region)
@@ -132,15 +132,15 @@ static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t c
 	return bp_chunk_owner(region, chunk) - BP_CHUNK_ARENA;
 }
 
-static inline uint8_t *bp_chunk_book(const struct bp_region *region, uint32_t chunk)
+static inline uint8_t *bp_chunk_metadata(const struct bp_region *region, uint32_t chunk)
 {
-	return region->books + chunk * region->book.bytes;
+	return region->chunk_metadata + chunk * region->metadata_layout.bytes;
 }
 
 static inline _Atomic uint64_t *bp_chunk_pending_pages(const struct bp_region *region,
 						       uint32_t chunk)
 {
-	return (void *)(bp_chunk_book(region, chunk) + region->book.pending_pages);
+	return (void *)(bp_chunk_metadata(region, chunk) + region->metadata_layout.pending_pages);
 }
 
 static inline uint32_t bp_chunk_n_blocks(const struct bp_region *region)
@@ -156,7 +156,7 @@ static inline _Atomic uint64_t *bp_chunk_cell_blocks(const struct bp_region *reg
 
 static inline struct bp_page *bp_chunk_pages(const struct bp_region *region, uint32_t chunk)
 {
-	return (void *)(bp_chunk_book(region, chunk) + region->book.pages);
+	return (void *)(bp_chunk_metadata(region, chunk) + region->metadata_layout.pages);
 }
 
 static inline _Atomic uint64_t *bp_arena_pending_chunks(const struct bp_region *region,
@@ -185,7 +185,8 @@ struct bp_place {
 /* The word of its subpage's bitmap that has this slot. A set bit is a slot in use. */
 static inline uint64_t *bp_place_bitmap(const struct bp_region *region, struct bp_place place)
 {
-	uint64_t *words = (void *)(bp_chunk_book(region, place.chunk) + region->book.bitmaps);
+	uint64_t *words =
+		(void *)(bp_chunk_metadata(region, place.chunk) + region->metadata_layout.bitmaps);
 
 	return &words[(place.slot / 64 << region->max_order) + place.page];
 }

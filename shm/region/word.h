@@ -50,11 +50,12 @@ static inline uint64_t bp_next_generation(uint64_t tagged)
 	return next;
 }
 
-#define BP_WORD_RANGED (UINT64_C(1) << 39) /* the message has a range, in the word's annex */
+#define BP_WORD_RANGED \
+	(UINT64_C(1) << 39) /* the message has a range, in the word's auxiliary record */
 #define BP_WORD_SHARED (UINT64_C(1) << 38) /* records only: cells may hold the buffer too */
 #define BP_WORD_QUEUED (UINT64_C(1) << 37) /* the payload is channel:10 | ticket:16 */
-#define BP_HOLDER_SHIFT 26
-#define BP_HOLDERS 2048U
+#define BP_CLIENT_SLOT_SHIFT 26
+#define BP_CLIENT_SLOTS 2048U
 
 /* Unless the word is queued, its payload is form:2 | value:24. */
 #define BP_VALUE_MASK UINT64_C(0xffffff)
@@ -80,9 +81,9 @@ enum bp_state {
 	BP_STATE_VACANT, /* only cells hold the buffer; the value changes when one is added */
 };
 
-static inline unsigned bp_word_holder(uint64_t word)
+static inline unsigned bp_word_client_slot(uint64_t word)
 {
-	return (unsigned)(word >> BP_HOLDER_SHIFT) & (BP_HOLDERS - 1);
+	return (unsigned)(word >> BP_CLIENT_SLOT_SHIFT) & (BP_CLIENT_SLOTS - 1);
 }
 
 static inline uint32_t bp_word_value(uint64_t word)
@@ -108,11 +109,11 @@ static inline enum bp_state bp_word_state(uint64_t word)
 	case BP_FORM_ENDING:
 		if (word & BP_WORD_SHARED)
 			return BP_STATE_VACANT;
-		return bp_word_holder(word) ? BP_STATE_CLOSING : BP_STATE_PENDING;
+		return bp_word_client_slot(word) ? BP_STATE_CLOSING : BP_STATE_PENDING;
 	default:
 		if (bp_word_value(word))
 			return BP_STATE_HELD;
-		return bp_word_holder(word) ? BP_STATE_CACHED : BP_STATE_FREE;
+		return bp_word_client_slot(word) ? BP_STATE_CACHED : BP_STATE_FREE;
 	}
 }
 
@@ -127,18 +128,18 @@ static inline bool bp_word_is_live(uint64_t word)
 }
 
 /* A holder's number, in its place in a word. */
-static inline uint64_t bp_mark_of(unsigned holder)
+static inline uint64_t bp_slot_bits(unsigned client_slot)
 {
-	return (uint64_t)holder << BP_HOLDER_SHIFT;
+	return (uint64_t)client_slot << BP_CLIENT_SLOT_SHIFT;
 }
 
 /* A word with the tag of `tagged`, and no flag but those in `payload`. */
-static inline uint64_t bp_word_make(uint64_t tagged, uint64_t mark, uint64_t payload)
+static inline uint64_t bp_word_make(uint64_t tagged, uint64_t slot_bits, uint64_t payload)
 {
-	return (tagged & BP_TAG_MASK) | mark | payload;
+	return (tagged & BP_TAG_MASK) | slot_bits | payload;
 }
 
 /* Where a state word is: a record's index, or a cell's with this bit. */
-typedef uint64_t bp_ref;
-#define BP_REF_CELL (UINT64_C(1) << BP_INDEX_BITS)
-#define BP_REF_MASK (2 * BP_REF_CELL - 1)
+typedef uint64_t bp_word_id;
+#define BP_WORD_ID_CELL (UINT64_C(1) << BP_INDEX_BITS)
+#define BP_WORD_ID_MASK (2 * BP_WORD_ID_CELL - 1)

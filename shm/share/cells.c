@@ -83,7 +83,8 @@ int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64
 		if (r < 0)
 			return r;
 		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
-			if (!bp_peek(&region->cells[i]) && bp_swap(&region->cells[i], 0, word)) {
+			if (!bp_load_relaxed(&region->cells[i]) &&
+			    bp_cas(&region->cells[i], 0, word)) {
 				*cell = i;
 				return 0;
 			}

@@ -1,6 +1,7 @@
 /*
- * A note is seconds:28 | site:12 | holder:11 | generation:13, in the annex of a state word. Nobody
- * erases one: it counts only while the word still has that holder and the buffer that generation.
+ * A note is seconds:28 | site:12 | holder:11 | generation:13, in the auxiliary record of a state
+ * word. Nobody erases one: it counts only while the word still has that holder and the buffer that
+ * generation.
  */
 #include "shm/share/leak.h"
 
@@ -12,9 +13,9 @@
 #define KEY_BITS 24
 #define SECONDS_SHIFT 36
 
-static uint64_t key_of(unsigned holder, uint64_t tagged)
+static uint64_t key_of(unsigned client_slot, uint64_t tagged)
 {
-	return (uint64_t)holder << 13 | (tagged >> BP_TAG_SHIFT & 0x1fff);
+	return (uint64_t)client_slot << 13 | (tagged >> BP_TAG_SHIFT & 0x1fff);
 }
 
 uint32_t bp_leak_site(struct bp_region *region, const char *text)
@@ -31,7 +32,7 @@ uint32_t bp_leak_site(struct bp_region *region, const char *text)
 			break;
 
 		/* Everyone writes the text, in case the first was killed before it had. */
-		if (bp_swap(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
+		if (bp_cas(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
 			BP_KILL_POINT("site.claimed");
 			bp_text_store(site->text, text, sizeof(site->text));
 			return number;
@@ -40,26 +41,27 @@ uint32_t bp_leak_site(struct bp_region *region, const char *text)
 	return 0;
 }
 
-void bp_leak_write(struct bp_region *region, bp_ref ref, uint64_t handle, uint32_t site)
+void bp_leak_write(struct bp_region *region, bp_word_id word_id, uint64_t handle, uint32_t site)
 {
-	struct bp_annex *annex = bp_ref_annex(region, ref);
+	struct bp_aux_record *aux = bp_word_aux(region, word_id);
 	const uint64_t now_s = (uint64_t)time(NULL), created_s = region->identity.created_s;
 
-	if (bp_region_populate(region, annex, sizeof(*annex)) == 0)
-		bp_poke(&annex->note, (BP_MAX(now_s, created_s) - created_s) << SECONDS_SHIFT |
-					      (uint64_t)site << KEY_BITS |
-					      key_of(bp_token_slot(region->token), handle));
+	if (bp_region_populate(region, aux, sizeof(*aux)) == 0)
+		bp_store_relaxed(&aux->note, (BP_MAX(now_s, created_s) - created_s)
+							     << SECONDS_SHIFT |
+						     (uint64_t)site << KEY_BITS |
+						     key_of(bp_token_slot(region->token), handle));
 }
 
-bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_sighting *sighting,
+bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_visited_word *visited,
 		  struct bp_leak_note *note)
 {
-	const uint8_t *source = (const uint8_t *)&bp_ref_annex(region, sighting->ref)->note;
-	const uint64_t tagged = atomic_load(&region->records[sighting->index].word);
+	const uint8_t *source = (const uint8_t *)&bp_word_aux(region, visited->word_id)->note;
+	const uint64_t tagged = atomic_load(&region->records[visited->index].word);
 	uint64_t packed = 0;
 
 	if (pread(fd, &packed, sizeof(packed), source - region->base) != sizeof(packed) ||
-	    (packed & ((1U << KEY_BITS) - 1)) != key_of(bp_word_holder(sighting->word), tagged))
+	    (packed & ((1U << KEY_BITS) - 1)) != key_of(bp_word_client_slot(visited->word), tagged))
 		return false;
 
 	const uint64_t site = (packed >> KEY_BITS) % BP_SITES;

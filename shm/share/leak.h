@@ -12,8 +12,8 @@ struct bp_leak_note {
 uint32_t bp_leak_site(struct bp_region *region, const char *text);
 
 /* Notes that this holder has just got the word at `ref`, of the buffer `handle`. */
-void bp_leak_write(struct bp_region *region, bp_ref ref, uint64_t handle, uint32_t site);
+void bp_leak_write(struct bp_region *region, bp_word_id word_id, uint64_t handle, uint32_t site);
 
 /* Whether a held word has a note. It reads through the region's `fd`, and so fills no hole. */
-bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_sighting *sighting,
+bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_visited_word *visited,
 		  struct bp_leak_note *note);

@@ -17,20 +17,20 @@ uint32_t bp_names_end(const struct bp_region *region)
 	return BP_MIN(n, BP_NAMES_MAX);
 }
 
-bool bp_names_show(const struct bp_region *region, bp_ref ref, uint64_t word)
+bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word)
 {
 	const uint32_t entry = bp_word_value(word);
 
 	return entry < bp_names_end(region) &&
-	       atomic_load(&region->names[entry].ref) == (BP_NAME_TAKEN | ref);
+	       atomic_load(&region->names[entry].word_id) == (BP_NAME_TAKEN | word_id);
 }
 
 /* The word that an entry shows; false if that word is not named by it. */
 static bool follow(const struct bp_region *region, uint32_t entry, uint64_t shown,
 		   struct bp_staged *named)
 {
-	named->ref = shown & BP_REF_MASK;
-	named->at = bp_ref_word(region, named->ref);
+	named->word_id = shown & BP_WORD_ID_MASK;
+	named->at = bp_word_at(region, named->word_id);
 	named->word = named->at ? atomic_load(named->at) : 0;
 	return bp_word_state(named->word) == BP_STATE_NAMED && bp_word_value(named->word) == entry;
 }
@@ -41,7 +41,7 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 
 	for (;;) {
 		const uint64_t version = atomic_load(&source->version);
-		const uint64_t shown = atomic_load(&source->ref);
+		const uint64_t shown = atomic_load(&source->word_id);
 		struct bp_staged named;
 
 		if (!shown)
@@ -51,12 +51,13 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 		const bool sound = follow(region, entry, shown, &named);
 		if (sound) {
 			const struct bp_buffer buffer = bp_buffer_describe(
-				region, bp_ref_index(region, named.ref, named.word));
+				region, bp_word_record(region, named.word_id, named.word));
 
 			info->handle = buffer.handle;
 			info->size = buffer.size;
 		}
-		if (atomic_load(&source->ref) == shown && atomic_load(&source->version) == version)
+		if (atomic_load(&source->word_id) == shown &&
+		    atomic_load(&source->version) == version)
 			return sound ? 1 : -EUCLEAN;
 	}
 }
@@ -68,7 +69,7 @@ static int find(const struct bp_region *region, const char *name, struct bp_name
 	const uint32_t hash = bp_names_hash(name), end = bp_names_end(region);
 
 	for (uint32_t entry = 0; entry < end; entry++) {
-		if (bp_peek(&region->name_hashes[entry]) != hash)
+		if (bp_load_relaxed(&region->name_hashes[entry]) != hash)
 			continue;
 
 		const int r = bp_names_read(region, entry, info);
@@ -108,8 +109,8 @@ static int find_free_locked(struct bp_region *region)
 	const uint32_t end = bp_names_end(region);
 
 	for (uint32_t entry = 0; entry < end; entry++)
-		if ((end == BP_NAMES_MAX || !bp_peek(&region->name_hashes[entry])) &&
-		    !atomic_load(&region->names[entry].ref))
+		if ((end == BP_NAMES_MAX || !bp_load_relaxed(&region->name_hashes[entry])) &&
+		    !atomic_load(&region->names[entry].word_id))
 			return (int)entry;
 	if (end == BP_NAMES_MAX)
 		return -ENOSPC;
@@ -124,19 +125,19 @@ static int find_free_locked(struct bp_region *region)
 /* Makes an entry show another word, or none, and releases the one that it showed. */
 static void commit_locked(struct bp_region *region, uint32_t entry, uint64_t shown)
 {
-	const uint64_t old_shown = atomic_load(&region->names[entry].ref);
+	const uint64_t old_shown = atomic_load(&region->names[entry].word_id);
 	struct bp_staged old;
 	uint64_t ours = 0;
 
 	if (old_shown && follow(region, entry, old_shown, &old)) {
-		ours = bp_word_make(old.word, region->mark, BP_FORM_NAMED | entry);
+		ours = bp_word_make(old.word, region->slot_bits, BP_FORM_NAMED | entry);
 		bp_ref_move(old.at, old.word, ours);
 		BP_KILL_POINT("name.old_marked");
 	}
-	atomic_store(&region->names[entry].ref, shown);
+	atomic_store(&region->names[entry].word_id, shown);
 	BP_KILL_POINT("name.committed");
 	if (ours)
-		bp_ref_drop(region, old.ref, ours);
+		bp_ref_drop(region, old.word_id, ours);
 }
 
 static int put_locked(struct bp_region *region, const char *name, uint64_t handle, bool replace,
@@ -166,9 +167,9 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 		BP_KILL_POINT("name.described");
 	}
 	bp_ref_move(staged.at, staged.word,
-		    bp_word_make(staged.word, region->mark, BP_FORM_NAMED | entry));
+		    bp_word_make(staged.word, region->slot_bits, BP_FORM_NAMED | entry));
 	BP_KILL_POINT("name.new_marked");
-	commit_locked(region, entry, BP_NAME_TAKEN | staged.ref);
+	commit_locked(region, entry, BP_NAME_TAKEN | staged.word_id);
 	return 0;
 }
 
@@ -178,11 +179,11 @@ int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bo
 	int r = bp_ref_check(region, handle);
 
 	if (r == 0)
-		r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
+		r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 	if (r < 0)
 		return r;
 	r = put_locked(region, name, handle, replace, effect);
-	bp_lock_release(&region->header->directory);
+	bp_lock_release(&region->header->table_lock);
 	return r;
 }
 
@@ -191,7 +192,7 @@ int bp_names_remove(struct bp_region *region, const char *name)
 	struct bp_name_info info;
 	bool damaged;
 
-	const int r = bp_lock_acquire(region, &region->header->directory, BP_WAIT_LONG);
+	const int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 	if (r < 0)
 		return r;
 
@@ -200,6 +201,6 @@ int bp_names_remove(struct bp_region *region, const char *name)
 		commit_locked(region, (uint32_t)entry, 0);
 		atomic_store(&region->name_hashes[entry], 0);
 	}
-	bp_lock_release(&region->header->directory);
+	bp_lock_release(&region->header->table_lock);
 	return entry < 0 ? entry : 0;
 }

@@ -14,7 +14,7 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 int bp_names_remove(struct bp_region *region, const char *name);
 
 /* Whether the entry that a NAMED word points to shows that word. */
-bool bp_names_show(const struct bp_region *region, bp_ref ref, uint64_t word);
+bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 struct bp_name_info {
 	char name[BP_NAME_BYTES]; /* any bytes */

@@ -30,7 +30,7 @@ static uint64_t empty_at(const struct bp_queue *queue, uint64_t position)
 
 static bool is_full_at(const struct bp_queue *queue, uint64_t slot, uint64_t position)
 {
-	return (slot & ~BP_REF_MASK) == (empty_at(queue, position) | SLOT_FULL);
+	return (slot & ~BP_WORD_ID_MASK) == (empty_at(queue, position) | SLOT_FULL);
 }
 
 /* The payload of the word that is queued at a position. */
@@ -42,12 +42,12 @@ static uint64_t ticket_at(const struct bp_queue *queue, uint64_t position)
 
 static bool has_ticket(const struct bp_queue *queue, uint64_t word, uint64_t position)
 {
-	return (word & (BP_WORD_QUEUED | (bp_mark_of(1) - 1))) == ticket_at(queue, position);
+	return (word & (BP_WORD_QUEUED | (bp_slot_bits(1) - 1))) == ticket_at(queue, position);
 }
 
 bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t channel)
 {
-	const uint32_t capacity = bp_peek(&region->channels[channel].capacity);
+	const uint32_t capacity = bp_load_relaxed(&region->channels[channel].capacity);
 
 	*queue = (struct bp_queue){
 		.region = region,
@@ -62,15 +62,15 @@ bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t ch
 
 static void empty_slot(const struct bp_queue *queue, uint64_t position, uint64_t slot)
 {
-	bp_swap(slot_at(queue, position), slot, empty_at(queue, position + ring_size(queue)));
+	bp_cas(slot_at(queue, position), slot, empty_at(queue, position + ring_size(queue)));
 }
 
 /* The word that a full slot shows; or false, and the slot emptied, if it has been received. */
 static bool still_queued(const struct bp_queue *queue, uint64_t position, uint64_t slot,
 			 struct bp_staged *queued)
 {
-	queued->ref = slot & BP_REF_MASK;
-	queued->at = bp_ref_word(queue->region, queued->ref);
+	queued->word_id = slot & BP_WORD_ID_MASK;
+	queued->at = bp_word_at(queue->region, queued->word_id);
 	queued->word = queued->at ? atomic_load(queued->at) : 0;
 	if (has_ticket(queue, queued->word, position))
 		return true;
@@ -100,7 +100,7 @@ static int find_tail(const struct bp_queue *queue, uint64_t *position)
 			return 0;
 		}
 		if (!is_full_at(queue, slot, tail - ring_size(queue)))
-			n_advances += bp_swap(&queue->entry->tail, tail, tail + 1);
+			n_advances += bp_cas(&queue->entry->tail, tail, tail + 1);
 		else if (occupied(queue, tail - ring_size(queue)))
 			return -EAGAIN;
 	}
@@ -119,8 +119,8 @@ static void prefetch_word(const struct bp_queue *queue, uint64_t position, uint6
 	const uint64_t number = slot & BP_INDEX_MASK;
 
 	if (is_full_at(queue, slot, position))
-		bp_prefetch_for_swap(slot & BP_REF_CELL ? region->cells + number
-							: &region->records[number].word);
+		bp_prefetch_for_write(slot & BP_WORD_ID_CELL ? region->cells + number
+							     : &region->records[number].word);
 }
 
 static int find_head(const struct bp_queue *queue, struct head *head)
@@ -132,27 +132,27 @@ static int find_head(const struct bp_queue *queue, struct head *head)
 		if (slot == empty_at(queue, position))
 			return -EAGAIN;
 		prefetch_word(queue, position, slot);
-		bp_prefetch_for_swap(slot_at(queue, position));
+		bp_prefetch_for_write(slot_at(queue, position));
 		if (is_full_at(queue, slot, position) &&
 		    still_queued(queue, position, slot, &head->queued)) {
 			head->position = position;
 			head->slot = slot;
 			return 0;
 		}
-		n_advances += bp_swap(&queue->entry->head, position, position + 1);
+		n_advances += bp_cas(&queue->entry->head, position, position + 1);
 	}
 	return bp_region_damage(queue->region, "a channel's ring");
 }
 
-static bool publish(const struct bp_queue *queue, uint64_t position, bp_ref ref)
+static bool publish(const struct bp_queue *queue, uint64_t position, bp_word_id word_id)
 {
 	const uint64_t empty = empty_at(queue, position);
 
 	BP_KILL_POINT("send.ticketed");
-	if (!bp_swap(slot_at(queue, position), empty, empty | SLOT_FULL | ref))
+	if (!bp_cas(slot_at(queue, position), empty, empty | SLOT_FULL | word_id))
 		return false;
 	BP_KILL_POINT("send.published");
-	bp_swap(&queue->entry->tail, position, position + 1);
+	bp_cas(&queue->entry->tail, position, position + 1);
 	BP_KILL_POINT("send.advanced");
 	return true;
 }
@@ -171,10 +171,10 @@ static int push_staged(const struct bp_queue *queue, struct bp_staged *staged, u
 		if (r < 0)
 			return bp_ref_unstage(queue->region, staged) ? r : 0;
 
-		const uint64_t ticketed = bp_word_make(staged->word, queue->region->mark,
+		const uint64_t ticketed = bp_word_make(staged->word, queue->region->slot_bits,
 						       flags | ticket_at(queue, position));
 		if (!bp_ref_move(staged->at, staged->word, ticketed) ||
-		    publish(queue, position, staged->ref))
+		    publish(queue, position, staged->word_id))
 			return 0;
 		staged->word = ticketed;
 	}
@@ -183,13 +183,13 @@ static int push_staged(const struct bp_queue *queue, struct bp_staged *staged, u
 static int set_range(const struct bp_region *region, const struct bp_staged *staged,
 		     const struct bp_range *range)
 {
-	struct bp_annex *annex = bp_ref_annex(region, staged->ref);
-	const int r = bp_region_populate(region, annex, sizeof(*annex));
+	struct bp_aux_record *aux = bp_word_aux(region, staged->word_id);
+	const int r = bp_region_populate(region, aux, sizeof(*aux));
 
 	if (r < 0)
 		bp_ref_unstage(region, staged);
 	else
-		bp_poke(&annex->range, (uint64_t)range->offset << 32 | range->size);
+		bp_store_relaxed(&aux->range, (uint64_t)range->offset << 32 | range->size);
 	BP_KILL_POINT("send.ranged");
 	return r;
 }
@@ -212,10 +212,11 @@ static int push_at(const struct bp_queue *queue, uint64_t position, uint64_t han
 	const struct bp_region *region = queue->region;
 	const uint64_t index = bp_handle_index(handle);
 	struct bp_staged only = { index, &region->records[index].word,
-				  bp_word_make(handle, region->mark, ticket_at(queue, position)) };
+				  bp_word_make(handle, region->slot_bits,
+					       ticket_at(queue, position)) };
 
 	if (range || bp_buffer_handle(region, index, handle) != handle ||
-	    !bp_swap(only.at, bp_word_make(handle, region->mark, 1), only.word))
+	    !bp_cas(only.at, bp_word_make(handle, region->slot_bits, 1), only.word))
 		return push_any(queue, handle, range, effect);
 	return publish(queue, position, index) ? 0 : push_staged(queue, &only, 0);
 }
@@ -247,12 +248,12 @@ static void prefetch_beyond(const struct bp_queue *queue, const struct head *hea
 {
 	const struct bp_region *region = queue->region;
 	const uint64_t later = head->position + LOOK_AHEAD;
-	const bp_ref ref = head->queued.ref;
+	const bp_word_id word_id = head->queued.word_id;
 
-	if (!(ref & BP_REF_CELL))
-		__builtin_prefetch(
-			bp_index_data(region, ref, (uint32_t)bp_buffer_capacity(region, ref)));
-	prefetch_word(queue, later, bp_peek(slot_at(queue, later)));
+	if (!(word_id & BP_WORD_ID_CELL))
+		__builtin_prefetch(bp_index_data(region, word_id,
+						 (uint32_t)bp_buffer_capacity(region, word_id)));
+	prefetch_word(queue, later, bp_load_relaxed(slot_at(queue, later)));
 }
 
 /*
@@ -275,14 +276,14 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 		payload = stage || word & BP_WORD_RANGED ? BP_FORM_STAGED : 1;
 		shown = atomic_load(slot_at(queue, head.position)) == head.slot;
 		BP_KILL_POINT("receive.chosen");
-	} while (!shown || !bp_swap(head.queued.at, word,
-				    bp_word_make(word, queue->region->mark,
-						 (word & BP_WORD_SHARED) | payload)));
+	} while (!shown || !bp_cas(head.queued.at, word,
+				   bp_word_make(word, queue->region->slot_bits,
+						(word & BP_WORD_SHARED) | payload)));
 
 	BP_KILL_POINT("receive.taken");
 	empty_slot(queue, head.position, head.slot);
 	BP_KILL_POINT("receive.emptied");
-	bp_swap(&queue->entry->head, head.position, head.position + 1);
+	bp_cas(&queue->entry->head, head.position, head.position + 1);
 	BP_KILL_POINT("receive.advanced");
 	*taken = head.queued;
 	return 0;
@@ -290,7 +291,8 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 
 static uint64_t as_staged(const struct bp_queue *queue, uint64_t word)
 {
-	return bp_word_make(word, queue->region->mark, (word & BP_WORD_SHARED) | BP_FORM_STAGED);
+	return bp_word_make(word, queue->region->slot_bits,
+			    (word & BP_WORD_SHARED) | BP_FORM_STAGED);
 }
 
 int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
@@ -302,14 +304,14 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
 	if (r < 0)
 		return r;
 	*message = (struct bp_message){
-		.ref = taken.ref,
-		.index = bp_ref_index(region, taken.ref, taken.word),
+		.word_id = taken.word_id,
+		.index = bp_word_record(region, taken.word_id, taken.word),
 		.ranged = taken.word & BP_WORD_RANGED,
 	};
 
 	/* Only while the word is this thread's alone is the range surely this message's. */
 	if (bp_unlikely(message->ranged)) {
-		const uint64_t range = bp_peek(&bp_ref_annex(region, taken.ref)->range);
+		const uint64_t range = bp_load_relaxed(&bp_word_aux(region, taken.word_id)->range);
 
 		message->range = (struct bp_range){ (uint32_t)(range >> 32), (uint32_t)range };
 		taken.word = as_staged(queue, taken.word);
@@ -323,9 +325,9 @@ void bp_queue_drain(const struct bp_queue *queue)
 	struct bp_staged taken;
 
 	/* Senders that come later see the removal, and drain for themselves. */
-	for (uint32_t n = 0; n < queue->capacity + BP_HOLDERS && take(queue, true, &taken) == 0;
-	     n++)
-		bp_ref_drop(queue->region, taken.ref, as_staged(queue, taken.word));
+	for (uint32_t n = 0;
+	     n < queue->capacity + BP_CLIENT_SLOTS && take(queue, true, &taken) == 0; n++)
+		bp_ref_drop(queue->region, taken.word_id, as_staged(queue, taken.word));
 }
 
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event)
@@ -338,7 +340,7 @@ bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event)
 					  : find_tail(queue, &position)) != -EAGAIN;
 }
 
-bool bp_queue_shows(struct bp_region *region, bp_ref ref, uint64_t word)
+bool bp_queue_shows(struct bp_region *region, bp_word_id word_id, uint64_t word)
 {
 	struct bp_queue queue;
 
@@ -349,7 +351,7 @@ bool bp_queue_shows(struct bp_region *region, bp_ref ref, uint64_t word)
 	const uint64_t slot = atomic_load(slot_at(&queue, word));
 	const uint64_t position =
 		slot >> LAP_SHIFT << queue.ring_shift | (word & (ring_size(&queue) - 1));
-	return slot & SLOT_FULL && (slot & BP_REF_MASK) == ref &&
+	return slot & SLOT_FULL && (slot & BP_WORD_ID_MASK) == word_id &&
 	       has_ticket(&queue, word, position);
 }
 

@@ -29,7 +29,7 @@ struct bp_range {
 };
 
 struct bp_message {
-	bp_ref ref;
+	bp_word_id word_id;
 	uint64_t index; /* of the buffer's record */
 	bool ranged;
 	struct bp_range range;
@@ -55,7 +55,7 @@ void bp_queue_drain(const struct bp_queue *queue);
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event);
 
 /* Whether the ring that a QUEUED word points to shows that word. */
-bool bp_queue_shows(struct bp_region *region, bp_ref ref, uint64_t word);
+bool bp_queue_shows(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 /* Whether the ring's slots agree with its head and tail. Reliable only at rest. */
 bool bp_queue_check(const struct bp_queue *queue);

@@ -5,13 +5,13 @@
 #include "shm/sync/killpoint.h"
 
 /* The bits that say whose a word is and what form it has. */
-#define OWNERSHIP (BP_WORD_QUEUED | bp_mark_of(BP_HOLDERS - 1) | BP_FORM_MASK)
+#define OWNERSHIP (BP_WORD_QUEUED | bp_slot_bits(BP_CLIENT_SLOTS - 1) | BP_FORM_MASK)
 
-_Atomic uint64_t *bp_ref_word(const struct bp_region *region, bp_ref ref)
+_Atomic uint64_t *bp_word_at(const struct bp_region *region, bp_word_id word_id)
 {
-	const uint64_t number = ref & BP_INDEX_MASK;
+	const uint64_t number = word_id & BP_INDEX_MASK;
 
-	if (!(ref & BP_REF_CELL))
+	if (!(word_id & BP_WORD_ID_CELL))
 		return bp_record_exists(region, number) ? &region->records[number].word : NULL;
 
 	const uint64_t chunk = number >> region->cell_shift;
@@ -20,9 +20,10 @@ _Atomic uint64_t *bp_ref_word(const struct bp_region *region, bp_ref ref)
 	return &region->cells[number];
 }
 
-uint64_t bp_ref_index(const struct bp_region *region, bp_ref ref, uint64_t word)
+uint64_t bp_word_record(const struct bp_region *region, bp_word_id word_id, uint64_t word)
 {
-	return ref & BP_REF_CELL ? bp_cell_record(region, ref & BP_INDEX_MASK, word) : ref;
+	return word_id & BP_WORD_ID_CELL ? bp_cell_record(region, word_id & BP_INDEX_MASK, word)
+					 : word_id;
 }
 
 /* The record's word if the handle names a live buffer, else 0. */
@@ -50,17 +51,17 @@ static int find_own(const struct bp_region *region, uint64_t handle, struct bp_s
 	if (!word)
 		return -ESTALE;
 	*own = (struct bp_staged){ index, &region->records[index].word, word };
-	if ((word & OWNERSHIP) == region->mark)
+	if ((word & OWNERSHIP) == region->slot_bits)
 		return 0;
 	if (!(word & BP_WORD_SHARED))
 		return -EPERM;
 
-	const uint64_t found = bp_cells_find(region, index, OWNERSHIP, region->mark, &cell);
+	const uint64_t found = bp_cells_find(region, index, OWNERSHIP, region->slot_bits, &cell);
 	if (!look_up(region, handle))
 		return -ESTALE;
 	if (!found)
 		return -EPERM;
-	*own = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], found };
+	*own = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], found };
 	return 0;
 }
 
@@ -81,7 +82,7 @@ static bool has_cells(const struct bp_region *region, uint64_t index)
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
 	/* Once it has been shared, no search could rule out a cell that others are moving. */
-	return look_up(region, handle) == bp_word_make(handle, region->mark, 1);
+	return look_up(region, handle) == bp_word_make(handle, region->slot_bits, 1);
 }
 
 /* If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. */
@@ -94,8 +95,8 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 		word = atomic_load(&record->word);
 		if (bp_word_state(word) != BP_STATE_VACANT || has_cells(region, index))
 			return 0;
-		cached = bp_word_make(bp_next_generation(word), region->mark, 0);
-	} while (!bp_swap(&record->word, word, cached | BP_FORM_ENDING));
+		cached = bp_word_make(bp_next_generation(word), region->slot_bits, 0);
+	} while (!bp_cas(&record->word, word, cached | BP_FORM_ENDING));
 	BP_KILL_POINT("share.closing");
 
 	const uint64_t handle = bp_buffer_handle(region, index, cached);
@@ -109,19 +110,19 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 /* Empties a word that holds a buffer; false if it no longer reads `word`. */
 static bool let_go(struct bp_region *region, const struct bp_staged *held, uint64_t *freed)
 {
-	const uint64_t index = bp_ref_index(region, held->ref, held->word);
-	const bool cell = held->ref & BP_REF_CELL;
+	const uint64_t index = bp_word_record(region, held->word_id, held->word);
+	const bool cell = held->word_id & BP_WORD_ID_CELL;
 
 	if (!cell && !(held->word & BP_WORD_SHARED)) {
 		const uint64_t cached =
-			bp_word_make(bp_next_generation(held->word), region->mark, 0);
+			bp_word_make(bp_next_generation(held->word), region->slot_bits, 0);
 
 		*freed = bp_buffer_handle(region, index, cached);
-		return bp_swap(held->at, held->word, cached);
+		return bp_cas(held->at, held->word, cached);
 	}
 
 	const uint64_t vacant = bp_word_make(held->word, 0, BP_WORD_SHARED | BP_FORM_ENDING);
-	if (!bp_swap(held->at, held->word, cell ? 0 : vacant))
+	if (!bp_cas(held->at, held->word, cell ? 0 : vacant))
 		return false;
 	BP_KILL_POINT("share.left");
 	*freed = close_if_unheld(region, index);
@@ -136,25 +137,25 @@ static uint64_t dispose(struct bp_region *region, uint64_t freed)
 
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(freed));
 	BP_KILL_POINT("drop.cached");
-	bp_pending_add(region, bp_handle_index(freed), bp_word_make(freed, region->mark, 0));
+	bp_pending_add(region, bp_handle_index(freed), bp_word_make(freed, region->slot_bits, 0));
 	return bytes;
 }
 
-uint64_t bp_ref_drop(struct bp_region *region, bp_ref ref, uint64_t word)
+uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word)
 {
-	struct bp_staged held = { ref, bp_ref_word(region, ref), word };
+	struct bp_staged held = { word_id, bp_word_at(region, word_id), word };
 	uint64_t freed;
 
-	if (!bp_record_exists(region, bp_ref_index(region, ref, word))) {
+	if (!bp_record_exists(region, bp_word_record(region, word_id, word))) {
 		/* The cell of a retain so late that the buffer's chunk has been returned. */
 		if (held.at)
-			bp_swap(held.at, word, 0);
+			bp_cas(held.at, word, 0);
 		return 0;
 	}
 	if (!held.at)
 		return 0;
-	if (!(ref & BP_REF_CELL) && bp_word_state(word) == BP_STATE_VACANT)
-		return dispose(region, close_if_unheld(region, ref));
+	if (!(word_id & BP_WORD_ID_CELL) && bp_word_state(word) == BP_STATE_VACANT)
+		return dispose(region, close_if_unheld(region, word_id));
 	if (let_go(region, &held, &freed))
 		return dispose(region, freed);
 
@@ -174,7 +175,7 @@ int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *
 			return r;
 		if (bp_word_value(own.word) > 1) {
 			*freed = 0;
-			if (bp_swap(own.at, own.word, own.word - 1))
+			if (bp_cas(own.at, own.word, own.word - 1))
 				return 0;
 			continue;
 		}
@@ -207,7 +208,7 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
 
 		if (bp_word_state(word) == BP_STATE_VACANT)
 			next = (word & ~BP_VALUE_MASK) | ((word + 1) & BP_VALUE_MASK);
-		if (next == word || bp_swap(at, word, next))
+		if (next == word || bp_cas(at, word, next))
 			return true;
 	}
 	return false;
@@ -219,7 +220,7 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 {
 	const uint64_t index = bp_handle_index(handle);
 	const uint64_t word =
-		bp_word_make(bp_cell_tag(region, index), region->mark, BP_FORM_STAGED);
+		bp_word_make(bp_cell_tag(region, index), region->slot_bits, BP_FORM_STAGED);
 	uint64_t cell;
 
 	if (!look_up(region, handle))
@@ -230,10 +231,10 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 		return r;
 	BP_KILL_POINT("share.cell_added");
 
-	*staged = (struct bp_staged){ BP_REF_CELL | cell, &region->cells[cell], word };
+	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
 	if (!affirm_shared(region, handle)) {
 		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
-		bp_swap(staged->at, word, 0);
+		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))
 			dispose(region, close_if_unheld(region, index));
 		return -ESTALE;
@@ -245,7 +246,8 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 
 bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *staged)
 {
-	return bp_ref_move(staged->at, staged->word, bp_word_make(staged->word, region->mark, 1));
+	return bp_ref_move(staged->at, staged->word,
+			   bp_word_make(staged->word, region->slot_bits, 1));
 }
 
 /* A cell has no generation, so a count raised in one may turn out to be on a later buffer. */
@@ -267,16 +269,17 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 	while ((r = find_own(region, handle, &own)) == 0) {
 		if (bp_word_value(own.word) >= BP_COUNT_MAX)
 			return -EOVERFLOW;
-		effect->ref = own.ref;
-		if (bp_swap(own.at, own.word, own.word + 1))
-			return own.ref & BP_REF_CELL ? confirm_count(region, handle, effect) : 0;
+		effect->word_id = own.word_id;
+		if (bp_cas(own.at, own.word, own.word + 1))
+			return own.word_id & BP_WORD_ID_CELL ? confirm_count(region, handle, effect)
+							     : 0;
 	}
 	if (r == -EPERM)
 		r = add_cell(region, handle, &own, effect);
 	if (r < 0)
 		return r;
 	bp_ref_unstage(region, &own);
-	effect->ref = own.ref;
+	effect->word_id = own.word_id;
 	return 0;
 }
 
@@ -291,7 +294,7 @@ static int split(struct bp_region *region, uint64_t handle, struct bp_staged *st
 	r = bp_ref_discard(region, handle, effect);
 	if (r < 0) {
 		effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
-		bp_ref_drop(region, staged->ref, staged->word);
+		bp_ref_drop(region, staged->word_id, staged->word);
 	}
 	return r;
 }
@@ -309,7 +312,7 @@ int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *st
 
 		const uint64_t held = staged->word;
 		staged->word = (held & ~BP_VALUE_MASK) | BP_FORM_STAGED;
-		if (bp_swap(staged->at, held, staged->word))
+		if (bp_cas(staged->at, held, staged->word))
 			break;
 	}
 	BP_KILL_POINT("ref.staged");

@@ -11,19 +11,19 @@
 /* What a call did to the caller's holdings. Start it at zero. */
 struct bp_effect {
 	int64_t bytes; /* the change in capacity held, counted once for each word */
-	bp_ref ref; /* the word that took a new reference */
+	bp_word_id word_id; /* the word that took a new reference */
 };
 
 /* The state word at `ref`, or NULL if there is none. */
-_Atomic uint64_t *bp_ref_word(const struct bp_region *region, bp_ref ref);
+_Atomic uint64_t *bp_word_at(const struct bp_region *region, bp_word_id word_id);
 
 /* The index of the record that a word, read from `ref`, belongs to. */
-uint64_t bp_ref_index(const struct bp_region *region, bp_ref ref, uint64_t word);
+uint64_t bp_word_record(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
-static inline struct bp_annex *bp_ref_annex(const struct bp_region *region, bp_ref ref)
+static inline struct bp_aux_record *bp_word_aux(const struct bp_region *region, bp_word_id word_id)
 {
-	return &region->annexes[(ref & BP_INDEX_MASK) +
-				(ref & BP_REF_CELL ? region->n_records : 0)];
+	return &region->aux_records[(word_id & BP_INDEX_MASK) +
+				    (word_id & BP_WORD_ID_CELL ? region->n_records : 0)];
 }
 
 /* Swaps a word from one state to another, whether or not someone shares the buffer meanwhile. */
@@ -59,7 +59,7 @@ int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *
 
 /* One reference, alone in a word that the caller's other threads leave alone. */
 struct bp_staged {
-	bp_ref ref;
+	bp_word_id word_id;
 	_Atomic uint64_t *at;
 	uint64_t word;
 };
@@ -75,4 +75,4 @@ bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *stag
  * Drops a whole word, whoever's it is, if it still reads `word`; a vacant one is just looked at
  * again. Returns the bytes that this freed.
  */
-uint64_t bp_ref_drop(struct bp_region *region, bp_ref ref, uint64_t word);
+uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word);

@@ -26,7 +26,7 @@ void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn 
 			const uint64_t word = atomic_load(&region->records[index].word);
 
 			if (!bp_word_is_free(word))
-				visit(context, &(struct bp_sighting){ index, word, index });
+				visit(context, &(struct bp_visited_word){ index, word, index });
 		}
 	}
 }
@@ -46,9 +46,9 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 			const uint64_t word = atomic_load(&region->cells[cell]);
 
 			if (word)
-				visit(context,
-				      &(struct bp_sighting){ BP_REF_CELL | cell, word,
-							     bp_cell_record(region, cell, word) });
+				visit(context, &(struct bp_visited_word){
+						       BP_WORD_ID_CELL | cell, word,
+						       bp_cell_record(region, cell, word) });
 		}
 	}
 }
@@ -64,7 +64,7 @@ void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context)
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
 {
 	const uint32_t owner = bp_chunk_owner(region, chunk);
-	const uint64_t bytes = bp_peek(&region->chunks[chunk].bytes);
+	const uint64_t bytes = bp_load_relaxed(&region->chunks[chunk].bytes);
 
 	if (owner == BP_CHUNK_VACANT || owner == BP_CHUNK_TAIL)
 		return 0;
@@ -79,16 +79,16 @@ struct tally {
 	uint64_t room_bytes; /* what is left of the chunk; pages that change hands count twice */
 };
 
-static void add_up(void *context, const struct bp_sighting *sighting)
+static void add_up(void *context, const struct bp_visited_word *visited)
 {
 	struct tally *tally = context;
-	const uint64_t capacity = bp_buffer_capacity(tally->region, sighting->index);
+	const uint64_t capacity = bp_buffer_capacity(tally->region, visited->index);
 	const uint64_t bytes = BP_MIN(capacity, tally->room_bytes);
 
-	if (bp_word_is_live(sighting->word)) {
+	if (bp_word_is_live(visited->word)) {
 		tally->totals->live_buffers++;
 		tally->totals->live_bytes += bytes;
-	} else if (bp_word_state(sighting->word) == BP_STATE_CACHED) {
+	} else if (bp_word_state(visited->word) == BP_STATE_CACHED) {
 		tally->totals->cached_bytes += bytes;
 	} else {
 		return;

@@ -7,13 +7,13 @@
 #include "shm/region/region.h"
 
 /* One state word that is not free. A buffer is visited once by its record, and once a cell. */
-struct bp_sighting {
-	bp_ref ref; /* has BP_REF_CELL for a further holder */
-	uint64_t word; /* see bp_word_state(), bp_word_holder() and bp_word_channel() */
+struct bp_visited_word {
+	bp_word_id word_id; /* has BP_WORD_ID_CELL for a further holder */
+	uint64_t word; /* see bp_word_state(), bp_word_client_slot() and bp_word_channel() */
 	uint64_t index; /* of the buffer's record */
 };
 
-typedef void bp_walk_fn(void *context, const struct bp_sighting *sighting);
+typedef void bp_walk_fn(void *context, const struct bp_visited_word *visited);
 
 void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
 		     void *context);

@@ -1,7 +1,8 @@
 /*
  * Short names for the atomics, bitmaps and strings of the region. State words, ring slots and
  * hints are sequentially consistent, because their protocols store to one place and then load
- * from another; bp_peek() and bp_poke() are for fields that a lock or such a word already orders.
+ * from another; bp_load_relaxed() and bp_store_relaxed() are for fields that a lock or such a word
+ * already orders.
  */
 #pragma once
 
@@ -10,19 +11,19 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define bp_peek(object) atomic_load_explicit(object, memory_order_relaxed)
-#define bp_poke(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
-#define bp_count(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
+#define bp_load_relaxed(object) atomic_load_explicit(object, memory_order_relaxed)
+#define bp_store_relaxed(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
+#define bp_add_relaxed(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
 
 /* Loads a plain shared field exactly once, so that the copy that is checked is the one used. */
-#define bp_once(field) (*(const volatile __typeof__(field) *)&(field))
+#define bp_read_once(field) (*(const volatile __typeof__(field) *)&(field))
 
-static inline bool bp_swap(_Atomic uint64_t *word, uint64_t expected, uint64_t desired)
+static inline bool bp_cas(_Atomic uint64_t *word, uint64_t expected, uint64_t desired)
 {
 	return atomic_compare_exchange_strong(word, &expected, desired);
 }
 
-static inline bool bp_swap32(_Atomic uint32_t *word, uint32_t expected, uint32_t desired)
+static inline bool bp_cas32(_Atomic uint32_t *word, uint32_t expected, uint32_t desired)
 {
 	return atomic_compare_exchange_strong(word, &expected, desired);
 }
@@ -37,7 +38,7 @@ static inline void bp_cpu_relax(void)
 }
 
 /* Fetches a line that another CPU has, and that is about to be swapped, in one trip and not two. */
-static inline void bp_prefetch_for_swap(const volatile void *address)
+static inline void bp_prefetch_for_write(const volatile void *address)
 {
 #if defined(__x86_64__)
 	__asm__ volatile("prefetchw (%0)" : : "r"(address));

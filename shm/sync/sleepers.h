@@ -33,7 +33,7 @@ static inline void bp_sleepers_wake(_Atomic uint32_t *word)
 	} while (!atomic_compare_exchange_strong(word, &seen, waking));
 	BP_KILL_POINT("wake.counted");
 	bp_futex_wake(word, INT_MAX);
-	bp_swap32(word, waking, waking & ~BP_SLEEPING);
+	bp_cas32(word, waking, waking & ~BP_SLEEPING);
 }
 
 /*

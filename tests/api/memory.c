@@ -32,7 +32,7 @@ static void start_idlers(struct fixture *f)
 }
 
 /* Has them use the caches that were emptied behind their backs, and so fill them again. */
-static void rouse_idlers(const struct fixture *f)
+static void wake_idlers(const struct fixture *f)
 {
 	step_done(f);
 	test_eventually(f->board->values[0] == (f->board->step + 1ULL) * N_IDLERS);
@@ -50,7 +50,7 @@ static void test_caches_of_idle_processes_come_back_before_enomem(void **state)
 		fill_caches(f->pool);
 		assert_true(test_stats(f->pool).cached_bytes > 0);
 		assert_whole_budget(f->pool, sizes[i]);
-		rouse_idlers(f);
+		wake_idlers(f);
 	}
 }
 
@@ -146,7 +146,7 @@ static void test_idle_pool_falls_to_one_spare_chunk(void **state)
 
 		assert_true(resident_bytes(f->pool) >= 12 * BP_MIB);
 		hoard_release(&hoard);
-		rouse_idlers(f);
+		wake_idlers(f);
 		test_eventually(is_at_rest(f->pool));
 		/* Besides the spare chunk, only the generations of the buffers that were used stay.
 		 */

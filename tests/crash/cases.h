@@ -1,4 +1,4 @@
-/* The cases of test-crash, by file. Each takes a stage as its state. */
+/* The cases of test-crash, by file. Each takes a fixture as its state. */
 #pragma once
 
 /* Under AddressSanitizer a process costs ten times as much to start, so fewer are by default. */
@@ -42,7 +42,7 @@ void test_sweep_visits_only_what_is_in_use(void **state);
 /* stalls.c */
 void test_stalled_receiver_gets_the_range_of_its_own_message(void **state);
 void test_huge_buffer_waits_for_idle_memory_in_a_locked_arena(void **state);
-void test_locked_directory_holds_up_only_its_changes(void **state);
+void test_held_table_lock_delays_only_changes(void **state);
 
 /* stored.c */
 void test_regions_of_format_1_are_adopted(void **state);

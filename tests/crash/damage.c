@@ -5,7 +5,7 @@
 #include "shm/region/clients.h"
 #include "shm/share/cells.h"
 #include "tests/crash/cases.h"
-#include "tests/crash/witness.h"
+#include "tests/crash/checker.h"
 
 /* The check looks at a fault for half a second, so several pools are checked at once. */
 #define N_AT_ONCE 12U
@@ -24,18 +24,18 @@ struct damage {
 	}
 #define N_DAMAGES 36U
 
-/* In a pool that the witness has prepared. */
-static struct damage choose(const struct actor *witness, unsigned number)
+/* In a pool that the checker has prepared. */
+static struct damage choose(const struct worker *checker, unsigned number)
 {
-	struct bp_region *region = &witness->pool->region;
-	const uint64_t slot_index = bp_handle_index(witness->ledger->shown[0]);
-	const uint64_t shared_index = bp_handle_index(actor_top(witness));
+	struct bp_region *region = &checker->pool->region;
+	const uint64_t slot_index = bp_handle_index(checker->ledger->shown[0]);
+	const uint64_t shared_index = bp_handle_index(worker_top(checker));
 	const struct bp_place slot = bp_index_place(region, slot_index);
 	const uint32_t huge =
-		bp_index_place(region, bp_handle_index(witness->ledger->shown[2])).chunk;
+		bp_index_place(region, bp_handle_index(checker->ledger->shown[2])).chunk;
 	const unsigned me = bp_token_slot(region->token), nobody = 100;
 	struct bp_record *record = &region->records[slot_index];
-	struct bp_record *run = &region->records[bp_handle_index(witness->ledger->shown[1])];
+	struct bp_record *run = &region->records[bp_handle_index(checker->ledger->shown[1])];
 	struct bp_page *page = bp_place_page(region, slot);
 	struct bp_chunk *chunk = &region->chunks[slot.chunk];
 	struct bp_arena *arena = &region->arenas[bp_chunk_arena(region, slot.chunk)];
@@ -61,7 +61,7 @@ static struct damage choose(const struct actor *witness, unsigned number)
 		DAMAGE(chunk->links[BP_BY_USAGE].previous, 1U << 20, "has a bad link"),
 		DAMAGE(chunk->list, 64, "does not belong in chunk list"),
 		DAMAGE(chunk->n_free_pages, 64, "its count of free pages is wrong"),
-		DAMAGE(bp_chunk_book(region, slot.chunk)[1], 1, "the memory map and the pages"),
+		DAMAGE(bp_chunk_metadata(region, slot.chunk)[1], 1, "the memory map and the pages"),
 
 		DAMAGE(arena->subpages[record->size_class], 1U << 20, "the subpage list of class"),
 		DAMAGE(page->next, 1U << 20, "the subpage list of class"),
@@ -72,11 +72,11 @@ static struct damage choose(const struct actor *witness, unsigned number)
 
 		DAMAGE(record->size_class, 1, "a record not of its page's class"),
 		DAMAGE(record->size, 1U << 20, "a size beyond its capacity"),
-		DAMAGE(record->word, bp_mark_of(me ^ nobody), "is held by no client"),
+		DAMAGE(record->word, bp_slot_bits(me ^ nobody), "is held by no client"),
 		DAMAGE(record->word, BP_COUNT_MAX + 1, "an impossible count"),
-		DAMAGE(record->word, region->mark | BP_WORD_SHARED | BP_FORM_ENDING,
+		DAMAGE(record->word, region->slot_bits | BP_WORD_SHARED | BP_FORM_ENDING,
 		       "is live, but nobody holds it"),
-		DAMAGE(run->word, region->mark | 1, "a run with no buffer"),
+		DAMAGE(run->word, region->slot_bits | 1, "a run with no buffer"),
 
 		DAMAGE(region->cells[cell], BP_WORD_SHARED, "a state that no cell has"),
 		DAMAGE(region->records[shared_index].n_probes, 1, "does not know of it"),
@@ -88,8 +88,8 @@ static struct damage choose(const struct actor *witness, unsigned number)
 		DAMAGE(region->rings[1], 1, "is missing from its channel"),
 
 		DAMAGE(region->names[0].name[0], 1, "its hash is wrong"),
-		DAMAGE(region->names[0].ref, 1, "points at no named buffer"),
-		DAMAGE(region->names[0].ref, region->names[0].ref, "has lost its name"),
+		DAMAGE(region->names[0].word_id, 1, "points at no named buffer"),
+		DAMAGE(region->names[0].word_id, region->names[0].word_id, "has lost its name"),
 	};
 	static_assert(BP_ARRAY_SIZE(damages) == N_DAMAGES, "each gets its turn");
 	return damages[number];
@@ -103,7 +103,7 @@ static void flip(const struct damage *damage)
 }
 
 struct turn {
-	struct stage *stage;
+	struct fixture *fixture;
 	unsigned number;
 };
 
@@ -111,28 +111,28 @@ struct turn {
 static int damage_and_check(void *argument)
 {
 	const struct turn *turn = argument;
-	struct stage *stage = turn->stage;
-	struct test_daemon *daemon = stage->daemon;
-	struct actor witness;
+	struct fixture *fixture = turn->fixture;
+	struct test_daemon *daemon = fixture->daemon;
+	struct worker checker;
 	char output[16384];
 
 	(void)snprintf(daemon->socket, sizeof(daemon->socket), "%s/%u", daemon->dir, turn->number);
-	stage->ledger = shared_new(sizeof(*stage->ledger));
-	stage_start(stage);
-	actor_init(&witness, stage, test_connect(daemon), 0);
-	witness_prepare(&witness);
+	fixture->ledger = shared_new(sizeof(*fixture->ledger));
+	fixture_start(fixture);
+	worker_init(&checker, fixture, test_connect(daemon), 0);
+	checker_prepare(&checker);
 
-	/* With nothing left to free, the daemon's upkeep has no cause to mend anything. */
-	test_ok(bp_trim(witness.pool));
+	/* With nothing left to free, the daemon's decay has no cause to mend anything. */
+	test_ok(bp_trim(checker.pool));
 	test_check(daemon);
 
-	const struct damage damage = choose(&witness, turn->number);
+	const struct damage damage = choose(&checker, turn->number);
 	flip(&damage);
 	if (test_tool(daemon, output, sizeof(output), "check", NULL) != 1 ||
 	    !strstr(output, damage.finding))
 		test_fail("damage %u: wanted status 1 and \"%s\", not: %s", turn->number,
 			  damage.finding, output);
-	stage_kill(stage);
+	fixture_kill(fixture);
 	return EXIT_SUCCESS;
 }
 

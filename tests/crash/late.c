@@ -2,15 +2,15 @@
 #include <signal.h>
 #include <stdio.h>
 
-#include "tests/crash/actor.h"
 #include "tests/crash/cases.h"
-#include "tests/crash/census.h"
+#include "tests/crash/coverage.h"
+#include "tests/crash/worker.h"
 
 /* Each buffer of this size gets the same chunks, which go back to the kernel on its release. */
-#define HUGE_BYTES (2 * STAGE_CHUNK_BYTES)
+#define HUGE_BYTES (2 * FIXTURE_CHUNK_BYTES)
 
 struct late {
-	struct stage *stage;
+	struct fixture *fixture;
 	bp_handle handle;
 	bool dies; /* as soon as it has written its cell */
 	enum {
@@ -29,7 +29,7 @@ static void arm_death(int signal_number)
 static int retain_late(void *argument)
 {
 	const struct late *late = argument;
-	bp_pool *pool = test_connect(late->stage->daemon);
+	bp_pool *pool = test_connect(late->fixture->daemon);
 
 	if (late->dies)
 		test_ok(sigaction(SIGCONT, &(struct sigaction){ .sa_handler = arm_death }, NULL));
@@ -40,80 +40,80 @@ static int retain_late(void *argument)
 
 static void *allocate_successor(void *owner)
 {
-	test_true(actor_alloc(owner, HUGE_BYTES));
+	test_true(worker_alloc(owner, HUGE_BYTES));
 	return NULL;
 }
 
 /* With a spare chunk ready, the new daemon's first commit is that of the successor. */
-static void stop_daemon_in_commit(struct stage *stage, struct actor *owner, pthread_t *thread)
+static void stop_daemon_in_commit(struct fixture *fixture, struct worker *owner, pthread_t *thread)
 {
 	char setting[64];
 
-	test_true(actor_alloc(owner, STAGE_CHUNK_BYTES));
-	actor_release(owner);
+	test_true(worker_alloc(owner, FIXTURE_CHUNK_BYTES));
+	worker_release(owner);
 	test_ok(bp_trim(owner->pool));
-	stage_kill(stage);
+	fixture_kill(fixture);
 	(void)snprintf(setting, sizeof(setting), "BUFPOOL_KILL_AT=commit.allocated:0:%d", SIGSTOP);
-	stage_launch(stage, setting);
+	fixture_launch(fixture, setting);
 	test_ok(pthread_create(thread, NULL, allocate_successor, owner));
-	test_true(stage_await_stop(stage->daemon->pid));
+	test_true(fixture_await_stop(fixture->daemon->pid));
 }
 
-static void play(struct actor *owner, struct late late)
+static void play(struct worker *owner, struct late late)
 {
 	bp_pool *pool = owner->pool;
 	pthread_t thread = { 0 };
 
-	test_true(actor_alloc(owner, HUGE_BYTES));
-	late.handle = actor_top(owner);
+	test_true(worker_alloc(owner, HUGE_BYTES));
+	late.handle = worker_top(owner);
 
 	const pid_t pid = test_fork(retain_late, &late);
-	test_true(stage_await_stop(pid));
-	actor_release(owner);
+	test_true(fixture_await_stop(pid));
+	worker_release(owner);
 	test_ok(bp_trim(pool));
 	if (late.moment == SUCCESSOR_THERE)
 		allocate_successor(owner);
 	if (late.moment == CHUNK_HALF_COMMITTED)
-		stop_daemon_in_commit(late.stage, owner, &thread);
+		stop_daemon_in_commit(late.fixture, owner, &thread);
 
 	test_ok(kill(pid, SIGCONT));
-	test_equal(stage_await_stop(pid), !late.dies);
+	test_equal(fixture_await_stop(pid), !late.dies);
 	if (late.moment == CHUNK_HALF_COMMITTED) {
-		test_ok(kill(late.stage->daemon->pid, SIGCONT));
+		test_ok(kill(late.fixture->daemon->pid, SIGCONT));
 		test_ok(pthread_join(thread, NULL));
 	}
 	if (late.dies) {
-		test_true(stage_reap(pid));
-		stage_await_clients(pool, 1);
+		test_true(fixture_reap(pid));
+		fixture_await_clients(pool, 1);
 	}
 
 	/* A cell that was left behind would keep the successor live for ever, once it is shared. */
 	if (late.moment == CHUNK_VACANT)
 		allocate_successor(owner);
-	test_equal(bp_handle_index(actor_top(owner)), bp_handle_index(late.handle));
-	test_true(actor_retain(owner, actor_top(owner)));
-	test_equal(actor_send(owner, 1), 1);
-	test_equal(actor_receive(owner, 1, 0), 1);
-	actor_release_all(owner);
+	test_equal(bp_handle_index(worker_top(owner)), bp_handle_index(late.handle));
+	test_true(worker_retain(owner, worker_top(owner)));
+	test_equal(worker_send(owner, 1), 1);
+	test_equal(worker_receive(owner, 1, 0), 1);
+	worker_release_all(owner);
 	test_equal(test_stats(pool).live_buffers, 0);
-	test_check(late.stage->daemon);
-	stage_assert_empty(pool);
+	test_check(late.fixture->daemon);
+	fixture_assert_empty(pool);
 
 	if (!late.dies)
 		test_kill(pid);
-	stage_await_clients(pool, 1);
+	fixture_await_clients(pool, 1);
 }
 
 void test_late_retain_leaves_no_trace(void **state)
 {
-	struct stage *stage = *state;
-	struct actor owner;
+	struct fixture *fixture = *state;
+	struct worker owner;
 
-	stage_start(stage);
-	actor_init(&owner, stage, test_connect(stage->daemon), 0);
+	fixture_start(fixture);
+	worker_init(&owner, fixture, test_connect(fixture->daemon), 0);
 	for (unsigned moment = CHUNK_VACANT; moment <= SUCCESSOR_THERE; moment++) {
-		play(&owner, (struct late){ stage, .dies = false, .moment = moment });
-		play(&owner, (struct late){ stage, .dies = true, .moment = moment });
+		play(&owner, (struct late){ fixture, .dies = false, .moment = moment });
+		play(&owner, (struct late){ fixture, .dies = true, .moment = moment });
 	}
 	bp_close(owner.pool);
 }

@@ -26,7 +26,7 @@ struct ledger {
 	atomic_uint n_buffers; /* each has a number, below LEDGER_BUFFERS */
 	atomic_uint n_receiving; /* messages that may have been taken, and are not entered yet */
 	atomic_bool closing; /* asks those who work without end to finish */
-	bp_handle shown[LEDGER_SHOWN]; /* buffers that the witness holds, one of each kind */
+	bp_handle shown[LEDGER_SHOWN]; /* buffers that the checker holds, one of each kind */
 	_Atomic bp_handle board[16]; /* for anyone to retain; they may be stale */
 	struct ledger_entry entries[LEDGER_BUFFERS];
 };

@@ -7,31 +7,31 @@ tests_crash_libmortal_la_SOURCES = $(shm_sources) $(client_sources) shm/sync/kil
 tests_crash_libmortal_la_CPPFLAGS = $(mortal_cppflags)
 
 check_PROGRAMS += tests/crash/mortal-bufpoold
-tests_crash_mortal_bufpoold_SOURCES = $(daemon_sources) tests/crash/census.c
+tests_crash_mortal_bufpoold_SOURCES = $(daemon_sources) tests/crash/coverage.c
 tests_crash_mortal_bufpoold_CPPFLAGS = $(mortal_cppflags) $(SYSTEMD_CFLAGS)
 tests_crash_mortal_bufpoold_LDFLAGS = $(mortal_ldflags)
 tests_crash_mortal_bufpoold_LDADD = $(daemon_libs) tests/crash/libmortal.la
 
 check_PROGRAMS += tests/crash/test-crash
 tests_crash_test_crash_SOURCES = \
-	tests/crash/actor.c tests/crash/actor.h \
+	tests/crash/worker.c tests/crash/worker.h \
 	tests/crash/cases.h \
-	tests/crash/census.c tests/crash/census.h \
+	tests/crash/coverage.c tests/crash/coverage.h \
 	tests/crash/damage.c \
-	tests/crash/improvise.c \
+	tests/crash/random-calls.c \
 	tests/crash/late.c \
 	tests/crash/ledger.c tests/crash/ledger.h \
 	tests/crash/main.c \
 	tests/crash/points.c \
 	tests/crash/restart.c \
-	tests/crash/stage.c tests/crash/stage.h \
+	tests/crash/fixture.c tests/crash/fixture.h \
 	tests/crash/stalls.c \
 	tests/crash/stored.c \
 	tests/crash/storm.c \
-	tests/crash/strangers.c \
+	tests/crash/other-users.c \
 	tests/crash/sweep.c \
-	tests/crash/tour.c tests/crash/tour.h \
-	tests/crash/witness.c tests/crash/witness.h
+	tests/crash/scenario.c tests/crash/scenario.h \
+	tests/crash/checker.c tests/crash/checker.h
 tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
 tests_crash_test_crash_LDFLAGS = $(mortal_ldflags)
 tests_crash_test_crash_LDADD = tests/libharness.la tests/crash/libmortal.la proto/libproto.la \

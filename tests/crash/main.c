@@ -2,11 +2,11 @@
 #include <limits.h>
 
 #include "tests/crash/cases.h"
-#include "tests/crash/stage.h"
+#include "tests/crash/fixture.h"
 
-#define CASE(function) cmocka_unit_test_setup_teardown(function, stage_setup, stage_teardown)
+#define CASE(function) cmocka_unit_test_setup_teardown(function, fixture_setup, fixture_teardown)
 #define POINTS_CASE(function) \
-	cmocka_unit_test_setup_teardown(function, stage_setup, points_teardown)
+	cmocka_unit_test_setup_teardown(function, fixture_setup, points_teardown)
 
 unsigned cases_number(const char *variable, unsigned otherwise)
 {
@@ -37,7 +37,7 @@ int main(int argc, char **argv)
 		CASE(test_sweep_visits_only_what_is_in_use),
 		CASE(test_stalled_receiver_gets_the_range_of_its_own_message),
 		CASE(test_huge_buffer_waits_for_idle_memory_in_a_locked_arena),
-		CASE(test_locked_directory_holds_up_only_its_changes),
+		CASE(test_held_table_lock_delays_only_changes),
 		CASE(test_regions_of_format_1_are_adopted),
 		POINTS_CASE(test_death_at_every_point_leaves_all_whole),
 		POINTS_CASE(test_stop_at_every_point_stalls_nobody),

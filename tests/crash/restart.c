@@ -2,36 +2,36 @@
 #include <signal.h>
 
 #include "tests/crash/cases.h"
-#include "tests/crash/witness.h"
+#include "tests/crash/checker.h"
 
 #define N_WORKERS 2U
 #define N_RESTARTS 3U
 
 static int work_until_closing(void *argument)
 {
-	const struct stage *stage = argument;
-	struct actor actor;
+	const struct fixture *fixture = argument;
+	struct worker worker;
 
-	actor_init(&actor, stage, test_connect(stage->daemon), (uint64_t)getpid());
-	actor.no_huge = true;
-	while (!stage->ledger->closing)
-		actor_improvise(&actor);
+	worker_init(&worker, fixture, test_connect(fixture->daemon), (uint64_t)getpid());
+	worker.no_huge = true;
+	while (!fixture->ledger->closing)
+		worker_call_randomly(&worker);
 
 	/* This one needs the daemon of the day. */
-	test_true(actor_alloc(&actor, STAGE_CHUNK_BYTES + 1));
-	actor_fini(&actor);
-	bp_close(actor.pool);
+	test_true(worker_alloc(&worker, FIXTURE_CHUNK_BYTES + 1));
+	worker_fini(&worker);
+	bp_close(worker.pool);
 	return EXIT_SUCCESS;
 }
 
 static int hold_and_stop(void *argument)
 {
-	const struct stage *stage = argument;
-	struct actor actor;
+	const struct fixture *fixture = argument;
+	struct worker worker;
 
-	actor_init(&actor, stage, test_connect(stage->daemon), 0);
-	test_true(actor_retain(&actor, stage->ledger->shown[0]));
-	test_true(actor_alloc(&actor, 1234));
+	worker_init(&worker, fixture, test_connect(fixture->daemon), 0);
+	test_true(worker_retain(&worker, fixture->ledger->shown[0]));
+	test_true(worker_alloc(&worker, 1234));
 	return raise(SIGSTOP);
 }
 
@@ -51,45 +51,45 @@ static void commit_chunks(bp_pool *pool)
 	struct bp_buf bufs[96];
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(bufs); i++)
-		test_ok(bp_alloc(pool, STAGE_CHUNK_BYTES, &bufs[i]));
+		test_ok(bp_alloc(pool, FIXTURE_CHUNK_BYTES, &bufs[i]));
 	for (size_t i = 0; i < BP_ARRAY_SIZE(bufs); i++)
 		test_ok(bp_release(pool, bufs[i].handle));
 }
 
-static void restart_under_load(struct stage *stage)
+static void restart_under_load(struct fixture *fixture)
 {
 	pid_t workers[N_WORKERS];
-	struct actor witness;
+	struct worker checker;
 
-	stage->size = "8M";
-	stage_start(stage);
-	actor_init(&witness, stage, test_connect(stage->daemon), 0);
-	witness_prepare(&witness);
-	commit_chunks(witness.pool);
+	fixture->size = "8M";
+	fixture_start(fixture);
+	worker_init(&checker, fixture, test_connect(fixture->daemon), 0);
+	checker_prepare(&checker);
+	commit_chunks(checker.pool);
 	for (size_t i = 0; i < N_WORKERS; i++)
-		workers[i] = test_fork(work_until_closing, stage);
-	stage_await_clients(witness.pool, 1 + N_WORKERS);
+		workers[i] = test_fork(work_until_closing, fixture);
+	fixture_await_clients(checker.pool, 1 + N_WORKERS);
 
 	for (unsigned i = 0; i < N_RESTARTS; i++) {
-		const pid_t mortal = test_fork(hold_and_stop, stage);
+		const pid_t mortal = test_fork(hold_and_stop, fixture);
 
-		test_true(stage_await_stop(mortal));
-		await_progress(&stage->ledger->totals);
-		stage_kill(stage);
+		test_true(fixture_await_stop(mortal));
+		await_progress(&fixture->ledger->totals);
+		fixture_kill(fixture);
 		test_kill(mortal);
-		await_progress(&stage->ledger->totals);
-		stage_await_clients(witness.pool, 2 + N_WORKERS);
+		await_progress(&fixture->ledger->totals);
+		fixture_await_clients(checker.pool, 2 + N_WORKERS);
 
-		stage_start(stage);
-		stage_await_clients(witness.pool, 1 + N_WORKERS);
-		actor_verify(&witness);
+		fixture_start(fixture);
+		fixture_await_clients(checker.pool, 1 + N_WORKERS);
+		worker_verify(&checker);
 	}
 
-	stage->ledger->closing = true;
+	fixture->ledger->closing = true;
 	for (size_t i = 0; i < N_WORKERS; i++)
 		test_join(workers[i]);
-	test_equal(witness_conclude(&witness, stage), 0);
-	bp_close(witness.pool);
+	test_equal(checker_conclude(&checker, fixture), 0);
+	bp_close(checker.pool);
 }
 
 void test_clients_outlive_daemons_with_a_stored_descriptor(void **state)
@@ -99,10 +99,10 @@ void test_clients_outlive_daemons_with_a_stored_descriptor(void **state)
 
 void test_clients_outlive_daemons_with_a_backing_file(void **state)
 {
-	struct stage *stage = *state;
+	struct fixture *fixture = *state;
 
-	stage_path(stage, "region", stage->backing_file);
-	restart_under_load(stage);
+	fixture_path(fixture, "region", fixture->backing_file);
+	restart_under_load(fixture);
 }
 
 /* Fills the chunks that there are, and returns the error that ends it. */
@@ -112,7 +112,7 @@ static int exhaust(bp_pool *pool)
 	int r;
 
 	do
-		r = bp_alloc(pool, STAGE_CHUNK_BYTES, &buf);
+		r = bp_alloc(pool, FIXTURE_CHUNK_BYTES, &buf);
 	while (r == 0);
 	return r;
 }
@@ -121,67 +121,67 @@ static void *ask_for_huge(void *pool)
 {
 	struct bp_buf buf;
 
-	test_equal(bp_alloc(pool, 2 * STAGE_CHUNK_BYTES, &buf), -ENOTCONN);
+	test_equal(bp_alloc(pool, 2 * FIXTURE_CHUNK_BYTES, &buf), -ENOTCONN);
 	return NULL;
 }
 
 void test_growth_without_a_daemon_fails_and_later_works(void **state)
 {
-	struct stage *stage = *state;
-	struct actor actor;
+	struct fixture *fixture = *state;
+	struct worker worker;
 	pthread_t thread;
 
-	stage_start(stage);
-	actor_init(&actor, stage, test_connect(stage->daemon), 0);
-	test_true(actor_alloc(&actor, 100));
+	fixture_start(fixture);
+	worker_init(&worker, fixture, test_connect(fixture->daemon), 0);
+	test_true(worker_alloc(&worker, 100));
 
 	/* Each waits seconds for a restart, so they wait side by side. */
-	bp_pool *other = test_connect(stage->daemon);
-	stage_kill(stage);
+	bp_pool *other = test_connect(fixture->daemon);
+	fixture_kill(fixture);
 	test_ok(pthread_create(&thread, NULL, ask_for_huge, other));
-	test_equal(exhaust(actor.pool), -ENOTCONN);
+	test_equal(exhaust(worker.pool), -ENOTCONN);
 	test_ok(pthread_join(thread, NULL));
-	test_true(actor_alloc(&actor, 100));
+	test_true(worker_alloc(&worker, 100));
 	bp_close(other);
 
-	stage_start(stage);
-	test_equal(exhaust(actor.pool), -ENOMEM);
-	test_equal(test_stats(actor.pool).committed_bytes, test_stats(actor.pool).size_bytes);
-	actor_fini(&actor);
-	test_check(stage->daemon);
-	bp_close(actor.pool);
+	fixture_start(fixture);
+	test_equal(exhaust(worker.pool), -ENOMEM);
+	test_equal(test_stats(worker.pool).committed_bytes, test_stats(worker.pool).size_bytes);
+	worker_fini(&worker);
+	test_check(fixture->daemon);
+	bp_close(worker.pool);
 }
 
 void test_replaced_region_is_told_and_never_mixed(void **state)
 {
-	struct stage *stage = *state;
-	struct actor old, new;
+	struct fixture *fixture = *state;
+	struct worker old, new;
 	struct bp_buf buf;
 
-	stage_start(stage);
-	actor_init(&old, stage, test_connect(stage->daemon), 0);
-	test_true(actor_alloc(&old, 100));
-	stage_kill(stage);
-	bp_closep(&stage->region_fd);
+	fixture_start(fixture);
+	worker_init(&old, fixture, test_connect(fixture->daemon), 0);
+	test_true(worker_alloc(&old, 100));
+	fixture_kill(fixture);
+	bp_closep(&fixture->region_fd);
 
 	/* It gets the old client's slot and token, and the same first handle. */
-	stage_start(stage);
-	actor_init(&new, stage, test_connect(stage->daemon), 0);
+	fixture_start(fixture);
+	worker_init(&new, fixture, test_connect(fixture->daemon), 0);
 	test_equal(new.pool->region.token, old.pool->region.token);
-	test_true(actor_alloc(&new, 100));
-	test_equal(actor_top(&new), actor_top(&old));
+	test_true(worker_alloc(&new, 100));
+	test_equal(worker_top(&new), worker_top(&old));
 
 	test_equal(exhaust(old.pool), -EREMCHG);
-	test_equal(bp_alloc(old.pool, 2 * STAGE_CHUNK_BYTES, &buf), -EREMCHG);
+	test_equal(bp_alloc(old.pool, 2 * FIXTURE_CHUNK_BYTES, &buf), -EREMCHG);
 	test_equal(bp_trim(old.pool), -EREMCHG);
-	actor_verify(&old);
-	test_equal(actor_send(&old, 1), 1);
-	test_equal(actor_receive(&new, 1, 0), 0);
+	worker_verify(&old);
+	test_equal(worker_send(&old, 1), 1);
+	test_equal(worker_receive(&new, 1, 0), 0);
 	bp_close(old.pool);
 
 	test_equal(test_stats(new.pool).live_buffers, 1);
-	actor_fini(&new);
-	test_check(stage->daemon);
-	stage_assert_empty(new.pool);
+	worker_fini(&new);
+	test_check(fixture->daemon);
+	fixture_assert_empty(new.pool);
 	bp_close(new.pool);
 }

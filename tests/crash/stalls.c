@@ -3,21 +3,21 @@
 #include <signal.h>
 
 #include "shm/region/lock.h"
-#include "tests/crash/actor.h"
 #include "tests/crash/cases.h"
-#include "tests/crash/census.h"
+#include "tests/crash/coverage.h"
+#include "tests/crash/worker.h"
 
 enum {
 	OLD_RANGE = 111,
 	NEW_RANGE = 222
 };
 
-static int receive_slowly(void *stage)
+static int receive_slowly(void *fixture)
 {
 	bp_channel *channel;
 	struct bp_buf buf;
 
-	test_ok(bp_channel_open(stage_connect(stage), "slices", 1, &channel));
+	test_ok(bp_channel_open(fixture_connect(fixture), "slices", 1, &channel));
 	bp_kill_point_arm("receive.chosen", 0, SIGSTOP);
 	test_ok(bp_recv(channel, &buf, 0));
 	test_equal(buf.size, NEW_RANGE);
@@ -27,20 +27,20 @@ static int receive_slowly(void *stage)
 /* After a whole round of tickets, the word that the receiver chose reads the same again. */
 void test_stalled_receiver_gets_the_range_of_its_own_message(void **state)
 {
-	struct stage *stage = *state;
+	struct fixture *fixture = *state;
 	struct bp_buf whole, slice;
 	bp_channel *channel;
 
-	stage_start(stage);
+	fixture_start(fixture);
 
-	bp_pool *pool = test_connect(stage->daemon);
+	bp_pool *pool = test_connect(fixture->daemon);
 	test_ok(bp_channel_open(pool, "slices", 1, &channel));
 	test_ok(bp_alloc(pool, 1000, &whole));
 	test_ok(bp_retain(pool, whole.handle, NULL));
 	test_ok(bp_send_range(channel, whole.handle, 0, OLD_RANGE, 0));
 
-	const pid_t pid = test_fork(receive_slowly, stage);
-	test_true(stage_await_stop(pid));
+	const pid_t pid = test_fork(receive_slowly, fixture);
+	test_true(fixture_await_stop(pid));
 	for (unsigned i = 0; i <= BP_TICKET_MASK; i++) {
 		test_ok(bp_recv(channel, &slice, 0));
 		test_equal(slice.size, i == 0 ? OLD_RANGE : NEW_RANGE);
@@ -51,9 +51,9 @@ void test_stalled_receiver_gets_the_range_of_its_own_message(void **state)
 	test_equal(bp_recv(channel, &slice, 0), -EAGAIN);
 
 	test_ok(bp_release(pool, whole.handle));
-	stage_await_clients(pool, 1);
-	test_check(stage->daemon);
-	stage_assert_empty(pool);
+	fixture_await_clients(pool, 1);
+	test_check(fixture->daemon);
+	fixture_assert_empty(pool);
 	bp_close(pool);
 }
 
@@ -74,9 +74,9 @@ static void relieve(struct waiter *waiter, pid_t stopped)
 	bp_close(waiter->pool);
 }
 
-static int stop_with_arena(void *stage)
+static int stop_with_arena(void *fixture)
 {
-	bp_pool *pool = stage_connect(stage);
+	bp_pool *pool = fixture_connect(fixture);
 	struct bp_buf buf;
 
 	test_ok(bp_alloc(pool, 100, &buf));
@@ -98,15 +98,15 @@ static void *allocate_all(void *argument)
 
 void test_huge_buffer_waits_for_idle_memory_in_a_locked_arena(void **state)
 {
-	struct stage *stage = *state;
+	struct fixture *fixture = *state;
 
-	stage_start(stage);
+	fixture_start(fixture);
 
-	struct waiter waiter = { .pool = test_connect(stage->daemon) };
+	struct waiter waiter = { .pool = test_connect(fixture->daemon) };
 	const _Atomic uint32_t *lock = &waiter.pool->region.arenas[0].lock.word;
-	const pid_t pid = test_fork(stop_with_arena, stage);
+	const pid_t pid = test_fork(stop_with_arena, fixture);
 
-	test_true(stage_await_stop(pid));
+	test_true(fixture_await_stop(pid));
 	test_ok(pthread_create(&waiter.thread, NULL, allocate_all, &waiter));
 	test_eventually(*lock & BP_LOCK_STALLED);
 
@@ -115,12 +115,12 @@ void test_huge_buffer_waits_for_idle_memory_in_a_locked_arena(void **state)
 	relieve(&waiter, pid);
 }
 
-static int stop_with_directory(void *stage)
+static int stop_with_table_lock(void *fixture)
 {
 	bp_channel *channel;
 
 	bp_kill_point_arm("channel.described", 0, SIGSTOP);
-	test_ok(bp_channel_open(stage_connect(stage), "half made", 1, &channel));
+	test_ok(bp_channel_open(fixture_connect(fixture), "half made", 1, &channel));
 	return EXIT_SUCCESS;
 }
 
@@ -134,26 +134,26 @@ static void *create_channel(void *argument)
 	return NULL;
 }
 
-void test_locked_directory_holds_up_only_its_changes(void **state)
+void test_held_table_lock_delays_only_changes(void **state)
 {
-	struct stage *stage = *state;
-	struct actor first, second;
+	struct fixture *fixture = *state;
+	struct worker first, second;
 
-	stage_start(stage);
+	fixture_start(fixture);
 
-	struct waiter waiter = { .pool = test_connect(stage->daemon) };
-	actor_init(&first, stage, waiter.pool, 0);
+	struct waiter waiter = { .pool = test_connect(fixture->daemon) };
+	worker_init(&first, fixture, waiter.pool, 0);
 
-	const pid_t pid = test_fork(stop_with_directory, stage);
-	test_true(stage_await_stop(pid));
+	const pid_t pid = test_fork(stop_with_table_lock, fixture);
+	test_true(fixture_await_stop(pid));
 	test_ok(pthread_create(&waiter.thread, NULL, create_channel, &waiter));
-	test_eventually(waiter.pool->region.header->directory.word & BP_LOCK_WAITED);
+	test_eventually(waiter.pool->region.header->table_lock.word & BP_LOCK_WAITED);
 
-	actor_init(&second, stage, waiter.pool, 0);
-	test_true(actor_alloc(&first, 100));
-	test_equal(actor_send(&first, 1), 1);
-	test_equal(actor_receive(&second, 1, 0), 1);
-	actor_fini(&first);
-	actor_fini(&second);
+	worker_init(&second, fixture, waiter.pool, 0);
+	test_true(worker_alloc(&first, 100));
+	test_equal(worker_send(&first, 1), 1);
+	test_equal(worker_receive(&second, 1, 0), 1);
+	worker_fini(&first);
+	worker_fini(&second);
 	relieve(&waiter, pid);
 }

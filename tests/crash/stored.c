@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "tests/crash/cases.h"
-#include "tests/crash/stage.h"
+#include "tests/crash/fixture.h"
 
 #define CHANNEL "queue"
 #define CAPACITY 6U
@@ -29,7 +29,7 @@ static const struct item {
 	{ "ranged", 5000, false, true },
 	{ "shared", 700, true, false },
 	{ "shared and ranged", 9000, true, true },
-	{ "huge", STAGE_CHUNK_BYTES + 4097, false, false },
+	{ "huge", FIXTURE_CHUNK_BYTES + 4097, false, false },
 };
 
 static_assert(BP_ARRAY_SIZE(items) == CAPACITY, "the channel is full");
@@ -57,14 +57,14 @@ static void expect(const struct bp_buf *buf, const struct item *item, size_t off
 		test_equal(((const uint8_t *)buf->data)[i], byte_at(item, offset + i));
 }
 
-static bp_pool *open_region(struct stage *stage, const char *folder, const char *policy,
+static bp_pool *open_region(struct fixture *fixture, const char *folder, const char *policy,
 			    bp_channel **channel)
 {
-	test_true(snprintf(stage->backing_file, sizeof(stage->backing_file), "%s/%s", folder,
-			   policy) < (int)sizeof(stage->backing_file));
-	stage_start(stage);
+	test_true(snprintf(fixture->backing_file, sizeof(fixture->backing_file), "%s/%s", folder,
+			   policy) < (int)sizeof(fixture->backing_file));
+	fixture_start(fixture);
 
-	bp_pool *pool = test_connect(stage->daemon);
+	bp_pool *pool = test_connect(fixture->daemon);
 	test_ok(bp_channel_open(pool, CHANNEL, CAPACITY, channel));
 	return pool;
 }
@@ -83,14 +83,14 @@ static void store_item(bp_pool *pool, bp_channel *channel, const struct item *it
 /* The daemon is killed under a client that holds a buffer, so its successor has one to sweep. */
 void store_regions(void **state)
 {
-	struct stage *stage = *state;
+	struct fixture *fixture = *state;
 	bp_channel *channel;
 	struct bp_buf buf;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(policies); i++) {
-		stage->policy = policies[i];
+		fixture->policy = policies[i];
 
-		bp_pool *pool = open_region(stage, getenv(STORE_VARIABLE), policies[i], &channel);
+		bp_pool *pool = open_region(fixture, getenv(STORE_VARIABLE), policies[i], &channel);
 		buf.handle = make(pool, &items[0]);
 		for (unsigned n = 0; n < N_PASSED; n++) {
 			test_ok(bp_send(channel, buf.handle, 0));
@@ -98,8 +98,8 @@ void store_regions(void **state)
 		}
 		for (size_t j = 0; j < BP_ARRAY_SIZE(items); j++)
 			store_item(pool, channel, &items[j]);
-		test_check(stage->daemon);
-		stage_kill(stage);
+		test_check(fixture->daemon);
+		fixture_kill(fixture);
 		bp_close(pool);
 	}
 }
@@ -134,23 +134,23 @@ static int unpack(void *folder)
 
 void test_regions_of_format_1_are_adopted(void **state)
 {
-	struct stage *stage = *state;
+	struct fixture *fixture = *state;
 	bp_channel *channel;
 	struct bp_buf buf;
 
-	test_join(test_fork(unpack, stage->daemon->dir));
+	test_join(test_fork(unpack, fixture->daemon->dir));
 	for (size_t i = 0; i < BP_ARRAY_SIZE(policies); i++) {
-		bp_pool *pool = open_region(stage, stage->daemon->dir, policies[i], &channel);
+		bp_pool *pool = open_region(fixture, fixture->daemon->dir, policies[i], &channel);
 
 		test_equal(pool->region.identity.version, 1);
 		test_equal(pool->region.packed, strcmp(policies[i], "packed") == 0);
-		stage_await_clients(pool, 1);
-		test_check(stage->daemon);
+		fixture_await_clients(pool, 1);
+		test_check(fixture->daemon);
 		for (size_t j = 0; j < BP_ARRAY_SIZE(items); j++)
 			find_item(pool, channel, &items[j]);
 		test_equal(bp_recv(channel, &buf, 0), -EAGAIN);
-		stage_assert_empty(pool);
+		fixture_assert_empty(pool);
 		bp_close(pool);
-		stage_kill(stage);
+		fixture_kill(fixture);
 	}
 }

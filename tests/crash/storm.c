@@ -9,7 +9,7 @@
 #include <stdio.h>
 
 #include "tests/crash/cases.h"
-#include "tests/crash/witness.h"
+#include "tests/crash/checker.h"
 
 #define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_ROUND 250U
@@ -18,16 +18,16 @@
 #define LIFE_NS_MAX (2 * BP_NS_PER_MS)
 
 struct storm {
-	struct stage *stage;
+	struct fixture *fixture;
 	uint64_t random;
 	uint64_t seed; /* of the next child */
 	unsigned n_kills, n_daemon_kills;
 };
 
-static void *work_for_ever(void *actor)
+static void *work_for_ever(void *worker)
 {
 	for (;;)
-		actor_improvise(actor);
+		worker_call_randomly(worker);
 	return NULL;
 }
 
@@ -47,20 +47,20 @@ static int be_victim(void *argument)
 	uint64_t random = storm->seed;
 	const uint64_t life_ns = 1 + test_random(&random) % LIFE_NS_MAX;
 	const bool dies_attaching = test_random(&random) % 16 == 0;
-	struct actor actors[2];
+	struct worker workers[2];
 	pthread_t thread;
 
 	if (dies_attaching)
 		die_in(1 + life_ns / 8);
 
-	bp_pool *pool = stage_connect(storm->stage);
-	for (size_t i = 0; i < BP_ARRAY_SIZE(actors); i++)
-		actor_init(&actors[i], storm->stage, pool, test_random(&random));
+	bp_pool *pool = fixture_connect(storm->fixture);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(workers); i++)
+		worker_init(&workers[i], storm->fixture, pool, test_random(&random));
 	if (test_random(&random) % 2)
-		test_ok(pthread_create(&thread, NULL, work_for_ever, &actors[1]));
+		test_ok(pthread_create(&thread, NULL, work_for_ever, &workers[1]));
 	if (!dies_attaching)
 		die_in(life_ns);
-	work_for_ever(&actors[0]);
+	work_for_ever(&workers[0]);
 	return EXIT_FAILURE;
 }
 
@@ -68,16 +68,16 @@ static int be_victim(void *argument)
 static int be_survivor(void *argument)
 {
 	const struct storm *storm = argument;
-	struct actor actor;
+	struct worker worker;
 
-	actor_init(&actor, storm->stage, stage_connect(storm->stage), storm->seed);
-	while (!actor.ledger->closing) {
+	worker_init(&worker, storm->fixture, fixture_connect(storm->fixture), storm->seed);
+	while (!worker.ledger->closing) {
 		for (unsigned i = 0; i < 100; i++)
-			actor_improvise(&actor);
+			worker_call_randomly(&worker);
 		usleep(200);
 	}
-	actor_fini(&actor);
-	bp_close(actor.pool);
+	worker_fini(&worker);
+	bp_close(worker.pool);
 	return EXIT_SUCCESS;
 }
 
@@ -87,7 +87,7 @@ static pid_t start(struct storm *storm, int (*role)(void *storm))
 	return test_fork(role, storm);
 }
 
-static void rage(struct storm *storm, unsigned n_kills)
+static void run_round(struct storm *storm, unsigned n_kills)
 {
 	const pid_t survivor = start(storm, be_survivor);
 
@@ -95,46 +95,47 @@ static void rage(struct storm *storm, unsigned n_kills)
 		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
 			start(storm, be_victim);
 
-		const pid_t pid = stage_await_end();
-		test_true(stage_reap(pid) && pid != survivor && pid != storm->stage->daemon->pid);
+		const pid_t pid = fixture_await_end();
+		test_true(fixture_reap(pid) && pid != survivor &&
+			  pid != storm->fixture->daemon->pid);
 		storm->n_kills++;
 		if (test_random(&storm->random) % KILLS_PER_DAEMON == 0) {
-			stage_kill(storm->stage);
-			stage_launch(storm->stage, NULL);
+			fixture_kill(storm->fixture);
+			fixture_launch(storm->fixture, NULL);
 			storm->n_daemon_kills++;
 		}
 	}
-	storm->stage->ledger->closing = true;
+	storm->fixture->ledger->closing = true;
 	test_join(survivor);
-	bp_close(stage_connect(storm->stage));
+	bp_close(fixture_connect(storm->fixture));
 }
 
 void test_storm_of_kills_leaves_all_whole(void **state)
 {
 	const unsigned n_kills =
 		cases_number("BUFPOOL_TEST_KILLS", CASES_USUALLY(2000, KILLS_PER_ROUND));
-	struct storm storm = { .stage = *state, .random = test_seed() };
-	const struct ledger_totals *totals = &storm.stage->ledger->totals;
+	struct storm storm = { .fixture = *state, .random = test_seed() };
+	const struct ledger_totals *totals = &storm.fixture->ledger->totals;
 	unsigned n_taken_along = 0;
-	struct actor witness;
+	struct worker checker;
 
 	/* Chunks go back to the kernel all the time. */
-	storm.stage->decay = "5ms";
-	stage_start(storm.stage);
-	actor_init(&witness, storm.stage, test_connect(storm.stage->daemon), 0);
+	storm.fixture->decay = "5ms";
+	fixture_start(storm.fixture);
+	worker_init(&checker, storm.fixture, test_connect(storm.fixture->daemon), 0);
 	while (storm.n_kills < n_kills) {
 		test_restart_alarm();
-		witness_prepare(&witness);
+		checker_prepare(&checker);
 
 		/* In every other round, memory is so short that it often runs out. */
 		const bool scarce = storm.n_kills / KILLS_PER_ROUND % 2 == 0;
-		test_true(actor_alloc(&witness, scarce ? BALLAST_BYTES : ACTOR_SIZE_MIN));
-		rage(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
-		actor_release(&witness);
-		n_taken_along += witness_conclude(&witness, storm.stage);
+		test_true(worker_alloc(&checker, scarce ? BALLAST_BYTES : WORKER_SIZE_MIN));
+		run_round(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
+		worker_release(&checker);
+		n_taken_along += checker_conclude(&checker, storm.fixture);
 	}
 
-	const struct bp_counters *counters = &witness.pool->region.header->counters;
+	const struct bp_counters *counters = &checker.pool->region.header->counters;
 	(void)printf("%u kills of clients and %u of the daemon; %" PRIu64 " allocations (%" PRIu64
 		     " refused), %" PRIu64 " retains, %" PRIu64 " messages (%u died with their "
 		     "receivers); %" PRIu64 " repairs, %" PRIu64 " chunks returned\n",
@@ -142,5 +143,5 @@ void test_storm_of_kills_leaves_all_whole(void **state)
 		     counters->n_failures, totals->n_retains, totals->n_messages, n_taken_along,
 		     counters->n_repairs, counters->n_returns);
 	test_true(n_kills < 4 * KILLS_PER_ROUND || counters->n_repairs > 0);
-	bp_close(witness.pool);
+	bp_close(checker.pool);
 }

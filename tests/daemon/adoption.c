@@ -156,19 +156,19 @@ static void test_new_daemon_tells_the_living_from_the_dead(void **state)
 	for (size_t i = 1; i < BP_ARRAY_SIZE(clients); i += 2)
 		raw_close(&clients[i]);
 	region.clients[bp_token_slot(clients[2].token)].token = 0;
-	region.clients[bp_token_slot(clients[4].token)].token += BP_HOLDERS;
+	region.clients[bp_token_slot(clients[4].token)].token += BP_CLIENT_SLOTS;
 	test_daemon_restart(daemon);
 	assert_int_equal(log_count(daemon, "adopted pool of 8 MiB with 20 clients"), 1);
 	assert_int_equal(log_count(daemon, "entry of a living client was overwritten"), 2);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
-		assert_int_equal(raw_seated(&region, clients[i].token), i % 2 == 0);
+		assert_int_equal(raw_attached(&region, clients[i].token), i % 2 == 0);
 
 	assert_int_equal(raw_resume(daemon, &clients[1], &resumed), -EREMCHG);
 	test_ok(raw_resume(daemon, &clients[2], &resumed));
 	raw_close(&resumed);
 	for (size_t i = 2; i < BP_ARRAY_SIZE(clients); i += 2) {
 		raw_close(&clients[i]);
-		test_eventually(!raw_seated(&region, clients[i].token));
+		test_eventually(!raw_attached(&region, clients[i].token));
 	}
 	bp_region_unmap(&region);
 	raw_close(&clients[0]);

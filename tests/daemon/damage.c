@@ -22,8 +22,8 @@ static const struct table tables[] = {
 	TABLE(spare_chunks, true), TABLE(arenas, true),	       TABLE(pending_chunks, true),
 	TABLE(chunks, true),	   TABLE(clients, true),       TABLE(bindings, false),
 	TABLE(name_hashes, false), TABLE(names, true),	       TABLE(channels, true),
-	TABLE(rings, false),	   TABLE(sites, false),	       TABLE(books, true),
-	TABLE(records, true),	   TABLE(cells, true),	       TABLE(annexes, false),
+	TABLE(rings, false),	   TABLE(sites, false),	       TABLE(chunk_metadata, true),
+	TABLE(records, true),	   TABLE(cells, true),	       TABLE(aux_records, false),
 	TABLE(data, false),
 };
 
@@ -92,7 +92,7 @@ static void assert_answered(int result)
 	test_true(result == 0 || result == -ENOMEM || result == -EUCLEAN);
 }
 
-/* A sweep, an attach, every request, and rounds of upkeep. */
+/* A sweep, an attach, every request, and rounds of decay. */
 static void put_to_work(struct test_daemon *daemon)
 {
 	struct raw_client client;

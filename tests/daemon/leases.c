@@ -32,11 +32,11 @@ static void assert_outlives_its_socket(const struct test_daemon *daemon)
 	test_ok(raw_attach(daemon, &client));
 	bp_closep(&client.fd);
 	test_ok(raw_settle(observer.client.fd));
-	assert_true(raw_seated(&observer.region, client.token));
+	assert_true(raw_attached(&observer.region, client.token));
 
 	/* No message tells the daemon of this. */
 	raw_close(&client);
-	test_eventually(!raw_seated(&observer.region, client.token));
+	test_eventually(!raw_attached(&observer.region, client.token));
 	stop_observing(&observer);
 }
 
@@ -81,11 +81,11 @@ static void test_settle_sweeps_a_sender_without_a_lease(void **state)
 	observe(*state, &observer);
 	test_ok(raw_attach(*state, &client));
 	test_ok(raw_settle(client.fd));
-	assert_true(raw_seated(&observer.region, client.token));
+	assert_true(raw_attached(&observer.region, client.token));
 
 	bp_wire_fds_close(&client.lease);
 	test_ok(raw_settle(client.fd));
-	assert_false(raw_seated(&observer.region, client.token));
+	assert_false(raw_attached(&observer.region, client.token));
 	raw_await_hangup(client.fd);
 	stop_observing(&observer);
 }
@@ -124,10 +124,10 @@ static void test_resume_takes_over_slot_and_lease(void **state)
 
 	raw_close(&client);
 	test_ok(raw_settle(resumed.fd));
-	assert_true(raw_seated(&observer.region, client.token));
+	assert_true(raw_attached(&observer.region, client.token));
 	raw_close(&resumed);
 	test_ok(raw_settle(observer.client.fd));
-	assert_false(raw_seated(&observer.region, client.token));
+	assert_false(raw_attached(&observer.region, client.token));
 	stop_observing(&observer);
 }
 
@@ -138,8 +138,8 @@ static void test_resume_needs_region_token_and_lease(void **state)
 	test_daemon_start(*state, SMALL_POOL, NULL);
 	test_ok(raw_attach(*state, &client));
 
-	const uint32_t tokens[] = { 0, client.token + BP_HOLDERS, client.token + 1,
-				    BP_HOLDERS + BP_DAEMON_SLOT, UINT32_MAX };
+	const uint32_t tokens[] = { 0, client.token + BP_CLIENT_SLOTS, client.token + 1,
+				    BP_CLIENT_SLOTS + BP_DAEMON_SLOT, UINT32_MAX };
 	forged = client;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(tokens); i++) {
 		forged.token = tokens[i];

@@ -7,12 +7,12 @@ tests_daemon_test_daemon_SOURCES = \
 	tests/daemon/damage.c \
 	tests/daemon/leases.c \
 	tests/daemon/main.c \
-	tests/daemon/manager.c \
+	tests/daemon/systemd.c \
 	tests/daemon/messages.c \
 	tests/daemon/raw.c tests/daemon/raw.h \
 	tests/daemon/resources.c \
 	tests/daemon/start.c \
-	tests/daemon/supply.c \
+	tests/daemon/commit.c \
 	tests/daemon/support.c tests/daemon/support.h \
 	tests/daemon/uplink.c
 tests_daemon_test_daemon_CPPFLAGS = $(test_cppflags) $(SYSTEMD_CFLAGS)

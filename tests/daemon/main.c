@@ -40,10 +40,10 @@ int main(int argc, char *argv[])
 	n_failed += run_admission_tests();
 	n_failed += run_message_tests();
 	n_failed += run_lease_tests();
-	n_failed += run_supply_tests();
+	n_failed += run_commit_tests();
 	n_failed += run_uplink_tests();
 	n_failed += run_adoption_tests();
-	n_failed += run_manager_tests();
+	n_failed += run_systemd_tests();
 	n_failed += run_resource_tests();
 	n_failed += run_damage_tests();
 	n_failed += cmocka_run_group_tests(last, NULL, NULL);

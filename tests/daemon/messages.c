@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <netinet/in.h>
 
-#include "daemon/door.h"
+#include "daemon/acceptor.h"
 #include "tests/daemon/support.h"
 
 /* Serial 1 and an empty Trim. */
@@ -188,7 +188,7 @@ static void test_stray_descriptor_that_lingers_delays_no_one(void **state)
 		test_ok(kill(daemon->pid, SIGCONT));
 		raw_await_hangup(fd);
 		test_ok(raw_trim(bystander.client.fd));
-		/* It does linger: beside the loop's thread and the bell's, one still waits. */
+		/* It does linger: beside the loop's thread and the doorbell's, one still waits. */
 		assert_true(proc_count(daemon->pid, "task") >= 3);
 	}
 }
@@ -196,10 +196,10 @@ static void test_stray_descriptor_that_lingers_delays_no_one(void **state)
 static void test_requests_out_of_turn(void **state)
 {
 	Bp__Wire__Attach attach = raw_greeting();
-	const int stranger = raw_connect(*state), fd = bystander.client.fd;
+	const int unattached = raw_connect(*state), fd = bystander.client.fd;
 
-	assert_int_equal(raw_grow(stranger), -ENOTCONN);
-	raw_await_hangup(stranger);
+	assert_int_equal(raw_grow(unattached), -ENOTCONN);
+	raw_await_hangup(unattached);
 
 	assert_int_equal(raw_greet(&bystander.client, &attach), -EISCONN);
 	assert_int_equal(raw_nothing(fd), -EOPNOTSUPP);
@@ -220,22 +220,22 @@ static void test_client_that_never_reads(void **state)
 
 	raw_map(&client, &region);
 	test_ok(raw_settle(bystander.client.fd));
-	assert_true(raw_seated(&region, client.token));
+	assert_true(raw_attached(&region, client.token));
 	bp_region_unmap(&region);
 	raw_close(&client);
 }
 
-static int crowd_the_door(void *daemon)
+static int flood_the_socket(void *daemon)
 {
 	const int oldest = raw_connect(daemon);
 
-	for (unsigned i = 0; i < 2 * BP_STRANGERS_MAX; i++)
+	for (unsigned i = 0; i < 2 * BP_UNATTACHED_MAX; i++)
 		raw_connect(daemon);
 	raw_await_hangup(oldest);
 	bp_close(test_connect(daemon));
 
 	const pid_t pid = ((struct test_daemon *)daemon)->pid;
-	test_true(proc_count(pid, "fd") <= bystander.n_fds + BP_STRANGERS_MAX + 1);
+	test_true(proc_count(pid, "fd") <= bystander.n_fds + BP_UNATTACHED_MAX + 1);
 	return 0;
 }
 
@@ -244,7 +244,7 @@ static void test_silent_crowd_displaces_only_its_own(void **state)
 	struct raw_client slow = { .fd = raw_connect(*state) };
 	Bp__Wire__Attach attach = raw_greeting();
 
-	test_join(test_fork(crowd_the_door, *state));
+	test_join(test_fork(flood_the_socket, *state));
 	test_ok(raw_greet(&slow, &attach));
 	assert_true(log_count(*state, "too many connections have not attached") > 0);
 	raw_close(&slow);

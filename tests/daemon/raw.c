@@ -179,7 +179,7 @@ void raw_map(const struct raw_client *client, struct bp_region *region)
 			      client->lease.n > 1 ? client->lease.fd[1] : -1));
 }
 
-bool raw_seated(const struct bp_region *region, uint32_t token)
+bool raw_attached(const struct bp_region *region, uint32_t token)
 {
 	struct bp_client_info info;
 

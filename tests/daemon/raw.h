@@ -41,4 +41,4 @@ void raw_await_hangup(int fd);
 void raw_close(struct raw_client *client);
 
 void raw_map(const struct raw_client *client, struct bp_region *region);
-bool raw_seated(const struct bp_region *region, uint32_t token);
+bool raw_attached(const struct bp_region *region, uint32_t token);

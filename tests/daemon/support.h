@@ -22,11 +22,11 @@ int run_admission_tests(void);
 int run_adoption_tests(void);
 int run_damage_tests(void);
 int run_lease_tests(void);
-int run_manager_tests(void);
+int run_systemd_tests(void);
 int run_message_tests(void);
 int run_resource_tests(void);
 int run_start_tests(void);
-int run_supply_tests(void);
+int run_commit_tests(void);
 int run_uplink_tests(void);
 
 struct launch {

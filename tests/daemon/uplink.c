@@ -60,7 +60,7 @@ static void test_a_silent_daemon_is_no_daemon(void **state)
 static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
 {
 	struct test_daemon *daemon = *state;
-	bp_pool *stranger = NULL;
+	bp_pool *unattached = NULL;
 
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	bp_pool *pool = test_connect(daemon);
@@ -71,7 +71,7 @@ static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
 	/* Root would pass any mode. For other users this changes nothing. */
 	const int fs_uid = setfsuid(NOBODY);
 	const int again = bp_uplink_grow(pool->link, BP_UPLINK_QUICK);
-	const int first = bp_connect(daemon->socket, &stranger);
+	const int first = bp_connect(daemon->socket, &unattached);
 
 	setfsuid((uid_t)fs_uid);
 	assert_int_equal(again, -ENOTCONN);

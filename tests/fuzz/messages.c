@@ -63,7 +63,7 @@ static void connect_peer(struct peer *peer)
 	if (peer->fd >= 0)
 		return;
 	fuzz_require(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) == 0);
-	fuzz_require(bp_door_admit(&server.door, ends[0]) == 0);
+	fuzz_require(bp_acceptor_admit(&server.acceptor, ends[0]) == 0);
 	peer->fd = ends[1];
 }
 
@@ -175,12 +175,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		bp_closep(&peers[i].fd);
 	}
 	run_until_idle();
-	bp_roster_settle(&server.roster);
-	fuzz_require(server.roster.n_clients == 0 && server.door.n_strangers == 0);
+	bp_client_table_settle(&server.table);
+	fuzz_require(server.table.n_clients == 0 && server.acceptor.n_unattached == 0);
 	/* A thread may still be closing one; a leak ends in libFuzzer's timeout. */
 	while (count_fds() != n_fds)
 		usleep(100);
-	fuzz_require(server.keeper.n_damages == 0);
-	fuzz_require(bp_audit(&server.keeper.region, NULL, NULL) == 0);
+	fuzz_require(server.manager.n_damages == 0);
+	fuzz_require(bp_audit(&server.manager.region, NULL, NULL) == 0);
 	return 0;
 }

@@ -8,7 +8,7 @@
 
 struct fixture {
 	struct bp_region region;
-	struct bp_supply supply;
+	struct bp_committer committer;
 };
 
 static inline void fixture_init(struct fixture *f, enum bp_policy policy, uint32_t page_bytes,
@@ -17,7 +17,7 @@ static inline void fixture_init(struct fixture *f, enum bp_policy policy, uint32
 	const struct bp_shape shape = { (uint64_t)n_chunks * page_bytes << max_order, page_bytes,
 					max_order, 1, policy };
 
-	assert_int_equal(bp_private_init(&f->region, &f->supply, &shape), 0);
+	assert_int_equal(bp_private_init(&f->region, &f->committer, &shape), 0);
 }
 
 static inline void print_fault(void *context, const char *fault)
@@ -35,7 +35,7 @@ static inline struct bp_buffer must_alloc(struct fixture *f, uint64_t size)
 {
 	struct bp_buffer buffer = { 0 };
 
-	assert_int_equal(bp_private_alloc(&f->supply, size, &buffer), 0);
+	assert_int_equal(bp_private_alloc(&f->committer, size, &buffer), 0);
 	return buffer;
 }
 

@@ -27,12 +27,12 @@ static void step_alloc(struct fixture *f, struct model *model)
 	const uint64_t size = log_uniform(model, 2 * bp_chunk_bytes(&f->region));
 	struct bp_buffer fresh;
 
-	const int r = bp_private_alloc(&f->supply, size, &fresh);
+	const int r = bp_private_alloc(&f->committer, size, &fresh);
 	if (r == -ENOMEM) {
 		const uint64_t needed =
 			BP_MAX(bp_huge_capacity(&f->region, size), bp_chunk_bytes(&f->region));
 
-		assert_true(f->supply.committed_bytes + needed >
+		assert_true(f->committer.committed_bytes + needed >
 			    f->region.identity.shape.budget_bytes);
 		return;
 	}
@@ -55,8 +55,8 @@ static void step_free(struct fixture *f, struct model *model)
 	const struct bp_buffer old = model->live[i];
 
 	assert_true(test_verify(old.data + old.capacity - 16, 16, old.handle));
-	assert_int_equal(bp_private_free(&f->supply, old.handle), 0);
-	assert_int_equal(bp_private_free(&f->supply, old.handle), -ESTALE);
+	assert_int_equal(bp_private_free(&f->committer, old.handle), 0);
+	assert_int_equal(bp_private_free(&f->committer, old.handle), -ESTALE);
 	model->live[i] = model->live[--model->n];
 	model->bytes -= old.capacity;
 }
@@ -86,13 +86,13 @@ static void run_model(enum bp_policy policy, uint32_t page_bytes, uint32_t max_o
 		const struct bp_totals totals = totals_of(&f);
 		assert_int_equal(totals.live_buffers, model.n);
 		assert_int_equal(totals.live_bytes, model.bytes);
-		assert_int_equal(totals.committed_bytes, f.supply.committed_bytes);
+		assert_int_equal(totals.committed_bytes, f.committer.committed_bytes);
 	}
 
 	/* Everything has merged: no chunk is left, and each can be had whole. */
 	bp_reclaim(&f.region, BP_WAIT_PROBE);
-	bp_supply_shrink(&f.supply, 0, 0);
-	assert_int_equal(f.supply.committed_bytes, 0);
+	bp_committer_shrink(&f.committer, 0, 0);
+	assert_int_equal(f.committer.committed_bytes, 0);
 	for (unsigned i = 0; i < 12; i++)
 		must_alloc(&f, bp_chunk_bytes(&f.region));
 	assert_int_equal(f.region.header->counters.n_damages, 0);
@@ -124,12 +124,12 @@ static void test_packed_commits_at_most_a_quarter_more_under_churn(void **state)
 		const uint64_t least = BP_KIB << test_random(&random) % 10;
 
 		if (step >= n)
-			assert_int_equal(bp_private_free(&f.supply, buffer->handle), 0);
+			assert_int_equal(bp_private_free(&f.committer, buffer->handle), 0);
 		bytes -= buffer->size;
 		*buffer = must_alloc(&f, least + test_random(&random) % least);
 		bytes += buffer->size;
 		peak_bytes = BP_MAX(peak_bytes, bytes);
-		peak_committed_bytes = BP_MAX(peak_committed_bytes, f.supply.committed_bytes);
+		peak_committed_bytes = BP_MAX(peak_committed_bytes, f.committer.committed_bytes);
 	}
 	assert_in_range(peak_committed_bytes, peak_bytes, peak_bytes * 5 / 4);
 	bp_region_unmap(&f.region);
@@ -147,10 +147,10 @@ static void test_generations_outlast_recutting_and_return(void **state)
 		old[i] = must_alloc(&f, sizes[i % BP_ARRAY_SIZE(sizes)]).handle;
 		for (size_t j = 0; j < i; j++)
 			assert_int_equal(bp_ref_check(&f.region, old[j]), -ESTALE);
-		assert_int_equal(bp_private_free(&f.supply, old[i]), 0);
+		assert_int_equal(bp_private_free(&f.committer, old[i]), 0);
 		bp_reclaim(&f.region, BP_WAIT_PROBE);
 		if (i % 3 == 0)
-			bp_supply_shrink(&f.supply, 0, 0);
+			bp_committer_shrink(&f.committer, 0, 0);
 	}
 	assert_true(f.region.header->counters.n_returns > 30);
 	bp_region_unmap(&f.region);
@@ -166,7 +166,7 @@ static void test_generation_wraps_past_zero(void **state)
 
 	const uint64_t last = must_alloc(&f, 4096).handle;
 	assert_int_equal(last >> BP_TAG_SHIFT, BP_GENERATION_MASK);
-	assert_int_equal(bp_private_free(&f.supply, last), 0);
+	assert_int_equal(bp_private_free(&f.committer, last), 0);
 	assert_int_equal(must_alloc(&f, 4096).handle >> BP_TAG_SHIFT, 1);
 	bp_region_unmap(&f.region);
 }
@@ -182,9 +182,9 @@ static void test_no_single_bit_of_a_handle_is_ignored(void **state)
 
 		const uint64_t handle = must_alloc(&f, sizes[i]).handle;
 		for (unsigned bit = 0; bit < 64; bit++)
-			assert_int_equal(bp_private_free(&f.supply, handle ^ UINT64_C(1) << bit),
+			assert_int_equal(bp_private_free(&f.committer, handle ^ UINT64_C(1) << bit),
 					 -ESTALE);
-		assert_int_equal(bp_private_free(&f.supply, handle), 0);
+		assert_int_equal(bp_private_free(&f.committer, handle), 0);
 		bp_region_unmap(&f.region);
 	}
 }
@@ -195,7 +195,7 @@ static void test_skipped_list_serves_before_failing(void **state)
 
 	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 6, 1);
-	assert_int_equal(bp_private_free(&f.supply, must_alloc(&f, 4096).handle), 0);
+	assert_int_equal(bp_private_free(&f.committer, must_alloc(&f, 4096).handle), 0);
 	assert_int_equal(f.region.chunks[0].list, BP_QINIT);
 	assert_ptr_equal(must_alloc(&f, bp_chunk_bytes(&f.region)).data, f.region.data);
 	bp_region_unmap(&f.region);
@@ -237,7 +237,7 @@ static void test_largest_pool_maps_and_reaches_its_top(void **state)
 
 	const struct bp_buffer top = must_alloc(&f, 17 * BP_MIB);
 	assert_ptr_equal(top.data, f.region.data + 1024 * BP_GIB - 32 * BP_MIB);
-	assert_int_equal(bp_private_free(&f.supply, top.handle), 0);
+	assert_int_equal(bp_private_free(&f.committer, top.handle), 0);
 	bp_region_unmap(&f.region);
 }
 

@@ -3,7 +3,7 @@
 
 #include "shm/manage/sweep.h"
 #include "shm/region/clients.h"
-#include "shm/share/directory.h"
+#include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "tests/unit/fixture.h"
 
@@ -150,7 +150,7 @@ static void test_random_steps_agree_with_the_model(void **state)
 	(void)state;
 	fixture_init(&m.f, BP_POLICY_BUDDY, 4096, 4, 4);
 	m.own_token = m.f.region.token;
-	assert_int_equal(bp_directory_open(&m.f.region, &opens, "c", CAPACITY, &m.queue), 0);
+	assert_int_equal(bp_channels_open(&m.f.region, &opens, "c", CAPACITY, &m.queue), 0);
 
 	for (unsigned i = 0; i < 10000; i++) {
 		const uint64_t bits = test_random(&random);
@@ -200,7 +200,7 @@ static void test_ring_outlasts_the_wrap_of_tickets_and_laps(void **state)
 
 	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 1);
-	assert_int_equal(bp_directory_open(&f.region, &opens, "c", 3, &queue), 0);
+	assert_int_equal(bp_channels_open(&f.region, &opens, "c", 3, &queue), 0);
 	queue.entry->head = queue.entry->tail = start;
 	for (unsigned i = 0; i < 4; i++)
 		queue.ring[i] = start / 4 << 38;

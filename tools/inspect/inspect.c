@@ -5,7 +5,7 @@
 
 #include "shm/share/leak.h"
 #include "tools/cli/cli.h"
-#include "tools/inspect/census.h"
+#include "tools/inspect/snapshot.h"
 
 BP_COMMAND(inspect, .operands = "HANDLE", .min_operands = 1, .max_operands = 1,
 	   .summary = "show where a buffer lies and who holds it",
@@ -27,39 +27,39 @@ static bool parse_handle(const char *text, bp_handle *handle)
 	return isxdigit((unsigned char)text[0]) && !*end && errno == 0;
 }
 
-static void print_client(const struct subject *subject, const struct bp_sighting *sighting)
+static void print_client(const struct subject *subject, const struct bp_visited_word *visited)
 {
-	const bool held = bp_word_state(sighting->word) == BP_STATE_HELD;
-	const uint64_t n_references = held ? bp_word_value(sighting->word) : 1;
-	const unsigned slot = bp_word_holder(sighting->word);
-	struct bp_census_client client;
+	const bool held = bp_word_state(visited->word) == BP_STATE_HELD;
+	const uint64_t n_references = held ? bp_word_value(visited->word) : 1;
+	const unsigned slot = bp_word_client_slot(visited->word);
+	struct bp_snapshot_client client;
 	struct bp_leak_note note;
 
-	if (!bp_census_identify(subject->region, slot, &client))
+	if (!bp_snapshot_identify(subject->region, slot, &client))
 		return;
 	printf("holder        pid %" PRId32 " (%s, user %s), %" PRIu64 " reference%s\n",
 	       client.info.pid, BP_TEXT(client.info.command), BP_TEXT(client.user),
 	       BP_COUNTED(n_references));
-	if (held && bp_leak_read(subject->region, subject->fd, sighting, &note))
+	if (held && bp_leak_read(subject->region, subject->fd, visited, &note))
 		printf("              for %s, from %s\n", BP_TEXT_AGE(note.since_s),
 		       note.site[0] ? BP_TEXT(note.site) : "an unknown place");
 }
 
-static void print_holder(void *context, const struct bp_sighting *sighting)
+static void print_holder(void *context, const struct bp_visited_word *visited)
 {
 	const struct subject *subject = context;
 	const struct bp_region *region = subject->region;
-	const enum bp_state state = bp_word_state(sighting->word);
-	const uint32_t entry = bp_word_value(sighting->word);
+	const enum bp_state state = bp_word_state(visited->word);
+	const uint32_t entry = bp_word_value(visited->word);
 	struct bp_channel_info channel;
 	struct bp_name_info name;
 
-	if (sighting->index != subject->index)
+	if (visited->index != subject->index)
 		return;
 	if (state == BP_STATE_HELD || state == BP_STATE_STAGED)
-		print_client(subject, sighting);
+		print_client(subject, visited);
 	else if (state == BP_STATE_QUEUED &&
-		 bp_directory_read(region, bp_word_channel(sighting->word), &channel))
+		 bp_channels_read(region, bp_word_channel(visited->word), &channel))
 		printf("holder        channel %s\n", BP_TEXT(channel.name));
 	else if (state == BP_STATE_NAMED && entry < bp_names_end(region) &&
 		 bp_names_read(region, entry, &name) > 0)

@@ -13,7 +13,7 @@ BP_COMMAND(leaks, .summary = "show who holds buffers, since when, and from which
 		   "of those that run with BUFPOOL_LEAKS=sampled.\n");
 
 struct group {
-	struct bp_census_client client; /* `held` counts this site alone */
+	struct bp_snapshot_client client; /* `held` counts this site alone */
 	struct bp_leak_note oldest;
 	bp_handle oldest_handle;
 };
@@ -64,23 +64,23 @@ static struct group *find_group(struct survey *survey, const struct group *key)
 	return group;
 }
 
-static void count_word(void *context, const struct bp_sighting *sighting)
+static void count_word(void *context, const struct bp_visited_word *visited)
 {
 	struct survey *survey = context;
 	const struct bp_region *region = survey->region;
 	struct group key = { 0 };
 
-	if (bp_word_state(sighting->word) != BP_STATE_HELD ||
-	    !bp_leak_read(region, survey->fd, sighting, &key.oldest) ||
+	if (bp_word_state(visited->word) != BP_STATE_HELD ||
+	    !bp_leak_read(region, survey->fd, visited, &key.oldest) ||
 	    key.oldest.since_s > survey->latest_s ||
-	    !bp_census_identify(region, bp_word_holder(sighting->word), &key.client))
+	    !bp_snapshot_identify(region, bp_word_client_slot(visited->word), &key.client))
 		return;
 
 	struct group *group = find_group(survey, &key);
 	if (!group)
 		return;
 
-	const struct bp_buffer buffer = bp_buffer_describe(region, sighting->index);
+	const struct bp_buffer buffer = bp_buffer_describe(region, visited->index);
 	if (!group->oldest_handle || key.oldest.since_s < group->oldest.since_s) {
 		group->oldest.since_s = key.oldest.since_s;
 		group->oldest_handle = buffer.handle;
@@ -131,7 +131,7 @@ static void print_groups(const struct survey *survey)
 	puts("    PID  BUFFERS      BYTES   OLDEST  ITS HANDLE          COMMAND: CALL SITE");
 	for (size_t i = 0; i < survey->n_groups; i++) {
 		const struct group *group = &survey->groups[i];
-		const struct bp_census_client *client = &group->client;
+		const struct bp_snapshot_client *client = &group->client;
 
 		printf("%7" PRId32 " %8" PRIu64 " %10s %8s  " BP_HANDLE_FORMAT "  %s: %s\n",
 		       client->info.pid, client->held.buffers, BP_TEXT_SIZE(client->held.bytes),
@@ -144,14 +144,14 @@ static void print_groups(const struct survey *survey)
 /* So that an empty list is not taken to mean that nothing leaks. */
 static int print_untracked(bp_pool *pool)
 {
-	bp_cleanup(bp_census_freep) struct bp_census *census = bp_census_new(pool);
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new(pool);
 	uint64_t n_clients = 0;
 	uint64_t bytes = 0;
 
-	if (!census)
+	if (!snapshot)
 		return EXIT_FAILURE;
-	for (size_t i = 0; i < census->n_clients; i++) {
-		const struct bp_census_client *client = &census->clients[i];
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		const struct bp_snapshot_client *client = &snapshot->clients[i];
 
 		if (!(client->info.flags & BP_CLIENT_TRACKED) && client->held.buffers) {
 			n_clients++;

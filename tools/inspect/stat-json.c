@@ -28,7 +28,7 @@ static json_t *with_memory(json_t *object, const struct bp_memory *memory)
 	return join(object, number("free_bytes", bp_memory_free_bytes(memory)));
 }
 
-json_t *bp_stat_json_identity(const struct bp_census_client *client)
+json_t *bp_stat_json_identity(const struct bp_snapshot_client *client)
 {
 	const struct bp_client_info *info = &client->info;
 
@@ -40,7 +40,7 @@ json_t *bp_stat_json_identity(const struct bp_census_client *client)
 
 static json_t *client_json(const void *item)
 {
-	const struct bp_census_client *client = item;
+	const struct bp_snapshot_client *client = item;
 
 	return join(bp_stat_json_identity(client),
 		    json_pack("{sI sI sI}", "buffers", client->held.buffers, "bytes",
@@ -49,7 +49,7 @@ static json_t *client_json(const void *item)
 
 static json_t *arena_json(const void *item)
 {
-	const struct bp_census_arena *arena = item;
+	const struct bp_snapshot_arena *arena = item;
 	json_t *lists = json_object();
 
 	for (size_t i = 0; i < BP_LISTS; i++)
@@ -60,7 +60,7 @@ static json_t *arena_json(const void *item)
 
 static json_t *class_json(const void *item)
 {
-	const struct bp_census_class *size_class = item;
+	const struct bp_snapshot_class *size_class = item;
 	json_t *bytes =
 		size_class->bytes ? json_integer((json_int_t)size_class->bytes) : json_null();
 
@@ -70,7 +70,7 @@ static json_t *class_json(const void *item)
 
 static json_t *channel_json(const void *item)
 {
-	const struct bp_census_channel *channel = item;
+	const struct bp_snapshot_channel *channel = item;
 
 	return json_pack("{so sI sI sI}", "name", bp_json_text(channel->name), "depth",
 			 channel->depth, "capacity", channel->capacity, "bytes",
@@ -85,32 +85,33 @@ static json_t *name_json(const void *item)
 			 bp_json_handle(name->handle), "size_bytes", name->size);
 }
 
-static json_t *settings_json(const struct bp_census *census)
+static json_t *settings_json(const struct bp_snapshot *snapshot)
 {
-	const struct bp_identity *identity = &census->identity;
+	const struct bp_identity *identity = &snapshot->identity;
 	const struct bp_shape *shape = &identity->shape;
 
 	return json_pack("{sI sI sI ss sb sI sI}", "size_bytes", shape->budget_bytes, "chunk_bytes",
-			 census->chunk_bytes, "page_bytes", (json_int_t)shape->page_bytes, "policy",
-			 bp_config_policy_name(shape), "huge_pages",
+			 snapshot->chunk_bytes, "page_bytes", (json_int_t)shape->page_bytes,
+			 "policy", bp_config_policy_name(shape), "huge_pages",
 			 (int)(identity->flags & BP_REGION_HUGE_PAGES), "quota_bytes",
-			 census->quota_bytes, "created_at", identity->created_s);
+			 snapshot->quota_bytes, "created_at", identity->created_s);
 }
 
-json_t *bp_stat_json(const struct bp_census *census)
+json_t *bp_stat_json(const struct bp_snapshot *snapshot)
 {
-	json_t *root = with_memory(settings_json(census), &census->memory);
+	json_t *root = with_memory(settings_json(snapshot), &snapshot->memory);
 
-	root = join(root, number("spare_bytes", census->spare_bytes));
-	root = join(root, number("named_bytes", census->named.bytes));
+	root = join(root, number("spare_bytes", snapshot->spare_bytes));
+	root = join(root, number("named_bytes", snapshot->named.bytes));
 	for (size_t i = 0; i < BP_COUNTERS; i++)
-		root = join(root, number(bp_counter_names[i].key, census->counters[i]));
+		root = join(root, number(bp_counter_names[i].key, snapshot->counters[i]));
 
-	json_t *clients = BP_JSON_ARRAY(census->clients, census->n_clients, client_json);
-	json_t *arenas = BP_JSON_ARRAY(census->arenas, census->identity.shape.n_arenas, arena_json);
-	json_t *classes = BP_JSON_ARRAY(census->classes, census->n_classes, class_json);
-	json_t *channels = BP_JSON_ARRAY(census->channels, census->n_channels, channel_json);
-	json_t *names = BP_JSON_ARRAY(census->names, census->n_names, name_json);
+	json_t *clients = BP_JSON_ARRAY(snapshot->clients, snapshot->n_clients, client_json);
+	json_t *arenas =
+		BP_JSON_ARRAY(snapshot->arenas, snapshot->identity.shape.n_arenas, arena_json);
+	json_t *classes = BP_JSON_ARRAY(snapshot->classes, snapshot->n_classes, class_json);
+	json_t *channels = BP_JSON_ARRAY(snapshot->channels, snapshot->n_channels, channel_json);
+	json_t *names = BP_JSON_ARRAY(snapshot->names, snapshot->n_names, name_json);
 
 	return join(root, json_pack("{so so so so so}", "clients", clients, "arenas", arenas,
 				    "size_classes", classes, "channels", channels, "names", names));

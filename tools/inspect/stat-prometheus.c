@@ -48,33 +48,34 @@ static void print_label(const char *key, const char *text)
 	putchar('"');
 }
 
-static void print_pool(const struct bp_census *census)
+static void print_pool(const struct bp_snapshot *snapshot)
 {
-	const struct bp_memory *memory = &census->memory;
+	const struct bp_memory *memory = &snapshot->memory;
 
 	print_gauge("size_bytes", "The budget for buffer memory",
-		    census->identity.shape.budget_bytes);
-	print_gauge("quota_bytes", "The most that a client may hold, or 0", census->quota_bytes);
+		    snapshot->identity.shape.budget_bytes);
+	print_gauge("quota_bytes", "The most that a client may hold, or 0", snapshot->quota_bytes);
 	print_gauge("committed_bytes", "Live, cached and free memory", memory->committed_bytes);
 	print_gauge("live_buffers", "Buffers that have a reference", memory->live.buffers);
 	print_gauge("live_bytes", "The capacity of the live buffers", memory->live.bytes);
 	print_gauge("cached_bytes", "Released buffers in thread caches", memory->cached.bytes);
 	print_gauge("free_bytes", "Committed memory in no buffer", bp_memory_free_bytes(memory));
-	print_gauge("spare_bytes", "Free memory in chunks that no arena has", census->spare_bytes);
-	print_gauge("clients", "Connections", census->n_clients);
-	print_gauge("channels", "Channels", census->n_channels);
-	print_gauge("names", "Named buffers", census->n_names);
-	print_gauge("named_bytes", "The capacity of the named buffers", census->named.bytes);
+	print_gauge("spare_bytes", "Free memory in chunks that no arena has",
+		    snapshot->spare_bytes);
+	print_gauge("clients", "Connections", snapshot->n_clients);
+	print_gauge("channels", "Channels", snapshot->n_channels);
+	print_gauge("names", "Named buffers", snapshot->n_names);
+	print_gauge("named_bytes", "The capacity of the named buffers", snapshot->named.bytes);
 	for (size_t i = 0; i < BP_COUNTERS; i++) {
 		declare(bp_counter_names[i].key, "_total", "counter", bp_counter_names[i].help);
 		printf("bufpool_%s_total %" PRIu64 "\n", bp_counter_names[i].key,
-		       census->counters[i]);
+		       snapshot->counters[i]);
 	}
 }
 
 static void client_labels(const void *item, size_t index)
 {
-	const struct bp_census_client *client = item;
+	const struct bp_snapshot_client *client = item;
 
 	(void)index;
 	printf("slot=\"%u\",pid=\"%" PRId32 "\",", bp_token_slot(client->info.token),
@@ -83,19 +84,19 @@ static void client_labels(const void *item, size_t index)
 	print_label(",command", client->info.command);
 }
 
-static void print_clients(const struct bp_census *census)
+static void print_clients(const struct bp_snapshot *snapshot)
 {
 	static const struct gauge gauges[] = {
 		{ "client_buffers", "Buffers that a client holds",
-		  offsetof(struct bp_census_client, held.buffers) },
+		  offsetof(struct bp_snapshot_client, held.buffers) },
 		{ "client_bytes", "The capacity of the buffers that a client holds",
-		  offsetof(struct bp_census_client, held.bytes) },
+		  offsetof(struct bp_snapshot_client, held.bytes) },
 		{ "client_cached_bytes", "Released buffers in a client's thread caches",
-		  offsetof(struct bp_census_client, cached.bytes) },
+		  offsetof(struct bp_snapshot_client, cached.bytes) },
 		{ 0 },
 	};
 
-	print_gauges(gauges, census->clients, census->n_clients, sizeof(*census->clients),
+	print_gauges(gauges, snapshot->clients, snapshot->n_clients, sizeof(*snapshot->clients),
 		     client_labels);
 }
 
@@ -105,28 +106,28 @@ static void arena_labels(const void *item, size_t index)
 	printf("arena=\"%zu\"", index);
 }
 
-static void print_arenas(const struct bp_census *census)
+static void print_arenas(const struct bp_snapshot *snapshot)
 {
 	static const struct gauge gauges[] = {
 		{ "arena_threads", "Threads bound to an arena",
-		  offsetof(struct bp_census_arena, n_threads) },
+		  offsetof(struct bp_snapshot_arena, n_threads) },
 		{ "arena_live_bytes", "The capacity of an arena's live buffers",
-		  offsetof(struct bp_census_arena, memory.live.bytes) },
+		  offsetof(struct bp_snapshot_arena, memory.live.bytes) },
 		{ 0 },
 	};
-	const size_t n = census->identity.shape.n_arenas;
+	const size_t n = snapshot->identity.shape.n_arenas;
 
-	print_gauges(gauges, census->arenas, n, sizeof(*census->arenas), arena_labels);
+	print_gauges(gauges, snapshot->arenas, n, sizeof(*snapshot->arenas), arena_labels);
 	declare("arena_chunks", "", "gauge", "Chunks in one of an arena's lists");
 	for (size_t i = 0; i < n; i++)
 		for (size_t list = 0; list < BP_LISTS; list++)
 			printf("bufpool_arena_chunks{arena=\"%zu\",list=\"%s\"} %" PRIu64 "\n", i,
-			       bp_list_names[list], census->arenas[i].n_chunks[list]);
+			       bp_list_names[list], snapshot->arenas[i].n_chunks[list]);
 }
 
 static void class_labels(const void *item, size_t index)
 {
-	const struct bp_census_class *size_class = item;
+	const struct bp_snapshot_class *size_class = item;
 
 	(void)index;
 	if (size_class->bytes)
@@ -135,49 +136,49 @@ static void class_labels(const void *item, size_t index)
 		print_label("class", "huge");
 }
 
-static void print_classes(const struct bp_census *census)
+static void print_classes(const struct bp_snapshot *snapshot)
 {
 	static const struct gauge gauges[] = {
 		{ "class_live_buffers", "Live buffers of a size class",
-		  offsetof(struct bp_census_class, live.buffers) },
+		  offsetof(struct bp_snapshot_class, live.buffers) },
 		{ "class_live_bytes", "The capacity of a size class's live buffers",
-		  offsetof(struct bp_census_class, live.bytes) },
+		  offsetof(struct bp_snapshot_class, live.bytes) },
 		{ "class_cached_bytes", "A size class's buffers in thread caches",
-		  offsetof(struct bp_census_class, cached.bytes) },
+		  offsetof(struct bp_snapshot_class, cached.bytes) },
 		{ 0 },
 	};
 
-	print_gauges(gauges, census->classes, census->n_classes, sizeof(*census->classes),
+	print_gauges(gauges, snapshot->classes, snapshot->n_classes, sizeof(*snapshot->classes),
 		     class_labels);
 }
 
 static void channel_labels(const void *item, size_t index)
 {
 	(void)index;
-	print_label("channel", ((const struct bp_census_channel *)item)->name);
+	print_label("channel", ((const struct bp_snapshot_channel *)item)->name);
 }
 
-static void print_channels(const struct bp_census *census)
+static void print_channels(const struct bp_snapshot *snapshot)
 {
 	static const struct gauge gauges[] = {
 		{ "channel_depth", "Messages queued in a channel",
-		  offsetof(struct bp_census_channel, depth) },
+		  offsetof(struct bp_snapshot_channel, depth) },
 		{ "channel_capacity", "The most messages that a channel queues",
-		  offsetof(struct bp_census_channel, capacity) },
+		  offsetof(struct bp_snapshot_channel, capacity) },
 		{ "channel_bytes", "The capacity of the buffers that a channel queues",
-		  offsetof(struct bp_census_channel, queued_bytes) },
+		  offsetof(struct bp_snapshot_channel, queued_bytes) },
 		{ 0 },
 	};
 
-	print_gauges(gauges, census->channels, census->n_channels, sizeof(*census->channels),
+	print_gauges(gauges, snapshot->channels, snapshot->n_channels, sizeof(*snapshot->channels),
 		     channel_labels);
 }
 
-void bp_stat_print_prometheus(const struct bp_census *census)
+void bp_stat_print_prometheus(const struct bp_snapshot *snapshot)
 {
-	print_pool(census);
-	print_clients(census);
-	print_arenas(census);
-	print_classes(census);
-	print_channels(census);
+	print_pool(snapshot);
+	print_clients(snapshot);
+	print_arenas(snapshot);
+	print_classes(snapshot);
+	print_channels(snapshot);
 }

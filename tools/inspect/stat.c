@@ -10,16 +10,16 @@
 BP_COMMAND(stat, .summary = "show the pool's figures, and who holds its memory",
 	   .details = "It takes no lock, and so never holds up an allocation.\n");
 
-static void print_pool(const struct bp_census *census)
+static void print_pool(const struct bp_snapshot *snapshot)
 {
-	const struct bp_shape *shape = &census->identity.shape;
-	const struct bp_memory *memory = &census->memory;
-	const uint64_t *counters = census->counters;
+	const struct bp_shape *shape = &snapshot->identity.shape;
+	const struct bp_memory *memory = &snapshot->memory;
+	const uint64_t *counters = snapshot->counters;
 
 	printf("size       %10s  policy %s, chunks of %s, pages of %s%s\n",
 	       BP_TEXT_SIZE(shape->budget_bytes), bp_config_policy_name(shape),
-	       BP_TEXT_SIZE(census->chunk_bytes), BP_TEXT_SIZE(shape->page_bytes),
-	       census->identity.flags & BP_REGION_HUGE_PAGES ? ", on huge pages" : "");
+	       BP_TEXT_SIZE(snapshot->chunk_bytes), BP_TEXT_SIZE(shape->page_bytes),
+	       snapshot->identity.flags & BP_REGION_HUGE_PAGES ? ", on huge pages" : "");
 	printf("committed  %10s  in %" PRIu64 " commit%s and %" PRIu64 " return%s\n",
 	       BP_TEXT_SIZE(memory->committed_bytes), BP_COUNTED(counters[BP_COUNTER_COMMITS]),
 	       BP_COUNTED(counters[BP_COUNTER_RETURNS]));
@@ -28,9 +28,9 @@ static void print_pool(const struct bp_census *census)
 	printf("  cached   %10s  in %" PRIu64 " buffer%s\n", BP_TEXT_SIZE(memory->cached.bytes),
 	       BP_COUNTED(memory->cached.buffers));
 	printf("  free     %10s  with %s in spare chunks\n",
-	       BP_TEXT_SIZE(bp_memory_free_bytes(memory)), BP_TEXT_SIZE(census->spare_bytes));
-	if (census->quota_bytes)
-		printf("quota      %10s  for each client\n", BP_TEXT_SIZE(census->quota_bytes));
+	       BP_TEXT_SIZE(bp_memory_free_bytes(memory)), BP_TEXT_SIZE(snapshot->spare_bytes));
+	if (snapshot->quota_bytes)
+		printf("quota      %10s  for each client\n", BP_TEXT_SIZE(snapshot->quota_bytes));
 	printf("reclaimed  %10s  from %" PRIu64 " departed client%s\n",
 	       BP_TEXT_SIZE(counters[BP_COUNTER_RECLAIMED_BYTES]),
 	       BP_COUNTED(counters[BP_COUNTER_SWEPT_CLIENTS]));
@@ -40,13 +40,13 @@ static void print_pool(const struct bp_census *census)
 	       counters[BP_COUNTER_REPAIRS], BP_COUNTED(counters[BP_COUNTER_DAMAGES]));
 }
 
-static void print_clients(const struct bp_census *census)
+static void print_clients(const struct bp_snapshot *snapshot)
 {
-	if (census->n_clients == 0)
+	if (snapshot->n_clients == 0)
 		return;
 	puts("\n    PID USER          BUFFERS      BYTES     CACHED  COMMAND");
-	for (size_t i = 0; i < census->n_clients; i++) {
-		const struct bp_census_client *client = &census->clients[i];
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		const struct bp_snapshot_client *client = &snapshot->clients[i];
 
 		printf("%7" PRId32 " %-12s %8" PRIu64 " %10s %10s  %s\n", client->info.pid,
 		       BP_TEXT(client->user), client->held.buffers,
@@ -55,14 +55,14 @@ static void print_clients(const struct bp_census *census)
 	}
 }
 
-static void print_arenas(const struct bp_census *census)
+static void print_arenas(const struct bp_snapshot *snapshot)
 {
 	printf("\n  ARENA THREADS  COMMITTED       LIVE");
 	for (size_t list = 0; list < BP_LISTS; list++)
 		printf(" %6s", bp_list_names[list]);
 	putchar('\n');
-	for (uint32_t i = 0; i < census->identity.shape.n_arenas; i++) {
-		const struct bp_census_arena *arena = &census->arenas[i];
+	for (uint32_t i = 0; i < snapshot->identity.shape.n_arenas; i++) {
+		const struct bp_snapshot_arena *arena = &snapshot->arenas[i];
 
 		/* A large machine has hundreds of arenas, most of them unused. */
 		if (i > 0 && arena->n_threads == 0 && arena->memory.committed_bytes == 0)
@@ -76,13 +76,13 @@ static void print_arenas(const struct bp_census *census)
 	}
 }
 
-static void print_classes(const struct bp_census *census)
+static void print_classes(const struct bp_snapshot *snapshot)
 {
-	if (census->n_classes == 0)
+	if (snapshot->n_classes == 0)
 		return;
 	puts("\n     CLASS  BUFFERS       LIVE     CACHED");
-	for (size_t i = 0; i < census->n_classes; i++) {
-		const struct bp_census_class *size_class = &census->classes[i];
+	for (size_t i = 0; i < snapshot->n_classes; i++) {
+		const struct bp_snapshot_class *size_class = &snapshot->classes[i];
 
 		printf("%10s %8" PRIu64 " %10s %10s\n",
 		       size_class->bytes ? BP_TEXT_SIZE(size_class->bytes) : "huge",
@@ -91,13 +91,13 @@ static void print_classes(const struct bp_census *census)
 	}
 }
 
-static void print_channels(const struct bp_census *census)
+static void print_channels(const struct bp_snapshot *snapshot)
 {
-	if (census->n_channels == 0)
+	if (snapshot->n_channels == 0)
 		return;
 	puts("\n     DEPTH CAPACITY      BYTES  CHANNEL");
-	for (size_t i = 0; i < census->n_channels; i++) {
-		const struct bp_census_channel *channel = &census->channels[i];
+	for (size_t i = 0; i < snapshot->n_channels; i++) {
+		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
 
 		printf("%10" PRIu64 " %8" PRIu64 " %10s  %s\n", channel->depth, channel->capacity,
 		       BP_TEXT_SIZE(channel->queued_bytes), BP_TEXT(channel->name));
@@ -111,21 +111,21 @@ static int compare_sizes(const void *a, const void *b)
 }
 
 /* Leaves the largest first. */
-static void print_names(struct bp_census *census)
+static void print_names(struct bp_snapshot *snapshot)
 {
-	if (census->n_names == 0)
+	if (snapshot->n_names == 0)
 		return;
-	qsort(census->names, census->n_names, sizeof(*census->names), compare_sizes);
+	qsort(snapshot->names, snapshot->n_names, sizeof(*snapshot->names), compare_sizes);
 	puts("\n      SIZE  HANDLE              NAME");
-	for (size_t i = 0; i < census->n_names && i < NAMES_SHOWN; i++) {
-		const struct bp_name_info *name = &census->names[i];
+	for (size_t i = 0; i < snapshot->n_names && i < NAMES_SHOWN; i++) {
+		const struct bp_name_info *name = &snapshot->names[i];
 
 		printf("%10s  " BP_HANDLE_FORMAT "  %s\n", BP_TEXT_SIZE(name->size), name->handle,
 		       BP_TEXT(name->name));
 	}
-	if (census->n_names > NAMES_SHOWN)
+	if (snapshot->n_names > NAMES_SHOWN)
 		printf("and %zu more: all names hold %s, and bufpool ls --long lists them\n",
-		       census->n_names - NAMES_SHOWN, BP_TEXT_SIZE(census->named.bytes));
+		       snapshot->n_names - NAMES_SHOWN, BP_TEXT_SIZE(snapshot->named.bytes));
 }
 
 int bp_cmd_stat(int argc, char **argv)
@@ -144,21 +144,22 @@ int bp_cmd_stat(int argc, char **argv)
 		return bp_cli_usage_error("choose either --json or --prometheus");
 
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
-	bp_cleanup(bp_census_freep) struct bp_census *census = pool ? bp_census_new(pool) : NULL;
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
+		pool ? bp_snapshot_new(pool) : NULL;
 
-	if (!census)
+	if (!snapshot)
 		return EXIT_FAILURE;
 	if (json)
-		return bp_json_print(bp_stat_json(census));
+		return bp_json_print(bp_stat_json(snapshot));
 	if (prometheus) {
-		bp_stat_print_prometheus(census);
+		bp_stat_print_prometheus(snapshot);
 		return EXIT_SUCCESS;
 	}
-	print_pool(census);
-	print_clients(census);
-	print_arenas(census);
-	print_classes(census);
-	print_channels(census);
-	print_names(census);
+	print_pool(snapshot);
+	print_clients(snapshot);
+	print_arenas(snapshot);
+	print_classes(snapshot);
+	print_channels(snapshot);
+	print_names(snapshot);
 	return EXIT_SUCCESS;
 }

@@ -1,12 +1,12 @@
-/* A census in the formats for programs. Keys, metrics and labels are only ever added. */
+/* A snapshot in the formats for programs. Keys, metrics and labels are only ever added. */
 #pragma once
 
 #include "tools/cli/json.h"
-#include "tools/inspect/census.h"
+#include "tools/inspect/snapshot.h"
 
-json_t *bp_stat_json(const struct bp_census *census);
+json_t *bp_stat_json(const struct bp_snapshot *snapshot);
 
 /* Who a client is, without what it holds. */
-json_t *bp_stat_json_identity(const struct bp_census_client *client);
+json_t *bp_stat_json_identity(const struct bp_snapshot_client *client);
 
-void bp_stat_print_prometheus(const struct bp_census *census);
+void bp_stat_print_prometheus(const struct bp_snapshot *snapshot);

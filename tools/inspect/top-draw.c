@@ -14,8 +14,8 @@
 #define RATE_BYTES (BP_TEXT_SIZE_BYTES + 4)
 
 struct holder {
-	const struct bp_census_client *client; /* one of these, or neither for all the names */
-	const struct bp_census_channel *channel;
+	const struct bp_snapshot_client *client; /* one of these, or neither for all the names */
+	const struct bp_snapshot_channel *channel;
 	struct bp_tally held;
 };
 
@@ -74,10 +74,10 @@ static const char *growth(char out[static RATE_BYTES], double bytes_per_s)
 	return out;
 }
 
-static void draw_bar(int row, const struct bp_census *census)
+static void draw_bar(int row, const struct bp_snapshot *snapshot)
 {
-	const struct bp_memory *memory = &census->memory;
-	const uint64_t budget_bytes = census->identity.shape.budget_bytes;
+	const struct bp_memory *memory = &snapshot->memory;
+	const uint64_t budget_bytes = snapshot->identity.shape.budget_bytes;
 	const uint64_t width = (uint64_t)BP_MAX(BP_MIN(COLS, BP_TEXT_BYTES) - 28, 1);
 	char bar[BP_TEXT_BYTES] = "";
 
@@ -92,7 +92,7 @@ static void draw_bar(int row, const struct bp_census *census)
 
 static void draw_summary(const struct bp_top_frame *frame)
 {
-	const struct bp_census *now = frame->now;
+	const struct bp_snapshot *now = frame->now;
 	const struct bp_memory *memory = &now->memory;
 	char rate[RATE_BYTES];
 
@@ -121,7 +121,7 @@ static void draw_summary(const struct bp_top_frame *frame)
 /* `who` is escaped already. */
 static void draw_holder(int row, const struct holder *holder, const char *rate, const char *who)
 {
-	const struct bp_census_client *client = holder->client;
+	const struct bp_snapshot_client *client = holder->client;
 	char pid[16] = "";
 
 	if (client)
@@ -132,7 +132,7 @@ static void draw_holder(int row, const struct holder *holder, const char *rate, 
 
 static void draw_client(int row, const struct bp_top_frame *frame, const struct holder *holder)
 {
-	const struct bp_census_client *client = holder->client;
+	const struct bp_snapshot_client *client = holder->client;
 	uint64_t bytes_before = 0;
 	char rate[RATE_BYTES];
 	char who[2 * BP_TEXT_BYTES];
@@ -147,7 +147,7 @@ static void draw_client(int row, const struct bp_top_frame *frame, const struct 
 
 static void draw_channel(int row, const struct bp_top_frame *frame, const struct holder *holder)
 {
-	const struct bp_census_channel *channel = holder->channel;
+	const struct bp_snapshot_channel *channel = holder->channel;
 	uint64_t head_before = channel->head;
 	char rate[RATE_BYTES];
 	char who[2 * BP_TEXT_BYTES];
@@ -176,19 +176,19 @@ static int compare_holders(const void *a, const void *b)
 
 static void draw_holders(const struct bp_top_frame *frame, int row, int end_row)
 {
-	const struct bp_census *census = frame->now;
-	struct holder holders[BP_HOLDERS + BP_CHANNELS_MAX + 1];
+	const struct bp_snapshot *snapshot = frame->now;
+	struct holder holders[BP_CLIENT_SLOTS + BP_CHANNELS_MAX + 1];
 	size_t n = 0;
 
-	for (const struct bp_census_client *client = census->clients;
-	     client < census->clients + census->n_clients; client++)
+	for (const struct bp_snapshot_client *client = snapshot->clients;
+	     client < snapshot->clients + snapshot->n_clients; client++)
 		holders[n++] = (struct holder){ .client = client, .held = client->held };
-	for (const struct bp_census_channel *channel = census->channels;
-	     channel < census->channels + census->n_channels; channel++)
+	for (const struct bp_snapshot_channel *channel = snapshot->channels;
+	     channel < snapshot->channels + snapshot->n_channels; channel++)
 		holders[n++] =
 			(struct holder){ NULL, channel, { channel->depth, channel->queued_bytes } };
-	if (census->n_names)
-		holders[n++] = (struct holder){ .held = census->named };
+	if (snapshot->n_names)
+		holders[n++] = (struct holder){ .held = snapshot->named };
 	qsort(holders, n, sizeof(*holders), compare_holders);
 
 	if (row < end_row)
@@ -215,7 +215,7 @@ static const char *level_glyph(uint64_t level)
 	return (strcmp(nl_langinfo(CODESET), "UTF-8") == 0 ? blocks : digits)[level];
 }
 
-static const char *cell_glyph(const struct bp_census_chunk *chunks, size_t n)
+static const char *cell_glyph(const struct bp_snapshot_chunk *chunks, size_t n)
 {
 	uint64_t committed_bytes = 0;
 	uint64_t live_bytes = 0;
@@ -232,9 +232,9 @@ static const char *cell_glyph(const struct bp_census_chunk *chunks, size_t n)
 }
 
 /* Draws at the foot of the screen, and returns its first row. */
-static int draw_map(const struct bp_census *census)
+static int draw_map(const struct bp_snapshot *snapshot)
 {
-	const size_t n_chunks = census->n_chunks;
+	const size_t n_chunks = snapshot->n_chunks;
 	const size_t width = (size_t)BP_MAX((COLS - MAP_INDENT) / 8 * 8, 1);
 	const size_t n_cells_max = width * (size_t)BP_MAX((LINES - SUMMARY_ROWS) / 3, 1);
 	const size_t per_cell = n_chunks ? (n_chunks - 1) / n_cells_max + 1 : 1;
@@ -246,13 +246,13 @@ static int draw_map(const struct bp_census *census)
 		return LINES;
 	put(row++, A_REVERSE,
 	    "%zu CHUNKS of %s, %zu in a cell   %s empty  %s %s %s full  H huge buffer", n_chunks,
-	    BP_TEXT_SIZE(census->chunk_bytes), per_cell, level_glyph(0), level_glyph(1),
+	    BP_TEXT_SIZE(snapshot->chunk_bytes), per_cell, level_glyph(0), level_glyph(1),
 	    level_glyph(LEVELS / 2), level_glyph(LEVELS));
 	for (size_t i = 0; i < n_chunks; i += per_cell) {
 		if (i % per_row == 0)
 			mvprintw(row++, 0, "%*" PRIu32 " ", MAP_INDENT - 1,
-				 census->chunks[i].number);
-		addstr(cell_glyph(&census->chunks[i], BP_MIN(per_cell, n_chunks - i)));
+				 snapshot->chunks[i].number);
+		addstr(cell_glyph(&snapshot->chunks[i], BP_MIN(per_cell, n_chunks - i)));
 	}
 	return first_row;
 }

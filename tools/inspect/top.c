@@ -41,17 +41,17 @@ static bool show(const struct bp_top_frame *frame, uint32_t interval_ms)
 
 static int watch(bp_pool *pool, const char *socket, uint32_t interval_ms)
 {
-	bp_cleanup(bp_census_freep) struct bp_census *before = NULL;
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *before = NULL;
 
 	for (bool more = true; more;) {
-		struct bp_census *now = bp_census_new(pool);
+		struct bp_snapshot *now = bp_snapshot_new(pool);
 		if (!now)
 			return EXIT_FAILURE;
 
 		const struct bp_top_frame frame = { socket, daemon_is_alive(&pool->region), now,
 						    before ? before : now };
 		more = show(&frame, interval_ms);
-		bp_census_freep(&before);
+		bp_snapshot_freep(&before);
 		before = now;
 	}
 	return EXIT_SUCCESS;

@@ -1,13 +1,13 @@
 /* One screen of bufpool top. */
 #pragma once
 
-#include "tools/inspect/census.h"
+#include "tools/inspect/snapshot.h"
 
 struct bp_top_frame {
 	const char *socket;
 	bool daemon_alive;
-	const struct bp_census *now;
-	const struct bp_census *before; /* for rates; the same as `now` at first */
+	const struct bp_snapshot *now;
+	const struct bp_snapshot *before; /* for rates; the same as `now` at first */
 };
 
 /* Fills the curses screen, whatever its size. */

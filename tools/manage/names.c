@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "tools/cli/cli.h"
-#include "tools/inspect/census.h"
+#include "tools/inspect/snapshot.h"
 
 BP_COMMAND(ls, .summary = "list the named buffers, or the channels");
 
@@ -24,20 +24,20 @@ int bp_cmd_ls(int argc, char **argv)
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
-	bp_cleanup(bp_census_freep) struct bp_census *census =
-		pool ? bp_census_new_listing(pool) : NULL;
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
+		pool ? bp_snapshot_new_listing(pool) : NULL;
 
-	if (!census)
+	if (!snapshot)
 		return EXIT_FAILURE;
-	for (size_t i = 0; channels && i < census->n_channels; i++) {
-		const struct bp_census_channel *channel = &census->channels[i];
+	for (size_t i = 0; channels && i < snapshot->n_channels; i++) {
+		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
 
 		if (details)
 			printf("%5" PRIu64 " %5" PRIu64 " ", channel->depth, channel->capacity);
 		puts(BP_TEXT(channel->name));
 	}
-	for (size_t i = 0; !channels && i < census->n_names; i++) {
-		const struct bp_name_info *name = &census->names[i];
+	for (size_t i = 0; !channels && i < snapshot->n_names; i++) {
+		const struct bp_name_info *name = &snapshot->names[i];
 
 		if (details)
 			printf("%12" PRIu64 " " BP_HANDLE_FORMAT " ", name->size, name->handle);
@@ -48,10 +48,10 @@ int bp_cmd_ls(int argc, char **argv)
 
 static bool is_channel(bp_pool *pool, const char *name)
 {
-	bp_cleanup(bp_census_freep) struct bp_census *census = bp_census_new_listing(pool);
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new_listing(pool);
 
-	for (size_t i = 0; census && i < census->n_channels; i++)
-		if (strcmp(census->channels[i].name, name) == 0)
+	for (size_t i = 0; snapshot && i < snapshot->n_channels; i++)
+		if (strcmp(snapshot->channels[i].name, name) == 0)
 			return true;
 	return false;
 }

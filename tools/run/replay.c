@@ -27,7 +27,7 @@ struct live_buffer {
 
 struct replay {
 	struct bp_region region;
-	struct bp_supply supply;
+	struct bp_committer committer;
 	struct bp_lines lines;
 	void *tree; /* of struct live_buffer, by ID */
 	uint64_t live_bytes; /* as requested */
@@ -74,7 +74,7 @@ static int allocate(struct replay *replay, const struct bp_trace_step *step)
 		return bp_lines_fail(lines, "ID %" PRIu64 " is still allocated, from line %" PRIu64,
 				     step->id, live->line);
 
-	const int r = bp_private_alloc(&replay->supply, step->size, &buffer);
+	const int r = bp_private_alloc(&replay->committer, step->size, &buffer);
 	if (r == -ENOMEM || r == -E2BIG)
 		return bp_lines_fail(
 			lines, "no room for %" PRIu64 " bytes in a pool of %s (see --size)",
@@ -92,7 +92,7 @@ static int allocate(struct replay *replay, const struct bp_trace_step *step)
 	replay->live_bytes += step->size;
 	replay->peak_live_bytes = BP_MAX(replay->peak_live_bytes, replay->live_bytes);
 	replay->peak_committed_bytes =
-		BP_MAX(replay->peak_committed_bytes, replay->supply.committed_bytes);
+		BP_MAX(replay->peak_committed_bytes, replay->committer.committed_bytes);
 	print_placement(&replay->region, step->id, &buffer);
 	return 0;
 }
@@ -106,7 +106,7 @@ static int release(struct replay *replay, uint64_t id)
 	tdelete(live, &replay->tree, compare_ids);
 	replay->live_bytes -= live->size;
 
-	const int r = bp_private_free(&replay->supply, live->handle);
+	const int r = bp_private_free(&replay->committer, live->handle);
 	return r < 0 ? bp_lines_fail(&replay->lines, "cannot free: %s", bp_strerror(r)) : 0;
 }
 
@@ -118,9 +118,9 @@ static int make_pool(struct replay *replay, struct bp_shape shape, bool size_giv
 	shape.n_arenas = 1;
 	shape.budget_bytes = size_given ? least_bytes : ROOMY_BUDGET_BYTES;
 	for (;; shape.budget_bytes /= 2) {
-		const int r = bp_shape_fault(&shape)
-				      ? -EINVAL
-				      : bp_private_init(&replay->region, &replay->supply, &shape);
+		const int r = bp_shape_fault(&shape) ? -EINVAL
+						     : bp_private_init(&replay->region,
+								       &replay->committer, &shape);
 
 		if (r == 0 || shape.budget_bytes <= least_bytes)
 			return r;

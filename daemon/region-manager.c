@@ -1,0 +1,246 @@
+#include "daemon/region-manager.h"
+
+#include <inttypes.h>
+#include <string.h>
+#include <sys/eventfd.h>
+
+#include "daemon/log.h"
+#include "daemon/sanity.h"
+#include "shm/manage/sweep.h"
+#include "shm/region/clients.h"
+#include "shm/region/doorbell.h"
+#include "shm/region/lease.h"
+
+static bool is_alive(struct bp_region *region, uint32_t token)
+{
+	const struct bp_region_manager *manager =
+		BP_CONTAINER_OF(region, struct bp_region_manager, region);
+
+	/* Our claim proves every other daemon dead, even if its lease is the last thing to go. */
+	if (bp_token_slot(token) == BP_DAEMON_SLOT)
+		return token == region->token;
+	return bp_lease_held(manager->storage->fd, token) != 0;
+}
+
+static void on_damage(struct bp_region *region, const char *what)
+{
+	BP_CONTAINER_OF(region, struct bp_region_manager, region)->n_damages++;
+	bp_log_limited(LOG_ERR, "the region is damaged: %s", what);
+}
+
+static void publish_quota(const struct bp_region_manager *manager)
+{
+	atomic_store(&manager->region.header->quota_bytes, manager->config->quota_bytes);
+	atomic_fetch_add(&manager->region.header->cache_epoch, 1);
+}
+
+void bp_manager_check_header(struct bp_region_manager *manager)
+{
+	struct bp_region *region = &manager->region;
+
+	if (!bp_region_intact(region)) {
+		region->header->identity = region->identity;
+		bp_region_damage(region, "its identity was overwritten, and has been restored");
+	}
+	if (bp_load_relaxed(&region->header->quota_bytes) != manager->config->quota_bytes) {
+		publish_quota(manager);
+		bp_region_damage(region, "its quota was overwritten, and has been restored");
+	}
+
+	const uint64_t n_damages = bp_load_relaxed(&region->header->counters.n_damages);
+	if (n_damages != manager->n_damages)
+		bp_log_limited(
+			LOG_ERR,
+			"the region is damaged: a client has met overwritten metadata (%" PRIu64
+			" in all); run 'bufpool check'",
+			n_damages);
+	manager->n_damages = n_damages;
+}
+
+void bp_manager_check_tables(struct bp_region_manager *manager)
+{
+	const char *fault = bp_sanity_check(&manager->committer);
+
+	if (fault && fault != manager->fault)
+		bp_region_damage(&manager->region, fault);
+	manager->fault = fault;
+}
+
+static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_region_manager *manager = context;
+
+	(void)now_us;
+	bp_manager_check_tables(manager);
+
+	const uint64_t delay_ns =
+		bp_decay_run(&manager->decay, manager->config->decay_ms * BP_NS_PER_MS);
+	if (delay_ns > 0)
+		bp_timer_start(timer, delay_ns);
+	return 0;
+}
+
+static int on_return_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_region_manager *manager = context;
+
+	(void)timer;
+	(void)now_us;
+	bp_committer_decommit(&manager->committer);
+	return 0;
+}
+
+void bp_manager_follow_up(struct bp_region_manager *manager)
+{
+	bp_manager_check_header(manager);
+	if (manager->committer.returning_bytes > 0)
+		bp_timer_ensure(manager->return_timer, 0);
+}
+
+void bp_manager_schedule_decay(struct bp_region_manager *manager)
+{
+	bp_timer_ensure(manager->timer, 0);
+}
+
+void bp_manager_configure(struct bp_region_manager *manager)
+{
+	publish_quota(manager);
+	bp_timer_start(manager->timer, 0);
+}
+
+static void *listen_for_doorbell(void *context)
+{
+	struct bp_region_manager *manager = context;
+
+	for (uint32_t heard = manager->first_doorbell;;) {
+		heard = bp_doorbell_wait(&manager->region, heard);
+		eventfd_write(manager->doorbell_fd, 1);
+	}
+	return NULL;
+}
+
+static int on_doorbell(sd_event_source *source, int fd, uint32_t events, void *context)
+{
+	struct bp_region_manager *manager = context;
+	eventfd_t n_rings;
+
+	(void)source;
+	(void)events;
+	eventfd_read(fd, &n_rings);
+	bp_committer_prepare(&manager->committer);
+	bp_manager_schedule_decay(manager);
+	return 0;
+}
+
+/* The lease's descriptor stays open for the life of the process. */
+static int take_slot(struct bp_region_manager *manager)
+{
+	const struct bp_client_info self = {
+		.token = bp_client_next_token(&manager->region, BP_DAEMON_SLOT),
+		.pid = getpid(),
+		.uid = geteuid(),
+		.gid = getegid(),
+		.attached_s = (uint64_t)time(NULL),
+		.command = "bufpoold",
+	};
+
+	const int r = bp_lease_open(manager->storage->fd, self.token);
+	if (r < 0)
+		return r;
+	bp_client_enter(&manager->region, &self);
+	bp_region_assume(&manager->region, self.token);
+	return 0;
+}
+
+int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
+		    const struct bp_storage *storage, const struct bp_config *config)
+{
+	struct bp_region *region = &manager->region;
+
+	*manager = (struct bp_region_manager){
+		.decay = { .committer = &manager->committer },
+		.storage = storage,
+		.config = config,
+	};
+	int r = bp_region_map(region, &storage->identity, storage->fd, storage->data_fd);
+	if (r < 0)
+		return bp_log_errno(r, "cannot map the region of %s",
+				    BP_TEXT_SIZE(storage->identity.shape.budget_bytes));
+
+	/* A file has no seals. Its tables are holes if it was copied, or its maker was killed. */
+	if (storage->identity.flags & BP_REGION_FILE)
+		bp_log_on_sigbus("the backing file was cut short, or its file system has failed");
+	r = bp_region_populate(region, region->base, region->fixed_bytes);
+	if (r < 0)
+		return bp_log_errno(r, "cannot keep the pool's tables in the backing file");
+	r = take_slot(manager);
+	if (r < 0)
+		return bp_log_errno(r, "cannot take the daemon's lease through /proc");
+
+	region->is_alive = is_alive;
+	region->on_damage = on_damage;
+	manager->first_doorbell = atomic_load(&region->header->doorbell);
+	manager->n_damages = bp_load_relaxed(&region->header->counters.n_damages);
+	if (manager->n_damages > 0)
+		bp_log(LOG_WARNING, "the region was found damaged before; run 'bufpool check'");
+
+	r = bp_timer_new(event, &manager->timer, on_timer, manager);
+	if (r >= 0)
+		r = bp_timer_new_eager(event, &manager->return_timer, on_return_timer, manager);
+	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
+}
+
+int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
+{
+	const struct bp_storage *storage = manager->storage;
+	const struct bp_backing backing = { &manager->region, storage->fd, storage->data_fd };
+
+	/* A file that clients still use is no copy, and must be served even on a full disk. */
+	const int r = no_clients ? bp_backing_restore(&backing) : 0;
+	if (r < 0)
+		return bp_log_errno(r, "cannot fill the holes in the backing file's buffers");
+	bp_committer_init(&manager->committer, &manager->region, storage->fd, storage->data_fd);
+	if (no_clients) {
+		bp_manager_check_tables(manager);
+		bp_sweep_distrust(&manager->region);
+	}
+	return 0;
+}
+
+/* A new pool that cannot get one chunk is useless; an adopted one still has its contents. */
+static int commit_first_spare(struct bp_region_manager *manager)
+{
+	const char *chunk = BP_TEXT_SIZE(bp_chunk_bytes(&manager->region));
+	const int r = bp_committer_grow(&manager->committer);
+
+	if (r == 0)
+		return 0;
+	if (manager->storage->adopted) {
+		if (r != -ENOMEM)
+			bp_log(LOG_WARNING, "the pool cannot grow for now: %s", strerror(-r));
+		return 0;
+	}
+	if (manager->storage->data_fd >= 0)
+		return bp_log_refusal(r,
+				      "this host has too few free huge pages for one chunk of %s: "
+				      "raise vm.nr_hugepages, or leave out --huge-pages",
+				      chunk);
+	return bp_log_errno(r, "cannot commit the first chunk of %s", chunk);
+}
+
+int bp_manager_start(struct bp_region_manager *manager, sd_event *event)
+{
+	int r = commit_first_spare(manager);
+
+	if (r < 0)
+		return r;
+	bp_manager_configure(manager);
+
+	manager->doorbell_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	r = manager->doorbell_fd < 0 ? bp_errno()
+				     : sd_event_add_io(event, NULL, manager->doorbell_fd, EPOLLIN,
+						       on_doorbell, manager);
+	if (r >= 0)
+		r = bp_thread_spawn(listen_for_doorbell, manager);
+	return r < 0 ? bp_log_errno(r, "cannot start the thread that waits for clients' calls") : 0;
+}

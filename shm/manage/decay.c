@@ -1,0 +1,42 @@
+#include "shm/manage/decay.h"
+
+#include "shm/alloc/reclaim.h"
+#include "shm/share/channel-table.h"
+
+/* However large the pool and short the decay time, decay takes at most this share of a CPU. */
+#define REST_PER_WORK 20U
+
+/* Whether anything changed since the last round, or is left for the next. */
+static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
+{
+	struct bp_region *region = decay->committer->region;
+	const struct bp_reclaimed reclaimed = bp_reclaim(region, BP_WAIT_PROBE);
+	const bool tidy = bp_channels_drain_removed(region);
+	const bool changed = reclaimed.digest != decay->digest;
+	const bool unclaimed = bp_committer_revoke(decay->committer, 0);
+
+	decay->digest = reclaimed.digest;
+	bp_committer_decommit(decay->committer);
+	return bp_committer_shrink(decay->committer, decay_ns, 1) > 0 || changed || !tidy ||
+	       unclaimed || reclaimed.n_freed > 0 || reclaimed.incomplete;
+}
+
+uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
+{
+	_Atomic uint32_t *asleep = &decay->committer->region->header->asleep;
+	const uint64_t start_ns = bp_now_ns();
+
+	atomic_store(asleep, 0);
+	if (decay->awake && !decay_once(decay, decay_ns)) {
+		/* Whoever caches a buffer is either seen by the second look, or sees the flag. */
+		atomic_store(asleep, 1);
+		decay->awake = decay_once(decay, decay_ns);
+		if (!decay->awake)
+			return 0;
+		atomic_store(asleep, 0);
+	}
+	decay->awake = true;
+
+	const uint64_t rest_ns = (bp_now_ns() - start_ns) * REST_PER_WORK + BP_NS_PER_MS;
+	return BP_MAX(decay_ns / 2, rest_ns);
+}

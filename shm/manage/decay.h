@@ -1,0 +1,19 @@
+/*
+ * The daemon's timer work: taking back what sits unused in caches and arenas, and returning it to
+ * the kernel once it has been spare for the decay time. It never waits for a lock.
+ */
+#pragma once
+
+#include "shm/manage/committer.h"
+
+struct bp_decay {
+	struct bp_committer *committer;
+	uint64_t digest; /* of all state words, at the last round */
+	bool awake;
+};
+
+/*
+ * One round; the first after a sleep only starts the clock. Returns the time until the next, or 0
+ * when the pool is idle: then no timer is needed until the doorbell rings or a sweep has run.
+ */
+uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns);

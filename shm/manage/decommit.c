@@ -1,0 +1,219 @@
+/* The half of a committer that gives memory back to the kernel, and keeps the count. */
+#include "shm/alloc/pending.h"
+#include "shm/manage/committer-internal.h"
+#include "shm/share/walk.h"
+#include "shm/sync/killpoint.h"
+
+/* A few milliseconds of the kernel's work. */
+#define RETURN_SLICE_BYTES (64 * BP_MIB)
+/* The system calls for a chunk's tables cost about as much as returning so many bytes. */
+#define TABLES_COST_BYTES (256 * BP_KIB)
+/* Taking a grant back sooner would let clients that compete for room undo each other's. */
+#define CLAIM_NS (100 * BP_NS_PER_MS)
+
+/* Punching loses the records, so the next commit starts beyond all their generations. */
+static void save_generations(const struct bp_region *region, uint32_t number)
+{
+	struct bp_chunk *chunk = &region->chunks[number];
+	const uint32_t first = bp_read_once(chunk->first_generation);
+	uint32_t furthest = 0;
+
+	for (struct bp_place place = { .chunk = number }; place.page < region->n_pages;
+	     place.page++) {
+		const uint32_t n_records = bp_page_n_records(region, place);
+
+		for (place.slot = 0; place.slot < n_records; place.slot++) {
+			const uint64_t word = bp_load_relaxed(
+				&region->records[bp_place_index(region, place)].word);
+			const uint32_t ahead =
+				((uint32_t)(word >> BP_TAG_SHIFT) - first) & BP_GENERATION_MASK;
+
+			if (word)
+				furthest = BP_MAX(furthest, ahead);
+		}
+	}
+	chunk->next_first_generation = (first + furthest + 1) & BP_GENERATION_MASK;
+}
+
+static void vacate(const struct bp_region *region, uint32_t chunk)
+{
+	atomic_store(&region->chunks[chunk].owner, BP_CHUNK_VACANT);
+	BP_KILL_POINT("return.vacated");
+	bp_bits_clear(region->used_chunks, chunk);
+}
+
+static int close_tables(const struct bp_committer *committer, uint32_t chunk)
+{
+	const struct bp_region *region = committer->region;
+
+	BP_KILL_POINT("return.begun");
+	bp_bits_clear(region->spare_chunks, chunk);
+	if (atomic_load(&region->record_limits[chunk]))
+		save_generations(region, chunk);
+	atomic_store(&region->record_limits[chunk], 0);
+	atomic_fetch_add(&region->header->cache_epoch, 1);
+	BP_KILL_POINT("return.closed");
+	return bp_backing_punch_tables(&committer->backing, chunk);
+}
+
+/* Returns a CHANGING chunk and its tails, from the end, as far as the allowance goes. */
+static int give_back(const struct bp_committer *committer, uint32_t chunk,
+		     uint64_t *allowance_bytes)
+{
+	const struct bp_region *region = committer->region;
+	const uint64_t bytes = bp_chunk_committed(region, chunk);
+	const uint64_t n_allowed = BP_MAX(*allowance_bytes >> region->chunk_shift, 1);
+	uint32_t end = chunk + 1;
+
+	while (end < region->n_chunks && bp_chunk_owner(region, end) == BP_CHUNK_TAIL)
+		end++;
+
+	const uint32_t n = (uint32_t)BP_MIN(end - chunk, n_allowed), start = end - n;
+	int r = close_tables(committer, chunk);
+	if (r == 0)
+		r = bp_backing_punch_data(&committer->backing, start, n);
+	if (r < 0)
+		return r;
+	BP_KILL_POINT("return.punched");
+
+	if (start > chunk)
+		bp_store_relaxed(&region->chunks[chunk].bytes, (uint64_t)(start - chunk)
+								       << region->chunk_shift);
+	while (end > start)
+		vacate(region, --end);
+	if (start == chunk)
+		atomic_fetch_add(&region->header->counters.n_returns, 1);
+
+	const uint64_t cost_bytes =
+		BP_MAX(BP_MIN(bytes, (uint64_t)n << region->chunk_shift), TABLES_COST_BYTES);
+	*allowance_bytes -= BP_MIN(cost_bytes, *allowance_bytes);
+	return 0;
+}
+
+static bool is_returning(const struct bp_committer *committer, uint32_t chunk)
+{
+	if (bp_chunk_owner(committer->region, chunk) != BP_CHUNK_CHANGING)
+		return false;
+	for (const struct bp_commit *commit = committer->commits; commit; commit = commit->next)
+		if (commit->chunk == chunk)
+			return false;
+	return true;
+}
+
+void bp_committer_decommit(struct bp_committer *committer)
+{
+	const struct bp_region *region = committer->region;
+	uint64_t allowance_bytes = bp_committer_slice(committer, RETURN_SLICE_BYTES);
+
+	committer->committed_bytes = committer->returning_bytes = 0;
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		/* What the kernel refuses is tried at the next recount, but no one waits for it. */
+		if (is_returning(committer, chunk) &&
+		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
+			committer->returning_bytes += bp_chunk_committed(region, chunk);
+		if (bp_chunk_owner(region, chunk) == BP_CHUNK_VACANT)
+			bp_bits_clear(region->used_chunks, chunk);
+		if (bp_chunk_owner(region, chunk) == BP_CHUNK_SPARE)
+			bp_bits_set(region->spare_chunks, chunk);
+		committer->committed_bytes += bp_chunk_committed(region, chunk);
+	}
+	/* A wild write between the two loads above must not make the difference wrap. */
+	committer->returning_bytes = BP_MIN(committer->returning_bytes, committer->committed_bytes);
+	bp_committer_publish(committer);
+}
+
+void bp_committer_init(struct bp_committer *committer, struct bp_region *region, int fd,
+		       int data_fd)
+{
+	*committer = (struct bp_committer){ .region = region, .backing = { region, fd, data_fd } };
+	bp_committer_decommit(committer);
+	atomic_store(&region->header->huge_released, 1);
+	bp_committer_collect(committer);
+}
+
+/* The state word of the huge buffer that starts here, or a free one. */
+static uint64_t huge_word(const struct bp_region *region, uint32_t chunk)
+{
+	if (bp_chunk_owner(region, chunk) != BP_CHUNK_HUGE)
+		return 0;
+	return atomic_load(&region->records[bp_huge_index(region, chunk)].word);
+}
+
+void bp_committer_collect(struct bp_committer *committer)
+{
+	struct bp_region *region = committer->region;
+
+	/* 2 keeps clients asking while this is under way; a new release sets 1 again. */
+	if (!atomic_load(&region->header->huge_released))
+		return;
+	atomic_store(&region->header->huge_released, 2);
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (bp_word_state(huge_word(region, chunk)) == BP_STATE_PENDING)
+			atomic_store(&region->chunks[chunk].owner, BP_CHUNK_CHANGING);
+	bp_committer_decommit(committer);
+	bp_cas32(&region->header->huge_released, 2, 0);
+}
+
+bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
+{
+	struct bp_region *region = committer->region;
+	const uint64_t now_ns = bp_now_ns();
+	bool any_left = false;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		const uint64_t word = huge_word(region, chunk);
+
+		if (bp_word_state(word) != BP_STATE_CACHED)
+			continue;
+		if (bp_word_client_slot(word) != client_slot &&
+		    now_ns - bp_read_once(region->chunks[chunk].seen_ns) < CLAIM_NS)
+			any_left = true;
+		else
+			bp_pending_add(region, bp_huge_index(region, chunk), word);
+	}
+	bp_committer_collect(committer);
+	return any_left;
+}
+
+/* Starts the clock again if an arena has had the chunk since it was last seen. */
+static uint64_t spare_for_ns(struct bp_chunk *chunk, uint64_t now_ns)
+{
+	const uint32_t n_adoptions = bp_load_relaxed(&chunk->n_adoptions);
+
+	if (chunk->seen_ns == 0 || chunk->seen_ns > now_ns ||
+	    chunk->seen_adoptions != n_adoptions) {
+		chunk->seen_adoptions = n_adoptions;
+		chunk->seen_ns = now_ns;
+	}
+	return now_ns - chunk->seen_ns;
+}
+
+unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, unsigned n_kept)
+{
+	struct bp_region *region = committer->region;
+	const uint64_t now_ns = bp_now_ns();
+	unsigned n_young = 0;
+	bool any_old = false;
+
+	/* Arenas take the lowest spare, so it is the higher ones that grow old. */
+	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
+		struct bp_chunk *chunk = &region->chunks[number];
+
+		if (bp_chunk_owner(region, number) != BP_CHUNK_SPARE)
+			continue;
+		if (n_kept > 0)
+			n_kept--;
+		else if (spare_for_ns(chunk, now_ns) < age_ns)
+			n_young++;
+		else {
+			/* Clients must think of asking before the spare is gone. */
+			atomic_store(&region->header->committed_bytes, 0);
+			bp_cas32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING);
+			any_old = true;
+		}
+	}
+	if (any_old)
+		bp_committer_decommit(committer);
+	return n_young;
+}

@@ -1,0 +1,189 @@
+#include "shm/share/channel-table.h"
+
+#include <string.h>
+
+#include "shm/region/lock.h"
+#include "shm/sync/sleepers.h"
+
+uint32_t bp_channels_end(const struct bp_region *region)
+{
+	const uint32_t n = atomic_load(&region->header->n_channels);
+
+	return BP_MIN(n, BP_CHANNELS_MAX);
+}
+
+bool bp_channels_read(const struct bp_region *region, uint32_t channel,
+		      struct bp_channel_info *info)
+{
+	const struct bp_channel_entry *entry = &region->channels[channel];
+
+	if (atomic_load(&entry->state) != BP_CHANNEL_OPEN)
+		return false;
+
+	const uint64_t head = atomic_load(&entry->head), tail = atomic_load(&entry->tail);
+	bp_text_load(info->name, entry->name, sizeof(info->name));
+	info->capacity = bp_load_relaxed(&entry->capacity);
+	info->depth = tail < head ? 0 : (uint32_t)BP_MIN(tail - head, info->capacity);
+	return true;
+}
+
+static int find(struct bp_region *region, const char *name, struct bp_queue *queue)
+{
+	struct bp_channel_info info;
+
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
+		if (!bp_channels_read(region, channel, &info) || strcmp(info.name, name) != 0)
+			continue;
+		return bp_queue_init(queue, region, channel)
+			       ? 0
+			       : bp_region_damage(region, "a channel's capacity");
+	}
+	return -ENOENT;
+}
+
+/* Empties a removed channel, and frees its entry if nobody has it open; whether it is free. */
+static bool recycle_locked(struct bp_region *region, uint32_t channel)
+{
+	struct bp_channel_entry *entry = &region->channels[channel];
+	const uint32_t state = atomic_load(&entry->state);
+	struct bp_queue queue;
+
+	if (state != BP_CHANNEL_REMOVED)
+		return state == BP_CHANNEL_UNUSED;
+
+	const bool unopened = bp_bits_next(entry->openers, BP_CLIENT_SLOTS, 0) >= BP_CLIENT_SLOTS;
+	if (bp_queue_init(&queue, region, channel))
+		bp_queue_drain(&queue);
+	BP_KILL_POINT("channel.drained");
+	if (unopened)
+		atomic_store(&entry->state, BP_CHANNEL_UNUSED);
+	return unopened;
+}
+
+static int create_locked(struct bp_region *region, const char *name, uint32_t capacity,
+			 struct bp_queue *queue)
+{
+	const uint32_t end = bp_channels_end(region);
+	const size_t n_slots = (size_t)1 << bp_log2_up(capacity);
+	uint32_t channel = 0;
+
+	while (channel < end && !recycle_locked(region, channel))
+		channel++;
+	if (channel == BP_CHANNELS_MAX)
+		return -ENOSPC;
+
+	struct bp_channel_entry *entry = &region->channels[channel];
+	_Atomic uint64_t *ring = bp_channel_ring(region, channel);
+	int r = bp_region_populate(region, entry, sizeof(*entry));
+	if (r == 0)
+		r = bp_region_populate(region, ring, n_slots * sizeof(*ring));
+	if (r < 0)
+		return r;
+
+	for (size_t i = 0; i < n_slots; i++)
+		bp_store_relaxed(&ring[i], 0);
+	bp_store_relaxed(&entry->head, 0);
+	bp_store_relaxed(&entry->tail, 0);
+	bp_store_relaxed(&entry->capacity, capacity);
+	bp_text_store(entry->name, name, sizeof(entry->name));
+	BP_KILL_POINT("channel.described");
+	if (channel == end)
+		atomic_store(&region->header->n_channels, end + 1);
+	BP_KILL_POINT("channel.counted");
+	atomic_store(&entry->state, BP_CHANNEL_OPEN);
+	bp_queue_init(queue, region, channel);
+	return 0;
+}
+
+static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
+{
+	pthread_mutex_lock(&opens->mutex);
+	opens->n[queue->channel]++;
+	bp_bits_set(queue->entry->openers, bp_token_slot(queue->region->token));
+	pthread_mutex_unlock(&opens->mutex);
+}
+
+/* Needs no lock: an entry that is still open once the mark shows cannot be recycled. */
+static bool open_existing(struct bp_region *region, struct bp_opens *opens, const char *name,
+			  struct bp_queue *queue)
+{
+	struct bp_channel_info info;
+
+	if (find(region, name, queue) < 0)
+		return false;
+	mark_open(queue, opens);
+	BP_KILL_POINT("channel.marked");
+	if (bp_channels_read(region, queue->channel, &info) && strcmp(info.name, name) == 0 &&
+	    bp_queue_init(queue, region, queue->channel))
+		return true;
+	bp_channels_close(queue, opens);
+	return false;
+}
+
+int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const char *name,
+		     uint32_t capacity, struct bp_queue *queue)
+{
+	if (open_existing(region, opens, name, queue))
+		return 0;
+
+	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
+	if (r < 0)
+		return r;
+	r = find(region, name, queue);
+	if (r == -ENOENT)
+		r = create_locked(region, name, capacity, queue);
+	if (r == 0)
+		mark_open(queue, opens);
+	BP_KILL_POINT("channel.opened");
+	bp_lock_release(&region->header->table_lock);
+	return r;
+}
+
+void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens)
+{
+	pthread_mutex_lock(&opens->mutex);
+	if (--opens->n[queue->channel] == 0)
+		bp_bits_clear(queue->entry->openers, bp_token_slot(queue->region->token));
+	pthread_mutex_unlock(&opens->mutex);
+}
+
+int bp_channels_remove(struct bp_region *region, const char *name)
+{
+	struct bp_queue queue = { 0 };
+	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
+
+	if (r < 0)
+		return r;
+	r = find(region, name, &queue);
+	if (r == 0) {
+		atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
+		BP_KILL_POINT("channel.removed");
+		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_MESSAGE]);
+		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_ROOM]);
+		recycle_locked(region, queue.channel);
+	}
+	bp_lock_release(&region->header->table_lock);
+	return r;
+}
+
+static bool has_removed(const struct bp_region *region)
+{
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++)
+		if (atomic_load(&region->channels[channel].state) == BP_CHANNEL_REMOVED)
+			return true;
+	return false;
+}
+
+bool bp_channels_drain_removed(struct bp_region *region)
+{
+	struct bp_lock *lock = &region->header->table_lock;
+
+	if (!atomic_load(&lock->word) && !has_removed(region))
+		return true;
+	if (bp_lock_acquire(region, lock, BP_WAIT_PROBE) < 0)
+		return false;
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++)
+		recycle_locked(region, channel);
+	bp_lock_release(lock);
+	return true;
+}

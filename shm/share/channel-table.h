@@ -1,0 +1,37 @@
+/*
+ * The table of channels. Creating and removing take the table lock, and each commits with one
+ * store, so the lock needs no repair. Opening an existing channel, sending and receiving never take
+ * it.
+ */
+#pragma once
+
+#include "shm/share/queue.h"
+
+/* One process's count of its objects of each channel; the region has only a bit for it. */
+struct bp_opens {
+	pthread_mutex_t mutex; /* taken after the table lock */
+	uint32_t n[BP_CHANNELS_MAX];
+};
+
+/* Finds or creates a channel, and marks this holder as having it open. */
+int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const char *name,
+		     uint32_t capacity, struct bp_queue *queue);
+void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
+
+int bp_channels_remove(struct bp_region *region, const char *name);
+
+/* Empties the channels whose remover was killed; false if the lock was busy. Never waits. */
+bool bp_channels_drain_removed(struct bp_region *region);
+
+struct bp_channel_info {
+	char name[BP_NAME_BYTES]; /* any bytes */
+	uint32_t capacity;
+	uint32_t depth;
+};
+
+/* Entries from this number on have never been used. */
+uint32_t bp_channels_end(const struct bp_region *region);
+
+/* Whether an entry is an open channel, and which. Takes no lock. */
+bool bp_channels_read(const struct bp_region *region, uint32_t channel,
+		      struct bp_channel_info *info);

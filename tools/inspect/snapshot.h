@@ -1,0 +1,110 @@
+/*
+ * Who holds what in a pool, counted by one walk that takes no lock. Under load it is no snapshot,
+ * but live, cached and free bytes always add up to the committed bytes. All bytes are capacities.
+ */
+#pragma once
+
+#include "client/core/pool.h"
+#include "shm/region/clients.h"
+#include "shm/share/channel-table.h"
+#include "shm/share/names.h"
+
+#define BP_USER_BYTES 64
+
+struct bp_tally {
+	uint64_t buffers;
+	uint64_t bytes;
+};
+
+struct bp_memory {
+	uint64_t committed_bytes;
+	struct bp_tally live;
+	struct bp_tally cached;
+};
+
+static inline uint64_t bp_memory_free_bytes(const struct bp_memory *memory)
+{
+	return memory->committed_bytes - memory->live.bytes - memory->cached.bytes;
+}
+
+struct bp_snapshot_client {
+	struct bp_client_info info;
+	char user[BP_USER_BYTES]; /* the name, or else the number */
+	struct bp_tally held; /* a shared buffer counts once for each client that holds it */
+	struct bp_tally cached;
+};
+
+struct bp_snapshot_arena {
+	uint64_t n_threads;
+	uint64_t n_chunks[BP_LISTS];
+	struct bp_memory memory;
+};
+
+struct bp_snapshot_class {
+	uint64_t bytes; /* of each buffer; 0 for the huge ones */
+	struct bp_tally live;
+	struct bp_tally cached;
+};
+
+/* A huge buffer is one of these, however many chunks it spans. */
+struct bp_snapshot_chunk {
+	uint32_t number;
+	uint32_t owner; /* enum bp_chunk_owner */
+	struct bp_memory memory;
+};
+
+struct bp_snapshot_channel {
+	char name[BP_NAME_BYTES];
+	uint64_t depth;
+	uint64_t capacity;
+	uint64_t queued_bytes;
+	uint64_t head; /* grows by one with each message received */
+};
+
+enum bp_counter {
+	BP_COUNTER_FAILURES,
+	BP_COUNTER_QUOTA_FAILURES,
+	BP_COUNTER_REPAIRS,
+	BP_COUNTER_DAMAGES,
+	BP_COUNTER_SWEPT_CLIENTS,
+	BP_COUNTER_RECLAIMED_BYTES,
+	BP_COUNTER_COMMITS,
+	BP_COUNTER_RETURNS,
+	BP_COUNTERS
+};
+
+struct bp_counter_name {
+	const char *key;
+	const char *help;
+};
+
+extern const struct bp_counter_name bp_counter_names[BP_COUNTERS];
+extern const char *const bp_list_names[BP_LISTS];
+
+struct bp_snapshot {
+	uint64_t taken_ns;
+	struct bp_identity identity;
+	uint64_t chunk_bytes;
+	uint64_t quota_bytes;
+	struct bp_memory memory;
+	uint64_t spare_bytes; /* free, in chunks that no arena has */
+	struct bp_tally named;
+	uint64_t counters[BP_COUNTERS];
+
+	size_t n_clients, n_classes, n_channels, n_chunks, n_names;
+	struct bp_snapshot_client clients[BP_CLIENT_SLOTS]; /* largest first, without the caller */
+	struct bp_snapshot_arena arenas[BP_ARENAS_MAX];
+	struct bp_snapshot_class classes[BP_CLASSES]; /* those in use, smallest first */
+	struct bp_snapshot_channel channels[BP_CHANNELS_MAX]; /* by name */
+	struct bp_snapshot_chunk *chunks; /* those with memory */
+	struct bp_name_info *names; /* by name */
+};
+
+/* Each says why when it fails, and returns NULL. The listing has only channels and names. */
+struct bp_snapshot *bp_snapshot_new(bp_pool *pool);
+struct bp_snapshot *bp_snapshot_new_listing(bp_pool *pool);
+void bp_snapshot_freep(struct bp_snapshot **snapshot);
+
+/* Fills in who has a slot, or returns false if nobody does. */
+bool bp_snapshot_identify(const struct bp_region *region, unsigned slot,
+			  struct bp_snapshot_client *client);
