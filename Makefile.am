@@ -17,17 +17,10 @@ CLEANFILES =
 EXTRA_DIST =
 TESTS =
 
-# The library's sources, gathered from the fragments below.
-client_sources =
-subheaderdir = $(includedir)/bufpool
-subheader_HEADERS =
-
 include util/local.mk
 include shm/local.mk
 include proto/local.mk
 include config/local.mk
-include client/io/local.mk
-include client/bytebuf/local.mk
 include client/local.mk
 include daemon/local.mk
 include tools/local.mk

@@ -1,22 +1,12 @@
 # The crash tests build $(client_sources) again with -DBP_KILL_POINTS.
-client_sources += \
-	client/core/alloc.c client/core/arguments.h \
-	client/core/cache.c client/core/cache.h \
-	client/channel/channel.c client/channel/channel.h \
-	client/core/handle.c client/core/hooks.h \
-	client/core/uplink.c client/core/uplink.h \
-	client/channel/message.c client/core/name.c client/core/ownedfd.h \
-	client/core/pool.c client/core/pool.h \
-	client/core/pools.c client/core/pools.h \
-	client/core/release.c \
-	client/core/refill.c client/core/refill.h \
-	client/core/strerror.c \
-	client/core/thread.h \
-	client/core/tracker.c client/core/tracker.h \
-	client/channel/poller.c client/channel/poller.h
+client_sources =
+subheaderdir = $(includedir)/bufpool
+subheader_HEADERS =
 
-include_HEADERS = client/include/bufpool.h
-subheader_HEADERS += client/include/bufpool/channel.h client/include/bufpool/name.h client/include/bufpool/pool.h
+include client/core/local.mk
+include client/channel/local.mk
+include client/io/local.mk
+include client/bytebuf/local.mk
 
 # The whole library with its internals in reach, for the tools and the tests.
 noinst_LTLIBRARIES += client/libinternal.la

@@ -22,7 +22,7 @@ daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LI
 bin_PROGRAMS += daemon/bufpoold
 daemon_bufpoold_SOURCES = $(daemon_sources)
 daemon_bufpoold_CPPFLAGS = $(AM_CPPFLAGS) $(SYSTEMD_CFLAGS)
-daemon_bufpoold_LDADD = $(daemon_libs) shm/libshm.la
+daemon_bufpoold_LDADD = $(daemon_libs) shm/libshm-daemon.la shm/libshm.la
 
 $(daemon_bufpoold_OBJECTS): $(proto_generated)
 dist_man_MANS += man/bufpoold.8

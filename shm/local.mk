@@ -1,82 +1,17 @@
-# The crash tests build these again with -DBP_KILL_POINTS, and add shm/sync/killpoint.c.
-shm_sources = \
-	shm/alloc/arena.c \
-	shm/alloc/arena.h \
-	shm/alloc/buddy.c \
-	shm/alloc/buddy.h \
-	shm/alloc/chunklist.h \
-	shm/alloc/chunks.c \
-	shm/alloc/chunks.h \
-	shm/alloc/fit.c \
-	shm/alloc/fit.h \
-	shm/alloc/free-batch.c \
-	shm/alloc/free-batch.h \
-	shm/alloc/gaps.c \
-	shm/alloc/gaps.h \
-	shm/alloc/locked.h \
-	shm/alloc/pending.c \
-	shm/alloc/pending.h \
-	shm/alloc/reclaim.c \
-	shm/alloc/reclaim.h \
-	shm/alloc/repair.c \
-	shm/alloc/repair.h \
-	shm/alloc/runs.h \
-	shm/alloc/subpages.c \
-	shm/alloc/subpages.h \
-	shm/alloc/allocation.c \
-	shm/alloc/allocation.h \
-	shm/audit/audit-arena.c \
-	shm/audit/audit-references.c \
-	shm/audit/audit.c \
-	shm/audit/audit.h \
-	shm/audit/auditor.h \
-	shm/manage/backing.c \
-	shm/manage/backing.h \
-	shm/manage/private.c \
-	shm/manage/private.h \
-	shm/manage/committer-internal.h \
-	shm/manage/commit.c \
-	shm/manage/decommit.c \
-	shm/manage/committer.h \
-	shm/manage/sweep.c \
-	shm/manage/sweep.h \
-	shm/manage/decay.c \
-	shm/manage/decay.h \
-	shm/region/doorbell.h \
-	shm/region/buffer.h \
-	shm/region/classes.c \
-	shm/region/classes.h \
-	shm/region/clients.c \
-	shm/region/clients.h \
-	shm/region/layout.h \
-	shm/region/lease.c \
-	shm/region/lease.h \
-	shm/region/lock.c \
-	shm/region/lock.h \
-	shm/region/region.c \
-	shm/region/region.h \
-	shm/region/shape.c \
-	shm/region/shape.h \
-	shm/region/word.h \
-	shm/share/cells.c \
-	shm/share/cells.h \
-	shm/share/channel-table.c \
-	shm/share/channel-table.h \
-	shm/share/leak.c \
-	shm/share/leak.h \
-	shm/share/names.c \
-	shm/share/names.h \
-	shm/share/queue.c \
-	shm/share/queue.h \
-	shm/share/ref.c \
-	shm/share/ref.h \
-	shm/share/walk.c \
-	shm/share/walk.h \
-	shm/sync/atomic.h \
-	shm/sync/futex.h \
-	shm/sync/killpoint.h \
-	shm/sync/sleepers.h
+# What every process runs, what only the daemon runs, and the audit of "bufpool check". The crash
+# tests build all three again with -DBP_KILL_POINTS.
+shm_sources =
+shm_daemon_sources =
+shm_audit_sources =
 
-noinst_LTLIBRARIES += shm/libshm.la
+include shm/sync/local.mk
+include shm/region/local.mk
+include shm/alloc/local.mk
+include shm/share/local.mk
+include shm/manage/local.mk
+include shm/audit/local.mk
+
+noinst_LTLIBRARIES += shm/libshm.la shm/libshm-daemon.la shm/libshm-audit.la
 shm_libshm_la_SOURCES = $(shm_sources)
-EXTRA_DIST += shm/sync/killpoint.c
+shm_libshm_daemon_la_SOURCES = $(shm_daemon_sources)
+shm_libshm_audit_la_SOURCES = $(shm_audit_sources)

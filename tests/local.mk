@@ -1,6 +1,7 @@
 # A test program links $(test_ldadd): the harness, and the library with its internals in reach.
 test_cppflags = $(AM_CPPFLAGS) $(CMOCKA_CFLAGS)
-test_ldadd = tests/libharness.la client/libinternal.la $(CMOCKA_LIBS)
+test_ldadd = tests/libharness.la shm/libshm-audit.la shm/libshm-daemon.la client/libinternal.la \
+	$(CMOCKA_LIBS)
 
 TEST_EXTENSIONS = .sh
 SH_LOG_COMPILER = bash

@@ -3,7 +3,8 @@ mortal_cppflags = $(test_cppflags) -DBP_KILL_POINTS
 mortal_ldflags = -Wl,--wrap=bp_kill_point_pass
 
 check_LTLIBRARIES += tests/crash/libmortal.la
-tests_crash_libmortal_la_SOURCES = $(shm_sources) $(client_sources) shm/sync/killpoint.c
+tests_crash_libmortal_la_SOURCES = $(shm_sources) $(shm_daemon_sources) $(shm_audit_sources) \
+	$(client_sources) shm/sync/killpoint.c
 tests_crash_libmortal_la_CPPFLAGS = $(mortal_cppflags)
 
 check_PROGRAMS += tests/crash/mortal-bufpoold

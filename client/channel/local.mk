@@ -1,0 +1,5 @@
+client_sources += \
+	client/channel/channel.c client/channel/channel.h \
+	client/channel/message.c \
+	client/channel/poller.c client/channel/poller.h
+subheader_HEADERS += client/include/bufpool/channel.h

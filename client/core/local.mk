@@ -1,0 +1,18 @@
+client_sources += \
+	client/core/alloc.c \
+	client/core/arguments.h \
+	client/core/cache.c client/core/cache.h \
+	client/core/handle.c \
+	client/core/hooks.h \
+	client/core/name.c \
+	client/core/ownedfd.h \
+	client/core/pool.c client/core/pool.h \
+	client/core/pools.c client/core/pools.h \
+	client/core/refill.c client/core/refill.h \
+	client/core/release.c \
+	client/core/strerror.c \
+	client/core/thread.h \
+	client/core/tracker.c client/core/tracker.h \
+	client/core/uplink.c client/core/uplink.h
+include_HEADERS = client/include/bufpool.h
+subheader_HEADERS += client/include/bufpool/name.h client/include/bufpool/pool.h

@@ -1,0 +1,15 @@
+shm_sources += \
+	shm/alloc/allocation.c shm/alloc/allocation.h \
+	shm/alloc/arena.c shm/alloc/arena.h \
+	shm/alloc/buddy.c shm/alloc/buddy.h \
+	shm/alloc/chunklist.h \
+	shm/alloc/chunks.c shm/alloc/chunks.h \
+	shm/alloc/fit.c shm/alloc/fit.h \
+	shm/alloc/free-batch.c shm/alloc/free-batch.h \
+	shm/alloc/gaps.c shm/alloc/gaps.h \
+	shm/alloc/locked.h \
+	shm/alloc/pending.c shm/alloc/pending.h \
+	shm/alloc/reclaim.c shm/alloc/reclaim.h \
+	shm/alloc/repair.c shm/alloc/repair.h \
+	shm/alloc/runs.h \
+	shm/alloc/subpages.c shm/alloc/subpages.h

@@ -1,0 +1,5 @@
+shm_audit_sources += \
+	shm/audit/audit-arena.c \
+	shm/audit/audit-references.c \
+	shm/audit/audit.c shm/audit/audit.h \
+	shm/audit/auditor.h

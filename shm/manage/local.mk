@@ -1,0 +1,10 @@
+shm_sources += \
+	shm/manage/backing.c shm/manage/backing.h \
+	shm/manage/commit.c \
+	shm/manage/committer-internal.h \
+	shm/manage/committer.h \
+	shm/manage/decommit.c \
+	shm/manage/private.c shm/manage/private.h
+shm_daemon_sources += \
+	shm/manage/decay.c shm/manage/decay.h \
+	shm/manage/sweep.c shm/manage/sweep.h

@@ -1,0 +1,11 @@
+shm_sources += \
+	shm/region/buffer.h \
+	shm/region/classes.c shm/region/classes.h \
+	shm/region/clients.c shm/region/clients.h \
+	shm/region/doorbell.h \
+	shm/region/layout.h \
+	shm/region/lease.c shm/region/lease.h \
+	shm/region/lock.c shm/region/lock.h \
+	shm/region/region.c shm/region/region.h \
+	shm/region/shape.c shm/region/shape.h \
+	shm/region/word.h

@@ -1,0 +1,6 @@
+tools_bufpool_SOURCES += \
+	tools/cli/cli.c tools/cli/cli.h \
+	tools/cli/connect.c \
+	tools/cli/json.c tools/cli/json.h \
+	tools/cli/pool-options.c tools/cli/pool-options.h \
+	tools/cli/progress.c tools/cli/progress.h

@@ -1,0 +1,4 @@
+tools_bufpool_SOURCES += \
+	tools/run/replay.c \
+	tools/run/run.c \
+	tools/run/supervisor.c tools/run/supervisor.h
