@@ -211,7 +211,8 @@ void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept)
 
 	bp_bits_foreach(chunk, region->spare_chunks, region->n_chunks)
 		n_spares++;
-	if (n_spares <= n_spares_kept && !atomic_load(&region->header->huge_released))
+	if (n_spares <= n_spares_kept &&
+	    atomic_load(&region->header->huge_backlog) == BP_HUGE_BACKLOG_NONE)
 		return;
 
 	bp_fork_block();

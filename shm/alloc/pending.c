@@ -20,7 +20,7 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	const uint32_t arena = bp_chunk_arena(region, place.chunk);
 
 	if (arena >= region->n_arenas) {
-		atomic_store(&region->header->huge_released, 1);
+		atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_WAITING);
 		BP_KILL_POINT("pending.huge");
 		bp_doorbell_ring(region);
 		return;

@@ -14,7 +14,7 @@ static void occupy(const struct bp_region *region, uint32_t number, uint64_t byt
 	bp_store_relaxed(&chunk->bytes, bytes);
 	bp_store_relaxed(&chunk->epoch, epoch ? epoch : 1);
 	chunk->first_generation = BP_MAX(chunk->next_first_generation & BP_GENERATION_MASK, 1);
-	chunk->seen_ns = 0;
+	chunk->spare_since_ns = 0;
 	BP_KILL_POINT("commit.described");
 	atomic_store(&chunk->owner, owner);
 }
@@ -244,7 +244,7 @@ int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *com
 	const uint64_t tag = bp_chunk_first_tag(&region->chunks[chunk]);
 	bp_store_relaxed(&bp_chunk_pages(region, chunk)->n_records, BP_HUGE_SLOT + 1);
 	bp_store_relaxed(&region->chunks[chunk].huge_size, size);
-	region->chunks[chunk].seen_ns = bp_now_ns();
+	region->chunks[chunk].granted_ns = bp_now_ns();
 	bp_store_relaxed(&region->records[index].size_class, BP_CLASS_HUGE);
 	atomic_store(&region->records[index].word, bp_word_make(tag, bp_slot_bits(client_slot), 0));
 	BP_KILL_POINT("huge.recorded");

@@ -127,7 +127,7 @@ void bp_committer_init(struct bp_committer *committer, struct bp_region *region,
 {
 	*committer = (struct bp_committer){ .region = region, .backing = { region, fd, data_fd } };
 	bp_committer_decommit(committer);
-	atomic_store(&region->header->huge_released, 1);
+	atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_WAITING);
 	bp_committer_collect(committer);
 }
 
@@ -143,16 +143,16 @@ void bp_committer_collect(struct bp_committer *committer)
 {
 	struct bp_region *region = committer->region;
 
-	/* 2 keeps clients asking while this is under way; a new release sets 1 again. */
-	if (!atomic_load(&region->header->huge_released))
+	/* A release during the walk sets WAITING again, and then the last swap fails. */
+	if (atomic_load(&region->header->huge_backlog) == BP_HUGE_BACKLOG_NONE)
 		return;
-	atomic_store(&region->header->huge_released, 2);
+	atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_COLLECTING);
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (bp_word_state(huge_word(region, chunk)) == BP_STATE_PENDING)
 			atomic_store(&region->chunks[chunk].owner, BP_CHUNK_CHANGING);
 	bp_committer_decommit(committer);
-	bp_cas32(&region->header->huge_released, 2, 0);
+	bp_cas32(&region->header->huge_backlog, BP_HUGE_BACKLOG_COLLECTING, BP_HUGE_BACKLOG_NONE);
 }
 
 bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
@@ -167,7 +167,7 @@ bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
 		if (bp_word_state(word) != BP_STATE_CACHED)
 			continue;
 		if (bp_word_client_slot(word) != client_slot &&
-		    now_ns - bp_read_once(region->chunks[chunk].seen_ns) < CLAIM_NS)
+		    now_ns - bp_read_once(region->chunks[chunk].granted_ns) < CLAIM_NS)
 			any_left = true;
 		else
 			bp_pending_add(region, bp_huge_index(region, chunk), word);
@@ -181,12 +181,12 @@ static uint64_t spare_for_ns(struct bp_chunk *chunk, uint64_t now_ns)
 {
 	const uint32_t n_adoptions = bp_load_relaxed(&chunk->n_adoptions);
 
-	if (chunk->seen_ns == 0 || chunk->seen_ns > now_ns ||
-	    chunk->seen_adoptions != n_adoptions) {
-		chunk->seen_adoptions = n_adoptions;
-		chunk->seen_ns = now_ns;
+	if (chunk->spare_since_ns == 0 || chunk->spare_since_ns > now_ns ||
+	    chunk->spare_adoptions != n_adoptions) {
+		chunk->spare_adoptions = n_adoptions;
+		chunk->spare_since_ns = now_ns;
 	}
-	return now_ns - chunk->seen_ns;
+	return now_ns - chunk->spare_since_ns;
 }
 
 unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, unsigned n_kept)

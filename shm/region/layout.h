@@ -63,6 +63,13 @@ struct bp_counters {
 	_Atomic uint64_t last_sweep_ns;
 };
 
+/* Whether released huge buffers are waiting for the daemon. */
+enum bp_huge_backlog {
+	BP_HUGE_BACKLOG_NONE,
+	BP_HUGE_BACKLOG_WAITING, /* set by whoever releases one */
+	BP_HUGE_BACKLOG_COLLECTING, /* the daemon is at them, so their room is about to be free */
+};
+
 struct bp_header {
 	struct bp_identity identity;
 
@@ -72,9 +79,10 @@ struct bp_header {
 		asleep; /* daemon sets it when it stops its timer; whoever caches clears it */
 	_Atomic uint32_t
 		cache_epoch; /* daemon: changes after a new quota, and before a chunk is punched */
+	_Atomic uint64_t common_capabilities; /* daemon; read it with bp_clients_all_have() */
 
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
-	_Atomic uint32_t huge_released; /* anyone sets it, the daemon clears it */
+	_Atomic uint32_t huge_backlog; /* enum bp_huge_backlog */
 	_Atomic uint64_t committed_bytes; /* daemon; a hint */
 
 	alignas(128) struct bp_lock table_lock; /* changes to the channel and name tables */
@@ -97,7 +105,9 @@ struct bp_client {
 	uint32_t gid;
 	uint64_t attached_s; /* Unix time */
 	char command[32]; /* not always terminated */
-	uint64_t reserved[8];
+	uint64_t capabilities; /* BP_CAP_ bits; 0 if the client or its daemon was 0.1 */
+	_Atomic uint64_t extension_id; /* of the extension that it maps, or 0 */
+	uint64_t reserved[6];
 };
 
 enum bp_list_id {
@@ -162,8 +172,12 @@ struct bp_chunk {
 	uint32_t first_generation; /* for records never used since this commit */
 	uint32_t next_first_generation; /* past every generation of the last commit */
 	_Atomic uint32_t n_adoptions; /* times that an arena took it */
-	uint32_t seen_adoptions; /* daemon: n_adoptions when it first saw the chunk spare */
-	uint64_t seen_ns; /* daemon: and when that was */
+	uint32_t spare_adoptions; /* daemon: n_adoptions when it first saw the chunk spare */
+	/* Daemon: two times on CLOCK_MONOTONIC, of which the owner tells which is meant. */
+	union {
+		uint64_t spare_since_ns; /* SPARE: when it first saw the chunk so, or 0 */
+		uint64_t granted_ns; /* HUGE: when it granted the buffer */
+	};
 
 	/* Derived. */
 	alignas(64) struct bp_links links[2]; /* by enum bp_sorting */

@@ -285,7 +285,7 @@ static inline uint64_t bp_huge_capacity(const struct bp_region *region, uint64_t
 /* Whether asking the daemon for another chunk might help. */
 static inline bool bp_region_may_grow(const struct bp_region *region)
 {
-	return atomic_load(&region->header->huge_released) ||
+	return atomic_load(&region->header->huge_backlog) != BP_HUGE_BACKLOG_NONE ||
 	       atomic_load(&region->header->committed_bytes) + bp_chunk_bytes(region) <=
 		       region->identity.shape.budget_bytes;
 }

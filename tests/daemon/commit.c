@@ -43,7 +43,7 @@ static void test_small_request_overtakes_a_large_one(void **state)
 	for (uint32_t i = 0; i < region.n_chunks; i++)
 		if (region.chunks[i].owner == BP_CHUNK_HUGE)
 			granted_ns[region.chunks[i].bytes == LARGE_BYTES] =
-				region.chunks[i].seen_ns;
+				region.chunks[i].granted_ns;
 	assert_in_range(granted_ns[0], 1, granted_ns[1] - 1);
 	bp_region_unmap(&region);
 	test_check(daemon);
