@@ -5,6 +5,8 @@
 
 #include <bufpool/pool.h>
 
+#include "client/core/fork-lock.h"
+
 /* An object that must not outlive its connection, or that holds descriptors across a fork. */
 struct bp_attachment {
 	struct bp_attachment *next;
@@ -16,13 +18,7 @@ struct bp_attachment {
 	void (*forked)(struct bp_attachment *attachment);
 };
 
-/*
- * Holds back fork() in other threads, so that creating a descriptor and attaching its owner are
- * one step. It holds off cancellation too. It nests, and the calls below may be made under it.
- */
-void bp_fork_block(void);
-void bp_fork_unblock(void);
-
+/* Both may be called under the fork lock. */
 void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment);
 void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
 

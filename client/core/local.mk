@@ -2,6 +2,7 @@ client_sources += \
 	client/core/alloc.c \
 	client/core/arguments.h \
 	client/core/cache.c client/core/cache.h \
+	client/core/fork-lock.c client/core/fork-lock.h \
 	client/core/handle.c \
 	client/core/hooks.h \
 	client/core/name.c \

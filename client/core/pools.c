@@ -3,33 +3,11 @@
 #include "client/core/uplink.h"
 #include "shm/manage/private.h"
 
-static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
-/* A recursive mutex would not do: its owner has another thread id in the child. */
-static _Thread_local unsigned fork_depth __attribute__((tls_model("initial-exec")));
-
-static int holder_cancel_state;
-
 static pthread_once_t handlers_once = PTHREAD_ONCE_INIT;
 static int handlers_error;
 
 static bp_pool *pools;
 static uint64_t last_id;
-
-void bp_fork_block(void)
-{
-	if (fork_depth++ > 0)
-		return;
-	pthread_mutex_lock(&fork_mutex);
-	holder_cancel_state = bp_cancel_disable();
-}
-
-void bp_fork_unblock(void)
-{
-	if (--fork_depth > 0)
-		return;
-	bp_cancel_restore(&holder_cancel_state);
-	pthread_mutex_unlock(&fork_mutex);
-}
 
 /* The child has no mapping of the region. Its descriptors would keep the parent's lease alive. */
 static void disown(bp_pool *pool)
