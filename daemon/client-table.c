@@ -3,9 +3,11 @@
 #include <string.h>
 #include <sys/socket.h>
 
+#include "daemon/compat.h"
 #include "daemon/lease-monitor.h"
 #include "daemon/log.h"
 #include "daemon/peer.h"
+#include "shm/region/capabilities.h"
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 
@@ -27,6 +29,21 @@ static void add_entry(struct bp_client_table *table, const struct bp_client_info
 	*entry_of(table, client->token) =
 		(struct bp_client_entry){ .client = *client, .socket_fd = -1 };
 	table->n_clients++;
+}
+
+static void publish_capabilities(struct bp_client_table *table)
+{
+	uint64_t common = BP_CAPABILITIES;
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
+		const struct bp_client_info *client = &table->entries[slot].client;
+
+		if (client->token) {
+			common &= bp_compat_capabilities(&table->manager->region, client);
+			n++;
+		}
+	}
+	bp_compat_publish(table->manager, common);
 }
 
 /* With no events asked for, epoll reports only a hang-up. */
@@ -146,6 +163,7 @@ static bool sweep_ended(struct bp_client_table *table)
 	table->ended = (struct bp_slots){ 0 };
 	for (unsigned i = 0; i < n; i++)
 		free_entry(table, &table->entries[slots[i]], freed_bytes, n);
+	publish_capabilities(table);
 	bp_committer_collect(&table->manager->committer);
 	bp_manager_schedule_decay(table->manager);
 	return true;
@@ -217,6 +235,7 @@ int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *
 	client->attached_s = (uint64_t)time(NULL);
 	add_entry(table, client);
 	table->entries[slot].socket_fd = socket_fd;
+	publish_capabilities(table);
 	bp_client_enter(region, client);
 	return bp_steal_fd(&lease_fd);
 }
@@ -323,6 +342,8 @@ int bp_client_table_open(struct bp_client_table *table, sd_event *event,
 		return bp_log_errno(r, "cannot watch the clients' leases");
 
 	r = bp_manager_count_memory(manager, table->n_clients == 0);
+	if (r == 0)
+		publish_capabilities(table);
 	if (r == 0 && manager->storage->adopted)
 		sweep_predecessors(table);
 	return r;

@@ -10,9 +10,11 @@
 #include <systemd/sd-daemon.h>
 
 #include "daemon/log.h"
+#include "shm/region/extension.h"
 
 #define REGION_NAME "region"
 #define DATA_NAME "data"
+#define EXTENSION_NAME "extension"
 
 static int take(int *place, int fd, const char *what)
 {
@@ -20,6 +22,14 @@ static int take(int *place, int fd, const char *what)
 		return bp_log_refusal(-EINVAL, "inherited more than one %s", what);
 	*place = fd;
 	return 0;
+}
+
+static bool is_extension(int fd)
+{
+	char magic[sizeof(BP_EXTENSION_MAGIC) - 1];
+
+	return pread(fd, magic, sizeof(magic), 0) == sizeof(magic) &&
+	       memcmp(magic, BP_EXTENSION_MAGIC, sizeof(magic)) == 0;
 }
 
 static int sort(struct bp_inherited *inherited, int fd)
@@ -31,6 +41,8 @@ static int sort(struct bp_inherited *inherited, int fd)
 		return bp_log_errno(bp_errno(), "cannot use inherited descriptor %d", fd);
 	if (S_ISREG(status.st_mode) && file_system.f_type == HUGETLBFS_MAGIC)
 		return take(&inherited->data_fd, fd, "file on huge pages");
+	if (S_ISREG(status.st_mode) && is_extension(fd))
+		return take(&inherited->extension_fd, fd, "extension");
 	if (S_ISREG(status.st_mode))
 		return take(&inherited->region_fd, fd, "region");
 	if (sd_is_socket_unix(fd, SOCK_SEQPACKET, 1, NULL, 0) <= 0)
@@ -48,7 +60,7 @@ int bp_fdstore_inherit(struct bp_inherited *inherited)
 {
 	const int n = sd_listen_fds(true);
 
-	*inherited = (struct bp_inherited){ -1, -1, -1 };
+	*inherited = (struct bp_inherited){ -1, -1, -1, -1 };
 	if (n < 0)
 		return bp_log_errno(n, "cannot take the descriptors of $LISTEN_FDS");
 	for (int i = 0; i < n; i++) {
@@ -62,6 +74,10 @@ int bp_fdstore_inherit(struct bp_inherited *inherited)
 	if (inherited->data_fd >= 0 && inherited->region_fd < 0) {
 		sd_notify(false, "FDSTOREREMOVE=1\nFDNAME=" DATA_NAME);
 		bp_closep(&inherited->data_fd);
+	}
+	if (inherited->extension_fd >= 0 && inherited->region_fd < 0) {
+		sd_notify(false, "FDSTOREREMOVE=1\nFDNAME=" EXTENSION_NAME);
+		bp_closep(&inherited->extension_fd);
 	}
 	return 0;
 }
@@ -83,5 +99,16 @@ void bp_fdstore_save(int region_fd, int data_fd)
 	if (r < 0)
 		bp_log(LOG_WARNING,
 		       "the pool will not survive a restart: cannot reach the descriptor store: %s",
+		       strerror(-r));
+}
+
+void bp_fdstore_save_extension(int fd)
+{
+	const int r = store(EXTENSION_NAME, fd);
+
+	if (r < 0)
+		bp_log(LOG_WARNING,
+		       "the pool's extension will not survive a restart: cannot reach the "
+		       "descriptor store: %s",
 		       strerror(-r));
 }

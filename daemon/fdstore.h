@@ -6,6 +6,7 @@ struct bp_inherited {
 	int socket_fd;
 	int region_fd;
 	int data_fd; /* the huge-page file */
+	int extension_fd; /* the extension of a memfd that 0.1 made */
 };
 
 /* Sorts the descriptors of $LISTEN_FDS by what they are, whatever their names and order. */
@@ -13,3 +14,6 @@ int bp_fdstore_inherit(struct bp_inherited *inherited);
 
 /* Puts a new region's files into the descriptor store. They must carry no lock. */
 void bp_fdstore_save(int region_fd, int data_fd);
+
+/* The same for an extension with a file of its own. */
+void bp_fdstore_save_extension(int fd);

@@ -1,6 +1,7 @@
 # The crash tests build these again with kill points, against their own copy of shm/.
 daemon_sources = \
 	daemon/acceptor.c daemon/acceptor.h \
+	daemon/compat.c daemon/compat.h \
 	daemon/host.c daemon/host.h \
 	daemon/region-manager.c daemon/region-manager.h \
 	daemon/listener.c daemon/listener.h \

@@ -7,6 +7,7 @@
 #include "daemon/log.h"
 #include "daemon/sanity.h"
 #include "shm/manage/sweep.h"
+#include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
 #include "shm/region/lease.h"
@@ -141,12 +142,17 @@ static int take_slot(struct bp_region_manager *manager)
 		.uid = geteuid(),
 		.gid = getegid(),
 		.attached_s = (uint64_t)time(NULL),
+		.capabilities = BP_CAPABILITIES,
+		.extension_id = manager->region.extension.id,
 		.command = "bufpoold",
 	};
 
 	const int r = bp_lease_open(manager->storage->fd, self.token);
 	if (r < 0)
 		return r;
+	/* A daemon of 0.1 admits clients without keeping this up to date. */
+	if (!bp_extension_is_served(&manager->region))
+		atomic_store(&manager->region.header->common_capabilities, 0);
 	bp_client_enter(&manager->region, &self);
 	bp_region_assume(&manager->region, self.token);
 	return 0;
@@ -163,6 +169,8 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 		.config = config,
 	};
 	int r = bp_region_map(region, &storage->identity, storage->fd, storage->data_fd);
+	if (r == 0)
+		r = bp_extension_map(region, storage->extension);
 	if (r < 0)
 		return bp_log_errno(r, "cannot map the region of %s",
 				    BP_TEXT_SIZE(storage->identity.shape.budget_bytes));

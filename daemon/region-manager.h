@@ -21,6 +21,7 @@ struct bp_region_manager {
 	uint32_t first_doorbell; /* where that thread starts to listen */
 	uint64_t n_damages; /* the shared count, as far as it has been logged */
 	const char *fault; /* what the last sanity check found */
+	bool capabilities_published; /* by this daemon; see daemon/compat.h */
 };
 
 /* Maps the region and takes the daemon's slot in it. These three log why they fail. */

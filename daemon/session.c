@@ -2,9 +2,11 @@
 
 #include <string.h>
 
+#include "daemon/compat.h"
 #include "daemon/log.h"
 #include "daemon/packets.h"
 #include "daemon/peer.h"
+#include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
 struct answer {
@@ -61,6 +63,33 @@ static int refuse_attach(const struct bp_session *session, int error)
 	return -EUSERS;
 }
 
+static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
+{
+	/* Every later protocol keeps its state in the extension, and so needs that capability. */
+	if (attach->capabilities & BP_CAP_EXTENSION) {
+		session->peer.capabilities = attach->capabilities & BP_CAPABILITIES;
+		session->peer.extension_id = session->table->manager->region.extension.id;
+	}
+	return bp_client_table_enter(session->table, &session->peer, session->fd);
+}
+
+static void grant_capabilities(const struct bp_session *session, struct answer *answer)
+{
+	const struct bp_region_manager *manager = session->table->manager;
+	const struct bp_extension_file extension = manager->storage->extension;
+	const unsigned slot = bp_token_slot(session->peer.token);
+
+	answer->reply.has_capabilities = true;
+	answer->reply.capabilities =
+		bp_compat_capabilities(&manager->region, &session->table->entries[slot].client);
+	if (!(answer->reply.capabilities & BP_CAP_EXTENSION))
+		return;
+	answer->reply.has_extension_offset = true;
+	answer->reply.extension_offset = extension.offset;
+	if (extension.offset == 0)
+		answer->fds.fd[answer->fds.n++] = extension.fd;
+}
+
 static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 		  struct answer *answer)
 {
@@ -75,9 +104,8 @@ static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 	if (r < 0)
 		return r;
 
-	const int lease_fd = request->has_token || request->has_region_id
-				     ? resume(session, request)
-				     : bp_client_table_enter(session->table, peer, session->fd);
+	const int lease_fd = request->has_token || request->has_region_id ? resume(session, request)
+									  : enter(session, request);
 	if (lease_fd < 0)
 		return refuse_attach(session, lease_fd);
 
@@ -88,6 +116,8 @@ static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 	answer->reply.token = peer->token;
 	answer->fds = (struct bp_wire_fds){ { lease_fd, manager->storage->data_fd },
 					    manager->storage->data_fd < 0 ? 1 : 2 };
+	if (request->has_capabilities)
+		grant_capabilities(session, answer);
 	BP_KILL_POINT("attach.ready");
 	return 0;
 }

@@ -10,6 +10,7 @@
 
 #include "daemon/log.h"
 #include "daemon/loop.h"
+#include "shm/manage/extend.h"
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 
@@ -202,11 +203,17 @@ static int open_huge_pages(struct bp_storage *storage, const struct bp_shape *sh
 
 static int format_memfd(struct bp_storage *storage)
 {
+	struct bp_region region;
+
 	storage->memfd = new_memfd("bufpool", 0);
 	if (storage->memfd < 0)
 		return storage->memfd;
 
 	int r = bp_region_format(&storage->identity, storage->memfd, storage->data_fd);
+	bp_region_measure(&region, &storage->identity);
+	if (r == 0 && ftruncate(storage->memfd,
+				(off_t)(region.bytes + bp_extension_memfd_bytes(&region))) < 0)
+		r = bp_errno();
 	if (r == 0 && storage->data_fd >= 0)
 		r = seal(storage->data_fd);
 	return r < 0 ? r : seal(storage->memfd);
@@ -228,15 +235,51 @@ static int open_memfd(struct bp_storage *storage, const struct bp_config *config
 	return claim_privately(storage, storage->memfd, "the pool's memfd");
 }
 
+/* The new memfd is stored at once: no client can have used it before then. */
+static int make_extension_memfd(struct bp_storage *storage, const struct bp_region *region)
+{
+	const int fd = new_memfd("bufpool-extension", 0);
+
+	if (fd < 0)
+		return fd;
+	storage->extension = (struct bp_extension_file){ fd, 0 };
+
+	int r = ftruncate(fd, (off_t)bp_extension_memfd_bytes(region)) < 0 ? bp_errno() : seal(fd);
+	if (r == 0)
+		r = bp_extend(region, storage->extension, bp_table_specs);
+	if (r == 0)
+		bp_fdstore_save_extension(fd);
+	return r;
+}
+
+static int open_extension(struct bp_storage *storage, int inherited_fd)
+{
+	struct bp_region region;
+
+	bp_region_measure(&region, &storage->identity);
+	storage->extension = inherited_fd >= 0
+				     ? (struct bp_extension_file){ inherited_fd, 0 }
+				     : (struct bp_extension_file){ storage->fd, region.bytes };
+
+	int r = bp_extend(&region, storage->extension, bp_table_specs);
+	if (r == -EPERM && inherited_fd < 0)
+		r = make_extension_memfd(storage, &region);
+	if (r == -EUCLEAN)
+		return bp_log_refusal(
+			r, "the region's extension is damaged or cut short; it was left untouched");
+	return r < 0 ? bp_log_errno(r, "cannot extend the region") : 0;
+}
+
 int bp_storage_open(struct bp_storage *storage, const struct bp_config *config,
 		    const struct bp_inherited *inherited)
 {
 	/* Adopted until known to be new, so that a failure on the way discards nothing. */
 	*storage = (struct bp_storage){ .fd = -1, .data_fd = -1, .memfd = -1, .adopted = true };
 
-	if (inherited->region_fd >= 0)
-		return open_inherited(storage, inherited);
-	return config->backing_file[0] ? open_file(storage, config) : open_memfd(storage, config);
+	const int r = inherited->region_fd >= 0 ? open_inherited(storage, inherited)
+		      : config->backing_file[0] ? open_file(storage, config)
+						: open_memfd(storage, config);
+	return r < 0 ? r : open_extension(storage, inherited->extension_fd);
 }
 
 void bp_storage_keep(struct bp_storage *storage)

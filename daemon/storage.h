@@ -12,6 +12,7 @@ struct bp_storage {
 	struct bp_identity identity;
 	int fd; /* a description that no other process has, with the daemon's claim on it */
 	int data_fd; /* the huge-page file, or -1 */
+	struct bp_extension_file extension; /* in `fd`, or at offset 0 of a memfd of its own */
 	bool adopted; /* it was there before this daemon */
 
 	/* Until a new region is kept or discarded. */

@@ -9,7 +9,7 @@
 
 #define BP_PROTOCOL_VERSION 1U
 #define BP_WIRE_BYTES_MAX 1024U
-#define BP_WIRE_FDS_MAX 2U
+#define BP_WIRE_FDS_MAX 3U
 
 struct bp_wire_fds {
 	int fd[BP_WIRE_FDS_MAX];

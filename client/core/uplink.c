@@ -6,9 +6,10 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "client/core/hooks.h"
+#include "client/core/fork-lock.h"
 #include "client/core/ownedfd.h"
 #include "proto/wire.h"
+#include "shm/region/capabilities.h"
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
 #define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
@@ -26,12 +27,14 @@ struct bp_uplink {
 
 	/* They change under the fork lock too, so that a child never misses one. */
 	struct bp_owned_fd socket, lease;
-	int data_fd; /* until the region is mapped */
+	int data_fd, extension_fd; /* until the region is mapped */
 
 	pthread_mutex_t mutex; /* one request at a time */
 	uint64_t serial;
 	uint64_t answered_ns; /* when the last reply came */
 	uint32_t token;
+	_Atomic uint64_t capabilities; /* as the latest daemon granted them */
+	uint64_t extension_offset;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
 	bool replaced;
 };
@@ -86,12 +89,17 @@ static int await_readable(int fd, uint64_t deadline_ns)
 }
 
 /* The lease's description is told from others of the same file by a position of its own. */
-static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds, uint32_t token)
+static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds,
+			    const Bp__Wire__Reply *reply)
 {
 	int r = 0;
 
 	if (fds->n > 0 && bp_owned_fd_get(&link->lease) < 0)
-		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]), token % INT_MAX + 1);
+		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]),
+				    reply->token % INT_MAX + 1);
+	if (fds->n > 1 && !link->token && link->extension_fd < 0 && reply->has_extension_offset &&
+	    reply->extension_offset == 0)
+		link->extension_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[--fds->n]));
 	if (fds->n > 1 && !link->token && link->data_fd < 0)
 		link->data_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[1]));
 	for (size_t i = 0; i < fds->n; i++)
@@ -109,7 +117,7 @@ static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
 	if (r == 0) {
 		*reply = *(const Bp__Wire__Reply *)message;
 		protobuf_c_message_free_unpacked(message, NULL);
-		r = keep_descriptors(link, &fds, reply->token);
+		r = keep_descriptors(link, &fds, reply);
 	}
 	bp_fork_unblock();
 	return r;
@@ -161,6 +169,8 @@ static int greet(struct bp_uplink *link, uint64_t deadline_ns)
 	request.attach = &attach;
 	attach.protocol = BP_PROTOCOL_VERSION;
 	attach.format = BP_FORMAT_VERSION;
+	attach.has_capabilities = true;
+	attach.capabilities = BP_CAPABILITIES;
 	attach.has_command = true;
 	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
 	attach.has_token = attach.has_region_id = link->token != 0;
@@ -176,10 +186,13 @@ static int greet(struct bp_uplink *link, uint64_t deadline_ns)
 	if (r == 0 && (!reply.token || bp_owned_fd_get(&link->lease) < 0))
 		r = -EPROTO;
 
-	if (r < 0)
+	if (r < 0) {
 		hang_up(link);
-	else
+	} else {
 		link->token = reply.token;
+		link->capabilities = reply.capabilities;
+		link->extension_offset = reply.extension_offset;
+	}
 	link->replaced = r == -EREMCHG;
 	return r;
 }
@@ -309,6 +322,20 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 	return 0;
 }
 
+uint64_t bp_uplink_capabilities(const struct bp_uplink *link)
+{
+	return link->capabilities;
+}
+
+static int map_extension(const struct bp_uplink *link, struct bp_region *region)
+{
+	const int fd = link->extension_offset ? link->lease.fd : link->extension_fd;
+
+	if (fd < 0)
+		return -EPROTO;
+	return bp_extension_map(region, (struct bp_extension_file){ fd, link->extension_offset });
+}
+
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 {
 	struct bp_identity identity;
@@ -322,7 +349,10 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 
 	bp_fork_block();
 	r = bp_region_map(region, &identity, link->lease.fd, link->data_fd);
+	if (r == 0 && link->capabilities & BP_CAP_EXTENSION)
+		r = map_extension(link, region);
 	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
 	bp_fork_unblock();
 	bp_region_assume(region, link->token);
 	return r;
@@ -348,7 +378,7 @@ int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
 
 	if (!link)
 		return -ENOMEM;
-	link->socket.fd = link->lease.fd = link->data_fd = -1;
+	link->socket.fd = link->lease.fd = link->data_fd = link->extension_fd = -1;
 	pthread_mutex_init(&link->mutex, NULL);
 
 	const int r = resolve(link, socket_path);
@@ -363,6 +393,7 @@ void bp_uplink_end_lease_locked(struct bp_uplink *link)
 {
 	bp_owned_fd_close(&link->lease);
 	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
 }
 
 void bp_uplink_forked(struct bp_uplink *link)

@@ -19,6 +19,9 @@ int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
 /* Gets a slot and a lease, and maps the region. */
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 
+/* The BP_CAP_ bits that the library and the daemon that answered last both have. */
+uint64_t bp_uplink_capabilities(const struct bp_uplink *link);
+
 /* Closes the lease's descriptor. The caller holds the fork lock. */
 void bp_uplink_end_lease_locked(struct bp_uplink *link);
 

@@ -7,4 +7,5 @@ shm_sources += \
 	shm/manage/private.c shm/manage/private.h
 shm_daemon_sources += \
 	shm/manage/decay.c shm/manage/decay.h \
+	shm/manage/extend.c shm/manage/extend.h \
 	shm/manage/sweep.c shm/manage/sweep.h

@@ -30,6 +30,11 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 		r = bp_region_map(region, &identity, -1, -1);
 	if (r < 0)
 		return r;
+	r = bp_extension_map(region, (struct bp_extension_file){ .fd = -1 });
+	if (r < 0) {
+		bp_region_unmap(region);
+		return r;
+	}
 
 	region->is_alive = is_alive;
 	bp_private_forked(region);

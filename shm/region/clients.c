@@ -24,6 +24,8 @@ void bp_client_enter(struct bp_region *region, const struct bp_client_info *info
 	client->gid = info->gid;
 	client->attached_s = info->attached_s;
 	memcpy(client->command, info->command, sizeof(client->command));
+	client->capabilities = info->capabilities;
+	atomic_store(&client->extension_id, info->extension_id);
 	memset(client->reserved, 0, sizeof(client->reserved));
 	bp_store_relaxed(&client->flags, 0);
 	BP_KILL_POINT("attach.described");
@@ -46,6 +48,8 @@ bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_cli
 		.uid = client->uid,
 		.gid = client->gid,
 		.attached_s = client->attached_s,
+		.capabilities = client->capabilities,
+		.extension_id = atomic_load(&client->extension_id),
 	};
 	memcpy(info->command, client->command, sizeof(client->command));
 	return true;

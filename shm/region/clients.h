@@ -12,6 +12,8 @@ struct bp_client_info {
 	uint32_t uid;
 	uint32_t gid;
 	uint64_t attached_s;
+	uint64_t capabilities;
+	uint64_t extension_id;
 	char command[sizeof(((struct bp_client *)0)->command) + 1]; /* terminated; any bytes */
 };
 

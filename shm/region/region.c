@@ -147,6 +147,12 @@ static void lay_out(struct bp_region *region)
 #undef TABLE
 }
 
+void bp_region_measure(struct bp_region *region, const struct bp_identity *identity)
+{
+	measure(region, identity);
+	lay_out(region);
+}
+
 int bp_identity_read(struct bp_identity *identity, int fd)
 {
 	struct bp_region region;
@@ -171,8 +177,7 @@ int bp_identity_read(struct bp_identity *identity, int fd)
 	if (identity->flags & BP_REGION_UNKNOWN)
 		return -EPROTONOSUPPORT;
 
-	measure(&region, identity);
-	lay_out(&region);
+	bp_region_measure(&region, identity);
 	return (uint64_t)status.st_size < region.bytes ? -EUCLEAN : 0;
 }
 
@@ -180,8 +185,7 @@ int bp_region_format(const struct bp_identity *identity, int fd, int data_fd)
 {
 	struct bp_region region;
 
-	measure(&region, identity);
-	lay_out(&region);
+	bp_region_measure(&region, identity);
 	if (ftruncate(fd, (off_t)region.bytes) < 0)
 		return bp_errno();
 	if (data_fd >= 0 && ftruncate(data_fd, (off_t)data_bytes(&region)) < 0)
@@ -225,10 +229,10 @@ static int open_sparsely(void *start, size_t bytes)
 	return mprotect(start, bytes, PROT_READ | PROT_WRITE) < 0 ? bp_errno() : 0;
 }
 
-static int map_file(void *start, size_t bytes, int fd)
+static int map_file(void *start, size_t bytes, int fd, uint64_t offset)
 {
-	if (mmap(start, bytes, PROT_NONE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
-	    MAP_FAILED)
+	if (mmap(start, bytes, PROT_NONE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd,
+		 (off_t)offset) == MAP_FAILED)
 		return bp_errno();
 
 	/* A core dump would read, and so fill, every hole. */
@@ -246,37 +250,60 @@ static int map_private(struct bp_region *region)
 	return r;
 }
 
+/* Only advice: huge pages or read-ahead would fill the holes between the tables' entries. */
+static void keep_holes(void *start, size_t bytes)
+{
+	madvise(start, bytes, MADV_NOHUGEPAGE);
+	madvise(start, bytes, MADV_RANDOM);
+}
+
+int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
+{
+	void *start =
+		mmap(NULL, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+	if (start == MAP_FAILED)
+		return bp_errno();
+
+	const int r = fd < 0 ? open_sparsely(start, bytes) : map_file(start, bytes, fd, offset);
+	if (r < 0) {
+		munmap(start, bytes);
+		return r;
+	}
+	keep_holes(start, bytes);
+	*base = start;
+	return 0;
+}
+
 int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd, int data_fd)
 {
 	if (!(identity->flags & BP_REGION_HUGE_PAGES) != (data_fd < 0))
 		return -EINVAL;
 
-	measure(region, identity);
-	lay_out(region);
+	bp_region_measure(region, identity);
 	int r = reserve(region);
 	if (r < 0)
 		return r;
 	lay_out(region);
 	bp_classes_init(&region->classes, &identity->shape);
 
-	r = fd < 0 ? map_private(region) : map_file(region->base, region->bytes, fd);
+	r = fd < 0 ? map_private(region) : map_file(region->base, region->bytes, fd, 0);
 	if (r == 0 && data_fd >= 0)
-		r = map_file(region->data, data_bytes(region), data_fd);
+		r = map_file(region->data, data_bytes(region), data_fd, 0);
 	if (r < 0) {
 		bp_region_unmap(region);
 		return r;
 	}
 
-	/* Only advice: huge pages or read-ahead would fill the holes between the tables' entries.
-	 */
-	const size_t metadata_bytes = (size_t)(region->data - region->base);
-	madvise(region->base, metadata_bytes, MADV_NOHUGEPAGE);
-	madvise(region->base, metadata_bytes, MADV_RANDOM);
+	keep_holes(region->base, (size_t)(region->data - region->base));
 	return 0;
 }
 
 void bp_region_unmap(struct bp_region *region)
 {
+	if (region->extension.base)
+		munmap(region->extension.base, region->extension.bytes);
+	region->extension = (struct bp_extension){ 0 };
 	if (region->base)
 		munmap(region->base, region->bytes);
 	region->base = NULL;
@@ -293,11 +320,10 @@ int bp_region_populate(const struct bp_region *region, const volatile void *star
 	if (!(region->identity.flags & BP_REGION_FILE))
 		return 0;
 
-	const size_t offset = (size_t)((const volatile uint8_t *)start - region->base);
-	const size_t lead = offset % (size_t)sysconf(_SC_PAGESIZE);
+	const size_t lead = (uintptr_t)start % (size_t)sysconf(_SC_PAGESIZE);
 
 	/* This fails with EFAULT where a write would have raised SIGBUS. */
-	while (madvise(region->base + offset - lead, bytes + lead, MADV_POPULATE_WRITE) < 0)
+	while (madvise((void *)((uintptr_t)start - lead), bytes + lead, MADV_POPULATE_WRITE) < 0)
 		if (errno != EINTR)
 			return errno == EFAULT ? -ENOSPC : bp_errno();
 	return 0;

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "shm/region/classes.h"
+#include "shm/region/extension.h"
 #include "shm/sync/atomic.h"
 
 #define BP_RECORD_ROWS 64U
@@ -64,7 +65,8 @@ struct bp_region {
 	struct bp_identity identity;
 	uint8_t *base;
 	size_t fixed_bytes; /* the tables that exist from the start */
-	size_t bytes;
+	size_t bytes; /* of all format 1 tables */
+	struct bp_extension extension;
 
 	/* The owner of the view sets these. */
 	uint32_t token;
@@ -83,6 +85,9 @@ int bp_identity_init(struct bp_identity *identity, const struct bp_shape *shape,
  */
 int bp_identity_read(struct bp_identity *identity, int fd);
 
+/* Works out the geometry and the sizes, and maps nothing. */
+void bp_region_measure(struct bp_region *region, const struct bp_identity *identity);
+
 /*
  * Gives an empty file its size and identity; with huge pages, `data_fd` gets its size too. A kill
  * leaves a file without an identity, so name or store the file only afterwards.
@@ -97,6 +102,9 @@ int bp_region_format(const struct bp_identity *identity, int fd, int data_fd);
 int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd,
 		  int data_fd);
 void bp_region_unmap(struct bp_region *region);
+
+/* Maps sparse tables from a file as the region's own are mapped; with `fd` -1, private memory. */
+int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset);
 
 /* Sets who this view acts as. */
 void bp_region_assume(struct bp_region *region, uint32_t token);

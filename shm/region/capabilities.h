@@ -1,0 +1,34 @@
+/*
+ * Capabilities: the shared-memory protocols that a process knows beyond those of 0.1. A client
+ * states its own when it attaches, and keeps those that the daemon has too until it closes.
+ *
+ * Where a client without a capability would break a protocol, the others use the older protocol
+ * for as long as it is attached. daemon/compat.c makes that switch before it admits the client.
+ */
+#pragma once
+
+#include "shm/region/region.h"
+
+/* The bits are stored and sent, so each keeps its number for ever. */
+#define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* it maps the region's extension */
+
+/* All that this release has. */
+#define BP_CAPABILITIES (BP_CAP_EXTENSION)
+
+/*
+ * Whether the region's latest daemon uses the same extension as this process. It does not after a
+ * downgrade to 0.1, or if a second memfd was lost in a restart.
+ */
+static inline bool bp_extension_is_served(const struct bp_region *region)
+{
+	return region->extension.id &&
+	       atomic_load(&region->clients[BP_DAEMON_SLOT].extension_id) == region->extension.id;
+}
+
+/* Whether the daemon and every attached client have these. The cache epoch changes when this does.
+ */
+static inline bool bp_clients_all_have(const struct bp_region *region, uint64_t capabilities)
+{
+	return (atomic_load(&region->header->common_capabilities) & capabilities) == capabilities &&
+	       bp_extension_is_served(region);
+}

@@ -1,0 +1,98 @@
+/*
+ * The extension: the tables that later releases add beside those of format 1. Clients of 0.1 run
+ * the allocator on the format 1 tables themselves, so those never change, and such clients never
+ * see the extension.
+ *
+ * It opens with a directory, which gives each table's kind, version, offset and size. It lies in
+ * the region's own file, past the format 1 tables. Only a memfd that 0.1 made and sealed cannot
+ * grow, and gets a second memfd for it.
+ *
+ * The daemon alone writes the directory, before it serves, and only ever appends to it:
+ *
+ *   1. make the file long enough    a kill leaves unused zeros
+ *   2. write the table's entry      a kill leaves an entry that the next daemon overwrites
+ *   3. raise the count of entries   the table now exists, and is all zeros
+ *
+ * To add a table, give it a kind here and a row in extension-tables.c.
+ */
+#pragma once
+
+#include "shm/region/layout.h"
+
+#define BP_EXTENSION_MAGIC "bufpoolx"
+#define BP_EXTENSION_TABLES_MAX 160U
+
+/* The numbers are stored, so a kind keeps its number for ever. */
+enum bp_table_kind {
+	BP_TABLE_NONE,
+	BP_TABLE_KINDS
+};
+
+struct bp_table_entry {
+	uint32_t kind; /* enum bp_table_kind, or one of a later release */
+	uint32_t version;
+	uint64_t offset; /* from the start of the extension */
+	uint64_t bytes;
+};
+
+struct bp_directory {
+	char magic[8];
+	uint8_t region_id[16];
+	uint64_t id; /* random, and not 0 */
+	uint32_t n_tables;
+	uint32_t reserved[7];
+	struct bp_table_entry tables[BP_EXTENSION_TABLES_MAX];
+};
+
+BP_LAYOUT_FIXED(struct bp_table_entry, 24);
+BP_LAYOUT_FIXED(struct bp_directory, 3904);
+
+struct bp_region;
+
+/* What this release knows of a table. */
+struct bp_table_spec {
+	uint32_t kind;
+	uint32_t version;
+	/* Its size follows from the region's geometry. */
+	size_t (*bytes)(const struct bp_region *region);
+	/*
+	 * In a backing file, the daemon allocates all of a dense table. Any other table is sparse:
+	 * call bp_region_populate() on a part of it before touching that part.
+	 */
+	bool dense;
+};
+
+/* Ends with a row of kind BP_TABLE_NONE. */
+extern const struct bp_table_spec bp_table_specs[];
+
+/* Where an extension is stored. */
+struct bp_extension_file {
+	int fd; /* not owned */
+	uint64_t offset;
+};
+
+/* One process's view of the extension; all zeros if it has none. */
+struct bp_extension {
+	void *tables[BP_TABLE_KINDS + 1]; /* NULL for a table that the daemon did not know */
+	uint64_t id;
+	uint8_t *base; /* the mapping, which leaves out the directory */
+	size_t bytes;
+};
+
+/* Tables start on such borders, which suit the page size of every supported machine. */
+#define BP_EXTENSION_ALIGNMENT (UINT64_C(1) << 16)
+
+/* -ENOENT if there is no extension yet. -EUCLEAN if it is damaged, cut short or another region's.
+ */
+int bp_directory_read(struct bp_directory *directory, const struct bp_identity *identity,
+		      struct bp_extension_file file);
+
+/* The entry of a table in the version of `spec`, or NULL. */
+const struct bp_table_entry *bp_directory_find(const struct bp_directory *directory,
+					       const struct bp_table_spec *spec);
+
+/*
+ * Maps the tables that both this release and the directory have; bp_region_unmap() unmaps them.
+ * With a descriptor of -1, it makes all tables in private memory.
+ */
+int bp_extension_map(struct bp_region *region, struct bp_extension_file file);
