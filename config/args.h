@@ -18,11 +18,17 @@ struct bp_args {
 /* Takes the next word if it is an option. Otherwise `index` is at an operand or at the end. */
 bool bp_args_next(struct bp_args *args);
 
-/* Whether the present option is --name, with or without "=VALUE". -h is --help, -V --version. */
+/*
+ * Whether the present option is --name, with or without "=VALUE". -h is --help, -V is --version,
+ * and -0 is --null.
+ */
 bool bp_args_is(const struct bp_args *args, const char *name);
 
 /* What follows the option's "=", or NULL. */
 const char *bp_args_attached(const struct bp_args *args);
 
-/* What follows the option's "=", else the next word, which it takes; NULL if there is none. */
+/*
+ * What follows the option's "=", else the next word, which it takes. NULL if there is none, or if
+ * it is an option or "--": then the value was forgotten. Such a value needs the form with "=".
+ */
 const char *bp_args_value(struct bp_args *args);

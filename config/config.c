@@ -5,6 +5,7 @@
 
 #include "config/args.h"
 #include "config/draft.h"
+#include "config/value.h"
 
 struct flags {
 	struct bp_config_request request;
@@ -12,16 +13,30 @@ struct flags {
 	bool file_optional;
 };
 
+/*
+ * A switch takes no separate value. In "bufpool run --prefault true COMMAND", true(1) would become
+ * the command, and succeed without running the real one.
+ */
+static int take_bare_switch(struct bp_draft *draft, const struct bp_args *args, int index)
+{
+	const char *next = args->index + 1 < args->argc ? args->argv[args->index] : "";
+	bool on;
+
+	if (!bp_value_switch(next, &on))
+		return bp_config_fail(draft->error, true,
+				      "%s: write %s=%s, or put -- before '%s' if it is no value",
+				      args->word, args->word, next, next);
+	return bp_draft_set(draft, index, "yes", BP_DRAFT_FROM_FLAG);
+}
+
 static int take_setting(struct bp_draft *draft, struct bp_args *args)
 {
 	for (int i = 0; i < BP_SETTINGS_COUNT; i++) {
 		if (!bp_args_is(args, bp_settings[i].name))
 			continue;
-
-		const bool bare =
-			bp_settings[i].kind == BP_SETTING_SWITCH && !bp_args_attached(args);
-		return bp_draft_set(draft, i, bare ? "yes" : bp_args_value(args),
-				    BP_DRAFT_FROM_FLAG);
+		if (bp_settings[i].kind == BP_SETTING_SWITCH && !bp_args_attached(args))
+			return take_bare_switch(draft, args, i);
+		return bp_draft_set(draft, i, bp_args_value(args), BP_DRAFT_FROM_FLAG);
 	}
 	return bp_config_fail(draft->error, true, "unknown option '%s'", args->word);
 }
@@ -47,6 +62,9 @@ static int take_flag(struct bp_draft *draft, struct bp_args *args, struct flags 
 	if (!bp_args_is(args, "config") && !bp_args_is(args, "config-if-exists"))
 		return take_setting(draft, args);
 
+	if (flags->file)
+		bp_config_fail(bp_draft_warning(draft), true,
+			       "only the last configuration file is read, and not %s", flags->file);
 	flags->file_optional = !bp_args_is(args, "config");
 	flags->file = bp_args_value(args);
 	if (!flags->file || !*flags->file)
@@ -129,6 +147,7 @@ int bp_config_load(struct bp_config *config, int argc, char *const argv[],
 	if (flags.file) {
 		bp_draft_init(&draft, config, error);
 		r = read_file(&draft, &flags);
+		flags.file = NULL;
 		if (r == 0)
 			r = read_flags(&draft, argc, argv, &flags);
 	}

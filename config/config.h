@@ -10,6 +10,16 @@
 #include "shm/region/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
+#define BP_CONFIG_WARNINGS_MAX 8
+
+/* A decay time that no process lives to see, and that still fits 63 bits in nanoseconds. */
+#define BP_CONFIG_NEVER_MS (UINT64_C(1) << 42)
+
+/* One line without a newline, which names the cause. It is escaped already. */
+struct bp_config_error {
+	char text[1024];
+	bool usage; /* the command line is at fault (status 2), not the file (status 1) */
+};
 
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
@@ -28,15 +38,13 @@ struct bp_config {
 	gid_t allow_groups[BP_CONFIG_ALLOW_MAX];
 	size_t n_allow_groups;
 	uint64_t quota_bytes; /* for each client; 0 for none */
-	uint32_t decay_ms; /* 5 s */
+	uint64_t decay_ms; /* 5 s; or BP_CONFIG_NEVER_MS */
 
 	char config_file[PATH_MAX]; /* empty for none */
-};
 
-/* One line without a newline, which names the cause. It is escaped already. */
-struct bp_config_error {
-	char text[1024];
-	bool usage; /* the command line is at fault (status 2), not the file (status 1) */
+	/* About settings that are in force, but hardly what was meant. The caller shows them. */
+	struct bp_config_error warnings[BP_CONFIG_WARNINGS_MAX];
+	size_t n_warnings;
 };
 
 enum bp_config_action {

@@ -3,6 +3,9 @@
 #include <ctype.h>
 #include <inttypes.h>
 #include <string.h>
+#include <sys/stat.h>
+
+#include "config/doubt.h"
 
 #define DEFAULT_DECAY_MS 5000
 #define SHOWN_BYTES 120 /* of a bad value, so that the cause behind it is never cut off */
@@ -33,8 +36,17 @@ int bp_draft_find(const char *name)
 	return -ENOENT;
 }
 
-/* Blames the flag or the line that last set this setting, and its value if `text` is not NULL. */
-static int blame(const struct bp_draft *draft, int index, const char *text, const char *fault)
+struct bp_config_error *bp_draft_warning(struct bp_draft *draft)
+{
+	struct bp_config *config = draft->config;
+
+	config->n_warnings += config->n_warnings < BP_CONFIG_WARNINGS_MAX;
+	return &config->warnings[config->n_warnings - 1];
+}
+
+/* Names the flag or the line that last set this setting, and its value if `text` is not NULL. */
+static int describe(const struct bp_draft *draft, int index, const char *text, const char *fault,
+		    struct bp_config_error *message)
 {
 	const char *name = bp_settings[index].name;
 	char value[SHOWN_BYTES + sizeof("'...' ")] = "";
@@ -43,9 +55,19 @@ static int blame(const struct bp_draft *draft, int index, const char *text, cons
 		snprintf(value, sizeof(value), "'%.*s%s' ", SHOWN_BYTES, text,
 			 strlen(text) > SHOWN_BYTES ? "..." : "");
 	if (draft->origins[index] == BP_DRAFT_FROM_FLAG)
-		return bp_config_fail(draft->error, true, "--%s: %s%s", name, value, fault);
-	return bp_config_fail(draft->error, false, "%s:%" PRIu64 ": %s: %s%s", draft->file_name,
+		return bp_config_fail(message, true, "--%s: %s%s", name, value, fault);
+	return bp_config_fail(message, false, "%s:%" PRIu64 ": %s: %s%s", draft->file_name,
 			      draft->origins[index], name, value, fault);
+}
+
+static int blame(const struct bp_draft *draft, int index, const char *text, const char *fault)
+{
+	return describe(draft, index, text, fault, draft->error);
+}
+
+static void warn(struct bp_draft *draft, int index, const char *text, const char *doubt)
+{
+	describe(draft, index, text, doubt, bp_draft_warning(draft));
 }
 
 static int set_one(struct bp_draft *draft, int index, const char *text)
@@ -54,7 +76,15 @@ static int set_one(struct bp_draft *draft, int index, const char *text)
 		return blame(draft, index, NULL, "the value is missing");
 
 	const char *fault = bp_settings[index].set(draft->config, text);
-	return fault ? blame(draft, index, text, fault) : 0;
+	if (fault)
+		return blame(draft, index, text, fault);
+
+	const char *doubt = bp_doubt(&bp_settings[index], draft->config, text);
+	if (doubt && draft->origins[index] == BP_DRAFT_FROM_FLAG)
+		return blame(draft, index, text, doubt);
+	if (doubt)
+		warn(draft, index, text, doubt);
+	return 0;
 }
 
 /* An empty list would admit everybody, so it is an error like any other missing value. */
@@ -131,6 +161,19 @@ static void fit_default_size(struct bp_shape *shape)
 	}
 }
 
+/* Settings that are each in order, but that defeat one another. */
+static void warn_of_conflicts(struct bp_draft *draft)
+{
+	const struct bp_config *config = draft->config;
+
+	if (config->socket_group != (gid_t)-1 && !(config->socket_mode & S_IWGRP))
+		warn(draft, bp_draft_find("socket-mode"), NULL,
+		     "the socket-group cannot connect, for that takes write permission, as in 0660");
+	if (config->quota_bytes && config->quota_bytes < config->shape.page_bytes)
+		warn(draft, bp_draft_find("quota"), NULL,
+		     "no client can hold even one page: a size without a unit is in bytes");
+}
+
 int bp_draft_finish(struct bp_draft *draft)
 {
 	struct bp_config *config = draft->config;
@@ -142,6 +185,7 @@ int bp_draft_finish(struct bp_draft *draft)
 		config->socket_mode = config->socket_group == (gid_t)-1 ? 0600 : 0660;
 	if (!draft->origins[bp_draft_find("size")])
 		fit_default_size(&config->shape);
+	warn_of_conflicts(draft);
 
 	const char *fault = bp_shape_fault(&config->shape);
 	return fault ? blame_shape(draft, fault) : 0;

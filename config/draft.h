@@ -22,6 +22,9 @@ int bp_draft_find(const char *name);
 /* Sets a value, or adds a list's items. The first flag for a list replaces the file's items. */
 int bp_draft_set(struct bp_draft *draft, int index, const char *text, uint64_t origin);
 
+/* Room for one more warning, for bp_config_fail() to fill. With no room left, it is the last. */
+struct bp_config_error *bp_draft_warning(struct bp_draft *draft);
+
 /* Sets everything that an INI file says. */
 int bp_draft_read(struct bp_draft *draft, FILE *file, const char *name);
 

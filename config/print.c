@@ -34,6 +34,16 @@ static void print_size(FILE *out, const char *key, uint64_t bytes)
 	fprintf(out, "%s = %" PRIu64 "%s\n", key, bytes, units[unit]);
 }
 
+static void print_time(FILE *out, const char *key, uint64_t ms)
+{
+	if (ms == BP_CONFIG_NEVER_MS)
+		fprintf(out, "%s = never\n", key);
+	else if (ms % 1000 == 0)
+		fprintf(out, "%s = %" PRIu64 "s\n", key, ms / 1000);
+	else
+		fprintf(out, "%s = %" PRIu64 "ms\n", key, ms);
+}
+
 static void print_path(FILE *out, const char *key, const char *path)
 {
 	char escaped[4 * PATH_MAX];
@@ -62,7 +72,6 @@ const char *bp_config_policy_name(const struct bp_shape *shape)
 void bp_config_print(const struct bp_config *config, FILE *out)
 {
 	const struct bp_shape *shape = &config->shape;
-	const bool whole_seconds = config->decay_ms % 1000 == 0;
 
 	fputs("[pool]\n", out);
 	print_size(out, "size", shape->budget_bytes);
@@ -84,6 +93,5 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 		print_size(out, "quota", config->quota_bytes);
 	else
 		fputs("quota = none\n", out);
-	fprintf(out, "decay = %" PRIu32 "%s\n", config->decay_ms / (whole_seconds ? 1000 : 1),
-		whole_seconds ? "s" : "ms");
+	print_time(out, "decay", config->decay_ms);
 }

@@ -19,7 +19,13 @@ static const char *set_size(struct bp_config *config, const char *text)
 
 static const char *set_arenas(struct bp_config *config, const char *text)
 {
-	return bp_value_count(text, &config->shape.n_arenas);
+	struct bp_shape defaults;
+
+	if (!bp_value_is_among(text, "auto"))
+		return bp_value_count(text, &config->shape.n_arenas);
+	bp_shape_init(&defaults);
+	config->shape.n_arenas = defaults.n_arenas;
+	return NULL;
 }
 
 static const char *set_page_size(struct bp_config *config, const char *text)
@@ -75,9 +81,10 @@ static const char *set_socket(struct bp_config *config, const char *text)
 
 static const char *set_socket_mode(struct bp_config *config, const char *text)
 {
-	const unsigned long mode = strtoul(text, NULL, 8);
+	const char *digits = strncasecmp(text, "0o", 2) == 0 ? text + 2 : text;
+	const unsigned long mode = strtoul(digits, NULL, 8);
 
-	if (text[strspn(text, "01234567")] != '\0' || mode > 0777)
+	if (!*digits || digits[strspn(digits, "01234567")] != '\0' || mode > 0777)
 		return "is not an octal mode up to 0777, such as 0660";
 	config->socket_mode = (mode_t)mode;
 	return NULL;
@@ -108,8 +115,10 @@ static const char *set_socket_group(struct bp_config *config, const char *text)
 
 static const char *set_max_clients(struct bp_config *config, const char *text)
 {
-	if (bp_value_count(text, &config->max_clients) || config->max_clients < 1 ||
-	    config->max_clients > BP_CLIENTS_MAX)
+	if (bp_value_is_unlimited(text))
+		config->max_clients = BP_CLIENTS_MAX;
+	else if (bp_value_count(text, &config->max_clients) || config->max_clients < 1 ||
+		 config->max_clients > BP_CLIENTS_MAX)
 		return "is not a number from 1 to 2000";
 	return NULL;
 }
@@ -139,12 +148,23 @@ static const char *add_group(struct bp_config *config, const char *text)
 
 static const char *set_quota(struct bp_config *config, const char *text)
 {
-	return bp_value_size(strcasecmp(text, "none") == 0 ? "0" : text, &config->quota_bytes);
+	return bp_value_size(bp_value_is_unlimited(text) ? "0" : text, &config->quota_bytes);
 }
 
 static const char *set_decay(struct bp_config *config, const char *text)
 {
-	return bp_value_duration(text, &config->decay_ms);
+	uint32_t ms = 0;
+
+	if (bp_value_is_among(text, "never forever infinity infinite inf unlimited")) {
+		config->decay_ms = BP_CONFIG_NEVER_MS;
+		return NULL;
+	}
+	if (bp_value_is_among(text, "none off no false disabled"))
+		return "could mean at once or never: write 0 or never";
+
+	const char *fault = bp_value_duration(text, &ms);
+	config->decay_ms = ms;
+	return fault;
 }
 
 const struct bp_setting bp_settings[] = {

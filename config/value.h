@@ -10,7 +10,7 @@
 /* 4096, 512M, 512 MiB, 1g, 1.5 GB. Every unit is a power of 1024; part of a byte is dropped. */
 const char *bp_value_size(const char *text, uint64_t *bytes);
 
-/* 100ms, 5s, 1.5 min, 1h. Only 0 goes without a unit. */
+/* 100ms, 5s, 1.5 min, 1min 30s, 1d. Only 0 goes without a unit. */
 const char *bp_value_duration(const char *text, uint32_t *ms);
 
 /* A whole decimal number. */
@@ -18,3 +18,9 @@ const char *bp_value_count(const char *text, uint32_t *count);
 
 /* yes, true, on, 1 and their opposites. */
 const char *bp_value_switch(const char *text, bool *on);
+
+/* Whether `text` is one of `words`, which spaces separate, in any letter case. */
+bool bp_value_is_among(const char *text, const char *words);
+
+/* Whether it is a word for "no limit": none, unlimited, infinity, max, off and the like. */
+bool bp_value_is_unlimited(const char *text);

@@ -3,6 +3,7 @@
 
 #include "daemon/log.h"
 #include "daemon/server.h"
+#include "daemon/settings.h"
 
 #define EXIT_USAGE 2
 
@@ -67,6 +68,7 @@ int main(int argc, char *argv[])
 		       BP_TEXT(argv[request.first_operand]));
 		return EXIT_USAGE;
 	}
+	bp_settings_warn(&server.config);
 	if (request.action == BP_CONFIG_CHECK)
 		return inform(request.action, &server.config);
 

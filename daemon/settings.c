@@ -66,6 +66,12 @@ void bp_settings_review(const struct bp_config *config, const struct bp_identity
 		       BP_TEXT_SIZE(limit_bytes), BP_TEXT_SIZE(identity->shape.budget_bytes));
 }
 
+void bp_settings_warn(const struct bp_config *config)
+{
+	for (size_t i = 0; i < config->n_warnings; i++)
+		bp_log(LOG_WARNING, "warning: %s", config->warnings[i].text);
+}
+
 static bool needs_restart(const struct bp_config *old, const struct bp_config *fresh)
 {
 	return memcmp(&old->shape, &fresh->shape, sizeof(old->shape)) != 0 ||
@@ -86,6 +92,7 @@ int bp_settings_reload(struct bp_config *config, int argc, char *const argv[])
 	if (r < 0)
 		return bp_log_refusal(r, "not reloaded, the old settings stay: %s", error.text);
 
+	bp_settings_warn(&fresh);
 	memcpy(config->allow_users, fresh.allow_users, sizeof(config->allow_users));
 	config->n_allow_users = fresh.n_allow_users;
 	memcpy(config->allow_groups, fresh.allow_groups, sizeof(config->allow_groups));

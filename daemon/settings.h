@@ -9,3 +9,6 @@ void bp_settings_review(const struct bp_config *config, const struct bp_identity
 
 /* Reads the command line and its file again. After an error, which it logs, nothing has changed. */
 int bp_settings_reload(struct bp_config *config, int argc, char *const argv[]);
+
+/* Logs the warnings that loading the settings gave. */
+void bp_settings_warn(const struct bp_config *config);

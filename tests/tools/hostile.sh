@@ -35,6 +35,18 @@ assert_equal "$out" "-dash"$'\n'"$shown_valid"$'\n'"$(printf '\\xfe%.0s' {1..255
 prints '' ls --channels
 assert_equal "$out" '\x5cxff'$'\n'"$shown_valid"$'\n''\xff'
 
+expect 0 bufpool ls --json
+if have jq; then
+	assert_equal "$(jq -r '.[1].name' <<<"$out")" "$valid"
+	json_is '[.[0].name_hex, .[2].name_hex[:4], (.[2].name_hex | length)]' '["2d64617368","fefe",510]'
+	expect 0 bufpool ls --json --channels
+	json_is '[.[0], .[2]] | map([.name_hex, .depth])' '[["5c786666",1],["ff",1]]'
+fi
+bufpool ls -0 | cmp - <(printf '%s\0' -dash "$valid" "$longest")
+bufpool ls --channels --null | cmp - <(printf '%s\0' '\xff' "$valid" $'\xff')
+refuses 2 "either --json or --null" ls -0 --json
+refuses 2 "--socket needs a value" ls --socket --long
+
 prints '"sites"' leaks --json
 prints '"clients"' stat --json
 if have jq; then
@@ -79,6 +91,9 @@ if have tmux; then
 fi
 refuses 1 "needs a terminal" top
 
-expect 0 bufpool rm "$valid" "$longest" -- -dash
+expect 0 bufpool rm "$longest"
+bufpool ls -0 | xargs -0 bufpool rm --
+expect 0 bufpool ls --json
+assert_equal "$out" "[]"
 refuses 1 "no buffer is named '$shown_valid'" rm "$valid"
 is_plain "$(<"$daemon_log")"

@@ -145,7 +145,14 @@ static void test_times_need_a_unit(void **state)
 	static const struct {
 		const char *text;
 		uint32_t ms;
-	} good[] = { { "100ms", 100 }, { "5s", 5000 }, { "1.5 MIN", 90000 }, { "0", 0 } };
+	} good[] = { { "100ms", 100 },	    { "5s", 5000 },
+		     { "1.5 MIN", 90000 },  { "0", 0 },
+		     { "1min 30s", 90000 }, { "1h30m", 5400000 },
+		     { "1d", 86400000 },    { "1 week 2 days 1ms", 777600001 },
+		     { "49d", 4233600000 } };
+	static const char *const bad[] = { "5",		"1194h",  "49d 1d", "7w 1d",
+					   "1h 30",	"1 30s",  "1s 1s",  "30s 1min",
+					   "1min -30s", "1min s", "1:30",   "1y" };
 	uint32_t ms;
 
 	(void)state;
@@ -153,8 +160,8 @@ static void test_times_need_a_unit(void **state)
 		assert_null(bp_value_duration(good[i].text, &ms));
 		assert_int_equal(ms, good[i].ms);
 	}
-	assert_non_null(bp_value_duration("5", &ms));
-	assert_non_null(bp_value_duration("1194h", &ms));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(bad); i++)
+		assert_non_null(bp_value_duration(bad[i], &ms));
 }
 
 static void test_messy_files_read_as_the_clean_one(void **state)
@@ -223,6 +230,87 @@ static void test_bad_files_name_line_and_cause(void **state)
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++)
 		assert_refused(read_bytes(cases[i][0], strlen(cases[i][0])), cases[i][1], false);
 	assert_refused(read_bytes("s\0i\0", 4), "f:1: the file is UTF-16 or binary", false);
+}
+
+static void test_ordinary_words_are_understood(void **state)
+{
+	static const char *const cases[][2] = {
+		{ "quota = Unlimited", "quota = none\n" },
+		{ "quota = infinity", "quota = none\n" },
+		{ "quota = 1G 512M", "quota = 1536M\n" },
+		{ "size = 2 gigabytes", "size = 2G\n" },
+		{ "decay = 1min 30s", "decay = 90s\n" },
+		{ "decay = infinity", "decay = never\n" },
+		{ "max-clients = unlimited", "max-clients = 2000\n" },
+		{ "socket-mode = 0o640", "socket-mode = 0640\n" },
+		{ "socket-mode = 0060", "socket-mode = 0060\n" },
+		{ "prefault = enabled", "prefault = yes\n" },
+		{ "backing-file = ./none", "backing-file = \"./none\"\n" },
+		{ "arenas = auto", "arenas = " },
+	};
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
+		read_text(cases[i][0]);
+
+		bp_cleanup(bp_freep) char *text = printed();
+		assert_non_null(strstr(text, cases[i][1]));
+		assert_int_equal(config.n_warnings, 0);
+	}
+	assert_refused(load("--decay off", NULL), "write 0 or never", true);
+}
+
+static void assert_warned(int r, const char *cause)
+{
+	assert_int_equal(r, 0);
+	assert_int_equal(config.n_warnings, 1);
+	if (!strstr(config.warnings[0].text, cause))
+		fail_msg("'%s' is missing from: %s", cause, config.warnings[0].text);
+}
+
+static void test_doubtful_values_fail_as_flags_and_warn_in_files(void **state)
+{
+	static const char *const cases[][3] = {
+		{ "socket-mode", "432", "shuts the socket's owner out" },
+		{ "backing-file", "~/pool", "is not expanded" },
+		{ "socket", "$XDG_RUNTIME_DIR/pool", "is not expanded" },
+		{ "backing-file", "none", "is no keyword" },
+		{ "backing-file", "off", "is no keyword" },
+		{ "socket", "unix:/run/pool", "is no address" },
+		{ "backing-file", "=/pool", "starts with punctuation" },
+		{ "backing-file", "\u201c/pool\u201d", "starts with punctuation" },
+		{ "quota", "0.0001K", "is less than a byte" },
+		{ "socket-mode", "66", "socket-mode: '66' is read as octal" },
+	};
+	char text[128];
+
+	(void)state;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
+		snprintf(text, sizeof(text), "--%s %s", cases[i][0], cases[i][1]);
+		assert_refused(load(text, NULL), cases[i][2], true);
+		snprintf(text, sizeof(text), "%s = %s", cases[i][0], cases[i][1]);
+		assert_warned(load("--config", text), cases[i][2]);
+	}
+	assert_int_equal(config.socket_mode, 0066);
+
+	assert_warned(load("--quota 512", NULL), "--quota: no client can hold even one page");
+	assert_warned(load("--socket-group 5 --socket-mode 0640", NULL), "cannot connect");
+	assert_warned(load("--config /first --config", CLEAN), "and not /first");
+}
+
+static void test_an_option_is_never_taken_for_a_value(void **state)
+{
+	(void)state;
+	assert_refused(load("--backing-file --prefault", NULL), "file: the value is missing", true);
+	assert_refused(load("--socket -- command", NULL), "--socket: the value is missing", true);
+	assert_refused(load("--config-if-exists -h", NULL), "the file's name is missing", true);
+	assert_refused(load("--size -1", NULL), "'-1' is negative", true);
+	assert_int_equal(load("--backing-file=--prefault", NULL), 0);
+	assert_string_equal(config.backing_file, "--prefault");
+
+	assert_refused(load("--prefault true -- command", NULL), "write --prefault=true", true);
+	assert_int_equal(load("--prefault true", NULL), 0);
+	assert_int_equal(request.first_operand, 2);
 }
 
 static void test_limits_hold_on_both_sides(void **state)
@@ -326,6 +414,9 @@ int main(void)
 		cmocka_unit_test(test_times_need_a_unit),
 		cmocka_unit_test(test_messy_files_read_as_the_clean_one),
 		cmocka_unit_test(test_bad_files_name_line_and_cause),
+		cmocka_unit_test(test_ordinary_words_are_understood),
+		cmocka_unit_test(test_doubtful_values_fail_as_flags_and_warn_in_files),
+		cmocka_unit_test(test_an_option_is_never_taken_for_a_value),
 		cmocka_unit_test(test_limits_hold_on_both_sides),
 		cmocka_unit_test(test_flags_override_the_file),
 		cmocka_unit_test(test_flags_end_at_the_first_operand),

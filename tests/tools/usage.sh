@@ -50,6 +50,12 @@ refuses 2 "is not a handle" inspect 18446744073709551616
 refuses 2 "'5' needs a unit" leaks --older-than 5
 refuses 2 "from 50ms to 1h" top --interval 0
 refuses 2 "--size: 'lots' is not a size" run --size lots -- true
+echo 'socket-mode = 66' >doubtful.conf
+for checker in bufpoold "bufpool run"; do
+	# shellcheck disable=SC2086
+	expect 0 $checker --config doubtful.conf --check-config
+	assert_contains "$err" "warning: doubtful.conf:1: socket-mode: '66'"
+done
 refuses 2 "expected a command to run" run --
 
 for command in stat check ls trim top leaks "rm x" "inspect 1"; do

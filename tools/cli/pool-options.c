@@ -15,6 +15,9 @@ struct bp_config_request bp_pool_options_parse(struct bp_config *config, int arg
 	case BP_CONFIG_RUN:
 		return request;
 	case BP_CONFIG_CHECK:
+		/* In a real run, the daemon reads the same options and gives the warnings. */
+		for (size_t i = 0; i < config->n_warnings; i++)
+			fprintf(stderr, "bufpool: warning: %s\n", config->warnings[i].text);
 		bp_config_print(config, stdout);
 		break;
 	case BP_CONFIG_HELP:

@@ -3,46 +3,117 @@
 #include <string.h>
 
 #include "tools/cli/cli.h"
+#include "tools/cli/json.h"
 #include "tools/inspect/snapshot.h"
 
-BP_COMMAND(ls, .summary = "list the named buffers, or the channels");
+BP_COMMAND(ls, .summary = "list the named buffers, or the channels",
+	   .details =
+		   "Control characters and invalid UTF-8 are shown as \\xNN. For the exact names,\n"
+		   "use -0 or --json: bufpool ls -0 | xargs -0r bufpool rm --\n");
 
 BP_COMMAND(
 	rm, .operands = "NAME...", .min_operands = 1, .max_operands = INT_MAX,
 	.summary = "remove named buffers, or channels and what they queue",
 	.details = "A buffer that a client also holds lives on until that client releases it.\n");
 
+struct listing {
+	bool details;
+	bool null;
+};
+
+static void print_name(const struct listing *listing, const char *name)
+{
+	if (listing->null)
+		fwrite(name, 1, strlen(name) + 1, stdout);
+	else
+		puts(BP_TEXT(name));
+}
+
+static void print_buffers(const struct listing *listing, const struct bp_snapshot *snapshot)
+{
+	for (size_t i = 0; i < snapshot->n_names; i++) {
+		const struct bp_name_info *name = &snapshot->names[i];
+
+		if (listing->details)
+			printf("%12" PRIu64 " " BP_HANDLE_FORMAT " ", name->size, name->handle);
+		print_name(listing, name->name);
+	}
+}
+
+static void print_channels(const struct listing *listing, const struct bp_snapshot *snapshot)
+{
+	for (size_t i = 0; i < snapshot->n_channels; i++) {
+		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
+
+		if (listing->details)
+			printf("%5" PRIu64 " %5" PRIu64 " ", channel->depth, channel->capacity);
+		print_name(listing, channel->name);
+	}
+}
+
+/* A JSON string cannot hold invalid UTF-8, so each name is also given byte by byte. */
+static json_t *hex_json(const char *name)
+{
+	char hex[2 * BP_NAME_MAX + 1] = "";
+
+	for (size_t i = 0; i < BP_NAME_MAX && name[i]; i++)
+		snprintf(hex + 2 * i, sizeof("ff"), "%02x", (unsigned char)name[i]);
+	return json_string(hex);
+}
+
+static json_t *buffer_json(const void *item)
+{
+	const struct bp_name_info *name = item;
+
+	return json_pack("{so so sI so}", "name", bp_json_text(name->name), "name_hex",
+			 hex_json(name->name), "size_bytes", name->size, "handle",
+			 bp_json_handle(name->handle));
+}
+
+static json_t *channel_json(const void *item)
+{
+	const struct bp_snapshot_channel *channel = item;
+
+	return json_pack("{so so sI sI}", "name", bp_json_text(channel->name), "name_hex",
+			 hex_json(channel->name), "depth", channel->depth, "capacity",
+			 channel->capacity);
+}
+
 int bp_cmd_ls(int argc, char **argv)
 {
+	struct listing listing = { 0 };
 	bool channels = false;
-	bool details = false;
+	bool json = false;
 	const struct bp_cli_option options[] = {
 		{ "channels", .help = "list channels instead", .flag = &channels },
 		{ "long", .help = "put size and handle, or depth and capacity, first",
-		  .flag = &details },
+		  .flag = &listing.details },
+		{ "null", .help = "(or -0) print exact names, each ended by a zero byte",
+		  .flag = &listing.null },
+		{ "json", .help = "print a JSON array", .flag = &json },
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+
+	if (json && listing.null)
+		return bp_cli_usage_error("give either --json or --null");
+
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
 		pool ? bp_snapshot_new_listing(pool) : NULL;
 
 	if (!snapshot)
 		return EXIT_FAILURE;
-	for (size_t i = 0; channels && i < snapshot->n_channels; i++) {
-		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
-
-		if (details)
-			printf("%5" PRIu64 " %5" PRIu64 " ", channel->depth, channel->capacity);
-		puts(BP_TEXT(channel->name));
-	}
-	for (size_t i = 0; !channels && i < snapshot->n_names; i++) {
-		const struct bp_name_info *name = &snapshot->names[i];
-
-		if (details)
-			printf("%12" PRIu64 " " BP_HANDLE_FORMAT " ", name->size, name->handle);
-		puts(BP_TEXT(name->name));
-	}
+	if (json && channels)
+		return bp_json_print(
+			BP_JSON_ARRAY(snapshot->channels, snapshot->n_channels, channel_json));
+	if (json)
+		return bp_json_print(
+			BP_JSON_ARRAY(snapshot->names, snapshot->n_names, buffer_json));
+	if (channels)
+		print_channels(&listing, snapshot);
+	else
+		print_buffers(&listing, snapshot);
 	return EXIT_SUCCESS;
 }
 
