@@ -1,6 +1,7 @@
 /* Sending and receiving: the waiting, waking and accounting around shm/share/queue.c. */
 #include "client/channel/channel.h"
 #include "client/core/arguments.h"
+#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/sync/sleepers.h"
 
@@ -89,6 +90,7 @@ static inline int push(bp_channel *channel, bp_handle handle, const struct bp_ra
 {
 	struct waiting waiting = { .timeout_ms = timeout_ms };
 	struct bp_effect effect = { 0 };
+	const bool given = bp_checker_give(channel->pool, handle);
 	int r;
 
 	do
@@ -96,6 +98,8 @@ static inline int push(bp_channel *channel, bp_handle handle, const struct bp_ra
 			    ? -EPIPE
 			    : bp_queue_push(&channel->queue, handle, range, &effect);
 	while (r == -EAGAIN && (r = await(channel, BP_QUEUE_ROOM, &waiting)) == 0);
+	if (r < 0)
+		bp_checker_undo(channel->pool, handle, given);
 	bp_pool_charge(channel->pool, effect.bytes);
 	return r;
 }
@@ -159,6 +163,7 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 	bp_output_buf(buf, &pool->region, message->index);
 	bp_pool_charge(pool, (int64_t)buf->capacity);
 	bp_track(pool, message->word_id, buf->handle, site);
+	bp_checker_gain(pool, buf->handle);
 
 	if (bp_unlikely(message->ranged)) {
 		const size_t offset = BP_MIN(message->range.offset, buf->capacity);

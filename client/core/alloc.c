@@ -4,6 +4,7 @@
  */
 #include "client/core/arguments.h"
 #include "client/core/cache.h"
+#include "client/core/checker.h"
 #include "client/core/refill.h"
 #include "client/core/tracker.h"
 #include "shm/share/ref.h"
@@ -132,11 +133,13 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	if (r < 0)
 		return r;
 	r = size_class ? take_pooled(pool, size_class, size, buf) : take_huge(pool, size, buf);
-	if (r < 0)
+	if (r < 0) {
 		bp_pool_charge(pool, -bytes);
-	else
-		bp_track(pool, bp_handle_index(buf->handle), buf->handle, site);
-	return r;
+		return r;
+	}
+	bp_track(pool, bp_handle_index(buf->handle), buf->handle, site);
+	bp_checker_gain(pool, buf->handle);
+	return 0;
 }
 
 static bp_noinline int alloc_misclaimed(bp_pool *pool, size_t size, struct bp_buf *buf,

@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#include "client/core/pools.h"
 #include "client/core/refill.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
@@ -14,19 +13,6 @@
 #define CACHED_CLASS_MAX (4 * BP_MIB)
 /* Policy packed has some hundred classes above this, of which only the last few used are cached. */
 #define LARGE_CLASS_BYTES (64 * BP_KIB)
-
-/* One of the calling thread's caches. It may outlive the connection, so it is found by id. */
-struct assignment {
-	struct assignment *next;
-	uint64_t pool_id;
-	struct bp_cache *cache;
-};
-
-_Thread_local struct bp_current_cache bp_current;
-
-static pthread_once_t assignments_once = PTHREAD_ONCE_INIT;
-static pthread_key_t assignments_key;
-static bool have_assignments_key;
 
 static size_t n_in(const struct bp_bin *bin)
 {
@@ -44,7 +30,7 @@ static void flush(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bi
 	bp_refill_decommit_surplus(pool);
 }
 
-static void unassign_locked(bp_pool *pool, struct bp_cache *cache)
+void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache)
 {
 	for (unsigned i = 1; i < pool->region.classes.n; i++)
 		flush(pool, cache, &cache->bins[i], n_in(&cache->bins[i]));
@@ -52,27 +38,6 @@ static void unassign_locked(bp_pool *pool, struct bp_cache *cache)
 		bp_client_unbind(&pool->region, cache->arena);
 	cache->arena = BP_NO_ARENA;
 	cache->assigned = false;
-}
-
-static void at_thread_exit(void *first_assignment)
-{
-	bp_current = (struct bp_current_cache){ 0 };
-	bp_fork_block();
-	for (struct assignment *assignment = first_assignment, *next; assignment;
-	     assignment = next) {
-		bp_pool *pool = bp_pools_find_locked(assignment->pool_id);
-
-		if (pool)
-			unassign_locked(pool, assignment->cache);
-		next = assignment->next;
-		free(assignment);
-	}
-	bp_fork_unblock();
-}
-
-static void make_assignments_key(void)
-{
-	have_assignments_key = pthread_key_create(&assignments_key, at_thread_exit) == 0;
 }
 
 static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
@@ -139,7 +104,7 @@ static struct bp_cache *cache_new(const struct bp_region *region)
 	return cache;
 }
 
-static struct bp_cache *assign_locked(bp_pool *pool)
+struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 {
 	struct bp_cache *cache = pool->caches;
 
@@ -152,51 +117,6 @@ static struct bp_cache *assign_locked(bp_pool *pool)
 	if (cache)
 		cache->assigned = true;
 	return cache;
-}
-
-/* The assignment of a connection that has been closed serves again. */
-static struct assignment *spare_assignment_locked(struct assignment *first)
-{
-	struct assignment *assignment = first;
-
-	while (assignment && bp_pools_find_locked(assignment->pool_id))
-		assignment = assignment->next;
-	if (assignment)
-		return assignment;
-
-	assignment = calloc(1, sizeof(*assignment));
-	if (!assignment || pthread_setspecific(assignments_key, assignment) != 0) {
-		free(assignment);
-		return NULL;
-	}
-	assignment->next = first;
-	return assignment;
-}
-
-struct bp_cache *bp_cache_get(bp_pool *pool)
-{
-	if (bp_current.pool_id == pool->id)
-		return bp_current.cache;
-	pthread_once(&assignments_once, make_assignments_key);
-	if (!have_assignments_key)
-		return NULL;
-
-	struct assignment *first = pthread_getspecific(assignments_key), *assignment = first;
-	while (assignment && assignment->pool_id != pool->id)
-		assignment = assignment->next;
-
-	if (!assignment) {
-		bp_fork_block();
-		assignment = spare_assignment_locked(first);
-		struct bp_cache *cache = assignment ? assign_locked(pool) : NULL;
-		bp_fork_unblock();
-		if (!cache)
-			return NULL;
-		assignment->pool_id = pool->id;
-		assignment->cache = cache;
-	}
-	bp_current = (struct bp_current_cache){ pool->id, assignment->cache };
-	return assignment->cache;
 }
 
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)

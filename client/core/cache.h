@@ -65,6 +65,10 @@ extern _Thread_local struct bp_current_cache bp_current
 /* Finds or makes the calling thread's cache; NULL if the process is out of memory. */
 struct bp_cache *bp_cache_get(bp_pool *pool);
 
+/* For threads.c, under the fork lock. A cache may be unassigned after its thread has ended. */
+struct bp_cache *bp_cache_assign_locked(bp_pool *pool);
+void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache);
+
 /* Fills an empty bin with at least one buffer. */
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
 

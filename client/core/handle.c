@@ -1,6 +1,7 @@
 /* The calls on a buffer that exists already, but for releasing it. */
 #include "client/core/arguments.h"
 #include "client/core/cache.h"
+#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/share/ref.h"
 #include "util/sized.h"
@@ -16,6 +17,7 @@ int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const vo
 		return r;
 
 	bp_account(pool, &effect, handle, site);
+	bp_checker_gain(pool, handle);
 	if (buf)
 		bp_output_buf(buf, &pool->region, bp_handle_index(handle));
 	return 0;

@@ -2,6 +2,9 @@ client_sources += \
 	client/core/alloc.c \
 	client/core/arguments.h \
 	client/core/cache.c client/core/cache.h \
+	client/core/checker.c client/core/checker.h \
+	client/core/checker-memory.c client/core/checker-memory.h \
+	client/core/checker-threads.c client/core/checker-threads.h \
 	client/core/fork-lock.c client/core/fork-lock.h \
 	client/core/handle.c \
 	client/core/hooks.h \
@@ -13,6 +16,7 @@ client_sources += \
 	client/core/release.c \
 	client/core/strerror.c \
 	client/core/thread.h \
+	client/core/threads.c \
 	client/core/tracker.c client/core/tracker.h \
 	client/core/uplink.c client/core/uplink.h
 include_HEADERS = client/include/bufpool.h

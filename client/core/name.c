@@ -2,6 +2,7 @@
 #include <bufpool/name.h>
 
 #include "client/core/arguments.h"
+#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/share/names.h"
 
@@ -12,7 +13,11 @@ int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, unsigned flag
 
 	if (r < 0)
 		return r;
+
+	const bool given = bp_checker_give(pool, handle);
 	r = bp_names_put(&pool->region, name, handle, !(flags & BP_NAME_NO_REPLACE), &effect);
+	if (r < 0)
+		bp_checker_undo(pool, handle, given);
 	bp_pool_charge(pool, effect.bytes);
 	return r;
 }
@@ -28,6 +33,7 @@ int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf)
 	if (r < 0)
 		return r;
 	bp_account(pool, &effect, handle, __builtin_return_address(0));
+	bp_checker_gain(pool, handle);
 	bp_output_buf(buf, &pool->region, bp_handle_index(handle));
 	return 0;
 }

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "client/core/cache.h"
+#include "client/core/checker.h"
 #include "client/core/pools.h"
 #include "client/core/refill.h"
 #include "client/core/tracker.h"
@@ -57,7 +58,8 @@ static int attach(bp_pool *pool, const char *socket_path)
 		if (!pool->faulted_epochs)
 			return -ENOMEM;
 	}
-	return bp_tracker_start(pool);
+	r = bp_tracker_start(pool);
+	return r < 0 ? r : bp_checker_start(pool);
 }
 
 int bp_connect(const char *socket_path, bp_pool **poolp)
@@ -87,8 +89,10 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 	bp_shape_init(&shape);
 	shape.budget_bytes = budget_bytes;
 
-	const int r = bp_private_init(&pool->region, &pool->committer, &shape);
-	return finish_opening(pool, r < 0 ? r : bp_pools_add(pool), poolp);
+	int r = bp_private_init(&pool->region, &pool->committer, &shape);
+	if (r == 0)
+		r = bp_pools_add(pool);
+	return finish_opening(pool, r < 0 ? r : bp_checker_start(pool), poolp);
 }
 
 /* False when there is none left to stop. */
@@ -123,6 +127,7 @@ void bp_close(bp_pool *pool)
 	bp_fork_block();
 	while (pool->attachments)
 		pool->attachments->close(pool->attachments);
+	bp_checker_stop(pool);
 	if (!pool->inherited)
 		bp_region_unmap(&pool->region);
 	if (pool->link)

@@ -8,6 +8,7 @@
 #include "shm/share/channel-table.h"
 
 struct bp_cache;
+struct bp_checker;
 struct bp_uplink;
 struct bp_tracker;
 
@@ -28,6 +29,7 @@ struct bp_pool {
 	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
 	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
+	struct bp_checker *checker; /* NULL unless a sanitizer or valgrind watches */
 
 	struct bp_opens opens;
 

@@ -1,5 +1,6 @@
 #include "client/core/pools.h"
 
+#include "client/core/checker.h"
 #include "client/core/uplink.h"
 #include "shm/manage/private.h"
 
@@ -14,6 +15,7 @@ static void disown(bp_pool *pool)
 {
 	pool->inherited = true;
 	pool->fast_id = BP_NO_FAST_PATH;
+	bp_checker_stop(pool);
 	bp_uplink_forked(pool->link);
 	for (struct bp_attachment *each = pool->attachments; each; each = each->next)
 		each->forked(each);

@@ -3,6 +3,7 @@
  * compare-and-swap; everything else, errors included, leaves through one slow function.
  */
 #include "client/core/cache.h"
+#include "client/core/checker.h"
 #include "shm/region/doorbell.h"
 #include "shm/share/ref.h"
 #include "shm/sync/killpoint.h"
@@ -13,10 +14,15 @@ static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
 	uint64_t freed = 0;
 
 	int r = bp_pool_check(pool);
-	if (r == 0)
-		r = bp_ref_release(&pool->region, handle, &effect, &freed);
 	if (r < 0)
 		return r;
+
+	const bool given = bp_checker_give(pool, handle);
+	r = bp_ref_release(&pool->region, handle, &effect, &freed);
+	if (r < 0) {
+		bp_checker_undo(pool, handle, given);
+		return r;
+	}
 	BP_KILL_POINT("release.dropped");
 
 	if (freed)

@@ -6,6 +6,8 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 
+#include "util/valgrind.h"
+
 /* The largest page size of any supported machine, and the usual huge page. */
 #define TABLE_ALIGNMENT (64 * BP_KIB)
 #define DATA_ALIGNMENT (2 * BP_MIB)
@@ -219,31 +221,51 @@ static int reserve(struct bp_region *region)
 	return 0;
 }
 
-/* After mlockall(MCL_FUTURE), making a new mapping accessible would fill all of its holes. */
-static int open_sparsely(void *start, size_t bytes)
+/* Whether mlockall(MCL_FUTURE) applied to this new mapping: locked pages cannot be dropped. */
+static bool is_locked(void *start, size_t bytes)
 {
-	const bool locked = madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
-
-	if (locked && mlock2(start, bytes, MLOCK_ONFAULT) < 0)
-		munlock(start, bytes);
-	return mprotect(start, bytes, PROT_READ | PROT_WRITE) < 0 ? bp_errno() : 0;
+	return madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
 }
 
-static int map_file(void *start, size_t bytes, int fd, uint64_t offset)
+/*
+ * Under valgrind the region is mapped write-only. The processor lets a program read such memory
+ * all the same, but memcheck's search for leaks skips it. It would read, and so fill, every hole.
+ */
+static int protection(void)
 {
-	if (mmap(start, bytes, PROT_NONE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd,
-		 (off_t)offset) == MAP_FAILED)
+	return bp_under_valgrind() ? PROT_WRITE : PROT_READ | PROT_WRITE;
+}
+
+/*
+ * Maps a file, or private memory if `fd` is -1, over reserved addresses, and fills no hole.
+ *
+ * The kernel fills a locked mapping as soon as it is accessible. So where memory is locked, the
+ * mapping is opened only after it has been set to lock on fault. Elsewhere it is made in one step,
+ * because memcheck follows an mprotect() byte by byte, at some seconds for each GiB.
+ */
+static int map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
+{
+	const bool locked = is_locked(start, bytes);
+	const int sharing = fd < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED;
+
+	if (mmap(start, bytes, locked ? PROT_NONE : protection(),
+		 sharing | MAP_FIXED | MAP_NORESERVE, fd, fd < 0 ? 0 : (off_t)offset) == MAP_FAILED)
 		return bp_errno();
 
 	/* A core dump would read, and so fill, every hole. */
-	if (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0)
+	if (fd >= 0 &&
+	    (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0))
 		return bp_errno();
-	return open_sparsely(start, bytes);
+	if (!locked)
+		return 0;
+	if (mlock2(start, bytes, MLOCK_ONFAULT) < 0)
+		munlock(start, bytes);
+	return mprotect(start, bytes, protection()) < 0 ? bp_errno() : 0;
 }
 
 static int map_private(struct bp_region *region)
 {
-	const int r = open_sparsely(region->base, region->bytes);
+	const int r = map_sparsely(region->base, region->bytes, -1, 0);
 
 	if (r == 0)
 		region->header->identity = region->identity;
@@ -265,7 +287,7 @@ int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
 	if (start == MAP_FAILED)
 		return bp_errno();
 
-	const int r = fd < 0 ? open_sparsely(start, bytes) : map_file(start, bytes, fd, offset);
+	const int r = map_sparsely(start, bytes, fd, offset);
 	if (r < 0) {
 		munmap(start, bytes);
 		return r;
@@ -287,9 +309,11 @@ int bp_region_map(struct bp_region *region, const struct bp_identity *identity, 
 	lay_out(region);
 	bp_classes_init(&region->classes, &identity->shape);
 
-	r = fd < 0 ? map_private(region) : map_file(region->base, region->bytes, fd, 0);
+	const size_t first_bytes =
+		data_fd < 0 ? region->bytes : (size_t)(region->data - region->base);
+	r = fd < 0 ? map_private(region) : map_sparsely(region->base, first_bytes, fd, 0);
 	if (r == 0 && data_fd >= 0)
-		r = map_file(region->data, data_bytes(region), data_fd, 0);
+		r = map_sparsely(region->data, data_bytes(region), data_fd, 0);
 	if (r < 0) {
 		bp_region_unmap(region);
 		return r;

@@ -1,0 +1,21 @@
+/*
+ * The annotations for AddressSanitizer and memcheck. Both keep shadow memory that says which bytes
+ * a program may touch. A buffer's bytes are open while the connection has a reference to it, and
+ * all other bytes of the pool are poisoned.
+ */
+#pragma once
+
+#include "shm/region/buffer.h"
+
+struct bp_shadow;
+
+/* Whether the process runs under either checker. */
+bool bp_shadow_wanted(void);
+
+struct bp_shadow *bp_shadow_new(const struct bp_region *region);
+/* Takes all poison back. Accepts NULL. */
+void bp_shadow_free(struct bp_shadow *shadow);
+
+void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
+/* False if no reference to this handle was gained. */
+bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle);

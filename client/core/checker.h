@@ -1,0 +1,44 @@
+/*
+ * Tells AddressSanitizer, valgrind's memcheck and ThreadSanitizer which buffers a connection holds.
+ * To them the region is one valid mapping, and the library's atomic operations are invisible.
+ *
+ * Every path on which the program gains or gives up a reference follows two rules:
+ *
+ *   1. bp_checker_gain() comes AFTER the reference is the connection's, and before anyone, the
+ *      library included, touches the bytes.
+ *   2. bp_checker_give() comes BEFORE the step that drops or passes the reference, since another
+ *      thread may own the buffer right after that step. If the step fails, bp_checker_undo().
+ *
+ * There is one call for each reference. A connection under a checker has no `fast_id`, so a path
+ * that tests `fast_id` first needs neither call.
+ */
+#pragma once
+
+#include "client/core/pool.h"
+
+/* Sets pool->checker if the process runs under one. -EINVAL for a bad $BUFPOOL_CHECKERS. */
+int bp_checker_start(bp_pool *pool);
+
+/* Before the region is unmapped, or in a child that has lost it: its addresses will be reused. */
+void bp_checker_stop(bp_pool *pool);
+
+void bp_checker_note_gain(bp_pool *pool, bp_handle handle);
+bool bp_checker_note_give(bp_pool *pool, bp_handle handle);
+
+static inline void bp_checker_gain(bp_pool *pool, bp_handle handle)
+{
+	if (bp_unlikely(pool->checker))
+		bp_checker_note_gain(pool, handle);
+}
+
+/* The handle may be any number. The result is for bp_checker_undo(). */
+static inline bool bp_checker_give(bp_pool *pool, bp_handle handle)
+{
+	return bp_unlikely(pool->checker) && bp_checker_note_give(pool, handle);
+}
+
+static inline void bp_checker_undo(bp_pool *pool, bp_handle handle, bool given)
+{
+	if (bp_unlikely(given))
+		bp_checker_note_gain(pool, handle);
+}
