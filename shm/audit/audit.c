@@ -1,25 +1,12 @@
 #include "shm/audit/audit.h"
 
 #include <inttypes.h>
-#include <stdarg.h>
-#include <stdio.h>
 #include <string.h>
 
 #include "shm/audit/auditor.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
 #include "shm/share/walk.h"
-
-void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...)
-{
-	va_list arguments;
-
-	if (auditor->n_faults == BP_FAULTS_MAX)
-		return;
-	va_start(arguments, format);
-	(void)vsnprintf(auditor->faults[auditor->n_faults++], BP_FAULT_BYTES, format, arguments);
-	va_end(arguments);
-}
 
 static void audit_header(struct bp_auditor *auditor)
 {

@@ -2,4 +2,4 @@ shm_audit_sources += \
 	shm/audit/audit-arena.c \
 	shm/audit/audit-references.c \
 	shm/audit/audit.c shm/audit/audit.h \
-	shm/audit/auditor.h
+	shm/audit/auditor.c shm/audit/auditor.h

@@ -1,12 +1,12 @@
 /* The host's side of the checks. It only reads and probes, and changes no setting. */
-#include "tools/doctor/doctor.h"
-
 #include <liburing.h>
-#include <stdarg.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/utsname.h>
+
+#include "tools/doctor/report.h"
+#include "tools/doctor/socket.h"
 
 #define OLDEST_MAJOR 6
 #define OLDEST_MINOR 1
@@ -14,36 +14,6 @@
 
 BP_COMMAND(doctor, .summary = "check the socket and the host, and say how to mend them",
 	   .details = "It exits with 1 if a check fails, but not for a warning or a note.\n");
-
-static bp_printf(1, 0) void print_line(const char *format, va_list arguments)
-{
-	char line[BP_TEXT_BYTES];
-
-	vsnprintf(line, sizeof(line), format, arguments);
-	puts(BP_TEXT(line));
-}
-
-bool bp_doctor_say(enum bp_verdict verdict, const char *subject, const char *format, ...)
-{
-	static const char *const words[] = { "ok", "note", "warn", "FAIL" };
-	va_list arguments;
-
-	printf("%-4s  %-10s  ", words[verdict], subject);
-	va_start(arguments, format);
-	print_line(format, arguments);
-	va_end(arguments);
-	return verdict != BP_VERDICT_FAIL;
-}
-
-void bp_doctor_advise(const char *format, ...)
-{
-	va_list arguments;
-
-	printf("%18sfix: ", "");
-	va_start(arguments, format);
-	print_line(format, arguments);
-	va_end(arguments);
-}
 
 /* The number after `key` at the start of a line of a file in /proc, or 0. */
 static uint64_t read_proc(const char *path, const char *key)

@@ -1,3 +1,4 @@
 tools_bufpool_SOURCES += \
-	tools/doctor/doctor.c tools/doctor/doctor.h \
-	tools/doctor/socket.c
+	tools/doctor/doctor.c \
+	tools/doctor/report.c tools/doctor/report.h \
+	tools/doctor/socket.c tools/doctor/socket.h

@@ -1,9 +1,10 @@
-/* Follows a client's way in: the folders, the socket's permissions, and the daemon's answer. */
+#include "tools/doctor/socket.h"
+
 #include <grp.h>
 #include <string.h>
 #include <sys/stat.h>
 
-#include "tools/doctor/doctor.h"
+#include "tools/doctor/report.h"
 
 static bool fail(const char *subject, const char *path, const char *finding, const char *advice)
 {

@@ -14,6 +14,3 @@ enum bp_verdict {
 bool bp_doctor_say(enum bp_verdict verdict, const char *subject, const char *format, ...)
 	bp_printf(3, 4);
 void bp_doctor_advise(const char *format, ...) bp_printf(1, 2);
-
-/* Whether this process can reach the socket and be admitted. */
-bool bp_doctor_check_socket(const char *path);
