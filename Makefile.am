@@ -3,7 +3,7 @@ ACLOCAL_AMFLAGS = -I m4
 
 AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/client/include -I$(builddir) \
 	$(URING_CFLAGS) $(PROTOBUF_CFLAGS)
-AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden $(WARN_CFLAGS)
+AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden -ffunction-sections $(WARN_CFLAGS)
 
 bin_PROGRAMS =
 noinst_PROGRAMS =
@@ -31,6 +31,7 @@ include scripts/local.mk
 include tests/local.mk
 include tests/unit/local.mk
 include tests/api/local.mk
+include tests/compat/local.mk
 include tests/crash/local.mk
 include tests/daemon/local.mk
 include tests/io/local.mk

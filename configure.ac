@@ -1,5 +1,5 @@
 AC_PREREQ([2.69])
-AC_INIT([bufpool], [0.1.0])
+AC_INIT([bufpool], [0.2.0])
 AC_CONFIG_SRCDIR([client/include/bufpool.h])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIR([m4])
@@ -9,6 +9,7 @@ AM_SILENT_RULES([yes])
 AC_PROG_CC
 AM_PROG_AR
 LT_INIT
+AC_CHECK_TOOL([OBJCOPY], [objcopy], [false])
 
 AC_CHECK_SIZEOF([void *])
 AS_IF([test "$ac_cv_sizeof_void_p" != 8], [AC_MSG_ERROR([bufpool needs a 64-bit machine])])

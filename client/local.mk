@@ -1,7 +1,8 @@
 # The crash tests build $(client_sources) again with -DBP_KILL_POINTS.
-client_sources =
+client_sources = client/version.c
 subheaderdir = $(includedir)/bufpool
-subheader_HEADERS =
+subheader_HEADERS = client/include/bufpool/version.h
+dist_man_MANS += man/bp_version.3
 
 include client/core/local.mk
 include client/channel/local.mk
@@ -17,10 +18,23 @@ client_libinternal_la_LIBADD = shm/libshm.la proto/libproto.la $(URING_LIBS) $(P
 lib_LTLIBRARIES = client/libbufpool-client.la
 client_libbufpool_client_la_SOURCES =
 client_libbufpool_client_la_LIBADD = client/libinternal.la
-client_libbufpool_client_la_LDFLAGS = -version-info 0:0:0 -Wl,-z,nodelete -Wl,-Bsymbolic-functions \
-	-Wl,--version-script=$(srcdir)/client/libbufpool-client.map
+client_libbufpool_client_la_LDFLAGS = -version-info 1:0:1 -Wl,-z,nodelete -Wl,-Bsymbolic-functions \
+	-Wl,--gc-sections -Wl,--version-script=$(srcdir)/client/libbufpool-client.map
 EXTRA_client_libbufpool_client_la_DEPENDENCIES = client/libbufpool-client.map
 EXTRA_DIST += client/libbufpool-client.map
+
+# Libtool's static library is an archive of all objects, whose internal names would collide with a
+# program's. This links them into one, drops what no public call reaches, and makes the rest local.
+static_library = client/.libs/libbufpool-client.a
+noinst_DATA = client/static.stamp
+CLEANFILES += client/static.stamp
+client/static.stamp: client/libbufpool-client.la
+	$(AM_V_GEN)test ! -f $(static_library) || { \
+		$(CC) -r -nostdlib -o client/bufpool-client.o -Wl,--gc-sections,--gc-keep-exported \
+			-Wl,--whole-archive $(static_library) -Wl,--no-whole-archive && \
+		$(OBJCOPY) --localize-hidden client/bufpool-client.o && \
+		$(AR) rcs $(static_library).new client/bufpool-client.o && \
+		mv -f $(static_library).new $(static_library); } && touch $@
 
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = client/bufpool-client.pc

@@ -13,5 +13,6 @@
 #include <bufpool/io.h>
 #include <bufpool/name.h>
 #include <bufpool/pool.h>
+#include <bufpool/version.h>
 
 #endif
