@@ -31,6 +31,7 @@ struct bp_config {
 	mode_t socket_mode; /* 0600, or 0660 once a group is named */
 	gid_t socket_group; /* (gid_t)-1 to leave it */
 	uint32_t max_clients;
+	bool exit_when_unused;
 
 	/* SIGHUP reloads the rest. With both lists empty, the socket's permissions alone decide. */
 	uid_t allow_users[BP_CONFIG_ALLOW_MAX];

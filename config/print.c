@@ -87,6 +87,8 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 	fprintf(out, "socket-mode = %04o\n", config->socket_mode);
 	print_ids(out, "socket-group", &config->socket_group, config->socket_group != (gid_t)-1);
 	fprintf(out, "max-clients = %" PRIu32 "\n", config->max_clients);
+	if (config->exit_when_unused)
+		fputs("exit-when-unused = yes\n", out);
 	print_ids(out, "allow-user", config->allow_users, config->n_allow_users);
 	print_ids(out, "allow-group", config->allow_groups, config->n_allow_groups);
 	if (config->quota_bytes)

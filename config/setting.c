@@ -123,6 +123,11 @@ static const char *set_max_clients(struct bp_config *config, const char *text)
 	return NULL;
 }
 
+static const char *set_exit_when_unused(struct bp_config *config, const char *text)
+{
+	return bp_value_switch(text, &config->exit_when_unused);
+}
+
 static const char *add_user(struct bp_config *config, const char *text)
 {
 	if (config->n_allow_users == BP_CONFIG_ALLOW_MAX)
@@ -185,6 +190,8 @@ const struct bp_setting bp_settings[] = {
 	{ "socket-group", "GROUP", "the socket's group", BP_SETTING_PLAIN, set_socket_group },
 	{ "max-clients", "N", "the most connections at once (2000)", BP_SETTING_PLAIN,
 	  set_max_clients },
+	{ "exit-when-unused", "", "stop when the last client has gone", BP_SETTING_SWITCH,
+	  set_exit_when_unused },
 	{ "allow-user", "USERS", "admit only these users and the allowed groups", BP_SETTING_LIST,
 	  add_user },
 	{ "allow-group", "GROUPS", "admit only these groups and the allowed users", BP_SETTING_LIST,

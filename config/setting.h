@@ -3,7 +3,7 @@
 
 #include "config/config.h"
 
-#define BP_SETTINGS_COUNT 16
+#define BP_SETTINGS_COUNT 17
 
 enum bp_setting_kind {
 	BP_SETTING_PLAIN,

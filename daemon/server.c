@@ -11,6 +11,7 @@
 /* The standard streams, the region, the loop, a lease on its way, and what a reload opens. */
 #define OWN_FDS 32U
 #define STATUS_DELAY_NS (250 * BP_NS_PER_MS)
+#define FIRST_CLIENT_NS (10 * BP_NS_PER_S)
 
 static void notify(struct bp_server *server, const char *state)
 {
@@ -29,12 +30,33 @@ static int on_status_timer(sd_event_source *timer, uint64_t now_us, void *contex
 	return 0;
 }
 
+/* Whoever started the daemon may have died before connecting. */
+static int on_first_client_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_server *server = context;
+
+	(void)timer;
+	(void)now_us;
+	server->may_exit = true;
+	return 0;
+}
+
+static void exit_if_unused(struct bp_server *server)
+{
+	if (server->table.n_clients > 0)
+		server->may_exit = true;
+	else if (server->may_exit)
+		sd_event_exit(server->event, 0);
+}
+
 static int after_any_event(sd_event_source *source, void *context)
 {
 	struct bp_server *server = context;
 
 	(void)source;
 	bp_manager_follow_up(&server->manager);
+	if (server->config.exit_when_unused)
+		exit_if_unused(server);
 	if (server->status_timer &&
 	    (server->shown_clients != server->table.n_clients ||
 	     server->shown_bytes != server->manager.committer.committed_bytes))
@@ -93,6 +115,12 @@ static int open_loop(struct bp_server *server)
 		r = sd_event_add_post(server->event, NULL, after_any_event, server);
 	if (r >= 0 && getenv("NOTIFY_SOCKET"))
 		r = bp_timer_new(server->event, &server->status_timer, on_status_timer, server);
+	if (r >= 0 && server->config.exit_when_unused) {
+		r = bp_timer_new(server->event, &server->first_client_timer, on_first_client_timer,
+				 server);
+		if (r >= 0)
+			bp_timer_start(server->first_client_timer, FIRST_CLIENT_NS);
+	}
 	if (r >= 0)
 		r = sd_event_set_watchdog(server->event, true);
 	return r < 0 ? bp_log_errno(r, "cannot set up the event loop") : 0;

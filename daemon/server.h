@@ -20,6 +20,10 @@ struct bp_server {
 	struct bp_client_table table;
 	struct bp_acceptor acceptor;
 
+	/* For exit-when-unused: the first client has come, or is no longer expected. */
+	bool may_exit;
+	sd_event_source *first_client_timer;
+
 	sd_event_source *status_timer; /* NULL without a service manager */
 	unsigned shown_clients;
 	uint64_t shown_bytes;

@@ -79,7 +79,8 @@ static bool needs_restart(const struct bp_config *old, const struct bp_config *f
 	       old->huge_pages != fresh->huge_pages || old->prefault != fresh->prefault ||
 	       strcmp(old->socket_path, fresh->socket_path) != 0 ||
 	       old->socket_mode != fresh->socket_mode || old->socket_group != fresh->socket_group ||
-	       old->max_clients != fresh->max_clients;
+	       old->max_clients != fresh->max_clients ||
+	       old->exit_when_unused != fresh->exit_when_unused;
 }
 
 int bp_settings_reload(struct bp_config *config, int argc, char *const argv[])

@@ -158,6 +158,22 @@ static void test_closed_streams_are_not_reused(void **state)
 	assert_true(S_ISCHR(status.st_mode));
 }
 
+static void test_unused_daemon_exits_after_its_last_client(void **state)
+{
+	struct test_daemon *daemon = *state;
+
+	launch_serving(daemon, &(struct launch){ .options = { "--exit-when-unused" } });
+	bp_pool *first = test_connect(daemon), *second = test_connect(daemon);
+	bp_close(first);
+	bp_close(test_connect(daemon));
+	test_ok(bp_trim(second));
+
+	bp_close(second);
+	test_equal(test_wait(daemon->pid), 0);
+	daemon->pid = 0;
+	test_equal(access(daemon->socket, F_OK), -1);
+}
+
 int run_start_tests(void)
 {
 	const struct CMUnitTest start[] = {
@@ -170,6 +186,7 @@ int run_start_tests(void)
 		DAEMON_TEST(test_path_that_is_no_socket_stays),
 		DAEMON_TEST(test_failed_start_leaves_nothing),
 		DAEMON_TEST(test_closed_streams_are_not_reused),
+		DAEMON_TEST(test_unused_daemon_exits_after_its_last_client),
 	};
 
 	return cmocka_run_group_tests(start, NULL, NULL);
