@@ -36,3 +36,4 @@ include tests/crash/local.mk
 include tests/daemon/local.mk
 include tests/io/local.mk
 include tests/tools/local.mk
+include tests/step/local.mk

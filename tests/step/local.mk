@@ -1,0 +1,19 @@
+check_PROGRAMS += tests/step/test-step
+tests_step_test_step_CPPFLAGS = $(test_cppflags)
+# Binding symbols at the start keeps the dynamic linker out of the calls that are traced.
+tests_step_test_step_LDFLAGS = -Wl,-z,now -Wl,--wrap=sigfillset
+tests_step_test_step_LDADD = $(test_ldadd) $(URING_LIBS)
+tests_step_test_step_SOURCES = \
+	tests/step/main.c \
+	tests/step/marks.c \
+	tests/step/step.h \
+	tests/step/stepper.c tests/step/stepper.h \
+	tests/step/trial.c tests/step/trial.h
+
+# The cases.
+tests_step_test_step_SOURCES += tests/step/buffers.c
+tests_step_test_step_SOURCES += tests/step/channels.c
+tests_step_test_step_SOURCES += tests/step/connection.c
+tests_step_test_step_SOURCES += tests/step/names.c
+
+TESTS += tests/step/test-step

@@ -1,0 +1,146 @@
+/* Runs the registered cases, each with a daemon of its own, and chooses where they stop. */
+#include <stdio.h>
+#include <string.h>
+
+#include "tests/step/trial.h"
+#include "util/util.h"
+
+#define CASES_MAX 256
+/* By default a short call, such as a cache hit, is tried whole, and a longer one in a sample. */
+#define SHORT_STOPS 100
+#define SAMPLE_STOPS 10
+/* An instruction in a loop is a stop in so many first rounds, and in the last. */
+#define ROUNDS_MAX 4U
+
+static struct CMUnitTest tests[CASES_MAX];
+static size_t n_tests;
+
+static struct step_run run;
+static struct stepper_stop stops[STEPPER_TRACE_MAX];
+static char trial_in_progress[128];
+
+/* $BUFPOOL_TEST_STEPS: how many stops of each call to try. */
+static size_t n_stops_wanted(size_t n_stops)
+{
+	const char *text = getenv("BUFPOOL_TEST_STEPS");
+	char *end = NULL;
+
+	if (!text || !text[0])
+		return n_stops <= SHORT_STOPS ? n_stops : SAMPLE_STOPS;
+	if (strcmp(text, "all") == 0)
+		return n_stops;
+
+	const long n = strtol(text, &end, 10);
+	if (*end || n < 1)
+		test_fail("BUFPOOL_TEST_STEPS is neither a positive number nor \"all\": %s", text);
+	return BP_MIN(n_stops, (size_t)n);
+}
+
+static size_t list_stops(const struct stepper *traced)
+{
+	struct visits {
+		uint32_t total, so_far;
+	};
+	uint32_t highest = 0;
+	size_t n = 0;
+
+	for (uint32_t i = 0; i < traced->n_traced; i++)
+		highest = BP_MAX(highest, traced->trace[i]);
+
+	struct visits *by_offset = calloc((size_t)highest + 1, sizeof(*by_offset));
+	test_true(by_offset);
+	for (uint32_t i = 0; i < traced->n_traced; i++)
+		by_offset[traced->trace[i]].total++;
+	for (uint32_t i = 0; i < traced->n_traced; i++) {
+		struct visits *visits = &by_offset[traced->trace[i]];
+
+		if (++visits->so_far <= ROUNDS_MAX || visits->so_far == visits->total)
+			stops[n++] = (struct stepper_stop){ traced->trace[i], visits->so_far };
+	}
+	free(by_offset);
+	return n;
+}
+
+static const struct stepper *try_stop(struct stepper_stop stop, bool killing)
+{
+	(void)snprintf(trial_in_progress, sizeof(trial_in_progress),
+		       "%s at visit %u of %#x (for addr2line)", killing ? "killed" : "continued",
+		       stop.visit, stop.offset);
+
+	const struct stepper *stepper = step_run_trial(&run, stop, killing);
+	trial_in_progress[0] = '\0';
+	return stepper;
+}
+
+static void run_case(void **state)
+{
+	size_t n_reached = 0;
+
+	(void)state;
+	if (!stepper_supported()) {
+		print_message("skipped: stopping at an instruction is written for x86-64\n");
+		skip();
+	}
+	/* A case without an option of its own ends the list one argument earlier. */
+	test_daemon_start(run.daemon, "--size=4M", "--max-order=5", "--arenas=2", "--decay=1h",
+			  run.step_case->option, NULL);
+	run.rival = test_connect(run.daemon);
+	run.other = test_connect(run.daemon);
+
+	/* The first trial meets a new pool. The second takes the path that later ones will. */
+	try_stop((struct stepper_stop){ 0, 1 }, false);
+	const size_t n_stops = list_stops(try_stop((struct stepper_stop){ 0 }, false));
+	const size_t n_tried = n_stops_wanted(n_stops);
+
+	/* A sample has one stop from each equal part of the call. */
+	for (size_t i = 0; i < n_tried; i++) {
+		const size_t first = i * n_stops / n_tried, end = (i + 1) * n_stops / n_tried;
+		const struct stepper_stop stop =
+			stops[first + test_random(&run.random) % (end - first)];
+
+		n_reached += try_stop(stop, false)->reached;
+		n_reached += try_stop(stop, true)->reached;
+	}
+	print_message("%zu of %zu stops tried; reached in %zu of %zu trials\n", n_tried, n_stops,
+		      n_reached, 2 * n_tried);
+	test_true(n_reached > 0);
+}
+
+static int set_up(void **state)
+{
+	static uint64_t seed;
+	static bool seeded;
+
+	if (!seeded)
+		seed = test_seed();
+	seeded = true;
+	run = (struct step_run){ .step_case = *state, .random = seed };
+
+	const int r = test_daemon_setup(state);
+	run.daemon = *state;
+	return r;
+}
+
+static int tear_down(void **state)
+{
+	if (trial_in_progress[0])
+		print_error("The victim was to be %s.\n", trial_in_progress);
+	trial_in_progress[0] = '\0';
+	bp_close(run.rival);
+	bp_close(run.other);
+	return test_daemon_teardown(state);
+}
+
+void step_register(const struct step_case *step_case)
+{
+	test_require(n_tests < CASES_MAX);
+	tests[n_tests++] = (struct CMUnitTest){ step_case->name, run_case, set_up, tear_down,
+						(void *)step_case };
+}
+
+int main(int argc, char **argv)
+{
+	if (argc > 1)
+		cmocka_set_test_filter(argv[1]);
+	return _cmocka_run_group_tests("step", tests, n_tests, NULL, NULL);
+}
