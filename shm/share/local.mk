@@ -3,6 +3,6 @@ shm_sources += \
 	shm/share/channel-table.c shm/share/channel-table.h \
 	shm/share/leak.c shm/share/leak.h \
 	shm/share/names.c shm/share/names.h \
-	shm/share/queue.c shm/share/queue.h \
+	shm/share/queue.c shm/share/queue.h shm/share/queue-steps.h \
 	shm/share/ref.c shm/share/ref.h \
 	shm/share/walk.c shm/share/walk.h

@@ -1,0 +1,72 @@
+/* The steps of queue.h one by one, for the other ways of sending and receiving on a ring. */
+#pragma once
+
+#include "shm/share/queue.h"
+
+/* A slot is lap:26 | full:1 | word id:37. The lap keeps a stalled process from using it late. */
+#define BP_SLOT_LAP_SHIFT 38
+#define BP_SLOT_FULL (UINT64_C(1) << 37)
+
+static inline uint64_t bp_queue_ring_size(const struct bp_queue *queue)
+{
+	return UINT64_C(1) << queue->ring_shift;
+}
+
+static inline _Atomic uint64_t *bp_queue_slot(const struct bp_queue *queue, uint64_t position)
+{
+	return &queue->ring[position & (bp_queue_ring_size(queue) - 1)];
+}
+
+/* What the slot of a position holds while it waits for that position's message. */
+static inline uint64_t bp_queue_empty_at(const struct bp_queue *queue, uint64_t position)
+{
+	return position >> queue->ring_shift << BP_SLOT_LAP_SHIFT;
+}
+
+static inline bool bp_queue_is_full_at(const struct bp_queue *queue, uint64_t slot,
+				       uint64_t position)
+{
+	return (slot & ~BP_WORD_ID_MASK) == (bp_queue_empty_at(queue, position) | BP_SLOT_FULL);
+}
+
+/* The payload of the word that is queued at a position. */
+static inline uint64_t bp_queue_ticket(const struct bp_queue *queue, uint64_t position)
+{
+	return BP_WORD_QUEUED | (uint64_t)queue->channel << BP_TICKET_BITS |
+	       (position & BP_TICKET_MASK);
+}
+
+static inline bool bp_queue_has_ticket(const struct bp_queue *queue, uint64_t word,
+				       uint64_t position)
+{
+	return (word & (BP_WORD_QUEUED | (bp_slot_bits(1) - 1))) ==
+	       bp_queue_ticket(queue, position);
+}
+
+static inline void bp_queue_empty_slot(const struct bp_queue *queue, uint64_t position,
+				       uint64_t slot)
+{
+	bp_cas(bp_queue_slot(queue, position), slot,
+	       bp_queue_empty_at(queue, position + bp_queue_ring_size(queue)));
+}
+
+/* The position that the next message would get; -EAGAIN if the ring is full. */
+int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position);
+
+/* Commits a word that has the position's ticket; false if another sender won the slot. */
+bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_id word_id);
+
+struct bp_queue_head {
+	uint64_t position, slot;
+	struct bp_staged queued;
+};
+
+/* The oldest message; -EAGAIN if there is none. */
+int bp_queue_find_head(const struct bp_queue *queue, struct bp_queue_head *head);
+
+/* Makes that message's word the caller's, with this payload; false if someone else was first. */
+bool bp_queue_take(const struct bp_queue *queue, const struct bp_queue_head *head,
+		   uint64_t payload);
+
+/* The word that is queued at a position, if there is one. Writes nothing. */
+bool bp_queue_look(const struct bp_queue *queue, uint64_t position, struct bp_staged *queued);
