@@ -2,6 +2,8 @@
 bench_programs = \
 	bench/measure-boost \
 	bench/measure-bufpool \
+	bench/measure-dpdk \
+	bench/measure-dpdk-bare \
 	bench/measure-iceoryx \
 	bench/measure-malloc \
 	bench/pipes
@@ -12,6 +14,7 @@ CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
 bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources) \
 	bench/measure/events.c \
 	bench/measure/hold.c \
+	bench/measure/lookup.c \
 	bench/measure/pool.h \
 	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
@@ -31,6 +34,25 @@ bench_measure_iceoryx_LDADD = -liceoryx_binding_c -lm
 bench_measure_boost_SOURCES = bench/measure/measure.c $(bench_sharing_sources) bench/peers/boost.h
 bench_measure_boost_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/boost.h"'
 bench_measure_boost_LDADD = bench/boost_segment.o -lstdc++ -lrt -lm
+
+# DPDK is built as its users build it: static, and for this CPU. scripts/bench unpacks it.
+dpdk_root = $(abs_top_srcdir)/build-cache/usr
+dpdk_cppflags = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/dpdk.h"' -march=native \
+	$(addprefix -isystem ,$(wildcard $(dpdk_root)/include/dpdk $(dpdk_root)/include/*/dpdk))
+# Nothing refers to the mempool's driver, which registers itself, so all of each archive is linked.
+dpdk_archives = $(wildcard $(dpdk_root)/lib/*/librte_*.a)
+dpdk_ldflags = $(addprefix -Wl$(comma),--whole-archive $(dpdk_archives) --no-whole-archive)
+dpdk_libs = -lnuma -lbsd -lfdt -ldl -lm
+comma = ,
+
+bench_measure_dpdk_SOURCES = bench/measure/measure.c $(bench_sharing_sources) bench/peers/dpdk.h
+bench_measure_dpdk_CPPFLAGS = $(dpdk_cppflags)
+bench_measure_dpdk_LDFLAGS = $(dpdk_ldflags)
+bench_measure_dpdk_LDADD = $(dpdk_libs)
+bench_measure_dpdk_bare_SOURCES = $(bench_measure_dpdk_SOURCES)
+bench_measure_dpdk_bare_CPPFLAGS = $(dpdk_cppflags) -DDPDK_BARE
+bench_measure_dpdk_bare_LDFLAGS = $(dpdk_ldflags)
+bench_measure_dpdk_bare_LDADD = $(dpdk_libs)
 
 bench_pipes_SOURCES = bench/measure/pipes.c
 
@@ -53,6 +75,8 @@ EXTRA_DIST += \
 	bench/driver/processes.py \
 	bench/driver/report.py \
 	bench/driver/roudi.py \
+	bench/driver/rows.py \
+	bench/driver/speed.py \
 	bench/packages \
 	bench/peers/MeasureNetty.java \
 	bench/peers/boost_segment.cc \

@@ -67,3 +67,15 @@ need_promtool() {
 	has_apt && unpack_package prometheus usr/bin/promtool && return
 	say "promtool (Debian: prometheus) is missing; the test that needs it cannot run"
 }
+
+# Installing libdpdk-dev would bring 200 packages of drivers; the benchmark needs seven archives.
+need_dpdk() {
+	[[ -s $unpacked/dpdk-version ]] && return
+	if has_apt && unpack_package libdpdk-dev 'usr/include/*' \
+		usr/lib/\*/librte_{eal,kvargs,mbuf,mempool,mempool_ring,ring,telemetry}.a; then
+		apt-cache show --no-all-versions libdpdk-dev |
+			sed -n 's/^Version: \([0-9.]*\).*/\1/p' >"$unpacked/dpdk-version"
+	else
+		say "DPDK (Debian: libdpdk-dev) is missing; its measurements will fail"
+	fi
+}

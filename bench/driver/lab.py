@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 FILE_MIB = 512
 PRELOADS = {"tcmalloc": "libtcmalloc_minimal.so.4", "jemalloc": "libjemalloc.so.2",
             "mimalloc": "libmimalloc.so.2", "glibc": ""}
+DPDK_PROGRAMS = {"DPDK": "bench/measure-dpdk", "DPDK bare": "bench/measure-dpdk-bare"}
 NETTY_JARS = [f"/usr/share/java/{name}.jar"
               for name in ("netty-buffer", "netty-common", "jctools-core")]
 LEAK_MODES = {"leaks-sampled": "sampled", "leaks-full": "full"}
@@ -69,7 +70,8 @@ class Lab(contextlib.ExitStack):
 
     def pool_options(self, probe: Probe) -> Command:
         return ["--size", "1G" if probe.workload == "reclaim" else "4G",
-                "--policy", "packed" if probe.subject == "packed" else "buddy"]
+                "--policy", "packed" if probe.subject == "packed" else "buddy",
+                *(("--quota", "1G") if probe.subject == "quota" else ())]
 
     def in_pool(self, probe: Probe) -> Command:
         return [self.build / "tools/bufpool", "run", *self.pool_options(probe), "--"]
@@ -81,6 +83,9 @@ class Lab(contextlib.ExitStack):
                     self.make("bench/measure-malloc")]
         if probe.subject == "Boost":
             return [self.make("bench/measure-boost")]
+        if probe.subject in DPDK_PROGRAMS:  # left alone, it makes a folder in /run
+            return ["env", f"RUNTIME_DIRECTORY={self.build / 'bench'}",
+                    self.make(DPDK_PROGRAMS[probe.subject])]
         if probe.subject == "Netty":
             classes = self.make("bench/MeasureNetty.class").parent
             return ["java", "-XX:MaxDirectMemorySize=4g",

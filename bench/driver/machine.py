@@ -3,6 +3,7 @@ import os
 import platform
 from pathlib import Path
 
+from .lab import ROOT
 from .model import Failure
 from .processes import Command, output_of
 
@@ -23,6 +24,11 @@ def version(package: str) -> str:
     return upstream.split("+")[0]
 
 
+def dpdk_version() -> str:
+    """DPDK is unpacked rather than installed; scripts/packages.sh notes which."""
+    return answer(["cat", ROOT / "build-cache/dpdk-version"])
+
+
 def describe(directory: Path) -> str:
     cpu = {key: value.strip() for key, _, value in
            (line.partition(":") for line in answer(["lscpu"]).splitlines())}
@@ -30,11 +36,11 @@ def describe(directory: Path) -> str:
     gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     file_system = answer(["findmnt", "-n", "-o", "FSTYPE", "-T", directory]).split()[-1]
     kernel = ".".join(platform.release().split(".")[:2])
+    peers = ", ".join(f"{name} {version(package)}" for name, package in PACKAGES.items())
     return "\n".join([
         f"- Hardware: {len(os.sched_getaffinity(0))} CPUs of "
         f"{cpu.get('Model name', platform.machine())}{virtual}; threads per core: "
         f"{cpu.get('Thread(s) per core', 'unknown')}; {gib:.0f} GiB of memory.",
         f"- System: Linux {kernel}, files on {file_system}, run "
         f"{'as root' if os.geteuid() == 0 else 'unprivileged'}.",
-        "- Peers: " + ", ".join(f"{name} {version(package)}"
-                                for name, package in PACKAGES.items()) + "."])
+        f"- Peers: {peers}, DPDK {dpdk_version()}."])

@@ -53,6 +53,15 @@ class Table:
 
 
 @dataclass
+class Within:
+    """Chooses the rounds in which all of these cells were at least `low` and below `high`."""
+
+    cells: list[Cell]
+    low: float
+    high: float
+
+
+@dataclass
 class Target:
     """The geometric mean of `over`, divided by that of `under` if any, against a bound."""
 
@@ -62,6 +71,7 @@ class Target:
     test: Literal["at most", "at least", "above", "below", "report"]
     bound: float = 0
     unit: str = "x"
+    within: Within | None = None
 
     def met(self, value: float) -> bool:
         return {"at most": value <= self.bound, "at least": value >= self.bound,
@@ -105,4 +115,8 @@ class Results:
         if not all(over + under):
             return []
         return [mean([values[i] for values in over]) / mean([values[i] for values in under])
-                for i in range(len(over[0]))]
+                for i in range(len(over[0])) if self.counts(i, target.within)]
+
+    def counts(self, index: int, within: Within | None) -> bool:
+        return not within or all(within.low <= self.values(cell)[index] < within.high
+                                 for cell in within.cells)

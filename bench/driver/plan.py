@@ -1,36 +1,14 @@
 """What is measured and what is expected of it, in groups that --only can name."""
-from typing import Callable, Iterable
+from typing import Callable
 
 from .model import Cell, Group, Probe, Row, Table, Target
+from .rows import KIB, MIB, ahead, probe, row, size_text
+from .speed import dpdk, live, lookup
 
-KIB = 1 << 10
-MIB = 1 << 20
 PAIR_SIZES = (256, 4 * KIB, 64 * KIB, MIB)
 MALLOCS = ("tcmalloc", "jemalloc", "mimalloc", "glibc")
 SHARERS = ("bufpool", "iceoryx", "Boost")
 POLICIES = {"buddy": "bufpool", "packed": "packed"}  # the subject for each
-
-
-def size_text(size: int) -> str:
-    if size >= MIB:
-        return f"{size // MIB} MiB"
-    return f"{size // KIB} KiB" if size >= KIB else f"{size} B"
-
-
-def probe(subject: str, workload: str, *flags: str, **numbers: int) -> Probe:
-    return Probe(subject, workload, (*(f"{k}={v}" for k, v in numbers.items()), *flags))
-
-
-def row(subjects: Iterable[str], workload: str, *flags: str, figure: str = "ns",
-        **numbers: int) -> Row:
-    return {subject: probe(subject, workload, *flags, **numbers)[figure] for subject in subjects}
-
-
-def ahead(label: str, rows: Iterable[Row], peer: str, factor: float = 1) -> Target:
-    """The peer's time over bufpool's."""
-    rows = list(rows)
-    return Target(f"{label}: lead over {peer}", [r[peer] for r in rows],
-                  [r["bufpool"] for r in rows], "above" if factor == 1 else "at least", factor)
 
 
 def allocation_rows(subjects: tuple[str, ...]) -> dict[str, Row]:
@@ -94,16 +72,18 @@ def parallel() -> Group:
 
 def stream() -> Group:
     plain = row(SHARERS, "stream", size=4 * KIB)
+    written = row(SHARERS, "stream", "touch", size=4 * KIB)
     shared = row(("bufpool", "iceoryx"), "fan-out", size=4 * KIB)
     rows = {
         "stream": plain,
-        "stream, batches of 32": row(["bufpool"], "stream-batch", size=4 * KIB),
         "stream, blocking calls": row(["bufpool"], "stream", "block", size=4 * KIB),
-        "stream, every byte written and read": row(SHARERS, "stream", "touch", size=4 * KIB),
+        "stream, every byte written and read": written,
         "fan-out to 4 readers": shared,
     }
     return Group([Table("Passing 4 KiB buffers, ns each", rows)],
                  [ahead("stream", [plain], "iceoryx", 5), ahead("stream", [plain], "Boost", 5),
+                  Target("stream, every byte written and read: time over Boost's",
+                         [written["bufpool"]], [written["Boost"]], "at most", 1),
                   ahead("fan-out to 4 readers", [shared], "iceoryx")],
                  {"Stream, 4 KiB": plain})
 
@@ -159,18 +139,16 @@ def scale() -> Group:
                 for name, n in (("as named", count), ("ten times as many", 10 * count))}
 
     rows = {
-        "churn, 4096 live": tenfold("bufpool", "churn", 4096),
         "bulk 256 B, 10,000 live": tenfold("bufpool", "bulk", 10000, size=256),
         "bulk 2 MiB, 10 fragmented chunks": tenfold("bufpool", "chunks", 10),
         "bulk 2 MiB, 10 fragmented chunks, packed": tenfold("packed", "chunks", 10),
         "churn, 100 clients": tenfold("bufpool", "clients", 100, "churn_ns"),
         "bulk 4 KiB, 100 clients": tenfold("bufpool", "clients", 100, "bulk_ns"),
     }
-    control = {"tcmalloc's churn, 4096 live": tenfold("tcmalloc", "churn", 4096)}
-    return Group([Table("Allocate and release at scale, ns", rows | control)],
+    return Group([Table("Allocate and release at scale, ns", rows)],
                  [Target(f"{label}: time with ten times as many", [cells["ten times as many"]],
-                         [cells["as named"]], "at most" if label in rows else "report", 1.5)
-                  for label, cells in (rows | control).items()])
+                         [cells["as named"]], "at most", 1.5)
+                  for label, cells in rows.items()])
 
 
 def events() -> Group:
@@ -222,6 +200,9 @@ def memory() -> Group:
 
 
 _MAKERS: tuple[Callable[[], Group], ...] = (
-    alloc, packed, bulk, parallel, stream, latency, read, pipeline, scale, events, reclaim, leaks,
-    memory)
+    alloc, live, packed, bulk, parallel,
+    stream, dpdk, latency,
+    read, pipeline,
+    scale, lookup, events, reclaim, leaks, memory,
+)
 GROUPS = {make.__name__: make() for make in _MAKERS}

@@ -38,6 +38,8 @@ def table_text(table: Table, results: Results) -> str:
 def target_row(target: Target, results: Results) -> list[str]:
     values = results.outcomes(target)
     measured = summary(values, target.unit)
+    if not values and all(results.values(cell) for cell in target.over + target.under):
+        return [target.label, "in no round", f"{target.test} {target.bound:g}{target.unit}", ""]
     if target.test == "report":
         return [target.label, measured, "", ""]
     verdict = "met" if values and target.met(median(values)) else "MISSED"

@@ -11,16 +11,24 @@
 #include "bench/measure/pool.h"
 #endif
 
+/* clang-format off */
 static const struct bench_workload *const workloads[] = {
-	&bench_pair,	     &bench_two_pairs, &bench_churn,   &bench_bulk,
+	&bench_pair, &bench_two_pairs, &bench_in_flight, &bench_churn, &bench_bulk,
 #ifdef SUBJECT_SHARES
-	&bench_stream,	     &bench_fan_out,   &bench_latency, &bench_cache_line,
+	&bench_stream, &bench_fan_out, &bench_latency, &bench_cache_line,
+#endif
+#ifdef SUBJECT_BATCHES
+	&bench_stream_batch,
 #endif
 #ifdef SUBJECT_IS_BUFPOOL
-	&bench_stream_batch, &bench_read,      &bench_growth,  &bench_attach,	  &bench_reclaim,
-	&bench_chunks,	     &bench_clients,   &bench_hold,    &bench_hold_mixed,
+	&bench_read,
+	&bench_growth, &bench_attach, &bench_reclaim,
+	&bench_chunks, &bench_clients,
+	&bench_names, &bench_channels,
+	&bench_hold, &bench_hold_mixed,
 #endif
 };
+/* clang-format on */
 
 static const struct {
 	const char *name;

@@ -12,6 +12,10 @@ extern const struct bench_workload bench_reclaim; /* size, count: the killed cli
 extern const struct bench_workload bench_chunks; /* count: half-used chunks */
 extern const struct bench_workload bench_clients; /* count: idle clients */
 
+/* lookup.c */
+extern const struct bench_workload bench_names; /* count: names */
+extern const struct bench_workload bench_channels; /* count: channels */
+
 /* hold.c. These print the bytes that they asked for, and keep them until standard input ends. */
 extern const struct bench_workload bench_hold; /* size, count */
 extern const struct bench_workload bench_hold_mixed; /* count */

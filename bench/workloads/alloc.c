@@ -35,6 +35,36 @@ static void run_pair(struct bench_job *job, unsigned role)
 	subject_close(&s);
 }
 
+/* Several buffers are live at once, and the oldest is released first, as in a pipeline. */
+static void run_in_flight(struct bench_job *job, unsigned role)
+{
+	const size_t size = job->params.size;
+	const uint32_t n_live = job->params.count;
+	subject_id *live = bench_array(n_live, sizeof(subject_id));
+	uint32_t oldest = 0;
+	struct subject s;
+
+	(void)role;
+	subject_open(&s, job);
+	for (uint32_t i = 0; i < n_live; i++)
+		touch(subject_alloc(&s, size, &live[i]));
+
+	struct bench_timer timer = bench_timer_start(job);
+	do {
+		for (unsigned i = 0; i < LAP; i++) {
+			subject_release(&s, live[oldest]);
+			touch(subject_alloc(&s, size, &live[oldest]));
+			oldest = oldest + 1 == n_live ? 0 : oldest + 1;
+		}
+	} while (bench_timer_lap(&timer, LAP));
+	bench_report(job, "ns", bench_timer_ns_each(&timer));
+
+	for (uint32_t i = 0; i < n_live; i++)
+		subject_release(&s, live[i]);
+	free(live);
+	subject_close(&s);
+}
+
 double bench_time_churn(struct subject *s, const struct bench_job *job, uint32_t n_live)
 {
 	uint32_t *sizes = bench_array(CHURN_SIZES, sizeof(*sizes));
@@ -107,5 +137,6 @@ static void run_bulk(struct bench_job *job, unsigned role)
 
 const struct bench_workload bench_pair = { "pair", 1, run_pair };
 const struct bench_workload bench_two_pairs = { "two-pairs", 2, run_pair };
+const struct bench_workload bench_in_flight = { "in-flight", 1, run_in_flight };
 const struct bench_workload bench_churn = { "churn", 1, run_churn };
 const struct bench_workload bench_bulk = { "bulk", 1, run_bulk };

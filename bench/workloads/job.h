@@ -14,6 +14,7 @@
 #define BENCH_READERS_MAX 4
 #define BENCH_PROCESSES_MAX (1 + BENCH_READERS_MAX)
 #define BENCH_FIGURES_MAX 4
+#define BENCH_BATCH 32
 #define BENCH_TOPICS 2 /* there and back */
 #define BENCH_QUEUE_SLOTS 256 /* the most that iceoryx allows, and so what everybody gets */
 

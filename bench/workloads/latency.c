@@ -4,6 +4,8 @@
 #include "bench/workloads/workloads.h"
 
 #define TRIPS_MAX 2000000
+#define LINE_SAMPLES 9
+#define TRIPS_PER_SAMPLE 64
 
 /* Times each call of `trip`, which is inlined, and reports the percentiles. */
 static bp_always_inline void time_trips(struct bench_job *job, struct subject *s,
@@ -89,6 +91,31 @@ static void run_cache_line(struct bench_job *job, unsigned role)
 		for (uint64_t odd = 1; await_line(job, odd) != BENCH_LAST; odd += 2)
 			atomic_store_explicit(&job->line, odd + 1, memory_order_release);
 	}
+}
+
+double bench_line_ns(struct bench_job *job, unsigned role)
+{
+	/* Both processes make the same calls, and so agree on where the line's count stands. */
+	static uint64_t number;
+	double samples[LINE_SAMPLES];
+
+	if (job->n_processes != 2)
+		return 0;
+	for (size_t i = 0; i < LINE_SAMPLES; i++) {
+		const uint64_t start_ns = bp_now_ns();
+
+		for (unsigned n = 0; n < TRIPS_PER_SAMPLE; n++, number++) {
+			if (role == 0)
+				line_trip(job, NULL, number);
+			else
+				atomic_store_explicit(&job->line,
+						      await_line(job, 2 * number + 1) + 1,
+						      memory_order_release);
+		}
+		samples[i] = (double)(bp_now_ns() - start_ns) / (2 * TRIPS_PER_SAMPLE);
+	}
+	bench_sort(samples, LINE_SAMPLES);
+	return bench_quantile(samples, LINE_SAMPLES, 0.5);
 }
 
 const struct bench_workload bench_latency = { "latency", 2, run_latency };

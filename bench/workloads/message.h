@@ -16,14 +16,18 @@ static inline size_t bench_message_words(const struct bench_job *job)
 	return job->params.flags & BENCH_TOUCH ? job->params.size / sizeof(uint64_t) : 1;
 }
 
+static inline void bench_message_write(uint64_t *words, size_t n_words, uint64_t number)
+{
+	for (size_t i = 0; i < n_words; i++)
+		words[i] = number;
+}
+
 static inline subject_id bench_message_new(struct subject *s, size_t size, size_t n_words,
 					   uint64_t number)
 {
 	subject_id id;
-	uint64_t *words = subject_alloc(s, size, &id);
 
-	for (size_t i = 0; i < n_words; i++)
-		words[i] = number;
+	bench_message_write(subject_alloc(s, size, &id), n_words, number);
 	return id;
 }
 

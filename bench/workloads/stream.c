@@ -45,6 +45,7 @@ static void run_with(struct bench_job *job, unsigned role, void (*send)(struct s
 		subject_publish(s, 0, job->n_processes - 1);
 	bench_barrier(job);
 
+	const double line_before_ns = bench_line_ns(job, role);
 	struct bench_timer timer = bench_timer_start(job);
 	if (role == 0) {
 		do
@@ -55,8 +56,13 @@ static void run_with(struct bench_job *job, unsigned role, void (*send)(struct s
 		receive(&stream);
 	}
 	timer.last_ns = (uint64_t)bench_largest(job, role, (double)bp_now_ns());
-	if (role == 0)
+
+	const double line_after_ns = bench_line_ns(job, role);
+	if (role == 0) {
 		bench_report(job, "ns", bench_timer_ns_each(&timer));
+		bench_report(job, "line_before_ns", line_before_ns);
+		bench_report(job, "line_after_ns", line_after_ns);
+	}
 	subject_close(s);
 }
 
@@ -68,34 +74,30 @@ static void run_stream(struct bench_job *job, unsigned role)
 const struct bench_workload bench_stream = { "stream", 2, run_stream };
 const struct bench_workload bench_fan_out = { "fan-out", 1 + BENCH_READERS_MAX, run_stream };
 
-#ifdef SUBJECT_IS_BUFPOOL
-
-#define BATCH 32
+#ifdef SUBJECT_BATCHES
 
 static void send_batch(struct stream *stream)
 {
 	struct subject *s = &stream->subject;
-	bp_handle handles[BATCH];
+	subject_id ids[BENCH_BATCH];
+	void *data[BENCH_BATCH];
 	unsigned n_polls = 0;
 
-	for (size_t i = 0; i < BATCH; i++)
-		handles[i] = bench_message_new(s, stream->size, stream->n_words, stream->number++);
-	for (size_t done = 0; done < BATCH;) {
-		size_t n = 0;
-		const int r =
-			bp_send_batch(s->out[0], handles + done, BATCH - done, &n, s->timeout_ms);
+	subject_alloc_batch(s, stream->size, ids, data, BENCH_BATCH);
+	for (unsigned i = 0; i < BENCH_BATCH; i++)
+		bench_message_write(data[i], stream->n_words, stream->number++);
+	for (unsigned done = 0; done < BENCH_BATCH;) {
+		const unsigned n = subject_offer_batch(s, ids + done, BENCH_BATCH - done);
 
-		if (r == -EAGAIN)
+		if (n == 0)
 			bench_idle(stream->job, &n_polls);
-		else
-			subject_require(r, "send");
 		done += n;
 	}
 }
 
 static void send_lap_batched(struct stream *stream)
 {
-	for (unsigned i = 0; i < LAP / BATCH; i++)
+	for (unsigned i = 0; i < LAP / BENCH_BATCH; i++)
 		send_batch(stream);
 }
 
@@ -104,18 +106,15 @@ static void receive_all_batched(struct stream *stream)
 	struct subject *s = &stream->subject;
 
 	for (bool more = true; more;) {
-		struct bp_buf bufs[BATCH];
-		unsigned n_polls = 0;
-		size_t n = 0;
-		int r;
+		subject_id ids[BENCH_BATCH];
+		const void *data[BENCH_BATCH];
+		unsigned n_polls = 0, n;
 
-		while ((r = bp_recv_batch(s->in, bufs, BATCH, &n, s->timeout_ms)) == -EAGAIN)
+		while ((n = subject_poll_batch(s, ids, data, BENCH_BATCH)) == 0)
 			bench_idle(stream->job, &n_polls);
-		subject_require(r, "receive");
-		for (size_t i = 0; i < n; i++) {
-			more = bench_message_read(bufs[i].data, stream->n_words, stream->number++);
-			subject_release(s, bufs[i].handle);
-		}
+		for (unsigned i = 0; i < n; i++)
+			more = bench_message_read(data[i], stream->n_words, stream->number++);
+		subject_release_batch(s, ids, n);
 	}
 }
 

@@ -18,6 +18,13 @@
  *	subject_send(s, id)			to every reader; waits for room
  *	subject_poll(s, &id)			returns the bytes, or NULL if nothing has come
  *	subject_release_received(s, id)
+ *
+ * One that has calls for up to BENCH_BATCH buffers at once also defines SUBJECT_BATCHES, and:
+ *
+ *	subject_alloc_batch(s, size, ids, data, n)
+ *	subject_offer_batch(s, ids, n)		to one reader; returns how many found room
+ *	subject_poll_batch(s, ids, data, n)	returns how many have come
+ *	subject_release_batch(s, ids, n)
  */
 #pragma once
 

@@ -8,6 +8,7 @@
 #include "bench/workloads/job.h"
 
 #define SUBJECT_SHARES
+#define SUBJECT_BATCHES
 #define SUBJECT_IS_BUFPOOL
 
 typedef bp_handle subject_id;
@@ -138,4 +139,43 @@ static inline const void *subject_poll(struct subject *s, subject_id *id)
 static inline void subject_release_received(struct subject *s, subject_id id)
 {
 	subject_release(s, id);
+}
+
+static inline void subject_alloc_batch(struct subject *s, size_t size, subject_id *ids, void **data,
+				       unsigned n)
+{
+	for (unsigned i = 0; i < n; i++)
+		data[i] = subject_alloc(s, size, &ids[i]);
+}
+
+static inline unsigned subject_offer_batch(struct subject *s, const subject_id *ids, unsigned n)
+{
+	size_t n_sent = 0;
+	const int r = bp_send_batch(s->out[0], ids, n, &n_sent, s->timeout_ms);
+
+	if (r != -EAGAIN)
+		subject_require(r, "send");
+	return (unsigned)n_sent;
+}
+
+static inline unsigned subject_poll_batch(struct subject *s, subject_id *ids, const void **data,
+					  unsigned n)
+{
+	struct bp_buf bufs[BENCH_BATCH];
+	size_t n_received = 0;
+	const int r = bp_recv_batch(s->in, bufs, n, &n_received, s->timeout_ms);
+
+	if (r != -EAGAIN)
+		subject_require(r, "receive");
+	for (size_t i = 0; i < n_received; i++) {
+		ids[i] = bufs[i].handle;
+		data[i] = bufs[i].data;
+	}
+	return (unsigned)n_received;
+}
+
+static inline void subject_release_batch(struct subject *s, subject_id *ids, unsigned n)
+{
+	for (unsigned i = 0; i < n; i++)
+		subject_release(s, ids[i]);
 }

@@ -6,6 +6,7 @@
 /* alloc.c. Each reports "ns" for one allocation and its release. */
 extern const struct bench_workload bench_pair; /* size */
 extern const struct bench_workload bench_two_pairs; /* size; the slower process's time */
+extern const struct bench_workload bench_in_flight; /* size, count: live buffers */
 extern const struct bench_workload bench_churn; /* count: live buffers */
 extern const struct bench_workload bench_bulk; /* size, count, BENCH_TOUCH */
 
@@ -13,14 +14,20 @@ extern const struct bench_workload bench_bulk; /* size, count, BENCH_TOUCH */
 double bench_time_churn(struct subject *s, const struct bench_job *job, uint32_t n_live);
 double bench_time_bulk(struct subject *s, const struct bench_job *job, size_t size, uint32_t n);
 
-/* stream.c. Each reports "ns" for a buffer. */
+/* stream.c. Each reports "ns" for a buffer, and bench_line_ns() before and after. */
 extern const struct bench_workload bench_stream; /* size, BENCH_TOUCH, BENCH_BLOCK */
-extern const struct bench_workload bench_stream_batch; /* size; bufpool only */
+extern const struct bench_workload bench_stream_batch; /* size; needs SUBJECT_BATCHES */
 extern const struct bench_workload bench_fan_out; /* size */
 
 /* latency.c. Each reports "p50_ns" and "p99_ns" for half a round trip. */
 extern const struct bench_workload bench_latency; /* size, BENCH_BLOCK */
 extern const struct bench_workload bench_cache_line;
+
+/*
+ * The time that a cache line now takes from one of a job's two processes to the other, which tells
+ * whether their CPUs share a cache. Both call it together. 0 in a job of any other size.
+ */
+double bench_line_ns(struct bench_job *job, unsigned role);
 
 /* read.c; bufpool only. Reports "iops" and "fixed_percent". */
 extern const struct bench_workload bench_read; /* path, size, BENCH_DIRECT, BENCH_UNREGISTERED */
