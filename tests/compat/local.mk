@@ -1,3 +1,14 @@
-# The rest of this folder needs release 0.1, and is run by ./dev test-compat.
-TESTS += tests/compat/test-library.sh
-EXTRA_DIST += tests/compat
+check_PROGRAMS += tests/compat/test-extension
+tests_compat_test_extension_SOURCES = tests/compat/test-extension.c
+tests_compat_test_extension_CPPFLAGS = $(test_cppflags)
+tests_compat_test_extension_LDADD = $(test_ldadd)
+TESTS += tests/compat/test-extension tests/compat/test-library.sh
+EXTRA_DIST += tests/compat/test-library.sh
+
+# The rest needs release 0.1, and is run by ./dev test-compat.
+check_PROGRAMS += tests/compat/upgrade
+tests_compat_upgrade_SOURCES = tests/compat/service.c tests/compat/service.h tests/compat/upgrade.c
+tests_compat_upgrade_CPPFLAGS = $(test_cppflags)
+tests_compat_upgrade_LDADD = $(test_ldadd)
+EXTRA_DIST += tests/compat/api-shim.c tests/compat/cases tests/compat/lib.sh tests/compat/old \
+	tests/compat/run

@@ -37,13 +37,17 @@ int fixture_setup(void **state)
 	}
 	*fixture = (struct fixture){
 		.daemon = daemon,
-		.ledger = shared_new(sizeof(struct ledger)),
+		.ledger_fd = memfd_create("ledger", 0),
 		.size = "2M",
 		.decay = "3600s",
 		.policy = policy && policy[0] ? policy : "buddy",
 		.region_fd = -1,
 	};
 	*state = fixture;
+	test_ok(ftruncate(fixture->ledger_fd, sizeof(struct ledger)));
+	fixture->ledger = mmap(NULL, sizeof(struct ledger), PROT_READ | PROT_WRITE, MAP_SHARED,
+			       fixture->ledger_fd, 0);
+	test_true(fixture->ledger != MAP_FAILED);
 	return 0;
 }
 
@@ -53,6 +57,7 @@ int fixture_teardown(void **state)
 	void *daemon = fixture->daemon;
 
 	bp_closep(&fixture->region_fd);
+	bp_closep(&fixture->ledger_fd);
 	munmap(fixture->ledger, sizeof(*fixture->ledger));
 	free(fixture);
 	return test_daemon_teardown(&daemon);

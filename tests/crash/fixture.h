@@ -14,6 +14,7 @@
 struct fixture {
 	struct test_daemon *daemon;
 	struct ledger *ledger;
+	int ledger_fd; /* for programs that are run; it is not closed on exec */
 	const char *size, *decay, *policy; /* for the daemon's options */
 	char backing_file[FIXTURE_PATH_BYTES]; /* empty for a memfd */
 	int region_fd; /* the memfd, once the first daemon has stored it */

@@ -2,6 +2,8 @@
  * A storm of kills at random instructions. Each victim sets a timer that sends it SIGKILL, so the
  * kill lands in the middle of its work however busy the machine is. The seed fixes what each
  * process tries and when it dies, but not how they interleave.
+ *
+ * $BUFPOOL_TEST_OLD_VICTIM names a program of release 0.1 to take the place of some victims.
  */
 #include <inttypes.h>
 #include <pthread.h>
@@ -14,6 +16,7 @@
 #define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_ROUND 250U
 #define KILLS_PER_DAEMON 50U /* on average */
+#define VICTIMS_PER_OLD_ONE 4U /* so that old clients come and go all the time */
 #define BALLAST_BYTES BP_MIB /* half of the pool */
 #define LIFE_NS_MAX (2 * BP_NS_PER_MS)
 
@@ -21,7 +24,7 @@ struct storm {
 	struct fixture *fixture;
 	uint64_t random;
 	uint64_t seed; /* of the next child */
-	unsigned n_kills, n_daemon_kills;
+	unsigned n_kills, n_daemon_kills, n_old_victims;
 };
 
 static void *work_for_ever(void *worker)
@@ -64,6 +67,21 @@ static int be_victim(void *argument)
 	return EXIT_FAILURE;
 }
 
+static int be_old_victim(void *argument)
+{
+	const struct storm *storm = argument;
+	const char *program = getenv("BUFPOOL_TEST_OLD_VICTIM");
+	char ledger_fd[16], seed[24], life_ns[24];
+
+	(void)snprintf(ledger_fd, sizeof(ledger_fd), "%d", storm->fixture->ledger_fd);
+	(void)snprintf(seed, sizeof(seed), "%" PRIu64, storm->seed);
+	(void)snprintf(life_ns, sizeof(life_ns), "%" PRIu64, 1 + storm->seed % LIFE_NS_MAX);
+	test_true(program);
+	execl(program, program, storm->fixture->daemon->socket, ledger_fd, seed, life_ns, NULL);
+	perror(program);
+	return EXIT_FAILURE;
+}
+
 /* It holds buffers across many deaths, and rests so that the victims get the processors. */
 static int be_survivor(void *argument)
 {
@@ -87,13 +105,22 @@ static pid_t start(struct storm *storm, int (*role)(void *storm))
 	return test_fork(role, storm);
 }
 
+static void start_victim(struct storm *storm)
+{
+	const bool old = getenv("BUFPOOL_TEST_OLD_VICTIM") &&
+			 test_random(&storm->random) % VICTIMS_PER_OLD_ONE == 0;
+
+	storm->n_old_victims += old;
+	start(storm, old ? be_old_victim : be_victim);
+}
+
 static void run_round(struct storm *storm, unsigned n_kills)
 {
 	const pid_t survivor = start(storm, be_survivor);
 
 	for (unsigned n_started = 0, n_dead = 0; n_dead < n_kills; n_dead++) {
 		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
-			start(storm, be_victim);
+			start_victim(storm);
 
 		const pid_t pid = fixture_await_end();
 		test_true(fixture_reap(pid) && pid != survivor &&
@@ -142,6 +169,8 @@ void test_storm_of_kills_leaves_all_whole(void **state)
 		     storm.n_kills, storm.n_daemon_kills, totals->n_allocations,
 		     counters->n_failures, totals->n_retains, totals->n_messages, n_taken_along,
 		     counters->n_repairs, counters->n_returns);
+	if (storm.n_old_victims > 0)
+		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
 	test_true(n_kills < 4 * KILLS_PER_ROUND || counters->n_repairs > 0);
 	bp_close(checker.pool);
 }
