@@ -102,11 +102,15 @@ class Lab(contextlib.ExitStack):
                 *self.in_pool(probe), self.make("bench/measure-bufpool")]
 
     def fio(self, probe: Probe) -> Figures:
-        """It submits and reaps in batches, as bufpool's ring does, and keeps no latencies."""
+        """It submits and reaps in batches, as bufpool's ring does, and keeps no latencies.
+
+        Its buffers are aligned to pages, as bufpool's are; the kernel copies into others slowly.
+        """
         path = str(self.data_file()).replace(":", "\\:")
         output = self.output_of([
             "fio", "--name=read", f"--filename={path}", "--readonly", "--thread",
             "--ioengine=io_uring", "--rw=randread", "--norandommap", "--invalidate=0",
+            "--iomem_align=4096",
             f"--bs={probe.words[0].removeprefix('size=')}", "--iodepth=32",
             "--iodepth_batch_submit=32", "--iodepth_batch_complete_max=32",
             f"--direct={int('direct' in probe.words)}",

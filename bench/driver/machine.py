@@ -33,13 +33,14 @@ def describe(directory: Path) -> str:
     cpu = {key: value.strip() for key, _, value in
            (line.partition(":") for line in answer(["lscpu"]).splitlines())}
     virtual = f", under {cpu['Hypervisor vendor']}" if "Hypervisor vendor" in cpu else ""
+    model = f" (family {cpu['CPU family']}, model {cpu['Model']})" if "CPU family" in cpu else ""
     gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     file_system = answer(["findmnt", "-n", "-o", "FSTYPE", "-T", directory]).split()[-1]
     kernel = ".".join(platform.release().split(".")[:2])
     peers = ", ".join(f"{name} {version(package)}" for name, package in PACKAGES.items())
     return "\n".join([
         f"- Hardware: {len(os.sched_getaffinity(0))} CPUs of "
-        f"{cpu.get('Model name', platform.machine())}{virtual}; threads per core: "
+        f"{cpu.get('Model name', platform.machine())}{model}{virtual}; threads per core: "
         f"{cpu.get('Thread(s) per core', 'unknown')}; {gib:.0f} GiB of memory.",
         f"- System: Linux {kernel}, files on {file_system}, run "
         f"{'as root' if os.geteuid() == 0 else 'unprivileged'}.",

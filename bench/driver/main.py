@@ -94,9 +94,9 @@ def main() -> int:
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
 
-    text = (f"{describe(args.dir)}\n- Figures: the median of {args.rounds} rounds of {args.ms} ms, "
-            f"± half of their range.\n\n{report(groups, results)}")
-    print(text)
+    setting = (f"{describe(args.dir)}\n- Figures: the median of {args.rounds} rounds of "
+               f"{args.ms} ms, ± half of their interquartile range.\n\n")
+    print(setting + report(groups, results, with_targets=True))
     if args.write_docs:
-        write_docs(groups, results, text)
+        write_docs(groups, results, setting + report(groups, results, with_targets=False))
     return 1 if results.failures else 0

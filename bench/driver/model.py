@@ -47,6 +47,7 @@ Row = dict[str, Cell]  # by column
 class Table:
     title: str
     rows: dict[str, Row]
+    base: str = ""  # a column; the others are then also shown as ratios to it
 
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows.values() for column in row))

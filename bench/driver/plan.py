@@ -27,7 +27,7 @@ def alloc() -> Group:
     label = "pairs and churn"
     leads = {"jemalloc": 1, "mimalloc": 1, "Netty": 7, "Boost": 10}
     return Group(
-        [Table("Allocate and release, ns", rows)],
+        [Table("Allocate and release, ns", rows, base="bufpool")],
         [Target(f"{label}: time over tcmalloc's", column(rows, "bufpool"),
                 column(rows, "tcmalloc"), "at most", 1.25),
          *(ahead(label, rows.values(), peer, factor) for peer, factor in leads.items())],

@@ -1,5 +1,5 @@
 """The results as Markdown, whose tables also line up in a terminal."""
-from statistics import median
+from statistics import median, quantiles
 
 from .model import Group, Results, Table, Target
 
@@ -18,13 +18,14 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 
 def summary(values: list[float], unit: str = "") -> str:
-    """The median, and half the range as a share of it."""
+    """The median, and half the interquartile range as a share of it."""
     if not values:
         return "failed"
     middle = median(values)
     if len(values) == 1 or middle == 0:
         return number(middle) + unit
-    return f"{number(middle)}{unit} ±{50 * (max(values) - min(values)) / middle:.0f}%"
+    low, _, high = quantiles(values, method="inclusive")
+    return f"{number(middle)}{unit} ±{50 * (high - low) / middle:.0f}%"
 
 
 def table_text(table: Table, results: Results) -> str:
@@ -33,6 +34,15 @@ def table_text(table: Table, results: Results) -> str:
                     [[label, *(summary(results.values(row[column])) if column in row else ""
                                for column in columns)]
                      for label, row in table.rows.items()])
+
+
+def ratio_text(table: Table, results: Results) -> str:
+    """Each peer's figure over that of the table's base column, taken within a round."""
+    peers = [column for column in table.columns() if column != table.base]
+    return markdown([f"The same, over {table.base}'s", *peers], [
+        [label, *(summary(results.outcomes(Target(label, [row[peer]], [row[table.base]], "report")),
+                          "x") if peer in row else "" for peer in peers)]
+        for label, row in table.rows.items()])
 
 
 def target_row(target: Target, results: Results) -> list[str]:
@@ -46,10 +56,23 @@ def target_row(target: Target, results: Results) -> list[str]:
     return [target.label, measured, f"{target.test} {target.bound:g}{target.unit}", verdict]
 
 
-def report(groups: list[Group], results: Results) -> str:
-    parts = [table_text(table, results) for group in groups for table in group.tables]
+def ratio_rows(targets: list[Target], results: Results) -> list[list[str]]:
+    """For the manual: no bounds, and no means over several rows, which one row can carry."""
+    return [target_row(target, results)[:2] for target in targets
+            if len(target.over) == len(target.under) == 1 and results.outcomes(target)]
+
+
+def report(groups: list[Group], results: Results, with_targets: bool) -> str:
+    parts = []
+    for group in groups:
+        for table in group.tables:
+            parts.append(table_text(table, results))
+            if table.base:
+                parts.append(ratio_text(table, results))
+        if not with_targets and (ratios := ratio_rows(group.targets, results)):
+            parts.append(markdown(["Ratio", "measured"], ratios))
     targets = [target_row(target, results) for group in groups for target in group.targets]
-    if targets:
+    if with_targets and targets:
         parts.append(markdown(["Target", "measured", "wanted", "verdict"], targets))
     if results.failures:
         parts.append("These measurements failed:\n\n" + "\n".join(
