@@ -55,6 +55,7 @@ static int after_any_event(sd_event_source *source, void *context)
 
 	(void)source;
 	bp_manager_follow_up(&server->manager);
+	bp_idle_watch_follow_up(&server->idle_watch);
 	if (server->config.exit_when_unused)
 		exit_if_unused(server);
 	if (server->status_timer &&
@@ -167,6 +168,8 @@ static int open_pool(struct bp_server *server, const struct bp_inherited *inheri
 	}
 	if (r == 0)
 		r = bp_manager_start(&server->manager, server->event);
+	if (r == 0)
+		r = bp_idle_watch_open(&server->idle_watch, server->event, &server->manager);
 
 	if (r == 0)
 		bp_storage_keep(&server->storage);

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "daemon/acceptor.h"
+#include "daemon/idle-watch.h"
 #include "daemon/listener.h"
 
 struct bp_server {
@@ -17,6 +18,7 @@ struct bp_server {
 	struct bp_listener listener;
 	struct bp_storage storage;
 	struct bp_region_manager manager;
+	struct bp_idle_watch idle_watch;
 	struct bp_client_table table;
 	struct bp_acceptor acceptor;
 

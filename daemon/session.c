@@ -225,6 +225,8 @@ static int respond(struct bp_session *session)
 	struct answer answer = { .reply = BP__WIRE__REPLY__INIT };
 	const int error = dispatch(session, session->request, &answer);
 
+	/* Clients whose requests are still queued take this as a sign of life. */
+	bp_add_relaxed(&session->table->manager->region.header->heartbeat, 1);
 	if (error == -EINPROGRESS)
 		return 0;
 	answer.reply.serial = session->request->serial;

@@ -1,6 +1,7 @@
 # The pages of the library's calls, but for I/O.
 dist_man_MANS += \
 	man/bp_alloc.3 \
+	man/bp_alloc_wait.3 \
 	man/bp_allocator_open.3 \
 	man/bp_bytebuf_alloc.3 \
 	man/bp_bytebuf_ensure_writable.3 \

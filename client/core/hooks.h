@@ -54,8 +54,10 @@ uint32_t bp_pool_return_count(const bp_pool *pool);
 /* Whether the caller's one reference is the only one to this buffer. May err towards false. */
 bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle);
 
-/* bp_alloc() and bp_retain(), with the code address that leak tracking records. */
+/* bp_alloc(), bp_alloc_wait() and bp_retain(), with the code address that leak tracking records. */
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
+int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
+		       const void *site);
 int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site);
 
 /* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */

@@ -1,5 +1,7 @@
 client_sources += \
 	client/core/alloc.c \
+	client/core/alloc-wait.c \
+	client/core/request-gate.c client/core/request-gate.h \
 	client/core/arguments.h \
 	client/core/cache.c client/core/cache.h \
 	client/core/checker.c client/core/checker.h \
@@ -14,6 +16,7 @@ client_sources += \
 	client/core/pools.c client/core/pools.h \
 	client/core/refill.c client/core/refill.h \
 	client/core/release.c \
+	client/core/stall.c client/core/stall.h \
 	client/core/strerror.c \
 	client/core/thread.h \
 	client/core/threads.c \

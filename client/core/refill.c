@@ -2,15 +2,23 @@
 
 #include <sys/mman.h>
 
+#include "client/core/stall.h"
 #include "client/core/uplink.h"
-#include "shm/alloc/reclaim.h"
+#include "shm/alloc/shortage.h"
 #include "shm/region/buffer.h"
 
-/* Others may take what this thread has just made room for; so many times, it tries again. */
-#define ROUNDS_MAX 32U
-/* How long a stopped process's arena is waited for when no other has room. */
-#define STALL_NS (2 * BP_NS_PER_S)
-#define STALL_PAUSE_NS (5 * BP_NS_PER_MS)
+/* How often a thread loses new room to rivals before it looks for theirs in the other arenas. */
+#define RACES_MAX 4U
+/*
+ * A thread asks again for as long as the daemon finds room. Only damaged tables make it promise
+ * room so many times in a row, with no commit in between, that never turns up.
+ */
+#define EMPTY_PROMISES_MAX 4096U
+
+/* Others may take the room that a thread has just freed for a huge buffer; so often, it goes on. */
+#define HUGE_ROUNDS_MAX 32U
+
+_Thread_local bool bp_refill_in_wait;
 
 struct search {
 	bp_pool *pool;
@@ -19,34 +27,29 @@ struct search {
 	struct bp_cached *buffers;
 	unsigned n;
 	bool met_busy; /* an arena that could not be searched */
+	bool caches_left; /* some could not be taken back */
 	int cause; /* what to report, if nothing is found */
+	int answer; /* the daemon's last, or NOT_ASKED */
+	uint64_t n_commits; /* the pool's, at its last promise of room */
+	unsigned n_promises; /* since that count changed */
 };
 
-static int grow(bp_pool *pool, enum bp_uplink_wait wait)
-{
-	if (pool->link)
-		return bp_uplink_grow(pool->link, wait);
+#define NOT_ASKED 1
 
-	bp_fork_block();
-	const int r = bp_committer_grow(&pool->committer);
-	bp_fork_unblock();
-	return r;
+static bool outwait(struct bp_stall *stall, const bp_pool *pool, bool met_lock)
+{
+	return !bp_refill_in_wait && bp_stall_pause(stall, &pool->region, met_lock);
 }
 
 /* How many buffers it took. */
-static int try_arena(struct search *search, uint32_t offset, enum bp_reach reach)
+static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
 {
-	struct bp_region *region = &search->pool->region;
-	uint32_t arena = search->home + offset;
 	struct bp_locked locked;
 	int r = -EUCLEAN;
 
-	if (arena >= region->n_arenas)
-		arena -= region->n_arenas;
-
 	/* Damage that one try meets is repaired when the next one locks. */
 	for (unsigned i = 0; i < 2 && r == -EUCLEAN; i++) {
-		if (bp_arena_lock(&locked, region, arena, BP_WAIT_BRIEF) < 0) {
+		if (bp_arena_lock(&locked, &search->pool->region, arena, BP_WAIT_BRIEF) < 0) {
 			search->met_busy = true;
 			return 0;
 		}
@@ -58,8 +61,57 @@ static int try_arena(struct search *search, uint32_t offset, enum bp_reach reach
 	return BP_MAX(r, 0);
 }
 
-/* The first arena from home that is not stalled, with as much growth as it takes. */
-static int try_growing(struct search *search)
+static uint32_t arena_at(const struct search *search, uint32_t offset)
+{
+	const uint32_t arena = search->home + offset, n_arenas = search->pool->region.n_arenas;
+
+	return arena < n_arenas ? arena : arena - n_arenas;
+}
+
+static int try_all_arenas(struct search *search)
+{
+	int n = 0;
+
+	search->met_busy = false;
+	for (uint32_t offset = 0; n == 0 && offset < search->pool->region.n_arenas; offset++)
+		n = try_arena(search, arena_at(search, offset), BP_REACH_ALL);
+	return n;
+}
+
+static int ask_for_room(const struct search *search, uint32_t *arena, enum bp_uplink_wait wait)
+{
+	bp_pool *pool = search->pool;
+	const uint32_t n_pages = pool->region.classes.table[search->size_class].n_pages;
+
+	if (pool->link)
+		return bp_uplink_grow(pool->link, arena, n_pages, wait);
+
+	bp_fork_block();
+	const int r = bp_committer_grow(&pool->committer);
+	bp_fork_unblock();
+	return r;
+}
+
+/* Asks the daemon, and takes from where it has made room. */
+static int try_daemon(struct search *search, uint32_t arena, enum bp_uplink_wait wait)
+{
+	const struct bp_region *region = &search->pool->region;
+	const uint32_t wanted = arena;
+
+	search->answer = ask_for_room(search, &arena, wait);
+	if (search->answer < 0)
+		return 0;
+
+	const uint64_t n_commits = bp_load_relaxed(&region->header->counters.n_commits);
+	search->n_promises = n_commits == search->n_commits ? search->n_promises + 1 : 0;
+	search->n_commits = n_commits;
+	if (arena == wanted || arena >= region->n_arenas)
+		return try_arena(search, wanted, BP_REACH_SPARE);
+	return try_arena(search, arena, BP_REACH_ALL);
+}
+
+/* The first arena from home that is not stalled, and growth for it while the budget has room. */
+static int try_near_home(struct search *search)
 {
 	const struct bp_region *region = &search->pool->region;
 	uint32_t offset = 0;
@@ -67,19 +119,13 @@ static int try_growing(struct search *search)
 
 	do {
 		search->met_busy = false;
-		n = try_arena(search, offset, BP_REACH_SPARE);
+		n = try_arena(search, arena_at(search, offset), BP_REACH_SPARE);
 	} while (search->met_busy && ++offset < region->n_arenas);
 
-	for (unsigned i = 0; i < ROUNDS_MAX && n == 0 && !search->met_busy; i++) {
-		if (search->cause != -ENOMEM || !bp_region_may_grow(region))
+	for (unsigned i = 0; i < RACES_MAX && n == 0 && !search->met_busy; i++) {
+		if (search->cause != -ENOMEM || search->answer < 0 || !bp_region_may_grow(region))
 			break;
-
-		const int r = grow(search->pool, BP_UPLINK_QUICK);
-		if (r < 0) {
-			search->cause = r;
-			break;
-		}
-		n = try_arena(search, offset, BP_REACH_SPARE);
+		n = try_daemon(search, arena_at(search, offset), BP_UPLINK_QUICK);
 	}
 	return n;
 }
@@ -87,55 +133,85 @@ static int try_growing(struct search *search)
 static int try_everywhere(struct search *search)
 {
 	search->cause = -ENOMEM;
+	search->answer = NOT_ASKED;
 
-	int n = try_growing(search);
-	for (uint32_t offset = 0; n == 0 && offset < search->pool->region.n_arenas; offset++)
-		n = try_arena(search, offset, BP_REACH_ALL);
+	const int n = try_near_home(search);
+	return n > 0 ? n : try_all_arenas(search);
+}
+
+/* The daemon found room, but a rival was faster. A busy arena's room is not lost yet. */
+static bool lost_race(const struct search *search)
+{
+	return search->answer == 0 && search->cause == -ENOMEM && !search->met_busy &&
+	       search->n_promises < EMPTY_PROMISES_MAX;
+}
+
+/*
+ * Whether a silent daemon is worth waiting for. Without room in the budget, all that it could add
+ * is what it takes from clients that have just died.
+ */
+static bool daemon_has_room(const struct search *search)
+{
+	return bp_region_may_grow(&search->pool->region);
+}
+
+/* All that is left to try: every thread's cache, and then the daemon's last word. */
+static int try_last_resorts(struct search *search)
+{
+	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&search->pool->region);
+	int n = reclaimed.n_freed > 0 ? try_everywhere(search) : 0;
+
+	/* Before it refuses, the daemon sweeps those who have just died. */
+	if (n == 0 && search->answer == NOT_ASKED)
+		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
+	if (n == 0 && search->answer == -ENOTCONN && !bp_refill_in_wait && daemon_has_room(search))
+		n = try_daemon(search, search->home, BP_UPLINK_PATIENT);
+
+	/* The sweep, or another thread's walk, may have freed memory in any arena. */
+	if (n == 0)
+		n = try_all_arenas(search);
+	search->caches_left = reclaimed.incomplete;
 	return n;
+}
+
+void bp_refill_count_failure(bp_pool *pool)
+{
+	bp_add_relaxed(&pool->region.header->counters.n_failures, 1);
 }
 
 static int fail(bp_pool *pool, int cause)
 {
-	bp_add_relaxed(&pool->region.header->counters.n_failures, 1);
+	if (!bp_refill_in_wait || (cause != -ENOMEM && cause != -ENOTCONN))
+		bp_refill_count_failure(pool);
 	return cause;
+}
+
+static int cause_of_failure(const struct search *search)
+{
+	if (search->cause != -ENOMEM || search->answer >= 0)
+		return search->cause;
+	return search->answer != -ENOTCONN || daemon_has_room(search) ? search->answer : -ENOMEM;
 }
 
 static bp_noinline int take_under_pressure(struct search *search)
 {
-	const uint64_t deadline_ns = bp_now_ns() + STALL_NS;
-	bool asked = false;
+	struct bp_stall stall = { 0 };
+	int n = 0;
 
 	search->n = 1;
-	for (unsigned n_rounds = 0;;) {
-		const struct bp_reclaimed reclaimed =
-			bp_reclaim(&search->pool->region, BP_WAIT_BRIEF);
-		const int n = try_everywhere(search);
-
+	while (n == 0) {
+		if (!lost_race(search))
+			n = try_last_resorts(search);
 		if (n > 0)
-			return n;
-		if (reclaimed.n_freed > 0 && ++n_rounds < ROUNDS_MAX)
-			continue;
-
-		/* Before it refuses, the daemon sweeps those who have just died. */
-		if (!asked) {
-			const int r =
-				grow(search->pool, search->cause == -ENOTCONN ? BP_UPLINK_PATIENT
-									      : BP_UPLINK_QUICK);
-
-			asked = true;
-			if (r == -EREMCHG)
-				return fail(search->pool, r);
-			if (r == 0)
-				continue;
-
-			const int n_after = try_everywhere(search);
-			if (n_after > 0)
-				return n_after;
-		}
-		if (!(search->met_busy || reclaimed.incomplete) || bp_now_ns() >= deadline_ns)
-			return fail(search->pool, search->cause);
-		bp_pause_ns(STALL_PAUSE_NS);
+			break;
+		if (search->answer == -EREMCHG)
+			return fail(search->pool, -EREMCHG);
+		if (!lost_race(search) && !((search->met_busy || search->caches_left) &&
+					    outwait(&stall, search->pool, search->met_busy)))
+			return fail(search->pool, cause_of_failure(search));
+		n = try_everywhere(search);
 	}
+	return n;
 }
 
 /* Fills this process's page tables for a chunk, once for each commit of it. */
@@ -154,7 +230,9 @@ static void prefault(bp_pool *pool, uint64_t handle)
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
 	      unsigned n)
 {
-	struct search search = { pool, home, size_class, buffers, n, false, -ENOMEM };
+	struct search search = {
+		.pool = pool, .home = home, .size_class = size_class, .buffers = buffers, .n = n
+	};
 
 	int r = try_everywhere(&search);
 	if (bp_unlikely(r == 0))
@@ -178,10 +256,10 @@ static int ask_for_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 
 int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 {
-	const uint64_t deadline_ns = bp_now_ns() + STALL_NS;
+	struct bp_stall stall = { 0 };
 	bool hopeful = true;
 
-	for (unsigned n_rounds = 0; n_rounds < ROUNDS_MAX;) {
+	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
 		const int r = ask_for_huge(pool, size, handle);
 
 		/* The claim fails if this thread was so slow that the grant was taken back. */
@@ -190,16 +268,17 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 				prefault(pool, *handle);
 			return 0;
 		}
-		if (r < 0 && (!hopeful || (r != -ENOMEM && r != -ENOSPC)))
+		if (r == 0) {
+			n_rounds++;
+			continue;
+		}
+		if (!hopeful || (r != -ENOMEM && r != -ENOSPC))
 			return fail(pool, r);
 
-		const struct bp_reclaimed reclaimed = bp_reclaim(&pool->region, BP_WAIT_BRIEF);
-		const bool stalled = reclaimed.incomplete && bp_now_ns() < deadline_ns;
+		const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&pool->region);
+		const bool stalled = reclaimed.incomplete && outwait(&stall, pool, false);
 		hopeful = stalled || reclaimed.n_freed > 0;
-		if (stalled)
-			bp_pause_ns(STALL_PAUSE_NS);
-		else
-			n_rounds++;
+		n_rounds += !stalled;
 	}
 	return fail(pool, -ENOMEM);
 }

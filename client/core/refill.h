@@ -1,11 +1,24 @@
 /*
  * Where memory comes from when a cache has none, in this order: the thread's arena, a spare chunk,
  * the daemon, every other arena, and last whatever all threads of all processes have cached.
+ *
+ * The room that the daemon makes is not reserved, and a lock may be held by a preempted thread.
+ * Neither is a reason to fail: a thread goes on until the daemon refuses and every arena has been
+ * searched, or until the daemon or a lock's holder has shown no sign of life for seconds.
  */
 #pragma once
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
+
+/*
+ * Set while bp_alloc_wait() tries. It has a deadline of its own and will try again, so the calls
+ * below then wait for no stopped process, and do not count a want of room as a failure.
+ */
+extern _Thread_local bool bp_refill_in_wait
+	__attribute__((tls_model("initial-exec"), visibility("hidden")));
+
+void bp_refill_count_failure(bp_pool *pool);
 
 /* Takes 1 to `n` cached buffers, and returns how many. */
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,

@@ -8,10 +8,12 @@
 
 #include "client/core/fork-lock.h"
 #include "client/core/ownedfd.h"
+#include "client/core/request-gate.h"
 #include "proto/wire.h"
 #include "shm/region/capabilities.h"
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
+#define ATTACH_RETRIES 5U
 #define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
 #define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
 #define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
@@ -29,14 +31,14 @@ struct bp_uplink {
 	struct bp_owned_fd socket, lease;
 	int data_fd, extension_fd; /* until the region is mapped */
 
-	pthread_mutex_t mutex; /* one request at a time */
+	struct bp_request_gate gate; /* whoever has passed it may use the socket and the rest */
 	uint64_t serial;
-	uint64_t answered_ns; /* when the last reply came */
 	uint32_t token;
 	_Atomic uint64_t capabilities; /* as the latest daemon granted them */
 	uint64_t extension_offset;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
 	bool replaced;
+	bool observer;
 };
 
 static void hang_up(struct bp_uplink *link)
@@ -46,7 +48,7 @@ static void hang_up(struct bp_uplink *link)
 	bp_fork_unblock();
 }
 
-static int dial(struct bp_uplink *link, uint64_t deadline_ns)
+static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
 {
 	bp_fork_block();
 	const int r = bp_owned_fd_set(
@@ -64,19 +66,17 @@ static int dial(struct bp_uplink *link, uint64_t deadline_ns)
 			return -ECONNREFUSED;
 		if (errno != EAGAIN && errno != EINTR)
 			return bp_errno();
-		if (bp_now_ns() >= deadline_ns)
+		if (bp_request_gate_left_ns(&link->gate, limit) == 0)
 			return -ETIMEDOUT;
 		bp_pause_ns(RETRY_NS);
 	}
 	return 0;
 }
 
-static int await_readable(int fd, uint64_t deadline_ns)
+static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limit limit)
 {
 	for (;;) {
-		const uint64_t now_ns = bp_now_ns();
-		const uint64_t left_ms =
-			now_ns < deadline_ns ? (deadline_ns - now_ns) / BP_NS_PER_MS : 0;
+		const uint64_t left_ms = bp_request_gate_left_ns(&link->gate, limit) / BP_NS_PER_MS;
 		const int n = poll(&(struct pollfd){ fd, POLLIN, 0 }, 1, (int)left_ms + 1);
 
 		if (n > 0)
@@ -125,7 +125,7 @@ static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
 
 /* 0 once there is a reply, whatever it says. */
 static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
-		    uint64_t deadline_ns)
+		    struct bp_silence_limit limit)
 {
 	const int fd = bp_owned_fd_get(&link->socket);
 
@@ -142,13 +142,13 @@ static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire
 
 	/* Late answers to earlier requests are passed over. */
 	do {
-		r = await_readable(fd, deadline_ns);
+		r = await_readable(link, fd, limit);
 		if (r == 0)
 			r = receive(link, fd, reply);
 	} while (r == -EAGAIN ||
 		 (r == 0 && reply->serial != request->serial && reply->serial != 0));
 	if (r == 0)
-		link->answered_ns = bp_now_ns();
+		bp_request_gate_heard(&link->gate);
 	return r;
 }
 
@@ -158,7 +158,7 @@ static int result_of(const Bp__Wire__Reply *reply)
 }
 
 /* Connects and attaches: for the first time, or to the slot that the link already has. */
-static int greet(struct bp_uplink *link, uint64_t deadline_ns)
+static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 	Bp__Wire__Attach attach = BP__WIRE__ATTACH__INIT;
@@ -171,6 +171,7 @@ static int greet(struct bp_uplink *link, uint64_t deadline_ns)
 	attach.format = BP_FORMAT_VERSION;
 	attach.has_capabilities = true;
 	attach.capabilities = BP_CAPABILITIES;
+	attach.has_observer = attach.observer = link->observer;
 	attach.has_command = true;
 	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
 	attach.has_token = attach.has_region_id = link->token != 0;
@@ -178,9 +179,9 @@ static int greet(struct bp_uplink *link, uint64_t deadline_ns)
 	attach.region_id = (ProtobufCBinaryData){ sizeof(link->region_id), link->region_id };
 
 	hang_up(link);
-	int r = dial(link, deadline_ns);
+	int r = dial(link, limit);
 	if (r == 0)
-		r = exchange(link, &request, &reply, deadline_ns);
+		r = exchange(link, &request, &reply, limit);
 	if (r == 0)
 		r = result_of(&reply);
 	if (r == 0 && (!reply.token || bp_owned_fd_get(&link->lease) < 0))
@@ -203,16 +204,17 @@ static bool means_no_daemon(int error)
 }
 
 /* With no request, it only renews the socket and the lease's descriptor. */
-static int call_locked(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
-		       uint64_t restart_ns, uint64_t answer_ns)
+static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		      uint64_t restart_ns, struct bp_silence_limit answer)
 {
-	int r = request ? exchange(link, request, reply, answer_ns) : -ECONNRESET;
+	const struct bp_silence_limit restart = { answer.start_ns, restart_ns };
+	int r = request ? exchange(link, request, reply, answer) : -ECONNRESET;
 
 	while (means_no_daemon(r)) {
-		r = greet(link, answer_ns);
+		r = greet(link, answer);
 		if (r == 0 && request)
-			r = exchange(link, request, reply, answer_ns);
-		if (!means_no_daemon(r) || bp_now_ns() >= restart_ns)
+			r = exchange(link, request, reply, answer);
+		if (!means_no_daemon(r) || bp_request_gate_left_ns(&link->gate, restart) == 0)
 			break;
 		bp_pause_ns(RETRY_NS);
 	}
@@ -222,46 +224,50 @@ static int call_locked(struct bp_uplink *link, Bp__Wire__Request *request, Bp__W
 static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		enum bp_uplink_wait wait, uint64_t extra_ns)
 {
-	const uint64_t now_ns = bp_now_ns();
 	const bool quick = wait == BP_UPLINK_QUICK;
+	const bool grows = request && request->body_case == BP__WIRE__REQUEST__BODY_GROW;
+	const struct bp_silence_limit answer =
+		bp_request_gate_begin(&link->gate, quick ? QUICK_NS : ANSWER_NS + extra_ns);
 	BP_NO_CANCEL();
 
-	if (quick && now_ns < link->silent_until_ns)
+	if (quick && answer.start_ns < link->silent_until_ns)
 		return -ENOTCONN;
 
 	/* A thread that waits out a restart must not hold up those that have other things to try.
 	 */
-	while (quick && pthread_mutex_trylock(&link->mutex) != 0) {
-		if (bp_now_ns() - now_ns >= QUICK_NS) {
-			link->silent_until_ns = bp_now_ns() + SILENCE_NS;
-			return -ENOTCONN;
-		}
-		bp_pause_ns(RETRY_NS / 100);
+	int r = bp_request_gate_enter(&link->gate, quick ? &answer : NULL, grows);
+	if (r == BP_REQUEST_GATE_GROWN)
+		return 0;
+	if (r == 0) {
+		r = link->replaced
+			    ? -EREMCHG
+			    : call_alone(link, request, reply, quick ? 0 : RESTART_NS, answer);
+		bp_request_gate_leave(&link->gate, grows && r == 0 && !reply->error);
 	}
-	if (!quick)
-		pthread_mutex_lock(&link->mutex);
-
-	/* Time spent behind a request that got its answer, such as a long commit, is no silence. */
-	const uint64_t since_ns = BP_MAX(now_ns, link->answered_ns);
-	const uint64_t restart_ns = quick ? 0 : since_ns + RESTART_NS;
-	const uint64_t answer_ns = quick ? now_ns + QUICK_NS : since_ns + ANSWER_NS + extra_ns;
-	const int r = link->replaced ? -EREMCHG
-				     : call_locked(link, request, reply, restart_ns, answer_ns);
 	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
-	pthread_mutex_unlock(&link->mutex);
 
 	if (r == -ETIMEDOUT || means_no_daemon(r))
 		return -ENOTCONN;
 	return r < 0 ? r : result_of(reply);
 }
 
-int bp_uplink_grow(struct bp_uplink *link, enum bp_uplink_wait wait)
+int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
+		   enum bp_uplink_wait wait)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+	Bp__Wire__Grow grow = BP__WIRE__GROW__INIT;
 
+	grow.has_arena = grow.has_n_pages = true;
+	grow.arena = *arena;
+	grow.n_pages = n_pages;
 	request.body_case = BP__WIRE__REQUEST__BODY_GROW;
-	request.grow = &(Bp__Wire__Grow)BP__WIRE__GROW__INIT;
-	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, wait, 0);
+	request.grow = &grow;
+
+	const int r = call(link, &request, &reply, wait, 0);
+	if (r == 0 && reply.has_arena)
+		*arena = reply.arena;
+	return r;
 }
 
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle)
@@ -322,6 +328,11 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 	return 0;
 }
 
+void bp_uplink_observe(struct bp_uplink *link)
+{
+	link->observer = true;
+}
+
 uint64_t bp_uplink_capabilities(const struct bp_uplink *link)
 {
 	return link->capabilities;
@@ -336,11 +347,27 @@ static int map_extension(const struct bp_uplink *link, struct bp_region *region)
 	return bp_extension_map(region, (struct bp_extension_file){ fd, link->extension_offset });
 }
 
+/*
+ * When more connections wait to attach than the daemon allows, it hangs up on some. In a burst of
+ * processes that hits those that were preempted just after connect(), so they try again.
+ */
+static int greet_first(struct bp_uplink *link)
+{
+	const struct bp_silence_limit limit = bp_request_gate_begin(&link->gate, ATTACH_NS);
+	int r = greet(link, limit);
+
+	for (unsigned i = 0; r == -ECONNRESET && i < ATTACH_RETRIES; i++) {
+		bp_pause_ns(RETRY_NS << i);
+		r = greet(link, limit);
+	}
+	return r;
+}
+
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 {
 	struct bp_identity identity;
 
-	int r = greet(link, bp_now_ns() + ATTACH_NS);
+	int r = greet_first(link);
 	if (r == 0)
 		r = bp_identity_read(&identity, link->lease.fd);
 	if (r < 0)
@@ -355,6 +382,8 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 	bp_closep(&link->extension_fd);
 	bp_fork_unblock();
 	bp_region_assume(region, link->token);
+	if (r == 0)
+		link->gate.header = region->header;
 	return r;
 }
 
@@ -379,7 +408,7 @@ int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
 	if (!link)
 		return -ENOMEM;
 	link->socket.fd = link->lease.fd = link->data_fd = link->extension_fd = -1;
-	pthread_mutex_init(&link->mutex, NULL);
+	bp_request_gate_init(&link->gate);
 
 	const int r = resolve(link, socket_path);
 	if (r < 0)
@@ -408,7 +437,8 @@ void bp_uplink_leave(struct bp_uplink *link)
 
 	if (!link)
 		return;
+	link->gate.header = NULL; /* the region is unmapped by now */
 	exchange(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
-		 bp_now_ns() + FAREWELL_NS);
+		 bp_request_gate_begin(&link->gate, FAREWELL_NS));
 	hang_up(link);
 }

@@ -16,6 +16,9 @@ enum bp_uplink_wait {
 /* For free(), after bp_uplink_leave(). */
 int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
 
+/* Before attaching: this client only looks, and may have a slot beyond the limit of clients. */
+void bp_uplink_observe(struct bp_uplink *link);
+
 /* Gets a slot and a lease, and maps the region. */
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 
@@ -34,8 +37,14 @@ void bp_uplink_forked(struct bp_uplink *link);
 /* Gets a new one if the program has closed it. Quick, so it may run under the fork lock. */
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
-/* The daemon's answer, or -ENOTCONN or -EREMCHG. */
-int bp_uplink_grow(struct bp_uplink *link, enum bp_uplink_wait wait);
+/*
+ * Asks for room for a run of pages, at best in `arena`, and sets that to where the room is. It is
+ * not reserved. The result is 0 too if another thread's request was granted meanwhile.
+ */
+int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
+		   enum bp_uplink_wait wait);
+
+/* Like the one above, these give the daemon's answer, or -ENOTCONN or -EREMCHG. */
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle);
 int bp_uplink_trim(struct bp_uplink *link);
 int bp_uplink_settle(struct bp_uplink *link);

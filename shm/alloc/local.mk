@@ -12,4 +12,6 @@ shm_sources += \
 	shm/alloc/reclaim.c shm/alloc/reclaim.h \
 	shm/alloc/repair.c shm/alloc/repair.h \
 	shm/alloc/runs.h \
-	shm/alloc/subpages.c shm/alloc/subpages.h
+	shm/alloc/shortage.c shm/alloc/shortage.h \
+	shm/alloc/subpages.c shm/alloc/subpages.h \
+	shm/alloc/waiters.c shm/alloc/waiters.h

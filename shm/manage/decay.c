@@ -1,6 +1,7 @@
 #include "shm/manage/decay.h"
 
 #include "shm/alloc/reclaim.h"
+#include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
 
 /* However large the pool and short the decay time, decay takes at most this share of a CPU. */
@@ -23,17 +24,14 @@ static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
 
 uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 {
-	_Atomic uint32_t *asleep = &decay->committer->region->header->asleep;
 	const uint64_t start_ns = bp_now_ns();
 
-	atomic_store(asleep, 0);
 	if (decay->awake && !decay_once(decay, decay_ns)) {
-		/* Whoever caches a buffer is either seen by the second look, or sees the flag. */
-		atomic_store(asleep, 1);
+		/* Whoever caches a buffer is either seen by the second look, or rings. */
+		bp_doorbell_arm(decay->committer->region);
 		decay->awake = decay_once(decay, decay_ns);
 		if (!decay->awake)
 			return 0;
-		atomic_store(asleep, 0);
 	}
 	decay->awake = true;
 

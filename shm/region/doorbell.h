@@ -1,4 +1,18 @@
-/* How anyone calls the daemon without a socket: it survives a restart and closed descriptors. */
+/*
+ * The doorbell: how anyone calls the daemon without a socket. It survives a restart of the daemon,
+ * and a program that closes its descriptors.
+ *
+ * Releasing a buffer into a thread's cache makes no system call, so nobody hears of it. Whoever
+ * needs to hear of the next release arms the flag `asleep`, which every release reads, and then
+ * looks at the pool once more. The daemon does so before it stops its decay timer, and a client
+ * does before it gives up for want of memory. The next release disarms the flag:
+ *
+ *   1. add 1 to the doorbell             a stop here leaves the flag armed for the next release
+ *   2. clear the flag and wake everyone  one system call, which no stop or kill can cut in two
+ *
+ * Clients of 0.1 clear the flag first, and can be stopped before they wake anyone. See
+ * daemon/idle-watch.h for what the daemon does about those.
+ */
 #pragma once
 
 #include "shm/region/region.h"
@@ -22,9 +36,22 @@ static inline uint32_t bp_doorbell_wait(struct bp_region *region, uint32_t heard
 	return now;
 }
 
-/* After leaving memory that could decay: an idle daemon has no timer, and must be told. */
+/* Has the next release ring. Look at the pool afterwards: earlier releases may have been silent. */
+static inline void bp_doorbell_arm(struct bp_region *region)
+{
+	if (atomic_load(&region->header->asleep))
+		return;
+	atomic_store(&region->header->reclaimed_at, 0);
+	BP_KILL_POINT("bell.arming");
+	atomic_store(&region->header->asleep, 1);
+}
+
+/* Steps 1 and 2. It wakes those who sleep on the doorbell, and those who sleep on the flag. */
+void bp_doorbell_disarm(struct bp_region *region);
+
+/* After leaving memory that could decay, or that another client could use. */
 static inline void bp_doorbell_ring_if_asleep(struct bp_region *region)
 {
-	if (atomic_load(&region->header->asleep) && atomic_exchange(&region->header->asleep, 0))
-		bp_doorbell_ring(region);
+	if (bp_unlikely(atomic_load(&region->header->asleep)))
+		bp_doorbell_disarm(region);
 }

@@ -1,6 +1,14 @@
 /* The tables of the extension that this release knows. docs/format.md lists them too. */
+#include "shm/alloc/waiters.h"
 #include "shm/region/region.h"
 
+static size_t waiters_bytes(const struct bp_region *region)
+{
+	(void)region;
+	return sizeof(struct bp_waiter_table);
+}
+
 const struct bp_table_spec bp_table_specs[] = {
+	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
 	{ .kind = BP_TABLE_NONE },
 };

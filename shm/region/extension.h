@@ -25,6 +25,7 @@
 /* The numbers are stored, so a kind keeps its number for ever. */
 enum bp_table_kind {
 	BP_TABLE_NONE,
+	BP_TABLE_WAITERS, /* shm/alloc/waiters.h */
 	BP_TABLE_KINDS
 };
 

@@ -76,7 +76,7 @@ struct bp_header {
 	/* Read by every allocation and release, and seldom written. */
 	alignas(128) _Atomic uint64_t quota_bytes; /* daemon; 0 for none */
 	_Atomic uint32_t
-		asleep; /* daemon sets it when it stops its timer; whoever caches clears it */
+		asleep; /* 1 while the next release must ring the doorbell; see doorbell.h */
 	_Atomic uint32_t
 		cache_epoch; /* daemon: changes after a new quota, and before a chunk is punched */
 	_Atomic uint64_t common_capabilities; /* daemon; read it with bp_clients_all_have() */
@@ -84,6 +84,8 @@ struct bp_header {
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_backlog; /* enum bp_huge_backlog */
 	_Atomic uint64_t committed_bytes; /* daemon; a hint */
+	_Atomic uint64_t reclaimed_at; /* anyone; see shm/alloc/shortage.h */
+	_Atomic uint64_t heartbeat; /* daemon: counts the steps of its work on requests */
 
 	alignas(128) struct bp_lock table_lock; /* changes to the channel and name tables */
 	_Atomic uint32_t n_channels; /* entries ever used; under the table lock */

@@ -2,7 +2,7 @@ shm_sources += \
 	shm/region/buffer.h \
 	shm/region/classes.c shm/region/classes.h \
 	shm/region/clients.c shm/region/clients.h \
-	shm/region/doorbell.h \
+	shm/region/doorbell.c shm/region/doorbell.h \
 	shm/region/capabilities.h \
 	shm/region/extension.c shm/region/extension.h shm/region/extension-tables.c \
 	shm/region/layout.h \

@@ -27,6 +27,17 @@ static void use_memory(struct worker *worker)
 	test_ok(bp_trim(worker->pool));
 }
 
+/* Others hold buffers, so the whole budget never comes. */
+static void wait_for_room(struct worker *worker)
+{
+	const size_t size = test_stats(worker->pool).size_bytes;
+	struct bp_buf buf;
+
+	alloc(worker, 100, 1);
+	test_equal(bp_alloc_wait(worker->pool, size, &buf, 1), -ETIMEDOUT);
+	worker_release_all(worker);
+}
+
 static void share(struct worker *worker)
 {
 	for (size_t i = 0; i < LEDGER_SHOWN; i++)
@@ -143,6 +154,7 @@ void scenario_run(const struct scenario *scenario)
 
 	worker_init(&worker, scenario->fixture, pool, scenario->seed);
 	use_memory(&worker);
+	wait_for_room(&worker);
 	share(&worker);
 	pass_messages(&worker);
 	change_names(&worker);

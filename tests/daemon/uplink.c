@@ -70,7 +70,7 @@ static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
 
 	/* Root would pass any mode. For other users this changes nothing. */
 	const int fs_uid = setfsuid(NOBODY);
-	const int again = bp_uplink_grow(pool->link, BP_UPLINK_QUICK);
+	const int again = bp_uplink_grow(pool->link, &(uint32_t){ 0 }, 1, BP_UPLINK_QUICK);
 	const int first = bp_connect(daemon->socket, &unattached);
 
 	setfsuid((uid_t)fs_uid);

@@ -61,6 +61,12 @@ BP_EXPORT void bp_close(bp_pool *pool);
  */
 BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
 
+/*
+ * As bp_alloc(), but it sleeps until there is room, for ever with a timeout of -1. Waiters are
+ * served oldest first. -ETIMEDOUT after a positive timeout, -ENOMEM with timeout 0.
+ */
+BP_EXPORT int bp_alloc_wait(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms);
+
 /* As bp_alloc(), with the whole capacity set to zero. */
 BP_EXPORT int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf);
 
