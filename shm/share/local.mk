@@ -1,6 +1,7 @@
 shm_sources += \
 	shm/share/cells.c shm/share/cells.h \
 	shm/share/channel-table.c shm/share/channel-table.h \
+	shm/share/count.h \
 	shm/share/leak.c shm/share/leak.h \
 	shm/share/names.c shm/share/names.h \
 	shm/share/queue.c shm/share/queue.h shm/share/queue-steps.h \
