@@ -31,6 +31,7 @@ include scripts/local.mk
 include tests/local.mk
 include tests/unit/local.mk
 include tests/api/local.mk
+include tests/bytebuf/local.mk
 include tests/compat/local.mk
 include tests/crash/local.mk
 include tests/daemon/local.mk

@@ -12,6 +12,7 @@ CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
 
 # With -no-install it is a plain program, not a wrapper script, and a profiler can run it.
 bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources) \
+	bench/measure/bytebuf.c \
 	bench/measure/events.c \
 	bench/measure/hold.c \
 	bench/measure/lookup.c \

@@ -45,6 +45,15 @@ def packed() -> Group:
                 "at most", 1.3) for label, cells in rows.items()])
 
 
+def bytebuf() -> Group:
+    rows = {f"{label} and release": row(("bufpool", "Netty"), workload, size=4 * KIB)
+            for label, workload in (("allocate", "bytebuf-pair"), ("slice", "bytebuf-slice"))}
+    return Group(
+        [Table("ByteBuf, ns", rows)],
+        [Target(f"ByteBuf, {label}: time over Netty's", [cells["bufpool"]], [cells["Netty"]],
+                "at most", 1) for label, cells in rows.items()])
+
+
 def bulk() -> Group:
     sizes = (256, 4 * KIB, 64 * KIB)
     plain = {f"bulk {size_text(size)}":
@@ -200,7 +209,7 @@ def memory() -> Group:
 
 
 _MAKERS: tuple[Callable[[], Group], ...] = (
-    alloc, live, packed, bulk, parallel,
+    alloc, live, packed, bytebuf, bulk, parallel,
     stream, dpdk, latency,
     read, pipeline,
     scale, lookup, events, reclaim, leaks, memory,

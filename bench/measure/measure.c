@@ -22,6 +22,7 @@ static const struct bench_workload *const workloads[] = {
 #endif
 #ifdef SUBJECT_IS_BUFPOOL
 	&bench_read,
+	&bench_bytebuf_pair, &bench_bytebuf_slice,
 	&bench_growth, &bench_attach, &bench_reclaim,
 	&bench_chunks, &bench_clients,
 	&bench_names, &bench_channels,

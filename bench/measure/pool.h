@@ -1,7 +1,11 @@
-/* Workloads that have no peer, and that need a pool to themselves. */
+/* Workloads that have no peer in C, or that need a pool to themselves. */
 #pragma once
 
 #include "bench/workloads/job.h"
+
+/* bytebuf.c. Each reports "ns" for making a ByteBuf, setting a byte and releasing it. */
+extern const struct bench_workload bench_bytebuf_pair; /* size */
+extern const struct bench_workload bench_bytebuf_slice; /* size: of the original */
 
 /* events.c */
 extern const struct bench_workload bench_growth; /* size, count: buffers */

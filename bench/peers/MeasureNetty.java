@@ -5,7 +5,7 @@ import io.netty.util.concurrent.FastThreadLocalThread;
 import java.util.HashMap;
 import java.util.Map;
 
-/** Pair, churn and hold-mixed on Netty's pooled direct buffers, with measure.c's arguments. */
+/** Pair, slice, churn and hold-mixed on Netty's pooled direct buffers, with measure.c's arguments. */
 public final class MeasureNetty {
 	private static final int LAP = 4096;
 	private static final int CHURN_SIZES = 65536;
@@ -60,6 +60,15 @@ public final class MeasureNetty {
 		}, ms);
 	}
 
+	private static void slice(int size, int ms) {
+		final ByteBuf whole = POOL.directBuffer(size).writeZero(size);
+
+		time(() -> {
+			for (int i = 0; i < LAP; i++)
+				whole.retainedSlice(i % 2, size / 2).setByte(0, 1).release();
+		}, ms);
+	}
+
 	private void churn(int count, int ms) {
 		final int[] sizes = new int[CHURN_SIZES];
 		final ByteBuf[] live = new ByteBuf[count];
@@ -97,7 +106,8 @@ public final class MeasureNetty {
 
 	private void run(String workload, Map<String, Integer> params) {
 		switch (workload) {
-		case "pair" -> pair(params.get("size"), params.get("ms"));
+		case "pair", "bytebuf-pair" -> pair(params.get("size"), params.get("ms"));
+		case "bytebuf-slice" -> slice(params.get("size"), params.get("ms"));
 		case "churn" -> churn(params.get("count"), params.get("ms"));
 		case "hold-mixed" -> holdMixed(params.get("count"));
 		default -> throw new IllegalArgumentException("unknown workload " + workload);

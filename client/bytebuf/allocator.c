@@ -1,5 +1,7 @@
 /* An allocator: a kind, and the pools that new ByteBufs of that kind and for I/O come from. */
-#include <string.h>
+#include "client/bytebuf/allocator.h"
+
+#include <strings.h>
 
 #include "client/bytebuf/memory.h"
 #include "client/core/hooks.h"
@@ -53,6 +55,44 @@ int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 	return 0;
 }
 
+/* The kind that $BUFPOOL_ALLOCATOR names, or 0, which bp_allocator_open() refuses. */
+static enum bp_allocator_kind default_kind(bool has_pool)
+{
+	static const struct {
+		const char *name;
+		enum bp_allocator_kind with_pool, without_pool;
+	} choices[] = {
+		{ "pooled", BP_ALLOCATOR_POOLED_DIRECT, BP_ALLOCATOR_POOLED_HEAP },
+		{ "unpooled", BP_ALLOCATOR_UNPOOLED_DIRECT, BP_ALLOCATOR_UNPOOLED_HEAP },
+		{ "pooled-direct", BP_ALLOCATOR_POOLED_DIRECT, 0 },
+		{ "unpooled-direct", BP_ALLOCATOR_UNPOOLED_DIRECT, 0 },
+		{ "pooled-heap", BP_ALLOCATOR_POOLED_HEAP, BP_ALLOCATOR_POOLED_HEAP },
+		{ "unpooled-heap", BP_ALLOCATOR_UNPOOLED_HEAP, BP_ALLOCATOR_UNPOOLED_HEAP },
+	};
+	const char *setting = secure_getenv("BUFPOOL_ALLOCATOR");
+	const char *name = setting && *setting ? setting : "pooled";
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(choices); i++)
+		if (strcasecmp(name, choices[i].name) == 0)
+			return has_pool ? choices[i].with_pool : choices[i].without_pool;
+	return 0;
+}
+
+int bp_allocator_open_default(bp_pool *pool, const struct bp_allocator_options *options,
+			      size_t options_size, bp_allocator **allocator)
+{
+	return bp_allocator_open(pool, default_kind(pool != NULL), options, options_size,
+				 allocator);
+}
+
+int bp_allocator_get_kind(const bp_allocator *allocator, enum bp_allocator_kind *kind)
+{
+	if (!allocator || !kind)
+		return -EINVAL;
+	*kind = allocator->kind;
+	return 0;
+}
+
 void bp_allocator_close(bp_allocator *allocator)
 {
 	if (allocator && allocator->kind == BP_ALLOCATOR_POOLED_HEAP)
@@ -67,8 +107,9 @@ int bp_allocator_get_stats(bp_allocator *allocator, struct bp_stats *stats, size
 	return allocator->pool ? bp_get_stats(allocator->pool, stats, stats_size) : -EOPNOTSUPP;
 }
 
-static int alloc(const bp_allocator *allocator, size_t capacity, size_t max_capacity,
-		 unsigned flags, bool for_io, struct bp_bytebuf *buf, const void *site)
+static bp_always_inline int alloc(const bp_allocator *allocator, size_t capacity,
+				  size_t max_capacity, unsigned flags, bool for_io,
+				  struct bp_bytebuf *buf, const void *site)
 {
 	if (!allocator || !buf || max_capacity == 0 || capacity > max_capacity ||
 	    flags & ~BP_BYTEBUF_ZEROED)
@@ -76,25 +117,17 @@ static int alloc(const bp_allocator *allocator, size_t capacity, size_t max_capa
 
 	/* Only a shared pool's buffers are registered, and pooled ones stay so between uses. */
 	const bool registered = for_io && allocator->shared;
-	struct bp_bytebuf made = {
-		.capacity = capacity,
-		.max_capacity = max_capacity,
-		.kind = registered ? BP_ALLOCATOR_POOLED_DIRECT : allocator->kind,
-		.flags = for_io ? flags | BP_BYTEBUF_FOR_IO : flags,
-		.pool = registered ? allocator->shared : allocator->pool,
-		.n_refs = 1,
-	};
-	struct bp_buf memory;
-	const int r = bp_memory_alloc(&made, capacity, &memory, site);
 
-	if (r < 0)
-		return r;
-	made.memory = memory;
-	made.data = memory.data;
-	if (flags & BP_BYTEBUF_ZEROED)
-		memset(made.data, 0, capacity);
-	*buf = made;
-	return 0;
+	return bp_memory_new_bytebuf(registered ? allocator->shared : allocator->pool,
+				     registered ? BP_ALLOCATOR_POOLED_DIRECT : allocator->kind,
+				     for_io ? flags | BP_BYTEBUF_FOR_IO : flags, capacity,
+				     max_capacity, buf, site);
+}
+
+int bp_bytebuf_alloc_from(const bp_allocator *allocator, size_t capacity, struct bp_bytebuf *buf,
+			  const void *site)
+{
+	return alloc(allocator, capacity, BP_BYTEBUF_UNLIMITED, 0, false, buf, site);
 }
 
 int bp_bytebuf_alloc(bp_allocator *allocator, size_t capacity, size_t max_capacity, unsigned flags,

@@ -5,7 +5,7 @@
 #include "client/bytebuf/memory.h"
 
 /* As memmove(), which does not allow NULL even for no bytes. */
-static int copy(void *to, const void *from, size_t size)
+static int move(void *to, const void *from, size_t size)
 {
 	if (size == 0)
 		return 0;
@@ -19,14 +19,31 @@ int bp_bytebuf_get_bytes(const struct bp_bytebuf *buf, size_t index, void *bytes
 {
 	const int r = bp_bytebuf_check_get_(buf, index, size);
 
-	return r < 0 ? r : copy(bytes, buf->data + index, size);
+	return r < 0 ? r : move(bytes, buf->data + index, size);
 }
 
 int bp_bytebuf_set_bytes(struct bp_bytebuf *buf, size_t index, const void *bytes, size_t size)
 {
 	const int r = bp_bytebuf_check_set_(buf, index, size);
 
-	return r < 0 ? r : copy(buf->data + index, bytes, size);
+	return r < 0 ? r : move(buf->data + index, bytes, size);
+}
+
+int bp_bytebuf_set_zeros(struct bp_bytebuf *buf, size_t index, size_t size)
+{
+	const int r = bp_bytebuf_check_set_(buf, index, size);
+
+	if (r == 0)
+		memset(buf->data + index, 0, size);
+	return r;
+}
+
+int bp_bytebuf_set_from(struct bp_bytebuf *buf, size_t index, const struct bp_bytebuf *source,
+			size_t source_index, size_t size)
+{
+	const int r = bp_bytebuf_check_get_(source, source_index, size);
+
+	return r < 0 ? r : bp_bytebuf_set_bytes(buf, index, source->data + source_index, size);
 }
 
 int bp_bytebuf_read_bytes(struct bp_bytebuf *buf, void *bytes, size_t size)
@@ -34,32 +51,15 @@ int bp_bytebuf_read_bytes(struct bp_bytebuf *buf, void *bytes, size_t size)
 	int r = bp_bytebuf_check_read_(buf, size);
 
 	if (r == 0)
-		r = copy(bytes, buf->data + buf->reader_index, size);
+		r = move(bytes, buf->data + buf->reader_index, size);
 	if (r == 0)
 		buf->reader_index += size;
 	return r;
 }
 
-static int append(struct bp_bytebuf *buf, const void *bytes, size_t size, const void *site)
-{
-	if (!buf || (!bytes && size > 0))
-		return -EINVAL;
-
-	/* Bytes from this very ByteBuf move with it if it grows. */
-	const uintptr_t own_index = (uintptr_t)bytes - (uintptr_t)buf->data;
-	const bool own = own_index < buf->capacity;
-	int r = bp_bytebuf_ensure_writable_from(buf, size, site);
-
-	if (r == 0)
-		r = copy(buf->data + buf->writer_index, own ? buf->data + own_index : bytes, size);
-	if (r == 0)
-		buf->writer_index += size;
-	return r;
-}
-
 int bp_bytebuf_write_bytes(struct bp_bytebuf *buf, const void *bytes, size_t size)
 {
-	return append(buf, bytes, size, BP_CALL_SITE);
+	return bp_bytebuf_append(buf, bytes, size, BP_CALL_SITE);
 }
 
 int bp_bytebuf_write_zeros(struct bp_bytebuf *buf, size_t size)
@@ -78,8 +78,41 @@ int bp_bytebuf_write_from(struct bp_bytebuf *buf, struct bp_bytebuf *source, siz
 	int r = bp_bytebuf_check_read_(source, size);
 
 	if (r == 0)
-		r = append(buf, source->data + source->reader_index, size, BP_CALL_SITE);
+		r = bp_bytebuf_append(buf, source->data + source->reader_index, size, BP_CALL_SITE);
 	if (r == 0)
 		source->reader_index += size;
+	return r;
+}
+
+static int make_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
+		     struct bp_bytebuf *made, const void *site)
+{
+	int r = made && made != buf ? bp_bytebuf_check_get_(buf, index, size) : -EINVAL;
+
+	if (r < 0)
+		return r;
+
+	/* A slice's maximum only keeps it out of its neighbours' bytes, and a copy has none. */
+	const size_t max_capacity =
+		buf->flags & BP_BYTEBUF_SLICE ? BP_BYTEBUF_UNLIMITED : buf->max_capacity;
+
+	r = bp_memory_new_bytebuf(buf->pool, buf->kind,
+				  buf->flags & ~(BP_BYTEBUF_SLICE | BP_BYTEBUF_VIEW), size,
+				  max_capacity, made, site);
+	return r < 0 ? r : bp_bytebuf_append(made, buf->data + index, size, site);
+}
+
+int bp_bytebuf_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
+		    struct bp_bytebuf *copy)
+{
+	return make_copy(buf, index, size, copy, BP_CALL_SITE);
+}
+
+int bp_bytebuf_read_copy(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *copy)
+{
+	const int r = buf ? make_copy(buf, buf->reader_index, size, copy, BP_CALL_SITE) : -EINVAL;
+
+	if (r == 0)
+		buf->reader_index += size;
 	return r;
 }

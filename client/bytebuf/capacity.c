@@ -28,58 +28,93 @@ static size_t roomy_capacity(const struct bp_bytebuf *buf, size_t needed)
 	return BP_MIN(roomy, buf->max_capacity);
 }
 
-static void adopt_capacity(struct bp_bytebuf *buf, size_t capacity)
+/*
+ * Bytes that a growing write puts at the writer index. They may lie anywhere in the ByteBuf's old
+ * memory, also past its capacity, so they are copied before that memory is zeroed or released.
+ */
+struct tail {
+	const void *bytes;
+	size_t size;
+};
+
+static const struct tail no_tail;
+
+/* `data` has room for the new capacity, and already holds the old contents. */
+static void adopt_capacity(struct bp_bytebuf *buf, size_t capacity, struct tail tail)
 {
-	if (capacity > buf->capacity && buf->flags & BP_BYTEBUF_ZEROED)
-		memset(buf->data + buf->capacity, 0, capacity - buf->capacity);
+	if (tail.size > 0)
+		memmove(buf->data + buf->writer_index, tail.bytes, tail.size);
+	buf->writer_index += tail.size;
+
+	const size_t filled = BP_MAX(buf->capacity, buf->writer_index);
+
+	if (capacity > filled && buf->flags & BP_BYTEBUF_ZEROED)
+		memset(buf->data + filled, 0, capacity - filled);
 	buf->capacity = capacity;
 	buf->writer_mark = BP_MIN(buf->writer_mark, capacity);
 }
 
-static int move_to_new_memory(struct bp_bytebuf *buf, size_t capacity, const void *site)
+static int move_to_new_memory(struct bp_bytebuf *buf, size_t capacity, struct tail tail,
+			      const void *site)
 {
 	struct bp_buf memory;
-	const int r = bp_memory_alloc(buf, capacity, &memory, site);
+	const int r = bp_memory_alloc(buf->pool, buf->kind, buf->flags, capacity, &memory, site);
 
 	if (r < 0)
 		return r;
-	memcpy(memory.data, buf->data, BP_MIN(buf->capacity, capacity));
+	buf->data = memcpy(memory.data, buf->data, BP_MIN(buf->capacity, capacity));
+	adopt_capacity(buf, capacity, tail);
 	/* This fails only if the caller took the reference away, and then nothing is left to do. */
 	(void)bp_memory_release(buf);
 	buf->memory = memory;
-	buf->data = memory.data;
-	adopt_capacity(buf, capacity);
 	return 0;
 }
 
 /* To `wanted` bytes if it can, and to `needed` at least. */
-static int grow(struct bp_bytebuf *buf, size_t needed, size_t wanted, const void *site)
+static int grow(struct bp_bytebuf *buf, size_t needed, size_t wanted, struct tail tail,
+		const void *site)
 {
 	const size_t room = buf->memory.capacity - bp_memory_offset(buf);
 
 	if (needed <= room && !bp_memory_is_shared(buf)) {
-		adopt_capacity(buf, BP_MIN(wanted, room));
+		adopt_capacity(buf, BP_MIN(wanted, room), tail);
 		return 0;
 	}
 
-	const int r = move_to_new_memory(buf, wanted, site);
+	const int r = move_to_new_memory(buf, wanted, tail, site);
 	const bool too_much = r == -ENOMEM || r == -E2BIG || r == -EDQUOT || r == -ENOSPC;
 
-	return too_much && needed < wanted ? move_to_new_memory(buf, needed, site) : r;
+	return too_much && needed < wanted ? move_to_new_memory(buf, needed, tail, site) : r;
+}
+
+static int grow_by(struct bp_bytebuf *buf, size_t size, struct tail tail, const void *site)
+{
+	if (size > buf->max_capacity - buf->writer_index)
+		return -ENOBUFS;
+
+	const size_t needed = buf->writer_index + size;
+
+	return grow(buf, needed, roomy_capacity(buf, needed), tail, site);
+}
+
+int bp_bytebuf_append(struct bp_bytebuf *buf, const void *bytes, size_t size, const void *site)
+{
+	const int r = bytes || size == 0 ? bp_bytebuf_check_(buf) : -EINVAL;
+
+	if (r < 0 || size == 0)
+		return r;
+	if (size > bp_bytebuf_writable(buf))
+		return grow_by(buf, size, (struct tail){ bytes, size }, site);
+	memmove(buf->data + buf->writer_index, bytes, size);
+	buf->writer_index += size;
+	return 0;
 }
 
 int bp_bytebuf_ensure_writable_from(struct bp_bytebuf *buf, size_t size, const void *site)
 {
 	const int r = bp_bytebuf_check_(buf);
 
-	if (r < 0 || size <= bp_bytebuf_writable(buf))
-		return r;
-	if (size > buf->max_capacity - buf->writer_index)
-		return -ENOBUFS;
-
-	const size_t needed = buf->writer_index + size;
-
-	return grow(buf, needed, roomy_capacity(buf, needed), site);
+	return r < 0 || size <= bp_bytebuf_writable(buf) ? r : grow_by(buf, size, no_tail, site);
 }
 
 int bp_bytebuf_ensure_writable(struct bp_bytebuf *buf, size_t size)
@@ -98,13 +133,13 @@ int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity)
 	if (capacity > buf->max_capacity)
 		return -ENOBUFS;
 	if (capacity > buf->capacity)
-		return grow(buf, capacity, capacity, BP_CALL_SITE);
+		return grow(buf, capacity, capacity, no_tail, BP_CALL_SITE);
 
 	/* Smaller memory is a saving and no promise: where there is none, the old will do. */
 	const bool saves = capacity <= buf->memory.capacity / 2 && !bp_memory_is_shared(buf);
 
-	if (!saves || move_to_new_memory(buf, capacity, BP_CALL_SITE) < 0)
-		adopt_capacity(buf, capacity);
+	if (!saves || move_to_new_memory(buf, capacity, no_tail, BP_CALL_SITE) < 0)
+		adopt_capacity(buf, capacity, no_tail);
 	return 0;
 }
 

@@ -15,26 +15,17 @@ int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf
 	if (offset > memory.capacity || range->size > memory.capacity - offset)
 		return -EINVAL;
 
-	/* The bytes after the range may be in use by others, so they are no part of the capacity.
-	 */
-	*buf = (struct bp_bytebuf){
-		.data = range->data,
-		.writer_index = range->size,
-		.capacity = range->size,
-		.max_capacity = BP_BYTEBUF_UNLIMITED,
-		.kind = BP_ALLOCATOR_POOLED_DIRECT,
-		.pool = pool,
-		.memory = memory,
-		.n_refs = 1,
-	};
+	/* The bytes after the range may be in use by others, so the capacity ends with it. */
+	bp_bytebuf_init(buf, pool, BP_ALLOCATOR_POOLED_DIRECT, 0, range->data, range->size,
+			range->size, BP_BYTEBUF_UNLIMITED);
+	buf->memory = memory;
 	return 0;
 }
 
 static struct bp_buf range_between(const struct bp_bytebuf *buf, size_t start, size_t end)
 {
-	/* A private pool's handle could name some other buffer in the shared one. */
 	return (struct bp_buf){
-		.handle = bp_kind_is_direct(buf->kind) ? buf->memory.handle : 0,
+		.handle = bp_memory_shared_handle(buf),
 		.data = buf->data + start,
 		.size = end - start,
 		.capacity = buf->capacity - start,
@@ -78,7 +69,7 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 	if (__atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE) == 1) {
 		r = send_readable(channel, buf, timeout_ms);
 		if (r == 0)
-			*buf = (struct bp_bytebuf){ 0 };
+			bp_bytebuf_wipe(buf);
 		return r;
 	}
 

@@ -5,20 +5,131 @@
 #pragma once
 
 #include <stdbool.h>
+#include <string.h>
 
 #include <bufpool/bytebuf-inline.h>
 
-/* A private flag beside BP_BYTEBUF_ZEROED: the memory is aligned for O_DIRECT. */
-#define BP_BYTEBUF_FOR_IO (1U << 31)
+#include "client/core/pool.h"
+#include "shm/share/count.h"
+#include "util/util.h"
+
+/* Private flags beside BP_BYTEBUF_ZEROED. */
+#define BP_BYTEBUF_FOR_IO (1U << 31) /* the memory is aligned for O_DIRECT */
+#define BP_BYTEBUF_SLICE (1U << 30) /* a slice, or a duplicate of one */
+#define BP_BYTEBUF_VIEW (1U << 29) /* made as a slice or a duplicate: a hint for its release */
+
+enum {
+	BP_PLAIN_ALIGNMENT = 16,
+	BP_IO_ALIGNMENT = 4096, /* which a pool gives to each buffer of this size or more */
+};
 
 /* In an exported call: the address in the user's code that it returns to. */
 #define BP_CALL_SITE __builtin_return_address(0)
 
-/* New memory of this ByteBuf's kind, of `size` bytes or more; the size may be 0. */
-int bp_memory_alloc(const struct bp_bytebuf *buf, size_t size, struct bp_buf *memory,
-		    const void *site);
-int bp_memory_retain(const struct bp_bytebuf *buf, const void *site);
-int bp_memory_release(const struct bp_bytebuf *buf);
+/* The memory of the unpooled heap. */
+int bp_block_alloc(size_t size, size_t alignment, struct bp_buf *memory);
+void bp_block_retain(const struct bp_buf *memory);
+void bp_block_release(const struct bp_buf *memory);
+
+/* New memory of `size` bytes or more; the size may be 0. Writes `memory` only on success. */
+static inline int bp_memory_alloc(bp_pool *pool, uint32_t kind, uint32_t flags, size_t size,
+				  struct bp_buf *memory, const void *site)
+{
+	const size_t alignment = flags & BP_BYTEBUF_FOR_IO ? BP_IO_ALIGNMENT : BP_PLAIN_ALIGNMENT;
+
+	if (bp_unlikely(kind == BP_ALLOCATOR_UNPOOLED_HEAP))
+		return bp_block_alloc(size, alignment, memory);
+	if (bp_unlikely(kind == BP_ALLOCATOR_UNPOOLED_DIRECT))
+		return bp_alloc_unpooled(pool, BP_MAX(size, alignment), memory, site);
+	return bp_alloc_from(pool, BP_MAX(size, alignment), memory, site);
+}
+
+/* False for a connection whose every call must take the full path, as after a fork. */
+static inline bool bp_memory_may_count(const bp_pool *pool)
+{
+	return pool->fast_id == pool->id;
+}
+
+static inline int bp_memory_retain(const struct bp_bytebuf *buf, const void *site)
+{
+	bp_pool *pool = buf->pool;
+
+	if (bp_unlikely(!pool)) {
+		bp_block_retain(&buf->memory);
+		return 0;
+	}
+	if (bp_likely(bp_memory_may_count(pool) &&
+		      bp_count_raise(&pool->region, buf->memory.handle)))
+		return 0;
+	return bp_retain_from(pool, buf->memory.handle, NULL, site);
+}
+
+static inline int bp_memory_release(const struct bp_bytebuf *buf)
+{
+	bp_pool *pool = buf->pool;
+
+	if (bp_unlikely(!pool)) {
+		bp_block_release(&buf->memory);
+		return 0;
+	}
+	/* A view is seldom the last holder, and any other ByteBuf usually is. */
+	if (buf->flags & BP_BYTEBUF_VIEW && bp_memory_may_count(pool) &&
+	    bp_count_lower(&pool->region, buf->memory.handle))
+		return 0;
+	return bp_release(pool, buf->memory.handle);
+}
+
+/*
+ * Sets every field but `memory`, for a ByteBuf with one reference and both marks at 0. Field by
+ * field, because compilers fill a whole structure of this size with "rep stos", which takes longer
+ * than the allocation.
+ */
+static inline void bp_bytebuf_init(struct bp_bytebuf *buf, bp_pool *pool, uint32_t kind,
+				   uint32_t flags, uint8_t *data, size_t size, size_t capacity,
+				   size_t max_capacity)
+{
+	buf->data = data;
+	buf->reader_index = 0;
+	buf->writer_index = size;
+	buf->capacity = capacity;
+	buf->max_capacity = max_capacity;
+	buf->kind = kind;
+	buf->flags = flags;
+	buf->reader_mark = 0;
+	buf->writer_mark = 0;
+	buf->pool = pool;
+	buf->n_refs = 1;
+	buf->reserved[0] = 0;
+	buf->reserved[1] = 0;
+}
+
+/* Sets the whole structure to zero, in halves that are too small for "rep stos". */
+static inline void bp_bytebuf_wipe(struct bp_bytebuf *buf)
+{
+	const size_t half = sizeof(*buf) / 2;
+
+	memset(buf, 0, half);
+	memset((char *)buf + half, 0, half);
+}
+
+/* An empty ByteBuf on new memory. Writes `buf` only on success. */
+static inline int bp_memory_new_bytebuf(bp_pool *pool, uint32_t kind, uint32_t flags,
+					size_t capacity, size_t max_capacity,
+					struct bp_bytebuf *buf, const void *site)
+{
+	const int r = bp_memory_alloc(pool, kind, flags, capacity, &buf->memory, site);
+
+	if (bp_unlikely(r < 0))
+		return r;
+	bp_bytebuf_init(buf, pool, kind, flags, buf->memory.data, 0, capacity, max_capacity);
+	if (bp_unlikely(flags & BP_BYTEBUF_ZEROED))
+		memset(buf->data, 0, capacity);
+	return 0;
+}
+
+/* bp_bytebuf_slice(), with the code address that leak tracking records. */
+int bp_bytebuf_slice_from(const struct bp_bytebuf *buf, size_t index, size_t size,
+			  struct bp_bytebuf *slice, const void *site);
 
 /* Whether a view, a message, a transfer or another process may hold it too. */
 bool bp_memory_is_shared(const struct bp_bytebuf *buf);
@@ -27,6 +138,12 @@ bool bp_memory_is_shared(const struct bp_bytebuf *buf);
 static inline bool bp_kind_is_direct(uint32_t kind)
 {
 	return kind == BP_ALLOCATOR_POOLED_DIRECT || kind == BP_ALLOCATOR_UNPOOLED_DIRECT;
+}
+
+/* 0 for the heap kinds: a private pool's handle could name some other buffer in the shared one. */
+static inline bp_handle bp_memory_shared_handle(const struct bp_bytebuf *buf)
+{
+	return bp_kind_is_direct(buf->kind) ? buf->memory.handle : 0;
 }
 
 /* Where index 0 lies in the memory. */

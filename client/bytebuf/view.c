@@ -32,13 +32,18 @@ int bp_bytebuf_release(struct bp_bytebuf *buf)
 
 	const int r = bp_memory_release(buf);
 
-	*buf = (struct bp_bytebuf){ 0 };
+	bp_bytebuf_wipe(buf);
 	return r;
 }
 
+uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf)
+{
+	return buf ? __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE) : 0;
+}
+
 /* Makes `view` a wholly readable part of `buf`. Other threads may be changing buf->n_refs. */
-static int make_view(const struct bp_bytebuf *buf, size_t index, size_t size,
-		     struct bp_bytebuf *view, const void *site)
+static bp_always_inline int make_view(const struct bp_bytebuf *buf, size_t index, size_t size,
+				      struct bp_bytebuf *view, const void *site)
 {
 	int r = view && view != buf ? bp_bytebuf_check_get_(buf, index, size) : -EINVAL;
 
@@ -46,17 +51,9 @@ static int make_view(const struct bp_bytebuf *buf, size_t index, size_t size,
 		r = bp_memory_retain(buf, site);
 	if (r < 0)
 		return r;
-	*view = (struct bp_bytebuf){
-		.data = buf->data + index,
-		.writer_index = size,
-		.capacity = size,
-		.max_capacity = size,
-		.kind = buf->kind,
-		.flags = buf->flags,
-		.pool = buf->pool,
-		.memory = buf->memory,
-		.n_refs = 1,
-	};
+	bp_bytebuf_init(view, buf->pool, buf->kind, buf->flags | BP_BYTEBUF_VIEW | BP_BYTEBUF_SLICE,
+			buf->data + index, size, size, size);
+	view->memory = buf->memory;
 	return 0;
 }
 
@@ -66,12 +63,19 @@ int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_bytebuf *duplic
 
 	if (r < 0)
 		return r;
+	duplicate->flags = buf->flags | BP_BYTEBUF_VIEW;
 	duplicate->reader_index = buf->reader_index;
 	duplicate->capacity = buf->capacity;
 	duplicate->max_capacity = buf->max_capacity;
 	duplicate->reader_mark = buf->reader_mark;
 	duplicate->writer_mark = buf->writer_mark;
 	return 0;
+}
+
+int bp_bytebuf_slice_from(const struct bp_bytebuf *buf, size_t index, size_t size,
+			  struct bp_bytebuf *slice, const void *site)
+{
+	return make_view(buf, index, size, slice, site);
 }
 
 int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,

@@ -7,6 +7,8 @@
 #ifndef BUFPOOL_H
 #define BUFPOOL_H
 
+#include <bufpool/bytebuf-composite.h>
+#include <bufpool/bytebuf-content.h>
 #include <bufpool/bytebuf-inline.h>
 #include <bufpool/bytebuf.h>
 #include <bufpool/channel.h>

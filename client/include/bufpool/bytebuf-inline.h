@@ -2,14 +2,20 @@
  * ByteBuf's inline calls. Include <bufpool.h> rather than this file. Names that end in an
  * underscore are not part of the interface.
  *
- * For each TYPE of u8, u16be, u16le, u32be, u32le, u64be and u64le, with T its unsigned integer:
+ * TYPE is u8, or one of these with be or le after it, for big-endian or little-endian:
+ *
+ *   TYPE  u16       u24       i24      u32       u64       f32    f64
+ *   T     uint16_t  uint32_t  int32_t  uint32_t  uint64_t  float  double
+ *
+ * The 24-bit types store a value's low 24 bits, and i24 extends the sign when it loads them.
  *
  *   int  bp_bytebuf_get_TYPE(const struct bp_bytebuf *buf, size_t index, T *value);
  *   int  bp_bytebuf_set_TYPE(struct bp_bytebuf *buf, size_t index, T value);
  *   int  bp_bytebuf_read_TYPE(struct bp_bytebuf *buf, T *value);
  *   int  bp_bytebuf_write_TYPE(struct bp_bytebuf *buf, T value);
  *
- * These have the bounds and errors of the calls for bytes, and need no alignment. The next check
+ * These have the bounds and errors of the calls for bytes, and need no alignment. The library also
+ * exports them, and bp_bytebuf_readable() and _writable(), for other languages. The next check
  * nothing and never grow: test bp_bytebuf_readable() or call bp_bytebuf_ensure_writable() first.
  *
  *   T    bp_bytebuf_get_TYPE_unchecked(const struct bp_bytebuf *buf, size_t index);
@@ -24,13 +30,18 @@
 
 #include <bufpool/bytebuf.h>
 
-static inline size_t bp_bytebuf_readable(const struct bp_bytebuf *buf)
+/* One file of the library sets this otherwise, and so compiles the exported copies. */
+#ifndef BP_BYTEBUF_LINKAGE_
+#define BP_BYTEBUF_LINKAGE_ static inline
+#endif
+
+BP_BYTEBUF_LINKAGE_ size_t bp_bytebuf_readable(const struct bp_bytebuf *buf)
 {
 	return buf->writer_index - buf->reader_index;
 }
 
 /* Without growing. */
-static inline size_t bp_bytebuf_writable(const struct bp_bytebuf *buf)
+BP_BYTEBUF_LINKAGE_ size_t bp_bytebuf_writable(const struct bp_bytebuf *buf)
 {
 	return buf->capacity - buf->writer_index;
 }
@@ -76,91 +87,152 @@ static inline int bp_bytebuf_check_read_(const struct bp_bytebuf *buf, size_t si
 #define BP_BYTEBUF_LE_ BP_BYTEBUF_SWAP_
 #endif
 
-#define BP_BYTEBUF_UNCHECKED_(type, bits, order) \
-	static inline uint##bits##_t bp_bytebuf_get_##type##_unchecked( \
-		const struct bp_bytebuf *buf, size_t index) \
+/* Loads and stores a T whose bits are those of an unsigned integer of a machine's width. */
+#define BP_BYTEBUF_WORD_(type, T, bits, order) \
+	static inline T bp_load_##type##_(const uint8_t *bytes) \
 	{ \
-		uint##bits##_t stored; \
+		uint##bits##_t word; \
+		T value; \
 \
-		__builtin_memcpy(&stored, buf->data + index, sizeof(stored)); \
-		return order(bits, stored); \
+		__builtin_memcpy(&word, bytes, sizeof(word)); \
+		word = order(bits, word); \
+		__builtin_memcpy(&value, &word, sizeof(value)); \
+		return value; \
+	} \
+	static inline void bp_store_##type##_(uint8_t *bytes, T value) \
+	{ \
+		uint##bits##_t word; \
+\
+		__builtin_memcpy(&word, &value, sizeof(word)); \
+		word = order(bits, word); \
+		__builtin_memcpy(bytes, &word, sizeof(word)); \
+	}
+
+/* The same for 24 bits, with the places of the high and the low byte, and the sign bit or 0. */
+#define BP_BYTEBUF_MEDIUM_(type, T, high, low, sign) \
+	static inline T bp_load_##type##_(const uint8_t *bytes) \
+	{ \
+		const int32_t word = bytes[high] << 16 | bytes[1] << 8 | bytes[low]; \
+\
+		return BP_BYTEBUF_CAST_(T, (word ^ (sign)) - (sign)); \
+	} \
+	static inline void bp_store_##type##_(uint8_t *bytes, T value) \
+	{ \
+		bytes[high] = BP_BYTEBUF_CAST_(uint8_t, value >> 16); \
+		bytes[1] = BP_BYTEBUF_CAST_(uint8_t, value >> 8); \
+		bytes[low] = BP_BYTEBUF_CAST_(uint8_t, value); \
+	}
+
+/* Programs may be built with -Wold-style-cast. */
+#ifdef __cplusplus
+#define BP_BYTEBUF_CAST_(T, value) static_cast<T>(value)
+#else
+#define BP_BYTEBUF_CAST_(T, value) ((T)(value))
+#endif
+
+BP_BYTEBUF_WORD_(u8, uint8_t, 8, BP_BYTEBUF_KEEP_)
+BP_BYTEBUF_WORD_(u16be, uint16_t, 16, BP_BYTEBUF_BE_)
+BP_BYTEBUF_WORD_(u16le, uint16_t, 16, BP_BYTEBUF_LE_)
+BP_BYTEBUF_MEDIUM_(u24be, uint32_t, 0, 2, 0)
+BP_BYTEBUF_MEDIUM_(u24le, uint32_t, 2, 0, 0)
+BP_BYTEBUF_MEDIUM_(i24be, int32_t, 0, 2, 0x800000)
+BP_BYTEBUF_MEDIUM_(i24le, int32_t, 2, 0, 0x800000)
+BP_BYTEBUF_WORD_(u32be, uint32_t, 32, BP_BYTEBUF_BE_)
+BP_BYTEBUF_WORD_(u32le, uint32_t, 32, BP_BYTEBUF_LE_)
+BP_BYTEBUF_WORD_(u64be, uint64_t, 64, BP_BYTEBUF_BE_)
+BP_BYTEBUF_WORD_(u64le, uint64_t, 64, BP_BYTEBUF_LE_)
+BP_BYTEBUF_WORD_(f32be, float, 32, BP_BYTEBUF_BE_)
+BP_BYTEBUF_WORD_(f32le, float, 32, BP_BYTEBUF_LE_)
+BP_BYTEBUF_WORD_(f64be, double, 64, BP_BYTEBUF_BE_)
+BP_BYTEBUF_WORD_(f64le, double, 64, BP_BYTEBUF_LE_)
+
+/* Applies `each` to every TYPE, its T and its size in a ByteBuf. */
+/* clang-format off */
+#define BP_BYTEBUF_TYPES_(each) \
+	each(u8, uint8_t, 1) \
+	each(u16be, uint16_t, 2) each(u16le, uint16_t, 2) \
+	each(u24be, uint32_t, 3) each(u24le, uint32_t, 3) \
+	each(i24be, int32_t, 3) each(i24le, int32_t, 3) \
+	each(u32be, uint32_t, 4) each(u32le, uint32_t, 4) \
+	each(u64be, uint64_t, 8) each(u64le, uint64_t, 8) \
+	each(f32be, float, 4) each(f32le, float, 4) \
+	each(f64be, double, 8) each(f64le, double, 8)
+/* clang-format on */
+
+#define BP_BYTEBUF_UNCHECKED_(type, T, size) \
+	static inline T bp_bytebuf_get_##type##_unchecked(const struct bp_bytebuf *buf, \
+							  size_t index) \
+	{ \
+		return bp_load_##type##_(buf->data + index); \
 	} \
 	static inline void bp_bytebuf_set_##type##_unchecked(struct bp_bytebuf *buf, size_t index, \
-							     uint##bits##_t value) \
+							     T value) \
 	{ \
-		const uint##bits##_t stored = order(bits, value); \
-\
-		__builtin_memcpy(buf->data + index, &stored, sizeof(stored)); \
+		bp_store_##type##_(buf->data + index, value); \
 	} \
-	static inline uint##bits##_t bp_bytebuf_read_##type##_unchecked(struct bp_bytebuf *buf) \
+	static inline T bp_bytebuf_read_##type##_unchecked(struct bp_bytebuf *buf) \
 	{ \
 		const size_t index = buf->reader_index; \
 \
-		buf->reader_index = index + sizeof(uint##bits##_t); \
+		buf->reader_index = index + (size); \
 		return bp_bytebuf_get_##type##_unchecked(buf, index); \
 	} \
-	static inline void bp_bytebuf_write_##type##_unchecked(struct bp_bytebuf *buf, \
-							       uint##bits##_t value) \
+	static inline void bp_bytebuf_write_##type##_unchecked(struct bp_bytebuf *buf, T value) \
 	{ \
 		const size_t index = buf->writer_index; \
 \
 		bp_bytebuf_set_##type##_unchecked(buf, index, value); \
-		buf->writer_index = index + sizeof(value); \
+		buf->writer_index = index + (size); \
 	}
 
-#define BP_BYTEBUF_CHECKED_(type, bits) \
-	static inline int bp_bytebuf_get_##type(const struct bp_bytebuf *buf, size_t index, \
-						uint##bits##_t *value) \
+/* NOLINTBEGIN(bugprone-macro-parentheses): T is a type */
+#define BP_BYTEBUF_CHECKED_(type, T, size) \
+	BP_BYTEBUF_LINKAGE_ int bp_bytebuf_get_##type(const struct bp_bytebuf *buf, size_t index, \
+						      T *value) \
 	{ \
-		const int r = value ? bp_bytebuf_check_get_(buf, index, sizeof(*value)) : -EINVAL; \
+		const int r = value ? bp_bytebuf_check_get_(buf, index, size) : -EINVAL; \
 \
 		if (r == 0) \
 			*value = bp_bytebuf_get_##type##_unchecked(buf, index); \
 		return r; \
 	} \
-	static inline int bp_bytebuf_set_##type(struct bp_bytebuf *buf, size_t index, \
-						uint##bits##_t value) \
+	BP_BYTEBUF_LINKAGE_ int bp_bytebuf_set_##type(struct bp_bytebuf *buf, size_t index, \
+						      T value) \
 	{ \
-		const int r = bp_bytebuf_check_set_(buf, index, sizeof(value)); \
+		const int r = bp_bytebuf_check_set_(buf, index, size); \
 \
 		if (r == 0) \
 			bp_bytebuf_set_##type##_unchecked(buf, index, value); \
 		return r; \
 	} \
-	static inline int bp_bytebuf_read_##type(struct bp_bytebuf *buf, uint##bits##_t *value) \
+	BP_BYTEBUF_LINKAGE_ int bp_bytebuf_read_##type(struct bp_bytebuf *buf, T *value) \
 	{ \
-		const int r = value ? bp_bytebuf_check_read_(buf, sizeof(*value)) : -EINVAL; \
+		const int r = value ? bp_bytebuf_check_read_(buf, size) : -EINVAL; \
 \
 		if (r == 0) \
 			*value = bp_bytebuf_read_##type##_unchecked(buf); \
 		return r; \
 	} \
-	static inline int bp_bytebuf_write_##type(struct bp_bytebuf *buf, uint##bits##_t value) \
+	BP_BYTEBUF_LINKAGE_ int bp_bytebuf_write_##type(struct bp_bytebuf *buf, T value) \
 	{ \
 		int r = bp_bytebuf_check_(buf); \
 \
-		if (r == 0 && bp_bytebuf_writable(buf) < sizeof(value)) \
-			r = bp_bytebuf_ensure_writable(buf, sizeof(value)); \
+		if (r == 0 && bp_bytebuf_writable(buf) < (size)) \
+			r = bp_bytebuf_ensure_writable(buf, size); \
 		if (r == 0) \
 			bp_bytebuf_write_##type##_unchecked(buf, value); \
 		return r; \
 	}
+/* NOLINTEND(bugprone-macro-parentheses) */
 
-#define BP_BYTEBUF_ACCESSORS_(type, bits, order) \
-	BP_BYTEBUF_UNCHECKED_(type, bits, order) \
-	BP_BYTEBUF_CHECKED_(type, bits)
+BP_BYTEBUF_TYPES_(BP_BYTEBUF_UNCHECKED_)
+BP_BYTEBUF_TYPES_(BP_BYTEBUF_CHECKED_)
 
-BP_BYTEBUF_ACCESSORS_(u8, 8, BP_BYTEBUF_KEEP_)
-BP_BYTEBUF_ACCESSORS_(u16be, 16, BP_BYTEBUF_BE_)
-BP_BYTEBUF_ACCESSORS_(u16le, 16, BP_BYTEBUF_LE_)
-BP_BYTEBUF_ACCESSORS_(u32be, 32, BP_BYTEBUF_BE_)
-BP_BYTEBUF_ACCESSORS_(u32le, 32, BP_BYTEBUF_LE_)
-BP_BYTEBUF_ACCESSORS_(u64be, 64, BP_BYTEBUF_BE_)
-BP_BYTEBUF_ACCESSORS_(u64le, 64, BP_BYTEBUF_LE_)
-
-#undef BP_BYTEBUF_ACCESSORS_
 #undef BP_BYTEBUF_CHECKED_
 #undef BP_BYTEBUF_UNCHECKED_
+#undef BP_BYTEBUF_CAST_
+#undef BP_BYTEBUF_MEDIUM_
+#undef BP_BYTEBUF_WORD_
 #undef BP_BYTEBUF_LE_
 #undef BP_BYTEBUF_BE_
 #undef BP_BYTEBUF_SWAP_

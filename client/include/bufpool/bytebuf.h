@@ -1,6 +1,7 @@
 /*
  * ByteBuf: a growable buffer with a reader and a writer index, after Netty's. Include <bufpool.h>
- * rather than this file. The calls for integers are in <bufpool/bytebuf-inline.h>.
+ * rather than this file. The calls for numbers are in <bufpool/bytebuf-inline.h>, and those for
+ * strings, searching and comparing in <bufpool/bytebuf-content.h>.
  *
  *   | discardable | readable | writable | room to grow |
  *   0           reader     writer    capacity     max_capacity
@@ -44,6 +45,15 @@ struct bp_allocator_options {
 BP_EXPORT int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 				const struct bp_allocator_options *options, size_t options_size,
 				bp_allocator **allocator);
+
+/*
+ * The same, of the kind that $BUFPOOL_ALLOCATOR names: pooled-direct, unpooled-direct, pooled-heap
+ * or unpooled-heap; or pooled (the default) or unpooled, which are direct if there is a `pool`.
+ */
+BP_EXPORT int bp_allocator_open_default(bp_pool *pool, const struct bp_allocator_options *options,
+					size_t options_size, bp_allocator **allocator);
+
+BP_EXPORT int bp_allocator_get_kind(const bp_allocator *allocator, enum bp_allocator_kind *kind);
 
 /* The ByteBufs of a pooled heap end with it; others stay valid. Accepts NULL. */
 BP_EXPORT void bp_allocator_close(bp_allocator *allocator);
@@ -96,6 +106,9 @@ BP_EXPORT int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct 
 BP_EXPORT int bp_bytebuf_retain(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_release(struct bp_bytebuf *buf);
 
+/* How many releases it would take; views count for themselves. 0 once released, and for NULL. */
+BP_EXPORT uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf);
+
 /*
  * Views share the memory, have their own indices, and must each be released. A duplicate starts as
  * the original is now. A slice is all readable, and its size is its maximum capacity.
@@ -104,6 +117,11 @@ BP_EXPORT int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_byteb
 BP_EXPORT int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,
 			       struct bp_bytebuf *slice);
 BP_EXPORT int bp_bytebuf_read_slice(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *slice);
+
+/* A copy has new memory of the same kind, is all readable, and must be released. */
+BP_EXPORT int bp_bytebuf_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
+			      struct bp_bytebuf *copy);
+BP_EXPORT int bp_bytebuf_read_copy(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *copy);
 
 /* Anywhere up to the writer index. */
 BP_EXPORT int bp_bytebuf_set_reader_index(struct bp_bytebuf *buf, size_t index);
@@ -140,6 +158,10 @@ BP_EXPORT int bp_bytebuf_get_bytes(const struct bp_bytebuf *buf, size_t index, v
 				   size_t size);
 BP_EXPORT int bp_bytebuf_set_bytes(struct bp_bytebuf *buf, size_t index, const void *bytes,
 				   size_t size);
+BP_EXPORT int bp_bytebuf_set_zeros(struct bp_bytebuf *buf, size_t index, size_t size);
+BP_EXPORT int bp_bytebuf_set_from(struct bp_bytebuf *buf, size_t index,
+				  const struct bp_bytebuf *source, size_t source_index,
+				  size_t size);
 
 /* These move all of the bytes or none, and advance the index. A write grows the ByteBuf. */
 BP_EXPORT int bp_bytebuf_read_bytes(struct bp_bytebuf *buf, void *bytes, size_t size);

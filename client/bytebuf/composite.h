@@ -1,0 +1,50 @@
+/*
+ * A composite is an array of slices. Each knows the index at which it starts, so a binary search
+ * finds any byte; the calls then walk a range of bytes piece by piece.
+ */
+#pragma once
+
+#include <bufpool/bytebuf-composite.h>
+
+#include "util/util.h"
+
+struct bp_component {
+	size_t start; /* the composite's index of its first byte */
+	struct bp_bytebuf slice; /* wholly readable, and perhaps empty */
+};
+
+struct bp_composite {
+	struct bp_component *components;
+	size_t n_components;
+	size_t n_allocated;
+	size_t size;
+	size_t reader_index;
+};
+
+static inline int bp_composite_check(const bp_composite *composite, size_t index, size_t size)
+{
+	if (!composite)
+		return -EINVAL;
+	return index <= composite->size && size <= composite->size - index ? 0 : -ENODATA;
+}
+
+/* The position of the component that holds this byte; for the size, the number of components. */
+size_t bp_composite_locate(const bp_composite *composite, size_t index);
+
+/* The part of a range that lies in one component. It is never empty. */
+struct bp_piece {
+	const struct bp_component *component;
+	uint8_t *bytes;
+	size_t index; /* in the composite */
+	size_t size;
+	size_t n_left; /* bytes of the range from this piece on; 0 ends the walk */
+};
+
+/* For a range that has passed bp_composite_check(). */
+struct bp_piece bp_piece_first(const bp_composite *composite, size_t index, size_t size);
+/* Moves on by at most the piece's size, and so into the next component once it is used up. */
+void bp_piece_advance(struct bp_piece *piece, size_t size);
+
+#define BP_FOR_EACH_PIECE(piece, composite, index, n_bytes) \
+	for (struct bp_piece piece = bp_piece_first(composite, index, n_bytes); \
+	     (piece).n_left > 0; bp_piece_advance(&(piece), (piece).size))

@@ -1,0 +1,44 @@
+/*
+ * Netty's hash of a buffer, for bytes that may come in pieces. Starting from 1, it multiplies by 31
+ * and adds each big-endian 32-bit word, and then each of the up to three bytes left, as signed.
+ */
+#pragma once
+
+#include <bufpool/bytebuf-inline.h>
+
+struct bp_hash {
+	uint32_t value;
+	uint8_t held[4]; /* the start of a word that the next piece may complete */
+	size_t n_held;
+};
+
+#define BP_HASH_START ((struct bp_hash){ .value = 1 })
+#define BP_HASH_FACTOR 31U
+
+static inline void bp_hash_add(struct bp_hash *hash, const uint8_t *bytes, size_t size)
+{
+	const uint8_t *end = bytes + size;
+	uint32_t value = hash->value;
+
+	while (bytes < end) {
+		for (; hash->n_held == 0 && end - bytes >= 4; bytes += 4)
+			value = BP_HASH_FACTOR * value + bp_load_u32be_(bytes);
+		if (bytes < end)
+			hash->held[hash->n_held++] = *bytes++;
+		if (hash->n_held == 4) {
+			value = BP_HASH_FACTOR * value + bp_load_u32be_(hash->held);
+			hash->n_held = 0;
+		}
+	}
+	hash->value = value;
+}
+
+/* Never 0. */
+static inline int32_t bp_hash_finish(const struct bp_hash *hash)
+{
+	uint32_t value = hash->value;
+
+	for (size_t i = 0; i < hash->n_held; i++)
+		value = BP_HASH_FACTOR * value + (uint32_t)(int8_t)hash->held[i];
+	return value ? (int32_t)value : 1;
+}

@@ -1,0 +1,17 @@
+check_PROGRAMS += tests/bytebuf/test-content
+TESTS += tests/bytebuf/test-content
+tests_bytebuf_test_content_CPPFLAGS = $(test_cppflags) \
+	-DSHARED_LIBRARY='"$(abs_builddir)/client/.libs/libbufpool-client.so"'
+tests_bytebuf_test_content_LDADD = tests/api/libsupport.la $(test_ldadd) -ldl
+EXTRA_tests_bytebuf_test_content_DEPENDENCIES = client/libbufpool-client.la
+tests_bytebuf_test_content_SOURCES = \
+	tests/bytebuf/composite-model.c \
+	tests/bytebuf/composite.c \
+	tests/bytebuf/content-model.c \
+	tests/bytebuf/groups.h \
+	tests/bytebuf/life.c \
+	tests/bytebuf/overlap.c \
+	tests/bytebuf/plain.c \
+	tests/bytebuf/plain.h \
+	tests/bytebuf/test-content.c \
+	tests/bytebuf/values.c
