@@ -1,5 +1,6 @@
 /* The life of a pooled direct ByteBuf, as bench/peers/MeasureNetty.java has it for Netty's. */
 #include "bench/measure/pool.h"
+#include "bench/workloads/numbers.h"
 #include "bench/workloads/subject.h"
 
 #define LAP 4096 /* operations between two looks at the clock */
