@@ -63,15 +63,43 @@ static void unlink_socket(struct bp_client_table *table, struct bp_client_entry 
 	entry->socket_fd = -1;
 }
 
+static void compare_with_region(struct bp_client_table *table, uint32_t token)
+{
+	struct bp_region *region = &table->manager->region;
+	struct bp_client_info shown;
+
+	if (!bp_client_read(region, bp_token_slot(token), &shown) || shown.token != token)
+		bp_region_damage(region, "a client's entry was overwritten");
+}
+
+/* A walk would mend some damage without a word, so the tables are checked before one starts. */
+static bool add_to_sweep(struct bp_client_table *table, unsigned slot)
+{
+	const bool was_running = bp_sweep_is_running(&table->sweep);
+	const bool walks = bp_sweep_add(&table->sweep, slot);
+
+	if (walks && !was_running)
+		bp_manager_check_tables(table->manager);
+	table->sweep_added = true;
+	return walks;
+}
+
+static void begin_sweeping(struct bp_client_table *table, struct bp_client_entry *entry)
+{
+	compare_with_region(table, entry->client.token);
+	entry->sweeping = true;
+	entry->needs_walk = add_to_sweep(table, bp_token_slot(entry->client.token));
+}
+
 /* Notes an absent client as ended, or makes sure that we will hear when it has. */
 static void examine(struct bp_client_table *table, struct bp_client_entry *entry)
 {
 	const uint32_t token = entry->client.token;
 
-	if (!token || entry->socket_fd >= 0)
+	if (!token || entry->socket_fd >= 0 || entry->sweeping)
 		return;
 	if (!is_alive(table, token)) {
-		bp_slots_add(&table->ended, bp_token_slot(token));
+		begin_sweeping(table, entry);
 		return;
 	}
 	if (entry->watched)
@@ -130,64 +158,80 @@ static void free_entry(struct bp_client_table *table, struct bp_client_entry *en
 			       name, BP_TEXT_SIZE(freed_bytes), n_swept);
 	entry->client.token = 0;
 	table->n_clients--;
+	table->n_observers -= entry->observer;
 }
 
-static void compare_with_region(struct bp_client_table *table, uint32_t token)
+static void sweep_slice(struct bp_client_table *table)
 {
-	struct bp_region *region = &table->manager->region;
-	struct bp_client_info shown;
+	const struct bp_swept swept = bp_sweep_step(&table->sweep);
+	const bool predecessor = bp_slots_have(&swept.slots, BP_DAEMON_SLOT);
+	bool walked = predecessor;
 
-	if (!bp_client_read(region, bp_token_slot(token), &shown) || shown.token != token)
-		bp_region_damage(region, "a client's entry was overwritten");
-}
+	table->sweep_added = false;
+	if (bp_sweep_is_running(&table->sweep))
+		bp_timer_ensure(table->sweep_timer, 0);
+	if (swept.n == 0)
+		return;
 
-/* One sweep serves all that are known to have ended by now. */
-static bool sweep_ended(struct bp_client_table *table)
-{
-	uint16_t slots[BP_CLIENT_SLOTS];
-	unsigned n = 0;
-
-	examine_hangups(table);
-	examine_reports(table);
-	for (uint16_t slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
-		if (bp_slots_have(&table->ended, slot)) {
-			compare_with_region(table, table->entries[slot].client.token);
-			slots[n++] = slot;
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
+		if (bp_slots_have(&swept.slots, slot)) {
+			walked |= table->entries[slot].needs_walk;
+			free_entry(table, &table->entries[slot], swept.freed_bytes,
+				   swept.n - predecessor);
 		}
 	}
-	if (n == 0 && !bp_slots_have(&table->ended, BP_DAEMON_SLOT))
-		return false;
-
-	bp_manager_check_tables(table->manager);
-	const uint64_t freed_bytes = bp_sweep(&table->manager->region, &table->ended);
-	table->ended = (struct bp_slots){ 0 };
-	for (unsigned i = 0; i < n; i++)
-		free_entry(table, &table->entries[slots[i]], freed_bytes, n);
 	publish_capabilities(table);
 	bp_committer_collect(&table->manager->committer);
-	bp_manager_schedule_decay(table->manager);
-	return true;
+
+	/* Decay reads the whole pool too, and a client that left nothing gives it no cause. */
+	if (walked)
+		bp_manager_schedule_decay(table->manager);
+}
+
+/* Those that are known to have ended by now get their first slice at once, and share it. */
+static void sweep_ended(struct bp_client_table *table)
+{
+	examine_hangups(table);
+	examine_reports(table);
+	if (table->sweep_added)
+		sweep_slice(table);
 }
 
 /* A lease's thread may not have run yet, so this asks the kernel about each absent client. */
-bool bp_client_table_settle(struct bp_client_table *table)
+uint64_t bp_client_table_settle(struct bp_client_table *table)
 {
-	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++)
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
+		n += table->entries[slot].client.token != 0;
 		examine(table, &table->entries[slot]);
-	return sweep_ended(table);
+	}
+	sweep_ended(table);
+	return table->sweep.end;
 }
 
-void bp_client_table_settle_for(struct bp_client_table *table, uint32_t token)
+bool bp_client_table_settled(const struct bp_client_table *table, uint64_t mark)
+{
+	return table->sweep.position >= mark;
+}
+
+void bp_client_table_settle_fully(struct bp_client_table *table)
+{
+	const uint64_t mark = bp_client_table_settle(table);
+
+	while (!bp_client_table_settled(table, mark))
+		sweep_slice(table);
+}
+
+uint64_t bp_client_table_settle_for(struct bp_client_table *table, uint32_t token)
 {
 	struct bp_client_entry *entry = entry_of(table, token);
 
-	if (is_alive(table, token)) {
-		bp_client_table_settle(table);
-		return;
-	}
+	if (is_alive(table, token))
+		return bp_client_table_settle(table);
+
 	/* One that is leaving waits only for its own sweep, however many others are absent. */
 	entry->closing = true;
 	bp_client_table_unlink(table, token, entry->socket_fd);
+	return table->sweep.slots[bp_token_slot(token)].end;
 }
 
 bool bp_client_table_linked(const struct bp_client_table *table, uint32_t token, int socket_fd)
@@ -206,19 +250,26 @@ void bp_client_table_unlink(struct bp_client_table *table, uint32_t token, int s
 	sweep_ended(table);
 }
 
+/* Observers that outlive a daemon count as clients for the next, hence the bound on the sum. */
+static bool has_room(const struct bp_client_table *table, bool observer)
+{
+	return table->n_clients < table->max_clients + BP_OBSERVERS_MAX &&
+	       (observer || table->n_clients - table->n_observers < table->max_clients);
+}
+
 int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *client,
-			  int socket_fd)
+			  int socket_fd, bool observer)
 {
 	struct bp_region *region = &table->manager->region;
 	unsigned slot = BP_FIRST_CLIENT_SLOT;
 
-	if (table->n_clients >= table->max_clients)
-		bp_client_table_settle(table);
-	if (table->n_clients >= table->max_clients)
+	observer = observer && table->n_observers < BP_OBSERVERS_MAX;
+	if (!has_room(table, observer))
 		return -EUSERS;
 
 	/* The lowest, because clients scan the slots that have ever been used. */
-	static_assert(BP_FIRST_CLIENT_SLOT + BP_CLIENTS_MAX <= BP_CLIENT_SLOTS, "a slot is free");
+	static_assert(BP_FIRST_CLIENT_SLOT + BP_CLIENTS_MAX + BP_OBSERVERS_MAX <= BP_CLIENT_SLOTS,
+		      "a slot is free");
 	while (table->entries[slot].client.token)
 		slot++;
 
@@ -235,6 +286,8 @@ int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *
 	client->attached_s = (uint64_t)time(NULL);
 	add_entry(table, client);
 	table->entries[slot].socket_fd = socket_fd;
+	table->entries[slot].observer = observer;
+	table->n_observers += observer;
 	publish_capabilities(table);
 	bp_client_enter(region, client);
 	return bp_steal_fd(&lease_fd);
@@ -280,6 +333,14 @@ static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
+static int on_sweep_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	(void)timer;
+	(void)now_us;
+	sweep_slice(context);
+	return 0;
+}
+
 /* The kernel's word counts: an overwritten table must not get a living client swept. */
 static void add_survivor(void *context, uint32_t token)
 {
@@ -308,10 +369,10 @@ static void sweep_predecessors(struct bp_client_table *table)
 		if (bp_token_slot(client.token) != slot)
 			client.token = slot;
 		add_entry(table, &client);
-		bp_slots_add(&table->ended, slot);
+		begin_sweeping(table, &table->entries[slot]);
 	}
-	bp_slots_add(&table->ended, BP_DAEMON_SLOT);
-	bp_client_table_settle(table);
+	add_to_sweep(table, BP_DAEMON_SLOT);
+	bp_client_table_settle_fully(table);
 }
 
 static int start_watching(struct bp_client_table *table, sd_event *event)
@@ -324,7 +385,9 @@ static int start_watching(struct bp_client_table *table, sd_event *event)
 	if (reports_fd < 0)
 		return reports_fd;
 
-	const int r = sd_event_add_io(event, NULL, reports_fd, EPOLLIN, on_report, table);
+	int r = sd_event_add_io(event, NULL, reports_fd, EPOLLIN, on_report, table);
+	if (r >= 0)
+		r = bp_timer_new_eager(event, &table->sweep_timer, on_sweep_timer, table);
 	return r < 0 ? r : bp_timer_new(event, &table->timer, on_timer, table);
 }
 
@@ -334,6 +397,8 @@ int bp_client_table_open(struct bp_client_table *table, sd_event *event,
 	memset(table, 0, sizeof(*table));
 	table->manager = manager;
 	table->max_clients = max_clients;
+	table->sweep.region = &manager->region;
+	atomic_store(&manager->region.header->max_clients, max_clients);
 
 	int r = start_watching(table, event);
 	if (r >= 0)

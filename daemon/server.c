@@ -8,7 +8,7 @@
 #include "daemon/log.h"
 #include "daemon/settings.h"
 
-/* The standard streams, the region, the loop, a lease on its way, and what a reload opens. */
+/* The standard streams, the region, the loop, observers, a lease on its way, and a reload. */
 #define OWN_FDS 32U
 #define STATUS_DELAY_NS (250 * BP_NS_PER_MS)
 #define FIRST_CLIENT_NS (10 * BP_NS_PER_S)

@@ -63,6 +63,22 @@ static int refuse_attach(const struct bp_session *session, int error)
 	return -EUSERS;
 }
 
+/*
+ * Those who have just died may hold what a request needs, so it is refused only after they have
+ * been swept. True the first time: the request is then to be tried again on a later turn.
+ */
+static bool settle_first(struct bp_session *session)
+{
+	if (session->settling)
+		return false;
+
+	const unsigned n_clients = session->table->n_clients;
+	session->settling = true;
+	session->settle_mark = bp_client_table_settle(session->table);
+	return session->table->n_clients != n_clients ||
+	       !bp_client_table_settled(session->table, session->settle_mark);
+}
+
 static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
 {
 	/* Every later protocol keeps its state in the extension, and so needs that capability. */
@@ -70,7 +86,10 @@ static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
 		session->peer.capabilities = attach->capabilities & BP_CAPABILITIES;
 		session->peer.extension_id = session->table->manager->region.extension.id;
 	}
-	return bp_client_table_enter(session->table, &session->peer, session->fd);
+
+	const int r = bp_client_table_enter(session->table, &session->peer, session->fd,
+					    attach->observer);
+	return r == -EUSERS && settle_first(session) ? -EINPROGRESS : r;
 }
 
 static void grant_capabilities(const struct bp_session *session, struct answer *answer)
@@ -106,6 +125,8 @@ static int attach(struct bp_session *session, const Bp__Wire__Attach *request,
 
 	const int lease_fd = request->has_token || request->has_region_id ? resume(session, request)
 									  : enter(session, request);
+	if (lease_fd == -EINPROGRESS)
+		return lease_fd;
 	if (lease_fd < 0)
 		return refuse_attach(session, lease_fd);
 
@@ -144,14 +165,10 @@ static int commit(struct bp_session *session, const Bp__Wire__Huge *huge, uint64
 
 static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wire__Reply *reply)
 {
-	int r = commit(session, huge, &reply->handle);
+	const int r = commit(session, huge, &reply->handle);
 
-	/* The settling may sweep the one who asks, and a free slot must be granted nothing. */
-	if ((r == -ENOMEM || r == -ENOSPC) && bp_client_table_settle(session->table) &&
-	    is_linked(session))
-		r = commit(session, huge, &reply->handle);
-	if (r == -EINPROGRESS)
-		return r;
+	if (r == -EINPROGRESS || ((r == -ENOMEM || r == -ENOSPC) && settle_first(session)))
+		return -EINPROGRESS;
 	if (r == -ENOSPC)
 		bp_log_limited(LOG_WARNING, "no memory for %s: the backing file system is full",
 			       BP_PEER_NAME(&session->peer));
@@ -174,11 +191,23 @@ static int trim(struct bp_committer *committer)
 	return committer->returning_bytes > 0 ? -EINPROGRESS : 0;
 }
 
+static int settle(struct bp_session *session)
+{
+	session->settling = true;
+	session->settle_mark = bp_client_table_settle_for(session->table, session->peer.token);
+	return bp_client_table_settled(session->table, session->settle_mark) ? 0 : -EINPROGRESS;
+}
+
 static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
 		    struct answer *answer)
 {
 	const bool attaching = request->body_case == BP__WIRE__REQUEST__BODY_ATTACH;
 
+	if (session->settling && !bp_client_table_settled(session->table, session->settle_mark))
+		return -EINPROGRESS;
+	/* A client that is closing has been swept by now, and still gets its answer. */
+	if (session->settling && request->body_case == BP__WIRE__REQUEST__BODY_SETTLE)
+		return 0;
 	if (!session->peer.token)
 		return attaching ? attach(session, request->attach, answer) : -ENOTCONN;
 	if (!is_linked(session))
@@ -194,8 +223,7 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 	case BP__WIRE__REQUEST__BODY_TRIM:
 		return trim(&session->table->manager->committer);
 	case BP__WIRE__REQUEST__BODY_SETTLE:
-		bp_client_table_settle_for(session->table, session->peer.token);
-		return 0;
+		return settle(session);
 	default:
 		return -EOPNOTSUPP;
 	}
@@ -218,6 +246,7 @@ static void drop_request(struct bp_session *session)
 	bp_committer_abandon(&session->table->manager->committer, &session->commit);
 	bp__wire__request__free_unpacked(session->request, NULL);
 	session->request = NULL;
+	session->settling = false;
 }
 
 static int respond(struct bp_session *session)
@@ -252,7 +281,7 @@ bool bp_session_serve(struct bp_session *session)
 		r = respond(session);
 	if (r < 0)
 		log_loss(session, r);
-	return r == 0 && is_linked(session);
+	return r == 0 && (session->request || is_linked(session));
 }
 
 void bp_session_end(struct bp_session *session)

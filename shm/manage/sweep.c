@@ -8,20 +8,18 @@
 #include "shm/share/walk.h"
 #include "shm/sync/sleepers.h"
 
-struct sweep {
-	struct bp_region *region;
-	const struct bp_slots *dead;
-	uint64_t freed_bytes;
-};
+#define SLICE_NS BP_NS_PER_MS
+/* The clock is read after so many pages, which have at most 32,768 records by default. */
+#define STRIDE_PAGES 64U
 
-static bool is_abandoned(const struct sweep *sweep, const struct bp_visited_word *visited)
+static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
 	const enum bp_state state = bp_word_state(visited->word);
 
 	/* Its last holder may have died before finding that it was the last. */
 	if (state == BP_STATE_VACANT)
 		return true;
-	if (!bp_slots_have(sweep->dead, bp_word_client_slot(visited->word)))
+	if (!bp_slots_have(&sweep->dead, bp_word_client_slot(visited->word)))
 		return false;
 	if (state == BP_STATE_QUEUED)
 		return !bp_queue_shows(sweep->region, visited->word_id, visited->word);
@@ -32,12 +30,13 @@ static bool is_abandoned(const struct sweep *sweep, const struct bp_visited_word
 
 static void sweep_word(void *context, const struct bp_visited_word *visited)
 {
-	struct sweep *sweep = context;
+	struct bp_sweep *sweep = context;
 
 	if (bp_word_state(visited->word) == BP_STATE_PENDING) {
 		bp_pending_hint(sweep->region, visited->index);
 	} else if (is_abandoned(sweep, visited)) {
-		sweep->freed_bytes += bp_ref_drop(sweep->region, visited->word_id, visited->word);
+		sweep->slots[bp_word_client_slot(visited->word)].freed_bytes +=
+			bp_ref_drop(sweep->region, visited->word_id, visited->word);
 		BP_KILL_POINT("sweep.dropped");
 	}
 }
@@ -64,7 +63,10 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 	bp_channels_drain_removed(region);
 }
 
-/* Locking repairs an arena and frees what is pending. A busy one's holder is alive, and will. */
+/*
+ * Locking an arena repairs it and frees its pending buffers. If the lock is busy, its holder is
+ * alive, and the next to take it does so.
+ */
 static void sweep_arenas(struct bp_region *region)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
@@ -75,26 +77,97 @@ static void sweep_arenas(struct bp_region *region)
 	}
 }
 
-uint64_t bp_sweep(struct bp_region *region, const struct bp_slots *dead)
+static uint64_t lap_pages(const struct bp_region *region)
+{
+	return (uint64_t)region->n_chunks << region->max_order;
+}
+
+bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot)
+{
+	const struct bp_region *region = sweep->region;
+	const bool walks = slot == BP_DAEMON_SLOT ||
+			   !(atomic_load(&region->clients[slot].flags) & BP_CLIENT_EMPTY);
+
+	bp_slots_add(&sweep->dead, slot);
+	sweep->slots[slot].end = sweep->position + (walks ? lap_pages(region) : 0);
+	sweep->end = BP_MAX(sweep->end, sweep->slots[slot].end);
+	return walks;
+}
+
+/* Visits the next few pages, or skips the places without a chunk up to the next that has one. */
+static void walk_stride(struct bp_sweep *sweep)
+{
+	const struct bp_region *region = sweep->region;
+	const uint64_t offset = sweep->position % lap_pages(region);
+	const uint32_t chunk = (uint32_t)(offset >> region->max_order);
+	const uint32_t page = (uint32_t)offset & (region->n_pages - 1);
+	const uint32_t next = bp_bits_next(region->used_chunks, region->n_chunks, chunk);
+
+	if (next != chunk) {
+		sweep->position +=
+			((uint64_t)BP_MIN(next, region->n_chunks) << region->max_order) - offset;
+		return;
+	}
+
+	const uint32_t end = BP_MIN(page + STRIDE_PAGES, region->n_pages);
+	if (page == 0)
+		bp_walk_cells(region, chunk, sweep_word, sweep);
+	bp_walk_pages(region, chunk, page, end, sweep_word, sweep);
+	sweep->position += end - page;
+}
+
+static struct bp_swept take_done(struct bp_sweep *sweep)
+{
+	struct bp_swept swept = { 0 };
+
+	for (unsigned slot = BP_DAEMON_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
+		if (!bp_slots_have(&sweep->dead, slot) || sweep->slots[slot].end > sweep->position)
+			continue;
+		bp_slots_remove(&sweep->dead, slot);
+		bp_slots_add(&swept.slots, slot);
+		swept.n++;
+
+		/* A vacant record names nobody, so what those freed is counted under slot 0. */
+		swept.freed_bytes += sweep->slots[slot].freed_bytes + sweep->slots[0].freed_bytes;
+		sweep->slots[slot].freed_bytes = sweep->slots[0].freed_bytes = 0;
+	}
+	return swept;
+}
+
+static void finish(struct bp_region *region, const struct bp_swept *swept)
 {
 	struct bp_counters *counters = &region->header->counters;
-	struct sweep sweep = { region, dead, 0 };
-	const uint64_t start_ns = bp_now_ns();
 
-	bp_walk(region, sweep_word, &sweep);
 	BP_KILL_POINT("sweep.walked");
-	sweep_channels(region, dead);
+	sweep_channels(region, &swept->slots);
 	sweep_arenas(region);
-	bp_add_relaxed(&counters->reclaimed_bytes, sweep.freed_bytes);
-	bp_store_relaxed(&counters->last_sweep_ns, bp_now_ns() - start_ns);
+	bp_add_relaxed(&counters->reclaimed_bytes, swept->freed_bytes);
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
-		if (bp_slots_have(dead, slot)) {
+		if (bp_slots_have(&swept->slots, slot)) {
 			bp_client_leave(region, slot);
 			bp_add_relaxed(&counters->n_swept_clients, 1);
 		}
 	}
-	return sweep.freed_bytes;
+}
+
+struct bp_swept bp_sweep_step(struct bp_sweep *sweep)
+{
+	const uint64_t start_ns = bp_now_ns();
+
+	while (bp_sweep_is_running(sweep) && bp_now_ns() - start_ns < SLICE_NS)
+		walk_stride(sweep);
+
+	const struct bp_swept swept = take_done(sweep);
+	if (swept.n > 0)
+		finish(sweep->region, &swept);
+
+	sweep->work_ns += bp_now_ns() - start_ns;
+	if (swept.n > 0 && !bp_sweep_is_running(sweep)) {
+		bp_store_relaxed(&sweep->region->header->counters.last_sweep_ns, sweep->work_ns);
+		sweep->work_ns = 0;
+	}
+	return swept;
 }
 
 void bp_sweep_distrust(struct bp_region *region)

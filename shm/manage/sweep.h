@@ -1,4 +1,27 @@
-/* Cleaning up after the dead. Daemon only. It never waits, and can be killed and run again. */
+/*
+ * Sweeps: how the daemon cleans up after a client that has died or closed.
+ *
+ * No list says what a client holds, for keeping one would cost every allocation a second write
+ * that a kill could separate from the first. Instead each state word names its holder's slot. Once
+ * the holder's lease has ended, nothing can add that mark to a word any more, so one look at every
+ * word in use finds all that the client left. A sweep has three steps:
+ *
+ *   1. walk the words, and release those with the mark, but for what a channel or a name shows
+ *   2. close the client's channels, wake its peers, and repair the arenas that it left locked
+ *   3. free its slot
+ *
+ * Each release is one compare-and-swap, and step 2 can be repeated. The slot is freed last, so if
+ * the daemon is killed at any point, the next one finds a slot without a lease and starts again.
+ *
+ * The walk takes time in proportion to the buffers in the pool, some 10 ms for each million. So it
+ * goes in slices of a millisecond, between which the daemon serves requests. It runs in a circle: a
+ * client that dies meanwhile joins at the present position, and is done after one full lap. A burst
+ * of deaths thus shares the walk, and none of them waits for more than one.
+ *
+ * A client that has set BP_CLIENT_EMPTY has its mark on no word, and skips step 1.
+ *
+ * A sweep never waits for a lock. Only the daemon sweeps.
+ */
 #pragma once
 
 #include "shm/region/region.h"
@@ -13,18 +36,50 @@ static inline void bp_slots_add(struct bp_slots *slots, unsigned slot)
 	slots->bits[slot / 64] |= UINT64_C(1) << (slot % 64);
 }
 
+static inline void bp_slots_remove(struct bp_slots *slots, unsigned slot)
+{
+	slots->bits[slot / 64] &= ~(UINT64_C(1) << (slot % 64));
+}
+
 static inline bool bp_slots_have(const struct bp_slots *slots, unsigned slot)
 {
 	return slots->bits[slot / 64] >> (slot % 64) & 1;
 }
 
+/* Start it at zero, but for `region`. Positions count the pages passed, over all laps. */
+struct bp_sweep {
+	struct bp_region *region;
+	struct bp_slots dead; /* those that are being swept */
+	uint64_t position;
+	uint64_t end; /* where the last of them is done */
+	uint64_t work_ns; /* spent since the last of them was done */
+	struct {
+		uint64_t end;
+		uint64_t freed_bytes;
+	} slots[BP_CLIENT_SLOTS];
+};
+
+/* The clients that one slice has finished with. */
+struct bp_swept {
+	struct bp_slots slots;
+	unsigned n;
+	uint64_t freed_bytes;
+};
+
 /*
- * Releases all that bears the mark of these slots, whose leases have ended, repairs what they
- * left locked, wakes their peers and frees the slots. One pass over the memory in use serves them
- * all. A new daemon passes BP_DAEMON_SLOT too, for its predecessor; that slot is not freed.
- * Returns the bytes that it freed.
+ * Adds a slot whose lease has ended, and returns whether it needs the walk. A new daemon adds
+ * BP_DAEMON_SLOT too, for its predecessor; that slot is not freed.
  */
-uint64_t bp_sweep(struct bp_region *region, const struct bp_slots *dead);
+bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
+
+/* Does one slice of the walk, and steps 2 and 3 for the slots that are then done. */
+struct bp_swept bp_sweep_step(struct bp_sweep *sweep);
+
+/* Whether there is work for another slice. */
+static inline bool bp_sweep_is_running(const struct bp_sweep *sweep)
+{
+	return sweep->position < sweep->end;
+}
 
 /*
  * For a region that no client is attached to, whose file may have come through a reboot: has

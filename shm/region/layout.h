@@ -91,11 +91,13 @@ struct bp_header {
 	_Atomic uint32_t n_channels; /* entries ever used; under the table lock */
 	_Atomic uint32_t n_names; /* likewise */
 	_Atomic uint32_t n_clients; /* slots ever used; daemon */
+	_Atomic uint32_t max_clients; /* daemon; for people only, and 0 if it was 0.1 */
 
 	alignas(128) struct bp_counters counters;
 };
 
 #define BP_CLIENT_TRACKED 1U /* it records where its references come from */
+#define BP_CLIENT_EMPTY 2U /* no state word bears its mark; it clears this before it marks one */
 
 /* The daemon writes it, before the token; the client sets its flags. */
 struct bp_client {

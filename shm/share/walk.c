@@ -10,12 +10,12 @@ static bool holds_buffers(const struct bp_region *region, uint32_t chunk)
 	return owner == BP_CHUNK_HUGE || owner - BP_CHUNK_ARENA < region->n_arenas;
 }
 
-void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
-		     void *context)
+void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t first, uint32_t end,
+		   bp_walk_fn *visit, void *context)
 {
 	const bool huge = bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE;
-	const uint32_t n_pages = huge ? 1 : region->n_pages;
-	struct bp_place place = { .chunk = chunk };
+	const uint32_t n_pages = huge ? 1 : end;
+	struct bp_place place = { .chunk = chunk, .page = first };
 
 	/* Reading on in a chunk that has gone back to the kernel would fill its holes. */
 	for (; place.page < n_pages && holds_buffers(region, chunk); place.page++) {
@@ -29,6 +29,12 @@ void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn 
 				visit(context, &(struct bp_visited_word){ index, word, index });
 		}
 	}
+}
+
+void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
+		     void *context)
+{
+	bp_walk_pages(region, chunk, 0, region->n_pages, visit, context);
 }
 
 void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit, void *context)

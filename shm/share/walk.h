@@ -17,6 +17,9 @@ typedef void bp_walk_fn(void *context, const struct bp_visited_word *visited);
 
 void bp_walk_records(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
 		     void *context);
+/* The records of the pages from `first` up to `end`, which is at most the chunk's number. */
+void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t first, uint32_t end,
+		   bp_walk_fn *visit, void *context);
 void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
 		   void *context);
 

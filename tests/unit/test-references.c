@@ -107,11 +107,12 @@ static void step_name(struct model *m, unsigned b, unsigned client, unsigned cho
 
 static void step_die(struct model *m, unsigned client)
 {
-	struct bp_slots dead = { 0 };
+	struct bp_sweep sweep = { .region = &m->f.region };
 
-	bp_slots_add(&dead, FIRST + client);
 	bp_region_assume(&m->f.region, m->own_token);
-	bp_sweep(&m->f.region, &dead);
+	bp_sweep_add(&sweep, FIRST + client);
+	while (bp_sweep_step(&sweep).n == 0)
+		;
 	for (unsigned b = 0; b < N_BUFFERS; b++)
 		m->counts[b][client] = 0;
 }
