@@ -72,7 +72,7 @@ static int reserve(bp_composite *composite, size_t n_more)
 {
 	const size_t n_needed = composite->n_components + n_more;
 
-	if (n_needed <= composite->n_allocated)
+	if (composite->components && n_needed <= composite->n_allocated)
 		return 0;
 
 	const size_t n = BP_MAX(BP_MAX(n_needed, FIRST_COMPONENTS), 2 * composite->n_allocated);

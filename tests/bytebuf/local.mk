@@ -1,7 +1,6 @@
 check_PROGRAMS += tests/bytebuf/test-content
 TESTS += tests/bytebuf/test-content
-tests_bytebuf_test_content_CPPFLAGS = $(test_cppflags) \
-	-DSHARED_LIBRARY='"$(abs_builddir)/client/.libs/libbufpool-client.so"'
+tests_bytebuf_test_content_CPPFLAGS = $(test_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
 tests_bytebuf_test_content_LDADD = tests/api/libsupport.la $(test_ldadd) -ldl
 EXTRA_tests_bytebuf_test_content_DEPENDENCIES = client/libbufpool-client.la
 tests_bytebuf_test_content_SOURCES = \

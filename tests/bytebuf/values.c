@@ -165,7 +165,7 @@ static void *look_up(void *library, const char *name)
 /* As another language would call them: by name, in the shared library. */
 static void test_checked_accessors_are_exported(void **state)
 {
-	void *library = dlopen(SHARED_LIBRARY, RTLD_NOW);
+	void *library = dlopen(TEST_BUILDDIR "/client/.libs/libbufpool-client.so", RTLD_NOW);
 
 	(void)state;
 	assert_non_null(library);
