@@ -3,6 +3,7 @@
 #include "client/core/arguments.h"
 #include "client/core/checker.h"
 #include "client/core/tracker.h"
+#include "shm/share/queue-batch.h"
 #include "shm/sync/sleepers.h"
 
 /* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
@@ -141,18 +142,44 @@ int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t s
 	return r < 0 ? r : finish_sending(channel);
 }
 
+/*
+ * Leak tracking and checkers look at each message. A daemon of 0.1 would not catch up the head or
+ * tail that a killed batch leaves, and its audit would take that for damage.
+ */
+static bool may_batch(const bp_channel *channel, size_t n)
+{
+	return n > 1 && channel->pool->fast_id != BP_NO_FAST_PATH &&
+	       channel->pool->region.extension.id && !bp_queue_removed(&channel->queue);
+}
+
+/* Sends as many as go at once, or else one, for which it may wait. Returns how many. */
+static int push_some(bp_channel *channel, const bp_handle *handles, size_t n, int timeout_ms)
+{
+	struct bp_effect effect = { 0 };
+	const unsigned n_sent = may_batch(channel, n)
+					? bp_queue_push_batch(&channel->queue, handles, n, &effect)
+					: 0;
+
+	bp_pool_charge(channel->pool, effect.bytes);
+	if (n_sent > 0)
+		return (int)n_sent;
+
+	const int r = push(channel, handles[0], NULL, timeout_ms);
+	return r < 0 ? r : 1;
+}
+
 int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_t *n_sent,
 		  int timeout_ms)
 {
 	int r = handles && n > 0 && n_sent ? check(channel, timeout_ms) : -EINVAL;
-	size_t done = 1;
+	size_t done = 0;
 
-	if (r == 0)
-		r = push(channel, handles[0], NULL, timeout_ms);
-	if (r < 0)
+	while (r >= 0 && done < n) {
+		r = push_some(channel, handles + done, n - done, done == 0 ? timeout_ms : 0);
+		done += (size_t)BP_MAX(r, 0);
+	}
+	if (done == 0)
 		return r;
-	while (done < n && push(channel, handles[done], NULL, 0) == 0)
-		done++;
 	*n_sent = done;
 	return finish_sending(channel);
 }
@@ -174,34 +201,34 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 	}
 }
 
-static inline int receive(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_received,
-			  int timeout_ms, const void *site)
+static inline int pop(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site)
 {
 	struct waiting waiting = { .timeout_ms = timeout_ms };
 	struct bp_message message;
-	size_t done = 0;
+	int r;
 
-	int r = bufs && n > 0 && n_received ? check(channel, timeout_ms) : -EINVAL;
-	if (r < 0)
-		return r;
 	do
 		r = bp_queue_removed(&channel->queue) ? -EPIPE
 						      : bp_queue_pop(&channel->queue, &message);
 	while (r == -EAGAIN && (r = await(channel, BP_QUEUE_MESSAGE, &waiting)) == 0);
-	if (r < 0)
-		return r;
+	if (r == 0)
+		deliver(channel->pool, &message, buf, site);
+	return r;
+}
 
-	do
-		deliver(channel->pool, &message, &bufs[done++], site);
-	while (done < n && bp_queue_pop(&channel->queue, &message) == 0);
+static inline int finish_receiving(const bp_channel *channel)
+{
 	bp_sleepers_wake(&channel->queue.entry->sleepers[BP_QUEUE_ROOM]);
-	*n_received = done;
 	return 0;
 }
 
 int bp_recv_from(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site)
 {
-	return receive(channel, buf, 1, &(size_t){ 0 }, timeout_ms, site);
+	int r = buf ? check(channel, timeout_ms) : -EINVAL;
+
+	if (r == 0)
+		r = pop(channel, buf, timeout_ms, site);
+	return r < 0 ? r : finish_receiving(channel);
 }
 
 int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
@@ -209,8 +236,45 @@ int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
 	return bp_recv_from(channel, buf, timeout_ms, __builtin_return_address(0));
 }
 
+/* Receives as many as come at once, which may be none. */
+static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
+{
+	struct bp_buffer buffers[BP_QUEUE_BATCH_MAX];
+	const unsigned n_taken =
+		may_batch(channel, n) ? bp_queue_pop_batch(&channel->queue, buffers, n) : 0;
+	uint64_t bytes = 0;
+
+	for (unsigned i = 0; i < n_taken; i++) {
+		bufs[i] = (struct bp_buf){ buffers[i].handle, buffers[i].data, buffers[i].size,
+					   buffers[i].capacity };
+		bytes += buffers[i].capacity;
+	}
+	bp_pool_charge(channel->pool, (int64_t)bytes);
+	return n_taken;
+}
+
 int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_received,
 		  int timeout_ms)
 {
-	return receive(channel, bufs, n, n_received, timeout_ms, __builtin_return_address(0));
+	const void *site = __builtin_return_address(0);
+	int r = bufs && n > 0 && n_received ? check(channel, timeout_ms) : -EINVAL;
+	size_t done = 0;
+
+	while (r == 0 && done < n) {
+		const unsigned n_taken = pop_batch(channel, bufs + done, n - done);
+		struct bp_message message;
+
+		if (n_taken > 0) {
+			done += n_taken;
+		} else if (done == 0) {
+			r = pop(channel, bufs, timeout_ms, site);
+			done = r == 0;
+		} else if ((r = bp_queue_pop(&channel->queue, &message)) == 0) {
+			deliver(channel->pool, &message, &bufs[done++], site);
+		}
+	}
+	if (done == 0)
+		return r;
+	*n_received = done;
+	return finish_receiving(channel);
 }

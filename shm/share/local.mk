@@ -5,5 +5,6 @@ shm_sources += \
 	shm/share/leak.c shm/share/leak.h \
 	shm/share/names.c shm/share/names.h \
 	shm/share/queue.c shm/share/queue.h shm/share/queue-steps.h \
+	shm/share/queue-batch.c shm/share/queue-batch.h \
 	shm/share/ref.c shm/share/ref.h \
 	shm/share/walk.c shm/share/walk.h

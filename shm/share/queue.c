@@ -3,7 +3,7 @@
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
 
-/* Head and tail lag by one at most; only damage makes a caller advance them this often. */
+/* Head and tail lag by a batch at most; only damage makes a caller advance them this often. */
 #define ADVANCES_MAX (1U << 20)
 
 #define LOOK_AHEAD 2U
@@ -337,25 +337,52 @@ bool bp_queue_shows(struct bp_region *region, bp_word_id word_id, uint64_t word)
 	       bp_queue_has_ticket(&queue, word, position);
 }
 
+void bp_queue_catch_up(const struct bp_queue *queue)
+{
+	struct bp_queue_head head;
+	uint64_t tail;
+
+	bp_queue_find_head(queue, &head);
+	bp_queue_find_tail(queue, &tail);
+}
+
+static bool was_sent(const struct bp_queue *queue, uint64_t position)
+{
+	const uint64_t slot = atomic_load(bp_queue_slot(queue, position));
+
+	return slot != bp_queue_empty_at(queue, position) &&
+	       !bp_queue_is_full_at(queue, slot, position - bp_queue_ring_size(queue));
+}
+
+static bool was_received(const struct bp_queue *queue, uint64_t position)
+{
+	struct bp_staged queued;
+
+	return was_sent(queue, position) && !bp_queue_look(queue, position, &queued);
+}
+
 bool bp_queue_check(const struct bp_queue *queue)
 {
-	const uint64_t head = atomic_load(&queue->entry->head);
-	const uint64_t tail = atomic_load(&queue->entry->tail);
+	const uint64_t stored_head = atomic_load(&queue->entry->head);
 	const uint64_t size = bp_queue_ring_size(queue);
+	uint64_t head = stored_head, tail = atomic_load(&queue->entry->tail);
 
-	/* A process that died may have left either of them one behind. */
-	if (tail + 1 - head > queue->capacity + 2U)
+	/* A process that stopped or died may have left either of them a batch behind. */
+	for (unsigned i = 0; i < BP_QUEUE_BATCH_MAX && was_sent(queue, tail); i++)
+		tail++;
+	while (head - stored_head < BP_QUEUE_BATCH_MAX && head != tail && was_received(queue, head))
+		head++;
+	if (tail - head > queue->capacity)
 		return false;
+
 	for (uint64_t position = head; position != head + size; position++) {
 		const uint64_t slot = atomic_load(bp_queue_slot(queue, position));
-		const bool queued = position - head < tail - head && tail + 1 != head;
-		const bool full = bp_queue_is_full_at(queue, slot, position);
-		const bool as_expected = queued ? full : slot == bp_queue_empty_at(queue, position);
-		const bool passed =
-			position == head && (slot == bp_queue_empty_at(queue, position + size) ||
-					     bp_queue_is_full_at(queue, slot, position + size));
+		const bool not_yet_emptied = position - size - stored_head < head - stored_head &&
+					     bp_queue_is_full_at(queue, slot, position - size);
 
-		if (!as_expected && !passed && !(position == tail && full))
+		if (position - head < tail - head
+			    ? !bp_queue_is_full_at(queue, slot, position)
+			    : slot != bp_queue_empty_at(queue, position) && !not_yet_emptied)
 			return false;
 	}
 	return true;

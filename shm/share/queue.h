@@ -14,6 +14,9 @@
 
 #include "shm/share/ref.h"
 
+/* The most messages that move at once, and so the most by which head or tail can lag. */
+#define BP_QUEUE_BATCH_MAX 64U
+
 /* One process's view of a channel. */
 struct bp_queue {
 	struct bp_region *region;
@@ -53,6 +56,9 @@ void bp_queue_drain(const struct bp_queue *queue);
 
 /* Whether trying now might not give -EAGAIN. */
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event);
+
+/* Moves head and tail to where they belong, for a process that died before it had. */
+void bp_queue_catch_up(const struct bp_queue *queue);
 
 /* Whether the ring that a QUEUED word points to shows that word. */
 bool bp_queue_shows(struct bp_region *region, bp_word_id word_id, uint64_t word);

@@ -28,6 +28,30 @@ static inline bool bp_cas32(_Atomic uint32_t *word, uint32_t expected, uint32_t 
 	return atomic_compare_exchange_strong(word, &expected, desired);
 }
 
+/* ThreadSanitizer cannot see into assembly, and would miss the order that the swap gives. */
+#if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)
+#define BP_HAVE_CAS_PAIR true
+#else
+#define BP_HAVE_CAS_PAIR false
+#endif
+
+/* Swaps two words that are aligned to 16 bytes, both or neither. Fails without BP_HAVE_CAS_PAIR. */
+static inline bool bp_cas_pair(_Atomic uint64_t *words, uint64_t expected_0, uint64_t expected_1,
+			       uint64_t desired_0, uint64_t desired_1)
+{
+	bool swapped = false;
+
+#if defined(__x86_64__)
+	__asm__ volatile("lock cmpxchg16b (%3)"
+			 : "=@ccz"(swapped), "+a"(expected_0), "+d"(expected_1)
+			 : "r"(words), "b"(desired_0), "c"(desired_1)
+			 : "memory");
+#else
+	(void)words, (void)expected_0, (void)expected_1, (void)desired_0, (void)desired_1;
+#endif
+	return swapped;
+}
+
 static inline void bp_cpu_relax(void)
 {
 #if defined(__x86_64__)

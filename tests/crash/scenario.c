@@ -59,6 +59,15 @@ static void pass_messages(struct worker *worker)
 		test_true(worker_send(worker, 2) > 0);
 	worker_receive(worker, 2, 0);
 	worker_release_all(worker);
+
+	/* Two of any three buffers in a row travel whole, and so in a batch. */
+	while (worker_receive(worker, 4, 0))
+		worker_release_all(worker);
+	alloc(worker, 200, 4);
+	while (worker->n_cards > 0)
+		test_true(worker_send(worker, 4) > 0);
+	while (worker_receive(worker, 4, 0))
+		worker_release_all(worker);
 }
 
 static void change_names(struct worker *worker)
