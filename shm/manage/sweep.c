@@ -47,6 +47,7 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
 		struct bp_channel_entry *entry = &region->channels[channel];
 		bool was_opener = false;
+		struct bp_queue queue;
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
 			if (bp_slots_have(dead, slot)) {
@@ -55,6 +56,8 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 				was_opener = true;
 			}
 		}
+		if (was_opener && bp_queue_init(&queue, region, channel))
+			bp_queue_catch_up(&queue);
 		if (was_opener || atomic_load(&entry->state) == BP_CHANNEL_REMOVED) {
 			bp_sleepers_wake(&entry->sleepers[BP_QUEUE_MESSAGE]);
 			bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
