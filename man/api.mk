@@ -12,6 +12,7 @@ dist_man_MANS += \
 	man/bp_channel_fd.3 \
 	man/bp_channel_open.3 \
 	man/bp_connect.3 \
+	man/bp_connect_child.3 \
 	man/bp_get_stats.3 \
 	man/bp_handle_decode.3 \
 	man/bp_name_put.3 \

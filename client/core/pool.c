@@ -5,6 +5,7 @@
 
 #include "client/core/cache.h"
 #include "client/core/checker.h"
+#include "client/core/child.h"
 #include "client/core/pools.h"
 #include "client/core/refill.h"
 #include "client/core/tracker.h"
@@ -48,7 +49,8 @@ static int attach(bp_pool *pool, const char *socket_path)
 	if (r == 0)
 		r = bp_pools_add(pool);
 	if (r == 0)
-		r = bp_uplink_attach(pool->link, &pool->region);
+		r = pool->lender ? bp_child_attach(pool)
+				 : bp_uplink_attach(pool->link, &pool->region);
 	if (r < 0)
 		return r;
 
@@ -59,7 +61,9 @@ static int attach(bp_pool *pool, const char *socket_path)
 			return -ENOMEM;
 	}
 	r = bp_tracker_start(pool);
-	return r < 0 ? r : bp_checker_start(pool);
+
+	/* A checker would take the lender's buffers, at the same addresses, for released ones. */
+	return r < 0 || pool->lender ? r : bp_checker_start(pool);
 }
 
 int bp_connect(const char *socket_path, bp_pool **poolp)
@@ -76,6 +80,24 @@ int bp_connect(const char *socket_path, bp_pool **poolp)
 
 	bp_pool *pool = pool_new();
 	return pool ? finish_opening(pool, attach(pool, socket_path), poolp) : -ENOMEM;
+}
+
+int bp_connect_child(bp_pool *pool, bp_pool **childp)
+{
+	BP_NO_CANCEL();
+	const int r = bp_pool_check(pool);
+
+	if (r < 0)
+		return r;
+	if (!childp || !pool->link || pool->lender)
+		return -EINVAL;
+
+	bp_pool *child = pool_new();
+	if (!child)
+		return -ENOMEM;
+	child->lender = pool;
+	child->forker = pthread_self();
+	return finish_opening(child, attach(child, bp_uplink_path(pool->link)), childp);
 }
 
 int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
@@ -128,7 +150,8 @@ void bp_close(bp_pool *pool)
 	while (pool->attachments)
 		pool->attachments->close(pool->attachments);
 	bp_checker_stop(pool);
-	if (!pool->inherited)
+	bp_pools_end_loans_locked(pool);
+	if (!pool->inherited && !pool->lender)
 		bp_region_unmap(&pool->region);
 	if (pool->link)
 		bp_uplink_end_lease_locked(pool->link);

@@ -22,6 +22,11 @@ struct bp_pool {
 	uint64_t id;
 	bool inherited; /* across a fork */
 
+	/* From bp_connect_child() until its fork; see child.c. */
+	const struct bp_pool *lender; /* the owner of the mapping, or NULL if that is this one */
+	pthread_t forker;
+	pid_t parent_pid;
+
 	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
 	struct bp_committer committer; /* a private pool's, under the fork lock */
 	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */

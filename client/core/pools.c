@@ -1,6 +1,7 @@
 #include "client/core/pools.h"
 
 #include "client/core/checker.h"
+#include "client/core/child.h"
 #include "client/core/uplink.h"
 #include "shm/manage/private.h"
 
@@ -21,9 +22,19 @@ static void disown(bp_pool *pool)
 		each->forked(each);
 }
 
+static void after_fork_in_parent(void)
+{
+	for (bp_pool *pool = pools; pool; pool = pool->next)
+		if (bp_child_is_due(pool))
+			disown(pool);
+	bp_fork_unblock();
+}
+
 static void after_fork_in_child(void)
 {
 	for (bp_pool *pool = pools; pool; pool = pool->next) {
+		if (bp_child_is_due(pool) && bp_child_take_over(pool) == 0)
+			continue;
 		if (!pool->link && pool->region.base)
 			bp_private_forked(&pool->region);
 		else if (pool->link && !pool->inherited)
@@ -34,7 +45,7 @@ static void after_fork_in_child(void)
 
 static void install_handlers(void)
 {
-	handlers_error = pthread_atfork(bp_fork_block, bp_fork_unblock, after_fork_in_child);
+	handlers_error = pthread_atfork(bp_fork_block, after_fork_in_parent, after_fork_in_child);
 }
 
 int bp_pools_add(bp_pool *pool)
@@ -61,6 +72,13 @@ void bp_pools_remove(bp_pool *pool)
 		}
 	}
 	bp_fork_unblock();
+}
+
+void bp_pools_end_loans_locked(const bp_pool *lender)
+{
+	for (bp_pool *pool = pools; pool; pool = pool->next)
+		if (pool->lender == lender && !pool->inherited)
+			disown(pool);
 }
 
 bp_pool *bp_pools_find_locked(uint64_t id)

@@ -338,13 +338,18 @@ uint64_t bp_uplink_capabilities(const struct bp_uplink *link)
 	return link->capabilities;
 }
 
-static int map_extension(const struct bp_uplink *link, struct bp_region *region)
+static struct bp_extension_file extension_file(const struct bp_uplink *link)
 {
 	const int fd = link->extension_offset ? link->lease.fd : link->extension_fd;
 
-	if (fd < 0)
-		return -EPROTO;
-	return bp_extension_map(region, (struct bp_extension_file){ fd, link->extension_offset });
+	return (struct bp_extension_file){ fd, link->extension_offset };
+}
+
+static int map_extension(const struct bp_uplink *link, struct bp_region *region)
+{
+	const struct bp_extension_file file = extension_file(link);
+
+	return file.fd < 0 ? -EPROTO : bp_extension_map(region, file);
 }
 
 /*
@@ -363,16 +368,60 @@ static int greet_first(struct bp_uplink *link)
 	return r;
 }
 
+static int attach_and_identify(struct bp_uplink *link, struct bp_identity *identity)
+{
+	int r = greet_first(link);
+
+	if (r == 0)
+		r = bp_identity_read(identity, link->lease.fd);
+	if (r < 0)
+		return r == -ETIMEDOUT ? -ENOTCONN : r;
+	memcpy(link->region_id, identity->id, sizeof(link->region_id));
+	return 0;
+}
+
+int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *like, uint32_t *token)
+{
+	struct bp_directory directory;
+	struct bp_identity identity;
+	const int r = attach_and_identify(link, &identity);
+
+	if (r < 0)
+		return r;
+	if (memcmp(&identity, &like->identity, sizeof(identity)) != 0)
+		return -EREMCHG;
+	if (like->extension.id &&
+	    (bp_directory_read(&directory, &identity, extension_file(link)) < 0 ||
+	     directory.id != like->extension.id))
+		return -EREMCHG;
+	link->gate.header = like->header;
+	*token = link->token;
+	return 0;
+}
+
+int bp_uplink_map_again(struct bp_uplink *link, const struct bp_region *region)
+{
+	const int fd = bp_owned_fd_get(&link->lease);
+	const int r = fd < 0 ? -EBADF
+			     : bp_region_map_again(region, fd, link->data_fd, extension_file(link));
+
+	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
+	return r;
+}
+
+const char *bp_uplink_path(const struct bp_uplink *link)
+{
+	return link->address.sun_path;
+}
+
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 {
 	struct bp_identity identity;
 
-	int r = greet_first(link);
-	if (r == 0)
-		r = bp_identity_read(&identity, link->lease.fd);
+	int r = attach_and_identify(link, &identity);
 	if (r < 0)
-		return r == -ETIMEDOUT ? -ENOTCONN : r;
-	memcpy(link->region_id, identity.id, sizeof(link->region_id));
+		return r;
 
 	bp_fork_block();
 	r = bp_region_map(region, &identity, link->lease.fd, link->data_fd);

@@ -22,6 +22,16 @@ void bp_uplink_observe(struct bp_uplink *link);
 /* Gets a slot and a lease, and maps the region. */
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 
+/*
+ * The same in two steps, for a region that `like` shows already: -EREMCHG if the daemon serves
+ * another. The second step maps it at the addresses in `region`, and is async-signal-safe.
+ */
+int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *like,
+			      uint32_t *token);
+int bp_uplink_map_again(struct bp_uplink *link, const struct bp_region *region);
+
+const char *bp_uplink_path(const struct bp_uplink *link);
+
 /* The BP_CAP_ bits that the library and the daemon that answered last both have. */
 uint64_t bp_uplink_capabilities(const struct bp_uplink *link);
 

@@ -263,7 +263,7 @@ static int map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
 	return mprotect(start, bytes, protection()) < 0 ? bp_errno() : 0;
 }
 
-static int map_private(struct bp_region *region)
+static int map_private(const struct bp_region *region)
 {
 	const int r = map_sparsely(region->base, region->bytes, -1, 0);
 
@@ -297,6 +297,19 @@ int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
 	return 0;
 }
 
+static int map_reserved(const struct bp_region *region, int fd, int data_fd)
+{
+	const size_t metadata_bytes = (size_t)(region->data - region->base);
+	const size_t first_bytes = data_fd < 0 ? region->bytes : metadata_bytes;
+
+	int r = fd < 0 ? map_private(region) : map_sparsely(region->base, first_bytes, fd, 0);
+	if (r == 0 && data_fd >= 0)
+		r = map_sparsely(region->data, data_bytes(region), data_fd, 0);
+	if (r == 0)
+		keep_holes(region->base, metadata_bytes);
+	return r;
+}
+
 int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd, int data_fd)
 {
 	if (!(identity->flags & BP_REGION_HUGE_PAGES) != (data_fd < 0))
@@ -309,18 +322,47 @@ int bp_region_map(struct bp_region *region, const struct bp_identity *identity, 
 	lay_out(region);
 	bp_classes_init(&region->classes, &identity->shape);
 
-	const size_t first_bytes =
-		data_fd < 0 ? region->bytes : (size_t)(region->data - region->base);
-	r = fd < 0 ? map_private(region) : map_sparsely(region->base, first_bytes, fd, 0);
-	if (r == 0 && data_fd >= 0)
-		r = map_sparsely(region->data, data_bytes(region), data_fd, 0);
-	if (r < 0) {
+	r = map_reserved(region, fd, data_fd);
+	if (r < 0)
 		bp_region_unmap(region);
-		return r;
-	}
+	return r;
+}
 
-	keep_holes(region->base, (size_t)(region->data - region->base));
-	return 0;
+static int reserve_at(void *start, size_t bytes)
+{
+	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
+
+	return mmap(start, bytes, PROT_NONE, flags, -1, 0) == MAP_FAILED ? bp_errno() : 0;
+}
+
+static int map_extension_again(const struct bp_extension *extension, struct bp_extension_file file)
+{
+	int r = reserve_at(extension->base, extension->bytes);
+
+	if (r < 0)
+		return r;
+	r = map_sparsely(extension->base, extension->bytes, file.fd,
+			 file.offset + BP_EXTENSION_ALIGNMENT);
+	if (r < 0)
+		munmap(extension->base, extension->bytes);
+	else
+		keep_holes(extension->base, extension->bytes);
+	return r;
+}
+
+int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
+			struct bp_extension_file extension)
+{
+	int r = reserve_at(region->base, region->bytes);
+
+	if (r < 0)
+		return r;
+	r = map_reserved(region, fd, data_fd);
+	if (r == 0 && region->extension.base)
+		r = map_extension_again(&region->extension, extension);
+	if (r < 0)
+		munmap(region->base, region->bytes);
+	return r;
 }
 
 void bp_region_unmap(struct bp_region *region)

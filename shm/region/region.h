@@ -106,6 +106,13 @@ void bp_region_unmap(struct bp_region *region);
 /* Maps sparse tables from a file as the region's own are mapped; with `fd` -1, private memory. */
 int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset);
 
+/*
+ * In the child of a fork, which has lost the mappings: makes them again at the addresses that the
+ * view has. -EEXIST if something else is there by now.
+ */
+int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
+			struct bp_extension_file extension);
+
 /* Sets who this view acts as. */
 void bp_region_assume(struct bp_region *region, uint32_t token);
 

@@ -6,6 +6,7 @@ int run_connection_tests(void);
 int run_buffer_tests(void);
 int run_misuse_tests(void);
 int run_process_tests(void);
+int run_child_tests(void);
 int run_memory_tests(void);
 int run_quota_tests(void);
 int run_full_disk_tests(void);

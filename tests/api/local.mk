@@ -25,6 +25,7 @@ tests_api_test_pool_LDADD = tests/api/libsupport.la $(test_ldadd)
 tests_api_test_pool_SOURCES = \
 	tests/api/buffer.c \
 	tests/api/channel.c \
+	tests/api/child.c \
 	tests/api/connection.c \
 	tests/api/full-disk.c \
 	tests/api/memory.c \

@@ -9,6 +9,7 @@ int main(int argc, char **argv)
 		run_buffer_tests,
 		run_misuse_tests,
 		run_process_tests,
+		run_child_tests,
 		run_memory_tests,
 		run_quota_tests,
 		run_full_disk_tests,

@@ -54,6 +54,26 @@ BP_EXPORT int bp_connect(const char *socket_path, bp_pool **pool);
 BP_EXPORT void bp_close(bp_pool *pool);
 
 /*
+ * Opens a second connection to the same pool, for the child of this thread's next fork(). It gives
+ * the same addresses as `pool`, so what it retains now stays where it is in the child. After the
+ * fork it works in the child alone; the parent closes its remains. Fails as bp_connect().
+ */
+BP_EXPORT int bp_connect_child(bp_pool *pool, bp_pool **child);
+
+/*
+ * The descriptor of the connection's lease, which stays the library's. While a copy is open in any
+ * process, the connection is not taken for dead, and keeps what it holds.
+ */
+BP_EXPORT int bp_get_lease_fd(bp_pool *pool, int *fd);
+
+struct bp_pool_id {
+	uint8_t bytes[16];
+};
+
+/* Random, and the same on every connection to one pool: where it is equal, handles are valid. */
+BP_EXPORT int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id);
+
+/*
  * Takes one reference to a new buffer, whose bytes are whatever they were. From 4 KiB on, a
  * buffer is aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only
  * when the pool must grow, or its last room is behind a stopped process.

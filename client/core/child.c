@@ -1,0 +1,67 @@
+/*
+ * Connections that are made for the child of a fork.
+ *
+ * Such a connection has a slot and a lease of its own, but at first no mapping: it borrows that of
+ * another connection to the same region, its lender. So it gives the same addresses as the lender.
+ *
+ *   1. before the fork   the parent uses it as any connection
+ *   2. in the child      the lender's mapping is gone; the region is mapped at the same addresses,
+ *                        through this connection's lease
+ *   3. in the parent     its descriptors are closed, which leaves the lease to the child alone
+ *
+ * The lease has a descriptor in some process all along, so no sweep can come between the steps.
+ */
+#include "client/core/child.h"
+
+#include <string.h>
+
+#include "client/core/uplink.h"
+
+int bp_child_attach(bp_pool *pool)
+{
+	const struct bp_region *lent = &pool->lender->region;
+	uint32_t token;
+	const int r = bp_uplink_attach_unmapped(pool->link, lent, &token);
+
+	if (r < 0)
+		return r;
+	pool->region = *lent;
+	bp_region_assume(&pool->region, token);
+	pool->parent_pid = getpid();
+	return 0;
+}
+
+bool bp_child_is_due(const bp_pool *pool)
+{
+	return pool->lender && !pool->inherited && pthread_equal(pool->forker, pthread_self());
+}
+
+int bp_child_take_over(bp_pool *pool)
+{
+	const int r = bp_uplink_map_again(pool->link, &pool->region);
+
+	if (r < 0)
+		return r;
+	pool->lender = NULL;
+
+	/* The daemon saw the parent connect. In another PID namespace our number would mislead. */
+	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
+	if (client->pid == pool->parent_pid)
+		client->pid = getpid();
+	return 0;
+}
+
+int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id)
+{
+	const int r = id ? bp_pool_check(pool) : -EINVAL;
+
+	static_assert(sizeof(id->bytes) == sizeof(pool->region.identity.id), "it is the region's");
+	if (r == 0)
+		memcpy(id->bytes, pool->region.identity.id, sizeof(id->bytes));
+	return r;
+}
+
+int bp_get_lease_fd(bp_pool *pool, int *fd)
+{
+	return fd ? bp_pool_lease_fd(pool, fd) : -EINVAL;
+}
