@@ -44,10 +44,15 @@ void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cach
 		if (at_home && lock == UNTRIED)
 			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
 
-		/* Those who take a cached buffer back hold the lock too, so no swap is needed. */
+		/*
+		 * The lock keeps out those who take cached buffers back, but it takes a swap to
+		 * keep out the caller's other threads. If this entry is stale and the generation
+		 * has come round, one of them has the same entry, and may claim the buffer at this
+		 * moment.
+		 */
 		if (!at_home || lock != LOCKED)
 			bp_pending_add(region, index, cached);
-		else if (atomic_load(&region->records[index].word) == cached)
+		else if (bp_cas(&region->records[index].word, cached, cached & BP_TAG_MASK))
 			bp_free_batch_add(&batch, index, cached);
 	}
 	if (lock == LOCKED) {

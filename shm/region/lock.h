@@ -1,6 +1,33 @@
 /*
- * A process-shared lock whose word is its holder's token, taken over once that lease has ended.
- * Every wait is bounded, because the holder may be alive but stopped. No one holds two at once.
+ * A lock between processes that outlives its holder. It guards each arena, and the tables of names
+ * and channels.
+ *
+ * A robust pthread mutex would not do. It names its holder by a thread id, which means nothing in
+ * another PID namespace, and it keeps pointers in memory that every peer can overwrite. This lock
+ * is one futex word, 0 while it is free:
+ *
+ *   waited:1 | stalled:1 | the holder's token:30
+ *
+ * A token names one connection, and the kernel knows whether that connection's lease (lease.h)
+ * still stands. So the swap that takes the lock also says who has it, and anyone can ask whether
+ * that holder lives. Time never decides this: a holder that is merely stopped keeps the lock.
+ *
+ * To acquire:
+ *   1. Swap 0 to the token. If that fails, spin for a moment.
+ *   2. Set WAITED and sleep. A holder that dies wakes nobody, so each sleep is short.
+ *   3. If the holder's lease has ended, swap its word to the token. One waiter wins, and gets
+ *      BP_LOCK_INHERITED: it must repair what the lock guards before it uses that.
+ *   4. When patience runs out, set STALLED and give -EBUSY. The flag lets later callers, who have
+ *      other arenas to try, give up at once.
+ *
+ * To release:
+ *   5. Exchange the word for 0, which also clears both flags.
+ *   6. If it was WAITED, wake one sleeper.
+ *
+ * A death after step 1 or 3 leaves a dead token, which the next caller or the sweep takes over; a
+ * death during a repair just causes another. A death after step 5 costs the sleepers one sleep.
+ * Nobody holds two of these locks at once, so there is no order among them, and no deadlock.
+ * tests/model/lock.pml checks this protocol.
  */
 #pragma once
 

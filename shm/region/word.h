@@ -78,7 +78,7 @@ enum bp_state {
 	BP_STATE_STAGED, /* one reference that a single thread of the holder is moving */
 	BP_STATE_QUEUED, /* a channel's if its ring shows the word, else still the sender's */
 	BP_STATE_NAMED, /* a name's if entry `value` shows the word, else still the holder's */
-	BP_STATE_VACANT, /* only cells hold the buffer; the value changes when one is added */
+	BP_STATE_VACANT, /* only cells hold the buffer; ref.h explains the value and the slot */
 };
 
 static inline unsigned bp_word_client_slot(uint64_t word)

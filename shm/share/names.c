@@ -56,6 +56,10 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 			info->handle = buffer.handle;
 			info->size = buffer.size;
 		}
+
+		/* The size and class were relaxed loads, which could else be made after the check.
+		 */
+		atomic_thread_fence(memory_order_acquire);
 		if (atomic_load(&source->word_id) == shown &&
 		    atomic_load(&source->version) == version)
 			return sound ? 1 : -EUCLEAN;
@@ -80,23 +84,45 @@ static int find(const struct bp_region *region, const char *name, struct bp_name
 	return -ENOENT;
 }
 
+static bool still_names(const struct bp_region *region, uint32_t entry, const char *name,
+			uint64_t handle)
+{
+	struct bp_name_info info;
+
+	return bp_names_read(region, entry, &info) > 0 && info.handle == handle &&
+	       strcmp(info.name, name) == 0;
+}
+
+/*
+ * The name may get another buffer between the look-up and the retain. The old handle is then stale
+ * or, if the caller was stopped until the generation came round, that of an unrelated buffer. So
+ * the name is read again once the reference is held.
+ */
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect)
 {
 	struct bp_name_info info = { 0 };
+	uint64_t stale = 0;
 
-	/* The buffer may be replaced and freed between the two steps, but not twice as one handle.
-	 */
-	for (uint64_t stale = 0;; stale = info.handle) {
+	for (unsigned n_repeats = 0;;) {
 		bool damaged = false;
+		const int entry = find(region, name, &info, &damaged);
 
-		if (find(region, name, &info, &damaged) < 0)
+		if (entry < 0)
 			return -ENOENT;
-		if (damaged || info.handle == stale)
+
+		/* Only damage makes a name show the same stale handle again and again. */
+		n_repeats = info.handle == stale ? n_repeats + 1 : 0;
+		if (damaged || n_repeats > 1)
 			return bp_region_damage(region, "a name's entry");
 
 		const int r = bp_ref_retain(region, info.handle, effect);
-		if (r != -ESTALE) {
+		if (r == 0 && !still_names(region, (uint32_t)entry, name, info.handle)) {
+			bp_ref_discard(region, info.handle, effect);
+			stale = 0;
+		} else if (r == -ESTALE) {
+			stale = info.handle;
+		} else {
 			*handle = info.handle;
 			return r;
 		}

@@ -4,8 +4,9 @@
 #include "shm/share/cells.h"
 #include "shm/sync/killpoint.h"
 
+#define SLOT_MASK bp_slot_bits(BP_CLIENT_SLOTS - 1)
 /* The bits that say whose a word is and what form it has. */
-#define OWNERSHIP (BP_WORD_QUEUED | bp_slot_bits(BP_CLIENT_SLOTS - 1) | BP_FORM_MASK)
+#define OWNERSHIP (BP_WORD_QUEUED | SLOT_MASK | BP_FORM_MASK)
 
 _Atomic uint64_t *bp_word_at(const struct bp_region *region, bp_word_id word_id)
 {
@@ -39,8 +40,9 @@ static uint64_t look_up(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * The first word in which the caller counts references. Threads that all take from the first that
- * they find cannot miss one, however they overlap.
+ * Finds a word in which the caller counts references. It may have several, one for each copy that
+ * it has received. All its threads search in the same order and use the first, so a word that one
+ * of them empties is never the only one that another has yet to look at.
  */
 static int find_own(const struct bp_region *region, uint64_t handle, struct bp_staged *own)
 {
@@ -81,22 +83,33 @@ static bool has_cells(const struct bp_region *region, uint64_t index)
 
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
-	/* Once it has been shared, no search could rule out a cell that others are moving. */
+	/* A buffer that was ever shared counts as shared: a search can miss a cell being added. */
 	return look_up(region, handle) == bp_word_make(handle, region->slot_bits, 1);
 }
 
-/* If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. */
+/*
+ * If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. The
+ * first round of the loop stamps the vacant word, and the second closes it; ref.h says why.
+ */
 static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 {
 	struct bp_record *record = &region->records[index];
-	uint64_t word, cached;
+	uint64_t cached;
 
-	do {
-		word = atomic_load(&record->word);
+	for (;;) {
+		const uint64_t word = atomic_load(&record->word);
+		const uint64_t stamped = (word & ~SLOT_MASK) | region->slot_bits;
+
 		if (bp_word_state(word) != BP_STATE_VACANT || has_cells(region, index))
 			return 0;
 		cached = bp_word_make(bp_next_generation(word), region->slot_bits, 0);
-	} while (!bp_cas(&record->word, word, cached | BP_FORM_ENDING));
+		if (word != stamped) {
+			bp_cas(&record->word, word, stamped);
+			BP_KILL_POINT("share.stamped");
+		} else if (bp_cas(&record->word, word, cached | BP_FORM_ENDING)) {
+			break;
+		}
+	}
 	BP_KILL_POINT("share.closing");
 
 	const uint64_t handle = bp_buffer_handle(region, index, cached);
@@ -198,7 +211,10 @@ int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *
 	return r;
 }
 
-/* Makes sure that the buffer is live and marked as shared, and changes a vacant record's word. */
+/*
+ * Makes sure that the buffer is live and marked as shared. A vacant word is counted up and loses
+ * its stamp, so that the swap of anyone who is about to close the buffer fails.
+ */
 static bool affirm_shared(struct bp_region *region, uint64_t handle)
 {
 	_Atomic uint64_t *at = &region->records[bp_handle_index(handle)].word;
@@ -207,11 +223,21 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
 		uint64_t next = word | BP_WORD_SHARED;
 
 		if (bp_word_state(word) == BP_STATE_VACANT)
-			next = (word & ~BP_VALUE_MASK) | ((word + 1) & BP_VALUE_MASK);
+			next = (word & ~(SLOT_MASK | BP_VALUE_MASK)) | ((word + 1) & BP_VALUE_MASK);
 		if (next == word || bp_cas(at, word, next))
 			return true;
 	}
 	return false;
+}
+
+/*
+ * Whether a new cell holds the buffer. A caller that was stopped until the generation came round
+ * finds its handle live again, but the search for cells was reset meanwhile, and may miss this one.
+ */
+static bool cell_holds(struct bp_region *region, uint64_t handle, uint64_t cell)
+{
+	return affirm_shared(region, handle) &&
+	       bp_cells_reach(region, bp_handle_index(handle), cell) && look_up(region, handle);
 }
 
 /* Adds a staged cell. It holds the buffer only if the buffer is still live once the cell shows. */
@@ -232,7 +258,7 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 	BP_KILL_POINT("share.cell_added");
 
 	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
-	if (!affirm_shared(region, handle)) {
+	if (!cell_holds(region, handle, cell)) {
 		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
 		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))

@@ -1,8 +1,41 @@
 /*
- * References, with no lock. A buffer's first holder counts its references in the record's word;
- * each further holder has a cell. The buffer is freed by whoever finds the record vacant and no
- * cell left. Whoever adds a cell to a vacant buffer changes the record's word, which makes that
- * finding fail. A process that dies before looking leaves a vacant record, and sweeps look again.
+ * References to buffers, with no lock.
+ *
+ * A single count for each buffer would not survive a death: nobody could tell how much of it was
+ * the dead client's. So each holder counts its references in a state word of its own (word.h),
+ * which bears its slot, and a sweep drops every word that bears a dead slot. The first holder uses
+ * the word in the buffer's record. Each further holder has a cell (cells.h), and the record is then
+ * marked SHARED. If the first holder leaves before the others, the record's word turns VACANT.
+ *
+ * The invariant: a shared buffer is live while its record's word is held or vacant, and it is
+ * freed only when that word is vacant and it has no cell. No single swap can test both, so the two
+ * sides each write first and look second, and at least one of them sees the other.
+ *
+ * To retain:
+ *   1. Put a STAGED word into a free cell.
+ *   2. Look at the record. If the handle is no longer live, take the cell back: -ESTALE. Else mark
+ *      the word SHARED or, if it is vacant, count its value up and clear its stamp.
+ *   3. Turn the cell into one HELD reference.
+ *
+ * To release a word's last reference:
+ *   4. Empty the cell, or make the record's word vacant.
+ *   5. Read the record's word, and then search for cells. Unless it is vacant with none, stop.
+ *   6. Stamp the word with the caller's slot, by a swap, and do step 5 again.
+ *   7. Swap the stamped word to CLOSING, in the next generation. Only one caller can win this.
+ *   8. Reset the search for cells, and make the word CACHED: the buffer is now the caller's to
+ * free.
+ *
+ * A cell that the search of step 5 missed was added later, so its step 2 either changes the word,
+ * and the swap of step 7 fails, or comes after that swap and gives -ESTALE. The value alone would
+ * do for that, but it has 24 bits, and a process can be stopped before step 7 while it comes round.
+ * The stamp does not come back with it. Release 0.1 neither sets nor clears stamps.
+ *
+ * A death after steps 1 to 3 leaves a cell with the dead client's slot, and the sweep does steps 4
+ * to 8 for it. A death after 4 to 6 leaves a vacant word that nobody may look at again, so every
+ * sweep repeats step 5 for every vacant word. After 7 or 8 the record's word bears the slot.
+ *
+ * A reference on its way to a channel or a name is first STAGED: set apart in a word that the
+ * holder's other threads leave alone. tests/model/share.pml checks this protocol.
  */
 #pragma once
 
@@ -14,10 +47,10 @@ struct bp_effect {
 	bp_word_id word_id; /* the word that took a new reference */
 };
 
-/* The state word at `ref`, or NULL if there is none. */
+/* The state word with this id, or NULL if there is none. */
 _Atomic uint64_t *bp_word_at(const struct bp_region *region, bp_word_id word_id);
 
-/* The index of the record that a word, read from `ref`, belongs to. */
+/* The index of the record that a word, read at `word_id`, belongs to. */
 uint64_t bp_word_record(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 static inline struct bp_aux_record *bp_word_aux(const struct bp_region *region, bp_word_id word_id)

@@ -13,8 +13,11 @@
 #define SWEEP_SKIPS_VACANT 3
 #define COMMIT_KEEPS_CELLS 4
 #define LATE_CELL_KEPT 5
+#define NO_STAMP 6
 
 bit THREADS; /* the two who retain are threads of one client */
+bit WRAPS; /* a vacant word's value has come round after every retain, and so never changes */
+byte OLD; /* a set of clients that neither set nor clear stamps, as in release 0.1 */
 bit RETURNS; /* the chunk may go back to the kernel between two generations */
 
 #define CELLS 2
@@ -106,7 +109,13 @@ inline close_if_unheld()
 		when(!is_vacant(seen), break);
 		bp_cells_find(0, 0);
 		when(at != NONE, break);
-		swap_and(words[RECORD], seen, next_of(seen) | ENDING, assert(holding == 0));
+		if
+		:: holder_of(seen) != holder && FLAW != NO_STAMP && !(OLD >> holder & 1) ->
+			swap(words[RECORD], seen, seen & ~mark(7) | mark(holder));
+			ok = false
+		:: else ->
+			swap_and(words[RECORD], seen, next_of(seen) | ENDING, assert(holding == 0))
+		fi;
 		when(ok,
 		     seen = next_of(seen);
 		     store(n_probes, 0);
@@ -165,7 +174,7 @@ inline affirm_shared()
 		if
 		:: !seen -> ok = FLAW == RETAIN_NOT_AFFIRMED; break
 		:: is_vacant(seen) && FLAW != VACANT_WORD_UNCHANGED ->
-			swap(words[RECORD], seen, seen + 1)
+			swap(words[RECORD], seen, (seen + !WRAPS) & ~(OLD >> holder & 1 -> 0 : mark(7)))
 		:: seen && !(seen & SHARED) -> swap(words[RECORD], seen, seen | SHARED)
 		:: else -> ok = true
 		fi;
@@ -321,7 +330,7 @@ init
 	byte i;
 
 	atomic {
-		setting(FLAW); setting(DEATHS); setting(THREADS); setting(RETURNS);
+		setting(FLAW); setting(DEATHS); setting(THREADS); setting(RETURNS); setting(WRAPS); setting(OLD);
 		words[RECORD] = GENERATION;
 		n_threads[1] = 1;
 		n_threads[2] = 1 + THREADS;

@@ -16,5 +16,6 @@ tests_step_test_step_SOURCES += tests/step/bytebuf.c
 tests_step_test_step_SOURCES += tests/step/channels.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/names.c
+tests_step_test_step_SOURCES += tests/step/wraps.c
 
 TESTS += tests/step/test-step

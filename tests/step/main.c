@@ -26,7 +26,9 @@ static size_t n_stops_wanted(size_t n_stops)
 	char *end = NULL;
 
 	if (!text || !text[0])
-		return n_stops <= SHORT_STOPS ? n_stops : SAMPLE_STOPS;
+		return n_stops <= SHORT_STOPS
+			       ? n_stops
+			       : BP_MIN(n_stops, BP_MAX(run.step_case->n_sampled, SAMPLE_STOPS));
 	if (strcmp(text, "all") == 0)
 		return n_stops;
 
