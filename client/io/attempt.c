@@ -1,62 +1,76 @@
 #include "client/io/attempt.h"
 
-#include <limits.h>
 #include <poll.h>
-#include <sys/stat.h>
-#include <sys/uio.h>
 
-static ssize_t transfer(const struct bp_step *step, size_t bytes, int flags)
+#include "client/io/nonblock.h"
+
+static ssize_t read_or_write(const struct bp_step *step)
 {
-	const struct iovec range = { .iov_base = step->data, .iov_len = bytes };
+	const bool streams = step->offset == BP_IO_STREAM;
 
-	if (step->kind == BP_STEP_READ)
-		return preadv2(step->fd, &range, 1, step->offset, flags);
-	return pwritev2(step->fd, &range, 1, step->offset, flags);
-}
-
-/* O_NONBLOCK is no way to do this: other processes share the flag. */
-static ssize_t transfer_without_blocking(const struct bp_step *step)
-{
-	const ssize_t n = transfer(step, step->bytes, RWF_NOWAIT);
-
-	if (n >= 0 || errno != EOPNOTSUPP)
-		return n;
-
-	/* Terminals, named pipes and, on Linux 6.1, all pipes: move what poll() vouches for. */
-	const bool reads = step->kind == BP_STEP_READ;
-	struct pollfd watch = { .fd = step->fd, .events = reads ? POLLIN : POLLOUT };
-	const int n_ready = poll(&watch, 1, 0);
-
-	if (n_ready == 0)
+	if (streams && step->file != BP_FILE_STORAGE)
+		return bp_nonblock_transfer(step);
+	/* Some files in /proc and /sys wait for events. An ordinary file always polls as ready. */
+	if (streams && step->kind == BP_STEP_READ && bp_probe_events(step->fd, POLLIN) == 0) {
 		errno = EAGAIN;
-	if (n_ready <= 0)
 		return -1;
-	return transfer(step, reads ? step->bytes : BP_MIN(step->bytes, PIPE_BUF), 0);
+	}
+	if (step->kind == BP_STEP_READ)
+		return preadv2(step->fd, step->ranges, (int)step->n_ranges, step->offset, 0);
+	return pwritev2(step->fd, step->ranges, (int)step->n_ranges, step->offset, 0);
 }
 
-/* On Linux 6.1 sockets lack RWF_NOWAIT too, but a datagram must not go in pieces. */
-static ssize_t transfer_on_socket(const struct bp_step *step)
+/* Calling connect() again tells how far an earlier call has got, and gives its error. */
+static int connect_or_ask(const struct bp_step *step)
 {
-	if (step->kind == BP_STEP_READ)
-		return recv(step->fd, step->data, step->bytes, MSG_DONTWAIT);
-	return send(step->fd, step->data, step->bytes, MSG_DONTWAIT | MSG_NOSIGNAL);
+	const int flags = bp_nonblock_begin(step->fd);
+	const int r = connect(step->fd, bp_step_address(step), step->address_size);
+
+	bp_nonblock_end(step->fd, flags);
+	if (r < 0 && (errno == EINPROGRESS || errno == EALREADY))
+		errno = EAGAIN;
+	return r;
 }
 
 static ssize_t attempt(const struct bp_step *step)
 {
-	struct stat status;
-
-	if (step->kind != BP_STEP_READ && step->kind != BP_STEP_WRITE)
-		return transfer_on_socket(step);
-	if (step->offset != BP_IO_STREAM || fstat(step->fd, &status) < 0 ||
-	    S_ISREG(status.st_mode) || S_ISBLK(status.st_mode))
-		return transfer(step, step->bytes, 0);
-	return S_ISSOCK(status.st_mode) ? transfer_on_socket(step)
-					: transfer_without_blocking(step);
+	switch (step->kind) {
+	case BP_STEP_READ:
+	case BP_STEP_WRITE:
+		return read_or_write(step);
+	case BP_STEP_SEND:
+	case BP_STEP_SEND_ZERO_COPY:
+		return sendmsg(step->fd, bp_step_header(step), MSG_DONTWAIT | MSG_NOSIGNAL);
+	case BP_STEP_RECV:
+		return recvmsg(step->fd, bp_step_header(step), MSG_DONTWAIT);
+	case BP_STEP_ACCEPT:
+		return accept4(step->fd, bp_step_address(step), &bp_step_header(step)->msg_namelen,
+			       SOCK_CLOEXEC);
+	case BP_STEP_CONNECT:
+		return connect_or_ask(step);
+	case BP_STEP_SHUTDOWN:
+		return shutdown(step->fd, step->option);
+	case BP_STEP_CLOSE:
+		return close(step->fd);
+	case BP_STEP_FSYNC:
+		return step->option ? fdatasync(step->fd) : fsync(step->fd);
+	case BP_STEP_FALLOCATE:
+		return fallocate(step->fd, step->option, step->offset, step->length);
+	default:
+		return 0;
+	}
 }
 
 int32_t bp_step_attempt(const struct bp_step *step)
 {
+	BP_NO_CANCEL();
+
+	if (step->kind == BP_STEP_POLL) {
+		const int events = bp_probe_events(step->fd, step->events);
+
+		return events == 0 ? -EAGAIN : events;
+	}
+
 	const ssize_t n = attempt(step);
 
 	return n < 0 ? bp_errno() : (int32_t)n;

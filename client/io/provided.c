@@ -99,14 +99,16 @@ struct bp_buf bp_provided_take(struct bp_provided *provided, uint16_t id, size_t
 	return taken;
 }
 
-int32_t bp_provided_recv(struct bp_provided *provided, int fd, uint32_t *cqe_flags)
+int32_t bp_provided_recv(struct bp_provided *provided, struct bp_step *step, uint32_t *cqe_flags)
 {
 	if (provided->head == provided->shared->tail)
 		return -ENOBUFS;
 
 	const uint16_t id = provided->shared->bufs[provided->head & (provided->n_entries - 1)].bid;
-	const ssize_t n =
-		recv(fd, provided->buffers[id].data, provided->buffer_bytes, MSG_DONTWAIT);
+
+	step->ranges->iov_base = provided->buffers[id].data;
+
+	const ssize_t n = recvmsg(step->fd, bp_step_header(step), step->option | MSG_DONTWAIT);
 
 	if (n < 0)
 		return bp_errno();

@@ -1,18 +1,16 @@
 /*
- * The receive buffers of a ring: a provided-buffer ring, fed from the pool. The provided-buffer
- * ring holds a reference to each, which passes to whoever takes the buffer; its id is then filled
- * anew.
+ * The receive buffers of a ring: a provided-buffer ring of io_uring, filled from the pool. It holds
+ * a reference to each buffer, which passes to whoever takes it; that id then gets a new buffer.
  */
 #pragma once
 
-#include "client/io/setup.h"
+#include "client/io/step.h"
 
 #define BP_PROVIDED_GROUP 0
 
 struct bp_provided {
 	bp_pool *pool;
-	struct io_uring_buf_ring
-		*shared; /* with the kernel; NULL for a ring that receives nothing */
+	struct io_uring_buf_ring *shared; /* with the kernel; NULL if there are no buffers */
 	uint32_t n_entries; /* of `shared`: a power of two */
 	uint32_t n_buffers;
 	uint32_t buffer_bytes;
@@ -49,4 +47,4 @@ struct bp_buf bp_provided_take(struct bp_provided *provided, uint16_t id, size_t
 void bp_provided_offer(struct bp_provided *provided, uint16_t id);
 
 /* Receives as the kernel would: returns the result, and sets a completion's flags. Never waits. */
-int32_t bp_provided_recv(struct bp_provided *provided, int fd, uint32_t *cqe_flags);
+int32_t bp_provided_recv(struct bp_provided *provided, struct bp_step *step, uint32_t *cqe_flags);

@@ -5,6 +5,8 @@
  * ever replaced. A window leaves only when its chunk has gone back to the kernel, which no
  * chunk does while the caller holds a buffer in it.
  */
+#include "client/core/ownedfd.h"
+#include "client/io/probe.h"
 #include "client/io/windows.h"
 #include "util/sized.h"
 
@@ -12,6 +14,7 @@ struct bp_registry {
 	struct bp_attachment attachment;
 	bp_pool *pool;
 	struct io_uring *uring; /* NULL in the child of a fork */
+	struct bp_owned_fd ring_fd; /* the caller's, but the child of a fork must close it */
 	int64_t file_slot;
 	struct bp_windows windows;
 	struct bp_io_stats counters;
@@ -34,17 +37,23 @@ static void on_fork(struct bp_attachment *attachment)
 {
 	bp_registry *registry = BP_CONTAINER_OF(attachment, bp_registry, attachment);
 
+	bp_owned_fd_close(&registry->ring_fd);
 	if (registry->uring)
-		bp_closep(&registry->uring->ring_fd);
+		registry->uring->ring_fd = -1;
 	registry->uring = NULL;
 }
 
 static int registry_init(bp_registry *registry, const struct bp_registry_options *options)
 {
+	struct stat status;
 	int r = bp_io_pin_lease(registry->pool, registry->uring, registry->file_slot);
 
 	if (r < 0)
 		return r;
+	if (fstat(registry->uring->ring_fd, &status) == 0)
+		registry->ring_fd = (struct bp_owned_fd){ .fd = registry->uring->ring_fd,
+							  .device = status.st_dev,
+							  .inode = status.st_ino };
 	r = bp_windows_init(&registry->windows, registry->pool, registry->uring,
 			    options->max_registered_bytes);
 	if (r < 0)
@@ -74,6 +83,7 @@ int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 		.attachment = { .close = on_pool_close, .forked = on_fork },
 		.pool = pool,
 		.uring = uring,
+		.ring_fd.fd = -1,
 		.file_slot = BP_IO_NEW_FILE_TABLE,
 	};
 	if (chosen.flags & BP_REGISTRY_FILE_SLOT)
@@ -101,6 +111,18 @@ void bp_registry_close(bp_registry *registry)
 	registry_free(registry);
 }
 
+/*
+ * io_uring does not advance the position of an O_DIRECT file, so every entry would hit one block.
+ * On a ring with the caller's own file table, `fd` may be an index, of which nothing can be asked.
+ */
+static bool would_not_advance(const bp_registry *registry, bool write, int fd)
+{
+	const int flags = registry->file_slot == BP_IO_NEW_FILE_TABLE ? fcntl(fd, F_GETFL) : -1;
+
+	return flags >= 0 && (flags & O_DIRECT) && !(write && (flags & O_APPEND)) &&
+	       bp_probe_kind(fd) == BP_FILE_STORAGE;
+}
+
 static int prepare(bp_registry *registry, struct io_uring_sqe *sqe, bool write, int fd,
 		   const struct bp_buf *range, int64_t offset)
 {
@@ -115,6 +137,8 @@ static int prepare(bp_registry *registry, struct io_uring_sqe *sqe, bool write, 
 		return r;
 	if (!bp_io_range_is_within(range, &whole) || !bp_io_offset_is_valid(offset, range->size))
 		return -EINVAL;
+	if (offset == BP_IO_STREAM && would_not_advance(registry, write, fd))
+		return -EOPNOTSUPP;
 	bp_windows_drop_stale(&registry->windows);
 
 	uint32_t bytes = (uint32_t)BP_MIN(range->size, BP_IO_TRANSFER_MAX_BYTES);

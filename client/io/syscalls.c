@@ -1,33 +1,38 @@
 /*
- * The engine for hosts that forbid io_uring. Transfers are tried at once, and steps that wait
- * sleep in epoll. Nothing is in flight between calls, so the lease needs no care.
+ * The engine for hosts that forbid io_uring. Steps are tried at once, and those that wait sleep in
+ * epoll. Nothing is in flight between calls, so the lease needs no care.
  *
- * An epoll set takes a descriptor once, and a socket can have a reader and a writer waiting, so
- * writers have a set of their own inside the main one. The main set also holds a timer, for the
- * steps that pause, and a doorbell that rings while results are left over.
+ * Beside the caller's descriptors, the epoll set holds a timer, for the steps that pause, and a
+ * doorbell, which makes the set readable while results are left over. The doorbell is an
+ * unconnected socket: it is always writable, and rings while the set asks for that event.
+ *
+ * A program may close our descriptors and reuse the numbers. Epoll sets, timers and eventfds all
+ * share one inode, so fstat() cannot tell ours from the program's; but a socket has its own. Our
+ * set is then the one that holds our doorbell, and our timer the one that our set holds.
  */
 #include <sys/epoll.h>
-#include <sys/eventfd.h>
 #include <sys/timerfd.h>
 
+#include "client/core/ownedfd.h"
 #include "client/io/attempt.h"
+#include "client/io/engine.h"
 
 #define N_EVENTS 64
 
-TAILQ_HEAD(step_list, bp_step);
+/* epoll reports these unasked. On Linux its events have the values of poll(2)'s. */
+#define ALWAYS_REPORTED ((uint32_t)(EPOLLERR | EPOLLHUP))
 
 struct syscall_engine {
-	struct bp_engine engine; /* its `fd` is the main set */
+	struct bp_engine engine; /* its `fd` is the epoll set */
 	struct bp_provided *provided;
-	int writers_fd;
-	int timer_fd;
-	int doorbell_fd;
+	struct bp_owned_fd doorbell;
 	bool ringing;
+	int timer_fd;
+	uint64_t timer_ns; /* when all the paused steps wake; they may wake early */
 	uint32_t n_asleep;
-	uint64_t timer_ns; /* when all the paused steps wake */
-	struct step_list queued;
-	struct step_list paused;
-	struct step_list finished;
+	struct bp_step_list queued;
+	struct bp_step_list paused;
+	struct bp_step_list finished;
 };
 
 static struct syscall_engine *self_of(struct bp_engine *engine)
@@ -35,89 +40,125 @@ static struct syscall_engine *self_of(struct bp_engine *engine)
 	return BP_CONTAINER_OF(engine, struct syscall_engine, engine);
 }
 
+static int control(struct syscall_engine *self, int change, int fd, uint32_t events, void *owner)
+{
+	struct epoll_event event = { .events = events, .data.ptr = owner };
+
+	return epoll_ctl(self->engine.fd, change, fd, &event) < 0 ? bp_errno() : 0;
+}
+
+static int set_doorbell(struct syscall_engine *self, bool ringing)
+{
+	self->ringing = ringing;
+	return control(self, EPOLL_CTL_MOD, self->doorbell.fd, ringing ? EPOLLOUT : 0,
+		       &self->doorbell);
+}
+
+static bool is_intact(struct bp_engine *engine)
+{
+	struct syscall_engine *self = self_of(engine);
+
+	return bp_owned_fd_get(&self->doorbell) >= 0 && set_doorbell(self, self->ringing) >= 0;
+}
+
+static bool has_timer(struct syscall_engine *self)
+{
+	return control(self, EPOLL_CTL_MOD, self->timer_fd, EPOLLIN, &self->timer_fd) >= 0;
+}
+
+/* 0 switches it off. Either way, a tick that has come is forgotten. */
+static int set_timer(struct syscall_engine *self, uint64_t at_ns)
+{
+	const struct itimerspec timer = { .it_value = { .tv_sec = (time_t)(at_ns / BP_NS_PER_S),
+							.tv_nsec = (long)(at_ns % BP_NS_PER_S) } };
+
+	if (!has_timer(self))
+		return -EBADF;
+	self->timer_ns = at_ns;
+	return timerfd_settime(self->timer_fd, TFD_TIMER_ABSTIME, &timer, NULL) < 0 ? bp_errno()
+										    : 0;
+}
+
 static void finish(struct syscall_engine *self, struct bp_step *step, int32_t value, uint32_t flags)
 {
+	step->place = BP_STEP_DECIDED;
 	step->result = (struct bp_step_result){ .step = step, .value = value, .flags = flags };
 	TAILQ_INSERT_TAIL(&self->finished, step, link);
 }
 
-static int watch(int set_fd, int fd, uint32_t events, void *owner)
+/* Asks epoll for what the steps on a descriptor wait for, and for `more_events`. */
+static int update_watch(struct syscall_engine *self, struct bp_watch *watch, int fd,
+			uint32_t more_events)
 {
-	struct epoll_event event = { .events = events, .data.ptr = owner };
+	const struct bp_step *step;
+	uint32_t events = more_events;
 
-	return epoll_ctl(set_fd, EPOLL_CTL_ADD, fd, &event) < 0 ? bp_errno() : 0;
+	TAILQ_FOREACH(step, &watch->steps, link)
+	events |= step->events | ALWAYS_REPORTED;
+	if (events == watch->events)
+		return 0;
+
+	const int change = !events ? EPOLL_CTL_DEL : watch->events ? EPOLL_CTL_MOD : EPOLL_CTL_ADD;
+	const int r = control(self, change, fd, events, watch);
+
+	if (r >= 0 || !events)
+		watch->events = events;
+	return r;
 }
 
-static int set_of(const struct syscall_engine *self, const struct bp_step *step)
+static struct bp_step_list *sleepers_with(struct syscall_engine *self, const struct bp_step *step)
 {
-	return step->kind == BP_STEP_AWAIT_WRITABLE ? self->writers_fd : self->engine.fd;
+	return step->kind == BP_STEP_PAUSE ? &self->paused : &step->watch->steps;
 }
 
-static int pause_step(struct syscall_engine *self, struct bp_step *step)
+static int arrange_wakeup(struct syscall_engine *self, const struct bp_step *step)
 {
-	const struct itimerspec timer = { .it_value.tv_nsec = step->pause.tv_nsec };
-	const uint64_t wake_ns = bp_now_ns() + (uint64_t)step->pause.tv_nsec;
+	if (step->kind == BP_STEP_AWAIT)
+		return update_watch(self, step->watch, step->fd, step->events | ALWAYS_REPORTED);
 
-	if (TAILQ_EMPTY(&self->paused) || wake_ns < self->timer_ns) {
-		if (timerfd_settime(self->timer_fd, 0, &timer, NULL) < 0)
-			return bp_errno();
-		self->timer_ns = wake_ns;
-	}
-	TAILQ_INSERT_TAIL(&self->paused, step, link);
-	return 0;
+	const uint64_t at_ns = bp_now_ns() + (uint64_t)step->pause.tv_sec * BP_NS_PER_S +
+			       (uint64_t)step->pause.tv_nsec;
+
+	return self->timer_ns == 0 || at_ns < self->timer_ns ? set_timer(self, at_ns) : 0;
 }
 
 static void put_to_sleep(struct syscall_engine *self, struct bp_step *step)
 {
-	const uint32_t events = step->kind == BP_STEP_AWAIT_WRITABLE ? EPOLLOUT : EPOLLIN;
-	const int r = step->kind == BP_STEP_PAUSE
-			      ? pause_step(self, step)
-			      : watch(set_of(self, step), step->fd, events, step);
+	const int r = arrange_wakeup(self, step);
 
 	if (r < 0) {
 		finish(self, step, r, 0);
 		return;
 	}
-	step->asleep = true;
+	step->place = BP_STEP_ASLEEP;
+	TAILQ_INSERT_TAIL(sleepers_with(self, step), step, link);
 	self->n_asleep++;
 }
 
 static void wake(struct syscall_engine *self, struct bp_step *step, int32_t value)
 {
-	if (step->kind == BP_STEP_PAUSE)
-		TAILQ_REMOVE(&self->paused, step, link);
-	else
-		epoll_ctl(set_of(self, step), EPOLL_CTL_DEL, step->fd, NULL);
-	step->asleep = false;
+	TAILQ_REMOVE(sleepers_with(self, step), step, link);
 	self->n_asleep--;
+	if (step->kind == BP_STEP_AWAIT)
+		update_watch(self, step->watch, step->fd, 0);
+	else if (TAILQ_EMPTY(&self->paused))
+		set_timer(self, 0);
 	finish(self, step, value, 0);
 }
 
 static void execute(struct syscall_engine *self, struct bp_step *step)
 {
 	uint32_t flags = 0;
-	int32_t value = 0;
 
-	switch (step->kind) {
-	case BP_STEP_NOTHING:
-		break;
-	case BP_STEP_READ:
-	case BP_STEP_WRITE:
-	case BP_STEP_SEND:
-	case BP_STEP_SEND_ZERO_COPY:
-		value = bp_step_attempt(step);
-		break;
-	case BP_STEP_RECV:
-	case BP_STEP_RECV_REPEAT:
-		value = bp_provided_recv(self->provided, step->fd, &flags);
-		break;
-	case BP_STEP_AWAIT_READABLE:
-	case BP_STEP_AWAIT_WRITABLE:
-	case BP_STEP_PAUSE:
+	if (step->kind == BP_STEP_AWAIT || step->kind == BP_STEP_PAUSE) {
 		put_to_sleep(self, step);
-		return;
+	} else if (step->kind == BP_STEP_RECV_PROVIDED || step->kind == BP_STEP_RECV_REPEAT) {
+		const int32_t value = bp_provided_recv(self->provided, step, &flags);
+
+		finish(self, step, value, flags);
+	} else {
+		finish(self, step, bp_step_attempt(step), 0);
 	}
-	finish(self, step, value, flags);
 }
 
 static void execute_queued(struct syscall_engine *self)
@@ -130,23 +171,13 @@ static void execute_queued(struct syscall_engine *self)
 	}
 }
 
-static void wake_writers(struct syscall_engine *self)
+static void wake_watchers(struct syscall_engine *self, struct bp_watch *watch, uint32_t events)
 {
-	struct epoll_event events[N_EVENTS];
-	const int n = epoll_wait(self->writers_fd, events, N_EVENTS, 0);
-
-	for (int i = 0; i < n; i++)
-		wake(self, events[i].data.ptr, 0);
-}
-
-static void wake_paused(struct syscall_engine *self)
-{
-	uint64_t n_ticks;
-
-	if (read(self->timer_fd, &n_ticks, sizeof(n_ticks)) < 0)
-		return;
-	while (!TAILQ_EMPTY(&self->paused))
-		wake(self, TAILQ_FIRST(&self->paused), -ETIME);
+	for (struct bp_step *step = TAILQ_FIRST(&watch->steps), *after; step; step = after) {
+		after = TAILQ_NEXT(step, link);
+		if (events & (step->events | ALWAYS_REPORTED))
+			wake(self, step, 0);
+	}
 }
 
 static int wake_ready(struct syscall_engine *self, int timeout_ms)
@@ -159,12 +190,11 @@ static int wake_ready(struct syscall_engine *self, int timeout_ms)
 	for (int i = 0; i < n; i++) {
 		void *owner = events[i].data.ptr;
 
-		if (owner == &self->writers_fd)
-			wake_writers(self);
-		else if (owner == &self->timer_fd)
-			wake_paused(self);
-		else if (owner != &self->doorbell_fd)
-			wake(self, owner, 0);
+		if (owner == &self->timer_fd)
+			while (!TAILQ_EMPTY(&self->paused))
+				wake(self, TAILQ_FIRST(&self->paused), -ETIME);
+		else if (owner != &self->doorbell)
+			wake_watchers(self, owner, events[i].events);
 	}
 	return 0;
 }
@@ -172,19 +202,14 @@ static int wake_ready(struct syscall_engine *self, int timeout_ms)
 static void update_doorbell(struct syscall_engine *self)
 {
 	const bool wanted = !TAILQ_EMPTY(&self->finished);
-	eventfd_t count;
 
-	if (wanted == self->ringing)
-		return;
-	if (wanted)
-		eventfd_write(self->doorbell_fd, 1);
-	else
-		eventfd_read(self->doorbell_fd, &count);
-	self->ringing = wanted;
+	if (wanted != self->ringing)
+		set_doorbell(self, wanted);
 }
 
 static void start(struct bp_engine *engine, struct bp_step *step)
 {
+	step->place = BP_STEP_QUEUED;
 	TAILQ_INSERT_TAIL(&self_of(engine)->queued, step, link);
 }
 
@@ -227,28 +252,35 @@ static void settle(struct bp_engine *engine)
 
 static int cancel(struct bp_engine *engine, struct bp_step *step)
 {
-	static const struct itimerspec never;
 	struct syscall_engine *self = self_of(engine);
 
-	if (!step->asleep)
-		return 0;
-	wake(self, step, -ECANCELED);
-	if (step->kind == BP_STEP_PAUSE && TAILQ_EMPTY(&self->paused))
-		timerfd_settime(self->timer_fd, 0, &never, NULL);
+	if (step->place == BP_STEP_ASLEEP) {
+		wake(self, step, -ECANCELED);
+	} else if (step->place == BP_STEP_QUEUED) {
+		TAILQ_REMOVE(&self->queued, step, link);
+		finish(self, step, -ECANCELED, 0);
+	}
 	return 0;
 }
 
+/* In the child of a fork the set is the parent's too, so this must leave the doorbell as it is. */
 static void close_all(struct bp_engine *engine)
 {
+	BP_NO_CANCEL();
 	struct syscall_engine *self = self_of(engine);
 
-	/* A program that has closed one has closed them all, and may be using the numbers. */
-	if (bp_owned_fd_get(&engine->owned) < 0)
-		return;
-	bp_owned_fd_close(&engine->owned);
-	bp_closep(&self->writers_fd);
-	bp_closep(&self->timer_fd);
-	bp_closep(&self->doorbell_fd);
+	/* Adding what the set holds already fails, and changes nothing. */
+	if (bp_owned_fd_get(&self->doorbell) >= 0) {
+		const int r = control(self, EPOLL_CTL_ADD, self->doorbell.fd, 0, NULL);
+
+		if (r == -EEXIST && has_timer(self))
+			bp_closep(&self->timer_fd);
+		if (r == -EEXIST)
+			bp_closep(&engine->fd);
+		else if (r == 0)
+			control(self, EPOLL_CTL_DEL, self->doorbell.fd, 0, NULL);
+	}
+	bp_owned_fd_close(&self->doorbell);
 }
 
 static void engine_free(struct bp_engine *engine)
@@ -257,10 +289,20 @@ static void engine_free(struct bp_engine *engine)
 	free(self_of(engine));
 }
 
-static int adopt(struct syscall_engine *self, int *field, int fd)
+static int open_descriptors(struct syscall_engine *self)
 {
-	*field = bp_fd_above_stdio(fd);
-	return *field < 0 ? bp_errno() : watch(self->engine.fd, *field, EPOLLIN, field);
+	self->engine.fd = bp_fd_above_stdio(epoll_create1(EPOLL_CLOEXEC));
+	if (self->engine.fd < 0)
+		return bp_errno();
+	self->timer_fd = bp_fd_above_stdio(timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC));
+	if (self->timer_fd < 0)
+		return bp_errno();
+
+	int r = bp_owned_fd_set(&self->doorbell, socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0), 0);
+
+	if (r >= 0)
+		r = control(self, EPOLL_CTL_ADD, self->timer_fd, EPOLLIN, &self->timer_fd);
+	return r < 0 ? r : control(self, EPOLL_CTL_ADD, self->doorbell.fd, 0, &self->doorbell);
 }
 
 int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engine)
@@ -275,30 +317,22 @@ int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engi
 			    .next = next,
 			    .settle = settle,
 			    .cancel = cancel,
+			    .is_intact = is_intact,
 			    .forked = close_all,
-			    .free = engine_free,
-			    .fd = bp_fd_above_stdio(epoll_create1(EPOLL_CLOEXEC)),
-			    .owned.fd = -1 },
+			    .free = engine_free },
 		.provided = provided,
-		.writers_fd = -1,
+		.doorbell.fd = -1,
 		.timer_fd = -1,
-		.doorbell_fd = -1,
 	};
 	TAILQ_INIT(&self->queued);
 	TAILQ_INIT(&self->paused);
 	TAILQ_INIT(&self->finished);
 
-	int r = self->engine.fd < 0 ? bp_errno()
-				    : bp_owned_fd_set(&self->engine.owned, self->engine.fd, 0);
+	const int r = open_descriptors(self);
 
-	if (r >= 0)
-		r = adopt(self, &self->writers_fd, epoll_create1(EPOLL_CLOEXEC));
-	if (r >= 0)
-		r = adopt(self, &self->timer_fd,
-			  timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK));
-	if (r >= 0)
-		r = adopt(self, &self->doorbell_fd, eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
 	if (r < 0) {
+		bp_closep(&self->engine.fd);
+		bp_closep(&self->timer_fd);
 		engine_free(&self->engine);
 		return r;
 	}

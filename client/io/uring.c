@@ -1,50 +1,116 @@
-/* The engine that is io_uring. A step is one submission entry, and its address the user data. */
-#include <poll.h>
-
+/*
+ * The engine that is io_uring. A step is one submission entry, and its address the user data.
+ *
+ * A step that is direct, or was cancelled before it got an entry, has its result without io_uring.
+ * It still takes an empty entry, so that all results come in one queue and wake whoever polls it.
+ */
+#include "client/core/ownedfd.h"
+#include "client/io/attempt.h"
 #include "client/io/engine.h"
 
 struct uring_engine {
 	struct bp_engine engine;
 	struct io_uring uring;
+	struct bp_owned_fd owned; /* each io_uring has an inode of its own */
+	struct bp_step_list queued; /* these have no entry yet */
 };
+
+static struct uring_engine *self_of(struct bp_engine *engine)
+{
+	return BP_CONTAINER_OF(engine, struct uring_engine, engine);
+}
+
+static void prepare_read_or_write(struct io_uring_sqe *sqe, const struct bp_step *step)
+{
+	const bool writes = step->kind == BP_STEP_WRITE;
+
+	if (step->n_ranges == 1 && step->ranges->iov_len <= BP_IO_TRANSFER_MAX_BYTES)
+		bp_io_prep_transfer(sqe, writes, step->fd, step->ranges->iov_base,
+				    (uint32_t)step->ranges->iov_len, step->offset, step->slot);
+	else if (writes)
+		io_uring_prep_writev(sqe, step->fd, step->ranges, step->n_ranges,
+				     (uint64_t)step->offset);
+	else
+		io_uring_prep_readv(sqe, step->fd, step->ranges, step->n_ranges,
+				    (uint64_t)step->offset);
+}
+
+static void prepare_send(struct io_uring_sqe *sqe, const struct bp_step *step)
+{
+	const bool copies = step->kind == BP_STEP_SEND;
+	const struct iovec *range = step->ranges;
+
+	if (step->n_ranges != 1 || step->address_size ||
+	    range->iov_len > BP_IO_TRANSFER_MAX_BYTES) {
+		if (copies)
+			io_uring_prep_sendmsg(sqe, step->fd, bp_step_header(step), MSG_NOSIGNAL);
+		else
+			io_uring_prep_sendmsg_zc(sqe, step->fd, bp_step_header(step), MSG_NOSIGNAL);
+	} else if (copies) {
+		io_uring_prep_send(sqe, step->fd, range->iov_base, range->iov_len, MSG_NOSIGNAL);
+	} else if (step->slot >= 0) {
+		io_uring_prep_send_zc_fixed(sqe, step->fd, range->iov_base, range->iov_len,
+					    MSG_NOSIGNAL, 0, (unsigned)step->slot);
+	} else {
+		io_uring_prep_send_zc(sqe, step->fd, range->iov_base, range->iov_len, MSG_NOSIGNAL,
+				      0);
+	}
+}
+
+static void prepare_receive(struct io_uring_sqe *sqe, const struct bp_step *step)
+{
+	struct msghdr *header = bp_step_header(step);
+
+	/* Length 0 stands for the length of the buffer that the kernel picks. */
+	if (step->kind == BP_STEP_RECV_REPEAT)
+		io_uring_prep_recv_multishot(sqe, step->fd, NULL, 0, step->option);
+	else
+		io_uring_prep_recvmsg(sqe, step->fd, header, 0);
+	if (step->kind != BP_STEP_RECV) {
+		sqe->flags |= IOSQE_BUFFER_SELECT;
+		sqe->buf_group = BP_PROVIDED_GROUP;
+	}
+}
 
 static void prepare(struct io_uring_sqe *sqe, struct bp_step *step)
 {
-	switch (step->kind) {
+	switch (step->place == BP_STEP_DECIDED ? BP_STEP_NOTHING : step->kind) {
 	case BP_STEP_NOTHING:
+	case BP_STEP_CONNECT:
+	case BP_STEP_POLL:
 		io_uring_prep_nop(sqe);
 		break;
 	case BP_STEP_READ:
 	case BP_STEP_WRITE:
-		bp_io_prep_transfer(sqe, step->kind == BP_STEP_WRITE, step->fd, step->data,
-				    step->bytes, step->offset, step->slot);
+		prepare_read_or_write(sqe, step);
 		break;
 	case BP_STEP_SEND:
-		io_uring_prep_send(sqe, step->fd, step->data, step->bytes, MSG_NOSIGNAL);
-		break;
 	case BP_STEP_SEND_ZERO_COPY:
-		if (step->slot >= 0)
-			io_uring_prep_send_zc_fixed(sqe, step->fd, step->data, step->bytes,
-						    MSG_NOSIGNAL, 0, (unsigned)step->slot);
-		else
-			io_uring_prep_send_zc(sqe, step->fd, step->data, step->bytes, MSG_NOSIGNAL,
-					      0);
+		prepare_send(sqe, step);
 		break;
 	case BP_STEP_RECV:
+	case BP_STEP_RECV_PROVIDED:
 	case BP_STEP_RECV_REPEAT:
-		/* Length 0 stands for the length of the buffer that the kernel picks. */
-		if (step->kind == BP_STEP_RECV)
-			io_uring_prep_recv(sqe, step->fd, NULL, 0, 0);
-		else
-			io_uring_prep_recv_multishot(sqe, step->fd, NULL, 0, 0);
-		sqe->flags |= IOSQE_BUFFER_SELECT;
-		sqe->buf_group = BP_PROVIDED_GROUP;
+		prepare_receive(sqe, step);
 		break;
-	case BP_STEP_AWAIT_READABLE:
-		io_uring_prep_poll_add(sqe, step->fd, POLLIN);
+	case BP_STEP_ACCEPT:
+		io_uring_prep_accept(sqe, step->fd, bp_step_address(step),
+				     &bp_step_header(step)->msg_namelen, SOCK_CLOEXEC);
 		break;
-	case BP_STEP_AWAIT_WRITABLE:
-		io_uring_prep_poll_add(sqe, step->fd, POLLOUT);
+	case BP_STEP_SHUTDOWN:
+		io_uring_prep_shutdown(sqe, step->fd, step->option);
+		break;
+	case BP_STEP_CLOSE:
+		io_uring_prep_close(sqe, step->fd);
+		break;
+	case BP_STEP_FSYNC:
+		io_uring_prep_fsync(sqe, step->fd, (unsigned)step->option);
+		break;
+	case BP_STEP_FALLOCATE:
+		io_uring_prep_fallocate(sqe, step->fd, step->option, step->offset, step->length);
+		break;
+	case BP_STEP_AWAIT:
+		io_uring_prep_poll_add(sqe, step->fd, step->events);
 		break;
 	case BP_STEP_PAUSE:
 		io_uring_prep_timeout(sqe, &step->pause, 0, 0);
@@ -53,9 +119,41 @@ static void prepare(struct io_uring_sqe *sqe, struct bp_step *step)
 	io_uring_sqe_set_data(sqe, step);
 }
 
+static void decide(struct bp_step *step, int32_t value)
+{
+	step->place = BP_STEP_DECIDED;
+	step->result.value = value;
+}
+
 static void start(struct bp_engine *engine, struct bp_step *step)
 {
-	prepare(io_uring_get_sqe(engine->uring), step);
+	step->place = BP_STEP_QUEUED;
+	TAILQ_INSERT_TAIL(&self_of(engine)->queued, step, link);
+}
+
+/* There is an entry for each operation, but the ring's alarm may be one step more. */
+static struct io_uring_sqe *get_entry(struct io_uring *uring)
+{
+	if (io_uring_sq_space_left(uring) == 0)
+		io_uring_submit(uring);
+	return io_uring_get_sqe(uring);
+}
+
+static void fill_entries(struct uring_engine *self)
+{
+	struct io_uring_sqe *sqe;
+	struct bp_step *step;
+
+	while ((step = TAILQ_FIRST(&self->queued)) && (sqe = get_entry(&self->uring))) {
+		const bool sleeps = step->kind == BP_STEP_AWAIT || step->kind == BP_STEP_PAUSE;
+
+		TAILQ_REMOVE(&self->queued, step, link);
+		if (step->place == BP_STEP_QUEUED && step->direct && !sleeps)
+			decide(step, bp_step_attempt(step));
+		else if (step->place == BP_STEP_QUEUED)
+			step->place = BP_STEP_ASLEEP;
+		prepare(sqe, step);
+	}
 }
 
 static int enter(struct io_uring *uring, int64_t timeout_ns)
@@ -74,8 +172,13 @@ static int enter(struct io_uring *uring, int64_t timeout_ns)
 
 static int run(struct bp_engine *engine, int64_t timeout_ns)
 {
+	fill_entries(self_of(engine));
+
 	const int r = enter(engine->uring, timeout_ns);
 
+	/* The program has closed the descriptor, and opened another kind of file in its place. */
+	if (r == -EOPNOTSUPP)
+		return -EBADF;
 	/* The kernel lacks memory for a request. Entries stay queued, here and on any error. */
 	if (r == -EAGAIN)
 		return -ENOMEM;
@@ -92,6 +195,9 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 	*result = (struct bp_step_result){ .step = io_uring_cqe_get_data(cqe),
 					   .value = cqe->res,
 					   .flags = cqe->flags };
+	/* The notification of an earlier zero-copy step comes with the same address. */
+	if (result->step->place == BP_STEP_DECIDED && !(result->flags & IORING_CQE_F_NOTIF))
+		result->value = result->step->result.value;
 	io_uring_cqe_seen(engine->uring, cqe);
 	return true;
 }
@@ -99,33 +205,46 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 /* A failure shows again in the next run(). */
 static void settle(struct bp_engine *engine)
 {
+	fill_entries(self_of(engine));
 	if (io_uring_sq_ready(engine->uring) > 0)
 		io_uring_submit(engine->uring);
 }
 
 /* The synchronous form needs no entry, and cannot hit a later step at the same address. */
-static int cancel(struct bp_engine *engine, struct bp_step *step)
+static int cancel_request(struct io_uring *uring, const struct bp_step *step)
 {
 	struct io_uring_sync_cancel_reg request = { .addr = (uintptr_t)step };
-	const int r = io_uring_register_sync_cancel(engine->uring, &request);
+	const int r = io_uring_register_sync_cancel(uring, &request);
 
 	/* It has finished or cannot be stopped; or it was interrupted, and has not noticed yet. */
 	return r >= 0 || r == -ENOENT || r == -EALREADY || r == -ETIME || r == -EINTR ? 0 : r;
 }
 
+static int cancel(struct bp_engine *engine, struct bp_step *step)
+{
+	if (step->place == BP_STEP_QUEUED)
+		decide(step, -ECANCELED);
+	return step->place == BP_STEP_ASLEEP ? cancel_request(engine->uring, step) : 0;
+}
+
+static bool is_intact(struct bp_engine *engine)
+{
+	return bp_owned_fd_get(&self_of(engine)->owned) >= 0;
+}
+
 static void forked(struct bp_engine *engine)
 {
-	bp_owned_fd_close(&engine->owned);
+	bp_owned_fd_close(&self_of(engine)->owned);
 	engine->uring = NULL;
 }
 
 static void engine_free(struct bp_engine *engine)
 {
 	if (engine->uring) {
-		engine->uring->ring_fd = bp_owned_fd_get(&engine->owned);
+		engine->uring->ring_fd = bp_owned_fd_get(&self_of(engine)->owned);
 		io_uring_queue_exit(engine->uring);
 	}
-	free(BP_CONTAINER_OF(engine, struct uring_engine, engine));
+	free(self_of(engine));
 }
 
 static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *provided)
@@ -138,7 +257,7 @@ static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *pr
 	int r = io_uring_get_events(engine->uring);
 
 	if (r >= 0)
-		r = cancel(engine, NULL);
+		r = cancel_request(engine->uring, NULL);
 	if (r >= 0 && provided->shared)
 		r = io_uring_register_buf_ring(engine->uring, &buffers, 0);
 	if (r >= 0)
@@ -171,13 +290,15 @@ int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provi
 		.next = next,
 		.settle = settle,
 		.cancel = cancel,
+		.is_intact = is_intact,
 		.forked = forked,
 		.free = engine_free,
 		.fd = made->uring.ring_fd,
-		.owned.fd = -1,
 		.uring = &made->uring,
 	};
-	r = bp_owned_fd_set(&made->engine.owned, made->engine.fd, 0);
+	made->owned.fd = -1;
+	TAILQ_INIT(&made->queued);
+	r = bp_owned_fd_set(&made->owned, made->engine.fd, 0);
 	if (r >= 0)
 		r = equip(&made->engine, pool, provided);
 	if (r < 0) {

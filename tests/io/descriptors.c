@@ -1,14 +1,18 @@
 /* The files, pipes and sockets of a fixture, and their other ends. */
-#include <netinet/in.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
+#include <termios.h>
 
 #include "tests/io/fixture.h"
 
 int io_keep(struct io_fixture *f, int fd)
 {
 	assert_true(fd >= 0);
+	for (size_t i = 0; i < f->n_fds; i++)
+		if (f->fds[i] < 0)
+			return f->fds[i] = fd;
 	assert_true(f->n_fds < BP_ARRAY_SIZE(f->fds));
 	f->fds[f->n_fds++] = fd;
 	return fd;
@@ -63,6 +67,57 @@ void io_unix_pair(struct io_fixture *f, int ends[2], int type)
 {
 	assert_int_equal(socketpair(AF_UNIX, type | SOCK_CLOEXEC, 0, ends), 0);
 	keep_both(f, ends);
+}
+
+void io_fifo(struct io_fixture *f, int ends[2])
+{
+	char path[128];
+
+	snprintf(path, sizeof(path), "%s/both-ends", f->daemon->dir);
+	assert_int_equal(mkfifo(path, 0600), 0);
+	ends[0] = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+	ends[1] = open(path, O_WRONLY | O_CLOEXEC);
+	keep_both(f, ends);
+	assert_int_equal(fcntl(ends[0], F_SETFL, 0), 0);
+	assert_int_equal(unlink(path), 0);
+}
+
+void io_terminal(struct io_fixture *f, int ends[2])
+{
+	struct termios settings;
+
+	ends[0] = io_keep(f, posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC));
+	assert_int_equal(unlockpt(ends[0]), 0);
+	ends[1] = io_keep(f, open(ptsname(ends[0]), O_RDWR | O_NOCTTY | O_CLOEXEC));
+	assert_int_equal(tcgetattr(ends[1], &settings), 0);
+	cfmakeraw(&settings);
+	assert_int_equal(tcsetattr(ends[1], TCSANOW, &settings), 0);
+}
+
+int io_bound_socket(struct io_fixture *f, int type, struct sockaddr_in *address)
+{
+	const int fd = io_keep(f, socket(AF_INET, type | SOCK_CLOEXEC, 0));
+	socklen_t size = sizeof(*address);
+
+	*address = (struct sockaddr_in){ .sin_family = AF_INET,
+					 .sin_addr.s_addr = htonl(INADDR_LOOPBACK) };
+	assert_int_equal(bind(fd, (struct sockaddr *)address, size), 0);
+	assert_int_equal(getsockname(fd, (struct sockaddr *)address, &size), 0);
+	return fd;
+}
+
+size_t io_fill_up(int fd)
+{
+	static const char zeros[4096];
+	const int flags = fcntl(fd, F_GETFL);
+	size_t bytes = 0;
+
+	assert_int_equal(fcntl(fd, F_SETFL, flags | O_NONBLOCK), 0);
+	for (ssize_t n; (n = write(fd, zeros, sizeof(zeros))) > 0;)
+		bytes += (size_t)n;
+	assert_int_equal(errno, EAGAIN);
+	assert_int_equal(fcntl(fd, F_SETFL, flags), 0);
+	return bytes;
 }
 
 static int tcp_socket(int buffer_option, int buffer_bytes)

@@ -177,6 +177,35 @@ void io_expect_nothing(struct io_fixture *f)
 	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_GLANCE_MS), -ETIMEDOUT);
 }
 
+void io_collect(struct io_fixture *f, struct bp_completion *done, size_t n)
+{
+	for (size_t i = 0; i < n; i++)
+		done[i].tag = UINT64_MAX;
+	for (size_t i = 0; i < n; i++) {
+		const struct bp_completion next = io_next(f);
+
+		assert_in_range(next.tag, 0, n - 1);
+		assert_int_equal(done[next.tag].tag, UINT64_MAX);
+		done[next.tag] = next;
+	}
+}
+
+struct bp_completion io_next_by_polling(struct io_fixture *f)
+{
+	struct bp_completion done;
+	size_t n;
+	int fd = -1;
+	int r;
+
+	assert_int_equal(bp_ring_fd(f->ring, &fd), 0);
+	do {
+		assert_true(io_is_readable(fd, IO_PATIENCE_MS));
+		r = bp_ring_wait(f->ring, &done, 1, &n, 0);
+	} while (r == -EAGAIN);
+	assert_int_equal(r, 0);
+	return done;
+}
+
 void io_read_back(struct io_fixture *f, int fd, struct bp_buf range, uint64_t key)
 {
 	memset(range.data, 0, range.size);

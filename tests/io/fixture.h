@@ -2,6 +2,7 @@
 #pragma once
 
 #include <fcntl.h>
+#include <netinet/in.h>
 #include <string.h>
 
 #include "tests/harness/harness.h"
@@ -39,7 +40,8 @@ struct io_suite {
 	cmocka_unit_test_setup_teardown(function, io_setup_alone, io_teardown_alone)
 
 /* Run on each path: */
-extern const struct io_suite io_files, io_pipes, io_sockets;
+extern const struct io_suite io_connections, io_datagrams, io_files, io_pipes, io_sockets;
+extern const struct io_suite io_storage, io_streams, io_terminals, io_timeouts, io_vectors;
 /* Run once: */
 extern const struct io_suite io_fallbacks, io_lifetimes, io_registries, io_windows;
 
@@ -67,8 +69,17 @@ int io_direct_file(struct io_fixture *f, size_t bytes, uint64_t key); /* or skip
 void io_pipe(struct io_fixture *f, int ends[2], int flags);
 void io_unix_pair(struct io_fixture *f, int ends[2], int type);
 
-/* Over loopback. Sent bytes that ends[1] has not read wait at ends[0], up to IO_TCP_BACKLOG_BYTES.
- */
+/* Both ends of a named pipe, or the master and the slave of a raw pseudo-terminal. */
+void io_fifo(struct io_fixture *f, int ends[2]);
+void io_terminal(struct io_fixture *f, int ends[2]);
+
+/* A socket that is bound to a free port of loopback. */
+int io_bound_socket(struct io_fixture *f, int type, struct sockaddr_in *address);
+
+/* Writes until the descriptor takes no more, and returns how much it took. */
+size_t io_fill_up(int fd);
+
+/* Over loopback. Up to IO_TCP_BACKLOG_BYTES that ends[1] has not read wait at ends[0]. */
 #define IO_TCP_BACKLOG_BYTES (64 * BP_KIB)
 void io_tcp_pair(struct io_fixture *f, int ends[2]);
 
@@ -85,6 +96,12 @@ struct bp_completion io_next(struct io_fixture *f);
 struct bp_completion io_expect(struct io_fixture *f, uint64_t tag);
 void io_expect_error(struct io_fixture *f, uint64_t tag, int error);
 void io_expect_nothing(struct io_fixture *f);
+
+/* The completions of the tags from 0 to n - 1, in any order, each at the index of its tag. */
+void io_collect(struct io_fixture *f, struct bp_completion *done, size_t n);
+
+/* The next completion, as an event loop would get it: sleeping on the ring's descriptor alone. */
+struct bp_completion io_next_by_polling(struct io_fixture *f);
 
 /* Reads a file of io_file() from its start into `range`, and checks the bytes. */
 void io_read_back(struct io_fixture *f, int fd, struct bp_buf range, uint64_t key);

@@ -1,7 +1,11 @@
 /* No buffer is reused while the kernel has it: not after a release, a close, a fork or a kill. */
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
 #include <sys/socket.h>
+#include <sys/timerfd.h>
 
 #include "tests/io/fixture.h"
 
@@ -48,6 +52,29 @@ static void test_a_zero_copy_send_holds_until_its_notification(void **state)
 	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
 	io_expect_nothing(f);
 	assert_held_until_read(f, ends[1]);
+}
+
+static void test_no_send_follows_a_zero_copy_send_that_was_cut_off(void **state)
+{
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	start(f);
+	io_tcp_pair(f, ends);
+	io_open_ring(f, (struct bp_ring_options){ 0 });
+
+	const struct bp_buf buf = io_alloc_filled(f, BP_MIB, 1);
+
+	test_ok(bp_ring_send(f->ring, ends[0], &buf, BP_IO_ZERO_COPY, 1));
+	test_eventually((io_expect_nothing(f), io_stats(f).written_bytes > 0));
+	test_ok(bp_ring_cancel(f->ring, 1));
+	/* The failure is reported only when the peer has read what did go out. */
+	io_expect_nothing(f);
+	test_ok(bp_ring_send(f->ring, ends[0], &buf, 0, 2));
+	io_expect_error(f, 2, -ECANCELED);
+	io_read_pattern(ends[1], io_stats(f).written_bytes, 1);
+	io_expect_error(f, 1, -ECANCELED);
+	assert_false(io_is_readable(ends[1], 0));
 }
 
 static void test_a_zero_copy_send_outlives_its_ring(void **state)
@@ -274,6 +301,74 @@ static void test_a_ring_that_lost_its_descriptor_frees_no_buffer(void **state)
 	test_await_live(f->pool, 0);
 }
 
+/* All three kinds share one inode with the descriptors that a ring of system calls opens. */
+static int open_look_alike(int kind)
+{
+	if (kind == 0)
+		return eventfd(0, EFD_NONBLOCK);
+	return kind == 1 ? epoll_create1(0) : timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK);
+}
+
+static int reuse_every_number(void *argument)
+{
+	enum {
+		N_REUSED = 32
+	};
+	const struct victim *victim = argument;
+	struct io_fixture *f = victim->f;
+
+	for (int kind = 0; kind < 3; kind++) {
+		struct bp_completion done;
+		size_t n;
+
+		closefrom(3);
+		reconnect(f);
+		io_open_ring(f, (struct bp_ring_options){ .flags = victim->ring_flags });
+		test_ok(bp_ring_poll(f->ring, STDERR_FILENO, POLLOUT, 1));
+		test_ok(bp_ring_set_timeout(f->ring, 1, 0));
+		closefrom(3);
+		for (int fd = 3; fd < N_REUSED; fd++)
+			test_equal(open_look_alike(kind), fd);
+		test_equal(bp_ring_wait(f->ring, &done, 1, &n, -1), -EBADF);
+		bp_close(f->pool);
+		for (int fd = 3; fd < N_REUSED; fd++) {
+			test_true(!io_is_readable(fd, 0));
+			test_ok(close(fd));
+		}
+	}
+	return 0;
+}
+
+static void test_a_ring_leaves_alone_what_took_its_numbers(void **state)
+{
+	start(*state);
+	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING)
+		test_join(test_fork(reuse_every_number,
+				    &(struct victim){ *state, .ring_flags = flags }));
+}
+
+static size_t count_open_descriptors(void)
+{
+	size_t n = 0;
+
+	for (int fd = 0; fd < 256; fd++)
+		n += fcntl(fd, F_GETFD) >= 0;
+	return n;
+}
+
+static void test_a_ring_closes_all_its_own_descriptors(void **state)
+{
+	start(*state);
+
+	const size_t n_before = count_open_descriptors();
+
+	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING) {
+		io_open_ring(*state, (struct bp_ring_options){ .flags = flags });
+		io_close_ring(*state);
+		test_equal(count_open_descriptors(), n_before);
+	}
+}
+
 static int open_without_standard_input(void *argument)
 {
 	struct io_fixture *f = argument;
@@ -317,6 +412,7 @@ static void test_another_thread_may_close_the_ring(void **state)
 }
 
 IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notification),
+	 IO_TEST_ALONE(test_no_send_follows_a_zero_copy_send_that_was_cut_off),
 	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_ring),
 	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_connection),
 	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_process),
@@ -324,5 +420,7 @@ IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notif
 	 IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring),
 	 IO_TEST_ALONE(test_a_child_does_not_keep_the_lease),
 	 IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer),
+	 IO_TEST_ALONE(test_a_ring_leaves_alone_what_took_its_numbers),
+	 IO_TEST_ALONE(test_a_ring_closes_all_its_own_descriptors),
 	 IO_TEST_ALONE(test_a_ring_takes_no_standard_stream),
 	 IO_TEST_ALONE(test_another_thread_may_close_the_ring));

@@ -237,6 +237,45 @@ static void test_no_write_follows_one_that_was_cut_off(void **state)
 	assert_false(io_is_readable(ends[0], 0));
 }
 
+static int read_two_pieces(void *fd)
+{
+	for (int i = 0; i < 2; i++)
+		io_read_pattern(*(int *)fd, PIECE_BYTES, 1);
+	return 0;
+}
+
+static void test_no_write_follows_one_that_was_cancelled_in_line(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc_filled(f, PIECE_BYTES, 1);
+	struct bp_completion done[5];
+	int ends[2];
+
+	io_pipe(f, ends, 0);
+	for (uint64_t tag = 0; tag < 4; tag++)
+		test_ok(bp_ring_write(f->ring, ends[1], &buf, BP_IO_STREAM, 0, tag));
+	test_ok(bp_ring_cancel(f->ring, 2));
+	/* The caller cannot know yet that the stream is broken. */
+	test_ok(bp_ring_write(f->ring, ends[1], &buf, BP_IO_STREAM, 0, 4));
+
+	const pid_t reader = test_fork(read_two_pieces, &ends[0]);
+
+	io_collect(f, done, 5);
+	test_join(reader);
+	for (size_t tag = 0; tag < 5; tag++) {
+		test_equal(done[tag].error, tag < 2 ? 0 : -ECANCELED);
+		test_equal(done[tag].buf.size, tag < 2 ? PIECE_BYTES : 0);
+	}
+	assert_false(io_is_readable(ends[0], 0));
+
+	const struct bp_buf start = io_slice(buf, 0, 10);
+
+	test_ok(bp_ring_write(f->ring, ends[1], &start, BP_IO_STREAM, 0, 5));
+	io_expect(f, 5);
+	io_read_pattern(ends[0], 10, 1);
+	io_release(f, buf);
+}
+
 static void test_an_operation_holds_its_buffer(void **state)
 {
 	struct io_fixture *f = *state;
@@ -266,21 +305,6 @@ static void test_an_operation_holds_its_buffer(void **state)
 	io_read_pattern(ends[0], 100, 2);
 }
 
-/* As an event loop would: sleeps on the descriptor alone. */
-static struct bp_completion next_by_polling(struct io_fixture *f, int fd)
-{
-	struct bp_completion done;
-	size_t n;
-	int r;
-
-	do {
-		assert_true(io_is_readable(fd, IO_PATIENCE_MS));
-		r = bp_ring_wait(f->ring, &done, 1, &n, 0);
-	} while (r == -EAGAIN);
-	assert_int_equal(r, 0);
-	return done;
-}
-
 static void test_the_descriptor_is_readable_only_with_work(void **state)
 {
 	struct io_fixture *f = *state;
@@ -298,7 +322,7 @@ static void test_the_descriptor_is_readable_only_with_work(void **state)
 
 	const pid_t writer = io_fork_writer(ends[1], TOTAL_BYTES, 1);
 
-	assert_int_equal(next_by_polling(f, fd).buf.size, TOTAL_BYTES);
+	assert_int_equal(io_next_by_polling(f).buf.size, TOTAL_BYTES);
 	assert_true(test_verify(buf.data, TOTAL_BYTES, 1));
 	test_join(writer);
 
@@ -307,9 +331,9 @@ static void test_the_descriptor_is_readable_only_with_work(void **state)
 	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 3), 0);
 	assert_int_equal(bp_ring_submit(f->ring), 0);
 	for (int i = 0; i < 2; i++)
-		assert_int_equal(next_by_polling(f, fd).tag, 2);
+		assert_int_equal(io_next_by_polling(f).tag, 2);
 	assert_int_equal(bp_ring_cancel(f->ring, 3), 0);
-	assert_int_equal(next_by_polling(f, fd).error, -ECANCELED);
+	assert_int_equal(io_next_by_polling(f).error, -ECANCELED);
 	assert_false(io_is_readable(fd, 0));
 	io_release(f, buf);
 }
@@ -319,5 +343,6 @@ IO_SUITE(io_pipes, IO_TEST(test_short_transfers_keep_every_byte_in_order),
 	 IO_TEST(test_no_call_is_a_cancellation_point),
 	 IO_TEST(test_cancelling_picks_by_tag_and_loses_nothing),
 	 IO_TEST(test_no_write_follows_one_that_was_cut_off),
+	 IO_TEST(test_no_write_follows_one_that_was_cancelled_in_line),
 	 IO_TEST(test_an_operation_holds_its_buffer),
 	 IO_TEST(test_the_descriptor_is_readable_only_with_work));

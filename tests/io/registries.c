@@ -1,5 +1,6 @@
 /* A ring that the program drives by itself. */
 #include <liburing.h>
+#include <sys/wait.h>
 
 #include "tests/io/fixture.h"
 
@@ -162,7 +163,56 @@ static void test_an_own_ring_keeps_the_lease(void **state)
 	test_await_live(f->pool, 0);
 }
 
+static void test_a_stream_that_would_not_advance_is_refused(void **state)
+{
+	struct io_fixture *f = *state;
+	const int fd = io_direct_file(f, 8192, 1);
+	struct io_uring_sqe sqe;
+	struct own own;
+
+	start(f, &own);
+	test_ok(bp_registry_open(f->pool, &own.uring, NULL, 0, &own.registry));
+
+	const struct bp_buf buf = io_alloc(f, 4096);
+
+	test_equal(bp_registry_prep_read(own.registry, &sqe, fd, &buf, BP_IO_STREAM), -EOPNOTSUPP);
+	test_equal(bp_registry_prep_write(own.registry, &sqe, fd, &buf, BP_IO_STREAM), -EOPNOTSUPP);
+	test_ok(bp_registry_prep_write(own.registry, &sqe, fd, &buf, 0));
+	test_ok(fcntl(fd, F_SETFL, O_DIRECT | O_APPEND));
+	test_ok(bp_registry_prep_write(own.registry, &sqe, fd, &buf, BP_IO_STREAM));
+	test_ok(fcntl(fd, F_SETFL, 0));
+	test_ok(bp_registry_prep_read(own.registry, &sqe, fd, &buf, BP_IO_STREAM));
+	bp_registry_close(own.registry);
+	io_uring_queue_exit(&own.uring);
+}
+
+static int report_whether_open(void *fd)
+{
+	return fcntl(*(int *)fd, F_GETFD) >= 0;
+}
+
+static void test_a_child_closes_the_ring_but_not_what_took_its_number(void **state)
+{
+	struct io_fixture *f = *state;
+	struct own own;
+
+	start(f, &own);
+	test_ok(bp_registry_open(f->pool, &own.uring, NULL, 0, &own.registry));
+
+	int fd = own.uring.ring_fd;
+	const int ring = io_keep(f, dup(fd));
+
+	test_equal(test_wait(test_fork(report_whether_open, &fd)), W_EXITCODE(0, 0));
+	test_equal(dup2(STDERR_FILENO, fd), fd);
+	test_equal(test_wait(test_fork(report_whether_open, &fd)), W_EXITCODE(1, 0));
+	test_equal(dup2(ring, fd), fd);
+	bp_registry_close(own.registry);
+	io_uring_queue_exit(&own.uring);
+}
+
 IO_SUITE(io_registries, IO_TEST_ALONE(test_own_entries_follow_the_pool),
 	 IO_TEST_ALONE(test_own_entries_end_at_a_border_and_keep_their_window),
 	 IO_TEST_ALONE(test_tables_that_the_program_has_are_respected),
-	 IO_TEST_ALONE(test_an_own_ring_keeps_the_lease));
+	 IO_TEST_ALONE(test_an_own_ring_keeps_the_lease),
+	 IO_TEST_ALONE(test_a_stream_that_would_not_advance_is_refused),
+	 IO_TEST_ALONE(test_a_child_closes_the_ring_but_not_what_took_its_number));

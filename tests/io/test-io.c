@@ -35,8 +35,11 @@ static int run_on_path(const char *path, uint32_t ring_flags)
 {
 	shared.ring_flags = ring_flags;
 	print_message("--- %s\n", path);
-	return run("files", &io_files, true) + run("pipes", &io_pipes, true) +
-	       run("sockets", &io_sockets, true);
+	return run("files", &io_files, true) + run("storage", &io_storage, true) +
+	       run("pipes", &io_pipes, true) + run("streams", &io_streams, true) +
+	       run("terminals", &io_terminals, true) + run("sockets", &io_sockets, true) +
+	       run("connections", &io_connections, true) + run("datagrams", &io_datagrams, true) +
+	       run("vectors", &io_vectors, true) + run("timeouts", &io_timeouts, true);
 }
 
 int main(int argc, char **argv)

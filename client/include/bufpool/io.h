@@ -17,7 +17,10 @@
 extern "C" {
 #endif
 
+struct sockaddr;
+
 #define BP_RING_DEPTH_MAX 32768 /* the limit of `depth` and of `n_recv_buffers` */
+#define BP_IO_RANGES_MAX 1048576 /* in one operation; a datagram has at most 1024 */
 
 #define BP_RING_NO_FIXED 1U /* register no buffers */
 #define BP_RING_NO_URING 2U /* use plain system calls */
@@ -46,22 +49,24 @@ BP_EXPORT void bp_ring_close(bp_ring *ring);
 
 /*
  * In place of a file offset: the descriptor's own position, as pipes and sockets need. Such
- * operations, sends and receives run in the order given, for each descriptor and direction.
+ * operations, sends and receives run in the order given, for each descriptor and direction. A write
+ * that fails, is cancelled or times out cancels the operations that wait behind it.
  */
 #define BP_IO_STREAM (-1)
 
 #define BP_IO_FILL 1U /* read: fill the range even from a stream, unless it ends */
 #define BP_IO_ZERO_COPY 2U /* send: from the buffer itself, if the socket can */
-#define BP_IO_REPEAT 4U /* recv: go on until the end of the stream, an error or cancellation */
+#define BP_IO_REPEAT 4U /* recv, accept: go on until the end, an error or cancellation */
+#define BP_IO_DATA_ONLY 8U /* fsync: as fdatasync(2) */
 
 /*
- * These four queue an operation, which starts at the next submit or wait. They never wait, and
- * give -EAGAIN while `depth` operations are unfinished. `fd` must stay open until the completion,
- * which carries `tag`. The operation takes a reference of its own, so the caller may release the
- * buffer at once.
+ * A call that takes `fd` and `tag` queues an operation, which starts at the next submit or wait. It
+ * never waits, and gives -EAGAIN while `depth` operations are unfinished. `fd` must stay open until
+ * the completion, which carries `tag`. The operation copies its arguments and takes a reference of
+ * its own to each buffer, so the caller may release them at once.
  *
  * A read at an offset fills the range unless the file ends; one from a stream completes with the
- * first bytes. A write or send moves all of the range or fails. A send never raises SIGPIPE.
+ * first bytes. A write or send moves all of the range or fails. A socket never raises SIGPIPE.
  */
 BP_EXPORT int bp_ring_read(bp_ring *ring, int fd, const struct bp_buf *range, int64_t offset,
 			   unsigned flags, uint64_t tag);
@@ -70,15 +75,58 @@ BP_EXPORT int bp_ring_write(bp_ring *ring, int fd, const struct bp_buf *range, i
 BP_EXPORT int bp_ring_send(bp_ring *ring, int fd, const struct bp_buf *range, unsigned flags,
 			   uint64_t tag);
 
+/* The same on several ranges, as if they were one. Empty ones are skipped; one must have bytes. */
+BP_EXPORT int bp_ring_readv(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
+			    int64_t offset, unsigned flags, uint64_t tag);
+BP_EXPORT int bp_ring_writev(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
+			     int64_t offset, unsigned flags, uint64_t tag);
+
+/*
+ * Sends the ranges as one message to `peer`, or with NULL to the connected peer. No ranges make an
+ * empty datagram. A datagram that fails cancels no other.
+ */
+BP_EXPORT int bp_ring_send_to(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
+			      const struct sockaddr *peer, size_t peer_size, unsigned flags,
+			      uint64_t tag);
+
 /*
  * Receives from a socket into one of the ring's receive buffers, chosen when bytes arrive. While
  * the pool has no room for another, the bytes wait in the socket. -EINVAL if the ring has none.
  */
 BP_EXPORT int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
+/* The same, with the sender's address in the completion. */
+BP_EXPORT int bp_ring_recv_from(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
+
 /*
- * Starts all that is queued, with one system call; without io_uring, file I/O happens in here. What
- * the kernel leaves half done, and what waits its turn on a stream, goes on in bp_ring_wait().
+ * The completion's `value` is the new socket, close-on-exec, and `peer` its peer. This call makes
+ * the listener non-blocking.
+ */
+BP_EXPORT int bp_ring_accept(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
+
+/* What is queued on `fd` after it waits for the connection, and is cancelled if that fails. */
+BP_EXPORT int bp_ring_connect(bp_ring *ring, int fd, const struct sockaddr *peer, size_t peer_size,
+			      uint64_t tag);
+
+/* These run after the writes that were queued on `fd` before them, unless one of those fails. */
+BP_EXPORT int bp_ring_shutdown(bp_ring *ring, int fd, int how, uint64_t tag);
+BP_EXPORT int bp_ring_fsync(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
+BP_EXPORT int bp_ring_fallocate(bp_ring *ring, int fd, int mode, int64_t offset, int64_t length,
+				uint64_t tag);
+
+/*
+ * Takes `fd` over, cancels the operations that wait for input on it, and closes it after the rest.
+ * Cancelling it, or its timeout, cancels that rest; the descriptor is closed in every case.
+ */
+BP_EXPORT int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag);
+
+/* Completes once `fd` has one of the `events` of poll(2); its `value` is then `revents`. */
+BP_EXPORT int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag);
+
+/*
+ * Starts all that is queued. It waits for a disk if it runs a stream operation on a file or,
+ * without io_uring, any operation on one. What the kernel leaves half done, and what waits its
+ * turn, goes on in bp_ring_wait().
  */
 BP_EXPORT int bp_ring_submit(bp_ring *ring);
 
@@ -88,20 +136,39 @@ BP_EXPORT int bp_ring_submit(bp_ring *ring);
  */
 BP_EXPORT int bp_ring_cancel(bp_ring *ring, uint64_t tag);
 
-#define BP_COMPLETION_EOF 1U /* the file or stream has ended */
-#define BP_COMPLETION_MORE 2U /* a repeating receive goes on */
+/* The same for every operation on `fd`. */
+BP_EXPORT int bp_ring_cancel_fd(bp_ring *ring, int fd);
+
+/*
+ * Has every unfinished operation with this tag stop with -ETIMEDOUT, `timeout_ms` from now, as if
+ * it were cancelled then. A later call replaces the time, and -1 removes it. -ENOENT if there is
+ * none.
+ */
+BP_EXPORT int bp_ring_set_timeout(bp_ring *ring, uint64_t tag, int timeout_ms);
+
+#define BP_COMPLETION_EOF 1U /* the file or stream has ended; an empty datagram is no end */
+#define BP_COMPLETION_MORE 2U /* a repeating operation goes on */
+#define BP_COMPLETION_TRUNCATED 4U /* a datagram did not fit, and the rest of it is lost */
 
 struct bp_completion {
 	uint64_t tag;
 	/*
 	 * The operation's range, with `size` cut to the bytes that were moved, also on an error.
 	 * For a receive: a buffer whose reference is now the caller's, or handle 0 if no bytes
-	 * came.
+	 * came. For several ranges: handle 0, and their total in `size`.
 	 */
 	struct bp_buf buf;
 	int32_t error; /* 0 or a negative errno */
 	uint32_t flags; /* BP_COMPLETION_* */
-	uint64_t reserved[2];
+	__extension__ union {
+		__extension__ struct {
+			/* Of an accept or recv_from, until the next bp_ring_wait(); else NULL. */
+			const struct sockaddr *peer;
+			uint32_t peer_size;
+			int32_t value; /* an accept's socket, or -1; a poll's events */
+		};
+		uint64_t reserved[2];
+	};
 };
 
 /*
@@ -183,7 +250,8 @@ BP_EXPORT void bp_registry_close(bp_registry *registry);
 /*
  * These fill in `sqe`, as a fixed transfer if they can; set its user data and flags afterwards.
  * The caller must hold the buffer until the completion. The entry may cover only the start of the
- * range: treat that as any short transfer. They never wait.
+ * range: treat that as any short transfer. They never wait. -EOPNOTSUPP for BP_IO_STREAM on an
+ * O_DIRECT file, whose position io_uring does not advance.
  */
 BP_EXPORT int bp_registry_prep_read(bp_registry *registry, struct io_uring_sqe *sqe, int fd,
 				    const struct bp_buf *range, int64_t offset);

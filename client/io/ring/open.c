@@ -1,5 +1,7 @@
 /* Opening a ring, on the best path that the host allows. */
-#include "client/io/ring.h"
+#include <sys/mman.h>
+
+#include "client/io/ring/ring.h"
 #include "util/sized.h"
 
 #define DEFAULT_DEPTH 128U
@@ -33,13 +35,26 @@ static int choose_options(struct bp_ring_options *chosen, const struct bp_ring_o
 static int make_ops(bp_ring *ring, uint32_t depth)
 {
 	ring->ops = calloc(depth, sizeof(*ring->ops));
-	if (!ring->ops)
+	ring->by_tag = calloc(depth, sizeof(*ring->by_tag));
+	if (!ring->ops || !ring->by_tag)
 		return -ENOMEM;
 	ring->depth = depth;
-	ring->free_ops = ring->ops;
-	for (uint32_t i = 1; i < depth; i++)
-		ring->ops[i - 1].next_free = &ring->ops[i];
-	return bp_order_init(&ring->order, depth);
+	for (uint32_t i = depth; i-- > 0;) {
+		TAILQ_INIT(&ring->by_tag[i]);
+		ring->ops[i].next_free = ring->free_ops;
+		ring->free_ops = &ring->ops[i];
+	}
+
+	void *envelopes = mmap(NULL, depth * sizeof(*ring->envelopes), PROT_READ | PROT_WRITE,
+			       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (envelopes == MAP_FAILED)
+		return bp_errno();
+	ring->envelopes = envelopes;
+
+	const int r = bp_descriptors_init(&ring->descriptors, depth);
+
+	return r < 0 ? r : bp_deadlines_init(&ring->deadlines, depth);
 }
 
 static int make_engine(bp_ring *ring, uint32_t flags)

@@ -9,23 +9,36 @@
  */
 #include <poll.h>
 #include <pthread.h>
+#include <sys/mman.h>
 
 #include "client/core/thread.h"
-#include "client/io/ring.h"
+#include "client/io/ring/ring.h"
 
 #define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
 
 /* How soon a lingering thread notices that the connection has closed. */
 #define LINGER_POLL_MS 100
 
+static void free_ops(bp_ring *ring)
+{
+	for (uint32_t i = 0; i < ring->depth; i++)
+		free(ring->ops[i].vector);
+	/* A request that could not be stopped may still write an address there. */
+	if (ring->envelopes && (ring->inherited || !ring->engine || ring->stopped))
+		munmap(ring->envelopes, ring->depth * sizeof(*ring->envelopes));
+	free(ring->by_tag);
+	free(ring->ops);
+}
+
 static void free_parts(bp_ring *ring)
 {
+	free_ops(ring);
 	if (ring->engine)
 		ring->engine->free(ring->engine);
 	bp_windows_fini(&ring->windows);
 	bp_provided_fini(&ring->provided);
-	bp_order_fini(&ring->order);
-	free(ring->ops);
+	bp_descriptors_fini(&ring->descriptors);
+	bp_deadlines_fini(&ring->deadlines);
 }
 
 void bp_ring_free(bp_ring *ring)
@@ -34,17 +47,24 @@ void bp_ring_free(bp_ring *ring)
 	free(ring);
 }
 
+/* Lets go of the buffers and sockets that the completions would have handed to the caller. */
 static void discard_results(bp_ring *ring)
 {
+	BP_NO_CANCEL();
 	struct bp_step_result result;
 
 	while (ring->engine->next(ring->engine, &result)) {
-		const struct bp_op *op = BP_CONTAINER_OF(result.step, struct bp_op, step);
-		const bool receives = op->range.handle == 0;
 		struct bp_completion completion;
 
-		if (bp_op_advance(ring, &result, &completion) && receives && completion.buf.handle)
+		if (!bp_ring_apply(ring, &result, &completion))
+			continue;
+
+		const struct bp_op *op = BP_CONTAINER_OF(result.step, struct bp_op, step);
+
+		if (op->type == &bp_op_receive && completion.buf.handle)
 			bp_release(ring->pool, completion.buf.handle);
+		if (op->action == BP_STEP_ACCEPT)
+			bp_closep(&completion.value);
 	}
 }
 
@@ -59,7 +79,7 @@ static int cancel_all(bp_ring *ring)
 		if (op->state == BP_OP_FREE || op->state == BP_OP_OVER)
 			continue;
 
-		const int r = bp_op_cancel(ring, op);
+		const int r = bp_op_stop(ring, op, -ECANCELED);
 
 		if (r < 0)
 			return r;
@@ -71,7 +91,7 @@ static int cancel_all(bp_ring *ring)
 /* The program may have closed every descriptor, and the number may be another ring's by now. */
 static int submit_if_ours(bp_ring *ring)
 {
-	if (bp_owned_fd_get(&ring->engine->owned) < 0)
+	if (!ring->engine->is_intact(ring->engine))
 		return -EBADF;
 	return ring->engine->run(ring->engine, 0);
 }
@@ -87,6 +107,7 @@ static int stop_steps(bp_ring *ring)
 	}
 	if (r >= 0)
 		discard_results(ring);
+	ring->stopped = r >= 0;
 	return r;
 }
 

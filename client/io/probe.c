@@ -1,0 +1,80 @@
+#include "client/io/probe.h"
+
+#include <poll.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/uio.h>
+
+#include "util/util.h"
+
+/* On a network file system fstat() writes back and asks the server, so statx() comes first. */
+static mode_t type_of(int fd)
+{
+	struct statx brief;
+	struct stat full;
+
+	if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &brief) == 0)
+		return brief.stx_mode & S_IFMT;
+	return fstat(fd, &full) == 0 ? full.st_mode & S_IFMT : 0;
+}
+
+enum bp_file_kind bp_probe_kind(int fd)
+{
+	switch (type_of(fd)) {
+	case S_IFREG:
+	case S_IFBLK:
+		return BP_FILE_STORAGE;
+	case S_IFIFO:
+		return BP_FILE_PIPE;
+	case S_IFSOCK:
+		return BP_FILE_SOCKET;
+	case S_IFCHR:
+		return isatty(fd) ? BP_FILE_TERMINAL : BP_FILE_OTHER;
+	default:
+		return BP_FILE_OTHER;
+	}
+}
+
+/* The kernel checks the offset first, and never passes an empty vector on to the driver. */
+bool bp_probe_takes_offsets(int fd)
+{
+	BP_NO_CANCEL();
+	const struct iovec none = { 0 };
+
+	return preadv(fd, &none, 0, 0) == 0 || errno != ESPIPE;
+}
+
+int bp_probe_socket_type(int fd)
+{
+	int type = 0;
+	socklen_t size = sizeof(type);
+
+	return getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size) < 0 ? bp_errno() : type;
+}
+
+bool bp_probe_has_messages(int fd)
+{
+	const int type = bp_probe_socket_type(fd);
+
+	return type >= 0 && type != SOCK_STREAM;
+}
+
+bool bp_probe_is_drained(int fd)
+{
+	const int events = bp_probe_events(fd, POLLRDHUP);
+	int queued_bytes = 0;
+
+	return events > 0 && (events & POLLRDHUP) &&
+	       (ioctl(fd, FIONREAD, &queued_bytes) < 0 || queued_bytes == 0);
+}
+
+int bp_probe_events(int fd, unsigned events)
+{
+	BP_NO_CANCEL();
+	struct pollfd watch = { .fd = fd, .events = (short)events };
+
+	if (TEMP_FAILURE_RETRY(poll(&watch, 1, 0)) < 0)
+		return bp_errno();
+	return watch.revents & POLLNVAL ? -EBADF : watch.revents;
+}

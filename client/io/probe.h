@@ -1,0 +1,40 @@
+/* What a caller's descriptor is. That decides how bytes can move through it without blocking. */
+#pragma once
+
+#include <stdbool.h>
+
+enum bp_file_kind {
+	BP_FILE_UNKNOWN, /* not asked yet */
+	BP_FILE_STORAGE, /* a regular file or a block device */
+	BP_FILE_PIPE, /* named or not */
+	BP_FILE_SOCKET,
+	BP_FILE_TERMINAL,
+	BP_FILE_OTHER, /* any other device, an eventfd, or no open descriptor at all */
+};
+
+/* Never BP_FILE_UNKNOWN. */
+enum bp_file_kind bp_probe_kind(int fd);
+
+/* Whether pread(2) and pwrite(2) get past -ESPIPE. */
+bool bp_probe_takes_offsets(int fd);
+
+/* SOCK_STREAM and the like, or a negative errno. */
+int bp_probe_socket_type(int fd);
+
+/* Whether a socket keeps the bounds of messages. */
+bool bp_probe_has_messages(int fd);
+
+/* Whether a socket has no bytes queued, and can get no more. */
+bool bp_probe_is_drained(int fd);
+
+/*
+ * Whether a receive that gave 0 bytes met the end, rather than an empty message. The kernel reports
+ * both alike, so empty messages with nothing but a shutdown after them count as the end.
+ */
+static inline bool bp_probe_has_ended(int fd)
+{
+	return !bp_probe_has_messages(fd) || bp_probe_is_drained(fd);
+}
+
+/* The `revents` of poll(2) at this moment, or a negative errno. */
+int bp_probe_events(int fd, unsigned events);

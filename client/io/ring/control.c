@@ -1,0 +1,60 @@
+/* Operations that move no bytes: accept, connect, shutdown, close, fsync, fallocate and poll. */
+#include "client/io/ring/ring.h"
+
+static void start(bp_ring *ring, struct bp_op *op)
+{
+	/* The number may be given out again before the result of the close is taken. */
+	if (op->action == BP_STEP_CLOSE)
+		bp_descriptors_forget(&ring->descriptors, op->descriptor);
+	bp_op_start_action(ring, op);
+}
+
+static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
+{
+	if (value < 0) {
+		/* A client that gave up while it was in the backlog is no failure of the listener.
+		 */
+		bp_op_retry_or_fail(ring, op, value == -ECONNABORTED ? -EINTR : value);
+		return false;
+	}
+	op->report.value = value;
+	bp_op_report_peer(op);
+	if (op->repeats)
+		start(ring, op);
+	else
+		bp_op_conclude(ring, op, 0);
+	return op->repeats;
+}
+
+/* Linux frees the number whatever close() returns. Only a request that never ran may be repeated.
+ */
+static void after_close(bp_ring *ring, struct bp_op *op, int32_t value)
+{
+	if (value == -ECANCELED)
+		bp_op_retry_or_fail(ring, op, value);
+	else
+		bp_op_conclude(ring, op, value == -EINTR ? 0 : value);
+}
+
+static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result)
+{
+	int32_t value = result->value;
+
+	if (op->action == BP_STEP_ACCEPT)
+		return after_accept(ring, op, value);
+	/* Some protocols say so when the connection that we have waited for is made. */
+	if (op->action == BP_STEP_CONNECT && value == -EISCONN && op->n_stalls > 0)
+		value = 0;
+
+	if (op->action == BP_STEP_CLOSE) {
+		after_close(ring, op, value);
+	} else if (value < 0) {
+		bp_op_retry_or_fail(ring, op, value);
+	} else {
+		op->report.value = value;
+		bp_op_conclude(ring, op, 0);
+	}
+	return false;
+}
+
+const struct bp_op_type bp_op_control = { .start = start, .resume = start, .apply = apply };

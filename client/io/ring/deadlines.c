@@ -1,0 +1,56 @@
+#include "client/io/ring/deadlines.h"
+
+#include "util/util.h"
+
+int bp_deadlines_init(struct bp_deadlines *deadlines, uint32_t max_deadlines)
+{
+	deadlines->n = 0;
+	deadlines->heap = calloc(max_deadlines + 1, sizeof(struct bp_deadline *));
+	return deadlines->heap ? 0 : -ENOMEM;
+}
+
+void bp_deadlines_fini(struct bp_deadlines *deadlines)
+{
+	free(deadlines->heap);
+}
+
+static void put(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t place)
+{
+	deadlines->heap[place] = deadline;
+	deadline->place = place;
+}
+
+/* Starts from a vacant place, and moves up or down to where the deadline belongs. */
+static void sift(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t place)
+{
+	struct bp_deadline **heap = deadlines->heap;
+
+	for (; place > 1 && heap[place / 2]->at_ns > deadline->at_ns; place /= 2)
+		put(deadlines, heap[place / 2], place);
+	for (uint32_t child; (child = 2 * place) <= deadlines->n; place = child) {
+		if (child < deadlines->n && heap[child + 1]->at_ns < heap[child]->at_ns)
+			child++;
+		if (heap[child]->at_ns >= deadline->at_ns)
+			break;
+		put(deadlines, heap[child], place);
+	}
+	put(deadlines, deadline, place);
+}
+
+void bp_deadlines_set(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint64_t at_ns)
+{
+	deadline->at_ns = at_ns;
+	sift(deadlines, deadline, deadline->place ? deadline->place : ++deadlines->n);
+}
+
+void bp_deadlines_clear(struct bp_deadlines *deadlines, struct bp_deadline *deadline)
+{
+	if (deadline->place == 0)
+		return;
+
+	struct bp_deadline *last = deadlines->heap[deadlines->n--];
+
+	if (last != deadline)
+		sift(deadlines, last, deadline->place);
+	deadline->place = 0;
+}

@@ -1,0 +1,84 @@
+/* Receives into the ring's own buffers, of which the kernel picks one when bytes arrive. */
+#include "client/io/ring/ring.h"
+
+static void start(bp_ring *ring, struct bp_op *op)
+{
+	op->range = (struct iovec){ .iov_len = ring->provided.buffer_bytes };
+	op->step.ranges = &op->range;
+	op->step.n_ranges = 1;
+	bp_op_start_action(ring, op);
+}
+
+/* Receives if there is a buffer, and pauses while the pool may yet have room for one. */
+static void resume(bp_ring *ring, struct bp_op *op)
+{
+	const int r = op->stopped ? 0 : bp_provided_refill(&ring->provided);
+
+	if (r >= 0 || !bp_provided_is_dry(&ring->provided))
+		start(ring, op);
+	else if (r == -ENOMEM || r == -EDQUOT || r == -ENOSPC || r == -ENOTCONN)
+		bp_op_start_pause(ring, op);
+	else
+		bp_op_conclude(ring, op, r);
+}
+
+/*
+ * A request that sleeps in a kernel worker keeps the buffer that it picked, though we count that as
+ * ready. Trying again at once would then spin, so it pauses unless some receive has ended since.
+ */
+static void after_running_dry(bp_ring *ring, struct bp_op *op)
+{
+	const bool none_came_back = op->dry_at_bytes == ring->counters.read_bytes;
+
+	ring->counters.recv_stalls++;
+	op->dry_at_bytes = ring->counters.read_bytes;
+	if (none_came_back)
+		bp_op_start_pause(ring, op);
+	else
+		resume(ring, op);
+}
+
+/* A repeating step has no header for MSG_TRUNC; it asks for the message's whole length instead. */
+static void take_buffer(bp_ring *ring, struct bp_op *op, uint16_t id, size_t message_bytes)
+{
+	const size_t bytes = BP_MIN(message_bytes, ring->provided.buffer_bytes);
+
+	if (bytes < message_bytes || (op->step.envelope->header.msg_flags & MSG_TRUNC))
+		op->report.flags |= BP_COMPLETION_TRUNCATED;
+	op->report.buf = bp_provided_take(&ring->provided, id, bytes);
+	bp_op_count(ring, op, bytes);
+	if (!op->stopped)
+		bp_provided_refill(&ring->provided);
+}
+
+static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result)
+{
+	const uint16_t id = (uint16_t)(result->flags >> IORING_CQE_BUFFER_SHIFT);
+
+	if (result->value > 0)
+		take_buffer(ring, op, id, (size_t)result->value);
+	else if (result->flags & IORING_CQE_F_BUFFER)
+		bp_provided_offer(&ring->provided, id);
+
+	if (result->value == -ENOBUFS) {
+		after_running_dry(ring, op);
+		return false;
+	}
+	if (result->value < 0) {
+		bp_op_retry_or_fail(ring, op, result->value);
+		return false;
+	}
+	if (result->value == 0 && bp_probe_has_ended(op->step.fd)) {
+		op->report.flags |= BP_COMPLETION_EOF;
+		bp_op_conclude(ring, op, 0);
+		return false;
+	}
+	bp_op_report_peer(op);
+	if (!op->repeats)
+		bp_op_conclude(ring, op, 0);
+	else if (!(result->flags & IORING_CQE_F_MORE))
+		start(ring, op);
+	return op->repeats;
+}
+
+const struct bp_op_type bp_op_receive = { .start = start, .resume = resume, .apply = apply };

@@ -1,0 +1,78 @@
+/* A ring: its operations, the tables that find them, and the engine that runs their steps. */
+#pragma once
+
+#include "client/io/engine.h"
+#include "client/io/ring/op.h"
+#include "client/io/windows.h"
+
+TAILQ_HEAD(bp_op_list, bp_op);
+
+enum bp_alarm_state {
+	BP_ALARM_OFF,
+	BP_ALARM_SET, /* the engine has its step */
+	BP_ALARM_RUNG, /* its result was taken, and deadlines may have passed */
+};
+
+/* A pause that belongs to no operation. It wakes the ring no later than its first deadline. */
+struct bp_alarm {
+	struct bp_step step;
+	enum bp_alarm_state state;
+	uint64_t at_ns;
+};
+
+struct bp_ring {
+	struct bp_attachment attachment;
+	bp_pool *pool; /* NULL once bp_close() has overtaken a lingering ring */
+	struct bp_engine *engine;
+	uint32_t depth;
+	struct bp_op *ops;
+	struct bp_op *free_ops;
+	struct bp_envelope *envelopes; /* one for each operation, in a mapping of their own */
+	struct bp_op_list *by_tag; /* `depth` buckets of unfinished operations */
+	bool inherited; /* across a fork */
+	bool stopped; /* closed, and the kernel is known to have none of its steps */
+	bool lingering; /* closed, and owned by its thread */
+	struct bp_descriptors descriptors;
+	struct bp_deadlines deadlines;
+	struct bp_alarm alarm;
+	struct bp_windows windows;
+	struct bp_provided provided;
+	struct bp_io_stats counters; /* with the reason for having no io_uring */
+};
+
+static inline int bp_ring_check(const bp_ring *ring)
+{
+	if (bp_unlikely(!ring))
+		return -EINVAL;
+	return bp_unlikely(ring->inherited) ? -ECHILD : 0;
+}
+
+/*
+ * Whether the engine may be called. The kernel refuses io_uring's calls on any other kind of file,
+ * so only the engine of system calls could do harm with a number that the program has reused.
+ */
+static inline int bp_ring_check_engine(const bp_ring *ring)
+{
+	const int r = bp_ring_check(ring);
+
+	if (r < 0)
+		return r;
+	return ring->engine->uring || ring->engine->is_intact(ring->engine) ? 0 : -EBADF;
+}
+
+/* Fibonacci hashing, since tags are often pointers, whose low bits are all alike. */
+static inline struct bp_op_list *bp_ring_bucket(const bp_ring *ring, uint64_t tag)
+{
+	return &ring->by_tag[(tag * UINT64_C(0x9e3779b97f4a7c15) >> 32) * ring->depth >> 32];
+}
+
+/* Applies the result of any step; true if that gave a completion. */
+bool bp_ring_apply(bp_ring *ring, const struct bp_step_result *result,
+		   struct bp_completion *completion);
+
+/* Frees a ring in any state, and drops no reference. */
+void bp_ring_free(bp_ring *ring);
+
+/* The `stop` and `close` of its attachment. */
+void bp_ring_on_pool_stop(struct bp_attachment *attachment);
+void bp_ring_on_pool_close(struct bp_attachment *attachment);

@@ -1,0 +1,25 @@
+/* The ranges of a vectored operation, with a reference for each, and how far it has got. */
+#pragma once
+
+#include "client/io/setup.h"
+
+struct bp_vector {
+	size_t n_ranges; /* none of them empty */
+	size_t n_done;
+	size_t bytes; /* in all, at the start */
+	bp_handle *handles;
+	struct iovec ranges[]; /* the first that is not done is cut to what is left of it */
+};
+
+/* Takes a reference to the buffer of a range, which must lie within it. */
+int bp_range_retain(bp_pool *pool, const struct bp_buf *range, const void *site);
+
+/* Skips empty ranges. On failure it holds nothing. free() alone drops no reference. */
+int bp_vector_new(bp_pool *pool, const struct bp_buf *ranges, size_t n_ranges, const void *site,
+		  struct bp_vector **vector);
+
+/* Drops the references, and frees it. */
+void bp_vector_release(bp_pool *pool, struct bp_vector *vector);
+
+/* Passes over bytes that have moved. */
+void bp_vector_advance(struct bp_vector *vector, size_t bytes);

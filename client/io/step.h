@@ -1,0 +1,100 @@
+/* A step is one request to the kernel, with the meaning and the result that io_uring gives it. */
+#pragma once
+
+#include <sys/queue.h>
+#include <sys/socket.h>
+
+#include "client/io/probe.h"
+#include "client/io/setup.h"
+
+enum bp_step_kind {
+	BP_STEP_NOTHING,
+	BP_STEP_READ,
+	BP_STEP_WRITE,
+	BP_STEP_SEND,
+	BP_STEP_SEND_ZERO_COPY,
+	BP_STEP_RECV, /* into the step's own ranges */
+	BP_STEP_RECV_PROVIDED, /* into one of the ring's receive buffers */
+	BP_STEP_RECV_REPEAT, /* the same, with a result for each buffer, and no address */
+	BP_STEP_ACCEPT,
+	BP_STEP_SHUTDOWN,
+	BP_STEP_CLOSE,
+	BP_STEP_FSYNC,
+	BP_STEP_FALLOCATE,
+	BP_STEP_CONNECT, /* always direct; -EAGAIN while the connection is being made */
+	BP_STEP_POLL, /* always direct; -EAGAIN for none of `events` */
+	BP_STEP_AWAIT, /* sleeps until one of `events` may have come */
+	BP_STEP_PAUSE,
+};
+
+/* Where a step is inside its engine. */
+enum bp_step_place {
+	BP_STEP_QUEUED,
+	BP_STEP_ASLEEP, /* in io_uring, or in epoll */
+	BP_STEP_DECIDED, /* `result` is known, and waits to be taken */
+};
+
+/* All that the kernel may write to for a step, other than pool buffers. */
+struct bp_envelope {
+	struct msghdr header;
+	struct sockaddr_storage address;
+	struct sockaddr_storage reported; /* the copy of `address` that a completion points to */
+};
+
+struct bp_step;
+TAILQ_HEAD(bp_step_list, bp_step);
+
+/* The steps that sleep on one descriptor, since an epoll set takes each descriptor only once. */
+struct bp_watch {
+	struct bp_step_list steps;
+	uint32_t events; /* what epoll was asked for; 0 while it does not have the descriptor */
+};
+
+struct bp_step_result {
+	struct bp_step *step;
+	int32_t value; /* a count, a descriptor, events, or a negative errno */
+	uint32_t flags; /* IORING_CQE_F_* */
+};
+
+struct bp_step {
+	enum bp_step_kind kind;
+	int fd;
+	enum bp_file_kind file; /* of a read or write */
+	bool direct; /* a plain system call on every path, because io_uring would get it wrong */
+	struct iovec *ranges;
+	uint32_t n_ranges;
+	int slot; /* of the buffer table, or negative */
+	int64_t offset;
+	int64_t length; /* of a fallocate */
+	struct __kernel_timespec pause;
+	int option; /* the flags of a receive or fsync, the mode of a fallocate, a shutdown's `how`
+		     */
+	uint32_t events; /* those of poll(2) that it waits for */
+	socklen_t address_size; /* of the address that goes out, or the room for one; 0 for none */
+	struct bp_envelope *envelope;
+	struct bp_watch *watch;
+
+	/* The rest belongs to the engine. */
+	enum bp_step_place place;
+	TAILQ_ENTRY(bp_step) link;
+	struct bp_step_result result;
+};
+
+/* Fills in the header of sendmsg(2) and recvmsg(2) afresh, since each receive changes it. */
+static inline struct msghdr *bp_step_header(const struct bp_step *step)
+{
+	struct bp_envelope *envelope = step->envelope;
+
+	envelope->header = (struct msghdr){
+		.msg_name = step->address_size ? &envelope->address : NULL,
+		.msg_namelen = step->address_size,
+		.msg_iov = step->ranges,
+		.msg_iovlen = step->n_ranges,
+	};
+	return &envelope->header;
+}
+
+static inline struct sockaddr *bp_step_address(const struct bp_step *step)
+{
+	return (struct sockaddr *)&step->envelope->address;
+}
