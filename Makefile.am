@@ -35,6 +35,7 @@ include tests/bytebuf/local.mk
 include tests/compat/local.mk
 include tests/crash/local.mk
 include tests/daemon/local.mk
+include tests/growth/local.mk
 include tests/io/local.mk
 include tests/tools/local.mk
 include tests/step/local.mk

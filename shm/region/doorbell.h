@@ -44,6 +44,9 @@ static inline void bp_doorbell_arm(struct bp_region *region)
 	atomic_store(&region->header->reclaimed_at, 0);
 	BP_KILL_POINT("bell.arming");
 	atomic_store(&region->header->asleep, 1);
+
+	/* Another may have armed it, looked at the pool and been disarmed in between. */
+	atomic_store(&region->header->reclaimed_at, 0);
 }
 
 /* Steps 1 and 2. It wakes those who sleep on the doorbell, and those who sleep on the flag. */
