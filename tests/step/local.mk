@@ -13,6 +13,7 @@ tests_step_test_step_SOURCES = \
 # The cases.
 tests_step_test_step_SOURCES += tests/step/buffers.c
 tests_step_test_step_SOURCES += tests/step/bytebuf.c
+tests_step_test_step_SOURCES += tests/step/alloc-wait.c
 tests_step_test_step_SOURCES += tests/step/channels.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/names.c
