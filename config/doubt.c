@@ -48,6 +48,9 @@ const char *bp_doubt(const struct bp_setting *setting, const struct bp_config *c
 		return doubt_path(text);
 	if (strcmp(setting->name, "socket-mode") == 0)
 		return doubt_mode(config->socket_mode, text);
+	if (strcmp(setting->name, "decay") == 0 && has_nonzero_digit(text) &&
+	    text[strspn(text, "+0123456789 \t")] == '\0')
+		return "has no unit, and is read as milliseconds: add ms, s, min, h or d";
 	if (strcmp(setting->name, "quota") == 0 && !config->quota_bytes && has_nonzero_digit(text))
 		return "is less than a byte, and 0 means no limit: write a larger size, or none";
 	return NULL;

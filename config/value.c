@@ -118,7 +118,9 @@ static const char *read_quantity(const char *text, const struct quantity *kind, 
 			return kind->too_large;
 	} while (*term.end);
 
-	if (total && !term.has_unit && kind->needs_unit)
+	/* Release 0.1 let a bare number pass if a blank followed it; config/doubt.c warns of that.
+	 */
+	if (total && kind->needs_unit && isdigit((unsigned char)term.end[-1]))
 		return kind->needs_unit;
 	*result = (uint64_t)total;
 	return NULL;

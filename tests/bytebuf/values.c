@@ -6,6 +6,10 @@
 #include "tests/api/kinds.h"
 #include "tests/bytebuf/groups.h"
 
+#ifndef TEST_BUILDDIR
+#define TEST_BUILDDIR "build"
+#endif
+
 /* A string literal as two arguments, with any zero bytes in it. */
 #define BYTES(literal) literal, sizeof(literal) - 1
 

@@ -56,6 +56,10 @@ for checker in bufpoold "bufpool run"; do
 	expect 0 $checker --config doubtful.conf --check-config
 	assert_contains "$err" "warning: doubtful.conf:1: socket-mode: '66'"
 done
+echo "decay = '5 '" >doubtful.conf
+expect 0 bufpoold --config doubtful.conf --check-config
+assert_contains "$out" "decay = 5ms"
+assert_contains "$err" "is read as milliseconds"
 refuses 2 "expected a command to run" run --
 
 for command in stat check ls trim top leaks "rm x" "inspect 1"; do
