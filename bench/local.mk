@@ -12,6 +12,7 @@ CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
 
 # With -no-install it is a plain program, not a wrapper script, and a profiler can run it.
 bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources) \
+	bench/measure/burst.c bench/measure/burst.h \
 	bench/measure/bytebuf.c \
 	bench/measure/events.c \
 	bench/measure/hold.c \
@@ -22,8 +23,9 @@ bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
 
 # Without -fno-builtin, the compiler may drop a malloc() together with its free().
-bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h
-bench_measure_malloc_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/malloc.h"' \
+bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h \
+	bench/measure/burst.c
+bench_measure_malloc_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/malloc.h"' -DSUBJECT_IS_MALLOC \
 	-fno-builtin-malloc -fno-builtin-free
 bench_measure_malloc_LDADD = -ldl -lm
 

@@ -170,6 +170,16 @@ def events() -> Group:
         for label, each in probes.items()})])
 
 
+def burst() -> Group:
+    rows = {f"{count} processes, 2 of {size_text(size)} each":
+            row(("bufpool", "tcmalloc", "glibc"), "burst", figure="ms", size=size, count=count)
+            for count, size in ((500, 256 * KIB), (1000, 4 * KIB))}
+    return Group([Table("A burst of new processes allocates and fills, ms until the last has", rows,
+                        base="bufpool")],
+                 [Target(f"burst of {label}: time over tcmalloc's", [cells["bufpool"]],
+                         [cells["tcmalloc"]], "report") for label, cells in rows.items()])
+
+
 def reclaim() -> Group:
     rows = {f"100,000 of {size_text(size)}":
             {policy: probe(subject, "reclaim", size=size, count=100000)["ms"]
@@ -212,6 +222,6 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     alloc, live, packed, bytebuf, bulk, parallel,
     stream, dpdk, latency,
     read, pipeline,
-    scale, lookup, events, reclaim, leaks, memory,
+    scale, lookup, events, burst, reclaim, leaks, memory,
 )
 GROUPS = {make.__name__: make() for make in _MAKERS}

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "bench/measure/burst.h"
 #include "bench/workloads/workloads.h"
 #ifdef SUBJECT_IS_BUFPOOL
 #include "bench/measure/pool.h"
@@ -14,6 +15,9 @@
 /* clang-format off */
 static const struct bench_workload *const workloads[] = {
 	&bench_pair, &bench_two_pairs, &bench_in_flight, &bench_churn, &bench_bulk,
+#if defined(SUBJECT_IS_BUFPOOL) || defined(SUBJECT_IS_MALLOC)
+	&bench_burst,
+#endif
 #ifdef SUBJECT_SHARES
 	&bench_stream, &bench_fan_out, &bench_latency, &bench_cache_line,
 #endif
