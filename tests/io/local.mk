@@ -20,6 +20,11 @@ tests_io_test_io_SOURCES = \
 	tests/io/vectors.c \
 	tests/io/windows.c
 
-io_scripts = tests/io/test-pipeline.sh tests/io/test-shout.sh tests/io/test-transfer.sh
+io_scripts = \
+	tests/io/test-pipeline.sh \
+	tests/io/test-shout.sh \
+	tests/io/test-target-rights.sh \
+	tests/io/test-targets.sh \
+	tests/io/test-transfer.sh
 TESTS += tests/io/test-io $(io_scripts)
 EXTRA_DIST += $(io_scripts)

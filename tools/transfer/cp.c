@@ -1,5 +1,6 @@
 #include <string.h>
 
+#include "tools/transfer/rights.h"
 #include "tools/transfer/transfer.h"
 
 BP_COMMAND(cp, .operands = "SRC DST", .min_operands = 2, .max_operands = 2,
@@ -35,7 +36,9 @@ int bp_cmd_cp(int argc, char **argv)
 	if (bp_file_is_at(&source, to))
 		return bp_cli_fail("%s and %s are the same file", source.name, to);
 
-	const mode_t mode = S_ISREG(source.status.st_mode) ? source.status.st_mode : DEFFILEMODE;
+	const mode_t mode = S_ISREG(source.status.st_mode)
+				    ? bp_rights_plain_mode(source.fd, &source.status)
+				    : DEFFILEMODE;
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 
 	if (!pool || bp_file_open_target(&target, to, mode) || bp_transfer_run(pool, &transfer))

@@ -3,11 +3,14 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <libgen.h>
+#include <linux/magic.h>
 #include <string.h>
+#include <sys/vfs.h>
 
 #include "tools/cli/cli.h"
+#include "tools/transfer/rights.h"
 
-#define PERMISSIONS 0777U
+#define MAX_LINKS 40 /* in one path, as in the kernel */
 
 static bool is_standard(const char *path)
 {
@@ -113,7 +116,7 @@ static int open_new(struct bp_file *file, const char *path, mode_t mode)
 	if (length == 0 || path[length - 1] == '/' || lstat(path, &link) == 0)
 		return -ENOENT;
 	memcpy(file->path, path, length + 1);
-	return open_unnamed(file, mode & PERMISSIONS);
+	return open_unnamed(file, mode & ACCESSPERMS);
 }
 
 static int open_replacement(struct bp_file *file, const char *path, const struct stat *old)
@@ -122,42 +125,85 @@ static int open_replacement(struct bp_file *file, const char *path, const struct
 		return bp_errno();
 
 	const int r = open_unnamed(file, S_IRUSR | S_IWUSR);
-	mode_t mode = old->st_mode & PERMISSIONS;
 
-	if (r < 0)
-		return r;
-	/* Only root may keep another's ownership. A new group does not inherit the old one's
-	 * rights. */
-	if (fchown(file->fd, old->st_uid, old->st_gid) < 0 &&
-	    fchown(file->fd, (uid_t)-1, old->st_gid) < 0)
-		mode &= ~(mode_t)S_IRWXG;
-	/* Some file systems have no modes; the file then stays as private as they allow. */
-	fchmod(file->fd, mode);
-	return 0;
+	return r < 0 ? r : bp_rights_copy(file->fd, file->path, old);
 }
 
-static int open_standard_output(struct bp_file *file)
+static int open_inherited(struct bp_file *file, int fd)
 {
-	file->fd = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+	file->fd = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+	return file->fd < 0 ? bp_errno() : 0;
+}
+
+/* If `path` leads through a link such as /proc/PID/fd/N, as /dev/stderr does: N. Else -1. */
+static int descriptor_named_by(const char *path)
+{
+	char link[2 * PATH_MAX];
+	char target[PATH_MAX];
+	char copy[PATH_MAX];
+	struct statfs system;
+
+	for (int i = 0; i < MAX_LINKS; i++, path = link) {
+		const ssize_t length = readlink(path, target, sizeof(target) - 1);
+
+		if (length < 0 || snprintf(copy, sizeof(copy), "%s", path) >= (int)sizeof(copy))
+			break;
+		target[length] = '\0';
+
+		const char *slash = strrchr(path, '/');
+		const char *folder = dirname(copy);
+		char *end = NULL;
+		const long number = strtol(slash ? slash + 1 : path, &end, 10);
+
+		if (!*end && statfs(folder, &system) == 0 && system.f_type == PROC_SUPER_MAGIC)
+			return (int)number;
+		snprintf(link, sizeof(link), "%s/%s", target[0] == '/' ? "" : folder, target);
+	}
+	return -1;
+}
+
+static bool is_open_on(int fd, const struct stat *wanted)
+{
+	struct stat status;
+
+	return fstat(fd, &status) == 0 && same_file(&status, wanted);
+}
+
+/* Our own descriptors, the pool's among them, are close-on-exec; those that we inherit cannot be.
+ */
+static bool is_inherited_for_writing(int fd)
+{
+	return fcntl(fd, F_GETFD) == 0 && (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
+}
+
+/* A file that is open, such as a log, is written where it stands: replacing it would lose it. */
+static int open_existing(struct bp_file *file, const char *path, const struct stat *old)
+{
+	const int named = descriptor_named_by(path);
+	const int candidates[] = { named, STDOUT_FILENO, STDERR_FILENO };
+	const bool refused = is_open_on(named, old) && !is_inherited_for_writing(named);
+
+	/* A closed standard stream has a stand-in, which is there to make writes fail. */
+	if (refused && (S_ISREG(old->st_mode) || (fcntl(named, F_GETFL) & O_PATH)))
+		return -EBADF;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(candidates); i++)
+		if (is_open_on(candidates[i], old) && is_inherited_for_writing(candidates[i]))
+			return open_inherited(file, candidates[i]);
+	if (S_ISREG(old->st_mode) && named < 0)
+		return open_replacement(file, path, old);
+	file->fd = open_file(path, O_WRONLY | (S_ISREG(old->st_mode) ? O_APPEND : 0), 0);
 	return file->fd < 0 ? bp_errno() : 0;
 }
 
 static int open_target(struct bp_file *file, const char *path, mode_t mode)
 {
 	struct stat old;
-	struct stat output;
 
 	if (is_standard(path))
-		return open_standard_output(file);
+		return open_inherited(file, STDOUT_FILENO);
 	if (stat(path, &old) < 0)
 		return errno == ENOENT ? open_new(file, path, mode) : bp_errno();
-	/* Such as /dev/stdout, which may be a file that is being appended to. */
-	if (fstat(STDOUT_FILENO, &output) == 0 && same_file(&old, &output))
-		return open_standard_output(file);
-	if (S_ISREG(old.st_mode))
-		return open_replacement(file, path, &old);
-	file->fd = open_file(path, O_WRONLY, 0);
-	return file->fd < 0 ? bp_errno() : 0;
+	return open_existing(file, path, &old);
 }
 
 int bp_file_open_target(struct bp_file *file, const char *path, mode_t mode)

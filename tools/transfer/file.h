@@ -29,7 +29,7 @@ struct bp_file {
 /* For both, a `path` of NULL or "-" is the standard stream. */
 int bp_file_open_source(struct bp_file *file, const char *path);
 
-/* A new file gets `mode`, less the umask; one that is replaced keeps its own. */
+/* A new file gets `mode`, less the umask; one that is replaced keeps its own rights. */
 int bp_file_open_target(struct bp_file *file, const char *path, mode_t mode);
 
 /* Puts a target that is complete in its place. */

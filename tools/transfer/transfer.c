@@ -1,6 +1,7 @@
 /*
  * A transfer is cut into pieces, of which a few are under way at a time. Each is read and then
  * written. Reads end in any order, but pieces go on to be written, and retire, in their own.
+ * Between two files that take offsets, the pieces pass over the source's holes.
  */
 #include "tools/transfer/transfer.h"
 
@@ -9,6 +10,7 @@
 #include <string.h>
 
 #include "tools/cli/progress.h"
+#include "tools/transfer/holes.h"
 
 /* Together 2 MiB, which leaves room in the usual locked-memory limit. */
 #define N_PIECES 8U
@@ -18,6 +20,7 @@
 struct piece {
 	struct bp_buf own; /* between two files */
 	struct bp_buf range;
+	uint64_t hole_bytes; /* passed over, just before the range */
 	bool busy;
 	bool writing;
 	bool last;
@@ -34,6 +37,8 @@ struct pump {
 	uint64_t n_retired;
 	uint64_t started_bytes;
 	uint64_t read_bytes;
+	int64_t data_end; /* the offset in the source at which a hole may start */
+	bool has_holes;
 	bool at_end; /* no more will be read */
 	const struct bp_file *culprit; /* of the error, if a file is */
 };
@@ -79,14 +84,38 @@ static bool can_start(struct pump *pump)
 	       pump->n_started == pump->n_read;
 }
 
+/* A target that takes offsets is a new, empty file, so what is never written there is a hole. */
+static void pass_over_hole(struct pump *pump, struct piece *piece)
+{
+	const struct bp_file *source = pump->transfer->source;
+	int64_t offset = offset_in(source, pump->started_bytes);
+
+	if (offset == BP_IO_STREAM || pump->transfer->target->offset == BP_IO_STREAM)
+		return;
+	if (offset >= pump->data_end) {
+		const struct bp_extent extent = bp_next_extent(source->fd, offset);
+
+		piece->hole_bytes = (uint64_t)(extent.start - offset);
+		pump->has_holes |= piece->hole_bytes > 0;
+		pump->started_bytes += piece->hole_bytes;
+		pump->data_end = extent.end;
+		offset = extent.start;
+	}
+	piece->range.size = BP_MIN(piece->range.size, (uint64_t)(pump->data_end - offset));
+}
+
 static int start_piece(struct pump *pump)
 {
 	const struct bp_transfer *transfer = pump->transfer;
 	const uint64_t number = pump->n_started++;
-	const uint64_t at = pump->started_bytes;
 	struct piece *piece = piece_at(pump, number);
 
 	*piece = (struct piece){ .own = piece->own, .range = piece->own };
+	if (transfer->source && transfer->target)
+		pass_over_hole(pump, piece);
+
+	const uint64_t at = pump->started_bytes;
+
 	if (transfer->buffer.handle) {
 		piece->range = transfer->buffer;
 		piece->range.data = (uint8_t *)transfer->buffer.data + at;
@@ -104,13 +133,15 @@ static int pass_on_piece(struct pump *pump)
 {
 	const struct bp_transfer *transfer = pump->transfer;
 	const uint64_t number = pump->n_read++;
-	const uint64_t at = pump->read_bytes;
 	struct piece *piece = piece_at(pump, number);
 
 	/* A file that grows may have bytes after the piece that met its end. */
 	if (pump->at_end)
-		piece->range.size = 0;
-	pump->read_bytes += piece->range.size;
+		piece->range.size = piece->hole_bytes = 0;
+
+	const uint64_t at = pump->read_bytes + piece->hole_bytes;
+
+	pump->read_bytes = at + piece->range.size;
 	if (piece->last ||
 	    (transfer->stop_after_bytes && pump->read_bytes > transfer->stop_after_bytes))
 		pump->at_end = true;
@@ -122,6 +153,13 @@ static int pass_on_piece(struct pump *pump)
 			     offset_in(transfer->target, at), 0, number);
 }
 
+static void retire_piece(struct pump *pump)
+{
+	const struct piece *piece = piece_at(pump, pump->n_retired++);
+
+	pump->transfer->moved_bytes += piece->hole_bytes + piece->range.size;
+}
+
 /* Takes every piece as far as it goes without waiting. */
 static int advance(struct pump *pump)
 {
@@ -129,8 +167,7 @@ static int advance(struct pump *pump)
 
 	while (r >= 0) {
 		if (pump->n_retired < pump->n_read && !piece_at(pump, pump->n_retired)->busy)
-			pump->transfer->moved_bytes +=
-				piece_at(pump, pump->n_retired++)->range.size;
+			retire_piece(pump);
 		else if (pump->n_read < pump->n_started && !piece_at(pump, pump->n_read)->busy)
 			r = pass_on_piece(pump);
 		else if (can_start(pump))
@@ -182,6 +219,12 @@ static int pump_all(struct pump *pump)
 			break;
 	}
 	bp_progress_finish(&progress, transfer->moved_bytes);
+	/* No write has made room for a hole at the end. */
+	if (r >= 0 && target && pump->has_holes &&
+	    ftruncate(target->fd, offset_in(target, transfer->moved_bytes)) < 0) {
+		pump->culprit = target;
+		return bp_errno();
+	}
 	return r;
 }
 
