@@ -3,6 +3,7 @@
 
 #include <err.h>
 #include <signal.h>
+#include <stdbool.h>
 #include <stdlib.h>
 #include <sys/prctl.h>
 #include <unistd.h>
@@ -31,8 +32,11 @@ static inline bp_channel *open_channel(bp_pool *pool, const char *name, unsigned
 	return channel;
 }
 
-/* Runs `body` in a child that dies with us. A connection does not cross a fork, so it connects. */
-static inline pid_t spawn(void (*body)(bp_pool *pool))
+/*
+ * Runs `body` in a child that dies with us. A connection does not cross a fork, so it connects.
+ * A server's children must not keep its files: a client's socket ends only with its last copy.
+ */
+static inline pid_t spawn(void (*body)(bp_pool *pool), bool keeps_files)
 {
 	const pid_t parent = getpid();
 	const pid_t pid = fork();
@@ -43,6 +47,8 @@ static inline pid_t spawn(void (*body)(bp_pool *pool))
 		return pid;
 	if (prctl(PR_SET_PDEATHSIG, SIGKILL) < 0 || getppid() != parent)
 		_exit(1);
+	if (!keeps_files)
+		closefrom(STDERR_FILENO + 1);
 
 	bp_pool *pool = connect_pool();
 

@@ -142,7 +142,7 @@ static void writer(bp_pool *pool)
 /* Returns whether all three succeeded. When one fails, the others would wait for ever. */
 static bool run_stages(void)
 {
-	pid_t pids[] = { spawn(reader), spawn(checksummer), spawn(writer) };
+	pid_t pids[] = { spawn(reader, true), spawn(checksummer, true), spawn(writer, true) };
 	bool success = true;
 	int status;
 

@@ -5,14 +5,18 @@
  * place and hand them back. The front keeps a reference to each, so when a worker dies it just
  * hands out again whatever has not come back; doing a job twice does no harm.
  *
+ * The front sleeps in bp_ring_wait() alone. The ring accepts, receives, sends and closes, drops
+ * clients that stall, and polls the channel of results and the signals.
+ *
  *	bufpool run -- shout 7000 &
  *	echo hello | socat - TCP:127.0.0.1:7000
  */
 #include <errno.h>
 #include <netinet/in.h>
+#include <poll.h>
 #include <stdbool.h>
 #include <stdio.h>
-#include <sys/epoll.h>
+#include <string.h>
 #include <sys/signalfd.h>
 #include <sys/wait.h>
 
@@ -20,6 +24,15 @@
 
 #define N_WORKERS 3
 #define MAX_CLIENTS 256
+#define IDLE_MS 60000
+
+/* An operation on a client has the client's index as its tag. These are the tags of the others. */
+enum tag {
+	TAG_ACCEPT = MAX_CLIENTS,
+	TAG_RESULTS,
+	TAG_SIGNALS,
+	N_TAGS,
+};
 
 /* Each client has one buffer at a time, which goes round these states. */
 enum state {
@@ -28,6 +41,7 @@ enum state {
 	NEEDS_WORKER,
 	WITH_WORKER,
 	SENDING,
+	CLOSING,
 };
 
 static struct client {
@@ -47,7 +61,8 @@ static struct {
 	bp_channel *results;
 	int listener;
 	int signals;
-	int epoll;
+	int results_fd;
+	bool accepting;
 } front;
 
 static void worker(bp_pool *pool)
@@ -58,11 +73,6 @@ static void worker(bp_pool *pool)
 
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
-	/* A client sees the end of its stream only when every copy of its socket is closed. */
-	for (size_t i = 0; i < MAX_CLIENTS; i++)
-		if (clients[i].state != UNUSED)
-			close(clients[i].socket);
-	close(front.listener);
 
 	for (;;) {
 		struct bp_buf buf;
@@ -84,15 +94,27 @@ static void replace_workers(pid_t dead)
 	for (size_t i = 0; i < N_WORKERS; i++) {
 		if (workers[i] != dead)
 			continue;
-		workers[i] = spawn(worker);
+		workers[i] = spawn(worker, false);
 		printf("worker %d started\n", workers[i]);
 	}
 }
 
+static uint64_t tag_of(const struct client *client)
+{
+	return (uint64_t)(client - clients);
+}
+
+/* Takes the result of the call that has queued the client's next operation. */
+static void await(struct client *client, enum state state, int queued)
+{
+	check(queued, "queue I/O");
+	check(bp_ring_set_timeout(front.ring, tag_of(client), IDLE_MS), "set a timeout");
+	client->state = state;
+}
+
 static void receive(struct client *client)
 {
-	client->state = RECEIVING;
-	check(bp_ring_recv(front.ring, client->socket, 0, (uint64_t)(client - clients)), "receive");
+	await(client, RECEIVING, bp_ring_recv(front.ring, client->socket, 0, tag_of(client)));
 }
 
 static struct client *find_client(enum state state, bp_handle job)
@@ -103,38 +125,44 @@ static struct client *find_client(enum state state, bp_handle job)
 	return NULL;
 }
 
-static void accept_clients(void)
+/* While every place is taken, new clients wait in the listener's backlog. */
+static void accept_if_room(void)
 {
-	for (int socket; (socket = accept(front.listener, NULL, NULL)) >= 0;) {
-		struct client *client = find_client(UNUSED, 0);
+	if (front.accepting || !find_client(UNUSED, 0))
+		return;
+	check(bp_ring_accept(front.ring, front.listener, 0, TAG_ACCEPT), "accept");
+	front.accepting = true;
+}
 
-		if (client) {
-			client->socket = socket;
-			receive(client);
-		} else {
-			close(socket);
-		}
+static void welcome(const struct bp_completion *done)
+{
+	struct client *client = find_client(UNUSED, 0);
+
+	if (done->error < 0)
+		errx(1, "cannot accept: %s", strerror(-done->error));
+	front.accepting = false;
+	client->socket = done->value;
+	receive(client);
+}
+
+static void serve(struct client *client, const struct bp_completion *done)
+{
+	if (client->state == CLOSING) {
+		client->state = UNUSED;
+	} else if (done->error < 0 || (done->flags & BP_COMPLETION_EOF)) {
+		await(client, CLOSING, bp_ring_close_fd(front.ring, client->socket, done->tag));
+	} else if (client->state == RECEIVING) {
+		client->job = done->buf.handle;
+		client->state = NEEDS_WORKER;
+	} else {
+		receive(client);
 	}
 }
 
-static void take_completions(void)
+/* A poll completes once, so each is queued again when its event has been handled. */
+static void watch(int fd, enum tag tag)
 {
-	struct bp_completion done;
-	size_t n;
-
-	while (bp_ring_wait(front.ring, &done, 1, &n, 0) == 0) {
-		struct client *client = &clients[done.tag];
-
-		if (done.error < 0 || (done.flags & BP_COMPLETION_EOF)) {
-			close(client->socket);
-			client->state = UNUSED;
-		} else if (client->state == RECEIVING) {
-			client->job = done.buf.handle;
-			client->state = NEEDS_WORKER;
-		} else {
-			receive(client);
-		}
-	}
+	check(bp_ring_poll(front.ring, fd, POLLIN, tag), "poll");
 }
 
 static void take_results(void)
@@ -146,15 +174,14 @@ static void take_results(void)
 		struct client *client = find_client(WITH_WORKER, buf.handle);
 
 		if (client) {
-			check(bp_ring_send(front.ring, client->socket, &buf, 0,
-					   (uint64_t)(client - clients)),
-			      "send");
+			await(client, SENDING,
+			      bp_ring_send(front.ring, client->socket, &buf, 0, tag_of(client)));
 			check(bp_release(front.pool, client->job), "release");
 			client->job = 0;
-			client->state = SENDING;
 		}
 		check(bp_release(front.pool, buf.handle), "release");
 	}
+	watch(front.results_fd, TAG_RESULTS);
 }
 
 /* If the channel is full, results are on their way, and will bring us here again. */
@@ -189,6 +216,27 @@ static bool take_signals(void)
 			if (clients[i].state == WITH_WORKER)
 				clients[i].state = NEEDS_WORKER;
 	}
+	watch(front.signals, TAG_SIGNALS);
+	return true;
+}
+
+/* Sleeps until something has happened, and deals with it. Returns false when it is time to stop. */
+static bool take_completions(void)
+{
+	struct bp_completion done[N_TAGS];
+	size_t n;
+
+	check(bp_ring_wait(front.ring, done, N_TAGS, &n, -1), "wait");
+	for (size_t i = 0; i < n; i++) {
+		if (done[i].tag < MAX_CLIENTS)
+			serve(&clients[done[i].tag], &done[i]);
+		else if (done[i].tag == TAG_ACCEPT)
+			welcome(&done[i]);
+		else if (done[i].tag == TAG_RESULTS)
+			take_results();
+		else if (!take_signals())
+			return false;
+	}
 	return true;
 }
 
@@ -200,7 +248,7 @@ static void listen_on(uint16_t port)
 	socklen_t size = sizeof(address);
 	const int yes = 1;
 
-	front.listener = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
+	front.listener = socket(AF_INET, SOCK_STREAM, 0);
 	if (front.listener < 0 ||
 	    setsockopt(front.listener, SOL_SOCKET, SO_REUSEADDR, &yes, sizeof(yes)) < 0 ||
 	    bind(front.listener, (struct sockaddr *)&address, size) < 0 ||
@@ -210,17 +258,10 @@ static void listen_on(uint16_t port)
 	printf("listening on 127.0.0.1:%u\n", ntohs(address.sin_port));
 }
 
-static void watch(int fd)
-{
-	if (epoll_ctl(front.epoll, EPOLL_CTL_ADD, fd, &(struct epoll_event){ .events = EPOLLIN }))
-		err(1, "epoll");
-}
-
 static void set_up(uint16_t port)
 {
-	const struct bp_ring_options options = { .depth = MAX_CLIENTS, .n_recv_buffers = 32 };
+	const struct bp_ring_options options = { .depth = N_TAGS, .n_recv_buffers = 32 };
 	sigset_t signals;
-	int fd;
 
 	sigemptyset(&signals);
 	sigaddset(&signals, SIGCHLD);
@@ -228,7 +269,8 @@ static void set_up(uint16_t port)
 	sigaddset(&signals, SIGTERM);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
 	front.signals = signalfd(-1, &signals, SFD_NONBLOCK);
-	front.epoll = epoll_create1(0);
+	if (front.signals < 0)
+		err(1, "signalfd");
 	front.pool = connect_pool();
 	listen_on(port);
 
@@ -238,12 +280,10 @@ static void set_up(uint16_t port)
 	front.results = open_channel(front.pool, results_name, MAX_CLIENTS);
 	check(bp_ring_open(front.pool, &options, sizeof(options), &front.ring), "open a ring");
 
-	check(bp_ring_fd(front.ring, &fd), "watch the ring");
-	watch(fd);
-	check(bp_channel_fd(front.results, BP_CHANNEL_MESSAGE, &fd), "watch a channel");
-	watch(fd);
-	watch(front.listener);
-	watch(front.signals);
+	check(bp_channel_fd(front.results, BP_CHANNEL_MESSAGE, &front.results_fd),
+	      "watch a channel");
+	watch(front.results_fd, TAG_RESULTS);
+	watch(front.signals, TAG_SIGNALS);
 }
 
 int main(int argc, char **argv)
@@ -259,17 +299,10 @@ int main(int argc, char **argv)
 	set_up((uint16_t)port);
 	replace_workers(0);
 
-	while (take_signals()) {
-		struct epoll_event event;
-
-		accept_clients();
-		take_completions();
-		take_results();
+	do {
+		accept_if_room();
 		hand_out_jobs();
-		check(bp_ring_submit(front.ring), "submit");
-		if (epoll_wait(front.epoll, &event, 1, -1) < 0 && errno != EINTR)
-			err(1, "epoll");
-	}
+	} while (take_completions());
 
 	/* The workers go first: they would take the removal of their channels for a failure. */
 	for (size_t i = 0; i < N_WORKERS; i++) {

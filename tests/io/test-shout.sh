@@ -19,6 +19,11 @@ workers() {
 	     END { for (pid in live) print pid }' "$log"
 }
 
+has_descriptors() {
+	local all=("/proc/$front/fd/"*)
+	((${#all[@]} == $1))
+}
+
 figure_is() {
 	[[ $(bufpool stat --json | jq "$1") == "$2" ]]
 }
@@ -26,7 +31,27 @@ figure_is() {
 eventually has_started 3
 address=TCP:$(sed -n 's/^listening on //p' "$log")
 n_started=3
+
+# The front has no event loop but the ring's. Without io_uring, that one is an epoll set.
+descriptors=$(readlink "/proc/$front/fd/"*)
+assert_equal "$(grep -cE 'io_uring|eventpoll' <<<"$descriptors")" 1
+
 assert_equal "$(echo 'hello, world' | socat -t 30 - "$address")" "HELLO, WORLD"
+
+# More clients at once than it has places for, who hang up without reading to the end.
+port=${address##*:}
+sockets=()
+for client in {1..300}; do
+	exec {socket}<>"/dev/tcp/127.0.0.1/$port"
+	printf 'client %s\nunread\n' "$client" >&"$socket"
+	sockets+=("$socket")
+done
+for client in {1..300}; do
+	socket=${sockets[client - 1]}
+	read -r -t 30 answer <&"$socket"
+	assert_equal "$answer" "CLIENT $client"
+	exec {socket}>&-
+done
 
 # Each client sends until it is told to stop, so every kill falls among requests.
 head -c 300000 /dev/urandom | base64 >"$tmp/text"
@@ -55,6 +80,7 @@ done
 
 # Only the 32 receive buffers stay, and after the end nothing does.
 eventually figure_is .live_buffers 32
+eventually has_descriptors "$(wc -l <<<"$descriptors")"
 kill "$front"
 wait "$front"
 eventually figure_is .live_buffers 0
