@@ -21,8 +21,8 @@ def by_cpu_mode(label: str, cells: Row, bounds: dict[str, float]) -> list[Target
 
 def dpdk() -> Group:
     subjects = ("bufpool", "DPDK", "DPDK bare")
-    singly = row(subjects, "stream", size=4 * KIB)
-    bursts = row(subjects, "stream-batch", size=4 * KIB)
+    singly = row(subjects, "stream", "line", size=4 * KIB)
+    bursts = row(subjects, "stream-batch", "line", size=4 * KIB)
     rows = {"singly": singly, "in bursts of 32": bursts}
     line = {subject: cell.probe["line_before_ns"] for subject, cell in bursts.items()}
     return Group(

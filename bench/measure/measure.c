@@ -43,6 +43,7 @@ static const struct {
 	{ "block", BENCH_BLOCK },
 	{ "direct", BENCH_DIRECT },
 	{ "unregistered", BENCH_UNREGISTERED },
+	{ "line", BENCH_LINE },
 };
 
 static int usage(const char *program)

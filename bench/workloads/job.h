@@ -23,6 +23,7 @@ enum bench_flag {
 	BENCH_BLOCK = 2, /* sleep in the library's calls, rather than poll */
 	BENCH_DIRECT = 4, /* O_DIRECT */
 	BENCH_UNREGISTERED = 8, /* no fixed buffers */
+	BENCH_LINE = 16, /* stream: report bench_line_ns() too, from before and after */
 };
 
 struct bench_params {

@@ -45,7 +45,8 @@ static void run_with(struct bench_job *job, unsigned role, void (*send)(struct s
 		subject_publish(s, 0, job->n_processes - 1);
 	bench_barrier(job);
 
-	const double line_before_ns = bench_line_ns(job, role);
+	const bool with_line = job->params.flags & BENCH_LINE;
+	const double line_before_ns = with_line ? bench_line_ns(job, role) : 0;
 	struct bench_timer timer = bench_timer_start(job);
 	if (role == 0) {
 		do
@@ -57,9 +58,10 @@ static void run_with(struct bench_job *job, unsigned role, void (*send)(struct s
 	}
 	timer.last_ns = (uint64_t)bench_largest(job, role, (double)bp_now_ns());
 
-	const double line_after_ns = bench_line_ns(job, role);
-	if (role == 0) {
+	const double line_after_ns = with_line ? bench_line_ns(job, role) : 0;
+	if (role == 0)
 		bench_report(job, "ns", bench_timer_ns_each(&timer));
+	if (role == 0 && with_line) {
 		bench_report(job, "line_before_ns", line_before_ns);
 		bench_report(job, "line_after_ns", line_after_ns);
 	}

@@ -14,7 +14,7 @@ extern const struct bench_workload bench_bulk; /* size, count, BENCH_TOUCH */
 double bench_time_churn(struct subject *s, const struct bench_job *job, uint32_t n_live);
 double bench_time_bulk(struct subject *s, const struct bench_job *job, size_t size, uint32_t n);
 
-/* stream.c. Each reports "ns" for a buffer, and bench_line_ns() before and after. */
+/* stream.c. Each reports "ns" for a buffer, and takes BENCH_LINE. */
 extern const struct bench_workload bench_stream; /* size, BENCH_TOUCH, BENCH_BLOCK */
 extern const struct bench_workload bench_stream_batch; /* size; needs SUBJECT_BATCHES */
 extern const struct bench_workload bench_fan_out; /* size */
