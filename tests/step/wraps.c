@@ -6,6 +6,7 @@
 #include "tests/step/step.h"
 
 #define NAME "name"
+#define PLACES_MAX 1024
 
 enum {
 	ORIGINAL = 1,
@@ -53,17 +54,25 @@ STEP_CASE(wrap_of_a_vacant_word, .prepare = rival_makes, .victim = release_last,
 	  .ready = rival_releases, .race = other_retains_and_the_value_wraps,
 	  .verify = other_still_holds, .n_sampled = 40);
 
-/* If the freed buffer's place is the next that the rival gets, gives that the old handle. */
+/* Unless the victim has kept the buffer alive, a successor gets its place and its very handle. */
 static void generation_wraps(struct step_trial *trial)
 {
 	const bp_handle old = trial->handles[0];
+	_Atomic uint64_t *word = word_of(trial->rival, old);
+	bp_handle others[PLACES_MAX];
+	size_t n = 0;
 
 	test_ok(bp_trim(trial->rival));
-	trial->handles[1] = step_make(trial->rival, SUCCESSOR);
-	if (bp_handle_index(trial->handles[1]) != bp_handle_index(old))
+	if (!bp_word_is_free(*word))
 		return;
-	*word_of(trial->rival, old) = bp_word_make(old, trial->rival->region.slot_bits, 1);
+	while (!bp_word_is_live(*word)) {
+		test_true(n < PLACES_MAX);
+		others[n++] = step_make(trial->rival, SUCCESSOR);
+	}
+	*word = bp_word_make(old, trial->rival->region.slot_bits, 1);
 	trial->handles[1] = old;
+	for (size_t i = 0; i + 1 < n; i++)
+		test_ok(bp_release(trial->rival, others[i]));
 }
 
 /* The second buffer keeps the page in use, so that the first one's place is taken again. */
@@ -75,7 +84,8 @@ static void rival_makes_two(struct step_trial *trial)
 
 static void rival_releases_the_others(struct step_trial *trial)
 {
-	test_equal(step_consume(trial->rival, trial->handles[1]), SUCCESSOR);
+	if (trial->handles[1])
+		test_equal(step_consume(trial->rival, trial->handles[1]), SUCCESSOR);
 	test_equal(step_consume(trial->rival, trial->handles[2]), SUCCESSOR);
 }
 
