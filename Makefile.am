@@ -22,6 +22,8 @@ include shm/local.mk
 include proto/local.mk
 include config/local.mk
 include client/local.mk
+client_sources += client/core/lease-holder.c client/core/lease-holder.h client/core/pin.c \
+	client/core/pin.h client/core/threads.h
 include daemon/local.mk
 include tools/local.mk
 include examples/local.mk
@@ -39,3 +41,4 @@ include tests/growth/local.mk
 include tests/io/local.mk
 include tests/tools/local.mk
 include tests/step/local.mk
+include tests/process/local.mk

@@ -11,6 +11,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "util/kernel.h"
+
 #define bp_likely(x) __builtin_expect(!!(x), 1)
 #define bp_unlikely(x) __builtin_expect(!!(x), 0)
 #define bp_noinline __attribute__((noinline))

@@ -6,6 +6,7 @@
 #include "client/core/cache.h"
 #include "client/core/checker.h"
 #include "client/core/child.h"
+#include "client/core/lease-holder.h"
 #include "client/core/pools.h"
 #include "client/core/refill.h"
 #include "client/core/tracker.h"
@@ -51,6 +52,8 @@ static int attach(bp_pool *pool, const char *socket_path)
 	if (r == 0)
 		r = pool->lender ? bp_child_attach(pool)
 				 : bp_uplink_attach(pool->link, &pool->region);
+	if (r == 0 && !pool->lender)
+		r = bp_lease_holder_start(pool);
 	if (r < 0)
 		return r;
 

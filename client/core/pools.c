@@ -2,6 +2,9 @@
 
 #include "client/core/checker.h"
 #include "client/core/child.h"
+#include "client/core/lease-holder.h"
+#include "client/core/pin.h"
+#include "client/core/threads.h"
 #include "client/core/uplink.h"
 #include "shm/manage/private.h"
 
@@ -27,32 +30,41 @@ static void after_fork_in_parent(void)
 	for (bp_pool *pool = pools; pool; pool = pool->next)
 		if (bp_child_is_due(pool))
 			disown(pool);
-	bp_fork_unblock();
 }
 
 static void after_fork_in_child(void)
 {
+	bp_threads_forked();
 	for (bp_pool *pool = pools; pool; pool = pool->next) {
-		if (bp_child_is_due(pool) && bp_child_take_over(pool) == 0)
+		if (bp_child_is_due(pool) && bp_child_take_over(pool) == 0) {
+			/* Without the thread, the descriptor still holds the lease. */
+			(void)bp_lease_holder_start(pool);
 			continue;
+		}
 		if (!pool->link && pool->region.base)
 			bp_private_forked(&pool->region);
 		else if (pool->link && !pool->inherited)
 			disown(pool);
 	}
-	bp_fork_unblock();
 }
 
 static void install_handlers(void)
 {
-	handlers_error = pthread_atfork(bp_fork_block, after_fork_in_parent, after_fork_in_child);
+	handlers_error = bp_fork_install_handlers(after_fork_in_parent, after_fork_in_child);
+}
+
+/* Before the program's own constructors, even in a static link: fork-lock.h says why. */
+__attribute__((constructor(101))) static void install_handlers_once(void)
+{
+	pthread_once(&handlers_once, install_handlers);
 }
 
 int bp_pools_add(bp_pool *pool)
 {
-	pthread_once(&handlers_once, install_handlers);
+	install_handlers_once();
 	if (handlers_error)
-		return -handlers_error;
+		return handlers_error;
+	bp_pin_code();
 
 	bp_fork_block();
 	pool->fast_id = pool->id = ++last_id;

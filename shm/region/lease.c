@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <stdio.h>
+#include <sys/vfs.h>
 
 #include "util/util.h"
 
@@ -47,6 +48,16 @@ int bp_lease_held(int fd, uint32_t token)
 
 	/* A write lock is that of bp_lease_await_end(), which gets it only after the end. */
 	return lock.l_type == F_RDLCK;
+}
+
+bool bp_lease_kept_by_mapping(int fd)
+{
+	struct statfs status;
+
+	/* FUSE does so in its passthrough mode. */
+	return fstatfs(fd, &status) < 0 ||
+	       (status.f_type != OVERLAYFS_SUPER_MAGIC && status.f_type != FUSE_SUPER_MAGIC &&
+		status.f_type != CODA_SUPER_MAGIC);
 }
 
 int bp_lease_await_end(int fd, uint32_t token)

@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include <stdbool.h>
 #include <stdint.h>
 
 /* Returns a new description of the file behind `fd`, with this token's lease on it. */
@@ -13,6 +14,9 @@ int bp_lease_open(int fd, uint32_t token);
 
 /* 1 while a description other than `fd`'s holds the lease, else 0, or a negative errno. */
 int bp_lease_held(int fd, uint32_t token);
+
+/* False on a file system that may map another file in this one's place, such as overlayfs. */
+bool bp_lease_kept_by_mapping(int fd);
 
 /* Blocks until no description other than `fd`'s holds the lease. */
 int bp_lease_await_end(int fd, uint32_t token);
