@@ -9,6 +9,7 @@
 #include "daemon/peer.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/lease.h"
+#include "shm/share/names.h"
 #include "shm/sync/killpoint.h"
 
 /* Half of the 100 ms in which a dead client's memory should be back. */
@@ -181,6 +182,7 @@ static void sweep_slice(struct bp_client_table *table)
 		}
 	}
 	publish_capabilities(table);
+	bp_names_remove_untied(&table->manager->region);
 	bp_committer_collect(&table->manager->committer);
 
 	/* Decay reads the whole pool too, and a client that left nothing gives it no cause. */

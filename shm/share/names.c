@@ -213,6 +213,12 @@ int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bo
 	return r;
 }
 
+static void remove_locked(struct bp_region *region, uint32_t entry)
+{
+	commit_locked(region, entry, 0);
+	atomic_store(&region->name_hashes[entry], 0);
+}
+
 int bp_names_remove(struct bp_region *region, const char *name)
 {
 	struct bp_name_info info;
@@ -223,10 +229,41 @@ int bp_names_remove(struct bp_region *region, const char *name)
 		return r;
 
 	const int entry = find(region, name, &info, &damaged);
-	if (entry >= 0) {
-		commit_locked(region, (uint32_t)entry, 0);
-		atomic_store(&region->name_hashes[entry], 0);
-	}
+	if (entry >= 0)
+		remove_locked(region, (uint32_t)entry);
 	bp_lock_release(&region->header->table_lock);
 	return entry < 0 ? entry : 0;
+}
+
+/* Whether an entry has a tied name whose anchor has been freed. A handle stays stale for good. */
+static bool is_untied(const struct bp_region *region, uint32_t entry)
+{
+	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;
+	struct bp_name_info info;
+
+	/* The first byte spares most other names the reading. */
+	if (!bp_load_relaxed(&region->name_hashes[entry]) ||
+	    bp_load_relaxed(&region->names[entry].name[0]) != BP_TIED_PREFIX[0] ||
+	    bp_names_read(region, entry, &info) <= 0 ||
+	    strncmp(info.name, BP_TIED_PREFIX, n_prefix) != 0)
+		return false;
+
+	const char *digits = info.name + n_prefix;
+	return strspn(digits, "0123456789abcdef") == n_digits && digits[n_digits] == '/' &&
+	       bp_ref_check(region, strtoull(digits, NULL, 16)) == -ESTALE;
+}
+
+void bp_names_remove_untied(struct bp_region *region)
+{
+	struct bp_lock *lock = &region->header->table_lock;
+
+	for (uint32_t entry = 0; entry < bp_names_end(region); entry++) {
+		if (!is_untied(region, entry))
+			continue;
+		if (bp_lock_acquire(region, lock, BP_WAIT_PROBE) < 0)
+			return;
+		if (is_untied(region, entry))
+			remove_locked(region, entry);
+		bp_lock_release(lock);
+	}
 }

@@ -13,6 +13,12 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect);
 int bp_names_remove(struct bp_region *region, const char *name);
 
+/* A name of this prefix, a handle in 16 hex digits and a slash is tied to that handle's buffer. */
+#define BP_TIED_PREFIX "bufpool.tied/"
+
+/* Removes the names that are tied to a freed buffer; it leaves them if the lock is busy. */
+void bp_names_remove_untied(struct bp_region *region);
+
 /* Whether the entry that a NAMED word points to shows that word. */
 bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 

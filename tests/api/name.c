@@ -178,12 +178,40 @@ static void test_readers_never_miss_a_name_that_is_being_replaced(void **state)
 	test_equal(test_stats(f->pool).live_buffers, 1);
 }
 
+static void put_tied(bp_pool *pool, bp_handle anchor, const char *ending)
+{
+	char name[64];
+
+	(void)snprintf(name, sizeof(name), "bufpool.tied/%016lx%s", anchor, ending);
+	test_ok(bp_name_put(pool, name, alloc_number(pool, 1), 0));
+}
+
+static void test_tied_name_goes_after_its_buffer(void **state)
+{
+	const struct fixture *f = *state;
+	bp_pool *leaving = test_connect(f->daemon);
+	const bp_handle lost = alloc_number(leaving, 1), queued = alloc_number(leaving, 2);
+
+	put_tied(leaving, lost, "/gone");
+	put_tied(leaving, lost, "/gone too");
+	put_tied(leaving, lost, " is no tied name");
+	put_tied(leaving, queued, "/stays");
+	test_ok(bp_send(open_channel(leaving, "queue", 1), queued, 0));
+	bp_close(leaving);
+	test_await_live(f->pool, 3);
+
+	test_ok(bp_channel_remove(f->pool, "queue"));
+	bp_close(test_connect(f->daemon));
+	test_await_live(f->pool, 1);
+}
+
 int run_name_tests(void)
 {
 	const struct CMUnitTest tests[] = {
 		POOL_TEST(test_name_outlives_its_maker_and_a_reader_the_name),
 		POOL_TEST(test_putting_replaces_unless_told_not_to),
 		POOL_TEST(test_names_are_any_bytes_up_to_the_limit),
+		POOL_TEST(test_tied_name_goes_after_its_buffer),
 		POOL_TEST(test_full_table_is_listed_and_emptied),
 		POOL_TEST(test_readers_never_miss_a_name_that_is_being_replaced),
 	};
