@@ -23,8 +23,10 @@ struct bp_config_error {
 
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
+	uint64_t max_size_bytes; /* what a reload may raise the size to; 0 for the first size */
 	char backing_file[PATH_MAX]; /* empty for a memfd */
 	bool huge_pages;
+	bool transparent_huge_pages;
 	bool prefault;
 
 	char socket_path[PATH_MAX]; /* --socket, $BUFPOOL_SOCKET, the file, or the default */
@@ -75,6 +77,16 @@ int bp_config_read(struct bp_config *config, FILE *file, const char *name,
 
 /* Where bp_config_load() would find the first operand; `argc` if an option before it is bad. */
 int bp_config_first_operand(int argc, char *const argv[]);
+
+/* The shape that a new region is laid out for: that of the settings, at their max-size. */
+static inline struct bp_shape bp_config_largest_shape(const struct bp_config *config)
+{
+	struct bp_shape shape = config->shape;
+
+	if (config->max_size_bytes > shape.budget_bytes)
+		shape.budget_bytes = config->max_size_bytes;
+	return shape;
+}
 
 const char *bp_config_policy_name(const struct bp_shape *shape);
 

@@ -174,6 +174,19 @@ static void warn_of_conflicts(struct bp_draft *draft)
 		     "no client can hold even one page: a size without a unit is in bytes");
 }
 
+static int check_max_size(const struct bp_draft *draft)
+{
+	const struct bp_config *config = draft->config;
+	const struct bp_shape largest = bp_config_largest_shape(config);
+
+	if (config->max_size_bytes && config->max_size_bytes < config->shape.budget_bytes)
+		return blame(draft, bp_draft_find("max-size"), NULL,
+			     "it is below the size: raise it, or lower the size");
+
+	const char *fault = bp_shape_fault(&largest);
+	return fault ? blame(draft, bp_draft_find("max-size"), NULL, fault) : 0;
+}
+
 int bp_draft_finish(struct bp_draft *draft)
 {
 	struct bp_config *config = draft->config;
@@ -183,10 +196,14 @@ int bp_draft_finish(struct bp_draft *draft)
 			     "huge pages cannot be kept in a backing-file: drop one of the two");
 	if (!draft->origins[bp_draft_find("socket-mode")])
 		config->socket_mode = config->socket_group == (gid_t)-1 ? 0600 : 0660;
-	if (!draft->origins[bp_draft_find("size")])
+	if (!draft->origins[bp_draft_find("size")]) {
+		if (config->max_size_bytes)
+			config->shape.budget_bytes =
+				BP_MIN(config->shape.budget_bytes, config->max_size_bytes);
 		fit_default_size(&config->shape);
+	}
 	warn_of_conflicts(draft);
 
 	const char *fault = bp_shape_fault(&config->shape);
-	return fault ? blame_shape(draft, fault) : 0;
+	return fault ? blame_shape(draft, fault) : check_max_size(draft);
 }

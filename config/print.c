@@ -75,6 +75,8 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 
 	fputs("[pool]\n", out);
 	print_size(out, "size", shape->budget_bytes);
+	if (config->max_size_bytes)
+		print_size(out, "max-size", config->max_size_bytes);
 	fprintf(out, "arenas = %" PRIu32 "\n", shape->n_arenas);
 	print_size(out, "page-size", shape->page_bytes);
 	fprintf(out, "max-order = %" PRIu32 "\npolicy = %s\n", shape->max_order,
@@ -83,6 +85,8 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 		print_path(out, "backing-file", config->backing_file);
 	fprintf(out, "huge-pages = %s\nprefault = %s\n", config->huge_pages ? "yes" : "no",
 		config->prefault ? "yes" : "no");
+	if (config->transparent_huge_pages)
+		fputs("transparent-huge-pages = yes\n", out);
 	print_path(out, "socket", config->socket_path);
 	fprintf(out, "socket-mode = %04o\n", config->socket_mode);
 	print_ids(out, "socket-group", &config->socket_group, config->socket_group != (gid_t)-1);

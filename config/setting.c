@@ -17,6 +17,13 @@ static const char *set_size(struct bp_config *config, const char *text)
 	return bp_value_size(text, &config->shape.budget_bytes);
 }
 
+static const char *set_max_size(struct bp_config *config, const char *text)
+{
+	const char *fault = bp_value_size(text, &config->max_size_bytes);
+
+	return fault || config->max_size_bytes > 0 ? fault : "is below the size";
+}
+
 static const char *set_arenas(struct bp_config *config, const char *text)
 {
 	struct bp_shape defaults;
@@ -63,6 +70,11 @@ static const char *set_backing_file(struct bp_config *config, const char *text)
 static const char *set_huge_pages(struct bp_config *config, const char *text)
 {
 	return bp_value_switch(text, &config->huge_pages);
+}
+
+static const char *set_transparent_huge_pages(struct bp_config *config, const char *text)
+{
+	return bp_value_switch(text, &config->transparent_huge_pages);
 }
 
 static const char *set_prefault(struct bp_config *config, const char *text)
@@ -174,6 +186,8 @@ static const char *set_decay(struct bp_config *config, const char *text)
 
 const struct bp_setting bp_settings[] = {
 	{ "size", "SIZE", "the budget for buffer memory (1G)", BP_SETTING_PLAIN, set_size },
+	{ "max-size", "SIZE", "the most that a reload may raise the size to (the size)",
+	  BP_SETTING_PLAIN, set_max_size },
 	{ "arenas", "N", "the number of arenas (two for each CPU)", BP_SETTING_PLAIN, set_arenas },
 	{ "page-size", "SIZE", "the allocator's page (8K)", BP_SETTING_PLAIN, set_page_size },
 	{ "max-order", "N", "a chunk has 2^N pages (11)", BP_SETTING_PLAIN, set_max_order },
@@ -182,6 +196,8 @@ const struct bp_setting bp_settings[] = {
 	{ "backing-file", "PATH", "keep the pool in this file, to outlive the daemon",
 	  BP_SETTING_PATH, set_backing_file },
 	{ "huge-pages", "", "put the pool on huge pages", BP_SETTING_SWITCH, set_huge_pages },
+	{ "transparent-huge-pages", "", "use them where the kernel can; =no turns that off",
+	  BP_SETTING_SWITCH, set_transparent_huge_pages },
 	{ "prefault", "", "fault in each chunk's pages before they are used", BP_SETTING_SWITCH,
 	  set_prefault },
 	{ "socket", "PATH", "where clients connect", BP_SETTING_PATH, set_socket },

@@ -1,5 +1,9 @@
 #include "daemon/compat.h"
 
+#include <stdio.h>
+#include <string.h>
+
+#include "daemon/log.h"
 #include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
@@ -20,4 +24,47 @@ void bp_compat_publish(struct bp_region_manager *manager, uint64_t common)
 	BP_KILL_POINT("compat.published");
 	atomic_fetch_add(&header->cache_epoch, 1);
 	manager->capabilities_published = true;
+}
+
+/* Registered buffers count as pinned memory. True too if the process is hidden from us. */
+static bool may_pin_memory(int32_t pid)
+{
+	static const char key[] = "VmPin:";
+	char path[32], line[128];
+	bool pins = true;
+
+	(void)snprintf(path, sizeof(path), "/proc/%d/status", pid);
+	FILE *file = fopen(path, "re");
+	if (!file)
+		return true;
+	while (fgets(line, sizeof(line), file))
+		if (strncmp(line, key, strlen(key)) == 0)
+			pins = strtoull(line + strlen(key), NULL, 10) > 0;
+	(void)fclose(file);
+	return pins;
+}
+
+bool bp_compat_allows_holes(struct bp_region *region)
+{
+	static uint32_t reported_token;
+	struct bp_client_info client;
+
+	if (bp_clients_all_have(region, BP_CAP_EXTENSION))
+		return true;
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < bp_client_slots_end(region); slot++) {
+		if (!bp_client_read(region, slot, &client) ||
+		    bp_compat_capabilities(region, &client) & BP_CAP_EXTENSION ||
+		    !may_pin_memory(client.pid) || !region->is_alive(region, client.token))
+			continue;
+		if (client.token != reported_token)
+			bp_log_limited(
+				LOG_NOTICE,
+				"free pages inside chunks stay committed while process %d is "
+				"attached: it has release 0.1 of the library, and may have "
+				"registered buffers with io_uring",
+				client.pid);
+		reported_token = client.token;
+		return false;
+	}
+	return true;
 }

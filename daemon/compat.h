@@ -16,3 +16,10 @@ uint64_t bp_compat_capabilities(const struct bp_region *region,
  * uses a protocol that needs any other, so call it before a client is let in.
  */
 void bp_compat_publish(struct bp_region_manager *manager, uint64_t common);
+
+/*
+ * Whether holes may be punched now. A punch changes the epoch of a chunk that has live buffers, and
+ * a ring of 0.1 then empties its slots on that chunk, even those that unsubmitted entries name. So
+ * there are no punches while such a client has registered memory, or may have for all we can see.
+ */
+bool bp_compat_allows_holes(struct bp_region *region);

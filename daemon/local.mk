@@ -10,6 +10,7 @@ daemon_sources = \
 	daemon/loop.c daemon/loop.h \
 	daemon/main.c \
 	daemon/fdstore.c daemon/fdstore.h \
+	daemon/overcommit.c daemon/overcommit.h \
 	daemon/packets.c daemon/packets.h \
 	daemon/peer.c daemon/peer.h \
 	daemon/client-table.c daemon/client-table.h \

@@ -4,13 +4,22 @@
 #include <string.h>
 #include <sys/eventfd.h>
 
+#include "daemon/compat.h"
 #include "daemon/log.h"
+#include "daemon/overcommit.h"
 #include "daemon/sanity.h"
+#include "daemon/settings.h"
 #include "shm/manage/sweep.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
 #include "shm/region/lease.h"
+
+/*
+ * A released huge buffer is kept for the decay time, but no longer than this. A stream of frames
+ * comes back far sooner, and to a slower user a new buffer's few milliseconds are nothing.
+ */
+#define KEEP_HUGE_MS_MAX 2000U
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
@@ -67,12 +76,23 @@ void bp_manager_check_tables(struct bp_region_manager *manager)
 	manager->fault = fault;
 }
 
+/* The host's setting can change at any time, so it is read whenever the pool may be growing. */
+static void follow_overcommit(const struct bp_region_manager *manager)
+{
+	if (bp_overcommit_follow(&manager->committer.backing) < 0)
+		bp_log_limited(
+			LOG_WARNING,
+			"the host has stopped overcommitting memory, and has no room for the "
+			"pool's tables: clients may get SIGBUS until it has");
+}
+
 static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 {
 	struct bp_region_manager *manager = context;
 
 	(void)now_us;
 	bp_manager_check_tables(manager);
+	follow_overcommit(manager);
 
 	const uint64_t delay_ns =
 		bp_decay_run(&manager->decay, manager->config->decay_ms * BP_NS_PER_MS);
@@ -87,15 +107,27 @@ static int on_return_timer(sd_event_source *timer, uint64_t now_us, void *contex
 
 	(void)timer;
 	(void)now_us;
-	bp_committer_decommit(&manager->committer);
+	bp_committer_continue(&manager->committer);
+	return 0;
+}
+
+static int on_keep_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_region_manager *manager = context;
+
+	(void)timer;
+	(void)now_us;
+	bp_committer_expire(&manager->committer);
 	return 0;
 }
 
 void bp_manager_follow_up(struct bp_region_manager *manager)
 {
 	bp_manager_check_header(manager);
-	if (manager->committer.returning_bytes > 0)
+	if (bp_committer_is_busy(&manager->committer))
 		bp_timer_ensure(manager->return_timer, 0);
+	if (manager->committer.watching_huge)
+		bp_timer_ensure(manager->keep_timer, manager->committer.keep_huge_ns / 4);
 }
 
 void bp_manager_schedule_decay(struct bp_region_manager *manager)
@@ -103,10 +135,26 @@ void bp_manager_schedule_decay(struct bp_region_manager *manager)
 	bp_timer_ensure(manager->timer, 0);
 }
 
-void bp_manager_configure(struct bp_region_manager *manager)
+static void apply_quota_and_decay(struct bp_region_manager *manager)
 {
 	publish_quota(manager);
+	manager->committer.keep_huge_ns =
+		BP_MIN(manager->config->decay_ms, KEEP_HUGE_MS_MAX) * BP_NS_PER_MS;
 	bp_timer_start(manager->timer, 0);
+}
+
+void bp_manager_configure(struct bp_region_manager *manager)
+{
+	struct bp_committer *committer = &manager->committer;
+	const uint64_t old_bytes = committer->budget_bytes;
+
+	bp_committer_resize(committer, bp_settings_next_size(manager->config,
+							     &manager->region.identity, old_bytes));
+	apply_quota_and_decay(manager);
+
+	/* Those who wait for room must hear that there is more. */
+	if (committer->budget_bytes > old_bytes)
+		bp_doorbell_disarm(&manager->region);
 }
 
 static void *listen_for_doorbell(void *context)
@@ -128,6 +176,7 @@ static int on_doorbell(sd_event_source *source, int fd, uint32_t events, void *c
 	(void)source;
 	(void)events;
 	eventfd_read(fd, &n_rings);
+	follow_overcommit(manager);
 	bp_committer_prepare(&manager->committer);
 	bp_manager_schedule_decay(manager);
 	return 0;
@@ -181,6 +230,11 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 	r = bp_region_populate(region, region->base, region->fixed_bytes);
 	if (r < 0)
 		return bp_log_errno(r, "cannot keep the pool's tables in the backing file");
+	bp_backing_init(&manager->committer.backing, region, storage->fd, storage->data_fd);
+	r = bp_overcommit_follow(&manager->committer.backing);
+	if (r < 0)
+		return bp_log_errno(r,
+				    "cannot commit the pool's tables (vm.overcommit_memory is 2)");
 	r = take_slot(manager);
 	if (r < 0)
 		return bp_log_errno(r, "cannot take the daemon's lease through /proc");
@@ -195,19 +249,35 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 	r = bp_timer_new(event, &manager->timer, on_timer, manager);
 	if (r >= 0)
 		r = bp_timer_new_eager(event, &manager->return_timer, on_return_timer, manager);
+	if (r >= 0)
+		r = bp_timer_new(event, &manager->keep_timer, on_keep_timer, manager);
 	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
+}
+
+static bool may_punch(struct bp_committer *committer)
+{
+	return bp_compat_allows_holes(committer->region);
 }
 
 int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
 {
 	const struct bp_storage *storage = manager->storage;
-	const struct bp_backing backing = { &manager->region, storage->fd, storage->data_fd };
+	struct bp_committer *committer = &manager->committer;
 
 	/* A file that clients still use is no copy, and must be served even on a full disk. */
-	const int r = no_clients ? bp_backing_restore(&backing) : 0;
+	int r = no_clients ? bp_backing_restore_tables(&committer->backing) : 0;
+	if (r == 0)
+		bp_committer_init(committer, &manager->region, storage->fd, storage->data_fd);
+	if (r == 0 && no_clients)
+		r = bp_backing_restore_data(&committer->backing);
 	if (r < 0)
 		return bp_log_errno(r, "cannot fill the holes in the backing file's buffers");
-	bp_committer_init(&manager->committer, &manager->region, storage->fd, storage->data_fd);
+
+	committer->may_punch = may_punch;
+	bp_thp_init(&committer->backing.thp, &manager->region,
+		    manager->config->transparent_huge_pages);
+	bp_committer_resize(committer, bp_settings_first_size(manager->config, &storage->identity,
+							      committer->budget_bytes));
 	if (no_clients) {
 		bp_manager_check_tables(manager);
 		bp_sweep_distrust(&manager->region);
@@ -242,7 +312,7 @@ int bp_manager_start(struct bp_region_manager *manager, sd_event *event)
 
 	if (r < 0)
 		return r;
-	bp_manager_configure(manager);
+	apply_quota_and_decay(manager);
 
 	manager->doorbell_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	r = manager->doorbell_fd < 0 ? bp_errno()

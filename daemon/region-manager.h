@@ -17,6 +17,7 @@ struct bp_region_manager {
 	const struct bp_config *config;
 	sd_event_source *timer;
 	sd_event_source *return_timer; /* runs while memory goes back, a slice at a time */
+	sd_event_source *keep_timer; /* runs while released huge buffers are kept */
 	int doorbell_fd; /* an eventfd, written by the thread that waits for the doorbell */
 	uint32_t first_doorbell; /* where that thread starts to listen */
 	uint64_t n_damages; /* the shared count, as far as it has been logged */
@@ -34,7 +35,7 @@ int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients);
 /* After the dead have been swept: commits the first spare and starts to listen for the doorbell. */
 int bp_manager_start(struct bp_region_manager *manager, sd_event *event);
 
-/* Puts the configuration's quota and decay time into force. */
+/* Puts the configuration's size, quota and decay time into force. */
 void bp_manager_configure(struct bp_region_manager *manager);
 
 /* After anything that may have left memory to decay. */

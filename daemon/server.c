@@ -19,7 +19,7 @@ static void notify(struct bp_server *server, const char *state)
 	server->shown_bytes = server->manager.committer.committed_bytes;
 	sd_notifyf(false, "%sSTATUS=%u client%s, %s of %s committed", state, server->shown_clients,
 		   server->shown_clients == 1 ? "" : "s", BP_TEXT_SIZE(server->shown_bytes),
-		   BP_TEXT_SIZE(server->storage.identity.shape.budget_bytes));
+		   BP_TEXT_SIZE(server->manager.committer.budget_bytes));
 }
 
 static int on_status_timer(sd_event_source *timer, uint64_t now_us, void *context)
@@ -180,7 +180,7 @@ static int open_pool(struct bp_server *server, const struct bp_inherited *inheri
 
 static void announce(struct bp_server *server)
 {
-	const char *size = BP_TEXT_SIZE(server->storage.identity.shape.budget_bytes);
+	const char *size = BP_TEXT_SIZE(server->manager.committer.budget_bytes);
 	const char *path = BP_TEXT(server->listener.path);
 	const unsigned n_clients = server->table.n_clients;
 

@@ -148,24 +148,39 @@ static bool is_linked(const struct bp_session *session)
 	return bp_client_table_linked(session->table, session->peer.token, session->fd);
 }
 
-/* `huge` is NULL for a spare chunk. */
-static int commit(struct bp_session *session, const Bp__Wire__Huge *huge, uint64_t *handle)
+static int grow(struct bp_session *session, const Bp__Wire__Grow *request, Bp__Wire__Reply *reply)
+{
+	struct bp_committer *committer = &session->table->manager->committer;
+
+	if (!request->has_arena || !request->has_n_pages)
+		return bp_committer_grow_for(committer, bp_token_slot(session->peer.token));
+
+	const int arena = bp_committer_make_room(committer, request->arena, request->n_pages);
+	if (arena < 0)
+		return arena;
+	reply->has_arena = true;
+	reply->arena = (uint32_t)arena;
+	return 0;
+}
+
+static int commit_huge(struct bp_session *session, const Bp__Wire__Huge *huge, uint64_t *handle)
 {
 	struct bp_region_manager *manager = session->table->manager;
 	const uint64_t quota_bytes = manager->config->quota_bytes;
 
-	if (!huge)
-		return bp_committer_grow(&manager->committer);
 	if (quota_bytes && huge->size > quota_bytes &&
-	    huge->size <= manager->region.identity.shape.budget_bytes)
+	    huge->size <= manager->committer.budget_bytes)
 		return -EDQUOT;
 	return bp_committer_huge_step(&manager->committer, &session->commit, huge->size,
 				      bp_token_slot(session->peer.token), handle);
 }
 
-static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wire__Reply *reply)
+static int grant(struct bp_session *session, const Bp__Wire__Request *request,
+		 Bp__Wire__Reply *reply)
 {
-	const int r = commit(session, huge, &reply->handle);
+	const bool huge = request->body_case == BP__WIRE__REQUEST__BODY_HUGE;
+	const int r = huge ? commit_huge(session, request->huge, &reply->handle)
+			   : grow(session, request->grow, reply);
 
 	if (r == -EINPROGRESS || ((r == -ENOMEM || r == -ENOSPC) && settle_first(session)))
 		return -EINPROGRESS;
@@ -178,17 +193,10 @@ static int grant(struct bp_session *session, const Bp__Wire__Huge *huge, Bp__Wir
 	if (r < 0)
 		return r;
 
-	reply->has_handle = huge != NULL;
+	reply->has_handle = huge;
 	bp_manager_schedule_decay(session->table->manager);
 	BP_KILL_POINT("grant.ready");
 	return 0;
-}
-
-static int trim(struct bp_committer *committer)
-{
-	bp_committer_collect(committer);
-	bp_committer_shrink(committer, 0, 1);
-	return committer->returning_bytes > 0 ? -EINPROGRESS : 0;
 }
 
 static int settle(struct bp_session *session)
@@ -217,11 +225,11 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 	case BP__WIRE__REQUEST__BODY_ATTACH:
 		return -EISCONN;
 	case BP__WIRE__REQUEST__BODY_GROW:
-		return grant(session, NULL, &answer->reply);
 	case BP__WIRE__REQUEST__BODY_HUGE:
-		return grant(session, request->huge, &answer->reply);
+		return grant(session, request, &answer->reply);
 	case BP__WIRE__REQUEST__BODY_TRIM:
-		return trim(&session->table->manager->committer);
+		return bp_committer_trim_step(&session->table->manager->committer,
+					      &session->commit);
 	case BP__WIRE__REQUEST__BODY_SETTLE:
 		return settle(session);
 	default:

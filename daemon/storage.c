@@ -93,8 +93,10 @@ static int open_inherited(struct bp_storage *storage, const struct bp_inherited 
 static int new_identity(struct bp_storage *storage, const struct bp_config *config, uint32_t flags,
 			uint64_t commit_unit)
 {
+	const struct bp_shape shape = bp_config_largest_shape(config);
+
 	storage->adopted = false;
-	return bp_identity_init(&storage->identity, &config->shape,
+	return bp_identity_init(&storage->identity, &shape,
 				flags | (config->prefault ? BP_REGION_PREFAULT : 0), commit_unit);
 }
 
@@ -120,6 +122,54 @@ static int format_file(struct bp_storage *storage, const struct bp_config *confi
 		return bp_errno();
 	BP_KILL_POINT("format.named");
 	return bp_region_format(&storage->identity, storage->fd, -1);
+}
+
+/*
+ * The name of the file's file system if that writes every change to a new place, and else NULL. No
+ * room can be reserved on one, so a write to a granted buffer raises SIGBUS once it is full. On
+ * btrfs, even a file that is marked no-copy-on-write needs new room for each write through a map.
+ */
+static const char *copying_file_system(int fd)
+{
+	static const struct {
+		uint32_t magic;
+		const char *name;
+	} known[] = {
+		{ BTRFS_SUPER_MAGIC, "btrfs" },
+		{ NILFS_SUPER_MAGIC, "NILFS" },
+		{ 0x2fc12fc1, "ZFS" },
+		{ 0xca451a4e, "bcachefs" },
+	};
+	struct statfs file_system;
+
+	if (fstatfs(fd, &file_system) < 0)
+		return NULL;
+	for (size_t i = 0; i < BP_ARRAY_SIZE(known); i++)
+		if ((uint32_t)file_system.f_type == known[i].magic)
+			return known[i].name;
+	return NULL;
+}
+
+/* A pool that is stored there already must still open. */
+static int review_file_system(const struct bp_storage *storage, const char *name, bool is_new)
+{
+	const char *file_system = copying_file_system(storage->fd);
+
+	if (file_system && is_new) {
+		if (storage->created_path)
+			unlink(storage->created_path);
+		return bp_log_refusal(
+			-EOPNOTSUPP,
+			"%s is on %s, which copies on write and so cannot reserve room "
+			"for buffers: put the backing file on tmpfs, ext4 or XFS",
+			name, file_system);
+	}
+	if (file_system)
+		bp_log(LOG_WARNING,
+		       "%s is on %s, which copies on write: if that fills up, clients and the daemon "
+		       "get SIGBUS; move the file to tmpfs, ext4 or XFS",
+		       name, file_system);
+	return 0;
 }
 
 static bool holds_nothing(int fd, const struct stat *status)
@@ -154,7 +204,11 @@ static int open_file(struct bp_storage *storage, const struct bp_config *config)
 	if (status.st_nlink == 0)
 		return bp_log_refusal(-ENOENT, "%s was removed during the start", name);
 
-	if (!holds_nothing(storage->fd, &status))
+	const bool is_new = holds_nothing(storage->fd, &status);
+	r = review_file_system(storage, name, is_new);
+	if (r < 0)
+		return r;
+	if (!is_new)
 		r = adopt(storage, name);
 	else if ((r = format_file(storage, config)) < 0)
 		bp_log_error(r, "cannot make a pool in %s", name);

@@ -7,6 +7,7 @@
 #include "client/core/checker.h"
 #include "client/core/refill.h"
 #include "client/core/tracker.h"
+#include "shm/alloc/huge.h"
 #include "shm/share/ref.h"
 #include "shm/sync/killpoint.h"
 
@@ -192,8 +193,8 @@ int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
 	const int r = bp_alloc_from(pool, size, buf, __builtin_return_address(0));
 
-	/* A huge buffer has new pages, and so they are zero already. */
-	if (r == 0 && buf->capacity <= bp_chunk_bytes(&pool->region))
+	if (r == 0 && (buf->capacity <= bp_chunk_bytes(&pool->region) ||
+		       !bp_huge_is_fresh(&pool->region, buf->handle)))
 		memset(buf->data, 0, buf->capacity);
 	return r;
 }

@@ -16,6 +16,7 @@ client_sources += \
 	client/core/pools.c client/core/pools.h \
 	client/core/refill.c client/core/refill.h \
 	client/core/release.c \
+	client/core/span.c client/core/span.h \
 	client/core/stall.c client/core/stall.h \
 	client/core/strerror.c \
 	client/core/thread.h \

@@ -4,6 +4,7 @@
 
 #include "client/core/stall.h"
 #include "client/core/uplink.h"
+#include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
 #include "shm/region/buffer.h"
 
@@ -105,9 +106,7 @@ static int try_daemon(struct search *search, uint32_t arena, enum bp_uplink_wait
 	const uint64_t n_commits = bp_load_relaxed(&region->header->counters.n_commits);
 	search->n_promises = n_commits == search->n_commits ? search->n_promises + 1 : 0;
 	search->n_commits = n_commits;
-	if (arena == wanted || arena >= region->n_arenas)
-		return try_arena(search, wanted, BP_REACH_SPARE);
-	return try_arena(search, arena, BP_REACH_ALL);
+	return try_arena(search, arena < region->n_arenas ? arena : wanted, BP_REACH_ALL);
 }
 
 /* The first arena from home that is not stalled, and growth for it while the budget has room. */
@@ -123,7 +122,8 @@ static int try_near_home(struct search *search)
 	} while (search->met_busy && ++offset < region->n_arenas);
 
 	for (unsigned i = 0; i < RACES_MAX && n == 0 && !search->met_busy; i++) {
-		if (search->cause != -ENOMEM || search->answer < 0 || !bp_region_may_grow(region))
+		if (search->cause != -ENOMEM || search->answer < 0 ||
+		    !bp_arena_may_grow(region, arena_at(search, offset)))
 			break;
 		n = try_daemon(search, arena_at(search, offset), BP_UPLINK_QUICK);
 	}
@@ -214,17 +214,26 @@ static bp_noinline int take_under_pressure(struct search *search)
 	return n;
 }
 
-/* Fills this process's page tables for a chunk, once for each commit of it. */
+/* Fills this process's page tables for a chunk, once for each change of its memory. */
 static void prefault(bp_pool *pool, uint64_t handle)
 {
 	const struct bp_region *region = &pool->region;
 	const uint32_t number = bp_index_place(region, bp_handle_index(handle)).chunk;
-	const struct bp_chunk *chunk = &region->chunks[number];
-	const uint32_t epoch = bp_load_relaxed(&chunk->epoch);
+	const struct bp_memory_table *table = bp_memory_table(region);
+	const uint32_t version = bp_load_relaxed(&region->chunks[number].epoch) +
+				 (table ? bp_load_relaxed(&table->chunks[number].n_recommits) : 0);
+	uint8_t *data = bp_chunk_data(region, number);
 
-	if (atomic_exchange(&pool->faulted_epochs[number], epoch) != epoch)
-		madvise(bp_chunk_data(region, number), bp_load_relaxed(&chunk->bytes),
-			MADV_POPULATE_WRITE);
+	if (atomic_exchange(&pool->faulted_epochs[number], version) == version)
+		return;
+	if (bp_chunk_owner(region, number) == BP_CHUNK_HUGE) {
+		madvise(data, bp_load_relaxed(&region->chunks[number].bytes), MADV_POPULATE_WRITE);
+		return;
+	}
+	for (uint32_t start = 0, end; bp_chunk_next_committed(region, number, &start, &end);
+	     start = end)
+		madvise(data + ((size_t)start << region->page_shift),
+			(size_t)(end - start) << region->page_shift, MADV_POPULATE_WRITE);
 }
 
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
@@ -260,10 +269,11 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 	bool hopeful = true;
 
 	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
-		const int r = ask_for_huge(pool, size, handle);
+		const bool reused = bp_huge_reuse(&pool->region, size, handle);
+		const int r = reused ? 0 : ask_for_huge(pool, size, handle);
 
 		/* The claim fails if this thread was so slow that the grant was taken back. */
-		if (r == 0 && bp_buffer_claim(&pool->region, *handle)) {
+		if (reused || (r == 0 && bp_buffer_claim(&pool->region, *handle))) {
 			if (pool->faulted_epochs)
 				prefault(pool, *handle);
 			return 0;

@@ -95,13 +95,6 @@ void bp_windows_fini(struct bp_windows *windows)
 	free(windows->slots);
 }
 
-static uint32_t epoch_of(const struct bp_windows *windows, size_t index, uint64_t *chunk_bytes)
-{
-	const size_t chunk = index >> (windows->span.chunk_shift - windows->shift);
-
-	return bp_pool_chunk_epoch(windows->pool, (uint32_t)chunk, chunk_bytes);
-}
-
 static int update_slot(struct bp_windows *windows, uint32_t slot, void *data, size_t bytes)
 {
 	const struct iovec memory = { .iov_base = data, .iov_len = bytes };
@@ -115,11 +108,32 @@ static void drop(struct bp_windows *windows, uint32_t slot)
 	struct bp_window *window = &windows->slots[slot];
 
 	update_slot(windows, slot, NULL, 0);
-	windows->slot_of[window->index] = 0;
-	windows->registered_bytes -= window->bytes;
+	windows->slot_of[window->span.start >> windows->shift] = 0;
+	windows->registered_bytes -= window->span.bytes;
 	windows->n_filled--;
 	windows->crowded = false;
 	*window = (struct bp_window){ 0 };
+}
+
+static bool is_filled(const struct bp_window *window)
+{
+	return window->span.epoch != 0;
+}
+
+/* Drops a window that is not whole, unless an entry may still name it; whether it did. */
+static bool retire(struct bp_windows *windows, uint32_t slot, enum bp_span_state state)
+{
+	struct bp_window *window = &windows->slots[slot];
+
+	if (windows->irreplaceable && state != BP_SPAN_GONE)
+		return false;
+	if (window->n_users > 0) {
+		window->overdue = true;
+		return false;
+	}
+	drop(windows, slot);
+	bp_span_unpinned(windows->pool);
+	return true;
 }
 
 void bp_windows_drop_stale(struct bp_windows *windows)
@@ -127,18 +141,20 @@ void bp_windows_drop_stale(struct bp_windows *windows)
 	if (!windows->uring)
 		return;
 
-	const uint32_t return_count = bp_pool_return_count(windows->pool);
+	const uint32_t change_count = bp_span_change_count(windows->pool);
 
-	if (bp_likely(return_count == windows->return_count))
+	if (bp_likely(change_count == windows->change_count && !windows->search_again))
 		return;
-	windows->return_count = return_count;
+	windows->change_count = change_count;
+	windows->search_again = false;
 	for (uint32_t slot = 0; slot < windows->n_slots; slot++) {
-		const struct bp_window *window = &windows->slots[slot];
-		uint64_t chunk_bytes = 0;
+		struct bp_window *window = &windows->slots[slot];
+		const enum bp_span_state state =
+			is_filled(window) ? bp_span_check(windows->pool, &window->span)
+					  : BP_SPAN_WHOLE;
 
-		if (window->epoch != 0 && window->n_users == 0 &&
-		    window->epoch != epoch_of(windows, window->index, &chunk_bytes))
-			drop(windows, slot);
+		if (state != BP_SPAN_WHOLE)
+			retire(windows, slot, state);
 	}
 }
 
@@ -155,7 +171,7 @@ static void drop_idle(struct bp_windows *windows)
 		const uint32_t slot = advance_hand(windows);
 		struct bp_window *window = &windows->slots[slot];
 
-		if (window->epoch != 0 && window->n_users == 0 && !window->recent) {
+		if (is_filled(window) && window->n_users == 0 && !window->recent) {
 			drop(windows, slot);
 			return;
 		}
@@ -182,25 +198,11 @@ static bool make_room(struct bp_windows *windows, uint32_t transfer_bytes)
 	return !windows->crowded;
 }
 
-static bp_noinline int fill(struct bp_windows *windows, size_t index, uint32_t transfer_bytes)
+/* Puts a span into a slot, in place of what that has. If the kernel refuses, the slot stays. */
+static int register_span(struct bp_windows *windows, uint32_t slot, const struct bp_span *span)
 {
-	if (windows->refused || !make_room(windows, transfer_bytes))
-		return BP_NO_WINDOW;
-
-	/* Registering commits memory, so stop where the last chunk of a huge buffer does. */
-	const size_t start = index << windows->shift;
-	const uint64_t in_chunk = start & ((UINT64_C(1) << windows->span.chunk_shift) - 1);
-	uint64_t chunk_bytes = 0;
-	const uint32_t epoch = epoch_of(windows, index, &chunk_bytes);
-
-	if (epoch == 0 || chunk_bytes <= in_chunk)
-		return BP_NO_WINDOW;
-	while (windows->slots[windows->hand].epoch != 0)
-		advance_hand(windows);
-
-	const uint32_t slot = windows->hand;
-	const uint32_t bytes = (uint32_t)BP_MIN(chunk_bytes - in_chunk, 1U << windows->shift);
-	const int r = update_slot(windows, slot, windows->span.data + start, bytes);
+	struct bp_window *window = &windows->slots[slot];
+	const int r = update_slot(windows, slot, windows->span.data + span->start, span->bytes);
 
 	if (r < 0) {
 		/* Other rings of this user may unlock memory, so -ENOMEM is worth another try. */
@@ -209,12 +211,63 @@ static bp_noinline int fill(struct bp_windows *windows, size_t index, uint32_t t
 		windows->refused = r != -ENOMEM;
 		return BP_NO_WINDOW;
 	}
-	windows->slots[slot] = (struct bp_window){ .index = index, .epoch = epoch, .bytes = bytes };
-	windows->slot_of[index] = (uint16_t)(slot + 1);
-	windows->n_filled++;
-	windows->registered_bytes += bytes;
+	windows->n_filled += !is_filled(window);
+	windows->registered_bytes = windows->registered_bytes - window->span.bytes + span->bytes;
 	windows->registrations++;
+	windows->slot_of[span->start >> windows->shift] = (uint16_t)(slot + 1);
+	window->span = *span;
+	window->overdue = false;
 	return (int)slot;
+}
+
+static int fill(struct bp_windows *windows, size_t start, uint32_t transfer_bytes)
+{
+	struct bp_span span;
+
+	if (windows->refused || !make_room(windows, transfer_bytes) ||
+	    !bp_span_find(windows->pool, start, windows->shift, &span))
+		return BP_NO_WINDOW;
+	while (is_filled(&windows->slots[windows->hand]))
+		advance_hand(windows);
+	return register_span(windows, windows->hand, &span);
+}
+
+static bool covers(const struct bp_span *span, size_t start, size_t bytes)
+{
+	return start >= span->start && start + bytes <= span->start + span->bytes;
+}
+
+/* Registers a window anew, if what is committed around `start` includes all that its slot has. */
+static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
+{
+	const struct bp_span *old = &windows->slots[slot].span;
+	struct bp_span span;
+
+	/* After a refusal for want of locked memory, each attempt would pin pages in vain. */
+	if (windows->refused || (windows->crowded && windows->error != 0) ||
+	    !bp_span_find(windows->pool, start, windows->shift, &span) ||
+	    !covers(&span, old->start, old->bytes))
+		return BP_NO_WINDOW;
+	return register_span(windows, slot, &span);
+}
+
+/* For a transfer of `bytes` within one window, which has no slot or one that is in doubt. */
+static bp_noinline int find_slot(struct bp_windows *windows, int slot, size_t start, uint32_t bytes)
+{
+	if (slot == BP_NO_WINDOW)
+		return fill(windows, start, bytes);
+
+	struct bp_span *span = &windows->slots[slot].span;
+	const enum bp_span_state state = bp_span_check(windows->pool, span);
+
+	if (state != BP_SPAN_WHOLE && retire(windows, (uint32_t)slot, state))
+		return fill(windows, start, bytes);
+
+	/* A window that can be dropped gets no new users, so that it soon is. */
+	if (covers(span, start, bytes) &&
+	    (state == BP_SPAN_WHOLE || (state == BP_SPAN_PUNCHED && windows->irreplaceable)))
+		return slot;
+	return widen(windows, (uint32_t)slot, start);
 }
 
 int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible)
@@ -225,24 +278,21 @@ int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes
 	const size_t start = (size_t)((const uint8_t *)data - windows->span.data);
 	const size_t index = start >> windows->shift;
 	const uint32_t room = (uint32_t)(((index + 1) << windows->shift) - start);
+	const uint32_t within = BP_MIN(*bytes, room);
 	int slot = windows->slot_of[index] - 1;
-	uint64_t chunk_bytes = 0;
 
 	if (*bytes > room && (!divisible || start % CUT_ALIGNMENT != 0))
 		return BP_NO_WINDOW;
-	if (slot != BP_NO_WINDOW &&
-	    bp_unlikely(windows->slots[slot].epoch != epoch_of(windows, index, &chunk_bytes))) {
-		drop(windows, (uint32_t)slot);
-		slot = BP_NO_WINDOW;
-	}
-	if (bp_unlikely(slot == BP_NO_WINDOW)) {
-		slot = fill(windows, index, *bytes);
+	if (bp_unlikely(
+		    slot == BP_NO_WINDOW || !covers(&windows->slots[slot].span, start, within) ||
+		    bp_span_check(windows->pool, &windows->slots[slot].span) != BP_SPAN_WHOLE)) {
+		slot = find_slot(windows, slot, start, within);
 		if (slot == BP_NO_WINDOW)
 			return BP_NO_WINDOW;
 	}
 	windows->slots[slot].n_users++;
 	windows->slots[slot].recent = true;
-	*bytes = BP_MIN(*bytes, room);
+	*bytes = within;
 	return slot;
 }
 

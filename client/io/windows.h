@@ -2,22 +2,24 @@
  * The part of a pool that one ring has registered with the kernel.
  *
  * Registering pins pages and counts against RLIMIT_MEMLOCK, so the pool is cut into windows, which
- * enter the ring's sparse buffer table when a transfer first touches them. A window remembers its
- * chunk's epoch: once the chunk has gone back to the kernel, the pinned pages are no longer the
- * ones that processes see, and a fixed read into them would succeed and be lost.
+ * enter the ring's sparse buffer table when a transfer first touches them. Of a window with holes,
+ * only the committed span around that transfer is registered (client/core/span.h).
+ *
+ * An entry that has been prepared but not submitted names its slot, and fails if the slot no longer
+ * covers its bytes. So a slot that may be in use is never emptied, and is only ever replaced by a
+ * span that includes the old one. A transfer that cannot be served so goes unregistered.
  */
 #pragma once
 
-#include "client/core/hooks.h"
+#include "client/core/span.h"
 #include "client/io/setup.h"
 
 #define BP_NO_WINDOW (-1)
 
 struct bp_window {
-	size_t index; /* counted from the start of the pool */
-	uint32_t epoch; /* 0 while the slot is empty */
-	uint32_t bytes;
+	struct bp_span span; /* its epoch is 0 while the slot is empty */
 	uint32_t n_users;
+	bool overdue; /* to be dropped once it has no users */
 	bool recent; /* used since the clock's hand last passed */
 };
 
@@ -31,7 +33,8 @@ struct bp_windows {
 	uint32_t n_slots;
 	uint32_t n_filled;
 	uint32_t hand;
-	uint32_t return_count; /* the pool's, at the last search for stale windows */
+	uint32_t change_count; /* the pool's, at the last search for stale windows */
+	bool search_again; /* an overdue window has lost its last user */
 	uint64_t missed_bytes; /* moved unregistered since the last attempt to make room */
 	bool crowded; /* the table or the user's locked memory is full */
 	bool irreplaceable; /* set by an owner that cannot say when a window is in use */
@@ -56,18 +59,19 @@ void bp_windows_fini(struct bp_windows *windows);
 
 /*
  * Returns the slot for a transfer on a buffer that the caller holds, or BP_NO_WINDOW. If it is
- * `divisible`, `bytes` may be cut at the window's border. The window is not replaced before
- * bp_windows_put(), unless it goes stale, which it cannot while the buffer is held.
+ * `divisible`, `bytes` may be cut at the window's border. The slot covers the transfer until
+ * bp_windows_put(); if the windows are irreplaceable, until the buffer is released.
  */
 int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible);
 
 static inline void bp_windows_put(struct bp_windows *windows, int slot)
 {
-	if (slot != BP_NO_WINDOW)
-		windows->slots[slot].n_users--;
+	if (slot != BP_NO_WINDOW && --windows->slots[slot].n_users == 0 &&
+	    windows->slots[slot].overdue)
+		windows->search_again = true;
 }
 
-/* Unpins the pages of chunks that have gone back. One load when none has. */
+/* Unpins pages that the daemon has given back. Two loads when there are none. */
 void bp_windows_drop_stale(struct bp_windows *windows);
 
 /* Fills in the path, the reason and the figures of registration. */

@@ -83,6 +83,14 @@ bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk)
 	return true;
 }
 
+void bp_chunks_hand_over(const struct bp_locked *locked, uint32_t chunk)
+{
+	leave(locked, chunk, list_of(locked, chunk));
+	bp_gaps_leave(locked, chunk);
+	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_CHANGING);
+	BP_KILL_POINT("chunk.handed_over");
+}
+
 void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent)
 {
 	const struct bp_region *region = locked->region;
@@ -114,25 +122,43 @@ void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *exte
 	join(locked, extent->chunk, to);
 }
 
-static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enum bp_list_id from,
-			    struct bp_extent *extent)
+/* Accounts for pages that the chunk's map has just lost. */
+static inline void count_taken(const struct bp_locked *locked, uint32_t number,
+			       enum bp_list_id from, uint32_t n_pages)
 {
-	const struct bp_region *region = locked->region;
-	struct bp_chunk *chunk = &region->chunks[number];
+	struct bp_chunk *chunk = &locked->region->chunks[number];
 
-	extent->chunk = number;
-	if (!bp_runs_take(region, extent))
-		return false;
 	BP_KILL_POINT("run.taken");
-	bp_store_relaxed(&chunk->n_free_pages,
-			 bp_load_relaxed(&chunk->n_free_pages) - extent->n_pages * extent->n_runs);
+	bp_store_relaxed(&chunk->n_free_pages, bp_load_relaxed(&chunk->n_free_pages) - n_pages);
 	bp_gaps_update(locked, number);
 
-	const enum bp_list_id to = rise(from, bp_chunk_usage(region, number));
+	const enum bp_list_id to = rise(from, bp_chunk_usage(locked->region, number));
 	if (to != from) {
 		leave(locked, number, from);
 		join(locked, number, to);
 	}
+}
+
+static bool take_from_chunk(const struct bp_locked *locked, uint32_t number, enum bp_list_id from,
+			    struct bp_extent *extent)
+{
+	extent->chunk = number;
+	if (!bp_runs_take(locked->region, extent))
+		return false;
+	count_taken(locked, number, from, extent->n_pages * extent->n_runs);
+	return true;
+}
+
+bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t page,
+		       uint32_t n_pages)
+{
+	const struct bp_region *region = locked->region;
+	void *map = bp_chunk_metadata(region, chunk);
+
+	if (!bp_runs_reserve(region, map, page, n_pages))
+		return false;
+	region->chunks[chunk].longest = bp_runs_longest(region, map);
+	count_taken(locked, chunk, list_of(locked, chunk), n_pages);
 	return true;
 }
 

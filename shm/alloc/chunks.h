@@ -15,6 +15,10 @@ enum bp_reach {
 bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
 		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent);
 
+/* Takes one particular run; false if it is not free. */
+bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t page,
+		       uint32_t n_pages);
+
 /* A chunk that falls out of q000 turns spare, and is then no longer the arena's. */
 void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent);
 
@@ -23,6 +27,9 @@ void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk);
 
 /* Turns a chunk spare if it is empty; whether it did. */
 bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk);
+
+/* For the committer: takes a chunk that holds no buffer from the arena, and leaves it CHANGING. */
+void bp_chunks_hand_over(const struct bp_locked *locked, uint32_t chunk);
 
 /* Netty's percentage. */
 unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk);

@@ -1,6 +1,7 @@
 #include "shm/alloc/pending.h"
 
 #include "shm/alloc/free-batch.h"
+#include "shm/alloc/huge.h"
 #include "shm/region/doorbell.h"
 
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
@@ -20,9 +21,7 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	const uint32_t arena = bp_chunk_arena(region, place.chunk);
 
 	if (arena >= region->n_arenas) {
-		atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_WAITING);
-		BP_KILL_POINT("pending.huge");
-		bp_doorbell_ring(region);
+		bp_huge_announce(region);
 		return;
 	}
 

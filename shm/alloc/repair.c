@@ -57,7 +57,7 @@ static bool restore_page(const struct bp_locked *locked, struct bp_place place)
 	return sound;
 }
 
-static void restore_chunk(const struct bp_locked *locked, uint32_t number)
+void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 {
 	struct bp_region *region = locked->region;
 	struct bp_chunk *chunk = &region->chunks[number];
@@ -93,7 +93,7 @@ void bp_repair(const struct bp_locked *locked)
 	BP_KILL_POINT("repair.cleared");
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (bp_locked_owns(locked, chunk))
-			restore_chunk(locked, chunk);
+			bp_repair_chunk(locked, chunk);
 	BP_KILL_POINT("repair.restored");
 	arena->unsound = 0;
 	bp_add_relaxed(&region->header->counters.n_repairs, 1);

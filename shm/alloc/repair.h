@@ -7,3 +7,6 @@
  * the lock stays the dead holder's or the caller's throughout, so it can be killed and run again.
  */
 void bp_repair(const struct bp_locked *locked);
+
+/* The same for one chunk of the arena that is in none of its lists. */
+void bp_repair_chunk(const struct bp_locked *locked, uint32_t number);

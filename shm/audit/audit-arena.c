@@ -2,6 +2,7 @@
 
 #include "shm/alloc/arena.h"
 #include "shm/alloc/gaps.h"
+#include "shm/alloc/holes.h"
 #include "shm/alloc/runs.h"
 #include "shm/alloc/subpages.h"
 #include "shm/audit/auditor.h"
@@ -89,6 +90,27 @@ static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, voi
 	return spec->n_pages;
 }
 
+/* The extension's map and count of holes against the records. */
+static void audit_holes(const struct arena_audit *audit, uint32_t chunk)
+{
+	const struct bp_region *region = audit->locked.region;
+	uint32_t n_hole_pages = 0, hole_end = 0;
+	bool sound = true;
+
+	if (!bp_memory_served(region))
+		return;
+	for (uint32_t page = 0; page < region->n_pages; page++) {
+		if (page >= hole_end)
+			hole_end = page + bp_hole_at(region, chunk, page);
+		n_hole_pages += page < hole_end;
+		sound &= bp_bits_test(bp_chunk_hole_map(region, chunk), page) == (page < hole_end);
+	}
+	if (!sound || n_hole_pages != atomic_load(&bp_chunk_memory(region, chunk)->n_hole_pages))
+		bp_auditor_fault(audit->auditor,
+				 "chunk %u (%u recommits): the map of holes and the records differ",
+				 chunk, atomic_load(&bp_chunk_memory(region, chunk)->n_recommits));
+}
+
 static void audit_chunk(struct arena_audit *audit, uint32_t number)
 {
 	const struct bp_region *region = audit->locked.region;
@@ -97,6 +119,7 @@ static void audit_chunk(struct arena_audit *audit, uint32_t number)
 	uint32_t n_free = region->n_pages;
 
 	audit->n_chunks++;
+	audit_holes(audit, number);
 	bp_runs_reset(region, expected_map);
 	for (uint32_t page = 0; page < region->n_pages; page++)
 		n_free -= audit_page(audit, (struct bp_place){ number, page, 0 }, expected_map);

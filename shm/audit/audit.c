@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "shm/alloc/huge.h"
 #include "shm/audit/auditor.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
@@ -73,7 +74,7 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 		bp_auditor_fault(auditor, "chunk %u (commit %u): huge, but holds no huge buffer",
 				 chunk, epoch);
 	if (bytes == 0 || bytes % region->identity.commit_unit ||
-	    bytes != bp_chunk_committed(region, chunk) ||
+	    bp_huge_extent(region, chunk) != bp_chunk_committed(region, chunk) ||
 	    bp_load_relaxed(&region->chunks[chunk].huge_size) > bytes)
 		bp_auditor_fault(auditor, "chunk %u (commit %u): a huge buffer's size is wrong",
 				 chunk, epoch);

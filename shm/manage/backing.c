@@ -10,6 +10,26 @@
 
 #define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
 
+void bp_backing_init(struct bp_backing *backing, const struct bp_region *region, int fd,
+		     int data_fd)
+{
+	uint64_t granule_bytes =
+		BP_MAX(region->identity.commit_unit, (uint64_t)sysconf(_SC_PAGESIZE));
+
+	/*
+	 * A disk's file system may cache a whole block as one folio, and reserves room for all of a
+	 * folio when any of it is written. A hole inside would let that write raise SIGBUS.
+	 */
+	if (region->identity.flags & BP_REGION_ON_DISK)
+		granule_bytes = BP_MAX(granule_bytes, BP_BLOCK_BYTES);
+	*backing = (struct bp_backing){
+		.region = region,
+		.fd = fd,
+		.data_fd = data_fd,
+		.granule_bytes = BP_MIN(granule_bytes, bp_chunk_bytes(region)),
+	};
+}
+
 /* Zeroes private memory, and gives back the whole pages of it. */
 static int discard_private(uint8_t *start, size_t bytes)
 {
@@ -20,10 +40,13 @@ static int discard_private(uint8_t *start, size_t bytes)
 
 	memset(start, 0, lead);
 	memset(start + lead + whole, 0, bytes - lead - whole);
-	if (madvise(start + lead, whole, MADV_DONTNEED) == 0)
+
+	/* With no whole page, the address may be on no page border, and madvise() would refuse it.
+	 */
+	if (whole == 0 || madvise(start + lead, whole, MADV_DONTNEED) == 0)
 		return 0;
 
-	/* The program has locked its memory. Not every sandbox knows this advice, so it is second.
+	/* The program has locked its memory. Some sandboxes lack this advice, so it comes second.
 	 */
 	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
 }
@@ -53,10 +76,24 @@ static int commit(const struct bp_backing *backing, void *start, size_t bytes)
 	return bytes ? change(backing, 0, start, bytes) : 0;
 }
 
-int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint32_t n_chunks)
+int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
+			  uint64_t bytes)
 {
-	return change(backing, PUNCH, bp_chunk_data(backing->region, chunk),
-		      (size_t)n_chunks << backing->region->chunk_shift);
+	return change(backing, PUNCH, bp_chunk_data(backing->region, chunk) + offset, bytes);
+}
+
+bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
+			 uint64_t bytes)
+{
+	const struct bp_region *region = backing->region;
+	const off_t start = bp_chunk_data(region, chunk) + offset - region->base;
+
+	/* hugetlbfs calls everything data, but its pages are punched whole and so always go. */
+	if (backing->fd < 0 || backing->data_fd >= 0)
+		return false;
+
+	const off_t data = lseek(backing->fd, start, SEEK_DATA);
+	return data >= 0 && (uint64_t)(data - start) < bytes;
 }
 
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
@@ -83,12 +120,21 @@ int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
 	return r;
 }
 
-int bp_backing_commit_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
+void bp_backing_collapse(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
+			 uint64_t bytes)
+{
+	bp_thp_collapse(&backing->thp, backing->region,
+			bp_chunk_data(backing->region, chunk) + offset, bytes);
+}
+
+int bp_backing_commit_data(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			   uint64_t bytes)
 {
 	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
-	const int r = commit(backing, start, bytes);
 
+	bp_backing_collapse(backing, chunk, offset, bytes);
+
+	const int r = commit(backing, start, bytes);
 	if (r == 0 && backing->region->identity.flags & BP_REGION_PREFAULT)
 		madvise(start, bytes, MADV_POPULATE_WRITE);
 	return r;
@@ -118,8 +164,7 @@ int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
 	/* A retain that came too late may have left a cell here since the chunk was returned. */
 	const int r = bp_backing_punch_tables(backing, chunk);
 
-	/* In a memfd the tables stay sparse: a write there cannot run out of room. */
-	if (r < 0 || !(region->identity.flags & BP_REGION_FILE))
+	if (r < 0 || !bp_region_can_run_out(region))
 		return r;
 	return commit_tables(backing, chunk, 1U << region->row_shift);
 }
@@ -132,21 +177,34 @@ static int restore_tables(const struct bp_backing *backing, uint32_t chunk)
 	return limit ? commit_tables(backing, chunk, BP_MIN(limit, region->record_mask + 1)) : 0;
 }
 
-/* A chunk that is changing is about to be returned, and its tails with it. */
-static int restore_chunks(const struct bp_backing *backing)
+static int restore_data(const struct bp_backing *backing, uint32_t chunk)
 {
 	const struct bp_region *region = backing->region;
+	uint8_t *data = bp_chunk_data(region, chunk);
+	int r = 0;
 
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		int r = restore_tables(backing, chunk);
+	if (bp_chunk_arena(region, chunk) >= region->n_arenas)
+		return commit(backing, data, bp_chunk_committed(region, chunk));
+	for (uint32_t start = 0, end;
+	     r == 0 && bp_chunk_next_committed(region, chunk, &start, &end); start = end)
+		r = commit(backing, data + ((size_t)start << region->page_shift),
+			   (size_t)(end - start) << region->page_shift);
+	return r;
+}
 
+int bp_backing_restore_data(const struct bp_backing *backing)
+{
+	const struct bp_region *region = backing->region;
+	int r = 0;
+
+	if (!(region->identity.flags & BP_REGION_FILE))
+		return 0;
+
+	/* A chunk that is changing is about to be returned, and its tails with it. */
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (r == 0 && bp_chunk_owner(region, chunk) != BP_CHUNK_CHANGING)
-			r = commit(backing, bp_chunk_data(region, chunk),
-				   bp_chunk_committed(region, chunk));
-		if (r < 0)
-			return r;
-	}
-	return 0;
+			r = restore_data(backing, chunk);
+	return r;
 }
 
 static int restore_channels(const struct bp_backing *backing)
@@ -165,15 +223,18 @@ static int restore_channels(const struct bp_backing *backing)
 	return r;
 }
 
-int bp_backing_restore(const struct bp_backing *backing)
+int bp_backing_restore_tables(const struct bp_backing *backing)
 {
 	const struct bp_region *region = backing->region;
 
-	if (!(region->identity.flags & BP_REGION_FILE))
+	if (!bp_region_can_run_out(region))
 		return 0;
 
 	int r = commit(backing, region->names, bp_names_end(region) * sizeof(*region->names));
 	if (r == 0)
 		r = restore_channels(backing);
-	return r < 0 ? r : restore_chunks(backing);
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (r == 0)
+			r = restore_tables(backing, chunk);
+	return r;
 }

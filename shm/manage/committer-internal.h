@@ -1,6 +1,8 @@
-/* What the two halves of a committer share. */
+/* What the parts of a committer share. */
 #pragma once
 
+#include "shm/alloc/holes.h"
+#include "shm/alloc/huge.h"
 #include "shm/manage/committer.h"
 
 /* Private memory has no one else to serve. */
@@ -11,14 +13,96 @@ static inline uint64_t bp_committer_slice(const struct bp_committer *committer, 
 	return BP_MAX(bytes, committer->region->identity.commit_unit);
 }
 
-/* Clients think of asking whenever this leaves room, and what is on its way back is room. */
-static inline void bp_committer_publish(const struct bp_committer *committer)
+/* What may be committed now. */
+static inline uint64_t bp_committer_room(const struct bp_committer *committer)
 {
-	atomic_store(&committer->region->header->committed_bytes,
-		     committer->committed_bytes - committer->returning_bytes);
+	return committer->budget_bytes -
+	       BP_MIN(committer->committed_bytes, committer->budget_bytes);
 }
 
-static inline uint64_t bp_huge_index(const struct bp_region *region, uint32_t chunk)
+static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 {
-	return bp_place_index(region, (struct bp_place){ chunk, 0, BP_HUGE_SLOT });
+	return committer->hole_bytes > 0 &&
+	       committer->n_pooled_chunks >= committer->region->n_chunks / 2;
 }
+
+/* The pages of the shortest and the longest hole. */
+static inline uint32_t bp_hole_pages_min(const struct bp_committer *committer)
+{
+	return (uint32_t)(committer->backing.granule_bytes >> committer->region->page_shift);
+}
+
+static inline uint32_t bp_hole_pages_max(const struct bp_committer *committer)
+{
+	return BP_MAX(bp_hole_pages_min(committer), 1U << bp_block_order(committer->region));
+}
+
+/* commit.c: chunks. */
+
+/* Tells clients how much room there is, from which they decide whether to ask for memory. */
+void bp_committer_publish(const struct bp_committer *committer);
+
+bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
+
+/* The lowest vacant place, or n_chunks. */
+uint32_t bp_first_vacant(const struct bp_region *region);
+
+/* Marks places as CHANGING for a commit of `bytes`, and counts those. They have no memory yet. */
+void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64_t bytes);
+
+/* The last step of a commit: the chunk stays CHANGING, and has its first row of records. */
+int bp_committer_open_tables(struct bp_committer *committer, uint32_t chunk);
+
+bool bp_has_spare(const struct bp_region *region);
+
+/* Commits a spare if the budget has room for one as it stands. */
+int bp_committer_add_spare(struct bp_committer *committer);
+
+/* Gives an arena a new chunk of which only the first `n_pages` are committed. */
+int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
+
+/* keep.c: huge buffers that are released, or larger than they need be. */
+
+/* At the start, since a daemon of 0.1 does not keep the extents. */
+void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
+
+/* Returns all that are released or unclaimed; whether there were any. See bp_committer_revoke(). */
+bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot);
+
+/* Returns one released buffer that a new one of this capacity can stand in for. */
+void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity);
+
+/* Returns the slack of the live ones; whether there was any. */
+bool bp_committer_cut_slack(struct bp_committer *committer);
+
+/* punch.c: making holes. */
+
+/* At the start: rebuilds the chunk's map of holes, and finishes a punch that was under way. */
+void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk);
+
+/* The free pages of all arenas, in bytes. */
+uint64_t bp_free_bytes(const struct bp_region *region);
+
+/* One slice of a pass, which it begins unless that is under way. */
+void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pass *pass,
+			     uint64_t age_ns);
+
+/*
+ * One slice of a pass that stops as soon as the budget has room for `bytes`: 0, -EINPROGRESS, or
+ * -ENOMEM. It punches nothing if all free pages together are too few.
+ */
+int bp_committer_punch_for(struct bp_committer *committer, struct bp_punch_pass *pass,
+			   uint64_t bytes);
+
+/* recommit.c: filling holes. */
+
+#define BP_ANY_ARENA UINT32_MAX
+
+/* Whether a run of `n_pages` could be had in some chunk, if the budget had room for its holes. */
+bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_pages);
+
+/*
+ * Commits the holes of one chunk of `arena`, as far as the budget goes, so that it has a free run
+ * of `n_pages`. Returns that chunk, -ENOENT if there is none, or what the kernel refused with.
+ */
+int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);

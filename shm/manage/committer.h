@@ -1,55 +1,140 @@
 /*
- * Commits chunks and returns them to the kernel. One thread of one process does this for a
- * region: the daemon, or whoever owns a private one. It takes no lock. A chunk is CHANGING while
- * either is under way, and the next committer returns such chunks.
+ * The committer gets memory from the kernel and gives it back. One thread of one process is a
+ * region's committer: the daemon, or the owner of a private region.
  *
- * The kernel takes about a second for each few GiB. So in a shared region no call commits or
- * returns more than a slice, or a chunk if that is larger, and the daemon serves others between.
+ * Invariants
+ *   1. Every page that an allocator can hand out is committed, so a buffer never raises SIGBUS.
+ *   2. A commit never takes the committed bytes past the budget.
+ *   3. Between the loss of a page and its next use, its chunk's epoch changes. An io_uring that had
+ *      registered the old page would otherwise go on reading into memory that no process sees.
+ *
+ * Memory comes in three shapes, and in each the committer first makes it its own in one step:
+ *
+ *   A chunk.        Commit: mark a vacant place CHANGING, allocate, mark it SPARE. Return: swap
+ *                   SPARE for CHANGING, punch, mark it VACANT. After a death, the next committer
+ *                   returns whatever is CHANGING.
+ *   A huge buffer.  The same, over as many places as it needs. A released one stays committed, for
+ *                   clients to reuse (shm/alloc/huge.h), until it is old or the budget needs it.
+ *   A hole.         Free pages inside a chunk that is in use (shm/alloc/holes.h).
+ *                   Punch: 1. note the punch as under way; 2. allocate the pages under the arena's
+ *                   lock; 3. punch them; 4. change the epoch; 5. note the punch as done. After a
+ *                   death, the next committer repeats 3 to 5 where a punch is under way.
+ *                   Recommit: allocate the memory, and then release the holes into the arena. A
+ *                   death in between leaves holes that have memory, which decay punches again.
+ *
+ * Holes let chunks outnumber the budget, and the region has places for twice that. Once arenas
+ * occupy half of the places the pool is *crowded*: a request then gets a new place only if it fits
+ * into no chunk, so that long runs of places remain for huge buffers.
+ *
+ * The kernel takes about a second for each few GiB. So in a shared region no call works for much
+ * longer than a slice of a few milliseconds, and the daemon serves others in between.
  */
 #pragma once
 
 #include "shm/manage/backing.h"
 
-/* A huge buffer on its way. It starts as zeros, and stays in place until it has ended. */
+/* A walk over the chunks that turns free pages into holes, a slice at a time. */
+struct bp_punch_pass {
+	uint64_t age_ns; /* only pages that have been free for so long; 0 for all */
+	uint32_t next_chunk;
+	bool under_way;
+	bool thorough; /* false if there are too few free pages to be worth it */
+	bool unfinished_business; /* pages were too young or out of reach, or have just gone */
+};
+
+/* A request that takes several calls. It starts as zeros, and stays in place until it has ended. */
 struct bp_commit {
 	struct bp_commit *next;
-	uint64_t bytes; /* 0 until it has a place */
+	uint64_t bytes; /* of a huge buffer; 0 until it has a place */
 	uint64_t done_bytes;
 	uint32_t chunk;
 	bool room_made; /* once, after the kernel had none */
+	struct bp_punch_pass pass;
+};
+
+/* What was last done for a client that does not say what it needs. */
+struct bp_last_recommit {
+	unsigned client_slot; /* 0 for nothing */
+	uint32_t chunk;
+	uint32_t n_free_pages; /* just after */
 };
 
 struct bp_committer {
 	struct bp_region *region;
 	struct bp_backing backing;
 	struct bp_commit *commits;
+	uint64_t budget_bytes;
 	uint64_t committed_bytes;
-	uint64_t
-		returning_bytes; /* of those; while it is not 0, bp_committer_decommit() has work */
+	uint64_t returning_bytes; /* of those, what is on its way back */
+	uint64_t hole_bytes;
+	uint32_t n_pooled_chunks; /* spares, and those of arenas */
+	uint32_t last_spare; /* the chunk that was most recently ready for any arena */
+	struct bp_last_recommit last_recommit;
+	struct bp_punch_pass decay_pass;
+	bool pass_unreported; /* it was still under way at the last bp_committer_decay() */
+	bool watching_huge; /* bp_committer_expire() is due */
+
+	/* The owner sets these. */
+	uint64_t keep_huge_ns; /* how long a released huge buffer is kept; 0 for not at all */
+	bool (*may_punch)(struct bp_committer *committer); /* NULL if there are to be no holes */
 };
 
-/* Counts what is committed, and returns what a killed committer left. -1 stands for no file. */
+/* Counts what is committed, and finishes what a killed committer left. -1 stands for no file. */
 void bp_committer_init(struct bp_committer *committer, struct bp_region *region, int fd,
 		       int data_fd);
+
+/* At most the identity's size. Memory beyond a lowered budget goes back as it falls free. */
+void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes);
+
+/* What will still be committed once all that is on its way back has gone. */
+static inline uint64_t bp_committer_staying(const struct bp_committer *committer)
+{
+	return committer->committed_bytes - committer->returning_bytes;
+}
+
+static inline bool bp_committer_is_over(const struct bp_committer *committer)
+{
+	return bp_committer_staying(committer) > committer->budget_bytes;
+}
 
 /* Goes on returning, counts again, and mends hints that a killed or wild client has spoilt. */
 void bp_committer_decommit(struct bp_committer *committer);
 
+/* Whether work is left over, of which bp_committer_continue() does one slice. */
+static inline bool bp_committer_is_busy(const struct bp_committer *committer)
+{
+	return committer->returning_bytes > 0 || committer->decay_pass.under_way;
+}
+
+void bp_committer_continue(struct bp_committer *committer);
+
 /*
- * Returns released huge buffers, and makes sure that there is a spare chunk for an arena to take.
- * -ENOMEM: the budget or the machine has no room. -ENOSPC: the backing file system has none.
+ * Makes sure that there is a spare chunk for an arena to take. -ENOMEM: the budget or the machine
+ * has no room. -ENOSPC: the backing file system has none.
  */
 int bp_committer_grow(struct bp_committer *committer);
 
 /*
- * Returns released huge buffers, and commits a spare ahead of need if it can. Policy packed, which
- * is chosen to save memory, has none committed ahead: its clients wait for each chunk.
+ * Makes sure that a run of `n_pages` can be had, from `arena` if possible, and returns the arena to
+ * take it from with BP_REACH_ALL. Fails as above once nothing is left to give up, or with -EINVAL.
+ */
+int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
+
+/* The same for a client of 0.1, which does not say what it needs. 0 on success. */
+int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
+
+/* Commits one more spare if there are fewer than `n_spares`, and that takes nothing from anyone. */
+bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);
+
+/*
+ * Commits a spare ahead of need if it can. Policy packed, which is chosen to save memory, has none
+ * committed ahead: its clients wait for each chunk.
  */
 void bp_committer_prepare(struct bp_committer *committer);
 
 /*
- * Commits a buffer with memory of its own, giving up spares if it must, and leaves it cached
- * under the slot `client_slot`, which then claims it. Fails as above, or with -E2BIG or -EINVAL.
+ * Commits a buffer with new memory of its own, giving up idle memory if it must, and leaves it
+ * cached under the slot `client_slot`, which then claims it. Fails as above, or with -E2BIG.
  */
 int bp_committer_huge(struct bp_committer *committer, uint64_t size, unsigned client_slot,
 		      uint64_t *handle);
@@ -58,14 +143,20 @@ int bp_committer_huge(struct bp_committer *committer, uint64_t size, unsigned cl
 int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
 			   unsigned client_slot, uint64_t *handle);
 
-/* Does nothing if the commit has ended, or never began. */
+/* One slice of returning all that is unused but one spare: 0, or -EINPROGRESS as above. */
+int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit);
+
+/* Ends a request, whether or not it has finished or even begun. */
 void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *commit);
 
-/* Returns released huge buffers. Cheap when there are none. */
+/* Takes note of newly released huge buffers, or returns them if none are kept. Cheap otherwise. */
 void bp_committer_collect(struct bp_committer *committer);
 
+/* Returns the released huge buffers that have been kept for long enough. */
+void bp_committer_expire(struct bp_committer *committer);
+
 /*
- * Returns the huge buffers that are unclaimed: those of `client_slot`, which may be 0, and those
+ * Releases the huge buffers that are unclaimed: those of `client_slot`, which may be 0, and those
  * that others have had time to claim. A client that still wants one asks again. True if any is
  * left.
  */
@@ -76,3 +167,9 @@ bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot);
  * this call first saw them. The result is how many are left that are too young.
  */
 unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, unsigned n_kept);
+
+/*
+ * Starts to return the spares and free pages that have been unused for `age_ns`, or all of them if
+ * the pool is over its budget. True if a later call may find more.
+ */
+bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns);

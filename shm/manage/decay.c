@@ -6,6 +6,7 @@
 
 /* However large the pool and short the decay time, decay takes at most this share of a CPU. */
 #define REST_PER_WORK 20U
+#define SHRINKING_DECAY_NS BP_NS_PER_S
 
 /* Whether anything changed since the last round, or is left for the next. */
 static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
@@ -18,14 +19,20 @@ static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
 
 	decay->digest = reclaimed.digest;
 	bp_committer_decommit(decay->committer);
-	return bp_committer_shrink(decay->committer, decay_ns, 1) > 0 || changed || !tidy ||
-	       unclaimed || reclaimed.n_freed > 0 || reclaimed.incomplete;
+	return bp_committer_decay(decay->committer, decay_ns) || changed || !tidy || unclaimed ||
+	       reclaimed.n_freed > 0 || reclaimed.incomplete;
 }
 
 uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 {
 	const uint64_t start_ns = bp_now_ns();
 
+	/* A pool that has been made smaller returns what it can at once, however long the decay
+	 * time. */
+	if (bp_committer_is_over(decay->committer)) {
+		decay_ns = BP_MIN(decay_ns, SHRINKING_DECAY_NS);
+		decay->awake = true;
+	}
 	if (decay->awake && !decay_once(decay, decay_ns)) {
 		/* Whoever caches a buffer is either seen by the second look, or rings. */
 		bp_doorbell_arm(decay->committer->region);

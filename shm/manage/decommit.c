@@ -1,5 +1,4 @@
-/* The half of a committer that gives memory back to the kernel, and keeps the count. */
-#include "shm/alloc/pending.h"
+/* The part of a committer that gives chunks back to the kernel, and keeps the count. */
 #include "shm/manage/committer-internal.h"
 #include "shm/share/walk.h"
 #include "shm/sync/killpoint.h"
@@ -8,8 +7,6 @@
 #define RETURN_SLICE_BYTES (64 * BP_MIB)
 /* The system calls for a chunk's tables cost about as much as returning so many bytes. */
 #define TABLES_COST_BYTES (256 * BP_KIB)
-/* Taking a grant back sooner would let clients that compete for room undo each other's. */
-#define CLAIM_NS (100 * BP_NS_PER_MS)
 
 /* Punching loses the records, so the next commit starts beyond all their generations. */
 static void save_generations(const struct bp_region *region, uint32_t number)
@@ -48,6 +45,7 @@ static int close_tables(const struct bp_committer *committer, uint32_t chunk)
 
 	BP_KILL_POINT("return.begun");
 	bp_bits_clear(region->spare_chunks, chunk);
+	bp_bits_clear(bp_huge_heads(region), chunk);
 	if (atomic_load(&region->record_limits[chunk]))
 		save_generations(region, chunk);
 	atomic_store(&region->record_limits[chunk], 0);
@@ -71,7 +69,8 @@ static int give_back(const struct bp_committer *committer, uint32_t chunk,
 	const uint32_t n = (uint32_t)BP_MIN(end - chunk, n_allowed), start = end - n;
 	int r = close_tables(committer, chunk);
 	if (r == 0)
-		r = bp_backing_punch_data(&committer->backing, start, n);
+		r = bp_backing_punch_data(&committer->backing, start, 0,
+					  (uint64_t)n << region->chunk_shift);
 	if (r < 0)
 		return r;
 	BP_KILL_POINT("return.punched");
@@ -100,80 +99,67 @@ static bool is_returning(const struct bp_committer *committer, uint32_t chunk)
 	return true;
 }
 
+/* Adds a chunk to the committer's figures. */
+static void count(struct bp_committer *committer, uint32_t chunk, bool *arena_has_holes)
+{
+	const struct bp_region *region = committer->region;
+	const uint32_t owner = bp_chunk_owner(region, chunk), arena = owner - BP_CHUNK_ARENA;
+
+	if (owner == BP_CHUNK_VACANT)
+		bp_bits_clear(region->used_chunks, chunk);
+	if (owner == BP_CHUNK_SPARE)
+		bp_bits_set(region->spare_chunks, chunk);
+	committer->committed_bytes += bp_chunk_committed(region, chunk);
+	committer->n_pooled_chunks += owner == BP_CHUNK_SPARE || arena < region->n_arenas;
+	if (arena < region->n_arenas && bp_chunk_hole_bytes(region, chunk) > 0) {
+		committer->hole_bytes += bp_chunk_hole_bytes(region, chunk);
+		arena_has_holes[arena] = true;
+	}
+}
+
 void bp_committer_decommit(struct bp_committer *committer)
 {
 	const struct bp_region *region = committer->region;
 	uint64_t allowance_bytes = bp_committer_slice(committer, RETURN_SLICE_BYTES);
+	bool arena_has_holes[BP_ARENAS_MAX] = { false };
 
-	committer->committed_bytes = committer->returning_bytes = 0;
+	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;
+	committer->n_pooled_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		/* What the kernel refuses is tried at the next recount, but no one waits for it. */
 		if (is_returning(committer, chunk) &&
 		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
 			committer->returning_bytes += bp_chunk_committed(region, chunk);
-		if (bp_chunk_owner(region, chunk) == BP_CHUNK_VACANT)
-			bp_bits_clear(region->used_chunks, chunk);
-		if (bp_chunk_owner(region, chunk) == BP_CHUNK_SPARE)
-			bp_bits_set(region->spare_chunks, chunk);
-		committer->committed_bytes += bp_chunk_committed(region, chunk);
+		count(committer, chunk, arena_has_holes);
 	}
 	/* A wild write between the two loads above must not make the difference wrap. */
 	committer->returning_bytes = BP_MIN(committer->returning_bytes, committer->committed_bytes);
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
+		bp_store_relaxed(&bp_memory_table(region)->arena_has_holes[arena],
+				 arena_has_holes[arena]);
 	bp_committer_publish(committer);
 }
 
 void bp_committer_init(struct bp_committer *committer, struct bp_region *region, int fd,
 		       int data_fd)
 {
-	*committer = (struct bp_committer){ .region = region, .backing = { region, fd, data_fd } };
-	bp_committer_decommit(committer);
-	atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_WAITING);
-	bp_committer_collect(committer);
-}
-
-/* The state word of the huge buffer that starts here, or a free one. */
-static uint64_t huge_word(const struct bp_region *region, uint32_t chunk)
-{
-	if (bp_chunk_owner(region, chunk) != BP_CHUNK_HUGE)
-		return 0;
-	return atomic_load(&region->records[bp_huge_index(region, chunk)].word);
-}
-
-void bp_committer_collect(struct bp_committer *committer)
-{
-	struct bp_region *region = committer->region;
-
-	/* A release during the walk sets WAITING again, and then the last swap fails. */
-	if (atomic_load(&region->header->huge_backlog) == BP_HUGE_BACKLOG_NONE)
-		return;
-	atomic_store(&region->header->huge_backlog, BP_HUGE_BACKLOG_COLLECTING);
-
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
-		if (bp_word_state(huge_word(region, chunk)) == BP_STATE_PENDING)
-			atomic_store(&region->chunks[chunk].owner, BP_CHUNK_CHANGING);
-	bp_committer_decommit(committer);
-	bp_cas32(&region->header->huge_backlog, BP_HUGE_BACKLOG_COLLECTING, BP_HUGE_BACKLOG_NONE);
-}
-
-bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
-{
-	struct bp_region *region = committer->region;
-	const uint64_t now_ns = bp_now_ns();
-	bool any_left = false;
-
+	*committer = (struct bp_committer){
+		.region = region,
+		.budget_bytes = BP_MAX(bp_region_budget(region), bp_chunk_bytes(region)),
+	};
+	bp_backing_init(&committer->backing, region, fd, data_fd);
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		const uint64_t word = huge_word(region, chunk);
-
-		if (bp_word_state(word) != BP_STATE_CACHED)
-			continue;
-		if (bp_word_client_slot(word) != client_slot &&
-		    now_ns - bp_read_once(region->chunks[chunk].granted_ns) < CLAIM_NS)
-			any_left = true;
-		else
-			bp_pending_add(region, bp_huge_index(region, chunk), word);
+		bp_committer_adopt_holes(committer, chunk);
+		bp_committer_adopt_huge(committer, chunk);
 	}
-	bp_committer_collect(committer);
-	return any_left;
+	bp_committer_decommit(committer);
+	bp_committer_expire(committer);
+}
+
+void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes)
+{
+	committer->budget_bytes = budget_bytes;
+	bp_committer_publish(committer);
 }
 
 /* Starts the clock again if an arena has had the chunk since it was last seen. */
@@ -202,12 +188,13 @@ unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, un
 
 		if (bp_chunk_owner(region, number) != BP_CHUNK_SPARE)
 			continue;
-		if (n_kept > 0)
+		if (n_kept > 0) {
 			n_kept--;
-		else if (spare_for_ns(chunk, now_ns) < age_ns)
+			committer->last_spare = number;
+		} else if (spare_for_ns(chunk, now_ns) < age_ns) {
 			n_young++;
-		else {
-			/* Clients must think of asking before the spare is gone. */
+		} else {
+			/* Clients ask for memory only if this figure leaves room for a chunk. */
 			atomic_store(&region->header->committed_bytes, 0);
 			bp_cas32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING);
 			any_old = true;

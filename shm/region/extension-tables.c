@@ -1,6 +1,6 @@
 /* The tables of the extension that this release knows. docs/format.md lists them too. */
 #include "shm/alloc/waiters.h"
-#include "shm/region/region.h"
+#include "shm/region/memory-table.h"
 
 static size_t waiters_bytes(const struct bp_region *region)
 {
@@ -10,5 +10,6 @@ static size_t waiters_bytes(const struct bp_region *region)
 
 const struct bp_table_spec bp_table_specs[] = {
 	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
+	{ .kind = BP_TABLE_MEMORY, .version = 1, .bytes = bp_memory_table_bytes, .dense = true },
 	{ .kind = BP_TABLE_NONE },
 };

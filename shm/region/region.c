@@ -6,6 +6,7 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 
+#include "shm/region/memory-table.h"
 #include "util/valgrind.h"
 
 /* The largest page size of any supported machine, and the usual huge page. */
@@ -383,15 +384,16 @@ void bp_region_assume(struct bp_region *region, uint32_t token)
 
 int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes)
 {
-	if (!(region->identity.flags & BP_REGION_FILE))
+	if (!bp_region_can_run_out(region))
 		return 0;
 
+	const int no_room = region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
 	const size_t lead = (uintptr_t)start % (size_t)sysconf(_SC_PAGESIZE);
 
 	/* This fails with EFAULT where a write would have raised SIGBUS. */
 	while (madvise((void *)((uintptr_t)start - lead), bytes + lead, MADV_POPULATE_WRITE) < 0)
 		if (errno != EINTR)
-			return errno == EFAULT ? -ENOSPC : bp_errno();
+			return errno == EFAULT ? no_room : bp_errno();
 	return 0;
 }
 

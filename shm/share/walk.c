@@ -1,5 +1,6 @@
 #include "shm/share/walk.h"
 
+#include "shm/alloc/huge.h"
 #include "shm/region/buffer.h"
 #include "shm/share/cells.h"
 
@@ -25,7 +26,7 @@ void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t firs
 			const uint64_t index = bp_place_index(region, place);
 			const uint64_t word = atomic_load(&region->records[index].word);
 
-			if (!bp_word_is_free(word))
+			if (!bp_word_is_free(word) && !bp_word_is_hole(word))
 				visit(context, &(struct bp_visited_word){ index, word, index });
 		}
 	}
@@ -70,12 +71,15 @@ void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context)
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
 {
 	const uint32_t owner = bp_chunk_owner(region, chunk);
-	const uint64_t bytes = bp_load_relaxed(&region->chunks[chunk].bytes);
 
 	if (owner == BP_CHUNK_VACANT || owner == BP_CHUNK_TAIL)
 		return 0;
 	if (owner != BP_CHUNK_HUGE && owner != BP_CHUNK_CHANGING)
-		return bp_chunk_bytes(region);
+		return bp_chunk_bytes(region) - bp_chunk_hole_bytes(region, chunk);
+
+	const uint64_t bytes = owner == BP_CHUNK_HUGE
+				       ? bp_huge_extent(region, chunk)
+				       : bp_load_relaxed(&region->chunks[chunk].bytes);
 	return BP_MIN(bytes, (uint64_t)(region->n_chunks - chunk) << region->chunk_shift);
 }
 

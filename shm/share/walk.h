@@ -6,7 +6,8 @@
 
 #include "shm/region/region.h"
 
-/* One state word that is not free. A buffer is visited once by its record, and once a cell. */
+/* One state word that is neither free nor a hole's. A buffer is visited once by its record, and
+ * once a cell. */
 struct bp_visited_word {
 	bp_word_id word_id; /* has BP_WORD_ID_CELL for a further holder */
 	uint64_t word; /* see bp_word_state(), bp_word_client_slot() and bp_word_channel() */
@@ -26,7 +27,8 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 /* Every chunk in rising order: its cells, then its records. */
 void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context);
 
-/* What a chunk adds to the committed bytes: a huge buffer counts whole, at its first chunk. */
+/* What a chunk adds to the committed bytes: not its holes, and all of a huge buffer that it starts.
+ */
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk);
 
 struct bp_totals {

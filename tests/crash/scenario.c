@@ -6,6 +6,7 @@
 #include "shm/alloc/reclaim.h"
 #include "tests/crash/checker.h"
 #include "tests/crash/coverage.h"
+#include "tests/crash/scenario-memory.h"
 
 #define RANDOM_STEPS 150U
 
@@ -163,6 +164,7 @@ void scenario_run(const struct scenario *scenario)
 
 	worker_init(&worker, scenario->fixture, pool, scenario->seed);
 	use_memory(&worker);
+	scenario_memory(&worker, !scenario->repairs);
 	wait_for_room(&worker);
 	share(&worker);
 	pass_messages(&worker);

@@ -1,0 +1,40 @@
+/*
+ * Committed ranges of a pool, for rings that register them with the kernel. Not installed.
+ *
+ * A ring keeps the pages that it registered, whatever becomes of the file. If the daemon punches
+ * one and later commits its address again, a fixed read there succeeds and is lost. And since
+ * registering a hole fills it, a span never includes one.
+ */
+#pragma once
+
+#include "client/core/hooks.h"
+
+struct bp_span {
+	size_t start; /* from the start of the pool's data */
+	uint32_t bytes;
+	uint32_t epoch; /* its chunk's; never 0 */
+	uint32_t commit_epoch;
+	uint32_t n_recommits;
+};
+
+enum bp_span_state {
+	BP_SPAN_WHOLE,
+	BP_SPAN_PUNCHED, /* right for every buffer in it, but it pins memory that should go back */
+	BP_SPAN_OUTDATED, /* wrong for some of the buffers in it */
+	BP_SPAN_GONE, /* every buffer that was in it has been released */
+};
+
+/*
+ * Finds the committed range around offset `at`, which lies in a buffer that the caller holds,
+ * within the same aligned 2^`shift` bytes. False if it should not be registered now.
+ */
+bool bp_span_find(const bp_pool *pool, size_t at, unsigned shift, struct bp_span *span);
+
+/* What has become of a span since it was registered. A few loads if its chunk has not changed. */
+enum bp_span_state bp_span_check(const bp_pool *pool, struct bp_span *span);
+
+/* Changes whenever memory goes back to the kernel, and so whenever a span may stop being whole. */
+uint32_t bp_span_change_count(const bp_pool *pool);
+
+/* After unregistering a span that was not whole: the daemon may now be able to finish its punch. */
+void bp_span_unpinned(bp_pool *pool);

@@ -1,0 +1,40 @@
+/*
+ * The arena's side of holes. The daemon allocates a free run like any client, under the arena's
+ * lock, and writes a hole word into its record. Every allocator, those of 0.1 included, then keeps
+ * off the run, and repair preserves it. Releasing the record gives the pages back to the arena.
+ *
+ * A hole is a power of two of pages and is aligned to its length, which both policies can express.
+ */
+#pragma once
+
+#include "shm/alloc/locked.h"
+#include "shm/region/memory-table.h"
+
+/* Pages from `start` up to `end` of one chunk. */
+struct bp_pages {
+	uint32_t start, end;
+};
+
+/* The length of the hole that starts at this page, going by its record; 0 if none does. */
+uint32_t bp_hole_at(const struct bp_region *region, uint32_t chunk, uint32_t page);
+
+/* Rebuilds a chunk's map and count of holes from its records. It needs no lock. */
+void bp_holes_recount(const struct bp_region *region, uint32_t chunk);
+
+/*
+ * Finds the next range of free pages, from pages->end on, which must not lie inside a run. With
+ * `holes_too`, holes count as free. False if there is none.
+ */
+bool bp_holes_next_free(const struct bp_locked *locked, uint32_t chunk, bool holes_too,
+			struct bp_pages *pages);
+
+/* Turns free pages into holes of at most `n_longest` pages each. False if they were not free. */
+bool bp_holes_make(const struct bp_locked *locked, uint32_t chunk, struct bp_pages pages,
+		   uint32_t n_longest);
+
+/* The same in a chunk that no arena has yet. */
+void bp_holes_record(const struct bp_region *region, uint32_t chunk, struct bp_pages pages,
+		     uint32_t n_longest);
+
+/* Gives a hole that is committed again back to its arena. It needs no lock. */
+void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, uint32_t n_pages);

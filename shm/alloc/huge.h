@@ -1,0 +1,46 @@
+/*
+ * Reusing a released huge buffer, with no lock and no request to the daemon.
+ *
+ * A released huge buffer stays committed for a while, with its word PENDING. Its *extent* is the
+ * memory behind it. The format 1 tables always describe a buffer of exactly its present capacity;
+ * the rest of the extent, the *slack*, is known only to the extension. A buffer serves any size
+ * that takes the same number of chunks and at least half of its extent.
+ *
+ *   1. Swap the word from PENDING to CLOSING under the own slot. The daemon takes a buffer for
+ *      return with a swap too, so one of them wins. Nobody else touches a CLOSING word.
+ *   2. Give up, by releasing it again, if the daemon is cutting its slack or has done so.
+ *   3. Write the new capacity. A chunk whose share of it changes gets a new epoch, because a ring's
+ *      window ends where the capacity did.
+ *   4. Store the word as HELD.
+ *
+ * After a death at any step the sweep releases the word, and the next user repeats step 3 whole.
+ *
+ * The daemon cuts slack only from a live buffer: it sets `cutting_slack` and then loads the word,
+ * while a client swaps the word and then loads the flag, so at least one sees the other.
+ */
+#pragma once
+
+#include "shm/region/memory-table.h"
+
+static inline uint64_t bp_huge_index(const struct bp_region *region, uint32_t chunk)
+{
+	return bp_place_index(region, (struct bp_place){ chunk, 0, BP_HUGE_SLOT });
+}
+
+/* The state word of the huge buffer that starts at this chunk, or 0 if none does. */
+uint64_t bp_huge_word(const struct bp_region *region, uint32_t chunk);
+
+/* The bytes committed for the huge buffer that starts at this chunk. */
+uint64_t bp_huge_extent(const struct bp_region *region, uint32_t chunk);
+
+/* Whether a buffer with this extent may serve this capacity. */
+bool bp_huge_suits(const struct bp_region *region, uint64_t extent_bytes, uint64_t capacity);
+
+/* Takes one reference to a released buffer that suits the size; false if there is none. */
+bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle);
+
+/* Whether a huge buffer that the caller has just allocated has new pages, which are zero. */
+bool bp_huge_is_fresh(const struct bp_region *region, uint64_t handle);
+
+/* Tells the daemon that a huge buffer has turned PENDING. */
+void bp_huge_announce(struct bp_region *region);

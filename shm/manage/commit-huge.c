@@ -1,0 +1,196 @@
+/* The part of a committer that commits huge buffers, a slice at a time. */
+#include "shm/manage/committer-internal.h"
+#include "shm/sync/killpoint.h"
+
+/* A few milliseconds of the kernel's work. */
+#define COMMIT_SLICE_BYTES (16 * BP_MIB)
+
+/* Chunks fill the region from the bottom and huge buffers from the top. n_chunks if no gap. */
+static uint32_t find_gap(const struct bp_region *region, uint64_t bytes)
+{
+	uint64_t gap_bytes = 0;
+
+	for (uint32_t chunk = region->n_chunks; chunk-- > 0;) {
+		gap_bytes =
+			bp_chunk_is_vacant(region, chunk) ? gap_bytes + bp_chunk_bytes(region) : 0;
+		if (gap_bytes >= bytes)
+			return chunk;
+	}
+	return region->n_chunks;
+}
+
+/* With slack up to the next border, the buffer's end lies on a huge page too. */
+static uint64_t choose_extent(const struct bp_committer *committer, uint64_t capacity)
+{
+	const bool in_blocks =
+		capacity > BP_BLOCK_BYTES && bp_region_thp(committer->region) == BP_THP_WORKS;
+	const uint64_t bytes = bp_align_up(capacity, in_blocks ? BP_BLOCK_BYTES : 1);
+
+	return bytes <= bp_committer_room(committer) ? bytes : capacity;
+}
+
+static bool try_to_place(struct bp_committer *committer, struct bp_commit *commit,
+			 uint64_t capacity)
+{
+	if (bp_committer_room(committer) < capacity)
+		return false;
+
+	const uint32_t chunk = find_gap(committer->region, capacity);
+	if (chunk == committer->region->n_chunks)
+		return false;
+	*commit = (struct bp_commit){ .next = committer->commits,
+				      .bytes = choose_extent(committer, capacity),
+				      .chunk = chunk };
+	committer->commits = commit;
+	bp_committer_reserve(committer, chunk, commit->bytes);
+	return true;
+}
+
+/* Everything that can go back without splitting a chunk. */
+static void return_idle(struct bp_committer *committer, unsigned client_slot)
+{
+	bp_committer_evict(committer, client_slot);
+	bp_committer_decommit(committer);
+	bp_committer_shrink(committer, 0, 0);
+}
+
+static int place(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
+		 unsigned client_slot)
+{
+	const uint64_t capacity = bp_huge_capacity(committer->region, size);
+
+	if (size == 0)
+		return -EINVAL;
+	if (capacity == 0 || capacity > committer->budget_bytes)
+		return -E2BIG;
+
+	bp_committer_collect(committer);
+	bp_committer_supersede(committer, capacity);
+	if (try_to_place(committer, commit, capacity))
+		return 0;
+	return_idle(committer, client_slot);
+	if (try_to_place(committer, commit, capacity))
+		return 0;
+	if (committer->returning_bytes > 0)
+		return -EINPROGRESS;
+	if (bp_committer_cut_slack(committer) && try_to_place(committer, commit, capacity))
+		return 0;
+
+	/* Without a gap, the whole pass runs: chunks that are all holes give up their places. */
+	int r = 0;
+	if (find_gap(committer->region, capacity) < committer->region->n_chunks) {
+		r = bp_committer_punch_for(committer, &commit->pass, capacity);
+	} else if (committer->hole_bytes > 0) {
+		bp_committer_punch_idle(committer, &commit->pass, 0);
+		r = commit->pass.under_way ? -EINPROGRESS : 0;
+	}
+	if (try_to_place(committer, commit, capacity))
+		return 0;
+	return r == -EINPROGRESS || committer->returning_bytes > 0 ? -EINPROGRESS : -ENOMEM;
+}
+
+static void forget(struct bp_committer *committer, struct bp_commit *commit)
+{
+	struct bp_commit **link = &committer->commits;
+
+	while (*link != commit)
+		link = &(*link)->next;
+	*link = commit->next;
+}
+
+void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *commit)
+{
+	if (commit->bytes > 0) {
+		forget(committer, commit);
+		bp_committer_decommit(committer);
+	}
+	*commit = (struct bp_commit){ 0 };
+}
+
+/* 0 once the buffer has all of its memory. */
+static int fill(struct bp_committer *committer, struct bp_commit *commit, unsigned client_slot)
+{
+	const uint64_t bytes = BP_MIN(commit->bytes - commit->done_bytes,
+				      bp_committer_slice(committer, COMMIT_SLICE_BYTES));
+
+	int r = bp_backing_commit_data(&committer->backing, commit->chunk, commit->done_bytes,
+				       bytes);
+	if (r == 0) {
+		commit->done_bytes += bytes;
+		r = commit->done_bytes < commit->bytes
+			    ? -EINPROGRESS
+			    : bp_committer_open_tables(committer, commit->chunk);
+	}
+	if (r == 0 || r == -EINPROGRESS)
+		return r;
+
+	/* The budget had room, but the machine may have it only once our idle memory is back. */
+	if (!commit->room_made || commit->pass.under_way || committer->returning_bytes > 0) {
+		return_idle(committer, client_slot);
+		if (!commit->room_made || commit->pass.under_way)
+			bp_committer_punch_idle(committer, &commit->pass, 0);
+		commit->room_made = true;
+		return -EINPROGRESS;
+	}
+	bp_committer_abandon(committer, commit);
+	return r;
+}
+
+/* Notes the extent in the extension, and leaves the format 1 tables with the capacity. */
+static void describe(const struct bp_region *region, const struct bp_commit *commit, uint64_t size)
+{
+	struct bp_chunk *chunk = &region->chunks[commit->chunk];
+	struct bp_chunk_memory *memory = bp_chunk_memory(region, commit->chunk);
+	const uint64_t capacity = bp_huge_capacity(region, size);
+
+	atomic_store(&memory->extent_bytes, commit->bytes);
+	memory->extent_generation = chunk->first_generation;
+	memory->released_ns = 0;
+	atomic_store(&memory->cutting_slack, 0);
+	atomic_store(&memory->reused, 0);
+	for (uint64_t i = 0; i << region->chunk_shift < capacity; i++)
+		bp_store_relaxed(&chunk[i].bytes, capacity - (i << region->chunk_shift));
+	bp_store_relaxed(&chunk->huge_size, size);
+	chunk->granted_ns = bp_now_ns();
+	bp_store_relaxed(&bp_chunk_pages(region, commit->chunk)->n_records, BP_HUGE_SLOT + 1);
+	bp_bits_set(bp_huge_heads(region), commit->chunk);
+}
+
+int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
+			   unsigned client_slot, uint64_t *handle)
+{
+	struct bp_region *region = committer->region;
+
+	int r = commit->bytes ? 0 : place(committer, commit, size, client_slot);
+	if (r == 0)
+		r = fill(committer, commit, client_slot);
+	if (r < 0)
+		return r;
+
+	const uint32_t chunk = commit->chunk;
+	const uint64_t index = bp_huge_index(region, chunk);
+	const uint64_t tag = bp_chunk_first_tag(&region->chunks[chunk]);
+	describe(region, commit, size);
+	bp_store_relaxed(&region->records[index].size_class, BP_CLASS_HUGE);
+	atomic_store(&region->records[index].word, bp_word_make(tag, bp_slot_bits(client_slot), 0));
+	BP_KILL_POINT("huge.recorded");
+	atomic_store(&region->chunks[chunk].owner, BP_CHUNK_HUGE);
+	BP_KILL_POINT("huge.granted");
+	forget(committer, commit);
+	*commit = (struct bp_commit){ 0 };
+	bp_committer_publish(committer);
+	*handle = bp_handle_make(tag, 0, index);
+	return 0;
+}
+
+int bp_committer_huge(struct bp_committer *committer, uint64_t size, unsigned client_slot,
+		      uint64_t *handle)
+{
+	struct bp_commit commit = { 0 };
+	int r;
+
+	do
+		r = bp_committer_huge_step(committer, &commit, size, client_slot, handle);
+	while (r == -EINPROGRESS);
+	return r;
+}

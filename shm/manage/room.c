@@ -1,0 +1,288 @@
+/* The part of a committer that chooses where room comes from, and what is given up for it. */
+#include "shm/manage/committer-internal.h"
+#include "shm/region/lock.h"
+
+/* Each round gives something up. The bound is for tables that a client has overwritten. */
+#define ROUNDS_MAX 64U
+
+struct request {
+	struct bp_committer *committer;
+	uint32_t arena;
+	uint32_t n_pages;
+	int cause; /* of the failure, if it comes to that */
+	bool kernel_refused;
+};
+
+/* Whether a step has worked; keeps the kernel's reason if not. */
+static bool worked(struct request *request, int r)
+{
+	if (r < 0 && r != -ENOENT) {
+		request->cause = r;
+		request->kernel_refused = true;
+	}
+	return r >= 0;
+}
+
+static bool has_vacancy(const struct bp_region *region)
+{
+	return bp_first_vacant(region) < region->n_chunks;
+}
+
+static bool add_spare(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+
+	return bp_committer_room(committer) >= bp_chunk_bytes(committer->region) &&
+	       has_vacancy(committer->region) && worked(request, bp_committer_add_spare(committer));
+}
+
+/* The arena that has the run now, or -1. A chunk that has lost all its holes may have turned spare.
+ */
+static int recommit(struct request *request, uint32_t arena)
+{
+	const struct bp_region *region = request->committer->region;
+	const int chunk = bp_committer_recommit(request->committer, arena, request->n_pages);
+
+	if (!worked(request, chunk))
+		return -1;
+	arena = bp_chunk_arena(region, (uint32_t)chunk);
+	return (int)(arena < region->n_arenas ? arena : request->arena);
+}
+
+/* An arena that has the run already, and whose lock no stopped process holds; or -1. */
+static int find_free_run(const struct request *request)
+{
+	const struct bp_region *region = request->committer->region;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		const uint32_t arena = bp_chunk_arena(region, chunk);
+
+		if (arena < region->n_arenas &&
+		    bp_read_once(region->chunks[chunk].longest) >= request->n_pages &&
+		    !(atomic_load(&region->arenas[arena].lock.word) & BP_LOCK_STALLED))
+			return (int)arena;
+	}
+	return -1;
+}
+
+/* What can be done without giving anything up: the arena that has room, or -1. */
+static int use_budget(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+	int arena;
+
+	if (bp_has_spare(committer->region))
+		return (int)request->arena;
+	if ((arena = recommit(request, request->arena)) >= 0)
+		return arena;
+	if (!bp_committer_is_crowded(committer) && add_spare(request))
+		return (int)request->arena;
+	if ((arena = find_free_run(request)) >= 0 || (arena = recommit(request, BP_ANY_ARENA)) >= 0)
+		return arena;
+	return add_spare(request) ? (int)request->arena : -1;
+}
+
+/* The bytes of the request, in whole units of what the kernel commits. */
+static uint64_t least_bytes(const struct request *request)
+{
+	const struct bp_committer *committer = request->committer;
+
+	return bp_align_up((uint64_t)request->n_pages << committer->region->page_shift,
+			   committer->backing.granule_bytes);
+}
+
+/* Spends a remainder of the budget that is less than a chunk: the arena that got it, or -1. */
+static int add_partial(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+	const struct bp_region *region = committer->region;
+	const uint64_t bytes =
+		bp_committer_room(committer) & ~(committer->backing.granule_bytes - 1);
+
+	if (!committer->may_punch || bytes < least_bytes(request) ||
+	    bytes >= bp_chunk_bytes(region) || !has_vacancy(region))
+		return -1;
+
+	const int arena = bp_committer_add_partial(committer, request->arena,
+						   (uint32_t)(bytes >> region->page_shift));
+	return worked(request, arena) ? arena : -1;
+}
+
+/* Gives up idle memory that belongs to no arena; whether there was any. */
+static bool return_idle(struct bp_committer *committer)
+{
+	const uint64_t committed_bytes = committer->committed_bytes;
+
+	if (committer->returning_bytes > 0)
+		bp_committer_decommit(committer);
+	else if (!bp_committer_evict(committer, 0))
+		bp_committer_cut_slack(committer);
+	return committer->committed_bytes < committed_bytes;
+}
+
+/* Punches free pages until the budget has room for `bytes`; whether it has. */
+static bool punch_for(struct bp_committer *committer, uint64_t bytes)
+{
+	struct bp_punch_pass pass = { 0 };
+	int r;
+
+	/* This is for a chunk at most, so it is over after a few slices. */
+	do
+		r = bp_committer_punch_for(committer, &pass, bytes);
+	while (r == -EINPROGRESS);
+	return r == 0;
+}
+
+/* Punches free pages if more room in the budget or the machine would help; whether it did. */
+static bool punch(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+	const uint64_t room_bytes = bp_committer_room(committer);
+
+	if (!has_vacancy(committer->region) &&
+	    !bp_committer_could_recommit(committer, request->n_pages))
+		return false;
+	if (request->kernel_refused)
+		return punch_for(committer, room_bytes + least_bytes(request));
+
+	/* Room for the run was not enough if its place lies in holes that are longer than it. */
+	return punch_for(committer, BP_MAX(least_bytes(request), room_bytes + 1));
+}
+
+static int satisfy(struct request *request)
+{
+	for (unsigned i = 0; i < ROUNDS_MAX; i++) {
+		int arena = use_budget(request);
+
+		if (arena >= 0)
+			return arena;
+		if (return_idle(request->committer))
+			continue;
+		if ((arena = add_partial(request)) >= 0)
+			return arena;
+		if (!punch(request))
+			break;
+	}
+	return request->cause;
+}
+
+int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
+{
+	if (arena >= committer->region->n_arenas || n_pages == 0 ||
+	    n_pages > committer->region->n_pages)
+		return -EINVAL;
+	bp_committer_collect(committer);
+	return satisfy(&(struct request){ committer, arena, n_pages, -ENOMEM, false });
+}
+
+static bool is_bound(const struct bp_region *region, unsigned client_slot, uint32_t arena)
+{
+	return bp_load_relaxed(bp_client_binding(region, client_slot, arena)) > 0;
+}
+
+/* Commits holes in one of the client's own arenas, unless that did not help it the last time. */
+static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
+{
+	const struct bp_region *region = committer->region;
+	const struct bp_last_recommit last = committer->last_recommit;
+
+	committer->last_recommit.client_slot = 0;
+	if (last.client_slot == client_slot &&
+	    bp_load_relaxed(&region->chunks[last.chunk].n_free_pages) >= last.n_free_pages)
+		return false;
+
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
+		const int chunk = is_bound(region, client_slot, arena)
+					  ? bp_committer_recommit(committer, arena, 1)
+					  : -ENOENT;
+
+		if (chunk >= 0) {
+			committer->last_recommit = (struct bp_last_recommit){
+				client_slot, (uint32_t)chunk,
+				bp_load_relaxed(&region->chunks[chunk].n_free_pages)
+			};
+			return true;
+		}
+	}
+	return false;
+}
+
+/*
+ * While the budget has room for a chunk, such a client asks again and again until it is served, so
+ * the cheapest thing can be tried first. Otherwise it asks once, after it has searched every arena,
+ * and gets the longest run that can be had.
+ */
+int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
+{
+	const struct bp_region *region = committer->region;
+
+	bp_committer_collect(committer);
+	if (bp_has_spare(region) || (bp_committer_room(committer) >= bp_chunk_bytes(region) &&
+				     recommit_for(committer, client_slot)))
+		return 0;
+
+	struct request request = { committer, 0, region->n_pages, -ENOMEM, false };
+	while (request.arena + 1 < region->n_arenas &&
+	       !is_bound(region, client_slot, request.arena))
+		request.arena++;
+
+	/* A run that is free already would not have made it ask. */
+	for (; request.n_pages > 0 && find_free_run(&request) < 0; request.n_pages /= 2) {
+		const int arena = satisfy(&request);
+
+		/* It looks into other arenas only after a refusal. */
+		if (arena >= 0)
+			return is_bound(region, client_slot, (uint32_t)arena) ||
+					       bp_has_spare(region)
+				       ? 0
+				       : -ENOMEM;
+		if (request.kernel_refused)
+			break;
+	}
+	return request.cause;
+}
+
+int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit)
+{
+	if (!commit->room_made) {
+		bp_committer_evict(committer, 0);
+		bp_committer_cut_slack(committer);
+		bp_committer_shrink(committer, 0, 1);
+	}
+	if (!commit->room_made || commit->pass.under_way)
+		bp_committer_punch_idle(committer, &commit->pass, 0);
+	commit->room_made = true;
+	return commit->pass.under_way || committer->returning_bytes > 0 ? -EINPROGRESS : 0;
+}
+
+bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
+{
+	struct bp_punch_pass *pass = &committer->decay_pass;
+	const bool over = bp_committer_is_over(committer);
+
+	if (over) {
+		bp_committer_evict(committer, 0);
+		bp_committer_cut_slack(committer);
+		bp_committer_shrink(committer, 0, 0);
+	}
+
+	const bool young_spares = bp_committer_shrink(committer, age_ns, 1) > 0;
+
+	/* A pass that took several slices ended after the last call, and is reported by this one.
+	 */
+	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
+		committer->pass_unreported = false;
+		return young_spares;
+	}
+	bp_committer_punch_idle(committer, pass, bp_committer_is_over(committer) ? 0 : age_ns);
+	committer->pass_unreported = pass->under_way;
+	return young_spares || pass->under_way || pass->unfinished_business;
+}
+
+void bp_committer_continue(struct bp_committer *committer)
+{
+	if (committer->decay_pass.under_way)
+		bp_committer_punch_idle(committer, &committer->decay_pass, 0);
+	else
+		bp_committer_decommit(committer);
+}

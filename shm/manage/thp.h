@@ -1,0 +1,26 @@
+/*
+ * Transparent huge pages for buffer memory, whatever the host's setting for shared memory.
+ *
+ * MADV_COLLAPSE turns 2 MiB of a file in memory into one huge page, and fills what is missing with
+ * zeros. Every process that maps the region then gets that page with a single fault.
+ */
+#pragma once
+
+#include "shm/region/memory-table.h"
+
+struct bp_thp_state {
+	bool enabled;
+	bool has_worked;
+	uint64_t retry_ns; /* after a failure, no attempt is made before this time */
+};
+
+/* Decides whether the region can have them, and publishes that. Zeroed state means that it cannot.
+ */
+void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, bool wanted);
+
+/*
+ * Tries to make huge pages of the whole blocks among these bytes, and publishes how that went. Call
+ * it before fallocate(): Linux 6.1 refuses to collapse pages that were allocated but never touched.
+ */
+void bp_thp_collapse(struct bp_thp_state *state, const struct bp_region *region, uint8_t *start,
+		     uint64_t bytes);

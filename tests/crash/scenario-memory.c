@@ -1,0 +1,68 @@
+#include "tests/crash/scenario-memory.h"
+
+#define QUARTER_BYTES (FIXTURE_CHUNK_BYTES / 4)
+#define PAGE_BYTES (4 * BP_KIB)
+
+static void alloc(struct worker *worker, size_t size, unsigned n)
+{
+	while (n-- > 0)
+		test_true(worker_alloc(worker, size));
+}
+
+/* Leaves one buffer in each of four chunks, and has the rest of them punched. */
+static void make_holes(struct worker *worker)
+{
+	bp_handle passing[12];
+	struct bp_buf buf;
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(passing); i++) {
+		if (i % 3 == 0)
+			alloc(worker, QUARTER_BYTES, 1);
+		test_ok(bp_alloc(worker->pool, QUARTER_BYTES, &buf));
+		passing[i] = buf.handle;
+	}
+	for (size_t i = 0; i < BP_ARRAY_SIZE(passing); i++)
+		test_ok(bp_release(worker->pool, passing[i]));
+	test_ok(bp_trim(worker->pool));
+}
+
+/* The second buffer takes the memory of the first, and the trim cuts off what it does not need. */
+static void reuse_huge(struct worker *worker)
+{
+	alloc(worker, 3 * FIXTURE_CHUNK_BYTES, 1);
+	worker_release(worker);
+	alloc(worker, 2 * FIXTURE_CHUNK_BYTES + 1, 1);
+	test_ok(bp_trim(worker->pool));
+}
+
+/* The huge buffer leaves a part of a chunk's worth of the budget, which the pages then use. */
+static void use_whole_budget(bp_pool *pool)
+{
+	const struct bp_stats stats = test_stats(pool);
+	const size_t huge_bytes = stats.size_bytes / 2 + FIXTURE_CHUNK_BYTES / 2;
+	bp_handle handles[32];
+	struct bp_buf buf;
+	size_t n = 0;
+
+	test_ok(bp_alloc(pool, huge_bytes, &buf));
+	handles[n++] = buf.handle;
+	for (size_t size = FIXTURE_CHUNK_BYTES; size >= PAGE_BYTES; size /= 2)
+		while (n < BP_ARRAY_SIZE(handles) && bp_alloc(pool, size, &buf) == 0)
+			handles[n++] = buf.handle;
+	while (n > 0)
+		test_ok(bp_release(pool, handles[--n]));
+}
+
+void scenario_memory(struct worker *worker, bool alone)
+{
+	if (alone)
+		use_whole_budget(worker->pool);
+	make_holes(worker);
+	alloc(worker, QUARTER_BYTES, 8);
+	reuse_huge(worker);
+	worker_verify(worker);
+	worker_release_all(worker);
+
+	/* Chunks that have nothing left but holes go back whole. */
+	test_ok(bp_trim(worker->pool));
+}
