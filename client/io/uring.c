@@ -4,9 +4,12 @@
  * A step that is direct, or was cancelled before it got an entry, has its result without io_uring.
  * It still takes an empty entry, so that all results come in one queue and wake whoever polls it.
  */
+#include <poll.h>
+
 #include "client/core/ownedfd.h"
 #include "client/io/attempt.h"
 #include "client/io/engine.h"
+#include "util/valgrind.h"
 
 struct uring_engine {
 	struct bp_engine engine;
@@ -156,6 +159,20 @@ static void fill_entries(struct uring_engine *self)
 	}
 }
 
+/* valgrind runs one thread at a time, and 3.19 lets no other run during io_uring_enter(). */
+static int submit_and_poll(struct io_uring *uring, const struct __kernel_timespec *timeout)
+{
+	BP_NO_CANCEL();
+	struct pollfd watch = { .fd = uring->ring_fd, .events = POLLIN };
+	const int r = io_uring_submit(uring);
+
+	if (r >= 0)
+		ppoll(&watch, 1,
+		      timeout ? &(struct timespec){ timeout->tv_sec, timeout->tv_nsec } : NULL,
+		      NULL);
+	return r;
+}
+
 static int enter(struct io_uring *uring, int64_t timeout_ns)
 {
 	struct __kernel_timespec timeout = { .tv_sec = timeout_ns / (int64_t)BP_NS_PER_S,
@@ -165,6 +182,8 @@ static int enter(struct io_uring *uring, int64_t timeout_ns)
 	/* This makes a system call only for new entries, deferred work or overflowed results. */
 	if (timeout_ns == 0 || io_uring_cq_ready(uring) > 0)
 		return io_uring_submit(uring);
+	if (bp_unlikely(bp_under_valgrind()))
+		return submit_and_poll(uring, timeout_ns == BP_ENGINE_FOR_EVER ? NULL : &timeout);
 	if (timeout_ns == BP_ENGINE_FOR_EVER)
 		return io_uring_submit_and_wait(uring, 1);
 	return io_uring_submit_and_wait_timeout(uring, &cqe, 1, &timeout, NULL);
