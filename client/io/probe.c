@@ -4,7 +4,7 @@
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
-#include <sys/uio.h>
+#include <sys/syscall.h>
 
 #include "util/util.h"
 
@@ -36,13 +36,13 @@ enum bp_file_kind bp_probe_kind(int fd)
 	}
 }
 
-/* The kernel checks the offset first, and never passes an empty vector on to the driver. */
+/*
+ * The kernel checks the offset first, and never passes an empty vector on to the driver. The bare
+ * call is no cancellation point.
+ */
 bool bp_probe_takes_offsets(int fd)
 {
-	BP_NO_CANCEL();
-	const struct iovec none = { 0 };
-
-	return preadv(fd, &none, 0, 0) == 0 || errno != ESPIPE;
+	return syscall(SYS_preadv, fd, NULL, 0UL, 0UL, 0UL) == 0 || errno != ESPIPE;
 }
 
 int bp_probe_socket_type(int fd)

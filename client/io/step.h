@@ -59,7 +59,7 @@ struct bp_step_result {
 struct bp_step {
 	enum bp_step_kind kind;
 	int fd;
-	enum bp_file_kind file; /* of a read or write */
+	enum bp_file_kind file; /* of a read or write on a stream */
 	bool direct; /* a plain system call on every path, because io_uring would get it wrong */
 	struct iovec *ranges;
 	uint32_t n_ranges;

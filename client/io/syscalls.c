@@ -22,10 +22,18 @@
 /* epoll reports these unasked. On Linux its events have the values of poll(2)'s. */
 #define ALWAYS_REPORTED ((uint32_t)(EPOLLERR | EPOLLHUP))
 
+/* What is known of our descriptors. They are checked once in each call that needs them. */
+enum ownership {
+	UNCHECKED,
+	OURS,
+	LOST, /* for good */
+};
+
 struct syscall_engine {
 	struct bp_engine engine; /* its `fd` is the epoll set */
 	struct bp_provided *provided;
 	struct bp_owned_fd doorbell;
+	enum ownership ownership;
 	bool ringing;
 	int timer_fd;
 	uint64_t timer_ns; /* when all the paused steps wake; they may wake early */
@@ -47,10 +55,9 @@ static int control(struct syscall_engine *self, int change, int fd, uint32_t eve
 	return epoll_ctl(self->engine.fd, change, fd, &event) < 0 ? bp_errno() : 0;
 }
 
-static int set_doorbell(struct syscall_engine *self, bool ringing)
+static int apply_doorbell(struct syscall_engine *self)
 {
-	self->ringing = ringing;
-	return control(self, EPOLL_CTL_MOD, self->doorbell.fd, ringing ? EPOLLOUT : 0,
+	return control(self, EPOLL_CTL_MOD, self->doorbell.fd, self->ringing ? EPOLLOUT : 0,
 		       &self->doorbell);
 }
 
@@ -58,7 +65,22 @@ static bool is_intact(struct bp_engine *engine)
 {
 	struct syscall_engine *self = self_of(engine);
 
-	return bp_owned_fd_get(&self->doorbell) >= 0 && set_doorbell(self, self->ringing) >= 0;
+	return self->ownership != LOST && bp_owned_fd_get(&self->doorbell) >= 0 &&
+	       apply_doorbell(self) >= 0;
+}
+
+static bool may_use_set(struct syscall_engine *self)
+{
+	if (self->ownership == UNCHECKED)
+		self->ownership = is_intact(&self->engine) ? OURS : LOST;
+	return self->ownership == OURS;
+}
+
+/* The program runs next, and may close anything. */
+static void forget_check(struct syscall_engine *self)
+{
+	if (self->ownership == OURS)
+		self->ownership = UNCHECKED;
 }
 
 static bool has_timer(struct syscall_engine *self)
@@ -72,8 +94,10 @@ static int set_timer(struct syscall_engine *self, uint64_t at_ns)
 	const struct itimerspec timer = { .it_value = { .tv_sec = (time_t)(at_ns / BP_NS_PER_S),
 							.tv_nsec = (long)(at_ns % BP_NS_PER_S) } };
 
-	if (!has_timer(self))
+	if (!may_use_set(self) || !has_timer(self)) {
+		self->ownership = LOST;
 		return -EBADF;
+	}
 	self->timer_ns = at_ns;
 	return timerfd_settime(self->timer_fd, TFD_TIMER_ABSTIME, &timer, NULL) < 0 ? bp_errno()
 										    : 0;
@@ -99,7 +123,7 @@ static int update_watch(struct syscall_engine *self, struct bp_watch *watch, int
 		return 0;
 
 	const int change = !events ? EPOLL_CTL_DEL : watch->events ? EPOLL_CTL_MOD : EPOLL_CTL_ADD;
-	const int r = control(self, change, fd, events, watch);
+	const int r = may_use_set(self) ? control(self, change, fd, events, watch) : -EBADF;
 
 	if (r >= 0 || !events)
 		watch->events = events;
@@ -165,7 +189,7 @@ static void execute_queued(struct syscall_engine *self)
 {
 	struct bp_step *step;
 
-	while ((step = TAILQ_FIRST(&self->queued))) {
+	while (self->ownership != LOST && (step = TAILQ_FIRST(&self->queued))) {
 		TAILQ_REMOVE(&self->queued, step, link);
 		execute(self, step);
 	}
@@ -183,6 +207,10 @@ static void wake_watchers(struct syscall_engine *self, struct bp_watch *watch, u
 static int wake_ready(struct syscall_engine *self, int timeout_ms)
 {
 	struct epoll_event events[N_EVENTS];
+
+	if (!may_use_set(self))
+		return -EBADF;
+
 	const int n = epoll_wait(self->engine.fd, events, N_EVENTS, timeout_ms);
 
 	if (n < 0)
@@ -203,8 +231,10 @@ static void update_doorbell(struct syscall_engine *self)
 {
 	const bool wanted = !TAILQ_EMPTY(&self->finished);
 
-	if (wanted != self->ringing)
-		set_doorbell(self, wanted);
+	if (wanted != self->ringing && may_use_set(self)) {
+		self->ringing = wanted;
+		apply_doorbell(self);
+	}
 }
 
 static void start(struct bp_engine *engine, struct bp_step *step)
@@ -220,6 +250,8 @@ static int run(struct bp_engine *engine, int64_t timeout_ns)
 	const int64_t ns_per_ms = (int64_t)BP_NS_PER_MS;
 
 	execute_queued(self);
+	if (self->ownership == LOST)
+		return -EBADF;
 	if (self->n_asleep == 0)
 		return 0;
 	if (!TAILQ_EMPTY(&self->finished))
@@ -235,7 +267,7 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 	struct syscall_engine *self = self_of(engine);
 	struct bp_step *step = TAILQ_FIRST(&self->finished);
 
-	if (!step)
+	if (!step || self->ownership == LOST)
 		return false;
 	TAILQ_REMOVE(&self->finished, step, link);
 	*result = step->result;
@@ -248,6 +280,7 @@ static void settle(struct bp_engine *engine)
 
 	execute_queued(self_of(engine));
 	update_doorbell(self_of(engine));
+	forget_check(self_of(engine));
 }
 
 static int cancel(struct bp_engine *engine, struct bp_step *step)
@@ -256,6 +289,7 @@ static int cancel(struct bp_engine *engine, struct bp_step *step)
 
 	if (step->place == BP_STEP_ASLEEP) {
 		wake(self, step, -ECANCELED);
+		forget_check(self);
 	} else if (step->place == BP_STEP_QUEUED) {
 		TAILQ_REMOVE(&self->queued, step, link);
 		finish(self, step, -ECANCELED, 0);

@@ -277,11 +277,11 @@ static void test_bad_sockets_and_arguments_are_named(void **state)
 
 	test_ok(bp_ring_accept(f->ring, idle, 0, 1));
 	io_expect_error(f, 1, -EINVAL);
-	test_equal(fcntl(idle, F_GETFL) & O_NONBLOCK, 0);
 	test_ok(bp_ring_shutdown(f->ring, idle, SHUT_RDWR, 2));
 	io_expect_error(f, 2, -ENOTCONN);
 	test_ok(bp_ring_accept(f->ring, file, 0, 3));
 	io_expect_error(f, 3, -ENOTSOCK);
+	test_equal(fcntl(file, F_GETFL) & O_NONBLOCK, 0);
 	test_ok(queue_connect(f, file, &address, 4));
 	io_expect_error(f, 4, -ENOTSOCK);
 	test_ok(bp_ring_shutdown(f->ring, file, SHUT_RD, 5));

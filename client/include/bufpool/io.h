@@ -140,9 +140,8 @@ BP_EXPORT int bp_ring_cancel(bp_ring *ring, uint64_t tag);
 BP_EXPORT int bp_ring_cancel_fd(bp_ring *ring, int fd);
 
 /*
- * Has every unfinished operation with this tag stop with -ETIMEDOUT, `timeout_ms` from now, as if
- * it were cancelled then. A later call replaces the time, and -1 removes it. -ENOENT if there is
- * none.
+ * Has every unfinished operation with this tag stop with -ETIMEDOUT, `timeout_ms` from now. A later
+ * call replaces the time, and -1 removes it. -ENOENT if there is none.
  */
 BP_EXPORT int bp_ring_set_timeout(bp_ring *ring, uint64_t tag, int timeout_ms);
 

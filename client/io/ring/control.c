@@ -12,8 +12,7 @@ static void start(bp_ring *ring, struct bp_op *op)
 static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (value < 0) {
-		/* A client that gave up while it was in the backlog is no failure of the listener.
-		 */
+		/* A client that gave up in the backlog is no failure of the listener. */
 		bp_op_retry_or_fail(ring, op, value == -ECONNABORTED ? -EINTR : value);
 		return false;
 	}
@@ -26,8 +25,7 @@ static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 	return op->repeats;
 }
 
-/* Linux frees the number whatever close() returns. Only a request that never ran may be repeated.
- */
+/* Linux frees the number whatever close() returns, so only a request that never ran is retried. */
 static void after_close(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (value == -ECANCELED)

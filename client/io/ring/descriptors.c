@@ -42,7 +42,7 @@ static struct bp_descriptor *make_entry(struct bp_descriptors *table, int fd)
 	else
 		descriptor = &table->entries[table->n_touched++];
 	descriptor->fd = fd;
-	descriptor->kind = BP_FILE_UNKNOWN;
+	bp_descriptor_doubt(descriptor);
 	descriptor->next = NULL;
 	TAILQ_INIT(&descriptor->watch.steps);
 	bp_order_init(&descriptor->order);

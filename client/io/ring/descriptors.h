@@ -10,6 +10,7 @@
 struct bp_descriptor {
 	int fd; /* -1 once it is forgotten */
 	enum bp_file_kind kind;
+	bool takes_offsets; /* false too while that is not known */
 	uint32_t n_users;
 	uint32_t n_unreported_failures; /* of sends, whose completions wait for a notification */
 	struct bp_descriptor *next; /* in its bucket, or among the free ones */
@@ -45,4 +46,19 @@ static inline enum bp_file_kind bp_descriptor_kind(struct bp_descriptor *descrip
 	if (descriptor->kind == BP_FILE_UNKNOWN)
 		descriptor->kind = bp_probe_kind(descriptor->fd);
 	return descriptor->kind;
+}
+
+/* Cheaper than asking for its kind, and all that a transfer at an offset needs to know. */
+static inline bool bp_descriptor_takes_offsets(struct bp_descriptor *descriptor)
+{
+	if (!descriptor->takes_offsets)
+		descriptor->takes_offsets = bp_probe_takes_offsets(descriptor->fd);
+	return descriptor->takes_offsets;
+}
+
+/* Has the next operation ask again. */
+static inline void bp_descriptor_doubt(struct bp_descriptor *descriptor)
+{
+	descriptor->kind = BP_FILE_UNKNOWN;
+	descriptor->takes_offsets = false;
 }

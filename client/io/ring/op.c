@@ -292,7 +292,7 @@ static int stop_one(bp_ring *ring, struct bp_op *op, int32_t reason)
 		op->stopped = reason;
 	/* Programs do close a descriptor right after they cancel, and its number is soon reused. */
 	if (op->descriptor)
-		op->descriptor->kind = BP_FILE_UNKNOWN;
+		bp_descriptor_doubt(op->descriptor);
 	if (op->state == BP_OP_RUNNING)
 		return ring->engine->cancel(ring->engine, &op->step);
 	if (op->state == BP_OP_IN_LINE)
@@ -320,8 +320,7 @@ int bp_op_stop(bp_ring *ring, struct bp_op *op, int32_t reason)
 
 	if (op->action != BP_STEP_CLOSE)
 		return stop_one(ring, op, reason);
-	/* The descriptor is the ring's and would leak, so a close is hurried rather than stopped.
-	 */
+	/* A close that stopped would leak its descriptor, so it is hurried instead. */
 	for (enum bp_line line = 0; op->state == BP_OP_IN_LINE && line < BP_LINE_CLOSE && r >= 0;
 	     line++)
 		r = bp_op_cancel_line(ring, op->descriptor, line);

@@ -24,8 +24,7 @@ struct bp_op_type {
 	void (*start)(bp_ring *ring, struct bp_op *op);
 	/* The same, after the operation has slept. */
 	void (*resume)(bp_ring *ring, struct bp_op *op);
-	/* Applies that step's result. True if `report` is to be given though the operation goes on.
-	 */
+	/* Applies that step's result. True if it goes on, but has a `report` to give now. */
 	bool (*apply)(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 };
 

@@ -207,9 +207,8 @@ static int queue_receive(bp_ring *ring, int fd, unsigned flags, bool wants_peer,
 	op->step.events = POLLIN;
 	op->step.address_size = wants_peer ? sizeof(struct sockaddr_storage) : 0;
 	/*
-	 * MSG_TRUNC gives a message's whole length; on TCP it would throw the bytes away. The
-	 * request also ends when the socket is empty, since asleep it would never notice a
-	 * shutdown.
+	 * MSG_TRUNC gives a message's whole length; on TCP it would throw the bytes away.
+	 * MSG_DONTWAIT ends the request when the socket is empty: asleep, it misses a shutdown.
 	 */
 	if (kernel_repeats && bp_probe_has_messages(fd))
 		op->step.option = MSG_TRUNC | MSG_DONTWAIT;
@@ -230,14 +229,11 @@ int bp_ring_recv_from(bp_ring *ring, int fd, unsigned flags, uint64_t tag)
 int bp_ring_accept(bp_ring *ring, int fd, unsigned flags, uint64_t tag)
 {
 	const int r = check_room(ring, fd, flags & ~BP_IO_REPEAT);
-	int listens = 0;
 
 	if (r < 0)
 		return r;
-	/* accept() has no flag for one call, and another process may take a client that we polled.
-	 */
-	if (getsockopt(fd, SOL_SOCKET, SO_ACCEPTCONN, &listens, &(socklen_t){ sizeof(int) }) == 0 &&
-	    listens && bp_nonblock_begin(fd) < 0)
+	/* accept() has no MSG_DONTWAIT, and another process may take a client that we polled. */
+	if (bp_probe_socket_type(fd) >= 0 && bp_nonblock_begin(fd) < 0)
 		return bp_errno();
 
 	struct bp_op *op = bp_op_new(ring, &bp_op_control, BP_STEP_ACCEPT, fd, tag);
@@ -314,9 +310,9 @@ int bp_ring_fallocate(bp_ring *ring, int fd, int mode, int64_t offset, int64_t l
 /* A read of a file ends by itself, and the caller wants its bytes; other input may never come. */
 static int cancel_input(bp_ring *ring, struct bp_descriptor *descriptor)
 {
-	int r = bp_ring_check_engine(ring);
+	int r = 0;
 
-	if (r >= 0 && !TAILQ_EMPTY(&descriptor->order.lines[BP_LINE_INPUT]) &&
+	if (!TAILQ_EMPTY(&descriptor->order.lines[BP_LINE_INPUT]) &&
 	    bp_descriptor_kind(descriptor) != BP_FILE_STORAGE)
 		r = bp_op_cancel_line(ring, descriptor, BP_LINE_INPUT);
 	return r < 0 ? r : bp_op_cancel_line(ring, descriptor, BP_LINE_POLL);

@@ -36,8 +36,7 @@ static void stop_overdue(bp_ring *ring)
 	struct bp_deadline *first;
 
 	ring->alarm.state = BP_ALARM_OFF;
-	/* An operation whose descriptor was ready in time has its next step queued: let that run.
-	 */
+	/* An operation that became ready in time has its next step queued: let that run. */
 	ring->engine->run(ring->engine, 0);
 	while ((first = bp_deadlines_first(&ring->deadlines)) && first->at_ns <= now_ns) {
 		bp_deadlines_clear(&ring->deadlines, first);
@@ -60,7 +59,7 @@ static void settle(bp_ring *ring)
 
 int bp_ring_submit(bp_ring *ring)
 {
-	int r = bp_ring_check_engine(ring);
+	int r = bp_ring_check(ring);
 
 	if (r < 0)
 		return r;
@@ -188,7 +187,7 @@ static int await(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n, size_t *n_completed,
 		 int timeout_ms)
 {
-	int r = bp_ring_check_engine(ring);
+	int r = bp_ring_check(ring);
 
 	if (r < 0)
 		return r;

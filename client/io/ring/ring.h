@@ -47,19 +47,6 @@ static inline int bp_ring_check(const bp_ring *ring)
 	return bp_unlikely(ring->inherited) ? -ECHILD : 0;
 }
 
-/*
- * Whether the engine may be called. The kernel refuses io_uring's calls on any other kind of file,
- * so only the engine of system calls could do harm with a number that the program has reused.
- */
-static inline int bp_ring_check_engine(const bp_ring *ring)
-{
-	const int r = bp_ring_check(ring);
-
-	if (r < 0)
-		return r;
-	return ring->engine->uring || ring->engine->is_intact(ring->engine) ? 0 : -EBADF;
-}
-
 /* Fibonacci hashing, since tags are often pointers, whose low bits are all alike. */
 static inline struct bp_op_list *bp_ring_bucket(const bp_ring *ring, uint64_t tag)
 {

@@ -16,24 +16,26 @@
 #include <sys/stat.h>
 
 #include "client/io/ring/ring.h"
+#include "util/valgrind.h"
 
 /* O_DIRECT stops inside a sector only at the end of the file. */
 #define SECTOR_BYTES 512U
 
-static void choose_step(struct bp_op *op)
+static void choose_step(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_step *step = &op->step;
-	const bool streams = op->offset == BP_IO_STREAM;
 
-	step->file = bp_descriptor_kind(op->descriptor);
-	if (step->file == BP_FILE_STORAGE)
-		step->direct = streams;
-	else if (step->file == BP_FILE_OTHER)
-		step->direct = !streams && !bp_probe_takes_offsets(step->fd);
-	else if (step->file == BP_FILE_SOCKET && streams)
-		op->action = op->action == BP_STEP_READ ? BP_STEP_RECV : BP_STEP_SEND;
-	else
-		step->direct = true;
+	/* Where the file takes no offsets, the plain call gives the error. */
+	if (op->offset != BP_IO_STREAM) {
+		if (!step->direct && ring->engine->uring)
+			step->direct = !bp_descriptor_takes_offsets(op->descriptor);
+	} else if (step->file == BP_FILE_UNKNOWN) {
+		step->file = bp_descriptor_kind(op->descriptor);
+		if (step->file == BP_FILE_SOCKET)
+			op->action = op->action == BP_STEP_READ ? BP_STEP_RECV : BP_STEP_SEND;
+		else
+			step->direct = step->file != BP_FILE_OTHER;
+	}
 }
 
 static void aim_at_range(bp_ring *ring, struct bp_op *op)
@@ -58,9 +60,8 @@ static void start(bp_ring *ring, struct bp_op *op)
 	struct bp_step *step = &op->step;
 	struct bp_vector *vector = op->vector;
 
-	if (step->file == BP_FILE_UNKNOWN &&
-	    (op->action == BP_STEP_READ || op->action == BP_STEP_WRITE))
-		choose_step(op);
+	if (op->action == BP_STEP_READ || op->action == BP_STEP_WRITE)
+		choose_step(ring, op);
 	step->offset = op->offset;
 	if (op->offset != BP_IO_STREAM)
 		step->offset += (int64_t)op->report.buf.size;
@@ -90,8 +91,8 @@ static bool is_past_direct_end(const struct bp_op *op, int32_t error)
 {
 	struct stat status;
 
-	if (error != -EINVAL || op->action != BP_STEP_READ || op->step.file != BP_FILE_STORAGE ||
-	    fstat(op->step.fd, &status) < 0 || status.st_size % SECTOR_BYTES == 0)
+	if (error != -EINVAL || op->action != BP_STEP_READ || fstat(op->step.fd, &status) < 0 ||
+	    status.st_size % SECTOR_BYTES == 0)
 		return false;
 	if (op->offset == BP_IO_STREAM)
 		return lseek(op->step.fd, 0, SEEK_CUR) == status.st_size;
@@ -103,9 +104,9 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	if (op->action == BP_STEP_SEND_ZERO_COPY && rules_out_zero_copy(error)) {
 		op->action = BP_STEP_SEND;
 		start(ring, op);
-	} else if (error == -EAGAIN && op->step.file == BP_FILE_STORAGE && !op->step.direct) {
-		/* With O_NONBLOCK io_uring will not wait for a disk, and no event says when to
-		 * retry. */
+	} else if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
+		   bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
+		/* With O_NONBLOCK io_uring does not wait for the disk, but a plain call does. */
 		op->step.direct = true;
 		start(ring, op);
 	} else if (is_past_direct_end(op, error)) {
@@ -115,8 +116,21 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	}
 }
 
+/* memcheck sees no write by io_uring, and would go on judging the bytes by what they replaced. */
+static void mark_defined(const struct iovec *range, size_t bytes)
+{
+	for (; bytes > 0; range++) {
+		const size_t filled = BP_MIN(bytes, range->iov_len);
+
+		bp_valgrind_request(BP_MEMCHECK_MAKE_DEFINED, range->iov_base, filled);
+		bytes -= filled;
+	}
+}
+
 static void after_progress(bp_ring *ring, struct bp_op *op, size_t bytes)
 {
+	if (op->step.events == POLLIN)
+		mark_defined(op->step.ranges, bytes);
 	if (op->action == BP_STEP_RECV && (op->step.envelope->header.msg_flags & MSG_TRUNC))
 		op->report.flags |= BP_COMPLETION_TRUNCATED;
 	if (op->vector)
