@@ -40,7 +40,8 @@ struct io_suite {
 	cmocka_unit_test_setup_teardown(function, io_setup_alone, io_teardown_alone)
 
 /* Run on each path: */
-extern const struct io_suite io_connections, io_datagrams, io_files, io_pipes, io_sockets;
+extern const struct io_suite io_connections, io_datagrams, io_files, io_mixtures, io_pipes,
+	io_sockets;
 extern const struct io_suite io_storage, io_streams, io_terminals, io_timeouts, io_vectors;
 /* Run once: */
 extern const struct io_suite io_fallbacks, io_lifetimes, io_registries, io_windows;

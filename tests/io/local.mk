@@ -9,6 +9,7 @@ tests_io_test_io_SOURCES = \
 	tests/io/files.c \
 	tests/io/fixture.c tests/io/fixture.h \
 	tests/io/lifetimes.c \
+	tests/io/mixtures.c \
 	tests/io/pipes.c \
 	tests/io/registries.c \
 	tests/io/sockets.c \

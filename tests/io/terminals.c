@@ -1,5 +1,4 @@
-/* Terminals and other devices, which must never block the ring. A call that did would hang these.
- */
+/* Terminals and other devices. A call that blocked on one would hang these tests. */
 #include <sys/eventfd.h>
 #include <sys/ioctl.h>
 #include <termios.h>

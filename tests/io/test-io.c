@@ -39,7 +39,8 @@ static int run_on_path(const char *path, uint32_t ring_flags)
 	       run("pipes", &io_pipes, true) + run("streams", &io_streams, true) +
 	       run("terminals", &io_terminals, true) + run("sockets", &io_sockets, true) +
 	       run("connections", &io_connections, true) + run("datagrams", &io_datagrams, true) +
-	       run("vectors", &io_vectors, true) + run("timeouts", &io_timeouts, true);
+	       run("vectors", &io_vectors, true) + run("timeouts", &io_timeouts, true) +
+	       run("mixtures", &io_mixtures, true);
 }
 
 int main(int argc, char **argv)

@@ -7,15 +7,15 @@ start_daemon --size 8M --max-order 8
 cd "$tmp"
 head -c 2M /dev/urandom >data
 echo word | bufpool put word
-bufpool put data data
+bufpool put bytes data
 
 # Writers that share one redirection.
 for _ in 1 2 3; do
 	{
-		bufpool get data &
+		bufpool get bytes &
 		first=$!
 		bufpool cp data - &
-		bufpool get data
+		bufpool get bytes
 		wait "$first" $!
 	} >shared
 	assert_equal "$(stat -c %s shared)" $((3 * 2 << 20))
@@ -26,7 +26,7 @@ if dd if=data of=direct oflag=direct bs=1M status=none 2>/dev/null; then
 	{
 		dd iflag=direct oflag=direct count=0 status=none
 		bufpool cp - -
-		bufpool get data
+		bufpool get bytes
 	} <data >direct
 	cat data data | cmp - direct
 else
@@ -62,7 +62,7 @@ assert_equal "$(<log)" $'before\nword\nafter\nword\nlast'
 # shellcheck disable=SC2094
 bufpool get word log 5>>log
 assert_equal "$(<log)" word
-expect_error 1 "cannot create /dev/stdin: Bad file descriptor" bufpool get data /dev/stdin <log
+expect_error 1 "cannot create /dev/stdin: Bad file descriptor" bufpool get bytes /dev/stdin <log
 assert_equal "$(<log)" word
 expect 1 bash -c 'bufpool get word /dev/stdout >&-'
 

@@ -1,4 +1,6 @@
 /* Registration follows the pool as it grows and shrinks. */
+#include <sys/eventfd.h>
+
 #include "tests/io/fixture.h"
 
 static void start(struct io_fixture *f, const char *size, const char *max_order, uint64_t max_bytes)
@@ -118,19 +120,18 @@ static void test_a_full_table_follows_the_load_without_thrashing(void **state)
 	assert_int_equal(io_stats(f).reason, BP_IO_REASON_OPTIONS);
 
 	/* The load moves on. The window that a waiting read names must stay all the same. */
-	const struct bp_buf waiting = io_slice(buf, 0, 100);
-	int ends[2];
+	const struct bp_buf waiting = io_slice(buf, 0, sizeof(eventfd_t));
+	const int counter = io_keep(f, eventfd(0, EFD_CLOEXEC));
 
-	io_pipe(f, ends, 0);
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &waiting, BP_IO_STREAM, 0, 2), 0);
+	assert_int_equal(bp_ring_read(f->ring, counter, &waiting, BP_IO_STREAM, 0, 2), 0);
 	for (size_t i = 0; i < N_READS && io_stats(f).registrations == 2; i++)
 		io_read_back(f, fd, io_slice(buf, 5 * BP_MIB, BYTES), 1);
 	io_need_locked_memory(io_stats(f));
 	assert_int_equal(io_stats(f).registrations, 3);
 	assert_int_equal(io_stats(f).registered_bytes, 2 * BP_MIB);
-	io_write_pattern(ends[1], 100, 2);
+	assert_int_equal(eventfd_write(counter, 7), 0);
 	io_expect(f, 2);
-	assert_true(test_verify(waiting.data, 100, 2));
+	assert_int_equal(*(eventfd_t *)waiting.data, 7);
 }
 
 IO_SUITE(io_windows, IO_TEST_ALONE(test_a_chunk_that_came_back_is_registered_anew),
