@@ -169,8 +169,7 @@ static bool is_open_on(int fd, const struct stat *wanted)
 	return fstat(fd, &status) == 0 && same_file(&status, wanted);
 }
 
-/* Our own descriptors, the pool's among them, are close-on-exec; those that we inherit cannot be.
- */
+/* Our own descriptors, the pool's among them, are close-on-exec; inherited ones cannot be. */
 static bool is_inherited_for_writing(int fd)
 {
 	return fcntl(fd, F_GETFD) == 0 && (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
