@@ -107,6 +107,14 @@ enum bp_span_state bp_span_check(const bp_pool *pool, struct bp_span *span)
 					       : examine(&pool->region, span, epoch);
 }
 
+bool bp_span_may_be_huge(const bp_pool *pool)
+{
+	const enum bp_thp thp = bp_region_thp(&pool->region);
+
+	return pool->region.identity.flags & BP_REGION_HUGE_PAGES || thp == BP_THP_WORKS ||
+	       thp == BP_THP_SCARCE;
+}
+
 uint32_t bp_span_change_count(const bp_pool *pool)
 {
 	const struct bp_memory_table *table = bp_memory_table(&pool->region);

@@ -64,6 +64,16 @@ void bp_windows_fini(struct bp_windows *windows);
  */
 int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible);
 
+/*
+ * Whether a zero-copy send should use a window. For a registered huge page, newer kernels
+ * charge the socket with the range's offset in that page too: up to 2 MiB for each packet. That
+ * fills the send buffer, and over loopback shrinks a small receive window until the stream crawls.
+ */
+static inline bool bp_windows_suit_zero_copy(const struct bp_windows *windows)
+{
+	return windows->uring && !bp_span_may_be_huge(windows->pool);
+}
+
 static inline void bp_windows_put(struct bp_windows *windows, int slot)
 {
 	if (slot != BP_NO_WINDOW && --windows->slots[slot].n_users == 0 &&

@@ -137,8 +137,11 @@ static int die_at_point(void *argument)
 	alloc(&worker, 32, 3);
 	worker_waste(&worker);
 
-	if (accident->scenario->repairs)
+	/* A daemon that is still sweeping the last accident could be stopped with the table lock. */
+	if (accident->scenario->repairs) {
+		test_ok(bp_pool_settle(worker.pool));
 		test_ok(kill(fixture->daemon->pid, SIGSTOP));
+	}
 	bp_kill_point_arm(accident->point, 0, SIGKILL);
 	accident->action(&worker);
 	return EXIT_SUCCESS;
