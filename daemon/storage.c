@@ -14,10 +14,6 @@
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 
-#ifndef MFD_NOEXEC_SEAL
-#define MFD_NOEXEC_SEAL 8U /* Linux 6.3 */
-#endif
-
 static int claim(int fd, const char *name)
 {
 	unsigned n_tries = 0;
@@ -214,6 +210,11 @@ static int open_file(struct bp_storage *storage, const struct bp_config *config)
 		bp_log_error(r, "cannot make a pool in %s", name);
 	if (r == 0 && (status.st_mode & (S_IROTH | S_IWOTH)))
 		bp_log(LOG_WARNING, "any user may open %s, and so the pool (chmod o-rw)", name);
+	if (r == 0 && !bp_lease_kept_by_mapping(storage->fd))
+		bp_log(LOG_WARNING,
+		       "%s is on a stacking file system, where clients of release 0.1 lose their "
+		       "buffers if they close all their descriptors",
+		       name);
 	return r;
 }
 

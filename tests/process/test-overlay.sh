@@ -26,6 +26,7 @@ mount -t overlay overlay "$tmp/mount/merged" \
 	skip "overlayfs cannot be mounted here"
 
 start_daemon --size 64M --backing-file "$tmp/mount/merged/pool"
+assert_contains "$(<"$daemon_log")" "clients of release 0.1"
 
 client=$BUFPOOL_BUILDDIR/tests/process/closes-descriptors
 for ending in close exit exec; do
