@@ -13,6 +13,7 @@ AC_CHECK_TOOL([OBJCOPY], [objcopy], [false])
 
 AC_CHECK_SIZEOF([void *])
 AS_IF([test "$ac_cv_sizeof_void_p" != 8], [AC_MSG_ERROR([bufpool needs a 64-bit machine])])
+AC_CHECK_FUNC([close_range], [], [AC_MSG_ERROR([bufpool needs glibc 2.34 or later])])
 
 PKG_CHECK_MODULES([URING], [liburing >= 2.3])
 PKG_CHECK_MODULES([PROTOBUF], [libprotobuf-c >= 1.3])

@@ -2,10 +2,6 @@
 
 #include <sys/mman.h>
 
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25 /* Linux 6.1 */
-#endif
-
 /* A failed attempt may have compacted memory at length, so the next one waits. */
 #define RETRY_NS BP_NS_PER_S
 

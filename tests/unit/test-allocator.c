@@ -232,6 +232,9 @@ static void test_largest_pool_maps_and_reaches_its_top(void **state)
 #if defined(__SANITIZE_THREAD__)
 	print_message("skipped: ThreadSanitizer leaves too little address space\n");
 	skip();
+#elif defined(TEST_EMULATED)
+	print_message("skipped: qemu-user would take tens of GiB to track a mapping of 9 TiB\n");
+	skip();
 #endif
 	fixture_init(&f, BP_POLICY_BUDDY, 8192, 11, 65536);
 
