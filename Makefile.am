@@ -42,3 +42,4 @@ include tests/io/local.mk
 include tests/tools/local.mk
 include tests/step/local.mk
 include tests/process/local.mk
+include tests/checkers/local.mk

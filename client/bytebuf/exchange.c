@@ -66,7 +66,7 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 		return -EXDEV;
 
 	/* Its only holder hands over the structure's own reference to the memory. */
-	if (__atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE) == 1) {
+	if (bp_bytebuf_ref_count(buf) == 1) {
 		r = send_readable(channel, buf, timeout_ms);
 		if (r == 0)
 			bp_bytebuf_wipe(buf);

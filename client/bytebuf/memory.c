@@ -7,6 +7,8 @@
 #include <assert.h>
 #include <stdatomic.h>
 
+#include "util/tsan.h"
+
 struct block {
 	_Atomic size_t n_refs;
 	void *start; /* for free() */
@@ -45,14 +47,20 @@ void bp_block_release(const struct bp_buf *memory)
 	struct block *block = block_of(memory);
 
 	/* Whoever frees the block, or finds itself alone with it, sees every holder's writes. */
-	if (atomic_load_explicit(&block->n_refs, memory_order_acquire) == 1 ||
-	    atomic_fetch_sub_explicit(&block->n_refs, 1, memory_order_acq_rel) == 1)
-		free(block->start);
+	bp_tsan_release(block);
+	if (atomic_load_explicit(&block->n_refs, memory_order_acquire) > 1 &&
+	    atomic_fetch_sub_explicit(&block->n_refs, 1, memory_order_acq_rel) > 1)
+		return;
+	bp_tsan_acquire(block);
+	free(block->start);
 }
 
 bool bp_memory_is_shared(const struct bp_bytebuf *buf)
 {
 	if (buf->pool)
 		return !bp_pool_holds_alone(buf->pool, buf->memory.handle);
-	return atomic_load_explicit(&block_of(&buf->memory)->n_refs, memory_order_acquire) > 1;
+	if (atomic_load_explicit(&block_of(&buf->memory)->n_refs, memory_order_acquire) > 1)
+		return true;
+	bp_tsan_acquire(block_of(&buf->memory));
+	return false;
 }

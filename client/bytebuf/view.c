@@ -5,6 +5,7 @@
 #include <assert.h>
 
 #include "client/bytebuf/memory.h"
+#include "util/tsan.h"
 
 static_assert(sizeof(struct bp_bytebuf) == 128, "callers embed it, so its size is fixed for ever");
 
@@ -27,8 +28,12 @@ int bp_bytebuf_release(struct bp_bytebuf *buf)
 
 	if (n_refs == 0)
 		return -ESTALE;
-	if (n_refs > 1 && __atomic_sub_fetch(&buf->n_refs, 1, __ATOMIC_ACQ_REL) > 0)
-		return 0;
+	if (n_refs > 1) {
+		bp_tsan_release(&buf->n_refs);
+		if (__atomic_sub_fetch(&buf->n_refs, 1, __ATOMIC_ACQ_REL) > 0)
+			return 0;
+	}
+	bp_tsan_acquire(&buf->n_refs);
 
 	const int r = bp_memory_release(buf);
 
@@ -38,7 +43,12 @@ int bp_bytebuf_release(struct bp_bytebuf *buf)
 
 uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf)
 {
-	return buf ? __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE) : 0;
+	if (!buf)
+		return 0;
+
+	const uint64_t n_refs = __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE);
+	bp_tsan_acquire(&buf->n_refs);
+	return n_refs;
 }
 
 /* Makes `view` a wholly readable part of `buf`. Other threads may be changing buf->n_refs. */

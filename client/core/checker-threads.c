@@ -12,12 +12,10 @@
  */
 #include "client/core/checker-threads.h"
 
+#include "util/tsan.h"
+
 /* Weak, and so NULL unless the program was linked with ThreadSanitizer's run-time library. */
 #pragma GCC visibility push(default)
-/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
-__attribute__((weak)) void __tsan_acquire(void *key);
-__attribute__((weak)) void __tsan_release(void *key);
-/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 __attribute__((weak)) void AnnotateBenignRaceSized(const char *file, int line,
 						   const volatile void *start, size_t bytes,
 						   const char *why);
@@ -37,11 +35,6 @@ enum key_kind {
  * map a buffer at two addresses. Their number bounds the memory that ThreadSanitizer spends.
  */
 static char keys[32 * BP_KIB];
-
-bool bp_ordering_wanted(void)
-{
-	return __tsan_acquire && __tsan_release;
-}
 
 /* ThreadSanitizer sees the library's memset() on the tables, but not the locks around it. */
 void bp_ordering_start(const struct bp_region *region)

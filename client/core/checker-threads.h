@@ -7,9 +7,6 @@
 
 #include "shm/region/buffer.h"
 
-/* Whether the process runs under ThreadSanitizer. */
-bool bp_ordering_wanted(void);
-
 void bp_ordering_start(const struct bp_region *region);
 void bp_ordering_release(const struct bp_region *region, const struct bp_buffer *buffer);
 void bp_ordering_acquire(const struct bp_region *region, const struct bp_buffer *buffer);

@@ -4,6 +4,7 @@
 
 #include "client/core/checker-memory.h"
 #include "client/core/checker-threads.h"
+#include "util/tsan.h"
 
 struct bp_checker {
 	struct bp_shadow *shadow; /* NULL under ThreadSanitizer, which excludes the others */
@@ -17,13 +18,13 @@ int bp_checker_start(bp_pool *pool)
 		return 0;
 	if (setting && setting[0] && strcasecmp(setting, "on") != 0)
 		return -EINVAL;
-	if (!bp_shadow_wanted() && !bp_ordering_wanted())
+	if (!bp_shadow_wanted() && !bp_under_tsan())
 		return 0;
 
 	bp_cleanup(bp_freep) struct bp_checker *checker = calloc(1, sizeof(*checker));
 	if (!checker)
 		return -ENOMEM;
-	if (bp_ordering_wanted())
+	if (bp_under_tsan())
 		bp_ordering_start(&pool->region);
 	else if (!(checker->shadow = bp_shadow_new(&pool->region)))
 		return -ENOMEM;
@@ -80,4 +81,10 @@ bool bp_checker_note_give(bp_pool *pool, bp_handle handle)
 	if (describe(pool, handle, &buffer))
 		bp_ordering_release(&pool->region, &buffer);
 	return false;
+}
+
+void bp_checker_note_alone(bp_pool *pool, bp_handle handle)
+{
+	if (!pool->checker->shadow)
+		bp_checker_note_gain(pool, handle);
 }

@@ -24,6 +24,7 @@ void bp_checker_stop(bp_pool *pool);
 
 void bp_checker_note_gain(bp_pool *pool, bp_handle handle);
 bool bp_checker_note_give(bp_pool *pool, bp_handle handle);
+void bp_checker_note_alone(bp_pool *pool, bp_handle handle);
 
 static inline void bp_checker_gain(bp_pool *pool, bp_handle handle)
 {
@@ -41,4 +42,11 @@ static inline void bp_checker_undo(bp_pool *pool, bp_handle handle, bool given)
 {
 	if (bp_unlikely(given))
 		bp_checker_note_gain(pool, handle);
+}
+
+/* On finding that the other holders have left: the caller may now write what they were reading. */
+static inline void bp_checker_alone(bp_pool *pool, bp_handle handle)
+{
+	if (bp_unlikely(pool->checker))
+		bp_checker_note_alone(pool, handle);
 }

@@ -58,7 +58,10 @@ int bp_set_size(bp_pool *pool, bp_handle handle, size_t size)
 
 bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle)
 {
-	return bp_pool_check(pool) == 0 && bp_ref_is_only(&pool->region, handle);
+	if (bp_pool_check(pool) < 0 || !bp_ref_is_only(&pool->region, handle))
+		return false;
+	bp_checker_alone(pool, handle);
+	return true;
 }
 
 /* 0 if no buffer can have this depth and place. */

@@ -204,12 +204,32 @@ int bp_region_format(const struct bp_identity *identity, int fd, int data_fd)
 	return (size_t)n == sizeof(*identity) ? 0 : -ENOSPC;
 }
 
+/*
+ * valgrind places a program's mappings in the first 128 GiB, which a few regions fill. The addresses
+ * from 16 TiB on are then unused, and can be had by naming them. None is used twice.
+ */
+static void *reserve_anywhere(size_t bytes)
+{
+	static _Atomic uint64_t next_high = BP_GIB * 1024 * 16;
+	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+	void *start = mmap(NULL, bytes, PROT_NONE, flags, -1, 0);
+
+	if (start != MAP_FAILED || !bp_under_valgrind())
+		return start;
+
+	const uint64_t high = atomic_fetch_add(&next_high, bp_align_up(bytes, BP_GIB));
+	if (high + bytes > BP_GIB * 1024 * 64) {
+		errno = ENOMEM;
+		return MAP_FAILED;
+	}
+	return mmap((void *)(uintptr_t)high, bytes, PROT_NONE, flags | MAP_FIXED, -1, 0);
+}
+
 /* Reserves address space, aligned so that the buffer bytes can sit on huge pages. */
 static int reserve(struct bp_region *region)
 {
 	const size_t slack = data_alignment(region);
-	uint8_t *start = mmap(NULL, region->bytes + slack, PROT_NONE,
-			      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	uint8_t *start = reserve_anywhere(region->bytes + slack);
 
 	if (start == MAP_FAILED)
 		return bp_errno();
@@ -282,8 +302,7 @@ static void keep_holes(void *start, size_t bytes)
 
 int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
 {
-	void *start =
-		mmap(NULL, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	void *start = reserve_anywhere(bytes);
 
 	if (start == MAP_FAILED)
 		return bp_errno();

@@ -1,0 +1,10 @@
+/* Ends with a buffer held and its connection open, as a program may. */
+#include <bufpool.h>
+
+int main(void)
+{
+	struct bp_buf buf;
+	bp_pool *pool;
+
+	return bp_connect(NULL, &pool) < 0 || bp_alloc(pool, 100, &buf) < 0;
+}
