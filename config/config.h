@@ -24,6 +24,7 @@ struct bp_config_error {
 struct bp_config {
 	struct bp_shape shape; /* --size, --arenas, --page-size, --max-order, --policy */
 	uint64_t max_size_bytes; /* what a reload may raise the size to; 0 for the first size */
+	bool arenas_given; /* else their number follows from the host and the rest of the shape */
 	char backing_file[PATH_MAX]; /* empty for a memfd */
 	bool huge_pages;
 	bool transparent_huge_pages;

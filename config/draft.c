@@ -202,6 +202,8 @@ int bp_draft_finish(struct bp_draft *draft)
 				BP_MIN(config->shape.budget_bytes, config->max_size_bytes);
 		fit_default_size(&config->shape);
 	}
+	if (!config->arenas_given)
+		bp_shape_choose_arenas(&config->shape);
 	warn_of_conflicts(draft);
 
 	const char *fault = bp_shape_fault(&config->shape);

@@ -26,13 +26,8 @@ static const char *set_max_size(struct bp_config *config, const char *text)
 
 static const char *set_arenas(struct bp_config *config, const char *text)
 {
-	struct bp_shape defaults;
-
-	if (!bp_value_is_among(text, "auto"))
-		return bp_value_count(text, &config->shape.n_arenas);
-	bp_shape_init(&defaults);
-	config->shape.n_arenas = defaults.n_arenas;
-	return NULL;
+	config->arenas_given = !bp_value_is_among(text, "auto");
+	return config->arenas_given ? bp_value_count(text, &config->shape.n_arenas) : NULL;
 }
 
 static const char *set_page_size(struct bp_config *config, const char *text)
@@ -188,7 +183,8 @@ const struct bp_setting bp_settings[] = {
 	{ "size", "SIZE", "the budget for buffer memory (1G)", BP_SETTING_PLAIN, set_size },
 	{ "max-size", "SIZE", "the most that a reload may raise the size to (the size)",
 	  BP_SETTING_PLAIN, set_max_size },
-	{ "arenas", "N", "the number of arenas (two for each CPU)", BP_SETTING_PLAIN, set_arenas },
+	{ "arenas", "N", "the number of arenas (two for each CPU, as the size allows)",
+	  BP_SETTING_PLAIN, set_arenas },
 	{ "page-size", "SIZE", "the allocator's page (8K)", BP_SETTING_PLAIN, set_page_size },
 	{ "max-order", "N", "a chunk has 2^N pages (11)", BP_SETTING_PLAIN, set_max_order },
 	{ "policy", "NAME", "buddy, or packed to waste less memory (buddy)", BP_SETTING_PLAIN,

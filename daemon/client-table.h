@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "daemon/crowd.h"
 #include "daemon/region-manager.h"
 #include "shm/manage/sweep.h"
 #include "shm/region/clients.h"
@@ -29,6 +30,7 @@ struct bp_client_table {
 	unsigned n_clients;
 	unsigned n_observers; /* of those */
 	unsigned max_clients;
+	struct bp_crowd crowd;
 	struct bp_sweep sweep;
 	bool sweep_added; /* since its last slice */
 	sd_event_source *sweep_timer; /* runs while the sweep does */

@@ -2,6 +2,7 @@
 daemon_sources = \
 	daemon/acceptor.c daemon/acceptor.h \
 	daemon/compat.c daemon/compat.h \
+	daemon/crowd.c daemon/crowd.h \
 	daemon/host.c daemon/host.h \
 	daemon/idle-watch.c daemon/idle-watch.h \
 	daemon/region-manager.c daemon/region-manager.h \

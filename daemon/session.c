@@ -152,8 +152,14 @@ static int grow(struct bp_session *session, const Bp__Wire__Grow *request, Bp__W
 {
 	struct bp_committer *committer = &session->table->manager->committer;
 
-	if (!request->has_arena || !request->has_n_pages)
-		return bp_committer_grow_for(committer, bp_token_slot(session->peer.token));
+	if (!request->has_arena || !request->has_n_pages) {
+		const int r = bp_committer_grow_for(committer, bp_token_slot(session->peer.token));
+
+		if (r == 0)
+			bp_crowd_provide(&session->table->crowd, committer, session->peer.token,
+					 session->fd);
+		return r;
+	}
 
 	const int arena = bp_committer_make_room(committer, request->arena, request->n_pages);
 	if (arena < 0)

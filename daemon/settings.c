@@ -37,8 +37,8 @@ static void compare(const struct bp_config *config, const struct bp_identity *id
 
 	overrule(config->max_size_bytes && kept->budget_bytes != config->max_size_bytes, "max-size",
 		 BP_TEXT_SIZE(kept->budget_bytes), BP_TEXT_SIZE(config->max_size_bytes));
-	overrule(kept->n_arenas != wanted->n_arenas, "arenas", NUMBER(kept->n_arenas),
-		 NUMBER(wanted->n_arenas));
+	overrule(config->arenas_given && kept->n_arenas != wanted->n_arenas, "arenas",
+		 NUMBER(kept->n_arenas), NUMBER(wanted->n_arenas));
 	overrule(kept->page_bytes != wanted->page_bytes, "page-size",
 		 BP_TEXT_SIZE(kept->page_bytes), BP_TEXT_SIZE(wanted->page_bytes));
 	overrule(kept->max_order != wanted->max_order, "max-order", NUMBER(kept->max_order),

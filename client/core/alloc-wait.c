@@ -6,6 +6,7 @@
 #include "client/core/refill.h"
 #include "shm/alloc/waiters.h"
 #include "shm/region/doorbell.h"
+#include "shm/region/memory-table.h"
 
 /* For how long the pool may need a daemon that is not there; bp_alloc() waits as long. */
 #define NO_DAEMON_NS (5 * BP_NS_PER_S)
@@ -107,7 +108,8 @@ static bp_noinline int wait_for_room(struct request *request, int timeout_ms)
 static bool could_fit(const struct request *request)
 {
 	return bp_pool_check(request->pool) == 0 && request->buf &&
-	       bp_huge_capacity(&request->pool->region, request->size) > 0;
+	       bp_huge_capacity(&request->pool->region, request->size) > 0 &&
+	       request->size <= bp_region_budget(&request->pool->region);
 }
 
 int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,

@@ -14,6 +14,7 @@
 #include "shm/alloc/reclaim.h"
 #include "shm/manage/private.h"
 #include "shm/region/lease.h"
+#include "shm/region/memory-table.h"
 #include "shm/share/walk.h"
 #include "util/sized.h"
 
@@ -113,6 +114,7 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 		return -ENOMEM;
 	bp_shape_init(&shape);
 	shape.budget_bytes = budget_bytes;
+	bp_shape_choose_arenas(&shape);
 
 	int r = bp_private_init(&pool->region, &pool->committer, &shape);
 	if (r == 0)
@@ -180,7 +182,7 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 	bp_walk_totals(&pool->region, &totals);
 
 	const struct bp_stats all = {
-		.size_bytes = pool->region.identity.shape.budget_bytes,
+		.size_bytes = bp_region_budget(&pool->region),
 		.chunk_bytes = bp_chunk_bytes(&pool->region),
 		.page_bytes = pool->region.identity.shape.page_bytes,
 		.committed_bytes = totals.committed_bytes,

@@ -7,6 +7,7 @@
 #include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
 #include "shm/region/buffer.h"
+#include "shm/share/walk.h"
 
 /* How often a thread loses new room to rivals before it looks for theirs in the other arenas. */
 #define RACES_MAX 4U
@@ -146,20 +147,53 @@ static bool lost_race(const struct search *search)
 	       search->n_promises < EMPTY_PROMISES_MAX;
 }
 
-/*
- * Whether a silent daemon is worth waiting for. Without room in the budget, all that it could add
- * is what it takes from clients that have just died.
- */
+/* What the daemon could return to the kernel, to commit as much elsewhere. */
+static uint64_t idle_bytes(const struct bp_region *region, uint32_t chunk)
+{
+	const struct bp_place head = { chunk, 0, BP_HUGE_SLOT };
+
+	if (bp_chunk_arena(region, chunk) < region->n_arenas)
+		return (uint64_t)bp_load_relaxed(&region->chunks[chunk].n_free_pages)
+		       << region->page_shift;
+	if (bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE &&
+	    bp_word_state(atomic_load(&region->records[bp_place_index(region, head)].word)) ==
+		    BP_STATE_PENDING)
+		return bp_chunk_committed(region, chunk);
+	return 0;
+}
+
+/* Whether the daemon is likely to find room, and so is worth waiting for when it is silent. */
 static bool daemon_has_room(const struct search *search)
 {
-	return bp_region_may_grow(&search->pool->region);
+	const struct bp_region *region = &search->pool->region;
+	const int64_t wanted_bytes = (int64_t)region->classes.table[search->size_class].n_pages
+				     << region->page_shift;
+	int64_t bytes = bp_region_room(region);
+
+	if (bp_region_may_grow(region))
+		return true;
+	/* A daemon of 0.1 deals in whole chunks. */
+	if (!bp_memory_served(region))
+		return false;
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		bytes += (int64_t)idle_bytes(region, chunk);
+	return bytes >= wanted_bytes;
 }
 
 /* All that is left to try: every thread's cache, and then the daemon's last word. */
 static int try_last_resorts(struct search *search)
 {
+	int n = 0;
+
+	/* A request costs less than reading the whole pool, and leaves the others their caches. */
+	if (search->answer == NOT_ASKED && daemon_has_room(search))
+		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
+	if (n > 0 || lost_race(search))
+		return n;
+
 	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&search->pool->region);
-	int n = reclaimed.n_freed > 0 ? try_everywhere(search) : 0;
+	if (reclaimed.n_freed > 0)
+		n = try_everywhere(search);
 
 	/* Before it refuses, the daemon sweeps those who have just died. */
 	if (n == 0 && search->answer == NOT_ASKED)

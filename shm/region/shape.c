@@ -4,15 +4,34 @@
 
 void bp_shape_init(struct bp_shape *shape)
 {
-	const long n_cpus = sysconf(_SC_NPROCESSORS_ONLN);
-
 	*shape = (struct bp_shape){
 		.budget_bytes = BP_DEFAULT_BUDGET_BYTES,
 		.page_bytes = BP_DEFAULT_PAGE_BYTES,
 		.max_order = BP_DEFAULT_MAX_ORDER,
-		.n_arenas = BP_MIN(2 * (uint32_t)BP_MAX(n_cpus, 1), BP_ARENAS_MAX),
 		.policy = BP_POLICY_BUDDY,
 	};
+	bp_shape_choose_arenas(shape);
+}
+
+uint32_t bp_shape_default_arenas(const struct bp_shape *shape, uint32_t n_cpus)
+{
+	const uint64_t n_chunks =
+		shape->budget_bytes / BP_MAX(shape->page_bytes, 1) >> BP_MIN(shape->max_order, 63);
+	/* Netty's rule: three chunks for each arena must fit into half of the memory. */
+	const uint64_t n_affordable = n_chunks / 6;
+	/* With a single arena, a process that is stopped while it holds the lock stalls all others.
+	 */
+	const uint64_t n_least = n_chunks >= 4 ? 2 : 1;
+	const uint64_t n_useful = BP_MIN(2 * (uint64_t)n_cpus, BP_ARENAS_MAX);
+
+	return (uint32_t)BP_MAX(BP_MIN(n_useful, n_affordable), n_least);
+}
+
+void bp_shape_choose_arenas(struct bp_shape *shape)
+{
+	const long n_cpus = sysconf(_SC_NPROCESSORS_ONLN);
+
+	shape->n_arenas = bp_shape_default_arenas(shape, (uint32_t)BP_MAX(n_cpus, 1));
 }
 
 const char *bp_shape_fault(const struct bp_shape *shape)

@@ -260,6 +260,32 @@ static void test_ordinary_words_are_understood(void **state)
 	assert_refused(load("--decay off", NULL), "write 0 or never", true);
 }
 
+static void test_the_default_arenas_respect_the_size(void **state)
+{
+	static const struct {
+		uint32_t mib, n_cpus, n_arenas;
+	} cases[] = {
+		{ 1024, 2, 4 }, { 1024, 32, 10 }, { 65536, 32, 64 }, { 65536, 512, 256 },
+		{ 288, 32, 3 }, { 287, 32, 2 },	  { 64, 32, 2 },     { 63, 32, 1 },
+	};
+	struct bp_shape shape;
+
+	(void)state;
+	bp_shape_init(&shape);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
+		shape.budget_bytes = cases[i].mib * BP_MIB;
+		assert_int_equal(bp_shape_default_arenas(&shape, cases[i].n_cpus),
+				 cases[i].n_arenas);
+	}
+
+	assert_int_equal(load("--size 32M", NULL), 0);
+	assert_int_equal(config.shape.n_arenas, 1);
+	assert_int_equal(load("--arenas 7 --arenas auto --size 32M --max-order 9", NULL), 0);
+	assert_int_equal(config.shape.n_arenas, 2);
+	assert_int_equal(load("--arenas 64 --size 32M", NULL), 0);
+	assert_int_equal(config.shape.n_arenas, 64);
+}
+
 static void assert_warned(int r, const char *cause)
 {
 	assert_int_equal(r, 0);
@@ -415,6 +441,7 @@ int main(void)
 		cmocka_unit_test(test_messy_files_read_as_the_clean_one),
 		cmocka_unit_test(test_bad_files_name_line_and_cause),
 		cmocka_unit_test(test_ordinary_words_are_understood),
+		cmocka_unit_test(test_the_default_arenas_respect_the_size),
 		cmocka_unit_test(test_doubtful_values_fail_as_flags_and_warn_in_files),
 		cmocka_unit_test(test_an_option_is_never_taken_for_a_value),
 		cmocka_unit_test(test_limits_hold_on_both_sides),
