@@ -14,6 +14,8 @@ proofs=(
 	container_needs_only_the_socket_folder
 	huge_pages_work
 	low_memory_max_is_warned_of_and_survived
+	service_limit_forgets_memory_at_a_restart
+	slice_limit_holds_across_a_restart
 	service_is_hardened
 	io_tests_pass
 	removal_stops_every_pool
@@ -246,6 +248,51 @@ low_memory_max_is_warned_of_and_survived() {
 
 	service=bufpoold@default.service
 	not logged MemoryMax
+}
+
+# charged_mib UNIT
+charged_mib() {
+	echo $(($(systemctl show --value --property MemoryCurrent "$1") >> 20))
+}
+
+committed_mib() {
+	echo $(($(bufpool stat --prometheus | sed -n 's/^bufpool_committed_bytes //p') >> 20))
+}
+
+# Leaves 90 MiB in a pool whose daemon has been replaced since.
+fill_and_restart() {
+	truncate --size 90M /tmp/large
+	bufpool put first /tmp/large
+	systemctl restart "$service"
+	bufpool ls | grep -x first
+}
+
+service_limit_forgets_memory_at_a_restart() {
+	pool forgetful 'size = 512M' 'max-order = 8'
+	drop_in MemoryMax=150M
+	fill_and_restart
+	(($(charged_mib "$service") < 40))
+	bufpool put second /tmp/large
+	(($(committed_mib) > 150))
+	echo "$(committed_mib) MiB committed under a service's MemoryMax=150M" >&3
+}
+
+slice_limit_holds_across_a_restart() {
+	pool sliced 'size = 512M' 'max-order = 8'
+	drop_in Slice=sliced.slice
+	systemctl set-property --runtime sliced.slice MemoryMax=150M
+	fill_and_restart
+	eventually logged MemoryMax --priority warning
+	(($(charged_mib sliced.slice) >= 90))
+	echo "$(charged_mib sliced.slice) MiB still charged to the slice after a restart" >&3
+
+	not bufpool put second /tmp/large
+	eventually logged 'OOM killer|oom-kill'
+	(($(charged_mib sliced.slice) <= 150))
+	systemctl set-property --runtime sliced.slice MemoryMax=infinity
+	eventually bufpool put second /tmp/large
+	bufpool get first | cmp - /tmp/large
+	bufpool check
 }
 
 service_is_hardened() {
