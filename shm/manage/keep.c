@@ -125,6 +125,7 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 	const uint64_t staying_bytes = bp_committer_staying(committer);
 
 	bp_committer_revoke(committer, client_slot);
+	watch(committer, false);
 	return_older(committer, 0);
 	return bp_committer_staying(committer) < staying_bytes;
 }
