@@ -75,8 +75,19 @@ static void give(struct worker *worker)
 		worker_remove_waste(worker);
 }
 
+/* The lasting name always has a buffer, so the whole pool is never to be had. */
+static void wait_in_vain(struct worker *worker)
+{
+	struct bp_buf buf;
+
+	test_equal(bp_alloc_wait(worker->pool, test_stats(worker->pool).size_bytes, &buf, 1),
+		   -ETIMEDOUT);
+}
+
 void worker_call_randomly(struct worker *worker)
 {
+	if (!worker->no_huge && below(worker, 2048) == 0)
+		wait_in_vain(worker);
 	if (below(worker, HAND_MAX) >= worker->n_cards)
 		take(worker);
 	else
