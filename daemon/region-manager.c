@@ -10,6 +10,7 @@
 #include "daemon/sanity.h"
 #include "daemon/settings.h"
 #include "shm/manage/sweep.h"
+#include "shm/message/recover.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
@@ -20,6 +21,8 @@
  * comes back far sooner, and to a slower user a new buffer's few milliseconds are nothing.
  */
 #define KEEP_HUGE_MS_MAX 2000U
+
+#define REQUEUE_INTERVAL_NS (40 * BP_NS_PER_MS)
 
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
@@ -121,8 +124,24 @@ static int on_keep_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
+/* A receiver of 0.1 tells nobody when it opens a channel or makes room, so this has to poll. */
+static void requeue_jobs(struct bp_region_manager *manager)
+{
+	if (bp_messages_requeue(&manager->region))
+		bp_timer_ensure(manager->requeue_timer, REQUEUE_INTERVAL_NS);
+}
+
+static int on_requeue_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	(void)timer;
+	(void)now_us;
+	requeue_jobs(context);
+	return 0;
+}
+
 void bp_manager_follow_up(struct bp_region_manager *manager)
 {
+	requeue_jobs(manager);
 	bp_manager_check_header(manager);
 	if (bp_committer_is_busy(&manager->committer))
 		bp_timer_ensure(manager->return_timer, 0);
@@ -196,14 +215,17 @@ static int take_slot(struct bp_region_manager *manager)
 		.command = "bufpoold",
 	};
 
-	const int r = bp_lease_open(manager->storage->fd, self.token);
+	int r = bp_lease_open(manager->storage->fd, self.token);
 	if (r < 0)
-		return r;
+		return bp_log_errno(r, "cannot take the daemon's lease through /proc");
 	/* A daemon of 0.1 admits clients without keeping this up to date. */
 	if (!bp_extension_is_served(&manager->region))
 		atomic_store(&manager->region.header->common_capabilities, 0);
-	bp_client_enter(&manager->region, &self);
 	bp_region_assume(&manager->region, self.token);
+	r = bp_messages_adopt(&manager->region);
+	if (r < 0)
+		return bp_log_errno(r, "cannot keep the tables of topics and endpoints");
+	bp_client_enter(&manager->region, &self);
 	return 0;
 }
 
@@ -237,7 +259,7 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 				    "cannot commit the pool's tables (vm.overcommit_memory is 2)");
 	r = take_slot(manager);
 	if (r < 0)
-		return bp_log_errno(r, "cannot take the daemon's lease through /proc");
+		return r;
 
 	region->is_alive = is_alive;
 	region->on_damage = on_damage;
@@ -251,6 +273,8 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 		r = bp_timer_new_eager(event, &manager->return_timer, on_return_timer, manager);
 	if (r >= 0)
 		r = bp_timer_new(event, &manager->keep_timer, on_keep_timer, manager);
+	if (r >= 0)
+		r = bp_timer_new(event, &manager->requeue_timer, on_requeue_timer, manager);
 	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
 }
 

@@ -8,6 +8,7 @@ include shm/sync/local.mk
 include shm/region/local.mk
 include shm/alloc/local.mk
 include shm/share/local.mk
+include shm/message/local.mk
 include shm/manage/local.mk
 include shm/audit/local.mk
 

@@ -36,13 +36,15 @@ int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_chann
 	if (!channel)
 		return -ENOMEM;
 
-	r = bp_channels_open(&pool->region, &pool->opens, name, capacity, &channel->queue);
+	r = bp_channels_open(&pool->region, &pool->opens, name, capacity,
+			     bp_destinations_admit_channel, &channel->queue);
 	if (r < 0) {
 		free(channel);
 		return r;
 	}
 
 	channel->pool = pool;
+	bp_meter_init(&channel->meter);
 	channel->attachment =
 		(struct bp_attachment){ .close = close_attachment, .forked = after_fork };
 	bp_pool_attach(pool, &channel->attachment);
@@ -60,16 +62,24 @@ void bp_channel_close(bp_channel *channel)
 	for (size_t i = 0; i < BP_ARRAY_SIZE(channel->pollers); i++)
 		bp_poller_free(channel->pollers[i]);
 
-	if (!pool->inherited)
+	if (!pool->inherited) {
 		bp_channels_close(&channel->queue, &pool->opens);
+		bp_destination_tidy_soon(&pool->region, channel->queue.channel);
+	}
+	bp_meter_fini(&channel->meter);
 	free(channel);
 }
 
 int bp_channel_remove(bp_pool *pool, const char *name)
 {
-	const int r = bp_pool_check_name(pool, name);
+	uint32_t number = 0;
 
-	return r < 0 ? r : bp_channels_remove(&pool->region, name);
+	int r = bp_pool_check_name(pool, name);
+	if (r == 0)
+		r = bp_channels_remove(&pool->region, name, &number);
+	if (r == 0)
+		bp_destination_tidy_soon(&pool->region, number);
+	return r;
 }
 
 int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
@@ -84,7 +94,7 @@ int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
 	bp_fork_block();
 	struct bp_poller *poller = channel->pollers[event];
 	if (!poller)
-		r = bp_poller_new(&channel->queue, (enum bp_queue_event)event, &poller);
+		r = bp_poller_new(channel, (enum bp_queue_event)event, &poller);
 	if (r == 0) {
 		channel->pollers[event] = poller;
 		*fd = bp_poller_fd(poller);

@@ -4,13 +4,18 @@
 #include <bufpool/channel.h>
 
 #include "client/channel/poller.h"
-#include "client/core/pool.h"
+#include "client/channel/wait.h"
+#include "shm/message/post.h"
 
 struct bp_channel {
 	struct bp_queue queue;
 	bp_pool *pool;
-	_Atomic uint32_t spin_ns[2]; /* by event: how long spinning has lately been worth it */
-	_Atomic uint32_t n_failed_spins[2];
+	struct bp_spin spins[2]; /* by event */
 	_Atomic(struct bp_poller *) pollers[2]; /* by event */
+	_Atomic uint64_t refused_bytes; /* of the last buffer that found no room; for the poller */
+	struct bp_meter meter;
 	struct bp_attachment attachment;
 };
+
+/* Whether a call for this event might not give -EAGAIN now. */
+bool bp_channel_is_ready(bp_channel *channel, enum bp_queue_event event);

@@ -3,82 +3,52 @@
 #include "client/core/arguments.h"
 #include "client/core/checker.h"
 #include "client/core/tracker.h"
+#include "shm/message/job.h"
 #include "shm/share/queue-batch.h"
-#include "shm/sync/sleepers.h"
 
-/* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
-#define SPIN_NS_MIN 1000U
-#define SPIN_NS_MAX 64000U
-/* Two peers that both sleep answer each other too late for a short spin; a long one ends that. */
-#define FAILURES_PER_LONG_SPIN 64U
-
-/* Looking at a full ring takes cache lines from the receiver, so senders look less often. */
-static const unsigned pauses_between_looks[] = { [BP_QUEUE_MESSAGE] = 1, [BP_QUEUE_ROOM] = 64 };
-
-struct waiting {
-	int timeout_ms;
-	uint64_t deadline_ns; /* 0 until the first wait */
-	uint64_t slice_ns;
-};
-
-/* Spins for longer while that succeeds, and for less while it does not, as on a busy machine. */
-static bool spin(bp_channel *channel, enum bp_queue_event event, uint64_t start_ns)
+static bool has_message(void *channel, uint64_t unused)
 {
-	const uint32_t last_ns = bp_load_relaxed(&channel->spin_ns[event]);
-	const uint32_t usual_ns = BP_MAX(last_ns, SPIN_NS_MIN);
-	const uint32_t n_failures = bp_load_relaxed(&channel->n_failed_spins[event]) + 1;
-	const uint32_t spin_ns = n_failures % FAILURES_PER_LONG_SPIN ? usual_ns : SPIN_NS_MAX;
-
-	do {
-		for (unsigned n = 0; n < 16; n += pauses_between_looks[event]) {
-			for (unsigned i = 0; i < pauses_between_looks[event]; i++)
-				bp_cpu_relax();
-			if (!bp_queue_ready(&channel->queue, event))
-				continue;
-			if (usual_ns < SPIN_NS_MAX)
-				bp_store_relaxed(&channel->spin_ns[event], 2 * usual_ns);
-			return true;
-		}
-	} while (bp_now_ns() - start_ns < spin_ns);
-	bp_store_relaxed(&channel->spin_ns[event], usual_ns / 2);
-	bp_store_relaxed(&channel->n_failed_spins[event], n_failures);
-	return false;
+	(void)unused;
+	return bp_channel_has_message(&((bp_channel *)channel)->queue);
 }
 
-/* After -EAGAIN: 0 to try again, or the call's result. */
-static bp_noinline int await(bp_channel *channel, enum bp_queue_event event,
-			     struct waiting *waiting)
+static bool has_room(void *object, uint64_t bytes)
 {
-	_Atomic uint32_t *sleepers = &channel->queue.entry->sleepers[event];
+	bp_channel *channel = object;
 
-	if (waiting->timeout_ms == 0) {
-		struct bp_poller *poller = channel->pollers[event];
+	return bp_post_has_room(&channel->queue, &channel->meter, bytes);
+}
 
-		if (poller)
-			bp_poller_rearm(poller);
-		return -EAGAIN;
-	}
+bool bp_channel_is_ready(bp_channel *channel, enum bp_queue_event event)
+{
+	return event == BP_QUEUE_MESSAGE
+		       ? has_message(channel, 0)
+		       : has_room(channel, bp_load_relaxed(&channel->refused_bytes));
+}
 
-	const uint64_t now_ns = bp_now_ns();
-	if (!waiting->deadline_ns) {
-		waiting->deadline_ns =
-			waiting->timeout_ms < 0
-				? BP_FOR_EVER
-				: now_ns + (uint64_t)waiting->timeout_ms * BP_NS_PER_MS;
-		if (spin(channel, event, now_ns))
-			return 0;
-	}
-	if (now_ns >= waiting->deadline_ns)
-		return -ETIMEDOUT;
+static struct bp_wait wait_for(bp_channel *channel, enum bp_queue_event event, uint64_t bytes,
+			       int timeout_ms)
+{
+	return (struct bp_wait){
+		.pool = channel->pool,
+		.queue = &channel->queue,
+		.event = event,
+		.spin = &channel->spins[event],
+		.is_ready = event == BP_QUEUE_MESSAGE ? has_message : has_room,
+		.object = channel,
+		.detail = bytes,
+		.timeout_ms = timeout_ms,
+	};
+}
 
-	const uint32_t announced = bp_sleepers_announce(sleepers);
-	BP_KILL_POINT("sleep.announced");
-	if (!bp_queue_ready(&channel->queue, event)) {
-		waiting->slice_ns = bp_sleepers_next_slice(waiting->slice_ns);
-		bp_futex_wait(sleepers, announced,
-			      BP_MIN(waiting->slice_ns, waiting->deadline_ns - now_ns));
-	}
-	return 0;
+/* The result of a call with timeout 0 that would have to wait. */
+static int would_wait(const bp_channel *channel, enum bp_queue_event event)
+{
+	struct bp_poller *poller = channel->pollers[event];
+
+	if (poller)
+		bp_poller_rearm(poller);
+	return -EAGAIN;
 }
 
 static int check(const bp_channel *channel, int timeout_ms)
@@ -86,31 +56,71 @@ static int check(const bp_channel *channel, int timeout_ms)
 	return !channel || timeout_ms < -1 ? -EINVAL : bp_pool_check(channel->pool);
 }
 
+static bp_noinline int push_limited(bp_channel *channel, bp_handle handle,
+				    const struct bp_range *range, struct bp_effect *effect)
+{
+	const struct bp_content content = { .handle = handle,
+					    .ranged = range,
+					    .offset = range ? range->offset : 0,
+					    .size = range ? range->size : 0 };
+
+	return bp_post(&channel->queue, NULL, &channel->meter, &content, effect);
+}
+
+static inline int try_push(bp_channel *channel, bp_handle handle, const struct bp_range *range,
+			   struct bp_effect *effect)
+{
+	if (bp_queue_removed(&channel->queue))
+		return -EPIPE;
+	if (bp_unlikely(bp_post_is_limited(&channel->queue)))
+		return push_limited(channel, handle, range, effect);
+	return bp_queue_push(&channel->queue, handle, range, effect);
+}
+
+static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
+				       const struct bp_range *range, struct bp_effect *effect,
+				       int timeout_ms)
+{
+	const struct bp_region *region = &channel->pool->region;
+
+	int r = bp_ref_check(region, handle);
+	if (r < 0)
+		return r;
+
+	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(handle));
+	if (timeout_ms == 0) {
+		bp_store_relaxed(&channel->refused_bytes, bytes);
+		return would_wait(channel, BP_QUEUE_ROOM);
+	}
+
+	struct bp_wait wait = wait_for(channel, BP_QUEUE_ROOM, bytes, timeout_ms);
+	while ((r = bp_wait(&wait)) == 0 &&
+	       (r = try_push(channel, handle, range, effect)) == -EAGAIN)
+		;
+	bp_wait_end(&wait, r);
+	return r;
+}
+
 static inline int push(bp_channel *channel, bp_handle handle, const struct bp_range *range,
 		       int timeout_ms)
 {
-	struct waiting waiting = { .timeout_ms = timeout_ms };
 	struct bp_effect effect = { 0 };
 	const bool given = bp_checker_give(channel->pool, handle);
-	int r;
 
-	do
-		r = bp_queue_removed(&channel->queue)
-			    ? -EPIPE
-			    : bp_queue_push(&channel->queue, handle, range, &effect);
-	while (r == -EAGAIN && (r = await(channel, BP_QUEUE_ROOM, &waiting)) == 0);
+	int r = bp_must_stand_back(&channel->queue, timeout_ms)
+			? -EAGAIN
+			: try_push(channel, handle, range, &effect);
+	if (r == -EAGAIN)
+		r = push_when_ready(channel, handle, range, &effect, timeout_ms);
 	if (r < 0)
 		bp_checker_undo(channel->pool, handle, given);
 	bp_pool_charge(channel->pool, effect.bytes);
 	return r;
 }
 
-/* A message that raced with the channel's removal is released like those before it. */
-static inline int finish_sending(const bp_channel *channel)
+static inline int finish_sending(const bp_channel *channel, size_t n)
 {
-	bp_sleepers_wake(&channel->queue.entry->sleepers[BP_QUEUE_MESSAGE]);
-	if (bp_unlikely(bp_queue_removed(&channel->queue)))
-		bp_queue_drain(&channel->queue);
+	bp_post_announce(&channel->queue, n);
 	return 0;
 }
 
@@ -120,7 +130,7 @@ int bp_send(bp_channel *channel, bp_handle handle, int timeout_ms)
 
 	if (r == 0)
 		r = push(channel, handle, NULL, timeout_ms);
-	return r < 0 ? r : finish_sending(channel);
+	return r < 0 ? r : finish_sending(channel, 1);
 }
 
 int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t size, int timeout_ms)
@@ -139,7 +149,7 @@ int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t s
 
 	r = push(channel, handle, &(struct bp_range){ (uint32_t)offset, (uint32_t)size },
 		 timeout_ms);
-	return r < 0 ? r : finish_sending(channel);
+	return r < 0 ? r : finish_sending(channel, 1);
 }
 
 /*
@@ -156,7 +166,8 @@ static bool may_batch(const bp_channel *channel, size_t n)
 static int push_some(bp_channel *channel, const bp_handle *handles, size_t n, int timeout_ms)
 {
 	struct bp_effect effect = { 0 };
-	const unsigned n_sent = may_batch(channel, n)
+	const unsigned n_sent = may_batch(channel, n) && !bp_post_is_limited(&channel->queue) &&
+						!bp_must_stand_back(&channel->queue, timeout_ms)
 					? bp_queue_push_batch(&channel->queue, handles, n, &effect)
 					: 0;
 
@@ -181,7 +192,7 @@ int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_
 	if (done == 0)
 		return r;
 	*n_sent = done;
-	return finish_sending(channel);
+	return finish_sending(channel, done);
 }
 
 static inline void deliver(bp_pool *pool, const struct bp_message *message, struct bp_buf *buf,
@@ -192,33 +203,54 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 	bp_track(pool, message->word_id, buf->handle, site);
 	bp_checker_gain(pool, buf->handle);
 
-	if (bp_unlikely(message->ranged)) {
-		const size_t offset = BP_MIN(message->range.offset, buf->capacity);
+	if (bp_unlikely(message->ranged))
+		bp_narrow_buf(buf, message->range.offset, message->range.size);
+}
 
-		buf->data = (uint8_t *)buf->data + offset;
-		buf->capacity -= offset;
-		buf->size = BP_MIN(message->range.size, buf->capacity);
-	}
+static inline int try_pop(const bp_channel *channel, struct bp_message *message)
+{
+	if (bp_queue_removed(&channel->queue))
+		return -EPIPE;
+	if (bp_unlikely(atomic_load(&channel->queue.entry->returned)) &&
+	    bp_channel_take_returned(&channel->queue, message))
+		return 0;
+	return bp_queue_pop(&channel->queue, message);
+}
+
+static bp_noinline int pop_when_ready(bp_channel *channel, struct bp_message *message,
+				      int timeout_ms)
+{
+	int r;
+
+	/* A returned job may have stood back for a message that another receiver then took. */
+	if (timeout_ms == 0)
+		return atomic_load(&channel->queue.entry->returned) &&
+				       try_pop(channel, message) == 0
+			       ? 0
+			       : would_wait(channel, BP_QUEUE_MESSAGE);
+
+	struct bp_wait wait = wait_for(channel, BP_QUEUE_MESSAGE, 0, timeout_ms);
+	while ((r = bp_wait(&wait)) == 0 && (r = try_pop(channel, message)) == -EAGAIN)
+		;
+	bp_wait_end(&wait, r);
+	return r;
 }
 
 static inline int pop(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site)
 {
-	struct waiting waiting = { .timeout_ms = timeout_ms };
 	struct bp_message message;
-	int r;
 
-	do
-		r = bp_queue_removed(&channel->queue) ? -EPIPE
-						      : bp_queue_pop(&channel->queue, &message);
-	while (r == -EAGAIN && (r = await(channel, BP_QUEUE_MESSAGE, &waiting)) == 0);
+	int r = try_pop(channel, &message);
+	if (r == -EAGAIN)
+		r = pop_when_ready(channel, &message, timeout_ms);
 	if (r == 0)
 		deliver(channel->pool, &message, buf, site);
 	return r;
 }
 
-static inline int finish_receiving(const bp_channel *channel)
+static inline int finish_receiving(const bp_channel *channel, size_t n)
 {
-	bp_sleepers_wake(&channel->queue.entry->sleepers[BP_QUEUE_ROOM]);
+	bp_wake(&channel->queue, BP_QUEUE_ROOM, n);
 	return 0;
 }
 
@@ -228,7 +260,7 @@ int bp_recv_from(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const 
 
 	if (r == 0)
 		r = pop(channel, buf, timeout_ms, site);
-	return r < 0 ? r : finish_receiving(channel);
+	return r < 0 ? r : finish_receiving(channel, 1);
 }
 
 int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
@@ -241,7 +273,9 @@ static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
 {
 	struct bp_buffer buffers[BP_QUEUE_BATCH_MAX];
 	const unsigned n_taken =
-		may_batch(channel, n) ? bp_queue_pop_batch(&channel->queue, buffers, n) : 0;
+		may_batch(channel, n) && !atomic_load(&channel->queue.entry->returned)
+			? bp_queue_pop_batch(&channel->queue, buffers, n)
+			: 0;
 	uint64_t bytes = 0;
 
 	for (unsigned i = 0; i < n_taken; i++) {
@@ -269,12 +303,12 @@ int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_
 		} else if (done == 0) {
 			r = pop(channel, bufs, timeout_ms, site);
 			done = r == 0;
-		} else if ((r = bp_queue_pop(&channel->queue, &message)) == 0) {
+		} else if ((r = try_pop(channel, &message)) == 0) {
 			deliver(channel->pool, &message, &bufs[done++], site);
 		}
 	}
 	if (done == 0)
 		return r;
 	*n_received = done;
-	return finish_receiving(channel);
+	return finish_receiving(channel, done);
 }

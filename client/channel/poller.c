@@ -3,12 +3,12 @@
 #include <fcntl.h>
 #include <pthread.h>
 
+#include "client/channel/channel.h"
 #include "client/core/ownedfd.h"
 #include "client/core/thread.h"
-#include "shm/sync/sleepers.h"
 
 struct bp_poller {
-	struct bp_queue queue;
+	bp_channel *channel;
 	enum bp_queue_event event;
 	struct bp_owned_fd read_end, write_end;
 	pthread_t thread;
@@ -22,17 +22,21 @@ struct bp_poller {
 
 static void await_event(struct bp_poller *poller)
 {
-	_Atomic uint32_t *sleepers = &poller->queue.entry->sleepers[poller->event];
-	uint64_t slice_ns = 0;
+	const struct bp_queue *queue = &poller->channel->queue;
+	_Atomic uint32_t *sleepers = &queue->entry->sleepers[poller->event];
+	bool woken = false;
 
-	while (!bp_queue_ready(&poller->queue, poller->event)) {
+	while (!bp_channel_is_ready(poller->channel, poller->event)) {
 		const uint32_t announced = bp_sleepers_announce(sleepers);
 
-		if (poller->stopping || bp_queue_ready(&poller->queue, poller->event))
-			return;
-		slice_ns = bp_sleepers_next_slice(slice_ns);
-		bp_futex_wait(sleepers, announced, slice_ns);
+		if (poller->stopping || bp_channel_is_ready(poller->channel, poller->event))
+			break;
+		woken = bp_futex_wait(sleepers, announced, BP_SLEEP_SLICE_NS) == 0;
 	}
+
+	/* The program may not be polling at all, so this must not use up the only wake-up. */
+	if (woken)
+		bp_wake(queue, poller->event, 1);
 }
 
 static void *run(void *argument)
@@ -56,29 +60,21 @@ static void *run(void *argument)
 
 static int start(struct bp_poller *poller)
 {
-	int ends[2];
+	int r = bp_owned_pipe_open(&poller->read_end, &poller->write_end);
 
-	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) < 0)
-		return bp_errno();
-
-	const int r_read = bp_owned_fd_set(&poller->read_end, ends[0], 0);
-	const int r_write = bp_owned_fd_set(&poller->write_end, ends[1], 0);
-	if (r_read < 0 || r_write < 0)
-		return BP_MIN(r_read, r_write);
-
-	const int r = bp_thread_start(&poller->thread, run, poller);
+	if (r == 0)
+		r = bp_thread_start(&poller->thread, run, poller);
 	poller->running = r == 0;
 	return r;
 }
 
-int bp_poller_new(const struct bp_queue *queue, enum bp_queue_event event,
-		  struct bp_poller **pollerp)
+int bp_poller_new(bp_channel *channel, enum bp_queue_event event, struct bp_poller **pollerp)
 {
 	struct bp_poller *poller = calloc(1, sizeof(*poller));
 
 	if (!poller)
 		return -ENOMEM;
-	poller->queue = *queue;
+	poller->channel = channel;
 	poller->event = event;
 	poller->read_end.fd = poller->write_end.fd = -1;
 	pthread_mutex_init(&poller->mutex, NULL);
@@ -136,7 +132,7 @@ void bp_poller_free(struct bp_poller *poller)
 		poller->stopping = true;
 		pthread_cond_signal(&poller->changed);
 		pthread_mutex_unlock(&poller->mutex);
-		bp_sleepers_wake(&poller->queue.entry->sleepers[poller->event]);
+		bp_futex_disturb(&poller->channel->queue.entry->sleepers[poller->event]);
 		pthread_join(poller->thread, NULL);
 	}
 	close_pipe(poller);

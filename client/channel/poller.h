@@ -4,13 +4,14 @@
  */
 #pragma once
 
+#include <bufpool/channel.h>
+
 #include "shm/share/queue.h"
 
 struct bp_poller;
 
 /* The caller holds the fork lock until the poller is where its fork handler finds it. */
-int bp_poller_new(const struct bp_queue *queue, enum bp_queue_event event,
-		  struct bp_poller **poller);
+int bp_poller_new(bp_channel *channel, enum bp_queue_event event, struct bp_poller **poller);
 
 int bp_poller_fd(const struct bp_poller *poller);
 

@@ -41,12 +41,12 @@ static bool worth_waiting(struct request *request, int r)
 	return bp_now_ns() - request->no_daemon_since_ns < NO_DAEMON_NS;
 }
 
-static void sleep_until(_Atomic uint32_t *word, uint32_t seen, uint64_t until_ns)
+static void sleep_until(bp_pool *pool, _Atomic uint32_t *word, uint32_t seen, uint64_t until_ns)
 {
 	const uint64_t now_ns = bp_now_ns();
 
 	if (now_ns < until_ns)
-		bp_futex_wait(word, seen, until_ns - now_ns);
+		bp_interruptible_wait(pool, word, seen, until_ns - now_ns);
 }
 
 /*
@@ -87,7 +87,9 @@ static int take_turns(struct request *request, struct bp_waiter *waiter, int tim
 		}
 		if (last)
 			return -ETIMEDOUT;
-		sleep_until(turn.word, turn.seen, turn.until_ns);
+		if (bp_is_interrupted(request->pool))
+			return -EINTR;
+		sleep_until(request->pool, turn.word, turn.seen, turn.until_ns);
 	}
 }
 

@@ -10,6 +10,7 @@ client_sources += \
 	client/core/fork-lock.c client/core/fork-lock.h \
 	client/core/handle.c \
 	client/core/hooks.h \
+	client/core/interrupt.c client/core/interrupt.h \
 	client/core/name.c \
 	client/core/ownedfd.h \
 	client/core/pool.c client/core/pool.h \

@@ -36,6 +36,19 @@ static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t pos
 	return 0;
 }
 
+/* A pipe that never blocks. On failure, either end may have been set. */
+static inline int bp_owned_pipe_open(struct bp_owned_fd *read_end, struct bp_owned_fd *write_end)
+{
+	int ends[2];
+
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) < 0)
+		return bp_errno();
+
+	const int r_read = bp_owned_fd_set(read_end, ends[0], 0);
+	const int r_write = bp_owned_fd_set(write_end, ends[1], 0);
+	return BP_MIN(r_read, r_write);
+}
+
 /* The descriptor if it is still ours, else -1. Async-signal-safe. */
 static inline int bp_owned_fd_get(const struct bp_owned_fd *owned)
 {

@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "client/core/hooks.h"
+#include "client/core/interrupt.h"
 #include "shm/manage/committer.h"
 #include "shm/share/channel-table.h"
 
@@ -37,6 +38,9 @@ struct bp_pool {
 	struct bp_checker *checker; /* NULL unless a sanitizer or valgrind watches */
 
 	struct bp_opens opens;
+	struct bp_interrupts interrupts;
+	_Atomic bool replaced; /* as waiting endpoints have last found; see client/channel/wait.h */
+	_Atomic uint64_t replaced_due_ns; /* when they may look again */
 
 	/* Under the fork lock. */
 	struct bp_attachment *attachments;

@@ -38,6 +38,10 @@ const char *bp_strerror(int error)
 		return "Index out of range";
 	case EXDEV:
 		return "The buffer is not in this pool";
+	case ESHUTDOWN:
+		return "The other side has hung up";
+	case EPROTOTYPE:
+		return "The name is a topic's where a channel is wanted, or the reverse";
 	case EUCLEAN:
 		return "The pool's metadata is damaged";
 	default: {

@@ -311,14 +311,18 @@ int bp_uplink_settle(struct bp_uplink *link)
 	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
 
+int bp_uplink_probe(struct bp_uplink *link)
+{
+	return call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_QUICK, 0);
+}
+
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 {
 	int lease_fd = bp_owned_fd_get(&link->lease);
 
 	/* The program has closed it; the mapping has kept the lease. */
 	if (lease_fd < 0) {
-		const int r = call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
-				   BP_UPLINK_QUICK, 0);
+		const int r = bp_uplink_probe(link);
 
 		if (r < 0)
 			return r;

@@ -12,8 +12,11 @@
 #include <bufpool/bytebuf-inline.h>
 #include <bufpool/bytebuf.h>
 #include <bufpool/channel.h>
+#include <bufpool/endpoint.h>
 #include <bufpool/io.h>
+#include <bufpool/list.h>
 #include <bufpool/name.h>
+#include <bufpool/poll.h>
 #include <bufpool/pool.h>
 #include <bufpool/version.h>
 

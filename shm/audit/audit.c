@@ -137,6 +137,7 @@ static void audit_once(struct bp_auditor *auditor)
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
 		bp_audit_arena(auditor, arena);
 	bp_audit_references(auditor);
+	bp_audit_messages(auditor);
 }
 
 /* Keeps the faults that `again` has too. */

@@ -20,3 +20,6 @@ void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena);
 
 /* State words, cells, channels and names against each other. */
 void bp_audit_references(struct bp_auditor *auditor);
+
+/* Jobs, envelopes, endpoints and topics against each other, and against the state words. */
+void bp_audit_messages(struct bp_auditor *auditor);

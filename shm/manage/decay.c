@@ -1,6 +1,7 @@
 #include "shm/manage/decay.h"
 
 #include "shm/alloc/reclaim.h"
+#include "shm/message/destination.h"
 #include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
 
@@ -13,7 +14,7 @@ static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
 {
 	struct bp_region *region = decay->committer->region;
 	const struct bp_reclaimed reclaimed = bp_reclaim(region, BP_WAIT_PROBE);
-	const bool tidy = bp_channels_drain_removed(region);
+	const bool tidy = bp_destinations_tidy(region) && bp_channels_drain_removed(region);
 	const bool changed = reclaimed.digest != decay->digest;
 	const bool unclaimed = bp_committer_revoke(decay->committer, 0);
 

@@ -2,11 +2,13 @@
 
 #include "shm/alloc/arena.h"
 #include "shm/alloc/pending.h"
+#include "shm/message/destination.h"
+#include "shm/message/recover.h"
+#include "shm/message/wake.h"
 #include "shm/region/clients.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
-#include "shm/sync/sleepers.h"
 
 #define SLICE_NS BP_NS_PER_MS
 /* The clock is read after so many pages, which have at most 32,768 records by default. */
@@ -31,11 +33,15 @@ static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_w
 static void sweep_word(void *context, const struct bp_visited_word *visited)
 {
 	struct bp_sweep *sweep = context;
+	const unsigned slot = bp_word_client_slot(visited->word);
 
 	if (bp_word_state(visited->word) == BP_STATE_PENDING) {
 		bp_pending_hint(sweep->region, visited->index);
+	} else if (bp_messages_sweep_wants(visited->word)) {
+		sweep->slots[0].freed_bytes += bp_messages_sweep_word(
+			sweep->region, visited, bp_slots_have(&sweep->dead, slot));
 	} else if (is_abandoned(sweep, visited)) {
-		sweep->slots[bp_word_client_slot(visited->word)].freed_bytes +=
+		sweep->slots[slot].freed_bytes +=
 			bp_ref_drop(sweep->region, visited->word_id, visited->word);
 		BP_KILL_POINT("sweep.dropped");
 	}
@@ -50,7 +56,8 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 		struct bp_queue queue;
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
-			if (bp_slots_have(dead, slot)) {
+			/* The daemon's bit is a pin, which passes from one daemon to the next. */
+			if (slot != BP_DAEMON_SLOT && bp_slots_have(dead, slot)) {
 				bp_bits_clear(entry->openers, slot);
 				BP_KILL_POINT("sweep.channel_closed");
 				was_opener = true;
@@ -58,11 +65,10 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 		}
 		if (was_opener && bp_queue_init(&queue, region, channel))
 			bp_queue_catch_up(&queue);
-		if (was_opener || atomic_load(&entry->state) == BP_CHANNEL_REMOVED) {
-			bp_sleepers_wake(&entry->sleepers[BP_QUEUE_MESSAGE]);
-			bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
-		}
+		if (was_opener || atomic_load(&entry->state) == BP_CHANNEL_REMOVED)
+			bp_wake_all(entry);
 	}
+	bp_destinations_tidy(region);
 	bp_channels_drain_removed(region);
 }
 
@@ -137,11 +143,12 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 	return swept;
 }
 
-static void finish(struct bp_region *region, const struct bp_swept *swept)
+static void finish(struct bp_region *region, struct bp_swept *swept)
 {
 	struct bp_counters *counters = &region->header->counters;
 
 	BP_KILL_POINT("sweep.walked");
+	swept->freed_bytes += bp_messages_sweep(region, swept->slots.bits);
 	sweep_channels(region, &swept->slots);
 	sweep_arenas(region);
 	bp_add_relaxed(&counters->reclaimed_bytes, swept->freed_bytes);
@@ -161,7 +168,7 @@ struct bp_swept bp_sweep_step(struct bp_sweep *sweep)
 	while (bp_sweep_is_running(sweep) && bp_now_ns() - start_ns < SLICE_NS)
 		walk_stride(sweep);
 
-	const struct bp_swept swept = take_done(sweep);
+	struct bp_swept swept = take_done(sweep);
 	if (swept.n > 0)
 		finish(sweep->region, &swept);
 

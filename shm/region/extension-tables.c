@@ -1,5 +1,6 @@
 /* The tables of the extension that this release knows. docs/format.md lists them too. */
 #include "shm/alloc/waiters.h"
+#include "shm/message/tables.h"
 #include "shm/region/memory-table.h"
 
 static size_t waiters_bytes(const struct bp_region *region)
@@ -8,8 +9,15 @@ static size_t waiters_bytes(const struct bp_region *region)
 	return sizeof(struct bp_waiter_table);
 }
 
+static size_t messages_bytes(const struct bp_region *region)
+{
+	(void)region;
+	return sizeof(struct bp_message_tables);
+}
+
 const struct bp_table_spec bp_table_specs[] = {
 	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
 	{ .kind = BP_TABLE_MEMORY, .version = 1, .bytes = bp_memory_table_bytes, .dense = true },
+	{ .kind = BP_TABLE_MESSAGES, .version = 1, .bytes = messages_bytes },
 	{ .kind = BP_TABLE_NONE },
 };

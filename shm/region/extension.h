@@ -27,6 +27,7 @@ enum bp_table_kind {
 	BP_TABLE_NONE,
 	BP_TABLE_WAITERS, /* shm/alloc/waiters.h */
 	BP_TABLE_MEMORY, /* shm/region/memory-table.h */
+	BP_TABLE_MESSAGES, /* shm/message/tables.h */
 	BP_TABLE_KINDS
 };
 

@@ -223,13 +223,30 @@ enum bp_channel_state {
 	BP_CHANNEL_REMOVED
 };
 
-/* An entry is used again only when it is not open, and no client has it opened. */
+/* Which waiting sender goes next; see shm/message/wake.h. */
+struct bp_turn {
+	_Atomic uint32_t holder; /* 0 for none; else a number that only the holder changes */
+	_Atomic uint32_t sleepers; /* a futex for the holder */
+};
+
+#define BP_STAMPS 15U
+
+/*
+ * An entry is used again only when it is not open, and no client has it opened. The fields from
+ * `turn` to `stamped_ms`, and `stamps`, are padding to 0.1, which does not reset them.
+ */
 struct bp_channel_entry {
 	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
 	_Atomic uint32_t capacity;
 	_Atomic uint32_t sleepers[2]; /* futexes, by enum bp_queue_event; see sleepers.h */
+	struct bp_turn turn;
+	/* These two count only while the channel is pinned; see shm/message/destination.h. */
+	_Atomic uint64_t max_bytes; /* 0 for no limit */
+	_Atomic uint64_t returned; /* not 0 while there are returned jobs; see returned.h there */
+	_Atomic uint64_t stamped_ms; /* when a sender last added a stamp; see age.h there */
 	alignas(128) _Atomic uint64_t tail; /* at most one behind the truth; anyone advances it */
-	alignas(128) _Atomic uint64_t head; /* likewise */
+	_Atomic uint64_t stamps[BP_STAMPS];
+	alignas(128) _Atomic uint64_t head; /* as the tail */
 	alignas(128) _Atomic uint64_t openers[BP_CLIENT_SLOTS / 64];
 	_Atomic char name[BP_NAME_BYTES];
 };

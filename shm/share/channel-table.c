@@ -27,7 +27,7 @@ bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 	return true;
 }
 
-static int find(struct bp_region *region, const char *name, struct bp_queue *queue)
+int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue)
 {
 	struct bp_channel_info info;
 
@@ -60,8 +60,8 @@ static bool recycle_locked(struct bp_region *region, uint32_t channel)
 	return unopened;
 }
 
-static int create_locked(struct bp_region *region, const char *name, uint32_t capacity,
-			 struct bp_queue *queue)
+int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint32_t capacity,
+			       struct bp_queue *queue)
 {
 	const uint32_t end = bp_channels_end(region);
 	const size_t n_slots = (size_t)1 << bp_log2_up(capacity);
@@ -85,14 +85,31 @@ static int create_locked(struct bp_region *region, const char *name, uint32_t ca
 	bp_store_relaxed(&entry->head, 0);
 	bp_store_relaxed(&entry->tail, 0);
 	bp_store_relaxed(&entry->capacity, capacity);
+	bp_store_relaxed(&entry->turn.holder, 0);
+	bp_store_relaxed(&entry->max_bytes, 0);
+	bp_store_relaxed(&entry->returned, 0);
+	bp_store_relaxed(&entry->stamped_ms, 0);
+	for (size_t i = 0; i < BP_STAMPS; i++)
+		bp_store_relaxed(&entry->stamps[i], 0);
 	bp_text_store(entry->name, name, sizeof(entry->name));
 	BP_KILL_POINT("channel.described");
 	if (channel == end)
 		atomic_store(&region->header->n_channels, end + 1);
 	BP_KILL_POINT("channel.counted");
-	atomic_store(&entry->state, BP_CHANNEL_OPEN);
 	bp_queue_init(queue, region, channel);
 	return 0;
+}
+
+static int create_locked(struct bp_region *region, const char *name, uint32_t capacity,
+			 bp_admit_fn *admit, struct bp_queue *queue)
+{
+	int r = admit ? admit(region, name) : 0;
+
+	if (r == 0)
+		r = bp_channels_prepare_locked(region, name, capacity, queue);
+	if (r == 0)
+		atomic_store(&queue->entry->state, BP_CHANNEL_OPEN);
+	return r;
 }
 
 static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
@@ -109,7 +126,7 @@ static bool open_existing(struct bp_region *region, struct bp_opens *opens, cons
 {
 	struct bp_channel_info info;
 
-	if (find(region, name, queue) < 0)
+	if (bp_channels_find(region, name, queue) < 0)
 		return false;
 	mark_open(queue, opens);
 	BP_KILL_POINT("channel.marked");
@@ -121,7 +138,7 @@ static bool open_existing(struct bp_region *region, struct bp_opens *opens, cons
 }
 
 int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const char *name,
-		     uint32_t capacity, struct bp_queue *queue)
+		     uint32_t capacity, bp_admit_fn *admit, struct bp_queue *queue)
 {
 	if (open_existing(region, opens, name, queue))
 		return 0;
@@ -129,9 +146,9 @@ int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const cha
 	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 	if (r < 0)
 		return r;
-	r = find(region, name, queue);
+	r = bp_channels_find(region, name, queue);
 	if (r == -ENOENT)
-		r = create_locked(region, name, capacity, queue);
+		r = create_locked(region, name, capacity, admit, queue);
 	if (r == 0)
 		mark_open(queue, opens);
 	BP_KILL_POINT("channel.opened");
@@ -147,20 +164,22 @@ void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens)
 	pthread_mutex_unlock(&opens->mutex);
 }
 
-int bp_channels_remove(struct bp_region *region, const char *name)
+int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *channel)
 {
 	struct bp_queue queue = { 0 };
 	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 
 	if (r < 0)
 		return r;
-	r = find(region, name, &queue);
+	r = bp_channels_find(region, name, &queue);
 	if (r == 0) {
 		atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
 		BP_KILL_POINT("channel.removed");
 		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_MESSAGE]);
 		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_ROOM]);
+		bp_sleepers_wake(&queue.entry->turn.sleepers);
 		recycle_locked(region, queue.channel);
+		*channel = queue.channel;
 	}
 	bp_lock_release(&region->header->table_lock);
 	return r;

@@ -13,12 +13,23 @@ struct bp_opens {
 	uint32_t n[BP_CHANNELS_MAX];
 };
 
-/* Finds or creates a channel, and marks this holder as having it open. */
+/* Called under the table lock before a channel is created; an error keeps it from being so. */
+typedef int bp_admit_fn(struct bp_region *region, const char *name);
+
+/* Finds or creates a channel, and marks this holder as having it open. `admit` may be NULL. */
 int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const char *name,
-		     uint32_t capacity, struct bp_queue *queue);
+		     uint32_t capacity, bp_admit_fn *admit, struct bp_queue *queue);
 void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
 
-int bp_channels_remove(struct bp_region *region, const char *name);
+/* Finds an open channel, or gives -ENOENT. Without the lock, it may be removed at any moment. */
+int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue);
+
+/* Fills a free entry, all but its state: storing that creates the channel. */
+int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint32_t capacity,
+			       struct bp_queue *queue);
+
+/* Also tells which entry the channel had. */
+int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *channel);
 
 /* Empties the channels whose remover was killed; false if the lock was busy. Never waits. */
 bool bp_channels_drain_removed(struct bp_region *region);

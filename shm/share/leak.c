@@ -46,11 +46,17 @@ void bp_leak_write(struct bp_region *region, bp_word_id word_id, uint64_t handle
 	struct bp_aux_record *aux = bp_word_aux(region, word_id);
 	const uint64_t now_s = (uint64_t)time(NULL), created_s = region->identity.created_s;
 
-	if (bp_region_populate(region, aux, sizeof(*aux)) == 0)
-		bp_store_relaxed(&aux->note, (BP_MAX(now_s, created_s) - created_s)
-							     << SECONDS_SHIFT |
-						     (uint64_t)site << KEY_BITS |
-						     key_of(bp_token_slot(region->token), handle));
+	if (bp_region_populate(region, aux, sizeof(*aux)) < 0)
+		return;
+
+	/* Another thread may be sending this very word, and then the note is its message's. */
+	const uint64_t before = atomic_load(&aux->note);
+	const _Atomic uint64_t *word = bp_word_at(region, word_id);
+	if (word && bp_word_state(atomic_load(word)) == BP_STATE_HELD)
+		bp_cas(&aux->note, before,
+		       (BP_MAX(now_s, created_s) - created_s) << SECONDS_SHIFT |
+			       (uint64_t)site << KEY_BITS |
+			       key_of(bp_token_slot(region->token), handle));
 }
 
 bool bp_leak_read(const struct bp_region *region, int fd, const struct bp_visited_word *visited,

@@ -10,16 +10,47 @@
 
 #define BP_FOR_EVER UINT64_MAX
 
-static inline void bp_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
+/* 0 if it was woken, -EAGAIN if the word had changed, -ETIMEDOUT or -EINTR. */
+static inline int bp_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
 {
 	const struct timespec timeout = { (time_t)(timeout_ns / BP_NS_PER_S),
 					  (long)(timeout_ns % BP_NS_PER_S) };
 
-	syscall(SYS_futex, word, FUTEX_WAIT, expected, timeout_ns == BP_FOR_EVER ? NULL : &timeout,
-		NULL, 0);
+	return syscall(SYS_futex, word, FUTEX_WAIT, expected,
+		       timeout_ns == BP_FOR_EVER ? NULL : &timeout, NULL, 0) < 0
+		       ? bp_errno()
+		       : 0;
 }
 
-static inline void bp_futex_wake(_Atomic uint32_t *word, int n_waiters)
+/* Returns how many it woke. */
+static inline int bp_futex_wake(_Atomic uint32_t *word, int n_waiters)
 {
-	syscall(SYS_futex, word, FUTEX_WAKE, n_waiters, NULL, NULL, 0);
+	return (int)syscall(SYS_futex, word, FUTEX_WAKE, n_waiters, NULL, NULL, 0);
+}
+
+/* The kernel's struct futex_waitv, which older headers lack. The call has one number everywhere. */
+struct bp_futex_waiter {
+	uint64_t expected, word;
+	uint32_t flags, reserved;
+};
+
+#define BP_FUTEX_WAITV_MAX 128U
+#define BP_SYS_FUTEX_WAITV 449
+#define BP_FUTEX_32_BITS 2U
+
+static inline struct bp_futex_waiter bp_futex_waiter(_Atomic uint32_t *word, uint32_t expected)
+{
+	return (struct bp_futex_waiter){ expected, (uintptr_t)word, BP_FUTEX_32_BITS, 0 };
+}
+
+/* As bp_futex_wait(), on several words at once. -ENOSYS before Linux 5.16. */
+static inline int bp_futex_wait_any(const struct bp_futex_waiter *waiters, size_t n,
+				    uint64_t timeout_ns)
+{
+	const uint64_t until_ns = bp_now_ns() + timeout_ns;
+	const int64_t until[2] = { (int64_t)(until_ns / BP_NS_PER_S),
+				   (int64_t)(until_ns % BP_NS_PER_S) };
+
+	return syscall(BP_SYS_FUTEX_WAITV, waiters, n, 0, until, CLOCK_MONOTONIC) < 0 ? bp_errno()
+										      : 0;
 }

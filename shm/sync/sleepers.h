@@ -1,10 +1,15 @@
 /*
- * Sleeping on a channel. A futex word holds count:30 | fresh:1 | sleeping:1. A waker clears
- * `sleeping` only after its wake-up call, and only if no fresh sleeper came meanwhile, so one that
- * stops or dies half-way cannot hide the sleepers from the next. All are woken, because the one
- * that a single wake-up chose might die.
+ * Sleeping until a peer has done something. A futex word holds count:30 | fresh:1 | sleeping:1, so
+ * a peer makes a system call only if someone may be asleep.
  *
- * To sleep: announce, look at the queue once more, then bp_futex_wait() on the announced value.
+ *   sleep   1. set both flags
+ *           2. look at the queue once more
+ *           3. bp_futex_wait() on the value that step 1 left
+ *   wake    1. raise the count and clear `fresh`, which keeps those before step 3 from sleeping
+ *           2. wake some sleepers, or all
+ *           3. if none can be left and no fresh one has come, clear `sleeping`
+ *
+ * A waker that stops or dies half-way leaves `sleeping` set, so it hides nobody from the next.
  */
 #pragma once
 
@@ -22,25 +27,28 @@ static inline uint32_t bp_sleepers_announce(_Atomic uint32_t *word)
 	return atomic_fetch_or(word, flags) | flags;
 }
 
-static inline void bp_sleepers_wake(_Atomic uint32_t *word)
+/* Wakes up to `n`, and returns how many. Whoever is woken must act, or wake the next. */
+static inline int bp_sleepers_wake_some(_Atomic uint32_t *word, int n)
 {
 	uint32_t seen = atomic_load(word), waking;
 
 	do {
 		if (bp_likely(!(seen & BP_SLEEPING)))
-			return;
+			return 0;
 		waking = (seen & ~BP_SLEEPER_FRESH) + 4;
 	} while (!atomic_compare_exchange_strong(word, &seen, waking));
 	BP_KILL_POINT("wake.counted");
-	bp_futex_wake(word, INT_MAX);
-	bp_cas32(word, waking, waking & ~BP_SLEEPING);
+
+	const int n_woken = bp_futex_wake(word, n);
+	if (n_woken < n)
+		bp_cas32(word, waking, waking & ~BP_SLEEPING);
+	return n_woken;
 }
 
-/*
- * A peer may stop between its commit and its wake-up call, so no sleep is for ever. They start
- * short, when such a peer is likeliest, and double up to a second.
- */
-static inline uint64_t bp_sleepers_next_slice(uint64_t last_ns)
+static inline void bp_sleepers_wake(_Atomic uint32_t *word)
 {
-	return last_ns ? BP_MIN(2 * last_ns, BP_NS_PER_S) : 16 * BP_NS_PER_MS;
+	bp_sleepers_wake_some(word, INT_MAX);
 }
+
+/* A peer may stop between its commit and its wake-up call, so no sleep is longer than this. */
+#define BP_SLEEP_SLICE_NS BP_NS_PER_S

@@ -151,7 +151,7 @@ static void test_random_steps_agree_with_the_model(void **state)
 	(void)state;
 	fixture_init(&m.f, BP_POLICY_BUDDY, 4096, 4, 4);
 	m.own_token = m.f.region.token;
-	assert_int_equal(bp_channels_open(&m.f.region, &opens, "c", CAPACITY, &m.queue), 0);
+	assert_int_equal(bp_channels_open(&m.f.region, &opens, "c", CAPACITY, NULL, &m.queue), 0);
 
 	for (unsigned i = 0; i < 10000; i++) {
 		const uint64_t bits = test_random(&random);
@@ -201,7 +201,7 @@ static void test_ring_outlasts_the_wrap_of_tickets_and_laps(void **state)
 
 	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 1);
-	assert_int_equal(bp_channels_open(&f.region, &opens, "c", 3, &queue), 0);
+	assert_int_equal(bp_channels_open(&f.region, &opens, "c", 3, NULL, &queue), 0);
 	queue.entry->head = queue.entry->tail = start;
 	for (unsigned i = 0; i < 4; i++)
 		queue.ring[i] = start / 4 << 38;

@@ -1,0 +1,227 @@
+/* Opening and closing endpoints, and what their calls share. */
+#include "client/endpoint/endpoint.h"
+
+#include "client/core/arguments.h"
+#include "shm/message/job.h"
+#include "shm/message/open.h"
+#include "shm/message/subscriber.h"
+#include "shm/message/topic.h"
+#include "shm/region/capabilities.h"
+#include "util/sized.h"
+
+static_assert((int)BP_SENDER == (int)BP_ROLE_SENDER && (int)BP_RECEIVER == (int)BP_ROLE_RECEIVER &&
+		      (int)BP_WORKER == (int)BP_ROLE_WORKER &&
+		      (int)BP_CALLER == (int)BP_ROLE_CALLER &&
+		      (int)BP_PUBLISHER == (int)BP_ROLE_PUBLISHER &&
+		      (int)BP_SUBSCRIBER == (int)BP_ROLE_SUBSCRIBER,
+	      "one is used as the other");
+static_assert(BP_HEADER_MAX == BP_HEADER_BYTES && BP_TOPIC_CAPACITY_MAX == BP_TOPIC_SLOTS_MAX &&
+		      BP_DELIVERIES_MAX == BP_NOTE_DELIVERIES_MAX,
+	      "the header states the limits");
+
+#define KNOWN_FLAGS \
+	(BP_OPEN_EXISTING | BP_OPEN_EXCLUSIVE | BP_OPEN_TEMPORARY | BP_OPEN_HANGUP | \
+	 BP_OPEN_INTERRUPTIBLE)
+
+/* Keeps the origins that the library chooses apart from the small numbers that programs do. */
+#define OWN_ORIGIN (UINT64_C(1) << 63)
+
+static bool suits_role(const struct bp_endpoint_options *options)
+{
+	const bool subscriber = options->role == BP_SUBSCRIBER;
+
+	if (options->role < BP_SENDER || options->role > BP_SUBSCRIBER ||
+	    (options->origin && options->role != BP_PUBLISHER))
+		return false;
+	if (!subscriber && (options->overflow || options->replay))
+		return false;
+	if (options->overflow > BP_NEWEST_ONLY ||
+	    (options->backlog && options->overflow != BP_DROP_OLDEST))
+		return false;
+	if (subscriber || options->role == BP_PUBLISHER)
+		return options->capacity <= BP_TOPIC_CAPACITY_MAX && !options->dead_letter &&
+		       !options->max_deliveries;
+	return options->capacity <= BP_CHANNEL_CAPACITY_MAX && !options->history &&
+	       !options->dead_letter == !options->max_deliveries &&
+	       options->max_deliveries <= BP_DELIVERIES_MAX;
+}
+
+static uint32_t backlog_of(const struct bp_endpoint_options *options)
+{
+	if (options->overflow == BP_LOSSLESS)
+		return 0;
+	if (options->overflow == BP_NEWEST_ONLY)
+		return 1;
+	return options->backlog ? options->backlog : BP_TOPIC_CAPACITY_MAX;
+}
+
+static int make_request(const bp_pool *pool, const char *name,
+			const struct bp_endpoint_options *options, struct bp_open_request *request)
+{
+	const uint32_t flags = options->flags;
+	const uint32_t usual_capacity = BP_MAX(options->history, BP_DEFAULT_CAPACITY);
+
+	if (flags & ~KNOWN_FLAGS || (flags & BP_OPEN_EXISTING && flags & BP_OPEN_EXCLUSIVE) ||
+	    !suits_role(options) || options->history > BP_TOPIC_CAPACITY_MAX)
+		return -EINVAL;
+	if (options->dead_letter) {
+		const int r = bp_pool_check_name(pool, options->dead_letter);
+
+		if (r < 0 || strcmp(options->dead_letter, name) == 0)
+			return r < 0 ? r : -EINVAL;
+	}
+
+	*request = (struct bp_open_request){
+		.name = name,
+		.role = (enum bp_stored_role)options->role,
+		.may_create = !(flags & BP_OPEN_EXISTING),
+		.may_exist = !(flags & BP_OPEN_EXCLUSIVE),
+		.temporary = flags & BP_OPEN_TEMPORARY,
+		.capacity = options->capacity ? options->capacity : usual_capacity,
+		.history = options->history,
+		.max_deliveries = options->max_deliveries,
+		.max_bytes = options->max_bytes,
+		.dead_letter = options->dead_letter,
+		.overflow = options->overflow,
+		.backlog = backlog_of(options),
+		.replay = options->replay,
+	};
+	return 0;
+}
+
+static void close_attachment(struct bp_attachment *attachment)
+{
+	bp_endpoint_close(BP_CONTAINER_OF(attachment, bp_endpoint, attachment));
+}
+
+/* An endpoint has no descriptor and no thread. */
+static void after_fork(struct bp_attachment *attachment)
+{
+	(void)attachment;
+}
+
+int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_options *given,
+		     size_t options_size, bp_endpoint **endpointp)
+{
+	struct bp_endpoint_options options;
+	struct bp_open_request request;
+
+	int r = endpointp ? bp_pool_check_name(pool, name) : -EINVAL;
+	if (r == 0)
+		r = bp_sized_read(&options, sizeof(options), given, options_size);
+	if (r == 0)
+		r = make_request(pool, name, &options, &request);
+	if (r < 0)
+		return r;
+	if (!bp_message_tables(&pool->region) || !bp_extension_is_served(&pool->region))
+		return -EOPNOTSUPP;
+
+	bp_endpoint *endpoint = calloc(1, sizeof(*endpoint));
+	if (!endpoint)
+		return -ENOMEM;
+	r = bp_member_open(&endpoint->member, &pool->region, &request);
+	if (r < 0) {
+		free(endpoint);
+		return r;
+	}
+
+	endpoint->pool = pool;
+	endpoint->flags = options.flags;
+	endpoint->origin =
+		options.origin ? options.origin : OWN_ORIGIN | endpoint->member.entry->id;
+	bp_meter_init(&endpoint->meter);
+	pthread_mutex_init(&endpoint->requests.mutex, NULL);
+	endpoint->attachment =
+		(struct bp_attachment){ .close = close_attachment, .forked = after_fork };
+	bp_pool_attach(pool, &endpoint->attachment);
+	*endpointp = endpoint;
+	return 0;
+}
+
+void bp_endpoint_close(bp_endpoint *endpoint)
+{
+	if (!endpoint)
+		return;
+
+	bp_pool *pool = endpoint->pool;
+	bp_pool_detach(pool, &endpoint->attachment);
+	bp_poll_forget(endpoint);
+	if (!pool->inherited) {
+		bp_endpoint_return_jobs(endpoint);
+		bp_endpoint_cancel_requests(endpoint);
+		bp_member_leave(&pool->region, endpoint->member.number);
+		bp_destination_tidy_soon(&pool->region, endpoint->member.destination.number);
+	}
+	bp_meter_fini(&endpoint->meter);
+	free(endpoint->requests.ids);
+	free(endpoint);
+}
+
+int bp_topic_remove(bp_pool *pool, const char *name)
+{
+	const int r = bp_pool_check_name(pool, name);
+
+	return r < 0 ? r : bp_topics_remove(&pool->region, name);
+}
+
+int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs)
+{
+	const int r = depth ? bp_endpoint_check(endpoint, BP_ANY_ROLE) : -EINVAL;
+	uint64_t n_in_hand = 0;
+
+	if (r < 0)
+		return r;
+
+	const struct bp_destination *destination = &endpoint->member.destination;
+	if (bp_queue_removed(&destination->queue))
+		return -EPIPE;
+	if (endpoint->member.role == BP_ROLE_SUBSCRIBER)
+		*depth = bp_subscriber_measure(destination, endpoint->member.entry).depth;
+	else if (endpoint->member.role == BP_ROLE_PUBLISHER)
+		*depth = bp_topic_depth(destination);
+	else
+		bp_channel_measure(destination, depth, &n_in_hand);
+	if (n_jobs)
+		*n_jobs = n_in_hand;
+	return 0;
+}
+
+_Atomic uint32_t *bp_endpoint_sleepers(const bp_endpoint *endpoint, enum bp_queue_event event)
+{
+	if (event == BP_QUEUE_MESSAGE && endpoint->member.role == BP_ROLE_CALLER)
+		return &endpoint->member.entry->sleepers;
+	return &bp_endpoint_queue(endpoint)->entry->sleepers[event];
+}
+
+struct bp_wait bp_endpoint_wait(bp_endpoint *endpoint, enum bp_queue_event event, uint64_t detail,
+				int timeout_ms)
+{
+	const bool replies = event == BP_QUEUE_MESSAGE && endpoint->member.role == BP_ROLE_CALLER;
+
+	return (struct bp_wait){
+		.pool = endpoint->pool,
+		.queue = bp_endpoint_queue(endpoint),
+		.event = event,
+		.sleepers = replies ? bp_endpoint_sleepers(endpoint, event) : NULL,
+		.spin = &endpoint->spins[event],
+		.is_ready = event == BP_QUEUE_ROOM ? bp_endpoint_can_send : bp_endpoint_can_receive,
+		.object = endpoint,
+		.detail = detail,
+		.timeout_ms = timeout_ms,
+		.interrupted = &endpoint->interrupted,
+		.ends_on_signal = endpoint->flags & BP_OPEN_INTERRUPTIBLE,
+	};
+}
+
+void bp_endpoint_interrupt(bp_endpoint *endpoint)
+{
+	if (bp_endpoint_check(endpoint, BP_ANY_ROLE) < 0)
+		return;
+	endpoint->interrupted = true;
+	if (BP_ROLE_BIT(endpoint->member.role) & BP_RECEIVING_ROLES)
+		bp_futex_disturb(bp_endpoint_sleepers(endpoint, BP_QUEUE_MESSAGE));
+	if (bp_role_side(endpoint->member.role) == BP_SENDING_SIDE) {
+		bp_futex_disturb(bp_endpoint_sleepers(endpoint, BP_QUEUE_ROOM));
+		bp_futex_disturb(&bp_endpoint_queue(endpoint)->entry->turn.sleepers);
+	}
+}

@@ -1,0 +1,267 @@
+/* Listing channels and topics. */
+#include <bufpool/list.h>
+
+#include "client/core/arguments.h"
+#include "shm/message/age.h"
+#include "shm/message/job.h"
+#include "shm/message/returned.h"
+#include "shm/message/subscriber.h"
+#include "shm/message/topic.h"
+#include "shm/region/clients.h"
+#include "shm/share/queue-steps.h"
+
+struct opener {
+	struct bp_opener_info info;
+	struct bp_client_info client;
+};
+
+struct listing {
+	struct bp_region *region;
+	struct bp_destination_info info;
+	char name[BP_NAME_BYTES], dead_letter[BP_NAME_BYTES];
+	struct opener *openers;
+	size_t capacity;
+	bool has_endpoint[BP_CLIENT_SLOTS];
+	int error;
+};
+
+/* NULL if the client has gone, or there is no memory. */
+static struct bp_opener_info *add_opener(struct listing *listing, unsigned slot)
+{
+	const size_t n = listing->info.n_openers;
+
+	if (n == listing->capacity) {
+		struct opener *openers =
+			reallocarray(listing->openers, 2 * n + 8, sizeof(*openers));
+
+		if (!openers) {
+			listing->error = -ENOMEM;
+			return NULL;
+		}
+		listing->openers = openers;
+		listing->capacity = 2 * n + 8;
+	}
+
+	struct opener *opener = &listing->openers[n];
+	if (slot < BP_FIRST_CLIENT_SLOT || !bp_client_read(listing->region, slot, &opener->client))
+		return NULL;
+	opener->info = (struct bp_opener_info){ .pid = opener->client.pid, .client = slot };
+	listing->info.n_openers++;
+	return &opener->info;
+}
+
+static uint64_t ms_since(uint64_t then_ms)
+{
+	const uint64_t now_ms = bp_coarse_ms();
+
+	return now_ms > then_ms ? now_ms - then_ms : 0;
+}
+
+static uint64_t age_in_topic(const struct bp_destination *topic, uint64_t position)
+{
+	const struct bp_envelope *envelope = bp_topic_envelope(topic, position);
+
+	return envelope ? ms_since(bp_load_relaxed(&envelope->sent_ms)) : 0;
+}
+
+static void add_endpoint(struct listing *listing, const struct bp_destination *destination,
+			 const struct bp_endpoint_entry *entry)
+{
+	const unsigned slot = bp_token_slot(atomic_load(&entry->token));
+	struct bp_opener_info *opener = add_opener(listing, slot);
+
+	if (!opener)
+		return;
+	listing->has_endpoint[slot] = true;
+	opener->role = atomic_load(&entry->role);
+	opener->id = atomic_load(&entry->id);
+	opener->n_messages = atomic_load(&entry->n_messages);
+	opener->n_jobs = bp_endpoint_n_jobs(entry);
+	listing->info.n_jobs += opener->n_jobs;
+	if (opener->role != BP_SUBSCRIBER || !bp_is_topic(destination))
+		return;
+
+	const struct bp_subscriber_figures figures = bp_subscriber_measure(destination, entry);
+	opener->overflow = atomic_load(&entry->overflow);
+	opener->n_messages = figures.n_received;
+	opener->depth = figures.depth;
+	opener->oldest_age_ms = age_in_topic(destination, figures.position);
+	opener->n_missed = figures.n_missed;
+	listing->info.n_received += figures.n_received;
+	listing->info.n_dropped += figures.n_missed;
+}
+
+static void begin(struct listing *listing, const struct bp_queue *queue)
+{
+	bp_text_load(listing->name, queue->entry->name, sizeof(listing->name));
+	listing->info = (struct bp_destination_info){ .name = listing->name,
+						      .capacity = queue->capacity,
+						      .max_bytes = BP_NO_BYTE_LIMIT };
+	memset(listing->has_endpoint, 0, sizeof(listing->has_endpoint));
+}
+
+static void add_state(struct listing *listing, const struct bp_destination *destination)
+{
+	const struct bp_destination_entry *state = destination->state;
+	const uint64_t max_bytes = atomic_load(&destination->queue.entry->max_bytes);
+	struct bp_destination_info *info = &listing->info;
+
+	info->flags = atomic_load(&state->temporary) ? BP_OPEN_TEMPORARY : 0;
+	info->max_bytes = max_bytes ? max_bytes : BP_NO_BYTE_LIMIT;
+	info->history = atomic_load(&state->history);
+	info->max_deliveries = atomic_load(&state->max_deliveries);
+	bp_text_load(listing->dead_letter, state->dead_letter, sizeof(listing->dead_letter));
+	info->dead_letter = info->max_deliveries ? listing->dead_letter : NULL;
+	info->n_received += atomic_load(&state->n_received);
+	info->n_returned = atomic_load(&state->n_returned);
+	info->n_dropped = atomic_load(&state->n_dropped);
+	for (unsigned side = 0; side < 2; side++)
+		bp_members_foreach(endpoint, destination, side) add_endpoint(
+			listing, destination, &destination->tables->endpoints[endpoint]);
+}
+
+static int report(struct listing *listing, bp_destination_fn *visit, void *context)
+{
+	const size_t n = listing->info.n_openers;
+	bp_cleanup(bp_freep) const struct bp_opener_info **pointers =
+		calloc(n + 1, sizeof(const struct bp_opener_info *));
+
+	if (!pointers || listing->error < 0)
+		return -ENOMEM;
+	for (size_t i = 0; i < n; i++) {
+		listing->openers[i].info.command = listing->openers[i].client.command;
+		pointers[i] = &listing->openers[i].info;
+	}
+	listing->info.openers = pointers;
+	return visit(context, &listing->info);
+}
+
+static void add_ring(struct bp_destination_info *info, const struct bp_queue *queue)
+{
+	const uint64_t head = atomic_load(&queue->entry->head);
+	const uint64_t tail = atomic_load(&queue->entry->tail);
+	struct bp_staged queued;
+	uint64_t position = head;
+
+	/* The tail lags behind if a sender has died or stopped right after its commit. */
+	for (; position - head < 2 * (uint64_t)queue->capacity; position++) {
+		if (bp_queue_look(queue, position, &queued)) {
+			info->depth++;
+			info->bytes += bp_buffer_capacity(
+				queue->region,
+				bp_word_record(queue->region, queued.word_id, queued.word));
+		} else if (position >= tail) {
+			break;
+		}
+		if (info->depth == queue->capacity) {
+			position++;
+			break;
+		}
+	}
+	info->n_sent = BP_MAX(position, tail);
+	info->n_received = info->n_sent - info->depth;
+	info->oldest_age_ms = bp_age_of_oldest(queue->entry);
+}
+
+static void describe_channel(struct listing *listing, const struct bp_queue *queue)
+{
+	struct bp_destination_info *info = &listing->info;
+	struct bp_destination channel;
+
+	begin(listing, queue);
+	add_ring(info, queue);
+	if (bp_destination_init(&channel, listing->region, queue->channel)) {
+		const struct bp_returned_totals returned = bp_returned_measure(&channel);
+		const uint64_t age_ms = ms_since(bp_load_relaxed(&channel.state->returned_ms));
+
+		info->depth += returned.n;
+		info->bytes += returned.bytes;
+		if (returned.n > 0)
+			info->oldest_age_ms = BP_MAX(info->oldest_age_ms, age_ms);
+		add_state(listing, &channel);
+	}
+	bp_bits_foreach(slot, queue->entry->openers, BP_CLIENT_SLOTS)
+		if (!listing->has_endpoint[slot])
+			add_opener(listing, slot);
+}
+
+static void describe_topic(struct listing *listing, const struct bp_destination *topic)
+{
+	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	struct bp_destination_info *info = &listing->info;
+
+	begin(listing, &topic->queue);
+	info->depth = bp_topic_depth(topic);
+	info->bytes = bp_topic_bytes(topic, head, tail);
+	info->oldest_age_ms = age_in_topic(topic, head);
+	info->n_sent = tail - atomic_load(&topic->state->first_position);
+	add_state(listing, topic);
+}
+
+static int list_channels(struct listing *listing, const char *name, bp_destination_fn *visit,
+			 void *context)
+{
+	struct bp_queue queue;
+	int r = 0;
+
+	if (name) {
+		r = bp_channels_find(listing->region, name, &queue);
+		if (r < 0)
+			return r;
+		describe_channel(listing, &queue);
+		return report(listing, visit, context);
+	}
+	for (uint32_t i = 0; r == 0 && i < bp_channels_end(listing->region); i++) {
+		if (!bp_queue_init(&queue, listing->region, i) || bp_queue_removed(&queue))
+			continue;
+		describe_channel(listing, &queue);
+		r = report(listing, visit, context);
+	}
+	return r;
+}
+
+static int list_topics(struct listing *listing, const char *name, bp_destination_fn *visit,
+		       void *context)
+{
+	struct bp_destination topic;
+	int r = 0;
+
+	if (name) {
+		if (!bp_topic_find(&topic, listing->region, name))
+			return -ENOENT;
+		describe_topic(listing, &topic);
+		return report(listing, visit, context);
+	}
+	for (uint32_t i = BP_CHANNELS_MAX;
+	     r == 0 && bp_destination_next(&topic, listing->region, i); i = topic.number + 1) {
+		if (bp_queue_removed(&topic.queue))
+			continue;
+		describe_topic(listing, &topic);
+		r = report(listing, visit, context);
+	}
+	return r;
+}
+
+static int list(bp_pool *pool, const char *name, bool topics, bp_destination_fn *visit,
+		void *context)
+{
+	int r = name ? bp_pool_check_name(pool, name) : bp_pool_check(pool);
+
+	if (r < 0 || !visit)
+		return r < 0 ? r : -EINVAL;
+
+	struct listing listing = { .region = &pool->region };
+	r = (topics ? list_topics : list_channels)(&listing, name, visit, context);
+	free(listing.openers);
+	return r;
+}
+
+int bp_channel_list(bp_pool *pool, const char *name, bp_destination_fn *visit, void *context)
+{
+	return list(pool, name, false, visit, context);
+}
+
+int bp_topic_list(bp_pool *pool, const char *name, bp_destination_fn *visit, void *context)
+{
+	return list(pool, name, true, visit, context);
+}

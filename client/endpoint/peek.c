@@ -1,0 +1,150 @@
+/*
+ * Showing messages without taking them. Each is read, then retained, and then looked for again: if
+ * it is still where it was, what was read is its own.
+ */
+#include <bufpool/list.h>
+
+#include "client/endpoint/receive.h"
+#include "shm/message/envelope.h"
+#include "shm/message/job.h"
+#include "shm/message/returned.h"
+#include "shm/message/topic.h"
+#include "shm/share/queue-steps.h"
+#include "shm/share/walk.h"
+
+struct peek {
+	bp_pool *pool;
+	const struct bp_destination *destination; /* NULL for a channel that is not pinned */
+	bp_msg_fn *visit;
+	void *context;
+	int result;
+};
+
+/* False if the buffer has gone, or the peek has failed. */
+static bool retain(struct peek *peek, const struct bp_content *content)
+{
+	const int r = bp_retain(peek->pool, content->handle, NULL);
+
+	if (r < 0 && r != -ESTALE)
+		peek->result = r;
+	return r == 0;
+}
+
+static void show_and_release(struct peek *peek, const struct bp_content *content, bool still_there)
+{
+	struct bp_msg msg = { 0 };
+
+	if (still_there) {
+		bp_output_msg(&msg, &peek->pool->region, content,
+			      peek->destination && bp_is_topic(peek->destination));
+		msg.request = 0;
+		peek->result = peek->visit(peek->context, &msg);
+	}
+	bp_release(peek->pool, content->handle);
+}
+
+static void show_word(struct peek *peek, const struct bp_staged *staged, struct bp_content *content)
+{
+	content->handle = bp_word_handle(&peek->pool->region, staged);
+	if (retain(peek, content))
+		show_and_release(peek, content,
+				 (atomic_load(staged->at) | BP_WORD_SHARED) ==
+					 (staged->word | BP_WORD_SHARED));
+}
+
+static void show_if_job(void *context, const struct bp_visited_word *visited)
+{
+	struct peek *peek = context;
+	struct bp_region *region = &peek->pool->region;
+	struct bp_destination channel;
+	struct bp_content content;
+
+	if (peek->result != 0 || bp_word_use(visited->word) == BP_USE_NONE)
+		return;
+	if (!bp_returned_to(peek->destination, visited->word) &&
+	    !(bp_word_use(visited->word) == BP_USE_JOB &&
+	      bp_job_channel(region, visited->word, &channel) &&
+	      channel.number == peek->destination->number))
+		return;
+
+	const struct bp_staged job = { visited->word_id, bp_word_at(region, visited->word_id),
+				       visited->word };
+	bp_content_clear(&content);
+	bp_job_describe(region, &job, &content);
+	if (job.at)
+		show_word(peek, &job, &content);
+}
+
+static void show_queued(struct peek *peek, uint64_t position, const struct bp_staged *queued)
+{
+	struct bp_staged as_job = *queued;
+	struct bp_content content;
+	struct bp_note note;
+
+	/* The range and the note lie where a job's do. */
+	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
+	if (peek->destination && bp_post_find_note(peek->destination, position, queued, &note))
+		as_job.word |= BP_JOB_NOTED;
+	bp_content_clear(&content);
+	bp_job_describe(&peek->pool->region, &as_job, &content);
+	content.deliveries -= content.deliveries > 0;
+	show_word(peek, queued, &content);
+}
+
+int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
+{
+	struct peek peek = { .pool = pool, .visit = visit, .context = context };
+	struct bp_destination channel;
+	struct bp_staged queued;
+	struct bp_queue queue;
+
+	int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
+	if (r == 0)
+		r = bp_channels_find(&pool->region, name, &queue);
+	if (r < 0)
+		return r;
+
+	if (bp_destination_init(&channel, &pool->region, queue.channel)) {
+		peek.destination = &channel;
+		if (atomic_load(&queue.entry->returned) || bp_channel_n_jobs(&channel) > 0)
+			bp_walk(&pool->region, show_if_job, &peek);
+	}
+
+	const uint64_t head = atomic_load(&queue.entry->head),
+		       tail = atomic_load(&queue.entry->tail);
+	for (uint64_t position = head;
+	     peek.result == 0 && position - head < 2 * (uint64_t)queue.capacity; position++) {
+		if (bp_queue_look(&queue, position, &queued))
+			show_queued(&peek, position, &queued);
+		else if (position >= tail)
+			break;
+	}
+	return peek.result;
+}
+
+int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
+{
+	struct bp_destination topic;
+	struct peek peek = { pool, &topic, visit, context, 0 };
+	const int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
+
+	if (r < 0 || !bp_topic_find(&topic, &pool->region, name))
+		return r < 0 ? r : -ENOENT;
+
+	const uint64_t tail = bp_topic_tail(&topic);
+	for (uint64_t position = tail - bp_topic_depth(&topic);
+	     peek.result == 0 && position != tail; position++) {
+		const struct bp_envelope *envelope = bp_topic_envelope(&topic, position);
+		struct bp_content content;
+
+		if (!envelope)
+			continue;
+		bp_content_clear(&content);
+		bp_envelope_read_enclosed(envelope, &content);
+		content.deliveries = 0;
+		if (bp_topic_still_has(&topic, envelope, position) && retain(&peek, &content))
+			show_and_release(&peek, &content,
+					 bp_topic_still_has(&topic, envelope, position));
+	}
+	return peek.result;
+}

@@ -1,0 +1,263 @@
+/* The calls on a poll set. watcher.h says how it works. */
+#include "client/endpoint/watcher.h"
+
+static uint32_t bit_of(enum bp_queue_event event)
+{
+	return event == BP_QUEUE_MESSAGE ? BP_POLL_RECV : BP_POLL_SEND;
+}
+
+static void arm_locked(bp_poll *poll)
+{
+	BP_NO_CANCEL();
+	char byte;
+
+	if (!poll->fired)
+		return;
+	(void)!read(bp_owned_fd_get(&poll->read_end), &byte, 1);
+	poll->fired = false;
+	bp_futex_disturb(&poll->control);
+}
+
+/* Makes room for this many watches, and starts the thread that they may need. */
+static int reserve_locked(bp_poll *poll, size_t n_watches)
+{
+	if (n_watches > poll->capacity) {
+		struct bp_watch *watches =
+			reallocarray(poll->watches, 2 * n_watches, sizeof(*watches));
+
+		if (!watches)
+			return -ENOMEM;
+		poll->watches = watches;
+		poll->capacity = 2 * n_watches;
+	}
+	return bp_watchers_cover_locked(poll, n_watches);
+}
+
+/* Keeps the endpoint's watches that are among `events`, and returns which those are. */
+static uint32_t keep_locked(bp_poll *poll, const bp_endpoint *endpoint, uint32_t events,
+			    uint64_t cookie)
+{
+	uint32_t kept = 0;
+
+	for (size_t i = poll->n_watches; i-- > 0;) {
+		struct bp_watch *watch = &poll->watches[i];
+
+		if (watch->endpoint != endpoint)
+			continue;
+		if (events & bit_of(watch->event)) {
+			watch->cookie = cookie;
+			kept |= bit_of(watch->event);
+			continue;
+		}
+		if (!poll->pool->inherited)
+			bp_watch_pass_on(watch);
+		*watch = poll->watches[--poll->n_watches];
+		poll->n_removals++;
+	}
+	return kept;
+}
+
+static int set_locked(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie)
+{
+	bp_poll *present = NULL;
+
+	if (!atomic_compare_exchange_strong(&endpoint->poll, &present, poll) && present != poll)
+		return -EBUSY;
+
+	const int r = events ? reserve_locked(poll, poll->n_watches + 2) : 0;
+	if (r < 0) {
+		endpoint->poll = present;
+		return r;
+	}
+
+	const uint64_t n_removals = poll->n_removals;
+	const uint32_t added = events & ~keep_locked(poll, endpoint, events, cookie);
+	for (enum bp_queue_event event = BP_QUEUE_MESSAGE; event <= BP_QUEUE_ROOM; event++)
+		if (added & bit_of(event))
+			poll->watches[poll->n_watches++] =
+				(struct bp_watch){ endpoint, event, cookie };
+	endpoint->reported_at = SIZE_MAX;
+	if (!events)
+		endpoint->poll = NULL;
+	/* While it is fired, a thread may still be asleep on a removed watch, but passes that on.
+	 */
+	if (!poll->fired && (added || poll->n_removals != n_removals))
+		bp_futex_disturb(&poll->control);
+	return 0;
+}
+
+int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie)
+{
+	if (!poll || !endpoint || endpoint->pool != poll->pool ||
+	    events & ~(BP_POLL_RECV | BP_POLL_SEND))
+		return -EINVAL;
+
+	int r = bp_endpoint_check(endpoint,
+				  events & BP_POLL_RECV ? BP_RECEIVING_ROLES : BP_ANY_ROLE);
+	if (r == 0 && events & BP_POLL_SEND)
+		r = bp_endpoint_check(endpoint, BP_SENDING_ROLES | BP_ROLE_BIT(BP_CALLER));
+	if (r < 0)
+		return r;
+
+	pthread_mutex_lock(&poll->mutex);
+	r = set_locked(poll, endpoint, events, cookie);
+	pthread_mutex_unlock(&poll->mutex);
+	return r;
+}
+
+void bp_poll_forget(bp_endpoint *endpoint)
+{
+	bp_poll *poll = endpoint->poll;
+
+	/* In the child of a fork there are no threads, and the mutex may have been left locked. */
+	if (poll && poll->pool->inherited)
+		keep_locked(poll, endpoint, 0, 0);
+	else if (poll)
+		bp_poll_set(poll, endpoint, 0, 0);
+}
+
+/* A caller that is ready both ways is reported once, with both events. */
+static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t n)
+{
+	const size_t first = poll->next_watch;
+	size_t n_ready = 0;
+
+	for (size_t i = 0; i < poll->n_watches && n_ready < n; i++) {
+		const size_t place = (first + i) % poll->n_watches;
+		const struct bp_watch *watch = &poll->watches[place];
+		bp_endpoint *endpoint = watch->endpoint;
+
+		if (!bp_watch_is_ready(watch))
+			continue;
+		if (endpoint->reported_at >= n_ready || endpoint->report != poll->n_reports) {
+			endpoint->report = poll->n_reports;
+			endpoint->reported_at = n_ready;
+			events[n_ready++] = (struct bp_poll_event){ .cookie = watch->cookie };
+		}
+		events[endpoint->reported_at].events |= bit_of(watch->event);
+		poll->next_watch = place + 1;
+	}
+	poll->n_reports++;
+	return n_ready;
+}
+
+static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
+		       int timeout_ms)
+{
+	_Atomic uint32_t *word = &poll->pool->interrupts.word;
+	const uint64_t deadline_ns =
+		timeout_ms <= 0 ? BP_FOR_EVER : bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS;
+	size_t n_found;
+
+	while ((n_found = collect_locked(poll, events, n)) == 0) {
+		arm_locked(poll);
+		if (timeout_ms == 0)
+			return -EAGAIN;
+
+		const uint32_t seen = atomic_load(word);
+		const uint64_t now_ns = bp_now_ns();
+		if (bp_is_interrupted(poll->pool))
+			return -EINTR;
+		if (now_ns >= deadline_ns)
+			return -ETIMEDOUT;
+
+		poll->n_waiting++;
+		pthread_mutex_unlock(&poll->mutex);
+		bp_interruptible_wait(poll->pool, word, seen,
+				      BP_MIN(deadline_ns - now_ns, BP_SLEEP_SLICE_NS));
+		pthread_mutex_lock(&poll->mutex);
+		poll->n_waiting--;
+	}
+	*n_ready = n_found;
+	return 0;
+}
+
+int bp_poll_wait(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
+		 int timeout_ms)
+{
+	int r = poll && events && n > 0 && n_ready && timeout_ms >= -1 ? bp_pool_check(poll->pool)
+								       : -EINVAL;
+
+	if (r < 0)
+		return r;
+	pthread_mutex_lock(&poll->mutex);
+	r = wait_locked(poll, events, n, n_ready, timeout_ms);
+	pthread_mutex_unlock(&poll->mutex);
+	return r;
+}
+
+int bp_poll_fd(bp_poll *poll, int *fd)
+{
+	const int r = poll && fd ? bp_pool_check(poll->pool) : -EINVAL;
+
+	if (r == 0)
+		*fd = poll->read_end.fd;
+	return r;
+}
+
+static void stop(struct bp_attachment *attachment)
+{
+	bp_watchers_stop(BP_CONTAINER_OF(attachment, bp_poll, attachment));
+}
+
+static void close_pipe(struct bp_attachment *attachment)
+{
+	bp_poll *poll = BP_CONTAINER_OF(attachment, bp_poll, attachment);
+
+	bp_owned_fd_close(&poll->read_end);
+	bp_owned_fd_close(&poll->write_end);
+}
+
+void bp_poll_close(bp_poll *poll)
+{
+	BP_NO_CANCEL();
+
+	if (!poll)
+		return;
+	bp_watchers_stop(poll);
+	for (size_t i = 0; i < poll->n_watches; i++) {
+		if (!poll->pool->inherited)
+			bp_watch_pass_on(&poll->watches[i]);
+		poll->watches[i].endpoint->poll = NULL;
+	}
+
+	bp_fork_block();
+	bp_pool_detach(poll->pool, &poll->attachment);
+	close_pipe(&poll->attachment);
+	bp_fork_unblock();
+	free(poll->watches);
+	free(poll);
+}
+
+static void close_attachment(struct bp_attachment *attachment)
+{
+	bp_poll_close(BP_CONTAINER_OF(attachment, bp_poll, attachment));
+}
+
+int bp_poll_open(bp_pool *pool, bp_poll **pollp)
+{
+	int r = pollp ? bp_pool_check(pool) : -EINVAL;
+
+	if (r < 0)
+		return r;
+
+	bp_poll *poll = calloc(1, sizeof(*poll));
+	if (!poll)
+		return -ENOMEM;
+	poll->pool = pool;
+	poll->read_end.fd = poll->write_end.fd = -1;
+	poll->attachment = (struct bp_attachment){ .stop = stop,
+						   .close = close_attachment,
+						   .forked = close_pipe };
+	pthread_mutex_init(&poll->mutex, NULL);
+
+	bp_fork_block();
+	r = bp_owned_pipe_open(&poll->read_end, &poll->write_end);
+	bp_pool_attach(pool, &poll->attachment);
+	bp_fork_unblock();
+	if (r < 0)
+		bp_poll_close(poll);
+	else
+		*pollp = poll;
+	return r;
+}

@@ -1,0 +1,209 @@
+/* Requests and replies: the caller's list of open requests, around shm/message/reply.c. */
+#include "client/endpoint/receive.h"
+#include "client/endpoint/send.h"
+#include "shm/message/reply.h"
+
+static int add_locked(struct bp_requests *requests, uint64_t id)
+{
+	const size_t n = requests->end - requests->first;
+
+	if (requests->end == requests->capacity) {
+		const size_t capacity = 2 * n + 16;
+		uint64_t *ids = malloc(capacity * sizeof(*ids));
+
+		if (!ids)
+			return -ENOMEM;
+		if (n > 0)
+			memcpy(ids, &requests->ids[requests->first], n * sizeof(*ids));
+		free(requests->ids);
+		requests->ids = ids;
+		requests->first = 0;
+		requests->end = n;
+		requests->capacity = capacity;
+	}
+	requests->ids[requests->end++] = id;
+	return 0;
+}
+
+/* Replies mostly come in order, so few ids lie before the one that goes. */
+static void remove_locked(struct bp_requests *requests, size_t place)
+{
+	memmove(&requests->ids[requests->first + 1], &requests->ids[requests->first],
+		(place - requests->first) * sizeof(*requests->ids));
+	requests->first++;
+}
+
+/* The place of this id, or for 0 of the oldest request that is answered; `end` if there is none. */
+static size_t find_locked(const bp_endpoint *caller, uint64_t id)
+{
+	const struct bp_requests *requests = &caller->requests;
+	size_t place = requests->first;
+
+	while (place < requests->end &&
+	       !(id ? requests->ids[place] == id
+		    : bp_request_is_answered(&caller->pool->region, requests->ids[place])))
+		place++;
+	return place;
+}
+
+/* Takes what find_locked() finds off the list, so that this thread alone has it; else 0. */
+static uint64_t take_listed(bp_endpoint *caller, uint64_t id)
+{
+	struct bp_requests *requests = &caller->requests;
+	uint64_t taken = 0;
+
+	pthread_mutex_lock(&requests->mutex);
+	const size_t place = find_locked(caller, id);
+	if (place < requests->end) {
+		taken = requests->ids[place];
+		remove_locked(requests, place);
+	}
+	pthread_mutex_unlock(&requests->mutex);
+	return taken;
+}
+
+bool bp_endpoint_has_reply(bp_endpoint *caller, uint64_t request)
+{
+	if (request)
+		return bp_request_is_answered(&caller->pool->region, request);
+
+	pthread_mutex_lock(&caller->requests.mutex);
+	const bool found = find_locked(caller, 0) < caller->requests.end;
+	pthread_mutex_unlock(&caller->requests.mutex);
+	return found;
+}
+
+int bp_endpoint_take_reply(bp_endpoint *caller, uint64_t request, struct bp_content *content)
+{
+	if (!request)
+		request = take_listed(caller, 0);
+	if (!request || !bp_request_is_answered(&caller->pool->region, request))
+		return -EAGAIN;
+	return bp_request_collect(&caller->pool->region, request, content);
+}
+
+static void abandon(const bp_endpoint *caller, uint64_t id)
+{
+	struct bp_region *region = &caller->pool->region;
+	struct bp_envelope *request = bp_request_envelope(region, id);
+
+	if (request)
+		bp_request_abandon(region, request);
+}
+
+void bp_endpoint_cancel_requests(bp_endpoint *endpoint)
+{
+	for (size_t place = endpoint->requests.first; place < endpoint->requests.end; place++)
+		abandon(endpoint, endpoint->requests.ids[place]);
+}
+
+int bp_request_cancel(bp_endpoint *endpoint, uint64_t id)
+{
+	const int r = bp_endpoint_check(endpoint, BP_ROLE_BIT(BP_CALLER));
+
+	if (r < 0)
+		return r;
+	if (!id || !take_listed(endpoint, id))
+		return -ESTALE;
+	abandon(endpoint, id);
+	return 0;
+}
+
+/* A listed request is listed before it is sent, since another thread may be waiting for replies. */
+static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool listed,
+			 int timeout_ms)
+{
+	int r = bp_request_open(&caller->member, &outgoing->content.source);
+
+	if (r < 0)
+		return r;
+
+	const uint64_t id = outgoing->content.source;
+	if (listed) {
+		pthread_mutex_lock(&caller->requests.mutex);
+		r = add_locked(&caller->requests, id);
+		pthread_mutex_unlock(&caller->requests.mutex);
+		listed = r == 0;
+	}
+	if (r == 0)
+		r = bp_outgoing_send(caller, outgoing, timeout_ms);
+	if (r < 0 && (!listed || take_listed(caller, id)))
+		abandon(caller, id);
+	return r;
+}
+
+static int begin(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
+		 int timeout_ms, struct bp_outgoing *outgoing)
+{
+	const int r =
+		timeout_ms < -1 ? -EINVAL : bp_endpoint_check(endpoint, BP_ROLE_BIT(BP_CALLER));
+
+	return r < 0 ? r : bp_outgoing_begin(endpoint->pool, request, msg_size, outgoing);
+}
+
+int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
+		    uint64_t *id, int timeout_ms)
+{
+	struct bp_outgoing outgoing;
+
+	int r = id ? begin(endpoint, request, msg_size, timeout_ms, &outgoing) : -EINVAL;
+	if (r < 0)
+		return r;
+	r = bp_outgoing_end(endpoint->pool, &outgoing,
+			    open_and_send(endpoint, &outgoing, true, timeout_ms));
+	if (r == 0)
+		*id = outgoing.content.source;
+	return r;
+}
+
+/* What is left of a timeout; a positive one stays so, since its end gives another error. */
+static int remaining_ms(int timeout_ms, uint64_t start_ns)
+{
+	if (timeout_ms <= 0)
+		return timeout_ms;
+
+	const uint64_t spent_ms = (bp_now_ns() - start_ns) / BP_NS_PER_MS;
+	return spent_ms < (uint64_t)timeout_ms ? timeout_ms - (int)spent_ms : 1;
+}
+
+int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_msg *reply,
+	       size_t msg_size, int timeout_ms)
+{
+	const uint64_t start_ns = timeout_ms > 0 ? bp_now_ns() : 0;
+	struct bp_outgoing outgoing;
+
+	int r = bp_msg_can_be_written(reply, msg_size)
+			? begin(endpoint, request, msg_size, timeout_ms, &outgoing)
+			: -EINVAL;
+	if (r < 0)
+		return r;
+	r = bp_outgoing_end(endpoint->pool, &outgoing,
+			    open_and_send(endpoint, &outgoing, false, timeout_ms));
+	if (r < 0) {
+		/* The caller cannot tell whether it was sent, so it never gets the reference back.
+		 */
+		if (!outgoing.retained && r != -ESTALE && r != -EPERM)
+			bp_release(endpoint->pool, outgoing.content.handle);
+		return r;
+	}
+
+	r = bp_endpoint_receive(endpoint, outgoing.content.source, reply, msg_size,
+				remaining_ms(timeout_ms, start_ns), __builtin_return_address(0));
+	if (r < 0)
+		abandon(endpoint, outgoing.content.source);
+	return r;
+}
+
+int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size)
+{
+	struct bp_outgoing outgoing;
+
+	int r = bp_endpoint_check(endpoint, BP_TAKING_ROLES);
+	if (r == 0)
+		r = bp_outgoing_begin(endpoint->pool, reply, msg_size, &outgoing);
+	if (r < 0)
+		return r;
+	return bp_outgoing_end(
+		endpoint->pool, &outgoing,
+		bp_reply_send(&endpoint->member, &outgoing.content, &outgoing.effect));
+}

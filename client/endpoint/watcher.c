@@ -1,0 +1,210 @@
+#include "client/endpoint/watcher.h"
+
+#include "client/core/thread.h"
+
+#define WATCHES_PER_THREAD (BP_FUTEX_WAITV_MAX - 1)
+#define PASS_ON_NS (2 * BP_NS_PER_MS)
+
+/* Before Linux 5.16, and under valgrind, the threads look at intervals that grow to this. */
+#define FALLBACK_NS_MIN (250 * UINT64_C(1000))
+#define FALLBACK_NS_MAX (16 * BP_NS_PER_MS)
+
+/* A thread, with a copy of what it last slept on, whose endpoints may have been closed since. */
+struct bp_watcher {
+	struct bp_watcher *next;
+	bp_poll *poll;
+	pthread_t thread;
+	size_t first; /* of its watches */
+	uint64_t fallback_ns; /* 0 while futex_waitv() works */
+	size_t n_words;
+	struct bp_futex_waiter words[BP_FUTEX_WAITV_MAX];
+	struct {
+		struct bp_queue queue;
+		enum bp_queue_event event;
+	} sources[WATCHES_PER_THREAD];
+};
+
+bool bp_watch_is_ready(const struct bp_watch *watch)
+{
+	bp_endpoint *endpoint = watch->endpoint;
+
+	if (endpoint->pool->replaced)
+		return true;
+	return watch->event == BP_QUEUE_MESSAGE
+		       ? bp_endpoint_can_receive(endpoint, 0)
+		       : bp_endpoint_can_send(endpoint, bp_load_relaxed(&endpoint->refused_bytes));
+}
+
+/* Subscribers and callers are all woken at once, and owe nobody a wake-up. */
+void bp_watch_pass_on(const struct bp_watch *watch)
+{
+	if ((watch->event == BP_QUEUE_ROOM ||
+	     BP_ROLE_BIT(watch->endpoint->member.role) & BP_TAKING_ROLES) &&
+	    bp_watch_is_ready(watch))
+		bp_wake(bp_endpoint_queue(watch->endpoint), watch->event, 1);
+}
+
+static void fire_locked(bp_poll *poll)
+{
+	poll->fired = true;
+	/* If the program has closed the pipe, nobody is polling it any more. */
+	(void)!write(bp_owned_fd_get(&poll->write_end), "", 1);
+	if (poll->n_waiting > 0)
+		bp_futex_disturb(&poll->pool->interrupts.word);
+}
+
+static size_t end_of(const struct bp_watcher *watcher)
+{
+	return BP_MIN(watcher->poll->n_watches, watcher->first + WATCHES_PER_THREAD);
+}
+
+/* Announces the thread on its watches' words. False if one of them is ready. */
+static bool prepare_locked(struct bp_watcher *watcher)
+{
+	watcher->n_words = 0;
+	for (size_t i = watcher->first; i < end_of(watcher); i++) {
+		const struct bp_watch *watch = &watcher->poll->watches[i];
+		_Atomic uint32_t *word = bp_endpoint_sleepers(watch->endpoint, watch->event);
+
+		if (!watcher->fallback_ns) {
+			watcher->sources[watcher->n_words].queue =
+				*bp_endpoint_queue(watch->endpoint);
+			watcher->sources[watcher->n_words].event = watch->event;
+			watcher->words[watcher->n_words++] =
+				bp_futex_waiter(word, bp_sleepers_announce(word));
+		}
+		if (bp_watch_is_ready(watch))
+			return false;
+	}
+	return true;
+}
+
+static int sleep_armed(struct bp_watcher *watcher, uint32_t control)
+{
+	_Atomic uint32_t *control_word = &watcher->poll->control;
+
+	if (watcher->fallback_ns) {
+		const int r = bp_futex_wait(control_word, control, watcher->fallback_ns);
+
+		watcher->fallback_ns = r == -ETIMEDOUT
+					       ? BP_MIN(2 * watcher->fallback_ns, FALLBACK_NS_MAX)
+					       : FALLBACK_NS_MIN;
+		return r;
+	}
+
+	watcher->words[watcher->n_words] = bp_futex_waiter(control_word, control);
+	const int r = bp_futex_wait_any(watcher->words, watcher->n_words + 1, BP_SLEEP_SLICE_NS);
+	if (r == -ENOSYS || r == -EPERM)
+		watcher->fallback_ns = FALLBACK_NS_MIN;
+	return r;
+}
+
+/* Watches were removed while the thread slept, and it may have taken a wake-up for one of them. */
+static void pass_on_removed_locked(const struct bp_watcher *watcher)
+{
+	const bp_poll *poll = watcher->poll;
+
+	for (size_t i = 0; i < watcher->n_words; i++) {
+		const struct bp_queue *queue = &watcher->sources[i].queue;
+		const enum bp_queue_event event = watcher->sources[i].event;
+		const struct bp_watch *now = &poll->watches[watcher->first + i];
+
+		if (watcher->first + i >= poll->n_watches || now->event != event ||
+		    bp_endpoint_queue(now->endpoint)->entry != queue->entry)
+			bp_wake(queue, event, 1);
+	}
+}
+
+static void watch_locked(struct bp_watcher *watcher, uint32_t control)
+{
+	bp_poll *poll = watcher->poll;
+	const uint64_t n_removals = poll->n_removals;
+
+	if (!prepare_locked(watcher)) {
+		fire_locked(poll);
+		return;
+	}
+	pthread_mutex_unlock(&poll->mutex);
+	if (sleep_armed(watcher, control) == -ETIMEDOUT)
+		bp_pool_check_replaced(poll->pool);
+	pthread_mutex_lock(&poll->mutex);
+	if (poll->n_removals != n_removals)
+		pass_on_removed_locked(watcher);
+}
+
+/* While the set is fired. Returns whether the thread still owes the wake-up. */
+static bool rest_locked(const struct bp_watcher *watcher, uint32_t control, bool owes)
+{
+	bp_poll *poll = watcher->poll;
+
+	pthread_mutex_unlock(&poll->mutex);
+	const int r = bp_futex_wait(&poll->control, control, owes ? PASS_ON_NS : BP_FOR_EVER);
+	pthread_mutex_lock(&poll->mutex);
+	if (r != -ETIMEDOUT)
+		return owes;
+	for (size_t i = watcher->first; i < end_of(watcher); i++)
+		bp_watch_pass_on(&poll->watches[i]);
+	return false;
+}
+
+static void *run(void *argument)
+{
+	struct bp_watcher *watcher = argument;
+	bp_poll *poll = watcher->poll;
+	bool owes = false;
+
+	pthread_mutex_lock(&poll->mutex);
+	while (!poll->stopping) {
+		const uint32_t control = atomic_load(&poll->control);
+
+		if (poll->fired) {
+			owes = rest_locked(watcher, control, owes);
+		} else {
+			watch_locked(watcher, control);
+			owes = true;
+		}
+	}
+	pthread_mutex_unlock(&poll->mutex);
+	return NULL;
+}
+
+int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches)
+{
+	const size_t n_covered = poll->watchers ? poll->watchers->first + WATCHES_PER_THREAD : 0;
+	if (n_watches <= n_covered)
+		return 0;
+
+	struct bp_watcher *watcher = calloc(1, sizeof(*watcher));
+	if (!watcher)
+		return -ENOMEM;
+	watcher->next = poll->watchers;
+	watcher->poll = poll;
+	watcher->first = n_covered;
+
+	const int r = bp_thread_start(&watcher->thread, run, watcher);
+	if (r < 0)
+		free(watcher);
+	else
+		poll->watchers = watcher;
+	return r;
+}
+
+void bp_watchers_stop(bp_poll *poll)
+{
+	const bool running = !poll->pool->inherited;
+
+	if (running) {
+		pthread_mutex_lock(&poll->mutex);
+		poll->stopping = true;
+		bp_futex_disturb(&poll->control);
+		pthread_mutex_unlock(&poll->mutex);
+	}
+	while (poll->watchers) {
+		struct bp_watcher *watcher = poll->watchers;
+
+		poll->watchers = watcher->next;
+		if (running)
+			pthread_join(watcher->thread, NULL);
+		free(watcher);
+	}
+}

@@ -1,0 +1,46 @@
+/*
+ * Poll sets. A futex cannot be polled, so a thread sleeps on the words of up to 127 watches with
+ * futex_waitv(), and writes to a pipe when one of them is ready. Peers do nothing different.
+ *
+ * The set is armed or fired. While it is fired the pipe holds one byte, and the threads keep off
+ * the shared words; bp_poll_wait() looks at the endpoints itself, and arms the set when none is
+ * ready. A thread may have taken the one wake-up that a message gets. If the program is slow to
+ * come for that message, the thread passes the wake-up on.
+ */
+#pragma once
+
+#include "client/core/ownedfd.h"
+#include "client/endpoint/endpoint.h"
+
+struct bp_watch {
+	bp_endpoint *endpoint;
+	enum bp_queue_event event;
+	uint64_t cookie;
+};
+
+struct bp_poll {
+	bp_pool *pool;
+	struct bp_owned_fd read_end, write_end;
+	struct bp_attachment attachment;
+	_Atomic uint32_t control; /* a futex that makes the threads look at the rest again */
+
+	pthread_mutex_t mutex;
+	struct bp_watch *watches; /* an endpoint's two are found by searching */
+	size_t n_watches, capacity;
+	size_t next_watch; /* where the next report starts */
+	uint64_t n_removals, n_reports;
+	unsigned n_waiting; /* in bp_poll_wait() */
+	struct bp_watcher *watchers;
+	bool fired, stopping;
+};
+
+bool bp_watch_is_ready(const struct bp_watch *watch);
+
+/* Wakes another sleeper if the watch is ready. */
+void bp_watch_pass_on(const struct bp_watch *watch);
+
+/* Starts another thread if this many watches need one. */
+int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches);
+
+/* A thread may need the fork lock to ask the daemon, so this must not run under that lock. */
+void bp_watchers_stop(bp_poll *poll);

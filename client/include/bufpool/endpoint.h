@@ -1,0 +1,227 @@
+/*
+ * Endpoints: messages with headers, acknowledged jobs, topics, and requests with replies. Include
+ * <bufpool.h> rather than this file.
+ *
+ * An endpoint is one end of a channel or a topic, opened in one role. Its channels are those of
+ * <bufpool/channel.h>, so bp_send() can feed a worker and bp_recv() can read from a sender.
+ *
+ * `timeout_ms` is 0 for "do not wait" and -1 for "for ever". Every call is thread-safe but for
+ * closing, and none needs the daemon. Beside the errors of <bufpool/pool.h>:
+ *
+ *   -EAGAIN     full or empty, with timeout 0; -ETIMEDOUT after a positive one
+ *   -EPIPE      the channel or topic has been removed
+ *   -ESHUTDOWN  the other side has hung up; only with BP_OPEN_HANGUP
+ *   -EINTR      the call would wait, and has been interrupted; see bp_interrupt()
+ *   -EREMCHG    the call would wait, and the daemon now serves another region; a waiter learns
+ *               this within about a second
+ *   -EBADF      the endpoint's role does not have this call
+ */
+#ifndef BUFPOOL_ENDPOINT_H
+#define BUFPOOL_ENDPOINT_H
+
+#include <bufpool/channel.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define BP_HEADER_MAX 64 /* bytes in a message's header */
+#define BP_DEFAULT_CAPACITY 256
+#define BP_TOPIC_CAPACITY_MAX 16384
+#define BP_DELIVERIES_MAX 65535 /* a job's count stops here */
+#define BP_NO_BYTE_LIMIT UINT64_MAX
+
+typedef struct bp_endpoint bp_endpoint;
+
+enum bp_role {
+	/* Of a channel, where each message goes to one receiver or worker. */
+	BP_SENDER = 1,
+	BP_RECEIVER = 2, /* what it receives is its own, and is released if it dies */
+	BP_WORKER = 3, /* what it receives is a job, which is queued again unless acknowledged */
+	BP_CALLER = 4, /* sends requests, and receives the replies to them */
+
+	/* Of a topic, where each message goes to every subscriber. */
+	BP_PUBLISHER = 5,
+	BP_SUBSCRIBER = 6,
+};
+
+/* What happens when a subscriber falls behind. */
+enum bp_overflow {
+	BP_LOSSLESS = 0, /* publishers wait for it */
+	BP_DROP_OLDEST = 1, /* it misses the oldest messages, and delays nobody */
+	BP_NEWEST_ONLY = 2, /* as BP_DROP_OLDEST with a backlog of 1 */
+};
+
+#define BP_OPEN_EXISTING 0x1U /* do not create: -ENOENT */
+#define BP_OPEN_EXCLUSIVE 0x2U /* only create: -EEXIST */
+/* If this call creates it, it is removed, messages and all, when its last opener closes or dies. */
+#define BP_OPEN_TEMPORARY 0x4U
+/*
+ * Report -ESHUTDOWN while the other side, having been there, has no endpoint left. Sending fails
+ * at once. Receiving first drains the queue, and a worker with no job in hand also waits for the
+ * other workers' jobs, which may yet come back. Objects of bp_channel_open() are on neither side.
+ */
+#define BP_OPEN_HANGUP 0x8U
+/* A signal handler that runs in a sleeping thread ends its wait with -EINTR. */
+#define BP_OPEN_INTERRUPTIBLE 0x10U
+
+/* Zero is the default of every field but the role. A field that the role has no use for: -EINVAL.
+ */
+struct bp_endpoint_options {
+	uint32_t role; /* enum bp_role */
+	uint32_t flags; /* BP_OPEN_* */
+
+	/* Messages that can be queued; fixed by whoever creates. Jobs in hand do not count. */
+	uint32_t capacity;
+
+	/* These four belong to the channel or topic. Any opener may set them; 0 changes nothing. */
+	uint32_t history; /* topic: messages kept for late subscribers; at most the capacity */
+	/*
+	 * The most that the queued buffers' capacities may add up to; one message always fits. At
+	 * first a channel has no limit, and a topic a quarter of the pool.
+	 */
+	uint64_t max_bytes;
+	/*
+	 * Channel; give both or neither. A job that comes back after `max_deliveries` moves to the
+	 * channel `dead_letter`, which is created now, and which takes it even when full.
+	 */
+	const char *dead_letter;
+	uint32_t max_deliveries;
+
+	/* Subscriber. It gets what is published after it has opened. */
+	uint32_t overflow; /* enum bp_overflow */
+	uint32_t backlog; /* BP_DROP_OLDEST: the most that wait for it; 0 for the capacity */
+	uint32_t replay; /* start with up to this many messages of the topic's history */
+
+	/* Publisher: what subscribers see as `origin`. 0 for a number that no other endpoint has.
+	 */
+	uint64_t origin;
+};
+
+/*
+ * To send one, zero it and set `buf`, and the header if there is one. One that was received can be
+ * sent on as it is.
+ */
+struct bp_msg {
+	/*
+	 * `data` and `size` are the payload, which may be any part of the buffer. A sender may
+	 * leave `data` NULL to mean the buffer with its own size. `capacity` counts from `data`,
+	 * and is ignored in sending.
+	 */
+	struct bp_buf buf;
+	uint64_t job; /* for a worker: what it passes to bp_job_ack(); else 0 */
+	uint64_t request; /* not 0 in a request, and the same in its reply */
+	uint64_t origin; /* for a subscriber: the publisher's; else 0 */
+	uint64_t n_missed; /* for a subscriber: messages dropped just before this one */
+	uint32_t deliveries; /* 1 the first time, and more for a job that has come back */
+	uint32_t header_size;
+	uint8_t header[BP_HEADER_MAX]; /* bytes past `header_size` are unspecified */
+};
+
+/*
+ * Opens a channel or topic, as the role says, and creates it if it is missing. -EPROTOTYPE: the
+ * name is a topic's and the role a channel's, or the reverse. -ENOSPC: the pool has 1024 channels,
+ * 1024 topics or 16,384 endpoints. -EOPNOTSUPP: the daemon is of release 0.1. -EBUSY after 5 s if
+ * a stopped process is in the middle of changing the pool's names.
+ */
+BP_EXPORT int bp_endpoint_open(bp_pool *pool, const char *name,
+			       const struct bp_endpoint_options *options, size_t options_size,
+			       bp_endpoint **endpoint);
+
+/*
+ * Returns its jobs in hand, cancels its requests, takes it out of its poll set and frees it. No
+ * other thread may be using it. bp_close() does this too. Accepts NULL.
+ */
+BP_EXPORT void bp_endpoint_close(bp_endpoint *endpoint);
+
+/* As bp_channel_remove(). */
+BP_EXPORT int bp_topic_remove(bp_pool *pool, const char *name);
+
+/*
+ * Sends or publishes: moves one of the caller's references, which it keeps on failure. If `job` is
+ * not 0, a new reference is sent instead, and the job stays in hand. A sender passes `request` on,
+ * so that the next receiver can reply. Senders that wait take turns.
+ *
+ * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -EOVERFLOW: on
+ * a channel, a part, or a payload with a header or request, has an offset or size of 4 GiB or more.
+ * -ENOSPC: the pool has 262,144 headers, topic messages and open requests.
+ */
+BP_EXPORT int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size,
+			       int timeout_ms);
+
+/*
+ * Takes the next message. A receiver or subscriber gets a reference, to release with bp_release();
+ * subscribers share the bytes, and should only read them. A worker gets a job. A caller gets the
+ * reply to any request of bp_request_send() that has one.
+ */
+BP_EXPORT int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size,
+			       int timeout_ms);
+
+/*
+ * Messages that are queued: for a subscriber, those that wait for it, and for a channel, returned
+ * jobs too. `n_jobs`, which may be NULL, gets the channel's jobs in all workers' hands. A job that
+ * moves meanwhile may count in both, but never in neither. Quick, and never waits.
+ */
+BP_EXPORT int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
+
+/*
+ * A job in hand keeps its buffer alive, but is not a reference of the caller's: bp_release() and
+ * bp_lookup() give -EPERM, and bp_retain() makes one. Exactly one of these calls ends it, on the
+ * endpoint that took it. They never wait. -ESTALE: the job has been ended already, or is made up.
+ * -EPERM: it is in another endpoint's hands.
+ */
+
+/* The job is done, and never comes back. Its buffer is released. */
+BP_EXPORT int bp_job_ack(bp_endpoint *endpoint, uint64_t job);
+
+/* As bp_job_ack(), but the buffer becomes an ordinary reference of the caller's. */
+BP_EXPORT int bp_job_keep(bp_endpoint *endpoint, uint64_t job);
+
+/*
+ * Queues it again, even if the channel is full, as the worker's death would. Returned jobs go
+ * before the others, in no fixed order; one that keeps coming back alternates with them.
+ */
+BP_EXPORT int bp_job_return(bp_endpoint *endpoint, uint64_t job);
+
+/*
+ * For a caller: sends a request and waits for its reply, both within the timeout. Many threads may
+ * call at once. `reply` may be `request`. Unlike bp_endpoint_send(), it consumes the request's
+ * reference on every failure too, but for -EINVAL, -EBADF, -ECHILD, -EMSGSIZE, -ESTALE and -EPERM.
+ * After a failure the request may still be served, and its reply is released.
+ */
+BP_EXPORT int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_msg *reply,
+			 size_t msg_size, int timeout_ms);
+
+/*
+ * For a caller: as bp_endpoint_send(), and `id` is the `request` of the reply, which
+ * bp_endpoint_recv() gives. The request is open until then, or until it is cancelled.
+ */
+BP_EXPORT int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
+			      uint64_t *id, int timeout_ms);
+
+/* Gives a request up; its reply is released, now or when it comes. -ESTALE if it is not open. */
+BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
+
+/*
+ * For a receiver or worker: answers the request `reply->request`, moving a reference as
+ * bp_endpoint_send() does. Never waits. If the caller has given up, died or been answered already,
+ * the reply is released, and the result is still 0. A worker replies first, and then acknowledges.
+ */
+BP_EXPORT int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size);
+
+/*
+ * From now until bp_resume(), every call on this connection that waits under a timeout, or would,
+ * gives -EINTR: bp_send(), bp_recv() and bp_alloc_wait() too. What needs no wait still succeeds.
+ * Both are async-signal-safe, keep errno, and accept NULL.
+ */
+BP_EXPORT void bp_interrupt(bp_pool *pool);
+BP_EXPORT void bp_resume(bp_pool *pool);
+
+/* The same for one endpoint, and for good: it gets other threads out before closing. */
+BP_EXPORT void bp_endpoint_interrupt(bp_endpoint *endpoint);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,91 @@
+/*
+ * Looking at a pool's channels and topics without opening them. Include <bufpool.h> rather than
+ * this file.
+ *
+ * The calls take no lock and never wait, so under load the figures are no snapshot. What a callback
+ * is given lasts until it returns, and the structures may grow at their ends. A callback may call
+ * the library; a result other than 0 ends the listing, and is the call's result.
+ */
+#ifndef BUFPOOL_LIST_H
+#define BUFPOOL_LIST_H
+
+#include <bufpool/endpoint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* An endpoint, or with role 0 a client that has used bp_channel_open() and has no endpoint. */
+struct bp_opener_info {
+	const char *command; /* any bytes */
+	int32_t pid; /* as the daemon sees it */
+	uint32_t client; /* its slot */
+	uint32_t role; /* enum bp_role, or 0 */
+	uint32_t overflow; /* subscriber: enum bp_overflow */
+	uint64_t id; /* no other endpoint of the pool has had it; 0 with role 0 */
+	uint64_t n_messages; /* that it has sent, or received */
+	uint64_t n_jobs; /* worker: in hand */
+	uint64_t depth; /* subscriber: messages that wait for it */
+	uint64_t oldest_age_ms; /* subscriber: of the first of those */
+	uint64_t n_missed; /* subscriber: dropped, whether or not it has been told yet */
+};
+
+/* A channel or a topic. Totals count from its creation: for a rate, take two and subtract. */
+struct bp_destination_info {
+	const char *name; /* any bytes */
+	uint32_t flags; /* BP_OPEN_TEMPORARY */
+	uint32_t capacity;
+	uint64_t max_bytes; /* or BP_NO_BYTE_LIMIT */
+	const char *dead_letter; /* or NULL */
+	uint32_t max_deliveries;
+	uint32_t history;
+
+	uint64_t depth; /* with returned jobs, which can take it past the capacity */
+	uint64_t bytes; /* the capacities of those messages' buffers */
+	uint64_t oldest_age_ms; /* 0 if it is empty; an estimate, see bp_channel_list(3) */
+	uint64_t n_jobs; /* in workers' hands */
+
+	uint64_t n_sent;
+	uint64_t n_received; /* a channel's first deliveries; a topic's, over all subscribers */
+	uint64_t n_returned; /* times that a job came back */
+	uint64_t n_dropped; /* jobs moved to the dead-letter channel; messages that subscribers
+			       missed */
+
+	size_t n_openers; /* none: it is abandoned */
+	const struct bp_opener_info *const *openers;
+};
+
+typedef int bp_destination_fn(void *context, const struct bp_destination_info *info);
+
+/* With a `name`, only that one, or -ENOENT; with NULL, all. Under a 0.1 daemon there is no topic.
+ */
+BP_EXPORT int bp_channel_list(bp_pool *pool, const char *name, bp_destination_fn *visit,
+			      void *context);
+BP_EXPORT int bp_topic_list(bp_pool *pool, const char *name, bp_destination_fn *visit,
+			    void *context);
+
+/* The library holds a reference to the buffer during the call. */
+typedef int bp_msg_fn(void *context, const struct bp_msg *msg);
+
+/*
+ * Shows a channel's messages without taking them: jobs that are in hand or returned, and then the
+ * queue from its oldest. `deliveries` counts those so far, so it is 0 in the queue; `job` and
+ * `request` are 0. A message that moves meanwhile may be left out, or shown twice. -ENOENT.
+ */
+BP_EXPORT int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
+
+/* The same for the messages that a topic holds, with their `origin`. */
+BP_EXPORT int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
+
+/*
+ * For a sender: puts back a message that bp_channel_peek() showed. One with `deliveries` becomes a
+ * returned job with that count, and needs no room. Any other is sent with timeout 0, past the limit
+ * on bytes if need be.
+ */
+BP_EXPORT int bp_endpoint_restore(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,55 @@
+/*
+ * Poll sets: one wait, or one descriptor, for many endpoints. Include <bufpool.h> rather than this
+ * file. A set runs one thread, with all signals blocked, for each 127 events that it watches.
+ */
+#ifndef BUFPOOL_POLL_H
+#define BUFPOOL_POLL_H
+
+#include <bufpool/endpoint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct bp_poll bp_poll;
+
+/* The call may give something other than -EAGAIN: success, or an error such as a hang-up. */
+#define BP_POLL_RECV 0x1U
+#define BP_POLL_SEND 0x2U
+
+struct bp_poll_event {
+	uint64_t cookie;
+	uint32_t events; /* BP_POLL_* */
+	uint32_t reserved;
+};
+
+BP_EXPORT int bp_poll_open(bp_pool *pool, bp_poll **poll);
+
+/* Frees the set, which no other thread may be using; its endpoints stay open. Accepts NULL. */
+BP_EXPORT void bp_poll_close(bp_poll *poll);
+
+/*
+ * Sets the events to watch an endpoint for, and the cookie to report them with; no events take it
+ * out. It is cheap, so watch only while there is something to wait for. -EBADF: the role does not
+ * have that call. -EBUSY: the endpoint is in another set. -EINVAL: it is another connection's.
+ */
+BP_EXPORT int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie);
+
+/*
+ * Reports from 1 to `n` endpoints that are ready now, in rotation. Like poll(2), it reports one
+ * again for as long as it stays ready. -EAGAIN, -ETIMEDOUT or -EINTR if there is none.
+ */
+BP_EXPORT int bp_poll_wait(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
+			   int timeout_ms);
+
+/*
+ * A descriptor for an event loop. It turns readable when an endpoint is ready, and stays so until
+ * bp_poll_wait() finds none. The set owns it: do not read or close it.
+ */
+BP_EXPORT int bp_poll_fd(bp_poll *poll, int *fd);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

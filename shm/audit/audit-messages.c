@@ -1,0 +1,203 @@
+#include <inttypes.h>
+
+#include "shm/audit/auditor.h"
+#include "shm/message/envelope.h"
+#include "shm/message/job.h"
+#include "shm/message/reply.h"
+#include "shm/message/returned.h"
+#include "shm/message/topic.h"
+#include "shm/region/capabilities.h"
+#include "shm/share/walk.h"
+
+static const char *returned_fault(struct bp_region *region, uint64_t word)
+{
+	struct bp_destination channel;
+
+	if (!bp_destination_init(&channel, region, bp_returned_channel(word)) ||
+	    !bp_returned_to(&channel, word))
+		return "was returned to no channel";
+	return atomic_load(&channel.queue.entry->returned) ? NULL
+							   : "is returned, but cannot be found";
+}
+
+static const char *word_fault(struct bp_region *region, const struct bp_visited_word *visited)
+{
+	const struct bp_envelope *envelope;
+	struct bp_destination channel;
+
+	switch (bp_word_use(visited->word)) {
+	case BP_USE_JOB:
+		return bp_job_channel(region, visited->word, &channel) ? NULL
+								       : "is a job of no endpoint";
+	case BP_USE_RETURNED:
+		return returned_fault(region, visited->word);
+	case BP_USE_ENCLOSED:
+		envelope = bp_envelope_at(region, bp_enclosed_envelope(visited->word));
+		return envelope && atomic_load(&envelope->word_id) == visited->word_id &&
+				       bp_owner_state(atomic_load(&envelope->owner)) !=
+					       BP_ENVELOPE_LOOSE
+			       ? NULL
+			       : "has lost its envelope";
+	default:
+		return NULL;
+	}
+}
+
+static void audit_word(void *context, const struct bp_visited_word *visited)
+{
+	struct bp_auditor *auditor = context;
+	const char *fault = word_fault(auditor->region, visited);
+
+	/* A cell's word comes back the same each time; with the record's beside it, it differs. */
+	if (fault && bp_record_exists(auditor->region, visited->index))
+		bp_auditor_fault(auditor,
+				 "word %" PRIx64 " (record %016" PRIx64 "): %016" PRIx64 " %s",
+				 visited->word_id,
+				 atomic_load(&auditor->region->records[visited->index].word),
+				 visited->word, fault);
+}
+
+static const char *envelope_fault(struct bp_region *region, const struct bp_envelope *envelope,
+				  uint64_t owner)
+{
+	const enum bp_envelope_state state = bp_owner_state(owner);
+	struct bp_staged enclosed;
+
+	if (state > BP_ENVELOPE_REPLY || atomic_load(&envelope->header_size) > BP_HEADER_BYTES)
+		return "its state or its header's size is out of range";
+	if (state != BP_ENVELOPE_REQUEST && atomic_load(&envelope->reply))
+		return "it waits for a reply, but is no request";
+	if (state == BP_ENVELOPE_LOOSE)
+		return NULL;
+	if ((state == BP_ENVELOPE_PUBLISHED && bp_topic_shows(region, envelope, owner)) ||
+	    (state == BP_ENVELOPE_REPLY && bp_request_shows(region, envelope, owner)))
+		return bp_envelope_find_word(region, envelope, &enclosed)
+			       ? NULL
+			       : "it has lost its buffer";
+	return atomic_load(&region->clients[bp_owner_slot(owner)].token) ? NULL
+									 : "its client is gone";
+}
+
+static const char *endpoint_fault(struct bp_region *region, const struct bp_endpoint_entry *entry,
+				  uint32_t token)
+{
+	const uint32_t role = atomic_load(&entry->role), number = atomic_load(&entry->destination);
+
+	if (atomic_load(&region->clients[bp_token_slot(token)].token) != token)
+		return "its client is gone";
+	if (role < BP_ROLE_SENDER || role > BP_ROLE_SUBSCRIBER || number >= BP_DESTINATIONS_MAX ||
+	    (role >= BP_ROLE_PUBLISHER) != (number >= BP_CHANNELS_MAX))
+		return "its role does not fit its channel or topic";
+	return NULL;
+}
+
+static const char *member_fault(const struct bp_destination *destination, enum bp_side side,
+				const struct bp_endpoint_entry *entry)
+{
+	if (!atomic_load(&entry->token) ||
+	    atomic_load(&entry->destination) != destination->number ||
+	    bp_role_side(atomic_load(&entry->role)) != side)
+		return "is not open there";
+	if (atomic_load(&entry->role) != BP_ROLE_SUBSCRIBER || !bp_is_topic(destination))
+		return NULL;
+
+	const uint64_t head = atomic_load(&destination->queue.entry->head);
+	const uint64_t cursor = atomic_load(&entry->cursor);
+	if (cursor > bp_topic_tail(destination))
+		return "has read past the tail";
+	if (!atomic_load(&entry->backlog) && !bp_queue_removed(&destination->queue) &&
+	    head > BP_MAX(cursor, atomic_load(&entry->joined)))
+		return "is lossless, and has lost a message";
+	return NULL;
+}
+
+/* Trimming goes in order, and a process that died may have left the head behind it. */
+static bool ring_is_sound(const struct bp_destination *topic, uint64_t head, uint64_t tail)
+{
+	uint64_t position = head;
+
+	if (tail - head > topic->queue.capacity)
+		return false;
+	while (position < tail && !bp_topic_envelope(topic, position) &&
+	       bp_topic_has_reached(topic, position))
+		position++;
+	while (position < tail && bp_topic_envelope(topic, position))
+		position++;
+	return position == tail;
+}
+
+static void audit_destination(struct bp_auditor *auditor, const struct bp_destination *destination)
+{
+	const char *kind = bp_is_topic(destination) ? "topic" : "channel";
+
+	for (unsigned side = 0; side < 2; side++) {
+		bp_members_foreach(i, destination, side)
+		{
+			const struct bp_endpoint_entry *entry = &destination->tables->endpoints[i];
+			const char *fault = member_fault(destination, side, entry);
+
+			if (fault)
+				bp_auditor_fault(auditor,
+						 "%s %u: endpoint %u (id %" PRIu64 ", at %" PRIu64
+						 ") %s",
+						 kind, destination->queue.channel, i,
+						 atomic_load(&entry->id),
+						 atomic_load(&entry->cursor), fault);
+		}
+	}
+	if (!bp_is_topic(destination))
+		return;
+
+	const uint64_t head = atomic_load(&destination->queue.entry->head);
+	const uint64_t tail = bp_topic_tail(destination);
+	if (!ring_is_sound(destination, head, tail))
+		bp_auditor_fault(auditor,
+				 "topic %u: its ring disagrees with head %" PRIu64
+				 " and tail %" PRIu64,
+				 destination->queue.channel, head, tail);
+}
+
+static void audit_entries(struct bp_auditor *auditor, const struct bp_message_tables *tables)
+{
+	struct bp_region *region = auditor->region;
+
+	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
+		const struct bp_envelope *envelope = &tables->envelopes[i];
+		const char *fault = envelope_fault(region, envelope, atomic_load(&envelope->owner));
+
+		if (fault)
+			bp_auditor_fault(auditor, "envelope %u (use %" PRIu64 "): %s", i,
+					 atomic_load(&envelope->n_claims), fault);
+	}
+	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
+		const struct bp_endpoint_entry *entry = &tables->endpoints[i];
+		const uint32_t token = atomic_load(&entry->token);
+		const char *fault = token ? endpoint_fault(region, entry, token) : NULL;
+
+		if (fault)
+			bp_auditor_fault(auditor, "endpoint %u (id %" PRIu64 "): %s", i,
+					 atomic_load(&entry->id), fault);
+	}
+	for (uint32_t i = 0; i < bp_topics_end(tables); i++) {
+		const uint32_t state = atomic_load(&tables->topics[i].state);
+
+		if (state > BP_CHANNEL_REMOVED ||
+		    (state != BP_CHANNEL_UNUSED &&
+		     atomic_load(&tables->topics[i].capacity) - 1 >= BP_TOPIC_SLOTS_MAX))
+			bp_auditor_fault(auditor, "topic %u: its state or capacity is out of range",
+					 i);
+	}
+}
+
+void bp_audit_messages(struct bp_auditor *auditor)
+{
+	const struct bp_message_tables *tables = bp_message_tables(auditor->region);
+	struct bp_destination destination;
+
+	if (!tables || !bp_extension_is_served(auditor->region))
+		return;
+	bp_walk(auditor->region, audit_word, auditor);
+	audit_entries(auditor, tables);
+	bp_destinations_foreach(&destination, auditor->region)
+		audit_destination(auditor, &destination);
+}

@@ -1,0 +1,39 @@
+/*
+ * The age of a channel's oldest message, without a time for each. At most every 10 ms, a sender
+ * adds a stamp to the channel's entry: "messages from this position on were sent no earlier". When
+ * all the stamps are in use, the one closest to its neighbours goes. So the age is right for the
+ * message that a channel got stuck on, and may be too high by a seventh of the longest backlog.
+ *
+ * Senders of 0.1 leave no stamps; readers add one at each look instead. Stamps are only hints, and
+ * racing writers may lose one.
+ */
+#pragma once
+
+#include "shm/region/region.h"
+
+#define BP_STAMP_INTERVAL_MS 10U
+
+/* Unix time, which all namespaces share and which outlasts a reboot. It costs no system call. */
+static inline uint64_t bp_coarse_ms(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_REALTIME_COARSE, &now);
+	return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000U;
+}
+
+void bp_age_stamp(struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms);
+
+/* After sending `n` messages. */
+static inline void bp_age_note(struct bp_channel_entry *entry, size_t n)
+{
+	const uint64_t now_ms = bp_coarse_ms();
+
+	if (bp_unlikely(now_ms - bp_load_relaxed(&entry->stamped_ms) >= BP_STAMP_INTERVAL_MS)) {
+		bp_store_relaxed(&entry->stamped_ms, now_ms);
+		bp_age_stamp(entry, atomic_load(&entry->tail) - n, now_ms);
+	}
+}
+
+/* 0 if the ring is empty. */
+uint64_t bp_age_of_oldest(struct bp_channel_entry *entry);

@@ -1,0 +1,253 @@
+#include "shm/message/destination.h"
+
+#include <string.h>
+
+#include "shm/message/returned.h"
+#include "shm/message/subscriber.h"
+#include "shm/message/topic.h"
+#include "shm/message/wake.h"
+#include "shm/region/doorbell.h"
+#include "shm/region/lock.h"
+#include "shm/share/channel-table.h"
+
+static bool topic_init(struct bp_queue *queue, struct bp_region *region, uint32_t topic)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	if (topic >= bp_topics_end(tables) ||
+	    atomic_load(&tables->topics[topic].state) == BP_CHANNEL_UNUSED)
+		return false;
+
+	const uint32_t capacity = atomic_load(&tables->topics[topic].capacity);
+	*queue = (struct bp_queue){
+		.region = region,
+		.entry = &tables->topics[topic],
+		.ring = tables->rings[topic],
+		.channel = topic,
+		.capacity = capacity,
+		.ring_shift = bp_log2_up(capacity),
+	};
+	return capacity >= 1 && capacity <= BP_TOPIC_SLOTS_MAX;
+}
+
+bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
+			 uint32_t number)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	if (!tables || number >= BP_DESTINATIONS_MAX)
+		return false;
+	destination->tables = tables;
+	destination->state = &tables->destinations[number];
+	destination->number = number;
+	if (number >= BP_CHANNELS_MAX)
+		return topic_init(&destination->queue, region, number - BP_CHANNELS_MAX);
+	return number < bp_channels_end(region) &&
+	       bp_channel_is_pinned(&region->channels[number]) &&
+	       bp_queue_init(&destination->queue, region, number);
+}
+
+bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
+			 uint32_t number)
+{
+	const struct bp_message_tables *tables = bp_message_tables(region);
+
+	if (!tables)
+		return false;
+	for (; number < bp_channels_end(region); number++)
+		if (bp_destination_init(destination, region, number))
+			return true;
+	for (number = BP_MAX(number, BP_CHANNELS_MAX);
+	     number < BP_CHANNELS_MAX + bp_topics_end(tables); number++)
+		if (bp_destination_init(destination, region, number))
+			return true;
+	return false;
+}
+
+bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name)
+{
+	char its_name[BP_NAME_BYTES];
+
+	for (uint32_t number = BP_CHANNELS_MAX; bp_destination_next(topic, region, number);
+	     number = topic->number + 1) {
+		bp_text_load(its_name, topic->queue.entry->name, sizeof(its_name));
+		if (!bp_queue_removed(&topic->queue) && strcmp(its_name, name) == 0)
+			return true;
+	}
+	return false;
+}
+
+/* BP_NO_ENDPOINT if the side has none. */
+static uint32_t first_member(const struct bp_destination *destination, enum bp_side side)
+{
+	const uint32_t end = bp_endpoints_end(destination->tables);
+	const uint32_t first = bp_bits_next(destination->state->members[side], end, 0);
+
+	return first < end ? first : BP_NO_ENDPOINT;
+}
+
+bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side)
+{
+	return first_member(destination, side) != BP_NO_ENDPOINT;
+}
+
+bool bp_destination_has_members(const struct bp_destination *destination)
+{
+	return bp_side_has_members(destination, BP_SENDING_SIDE) ||
+	       bp_side_has_members(destination, BP_RECEIVING_SIDE);
+}
+
+bool bp_side_has_hung_up(const struct bp_destination *destination, enum bp_side side)
+{
+	return atomic_load(&destination->state->was_open[side]) &&
+	       !bp_side_has_members(destination, side);
+}
+
+bool bp_member_is_alone(struct bp_member *member)
+{
+	const struct bp_destination *destination = &member->destination;
+	const enum bp_side other = !bp_role_side(member->role);
+
+	if (bp_bits_test(destination->state->members[other],
+			 bp_load_relaxed(&member->known_peer)) ||
+	    !atomic_load(&destination->state->was_open[other]))
+		return false;
+
+	const uint32_t peer = first_member(destination, other);
+	if (peer != BP_NO_ENDPOINT)
+		bp_store_relaxed(&member->known_peer, peer);
+	return peer == BP_NO_ENDPOINT;
+}
+
+void bp_destination_wake(const struct bp_destination *destination)
+{
+	bp_wake_all(destination->queue.entry);
+	bp_members_foreach(endpoint, destination, BP_SENDING_SIDE)
+		bp_sleepers_wake(&destination->tables->endpoints[endpoint].sleepers);
+}
+
+void bp_member_leave(struct bp_region *region, uint32_t endpoint)
+{
+	struct bp_endpoint_entry *entry = &bp_message_tables(region)->endpoints[endpoint];
+	const uint32_t role = atomic_load(&entry->role);
+	struct bp_destination destination;
+
+	if (bp_destination_init(&destination, region, atomic_load(&entry->destination))) {
+		_Atomic uint64_t *members = destination.state->members[bp_role_side(role)];
+
+		if (role == BP_ROLE_SUBSCRIBER && bp_bits_test(members, endpoint))
+			bp_subscriber_add_totals(&destination, entry);
+		bp_bits_clear(members, endpoint);
+		BP_KILL_POINT("message.member_left");
+		if (bp_is_topic(&destination))
+			bp_topic_trim(&destination, 0);
+		bp_destination_wake(&destination);
+	}
+	atomic_store(&entry->token, 0);
+}
+
+static bool has_plain_openers(const struct bp_destination *destination)
+{
+	return bp_bits_next(destination->queue.entry->openers, BP_CLIENT_SLOTS,
+			    BP_DAEMON_SLOT + 1) < BP_CLIENT_SLOTS;
+}
+
+static bool is_deserted(const struct bp_destination *destination)
+{
+	return atomic_load(&destination->state->temporary) &&
+	       !bp_destination_has_members(destination) && !has_plain_openers(destination);
+}
+
+static bool needs_tidying(const struct bp_destination *destination)
+{
+	return bp_queue_removed(&destination->queue) || is_deserted(destination);
+}
+
+void bp_destination_tidy_locked(const struct bp_destination *destination)
+{
+	struct bp_channel_entry *entry = destination->queue.entry;
+
+	if (!needs_tidying(destination))
+		return;
+	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
+	BP_KILL_POINT("message.removed");
+
+	/* Members that send after this see the removal, and drain for themselves. */
+	const bool unopened = !bp_destination_has_members(destination);
+	bp_destination_wake(destination);
+	if (bp_is_topic(destination)) {
+		bp_topic_trim(destination, 0);
+		if (unopened)
+			atomic_store(&entry->state, BP_CHANNEL_UNUSED);
+		return;
+	}
+
+	bp_queue_drain(&destination->queue);
+	bp_returned_drain(destination);
+	BP_KILL_POINT("message.drained");
+	if (unopened) {
+		atomic_store(&entry->max_bytes, 0);
+		bp_bits_clear(entry->openers, BP_DAEMON_SLOT);
+	}
+}
+
+void bp_destinations_tidy_locked(struct bp_region *region)
+{
+	struct bp_destination destination;
+
+	bp_destinations_foreach(&destination, region) bp_destination_tidy_locked(&destination);
+}
+
+static bool tidy(struct bp_region *region, uint32_t number, enum bp_patience patience)
+{
+	struct bp_destination destination;
+
+	if (!bp_destination_init(&destination, region, number) || !needs_tidying(&destination))
+		return true;
+	if (bp_lock_acquire(region, &region->header->table_lock, patience) < 0)
+		return false;
+	if (bp_destination_init(&destination, region, number))
+		bp_destination_tidy_locked(&destination);
+	bp_lock_release(&region->header->table_lock);
+	return true;
+}
+
+void bp_destination_tidy_soon(struct bp_region *region, uint32_t number)
+{
+	if (!tidy(region, number, BP_WAIT_BRIEF))
+		bp_doorbell_ring(region);
+}
+
+bool bp_destinations_tidy(struct bp_region *region)
+{
+	struct bp_destination destination;
+
+	bp_destinations_foreach(&destination, region) if (!tidy(region, destination.number,
+								BP_WAIT_PROBE)) return false;
+	return true;
+}
+
+int bp_destinations_admit_channel(struct bp_region *region, const char *name)
+{
+	struct bp_destination topic;
+
+	bp_destinations_tidy_locked(region);
+	return bp_topic_find(&topic, region, name) ? -EPROTOTYPE : 0;
+}
+
+int bp_topics_remove(struct bp_region *region, const char *name)
+{
+	struct bp_destination topic;
+	const int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
+
+	if (r < 0)
+		return r;
+
+	const bool found = bp_topic_find(&topic, region, name);
+	if (found) {
+		atomic_store(&topic.queue.entry->state, BP_CHANNEL_REMOVED);
+		bp_destination_tidy_locked(&topic);
+	}
+	bp_lock_release(&region->header->table_lock);
+	return found ? 0 : -ENOENT;
+}

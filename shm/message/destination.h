@@ -1,0 +1,100 @@
+/*
+ * Opening and closing channels and topics as endpoints.
+ *
+ * A channel that has ever had an endpoint is pinned: the daemon's bit is set among its openers.
+ * Clients of 0.1 then cannot use its entry again after a removal, and the channel's state in the
+ * extension counts for exactly as long as the pin. Endpoints set no opener bit of their own.
+ *
+ * Opening holds the table lock. It commits a new destination with one store of its state, and
+ * until then the destination counts as removed, so that a death leaves nothing. Closing takes no
+ * lock. What is left to do afterwards, removing a temporary destination that nobody has open and
+ * freeing a removed one, is called tidying: anyone does it under the lock, any number of times.
+ */
+#pragma once
+
+#include "shm/message/tables.h"
+
+#define BP_NO_ENDPOINT UINT32_MAX
+
+/* One process's view of a channel or topic. */
+struct bp_destination {
+	struct bp_queue queue; /* a topic uses the fields, but has a protocol of its own */
+	struct bp_message_tables *tables;
+	struct bp_destination_entry *state;
+	uint32_t number;
+};
+
+/* One process's view of its endpoint. */
+struct bp_member {
+	struct bp_destination destination;
+	struct bp_endpoint_entry *entry;
+	uint32_t number; /* or BP_NO_ENDPOINT, with no entry, for a plain channel object */
+	enum bp_stored_role role;
+	_Atomic uint32_t envelope_cursor;
+	_Atomic uint32_t serial; /* of its next job that needs one */
+	_Atomic bool may_repeat; /* it has kept or returned a job, which could come to it again */
+	_Atomic uint32_t known_peer; /* the endpoint of the other side that was last seen */
+};
+
+static inline bool bp_is_topic(const struct bp_destination *destination)
+{
+	return destination->number >= BP_CHANNELS_MAX;
+}
+
+static inline enum bp_side bp_role_side(uint32_t role)
+{
+	return role == BP_ROLE_SENDER || role == BP_ROLE_CALLER || role == BP_ROLE_PUBLISHER
+		       ? BP_SENDING_SIDE
+		       : BP_RECEIVING_SIDE;
+}
+
+static inline bool bp_channel_is_pinned(const struct bp_channel_entry *entry)
+{
+	return bp_bits_test(entry->openers, BP_DAEMON_SLOT);
+}
+
+/* False for a channel that is not pinned, a topic that is not in use, and a damaged entry. */
+bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
+			 uint32_t number);
+
+/* The first destination from `number` on that bp_destination_init() accepts; false if none. */
+bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
+			 uint32_t number);
+
+#define bp_destinations_foreach(destination, region) \
+	for (bool more_ = bp_destination_next(destination, region, 0); more_; \
+	     more_ = bp_destination_next(destination, region, (destination)->number + 1))
+
+#define bp_members_foreach(endpoint, destination, side) \
+	bp_bits_foreach(endpoint, (destination)->state->members[side], \
+			bp_endpoints_end((destination)->tables))
+
+/* Finds an open topic by its name. Takes no lock. */
+bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name);
+
+bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side);
+bool bp_destination_has_members(const struct bp_destination *destination);
+
+/* Frees an endpoint's entry, for its owner or for a sweep. Its jobs must have been returned. */
+void bp_member_leave(struct bp_region *region, uint32_t endpoint);
+
+/* Whether the other side has been there, and has no endpoint left. */
+bool bp_member_is_alone(struct bp_member *member);
+bool bp_side_has_hung_up(const struct bp_destination *destination, enum bp_side side);
+
+/* Wakes all its sleepers, callers that wait for replies too. */
+void bp_destination_wake(const struct bp_destination *destination);
+
+int bp_topics_remove(struct bp_region *region, const char *name);
+
+/* Tidies one destination, or if the lock stays busy has the daemon do so in a round of decay. */
+void bp_destination_tidy_soon(struct bp_region *region, uint32_t number);
+
+/* Tidies them all, and never waits; false if the lock was needed and busy. */
+bool bp_destinations_tidy(struct bp_region *region);
+
+void bp_destination_tidy_locked(const struct bp_destination *destination);
+void bp_destinations_tidy_locked(struct bp_region *region);
+
+/* Under the table lock, before a channel is created: tidies, and refuses a topic's name. */
+int bp_destinations_admit_channel(struct bp_region *region, const char *name);

@@ -1,0 +1,122 @@
+/*
+ * Envelopes: what travels beside a buffer, in one table for the whole pool. The `owner` word says
+ * who answers for an envelope, and changes by compare-and-swap:
+ *
+ *   loose      nobody. It is free, unless a message on a channel has a note that points to it.
+ *   claimed    one client, which is filling or emptying it
+ *   published  a topic if its ring shows the envelope, else still the publisher
+ *   request    the caller of an open request
+ *   reply      that request if it shows the envelope, else still the replier
+ *
+ * Nobody frees the envelope of a message on a channel: it is free as soon as the message's state
+ * word has moved on. So a receiver of 0.1, which knows nothing of envelopes, leaks none.
+ *
+ * On topics and in replies the envelope owns the buffer's reference, in an "enclosed" word that
+ * names the envelope. Whoever has claimed the envelope may take or drop that word. A sweep claims
+ * what the dead still answered for, drops the word if it is still enclosed, and lets go.
+ */
+#pragma once
+
+#include "shm/message/tables.h"
+
+/* An owner word is state:3 | client slot:11 | detail:50. */
+enum bp_envelope_state {
+	BP_ENVELOPE_LOOSE, /* detail: the number of claims so far, so that no value comes twice */
+	BP_ENVELOPE_CLAIMED,
+	BP_ENVELOPE_PUBLISHED, /* detail: topic:10 | position:40 */
+	BP_ENVELOPE_REQUEST,
+	BP_ENVELOPE_REPLY, /* detail: the request's id */
+};
+
+#define BP_OWNER_DETAIL_BITS 50
+#define BP_OWNER_DETAIL_MASK ((UINT64_C(1) << BP_OWNER_DETAIL_BITS) - 1)
+
+static inline uint64_t bp_owner_make(const struct bp_region *region, enum bp_envelope_state state,
+				     uint64_t detail)
+{
+	return (uint64_t)state << 61 |
+	       (uint64_t)bp_token_slot(region->token) << BP_OWNER_DETAIL_BITS | detail;
+}
+
+static inline enum bp_envelope_state bp_owner_state(uint64_t owner)
+{
+	return (enum bp_envelope_state)(owner >> 61);
+}
+
+static inline unsigned bp_owner_slot(uint64_t owner)
+{
+	return (unsigned)(owner >> BP_OWNER_DETAIL_BITS) & (BP_CLIENT_SLOTS - 1);
+}
+
+#define BP_OWNER_POSITION_BITS 40
+
+/* The number of the topic in an owner word of the state "published". */
+static inline uint32_t bp_owner_topic(uint64_t owner)
+{
+	return (uint32_t)((owner & BP_OWNER_DETAIL_MASK) >> BP_OWNER_POSITION_BITS);
+}
+
+/* Whether the word has this state and detail, whoever wrote it. */
+static inline bool bp_owner_is(uint64_t owner, enum bp_envelope_state state, uint64_t detail)
+{
+	return bp_owner_state(owner) == state && (owner & BP_OWNER_DETAIL_MASK) == detail;
+}
+
+/* NULL for a number that has never been used. */
+static inline struct bp_envelope *bp_envelope_at(const struct bp_region *region, uint32_t number)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	return number < bp_envelopes_end(tables) ? &tables->envelopes[number] : NULL;
+}
+
+static inline uint32_t bp_envelope_number(const struct bp_region *region,
+					  const struct bp_envelope *envelope)
+{
+	return (uint32_t)(envelope - bp_message_tables(region)->envelopes);
+}
+
+/* Claims a free one, or gives -ENOSPC. `cursor` is the caller's own, and says where to look. */
+int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
+		      struct bp_envelope **envelope);
+
+/* Claims one whose owner word reads `owner`; false if it has changed. */
+static inline bool bp_envelope_take(const struct bp_region *region, struct bp_envelope *envelope,
+				    uint64_t owner)
+{
+	return bp_cas(&envelope->owner, owner, bp_owner_make(region, BP_ENVELOPE_CLAIMED, 0));
+}
+
+/* Lets go of a claim. */
+static inline void bp_envelope_release(struct bp_envelope *envelope)
+{
+	atomic_store_explicit(&envelope->owner,
+			      bp_load_relaxed(&envelope->n_claims) & BP_OWNER_DETAIL_MASK,
+			      memory_order_release);
+}
+
+/* The source and the header. A reader without a claim must check afterwards that it was in time. */
+void bp_envelope_write(struct bp_envelope *envelope, const struct bp_content *content);
+void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *content);
+
+/* The same with the handle and the range, of an envelope that encloses a reference. */
+void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_content *content);
+
+/* Whether a message on a channel still points to it. */
+bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelope *envelope);
+
+/* Claims an envelope, fills it, and moves one of the caller's references into it. */
+int bp_envelope_enclose(struct bp_region *region, _Atomic uint32_t *cursor,
+			const struct bp_content *content, struct bp_effect *effect,
+			struct bp_envelope **envelope);
+
+/* The word that it encloses, if it does. */
+bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,
+			   struct bp_staged *enclosed);
+
+/* Of a claimed envelope: makes its reference the caller's, if it has one, and lets go. */
+bool bp_envelope_unpack(struct bp_region *region, struct bp_envelope *envelope,
+			bp_word_id *word_id);
+
+/* Of a claimed envelope: drops its reference, if it has one, and lets go. The bytes freed. */
+uint64_t bp_envelope_discard(struct bp_region *region, struct bp_envelope *envelope);

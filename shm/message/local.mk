@@ -1,0 +1,14 @@
+shm_sources += \
+	shm/message/age.c shm/message/age.h \
+	shm/message/destination.c shm/message/destination.h \
+	shm/message/envelope.c shm/message/envelope.h \
+	shm/message/job.c shm/message/job.h \
+	shm/message/open.c shm/message/open.h \
+	shm/message/post.c shm/message/post.h \
+	shm/message/reply.c shm/message/reply.h \
+	shm/message/returned.c shm/message/returned.h \
+	shm/message/subscriber.c shm/message/subscriber.h \
+	shm/message/tables.h \
+	shm/message/topic.c shm/message/topic.h \
+	shm/message/wake.c shm/message/wake.h
+shm_daemon_sources += shm/message/recover.c shm/message/recover.h

@@ -1,0 +1,318 @@
+#include "shm/message/open.h"
+
+#include <string.h>
+
+#include "shm/message/subscriber.h"
+#include "shm/message/topic.h"
+#include "shm/message/wake.h"
+#include "shm/region/lock.h"
+#include "shm/region/memory-table.h"
+#include "shm/share/channel-table.h"
+
+/* So that a stopped subscriber, whose messages are kept, cannot take the whole pool. */
+#define TOPIC_SHARE_OF_BUDGET 4U
+
+/* The state must be out of use, so it has no members. */
+static int reset_state(struct bp_region *region, uint32_t number, struct bp_channel_entry *entry,
+		       bool temporary)
+{
+	struct bp_destination_entry *state = &bp_message_tables(region)->destinations[number];
+	const int r = bp_region_populate(region, state, sizeof(*state));
+
+	if (r < 0)
+		return r;
+	atomic_fetch_add(&state->incarnation, 1);
+	bp_store_relaxed(&state->temporary, temporary);
+	bp_store_relaxed(&state->history, 0);
+	bp_store_relaxed(&state->max_deliveries, 0);
+	bp_store_relaxed(&state->first_position, atomic_load(&entry->tail));
+	bp_store_relaxed(&state->n_returned, 0);
+	bp_store_relaxed(&state->n_dropped, 0);
+	bp_store_relaxed(&state->n_received, 0);
+	bp_store_relaxed(&state->retry_position, 0);
+	bp_store_relaxed(&state->next_hint, 0);
+	for (unsigned i = 0; i < BP_RETURN_HINTS; i++)
+		bp_store_relaxed(&state->hints[i], 0);
+	for (unsigned side = 0; side < 2; side++) {
+		bp_store_relaxed(&state->was_open[side], 0);
+		for (size_t i = 0; i < BP_ARRAY_SIZE(state->members[side]); i++)
+			bp_store_relaxed(&state->members[side][i], 0);
+	}
+	atomic_store(&entry->returned, 0);
+	atomic_store(&entry->max_bytes, 0);
+	atomic_store(&entry->turn.holder, 0);
+	return 0;
+}
+
+static int pin(struct bp_destination *channel, const struct bp_queue *queue, bool temporary)
+{
+	if (!bp_channel_is_pinned(queue->entry)) {
+		const int r = reset_state(queue->region, queue->channel, queue->entry, temporary);
+
+		if (r < 0)
+			return r;
+		bp_bits_set(queue->entry->openers, BP_DAEMON_SLOT);
+		BP_KILL_POINT("message.pinned");
+	}
+	return bp_destination_init(channel, queue->region, queue->channel)
+		       ? 0
+		       : bp_region_damage(queue->region, "a channel's capacity");
+}
+
+/* A destination that these two create counts as removed until commit(). */
+static int create_channel(struct bp_destination *channel, struct bp_region *region,
+			  const struct bp_open_request *request)
+{
+	struct bp_queue queue;
+	const int r = bp_channels_prepare_locked(region, request->name, request->capacity, &queue);
+
+	if (r < 0)
+		return r;
+	atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
+	return pin(channel, &queue, request->temporary);
+}
+
+static int create_topic(struct bp_destination *topic, struct bp_region *region,
+			const struct bp_open_request *request)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const uint32_t end = bp_topics_end(tables);
+	uint32_t number = 0;
+
+	while (number < end && atomic_load(&tables->topics[number].state) != BP_CHANNEL_UNUSED)
+		number++;
+	if (number == BP_TOPICS_MAX)
+		return -ENOSPC;
+
+	struct bp_channel_entry *entry = &tables->topics[number];
+	int r = bp_region_populate(region, entry, sizeof(*entry));
+	if (r == 0)
+		r = bp_topic_clear_ring(region, number, request->capacity);
+	if (r == 0)
+		r = reset_state(region, BP_CHANNELS_MAX + number, entry, request->temporary);
+	if (r < 0)
+		return r;
+
+	atomic_store(&entry->capacity, request->capacity);
+	atomic_store(&entry->max_bytes, bp_region_budget(region) / TOPIC_SHARE_OF_BUDGET);
+	bp_text_store(entry->name, request->name, sizeof(entry->name));
+	if (number == end)
+		atomic_store(&tables->n_topics, end + 1);
+	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
+	BP_KILL_POINT("message.topic_described");
+	return bp_destination_init(topic, region, BP_CHANNELS_MAX + number)
+		       ? 0
+		       : bp_region_damage(region, "a topic's entry");
+}
+
+static void commit(const struct bp_destination *destination)
+{
+	atomic_store(&destination->queue.entry->state, BP_CHANNEL_OPEN);
+}
+
+static bool wants_topic(const struct bp_open_request *request)
+{
+	return request->role == BP_ROLE_PUBLISHER || request->role == BP_ROLE_SUBSCRIBER;
+}
+
+/* 0 if it exists, or 1 if it has been created, and awaits commit(). */
+static int find_or_create(struct bp_destination *destination, struct bp_region *region,
+			  const struct bp_open_request *request)
+{
+	struct bp_queue queue;
+	const int found = bp_channels_find(region, request->name, &queue);
+	const bool is_topic = bp_topic_find(destination, region, request->name);
+
+	if (found < 0 && found != -ENOENT)
+		return found;
+
+	/* A client of 0.1 can make a channel under a topic's name. Then both can be opened. */
+	if (wants_topic(request) ? is_topic : found == 0) {
+		if (!request->may_exist)
+			return -EEXIST;
+		return wants_topic(request) ? 0 : pin(destination, &queue, false);
+	}
+	if (is_topic || found == 0)
+		return -EPROTOTYPE;
+	if (!request->may_create)
+		return -ENOENT;
+
+	const int r = wants_topic(request) ? create_topic(destination, region, request)
+					   : create_channel(destination, region, request);
+	return r < 0 ? r : 1;
+}
+
+static int find_free_endpoint(const struct bp_region *region)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const uint32_t end = bp_endpoints_end(tables);
+
+	for (uint32_t number = 0; number < end; number++)
+		if (!atomic_load(&tables->endpoints[number].token))
+			return (int)number;
+	if (end == BP_ENDPOINTS_MAX)
+		return -ENOSPC;
+
+	const int r =
+		bp_region_populate(region, &tables->endpoints[end], sizeof(*tables->endpoints));
+	if (r < 0)
+		return r;
+	atomic_store(&tables->n_endpoints, end + 1);
+	return (int)end;
+}
+
+static int ensure_dead_letter(struct bp_destination *found, const struct bp_destination *channel,
+			      const char *name)
+{
+	const struct bp_open_request request = { .name = name,
+						 .role = BP_ROLE_SENDER,
+						 .may_create = true,
+						 .may_exist = true,
+						 .capacity = channel->queue.capacity };
+	const int r = find_or_create(found, channel->queue.region, &request);
+
+	if (r > 0)
+		commit(found);
+	return BP_MIN(r, 0);
+}
+
+static int apply_settings(const struct bp_destination *destination,
+			  const struct bp_open_request *request)
+{
+	struct bp_destination_entry *state = destination->state;
+	struct bp_destination dead_letter;
+
+	if (request->history > destination->queue.capacity)
+		return -EINVAL;
+	if (request->dead_letter) {
+		char present[BP_NAME_BYTES];
+		const int r = ensure_dead_letter(&dead_letter, destination, request->dead_letter);
+
+		if (r < 0)
+			return r;
+		bp_text_load(present, state->dead_letter, sizeof(present));
+		if (strcmp(present, request->dead_letter) != 0) {
+			atomic_store(&state->max_deliveries, 0);
+			bp_text_store(state->dead_letter, request->dead_letter, BP_NAME_BYTES);
+		}
+		atomic_store(&state->max_deliveries, request->max_deliveries);
+	}
+	if (request->history)
+		atomic_store(&state->history, request->history);
+	if (request->max_bytes) {
+		atomic_store(&destination->queue.entry->max_bytes,
+			     request->max_bytes == UINT64_MAX ? 0 : request->max_bytes);
+		bp_wake(&destination->queue, BP_QUEUE_ROOM, 1);
+	}
+	return 0;
+}
+
+/*
+ * The first endpoint of a destination starts afresh: those who have left before it are not its
+ * peers, unless it is going to read what they sent.
+ */
+static void forget_past_peers(const struct bp_destination *destination,
+			      const struct bp_open_request *request)
+{
+	const struct bp_channel_entry *entry = destination->queue.entry;
+	const bool has_messages =
+		bp_is_topic(destination)
+			? request->replay && bp_topic_tail(destination) != atomic_load(&entry->head)
+			: bp_queue_ready(&destination->queue, BP_QUEUE_MESSAGE) ||
+				  atomic_load(&entry->returned);
+
+	atomic_store(&destination->state->was_open[BP_RECEIVING_SIDE], 0);
+	if (!has_messages)
+		atomic_store(&destination->state->was_open[BP_SENDING_SIDE], 0);
+}
+
+static void join(struct bp_member *member, const struct bp_open_request *request)
+{
+	const struct bp_destination *destination = &member->destination;
+	struct bp_endpoint_entry *entry = &destination->tables->endpoints[member->number];
+	const uint64_t id = atomic_fetch_add(&destination->tables->last_endpoint_id, 1) + 1;
+	const enum bp_side side = bp_role_side(request->role);
+
+	member->entry = entry;
+	member->role = request->role;
+	/* Endpoints start far apart, so that they seldom want the same envelope or serial. */
+	member->envelope_cursor = member->serial = (uint32_t)id * 2654435761U >> 8;
+
+	if (!bp_destination_has_members(destination))
+		forget_past_peers(destination, request);
+	bp_store_relaxed(&entry->destination, destination->number);
+	bp_store_relaxed(&entry->role, request->role);
+	bp_store_relaxed(&entry->overflow, request->overflow);
+	bp_store_relaxed(&entry->backlog, BP_MIN(request->backlog, destination->queue.capacity));
+	bp_store_relaxed(&entry->id, id);
+	bp_store_relaxed(&entry->n_messages, 0);
+	bp_store_relaxed(&entry->n_ended, 0);
+	if (request->role == BP_ROLE_SUBSCRIBER)
+		bp_subscriber_place(member, request->replay);
+	atomic_store(&entry->token, destination->queue.region->token);
+	BP_KILL_POINT("message.endpoint_taken");
+
+	bp_bits_set(destination->state->members[side], member->number);
+	BP_KILL_POINT("message.member_joined");
+	atomic_store(&destination->state->was_open[side], 1);
+	if (request->role == BP_ROLE_SUBSCRIBER) {
+		/* Until the bit showed, others may have trimmed what was published meanwhile. */
+		bp_subscriber_place(member, request->replay);
+		bp_wake(&destination->queue, BP_QUEUE_ROOM, 1);
+	}
+}
+
+static int open_locked(struct bp_member *member, struct bp_region *region,
+		       const struct bp_open_request *request)
+{
+	bp_destinations_tidy_locked(region);
+
+	const int number = find_free_endpoint(region);
+	const int created =
+		number < 0 ? number : find_or_create(&member->destination, region, request);
+	if (created < 0)
+		return created;
+
+	const int r = apply_settings(&member->destination, request);
+	if (r < 0) {
+		bp_destination_tidy_locked(&member->destination);
+		return r;
+	}
+	if (created)
+		commit(&member->destination);
+	member->number = (uint32_t)number;
+	join(member, request);
+	return 0;
+}
+
+int bp_member_open(struct bp_member *member, struct bp_region *region,
+		   const struct bp_open_request *request)
+{
+	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
+
+	if (r < 0)
+		return r;
+	r = open_locked(member, region, request);
+	bp_lock_release(&region->header->table_lock);
+	return r;
+}
+
+bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destination *found)
+{
+	struct bp_region *region = channel->queue.region;
+	char name[BP_NAME_BYTES];
+	struct bp_queue queue;
+
+	bp_text_load(name, channel->state->dead_letter, sizeof(name));
+	if (bp_channels_find(region, name, &queue) == 0 &&
+	    bp_destination_init(found, region, queue.channel))
+		return true;
+	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)
+		return false;
+
+	bp_text_load(name, channel->state->dead_letter, sizeof(name));
+	const bool made = atomic_load(&channel->state->max_deliveries) && name[0] &&
+			  ensure_dead_letter(found, channel, name) == 0;
+	bp_lock_release(&region->header->table_lock);
+	return made;
+}

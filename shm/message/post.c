@@ -1,0 +1,261 @@
+#include "shm/message/post.h"
+
+#include "shm/message/envelope.h"
+#include "shm/message/returned.h"
+#include "shm/share/queue-steps.h"
+
+#define POSITION_BITS 48
+#define POSITION_MASK ((UINT64_C(1) << POSITION_BITS) - 1)
+
+void bp_meter_init(struct bp_meter *meter)
+{
+	*meter = (struct bp_meter){ .mutex = PTHREAD_MUTEX_INITIALIZER };
+}
+
+void bp_meter_fini(struct bp_meter *meter)
+{
+	free(meter->sizes);
+}
+
+static uint64_t *size_at(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+{
+	return &meter->sizes[position & (bp_queue_ring_size(queue) - 1)];
+}
+
+static void forget_before(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+{
+	if (position >= meter->tail) {
+		meter->head = meter->tail = position;
+		meter->bytes = 0;
+	}
+	for (; meter->head < position; meter->head++)
+		meter->bytes -= *size_at(queue, meter, meter->head);
+}
+
+static void catch_up(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+{
+	if (position > queue->capacity)
+		forget_before(queue, meter, position - queue->capacity);
+	if (position > meter->tail + 1)
+		forget_before(queue, meter, BP_MIN(atomic_load(&queue->entry->head), position));
+
+	for (; meter->tail < position; meter->tail++) {
+		struct bp_staged queued;
+		uint64_t *size = size_at(queue, meter, meter->tail);
+
+		*size = 0;
+		if (bp_queue_look(queue, meter->tail, &queued))
+			*size = bp_buffer_capacity(
+				queue->region,
+				bp_word_record(queue->region, queued.word_id, queued.word));
+		meter->bytes += *size;
+	}
+}
+
+/* The meter's sum is never too low, so the head is looked at only when the sum is too high. */
+static int admit_locked(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position,
+			uint64_t bytes)
+{
+	const uint64_t limit = atomic_load(&queue->entry->max_bytes);
+	struct bp_queue_head head;
+
+	if (!meter->sizes)
+		meter->sizes = calloc(bp_queue_ring_size(queue), sizeof(*meter->sizes));
+	if (!meter->sizes)
+		return -ENOMEM;
+	catch_up(queue, meter, position);
+	if (!limit || meter->bytes + bytes <= limit || bp_queue_find_head(queue, &head) < 0)
+		return 0;
+	forget_before(queue, meter, head.position);
+	return meter->bytes + bytes <= limit || meter->bytes == 0 ? 0 : -EAGAIN;
+}
+
+static int find_room(const struct bp_queue *queue, struct bp_meter *meter, uint64_t bytes,
+		     uint64_t *position)
+{
+	int r = bp_queue_find_tail(queue, position);
+
+	if (r < 0 || !meter || !bp_post_is_limited(queue))
+		return r;
+	pthread_mutex_lock(&meter->mutex);
+	r = admit_locked(queue, meter, *position, bytes);
+	pthread_mutex_unlock(&meter->mutex);
+	return r;
+}
+
+bool bp_post_has_room(const struct bp_queue *queue, struct bp_meter *meter, uint64_t bytes)
+{
+	uint64_t position;
+
+	return bp_queue_removed(queue) || find_room(queue, meter, bytes, &position) != -EAGAIN;
+}
+
+static uint64_t place_of(const struct bp_destination *channel, uint64_t position)
+{
+	return (uint64_t)atomic_load(&channel->state->incarnation) << POSITION_BITS |
+	       (position & POSITION_MASK);
+}
+
+bool bp_post_find_note(const struct bp_destination *channel, uint64_t position,
+		       const struct bp_staged *queued, struct bp_note *note)
+{
+	const struct bp_region *region = channel->queue.region;
+	const struct bp_envelope *envelope = NULL;
+
+	if (queued->word & BP_WORD_RANGED || bp_post_is_requeued(queued->word)) {
+		*note = bp_note_read(region, queued->word_id);
+		envelope = bp_envelope_at(region, note->envelope);
+	}
+	if (bp_post_is_requeued(queued->word)) {
+		/* A downgrade may have emptied the envelopes meanwhile. */
+		if (envelope && atomic_load(&envelope->word_id) != queued->word_id)
+			note->envelope = BP_NO_ENVELOPE;
+		note->deliveries++;
+		return true;
+	}
+
+	/* A later position is right too: the caller may have stalled for a round of tickets. */
+	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
+	    atomic_load(&envelope->word_id) == queued->word_id &&
+	    atomic_load(&envelope->queued_at) - place_of(channel, position) <= POSITION_MASK / 2)
+		return true;
+	*note = (struct bp_note){ .envelope = BP_NO_ENVELOPE, .deliveries = 1 };
+	return false;
+}
+
+/* A message whose word is staged, and whose envelope, if it has one, is claimed. */
+struct outgoing {
+	struct bp_staged staged;
+	struct bp_envelope *envelope;
+	uint64_t flags;
+};
+
+static void write_range(const struct bp_region *region, bp_word_id word_id, uint64_t offset,
+			uint64_t size)
+{
+	bp_store_relaxed(&bp_word_aux(region, word_id)->range, offset << 32 | size);
+}
+
+static void attach(const struct bp_region *region, const struct outgoing *message,
+		   uint32_t deliveries)
+{
+	struct bp_note note = { .envelope = BP_NO_ENVELOPE, .deliveries = deliveries };
+
+	if (message->envelope) {
+		note.envelope = bp_envelope_number(region, message->envelope);
+		note.serial = (uint32_t)bp_load_relaxed(&message->envelope->n_claims);
+		atomic_store_explicit(&message->envelope->word_id, message->staged.word_id,
+				      memory_order_release);
+	}
+	bp_note_write(region, message->staged.word_id, note);
+}
+
+/* `deliveries` goes into the note, which is written if there is a range, or `noted` is set. */
+static int prepare(struct bp_region *region, struct bp_member *member,
+		   const struct bp_content *content, bool noted, struct bp_effect *effect,
+		   struct outgoing *message)
+{
+	int r = 0;
+
+	*message = (struct outgoing){ .flags = content->ranged ? BP_WORD_RANGED : 0 };
+	if (content->header_size || content->source)
+		r = bp_envelope_claim(region, &member->envelope_cursor, &message->envelope);
+	if (r < 0)
+		return r;
+
+	r = bp_ref_stage(region, content->handle, &message->staged, effect);
+	if (r == 0 && (content->ranged || noted)) {
+		r = bp_region_populate(region, bp_word_aux(region, message->staged.word_id),
+				       sizeof(struct bp_aux_record));
+		if (r < 0)
+			bp_ref_unstage(region, &message->staged);
+	}
+	if (r < 0) {
+		if (message->envelope)
+			bp_envelope_release(message->envelope);
+		return r;
+	}
+
+	if (message->envelope)
+		bp_envelope_write(message->envelope, content);
+	if (content->ranged)
+		write_range(region, message->staged.word_id, content->offset, content->size);
+	if (content->ranged || noted)
+		attach(region, message, noted ? content->deliveries : 1);
+	BP_KILL_POINT("message.attached");
+	return 0;
+}
+
+/* Tries one position. If the word has changed, a stalled receiver has taken it: it is sent. */
+static bool try_position(const struct bp_queue *queue, const struct bp_destination *channel,
+			 struct outgoing *message, uint64_t position)
+{
+	struct bp_staged *staged = &message->staged;
+	const uint64_t ticketed = bp_word_make(staged->word, queue->region->slot_bits,
+					       message->flags | bp_queue_ticket(queue, position));
+
+	if (message->envelope) {
+		atomic_store_explicit(&message->envelope->queued_at, place_of(channel, position),
+				      memory_order_release);
+		atomic_store_explicit(&message->envelope->queued_word, ticketed,
+				      memory_order_release);
+	}
+	if (!bp_ref_move(staged->at, staged->word, ticketed))
+		return true;
+	staged->word = ticketed;
+	return bp_queue_publish(queue, position, staged->word_id);
+}
+
+int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_meter *meter,
+	    const struct bp_content *content, struct bp_effect *effect)
+{
+	struct bp_region *region = queue->region;
+	struct outgoing message;
+	uint64_t position = 0;
+
+	int r = bp_ref_check(region, content->handle);
+	if (r < 0)
+		return r;
+
+	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	r = find_room(queue, meter, bytes, &position);
+	if (r == 0)
+		r = prepare(region, member, content, false, effect, &message);
+	if (r < 0)
+		return r;
+
+	while (r == 0 &&
+	       !try_position(queue, member ? &member->destination : NULL, &message, position))
+		r = find_room(queue, meter, bytes, &position);
+	if (r < 0 && !bp_ref_unstage(region, &message.staged))
+		r = 0;
+	if (r == 0)
+		effect->bytes -= (int64_t)bytes;
+	if (message.envelope) {
+		if (r < 0)
+			atomic_store(&message.envelope->queued_word, 0);
+		bp_envelope_release(message.envelope);
+	}
+	return r;
+}
+
+int bp_post_returned(struct bp_member *member, const struct bp_content *content,
+		     struct bp_effect *effect)
+{
+	struct bp_region *region = member->destination.queue.region;
+	struct outgoing message;
+
+	const int r = prepare(region, member, content, true, effect, &message);
+	if (r < 0)
+		return r;
+	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(content->handle));
+
+	/* Any value marks the envelope as a channel's; no word in a ring has this one. */
+	if (message.envelope)
+		atomic_store(&message.envelope->queued_word, 1);
+	bp_returned_add(&member->destination, &message.staged,
+			BP_JOB_NOTED | (content->ranged ? BP_JOB_RANGED : 0));
+	if (message.envelope)
+		bp_envelope_release(message.envelope);
+	return 0;
+}

@@ -1,0 +1,230 @@
+#include "shm/message/recover.h"
+
+#include <string.h>
+
+#include "shm/message/envelope.h"
+#include "shm/message/job.h"
+#include "shm/message/reply.h"
+#include "shm/message/returned.h"
+#include "shm/message/topic.h"
+#include "shm/region/capabilities.h"
+#include "shm/share/channel-table.h"
+#include "shm/share/queue-steps.h"
+#include "shm/sync/killpoint.h"
+
+/* Bounds the time for which one call keeps the daemon from its clients. */
+#define REQUEUE_BATCH 256U
+
+static uint32_t flags_of_queued(uint64_t word)
+{
+	return BP_JOB_NOTED | (word & BP_WORD_RANGED ? BP_JOB_RANGED : 0);
+}
+
+static uint64_t sweep_requeued(struct bp_region *region, const struct bp_staged *queued)
+{
+	struct bp_destination channel;
+
+	if (bp_queue_shows(region, queued->word_id, queued->word))
+		return 0;
+	if (!bp_destination_init(&channel, region, bp_word_channel(queued->word)))
+		return bp_ref_drop(region, queued->word_id, queued->word);
+	bp_returned_add(&channel, queued, flags_of_queued(queued->word));
+	return 0;
+}
+
+uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visited_word *visited,
+				bool holder_is_dead)
+{
+	const struct bp_staged held = { visited->word_id, bp_word_at(region, visited->word_id),
+					visited->word };
+
+	if (!held.at || bp_word_use(held.word) == BP_USE_ENCLOSED)
+		return 0;
+	if (held.word & BP_WORD_QUEUED)
+		return holder_is_dead ? sweep_requeued(region, &held) : 0;
+	/* Whoever was returning or taking it may have died while it had no hint. */
+	if (bp_word_use(held.word) == BP_USE_RETURNED)
+		return bp_returned_recover(region, held.word_id, held.word);
+	if (!holder_is_dead || bp_job_recover(region, &held))
+		return 0;
+	return bp_ref_drop(region, held.word_id, held.word);
+}
+
+static bool is_among(const uint64_t *slots, unsigned slot)
+{
+	return slots[slot / 64] >> (slot % 64) & 1;
+}
+
+/* The walk has released a word that its sender did not commit, so no note points here any more. */
+static uint64_t discard(struct bp_region *region, struct bp_envelope *envelope)
+{
+	if (!bp_envelope_is_noted(region, envelope))
+		atomic_store(&envelope->queued_word, 0);
+	return bp_envelope_discard(region, envelope);
+}
+
+static uint64_t sweep_envelope(struct bp_region *region, struct bp_envelope *envelope,
+			       uint64_t owner)
+{
+	const enum bp_envelope_state state = bp_owner_state(owner);
+
+	if (state == BP_ENVELOPE_REQUEST)
+		return bp_request_abandon(region, envelope);
+	if ((state == BP_ENVELOPE_PUBLISHED && bp_topic_shows(region, envelope, owner)) ||
+	    (state == BP_ENVELOPE_REPLY && bp_request_shows(region, envelope, owner)) ||
+	    !bp_envelope_take(region, envelope, owner))
+		return 0;
+	BP_KILL_POINT("message.envelope_swept");
+	return discard(region, envelope);
+}
+
+uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	struct bp_destination destination;
+	uint64_t freed_bytes = 0;
+
+	if (!tables)
+		return 0;
+	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
+		const uint64_t owner = atomic_load(&tables->envelopes[i].owner);
+
+		if (bp_owner_state(owner) != BP_ENVELOPE_LOOSE &&
+		    is_among(dead, bp_owner_slot(owner)))
+			freed_bytes += sweep_envelope(region, &tables->envelopes[i], owner);
+	}
+
+	/* Jobs are back, and can be found, before anyone is told of a hang-up. */
+	bp_destinations_foreach(&destination, region) if (!bp_is_topic(&destination))
+		bp_returned_repair_hints(&destination);
+	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
+		const uint32_t token = atomic_load(&tables->endpoints[i].token);
+
+		if (token && is_among(dead, bp_token_slot(token)))
+			bp_member_leave(region, i);
+	}
+	return freed_bytes;
+}
+
+/* A receiver may take the job at any moment and write a note of its own, which must then stay. */
+static bool ensure_note(const struct bp_region *region, const struct bp_staged *job)
+{
+	struct bp_aux_record *aux = bp_word_aux(region, job->word_id);
+	const struct bp_note first = { .envelope = BP_NO_ENVELOPE, .deliveries = 1 };
+
+	if (job->word & BP_JOB_NOTED)
+		return true;
+	if (bp_region_populate(region, aux, sizeof(*aux)) < 0)
+		return false;
+
+	const uint64_t before = atomic_load(&aux->note);
+	return atomic_load(job->at) == job->word && bp_cas(&aux->note, before, bp_note_pack(first));
+}
+
+static bool requeue_one(const struct bp_destination *channel)
+{
+	const struct bp_queue *queue = &channel->queue;
+	struct bp_staged job;
+	uint64_t position;
+
+	if (bp_queue_find_tail(queue, &position) < 0 || !bp_returned_next(channel, &job))
+		return false;
+
+	const uint64_t ticketed = bp_word_make(job.word, queue->region->slot_bits,
+					       (job.word & BP_JOB_RANGED ? BP_WORD_RANGED : 0) |
+						       bp_queue_ticket(queue, position));
+	if (!ensure_note(queue->region, &job) || !bp_ref_move(job.at, job.word, ticketed)) {
+		bp_returned_recover(queue->region, job.word_id, job.word);
+		return false;
+	}
+	BP_KILL_POINT("message.requeuing");
+	job.word = ticketed;
+	if (!bp_queue_publish(queue, position, job.word_id))
+		return bp_returned_add(channel, &job, flags_of_queued(ticketed));
+	bp_post_announce(queue, 1);
+	return true;
+}
+
+bool bp_messages_requeue(struct bp_region *region)
+{
+	struct bp_destination channel;
+	bool again = false;
+
+	if (bp_clients_all_have(region, BP_CAP_EXTENSION))
+		return false;
+	bp_destinations_foreach(&channel, region)
+	{
+		const struct bp_channel_entry *entry = channel.queue.entry;
+
+		if (bp_is_topic(&channel) || bp_queue_removed(&channel.queue) ||
+		    !atomic_load(&entry->returned))
+			continue;
+		again = true;
+		if (bp_side_has_members(&channel, BP_RECEIVING_SIDE) ||
+		    !bp_channel_has_old_opener(region, entry))
+			continue;
+		for (unsigned n = 0; n < REQUEUE_BATCH && requeue_one(&channel); n++)
+			;
+	}
+	return again;
+}
+
+static void drop_if_used(void *region, const struct bp_visited_word *visited)
+{
+	if (bp_word_use(visited->word) == BP_USE_RETURNED ||
+	    bp_word_use(visited->word) == BP_USE_ENCLOSED)
+		bp_ref_drop(region, visited->word_id, visited->word);
+}
+
+/* Entries are cleared before the counts, so that the next daemon starts again if this one dies. */
+static void empty_tables(struct bp_region *region, struct bp_message_tables *tables)
+{
+	for (uint32_t i = 0; i < bp_channels_end(region); i++)
+		bp_bits_clear(region->channels[i].openers, BP_DAEMON_SLOT);
+	bp_walk(region, drop_if_used, region);
+	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
+	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
+	memset(tables->envelopes, 0, bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+	atomic_store(&tables->n_topics, 0);
+	atomic_store(&tables->n_endpoints, 0);
+	atomic_store(&tables->n_envelopes, 0);
+}
+
+/* A copy of a backing file may have holes where its pages held only zeros. */
+static int populate_used(struct bp_region *region, struct bp_message_tables *tables)
+{
+	struct bp_destination destination;
+
+	int r = bp_region_populate(region, tables, offsetof(struct bp_message_tables, topics));
+	if (r == 0)
+		r = bp_region_populate(region, tables->topics,
+				       bp_topics_end(tables) * sizeof(*tables->topics));
+	if (r == 0)
+		r = bp_region_populate(region, tables->endpoints,
+				       bp_endpoints_end(tables) * sizeof(*tables->endpoints));
+	if (r == 0)
+		r = bp_region_populate(region, tables->envelopes,
+				       bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+	if (r < 0)
+		return r;
+	bp_destinations_foreach(&destination, region)
+	{
+		r = bp_region_populate(region, destination.state, sizeof(*destination.state));
+		if (r == 0 && bp_is_topic(&destination))
+			r = bp_region_populate(region, destination.queue.ring,
+					       sizeof(uint64_t) << destination.queue.ring_shift);
+		if (r < 0)
+			return r;
+	}
+	return 0;
+}
+
+int bp_messages_adopt(struct bp_region *region)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const int r = tables ? populate_used(region, tables) : 0;
+
+	if (tables && r == 0 && !bp_extension_is_served(region))
+		empty_tables(region, tables);
+	return r;
+}

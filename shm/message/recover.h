@@ -1,0 +1,41 @@
+/* The daemon's part in messaging: what a sweep does for it, and adopting its tables. */
+#pragma once
+
+#include "shm/message/post.h"
+#include "shm/share/walk.h"
+
+/* Whether a sweep leaves this word to bp_messages_sweep_word(). */
+static inline bool bp_messages_sweep_wants(uint64_t word)
+{
+	return bp_word_use(word) != BP_USE_NONE ||
+	       (word & BP_WORD_QUEUED && bp_post_is_requeued(word));
+}
+
+/*
+ * Returns the job of a dead worker, and leaves what a channel, a topic or a request owns. The
+ * result is the bytes freed.
+ */
+uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visited_word *visited,
+				bool holder_is_dead);
+
+/*
+ * After the walk: lets go of the envelopes and closes the endpoints of the client slots whose bits
+ * are set in `dead`. It can be repeated. Returns the bytes freed.
+ */
+uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead);
+
+/*
+ * Receivers of 0.1 look only into the ring. So where a client of 0.1 has a channel open and no
+ * endpoint receives from it, the daemon sends its returned jobs again, as far as there is room. A
+ * queued word that bears the daemon's slot is such a job: its note is valid, and if the ring does
+ * not show it, a sweep returns it rather than release it.
+ *
+ * The result is whether to call again soon, because there are both such clients and such jobs.
+ */
+bool bp_messages_requeue(struct bp_region *region);
+
+/*
+ * Before a new daemon enters the region. If its predecessor did not serve these tables, they say
+ * nothing true any more, and are emptied: a daemon of 0.1 has released what they owned.
+ */
+int bp_messages_adopt(struct bp_region *region);

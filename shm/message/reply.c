@@ -1,0 +1,135 @@
+#include "shm/message/reply.h"
+
+#include "shm/message/envelope.h"
+#include "shm/sync/sleepers.h"
+
+#define ANSWERED (UINT64_C(1) << 31)
+#define NUMBER_MASK (BP_ENVELOPES_MAX - 1)
+
+static uint64_t open_word(uint64_t id)
+{
+	return id >> BP_ENVELOPE_BITS << 32;
+}
+
+struct bp_envelope *bp_request_envelope(const struct bp_region *region, uint64_t id)
+{
+	return bp_envelope_at(region, (uint32_t)id & NUMBER_MASK);
+}
+
+int bp_request_open(struct bp_member *caller, uint64_t *id)
+{
+	struct bp_region *region = caller->destination.queue.region;
+	struct bp_envelope *request = NULL;
+	const int r = bp_envelope_claim(region, &caller->envelope_cursor, &request);
+
+	if (r < 0)
+		return r;
+
+	/* The top bit keeps the id, and the open word, from being 0. */
+	const uint32_t claims = (uint32_t)bp_load_relaxed(&request->n_claims) | 1U << 31;
+	*id = (uint64_t)claims << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
+	bp_store_relaxed(&request->endpoint, caller->number);
+	atomic_store_explicit(&request->owner, bp_owner_make(region, BP_ENVELOPE_REQUEST, 0),
+			      memory_order_release);
+	atomic_store_explicit(&request->reply, open_word(*id), memory_order_release);
+	BP_KILL_POINT("message.request_opened");
+	return 0;
+}
+
+bool bp_request_is_answered(const struct bp_region *region, uint64_t id)
+{
+	const struct bp_envelope *request = bp_request_envelope(region, id);
+
+	return !request || atomic_load(&request->reply) != open_word(id);
+}
+
+/* NULL if there is no reply, or if a closer that has since died had claimed it already. */
+static struct bp_envelope *claim_reply(const struct bp_region *region,
+				       const struct bp_envelope *request, uint64_t word)
+{
+	const uint64_t id = word >> 32 << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
+	struct bp_envelope *reply =
+		word & ANSWERED ? bp_envelope_at(region, (uint32_t)word & NUMBER_MASK) : NULL;
+	const uint64_t owner = reply ? atomic_load(&reply->owner) : 0;
+
+	if (!bp_owner_is(owner, BP_ENVELOPE_REPLY, id) || !bp_envelope_take(region, reply, owner))
+		return NULL;
+	BP_KILL_POINT("message.reply_claimed");
+	return reply;
+}
+
+int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content *content)
+{
+	struct bp_envelope *request = bp_request_envelope(region, id);
+	struct bp_envelope *reply =
+		request ? claim_reply(region, request, atomic_load(&request->reply)) : NULL;
+
+	if (reply)
+		bp_envelope_read_enclosed(reply, content);
+	if (!reply || !bp_envelope_unpack(region, reply, &content->word_id))
+		return bp_region_damage(region, "a request's envelope");
+	atomic_store(&request->reply, 0);
+	BP_KILL_POINT("message.request_closed");
+	bp_envelope_release(request);
+	return 0;
+}
+
+uint64_t bp_request_abandon(struct bp_region *region, struct bp_envelope *request)
+{
+	uint64_t word, freed_bytes = 0;
+
+	do {
+		word = atomic_load(&request->reply);
+
+		struct bp_envelope *reply = claim_reply(region, request, word);
+		if (reply)
+			freed_bytes += bp_envelope_discard(region, reply);
+	} while (!bp_cas(&request->reply, word, 0));
+	BP_KILL_POINT("message.request_abandoned");
+	bp_envelope_release(request);
+	return freed_bytes;
+}
+
+static uint64_t answered_word(const struct bp_region *region, uint64_t id,
+			      const struct bp_envelope *reply)
+{
+	return open_word(id) | ANSWERED | bp_envelope_number(region, reply);
+}
+
+int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
+		  struct bp_effect *effect)
+{
+	struct bp_region *region = replier->destination.queue.region;
+	const uint64_t id = content->source;
+	struct bp_envelope *request = bp_request_envelope(region, id), *reply = NULL;
+
+	if (!request || id >> (BP_OWNER_DETAIL_BITS - 1) != 1)
+		return -EINVAL;
+
+	const int r =
+		bp_envelope_enclose(region, &replier->envelope_cursor, content, effect, &reply);
+	if (r < 0)
+		return r;
+
+	const uint32_t caller = atomic_load(&request->endpoint);
+	atomic_store_explicit(&reply->owner, bp_owner_make(region, BP_ENVELOPE_REPLY, id),
+			      memory_order_release);
+	BP_KILL_POINT("message.reply_marked");
+	if (!bp_cas(&request->reply, open_word(id), answered_word(region, id, reply))) {
+		bp_envelope_discard(region, reply);
+		return 0;
+	}
+	BP_KILL_POINT("message.replied");
+	if (caller < bp_endpoints_end(replier->destination.tables))
+		bp_sleepers_wake(&replier->destination.tables->endpoints[caller].sleepers);
+	return 0;
+}
+
+bool bp_request_shows(const struct bp_region *region, const struct bp_envelope *reply,
+		      uint64_t owner)
+{
+	const uint64_t id = owner & BP_OWNER_DETAIL_MASK;
+	const struct bp_envelope *request = bp_request_envelope(region, id);
+
+	return request && atomic_load(&request->reply) == answered_word(region, id, reply);
+}

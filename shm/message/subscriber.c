@@ -1,0 +1,165 @@
+#include "shm/message/subscriber.h"
+
+#include "shm/message/envelope.h"
+#include "shm/message/topic.h"
+#include "shm/message/wake.h"
+
+void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay)
+{
+	const struct bp_destination *topic = &subscriber->destination;
+	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	const uint32_t n_kept = bp_load_bounded(&topic->state->history, replay);
+	const uint64_t cursor = tail - BP_MIN(n_kept, tail - BP_MIN(head, tail));
+
+	bp_store_relaxed(&subscriber->entry->joined, tail);
+	bp_store_relaxed(&subscriber->entry->n_passed, cursor);
+	bp_store_relaxed(&subscriber->entry->n_missed, 0);
+	atomic_store(&subscriber->entry->cursor, cursor);
+}
+
+/* What lies before a lossy subscriber's backlog is dropped, even if others still need it. */
+static uint64_t first_wanted(const struct bp_destination *topic,
+			     const struct bp_endpoint_entry *entry, uint64_t cursor)
+{
+	const uint32_t backlog = bp_load_relaxed(&entry->backlog);
+
+	if (backlog == 0 || backlog >= topic->queue.capacity ||
+	    !bp_topic_has_reached(topic, cursor + backlog))
+		return cursor;
+	return bp_topic_tail(topic) - backlog;
+}
+
+static uint64_t count_missed(const struct bp_endpoint_entry *entry, uint64_t cursor,
+			     uint64_t position)
+{
+	const uint64_t joined = bp_load_relaxed(&entry->joined);
+	const uint64_t from = BP_MAX(cursor, joined);
+
+	return position > from ? position - from : 0;
+}
+
+/* 0, -ENOENT if the message has been trimmed, or what retaining gave. */
+static int retain_at(const struct bp_destination *topic, uint64_t position,
+		     struct bp_content *content, struct bp_effect *effect)
+{
+	const struct bp_envelope *envelope = bp_topic_envelope(topic, position);
+
+	if (!envelope)
+		return -ENOENT;
+	bp_envelope_read_enclosed(envelope, content);
+	if (!bp_topic_still_has(topic, envelope, position))
+		return -ENOENT;
+
+	const int r = bp_ref_retain(topic->queue.region, content->handle, effect);
+	if (r < 0)
+		return r == -ESTALE ? -ENOENT : r;
+	BP_KILL_POINT("message.retained");
+
+	/* A subscriber that stalled for long may have met the same handle on another buffer. */
+	if (bp_topic_still_has(topic, envelope, position))
+		return 0;
+	bp_ref_discard(topic->queue.region, content->handle, effect);
+	return -ENOENT;
+}
+
+/* Retains the first message from `*position` on that is still there. */
+static int retain_next(const struct bp_destination *topic, uint64_t *position,
+		       struct bp_content *content, struct bp_effect *effect)
+{
+	while (bp_topic_has_reached(topic, *position)) {
+		const int r = retain_at(topic, *position, content, effect);
+
+		if (r != -ENOENT)
+			return r;
+
+		const uint64_t head = atomic_load(&topic->queue.entry->head);
+		*position = BP_MAX(*position + 1, head);
+		if (*position > bp_topic_tail(topic))
+			return bp_region_damage(topic->queue.region, "a topic's ring");
+	}
+	return -EAGAIN;
+}
+
+static bool move_cursor(struct bp_endpoint_entry *entry, uint64_t cursor, uint64_t position,
+			struct bp_content *content)
+{
+	if (!bp_cas(&entry->cursor, cursor, position + 1))
+		return false;
+	BP_KILL_POINT("message.cursor_moved");
+	if (position != cursor) {
+		content->n_missed = count_missed(entry, cursor, position);
+		bp_add_relaxed(&entry->n_passed, position - cursor);
+		bp_add_relaxed(&entry->n_missed, content->n_missed);
+	}
+	return true;
+}
+
+int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
+			  struct bp_effect *effect)
+{
+	const struct bp_destination *topic = &subscriber->destination;
+	struct bp_region *region = topic->queue.region;
+	struct bp_endpoint_entry *entry = subscriber->entry;
+	uint64_t position;
+
+	for (;;) {
+		const uint64_t cursor = atomic_load(&entry->cursor);
+
+		position = first_wanted(topic, entry, cursor);
+
+		const int r = retain_next(topic, &position, content, effect);
+		if (r < 0)
+			return r;
+		if (move_cursor(entry, cursor, position, content))
+			break;
+		/* Another thread of this subscriber got it first. */
+		bp_ref_discard(region, content->handle, effect);
+	}
+	content->word_id = effect->word_id;
+
+	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	if (bp_topic_trim_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
+		bp_topic_trim(topic, subscriber->number + 1);
+	if (bp_has_sleepers(&topic->queue, BP_QUEUE_ROOM))
+		bp_topic_wake_publisher(topic, subscriber->number + 1);
+	return 0;
+}
+
+bool bp_subscriber_has_message(const struct bp_member *subscriber)
+{
+	const struct bp_destination *topic = &subscriber->destination;
+	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
+
+	/* All that it has not read may have been dropped, to make room for a message yet to come.
+	 */
+	return bp_queue_removed(&topic->queue) ||
+	       (bp_topic_has_reached(topic, cursor) &&
+		(bp_topic_envelope(topic, cursor) ||
+		 bp_topic_envelope(topic, bp_topic_tail(topic) - 1)));
+}
+
+struct bp_subscriber_figures bp_subscriber_measure(const struct bp_destination *topic,
+						   const struct bp_endpoint_entry *entry)
+{
+	const uint64_t n_passed = atomic_load(&entry->n_passed);
+	const uint64_t cursor = atomic_load(&entry->cursor);
+	const uint64_t head = atomic_load(&topic->queue.entry->head);
+	const uint64_t wanted = first_wanted(topic, entry, cursor), tail = bp_topic_tail(topic);
+	const uint64_t position = BP_MIN(BP_MAX(wanted, head), tail);
+
+	return (struct bp_subscriber_figures){
+		.n_received = cursor > n_passed ? cursor - n_passed : 0,
+		.n_missed = atomic_load(&entry->n_missed) + count_missed(entry, cursor, position),
+		.depth = tail - position,
+		.position = position,
+	};
+}
+
+void bp_subscriber_add_totals(const struct bp_destination *topic,
+			      const struct bp_endpoint_entry *entry)
+{
+	const struct bp_subscriber_figures figures = bp_subscriber_measure(topic, entry);
+
+	bp_add_relaxed(&topic->state->n_received, figures.n_received);
+	bp_add_relaxed(&topic->state->n_dropped, figures.n_missed);
+}

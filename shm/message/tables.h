@@ -1,0 +1,261 @@
+/*
+ * The extension's table for messaging, and the forms of state word that go with it.
+ *
+ * A destination is a channel or a topic. A channel keeps its entry and ring in format 1, where
+ * clients of 0.1 use them too; a topic has an entry of the same type here. An endpoint is one
+ * opening of a destination. An envelope holds what travels beside a buffer.
+ *
+ * As everywhere, the state word is the truth about who has a buffer. Messaging uses staged words
+ * with a value, which 0.1 never writes and leaves alone:
+ *
+ *   job       holder: the worker   1:2 | ranged:1 | noted:1 | unused:2 | endpoint:14
+ *   returned  holder: the daemon   2:2 | ranged:1 | noted:1 | incarnation:6 | channel:10
+ *   enclosed  holder: the daemon   3:2 | envelope:18
+ *
+ * The values stay below 2^20, so the audit of 0.1 accepts them. A daemon of 0.1 releases all words
+ * of its predecessor's, so it leaks none of these.
+ */
+#pragma once
+
+#include "shm/share/queue.h"
+
+#define BP_TOPICS_MAX 1024U
+#define BP_DESTINATIONS_MAX (BP_CHANNELS_MAX + BP_TOPICS_MAX)
+#define BP_TOPIC_SLOTS_MAX 16384U
+#define BP_ENDPOINTS_MAX 16384U
+#define BP_ENVELOPE_BITS 18
+#define BP_ENVELOPES_MAX (1U << BP_ENVELOPE_BITS)
+#define BP_HEADER_BYTES 64U
+#define BP_RETURN_HINTS 63U
+
+/* The numbers are stored, and are those of <bufpool/endpoint.h>. */
+enum bp_stored_role {
+	BP_ROLE_SENDER = 1,
+	BP_ROLE_RECEIVER,
+	BP_ROLE_WORKER,
+	BP_ROLE_CALLER,
+	BP_ROLE_PUBLISHER,
+	BP_ROLE_SUBSCRIBER,
+};
+
+enum bp_side {
+	BP_SENDING_SIDE,
+	BP_RECEIVING_SIDE
+};
+
+/* What a destination has beyond its entry. Settings change under the table lock. */
+struct bp_destination_entry {
+	alignas(128) _Atomic uint32_t incarnation; /* changes each time that this is reset */
+	_Atomic uint32_t temporary;
+	_Atomic uint32_t history;
+	_Atomic uint32_t max_deliveries; /* 0 while `dead_letter` is not whole */
+	_Atomic uint32_t was_open[2]; /* by enum bp_side: it can hang up */
+	_Atomic uint64_t first_position; /* a topic's tail when it was created */
+	_Atomic char dead_letter[BP_NAME_BYTES];
+
+	/* Relaxed totals; a kill may lose a count. A subscriber's are added when it leaves. */
+	alignas(128) _Atomic uint64_t n_returned;
+	_Atomic uint64_t n_dropped;
+	_Atomic uint64_t n_received;
+
+	/* Where returned jobs are; see returned.h. */
+	_Atomic uint64_t n_announced; /* rises after one has become findable */
+	_Atomic uint64_t returned_ms; /* Unix time since which there have been some */
+	_Atomic uint64_t retry_position; /* until the head is here, the ring goes first */
+	_Atomic uint32_t next_hint;
+	_Atomic uint32_t n_to_skip;
+	_Atomic uint64_t hints[BP_RETURN_HINTS];
+
+	/* By enum bp_side: a bitmap of endpoints. Set under the table lock, cleared without. */
+	alignas(128) _Atomic uint64_t members[2][BP_ENDPOINTS_MAX / 64];
+};
+
+/* Filled under the table lock, and then written by its owner alone. */
+struct bp_endpoint_entry {
+	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
+	_Atomic uint32_t destination;
+	_Atomic uint32_t role; /* enum bp_stored_role */
+	_Atomic uint32_t backlog; /* subscriber: the most that wait for it; 0 if it is lossless */
+	_Atomic uint32_t overflow; /* subscriber: what it asked for, for listings */
+	_Atomic uint32_t sleepers; /* caller: a futex for its replies; see sleepers.h */
+	_Atomic uint64_t id;
+	_Atomic uint64_t joined; /* subscriber: the tail then; it cannot miss what lies before */
+	_Atomic uint64_t n_passed; /* subscriber: positions below the cursor that it did not get */
+	_Atomic uint64_t n_missed; /* subscriber: those of them that it was told about */
+
+	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
+	_Atomic uint64_t n_messages; /* others: sent or received */
+	_Atomic uint64_t n_ended; /* worker: those of them that are no longer in hand */
+};
+
+/* See envelope.h. Only the holder of the claim writes it, but for `owner` and `reply`. */
+struct bp_envelope {
+	alignas(64) _Atomic uint64_t owner;
+	_Atomic uint64_t handle;
+	_Atomic uint64_t offset;
+	_Atomic uint64_t size;
+	_Atomic uint64_t source; /* the request's id, or on a topic the origin */
+	_Atomic uint64_t word_id;
+	_Atomic uint64_t total_bytes; /* topic: a running sum of `bytes`, this message included */
+	_Atomic uint32_t header_size;
+	_Atomic uint32_t endpoint; /* of an open request's caller */
+
+	alignas(64) _Atomic uint64_t n_claims;
+	_Atomic uint64_t bytes; /* topic: the buffer's capacity */
+	_Atomic uint64_t sent_ms; /* topic: Unix time */
+	_Atomic uint64_t queued_word; /* channel: the state word as it is queued, or 0 */
+	_Atomic uint64_t queued_at; /* channel: incarnation:16 | position:48 */
+	_Atomic uint64_t reply; /* see reply.h; 0 in all other uses */
+
+	alignas(64) _Atomic uint64_t header[BP_HEADER_BYTES / 8];
+};
+
+/* Sparse: an entry is populated before it is counted, or its channel pinned. */
+struct bp_message_tables {
+	alignas(128) _Atomic uint32_t n_topics; /* entries ever used; under the table lock */
+	_Atomic uint32_t n_endpoints; /* likewise */
+	_Atomic uint32_t n_envelopes; /* anyone raises it */
+	_Atomic uint64_t last_endpoint_id; /* under the table lock */
+
+	alignas(4096) struct bp_channel_entry topics[BP_TOPICS_MAX];
+	struct bp_destination_entry destinations[BP_DESTINATIONS_MAX]; /* channels, then topics */
+	struct bp_endpoint_entry endpoints[BP_ENDPOINTS_MAX];
+	struct bp_envelope envelopes[BP_ENVELOPES_MAX];
+	alignas(4096) _Atomic uint64_t rings[BP_TOPICS_MAX][BP_TOPIC_SLOTS_MAX];
+};
+
+BP_LAYOUT_FIXED(struct bp_destination_entry, 5120);
+BP_LAYOUT_FIXED(struct bp_endpoint_entry, 128);
+BP_LAYOUT_FIXED(struct bp_envelope, 192);
+
+/* NULL under a daemon of 0.1. */
+static inline struct bp_message_tables *bp_message_tables(const struct bp_region *region)
+{
+	return region->extension.tables[BP_TABLE_MESSAGES];
+}
+
+static inline uint32_t bp_load_bounded(const _Atomic uint32_t *count, uint32_t limit)
+{
+	const uint32_t n = atomic_load(count);
+
+	return BP_MIN(n, limit);
+}
+
+/* Entries from these numbers on have never been used. */
+static inline uint32_t bp_topics_end(const struct bp_message_tables *tables)
+{
+	return bp_load_bounded(&tables->n_topics, BP_TOPICS_MAX);
+}
+
+static inline uint32_t bp_endpoints_end(const struct bp_message_tables *tables)
+{
+	return bp_load_bounded(&tables->n_endpoints, BP_ENDPOINTS_MAX);
+}
+
+static inline uint32_t bp_envelopes_end(const struct bp_message_tables *tables)
+{
+	return bp_load_bounded(&tables->n_envelopes, BP_ENVELOPES_MAX);
+}
+
+enum bp_word_use {
+	BP_USE_NONE,
+	BP_USE_JOB,
+	BP_USE_RETURNED,
+	BP_USE_ENCLOSED
+};
+
+#define BP_USE_SHIFT 18
+#define BP_JOB_RANGED (1U << 17) /* the auxiliary record has its range */
+#define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
+#define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
+
+static inline enum bp_word_use bp_word_use(uint64_t word)
+{
+	return (word & (BP_WORD_QUEUED | BP_FORM_MASK)) == BP_FORM_STAGED
+		       ? (enum bp_word_use)(word >> BP_USE_SHIFT & 3)
+		       : BP_USE_NONE;
+}
+
+static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t value)
+{
+	return BP_FORM_STAGED | (uint64_t)use << BP_USE_SHIFT | value;
+}
+
+static inline uint32_t bp_job_endpoint(uint64_t word)
+{
+	return (uint32_t)word & (BP_ENDPOINTS_MAX - 1);
+}
+
+static inline uint32_t bp_returned_channel(uint64_t word)
+{
+	return (uint32_t)word & (BP_CHANNELS_MAX - 1);
+}
+
+static inline uint32_t bp_enclosed_envelope(uint64_t word)
+{
+	return (uint32_t)word & (BP_ENVELOPES_MAX - 1);
+}
+
+/*
+ * A message on a channel borrows the leak note of its word's auxiliary record, as envelope + 1:19 |
+ * deliveries:16 | zero:16 | serial:13. The zeros lie where leak.c has the holder, so that it takes
+ * this for nobody's note.
+ */
+struct bp_note {
+	uint32_t envelope; /* or BP_NO_ENVELOPE */
+	uint32_t deliveries;
+	uint32_t serial; /* tells one delivery of a word from the next */
+};
+
+#define BP_NO_ENVELOPE UINT32_MAX
+#define BP_NOTE_SERIAL_MASK 0x1fffU
+#define BP_NOTE_DELIVERIES_MAX 0xffffU
+
+static inline struct bp_note bp_note_read(const struct bp_region *region, bp_word_id word_id)
+{
+	const uint64_t packed = atomic_load(&bp_word_aux(region, word_id)->note);
+
+	if (packed >> 13 & 0xffff)
+		return (struct bp_note){ .envelope = BP_NO_ENVELOPE };
+	return (struct bp_note){ (uint32_t)(packed >> 45) - 1,
+				 (uint32_t)(packed >> 29) & BP_NOTE_DELIVERIES_MAX,
+				 (uint32_t)packed & BP_NOTE_SERIAL_MASK };
+}
+
+static inline uint64_t bp_note_pack(struct bp_note note)
+{
+	return (uint64_t)(uint32_t)(note.envelope + 1) << 45 |
+	       (uint64_t)BP_MIN(note.deliveries, BP_NOTE_DELIVERIES_MAX) << 29 |
+	       (note.serial & BP_NOTE_SERIAL_MASK);
+}
+
+static inline void bp_note_write(const struct bp_region *region, bp_word_id word_id,
+				 struct bp_note note)
+{
+	atomic_store_explicit(&bp_word_aux(region, word_id)->note, bp_note_pack(note),
+			      memory_order_release);
+}
+
+/* The handle of the buffer that a word holds. A cell's word does not have its generation. */
+static inline uint64_t bp_word_handle(const struct bp_region *region, const struct bp_staged *held)
+{
+	if (!(held->word_id & BP_WORD_ID_CELL))
+		return bp_buffer_handle(region, held->word_id, held->word);
+
+	const uint64_t index = bp_word_record(region, held->word_id, held->word);
+	return bp_buffer_handle(region, index, atomic_load(&region->records[index].word));
+}
+
+/* A message in one process's own memory, on its way in or out. */
+struct bp_content {
+	uint64_t handle;
+	bp_word_id word_id; /* after receiving: the word that holds it */
+	bool ranged; /* otherwise it is the buffer with its own size, and the next two are unset */
+	uint64_t offset, size;
+	uint64_t source; /* the request's id, or on a topic the origin */
+	uint64_t job;
+	uint64_t n_missed;
+	uint32_t deliveries;
+	uint32_t header_size;
+	uint64_t header[BP_HEADER_BYTES / 8];
+};

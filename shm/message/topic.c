@@ -1,0 +1,359 @@
+#include "shm/message/topic.h"
+
+#include "shm/message/age.h"
+#include "shm/message/envelope.h"
+#include "shm/message/wake.h"
+#include "shm/share/queue-steps.h"
+
+/* A slot is position:46 | envelope:18. It is never emptied, only overwritten a lap later. */
+#define ENVELOPE_MASK (BP_ENVELOPES_MAX - UINT64_C(1))
+#define OWNER_POSITION_MASK ((UINT64_C(1) << BP_OWNER_POSITION_BITS) - 1)
+
+/* The tail lags by one at most; only damage makes a caller advance it this often. */
+#define ADVANCES_MAX (1U << 20)
+
+/* Below 0 if the slot is still of an earlier lap, and above 0 if it is of a later one. */
+static int64_t compare(uint64_t slot, uint64_t position)
+{
+	return (int64_t)((slot & ~ENVELOPE_MASK) - (position << BP_ENVELOPE_BITS));
+}
+
+static uint64_t detail_at(const struct bp_destination *topic, uint64_t position)
+{
+	return (uint64_t)topic->queue.channel << BP_OWNER_POSITION_BITS |
+	       (position & OWNER_POSITION_MASK);
+}
+
+int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const size_t n_slots = (size_t)1 << bp_log2_up(capacity);
+	const uint64_t tail = atomic_load(&tables->topics[topic].tail);
+	const int r = bp_region_populate(region, tables->rings[topic], n_slots * sizeof(uint64_t));
+
+	for (size_t i = 0; r == 0 && i < n_slots; i++)
+		bp_store_relaxed(&tables->rings[topic][i], (tail - 1) << BP_ENVELOPE_BITS);
+	atomic_store(&tables->topics[topic].head, tail);
+	return r;
+}
+
+bool bp_topic_has_reached(const struct bp_destination *topic, uint64_t position)
+{
+	return compare(atomic_load(bp_queue_slot(&topic->queue, position)), position) >= 0;
+}
+
+/* Also gives what the tail's slot holds, for the swap. -EUCLEAN leaves some position. */
+static int find_tail(const struct bp_destination *topic, uint64_t *tail, uint64_t *slot)
+{
+	for (unsigned n_advances = 0; n_advances < ADVANCES_MAX;) {
+		*tail = atomic_load(&topic->queue.entry->tail);
+		*slot = atomic_load(bp_queue_slot(&topic->queue, *tail));
+		if (compare(*slot, *tail) < 0)
+			return 0;
+		n_advances += bp_cas(&topic->queue.entry->tail, *tail, *tail + 1);
+	}
+	return bp_region_damage(topic->queue.region, "a topic's ring");
+}
+
+uint64_t bp_topic_tail(const struct bp_destination *topic)
+{
+	uint64_t tail = 0, slot;
+
+	find_tail(topic, &tail, &slot);
+	return tail;
+}
+
+/* The envelope that the slot names for exactly this position, trimmed or not. */
+static struct bp_envelope *named_at(const struct bp_destination *topic, uint64_t position)
+{
+	const uint64_t slot = atomic_load(bp_queue_slot(&topic->queue, position));
+
+	return compare(slot, position) == 0
+		       ? bp_envelope_at(topic->queue.region, (uint32_t)(slot & ENVELOPE_MASK))
+		       : NULL;
+}
+
+static bool is_published(const struct bp_destination *topic, uint64_t owner, uint64_t position)
+{
+	return bp_owner_is(owner, BP_ENVELOPE_PUBLISHED, detail_at(topic, position));
+}
+
+bool bp_topic_still_has(const struct bp_destination *topic, const struct bp_envelope *envelope,
+			uint64_t position)
+{
+	return is_published(topic, atomic_load(&envelope->owner), position);
+}
+
+struct bp_envelope *bp_topic_envelope(const struct bp_destination *topic, uint64_t position)
+{
+	struct bp_envelope *envelope = named_at(topic, position);
+
+	return envelope && bp_topic_still_has(topic, envelope, position) ? envelope : NULL;
+}
+
+bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner)
+{
+	const uint64_t detail = owner & BP_OWNER_DETAIL_MASK;
+	struct bp_destination topic;
+
+	if (!bp_destination_init(&topic, region, BP_CHANNELS_MAX + bp_owner_topic(owner)))
+		return false;
+
+	const uint64_t slot = atomic_load(bp_queue_slot(&topic.queue, detail));
+	return (slot & ENVELOPE_MASK) == bp_envelope_number(region, envelope) &&
+	       detail_at(&topic, slot >> BP_ENVELOPE_BITS) == detail;
+}
+
+/* The running sum of bytes before a position; false if the message before it has been trimmed. */
+static bool total_before(const struct bp_destination *topic, uint64_t position, uint64_t *total)
+{
+	const struct bp_envelope *last = named_at(topic, position - 1);
+
+	*total = last ? atomic_load(&last->total_bytes) : 0;
+	return last && bp_topic_still_has(topic, last, position - 1);
+}
+
+/* Of damaged positions, at most a ring's worth are looked at. */
+static uint64_t within_ring(const struct bp_destination *topic, uint64_t position, uint64_t tail)
+{
+	if (position > tail)
+		return tail;
+	return tail - position > topic->queue.capacity ? tail - topic->queue.capacity : position;
+}
+
+uint64_t bp_topic_depth(const struct bp_destination *topic)
+{
+	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+
+	return tail - within_ring(topic, head, tail);
+}
+
+uint64_t bp_topic_bytes(const struct bp_destination *topic, uint64_t from, uint64_t tail)
+{
+	uint64_t total;
+
+	if (!total_before(topic, tail, &total))
+		return 0;
+	for (uint64_t position = within_ring(topic, from, tail); position < tail; position++) {
+		const struct bp_envelope *first = named_at(topic, position);
+
+		if (first) {
+			const uint64_t before =
+				atomic_load(&first->total_bytes) - atomic_load(&first->bytes);
+
+			if (bp_topic_still_has(topic, first, position))
+				return total - before;
+		}
+	}
+	return 0;
+}
+
+/* The oldest positions that are needed by anyone, and by a lossless subscriber. */
+struct needs {
+	uint64_t anyone, lossless;
+};
+
+/* Stops early once the head itself is needed: by anyone, or if `exact` by a lossless subscriber. */
+static struct needs find_needs(const struct bp_destination *topic, uint64_t head, uint64_t tail,
+			       uint32_t first, bool exact)
+{
+	const _Atomic uint64_t *members = topic->state->members[BP_RECEIVING_SIDE];
+	const uint64_t history = atomic_load(&topic->state->history);
+	const uint32_t end = bp_endpoints_end(topic->tables);
+	struct needs needs = { tail - BP_MIN(history, tail), tail };
+
+	/* Subscribers tend to go in order, so the one after the caller most likely lags. */
+	for (unsigned round = 0; round < 2; round++) {
+		const uint32_t stop = round ? BP_MIN(first, end) : end;
+
+		for (uint32_t i = bp_bits_next(members, stop, round ? 0 : first);
+		     i < stop && (exact ? needs.lossless : needs.anyone) > head;
+		     i = bp_bits_next(members, stop, i + 1)) {
+			const struct bp_endpoint_entry *entry = &topic->tables->endpoints[i];
+			const uint64_t backlog = atomic_load(&entry->backlog);
+			uint64_t cursor = atomic_load(&entry->cursor);
+
+			if (backlog == 0)
+				needs.lossless = BP_MIN(needs.lossless, cursor);
+			else if (tail > backlog)
+				cursor = BP_MAX(cursor, tail - backlog);
+			needs.anyone = BP_MIN(needs.anyone, cursor);
+		}
+	}
+	return needs;
+}
+
+static void advance_head(const struct bp_destination *topic, uint64_t position)
+{
+	uint64_t head = atomic_load(&topic->queue.entry->head);
+
+	while (head < position &&
+	       !atomic_compare_exchange_weak(&topic->queue.entry->head, &head, position))
+		;
+}
+
+/* `from` is a value that the head has had. */
+static void trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to)
+{
+	struct bp_region *region = topic->queue.region;
+	uint64_t position = from;
+
+	for (; position < to && position - from < topic->queue.capacity; position++) {
+		struct bp_envelope *envelope = named_at(topic, position);
+
+		/* The slot has been used again, so others have trimmed further than this. */
+		if (!envelope)
+			break;
+
+		const uint64_t owner = atomic_load(&envelope->owner);
+		if (is_published(topic, owner, position) &&
+		    bp_envelope_take(region, envelope, owner)) {
+			BP_KILL_POINT("message.trimmed");
+			bp_envelope_discard(region, envelope);
+		}
+	}
+	advance_head(topic, position);
+}
+
+void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint)
+{
+	for (uint64_t head = atomic_load(&topic->queue.entry->head), before;; head = before) {
+		const uint64_t tail = bp_topic_tail(topic);
+		const uint64_t to = bp_queue_removed(&topic->queue)
+					    ? tail
+					    : find_needs(topic, head, tail, endpoint, false).anyone;
+
+		if (to <= head)
+			return;
+		trim_range(topic, head, to);
+		before = atomic_load(&topic->queue.entry->head);
+		if (before >= to || before == head)
+			return;
+	}
+}
+
+/* Whether a message fits at `tail` if all before `head` has gone. */
+static bool fits(const struct bp_destination *topic, uint64_t head, uint64_t tail, uint64_t bytes)
+{
+	const uint64_t limit = atomic_load(&topic->queue.entry->max_bytes);
+
+	if (head >= tail)
+		return true;
+	if (tail - head >= topic->queue.capacity)
+		return false;
+
+	const uint64_t queued = limit ? bp_topic_bytes(topic, head, tail) : 0;
+	return queued == 0 || queued + bytes <= limit;
+}
+
+bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes)
+{
+	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+
+	return bp_queue_removed(&topic->queue) || fits(topic, head, tail, bytes) ||
+	       fits(topic, find_needs(topic, head, tail, 0, true).lossless, tail, bytes);
+}
+
+void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint)
+{
+	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+
+	if (tail - head < topic->queue.capacity ||
+	    find_needs(topic, head, tail, endpoint, true).lossless > head)
+		bp_wake(&topic->queue, BP_QUEUE_ROOM, 1);
+}
+
+/* A message is dropped from under a lossy subscriber only if that does make room. */
+static int make_room(const struct bp_destination *topic, uint64_t tail, uint64_t bytes)
+{
+	for (uint64_t head = atomic_load(&topic->queue.entry->head);
+	     !fits(topic, head, tail, bytes);) {
+		const struct needs needs = find_needs(topic, head, tail, 0, true);
+		uint64_t to = BP_MAX(needs.anyone, head);
+
+		if (!fits(topic, BP_MAX(needs.lossless, head), tail, bytes))
+			return -EAGAIN;
+		while (to < needs.lossless && !fits(topic, to, tail, bytes))
+			to = within_ring(topic, to + 1, tail);
+		trim_range(topic, head, to);
+
+		const uint64_t before = head;
+		head = atomic_load(&topic->queue.entry->head);
+		if (head == before && to > head)
+			return bp_region_damage(topic->queue.region, "a topic's ring");
+	}
+	return 0;
+}
+
+static int find_room(const struct bp_destination *topic, uint64_t bytes, uint64_t *tail,
+		     uint64_t *slot)
+{
+	const int r = find_tail(topic, tail, slot);
+
+	return r < 0 ? r : make_room(topic, *tail, bytes);
+}
+
+static bool commit(const struct bp_destination *topic, struct bp_envelope *envelope, uint64_t tail,
+		   uint64_t slot)
+{
+	const struct bp_region *region = topic->queue.region;
+	uint64_t total;
+
+	/* If the last message has gone, so have all, and the sum can start from any number. */
+	total_before(topic, tail, &total);
+	atomic_store_explicit(&envelope->total_bytes, total + bp_load_relaxed(&envelope->bytes),
+			      memory_order_release);
+	atomic_store_explicit(&envelope->owner,
+			      bp_owner_make(region, BP_ENVELOPE_PUBLISHED, detail_at(topic, tail)),
+			      memory_order_release);
+	BP_KILL_POINT("message.marked");
+	if (!bp_cas(bp_queue_slot(&topic->queue, tail), slot,
+		    tail << BP_ENVELOPE_BITS | bp_envelope_number(region, envelope))) {
+		atomic_store(&envelope->owner, bp_owner_make(region, BP_ENVELOPE_CLAIMED, 0));
+		return false;
+	}
+	BP_KILL_POINT("message.published");
+	bp_cas(&topic->queue.entry->tail, tail, tail + 1);
+	return true;
+}
+
+static bool has_subscribers(struct bp_member *publisher)
+{
+	return atomic_load(&publisher->destination.state->was_open[BP_RECEIVING_SIDE]) &&
+	       !bp_member_is_alone(publisher);
+}
+
+int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
+		     struct bp_effect *effect)
+{
+	const struct bp_destination *topic = &publisher->destination;
+	struct bp_region *region = topic->queue.region;
+	struct bp_envelope *envelope = NULL;
+	uint64_t tail = 0, slot = 0;
+
+	int r = bp_ref_check(region, content->handle);
+	if (r < 0)
+		return r;
+
+	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	r = find_room(topic, bytes, &tail, &slot);
+	if (r == 0)
+		r = bp_envelope_enclose(region, &publisher->envelope_cursor, content, effect,
+					&envelope);
+	if (r < 0)
+		return r;
+
+	bp_store_relaxed(&envelope->sent_ms, bp_coarse_ms());
+	while (!commit(topic, envelope, tail, slot)) {
+		r = find_room(topic, bytes, &tail, &slot);
+		if (r < 0) {
+			effect->bytes += (int64_t)bytes;
+			bp_envelope_unpack(region, envelope, &effect->word_id);
+			return r;
+		}
+	}
+	if (bp_topic_trim_is_due(tail, bytes) || !has_subscribers(publisher) ||
+	    bp_queue_removed(&topic->queue))
+		bp_topic_trim(topic, 0);
+	return 0;
+}

@@ -1,0 +1,74 @@
+/*
+ * A topic: one ring of envelopes, each of which owns one reference, and a cursor for each
+ * subscriber. There is no lock, and no reservation for a stopped or dead process to sit on.
+ *
+ *   publish  1. claim an envelope, and enclose the reference in it
+ *            2. mark the envelope as published at the tail's position
+ *            3. swap that position's slot to the envelope: this is the commit
+ *   receive  1. copy the envelope at the cursor, and retain its buffer
+ *            2. check that the envelope is still published there
+ *            3. swap the cursor forward: this is the commit
+ *   trim     1. swap the envelope at the head from published to claimed: this is the commit
+ *            2. drop its reference, and let it go
+ *
+ * Anyone advances the tail past a committed slot, and the head past a claimed envelope. A sweep
+ * discards the envelopes that the dead had claimed, or had marked but not committed.
+ *
+ * Anyone trims what no subscriber and no history needs. A publisher that finds no room also trims
+ * what only lossy subscribers and the history need, but never at or past a lossless cursor. It
+ * reads the tail before the cursors, and a new subscriber shows itself before it reads the tail,
+ * so nothing that is published after a subscriber has joined is trimmed without regard to it.
+ *
+ * Positions go on from one topic to the next in the same entry, so none ever comes twice.
+ */
+#pragma once
+
+#include "shm/message/destination.h"
+
+/* Prepares the ring of an unused entry. */
+int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity);
+
+/* The position of the next message. */
+uint64_t bp_topic_tail(const struct bp_destination *topic);
+
+/* How many messages it holds. */
+uint64_t bp_topic_depth(const struct bp_destination *topic);
+
+/* The envelope that is published at a position, or NULL. It may be trimmed at any moment. */
+struct bp_envelope *bp_topic_envelope(const struct bp_destination *topic, uint64_t position);
+
+/* Whether it is still there, and so all that was read from it meanwhile is of one message. */
+bool bp_topic_still_has(const struct bp_destination *topic, const struct bp_envelope *envelope,
+			uint64_t position);
+
+/* Whether the ring that an owner word of the state "published" names shows this envelope. */
+bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner);
+
+/* The capacities of the buffers at the positions from `from` to before `tail`. */
+uint64_t bp_topic_bytes(const struct bp_destination *topic, uint64_t from, uint64_t tail);
+
+/* Neither waits nor wakes. -EAGAIN if a lossless subscriber leaves no room. */
+int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
+		     struct bp_effect *effect);
+
+/* Whether publishing a buffer of this capacity might not give -EAGAIN. */
+bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);
+
+/* Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
+ */
+void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint);
+
+/* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
+void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint);
+
+/*
+ * Small messages are trimmed several at a time, since a trim reads every cursor. Those left over
+ * go when the last subscriber has caught up.
+ */
+static inline bool bp_topic_trim_is_due(uint64_t position, uint64_t bytes)
+{
+	return bytes >= 64 * BP_KIB || position % 32 == 0;
+}
+
+/* Whether the slot of a position has been committed. */
+bool bp_topic_has_reached(const struct bp_destination *topic, uint64_t position);

@@ -1,0 +1,39 @@
+#include "shm/message/wake.h"
+
+#include "shm/region/capabilities.h"
+
+bool bp_channel_has_old_opener(const struct bp_region *region, const struct bp_channel_entry *entry)
+{
+	if (bp_clients_all_have(region, BP_CAP_EXTENSION))
+		return false;
+	if (!bp_extension_is_served(region))
+		return true;
+	bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS)
+		if (atomic_load(&region->clients[slot].extension_id) != region->extension.id)
+			return true;
+	return false;
+}
+
+void bp_wake_slow(const struct bp_queue *queue, enum bp_queue_event event, size_t n)
+{
+	struct bp_channel_entry *entry = queue->entry;
+
+	/* The holder of the turn passes the wake-up on when it is through. */
+	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.holder) &&
+	    bp_sleepers_wake_some(&entry->turn.sleepers, INT_MAX) > 0)
+		return;
+	if (n > INT_MAX || bp_channel_has_old_opener(queue->region, entry))
+		n = INT_MAX;
+	bp_sleepers_wake_some(&entry->sleepers[event], (int)n);
+
+	/* That may have cleared the flag under someone who has taken the turn meanwhile. */
+	if (event == BP_QUEUE_ROOM)
+		bp_sleepers_wake(&entry->turn.sleepers);
+}
+
+void bp_wake_all(struct bp_channel_entry *entry)
+{
+	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_MESSAGE]);
+	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
+	bp_sleepers_wake(&entry->turn.sleepers);
+}
