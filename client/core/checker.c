@@ -21,18 +21,17 @@ int bp_checker_start(bp_pool *pool)
 	if (!bp_shadow_wanted() && !bp_under_tsan())
 		return 0;
 
-	bp_cleanup(bp_freep) struct bp_checker *checker = calloc(1, sizeof(*checker));
+	struct bp_checker *checker = calloc(1, sizeof(*checker));
 	if (!checker)
 		return -ENOMEM;
-	if (bp_under_tsan())
-		bp_ordering_start(&pool->region);
-	else if (!(checker->shadow = bp_shadow_new(&pool->region)))
-		return -ENOMEM;
-
 	pool->fast_id = BP_NO_FAST_PATH;
 	pool->checker = checker;
-	checker = NULL;
-	return 0;
+	if (bp_under_tsan()) {
+		bp_ordering_start(&pool->region);
+		return 0;
+	}
+	checker->shadow = bp_shadow_new(&pool->region);
+	return checker->shadow ? 0 : -ENOMEM;
 }
 
 void bp_checker_stop(bp_pool *pool)

@@ -67,9 +67,12 @@ static void make_key(void)
 
 static void retire_ended_locked(void)
 {
-	for (unsigned i = 0; i < CHECKS_PER_NEW_THREAD && !TAILQ_EMPTY(&threads); i++) {
-		struct thread *thread = TAILQ_FIRST(&threads);
+	struct thread *next = TAILQ_FIRST(&threads);
 
+	for (unsigned i = 0; i < CHECKS_PER_NEW_THREAD && next; i++) {
+		struct thread *thread = next;
+
+		next = TAILQ_NEXT(thread, link);
 		if (thread->id && tgkill(getpid(), thread->id, 0) < 0 && errno == ESRCH) {
 			retire_locked(thread);
 		} else {

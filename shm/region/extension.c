@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
+#include "shm/region/mapping.h"
 #include "shm/region/region.h"
 
 /* Entries lie in the order of their tables, which do not overlap and end inside the file. */

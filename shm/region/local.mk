@@ -8,6 +8,7 @@ shm_sources += \
 	shm/region/layout.h \
 	shm/region/lease.c shm/region/lease.h \
 	shm/region/lock.c shm/region/lock.h \
+	shm/region/mapping.c shm/region/mapping.h \
 	shm/region/memory-table.c shm/region/memory-table.h \
 	shm/region/region.c shm/region/region.h \
 	shm/region/shape.c shm/region/shape.h \

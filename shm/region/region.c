@@ -6,8 +6,8 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 
+#include "shm/region/mapping.h"
 #include "shm/region/memory-table.h"
-#include "util/valgrind.h"
 
 /* The largest page size of any supported machine, and the usual huge page. */
 #define TABLE_ALIGNMENT (64 * BP_KIB)
@@ -204,32 +204,11 @@ int bp_region_format(const struct bp_identity *identity, int fd, int data_fd)
 	return (size_t)n == sizeof(*identity) ? 0 : -ENOSPC;
 }
 
-/*
- * valgrind places a program's mappings in the first 128 GiB, which a few regions fill. The addresses
- * from 16 TiB on are then unused, and can be had by naming them. None is used twice.
- */
-static void *reserve_anywhere(size_t bytes)
-{
-	static _Atomic uint64_t next_high = BP_GIB * 1024 * 16;
-	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
-	void *start = mmap(NULL, bytes, PROT_NONE, flags, -1, 0);
-
-	if (start != MAP_FAILED || !bp_under_valgrind())
-		return start;
-
-	const uint64_t high = atomic_fetch_add(&next_high, bp_align_up(bytes, BP_GIB));
-	if (high + bytes > BP_GIB * 1024 * 64) {
-		errno = ENOMEM;
-		return MAP_FAILED;
-	}
-	return mmap((void *)(uintptr_t)high, bytes, PROT_NONE, flags | MAP_FIXED, -1, 0);
-}
-
 /* Reserves address space, aligned so that the buffer bytes can sit on huge pages. */
 static int reserve(struct bp_region *region)
 {
 	const size_t slack = data_alignment(region);
-	uint8_t *start = reserve_anywhere(region->bytes + slack);
+	uint8_t *start = bp_map_reserve(region->bytes + slack);
 
 	if (start == MAP_FAILED)
 		return bp_errno();
@@ -242,79 +221,13 @@ static int reserve(struct bp_region *region)
 	return 0;
 }
 
-/* Whether mlockall(MCL_FUTURE) applied to this new mapping: locked pages cannot be dropped. */
-static bool is_locked(void *start, size_t bytes)
-{
-	return madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
-}
-
-/*
- * Under valgrind the region is mapped write-only. The processor lets a program read such memory
- * all the same, but memcheck's search for leaks skips it. It would read, and so fill, every hole.
- */
-static int protection(void)
-{
-	return bp_under_valgrind() ? PROT_WRITE : PROT_READ | PROT_WRITE;
-}
-
-/*
- * Maps a file, or private memory if `fd` is -1, over reserved addresses, and fills no hole.
- *
- * The kernel fills a locked mapping as soon as it is accessible. So where memory is locked, the
- * mapping is opened only after it has been set to lock on fault. Elsewhere it is made in one step,
- * because memcheck follows an mprotect() byte by byte, at some seconds for each GiB.
- */
-static int map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
-{
-	const bool locked = is_locked(start, bytes);
-	const int sharing = fd < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED;
-
-	if (mmap(start, bytes, locked ? PROT_NONE : protection(),
-		 sharing | MAP_FIXED | MAP_NORESERVE, fd, fd < 0 ? 0 : (off_t)offset) == MAP_FAILED)
-		return bp_errno();
-
-	/* A core dump would read, and so fill, every hole. */
-	if (fd >= 0 &&
-	    (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0))
-		return bp_errno();
-	if (!locked)
-		return 0;
-	if (mlock2(start, bytes, MLOCK_ONFAULT) < 0)
-		munlock(start, bytes);
-	return mprotect(start, bytes, protection()) < 0 ? bp_errno() : 0;
-}
-
 static int map_private(const struct bp_region *region)
 {
-	const int r = map_sparsely(region->base, region->bytes, -1, 0);
+	const int r = bp_map_sparsely(region->base, region->bytes, -1, 0);
 
 	if (r == 0)
 		region->header->identity = region->identity;
 	return r;
-}
-
-/* Only advice: huge pages or read-ahead would fill the holes between the tables' entries. */
-static void keep_holes(void *start, size_t bytes)
-{
-	madvise(start, bytes, MADV_NOHUGEPAGE);
-	madvise(start, bytes, MADV_RANDOM);
-}
-
-int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
-{
-	void *start = reserve_anywhere(bytes);
-
-	if (start == MAP_FAILED)
-		return bp_errno();
-
-	const int r = map_sparsely(start, bytes, fd, offset);
-	if (r < 0) {
-		munmap(start, bytes);
-		return r;
-	}
-	keep_holes(start, bytes);
-	*base = start;
-	return 0;
 }
 
 static int map_reserved(const struct bp_region *region, int fd, int data_fd)
@@ -322,11 +235,11 @@ static int map_reserved(const struct bp_region *region, int fd, int data_fd)
 	const size_t metadata_bytes = (size_t)(region->data - region->base);
 	const size_t first_bytes = data_fd < 0 ? region->bytes : metadata_bytes;
 
-	int r = fd < 0 ? map_private(region) : map_sparsely(region->base, first_bytes, fd, 0);
+	int r = fd < 0 ? map_private(region) : bp_map_sparsely(region->base, first_bytes, fd, 0);
 	if (r == 0 && data_fd >= 0)
-		r = map_sparsely(region->data, data_bytes(region), data_fd, 0);
+		r = bp_map_sparsely(region->data, data_bytes(region), data_fd, 0);
 	if (r == 0)
-		keep_holes(region->base, metadata_bytes);
+		bp_map_keep_holes(region->base, metadata_bytes);
 	return r;
 }
 
@@ -348,32 +261,25 @@ int bp_region_map(struct bp_region *region, const struct bp_identity *identity, 
 	return r;
 }
 
-static int reserve_at(void *start, size_t bytes)
-{
-	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
-
-	return mmap(start, bytes, PROT_NONE, flags, -1, 0) == MAP_FAILED ? bp_errno() : 0;
-}
-
 static int map_extension_again(const struct bp_extension *extension, struct bp_extension_file file)
 {
-	int r = reserve_at(extension->base, extension->bytes);
+	int r = bp_map_reserve_at(extension->base, extension->bytes);
 
 	if (r < 0)
 		return r;
-	r = map_sparsely(extension->base, extension->bytes, file.fd,
-			 file.offset + BP_EXTENSION_ALIGNMENT);
+	r = bp_map_sparsely(extension->base, extension->bytes, file.fd,
+			    file.offset + BP_EXTENSION_ALIGNMENT);
 	if (r < 0)
 		munmap(extension->base, extension->bytes);
 	else
-		keep_holes(extension->base, extension->bytes);
+		bp_map_keep_holes(extension->base, extension->bytes);
 	return r;
 }
 
 int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
 			struct bp_extension_file extension)
 {
-	int r = reserve_at(region->base, region->bytes);
+	int r = bp_map_reserve_at(region->base, region->bytes);
 
 	if (r < 0)
 		return r;

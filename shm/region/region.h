@@ -103,9 +103,6 @@ int bp_region_map(struct bp_region *region, const struct bp_identity *identity, 
 		  int data_fd);
 void bp_region_unmap(struct bp_region *region);
 
-/* Maps sparse tables from a file as the region's own are mapped; with `fd` -1, private memory. */
-int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset);
-
 /*
  * In the child of a fork, which has lost the mappings: makes them again at the addresses that the
  * view has. -EEXIST if something else is there by now.

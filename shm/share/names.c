@@ -239,7 +239,7 @@ int bp_names_remove(struct bp_region *region, const char *name)
 static bool is_untied(const struct bp_region *region, uint32_t entry)
 {
 	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;
-	struct bp_name_info info;
+	struct bp_name_info info = { 0 };
 
 	/* The first byte spares most other names the reading. */
 	if (!bp_load_relaxed(&region->name_hashes[entry]) ||

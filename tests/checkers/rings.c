@@ -1,4 +1,5 @@
 /* I/O, in which the kernel reads and writes buffers unseen. */
+#include <fcntl.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -57,4 +58,20 @@ SCENARIO(ring_transfers, ONE_THREAD)
 	transfer(0);
 	transfer(BP_RING_NO_FIXED);
 	transfer(BP_RING_NO_URING);
+}
+
+/* vmsplice(), like O_DIRECT, pins the pages, and so asks whether the mapping may be read. */
+SCENARIO(kernel_reads_an_untouched_buffer, ONE_THREAD)
+{
+	struct bp_buf buf;
+	int ends[2];
+
+	must(pipe(ends));
+	must(bp_alloc(pool, 1 << 19, &buf));
+
+	const struct iovec last_byte = { (char *)buf.data + buf.size - 1, 1 };
+	expect(vmsplice(ends[1], &last_byte, 1, 0), 1);
+	close(ends[0]);
+	close(ends[1]);
+	consume(&buf);
 }

@@ -7,7 +7,7 @@ command -v valgrind >/dev/null || skip "valgrind is not installed"
 # Reading debugging information takes most of a short run.
 export VALGRIND_OPTS="-q --read-inline-info=no --leak-check=full"
 
-build_scenarios
+build_scenarios -O0
 expect 0 valgrind --error-exitcode=1 "$tmp/scenarios" correct
 assert_equal "$err" ""
 run_reporting valgrind "$tmp/scenarios" faults
@@ -25,11 +25,11 @@ done
 ((resident > 0 && resident < 32 << 20)) || fail "a pool of 16 MiB takes $resident bytes"
 
 # Following an mprotect() of the default pool takes minutes, and would run into the time limit.
-stop_daemon
+stop_daemon TERM
 start_daemon
 expect 0 timeout 30 valgrind --error-exitcode=1 "$tmp/leaves"
 
 # This region is larger than any gap that valgrind has to give.
-stop_daemon
+stop_daemon TERM
 start_daemon --size 8G
 expect 0 valgrind --error-exitcode=1 "$tmp/leaves"

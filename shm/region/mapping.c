@@ -1,0 +1,98 @@
+#include "shm/region/mapping.h"
+
+#include <stdatomic.h>
+#include <sys/mman.h>
+
+#include "util/util.h"
+#include "util/valgrind.h"
+
+#define RESERVATION (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
+
+/*
+ * valgrind places a program's mappings in the first 128 GiB, which a few regions fill. These
+ * addresses are then unused, and can be had by naming them. None is used twice.
+ */
+#define HIGH_START (BP_GIB * 1024 * 16)
+#define HIGH_END (BP_GIB * 1024 * 64)
+
+void *bp_map_reserve(size_t bytes)
+{
+	static _Atomic uint64_t next_high = HIGH_START;
+	void *start = mmap(NULL, bytes, PROT_NONE, RESERVATION, -1, 0);
+
+	if (start != MAP_FAILED || !bp_under_valgrind())
+		return start;
+
+	const uint64_t high = atomic_fetch_add(&next_high, bp_align_up(bytes, BP_GIB));
+	if (high + bytes > HIGH_END) {
+		errno = ENOMEM;
+		return MAP_FAILED;
+	}
+	return mmap((void *)(uintptr_t)high, bytes, PROT_NONE, RESERVATION | MAP_FIXED, -1, 0);
+}
+
+int bp_map_reserve_at(void *start, size_t bytes)
+{
+	const void *mapped =
+		mmap(start, bytes, PROT_NONE, RESERVATION | MAP_FIXED_NOREPLACE, -1, 0);
+
+	return mapped == MAP_FAILED ? bp_errno() : 0;
+}
+
+/* Whether mlockall(MCL_FUTURE) applied to this new mapping: locked pages cannot be dropped. */
+static bool is_locked(void *start, size_t bytes)
+{
+	return madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
+}
+
+/*
+ * The kernel fills a locked mapping as soon as it is accessible. So where memory is locked, the
+ * mapping is opened only after it has been set to lock on fault. Elsewhere it is made in one step,
+ * because memcheck follows an mprotect() byte by byte, at some seconds for each GiB.
+ *
+ * memcheck's search for leaks reads every mapping that it takes for readable, and so would fill
+ * every hole. Therefore it is shown a write-only mapping, and the kernel alone is told otherwise.
+ */
+int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
+{
+	const bool locked = is_locked(start, bytes), hidden = bp_under_memcheck();
+	const int protection = hidden ? PROT_WRITE : PROT_READ | PROT_WRITE;
+	const int sharing = fd < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED;
+
+	if (mmap(start, bytes, locked ? PROT_NONE : protection, sharing | MAP_FIXED | MAP_NORESERVE,
+		 fd, fd < 0 ? 0 : (off_t)offset) == MAP_FAILED)
+		return bp_errno();
+
+	/* A core dump would read, and so fill, every hole. */
+	if (fd >= 0 &&
+	    (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0))
+		return bp_errno();
+	if (locked && mlock2(start, bytes, MLOCK_ONFAULT) < 0)
+		munlock(start, bytes);
+	if (locked && mprotect(start, bytes, protection) < 0)
+		return bp_errno();
+	return hidden ? bp_valgrind_open_unseen(start, bytes) : 0;
+}
+
+void bp_map_keep_holes(void *start, size_t bytes)
+{
+	madvise(start, bytes, MADV_NOHUGEPAGE);
+	madvise(start, bytes, MADV_RANDOM);
+}
+
+int bp_map_tables(uint8_t **base, size_t bytes, int fd, uint64_t offset)
+{
+	void *start = bp_map_reserve(bytes);
+
+	if (start == MAP_FAILED)
+		return bp_errno();
+
+	const int r = bp_map_sparsely(start, bytes, fd, offset);
+	if (r < 0) {
+		munmap(start, bytes);
+		return r;
+	}
+	bp_map_keep_holes(start, bytes);
+	*base = start;
+	return 0;
+}
