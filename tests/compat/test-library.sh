@@ -10,7 +10,7 @@ static=client/.libs/libbufpool-client.a
 
 # One function from each part that only the daemon or "bufpool check" runs.
 nm --defined-only -j daemon/bufpoold tools/bufpool >"$tmp/programs"
-for name in bp_sweep bp_decay_run bp_extend bp_audit bp_lease_await_end bp_region_format; do
+for name in bp_sweep_step bp_decay_run bp_extend bp_audit bp_lease_await_end bp_region_format; do
 	grep -qx "$name" "$tmp/programs" || fail "neither the daemon nor the tool has $name"
 	for library in "$shared" "$static"; do
 		[[ -e $library ]] || continue
