@@ -14,6 +14,7 @@ void bp_draft_init(struct bp_draft *draft, struct bp_config *config, struct bp_c
 {
 	*draft = (struct bp_draft){ .config = config, .error = error };
 	*config = (struct bp_config){
+		.transparent_huge_pages = true,
 		.socket_path = BP_DEFAULT_SOCKET,
 		.socket_group = (gid_t)-1,
 		.max_clients = BP_CLIENTS_MAX,

@@ -85,8 +85,8 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 		print_path(out, "backing-file", config->backing_file);
 	fprintf(out, "huge-pages = %s\nprefault = %s\n", config->huge_pages ? "yes" : "no",
 		config->prefault ? "yes" : "no");
-	if (config->transparent_huge_pages)
-		fputs("transparent-huge-pages = yes\n", out);
+	if (!config->transparent_huge_pages)
+		fputs("transparent-huge-pages = no\n", out);
 	print_path(out, "socket", config->socket_path);
 	fprintf(out, "socket-mode = %04o\n", config->socket_mode);
 	print_ids(out, "socket-group", &config->socket_group, config->socket_group != (gid_t)-1);

@@ -20,3 +20,5 @@ tests_libharness_la_SOURCES = \
 	tests/harness/random.c
 
 EXTRA_DIST += tests/data tests/harness/lib.sh
+
+include tests/memory/local.mk

@@ -54,6 +54,15 @@ static void return_idle(struct bp_committer *committer, unsigned client_slot)
 	bp_committer_shrink(committer, 0, 0);
 }
 
+/* The first hole of a pool is not made for its very last free pages, which small requests need. */
+static bool has_pages_to_spare(const struct bp_committer *committer)
+{
+	const struct bp_region *region = committer->region;
+
+	return committer->hole_bytes > 0 ||
+	       bp_free_bytes(region) >= BP_MIN(bp_chunk_bytes(region), BP_MIB);
+}
+
 static int place(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
 		 unsigned client_slot)
 {
@@ -65,7 +74,7 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 		return -E2BIG;
 
 	bp_committer_collect(committer);
-	bp_committer_supersede(committer, capacity);
+	bp_committer_supersede(committer, capacity, client_slot);
 	if (try_to_place(committer, commit, capacity))
 		return 0;
 	return_idle(committer, client_slot);
@@ -76,9 +85,10 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 	if (bp_committer_cut_slack(committer) && try_to_place(committer, commit, capacity))
 		return 0;
 
-	/* Without a gap, the whole pass runs: chunks that are all holes give up their places. */
+	/* Without a gap, a whole pass runs: chunks that hold no buffer give up their places. */
 	int r = 0;
-	if (find_gap(committer->region, capacity) < committer->region->n_chunks) {
+	if (has_pages_to_spare(committer) &&
+	    find_gap(committer->region, capacity) < committer->region->n_chunks) {
 		r = bp_committer_punch_for(committer, &commit->pass, capacity);
 	} else if (committer->hole_bytes > 0) {
 		bp_committer_punch_idle(committer, &commit->pass, 0);

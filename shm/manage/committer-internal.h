@@ -70,7 +70,8 @@ void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
 bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot);
 
 /* Returns one released buffer that a new one of this capacity can stand in for. */
-void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity);
+void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity,
+			    unsigned client_slot);
 
 /* Returns the slack of the live ones; whether there was any. */
 bool bp_committer_cut_slack(struct bp_committer *committer);

@@ -133,18 +133,24 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 /*
  * Without this, buffers that are each a little too small would pile up, and so would all that
  * clients of 0.1 release: they take a huge buffer to be zero, and so always get a new one.
+ *
+ * One that a newer client could have reused was released after it looked, and stays: that client
+ * is part of a pipeline, which needs one buffer more.
  */
-void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity)
+void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, unsigned client_slot)
 {
 	const struct bp_region *region = committer->region;
+	const bool reuses =
+		atomic_load(&region->clients[client_slot].extension_id) == region->extension.id;
 
 	bp_bits_foreach(chunk, bp_huge_heads(region), region->n_chunks) {
 		const uint64_t word = bp_huge_word(region, chunk);
 		const uint64_t bytes = bp_huge_extent(region, chunk);
+		const bool replaced = bytes < capacity
+					      ? bp_huge_suits(region, capacity, bytes)
+					      : !reuses && bp_huge_suits(region, bytes, capacity);
 
-		if (is_released(word) &&
-		    bp_huge_suits(region, BP_MAX(bytes, capacity), BP_MIN(bytes, capacity)) &&
-		    withdraw(region, chunk, word)) {
+		if (replaced && is_released(word) && withdraw(region, chunk, word)) {
 			bp_committer_decommit(committer);
 			return;
 		}

@@ -10,5 +10,6 @@ check_PROGRAMS += tests/compat/upgrade
 tests_compat_upgrade_SOURCES = tests/compat/service.c tests/compat/service.h tests/compat/upgrade.c
 tests_compat_upgrade_CPPFLAGS = $(test_cppflags)
 tests_compat_upgrade_LDADD = $(test_ldadd)
-EXTRA_DIST += tests/compat/api-shim.c tests/compat/cases tests/compat/lib.sh tests/compat/old \
+EXTRA_DIST += tests/compat/api-shim.c tests/compat/cases tests/compat/lib.sh \
+	tests/compat/memory.c tests/compat/old \
 	tests/compat/run

@@ -38,6 +38,13 @@ static void choose_step(bp_ring *ring, struct bp_op *op)
 	}
 }
 
+static bool can_be_fixed(const bp_ring *ring, const struct bp_op *op)
+{
+	if (op->action == BP_STEP_SEND_ZERO_COPY)
+		return bp_windows_suit_zero_copy(&ring->windows);
+	return op->action != BP_STEP_SEND && op->action != BP_STEP_RECV;
+}
+
 static void aim_at_range(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_step *step = &op->step;
@@ -46,8 +53,7 @@ static void aim_at_range(bp_ring *ring, struct bp_op *op)
 	uint32_t bytes = (uint32_t)BP_MIN(op->total_bytes - moved_bytes, BP_IO_TRANSFER_MAX_BYTES);
 
 	/* A stream's transfer is never cut at a window's border: it may be a datagram. */
-	if (!op->stopped && !step->direct && op->action != BP_STEP_SEND &&
-	    op->action != BP_STEP_RECV)
+	if (!op->stopped && !step->direct && can_be_fixed(ring, op))
 		step->slot =
 			bp_windows_get(&ring->windows, data, &bytes, op->offset != BP_IO_STREAM);
 	op->range = (struct iovec){ data, bytes };

@@ -1,0 +1,78 @@
+#include "tests/memory/common.h"
+
+#include <stdio.h>
+#include <sys/stat.h>
+
+uint64_t resident_bytes(bp_pool *pool)
+{
+	struct stat status;
+	int fd = -1;
+
+	test_ok(bp_pool_lease_fd(pool, &fd));
+	test_ok(fstat(fd, &status));
+	return (uint64_t)status.st_blocks * 512;
+}
+
+uint64_t committed_bytes(bp_pool *pool)
+{
+	return test_stats(pool).committed_bytes;
+}
+
+uint64_t n_commits(const bp_pool *pool)
+{
+	return atomic_load(&pool->region.header->counters.n_commits);
+}
+
+void thin_out(struct hoard *hoard, size_t n)
+{
+	size_t n_kept = 0;
+	struct bp_buf buf;
+
+	for (size_t i = 0; i < hoard->n; i++) {
+		if (i % n) {
+			test_ok(bp_release(hoard->pool, hoard->handles[i]));
+			continue;
+		}
+		test_ok(bp_lookup(hoard->pool, hoard->handles[i], &buf));
+		test_fill(buf.data, buf.size, n_kept);
+		hoard->handles[n_kept++] = buf.handle;
+	}
+	hoard->n = n_kept;
+}
+
+void assert_survivors_whole(const struct hoard *hoard)
+{
+	for (size_t i = 0; i < hoard->n; i++)
+		assert_whole(hoard->pool, hoard->handles[i], i);
+}
+
+static struct hoard gather_all(bp_pool *pool, size_t size)
+{
+	const struct hoard hoard =
+		hoard_gather(pool, size, pool->region.identity.shape.budget_bytes / size + 1);
+
+	test_equal(hoard.error, -ENOMEM);
+	return hoard;
+}
+
+struct hoard burst(bp_pool *pool, size_t n)
+{
+	struct hoard hoard = gather_all(pool, SURVIVOR_BYTES);
+
+	thin_out(&hoard, n);
+	return hoard;
+}
+
+size_t count_grants(bp_pool *pool, size_t size)
+{
+	struct hoard hoard = gather_all(pool, size);
+	const size_t n = hoard.n;
+
+	hoard_release(&hoard);
+	return n;
+}
+
+void path_of(const struct fixture *f, const char *name, char path[TEST_PATH_BYTES])
+{
+	(void)snprintf(path, TEST_PATH_BYTES, "%s/%s", f->daemon->dir, name);
+}

@@ -1,0 +1,175 @@
+/* A reload lowers the size, or raises it up to max-size, and loses nothing. */
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "tests/memory/common.h"
+
+static void configure(const struct fixture *f, const char *lines)
+{
+	char path[TEST_PATH_BYTES];
+
+	path_of(f, "pool.conf", path);
+	FILE *file = fopen(path, "we");
+	assert_non_null(file);
+	assert_true(fprintf(file, "max-order = 7\ndecay = 1h\n%s\n", lines) > 0);
+	test_ok(fclose(file));
+}
+
+static void start(struct fixture *f, const char *lines)
+{
+	char path[TEST_PATH_BYTES];
+
+	path_of(f, "pool.conf", path);
+	configure(f, lines);
+	fixture_start(f, "--config", path);
+}
+
+static unsigned count_in_log(const struct fixture *f, const char *text)
+{
+	FILE *log = fopen(f->daemon->log, "re");
+	char line[1024];
+	unsigned n = 0;
+
+	assert_non_null(log);
+	while (fgets(line, sizeof(line), log))
+		n += strstr(line, text) != NULL;
+	test_ok(fclose(log));
+	return n;
+}
+
+static void reload(const struct fixture *f, const char *lines)
+{
+	const unsigned n_reloads = count_in_log(f, "reloaded");
+
+	configure(f, lines);
+	test_ok(kill(f->daemon->pid, SIGHUP));
+	test_eventually(count_in_log(f, "reloaded") > n_reloads);
+}
+
+static void assert_size(const struct fixture *f, uint64_t bytes)
+{
+	const struct bp_stats stats = test_stats(f->pool);
+
+	assert_int_equal(stats.size_bytes, bytes);
+	assert_int_equal(count_grants(f->pool, SURVIVOR_BYTES),
+			 (bytes - stats.live_bytes) / SURVIVOR_BYTES);
+}
+
+static void test_the_size_rises_up_to_max_size(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf;
+
+	start(f, "size = 4M\nmax-size = 16M");
+	assert_size(f, 4 * BP_MIB);
+	assert_int_equal(bp_alloc(f->pool, 5 * BP_MIB, &buf), -E2BIG);
+
+	struct hoard held = burst(f->pool, 1);
+
+	reload(f, "size = 16M\nmax-size = 16M");
+	assert_size(f, 16 * BP_MIB);
+	assert_survivors_whole(&held);
+	assert_int_equal(count_in_log(f, "not in force"), 0);
+
+	reload(f, "size = 32M\nmax-size = 32M");
+	assert_int_equal(count_in_log(f, "above the max-size of 16 MiB"), 1);
+	reload(f, "size = 8M\nmax-size = 4M");
+	assert_int_equal(count_in_log(f, "max-size: it is below the size"), 1);
+	assert_size(f, 16 * BP_MIB);
+	hoard_release(&held);
+}
+
+static void test_a_lowered_size_takes_free_memory_and_leaves_live_buffers(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf;
+
+	start(f, "size = 16M");
+
+	struct hoard held = burst(f->pool, 2);
+
+	reload(f, "size = 4M");
+	test_eventually(committed_bytes(f->pool) == 8 * BP_MIB);
+	assert_survivors_whole(&held);
+	assert_int_equal(bp_alloc(f->pool, SURVIVOR_BYTES, &buf), -ENOMEM);
+	assert_int_equal(bp_alloc(f->pool, 2 * CHUNK_BYTES, &buf), -ENOMEM);
+	test_check(f->daemon);
+
+	/* The rest goes as it falls free, though the decay time is an hour. */
+	thin_out(&held, 8);
+	test_eventually(committed_bytes(f->pool) <= 4 * BP_MIB);
+	assert_size(f, 4 * BP_MIB);
+
+	reload(f, "size = 16M");
+	assert_size(f, 16 * BP_MIB);
+	assert_survivors_whole(&held);
+	hoard_release(&held);
+}
+
+static int wait_for_room(void *argument)
+{
+	const struct fixture *f = argument;
+	bp_pool *pool = test_connect(f->daemon);
+	struct bp_buf buf;
+
+	step_done(f);
+	test_ok(bp_alloc_wait(pool, 2 * CHUNK_BYTES, &buf, PATIENCE_MS));
+	return 0;
+}
+
+static void test_a_raised_size_wakes_those_who_wait(void **state)
+{
+	struct fixture *f = *state;
+
+	start(f, "size = 4M\nmax-size = 8M");
+	alloc_filled(f->pool, 4 * BP_MIB, 0);
+
+	const pid_t waiter = test_fork(wait_for_room, f);
+
+	step_await(f, 1);
+	await_sleep(waiter);
+	reload(f, "size = 8M\nmax-size = 8M");
+	test_join(waiter);
+}
+
+static void restart(struct fixture *f, const char *lines)
+{
+	test_daemon_stop(f->daemon, SIGKILL);
+	configure(f, lines);
+	test_daemon_restart(f->daemon);
+}
+
+static void test_a_restart_follows_the_size_of_a_resizable_pool(void **state)
+{
+	struct fixture *f = *state;
+	char path[TEST_PATH_BYTES], region[TEST_PATH_BYTES];
+
+	path_of(f, "pool.conf", path);
+	path_of(f, "region", region);
+	configure(f, "size = 8M");
+	fixture_start(f, "--config", path, "--backing-file", region);
+	restart(f, "size = 4M");
+	assert_size(f, 8 * BP_MIB);
+	reload(f, "size = 4M");
+	assert_size(f, 4 * BP_MIB);
+
+	restart(f, "size = 4M");
+	assert_size(f, 4 * BP_MIB);
+	restart(f, "size = 6M");
+	assert_size(f, 6 * BP_MIB);
+	restart(f, "size = 1G");
+	assert_size(f, 6 * BP_MIB);
+}
+
+int run_resize_tests(void)
+{
+	const struct CMUnitTest tests[] = {
+		BARE_TEST(test_the_size_rises_up_to_max_size),
+		BARE_TEST(test_a_lowered_size_takes_free_memory_and_leaves_live_buffers),
+		BARE_TEST(test_a_raised_size_wakes_those_who_wait),
+		BARE_TEST(test_a_restart_follows_the_size_of_a_resizable_pool),
+	};
+
+	return cmocka_run_group_tests_name("resizing", tests, NULL, NULL);
+}
