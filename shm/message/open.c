@@ -209,7 +209,8 @@ static int apply_settings(const struct bp_destination *destination,
 
 /*
  * The first endpoint of a destination starts afresh: those who have left before it are not its
- * peers, unless it is going to read what they sent.
+ * peers, unless it is going to read what they sent. One that may not create is joining what exists,
+ * as a worker does that replaces a dead one, and for it past senders still count.
  */
 static void forget_past_peers(const struct bp_destination *destination,
 			      const struct bp_open_request *request)
@@ -222,7 +223,7 @@ static void forget_past_peers(const struct bp_destination *destination,
 				  atomic_load(&entry->returned);
 
 	atomic_store(&destination->state->was_open[BP_RECEIVING_SIDE], 0);
-	if (!has_messages)
+	if (!has_messages && request->may_create)
 		atomic_store(&destination->state->was_open[BP_SENDING_SIDE], 0);
 }
 
