@@ -8,6 +8,7 @@ tools_bufpool_LDADD = config/libconfig.la util/libtext.la shm/libshm-audit.la \
 include tools/cli/local.mk
 include tools/inspect/local.mk
 include tools/manage/local.mk
+include tools/message/local.mk
 include tools/run/local.mk
 include tools/doctor/local.mk
 include tools/transfer/local.mk

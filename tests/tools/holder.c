@@ -25,6 +25,18 @@ static int send_copy(bp_pool *pool, const char *name, bp_handle handle)
 	return r == 0 ? bp_send(channel, handle, 0) : r;
 }
 
+static int publish_copy(bp_pool *pool, const char *name, bp_handle handle)
+{
+	const struct bp_endpoint_options options = { .role = BP_PUBLISHER, .history = 1 };
+	const struct bp_msg msg = { .buf.handle = handle };
+	bp_endpoint *topic;
+	int r = bp_endpoint_open(pool, name, &options, sizeof(options), &topic);
+
+	if (r == 0)
+		r = bp_retain(pool, handle, NULL);
+	return r == 0 ? bp_endpoint_send(topic, &msg, sizeof(msg), 0) : r;
+}
+
 static int receive(bp_pool *pool, const char *name, struct bp_buf *buf)
 {
 	bp_channel *channel;
@@ -73,6 +85,8 @@ static int act(bp_pool *pool, const char *verb, const char *operand, struct bp_b
 		return bp_release(pool, number ? number : buf->handle);
 	if (strcmp(verb, "send") == 0)
 		return send_copy(pool, operand, buf->handle);
+	if (strcmp(verb, "publish") == 0)
+		return publish_copy(pool, operand, buf->handle);
 	if (strcmp(verb, "recv") == 0)
 		return receive(pool, operand, buf);
 	if (strcmp(verb, "name") == 0)

@@ -28,7 +28,8 @@ json_is '[.size_classes[] | select(.live_buffers > 0) | [.capacity_bytes, .live_
 	'[[32,2],[4096,1],[65536,1],[null,1]]'
 json_is '[.arenas[] | [.threads, .chunk_lists.qInit, .committed_bytes]]' \
 	'[[1,1,16777216],[1,1,16777216]]'
-json_is .channels '[{"name":"work","depth":1,"capacity":8,"bytes":65536}]'
+json_is '.channels | map({name, depth, capacity, bytes})' \
+	'[{"name":"work","depth":1,"capacity":8,"bytes":65536}]'
 json_is .names "[{\"name\":\"kept\",\"handle\":\"$shared\",\"size_bytes\":65536}]"
 
 expect 0 bufpool stat

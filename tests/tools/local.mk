@@ -9,8 +9,12 @@ tools_test_scripts = \
 	tests/tools/doctor.sh \
 	tests/tools/hostile.sh \
 	tests/tools/inside.sh \
+	tests/tools/pub-sub.sh \
 	tests/tools/replay.sh \
 	tests/tools/run.sh \
-	tests/tools/usage.sh
+	tests/tools/send-recv.sh \
+	tests/tools/traffic.sh \
+	tests/tools/usage.sh \
+	tests/tools/work.sh
 TESTS += tests/tools/test-config $(tools_test_scripts)
-EXTRA_DIST += tests/tools/lib.sh $(tools_test_scripts)
+EXTRA_DIST += tests/tools/lib.sh tests/tools/message-lib.sh $(tools_test_scripts)

@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # Completion for bufpool and bufpoold. Commands and options come from their own --help.
 
+# The options of the messaging commands whose values there is no way to complete.
+_bufpool_valued='count|timeout|header|capacity|max-bytes|max-deliveries|history|replay|backlog|subscribers'
+
 # _bufpool_offer CURRENT: takes the candidates from standard input, one a line.
 _bufpool_offer() {
 	local word
@@ -30,8 +33,10 @@ _bufpool_scan() {
 		if [[ $word == --socket ]]; then
 			[[ ${COMP_WORDS[++i]} != = ]] || ((++i))
 			listing+=(--socket "${COMP_WORDS[i]-}")
-		elif [[ $word == --channels ]]; then
+		elif [[ $word == --channels || $word == --topics ]]; then
 			listing+=("$word")
+		elif [[ $word =~ ^--($_bufpool_valued|dead-letter)$ ]]; then
+			[[ ${COMP_WORDS[++i]} != = ]] || ((++i))
 		elif [[ $word != -* && -z $command ]]; then
 			command=$word
 		elif [[ $word != -* ]]; then
@@ -59,7 +64,8 @@ _bufpool() {
 		--allow-user) compgen -u ;;
 		--allow-group | --socket-group) compgen -g ;;
 		--socket | --backing-file | --config* | --dir) ;;
-		*) _bufpool_words ;;
+		--dead-letter) _bufpool_names "$program" ls --channels "${listing[@]}" ;;
+		*) [[ $previous =~ ^--($_bufpool_valued)$ ]] || _bufpool_words ;;
 		esac
 	)
 }
@@ -71,12 +77,16 @@ _bufpool_words() {
 		printf '%s\n' --socket --help --version
 	elif [[ -z $command ]]; then
 		_bufpool_listed '' "$program"
-	elif [[ $command == run && $previous == -- ]]; then
+	elif [[ ($command == run || $command == work) && $previous == -- ]]; then
 		compgen -c -- "$current"
 	elif [[ $command == bench ]]; then
 		printf '%s\n' alloc channel io
 	elif [[ $command == rm || $command$n_operands == get0 ]]; then
 		_bufpool_names "$program" ls "${listing[@]}"
+	elif [[ $command$n_operands =~ ^(send|recv|work)0$ ]]; then
+		_bufpool_names "$program" ls --channels "${listing[@]}"
+	elif [[ $command$n_operands =~ ^(pub|sub)0$ ]]; then
+		_bufpool_names "$program" ls --topics "${listing[@]}"
 	fi
 }
 

@@ -14,6 +14,14 @@ json_t *bp_json_handle(uint64_t handle)
 	return json_sprintf(BP_HANDLE_FORMAT, handle);
 }
 
+json_t *bp_json_join(json_t *object, json_t *more)
+{
+	if (json_object_update_new(object, more) == 0)
+		return object;
+	json_decref(object);
+	return NULL;
+}
+
 json_t *bp_json_array(const void *items, size_t n, size_t stride, json_t *(*make)(const void *item))
 {
 	json_t *array = json_array();

@@ -10,6 +10,9 @@ json_t *bp_json_text(const char *text);
 /* A string in hexadecimal, since many readers of JSON round numbers above 2^53. */
 json_t *bp_json_handle(uint64_t handle);
 
+/* Adds the keys of `more` to `object`, and takes both. */
+json_t *bp_json_join(json_t *object, json_t *more);
+
 /* An array of what `make` returns for each of `n` items, `stride` bytes apart. */
 json_t *bp_json_array(const void *items, size_t n, size_t stride,
 		      json_t *(*make)(const void *item));

@@ -3,8 +3,10 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "shm/share/channel-table.h"
 #include "shm/share/leak.h"
 #include "tools/cli/cli.h"
+#include "tools/inspect/inspect-message.h"
 #include "tools/inspect/snapshot.h"
 
 BP_COMMAND(inspect, .operands = "HANDLE", .min_operands = 1, .max_operands = 1,
@@ -12,7 +14,7 @@ BP_COMMAND(inspect, .operands = "HANDLE", .min_operands = 1, .max_operands = 1,
 	   .details = "HANDLE is decimal, or hexadecimal if it starts with 0 or has a letter.\n");
 
 struct subject {
-	const struct bp_region *region;
+	struct bp_region *region;
 	int fd;
 	uint64_t index;
 };
@@ -54,7 +56,8 @@ static void print_holder(void *context, const struct bp_visited_word *visited)
 	struct bp_channel_info channel;
 	struct bp_name_info name;
 
-	if (visited->index != subject->index)
+	if (visited->index != subject->index ||
+	    bp_inspect_print_message_holder(subject->region, visited->word))
 		return;
 	if (state == BP_STATE_HELD || state == BP_STATE_STAGED)
 		print_client(subject, visited);

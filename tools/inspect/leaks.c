@@ -1,4 +1,7 @@
-/* The references of clients that track them, summed for each client and call site. */
+/*
+ * The references of clients that track them, summed for each client and call site; and the messages
+ * of channels and topics that nobody has open.
+ */
 #include <inttypes.h>
 #include <search.h>
 #include <string.h>
@@ -6,11 +9,13 @@
 #include "shm/share/leak.h"
 #include "tools/cli/cli.h"
 #include "tools/inspect/stat.h"
+#include "tools/inspect/traffic-table.h"
 
 BP_COMMAND(leaks, .summary = "show who holds buffers, since when, and from which call",
 	   .details =
 		   "It sees clients that run with BUFPOOL_LEAKS=full, and a sample of the buffers\n"
-		   "of those that run with BUFPOOL_LEAKS=sampled.\n");
+		   "of those that run with BUFPOOL_LEAKS=sampled. It also shows what is left in\n"
+		   "channels and topics that nobody has open.\n");
 
 struct group {
 	struct bp_snapshot_client client; /* `held` counts this site alone */
@@ -142,14 +147,11 @@ static void print_groups(const struct survey *survey)
 }
 
 /* So that an empty list is not taken to mean that nothing leaks. */
-static int print_untracked(bp_pool *pool)
+static void print_untracked(const struct bp_snapshot *snapshot)
 {
-	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new(pool);
 	uint64_t n_clients = 0;
 	uint64_t bytes = 0;
 
-	if (!snapshot)
-		return EXIT_FAILURE;
 	for (size_t i = 0; i < snapshot->n_clients; i++) {
 		const struct bp_snapshot_client *client = &snapshot->clients[i];
 
@@ -162,6 +164,74 @@ static int print_untracked(bp_pool *pool)
 		printf("not shown: %s held by %" PRIu64
 		       " client%s started without BUFPOOL_LEAKS=full\n",
 		       BP_TEXT_SIZE(bytes), BP_COUNTED(n_clients));
+}
+
+static size_t find_abandoned(struct bp_flow *found, const struct bp_flows *flows, uint32_t age_ms)
+{
+	size_t n = 0;
+
+	for (size_t i = 0; i < flows->n; i++) {
+		const struct bp_destination_info *info = &flows->items[i].info;
+
+		if (info->n_openers == 0 && info->depth > 0 && info->oldest_age_ms >= age_ms)
+			found[n++] = flows->items[i];
+	}
+	return n;
+}
+
+static int compare_flows(const void *a, const void *b)
+{
+	const struct bp_flow *x = a;
+	const struct bp_flow *y = b;
+
+	return x->info.bytes != y->info.bytes ? BP_COMPARE(y->info.bytes, x->info.bytes)
+					      : strcmp(x->name, y->name);
+}
+
+static json_t *abandoned_json(const void *item)
+{
+	const struct bp_flow *flow = item;
+
+	return json_pack("{ss so sI sI sI}", "kind", bp_flow_kind(flow), "name",
+			 bp_json_text(flow->name), "buffers", flow->info.depth, "bytes",
+			 flow->info.bytes, "oldest_at",
+			 (uint64_t)time(NULL) - flow->info.oldest_age_ms / 1000);
+}
+
+static void print_abandoned(const struct bp_flow *flows, size_t n)
+{
+	if (n > 0)
+		puts("\n         BUFFERS      BYTES   OLDEST  ABANDONED: NOBODY HAS IT OPEN");
+	for (size_t i = 0; i < n; i++)
+		printf("%16" PRIu64 " %10s %8s  %s %s\n", flows[i].info.depth,
+		       BP_TEXT_SIZE(flows[i].info.bytes),
+		       BP_TRAFFIC_AGE(flows[i].info.oldest_age_ms), bp_flow_kind(&flows[i]),
+		       BP_TEXT(flows[i].name));
+}
+
+static int report(bp_pool *pool, const struct survey *survey, uint32_t age_ms, bool json)
+{
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new(pool);
+	if (!snapshot)
+		return EXIT_FAILURE;
+
+	const struct bp_traffic *traffic = &snapshot->traffic;
+	bp_cleanup(bp_freep) struct bp_flow *abandoned =
+		calloc(traffic->channels.n + traffic->topics.n + 1, sizeof(*abandoned));
+	if (!abandoned)
+		return bp_cli_fail("out of memory");
+
+	size_t n = find_abandoned(abandoned, &traffic->channels, age_ms);
+	n += find_abandoned(abandoned + n, &traffic->topics, age_ms);
+	qsort(abandoned, n, sizeof(*abandoned), compare_flows);
+	if (json)
+		return bp_json_print(
+			json_pack("{so so}", "sites",
+				  BP_JSON_ARRAY(survey->groups, survey->n_groups, group_json),
+				  "abandoned", BP_JSON_ARRAY(abandoned, n, abandoned_json)));
+	print_groups(survey);
+	print_untracked(snapshot);
+	print_abandoned(abandoned, n);
 	return EXIT_SUCCESS;
 }
 
@@ -188,14 +258,8 @@ int bp_cmd_leaks(int argc, char **argv)
 	if (r < 0)
 		return bp_cli_fail("cannot read the pool: %s", bp_strerror(r));
 
-	const bool complete = take_survey(&survey);
-	bp_cleanup(bp_freep) struct group *groups = survey.groups;
-
-	if (!complete)
-		return bp_cli_fail("out of memory");
-	if (json)
-		return bp_json_print(json_pack("{so}", "sites",
-					       BP_JSON_ARRAY(groups, survey.n_groups, group_json)));
-	print_groups(&survey);
-	return print_untracked(pool);
+	const int status = take_survey(&survey) ? report(pool, &survey, age_ms, json)
+						: bp_cli_fail("out of memory");
+	free(survey.groups);
+	return status;
 }

@@ -20,7 +20,7 @@ const struct bp_counter_name bp_counter_names[] = {
 
 const char *const bp_list_names[] = { "qInit", "q000", "q025", "q050", "q075", "q100" };
 
-/* While this counts, the snapshot's clients, classes and channels are indexed by their numbers. */
+/* While this counts, the snapshot's clients and classes are indexed by their numbers. */
 struct counter {
 	const struct bp_region *region;
 	struct bp_snapshot *snapshot;
@@ -102,8 +102,6 @@ static void count_word(void *context, const struct bp_visited_word *visited)
 		add(&counter->chunk->cached, 1, bytes);
 		add(&size_class->cached, 1, bytes);
 		add(&snapshot->clients[client_slot].cached, 1, bytes);
-	} else if (state == BP_STATE_QUEUED) {
-		snapshot->channels[bp_word_channel(visited->word)].queued_bytes += bytes;
 	} else if (state == BP_STATE_NAMED) {
 		add(&snapshot->named, 1, bytes);
 	} else if (state == BP_STATE_HELD || state == BP_STATE_STAGED) {
@@ -218,32 +216,6 @@ static void gather_classes(struct bp_snapshot *snapshot, const struct bp_region 
 	}
 }
 
-static int compare_channels(const void *a, const void *b)
-{
-	return strcmp(((const struct bp_snapshot_channel *)a)->name,
-		      ((const struct bp_snapshot_channel *)b)->name);
-}
-
-static void gather_channels(struct bp_snapshot *snapshot, const struct bp_region *region)
-{
-	const uint32_t end = bp_channels_end(region);
-
-	for (uint32_t i = 0; i < end; i++) {
-		struct bp_snapshot_channel *channel = &snapshot->channels[i];
-		struct bp_channel_info info;
-
-		if (!bp_channels_read(region, i, &info))
-			continue;
-		memcpy(channel->name, info.name, sizeof(info.name));
-		channel->depth = info.depth;
-		channel->capacity = info.capacity;
-		channel->head = atomic_load(&region->channels[i].head);
-		snapshot->channels[snapshot->n_channels++] = *channel;
-	}
-	qsort(snapshot->channels, snapshot->n_channels, sizeof(*snapshot->channels),
-	      compare_channels);
-}
-
 static int compare_names(const void *a, const void *b)
 {
 	return strcmp(((const struct bp_name_info *)a)->name,
@@ -282,17 +254,17 @@ static void gather_header(struct bp_snapshot *snapshot, const struct bp_region *
 	snapshot->counters[BP_COUNTER_RETURNS] = bp_load_relaxed(&shared->n_returns);
 }
 
-static struct bp_snapshot *take(const struct bp_region *region, bool count)
+static struct bp_snapshot *take(bp_pool *pool, bool count)
 {
+	const struct bp_region *region = &pool->region;
 	struct bp_snapshot *snapshot = calloc(1, sizeof(*snapshot));
 
 	if (!snapshot || (count && !count_chunks(snapshot, region)) ||
-	    !gather_names(snapshot, region)) {
+	    !gather_names(snapshot, region) || !bp_traffic_take(&snapshot->traffic, pool)) {
 		bp_snapshot_freep(&snapshot);
 		bp_cli_fail("out of memory");
 		return NULL;
 	}
-	gather_channels(snapshot, region);
 	if (!count)
 		return snapshot;
 
@@ -306,18 +278,19 @@ static struct bp_snapshot *take(const struct bp_region *region, bool count)
 
 struct bp_snapshot *bp_snapshot_new(bp_pool *pool)
 {
-	return take(&pool->region, true);
+	return take(pool, true);
 }
 
 struct bp_snapshot *bp_snapshot_new_listing(bp_pool *pool)
 {
-	return take(&pool->region, false);
+	return take(pool, false);
 }
 
 void bp_snapshot_freep(struct bp_snapshot **snapshot)
 {
 	if (!*snapshot)
 		return;
+	bp_traffic_fini(&(*snapshot)->traffic);
 	free((*snapshot)->chunks);
 	free((*snapshot)->names);
 	free(*snapshot);

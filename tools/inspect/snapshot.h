@@ -6,8 +6,8 @@
 
 #include "client/core/pool.h"
 #include "shm/region/clients.h"
-#include "shm/share/channel-table.h"
 #include "shm/share/names.h"
+#include "tools/inspect/traffic.h"
 
 #define BP_USER_BYTES 64
 
@@ -53,14 +53,6 @@ struct bp_snapshot_chunk {
 	struct bp_memory memory;
 };
 
-struct bp_snapshot_channel {
-	char name[BP_NAME_BYTES];
-	uint64_t depth;
-	uint64_t capacity;
-	uint64_t queued_bytes;
-	uint64_t head; /* grows by one with each message received */
-};
-
 enum bp_counter {
 	BP_COUNTER_FAILURES,
 	BP_COUNTER_QUOTA_FAILURES,
@@ -91,16 +83,16 @@ struct bp_snapshot {
 	struct bp_tally named;
 	uint64_t counters[BP_COUNTERS];
 
-	size_t n_clients, n_classes, n_channels, n_chunks, n_names;
+	size_t n_clients, n_classes, n_chunks, n_names;
 	struct bp_snapshot_client clients[BP_CLIENT_SLOTS]; /* largest first, without the caller */
 	struct bp_snapshot_arena arenas[BP_ARENAS_MAX];
 	struct bp_snapshot_class classes[BP_CLASSES]; /* those in use, smallest first */
-	struct bp_snapshot_channel channels[BP_CHANNELS_MAX]; /* by name */
+	struct bp_traffic traffic;
 	struct bp_snapshot_chunk *chunks; /* those with memory */
 	struct bp_name_info *names; /* by name */
 };
 
-/* Each says why when it fails, and returns NULL. The listing has only channels and names. */
+/* Each says why when it fails, and returns NULL. The listing has only traffic and names. */
 struct bp_snapshot *bp_snapshot_new(bp_pool *pool);
 struct bp_snapshot *bp_snapshot_new_listing(bp_pool *pool);
 void bp_snapshot_freep(struct bp_snapshot **snapshot);

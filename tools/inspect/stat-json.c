@@ -1,15 +1,6 @@
 #include "tools/cli/cli.h"
 #include "tools/inspect/stat.h"
 
-/* Adds the keys of `more` to `object`, and takes both. */
-static json_t *join(json_t *object, json_t *more)
-{
-	if (json_object_update_new(object, more) == 0)
-		return object;
-	json_decref(object);
-	return NULL;
-}
-
 static json_t *number(const char *key, uint64_t value)
 {
 	return json_pack("{sI}", key, value);
@@ -23,9 +14,9 @@ static json_t *usage_json(const struct bp_tally *live, const struct bp_tally *ca
 
 static json_t *with_memory(json_t *object, const struct bp_memory *memory)
 {
-	object = join(object, number("committed_bytes", memory->committed_bytes));
-	object = join(object, usage_json(&memory->live, &memory->cached));
-	return join(object, number("free_bytes", bp_memory_free_bytes(memory)));
+	object = bp_json_join(object, number("committed_bytes", memory->committed_bytes));
+	object = bp_json_join(object, usage_json(&memory->live, &memory->cached));
+	return bp_json_join(object, number("free_bytes", bp_memory_free_bytes(memory)));
 }
 
 json_t *bp_stat_json_identity(const struct bp_snapshot_client *client)
@@ -42,9 +33,9 @@ static json_t *client_json(const void *item)
 {
 	const struct bp_snapshot_client *client = item;
 
-	return join(bp_stat_json_identity(client),
-		    json_pack("{sI sI sI}", "buffers", client->held.buffers, "bytes",
-			      client->held.bytes, "cached_bytes", client->cached.bytes));
+	return bp_json_join(bp_stat_json_identity(client),
+			    json_pack("{sI sI sI}", "buffers", client->held.buffers, "bytes",
+				      client->held.bytes, "cached_bytes", client->cached.bytes));
 }
 
 static json_t *arena_json(const void *item)
@@ -53,7 +44,7 @@ static json_t *arena_json(const void *item)
 	json_t *lists = json_object();
 
 	for (size_t i = 0; i < BP_LISTS; i++)
-		lists = join(lists, number(bp_list_names[i], arena->n_chunks[i]));
+		lists = bp_json_join(lists, number(bp_list_names[i], arena->n_chunks[i]));
 	return with_memory(json_pack("{sI so}", "threads", arena->n_threads, "chunk_lists", lists),
 			   &arena->memory);
 }
@@ -64,17 +55,8 @@ static json_t *class_json(const void *item)
 	json_t *bytes =
 		size_class->bytes ? json_integer((json_int_t)size_class->bytes) : json_null();
 
-	return join(json_pack("{so}", "capacity_bytes", bytes),
-		    usage_json(&size_class->live, &size_class->cached));
-}
-
-static json_t *channel_json(const void *item)
-{
-	const struct bp_snapshot_channel *channel = item;
-
-	return json_pack("{so sI sI sI}", "name", bp_json_text(channel->name), "depth",
-			 channel->depth, "capacity", channel->capacity, "bytes",
-			 channel->queued_bytes);
+	return bp_json_join(json_pack("{so}", "capacity_bytes", bytes),
+			    usage_json(&size_class->live, &size_class->cached));
 }
 
 static json_t *name_json(const void *item)
@@ -101,18 +83,20 @@ json_t *bp_stat_json(const struct bp_snapshot *snapshot)
 {
 	json_t *root = with_memory(settings_json(snapshot), &snapshot->memory);
 
-	root = join(root, number("spare_bytes", snapshot->spare_bytes));
-	root = join(root, number("named_bytes", snapshot->named.bytes));
+	root = bp_json_join(root, number("spare_bytes", snapshot->spare_bytes));
+	root = bp_json_join(root, number("named_bytes", snapshot->named.bytes));
 	for (size_t i = 0; i < BP_COUNTERS; i++)
-		root = join(root, number(bp_counter_names[i].key, snapshot->counters[i]));
+		root = bp_json_join(root, number(bp_counter_names[i].key, snapshot->counters[i]));
 
 	json_t *clients = BP_JSON_ARRAY(snapshot->clients, snapshot->n_clients, client_json);
 	json_t *arenas =
 		BP_JSON_ARRAY(snapshot->arenas, snapshot->identity.shape.n_arenas, arena_json);
 	json_t *classes = BP_JSON_ARRAY(snapshot->classes, snapshot->n_classes, class_json);
-	json_t *channels = BP_JSON_ARRAY(snapshot->channels, snapshot->n_channels, channel_json);
+	json_t *channels = bp_stat_json_flows(&snapshot->traffic.channels);
+	json_t *topics = bp_stat_json_flows(&snapshot->traffic.topics);
 	json_t *names = BP_JSON_ARRAY(snapshot->names, snapshot->n_names, name_json);
 
-	return join(root, json_pack("{so so so so so}", "clients", clients, "arenas", arenas,
-				    "size_classes", classes, "channels", channels, "names", names));
+	return bp_json_join(root, json_pack("{so so so so so so}", "clients", clients, "arenas",
+					    arenas, "size_classes", classes, "channels", channels,
+					    "topics", topics, "names", names));
 }

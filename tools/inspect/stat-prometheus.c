@@ -1,7 +1,8 @@
-/* The text exposition format, which wants all samples of a metric together. */
+/* The pool's memory and clients in stat --prometheus. */
 #include <inttypes.h>
 
 #include "tools/cli/cli.h"
+#include "tools/inspect/prometheus.h"
 #include "tools/inspect/stat.h"
 
 /* A gauge with one sample for each item of an array: the uint64_t at `offset`. */
@@ -13,15 +14,9 @@ struct gauge {
 
 typedef void labels_fn(const void *item, size_t index);
 
-static void declare(const char *name, const char *suffix, const char *type, const char *help)
+static void print_value(const char *name, const char *help, uint64_t value)
 {
-	printf("# HELP bufpool_%s%s %s.\n# TYPE bufpool_%s%s %s\n", name, suffix, help, name,
-	       suffix, type);
-}
-
-static void print_gauge(const char *name, const char *help, uint64_t value)
-{
-	declare(name, "", "gauge", help);
+	bp_prometheus_declare(name, help);
 	printf("bufpool_%s %" PRIu64 "\n", name, value);
 }
 
@@ -29,7 +24,7 @@ static void print_gauges(const struct gauge *gauge, const void *items, size_t n,
 			 labels_fn *print_labels)
 {
 	for (; gauge->name; gauge++) {
-		declare(gauge->name, "", "gauge", gauge->help);
+		bp_prometheus_declare(gauge->name, gauge->help);
 		for (size_t i = 0; i < n; i++) {
 			const char *item = (const char *)items + i * stride;
 
@@ -40,36 +35,30 @@ static void print_gauges(const struct gauge *gauge, const void *items, size_t n,
 	}
 }
 
-static void print_label(const char *key, const char *text)
-{
-	printf("%s=\"", key);
-	for (const char *c = BP_TEXT(text); *c; c++)
-		printf(*c == '"' || *c == '\\' ? "\\%c" : "%c", *c);
-	putchar('"');
-}
-
 static void print_pool(const struct bp_snapshot *snapshot)
 {
 	const struct bp_memory *memory = &snapshot->memory;
 
-	print_gauge("size_bytes", "The budget for buffer memory",
+	print_value("size_bytes", "The budget for buffer memory",
 		    snapshot->identity.shape.budget_bytes);
-	print_gauge("quota_bytes", "The most that a client may hold, or 0", snapshot->quota_bytes);
-	print_gauge("committed_bytes", "Live, cached and free memory", memory->committed_bytes);
-	print_gauge("live_buffers", "Buffers that have a reference", memory->live.buffers);
-	print_gauge("live_bytes", "The capacity of the live buffers", memory->live.bytes);
-	print_gauge("cached_bytes", "Released buffers in thread caches", memory->cached.bytes);
-	print_gauge("free_bytes", "Committed memory in no buffer", bp_memory_free_bytes(memory));
-	print_gauge("spare_bytes", "Free memory in chunks that no arena has",
+	print_value("quota_bytes", "The most that a client may hold, or 0", snapshot->quota_bytes);
+	print_value("committed_bytes", "Live, cached and free memory", memory->committed_bytes);
+	print_value("live_buffers", "Buffers that have a reference", memory->live.buffers);
+	print_value("live_bytes", "The capacity of the live buffers", memory->live.bytes);
+	print_value("cached_bytes", "Released buffers in thread caches", memory->cached.bytes);
+	print_value("free_bytes", "Committed memory in no buffer", bp_memory_free_bytes(memory));
+	print_value("spare_bytes", "Free memory in chunks that no arena has",
 		    snapshot->spare_bytes);
-	print_gauge("clients", "Connections", snapshot->n_clients);
-	print_gauge("channels", "Channels", snapshot->n_channels);
-	print_gauge("names", "Named buffers", snapshot->n_names);
-	print_gauge("named_bytes", "The capacity of the named buffers", snapshot->named.bytes);
+	print_value("clients", "Connections", snapshot->n_clients);
+	print_value("channels", "Channels", snapshot->traffic.channels.n);
+	print_value("topics", "Topics", snapshot->traffic.topics.n);
+	print_value("names", "Named buffers", snapshot->n_names);
+	print_value("named_bytes", "The capacity of the named buffers", snapshot->named.bytes);
 	for (size_t i = 0; i < BP_COUNTERS; i++) {
-		declare(bp_counter_names[i].key, "_total", "counter", bp_counter_names[i].help);
-		printf("bufpool_%s_total %" PRIu64 "\n", bp_counter_names[i].key,
-		       snapshot->counters[i]);
+		char name[64];
+
+		snprintf(name, sizeof(name), "%s_total", bp_counter_names[i].key);
+		print_value(name, bp_counter_names[i].help, snapshot->counters[i]);
 	}
 }
 
@@ -80,8 +69,8 @@ static void client_labels(const void *item, size_t index)
 	(void)index;
 	printf("slot=\"%u\",pid=\"%" PRId32 "\",", bp_token_slot(client->info.token),
 	       client->info.pid);
-	print_label("user", client->user);
-	print_label(",command", client->info.command);
+	bp_prometheus_label("user", client->user);
+	bp_prometheus_label(",command", client->info.command);
 }
 
 static void print_clients(const struct bp_snapshot *snapshot)
@@ -118,7 +107,7 @@ static void print_arenas(const struct bp_snapshot *snapshot)
 	const size_t n = snapshot->identity.shape.n_arenas;
 
 	print_gauges(gauges, snapshot->arenas, n, sizeof(*snapshot->arenas), arena_labels);
-	declare("arena_chunks", "", "gauge", "Chunks in one of an arena's lists");
+	bp_prometheus_declare("arena_chunks", "Chunks in one of an arena's lists");
 	for (size_t i = 0; i < n; i++)
 		for (size_t list = 0; list < BP_LISTS; list++)
 			printf("bufpool_arena_chunks{arena=\"%zu\",list=\"%s\"} %" PRIu64 "\n", i,
@@ -133,7 +122,7 @@ static void class_labels(const void *item, size_t index)
 	if (size_class->bytes)
 		printf("class=\"%" PRIu64 "\"", size_class->bytes);
 	else
-		print_label("class", "huge");
+		bp_prometheus_label("class", "huge");
 }
 
 static void print_classes(const struct bp_snapshot *snapshot)
@@ -152,33 +141,11 @@ static void print_classes(const struct bp_snapshot *snapshot)
 		     class_labels);
 }
 
-static void channel_labels(const void *item, size_t index)
-{
-	(void)index;
-	print_label("channel", ((const struct bp_snapshot_channel *)item)->name);
-}
-
-static void print_channels(const struct bp_snapshot *snapshot)
-{
-	static const struct gauge gauges[] = {
-		{ "channel_depth", "Messages queued in a channel",
-		  offsetof(struct bp_snapshot_channel, depth) },
-		{ "channel_capacity", "The most messages that a channel queues",
-		  offsetof(struct bp_snapshot_channel, capacity) },
-		{ "channel_bytes", "The capacity of the buffers that a channel queues",
-		  offsetof(struct bp_snapshot_channel, queued_bytes) },
-		{ 0 },
-	};
-
-	print_gauges(gauges, snapshot->channels, snapshot->n_channels, sizeof(*snapshot->channels),
-		     channel_labels);
-}
-
 void bp_stat_print_prometheus(const struct bp_snapshot *snapshot)
 {
 	print_pool(snapshot);
 	print_clients(snapshot);
 	print_arenas(snapshot);
 	print_classes(snapshot);
-	print_channels(snapshot);
+	bp_stat_print_prometheus_traffic(&snapshot->traffic);
 }

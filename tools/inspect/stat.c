@@ -2,10 +2,16 @@
 #include "tools/inspect/stat.h"
 
 #include <inttypes.h>
+#include <poll.h>
 
 #include "tools/cli/cli.h"
+#include "tools/inspect/traffic-table.h"
 
 #define NAMES_SHOWN 20
+#define OPENERS_SHOWN 8
+#define INTERVAL_UNSET UINT32_MAX
+#define INTERVAL_MS_USUAL 200
+#define INTERVAL_MS_MAX 3600000
 
 BP_COMMAND(stat, .summary = "show the pool's figures, and who holds its memory",
 	   .details = "It takes no lock, and so never holds up an allocation.\n");
@@ -91,17 +97,33 @@ static void print_classes(const struct bp_snapshot *snapshot)
 	}
 }
 
-static void print_channels(const struct bp_snapshot *snapshot)
+static void print_flows(const struct bp_flows *flows, const char *heading)
 {
-	if (snapshot->n_channels == 0)
-		return;
-	puts("\n     DEPTH CAPACITY      BYTES  CHANNEL");
-	for (size_t i = 0; i < snapshot->n_channels; i++) {
-		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
+	if (flows->n > 0)
+		printf("\n     DEPTH CAPACITY      BYTES  %s\n", heading);
+	for (size_t i = 0; i < flows->n; i++) {
+		const struct bp_flow *flow = &flows->items[i];
 
-		printf("%10" PRIu64 " %8" PRIu64 " %10s  %s\n", channel->depth, channel->capacity,
-		       BP_TEXT_SIZE(channel->queued_bytes), BP_TEXT(channel->name));
+		printf("%10" PRIu64 " %8" PRIu32 " %10s  %s\n", flow->info.depth,
+		       flow->info.capacity, BP_TEXT_SIZE(flow->info.bytes), BP_TEXT(flow->name));
 	}
+}
+
+static void print_row(void *context, const char *row, bool alarming)
+{
+	(void)context;
+	(void)alarming;
+	puts(row);
+}
+
+static int print_traffic(const struct bp_traffic *traffic)
+{
+	if (traffic->channels.n + traffic->topics.n == 0)
+		return EXIT_SUCCESS;
+	printf("\n%s\n", bp_traffic_heading);
+	if (!bp_traffic_print(traffic, OPENERS_SHOWN, print_row, NULL))
+		return bp_cli_fail("out of memory");
+	return EXIT_SUCCESS;
 }
 
 static int compare_sizes(const void *a, const void *b)
@@ -128,25 +150,55 @@ static void print_names(struct bp_snapshot *snapshot)
 		       snapshot->n_names - NAMES_SHOWN, BP_TEXT_SIZE(snapshot->named.bytes));
 }
 
+/* The pool keeps only totals, so rates take two looks with a pause between them. */
+static struct bp_snapshot *take_with_rates(bp_pool *pool, uint32_t interval_ms)
+{
+	bp_cleanup(bp_traffic_fini) struct bp_traffic before = { 0 };
+
+	if (!bp_traffic_take(&before, pool)) {
+		bp_cli_fail("out of memory");
+		return NULL;
+	}
+	if (interval_ms == INTERVAL_UNSET)
+		interval_ms = bp_traffic_has_openers(&before) ? INTERVAL_MS_USUAL : 0;
+	poll(NULL, 0, (int)interval_ms);
+
+	struct bp_snapshot *snapshot = bp_snapshot_new(pool);
+	if (snapshot)
+		bp_traffic_set_rates(&snapshot->traffic, &before);
+	return snapshot;
+}
+
 int bp_cmd_stat(int argc, char **argv)
 {
 	bool json = false;
 	bool prometheus = false;
+	uint32_t interval_ms = INTERVAL_UNSET;
 	const struct bp_cli_option options[] = {
 		{ "json", .help = "print one JSON object", .flag = &json },
 		{ "prometheus", .help = "print metrics in Prometheus's text format",
 		  .flag = &prometheus },
+		{ "interval", "TIME", "measure rates for this long (200ms; with --json, 0)",
+		  .ms = &interval_ms },
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 
 	if (json && prometheus)
 		return bp_cli_usage_error("choose either --json or --prometheus");
+	if (prometheus && interval_ms != INTERVAL_UNSET)
+		return bp_cli_usage_error("--prometheus prints totals, and takes no --interval");
+	if (interval_ms != INTERVAL_UNSET && interval_ms > INTERVAL_MS_MAX)
+		return bp_cli_usage_error("--interval is at most 1h");
+	if (interval_ms == INTERVAL_UNSET && (json || prometheus))
+		interval_ms = 0;
 
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
-	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
-		pool ? bp_snapshot_new(pool) : NULL;
+	if (!pool)
+		return EXIT_FAILURE;
 
+	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
+		interval_ms ? take_with_rates(pool, interval_ms) : bp_snapshot_new(pool);
 	if (!snapshot)
 		return EXIT_FAILURE;
 	if (json)
@@ -159,7 +211,8 @@ int bp_cmd_stat(int argc, char **argv)
 	print_clients(snapshot);
 	print_arenas(snapshot);
 	print_classes(snapshot);
-	print_channels(snapshot);
+	print_flows(&snapshot->traffic.channels, "CHANNEL");
+	print_flows(&snapshot->traffic.topics, "TOPIC");
 	print_names(snapshot);
-	return EXIT_SUCCESS;
+	return print_traffic(&snapshot->traffic);
 }

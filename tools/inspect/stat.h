@@ -9,4 +9,7 @@ json_t *bp_stat_json(const struct bp_snapshot *snapshot);
 /* Who a client is, without what it holds. */
 json_t *bp_stat_json_identity(const struct bp_snapshot_client *client);
 
+json_t *bp_stat_json_flows(const struct bp_flows *flows);
+
 void bp_stat_print_prometheus(const struct bp_snapshot *snapshot);
+void bp_stat_print_prometheus_traffic(const struct bp_traffic *traffic);

@@ -1,4 +1,7 @@
-/* The figures and the chunk map get the rows that they need, and the largest holders the rest. */
+/*
+ * The figures and the chunk map get the rows that they need. The largest holders share the rest
+ * with the channels and topics.
+ */
 #include <curses.h>
 #include <langinfo.h>
 #include <stdarg.h>
@@ -7,15 +10,17 @@
 
 #include "tools/cli/cli.h"
 #include "tools/inspect/top.h"
+#include "tools/inspect/traffic-table.h"
 
 #define SUMMARY_ROWS 5
 #define MAP_INDENT 7
 #define LEVELS 8
+#define OPENER_ROWS_MAX 256
 #define RATE_BYTES (BP_TEXT_SIZE_BYTES + 4)
 
 struct holder {
 	const struct bp_snapshot_client *client; /* one of these, or neither for all the names */
-	const struct bp_snapshot_channel *channel;
+	const struct bp_flow *flow;
 	struct bp_tally held;
 };
 
@@ -96,7 +101,7 @@ static void draw_summary(const struct bp_top_frame *frame)
 	const struct bp_memory *memory = &now->memory;
 	char rate[RATE_BYTES];
 
-	put(0, A_BOLD, "bufpool top (q quits)  %s%" PRIu64 " client%s  %s",
+	put(0, A_BOLD, "bufpool top (q quits, m messaging)  %s%" PRIu64 " client%s  %s",
 	    frame->daemon_alive ? "" : "NO DAEMON  ", BP_COUNTED(now->n_clients),
 	    BP_TEXT(frame->socket));
 	put(1, A_NORMAL, "committed %s of %s: live %s, cached %s, free %s",
@@ -145,18 +150,14 @@ static void draw_client(int row, const struct bp_top_frame *frame, const struct 
 		    who);
 }
 
-static void draw_channel(int row, const struct bp_top_frame *frame, const struct holder *holder)
+static void draw_flow(int row, const struct holder *holder)
 {
-	const struct bp_snapshot_channel *channel = holder->channel;
-	uint64_t head_before = channel->head;
+	const struct bp_flow *flow = holder->flow;
 	char rate[RATE_BYTES];
 	char who[2 * BP_TEXT_BYTES];
 
-	for (size_t i = 0; i < frame->before->n_channels; i++)
-		if (strcmp(frame->before->channels[i].name, channel->name) == 0)
-			head_before = BP_MIN(frame->before->channels[i].head, channel->head);
-	snprintf(rate, sizeof(rate), "%.0f msg/s", per_second(frame, channel->head, head_before));
-	snprintf(who, sizeof(who), "channel %s", BP_TEXT(channel->name));
+	snprintf(rate, sizeof(rate), "%.0f msg/s", flow->received_per_s);
+	snprintf(who, sizeof(who), "%s %s", bp_flow_kind(flow), BP_TEXT(flow->name));
 	draw_holder(row, holder, rate, who);
 }
 
@@ -174,19 +175,36 @@ static int compare_holders(const void *a, const void *b)
 			  ((const struct holder *)a)->held.bytes);
 }
 
+static size_t count_holders(const struct bp_snapshot *snapshot)
+{
+	return snapshot->n_clients + snapshot->traffic.channels.n + snapshot->traffic.topics.n +
+	       (snapshot->n_names > 0);
+}
+
+static size_t add_flows(struct holder *holders, const struct bp_flows *flows)
+{
+	for (size_t i = 0; i < flows->n; i++) {
+		const struct bp_flow *flow = &flows->items[i];
+
+		holders[i] = (struct holder){ NULL, flow, { flow->info.depth, flow->info.bytes } };
+	}
+	return flows->n;
+}
+
 static void draw_holders(const struct bp_top_frame *frame, int row, int end_row)
 {
 	const struct bp_snapshot *snapshot = frame->now;
-	struct holder holders[BP_CLIENT_SLOTS + BP_CHANNELS_MAX + 1];
+	bp_cleanup(bp_freep) struct holder *holders =
+		calloc(count_holders(snapshot) + 1, sizeof(*holders));
 	size_t n = 0;
 
+	if (!holders)
+		return;
 	for (const struct bp_snapshot_client *client = snapshot->clients;
 	     client < snapshot->clients + snapshot->n_clients; client++)
 		holders[n++] = (struct holder){ .client = client, .held = client->held };
-	for (const struct bp_snapshot_channel *channel = snapshot->channels;
-	     channel < snapshot->channels + snapshot->n_channels; channel++)
-		holders[n++] =
-			(struct holder){ NULL, channel, { channel->depth, channel->queued_bytes } };
+	n += add_flows(holders + n, &snapshot->traffic.channels);
+	n += add_flows(holders + n, &snapshot->traffic.topics);
 	if (snapshot->n_names)
 		holders[n++] = (struct holder){ .held = snapshot->named };
 	qsort(holders, n, sizeof(*holders), compare_holders);
@@ -199,11 +217,58 @@ static void draw_holders(const struct bp_top_frame *frame, int row, int end_row)
 			put(row, A_NORMAL, "and %zu more", n - i);
 		else if (holders[i].client)
 			draw_client(row, frame, &holders[i]);
-		else if (holders[i].channel)
-			draw_channel(row, frame, &holders[i]);
+		else if (holders[i].flow)
+			draw_flow(row, &holders[i]);
 		else
 			draw_names(row, frame, &holders[i]);
 	}
+}
+
+struct rows {
+	int next;
+	int end;
+	size_t n_left; /* that are still to come, whether or not they fit */
+};
+
+static void draw_traffic_row(void *context, const char *text, bool alarming)
+{
+	struct rows *rows = context;
+
+	if (rows->next + 1 == rows->end && rows->n_left > 1)
+		put(rows->next, A_NORMAL, "and %zu more rows", rows->n_left);
+	else if (rows->next < rows->end)
+		put(rows->next, alarming ? A_BOLD : A_NORMAL, "%s", text);
+	rows->next++;
+	rows->n_left--;
+}
+
+/* Where rows are short, openers give way, but for the one of each that is furthest behind. */
+static void draw_traffic(const struct bp_traffic *traffic, int row, int end_row)
+{
+	size_t n_opener_rows = OPENER_ROWS_MAX;
+
+	if (row >= end_row)
+		return;
+	put(row++, A_REVERSE, "%s", bp_traffic_heading);
+	while (n_opener_rows > 1 &&
+	       bp_traffic_count_rows(traffic, n_opener_rows) > (size_t)(end_row - row))
+		n_opener_rows--;
+
+	struct rows rows = { row, end_row, bp_traffic_count_rows(traffic, n_opener_rows) };
+	bp_traffic_print(traffic, n_opener_rows, draw_traffic_row, &rows);
+}
+
+/* The holders get a third of the rows, and those that the traffic does not need. */
+static void draw_tables(const struct bp_top_frame *frame, int row, int end_row)
+{
+	const int n_traffic = (int)bp_traffic_count_rows(&frame->now->traffic, OPENER_ROWS_MAX);
+	const int n_rows = end_row - row;
+	const int n_offered = BP_MAX(n_rows / 3, n_rows - n_traffic - 1);
+	const int n_wanted = (int)count_holders(frame->now) + 2; /* with a heading and a gap */
+	const int split = n_traffic ? row + BP_MIN(n_offered, n_wanted) : end_row;
+
+	draw_holders(frame, row, split);
+	draw_traffic(&frame->now->traffic, split, end_row);
 }
 
 /* From empty to full, in eighths rounded up. */
@@ -261,6 +326,9 @@ void bp_top_draw(const struct bp_top_frame *frame)
 {
 	erase();
 	draw_summary(frame);
-	draw_holders(frame, SUMMARY_ROWS + 1, draw_map(frame->now));
+	if (frame->messaging_only)
+		draw_traffic(&frame->now->traffic, SUMMARY_ROWS + 1, LINES);
+	else
+		draw_tables(frame, SUMMARY_ROWS + 1, draw_map(frame->now));
 	refresh();
 }

@@ -9,8 +9,8 @@
 #define INTERVAL_MS_MIN 50
 #define INTERVAL_MS_MAX 3600000
 
-BP_COMMAND(top, .summary = "watch the pool live: rates, the largest holders, and each chunk",
-	   .details = "Press q to quit.\n");
+BP_COMMAND(top, .summary = "watch the pool live: holders, channels, topics and chunks",
+	   .details = "Press m to give channels and topics the whole screen, and q to quit.\n");
 
 static bool daemon_is_alive(struct bp_region *region)
 {
@@ -21,7 +21,7 @@ static bool daemon_is_alive(struct bp_region *region)
 }
 
 /* Draws again after each key or change of size, until it is time to count. False means quit. */
-static bool show(const struct bp_top_frame *frame, uint32_t interval_ms)
+static bool show(struct bp_top_frame *frame, uint32_t interval_ms)
 {
 	const uint64_t due_ns = bp_now_ns() + interval_ms * BP_NS_PER_MS;
 
@@ -33,6 +33,8 @@ static bool show(const struct bp_top_frame *frame, uint32_t interval_ms)
 		const int key = getch();
 		if (key == 'q' || key == 'Q' || !isatty(STDIN_FILENO))
 			return false;
+		if (key == 'm' || key == 'M')
+			frame->messaging_only = !frame->messaging_only;
 		if (key == ('L' & 0x1f))
 			clearok(curscr, TRUE);
 	}
@@ -42,14 +44,18 @@ static bool show(const struct bp_top_frame *frame, uint32_t interval_ms)
 static int watch(bp_pool *pool, const char *socket, uint32_t interval_ms)
 {
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *before = NULL;
+	struct bp_top_frame frame = { .socket = socket };
 
 	for (bool more = true; more;) {
 		struct bp_snapshot *now = bp_snapshot_new(pool);
 		if (!now)
 			return EXIT_FAILURE;
 
-		const struct bp_top_frame frame = { socket, daemon_is_alive(&pool->region), now,
-						    before ? before : now };
+		if (before)
+			bp_traffic_set_rates(&now->traffic, &before->traffic);
+		frame.daemon_alive = daemon_is_alive(&pool->region);
+		frame.now = now;
+		frame.before = before ? before : now;
 		more = show(&frame, interval_ms);
 		bp_snapshot_freep(&before);
 		before = now;

@@ -1,4 +1,4 @@
-/* Listing and removing named buffers and channels. */
+/* Listing and removing named buffers, channels and topics. */
 #include <inttypes.h>
 #include <string.h>
 
@@ -6,14 +6,14 @@
 #include "tools/cli/json.h"
 #include "tools/inspect/snapshot.h"
 
-BP_COMMAND(ls, .summary = "list the named buffers, or the channels",
+BP_COMMAND(ls, .summary = "list the named buffers, the channels or the topics",
 	   .details =
 		   "Control characters and invalid UTF-8 are shown as \\xNN. For the exact names,\n"
 		   "use -0 or --json: bufpool ls -0 | xargs -0r bufpool rm --\n");
 
 BP_COMMAND(
 	rm, .operands = "NAME...", .min_operands = 1, .max_operands = INT_MAX,
-	.summary = "remove named buffers, or channels and what they queue",
+	.summary = "remove named buffers, or channels or topics with their messages",
 	.details = "A buffer that a client also holds lives on until that client releases it.\n");
 
 struct listing {
@@ -40,14 +40,14 @@ static void print_buffers(const struct listing *listing, const struct bp_snapsho
 	}
 }
 
-static void print_channels(const struct listing *listing, const struct bp_snapshot *snapshot)
+static void print_flows(const struct listing *listing, const struct bp_flows *flows)
 {
-	for (size_t i = 0; i < snapshot->n_channels; i++) {
-		const struct bp_snapshot_channel *channel = &snapshot->channels[i];
+	for (size_t i = 0; i < flows->n; i++) {
+		const struct bp_flow *flow = &flows->items[i];
 
 		if (listing->details)
-			printf("%5" PRIu64 " %5" PRIu64 " ", channel->depth, channel->capacity);
-		print_name(listing, channel->name);
+			printf("%5" PRIu64 " %5" PRIu32 " ", flow->info.depth, flow->info.capacity);
+		print_name(listing, flow->name);
 	}
 }
 
@@ -70,22 +70,24 @@ static json_t *buffer_json(const void *item)
 			 bp_json_handle(name->handle));
 }
 
-static json_t *channel_json(const void *item)
+static json_t *flow_json(const void *item)
 {
-	const struct bp_snapshot_channel *channel = item;
+	const struct bp_flow *flow = item;
 
-	return json_pack("{so so sI sI}", "name", bp_json_text(channel->name), "name_hex",
-			 hex_json(channel->name), "depth", channel->depth, "capacity",
-			 channel->capacity);
+	return json_pack("{so so sI sI}", "name", bp_json_text(flow->name), "name_hex",
+			 hex_json(flow->name), "depth", flow->info.depth, "capacity",
+			 (json_int_t)flow->info.capacity);
 }
 
 int bp_cmd_ls(int argc, char **argv)
 {
 	struct listing listing = { 0 };
 	bool channels = false;
+	bool topics = false;
 	bool json = false;
 	const struct bp_cli_option options[] = {
 		{ "channels", .help = "list channels instead", .flag = &channels },
+		{ "topics", .help = "list topics instead", .flag = &topics },
 		{ "long", .help = "put size and handle, or depth and capacity, first",
 		  .flag = &listing.details },
 		{ "null", .help = "(or -0) print exact names, each ended by a zero byte",
@@ -97,6 +99,8 @@ int bp_cmd_ls(int argc, char **argv)
 
 	if (json && listing.null)
 		return bp_cli_usage_error("give either --json or --null");
+	if (channels && topics)
+		return bp_cli_usage_error("give either --channels or --topics");
 
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
@@ -104,37 +108,54 @@ int bp_cmd_ls(int argc, char **argv)
 
 	if (!snapshot)
 		return EXIT_FAILURE;
-	if (json && channels)
-		return bp_json_print(
-			BP_JSON_ARRAY(snapshot->channels, snapshot->n_channels, channel_json));
+
+	const struct bp_flows *flows =
+		topics ? &snapshot->traffic.topics : &snapshot->traffic.channels;
+	if (json && (channels || topics))
+		return bp_json_print(BP_JSON_ARRAY(flows->items, flows->n, flow_json));
 	if (json)
 		return bp_json_print(
 			BP_JSON_ARRAY(snapshot->names, snapshot->n_names, buffer_json));
-	if (channels)
-		print_channels(&listing, snapshot);
+	if (channels || topics)
+		print_flows(&listing, flows);
 	else
 		print_buffers(&listing, snapshot);
 	return EXIT_SUCCESS;
 }
 
-static bool is_channel(bp_pool *pool, const char *name)
-{
-	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new_listing(pool);
+struct kind {
+	const char *noun;
+	int (*remove)(bp_pool *pool, const char *name);
+};
 
-	for (size_t i = 0; snapshot && i < snapshot->n_channels; i++)
-		if (strcmp(snapshot->channels[i].name, name) == 0)
-			return true;
-	return false;
+static const struct kind buffer_kind = { "buffer", bp_name_remove };
+static const struct kind channel_kind = { "channel", bp_channel_remove };
+static const struct kind topic_kind = { "topic", bp_topic_remove };
+
+static int ignore(void *context, const struct bp_destination_info *info)
+{
+	(void)context;
+	(void)info;
+	return 0;
 }
 
-static int remove_one(bp_pool *pool, const char *name, bool channel)
+static int fail_to_find(bp_pool *pool, const char *name, const struct kind *kind)
 {
-	const int r = channel ? bp_channel_remove(pool, name) : bp_name_remove(pool, name);
+	const char *hint = "";
 
-	if (r == -ENOENT && !channel && is_channel(pool, name))
-		return bp_cli_fail("no buffer is named '%s'; --channels removes the channel", name);
-	if (r == -ENOENT)
-		return bp_cli_fail("no %s is named '%s'", channel ? "channel" : "buffer", name);
+	if (bp_channel_list(pool, name, ignore, NULL) == 0)
+		hint = "; --channels removes the channel";
+	else if (bp_topic_list(pool, name, ignore, NULL) == 0)
+		hint = "; --topics removes the topic";
+	return bp_cli_fail("no %s is named '%s'%s", kind->noun, name, hint);
+}
+
+static int remove_one(bp_pool *pool, const char *name, const struct kind *kind)
+{
+	const int r = kind->remove(pool, name);
+
+	if (r == -ENOENT || r == -EPROTOTYPE)
+		return fail_to_find(pool, name, kind);
 	if (r == -ENAMETOOLONG || !*name)
 		return bp_cli_fail("a name has 1 to %d bytes, unlike '%.64s'", BP_NAME_MAX, name);
 	if (r < 0)
@@ -145,18 +166,27 @@ static int remove_one(bp_pool *pool, const char *name, bool channel)
 int bp_cmd_rm(int argc, char **argv)
 {
 	bool channels = false;
+	bool topics = false;
 	const struct bp_cli_option options[] = {
 		{ "channels", .help = "the names are those of channels", .flag = &channels },
+		{ "topics", .help = "the names are those of topics", .flag = &topics },
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const struct kind *kind = channels ? &channel_kind : &buffer_kind;
+
+	if (channels && topics)
+		return bp_cli_usage_error("give either --channels or --topics");
+	if (topics)
+		kind = &topic_kind;
+
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 	int status = EXIT_SUCCESS;
 
 	if (!pool)
 		return EXIT_FAILURE;
 	for (int i = 0; i < cli.n_operands; i++)
-		if (remove_one(pool, cli.operands[i], channels) != EXIT_SUCCESS)
+		if (remove_one(pool, cli.operands[i], kind) != EXIT_SUCCESS)
 			status = EXIT_FAILURE;
 	return status;
 }

@@ -1,0 +1,170 @@
+#include "tools/inspect/traffic-table.h"
+
+#define FIGURE_BYTES 32
+#define ROW_FORMAT "%5s %5s %5s %10s %6s %4s %5s %-6s "
+
+/* A figure, or a blank where it does not apply. */
+#define FIGURE(shown, value) ((shown) ? figure((char[FIGURE_BYTES]){ 0 }, (double)(value)) : "")
+
+const char bp_traffic_heading[] =
+	" IN/S OUT/S DEPTH      BYTES OLDEST JOBS DROPS STATE  NAME, AND ITS OPENERS";
+
+struct printer {
+	size_t n_opener_rows;
+	bp_traffic_row_fn *print;
+	void *context;
+};
+
+/* In at most four characters: "0.5", "9999", "12k", "1.2M". */
+static const char *figure(char out[static FIGURE_BYTES], double value)
+{
+	const char *const prefixes[] = { "", "k", "M", "G", "T", "P", "E" };
+	size_t scale = 0;
+
+	while (value >= (scale ? 999.5 : 9999.5) && scale + 1 < BP_ARRAY_SIZE(prefixes)) {
+		value /= 1000;
+		scale++;
+	}
+
+	const bool fraction = scale ? value < 9.95 : value > 0 && value < 0.95;
+	snprintf(out, FIGURE_BYTES, "%.*f%s", fraction, value, prefixes[scale]);
+	return out;
+}
+
+const char *bp_traffic_age(char out[static BP_TEXT_SIZE_BYTES], uint64_t ms)
+{
+	if (ms >= 1000)
+		return bp_text_age(out, (uint64_t)time(NULL) - ms / 1000);
+	snprintf(out, BP_TEXT_SIZE_BYTES, "%" PRIu64 "ms", ms);
+	return out;
+}
+
+static void print_opener(const struct printer *printer, const struct bp_flow *flow,
+			 const struct bp_flow_opener *opener)
+{
+	const struct bp_opener_info *info = &opener->info;
+	const bool sends =
+		info->role == BP_SENDER || info->role == BP_CALLER || info->role == BP_PUBLISHER;
+	const bool has_rate = flow->has_rates && info->role != 0;
+	const bool subscriber = info->role == BP_SUBSCRIBER;
+	const bool lossy = subscriber && info->overflow != BP_LOSSLESS;
+	const bool blocks = bp_flow_is_blocked_by(flow, opener);
+	const char *state = lossy ? "lossy" : "";
+	char row[2 * BP_TEXT_BYTES];
+
+	snprintf(row, sizeof(row), ROW_FORMAT "  %s %" PRId32 " %s",
+		 FIGURE(has_rate && sends, opener->messages_per_s),
+		 FIGURE(has_rate && !sends, opener->messages_per_s),
+		 FIGURE(subscriber, info->depth), "",
+		 info->depth ? BP_TRAFFIC_AGE(info->oldest_age_ms) : "",
+		 FIGURE(info->role == BP_WORKER, info->n_jobs), FIGURE(lossy, info->n_missed),
+		 blocks ? "blocks" : state, bp_role_name(info->role), info->pid,
+		 BP_TEXT(opener->command));
+	printer->print(printer->context, row, blocks);
+}
+
+/* Lossless subscribers by their backlog, then workers by their jobs, and lossy subscribers. */
+static int compare_backlogs(const void *a, const void *b)
+{
+	const struct bp_opener_info *x = &((const struct bp_flow_opener *)a)->info;
+	const struct bp_opener_info *y = &((const struct bp_flow_opener *)b)->info;
+	const uint64_t x_held = x->n_jobs + (x->overflow == BP_LOSSLESS ? x->depth : 0);
+	const uint64_t y_held = y->n_jobs + (y->overflow == BP_LOSSLESS ? y->depth : 0);
+
+	if (x_held != y_held)
+		return BP_COMPARE(y_held, x_held);
+	if (x->role != y->role)
+		return BP_COMPARE(x->role, y->role);
+	return x->id != y->id ? BP_COMPARE(x->id, y->id) : BP_COMPARE(x->client, y->client);
+}
+
+/* The last row counts those that are left out, unless it is the only one. */
+static bool print_openers(const struct printer *printer, const struct bp_flow *flow)
+{
+	const size_t n = flow->info.n_openers;
+	const size_t n_rows = BP_MIN(n, printer->n_opener_rows);
+	bp_cleanup(bp_freep) struct bp_flow_opener *sorted = calloc(n + 1, sizeof(*sorted));
+
+	if (!sorted)
+		return false;
+	for (size_t i = 0; i < n; i++)
+		sorted[i] = flow->openers[i];
+	qsort(sorted, n, sizeof(*sorted), compare_backlogs);
+	for (size_t i = 0; i < n_rows; i++) {
+		char row[BP_TEXT_BYTES];
+
+		if (i == 0 || i + 1 < n_rows || n == n_rows) {
+			print_opener(printer, flow, &sorted[i]);
+			continue;
+		}
+		snprintf(row, sizeof(row), ROW_FORMAT "  and %zu more", "", "", "", "", "", "", "",
+			 "", n - i);
+		printer->print(printer->context, row, false);
+	}
+	return true;
+}
+
+static bool print_flow(const struct printer *printer, const struct bp_flow *flow)
+{
+	const struct bp_destination_info *info = &flow->info;
+	const char *state = bp_flow_state(flow);
+	char row[2 * BP_TEXT_BYTES];
+
+	snprintf(row, sizeof(row), ROW_FORMAT "%s %s", FIGURE(flow->has_rates, flow->sent_per_s),
+		 FIGURE(flow->has_rates, flow->received_per_s), FIGURE(true, info->depth),
+		 BP_TEXT_SIZE(info->bytes), info->depth ? BP_TRAFFIC_AGE(info->oldest_age_ms) : "",
+		 FIGURE(!flow->is_topic, info->n_jobs), FIGURE(true, info->n_dropped),
+		 state ? state : "", bp_flow_kind(flow), BP_TEXT(flow->name));
+	printer->print(printer->context, row, state != NULL);
+	return print_openers(printer, flow);
+}
+
+/* Those in trouble that somebody has open, then the others that are open, then the rest. */
+enum rank {
+	RANK_STUCK,
+	RANK_IN_USE,
+	RANK_UNUSED,
+	RANKS
+};
+
+static enum rank rank_of(const struct bp_flow *flow)
+{
+	if (flow->info.n_openers == 0)
+		return RANK_UNUSED;
+	return bp_flow_state(flow) ? RANK_STUCK : RANK_IN_USE;
+}
+
+static bool print_rank(const struct printer *printer, const struct bp_flows *flows, enum rank rank)
+{
+	for (size_t i = 0; i < flows->n; i++)
+		if (rank_of(&flows->items[i]) == rank && !print_flow(printer, &flows->items[i]))
+			return false;
+	return true;
+}
+
+bool bp_traffic_print(const struct bp_traffic *traffic, size_t n_opener_rows,
+		      bp_traffic_row_fn *print, void *context)
+{
+	const struct printer printer = { n_opener_rows, print, context };
+
+	for (enum rank rank = RANK_STUCK; rank < RANKS; rank++)
+		if (!print_rank(&printer, &traffic->channels, rank) ||
+		    !print_rank(&printer, &traffic->topics, rank))
+			return false;
+	return true;
+}
+
+static size_t count_rows(const struct bp_flows *flows, size_t n_opener_rows)
+{
+	size_t n = flows->n;
+
+	for (size_t i = 0; i < flows->n; i++)
+		n += BP_MIN(flows->items[i].info.n_openers, n_opener_rows);
+	return n;
+}
+
+size_t bp_traffic_count_rows(const struct bp_traffic *traffic, size_t n_opener_rows)
+{
+	return count_rows(&traffic->channels, n_opener_rows) +
+	       count_rows(&traffic->topics, n_opener_rows);
+}

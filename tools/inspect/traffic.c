@@ -1,0 +1,207 @@
+#include "tools/inspect/traffic.h"
+
+#include <string.h>
+
+struct collector {
+	struct bp_flows *flows;
+	size_t capacity;
+	bool topics;
+};
+
+static int compare_openers(const void *a, const void *b)
+{
+	const struct bp_opener_info *x = &((const struct bp_flow_opener *)a)->info;
+	const struct bp_opener_info *y = &((const struct bp_flow_opener *)b)->info;
+
+	return x->id != y->id ? BP_COMPARE(x->id, y->id) : BP_COMPARE(x->client, y->client);
+}
+
+static int compare_with_name(const void *name, const void *flow)
+{
+	return strcmp(name, ((const struct bp_flow *)flow)->name);
+}
+
+static int compare_flows(const void *a, const void *b)
+{
+	return compare_with_name(((const struct bp_flow *)a)->name, b);
+}
+
+static bool copy_openers(struct bp_flow *flow, const struct bp_destination_info *info)
+{
+	flow->openers = calloc(info->n_openers + 1, sizeof(*flow->openers));
+	if (!flow->openers)
+		return false;
+	for (size_t i = 0; i < info->n_openers; i++) {
+		struct bp_flow_opener *opener = &flow->openers[i];
+
+		opener->info = *info->openers[i];
+		snprintf(opener->command, sizeof(opener->command), "%s", opener->info.command);
+		opener->info.command = NULL;
+	}
+	qsort(flow->openers, info->n_openers, sizeof(*flow->openers), compare_openers);
+	return true;
+}
+
+static int collect(void *context, const struct bp_destination_info *info)
+{
+	struct collector *collector = context;
+	struct bp_flows *flows = collector->flows;
+
+	if (flows->n == collector->capacity) {
+		struct bp_flow *items =
+			reallocarray(flows->items, 2 * flows->n + 8, sizeof(*items));
+
+		if (!items)
+			return -ENOMEM;
+		flows->items = items;
+		collector->capacity = 2 * flows->n + 8;
+	}
+
+	struct bp_flow *flow = &flows->items[flows->n++];
+	*flow = (struct bp_flow){ .info = *info, .is_topic = collector->topics };
+	snprintf(flow->name, sizeof(flow->name), "%s", info->name);
+	snprintf(flow->dead_letter, sizeof(flow->dead_letter), "%s",
+		 info->dead_letter ? info->dead_letter : "");
+	flow->info.name = flow->info.dead_letter = NULL;
+	flow->info.openers = NULL;
+	return copy_openers(flow, info) ? 0 : -ENOMEM;
+}
+
+static bool take_flows(struct bp_flows *flows, bp_pool *pool, bool topics)
+{
+	struct collector collector = { .flows = flows, .topics = topics };
+
+	if ((topics ? bp_topic_list : bp_channel_list)(pool, NULL, collect, &collector) != 0)
+		return false;
+	if (flows->n > 0)
+		qsort(flows->items, flows->n, sizeof(*flows->items), compare_flows);
+	return true;
+}
+
+bool bp_traffic_take(struct bp_traffic *traffic, bp_pool *pool)
+{
+	traffic->taken_ns = bp_now_ns();
+	return take_flows(&traffic->channels, pool, false) &&
+	       take_flows(&traffic->topics, pool, true);
+}
+
+static void free_flows(struct bp_flows *flows)
+{
+	for (size_t i = 0; i < flows->n; i++)
+		free(flows->items[i].openers);
+	free(flows->items);
+}
+
+void bp_traffic_fini(struct bp_traffic *traffic)
+{
+	free_flows(&traffic->channels);
+	free_flows(&traffic->topics);
+}
+
+const struct bp_flow *bp_flows_find(const struct bp_flows *flows, const char *name)
+{
+	if (flows->n == 0)
+		return NULL;
+	return bsearch(name, flows->items, flows->n, sizeof(*flows->items), compare_with_name);
+}
+
+/* A total falls when its channel or topic is removed and made again. */
+static double rate(uint64_t now, uint64_t before, double elapsed_s)
+{
+	return now > before && elapsed_s > 0 ? (double)(now - before) / elapsed_s : 0;
+}
+
+/* What was not there before has done all that it has done since then. */
+static void set_rates(struct bp_flow *flow, const struct bp_flow *before, double elapsed_s)
+{
+	flow->has_rates = true;
+	flow->sent_per_s = rate(flow->info.n_sent, before ? before->info.n_sent : 0, elapsed_s);
+	flow->received_per_s =
+		rate(flow->info.n_received, before ? before->info.n_received : 0, elapsed_s);
+	for (size_t i = 0; i < flow->info.n_openers; i++) {
+		struct bp_flow_opener *opener = &flow->openers[i];
+		const struct bp_flow_opener *earlier =
+			before ? bsearch(opener, before->openers, before->info.n_openers,
+					 sizeof(*opener), compare_openers)
+			       : NULL;
+
+		opener->messages_per_s = rate(opener->info.n_messages,
+					      earlier ? earlier->info.n_messages : 0, elapsed_s);
+	}
+}
+
+void bp_traffic_set_rates(struct bp_traffic *now, const struct bp_traffic *before)
+{
+	const double elapsed_s = (double)(now->taken_ns - before->taken_ns) / BP_NS_PER_S;
+
+	for (size_t i = 0; i < now->channels.n; i++)
+		set_rates(&now->channels.items[i],
+			  bp_flows_find(&before->channels, now->channels.items[i].name), elapsed_s);
+	for (size_t i = 0; i < now->topics.n; i++)
+		set_rates(&now->topics.items[i],
+			  bp_flows_find(&before->topics, now->topics.items[i].name), elapsed_s);
+}
+
+static bool have_openers(const struct bp_flows *flows)
+{
+	for (size_t i = 0; i < flows->n; i++)
+		if (flows->items[i].info.n_openers > 0)
+			return true;
+	return false;
+}
+
+bool bp_traffic_has_openers(const struct bp_traffic *traffic)
+{
+	return have_openers(&traffic->channels) || have_openers(&traffic->topics);
+}
+
+/* The size of the next message is unknown, and is taken to be the mean of those that wait. */
+static bool is_at_its_limit(const struct bp_destination_info *info)
+{
+	return info->depth > 0 && (info->depth >= info->capacity ||
+				   info->bytes + info->bytes / info->depth > info->max_bytes);
+}
+
+/* A topic at its limit drops its oldest message, unless a lossless subscriber has yet to get it. */
+bool bp_flow_is_blocked_by(const struct bp_flow *flow, const struct bp_flow_opener *opener)
+{
+	return opener->info.role == BP_SUBSCRIBER && opener->info.overflow == BP_LOSSLESS &&
+	       is_at_its_limit(&flow->info) && opener->info.depth >= flow->info.depth;
+}
+
+const char *bp_flow_state(const struct bp_flow *flow)
+{
+	bool has_reader = false;
+
+	if (flow->info.depth == 0)
+		return NULL;
+	if (flow->info.n_openers == 0)
+		return "unused";
+	for (size_t i = 0; i < flow->info.n_openers; i++) {
+		const uint32_t role = flow->openers[i].info.role;
+
+		if (bp_flow_is_blocked_by(flow, &flow->openers[i]))
+			return "full";
+		has_reader = has_reader || (role != BP_SENDER && role != BP_CALLER);
+	}
+	if (flow->is_topic)
+		return NULL;
+	if (!has_reader)
+		return "unread";
+	return is_at_its_limit(&flow->info) ? "full" : NULL;
+}
+
+const char *bp_role_name(uint32_t role)
+{
+	static const char *const names[] = {
+		[0] = "opener",
+		[BP_SENDER] = "sender",
+		[BP_RECEIVER] = "receiver",
+		[BP_WORKER] = "worker",
+		[BP_CALLER] = "caller",
+		[BP_PUBLISHER] = "publisher",
+		[BP_SUBSCRIBER] = "subscriber",
+	};
+
+	return names[role < BP_ARRAY_SIZE(names) ? role : 0];
+}

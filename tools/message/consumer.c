@@ -1,0 +1,109 @@
+#include "tools/message/consumer.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <string.h>
+
+#include "tools/message/stop.h"
+
+/* How soon an idle filter notices that its reader has gone, as in "bufpool sub | head -1". */
+#define OUTPUT_CHECK_MS 500
+
+bool bp_consumer_output_is_broken(void)
+{
+	struct pollfd output = { .fd = STDOUT_FILENO };
+
+	return poll(&output, 1, 0) == 1 && output.revents & (POLLERR | POLLHUP);
+}
+
+int bp_consumer_fail_output(int error)
+{
+	if (error == EPIPE)
+		raise(SIGPIPE);
+	if (bp_stop_requested())
+		return EXIT_FAILURE;
+	return bp_cli_fail("cannot write to standard output: %s", strerror(error));
+}
+
+const char *bp_consumer_header(char out[static BP_HEADER_MAX + 1], const struct bp_msg *msg)
+{
+	const size_t size = BP_MIN(msg->header_size, BP_HEADER_MAX);
+
+	memcpy(out, msg->header, size);
+	out[size] = '\0';
+	return out;
+}
+
+int bp_consumer_acknowledge(struct bp_consumer *consumer, const struct bp_msg *msg)
+{
+	const int r = bp_job_ack(consumer->port.endpoint, msg->job);
+
+	return r < 0 ? bp_port_fail(&consumer->port, "acknowledge a job of", r) : EXIT_SUCCESS;
+}
+
+/* As bp_endpoint_recv(), with -ECANCELED if nobody would read the message. */
+static int receive(struct bp_consumer *consumer, struct bp_msg *msg)
+{
+	const uint64_t deadline_ns = bp_port_deadline_ns(&consumer->port);
+
+	for (;;) {
+		const int left_ms = bp_port_ms_until(deadline_ns);
+		const bool in_slices = consumer->is_filter && (unsigned)left_ms > OUTPUT_CHECK_MS;
+		const int r = bp_endpoint_recv(consumer->port.endpoint, msg, sizeof(*msg),
+					       in_slices ? OUTPUT_CHECK_MS : left_ms);
+
+		if (r != -ETIMEDOUT)
+			return r;
+		if (consumer->is_filter && bp_consumer_output_is_broken())
+			return -ECANCELED;
+	}
+}
+
+/* The exit status when `error` has ended the loop after `n` messages. */
+static int conclude(const struct bp_consumer *consumer, int error, uint64_t n)
+{
+	if (error == -EINTR)
+		return EXIT_FAILURE;
+	if (error == -ECANCELED)
+		return bp_consumer_fail_output(EPIPE);
+	if (error != -EAGAIN && error != -ESHUTDOWN)
+		return bp_port_fail(&consumer->port, "receive from", error);
+	if (consumer->count == BP_UNLIMITED)
+		return EXIT_SUCCESS;
+	return bp_cli_fail("%s after %" PRIu64 " of %" PRIu32 " message%s",
+			   error == -EAGAIN ? "timed out" : "the other side hung up", n,
+			   BP_COUNTED(consumer->count));
+}
+
+static int consume(struct bp_consumer *consumer)
+{
+	for (uint64_t n = 0; consumer->count == BP_UNLIMITED || n < consumer->count; n++) {
+		struct bp_msg msg;
+		const int r = bp_stop_requested() ? -EINTR : receive(consumer, &msg);
+
+		if (r < 0)
+			return conclude(consumer, r, n);
+
+		const int status = consumer->handle(consumer, &msg);
+		if (status != EXIT_SUCCESS)
+			return status;
+	}
+	return EXIT_SUCCESS;
+}
+
+int bp_consumer_run(struct bp_consumer *consumer, const struct bp_cli *cli)
+{
+	/* Before a job is taken, whose failed delivery would count against it. */
+	if (consumer->is_filter && (fcntl(STDOUT_FILENO, F_GETFL) & O_ACCMODE) == O_RDONLY)
+		return bp_consumer_fail_output(EBADF);
+
+	int status = bp_port_open(&consumer->port, cli);
+	if (status == EXIT_SUCCESS) {
+		bp_stop_catch(consumer->port.pool, !consumer->is_filter);
+		status = consume(consumer);
+		bp_stop_forget_pool();
+	}
+	bp_port_close(&consumer->port); /* returns a job that is still in hand */
+	bp_stop_finish();
+	return status;
+}

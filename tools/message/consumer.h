@@ -1,0 +1,38 @@
+/* The loop of recv, sub and work, which takes one message at a time and never one too many. */
+#pragma once
+
+#include "tools/message/port.h"
+
+struct bp_consumer {
+	struct bp_port port;
+	uint32_t count;
+	bool is_filter; /* it writes the messages to standard output, and ends when nobody reads */
+
+	/* Ends the job, or releases the message. Any status but 0 ends the loop. */
+	int (*handle)(struct bp_consumer *consumer, const struct bp_msg *msg);
+};
+
+/* clang-format off */
+#define BP_CONSUMER_OPTIONS(consumer) \
+	{ "count", "N", "end after N messages, and fail if fewer come", .count = &(consumer).count }, \
+	{ "timeout", "TIME", "end when no message has come for this long", \
+	  .ms = &(consumer).port.timeout_ms }, \
+	{ "hangup", .help = "end once the other side has left, and all is taken", \
+	  .flag = &(consumer).port.hangup }
+/* clang-format on */
+
+/* Opens the endpoint, runs the loop and closes. Returns an exit status, or dies of a signal. */
+int bp_consumer_run(struct bp_consumer *consumer, const struct bp_cli *cli);
+
+/* Returns an exit status. */
+int bp_consumer_acknowledge(struct bp_consumer *consumer, const struct bp_msg *msg);
+
+/* Whether standard output is a pipe or socket that has lost its reader. */
+bool bp_consumer_output_is_broken(void);
+
+/* Ends as a filter does when a write fails: of SIGPIPE in silence, or else with a message. */
+int bp_consumer_fail_output(int error);
+
+/* The header up to its first zero byte, which may not be safe to show. */
+#define BP_HEADER_TEXT(msg) bp_consumer_header((char[BP_HEADER_MAX + 1]){ 0 }, msg)
+const char *bp_consumer_header(char out[static BP_HEADER_MAX + 1], const struct bp_msg *msg);

@@ -1,0 +1,143 @@
+#include "tools/message/port.h"
+
+#include <limits.h>
+#include <string.h>
+
+static bool is_topic(const struct bp_port *port)
+{
+	return port->options.role == BP_PUBLISHER || port->options.role == BP_SUBSCRIBER;
+}
+
+static int check_name(const char *name)
+{
+	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
+		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
+	return EXIT_SUCCESS;
+}
+
+/* The library refuses all of these too, but with one error for them all. */
+static int check_options(const struct bp_port *port)
+{
+	const struct bp_endpoint_options *options = &port->options;
+	const unsigned limit = is_topic(port) ? BP_TOPIC_CAPACITY_MAX : BP_CHANNEL_CAPACITY_MAX;
+
+	if (options->capacity > limit)
+		return bp_cli_usage_error("--capacity is at most %u", limit);
+	if (options->history > (options->capacity ? options->capacity : limit))
+		return bp_cli_usage_error("--history is at most the capacity, %u",
+					  options->capacity ? options->capacity : limit);
+	if (!options->dead_letter != !options->max_deliveries)
+		return bp_cli_usage_error(
+			"--dead-letter and a --max-deliveries of at least 1 go together");
+	if (options->max_deliveries > BP_DELIVERIES_MAX)
+		return bp_cli_usage_error("--max-deliveries is at most %d", BP_DELIVERIES_MAX);
+	if (options->dead_letter && strcmp(options->dead_letter, port->name) == 0)
+		return bp_cli_usage_error("--dead-letter must name another channel");
+	if (options->dead_letter && check_name(options->dead_letter))
+		return EXIT_FAILURE;
+	return check_name(port->name);
+}
+
+static int note_capacity(void *capacity, const struct bp_destination_info *info)
+{
+	*(uint32_t *)capacity = info->capacity;
+	return 0;
+}
+
+static int fail_to_open(const struct bp_port *port, int error)
+{
+	const char *dead_letter = port->options.dead_letter;
+	uint32_t capacity = 0;
+	const bool topic_exists =
+		bp_topic_list(port->pool, port->name, note_capacity, &capacity) == 0;
+
+	if (error == -ENOENT)
+		return bp_cli_fail("no %s is named '%s'", is_topic(port) ? "topic" : "channel",
+				   port->name);
+	if (error == -EPROTOTYPE && is_topic(port))
+		return bp_cli_fail("'%s' is a channel: use send, recv or work", port->name);
+	if (error == -EPROTOTYPE && dead_letter && !topic_exists)
+		return bp_cli_fail("--dead-letter needs a channel, and '%s' is a topic",
+				   dead_letter);
+	if (error == -EPROTOTYPE)
+		return bp_cli_fail("'%s' is a topic: use pub or sub", port->name);
+	if (error == -EINVAL && topic_exists && port->options.history > capacity)
+		return bp_cli_fail("--history is at most the capacity of '%s', %" PRIu32,
+				   port->name, capacity);
+	return bp_port_fail(port, "open", error);
+}
+
+int bp_port_open(struct bp_port *port, const struct bp_cli *cli)
+{
+	struct bp_endpoint_options *options = &port->options;
+
+	port->name = cli->operands[0];
+
+	const int status = check_options(port);
+	if (status != EXIT_SUCCESS)
+		return status;
+
+	options->flags = (port->existing ? BP_OPEN_EXISTING : 0) |
+			 (port->temporary ? BP_OPEN_TEMPORARY : 0) |
+			 (port->hangup ? BP_OPEN_HANGUP : 0);
+	if (port->max_bytes != BP_NO_BYTE_LIMIT)
+		options->max_bytes = port->max_bytes ? port->max_bytes : BP_NO_BYTE_LIMIT;
+
+	/* So that the jobs of a worker that was killed a moment ago are back, and in their place.
+	 */
+	port->pool = bp_cli_connect_settled(cli);
+	if (!port->pool)
+		return EXIT_FAILURE;
+
+	const int r = bp_endpoint_open(port->pool, port->name, options, sizeof(*options),
+				       &port->endpoint);
+	return r < 0 ? fail_to_open(port, r) : EXIT_SUCCESS;
+}
+
+void bp_port_close(struct bp_port *port)
+{
+	bp_close(port->pool);
+	port->pool = NULL;
+	port->endpoint = NULL;
+}
+
+uint64_t bp_port_deadline_ns(const struct bp_port *port)
+{
+	return port->timeout_ms == BP_UNLIMITED ? UINT64_MAX
+						: bp_now_ns() + port->timeout_ms * BP_NS_PER_MS;
+}
+
+int bp_port_ms_until(uint64_t deadline_ns)
+{
+	if (deadline_ns == UINT64_MAX)
+		return -1;
+
+	const uint64_t now_ns = bp_now_ns();
+	if (now_ns >= deadline_ns)
+		return 0;
+	return (int)BP_MIN((deadline_ns - now_ns - 1) / BP_NS_PER_MS + 1, INT_MAX);
+}
+
+static const char *cause(const struct bp_port *port, int error)
+{
+	switch (error) {
+	case -EAGAIN:
+	case -ETIMEDOUT:
+		return "no room came within the timeout";
+	case -EPIPE:
+		return "it has been removed";
+	case -ESHUTDOWN:
+		return is_topic(port) ? "its subscribers have all left"
+				      : "its receivers have all left";
+	case -EOPNOTSUPP:
+		return "the daemon is of release 0.1, and must be upgraded";
+	default:
+		return bp_strerror(error);
+	}
+}
+
+int bp_port_fail(const struct bp_port *port, const char *action, int error)
+{
+	return bp_cli_fail("cannot %s %s '%s': %s", action, is_topic(port) ? "topic" : "channel",
+			   port->name, cause(port, error));
+}

@@ -1,0 +1,118 @@
+/* bufpool work: a command for each job. */
+#include <limits.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/wait.h>
+
+#include "tools/message/consumer.h"
+#include "tools/message/program.h"
+#include "tools/message/stop.h"
+
+#define PAUSE_MS_MIN 10
+#define PAUSE_MS_MAX 1000
+#define DOUBLINGS_MAX 7
+
+BP_COMMAND(work, .operands = "CHANNEL -- COMMAND [ARGUMENT...]", .min_operands = 2,
+	   .max_operands = INT_MAX, .summary = "run a command for each of a channel's messages",
+	   .details =
+		   "The message is its standard input. Status 0 acknowledges the job; after any\n"
+		   "other, or if this process is killed, the job is delivered again.\n");
+
+struct worker {
+	struct bp_consumer consumer;
+	char **argv;
+	uint64_t n_runs;
+	uint64_t n_failures;
+	uint32_t n_repeats; /* runs in a row that failed on a job that had come back */
+};
+
+static int describe_job(const struct bp_msg *msg)
+{
+	char deliveries[16];
+
+	snprintf(deliveries, sizeof(deliveries), "%" PRIu32, msg->deliveries);
+	if (setenv("BUFPOOL_DELIVERIES", deliveries, 1) < 0 ||
+	    setenv("BUFPOOL_HEADER", BP_HEADER_TEXT(msg), 1) < 0)
+		return bp_cli_fail("out of memory");
+	return EXIT_SUCCESS;
+}
+
+static void report_failure(const struct worker *worker, const struct bp_msg *msg, int wait_status)
+{
+	if (WIFSIGNALED(wait_status))
+		bp_cli_fail("%s was killed by signal %d, on delivery %" PRIu32 " of a job",
+			    worker->argv[0], WTERMSIG(wait_status), msg->deliveries);
+	else
+		bp_cli_fail("%s exited with status %d, on delivery %" PRIu32 " of a job",
+			    worker->argv[0], WEXITSTATUS(wait_status), msg->deliveries);
+}
+
+/*
+ * A job that always fails comes straight back, so the worker pauses, for twice as long each time.
+ * It does so only while it gets nothing but such jobs, or they would hold up the good ones.
+ */
+static void back_off(struct worker *worker, uint32_t deliveries)
+{
+	worker->n_repeats = BP_MIN(worker->n_repeats + 1, deliveries - 1);
+	if (worker->n_repeats == 0 || worker->n_runs == worker->consumer.count)
+		return;
+
+	const int pause_ms = PAUSE_MS_MIN << BP_MIN(worker->n_repeats - 1, DOUBLINGS_MAX);
+	poll(NULL, 0, BP_MIN(pause_ms, PAUSE_MS_MAX)); /* a signal ends it */
+}
+
+static int run_job(struct bp_consumer *consumer, const struct bp_msg *msg)
+{
+	struct worker *worker = BP_CONTAINER_OF(consumer, struct worker, consumer);
+	int wait_status = 0;
+	int status = describe_job(msg);
+
+	if (status == EXIT_SUCCESS)
+		status = bp_program_run(worker->argv, msg->buf.data, msg->buf.size, &wait_status);
+	if (status != EXIT_SUCCESS)
+		return status;
+	worker->n_runs++;
+	if (wait_status == 0) {
+		worker->n_repeats = 0;
+		return bp_consumer_acknowledge(consumer, msg);
+	}
+
+	const int r = bp_job_return(consumer->port.endpoint, msg->job);
+	if (r < 0)
+		return bp_port_fail(&consumer->port, "return a job to", r);
+	if (bp_stop_requested())
+		return EXIT_FAILURE;
+	/* As in "bufpool work jobs -- cat | head -1", where every later run would fail too. */
+	if (bp_consumer_output_is_broken())
+		return bp_consumer_fail_output(EPIPE);
+	worker->n_failures++;
+	report_failure(worker, msg, wait_status);
+	back_off(worker, msg->deliveries);
+	return EXIT_SUCCESS;
+}
+
+int bp_cmd_work(int argc, char **argv)
+{
+	struct worker worker = { .consumer = { BP_PORT_INIT(BP_WORKER), BP_UNLIMITED,
+					       .handle = run_job } };
+	const struct bp_cli_option options[] = {
+		BP_CONSUMER_OPTIONS(worker.consumer),
+		BP_CHANNEL_OPTIONS(worker.consumer.port),
+		{ 0 },
+	};
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+
+	worker.argv = cli.operands + 1;
+
+	/* Before a job is taken, whose failed delivery would count against it. */
+	int status = bp_program_check(worker.argv[0]);
+	if (status != EXIT_SUCCESS)
+		return status;
+	if (setenv("BUFPOOL_SOCKET", cli.socket, 1) < 0)
+		return bp_cli_fail("out of memory");
+
+	status = bp_consumer_run(&worker.consumer, &cli);
+	if (status == EXIT_SUCCESS && worker.consumer.count != BP_UNLIMITED && worker.n_failures)
+		return EXIT_FAILURE;
+	return status;
+}
