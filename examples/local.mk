@@ -3,3 +3,19 @@ examples_pipeline_SOURCES = examples/demo/checksum.h examples/demo/example.h exa
 examples_pipeline_LDADD = client/libbufpool-client.la
 examples_shout_SOURCES = examples/demo/example.h examples/demo/shout.c
 examples_shout_LDADD = client/libbufpool-client.la
+
+# Each of these is one file that needs only the installed library.
+standalone_examples = \
+	examples/consumer \
+	examples/event-loop \
+	examples/job-server \
+	examples/producer \
+	examples/request-reply \
+	examples/video
+noinst_PROGRAMS += $(standalone_examples)
+examples_consumer_LDADD = client/libbufpool-client.la
+examples_event_loop_LDADD = client/libbufpool-client.la
+examples_job_server_LDADD = client/libbufpool-client.la
+examples_producer_LDADD = client/libbufpool-client.la
+examples_request_reply_LDADD = client/libbufpool-client.la
+examples_video_LDADD = client/libbufpool-client.la

@@ -51,6 +51,10 @@ else
 	echo "skipped the copies as another user: that needs root"
 fi
 
+# A checksummer dies before it has passed a block on, and the next one just after.
+copy_all "$pipeline" --kill
+assert_contains "$out" "checksummers killed and replaced: 2;"
+
 expect 2 "$pipeline" 1
 expect_error 1 "missing: No such file" "$pipeline" missing copy
 expect_error 1 "are the same file" "$pipeline" 4097 ./4097

@@ -7,6 +7,7 @@ tests_tools_holder_LDADD = client/libinternal.la
 
 tools_test_scripts = \
 	tests/tools/doctor.sh \
+	tests/tools/examples.sh \
 	tests/tools/hostile.sh \
 	tests/tools/inside.sh \
 	tests/tools/pub-sub.sh \
