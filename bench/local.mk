@@ -5,7 +5,9 @@ bench_programs = \
 	bench/measure-dpdk \
 	bench/measure-dpdk-bare \
 	bench/measure-iceoryx \
+	bench/measure-jobs \
 	bench/measure-malloc \
+	bench/measure-topic \
 	bench/pipes
 EXTRA_PROGRAMS += $(bench_programs)
 CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
@@ -14,6 +16,7 @@ CLEANFILES += $(bench_programs) bench/boost_segment.o bench/MeasureNetty.class
 bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources) \
 	bench/measure/burst.c bench/measure/burst.h \
 	bench/measure/bytebuf.c \
+	bench/measure/crowds.c \
 	bench/measure/events.c \
 	bench/measure/hold.c \
 	bench/measure/lookup.c \
@@ -21,6 +24,17 @@ bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources)
 	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
+
+endpoint_cppflags = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/measure/subject_endpoint.h"'
+bench_measure_topic_SOURCES = bench/measure/measure.c $(bench_sharing_sources) \
+	bench/measure/subject_endpoint.h
+bench_measure_topic_CPPFLAGS = $(endpoint_cppflags) -DENDPOINT_READER=BP_SUBSCRIBER
+bench_measure_topic_LDADD = $(bench_measure_bufpool_LDADD)
+bench_measure_topic_LDFLAGS = -no-install
+bench_measure_jobs_SOURCES = $(bench_measure_topic_SOURCES)
+bench_measure_jobs_CPPFLAGS = $(endpoint_cppflags) -DENDPOINT_READER=BP_WORKER
+bench_measure_jobs_LDADD = $(bench_measure_bufpool_LDADD)
+bench_measure_jobs_LDFLAGS = -no-install
 
 # Without -fno-builtin, the compiler may drop a malloc() together with its free().
 bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h \
@@ -73,6 +87,7 @@ EXTRA_DIST += \
 	bench/driver/machine.py \
 	bench/driver/main.py \
 	bench/driver/memory.py \
+	bench/driver/messaging.py \
 	bench/driver/model.py \
 	bench/driver/plan.py \
 	bench/driver/processes.py \

@@ -19,6 +19,7 @@ FILE_MIB = 512
 PRELOADS = {"tcmalloc": "libtcmalloc_minimal.so.4", "jemalloc": "libjemalloc.so.2",
             "mimalloc": "libmimalloc.so.2", "glibc": ""}
 DPDK_PROGRAMS = {"DPDK": "bench/measure-dpdk", "DPDK bare": "bench/measure-dpdk-bare"}
+ENDPOINT_PROGRAMS = {"topic": "bench/measure-topic", "jobs": "bench/measure-jobs"}
 NETTY_JARS = [f"/usr/share/java/{name}.jar"
               for name in ("netty-buffer", "netty-common", "jctools-core")]
 LEAK_MODES = {"leaks-sampled": "sampled", "leaks-full": "full"}
@@ -99,7 +100,8 @@ class Lab(contextlib.ExitStack):
                     roudi(ROOT / "bench/peers/roudi.toml", program.parent))
             return [*self.iceoryx_client, f"./{program.name}"]
         return ["env", f"BUFPOOL_LEAKS={LEAK_MODES.get(probe.subject, 'off')}",
-                *self.in_pool(probe), self.make("bench/measure-bufpool")]
+                *self.in_pool(probe),
+                self.make(ENDPOINT_PROGRAMS.get(probe.subject, "bench/measure-bufpool"))]
 
     def fio(self, probe: Probe) -> Figures:
         """It submits and reaps in batches, as bufpool's ring does, and keeps no latencies.

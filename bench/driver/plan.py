@@ -1,6 +1,7 @@
 """What is measured and what is expected of it, in groups that --only can name."""
 from typing import Callable
 
+from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .rows import KIB, MIB, ahead, probe, row, size_text
 from .speed import dpdk, live, lookup
@@ -221,6 +222,7 @@ def memory() -> Group:
 _MAKERS: tuple[Callable[[], Group], ...] = (
     alloc, live, packed, bytebuf, bulk, parallel,
     stream, dpdk, latency,
+    topic, jobs, sleepers, subscribers,
     read, pipeline,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )

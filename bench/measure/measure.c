@@ -30,6 +30,7 @@ static const struct bench_workload *const workloads[] = {
 	&bench_growth, &bench_attach, &bench_reclaim,
 	&bench_chunks, &bench_clients,
 	&bench_names, &bench_channels,
+	&bench_sleepers, &bench_sleeping_workers, &bench_subscribers,
 	&bench_hold, &bench_hold_mixed,
 #endif
 };
@@ -39,10 +40,8 @@ static const struct {
 	const char *name;
 	enum bench_flag flag;
 } flags[] = {
-	{ "touch", BENCH_TOUCH },
-	{ "block", BENCH_BLOCK },
-	{ "direct", BENCH_DIRECT },
-	{ "unregistered", BENCH_UNREGISTERED },
+	{ "touch", BENCH_TOUCH },   { "block", BENCH_BLOCK },
+	{ "direct", BENCH_DIRECT }, { "unregistered", BENCH_UNREGISTERED },
 	{ "line", BENCH_LINE },
 };
 

@@ -7,6 +7,11 @@
 extern const struct bench_workload bench_bytebuf_pair; /* size */
 extern const struct bench_workload bench_bytebuf_slice; /* size: of the original */
 
+/* crowds.c */
+extern const struct bench_workload bench_sleepers; /* count: processes in bp_recv() */
+extern const struct bench_workload bench_sleeping_workers; /* count: processes */
+extern const struct bench_workload bench_subscribers; /* size, count: subscribers */
+
 /* events.c */
 extern const struct bench_workload bench_growth; /* size, count: buffers */
 extern const struct bench_workload bench_attach; /* count: connections, one after another */

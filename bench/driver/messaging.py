@@ -1,0 +1,47 @@
+"""The groups for topics, acknowledged jobs and sleeping receivers."""
+from .model import Group, Table, Target
+from .rows import KIB, probe, row
+
+
+def topic() -> Group:
+    cells = row(("topic", "iceoryx", "bufpool"), "fan-out", size=4 * KIB)
+    return Group(
+        [Table("Publishing 4 KiB buffers, ns each",
+               {"to 4 subscribers": {"a topic": cells["topic"], "iceoryx": cells["iceoryx"],
+                                     "four channels": cells["bufpool"]}})],
+        [Target("topic to 4 subscribers: lead over iceoryx", [cells["iceoryx"]], [cells["topic"]],
+                "at least", 5)])
+
+
+def jobs() -> Group:
+    rows = {label: {column: probe(subject, "stream", *flags, size=4 * KIB)["ns"]
+                    for column, subject in (("plain", "bufpool"), ("acknowledged", "jobs"))}
+            for label, flags in (("polling", ()), ("blocking calls", ("block",)))}
+    return Group(
+        [Table("Passing 4 KiB jobs, ns each", rows)],
+        [Target(f"jobs, {label}: acknowledged over plain", [cells["acknowledged"]],
+                [cells["plain"]], "at most", 1.5) for label, cells in rows.items()])
+
+
+def sleepers() -> Group:
+    probes = {f"64 {label}": probe("bufpool", workload, count=64)
+              for label, workload in (("in bp_recv", "sleepers"), ("workers", "sleeping-workers"))}
+    return Group(
+        [Table("Sleeping receivers, for each message",
+               {label: {"wake-ups": each["wake_ups"], "their CPU time, µs": each["cpu_us"]}
+                for label, each in probes.items()})],
+        [Target(f"wake-ups for a message, {label}", [each["wake_ups"]], [], "at most", 2, "")
+         for label, each in probes.items()])
+
+
+def subscribers() -> Group:
+    probes = {n: probe("bufpool", "subscribers", count=n) for n in (1, 4, 16, 64, 256)}
+    return Group(
+        [Table("A topic's subscribers, ns for each message",
+               {str(n): {"allocate and publish": each["publish_ns"],
+                         "one receives and releases": each["receive_ns"]}
+                for n, each in probes.items()})],
+        [Target("publishing: 256 subscribers over 16", [probes[256]["publish_ns"]],
+                [probes[16]["publish_ns"]], "at most", 16),
+         Target("receiving: among 256 subscribers over among 16", [probes[256]["receive_ns"]],
+                [probes[16]["receive_ns"]], "report")])

@@ -1,0 +1,126 @@
+/*
+ * bufpool's endpoints as a subject. ENDPOINT_READER is the readers' role: BP_SUBSCRIBER for one
+ * topic that all of them share, or BP_WORKER for a channel whose jobs are acknowledged.
+ */
+#pragma once
+
+#include <stdio.h>
+
+#include <bufpool.h>
+
+#include "bench/workloads/job.h"
+
+#define SUBJECT_SHARES
+
+typedef uint64_t subject_id; /* a handle, or in a worker a job */
+
+struct subject {
+	const struct bench_job *job;
+	bp_pool *pool;
+	bp_endpoint *in;
+	bp_endpoint *out;
+	struct bp_msg outgoing; /* zeroed once, as a sender in a hurry would */
+	int timeout_ms;
+};
+
+static inline void subject_require(int r, const char *action)
+{
+	if (bp_unlikely(r < 0))
+		bench_fail("cannot %s: %s", action, bp_strerror(r));
+}
+
+static inline const char *subject_prepare(const struct bench_job *job)
+{
+	if (ENDPOINT_READER == BP_WORKER && job->n_processes > 2)
+		return "a job goes to one worker, so there is no fan-out";
+	return NULL;
+}
+
+/* Its channels and topics are temporary. */
+static inline void subject_clean_up(const struct bench_job *job)
+{
+	(void)job;
+}
+
+static inline void subject_open(struct subject *s, const struct bench_job *job)
+{
+	*s = (struct subject){ .job = job, .timeout_ms = job->params.flags & BENCH_BLOCK ? -1 : 0 };
+	subject_require(bp_connect(job->params.socket, &s->pool), "connect");
+}
+
+static inline void subject_close(struct subject *s)
+{
+	bp_close(s->pool);
+}
+
+static inline void *subject_alloc(struct subject *s, size_t size, subject_id *id)
+{
+	struct bp_buf buf;
+
+	subject_require(bp_alloc(s->pool, size, &buf), "allocate");
+	*id = buf.handle;
+	return buf.data;
+}
+
+static inline void subject_release(struct subject *s, subject_id id)
+{
+	subject_require(bp_release(s->pool, id), "release");
+}
+
+static inline bp_endpoint *subject_endpoint(struct subject *s, unsigned topic, uint32_t role)
+{
+	const struct bp_endpoint_options options = { role, BP_OPEN_TEMPORARY,
+						     .capacity = BENCH_QUEUE_SLOTS };
+	bp_endpoint *endpoint = NULL;
+	char name[48];
+
+	(void)snprintf(name, sizeof(name), "bufpool-bench.%d.%u", s->job->id, topic);
+	subject_require(bp_endpoint_open(s->pool, name, &options, sizeof(options), &endpoint),
+			"open an endpoint");
+	return endpoint;
+}
+
+static inline void subject_publish(struct subject *s, unsigned topic, unsigned n_readers)
+{
+	(void)n_readers;
+	s->out =
+		subject_endpoint(s, topic, ENDPOINT_READER == BP_WORKER ? BP_SENDER : BP_PUBLISHER);
+}
+
+static inline void subject_subscribe(struct subject *s, unsigned topic, unsigned reader)
+{
+	(void)reader;
+	s->in = subject_endpoint(s, topic, ENDPOINT_READER);
+}
+
+static inline void subject_send(struct subject *s, subject_id id)
+{
+	unsigned n_polls = 0;
+	int r;
+
+	s->outgoing.buf.handle = id;
+	while ((r = bp_endpoint_send(s->out, &s->outgoing, sizeof(s->outgoing), s->timeout_ms)) ==
+	       -EAGAIN)
+		bench_idle(s->job, &n_polls);
+	subject_require(r, "send");
+}
+
+static inline const void *subject_poll(struct subject *s, subject_id *id)
+{
+	struct bp_msg msg;
+	const int r = bp_endpoint_recv(s->in, &msg, sizeof(msg), s->timeout_ms);
+
+	if (r == -EAGAIN)
+		return NULL;
+	subject_require(r, "receive");
+	*id = ENDPOINT_READER == BP_WORKER ? msg.job : msg.buf.handle;
+	return msg.buf.data;
+}
+
+static inline void subject_release_received(struct subject *s, subject_id id)
+{
+	if (ENDPOINT_READER == BP_WORKER)
+		subject_require(bp_job_ack(s->in, id), "acknowledge");
+	else
+		subject_release(s, id);
+}
