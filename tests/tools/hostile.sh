@@ -21,7 +21,7 @@ prints() {
 	assert_contains "$out" "$1"
 }
 
-start_daemon --size 32M
+start_daemon --size 32M --arenas 2
 BUFPOOL_LEAKS=full hold "$command" alloc 100 name "$valid" name "$longest" name -dash \
 	send "$valid" send $'\xff' send '\xff'
 
