@@ -1,5 +1,7 @@
 /* I/O, in which the kernel reads and writes buffers unseen. */
 #include <fcntl.h>
+#include <poll.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -74,4 +76,50 @@ SCENARIO(kernel_reads_an_untouched_buffer, ONE_THREAD)
 	close(ends[0]);
 	close(ends[1]);
 	consume(&buf);
+}
+
+/* memcheck must forget what it knew of bytes that io_uring has overwritten. */
+SCENARIO(ring_overwrites_unset_bytes, ONE_THREAD)
+{
+	const struct bp_buf in = make(sizeof(TEXT));
+	struct bp_buf parts[] = { in, in };
+	void *volatile unset = malloc(sizeof(TEXT));
+	bp_ring *ring;
+	int ends[2];
+
+	parts[0].size = 1;
+	parts[1].data = (char *)in.data + 1;
+	parts[1].size--;
+	must(unset ? 0 : -ENOMEM);
+	memcpy(in.data, unset, sizeof(TEXT));
+	free(unset);
+
+	must(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends));
+	expect(write(ends[0], TEXT, sizeof(TEXT)), sizeof(TEXT));
+	must(bp_ring_open(pool, NULL, 0, &ring));
+	must(bp_ring_readv(ring, ends[1], parts, 2, BP_IO_STREAM, BP_IO_FILL, 0));
+	complete(ring);
+	must(strcmp(in.data, TEXT));
+	consume(&in);
+	bp_ring_close(ring);
+	close(ends[0]);
+	close(ends[1]);
+}
+
+/* The channel's thread must get to run while this one sleeps in the ring. */
+SCENARIO(ring_polls_a_channel, ONE_THREAD)
+{
+	struct bp_buf buf = make(sizeof(TEXT));
+	bp_ring *ring;
+	int fd;
+
+	must(bp_ring_open(pool, NULL, 0, &ring));
+	must(bp_channel_fd(channel, BP_CHANNEL_MESSAGE, &fd));
+	must(bp_ring_poll(ring, fd, POLLIN, 0));
+	must(bp_ring_submit(ring));
+	must(bp_send(channel, buf.handle, 0));
+	expect(complete(ring).value, POLLIN);
+	must(bp_recv(channel, &buf, 0));
+	consume(&buf);
+	bp_ring_close(ring);
 }
