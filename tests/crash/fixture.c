@@ -1,6 +1,7 @@
 #include "tests/crash/fixture.h"
 
 #include <fcntl.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <signal.h>
 #include <stdio.h>
@@ -228,4 +229,28 @@ bool fixture_reap(pid_t pid)
 	if (status != 0 && !(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL))
 		test_fail("process %d ended with wait status %#x", pid, (unsigned)status);
 	return status != 0;
+}
+
+void fixture_die_in(uint64_t ns)
+{
+	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL };
+	timer_t timer;
+
+	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
+	test_ok(timer_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = (long)ns },
+			      NULL));
+}
+
+int fixture_exec_old_victim(const struct fixture *fixture, int fd, uint64_t seed, uint64_t life_ns)
+{
+	const char *program = getenv("BUFPOOL_TEST_OLD_VICTIM");
+	char fd_text[16], seed_text[24], life_text[24];
+
+	(void)snprintf(fd_text, sizeof(fd_text), "%d", fd);
+	(void)snprintf(seed_text, sizeof(seed_text), "%" PRIu64, seed);
+	(void)snprintf(life_text, sizeof(life_text), "%" PRIu64, life_ns);
+	test_true(program);
+	execl(program, program, fixture->daemon->socket, fd_text, seed_text, life_text, NULL);
+	perror(program);
+	return EXIT_FAILURE;
 }

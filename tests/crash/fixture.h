@@ -50,3 +50,8 @@ pid_t fixture_await_end(void);
 bool fixture_await_stop(pid_t pid);
 /* Reaps a child that must have exited with 0 or died of SIGKILL; whether it was the second. */
 bool fixture_reap(pid_t pid);
+
+/* For a storm's victims. The kill comes from a timer, so it lands however busy the machine is. */
+void fixture_die_in(uint64_t ns);
+/* Runs "$BUFPOOL_TEST_OLD_VICTIM SOCKET FD SEED LIFE_NS", and returns only if that fails. */
+int fixture_exec_old_victim(const struct fixture *fixture, int fd, uint64_t seed, uint64_t life_ns);

@@ -23,6 +23,7 @@ tests_crash_test_crash_SOURCES = \
 	tests/crash/late.c \
 	tests/crash/ledger.c tests/crash/ledger.h \
 	tests/crash/main.c \
+	tests/crash/passes.c tests/crash/passes.h \
 	tests/crash/points.c \
 	tests/crash/restart.c \
 	tests/crash/fixture.c tests/crash/fixture.h \

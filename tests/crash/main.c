@@ -1,26 +1,10 @@
 /* test-crash [PATTERN]: runs the cases whose names match, such as '*storm*', or all. */
-#include <limits.h>
-
 #include "tests/crash/cases.h"
 #include "tests/crash/fixture.h"
 
 #define CASE(function) cmocka_unit_test_setup_teardown(function, fixture_setup, fixture_teardown)
 #define POINTS_CASE(function) \
 	cmocka_unit_test_setup_teardown(function, fixture_setup, points_teardown)
-
-unsigned cases_number(const char *variable, unsigned otherwise)
-{
-	const char *text = getenv(variable);
-	char *end = NULL;
-
-	if (!text || !text[0])
-		return otherwise;
-
-	const unsigned long number = strtoul(text, &end, 10);
-	if (*end || number == 0 || number > INT_MAX)
-		test_fail("%s is not a positive number: %s", variable, text);
-	return (unsigned)number;
-}
 
 int main(int argc, char **argv)
 {

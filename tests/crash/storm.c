@@ -7,7 +7,6 @@
  */
 #include <inttypes.h>
 #include <pthread.h>
-#include <signal.h>
 #include <stdio.h>
 
 #include "tests/crash/cases.h"
@@ -34,16 +33,6 @@ static void *work_for_ever(void *worker)
 	return NULL;
 }
 
-static void die_in(uint64_t ns)
-{
-	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL };
-	timer_t timer;
-
-	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-	test_ok(timer_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = (long)ns },
-			      NULL));
-}
-
 static int be_victim(void *argument)
 {
 	const struct storm *storm = argument;
@@ -54,7 +43,7 @@ static int be_victim(void *argument)
 	pthread_t thread;
 
 	if (dies_attaching)
-		die_in(1 + life_ns / 8);
+		fixture_die_in(1 + life_ns / 8);
 
 	bp_pool *pool = fixture_connect(storm->fixture);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(workers); i++)
@@ -62,7 +51,7 @@ static int be_victim(void *argument)
 	if (test_random(&random) % 2)
 		test_ok(pthread_create(&thread, NULL, work_for_ever, &workers[1]));
 	if (!dies_attaching)
-		die_in(life_ns);
+		fixture_die_in(life_ns);
 	work_for_ever(&workers[0]);
 	return EXIT_FAILURE;
 }
@@ -70,16 +59,9 @@ static int be_victim(void *argument)
 static int be_old_victim(void *argument)
 {
 	const struct storm *storm = argument;
-	const char *program = getenv("BUFPOOL_TEST_OLD_VICTIM");
-	char ledger_fd[16], seed[24], life_ns[24];
 
-	(void)snprintf(ledger_fd, sizeof(ledger_fd), "%d", storm->fixture->ledger_fd);
-	(void)snprintf(seed, sizeof(seed), "%" PRIu64, storm->seed);
-	(void)snprintf(life_ns, sizeof(life_ns), "%" PRIu64, 1 + storm->seed % LIFE_NS_MAX);
-	test_true(program);
-	execl(program, program, storm->fixture->daemon->socket, ledger_fd, seed, life_ns, NULL);
-	perror(program);
-	return EXIT_FAILURE;
+	return fixture_exec_old_victim(storm->fixture, storm->fixture->ledger_fd, storm->seed,
+				       1 + storm->seed % LIFE_NS_MAX);
 }
 
 /* It holds buffers across many deaths, and rests so that the victims get the processors. */

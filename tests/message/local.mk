@@ -6,6 +6,7 @@ tests_message_test_message_SOURCES = \
 	tests/message/header.c \
 	tests/message/job.c \
 	tests/message/limit.c \
+	tests/message/numbers.c tests/message/numbers.h \
 	tests/message/open.c \
 	tests/message/poll.c \
 	tests/message/request.c \
@@ -13,3 +14,25 @@ tests_message_test_message_SOURCES = \
 	tests/message/test-message.c \
 	tests/message/topic.c \
 	tests/message/wait.c
+
+# Kills and damage, with the fixture and the library with kill points of tests/crash.
+check_PROGRAMS += tests/message/test-message-crash
+TESTS += tests/message/test-message-crash
+tests_message_test_message_crash_CPPFLAGS = $(tests_crash_test_crash_CPPFLAGS)
+tests_message_test_message_crash_LDFLAGS = $(mortal_ldflags)
+tests_message_test_message_crash_LDADD = $(tests_crash_test_crash_LDADD)
+tests_message_test_message_crash_SOURCES = \
+	tests/crash/coverage.c \
+	tests/crash/fixture.c \
+	tests/crash/passes.c \
+	tests/daemon/raw.c \
+	tests/message/crash/actor.c tests/message/crash/actor.h \
+	tests/message/crash/cases.h \
+	tests/message/crash/damage.c \
+	tests/message/crash/journal.h \
+	tests/message/crash/main.c \
+	tests/message/crash/points.c \
+	tests/message/crash/storm.c \
+	tests/message/crash/witness.c tests/message/crash/witness.h \
+	tests/message/numbers.c
+$(tests_message_test_message_crash_OBJECTS): $(proto_generated)

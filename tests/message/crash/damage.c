@@ -1,0 +1,134 @@
+/* The audit names damage to each of messaging's tables, and the daemon survives any. */
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "client/endpoint/endpoint.h"
+#include "shm/audit/auditor.h"
+#include "shm/message/envelope.h"
+#include "shm/message/topic.h"
+#include "tests/message/crash/cases.h"
+#include "tests/message/crash/witness.h"
+
+/* One pass is enough, since nobody else is running. */
+static void assert_fault(bp_pool *pool, const char *words)
+{
+	static struct bp_auditor auditor;
+	bool found = false;
+
+	auditor = (struct bp_auditor){ .region = &pool->region };
+	bp_audit_messages(&auditor);
+	for (unsigned i = 0; words && i < auditor.n_faults; i++)
+		found |= strstr(auditor.faults[i], words) != NULL;
+	if (words ? !found : auditor.n_faults > 0)
+		test_fail("the audit should say '%s', and says '%s'", words ? words : "",
+			  auditor.faults[0]);
+}
+
+#define ASSERT_NOTICED(pool, field, value, words) \
+	do { \
+		const __typeof__((field) + 0) before_ = (field); \
+		(field) = (value); \
+		assert_fault(pool, words); \
+		(field) = before_; \
+		assert_fault(pool, NULL); \
+	} while (0)
+
+/* Leaves a job in hand, a returned one, two unread messages on the topic, and a reply. */
+static void use_everything(struct actor *actor)
+{
+	for (unsigned i = 0; i < 2; i++)
+		test_true(actor_send(actor, true, false) && actor_take(actor) &&
+			  actor_publish(actor, false));
+	actor_return(actor);
+	actor_ask(actor);
+	actor_serve(actor);
+}
+
+void test_the_audit_names_each_kind_of_damage(void **state)
+{
+	struct witness witness;
+
+	witness_start(&witness, *state);
+	use_everything(&witness.actor);
+
+	bp_pool *pool = witness.actor.pool;
+	struct bp_member *worker = &witness.actor.ends[ACTOR_WORKER]->member;
+	struct bp_member *subscriber = &witness.actor.ends[ACTOR_LOSSLESS]->member;
+	struct bp_channel_entry *topic = subscriber->destination.queue.entry;
+	struct bp_envelope *second = bp_topic_envelope(&subscriber->destination, topic->head + 1);
+
+	ASSERT_NOTICED(pool, worker->entry->token, 0, "is a job of no endpoint");
+	ASSERT_NOTICED(pool, worker->entry->token, worker->entry->token + 1, "its client is gone");
+	ASSERT_NOTICED(pool, worker->entry->role, BP_ROLE_SUBSCRIBER, "its role does not fit");
+	ASSERT_NOTICED(pool, worker->entry->destination, 1000, "is not open there");
+	ASSERT_NOTICED(pool, worker->destination.state->incarnation, 33, "returned to no channel");
+	ASSERT_NOTICED(pool, worker->destination.queue.entry->returned, 0, "cannot be found");
+	ASSERT_NOTICED(pool, subscriber->entry->cursor, 1000, "has read past the tail");
+	ASSERT_NOTICED(pool, topic->head, topic->head + 1, "has lost a message");
+	ASSERT_NOTICED(pool, topic->capacity, 0, "capacity is out of range");
+	ASSERT_NOTICED(pool, second->owner, 0, "has lost its envelope");
+	ASSERT_NOTICED(pool, second->owner, 0, "its ring disagrees");
+	ASSERT_NOTICED(pool, second->word_id, 1, "it has lost its buffer");
+	ASSERT_NOTICED(pool, second->header_size, 65, "header's size is out of range");
+	ASSERT_NOTICED(pool, second->reply, 1, "is no request");
+	witness_stop(&witness);
+}
+
+static void scribble(void *start, size_t bytes, uint64_t *random)
+{
+	uint32_t *word = (uint32_t *)start + test_random(random) % (bytes / sizeof(*word));
+	const uint64_t value = test_random(random);
+
+	*word = value % 2 ? (uint32_t)(value >> 32) : (uint32_t)(value >> 32) % 8;
+}
+
+/* It damages what its own sweep will have to go through, and dies. */
+static int scribble_and_die(void *argument)
+{
+	const struct witness *witness = argument;
+	struct actor actor = witness_recruit(witness, witness->actor.random);
+	struct bp_message_tables *tables = bp_message_tables(&actor.pool->region);
+
+	use_everything(&actor);
+
+	const struct bp_destination *topic = &actor.ends[ACTOR_PUBLISHER]->member.destination;
+	const struct bp_destination *jobs = &actor.ends[ACTOR_WORKER]->member.destination;
+	for (unsigned i = 0; i < 6; i++) {
+		const struct bp_destination *either = i % 2 ? topic : jobs;
+
+		scribble(tables->endpoints, 12 * sizeof(*tables->endpoints), &actor.random);
+		scribble(tables->envelopes, 64 * sizeof(*tables->envelopes), &actor.random);
+		scribble(topic->queue.ring, NEWS_CAPACITY * sizeof(uint64_t), &actor.random);
+		scribble(either->state, offsetof(struct bp_destination_entry, members) + 8,
+			 &actor.random);
+	}
+	scribble(test_random(&actor.random) % 2 ? &topic->queue.entry->head
+						: &topic->queue.entry->tail,
+		 sizeof(uint64_t), &actor.random);
+	scribble(&topic->queue.entry->state, 2 * sizeof(uint32_t), &actor.random);
+	return raise(SIGKILL);
+}
+
+void test_the_daemon_sweeps_through_any_damage(void **state)
+{
+	struct fixture *fixture = *state;
+	uint64_t random = test_seed();
+
+	for (unsigned round = 0; round < cases_number("BUFPOOL_TEST_PASSES", CASES_USUALLY(30, 5));
+	     round++) {
+		static struct bp_auditor auditor;
+		struct witness witness;
+
+		witness_start(&witness, fixture);
+		witness.actor.random = test_random(&random);
+		test_true(fixture_reap(test_fork(scribble_and_die, &witness)));
+		fixture_await_clients(witness.actor.pool, 1);
+		auditor = (struct bp_auditor){ .region = &witness.actor.pool->region };
+		bp_audit_messages(&auditor);
+		witness_stop(&witness);
+		fixture_kill(fixture);
+		fixture->daemon->pid = 0;
+		bp_closep(&fixture->region_fd);
+	}
+}

@@ -1,0 +1,131 @@
+/*
+ * A storm of kills at random instructions, as in tests/crash/storm.c, on clients that use endpoints
+ * in every role. $BUFPOOL_TEST_OLD_VICTIM names a program of release 0.1 to take the place of some.
+ */
+#include <inttypes.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/wait.h>
+
+#include "tests/message/crash/cases.h"
+#include "tests/message/crash/witness.h"
+
+#define N_VICTIMS 3U /* at a time */
+#define KILLS_PER_ROUND 150U
+#define KILLS_PER_DAEMON 50U /* on average */
+#define VICTIMS_PER_OLD_ONE 3U
+#define LIFE_NS_MAX (2 * BP_NS_PER_MS)
+
+struct storm {
+	struct witness witness;
+	uint64_t random;
+	uint64_t seed; /* of the next child */
+	unsigned n_kills, n_daemon_kills, n_old_victims;
+};
+
+static void *act_for_ever(void *actor)
+{
+	for (;;)
+		actor_act_randomly(actor);
+	return NULL;
+}
+
+static int be_victim(void *argument)
+{
+	const struct storm *storm = argument;
+	struct actor actors[2] = { witness_recruit(&storm->witness, storm->seed) };
+	pthread_t thread;
+
+	actors[1] = actors[0];
+	actors[1].random = ~storm->seed;
+	if (storm->seed & 1 << 30)
+		test_ok(pthread_create(&thread, NULL, act_for_ever, &actors[1]));
+	fixture_die_in(1 + storm->seed % LIFE_NS_MAX);
+	act_for_ever(&actors[0]);
+	return EXIT_FAILURE;
+}
+
+static int be_old_victim(void *argument)
+{
+	const struct storm *storm = argument;
+
+	return fixture_exec_old_victim(storm->witness.fixture, storm->witness.journal_fd,
+				       storm->seed, 1 + storm->seed % LIFE_NS_MAX);
+}
+
+static void start_victim(struct storm *storm)
+{
+	const bool old = getenv("BUFPOOL_TEST_OLD_VICTIM") &&
+			 test_random(&storm->random) % VICTIMS_PER_OLD_ONE == 0;
+
+	storm->seed = test_random(&storm->random);
+	storm->n_old_victims += old;
+	test_fork(old ? be_old_victim : be_victim, storm);
+}
+
+/* The witness keeps the topic moving until a child has ended. */
+static pid_t await_death(struct storm *storm)
+{
+	siginfo_t info = { 0 };
+
+	while (waitid(P_ALL, 0, &info, WEXITED | WNOWAIT | WNOHANG) == 0 && !info.si_pid)
+		if (!witness_read(&storm->witness))
+			bp_pause_ns(20000);
+	return info.si_pid;
+}
+
+/* A channel that a client of 0.1 has created is not temporary. */
+static void remove_old_channels(bp_pool *pool)
+{
+	bp_channel_remove(pool, BRIEF_CHANNEL);
+	bp_channel_remove(pool, BRIEF_TOPIC);
+}
+
+static void run_round(struct storm *storm, unsigned n_kills)
+{
+	struct fixture *fixture = storm->witness.fixture;
+
+	for (unsigned n_started = 0, n_dead = 0; n_dead < n_kills; n_dead++) {
+		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
+			start_victim(storm);
+
+		const pid_t pid = await_death(storm);
+		test_true(pid > 0 && fixture_reap(pid) && pid != fixture->daemon->pid);
+		storm->n_kills++;
+		if (test_random(&storm->random) % KILLS_PER_DAEMON == 0) {
+			fixture_kill(fixture);
+			fixture_launch(fixture, NULL);
+			storm->n_daemon_kills++;
+		}
+	}
+	bp_close(fixture_connect(fixture));
+	fixture_await_clients(storm->witness.actor.pool, 1);
+	if (storm->n_old_victims > 0)
+		remove_old_channels(storm->witness.actor.pool);
+	witness_conclude(&storm->witness, 1);
+}
+
+void test_storm_of_kills_loses_no_message(void **state)
+{
+	const unsigned n_kills =
+		cases_number("BUFPOOL_TEST_KILLS", CASES_USUALLY(900, KILLS_PER_ROUND));
+	struct storm storm = { .random = test_seed() };
+	struct fixture *fixture = *state;
+
+	/* Chunks go back to the kernel all the time. */
+	fixture->decay = "5ms";
+	witness_start(&storm.witness, fixture);
+	while (storm.n_kills < n_kills) {
+		test_restart_alarm();
+		run_round(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
+	}
+
+	const struct journal *journal = storm.witness.actor.journal;
+	(void)printf("%u kills of clients and %u of the daemon; %" PRIu64 " jobs (%" PRIu64
+		     " deliveries more), %" PRIu64 " messages published, %" PRIu64 " replies\n",
+		     storm.n_kills, storm.n_daemon_kills, storm.witness.n_jobs,
+		     journal->n_redeliveries, storm.witness.n_published, journal->n_replies);
+	if (storm.n_old_victims > 0)
+		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
+	witness_stop(&storm.witness);
+}
