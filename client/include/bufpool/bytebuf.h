@@ -28,7 +28,7 @@ typedef struct bp_allocator bp_allocator;
 
 enum bp_allocator_kind {
 	BP_ALLOCATOR_POOLED_DIRECT = 1, /* the shared pool's buffers */
-	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared pages that go back to the kernel on release */
+	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared pages of their own */
 	BP_ALLOCATOR_POOLED_HEAP = 3, /* a pool on this process's private memory */
 	BP_ALLOCATOR_UNPOOLED_HEAP = 4, /* malloc() */
 };
