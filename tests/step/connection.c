@@ -25,6 +25,18 @@ static void rival_releases(struct step_trial *trial)
 	test_equal(step_consume(trial->rival, trial->handles[0]), 1);
 }
 
+static void connect_child(struct step_trial *trial)
+{
+	bp_pool *child = NULL;
+
+	test_ok(bp_retain(trial->own, trial->handles[0], NULL));
+	test_ok(STEP(trial, bp_connect_child(trial->own, &child)));
+	test_ok(bp_retain(child, trial->handles[0], NULL));
+	test_ok(bp_release(trial->own, trial->handles[0]));
+	test_equal(step_mark(child, trial->handles[0]), 1);
+}
+STEP_CASE(connect_child, .prepare = rival_makes, .victim = connect_child, .race = rival_releases);
+
 static void close_while_holding(struct step_trial *trial)
 {
 	step_make(trial->own, 2);

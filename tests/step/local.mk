@@ -13,12 +13,14 @@ tests_step_test_step_SOURCES = \
 # The cases.
 tests_step_test_step_SOURCES += tests/step/buffers.c
 tests_step_test_step_SOURCES += tests/step/bytebuf.c
+tests_step_test_step_SOURCES += tests/step/bytebuf-memory.c
 tests_step_test_step_SOURCES += tests/step/alloc-wait.c
 tests_step_test_step_SOURCES += tests/step/channels.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/huge.c
 tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/rings.c
+tests_step_test_step_SOURCES += tests/step/uring.c
 tests_step_test_step_SOURCES += tests/step/wraps.c
 
 TESTS += tests/step/test-step

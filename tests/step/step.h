@@ -51,7 +51,7 @@ struct step_case {
 	const char *name;
 	step_fn *prepare, *victim, *ready, *race, *verify; /* all but `victim` may be NULL */
 	const char *option; /* one more for the daemon, such as "--quota=1M"; may be NULL */
-	unsigned n_sampled; /* stops that the suite tries, if it needs more than the usual few */
+	unsigned n_sampled; /* stops that the suite tries, if not the usual ten */
 };
 
 void step_register(const struct step_case *step_case);

@@ -1,0 +1,112 @@
+/*
+ * The calls that let the kernel write to a buffer through io_uring. The victim reads from a socket
+ * into a buffer. Bytes come only once it has gone, and must not land in anyone else's buffer.
+ */
+#include <liburing.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "tests/step/step.h"
+
+enum {
+	READ_END,
+	WRITE_END
+};
+
+static void open_sockets(struct step_trial *trial)
+{
+	struct io_uring uring;
+	int ends[2];
+
+	if (io_uring_queue_init(1, &uring, 0) < 0) {
+		print_message("skipped: io_uring is missing or forbidden here\n");
+		skip();
+	}
+	io_uring_queue_exit(&uring);
+	test_ok(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends));
+	trial->values[READ_END] = (uint64_t)ends[0];
+	trial->values[WRITE_END] = (uint64_t)ends[1];
+}
+
+/* A read that had outlived the victim's lease would take these bytes. */
+static void nobody_reads(struct step_trial *trial)
+{
+	const int read_end = (int)trial->values[READ_END];
+	const int write_end = (int)trial->values[WRITE_END];
+	char bytes[STEP_BUFFER_BYTES];
+
+	memset(bytes, 0xee, sizeof(bytes));
+	test_equal(write(write_end, bytes, sizeof(bytes)), sizeof(bytes));
+	test_equal(recv(read_end, bytes, sizeof(bytes), MSG_DONTWAIT), sizeof(bytes));
+	close(read_end);
+	close(write_end);
+}
+
+/* The kernel takes tens of milliseconds to end a dead process's ring, so the sample is small. */
+#define URING_CASE(name, program, stopped) \
+	static void name(struct step_trial *trial) \
+	{ \
+		program(trial, stopped); \
+	} \
+	STEP_CASE(name, .prepare = open_sockets, .victim = name, .verify = nobody_reads, \
+		  .n_sampled = 2)
+
+enum call {
+	OPEN,
+	READ,
+	RECV,
+	SUBMIT,
+	CANCEL,
+	CLOSE
+};
+
+#define CALL(which, call) test_ok(stopped == (which) ? STEP(trial, call) : (call))
+
+static void use_ring(struct step_trial *trial, enum call stopped)
+{
+	const struct bp_ring_options options = { .depth = 2,
+						 .n_recv_buffers = 1,
+						 .recv_buffer_bytes = STEP_BUFFER_BYTES };
+	const int fd = (int)trial->values[READ_END];
+	bp_ring *ring = NULL;
+	struct bp_buf buf;
+
+	test_ok(bp_alloc(trial->own, STEP_BUFFER_BYTES, &buf));
+	CALL(OPEN, bp_ring_open(trial->own, &options, sizeof(options), &ring));
+	CALL(READ, bp_ring_read(ring, fd, &buf, BP_IO_STREAM, 0, 1));
+	CALL(RECV, bp_ring_recv(ring, fd, 0, 2));
+	test_ok(bp_release(trial->own, buf.handle));
+	CALL(SUBMIT, bp_ring_submit(ring));
+	if (stopped == CANCEL)
+		test_ok(STEP(trial, bp_ring_cancel(ring, 1)));
+	CALL(CLOSE, (bp_ring_close(ring), 0));
+}
+
+URING_CASE(ring_open, use_ring, OPEN);
+URING_CASE(ring_read, use_ring, READ);
+URING_CASE(ring_recv, use_ring, RECV);
+URING_CASE(ring_submit, use_ring, SUBMIT);
+URING_CASE(ring_cancel, use_ring, CANCEL);
+URING_CASE(ring_close, use_ring, CLOSE);
+
+static void use_registry(struct step_trial *trial, enum call stopped)
+{
+	const int fd = (int)trial->values[READ_END];
+	bp_registry *registry = NULL;
+	struct io_uring_sqe sqe;
+	struct io_uring uring;
+	struct bp_buf buf;
+
+	test_ok(io_uring_queue_init(2, &uring, 0));
+	test_ok(bp_alloc(trial->own, STEP_BUFFER_BYTES, &buf));
+	CALL(OPEN, bp_registry_open(trial->own, &uring, NULL, 0, &registry));
+	CALL(READ, bp_registry_prep_read(registry, &sqe, fd, &buf, BP_IO_STREAM));
+	test_equal(sqe.addr, (uintptr_t)buf.data);
+	CALL(CLOSE, (bp_registry_close(registry), 0));
+	test_ok(bp_release(trial->own, buf.handle));
+}
+
+URING_CASE(registry_open, use_registry, OPEN);
+URING_CASE(registry_prep_read, use_registry, READ);
+URING_CASE(registry_close, use_registry, CLOSE);
