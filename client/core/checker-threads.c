@@ -14,13 +14,6 @@
 
 #include "util/tsan.h"
 
-/* Weak, and so NULL unless the program was linked with ThreadSanitizer's run-time library. */
-#pragma GCC visibility push(default)
-__attribute__((weak)) void AnnotateBenignRaceSized(const char *file, int line,
-						   const volatile void *start, size_t bytes,
-						   const char *why);
-#pragma GCC visibility pop
-
 #define LOWEST_SHIFT 6U
 #define HIGHEST_SHIFT 30U
 #define LEVEL_STEP 3U
@@ -35,14 +28,6 @@ enum key_kind {
  * map a buffer at two addresses. Their number bounds the memory that ThreadSanitizer spends.
  */
 static char keys[32 * BP_KIB];
-
-/* ThreadSanitizer sees the library's memset() on the tables, but not the locks around it. */
-void bp_ordering_start(const struct bp_region *region)
-{
-	if (AnnotateBenignRaceSized)
-		AnnotateBenignRaceSized(__FILE__, __LINE__, region->base,
-					(size_t)(region->data - region->base), "bufpool's tables");
-}
 
 static unsigned shift_of(const struct bp_buffer *buffer)
 {

@@ -7,6 +7,5 @@
 
 #include "shm/region/buffer.h"
 
-void bp_ordering_start(const struct bp_region *region);
 void bp_ordering_release(const struct bp_region *region, const struct bp_buffer *buffer);
 void bp_ordering_acquire(const struct bp_region *region, const struct bp_buffer *buffer);

@@ -26,10 +26,8 @@ int bp_checker_start(bp_pool *pool)
 		return -ENOMEM;
 	pool->fast_id = BP_NO_FAST_PATH;
 	pool->checker = checker;
-	if (bp_under_tsan()) {
-		bp_ordering_start(&pool->region);
+	if (bp_under_tsan())
 		return 0;
-	}
 	checker->shadow = bp_shadow_new(&pool->region);
 	return checker->shadow ? 0 : -ENOMEM;
 }

@@ -1,14 +1,13 @@
 #include "shm/alloc/buddy.h"
 
-#include <string.h>
-
+#include "util/tsan.h"
 #include "util/util.h"
 
 void bp_buddy_reset(uint8_t *map, unsigned max_order)
 {
 	map[0] = 0;
 	for (unsigned depth = 0; depth <= max_order; depth++)
-		memset(map + (1U << depth), (int)depth, 1U << depth);
+		bp_table_fill(map + (1U << depth), (int)depth, 1U << depth);
 }
 
 static unsigned parent_value(unsigned one, unsigned other, unsigned depth)

@@ -1,7 +1,6 @@
 #include "shm/alloc/fit.h"
 
-#include <string.h>
-
+#include "util/tsan.h"
 #include "util/util.h"
 
 #define USED UINT64_C(0)
@@ -50,7 +49,7 @@ static void mark(uint64_t *map, uint32_t page, uint32_t n_pages, uint64_t as)
 
 void bp_fit_reset(uint64_t *map, uint32_t n_total)
 {
-	memset(map, 0, bp_align_up(n_total, 64) / 8);
+	bp_table_fill(map, 0, bp_align_up(n_total, 64) / 8);
 }
 
 int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *n_runs,

@@ -1,11 +1,10 @@
 #include "shm/alloc/repair.h"
 
-#include <string.h>
-
 #include "shm/alloc/chunks.h"
 #include "shm/alloc/runs.h"
 #include "shm/alloc/subpages.h"
 #include "shm/sync/killpoint.h"
+#include "util/tsan.h"
 
 /* Enters the run that the first used record of a page implies. */
 static bool restore_run(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
@@ -87,9 +86,9 @@ void bp_repair(const struct bp_locked *locked)
 	struct bp_region *region = locked->region;
 	struct bp_arena *arena = locked->arena;
 
-	memset(arena->lists, 0, sizeof(arena->lists));
-	memset(arena->subpages, 0, sizeof(arena->subpages));
-	memset(&arena->gaps, 0, sizeof(arena->gaps));
+	bp_table_fill(arena->lists, 0, sizeof(arena->lists));
+	bp_table_fill(arena->subpages, 0, sizeof(arena->subpages));
+	bp_table_fill(&arena->gaps, 0, sizeof(arena->gaps));
 	BP_KILL_POINT("repair.cleared");
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (bp_locked_owns(locked, chunk))

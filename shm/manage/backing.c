@@ -1,12 +1,12 @@
 #include "shm/manage/backing.h"
 
 #include <fcntl.h>
-#include <string.h>
 #include <sys/mman.h>
 
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
+#include "util/tsan.h"
 
 #define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
 
@@ -38,8 +38,8 @@ static int discard_private(uint8_t *start, size_t bytes)
 	const size_t lead = BP_MIN(to_border, bytes);
 	const size_t whole = (bytes - lead) / page_bytes * page_bytes;
 
-	memset(start, 0, lead);
-	memset(start + lead + whole, 0, bytes - lead - whole);
+	bp_table_fill(start, 0, lead);
+	bp_table_fill(start + lead + whole, 0, bytes - lead - whole);
 
 	/* With no whole page, the address may be on no page border, and madvise() would refuse it.
 	 */

@@ -4,6 +4,7 @@
 
 #include "shm/region/lock.h"
 #include "shm/sync/killpoint.h"
+#include "util/tsan.h"
 
 uint32_t bp_names_hash(const char *name)
 {
@@ -186,7 +187,7 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
 	atomic_fetch_add(&region->names[entry].version, 1);
 	BP_KILL_POINT("name.versioned");
-	memset(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
+	bp_table_fill(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
 	if (existing < 0) {
 		bp_text_store(region->names[entry].name, name, BP_NAME_BYTES);
 		atomic_store(&region->name_hashes[entry], bp_names_hash(name));

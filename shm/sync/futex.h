@@ -7,6 +7,7 @@
 #include <sys/syscall.h>
 
 #include "util/util.h"
+#include "util/valgrind.h"
 
 #define BP_FOR_EVER UINT64_MAX
 
@@ -51,6 +52,9 @@ static inline int bp_futex_wait_any(const struct bp_futex_waiter *waiters, size_
 	const int64_t until[2] = { (int64_t)(until_ns / BP_NS_PER_S),
 				   (int64_t)(until_ns % BP_NS_PER_S) };
 
+	/* valgrind 3.19 lacks the call, and prints a warning when it is tried. */
+	if (bp_under_valgrind())
+		return -ENOSYS;
 	return syscall(BP_SYS_FUTEX_WAITV, waiters, n, 0, until, CLOCK_MONOTONIC) < 0 ? bp_errno()
 										      : 0;
 }

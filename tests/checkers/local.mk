@@ -5,6 +5,7 @@ tests_checkers_libscenarios_a_SOURCES = \
 	tests/checkers/buffers.c \
 	tests/checkers/bytebufs.c \
 	tests/checkers/channels.c \
+	tests/checkers/endpoints.c \
 	tests/checkers/main.c \
 	tests/checkers/probe.h \
 	tests/checkers/rings.c \

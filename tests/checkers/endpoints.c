@@ -1,0 +1,172 @@
+/* Jobs, topics, and requests with replies. */
+#include "tests/checkers/scenario.h"
+
+static bp_endpoint *from, *to;
+static struct bp_msg msg;
+
+static bp_endpoint *open_as(enum bp_role role)
+{
+	const struct bp_endpoint_options options = { .role = role,
+						     .flags = BP_OPEN_TEMPORARY,
+						     .capacity = 2 };
+	bp_endpoint *endpoint = NULL;
+
+	must(bp_endpoint_open(pool, "endpoint", &options, sizeof(options), &endpoint));
+	return endpoint;
+}
+
+static struct bp_buf send_new(uint32_t header_size)
+{
+	const struct bp_msg sent = { .buf = make(100), .header_size = header_size };
+
+	must(bp_endpoint_send(from, &sent, sizeof(sent), 0));
+	forbidden(sent.buf.data);
+	return sent.buf;
+}
+
+static void receive(void)
+{
+	must(bp_endpoint_recv(to, &msg, sizeof(msg), TIMEOUT_MS));
+	use_buf(&msg.buf);
+}
+
+static void receive_and_release(void)
+{
+	receive();
+	must(bp_release(pool, msg.buf.handle));
+	forbidden(msg.buf.data);
+}
+
+static int use_message(void *context, const struct bp_msg *shown)
+{
+	(void)context;
+	use_buf(&shown->buf);
+	return 0;
+}
+
+SCENARIO(endpoint_send_and_peek, HAND_OFF)
+{
+	from = open_as(BP_SENDER);
+	to = open_as(BP_RECEIVER);
+
+	const struct bp_buf first = send_new(0);
+	send_new(8);
+	must(bp_channel_peek(pool, "endpoint", use_message, NULL));
+	forbidden(first.data);
+
+	const struct bp_msg refused = { .buf = make(100) };
+	expect(bp_endpoint_send(from, &refused, sizeof(refused), 0), -EAGAIN);
+	consume(&refused.buf);
+	elsewhere(receive_and_release);
+	elsewhere(receive_and_release);
+}
+
+static void take_and_return(void)
+{
+	struct bp_msg job;
+
+	must(bp_endpoint_recv(to, &job, sizeof(job), TIMEOUT_MS));
+	expect(bp_release(pool, job.buf.handle), -EPERM);
+	use_buf(&job.buf);
+	must(bp_job_return(to, job.job));
+	forbidden(job.buf.data);
+}
+
+SCENARIO(jobs, HAND_OFF)
+{
+	from = open_as(BP_SENDER);
+	to = open_as(BP_WORKER);
+	send_new(8);
+	elsewhere(take_and_return);
+
+	/* Sending a job on leaves it in hand. */
+	receive();
+	must(bp_endpoint_send(from, &msg, sizeof(msg), 0));
+	use_buf(&msg.buf);
+	must(bp_job_ack(to, msg.job));
+	forbidden(msg.buf.data);
+	expect(bp_job_ack(to, msg.job), -ESTALE);
+	forbidden(msg.buf.data);
+
+	receive();
+	must(bp_job_keep(to, msg.job));
+	consume(&msg.buf);
+	forbidden(msg.buf.data);
+
+	send_new(0);
+	receive();
+	bp_endpoint_close(to);
+	forbidden(msg.buf.data);
+}
+
+SCENARIO(topics, HAND_OFF)
+{
+	bp_endpoint *second = open_as(BP_SUBSCRIBER);
+	struct bp_msg copy;
+
+	from = open_as(BP_PUBLISHER);
+	to = open_as(BP_SUBSCRIBER);
+	send_new(8);
+	elsewhere(receive_and_release);
+	must(bp_endpoint_recv(second, &copy, sizeof(copy), 0));
+	consume(&copy.buf);
+
+	/* Both subscribers hold this one. */
+	send_new(0);
+	receive();
+	must(bp_endpoint_recv(second, &copy, sizeof(copy), 0));
+	must(bp_release(pool, msg.buf.handle));
+	consume(&copy.buf);
+	forbidden(copy.buf.data);
+}
+
+static void answer(void)
+{
+	receive();
+
+	const struct bp_msg reply = { .buf = make(3000), .request = msg.request };
+	must(bp_reply(to, &reply, sizeof(reply)));
+	forbidden(reply.buf.data);
+	consume(&msg.buf);
+}
+
+SCENARIO(requests, HAND_OFF)
+{
+	struct bp_msg request = { .buf = make(100) }, reply;
+	uint64_t id;
+
+	from = open_as(BP_CALLER);
+	to = open_as(BP_RECEIVER);
+	must(bp_request_send(from, &request, sizeof(request), &id, 0));
+	forbidden(request.buf.data);
+	elsewhere(answer);
+	must(bp_endpoint_recv(from, &reply, sizeof(reply), TIMEOUT_MS));
+	consume(&reply.buf);
+	forbidden(reply.buf.data);
+
+	/* The request is consumed even so, and the reply goes to nobody. */
+	request.buf = make(100);
+	expect(bp_request(from, &request, &reply, sizeof(request), 1), -ETIMEDOUT);
+	forbidden(request.buf.data);
+	elsewhere(answer);
+}
+
+/* The set has a thread, which waits on many futexes with a call that valgrind may not know. */
+SCENARIO(poll_set, ONE_THREAD)
+{
+	struct bp_poll_event event;
+	bp_poll *poll = NULL;
+	size_t n;
+	int fd;
+
+	from = open_as(BP_SENDER);
+	to = open_as(BP_RECEIVER);
+	must(bp_poll_open(pool, &poll));
+	must(bp_poll_set(poll, to, BP_POLL_RECV, 1));
+	must(bp_poll_fd(poll, &fd));
+	expect(bp_poll_wait(poll, &event, 1, &n, 20), -ETIMEDOUT);
+	send_new(0);
+	must(bp_poll_wait(poll, &event, 1, &n, TIMEOUT_MS));
+	receive_and_release();
+	bp_poll_close(poll);
+}
