@@ -26,6 +26,7 @@ client_sources += client/core/lease-holder.c client/core/lease-holder.h client/c
 	client/core/pin.h client/core/threads.h
 include daemon/local.mk
 include tools/local.mk
+include bindings/cpp/local.mk
 include examples/local.mk
 include bench/local.mk
 include systemd/local.mk
