@@ -27,6 +27,7 @@ client_sources += client/core/lease-holder.c client/core/lease-holder.h client/c
 include daemon/local.mk
 include tools/local.mk
 include bindings/cpp/local.mk
+include bindings/python/local.mk
 include examples/local.mk
 include bench/local.mk
 include systemd/local.mk

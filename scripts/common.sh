@@ -27,3 +27,5 @@ quietly() {
 . "$root/scripts/packages.sh"
 # shellcheck source=scripts/autotools.sh
 . "$root/scripts/autotools.sh"
+# shellcheck source=scripts/python.sh
+. "$root/scripts/python.sh"

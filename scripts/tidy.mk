@@ -2,6 +2,8 @@
 tidy_flags = $(DEFS) $(AM_CPPFLAGS) $(CMOCKA_CFLAGS) $(SYSTEMD_CFLAGS) $(INIH_CFLAGS) \
 	$(JANSSON_CFLAGS) $(NCURSES_CFLAGS) -std=gnu11
 
+tidy/bindings/python/%: tidy_flags += $(patsubst -I%,-isystem %,$(shell pkg-config --cflags python3))
+
 # Without carets, clang does not print a count of the warnings that it hid in system headers.
 tidy/%: $(BUILT_SOURCES)
 	@clang-tidy --quiet $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics

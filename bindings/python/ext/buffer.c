@@ -1,0 +1,264 @@
+/* Buffer: a range of a pool's buffer, with the buffer protocol. */
+#include "module.h"
+
+#include <search.h>
+
+/* Copying this much takes long enough for other threads to make use of the GIL. */
+#define LONG_COPY_BYTES (256 << 10)
+
+/* Live buffers never overlap, so a block that overlaps a range is the one that it starts in. */
+static int compare_blocks(const void *left, const void *right)
+{
+	const struct block *a = left, *b = right;
+
+	if ((uintptr_t)a->data + a->capacity <= (uintptr_t)b->data)
+		return -1;
+	return (uintptr_t)b->data + b->capacity <= (uintptr_t)a->data;
+}
+
+static struct block *find_block(struct connection *connection, uint8_t *address)
+{
+	struct block **found = tfind(&(struct block){ .data = address, .capacity = 1 },
+				     &connection->blocks, compare_blocks);
+
+	return found ? *found : NULL;
+}
+
+static void drop_block_if_unused(struct connection *connection, struct block *block)
+{
+	if (block->n_buffers > 0)
+		return;
+	tdelete(block, &connection->blocks, compare_blocks);
+	bp_release(connection->pool, block->handle);
+	free(block);
+}
+
+static PyObject *buffer_new(struct connection *connection, struct block *block, uint8_t *data,
+			    size_t size, bool readonly)
+{
+	struct buffer *self = (struct buffer *)PyType_GenericAlloc(buffer_type, 0);
+
+	if (!self) {
+		drop_block_if_unused(connection, block);
+		return NULL;
+	}
+	Py_INCREF(&connection->ob_base);
+	block->n_buffers++;
+	self->connection = connection;
+	self->block = block;
+	self->data = data;
+	self->size = (Py_ssize_t)size;
+	self->readonly = readonly;
+	return &self->ob_base;
+}
+
+static void buffer_dealloc(struct buffer *self)
+{
+	struct connection *connection = self->connection;
+
+	self->block->n_buffers--;
+	drop_block_if_unused(connection, self->block);
+	object_free(&self->ob_base);
+	Py_DECREF(&connection->ob_base);
+}
+
+PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, bool readonly)
+{
+	struct bp_buf whole;
+	const int r = bp_lookup(connection->pool, buf->handle, &whole);
+
+	if (r < 0)
+		return raise_error(connection, r, NULL);
+
+	struct block *block = malloc(sizeof(*block)), **place = NULL;
+	if (block) {
+		*block = (struct block){ whole.handle, whole.data, whole.capacity, 0, NULL };
+		place = tsearch(block, &connection->blocks, compare_blocks);
+	}
+
+	/* Out of memory, or the tree has this buffer already, with a reference of its own. */
+	if (!place || *place != block) {
+		bp_release(connection->pool, buf->handle);
+		free(block);
+	}
+	return place ? buffer_new(connection, *place, buf->data, buf->size, readonly)
+		     : PyErr_NoMemory();
+}
+
+PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t size, bool readonly)
+{
+	struct block *block = find_block(connection, data);
+
+	if (!block || size > block->capacity - (size_t)(data - block->data))
+		Py_RETURN_NONE;
+	return buffer_new(connection, block, data, size, readonly);
+}
+
+bool buffer_check_owner(const struct buffer *buffer, const struct connection *connection)
+{
+	if (buffer->connection != connection)
+		PyErr_SetString(PyExc_ValueError, "the buffer is in another pool");
+	return buffer->connection == connection;
+}
+
+static int buffer_export(struct buffer *self, Py_buffer *view, int flags)
+{
+	return PyBuffer_FillInfo(view, &self->ob_base, self->data, self->size, self->readonly,
+				 flags);
+}
+
+static Py_ssize_t buffer_length(struct buffer *self)
+{
+	return self->size;
+}
+
+/* Items, slices and comparisons are those of a memoryview. */
+static PyObject *buffer_get_item(PyObject *self, PyObject *key)
+{
+	PyObject *view = PyMemoryView_FromObject(self);
+	PyObject *item = view ? PyObject_GetItem(view, key) : NULL;
+
+	Py_XDECREF(view);
+	return item;
+}
+
+static int buffer_set_item(PyObject *self, PyObject *key, PyObject *value)
+{
+	PyObject *view = PyMemoryView_FromObject(self);
+
+	if (!view)
+		return -1;
+
+	const int r = value ? PyObject_SetItem(view, key, value) : PyObject_DelItem(view, key);
+	Py_DECREF(view);
+	return r;
+}
+
+static PyObject *buffer_compare(PyObject *self, PyObject *other, int operation)
+{
+	PyObject *view = PyMemoryView_FromObject(self);
+	const richcmpfunc compare = PyType_GetSlot(&PyMemoryView_Type, Py_tp_richcompare);
+	PyObject *result = view ? compare(view, other, operation) : NULL;
+
+	Py_XDECREF(view);
+	return result;
+}
+
+static bool check_range(const struct buffer *self, Py_ssize_t offset, Py_ssize_t size)
+{
+	if (offset >= 0 && size >= 0 && size <= self->size - offset)
+		return true;
+	PyErr_Format(PyExc_ValueError, "%zd bytes at offset %zd are outside a buffer of %zd", size,
+		     offset, self->size);
+	return false;
+}
+
+static PyObject *buffer_part(struct buffer *self, PyObject *arguments)
+{
+	Py_ssize_t offset, size;
+
+	if (!PyArg_ParseTuple(arguments, "nn", &offset, &size) || !check_range(self, offset, size))
+		return NULL;
+	return buffer_new(self->connection, self->block, self->data + offset, (size_t)size,
+			  self->readonly);
+}
+
+static PyObject *buffer_toreadonly(struct buffer *self, PyObject *Py_UNUSED(unused))
+{
+	return buffer_new(self->connection, self->block, self->data, (size_t)self->size, true);
+}
+
+static int copy_in(struct buffer *self, Py_ssize_t offset, const Py_buffer *source)
+{
+	if (self->readonly) {
+		PyErr_SetString(PyExc_TypeError, "the buffer is read-only");
+		return -1;
+	}
+	if (!check_range(self, offset, source->len))
+		return -1;
+	if (!PyBuffer_IsContiguous(source, 'C'))
+		return PyBuffer_ToContiguous(self->data + offset, source, source->len, 'C');
+
+	PyThreadState *thread = source->len >= LONG_COPY_BYTES ? PyEval_SaveThread() : NULL;
+	memmove(self->data + offset, source->buf, (size_t)source->len);
+	if (thread)
+		PyEval_RestoreThread(thread);
+	return 0;
+}
+
+static PyObject *buffer_write(struct buffer *self, PyObject *arguments)
+{
+	Py_ssize_t offset = 0;
+	PyObject *object;
+	Py_buffer source;
+
+	if (!PyArg_ParseTuple(arguments, "O|n", &object, &offset) ||
+	    PyObject_GetBuffer(object, &source, PyBUF_STRIDES) < 0)
+		return NULL;
+
+	const int r = copy_in(self, offset, &source);
+	const Py_ssize_t end = offset + source.len;
+	PyBuffer_Release(&source);
+	return r < 0 ? NULL : PyLong_FromSsize_t(end);
+}
+
+static PyObject *buffer_repr(struct buffer *self)
+{
+	return PyUnicode_FromFormat("<bufpool.Buffer of %zd bytes%s>", self->size,
+				    self->readonly ? ", read-only" : "");
+}
+
+static PyObject *get_handle(struct buffer *self, void *Py_UNUSED(unused))
+{
+	return PyLong_FromUnsignedLongLong(self->block->handle);
+}
+
+static PyObject *get_offset(struct buffer *self, void *Py_UNUSED(unused))
+{
+	return PyLong_FromSsize_t(self->data - self->block->data);
+}
+
+static PyObject *get_readonly(struct buffer *self, void *Py_UNUSED(unused))
+{
+	return PyBool_FromLong(self->readonly);
+}
+
+static PyMethodDef methods[] = {
+	METHOD("part", buffer_part, METH_VARARGS,
+	       "part($self, offset, size, /)\n--\n\nA Buffer that shows some of the same bytes."),
+	METHOD("toreadonly", buffer_toreadonly, METH_NOARGS,
+	       "toreadonly($self, /)\n--\n\nA read-only Buffer that shows the same bytes."),
+	METHOD("write", buffer_write, METH_VARARGS,
+	       "write($self, data, offset=0, /)\n--\n\nCopies bytes in, and returns where they end."),
+	{ 0 },
+};
+
+static PyGetSetDef attributes[] = {
+	{ "handle", (getter)get_handle, NULL, "The buffer's number in every process.", NULL },
+	{ "offset", (getter)get_offset, NULL, "Where these bytes start in the buffer.", NULL },
+	{ "readonly", (getter)get_readonly, NULL, "Whether views refuse writes.", NULL },
+	{ 0 },
+};
+
+static char doc[] = "Bytes in a pool. They go back to it with the last Buffer or view of them.";
+
+static PyType_Slot slots[] = {
+	{ Py_tp_doc, doc },
+	{ Py_tp_dealloc, buffer_dealloc },
+	{ Py_tp_repr, buffer_repr },
+	{ Py_tp_methods, methods },
+	{ Py_tp_getset, attributes },
+	{ Py_mp_length, buffer_length },
+	{ Py_mp_subscript, buffer_get_item },
+	{ Py_mp_ass_subscript, buffer_set_item },
+	{ Py_tp_richcompare, buffer_compare },
+	{ Py_bf_getbuffer, buffer_export },
+	{ 0 },
+};
+
+PyType_Spec buffer_spec = {
+	.name = "bufpool.Buffer",
+	.basicsize = sizeof(struct buffer),
+	.flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_DISALLOW_INSTANTIATION | Py_TPFLAGS_IMMUTABLETYPE,
+	.slots = slots,
+};

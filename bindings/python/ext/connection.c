@@ -1,0 +1,331 @@
+/* Connection: a bp_pool, with the calls on buffers and names. */
+#include "module.h"
+
+#define EVENTS_AT_ONCE 64
+
+struct connection *connections;
+
+static PyObject *connection_new(PyTypeObject *type, PyObject *arguments,
+				PyObject *Py_UNUSED(keywords))
+{
+	const char *path;
+	bp_pool *pool = NULL;
+
+	if (!PyArg_ParseTuple(arguments, "y", &path))
+		return NULL;
+
+	const int r = WITHOUT_GIL(bp_connect(path, &pool));
+	struct connection *self = (struct connection *)(r < 0 ? raise_error(NULL, r, path)
+							      : PyType_GenericAlloc(type, 0));
+	if (!self) {
+		bp_close(pool);
+		return NULL;
+	}
+	self->pool = pool;
+	self->next = connections;
+	connections = self;
+	return &self->ob_base;
+}
+
+/* Buffers and endpoints refer to their connection, so it has none of them by now. */
+static void connection_dealloc(struct connection *self)
+{
+	struct connection **link = &connections;
+	bp_pool *pool = self->pool;
+
+	while (*link != self)
+		link = &(*link)->next;
+	*link = self->next;
+	object_free(&self->ob_base);
+	(void)WITHOUT_GIL((bp_close(pool), 0));
+}
+
+static PyObject *none_unless_error(const struct connection *self, int r, const char *name)
+{
+	return r < 0 ? raise_error(self, r, name) : Py_NewRef(Py_None);
+}
+
+struct allocation {
+	struct connection *connection;
+	size_t size;
+	struct bp_buf buf;
+};
+
+static int attempt_alloc(void *context, int timeout_ms)
+{
+	struct allocation *job = context;
+
+	return WITHOUT_GIL(bp_alloc_wait(job->connection->pool, job->size, &job->buf, timeout_ms));
+}
+
+static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
+{
+	PyObject *number, *timeout;
+
+	if (!PyArg_ParseTuple(arguments, "OO", &number, &timeout))
+		return NULL;
+
+	const Py_ssize_t size = PyNumber_AsSsize_t(number, PyExc_MemoryError);
+	if (size == -1 && PyErr_Occurred())
+		return NULL;
+	if (size < 0)
+		return PyErr_Format(PyExc_ValueError, "a buffer cannot have %zd bytes", size);
+
+	struct allocation job = { .connection = self, .size = size ? (size_t)size : 1 };
+	const int r = wait_in_slices(attempt_alloc, &job, timeout);
+	if (r == -ENOMEM || r == -EDQUOT || r == -ETIMEDOUT)
+		Py_RETURN_NONE;
+	if (r == -E2BIG)
+		return PyErr_Format(PyExc_MemoryError, "%zd bytes are more than the pool has",
+				    size);
+	if (r < 0)
+		return raise_error(self, r, NULL);
+	if (size == 0)
+		bp_set_size(self->pool, job.buf.handle, job.buf.size = 0);
+	return buffer_adopt(self, &job.buf, false);
+}
+
+static PyObject *connection_retain(struct connection *self, PyObject *arguments)
+{
+	unsigned long long handle;
+	struct bp_buf buf;
+	int readonly;
+
+	if (!PyArg_ParseTuple(arguments, "Kp", &handle, &readonly))
+		return NULL;
+
+	const int r = bp_retain(self->pool, handle, &buf);
+	if (r < 0)
+		return raise_error(self, r, NULL);
+	buf.size = buf.capacity;
+	return buffer_adopt(self, &buf, readonly);
+}
+
+static PyObject *connection_is_stale(struct connection *self, PyObject *arguments)
+{
+	unsigned long long handle;
+
+	if (!PyArg_ParseTuple(arguments, "K", &handle))
+		return NULL;
+	return PyBool_FromLong(bp_lookup(self->pool, handle, &(struct bp_buf){ 0 }) == -ESTALE);
+}
+
+/* Strides may be negative, so the bytes of a view can begin ahead of its first item. */
+static void measure_view(const Py_buffer *view, Py_ssize_t *ahead, Py_ssize_t *size)
+{
+	*ahead = 0;
+	*size = view->strides ? view->itemsize : view->len;
+	for (int i = 0; view->strides && i < view->ndim; i++) {
+		const Py_ssize_t reach = (view->shape[i] - 1) * view->strides[i];
+
+		*ahead += reach < 0 ? -reach : 0;
+		*size += reach < 0 ? -reach : reach;
+	}
+}
+
+static PyObject *connection_locate(struct connection *self, PyObject *object)
+{
+	Py_ssize_t ahead, size;
+	Py_buffer view;
+
+	if (PyObject_GetBuffer(object, &view, PyBUF_STRIDES) < 0)
+		return NULL;
+	measure_view(&view, &ahead, &size);
+
+	PyObject *span = view.len == 0 ? Py_NewRef(Py_None)
+				       : buffer_locate(self, (uint8_t *)view.buf - ahead,
+						       (size_t)size, view.readonly);
+	PyBuffer_Release(&view);
+	return span;
+}
+
+static PyObject *connection_name_put(struct connection *self, PyObject *arguments)
+{
+	struct buffer *buffer;
+	const char *name;
+	int replace;
+
+	if (!PyArg_ParseTuple(arguments, "yO!p", &name, buffer_type, &buffer, &replace) ||
+	    !buffer_check_owner(buffer, self))
+		return NULL;
+
+	const bp_handle handle = buffer->block->handle;
+	int r = bp_retain(self->pool, handle, NULL);
+	if (r < 0)
+		return raise_error(self, r, name);
+	r = WITHOUT_GIL(bp_name_put(self->pool, name, handle, replace ? 0 : BP_NAME_NO_REPLACE));
+	if (r < 0)
+		bp_release(self->pool, handle);
+	return none_unless_error(self, r, name);
+}
+
+static PyObject *connection_is_whole(struct connection *self, PyObject *arguments)
+{
+	struct buffer *buffer;
+	struct bp_buf whole;
+
+	if (!PyArg_ParseTuple(arguments, "O!", buffer_type, &buffer))
+		return NULL;
+	return PyBool_FromLong(bp_lookup(self->pool, buffer->block->handle, &whole) == 0 &&
+			       whole.data == buffer->data && whole.size == (size_t)buffer->size);
+}
+
+static PyObject *connection_name_get(struct connection *self, PyObject *arguments)
+{
+	struct bp_buf buf;
+	const char *name;
+	int readonly;
+
+	if (!PyArg_ParseTuple(arguments, "yp", &name, &readonly))
+		return NULL;
+
+	const int r = bp_name_get(self->pool, name, &buf);
+	return r < 0 ? raise_error(self, r, name) : buffer_adopt(self, &buf, readonly);
+}
+
+static PyObject *remove_by_name(struct connection *self, PyObject *arguments,
+				int (*call)(bp_pool *pool, const char *name))
+{
+	const char *name;
+
+	if (!PyArg_ParseTuple(arguments, "y", &name))
+		return NULL;
+	return none_unless_error(self, WITHOUT_GIL(call(self->pool, name)), name);
+}
+
+static PyObject *connection_name_remove(struct connection *self, PyObject *arguments)
+{
+	return remove_by_name(self, arguments, bp_name_remove);
+}
+
+static PyObject *connection_channel_remove(struct connection *self, PyObject *arguments)
+{
+	return remove_by_name(self, arguments, bp_channel_remove);
+}
+
+static PyObject *connection_topic_remove(struct connection *self, PyObject *arguments)
+{
+	return remove_by_name(self, arguments, bp_topic_remove);
+}
+
+static int append_name(void *list, const char *name, bp_handle Py_UNUSED(handle),
+		       size_t Py_UNUSED(size))
+{
+	PyObject *item = PyBytes_FromString(name);
+	const int r = item && PyList_Append(list, item) == 0 ? 0 : ERROR_RAISED;
+
+	Py_XDECREF(item);
+	return r;
+}
+
+static PyObject *connection_names(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	PyObject *list = PyList_New(0);
+	const int r = list ? bp_name_list(self->pool, append_name, list) : ERROR_RAISED;
+
+	if (r == 0)
+		return list;
+	Py_XDECREF(list);
+	return raise_error(self, r, NULL);
+}
+
+static PyObject *connection_stats(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	struct bp_stats s;
+	const int r = WITHOUT_GIL(bp_get_stats(self->pool, &s, sizeof(s)));
+
+	if (r < 0)
+		return raise_error(self, r, NULL);
+#define FIELD(name) #name, (unsigned long long)s.name
+	return Py_BuildValue("{sKsKsKsKsKsK}", FIELD(size_bytes), FIELD(committed_bytes),
+			     FIELD(live_buffers), FIELD(live_bytes), FIELD(cached_bytes),
+			     FIELD(free_bytes));
+#undef FIELD
+}
+
+static PyObject *connection_trim(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	return none_unless_error(self, WITHOUT_GIL(bp_trim(self->pool)), NULL);
+}
+
+static PyObject *connection_pool_id(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	struct bp_pool_id id;
+	const int r = bp_get_pool_id(self->pool, &id);
+
+	return r < 0 ? raise_error(self, r, NULL)
+		     : PyBytes_FromStringAndSize((const char *)id.bytes, sizeof(id.bytes));
+}
+
+static PyObject *connection_lease_fd(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	int fd = -1;
+	const int r = WITHOUT_GIL(bp_get_lease_fd(self->pool, &fd));
+
+	return r < 0 ? raise_error(self, r, NULL) : PyLong_FromLong(fd);
+}
+
+static PyObject *connection_poll_fd(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	int fd = -1, r = self->poll ? 0 : bp_poll_open(self->pool, &self->poll);
+
+	if (r == 0)
+		r = bp_poll_fd(self->poll, &fd);
+	return r < 0 ? raise_error(self, r, NULL) : PyLong_FromLong(fd);
+}
+
+static PyObject *connection_poll_ready(struct connection *self, PyObject *Py_UNUSED(unused))
+{
+	struct bp_poll_event events[EVENTS_AT_ONCE];
+	size_t n = 0;
+	const int r = bp_poll_wait(self->poll, events, EVENTS_AT_ONCE, &n, 0);
+
+	if (r < 0 && r != -EAGAIN)
+		return raise_error(self, r, NULL);
+
+	PyObject *list = PyList_New((Py_ssize_t)n);
+	for (size_t i = 0; list && i < n; i++) {
+		PyObject *pair = Py_BuildValue("KI", (unsigned long long)events[i].cookie,
+					       (unsigned)events[i].events);
+
+		if (!pair || PyList_SetItem(list, (Py_ssize_t)i, pair) < 0)
+			Py_CLEAR(list);
+	}
+	return list;
+}
+
+/* _native.pyi describes them. */
+static PyMethodDef methods[] = {
+	METHOD("alloc", connection_alloc, METH_VARARGS, NULL),
+	METHOD("retain", connection_retain, METH_VARARGS, NULL),
+	METHOD("is_stale", connection_is_stale, METH_VARARGS, NULL),
+	METHOD("is_whole", connection_is_whole, METH_VARARGS, NULL),
+	METHOD("locate", connection_locate, METH_O, NULL),
+	METHOD("name_put", connection_name_put, METH_VARARGS, NULL),
+	METHOD("name_get", connection_name_get, METH_VARARGS, NULL),
+	METHOD("name_remove", connection_name_remove, METH_VARARGS, NULL),
+	METHOD("channel_remove", connection_channel_remove, METH_VARARGS, NULL),
+	METHOD("topic_remove", connection_topic_remove, METH_VARARGS, NULL),
+	METHOD("names", connection_names, METH_NOARGS, NULL),
+	METHOD("stats", connection_stats, METH_NOARGS, NULL),
+	METHOD("trim", connection_trim, METH_NOARGS, NULL),
+	METHOD("pool_id", connection_pool_id, METH_NOARGS, NULL),
+	METHOD("lease_fd", connection_lease_fd, METH_NOARGS, NULL),
+	METHOD("poll_fd", connection_poll_fd, METH_NOARGS, NULL),
+	METHOD("poll_ready", connection_poll_ready, METH_NOARGS, NULL),
+	{ 0 },
+};
+
+static PyType_Slot slots[] = {
+	{ Py_tp_new, connection_new },
+	{ Py_tp_dealloc, connection_dealloc },
+	{ Py_tp_methods, methods },
+	{ 0 },
+};
+
+PyType_Spec connection_spec = {
+	.name = "bufpool._native.Connection",
+	.basicsize = sizeof(struct connection),
+	.flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
+	.slots = slots,
+};

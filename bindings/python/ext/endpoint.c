@@ -1,0 +1,286 @@
+/* Opening and closing an Endpoint, and its calls that carry no message. */
+#include "endpoint.h"
+
+PyTypeObject *endpoint_type;
+
+static int open_on(const struct endpoint *self, bp_pool *pool, struct bp_endpoint_options options,
+		   bp_endpoint **end)
+{
+	return bp_endpoint_open(pool, self->name, &options, sizeof(options), end);
+}
+
+static int open_lazily(struct endpoint *self)
+{
+	const struct bp_endpoint_options options = self->options;
+	bp_endpoint *end = NULL;
+	const int r = WITHOUT_GIL(open_on(self, self->connection->pool, options, &end));
+
+	/* Another thread may have opened or closed it meanwhile. */
+	if (self->end || self->closed) {
+		bp_endpoint_close(end);
+		return 0;
+	}
+	if (r < 0)
+		return r;
+	self->end = end;
+
+	/* A child must not fail because the name exists, nor bring a removed name back. */
+	self->options.flags &= ~BP_OPEN_EXCLUSIVE;
+	if (!(options.flags & BP_OPEN_TEMPORARY))
+		self->options.flags |= BP_OPEN_EXISTING;
+	return 0;
+}
+
+int endpoint_enter(struct endpoint *self)
+{
+	const int r = self->end || self->closed ? 0 : open_lazily(self);
+
+	if (r < 0)
+		return r;
+	if (self->closed) {
+		PyErr_Format(PyExc_ValueError, "the endpoint of '%s' is closed", self->name);
+		return ERROR_RAISED;
+	}
+	self->n_calls++;
+	return 0;
+}
+
+static void finish_closing(struct endpoint *self)
+{
+	if (self->closed && self->n_calls == 0) {
+		bp_endpoint_close(self->end);
+		self->end = NULL;
+	}
+}
+
+void endpoint_leave(struct endpoint *self)
+{
+	self->n_calls--;
+	finish_closing(self);
+}
+
+PyObject *endpoint_raise(const struct endpoint *self, int error)
+{
+	if (error == -EPROTOTYPE)
+		return PyErr_Format(PyExc_ValueError, "'%s' cannot be both a channel and a topic",
+				    self->name);
+	return raise_error(self->connection, error, self->name);
+}
+
+void endpoints_open_for_child(struct connection *connection)
+{
+	/* If this fails, the child tries again when it uses the endpoint, and gets the error. */
+	for (struct endpoint *each = connection->endpoints; each; each = each->next) {
+		each->child_end = NULL;
+		if (each->eager && !each->closed)
+			open_on(each, connection->child_pool, each->options, &each->child_end);
+	}
+}
+
+/* The parent's bp_endpoint objects are freed with the inherited bp_pool. */
+void endpoints_forked(struct connection *connection)
+{
+	for (struct endpoint *each = connection->endpoints; each; each = each->next) {
+		each->end = connection->child_pool ? each->child_end : NULL;
+		each->n_calls = 0;
+	}
+	connection->poll = NULL;
+}
+
+static int to_u64(PyObject *object, void *result)
+{
+	*(uint64_t *)result = PyLong_AsUnsignedLongLong(object);
+	return !PyErr_Occurred();
+}
+
+static int to_u32(PyObject *object, void *result)
+{
+	uint64_t value;
+
+	if (!to_u64(object, &value))
+		return false;
+	*(uint32_t *)result = value < UINT32_MAX ? (uint32_t)value : UINT32_MAX;
+	return true;
+}
+
+static PyObject *endpoint_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
+{
+	static const char *names[] = { "",
+				       "",
+				       "role",
+				       "flags",
+				       "capacity",
+				       "history",
+				       "max_bytes",
+				       "dead_letter",
+				       "max_deliveries",
+				       "overflow",
+				       "backlog",
+				       "replay",
+				       "eager",
+				       NULL };
+	struct bp_endpoint_options o = { 0 };
+	struct connection *connection;
+	const char *name, *dead_letter = "";
+	int eager = false;
+
+	if (!PyArg_ParseTupleAndKeywords(arguments, keywords, "O!yO&|O&O&O&O&yO&O&O&O&p",
+					 (char **)names, connection_type, &connection, &name,
+					 to_u32, &o.role, to_u32, &o.flags, to_u32, &o.capacity,
+					 to_u32, &o.history, to_u64, &o.max_bytes, &dead_letter,
+					 to_u32, &o.max_deliveries, to_u32, &o.overflow, to_u32,
+					 &o.backlog, to_u32, &o.replay, &eager))
+		return NULL;
+
+	struct endpoint *self = (struct endpoint *)PyType_GenericAlloc(type, 0);
+	if (!self)
+		return NULL;
+	Py_INCREF(&connection->ob_base);
+	self->connection = connection;
+	self->link = &connection->endpoints;
+	self->next = connection->endpoints;
+	if (self->next)
+		self->next->link = &self->next;
+	connection->endpoints = self;
+
+	self->name = strdup(name);
+	self->dead_letter = strdup(dead_letter);
+	self->options = o;
+	self->options.flags |= BP_OPEN_INTERRUPTIBLE;
+	self->options.dead_letter = dead_letter[0] ? self->dead_letter : NULL;
+	self->eager = eager;
+	if (self->name && self->dead_letter)
+		return &self->ob_base;
+	Py_DECREF(&self->ob_base);
+	return PyErr_NoMemory();
+}
+
+static void endpoint_dealloc(struct endpoint *self)
+{
+	struct connection *connection = self->connection;
+
+	bp_endpoint_close(self->end);
+	*self->link = self->next;
+	if (self->next)
+		self->next->link = self->link;
+	free(self->name);
+	free(self->dead_letter);
+	object_free(&self->ob_base);
+	Py_DECREF(&connection->ob_base);
+}
+
+/* Ends a call that has entered. */
+static PyObject *finish(struct endpoint *self, int r)
+{
+	endpoint_leave(self);
+	return r < 0 ? endpoint_raise(self, r) : Py_NewRef(Py_None);
+}
+
+static PyObject *endpoint_open(struct endpoint *self, PyObject *Py_UNUSED(unused))
+{
+	const int r = endpoint_enter(self);
+
+	return r < 0 ? endpoint_raise(self, r) : finish(self, 0);
+}
+
+static PyObject *endpoint_close(struct endpoint *self, PyObject *Py_UNUSED(unused))
+{
+	self->closed = true;
+	if (self->n_calls > 0)
+		bp_endpoint_interrupt(self->end);
+	finish_closing(self);
+	Py_RETURN_NONE;
+}
+
+static PyObject *endpoint_depth(struct endpoint *self, PyObject *Py_UNUSED(unused))
+{
+	uint64_t depth = 0, n_jobs = 0;
+	int r = endpoint_enter(self);
+
+	if (r == 0) {
+		r = bp_endpoint_depth(self->end, &depth, &n_jobs);
+		endpoint_leave(self);
+	}
+	return r < 0 ? endpoint_raise(self, r)
+		     : Py_BuildValue("KK", (unsigned long long)depth, (unsigned long long)n_jobs);
+}
+
+static PyObject *call_with_id(struct endpoint *self, PyObject *number,
+			      int (*call)(bp_endpoint *end, uint64_t id))
+{
+	uint64_t id;
+	const int r = to_u64(number, &id) ? endpoint_enter(self) : ERROR_RAISED;
+
+	return r < 0 ? endpoint_raise(self, r) : finish(self, call(self->end, id));
+}
+
+static PyObject *endpoint_ack(struct endpoint *self, PyObject *job)
+{
+	return call_with_id(self, job, bp_job_ack);
+}
+
+static PyObject *endpoint_nack(struct endpoint *self, PyObject *job)
+{
+	return call_with_id(self, job, bp_job_return);
+}
+
+static PyObject *endpoint_cancel(struct endpoint *self, PyObject *request)
+{
+	return call_with_id(self, request, bp_request_cancel);
+}
+
+/* The cookie is the object's id(). */
+static PyObject *endpoint_watch(struct endpoint *self, PyObject *number)
+{
+	uint32_t events;
+
+	if (!to_u32(number, &events))
+		return NULL;
+	if (!events && !self->end)
+		Py_RETURN_NONE;
+
+	const int r = endpoint_enter(self);
+	return r < 0 ? endpoint_raise(self, r)
+		     : finish(self, bp_poll_set(self->connection->poll, self->end, events,
+						(uintptr_t)self));
+}
+
+static PyObject *get_closed(struct endpoint *self, void *Py_UNUSED(unused))
+{
+	return PyBool_FromLong(self->closed);
+}
+
+/* _native.pyi describes them. */
+static PyMethodDef methods[] = {
+	METHOD("open", endpoint_open, METH_NOARGS, NULL),
+	METHOD("close", endpoint_close, METH_NOARGS, NULL),
+	METHOD("send", endpoint_send, METH_VARARGS, NULL),
+	METHOD("recv", endpoint_recv, METH_VARARGS, NULL),
+	METHOD("reply", endpoint_reply, METH_VARARGS, NULL),
+	METHOD("depth", endpoint_depth, METH_NOARGS, NULL),
+	METHOD("ack", endpoint_ack, METH_O, NULL),
+	METHOD("nack", endpoint_nack, METH_O, NULL),
+	METHOD("cancel", endpoint_cancel, METH_O, NULL),
+	METHOD("watch", endpoint_watch, METH_O, NULL),
+	{ 0 },
+};
+
+static PyGetSetDef attributes[] = {
+	{ "closed", (getter)get_closed, NULL, NULL, NULL },
+	{ 0 },
+};
+
+static PyType_Slot slots[] = {
+	{ Py_tp_new, endpoint_new },
+	{ Py_tp_dealloc, endpoint_dealloc },
+	{ Py_tp_methods, methods },
+	{ Py_tp_getset, attributes },
+	{ 0 },
+};
+
+PyType_Spec endpoint_spec = {
+	.name = "bufpool._native.Endpoint",
+	.basicsize = sizeof(struct endpoint),
+	.flags = Py_TPFLAGS_DEFAULT,
+	.slots = slots,
+};

@@ -1,0 +1,103 @@
+/*
+ * bufpool._native: what the Python package needs of the public C API, on CPython's stable ABI.
+ *
+ * Python's reference counts alone decide when memory goes. A view (an array, a memoryview) refers
+ * to a Buffer, a Buffer to its Connection, and neither has a call that frees it. So no Python
+ * program can reach a buffer that has been released, or a pool that has been unmapped.
+ *
+ * The GIL guards every field below.
+ */
+#pragma once
+
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <errno.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <bufpool.h>
+
+struct endpoint;
+
+struct connection {
+	PyObject ob_base;
+	bp_pool *pool;
+	void *blocks; /* a tsearch() tree of struct block, by address */
+	struct endpoint *endpoints;
+	bp_poll *poll; /* NULL until asyncio needs it */
+	struct connection *next;
+
+	bp_pool *child_pool; /* only during a fork */
+	int fork_error; /* why a fork has no connection for its child */
+	bool disconnected; /* this is such a child: `pool` is dead, and the buffers are copies */
+};
+
+/* The one reference that a connection holds to a buffer, however many Buffers show parts of it. */
+struct block {
+	bp_handle handle;
+	uint8_t *data;
+	size_t capacity;
+	size_t n_buffers;
+	void *copy; /* only during a fork that has no connection for the child */
+};
+
+struct buffer {
+	PyObject ob_base;
+	struct connection *connection;
+	struct block *block;
+	uint8_t *data;
+	Py_ssize_t size;
+	bool readonly;
+};
+
+extern PyType_Spec connection_spec, buffer_spec;
+extern PyTypeObject *connection_type, *buffer_type;
+extern struct connection *connections;
+
+/* CPython wants every method, whatever its arguments, as a PyCFunction. */
+#define METHOD(name, function, flags, doc) \
+	{ \
+		name, (PyCFunction)(void (*)(void))(function), flags, doc \
+	}
+
+/* The end of every tp_dealloc. */
+void object_free(PyObject *object);
+
+/* Sets the built-in exception that fits a negative errno, and returns NULL. Both may be NULL. */
+PyObject *raise_error(const struct connection *connection, int error, const char *name);
+
+/* A wait ended because a Python exception is set. raise_error() leaves that exception alone. */
+#define ERROR_RAISED (-4096)
+
+/* One call that waits for up to `timeout_ms`. It is entered with the GIL, and must release it. */
+typedef int attempt_fn(void *context, int timeout_ms);
+
+/*
+ * Repeats a call in short slices, and runs Python's signal handlers between them, until it gives
+ * something else than a timeout or `timeout` (seconds, or None) is over.
+ */
+int wait_in_slices(attempt_fn *attempt, void *context, PyObject *timeout);
+
+/* Evaluates a call that returns an int with the GIL released. */
+#define WITHOUT_GIL(call) \
+	({ \
+		PyThreadState *const thread_ = PyEval_SaveThread(); \
+		const int result_ = (call); \
+		PyEval_RestoreThread(thread_); \
+		result_; \
+	})
+
+/* Makes a Buffer of `buf`, which may be a range. It takes the reference over, even on failure. */
+PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, bool readonly);
+
+/* A Buffer over these addresses if one of the connection's buffers contains them, else None. */
+PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t size, bool readonly);
+
+/* Sets ValueError and returns false unless the Buffer belongs to this connection. */
+bool buffer_check_owner(const struct buffer *buffer, const struct connection *connection);
+
+/* fork.c. The first is called once, at the import, and the second by os.register_at_fork(). */
+bool fork_install_handlers(void);
+PyObject *fork_announce(PyObject *module, PyObject *arguments);

@@ -1,0 +1,84 @@
+"""Turns a message back into an object, in the forms that _encode.py describes."""
+import pickle
+from typing import Any
+
+from . import _arrays
+from ._connection import Connection
+from ._encode import MARK, PART, PART_COPIED_ARRAY, PART_READONLY, TRAILER
+from ._native import Buffer
+
+# A view keeps its whole message in the pool. A program that collects the small labels that come
+# with large images would fill the pool so, and therefore such small arrays are copied out.
+_SMALL_BYTES = 4096
+_SMALL_SHARE = 16
+
+
+class Payload:
+    """A received message that holds all of its buffers, and has not been unpickled yet."""
+
+    __slots__ = ("_connection", "_buffer", "_header", "_pickle", "_parts", "_attached")
+
+    def __init__(self, connection: Connection, buffer: Buffer, header: bytes) -> None:
+        self._connection = connection
+        self._buffer = buffer
+        self._header = header
+        self._pickle: Any = buffer
+        self._parts: list[memoryview] = []
+        self._attached: dict[int, Buffer] = {}
+        if not header and len(buffer) >= TRAILER.size and buffer[-len(MARK):] == MARK:
+            self._open_envelope()
+
+    def _open_envelope(self) -> None:
+        view = self._buffer[:]
+        pickle_offset, n_parts, _ = TRAILER.unpack(view[-TRAILER.size:])
+        table_offset = len(view) - TRAILER.size - n_parts * PART.size
+        if table_offset < pickle_offset:
+            return
+        self._pickle = view[pickle_offset:table_offset]
+
+        parts = list(PART.iter_unpack(view[table_offset:-TRAILER.size]))
+        small_bytes = min(_SMALL_BYTES, len(view) // _SMALL_SHARE)
+        for handle, offset, size, flags in parts:
+            data = (self._retain(handle) if handle else self._buffer).part(offset, size)
+            if flags & PART_COPIED_ARRAY and size < small_bytes:
+                copy = bytes(data[:]) if data.readonly else bytearray(data[:])
+                self._parts.append(memoryview(copy))
+            else:
+                self._parts.append((data.toreadonly() if flags & PART_READONLY else data)[:])
+
+    def _retain(self, handle: int) -> Buffer:
+        if handle not in self._attached:
+            try:
+                self._attached[handle] = self._connection.retain(handle, self._buffer.readonly)
+            except ValueError:
+                raise pickle.UnpicklingError(
+                    "the message refers to an array that is not in this pool") from None
+        return self._attached[handle]
+
+    def consume(self) -> None:
+        """Says that nobody else will receive this message."""
+        if self._attached:
+            self._connection.attachments.detach(self._buffer.handle, self._attached)
+
+    def load(self) -> Any:
+        if self._header:
+            array = _arrays.from_header(self._buffer, self._header)
+            if array is not None:
+                return array
+        if self._pickle[:1] != pickle.PROTO:
+            raise pickle.UnpicklingError(
+                "the message is no pickle; to receive bytes, open with bytes_only=True")
+        return pickle.loads(self._pickle, buffers=self._parts)
+
+
+def decode(connection: Connection, buffer: Buffer, header: bytes) -> Any:
+    """For the one receiver of a message. It takes short cuts for the two simplest forms."""
+    if header:
+        array = _arrays.from_header(buffer, header)
+        if array is not None:
+            return array
+    elif len(buffer) > 1 and buffer[-1] == pickle.STOP[0] and buffer[0] == pickle.PROTO[0]:
+        return pickle.loads(buffer)  # type: ignore[arg-type]
+    payload = Payload(connection, buffer, header)
+    payload.consume()
+    return payload.load()

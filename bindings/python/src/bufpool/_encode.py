@@ -1,0 +1,225 @@
+"""Turns an object into a message. _decode.py is the reverse.
+
+A message has one of four forms:
+
+    bytes       the payload as it is, in bytes-only mode
+    one array   its items as the payload, with its dtype and shape in the header
+    a pickle    protocol 5, for an object with no arrays in it
+    an envelope the copied arrays, the pickle, a PART for each array, and the TRAILER
+
+A Draft knows its size before anything is allocated, so that the caller decides how to wait for
+memory, and so that each array is copied once: straight into the pool.
+"""
+import pickle
+import struct
+import sys
+import types
+from multiprocessing.reduction import ForkingPickler
+from typing import Any
+
+from . import _arrays
+from ._connection import Connection
+from ._native import Buffer
+
+# An attached buffer's handle (0 for the envelope itself), an offset in it, a size, and PART_ bits.
+PART = struct.Struct("<QQQQ")
+PART_READONLY = 1
+PART_COPIED_ARRAY = 2
+
+# The pickle's offset, the number of parts, and a mark that no pickle ends with.
+TRAILER = struct.Struct("<QI4s")
+MARK = b"bp\x01\x93"
+
+_ALIGNMENT = 64  # a cache line, and enough for any vector instruction
+_RANGE_MAX = 1 << 32  # a message with a header, or a part of a buffer, must end below this
+
+# What multiprocessing can pickle beyond the pickle module: connections, sockets and the like.
+_REDUCERS: dict[type, Any] = getattr(ForkingPickler, "_extra_reducers")
+
+
+class Draft:
+    """A payload that is copied as it is, or that lies in the pool already."""
+
+    __slots__ = ("size", "header", "buffer", "_source")
+
+    def __init__(self, source: Any, size: int, header: bytes, buffer: Buffer | None = None) -> None:
+        self._source = source
+        self.size = size
+        self.header = header
+        self.buffer = buffer
+
+    def fill(self, buffer: Buffer) -> None:
+        """Takes a new buffer of `size` bytes. If `self.buffer` stays None, call it again."""
+        if isinstance(self._source, memoryview):
+            buffer.write(self._source)
+        else:
+            _arrays.copy_into(buffer, 0, self._source)
+        self.buffer = buffer
+        self._source = None
+
+    def abandon(self) -> None:
+        """After a failed send."""
+        self.buffer = None
+
+
+class _Part:
+    """Bytes that travel beside the pickle: `span` if they lie in the pool, else from `source`."""
+
+    __slots__ = ("source", "span", "size", "flags", "offset")
+
+    def __init__(self, source: Any, span: Buffer | None, size: int, flags: int = 0) -> None:
+        self.source = source
+        self.span = span
+        self.size = size
+        self.flags = flags | (PART_READONLY if span is not None and span.readonly else 0)
+        self.offset = 0
+
+
+class _Pickled(Draft):
+    __slots__ = ("_connection", "_chunks", "_parts", "_stand_ins", "_pickle_offset", "_attached")
+
+    def __init__(self, connection: Connection, obj: object) -> None:
+        self.header = b""
+        self.buffer = None
+        self._connection = connection
+        self._chunks: list[Any] = []
+        self._parts: list[_Part] = []
+        self._stand_ins: dict[int, tuple[pickle.PickleBuffer, _Part]] = {}
+        self._attached = False
+
+        # The pickler hands large bytes objects to write() as they are, without a copy.
+        pickler = _Pickler(types.SimpleNamespace(write=self._chunks.append), 5,
+                           buffer_callback=self._add_part)
+        pickler.draft = self
+        pickler.dump(obj)
+        self._lay_out()
+
+    def _add_part(self, wrapper: pickle.PickleBuffer) -> None:
+        if id(wrapper) in self._stand_ins:
+            self._parts.append(self._stand_ins[id(wrapper)][1])
+        else:
+            view = wrapper.raw()
+            self._parts.append(_Part(view, self._connection.locate(view), view.nbytes))
+
+    def _stand_in(self, part: _Part) -> pickle.PickleBuffer:
+        """A PickleBuffer cannot wrap every array, so an empty one marks the part's place."""
+        wrapper = pickle.PickleBuffer(bytearray())
+        self._stand_ins[id(wrapper)] = wrapper, part
+        return wrapper
+
+    def reduce_array(self, array: Any) -> Any:
+        span = self._connection.locate(array)
+        if span is not None:
+            part = _Part(span, span, len(span))
+            layout: Any = _arrays.first_item_offset(array), array.strides, "C"
+        else:
+            fortran = array.flags.fnc
+            part = _Part(array.T if fortran else array, None, array.nbytes, PART_COPIED_ARRAY)
+            layout = 0, None, "F" if fortran else "C"
+        return _arrays.rebuild_array, (self._stand_in(part), array.dtype, array.shape, *layout)
+
+    def reduce_buffer(self, buffer: Buffer) -> Any:
+        part = _Part(buffer, self._connection.locate(buffer), len(buffer))
+        return getattr, (self._stand_in(part), "obj")
+
+    def _lay_out(self) -> None:
+        end = 0
+        for part in self._parts:
+            if part.span is None:
+                part.offset = end
+                end += part.size + -part.size % _ALIGNMENT
+        self._pickle_offset = end
+        self.size = end + sum(map(len, self._chunks))
+        if self._parts:
+            self.size += len(self._parts) * PART.size + TRAILER.size
+
+    def _attach(self, envelope: int) -> bool:
+        """False if the names have run out, in which case the parts are laid out to be copied."""
+        spans = {part.span.handle: part.span for part in self._parts if part.span is not None}
+        if not spans:
+            return True
+        try:
+            self._connection.attachments.attach(envelope, spans.values())
+            self._attached = True
+        except OSError:
+            for part in self._parts:
+                part.span = None
+            self._lay_out()
+            self._connection.attachments.collect_now_and_then()
+        return self._attached
+
+    def _write_parts(self, buffer: Buffer, end: int) -> None:
+        table = []
+        for part in self._parts:
+            if part.span is not None:
+                table.append(PART.pack(part.span.handle, part.span.offset, part.size, part.flags))
+                continue
+            table.append(PART.pack(0, part.offset, part.size, part.flags))
+            if part.flags & PART_COPIED_ARRAY:
+                _arrays.copy_into(buffer, part.offset, part.source)
+            else:
+                buffer.write(part.source, part.offset)
+        table.append(TRAILER.pack(self._pickle_offset, len(self._parts), MARK))
+        buffer.write(b"".join(table), end)
+
+    def fill(self, buffer: Buffer) -> None:
+        if self._parts and not self._attach(buffer.handle):
+            return
+        end = self._pickle_offset
+        for chunk in self._chunks:
+            end = buffer.write(chunk, end)
+        if self._parts:
+            self._write_parts(buffer, end)
+        self.buffer = buffer
+        self._chunks, self._parts, self._stand_ins = [], [], {}
+
+    def abandon(self) -> None:
+        # The send may have succeeded after all, if an interrupt came just after it. A collection
+        # tells, since it goes by whether the envelope has been freed.
+        self.buffer = None
+        if self._attached:
+            self._connection.attachments.collect()
+
+
+class _Pickler(pickle.Pickler):
+    draft: _Pickled
+
+    def reducer_override(self, obj: Any) -> Any:
+        if _arrays.is_array(obj):
+            return self.draft.reduce_array(obj)
+        if type(obj) is Buffer:
+            return self.draft.reduce_buffer(obj)
+        torch = sys.modules.get("torch")
+        if torch and isinstance(obj, getattr(torch, "Tensor", ())):
+            reduced = _arrays.reduce_tensor(torch, obj)
+            if reduced is not None:
+                return reduced
+        reducer = _REDUCERS.get(type(obj))
+        return reducer(obj) if reducer else NotImplemented
+
+
+def _array_draft(connection: Connection, array: Any) -> Draft | None:
+    span = connection.locate(array)
+    if span is None:
+        header = _arrays.header_for(array, False)
+        end = array.nbytes
+    else:
+        header = _arrays.header_for(array, span.readonly) if array.flags.c_contiguous else None
+        end = span.offset + len(span)
+    return Draft(array, array.nbytes, header, span) if header and end < _RANGE_MAX else None
+
+
+def encode_object(connection: Connection, obj: object, header_allowed: bool = True) -> Draft:
+    draft = _array_draft(connection, obj) if header_allowed and _arrays.is_array(obj) else None
+    return draft or _Pickled(connection, obj)
+
+
+def encode_bytes(connection: Connection, data: Any, header: bytes = b"") -> Draft:
+    if getattr(getattr(data, "dtype", None), "hasobject", False):
+        raise TypeError("an array of Python objects has no bytes to send")
+    if _arrays.is_array(data):
+        source, contiguous = data, data.flags.c_contiguous
+    else:
+        source = memoryview(data)
+        contiguous = source.c_contiguous
+    return Draft(source, source.nbytes, header, connection.locate(source) if contiguous else None)

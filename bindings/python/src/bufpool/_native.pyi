@@ -1,0 +1,118 @@
+"""The C extension. A timeout is in seconds, or None; a wait that runs out returns None."""
+from __future__ import annotations
+
+from typing import Any, Final, TypeVar, final, overload
+
+VERSION: Final[str]
+CHANNEL_CAPACITY_MAX: Final[int]
+SENDER: Final[int]
+RECEIVER: Final[int]
+WORKER: Final[int]
+CALLER: Final[int]
+PUBLISHER: Final[int]
+SUBSCRIBER: Final[int]
+LOSSLESS: Final[int]
+DROP_OLDEST: Final[int]
+NEWEST_ONLY: Final[int]
+OPEN_EXISTING: Final[int]
+OPEN_EXCLUSIVE: Final[int]
+OPEN_TEMPORARY: Final[int]
+OPEN_HANGUP: Final[int]
+POLL_RECV: Final[int]
+POLL_SEND: Final[int]
+
+_C = TypeVar("_C", bound="Connection")
+_E = TypeVar("_E", bound="Endpoint")
+
+
+def announce_fork(announced: bool, /) -> None:
+    """Says whether this thread is inside a fork of Python's."""
+
+
+@final
+class Buffer:
+    """Bytes in a pool. They go back to it with the last Buffer or view of them."""
+
+    @property
+    def handle(self) -> int: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def readonly(self) -> bool: ...
+    def part(self, offset: int, size: int, /) -> Buffer: ...
+    def toreadonly(self) -> Buffer: ...
+    def write(self, data: Any, offset: int = 0, /) -> int: ...
+    def __len__(self) -> int: ...
+    @overload
+    def __getitem__(self, index: int, /) -> int: ...
+    @overload
+    def __getitem__(self, index: slice, /) -> memoryview: ...
+    def __setitem__(self, index: int | slice, value: Any, /) -> None: ...
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+
+
+# The payload, the header, the job, the request, the messages missed, and the deliveries.
+_Received = tuple[Buffer, bytes, int, int, int, int]
+
+
+class Connection:
+    def __new__(cls: type[_C], path: bytes, /) -> _C: ...
+    def alloc(self, size: int, timeout: float | None, /) -> Buffer | None: ...
+
+    def retain(self, handle: int, readonly: bool, /) -> Buffer:
+        """The whole capacity of a live buffer."""
+
+    def is_stale(self, handle: int, /) -> bool:
+        """Whether the buffer has been freed."""
+
+    def is_whole(self, buffer: Buffer, /) -> bool:
+        """Whether this is what a name would show of its buffer."""
+
+    def locate(self, view: Any, /) -> Buffer | None:
+        """From the lowest to the highest byte of a view, if it lies in a buffer of this pool."""
+
+    def name_put(self, name: bytes, buffer: Buffer, replace: bool, /) -> None: ...
+    def name_get(self, name: bytes, readonly: bool, /) -> Buffer: ...
+    def name_remove(self, name: bytes, /) -> None: ...
+    def channel_remove(self, name: bytes, /) -> None: ...
+    def topic_remove(self, name: bytes, /) -> None: ...
+    def names(self) -> list[bytes]: ...
+    def stats(self) -> dict[str, int]: ...
+    def trim(self) -> None: ...
+    def pool_id(self) -> bytes: ...
+    def lease_fd(self) -> int: ...
+
+    def poll_fd(self) -> int:
+        """Opens the connection's poll set, which poll_ready() and Endpoint.watch() then use."""
+
+    def poll_ready(self) -> list[tuple[int, int]]:
+        """The id() of endpoints that are ready, each with its events."""
+
+
+@final
+class Endpoint:
+    """It opens when it is first used. The options are those of bp_endpoint_open(3)."""
+
+    def __new__(cls: type[_E], connection: Connection, name: bytes, /, role: int, flags: int = 0,
+                capacity: int = 0, history: int = 0, max_bytes: int = 0, dead_letter: bytes = b"",
+                max_deliveries: int = 0, overflow: int = 0, backlog: int = 0, replay: int = 0,
+                eager: bool = False) -> _E: ...
+
+    @property
+    def closed(self) -> bool: ...
+    def open(self) -> None: ...
+    def close(self) -> None: ...
+
+    def send(self, buffer: Buffer, header: bytes, timeout: float | None, /) -> int | None:
+        """Returns the request's number for a caller, else 0."""
+
+    def recv(self, timeout: float | None, readonly: bool, /) -> _Received | None: ...
+    def reply(self, buffer: Buffer, header: bytes, request: int, /) -> None: ...
+
+    def depth(self) -> tuple[int, int]:
+        """The messages that are queued, and the jobs in hand."""
+
+    def ack(self, job: int, /) -> None: ...
+    def nack(self, job: int, /) -> None: ...
+    def cancel(self, request: int, /) -> None: ...
+    def watch(self, events: int, /) -> None: ...

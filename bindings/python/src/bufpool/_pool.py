@@ -1,0 +1,256 @@
+"""Pool: a program's way to a pool's memory, names, channels and topics."""
+import gc
+import os
+import weakref
+from typing import TYPE_CHECKING, Any, Literal
+
+from . import _arrays, _native
+from ._attachments import is_attachment
+from ._connection import Connection, hand_over, open_connection
+from ._decode import Payload
+from ._encode import Draft, encode_bytes, encode_object
+from ._endpoints import E, Caller, Endpoint, Receiver, Sender, Worker
+from ._native import Buffer
+from ._port import Deadline, allocate, allocate_async, fill, fill_async
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+Create = Literal["if-missing", "never", "exclusive"]
+Overflow = Literal["wait", "drop-oldest", "newest-only"]
+
+_CREATE = {"if-missing": 0, "never": _native.OPEN_EXISTING, "exclusive": _native.OPEN_EXCLUSIVE}
+_OVERFLOW = {"wait": _native.LOSSLESS, "drop-oldest": _native.DROP_OLDEST,
+             "newest-only": _native.NEWEST_ONLY}
+
+
+def _choose(option: str, word: str, choices: dict[str, int]) -> int:
+    if word not in choices:
+        raise ValueError(f"{option} is {word!r}, and not one of {', '.join(map(repr, choices))}")
+    return choices[word]
+
+
+def _flags(create: Create, temporary: bool, hangup: bool) -> int:
+    return (_choose("create", create, _CREATE) | (_native.OPEN_TEMPORARY if temporary else 0)
+            | (_native.OPEN_HANGUP if hangup else 0))
+
+
+def connect(path: str | bytes | os.PathLike[Any] | None = None) -> "Pool":
+    """Opens the pool at a socket's path, else the one at $BUFPOOL_SOCKET, else the private pool.
+
+    The private pool is the one that Queue uses. It starts when it is first needed, is shared with
+    the process's children, and ends with the last of them.
+    """
+    return Pool(open_connection(path))
+
+
+class Pool:
+    """What connect() returns. It works in every thread, and in child processes."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.path = os.fsdecode(connection.path)
+        self._open_connection: Connection | None = connection
+        self._endpoints: weakref.WeakSet[Endpoint] = weakref.WeakSet()
+
+    @property
+    def _connection(self) -> Connection:
+        connection = self._open_connection
+        if connection is None:
+            raise ValueError("the pool is closed")
+        return connection
+
+    def close(self) -> None:
+        """Closes the endpoints that it opened. Buffers and arrays stay valid."""
+        connection, self._open_connection = self._open_connection, None
+        for endpoint in list(self._endpoints):
+            endpoint.close()
+        if connection:
+            connection.attachments.collect()
+
+    def __enter__(self) -> "Pool":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (hand_over(self._connection), self._connection)
+
+    def __repr__(self) -> str:
+        return f"<bufpool.Pool at {self.path!r}>"
+
+    def stats(self) -> dict[str, int]:
+        """The pool's size and use, as in bp_get_stats(3)."""
+        self._connection.attachments.collect()
+        return self._connection.stats()
+
+    def trim(self) -> None:
+        """Returns idle memory to the kernel now."""
+        self._connection.attachments.collect()
+        self._connection.trim()
+
+    # Memory
+
+    def alloc(self, size: int, timeout: float | None = 0) -> Buffer:
+        """A buffer with arbitrary contents. MemoryError if the pool has no room in time."""
+        return self._granted(allocate(self._connection, size, timeout), size)
+
+    async def alloc_async(self, size: int, timeout: float | None = None) -> Buffer:
+        return self._granted(await allocate_async(self._connection, size, Deadline(timeout)), size)
+
+    def _granted(self, buffer: Buffer | None, size: int) -> Buffer:
+        if buffer is None:
+            gc.collect()
+            buffer = allocate(self._connection, size, 0)
+        if buffer is None:
+            raise MemoryError(f"the pool, or this process's quota, has no room for {size} bytes")
+        return buffer
+
+    def empty(self, shape: Any, dtype: Any = float, timeout: float | None = 0) -> "NDArray[Any]":
+        """As numpy.empty(), in the pool: it is sent without a copy, and so are its views."""
+        array: NDArray[Any] = _arrays.new_array(lambda size: self.alloc(size, timeout), shape,
+                                                dtype)
+        return array
+
+    def zeros(self, shape: Any, dtype: Any = float, timeout: float | None = 0) -> "NDArray[Any]":
+        def zeroed(size: int) -> Buffer:
+            buffer = self.alloc(size, timeout)
+            _arrays.clear(buffer)
+            return buffer
+
+        array: NDArray[Any] = _arrays.new_array(zeroed, shape, dtype)
+        return array
+
+    # Names
+
+    def put(self, name: str, obj: object, timeout: float | None = 0, *, replace: bool = True,
+            bytes_only: bool = False) -> None:
+        """Keeps an object under a name until it is removed, whatever becomes of this process."""
+        draft = self._encode(obj, bytes_only)
+        fill(self._connection, draft, timeout)
+        self._put(name, draft, replace)
+
+    async def put_async(self, name: str, obj: object, timeout: float | None = None, *,
+                        replace: bool = True, bytes_only: bool = False) -> None:
+        draft = self._encode(obj, bytes_only)
+        await fill_async(self._connection, draft, Deadline(timeout))
+        self._put(name, draft, replace)
+
+    def _encode(self, obj: object, bytes_only: bool) -> Draft:
+        """A name has no header, and shows a whole buffer; a part of one is copied."""
+        if not bytes_only:
+            return encode_object(self._connection, obj, header_allowed=False)
+        draft = encode_bytes(self._connection, obj)
+        if draft.buffer is not None and not self._connection.is_whole(draft.buffer):
+            draft.buffer = None
+        return draft
+
+    def _put(self, name: str, draft: Draft, replace: bool) -> None:
+        while draft.buffer is None:
+            draft.fill(self._granted(None, draft.size))
+        try:
+            self._connection.name_put(os.fsencode(name), draft.buffer, replace)
+        finally:
+            draft.abandon()
+        self._connection.attachments.collect_now_and_then()
+
+    def get(self, name: str, *, writable: bool = False, bytes_only: bool = False) -> Any:
+        """The object under a name, or KeyError. Its arrays are shared, and so read-only."""
+        try:
+            buffer = self._connection.name_get(os.fsencode(name), not writable)
+        except FileNotFoundError:
+            raise KeyError(name) from None
+        return buffer if bytes_only else Payload(self._connection, buffer, b"").load()
+
+    def remove(self, name: str) -> None:
+        """KeyError if there is no such name. What get() has returned stays valid."""
+        try:
+            self._connection.name_remove(os.fsencode(name))
+        except FileNotFoundError:
+            raise KeyError(name) from None
+        self._connection.attachments.collect_now_and_then()
+
+    def names(self) -> list[str]:
+        return sorted(os.fsdecode(name) for name in self._connection.names()
+                      if not is_attachment(name))
+
+    # Channels and topics. docs/python.md has the options.
+
+    def _open(self, kind: type[E], name: str, bytes_only: bool, readonly: bool,
+              **options: Any) -> E:
+        for option, value in options.items():
+            if isinstance(value, int) and value < 0:
+                raise ValueError(f"{option} is negative")
+        endpoint = kind(self._connection, name, bytes_only, readonly, options)
+        try:
+            endpoint._port.native.open()
+        except ValueError as error:
+            given = ", ".join(f"{option}={value!r}" for option, value in options.items()
+                              if value and option not in ("role", "flags"))
+            raise ValueError(f"{error} (with {given})" if given else str(error)) from None
+        self._endpoints.add(endpoint)
+        return endpoint
+
+    def sender(self, name: str, *, bytes_only: bool = False, capacity: int = 0, max_bytes: int = 0,
+               create: Create = "if-missing", temporary: bool = False,
+               hangup: bool = False) -> Sender:
+        """Sends on a channel, where each message goes to one receiver or worker."""
+        return self._open(Sender, name, bytes_only, False, role=_native.SENDER, capacity=capacity,
+                          max_bytes=max_bytes, flags=_flags(create, temporary, hangup))
+
+    def receiver(self, name: str, *, bytes_only: bool = False, capacity: int = 0,
+                 max_bytes: int = 0, create: Create = "if-missing", temporary: bool = False,
+                 hangup: bool = False) -> Receiver:
+        """Receives from a channel. What it has received is lost if its process dies."""
+        return self._open(Receiver, name, bytes_only, False, role=_native.RECEIVER,
+                          capacity=capacity, max_bytes=max_bytes,
+                          flags=_flags(create, temporary, hangup))
+
+    def worker(self, name: str, *, bytes_only: bool = False, capacity: int = 0, max_bytes: int = 0,
+               create: Create = "if-missing", temporary: bool = False, hangup: bool = False,
+               writable: bool = False, max_deliveries: int = 0, dead_letter: str = "") -> Worker:
+        """Takes jobs from a channel. They may go to another worker later, and so are read-only."""
+        if bool(max_deliveries) != bool(dead_letter):
+            raise ValueError("max_deliveries and dead_letter go together")
+        return self._open(Worker, name, bytes_only, not writable, role=_native.WORKER,
+                          capacity=capacity, max_bytes=max_bytes, max_deliveries=max_deliveries,
+                          dead_letter=os.fsencode(dead_letter),
+                          flags=_flags(create, temporary, hangup))
+
+    def caller(self, name: str, *, bytes_only: bool = False, capacity: int = 0, max_bytes: int = 0,
+               create: Create = "if-missing", temporary: bool = False,
+               hangup: bool = False) -> Caller:
+        """Sends requests on a channel, for its receivers or workers to answer."""
+        return self._open(Caller, name, bytes_only, False, role=_native.CALLER, capacity=capacity,
+                          max_bytes=max_bytes, flags=_flags(create, temporary, hangup))
+
+    def publisher(self, name: str, *, bytes_only: bool = False, capacity: int = 0,
+                  max_bytes: int = 0, create: Create = "if-missing", temporary: bool = False,
+                  hangup: bool = False, history: int = 0) -> Sender:
+        """Publishes on a topic, where each message goes to every subscriber."""
+        return self._open(Sender, name, bytes_only, False, role=_native.PUBLISHER,
+                          capacity=capacity, max_bytes=max_bytes, history=history,
+                          flags=_flags(create, temporary, hangup))
+
+    def subscriber(self, name: str, *, bytes_only: bool = False, capacity: int = 0,
+                   max_bytes: int = 0, create: Create = "if-missing", temporary: bool = False,
+                   hangup: bool = False, writable: bool = False, overflow: Overflow = "wait",
+                   backlog: int = 0, replay: int = 0) -> Receiver:
+        """Gets what is published from now on. All subscribers share it, and so it is read-only."""
+        return self._open(Receiver, name, bytes_only, not writable, role=_native.SUBSCRIBER,
+                          capacity=capacity, max_bytes=max_bytes, backlog=backlog, replay=replay,
+                          overflow=_choose("overflow", overflow, _OVERFLOW),
+                          flags=_flags(create, temporary, hangup))
+
+    def remove_channel(self, name: str) -> None:
+        """Drops its messages. Its users get BrokenPipeError."""
+        self._connection.channel_remove(os.fsencode(name))
+        self._connection.attachments.collect()
+
+    def remove_topic(self, name: str) -> None:
+        self._connection.topic_remove(os.fsencode(name))
+        self._connection.attachments.collect()
+
+
+def _unpickle(handover: object, connection: Connection) -> Pool:
+    return Pool(connection)

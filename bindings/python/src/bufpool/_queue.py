@@ -1,0 +1,273 @@
+"""Queue and JoinableQueue, which stand in for those of multiprocessing.
+
+A queue is a temporary channel: it lasts while any process has it open. It has no lock that a killed
+process could take with it.
+"""
+import collections
+import multiprocessing.util
+import operator
+import os
+import threading
+import weakref
+from queue import Empty, Full
+from typing import Any, Generic, TypeVar
+
+from . import _native
+from ._backlog import Backlog
+from ._connection import Connection, hand_over, open_connection
+from ._decode import decode
+from ._encode import Draft
+from ._message import Job
+from ._pool import Pool
+from ._port import Deadline, Port, fill, fill_async, poll_until, poll_until_async
+
+T = TypeVar("T")
+
+# While this process has a backlog the queue is not empty, and get() waits in steps of this.
+_FEEDER_SECONDS = 0.01
+
+_queues: "weakref.WeakSet[Queue[Any]]" = weakref.WeakSet()
+
+
+class Queue(Generic[T]):
+    """As multiprocessing.Queue, but arrays and tensors arrive as views of shared memory.
+
+    It lies in `pool`, else in the pool at $BUFPOOL_SOCKET, else in the private pool. With
+    `bytes_only`, it takes bytes-like objects, gives Buffers, and never unpickles. `ctx` is ignored,
+    since one queue serves every start method.
+    """
+
+    _RECEIVING_ROLE = _native.RECEIVER
+
+    def __init__(self, maxsize: int = 0, *, pool: Pool | None = None, bytes_only: bool = False,
+                 ctx: object = None) -> None:
+        self._maxsize = max(operator.index(maxsize), 0)
+        self._name = f"bufpool.Queue-{os.getpid()}-{os.urandom(8).hex()}".encode()
+        self._bytes_only = bytes_only
+        self._open(pool._connection if pool else open_connection(None),
+                   _native.OPEN_TEMPORARY | _native.OPEN_EXCLUSIVE)
+
+    def _open(self, connection: Connection, flags: int) -> None:
+        # A channel has a greatest capacity. A queue that may hold more keeps the rest in a backlog.
+        self._spills = not 0 < self._maxsize <= _native.CHANNEL_CAPACITY_MAX
+        capacity = _native.CHANNEL_CAPACITY_MAX if self._spills else self._maxsize
+        sender = _native.Endpoint(connection, self._name, _native.SENDER, flags, capacity,
+                                  eager=True)
+        sender.open()
+        receiver = _native.Endpoint(connection, self._name, self._RECEIVING_ROLE,
+                                    _native.OPEN_EXISTING)
+        self._ports: tuple[Port, Port] | None = (Port(connection, sender, self._bytes_only),
+                                                 Port(connection, receiver, self._bytes_only))
+        self._size_when_closed = 0
+        self._reset()
+        _queues.add(self)
+
+    def _reset(self) -> None:
+        """Makes the state that each process has for itself."""
+        self._backlog = Backlog()
+
+    def _open_ports(self) -> tuple[Port, Port]:
+        ports = self._ports
+        if ports is None:
+            raise ValueError(f"Queue {self!r} is closed")
+        return ports
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        connection = self._open_ports()[0].connection
+        keeper = _native.Endpoint(connection, self._name, _native.SENDER, _native.OPEN_EXISTING)
+        return (hand_over(connection, keeper), connection, self._name, self._maxsize,
+                self._bytes_only)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        _, connection, self._name, self._maxsize, self._bytes_only = state
+        self._open(connection, _native.OPEN_EXISTING)
+
+    def put(self, obj: T, block: bool = True, timeout: float | None = None) -> None:
+        """Waits for room in the queue and for memory in the pool; raises Full if it may not."""
+        port = self._open_ports()[0]
+        draft = self._encode(port, obj)
+        if draft is None:
+            return
+        if not block:
+            timeout = 0
+        if not self._spills:
+            if port.send(draft, timeout) is None:
+                raise Full
+            return
+        if self._maxsize:
+            deadline = Deadline(timeout)
+            if not poll_until(self._has_room, deadline):
+                raise Full
+            timeout = deadline.left()
+        if not fill(port.connection, draft, timeout):
+            raise Full("the pool has no room")
+        self._backlog.send(port.native, draft)
+
+    async def put_async(self, obj: T, timeout: float | None = None) -> None:
+        port = self._open_ports()[0]
+        deadline = Deadline(timeout)
+        draft = self._encode(port, obj)
+        if draft is None:
+            return
+        if not self._spills:
+            if await port.send_async(draft, deadline) is None:
+                raise Full
+            return
+        if not await poll_until_async(self._has_room, deadline):
+            raise Full
+        if not await fill_async(port.connection, draft, deadline):
+            raise Full("the pool has no room")
+        self._backlog.send(port.native, draft)
+
+    def _encode(self, port: Port, obj: T) -> Draft | None:
+        try:
+            return port.encode(obj)
+        except Exception as error:
+            self._on_queue_feeder_error(error, obj)
+            return None
+
+    @staticmethod
+    def _on_queue_feeder_error(error: Exception, obj: object) -> None:
+        """multiprocessing's hook for an object that cannot be pickled; put() calls it here."""
+        raise error
+
+    def _has_room(self) -> bool:
+        return not self.full()
+
+    def get(self, block: bool = True, timeout: float | None = None) -> T:
+        port = self._open_ports()[1]
+        while True:
+            backlog = bool(self._backlog.drafts)
+            received = port.native.recv(timeout if block else 0, False)
+            if received:
+                return self._item(port, received)
+            if not backlog:
+                raise Empty
+            block, timeout = True, _FEEDER_SECONDS
+
+    async def get_async(self, timeout: float | None = None) -> T:
+        port = self._open_ports()[1]
+        while True:
+            backlog = bool(self._backlog.drafts)
+            received = await port.recv_async(Deadline(timeout))
+            if received:
+                return self._item(port, received)
+            if not backlog:
+                raise Empty
+            timeout = _FEEDER_SECONDS
+
+    def _item(self, port: Port, received: "_native._Received") -> T:
+        item: Any = received[0]
+        result: T = item if port.bytes_only else decode(port.connection, item, received[1])
+        return result
+
+    def put_nowait(self, obj: T) -> None:
+        self.put(obj, False)
+
+    def get_nowait(self) -> T:
+        return self.get(False)
+
+    def qsize(self) -> int:
+        """Once the queue is closed, the size that it had then."""
+        ports = self._ports
+        if ports is None:
+            return self._size_when_closed
+        return len(self._backlog.drafts) + ports[0].native.depth()[0]
+
+    def empty(self) -> bool:
+        return self.qsize() == 0
+
+    def full(self) -> bool:
+        return 0 < self._maxsize <= self.qsize()
+
+    def close(self) -> None:
+        """Ends this process's use of the queue. What it has put stays for the others."""
+        ports = self._ports
+        if ports is None:
+            return
+        try:
+            self._size_when_closed = self.qsize()
+        except OSError:
+            pass  # the channel has been removed, or the pool lost
+        self._ports = None
+
+        # A backlog's thread has a reference to the sender, which closes when that is dropped.
+        if not self._backlog.drafts:
+            ports[0].close()
+        ports[1].close()
+
+    def join_thread(self) -> None:
+        """After close(): waits until this process's backlog, if it has one, is in the channel."""
+        assert self._ports is None, f"Queue {self!r} not closed"
+        self._backlog.join()
+
+    def cancel_join_thread(self) -> None:
+        """Lets the process exit with a backlog, which is then lost."""
+        self._backlog.cancel_join()
+
+
+class JoinableQueue(Queue[T]):
+    """As multiprocessing.JoinableQueue; but if a consumer is killed, its items are queued again.
+
+    An item is a job from get() until task_done() in the same process, or until that process closes
+    the queue or exits in good order.
+    """
+
+    _RECEIVING_ROLE = _native.WORKER
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._lock = threading.RLock()
+        self._jobs: dict[int, collections.deque[Job]] = {}  # for each thread, oldest first
+        self._finalizer: Any = None
+
+    def _item(self, port: Port, received: "_native._Received") -> T:
+        job = Job(port, received)
+        with self._lock:
+            self._jobs.setdefault(threading.get_ident(), collections.deque()).append(job)
+            if self._finalizer is None:
+                self._finalizer = multiprocessing.util.Finalize(self, _finish_all, (self._jobs,),
+                                                                exitpriority=0)
+        item: T = job.value
+        return item
+
+    def task_done(self) -> None:
+        """Finishes the oldest item that this thread has got, or else another thread's."""
+        with self._lock:
+            if not self._jobs:
+                raise ValueError("task_done() called too many times")
+            thread = threading.get_ident()
+            if thread not in self._jobs:
+                thread = next(iter(self._jobs))
+            job = self._jobs[thread].popleft()
+            if not self._jobs[thread]:
+                del self._jobs[thread]
+        job.ack()
+
+    def _is_done(self) -> bool:
+        return not self._backlog.drafts and not any(self._open_ports()[0].native.depth())
+
+    def join(self) -> None:
+        poll_until(self._is_done, Deadline(None))
+
+    async def join_async(self) -> None:
+        await poll_until_async(self._is_done, Deadline(None))
+
+    def close(self) -> None:
+        with self._lock:
+            _finish_all(self._jobs)
+        super().close()
+
+
+def _finish_all(jobs: dict[int, collections.deque[Job]]) -> None:
+    while jobs:
+        for job in jobs.popitem()[1]:
+            job.ack()
+
+
+def _after_fork_in_child() -> None:
+    for queue in _queues:
+        queue._reset()
+
+
+os.register_at_fork(after_in_child=_after_fork_in_child)

@@ -1,0 +1,177 @@
+"""Arrays arrive whole, as views, and are copied once or not at all."""
+import gc
+import os
+import pickle
+import random
+import tracemalloc
+import weakref
+
+import numpy as np
+import pytest
+
+import bufpool
+from support import MIB, in_pool, live, scribble
+
+RECORD = np.dtype([("id", ">i4"), ("position", "f8", (3,)), ("name", "S5")], align=True)
+DTYPES = ["?", "u1", ">i2", "f2", "f8", "c16", "g", "S3", "U2", "V5", "M8[ns]", "m8[100ms]", RECORD,
+          np.dtype("i4", metadata={"unit": "m"})]
+
+
+def through(item):
+    q = bufpool.Queue(1)
+    q.put(item)
+    return q.get()
+
+
+def assert_same(got, sent):
+    assert (type(got), got.shape, got.dtype) == (type(sent), sent.shape, sent.dtype)
+    assert (got.dtype.metadata or {}) == (sent.dtype.metadata or {}) and np.array_equal(got, sent)
+
+
+def random_view(rng, array):
+    steps = [rng.choice([1, 1, 1, -1, 2, -3]) for _ in array.shape]
+    view = array[(*(slice(rng.choice([None, 1]), None, step) for step in steps), ...)]
+    axes = rng.choice([range(view.ndim), rng.sample(range(view.ndim), view.ndim)])
+    view = view.transpose(axes)
+    return np.broadcast_to(view, (2, *view.shape)) if rng.random() < 0.1 else view
+
+
+def test_any_view_of_any_type_arrives_as_it_was(pool):
+    seed = int(os.environ.get("BUFPOOL_TEST_SEED", 1))
+    print("seed", seed)
+    rng = random.Random(seed)
+    q = bufpool.Queue(1)
+    for _ in range(1500):
+        shape = [rng.randint(1, 4) for _ in range(rng.choice([0, 1, 2, 2, 3, 7]))]
+        made_in_pool, nested = rng.random() < 0.5, rng.random() < 0.5
+        array = (pool.zeros if made_in_pool else np.zeros)(shape, rng.choice(DTYPES))
+        array[...] = (np.arange(array.size) % 100).reshape(shape).astype(array.dtype)
+        sent = random_view(rng, array)
+
+        q.put({"key": [sent]} if nested else sent)
+        got = q.get()["key"][0] if nested else q.get()
+        assert_same(got, sent)
+        if made_in_pool and sent.size:
+            assert got.ctypes.data == sent.ctypes.data
+            assert got.flags.writeable == sent.flags.writeable
+        elif sent.size:
+            assert got.flags.writeable and got.flags.aligned and not np.shares_memory(got, array)
+
+
+def test_an_array_is_copied_once_and_arrives_as_a_view(pool):
+    q = bufpool.Queue()
+    array = np.arange(MIB, dtype=np.float64).reshape(1024, -1)
+    tracemalloc.start()
+    for sent in (array, array.T, array[:, ::2]):
+        q.put(sent)
+        q.put({"nested": (sent, sent)})
+    got = [q.get() for _ in range(6)]
+    heap_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    assert heap_bytes < MIB and live(pool) == 6
+    assert all(in_pool(each) for each in got[::2]) and got[2].flags.f_contiguous
+    assert all(in_pool(a) and a is b for a, b in (each["nested"] for each in got[1::2]))
+
+
+def test_a_plain_array_takes_no_more_than_its_size(pool):
+    got = through(np.ones(MIB, np.uint8))
+    assert pool.stats()["live_bytes"] == got.nbytes
+
+
+def test_arrays_made_in_the_pool_are_shared(pool):
+    first, second = pool.zeros(MIB, np.uint8), bufpool.connect().zeros((4, 4))
+    got = through({"a": first, "rest": [second[1], first[5:], np.ones(3)]})
+    first[7] = second[1, 2] = 9
+    assert (got["a"][7], got["rest"][0][2], got["rest"][1][2]) == (9, 9, 9)
+    assert pool.names() == []
+
+
+def test_a_queued_array_outlives_its_sender_s_reference(pool):
+    q = bufpool.Queue()
+    arrays = [pool.zeros(MIB, np.uint8) for _ in range(2)]
+    q.put(arrays)
+    q.put(pool.zeros(MIB, np.uint8))
+    del arrays
+    scribble(pool)
+    assert not np.any(q.get()) and not np.any(q.get())
+
+
+def test_sending_keeps_no_reference_behind(pool):
+    gc.disable()
+    try:
+        array = np.ones(10)
+        watch = weakref.ref(array)
+        through([array, pool.empty(10)])
+        del array
+        assert watch() is None and live(pool) == 0
+    finally:
+        gc.enable()
+
+
+def test_a_small_array_does_not_pin_the_large_one_beside_it(pool):
+    label = through((np.ones(MIB), np.arange(3)))[1]
+    label += 1
+    assert label.tolist() == [1, 2, 3] and live(pool) == 0
+
+
+def test_arrays_are_copied_when_the_names_run_out(pool):
+    with pytest.raises(OSError):
+        for i in range(20000):
+            pool.put(str(i), b"", bytes_only=True)
+    pool.remove("0")
+    sent = [pool.zeros((4, 4))[::-1, 1], pool.zeros(3) + 0, pool.zeros(5)]
+    sent[0][:] = [1, 2, 3, 4]
+    got = through(sent)
+    for name in pool.names():
+        pool.remove(name)
+    assert got[0].tolist() == [1, 2, 3, 4] and not np.shares_memory(got[0], sent[0])
+
+
+def test_another_pools_array_is_copied(pool, tmp_path):
+    from support import Daemon
+    other = Daemon(tmp_path)
+    other.start()
+    try:
+        array = bufpool.connect(other.socket).zeros(100)
+        got = through(array), through([array])[0]
+        array += 1
+        assert not np.any(got)
+    finally:
+        other.stop()
+
+
+def test_objects_and_subclasses_are_pickled(pool):
+    masked = np.ma.array([1, 2], mask=[0, 1])
+    assert through(masked).tolist() == [1, None]
+    for sent in (np.array([{}, "a"]), np.zeros(2, RECORD).view(np.recarray), np.float32(2)):
+        assert_same(through(sent), sent)
+
+
+class Foreign:
+    """As other libraries' types use protocol 5."""
+
+    def __init__(self, data):
+        self.data = data
+
+    def __reduce_ex__(self, protocol):
+        return Foreign, (pickle.PickleBuffer(self.data),)
+
+
+def test_other_out_of_band_buffers_arrive_as_views(pool):
+    fixed, mutable = through([Foreign(b"abc"), Foreign(bytearray(b"def"))])
+    assert (fixed.data, fixed.data.readonly) == (b"abc", True)
+    assert (mutable.data, type(mutable.data.obj)) == (b"def", bufpool.Buffer)
+
+
+def test_empty_takes_what_numpy_takes(pool):
+    for shape, dtype in [(3, "f4"), ((), int), ((0, 2), bool), ([2, np.int64(2)], "U"),
+                         (2, "(3,)i2"), (1, None)]:
+        made, model = pool.empty(shape, dtype), np.empty(shape, dtype)
+        assert (made.shape, made.dtype) == (model.shape, model.dtype)
+    for error, shape, dtype in [(ValueError, -1, "u1"), (ValueError, (-1, -1), "u1"),
+                                (TypeError, 1.5, "u1"), (TypeError, 1, object),
+                                (TypeError, 1, "nonsense"), (MemoryError, 1 << 40, "u1"),
+                                (MemoryError, (1 << 31, 1 << 31), "f8")]:
+        with pytest.raises(error):
+            pool.empty(shape, dtype)
