@@ -80,6 +80,13 @@ bench/boost_segment.o: bench/peers/boost_segment.cc bench/peers/boost_segment.h
 bench/MeasureNetty.class: bench/peers/MeasureNetty.java
 	$(AM_V_GEN)javac -cp /usr/share/java/netty-buffer.jar:/usr/share/java/netty-common.jar -d bench $<
 
+# The Python package, installed afresh from a wheel of this build.
+.PHONY: bench/python-site
+bench/python-site:
+	$(AM_V_GEN)rm -rf $@ && $(MKDIR_P) $@ && python=$${BUFPOOL_PYTHON:-/usr/bin/python3} && \
+		wheel=$$($$python -B $(srcdir)/bindings/python/backend/bufpool_build.py . $@) && \
+		$$python -m pip install --quiet --no-index --target $@ $$wheel
+
 EXTRA_DIST += \
 	bench/driver/__init__.py \
 	bench/driver/chart.py \
@@ -91,6 +98,7 @@ EXTRA_DIST += \
 	bench/driver/model.py \
 	bench/driver/plan.py \
 	bench/driver/processes.py \
+	bench/driver/python.py \
 	bench/driver/report.py \
 	bench/driver/roudi.py \
 	bench/driver/rows.py \
@@ -100,4 +108,6 @@ EXTRA_DIST += \
 	bench/peers/boost_segment.cc \
 	bench/peers/boost_segment.h \
 	bench/peers/roudi.toml \
+	bench/python/carriers.py \
+	bench/python/measure.py \
 	bench/run

@@ -15,6 +15,7 @@ from .processes import Command, last_line, output_of, parse_figures
 from .roudi import roudi
 
 ROOT = Path(__file__).resolve().parents[2]
+PYTHON = os.environ.get("BUFPOOL_PYTHON", "/usr/bin/python3")  # which sees Debian's NumPy and torch
 FILE_MIB = 512
 PRELOADS = {"tcmalloc": "libtcmalloc_minimal.so.4", "jemalloc": "libjemalloc.so.2",
             "mimalloc": "libmimalloc.so.2", "glibc": ""}
@@ -136,10 +137,18 @@ class Lab(contextlib.ExitStack):
             raise Failure("it printed no rate")
         return {"mib_per_s": float(rate[1])}
 
+    def python(self, probe: Probe) -> Figures:
+        """With the wheel installed, and in its private pool, as a new user has it."""
+        return parse_figures(self.output_of([
+            "env", "-u", "BUFPOOL_SOCKET", f"PYTHONPATH={self.make('bench/python-site')}", PYTHON,
+            "-B", ROOT / "bench/python/measure.py", probe.subject, *probe.words, f"ms={self.ms}"]))
+
     def measure(self, probe: Probe) -> Figures:
         words = [probe.workload, *probe.words, f"ms={self.ms}"]
         if probe.subject == "fio":
             return self.fio(probe)
+        if probe.workload == "python":
+            return self.python(probe)
         if probe.workload == "pipeline":
             return self.pipeline(probe)
         if probe.workload == "idle":

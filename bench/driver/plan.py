@@ -3,6 +3,7 @@ from typing import Callable
 
 from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
+from .python import python
 from .rows import KIB, MIB, ahead, probe, row, size_text
 from .speed import dpdk, live, lookup
 
@@ -223,7 +224,7 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     alloc, live, packed, bytebuf, bulk, parallel,
     stream, dpdk, latency,
     topic, jobs, sleepers, subscribers,
-    read, pipeline,
+    read, pipeline, python,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )
 GROUPS = {make.__name__: make() for make in _MAKERS}
