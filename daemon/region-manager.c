@@ -242,6 +242,12 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 	int r = bp_region_map(region, &storage->identity, storage->fd, storage->data_fd);
 	if (r == 0)
 		r = bp_extension_map(region, storage->extension);
+	if (r == -ENOMEM)
+		return bp_log_refusal(
+			r,
+			"cannot map the region: a pool of %s does not fit the address "
+			"space (ulimit -v, LimitAS=)",
+			BP_TEXT_SIZE(storage->identity.shape.budget_bytes));
 	if (r < 0)
 		return bp_log_errno(r, "cannot map the region of %s",
 				    BP_TEXT_SIZE(storage->identity.shape.budget_bytes));

@@ -6,6 +6,7 @@
 #include "daemon/log.h"
 #include "daemon/packets.h"
 #include "daemon/peer.h"
+#include "shm/alloc/huge.h"
 #include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
@@ -177,6 +178,11 @@ static int commit_huge(struct bp_session *session, const Bp__Wire__Huge *huge, u
 	if (quota_bytes && huge->size > quota_bytes &&
 	    huge->size <= manager->committer.budget_bytes)
 		return -EDQUOT;
+
+	/* Released since the client looked. A full pool would punch it, only to commit as much. */
+	if (huge->may_reuse && session->commit.bytes == 0 &&
+	    bp_huge_any_reusable(&manager->region, huge->size))
+		return -EAGAIN;
 	return bp_committer_huge_step(&manager->committer, &session->commit, huge->size,
 				      bp_token_slot(session->peer.token), handle);
 }

@@ -12,6 +12,9 @@
 #define NO_DAEMON_NS (5 * BP_NS_PER_S)
 /* Whoever has waited so long may pass the queue once, rather than time out beside free room. */
 #define LAST_TRY_MS 1000
+/* No doorbell rings when a lock is given up, so the waiter looks again after this for each failure.
+ */
+#define LOCK_PAUSE_NS BP_NS_PER_MS
 
 struct request {
 	bp_pool *pool;
@@ -19,14 +22,16 @@ struct request {
 	struct bp_buf *buf;
 	const void *site;
 	uint64_t n_failures;
+	bool met_lock; /* in the last try */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 };
 
-static int try_once(const struct request *request)
+static int try_once(struct request *request)
 {
-	bp_refill_in_wait = true;
+	bp_refill_mode = BP_REFILL_WAITER;
 	const int r = bp_alloc_from(request->pool, request->size, request->buf, request->site);
-	bp_refill_in_wait = false;
+	request->met_lock = bp_refill_mode == BP_REFILL_WAITER_MET_LOCK;
+	bp_refill_mode = BP_REFILL_PLAIN;
 	return r;
 }
 
@@ -84,6 +89,12 @@ static int take_turns(struct request *request, struct bp_waiter *waiter, int tim
 				return r;
 			bp_waiter_failed(waiter);
 			rest(request, start_ns, turn.until_ns);
+			if (request->met_lock) {
+				const uint64_t soon_ns =
+					bp_now_ns() + request->n_failures * LOCK_PAUSE_NS;
+
+				turn.until_ns = BP_MIN(turn.until_ns, soon_ns);
+			}
 		}
 		if (last)
 			return -ETIMEDOUT;

@@ -31,6 +31,9 @@ int bp_pool_usable(const bp_pool *pool);
  */
 int bp_pool_lease_fd(bp_pool *pool, int *fd);
 
+/* Adds to the bytes that this connection has registered with io_uring, for bufpool stat. */
+void bp_pool_count_pinned(bp_pool *pool, int64_t bytes);
+
 /* Where buffer bytes lie: chunk `i` starts at data + (i << chunk_shift). Fixed for a connection. */
 struct bp_pool_span {
 	uint8_t *data;

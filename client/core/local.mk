@@ -7,6 +7,7 @@ client_sources += \
 	client/core/checker.c client/core/checker.h \
 	client/core/checker-memory.c client/core/checker-memory.h \
 	client/core/checker-threads.c client/core/checker-threads.h \
+	client/core/emptiness.c client/core/emptiness.h \
 	client/core/fork-lock.c client/core/fork-lock.h \
 	client/core/handle.c \
 	client/core/hooks.h \

@@ -6,6 +6,7 @@
 #include "client/core/cache.h"
 #include "client/core/checker.h"
 #include "client/core/child.h"
+#include "client/core/emptiness.h"
 #include "client/core/lease-holder.h"
 #include "client/core/pools.h"
 #include "client/core/refill.h"
@@ -44,10 +45,12 @@ static int finish_opening(bp_pool *pool, int r, bp_pool **poolp)
 	return r;
 }
 
-static int attach(bp_pool *pool, const char *socket_path)
+static int attach(bp_pool *pool, const char *socket_path, bool observer)
 {
 	/* Registered before it has descriptors, so that a fork at any moment closes them. */
 	int r = bp_uplink_new(socket_path, &pool->link);
+	if (r == 0 && observer)
+		bp_uplink_observe(pool->link);
 	if (r == 0)
 		r = bp_pools_add(pool);
 	if (r == 0)
@@ -59,6 +62,7 @@ static int attach(bp_pool *pool, const char *socket_path)
 		return r;
 
 	pool->region.is_alive = is_alive;
+	bp_emptiness_declare(pool);
 	if (pool->region.identity.flags & BP_REGION_PREFAULT) {
 		pool->faulted_epochs = calloc(pool->region.n_chunks, sizeof(*pool->faulted_epochs));
 		if (!pool->faulted_epochs)
@@ -70,7 +74,7 @@ static int attach(bp_pool *pool, const char *socket_path)
 	return r < 0 || pool->lender ? r : bp_checker_start(pool);
 }
 
-int bp_connect(const char *socket_path, bp_pool **poolp)
+static int connect_to(const char *socket_path, bp_pool **poolp, bool observer)
 {
 	BP_NO_CANCEL();
 
@@ -83,7 +87,17 @@ int bp_connect(const char *socket_path, bp_pool **poolp)
 	}
 
 	bp_pool *pool = pool_new();
-	return pool ? finish_opening(pool, attach(pool, socket_path), poolp) : -ENOMEM;
+	return pool ? finish_opening(pool, attach(pool, socket_path, observer), poolp) : -ENOMEM;
+}
+
+int bp_connect(const char *socket_path, bp_pool **poolp)
+{
+	return connect_to(socket_path, poolp, false);
+}
+
+int bp_connect_observer(const char *socket_path, bp_pool **poolp)
+{
+	return connect_to(socket_path, poolp, true);
 }
 
 int bp_connect_child(bp_pool *pool, bp_pool **childp)
@@ -101,7 +115,7 @@ int bp_connect_child(bp_pool *pool, bp_pool **childp)
 		return -ENOMEM;
 	child->lender = pool;
 	child->forker = pthread_self();
-	return finish_opening(child, attach(child, bp_uplink_path(pool->link)), childp);
+	return finish_opening(child, attach(child, bp_uplink_path(pool->link), false), childp);
 }
 
 int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
@@ -154,6 +168,7 @@ void bp_close(bp_pool *pool)
 	bp_fork_block();
 	while (pool->attachments)
 		pool->attachments->close(pool->attachments);
+	bp_emptiness_restore_locked(pool);
 	bp_checker_stop(pool);
 	bp_pools_end_loans_locked(pool);
 	if (!pool->inherited && !pool->lender)
@@ -174,7 +189,7 @@ void bp_close(bp_pool *pool)
 
 int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 {
-	const int r = bp_pool_check(pool);
+	const int r = bp_pool_check_to_read(pool);
 	struct bp_totals totals;
 
 	if (r < 0)
@@ -209,7 +224,7 @@ int bp_trim(bp_pool *pool)
 
 int bp_pool_settle(bp_pool *pool)
 {
-	const int r = bp_pool_check(pool);
+	const int r = bp_pool_check_to_read(pool);
 
 	return r < 0 || !pool->link ? r : bp_uplink_settle(pool->link);
 }
@@ -219,9 +234,18 @@ int bp_pool_usable(const bp_pool *pool)
 	return bp_pool_check(pool);
 }
 
+void bp_pool_count_pinned(bp_pool *pool, int64_t bytes)
+{
+	struct bp_region *region = &pool->region;
+
+	if (!pool->inherited)
+		bp_add_relaxed(&region->clients[bp_token_slot(region->token)].pinned_bytes,
+			       (uint64_t)bytes);
+}
+
 int bp_pool_lease_fd(bp_pool *pool, int *fd)
 {
-	const int r = bp_pool_check(pool);
+	const int r = bp_pool_check_to_read(pool);
 
 	if (r < 0)
 		return r;

@@ -22,6 +22,7 @@ struct bp_pool {
 	struct bp_region region;
 	uint64_t id;
 	bool inherited; /* across a fork */
+	_Atomic bool declared_empty; /* see emptiness.h */
 
 	/* From bp_connect_child() until its fork; see child.c. */
 	const struct bp_pool *lender; /* the owner of the mapping, or NULL if that is this one */
@@ -49,13 +50,28 @@ struct bp_pool {
 
 #define BP_NO_FAST_PATH UINT64_MAX
 
-/* bp_pool_usable(), inline. */
-static inline int bp_pool_check(const bp_pool *pool)
+/* For a call that takes no lock and marks no state word. */
+static inline int bp_pool_check_to_read(const bp_pool *pool)
 {
 	if (bp_unlikely(!pool))
 		return -EINVAL;
 	return bp_unlikely(pool->inherited) ? -ECHILD : 0;
 }
+
+/* The rare half of the next. */
+int bp_pool_check_slowly(const bp_pool *pool);
+
+/* bp_pool_usable(), inline: every other call starts with it. */
+static inline int bp_pool_check(const bp_pool *pool)
+{
+	if (bp_unlikely(!pool))
+		return -EINVAL;
+	return bp_unlikely(pool->inherited || pool->declared_empty) ? bp_pool_check_slowly(pool)
+								    : 0;
+}
+
+/* As bp_connect(), for a tool that inspects the pool. It gets in at the limit of clients too. */
+int bp_connect_observer(const char *socket_path, bp_pool **pool);
 
 /* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
 int bp_pool_settle(bp_pool *pool);

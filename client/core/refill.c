@@ -20,7 +20,7 @@
 /* Others may take the room that a thread has just freed for a huge buffer; so often, it goes on. */
 #define HUGE_ROUNDS_MAX 32U
 
-_Thread_local bool bp_refill_in_wait;
+_Thread_local enum bp_refill_mode bp_refill_mode;
 
 struct search {
 	bp_pool *pool;
@@ -40,7 +40,10 @@ struct search {
 
 static bool outwait(struct bp_stall *stall, const bp_pool *pool, bool met_lock)
 {
-	return !bp_refill_in_wait && bp_stall_pause(stall, &pool->region, met_lock);
+	if (bp_refill_mode == BP_REFILL_PLAIN)
+		return bp_stall_pause(stall, &pool->region, met_lock);
+	bp_refill_mode = BP_REFILL_WAITER_MET_LOCK;
+	return false;
 }
 
 /* How many buffers it took. */
@@ -198,7 +201,8 @@ static int try_last_resorts(struct search *search)
 	/* Before it refuses, the daemon sweeps those who have just died. */
 	if (n == 0 && search->answer == NOT_ASKED)
 		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
-	if (n == 0 && search->answer == -ENOTCONN && !bp_refill_in_wait && daemon_has_room(search))
+	if (n == 0 && search->answer == -ENOTCONN && bp_refill_mode == BP_REFILL_PLAIN &&
+	    daemon_has_room(search))
 		n = try_daemon(search, search->home, BP_UPLINK_PATIENT);
 
 	/* The sweep, or another thread's walk, may have freed memory in any arena. */
@@ -215,7 +219,7 @@ void bp_refill_count_failure(bp_pool *pool)
 
 static int fail(bp_pool *pool, int cause)
 {
-	if (!bp_refill_in_wait || (cause != -ENOMEM && cause != -ENOTCONN))
+	if (bp_refill_mode == BP_REFILL_PLAIN || (cause != -ENOMEM && cause != -ENOTCONN))
 		bp_refill_count_failure(pool);
 	return cause;
 }
@@ -285,10 +289,10 @@ int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cache
 	return r;
 }
 
-static int ask_for_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
+static int ask_for_huge(bp_pool *pool, uint64_t size, bool may_reuse, uint64_t *handle)
 {
 	if (pool->link)
-		return bp_uplink_huge(pool->link, size, handle);
+		return bp_uplink_huge(pool->link, size, may_reuse, handle);
 
 	bp_fork_block();
 	const int r = bp_committer_huge(&pool->committer, size, bp_token_slot(pool->region.token),
@@ -304,7 +308,8 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 
 	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
 		const bool reused = bp_huge_reuse(&pool->region, size, handle);
-		const int r = reused ? 0 : ask_for_huge(pool, size, handle);
+		const bool may_reuse = n_rounds < RACES_MAX && bp_memory_served(&pool->region);
+		const int r = reused ? 0 : ask_for_huge(pool, size, may_reuse, handle);
 
 		/* The claim fails if this thread was so slow that the grant was taken back. */
 		if (reused || (r == 0 && bp_buffer_claim(&pool->region, *handle))) {
@@ -312,7 +317,7 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 				prefault(pool, *handle);
 			return 0;
 		}
-		if (r == 0) {
+		if (r == 0 || r == -EAGAIN) {
 			n_rounds++;
 			continue;
 		}

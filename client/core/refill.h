@@ -12,10 +12,16 @@
 #include "shm/alloc/arena.h"
 
 /*
- * Set while bp_alloc_wait() tries. It has a deadline of its own and will try again, so the calls
- * below then wait for no stopped process, and do not count a want of room as a failure.
+ * bp_alloc_wait() has a deadline of its own, and will try again. While it tries, the calls below
+ * wait for no stopped process, and do not count a want of room as a failure.
  */
-extern _Thread_local bool bp_refill_in_wait
+enum bp_refill_mode {
+	BP_REFILL_PLAIN,
+	BP_REFILL_WAITER,
+	BP_REFILL_WAITER_MET_LOCK, /* they set this where they would have waited */
+};
+
+extern _Thread_local enum bp_refill_mode bp_refill_mode
 	__attribute__((tls_model("initial-exec"), visibility("hidden")));
 
 void bp_refill_count_failure(bp_pool *pool);

@@ -42,6 +42,10 @@ const char *bp_strerror(int error)
 		return "The other side has hung up";
 	case EPROTOTYPE:
 		return "The name is a topic's where a channel is wanted, or the reverse";
+	case EADDRNOTAVAIL:
+		return "Address not available: the pool does not fit the address space (ulimit -v)";
+	case ENOSPC:
+		return "No space left on device, or a table of the pool is full";
 	case EUCLEAN:
 		return "The pool's metadata is damaged";
 	default: {

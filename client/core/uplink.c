@@ -270,7 +270,7 @@ int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 	return r;
 }
 
-int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle)
+int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
@@ -278,6 +278,7 @@ int bp_uplink_huge(struct bp_uplink *link, uint64_t size, uint64_t *handle)
 	request.body_case = BP__WIRE__REQUEST__BODY_HUGE;
 	request.huge = &(Bp__Wire__Huge)BP__WIRE__HUGE__INIT;
 	request.huge->size = size;
+	request.huge->has_may_reuse = request.huge->may_reuse = may_reuse;
 
 	const int r =
 		call(link, &request, &reply, BP_UPLINK_PATIENT, size / BP_MIB * ANSWER_NS_PER_MIB);
@@ -437,7 +438,9 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 	bp_region_assume(region, link->token);
 	if (r == 0)
 		link->gate.header = region->header;
-	return r;
+
+	/* Mapping a file takes no memory, so what ran out is address space. */
+	return r == -ENOMEM ? -EADDRNOTAVAIL : r;
 }
 
 /* An absolute path, if it fits, lets the program change its directory and still connect again. */

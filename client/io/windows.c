@@ -82,8 +82,16 @@ int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *
 	return 0;
 }
 
+static void publish(struct bp_windows *windows, uint64_t bytes)
+{
+	if (bytes != windows->published_bytes)
+		bp_pool_count_pinned(windows->pool, (int64_t)(bytes - windows->published_bytes));
+	windows->published_bytes = bytes;
+}
+
 void bp_windows_unregister(struct bp_windows *windows)
 {
+	publish(windows, 0);
 	if (windows->uring)
 		io_uring_unregister_buffers(windows->uring);
 	windows->uring = NULL;
@@ -91,6 +99,7 @@ void bp_windows_unregister(struct bp_windows *windows)
 
 void bp_windows_fini(struct bp_windows *windows)
 {
+	publish(windows, 0);
 	free(windows->slot_of);
 	free(windows->slots);
 }
@@ -110,6 +119,7 @@ static void drop(struct bp_windows *windows, uint32_t slot)
 	update_slot(windows, slot, NULL, 0);
 	windows->slot_of[window->span.start >> windows->shift] = 0;
 	windows->registered_bytes -= window->span.bytes;
+	publish(windows, windows->registered_bytes);
 	windows->n_filled--;
 	windows->crowded = false;
 	*window = (struct bp_window){ 0 };
@@ -213,6 +223,7 @@ static int register_span(struct bp_windows *windows, uint32_t slot, const struct
 	}
 	windows->n_filled += !is_filled(window);
 	windows->registered_bytes = windows->registered_bytes - window->span.bytes + span->bytes;
+	publish(windows, windows->registered_bytes);
 	windows->registrations++;
 	windows->slot_of[span->start >> windows->shift] = (uint16_t)(slot + 1);
 	window->span = *span;

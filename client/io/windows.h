@@ -43,6 +43,7 @@ struct bp_windows {
 	enum bp_io_reason reason;
 	int error;
 	uint64_t registered_bytes;
+	uint64_t published_bytes; /* of those, what the pool has been told */
 	uint64_t registrations;
 };
 

@@ -70,12 +70,17 @@ static bool take(struct bp_region *region, uint32_t chunk, uint64_t released, ui
 	return true;
 }
 
+/* A pool that is over its budget must get its released buffers back. */
+static bool may_reuse(const struct bp_region *region, uint64_t capacity)
+{
+	return bp_memory_served(region) && capacity > 0 && bp_region_room(region) >= 0;
+}
+
 bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle)
 {
 	const uint64_t capacity = bp_huge_capacity(region, size);
 
-	/* A pool that is over its budget must get its released buffers back. */
-	if (!bp_memory_served(region) || capacity == 0 || bp_region_room(region) < 0)
+	if (!may_reuse(region, capacity))
 		return false;
 
 	bp_bits_foreach(chunk, bp_huge_heads(region), region->n_chunks) {
@@ -88,6 +93,20 @@ bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle)
 			return true;
 		}
 	}
+	return false;
+}
+
+bool bp_huge_any_reusable(const struct bp_region *region, uint64_t size)
+{
+	const uint64_t capacity = bp_huge_capacity(region, size);
+
+	if (!may_reuse(region, capacity))
+		return false;
+	bp_bits_foreach(chunk, bp_huge_heads(region), region->n_chunks)
+		if (bp_word_state(bp_huge_word(region, chunk)) == BP_STATE_PENDING &&
+		    !atomic_load(&bp_chunk_memory(region, chunk)->cutting_slack) &&
+		    bp_huge_suits(region, bp_huge_extent(region, chunk), capacity))
+			return true;
 	return false;
 }
 

@@ -39,6 +39,9 @@ bool bp_huge_suits(const struct bp_region *region, uint64_t extent_bytes, uint64
 /* Takes one reference to a released buffer that suits the size; false if there is none. */
 bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle);
 
+/* Whether that call would find one now. */
+bool bp_huge_any_reusable(const struct bp_region *region, uint64_t size);
+
 /* Whether a huge buffer that the caller has just allocated has new pages, which are zero. */
 bool bp_huge_is_fresh(const struct bp_region *region, uint64_t handle);
 

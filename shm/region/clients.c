@@ -26,6 +26,7 @@ void bp_client_enter(struct bp_region *region, const struct bp_client_info *info
 	memcpy(client->command, info->command, sizeof(client->command));
 	client->capabilities = info->capabilities;
 	atomic_store(&client->extension_id, info->extension_id);
+	bp_store_relaxed(&client->pinned_bytes, 0);
 	memset(client->reserved, 0, sizeof(client->reserved));
 	bp_store_relaxed(&client->flags, 0);
 	BP_KILL_POINT("attach.described");

@@ -1,7 +1,7 @@
 /* The tables of the extension that this release knows. docs/format.md lists them too. */
-#include "shm/alloc/waiters.h"
 #include "shm/message/tables.h"
 #include "shm/region/memory-table.h"
+#include "shm/region/waiter-table.h"
 
 static size_t waiters_bytes(const struct bp_region *region)
 {

@@ -111,7 +111,8 @@ struct bp_client {
 	char command[32]; /* not always terminated */
 	uint64_t capabilities; /* BP_CAP_ bits; 0 if the client or its daemon was 0.1 */
 	_Atomic uint64_t extension_id; /* of the extension that it maps, or 0 */
-	uint64_t reserved[6];
+	_Atomic uint64_t pinned_bytes; /* client: registered with io_uring; for people only */
+	uint64_t reserved[5];
 };
 
 enum bp_list_id {

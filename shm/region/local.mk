@@ -12,4 +12,5 @@ shm_sources += \
 	shm/region/memory-table.c shm/region/memory-table.h \
 	shm/region/region.c shm/region/region.h \
 	shm/region/shape.c shm/region/shape.h \
+	shm/region/waiter-table.h \
 	shm/region/word.h

@@ -34,7 +34,7 @@ static void test_waiting_behind_an_answered_request_costs_no_patience(void **sta
 
 	test_ok(bp_uplink_settle(pool->link));
 	held_up_s = 60;
-	test_ok(bp_uplink_huge(pool->link, 64 * BP_MIB, &handle));
+	test_ok(bp_uplink_huge(pool->link, 64 * BP_MIB, false, &handle));
 	assert_int_equal(held_up_s, 0);
 	assert_int_not_equal(handle, 0);
 	bp_close(pool);

@@ -80,6 +80,73 @@ static void test_a_death_during_a_sweep_loses_nothing(void **state)
 	test_equal(test_stats(f->pool).live_buffers, 0);
 }
 
+static bool is_flagged_empty(const bp_pool *observer, unsigned slot)
+{
+	return observer->region.clients[slot].flags & BP_CLIENT_EMPTY;
+}
+
+static void test_a_client_is_empty_until_it_can_hold_something(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf = alloc_filled(f->pool, 100, 1);
+	bp_channel *channel;
+
+	test_ok(bp_name_put(f->pool, "name", buf.handle, 0));
+	for (unsigned way = 0; way < 5; way++) {
+		bp_pool *pool = test_connect(f->daemon);
+		const unsigned slot = bp_token_slot(pool->region.token);
+
+		test_stats(pool);
+		test_true(is_flagged_empty(f->pool, slot));
+		test_ok(way == 0   ? bp_alloc(pool, 100, &(struct bp_buf){ 0 })
+			: way == 1 ? bp_alloc_wait(pool, 2 * CHUNK_BYTES, &(struct bp_buf){ 0 }, 1)
+			: way == 2 ? bp_retain(pool, buf.handle, NULL)
+			: way == 3 ? bp_name_get(pool, "name", &(struct bp_buf){ 0 })
+				   : bp_channel_open(pool, "channel", 1, &channel));
+		test_true(!is_flagged_empty(f->pool, slot));
+		bp_close(pool);
+		test_equal(test_stats(f->pool).live_buffers, 1);
+	}
+}
+
+static int connect_and_die(void *argument)
+{
+	const struct fixture *f = argument;
+
+	test_connect(f->daemon);
+	return raise(SIGKILL);
+}
+
+static void use_and_close(const struct fixture *f, bool release)
+{
+	bp_pool *pool = test_connect(f->daemon);
+	const struct bp_buf buf = alloc_filled(pool, 100, 1);
+
+	if (release)
+		test_ok(bp_release(pool, buf.handle));
+	bp_close(pool);
+}
+
+/* Every walk frees a shared buffer that has no holder left, so one of those shows if it ran. */
+static void test_no_walk_follows_a_client_that_held_nothing(void **state)
+{
+	struct fixture *f = *state;
+	const bp_handle handle = alloc_filled(f->pool, 100, 1).handle;
+	_Atomic uint64_t *word = &f->pool->region.records[bp_handle_index(handle)].word;
+	const uint64_t vacant = bp_word_make(handle, 0, BP_WORD_SHARED | BP_FORM_ENDING);
+
+	*word = vacant;
+	bp_close(test_connect(f->daemon));
+	use_and_close(f, true);
+	test_wait(test_fork(connect_and_die, f));
+	test_ok(bp_pool_settle(f->pool));
+	test_equal(*word, vacant);
+	test_equal(test_stats(f->pool).cached_bytes, 0);
+
+	use_and_close(f, false);
+	test_equal(test_stats(f->pool).live_buffers, 0);
+}
+
 /* Waits until decay has stopped its timer, with memory in use. */
 static struct hoard hold_until_idle(struct fixture *f)
 {
@@ -143,6 +210,8 @@ int run_sweep_tests(void)
 	const struct CMUnitTest sweeps[] = {
 		ROOMY_TEST(test_memory_is_granted_during_a_sweep),
 		ROOMY_TEST(test_a_death_during_a_sweep_loses_nothing),
+		POOL_TEST(test_a_client_is_empty_until_it_can_hold_something),
+		POOL_TEST(test_no_walk_follows_a_client_that_held_nothing),
 		BARE_TEST(test_a_client_stopped_while_it_rings_does_not_halt_decay),
 		BARE_TEST(test_nor_does_one_of_the_first_release),
 	};

@@ -105,7 +105,10 @@ void bp_cli_print_version(void);
 bp_pool *bp_cli_connect(const struct bp_cli *cli);
 void bp_cli_closep(bp_pool **pool);
 
-/* The same, and waits until the daemon has cleaned up after the clients that are gone. */
+/*
+ * The same for an operator's command, which gets in at the limit of clients too. It waits until the
+ * daemon has cleaned up after the clients that are gone.
+ */
 bp_pool *bp_cli_connect_settled(const struct bp_cli *cli);
 
 /*

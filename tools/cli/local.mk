@@ -1,4 +1,5 @@
 tools_bufpool_SOURCES += \
+	tools/cli/cause.c tools/cli/cause.h \
 	tools/cli/cli.c tools/cli/cli.h \
 	tools/cli/connect.c \
 	tools/cli/json.c tools/cli/json.h \

@@ -42,7 +42,8 @@ struct bp_buf {
 /*
  * A NULL path means $BUFPOOL_SOCKET, else /run/bufpool/default/socket. Waits up to 10 s for the
  * daemon's answer. Fails as connect(2) does, or with -EACCES (not admitted), -EUSERS (too many
- * clients) or -EPROTONOSUPPORT (a daemon of another protocol or region format).
+ * clients), -EPROTONOSUPPORT (a daemon of another protocol or region format) or -EADDRNOTAVAIL (too
+ * little address space).
  */
 BP_EXPORT int bp_connect(const char *socket_path, bp_pool **pool);
 
