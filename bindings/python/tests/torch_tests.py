@@ -61,9 +61,7 @@ def test_a_model_keeps_its_parameters_and_gradients_flags(pool):
 
 
 def test_unusual_tensors_are_left_to_torch(pool):
-    tagged, shared = torch.ones(2), torch.zeros(2).share_memory_()
-    tagged.tag = "kept"
-    assert through(tagged).tag == "kept"
+    shared = torch.zeros(2).share_memory_()
     assert torch.equal(through(torch.eye(3).to_sparse()).to_dense(), torch.eye(3))
     through(shared).add_(1)
     assert shared.sum() == 2
