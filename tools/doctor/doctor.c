@@ -5,6 +5,7 @@
 #include <sys/resource.h>
 #include <sys/utsname.h>
 
+#include "tools/doctor/pool.h"
 #include "tools/doctor/report.h"
 #include "tools/doctor/socket.h"
 
@@ -12,7 +13,7 @@
 #define OLDEST_MINOR 1
 #define ROOMY_MEMLOCK_BYTES (64 * BP_MIB) /* enough to register a few default chunks */
 
-BP_COMMAND(doctor, .summary = "check the socket and the host, and say how to mend them",
+BP_COMMAND(doctor, .summary = "check the socket, the pool and the host, and say how to mend them",
 	   .details = "It exits with 1 if a check fails, but not for a warning or a note.\n");
 
 /* The number after `key` at the start of a line of a file in /proc, or 0. */
@@ -137,7 +138,12 @@ static void check_huge_pages(void)
 int bp_cmd_doctor(int argc, char **argv)
 {
 	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
-	const bool reachable = bp_doctor_check_socket(cli.socket);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
+	const bool reachable = bp_doctor_check_socket(cli.socket, &pool);
+
+	if (pool)
+		bp_doctor_check_pool(pool);
+
 	const bool recent = check_kernel();
 	struct io_uring ring;
 	const bool has_ring = check_io_uring(&ring);

@@ -1,4 +1,5 @@
 tools_bufpool_SOURCES += \
 	tools/doctor/doctor.c \
+	tools/doctor/pool.c tools/doctor/pool.h \
 	tools/doctor/report.c tools/doctor/report.h \
 	tools/doctor/socket.c tools/doctor/socket.h

@@ -4,6 +4,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "client/core/pool.h"
+#include "tools/cli/cause.h"
 #include "tools/doctor/report.h"
 
 static bool fail(const char *subject, const char *path, const char *finding, const char *advice)
@@ -90,6 +92,11 @@ static bool explain_refusal(const char *path, int error)
 	case -EUSERS:
 		return fail("daemon", path, "the pool has all the clients that it takes",
 			    "end some clients, or raise max-clients and restart the daemon");
+	case -EADDRNOTAVAIL:
+		return fail(
+			"daemon", path, bp_cli_address_space_error(),
+			"lift this process's limit (ulimit -v unlimited, LimitAS=infinity): the "
+			"region is mapped whole, but only what is in use takes memory");
 	case -EPROTONOSUPPORT:
 		return fail("daemon", path, "the daemon has another protocol or region format",
 			    "use a daemon and a library of the same release");
@@ -99,17 +106,18 @@ static bool explain_refusal(const char *path, int error)
 	}
 }
 
-bool bp_doctor_check_socket(const char *path)
+bool bp_doctor_check_socket(const char *path, bp_pool **pool)
 {
-	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
 	struct bp_stats stats;
 
 	if (!check_file(path))
 		return false;
 
-	int r = bp_connect(path, &pool);
+	int r = bp_connect(path, pool);
 	if (r == 0)
-		r = bp_get_stats(pool, &stats, sizeof(stats));
+		r = bp_get_stats(*pool, &stats, sizeof(stats));
+	if (r == -EUSERS)
+		(void)bp_connect_observer(path, pool);
 	if (r != 0)
 		return explain_refusal(path, r);
 	return bp_doctor_say(BP_VERDICT_OK, "daemon", "admits this user; %s of %s committed",

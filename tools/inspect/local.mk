@@ -1,6 +1,7 @@
 tools_bufpool_SOURCES += \
 	tools/inspect/check.c \
 	tools/inspect/inspect-message.c tools/inspect/inspect-message.h \
+	tools/inspect/footprint.c tools/inspect/footprint.h \
 	tools/inspect/inspect.c \
 	tools/inspect/leaks.c \
 	tools/inspect/prometheus.c tools/inspect/prometheus.h \

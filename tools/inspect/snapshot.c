@@ -4,6 +4,7 @@
 #include <pwd.h>
 #include <string.h>
 
+#include "shm/alloc/waiters.h"
 #include "shm/share/walk.h"
 #include "tools/cli/cli.h"
 
@@ -242,6 +243,8 @@ static void gather_header(struct bp_snapshot *snapshot, const struct bp_region *
 
 	snapshot->taken_ns = bp_now_ns();
 	snapshot->identity = region->identity;
+	snapshot->size_bytes = bp_region_budget(region);
+	snapshot->n_waiters = bp_waiters_count(region);
 	snapshot->chunk_bytes = bp_chunk_bytes(region);
 	snapshot->quota_bytes = bp_load_relaxed(&region->header->quota_bytes);
 	snapshot->counters[BP_COUNTER_FAILURES] = bp_load_relaxed(&shared->n_failures);
@@ -268,6 +271,7 @@ static struct bp_snapshot *take(bp_pool *pool, bool count)
 	if (!count)
 		return snapshot;
 
+	snapshot->footprint = bp_footprint_take(pool, snapshot->memory.committed_bytes);
 	gather_header(snapshot, region);
 	gather_clients(snapshot, region);
 	gather_classes(snapshot, region);

@@ -7,6 +7,7 @@
 #include "client/core/pool.h"
 #include "shm/region/clients.h"
 #include "shm/share/names.h"
+#include "tools/inspect/footprint.h"
 #include "tools/inspect/traffic.h"
 
 #define BP_USER_BYTES 64
@@ -76,11 +77,14 @@ extern const char *const bp_list_names[BP_LISTS];
 struct bp_snapshot {
 	uint64_t taken_ns;
 	struct bp_identity identity;
+	uint64_t size_bytes; /* in force; the identity has the most that it can be raised to */
 	uint64_t chunk_bytes;
 	uint64_t quota_bytes;
 	struct bp_memory memory;
 	uint64_t spare_bytes; /* free, in chunks that no arena has */
 	struct bp_tally named;
+	struct bp_footprint footprint;
+	uint64_t n_waiters;
 	uint64_t counters[BP_COUNTERS];
 
 	size_t n_clients, n_classes, n_chunks, n_names;

@@ -72,11 +72,20 @@ static json_t *settings_json(const struct bp_snapshot *snapshot)
 	const struct bp_identity *identity = &snapshot->identity;
 	const struct bp_shape *shape = &identity->shape;
 
-	return json_pack("{sI sI sI ss sb sI sI}", "size_bytes", shape->budget_bytes, "chunk_bytes",
-			 snapshot->chunk_bytes, "page_bytes", (json_int_t)shape->page_bytes,
-			 "policy", bp_config_policy_name(shape), "huge_pages",
-			 (int)(identity->flags & BP_REGION_HUGE_PAGES), "quota_bytes",
+	return json_pack("{sI sI sI ss sb sI sI}", "size_bytes", snapshot->size_bytes,
+			 "chunk_bytes", snapshot->chunk_bytes, "page_bytes",
+			 (json_int_t)shape->page_bytes, "policy", bp_config_policy_name(shape),
+			 "huge_pages", (int)(identity->flags & BP_REGION_HUGE_PAGES), "quota_bytes",
 			 snapshot->quota_bytes, "created_at", identity->created_s);
+}
+
+static json_t *footprint_json(const struct bp_footprint *footprint)
+{
+	return json_pack("{sI sI sI sb ss}", "resident_bytes", footprint->resident_bytes,
+			 "metadata_bytes", footprint->metadata_bytes, "pinned_bytes",
+			 footprint->pinned_bytes, "transparent_huge_pages",
+			 footprint->thp == BP_THP_WORKS, "transparent_huge_pages_state",
+			 bp_thp_name(footprint->thp));
 }
 
 json_t *bp_stat_json(const struct bp_snapshot *snapshot)
@@ -85,6 +94,9 @@ json_t *bp_stat_json(const struct bp_snapshot *snapshot)
 
 	root = bp_json_join(root, number("spare_bytes", snapshot->spare_bytes));
 	root = bp_json_join(root, number("named_bytes", snapshot->named.bytes));
+	root = bp_json_join(root, number("max_size_bytes", snapshot->identity.shape.budget_bytes));
+	root = bp_json_join(root, footprint_json(&snapshot->footprint));
+	root = bp_json_join(root, number("waiters", snapshot->n_waiters));
 	for (size_t i = 0; i < BP_COUNTERS; i++)
 		root = bp_json_join(root, number(bp_counter_names[i].key, snapshot->counters[i]));
 

@@ -39,7 +39,8 @@ static void print_pool(const struct bp_snapshot *snapshot)
 {
 	const struct bp_memory *memory = &snapshot->memory;
 
-	print_value("size_bytes", "The budget for buffer memory",
+	print_value("size_bytes", "The budget for buffer memory", snapshot->size_bytes);
+	print_value("max_size_bytes", "The most that the budget can be raised to",
 		    snapshot->identity.shape.budget_bytes);
 	print_value("quota_bytes", "The most that a client may hold, or 0", snapshot->quota_bytes);
 	print_value("committed_bytes", "Live, cached and free memory", memory->committed_bytes);
@@ -49,6 +50,15 @@ static void print_pool(const struct bp_snapshot *snapshot)
 	print_value("free_bytes", "Committed memory in no buffer", bp_memory_free_bytes(memory));
 	print_value("spare_bytes", "Free memory in chunks that no arena has",
 		    snapshot->spare_bytes);
+	print_value("resident_bytes", "All memory that the kernel has given the pool",
+		    snapshot->footprint.resident_bytes);
+	print_value("metadata_bytes", "Resident memory that is not for buffers",
+		    snapshot->footprint.metadata_bytes);
+	print_value("pinned_bytes", "Memory registered with io_uring, once for each ring",
+		    snapshot->footprint.pinned_bytes);
+	print_value("transparent_huge_pages", "1 if the latest commit got them, else 0",
+		    snapshot->footprint.thp == BP_THP_WORKS);
+	print_value("waiters", "Threads that wait for room", snapshot->n_waiters);
 	print_value("clients", "Connections", snapshot->n_clients);
 	print_value("channels", "Channels", snapshot->traffic.channels.n);
 	print_value("topics", "Topics", snapshot->traffic.topics.n);

@@ -16,6 +16,14 @@
 BP_COMMAND(stat, .summary = "show the pool's figures, and who holds its memory",
 	   .details = "It takes no lock, and so never holds up an allocation.\n");
 
+static void print_footprint(const struct bp_footprint *footprint)
+{
+	printf("resident   %10s  transparent huge pages: %s\n",
+	       BP_TEXT_SIZE(footprint->resident_bytes), bp_thp_describe(footprint->thp));
+	printf("  metadata %10s\n", BP_TEXT_SIZE(footprint->metadata_bytes));
+	printf("  pinned   %10s  for io_uring\n", BP_TEXT_SIZE(footprint->pinned_bytes));
+}
+
 static void print_pool(const struct bp_snapshot *snapshot)
 {
 	const struct bp_shape *shape = &snapshot->identity.shape;
@@ -23,9 +31,11 @@ static void print_pool(const struct bp_snapshot *snapshot)
 	const uint64_t *counters = snapshot->counters;
 
 	printf("size       %10s  policy %s, chunks of %s, pages of %s%s\n",
-	       BP_TEXT_SIZE(shape->budget_bytes), bp_config_policy_name(shape),
+	       BP_TEXT_SIZE(snapshot->size_bytes), bp_config_policy_name(shape),
 	       BP_TEXT_SIZE(snapshot->chunk_bytes), BP_TEXT_SIZE(shape->page_bytes),
 	       snapshot->identity.flags & BP_REGION_HUGE_PAGES ? ", on huge pages" : "");
+	if (shape->budget_bytes != snapshot->size_bytes)
+		printf("max-size   %10s\n", BP_TEXT_SIZE(shape->budget_bytes));
 	printf("committed  %10s  in %" PRIu64 " commit%s and %" PRIu64 " return%s\n",
 	       BP_TEXT_SIZE(memory->committed_bytes), BP_COUNTED(counters[BP_COUNTER_COMMITS]),
 	       BP_COUNTED(counters[BP_COUNTER_RETURNS]));
@@ -35,6 +45,9 @@ static void print_pool(const struct bp_snapshot *snapshot)
 	       BP_COUNTED(memory->cached.buffers));
 	printf("  free     %10s  with %s in spare chunks\n",
 	       BP_TEXT_SIZE(bp_memory_free_bytes(memory)), BP_TEXT_SIZE(snapshot->spare_bytes));
+	print_footprint(&snapshot->footprint);
+	if (snapshot->n_waiters > 0)
+		printf("waiting    %10" PRIu64 "  for room\n", snapshot->n_waiters);
 	if (snapshot->quota_bytes)
 		printf("quota      %10s  for each client\n", BP_TEXT_SIZE(snapshot->quota_bytes));
 	printf("reclaimed  %10s  from %" PRIu64 " departed client%s\n",

@@ -82,7 +82,7 @@ static const char *growth(char out[static RATE_BYTES], double bytes_per_s)
 static void draw_bar(int row, const struct bp_snapshot *snapshot)
 {
 	const struct bp_memory *memory = &snapshot->memory;
-	const uint64_t budget_bytes = snapshot->identity.shape.budget_bytes;
+	const uint64_t budget_bytes = snapshot->size_bytes;
 	const uint64_t width = (uint64_t)BP_MAX(BP_MIN(COLS, BP_TEXT_BYTES) - 28, 1);
 	char bar[BP_TEXT_BYTES] = "";
 
@@ -105,7 +105,7 @@ static void draw_summary(const struct bp_top_frame *frame)
 	    frame->daemon_alive ? "" : "NO DAEMON  ", BP_COUNTED(now->n_clients),
 	    BP_TEXT(frame->socket));
 	put(1, A_NORMAL, "committed %s of %s: live %s, cached %s, free %s",
-	    BP_TEXT_SIZE(memory->committed_bytes), BP_TEXT_SIZE(now->identity.shape.budget_bytes),
+	    BP_TEXT_SIZE(memory->committed_bytes), BP_TEXT_SIZE(now->size_bytes),
 	    BP_TEXT_SIZE(memory->live.bytes), BP_TEXT_SIZE(memory->cached.bytes),
 	    BP_TEXT_SIZE(bp_memory_free_bytes(memory)));
 	draw_bar(2, now);

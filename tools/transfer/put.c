@@ -1,6 +1,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "tools/cli/cause.h"
 #include "tools/transfer/transfer.h"
 
 BP_COMMAND(put, .operands = "NAME [FILE]", .min_operands = 1, .max_operands = 2,
@@ -51,7 +52,7 @@ static int store(bp_pool *pool, struct bp_transfer *transfer, const char *name, 
 		r = bp_name_put(pool, name, transfer->buffer.handle, flags);
 	if (r == -EEXIST)
 		return bp_cli_fail("a buffer named '%s' exists already", name);
-	return r < 0 ? bp_cli_fail("cannot put '%s': %s", name, bp_strerror(r)) : 0;
+	return r < 0 ? bp_cli_fail("cannot put '%s': %s", name, bp_cli_name_error(pool, r)) : 0;
 }
 
 int bp_cmd_put(int argc, char **argv)
