@@ -21,6 +21,7 @@ PKG_CHECK_MODULES([SYSTEMD], [libsystemd >= 247])
 PKG_CHECK_MODULES([INIH], [inih])
 PKG_CHECK_MODULES([JANSSON], [jansson])
 PKG_CHECK_MODULES([NCURSES], [ncursesw])
+PKG_CHECK_MODULES([ZLIB], [zlib >= 1.2.9])
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [],
 	[AC_MSG_WARN([CMocka was not found: "make check" will not build])])
 

@@ -4,8 +4,8 @@
 
 int main(int argc, char **argv)
 {
-	static int (*const groups[])(void) = { run_crowd_tests, run_sweep_tests, run_room_tests,
-					       NULL };
+	static int (*const groups[])(void) = { run_crowd_tests,	  run_sweep_tests,  run_room_tests,
+					       run_finding_tests, run_export_tests, NULL };
 
 	return run_groups(argc, argv, groups);
 }

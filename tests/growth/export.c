@@ -1,0 +1,403 @@
+/* bufpool export and import: what moves between pools, and which files are refused. */
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <zlib.h>
+
+#include "tests/api/support.h"
+#include "tests/growth/groups.h"
+
+#define ODD_NAME "line\nbreak \xff"
+#define FIRST_RECORD_AT 23 /* after the signature and the format */
+
+static char output[4096];
+
+static const char *file_of(const struct fixture *f)
+{
+	static char path[128];
+
+	snprintf(path, sizeof(path), "%s/export", f->daemon->dir);
+	return path;
+}
+
+static void run(const struct fixture *f, const char *command, const char *path)
+{
+	if (test_tool(f->daemon, output, sizeof(output), command, path, NULL) != 0)
+		test_fail("%s failed: %s", command, output);
+}
+
+static int count_destination(void *n, const struct bp_destination_info *info)
+{
+	(void)info;
+	++*(unsigned *)n;
+	return 0;
+}
+
+static unsigned count_destinations(bp_pool *pool)
+{
+	unsigned n = 0;
+
+	test_ok(bp_channel_list(pool, NULL, count_destination, &n));
+	test_ok(bp_topic_list(pool, NULL, count_destination, &n));
+	return n;
+}
+
+static void assert_refused(const struct fixture *f, const char *option, const char *cause)
+{
+	const uint64_t n_live = test_stats(f->pool).live_buffers;
+	const unsigned n_destinations = count_destinations(f->pool);
+
+	test_equal(test_tool(f->daemon, output, sizeof(output), "import", file_of(f), option, NULL),
+		   1);
+	if (!strstr(output, cause))
+		test_fail("no '%s' in: %s", cause, output);
+	test_equal(test_stats(f->pool).live_buffers, n_live);
+	test_equal(count_destinations(f->pool), n_destinations);
+}
+
+static void end_pool(struct fixture *f)
+{
+	test_check(f->daemon);
+	bp_close(f->pool);
+	test_equal(test_daemon_stop(f->daemon, SIGTERM), 0);
+}
+
+static bp_endpoint *open_endpoint(bp_pool *pool, const char *name,
+				  struct bp_endpoint_options options)
+{
+	bp_endpoint *endpoint = NULL;
+
+	test_ok(bp_endpoint_open(pool, name, &options, sizeof(options), &endpoint));
+	return endpoint;
+}
+
+static void put(bp_pool *pool, const char *name, size_t size, uint64_t key)
+{
+	test_ok(bp_name_put(pool, name, alloc_filled(pool, size, key).handle, 0));
+}
+
+static void assert_named(bp_pool *pool, const char *name, size_t size, uint64_t key)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_name_get(pool, name, &buf));
+	test_true(buf.size == size && test_verify(buf.data, size, key));
+	test_ok(bp_release(pool, buf.handle));
+}
+
+/* Its one byte of header is its key too. */
+static void send_keyed(bp_pool *pool, bp_endpoint *endpoint, uint8_t key)
+{
+	const struct bp_msg msg = { .buf = alloc_filled(pool, 20 + key, key),
+				    .header_size = 1,
+				    .header = { key } };
+
+	test_ok(bp_endpoint_send(endpoint, &msg, sizeof(msg), 0));
+}
+
+static struct bp_msg receive_keyed(bp_endpoint *endpoint, uint8_t key)
+{
+	struct bp_msg msg;
+
+	test_ok(bp_endpoint_recv(endpoint, &msg, sizeof(msg), 0));
+	test_true(msg.header_size == 1 && msg.header[0] == key);
+	test_true(msg.buf.size == 20U + key && test_verify(msg.buf.data, msg.buf.size, key));
+	return msg;
+}
+
+/* One of each thing that an export carries. tests/data/format-1.export was made of this. */
+static void furnish(bp_pool *pool)
+{
+	struct bp_buf shared = alloc_filled(pool, 300, 3), empty = alloc_filled(pool, 1, 0);
+	bp_channel *plain = open_channel(pool, "plain", 3);
+
+	put(pool, "small", 5, 1);
+	put(pool, ODD_NAME, 5000, 2);
+	test_ok(bp_set_size(pool, empty.handle, 0));
+	test_ok(bp_name_put(pool, "empty", empty.handle, 0));
+
+	/* The part lies beyond the buffer's size. */
+	test_ok(bp_retain(pool, shared.handle, NULL));
+	test_ok(bp_retain(pool, shared.handle, NULL));
+	test_ok(bp_send_range(plain, shared.handle, 200, 100, 0));
+	test_ok(bp_set_size(pool, shared.handle, 150));
+	test_ok(bp_send(plain, shared.handle, 0));
+	test_ok(bp_name_put(pool, "shared", shared.handle, 0));
+	test_ok(send_number(pool, plain, 42, 0));
+
+	open_channel(pool, "dead", 7);
+	bp_endpoint *jobs = open_endpoint(pool, "jobs",
+					  (struct bp_endpoint_options){ .role = BP_SENDER,
+									.capacity = 2,
+									.max_bytes = 9000,
+									.dead_letter = "dead",
+									.max_deliveries = 5 });
+	send_keyed(pool, jobs, 1);
+	receive_keyed(
+		open_endpoint(pool, "jobs", (struct bp_endpoint_options){ .role = BP_WORKER }), 1);
+	send_keyed(pool, jobs, 2);
+	send_keyed(pool, jobs, 3);
+
+	for (uint8_t key = 4; key <= 6; key++)
+		send_keyed(pool,
+			   open_endpoint(pool, "news",
+					 (struct bp_endpoint_options){ .role = BP_PUBLISHER,
+								       .capacity = 8,
+								       .history = 2,
+								       .origin = key }),
+			   key);
+}
+
+static int assert_job_settings(void *context, const struct bp_destination_info *info)
+{
+	(void)context;
+	test_true(info->capacity == 2 && info->max_bytes == 9000 && info->max_deliveries == 5);
+	test_true(info->dead_letter && strcmp(info->dead_letter, "dead") == 0);
+	return 0;
+}
+
+static int assert_capacity(void *capacity, const struct bp_destination_info *info)
+{
+	test_equal(info->capacity, *(const unsigned *)capacity);
+	return 0;
+}
+
+static void assert_plain_messages(bp_pool *pool)
+{
+	bp_channel *plain = open_channel(pool, "plain", 3);
+	struct bp_buf named, part, whole;
+
+	test_ok(bp_name_get(pool, "shared", &named));
+	test_ok(bp_recv(plain, &part, 0));
+	test_ok(bp_recv(plain, &whole, 0));
+	test_true(named.size == 150 && test_verify(named.data, 300, 3));
+	test_true(part.data == (char *)named.data + 200 && part.size == 100);
+	test_true(whole.handle == named.handle && whole.size == 150);
+	test_equal(recv_number(pool, plain, 0), 42);
+	test_equal(bp_recv(plain, &whole, 0), -EAGAIN);
+}
+
+static void assert_furnished(bp_pool *pool)
+{
+	assert_named(pool, "small", 5, 1);
+	assert_named(pool, ODD_NAME, 5000, 2);
+	assert_named(pool, "empty", 0, 0);
+	assert_plain_messages(pool);
+	test_ok(bp_channel_list(pool, "jobs", assert_job_settings, NULL));
+	test_ok(bp_channel_list(pool, "dead", assert_capacity, &(unsigned){ 7 }));
+	test_ok(bp_topic_list(pool, "news", assert_capacity, &(unsigned){ 8 }));
+	test_equal(count_destinations(pool), 4);
+
+	bp_endpoint *worker =
+		open_endpoint(pool, "jobs", (struct bp_endpoint_options){ .role = BP_WORKER });
+	for (uint8_t key = 1; key <= 3; key++)
+		test_equal(receive_keyed(worker, key).deliveries, key == 1 ? 2 : 1);
+
+	bp_endpoint *subscriber = open_endpoint(
+		pool, "news", (struct bp_endpoint_options){ .role = BP_SUBSCRIBER, .replay = 8 });
+	for (uint8_t key = 5; key <= 6; key++)
+		test_equal(receive_keyed(subscriber, key).origin, key);
+}
+
+static void test_everything_moves_to_a_pool_of_another_shape(void **state)
+{
+	struct fixture *f = *state;
+	struct stat status;
+
+	furnish(f->pool);
+	run(f, "export", getenv("BUFPOOL_TEST_STORE") ? getenv("BUFPOOL_TEST_STORE") : file_of(f));
+	put(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
+	put(f->pool, "a chunk", CHUNK_BYTES, 10);
+	send_keyed(f->pool,
+		   open_endpoint(f->pool, "passing",
+				 (struct bp_endpoint_options){ .role = BP_SENDER,
+							       .flags = BP_OPEN_TEMPORARY }),
+		   1);
+	run(f, "export", file_of(f));
+	test_true(strstr(output, "left out 1 message of temporary"));
+	test_true(stat(file_of(f), &status) == 0 && (status.st_mode & 077) == 0);
+	assert_plain_messages(f->pool);
+	end_pool(f);
+
+	fixture_start(f, "--size", "6M", "--page-size", "4K", "--max-order", "2", "--arenas", "1",
+		      "--policy", "packed");
+	put(f->pool, "small", 9, 9);
+	run(f, "import", file_of(f));
+	assert_named(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
+	assert_named(f->pool, "a chunk", CHUNK_BYTES, 10);
+	assert_furnished(f->pool);
+}
+
+static void test_a_stored_export_still_loads(void **state)
+{
+	const struct fixture *f = *state;
+
+	run(f, "import", TEST_SRCDIR "/tests/data/format-1.export");
+	assert_furnished(f->pool);
+}
+
+struct bytes {
+	uint8_t data[8192];
+	size_t n;
+	uint32_t checksum;
+};
+
+static void write_export(const struct fixture *f, const uint8_t *data, size_t n)
+{
+	FILE *file = fopen(file_of(f), "we");
+
+	test_true(file && fwrite(data, 1, n, file) == n && fclose(file) == 0);
+}
+
+static struct bytes read_stored(void)
+{
+	FILE *file = fopen(TEST_SRCDIR "/tests/data/format-1.export", "re");
+	struct bytes bytes = { 0 };
+
+	test_true(file);
+	bytes.n = fread(bytes.data, 1, sizeof(bytes.data), file);
+	test_true(feof(file) && fclose(file) == 0);
+	return bytes;
+}
+
+static void test_a_cut_or_damaged_file_changes_nothing(void **state)
+{
+	const struct fixture *f = *state;
+	struct bytes bytes = read_stored();
+	uint64_t random = test_seed();
+
+	put(f->pool, "small", 9, 9);
+	for (unsigned i = 0; i < 16; i++) {
+		/* The last eight are in the end record and the message before it. */
+		const size_t at = i < 8 ? 1 + test_random(&random) % (bytes.n - 1)
+					: bytes.n - 1 - 2 * (size_t)(i - 8);
+
+		write_export(f, bytes.data, at);
+		assert_refused(f, NULL, "is cut short");
+		bytes.data[at] ^= 0x40;
+		write_export(f, bytes.data, bytes.n);
+		assert_refused(f, NULL, file_of(f));
+		bytes.data[at] ^= 0x40;
+	}
+	write_export(f, bytes.data, bytes.n + 1);
+	assert_refused(f, NULL, "more bytes after the end");
+	write_export(f, bytes.data, 0);
+	assert_refused(f, NULL, "is empty");
+	write_export(f, bytes.data + 1, bytes.n - 1);
+	assert_refused(f, NULL, "is not an export");
+	bytes.data[FIRST_RECORD_AT - 4] = 2;
+	write_export(f, bytes.data, bytes.n);
+	assert_refused(f, NULL, "has export format 2");
+	assert_named(f->pool, "small", 9, 9);
+}
+
+static void append(struct bytes *bytes, const void *data, size_t n, bool then_checksum)
+{
+	memcpy(bytes->data + bytes->n, data, n);
+	bytes->checksum = (uint32_t)crc32_z(bytes->checksum, data, n);
+	bytes->n += n;
+	for (unsigned shift = 0; then_checksum && shift < 32; shift += 8)
+		bytes->data[bytes->n++] = (uint8_t)(bytes->checksum >> shift);
+}
+
+/* Frames a record as docs/export.md says. `record` is in the wire form of Protocol Buffers. */
+#define APPEND_RECORD(bytes, record) \
+	(append(bytes, (uint8_t[4]){ sizeof(record) - 1 }, 4, false), \
+	 append(bytes, record, sizeof(record) - 1, true))
+
+/* A start, and a buffer with "abc" that has a field of a later release. */
+static struct bytes begin_by_hand(void)
+{
+	struct bytes bytes = { 0 };
+
+	append(&bytes, "\211bufpool export\r\n\032\n\1\0\0\0", FIRST_RECORD_AT, false);
+	APPEND_RECORD(&bytes, "\x1a\x00");
+	APPEND_RECORD(&bytes, "\x08\x03\x22\x04\x08\x03\x78\x01");
+	append(&bytes, "abc", 3, true);
+	return bytes;
+}
+
+static void end_by_hand(const struct fixture *f, struct bytes *bytes)
+{
+	APPEND_RECORD(bytes, "\x2a\x05\x0a\x01n\x10\x00");
+	APPEND_RECORD(bytes, "\x42\x00");
+	write_export(f, bytes->data, bytes->n);
+}
+
+static void test_the_format_can_grow(void **state)
+{
+	const struct fixture *f = *state;
+	struct bytes bytes = begin_by_hand();
+	struct bp_buf buf;
+
+	APPEND_RECORD(&bytes, "\x7a\x00");
+	end_by_hand(f, &bytes);
+	assert_refused(f, NULL, "only a later release");
+
+	bytes = begin_by_hand();
+	APPEND_RECORD(&bytes, "\x08\x02\x10\x01\x7a\x00");
+	append(&bytes, "xy", 2, true);
+	end_by_hand(f, &bytes);
+	run(f, "import", file_of(f));
+	test_ok(bp_name_get(f->pool, "n", &buf));
+	test_true(buf.size == 3 && memcmp(buf.data, "abc", 3) == 0);
+}
+
+static void test_records_that_make_no_sense_are_refused(void **state)
+{
+	const struct fixture *f = *state;
+	struct bytes bytes = begin_by_hand();
+
+	APPEND_RECORD(&bytes, "\x2a\x05\x0a\x01m\x10\x01");
+	end_by_hand(f, &bytes);
+	assert_refused(f, NULL, "has no buffer");
+
+	bytes = begin_by_hand();
+	APPEND_RECORD(&bytes, "\x3a\x02\x08\x00");
+	end_by_hand(f, &bytes);
+	assert_refused(f, NULL, "no channel");
+
+	bytes = begin_by_hand();
+	APPEND_RECORD(&bytes, "\x32\x05\x0a\x01q\x10\x01");
+	APPEND_RECORD(&bytes, "\x3a\x06\x08\x00\x10\x02\x18\x02");
+	end_by_hand(f, &bytes);
+	assert_refused(f, NULL, "out of range");
+}
+
+static void test_a_conflict_or_a_full_pool_changes_nothing(void **state)
+{
+	struct fixture *f = *state;
+	const struct bytes bytes = read_stored();
+	bp_channel *plain = open_channel(f->pool, "plain", 3);
+	struct bp_buf all;
+
+	write_export(f, bytes.data, bytes.n);
+	test_ok(bp_alloc(f->pool, POOL_BYTES, &all));
+	assert_refused(f, NULL, "no room");
+	test_ok(bp_release(f->pool, all.handle));
+
+	put(f->pool, "shared", 9, 9);
+	assert_refused(f, "--no-replace", "'shared' exists already");
+	test_ok(send_number(f->pool, plain, 1, 0));
+	assert_refused(f, NULL, "no room for 3 more messages: it holds 1 of 3");
+	assert_named(f->pool, "shared", 9, 9);
+
+	test_equal(recv_number(f->pool, plain, 0), 1);
+	run(f, "import", file_of(f));
+	assert_furnished(f->pool);
+}
+
+int run_export_tests(void)
+{
+	const struct CMUnitTest exports[] = {
+		POOL_TEST(test_everything_moves_to_a_pool_of_another_shape),
+		POOL_TEST(test_a_stored_export_still_loads),
+		POOL_TEST(test_a_cut_or_damaged_file_changes_nothing),
+		POOL_TEST(test_the_format_can_grow),
+		POOL_TEST(test_records_that_make_no_sense_are_refused),
+		POOL_TEST(test_a_conflict_or_a_full_pool_changes_nothing),
+	};
+
+	return cmocka_run_group_tests(exports, NULL, NULL);
+}

@@ -1,0 +1,164 @@
+/* What stat and doctor say about a pool's memory and tables. */
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "shm/region/shape.h"
+#include "tests/api/support.h"
+#include "tests/growth/groups.h"
+
+static char output[1 << 16];
+
+static void assert_shown(const char *text)
+{
+	if (!strstr(output, text))
+		test_fail("no '%s' in: %s", text, output);
+}
+
+static void assert_finding(const struct fixture *f, int status, const char *text)
+{
+	test_equal(test_tool(f->daemon, output, sizeof(output), "doctor", NULL), status);
+	assert_shown(text);
+}
+
+static uint64_t metric(const struct fixture *f, const char *name)
+{
+	char line[64];
+
+	snprintf(line, sizeof(line), "\nbufpool_%s ", name);
+	test_ok(test_tool(f->daemon, output, sizeof(output), "stat", "--prometheus", NULL));
+	assert_shown(line);
+	return strtoull(strstr(output, line) + strlen(line), NULL, 10);
+}
+
+static void test_stat_shows_what_is_resident(void **state)
+{
+	const struct fixture *f = *state;
+	struct hoard hoard = hoard_gather(f->pool, 64, POOL_BYTES / 64);
+
+	/* Each buffer has a record of 16 bytes. */
+	const uint64_t metadata_bytes = metric(f, "metadata_bytes");
+	assert_in_range(metadata_bytes, hoard.n * 16, hoard.n * 16 + 2 * BP_MIB);
+	assert_in_range(metric(f, "resident_bytes") - POOL_BYTES, metadata_bytes,
+			metadata_bytes + BP_MIB);
+
+	hoard_release(&hoard);
+	test_ok(bp_trim(f->pool));
+	test_true(metric(f, "resident_bytes") < POOL_BYTES / 4);
+}
+
+static void test_stat_shows_what_rings_have_pinned(void **state)
+{
+	const struct fixture *f = *state;
+	bp_cleanup(bp_closep) int fd = open("/dev/zero", O_RDONLY | O_CLOEXEC);
+	const struct bp_buf buf = alloc_filled(f->pool, PAGE_BYTES, 1);
+	struct bp_completion completion;
+	struct bp_io_stats stats;
+	bp_ring *ring;
+
+	test_ok(bp_ring_open(f->pool, NULL, 0, &ring));
+	test_ok(bp_ring_read(ring, fd, &buf, 0, 0, 0));
+	test_ok(bp_ring_wait(ring, &completion, 1, &(size_t){ 0 }, PATIENCE_MS));
+	test_ok(bp_ring_get_stats(ring, &stats, sizeof(stats)));
+	if (stats.registered_bytes == 0) {
+		print_message("skipped: this host registers no buffers with io_uring\n");
+		skip();
+	}
+	test_equal(metric(f, "pinned_bytes"), stats.registered_bytes);
+	bp_ring_close(ring);
+	test_equal(metric(f, "pinned_bytes"), 0);
+}
+
+static void test_the_pool_can_be_inspected_at_the_limit_of_clients(void **state)
+{
+	struct fixture *f = *state;
+	bp_pool *refused = NULL;
+
+	fixture_start(f, SMALL_POOL, "--max-clients", "1");
+	test_equal(metric(f, "clients"), 1);
+	test_equal(bp_connect(f->daemon->socket, &refused), -EUSERS);
+	assert_finding(f, 1, "the table of clients is full: 1 of 1");
+}
+
+/* Releases all but one buffer in `stride`. */
+static void thin_out(struct hoard *hoard, size_t stride)
+{
+	size_t n = 0;
+
+	for (size_t i = 0; i < hoard->n; i++) {
+		if (i % stride == 0)
+			hoard->handles[n++] = hoard->handles[i];
+		else
+			test_ok(bp_release(hoard->pool, hoard->handles[i]));
+	}
+	hoard->n = n;
+}
+
+static void test_doctor_tells_full_from_fragmented(void **state)
+{
+	const struct fixture *f = *state;
+	struct hoard hoard = hoard_gather(f->pool, 256, POOL_BYTES / 256);
+
+	assert_finding(f, 0, "warn  memory      full: 16 MiB of 16 MiB");
+	thin_out(&hoard, 32);
+	assert_finding(f, 0, "warn  memory      fragmented: 512 KiB of 16 MiB");
+	hoard_release(&hoard);
+	assert_finding(f, 0, "ok    memory      0 B of 16 MiB");
+
+	hoard = hoard_gather(f->pool, 64 * BP_KIB, POOL_BYTES / (64 * BP_KIB));
+	thin_out(&hoard, 16);
+	assert_finding(f, 0, "note  memory      fragmented: 1 MiB of 16 MiB");
+	hoard_release(&hoard);
+}
+
+static void test_doctor_names_the_largest_holder(void **state)
+{
+	const struct fixture *f = *state;
+	char client[64];
+
+	alloc_filled(f->pool, CHUNK_BYTES, 1);
+	snprintf(client, sizeof(client), "the largest has 1 MiB: %.32s (pid %d,",
+		 program_invocation_short_name, getpid());
+	assert_finding(f, 0, client);
+
+	test_ok(bp_name_put(f->pool, "model\n", alloc_filled(f->pool, 2 * BP_MIB, 1).handle, 0));
+	assert_finding(f, 0, "1 named buffer, led by 'model\\x0a' with 2 MiB");
+
+	test_ok(bp_send(open_channel(f->pool, "unread", 1),
+			alloc_filled(f->pool, 3 * BP_MIB, 1).handle, 0));
+	assert_finding(f, 0, "has 3 MiB: the channel 'unread', in 1 message");
+}
+
+static void test_a_full_table_is_named(void **state)
+{
+	const struct fixture *f = *state;
+	char name[16];
+
+	assert_finding(f, 0, "ok    tables");
+	for (unsigned i = 0; i < BP_NAMES_MAX; i++) {
+		snprintf(name, sizeof(name), "%u", i);
+		test_ok(bp_name_put(f->pool, name, alloc_number(f->pool, i), 0));
+		if (i < 900)
+			bp_channel_close(open_channel(f->pool, name, 1));
+	}
+	assert_finding(f, 0, "the table of names is full: 16384 of 16384");
+	assert_shown("the table of channels is nearly full: 900 of 1024");
+
+	test_equal(test_tool(f->daemon, output, sizeof(output), "put", "more", "/dev/null", NULL),
+		   1);
+	assert_shown("the table of names is full");
+}
+
+int run_finding_tests(void)
+{
+	const struct CMUnitTest findings[] = {
+		POOL_TEST(test_stat_shows_what_is_resident),
+		POOL_TEST(test_stat_shows_what_rings_have_pinned),
+		BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients),
+		POOL_TEST(test_doctor_tells_full_from_fragmented),
+		POOL_TEST(test_doctor_names_the_largest_holder),
+		POOL_TEST(test_a_full_table_is_named),
+	};
+
+	return cmocka_run_group_tests(findings, NULL, NULL);
+}

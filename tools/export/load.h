@@ -1,0 +1,51 @@
+/*
+ * The first half of an import: reading a whole file, and checking all of it. The bytes go into
+ * buffers that only this process holds, so until the second half nobody else sees a change, and a
+ * failure or a kill leaves nothing behind.
+ */
+#pragma once
+
+#include <bufpool.h>
+
+#include "tools/export/array.h"
+#include "tools/export/stream.h"
+
+struct bp_loaded_buffer {
+	struct bp_buf buf; /* this process has one reference */
+	uint64_t bytes; /* that the file had; `buf.size` may be less */
+	uint64_t n_uses; /* by names and messages */
+};
+
+struct bp_loaded_name {
+	char text[BP_NAME_MAX + 1];
+	size_t buffer;
+};
+
+struct bp_loaded_message {
+	size_t buffer;
+	uint64_t offset, size;
+	bool is_part;
+	uint32_t deliveries, header_size;
+	uint64_t origin;
+	uint8_t header[BP_HEADER_MAX];
+};
+
+struct bp_loaded_destination {
+	char name[BP_NAME_MAX + 1];
+	char dead_letter[BP_NAME_MAX + 1]; /* empty for none */
+	struct bp_endpoint_options options; /* to create it with, but for the dead letter's name */
+	size_t first, end; /* its messages */
+};
+
+struct bp_loaded {
+	BP_ARRAY_OF(struct bp_loaded_buffer) buffers;
+	BP_ARRAY_OF(struct bp_loaded_name) names;
+	BP_ARRAY_OF(struct bp_loaded_destination) destinations;
+	BP_ARRAY_OF(struct bp_loaded_message) messages;
+};
+
+/* `loaded` starts as zeros. On failure it says why, and returns EXIT_FAILURE. */
+int bp_load(struct bp_loaded *loaded, bp_pool *pool, struct bp_stream *stream);
+
+/* The buffers go with the connection. */
+void bp_loaded_fini(struct bp_loaded *loaded);

@@ -1,0 +1,17 @@
+export_generated = tools/export/export.pb-c.c tools/export/export.pb-c.h
+
+tools_bufpool_SOURCES += \
+	tools/export/array.h \
+	tools/export/export.c \
+	tools/export/import.c \
+	tools/export/load.c tools/export/load.h \
+	tools/export/stream.c tools/export/stream.h
+nodist_tools_bufpool_SOURCES = $(export_generated)
+tools_bufpool_CPPFLAGS += $(ZLIB_CFLAGS)
+tools_bufpool_LDADD += $(PROTOBUF_LIBS) $(ZLIB_LIBS)
+
+$(tools_bufpool_OBJECTS): $(export_generated)
+
+BUILT_SOURCES += $(export_generated)
+CLEANFILES += $(export_generated)
+EXTRA_DIST += tools/export/export.proto

@@ -1,0 +1,231 @@
+#include "tools/export/stream.h"
+
+#include <endian.h>
+#include <string.h>
+#include <zlib.h>
+
+#include "tools/cli/cli.h"
+
+/* As in PNG, the first and last bytes show a transfer that has changed the file as text. */
+#define MAGIC "\211bufpool export\r\n\032\n"
+#define MAGIC_BYTES (sizeof(MAGIC) - 1)
+#define FORMAT_VERSION 1U
+#define RECORD_BYTES_MAX (64 * BP_KIB)
+#define PIECE_BYTES (256 * BP_KIB)
+#define BAR_DELAY_MS 200
+
+static uint8_t piece[PIECE_BYTES];
+
+void bp_stream_end_bar(struct bp_stream *stream)
+{
+	bp_progress_finish(&stream->progress, stream->data_bytes);
+	stream->progress = (struct bp_progress){ 0 };
+}
+
+void bp_stream_expect(struct bp_stream *stream, uint64_t data_bytes)
+{
+	bp_progress_start(&stream->progress, data_bytes, BAR_DELAY_MS);
+}
+
+void bp_stream_close(struct bp_stream *stream)
+{
+	if (stream->file)
+		(void)fclose(stream->file);
+	stream->file = NULL;
+}
+
+static int fail_with_errno(struct bp_stream *stream, const char *verb)
+{
+	const int error = errno;
+
+	return bp_stream_fail(stream, "cannot %s %s: %s", verb, stream->name, strerror(error));
+}
+
+int bp_stream_damaged(struct bp_stream *stream, const char *fault)
+{
+	return bp_stream_fail(stream, "%s is damaged before byte %" PRIu64 ": %s", stream->name,
+			      stream->offset, fault);
+}
+
+static int attach(struct bp_stream *stream, const struct bp_file *file, const char *mode)
+{
+	bp_cleanup(bp_closep) int fd = fcntl(file->fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+
+	stream->name = file->name;
+	stream->file = fd < 0 ? NULL : fdopen(fd, mode);
+	if (!stream->file)
+		return fail_with_errno(stream, "open");
+	bp_steal_fd(&fd);
+	return 0;
+}
+
+static void count_data(struct bp_stream *stream, size_t bytes)
+{
+	stream->data_bytes += bytes;
+	bp_progress_update(&stream->progress, stream->data_bytes);
+}
+
+static int put_unsummed(struct bp_stream *stream, const void *bytes, size_t n)
+{
+	return fwrite(bytes, 1, n, stream->file) == n ? 0 : fail_with_errno(stream, "write");
+}
+
+static int put(struct bp_stream *stream, const void *bytes, size_t n)
+{
+	stream->checksum = (uint32_t)crc32_z(stream->checksum, bytes, n);
+	return put_unsummed(stream, bytes, n);
+}
+
+static int put_number(struct bp_stream *stream, uint32_t number)
+{
+	return put(stream, &(uint32_t){ htole32(number) }, sizeof(number));
+}
+
+static int put_checksum(struct bp_stream *stream)
+{
+	return put_unsummed(stream, &(uint32_t){ htole32(stream->checksum) }, sizeof(uint32_t));
+}
+
+int bp_stream_begin_writing(struct bp_stream *stream, const struct bp_file *target)
+{
+	return attach(stream, target, "w") || put(stream, MAGIC, MAGIC_BYTES) ||
+	       put_number(stream, FORMAT_VERSION);
+}
+
+int bp_stream_write(struct bp_stream *stream, const Bp__Export__Record *record, const void *data)
+{
+	const size_t length = bp__export__record__pack(record, piece);
+
+	if (put_number(stream, (uint32_t)length) || put(stream, piece, length) ||
+	    put_checksum(stream))
+		return EXIT_FAILURE;
+
+	/* A client may be writing to the buffer, and the checksum must fit what is stored. */
+	for (uint64_t done = 0; done < record->data_bytes; done += PIECE_BYTES) {
+		const size_t n = BP_MIN(record->data_bytes - done, PIECE_BYTES);
+
+		memcpy(piece, (const uint8_t *)data + done, n);
+		if (put(stream, piece, n))
+			return EXIT_FAILURE;
+		count_data(stream, n);
+	}
+	return record->data_bytes > 0 ? put_checksum(stream) : 0;
+}
+
+int bp_stream_end_writing(struct bp_stream *stream)
+{
+	/* Those two errors mean a pipe, or something else that cannot be synced. */
+	if (fflush(stream->file) != 0 ||
+	    (fsync(fileno(stream->file)) < 0 && errno != EINVAL && errno != EROFS))
+		return fail_with_errno(stream, "write");
+	bp_stream_end_bar(stream);
+	return 0;
+}
+
+static int get_unsummed(struct bp_stream *stream, void *bytes, size_t n)
+{
+	const size_t n_read = fread(bytes, 1, n, stream->file);
+
+	stream->offset += n_read;
+	if (n_read == n)
+		return 0;
+	if (ferror(stream->file))
+		return fail_with_errno(stream, "read");
+	return bp_stream_fail(stream, "%s is cut short: it ends after %" PRIu64 " byte%s",
+			      stream->name, BP_COUNTED(stream->offset));
+}
+
+static int get(struct bp_stream *stream, void *bytes, size_t n)
+{
+	if (get_unsummed(stream, bytes, n))
+		return EXIT_FAILURE;
+	stream->checksum = (uint32_t)crc32_z(stream->checksum, bytes, n);
+	return 0;
+}
+
+static int get_number(struct bp_stream *stream, uint32_t *number)
+{
+	if (get(stream, number, sizeof(*number)))
+		return EXIT_FAILURE;
+	*number = le32toh(*number);
+	return 0;
+}
+
+static int verify_checksum(struct bp_stream *stream)
+{
+	uint32_t stored;
+
+	if (get_unsummed(stream, &stored, sizeof(stored)))
+		return EXIT_FAILURE;
+	return le32toh(stored) == stream->checksum
+		       ? 0
+		       : bp_stream_damaged(stream, "a checksum does not match");
+}
+
+static int check_magic(struct bp_stream *stream)
+{
+	const size_t n = fread(piece, 1, MAGIC_BYTES, stream->file);
+
+	if (ferror(stream->file))
+		return fail_with_errno(stream, "read");
+	if (n == 0)
+		return bp_cli_fail("%s is empty, and so no export of a pool", stream->name);
+	if (memcmp(piece, MAGIC, n) != 0)
+		return bp_cli_fail("%s is not an export of a pool", stream->name);
+	stream->offset = n;
+	stream->checksum = (uint32_t)crc32_z(0, piece, n);
+	return 0;
+}
+
+int bp_stream_begin_reading(struct bp_stream *stream, const struct bp_file *source)
+{
+	uint32_t version;
+
+	if (source->offset != BP_IO_STREAM)
+		lseek(source->fd, source->offset, SEEK_SET);
+	if (attach(stream, source, "r") || check_magic(stream) || get_number(stream, &version))
+		return EXIT_FAILURE;
+	if (version != FORMAT_VERSION)
+		return bp_cli_fail("%s has export format %" PRIu32
+				   ", but this release reads only format %u",
+				   stream->name, version, FORMAT_VERSION);
+	return 0;
+}
+
+int bp_stream_read(struct bp_stream *stream, Bp__Export__Record **record)
+{
+	uint32_t length;
+
+	if (get_number(stream, &length))
+		return EXIT_FAILURE;
+	if (length > RECORD_BYTES_MAX)
+		return bp_stream_damaged(stream, "a record is too long");
+	if (get(stream, piece, length) || verify_checksum(stream))
+		return EXIT_FAILURE;
+	*record = bp__export__record__unpack(NULL, length, piece);
+	return *record ? 0 : bp_stream_damaged(stream, "a record is malformed");
+}
+
+int bp_stream_read_data(struct bp_stream *stream, void *data, uint64_t bytes)
+{
+	for (uint64_t left = bytes; left > 0;) {
+		const size_t n = BP_MIN(left, PIECE_BYTES);
+
+		if (get(stream, data ? (uint8_t *)data + (bytes - left) : piece, n))
+			return EXIT_FAILURE;
+		count_data(stream, n);
+		left -= n;
+	}
+	return bytes > 0 ? verify_checksum(stream) : 0;
+}
+
+int bp_stream_end_reading(struct bp_stream *stream)
+{
+	if (fgetc(stream->file) != EOF)
+		return bp_stream_fail(stream, "%s has more bytes after the end of the export",
+				      stream->name);
+	if (ferror(stream->file))
+		return fail_with_errno(stream, "read");
+	bp_stream_end_bar(stream);
+	return 0;
+}
