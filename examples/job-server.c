@@ -48,6 +48,7 @@ static void start_worker(void)
 		dprintf(1, "%d squared is %d (delivery %u)\n", n, n * n, msg.deliveries);
 		check(bp_job_ack(jobs, msg.job), "acknowledge");
 	}
+	bp_close(pool);
 	_exit(0);
 }
 

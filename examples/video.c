@@ -55,11 +55,11 @@ static void start(bp_pool *camera, const char *name, int work_ms, unsigned overf
 	const pid_t pid = fork();
 	if (pid < 0)
 		err(1, "cannot fork");
-	if (pid == 0) {
+	if (pid == 0)
 		consume(pool, frames, name, work_ms);
-		_exit(0);
-	}
 	bp_close(pool);
+	if (pid == 0)
+		_exit(0);
 }
 
 int main(void)

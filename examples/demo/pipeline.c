@@ -144,10 +144,14 @@ static void die_if_asked(const struct bp_msg *msg, uint32_t delivery)
 		raise(SIGKILL);
 }
 
-/* It ends when the reader has hung up, and no block is left. */
+/*
+ * It ends when the reader has hung up, and no block is left. A replacement may start after that,
+ * and then it is BP_OPEN_EXISTING that keeps it from waiting for another reader.
+ */
 static void checksummer(bp_pool *pool)
 {
-	bp_endpoint *in = open_endpoint(pool, job->filled, BP_WORKER, BP_OPEN_HANGUP);
+	bp_endpoint *in =
+		open_endpoint(pool, job->filled, BP_WORKER, BP_OPEN_EXISTING | BP_OPEN_HANGUP);
 	bp_endpoint *out = open_endpoint(pool, job->summed, BP_SENDER, 0);
 	struct bp_msg msg;
 
@@ -333,6 +337,7 @@ int main(int argc, char **argv)
 
 	const int64_t n_blocks = open_files(argv[argc - 2], argv[argc - 1]) / BLOCK_BYTES;
 	job->kill_offset = kills ? n_blocks / 2 * BLOCK_BYTES : -1;
+	bp_channel_close(open_channel(pool, job->filled, N_BUFFERS));
 
 	const double start = now();
 	const bool success = run_stages();
