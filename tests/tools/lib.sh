@@ -48,3 +48,13 @@ hold() {
 json_is() {
 	assert_equal "$(jq -c "$1" <<<"$out")" "$2"
 }
+
+# completes WORD...: what bash would offer for the last word of "bufpool WORD...".
+completes() {
+	# shellcheck source=tools/cli/completion.bash
+	source "$BUFPOOL_SRCDIR/tools/cli/completion.bash"
+	COMP_WORDS=(bufpool "$@")
+	COMP_CWORD=$#
+	_bufpool
+	echo "${COMPREPLY[*]}"
+}

@@ -69,14 +69,6 @@ assert_equal "$out" $'kept\nlossy\nt'
 expect 0 bufpool ls --topics --json
 json_is '.[0]' '{"name":"kept","name_hex":"6b657074","depth":3,"capacity":256}'
 
-# shellcheck source=tools/cli/completion.bash
-source "$BUFPOOL_SRCDIR/tools/cli/completion.bash"
-completes() {
-	COMP_WORDS=(bufpool "$@")
-	COMP_CWORD=$#
-	_bufpool
-	echo "${COMPREPLY[*]}"
-}
 assert_equal "$(completes sub --count 3 '')" "kept lossy t"
 assert_equal "$(completes rm --topics k)" kept
 assert_equal "$(completes work '')" c

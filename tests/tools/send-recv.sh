@@ -9,7 +9,7 @@ printf 'one\n\n\0two\r\n\xfflast' >text
 head -c 3000001 /dev/urandom >large # three chunks
 
 # Files, a pipe, a file that is partly read, and one that misstates its size.
-bufpool send c text empty large - /proc/version <text
+bufpool send c text empty large - /proc/version < <(cat text)
 assert_figure c .depth 5
 bufpool recv c --count 5 | cmp - <(cat text large text /proc/version)
 bufpool send c < <(cat large)
@@ -106,5 +106,6 @@ refuses 1 "a name has 1 to 255 bytes, not 256" send "$(printf %0256d 0)"
 refuses 1 "a name has 1 to 255 bytes, not 0" recv ''
 refuses 2 "--header has at most 64 bytes, not 65" send --header "$(printf %065d 0)" c
 refuses 2 "--capacity is at most 65536" send --capacity 65537 c
+refuses 2 "--capacity: '0' is too small" send --capacity 0 c
 refuses 2 "is not a whole number" recv c --count many
 assert_nothing_is_left

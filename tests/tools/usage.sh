@@ -2,15 +2,6 @@
 # Options, help and errors of every command, with no daemon; and that the manual keeps up.
 # shellcheck source=tests/tools/lib.sh
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
-# shellcheck source=tools/cli/completion.bash
-source "$BUFPOOL_SRCDIR/tools/cli/completion.bash"
-
-completes() {
-	COMP_WORDS=(bufpool "$@")
-	COMP_CWORD=$#
-	_bufpool
-	echo "${COMPREPLY[*]}"
-}
 
 expect 0 bufpool --version
 version=$out

@@ -139,7 +139,9 @@ static void take_option(const struct bp_cli_option *option, struct bp_args *args
 	else if (option->ms)
 		fault = bp_value_duration(value, option->ms);
 	else
-		fault = bp_value_count(value, option->count);
+		fault = bp_value_count(value, option->count ? option->count : option->positive);
+	if (!fault && option->positive && *option->positive == 0)
+		fault = "is too small: the least is 1";
 	if (fault)
 		exit(bp_cli_usage_error("--%s: '%s' %s", option->name, value, fault));
 }

@@ -83,6 +83,7 @@ struct bp_cli_option {
 	uint64_t *bytes; /* 512M, 1.5 GiB */
 	uint32_t *ms; /* 100ms, 5s */
 	uint32_t *count;
+	uint32_t *positive; /* a count that may not be 0 */
 };
 
 struct bp_cli {

@@ -27,8 +27,7 @@ static int check_options(const struct bp_port *port)
 		return bp_cli_usage_error("--history is at most the capacity, %u",
 					  options->capacity ? options->capacity : limit);
 	if (!options->dead_letter != !options->max_deliveries)
-		return bp_cli_usage_error(
-			"--dead-letter and a --max-deliveries of at least 1 go together");
+		return bp_cli_usage_error("--max-deliveries and --dead-letter go together");
 	if (options->max_deliveries > BP_DELIVERIES_MAX)
 		return bp_cli_usage_error("--max-deliveries is at most %d", BP_DELIVERIES_MAX);
 	if (options->dead_letter && strcmp(options->dead_letter, port->name) == 0)

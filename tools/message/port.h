@@ -31,20 +31,20 @@ struct bp_port {
 	{ "temporary", .help = "if it is created now, it goes with its last user", \
 	  .flag = &(port).temporary }, \
 	{ "capacity", "N", "if it is created now, it queues N messages (256)", \
-	  .count = &(port).options.capacity }, \
+	  .positive = &(port).options.capacity }, \
 	{ "max-bytes", "SIZE", "limit the bytes that it queues; 0 lifts the limit", \
 	  .bytes = &(port).max_bytes }
 
 #define BP_CHANNEL_OPTIONS(port) \
 	BP_PORT_OPTIONS(port), \
-	{ "max-deliveries", "N", "give up on a job that has failed N times, and move it", \
-	  .count = &(port).options.max_deliveries }, \
-	{ "dead-letter", "NAME", "to this channel", .text = &(port).options.dead_letter }
+	{ "max-deliveries", "N", "move a job that has failed N times to --dead-letter", \
+	  .positive = &(port).options.max_deliveries }, \
+	{ "dead-letter", "NAME", "the channel for those jobs", .text = &(port).options.dead_letter }
 
 #define BP_TOPIC_OPTIONS(port) \
 	BP_PORT_OPTIONS(port), \
 	{ "history", "N", "have it keep the last N messages for sub --replay", \
-	  .count = &(port).options.history }
+	  .positive = &(port).options.history }
 /* clang-format on */
 
 /* Checks the options, connects, and opens the first operand. Returns an exit status. */

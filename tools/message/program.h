@@ -10,4 +10,4 @@ int bp_program_check(const char *name);
  * Runs it to its end with these bytes as its standard input, and sets `wait_status` as waitpid()
  * does. It is killed if we are. If it could not be started, says why and returns an exit status.
  */
-int bp_program_run(char **argv, const void *input, size_t size, int *wait_status);
+int bp_program_run(char **argv, const void *data, size_t size, int *wait_status);

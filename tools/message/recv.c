@@ -97,7 +97,7 @@ int bp_cmd_sub(int argc, char **argv)
 		{ "drop-oldest", .help = "miss the oldest messages rather than delay publishers",
 		  .flag = &drop_oldest },
 		{ "backlog", "N", "the same, with at most N messages waiting",
-		  .count = &subscription->backlog },
+		  .positive = &subscription->backlog },
 		{ "newest", .help = "the same, with only the newest waiting", .flag = &newest },
 		BP_TOPIC_OPTIONS(printer.consumer.port),
 		{ 0 },

@@ -73,7 +73,7 @@ static int send_message(struct sender *sender, struct bp_input *input, const cha
 		bp_release(port->pool, msg.buf.handle);
 		return EXIT_FAILURE;
 	}
-	msg.buf.size = size;
+	msg.buf.data = NULL; /* the whole buffer, with the size that is set below */
 	if (sender->header) {
 		msg.header_size = (uint32_t)strlen(sender->header);
 		memcpy(msg.header, sender->header, msg.header_size);
