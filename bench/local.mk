@@ -20,6 +20,7 @@ bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources)
 	bench/measure/events.c \
 	bench/measure/hold.c \
 	bench/measure/lookup.c \
+	bench/measure/pages.c bench/measure/pages.h \
 	bench/measure/pool.h \
 	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
@@ -38,7 +39,7 @@ bench_measure_jobs_LDFLAGS = -no-install
 
 # Without -fno-builtin, the compiler may drop a malloc() together with its free().
 bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h \
-	bench/measure/burst.c
+	bench/measure/burst.c bench/measure/pages.c
 bench_measure_malloc_CPPFLAGS = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/peers/malloc.h"' -DSUBJECT_IS_MALLOC \
 	-fno-builtin-malloc -fno-builtin-free
 bench_measure_malloc_LDADD = -ldl -lm
@@ -96,6 +97,7 @@ EXTRA_DIST += \
 	bench/driver/memory.py \
 	bench/driver/messaging.py \
 	bench/driver/model.py \
+	bench/driver/pages.py \
 	bench/driver/plan.py \
 	bench/driver/processes.py \
 	bench/driver/python.py \

@@ -4,6 +4,7 @@ from typing import Callable
 from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import python
+from .pages import frames, survivors, touch
 from .rows import KIB, MIB, ahead, probe, row, size_text
 from .speed import dpdk, live, lookup
 
@@ -222,6 +223,7 @@ def memory() -> Group:
 
 _MAKERS: tuple[Callable[[], Group], ...] = (
     alloc, live, packed, bytebuf, bulk, parallel,
+    frames, touch, survivors,
     stream, dpdk, latency,
     topic, jobs, sleepers, subscribers,
     read, pipeline, python,

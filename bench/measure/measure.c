@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "bench/measure/burst.h"
+#include "bench/measure/pages.h"
 #include "bench/workloads/workloads.h"
 #ifdef SUBJECT_IS_BUFPOOL
 #include "bench/measure/pool.h"
@@ -17,6 +18,7 @@ static const struct bench_workload *const workloads[] = {
 	&bench_pair, &bench_two_pairs, &bench_in_flight, &bench_churn, &bench_bulk,
 #if defined(SUBJECT_IS_BUFPOOL) || defined(SUBJECT_IS_MALLOC)
 	&bench_burst,
+	&bench_frames, &bench_overlapping_frames, &bench_first_touch, &bench_survivors,
 #endif
 #ifdef SUBJECT_SHARES
 	&bench_stream, &bench_fan_out, &bench_latency, &bench_cache_line,
@@ -25,7 +27,7 @@ static const struct bench_workload *const workloads[] = {
 	&bench_stream_batch,
 #endif
 #ifdef SUBJECT_IS_BUFPOOL
-	&bench_read,
+	&bench_read, &bench_passed_frames,
 	&bench_bytebuf_pair, &bench_bytebuf_slice,
 	&bench_growth, &bench_attach, &bench_reclaim,
 	&bench_chunks, &bench_clients,
