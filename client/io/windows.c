@@ -63,6 +63,11 @@ int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *
 				 << (windows->span.chunk_shift - windows->shift);
 	const uint64_t n_allowed = BP_MIN(max_bytes >> windows->shift, KERNEL_MAX_SLOTS);
 
+	/* The kernel counts a huge page whole against the limit, and one holds a pair of windows.
+	 */
+	windows->max_pairs = windows->limit == BP_IO_REASON_MEMLOCK && bp_span_may_be_huge(pool)
+				     ? (uint32_t)BP_MAX(n_allowed / 2, 1)
+				     : UINT32_MAX;
 	windows->n_slots = (uint32_t)BP_MIN(n_allowed, n_windows);
 	if (windows->n_slots == 0) {
 		windows->reason = windows->limit;
@@ -104,6 +109,12 @@ void bp_windows_fini(struct bp_windows *windows)
 	free(windows->slots);
 }
 
+/* Whether the other window of this offset's pair is filled. A pool has an even number of them. */
+static bool has_partner(const struct bp_windows *windows, size_t offset)
+{
+	return windows->slot_of[(offset >> windows->shift) ^ 1] != 0;
+}
+
 static int update_slot(struct bp_windows *windows, uint32_t slot, void *data, size_t bytes)
 {
 	const struct iovec memory = { .iov_base = data, .iov_len = bytes };
@@ -121,6 +132,7 @@ static void drop(struct bp_windows *windows, uint32_t slot)
 	windows->registered_bytes -= window->span.bytes;
 	publish(windows, windows->registered_bytes);
 	windows->n_filled--;
+	windows->n_pairs -= !has_partner(windows, window->span.start);
 	windows->crowded = false;
 	*window = (struct bp_window){ 0 };
 }
@@ -189,9 +201,14 @@ static void drop_idle(struct bp_windows *windows)
 	}
 }
 
-static bool make_room(struct bp_windows *windows, uint32_t transfer_bytes)
+static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfer_bytes)
 {
 	bp_windows_drop_stale(windows);
+
+	/* The second window of a pair locks nothing more. */
+	if (windows->n_pairs >= windows->max_pairs && windows->n_filled < windows->n_slots &&
+	    windows->error == 0 && has_partner(windows, start))
+		return true;
 	if (windows->crowded) {
 		windows->missed_bytes += BP_MAX(transfer_bytes, MISSED_BYTES_AT_LEAST);
 		if (windows->missed_bytes < MISSED_BYTES_PER_ATTEMPT)
@@ -200,7 +217,8 @@ static bool make_room(struct bp_windows *windows, uint32_t transfer_bytes)
 		if (!windows->irreplaceable)
 			drop_idle(windows);
 	}
-	windows->crowded = windows->n_filled == windows->n_slots;
+	windows->crowded =
+		windows->n_filled == windows->n_slots || windows->n_pairs >= windows->max_pairs;
 	if (windows->crowded) {
 		windows->reason = windows->limit;
 		windows->error = 0;
@@ -222,6 +240,7 @@ static int register_span(struct bp_windows *windows, uint32_t slot, const struct
 		return BP_NO_WINDOW;
 	}
 	windows->n_filled += !is_filled(window);
+	windows->n_pairs += !is_filled(window) && !has_partner(windows, span->start);
 	windows->registered_bytes = windows->registered_bytes - window->span.bytes + span->bytes;
 	publish(windows, windows->registered_bytes);
 	windows->registrations++;
@@ -235,7 +254,7 @@ static int fill(struct bp_windows *windows, size_t start, uint32_t transfer_byte
 {
 	struct bp_span span;
 
-	if (windows->refused || !make_room(windows, transfer_bytes) ||
+	if (windows->refused || !make_room(windows, start, transfer_bytes) ||
 	    !bp_span_find(windows->pool, start, windows->shift, &span))
 		return BP_NO_WINDOW;
 	while (is_filled(&windows->slots[windows->hand]))

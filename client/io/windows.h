@@ -32,6 +32,8 @@ struct bp_windows {
 	struct bp_window *slots;
 	uint32_t n_slots;
 	uint32_t n_filled;
+	uint32_t n_pairs; /* aligned pairs of windows of which at least one is filled */
+	uint32_t max_pairs;
 	uint32_t hand;
 	uint32_t change_count; /* the pool's, at the last search for stale windows */
 	bool search_again; /* an overdue window has lost its last user */

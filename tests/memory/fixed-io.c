@@ -1,6 +1,11 @@
 /* Registered windows stay right while holes come and go, and neither fill nor pin them. */
 #include <liburing.h>
+#include <linux/capability.h>
+#include <stdio.h>
+#include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
 
 #include "tests/memory/common.h"
 
@@ -242,6 +247,49 @@ static void test_a_reused_buffer_is_registered_to_its_new_end(void **state)
 	assert_int_equal(stats_of(ring).unregistered_transfers, 0);
 }
 
+static uint64_t pinned_bytes(void)
+{
+	FILE *status = fopen("/proc/self/status", "re");
+	uint64_t bytes = UINT64_MAX;
+	char line[128];
+
+	test_true(status);
+	while (fgets(line, sizeof(line), status))
+		if (strncmp(line, "VmPin:", strlen("VmPin:")) == 0)
+			bytes = strtoull(line + strlen("VmPin:"), NULL, 10) * BP_KIB;
+	test_ok(fclose(status));
+	return bytes;
+}
+
+static int read_under_a_limit(void *argument)
+{
+	const struct fixture *f = argument;
+	bp_pool *pool = test_connect(f->daemon);
+	const struct hoard hoard = hoard_gather(pool, SURVIVOR_BYTES, 8 * BP_MIB / SURVIVOR_BYTES);
+	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
+	struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = { 0 };
+	bp_ring *ring = NULL;
+
+	/* Where the limit is lower already, so is what the ring may lock. */
+	(void)setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){ 8 * BP_MIB, 8 * BP_MIB });
+	test_ok(syscall(SYS_capset, &header, none));
+	test_ok(bp_ring_open(pool, NULL, 0, &ring));
+	for (size_t i = 0; i < hoard.n; i += BP_BLOCK_BYTES / SURVIVOR_BYTES)
+		read_into(ring, look_up(pool, hoard.handles[i]), i);
+	test_true(pinned_bytes() < 5 * BP_MIB);
+	free(hoard.handles);
+	bp_close(pool);
+	return 0;
+}
+
+static void test_a_ring_on_huge_pages_locks_half_of_the_limit_at_most(void **state)
+{
+	struct fixture *f = *state;
+
+	fixture_start(f, POOL);
+	test_join(test_fork(read_under_a_limit, f));
+}
+
 int run_fixed_io_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -249,6 +297,7 @@ int run_fixed_io_tests(void)
 		BARE_TEST(test_windows_neither_pin_nor_fill_holes),
 		BARE_TEST(test_a_waiting_read_outlasts_a_punch),
 		BARE_TEST(test_entries_that_are_not_yet_submitted_keep_their_slots),
+		BARE_TEST(test_a_ring_on_huge_pages_locks_half_of_the_limit_at_most),
 		BARE_TEST(test_a_reused_buffer_is_registered_to_its_new_end),
 	};
 
