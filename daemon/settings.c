@@ -158,6 +158,9 @@ int bp_settings_reload(struct bp_config *config, int argc, char *const argv[])
 	memcpy(config->allow_groups, fresh.allow_groups, sizeof(config->allow_groups));
 	config->n_allow_groups = fresh.n_allow_groups;
 	config->shape.budget_bytes = fresh.shape.budget_bytes;
+	/* Their default follows the size, but only when a pool is made. */
+	if (!config->arenas_given && !fresh.arenas_given)
+		fresh.shape.n_arenas = config->shape.n_arenas;
 	config->quota_bytes = fresh.quota_bytes;
 	config->decay_ms = fresh.decay_ms;
 	if (needs_restart(config, &fresh))

@@ -199,5 +199,5 @@ void bp_committer_prepare(struct bp_committer *committer)
 
 	/* If this fails, a client that needs the chunk will ask for it and learn why. */
 	if (!region->packed)
-		bp_committer_stock(committer, 1);
+		bp_committer_stock(committer, bp_committer_spares_kept(committer));
 }

@@ -26,6 +26,13 @@ static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 	       committer->n_pooled_chunks >= committer->region->n_chunks / 2;
 }
 
+/* One spare is kept ready, unless it is so large that it would undo much of what holes have saved.
+ */
+static inline unsigned bp_committer_spares_kept(const struct bp_committer *committer)
+{
+	return committer->hole_bytes == 0 || bp_chunk_bytes(committer->region) <= 16 * BP_MIB;
+}
+
 /* The pages of the shortest and the longest hole. */
 static inline uint32_t bp_hole_pages_min(const struct bp_committer *committer)
 {

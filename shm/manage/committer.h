@@ -19,8 +19,8 @@
  *                   Punch: 1. note the punch as under way; 2. allocate the pages under the arena's
  *                   lock; 3. punch them; 4. change the epoch; 5. note the punch as done. After a
  *                   death, the next committer repeats 3 to 5 where a punch is under way.
- *                   Recommit: allocate the memory, and then release the holes into the arena. A
- *                   death in between leaves holes that have memory, which decay punches again.
+ *                   Recommit: allocate a hole's memory, and then release it into the arena. A
+ *                   death in between leaves that one hole with memory that is not counted.
  *
  * Holes let chunks outnumber the budget, and the region has places for twice that. Once arenas
  * occupy half of the places the pool is *crowded*: a request then gets a new place only if it fits

@@ -226,6 +226,9 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 	       !is_bound(region, client_slot, request.arena))
 		request.arena++;
 
+	if (add_spare(&request))
+		return 0;
+
 	/* A run that is free already would not have made it ask. */
 	for (; request.n_pages > 0 && find_free_run(&request) < 0; request.n_pages /= 2) {
 		const int arena = satisfy(&request);
@@ -247,10 +250,11 @@ int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *com
 	if (!commit->room_made) {
 		bp_committer_evict(committer, 0);
 		bp_committer_cut_slack(committer);
-		bp_committer_shrink(committer, 0, 1);
 	}
-	if (!commit->room_made || commit->pass.under_way)
+	if (!commit->room_made || commit->pass.under_way) {
 		bp_committer_punch_idle(committer, &commit->pass, 0);
+		bp_committer_shrink(committer, 0, bp_committer_spares_kept(committer));
+	}
 	commit->room_made = true;
 	return commit->pass.under_way || committer->returning_bytes > 0 ? -EINPROGRESS : 0;
 }
@@ -266,7 +270,8 @@ bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
 		bp_committer_shrink(committer, 0, 0);
 	}
 
-	const bool young_spares = bp_committer_shrink(committer, age_ns, 1) > 0;
+	const bool young_spares =
+		bp_committer_shrink(committer, age_ns, bp_committer_spares_kept(committer)) > 0;
 
 	/* A pass that took several slices ended after the last call, and is reported by this one.
 	 */

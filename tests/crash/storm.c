@@ -9,6 +9,7 @@
 #include <pthread.h>
 #include <stdio.h>
 
+#include "shm/region/memory-table.h"
 #include "tests/crash/cases.h"
 #include "tests/crash/checker.h"
 
@@ -151,6 +152,9 @@ void test_storm_of_kills_leaves_all_whole(void **state)
 		     storm.n_kills, storm.n_daemon_kills, totals->n_allocations,
 		     counters->n_failures, totals->n_retains, totals->n_messages, n_taken_along,
 		     counters->n_repairs, counters->n_returns);
+	const uint32_t n_punches = bp_memory_table(&checker.pool->region)->n_punches;
+	(void)printf("%u punches of holes\n", n_punches);
+	test_true(n_kills < 4 * KILLS_PER_ROUND || n_punches > 0);
 	if (storm.n_old_victims > 0)
 		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
 	test_true(n_kills < 4 * KILLS_PER_ROUND || counters->n_repairs > 0);

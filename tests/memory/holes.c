@@ -25,6 +25,17 @@ static void test_survivors_keep_little_resident_after_a_trim(void **state)
 	hoard_release(&survivors);
 }
 
+static void test_a_large_spare_does_not_stay_beside_holes(void **state)
+{
+	struct fixture *f = *state;
+
+	fixture_start(f, "--size", "128M", "--max-order", "13", "--decay", "1h");
+	alloc_filled(f->pool, 64, 0);
+	test_ok(bp_release(f->pool, alloc_filled(f->pool, 64 * BP_MIB, 0).handle));
+	test_ok(bp_trim(f->pool));
+	assert_in_range(resident_bytes(f->pool), 1, OVERHEAD_BYTES);
+}
+
 static void test_free_pages_go_back_after_the_decay_time(void **state)
 {
 	struct fixture *f = *state;
@@ -299,6 +310,7 @@ int run_hole_tests(void)
 {
 	const struct CMUnitTest tests[] = {
 		BARE_TEST(test_survivors_keep_little_resident_after_a_trim),
+		BARE_TEST(test_a_large_spare_does_not_stay_beside_holes),
 		BARE_TEST(test_free_pages_go_back_after_the_decay_time),
 		BARE_TEST(test_free_pages_stay_until_the_decay_time),
 		BARE_TEST(test_a_nearly_free_pool_serves_every_size_at_once),

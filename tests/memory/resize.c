@@ -70,7 +70,6 @@ static void test_the_size_rises_up_to_max_size(void **state)
 	reload(f, "size = 16M\nmax-size = 16M");
 	assert_size(f, 16 * BP_MIB);
 	assert_survivors_whole(&held);
-	assert_int_equal(count_in_log(f, "not in force"), 0);
 
 	reload(f, "size = 32M\nmax-size = 32M");
 	assert_int_equal(count_in_log(f, "above the max-size of 16 MiB"), 1);
@@ -105,6 +104,17 @@ static void test_a_lowered_size_takes_free_memory_and_leaves_live_buffers(void *
 	assert_size(f, 16 * BP_MIB);
 	assert_survivors_whole(&held);
 	hoard_release(&held);
+}
+
+/* The default number of arenas follows the size, and must not count as a changed setting. */
+static void test_a_new_size_alone_asks_for_no_restart(void **state)
+{
+	struct fixture *f = *state;
+
+	start(f, "size = 2M\nmax-size = 64M");
+	reload(f, "size = 64M\nmax-size = 64M");
+	assert_int_equal(test_stats(f->pool).size_bytes, 64 * BP_MIB);
+	assert_int_equal(count_in_log(f, "not in force"), 0);
 }
 
 static int wait_for_room(void *argument)
@@ -167,6 +177,7 @@ int run_resize_tests(void)
 	const struct CMUnitTest tests[] = {
 		BARE_TEST(test_the_size_rises_up_to_max_size),
 		BARE_TEST(test_a_lowered_size_takes_free_memory_and_leaves_live_buffers),
+		BARE_TEST(test_a_new_size_alone_asks_for_no_restart),
 		BARE_TEST(test_a_raised_size_wakes_those_who_wait),
 		BARE_TEST(test_a_restart_follows_the_size_of_a_resizable_pool),
 	};
