@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <sys/types.h>
 
+#include "shm/cache/settings.h"
 #include "shm/region/shape.h"
 
 #define BP_CONFIG_ALLOW_MAX 64
@@ -43,6 +44,7 @@ struct bp_config {
 	size_t n_allow_groups;
 	uint64_t quota_bytes; /* for each client; 0 for none */
 	uint64_t decay_ms; /* 5 s; or BP_CONFIG_NEVER_MS */
+	struct bp_cache_settings cache;
 
 	char config_file[PATH_MAX]; /* empty for none */
 

@@ -64,6 +64,23 @@ static void print_ids(FILE *out, const char *key, const uint32_t *ids, size_t n_
 	fputc('\n', out);
 }
 
+/* Only those that are set: some defaults follow from the pool's size, which a reload can change. */
+static void print_cache(FILE *out, const struct bp_cache_settings *cache)
+{
+	if (cache->off)
+		fputs("cache = no\n", out);
+	if (cache->bin_buffers)
+		fprintf(out, "cache-buffers = %" PRIu32 "\n", cache->bin_buffers);
+	if (cache->bin_bytes)
+		print_size(out, "cache-bytes", cache->bin_bytes);
+	if (cache->largest_bytes)
+		print_size(out, "cache-largest", cache->largest_bytes);
+	if (cache->trim_interval == UINT32_MAX)
+		fputs("cache-trim = never\n", out);
+	else if (cache->trim_interval)
+		fprintf(out, "cache-trim = %" PRIu32 "\n", cache->trim_interval);
+}
+
 const char *bp_config_policy_name(const struct bp_shape *shape)
 {
 	return shape->policy == BP_POLICY_PACKED ? "packed" : "buddy";
@@ -100,4 +117,5 @@ void bp_config_print(const struct bp_config *config, FILE *out)
 	else
 		fputs("quota = none\n", out);
 	print_time(out, "decay", config->decay_ms);
+	print_cache(out, &config->cache);
 }

@@ -10,7 +10,8 @@
 #include "util/util.h"
 
 /* The limits that the phrases below spell out. */
-_Static_assert(BP_CLIENTS_MAX == 2000 && BP_CONFIG_ALLOW_MAX == 64, "update the messages");
+_Static_assert(BP_CLIENTS_MAX == 2000 && BP_CONFIG_ALLOW_MAX == 64 && BP_CACHE_BUFFERS_MAX == 4096,
+	       "update the messages");
 
 static const char *set_size(struct bp_config *config, const char *text)
 {
@@ -179,6 +180,55 @@ static const char *set_decay(struct bp_config *config, const char *text)
 	return fault;
 }
 
+static const char *set_cache(struct bp_config *config, const char *text)
+{
+	bool on = true;
+	const char *fault = bp_value_switch(text, &on);
+
+	config->cache.off = !on;
+	return fault;
+}
+
+static const char *set_cache_buffers(struct bp_config *config, const char *text)
+{
+	uint32_t *n = &config->cache.bin_buffers;
+
+	if (bp_value_count(text, n) || *n < 1 || *n > BP_CACHE_BUFFERS_MAX)
+		return "is not a number from 1 to 4096; to cache nothing, set cache to no";
+	return NULL;
+}
+
+static const char *read_cache_size(const char *text, uint64_t *bytes)
+{
+	*bytes = 0;
+	if (bp_value_is_among(text, "auto"))
+		return NULL;
+
+	const char *fault = bp_value_size(text, bytes);
+	return fault || *bytes ? fault : "is less than a byte; to cache nothing, set cache to no";
+}
+
+static const char *set_cache_bytes(struct bp_config *config, const char *text)
+{
+	return read_cache_size(text, &config->cache.bin_bytes);
+}
+
+static const char *set_cache_largest(struct bp_config *config, const char *text)
+{
+	return read_cache_size(text, &config->cache.largest_bytes);
+}
+
+static const char *set_cache_trim(struct bp_config *config, const char *text)
+{
+	uint32_t *n = &config->cache.trim_interval;
+
+	if (bp_value_is_among(text, "never off no none"))
+		*n = UINT32_MAX;
+	else if (bp_value_count(text, n) || *n == 0)
+		return "is neither a number of allocations, such as 8192, nor never";
+	return NULL;
+}
+
 const struct bp_setting bp_settings[] = {
 	{ "size", "SIZE", "the budget for buffer memory (1G)", BP_SETTING_PLAIN, set_size },
 	{ "max-size", "SIZE", "the most that a reload may raise the size to (the size)",
@@ -210,4 +260,14 @@ const struct bp_setting bp_settings[] = {
 	  add_group },
 	{ "quota", "SIZE", "the most memory for each client (none)", BP_SETTING_PLAIN, set_quota },
 	{ "decay", "TIME", "how long idle memory is kept (5s)", BP_SETTING_PLAIN, set_decay },
+	{ "cache", "", "keep released buffers in thread caches; =no turns that off",
+	  BP_SETTING_SWITCH, set_cache },
+	{ "cache-buffers", "N", "the most that a thread keeps of one size class (256)",
+	  BP_SETTING_PLAIN, set_cache_buffers },
+	{ "cache-bytes", "SIZE", "the same in bytes (up to 4M, by the pool's size)",
+	  BP_SETTING_PLAIN, set_cache_bytes },
+	{ "cache-largest", "SIZE", "the largest cached buffer (up to 4M, likewise)",
+	  BP_SETTING_PLAIN, set_cache_largest },
+	{ "cache-trim", "N", "halve what goes unused for N allocations (8192)", BP_SETTING_PLAIN,
+	  set_cache_trim },
 };

@@ -3,7 +3,7 @@
 
 #include "config/config.h"
 
-#define BP_SETTINGS_COUNT 19
+#define BP_SETTINGS_COUNT 24
 
 enum bp_setting_kind {
 	BP_SETTING_PLAIN,

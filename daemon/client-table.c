@@ -34,7 +34,7 @@ static void add_entry(struct bp_client_table *table, const struct bp_client_info
 
 static void publish_capabilities(struct bp_client_table *table)
 {
-	uint64_t common = BP_CAPABILITIES;
+	uint64_t common = bp_own_capabilities();
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
 		const struct bp_client_info *client = &table->entries[slot].client;

@@ -4,7 +4,10 @@
 #include <string.h>
 
 #include "daemon/log.h"
+#include "shm/alloc/reclaim.h"
+#include "shm/cache/hazard.h"
 #include "shm/region/capabilities.h"
+#include "shm/share/name-index.h"
 #include "shm/sync/killpoint.h"
 
 uint64_t bp_compat_capabilities(const struct bp_region *region, const struct bp_client_info *client)
@@ -12,17 +15,47 @@ uint64_t bp_compat_capabilities(const struct bp_region *region, const struct bp_
 	return client->extension_id == region->extension.id ? client->capabilities : 0;
 }
 
+static void store_capabilities(struct bp_region *region, uint64_t common)
+{
+	atomic_store(&region->header->common_capabilities, common);
+	BP_KILL_POINT("compat.published");
+	atomic_fetch_add(&region->header->cache_epoch, 1);
+}
+
+/* The daemon acts as a taker meanwhile, so that no two threads are ever in different modes. */
+static void switch_claims(struct bp_region *region, uint64_t common, bool first)
+{
+	struct bp_take take;
+
+	bp_take_begin(&take, region);
+	if (!(common & BP_CAP_HAZARDS))
+		bp_hazards_park(region);
+	store_capabilities(region, common);
+
+	/* Threads that go back to plain stores forget what they have cached, so it is taken now. */
+	if (common & BP_CAP_HAZARDS && !first && bp_cache_entries_end(region) > 0)
+		bp_reclaim(region, BP_WAIT_PROBE);
+	bp_take_end(&take);
+}
+
 void bp_compat_publish(struct bp_region_manager *manager, uint64_t common)
 {
-	struct bp_header *header = manager->region.header;
+	struct bp_region *region = &manager->region;
 
 	/* A predecessor may have died half-way, so the first call does every step. */
-	if (manager->capabilities_published && atomic_load(&header->common_capabilities) == common)
-		return;
+	const bool first = !manager->capabilities_published;
+	const uint64_t stored = atomic_load(&region->header->common_capabilities);
+	const uint64_t changed = first ? UINT64_MAX : stored ^ common;
 
-	atomic_store(&header->common_capabilities, common);
-	BP_KILL_POINT("compat.published");
-	atomic_fetch_add(&header->cache_epoch, 1);
+	if (changed & BP_CAP_HAZARDS && !(first && stored & common & BP_CAP_HAZARDS))
+		switch_claims(region, common, first);
+	else if (changed)
+		store_capabilities(region, common);
+
+	if (changed & BP_CAP_NAME_INDEX) {
+		bp_name_indexes_distrust(region);
+		bp_name_indexes_mend(region);
+	}
 	manager->capabilities_published = true;
 }
 

@@ -26,8 +26,10 @@ static int inform(enum bp_config_action action, const struct bp_config *config)
 		(void)puts("Usage: bufpoold [OPTION]...\n"
 			   "Serve one shared-memory buffer pool, in the foreground.\n");
 		bp_config_print_options(stdout);
-		(void)puts("\nSIGHUP reloads the quota, the allow lists and the decay time. "
-			   "See bufpoold(8).");
+		(void)puts(
+			"\nSIGHUP reloads the size, the quota, the allow lists, the decay time and the\n"
+			"settings of the caches. "
+			"See bufpoold(8).");
 	}
 	if (fflush(stdout) == 0 && !ferror(stdout))
 		return EXIT_SUCCESS;

@@ -9,6 +9,7 @@
 #include "daemon/overcommit.h"
 #include "daemon/sanity.h"
 #include "daemon/settings.h"
+#include "shm/cache/table.h"
 #include "shm/manage/sweep.h"
 #include "shm/message/recover.h"
 #include "shm/region/capabilities.h"
@@ -156,6 +157,8 @@ void bp_manager_schedule_decay(struct bp_region_manager *manager)
 
 static void apply_quota_and_decay(struct bp_region_manager *manager)
 {
+	/* Publishing the quota changes the cache epoch, which has the threads read these too. */
+	bp_cache_settings_write(&manager->region, &manager->config->cache);
 	publish_quota(manager);
 	manager->committer.keep_huge_ns =
 		BP_MIN(manager->config->decay_ms, KEEP_HUGE_MS_MAX) * BP_NS_PER_MS;

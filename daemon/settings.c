@@ -163,9 +163,10 @@ int bp_settings_reload(struct bp_config *config, int argc, char *const argv[])
 		fresh.shape.n_arenas = config->shape.n_arenas;
 	config->quota_bytes = fresh.quota_bytes;
 	config->decay_ms = fresh.decay_ms;
+	config->cache = fresh.cache;
 	if (needs_restart(config, &fresh))
 		bp_log(LOG_WARNING,
-		       "a reload changes only the size, the quota, the allow lists and the "
-		       "decay time; the other changes are not in force");
+		       "a reload changes only the size, the quota, the allow lists, the "
+		       "decay time and the caches; the other changes are not in force");
 	return 0;
 }

@@ -1,6 +1,7 @@
 # The pages of the library's calls, but for I/O.
 dist_man_MANS += \
 	man/bp_alloc.3 \
+	man/bp_alloc_batch.3 \
 	man/bp_alloc_wait.3 \
 	man/bp_allocator_open.3 \
 	man/bp_bytebuf_alloc.3 \
@@ -17,6 +18,7 @@ dist_man_MANS += \
 	man/bp_handle_decode.3 \
 	man/bp_name_put.3 \
 	man/bp_send.3 \
+	man/bp_set_cache_options.3 \
 	man/bp_strerror.3 \
 	man/bufpool.7
 

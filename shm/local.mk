@@ -6,6 +6,7 @@ shm_audit_sources =
 
 include shm/sync/local.mk
 include shm/region/local.mk
+include shm/cache/local.mk
 include shm/alloc/local.mk
 include shm/share/local.mk
 include shm/message/local.mk

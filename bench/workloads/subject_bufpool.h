@@ -144,8 +144,13 @@ static inline void subject_release_received(struct subject *s, subject_id id)
 static inline void subject_alloc_batch(struct subject *s, size_t size, subject_id *ids, void **data,
 				       unsigned n)
 {
-	for (unsigned i = 0; i < n; i++)
-		data[i] = subject_alloc(s, size, &ids[i]);
+	struct bp_buf bufs[BENCH_BATCH];
+
+	subject_require(bp_alloc_batch(s->pool, size, bufs, n), "allocate");
+	for (unsigned i = 0; i < n; i++) {
+		ids[i] = bufs[i].handle;
+		data[i] = bufs[i].data;
+	}
 }
 
 static inline unsigned subject_offer_batch(struct subject *s, const subject_id *ids, unsigned n)
@@ -176,6 +181,5 @@ static inline unsigned subject_poll_batch(struct subject *s, subject_id *ids, co
 
 static inline void subject_release_batch(struct subject *s, subject_id *ids, unsigned n)
 {
-	for (unsigned i = 0; i < n; i++)
-		subject_release(s, ids[i]);
+	subject_require(bp_release_batch(s->pool, ids, n), "release");
 }

@@ -1,107 +1,51 @@
+/* A cache's life, and how it follows the changes in the region. bins.c has its bins. */
 #include "client/core/cache.h"
 
 #include <string.h>
 
+#include "client/core/bins.h"
+#include "client/core/quota.h"
 #include "client/core/refill.h"
+#include "shm/alloc/pending.h"
+#include "shm/cache/hazard.h"
 #include "shm/region/buffer.h"
+#include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
 
-#define TRIM_INTERVAL 8192
-#define BIN_ITEMS_MAX 256U
-#define BIN_BYTES_MAX (4 * BP_MIB)
-#define CACHED_CLASS_MAX (4 * BP_MIB)
-/* Policy packed has some hundred classes above this, of which only the last few used are cached. */
-#define LARGE_CLASS_BYTES (64 * BP_KIB)
-
-static size_t n_in(const struct bp_bin *bin)
+static void close_gates(struct bp_cache *cache)
 {
-	return (size_t)(bin->top - bin->bottom);
+	cache->seen_epoch = cache->open_epoch = cache->plain_epoch = BP_NO_CACHE_EPOCH;
 }
 
-/* Gives back the `n` oldest. */
-static void flush(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin, size_t n)
+static void cache_free(struct bp_cache *cache)
 {
-	if (n == 0)
-		return;
-	bp_arena_give(&pool->region, cache->arena, bin->bottom, (unsigned)n);
-	bin->top -= n;
-	memmove(bin->bottom, bin->bottom + n, n_in(bin) * sizeof(*bin->bottom));
-	bp_refill_decommit_surplus(pool);
+	free(cache->items);
+	free(cache->private_entry);
+	free(cache);
 }
 
-void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache)
+static struct bp_cache *cache_new(bp_pool *pool)
 {
-	for (unsigned i = 1; i < pool->region.classes.n; i++)
-		flush(pool, cache, &cache->bins[i], n_in(&cache->bins[i]));
-	if (cache->arena != BP_NO_ARENA)
-		bp_client_unbind(&pool->region, cache->arena);
-	cache->arena = BP_NO_ARENA;
-	cache->assigned = false;
-}
+	struct bp_cache *cache = aligned_alloc(128, bp_align_up(sizeof(*cache), 128));
 
-static uint32_t bin_limit(const struct bp_region *region, uint32_t class_bytes)
-{
-	const uint64_t budget = region->identity.shape.budget_bytes;
-	/* Policy packed has up to eight times the classes, and is chosen to save memory. */
-	const uint64_t bin_bytes = BP_MIN(BIN_BYTES_MAX, budget / 64) / (region->packed ? 4 : 1);
-
-	if (class_bytes > BP_MIN(CACHED_CLASS_MAX, budget / 16))
-		return 0;
-	return (uint32_t)BP_MIN(BP_MAX(bin_bytes / class_bytes, 1), BIN_ITEMS_MAX);
-}
-
-static bool is_large_class(const struct bp_region *region, uint32_t class_bytes)
-{
-	return region->packed && class_bytes > LARGE_CLASS_BYTES;
-}
-
-/* Opens a large bin in place of the one that has been open longest. */
-static void open_large_bin(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
-{
-	uint8_t *oldest = &cache->open_bins[cache->n_bins_opened++ % BP_OPEN_BINS];
-	struct bp_bin *closing = &cache->bins[*oldest], *opening = &cache->bins[size_class];
-
-	flush(pool, cache, closing, n_in(closing));
-	closing->end = closing->bottom;
-	closing->batch = 1;
-	opening->end = opening->bottom + bin_limit(&pool->region, opening->class_bytes);
-	*oldest = (uint8_t)size_class;
-}
-
-static struct bp_cache *cache_new(const struct bp_region *region)
-{
-	size_t n_items = 0;
-
-	/* Even a bin that keeps nothing passes one buffer from a refill to its claim. */
-	for (unsigned i = 1; i < region->classes.n; i++)
-		n_items += bin_limit(region, region->classes.table[i].bytes) + 1;
-
-	const size_t bytes = sizeof(struct bp_cache) + n_items * sizeof(struct bp_cached);
-	struct bp_cache *cache = aligned_alloc(128, bp_align_up(bytes, 128));
 	if (!cache)
 		return NULL;
-
-	*cache = (struct bp_cache){ .cache_epoch = BP_NO_CACHE_EPOCH,
-				    .n_until_trim = TRIM_INTERVAL,
-				    .arena = BP_NO_ARENA };
-	struct bp_cached *items = cache->items;
-	for (unsigned i = 1; i < region->classes.n; i++) {
-		const struct bp_class *spec = &region->classes.table[i];
-		const uint32_t limit = bin_limit(region, spec->bytes);
-
-		cache->bins[i] = (struct bp_bin){
-			.top = items,
-			.bottom = items,
-			.end = items + (is_large_class(region, spec->bytes) ? 0 : limit),
-			.class_bytes = spec->bytes,
-			.size_class = (uint8_t)i,
-			.kind = spec->kind,
-			.batch = 1,
-		};
-		items += limit + 1;
-	}
-	return cache;
+	*cache = (struct bp_cache){
+		.arena = BP_NO_ARENA,
+		.home_owner = BP_NO_ARENA,
+		.mode = BP_CACHE_BYPASSED,
+		.entry_number = -1,
+		.limit_bytes = BP_QUOTA_UNLIMITED,
+		.reserved_bytes = BP_QUOTA_UNRESERVED,
+	};
+	close_gates(cache);
+	cache->last_bin = &cache->bins[0];
+	cache->entry = cache->private_entry = calloc(1, bp_cache_entry_bytes(&pool->region));
+	if (cache->entry && bp_bins_follow_settings(pool, cache))
+		return cache;
+	cache_free(cache);
+	return NULL;
 }
 
 struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
@@ -110,7 +54,7 @@ struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 
 	while (cache && cache->assigned)
 		cache = cache->next;
-	if (!cache && (cache = cache_new(&pool->region))) {
+	if (!cache && (cache = cache_new(pool))) {
 		cache->next = pool->caches;
 		pool->caches = cache;
 	}
@@ -119,17 +63,217 @@ struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 	return cache;
 }
 
+/* A private pool has a new token after a fork, and the entries of the old one are then anyone's. */
+static bool has_entry(const struct bp_region *region, const struct bp_cache *cache)
+{
+	return cache->entry_number >= 0 && cache->entry_token == region->token;
+}
+
+static void drop_entry(struct bp_region *region, struct bp_cache *cache)
+{
+	if (has_entry(region, cache))
+		bp_cache_entry_release(region, (uint32_t)cache->entry_number);
+	cache->entry_number = -1;
+	cache->entry = cache->private_entry;
+	cache->last_bin = &cache->bins[0];
+}
+
+static void take_entry(struct bp_region *region, struct bp_cache *cache)
+{
+	drop_entry(region, cache);
+	cache->entry_number = bp_cache_entry_acquire(region, cache->arena);
+	cache->entry_token = region->token;
+	if (cache->entry_number >= 0)
+		cache->entry = bp_cache_entry_at(region, (uint32_t)cache->entry_number);
+}
+
+void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache)
+{
+	bp_cache_refresh(pool, cache);
+	bp_bins_flush_all(pool, cache);
+	bp_quota_unreserve(pool, cache);
+	drop_entry(&pool->region, cache);
+	if (cache->arena != BP_NO_ARENA)
+		bp_client_unbind(&pool->region, cache->arena);
+	cache->arena = cache->home_owner = BP_NO_ARENA;
+	close_gates(cache);
+	cache->assigned = false;
+}
+
+void bp_caches_free(bp_pool *pool)
+{
+	for (struct bp_cache *cache = pool->caches, *next; cache; cache = next) {
+		next = cache->next;
+		cache_free(cache);
+	}
+}
+
+/* Empties the bins, and leaves what nobody has taken to the next taker; see hazard.h. */
+static void forget_all(bp_pool *pool, struct bp_cache *cache)
+{
+	struct bp_region *region = &pool->region;
+	bool left_any = false;
+
+	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
+		for (const struct bp_cached *item = bin->bottom; item != bin->top && !left_any;
+		     item++) {
+			const uint64_t index = bp_handle_index(item->handle);
+
+			left_any = bp_record_exists(region, index) &&
+				   (atomic_load(&region->records[index].word) & ~BP_FORM_MASK) ==
+					   bp_word_make(item->handle, region->slot_bits, 0);
+		}
+		bin->top = bin->bottom;
+	}
+	if (left_any) {
+		pool->caching.left_words = true;
+		bp_doorbell_ring_if_asleep(region);
+	}
+}
+
+static void forget_holes(const struct bp_region *region, struct bp_cache *cache)
+{
+	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
+		struct bp_cached *kept = bin->bottom;
+
+		for (const struct bp_cached *item = bin->bottom; item != bin->top; item++)
+			if (bp_record_exists(region, bp_handle_index(item->handle)))
+				*kept++ = *item;
+		bin->top = kept;
+	}
+}
+
+/* Whether any thread of the connection may claim with a plain store. */
+static bool pool_is_plain(const bp_pool *pool)
+{
+	return bp_barrier_register() && bp_cache_table(&pool->region) &&
+	       (!pool->link || bp_clients_all_have(&pool->region, BP_CAP_HAZARDS));
+}
+
+static uint32_t count_of_takes(const struct bp_region *region)
+{
+	return bp_cache_table(region) ? atomic_load(&bp_cache_table(region)->n_takes) : 0;
+}
+
+/* Call it after reading the cache epoch, which a taker changes last. */
+static void choose_mode(bp_pool *pool, struct bp_cache *cache)
+{
+	const struct bp_region *region = &pool->region;
+	const uint32_t n_takes = count_of_takes(region);
+
+	if (!pool_is_plain(pool)) {
+		/* The daemon may have parked a buffer, which no flush will then find. */
+		if (cache->mode == BP_CACHE_PLAIN)
+			pool->caching.left_words = true;
+		forget_holes(region, cache);
+		cache->mode = BP_CACHE_SWAPPING;
+		return;
+	}
+
+	/* A chunk goes only when it is empty, so bins that nobody took from name no holes. */
+	cache->taker_slot = bp_takers_find(region, cache->taker_slot);
+	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
+		forget_all(pool, cache);
+	cache->seen_takes = n_takes;
+	cache->mode = cache->taker_slot ? BP_CACHE_BYPASSED : BP_CACHE_PLAIN;
+}
+
+void bp_cache_update_gate(struct bp_cache *cache)
+{
+	const bool plain = cache->mode == BP_CACHE_PLAIN &&
+			   bp_load_relaxed(&cache->limit_bytes) != BP_QUOTA_UNRESERVED;
+
+	cache->plain_epoch = plain ? cache->open_epoch : BP_NO_CACHE_EPOCH;
+}
+
+void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
+{
+	struct bp_region *region = &pool->region;
+	const uint32_t epoch = atomic_load(&region->header->cache_epoch);
+
+	/* A taker's end changes no epoch, since it may be its death. */
+	if (epoch == cache->seen_epoch &&
+	    (cache->mode != BP_CACHE_BYPASSED || bp_takers_find(region, cache->taker_slot)))
+		return;
+
+	if (!has_entry(region, cache))
+		take_entry(region, cache);
+	atomic_store(&cache->entry->hazard, 0);
+	cache->last_bin = &cache->bins[0];
+	choose_mode(pool, cache);
+
+	/* Without an entry in the region, the slow paths count into the shared table. */
+	const bool hits_count = has_entry(region, cache) || !bp_cache_table(region);
+	cache->seen_epoch = epoch;
+	cache->open_epoch =
+		hits_count && cache->mode != BP_CACHE_BYPASSED ? epoch : BP_NO_CACHE_EPOCH;
+	bp_quota_follow(pool, cache);
+	bp_cache_update_gate(cache);
+	bp_bins_follow_settings(pool, cache);
+}
+
+/* An entry's counts belong to one arena, so the thread needs another entry too. */
+static void bind(bp_pool *pool, struct bp_cache *cache)
+{
+	bp_fork_block();
+	cache->arena = bp_client_bind(&pool->region);
+	bp_fork_unblock();
+	cache->home_owner = BP_CHUNK_ARENA + cache->arena;
+	drop_entry(&pool->region, cache);
+	close_gates(cache);
+	bp_cache_revalidate(pool, cache);
+}
+
+static void mark_if_foreign(const struct bp_region *region, const struct bp_cache *cache,
+			    struct bp_cached *item)
+{
+	if (!bp_cache_is_home(region, cache, bp_handle_index(item->handle)))
+		item->data = (uint8_t *)item->data + BP_FOREIGN;
+}
+
+/*
+ * Buffers that another thread has handed back go straight into the bin. That thread's CPU has read
+ * them, so their first lines are fetched now, all at once, and not one by one as they are written.
+ */
+static int recycle(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
+{
+	const unsigned n = bp_pending_recycle(&pool->region, cache->arena, bin->size_class,
+					      bin->bottom, (unsigned)(bin->end - bin->bottom));
+
+	for (unsigned i = 0; i < n; i++)
+		bp_prefetch_for_write(bin->bottom[i].data);
+	return (int)n;
+}
+
+static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
+{
+	const uint32_t n_takes = count_of_takes(&pool->region);
+	int n = bp_refill(pool, cache->arena, bin->size_class, bin->bottom,
+			  cache->mode == BP_CACHE_BYPASSED ? 1 : bin->batch);
+
+	/* That can wait for long. After a take meanwhile, the next refresh would forget the rest.
+	 */
+	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
+		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);
+		n = 1;
+	}
+	for (int i = 0; i < n; i++)
+		mark_if_foreign(&pool->region, cache, &bin->bottom[i]);
+	if (n > 0 && 2 * bin->batch <= (bin->end - bin->bottom) / 2)
+		bin->batch *= 2;
+	return n;
+}
+
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 {
 	struct bp_bin *bin = &cache->bins[size_class];
 
-	if (cache->arena == BP_NO_ARENA) {
-		bp_fork_block();
-		cache->arena = bp_client_bind(&pool->region);
-		bp_fork_unblock();
-	}
+	if (cache->arena == BP_NO_ARENA)
+		bind(pool, cache);
 
-	const int n = bp_refill(pool, cache->arena, size_class, bin->bottom, bin->batch);
+	int n = cache->mode != BP_CACHE_BYPASSED ? recycle(pool, cache, bin) : 0;
+	if (n == 0)
+		n = take_from_arenas(pool, cache, bin);
 	if (n < 0)
 		return n;
 
@@ -141,8 +285,6 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 		bin->bottom[n - 1 - i] = item;
 	}
 	bin->top += n;
-	if (2 * bin->batch <= (bin->end - bin->bottom) / 2)
-		bin->batch *= 2;
 	bp_doorbell_ring_if_asleep(&pool->region);
 	return 0;
 }
@@ -150,76 +292,15 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 {
 	const struct bp_buffer buffer = bp_buffer_describe(&pool->region, bp_handle_index(handle));
-	const struct bp_cached item = { handle, buffer.data };
-	struct bp_bin *bin = cache ? &cache->bins[buffer.size_class] : NULL;
+	struct bp_cached item = { handle, buffer.data };
 
-	if (bin && bin->end == bin->bottom && is_large_class(&pool->region, bin->class_bytes) &&
-	    bin_limit(&pool->region, bin->class_bytes) > 0)
-		open_large_bin(pool, cache, buffer.size_class);
-	if (bin && bin->end != bin->bottom) {
-		if (bin->top >= bin->end)
-			flush(pool, cache, bin, (n_in(bin) + 1) / 2);
-		*bin->top++ = item;
+	if (cache && cache->mode != BP_CACHE_BYPASSED &&
+	    bp_bins_make_room(pool, cache, buffer.size_class)) {
+		mark_if_foreign(&pool->region, cache, &item);
+		*cache->bins[buffer.size_class].top++ = item;
 	} else {
 		bp_arena_give(&pool->region, cache ? cache->arena : BP_NO_ARENA, &item, 1);
 		bp_refill_decommit_surplus(pool);
 	}
 	bp_doorbell_ring_if_asleep(&pool->region);
-}
-
-void bp_cache_revalidate(const bp_pool *pool, struct bp_cache *cache)
-{
-	const struct bp_region *region = &pool->region;
-	const uint32_t cache_epoch = atomic_load(&region->header->cache_epoch);
-
-	if (atomic_load(&region->header->quota_bytes))
-		return;
-	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
-		struct bp_cached *kept = bin->bottom;
-
-		for (const struct bp_cached *item = bin->bottom; item != bin->top; item++)
-			if (bp_record_exists(region, bp_handle_index(item->handle)))
-				*kept++ = *item;
-		bin->top = kept;
-	}
-
-	/* Bin 0 has no room, so even handle 0 then takes the slow path. */
-	cache->last.handle = 0;
-	cache->last_bin = &cache->bins[0];
-	cache->cache_epoch = cache_epoch;
-}
-
-void bp_cache_trim(bp_pool *pool, struct bp_cache *cache)
-{
-	cache->n_until_trim = TRIM_INTERVAL;
-	for (unsigned i = 1; i < pool->region.classes.n; i++) {
-		struct bp_bin *bin = &cache->bins[i];
-
-		if (n_in(bin) == 0)
-			continue;
-
-		const uint64_t top = bin->top[-1].handle;
-		if (top == cache->tops_at_trim[i]) {
-			flush(pool, cache, bin, (n_in(bin) + 1) / 2);
-			bin->batch = 1;
-		}
-		cache->tops_at_trim[i] = top;
-	}
-}
-
-void bp_caches_free(bp_pool *pool)
-{
-	for (struct bp_cache *cache = pool->caches, *next; cache; cache = next) {
-		next = cache->next;
-		free(cache);
-	}
-}
-
-int64_t bp_pool_held_bytes(const bp_pool *pool)
-{
-	int64_t bytes = atomic_load(&pool->held_bytes);
-
-	for (const struct bp_cache *cache = pool->caches; cache; cache = cache->next)
-		bytes += bp_load_relaxed(&cache->held_bytes);
-	return bytes;
 }

@@ -2,20 +2,24 @@
  * Thread caches: for each connection and thread, a bounded stack of buffers for each size class.
  *
  * A bin is only a list of hints. The buffers are marked CACHED in the region, where a sweep or a
- * process short of memory can take them back; the owner finds out when its claim fails. So a cache
- * needs no lock, and nothing is lost with it.
+ * process short of memory can take them back. So a cache needs no lock, and nothing is lost with
+ * it. shm/cache/hazard.h says how a thread and a taker keep out of each other's way.
+ *
+ * Whatever a hit must not overlook changes the region's cache epoch: a taker, a chunk that goes, an
+ * older client, a new quota or setting. The thread then calls bp_cache_refresh(), which deals with
+ * the change and notes the epoch in up to three fields. One comparison thus stands for all checks.
  */
 #pragma once
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
+#include "shm/cache/table.h"
 
-#define BP_NO_ARENA UINT32_MAX
 #define BP_NO_CACHE_EPOCH UINT64_MAX
 #define BP_OPEN_BINS 8U
 
-/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
-#define BP_STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
+/* Set in the address of a cached buffer that is not of the thread's own arena. */
+#define BP_FOREIGN ((uintptr_t)1)
 
 struct bp_bin {
 	struct bp_cached *top; /* past the newest */
@@ -27,30 +31,49 @@ struct bp_bin {
 	uint16_t batch; /* of the next refill */
 };
 
+enum bp_cache_mode {
+	BP_CACHE_PLAIN, /* it claims with a plain store */
+	BP_CACHE_SWAPPING, /* it claims with a swap, since someone may take without notice */
+	BP_CACHE_BYPASSED, /* it stays empty while a taker is at work */
+};
+
 /* The connection owns it, and assigns it to one thread at a time. */
 struct bp_cache {
-	/*
-	 * While the region's cache epoch is this one there is no quota, and no record that the bins
-	 * or `last` name has become a hole: one comparison stands in for both checks.
-	 */
-	uint64_t cache_epoch;
-	int32_t n_until_trim;
+	/* What a hit uses. Each epoch is BP_NO_CACHE_EPOCH where its condition does not hold. */
+	uint64_t open_epoch; /* the bins may be used, and their records are not holes */
+	uint64_t plain_epoch; /* and the mode is plain, and `limit_bytes` leaves room */
+	struct bp_cache_entry *entry; /* in the region, or else `private_entry` */
+	struct bp_bin *last_bin; /* of the hazard's buffer, which is often released next */
+	int64_t n_until_trim;
+	_Atomic int64_t held_bytes; /* its share of what the quota counts; see quota.h */
+	_Atomic int64_t limit_bytes;
+	uint32_t home_owner; /* what the chunks of its arena have as their owner */
+
 	uint32_t arena; /* bound at the first refill */
-	_Atomic int64_t held_bytes; /* only its thread writes it */
+	uint64_t seen_epoch; /* the last that it has dealt with */
+	enum bp_cache_mode mode;
+	uint32_t seen_takes;
+	unsigned taker_slot; /* while it is bypassed */
+	int entry_number; /* negative unless the entry is in the region */
+	uint32_t entry_token;
+	struct bp_cache_entry *private_entry;
 
-	/* The buffer allocated last, which is often the next released, and then needs no look-up.
-	 */
-	struct bp_cached last;
-	struct bp_bin *last_bin;
+	/* For quota.c. */
+	_Atomic int64_t reserved_bytes;
+	uint64_t seen_quota_bytes;
+	_Atomic int32_t n_until_reserving;
 
-	struct bp_cache *next;
+	/* For bins.c. */
+	struct bp_cache_settings settings; /* in force, with no field left at its default */
+	struct bp_cached *items;
 	uint8_t open_bins[BP_OPEN_BINS]; /* the large classes whose turn it is */
 	uint8_t n_bins_opened;
+
 	bool assigned; /* under the fork lock */
-	alignas(32) struct bp_bin bins[BP_CLASSES];
+	struct bp_cache *next;
+	alignas(64) struct bp_bin bins[BP_CLASSES];
 	/* Unchanged means unused, since each use brings a new generation. */
 	uint64_t tops_at_trim[BP_CLASSES];
-	struct bp_cached items[];
 };
 
 /* The calling thread's cache of the connection that it used last. */
@@ -69,28 +92,33 @@ struct bp_cache *bp_cache_get(bp_pool *pool);
 struct bp_cache *bp_cache_assign_locked(bp_pool *pool);
 void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache);
 
-/* Fills an empty bin with at least one buffer. */
+void bp_caches_free(bp_pool *pool);
+
+static inline uint64_t bp_cache_epoch(const bp_pool *pool)
+{
+	return bp_load_relaxed(&pool->region.header->cache_epoch);
+}
+
+void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache);
+
+/*
+ * Every slow path starts with it, and before it gets hold of a cached buffer: the bins are trusted
+ * not to have been taken from since the last refresh.
+ */
+static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
+{
+	if (bp_unlikely(cache->open_epoch != bp_cache_epoch(pool)))
+		bp_cache_revalidate(pool, cache);
+}
+
+/* Sets `plain_epoch`, after a change to what it depends on. */
+void bp_cache_update_gate(struct bp_cache *cache);
+
+/* Fills an empty bin with at least one buffer, which the caller claims before any refresh. */
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
 
 /* Keeps a buffer that is cached under this holder, or gives it back. `cache` may be NULL. */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
-
-/* Forgets the buffers of chunks that have gone, and so opens the fast paths if there is no quota.
- */
-void bp_cache_revalidate(const bp_pool *pool, struct bp_cache *cache);
-
-static inline bool bp_cache_is_current(const bp_pool *pool, const struct bp_cache *cache)
-{
-	return cache->cache_epoch == bp_load_relaxed(&pool->region.header->cache_epoch);
-}
-
-/* Halves the bins that went unused since the last time. */
-void bp_cache_trim(bp_pool *pool, struct bp_cache *cache);
-
-void bp_caches_free(bp_pool *pool);
-
-/* The capacity that the connection holds: what its quota counts. Takes no lock. */
-int64_t bp_pool_held_bytes(const bp_pool *pool);
 
 /* The empty statement keeps the compiler from working the address out again at each use. */
 static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_class)
@@ -101,23 +129,27 @@ static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_
 	return bin;
 }
 
-static inline void bp_cache_charge(struct bp_cache *cache, int64_t bytes)
+static inline size_t bp_bin_count(const struct bp_bin *bin)
 {
-#if defined(__x86_64__)
-	/* One instruction, where the compiler makes three. */
-	__asm__("addq %1, %0" : "+m"(*(int64_t *)&cache->held_bytes) : "r"(bytes));
-#else
-	bp_store_relaxed(&cache->held_bytes, bp_load_relaxed(&cache->held_bytes) + bytes);
-#endif
+	return (size_t)(bin->top - bin->bottom);
 }
 
-/* Under a quota the caches' shares only fall, so that a sum read piece by piece is never too high.
- */
-static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
+static inline bool bp_cached_is_foreign(const struct bp_cached *item)
 {
-	if (bp_likely(bp_current.pool_id == pool->id &&
-		      (bytes <= 0 || !bp_load_relaxed(&pool->region.header->quota_bytes))))
-		bp_cache_charge(bp_current.cache, bytes);
-	else
-		bp_add_relaxed(&pool->held_bytes, bytes);
+	return (uintptr_t)item->data & BP_FOREIGN;
 }
+
+static inline void *bp_cached_data(const struct bp_cached *item)
+{
+	return (uint8_t *)item->data - ((uintptr_t)item->data & BP_FOREIGN);
+}
+
+static inline bool bp_cache_is_home(const struct bp_region *region, const struct bp_cache *cache,
+				    uint64_t index)
+{
+	return bp_load_relaxed(&region->chunks[index >> region->record_shift].owner) ==
+	       cache->home_owner;
+}
+
+/* For those that charge the quota through this header. */
+#include "client/core/quota.h"

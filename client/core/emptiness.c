@@ -1,6 +1,6 @@
 #include "client/core/emptiness.h"
 
-#include "client/core/cache.h"
+#include "client/core/quota.h"
 #include "shm/sync/killpoint.h"
 
 static _Atomic uint32_t *flags_of(const bp_pool *pool)
@@ -32,7 +32,10 @@ void bp_emptiness_restore_locked(bp_pool *pool)
 	    bp_pool_held_bytes(pool) != 0)
 		return;
 	for (struct bp_cache *cache = pool->caches; cache; cache = cache->next)
-		bp_cache_unassign_locked(pool, cache);
+		if (cache->assigned)
+			bp_cache_unassign_locked(pool, cache);
+	if (pool->caching.left_words)
+		return;
 	BP_KILL_POINT("close.emptied");
 	atomic_fetch_or(flags_of(pool), BP_CLIENT_EMPTY);
 }

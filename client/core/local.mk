@@ -3,7 +3,11 @@ client_sources += \
 	client/core/alloc-wait.c \
 	client/core/request-gate.c client/core/request-gate.h \
 	client/core/arguments.h \
-	client/core/cache.c client/core/cache.h \
+	client/core/bins.c client/core/bins.h \
+	client/core/cache.c client/core/cache.h client/core/caching.h \
+	client/core/counts.c \
+	client/core/hit.h \
+	client/core/quota.c client/core/quota.h \
 	client/core/checker.c client/core/checker.h \
 	client/core/checker-memory.c client/core/checker-memory.h \
 	client/core/checker-threads.c client/core/checker-threads.h \
@@ -27,3 +31,4 @@ client_sources += \
 	client/core/uplink.c client/core/uplink.h
 include_HEADERS = client/include/bufpool.h
 subheader_HEADERS += client/include/bufpool/name.h client/include/bufpool/pool.h
+subheader_HEADERS += client/include/bufpool/cache.h

@@ -13,6 +13,7 @@
 #include "client/core/tracker.h"
 #include "client/core/uplink.h"
 #include "shm/alloc/reclaim.h"
+#include "shm/cache/counts.h"
 #include "shm/manage/private.h"
 #include "shm/region/lease.h"
 #include "shm/region/memory-table.h"
@@ -191,10 +192,12 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 {
 	const int r = bp_pool_check_to_read(pool);
 	struct bp_totals totals;
+	struct bp_turnovers turnovers;
 
 	if (r < 0)
 		return r;
 	bp_walk_totals(&pool->region, &totals);
+	bp_counts_read(&pool->region, &turnovers);
 
 	const struct bp_stats all = {
 		.size_bytes = bp_region_budget(&pool->region),
@@ -205,6 +208,8 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 		.live_bytes = totals.live_bytes,
 		.cached_bytes = totals.cached_bytes,
 		.free_bytes = totals.committed_bytes - totals.live_bytes - totals.cached_bytes,
+		.allocations = turnovers.total.n_allocations,
+		.releases = turnovers.total.n_releases,
 	};
 	return bp_sized_write(stats, stats_size, &all, sizeof(all));
 }

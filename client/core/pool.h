@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 
+#include "client/core/caching.h"
 #include "client/core/hooks.h"
 #include "client/core/interrupt.h"
 #include "shm/manage/committer.h"
@@ -35,6 +36,7 @@ struct bp_pool {
 
 	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
 	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
+	struct bp_caching caching;
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
 	struct bp_checker *checker; /* NULL unless a sanitizer or valgrind watches */
 

@@ -170,7 +170,7 @@ static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 	attach.protocol = BP_PROTOCOL_VERSION;
 	attach.format = BP_FORMAT_VERSION;
 	attach.has_capabilities = true;
-	attach.capabilities = BP_CAPABILITIES;
+	attach.capabilities = bp_own_capabilities();
 	attach.has_observer = attach.observer = link->observer;
 	attach.has_command = true;
 	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };

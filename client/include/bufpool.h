@@ -11,6 +11,7 @@
 #include <bufpool/bytebuf-content.h>
 #include <bufpool/bytebuf-inline.h>
 #include <bufpool/bytebuf.h>
+#include <bufpool/cache.h>
 #include <bufpool/channel.h>
 #include <bufpool/endpoint.h>
 #include <bufpool/io.h>

@@ -21,8 +21,8 @@ int bp_arena_lock(struct bp_locked *locked, struct bp_region *region, uint32_t a
 	return 0;
 }
 
-void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
-		   unsigned n)
+void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
+			unsigned n, uint64_t sure_epoch)
 {
 	enum {
 		UNTRIED,
@@ -45,14 +45,16 @@ void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cach
 			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
 
 		/*
-		 * The lock keeps out those who take cached buffers back, but it takes a swap to
-		 * keep out the caller's other threads. If this entry is stale and the generation
-		 * has come round, one of them has the same entry, and may claim the buffer at this
-		 * moment.
+		 * The lock keeps out those who take cached buffers back. If one has been here, the
+		 * entry may be stale and its generation may have come round. Another thread of the
+		 * caller then has the same entry, and it takes a swap to keep that one out.
 		 */
+		_Atomic uint64_t *word = &region->records[index].word;
 		if (!at_home || lock != LOCKED)
 			bp_pending_add(region, index, cached);
-		else if (bp_cas(&region->records[index].word, cached, cached & BP_TAG_MASK))
+		else if (sure_epoch == atomic_load(&region->header->cache_epoch)
+				 ? atomic_load(word) == cached
+				 : bp_cas(word, cached, cached & BP_TAG_MASK))
 			bp_free_batch_add(&batch, index, cached);
 	}
 	if (lock == LOCKED) {

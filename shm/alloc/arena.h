@@ -19,9 +19,16 @@ static inline void bp_arena_unlock(const struct bp_locked *locked)
 	bp_lock_release(&locked->arena->lock);
 }
 
+/* bp_arena_give(), for buffers that nobody has taken back as long as the cache epoch is this. */
+void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
+			unsigned n, uint64_t sure_epoch);
+
 /*
  * Gives back cached buffers, skipping those that were taken back already. Those of arena `home`
  * are freed at once if its lock is to be had; the others are left to their own arenas' threads.
  */
-void bp_arena_give(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
-		   unsigned n);
+static inline void bp_arena_give(struct bp_region *region, uint32_t home,
+				 const struct bp_cached *buffers, unsigned n)
+{
+	bp_arena_give_sure(region, home, buffers, n, UINT64_MAX);
+}

@@ -3,6 +3,7 @@
 #include "shm/alloc/free-batch.h"
 #include "shm/alloc/huge.h"
 #include "shm/region/doorbell.h"
+#include "shm/region/lock.h"
 
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
 {
@@ -35,7 +36,68 @@ void bp_pending_hint(struct bp_region *region, uint64_t index)
 	bp_doorbell_ring_if_asleep(region);
 }
 
-static void free_in_page(struct bp_free_batch *batch, struct bp_place place)
+void bp_pending_hints_finish(struct bp_pending_hints *hints)
+{
+	if (!hints->pages)
+		return;
+
+	/* Unconditional, so that the words show before any hint is found to be set already. */
+	const struct bp_place place = bp_index_place(hints->region, hints->last_index);
+	atomic_fetch_or(&bp_chunk_pending_pages(hints->region, place.chunk)[place.page / 64],
+			hints->pages);
+	hints->pages = 0;
+	bp_pending_hint(hints->region, hints->last_index);
+}
+
+void bp_pending_hints_add(struct bp_pending_hints *hints, uint64_t index)
+{
+	const struct bp_place last = bp_index_place(hints->region, hints->last_index);
+	const struct bp_place place = bp_index_place(hints->region, index);
+
+	if (place.chunk != last.chunk || place.page / 64 != last.page / 64)
+		bp_pending_hints_finish(hints);
+	hints->pages |= UINT64_C(1) << (place.page % 64);
+	hints->last_index = index;
+}
+
+/* The buffers that are to be cached rather than freed. */
+struct wanted {
+	unsigned size_class;
+	struct bp_cached *next, *end;
+};
+
+static bool recycle(const struct bp_region *region, struct wanted *wanted, struct bp_place place,
+		    uint64_t index, uint64_t word)
+{
+	const struct bp_class *spec = &region->classes.table[wanted->size_class];
+	struct bp_record *record = &region->records[index];
+
+	if (wanted->next == wanted->end ||
+	    bp_load_relaxed(&record->size_class) != wanted->size_class ||
+	    bp_place_page(region, place)->size_class != wanted->size_class ||
+	    !bp_place_fits(region, place, wanted->size_class))
+		return false;
+	atomic_store_explicit(&record->word, bp_word_make(word, region->slot_bits, 0),
+			      memory_order_release);
+	BP_KILL_POINT("pending.recycled");
+	*wanted->next++ = (struct bp_cached){ bp_handle_make(word, spec->kind, index),
+					      bp_index_data(region, index, spec->bytes) };
+	return true;
+}
+
+/* The releaser's CPU has the records, so their misses are started together. */
+static void prefetch_pages(const struct bp_region *region, uint32_t chunk, uint32_t first_page,
+			   uint64_t pages)
+{
+	for (; pages; pages &= pages - 1) {
+		const struct bp_place place = { chunk,
+						first_page + (uint32_t)__builtin_ctzll(pages), 0 };
+
+		bp_prefetch_for_write(&region->records[bp_place_index(region, place)]);
+	}
+}
+
+static void free_in_page(struct bp_free_batch *batch, struct wanted *wanted, struct bp_place place)
 {
 	const struct bp_region *region = batch->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
@@ -44,12 +106,13 @@ static void free_in_page(struct bp_free_batch *batch, struct bp_place place)
 		const uint64_t index = bp_place_index(region, place);
 		const uint64_t word = atomic_load(&region->records[index].word);
 
-		if (bp_word_state(word) == BP_STATE_PENDING)
+		if (bp_word_state(word) == BP_STATE_PENDING &&
+		    !recycle(region, wanted, place, index, word))
 			bp_free_batch_add(batch, index, word);
 	}
 }
 
-static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
+static void free_in_chunk(const struct bp_locked *locked, struct wanted *wanted, uint32_t chunk)
 {
 	const struct bp_region *region = locked->region;
 	_Atomic uint64_t *hints = bp_chunk_pending_pages(region, chunk);
@@ -61,17 +124,18 @@ static void free_in_chunk(const struct bp_locked *locked, uint32_t chunk)
 
 		uint64_t pages = atomic_exchange(&hints[i], 0);
 		BP_KILL_POINT("pending.hints_taken");
+		prefetch_pages(region, chunk, i * 64, pages);
 		for (; pages; pages &= pages - 1) {
 			const uint32_t page = i * 64 + (uint32_t)__builtin_ctzll(pages);
 
 			if (page < region->n_pages)
-				free_in_page(&batch, (struct bp_place){ chunk, page, 0 });
+				free_in_page(&batch, wanted, (struct bp_place){ chunk, page, 0 });
 		}
 	}
 	bp_free_batch_finish(&batch);
 }
 
-void bp_pending_free(const struct bp_locked *locked)
+static void free_in_arena(const struct bp_locked *locked, struct wanted *wanted)
 {
 	_Atomic uint64_t *hints = bp_arena_pending_chunks(locked->region, locked->number);
 
@@ -81,6 +145,27 @@ void bp_pending_free(const struct bp_locked *locked)
 		bp_bits_clear(hints, chunk);
 		BP_KILL_POINT("pending.chunk_unhinted");
 		if (bp_locked_owns(locked, chunk))
-			free_in_chunk(locked, chunk);
+			free_in_chunk(locked, wanted, chunk);
 	}
+}
+
+void bp_pending_free(const struct bp_locked *locked)
+{
+	free_in_arena(locked, &(struct wanted){ 0 });
+}
+
+unsigned bp_pending_recycle(struct bp_region *region, uint32_t arena, unsigned size_class,
+			    struct bp_cached *buffers, unsigned n)
+{
+	const struct bp_locked locked = { region, &region->arenas[arena], arena };
+	struct wanted wanted = { size_class, buffers, buffers + n };
+
+	/* With this patience the lock is never inherited, so only damage calls for a repair. */
+	if (n == 0 || !atomic_load(&locked.arena->has_pending) ||
+	    bp_lock_acquire(region, &locked.arena->lock, BP_WAIT_SPIN) < 0)
+		return 0;
+	if (!locked.arena->unsound)
+		free_in_arena(&locked, &wanted);
+	bp_lock_release(&locked.arena->lock);
+	return (unsigned)(wanted.next - buffers);
 }

@@ -2,9 +2,10 @@
 
 #include "shm/alloc/arena.h"
 #include "shm/alloc/free-batch.h"
+#include "shm/cache/hazard.h"
 
 static void reclaim_page(struct bp_free_batch *batch, struct bp_place place,
-			 struct bp_reclaimed *result)
+			 const struct bp_take *take, struct bp_reclaimed *result)
 {
 	const struct bp_region *region = batch->locked->region;
 	const uint32_t n_records = bp_page_n_records(region, place);
@@ -18,6 +19,7 @@ static void reclaim_page(struct bp_free_batch *batch, struct bp_place place,
 
 		result->digest += word;
 		if ((state != BP_STATE_CACHED && state != BP_STATE_PENDING) ||
+		    (state == BP_STATE_CACHED && bp_take_must_spare(take, index, word)) ||
 		    !bp_cas(at, word, freed))
 			continue;
 		BP_KILL_POINT("reclaim.taken");
@@ -30,14 +32,14 @@ static void reclaim_page(struct bp_free_batch *batch, struct bp_place place,
 }
 
 static void reclaim_chunk(const struct bp_locked *locked, uint32_t chunk,
-			  struct bp_reclaimed *result)
+			  const struct bp_take *take, struct bp_reclaimed *result)
 {
 	struct bp_free_batch batch = { .locked = locked };
 
 	if (!bp_locked_owns(locked, chunk))
 		return;
 	for (uint32_t page = 0; page < locked->region->n_pages; page++)
-		reclaim_page(&batch, (struct bp_place){ chunk, page, 0 }, result);
+		reclaim_page(&batch, (struct bp_place){ chunk, page, 0 }, take, result);
 	bp_free_batch_finish(&batch);
 	if (bp_locked_owns(locked, chunk))
 		result->n_freed += bp_chunks_give_up(locked, chunk);
@@ -47,7 +49,9 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 {
 	struct bp_reclaimed result = { 0 };
 	bool busy[BP_ARENAS_MAX] = { false };
+	struct bp_take take;
 
+	bp_take_begin(&take, region);
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		const uint32_t arena = bp_chunk_arena(region, chunk);
 		struct bp_locked locked;
@@ -58,8 +62,9 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 			busy[arena] = result.incomplete = true;
 			continue;
 		}
-		reclaim_chunk(&locked, chunk, &result);
+		reclaim_chunk(&locked, chunk, &take, &result);
 		bp_arena_unlock(&locked);
 	}
+	bp_take_end(&take);
 	return result;
 }

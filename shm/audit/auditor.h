@@ -23,3 +23,9 @@ void bp_audit_references(struct bp_auditor *auditor);
 
 /* Jobs, envelopes, endpoints and topics against each other, and against the state words. */
 void bp_audit_messages(struct bp_auditor *auditor);
+
+/* The threads' entries and the takers' marks. */
+void bp_audit_caches(struct bp_auditor *auditor);
+
+/* That no search could miss a name or a channel. */
+void bp_audit_name_indexes(struct bp_auditor *auditor);

@@ -8,12 +8,21 @@
 #pragma once
 
 #include "shm/region/region.h"
+#include "shm/sync/barrier.h"
 
 /* The bits are stored and sent, so each keeps its number for ever. */
 #define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* it maps the region's extension */
+#define BP_CAP_HAZARDS (UINT64_C(1) << 1) /* it takes cached buffers as shm/cache/hazard.h says */
+#define BP_CAP_NAME_INDEX (UINT64_C(1) << 2) /* it keeps up shm/share/name-index.h */
 
 /* All that this release has. */
-#define BP_CAPABILITIES (BP_CAP_EXTENSION)
+#define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX)
+
+/* Those of them that this process can use. */
+static inline uint64_t bp_own_capabilities(void)
+{
+	return bp_barrier_register() ? BP_CAPABILITIES : BP_CAPABILITIES & ~BP_CAP_HAZARDS;
+}
 
 /*
  * Whether the region's latest daemon uses the same extension as this process. It does not after a

@@ -1,7 +1,9 @@
 /* The tables of the extension that this release knows. docs/format.md lists them too. */
+#include "shm/cache/table.h"
 #include "shm/message/tables.h"
 #include "shm/region/memory-table.h"
 #include "shm/region/waiter-table.h"
+#include "shm/share/name-index.h"
 
 static size_t waiters_bytes(const struct bp_region *region)
 {
@@ -19,5 +21,11 @@ const struct bp_table_spec bp_table_specs[] = {
 	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
 	{ .kind = BP_TABLE_MEMORY, .version = 1, .bytes = bp_memory_table_bytes, .dense = true },
 	{ .kind = BP_TABLE_MESSAGES, .version = 1, .bytes = messages_bytes },
+	{ .kind = BP_TABLE_CACHES, .version = 1, .bytes = bp_cache_table_bytes, .dense = true },
+	{ .kind = BP_TABLE_CACHE_ENTRIES, .version = 1, .bytes = bp_cache_entries_bytes },
+	{ .kind = BP_TABLE_NAME_INDEXES,
+	  .version = 1,
+	  .bytes = bp_name_index_bytes,
+	  .dense = true },
 	{ .kind = BP_TABLE_NONE },
 };

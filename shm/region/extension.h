@@ -28,6 +28,9 @@ enum bp_table_kind {
 	BP_TABLE_WAITERS, /* shm/alloc/waiters.h */
 	BP_TABLE_MEMORY, /* shm/region/memory-table.h */
 	BP_TABLE_MESSAGES, /* shm/message/tables.h */
+	BP_TABLE_CACHES, /* shm/cache/table.h */
+	BP_TABLE_CACHE_ENTRIES,
+	BP_TABLE_NAME_INDEXES, /* shm/share/name-index.h */
 	BP_TABLE_KINDS
 };
 

@@ -154,6 +154,7 @@ void bp_region_measure(struct bp_region *region, const struct bp_identity *ident
 {
 	measure(region, identity);
 	lay_out(region);
+	bp_classes_init(&region->classes, &identity->shape);
 }
 
 int bp_identity_read(struct bp_identity *identity, int fd)
@@ -253,7 +254,6 @@ int bp_region_map(struct bp_region *region, const struct bp_identity *identity, 
 	if (r < 0)
 		return r;
 	lay_out(region);
-	bp_classes_init(&region->classes, &identity->shape);
 
 	r = map_reserved(region, fd, data_fd);
 	if (r < 0)

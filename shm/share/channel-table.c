@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "shm/region/lock.h"
+#include "shm/share/name-index.h"
 #include "shm/sync/sleepers.h"
 
 uint32_t bp_channels_end(const struct bp_region *region)
@@ -27,18 +28,39 @@ bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 	return true;
 }
 
-int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue)
+static bool has_name(const struct bp_region *region, uint32_t channel, const char *name)
 {
 	struct bp_channel_info info;
 
-	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
-		if (!bp_channels_read(region, channel, &info) || strcmp(info.name, name) != 0)
-			continue;
-		return bp_queue_init(queue, region, channel)
-			       ? 0
-			       : bp_region_damage(region, "a channel's capacity");
-	}
+	return bp_channels_read(region, channel, &info) && strcmp(info.name, name) == 0;
+}
+
+static int find_entry(const struct bp_region *region, const char *name)
+{
+	struct bp_name_search search;
+
+	bp_name_search_start(&search, region, BP_INDEXED_CHANNELS, bp_names_hash(name));
+	for (int channel; (channel = bp_name_search_next(&search)) >= 0;)
+		if (has_name(region, (uint32_t)channel, name))
+			return channel;
+	if (bp_name_search_was_complete(&search))
+		return -ENOENT;
+
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++)
+		if (has_name(region, channel, name))
+			return (int)channel;
 	return -ENOENT;
+}
+
+int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue)
+{
+	const int channel = find_entry(region, name);
+
+	if (channel < 0)
+		return channel;
+	return bp_queue_init(queue, region, (uint32_t)channel)
+		       ? 0
+		       : bp_region_damage(region, "a channel's capacity");
 }
 
 /* Empties a removed channel, and frees its entry if nobody has it open; whether it is free. */
@@ -96,6 +118,7 @@ int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint3
 	if (channel == end)
 		atomic_store(&region->header->n_channels, end + 1);
 	BP_KILL_POINT("channel.counted");
+	bp_name_index_file_locked(region, BP_INDEXED_CHANNELS, channel, bp_names_hash(name));
 	bp_queue_init(queue, region, channel);
 	return 0;
 }

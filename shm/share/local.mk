@@ -3,6 +3,7 @@ shm_sources += \
 	shm/share/channel-table.c shm/share/channel-table.h \
 	shm/share/count.h \
 	shm/share/leak.c shm/share/leak.h \
+	shm/share/name-index.c shm/share/name-index.h \
 	shm/share/names.c shm/share/names.h \
 	shm/share/queue.c shm/share/queue.h shm/share/queue-steps.h \
 	shm/share/queue-batch.c shm/share/queue-batch.h \

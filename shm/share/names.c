@@ -6,11 +6,6 @@
 #include "shm/sync/killpoint.h"
 #include "util/tsan.h"
 
-uint32_t bp_names_hash(const char *name)
-{
-	return (uint32_t)(bp_hash(name, strlen(name)) >> 16) | 1;
-}
-
 uint32_t bp_names_end(const struct bp_region *region)
 {
 	const uint32_t n = atomic_load(&region->header->n_names);
@@ -67,21 +62,33 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 	}
 }
 
+static bool has_name(const struct bp_region *region, uint32_t entry, const char *name,
+		     struct bp_name_info *info, bool *damaged)
+{
+	const int r = bp_names_read(region, entry, info);
+
+	*damaged = r < 0;
+	return r != 0 && strcmp(info->name, name) == 0;
+}
+
 /* The entry of a name, or -ENOENT. A damaged one is found too, so that it can be removed. */
 static int find(const struct bp_region *region, const char *name, struct bp_name_info *info,
 		bool *damaged)
 {
-	const uint32_t hash = bp_names_hash(name), end = bp_names_end(region);
+	const uint32_t hash = bp_names_hash(name);
+	struct bp_name_search search;
 
-	for (uint32_t entry = 0; entry < end; entry++) {
-		if (bp_load_relaxed(&region->name_hashes[entry]) != hash)
-			continue;
+	bp_name_search_start(&search, region, BP_INDEXED_NAMES, hash);
+	for (int entry; (entry = bp_name_search_next(&search)) >= 0;)
+		if (bp_load_relaxed(&region->name_hashes[entry]) == hash &&
+		    has_name(region, (uint32_t)entry, name, info, damaged))
+			return entry;
 
-		const int r = bp_names_read(region, entry, info);
-		*damaged = r < 0;
-		if (r != 0 && strcmp(info->name, name) == 0)
+	const uint32_t end = bp_name_search_was_complete(&search) ? 0 : bp_names_end(region);
+	for (uint32_t entry = 0; entry < end; entry++)
+		if (bp_load_relaxed(&region->name_hashes[entry]) == hash &&
+		    has_name(region, entry, name, info, damaged))
 			return (int)entry;
-	}
 	return -ENOENT;
 }
 
@@ -134,8 +141,14 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 static int find_free_locked(struct bp_region *region)
 {
 	const uint32_t end = bp_names_end(region);
+	const bool indexed = bp_name_index_mend_locked(region, BP_INDEXED_NAMES);
 
-	for (uint32_t entry = 0; entry < end; entry++)
+	for (int entry; indexed && (entry = bp_name_index_take_free_locked(region)) >= 0;)
+		if ((uint32_t)entry < end && !atomic_load(&region->names[entry].word_id))
+			return entry;
+
+	/* The index's hint can lack an entry, which matters only once the table cannot grow. */
+	for (uint32_t entry = 0; entry < end && (!indexed || end == BP_NAMES_MAX); entry++)
 		if ((end == BP_NAMES_MAX || !bp_load_relaxed(&region->name_hashes[entry])) &&
 		    !atomic_load(&region->names[entry].word_id))
 			return (int)entry;
@@ -189,8 +202,11 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	BP_KILL_POINT("name.versioned");
 	bp_table_fill(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
 	if (existing < 0) {
+		const uint32_t hash = bp_names_hash(name);
+
+		bp_name_index_file_locked(region, BP_INDEXED_NAMES, entry, hash);
 		bp_text_store(region->names[entry].name, name, BP_NAME_BYTES);
-		atomic_store(&region->name_hashes[entry], bp_names_hash(name));
+		atomic_store(&region->name_hashes[entry], hash);
 		BP_KILL_POINT("name.described");
 	}
 	bp_ref_move(staged.at, staged.word,
@@ -218,6 +234,7 @@ static void remove_locked(struct bp_region *region, uint32_t entry)
 {
 	commit_locked(region, entry, 0);
 	atomic_store(&region->name_hashes[entry], 0);
+	bp_name_index_note_free_locked(region, entry);
 }
 
 int bp_names_remove(struct bp_region *region, const char *name)

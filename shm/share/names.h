@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "shm/share/name-index.h"
 #include "shm/share/ref.h"
 
 int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bool replace,
@@ -33,6 +34,3 @@ uint32_t bp_names_end(const struct bp_region *region);
 
 /* 1 if an entry is taken, 0 if not, or -EUCLEAN. Takes no lock. */
 int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name_info *info);
-
-/* What the table of hashes holds for a name. */
-uint32_t bp_names_hash(const char *name);

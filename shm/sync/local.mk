@@ -1,5 +1,6 @@
 shm_sources += \
 	shm/sync/atomic.h \
+	shm/sync/barrier.c shm/sync/barrier.h \
 	shm/sync/futex.h \
 	shm/sync/killpoint.h \
 	shm/sync/sleepers.h

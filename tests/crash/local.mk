@@ -33,6 +33,7 @@ tests_crash_test_crash_SOURCES = \
 	tests/crash/other-users.c \
 	tests/crash/sweep.c \
 	tests/crash/scenario-memory.c tests/crash/scenario-memory.h \
+	tests/crash/scenario-caches.c \
 	tests/crash/scenario.c tests/crash/scenario.h \
 	tests/crash/checker.c tests/crash/checker.h
 tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'

@@ -84,8 +84,28 @@ static void wait_in_vain(struct worker *worker)
 		   -ETIMEDOUT);
 }
 
+/* These buffers stay out of the ledger; each is filled by its handle, and released at once. */
+static void use_batch(struct worker *worker)
+{
+	struct bp_buf bufs[8];
+	bp_handle handles[8];
+	const size_t n = 1 + below(worker, 8);
+	const int r = bp_alloc_batch(worker->pool, 16U << below(worker, 8), bufs, n);
+
+	if (r == -ENOMEM || r == -ENOTCONN)
+		return;
+	test_ok(r);
+	for (size_t i = 0; i < n; i++)
+		test_fill(bufs[i].data, bufs[i].size, handles[i] = bufs[i].handle);
+	for (size_t i = 0; i < n; i++)
+		test_true(test_verify(bufs[i].data, bufs[i].size, handles[i]));
+	test_ok(bp_release_batch(worker->pool, handles, n));
+}
+
 void worker_call_randomly(struct worker *worker)
 {
+	if (below(worker, 32) == 0)
+		use_batch(worker);
 	if (!worker->no_huge && below(worker, 2048) == 0)
 		wait_in_vain(worker);
 	if (below(worker, HAND_MAX) >= worker->n_cards)

@@ -137,7 +137,8 @@ static int die_at_point(void *argument)
 	alloc(&worker, 32, 3);
 	worker_waste(&worker);
 
-	/* A daemon that is still sweeping the last accident could be stopped with the table lock. */
+	/* A daemon that is still sweeping the last accident could be stopped with the table lock.
+	 */
 	if (accident->scenario->repairs) {
 		test_ok(bp_pool_settle(worker.pool));
 		test_ok(kill(fixture->daemon->pid, SIGSTOP));
@@ -172,6 +173,7 @@ void scenario_run(const struct scenario *scenario)
 	share(&worker);
 	pass_messages(&worker);
 	change_names(&worker);
+	scenario_caches(&worker, scenario->fixture);
 	track_leaks(scenario->fixture);
 	test_ok(pthread_create(&thread, NULL, call_randomly, &worker));
 	test_ok(pthread_join(thread, NULL));

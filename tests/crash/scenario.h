@@ -1,7 +1,7 @@
 /* One client's way past every kill point, its own and the daemon's. */
 #pragma once
 
-#include "tests/crash/fixture.h"
+#include "tests/crash/worker.h"
 
 struct scenario {
 	const struct fixture *fixture;
@@ -12,3 +12,6 @@ struct scenario {
 
 /* For a child, in a pool that the checker has prepared. It may leave the daemon stopped. */
 void scenario_run(const struct scenario *scenario);
+
+/* The part about the thread caches and the index of names. */
+void scenario_caches(struct worker *worker, const struct fixture *fixture);

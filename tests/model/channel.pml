@@ -178,14 +178,19 @@ inline bp_queue_pop()
 	forget()
 }
 
+#include "channel-batch.pml"
+
 /* Client 1 sends and then receives, 2 sends, and 3 receives and passes on what it got. */
 proctype client(byte me)
 {
 	LOCALS;
+	BATCH_LOCALS;
 
 	atomic {
 		buffer = me - 1;
-		when(me == 3, bp_queue_pop());
+		when(me == 3 && !(BATCHES & 2), bp_queue_pop());
+		when(me == 3 && BATCHES & 2, bp_queue_pop_batch());
+		when(me == 1 && BATCHES & 1, bp_queue_push_batch(); buffer = NONE);
 		when(buffer != NONE, bp_queue_push());
 		when(me == 1, bp_queue_pop());
 		may_die();
@@ -193,7 +198,7 @@ proctype client(byte me)
 dead:
 		ended = ended | 1 << me;
 finished:
-		forget(); staged = 0; buffer = 0; ok = false;
+		forget_batch(); staged = 0; buffer = 0; ok = false;
 		n_finished++
 	}
 }
@@ -230,17 +235,29 @@ dead:
 	}
 }
 
+/* `staged` and `position` become the true tail and head. */
 inline bp_queue_check()
 {
-	assert(tail + 1 >= head && tail + 1 - head <= CAPACITY + 2);
-	for (position : head .. head + RING - 1) {
-		slot = slot_at(position);
-		ok = is_full_at(slot, position);
-		assert((position < tail -> ok : slot == empty_at(position)) ||
-		       (position == tail && ok) ||
-		       (position == head && (slot == empty_at(position + RING) ||
-					     is_full_at(slot, position + RING))))
-	}
+	staged = tail;
+	do
+	:: slot_at(staged) != empty_at(staged) && !is_full_at(slot_at(staged), staged - RING) ->
+		staged++
+	:: else -> break
+	od;
+	position = head;
+	do
+	:: position != staged && !(is_full_at(slot_at(position), position) &&
+				   has_ticket(words[slot_at(position) & 3], position)) -> position++
+	:: else -> break
+	od;
+	assert(staged - tail <= (BATCHES -> 2 : 1) && position - head <= (BATCHES -> 2 : 1));
+	assert(staged >= position && staged - position <= CAPACITY);
+	for (i : position .. position + RING - 1) {
+		slot = slot_at(i);
+		assert((i < staged -> is_full_at(slot, i) :
+			slot == empty_at(i) || (i - RING >= head && is_full_at(slot, i - RING))))
+	};
+	staged = 0
 }
 
 /* The inspector goes through a whole lap while the sweep may be anywhere, or not have begun. */
@@ -251,11 +268,13 @@ init
 
 	atomic {
 		setting(FLAW); setting(DEATHS); setting(RING); setting(CAPACITY); setting(TICKETS);
+		setting(BATCHES);
 		head = FIRST;
 		tail = FIRST;
 		for (i : 0 .. RING - 1) { ring[i] = empty_at(FIRST) };
 		words[0] = HELD(1);
 		words[1] = HELD(2);
+		when(BATCHES & 1, words[2] = HELD(1));
 		for (i : 1 .. CLIENTS) { run client(i) };
 		run daemon();
 

@@ -1,7 +1,7 @@
 /* Corners of a connection that only its insides can steer into, or show. */
 #include <sys/mman.h>
 
-#include "client/core/cache.h"
+#include "client/core/quota.h"
 #include "shm/alloc/reclaim.h"
 #include "tests/harness/harness.h"
 
@@ -92,7 +92,7 @@ static void test_removing_a_channel_leaves_the_charge_right(void **state)
 }
 
 /* Were a share to rise, a thread that adds them up while others work could count too much. */
-static void test_no_cache_gains_a_share_of_a_quota(void **state)
+static void test_no_cache_gains_a_share_without_a_reservation(void **state)
 {
 	bp_channel *channel = NULL;
 	struct bp_buf buf;
@@ -102,6 +102,9 @@ static void test_no_cache_gains_a_share_of_a_quota(void **state)
 	bp_pool *pool = test_connect(*state);
 	test_ok(bp_channel_open(pool, "c", 4, &channel));
 	test_ok(bp_send(channel, must_alloc(pool, 4096).handle, 0));
+
+	bp_quota_unreserve(pool, bp_cache_get(pool));
+	bp_cache_get(pool)->n_until_reserving = 100;
 
 	const int64_t before = bp_cache_get(pool)->held_bytes;
 	test_ok(bp_recv(channel, &buf, 0));
@@ -175,7 +178,7 @@ int main(void)
 		cmocka_unit_test(test_fast_paths_never_touch_a_returned_chunk),
 		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
 		with_daemon(test_removing_a_channel_leaves_the_charge_right),
-		with_daemon(test_no_cache_gains_a_share_of_a_quota),
+		with_daemon(test_no_cache_gains_a_share_without_a_reservation),
 		with_daemon(test_no_call_is_a_cancellation_point),
 	};
 

@@ -17,6 +17,8 @@ const struct bp_counter_name bp_counter_names[] = {
 	[BP_COUNTER_RECLAIMED_BYTES] = { "reclaimed_bytes", "Bytes freed by those clean-ups" },
 	[BP_COUNTER_COMMITS] = { "chunk_commits", "Times that memory was taken from the kernel" },
 	[BP_COUNTER_RETURNS] = { "chunk_returns", "Times that memory was returned to the kernel" },
+	[BP_COUNTER_ALLOCATIONS] = { "allocations", "Buffers allocated, cache hits included" },
+	[BP_COUNTER_RELEASES] = { "releases", "Buffers whose last reference has gone" },
 };
 
 const char *const bp_list_names[] = { "qInit", "q000", "q025", "q050", "q075", "q100" };
@@ -205,6 +207,19 @@ static void gather_clients(struct bp_snapshot *snapshot, const struct bp_region 
 	qsort(snapshot->clients, snapshot->n_clients, sizeof(*snapshot->clients), compare_clients);
 }
 
+static void gather_turnovers(struct bp_snapshot *snapshot, const struct bp_region *region)
+{
+	struct bp_turnovers turnovers;
+
+	bp_counts_read(region, &turnovers);
+	snapshot->counters[BP_COUNTER_ALLOCATIONS] = turnovers.total.n_allocations;
+	snapshot->counters[BP_COUNTER_RELEASES] = turnovers.total.n_releases;
+	for (unsigned i = 0; i < BP_CLASSES; i++)
+		snapshot->classes[i].turnover = turnovers.classes[i];
+	for (uint32_t i = 0; i < region->n_arenas; i++)
+		snapshot->arenas[i].turnover = turnovers.arenas[i];
+}
+
 static void gather_classes(struct bp_snapshot *snapshot, const struct bp_region *region)
 {
 	for (unsigned i = 1; i < BP_CLASSES; i++) {
@@ -212,7 +227,8 @@ static void gather_classes(struct bp_snapshot *snapshot, const struct bp_region 
 
 		size_class->bytes = region->classes.table[i].bytes;
 		if ((size_class->bytes || i == BP_CLASS_HUGE) &&
-		    (size_class->live.buffers || size_class->cached.buffers))
+		    (size_class->live.buffers || size_class->cached.buffers ||
+		     size_class->turnover.n_allocations || size_class->turnover.n_releases))
 			snapshot->classes[snapshot->n_classes++] = *size_class;
 	}
 }
@@ -274,6 +290,7 @@ static struct bp_snapshot *take(bp_pool *pool, bool count)
 	snapshot->footprint = bp_footprint_take(pool, snapshot->memory.committed_bytes);
 	gather_header(snapshot, region);
 	gather_clients(snapshot, region);
+	gather_turnovers(snapshot, region);
 	gather_classes(snapshot, region);
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
 		snapshot->arenas[arena].n_threads = bp_arena_n_threads(region, arena);

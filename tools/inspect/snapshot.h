@@ -5,6 +5,7 @@
 #pragma once
 
 #include "client/core/pool.h"
+#include "shm/cache/counts.h"
 #include "shm/region/clients.h"
 #include "shm/share/names.h"
 #include "tools/inspect/footprint.h"
@@ -38,11 +39,13 @@ struct bp_snapshot_client {
 struct bp_snapshot_arena {
 	uint64_t n_threads;
 	uint64_t n_chunks[BP_LISTS];
+	struct bp_turnover turnover;
 	struct bp_memory memory;
 };
 
 struct bp_snapshot_class {
 	uint64_t bytes; /* of each buffer; 0 for the huge ones */
+	struct bp_turnover turnover;
 	struct bp_tally live;
 	struct bp_tally cached;
 };
@@ -63,6 +66,8 @@ enum bp_counter {
 	BP_COUNTER_RECLAIMED_BYTES,
 	BP_COUNTER_COMMITS,
 	BP_COUNTER_RETURNS,
+	BP_COUNTER_ALLOCATIONS,
+	BP_COUNTER_RELEASES,
 	BP_COUNTERS
 };
 
@@ -90,7 +95,7 @@ struct bp_snapshot {
 	size_t n_clients, n_classes, n_chunks, n_names;
 	struct bp_snapshot_client clients[BP_CLIENT_SLOTS]; /* largest first, without the caller */
 	struct bp_snapshot_arena arenas[BP_ARENAS_MAX];
-	struct bp_snapshot_class classes[BP_CLASSES]; /* those in use, smallest first */
+	struct bp_snapshot_class classes[BP_CLASSES]; /* those ever used, smallest first */
 	struct bp_traffic traffic;
 	struct bp_snapshot_chunk *chunks; /* those with memory */
 	struct bp_name_info *names; /* by name */

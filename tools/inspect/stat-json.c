@@ -12,6 +12,12 @@ static json_t *usage_json(const struct bp_tally *live, const struct bp_tally *ca
 			 "cached_buffers", cached->buffers, "cached_bytes", cached->bytes);
 }
 
+static json_t *with_turnover(json_t *object, const struct bp_turnover *turnover)
+{
+	return bp_json_join(object, json_pack("{sI sI}", "allocations", turnover->n_allocations,
+					      "releases", turnover->n_releases));
+}
+
 static json_t *with_memory(json_t *object, const struct bp_memory *memory)
 {
 	object = bp_json_join(object, number("committed_bytes", memory->committed_bytes));
@@ -45,8 +51,9 @@ static json_t *arena_json(const void *item)
 
 	for (size_t i = 0; i < BP_LISTS; i++)
 		lists = bp_json_join(lists, number(bp_list_names[i], arena->n_chunks[i]));
-	return with_memory(json_pack("{sI so}", "threads", arena->n_threads, "chunk_lists", lists),
-			   &arena->memory);
+
+	json_t *object = json_pack("{sI so}", "threads", arena->n_threads, "chunk_lists", lists);
+	return with_turnover(with_memory(object, &arena->memory), &arena->turnover);
 }
 
 static json_t *class_json(const void *item)
@@ -55,8 +62,9 @@ static json_t *class_json(const void *item)
 	json_t *bytes =
 		size_class->bytes ? json_integer((json_int_t)size_class->bytes) : json_null();
 
-	return bp_json_join(json_pack("{so}", "capacity_bytes", bytes),
-			    usage_json(&size_class->live, &size_class->cached));
+	return with_turnover(bp_json_join(json_pack("{so}", "capacity_bytes", bytes),
+					  usage_json(&size_class->live, &size_class->cached)),
+			     &size_class->turnover);
 }
 
 static json_t *name_json(const void *item)

@@ -5,7 +5,10 @@
 #include "tools/inspect/prometheus.h"
 #include "tools/inspect/stat.h"
 
-/* A gauge with one sample for each item of an array: the uint64_t at `offset`. */
+/*
+ * A metric with one sample for each item of an array: the uint64_t at `offset`. It is a gauge,
+ * unless its name ends in "_total", as only a counter's does.
+ */
 struct gauge {
 	const char *name;
 	const char *help;
@@ -112,6 +115,10 @@ static void print_arenas(const struct bp_snapshot *snapshot)
 		  offsetof(struct bp_snapshot_arena, n_threads) },
 		{ "arena_live_bytes", "The capacity of an arena's live buffers",
 		  offsetof(struct bp_snapshot_arena, memory.live.bytes) },
+		{ "arena_allocations_total", "An arena's buffers that were allocated",
+		  offsetof(struct bp_snapshot_arena, turnover.n_allocations) },
+		{ "arena_releases_total", "An arena's buffers whose last reference has gone",
+		  offsetof(struct bp_snapshot_arena, turnover.n_releases) },
 		{ 0 },
 	};
 	const size_t n = snapshot->identity.shape.n_arenas;
@@ -144,6 +151,10 @@ static void print_classes(const struct bp_snapshot *snapshot)
 		  offsetof(struct bp_snapshot_class, live.bytes) },
 		{ "class_cached_bytes", "A size class's buffers in thread caches",
 		  offsetof(struct bp_snapshot_class, cached.bytes) },
+		{ "class_allocations_total", "A size class's buffers that were allocated",
+		  offsetof(struct bp_snapshot_class, turnover.n_allocations) },
+		{ "class_releases_total", "A size class's buffers whose last reference has gone",
+		  offsetof(struct bp_snapshot_class, turnover.n_releases) },
 		{ 0 },
 	};
 

@@ -50,6 +50,8 @@ static void print_pool(const struct bp_snapshot *snapshot)
 		printf("waiting    %10" PRIu64 "  for room\n", snapshot->n_waiters);
 	if (snapshot->quota_bytes)
 		printf("quota      %10s  for each client\n", BP_TEXT_SIZE(snapshot->quota_bytes));
+	printf("allocated  %10" PRIu64 "  so far, and %" PRIu64 " released\n",
+	       counters[BP_COUNTER_ALLOCATIONS], counters[BP_COUNTER_RELEASES]);
 	printf("reclaimed  %10s  from %" PRIu64 " departed client%s\n",
 	       BP_TEXT_SIZE(counters[BP_COUNTER_RECLAIMED_BYTES]),
 	       BP_COUNTED(counters[BP_COUNTER_SWEPT_CLIENTS]));

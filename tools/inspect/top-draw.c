@@ -12,7 +12,7 @@
 #include "tools/inspect/top.h"
 #include "tools/inspect/traffic-table.h"
 
-#define SUMMARY_ROWS 5
+#define SUMMARY_ROWS 8
 #define MAP_INDENT 7
 #define LEVELS 8
 #define OPENER_ROWS_MAX 256
@@ -121,6 +121,71 @@ static void draw_summary(const struct bp_top_frame *frame)
 	    now->counters[BP_COUNTER_QUOTA_FAILURES], now->counters[BP_COUNTER_REPAIRS],
 	    now->counters[BP_COUNTER_DAMAGES],
 	    BP_TEXT_SIZE(now->counters[BP_COUNTER_RECLAIMED_BYTES]));
+}
+
+/* A size class or an arena. */
+struct part {
+	char name[BP_TEXT_SIZE_BYTES];
+	double allocations_per_s, releases_per_s;
+};
+
+static void set_rates(struct part *part, const struct bp_top_frame *frame, struct bp_turnover now,
+		      struct bp_turnover before)
+{
+	part->allocations_per_s = per_second(frame, now.n_allocations, before.n_allocations);
+	part->releases_per_s = per_second(frame, now.n_releases, before.n_releases);
+}
+
+static int compare_parts(const void *a, const void *b)
+{
+	const struct part *x = a, *y = b;
+
+	return BP_COMPARE(y->allocations_per_s + y->releases_per_s,
+			  x->allocations_per_s + x->releases_per_s);
+}
+
+/* The busiest first, as far as the row goes. */
+static void draw_parts(int row, const char *title, struct part *parts, size_t n)
+{
+	char text[BP_TEXT_BYTES] = "";
+	size_t length = 0;
+
+	qsort(parts, n, sizeof(*parts), compare_parts);
+	for (const struct part *part = parts; part < parts + n && length < sizeof(text); part++)
+		if (part->allocations_per_s + part->releases_per_s > 0)
+			length += (size_t)snprintf(text + length, sizeof(text) - length,
+						   "  %s: +%.0f/s -%.0f/s", part->name,
+						   part->allocations_per_s, part->releases_per_s);
+	put(row, A_NORMAL, "  by %s%s", title, length ? text : "  idle");
+}
+
+static void draw_turnovers(int row, const struct bp_top_frame *frame)
+{
+	const struct bp_snapshot *now = frame->now, *before = frame->before;
+	struct part classes[BP_CLASSES], arenas[BP_ARENAS_MAX];
+
+	put(row, A_NORMAL, "allocations %" PRIu64 " (%.0f/s)  releases %" PRIu64 " (%.0f/s)",
+	    now->counters[BP_COUNTER_ALLOCATIONS], counter_rate(frame, BP_COUNTER_ALLOCATIONS),
+	    now->counters[BP_COUNTER_RELEASES], counter_rate(frame, BP_COUNTER_RELEASES));
+
+	for (size_t i = 0; i < now->n_classes; i++) {
+		const uint64_t bytes = now->classes[i].bytes;
+		struct bp_turnover earlier = { 0 };
+
+		for (size_t j = 0; j < before->n_classes; j++)
+			if (before->classes[j].bytes == bytes)
+				earlier = before->classes[j].turnover;
+		snprintf(classes[i].name, sizeof(classes[i].name), "%s",
+			 bytes ? BP_TEXT_SIZE(bytes) : "huge");
+		set_rates(&classes[i], frame, now->classes[i].turnover, earlier);
+	}
+	draw_parts(row + 1, "class", classes, now->n_classes);
+
+	for (uint32_t i = 0; i < now->identity.shape.n_arenas; i++) {
+		snprintf(arenas[i].name, sizeof(arenas[i].name), "%" PRIu32, i);
+		set_rates(&arenas[i], frame, now->arenas[i].turnover, before->arenas[i].turnover);
+	}
+	draw_parts(row + 2, "arena", arenas, now->identity.shape.n_arenas);
 }
 
 /* `who` is escaped already. */
@@ -326,6 +391,7 @@ void bp_top_draw(const struct bp_top_frame *frame)
 {
 	erase();
 	draw_summary(frame);
+	draw_turnovers(SUMMARY_ROWS - 3, frame);
 	if (frame->messaging_only)
 		draw_traffic(&frame->now->traffic, SUMMARY_ROWS + 1, LINES);
 	else

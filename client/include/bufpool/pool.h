@@ -91,11 +91,20 @@ BP_EXPORT int bp_alloc_wait(bp_pool *pool, size_t size, struct bp_buf *buf, int 
 /* As bp_alloc(), with the whole capacity set to zero. */
 BP_EXPORT int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf);
 
+/*
+ * Allocates `n` buffers of one size, as bp_alloc() does: all of them, or none. -E2BIG if together
+ * they exceed the budget. A failure may leave zeros in `bufs`.
+ */
+BP_EXPORT int bp_alloc_batch(bp_pool *pool, size_t size, struct bp_buf *bufs, size_t n);
+
 /* Adds one reference, whoever holds the buffer now. `buf` may be NULL. Never waits. */
 BP_EXPORT int bp_retain(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
 
 /* Drops one of the caller's references; the last one frees the buffer. Never waits. */
 BP_EXPORT int bp_release(bp_pool *pool, bp_handle handle);
+
+/* As bp_release() for each handle in turn. It goes on after an error, and returns the first. */
+BP_EXPORT int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n);
 
 /* Describes the whole of a buffer that the caller holds; takes no reference. Never waits. */
 BP_EXPORT int bp_lookup(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
@@ -130,10 +139,32 @@ struct bp_stats {
 	uint64_t live_bytes; /* capacities */
 	uint64_t cached_bytes;
 	uint64_t free_bytes;
+	uint64_t allocations; /* since the pool was made, cache hits included */
+	uint64_t releases; /* of a buffer's last reference, in whatever way */
 };
 
 /* Counts the whole pool without a lock, in time that grows with the memory in use. */
 BP_EXPORT int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size);
+
+struct bp_class_stats {
+	uint64_t capacity_bytes; /* of each buffer; 0 in the last class, that of the huge ones */
+	uint64_t allocations;
+	uint64_t releases;
+};
+
+struct bp_arena_stats {
+	uint64_t allocations;
+	uint64_t releases;
+};
+
+/*
+ * The counts of one size class, or of one arena. Both are numbered from 0, and give -ENOENT past
+ * the last. -EOPNOTSUPP with a daemon of release 0.1. They never wait.
+ */
+BP_EXPORT int bp_get_class_stats(bp_pool *pool, unsigned number, struct bp_class_stats *stats,
+				 size_t stats_size);
+BP_EXPORT int bp_get_arena_stats(bp_pool *pool, unsigned number, struct bp_arena_stats *stats,
+				 size_t stats_size);
 
 /* Empties every thread's cache and has the daemon return idle memory now; waits for its answer. */
 BP_EXPORT int bp_trim(bp_pool *pool);

@@ -1,0 +1,51 @@
+/*
+ * Counts of the buffers that have been allocated, and of those whose last reference has gone.
+ *
+ * A thread counts its cache's hits in its own entry of the region, with plain stores. All else goes
+ * into one shared table, with atomic additions. Nothing is ever moved or reset, so each sum only
+ * rises, and it is up to date whether a client runs, closes or dies. A kill may lose the counts of
+ * the call that it interrupts. Clients of 0.1 count nothing.
+ */
+#pragma once
+
+#include "shm/cache/table.h"
+
+struct bp_turnover {
+	uint64_t n_allocations;
+	uint64_t n_releases;
+};
+
+struct bp_turnovers {
+	struct bp_turnover total;
+	struct bp_turnover classes[BP_CLASSES]; /* BP_CLASS_HUGE included */
+	struct bp_turnover arenas[BP_ARENAS_MAX]; /* a huge buffer is in none */
+};
+
+/* All zeros without the extension. Takes no lock. */
+void bp_counts_read(const struct bp_region *region, struct bp_turnovers *turnovers);
+
+/* The shared count for a record's buffer, which the caller must hold; NULL if there is none. */
+struct bp_count *bp_counts_of(const struct bp_region *region, uint64_t index);
+
+static inline void bp_count_allocation(struct bp_count *shared)
+{
+	if (shared)
+		bp_add_relaxed(&shared->n_allocations, 1);
+}
+
+static inline void bp_count_release(struct bp_count *shared)
+{
+	if (shared)
+		bp_add_relaxed(&shared->n_releases, 1);
+}
+
+/* For a counter that only the calling thread writes. */
+static inline void bp_count_own(_Atomic uint64_t *counter, uint64_t n)
+{
+#if defined(__x86_64__)
+	/* One instruction, where the compiler makes three. */
+	__asm__("addq %1, %0" : "+m"(*(uint64_t *)counter) : "er"(n));
+#else
+	bp_store_relaxed(counter, bp_load_relaxed(counter) + n);
+#endif
+}

@@ -1,0 +1,150 @@
+#include "shm/cache/hazard.h"
+
+#include "shm/region/clients.h"
+#include "shm/sync/barrier.h"
+#include "shm/sync/killpoint.h"
+
+static bool same_generation(uint64_t a, uint64_t b)
+{
+	return ((a ^ b) & BP_TAG_MASK) == 0;
+}
+
+/* The word of a handle's record if it has that generation and this state, else 0. */
+static uint64_t word_in_state(const struct bp_region *region, uint64_t handle, enum bp_state state)
+{
+	const uint64_t index = bp_handle_index(handle);
+
+	if (!handle || !bp_record_exists(region, index))
+		return 0;
+
+	const uint64_t word = atomic_load(&region->records[index].word);
+	return same_generation(word, handle) && bp_word_state(word) == state ? word : 0;
+}
+
+static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
+{
+	return bp_cache_entry_token(region, number)
+		       ? atomic_load(&bp_cache_entry_at(region, number)->hazard)
+		       : 0;
+}
+
+/* Daemon only. A thread whose hazard has changed has made its store, or never will. */
+static void unpark_finished(struct bp_region *region)
+{
+	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
+		struct bp_cache_entry *entry = bp_cache_entry_at(region, number);
+		const uint64_t handle = atomic_load(&entry->parked);
+
+		if (!handle || hazard_of(region, number) == handle)
+			continue;
+
+		const uint64_t word = word_in_state(region, handle, BP_STATE_CLOSING);
+		if (word)
+			bp_cas(&region->records[bp_handle_index(handle)].word, word,
+			       word & ~BP_FORM_MASK);
+		atomic_store(&entry->parked, 0);
+	}
+}
+
+void bp_hazards_park(struct bp_region *region)
+{
+	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
+		const uint64_t handle = hazard_of(region, number);
+		const uint64_t word = word_in_state(region, handle, BP_STATE_CACHED);
+
+		if (!word)
+			continue;
+		atomic_store(&bp_cache_entry_at(region, number)->parked, handle);
+		bp_cas(&region->records[bp_handle_index(handle)].word, word, word | BP_FORM_ENDING);
+	}
+}
+
+static bool is_taking(const struct bp_region *region, unsigned slot)
+{
+	const uint64_t mark = atomic_load(&bp_cache_table(region)->takers[slot]);
+
+	return (uint32_t)mark != 0 && bp_token_is_current(region, (uint32_t)(mark >> 32));
+}
+
+unsigned bp_takers_find(const struct bp_region *region, unsigned likely)
+{
+	const unsigned end = bp_client_slots_end(region);
+
+	if (likely && is_taking(region, likely))
+		return likely;
+	for (unsigned slot = BP_DAEMON_SLOT; slot < end; slot++)
+		if (is_taking(region, slot))
+			return slot;
+	return 0;
+}
+
+static _Atomic uint64_t *own_mark(const struct bp_region *region)
+{
+	return &bp_cache_table(region)->takers[bp_token_slot(region->token)];
+}
+
+static void add_mark(const struct bp_region *region)
+{
+	const uint64_t none = (uint64_t)region->token << 32;
+	uint64_t mark = atomic_load(own_mark(region));
+
+	/* A mark with another token is that of the slot's last holder, who died with it. */
+	while (!atomic_compare_exchange_weak(own_mark(region), &mark,
+					     (mark >> 32 == region->token ? mark : none) + 1))
+		;
+}
+
+static unsigned filter_bit(uint64_t index)
+{
+	return (unsigned)(index * UINT64_C(0x9e3779b97f4a7c15) >> 32) % BP_HAZARD_FILTER_BITS;
+}
+
+void bp_take_begin(struct bp_take *take, struct bp_region *region)
+{
+	*take = (struct bp_take){ .region = region };
+	if (!bp_cache_table(region))
+		return;
+
+	add_mark(region);
+	BP_KILL_POINT("taker.marked");
+	atomic_fetch_add(&bp_cache_table(region)->n_takes, 1);
+	atomic_fetch_add(&region->header->cache_epoch, 1);
+	BP_KILL_POINT("taker.announced");
+
+	/* A process that never had the barrier lacks BP_CAP_HAZARDS, so all owners use the swap. */
+	if (bp_cache_entries_end(region) > 0 && bp_barrier_register())
+		bp_barrier_for_all();
+	if (bp_token_slot(region->token) == BP_DAEMON_SLOT)
+		unpark_finished(region);
+
+	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
+		const uint64_t handle = hazard_of(region, number);
+		const unsigned bit = filter_bit(bp_handle_index(handle));
+
+		if (word_in_state(region, handle, BP_STATE_CACHED))
+			take->filter[bit / 64] |= UINT64_C(1) << (bit % 64);
+	}
+}
+
+void bp_take_end(const struct bp_take *take)
+{
+	if (bp_cache_table(take->region))
+		atomic_fetch_sub(own_mark(take->region), 1);
+}
+
+bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t word)
+{
+	const unsigned bit = filter_bit(index);
+
+	if (bp_likely(!(take->filter[bit / 64] >> (bit % 64) & 1)))
+		return false;
+
+	/* An owner changes its hazard after its store, which then makes the caller's swap fail. */
+	for (uint32_t number = 0; number < bp_cache_entries_end(take->region); number++) {
+		const uint64_t handle = hazard_of(take->region, number);
+
+		if (bp_handle_index(handle) == index && same_generation(handle, word))
+			return true;
+	}
+	return false;
+}

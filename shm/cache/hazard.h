@@ -1,0 +1,52 @@
+/*
+ * Claiming a cached buffer with a plain store, while anyone may still take it back.
+ *
+ * Only a taker competes with a thread for that thread's CACHED words, and takers are rare, so the
+ * taker pays for both. It is the hazard pointer, with membarrier(2) in place of the owner's fence.
+ *
+ *   owner  1. store the handle as its hazard
+ *          2. check that the cache epoch is the one at which it last saw no taker
+ *          3. store HELD into the word
+ *   taker  1. mark itself as a taker, change the count of takes, and change the cache epoch
+ *          2. make a barrier for all threads
+ *          3. swap away every CACHED word that no hazard names
+ *          4. remove its mark
+ *
+ * After the taker's step 2, each owner either has its hazard in sight or will fail its step 2. So a
+ * thread that is idle, or stopped at any instruction, gives up all but the buffer that it is just
+ * allocating. A hazard needs no clearing, since the next release changes the generation.
+ *
+ * An owner that sees a new count of takes forgets its whole cache, and leaves the words alone.
+ * Comparing them would not do: once the generation has wrapped, a word can match again while it is
+ * cached by another thread of the same client. What the taker missed waits for the next one.
+ * While a taker's mark shows, threads bypass their caches.
+ *
+ * A dead owner's words are swept like any others. A dead taker's mark ends with its token.
+ *
+ * Clients without BP_CAP_HAZARDS take with the swap alone, so owners claim with a swap while one is
+ * attached. An owner may be stopped between its steps 2 and 3 when the first one comes. The daemon
+ * then parks that word as CLOSING, which nobody takes, and which step 3 may overwrite.
+ */
+#pragma once
+
+#include "shm/cache/table.h"
+
+#define BP_HAZARD_FILTER_BITS 256U
+
+/* A taker between its steps 2 and 4. */
+struct bp_take {
+	struct bp_region *region;
+	uint64_t filter[BP_HAZARD_FILTER_BITS / 64]; /* a bit for each hazard on a CACHED word */
+};
+
+void bp_take_begin(struct bp_take *take, struct bp_region *region);
+void bp_take_end(const struct bp_take *take);
+
+/* Whether the record's CACHED word must be left to its owner. */
+bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t word);
+
+/* The slot of a client that is taking buffers back, or 0. It looks at slot `likely` first. */
+unsigned bp_takers_find(const struct bp_region *region, unsigned likely);
+
+/* Daemon only, inside a take, before it withdraws BP_CAP_HAZARDS. A later take undoes it. */
+void bp_hazards_park(struct bp_region *region);

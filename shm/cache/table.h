@@ -1,0 +1,105 @@
+/*
+ * What the region's extension holds about the thread caches: their settings, who is taking cached
+ * buffers back, and an entry for each thread with its hazard (hazard.h) and its counts (counts.h).
+ *
+ * Whatever a process puts here carries its token, and means nothing once that token has left the
+ * client table. So a sweep has nothing to clean up, and a daemon of 0.1 cannot leave anything
+ * wrong.
+ */
+#pragma once
+
+#include "shm/cache/settings.h"
+#include "shm/region/region.h"
+
+#define BP_CACHE_ENTRIES_MAX 8192U
+#define BP_NO_ARENA UINT32_MAX
+
+struct bp_count {
+	_Atomic uint64_t n_allocations;
+	_Atomic uint64_t n_releases;
+};
+
+/* BP_TABLE_CACHES, which is dense. */
+struct bp_cache_table {
+	_Atomic uint64_t settings[sizeof(struct bp_cache_settings) / 8];
+	_Atomic uint32_t n_entries; /* ever used; they are populated before it rises */
+	_Atomic uint32_t n_takes; /* changes whenever cached buffers may be about to be taken */
+
+	/* By client slot, token:32 | count:32 of its threads that are taking buffers back. */
+	alignas(128) _Atomic uint64_t takers[BP_CLIENT_SLOTS];
+
+	struct bp_count counts[]; /* of what no thread's entry counts; see counts.c */
+};
+
+struct bp_class_counts {
+	struct bp_count home; /* buffers of the entry's arena */
+	struct bp_count foreign; /* of any other */
+};
+
+/*
+ * One thread uses it at a time, and writes it with plain stores. It keeps its counts and its arena
+ * for ever, and passes them on to the next thread. After `classes` comes a struct bp_count for each
+ * arena, in which the foreign buffers are counted again.
+ */
+struct bp_cache_entry {
+	_Atomic uint64_t hazard; /* the handle that the thread claimed last, or is claiming */
+	_Atomic uint64_t parked; /* daemon: a hazard's handle that it has put out of reach */
+	uint64_t reserved[6];
+	struct bp_class_counts classes[];
+};
+
+/* BP_TABLE_CACHE_ENTRIES, which is sparse. The entries follow it. */
+struct bp_cache_owners {
+	/* token:32 | arena + 2:32, so that BP_NO_ARENA is 1; or 0 for an entry never used. */
+	_Atomic uint64_t words[BP_CACHE_ENTRIES_MAX];
+};
+
+BP_LAYOUT_FIXED(struct bp_cache_settings, 32);
+BP_LAYOUT_FIXED(struct bp_cache_table, 16512);
+BP_LAYOUT_FIXED(struct bp_cache_entry, 64);
+
+size_t bp_cache_table_bytes(const struct bp_region *region);
+size_t bp_cache_entries_bytes(const struct bp_region *region);
+size_t bp_cache_entry_bytes(const struct bp_region *region);
+
+/* NULL if the daemon did not make both tables. */
+static inline struct bp_cache_table *bp_cache_table(const struct bp_region *region)
+{
+	return region->extension.tables[BP_TABLE_CACHE_ENTRIES]
+		       ? region->extension.tables[BP_TABLE_CACHES]
+		       : NULL;
+}
+
+/* The daemon's settings; all zeros without the table. */
+struct bp_cache_settings bp_cache_settings_read(const struct bp_region *region);
+
+/* Daemon only, which then changes the cache epoch. */
+void bp_cache_settings_write(const struct bp_region *region,
+			     const struct bp_cache_settings *settings);
+
+/* Entries from this number on have never been used. */
+uint32_t bp_cache_entries_end(const struct bp_region *region);
+
+struct bp_cache_entry *bp_cache_entry_at(const struct bp_region *region, uint32_t number);
+
+/* The token of the attached client whose thread has the entry, or 0. */
+uint32_t bp_cache_entry_token(const struct bp_region *region, uint32_t number);
+
+/* A number from n_arenas on if the entry's threads are bound to no arena. */
+uint32_t bp_cache_entry_arena(const struct bp_region *region, uint32_t number);
+
+/* Takes an entry for a thread of that arena: its number, -EOPNOTSUPP or -ENOSPC. */
+int bp_cache_entry_acquire(struct bp_region *region, uint32_t arena);
+void bp_cache_entry_release(struct bp_region *region, uint32_t number);
+
+static inline struct bp_count *bp_cache_entry_arenas(const struct bp_region *region,
+						     struct bp_cache_entry *entry)
+{
+	return (struct bp_count *)&entry->classes[region->classes.n];
+}
+
+/* Whether a token is that of an attached client, or of the daemon. */
+static inline bool bp_token_is_current(const struct bp_region *region, uint32_t token)
+{
+	return token && atomic_load(&region->clients[bp_token_slot(token)].token) == token;
+}

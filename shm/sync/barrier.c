@@ -1,0 +1,48 @@
+#include "shm/sync/barrier.h"
+
+#include <linux/membarrier.h>
+#include <sys/syscall.h>
+
+#include "shm/sync/atomic.h"
+#include "util/util.h"
+
+/* A processor's stores leave its store buffer within microseconds, even with no barrier. */
+#define STORES_VISIBLE_NS (2 * BP_NS_PER_MS)
+
+static bool membarrier(int command)
+{
+	const int saved_errno = errno;
+	const bool done = syscall(SYS_membarrier, command, 0, 0) == 0;
+
+	errno = saved_errno;
+	return done;
+}
+
+static pthread_once_t register_once = PTHREAD_ONCE_INIT;
+static bool registered;
+
+static void register_process(void)
+{
+	registered = membarrier(MEMBARRIER_CMD_REGISTER_GLOBAL_EXPEDITED);
+}
+
+bool bp_barrier_register(void)
+{
+	pthread_once(&register_once, register_process);
+	return registered;
+}
+
+void bp_barrier_for_all(void)
+{
+	if (membarrier(MEMBARRIER_CMD_GLOBAL_EXPEDITED))
+		return;
+
+	/*
+	 * The process has lost the call since it registered, to a seccomp filter. Its callers
+	 * cannot give up, so it waits out the stores. It spins, because the filter may forbid sleep
+	 * too.
+	 */
+	atomic_thread_fence(memory_order_seq_cst);
+	for (const uint64_t start_ns = bp_now_ns(); bp_now_ns() - start_ns < STORES_VISIBLE_NS;)
+		bp_cpu_relax();
+}
