@@ -31,6 +31,7 @@ include bindings/python/local.mk
 include examples/local.mk
 include bench/local.mk
 include systemd/local.mk
+include bridge/local.mk
 include scripts/local.mk
 include tests/local.mk
 include tests/unit/local.mk

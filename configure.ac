@@ -25,6 +25,13 @@ PKG_CHECK_MODULES([ZLIB], [zlib >= 1.2.9])
 PKG_CHECK_MODULES([CMOCKA], [cmocka], [],
 	[AC_MSG_WARN([CMocka was not found: "make check" will not build])])
 
+AC_ARG_ENABLE([bridge],
+	[AS_HELP_STRING([--disable-bridge], [leave out bufpool-bridge, which is built if libnats is found])],
+	[], [enable_bridge=auto])
+AS_IF([test "$enable_bridge" != no], [PKG_CHECK_MODULES([NATS], [libnats >= 3.4], [enable_bridge=yes],
+	[AS_IF([test "$enable_bridge" = yes], [AC_MSG_ERROR([the bridge needs libnats 3.4 or later])])])])
+AM_CONDITIONAL([BRIDGE], [test "$enable_bridge" = yes])
+
 AC_CHECK_PROGS([PROTOC_C], [protoc-c])
 AS_IF([test -z "$PROTOC_C"], [AC_MSG_ERROR([protoc-c was not found (protobuf-c-compiler)])])
 

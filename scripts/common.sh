@@ -23,6 +23,28 @@ quietly() {
 	die "'$*' failed; all of its output is in $log"
 }
 
+# run_cases SUITE PATTERN: runs the matching scripts of tests/SUITE/cases/ on the default build.
+run_cases() {
+	local script name log passed=0 failed=0
+	mkdir -p "$root/build/tests/$1"
+	for script in "$root/tests/$1"/cases/*.sh; do
+		name=$(basename "$script" .sh)
+		log=$root/build/tests/$1/$name.log
+		[[ $name =~ $2 ]] || continue
+		if BUFPOOL_SRCDIR=$root BUFPOOL_BUILDDIR=$root/build bash "$script" >"$log" 2>&1; then
+			echo "PASS: $name"
+			grep -aE '^(skipped|ok): ' "$log" | awk '!seen[$0]++' || true
+			passed=$((passed + 1))
+		else
+			echo "FAIL: $name"
+			grep -avE '^\[ +(OK|RUN) +\]' "$log" | tail -n 60 || true
+			failed=$((failed + 1))
+		fi
+	done
+	echo "$passed passed, $failed failed"
+	((failed == 0 && passed > 0))
+}
+
 # shellcheck source=scripts/packages.sh
 . "$root/scripts/packages.sh"
 # shellcheck source=scripts/autotools.sh

@@ -68,6 +68,14 @@ need_promtool() {
 	say "promtool (Debian: prometheus) is missing; the test that needs it cannot run"
 }
 
+# Installing nats-server would enable it as a service.
+need_nats_server() {
+	PATH=$PATH:$unpacked/usr/sbin
+	command -v nats-server >/dev/null && return
+	has_apt && unpack_package nats-server usr/sbin/nats-server && return
+	say "nats-server (Debian: nats-server) is missing; whatever needs it will fail"
+}
+
 # Installing libdpdk-dev would bring 200 packages of drivers; the benchmark needs seven archives.
 need_dpdk() {
 	[[ -s $unpacked/dpdk-version ]] && return

@@ -11,6 +11,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "util/hash.h"
+
 #define bp_load_relaxed(object) atomic_load_explicit(object, memory_order_relaxed)
 #define bp_store_relaxed(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
 #define bp_add_relaxed(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
@@ -130,14 +132,4 @@ static inline void bp_text_load(char *to, const _Atomic char *from, size_t size)
 			return;
 	}
 	to[i] = 0;
-}
-
-/* FNV-1a. Its values are stored in the region, so it is part of the format. */
-static inline uint64_t bp_hash(const void *data, size_t size)
-{
-	uint64_t hash = UINT64_C(0xcbf29ce484222325);
-
-	for (size_t i = 0; i < size; i++)
-		hash = (hash ^ ((const uint8_t *)data)[i]) * UINT64_C(0x100000001b3);
-	return hash;
 }

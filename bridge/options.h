@@ -1,0 +1,41 @@
+/* The command line. No message about it repeats a value that could be a secret. */
+#pragma once
+
+#include <stddef.h>
+
+#define BRIDGE_SERVERS_MAX 32U
+#define BRIDGE_ROUTES_MAX 256U
+#define BRIDGE_PREFIX_MAX 32U
+
+/* "Send" is from the pool to the server. */
+enum bridge_direction {
+	BRIDGE_SEND_CHANNEL,
+	BRIDGE_RECV_CHANNEL,
+	BRIDGE_SEND_TOPIC,
+	BRIDGE_RECV_TOPIC,
+};
+
+struct bridge_route_options {
+	enum bridge_direction direction;
+	const char *name; /* in the pool */
+	const char *remote_name; /* on the server */
+};
+
+/* The strings point into the arguments; those that were not given are NULL. */
+struct bridge_options {
+	const char *socket_path;
+	const char *servers[BRIDGE_SERVERS_MAX];
+	size_t n_servers;
+	struct bridge_route_options routes[BRIDGE_ROUTES_MAX];
+	size_t n_routes;
+
+	const char *prefix;
+	unsigned prefetch;
+	unsigned replicas; /* 0 for three on a cluster, and else one */
+
+	const char *credentials_file, *token_file, *user, *password_file;
+	const char *tls_ca_file, *tls_cert_file, *tls_key_file;
+};
+
+/* Exits with 0 after --help or --version, and with 2 after one line on what is wrong. */
+void bridge_options_parse(struct bridge_options *options, int argc, char **argv);

@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Three pools share 10,000 jobs over a cluster, while bridges, a daemon and a server are killed.
+# shellcheck source=tests/bridge/lib.sh
+. "$BUFPOOL_SRCDIR/tests/bridge/lib.sh"
+
+n_jobs=10000
+for node in 1 2 3; do start_cluster_node "$node"; done
+url=$url,nats://$address:14222,nats://$address:14223
+declare -A routes=([a]='--send-channel submit --as jobs --recv-channel jobs'
+	[b]='--recv-channel jobs' [c]='--recv-channel jobs')
+
+start_bridge_of() {
+	# shellcheck disable=SC2086 # the routes are several words
+	start_bridge "bridge-$1" "$1" ${routes[$1]}
+}
+
+n_done() {
+	sort -u "$tmp"/done-* | wc -l
+}
+
+is_done() {
+	(($(n_done) >= $1))
+}
+
+for pool in a b c; do
+	start_pool "$pool" --backing-file "$tmp/$pool.region"
+	start_bridge_of "$pool"
+	spawn bufpool --socket "$tmp/$pool.socket" recv jobs >"$tmp/done-$pool"
+done
+for pool in a b c; do await_log "bridge-$pool" 'receiving from the work queue'; done
+
+# Each tenth of the jobs is under way when something is killed.
+batch=$((n_jobs / 10))
+victims=(bridge-a bridge-b a bridge-c leader bridge-a b bridge-b bridge-c bridge-a)
+for step in "${!victims[@]}"; do
+	victim=${victims[step]}
+	before=$(n_done)
+	seq $((step * batch + 1)) $(((step + 1) * batch)) >"$tmp/batch$step"
+	spawn bufpool --socket "$tmp/a.socket" send --lines submit "$tmp/batch$step"
+	eventually is_done $((before + 1))
+
+	if [[ $victim == leader ]]; then
+		victim=$(grep -H 'new stream leader' "$tmp"/nats?.log | sort -k 2,3 | tail -n 1 |
+			sed 's/\.log:.*//; s#.*/##')
+		finish "$victim" KILL
+		continue
+	fi
+	finish "$victim" KILL
+	if [[ $victim == bridge-* ]]; then
+		start_bridge_of "${victim#bridge-}"
+	else
+		start_pool "$victim" --backing-file "$tmp/$victim.region"
+	fi
+done
+
+eventually is_done "$n_jobs"
+sort -nu "$tmp"/done-* | cmp - <(seq "$n_jobs") || fail "other jobs arrived than were sent"
+for pool in a b c; do
+	[[ -s $tmp/done-$pool ]] || fail "the workers of pool $pool got no job"
+	finish "bridge-$pool"
+	on "$pool" check
+done
+echo "ok: $n_jobs jobs arrived, $(($(cat "$tmp"/done-* | wc -l) - n_jobs)) of them twice"

@@ -1,0 +1,102 @@
+# shellcheck shell=bash
+# NATS servers, pools and bridges for one test. Each has a name, and its log is $tmp/NAME.log.
+# shellcheck source=tests/harness/lib.sh
+. "$BUFPOOL_SRCDIR/tests/harness/lib.sh"
+
+PATH=$BUFPOOL_BUILDDIR/bridge:$PATH
+declare -A pids
+
+# A cluster's ports must be known beforehand, so each test has a loopback address of its own.
+address=127.$((1 + ($$ >> 16))).$((($$ >> 8) & 255)).$(($$ & 255))
+url=nats://$address:14221
+
+# launch NAME COMMAND...
+launch() {
+	spawn "${@:2}" >"$tmp/$1.log" 2>&1
+	pids[$1]=$spawned_pid
+}
+
+# finish NAME [SIGNAL]: after TERM, the default, it must exit with 0.
+finish() {
+	local status=0
+	kill -s "${2:-TERM}" "${pids[$1]}" || fail "$1 had ended by itself: $(<"$tmp/$1.log")"
+	wait "${pids[$1]}" 2>/dev/null || status=$?
+	[[ ${2-} || $status == 0 ]] || fail "$1 exited with $status: $(<"$tmp/$1.log")"
+}
+
+# await_log NAME TEXT
+await_log() {
+	(eventually grep -qF -- "$2" "$tmp/$1.log") || fail "the log of $1: $(<"$tmp/$1.log")"
+}
+
+# start_server NUMBER [SETTING...]: nats1 listens at $url, and the others on the next ports.
+start_server() {
+	printf '%s\n' "server_name: nats$1" "listen: $address:1422$1" \
+		"jetstream { store_dir: \"$tmp/store$1\" }" "${@:2}" >"$tmp/nats$1.conf"
+	launch "nats$1" nats-server --config "$tmp/nats$1.conf"
+	await_log "nats$1" 'Server is ready'
+}
+
+# start_cluster_node NUMBER: one of three.
+start_cluster_node() {
+	start_server "$1" "cluster { name: test, listen: \"$address:1622$1\", routes: [
+		\"nats://$address:16221\", \"nats://$address:16222\", \"nats://$address:16223\"] }"
+}
+
+# on POOL ARGUMENT...: runs bufpool there.
+on() {
+	bufpool --socket "$tmp/$1.socket" "${@:2}"
+}
+
+# start_pool NAME [OPTION...]
+start_pool() {
+	launch "$1" bufpoold --socket "$tmp/$1.socket" --size 64M --max-order 8 "${@:2}"
+	await_log "$1" serving
+}
+
+# start_bridge NAME POOL OPTION...
+start_bridge() {
+	launch "$1" bufpool-bridge --socket "$tmp/$2.socket" --server "$url" "${@:3}"
+}
+
+# has POOL FILTER: whether jq finds this true of the pool's figures.
+has() {
+	on "$1" stat --json | jq -e "$2" >/dev/null
+}
+
+# has_lines FILE N
+has_lines() {
+	(($(wc -l <"$1") >= $2))
+}
+
+# The plain client speaks the protocol by hand, on descriptor 7.
+client_connect() {
+	exec 7<>"/dev/tcp/$address/14221"
+	client_say 'CONNECT {"verbose":false,"headers":true}' "$@" PING
+	until client_read && [[ $line == PONG ]]; do :; done
+}
+
+client_say() {
+	printf '%s\r\n' "$@" >&7
+}
+
+# Leaves the next line in $line.
+client_read() {
+	IFS= read -r -t 30 line <&7 || fail "the server sent nothing more"
+	line=${line%$'\r'}
+	if [[ $line == PING ]]; then
+		client_say PONG
+		client_read
+	fi
+}
+
+# Leaves the next message, which has headers and one line of payload, in $subject, $headers and
+# $payload.
+client_receive() {
+	until client_read && [[ $line == HMSG* ]]; do :; done
+	read -r _ subject _ <<<"$line"
+	headers=
+	while client_read && [[ $line ]]; do headers+="$line;"; done
+	client_read
+	payload=$line
+}
