@@ -92,8 +92,10 @@ static void run_burst(struct bench_job *job, unsigned role)
 			bench_fail("a process of the burst has failed");
 
 	qsort(done_ns, n, sizeof(*done_ns), compare_times);
+
+	const uint64_t median_ns = done_ns[n / 2];
 	bench_report(job, "ms", (double)(done_ns[n - 1] - start_ns) / BP_NS_PER_MS);
-	bench_report(job, "p50_ms", (double)(done_ns[n / 2] - start_ns) / BP_NS_PER_MS);
+	bench_report(job, "p50_ms", (double)(median_ns - start_ns) / BP_NS_PER_MS);
 }
 
 const struct bench_workload bench_burst = { "burst", 1, run_burst };

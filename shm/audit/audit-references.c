@@ -11,6 +11,12 @@ static bool is_client(const struct bp_region *region, unsigned slot)
 	return slot != 0 && atomic_load(&region->clients[slot].token) != 0;
 }
 
+/* No sweep would look for such a client's buffers. */
+static bool claims_to_be_empty(const struct bp_region *region, unsigned slot)
+{
+	return atomic_load(&region->clients[slot].flags) & BP_CLIENT_EMPTY;
+}
+
 static const char *cell_fault(const struct bp_region *region, const struct bp_visited_word *visited)
 {
 	const enum bp_state state = bp_word_state(visited->word);
@@ -62,7 +68,12 @@ static const char *holder_fault(struct bp_region *region, const struct bp_visite
 	default:
 		if (bp_word_value(word) > BP_COUNT_MAX || word & BP_WORD_RANGED)
 			return "has an impossible count";
-		return is_client(region, bp_word_client_slot(word)) ? NULL : "is held by no client";
+		if (!is_client(region, bp_word_client_slot(word)))
+			return "is held by no client";
+		return bp_word_is_live(word) &&
+				       claims_to_be_empty(region, bp_word_client_slot(word))
+			       ? "is held by a client that is flagged as empty"
+			       : NULL;
 	}
 }
 

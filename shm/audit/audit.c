@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "shm/alloc/huge.h"
+#include "shm/alloc/waiters.h"
 #include "shm/audit/auditor.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
@@ -20,6 +21,10 @@ static void audit_header(struct bp_auditor *auditor)
 	    atomic_load(&header->n_channels) > BP_CHANNELS_MAX ||
 	    atomic_load(&header->n_names) > BP_NAMES_MAX)
 		bp_auditor_fault(auditor, "header: a table's length is out of range");
+
+	/* Whatever else that table says expires, and can at worst change who goes first. */
+	if (bp_waiters(region) && atomic_load(&bp_waiters(region)->n_entries) > BP_WAITERS_MAX)
+		bp_auditor_fault(auditor, "waiters: the queue's length is out of range");
 }
 
 static void audit_clients(struct bp_auditor *auditor)

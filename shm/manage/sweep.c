@@ -86,6 +86,18 @@ static void sweep_arenas(struct bp_region *region)
 	}
 }
 
+/* Freeing what the walk released takes as long as the walk, so it goes in the same slices. */
+static void free_pending(struct bp_region *region)
+{
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
+		struct bp_locked locked;
+
+		if (atomic_load(&region->arenas[arena].has_pending) &&
+		    bp_arena_lock(&locked, region, arena, BP_WAIT_SPIN) == 0)
+			bp_arena_unlock(&locked);
+	}
+}
+
 static uint64_t lap_pages(const struct bp_region *region)
 {
 	return (uint64_t)region->n_chunks << region->max_order;
@@ -171,6 +183,8 @@ struct bp_swept bp_sweep_step(struct bp_sweep *sweep)
 	struct bp_swept swept = take_done(sweep);
 	if (swept.n > 0)
 		finish(sweep->region, &swept);
+	else
+		free_pending(sweep->region);
 
 	sweep->work_ns += bp_now_ns() - start_ns;
 	if (swept.n > 0 && !bp_sweep_is_running(sweep)) {

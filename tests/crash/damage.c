@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "shm/alloc/waiters.h"
 #include "shm/region/clients.h"
 #include "shm/share/cells.h"
 #include "tests/crash/cases.h"
@@ -22,7 +23,7 @@ struct damage {
 	{ \
 		&(field), sizeof(field), (bits), (finding) \
 	}
-#define N_DAMAGES 36U
+#define N_DAMAGES 38U
 
 /* In a pool that the checker has prepared. */
 static struct damage choose(const struct worker *checker, unsigned number)
@@ -46,6 +47,8 @@ static struct damage choose(const struct worker *checker, unsigned number)
 	const struct damage damages[] = {
 		DAMAGE(region->header->n_names, 1U << 20, "a table's length"),
 		DAMAGE(region->clients[me].token, 64, "its token is another slot's"),
+		DAMAGE(region->clients[me].flags, BP_CLIENT_EMPTY, "flagged as empty"),
+		DAMAGE(bp_waiters(region)->n_entries, 1U << 20, "the queue's length"),
 		DAMAGE(region->bindings[0], 1, "gone, but bound to arena 0"),
 
 		DAMAGE(chunk->owner, 1U << 20, "is not possible here"),

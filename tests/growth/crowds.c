@@ -45,7 +45,7 @@ static int run_threads(void *argument)
 	struct crowd *crowd = argument;
 	struct member member = { crowd,
 				 crowd->connect_each ? NULL : test_connect(crowd->f->daemon) };
-	pthread_t threads[THREADS_MAX];
+	pthread_t threads[THREADS_MAX] = { 0 };
 	pthread_attr_t attributes;
 
 	pthread_attr_init(&attributes);

@@ -1,4 +1,5 @@
 /* bufpool export and import: what moves between pools, and which files are refused. */
+#include <limits.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -18,6 +19,16 @@ static const char *file_of(const struct fixture *f)
 	static char path[128];
 
 	snprintf(path, sizeof(path), "%s/export", f->daemon->dir);
+	return path;
+}
+
+/* It is never made again: every later release must load these very bytes. */
+static const char *stored_file(void)
+{
+	static char path[PATH_MAX];
+	const char *sources = getenv("BUFPOOL_SRCDIR");
+
+	snprintf(path, sizeof(path), "%s/tests/data/format-1.export", sources ? sources : ".");
 	return path;
 }
 
@@ -206,7 +217,6 @@ static void test_everything_moves_to_a_pool_of_another_shape(void **state)
 	struct stat status;
 
 	furnish(f->pool);
-	run(f, "export", getenv("BUFPOOL_TEST_STORE") ? getenv("BUFPOOL_TEST_STORE") : file_of(f));
 	put(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
 	put(f->pool, "a chunk", CHUNK_BYTES, 10);
 	send_keyed(f->pool,
@@ -233,7 +243,7 @@ static void test_a_stored_export_still_loads(void **state)
 {
 	const struct fixture *f = *state;
 
-	run(f, "import", TEST_SRCDIR "/tests/data/format-1.export");
+	run(f, "import", stored_file());
 	assert_furnished(f->pool);
 }
 
@@ -252,7 +262,7 @@ static void write_export(const struct fixture *f, const uint8_t *data, size_t n)
 
 static struct bytes read_stored(void)
 {
-	FILE *file = fopen(TEST_SRCDIR "/tests/data/format-1.export", "re");
+	FILE *file = fopen(stored_file(), "re");
 	struct bytes bytes = { 0 };
 
 	test_true(file);

@@ -1,8 +1,7 @@
 check_PROGRAMS += tests/growth/test-growth
 TESTS += tests/growth/test-growth tests/growth/test-commands.sh
 EXTRA_DIST += tests/growth/test-commands.sh
-tests_growth_test_growth_CPPFLAGS = $(test_cppflags) $(ZLIB_CFLAGS) \
-	-DTEST_SRCDIR='"$(abs_srcdir)"'
+tests_growth_test_growth_CPPFLAGS = $(test_cppflags) $(ZLIB_CFLAGS)
 tests_growth_test_growth_LDADD = tests/api/libsupport.la $(test_ldadd) $(ZLIB_LIBS)
 tests_growth_test_growth_SOURCES = \
 	tests/daemon/raw.c \

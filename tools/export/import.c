@@ -39,8 +39,6 @@ struct import {
 static void import_fini(struct import *import)
 {
 	bp_loaded_fini(&import->loaded);
-	free(import->presences);
-	free(import->replaced);
 	bp_close(import->pool);
 }
 
@@ -295,29 +293,36 @@ static void undo(struct import *import)
 			    BP_COUNTED(import->n_lasting));
 }
 
-static int publish(struct import *import)
+static void hold_off_signals(void)
 {
 	sigset_t endings;
 
-	import->presences = calloc(import->loaded.destinations.n + 1, sizeof(*import->presences));
-	import->replaced = calloc(import->loaded.names.n + 1, sizeof(*import->replaced));
-	if (!import->presences || !import->replaced)
-		return bp_cli_fail("out of memory");
-
-	/* What is left is quick, and half of it would be worse than all or none. */
 	sigemptyset(&endings);
 	sigaddset(&endings, SIGHUP);
 	sigaddset(&endings, SIGINT);
 	sigaddset(&endings, SIGPIPE);
 	sigaddset(&endings, SIGTERM);
 	sigprocmask(SIG_BLOCK, &endings, NULL);
+}
 
-	if (create_destinations(import) || put_names(import) ||
-	    fill_destinations(import, CREATED) || fill_destinations(import, FOUND)) {
+static int publish(struct import *import)
+{
+	int status = EXIT_FAILURE;
+
+	/* What is left is quick, and half of it would be worse than all or none. */
+	hold_off_signals();
+	import->presences = calloc(import->loaded.destinations.n + 1, sizeof(*import->presences));
+	import->replaced = calloc(import->loaded.names.n + 1, sizeof(*import->replaced));
+	if (!import->presences || !import->replaced)
+		bp_cli_fail("out of memory");
+	else if (create_destinations(import) || put_names(import) ||
+		 fill_destinations(import, CREATED) || fill_destinations(import, FOUND))
 		undo(import);
-		return EXIT_FAILURE;
-	}
-	return EXIT_SUCCESS;
+	else
+		status = EXIT_SUCCESS;
+	free(import->presences);
+	free(import->replaced);
+	return status;
 }
 
 int bp_cmd_import(int argc, char **argv)
