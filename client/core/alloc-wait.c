@@ -4,6 +4,7 @@
  * So it needs no daemon, hears clients of 0.1 too, and adds nothing to a release's fast path.
  */
 #include "client/core/refill.h"
+#include "client/core/request-gate.h"
 #include "shm/alloc/waiters.h"
 #include "shm/region/doorbell.h"
 #include "shm/region/memory-table.h"
@@ -24,6 +25,7 @@ struct request {
 	uint64_t n_failures;
 	bool met_lock; /* in the last try */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
+	uint64_t heartbeat; /* the daemon's, at that time */
 };
 
 static int try_once(struct request *request)
@@ -41,8 +43,12 @@ static bool worth_waiting(struct request *request, int r)
 		request->no_daemon_since_ns = 0;
 		return r == -ENOMEM;
 	}
-	if (!request->no_daemon_since_ns)
+
+	/* A try gives the daemon little time, and one that is slow is still worth waiting for. */
+	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);
+	if (!request->no_daemon_since_ns || heartbeat != request->heartbeat)
 		request->no_daemon_since_ns = bp_now_ns();
+	request->heartbeat = heartbeat;
 	return bp_now_ns() - request->no_daemon_since_ns < NO_DAEMON_NS;
 }
 

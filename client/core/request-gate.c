@@ -24,9 +24,7 @@ static void listen_for_heartbeat(struct bp_request_gate *gate)
 	if (!gate->header)
 		return;
 
-	/* A daemon of 0.1 has no heartbeat, but it does count its commits. */
-	const uint64_t heartbeat = bp_load_relaxed(&gate->header->heartbeat) +
-				   bp_load_relaxed(&gate->header->counters.n_commits);
+	const uint64_t heartbeat = bp_daemon_heartbeat(gate->header);
 	if (gate->heartbeat == heartbeat)
 		return;
 	bp_request_gate_heard(gate);

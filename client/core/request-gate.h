@@ -30,6 +30,12 @@ struct bp_silence_limit {
 	uint64_t length_ns;
 };
 
+/* Changes whenever the daemon has worked for anybody. One of 0.1 counts only its commits. */
+static inline uint64_t bp_daemon_heartbeat(const struct bp_header *header)
+{
+	return bp_load_relaxed(&header->heartbeat) + bp_load_relaxed(&header->counters.n_commits);
+}
+
 void bp_request_gate_init(struct bp_request_gate *gate);
 
 /* Starts the clock of one call. */
