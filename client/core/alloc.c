@@ -70,9 +70,21 @@ static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct b
 	return true;
 }
 
+/* Under a memory checker, drops the top of a bin if a fault on it could go unreported. */
+static bool pass_over(bp_pool *pool, struct bp_bin *bin, unsigned *n_passed)
+{
+	if (bp_likely(!pool->checker) || ++*n_passed > BP_CHECKER_PASSES_MAX ||
+	    !bp_checker_avoids(pool, bp_cached_data(bin->top - 1), bin->class_bytes))
+		return false;
+	pool->caching.left_words = true;
+	bin->top--;
+	return true;
+}
+
 static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf)
 {
 	struct bp_cache *cache = bp_cache_get(pool);
+	unsigned n_passed = 0;
 
 	if (!cache)
 		return -ENOMEM;
@@ -84,7 +96,7 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 
 		const int r =
 			bin->top != bin->bottom ? 0 : bp_cache_refill(pool, cache, size_class);
-		if (r < 0 || pop(pool, cache, bin, size, buf))
+		if (r < 0 || (!pass_over(pool, bin, &n_passed) && pop(pool, cache, bin, size, buf)))
 			return r;
 	}
 }

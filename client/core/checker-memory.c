@@ -3,12 +3,14 @@
 #include <search.h>
 
 #include "client/core/fork-lock.h"
+#include "shm/region/memory-table.h"
 #include "util/valgrind.h"
 
 /* Weak, and so NULL unless the program was linked with AddressSanitizer's run-time library. */
 #pragma GCC visibility push(default)
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 __attribute__((weak)) void __asan_poison_memory_region(const volatile void *start, size_t bytes);
+__attribute__((weak)) int __asan_address_is_poisoned(const volatile void *address);
 __attribute__((weak)) void __asan_unpoison_memory_region(const volatile void *start, size_t bytes);
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 #pragma GCC visibility pop
@@ -20,6 +22,10 @@ __attribute__((weak)) void __asan_unpoison_memory_region(const volatile void *st
  */
 #define ZONE_BYTES (256 * BP_KIB)
 #define MARGIN_BYTES (64 * BP_KIB)
+
+/* Buffers that are passed over take at most this part of the budget. */
+#define AVOIDED_SHARE 16U
+#define N_RECENT 256U
 
 /* The region cannot count these for us: bytes must be poisoned before their reference leaves. */
 struct holding {
@@ -33,7 +39,13 @@ struct holding {
 struct bp_shadow {
 	uint8_t *data;
 	size_t bytes;
-	void *holdings; /* a tsearch(3) tree */
+	void *holdings; /* a tsearch(3) tree, by handle */
+
+	const uint8_t *recent[N_RECENT]; /* the buffers that were given up last */
+	unsigned n_given;
+	uint64_t avoided_bytes, avoided_bytes_max;
+	uint32_t cache_epoch; /* since which `avoided_bytes` counts */
+
 	bool zone_poisoned[];
 };
 
@@ -72,6 +84,7 @@ struct bp_shadow *bp_shadow_new(const struct bp_region *region)
 	if (shadow) {
 		shadow->data = region->data;
 		shadow->bytes = bytes;
+		shadow->avoided_bytes_max = bp_region_budget(region) / AVOIDED_SHARE;
 	}
 	return shadow;
 }
@@ -151,9 +164,46 @@ bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle)
 	const bool held = holding != NULL;
 	if (held && --holding->n_references == 0) {
 		poison(holding->data, holding->capacity);
+		shadow->recent[shadow->n_given++ % N_RECENT] = holding->data;
 		tdelete(holding, &shadow->holdings, compare_handles);
 		free(holding);
 	}
 	bp_fork_unblock();
 	return held;
+}
+
+/* Whether a byte lies in a buffer that the connection holds. */
+static bool is_held(const struct bp_shadow *shadow, const uint8_t *byte)
+{
+	const size_t offset = (size_t)(byte - shadow->data);
+
+	if (offset >= shadow->bytes || !shadow->zone_poisoned[offset / ZONE_BYTES])
+		return false;
+	return __asan_address_is_poisoned ? !__asan_address_is_poisoned(byte)
+					  : bp_memcheck_is_accessible(byte);
+}
+
+static bool is_recent(const struct bp_shadow *shadow, const uint8_t *data)
+{
+	for (unsigned i = 0; i < N_RECENT; i++)
+		if (shadow->recent[i] == data)
+			return true;
+	return false;
+}
+
+bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
+		      uint32_t cache_epoch)
+{
+	bp_fork_block();
+	if (shadow->cache_epoch != cache_epoch)
+		shadow->avoided_bytes = 0;
+	shadow->cache_epoch = cache_epoch;
+
+	const bool avoided = shadow->avoided_bytes + capacity <= shadow->avoided_bytes_max &&
+			     (is_held(shadow, data - 1) || is_held(shadow, data + capacity) ||
+			      is_recent(shadow, data));
+	if (avoided)
+		shadow->avoided_bytes += capacity;
+	bp_fork_unblock();
+	return avoided;
 }

@@ -41,6 +41,13 @@ void bp_checker_stop(bp_pool *pool)
 	pool->checker = NULL;
 }
 
+bool bp_checker_avoids(bp_pool *pool, const void *data, size_t capacity)
+{
+	return pool->checker->shadow &&
+	       bp_shadow_avoids(pool->checker->shadow, data, capacity,
+				atomic_load(&pool->region.header->cache_epoch));
+}
+
 /* False if the handle names no buffer. */
 static bool describe(const bp_pool *pool, bp_handle handle, struct bp_buffer *buffer)
 {

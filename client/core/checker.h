@@ -22,6 +22,14 @@ int bp_checker_start(bp_pool *pool);
 /* Before the region is unmapped, or in a child that has lost it: its addresses will be reused. */
 void bp_checker_stop(bp_pool *pool);
 
+/*
+ * A memory checker misses an access that lands in a buffer which the connection holds. So an
+ * allocation passes over a cached buffer that was just released, or that borders on a held one. It
+ * stays cached, in no bin, until someone takes the caches back. This says whether to do so.
+ */
+bool bp_checker_avoids(bp_pool *pool, const void *data, size_t capacity);
+#define BP_CHECKER_PASSES_MAX 8U /* in one allocation */
+
 void bp_checker_note_gain(bp_pool *pool, bp_handle handle);
 bool bp_checker_note_give(bp_pool *pool, bp_handle handle);
 void bp_checker_note_alone(bp_pool *pool, bp_handle handle);

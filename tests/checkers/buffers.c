@@ -7,6 +7,8 @@
 #include "tests/checkers/scenario.h"
 
 /* The daemon's chunks have 1 MiB. */
+#define POOL_BYTES (16 << 20)
+#define BLOCK_BYTES (128 << 10)
 #define HUGE_BYTES (3 << 19)
 
 static const size_t sizes[] = { 1, 100, 4096, 100000, 1 << 20, HUGE_BYTES };
@@ -29,6 +31,61 @@ SCENARIO(release_and_overrun, ONE_THREAD)
 		must(bp_alloc_wait(pool, sizes[i % N_SIZES], &buf, TIMEOUT_MS));
 		consume(&buf);
 		forbidden(buf.data);
+	}
+}
+
+/* Without gaps and a delay before reuse, these accesses would land in buffers that are held. */
+SCENARIO(faults_among_many_buffers, ONE_THREAD)
+{
+	struct bp_buf bufs[12];
+
+	for (size_t size = 16; size <= 4096; size *= 16) {
+		for (size_t i = 0; i < 12; i++)
+			bufs[i] = make(size);
+		for (size_t i = 1; i < 12; i++) {
+			forbidden((char *)bufs[i].data - 1);
+			forbidden((char *)bufs[i].data + bufs[i].capacity);
+		}
+		for (size_t i = 0; i < 12; i++) {
+			void *stale = bufs[i].data;
+
+			consume(&bufs[i]);
+			bufs[i] = make(size);
+			forbidden(stale);
+		}
+		for (size_t i = 0; i < 12; i++)
+			consume(&bufs[i]);
+	}
+}
+
+/* What was passed over is not lost. */
+SCENARIO(the_whole_pool_can_be_allocated, ONE_THREAD)
+{
+	static struct bp_buf all[POOL_BYTES / BLOCK_BYTES];
+	const size_t n = sizeof(all) / sizeof(all[0]);
+
+	for (size_t i = 0; i < n; i++)
+		all[i] = make(BLOCK_BYTES);
+	for (size_t i = 0; i < n; i++)
+		consume(&all[i]);
+}
+
+SCENARIO(batches, ONE_THREAD)
+{
+	struct bp_buf bufs[8];
+	bp_handle handles[9];
+
+	for (int round = 0; round < 2; round++) {
+		must(bp_alloc_batch(pool, 200, bufs, 8));
+		for (size_t i = 0; i < 8; i++) {
+			use_buf(&bufs[i]);
+			handles[i] = bufs[i].handle;
+		}
+		forbidden((char *)bufs[3].data + bufs[3].capacity);
+		handles[8] = handles[0];
+		expect(bp_release_batch(pool, handles, 9), -ESTALE);
+		for (size_t i = 0; i < 8; i++)
+			forbidden(bufs[i].data);
 	}
 }
 
