@@ -64,6 +64,10 @@ PyObject *endpoint_raise(const struct endpoint *self, int error)
 	if (error == -EPROTOTYPE)
 		return PyErr_Format(PyExc_ValueError, "'%s' cannot be both a channel and a topic",
 				    self->name);
+	if (error == -EOPNOTSUPP)
+		return PyErr_Format(PyExc_ConnectionError,
+				    "the pool's daemon is of release 0.1, and so cannot serve '%s'",
+				    self->name);
 	return raise_error(self->connection, error, self->name);
 }
 

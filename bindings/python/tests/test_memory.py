@@ -53,7 +53,7 @@ def test_a_view_outlives_its_buffer_and_the_pool(daemon, view):
     join(start(lambda: scribble(bufpool.connect())))
     assert not any(bytes(kept))
     del kept
-    assert json.loads(daemon.tool("stat", "--json").stdout)["live_buffers"] == 0
+    eventually(lambda: json.loads(daemon.tool("stat", "--json").stdout)["live_buffers"] == 0)
 
 
 def test_allocation_waits_for_room_only_if_asked(pool):

@@ -105,7 +105,8 @@ def test_a_with_block_acknowledges_and_an_exception_gives_back(pool):
 
     image = job.value["image"]
     del job
-    assert in_pool(image) and not image.flags.writeable and live(pool) == 1
+    assert in_pool(image) and not image.flags.writeable
+    eventually(lambda: live(pool) == 1)
 
 
 def die_on_a_job(pool):

@@ -1,6 +1,7 @@
 """Installing is all the set-up: from the wheel or a git URL, with no index, NumPy or checkout."""
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import bufpool
 from support import BUILD, ROOT
 
+BUILD_SECONDS = 800  # a whole build counts as hung later than other tests do
 PROGRAM = """
 import bufpool, importlib.util, sys
 q = bufpool.Queue()
@@ -44,6 +46,7 @@ def test_install_from_the_wheel(tmp_path):
 
 
 def test_install_from_a_git_url(tmp_path):
+    signal.alarm(BUILD_SECONDS)
     check_install(tmp_path, f"git+file://{ROOT}#subdirectory=bindings/python")
 
 

@@ -11,8 +11,11 @@ from ._native import Buffer
 # The header of a message that is one plain array: a mark, whether it is read-only, and its dtype.
 # Its shape follows.
 _MARK = b"\x93bp"
-_HEADER = struct.Struct("<3s?12s")
+_DTYPE_BYTES = 12
+_HEADER = struct.Struct(f"<3s?{_DTYPE_BYTES}s")
 _DIMENSIONS_MAX = 6
+
+_USER_DEFINED = 2  # in dtype.isbuiltin
 
 
 def is_array(obj: object) -> bool:
@@ -29,9 +32,20 @@ def _ndarray() -> Any:
     return numpy.ndarray
 
 
+def _is_plain(dtype: Any) -> bool:
+    """Whether `dtype.str` says all about it."""
+    return (dtype.kind in "biufcmMSU" and dtype.isbuiltin != _USER_DEFINED
+            and dtype.metadata is None and dtype.fields is None)
+
+
+def describe_dtype(dtype: Any) -> Any:
+    """What to pickle for a dtype. Its own pickle takes longer than the rest of an array's."""
+    return dtype.str if _is_plain(dtype) else dtype
+
+
 @functools.lru_cache(256)
 def _pack_header(dtype: Any, shape: tuple[int, ...], readonly: bool) -> bytes | None:
-    if dtype.kind not in "biufcmMSU" or len(dtype.str) > 12 or len(shape) > _DIMENSIONS_MAX:
+    if len(dtype.str) > _DTYPE_BYTES or len(shape) > _DIMENSIONS_MAX:
         return None
     return (_HEADER.pack(_MARK, readonly, dtype.str.encode())
             + struct.pack(f"<{len(shape)}Q", *shape))
@@ -40,7 +54,7 @@ def _pack_header(dtype: Any, shape: tuple[int, ...], readonly: bool) -> bytes | 
 def header_for(array: Any, readonly: bool) -> bytes | None:
     """What describes the array in C order, or None if that takes a pickle."""
     dtype = array.dtype
-    if dtype.metadata is not None or dtype.fields is not None or array.flags.fnc:
+    if not _is_plain(dtype) or array.flags.fnc:
         return None
     return _pack_header(dtype, array.shape, readonly)
 

@@ -116,7 +116,8 @@ class _Pickled(Draft):
             fortran = array.flags.fnc
             part = _Part(array.T if fortran else array, None, array.nbytes, PART_COPIED_ARRAY)
             layout = 0, None, "F" if fortran else "C"
-        return _arrays.rebuild_array, (self._stand_in(part), array.dtype, array.shape, *layout)
+        return _arrays.rebuild_array, (self._stand_in(part), _arrays.describe_dtype(array.dtype),
+                                       array.shape, *layout)
 
     def reduce_buffer(self, buffer: Buffer) -> Any:
         part = _Part(buffer, self._connection.locate(buffer), len(buffer))
