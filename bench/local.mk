@@ -1,6 +1,7 @@
 # bench/run builds these as it needs them; "make" and "make check" never do.
 bench_programs = \
 	bench/measure-boost \
+	bench/measure-bridge \
 	bench/measure-bufpool \
 	bench/measure-dpdk \
 	bench/measure-dpdk-bare \
@@ -25,6 +26,10 @@ bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources)
 	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
+
+bench_measure_bridge_SOURCES = bench/measure/bridge.c
+bench_measure_bridge_LDADD = client/libbufpool-client.la $(NATS_LIBS)
+bench_measure_bridge_LDFLAGS = -no-install
 
 endpoint_cppflags = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/measure/subject_endpoint.h"'
 bench_measure_topic_SOURCES = bench/measure/measure.c $(bench_sharing_sources) \
@@ -90,6 +95,7 @@ bench/python-site:
 
 EXTRA_DIST += \
 	bench/driver/__init__.py \
+	bench/driver/bridge.py \
 	bench/driver/chart.py \
 	bench/driver/lab.py \
 	bench/driver/machine.py \

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import memory
+from . import bridge, memory
 from .model import Failure, Figures, Probe
 from .processes import Command, last_line, output_of, parse_figures
 from .roudi import roudi
@@ -147,6 +147,8 @@ class Lab(contextlib.ExitStack):
         words = [probe.workload, *probe.words, f"ms={self.ms}"]
         if probe.subject == "fio":
             return self.fio(probe)
+        if probe.subject in bridge.SUBJECTS:
+            return bridge.measure(self.build, self.make("bench/measure-bridge"), probe, self.ms)
         if probe.workload == "python":
             return self.python(probe)
         if probe.workload == "pipeline":

@@ -9,7 +9,8 @@ from .processes import Command, output_of
 
 PACKAGES = {"Boost": "libboost-dev", "iceoryx": "iceoryx", "Netty": "libnetty-java",
             "tcmalloc": "libtcmalloc-minimal4", "jemalloc": "libjemalloc2",
-            "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio"}
+            "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio",
+            "libnats": "libnats-dev"}
 
 
 def answer(command: Command) -> str:

@@ -15,6 +15,7 @@ class Daemon:
     def __init__(self, build: Path, pid: int, socket: Path) -> None:
         self.build = build
         self.proc = Path(f"/proc/{pid}")
+        self.socket = socket
         self.client: Command = ["env", f"BUFPOOL_SOCKET={socket}"]
 
     def stat(self) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """What is measured and what is expected of it, in groups that --only can name."""
 from typing import Callable
 
+from .bridge import bridge
 from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import python
@@ -226,7 +227,7 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     frames, touch, survivors,
     stream, dpdk, latency,
     topic, jobs, sleepers, subscribers,
-    read, pipeline, python,
+    read, pipeline, python, bridge,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )
 GROUPS = {make.__name__: make() for make in _MAKERS}

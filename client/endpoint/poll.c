@@ -160,6 +160,9 @@ static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, si
 			return -EINTR;
 		if (now_ns >= deadline_ns)
 			return -ETIMEDOUT;
+		/* Otherwise the set's threads find this out, and its endpoints turn ready. */
+		if (poll->n_watches == 0 && poll->pool->link && bp_pool_check_replaced(poll->pool))
+			return -EREMCHG;
 
 		poll->n_waiting++;
 		pthread_mutex_unlock(&poll->mutex);

@@ -3,7 +3,7 @@
 # Nothing of bufpool is on the disk: at boot, vm-test.service runs what a second disk brings.
 
 # What the packages and the tests link against, and what the guest's scripts call.
-guest_packages=(systemd systemd-sysv libcmocka0 libinih1 libjansson4 libncursesw6
+guest_packages=(systemd systemd-sysv libcmocka0 libinih1 libjansson4 libnats3.4 libncursesw6
 	libprotobuf-c-dev liburing-dev)
 
 # Names the kernel in $kernel.

@@ -38,6 +38,7 @@ BP_EXPORT int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events,
 /*
  * Reports from 1 to `n` endpoints that are ready now, in rotation. Like poll(2), it reports one
  * again for as long as it stays ready. -EAGAIN, -ETIMEDOUT or -EINTR if there is none.
+ * -EREMCHG: the set is empty, and the daemon now serves another region.
  */
 BP_EXPORT int bp_poll_wait(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
 			   int timeout_ms);

@@ -1,0 +1,42 @@
+"""The group that sets two pools and their bridges against a direct client of one NATS server."""
+import contextlib
+import tempfile
+from pathlib import Path
+
+from . import memory
+from .model import Figures, Group, Probe, Table, Target
+from .processes import Command, await_line, output_of, parse_figures, started
+from .rows import KIB, probe, size_text
+
+SUBJECTS = ("bridge", "libnats")
+KINDS = {"topic": "topic", "jobs": "channel"}
+
+
+def bridge() -> Group:
+    rows = {f"{workload}, {size_text(size)}":
+            {subject: probe(subject, workload, size=size)["ns"] for subject in SUBJECTS}
+            for workload in KINDS for size in (4 * KIB, 512 * KIB)}
+    return Group([Table("Through a NATS server, ns each", rows)],
+                 [Target(f"{label}: the bridge's rate over libnats's", [cells["libnats"]],
+                         [cells["bridge"]], "at least", 0.7) for label, cells in rows.items()])
+
+
+def measure(build: Path, program: Path, each: Probe, ms: int) -> Figures:
+    """With a new server on loopback, whose store is on the build's disk."""
+    command: Command = [program, each.workload, each.words[0].removeprefix("size="), str(ms)]
+    with contextlib.ExitStack() as stack:
+        store = stack.enter_context(tempfile.TemporaryDirectory(prefix="bench-nats.", dir=build))
+        server = stack.enter_context(started(
+            ["nats-server", "--addr", "127.0.0.1", "--port", "-1", "--js", "--store_dir", store]))
+        url = "nats://" + await_line(server, "Listening for client connections").split()[-1]
+        if each.subject == "libnats":
+            return parse_figures(output_of([*command, url]))
+
+        sockets = []
+        for direction, ready in (("send", "connected to"), ("recv", "receiving from")):
+            socket = stack.enter_context(memory.daemon(build, [])).socket
+            await_line(stack.enter_context(started(
+                [build / "bridge/bufpool-bridge", "--server", url, "--socket", socket,
+                 f"--{direction}-{KINDS[each.workload]}", "bench"])), ready)
+            sockets.append(socket)
+        return parse_figures(output_of([*command, *sockets]))

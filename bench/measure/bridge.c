@@ -1,0 +1,185 @@
+/*
+ * Messages from one thread to another through a NATS server, and the time for each.
+ *
+ *	measure-bridge topic|jobs SIZE MS URL             with libnats alone, as its users would
+ *	measure-bridge topic|jobs SIZE MS SOCKET SOCKET   through two pools and their bridges
+ *
+ * The server drops a topic's messages for a receiver that lags, so only so many are under way.
+ */
+#include <err.h>
+#include <semaphore.h>
+#include <stdio.h>
+#include <string.h>
+
+#include <bufpool.h>
+#include <nats/nats.h>
+
+#include "util/util.h"
+
+#define WINDOW_BYTES (16 * BP_MIB)
+#define WINDOW_MESSAGES 2048U
+#define BATCH_MAX 256U
+#define PATIENCE_MS 10000
+#define NAME "bench"
+
+static struct {
+	bool jobs;
+	size_t size;
+	unsigned window;
+	sem_t credits;
+	uint64_t start_ns, measured_ns, warm_ns;
+	uint64_t n_measured;
+} run;
+
+static void must(int r)
+{
+	if (r < 0)
+		errx(EXIT_FAILURE, "%s", bp_strerror(r));
+}
+
+static void must_nats(natsStatus status)
+{
+	if (status != NATS_OK)
+		errx(EXIT_FAILURE, "%s", natsStatus_GetText(status));
+}
+
+/* The first message ends the set-up. As long as is measured, the run first warms up. */
+static void count(size_t size)
+{
+	const uint64_t now_ns = bp_now_ns();
+
+	if (size != run.size)
+		errx(EXIT_FAILURE, "a message has %zu bytes", size);
+	sem_post(&run.credits);
+	if (!run.start_ns)
+		run.start_ns = now_ns;
+	if (!run.warm_ns) {
+		run.warm_ns = now_ns - run.start_ns >= run.measured_ns ? now_ns : 0;
+		return;
+	}
+	if (++run.n_measured >= 2 * run.window && now_ns - run.warm_ns >= run.measured_ns) {
+		printf("ns %f\n", (double)(now_ns - run.warm_ns) / (double)run.n_measured);
+		_exit(fflush(stdout) == 0 ? EXIT_SUCCESS : EXIT_FAILURE);
+	}
+}
+
+static void *send_directly(void *url)
+{
+	const char *payload = calloc(1, run.size);
+	natsConnection *connection;
+	jsCtx *jetstream;
+
+	must_nats(natsConnection_ConnectTo(&connection, url));
+	must_nats(natsConnection_JetStream(&jetstream, connection, NULL));
+	while (sem_wait(&run.credits) == 0)
+		must_nats(run.jobs ? js_PublishAsync(jetstream, NAME, payload, (int)run.size, NULL)
+				   : natsConnection_Publish(connection, NAME, payload,
+							    (int)run.size));
+	err(EXIT_FAILURE, "cannot wait");
+}
+
+static natsSubscription *subscribe(const char *url)
+{
+	natsSubscription *subscription;
+	natsConnection *connection;
+	jsStreamConfig config;
+	jsCtx *jetstream;
+
+	must_nats(natsConnection_ConnectTo(&connection, url));
+	if (!run.jobs) {
+		must_nats(natsConnection_SubscribeSync(&subscription, connection, NAME));
+		must_nats(natsConnection_Flush(connection));
+		return subscription;
+	}
+	jsStreamConfig_Init(&config);
+	config.Name = NAME;
+	config.Retention = js_WorkQueuePolicy;
+	must_nats(natsConnection_JetStream(&jetstream, connection, NULL));
+	must_nats(js_AddStream(NULL, jetstream, &config, NULL, NULL));
+	must_nats(js_PullSubscribe(&subscription, jetstream, NAME, "workers", NULL, NULL, NULL));
+	return subscription;
+}
+
+static void receive_directly(natsSubscription *subscription)
+{
+	natsMsgList batch;
+	natsMsg *msg;
+
+	if (!run.jobs) {
+		must_nats(natsSubscription_NextMsg(&msg, subscription, PATIENCE_MS));
+		count((size_t)natsMsg_GetDataLength(msg));
+		natsMsg_Destroy(msg);
+		return;
+	}
+	must_nats(natsSubscription_Fetch(
+		&batch, subscription, (int)BP_MIN(run.window / 2, BATCH_MAX), PATIENCE_MS, NULL));
+	for (int i = 0; i < batch.Count; i++) {
+		must_nats(natsMsg_Ack(batch.Msgs[i], NULL));
+		count((size_t)natsMsg_GetDataLength(batch.Msgs[i]));
+	}
+	natsMsgList_Destroy(&batch);
+}
+
+struct side {
+	bp_pool *pool;
+	bp_endpoint *endpoint;
+};
+
+static struct side open_side(const char *socket, enum bp_role role)
+{
+	const struct bp_endpoint_options options = { .role = role };
+	struct side side;
+
+	must(bp_connect(socket, &side.pool));
+	must(bp_endpoint_open(side.pool, NAME, &options, sizeof(options), &side.endpoint));
+	return side;
+}
+
+static void *send_to_pool(void *socket)
+{
+	const struct side side = open_side(socket, run.jobs ? BP_SENDER : BP_PUBLISHER);
+
+	while (sem_wait(&run.credits) == 0) {
+		struct bp_msg msg = { 0 };
+
+		must(bp_alloc_wait(side.pool, run.size, &msg.buf, PATIENCE_MS));
+		must(bp_endpoint_send(side.endpoint, &msg, sizeof(msg), PATIENCE_MS));
+	}
+	err(EXIT_FAILURE, "cannot wait");
+}
+
+static void receive_from_pool(const struct side *side)
+{
+	struct bp_msg msg;
+
+	must(bp_endpoint_recv(side->endpoint, &msg, sizeof(msg), PATIENCE_MS));
+	must(run.jobs ? bp_job_ack(side->endpoint, msg.job)
+		      : bp_release(side->pool, msg.buf.handle));
+	count(msg.buf.size);
+}
+
+int main(int argc, char **argv)
+{
+	pthread_t sender;
+
+	if (argc < 5 || argc > 6 || (run.size = strtoul(argv[2], NULL, 10)) == 0)
+		errx(2, "usage: measure-bridge topic|jobs SIZE MS (URL | SOCKET SOCKET)");
+	run.jobs = strcmp(argv[1], "jobs") == 0;
+	run.measured_ns = strtoul(argv[3], NULL, 10) * BP_NS_PER_MS;
+	run.window = (unsigned)BP_MIN(BP_MAX(WINDOW_BYTES / run.size, 2), WINDOW_MESSAGES);
+	sem_init(&run.credits, 0, run.window);
+
+	natsSubscription *subscription = argc == 5 ? subscribe(argv[4]) : NULL;
+	const struct side side = subscription
+					 ? (struct side){ 0 }
+					 : open_side(argv[5], run.jobs ? BP_WORKER : BP_SUBSCRIBER);
+	if (pthread_create(&sender, NULL, subscription ? send_directly : send_to_pool, argv[4]) !=
+	    0)
+		errx(EXIT_FAILURE, "cannot start a thread");
+	for (;;) {
+		if (subscription)
+			receive_directly(subscription);
+		else
+			receive_from_pool(&side);
+	}
+}
