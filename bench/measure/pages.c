@@ -114,6 +114,18 @@ static struct held *allocate_and_touch(const struct bench_job *job, struct subje
 
 #ifdef SUBJECT_IS_BUFPOOL
 
+/* At most two frames are alive, as with the peer. The job's line counts those that were released.
+ */
+static void send_and_keep_pace(struct subject *s, subject_id id)
+{
+	static uint64_t n_sent;
+
+	subject_send(s, id);
+	for (unsigned n_polls = 0; atomic_load(&s->job->line) < n_sent;)
+		bench_idle(s->job, &n_polls);
+	n_sent++;
+}
+
 /* A small buffer ends the stream. */
 static void run_passed_frames(struct bench_job *job, unsigned role)
 {
@@ -128,13 +140,14 @@ static void run_passed_frames(struct bench_job *job, unsigned role)
 		subject_subscribe(&s, 0, 0);
 	bench_barrier(job);
 	if (role == 0) {
-		time_frames(job, &s, subject_send);
+		time_frames(job, &s, send_and_keep_pace);
 		subject_alloc(&s, 1, &buf.handle);
 		subject_send(&s, buf.handle);
 	} else {
 		do {
 			subject_require(bp_recv(s.in, &buf, -1), "receive");
 			subject_release(&s, buf.handle);
+			atomic_fetch_add(&job->line, 1);
 		} while (buf.size > 1);
 	}
 	bench_barrier(job);
