@@ -226,6 +226,8 @@ static int fail(bp_pool *pool, int cause)
 
 static int cause_of_failure(const struct search *search)
 {
+	if (search->cause == -ENOSPC && !(search->pool->region.identity.flags & BP_REGION_FILE))
+		return -ENOMEM;
 	if (search->cause != -ENOMEM || search->answer >= 0)
 		return search->cause;
 	return search->answer != -ENOTCONN || daemon_has_room(search) ? search->answer : -ENOMEM;

@@ -74,7 +74,9 @@ static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_s
 	if (r == 0)
 		atomic_store(&region->record_limits[chunk], limit);
 	BP_KILL_POINT("rows.added");
-	return r;
+
+	/* -ENOMEM would say that the arena lacks pages, which growing it would mend. */
+	return r == -ENOMEM ? -ENOSPC : r;
 }
 
 static bp_always_inline void start_run(const struct allocation *allocation, struct bp_page *page)

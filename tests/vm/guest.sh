@@ -9,6 +9,8 @@ fi
 
 # shellcheck source=tests/vm/proofs.sh
 . /opt/proofs.sh
+# shellcheck source=tests/vm/memory-proofs.sh
+. /opt/memory-proofs.sh
 
 passed=0
 failed=0

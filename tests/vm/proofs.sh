@@ -13,6 +13,9 @@ proofs=(
 	only_a_backing_file_survives_a_stop
 	container_needs_only_the_socket_folder
 	huge_pages_work
+	transparent_huge_pages_work
+	btrfs_is_refused_for_a_new_pool
+	strict_overcommit_raises_no_sigbus
 	low_memory_max_is_warned_of_and_survived
 	service_limit_forgets_memory_at_a_restart
 	slice_limit_holds_across_a_restart

@@ -1,0 +1,64 @@
+# shellcheck shell=bash disable=SC2154 # proofs.sh, which lists these, sets the variables
+# Proofs about the pool's memory that need a kernel of their own, or one with other settings.
+
+# On Linux 6.1, with its default of no huge pages for shared memory, and inside the unit's sandbox.
+transparent_huge_pages_work() {
+	local faults
+	grep -F '[never]' /sys/kernel/mm/transparent_hugepage/shmem_enabled
+	pool transparent 'size = 128M'
+	faults=$(/opt/pressure faults)
+	echo "a new reader of 32 MiB took $faults faults" >&3
+	((faults <= 64))
+}
+
+btrfs_is_refused_for_a_new_pool() {
+	local module status=0
+	for module in zstd_compress raid6_pq xor libcrc32c btrfs; do
+		/opt/pressure load "/opt/$module.ko"
+	done
+	mount --mkdir -t btrfs /dev/nvme0n3 /mnt/btrfs
+	cd /mnt/btrfs || return
+
+	not bufpool run --size 32M --backing-file new -- true 2>/tmp/log
+	grep 'new is on btrfs, which copies on write' /tmp/log
+	[[ ! -e new ]]
+
+	# A pool that is stored there already opens whole, with a warning.
+	bufpool run --size 32M --backing-file /tmp/stored -- bufpool put sample /opt/sample
+	cp --sparse=always /tmp/stored stored
+	bufpool run --size 32M --backing-file stored -- bufpool get sample 2>/tmp/log | cmp - /opt/sample
+	grep 'stored is on btrfs, which copies on write' /tmp/log
+	rm stored /tmp/stored
+
+	# The reason for the refusal: nothing that a daemon can do to its file prevents SIGBUS.
+	/opt/pressure rewrite reserved || status=$?
+	[[ $(kill -l "$status") == BUS ]]
+	cd / && umount /mnt/btrfs
+}
+
+survives_without_memory() {
+	local pid
+	bufpool put sample /opt/sample
+	pid=$(property MainPID)
+	sysctl_set overcommit_memory 2
+
+	# The daemon reads the setting whenever it is called on, as this reload does.
+	systemctl reload "$service"
+	timeout 120 /opt/pressure commit >&3
+	[[ $(property MainPID) == "$pid" ]]
+	named_is_whole
+	bufpool check
+}
+
+sysctl_set() {
+	echo "$2" >"/proc/sys/vm/$1"
+}
+
+# The first pool is running when the host turns strict, and the second starts afterwards.
+strict_overcommit_raises_no_sigbus() {
+	trap 'sysctl_set overcommit_memory 0' EXIT
+	pool before 'size = 256M'
+	survives_without_memory
+	pool after 'size = 256M' 'policy = packed'
+	survives_without_memory
+}
