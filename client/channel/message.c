@@ -4,6 +4,7 @@
 #include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/message/job.h"
+#include "shm/share/cells.h"
 #include "shm/share/queue-batch.h"
 
 static bool has_message(void *channel, uint64_t unused)
@@ -200,6 +201,7 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 {
 	bp_output_buf(buf, &pool->region, message->index);
 	bp_pool_charge(pool, (int64_t)buf->capacity);
+	bp_cells_remember(&pool->region, message->index, message->word_id);
 	bp_track(pool, message->word_id, buf->handle, site);
 	bp_checker_gain(pool, buf->handle);
 

@@ -5,6 +5,7 @@
 #include "client/core/tracker.h"
 #include "shm/message/job.h"
 #include "shm/message/subscriber.h"
+#include "shm/share/cells.h"
 #include "shm/share/walk.h"
 
 /* Whether nothing more can come. The other side is looked at before the queue. */
@@ -100,6 +101,7 @@ int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *
 	const uint64_t capacity = bp_output_msg(msg, &pool->region, &content, subscriber);
 	const int64_t bytes = subscriber ? effect.bytes : (int64_t)capacity;
 	bp_pool_charge(pool, bytes);
+	bp_cells_remember(&pool->region, bp_handle_index(content.handle), content.word_id);
 	if (!content.job && bytes > 0)
 		bp_track(pool, content.word_id, content.handle, site);
 	bp_checker_gain(pool, content.handle);

@@ -17,6 +17,14 @@
 #define BP_RING_SLOTS_MAX 65536U
 #define BP_CELLS_PER_BLOCK 512U /* cells are marked as used in blocks of 4 KiB */
 
+/* What a holder remembers of the buffers that share this entry; see shm/share/cells.h. */
+struct bp_cell_hint {
+	_Atomic uint64_t cell; /* the last that it gained, + 1 */
+	_Atomic uint64_t n_picks;
+};
+
+#define BP_CELL_HINTS 64U
+
 struct bp_region {
 	/* What allocation and release read, together. */
 	struct bp_header *header;
@@ -72,6 +80,8 @@ struct bp_region {
 	uint32_t token;
 	bool (*is_alive)(struct bp_region *region, uint32_t token); /* when in doubt, true */
 	void (*on_damage)(struct bp_region *region, const char *what); /* may be NULL */
+
+	struct bp_cell_hint cell_hints[BP_CELL_HINTS];
 };
 
 /* For a new region of a valid shape. `commit_unit` is the huge page size, or 0. */

@@ -7,6 +7,9 @@
 /* Room for the longest channel to be full of one buffer. */
 #define PROBES_MAX 16384U
 
+/* Random lines that are tried before the sequence is made longer. */
+#define SAMPLES 4U
+
 /* A tag has 24 bits and a record's index in its chunk up to 26: the line's number has the rest. */
 #define LOW_MASK 3U
 
@@ -74,45 +77,137 @@ static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, u
 	return 0;
 }
 
-int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell)
-{
-	for (uint32_t probe = 0; probe < PROBES_MAX; probe++) {
-		const uint64_t line = line_of(region, index, probe);
-		const int r = open_line(region, index, probe, line);
+/* A random order of the numbers below a power of two, whose first `n` are lines in use. */
+struct order {
+	uint32_t next, stride, mask, n;
+};
 
-		if (r < 0)
-			return r;
-		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
-			if (!bp_load_relaxed(&region->cells[i]) &&
-			    bp_cas(&region->cells[i], 0, word)) {
-				*cell = i;
-				return 0;
-			}
+static struct order random_order(const struct bp_region *region, uint64_t index, uint32_t n,
+				 uint64_t salt)
+{
+	const uint64_t n_picks =
+		bp_load_relaxed(&region->cell_hints[bp_cell_hint_of(index)].n_picks);
+	const uint32_t random = mix(region->slot_bits + (n_picks << 40) + salt);
+
+	return (struct order){ random, random >> 15 | 1, (1U << bp_log2_up(n)) - 1, n };
+}
+
+/* An odd stride meets every number once before any comes again. */
+static uint32_t next_probe(struct order *order)
+{
+	do
+		order->next = (order->next + order->stride) & order->mask;
+	while (order->next >= order->n);
+	return order->next;
+}
+
+/* -EOVERFLOW if the line is full. */
+static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe, uint64_t word,
+		       uint64_t *cell)
+{
+	const uint64_t line = line_of(region, index, probe);
+	const int r = open_line(region, index, probe, line);
+
+	if (r < 0)
+		return r;
+	for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
+		if (!bp_load_relaxed(&region->cells[i]) && bp_cas(&region->cells[i], 0, word)) {
+			*cell = i;
+			return 0;
 		}
 	}
 	return -EOVERFLOW;
 }
 
-uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t mask,
-		       uint64_t pattern, uint64_t *cell)
+/*
+ * Before the sequence doubles, all its lines are tried, so that it never gets more than twice as
+ * long as it has needed to be. They all are before the call fails, too.
+ */
+static bp_noinline int add_crowded(struct bp_region *region, uint64_t index, uint64_t word,
+				   uint64_t *cell, uint32_t *probe)
 {
-	mask |= BP_TAG_MASK;
-	pattern |= bp_cell_tag(region, index);
+	const uint32_t n = BP_MAX(n_probes_of(region, index), 1);
+	const uint64_t last_cell =
+		bp_load_relaxed(&region->cell_hints[bp_cell_hint_of(index)].cell);
+	struct order order = random_order(region, index, n, last_cell);
+	uint32_t n_tried = 0;
 
-	/* The limit is read anew each time, since the caller's other threads may extend it. */
-	for (uint32_t probe = 0; probe < n_probes_of(region, index); probe++) {
-		const uint64_t line = line_of(region, index, probe);
+	int r = add_in_line(region, index, *probe = n - 1, word, cell);
+	for (; r == -EOVERFLOW && n_tried < (n & (n - 1) ? SAMPLES : n); n_tried++)
+		r = add_in_line(region, index, *probe = next_probe(&order), word, cell);
+	for (uint32_t i = n; r == -EOVERFLOW && i < PROBES_MAX; i++)
+		r = add_in_line(region, index, *probe = i, word, cell);
+	for (; r == -EOVERFLOW && n_tried < n; n_tried++)
+		r = add_in_line(region, index, *probe = next_probe(&order), word, cell);
+	return r;
+}
 
-		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
-			const uint64_t word = atomic_load(&region->cells[i]);
+int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell,
+		 uint32_t *probe)
+{
+	int r = -EOVERFLOW;
 
-			if (word && (word & mask) == pattern) {
-				*cell = i;
-				return word;
-			}
+	for (uint32_t i = 0;
+	     r == -EOVERFLOW && i <= BP_CELLS_FEW_LINES && !bp_cells_are_crowded(region, index);
+	     i++)
+		r = add_in_line(region, index, *probe = i, word, cell);
+	if (r == -EOVERFLOW)
+		r = add_crowded(region, index, word, cell, probe);
+	if (r == 0)
+		bp_cells_remember(region, index, BP_WORD_ID_CELL | *cell);
+	return r;
+}
+
+static inline uint64_t find_in_line(const struct bp_region *region, uint64_t line, uint64_t mask,
+				    uint64_t pattern, uint64_t *cell)
+{
+	for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
+		const uint64_t word = atomic_load(&region->cells[i]);
+
+		if (word && (word & mask) == pattern) {
+			*cell = i;
+			return word;
 		}
 	}
 	return 0;
+}
+
+uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t mask,
+		       uint64_t pattern, uint64_t *cell)
+{
+	const uint32_t n = n_probes_of(region, index);
+	uint32_t n_searched = 0;
+	uint64_t word = 0;
+
+	mask |= BP_TAG_MASK;
+	pattern |= bp_cell_tag(region, index);
+	if (bp_unlikely(n > BP_CELLS_FEW_LINES))
+		for (struct order order = random_order(region, index, n, 0);
+		     !word && n_searched < n; n_searched++)
+			word = find_in_line(region, line_of(region, index, next_probe(&order)),
+					    mask, pattern, cell);
+
+	/* The limit is read anew each time, since the caller's other threads may extend it. */
+	for (; !word && n_searched < n_probes_of(region, index); n_searched++)
+		word = find_in_line(region, line_of(region, index, n_searched), mask, pattern,
+				    cell);
+	return word;
+}
+
+uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_t mask,
+			 uint64_t pattern, uint64_t *cell)
+{
+	const uint64_t hint = bp_load_relaxed(&region->cell_hints[bp_cell_hint_of(index)].cell);
+
+	/* The cell of a chunk that has been returned may be a hole now; the record's own is not. */
+	if (!hint || (hint - 1) >> region->cell_shift != index >> region->record_shift)
+		return 0;
+
+	const uint64_t word = atomic_load(&region->cells[hint - 1]);
+	if (!word || (word & mask) != pattern || bp_cell_record(region, hint - 1, word) != index)
+		return 0;
+	*cell = hint - 1;
+	return word;
 }
 
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell)

@@ -5,6 +5,12 @@
  * A buffer's cells lie in the first n_probes cache lines of a sequence that follows from its
  * record's index. The first lines come from a small part of the table and later ones from ever
  * more of it, so that the table is resident only as far as it is needed.
+ *
+ * With a few lines, searches go through them in order. A buffer with more is crowded, and that
+ * would cost each of its holders time in proportion to their number. So a holder remembers its last
+ * cell, a new cell goes into the last line or a random one, and searches go in a random order,
+ * which soon meets a match if there are many. The lines and their order are the same as for release
+ * 0.1.
  */
 #pragma once
 
@@ -16,12 +22,37 @@ uint64_t bp_cell_tag(const struct bp_region *region, uint64_t index);
 /* The index of the record that a cell's word belongs to. */
 uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t word);
 
-/* Puts a word into a free cell of this record. -EOVERFLOW or -ENOSPC. */
-int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell);
+/* Puts a word into a free cell of this record, in line number `probe`. -EOVERFLOW or -ENOSPC. */
+int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell,
+		 uint32_t *probe);
 
-/* The record's first cell whose word equals `pattern` under `mask`; 0 if none, else the word. */
+/* A cell of the record whose word equals `pattern` under `mask`; 0 if none, else the word. */
 uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t mask,
 		       uint64_t pattern, uint64_t *cell);
+
+/* The same, but it looks only at the cell that this holder remembers. */
+uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_t mask,
+			 uint64_t pattern, uint64_t *cell);
+
+#define BP_CELLS_FEW_LINES 4U
+
+static inline bool bp_cells_are_crowded(const struct bp_region *region, uint64_t index)
+{
+	return atomic_load(&region->records[index].n_probes) > BP_CELLS_FEW_LINES;
+}
+
+static inline unsigned bp_cell_hint_of(uint64_t index)
+{
+	return (unsigned)(index * UINT64_C(0x9e3779b97f4a7c15) >> 32) % BP_CELL_HINTS;
+}
+
+/* After gaining a reference to the record's buffer in this word. */
+static inline void bp_cells_remember(struct bp_region *region, uint64_t index, bp_word_id word_id)
+{
+	if (word_id & BP_WORD_ID_CELL)
+		bp_store_relaxed(&region->cell_hints[bp_cell_hint_of(index)].cell,
+				 (word_id & BP_INDEX_MASK) + 1);
+}
 
 /* Whether a search would reach this cell. */
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell);

@@ -40,11 +40,32 @@ static uint64_t look_up(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Finds a word in which the caller counts references. It may have several, one for each copy that
- * it has received. All its threads search in the same order and use the first, so a word that one
- * of them empties is never the only one that another has yet to look at.
+ * The caller may have several cells, one for each copy that it has received. While they lie in a
+ * few lines, all its threads search in the same order and use the first, so a cell that one of them
+ * empties is never the only one that another has yet to look at. In a crowd they pick any, and
+ * count their picks, and a search that has found nothing is repeated if that count has changed.
  */
-static int find_own(const struct bp_region *region, uint64_t handle, struct bp_staged *own)
+static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bool thorough,
+			      uint64_t *cell)
+{
+	const _Atomic uint64_t *n_picks = &region->cell_hints[bp_cell_hint_of(index)].n_picks;
+	uint64_t found, n_before;
+
+	if (bp_cells_are_crowded(region, index)) {
+		found = bp_cells_recall(region, index, OWNERSHIP, region->slot_bits, cell);
+		if (found || !thorough)
+			return found;
+	}
+	do {
+		n_before = atomic_load(n_picks);
+		found = bp_cells_find(region, index, OWNERSHIP, region->slot_bits, cell);
+	} while (!found && atomic_load(n_picks) != n_before);
+	return found;
+}
+
+/* Finds a word in which the caller counts references. Unless it is thorough, it may miss one. */
+static int find_word(const struct bp_region *region, uint64_t handle, bool thorough,
+		     struct bp_staged *own)
 {
 	const uint64_t index = bp_handle_index(handle);
 	const uint64_t word = look_up(region, handle);
@@ -58,7 +79,7 @@ static int find_own(const struct bp_region *region, uint64_t handle, struct bp_s
 	if (!(word & BP_WORD_SHARED))
 		return -EPERM;
 
-	const uint64_t found = bp_cells_find(region, index, OWNERSHIP, region->slot_bits, &cell);
+	const uint64_t found = find_own_cell(region, index, thorough, &cell);
 	if (!look_up(region, handle))
 		return -ESTALE;
 	if (!found)
@@ -67,11 +88,22 @@ static int find_own(const struct bp_region *region, uint64_t handle, struct bp_s
 	return 0;
 }
 
+/* The same for a word that the caller is about to empty or stage. */
+static int pick_word(struct bp_region *region, uint64_t handle, struct bp_staged *own)
+{
+	const uint64_t index = bp_handle_index(handle);
+	const int r = find_word(region, handle, true, own);
+
+	if (r == 0 && own->word_id & BP_WORD_ID_CELL && bp_cells_are_crowded(region, index))
+		atomic_fetch_add(&region->cell_hints[bp_cell_hint_of(index)].n_picks, 1);
+	return r;
+}
+
 int bp_ref_check(const struct bp_region *region, uint64_t handle)
 {
 	struct bp_staged own;
 
-	return find_own(region, handle, &own);
+	return find_word(region, handle, true, &own);
 }
 
 static bool has_cells(const struct bp_region *region, uint64_t index)
@@ -182,7 +214,7 @@ int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *
 {
 	for (;;) {
 		struct bp_staged own;
-		const int r = find_own(region, handle, &own);
+		const int r = pick_word(region, handle, &own);
 
 		if (r < 0)
 			return r;
@@ -234,10 +266,11 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
  * Whether a new cell holds the buffer. A caller that was stopped until the generation came round
  * finds its handle live again, but the search for cells was reset meanwhile, and may miss this one.
  */
-static bool cell_holds(struct bp_region *region, uint64_t handle, uint64_t cell)
+static bool cell_holds(struct bp_region *region, uint64_t handle, uint32_t probe)
 {
 	return affirm_shared(region, handle) &&
-	       bp_cells_reach(region, bp_handle_index(handle), cell) && look_up(region, handle);
+	       probe < atomic_load(&region->records[bp_handle_index(handle)].n_probes) &&
+	       look_up(region, handle);
 }
 
 /* Adds a staged cell. It holds the buffer only if the buffer is still live once the cell shows. */
@@ -247,18 +280,19 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 	const uint64_t index = bp_handle_index(handle);
 	const uint64_t word =
 		bp_word_make(bp_cell_tag(region, index), region->slot_bits, BP_FORM_STAGED);
-	uint64_t cell;
+	uint64_t cell = 0;
+	uint32_t probe = 0;
 
 	if (!look_up(region, handle))
 		return -ESTALE;
 
-	const int r = bp_cells_add(region, index, word, &cell);
+	const int r = bp_cells_add(region, index, word, &cell, &probe);
 	if (r < 0)
 		return r;
 	BP_KILL_POINT("share.cell_added");
 
 	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
-	if (!cell_holds(region, handle, cell)) {
+	if (!cell_holds(region, handle, probe)) {
 		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
 		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))
@@ -292,7 +326,8 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 	struct bp_staged own;
 	int r;
 
-	while ((r = find_own(region, handle, &own)) == 0) {
+	/* A second cell does no harm, and costs less than a search through a crowd. */
+	while ((r = find_word(region, handle, false, &own)) == 0) {
 		if (bp_word_value(own.word) >= BP_COUNT_MAX)
 			return -EOVERFLOW;
 		effect->word_id = own.word_id;
@@ -330,7 +365,7 @@ int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *st
 {
 	int r;
 
-	while ((r = find_own(region, handle, staged)) == 0) {
+	while ((r = pick_word(region, handle, staged)) == 0) {
 		if (bp_word_value(staged->word) > 1) {
 			r = split(region, handle, staged, effect);
 			break;
