@@ -96,6 +96,21 @@ static uint64_t answered_word(const struct bp_region *region, uint64_t id,
 	return open_word(id) | ANSWERED | bp_envelope_number(region, reply);
 }
 
+/*
+ * A request that is being closed may still name this envelope, for an earlier reply that has been
+ * taken out of it. The mark alone would then pass for a commit, so the request is looked at first.
+ */
+static bool commit(const struct bp_region *region, struct bp_envelope *request,
+		   struct bp_envelope *reply, uint64_t id)
+{
+	if (atomic_load(&request->reply) != open_word(id))
+		return false;
+	atomic_store_explicit(&reply->owner, bp_owner_make(region, BP_ENVELOPE_REPLY, id),
+			      memory_order_release);
+	BP_KILL_POINT("message.reply_marked");
+	return bp_cas(&request->reply, open_word(id), answered_word(region, id, reply));
+}
+
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		  struct bp_effect *effect)
 {
@@ -112,10 +127,7 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		return r;
 
 	const uint32_t caller = atomic_load(&request->endpoint);
-	atomic_store_explicit(&reply->owner, bp_owner_make(region, BP_ENVELOPE_REPLY, id),
-			      memory_order_release);
-	BP_KILL_POINT("message.reply_marked");
-	if (!bp_cas(&request->reply, open_word(id), answered_word(region, id, reply))) {
+	if (!commit(region, request, reply, id)) {
 		bp_envelope_discard(region, reply);
 		return 0;
 	}

@@ -3,7 +3,7 @@
  * id, claims:32 | envelope:18, through the channel. The envelope's `reply` word is 0 once the
  * request is closed, and until then claims:32 | answered:1 | the reply's envelope:31.
  *
- *   reply    1. claim an envelope, enclose the reference, and mark it with the request's id
+ *   reply    1. enclose the reference, and if the request is open, mark the envelope with its id
  *            2. swap the request's word from open to answered: this is the commit
  *   close    1. if it is answered, claim the reply's envelope, and take or drop its reference
  *            2. swap the request's word to 0, and let its envelope go

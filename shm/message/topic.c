@@ -299,6 +299,13 @@ static bool commit(const struct bp_destination *topic, struct bp_envelope *envel
 	const struct bp_region *region = topic->queue.region;
 	uint64_t total;
 
+	/*
+	 * Before it was ours, this very envelope may have been published at this position and
+	 * trimmed. The slot would still name it, and the mark alone would then pass for a commit.
+	 */
+	if (atomic_load(bp_queue_slot(&topic->queue, tail)) != slot)
+		return false;
+
 	/* If the last message has gone, so have all, and the sum can start from any number. */
 	total_before(topic, tail, &total);
 	atomic_store_explicit(&envelope->total_bytes, total + bp_load_relaxed(&envelope->bytes),

@@ -3,7 +3,7 @@
  * subscriber. There is no lock, and no reservation for a stopped or dead process to sit on.
  *
  *   publish  1. claim an envelope, and enclose the reference in it
- *            2. mark the envelope as published at the tail's position
+ *            2. if the tail's slot is still free, mark the envelope as published there
  *            3. swap that position's slot to the envelope: this is the commit
  *   receive  1. copy the envelope at the cursor, and retain its buffer
  *            2. check that the envelope is still published there
