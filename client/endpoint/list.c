@@ -75,7 +75,7 @@ static void add_endpoint(struct listing *listing, const struct bp_destination *d
 	listing->has_endpoint[slot] = true;
 	opener->role = atomic_load(&entry->role);
 	opener->id = atomic_load(&entry->id);
-	opener->n_messages = atomic_load(&entry->n_messages);
+	opener->n_messages = bp_split_sum_read(&entry->n_messages);
 	opener->n_jobs = bp_endpoint_n_jobs(entry);
 	listing->info.n_jobs += opener->n_jobs;
 	if (opener->role != BP_SUBSCRIBER || !bp_is_topic(destination))

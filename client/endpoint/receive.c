@@ -96,8 +96,6 @@ int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *
 	if (bp_unlikely(msg_size > sizeof(*msg)))
 		memset(msg, 0, msg_size);
 
-	/* A subscriber that holds the buffer already has only raised a count, which costs nothing.
-	 */
 	const uint64_t capacity = bp_output_msg(msg, &pool->region, &content, subscriber);
 	const int64_t bytes = subscriber ? effect.bytes : (int64_t)capacity;
 	bp_pool_charge(pool, bytes);

@@ -156,7 +156,7 @@ static bp_always_inline void announce(bp_endpoint *endpoint)
 {
 	const struct bp_queue *queue = bp_endpoint_queue(endpoint);
 
-	bp_add_relaxed(&endpoint->member.entry->n_messages, 1);
+	bp_split_sum_add(&endpoint->member, &endpoint->member.entry->n_messages, 1);
 	if (endpoint->member.role == BP_ROLE_PUBLISHER)
 		bp_sleepers_wake(&queue->entry->sleepers[BP_QUEUE_MESSAGE]);
 	else

@@ -97,26 +97,13 @@ bool bp_destination_has_members(const struct bp_destination *destination)
 	       bp_side_has_members(destination, BP_RECEIVING_SIDE);
 }
 
-bool bp_side_has_hung_up(const struct bp_destination *destination, enum bp_side side)
+bool bp_member_find_peer(struct bp_member *member, enum bp_side other)
 {
-	return atomic_load(&destination->state->was_open[side]) &&
-	       !bp_side_has_members(destination, side);
-}
+	const uint32_t peer = first_member(&member->destination, other);
 
-bool bp_member_is_alone(struct bp_member *member)
-{
-	const struct bp_destination *destination = &member->destination;
-	const enum bp_side other = !bp_role_side(member->role);
-
-	if (bp_bits_test(destination->state->members[other],
-			 bp_load_relaxed(&member->known_peer)) ||
-	    !atomic_load(&destination->state->was_open[other]))
-		return false;
-
-	const uint32_t peer = first_member(destination, other);
 	if (peer != BP_NO_ENDPOINT)
 		bp_store_relaxed(&member->known_peer, peer);
-	return peer == BP_NO_ENDPOINT;
+	return peer != BP_NO_ENDPOINT;
 }
 
 void bp_destination_wake(const struct bp_destination *destination)

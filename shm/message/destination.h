@@ -30,11 +30,25 @@ struct bp_member {
 	struct bp_endpoint_entry *entry;
 	uint32_t number; /* or BP_NO_ENDPOINT, with no entry, for a plain channel object */
 	enum bp_stored_role role;
+	_Atomic(void *) first_thread; /* the first to add to a split sum */
 	_Atomic uint32_t envelope_cursor;
 	_Atomic uint32_t serial; /* of its next job that needs one */
 	_Atomic bool may_repeat; /* it has kept or returned a job, which could come to it again */
 	_Atomic uint32_t known_peer; /* the endpoint of the other side that was last seen */
 };
+
+static inline void bp_split_sum_add(struct bp_member *member, struct bp_split_sum *sum, int n)
+{
+	void *self = __builtin_thread_pointer(), *first = bp_load_relaxed(&member->first_thread);
+
+	if (bp_likely(first == self) ||
+	    (!first && atomic_compare_exchange_strong(&member->first_thread, &first, self)))
+		atomic_store_explicit(&sum->first_thread,
+				      bp_load_relaxed(&sum->first_thread) + (uint64_t)n,
+				      memory_order_release);
+	else
+		atomic_fetch_add(&sum->others, (uint64_t)n);
+}
 
 static inline bool bp_is_topic(const struct bp_destination *destination)
 {
@@ -78,9 +92,17 @@ bool bp_destination_has_members(const struct bp_destination *destination);
 /* Frees an endpoint's entry, for its owner or for a sweep. Its jobs must have been returned. */
 void bp_member_leave(struct bp_region *region, uint32_t endpoint);
 
-/* Whether the other side has been there, and has no endpoint left. */
-bool bp_member_is_alone(struct bp_member *member);
-bool bp_side_has_hung_up(const struct bp_destination *destination, enum bp_side side);
+bool bp_member_find_peer(struct bp_member *member, enum bp_side other);
+
+/* Whether the other side has been there, and has no endpoint left. Mostly one bit tells. */
+static inline bool bp_member_is_alone(struct bp_member *member)
+{
+	const struct bp_destination_entry *state = member->destination.state;
+	const enum bp_side other = !bp_role_side(member->role);
+
+	return !bp_bits_test(state->members[other], bp_load_relaxed(&member->known_peer)) &&
+	       atomic_load(&state->was_open[other]) && !bp_member_find_peer(member, other);
+}
 
 /* Wakes all its sleepers, callers that wait for replies too. */
 void bp_destination_wake(const struct bp_destination *destination);

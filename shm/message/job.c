@@ -60,8 +60,8 @@ void bp_job_describe(const struct bp_region *region, const struct bp_staged *job
 
 uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry)
 {
-	const uint64_t n_ended = atomic_load(&entry->n_ended);
-	const uint64_t n_taken = atomic_load(&entry->n_messages);
+	const uint64_t n_ended = bp_split_sum_read(&entry->n_ended);
+	const uint64_t n_taken = bp_split_sum_read(&entry->n_messages);
 
 	return atomic_load(&entry->role) == BP_ROLE_WORKER && n_taken > n_ended ? n_taken - n_ended
 										: 0;
@@ -127,20 +127,30 @@ bool bp_channel_has_ended(struct bp_member *member)
 	return depth == 0 && n_jobs == 0;
 }
 
-/* After a worker's count has fallen: it may have been all that kept others from a hang-up. */
-static inline void wake_if_ended(const struct bp_member *member)
+static bp_noinline void wake_if_ended(const struct bp_member *member)
 {
 	const struct bp_destination *channel = &member->destination;
 
-	if (bp_unlikely(bp_has_sleepers(&channel->queue, BP_QUEUE_MESSAGE)) &&
-	    bp_side_has_hung_up(channel, BP_SENDING_SIDE) && bp_channel_n_jobs(channel) == 0)
+	/* This orders the new count before the look at the sleepers. */
+	atomic_fetch_add(&member->entry->n_ended.others, 0);
+	if (bp_has_sleepers(&channel->queue, BP_QUEUE_MESSAGE) && bp_channel_n_jobs(channel) == 0)
 		bp_sleepers_wake(&channel->queue.entry->sleepers[BP_QUEUE_MESSAGE]);
 }
 
-static void uncount(const struct bp_member *member)
+/*
+ * A job in hand may have been all that kept others from a hang-up. If the last sender is leaving at
+ * this very instant, they may see the old count, and learn only when their sleep ends.
+ */
+static inline void count_down(struct bp_member *member, struct bp_split_sum *sum, int n)
 {
-	atomic_fetch_sub(&member->entry->n_messages, 1);
-	wake_if_ended(member);
+	bp_split_sum_add(member, sum, n);
+	if (bp_unlikely(bp_member_is_alone(member)))
+		wake_if_ended(member);
+}
+
+static void uncount(struct bp_member *member)
+{
+	count_down(member, &member->entry->n_messages, -1);
 }
 
 static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
@@ -235,7 +245,7 @@ static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged
 
 	if (!returned_is_due(&member->destination))
 		return false;
-	atomic_fetch_add(&member->entry->n_messages, 1);
+	bp_split_sum_add(member, &member->entry->n_messages, 1);
 	if (!take_returned_word(&member->destination, job_payload(member, 0), &flags, held)) {
 		uncount(member);
 		return false;
@@ -309,7 +319,7 @@ int bp_channel_take(struct bp_member *member, struct bp_content *content)
 			continue;
 		if (r < 0)
 			return r;
-		atomic_fetch_add(&member->entry->n_messages, 1);
+		bp_split_sum_add(member, &member->entry->n_messages, 1);
 		if (take_queued(member, &head, &held, content))
 			break;
 		uncount(member);
@@ -342,18 +352,12 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
 }
 
-static inline void count_end(const struct bp_member *member)
-{
-	atomic_fetch_add(&member->entry->n_ended, 1);
-	wake_if_ended(member);
-}
-
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held)
 {
 	if (!bp_ref_unstage(member->destination.queue.region, held))
 		return false;
 	BP_KILL_POINT("message.acknowledged");
-	count_end(member);
+	count_down(member, &member->entry->n_ended, 1);
 	return true;
 }
 
@@ -388,7 +392,7 @@ bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held)
 	bp_store_relaxed(&member->may_repeat, true);
 	if (!requeue(&member->destination, held))
 		return false;
-	count_end(member);
+	count_down(member, &member->entry->n_ended, 1);
 	return true;
 }
 

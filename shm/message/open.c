@@ -246,8 +246,7 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	bp_store_relaxed(&entry->overflow, request->overflow);
 	bp_store_relaxed(&entry->backlog, BP_MIN(request->backlog, destination->queue.capacity));
 	bp_store_relaxed(&entry->id, id);
-	bp_store_relaxed(&entry->n_messages, 0);
-	bp_store_relaxed(&entry->n_ended, 0);
+	entry->n_messages = entry->n_ended = (struct bp_split_sum){ 0 };
 	if (request->role == BP_ROLE_SUBSCRIBER)
 		bp_subscriber_place(member, request->replay);
 	atomic_store(&entry->token, destination->queue.region->token);

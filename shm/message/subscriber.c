@@ -50,7 +50,7 @@ static int retain_at(const struct bp_destination *topic, uint64_t position,
 	if (!bp_topic_still_has(topic, envelope, position))
 		return -ENOENT;
 
-	const int r = bp_ref_retain(topic->queue.region, content->handle, effect);
+	const int r = bp_ref_retain_anew(topic->queue.region, content->handle, effect);
 	if (r < 0)
 		return r == -ESTALE ? -ENOENT : r;
 	BP_KILL_POINT("message.retained");

@@ -70,6 +70,19 @@ struct bp_destination_entry {
 	alignas(128) _Atomic uint64_t members[2][BP_ENDPOINTS_MAX / 64];
 };
 
+/*
+ * A sum that only one process adds to. A locked addition would cost a tenth of a message's time, so
+ * one of its threads has a part of its own, which needs none.
+ */
+struct bp_split_sum {
+	_Atomic uint64_t first_thread, others;
+};
+
+static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
+{
+	return atomic_load(&sum->first_thread) + atomic_load(&sum->others);
+}
+
 /* Filled under the table lock, and then written by its owner alone. */
 struct bp_endpoint_entry {
 	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
@@ -84,8 +97,8 @@ struct bp_endpoint_entry {
 	_Atomic uint64_t n_missed; /* subscriber: those of them that it was told about */
 
 	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
-	_Atomic uint64_t n_messages; /* others: sent or received */
-	_Atomic uint64_t n_ended; /* worker: those of them that are no longer in hand */
+	struct bp_split_sum n_messages; /* others: sent or received */
+	struct bp_split_sum n_ended; /* worker: those of them that are no longer in hand */
 };
 
 /* See envelope.h. Only the holder of the claim writes it, but for `owner` and `reply`. */

@@ -28,7 +28,7 @@ uint64_t bp_word_record(const struct bp_region *region, bp_word_id word_id, uint
 }
 
 /* The record's word if the handle names a live buffer, else 0. */
-static uint64_t look_up(const struct bp_region *region, uint64_t handle)
+static inline uint64_t look_up(const struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
 
@@ -321,6 +321,21 @@ static int confirm_count(struct bp_region *region, uint64_t handle, struct bp_ef
 	return -ESTALE;
 }
 
+int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
+{
+	struct bp_staged own;
+	const int r = add_cell(region, handle, &own, effect);
+
+	if (r < 0)
+		return r;
+
+	/* Nobody else writes a staged cell, so this needs no swap. */
+	atomic_store_explicit(own.at, bp_word_make(own.word, region->slot_bits, 1),
+			      memory_order_release);
+	effect->word_id = own.word_id;
+	return 0;
+}
+
 int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
 {
 	struct bp_staged own;
@@ -335,13 +350,7 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 			return own.word_id & BP_WORD_ID_CELL ? confirm_count(region, handle, effect)
 							     : 0;
 	}
-	if (r == -EPERM)
-		r = add_cell(region, handle, &own, effect);
-	if (r < 0)
-		return r;
-	bp_ref_unstage(region, &own);
-	effect->word_id = own.word_id;
-	return 0;
+	return r == -EPERM ? bp_ref_retain_anew(region, handle, effect) : r;
 }
 
 /* Moves one of several references into a cell of its own. */

@@ -80,6 +80,9 @@ bool bp_ref_is_only(const struct bp_region *region, uint64_t handle);
 
 int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
+/* The same in a new cell, without a search for one that the caller may have already. */
+int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
+
 /*
  * Drops one of the caller's references. If it was the last, the buffer is left cached under the
  * caller with the new handle in `freed`, to be kept or given back; else `freed` is 0.

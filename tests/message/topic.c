@@ -1,4 +1,4 @@
-/* Topics. */
+/* Topics, and buffers with many holders. */
 #include <signal.h>
 
 #include "client/core/cache.h"
@@ -40,6 +40,83 @@ static void test_many_subscribers_share_one_copy(void **state)
 		test_equal(bp_pool_held_bytes(pools[i]), 0);
 		bp_close(pools[i]);
 	}
+}
+
+/* What crowds cost is how far a search may have to go, and that must follow the present number. */
+static void test_a_buffer_held_by_thousands_keeps_its_cells_together(void **state)
+{
+	enum {
+		N = 2000
+	};
+	const struct fixture *f = *state;
+	bp_pool *other = test_connect(f->daemon);
+	bp_channel *in = open_channel(f->pool, "c", N), *out = open_channel(other, "c", N);
+	const bp_handle handle = alloc_number(f->pool, 1);
+	const struct bp_record *record = &f->pool->region.records[bp_handle_index(handle)];
+	struct bp_buf buf;
+
+	for (unsigned i = 0; i < 50 * N; i++) {
+		if (i >= N)
+			test_equal(recv_number(other, out, 0), 1);
+		test_ok(bp_retain(f->pool, handle, NULL));
+		test_ok(bp_send(in, handle, 0));
+	}
+	test_true(record->n_probes <= 2 * 256);
+
+	test_ok(bp_release(f->pool, handle));
+	test_equal(bp_release(f->pool, handle), -EPERM);
+	for (unsigned i = 0; i < N; i++)
+		test_ok(bp_recv(out, &buf, 0));
+	for (unsigned i = 0; i < N; i++)
+		test_ok(bp_release(other, handle));
+	test_equal(bp_release(other, handle), -ESTALE);
+	test_equal(bp_pool_held_bytes(other), 0);
+	bp_close(other);
+}
+
+struct crowd {
+	bp_pool *pool;
+	bp_channel *channel;
+};
+
+/* Each release must find one of the cells that the threads keep taking from under each other. */
+static void *circulate(void *argument)
+{
+	const struct crowd *crowd = argument;
+	struct bp_buf buf;
+
+	for (unsigned i = 0; i < 20000; i++) {
+		test_ok(bp_recv(crowd->channel, &buf, PATIENCE_MS));
+		if (i % 2) {
+			test_ok(bp_retain(crowd->pool, buf.handle, NULL));
+			test_ok(bp_release(crowd->pool, buf.handle));
+		}
+		test_ok(bp_send(crowd->channel, buf.handle, PATIENCE_MS));
+	}
+	return NULL;
+}
+
+static void test_threads_never_miss_their_cell_in_a_crowd(void **state)
+{
+	enum {
+		N = 200
+	};
+	const struct fixture *f = *state;
+	struct crowd crowd = { f->pool, open_channel(f->pool, "c", N) };
+	const bp_handle handle = alloc_number(f->pool, 1);
+	pthread_t threads[4];
+
+	for (unsigned i = 0; i < N; i++) {
+		test_ok(bp_retain(f->pool, handle, NULL));
+		test_ok(bp_send(crowd.channel, handle, 0));
+	}
+	test_ok(bp_release(f->pool, handle));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(threads); i++)
+		test_ok(pthread_create(&threads[i], NULL, circulate, &crowd));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(threads); i++)
+		test_ok(pthread_join(threads[i], NULL));
+	test_ok(bp_channel_remove(f->pool, "c"));
+	assert_live(f->pool, 0);
 }
 
 static void assert_next(const struct fixture *f, bp_endpoint *subscriber, uint64_t number,
@@ -220,6 +297,8 @@ int run_topic_tests(void)
 {
 	const struct CMUnitTest tests[] = {
 		POOL_TEST(test_many_subscribers_share_one_copy),
+		POOL_TEST(test_a_buffer_held_by_thousands_keeps_its_cells_together),
+		POOL_TEST(test_threads_never_miss_their_cell_in_a_crowd),
 		POOL_TEST(test_each_subscriber_falls_behind_in_its_own_way),
 		POOL_TEST(test_a_late_subscriber_replays_the_history),
 		POOL_TEST(test_a_dead_subscriber_holds_nothing_back),
