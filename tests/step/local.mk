@@ -18,6 +18,7 @@ tests_step_test_step_SOURCES += tests/step/alloc-wait.c
 tests_step_test_step_SOURCES += tests/step/channels.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/huge.c
+tests_step_test_step_SOURCES += tests/step/endpoints.c tests/message/numbers.c
 tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/rings.c
 tests_step_test_step_SOURCES += tests/step/uring.c
