@@ -150,6 +150,3 @@ static inline bool bp_cache_is_home(const struct bp_region *region, const struct
 	return bp_load_relaxed(&region->chunks[index >> region->record_shift].owner) ==
 	       cache->home_owner;
 }
-
-/* For those that charge the quota through this header. */
-#include "client/core/quota.h"

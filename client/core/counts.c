@@ -4,6 +4,13 @@
 #include "client/core/pool.h"
 #include "util/sized.h"
 
+int bp_ref_count(bp_pool *pool, bp_handle handle, uint64_t *count)
+{
+	const int r = count ? bp_pool_check(pool) : -EINVAL;
+
+	return r < 0 ? r : bp_ref_count_all(&pool->region, handle, count);
+}
+
 static int read_turnovers(bp_pool *pool, struct bp_turnovers *turnovers)
 {
 	const int r = bp_pool_check_to_read(pool);

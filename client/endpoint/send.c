@@ -3,7 +3,7 @@
 
 #include <bufpool/list.h>
 
-#include "client/core/cache.h"
+#include "client/core/quota.h"
 #include "client/core/checker.h"
 #include "shm/message/topic.h"
 #include "util/sized.h"

@@ -143,6 +143,8 @@ static void audit_once(struct bp_auditor *auditor)
 		bp_audit_arena(auditor, arena);
 	bp_audit_references(auditor);
 	bp_audit_messages(auditor);
+	bp_audit_caches(auditor);
+	bp_audit_name_indexes(auditor);
 }
 
 /* Keeps the faults that `again` has too. */

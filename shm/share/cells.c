@@ -210,6 +210,38 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 	return word;
 }
 
+/* A record's sequence can come to one line twice. */
+static bool came_before(const struct bp_region *region, uint64_t index, uint32_t probe)
+{
+	const uint64_t line = line_of(region, index, probe);
+
+	while (probe-- > 0)
+		if (line_of(region, index, probe) == line)
+			return true;
+	return false;
+}
+
+uint64_t bp_cells_n_references(const struct bp_region *region, uint64_t index)
+{
+	const uint64_t tag = bp_cell_tag(region, index);
+	uint64_t total = 0;
+
+	for (uint32_t probe = 0; probe < n_probes_of(region, index); probe++) {
+		const uint64_t line = line_of(region, index, probe);
+		uint64_t n = 0;
+
+		for (uint64_t i = line; i < line + CELLS_PER_LINE; i++) {
+			const uint64_t word = atomic_load(&region->cells[i]);
+
+			if ((word & BP_TAG_MASK) == tag)
+				n += bp_word_n_references(word);
+		}
+		if (n > 0 && !came_before(region, index, probe))
+			total += n;
+	}
+	return total;
+}
+
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell)
 {
 	for (uint32_t probe = 0; probe < n_probes_of(region, index); probe++)

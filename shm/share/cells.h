@@ -54,5 +54,16 @@ static inline void bp_cells_remember(struct bp_region *region, uint64_t index, b
 				 (word_id & BP_INDEX_MASK) + 1);
 }
 
+static inline uint32_t bp_word_n_references(uint64_t word)
+{
+	const enum bp_state state = bp_word_state(word);
+
+	return state == BP_STATE_HELD ? bp_word_value(word)
+				      : bp_word_is_live(word) && state != BP_STATE_VACANT;
+}
+
+/* The references in all of a record's cells. */
+uint64_t bp_cells_n_references(const struct bp_region *region, uint64_t index);
+
 /* Whether a search would reach this cell. */
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell);

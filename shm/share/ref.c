@@ -1,6 +1,7 @@
 #include "shm/share/ref.h"
 
 #include "shm/alloc/pending.h"
+#include "shm/cache/counts.h"
 #include "shm/share/cells.h"
 #include "shm/sync/killpoint.h"
 
@@ -113,6 +114,21 @@ static bool has_cells(const struct bp_region *region, uint64_t index)
 	return bp_cells_find(region, index, 0, 0, &cell) != 0;
 }
 
+int bp_ref_count_all(const struct bp_region *region, uint64_t handle, uint64_t *count)
+{
+	const uint64_t word = look_up(region, handle);
+	uint64_t n = bp_word_n_references(word);
+
+	if (word & BP_WORD_SHARED)
+		n += bp_cells_n_references(region, bp_handle_index(handle));
+	if (!word || !look_up(region, handle))
+		return -ESTALE;
+
+	/* A reference that moves from one word to another can slip past the search. */
+	*count = BP_MAX(n, 1);
+	return 0;
+}
+
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
 	/* A buffer that was ever shared counts as shared: a search can miss a cell being added. */
@@ -145,6 +161,7 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 	BP_KILL_POINT("share.closing");
 
 	const uint64_t handle = bp_buffer_handle(region, index, cached);
+	bp_count_release(bp_counts_of(region, index));
 	atomic_store(&record->n_probes, 0);
 	BP_KILL_POINT("share.probes_reset");
 	atomic_store(&record->word, cached);
@@ -162,8 +179,14 @@ static bool let_go(struct bp_region *region, const struct bp_staged *held, uint6
 		const uint64_t cached =
 			bp_word_make(bp_next_generation(held->word), region->slot_bits, 0);
 
+		struct bp_count *count =
+			bp_word_is_live(held->word) ? bp_counts_of(region, index) : NULL;
+
 		*freed = bp_buffer_handle(region, index, cached);
-		return bp_cas(held->at, held->word, cached);
+		if (!bp_cas(held->at, held->word, cached))
+			return false;
+		bp_count_release(count);
+		return true;
 	}
 
 	const uint64_t vacant = bp_word_make(held->word, 0, BP_WORD_SHARED | BP_FORM_ENDING);

@@ -78,6 +78,9 @@ int bp_ref_check(const struct bp_region *region, uint64_t handle);
 
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle);
 
+/* Counts everyone's references, or gives -ESTALE. Exact if none changes meanwhile. */
+int bp_ref_count_all(const struct bp_region *region, uint64_t handle, uint64_t *count);
+
 int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
 /* The same in a new cell, without a search for one that the caller may have already. */

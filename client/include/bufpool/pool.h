@@ -109,6 +109,9 @@ BP_EXPORT int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n
 /* Describes the whole of a buffer that the caller holds; takes no reference. Never waits. */
 BP_EXPORT int bp_lookup(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
 
+/* Counts the references that all clients, channels and names have to a live buffer. Never waits. */
+BP_EXPORT int bp_ref_count(bp_pool *pool, bp_handle handle, uint64_t *count);
+
 /* Sets the size, from 0 to the capacity, of a buffer that the caller holds. Never waits. */
 BP_EXPORT int bp_set_size(bp_pool *pool, bp_handle handle, size_t size);
 
