@@ -28,8 +28,6 @@ static bool hand_back(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 
 	if (!bp_hit_protect(pool, cache, handle))
 		return bp_record_exists(region, index) && bp_cas(word, cached, pending);
-	if (bp_load_relaxed(word) != cached)
-		return false;
 	atomic_store_explicit(word, pending, memory_order_release);
 	return true;
 }
@@ -127,7 +125,6 @@ static void lay_out(const struct bp_region *region, struct bp_cache *cache)
 		items += limit + 1;
 	}
 	memset(cache->open_bins, 0, sizeof(cache->open_bins));
-	cache->last_bin = &cache->bins[0];
 	cache->n_until_trim = cache->settings.trim_interval;
 }
 

@@ -40,7 +40,6 @@ static struct bp_cache *cache_new(bp_pool *pool)
 		.reserved_bytes = BP_QUOTA_UNRESERVED,
 	};
 	close_gates(cache);
-	cache->last_bin = &cache->bins[0];
 	cache->entry = cache->private_entry = calloc(1, bp_cache_entry_bytes(&pool->region));
 	if (cache->entry && bp_bins_follow_settings(pool, cache))
 		return cache;
@@ -75,7 +74,6 @@ static void drop_entry(struct bp_region *region, struct bp_cache *cache)
 		bp_cache_entry_release(region, (uint32_t)cache->entry_number);
 	cache->entry_number = -1;
 	cache->entry = cache->private_entry;
-	cache->last_bin = &cache->bins[0];
 }
 
 static void take_entry(struct bp_region *region, struct bp_cache *cache)
@@ -199,7 +197,6 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	if (!has_entry(region, cache))
 		take_entry(region, cache);
 	atomic_store(&cache->entry->hazard, 0);
-	cache->last_bin = &cache->bins[0];
 	choose_mode(pool, cache);
 
 	/* Without an entry in the region, the slow paths count into the shared table. */

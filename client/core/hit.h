@@ -28,8 +28,8 @@ static bp_always_inline bool bp_hit_protect(const bp_pool *pool, struct bp_cache
 }
 
 /*
- * Claims a buffer of the bin without an atomic operation; false if that takes more than this. Only
- * a client that breaks the protocol can make the word differ, but looking at it is cheap.
+ * Claims a buffer of the bin without an atomic operation; false if that takes a swap. It need not
+ * read the word, since nobody has taken from the bins while the epoch stands.
  */
 static bp_always_inline bool bp_hit_claim(const bp_pool *pool, struct bp_cache *cache,
 					  uint64_t handle, size_t size)
@@ -37,8 +37,7 @@ static bp_always_inline bool bp_hit_claim(const bp_pool *pool, struct bp_cache *
 	struct bp_record *record = &pool->region.records[bp_handle_index(handle)];
 	const uint64_t cached = bp_word_make(handle, pool->region.slot_bits, 0);
 
-	if (bp_unlikely(!bp_hit_protect(pool, cache, handle) ||
-			bp_load_relaxed(&record->word) != cached))
+	if (bp_unlikely(!bp_hit_protect(pool, cache, handle)))
 		return false;
 	BP_KILL_POINT("claim.checked");
 	atomic_store_explicit(&record->word, cached + 1, memory_order_release);

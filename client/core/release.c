@@ -86,6 +86,9 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 	void *data = bp_index_data(region, bp_handle_index(handle), bin->class_bytes);
 	struct bp_cached *top = bin->top;
 
+	/* The class's next allocation gets it, and a later swap would wait for that write's miss.
+	 */
+	bp_prefetch_for_write(data);
 	if (bp_unlikely(!push(region, cache, bin, top, handle)))
 		return false;
 	BP_STORE_ALONE(top->data, data);
@@ -115,36 +118,24 @@ static bp_noinline int release_foreign(bp_pool *pool, bp_handle handle, struct b
 							       : release_slow(pool, handle);
 }
 
-static bp_noinline int release_any(bp_pool *pool, bp_handle handle, struct bp_cache *cache)
+static bp_always_inline bool may_push(const bp_pool *pool)
 {
-	const struct bp_region *region = &pool->region;
-	struct bp_bin *bin = find_bin(region, cache, handle);
+	return bp_hit_is_possible(pool) && bp_current.cache->open_epoch == bp_cache_epoch(pool);
+}
 
+int bp_release(bp_pool *pool, bp_handle handle)
+{
+	if (bp_unlikely(!may_push(pool)))
+		return release_slow(pool, handle);
+
+	const struct bp_region *region = &pool->region;
+	struct bp_cache *cache = bp_current.cache;
+	struct bp_bin *bin = find_bin(region, cache, handle);
 	if (bp_unlikely(!bin))
 		return release_slow(pool, handle);
 	if (bp_unlikely(!bp_cache_is_home(region, cache, bp_handle_index(handle))))
 		return release_foreign(pool, handle, cache, bin);
 	return push_home(region, cache, bin, handle) ? finish(pool) : release_slow(pool, handle);
-}
-
-int bp_release(bp_pool *pool, bp_handle handle)
-{
-	if (bp_unlikely(!bp_hit_is_possible(pool) ||
-			bp_current.cache->open_epoch != bp_cache_epoch(pool)))
-		return release_slow(pool, handle);
-
-	/* The buffer that was allocated last needs no look-up: its item is still above the top. */
-	struct bp_cache *cache = bp_current.cache;
-	struct bp_bin *bin = cache->last_bin;
-	struct bp_cached *top = bin->top;
-	if (handle != bp_load_relaxed(&cache->entry->hazard) || top >= bin->end ||
-	    top->handle != handle)
-		return release_any(pool, handle, cache);
-
-	if (bp_unlikely(!push(&pool->region, cache, bin, top, handle)))
-		return release_slow(pool, handle);
-	bp_count_own(&bp_hit_counts(cache, bin)->home.n_releases, 1);
-	return finish(pool);
 }
 
 /* A swap waits for its cache miss, so the misses of this many are started together. */
@@ -162,7 +153,7 @@ static bp_always_inline bool try_push(bp_pool *pool, bp_handle handle)
 	const struct bp_region *region = &pool->region;
 	struct bp_cache *cache = bp_current.cache;
 
-	if (bp_unlikely(!bp_hit_is_possible(pool) || cache->open_epoch != bp_cache_epoch(pool)))
+	if (bp_unlikely(!may_push(pool)))
 		return false;
 
 	struct bp_bin *bin = find_bin(region, cache, handle);

@@ -83,7 +83,6 @@ inline claim()
 	step;
 	plain = mode == PLAIN && seen_epoch == epoch;
 	when(FLAW == HAZARD_AFTER_CHECK, step; drain(t); buffered[t] = hint + 1);
-	when(plain, step; plain = is_cached(hint));
 	step;
 	drain(t);
 	ok = plain || is_cached(hint);
