@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "client/core/cache.h"
+#include "client/core/quota.h"
 #include "tests/message/support.h"
 
 static void test_a_job_ends_once_and_only_in_its_own_hands(void **state)

@@ -1,5 +1,5 @@
 /* Requests and replies. */
-#include "client/core/cache.h"
+#include "client/core/quota.h"
 #include "shm/message/envelope.h"
 #include "tests/message/support.h"
 
