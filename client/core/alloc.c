@@ -59,12 +59,9 @@ static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct b
 {
 	const struct bp_cached *item = --bin->top;
 
-	cache->last_bin = &cache->bins[0];
 	if (!bp_hit_claim(pool, cache, item->handle, size) &&
 	    !claim_by_swap(&pool->region, bin, item->handle, size))
 		return false;
-	if (!bp_cached_is_foreign(item))
-		cache->last_bin = bin;
 	count_allocation(&pool->region, cache, bin, item);
 	bp_hit_output(buf, item->handle, bp_cached_data(item), size, bin->class_bytes);
 	return true;
@@ -158,6 +155,12 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	return r;
 }
 
+/* A refused call must not leave its hazard on a cached buffer, which every taker would spare. */
+static void withdraw_hazard(struct bp_cache *cache)
+{
+	atomic_store_explicit(&cache->entry->hazard, 0, memory_order_release);
+}
+
 /* The bin is not empty. */
 static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *buf,
 				    const void *site, struct bp_bin *bin)
@@ -170,6 +173,7 @@ static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *b
 			return 0;
 		bp_cache_refund(cache, bin->class_bytes);
 	}
+	withdraw_hazard(cache);
 	cache->n_until_trim++;
 	return alloc_slow(pool, size, buf, site, true);
 }
@@ -183,7 +187,7 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 	const uint64_t cached = bp_word_make(handle, region->slot_bits, 0);
 
 	bp_cache_refund(bp_current.cache, bin->class_bytes);
-	bp_store_relaxed(&bp_current.cache->entry->hazard, 0);
+	withdraw_hazard(bp_current.cache);
 	if (!bp_cas(&region->records[index].word, cached + 1, cached)) {
 		/* Someone has guessed the handle, and retained it. */
 		bin->top--;
@@ -216,7 +220,6 @@ static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf
 	if (bp_unlikely(!bp_cache_draw(cache, capacity)))
 		return alloc_overdrawn(pool, size, buf, SITE, bin);
 	bin->top = item;
-	cache->last_bin = bin;
 	bp_count_own(&bp_hit_counts(cache, bin)->home.n_allocations, 1);
 	bp_hit_output(buf, handle, item->data, size, capacity);
 	return 0;
@@ -271,7 +274,6 @@ static size_t take_hits(bp_pool *pool, unsigned size_class, size_t size, struct 
 		bp_hit_output(&bufs[done], item->handle, item->data, size, capacity);
 	}
 	bin->top = top - done;
-	cache->last_bin = &cache->bins[0];
 	cache->n_until_trim -= (int64_t)done;
 	bp_count_own(&bp_hit_counts(cache, bin)->home.n_allocations, done);
 	return done;

@@ -43,7 +43,6 @@ struct bp_cache {
 	uint64_t open_epoch; /* the bins may be used, and their records are not holes */
 	uint64_t plain_epoch; /* and the mode is plain, and `limit_bytes` leaves room */
 	struct bp_cache_entry *entry; /* in the region, or else `private_entry` */
-	struct bp_bin *last_bin; /* unused */
 	int64_t n_until_trim;
 	_Atomic int64_t held_bytes; /* its share of what the quota counts; see quota.h */
 	_Atomic int64_t limit_bytes;

@@ -14,7 +14,7 @@
  *
  * After the taker's step 2, each owner either has its hazard in sight or will fail its step 2. So a
  * thread that is idle, or stopped at any instruction, gives up all but the buffer that it is just
- * allocating. A hazard needs no clearing, since the next release changes the generation.
+ * allocating. A hazard needs no clearing after a claim: the release changes the generation.
  *
  * An owner that sees a new count of takes forgets its whole cache, and leaves the words alone.
  * Comparing them would not do: once the generation has wrapped, a word can match again while it is
