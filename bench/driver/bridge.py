@@ -21,6 +21,15 @@ def bridge() -> Group:
                          [cells["bridge"]], "at least", 0.7) for label, cells in rows.items()])
 
 
+def bridged_pool(stack: contextlib.ExitStack, build: Path, url: str, route: str) -> Path:
+    """Starts a pool and its bridge, and returns the pool's socket."""
+    socket = stack.enter_context(memory.daemon(build, [])).socket
+    process = stack.enter_context(started(
+        [build / "bridge/bufpool-bridge", "--server", url, "--socket", socket, route, "bench"]))
+    await_line(process, "receiving from" if route.startswith("--recv") else "connected to")
+    return socket
+
+
 def measure(build: Path, program: Path, each: Probe, ms: int) -> Figures:
     """With a new server on loopback, whose store is on the build's disk."""
     command: Command = [program, each.workload, each.words[0].removeprefix("size="), str(ms)]
@@ -29,14 +38,8 @@ def measure(build: Path, program: Path, each: Probe, ms: int) -> Figures:
         server = stack.enter_context(started(
             ["nats-server", "--addr", "127.0.0.1", "--port", "-1", "--js", "--store_dir", store]))
         url = "nats://" + await_line(server, "Listening for client connections").split()[-1]
-        if each.subject == "libnats":
-            return parse_figures(output_of([*command, url]))
-
-        sockets = []
-        for direction, ready in (("send", "connected to"), ("recv", "receiving from")):
-            socket = stack.enter_context(memory.daemon(build, [])).socket
-            await_line(stack.enter_context(started(
-                [build / "bridge/bufpool-bridge", "--server", url, "--socket", socket,
-                 f"--{direction}-{KINDS[each.workload]}", "bench"])), ready)
-            sockets.append(socket)
-        return parse_figures(output_of([*command, *sockets]))
+        ends: Command = [url] if each.subject == "libnats" else [
+            bridged_pool(stack, build, url, f"--{direction}-{KINDS[each.workload]}")
+            for direction in ("send", "recv")]
+        output = output_of([*command, *ends])
+    return parse_figures(output)
