@@ -57,12 +57,14 @@ static struct hoard gather(const struct fixture *f)
 	return hoard_gather(f->pool, SURVIVOR_BYTES, 8 * BP_MIB / SURVIVOR_BYTES);
 }
 
-static bp_ring *open_fixed_ring(const struct fixture *f, bp_handle first)
+static bp_ring *open_fixed_ring(const struct fixture *f)
 {
+	const struct bp_buf first = alloc_filled(f->pool, SURVIVOR_BYTES, 0);
 	bp_ring *ring = NULL;
 
 	test_ok(bp_ring_open(f->pool, NULL, 0, &ring));
-	read_into(ring, look_up(f->pool, first), 0);
+	read_into(ring, first, 1);
+	test_ok(bp_release(f->pool, first.handle));
 	if (stats_of(ring).fixed_transfers == 0) {
 		print_message("skipped: this host lets the process register no buffers\n");
 		skip();
@@ -76,8 +78,8 @@ static void test_fixed_reads_reach_pages_that_were_holes(void **state)
 
 	fixture_start(f, POOL);
 
+	bp_ring *ring = open_fixed_ring(f);
 	struct hoard survivors = gather(f);
-	bp_ring *ring = open_fixed_ring(f, survivors.handles[0]);
 
 	thin_out(&survivors, 32);
 	for (uint64_t round = 1; round <= 3; round++) {
@@ -102,8 +104,8 @@ static void test_windows_neither_pin_nor_fill_holes(void **state)
 
 	fixture_start(f, POOL);
 
+	bp_ring *ring = open_fixed_ring(f);
 	struct hoard survivors = gather(f);
-	bp_ring *ring = open_fixed_ring(f, survivors.handles[0]);
 
 	for (size_t i = 0; i < survivors.n; i += 64)
 		read_into(ring, look_up(f->pool, survivors.handles[i]), 0);
@@ -135,8 +137,8 @@ static void test_a_waiting_read_outlasts_a_punch(void **state)
 
 	fixture_start(f, POOL);
 
+	bp_ring *ring = open_fixed_ring(f);
 	struct hoard survivors = gather(f);
-	bp_ring *ring = open_fixed_ring(f, survivors.handles[0]);
 	const struct bp_buf waiting = look_up(f->pool, survivors.handles[0]);
 
 	test_ok(pipe2(ends, O_CLOEXEC));
@@ -230,7 +232,7 @@ static void test_a_reused_buffer_is_registered_to_its_new_end(void **state)
 
 	fixture_start(f, POOL);
 
-	bp_ring *ring = open_fixed_ring(f, alloc_filled(f->pool, SURVIVOR_BYTES, 0).handle);
+	bp_ring *ring = open_fixed_ring(f);
 
 	for (size_t i = 0; i < 4; i++) {
 		const size_t size = 4 * BP_MIB + (i % 2 ? 100 : 900) * BP_KIB;

@@ -112,6 +112,7 @@ static void test_holes_that_are_committed_again_are_huge_pages(void **state)
 	struct fixture *f = *state;
 
 	fixture_start(f, "--size", "32M", "--arenas", "1", "--decay", "1h");
+	need_huge_pages(f);
 
 	struct hoard survivors = burst(f->pool, BP_BLOCK_BYTES / SURVIVOR_BYTES);
 
@@ -119,7 +120,6 @@ static void test_holes_that_are_committed_again_are_huge_pages(void **state)
 
 	const struct bp_buf buf = alloc_filled(f->pool, BP_MIB, 0);
 
-	need_huge_pages(f);
 	assert_in_range(count_faults(f, buf.handle), 1, 2);
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
