@@ -198,6 +198,10 @@ static int try_last_resorts(struct search *search)
 	if (reclaimed.n_freed > 0)
 		n = try_everywhere(search);
 
+	/* Since the refusal, another thread's walk may have freed pages that the daemon can use. */
+	if (search->answer == -ENOMEM && reclaimed.n_freed == 0 && daemon_has_room(search))
+		search->answer = NOT_ASKED;
+
 	/* Before it refuses, the daemon sweeps those who have just died. */
 	if (n == 0 && search->answer == NOT_ASKED)
 		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
