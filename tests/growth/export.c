@@ -1,4 +1,5 @@
 /* bufpool export and import: what moves between pools, and which files are refused. */
+#include <inttypes.h>
 #include <limits.h>
 #include <signal.h>
 #include <stdio.h>
@@ -6,6 +7,7 @@
 #include <sys/stat.h>
 #include <zlib.h>
 
+#include "shm/share/names.h"
 #include "tests/api/support.h"
 #include "tests/growth/groups.h"
 
@@ -215,10 +217,13 @@ static void test_everything_moves_to_a_pool_of_another_shape(void **state)
 {
 	struct fixture *f = *state;
 	struct stat status;
+	char tied[64];
 
 	furnish(f->pool);
 	put(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
 	put(f->pool, "a chunk", CHUNK_BYTES, 10);
+	snprintf(tied, sizeof(tied), BP_TIED_PREFIX "%016" PRIx64 "/x", alloc_number(f->pool, 1));
+	put(f->pool, tied, 1, 1);
 	send_keyed(f->pool,
 		   open_endpoint(f->pool, "passing",
 				 (struct bp_endpoint_options){ .role = BP_SENDER,
@@ -234,6 +239,7 @@ static void test_everything_moves_to_a_pool_of_another_shape(void **state)
 		      "--policy", "packed");
 	put(f->pool, "small", 9, 9);
 	run(f, "import", file_of(f));
+	test_equal(bp_name_get(f->pool, tied, &(struct bp_buf){ 0 }), -ENOENT);
 	assert_named(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
 	assert_named(f->pool, "a chunk", CHUNK_BYTES, 10);
 	assert_furnished(f->pool);

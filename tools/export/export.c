@@ -2,6 +2,7 @@
  * Saving names and queued messages. All are first listed and retained, which is quick, and only
  * then written. So a slow disk neither holds up the pool nor spreads the listing over minutes.
  */
+#include "shm/share/names.h"
 #include "tools/cli/cli.h"
 #include "tools/export/array.h"
 #include "tools/export/stream.h"
@@ -71,6 +72,10 @@ static int add_name(void *context, const char *text, bp_handle handle, size_t si
 
 	(void)handle;
 	(void)size;
+
+	/* Such a name holds a handle of this pool, which means nothing in another. */
+	if (strncmp(text, BP_TIED_PREFIX, strlen(BP_TIED_PREFIX)) == 0)
+		return 0;
 
 	const int r = bp_name_get(contents->pool, text, &whole);
 	if (r < 0)
