@@ -4,6 +4,8 @@ ACLOCAL_AMFLAGS = -I m4
 AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/client/include -I$(builddir) \
 	$(URING_CFLAGS) $(PROTOBUF_CFLAGS)
 AM_CFLAGS = -std=gnu11 -pthread -fvisibility=hidden -ffunction-sections $(WARN_CFLAGS)
+# Each source is compiled once, as position-independent code; the static library is made of that too.
+AM_LIBTOOLFLAGS = --tag=disable-static
 
 bin_PROGRAMS =
 noinst_PROGRAMS =

@@ -19,6 +19,7 @@ client_libinternal_la_LIBADD = shm/libshm.la proto/libproto.la $(URING_LIBS) $(P
 # nodelete: the fork handlers and the threads' destructors cannot be taken back.
 lib_LTLIBRARIES = client/libbufpool-client.la
 client_libbufpool_client_la_SOURCES =
+client_libbufpool_client_la_LIBTOOLFLAGS =
 client_libbufpool_client_la_LIBADD = client/libinternal.la
 client_libbufpool_client_la_LDFLAGS = -version-info 1:0:1 -Wl,-z,nodelete -Wl,-Bsymbolic-functions \
 	-Wl,--gc-sections -Wl,--version-script=$(srcdir)/client/libbufpool-client.map

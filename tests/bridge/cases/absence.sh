@@ -59,7 +59,7 @@ echo replaced | on a send jobs
 expect 0 on b recv jobs --count 1 --timeout 20s
 assert_equal "$out" replaced
 
-on b rm --channel jobs
+on b rm --channels jobs
 await_log receiver 'it was removed'
 echo removed | on a send jobs
 expect 0 on b recv jobs --count 1 --timeout 20s
