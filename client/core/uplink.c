@@ -39,6 +39,7 @@ struct bp_uplink {
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
 	bool replaced;
 	bool observer;
+	bool without_extension; /* it will map none, and so has none of the capabilities */
 };
 
 static void hang_up(struct bp_uplink *link)
@@ -170,7 +171,7 @@ static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 	attach.protocol = BP_PROTOCOL_VERSION;
 	attach.format = BP_FORMAT_VERSION;
 	attach.has_capabilities = true;
-	attach.capabilities = bp_own_capabilities();
+	attach.capabilities = link->without_extension ? 0 : bp_own_capabilities();
 	attach.has_observer = attach.observer = link->observer;
 	attach.has_command = true;
 	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
@@ -389,6 +390,10 @@ int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *li
 {
 	struct bp_directory directory;
 	struct bp_identity identity;
+
+	/* A view made under a daemon of 0.1 has no extension, whatever the daemon is now. */
+	link->without_extension = !like->extension.id;
+
 	const int r = attach_and_identify(link, &identity);
 
 	if (r < 0)

@@ -3,6 +3,7 @@
 
 #include "client/core/pool.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/clients.h"
 #include "tests/compat/service.h"
 
 #define KEPT_BYTES 300000U
@@ -129,6 +130,23 @@ static void test_client_of_a_lost_extension_counts_as_old(void **state)
 	expect_upgraded(service, earlier);
 }
 
+/* It shares its parent's view of the region, which has no extension, and may outlive the parent. */
+static void test_child_of_a_connection_from_before_the_upgrade_counts_as_old(void **state)
+{
+	struct service *service = *state;
+	bp_pool *earlier = start_old(service), *child = NULL;
+	struct bp_client_info shown;
+
+	test_true(service_start(service, SERVICE_NEW));
+	test_ok(bp_connect_child(earlier, &child));
+	test_equal(child->region.extension.id, 0);
+	test_true(bp_client_read(&child->region, bp_token_slot(child->region.token), &shown));
+	test_equal(shown.capabilities, 0);
+	expect_working(child);
+	bp_close(child);
+	bp_close(earlier);
+}
+
 static void downgrade_and_upgrade(struct service *service)
 {
 	test_true(service_start(service, SERVICE_NEW));
@@ -178,6 +196,7 @@ int main(void)
 		CASE(test_memfd_is_upgraded_through_a_kill_at_each_step),
 		CASE(test_backing_file_is_upgraded_through_a_kill_at_each_step),
 		CASE(test_client_of_a_lost_extension_counts_as_old),
+		CASE(test_child_of_a_connection_from_before_the_upgrade_counts_as_old),
 		CASE(test_new_memfd_survives_a_downgrade),
 		CASE(test_new_backing_file_survives_a_downgrade),
 		CASE(test_old_daemon_refuses_a_second_memfd_and_harms_nothing),
