@@ -18,6 +18,9 @@ void bp_private_forked(struct bp_region *region)
 
 	bp_client_enter(region, &self);
 	bp_region_assume(region, self.token);
+
+	/* Takers ignore the hazards of the old token, so the thread must get a new cache entry. */
+	atomic_fetch_add(&region->header->cache_epoch, 1);
 }
 
 int bp_private_init(struct bp_region *region, struct bp_committer *committer,

@@ -13,7 +13,7 @@ void bp_private_forked(struct bp_region *region);
 
 /*
  * One thread, arena 0, no cache and no spare: exactly Netty's placements, with a chunk committed
- * when it needs one and returned when it drops one. See supply->committed_bytes.
+ * when it needs one and returned when it drops one. The committer counts those bytes.
  */
 int bp_private_alloc(struct bp_committer *committer, uint64_t size, struct bp_buffer *buffer);
 int bp_private_free(struct bp_committer *committer, uint64_t handle);

@@ -1,8 +1,10 @@
 /* Corners of a connection that only its insides can steer into, or show. */
+#include <malloc.h>
 #include <sys/mman.h>
 
 #include "client/core/quota.h"
 #include "shm/alloc/reclaim.h"
+#include "shm/cache/table.h"
 #include "tests/harness/harness.h"
 
 static struct bp_buf must_alloc(bp_pool *pool, size_t size)
@@ -68,6 +70,76 @@ static void test_fast_paths_never_touch_a_returned_chunk(void **state)
 	must_alloc(pool, 16);
 	must_alloc(pool, 64 * BP_KIB);
 	test_true(!is_resident(record));
+	bp_close(pool);
+}
+
+/* Two pools have the same handles, and malloc() gives the second the memory of the first's bins. */
+static void test_bin_never_gives_an_address_of_a_closed_pool(void **state)
+{
+	bp_pool *closed = NULL, *pool = NULL;
+	struct bp_buf bufs[3];
+
+	(void)state;
+	mallopt(M_MMAP_THRESHOLD, 16 * BP_MIB);
+	mallopt(M_TRIM_THRESHOLD, 16 * BP_MIB);
+	test_ok(bp_pool_new_private(16 * BP_MIB, &closed));
+	test_ok(bp_pool_new_private(16 * BP_MIB, &pool));
+	for (size_t i = 0; i < 3; i++)
+		bufs[i] = must_alloc(closed, 1024);
+	for (size_t i = 0; i < 3; i++)
+		test_ok(bp_release(closed, bufs[i].handle));
+	bp_close(closed);
+
+	/* The buffer allocated last goes into the bin's third place, which this pool has not used.
+	 */
+	for (size_t i = 0; i < 3; i++)
+		bufs[i] = must_alloc(pool, 1024);
+	test_ok(bp_release(pool, bufs[2].handle));
+	bufs[2] = must_alloc(pool, 1024);
+	for (size_t i = 0; i < 3; i++)
+		test_ok(bp_release(pool, bufs[i].handle));
+	test_true(must_alloc(pool, 1024).data == bufs[2].data);
+	bp_close(pool);
+}
+
+static int expect_hazard_in_sight(void *argument)
+{
+	bp_pool *pool = argument;
+	const bp_handle handle = must_alloc(pool, 1024).handle;
+	bool seen = false;
+
+	for (uint32_t number = 0; number < bp_cache_entries_end(&pool->region); number++)
+		seen |= bp_cache_entry_token(&pool->region, number) &&
+			bp_cache_entry_at(&pool->region, number)->hazard == handle;
+	test_true(seen);
+	return 0;
+}
+
+/* A taker looks only at entries with a current token, and a fork changes a private pool's token. */
+static void test_forked_thread_shows_takers_what_it_claims(void **state)
+{
+	bp_pool *pool = NULL;
+
+	(void)state;
+	test_ok(bp_pool_new_private(16 * BP_MIB, &pool));
+	test_ok(bp_release(pool, must_alloc(pool, 1024).handle));
+	test_join(test_fork(expect_hazard_in_sight, pool));
+	bp_close(pool);
+}
+
+static void test_thread_refused_by_the_quota_gives_up_its_whole_cache(void **state)
+{
+	struct bp_buf buf;
+
+	test_daemon_start(*state, "--size", "64M", "--quota", "1M", NULL);
+
+	bp_pool *pool = test_connect(*state);
+	test_ok(bp_release(pool, must_alloc(pool, 64 * BP_KIB).handle));
+	must_alloc(pool, BP_MIB);
+	for (unsigned i = 0; i < 2; i++)
+		test_equal(bp_alloc(pool, 64 * BP_KIB, &buf), -EDQUOT);
+	test_ok(bp_trim(pool));
+	test_equal(test_stats(pool).cached_bytes, 0);
 	bp_close(pool);
 }
 
@@ -176,6 +248,9 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_stale_bin_never_claims_a_buffer_of_another_class),
 		cmocka_unit_test(test_fast_paths_never_touch_a_returned_chunk),
+		cmocka_unit_test(test_bin_never_gives_an_address_of_a_closed_pool),
+		cmocka_unit_test(test_forked_thread_shows_takers_what_it_claims),
+		with_daemon(test_thread_refused_by_the_quota_gives_up_its_whole_cache),
 		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
 		with_daemon(test_removing_a_channel_leaves_the_charge_right),
 		with_daemon(test_no_cache_gains_a_share_without_a_reservation),
