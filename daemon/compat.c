@@ -28,6 +28,13 @@ static void switch_claims(struct bp_region *region, uint64_t common, bool first)
 	struct bp_take take;
 
 	bp_take_begin(&take, region);
+
+	/*
+	 * A take makes no barrier in a process that could not register for it. But threads may
+	 * still be claiming with plain stores, if the previous daemon could.
+	 */
+	if (!bp_barrier_register())
+		bp_barrier_for_all();
 	if (!(common & BP_CAP_HAZARDS))
 		bp_hazards_park(region);
 	store_capabilities(region, common);

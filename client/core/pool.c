@@ -276,7 +276,9 @@ uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *byt
 
 	if (bytes)
 		*bytes = committed ? BP_MIN(from_here, bp_chunk_bytes(&pool->region)) : 0;
-	return committed ? bp_load_relaxed(&chunk->epoch) : 0;
+
+	/* Not relaxed: span.c reads the map of holes next, and must not get an older one. */
+	return committed ? atomic_load(&chunk->epoch) : 0;
 }
 
 uint32_t bp_pool_return_count(const bp_pool *pool)
