@@ -138,6 +138,31 @@ static void test_failed_requests_and_replies_keep_the_books(void **state)
 	assert_nothing_left(f->pool);
 }
 
+static void test_envelopes_run_out_at_their_stated_limit(void **state)
+{
+	const struct fixture *f = *state;
+	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER),
+		    *sender = OPEN(f->pool, "c", BP_SENDER);
+	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
+	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
+
+	/* The last envelope that is free carries each request, and then stays with a message. */
+	for (unsigned i = 0; i < 262144 - 1; i++) {
+		ask(f->pool, caller, 2);
+		get(f->pool, server);
+	}
+	test_ok(put(f->pool, sender, 1, 0));
+	test_equal(put(f->pool, sender, 3, -1), -ENOSPC);
+	test_equal(put(f->pool, publisher, 4, -1), -ENOSPC);
+	test_ok(put(f->pool, sender, 2, 0));
+
+	bp_endpoint_close(caller);
+	test_ok(put(f->pool, publisher, 4, 0));
+	test_equal(get(f->pool, server), 1);
+	test_equal(get(f->pool, server), 2);
+	assert_nothing_left(f->pool);
+}
+
 static void take_one(bp_pool *pool)
 {
 	take(OPEN(pool, "back", BP_WORKER));
@@ -218,6 +243,7 @@ int run_request_tests(void)
 		POOL_TEST(test_replies_reach_their_own_requests_in_any_order),
 		POOL_TEST(test_late_replies_leave_nothing_behind),
 		POOL_TEST(test_failed_requests_and_replies_keep_the_books),
+		POOL_TEST(test_envelopes_run_out_at_their_stated_limit),
 		POOL_TEST(test_a_request_outlives_a_broker_and_a_dead_worker),
 		POOL_TEST(test_threads_call_at_once_on_one_endpoint),
 	};
