@@ -13,3 +13,9 @@ tests_compat_upgrade_LDADD = $(test_ldadd)
 EXTRA_DIST += tests/compat/api-shim.c tests/compat/cases tests/compat/lib.sh \
 	tests/compat/memory.c tests/compat/old \
 	tests/compat/run
+
+check_PROGRAMS += tests/compat/messages
+tests_compat_messages_SOURCES = tests/compat/messages.c tests/compat/service.c \
+	tests/message/numbers.c
+tests_compat_messages_CPPFLAGS = $(test_cppflags)
+tests_compat_messages_LDADD = $(test_ldadd)
