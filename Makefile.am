@@ -24,8 +24,6 @@ include shm/local.mk
 include proto/local.mk
 include config/local.mk
 include client/local.mk
-client_sources += client/core/lease-holder.c client/core/lease-holder.h client/core/pin.c \
-	client/core/pin.h client/core/threads.h
 include daemon/local.mk
 include tools/local.mk
 include bindings/cpp/local.mk

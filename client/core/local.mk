@@ -16,8 +16,10 @@ client_sources += \
 	client/core/handle.c \
 	client/core/hooks.h \
 	client/core/interrupt.c client/core/interrupt.h \
+	client/core/lease-holder.c client/core/lease-holder.h \
 	client/core/name.c \
 	client/core/ownedfd.h \
+	client/core/pin.c client/core/pin.h \
 	client/core/pool.c client/core/pool.h \
 	client/core/pools.c client/core/pools.h \
 	client/core/refill.c client/core/refill.h \
@@ -26,7 +28,7 @@ client_sources += \
 	client/core/stall.c client/core/stall.h \
 	client/core/strerror.c \
 	client/core/thread.h \
-	client/core/threads.c \
+	client/core/threads.c client/core/threads.h \
 	client/core/tracker.c client/core/tracker.h \
 	client/core/uplink.c client/core/uplink.h
 include_HEADERS = client/include/bufpool.h
