@@ -3,12 +3,13 @@
  * or kills it. That reaches the loops and the gaps that have no kill point, in the ordinary build
  * of the library.
  *
- * A case is up to five functions. One trial runs them in this order:
+ * A case is up to six functions. One trial runs them in this order:
  *
  *   prepare  in the test: sets the pool up, through `rival` and `other`
  *   victim   in a child, with its own connection `own`. It wraps ONE call in STEP(), checks what
  *            the call gave, and releases all that it holds
  *   ready    in the test, while the victim waits just before that call
+ *   stopped  in the victim, at the stop and so in a signal handler: for racing its other threads
  *   race     in the test, while the victim is stopped inside the call
  *   verify   in the test, once the victim has ended and been swept. It releases all that is left
  *
@@ -49,7 +50,7 @@ typedef void step_fn(struct step_trial *trial);
 
 struct step_case {
 	const char *name;
-	step_fn *prepare, *victim, *ready, *race, *verify; /* all but `victim` may be NULL */
+	step_fn *prepare, *victim, *ready, *stopped, *race, *verify; /* all but `victim` may be NULL */
 	const char *option; /* one more for the daemon, such as "--quota=1M"; may be NULL */
 	unsigned n_sampled; /* stops that the suite tries, if not the usual ten */
 };

@@ -31,6 +31,7 @@ int __wrap_sigfillset(sigset_t *set)
 #define HANDLER __attribute__((no_sanitize("address", "undefined")))
 
 static struct stepper *shared;
+static void (*stop_handler)(void);
 static _Thread_local volatile bool armed;
 static volatile uint8_t *breakpoint;
 static uint8_t replaced;
@@ -84,7 +85,7 @@ HANDLER static void count_visit(greg_t *registers)
 		return;
 	}
 	shared->reached = true;
-	(void)raise(SIGSTOP);
+	stop_handler();
 }
 
 HANDLER static void on_trap(int number, siginfo_t *info, void *argument)
@@ -107,13 +108,14 @@ bool stepper_supported(void)
 	return true;
 }
 
-void stepper_arm(struct stepper *stepper)
+void stepper_arm(struct stepper *stepper, void (*at_stop)(void))
 {
 	const struct sigaction action = { .sa_sigaction = on_trap, .sa_flags = SA_SIGINFO };
 	const uintptr_t address = (uintptr_t)__executable_start + stepper->stop.offset;
 	const uintptr_t page_bytes = (uintptr_t)sysconf(_SC_PAGESIZE);
 
 	shared = stepper;
+	stop_handler = at_stop;
 	armed = true;
 	test_ok(sigaction(SIGTRAP, &action, NULL));
 	if (stepper->stop.visit == 0) {
@@ -144,9 +146,10 @@ bool stepper_supported(void)
 	return false;
 }
 
-void stepper_arm(struct stepper *stepper)
+void stepper_arm(struct stepper *stepper, void (*at_stop)(void))
 {
 	(void)stepper;
+	(void)at_stop;
 }
 
 void stepper_disarm(void)

@@ -27,6 +27,6 @@ struct stepper {
 
 bool stepper_supported(void);
 
-/* From here on the process traces itself, or raises SIGSTOP at the stop. */
-void stepper_arm(struct stepper *stepper);
+/* From here on the process traces itself, or calls `at_stop` from a signal handler. */
+void stepper_arm(struct stepper *stepper, void (*at_stop)(void));
 void stepper_disarm(void);

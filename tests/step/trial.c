@@ -23,11 +23,18 @@ static struct {
 
 static const struct step_case *current;
 
+static void stop_here(void)
+{
+	if (current->stopped)
+		current->stopped(&shared->trial);
+	(void)raise(SIGSTOP);
+}
+
 void step_begin(void)
 {
 	if (current->ready)
 		(void)raise(SIGSTOP);
-	stepper_arm(&shared->stepper);
+	stepper_arm(&shared->stepper, stop_here);
 }
 
 int step_end(struct step_trial *trial, int result)
@@ -36,7 +43,7 @@ int step_end(struct step_trial *trial, int result)
 	trial->result = result;
 	trial->returned = true;
 	if (!shared->stepper.reached)
-		(void)raise(SIGSTOP);
+		stop_here();
 	return result;
 }
 
