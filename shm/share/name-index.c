@@ -123,7 +123,7 @@ static bool unlink_entry(struct bp_name_index *index, uint32_t entry, uint32_t e
 /* 0 for the entry of a name that is free. */
 static uint32_t hash_of_entry(const struct bp_region *region, enum bp_indexed table, uint32_t entry)
 {
-	char name[BP_NAME_BYTES];
+	char name[BP_NAME_BYTES] = "";
 
 	if (table == BP_INDEXED_NAMES)
 		return bp_load_relaxed(&region->name_hashes[entry]);
