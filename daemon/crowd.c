@@ -28,7 +28,7 @@ void bp_crowd_provide(struct bp_crowd *crowd, struct bp_committer *committer, ui
 		crowd->n_rivalries = 0;
 	else if (token != crowd->token)
 		crowd->n_rivalries = BP_MIN(crowd->n_rivalries + 1, n_most);
-	/* Its threads have queued up behind a slow daemon, and will all come at once. */
+	/* The daemon has been slow, so the client's threads have queued up and will ask at once. */
 	if (has_next_request(socket_fd))
 		crowd->n_rivalries = n_most;
 	crowd->asked_ns = now_ns;

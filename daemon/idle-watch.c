@@ -51,7 +51,7 @@ static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
-/* With nothing but a spare, whoever allocates next calls the daemon in any case. */
+/* A pool with only spare chunks needs no timer: taking the last spare rings the doorbell. */
 static bool has_memory_in_use(const struct bp_region *region)
 {
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)

@@ -179,7 +179,10 @@ static int commit_huge(struct bp_session *session, const Bp__Wire__Huge *huge, u
 	    huge->size <= manager->committer.budget_bytes)
 		return -EDQUOT;
 
-	/* Released since the client looked. A full pool would punch it, only to commit as much. */
+	/*
+	 * A buffer that suits has been released since the client looked, so the client is told to
+	 * look again. A full pool would otherwise return that buffer, only to commit as much.
+	 */
 	if (huge->may_reuse && session->commit.bytes == 0 &&
 	    bp_huge_any_reusable(&manager->region, huge->size))
 		return -EAGAIN;

@@ -1,7 +1,9 @@
 /*
- * The daemon's order is: set a hole's bits, punch it, change the epoch; and later commit it, count
- * a recommit, clear the bits. So if a span's bits are clear, and the count read after them is the
- * one read before the span was found, none of its pages has been a hole in between.
+ * A span is valid only if none of its pages has been a hole since it was found. To make a hole, the
+ * daemon sets its bits in the map, punches it, and changes the chunk's epoch. To fill one, it
+ * commits the pages, raises the chunk's count of recommits, and clears the bits. So a reader looks
+ * at the bits first and at the count second: if the span's bits are clear and the count is the one
+ * from before the span was found, no hole has come and gone in it.
  */
 #include "client/core/span.h"
 

@@ -34,7 +34,7 @@ struct bp_uplink {
 	struct bp_request_gate gate; /* whoever has passed it may use the socket and the rest */
 	uint64_t serial;
 	uint32_t token;
-	_Atomic uint64_t capabilities; /* as the latest daemon granted them */
+	uint64_t capabilities; /* as the latest daemon granted them */
 	uint64_t extension_offset;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
 	bool replaced;
@@ -337,11 +337,6 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 void bp_uplink_observe(struct bp_uplink *link)
 {
 	link->observer = true;
-}
-
-uint64_t bp_uplink_capabilities(const struct bp_uplink *link)
-{
-	return link->capabilities;
 }
 
 static struct bp_extension_file extension_file(const struct bp_uplink *link)

@@ -32,9 +32,6 @@ int bp_uplink_map_again(struct bp_uplink *link, const struct bp_region *region);
 
 const char *bp_uplink_path(const struct bp_uplink *link);
 
-/* The BP_CAP_ bits that the library and the daemon that answered last both have. */
-uint64_t bp_uplink_capabilities(const struct bp_uplink *link);
-
 /* Closes the lease's descriptor. The caller holds the fork lock. */
 void bp_uplink_end_lease_locked(struct bp_uplink *link);
 

@@ -41,7 +41,11 @@ void bp_pending_hints_finish(struct bp_pending_hints *hints)
 	if (!hints->pages)
 		return;
 
-	/* Unconditional, so that the words show before any hint is found to be set already. */
+	/*
+	 * The PENDING words may have been written with plain stores. This atomic operation makes
+	 * them visible before bp_pending_hint() reads the hints, so it is needed even if these bits
+	 * are set already.
+	 */
 	const struct bp_place place = bp_index_place(hints->region, hints->last_index);
 	atomic_fetch_or(&bp_chunk_pending_pages(hints->region, place.chunk)[place.page / 64],
 			hints->pages);

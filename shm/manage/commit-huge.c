@@ -54,7 +54,10 @@ static void return_idle(struct bp_committer *committer, unsigned client_slot)
 	bp_committer_shrink(committer, 0, 0);
 }
 
-/* The first hole of a pool is not made for its very last free pages, which small requests need. */
+/*
+ * Whether free pages may be punched to make room for a huge buffer. A pool that has no holes yet
+ * keeps its last few free pages instead, for small requests.
+ */
 static bool has_pages_to_spare(const struct bp_committer *committer)
 {
 	const struct bp_region *region = committer->region;
@@ -85,7 +88,11 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 	if (bp_committer_cut_slack(committer) && try_to_place(committer, commit, capacity))
 		return 0;
 
-	/* Without a gap, a whole pass runs: chunks that hold no buffer give up their places. */
+	/*
+	 * If only budget is lacking, punch until there is enough. If adjacent vacant places are
+	 * lacking too, run a whole pass: it returns the chunks that have only holes and free pages,
+	 * which vacates their places.
+	 */
 	int r = 0;
 	if (has_pages_to_spare(committer) &&
 	    find_gap(committer->region, capacity) < committer->region->n_chunks) {

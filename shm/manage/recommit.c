@@ -54,7 +54,10 @@ static int fill_step(struct bp_committer *committer, uint32_t chunk, struct bp_p
 {
 	struct bp_region *region = committer->region;
 
-	/* Never the pages between them: a failing fallocate() takes back untouched ones. */
+	/*
+	 * Hole by hole, and not as one range: on tmpfs, a failing fallocate() also frees the pages
+	 * in its range that were committed earlier and have not been written yet.
+	 */
 	for (uint32_t page = pages.start; page < pages.end; page++) {
 		const uint32_t n_pages = bp_hole_at(region, chunk, page);
 		const uint64_t bytes = (uint64_t)n_pages << region->page_shift;

@@ -2,7 +2,7 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/region/lock.h"
 
-/* Each round gives something up. The bound is for tables that a client has overwritten. */
+/* Each round of satisfy() frees memory, so it ends by itself unless the tables are damaged. */
 #define ROUNDS_MAX 64U
 
 struct request {
@@ -145,7 +145,10 @@ static bool punch(struct request *request)
 	if (request->kernel_refused)
 		return punch_for(committer, room_bytes + least_bytes(request));
 
-	/* Room for the run was not enough if its place lies in holes that are longer than it. */
+	/*
+	 * The budget may have room for the run already. But a hole is committed whole, and may be
+	 * longer than the run, so this asks for more than there is now in any case.
+	 */
 	return punch_for(committer, BP_MAX(least_bytes(request), room_bytes + 1));
 }
 
@@ -208,9 +211,9 @@ static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * While the budget has room for a chunk, such a client asks again and again until it is served, so
- * the cheapest thing can be tried first. Otherwise it asks once, after it has searched every arena,
- * and gets the longest run that can be had.
+ * While the budget has room for a chunk, a client of 0.1 asks again and again until it is served,
+ * so the cheapest thing can be tried first. Otherwise it asks once, after it has searched every
+ * arena, and gets the longest run that can be had.
  */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 {
@@ -229,11 +232,18 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 	if (add_spare(&request))
 		return 0;
 
-	/* A run that is free already would not have made it ask. */
+	/*
+	 * Ever shorter runs are tried. Once a run of that length is free already, the client must
+	 * need a longer one, and shorter ones are of no use.
+	 */
 	for (; request.n_pages > 0 && find_free_run(&request) < 0; request.n_pages /= 2) {
 		const int arena = satisfy(&request);
 
-		/* It looks into other arenas only after a refusal. */
+		/*
+		 * After a success the client looks only in its own arena and at the spares. It
+		 * searches other arenas after a refusal, so room that was made there is reported as
+		 * one.
+		 */
 		if (arena >= 0)
 			return is_bound(region, client_slot, (uint32_t)arena) ||
 					       bp_has_spare(region)
@@ -273,7 +283,9 @@ bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
 	const bool young_spares =
 		bp_committer_shrink(committer, age_ns, bp_committer_spares_kept(committer)) > 0;
 
-	/* A pass that took several slices ended after the last call, and is reported by this one.
+	/*
+	 * A pass that bp_committer_continue() finished has not had its result reported. If it found
+	 * nothing left to do, say so now: starting another would keep decay awake for ever.
 	 */
 	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
 		committer->pass_unreported = false;
