@@ -37,6 +37,7 @@ include tests/local.mk
 include tests/unit/local.mk
 include tests/api/local.mk
 include tests/bytebuf/local.mk
+include tests/cache/local.mk
 include tests/compat/local.mk
 include tests/crash/local.mk
 include tests/daemon/local.mk

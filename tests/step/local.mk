@@ -11,6 +11,7 @@ tests_step_test_step_SOURCES = \
 	tests/step/trial.c tests/step/trial.h
 
 # The cases.
+tests_step_test_step_SOURCES += tests/step/batches.c tests/daemon/raw.c
 tests_step_test_step_SOURCES += tests/step/buffers.c
 tests_step_test_step_SOURCES += tests/step/bytebuf.c
 tests_step_test_step_SOURCES += tests/step/bytebuf-memory.c

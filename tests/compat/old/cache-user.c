@@ -2,7 +2,7 @@
  * Built against each release, from public calls alone.
  *
  *	cache-user churn STOP_FILE   uses stamped buffers in two threads, until the file exists
- *	cache-user take NAME         takes caches back, and makes a name and a channel with a message
+ *	cache-user take NAME         takes caches back, and makes a name and a full channel
  *	cache-user find NAME         finds both
  */
 #include <err.h>

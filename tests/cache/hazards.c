@@ -1,0 +1,209 @@
+/* Claims with a plain store, takers, and the way back to the swap. */
+#include <string.h>
+#include <sys/mman.h>
+
+#include "client/core/cache.h"
+#include "shm/alloc/reclaim.h"
+#include "shm/cache/hazard.h"
+#include "shm/sync/barrier.h"
+#include "tests/cache/support.h"
+#include "tests/daemon/raw.h"
+
+static enum bp_cache_mode mode_of(bp_pool *pool)
+{
+	cycle(pool, 64, 1);
+	return bp_cache_get(pool)->mode;
+}
+
+static bp_pool *connect_plain(struct test_daemon *daemon)
+{
+	if (!bp_barrier_register()) {
+		print_message("this kernel has no membarrier(2) for all processes\n");
+		skip();
+	}
+	test_daemon_start(daemon, "--size", "64M", "--decay", "1h", NULL);
+
+	bp_pool *pool = test_connect(daemon);
+	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
+	return pool;
+}
+
+static _Atomic uint64_t *word_of(bp_pool *pool, bp_handle handle)
+{
+	return &pool->region.records[bp_handle_index(handle)].word;
+}
+
+/* Leaves the thread as if it had stopped just before the store of a claim. */
+static bp_handle begin_claim(bp_pool *pool)
+{
+	const bp_handle handle = must_alloc(pool, 4096);
+
+	test_ok(bp_release(pool, handle));
+	bp_cache_get(pool)->entry->hazard = bp_next_generation(handle);
+	return bp_next_generation(handle);
+}
+
+static void test_taker_spares_only_the_buffer_that_is_being_claimed(void **state)
+{
+	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+
+	cycle(pool, 4096, 50);
+
+	const bp_handle handle = begin_claim(pool);
+	test_ok(bp_trim(other));
+	test_equal(test_stats(other).cached_bytes, 4096);
+	test_equal(bp_word_state(*word_of(pool, handle)), BP_STATE_CACHED);
+
+	/* The thread gives the claim up, and forgets the buffer. Its close must still free it. */
+	cycle(pool, 64, 1);
+	bp_close(pool);
+	test_eventually(test_stats(other).cached_bytes == 0);
+	test_check(*state);
+	bp_close(other);
+}
+
+static void test_caches_are_bypassed_while_a_taker_works(void **state)
+{
+	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	struct bp_take take;
+
+	test_ok(bp_trim(other));
+	bp_take_begin(&take, &other->region);
+	cycle(pool, 4096, 50);
+	test_equal(mode_of(pool), BP_CACHE_BYPASSED);
+	test_equal(test_stats(other).cached_bytes, 0);
+
+	/* It never ends its take, as if it had died. */
+	bp_close(other);
+	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
+	test_equal(test_stats(pool).allocations, test_stats(pool).releases);
+	test_check(*state);
+	bp_close(pool);
+}
+
+static void test_older_client_turns_claims_into_swaps(void **state)
+{
+	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	const bp_handle handle = begin_claim(pool);
+	struct raw_client older;
+	test_ok(raw_attach(*state, &older));
+
+	test_equal(bp_word_state(*word_of(pool, handle)), BP_STATE_CLOSING);
+	test_check(*state);
+	test_equal(mode_of(pool), BP_CACHE_SWAPPING);
+	cycle(pool, 4096, 500);
+
+	raw_close(&older);
+	test_eventually(test_stats(other).cached_bytes == 0);
+	test_eventually(bp_word_state(*word_of(pool, handle)) == BP_STATE_FREE);
+	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
+	bp_close(other);
+	bp_close(pool);
+}
+
+static int trim_without_membarrier(void *daemon)
+{
+	bp_pool *pool = test_connect(daemon);
+
+	forbid_membarrier();
+	cycle(pool, 4096, 50);
+	test_ok(bp_trim(pool));
+	test_equal(test_stats(pool).cached_bytes, 0);
+	bp_close(pool);
+	return 0;
+}
+
+static void test_taker_that_has_lost_membarrier_still_takes(void **state)
+{
+	bp_pool *pool = connect_plain(*state);
+
+	test_join(test_fork(trim_without_membarrier, *state));
+	bp_close(pool);
+}
+
+struct user {
+	const struct test_daemon *daemon;
+	bp_pool *pool;
+	atomic_bool *stop;
+};
+
+/* A buffer that two had at once would lose its stamp, or fail its release. */
+static void *use_buffers(void *argument)
+{
+	const struct user *user = argument;
+	struct bp_buf bufs[8] = { 0 };
+
+	for (uint64_t i = 0; !*user->stop; i++) {
+		struct bp_buf *buf = &bufs[i % BP_ARRAY_SIZE(bufs)];
+
+		if (buf->handle) {
+			test_equal(*(uint64_t *)buf->data, buf->handle);
+			test_ok(bp_release(user->pool, buf->handle));
+		}
+		test_ok(bp_alloc(user->pool, 64U << (i % 3), buf));
+		*(uint64_t *)buf->data = buf->handle;
+	}
+	return NULL;
+}
+
+static int use_in_two_threads(void *argument)
+{
+	struct user *user = argument;
+	pthread_t thread;
+
+	user->pool = test_connect(user->daemon);
+	test_ok(pthread_create(&thread, NULL, use_buffers, user));
+	use_buffers(user);
+	test_ok(pthread_join(thread, NULL));
+	bp_close(user->pool);
+	return 0;
+}
+
+static void test_takers_never_take_what_is_claimed(void **state)
+{
+	atomic_bool *stop =
+		mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+
+	test_true(stop != MAP_FAILED);
+	test_daemon_start(*state, "--size", "8M", "--max-order", "4", "--arenas", "1", NULL);
+
+	bp_pool *pool = test_connect(*state);
+	const pid_t user = test_fork(use_in_two_threads, &(struct user){ *state, NULL, stop });
+	test_eventually(test_stats(pool).allocations > 0);
+	for (const uint64_t start_ns = bp_now_ns(); bp_now_ns() - start_ns < 300 * BP_NS_PER_MS;) {
+		bp_reclaim(&pool->region, BP_WAIT_PROBE);
+		cycle(pool, 128, 20);
+	}
+	*stop = true;
+	test_join(user);
+	test_await_live(pool, 0);
+	test_equal(test_stats(pool).allocations, test_stats(pool).releases);
+	test_check(*state);
+	munmap(stop, 1);
+	bp_close(pool);
+}
+
+static void test_check_names_damage_to_the_cache_tables(void **state)
+{
+	bp_pool *pool = connect_plain(*state);
+	char output[1024];
+
+	bp_cache_table(&pool->region)->takers[100] = UINT64_MAX;
+	test_true(test_tool(*state, output, sizeof(output), "check", NULL) != 0);
+	test_true(strstr(output, "its mark as a taker is impossible"));
+	bp_close(pool);
+}
+
+int run_hazards(void)
+{
+	const struct CMUnitTest tests[] = {
+		CASE(test_taker_spares_only_the_buffer_that_is_being_claimed),
+		CASE(test_caches_are_bypassed_while_a_taker_works),
+		CASE(test_older_client_turns_claims_into_swaps),
+		CASE(test_taker_that_has_lost_membarrier_still_takes),
+		CASE(test_takers_never_take_what_is_claimed),
+		CASE(test_check_names_damage_to_the_cache_tables),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
