@@ -23,6 +23,17 @@ quietly() {
 	die "'$*' failed; all of its output is in $log"
 }
 
+first_release=07a254f7872077eaf02dae0991c4c8c8c80c260f
+
+has_first_release() {
+	git -C "$root" cat-file -e "$first_release^{commit}" 2>/dev/null
+}
+
+# unpack_first_release FOLDER: the source of release 0.1, into a folder that exists.
+unpack_first_release() {
+	git -C "$root" archive "$first_release" | tar -x -C "$1"
+}
+
 # run_cases SUITE PATTERN: runs the matching scripts of tests/SUITE/cases/ on the default build.
 run_cases() {
 	local script name log passed=0 failed=0

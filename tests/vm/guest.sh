@@ -11,6 +11,8 @@ fi
 . /opt/proofs.sh
 # shellcheck source=tests/vm/memory-proofs.sh
 . /opt/memory-proofs.sh
+# shellcheck source=tests/vm/release-proofs.sh
+. /opt/release-proofs.sh
 
 passed=0
 failed=0
@@ -30,7 +32,7 @@ run() {
 	else
 		echo "FAIL: $1"
 		tail -n 50 /tmp/trace
-		journalctl --no-pager --lines 25 --unit 'bufpoold@*'
+		journalctl --no-pager --lines 25 --unit 'bufpool*'
 		failed=$((failed + 1))
 	fi
 	sed 's/^/      /' /tmp/remarks

@@ -20,6 +20,8 @@ proofs=(
 	service_limit_forgets_memory_at_a_restart
 	slice_limit_holds_across_a_restart
 	service_is_hardened
+	bridge_runs_hardened_with_a_credential
+	upgrade_from_0_1_keeps_running_clients
 	io_tests_pass
 	removal_stops_every_pool
 )
@@ -325,7 +327,7 @@ io_tests_pass() {
 removal_stops_every_pool() {
 	pool removed
 	bufpool ls
-	dpkg --purge bufpool
+	dpkg --purge bufpool-bridge bufpool
 	[[ $(property MainPID) == 0 && ! -e $BUFPOOL_SOCKET ]]
 	not compgen -G '/etc/systemd/system/*/bufpoold@*'
 }
