@@ -90,7 +90,7 @@ PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t siz
 	struct block *block = find_block(connection, data);
 
 	if (!block || size > block->capacity - (size_t)(data - block->data))
-		Py_RETURN_NONE;
+		return Py_NewRef(Py_None);
 	return buffer_new(connection, block, data, size, readonly);
 }
 

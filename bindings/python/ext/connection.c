@@ -74,7 +74,7 @@ static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 	struct allocation job = { .connection = self, .size = size ? (size_t)size : 1 };
 	const int r = wait_in_slices(attempt_alloc, &job, timeout);
 	if (r == -ENOMEM || r == -EDQUOT || r == -ETIMEDOUT)
-		Py_RETURN_NONE;
+		return Py_NewRef(Py_None);
 	if (r == -E2BIG)
 		return PyErr_Format(PyExc_MemoryError, "%zd bytes are more than the pool has",
 				    size);

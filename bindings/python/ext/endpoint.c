@@ -193,7 +193,7 @@ static PyObject *endpoint_close(struct endpoint *self, PyObject *Py_UNUSED(unuse
 	if (self->n_calls > 0)
 		bp_endpoint_interrupt(self->end);
 	finish_closing(self);
-	Py_RETURN_NONE;
+	return Py_NewRef(Py_None);
 }
 
 static PyObject *endpoint_depth(struct endpoint *self, PyObject *Py_UNUSED(unused))
@@ -241,7 +241,7 @@ static PyObject *endpoint_watch(struct endpoint *self, PyObject *number)
 	if (!to_u32(number, &events))
 		return NULL;
 	if (!events && !self->end)
-		Py_RETURN_NONE;
+		return Py_NewRef(Py_None);
 
 	const int r = endpoint_enter(self);
 	return r < 0 ? endpoint_raise(self, r)

@@ -169,5 +169,5 @@ PyObject *fork_announce(PyObject *Py_UNUSED(module), PyObject *arguments)
 	if (!PyArg_ParseTuple(arguments, "p", &value))
 		return NULL;
 	announced = value;
-	Py_RETURN_NONE;
+	return Py_NewRef(Py_None);
 }

@@ -119,7 +119,7 @@ PyObject *endpoint_send(struct endpoint *self, PyObject *arguments)
 
 	const int r = wait_in_slices(attempt_send, &transfer, timeout);
 	if (timed_out(r))
-		Py_RETURN_NONE;
+		return Py_NewRef(Py_None);
 	return r < 0 ? endpoint_raise(self, r) : PyLong_FromUnsignedLongLong(transfer.msg.request);
 }
 
@@ -148,7 +148,7 @@ PyObject *endpoint_recv(struct endpoint *self, PyObject *arguments)
 
 	const int r = wait_in_slices(attempt_recv, &transfer, timeout);
 	if (timed_out(r))
-		Py_RETURN_NONE;
+		return Py_NewRef(Py_None);
 	if (r == -ESHUTDOWN)
 		return PyErr_Format(PyExc_EOFError, "the other side of '%s' has hung up",
 				    self->name);

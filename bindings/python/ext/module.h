@@ -19,6 +19,9 @@
 
 #include <bufpool.h>
 
+/* With the headers of CPython 3.12 this takes no reference, and the wheel would fail on 3.11. */
+#undef Py_RETURN_NONE
+
 struct endpoint;
 
 struct connection {

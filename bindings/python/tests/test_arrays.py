@@ -3,6 +3,7 @@ import gc
 import os
 import pickle
 import random
+import tempfile
 import tracemalloc
 import weakref
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import bufpool
-from support import MIB, in_pool, live, scribble
+from support import MIB, Daemon, in_pool, live, scribble
 
 RECORD = np.dtype([("id", ">i4"), ("position", "f8", (3,)), ("name", "S5")], align=True)
 DTYPES = ["?", "u1", ">i2", "f2", "f8", "c16", "g", "S3", "U2", "V5", "M8[ns]", "m8[100ms]", RECORD,
@@ -128,17 +129,37 @@ def test_arrays_are_copied_when_the_names_run_out(pool):
     assert got[0].tolist() == [1, 2, 3, 4] and not np.shares_memory(got[0], sent[0])
 
 
-def test_another_pools_array_is_copied(pool, tmp_path):
-    from support import Daemon
-    other = Daemon(tmp_path)
-    other.start()
-    try:
-        array = bufpool.connect(other.socket).zeros(100)
-        got = through(array), through([array])[0]
-        array += 1
-        assert not np.any(got)
-    finally:
-        other.stop()
+@pytest.fixture
+def other_pool():
+    with tempfile.TemporaryDirectory(prefix="bufpool-test.") as folder:
+        other = Daemon(folder)
+        other.start()
+        try:
+            yield bufpool.connect(other.socket)
+        finally:
+            other.stop()
+
+
+def test_another_pools_array_is_copied(pool, other_pool):
+    array = other_pool.zeros(100)
+    got = through(array), through([array])[0]
+    array += 1
+    assert not np.any(got)
+
+
+def test_a_message_from_another_pool_reaches_no_buffer_of_this_one(pool, other_pool):
+    theirs, ours = other_pool.zeros(1000), pool.zeros(1000)
+    assert theirs.base.handle == ours.base.handle
+    for sent in ([theirs], [np.ones(1000)]):
+        other_pool.put("message", sent)
+        as_bridged = bytes(other_pool.get("message", bytes_only=True))
+        pool.sender("c", bytes_only=True).send(as_bridged)
+
+    worker = pool.worker("c")
+    with worker.take() as job, pytest.raises(pickle.UnpicklingError, match="not in this pool"):
+        job.value
+    with worker.take() as job:
+        assert job.value[0].sum() == 1000
 
 
 def test_objects_and_subclasses_are_pickled(pool):

@@ -16,7 +16,7 @@ _SMALL_SHARE = 16
 class Payload:
     """A received message that holds all of its buffers, and has not been unpickled yet."""
 
-    __slots__ = ("_connection", "_buffer", "_header", "_pickle", "_parts", "_attached")
+    __slots__ = ("_connection", "_buffer", "_header", "_pickle", "_parts", "_attached", "_whole")
 
     def __init__(self, connection: Connection, buffer: Buffer, header: bytes) -> None:
         self._connection = connection
@@ -25,20 +25,27 @@ class Payload:
         self._pickle: Any = buffer
         self._parts: list[memoryview] = []
         self._attached: dict[int, Buffer] = {}
+        self._whole = True
         if not header and len(buffer) >= TRAILER.size and buffer[-len(MARK):] == MARK:
-            self._open_envelope()
+            try:
+                self._open_envelope()
+            except ValueError:
+                self._whole = False  # for load() to raise, so that a worker has the job by then
 
     def _open_envelope(self) -> None:
+        """Raises ValueError if a part is not to be had."""
         view = self._buffer[:]
-        pickle_offset, n_parts, _ = TRAILER.unpack(view[-TRAILER.size:])
+        pool_id, pickle_offset, n_parts, _ = TRAILER.unpack(view[-TRAILER.size:])
         table_offset = len(view) - TRAILER.size - n_parts * PART.size
         if table_offset < pickle_offset:
             return
         self._pickle = view[pickle_offset:table_offset]
 
-        parts = list(PART.iter_unpack(view[table_offset:-TRAILER.size]))
         small_bytes = min(_SMALL_BYTES, len(view) // _SMALL_SHARE)
-        for handle, offset, size, flags in parts:
+        for handle, offset, size, flags in PART.iter_unpack(view[table_offset:-TRAILER.size]):
+            # A bridge or an import may have brought it from where the handle means another buffer.
+            if handle and pool_id != self._connection.id:
+                raise ValueError("another pool's handle")
             data = (self._retain(handle) if handle else self._buffer).part(offset, size)
             if flags & PART_COPIED_ARRAY and size < small_bytes:
                 copy = bytes(data[:]) if data.readonly else bytearray(data[:])
@@ -48,11 +55,7 @@ class Payload:
 
     def _retain(self, handle: int) -> Buffer:
         if handle not in self._attached:
-            try:
-                self._attached[handle] = self._connection.retain(handle, self._buffer.readonly)
-            except ValueError:
-                raise pickle.UnpicklingError(
-                    "the message refers to an array that is not in this pool") from None
+            self._attached[handle] = self._connection.retain(handle, self._buffer.readonly)
         return self._attached[handle]
 
     def consume(self) -> None:
@@ -61,6 +64,8 @@ class Payload:
             self._connection.attachments.detach(self._buffer.handle, self._attached)
 
     def load(self) -> Any:
+        if not self._whole:
+            raise pickle.UnpicklingError("the message refers to an array that is not in this pool")
         if self._header:
             array = _arrays.from_header(self._buffer, self._header)
             if array is not None:

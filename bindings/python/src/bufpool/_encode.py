@@ -26,8 +26,9 @@ PART = struct.Struct("<QQQQ")
 PART_READONLY = 1
 PART_COPIED_ARRAY = 2
 
-# The pickle's offset, the number of parts, and a mark that no pickle ends with.
-TRAILER = struct.Struct("<QI4s")
+# The id of the pool that the handles belong to, the pickle's offset, the number of parts, and a
+# mark that no pickle ends with.
+TRAILER = struct.Struct("<16sQI4s")
 MARK = b"bp\x01\x93"
 
 _ALIGNMENT = 64  # a cache line, and enough for any vector instruction
@@ -160,7 +161,7 @@ class _Pickled(Draft):
                 _arrays.copy_into(buffer, part.offset, part.source)
             else:
                 buffer.write(part.source, part.offset)
-        table.append(TRAILER.pack(self._pickle_offset, len(self._parts), MARK))
+        table.append(TRAILER.pack(self._connection.id, self._pickle_offset, len(self._parts), MARK))
         buffer.write(b"".join(table), end)
 
     def fill(self, buffer: Buffer) -> None:
