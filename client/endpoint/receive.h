@@ -38,7 +38,10 @@ static inline uint64_t bp_output_msg(struct bp_msg *msg, const struct bp_region 
 int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *msg,
 			size_t msg_size, int timeout_ms, const void *site);
 
-/* A smaller structure would have no place for the job, which could then never be ended. */
+/*
+ * A smaller structure would have no place for the job, which could then never be ended. When the
+ * structure grows, this limit must stay at its size in release 0.2.
+ */
 static inline bool bp_msg_can_be_written(const struct bp_msg *msg, size_t msg_size)
 {
 	return msg && msg_size >= sizeof(*msg);

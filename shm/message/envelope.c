@@ -2,7 +2,7 @@
 
 #include "shm/sync/killpoint.h"
 
-/* The table grows by 12 KiB at a time, and only if this many looks found nothing free. */
+/* The table grows by GROWTH envelopes, 12 KiB, when a search of LOOKS found none free. */
 #define GROWTH 64U
 #define LOOKS_IN_ORDER 4U
 #define LOOKS 24U

@@ -114,7 +114,11 @@ bool bp_post_find_note(const struct bp_destination *channel, uint64_t position,
 		return true;
 	}
 
-	/* A later position is right too: the caller may have stalled for a round of tickets. */
+	/*
+	 * The note may be left from an earlier message, so the envelope must name this word and
+	 * this position. A later position counts too: a caller that stalled until the ticket came
+	 * round has taken that later message.
+	 */
 	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
 	    atomic_load(&envelope->word_id) == queued->word_id &&
 	    atomic_load(&envelope->queued_at) - place_of(channel, position) <= POSITION_MASK / 2)
@@ -250,7 +254,10 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 		return r;
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(content->handle));
 
-	/* Any value marks the envelope as a channel's; no word in a ring has this one. */
+	/*
+	 * bp_envelope_is_noted() protects an envelope only if `queued_word` is not 0. This message
+	 * is in no ring, so it gets a value that no queued word can equal.
+	 */
 	if (message.envelope)
 		atomic_store(&message.envelope->queued_word, 1);
 	bp_returned_add(&member->destination, &message.staged,

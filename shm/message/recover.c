@@ -55,7 +55,10 @@ static bool is_among(const uint64_t *slots, unsigned slot)
 	return slots[slot / 64] >> (slot % 64) & 1;
 }
 
-/* The walk has released a word that its sender did not commit, so no note points here any more. */
+/*
+ * If the dead sender had committed its message, the note still points here, and `queued_word` must
+ * stay for the receiver. Otherwise the sweep's walk has released the word by now.
+ */
 static uint64_t discard(struct bp_region *region, struct bp_envelope *envelope)
 {
 	if (!bp_envelope_is_noted(region, envelope))

@@ -46,7 +46,11 @@ static uint64_t announce(const struct bp_destination *channel, bp_word_id word_i
 
 	if (!bits)
 		bp_store_relaxed(&channel->state->returned_ms, bp_coarse_ms());
-	/* During an overflow it joins those that wait, which fresh hints would otherwise starve. */
+	/*
+	 * Jobs without a hint are searched for only once the hints have run out. So during an
+	 * overflow a new job gets no hint either, or a steady flow of new ones would starve the
+	 * old.
+	 */
 	if (!(bits & OVERFLOW))
 		add_hint(channel, word_id);
 	atomic_fetch_add(&channel->state->n_announced, 1);

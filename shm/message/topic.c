@@ -153,7 +153,10 @@ struct needs {
 	uint64_t anyone, lossless;
 };
 
-/* Stops early once the head itself is needed: by anyone, or if `exact` by a lossless subscriber. */
+/*
+ * Reads the subscribers' cursors, starting at endpoint `first`. Once one of them needs the head,
+ * nothing can be trimmed, so it stops. With `exact`, only a lossless one stops it.
+ */
 static struct needs find_needs(const struct bp_destination *topic, uint64_t head, uint64_t tail,
 			       uint32_t first, bool exact)
 {

@@ -160,7 +160,8 @@ BP_EXPORT int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t
 /*
  * Messages that are queued: for a subscriber, those that wait for it, and for a channel, returned
  * jobs too. `n_jobs`, which may be NULL, gets the channel's jobs in all workers' hands. A job that
- * moves meanwhile may count in both, but never in neither. Quick, and never waits.
+ * moves meanwhile may count in both, but never in neither. Never waits, and is quick unless the
+ * channel has more than 63 returned jobs: those are counted by a walk over the pool.
  */
 BP_EXPORT int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 

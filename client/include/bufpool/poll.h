@@ -1,6 +1,8 @@
 /*
  * Poll sets: one wait, or one descriptor, for many endpoints. Include <bufpool.h> rather than this
  * file. A set runs one thread, with all signals blocked, for each 127 events that it watches.
+ *
+ * Every call but closing is thread-safe, and only bp_poll_wait() waits.
  */
 #ifndef BUFPOOL_POLL_H
 #define BUFPOOL_POLL_H
@@ -23,6 +25,7 @@ struct bp_poll_event {
 	uint32_t reserved;
 };
 
+/* Makes an empty set. bp_close() frees it, unless bp_poll_close() has. */
 BP_EXPORT int bp_poll_open(bp_pool *pool, bp_poll **poll);
 
 /* Frees the set, which no other thread may be using; its endpoints stay open. Accepts NULL. */
