@@ -6,16 +6,18 @@
 
 /*
  * Clients ask for memory only if this figure leaves room below the identity's size. So it leaves
- * out what is on its way back, and includes the part of that size which is not in force.
+ * out what is on its way back or only kept, and includes the part of that size which is not in
+ * force. A client of 0.1 that sees no room here asks just once, and waits only briefly.
  */
 void bp_committer_publish(const struct bp_committer *committer)
 {
 	const struct bp_region *region = committer->region;
+	const uint64_t staying_bytes = bp_committer_staying(committer);
 
 	atomic_store(&bp_memory_table(region)->budget_bytes, committer->budget_bytes);
 	atomic_store(&bp_memory_table(region)->crowded, bp_committer_is_crowded(committer));
 	atomic_store(&region->header->committed_bytes,
-		     bp_committer_staying(committer) +
+		     staying_bytes - BP_MIN(committer->kept_bytes, staying_bytes) +
 			     (region->identity.shape.budget_bytes - committer->budget_bytes));
 }
 

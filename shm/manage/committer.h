@@ -66,6 +66,7 @@ struct bp_committer {
 	uint64_t budget_bytes;
 	uint64_t committed_bytes;
 	uint64_t returning_bytes; /* of those, what is on its way back */
+	uint64_t kept_bytes; /* and what was in released huge buffers at the last count */
 	uint64_t hole_bytes;
 	uint32_t n_pooled_chunks; /* spares, and those of arenas */
 	uint32_t last_spare; /* the chunk that was most recently ready for any arena */

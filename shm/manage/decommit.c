@@ -110,6 +110,8 @@ static void count(struct bp_committer *committer, uint32_t chunk, bool *arena_ha
 	if (owner == BP_CHUNK_SPARE)
 		bp_bits_set(region->spare_chunks, chunk);
 	committer->committed_bytes += bp_chunk_committed(region, chunk);
+	if (bp_word_state(bp_huge_word(region, chunk)) == BP_STATE_PENDING)
+		committer->kept_bytes += bp_chunk_committed(region, chunk);
 	committer->n_pooled_chunks += owner == BP_CHUNK_SPARE || arena < region->n_arenas;
 	if (arena < region->n_arenas && bp_chunk_hole_bytes(region, chunk) > 0) {
 		committer->hole_bytes += bp_chunk_hole_bytes(region, chunk);
@@ -124,7 +126,7 @@ void bp_committer_decommit(struct bp_committer *committer)
 	bool arena_has_holes[BP_ARENAS_MAX] = { false };
 
 	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;
-	committer->n_pooled_chunks = 0;
+	committer->kept_bytes = committer->n_pooled_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		/* What the kernel refuses is tried at the next recount, but no one waits for it. */
 		if (is_returning(committer, chunk) &&

@@ -61,7 +61,7 @@ static struct expired return_older(struct bp_committer *committer, uint64_t age_
 		else
 			expired.n_returned += withdraw(region, chunk, word);
 	}
-	if (expired.n_returned > 0)
+	if (expired.n_returned > 0 || expired.n_kept > 0 || committer->kept_bytes > 0)
 		bp_committer_decommit(committer);
 	return expired;
 }

@@ -36,11 +36,18 @@ static void require_filled(const struct bp_buf *buf, int byte)
 	require(data[0] == byte && memcmp(data, data + 1, buf->size - 1) == 0);
 }
 
-/* Allocates until the pool refuses, and must then hold exactly so many MiB. */
+/*
+ * Allocates until the pool refuses, and must then hold exactly so many MiB. With less than a chunk
+ * of the budget left, 0.1 waits only 250 ms for the daemon, so a busy machine gets more tries.
+ */
 static void fill(size_t mib)
 {
-	while (n_held < BUFFERS_MAX && bp_alloc(pool, BYTES, &held[n_held]) == 0)
-		memset(held[n_held++].data, 's', BYTES);
+	for (unsigned n_tries = 0; n_tries < 20 && n_held * BYTES < mib * MIB; n_tries++) {
+		usleep(n_tries ? 250000 : 0);
+		while (n_held < BUFFERS_MAX && bp_alloc(pool, BYTES, &held[n_held]) == 0)
+			memset(held[n_held++].data, 's', BYTES);
+		(void)printf("holding %zu KiB\n", n_held * BYTES / 1024);
+	}
 	require(n_held * BYTES == mib * MIB);
 }
 

@@ -132,6 +132,19 @@ static void test_kept_buffers_and_slack_are_room(void **state)
 	assert_true(n_commits(f->pool) > n_before);
 }
 
+/* Clients of 0.1 decide from this figure whether to wait for the daemon. */
+static void test_a_kept_buffer_is_published_as_room(void **state)
+{
+	struct fixture *f = *state;
+	const bp_handle all = alloc_filled(f->pool, POOL_BYTES, 0).handle;
+	const uint32_t n_returns = bp_pool_return_count(f->pool);
+
+	assert_int_equal(bp_region_room(&f->pool->region), 0);
+	test_ok(bp_release(f->pool, all));
+	test_eventually(bp_region_room(&f->pool->region) > 0);
+	assert_int_equal(bp_pool_return_count(f->pool), n_returns);
+}
+
 static void test_kept_buffers_go_back_after_the_decay_time_or_a_trim(void **state)
 {
 	struct fixture *f = *state;
@@ -197,6 +210,7 @@ int run_huge_tests(void)
 		POOL_TEST(test_a_reused_buffer_is_zeroed_on_request),
 		POOL_TEST(test_growing_sizes_do_not_pile_up),
 		POOL_TEST(test_kept_buffers_and_slack_are_room),
+		POOL_TEST(test_a_kept_buffer_is_published_as_room),
 		POOL_TEST(test_kept_buffers_go_back_after_the_decay_time_or_a_trim),
 		POOL_TEST(test_reuse_races_with_trims_and_other_processes),
 	};
