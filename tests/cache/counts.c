@@ -59,11 +59,14 @@ static void test_buffer_counts_in_its_own_arena(void **state)
 	struct bp_arena_stats stats;
 	struct bp_buf buf;
 
-	test_daemon_start(*state, "--size", "64M", "--arenas", "2", "--decay", "1h", NULL);
+	test_daemon_start(*state, "--size", "1G", "--arenas", "2", "--decay", "1h", NULL);
 
 	bp_pool *first = test_connect(*state), *second = test_connect(*state);
 	cycle(first, 64, 1);
-	cycle(second, 64, 1);
+	cycle(second, BP_MIB, 16);
+
+	const struct bp_arena_stats before[] = { arena(first, 0), arena(first, 1) };
+	test_true(before[1].allocations > 0);
 	test_ok(bp_channel_open(first, "c", 1, &out));
 	test_ok(bp_channel_open(second, "c", 1, &in));
 	for (unsigned i = 0; i < 1000; i++) {
@@ -74,8 +77,8 @@ static void test_buffer_counts_in_its_own_arena(void **state)
 
 	/* The second has the first's buffers in its cache now. */
 	must_alloc(second, 1024);
-	assert_counts(arena(first, 0), 1002, 1001);
-	assert_counts(arena(first, 1), 1, 1);
+	assert_counts(arena(first, 0), before[0].allocations + 1001, before[0].releases + 1000);
+	assert_counts(arena(first, 1), before[1].allocations, before[1].releases);
 	test_equal(bp_get_arena_stats(first, 2, &stats, sizeof(stats)), -ENOENT);
 	bp_close(second);
 	bp_close(first);

@@ -12,7 +12,9 @@
 #include "tools/inspect/top.h"
 #include "tools/inspect/traffic-table.h"
 
-#define SUMMARY_ROWS 8
+#define SUMMARY_ROWS 5
+#define TURNOVER_ROWS 3
+#define TABLE_ROWS_MIN 6
 #define MAP_INDENT 7
 #define LEVELS 8
 #define OPENER_ROWS_MAX 256
@@ -159,12 +161,16 @@ static void draw_parts(int row, const char *title, struct part *parts, size_t n)
 	put(row, A_NORMAL, "  by %s%s", title, length ? text : "  idle");
 }
 
-static void draw_turnovers(int row, const struct bp_top_frame *frame)
+/* Draws just above `end_row`, if that leaves room for the tables, and returns its first row. */
+static int draw_turnovers(const struct bp_top_frame *frame, int end_row)
 {
 	const struct bp_snapshot *now = frame->now, *before = frame->before;
 	struct part classes[BP_CLASSES], arenas[BP_ARENAS_MAX];
+	const int row = end_row - TURNOVER_ROWS;
 
-	put(row, A_NORMAL, "allocations %" PRIu64 " (%.0f/s)  releases %" PRIu64 " (%.0f/s)",
+	if (row <= SUMMARY_ROWS + TABLE_ROWS_MIN)
+		return end_row;
+	put(row, A_REVERSE, "allocations %" PRIu64 " (%.0f/s)  releases %" PRIu64 " (%.0f/s)",
 	    now->counters[BP_COUNTER_ALLOCATIONS], counter_rate(frame, BP_COUNTER_ALLOCATIONS),
 	    now->counters[BP_COUNTER_RELEASES], counter_rate(frame, BP_COUNTER_RELEASES));
 
@@ -186,6 +192,7 @@ static void draw_turnovers(int row, const struct bp_top_frame *frame)
 		set_rates(&arenas[i], frame, now->arenas[i].turnover, before->arenas[i].turnover);
 	}
 	draw_parts(row + 2, "arena", arenas, now->identity.shape.n_arenas);
+	return row;
 }
 
 /* `who` is escaped already. */
@@ -391,10 +398,9 @@ void bp_top_draw(const struct bp_top_frame *frame)
 {
 	erase();
 	draw_summary(frame);
-	draw_turnovers(SUMMARY_ROWS - 3, frame);
 	if (frame->messaging_only)
 		draw_traffic(&frame->now->traffic, SUMMARY_ROWS + 1, LINES);
 	else
-		draw_tables(frame, SUMMARY_ROWS + 1, draw_map(frame->now));
+		draw_tables(frame, SUMMARY_ROWS + 1, draw_turnovers(frame, draw_map(frame->now)));
 	refresh();
 }
