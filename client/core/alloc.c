@@ -16,23 +16,28 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/ref.h"
 
-static bool claim_by_swap(struct bp_region *region, const struct bp_bin *bin, uint64_t handle,
-			  size_t size)
+/* It was taken back, and its generation has come round to a buffer of another class. */
+static bp_noinline void undo_claim(struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
 
-	if (!bp_buffer_claim(region, handle))
+	bp_count_allocation(bp_counts_of(region, index));
+	bp_ref_discard(region, bp_buffer_handle(region, index, handle), &(struct bp_effect){ 0 });
+}
+
+static bp_always_inline bool claim_by_swap(struct bp_region *region, const struct bp_bin *bin,
+					   uint64_t handle, size_t size)
+{
+	struct bp_record *record = &region->records[bp_handle_index(handle)];
+
+	if (bp_unlikely(!bp_buffer_claim(region, handle)))
 		return false;
 	BP_KILL_POINT("alloc.claimed");
-
-	/* It was taken back, and its generation has come round to a buffer of another class. */
-	if (bp_unlikely(bp_load_relaxed(&region->records[index].size_class) != bin->size_class)) {
-		bp_count_allocation(bp_counts_of(region, index));
-		bp_ref_discard(region, bp_buffer_handle(region, index, handle),
-			       &(struct bp_effect){ 0 });
+	if (bp_unlikely(bp_load_relaxed(&record->size_class) != bin->size_class)) {
+		undo_claim(region, handle);
 		return false;
 	}
-	bp_store_relaxed(&region->records[index].size, (uint32_t)size);
+	bp_store_relaxed(&record->size, (uint32_t)size);
 	return true;
 }
 
@@ -43,7 +48,7 @@ static bp_always_inline void count_allocation(const struct bp_region *region,
 {
 	const uint64_t index = bp_handle_index(item->handle);
 
-	if (bp_unlikely(cache->entry_number < 0)) {
+	if (bp_unlikely(cache->entry_number < 0 && bp_cache_table(region))) {
 		bp_count_allocation(bp_counts_of(region, index));
 	} else if (bp_cached_is_foreign(item)) {
 		bp_count_own(&bp_hit_counts(cache, bin)->foreign.n_allocations, 1);
@@ -59,7 +64,7 @@ static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct b
 {
 	const struct bp_cached *item = --bin->top;
 
-	if (!bp_hit_claim(pool, cache, item->handle, size) &&
+	if (!(cache->mode == BP_CACHE_PLAIN && bp_hit_claim(pool, cache, item->handle, size)) &&
 	    !claim_by_swap(&pool->region, bin, item->handle, size))
 		return false;
 	count_allocation(&pool->region, cache, bin, item);
