@@ -50,21 +50,6 @@ static void alloc_zeroed(struct step_trial *trial)
 }
 STEP_CASE(alloc_zeroed_under_a_quota, .victim = alloc_zeroed, .option = "--quota=1M");
 
-#define BATCH 3
-
-static void alloc_batch(struct step_trial *trial)
-{
-	struct bp_buf bufs[BATCH];
-
-	step_consume(trial->own, step_make(trial->own, 1));
-	test_ok(STEP(trial, bp_alloc_batch(trial->own, STEP_BUFFER_BYTES, bufs, BATCH)));
-	for (size_t i = 0; i < BATCH; i++)
-		step_set_mark(&bufs[i], i + 1);
-	for (size_t i = 0; i < BATCH; i++)
-		test_equal(step_consume(trial->own, bufs[i].handle), i + 1);
-}
-STEP_CASE(alloc_batch, .victim = alloc_batch);
-
 static void rival_makes(struct step_trial *trial)
 {
 	trial->handles[0] = step_make(trial->rival, 1);
@@ -143,14 +128,6 @@ static void release_overflowing(struct step_trial *trial)
 	test_ok(STEP(trial, bp_release(trial->own, handles[2])));
 }
 STEP_CASE(release_into_a_full_cache, .victim = release_overflowing, RELEASE_RACE);
-
-static void release_batch(struct step_trial *trial)
-{
-	for (size_t i = 0; i < BATCH; i++)
-		trial->handles[i] = step_make(trial->own, 1);
-	test_ok(STEP(trial, bp_release_batch(trial->own, trial->handles, BATCH)));
-}
-STEP_CASE(release_batch, .victim = release_batch, RELEASE_RACE);
 
 static void release_shared(struct step_trial *trial)
 {

@@ -27,7 +27,7 @@ static void rival_tidies(struct step_trial *trial)
 }
 
 #define BYTEBUF_CASE(name) \
-	STEP_CASE(name, .prepare = rival_makes, .victim = name, .race = rival_releases, \
+	STEP_CASE(name, .prepare = rival_makes, .victim = (name), .race = rival_releases, \
 		  .verify = rival_tidies, .n_sampled = 4)
 
 static struct bp_bytebuf wrap(struct step_trial *trial)

@@ -109,7 +109,7 @@ static void start(struct step_trial *trial, bool swapping)
 		start(trial, swapping); \
 		use_the_stale_entry(trial, flushing); \
 	} \
-	STEP_CASE(name, .victim = name, .stopped = second_thread_allocates, .n_sampled = (n))
+	STEP_CASE(name, .victim = (name), .stopped = second_thread_allocates, .n_sampled = (n))
 
 STALE_CASE(stale_entry_claimed, false, false, 4);
 STALE_CASE(stale_entry_flushed, false, true, 4);

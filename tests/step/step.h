@@ -50,7 +50,8 @@ typedef void step_fn(struct step_trial *trial);
 
 struct step_case {
 	const char *name;
-	step_fn *prepare, *victim, *ready, *stopped, *race, *verify; /* all but `victim` may be NULL */
+	step_fn *prepare, *victim, *ready, *stopped, *race,
+		*verify; /* all but `victim` may be NULL */
 	const char *option; /* one more for the daemon, such as "--quota=1M"; may be NULL */
 	unsigned n_sampled; /* stops that the suite tries, if not the usual ten */
 };

@@ -49,7 +49,7 @@ static void nobody_reads(struct step_trial *trial)
 	{ \
 		program(trial, stopped); \
 	} \
-	STEP_CASE(name, .prepare = open_sockets, .victim = name, .verify = nobody_reads, \
+	STEP_CASE(name, .prepare = open_sockets, .victim = (name), .verify = nobody_reads, \
 		  .n_sampled = 2)
 
 enum call {
