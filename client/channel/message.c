@@ -136,7 +136,7 @@ int bp_send(bp_channel *channel, bp_handle handle, int timeout_ms)
 
 int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t size, int timeout_ms)
 {
-	struct bp_buf buf;
+	struct bp_buf buf = { 0 };
 
 	int r = check(channel, timeout_ms);
 	if (r == 0)

@@ -123,17 +123,20 @@ static void add_state(struct listing *listing, const struct bp_destination *dest
 static int report(struct listing *listing, bp_destination_fn *visit, void *context)
 {
 	const size_t n = listing->info.n_openers;
-	bp_cleanup(bp_freep) const struct bp_opener_info **pointers =
-		calloc(n + 1, sizeof(const struct bp_opener_info *));
+	const struct bp_opener_info **pointers =
+		listing->error < 0 ? NULL : calloc(n + 1, sizeof(const struct bp_opener_info *));
 
-	if (!pointers || listing->error < 0)
+	if (!pointers)
 		return -ENOMEM;
 	for (size_t i = 0; i < n; i++) {
 		listing->openers[i].info.command = listing->openers[i].client.command;
 		pointers[i] = &listing->openers[i].info;
 	}
 	listing->info.openers = pointers;
-	return visit(context, &listing->info);
+
+	const int r = visit(context, &listing->info);
+	free(pointers);
+	return r;
 }
 
 static void add_ring(struct bp_destination_info *info, const struct bp_queue *queue)

@@ -198,7 +198,7 @@ static bool try_position(const struct bp_queue *queue, const struct bp_destinati
 	const uint64_t ticketed = bp_word_make(staged->word, queue->region->slot_bits,
 					       message->flags | bp_queue_ticket(queue, position));
 
-	if (message->envelope) {
+	if (channel && message->envelope) {
 		atomic_store_explicit(&message->envelope->queued_at, place_of(channel, position),
 				      memory_order_release);
 		atomic_store_explicit(&message->envelope->queued_word, ticketed,
@@ -214,7 +214,7 @@ int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_me
 	    const struct bp_content *content, struct bp_effect *effect)
 {
 	struct bp_region *region = queue->region;
-	struct outgoing message;
+	struct outgoing message = { 0 };
 	uint64_t position = 0;
 
 	int r = bp_ref_check(region, content->handle);
@@ -247,7 +247,7 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 		     struct bp_effect *effect)
 {
 	struct bp_region *region = member->destination.queue.region;
-	struct outgoing message;
+	struct outgoing message = { 0 };
 
 	const int r = prepare(region, member, content, true, effect, &message);
 	if (r < 0)

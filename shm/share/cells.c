@@ -38,7 +38,7 @@ static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t
 {
 	const uint64_t local = index & region->record_mask, high = local >> 2;
 	const uint32_t shift = BP_MIN(FIRST_LINES_SHIFT + 2 * probe, region->cell_shift - 3U);
-	const uint64_t spread = mix(local << 16 | probe) & ((1U << shift) - 1) & ~LOW_MASK;
+	const uint64_t spread = mix(local << 16 | probe) & ((1U << shift % 32) - 1) & ~LOW_MASK;
 
 	return (index >> region->record_shift << region->cell_shift) +
 	       (spread | ((local + mix(high)) & LOW_MASK)) * CELLS_PER_LINE;

@@ -29,5 +29,5 @@ struct helper {
 /* Returns once the thread sleeps. */
 void helper_start(struct helper *helper, int (*body)(void *argument), void *argument);
 int helper_join(struct helper *helper);
-/* A body that waits for ever for a message on an endpoint, and returns its number or the error. */
-int await_message(void *endpoint);
+/* A body that waits for ever for a message on its endpoint, and returns the number or the error. */
+int await_message(void *argument);
