@@ -5,7 +5,6 @@ subheader_HEADERS = client/include/bufpool/version.h
 dist_man_MANS += man/bp_version.3
 
 include client/core/local.mk
-client_sources += client/core/child.c client/core/child.h
 include client/channel/local.mk
 include client/endpoint/local.mk
 include client/io/local.mk

@@ -12,6 +12,7 @@ client_sources += \
 	client/core/checker-memory.c client/core/checker-memory.h \
 	client/core/checker-threads.c client/core/checker-threads.h \
 	client/core/emptiness.c client/core/emptiness.h \
+	client/core/child.c client/core/child.h \
 	client/core/fork-lock.c client/core/fork-lock.h \
 	client/core/handle.c \
 	client/core/hooks.h \
