@@ -137,6 +137,7 @@ static void add_servers(struct bridge_options *options, char *list)
 		if (options->n_servers == BRIDGE_SERVERS_MAX)
 			refuse("a bridge has at most %u servers", BRIDGE_SERVERS_MAX);
 		options->servers[options->n_servers++] = url;
+		options->has_tls_url |= strncmp(url, "tls://", strlen("tls://")) == 0;
 	}
 }
 

@@ -1,6 +1,7 @@
 /* The command line. No message about it repeats a value that could be a secret. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #define BRIDGE_SERVERS_MAX 32U
@@ -35,6 +36,7 @@ struct bridge_options {
 
 	const char *credentials_file, *token_file, *user, *password_file;
 	const char *tls_ca_file, *tls_cert_file, *tls_key_file;
+	bool has_tls_url;
 };
 
 /* Exits with 0 after --help or --version, and with 2 after one line on what is wrong. */

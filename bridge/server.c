@@ -152,7 +152,8 @@ static bool set_tls(natsOptions *nats, const struct bridge_options *options)
 {
 	natsStatus status = NATS_OK;
 
-	if (!options->tls_ca_file && !options->tls_cert_file)
+	/* libnats 3.4 ignores a URL's scheme, and would send the credentials in the clear. */
+	if (!options->has_tls_url && !options->tls_ca_file && !options->tls_cert_file)
 		return true;
 	if (!can_read("tls-ca", options->tls_ca_file) ||
 	    !can_read("tls-cert", options->tls_cert_file) ||

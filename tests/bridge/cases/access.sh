@@ -49,6 +49,7 @@ start_server 1 "authorization { token: '$secret' }"
 refused 1 'refuses the credentials' --server "$url"
 refused 1 'refuses the credentials' --server "$url" --token-file "$tmp/wrong"
 admitted --token-file "$tmp/right"
+refused 1 'cannot connect to the server' --server "tls://$address:14221" --token-file "$tmp/right"
 
 # Credentials that stop being right end a running bridge too.
 start_bridge running a --recv-topic news --token-file "$tmp/right"
