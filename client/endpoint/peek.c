@@ -110,14 +110,24 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 			bp_walk(&pool->region, show_if_job, &peek);
 	}
 
+	/*
+	 * The stored tail may lag, so this reads on past it while there are messages. Senders can
+	 * refill the ring meanwhile, but what is shown must fit a channel of the same capacity.
+	 */
 	const uint64_t head = atomic_load(&queue.entry->head),
 		       tail = atomic_load(&queue.entry->tail);
+	const uint64_t n_positions = queue.capacity + (uint64_t)BP_QUEUE_BATCH_MAX;
+	uint32_t n_shown = 0;
+
 	for (uint64_t position = head;
-	     peek.result == 0 && position - head < 2 * (uint64_t)queue.capacity; position++) {
-		if (bp_queue_look(&queue, position, &queued))
+	     peek.result == 0 && n_shown < queue.capacity && position - head < n_positions;
+	     position++) {
+		if (bp_queue_look(&queue, position, &queued)) {
 			show_queued(&peek, position, &queued);
-		else if (position >= tail)
+			n_shown++;
+		} else if (position >= tail) {
 			break;
+		}
 	}
 	return peek.result;
 }

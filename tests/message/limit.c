@@ -211,6 +211,34 @@ static void test_what_peeking_shows_can_be_restored(void **state)
 	test_equal(bp_channel_peek(f->pool, "t", copy_message, &copying), -ENOENT);
 }
 
+struct traffic {
+	bp_pool *pool;
+	bp_endpoint *sender, *receiver;
+	uint64_t n_shown;
+};
+
+static int move_one_through(void *context, const struct bp_msg *shown)
+{
+	struct traffic *traffic = context;
+
+	test_equal(msg_number(shown), ++traffic->n_shown);
+	test_equal(get(traffic->pool, traffic->receiver), traffic->n_shown);
+	return put(traffic->pool, traffic->sender, traffic->n_shown + 4, 0);
+}
+
+/* An export with more could never be imported. */
+static void test_peeking_at_a_busy_channel_shows_at_most_its_capacity(void **state)
+{
+	const struct fixture *f = *state;
+	struct traffic traffic = { .pool = f->pool };
+
+	traffic.sender = OPEN(f->pool, "c", BP_SENDER, .capacity = 4);
+	traffic.receiver = OPEN(f->pool, "c", BP_RECEIVER);
+	put_all(f->pool, traffic.sender, 1, 4);
+	test_ok(bp_channel_peek(f->pool, "c", move_one_through, &traffic));
+	test_equal(traffic.n_shown, 4);
+}
+
 int run_limit_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -219,6 +247,7 @@ int run_limit_tests(void)
 		POOL_TEST(test_a_listing_shows_who_is_stuck),
 		cmocka_unit_test(test_the_oldest_age_stays_within_its_stated_error),
 		POOL_TEST(test_what_peeking_shows_can_be_restored),
+		POOL_TEST(test_peeking_at_a_busy_channel_shows_at_most_its_capacity),
 	};
 
 	return cmocka_run_group_tests_name("limits", tests, NULL, NULL);
