@@ -12,7 +12,10 @@
 #define CHECK_NOTED (UINT64_C(1) << 26)
 #define CHECK_PLAIN (UINT64_C(1) << 25)
 
-/* A job that has failed this often no longer goes before all that is in the ring. */
+/*
+ * Returned jobs go before the ring's messages. From this many deliveries on they alternate with
+ * them instead, so that a job that always fails cannot starve the rest.
+ */
 #define DELIVERIES_AHEAD 2U
 
 static uint64_t job_id(const struct bp_region *region, const struct bp_staged *held)
@@ -138,8 +141,9 @@ static bp_noinline void wake_if_ended(const struct bp_member *member)
 }
 
 /*
- * A job in hand may have been all that kept others from a hang-up. If the last sender is leaving at
- * this very instant, they may see the old count, and learn only when their sleep ends.
+ * Workers are not told of a hang-up while any job is in hand, so once the senders have left, ending
+ * the last job must wake them. The count is not fenced while there are senders: if the last one
+ * leaves at this very instant, a worker may read the old count, and learn when its sleep times out.
  */
 static inline void count_down(struct bp_member *member, struct bp_split_sum *sum, int n)
 {
@@ -188,9 +192,11 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 /* Whether a returned job should be taken before the next message of the ring. */
 static bool returned_is_due(const struct bp_destination *channel)
 {
+	struct bp_queue_head first;
+
 	return atomic_load(&channel->queue.entry->head) >=
 		       bp_load_relaxed(&channel->state->retry_position) ||
-	       !bp_queue_ready(&channel->queue, BP_QUEUE_MESSAGE);
+	       bp_queue_find_head(&channel->queue, &first) == -EAGAIN;
 }
 
 /* Makes a returned job's word the caller's, with this payload beside its flags. */
@@ -258,8 +264,9 @@ static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged
 }
 
 /*
- * The note is looked at before the swap, so that a death right after it keeps the header. It is
- * looked at again afterwards, because a taker that stalled may have got a later message.
+ * The swap records in the word whether the note is valid, so that a death right after it keeps the
+ * header. The note is then read again: tickets repeat, so a taker that stalled before the swap may
+ * have taken a later message in the same word.
  */
 static bp_noinline bool take_noted(struct bp_member *member, const struct bp_queue_head *head,
 				   struct bp_staged *held, struct bp_content *content)
@@ -281,8 +288,10 @@ static bp_noinline bool take_noted(struct bp_member *member, const struct bp_que
 }
 
 /*
- * A job's id is made of its word's place and generation alone, if those cannot come together
- * again: the buffer is unshared, and every job that this endpoint has ended was released.
+ * A second acknowledgement must not match a later job, so ids must not repeat. The word's place and
+ * generation are id enough if this endpoint cannot get the same buffer again before it is freed:
+ * the buffer is unshared, and the endpoint has never kept or returned a job. Other jobs take the
+ * slower way, which adds a serial number from the note.
  */
 static inline bool take_queued(struct bp_member *member, const struct bp_queue_head *head,
 			       struct bp_staged *held, struct bp_content *content)

@@ -4,6 +4,9 @@
 #include <string.h>
 
 #include "client/core/quota.h"
+#include "client/endpoint/endpoint.h"
+#include "shm/message/job.h"
+#include "shm/region/lock.h"
 #include "tests/message/support.h"
 
 static void test_a_job_ends_once_and_only_in_its_own_hands(void **state)
@@ -264,6 +267,34 @@ static void test_a_hang_up_waits_for_jobs_that_may_come_back(void **state)
 	test_equal(helper_join(&waiter), -ESHUTDOWN);
 }
 
+/*
+ * A client of 0.1 removes the channel just after a worker has found it open. Such a client leaves
+ * the returned jobs, and the worker must not spin on one that stands back for an empty ring.
+ */
+static void test_taking_ends_when_the_channel_is_removed_meanwhile(void **state)
+{
+	const struct fixture *f = *state;
+	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
+	const struct bp_queue *queue = bp_endpoint_queue(worker);
+	struct bp_lock *table_lock = &queue->region->header->table_lock;
+	struct bp_content content = { 0 };
+
+	put_all(f->pool, OPEN(f->pool, "c", BP_SENDER), 1, 1);
+	test_ok(bp_job_return(worker, take(worker).job));
+	test_ok(bp_job_return(worker, take(worker).job));
+
+	/* The lock keeps the daemon from releasing the job. */
+	test_ok(bp_lock_acquire(queue->region, table_lock, BP_WAIT_LONG));
+	atomic_store(&queue->entry->state, BP_CHANNEL_REMOVED);
+	test_ok(bp_channel_take(&worker->member, &content));
+	bp_lock_release(table_lock);
+	test_equal(content.deliveries, 3);
+
+	/* The public call would have charged it, and closing takes the charge off again. */
+	bp_pool_charge(f->pool,
+		       (int64_t)bp_buffer_capacity(queue->region, bp_handle_index(content.handle)));
+}
+
 int run_job_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -275,6 +306,7 @@ int run_job_tests(void)
 		POOL_TEST(test_failing_jobs_block_neither_the_channel_nor_each_other),
 		POOL_TEST(test_a_job_moves_to_the_dead_letter_channel_at_its_limit),
 		POOL_TEST(test_a_hang_up_waits_for_jobs_that_may_come_back),
+		POOL_TEST(test_taking_ends_when_the_channel_is_removed_meanwhile),
 	};
 
 	return cmocka_run_group_tests_name("jobs", tests, NULL, NULL);
