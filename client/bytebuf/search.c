@@ -62,8 +62,8 @@ int bp_bytebuf_find(const struct bp_bytebuf *buf, size_t from, size_t to, const 
 		      index);
 }
 
-int bp_bytebuf_for_each_byte(const struct bp_bytebuf *buf, size_t from, size_t to, bp_byte_fn visit,
-			     void *context, size_t *index)
+int bp_bytebuf_for_each_byte(const struct bp_bytebuf *buf, size_t from, size_t to,
+			     bp_byte_fn *visit, void *context, size_t *index)
 {
 	const int r = visit ? check_search(buf, from, to, index) : -EINVAL;
 
@@ -72,7 +72,7 @@ int bp_bytebuf_for_each_byte(const struct bp_bytebuf *buf, size_t from, size_t t
 	while (from != to) {
 		const size_t at = from < to ? from++ : --from;
 
-		if (!visit(buf->data[at], context))
+		if (visit(context, buf->data[at]))
 			return report(buf, buf->data + at, index);
 	}
 	return -ENOENT;

@@ -150,9 +150,9 @@ static void step_move_within(void)
 		   expect_write(sample.copy, sample.size));
 }
 
-static int differs(uint8_t byte, void *wanted)
+static int is_wanted(void *wanted, uint8_t byte)
 {
-	return byte != *(uint8_t *)wanted;
+	return byte == *(uint8_t *)wanted;
 }
 
 static void step_search(void)
@@ -169,8 +169,8 @@ static void step_search(void)
 	const size_t n_readable = model.writer - model.reader;
 
 	plain_assert_found(bp_bytebuf_index_of(&buf, from, to, byte, &index), &index, first);
-	plain_assert_found(bp_bytebuf_for_each_byte(&buf, from, to, differs, &byte, &index), &index,
-			   first);
+	plain_assert_found(bp_bytebuf_for_each_byte(&buf, from, to, is_wanted, &byte, &index),
+			   &index, first);
 	plain_assert_found(
 		bp_bytebuf_find(&buf, from, to, needle.bytes, needle.size, &index), &index,
 		plain_find(model.bytes, model.writer, from, to, needle.copy, needle.size));

@@ -40,8 +40,8 @@ BP_EXPORT int bp_bytebuf_read_string(struct bp_bytebuf *buf, size_t size, enum b
 BP_EXPORT int bp_bytebuf_get_string(const struct bp_bytebuf *buf, size_t index, size_t size,
 				    enum bp_charset charset, char **text, size_t *text_size);
 
-/* Returns 0 to stop at this byte, and anything else to go on. */
-typedef int (*bp_byte_fn)(uint8_t byte, void *context);
+/* Returns 0 to go on. Anything else makes this byte the match, and ends the search. */
+typedef int bp_byte_fn(void *context, uint8_t byte);
 
 /*
  * These search the bytes from the smaller of `from` and `to` up to the larger, which is left out.
@@ -52,7 +52,7 @@ BP_EXPORT int bp_bytebuf_index_of(const struct bp_bytebuf *buf, size_t from, siz
 BP_EXPORT int bp_bytebuf_find(const struct bp_bytebuf *buf, size_t from, size_t to,
 			      const void *needle, size_t needle_size, size_t *index);
 BP_EXPORT int bp_bytebuf_for_each_byte(const struct bp_bytebuf *buf, size_t from, size_t to,
-				       bp_byte_fn visit, void *context, size_t *index);
+				       bp_byte_fn *visit, void *context, size_t *index);
 
 /* How many readable bytes come before the first of this value; or -ENOENT. */
 BP_EXPORT int bp_bytebuf_bytes_before(const struct bp_bytebuf *buf, uint8_t byte, size_t *size);
