@@ -6,14 +6,17 @@
 #include <pthread.h>
 #include <semaphore.h>
 
-#include "client/core/pool.h"
+#include "client/core/bins.h"
 #include "shm/region/clients.h"
 #include "tests/step/step.h"
 
 #define BYTES 16384
 #define PLACES_MAX 64
-/* The stopped thread may hold a lock that the second one needs. */
-#define PATIENCE_NS (20 * BP_NS_PER_MS)
+/*
+ * The stopped thread may hold a mutex that the second one needs. The wait is long all the same: a
+ * process that is stopped with each thread in an arena's lock leaves no arena to the test.
+ */
+#define PATIENCE_NS (2 * BP_NS_PER_S)
 
 enum {
 	PIN = 1,
@@ -62,7 +65,6 @@ static void second_thread_allocates(struct step_trial *trial)
 
 static void use_the_stale_entry(struct step_trial *trial, bool flushing)
 {
-	const struct bp_cache_options off = { .use = BP_CACHE_OFF };
 	bp_pool *pool = trial->own;
 	pthread_t thread;
 	struct bp_buf buf;
@@ -77,7 +79,11 @@ static void use_the_stale_entry(struct step_trial *trial, bool flushing)
 	TEMP_FAILURE_RETRY(sem_wait(&cached_anew));
 
 	if (flushing) {
-		test_ok(STEP(trial, bp_set_cache_options(pool, &off, sizeof(off))));
+		/* As at the thread's end. */
+		struct bp_cache *cache = bp_cache_get(pool);
+
+		bp_cache_refresh(pool, cache);
+		STEP(trial, (bp_bins_flush_all(pool, cache), 0));
 		test_ok(bp_alloc(pool, BYTES, &buf));
 	} else {
 		test_ok(STEP(trial, bp_alloc(pool, BYTES, &buf)));
