@@ -36,8 +36,10 @@ int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity, bp_chann
 	if (!channel)
 		return -ENOMEM;
 
-	r = bp_channels_open(&pool->region, &pool->opens, name, capacity,
-			     bp_destinations_admit_channel, &channel->queue);
+	while ((r = bp_channels_open(&pool->region, &pool->opens, name, capacity,
+				     bp_destinations_admit_channel, &channel->queue)) == 0 &&
+	       !bp_channel_confirm_open(&channel->queue))
+		bp_channels_close(&channel->queue, &pool->opens);
 	if (r < 0) {
 		free(channel);
 		return r;

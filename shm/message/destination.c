@@ -40,11 +40,15 @@ bool bp_destination_init(struct bp_destination *destination, struct bp_region *r
 	destination->tables = tables;
 	destination->state = &tables->destinations[number];
 	destination->number = number;
-	if (number >= BP_CHANNELS_MAX)
-		return topic_init(&destination->queue, region, number - BP_CHANNELS_MAX);
-	return number < bp_channels_end(region) &&
-	       bp_channel_is_pinned(&region->channels[number]) &&
-	       bp_queue_init(&destination->queue, region, number);
+
+	const bool in_use =
+		number >= BP_CHANNELS_MAX
+			? topic_init(&destination->queue, region, number - BP_CHANNELS_MAX)
+			: number < bp_channels_end(region) &&
+				  bp_channel_is_pinned(&region->channels[number]) &&
+				  bp_queue_init(&destination->queue, region, number);
+	destination->incarnation = in_use ? atomic_load(&destination->state->incarnation) : 0;
+	return in_use;
 }
 
 bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
@@ -212,6 +216,21 @@ bool bp_destinations_tidy(struct bp_region *region)
 	bp_destinations_foreach(&destination, region) if (!tidy(region, destination.number,
 								BP_WAIT_PROBE)) return false;
 	return true;
+}
+
+/* Whoever tidies after the lock has been free once sees the caller among the openers. */
+bool bp_channel_confirm_open(const struct bp_queue *queue)
+{
+	struct bp_lock *lock = &queue->region->header->table_lock;
+	struct bp_destination channel;
+
+	if (!bp_destination_init(&channel, queue->region, queue->channel))
+		return !bp_queue_removed(queue);
+	if (!atomic_load(&channel.state->temporary) ||
+	    bp_lock_acquire(queue->region, lock, BP_WAIT_LONG) < 0)
+		return true;
+	bp_lock_release(lock);
+	return !bp_queue_removed(queue);
 }
 
 int bp_destinations_admit_channel(struct bp_region *region, const char *name)

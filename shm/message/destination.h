@@ -22,6 +22,7 @@ struct bp_destination {
 	struct bp_message_tables *tables;
 	struct bp_destination_entry *state;
 	uint32_t number;
+	uint32_t incarnation; /* when the view was made; without a member it may change */
 };
 
 /* One process's view of its endpoint. */
@@ -117,6 +118,12 @@ bool bp_destinations_tidy(struct bp_region *region);
 
 void bp_destination_tidy_locked(const struct bp_destination *destination);
 void bp_destinations_tidy_locked(struct bp_region *region);
+
+/*
+ * After opening a channel without the lock: false if it is temporary, and was being removed for
+ * want of openers at that very moment. The caller then closes it, and opens the name again.
+ */
+bool bp_channel_confirm_open(const struct bp_queue *queue);
 
 /* Under the table lock, before a channel is created: tidies, and refuses a topic's name. */
 int bp_destinations_admit_channel(struct bp_region *region, const char *name);

@@ -11,15 +11,16 @@
 #define ADDRESS_MASK 0xffffU
 
 /* What a returned word says of its channel. */
-static uint32_t address_of(const struct bp_destination *channel)
+static uint32_t address_of(const struct bp_destination *channel, uint32_t incarnation)
 {
-	return (atomic_load(&channel->state->incarnation) * BP_CHANNELS_MAX + channel->number) &
-	       ADDRESS_MASK;
+	return (incarnation * BP_CHANNELS_MAX + channel->number) & ADDRESS_MASK;
 }
 
 bool bp_returned_to(const struct bp_destination *channel, uint64_t word)
 {
-	return bp_word_use(word) == BP_USE_RETURNED && (word & ADDRESS_MASK) == address_of(channel);
+	return bp_word_use(word) == BP_USE_RETURNED &&
+	       (word & ADDRESS_MASK) ==
+		       address_of(channel, atomic_load(&channel->state->incarnation));
 }
 
 /* Hints are filled and taken in a circle, so that jobs mostly leave in the order that they came. */
@@ -67,9 +68,9 @@ static uint64_t announce(const struct bp_destination *channel, bp_word_id word_i
 bool bp_returned_add(const struct bp_destination *channel, const struct bp_staged *staged,
 		     uint32_t flags)
 {
-	const uint64_t word =
-		bp_word_make(staged->word, bp_slot_bits(BP_DAEMON_SLOT),
-			     bp_use_payload(BP_USE_RETURNED, flags | address_of(channel)));
+	const uint64_t word = bp_word_make(
+		staged->word, bp_slot_bits(BP_DAEMON_SLOT),
+		bp_use_payload(BP_USE_RETURNED, flags | address_of(channel, channel->incarnation)));
 
 	if (!bp_ref_move(staged->at, staged->word, word))
 		return false;
