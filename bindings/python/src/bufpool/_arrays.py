@@ -2,6 +2,7 @@
 import functools
 import math
 import operator
+import pickle
 import struct
 import sys
 from typing import Any
@@ -132,9 +133,14 @@ def _as_array(torch: Any, tensor: Any) -> Any:
 
 
 def reduce_tensor(torch: Any, tensor: Any) -> Any:
-    """How to pickle a tensor as an array; None for one that torch must handle itself."""
-    if tensor.device.type != "cpu" or tensor.layout != torch.strided or tensor.is_shared():
+    """How to pickle a tensor as an array; None leaves it to torch.multiprocessing."""
+    dense = tensor.layout == torch.strided
+    if tensor.device.type != "cpu" or dense and tensor.is_shared():
         return None
+
+    # torch may keep a sparse tensor that it has unpickled for good, so that must be no view.
+    if not dense:
+        return pickle.loads, (pickle.dumps(tensor),)
 
     # torch's own pickle of a subclass, such as Parameter, may come back here with a plain tensor.
     if (type(tensor) is not torch.Tensor or tensor.is_quantized or tensor.is_nested
