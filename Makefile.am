@@ -43,6 +43,7 @@ include tests/crash/local.mk
 include tests/daemon/local.mk
 include tests/growth/local.mk
 include tests/io/local.mk
+include tests/memory/local.mk
 include tests/message/local.mk
 include tests/tools/local.mk
 include tests/step/local.mk

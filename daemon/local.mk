@@ -1,26 +1,26 @@
 # The crash tests build these again with kill points, against their own copy of shm/.
 daemon_sources = \
-	daemon/acceptor.c daemon/acceptor.h \
-	daemon/compat.c daemon/compat.h \
-	daemon/crowd.c daemon/crowd.h \
 	daemon/host.c daemon/host.h \
-	daemon/idle-watch.c daemon/idle-watch.h \
-	daemon/region-manager.c daemon/region-manager.h \
-	daemon/listener.c daemon/listener.h \
 	daemon/log.c daemon/log.h \
 	daemon/loop.c daemon/loop.h \
 	daemon/main.c \
-	daemon/fdstore.c daemon/fdstore.h \
-	daemon/overcommit.c daemon/overcommit.h \
-	daemon/packets.c daemon/packets.h \
-	daemon/peer.c daemon/peer.h \
-	daemon/client-table.c daemon/client-table.h \
+	daemon/pool/client-table.c daemon/pool/client-table.h \
+	daemon/pool/compat.c daemon/pool/compat.h \
+	daemon/pool/crowd.c daemon/pool/crowd.h \
+	daemon/pool/fdstore.c daemon/pool/fdstore.h \
+	daemon/pool/idle-watch.c daemon/pool/idle-watch.h \
+	daemon/pool/lease-monitor.c daemon/pool/lease-monitor.h \
+	daemon/pool/overcommit.c daemon/pool/overcommit.h \
+	daemon/pool/peer.c daemon/pool/peer.h \
+	daemon/pool/region-manager.c daemon/pool/region-manager.h \
+	daemon/pool/sanity.c daemon/pool/sanity.h \
+	daemon/pool/settings.c daemon/pool/settings.h \
+	daemon/pool/storage.c daemon/pool/storage.h \
 	daemon/server.c daemon/server.h \
-	daemon/session.c daemon/session.h \
-	daemon/settings.c daemon/settings.h \
-	daemon/storage.c daemon/storage.h \
-	daemon/sanity.c daemon/sanity.h \
-	daemon/lease-monitor.c daemon/lease-monitor.h
+	daemon/socket/acceptor.c daemon/socket/acceptor.h \
+	daemon/socket/listener.c daemon/socket/listener.h \
+	daemon/socket/packets.c daemon/socket/packets.h \
+	daemon/socket/session.c daemon/socket/session.h
 daemon_libs = config/libconfig.la util/libtext.la proto/libproto.la $(SYSTEMD_LIBS)
 
 bin_PROGRAMS += daemon/bufpoold

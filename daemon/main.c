@@ -2,8 +2,8 @@
 #include <fcntl.h>
 
 #include "daemon/log.h"
+#include "daemon/pool/settings.h"
 #include "daemon/server.h"
-#include "daemon/settings.h"
 
 #define EXIT_USAGE 2
 

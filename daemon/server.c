@@ -6,7 +6,7 @@
 
 #include "daemon/host.h"
 #include "daemon/log.h"
-#include "daemon/settings.h"
+#include "daemon/pool/settings.h"
 
 /* The standard streams, the region, the loop, observers, a lease on its way, and a reload. */
 #define OWN_FDS 32U

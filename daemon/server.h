@@ -4,9 +4,9 @@
  */
 #pragma once
 
-#include "daemon/acceptor.h"
-#include "daemon/idle-watch.h"
-#include "daemon/listener.h"
+#include "daemon/pool/idle-watch.h"
+#include "daemon/socket/acceptor.h"
+#include "daemon/socket/listener.h"
 
 struct bp_server {
 	/* The caller sets these. The command line is read again at each reload. */

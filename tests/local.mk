@@ -21,4 +21,3 @@ tests_libharness_la_SOURCES = \
 
 EXTRA_DIST += tests/data tests/harness/lib.sh
 
-include tests/memory/local.mk

@@ -1,7 +1,7 @@
 /* Sending and receiving: the waiting, waking and accounting around shm/share/queue.c. */
 #include "client/channel/channel.h"
+#include "client/checker/checker.h"
 #include "client/core/arguments.h"
-#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/message/job.h"
 #include "shm/share/cells.h"

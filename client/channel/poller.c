@@ -4,8 +4,8 @@
 #include <pthread.h>
 
 #include "client/channel/channel.h"
-#include "client/core/ownedfd.h"
-#include "client/core/thread.h"
+#include "client/process/ownedfd.h"
+#include "client/process/thread.h"
 
 struct bp_poller {
 	bp_channel *channel;

@@ -1,6 +1,6 @@
 #include "client/channel/wait.h"
 
-#include "client/core/uplink.h"
+#include "client/uplink/uplink.h"
 #include "shm/region/capabilities.h"
 
 /* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */

@@ -15,7 +15,7 @@
 
 #include <string.h>
 
-#include "client/core/uplink.h"
+#include "client/uplink/uplink.h"
 
 int bp_child_attach(bp_pool *pool)
 {

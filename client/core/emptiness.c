@@ -1,6 +1,6 @@
 #include "client/core/emptiness.h"
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "shm/sync/killpoint.h"
 
 static _Atomic uint32_t *flags_of(const bp_pool *pool)

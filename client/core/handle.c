@@ -1,7 +1,7 @@
 /* The calls on a buffer that exists already, but for releasing it. */
+#include "client/alloc/cache.h"
+#include "client/checker/checker.h"
 #include "client/core/arguments.h"
-#include "client/core/cache.h"
-#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/share/ref.h"
 #include "util/sized.h"

@@ -5,7 +5,7 @@
 
 #include <bufpool/pool.h>
 
-#include "client/core/fork-lock.h"
+#include "client/process/fork-lock.h"
 
 /* An object that must not outlive its connection, or that holds descriptors across a fork. */
 struct bp_attachment {

@@ -3,7 +3,7 @@
 #include <semaphore.h>
 
 #include "client/core/hooks.h"
-#include "client/core/thread.h"
+#include "client/process/thread.h"
 #include "shm/region/lease.h"
 #include "util/util.h"
 

@@ -1,8 +1,8 @@
 /* The calls on named buffers. */
 #include <bufpool/name.h>
 
+#include "client/checker/checker.h"
 #include "client/core/arguments.h"
-#include "client/core/checker.h"
 #include "client/core/tracker.h"
 #include "shm/share/names.h"
 

@@ -3,15 +3,15 @@
 
 #include <string.h>
 
-#include "client/core/cache.h"
-#include "client/core/checker.h"
+#include "client/alloc/cache.h"
+#include "client/alloc/refill.h"
+#include "client/checker/checker.h"
 #include "client/core/child.h"
 #include "client/core/emptiness.h"
 #include "client/core/lease-holder.h"
 #include "client/core/pools.h"
-#include "client/core/refill.h"
 #include "client/core/tracker.h"
-#include "client/core/uplink.h"
+#include "client/uplink/uplink.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/counts.h"
 #include "shm/manage/private.h"

@@ -1,11 +1,11 @@
 #include "client/core/pools.h"
 
-#include "client/core/checker.h"
+#include "client/alloc/threads.h"
+#include "client/checker/checker.h"
 #include "client/core/child.h"
 #include "client/core/lease-holder.h"
-#include "client/core/pin.h"
-#include "client/core/threads.h"
-#include "client/core/uplink.h"
+#include "client/process/pin.h"
+#include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
 
 static pthread_once_t handlers_once = PTHREAD_ONCE_INIT;

@@ -1,7 +1,7 @@
 /* Leak tracking, chosen by $BUFPOOL_LEAKS. A tracked connection never takes the fast paths. */
 #pragma once
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "shm/share/ref.h"
 
 /* -EINVAL if the variable is none of off, sampled and full. */

@@ -3,8 +3,8 @@
 
 #include <bufpool/list.h>
 
-#include "client/core/checker.h"
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
+#include "client/checker/checker.h"
 #include "shm/message/topic.h"
 #include "util/sized.h"
 

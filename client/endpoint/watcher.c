@@ -1,6 +1,6 @@
 #include "client/endpoint/watcher.h"
 
-#include "client/core/thread.h"
+#include "client/process/thread.h"
 
 #define WATCHES_PER_THREAD (BP_FUTEX_WAITV_MAX - 1)
 #define PASS_ON_NS (2 * BP_NS_PER_MS)

@@ -9,8 +9,8 @@
  */
 #pragma once
 
-#include "client/core/ownedfd.h"
 #include "client/endpoint/endpoint.h"
+#include "client/process/ownedfd.h"
 
 struct bp_watch {
 	bp_endpoint *endpoint;

@@ -5,9 +5,9 @@
  * ever replaced. A window leaves only when its chunk has gone back to the kernel, which no
  * chunk does while the caller holds a buffer in it.
  */
-#include "client/core/ownedfd.h"
 #include "client/io/probe.h"
 #include "client/io/windows.h"
+#include "client/process/ownedfd.h"
 #include "util/sized.h"
 
 struct bp_registry {

@@ -13,9 +13,9 @@
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
 
-#include "client/core/ownedfd.h"
 #include "client/io/attempt.h"
 #include "client/io/engine.h"
+#include "client/process/ownedfd.h"
 
 #define N_EVENTS 64
 

@@ -6,9 +6,9 @@
  */
 #include <poll.h>
 
-#include "client/core/ownedfd.h"
 #include "client/io/attempt.h"
 #include "client/io/engine.h"
+#include "client/process/ownedfd.h"
 #include "util/valgrind.h"
 
 struct uring_engine {

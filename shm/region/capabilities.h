@@ -3,7 +3,8 @@
  * states its own when it attaches, and keeps those that the daemon has too until it closes.
  *
  * Where a client without a capability would break a protocol, the others use the older protocol
- * for as long as it is attached. daemon/compat.c makes that switch before it admits the client.
+ * for as long as it is attached. daemon/pool/compat.c makes that switch before it admits the
+ * client.
  */
 #pragma once
 

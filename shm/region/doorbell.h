@@ -11,7 +11,7 @@
  *   2. clear the flag and wake everyone  one system call, which no stop or kill can cut in two
  *
  * Clients of 0.1 clear the flag first, and can be stopped before they wake anyone. See
- * daemon/idle-watch.h for what the daemon does about those.
+ * daemon/pool/idle-watch.h for what the daemon does about those.
  */
 #pragma once
 

@@ -39,7 +39,7 @@ enum bp_thp {
 	BP_THP_STATES
 };
 
-/* Whether the host refuses to overcommit memory; see daemon/overcommit.h. */
+/* Whether the host refuses to overcommit memory; see daemon/pool/overcommit.h. */
 enum bp_strictness {
 	BP_OVERCOMMITS,
 	BP_BECOMING_STRICT, /* it does refuse, and the tables in use are not all committed yet */

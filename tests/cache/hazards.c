@@ -2,7 +2,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "client/core/cache.h"
+#include "client/alloc/cache.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
 #include "shm/sync/barrier.h"

@@ -1,5 +1,5 @@
 /* Reservations of the quota: they open the fast path, and never change who is refused. */
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 
 #include "tests/cache/support.h"
 

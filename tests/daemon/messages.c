@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <netinet/in.h>
 
-#include "daemon/acceptor.h"
+#include "daemon/socket/acceptor.h"
 #include "tests/daemon/support.h"
 
 /* Serial 1 and an empty Trim. */

@@ -1,5 +1,5 @@
 /* How long the client's end of the line waits, and which refusals it takes for a restart. */
-#include "client/core/uplink.h"
+#include "client/uplink/uplink.h"
 
 #include <sys/fsuid.h>
 #include <sys/wait.h>

@@ -4,7 +4,7 @@
 #include <sys/resource.h>
 
 #include "client/core/pool.h"
-#include "client/core/uplink.h"
+#include "client/uplink/uplink.h"
 #include "tests/api/support.h"
 #include "tests/growth/groups.h"
 

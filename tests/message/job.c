@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "client/endpoint/endpoint.h"
 #include "shm/message/job.h"
 #include "shm/region/lock.h"

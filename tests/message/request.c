@@ -1,5 +1,5 @@
 /* Requests and replies. */
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "shm/message/envelope.h"
 #include "tests/message/support.h"
 

@@ -1,7 +1,7 @@
 /* Topics, and buffers with many holders. */
 #include <signal.h>
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "tests/message/support.h"
 
 static void test_many_subscribers_share_one_copy(void **state)

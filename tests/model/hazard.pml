@@ -1,5 +1,5 @@
 /*
- * Claiming with a plain store: shm/cache/hazard.c, with client/core/cache.c and hit.h.
+ * Claiming with a plain store: shm/cache/hazard.c, with client/alloc/cache.c and hit.h.
  *
  * Two threads of one client use one buffer in turn, while a taker, the daemon and a client of 0.1
  * get in their way. Shown: the buffer never has two users, and is never freed under one; a taker

@@ -4,7 +4,7 @@
 #include <semaphore.h>
 #include <sys/wait.h>
 
-#include "client/core/cache.h"
+#include "client/alloc/cache.h"
 #include "shm/region/clients.h"
 #include "tests/harness/harness.h"
 

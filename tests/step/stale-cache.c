@@ -6,7 +6,7 @@
 #include <pthread.h>
 #include <semaphore.h>
 
-#include "client/core/bins.h"
+#include "client/alloc/bins.h"
 #include "shm/region/clients.h"
 #include "tests/step/step.h"
 

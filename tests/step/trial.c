@@ -5,7 +5,7 @@
 #include <sys/mman.h>
 #include <sys/wait.h>
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "shm/audit/audit.h"
 #include "shm/region/clients.h"
 

@@ -2,7 +2,7 @@
 #include <malloc.h>
 #include <sys/mman.h>
 
-#include "client/core/quota.h"
+#include "client/alloc/quota.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/table.h"
 #include "tests/harness/harness.h"

@@ -11,8 +11,8 @@
 #include <pthread.h>
 #include <sys/mman.h>
 
-#include "client/core/thread.h"
 #include "client/io/ring/ring.h"
+#include "client/process/thread.h"
 
 #define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
 

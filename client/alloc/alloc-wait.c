@@ -1,0 +1,156 @@
+/*
+ * Waiting for room. A waiter is an ordinary allocation in a loop: shm/alloc/waiters.h says whose
+ * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings.
+ * So it needs no daemon, hears clients of 0.1 too, and adds nothing to a release's fast path.
+ */
+#include "client/alloc/refill.h"
+#include "client/uplink/request-gate.h"
+#include "shm/alloc/waiters.h"
+#include "shm/region/doorbell.h"
+#include "shm/region/memory-table.h"
+
+/* For how long the pool may need a daemon that is not there; bp_alloc() waits as long. */
+#define NO_DAEMON_NS (5 * BP_NS_PER_S)
+/* Whoever has waited so long may pass the queue once, rather than time out beside free room. */
+#define LAST_TRY_MS 1000
+/* No doorbell rings when a lock is given up, so the waiter looks again after this for each failure.
+ */
+#define LOCK_PAUSE_NS BP_NS_PER_MS
+
+struct request {
+	bp_pool *pool;
+	size_t size;
+	struct bp_buf *buf;
+	const void *site;
+	uint64_t n_failures;
+	bool met_lock; /* in the last try */
+	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
+	uint64_t heartbeat; /* the daemon's, at that time */
+};
+
+static int try_once(struct request *request)
+{
+	bp_refill_mode = BP_REFILL_WAITER;
+	const int r = bp_alloc_from(request->pool, request->size, request->buf, request->site);
+	request->met_lock = bp_refill_mode == BP_REFILL_WAITER_MET_LOCK;
+	bp_refill_mode = BP_REFILL_PLAIN;
+	return r;
+}
+
+static bool worth_waiting(struct request *request, int r)
+{
+	if (r != -ENOTCONN) {
+		request->no_daemon_since_ns = 0;
+		return r == -ENOMEM;
+	}
+
+	/* A try gives the daemon little time, and one that is slow is still worth waiting for. */
+	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);
+	if (!request->no_daemon_since_ns || heartbeat != request->heartbeat)
+		request->no_daemon_since_ns = bp_now_ns();
+	request->heartbeat = heartbeat;
+	return bp_now_ns() - request->no_daemon_since_ns < NO_DAEMON_NS;
+}
+
+static void sleep_until(bp_pool *pool, _Atomic uint32_t *word, uint32_t seen, uint64_t until_ns)
+{
+	const uint64_t now_ns = bp_now_ns();
+
+	if (now_ns < until_ns)
+		bp_interruptible_wait(pool, word, seen, until_ns - now_ns);
+}
+
+/*
+ * A try empties every thread's cache, and in a busy pool the doorbell rings all the time. So the
+ * more often a waiter has failed, the longer it rests before it listens again.
+ */
+static void rest(struct request *request, uint64_t start_ns, uint64_t until_ns)
+{
+	const uint64_t now_ns = bp_now_ns();
+	const uint64_t rest_ns = request->n_failures++ * (now_ns - start_ns);
+
+	if (rest_ns > 0 && now_ns < until_ns)
+		bp_pause_ns(BP_MIN(rest_ns, until_ns - now_ns));
+}
+
+static int take_turns(struct request *request, struct bp_waiter *waiter, int timeout_ms)
+{
+	struct bp_region *region = &request->pool->region;
+	const uint64_t deadline_ns =
+		timeout_ms < 0 ? BP_FOR_EVER : bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS;
+
+	for (;;) {
+		struct bp_waiter_turn turn = bp_waiter_take_turn(waiter, region);
+		const uint64_t start_ns = bp_now_ns();
+		const bool last = start_ns >= deadline_ns;
+
+		turn.until_ns = BP_MIN(turn.until_ns, deadline_ns);
+		if (turn.may_try || (last && timeout_ms >= LAST_TRY_MS)) {
+			turn.word = &region->header->doorbell;
+			turn.seen = atomic_load(turn.word);
+			bp_doorbell_arm(region);
+
+			const int r = try_once(request);
+			if (!worth_waiting(request, r))
+				return r;
+			bp_waiter_failed(waiter);
+			rest(request, start_ns, turn.until_ns);
+			if (request->met_lock) {
+				const uint64_t soon_ns =
+					bp_now_ns() + request->n_failures * LOCK_PAUSE_NS;
+
+				turn.until_ns = BP_MIN(turn.until_ns, soon_ns);
+			}
+		}
+		if (last)
+			return -ETIMEDOUT;
+		if (bp_is_interrupted(request->pool))
+			return -EINTR;
+		sleep_until(request->pool, turn.word, turn.seen, turn.until_ns);
+	}
+}
+
+static bp_noinline int wait_for_room(struct request *request, int timeout_ms)
+{
+	struct bp_waiter waiter;
+
+	bp_waiter_init(&waiter, &request->pool->region, request->size);
+	const int r = take_turns(request, &waiter, timeout_ms);
+	bp_waiter_leave(&waiter);
+
+	if (r == -ETIMEDOUT || r == -ENOTCONN)
+		bp_refill_count_failure(request->pool);
+	return r;
+}
+
+/* Any other request fails at once, and must not queue for that. */
+static bool could_fit(const struct request *request)
+{
+	return bp_pool_check(request->pool) == 0 && request->buf &&
+	       bp_huge_capacity(&request->pool->region, request->size) > 0 &&
+	       request->size <= bp_region_budget(&request->pool->region);
+}
+
+int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
+		       const void *site)
+{
+	struct request request = { .pool = pool, .size = size, .buf = buf, .site = site };
+
+	if (timeout_ms < -1)
+		return -EINVAL;
+	if (timeout_ms == 0 || !could_fit(&request))
+		return bp_alloc_from(pool, size, buf, site);
+
+	if (!bp_waiters_gate_closed(&pool->region)) {
+		const int r = try_once(&request);
+
+		if (!worth_waiting(&request, r))
+			return r;
+	}
+	return wait_for_room(&request, timeout_ms);
+}
+
+int bp_alloc_wait(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms)
+{
+	return bp_alloc_wait_from(pool, size, buf, timeout_ms, __builtin_return_address(0));
+}

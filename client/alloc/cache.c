@@ -1,0 +1,303 @@
+/* A cache's life, and how it follows the changes in the region. bins.c has its bins. */
+#include "client/alloc/cache.h"
+
+#include <string.h>
+
+#include "client/alloc/bins.h"
+#include "client/alloc/quota.h"
+#include "client/alloc/refill.h"
+#include "shm/alloc/pending.h"
+#include "shm/cache/hazard.h"
+#include "shm/region/buffer.h"
+#include "shm/region/capabilities.h"
+#include "shm/region/clients.h"
+#include "shm/region/doorbell.h"
+
+static void close_gates(struct bp_cache *cache)
+{
+	cache->seen_epoch = cache->open_epoch = cache->plain_epoch = BP_NO_CACHE_EPOCH;
+}
+
+static void cache_free(struct bp_cache *cache)
+{
+	free(cache->items);
+	free(cache->private_entry);
+	free(cache);
+}
+
+static struct bp_cache *cache_new(bp_pool *pool)
+{
+	struct bp_cache *cache = aligned_alloc(128, bp_align_up(sizeof(*cache), 128));
+
+	if (!cache)
+		return NULL;
+	*cache = (struct bp_cache){
+		.arena = BP_NO_ARENA,
+		.home_owner = BP_NO_ARENA,
+		.mode = BP_CACHE_BYPASSED,
+		.entry_number = -1,
+		.limit_bytes = BP_QUOTA_UNLIMITED,
+		.reserved_bytes = BP_QUOTA_UNRESERVED,
+	};
+	close_gates(cache);
+	cache->entry = cache->private_entry = calloc(1, bp_cache_entry_bytes(&pool->region));
+	if (cache->entry && bp_bins_follow_settings(pool, cache))
+		return cache;
+	cache_free(cache);
+	return NULL;
+}
+
+struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
+{
+	struct bp_cache *cache = pool->caches;
+
+	while (cache && cache->assigned)
+		cache = cache->next;
+	if (!cache && (cache = cache_new(pool))) {
+		cache->next = pool->caches;
+		pool->caches = cache;
+	}
+	if (cache)
+		cache->assigned = true;
+	return cache;
+}
+
+/* A private pool has a new token after a fork, and the entries of the old one are then anyone's. */
+static bool has_entry(const struct bp_region *region, const struct bp_cache *cache)
+{
+	return cache->entry_number >= 0 && cache->entry_token == region->token;
+}
+
+static void drop_entry(struct bp_region *region, struct bp_cache *cache)
+{
+	if (has_entry(region, cache))
+		bp_cache_entry_release(region, (uint32_t)cache->entry_number);
+	cache->entry_number = -1;
+	cache->entry = cache->private_entry;
+}
+
+static void take_entry(struct bp_region *region, struct bp_cache *cache)
+{
+	drop_entry(region, cache);
+	cache->entry_number = bp_cache_entry_acquire(region, cache->arena);
+	cache->entry_token = region->token;
+	if (cache->entry_number >= 0)
+		cache->entry = bp_cache_entry_at(region, (uint32_t)cache->entry_number);
+}
+
+void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache)
+{
+	bp_cache_refresh(pool, cache);
+	bp_bins_flush_all(pool, cache);
+	bp_quota_unreserve(pool, cache);
+	drop_entry(&pool->region, cache);
+	if (cache->arena != BP_NO_ARENA)
+		bp_client_unbind(&pool->region, cache->arena);
+	cache->arena = cache->home_owner = BP_NO_ARENA;
+	close_gates(cache);
+	cache->assigned = false;
+}
+
+void bp_caches_free(bp_pool *pool)
+{
+	for (struct bp_cache *cache = pool->caches, *next; cache; cache = next) {
+		next = cache->next;
+		cache_free(cache);
+	}
+}
+
+/* Empties the bins, and leaves what nobody has taken to the next taker; see hazard.h. */
+static void forget_all(bp_pool *pool, struct bp_cache *cache)
+{
+	struct bp_region *region = &pool->region;
+	bool left_any = false;
+
+	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
+		for (const struct bp_cached *item = bin->bottom; item != bin->top && !left_any;
+		     item++) {
+			const uint64_t index = bp_handle_index(item->handle);
+
+			left_any = bp_record_exists(region, index) &&
+				   (atomic_load(&region->records[index].word) & ~BP_FORM_MASK) ==
+					   bp_word_make(item->handle, region->slot_bits, 0);
+		}
+		bin->top = bin->bottom;
+	}
+	if (left_any) {
+		pool->caching.left_words = true;
+		bp_doorbell_ring_if_asleep(region);
+	}
+}
+
+static void forget_holes(const struct bp_region *region, struct bp_cache *cache)
+{
+	for (struct bp_bin *bin = cache->bins; bin < cache->bins + region->classes.n; bin++) {
+		struct bp_cached *kept = bin->bottom;
+
+		for (const struct bp_cached *item = bin->bottom; item != bin->top; item++)
+			if (bp_record_exists(region, bp_handle_index(item->handle)))
+				*kept++ = *item;
+		bin->top = kept;
+	}
+}
+
+/* Whether any thread of the connection may claim with a plain store. */
+static bool pool_is_plain(const bp_pool *pool)
+{
+	return bp_barrier_register() && bp_cache_table(&pool->region) &&
+	       (!pool->link || bp_clients_all_have(&pool->region, BP_CAP_HAZARDS));
+}
+
+static uint32_t count_of_takes(const struct bp_region *region)
+{
+	return bp_cache_table(region) ? atomic_load(&bp_cache_table(region)->n_takes) : 0;
+}
+
+/* Call it after reading the cache epoch, which a taker changes last. */
+static void choose_mode(bp_pool *pool, struct bp_cache *cache)
+{
+	const struct bp_region *region = &pool->region;
+	const uint32_t n_takes = count_of_takes(region);
+
+	if (!pool_is_plain(pool)) {
+		/* The daemon may have parked a buffer, which no flush will then find. */
+		if (cache->mode == BP_CACHE_PLAIN)
+			pool->caching.left_words = true;
+		forget_holes(region, cache);
+		cache->mode = BP_CACHE_SWAPPING;
+		return;
+	}
+
+	/* A chunk goes only when it is empty, so bins that nobody took from name no holes. */
+	cache->taker_slot = bp_takers_find(region, cache->taker_slot);
+	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
+		forget_all(pool, cache);
+	cache->seen_takes = n_takes;
+	cache->mode = cache->taker_slot ? BP_CACHE_BYPASSED : BP_CACHE_PLAIN;
+}
+
+void bp_cache_update_gate(struct bp_cache *cache)
+{
+	const bool plain = cache->mode == BP_CACHE_PLAIN &&
+			   bp_load_relaxed(&cache->limit_bytes) != BP_QUOTA_UNRESERVED;
+
+	cache->plain_epoch = plain ? cache->open_epoch : BP_NO_CACHE_EPOCH;
+}
+
+void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
+{
+	struct bp_region *region = &pool->region;
+	const uint32_t epoch = atomic_load(&region->header->cache_epoch);
+
+	/* A taker's end changes no epoch, since it may be its death. */
+	if (epoch == cache->seen_epoch &&
+	    (cache->mode != BP_CACHE_BYPASSED || bp_takers_find(region, cache->taker_slot)))
+		return;
+
+	if (!has_entry(region, cache))
+		take_entry(region, cache);
+	atomic_store(&cache->entry->hazard, 0);
+	choose_mode(pool, cache);
+
+	/* Without an entry in the region, the slow paths count into the shared table. */
+	const bool hits_count = has_entry(region, cache) || !bp_cache_table(region);
+	cache->seen_epoch = epoch;
+	cache->open_epoch =
+		hits_count && cache->mode != BP_CACHE_BYPASSED ? epoch : BP_NO_CACHE_EPOCH;
+	bp_quota_follow(pool, cache);
+	bp_cache_update_gate(cache);
+	bp_bins_follow_settings(pool, cache);
+}
+
+/* An entry's counts belong to one arena, so the thread needs another entry too. */
+static void bind(bp_pool *pool, struct bp_cache *cache)
+{
+	bp_fork_block();
+	cache->arena = bp_client_bind(&pool->region);
+	bp_fork_unblock();
+	cache->home_owner = BP_CHUNK_ARENA + cache->arena;
+	drop_entry(&pool->region, cache);
+	close_gates(cache);
+	bp_cache_revalidate(pool, cache);
+}
+
+static void mark_if_foreign(const struct bp_region *region, const struct bp_cache *cache,
+			    struct bp_cached *item)
+{
+	if (!bp_cache_is_home(region, cache, bp_handle_index(item->handle)))
+		item->data = (uint8_t *)item->data + BP_FOREIGN;
+}
+
+/*
+ * Buffers that another thread has handed back go straight into the bin. That thread's CPU has read
+ * them, so their first lines are fetched now, all at once, and not one by one as they are written.
+ */
+static int recycle(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
+{
+	const unsigned n = bp_pending_recycle(&pool->region, cache->arena, bin->size_class,
+					      bin->bottom, (unsigned)(bin->end - bin->bottom));
+
+	for (unsigned i = 0; i < n; i++)
+		bp_prefetch_for_write(bin->bottom[i].data);
+	return (int)n;
+}
+
+static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
+{
+	const uint32_t n_takes = count_of_takes(&pool->region);
+	int n = bp_refill(pool, cache->arena, bin->size_class, bin->bottom,
+			  cache->mode == BP_CACHE_BYPASSED ? 1 : bin->batch);
+
+	/* That can wait for long. After a take meanwhile, the next refresh would forget the rest.
+	 */
+	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
+		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);
+		n = 1;
+	}
+	for (int i = 0; i < n; i++)
+		mark_if_foreign(&pool->region, cache, &bin->bottom[i]);
+	if (n > 0 && 2 * bin->batch <= (bin->end - bin->bottom) / 2)
+		bin->batch *= 2;
+	return n;
+}
+
+int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
+{
+	struct bp_bin *bin = &cache->bins[size_class];
+
+	if (cache->arena == BP_NO_ARENA)
+		bind(pool, cache);
+
+	int n = cache->mode != BP_CACHE_BYPASSED ? recycle(pool, cache, bin) : 0;
+	if (n == 0)
+		n = take_from_arenas(pool, cache, bin);
+	if (n < 0)
+		return n;
+
+	/* Hand them out in the order that the arena did. */
+	for (int i = 0; i < n / 2; i++) {
+		const struct bp_cached item = bin->bottom[i];
+
+		bin->bottom[i] = bin->bottom[n - 1 - i];
+		bin->bottom[n - 1 - i] = item;
+	}
+	bin->top += n;
+	bp_doorbell_ring_if_asleep(&pool->region);
+	return 0;
+}
+
+void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
+{
+	const struct bp_buffer buffer = bp_buffer_describe(&pool->region, bp_handle_index(handle));
+	struct bp_cached item = { handle, buffer.data };
+
+	if (cache && cache->mode != BP_CACHE_BYPASSED &&
+	    bp_bins_make_room(pool, cache, buffer.size_class)) {
+		mark_if_foreign(&pool->region, cache, &item);
+		*cache->bins[buffer.size_class].top++ = item;
+	} else {
+		bp_arena_give(&pool->region, cache ? cache->arena : BP_NO_ARENA, &item, 1);
+		bp_refill_decommit_surplus(pool);
+	}
+	bp_doorbell_ring_if_asleep(&pool->region);
+}

@@ -1,0 +1,71 @@
+/* The steps of a cache hit, which the single calls and the batches share. All are inlined. */
+#pragma once
+
+#include "client/alloc/quota.h"
+#include "shm/cache/counts.h"
+#include "shm/sync/killpoint.h"
+
+/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
+#define BP_STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
+
+/* Whether the fast paths are open to this thread, and bp_current is its cache for this pool. */
+static bp_always_inline bool bp_hit_is_possible(const bp_pool *pool)
+{
+	return pool && pool->fast_id == bp_current.pool_id;
+}
+
+/* The owner's steps 1 and 2 of hazard.h: whether it may now change that word with a store. */
+static bp_always_inline bool bp_hit_protect(const bp_pool *pool, struct bp_cache *cache,
+					    uint64_t handle)
+{
+	atomic_store_explicit(&cache->entry->hazard, handle, memory_order_release);
+	bp_barrier_for_compiler();
+	BP_KILL_POINT("claim.protected");
+
+	const bool plain = cache->plain_epoch == bp_cache_epoch(pool);
+	bp_barrier_for_compiler();
+	return plain;
+}
+
+/*
+ * Claims a buffer of the bin without an atomic operation; false if that takes a swap. It need not
+ * read the word, since nobody has taken from the bins while the epoch stands.
+ */
+static bp_always_inline bool bp_hit_claim(const bp_pool *pool, struct bp_cache *cache,
+					  uint64_t handle, size_t size)
+{
+	struct bp_record *record = &pool->region.records[bp_handle_index(handle)];
+	const uint64_t cached = bp_word_make(handle, pool->region.slot_bits, 0);
+
+	if (bp_unlikely(!bp_hit_protect(pool, cache, handle)))
+		return false;
+	BP_KILL_POINT("claim.checked");
+	atomic_store_explicit(&record->word, cached + 1, memory_order_release);
+	BP_KILL_POINT("claim.stored");
+	bp_store_relaxed(&record->size, (uint32_t)size);
+	return true;
+}
+
+static bp_always_inline void bp_hit_output(struct bp_buf *buf, uint64_t handle, void *data,
+					   size_t size, size_t capacity)
+{
+	BP_STORE_ALONE(buf->handle, handle);
+	BP_STORE_ALONE(buf->data, data);
+	BP_STORE_ALONE(buf->size, size);
+	BP_STORE_ALONE(buf->capacity, capacity);
+}
+
+static bp_always_inline struct bp_class_counts *bp_hit_counts(const struct bp_cache *cache,
+							      const struct bp_bin *bin)
+{
+	return &cache->entry->classes[bin->size_class];
+}
+
+/* Where the thread counts the buffers of a record's arena, if that is not its own. */
+static bp_always_inline struct bp_count *
+bp_hit_arena_count(const struct bp_region *region, const struct bp_cache *cache, uint64_t index)
+{
+	const uint32_t arena = bp_chunk_arena(region, (uint32_t)(index >> region->record_shift));
+
+	return &bp_cache_entry_arenas(region, cache->entry)[BP_MIN(arena, region->n_arenas - 1)];
+}

@@ -1,0 +1,161 @@
+#include "client/alloc/quota.h"
+
+/* After a revocation. A barrier costs as much as a thousand charges without a reservation. */
+#define CHARGES_WITHOUT_RESERVING 8192
+
+int64_t bp_pool_held_bytes(const bp_pool *pool)
+{
+	int64_t bytes = atomic_load(&pool->held_bytes);
+
+	for (const struct bp_cache *cache = pool->caches; cache; cache = cache->next)
+		bytes += bp_load_relaxed(&cache->held_bytes);
+	return bytes;
+}
+
+/* The most that the connection can come to hold without asking. `except` counts as unreserved. */
+static int64_t held_or_reserved(const bp_pool *pool, const struct bp_cache *except)
+{
+	int64_t bytes = atomic_load(&pool->held_bytes);
+
+	for (const struct bp_cache *cache = pool->caches; cache; cache = cache->next) {
+		const int64_t reserved = atomic_load(&cache->reserved_bytes);
+		const int64_t held = bp_load_relaxed(&cache->held_bytes);
+
+		bytes += cache == except ? held : BP_MAX(reserved, held);
+	}
+	return bytes;
+}
+
+static bool is_reserved(const struct bp_cache *cache)
+{
+	return atomic_load(&cache->reserved_bytes) != BP_QUOTA_UNRESERVED;
+}
+
+static void set_reservation_locked(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
+{
+	pool->caching.n_reservations += (bytes != BP_QUOTA_UNRESERVED) - is_reserved(cache);
+	atomic_store(&cache->reserved_bytes, bytes);
+}
+
+void bp_quota_unreserve(bp_pool *pool, struct bp_cache *cache)
+{
+	if (!is_reserved(cache))
+		return;
+	pthread_mutex_lock(&pool->caching.mutex);
+	bp_store_relaxed(&cache->limit_bytes, BP_QUOTA_UNRESERVED);
+	set_reservation_locked(pool, cache, BP_QUOTA_UNRESERVED);
+	pthread_mutex_unlock(&pool->caching.mutex);
+}
+
+void bp_quota_follow(bp_pool *pool, struct bp_cache *cache)
+{
+	const uint64_t quota_bytes = atomic_load(&pool->region.header->quota_bytes);
+
+	if (quota_bytes == cache->seen_quota_bytes)
+		return;
+	bp_quota_unreserve(pool, cache);
+	bp_store_relaxed(&cache->limit_bytes,
+			 quota_bytes ? BP_QUOTA_UNRESERVED : BP_QUOTA_UNLIMITED);
+	cache->seen_quota_bytes = quota_bytes;
+}
+
+/* Reserves half of the room, or all of it for a lone thread, if that is enough for `bytes`. */
+static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, int64_t bytes)
+{
+	const int32_t n_to_wait = bp_load_relaxed(&cache->n_until_reserving);
+
+	if (n_to_wait > 0)
+		bp_store_relaxed(&cache->n_until_reserving, n_to_wait - 1);
+	if (n_to_wait > 0 || !bp_barrier_register())
+		return false;
+
+	const int64_t room = quota_bytes - BP_MAX(held_or_reserved(pool, cache), 0);
+	const int64_t share = pool->caches == cache && !cache->next ? room : room / 2;
+	if (share < bytes)
+		return false;
+
+	/* A thread that pays meanwhile either sees the reservation, or is seen by the second sum.
+	 */
+	pthread_mutex_lock(&pool->caching.mutex);
+	int64_t limit_bytes = bp_load_relaxed(&cache->held_bytes) + share;
+	set_reservation_locked(pool, cache, limit_bytes);
+	if (held_or_reserved(pool, NULL) > quota_bytes) {
+		limit_bytes = BP_QUOTA_UNRESERVED;
+		set_reservation_locked(pool, cache, limit_bytes);
+	}
+	bp_store_relaxed(&cache->limit_bytes, limit_bytes);
+	pthread_mutex_unlock(&pool->caching.mutex);
+	return bp_cache_try_charge(pool, cache, bytes);
+}
+
+/* Each goes on counting as reserved until the barrier has shown how much of it was used. */
+static void revoke_all(bp_pool *pool)
+{
+	if (atomic_load(&pool->caching.n_reservations) == 0)
+		return;
+
+	pthread_mutex_lock(&pool->caching.mutex);
+	for (struct bp_cache *cache = pool->caches; cache; cache = cache->next) {
+		if (is_reserved(cache)) {
+			bp_store_relaxed(&cache->limit_bytes, BP_QUOTA_UNRESERVED);
+			bp_store_relaxed(&cache->n_until_reserving, CHARGES_WITHOUT_RESERVING);
+		}
+	}
+	if (pool->caching.n_reservations > 0)
+		bp_barrier_for_all();
+	for (struct bp_cache *cache = pool->caches; cache; cache = cache->next)
+		set_reservation_locked(pool, cache, BP_QUOTA_UNRESERVED);
+	pthread_mutex_unlock(&pool->caching.mutex);
+}
+
+/* Charges in any case, and says whether the connection is within its quota afterwards. */
+static bool charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
+{
+	const uint64_t stored = atomic_load(&pool->region.header->quota_bytes);
+	const int64_t quota_bytes = (int64_t)BP_MIN(stored, INT64_MAX / 4);
+
+	if (cache) {
+		const bool charged = bp_cache_try_charge(pool, cache, bytes) ||
+				     (quota_bytes && stored == cache->seen_quota_bytes &&
+				      reserve(pool, cache, quota_bytes, bytes));
+
+		if (!charged)
+			bp_quota_unreserve(pool, cache);
+		bp_cache_update_gate(cache);
+		if (charged)
+			return true;
+	}
+
+	/* Paying first keeps threads that allocate at once from passing the quota together. */
+	atomic_fetch_add(&pool->held_bytes, bytes);
+	if (!quota_bytes || held_or_reserved(pool, NULL) <= quota_bytes)
+		return true;
+	revoke_all(pool);
+	return bp_pool_held_bytes(pool) <= quota_bytes;
+}
+
+static struct bp_cache *refreshed(bp_pool *pool, struct bp_cache *cache)
+{
+	if (cache)
+		bp_cache_refresh(pool, cache);
+	return cache;
+}
+
+void bp_quota_charge_slow(bp_pool *pool, int64_t bytes)
+{
+	if (bytes <= 0)
+		bp_add_relaxed(&pool->held_bytes, bytes);
+	else
+		charge(pool,
+		       refreshed(pool, bp_current.pool_id == pool->id ? bp_current.cache : NULL),
+		       bytes);
+}
+
+int bp_quota_pay(bp_pool *pool, int64_t bytes)
+{
+	if (charge(pool, refreshed(pool, bp_cache_get(pool)), bytes))
+		return 0;
+	atomic_fetch_sub(&pool->held_bytes, bytes);
+	bp_add_relaxed(&pool->region.header->counters.n_quota_failures, 1);
+	return -EDQUOT;
+}

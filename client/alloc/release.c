@@ -1,0 +1,183 @@
+/*
+ * Releasing. The last reference to an unshared buffer goes into the thread's cache with one
+ * compare-and-swap; everything else, errors included, leaves through one slow function.
+ *
+ * Unlike a claim, this swap cannot be a plain store: any process may retain the buffer, and any
+ * thread may release it a second time, and exactly one of them must win.
+ */
+#include "client/alloc/hit.h"
+#include "client/checker/checker.h"
+#include "shm/region/doorbell.h"
+#include "shm/share/ref.h"
+
+static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
+{
+	struct bp_effect effect = { 0 };
+	uint64_t freed = 0;
+
+	int r = bp_pool_check(pool);
+	if (r < 0)
+		return r;
+
+	struct bp_cache *cache = bp_cache_get(pool);
+	if (cache)
+		bp_cache_refresh(pool, cache);
+
+	const bool given = bp_checker_give(pool, handle);
+	r = bp_ref_release(&pool->region, handle, &effect, &freed);
+	if (r < 0) {
+		bp_checker_undo(pool, handle, given);
+		return r;
+	}
+	BP_KILL_POINT("release.dropped");
+
+	if (freed)
+		bp_cache_put(pool, cache, freed);
+	bp_pool_charge(pool, effect.bytes);
+	return 0;
+}
+
+static bp_noinline int ring_doorbell(bp_pool *pool)
+{
+	bp_doorbell_ring_if_asleep(&pool->region);
+	return 0;
+}
+
+static bp_always_inline int finish(bp_pool *pool)
+{
+	return bp_unlikely(atomic_load(&pool->region.header->asleep)) ? ring_doorbell(pool) : 0;
+}
+
+/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
+static bp_always_inline bool push(const struct bp_region *region, struct bp_cache *cache,
+				  struct bp_bin *bin, struct bp_cached *top, bp_handle handle)
+{
+	const uint64_t next = bp_next_generation(handle);
+
+	if (bp_unlikely(!bp_cas(&region->records[bp_handle_index(handle)].word,
+				bp_word_make(handle, region->slot_bits, 1),
+				bp_word_make(next, region->slot_bits, 0))))
+		return false;
+	BP_KILL_POINT("release.cached");
+
+	BP_STORE_ALONE(top->handle, next);
+	bin->top = top + 1;
+	bp_cache_refund(cache, bin->class_bytes);
+	return true;
+}
+
+/* The bin that the handle's buffer would go into, or NULL if there is none with room. */
+static bp_always_inline struct bp_bin *find_bin(const struct bp_region *region,
+						struct bp_cache *cache, bp_handle handle)
+{
+	const uint64_t index = bp_handle_index(handle);
+
+	if (bp_unlikely(!bp_record_exists(region, index)))
+		return NULL;
+
+	struct bp_bin *bin =
+		bp_cache_bin(cache, bp_load_relaxed(&region->records[index].size_class));
+	return bp_likely(bin->kind == bp_handle_kind(handle) && bin->top < bin->end) ? bin : NULL;
+}
+
+static bp_always_inline bool push_home(const struct bp_region *region, struct bp_cache *cache,
+				       struct bp_bin *bin, bp_handle handle)
+{
+	void *data = bp_index_data(region, bp_handle_index(handle), bin->class_bytes);
+	struct bp_cached *top = bin->top;
+
+	/* The class's next allocation gets it, and a later swap would wait for that write's miss.
+	 */
+	bp_prefetch_for_write(data);
+	if (bp_unlikely(!push(region, cache, bin, top, handle)))
+		return false;
+	BP_STORE_ALONE(top->data, data);
+	bp_count_own(&bp_hit_counts(cache, bin)->home.n_releases, 1);
+	return true;
+}
+
+static bp_always_inline bool push_foreign(const struct bp_region *region, struct bp_cache *cache,
+					  struct bp_bin *bin, bp_handle handle)
+{
+	const uint64_t index = bp_handle_index(handle);
+	struct bp_count *of_arena = bp_hit_arena_count(region, cache, index);
+	struct bp_cached *top = bin->top;
+
+	if (bp_unlikely(!push(region, cache, bin, top, handle)))
+		return false;
+	top->data = bp_index_data(region, index, bin->class_bytes) + BP_FOREIGN;
+	bp_count_own(&bp_hit_counts(cache, bin)->foreign.n_releases, 1);
+	bp_count_own(&of_arena->n_releases, 1);
+	return true;
+}
+
+static bp_noinline int release_foreign(bp_pool *pool, bp_handle handle, struct bp_cache *cache,
+				       struct bp_bin *bin)
+{
+	return push_foreign(&pool->region, cache, bin, handle) ? finish(pool)
+							       : release_slow(pool, handle);
+}
+
+static bp_always_inline bool may_push(const bp_pool *pool)
+{
+	return bp_hit_is_possible(pool) && bp_current.cache->open_epoch == bp_cache_epoch(pool);
+}
+
+int bp_release(bp_pool *pool, bp_handle handle)
+{
+	if (bp_unlikely(!may_push(pool)))
+		return release_slow(pool, handle);
+
+	const struct bp_region *region = &pool->region;
+	struct bp_cache *cache = bp_current.cache;
+	struct bp_bin *bin = find_bin(region, cache, handle);
+	if (bp_unlikely(!bin))
+		return release_slow(pool, handle);
+	if (bp_unlikely(!bp_cache_is_home(region, cache, bp_handle_index(handle))))
+		return release_foreign(pool, handle, cache, bin);
+	return push_home(region, cache, bin, handle) ? finish(pool) : release_slow(pool, handle);
+}
+
+/* A swap waits for its cache miss, so the misses of this many are started together. */
+#define FETCHED_AHEAD 32U
+
+static void prefetch_records(const struct bp_region *region, const bp_handle *handles, size_t n)
+{
+	for (size_t i = 0; i < n; i++)
+		if (bp_handle_index(handles[i]) < region->n_records)
+			bp_prefetch_for_write(&region->records[bp_handle_index(handles[i])]);
+}
+
+static bp_always_inline bool try_push(bp_pool *pool, bp_handle handle)
+{
+	const struct bp_region *region = &pool->region;
+	struct bp_cache *cache = bp_current.cache;
+
+	if (bp_unlikely(!may_push(pool)))
+		return false;
+
+	struct bp_bin *bin = find_bin(region, cache, handle);
+	if (bp_unlikely(!bin))
+		return false;
+	return bp_cache_is_home(region, cache, bp_handle_index(handle))
+		       ? push_home(region, cache, bin, handle)
+		       : push_foreign(region, cache, bin, handle);
+}
+
+int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n)
+{
+	int first_error = handles || n == 0 ? bp_pool_check(pool) : -EINVAL;
+
+	if (first_error < 0 || n == 0)
+		return first_error;
+	for (size_t i = 0; i < n; i++) {
+		if (i % FETCHED_AHEAD == 0)
+			prefetch_records(&pool->region, handles + i, BP_MIN(n - i, FETCHED_AHEAD));
+
+		const int r = try_push(pool, handles[i]) ? 0 : release_slow(pool, handles[i]);
+		if (bp_unlikely(r < 0) && first_error == 0)
+			first_error = r;
+	}
+	finish(pool);
+	return first_error;
+}

@@ -1,0 +1,153 @@
+/*
+ * Which cache each thread has of each connection, and giving them back when the thread ends.
+ *
+ * A key's destructor does that. But destructors run for four rounds only, so a thread that uses a
+ * pool in the last round ends with a cache, and no call tells us. Therefore all threads are listed,
+ * and each new one asks the kernel whether a few of the others still exist.
+ */
+#include "client/alloc/threads.h"
+
+#include <signal.h>
+#include <sys/queue.h>
+
+#include "client/alloc/cache.h"
+#include "client/core/pools.h"
+
+/* More than one, so that ended threads are found faster than new ones can add to them. */
+#define CHECKS_PER_NEW_THREAD 2U
+
+/* One of a thread's caches. It may outlive the connection, so it is found by id. */
+struct assignment {
+	struct assignment *next;
+	uint64_t pool_id;
+	struct bp_cache *cache;
+};
+
+struct thread {
+	TAILQ_ENTRY(thread) link;
+	pid_t id; /* 0 for one from before a fork */
+	struct assignment *assignments;
+};
+
+_Thread_local struct bp_current_cache bp_current;
+
+/* Under the fork lock. The thread that was checked longest ago is first. */
+static TAILQ_HEAD(, thread) threads = TAILQ_HEAD_INITIALIZER(threads);
+
+static pthread_once_t key_once = PTHREAD_ONCE_INIT;
+static pthread_key_t key;
+static bool have_key;
+
+static void retire_locked(struct thread *thread)
+{
+	for (struct assignment *each = thread->assignments, *next; each; each = next) {
+		bp_pool *pool = bp_pools_find_locked(each->pool_id);
+
+		if (pool)
+			bp_cache_unassign_locked(pool, each->cache);
+		next = each->next;
+		free(each);
+	}
+	TAILQ_REMOVE(&threads, thread, link);
+	free(thread);
+}
+
+static void at_thread_exit(void *thread)
+{
+	bp_current = (struct bp_current_cache){ 0 };
+	bp_fork_block();
+	retire_locked(thread);
+	bp_fork_unblock();
+}
+
+static void make_key(void)
+{
+	have_key = pthread_key_create(&key, at_thread_exit) == 0;
+}
+
+static void retire_ended_locked(void)
+{
+	struct thread *next = TAILQ_FIRST(&threads);
+
+	for (unsigned i = 0; i < CHECKS_PER_NEW_THREAD && next; i++) {
+		struct thread *thread = next;
+
+		next = TAILQ_NEXT(thread, link);
+		if (thread->id && tgkill(getpid(), thread->id, 0) < 0 && errno == ESRCH) {
+			retire_locked(thread);
+		} else {
+			TAILQ_REMOVE(&threads, thread, link);
+			TAILQ_INSERT_TAIL(&threads, thread, link);
+		}
+	}
+}
+
+/* The forking thread has a new id now, and the others may have been in the middle of a call. */
+void bp_threads_forked(void)
+{
+	struct thread *thread;
+
+	TAILQ_FOREACH(thread, &threads, link)
+	thread->id = 0;
+}
+
+static struct thread *list_thread_locked(void)
+{
+	struct thread *thread = calloc(1, sizeof(*thread));
+
+	if (!thread || pthread_setspecific(key, thread) != 0) {
+		free(thread);
+		return NULL;
+	}
+	retire_ended_locked();
+	thread->id = gettid();
+	TAILQ_INSERT_TAIL(&threads, thread, link);
+	return thread;
+}
+
+static struct bp_cache *assign_locked(bp_pool *pool, struct thread *thread)
+{
+	struct assignment *assignment = thread->assignments;
+
+	/* The assignment of a connection that has been closed serves again. */
+	while (assignment && bp_pools_find_locked(assignment->pool_id))
+		assignment = assignment->next;
+	if (!assignment) {
+		assignment = calloc(1, sizeof(*assignment));
+		if (!assignment)
+			return NULL;
+		assignment->next = thread->assignments;
+		thread->assignments = assignment;
+	}
+	assignment->cache = bp_cache_assign_locked(pool);
+	assignment->pool_id = assignment->cache ? pool->id : 0;
+	return assignment->cache;
+}
+
+static struct bp_cache *find_or_assign(bp_pool *pool)
+{
+	struct thread *thread = pthread_getspecific(key);
+
+	for (struct assignment *each = thread ? thread->assignments : NULL; each; each = each->next)
+		if (each->pool_id == pool->id)
+			return each->cache;
+
+	bp_fork_block();
+	if (!thread)
+		thread = list_thread_locked();
+	struct bp_cache *cache = thread ? assign_locked(pool, thread) : NULL;
+	bp_fork_unblock();
+	return cache;
+}
+
+struct bp_cache *bp_cache_get(bp_pool *pool)
+{
+	if (bp_current.pool_id == pool->id)
+		return bp_current.cache;
+	pthread_once(&key_once, make_key);
+
+	struct bp_cache *cache = have_key ? find_or_assign(pool) : NULL;
+	if (cache)
+		bp_current = (struct bp_current_cache){ pool->id, cache };
+	return cache;
+}

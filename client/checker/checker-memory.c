@@ -1,0 +1,209 @@
+#include "client/checker/checker-memory.h"
+
+#include <search.h>
+
+#include "client/process/fork-lock.h"
+#include "shm/region/memory-table.h"
+#include "util/valgrind.h"
+
+/* Weak, and so NULL unless the program was linked with AddressSanitizer's run-time library. */
+#pragma GCC visibility push(default)
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+__attribute__((weak)) void __asan_poison_memory_region(const volatile void *start, size_t bytes);
+__attribute__((weak)) int __asan_address_is_poisoned(const volatile void *address);
+__attribute__((weak)) void __asan_unpoison_memory_region(const volatile void *start, size_t bytes);
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+#pragma GCC visibility pop
+
+/*
+ * Poisoning a whole region would cost an eighth of its size in shadow memory. So it is poisoned a
+ * zone at a time, when the connection first gains a buffer in the zone or within MARGIN_BYTES of
+ * it.
+ */
+#define ZONE_BYTES (256 * BP_KIB)
+#define MARGIN_BYTES (64 * BP_KIB)
+
+/* Buffers that are passed over take at most this part of the budget. */
+#define AVOIDED_SHARE 16U
+#define N_RECENT 256U
+
+/* The region cannot count these for us: bytes must be poisoned before their reference leaves. */
+struct holding {
+	uint64_t handle;
+	uint64_t n_references;
+	uint8_t *data;
+	size_t capacity;
+};
+
+/* Under the fork lock. */
+struct bp_shadow {
+	uint8_t *data;
+	size_t bytes;
+	void *holdings; /* a tsearch(3) tree, by handle */
+
+	const uint8_t *recent[N_RECENT]; /* the buffers that were given up last */
+	unsigned n_given;
+	uint64_t avoided_bytes, avoided_bytes_max;
+	uint32_t cache_epoch; /* since which `avoided_bytes` counts */
+
+	bool zone_poisoned[];
+};
+
+bool bp_shadow_wanted(void)
+{
+	return __asan_poison_memory_region || bp_under_memcheck();
+}
+
+static void poison(const uint8_t *start, size_t bytes)
+{
+	if (__asan_poison_memory_region)
+		__asan_poison_memory_region(start, bytes);
+	else
+		bp_valgrind_request(BP_MEMCHECK_MAKE_NOACCESS, start, bytes);
+}
+
+/* Even a new buffer counts as initialised: memcheck sees no write by a peer or by io_uring. */
+static void unpoison(const uint8_t *start, size_t bytes)
+{
+	if (__asan_unpoison_memory_region)
+		__asan_unpoison_memory_region(start, bytes);
+	else
+		bp_valgrind_request(BP_MEMCHECK_MAKE_DEFINED, start, bytes);
+}
+
+static size_t zone_bytes(const struct bp_shadow *shadow, size_t zone)
+{
+	return BP_MIN(ZONE_BYTES, shadow->bytes - zone * ZONE_BYTES);
+}
+
+struct bp_shadow *bp_shadow_new(const struct bp_region *region)
+{
+	const size_t bytes = (size_t)region->n_chunks << region->chunk_shift;
+	struct bp_shadow *shadow = calloc(1, sizeof(*shadow) + bytes / ZONE_BYTES + 1);
+
+	if (shadow) {
+		shadow->data = region->data;
+		shadow->bytes = bytes;
+		shadow->avoided_bytes_max = bp_region_budget(region) / AVOIDED_SHARE;
+	}
+	return shadow;
+}
+
+void bp_shadow_free(struct bp_shadow *shadow)
+{
+	if (!shadow)
+		return;
+
+	/* memcheck follows mmap() by itself; AddressSanitizer would keep the poison. */
+	for (size_t zone = 0; zone * ZONE_BYTES < shadow->bytes; zone++)
+		if (shadow->zone_poisoned[zone] && __asan_unpoison_memory_region)
+			unpoison(shadow->data + zone * ZONE_BYTES, zone_bytes(shadow, zone));
+	tdestroy(shadow->holdings, free);
+	free(shadow);
+}
+
+static void poison_zones_around(struct bp_shadow *shadow, const struct bp_buffer *buffer)
+{
+	const size_t offset = (size_t)(buffer->data - shadow->data);
+	const size_t start = offset - BP_MIN(offset, MARGIN_BYTES);
+	const size_t end = BP_MIN(offset + buffer->capacity + MARGIN_BYTES, shadow->bytes);
+
+	for (size_t zone = start / ZONE_BYTES; zone * ZONE_BYTES < end; zone++) {
+		if (!shadow->zone_poisoned[zone])
+			poison(shadow->data + zone * ZONE_BYTES, zone_bytes(shadow, zone));
+		shadow->zone_poisoned[zone] = true;
+	}
+}
+
+static int compare_handles(const void *a, const void *b)
+{
+	const struct holding *left = a, *right = b;
+
+	return (left->handle > right->handle) - (left->handle < right->handle);
+}
+
+static struct holding *find(struct bp_shadow *shadow, uint64_t handle)
+{
+	struct holding **found =
+		tfind(&(struct holding){ .handle = handle }, &shadow->holdings, compare_handles);
+
+	return found ? *found : NULL;
+}
+
+/* Without memory for the entry, the buffer just stays open after its release. */
+static void add(struct bp_shadow *shadow, const struct bp_buffer *buffer)
+{
+	struct holding *holding = malloc(sizeof(*holding));
+
+	poison_zones_around(shadow, buffer);
+	unpoison(buffer->data, buffer->capacity);
+	if (!holding)
+		return;
+	*holding = (struct holding){ buffer->handle, 1, buffer->data, buffer->capacity };
+	if (!tsearch(holding, &shadow->holdings, compare_handles))
+		free(holding);
+}
+
+void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer)
+{
+	bp_fork_block();
+
+	struct holding *holding = find(shadow, buffer->handle);
+	if (holding)
+		holding->n_references++;
+	else
+		add(shadow, buffer);
+	bp_fork_unblock();
+}
+
+bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle)
+{
+	bp_fork_block();
+
+	struct holding *holding = find(shadow, handle);
+	const bool held = holding != NULL;
+	if (held && --holding->n_references == 0) {
+		poison(holding->data, holding->capacity);
+		shadow->recent[shadow->n_given++ % N_RECENT] = holding->data;
+		tdelete(holding, &shadow->holdings, compare_handles);
+		free(holding);
+	}
+	bp_fork_unblock();
+	return held;
+}
+
+/* Whether a byte lies in a buffer that the connection holds. */
+static bool is_held(const struct bp_shadow *shadow, const uint8_t *byte)
+{
+	const size_t offset = (size_t)(byte - shadow->data);
+
+	if (offset >= shadow->bytes || !shadow->zone_poisoned[offset / ZONE_BYTES])
+		return false;
+	return __asan_address_is_poisoned ? !__asan_address_is_poisoned(byte)
+					  : bp_memcheck_is_accessible(byte);
+}
+
+static bool is_recent(const struct bp_shadow *shadow, const uint8_t *data)
+{
+	for (unsigned i = 0; i < N_RECENT; i++)
+		if (shadow->recent[i] == data)
+			return true;
+	return false;
+}
+
+bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
+		      uint32_t cache_epoch)
+{
+	bp_fork_block();
+	if (shadow->cache_epoch != cache_epoch)
+		shadow->avoided_bytes = 0;
+	shadow->cache_epoch = cache_epoch;
+
+	const bool avoided = shadow->avoided_bytes + capacity <= shadow->avoided_bytes_max &&
+			     (is_held(shadow, data - 1) || is_held(shadow, data + capacity) ||
+			      is_recent(shadow, data));
+	if (avoided)
+		shadow->avoided_bytes += capacity;
+	bp_fork_unblock();
+	return avoided;
+}

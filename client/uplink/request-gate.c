@@ -1,0 +1,93 @@
+#include "client/uplink/request-gate.h"
+
+/* A heartbeat is dated when it is noticed, so a limit can be overrun by this much. */
+#define LOOK_NS (250 * BP_NS_PER_MS)
+
+void bp_request_gate_init(struct bp_request_gate *gate)
+{
+	pthread_condattr_t attributes;
+
+	pthread_mutex_init(&gate->mutex, NULL);
+	pthread_condattr_init(&attributes);
+	pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
+	pthread_cond_init(&gate->left, &attributes);
+	pthread_condattr_destroy(&attributes);
+}
+
+void bp_request_gate_heard(struct bp_request_gate *gate)
+{
+	gate->heard_ns = bp_now_ns();
+}
+
+static void listen_for_heartbeat(struct bp_request_gate *gate)
+{
+	if (!gate->header)
+		return;
+
+	const uint64_t heartbeat = bp_daemon_heartbeat(gate->header);
+	if (gate->heartbeat == heartbeat)
+		return;
+	bp_request_gate_heard(gate);
+	gate->heartbeat = heartbeat;
+}
+
+struct bp_silence_limit bp_request_gate_begin(struct bp_request_gate *gate, uint64_t length_ns)
+{
+	const struct bp_silence_limit limit = { bp_now_ns(), length_ns };
+
+	listen_for_heartbeat(gate);
+	return limit;
+}
+
+uint64_t bp_request_gate_left_ns(struct bp_request_gate *gate, struct bp_silence_limit limit)
+{
+	listen_for_heartbeat(gate);
+
+	const uint64_t heard_ns = gate->heard_ns, now_ns = bp_now_ns();
+	const uint64_t end_ns = BP_MAX(limit.start_ns, heard_ns) + limit.length_ns;
+	return now_ns < end_ns ? BP_MIN(end_ns - now_ns, LOOK_NS) : 0;
+}
+
+/* False once the limit has run out. */
+static bool await_leaving_locked(struct bp_request_gate *gate, const struct bp_silence_limit *limit)
+{
+	if (!limit) {
+		pthread_cond_wait(&gate->left, &gate->mutex);
+		return true;
+	}
+
+	const uint64_t left_ns = bp_request_gate_left_ns(gate, *limit);
+	const uint64_t end_ns = bp_now_ns() + left_ns;
+	const struct timespec end = { (time_t)(end_ns / BP_NS_PER_S),
+				      (long)(end_ns % BP_NS_PER_S) };
+	if (left_ns > 0)
+		pthread_cond_timedwait(&gate->left, &gate->mutex, &end);
+	return left_ns > 0;
+}
+
+int bp_request_gate_enter(struct bp_request_gate *gate, const struct bp_silence_limit *limit,
+			  bool to_grow)
+{
+	int r = 0;
+
+	pthread_mutex_lock(&gate->mutex);
+	for (const uint64_t n_growths = gate->n_growths; r == 0 && gate->taken;) {
+		if (!await_leaving_locked(gate, limit))
+			r = -ETIMEDOUT;
+		else if (to_grow && gate->n_growths != n_growths)
+			r = BP_REQUEST_GATE_GROWN;
+	}
+	if (r == 0)
+		gate->taken = true;
+	pthread_mutex_unlock(&gate->mutex);
+	return r;
+}
+
+void bp_request_gate_leave(struct bp_request_gate *gate, bool grown)
+{
+	pthread_mutex_lock(&gate->mutex);
+	gate->taken = false;
+	gate->n_growths += grown;
+	pthread_cond_broadcast(&gate->left);
+	pthread_mutex_unlock(&gate->mutex);
+}

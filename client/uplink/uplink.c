@@ -1,0 +1,500 @@
+#include "client/uplink/uplink.h"
+
+#include <limits.h>
+#include <poll.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "client/process/fork-lock.h"
+#include "client/process/ownedfd.h"
+#include "client/uplink/request-gate.h"
+#include "proto/wire.h"
+#include "shm/region/capabilities.h"
+
+#define ATTACH_NS (10 * BP_NS_PER_S)
+#define ATTACH_RETRIES 5U
+#define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
+#define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
+#define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
+#define QUICK_NS (250 * BP_NS_PER_MS)
+#define FAREWELL_NS BP_NS_PER_S
+#define SILENCE_NS BP_NS_PER_S /* no quick requests for so long after one went unanswered */
+#define RETRY_NS (10 * BP_NS_PER_MS)
+
+struct bp_uplink {
+	struct sockaddr_un address;
+	socklen_t address_length;
+	_Atomic uint64_t silent_until_ns;
+
+	/* They change under the fork lock too, so that a child never misses one. */
+	struct bp_owned_fd socket, lease;
+	int data_fd, extension_fd; /* until the region is mapped */
+
+	struct bp_request_gate gate; /* whoever has passed it may use the socket and the rest */
+	uint64_t serial;
+	uint32_t token;
+	uint64_t capabilities; /* as the latest daemon granted them */
+	uint64_t extension_offset;
+	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
+	bool replaced;
+	bool observer;
+	bool without_extension; /* it will map none, and so has none of the capabilities */
+};
+
+static void hang_up(struct bp_uplink *link)
+{
+	bp_fork_block();
+	bp_owned_fd_close(&link->socket);
+	bp_fork_unblock();
+}
+
+static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
+{
+	bp_fork_block();
+	const int r = bp_owned_fd_set(
+		&link->socket, socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0),
+		0);
+	bp_fork_unblock();
+	if (r < 0)
+		return r;
+
+	/* EAGAIN is a full backlog. */
+	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
+		       link->address_length) < 0) {
+		/* A daemon that restarts gives its socket the group only after bind(). */
+		if (errno == EACCES && link->token)
+			return -ECONNREFUSED;
+		if (errno != EAGAIN && errno != EINTR)
+			return bp_errno();
+		if (bp_request_gate_left_ns(&link->gate, limit) == 0)
+			return -ETIMEDOUT;
+		bp_pause_ns(RETRY_NS);
+	}
+	return 0;
+}
+
+static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limit limit)
+{
+	for (;;) {
+		const uint64_t left_ms = bp_request_gate_left_ns(&link->gate, limit) / BP_NS_PER_MS;
+		const int n = poll(&(struct pollfd){ fd, POLLIN, 0 }, 1, (int)left_ms + 1);
+
+		if (n > 0)
+			return 0;
+		if (n < 0 && errno != EINTR)
+			return bp_errno();
+		if (left_ms == 0)
+			return -ETIMEDOUT;
+	}
+}
+
+/* The lease's description is told from others of the same file by a position of its own. */
+static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds,
+			    const Bp__Wire__Reply *reply)
+{
+	int r = 0;
+
+	if (fds->n > 0 && bp_owned_fd_get(&link->lease) < 0)
+		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]),
+				    reply->token % INT_MAX + 1);
+	if (fds->n > 1 && !link->token && link->extension_fd < 0 && reply->has_extension_offset &&
+	    reply->extension_offset == 0)
+		link->extension_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[--fds->n]));
+	if (fds->n > 1 && !link->token && link->data_fd < 0)
+		link->data_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[1]));
+	for (size_t i = 0; i < fds->n; i++)
+		bp_closep(&fds->fd[i]);
+	return r;
+}
+
+static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
+{
+	struct bp_wire_fds fds = { 0 };
+	ProtobufCMessage *message;
+
+	bp_fork_block();
+	int r = bp_wire_receive(fd, &bp__wire__reply__descriptor, &message, &fds);
+	if (r == 0) {
+		*reply = *(const Bp__Wire__Reply *)message;
+		protobuf_c_message_free_unpacked(message, NULL);
+		r = keep_descriptors(link, &fds, reply);
+	}
+	bp_fork_unblock();
+	return r;
+}
+
+/* 0 once there is a reply, whatever it says. */
+static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		    struct bp_silence_limit limit)
+{
+	const int fd = bp_owned_fd_get(&link->socket);
+
+	if (fd < 0)
+		return -ECONNRESET;
+
+	/* A daemon that refuses a client may have answered and hung up before reading. */
+	request->serial = ++link->serial;
+	int r = bp_wire_send(fd, &request->base, NULL);
+	if (r == -EAGAIN)
+		return -ETIMEDOUT;
+	if (r < 0 && r != -EPIPE && r != -ECONNRESET)
+		return r;
+
+	/* Late answers to earlier requests are passed over. */
+	do {
+		r = await_readable(link, fd, limit);
+		if (r == 0)
+			r = receive(link, fd, reply);
+	} while (r == -EAGAIN ||
+		 (r == 0 && reply->serial != request->serial && reply->serial != 0));
+	if (r == 0)
+		bp_request_gate_heard(&link->gate);
+	return r;
+}
+
+static int result_of(const Bp__Wire__Reply *reply)
+{
+	return reply->error < 4096 ? -(int)reply->error : -EPROTO;
+}
+
+/* Connects and attaches: for the first time, or to the slot that the link already has. */
+static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Attach attach = BP__WIRE__ATTACH__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+	char *command = program_invocation_short_name;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_ATTACH;
+	request.attach = &attach;
+	attach.protocol = BP_PROTOCOL_VERSION;
+	attach.format = BP_FORMAT_VERSION;
+	attach.has_capabilities = true;
+	attach.capabilities = link->without_extension ? 0 : bp_own_capabilities();
+	attach.has_observer = attach.observer = link->observer;
+	attach.has_command = true;
+	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
+	attach.has_token = attach.has_region_id = link->token != 0;
+	attach.token = link->token;
+	attach.region_id = (ProtobufCBinaryData){ sizeof(link->region_id), link->region_id };
+
+	hang_up(link);
+	int r = dial(link, limit);
+	if (r == 0)
+		r = exchange(link, &request, &reply, limit);
+	if (r == 0)
+		r = result_of(&reply);
+	if (r == 0 && (!reply.token || bp_owned_fd_get(&link->lease) < 0))
+		r = -EPROTO;
+
+	if (r < 0) {
+		hang_up(link);
+	} else {
+		link->token = reply.token;
+		link->capabilities = reply.capabilities;
+		link->extension_offset = reply.extension_offset;
+	}
+	link->replaced = r == -EREMCHG;
+	return r;
+}
+
+static bool means_no_daemon(int error)
+{
+	return error == -ECONNRESET || error == -ECONNREFUSED || error == -ENOENT;
+}
+
+/* With no request, it only renews the socket and the lease's descriptor. */
+static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		      uint64_t restart_ns, struct bp_silence_limit answer)
+{
+	const struct bp_silence_limit restart = { answer.start_ns, restart_ns };
+	int r = request ? exchange(link, request, reply, answer) : -ECONNRESET;
+
+	while (means_no_daemon(r)) {
+		r = greet(link, answer);
+		if (r == 0 && request)
+			r = exchange(link, request, reply, answer);
+		if (!means_no_daemon(r) || bp_request_gate_left_ns(&link->gate, restart) == 0)
+			break;
+		bp_pause_ns(RETRY_NS);
+	}
+	return r;
+}
+
+static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		enum bp_uplink_wait wait, uint64_t extra_ns)
+{
+	const bool quick = wait == BP_UPLINK_QUICK;
+	const bool grows = request && request->body_case == BP__WIRE__REQUEST__BODY_GROW;
+	const struct bp_silence_limit answer =
+		bp_request_gate_begin(&link->gate, quick ? QUICK_NS : ANSWER_NS + extra_ns);
+	BP_NO_CANCEL();
+
+	if (quick && answer.start_ns < link->silent_until_ns)
+		return -ENOTCONN;
+
+	/* A thread that waits out a restart must not hold up those that have other things to try.
+	 */
+	int r = bp_request_gate_enter(&link->gate, quick ? &answer : NULL, grows);
+	if (r == BP_REQUEST_GATE_GROWN)
+		return 0;
+	if (r == 0) {
+		r = link->replaced
+			    ? -EREMCHG
+			    : call_alone(link, request, reply, quick ? 0 : RESTART_NS, answer);
+		bp_request_gate_leave(&link->gate, grows && r == 0 && !reply->error);
+	}
+	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
+
+	if (r == -ETIMEDOUT || means_no_daemon(r))
+		return -ENOTCONN;
+	return r < 0 ? r : result_of(reply);
+}
+
+int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
+		   enum bp_uplink_wait wait)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+	Bp__Wire__Grow grow = BP__WIRE__GROW__INIT;
+
+	grow.has_arena = grow.has_n_pages = true;
+	grow.arena = *arena;
+	grow.n_pages = n_pages;
+	request.body_case = BP__WIRE__REQUEST__BODY_GROW;
+	request.grow = &grow;
+
+	const int r = call(link, &request, &reply, wait, 0);
+	if (r == 0 && reply.has_arena)
+		*arena = reply.arena;
+	return r;
+}
+
+int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_HUGE;
+	request.huge = &(Bp__Wire__Huge)BP__WIRE__HUGE__INIT;
+	request.huge->size = size;
+	request.huge->has_may_reuse = request.huge->may_reuse = may_reuse;
+
+	const int r =
+		call(link, &request, &reply, BP_UPLINK_PATIENT, size / BP_MIB * ANSWER_NS_PER_MIB);
+	*handle = reply.handle;
+	return r;
+}
+
+int bp_uplink_trim(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_TRIM;
+	request.trim = &(Bp__Wire__Trim)BP__WIRE__TRIM__INIT;
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
+}
+
+static Bp__Wire__Request settle_request(void)
+{
+	static Bp__Wire__Settle settle = BP__WIRE__SETTLE__INIT;
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_SETTLE;
+	request.settle = &settle;
+	return request;
+}
+
+int bp_uplink_settle(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = settle_request();
+
+	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
+}
+
+int bp_uplink_probe(struct bp_uplink *link)
+{
+	return call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_QUICK, 0);
+}
+
+int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
+{
+	int lease_fd = bp_owned_fd_get(&link->lease);
+
+	/* The program has closed it; the mapping has kept the lease. */
+	if (lease_fd < 0) {
+		const int r = bp_uplink_probe(link);
+
+		if (r < 0)
+			return r;
+		lease_fd = link->lease.fd;
+	}
+	*fd = lease_fd;
+	return 0;
+}
+
+void bp_uplink_observe(struct bp_uplink *link)
+{
+	link->observer = true;
+}
+
+static struct bp_extension_file extension_file(const struct bp_uplink *link)
+{
+	const int fd = link->extension_offset ? link->lease.fd : link->extension_fd;
+
+	return (struct bp_extension_file){ fd, link->extension_offset };
+}
+
+static int map_extension(const struct bp_uplink *link, struct bp_region *region)
+{
+	const struct bp_extension_file file = extension_file(link);
+
+	return file.fd < 0 ? -EPROTO : bp_extension_map(region, file);
+}
+
+/*
+ * When more connections wait to attach than the daemon allows, it hangs up on some. In a burst of
+ * processes that hits those that were preempted just after connect(), so they try again.
+ */
+static int greet_first(struct bp_uplink *link)
+{
+	const struct bp_silence_limit limit = bp_request_gate_begin(&link->gate, ATTACH_NS);
+	int r = greet(link, limit);
+
+	for (unsigned i = 0; r == -ECONNRESET && i < ATTACH_RETRIES; i++) {
+		bp_pause_ns(RETRY_NS << i);
+		r = greet(link, limit);
+	}
+	return r;
+}
+
+static int attach_and_identify(struct bp_uplink *link, struct bp_identity *identity)
+{
+	int r = greet_first(link);
+
+	if (r == 0)
+		r = bp_identity_read(identity, link->lease.fd);
+	if (r < 0)
+		return r == -ETIMEDOUT ? -ENOTCONN : r;
+	memcpy(link->region_id, identity->id, sizeof(link->region_id));
+	return 0;
+}
+
+int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *like, uint32_t *token)
+{
+	struct bp_directory directory;
+	struct bp_identity identity;
+
+	/* A view made under a daemon of 0.1 has no extension, whatever the daemon is now. */
+	link->without_extension = !like->extension.id;
+
+	const int r = attach_and_identify(link, &identity);
+
+	if (r < 0)
+		return r;
+	if (memcmp(&identity, &like->identity, sizeof(identity)) != 0)
+		return -EREMCHG;
+	if (like->extension.id &&
+	    (bp_directory_read(&directory, &identity, extension_file(link)) < 0 ||
+	     directory.id != like->extension.id))
+		return -EREMCHG;
+	link->gate.header = like->header;
+	*token = link->token;
+	return 0;
+}
+
+int bp_uplink_map_again(struct bp_uplink *link, const struct bp_region *region)
+{
+	const int fd = bp_owned_fd_get(&link->lease);
+	const int r = fd < 0 ? -EBADF
+			     : bp_region_map_again(region, fd, link->data_fd, extension_file(link));
+
+	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
+	return r;
+}
+
+const char *bp_uplink_path(const struct bp_uplink *link)
+{
+	return link->address.sun_path;
+}
+
+int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
+{
+	struct bp_identity identity;
+
+	int r = attach_and_identify(link, &identity);
+	if (r < 0)
+		return r;
+
+	bp_fork_block();
+	r = bp_region_map(region, &identity, link->lease.fd, link->data_fd);
+	if (r == 0 && link->capabilities & BP_CAP_EXTENSION)
+		r = map_extension(link, region);
+	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
+	bp_fork_unblock();
+	bp_region_assume(region, link->token);
+	if (r == 0)
+		link->gate.header = region->header;
+
+	/* Mapping a file takes no memory, so what ran out is address space. */
+	return r == -ENOMEM ? -EADDRNOTAVAIL : r;
+}
+
+/* An absolute path, if it fits, lets the program change its directory and still connect again. */
+static int resolve(struct bp_uplink *link, const char *path)
+{
+	char absolute[sizeof(link->address.sun_path)];
+
+	if (path[0] && path[0] != '/' && getcwd(absolute, sizeof(absolute))) {
+		const size_t used = strlen(absolute), room = sizeof(absolute) - used;
+
+		if ((size_t)snprintf(absolute + used, room, "/%s", path) < room)
+			path = absolute;
+	}
+	return bp_wire_address(path, &link->address, &link->address_length);
+}
+
+int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
+{
+	struct bp_uplink *link = calloc(1, sizeof(*link));
+
+	if (!link)
+		return -ENOMEM;
+	link->socket.fd = link->lease.fd = link->data_fd = link->extension_fd = -1;
+	bp_request_gate_init(&link->gate);
+
+	const int r = resolve(link, socket_path);
+	if (r < 0)
+		free(link);
+	else
+		*linkp = link;
+	return r;
+}
+
+void bp_uplink_end_lease_locked(struct bp_uplink *link)
+{
+	bp_owned_fd_close(&link->lease);
+	bp_closep(&link->data_fd);
+	bp_closep(&link->extension_fd);
+}
+
+void bp_uplink_forked(struct bp_uplink *link)
+{
+	bp_uplink_end_lease_locked(link);
+	bp_owned_fd_close(&link->socket);
+}
+
+void bp_uplink_leave(struct bp_uplink *link)
+{
+	Bp__Wire__Request request = settle_request();
+
+	if (!link)
+		return;
+	link->gate.header = NULL; /* the region is unmapped by now */
+	exchange(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
+		 bp_request_gate_begin(&link->gate, FAREWELL_NS));
+	hang_up(link);
+}

@@ -1,0 +1,417 @@
+#include "daemon/pool/client-table.h"
+
+#include <string.h>
+#include <sys/socket.h>
+
+#include "daemon/log.h"
+#include "daemon/pool/compat.h"
+#include "daemon/pool/lease-monitor.h"
+#include "daemon/pool/peer.h"
+#include "shm/region/capabilities.h"
+#include "shm/region/lease.h"
+#include "shm/share/names.h"
+#include "shm/sync/killpoint.h"
+
+/* Half of the 100 ms in which a dead client's memory should be back. */
+#define POLL_NS (50 * BP_NS_PER_MS)
+
+static struct bp_client_entry *entry_of(struct bp_client_table *table, uint32_t token)
+{
+	return &table->entries[bp_token_slot(token)];
+}
+
+static bool is_alive(struct bp_client_table *table, uint32_t token)
+{
+	return table->manager->region.is_alive(&table->manager->region, token);
+}
+
+static void add_entry(struct bp_client_table *table, const struct bp_client_info *client)
+{
+	*entry_of(table, client->token) =
+		(struct bp_client_entry){ .client = *client, .socket_fd = -1 };
+	table->n_clients++;
+}
+
+static void publish_capabilities(struct bp_client_table *table)
+{
+	uint64_t common = bp_own_capabilities();
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
+		const struct bp_client_info *client = &table->entries[slot].client;
+
+		if (client->token) {
+			common &= bp_compat_capabilities(&table->manager->region, client);
+			n++;
+		}
+	}
+	bp_compat_publish(table->manager, common);
+}
+
+/* With no events asked for, epoll reports only a hang-up. */
+static int link_socket(struct bp_client_table *table, struct bp_client_entry *entry, int socket_fd)
+{
+	struct epoll_event event = { .data.ptr = entry };
+
+	if (epoll_ctl(table->hangups_fd, EPOLL_CTL_ADD, socket_fd, &event) < 0)
+		return bp_errno();
+	entry->socket_fd = socket_fd;
+	return 0;
+}
+
+static void unlink_socket(struct bp_client_table *table, struct bp_client_entry *entry)
+{
+	epoll_ctl(table->hangups_fd, EPOLL_CTL_DEL, entry->socket_fd, NULL);
+	entry->socket_fd = -1;
+}
+
+static void compare_with_region(struct bp_client_table *table, uint32_t token)
+{
+	struct bp_region *region = &table->manager->region;
+	struct bp_client_info shown;
+
+	if (!bp_client_read(region, bp_token_slot(token), &shown) || shown.token != token)
+		bp_region_damage(region, "a client's entry was overwritten");
+}
+
+/* A walk would mend some damage without a word, so the tables are checked before one starts. */
+static bool add_to_sweep(struct bp_client_table *table, unsigned slot)
+{
+	const bool was_running = bp_sweep_is_running(&table->sweep);
+	const bool walks = bp_sweep_add(&table->sweep, slot);
+
+	if (walks && !was_running)
+		bp_manager_check_tables(table->manager);
+	table->sweep_added = true;
+	return walks;
+}
+
+static void begin_sweeping(struct bp_client_table *table, struct bp_client_entry *entry)
+{
+	compare_with_region(table, entry->client.token);
+	entry->sweeping = true;
+	entry->needs_walk = add_to_sweep(table, bp_token_slot(entry->client.token));
+}
+
+/* Notes an absent client as ended, or makes sure that we will hear when it has. */
+static void examine(struct bp_client_table *table, struct bp_client_entry *entry)
+{
+	const uint32_t token = entry->client.token;
+
+	if (!token || entry->socket_fd >= 0 || entry->sweeping)
+		return;
+	if (!is_alive(table, token)) {
+		begin_sweeping(table, entry);
+		return;
+	}
+	if (entry->watched)
+		return;
+
+	const int r = bp_lease_monitor_start(token);
+	entry->watched = r == 0;
+	if (r < 0) {
+		bp_log_limited(LOG_DEBUG, "polling the lease of %s, for want of a thread: %s",
+			       BP_PEER_NAME(&entry->client), strerror(-r));
+		bp_timer_ensure(table->timer, POLL_NS);
+	}
+}
+
+static void examine_hangups(struct bp_client_table *table)
+{
+	struct epoll_event events[64];
+	int n;
+
+	do {
+		n = epoll_wait(table->hangups_fd, events, BP_ARRAY_SIZE(events), 0);
+		for (int i = 0; i < n; i++) {
+			unlink_socket(table, events[i].data.ptr);
+			examine(table, events[i].data.ptr);
+		}
+	} while (n == BP_ARRAY_SIZE(events));
+}
+
+static void examine_reports(struct bp_client_table *table)
+{
+	for (unsigned i = 0; i < BP_CLIENT_SLOTS; i++) {
+		const uint32_t token = bp_lease_monitor_next();
+		struct bp_client_entry *entry = entry_of(table, token);
+
+		if (!token)
+			return;
+		if (entry->client.token != token)
+			continue;
+		entry->watched = false;
+		examine(table, entry);
+	}
+}
+
+static void free_entry(struct bp_client_table *table, struct bp_client_entry *entry,
+		       uint64_t freed_bytes, unsigned n_swept)
+{
+	const char *name = BP_PEER_NAME(&entry->client);
+
+	if (entry->closing || freed_bytes == 0)
+		bp_log(LOG_DEBUG, "%s has left", name);
+	else if (n_swept == 1)
+		bp_log_limited(LOG_INFO, "%s ended without closing; reclaimed %s", name,
+			       BP_TEXT_SIZE(freed_bytes));
+	else
+		bp_log_limited(LOG_INFO, "%s ended without closing; reclaimed %s from %u clients",
+			       name, BP_TEXT_SIZE(freed_bytes), n_swept);
+	entry->client.token = 0;
+	table->n_clients--;
+	table->n_observers -= entry->observer;
+}
+
+static void sweep_slice(struct bp_client_table *table)
+{
+	const struct bp_swept swept = bp_sweep_step(&table->sweep);
+	const bool predecessor = bp_slots_have(&swept.slots, BP_DAEMON_SLOT);
+	bool walked = predecessor;
+
+	table->sweep_added = false;
+	if (bp_sweep_is_running(&table->sweep))
+		bp_timer_ensure(table->sweep_timer, 0);
+	if (swept.n == 0)
+		return;
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
+		if (bp_slots_have(&swept.slots, slot)) {
+			walked |= table->entries[slot].needs_walk;
+			free_entry(table, &table->entries[slot], swept.freed_bytes,
+				   swept.n - predecessor);
+		}
+	}
+	publish_capabilities(table);
+	bp_names_remove_untied(&table->manager->region);
+	bp_committer_collect(&table->manager->committer);
+
+	/* Decay reads the whole pool too, and a client that left nothing gives it no cause. */
+	if (walked)
+		bp_manager_schedule_decay(table->manager);
+}
+
+/* Those that are known to have ended by now get their first slice at once, and share it. */
+static void sweep_ended(struct bp_client_table *table)
+{
+	examine_hangups(table);
+	examine_reports(table);
+	if (table->sweep_added)
+		sweep_slice(table);
+}
+
+/* A lease's thread may not have run yet, so this asks the kernel about each absent client. */
+uint64_t bp_client_table_settle(struct bp_client_table *table)
+{
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
+		n += table->entries[slot].client.token != 0;
+		examine(table, &table->entries[slot]);
+	}
+	sweep_ended(table);
+	return table->sweep.end;
+}
+
+bool bp_client_table_settled(const struct bp_client_table *table, uint64_t mark)
+{
+	return table->sweep.position >= mark;
+}
+
+void bp_client_table_settle_fully(struct bp_client_table *table)
+{
+	const uint64_t mark = bp_client_table_settle(table);
+
+	while (!bp_client_table_settled(table, mark))
+		sweep_slice(table);
+}
+
+uint64_t bp_client_table_settle_for(struct bp_client_table *table, uint32_t token)
+{
+	struct bp_client_entry *entry = entry_of(table, token);
+
+	if (is_alive(table, token))
+		return bp_client_table_settle(table);
+
+	/* One that is leaving waits only for its own sweep, however many others are absent. */
+	entry->closing = true;
+	bp_client_table_unlink(table, token, entry->socket_fd);
+	return table->sweep.slots[bp_token_slot(token)].end;
+}
+
+bool bp_client_table_linked(const struct bp_client_table *table, uint32_t token, int socket_fd)
+{
+	const struct bp_client_entry *entry = &table->entries[bp_token_slot(token)];
+
+	return token && entry->client.token == token && entry->socket_fd == socket_fd;
+}
+
+void bp_client_table_unlink(struct bp_client_table *table, uint32_t token, int socket_fd)
+{
+	if (!bp_client_table_linked(table, token, socket_fd))
+		return;
+	unlink_socket(table, entry_of(table, token));
+	examine(table, entry_of(table, token));
+	sweep_ended(table);
+}
+
+/* Observers that outlive a daemon count as clients for the next, hence the bound on the sum. */
+static bool has_room(const struct bp_client_table *table, bool observer)
+{
+	return table->n_clients < table->max_clients + BP_OBSERVERS_MAX &&
+	       (observer || table->n_clients - table->n_observers < table->max_clients);
+}
+
+int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *client,
+			  int socket_fd, bool observer)
+{
+	struct bp_region *region = &table->manager->region;
+	unsigned slot = BP_FIRST_CLIENT_SLOT;
+
+	observer = observer && table->n_observers < BP_OBSERVERS_MAX;
+	if (!has_room(table, observer))
+		return -EUSERS;
+
+	/* The lowest, because clients scan the slots that have ever been used. */
+	static_assert(BP_FIRST_CLIENT_SLOT + BP_CLIENTS_MAX + BP_OBSERVERS_MAX <= BP_CLIENT_SLOTS,
+		      "a slot is free");
+	while (table->entries[slot].client.token)
+		slot++;
+
+	const uint32_t token = bp_client_next_token(region, slot);
+	bp_cleanup(bp_closep) int lease_fd = bp_lease_open(table->manager->storage->fd, token);
+	if (lease_fd < 0)
+		return lease_fd;
+	BP_KILL_POINT("attach.leased");
+
+	const int r = link_socket(table, &table->entries[slot], socket_fd);
+	if (r < 0)
+		return r;
+	client->token = token;
+	client->attached_s = (uint64_t)time(NULL);
+	add_entry(table, client);
+	table->entries[slot].socket_fd = socket_fd;
+	table->entries[slot].observer = observer;
+	table->n_observers += observer;
+	publish_capabilities(table);
+	bp_client_enter(region, client);
+	return bp_steal_fd(&lease_fd);
+}
+
+int bp_client_table_resume(struct bp_client_table *table, uint32_t token, int socket_fd)
+{
+	struct bp_client_entry *entry = entry_of(table, token);
+
+	if (!token || entry->client.token != token || !is_alive(table, token))
+		return -EREMCHG;
+
+	bp_cleanup(bp_closep) int lease_fd = bp_lease_open(table->manager->storage->fd, token);
+	if (lease_fd < 0)
+		return lease_fd == -EBUSY ? -EREMCHG : lease_fd;
+	BP_KILL_POINT("resume.leased");
+
+	const int old_fd = entry->socket_fd;
+	const int r = link_socket(table, entry, socket_fd);
+	if (r < 0)
+		return r;
+	if (old_fd >= 0) {
+		epoll_ctl(table->hangups_fd, EPOLL_CTL_DEL, old_fd, NULL);
+		shutdown(old_fd, SHUT_RDWR);
+	}
+	return bp_steal_fd(&lease_fd);
+}
+
+static int on_report(sd_event_source *source, int fd, uint32_t events, void *context)
+{
+	(void)source;
+	(void)fd;
+	(void)events;
+	sweep_ended(context);
+	return 0;
+}
+
+static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	(void)timer;
+	(void)now_us;
+	bp_client_table_settle(context);
+	return 0;
+}
+
+static int on_sweep_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	(void)timer;
+	(void)now_us;
+	sweep_slice(context);
+	return 0;
+}
+
+/* The kernel's word counts: an overwritten table must not get a living client swept. */
+static void add_survivor(void *context, uint32_t token)
+{
+	struct bp_client_table *table = context;
+	struct bp_region *region = &table->manager->region;
+	struct bp_client_info client;
+
+	if (bp_token_slot(token) < BP_FIRST_CLIENT_SLOT || entry_of(table, token)->client.token)
+		return;
+	if (!bp_client_read(region, bp_token_slot(token), &client) || client.token != token) {
+		bp_region_damage(region, "the entry of a living client was overwritten");
+		client = (struct bp_client_info){ .token = token, .uid = -1U, .gid = -1U };
+		bp_client_enter(region, &client);
+	}
+	add_entry(table, &client);
+}
+
+static void sweep_predecessors(struct bp_client_table *table)
+{
+	const struct bp_region *region = &table->manager->region;
+	struct bp_client_info client;
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
+		if (table->entries[slot].client.token || !bp_client_read(region, slot, &client))
+			continue;
+		if (bp_token_slot(client.token) != slot)
+			client.token = slot;
+		add_entry(table, &client);
+		begin_sweeping(table, &table->entries[slot]);
+	}
+	add_to_sweep(table, BP_DAEMON_SLOT);
+	bp_client_table_settle_fully(table);
+}
+
+static int start_watching(struct bp_client_table *table, sd_event *event)
+{
+	table->hangups_fd = epoll_create1(EPOLL_CLOEXEC);
+	if (table->hangups_fd < 0)
+		return bp_errno();
+
+	const int reports_fd = bp_lease_monitor_init(table->manager->storage->fd);
+	if (reports_fd < 0)
+		return reports_fd;
+
+	int r = sd_event_add_io(event, NULL, reports_fd, EPOLLIN, on_report, table);
+	if (r >= 0)
+		r = bp_timer_new_eager(event, &table->sweep_timer, on_sweep_timer, table);
+	return r < 0 ? r : bp_timer_new(event, &table->timer, on_timer, table);
+}
+
+int bp_client_table_open(struct bp_client_table *table, sd_event *event,
+			 struct bp_region_manager *manager, unsigned max_clients)
+{
+	memset(table, 0, sizeof(*table));
+	table->manager = manager;
+	table->max_clients = max_clients;
+	table->sweep.region = &manager->region;
+	atomic_store(&manager->region.header->max_clients, max_clients);
+
+	int r = start_watching(table, event);
+	if (r >= 0)
+		r = bp_lease_monitor_scan(add_survivor, table);
+	if (r < 0)
+		return bp_log_errno(r, "cannot watch the clients' leases");
+
+	r = bp_manager_count_memory(manager, table->n_clients == 0);
+	if (r == 0)
+		publish_capabilities(table);
+	if (r == 0 && manager->storage->adopted)
+		sweep_predecessors(table);
+	return r;
+}

@@ -1,0 +1,71 @@
+/*
+ * Who holds each slot. This table is private: the region's copy is for others to read.
+ *
+ * A client is linked to a socket, or absent. The end of a socket only makes it absent; its lease
+ * is then watched, and only when that has ended is the client swept and its slot free again.
+ */
+#pragma once
+
+#include "daemon/pool/crowd.h"
+#include "daemon/pool/region-manager.h"
+#include "shm/manage/sweep.h"
+#include "shm/region/clients.h"
+
+/* Slots beyond the limit of clients, so that the pool can be inspected when it is reached. */
+#define BP_OBSERVERS_MAX 8U
+
+struct bp_client_entry {
+	struct bp_client_info client; /* the token is 0 while the slot is free */
+	int socket_fd; /* not owned; -1 while the client is absent */
+	bool watched; /* a thread waits for the end of its lease */
+	bool closing; /* it dropped its lease itself, and said so */
+	bool observer; /* it does not count against the limit */
+	bool sweeping; /* its lease has ended, and the sweep has it */
+	bool needs_walk; /* that sweep has to look for its buffers */
+};
+
+struct bp_client_table {
+	struct bp_region_manager *manager;
+	struct bp_client_entry entries[BP_CLIENT_SLOTS];
+	unsigned n_clients;
+	unsigned n_observers; /* of those */
+	unsigned max_clients;
+	struct bp_crowd crowd;
+	struct bp_sweep sweep;
+	bool sweep_added; /* since its last slice */
+	sd_event_source *sweep_timer; /* runs while the sweep does */
+	int hangups_fd; /* an epoll set that shows the linked sockets whose peer has gone */
+	sd_event_source *timer; /* runs only while a lease lacks its thread */
+};
+
+/* Enters the clients of an earlier daemon that still live, and sweeps the rest. Logs failure. */
+int bp_client_table_open(struct bp_client_table *table, sd_event *event,
+			 struct bp_region_manager *manager, unsigned max_clients);
+
+/*
+ * Both link a client to a socket, and return a new descriptor with its lease. The first gives the
+ * client its token, or fails with -EUSERS. The second fails with -EREMCHG unless that token is
+ * in the table and alive, and shuts down the socket that it had.
+ */
+int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *client,
+			  int socket_fd, bool observer);
+int bp_client_table_resume(struct bp_client_table *table, uint32_t token, int socket_fd);
+
+/* Whether this socket still speaks for this token. Any settling may end that. */
+bool bp_client_table_linked(const struct bp_client_table *table, uint32_t token, int socket_fd);
+
+/* Call it before closing a socket that was ever linked. */
+void bp_client_table_unlink(struct bp_client_table *table, uint32_t token, int socket_fd);
+
+/*
+ * Starts to sweep every client that has hung up and whose lease has ended. They are gone once
+ * bp_client_table_settled() is true of the result, which in a small pool is at once.
+ */
+uint64_t bp_client_table_settle(struct bp_client_table *table);
+bool bp_client_table_settled(const struct bp_client_table *table, uint64_t mark);
+
+/* The same at the request of a linked client, which may have dropped its own lease. */
+uint64_t bp_client_table_settle_for(struct bp_client_table *table, uint32_t token);
+
+/* The same, and it returns only when they are gone. */
+void bp_client_table_settle_fully(struct bp_client_table *table);
