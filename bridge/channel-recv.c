@@ -41,10 +41,8 @@ static int deliver(struct receiver *receiver, natsMsg *in)
 	if (!header_fits)
 		return bridge_dead_letter(route, &msg, "its header is above 64 bytes, and was cut");
 
-	r = bp_endpoint_send(route->endpoint, &msg, sizeof(msg), ROOM_WAIT_MS);
-	if (r < 0)
-		bp_release(route->session->pool, msg.buf.handle);
-	else
+	r = bridge_route_send(route, &msg, ROOM_WAIT_MS);
+	if (r == 0)
 		bridge_demand_count_job(&receiver->demand);
 	return r;
 }

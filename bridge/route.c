@@ -54,15 +54,13 @@ natsStatus bridge_route_export(const struct bridge_route *route, const struct bp
 	return natsMsgHeader_Set(*out, HEADER_KEY, header);
 }
 
-static int allocate(struct bridge_route *route, size_t size, struct bp_buf *buf, int timeout_ms)
+/* The daemon's absence, a full disk and a full table pass, and so count as a full pool does. */
+static int pause_if_passing(struct bridge_route *route, int r)
 {
-	const int r = bp_alloc_wait(route->session->pool, size, buf, timeout_ms);
-
-	/* The daemon's absence and a full disk pass, as a full pool does. */
 	if (r != -ENOTCONN && r != -ENOSPC)
 		return r;
 	if (bridge_log_is_due(&route->room_limit))
-		bridge_route_log(route, "waiting for memory: %s", bp_strerror(r));
+		bridge_route_log(route, "waiting for room: %s", bp_strerror(r));
 	bp_pause_ns(SERVER_POLL_NS);
 	return -ETIMEDOUT;
 }
@@ -78,7 +76,8 @@ int bridge_route_import(struct bridge_route *route, natsMsg *in, int timeout_ms,
 		       bridge_header_decode(msg, header);
 
 	/* No buffer is empty when it is allocated, but its size can then be set to 0. */
-	const int r = allocate(route, BP_MAX(size, 1), &msg->buf, timeout_ms);
+	const int r = pause_if_passing(
+		route, bp_alloc_wait(route->session->pool, BP_MAX(size, 1), &msg->buf, timeout_ms));
 	if (r < 0)
 		return r;
 	msg->buf.size = size;
@@ -86,4 +85,13 @@ int bridge_route_import(struct bridge_route *route, natsMsg *in, int timeout_ms,
 		return bp_set_size(route->session->pool, msg->buf.handle, 0);
 	memcpy(msg->buf.data, natsMsg_GetData(in), size);
 	return 0;
+}
+
+int bridge_route_send(struct bridge_route *route, const struct bp_msg *msg, int timeout_ms)
+{
+	const int r = bp_endpoint_send(route->endpoint, msg, sizeof(*msg), timeout_ms);
+
+	if (r < 0)
+		bp_release(route->session->pool, msg->buf.handle);
+	return pause_if_passing(route, r);
 }

@@ -50,3 +50,6 @@ natsStatus bridge_route_export(const struct bridge_route *route, const struct bp
  */
 int bridge_route_import(struct bridge_route *route, natsMsg *in, int timeout_ms, struct bp_msg *msg,
 			bool *header_fits);
+
+/* Sends or publishes an imported message, and releases it on failure. -ETIMEDOUT: no room yet. */
+int bridge_route_send(struct bridge_route *route, const struct bp_msg *msg, int timeout_ms);

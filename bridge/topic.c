@@ -61,16 +61,13 @@ static bool is_from_this_pool(const struct bridge_route *route, natsMsg *in)
 	       strcmp(pool_id, route->session->pool_id) == 0;
 }
 
-static int deliver(struct bridge_route *route, natsMsg *in)
+/* -ETIMEDOUT if the pool has no room for now. */
+static int try_to_deliver(struct bridge_route *route, natsMsg *in)
 {
 	struct bp_msg msg;
 	bool header_fits;
-	int r;
 
-	do
-		r = bridge_route_import(route, in, -1, &msg, &header_fits);
-	while (r == -ETIMEDOUT && !route->session->stopping);
-
+	const int r = bridge_route_import(route, in, -1, &msg, &header_fits);
 	if (r == -E2BIG || r == -EDQUOT || (r == 0 && !header_fits)) {
 		if (bridge_log_is_due(&route->message_limit))
 			bridge_route_log(route, "dropped a message of %d bytes: %s",
@@ -78,12 +75,16 @@ static int deliver(struct bridge_route *route, natsMsg *in)
 					 r < 0 ? bp_strerror(r) : "its header is above 64 bytes");
 		return r < 0 ? 0 : bp_release(route->session->pool, msg.buf.handle);
 	}
-	if (r < 0)
-		return r;
+	return r < 0 ? r : bridge_route_send(route, &msg, -1);
+}
 
-	r = bp_endpoint_send(route->endpoint, &msg, sizeof(msg), -1);
-	if (r < 0)
-		bp_release(route->session->pool, msg.buf.handle);
+static int deliver(struct bridge_route *route, natsMsg *in)
+{
+	int r;
+
+	do
+		r = try_to_deliver(route, in);
+	while (r == -ETIMEDOUT && !route->session->stopping);
 	return r;
 }
 

@@ -2,7 +2,8 @@
 
 /* A job that a bridge took and never acknowledged goes to another after this time. */
 #define ACK_WAIT_NS (5 * BP_NS_PER_S)
-/* A job that is sent again within this time, because its acknowledgement was lost, is stored once.
+/*
+ * A job that is sent again within this time, because its acknowledgement was lost, is stored once.
  */
 #define DUPLICATES_NS (30 * BP_NS_PER_S)
 #define CLUSTER_REPLICAS 3

@@ -1,4 +1,5 @@
-/* A channel's counterpart on the server: a JetStream stream, and the one consumer that all share.
+/*
+ * A channel's counterpart on the server: a JetStream stream, and the one consumer that all share.
  */
 #pragma once
 
