@@ -2,8 +2,9 @@ check_PROGRAMS += tests/compat/test-extension
 tests_compat_test_extension_SOURCES = tests/compat/test-extension.c
 tests_compat_test_extension_CPPFLAGS = $(test_cppflags)
 tests_compat_test_extension_LDADD = $(test_ldadd)
-TESTS += tests/compat/test-extension tests/compat/test-library.sh
-EXTRA_DIST += tests/compat/test-library.sh
+TESTS += tests/compat/test-extension tests/compat/test-library.sh tests/compat/test-stored.sh
+EXTRA_DIST += tests/compat/messages-0.2.tar.gz tests/compat/store-messages \
+	tests/compat/test-library.sh tests/compat/test-stored.sh
 
 # The rest needs release 0.1, and is run by ./dev test-compat.
 check_PROGRAMS += tests/compat/upgrade

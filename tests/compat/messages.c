@@ -117,7 +117,8 @@ static void test_a_downgrade_keeps_the_ring_and_leaks_nothing(void **state)
 	bp_close(pool);
 	service_kill(service);
 
-	/* Message 3 has lost its header, and does not get that of one which now has its envelope.
+	/*
+	 * Message 3 has lost its header, and does not get that of one which now has its envelope.
 	 */
 	pool = start(service, SERVICE_NEW);
 	test_true(count_destinations(pool) == 1);
