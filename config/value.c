@@ -118,7 +118,8 @@ static const char *read_quantity(const char *text, const struct quantity *kind, 
 			return kind->too_large;
 	} while (*term.end);
 
-	/* Release 0.1 let a bare number pass if a blank followed it; config/doubt.c warns of that.
+	/*
+	 * Release 0.1 let a bare number pass if a blank followed it; config/doubt.c warns of that.
 	 */
 	if (total && kind->needs_unit && isdigit((unsigned char)term.end[-1]))
 		return kind->needs_unit;

@@ -176,7 +176,8 @@ static void take_lap(struct subscriber *subscriber)
 	}
 }
 
-/* One process plays all the parts in turn, so that the times are the library's and no scheduler's.
+/*
+ * One process plays all the parts in turn, so that the times are the library's and no scheduler's.
  */
 static void run_subscribers(struct bench_job *job, unsigned role)
 {

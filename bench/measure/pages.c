@@ -114,7 +114,8 @@ static struct held *allocate_and_touch(const struct bench_job *job, struct subje
 
 #ifdef SUBJECT_IS_BUFPOOL
 
-/* At most two frames are alive, as with the peer. The job's line counts those that were released.
+/*
+ * At most two frames are alive, as with the peer. The job's line counts those that were released.
  */
 static void send_and_keep_pace(struct subject *s, subject_id id)
 {

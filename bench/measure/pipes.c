@@ -55,7 +55,8 @@ static _Noreturn void run_stage(int in, int out, bool summing)
 	exit(0);
 }
 
-/* Starts a stage that writes to `target`, or if that is -1 to a pipe, whose other end it returns.
+/*
+ * Starts a stage that writes to `target`, or if that is -1 to a pipe, whose other end it returns.
  */
 static int start_stage(int in, int target, bool summing)
 {

@@ -13,7 +13,8 @@
 #define NO_DAEMON_NS (5 * BP_NS_PER_S)
 /* Whoever has waited so long may pass the queue once, rather than time out beside free room. */
 #define LAST_TRY_MS 1000
-/* No doorbell rings when a lock is given up, so the waiter looks again after this for each failure.
+/*
+ * No doorbell rings when a lock is given up, so the waiter looks again after this for each failure.
  */
 #define LOCK_PAUSE_NS BP_NS_PER_MS
 

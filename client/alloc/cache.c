@@ -248,7 +248,8 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 	int n = bp_refill(pool, cache->arena, bin->size_class, bin->bottom,
 			  cache->mode == BP_CACHE_BYPASSED ? 1 : bin->batch);
 
-	/* That can wait for long. After a take meanwhile, the next refresh would forget the rest.
+	/*
+	 * That can wait for long. After a take meanwhile, the next refresh would forget the rest.
 	 */
 	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
 		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);

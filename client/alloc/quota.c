@@ -74,7 +74,8 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 	if (share < bytes)
 		return false;
 
-	/* A thread that pays meanwhile either sees the reservation, or is seen by the second sum.
+	/*
+	 * A thread that pays meanwhile either sees the reservation, or is seen by the second sum.
 	 */
 	pthread_mutex_lock(&pool->caching.mutex);
 	int64_t limit_bytes = bp_load_relaxed(&cache->held_bytes) + share;

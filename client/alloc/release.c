@@ -86,7 +86,8 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 	void *data = bp_index_data(region, bp_handle_index(handle), bin->class_bytes);
 	struct bp_cached *top = bin->top;
 
-	/* The class's next allocation gets it, and a later swap would wait for that write's miss.
+	/*
+	 * The class's next allocation gets it, and a later swap would wait for that write's miss.
 	 */
 	bp_prefetch_for_write(data);
 	if (bp_unlikely(!push(region, cache, bin, top, handle)))

@@ -20,7 +20,8 @@ void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
 /* False if no reference to this handle was gained. */
 bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle);
 
-/* See bp_checker_avoids(). A new cache epoch is taken to mean that what was avoided is free again.
+/*
+ * See bp_checker_avoids(). A new cache epoch is taken to mean that what was avoided is free again.
  */
 bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
 		      uint32_t cache_epoch);

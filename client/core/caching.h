@@ -11,7 +11,7 @@ struct bp_caching {
 	_Atomic uint32_t use, bin_buffers, trim_interval;
 	_Atomic uint64_t bin_bytes, largest_bytes;
 
-	/* Words may bear the connection's mark that no bin lists, and that only a sweep finds. */
+	/* Words may carry the connection's slot that no bin lists, and that only a sweep finds. */
 	atomic_bool left_words;
 
 	pthread_mutex_t mutex; /* for changes to the caches' reservations; see quota.h */

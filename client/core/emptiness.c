@@ -19,7 +19,7 @@ int bp_pool_check_slowly(const bp_pool *pool)
 	if (pool->inherited)
 		return -ECHILD;
 
-	/* The shared flag first: another thread may mark a word once `declared_empty` is false. */
+	/* The shared flag first: another thread may take a word once `declared_empty` is false. */
 	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
 	((bp_pool *)pool)->declared_empty = false;
 	return 0;

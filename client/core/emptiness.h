@@ -1,8 +1,9 @@
 /*
  * Sweeping a client means reading the whole pool (see shm/manage/sweep.h), unless it has set
- * BP_CLIENT_EMPTY: a promise that no state word bears its mark. It makes that promise twice:
+ * BP_CLIENT_EMPTY: a promise that no state word carries its slot. It makes that promise twice:
  *
- *   1. from its attachment until its first call that could mark a word, however it ends
+ *   1. from its attachment until its first call that could write its slot into a word, however it
+ * ends
  *   2. in bp_close(), if it holds nothing and has emptied its caches
  *
  * The flag is cleared before the first word is marked and set after the last is gone, so a kill

@@ -156,7 +156,7 @@ static bool stop_attachment(bp_pool *pool)
 	return stop != NULL;
 }
 
-/* Closing is dying: the lease ends, and the daemon sweeps whatever still bears its mark. */
+/* Closing is dying: the lease ends, and the daemon sweeps whatever still carries its slot. */
 void bp_close(bp_pool *pool)
 {
 	BP_NO_CANCEL();

@@ -79,7 +79,8 @@ static int set_locked(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uin
 	endpoint->reported_at = SIZE_MAX;
 	if (!events)
 		endpoint->poll = NULL;
-	/* While it is fired, a thread may still be asleep on a removed watch, but passes that on.
+	/*
+	 * While it is fired, a thread may still be asleep on a removed watch, but passes that on.
 	 */
 	if (!poll->fired && (added || poll->n_removals != n_removals))
 		bp_futex_disturb(&poll->control);

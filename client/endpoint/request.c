@@ -180,7 +180,8 @@ int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_ms
 	r = bp_outgoing_end(endpoint->pool, &outgoing,
 			    open_and_send(endpoint, &outgoing, false, timeout_ms));
 	if (r < 0) {
-		/* The caller cannot tell whether it was sent, so it never gets the reference back.
+		/*
+		 * The caller cannot tell whether it was sent, so it never gets the reference back.
 		 */
 		if (!outgoing.retained && r != -ESTALE && r != -EPERM)
 			bp_release(endpoint->pool, outgoing.content.handle);

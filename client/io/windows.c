@@ -63,7 +63,8 @@ int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *
 				 << (windows->span.chunk_shift - windows->shift);
 	const uint64_t n_allowed = BP_MIN(max_bytes >> windows->shift, KERNEL_MAX_SLOTS);
 
-	/* The kernel counts a huge page whole against the limit, and one holds a pair of windows.
+	/*
+	 * The kernel counts a huge page whole against the limit, and one holds a pair of windows.
 	 */
 	windows->max_pairs = windows->limit == BP_IO_REASON_MEMLOCK && bp_span_may_be_huge(pool)
 				     ? (uint32_t)BP_MAX(n_allowed / 2, 1)

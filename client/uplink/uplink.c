@@ -234,7 +234,8 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 	if (quick && answer.start_ns < link->silent_until_ns)
 		return -ENOTCONN;
 
-	/* A thread that waits out a restart must not hold up those that have other things to try.
+	/*
+	 * A thread that waits out a restart must not hold up those that have other things to try.
 	 */
 	int r = bp_request_gate_enter(&link->gate, quick ? &answer : NULL, grows);
 	if (r == BP_REQUEST_GATE_GROWN)

@@ -24,7 +24,8 @@ static void *await_end(void *argument)
 {
 	const uint32_t token = (uint32_t)(uintptr_t)argument;
 
-	/* The loop will find the lease held and watch it anew; the pause keeps that from spinning.
+	/*
+	 * The loop will find the lease held and watch it anew; the pause keeps that from spinning.
 	 */
 	if (bp_lease_await_end(watched_fd, token) < 0)
 		usleep(FAILURE_PAUSE_US);

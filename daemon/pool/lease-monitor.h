@@ -6,7 +6,8 @@
 
 #include <stdint.h>
 
-/* Returns a descriptor that is readable while bp_lease_monitor_next() has something, or an error.
+/*
+ * Returns a descriptor that is readable while bp_lease_monitor_next() has something, or an error.
  */
 int bp_lease_monitor_init(int region_fd);
 

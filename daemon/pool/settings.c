@@ -97,7 +97,8 @@ uint64_t bp_settings_first_size(const struct bp_config *config, const struct bp_
 {
 	uint64_t bytes = in_force_bytes;
 
-	/* A daemon that is started on a stored pool with no thought of its size must not shrink it.
+	/*
+	 * A daemon that is started on a stored pool with no thought of its size must not shrink it.
 	 */
 	if (!config->max_size_bytes && in_force_bytes == identity->shape.budget_bytes &&
 	    config->shape.budget_bytes < in_force_bytes)

@@ -13,7 +13,8 @@ int bp_settings_reload(struct bp_config *config, int argc, char *const argv[]);
 /* Logs the warnings that loading the settings gave. */
 void bp_settings_warn(const struct bp_config *config);
 
-/* The size that a pool gets at a start, and at a reload. Both log why if that is not the setting.
+/*
+ * The size that a pool gets at a start, and at a reload. Both log why if that is not the setting.
  */
 uint64_t bp_settings_first_size(const struct bp_config *config, const struct bp_identity *identity,
 				uint64_t in_force_bytes);

@@ -145,7 +145,8 @@ static struct bp_connection *greediest(const struct bp_acceptor *acceptor)
 		const struct bp_client_info *peer = &acceptor->unattached[i]->session.peer;
 		unsigned score = 0;
 
-		/* Counting the younger ones is enough: the oldest of a kind then counts them all.
+		/*
+		 * Counting the younger ones is enough: the oldest of a kind then counts them all.
 		 */
 		for (unsigned j = i; j < acceptor->n_unattached; j++) {
 			const struct bp_client_info *other = &acceptor->unattached[j]->session.peer;

@@ -14,7 +14,8 @@
 struct bp_acceptor {
 	struct bp_client_table *table;
 	sd_event *event;
-	/* An epoll set of our own: sd-event would poll every ready socket for each that it serves.
+	/*
+	 * An epoll set of our own: sd-event would poll every ready socket for each that it serves.
 	 */
 	int sockets_fd;
 	sd_event_source *listening;

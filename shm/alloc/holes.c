@@ -134,7 +134,8 @@ void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, ui
 	struct bp_chunk_memory *memory = bp_chunk_memory(region, chunk);
 	const uint64_t index = run_index(region, chunk, page);
 
-	/* A ring that reads a cleared bit must also see the count changed; see client/core/span.c.
+	/*
+	 * A ring that reads a cleared bit must also see the count changed; see client/core/span.c.
 	 */
 	atomic_fetch_add(&memory->n_recommits, 1);
 	map(region, chunk, page, n_pages, false);

@@ -1,4 +1,5 @@
-/* A chunk's map of page runs, under either policy. With the size table, this is all they differ in.
+/*
+ * A chunk's map of page runs, under either policy. With the size table, this is all they differ in.
  */
 #pragma once
 

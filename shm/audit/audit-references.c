@@ -89,7 +89,8 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 	if (!fault)
 		return;
 
-	/* A cell's word comes back the same each time it is used; with the generation it differs.
+	/*
+	 * A cell's word comes back the same each time it is used; with the generation it differs.
 	 */
 	const struct bp_place place = bp_index_place(auditor->region, visited->index);
 	const uint64_t record =

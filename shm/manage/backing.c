@@ -41,12 +41,14 @@ static int discard_private(uint8_t *start, size_t bytes)
 	bp_table_fill(start, 0, lead);
 	bp_table_fill(start + lead + whole, 0, bytes - lead - whole);
 
-	/* With no whole page, the address may be on no page border, and madvise() would refuse it.
+	/*
+	 * With no whole page, the address may be on no page border, and madvise() would refuse it.
 	 */
 	if (whole == 0 || madvise(start + lead, whole, MADV_DONTNEED) == 0)
 		return 0;
 
-	/* The program has locked its memory. Some sandboxes lack this advice, so it comes second.
+	/*
+	 * The program has locked its memory. Some sandboxes lack this advice, so it comes second.
 	 */
 	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
 }

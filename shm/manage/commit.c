@@ -150,7 +150,8 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 	bp_holes_record(region, chunk, (struct bp_pages){ n_pages, region->n_pages },
 			bp_hole_pages_max(committer));
 
-	/* Any arena will do if this one's lock is not to be had. If none is, the chunk goes back.
+	/*
+	 * Any arena will do if this one's lock is not to be had. If none is, the chunk goes back.
 	 */
 	int taker = -ENOMEM;
 	for (uint32_t i = 0; i < region->n_arenas && taker < 0; i++) {

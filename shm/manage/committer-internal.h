@@ -26,7 +26,8 @@ static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 	       committer->n_pooled_chunks >= committer->region->n_chunks / 2;
 }
 
-/* One spare is kept ready, unless it is so large that it would undo much of what holes have saved.
+/*
+ * One spare is kept ready, unless it is so large that it would undo much of what holes have saved.
  */
 static inline unsigned bp_committer_spares_kept(const struct bp_committer *committer)
 {

@@ -128,7 +128,8 @@ void bp_committer_decommit(struct bp_committer *committer)
 	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;
 	committer->kept_bytes = committer->n_pooled_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		/* What the kernel refuses is tried at the next recount, but no one waits for it. */
+		/* What the kernel refuses is tried again at the next call, but no one waits for it.
+		 */
 		if (is_returning(committer, chunk) &&
 		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
 			committer->returning_bytes += bp_chunk_committed(region, chunk);

@@ -14,7 +14,7 @@ static bool is_released(uint64_t word)
 /* Leaves a released buffer for bp_committer_decommit(); false if a client has just reused it. */
 static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t released)
 {
-	/* The next daemon sweeps a word with this mark, which releases the buffer again. */
+	/* The next daemon sweeps a word with this slot, which releases the buffer again. */
 	const uint64_t own = bp_word_make(released, bp_slot_bits(BP_DAEMON_SLOT), BP_FORM_ENDING);
 
 	if (!bp_cas(&region->records[bp_huge_index(region, chunk)].word, released, own))

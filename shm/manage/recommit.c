@@ -87,7 +87,8 @@ static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_
 		step.start = step.end;
 		step.end = BP_MIN((step.start / n_block_pages + 1) * n_block_pages, pages.end);
 
-		/* A block that will have no hole left can be one huge page again, buffers and all.
+		/*
+		 * A block that will have no hole left can be one huge page again, buffers and all.
 		 */
 		const uint64_t bytes = cover_holes(region, chunk, step.start, &step);
 		if (bytes > 0 && bytes < BP_BLOCK_BYTES && bytes <= bp_committer_room(committer))

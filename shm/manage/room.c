@@ -36,7 +36,8 @@ static bool add_spare(struct request *request)
 	       has_vacancy(committer->region) && worked(request, bp_committer_add_spare(committer));
 }
 
-/* The arena that has the run now, or -1. A chunk that has lost all its holes may have turned spare.
+/*
+ * The arena that has the run now, or -1. A chunk that has lost all its holes may have turned spare.
  */
 static int recommit(struct request *request, uint32_t arena)
 {

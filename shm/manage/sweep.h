@@ -3,10 +3,10 @@
  *
  * No list says what a client holds, for keeping one would cost every allocation a second write
  * that a kill could separate from the first. Instead each state word names its holder's slot. Once
- * the holder's lease has ended, nothing can add that mark to a word any more, so one look at every
+ * the holder's lease has ended, nothing can add that slot to a word any more, so one look at every
  * word in use finds all that the client left. A sweep has three steps:
  *
- *   1. walk the words, and release those with the mark, but for what a channel or a name shows
+ *   1. walk the words, and release those with the slot, but for what a channel or a name shows
  *   2. close the client's channels, wake its peers, and repair the arenas that it left locked
  *   3. free its slot
  *
@@ -18,7 +18,7 @@
  * client that dies meanwhile joins at the present position, and is done after one full lap. A burst
  * of deaths thus shares the walk, and none of them waits for more than one.
  *
- * A client that has set BP_CLIENT_EMPTY has its mark on no word, and skips step 1.
+ * A client that has set BP_CLIENT_EMPTY has its slot in no word, and skips step 1.
  *
  * A sweep never waits for a lock. Only the daemon sweeps.
  */

@@ -14,7 +14,8 @@ struct bp_thp_state {
 	uint64_t retry_ns; /* after a failure, no attempt is made before this time */
 };
 
-/* Decides whether the region can have them, and publishes that. Zeroed state means that it cannot.
+/*
+ * Decides whether the region can have them, and publishes that. Zeroed state means that it cannot.
  */
 void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, bool wanted);
 

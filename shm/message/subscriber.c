@@ -130,7 +130,8 @@ bool bp_subscriber_has_message(const struct bp_member *subscriber)
 	const struct bp_destination *topic = &subscriber->destination;
 	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
 
-	/* All that it has not read may have been dropped, to make room for a message yet to come.
+	/*
+	 * All that it has not read may have been dropped, to make room for a message yet to come.
 	 */
 	return bp_queue_removed(&topic->queue) ||
 	       (bp_topic_has_reached(topic, cursor) &&

@@ -54,7 +54,8 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 /* Whether publishing a buffer of this capacity might not give -EAGAIN. */
 bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);
 
-/* Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
+/*
+ * Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
  */
 void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint);
 

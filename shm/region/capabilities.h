@@ -35,7 +35,8 @@ static inline bool bp_extension_is_served(const struct bp_region *region)
 	       atomic_load(&region->clients[BP_DAEMON_SLOT].extension_id) == region->extension.id;
 }
 
-/* Whether the daemon and every attached client have these. The cache epoch changes when this does.
+/*
+ * Whether the daemon and every attached client have these. The cache epoch changes when this does.
  */
 static inline bool bp_clients_all_have(const struct bp_region *region, uint64_t capabilities)
 {

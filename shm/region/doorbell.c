@@ -6,7 +6,7 @@ void bp_doorbell_disarm(struct bp_region *region)
 	const int clear_flag = FUTEX_OP(FUTEX_OP_SET, 0, FUTEX_OP_CMP_NE, 0);
 
 	atomic_fetch_add(&header->doorbell, 1);
-	BP_KILL_POINT("bell.disarming");
+	BP_KILL_POINT("doorbell.disarming");
 	if (syscall(SYS_futex, &header->doorbell, FUTEX_WAKE_OP, INT_MAX, (long)INT_MAX,
 		    &header->asleep, clear_flag) >= 0)
 		return;

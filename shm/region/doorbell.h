@@ -22,7 +22,7 @@
 static inline void bp_doorbell_ring(struct bp_region *region)
 {
 	atomic_fetch_add(&region->header->doorbell, 1);
-	BP_KILL_POINT("bell.counted");
+	BP_KILL_POINT("doorbell.counted");
 	bp_futex_wake(&region->header->doorbell, INT_MAX);
 }
 
@@ -42,7 +42,7 @@ static inline void bp_doorbell_arm(struct bp_region *region)
 	if (atomic_load(&region->header->asleep))
 		return;
 	atomic_store(&region->header->reclaimed_at, 0);
-	BP_KILL_POINT("bell.arming");
+	BP_KILL_POINT("doorbell.arming");
 	atomic_store(&region->header->asleep, 1);
 
 	/* Another may have armed it, looked at the pool and been disarmed in between. */

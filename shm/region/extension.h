@@ -79,7 +79,7 @@ struct bp_extension_file {
 
 /* One process's view of the extension; all zeros if it has none. */
 struct bp_extension {
-	void *tables[BP_TABLE_KINDS + 1]; /* NULL for a table that the daemon did not know */
+	void *tables[BP_TABLE_KINDS]; /* NULL for a table that the daemon did not know */
 	uint64_t id;
 	uint8_t *base; /* the mapping, which leaves out the directory */
 	size_t bytes;
@@ -88,7 +88,8 @@ struct bp_extension {
 /* Tables start on such borders, which suit the page size of every supported machine. */
 #define BP_EXTENSION_ALIGNMENT (UINT64_C(1) << 16)
 
-/* -ENOENT if there is no extension yet. -EUCLEAN if it is damaged, cut short or another region's.
+/*
+ * -ENOENT if there is no extension yet. -EUCLEAN if it is damaged, cut short or another region's.
  */
 int bp_directory_read(struct bp_directory *directory, const struct bp_identity *identity,
 		      struct bp_extension_file file);

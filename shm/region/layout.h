@@ -97,7 +97,7 @@ struct bp_header {
 };
 
 #define BP_CLIENT_TRACKED 1U /* it records where its references come from */
-#define BP_CLIENT_EMPTY 2U /* no state word bears its mark; it clears this before it marks one */
+#define BP_CLIENT_EMPTY 2U /* no state word carries its slot; cleared before one does */
 
 /* The daemon writes it, before the token; the client sets its flags. */
 struct bp_client {

@@ -47,7 +47,8 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		const bool hopeless = patience == BP_WAIT_BRIEF && (word & BP_LOCK_STALLED);
 		const bool giving_up = hopeless || waited_ns >= limit_ns;
 
-		/* The swap cannot hit a living holder: a token recurs only after 2^19 of its slot.
+		/*
+		 * The swap cannot hit a living holder: a token recurs only after 2^19 of its slot.
 		 */
 		if (word == 0 ||
 		    ((giving_up || waited_ns >= SLICE_NS) && holder_is_dead(region, word))) {

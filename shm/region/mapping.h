@@ -1,4 +1,5 @@
-/* Mapping files that are mostly holes, so that nothing fills them: no lock, dump or debugging tool.
+/*
+ * Mapping files that are mostly holes, so that nothing fills them: no lock, dump or debugging tool.
  */
 #pragma once
 
@@ -10,7 +11,8 @@ void *bp_map_reserve(size_t bytes);
 /* The same at a given address, which must be free. */
 int bp_map_reserve_at(void *start, size_t bytes);
 
-/* Maps a file, or private memory if `fd` is -1, over reserved addresses. Forks do not get a file.
+/*
+ * Maps a file, or private memory if `fd` is -1, over reserved addresses. Forks do not get a file.
  */
 int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset);
 

@@ -19,7 +19,8 @@ uint32_t bp_shape_default_arenas(const struct bp_shape *shape, uint32_t n_cpus)
 		shape->budget_bytes / BP_MAX(shape->page_bytes, 1) >> BP_MIN(shape->max_order, 63);
 	/* Netty's rule: three chunks for each arena must fit into half of the memory. */
 	const uint64_t n_affordable = n_chunks / 6;
-	/* With a single arena, a process that is stopped while it holds the lock stalls all others.
+	/*
+	 * With a single arena, a process that is stopped while it holds the lock stalls all others.
 	 */
 	const uint64_t n_least = n_chunks >= 4 ? 2 : 1;
 	const uint64_t n_useful = BP_MIN(2 * (uint64_t)n_cpus, BP_ARENAS_MAX);

@@ -7,7 +7,7 @@
  * Each buffer has one state word in its record, tagged with the buffer's generation. Each further
  * holder of a shared buffer has a word of the same form in a cell, tagged with the record. A word
  * changes owner in one compare-and-swap that also names who answers for it, so whatever a process
- * leaves when it dies carries its mark.
+ * leaves when it dies carries its slot.
  */
 #pragma once
 

@@ -53,7 +53,8 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 			info->size = buffer.size;
 		}
 
-		/* The size and class were relaxed loads, which could else be made after the check.
+		/*
+		 * The size and class were relaxed loads, which could else be made after the check.
 		 */
 		atomic_thread_fence(memory_order_acquire);
 		if (atomic_load(&source->word_id) == shown &&

@@ -145,7 +145,8 @@ static unsigned read_slots(const struct bp_queue *queue, uint64_t head, uint64_t
 	return n;
 }
 
-/* Step 1 of a receive. It stops where another receiver was first, and leaves the rest to that one.
+/*
+ * Step 1 of a receive. It stops where another receiver was first, and leaves the rest to that one.
  */
 static unsigned take_words(const struct bp_queue *queue, uint64_t head, const uint64_t *slots,
 			   unsigned n, struct bp_buffer *buffers)

@@ -27,7 +27,8 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 /* Every chunk in rising order: its cells, then its records. */
 void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context);
 
-/* What a chunk adds to the committed bytes: not its holes, and all of a huge buffer that it starts.
+/*
+ * What a chunk adds to the committed bytes: not its holes, and all of a huge buffer that it starts.
  */
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk);
 

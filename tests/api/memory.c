@@ -148,7 +148,8 @@ static void test_idle_pool_falls_to_one_spare_chunk(void **state)
 		hoard_release(&hoard);
 		wake_idlers(f);
 		test_eventually(is_at_rest(f->pool));
-		/* Besides the spare chunk, only the generations of the buffers that were used stay.
+		/*
+		 * Besides the spare chunk, only the generations of the buffers that were used stay.
 		 */
 		test_eventually(resident_bytes(f->pool) <= at_start + CHUNK_BYTES + POOL_BYTES / 8);
 	}

@@ -28,7 +28,8 @@ struct model {
 	bp_channel *channel;
 	uint64_t random;
 	struct view views[N_VIEWS];
-	/* A received ByteBuf has no maximum, but none is asked to hold more than twice MAX_BYTES.
+	/*
+	 * A received ByteBuf has no maximum, but none is asked to hold more than twice MAX_BYTES.
 	 */
 	int16_t stores[N_VIEWS + 1][4 * MAX_BYTES];
 	bool sent[N_VIEWS + 1];

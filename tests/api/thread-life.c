@@ -36,32 +36,32 @@ static uint32_t chunk_of_next_buffer(bp_pool *pool)
 	return info.chunk;
 }
 
-struct seat {
+struct bound_thread {
 	struct crew crew;
 	_Atomic uint32_t chunk;
 	_Atomic bool taken;
 };
 
-static void sit(const struct member *self)
+static void stay_bound(const struct member *self)
 {
-	struct seat *seat = self->shared;
+	struct bound_thread *bound_thread = self->shared;
 
-	seat->chunk = chunk_of_next_buffer(self->f->pool);
-	seat->taken = true;
-	test_eventually(!seat->taken);
+	bound_thread->chunk = chunk_of_next_buffer(self->f->pool);
+	bound_thread->taken = true;
+	test_eventually(!bound_thread->taken);
 }
 
-static uint32_t take_seat(const struct fixture *f, struct seat *seat)
+static uint32_t start_thread(const struct fixture *f, struct bound_thread *bound_thread)
 {
-	crew_start(&seat->crew, 1, sit, f, seat);
-	test_eventually(seat->taken);
-	return seat->chunk;
+	crew_start(&bound_thread->crew, 1, stay_bound, f, bound_thread);
+	test_eventually(bound_thread->taken);
+	return bound_thread->chunk;
 }
 
-static void leave_seat(struct seat *seat)
+static void end_thread(struct bound_thread *bound_thread)
 {
-	seat->taken = false;
-	crew_join(&seat->crew);
+	bound_thread->taken = false;
+	crew_join(&bound_thread->crew);
 }
 
 static int sit_elsewhere(void *argument)
@@ -77,24 +77,24 @@ static int sit_elsewhere(void *argument)
 static void test_thread_binds_to_the_least_used_arena(void **state)
 {
 	struct fixture *f = *state;
-	static struct seat seats[7];
+	static struct bound_thread threads[7];
 	unsigned n_threads[2 * POOL_BYTES / CHUNK_BYTES] = { 0 };
 	const pid_t child = test_fork(sit_elsewhere, f);
 
 	/* With the other process's, these make one thread for each of four arenas, and then two. */
 	step_await(f, 1);
 	n_threads[f->board->values[0]]++;
-	for (unsigned i = 0; i < BP_ARRAY_SIZE(seats); i++)
-		test_equal(n_threads[take_seat(f, &seats[i])]++, (i + 1) / 4);
+	for (unsigned i = 0; i < BP_ARRAY_SIZE(threads); i++)
+		test_equal(n_threads[start_thread(f, &threads[i])]++, (i + 1) / 4);
 
-	for (unsigned i = 0; i < BP_ARRAY_SIZE(seats); i++) {
-		const uint32_t vacated = seats[i].chunk;
+	for (unsigned i = 0; i < BP_ARRAY_SIZE(threads); i++) {
+		const uint32_t vacated = threads[i].chunk;
 
-		leave_seat(&seats[i]);
-		test_equal(take_seat(f, &seats[i]), vacated);
+		end_thread(&threads[i]);
+		test_equal(start_thread(f, &threads[i]), vacated);
 	}
-	for (unsigned i = 0; i < BP_ARRAY_SIZE(seats); i++)
-		leave_seat(&seats[i]);
+	for (unsigned i = 0; i < BP_ARRAY_SIZE(threads); i++)
+		end_thread(&threads[i]);
 	step_done(f);
 	test_join(child);
 }

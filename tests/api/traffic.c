@@ -73,7 +73,8 @@ static void receive_all(struct traffic *traffic, bp_pool *pool, bp_channel *chan
 
 			test_true(number < N_MESSAGES && number >= next[number / TRAFFIC_MESSAGES]);
 			next[number / TRAFFIC_MESSAGES] = number + 1;
-			/* Relaxed, so that only the library orders the parties for ThreadSanitizer.
+			/*
+			 * Relaxed, so that only the library orders the parties for ThreadSanitizer.
 			 */
 			atomic_fetch_add_explicit(&traffic->arrivals[number], 1,
 						  memory_order_relaxed);

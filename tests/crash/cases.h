@@ -31,7 +31,7 @@ void test_clients_outlive_daemons_with_a_backing_file(void **state);
 void test_growth_without_a_daemon_fails_and_later_works(void **state);
 void test_replaced_region_is_told_and_never_mixed(void **state);
 
-/* strangers.c */
+/* other-users.c */
 void test_other_users_share_and_survive_each_other(void **state);
 void test_equal_pids_share_and_survive_each_other(void **state);
 

@@ -23,7 +23,7 @@ struct coverage_point *coverage_find(struct coverage *coverage, const char *name
 	struct coverage_point *point = &coverage->points[coverage->n_points];
 	if (++coverage->n_points > BP_ARRAY_SIZE(coverage->points) ||
 	    snprintf(point->name, sizeof(point->name), "%s", name) >= (int)sizeof(point->name))
-		errx(EXIT_FAILURE, "the census has no room for %s", name);
+		errx(EXIT_FAILURE, "the coverage count has no room for %s", name);
 	return point;
 }
 

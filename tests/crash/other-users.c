@@ -37,7 +37,7 @@ struct company {
 	atomic_uint n_sharing;
 };
 
-struct stranger {
+struct client {
 	struct company *company;
 	enum role role;
 };
@@ -63,17 +63,17 @@ static void act_as_heir(struct company *company, struct worker *worker)
 
 static int act(void *argument)
 {
-	const struct stranger *stranger = argument;
-	struct company *company = stranger->company;
+	const struct client *client = argument;
+	struct company *company = client->company;
 	struct bp_locked locked;
 	struct worker worker;
 
 	if (company->other_users)
-		test_become(FIRST_UID + stranger->role, FIRST_UID + stranger->role);
-	company->pids[stranger->role] = getpid();
+		test_become(FIRST_UID + client->role, FIRST_UID + client->role);
+	company->pids[client->role] = getpid();
 	worker_init(&worker, company->fixture, test_connect(company->fixture->daemon), 0);
 	test_true(worker_alloc(&worker, 5000));
-	company->handles[stranger->role] = worker_top(&worker);
+	company->handles[client->role] = worker_top(&worker);
 	for (enum role role = 0; role < N_ROLES; role++) {
 		test_eventually(company->handles[role]);
 		test_true(worker_retain(&worker, company->handles[role]));
@@ -81,7 +81,7 @@ static int act(void *argument)
 	company->n_sharing++;
 	test_eventually(company->n_sharing == N_ROLES);
 
-	switch (stranger->role) {
+	switch (client->role) {
 	case HOLDER:
 		test_ok(bp_arena_lock(&locked, &worker.pool->region, 0, BP_WAIT_LONG));
 		company->cue = LOCK_HELD;
@@ -103,11 +103,11 @@ static int unshare_pids(void *unused)
 	return unshare(CLONE_NEWPID) == 0 || unshare(CLONE_NEWUSER | CLONE_NEWPID) == 0 ? 0 : errno;
 }
 
-/* The first process of the new namespace is the stranger, and is killed when this one is. */
-static int act_in_namespace(void *stranger)
+/* The first process of the new namespace is the client, and is killed when this one is. */
+static int act_in_namespace(void *client)
 {
 	test_ok(unshare_pids(NULL));
-	test_join(test_fork(act, stranger));
+	test_join(test_fork(act, client));
 	return EXIT_SUCCESS;
 }
 
@@ -126,7 +126,7 @@ static void play(struct fixture *fixture, bool other_users, bool other_namespace
 	const _Atomic uint32_t *lock = &region->arenas[0].lock.word;
 	for (enum role role = 0; role < N_ROLES; role++)
 		pids[role] = test_fork(other_namespaces ? act_in_namespace : act,
-				       &(struct stranger){ company, role });
+				       &(struct client){ company, role });
 	test_eventually(company->cue == LOCK_HELD && *lock & BP_LOCK_WAITED);
 	for (enum role role = 1; role < N_ROLES; role++)
 		test_equal(company->pids[role] == company->pids[0], other_namespaces);

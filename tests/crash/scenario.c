@@ -137,7 +137,8 @@ static int die_at_point(void *argument)
 	alloc(&worker, 32, 3);
 	worker_waste(&worker);
 
-	/* A daemon that is still sweeping the last accident could be stopped with the table lock.
+	/*
+	 * A daemon that is still sweeping the last accident could be stopped with the table lock.
 	 */
 	if (accident->scenario->repairs) {
 		test_ok(bp_pool_settle(worker.pool));

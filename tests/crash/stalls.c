@@ -1,4 +1,5 @@
-/* What others can do, and what a client finds afterwards, when it is stopped at an awkward point.
+/*
+ * What others can do, and what a client finds afterwards, when it is stopped at an awkward point.
  */
 #include <signal.h>
 

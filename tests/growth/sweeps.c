@@ -33,7 +33,8 @@ static void send_settle(int fd)
 	test_ok(bp_wire_send(fd, &request.base, NULL));
 }
 
-/* The daemon meets a death, a request that waits for the sweep, and one for memory, in that order.
+/*
+ * The daemon meets a death, a request that waits for the sweep, and one for memory, in that order.
  */
 static void test_memory_is_granted_during_a_sweep(void **state)
 {

@@ -85,7 +85,8 @@ static int signal_and_reap(struct test_daemon *daemon, int signal)
 		test_fail("the daemon is not running");
 	daemon->pid = 0;
 	if (!test_has_ended(pid)) {
-		/* In this order: a later SIGCONT could undo the stop that LeakSanitizer waits for.
+		/*
+		 * In this order: a later SIGCONT could undo the stop that LeakSanitizer waits for.
 		 */
 		if (signal != SIGKILL)
 			kill(pid, SIGCONT);

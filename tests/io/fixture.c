@@ -214,7 +214,7 @@ void io_read_back(struct io_fixture *f, int fd, struct bp_buf range, uint64_t ke
 	assert_true(test_verify(range.data, range.size, key));
 }
 
-struct witness {
+struct reader {
 	const struct test_daemon *daemon;
 	bp_handle handle;
 	uint64_t key;
@@ -222,17 +222,17 @@ struct witness {
 
 static int look(void *argument)
 {
-	const struct witness *witness = argument;
-	bp_pool *pool = test_connect(witness->daemon);
+	const struct reader *reader = argument;
+	bp_pool *pool = test_connect(reader->daemon);
 	struct bp_buf buf;
 
-	test_require(bp_retain(pool, witness->handle, &buf) == 0);
-	test_require(test_verify(buf.data, buf.size, witness->key));
+	test_require(bp_retain(pool, reader->handle, &buf) == 0);
+	test_require(test_verify(buf.data, buf.size, reader->key));
 	test_require(bp_release(pool, buf.handle) == 0);
 	return 0;
 }
 
 void io_verify_elsewhere(struct io_fixture *f, struct bp_buf buf, uint64_t key)
 {
-	test_join(test_fork(look, &(struct witness){ f->daemon, buf.handle, key }));
+	test_join(test_fork(look, &(struct reader){ f->daemon, buf.handle, key }));
 }

@@ -1,4 +1,5 @@
-/* Released huge and unpooled buffers are used again, and go back when they are old or in the way.
+/*
+ * Released huge and unpooled buffers are used again, and go back when they are old or in the way.
  */
 #include <signal.h>
 #include <string.h>

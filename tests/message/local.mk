@@ -26,13 +26,13 @@ tests_message_test_message_crash_SOURCES = \
 	tests/crash/fixture.c \
 	tests/crash/passes.c \
 	tests/daemon/raw.c \
-	tests/message/crash/actor.c tests/message/crash/actor.h \
+	tests/message/crash/driver.c tests/message/crash/driver.h \
 	tests/message/crash/cases.h \
 	tests/message/crash/damage.c \
 	tests/message/crash/journal.h \
 	tests/message/crash/main.c \
 	tests/message/crash/points.c \
 	tests/message/crash/storm.c \
-	tests/message/crash/witness.c tests/message/crash/witness.h \
+	tests/message/crash/verifier.c tests/message/crash/verifier.h \
 	tests/message/numbers.c
 $(tests_message_test_message_crash_OBJECTS): $(proto_generated)

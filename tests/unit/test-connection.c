@@ -90,7 +90,8 @@ static void test_bin_never_gives_an_address_of_a_closed_pool(void **state)
 		test_ok(bp_release(closed, bufs[i].handle));
 	bp_close(closed);
 
-	/* The buffer allocated last goes into the bin's third place, which this pool has not used.
+	/*
+	 * The buffer allocated last goes into the bin's third place, which this pool has not used.
 	 */
 	for (size_t i = 0; i < 3; i++)
 		bufs[i] = must_alloc(pool, 1024);

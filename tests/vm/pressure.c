@@ -31,7 +31,8 @@ static _Noreturn void fail(const char *condition)
 	exit(EXIT_FAILURE);
 }
 
-/* What the daemon could do for a backing file at best: no copy on write, and all of it allocated.
+/*
+ * What the daemon could do for a backing file at best: no copy on write, and all of it allocated.
  */
 static void rewrite(const char *path)
 {

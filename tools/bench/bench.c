@@ -1,4 +1,5 @@
-/* bufpool bench: runs the workloads of bench/workloads/ in interleaved rounds, and prints medians.
+/*
+ * bufpool bench: runs the workloads of bench/workloads/ in interleaved rounds, and prints medians.
  */
 #include <fcntl.h>
 #include <string.h>

@@ -126,7 +126,8 @@ static int create_destinations(struct import *import)
 			return EXIT_FAILURE;
 	}
 
-	/* Naming a dead-letter channel would create it, so that waits until each has its capacity.
+	/*
+	 * Naming a dead-letter channel would create it, so that waits until each has its capacity.
 	 */
 	for (size_t i = 0; i < n; i++) {
 		const struct bp_loaded_destination *destination =

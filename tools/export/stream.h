@@ -35,7 +35,8 @@ int bp_stream_write(struct bp_stream *stream, const Bp__Export__Record *record, 
 /* Flushes, and syncs a regular file. */
 int bp_stream_end_writing(struct bp_stream *stream);
 
-/* The record is for bp__export__record__free_unpacked(). Read its data next, or skip it with NULL.
+/*
+ * The record is for bp__export__record__free_unpacked(). Read its data next, or skip it with NULL.
  */
 int bp_stream_read(struct bp_stream *stream, Bp__Export__Record **record);
 int bp_stream_read_data(struct bp_stream *stream, void *data, uint64_t bytes);

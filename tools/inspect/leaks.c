@@ -23,7 +23,7 @@ struct group {
 	bp_handle oldest_handle;
 };
 
-struct survey {
+struct findings {
 	const struct bp_region *region;
 	int fd;
 	uint64_t latest_s; /* younger references are left out */
@@ -51,37 +51,37 @@ static int compare_bytes(const void *a, const void *b)
 	return x != y ? BP_COMPARE(y, x) : compare_keys(a, b);
 }
 
-static struct group *find_group(struct survey *survey, const struct group *key)
+static struct group *find_group(struct findings *findings, const struct group *key)
 {
-	struct group **found = tfind(key, &survey->tree, compare_keys);
+	struct group **found = tfind(key, &findings->tree, compare_keys);
 	if (found)
 		return *found;
 
 	struct group *group = malloc(sizeof(*group));
 	if (group)
 		*group = *key;
-	if (!group || !tsearch(group, &survey->tree, compare_keys)) {
+	if (!group || !tsearch(group, &findings->tree, compare_keys)) {
 		free(group);
-		survey->out_of_memory = true;
+		findings->out_of_memory = true;
 		return NULL;
 	}
-	survey->n_groups++;
+	findings->n_groups++;
 	return group;
 }
 
 static void count_word(void *context, const struct bp_visited_word *visited)
 {
-	struct survey *survey = context;
-	const struct bp_region *region = survey->region;
+	struct findings *findings = context;
+	const struct bp_region *region = findings->region;
 	struct group key = { 0 };
 
 	if (bp_word_state(visited->word) != BP_STATE_HELD ||
-	    !bp_leak_read(region, survey->fd, visited, &key.oldest) ||
-	    key.oldest.since_s > survey->latest_s ||
+	    !bp_leak_read(region, findings->fd, visited, &key.oldest) ||
+	    key.oldest.since_s > findings->latest_s ||
 	    !bp_snapshot_identify(region, bp_word_client_slot(visited->word), &key.client))
 		return;
 
-	struct group *group = find_group(survey, &key);
+	struct group *group = find_group(findings, &key);
 	if (!group)
 		return;
 
@@ -102,18 +102,18 @@ static void copy_group(const void *node, VISIT visit, void *context)
 		*(*next)++ = **(struct group *const *)node;
 }
 
-static bool take_survey(struct survey *survey)
+static bool find_leaks(struct findings *findings)
 {
-	bp_walk(survey->region, count_word, survey);
+	bp_walk(findings->region, count_word, findings);
 
-	struct group *next = calloc(survey->n_groups + 1, sizeof(*next));
-	survey->groups = next;
+	struct group *next = calloc(findings->n_groups + 1, sizeof(*next));
+	findings->groups = next;
 	if (next) {
-		twalk_r(survey->tree, copy_group, &next);
-		qsort(survey->groups, survey->n_groups, sizeof(*next), compare_bytes);
+		twalk_r(findings->tree, copy_group, &next);
+		qsort(findings->groups, findings->n_groups, sizeof(*next), compare_bytes);
 	}
-	tdestroy(survey->tree, free);
-	return next && !survey->out_of_memory;
+	tdestroy(findings->tree, free);
+	return next && !findings->out_of_memory;
 }
 
 static json_t *group_json(const void *item)
@@ -127,15 +127,15 @@ static json_t *group_json(const void *item)
 		group->oldest.since_s, "oldest_handle", bp_json_handle(group->oldest_handle));
 }
 
-static void print_groups(const struct survey *survey)
+static void print_groups(const struct findings *findings)
 {
-	if (survey->n_groups == 0) {
+	if (findings->n_groups == 0) {
 		puts("no tracked buffers are held");
 		return;
 	}
 	puts("    PID  BUFFERS      BYTES   OLDEST  ITS HANDLE          COMMAND: CALL SITE");
-	for (size_t i = 0; i < survey->n_groups; i++) {
-		const struct group *group = &survey->groups[i];
+	for (size_t i = 0; i < findings->n_groups; i++) {
+		const struct group *group = &findings->groups[i];
 		const struct bp_snapshot_client *client = &group->client;
 
 		printf("%7" PRId32 " %8" PRIu64 " %10s %8s  " BP_HANDLE_FORMAT "  %s: %s\n",
@@ -209,7 +209,7 @@ static void print_abandoned(const struct bp_flow *flows, size_t n)
 		       BP_TEXT(flows[i].name));
 }
 
-static int report(bp_pool *pool, const struct survey *survey, uint32_t age_ms, bool json)
+static int report(bp_pool *pool, const struct findings *findings, uint32_t age_ms, bool json)
 {
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new(pool);
 	if (!snapshot)
@@ -227,9 +227,9 @@ static int report(bp_pool *pool, const struct survey *survey, uint32_t age_ms, b
 	if (json)
 		return bp_json_print(
 			json_pack("{so so}", "sites",
-				  BP_JSON_ARRAY(survey->groups, survey->n_groups, group_json),
+				  BP_JSON_ARRAY(findings->groups, findings->n_groups, group_json),
 				  "abandoned", BP_JSON_ARRAY(abandoned, n, abandoned_json)));
-	print_groups(survey);
+	print_groups(findings);
 	print_untracked(snapshot);
 	print_abandoned(abandoned, n);
 	return EXIT_SUCCESS;
@@ -250,16 +250,16 @@ int bp_cmd_leaks(int argc, char **argv)
 	if (!pool)
 		return EXIT_FAILURE;
 
-	struct survey survey = {
+	struct findings findings = {
 		.region = &pool->region,
 		.latest_s = age_ms ? (uint64_t)time(NULL) - (age_ms + 999ULL) / 1000 : UINT64_MAX,
 	};
-	const int r = bp_pool_lease_fd(pool, &survey.fd);
+	const int r = bp_pool_lease_fd(pool, &findings.fd);
 	if (r < 0)
 		return bp_cli_fail("cannot read the pool: %s", bp_strerror(r));
 
-	const int status = take_survey(&survey) ? report(pool, &survey, age_ms, json)
-						: bp_cli_fail("out of memory");
-	free(survey.groups);
+	const int status = find_leaks(&findings) ? report(pool, &findings, age_ms, json)
+						 : bp_cli_fail("out of memory");
+	free(findings.groups);
 	return status;
 }

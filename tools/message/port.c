@@ -82,7 +82,8 @@ int bp_port_open(struct bp_port *port, const struct bp_cli *cli)
 	if (port->max_bytes != BP_NO_BYTE_LIMIT)
 		options->max_bytes = port->max_bytes ? port->max_bytes : BP_NO_BYTE_LIMIT;
 
-	/* So that the jobs of a worker that was killed a moment ago are back, and in their place.
+	/*
+	 * So that the jobs of a worker that was killed a moment ago are back, and in their place.
 	 */
 	port->pool = bp_cli_connect_settled(cli);
 	if (!port->pool)

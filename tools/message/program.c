@@ -95,7 +95,8 @@ int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
 	if (input < 0 || pipe2(ends, O_CLOEXEC) < 0)
 		return bp_cli_fail("cannot prepare the input of %s: %s", argv[0], strerror(errno));
 
-	/* The pipe carries the errno of a failed exec, which an exit status could be mistaken for.
+	/*
+	 * The pipe carries the errno of a failed exec, which an exit status could be mistaken for.
 	 */
 	bp_cleanup(bp_closep) int reports = ends[0];
 	bp_cleanup(bp_closep) int report = ends[1];

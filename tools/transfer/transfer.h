@@ -22,7 +22,8 @@ struct bp_transfer_options {
 #define BP_TRANSFER_BAR_DELAY_MS 500
 
 struct bp_transfer {
-	/* If one of the files is NULL, `buffer` takes its place; it is never filled from a stream.
+	/*
+	 * If one of the files is NULL, `buffer` takes its place; it is never filled from a stream.
 	 */
 	const struct bp_file *source;
 	const struct bp_file *target;

@@ -1,4 +1,5 @@
-/* Endpoint: a bp_endpoint that any thread may close at any time, and that a forked child reopens.
+/*
+ * Endpoint: a bp_endpoint that any thread may close at any time, and that a forked child reopens.
  */
 #pragma once
 

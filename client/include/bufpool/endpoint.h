@@ -65,7 +65,8 @@ enum bp_overflow {
 /* A signal handler that runs in a sleeping thread ends its wait with -EINTR. */
 #define BP_OPEN_INTERRUPTIBLE 0x10U
 
-/* Zero is the default of every field but the role. A field that the role has no use for: -EINVAL.
+/*
+ * Zero is the default of every field but the role. A field that the role has no use for: -EINVAL.
  */
 struct bp_endpoint_options {
 	uint32_t role; /* enum bp_role */
@@ -93,7 +94,8 @@ struct bp_endpoint_options {
 	uint32_t backlog; /* BP_DROP_OLDEST: the most that wait for it; 0 for the capacity */
 	uint32_t replay; /* start with up to this many messages of the topic's history */
 
-	/* Publisher: what subscribers see as `origin`. 0 for a number that no other endpoint has.
+	/*
+	 * Publisher: what subscribers see as `origin`. 0 for a number that no other endpoint has.
 	 */
 	uint64_t origin;
 };

@@ -57,7 +57,8 @@ struct bp_destination_info {
 
 typedef int bp_destination_fn(void *context, const struct bp_destination_info *info);
 
-/* With a `name`, only that one, or -ENOENT; with NULL, all. Under a 0.1 daemon there is no topic.
+/*
+ * With a `name`, only that one, or -ENOENT; with NULL, all. Under a 0.1 daemon there is no topic.
  */
 BP_EXPORT int bp_channel_list(bp_pool *pool, const char *name, bp_destination_fn *visit,
 			      void *context);

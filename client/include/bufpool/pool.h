@@ -48,9 +48,9 @@ struct bp_buf {
 BP_EXPORT int bp_connect(const char *socket_path, bp_pool **pool);
 
 /*
- * Drops this connection's references, and frees its channel and ring objects. No other thread may
- * be inside a call on it. Waits up to 1 s for the daemon to confirm. Accepts NULL, and a
- * connection inherited across fork().
+ * Drops this connection's references, and frees its channels, endpoints, poll sets and rings. No
+ * other thread may be inside a call on it. Waits up to 1 s for the daemon to confirm. Accepts NULL,
+ * and a connection inherited across fork().
  */
 BP_EXPORT void bp_close(bp_pool *pool);
 

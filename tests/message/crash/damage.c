@@ -8,7 +8,7 @@
 #include "shm/message/envelope.h"
 #include "shm/message/topic.h"
 #include "tests/message/crash/cases.h"
-#include "tests/message/crash/witness.h"
+#include "tests/message/crash/verifier.h"
 
 /* One pass is enough, since nobody else is running. */
 static void assert_fault(bp_pool *pool, const char *words)
@@ -35,26 +35,26 @@ static void assert_fault(bp_pool *pool, const char *words)
 	} while (0)
 
 /* Leaves a job in hand, a returned one, two unread messages on the topic, and a reply. */
-static void use_everything(struct actor *actor)
+static void use_everything(struct driver *driver)
 {
 	for (unsigned i = 0; i < 2; i++)
-		test_true(actor_send(actor, true, false) && actor_take(actor) &&
-			  actor_publish(actor, false));
-	actor_return(actor);
-	actor_ask(actor);
-	actor_serve(actor);
+		test_true(driver_send(driver, true, false) && driver_take(driver) &&
+			  driver_publish(driver, false));
+	driver_return(driver);
+	driver_ask(driver);
+	driver_serve(driver);
 }
 
 void test_the_audit_names_each_kind_of_damage(void **state)
 {
-	struct witness witness;
+	struct verifier verifier;
 
-	witness_start(&witness, *state);
-	use_everything(&witness.actor);
+	verifier_start(&verifier, *state);
+	use_everything(&verifier.driver);
 
-	bp_pool *pool = witness.actor.pool;
-	struct bp_member *worker = &witness.actor.ends[ACTOR_WORKER]->member;
-	struct bp_member *subscriber = &witness.actor.ends[ACTOR_LOSSLESS]->member;
+	bp_pool *pool = verifier.driver.pool;
+	struct bp_member *worker = &verifier.driver.ends[DRIVER_WORKER]->member;
+	struct bp_member *subscriber = &verifier.driver.ends[DRIVER_LOSSLESS]->member;
 	struct bp_channel_entry *topic = subscriber->destination.queue.entry;
 	struct bp_envelope *second = bp_topic_envelope(&subscriber->destination, topic->head + 1);
 
@@ -72,7 +72,7 @@ void test_the_audit_names_each_kind_of_damage(void **state)
 	ASSERT_NOTICED(pool, second->word_id, 1, "it has lost its buffer");
 	ASSERT_NOTICED(pool, second->header_size, 65, "header's size is out of range");
 	ASSERT_NOTICED(pool, second->reply, 1, "is no request");
-	witness_stop(&witness);
+	verifier_stop(&verifier);
 }
 
 static void scribble(void *start, size_t bytes, uint64_t *random)
@@ -86,27 +86,27 @@ static void scribble(void *start, size_t bytes, uint64_t *random)
 /* It damages what its own sweep will have to go through, and dies. */
 static int scribble_and_die(void *argument)
 {
-	const struct witness *witness = argument;
-	struct actor actor = witness_recruit(witness, witness->actor.random);
-	struct bp_message_tables *tables = bp_message_tables(&actor.pool->region);
+	const struct verifier *verifier = argument;
+	struct driver driver = verifier_new_driver(verifier, verifier->driver.random);
+	struct bp_message_tables *tables = bp_message_tables(&driver.pool->region);
 
-	use_everything(&actor);
+	use_everything(&driver);
 
-	const struct bp_destination *topic = &actor.ends[ACTOR_PUBLISHER]->member.destination;
-	const struct bp_destination *jobs = &actor.ends[ACTOR_WORKER]->member.destination;
+	const struct bp_destination *topic = &driver.ends[DRIVER_PUBLISHER]->member.destination;
+	const struct bp_destination *jobs = &driver.ends[DRIVER_WORKER]->member.destination;
 	for (unsigned i = 0; i < 6; i++) {
 		const struct bp_destination *either = i % 2 ? topic : jobs;
 
-		scribble(tables->endpoints, 12 * sizeof(*tables->endpoints), &actor.random);
-		scribble(tables->envelopes, 64 * sizeof(*tables->envelopes), &actor.random);
-		scribble(topic->queue.ring, NEWS_CAPACITY * sizeof(uint64_t), &actor.random);
+		scribble(tables->endpoints, 12 * sizeof(*tables->endpoints), &driver.random);
+		scribble(tables->envelopes, 64 * sizeof(*tables->envelopes), &driver.random);
+		scribble(topic->queue.ring, NEWS_CAPACITY * sizeof(uint64_t), &driver.random);
 		scribble(either->state, offsetof(struct bp_destination_entry, members) + 8,
-			 &actor.random);
+			 &driver.random);
 	}
-	scribble(test_random(&actor.random) % 2 ? &topic->queue.entry->head
-						: &topic->queue.entry->tail,
-		 sizeof(uint64_t), &actor.random);
-	scribble(&topic->queue.entry->state, 2 * sizeof(uint32_t), &actor.random);
+	scribble(test_random(&driver.random) % 2 ? &topic->queue.entry->head
+						 : &topic->queue.entry->tail,
+		 sizeof(uint64_t), &driver.random);
+	scribble(&topic->queue.entry->state, 2 * sizeof(uint32_t), &driver.random);
 	return raise(SIGKILL);
 }
 
@@ -118,15 +118,15 @@ void test_the_daemon_sweeps_through_any_damage(void **state)
 	for (unsigned round = 0; round < cases_number("BUFPOOL_TEST_PASSES", CASES_USUALLY(30, 5));
 	     round++) {
 		static struct bp_auditor auditor;
-		struct witness witness;
+		struct verifier verifier;
 
-		witness_start(&witness, fixture);
-		witness.actor.random = test_random(&random);
-		test_true(fixture_reap(test_fork(scribble_and_die, &witness)));
-		fixture_await_clients(witness.actor.pool, 1);
-		auditor = (struct bp_auditor){ .region = &witness.actor.pool->region };
+		verifier_start(&verifier, fixture);
+		verifier.driver.random = test_random(&random);
+		test_true(fixture_reap(test_fork(scribble_and_die, &verifier)));
+		fixture_await_clients(verifier.driver.pool, 1);
+		auditor = (struct bp_auditor){ .region = &verifier.driver.pool->region };
 		bp_audit_messages(&auditor);
-		witness_stop(&witness);
+		verifier_stop(&verifier);
 		fixture_kill(fixture);
 		fixture->daemon->pid = 0;
 		bp_closep(&fixture->region_fd);

@@ -7,26 +7,26 @@
 #include "tests/crash/passes.h"
 #include "tests/daemon/raw.h"
 #include "tests/message/crash/cases.h"
-#include "tests/message/crash/witness.h"
+#include "tests/message/crash/verifier.h"
 
 struct trial {
-	struct witness witness;
+	struct verifier verifier;
 	struct passes passes;
 };
 
-static void play_jobs(struct actor *actor)
+static void play_jobs(struct driver *driver)
 {
 	for (unsigned i = 0; i < 4; i++)
-		actor_send(actor, i % 2, i / 2);
-	while (actor_take(actor))
+		driver_send(driver, i % 2, i / 2);
+	while (driver_take(driver))
 		;
-	actor_acknowledge(actor);
-	actor_return(actor);
+	driver_acknowledge(driver);
+	driver_return(driver);
 
 	/* One job goes all the way to the dead-letter channel, and closing returns the rest. */
-	for (unsigned i = 0; i < 5 && actor_take(actor); i++)
-		actor_return(actor);
-	actor_close(actor, ACTOR_WORKER);
+	for (unsigned i = 0; i < 5 && driver_take(driver); i++)
+		driver_return(driver);
+	driver_close(driver, DRIVER_WORKER);
 }
 
 /* More jobs come back than there are hints for. The channel is temporary, so they go with it. */
@@ -47,29 +47,29 @@ static void play_overflow(bp_pool *pool)
 	bp_endpoint_close(sender);
 }
 
-static void play_topic(struct actor *actor)
+static void play_topic(struct driver *driver)
 {
-	actor_end(actor, ACTOR_LOSSLESS);
-	actor_end(actor, ACTOR_LOSSY);
+	driver_end(driver, DRIVER_LOSSLESS);
+	driver_end(driver, DRIVER_LOSSY);
 	for (unsigned i = 0; i < 5; i++)
-		actor_publish(actor, i % 2);
-	while (actor_read(actor, ACTOR_LOSSLESS) | actor_read(actor, ACTOR_LOSSY))
+		driver_publish(driver, i % 2);
+	while (driver_read(driver, DRIVER_LOSSLESS) | driver_read(driver, DRIVER_LOSSY))
 		;
 }
 
 /* One reply is collected, one is cancelled when it is there, and one comes late. */
-static void play_requests(struct actor *actor)
+static void play_requests(struct driver *driver)
 {
-	actor_ask(actor);
-	actor_serve(actor);
-	actor_collect(actor);
-	actor_ask(actor);
-	actor_serve(actor);
-	actor_cancel(actor);
-	actor_ask(actor);
-	actor_cancel(actor);
-	actor_serve(actor);
-	actor_ask(actor);
+	driver_ask(driver);
+	driver_serve(driver);
+	driver_collect(driver);
+	driver_ask(driver);
+	driver_serve(driver);
+	driver_cancel(driver);
+	driver_ask(driver);
+	driver_cancel(driver);
+	driver_serve(driver);
+	driver_ask(driver);
 }
 
 static void *disturb_often(void *argument)
@@ -101,17 +101,17 @@ static void play_turn(bp_pool *pool)
 static int be_victim(void *argument)
 {
 	const struct trial *trial = argument;
-	struct actor actor = witness_recruit(&trial->witness, 1);
+	struct driver driver = verifier_new_driver(&trial->verifier, 1);
 
 	passes_arm(&trial->passes);
-	play_jobs(&actor);
-	play_topic(&actor);
-	play_requests(&actor);
-	actor_use_brief(&actor, true);
-	actor_use_brief(&actor, false);
-	play_overflow(actor.pool);
-	play_turn(actor.pool);
-	bp_close(actor.pool);
+	play_jobs(&driver);
+	play_topic(&driver);
+	play_requests(&driver);
+	driver_use_brief(&driver, true);
+	driver_use_brief(&driver, false);
+	play_overflow(driver.pool);
+	play_turn(driver.pool);
+	bp_close(driver.pool);
 	return EXIT_SUCCESS;
 }
 
@@ -122,7 +122,7 @@ static bool kill_client(void *context)
 	trial->passes.signal = SIGKILL;
 
 	const bool reached = fixture_reap(test_fork(be_victim, trial));
-	witness_conclude(&trial->witness, 1);
+	verifier_conclude(&trial->verifier, 1);
 	return reached;
 }
 
@@ -131,17 +131,17 @@ static bool stop_client(void *context)
 	struct trial *trial = context;
 
 	/* Opening would have to wait for a victim that is stopped with the table lock. */
-	actor_end(&trial->witness.actor, ACTOR_WORKER);
+	driver_end(&trial->verifier.driver, DRIVER_WORKER);
 	trial->passes.signal = SIGSTOP;
 
 	const pid_t victim = test_fork(be_victim, trial);
 	const bool reached = fixture_await_stop(victim);
 	if (reached) {
-		witness_work(&trial->witness);
+		verifier_work(&trial->verifier);
 		test_ok(kill(victim, SIGCONT));
 	}
 	test_join(victim);
-	witness_conclude(&trial->witness, 1);
+	verifier_conclude(&trial->verifier, 1);
 	return reached;
 }
 
@@ -149,21 +149,21 @@ static bool stop_client(void *context)
 static int leave_a_mess(void *argument)
 {
 	const struct trial *trial = argument;
-	struct actor actor = witness_recruit(&trial->witness, 1);
+	struct driver driver = verifier_new_driver(&trial->verifier, 1);
 
-	put_all(actor.pool, OPEN(actor.pool, BRIEF_CHANNEL, BP_SENDER, .flags = BP_OPEN_TEMPORARY),
-		1, 2);
-	take(OPEN(actor.pool, BRIEF_CHANNEL, BP_WORKER));
-	OPEN(actor.pool, BRIEF_TOPIC, BP_SUBSCRIBER, .flags = BP_OPEN_TEMPORARY);
-	put_all(actor.pool, OPEN(actor.pool, BRIEF_TOPIC, BP_PUBLISHER), 1, 2);
+	put_all(driver.pool,
+		OPEN(driver.pool, BRIEF_CHANNEL, BP_SENDER, .flags = BP_OPEN_TEMPORARY), 1, 2);
+	take(OPEN(driver.pool, BRIEF_CHANNEL, BP_WORKER));
+	OPEN(driver.pool, BRIEF_TOPIC, BP_SUBSCRIBER, .flags = BP_OPEN_TEMPORARY);
+	put_all(driver.pool, OPEN(driver.pool, BRIEF_TOPIC, BP_PUBLISHER), 1, 2);
 	for (unsigned i = 0; i < 3; i++)
-		test_true(actor_send(&actor, i % 2, i / 2) && actor_take(&actor));
-	actor_ask(&actor);
-	actor_serve(&actor);
-	actor_end(&actor, ACTOR_PUBLISHER);
-	test_ok(kill(trial->witness.fixture->daemon->pid, SIGKILL));
+		test_true(driver_send(&driver, i % 2, i / 2) && driver_take(&driver));
+	driver_ask(&driver);
+	driver_serve(&driver);
+	driver_end(&driver, DRIVER_PUBLISHER);
+	test_ok(kill(trial->verifier.fixture->daemon->pid, SIGKILL));
 	bp_kill_point_arm("message.marked", 0, SIGKILL);
-	actor_publish(&actor, true);
+	driver_publish(&driver, true);
 	return EXIT_FAILURE;
 }
 
@@ -171,8 +171,8 @@ static int leave_a_mess(void *argument)
 static int await_requeuing(void *argument)
 {
 	const struct trial *trial = argument;
-	const struct witness *witness = &trial->witness;
-	bp_pool *pool = fixture_connect(witness->fixture);
+	const struct verifier *verifier = &trial->verifier;
+	bp_pool *pool = fixture_connect(verifier->fixture);
 	struct bp_queue queue;
 
 	test_ok(bp_channels_find(&pool->region, JOBS, &queue));
@@ -185,15 +185,15 @@ static void attach_old_client(const struct trial *trial, struct raw_client *old)
 {
 	struct bp_queue queue;
 
-	test_ok(raw_attach(trial->witness.fixture->daemon, old));
-	test_ok(bp_channels_find(&trial->witness.actor.pool->region, JOBS, &queue));
+	test_ok(raw_attach(trial->verifier.fixture->daemon, old));
+	test_ok(bp_channels_find(&trial->verifier.driver.pool->region, JOBS, &queue));
 	bp_bits_set(queue.entry->openers, bp_token_slot(old->token));
 }
 
 static bool kill_daemon(void *context)
 {
 	struct trial *trial = context;
-	struct fixture *fixture = trial->witness.fixture;
+	struct fixture *fixture = trial->verifier.fixture;
 	struct raw_client old;
 
 	attach_old_client(trial, &old);
@@ -202,7 +202,7 @@ static bool kill_daemon(void *context)
 
 	const bool reached = passes_arm_daemon(&trial->passes, await_requeuing, trial);
 	raw_close(&old);
-	witness_conclude(&trial->witness, 1);
+	verifier_conclude(&trial->verifier, 1);
 	return reached;
 }
 
@@ -222,10 +222,10 @@ void test_death_at_every_point_loses_no_message(void **state)
 	struct coverage signalled = { 0 };
 	struct trial trial = { .passes = { .fixture = *state, .wants = is_of_interest } };
 
-	witness_start(&trial.witness, *state);
+	verifier_start(&trial.verifier, *state);
 	passes_play(&trial.passes, kill_client, &trial, "a client died", 4, &signalled);
 	passes_play(&trial.passes, kill_daemon, &trial, "the daemon died", 2, &signalled);
-	witness_stop(&trial.witness);
+	verifier_stop(&trial.verifier);
 	passes_assert_reached(&signalled, true);
 }
 
@@ -234,8 +234,8 @@ void test_stop_at_every_point_holds_no_message_up(void **state)
 	struct coverage signalled = { 0 };
 	struct trial trial = { .passes = { .fixture = *state, .wants = is_of_interest } };
 
-	witness_start(&trial.witness, *state);
+	verifier_start(&trial.verifier, *state);
 	passes_play(&trial.passes, stop_client, &trial, "a client stopped", 2, &signalled);
-	witness_stop(&trial.witness);
+	verifier_stop(&trial.verifier);
 	test_true(coverage_find(&signalled, "message.marked")->n_passes > 0);
 }

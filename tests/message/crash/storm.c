@@ -8,7 +8,7 @@
 #include <sys/wait.h>
 
 #include "tests/message/crash/cases.h"
-#include "tests/message/crash/witness.h"
+#include "tests/message/crash/verifier.h"
 
 #define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_ROUND 150U
@@ -17,31 +17,31 @@
 #define LIFE_NS_MAX (2 * BP_NS_PER_MS)
 
 struct storm {
-	struct witness witness;
+	struct verifier verifier;
 	uint64_t random;
 	uint64_t seed; /* of the next child */
 	unsigned n_kills, n_daemon_kills, n_old_victims;
 };
 
-static void *act_for_ever(void *actor)
+static void *act_for_ever(void *driver)
 {
 	for (;;)
-		actor_act_randomly(actor);
+		driver_act_randomly(driver);
 	return NULL;
 }
 
 static int be_victim(void *argument)
 {
 	const struct storm *storm = argument;
-	struct actor actors[2] = { witness_recruit(&storm->witness, storm->seed) };
+	struct driver drivers[2] = { verifier_new_driver(&storm->verifier, storm->seed) };
 	pthread_t thread;
 
-	actors[1] = actors[0];
-	actors[1].random = ~storm->seed;
+	drivers[1] = drivers[0];
+	drivers[1].random = ~storm->seed;
 	if (storm->seed & 1 << 30)
-		test_ok(pthread_create(&thread, NULL, act_for_ever, &actors[1]));
+		test_ok(pthread_create(&thread, NULL, act_for_ever, &drivers[1]));
 	fixture_die_in(1 + storm->seed % LIFE_NS_MAX);
-	act_for_ever(&actors[0]);
+	act_for_ever(&drivers[0]);
 	return EXIT_FAILURE;
 }
 
@@ -49,7 +49,7 @@ static int be_old_victim(void *argument)
 {
 	const struct storm *storm = argument;
 
-	return fixture_exec_old_victim(storm->witness.fixture, storm->witness.journal_fd,
+	return fixture_exec_old_victim(storm->verifier.fixture, storm->verifier.journal_fd,
 				       storm->seed, 1 + storm->seed % LIFE_NS_MAX);
 }
 
@@ -63,13 +63,13 @@ static void start_victim(struct storm *storm)
 	test_fork(old ? be_old_victim : be_victim, storm);
 }
 
-/* The witness keeps the topic moving until a child has ended. */
+/* The verifier keeps the topic moving until a child has ended. */
 static pid_t await_death(struct storm *storm)
 {
 	siginfo_t info = { 0 };
 
 	while (waitid(P_ALL, 0, &info, WEXITED | WNOWAIT | WNOHANG) == 0 && !info.si_pid)
-		if (!witness_read(&storm->witness))
+		if (!verifier_read(&storm->verifier))
 			bp_pause_ns(20000);
 	return info.si_pid;
 }
@@ -83,7 +83,7 @@ static void remove_old_channels(bp_pool *pool)
 
 static void run_round(struct storm *storm, unsigned n_kills)
 {
-	struct fixture *fixture = storm->witness.fixture;
+	struct fixture *fixture = storm->verifier.fixture;
 
 	for (unsigned n_started = 0, n_dead = 0; n_dead < n_kills; n_dead++) {
 		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
@@ -99,10 +99,10 @@ static void run_round(struct storm *storm, unsigned n_kills)
 		}
 	}
 	bp_close(fixture_connect(fixture));
-	fixture_await_clients(storm->witness.actor.pool, 1);
+	fixture_await_clients(storm->verifier.driver.pool, 1);
 	if (storm->n_old_victims > 0)
-		remove_old_channels(storm->witness.actor.pool);
-	witness_conclude(&storm->witness, 1);
+		remove_old_channels(storm->verifier.driver.pool);
+	verifier_conclude(&storm->verifier, 1);
 }
 
 void test_storm_of_kills_loses_no_message(void **state)
@@ -114,18 +114,18 @@ void test_storm_of_kills_loses_no_message(void **state)
 
 	/* Chunks go back to the kernel all the time. */
 	fixture->decay = "5ms";
-	witness_start(&storm.witness, fixture);
+	verifier_start(&storm.verifier, fixture);
 	while (storm.n_kills < n_kills) {
 		test_restart_alarm();
 		run_round(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
 	}
 
-	const struct journal *journal = storm.witness.actor.journal;
+	const struct journal *journal = storm.verifier.driver.journal;
 	(void)printf("%u kills of clients and %u of the daemon; %" PRIu64 " jobs (%" PRIu64
 		     " deliveries more), %" PRIu64 " messages published, %" PRIu64 " replies\n",
-		     storm.n_kills, storm.n_daemon_kills, storm.witness.n_jobs,
-		     journal->n_redeliveries, storm.witness.n_published, journal->n_replies);
+		     storm.n_kills, storm.n_daemon_kills, storm.verifier.n_jobs,
+		     journal->n_redeliveries, storm.verifier.n_published, journal->n_replies);
 	if (storm.n_old_victims > 0)
 		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
-	witness_stop(&storm.witness);
+	verifier_stop(&storm.verifier);
 }

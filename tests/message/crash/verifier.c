@@ -1,4 +1,4 @@
-#include "tests/message/crash/witness.h"
+#include "tests/message/crash/verifier.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -7,41 +7,43 @@
 #include "shm/audit/audit.h"
 #include "shm/message/envelope.h"
 
-void witness_start(struct witness *witness, struct fixture *fixture)
+void verifier_start(struct verifier *verifier, struct fixture *fixture)
 {
-	*witness = (struct witness){ .fixture = fixture, .journal_fd = memfd_create("journal", 0) };
-	test_ok(ftruncate(witness->journal_fd, sizeof(struct journal)));
-	witness->actor.journal = mmap(NULL, sizeof(struct journal), PROT_READ | PROT_WRITE,
-				      MAP_SHARED, witness->journal_fd, 0);
-	test_true(witness->actor.journal != MAP_FAILED);
+	*verifier =
+		(struct verifier){ .fixture = fixture, .journal_fd = memfd_create("journal", 0) };
+	test_ok(ftruncate(verifier->journal_fd, sizeof(struct journal)));
+	verifier->driver.journal = mmap(NULL, sizeof(struct journal), PROT_READ | PROT_WRITE,
+					MAP_SHARED, verifier->journal_fd, 0);
+	test_true(verifier->driver.journal != MAP_FAILED);
 
 	fixture_start(fixture);
-	witness->actor = witness_recruit(witness, 1);
-	for (enum actor_end end = 0; end < ACTOR_ENDS; end++)
-		if (end != ACTOR_WORKER && end != ACTOR_LOSSY)
-			actor_end(&witness->actor, end);
+	verifier->driver = verifier_new_driver(verifier, 1);
+	for (enum driver_end end = 0; end < DRIVER_ENDS; end++)
+		if (end != DRIVER_WORKER && end != DRIVER_LOSSY)
+			driver_end(&verifier->driver, end);
 }
 
-void witness_stop(struct witness *witness)
+void verifier_stop(struct verifier *verifier)
 {
-	bp_close(witness->actor.pool);
-	munmap(witness->actor.journal, sizeof(struct journal));
-	close(witness->journal_fd);
+	bp_close(verifier->driver.pool);
+	munmap(verifier->driver.journal, sizeof(struct journal));
+	close(verifier->journal_fd);
 }
 
-struct actor witness_recruit(const struct witness *witness, uint64_t seed)
+struct driver verifier_new_driver(const struct verifier *verifier, uint64_t seed)
 {
-	return (struct actor){ .pool = fixture_connect(witness->fixture),
-			       .journal = witness->actor.journal,
-			       .random = seed };
+	return (struct driver){ .pool = fixture_connect(verifier->fixture),
+				.journal = verifier->driver.journal,
+				.random = seed };
 }
 
-bool witness_read(struct witness *witness)
+bool verifier_read(struct verifier *verifier)
 {
-	struct journal_entry *entries = witness->actor.journal->entries;
+	struct journal_entry *entries = verifier->driver.journal->entries;
 	bool any = false;
 
-	for (uint32_t number; (number = actor_read(&witness->actor, ACTOR_LOSSLESS)); any = true) {
+	for (uint32_t number; (number = driver_read(&verifier->driver, DRIVER_LOSSLESS));
+	     any = true) {
 		const uint32_t before = entries[number].predecessor;
 
 		test_equal(entries[number].marks & JOURNAL_WITNESSED, 0);
@@ -51,49 +53,49 @@ bool witness_read(struct witness *witness)
 	return any;
 }
 
-static void take_all_jobs(struct actor *actor)
+static void take_all_jobs(struct driver *driver)
 {
-	while (actor_take(actor))
-		actor_acknowledge(actor);
+	while (driver_take(driver))
+		driver_acknowledge(driver);
 }
 
-void witness_work(struct witness *witness)
+void verifier_work(struct verifier *verifier)
 {
-	struct actor *actor = &witness->actor;
+	struct driver *driver = &verifier->driver;
 
-	take_all_jobs(actor);
-	test_true(actor_send(actor, true, false) && actor_take(actor));
-	actor_return(actor);
-	test_true(actor_take(actor));
-	actor_acknowledge(actor);
+	take_all_jobs(driver);
+	test_true(driver_send(driver, true, false) && driver_take(driver));
+	driver_return(driver);
+	test_true(driver_take(driver));
+	driver_acknowledge(driver);
 
-	witness_read(witness);
-	test_true(actor_publish(actor, false) && witness_read(witness));
+	verifier_read(verifier);
+	test_true(driver_publish(driver, false) && verifier_read(verifier));
 
-	while (actor_serve(actor))
+	while (driver_serve(driver))
 		;
-	actor_ask(actor);
-	test_true(actor_serve(actor));
-	actor_collect(actor);
-	test_equal(actor->request, 0);
+	driver_ask(driver);
+	test_true(driver_serve(driver));
+	driver_collect(driver);
+	test_equal(driver->request, 0);
 }
 
-static void take_dead_letters(struct actor *actor)
+static void take_dead_letters(struct driver *driver)
 {
-	bp_endpoint *worker = OPEN(actor->pool, DEAD_JOBS, BP_WORKER);
+	bp_endpoint *worker = OPEN(driver->pool, DEAD_JOBS, BP_WORKER);
 	struct bp_msg job;
 
 	while (bp_endpoint_recv(worker, &job, sizeof(job), 0) == 0) {
-		actor_note_job(actor->journal, &job);
+		driver_note_job(driver->journal, &job);
 		test_true(job.deliveries > 5);
-		actor->journal->entries[finish(actor->pool, worker, &job)].marks |= JOURNAL_DONE;
+		driver->journal->entries[finish(driver->pool, worker, &job)].marks |= JOURNAL_DONE;
 	}
 	bp_endpoint_close(worker);
 }
 
-static void settle_journal(struct witness *witness)
+static void settle_journal(struct verifier *verifier)
 {
-	struct journal *journal = witness->actor.journal;
+	struct journal *journal = verifier->driver.journal;
 	const uint32_t end = BP_MIN(journal->n_numbers + 2, JOURNAL_MAX);
 	uint32_t n_lost = 0;
 
@@ -102,15 +104,15 @@ static void settle_journal(struct witness *witness)
 
 		n_lost += marks & JOURNAL_JOB && !(marks & (JOURNAL_DONE | JOURNAL_ENDING));
 		test_true(!(marks & JOURNAL_PUBLISHED) || marks & JOURNAL_WITNESSED);
-		witness->n_jobs += !!(marks & JOURNAL_JOB);
-		witness->n_published += !!(marks & JOURNAL_PUBLISHED);
+		verifier->n_jobs += !!(marks & JOURNAL_JOB);
+		verifier->n_published += !!(marks & JOURNAL_PUBLISHED);
 	}
 	if (n_lost > journal->n_plain_receives)
 		test_fail("%u jobs were lost", n_lost - journal->n_plain_receives);
 	memset(journal->entries, 0, end * sizeof(*journal->entries));
 	journal->n_numbers = journal->n_plain_receives = 0;
 	journal->closing = false;
-	witness->actor.last_published = witness->actor.last_read[0] = 0;
+	verifier->driver.last_published = verifier->driver.last_read[0] = 0;
 }
 
 static void show_fault(void *context, const char *fault)
@@ -131,23 +133,23 @@ static void assert_nothing_left(bp_pool *pool)
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++)
 		n_endpoints += tables->endpoints[i].token != 0;
 	test_equal(n_envelopes, 1);
-	test_equal(n_endpoints, ACTOR_ENDS - 2);
+	test_equal(n_endpoints, DRIVER_ENDS - 2);
 	test_equal(test_stats(pool).live_buffers, 1);
 	test_equal(count_destinations(pool), 4);
 	test_equal(bp_audit(&pool->region, show_fault, NULL), 0);
 	test_equal(pool->region.header->counters.n_damages, 0);
 }
 
-void witness_conclude(struct witness *witness, unsigned n_clients)
+void verifier_conclude(struct verifier *verifier, unsigned n_clients)
 {
-	struct actor *actor = &witness->actor;
+	struct driver *driver = &verifier->driver;
 
-	fixture_await_clients(actor->pool, n_clients);
-	test_ok(bp_pool_settle(actor->pool));
-	witness_work(witness);
-	take_all_jobs(actor);
-	actor_close(actor, ACTOR_WORKER);
-	take_dead_letters(actor);
-	settle_journal(witness);
-	assert_nothing_left(actor->pool);
+	fixture_await_clients(driver->pool, n_clients);
+	test_ok(bp_pool_settle(driver->pool));
+	verifier_work(verifier);
+	take_all_jobs(driver);
+	driver_close(driver, DRIVER_WORKER);
+	take_dead_letters(driver);
+	settle_journal(verifier);
+	assert_nothing_left(driver->pool);
 }
