@@ -27,6 +27,8 @@ struct request {
 	bool met_lock; /* in the last try */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 	uint64_t heartbeat; /* the daemon's, at that time */
+	uint32_t daemon_token;
+	unsigned n_daemons; /* that have left the tries since then unanswered */
 };
 
 static int try_once(struct request *request)
@@ -42,8 +44,15 @@ static bool worth_waiting(struct request *request, int r)
 {
 	if (r != -ENOTCONN) {
 		request->no_daemon_since_ns = 0;
+		request->n_daemons = 0;
 		return r == -ENOMEM;
 	}
+
+	const uint32_t token = atomic_load(&request->pool->region.clients[BP_DAEMON_SLOT].token);
+	request->n_daemons += token != request->daemon_token;
+	request->daemon_token = token;
+	if (request->n_daemons > BP_DAEMON_DEATHS_MAX)
+		return false;
 
 	/* A try gives the daemon little time, and one that is slow is still worth waiting for. */
 	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);

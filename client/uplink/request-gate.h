@@ -14,6 +14,9 @@
 
 #define BP_REQUEST_GATE_GROWN 1
 
+/* A request may itself be what ends each daemon, as growth past a memory limit does. */
+#define BP_DAEMON_DEATHS_MAX 3U
+
 struct bp_request_gate {
 	const struct bp_header *header; /* NULL while the region is not mapped */
 	_Atomic uint64_t heartbeat; /* as last read from there */

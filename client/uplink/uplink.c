@@ -14,8 +14,6 @@
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
 #define ATTACH_RETRIES 5U
-/* A request may itself be what ends each daemon, as growth past a memory limit does. */
-#define DAEMON_DEATHS_MAX 3U
 #define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
 #define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
 #define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
@@ -213,7 +211,7 @@ static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wi
 	const struct bp_silence_limit restart = { answer.start_ns, restart_ns };
 	int r = request ? exchange(link, request, reply, answer) : -ECONNRESET;
 
-	for (unsigned n_deaths = 0; means_no_daemon(r) && n_deaths < DAEMON_DEATHS_MAX;) {
+	for (unsigned n_deaths = 0; means_no_daemon(r) && n_deaths < BP_DAEMON_DEATHS_MAX;) {
 		r = greet(link, answer);
 		if (r == 0 && request) {
 			r = exchange(link, request, reply, answer);

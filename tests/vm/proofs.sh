@@ -245,6 +245,7 @@ low_memory_max_is_warned_of_and_survived() {
 	# Growth past the limit costs the daemon its life, and the client its request.
 	truncate --size 100M /tmp/large
 	not bufpool put large /tmp/large
+	not bufpool send large /tmp/large
 	eventually logged 'OOM killer|oom-kill'
 	systemctl set-property --runtime "$service" MemoryMax=infinity
 	eventually bufpool put large /tmp/large
