@@ -211,7 +211,10 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 		.allocations = turnovers.total.n_allocations,
 		.releases = turnovers.total.n_releases,
 	};
-	return bp_sized_write(stats, stats_size, &all, sizeof(all));
+	/* A program of 0.1 may pass some spare room, in which that release wrote zeros. */
+	return bp_sized_write(stats, stats_size, &all,
+			      stats_size < sizeof(all) ? offsetof(struct bp_stats, allocations)
+						       : sizeof(all));
 }
 
 int bp_trim(bp_pool *pool)
