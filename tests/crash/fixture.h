@@ -8,6 +8,7 @@
 #include "tests/crash/ledger.h"
 
 /* The chunks are small, so that a few calls fill one, and the budget soon runs out. */
+#define FIXTURE_PAGE_BYTES (4 * BP_KIB)
 #define FIXTURE_CHUNK_BYTES (64 * BP_KIB)
 #define FIXTURE_PATH_BYTES 128
 

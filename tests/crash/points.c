@@ -1,9 +1,11 @@
 /* Dying, and stopping, at every kill point in turn. */
 #include <signal.h>
+#include <string.h>
 
 #include "tests/crash/cases.h"
 #include "tests/crash/checker.h"
 #include "tests/crash/passes.h"
+#include "tests/crash/scenario-memory.h"
 #include "tests/crash/scenario.h"
 
 struct trial {
@@ -100,6 +102,7 @@ static int attach_twice(void *argument)
 	/* Without its socket, a client attaches again as it does after a restart. */
 	closefrom(STDERR_FILENO + 1);
 	test_ok(bp_pool_settle(pool));
+	scenario_use_whole_budget(pool, FIXTURE_PAGE_BYTES);
 	bp_close(pool);
 	return EXIT_SUCCESS;
 }
@@ -116,8 +119,16 @@ static bool kill_new_daemon(void *context)
 	fixture_assert_empty(pool);
 	bp_close(pool);
 	fixture_kill(fixture);
-	test_ok(unlink(fixture->backing_file));
+	if (fixture->backing_file[0])
+		test_ok(unlink(fixture->backing_file));
+	else
+		bp_closep(&fixture->region_fd);
 	return reached;
+}
+
+static bool is_partial_commit(const char *point)
+{
+	return strcmp(point, "commit.partial") == 0;
 }
 
 static void begin(struct trial *trial, struct fixture *fixture)
@@ -141,6 +152,10 @@ void test_death_at_every_point_leaves_all_whole(void **state)
 
 	fixture_kill(trial.fixture);
 	bp_closep(&trial.fixture->region_fd);
+	trial.passes.wants = is_partial_commit;
+	passes_play(&trial.passes, kill_new_daemon, &trial, "the daemon of a new memfd died", 1,
+		    &signalled);
+	trial.passes.wants = NULL;
 	fixture_path(trial.fixture, "region", trial.fixture->backing_file);
 	passes_play(&trial.passes, kill_new_daemon, &trial, "the daemon of a new file died", 1,
 		    &signalled);

@@ -1,7 +1,6 @@
 #include "tests/crash/scenario-memory.h"
 
 #define QUARTER_BYTES (FIXTURE_CHUNK_BYTES / 4)
-#define PAGE_BYTES (4 * BP_KIB)
 
 static void alloc(struct worker *worker, size_t size, unsigned n)
 {
@@ -36,17 +35,17 @@ static void reuse_huge(struct worker *worker)
 }
 
 /* The huge buffer leaves a part of a chunk's worth of the budget, which the pages then use. */
-static void use_whole_budget(bp_pool *pool)
+void scenario_use_whole_budget(bp_pool *pool, size_t largest_bytes)
 {
 	const struct bp_stats stats = test_stats(pool);
 	const size_t huge_bytes = stats.size_bytes / 2 + FIXTURE_CHUNK_BYTES / 2;
-	bp_handle handles[32];
+	bp_handle handles[512];
 	struct bp_buf buf;
 	size_t n = 0;
 
 	test_ok(bp_alloc(pool, huge_bytes, &buf));
 	handles[n++] = buf.handle;
-	for (size_t size = FIXTURE_CHUNK_BYTES; size >= PAGE_BYTES; size /= 2)
+	for (size_t size = largest_bytes; size >= FIXTURE_PAGE_BYTES; size /= 2)
 		while (n < BP_ARRAY_SIZE(handles) && bp_alloc(pool, size, &buf) == 0)
 			handles[n++] = buf.handle;
 	while (n > 0)
@@ -56,7 +55,7 @@ static void use_whole_budget(bp_pool *pool)
 void scenario_memory(struct worker *worker, bool alone)
 {
 	if (alone)
-		use_whole_budget(worker->pool);
+		scenario_use_whole_budget(worker->pool, FIXTURE_CHUNK_BYTES);
 	make_holes(worker);
 	alloc(worker, QUARTER_BYTES, 8);
 	reuse_huge(worker);
