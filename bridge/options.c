@@ -158,7 +158,8 @@ static void take(struct bridge_options *options, const struct option *option, ch
 	if (!value[0])
 		refuse("--%s needs a value", option->name);
 	if (option->val < OPTION_AS) {
-		add_route(options, option->val - OPTION_ROUTE, name(option->name, value));
+		add_route(options, (enum bridge_direction)(option->val - OPTION_ROUTE),
+			  name(option->name, value));
 	} else if (option->val == OPTION_AS) {
 		if (options->n_routes == 0)
 			refuse("--as must follow the route that it renames");

@@ -105,7 +105,7 @@ static const char *read_secret(char secret[static SECRET_BYTES], const char *pat
 		n--;
 	secret[n] = '\0';
 
-	const char *start = strncmp(secret, "\xef\xbb\xbf", 3) == 0 ? secret + 3 : secret;
+	const char *start = n >= 3 && memcmp(secret, "\xef\xbb\xbf", 3) == 0 ? secret + 3 : secret;
 	if (start[0] && strcspn(secret, "\r\n") == n)
 		return start;
 	bridge_log("%s must hold one line of UTF-8, with the secret alone", BP_TEXT(path));

@@ -83,7 +83,7 @@ static int remove_stale(const struct address *address)
 static int take_path(struct bp_listener *listener, const struct bp_config *config,
 		     const struct address *address)
 {
-	bp_cleanup(bp_closep) int folder_fd = lock_folder(listener);
+	bp_cleanup(bp_closep) __attribute__((unused)) int folder_fd = lock_folder(listener);
 
 	int r = remove_stale(address);
 	if (r < 0)

@@ -92,6 +92,7 @@ client_read() {
 
 # Leaves the next message, which has headers and one line of payload, in $subject, $headers and
 # $payload.
+# shellcheck disable=SC2034 # the cases read them
 client_receive() {
 	until client_read && [[ $line == HMSG* ]]; do :; done
 	read -r _ subject _ <<<"$line"

@@ -25,5 +25,5 @@ for policy in buddy packed; do
 	expect 0 bufpool stat --json
 	assert_equal "$(jq .live_buffers <<<"$out")" 0
 	expect 0 bufpool check
-	stop_daemon
+	stop_daemon TERM
 done

@@ -30,6 +30,7 @@ publish() {
 	local head=$'NATS/1.0\r\nBufpool-Header: '$1$'\r\n\r\n'
 	client_say "HPUB bufpool.channel.jobs ${#head} $((${#head} + ${#2}))" "$head$2"
 }
+# shellcheck disable=SC2119 # it only publishes
 client_connect
 publish '50% off' plain
 assert_equal "$(show_header jobs)" '<50% off>plain'

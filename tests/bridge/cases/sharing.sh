@@ -32,7 +32,7 @@ finish bridge-b
 head -c 64M /dev/zero | on b put ballast -
 start_bridge bridge-b b --recv-channel jobs
 launch waiting bufpool --socket "$tmp/b.socket" recv jobs
-client_connect 'SUB $JS.ACK.> 1'
+client_connect "SUB \$JS.ACK.> 1"
 echo held | on a send jobs
 until client_read && [[ $line == -NAK ]]; do :; done
 sleep 0.8
