@@ -106,6 +106,7 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 		const uint64_t cursor = atomic_load(&entry->cursor);
 
 		position = first_wanted(topic, entry, cursor);
+		bp_topic_prefetch(topic, position);
 
 		const int r = retain_next(topic, &position, content, effect);
 		if (r < 0)

@@ -3,6 +3,7 @@
 #include "shm/message/age.h"
 #include "shm/message/envelope.h"
 #include "shm/message/wake.h"
+#include "shm/share/cells.h"
 #include "shm/share/queue-steps.h"
 
 /* A slot is position:46 | envelope:18. It is never emptied, only overwritten a lap later. */
@@ -11,6 +12,8 @@
 
 /* The tail lags by one at most; only damage makes a caller advance it this often. */
 #define ADVANCES_MAX (1U << 20)
+
+#define LOOK_AHEAD UINT64_C(2)
 
 /* Below 0 if the slot is still of an earlier lap, and above 0 if it is of a later one. */
 static int64_t compare(uint64_t slot, uint64_t position)
@@ -71,6 +74,27 @@ static struct bp_envelope *named_at(const struct bp_destination *topic, uint64_t
 	return compare(slot, position) == 0
 		       ? bp_envelope_at(topic->queue.region, (uint32_t)(slot & ENVELOPE_MASK))
 		       : NULL;
+}
+
+/* Otherwise each miss waits for the one before: envelope, record, cells, and then the bytes. */
+void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position)
+{
+	const struct bp_region *region = topic->queue.region;
+	const struct bp_envelope *near = named_at(topic, position + LOOK_AHEAD);
+
+	if (!near)
+		return;
+
+	const uint64_t far =
+		bp_load_relaxed(bp_queue_slot(&topic->queue, position + 2 * LOOK_AHEAD));
+	const uint64_t index = bp_handle_index(bp_load_relaxed(&near->handle));
+	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK]);
+	if (index < region->n_records) {
+		__builtin_prefetch(&region->records[index]);
+		bp_cells_prefetch(region, index);
+		/* This is right for a buffer that starts a page, and harmless for the others. */
+		__builtin_prefetch(bp_index_data(region, index, 0));
+	}
 }
 
 static bool is_published(const struct bp_destination *topic, uint64_t owner, uint64_t position)

@@ -71,5 +71,8 @@ static inline bool bp_topic_trim_is_due(uint64_t position, uint64_t bytes)
 	return bytes >= 64 * BP_KIB || position % 32 == 0;
 }
 
+/* Starts the cache misses that reading the messages after this position will meet. */
+void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position);
+
 /* Whether the slot of a position has been committed. */
 bool bp_topic_has_reached(const struct bp_destination *topic, uint64_t position);

@@ -44,6 +44,11 @@ static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t
 	       (spread | ((local + mix(high)) & LOW_MASK)) * CELLS_PER_LINE;
 }
 
+void bp_cells_prefetch(const struct bp_region *region, uint64_t index)
+{
+	bp_prefetch_for_write(&region->cells[line_of(region, index, 0)]);
+}
+
 static uint32_t n_probes_of(const struct bp_region *region, uint64_t index)
 {
 	const uint32_t n = atomic_load(&region->records[index].n_probes);

@@ -34,6 +34,9 @@ uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t 
 uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_t mask,
 			 uint64_t pattern, uint64_t *cell);
 
+/* Fetches the line in which the record's first cells lie. */
+void bp_cells_prefetch(const struct bp_region *region, uint64_t index);
+
 #define BP_CELLS_FEW_LINES 4U
 
 static inline bool bp_cells_are_crowded(const struct bp_region *region, uint64_t index)
