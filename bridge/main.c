@@ -1,4 +1,6 @@
 /* bufpool-bridge: carries a pool's channels and topics to and from NATS, in the foreground. */
+#include <malloc.h>
+#include <sched.h>
 #include <signal.h>
 
 #include "bridge/session.h"
@@ -135,12 +137,31 @@ static bool serve(const struct bridge_options *options, struct bridge_server *se
 	return !refused;
 }
 
+/* libnats allocates each message, and glibc would return that memory and fault it in again. */
+static void keep_freed_memory(void)
+{
+	mallopt(M_TRIM_THRESHOLD, 16 << 20);
+	mallopt(M_MMAP_THRESHOLD, 4 << 20);
+}
+
+/*
+ * On a busy host, a thread that is woken for one message then waits for its turn on a CPU, and
+ * finds many. A policy that the operator chose stays; the systemd unit sets this one itself.
+ */
+static void prefer_batches(void)
+{
+	if (sched_getscheduler(0) == SCHED_OTHER)
+		(void)sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){ 0 });
+}
+
 int main(int argc, char **argv)
 {
 	static struct bridge_options options;
 	static struct bridge_server server;
 
 	bridge_options_parse(&options, argc, argv);
+	keep_freed_memory();
+	prefer_batches();
 	if (!catch_signals())
 		return EXIT_FAILURE;
 

@@ -7,6 +7,7 @@
  * The server drops a topic's messages for a receiver that lags, so only so many are under way.
  */
 #include <err.h>
+#include <malloc.h>
 #include <semaphore.h>
 #include <stdio.h>
 #include <string.h>
@@ -167,6 +168,9 @@ int main(int argc, char **argv)
 	run.jobs = strcmp(argv[1], "jobs") == 0;
 	run.measured_ns = strtoul(argv[3], NULL, 10) * BP_NS_PER_MS;
 	run.window = (unsigned)BP_MIN(BP_MAX(WINDOW_BYTES / run.size, 2), WINDOW_MESSAGES);
+	/* As the bridge tunes it. */
+	mallopt(M_TRIM_THRESHOLD, 16 << 20);
+	mallopt(M_MMAP_THRESHOLD, 4 << 20);
 	sem_init(&run.credits, 0, run.window);
 
 	natsSubscription *subscription = argc == 5 ? subscribe(argv[4]) : NULL;
