@@ -180,3 +180,25 @@ static void decode(struct step_trial *trial)
 	test_equal(info.kind, BP_HANDLE_SUBPAGE);
 }
 STEP_CASE(handle_decode, .prepare = rival_makes, .victim = decode, .race = rival_releases);
+
+/* The rival's reference may have gone by then, but never the victim's own. */
+static void count_references(struct step_trial *trial)
+{
+	uint64_t count = 0;
+
+	test_ok(bp_retain(trial->own, trial->handles[0], NULL));
+	test_ok(STEP(trial, bp_ref_count(trial->own, trial->handles[0], &count)));
+	test_true(count == 1 || count == 2);
+	test_equal(step_consume(trial->own, trial->handles[0]), 1);
+}
+STEP_CASE(ref_count, .prepare = rival_makes, .victim = count_references, .race = rival_releases);
+
+static void turn_cache_off(struct step_trial *trial)
+{
+	const struct bp_cache_options options = { .use = BP_CACHE_OFF };
+
+	step_consume(trial->own, step_make(trial->own, 1));
+	test_ok(STEP(trial, bp_set_cache_options(trial->own, &options, sizeof(options))));
+	test_equal(step_consume(trial->own, step_make(trial->own, 2)), 2);
+}
+STEP_CASE(set_cache_options, .victim = turn_cache_off);

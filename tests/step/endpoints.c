@@ -120,6 +120,36 @@ static void return_job(struct step_trial *trial)
 STEP_CASE(job_return, .prepare = queue_job, .victim = return_job, .race = pass_others,
 	  .verify = came_once);
 
+static void keep_job(struct step_trial *trial)
+{
+	bp_endpoint *worker = OPEN(trial->own, NAME, BP_WORKER);
+	const struct bp_msg msg = take(worker);
+
+	test_ok(STEP(trial, bp_job_keep(worker, msg.job)));
+	test_equal(msg_number(&msg), 1);
+	test_ok(bp_release(trial->own, msg.buf.handle));
+}
+
+static void came_only_after_death(struct step_trial *trial)
+{
+	drain(trial, trial->objects[OUT]);
+	test_true(trial->values[1] <= (trial->killed && !trial->returned));
+	close_all(trial);
+}
+STEP_CASE(job_keep, .prepare = queue_job, .victim = keep_job, .race = pass_others,
+	  .verify = came_only_after_death);
+
+static void restore_job(struct step_trial *trial)
+{
+	bp_endpoint *sender = OPEN(trial->own, NAME, BP_SENDER);
+	struct bp_msg msg = make_msg(trial->own, 1);
+
+	msg.deliveries = 3;
+	test_ok(STEP(trial, bp_endpoint_restore(sender, &msg, sizeof(msg))));
+}
+STEP_CASE(job_restore, .prepare = open_channel, .victim = restore_job, .race = pass_others,
+	  .verify = came_at_most_once);
+
 static void queue_last_delivery(struct step_trial *trial)
 {
 	queue_job(trial);
@@ -363,4 +393,16 @@ static void cancel(struct step_trial *trial)
 	test_ok(STEP(trial, bp_request_cancel(caller, id)));
 }
 STEP_CASE(request_cancel, .prepare = open_channel, .victim = cancel, .race = rival_answers,
+	  .verify = close_all);
+
+/* The reply is there only if the request was answered while the victim was stopped. */
+static void request(struct step_trial *trial)
+{
+	bp_endpoint *caller = OPEN(trial->own, NAME, BP_CALLER);
+	struct bp_msg msg = make_msg(trial->own, 1);
+	const int r = STEP(trial, bp_request(caller, &msg, &msg, sizeof(msg), 0));
+
+	test_true(r == -EAGAIN || (r == 0 && finish(trial->own, caller, &msg) == 1));
+}
+STEP_CASE(request_whole, .prepare = open_channel, .victim = request, .race = rival_answers,
 	  .verify = close_all);

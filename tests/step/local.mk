@@ -21,6 +21,7 @@ tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/huge.c
 tests_step_test_step_SOURCES += tests/step/endpoints.c tests/message/numbers.c
 tests_step_test_step_SOURCES += tests/step/names.c
+tests_step_test_step_SOURCES += tests/step/observers.c
 tests_step_test_step_SOURCES += tests/step/rings.c
 tests_step_test_step_SOURCES += tests/step/stale-cache.c
 tests_step_test_step_SOURCES += tests/step/uring.c

@@ -3,6 +3,7 @@
  * into a buffer. Bytes come only once it has gone, and must not land in anyone else's buffer.
  */
 #include <liburing.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -58,7 +59,15 @@ enum call {
 	RECV,
 	SUBMIT,
 	CANCEL,
-	CLOSE
+	CLOSE,
+	READV,
+	RECV_FROM,
+	POLL,
+	SET_TIMEOUT,
+	CANCEL_FD,
+	WRITE,
+	SEND,
+	SEND_TO
 };
 
 #define CALL(which, call) test_ok(stopped == (which) ? STEP(trial, call) : (call))
@@ -89,6 +98,44 @@ URING_CASE(ring_recv, use_ring, RECV);
 URING_CASE(ring_submit, use_ring, SUBMIT);
 URING_CASE(ring_cancel, use_ring, CANCEL);
 URING_CASE(ring_close, use_ring, CLOSE);
+
+/* What it writes goes the other way, and is never read. */
+static void use_socket(struct step_trial *trial, enum call stopped)
+{
+	const struct bp_ring_options options = { .depth = 8,
+						 .n_recv_buffers = 1,
+						 .recv_buffer_bytes = STEP_BUFFER_BYTES };
+	const int fd = (int)trial->values[READ_END];
+	bp_ring *ring = NULL;
+	struct bp_buf in[2], out;
+
+	test_ok(bp_alloc(trial->own, STEP_BUFFER_BYTES, &in[0]));
+	test_ok(bp_alloc(trial->own, STEP_BUFFER_BYTES, &in[1]));
+	test_ok(bp_lookup(trial->own, step_make(trial->own, 1), &out));
+	test_ok(bp_ring_open(trial->own, &options, sizeof(options), &ring));
+	CALL(READV, bp_ring_readv(ring, fd, in, 2, BP_IO_STREAM, 0, 1));
+	CALL(RECV_FROM, bp_ring_recv_from(ring, fd, 0, 2));
+	CALL(POLL, bp_ring_poll(ring, fd, POLLIN, 3));
+	CALL(SET_TIMEOUT, bp_ring_set_timeout(ring, 1, 60000));
+	CALL(WRITE, bp_ring_write(ring, fd, &out, BP_IO_STREAM, 0, 4));
+	CALL(SEND, bp_ring_send(ring, fd, &out, 0, 5));
+	CALL(SEND_TO, bp_ring_send_to(ring, fd, &out, 1, NULL, 0, 0, 6));
+	test_ok(bp_release(trial->own, in[0].handle));
+	test_ok(bp_release(trial->own, in[1].handle));
+	test_ok(bp_release(trial->own, out.handle));
+	test_ok(bp_ring_submit(ring));
+	CALL(CANCEL_FD, bp_ring_cancel_fd(ring, fd));
+	bp_ring_close(ring);
+}
+
+URING_CASE(ring_readv, use_socket, READV);
+URING_CASE(ring_recv_from, use_socket, RECV_FROM);
+URING_CASE(ring_poll, use_socket, POLL);
+URING_CASE(ring_set_timeout, use_socket, SET_TIMEOUT);
+URING_CASE(ring_write, use_socket, WRITE);
+URING_CASE(ring_send, use_socket, SEND);
+URING_CASE(ring_send_to, use_socket, SEND_TO);
+URING_CASE(ring_cancel_fd, use_socket, CANCEL_FD);
 
 static void use_registry(struct step_trial *trial, enum call stopped)
 {
