@@ -22,6 +22,11 @@ is_done() {
 	(($(n_done) >= $1))
 }
 
+# A job above this number shows that its sender has connected, and so can outlast the daemon.
+has_passed() {
+	awk -v last="$1" '$1 > last { found = 1 } END { exit !found }' "$tmp"/done-*
+}
+
 for pool in a b c; do
 	start_pool "$pool" --backing-file "$tmp/$pool.region"
 	start_bridge_of "$pool"
@@ -34,10 +39,9 @@ batch=$((n_jobs / 10))
 victims=(bridge-a bridge-b a bridge-c leader bridge-a b bridge-b bridge-c bridge-a)
 for step in "${!victims[@]}"; do
 	victim=${victims[step]}
-	before=$(n_done)
 	seq $((step * batch + 1)) $(((step + 1) * batch)) >"$tmp/batch$step"
 	spawn bufpool --socket "$tmp/a.socket" send --lines submit "$tmp/batch$step"
-	eventually is_done $((before + 1))
+	eventually has_passed $((step * batch))
 
 	if [[ $victim == leader ]]; then
 		victim=$(grep -H 'new stream leader' "$tmp"/nats?.log | sort -k 2,3 | tail -n 1 |
