@@ -23,11 +23,7 @@ struct subject {
 	int timeout_ms;
 };
 
-static inline void subject_require(int r, const char *action)
-{
-	if (bp_unlikely(r < 0))
-		bench_fail("cannot %s: %s", action, bp_strerror(r));
-}
+#include "bench/workloads/pool_calls.h"
 
 static inline const char *subject_prepare(const struct bench_job *job)
 {
@@ -40,31 +36,6 @@ static inline const char *subject_prepare(const struct bench_job *job)
 static inline void subject_clean_up(const struct bench_job *job)
 {
 	(void)job;
-}
-
-static inline void subject_open(struct subject *s, const struct bench_job *job)
-{
-	*s = (struct subject){ .job = job, .timeout_ms = job->params.flags & BENCH_BLOCK ? -1 : 0 };
-	subject_require(bp_connect(job->params.socket, &s->pool), "connect");
-}
-
-static inline void subject_close(struct subject *s)
-{
-	bp_close(s->pool);
-}
-
-static inline void *subject_alloc(struct subject *s, size_t size, subject_id *id)
-{
-	struct bp_buf buf;
-
-	subject_require(bp_alloc(s->pool, size, &buf), "allocate");
-	*id = buf.handle;
-	return buf.data;
-}
-
-static inline void subject_release(struct subject *s, subject_id id)
-{
-	subject_require(bp_release(s->pool, id), "release");
 }
 
 static inline bp_endpoint *subject_endpoint(struct subject *s, unsigned topic, uint32_t role)

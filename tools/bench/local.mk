@@ -10,6 +10,7 @@ bench_sharing_sources = $(bench_alloc_sources) \
 	bench/workloads/message.h \
 	bench/workloads/stream.c
 bench_bufpool_sources = $(bench_sharing_sources) \
+	bench/workloads/pool_calls.h \
 	bench/workloads/read.c \
 	bench/workloads/subject_bufpool.h
 
