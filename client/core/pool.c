@@ -211,10 +211,12 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 		.allocations = turnovers.total.n_allocations,
 		.releases = turnovers.total.n_releases,
 	};
-	/* A program of 0.1 may pass some spare room, in which that release wrote zeros. */
+
+	/* A size that ends inside the two counts is a 0.1 program's, which expects zeros there. */
+	const size_t counts_start = offsetof(struct bp_stats, allocations);
+	const size_t counts_end = offsetof(struct bp_stats, releases) + sizeof(all.releases);
 	return bp_sized_write(stats, stats_size, &all,
-			      stats_size < sizeof(all) ? offsetof(struct bp_stats, allocations)
-						       : sizeof(all));
+			      stats_size < counts_end ? counts_start : sizeof(all));
 }
 
 int bp_trim(bp_pool *pool)
