@@ -76,7 +76,8 @@ int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
 		if (found >= 0) {
 			bp_store_relaxed(cursor, (uint32_t)found + 1);
 			*envelope = &tables->envelopes[found];
-			/* Receivers have the lines of the one that is likely to be next. */
+			/* The next claim will likely take the neighbour, which a receiver's CPU has
+			 * cached. */
 			bp_prefetch_for_write(&(*envelope)[1].owner);
 			bp_prefetch_for_write(&(*envelope)[1].n_claims);
 			return 0;

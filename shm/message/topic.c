@@ -13,6 +13,7 @@
 /* The tail lags by one at most; only damage makes a caller advance it this often. */
 #define ADVANCES_MAX (1U << 20)
 
+/* A subscriber prefetches the buffer this many messages ahead, and the envelope twice as far. */
 #define LOOK_AHEAD UINT64_C(2)
 
 /* Below 0 if the slot is still of an earlier lap, and above 0 if it is of a later one. */
@@ -76,7 +77,7 @@ static struct bp_envelope *named_at(const struct bp_destination *topic, uint64_t
 		       : NULL;
 }
 
-/* Otherwise each miss waits for the one before: envelope, record, cells, and then the bytes. */
+/* An envelope names the record, cells and bytes, so it is fetched first, by an earlier call. */
 void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position)
 {
 	const struct bp_region *region = topic->queue.region;
