@@ -7,8 +7,10 @@ dist_man_MANS += man/bp_version.3
 include client/process/local.mk
 include client/uplink/local.mk
 include client/core/local.mk
-include client/alloc/local.mk
 include client/checker/local.mk
+include client/alloc/local.mk
+include client/share/local.mk
+include client/connect/local.mk
 include client/channel/local.mk
 include client/endpoint/local.mk
 include client/io/local.mk

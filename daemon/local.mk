@@ -1,8 +1,5 @@
 # The crash tests build these again with kill points, against their own copy of shm/.
 daemon_sources = \
-	daemon/host.c daemon/host.h \
-	daemon/log.c daemon/log.h \
-	daemon/loop.c daemon/loop.h \
 	daemon/main.c \
 	daemon/pool/client-table.c daemon/pool/client-table.h \
 	daemon/pool/compat.c daemon/pool/compat.h \
@@ -16,6 +13,9 @@ daemon_sources = \
 	daemon/pool/sanity.c daemon/pool/sanity.h \
 	daemon/pool/settings.c daemon/pool/settings.h \
 	daemon/pool/storage.c daemon/pool/storage.h \
+	daemon/runtime/host.c daemon/runtime/host.h \
+	daemon/runtime/log.c daemon/runtime/log.h \
+	daemon/runtime/loop.c daemon/runtime/loop.h \
 	daemon/server.c daemon/server.h \
 	daemon/socket/acceptor.c daemon/socket/acceptor.h \
 	daemon/socket/listener.c daemon/socket/listener.h \

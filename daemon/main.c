@@ -1,8 +1,8 @@
 /* bufpoold: serves one pool, in the foreground. */
 #include <fcntl.h>
 
-#include "daemon/log.h"
 #include "daemon/pool/settings.h"
+#include "daemon/runtime/log.h"
 #include "daemon/server.h"
 
 #define EXIT_USAGE 2

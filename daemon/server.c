@@ -4,9 +4,9 @@
 #include <signal.h>
 #include <systemd/sd-daemon.h>
 
-#include "daemon/host.h"
-#include "daemon/log.h"
 #include "daemon/pool/settings.h"
+#include "daemon/runtime/host.h"
+#include "daemon/runtime/log.h"
 
 /* The standard streams, the region, the loop, observers, a lease on its way, and a reload. */
 #define OWN_FDS 32U

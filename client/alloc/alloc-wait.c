@@ -3,6 +3,7 @@
  * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings.
  * So it needs no daemon, hears clients of 0.1 too, and adds nothing to a release's fast path.
  */
+#include "client/alloc/alloc.h"
 #include "client/alloc/refill.h"
 #include "client/uplink/request-gate.h"
 #include "shm/alloc/waiters.h"

@@ -6,6 +6,8 @@
  *   alloc_second()  any other hit: a foreign buffer, a claim by swap
  *   alloc_slow()    refills, huge buffers, errors, and connections that are being watched
  */
+#include "client/alloc/alloc.h"
+
 #include "client/alloc/bins.h"
 #include "client/alloc/hit.h"
 #include "client/alloc/refill.h"

@@ -1,6 +1,6 @@
 client_sources += \
 	client/alloc/alloc-wait.c \
-	client/alloc/alloc.c \
+	client/alloc/alloc.c client/alloc/alloc.h \
 	client/alloc/bins.c client/alloc/bins.h \
 	client/alloc/cache.c client/alloc/cache.h \
 	client/alloc/hit.h \
@@ -8,4 +8,5 @@ client_sources += \
 	client/alloc/refill.c client/alloc/refill.h \
 	client/alloc/release.c \
 	client/alloc/stall.c client/alloc/stall.h \
-	client/alloc/threads.c client/alloc/threads.h
+	client/alloc/threads.c client/alloc/threads.h \
+	client/alloc/trim.c

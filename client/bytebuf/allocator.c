@@ -4,6 +4,7 @@
 #include <strings.h>
 
 #include "client/bytebuf/memory.h"
+#include "client/connect/connect.h"
 #include "client/core/hooks.h"
 #include "util/sized.h"
 

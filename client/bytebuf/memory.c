@@ -7,6 +7,7 @@
 #include <assert.h>
 #include <stdatomic.h>
 
+#include "client/share/handle.h"
 #include "util/tsan.h"
 
 struct block {

@@ -9,7 +9,9 @@
 
 #include <bufpool/bytebuf-inline.h>
 
+#include "client/alloc/alloc.h"
 #include "client/core/pool.h"
+#include "client/share/handle.h"
 #include "shm/share/count.h"
 #include "util/util.h"
 

@@ -104,8 +104,3 @@ int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
 	bp_fork_unblock();
 	return r;
 }
-
-bp_pool *bp_channel_pool(const bp_channel *channel)
-{
-	return channel->pool;
-}

@@ -19,3 +19,6 @@ struct bp_channel {
 
 /* Whether a call for this event might not give -EAGAIN now. */
 bool bp_channel_is_ready(bp_channel *channel, enum bp_queue_event event);
+
+/* bp_recv(), with the code address that leak tracking records. */
+int bp_recv_from(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site);

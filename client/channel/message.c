@@ -1,4 +1,5 @@
 /* Sending and receiving: the waiting, waking and accounting around shm/share/queue.c. */
+#include "client/alloc/quota.h"
 #include "client/channel/channel.h"
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"

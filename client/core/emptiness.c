@@ -1,8 +1,5 @@
 #include "client/core/emptiness.h"
 
-#include "client/alloc/quota.h"
-#include "shm/sync/killpoint.h"
-
 static _Atomic uint32_t *flags_of(const bp_pool *pool)
 {
 	return &pool->region.clients[bp_token_slot(pool->region.token)].flags;
@@ -23,19 +20,4 @@ int bp_pool_check_slowly(const bp_pool *pool)
 	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
 	((bp_pool *)pool)->declared_empty = false;
 	return 0;
-}
-
-void bp_emptiness_restore_locked(bp_pool *pool)
-{
-	/* Every reference has a capacity, and all of them are counted for the quota. */
-	if (!pool->link || pool->inherited || !pool->region.is_alive ||
-	    bp_pool_held_bytes(pool) != 0)
-		return;
-	for (struct bp_cache *cache = pool->caches; cache; cache = cache->next)
-		if (cache->assigned)
-			bp_cache_unassign_locked(pool, cache);
-	if (pool->caching.left_words)
-		return;
-	BP_KILL_POINT("close.emptied");
-	atomic_fetch_or(flags_of(pool), BP_CLIENT_EMPTY);
 }

@@ -53,26 +53,3 @@ uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *byt
 
 /* Changes whenever any chunk goes back to the kernel. One load. */
 uint32_t bp_pool_return_count(const bp_pool *pool);
-
-/* Whether the caller's one reference is the only one to this buffer. May err towards false. */
-bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle);
-
-/* bp_alloc(), bp_alloc_wait() and bp_retain(), with the code address that leak tracking records. */
-int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
-int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
-		       const void *site);
-int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site);
-
-/* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */
-int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
-
-/* bp_recv() likewise, and the connection that a channel belongs to. */
-struct bp_channel;
-int bp_recv_from(struct bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site);
-bp_pool *bp_channel_pool(const struct bp_channel *channel);
-
-/*
- * A pool on private memory, with no daemon, for the calls of <bufpool/pool.h>. It needs a budget
- * of one default chunk or more, and stays usable in the child of a fork. bp_close() frees it.
- */
-int bp_pool_new_private(uint64_t budget_bytes, bp_pool **pool);

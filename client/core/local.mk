@@ -1,13 +1,9 @@
 client_sources += \
 	client/core/arguments.h \
 	client/core/caching.h \
-	client/core/child.c client/core/child.h \
 	client/core/emptiness.c client/core/emptiness.h \
-	client/core/handle.c \
 	client/core/hooks.h \
 	client/core/interrupt.c client/core/interrupt.h \
-	client/core/lease-holder.c client/core/lease-holder.h \
-	client/core/name.c \
 	client/core/pool.c client/core/pool.h \
 	client/core/pools.c client/core/pools.h \
 	client/core/span.c client/core/span.h \

@@ -25,7 +25,7 @@ struct bp_pool {
 	bool inherited; /* across a fork */
 	_Atomic bool declared_empty; /* see emptiness.h */
 
-	/* From bp_connect_child() until its fork; see child.c. */
+	/* From bp_connect_child() until its fork; see client/connect/child.c. */
 	const struct bp_pool *lender; /* the owner of the mapping, or NULL if that is this one */
 	pthread_t forker;
 	pid_t parent_pid;
@@ -71,9 +71,6 @@ static inline int bp_pool_check(const bp_pool *pool)
 	return bp_unlikely(pool->inherited || pool->declared_empty) ? bp_pool_check_slowly(pool)
 								    : 0;
 }
-
-/* As bp_connect(), for a tool that inspects the pool. It gets in at the limit of clients too. */
-int bp_connect_observer(const char *socket_path, bp_pool **pool);
 
 /* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
 int bp_pool_settle(bp_pool *pool);

@@ -1,7 +1,8 @@
-/* The calls that count: a buffer's references, and a pool's allocations by class and by arena. */
+/* The calls that count: a buffer's references, and a pool's memory and allocations. */
 #include "shm/cache/counts.h"
 
 #include "client/core/pool.h"
+#include "shm/share/walk.h"
 #include "util/sized.h"
 
 int bp_ref_count(bp_pool *pool, bp_handle handle, uint64_t *count)
@@ -9,6 +10,37 @@ int bp_ref_count(bp_pool *pool, bp_handle handle, uint64_t *count)
 	const int r = count ? bp_pool_check(pool) : -EINVAL;
 
 	return r < 0 ? r : bp_ref_count_all(&pool->region, handle, count);
+}
+
+int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
+{
+	const int r = bp_pool_check_to_read(pool);
+	struct bp_totals totals;
+	struct bp_turnovers turnovers;
+
+	if (r < 0)
+		return r;
+	bp_walk_totals(&pool->region, &totals);
+	bp_counts_read(&pool->region, &turnovers);
+
+	const struct bp_stats all = {
+		.size_bytes = bp_region_budget(&pool->region),
+		.chunk_bytes = bp_chunk_bytes(&pool->region),
+		.page_bytes = pool->region.identity.shape.page_bytes,
+		.committed_bytes = totals.committed_bytes,
+		.live_buffers = totals.live_buffers,
+		.live_bytes = totals.live_bytes,
+		.cached_bytes = totals.cached_bytes,
+		.free_bytes = totals.committed_bytes - totals.live_bytes - totals.cached_bytes,
+		.allocations = turnovers.total.n_allocations,
+		.releases = turnovers.total.n_releases,
+	};
+
+	/* A size that ends inside the two counts is a 0.1 program's, which expects zeros there. */
+	const size_t counts_start = offsetof(struct bp_stats, allocations);
+	const size_t counts_end = offsetof(struct bp_stats, releases) + sizeof(all.releases);
+	return bp_sized_write(stats, stats_size, &all,
+			      stats_size < counts_end ? counts_start : sizeof(all));
 }
 
 static int read_turnovers(bp_pool *pool, struct bp_turnovers *turnovers)

@@ -1,6 +1,7 @@
 /* Receiving, and ending jobs. */
 #include "client/endpoint/receive.h"
 
+#include "client/alloc/quota.h"
 #include "client/checker/checker.h"
 #include "client/core/tracker.h"
 #include "shm/message/job.h"

@@ -10,6 +10,7 @@
 #include "client/process/ownedfd.h"
 #include "client/uplink/request-gate.h"
 #include "proto/wire.h"
+#include "shm/manage/extension-tables.h"
 #include "shm/region/capabilities.h"
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
@@ -353,7 +354,7 @@ static int map_extension(const struct bp_uplink *link, struct bp_region *region)
 {
 	const struct bp_extension_file file = extension_file(link);
 
-	return file.fd < 0 ? -EPROTO : bp_extension_map(region, file);
+	return file.fd < 0 ? -EPROTO : bp_extension_map(region, file, bp_table_specs);
 }
 
 /*

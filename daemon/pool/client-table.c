@@ -3,10 +3,10 @@
 #include <string.h>
 #include <sys/socket.h>
 
-#include "daemon/log.h"
 #include "daemon/pool/compat.h"
 #include "daemon/pool/lease-monitor.h"
 #include "daemon/pool/peer.h"
+#include "daemon/runtime/log.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/lease.h"
 #include "shm/share/names.h"

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "daemon/log.h"
+#include "daemon/runtime/log.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
 #include "shm/region/capabilities.h"

@@ -9,7 +9,7 @@
 #include <sys/vfs.h>
 #include <systemd/sd-daemon.h>
 
-#include "daemon/log.h"
+#include "daemon/runtime/log.h"
 #include "shm/region/extension.h"
 
 #define REGION_NAME "region"

@@ -2,7 +2,7 @@
 
 #include <sys/eventfd.h>
 
-#include "daemon/log.h"
+#include "daemon/runtime/log.h"
 #include "shm/region/capabilities.h"
 #include "shm/sync/futex.h"
 

@@ -2,7 +2,7 @@
 
 #include <fcntl.h>
 
-#include "daemon/loop.h"
+#include "daemon/runtime/loop.h"
 #include "shm/region/lease.h"
 #include "shm/region/lock.h"
 

@@ -1,5 +1,7 @@
 #include "daemon/pool/overcommit.h"
 
+#include "shm/manage/extension-tables.h"
+
 static bool host_is_strict(void)
 {
 	bp_cleanup(bp_closep) int fd = open("/proc/sys/vm/overcommit_memory", O_RDONLY | O_CLOEXEC);

@@ -4,12 +4,13 @@
 #include <string.h>
 #include <sys/eventfd.h>
 
-#include "daemon/log.h"
 #include "daemon/pool/compat.h"
 #include "daemon/pool/overcommit.h"
 #include "daemon/pool/sanity.h"
 #include "daemon/pool/settings.h"
+#include "daemon/runtime/log.h"
 #include "shm/cache/table.h"
+#include "shm/manage/extension-tables.h"
 #include "shm/manage/sweep.h"
 #include "shm/message/recover.h"
 #include "shm/region/capabilities.h"
@@ -244,7 +245,7 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 	};
 	int r = bp_region_map(region, &storage->identity, storage->fd, storage->data_fd);
 	if (r == 0)
-		r = bp_extension_map(region, storage->extension);
+		r = bp_extension_map(region, storage->extension, bp_table_specs);
 	if (r == -ENOMEM)
 		return bp_log_refusal(
 			r,

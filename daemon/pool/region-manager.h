@@ -5,8 +5,8 @@
  */
 #pragma once
 
-#include "daemon/loop.h"
 #include "daemon/pool/storage.h"
+#include "daemon/runtime/loop.h"
 #include "shm/manage/decay.h"
 
 struct bp_region_manager {

@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "daemon/host.h"
-#include "daemon/log.h"
+#include "daemon/runtime/host.h"
+#include "daemon/runtime/log.h"
 
 #define NUMBER(value) number((char[BP_TEXT_SIZE_BYTES]){ 0 }, value)
 

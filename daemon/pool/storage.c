@@ -8,9 +8,10 @@
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
-#include "daemon/log.h"
-#include "daemon/loop.h"
+#include "daemon/runtime/log.h"
+#include "daemon/runtime/loop.h"
 #include "shm/manage/extend.h"
+#include "shm/manage/extension-tables.h"
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 

@@ -3,8 +3,8 @@
 #include <string.h>
 #include <sys/socket.h>
 
-#include "daemon/log.h"
 #include "daemon/pool/peer.h"
+#include "daemon/runtime/log.h"
 #include "daemon/socket/packets.h"
 #include "daemon/socket/session.h"
 

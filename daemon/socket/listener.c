@@ -6,8 +6,8 @@
 #include <string.h>
 #include <sys/file.h>
 
-#include "daemon/log.h"
-#include "daemon/loop.h"
+#include "daemon/runtime/log.h"
+#include "daemon/runtime/loop.h"
 #include "proto/wire.h"
 
 #define SOCKET_TYPE (SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC)

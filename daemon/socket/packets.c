@@ -1,6 +1,6 @@
 #include "daemon/socket/packets.h"
 
-#include "daemon/loop.h"
+#include "daemon/runtime/loop.h"
 #include "util/util.h"
 
 /* Whether the next packet, which stays queued, has ancillary data; or a negative errno. */

@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-#include "daemon/log.h"
 #include "daemon/pool/compat.h"
 #include "daemon/pool/peer.h"
+#include "daemon/runtime/log.h"
 #include "daemon/socket/packets.h"
 #include "shm/alloc/huge.h"
 #include "shm/region/capabilities.h"

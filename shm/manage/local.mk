@@ -5,6 +5,7 @@ shm_sources += \
 	shm/manage/committer-internal.h \
 	shm/manage/committer.h \
 	shm/manage/decommit.c \
+	shm/manage/extension-tables.c shm/manage/extension-tables.h \
 	shm/manage/keep.c \
 	shm/manage/private.c shm/manage/private.h \
 	shm/manage/punch.c \

@@ -1,6 +1,7 @@
 #include "shm/manage/private.h"
 
 #include "shm/alloc/arena.h"
+#include "shm/manage/extension-tables.h"
 #include "shm/region/clients.h"
 #include "shm/share/ref.h"
 
@@ -33,7 +34,7 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 		r = bp_region_map(region, &identity, -1, -1);
 	if (r < 0)
 		return r;
-	r = bp_extension_map(region, (struct bp_extension_file){ .fd = -1 });
+	r = bp_extension_map(region, (struct bp_extension_file){ .fd = -1 }, bp_table_specs);
 	if (r < 0) {
 		bp_region_unmap(region);
 		return r;

@@ -54,12 +54,13 @@ const struct bp_table_entry *bp_directory_find(const struct bp_directory *direct
 	return NULL;
 }
 
-static void list_private_tables(struct bp_directory *directory, const struct bp_region *region)
+static void list_private_tables(struct bp_directory *directory, const struct bp_region *region,
+				const struct bp_table_spec *specs)
 {
 	uint64_t offset = BP_EXTENSION_ALIGNMENT;
 
 	*directory = (struct bp_directory){ .id = 1 };
-	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++) {
+	for (const struct bp_table_spec *spec = specs; spec->kind; spec++) {
 		const uint64_t bytes = spec->bytes(region);
 
 		directory->tables[directory->n_tables++] =
@@ -69,11 +70,12 @@ static void list_private_tables(struct bp_directory *directory, const struct bp_
 }
 
 /* Where the last table that this release knows ends; 0 if one of them is too small. */
-static uint64_t known_end(const struct bp_directory *directory, const struct bp_region *region)
+static uint64_t known_end(const struct bp_directory *directory, const struct bp_region *region,
+			  const struct bp_table_spec *specs)
 {
 	uint64_t end = BP_EXTENSION_ALIGNMENT;
 
-	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++) {
+	for (const struct bp_table_spec *spec = specs; spec->kind; spec++) {
 		const struct bp_table_entry *entry = bp_directory_find(directory, spec);
 
 		if (entry && entry->bytes < spec->bytes(region))
@@ -84,20 +86,21 @@ static uint64_t known_end(const struct bp_directory *directory, const struct bp_
 	return end;
 }
 
-int bp_extension_map(struct bp_region *region, struct bp_extension_file file)
+int bp_extension_map(struct bp_region *region, struct bp_extension_file file,
+		     const struct bp_table_spec *specs)
 {
 	struct bp_extension *extension = &region->extension;
 	struct bp_directory directory;
 	int r = 0;
 
 	if (file.fd < 0)
-		list_private_tables(&directory, region);
+		list_private_tables(&directory, region, specs);
 	else
 		r = bp_directory_read(&directory, &region->identity, file);
 	if (r < 0)
 		return r == -ENOENT ? -EUCLEAN : r;
 
-	const uint64_t end = known_end(&directory, region);
+	const uint64_t end = known_end(&directory, region, specs);
 	if (end == 0)
 		return -EUCLEAN;
 	extension->bytes = end - BP_EXTENSION_ALIGNMENT;
@@ -107,7 +110,7 @@ int bp_extension_map(struct bp_region *region, struct bp_extension_file file)
 	if (r < 0)
 		return r;
 
-	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++) {
+	for (const struct bp_table_spec *spec = specs; spec->kind; spec++) {
 		const struct bp_table_entry *entry = bp_directory_find(&directory, spec);
 
 		if (entry)

@@ -13,7 +13,7 @@
  *   2. write the table's entry      a kill leaves an entry that the next daemon overwrites
  *   3. raise the count of entries   the table now exists, and is all zeros
  *
- * To add a table, give it a kind here and a row in extension-tables.c.
+ * To add a table, give it a kind here and a row in shm/manage/extension-tables.c.
  */
 #pragma once
 
@@ -68,9 +68,6 @@ struct bp_table_spec {
 	bool dense;
 };
 
-/* Ends with a row of kind BP_TABLE_NONE. */
-extern const struct bp_table_spec bp_table_specs[];
-
 /* Where an extension is stored. */
 struct bp_extension_file {
 	int fd; /* not owned */
@@ -99,7 +96,8 @@ const struct bp_table_entry *bp_directory_find(const struct bp_directory *direct
 					       const struct bp_table_spec *spec);
 
 /*
- * Maps the tables that both this release and the directory have; bp_region_unmap() unmaps them.
+ * Maps the tables that both `specs` and the directory have; bp_region_unmap() unmaps them.
  * With a descriptor of -1, it makes all tables in private memory.
  */
-int bp_extension_map(struct bp_region *region, struct bp_extension_file file);
+int bp_extension_map(struct bp_region *region, struct bp_extension_file file,
+		     const struct bp_table_spec *specs);

@@ -4,7 +4,7 @@ shm_sources += \
 	shm/region/clients.c shm/region/clients.h \
 	shm/region/doorbell.c shm/region/doorbell.h \
 	shm/region/capabilities.h \
-	shm/region/extension.c shm/region/extension.h shm/region/extension-tables.c \
+	shm/region/extension.c shm/region/extension.h \
 	shm/region/layout.h \
 	shm/region/lease.c shm/region/lease.h \
 	shm/region/lock.c shm/region/lock.h \

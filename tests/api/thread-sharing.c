@@ -1,4 +1,5 @@
 /* Threads that use the same buffers, channels, names and ByteBufs at once. */
+#include "client/connect/connect.h"
 #include "client/core/hooks.h"
 #include "tests/api/contention.h"
 #include "tests/api/crew.h"

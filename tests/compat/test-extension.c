@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include "shm/manage/extend.h"
+#include "shm/manage/extension-tables.h"
 #include "tests/harness/harness.h"
 
 #define LATER_KIND 1000U
@@ -59,7 +60,7 @@ static void test_tables_of_another_release_are_kept_and_passed_over(void **state
 	struct fixture *f = *state;
 
 	test_ok(bp_extend(&f->region, f->file, later_specs));
-	test_ok(bp_extension_map(&f->region, f->file));
+	test_ok(bp_extension_map(&f->region, f->file, bp_table_specs));
 	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++)
 		assert_null(f->region.extension.tables[spec->kind]);
 	bp_region_unmap(&f->region);
@@ -68,7 +69,7 @@ static void test_tables_of_another_release_are_kept_and_passed_over(void **state
 	test_equal(before.n_tables, 2);
 	test_ok(bp_extend(&f->region, f->file, bp_table_specs));
 	test_ok(bp_extend(&f->region, f->file, later_specs));
-	test_ok(bp_extension_map(&f->region, f->file));
+	test_ok(bp_extension_map(&f->region, f->file, bp_table_specs));
 
 	const struct bp_directory after = read_directory(f);
 	unsigned n_tables = before.n_tables;
@@ -104,7 +105,7 @@ static void test_damaged_directory_is_refused_and_left_alone(void **state)
 		test_equal(pwrite(f->file.fd, &damaged, sizeof(damaged), (off_t)f->file.offset),
 			   sizeof(damaged));
 		test_equal(bp_extend(&f->region, f->file, bp_table_specs), -EUCLEAN);
-		test_equal(bp_extension_map(&f->region, f->file), -EUCLEAN);
+		test_equal(bp_extension_map(&f->region, f->file, bp_table_specs), -EUCLEAN);
 		test_equal(pread(f->file.fd, &left, sizeof(left), (off_t)f->file.offset),
 			   sizeof(left));
 		assert_memory_equal(&left, &damaged, sizeof(left));

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "client/core/pool.h"
+#include "shm/manage/extension-tables.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "tests/compat/service.h"

@@ -1,7 +1,7 @@
 check_PROGRAMS += tests/daemon/test-daemon
 TESTS += tests/daemon/test-daemon
 tests_daemon_test_daemon_SOURCES = \
-	daemon/host.c \
+	daemon/runtime/host.c \
 	tests/daemon/admission.c \
 	tests/daemon/adoption.c \
 	tests/daemon/damage.c \

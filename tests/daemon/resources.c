@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <sys/resource.h>
 
-#include "daemon/host.h"
+#include "daemon/runtime/host.h"
 #include "tests/daemon/support.h"
 
 /* sd-event sleeps on timer descriptors, and disarms them when no timer is on. */

@@ -3,7 +3,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 
-#include "daemon/host.h"
+#include "daemon/runtime/host.h"
 
 #define FIRST_PASSED_FD 3
 #define SCRATCH_FD 100

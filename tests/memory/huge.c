@@ -4,6 +4,7 @@
 #include <signal.h>
 #include <string.h>
 
+#include "client/alloc/alloc.h"
 #include "tests/memory/common.h"
 
 #define FRAME_BYTES (3 * CHUNK_BYTES)

@@ -5,6 +5,7 @@
 #include <sys/wait.h>
 
 #include "client/alloc/cache.h"
+#include "client/connect/connect.h"
 #include "shm/region/clients.h"
 #include "tests/harness/harness.h"
 

@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include "client/alloc/quota.h"
+#include "client/connect/connect.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/table.h"
 #include "tests/harness/harness.h"

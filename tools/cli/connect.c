@@ -1,3 +1,4 @@
+#include "client/connect/connect.h"
 #include "client/core/pool.h"
 #include "tools/cli/cause.h"
 #include "tools/cli/cli.h"

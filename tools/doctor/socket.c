@@ -4,6 +4,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "client/connect/connect.h"
 #include "client/core/pool.h"
 #include "tools/cli/cause.h"
 #include "tools/doctor/report.h"

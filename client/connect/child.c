@@ -11,9 +11,7 @@
  *
  * The lease has a descriptor in some process all along, so no sweep can come between the steps.
  */
-#include "client/core/child.h"
-
-#include <string.h>
+#include "client/connect/child.h"
 
 #include "client/uplink/uplink.h"
 
@@ -49,19 +47,4 @@ int bp_child_take_over(bp_pool *pool)
 	if (client->pid == pool->parent_pid)
 		client->pid = getpid();
 	return 0;
-}
-
-int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id)
-{
-	const int r = id ? bp_pool_check(pool) : -EINVAL;
-
-	static_assert(sizeof(id->bytes) == sizeof(pool->region.identity.id), "it is the region's");
-	if (r == 0)
-		memcpy(id->bytes, pool->region.identity.id, sizeof(id->bytes));
-	return r;
-}
-
-int bp_get_lease_fd(bp_pool *pool, int *fd)
-{
-	return fd ? bp_pool_lease_fd(pool, fd) : -EINVAL;
 }

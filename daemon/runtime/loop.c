@@ -1,4 +1,4 @@
-#include "daemon/loop.h"
+#include "daemon/runtime/loop.h"
 
 #include <limits.h>
 #include <pthread.h>

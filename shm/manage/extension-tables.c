@@ -1,4 +1,5 @@
-/* The tables of the extension that this release knows. docs/format.md lists them too. */
+#include "shm/manage/extension-tables.h"
+
 #include "shm/cache/table.h"
 #include "shm/message/tables.h"
 #include "shm/region/memory-table.h"

@@ -3,7 +3,7 @@
 
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"
-#include "client/core/tracker.h"
+#include "client/share/account.h"
 #include "shm/share/names.h"
 
 int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, unsigned flags)

@@ -1,4 +1,4 @@
-#include "client/core/lease-holder.h"
+#include "client/connect/lease-holder.h"
 
 #include <semaphore.h>
 

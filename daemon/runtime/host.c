@@ -1,4 +1,4 @@
-#include "daemon/host.h"
+#include "daemon/runtime/host.h"
 
 #include <limits.h>
 #include <stdio.h>

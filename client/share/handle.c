@@ -1,8 +1,9 @@
 /* The calls on a buffer that exists already, but for releasing it. */
-#include "client/alloc/cache.h"
+#include "client/share/handle.h"
+
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"
-#include "client/core/tracker.h"
+#include "client/share/account.h"
 #include "shm/share/ref.h"
 #include "util/sized.h"
 

@@ -1,0 +1,11 @@
+/* Allocating for the layers above. `site` is the code address that leak tracking records. */
+#pragma once
+
+#include <bufpool/pool.h>
+
+int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
+int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
+		       const void *site);
+
+/* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */
+int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);

@@ -1,0 +1,198 @@
+#include "client/connect/connect.h"
+
+#include "client/alloc/quota.h"
+#include "client/checker/checker.h"
+#include "client/connect/child.h"
+#include "client/connect/fork.h"
+#include "client/connect/lease-holder.h"
+#include "client/core/emptiness.h"
+#include "client/core/pools.h"
+#include "client/core/tracker.h"
+#include "client/uplink/uplink.h"
+#include "shm/manage/private.h"
+#include "shm/region/lease.h"
+#include "shm/sync/killpoint.h"
+
+static bool is_alive(struct bp_region *region, uint32_t token)
+{
+	const bp_pool *pool = BP_CONTAINER_OF(region, bp_pool, region);
+	int fd;
+
+	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_held(fd, token) != 0;
+}
+
+static bp_pool *pool_new(void)
+{
+	bp_pool *pool = calloc(1, sizeof(*pool));
+
+	if (pool)
+		pthread_mutex_init(&pool->opens.mutex, NULL);
+	return pool;
+}
+
+static int finish_opening(bp_pool *pool, int r, bp_pool **poolp)
+{
+	if (r < 0)
+		bp_close(pool);
+	else
+		*poolp = pool;
+	return r;
+}
+
+static int attach(bp_pool *pool, const char *socket_path, bool observer)
+{
+	/* Registered before it has descriptors, so that a fork at any moment closes them. */
+	int r = bp_uplink_new(socket_path, &pool->link);
+	if (r == 0 && observer)
+		bp_uplink_observe(pool->link);
+	if (r == 0)
+		r = bp_fork_watch(pool);
+	if (r == 0)
+		r = pool->lender ? bp_child_attach(pool)
+				 : bp_uplink_attach(pool->link, &pool->region);
+	if (r == 0 && !pool->lender)
+		r = bp_lease_holder_start(pool);
+	if (r < 0)
+		return r;
+
+	pool->region.is_alive = is_alive;
+	bp_emptiness_declare(pool);
+	if (pool->region.identity.flags & BP_REGION_PREFAULT) {
+		pool->faulted_epochs = calloc(pool->region.n_chunks, sizeof(*pool->faulted_epochs));
+		if (!pool->faulted_epochs)
+			return -ENOMEM;
+	}
+	r = bp_tracker_start(pool);
+
+	/* A checker would take the lender's buffers, at the same addresses, for released ones. */
+	return r < 0 || pool->lender ? r : bp_checker_start(pool);
+}
+
+static int connect_to(const char *socket_path, bp_pool **poolp, bool observer)
+{
+	BP_NO_CANCEL();
+
+	if (!poolp)
+		return -EINVAL;
+	if (!socket_path) {
+		socket_path = secure_getenv("BUFPOOL_SOCKET");
+		if (!socket_path || !socket_path[0])
+			socket_path = BP_DEFAULT_SOCKET;
+	}
+
+	bp_pool *pool = pool_new();
+	return pool ? finish_opening(pool, attach(pool, socket_path, observer), poolp) : -ENOMEM;
+}
+
+int bp_connect(const char *socket_path, bp_pool **poolp)
+{
+	return connect_to(socket_path, poolp, false);
+}
+
+int bp_connect_observer(const char *socket_path, bp_pool **poolp)
+{
+	return connect_to(socket_path, poolp, true);
+}
+
+int bp_connect_child(bp_pool *pool, bp_pool **childp)
+{
+	BP_NO_CANCEL();
+	const int r = bp_pool_check(pool);
+
+	if (r < 0)
+		return r;
+	if (!childp || !pool->link || pool->lender)
+		return -EINVAL;
+
+	bp_pool *child = pool_new();
+	if (!child)
+		return -ENOMEM;
+	child->lender = pool;
+	child->forker = pthread_self();
+	return finish_opening(child, attach(child, bp_uplink_path(pool->link), false), childp);
+}
+
+int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
+{
+	BP_NO_CANCEL();
+	struct bp_shape shape;
+	bp_pool *pool = pool_new();
+
+	if (!pool)
+		return -ENOMEM;
+	bp_shape_init(&shape);
+	shape.budget_bytes = budget_bytes;
+	bp_shape_choose_arenas(&shape);
+
+	int r = bp_private_init(&pool->region, &pool->committer, &shape);
+	if (r == 0)
+		r = bp_fork_watch(pool);
+	return finish_opening(pool, r < 0 ? r : bp_checker_start(pool), poolp);
+}
+
+/* False when there is none left to stop. */
+static bool stop_attachment(bp_pool *pool)
+{
+	void (*stop)(struct bp_attachment *) = NULL;
+	struct bp_attachment *each;
+
+	bp_fork_block();
+	for (each = pool->attachments; each && !each->stop; each = each->next)
+		;
+	if (each) {
+		stop = each->stop;
+		each->stop = NULL;
+	}
+	bp_fork_unblock();
+	if (stop)
+		stop(each);
+	return stop != NULL;
+}
+
+/* A connection that holds nothing empties its caches, and says so; see emptiness.h. */
+static void spare_the_sweep_locked(bp_pool *pool)
+{
+	/* Every reference has a capacity, and all of them are counted for the quota. */
+	if (!pool->link || pool->inherited || !pool->region.is_alive ||
+	    bp_pool_held_bytes(pool) != 0)
+		return;
+	for (struct bp_cache *cache = pool->caches; cache; cache = cache->next)
+		if (cache->assigned)
+			bp_cache_unassign_locked(pool, cache);
+	if (pool->caching.left_words)
+		return;
+	BP_KILL_POINT("close.emptied");
+	bp_emptiness_declare(pool);
+}
+
+/* Closing is dying: the lease ends, and the daemon sweeps whatever still carries its slot. */
+void bp_close(bp_pool *pool)
+{
+	BP_NO_CANCEL();
+
+	if (!pool)
+		return;
+	while (stop_attachment(pool))
+		;
+
+	bp_fork_block();
+	while (pool->attachments)
+		pool->attachments->close(pool->attachments);
+	spare_the_sweep_locked(pool);
+	bp_checker_stop(pool);
+	bp_fork_end_loans_locked(pool);
+	if (!pool->inherited && !pool->lender)
+		bp_region_unmap(&pool->region);
+	if (pool->link)
+		bp_uplink_end_lease_locked(pool->link);
+	bp_fork_unblock();
+
+	/* Still listed: a child that kept the socket would keep the daemon from seeing it close. */
+	bp_uplink_leave(pool->link);
+	bp_pools_remove(pool);
+	free(pool->link);
+	bp_caches_free(pool);
+	free(pool->tracker);
+	free((void *)pool->faulted_epochs);
+	free(pool);
+}

@@ -1,0 +1,13 @@
+/* Opening and closing a connection: the ways that <bufpool/pool.h> lacks. Not installed. */
+#pragma once
+
+#include <bufpool/pool.h>
+
+/* As bp_connect(), for a tool that inspects the pool. It gets in at the limit of clients too. */
+int bp_connect_observer(const char *socket_path, bp_pool **pool);
+
+/*
+ * A pool on private memory, with no daemon, for the calls of <bufpool/pool.h>. It needs a budget
+ * of one default chunk or more, and stays usable in the child of a fork. bp_close() frees it.
+ */
+int bp_pool_new_private(uint64_t budget_bytes, bp_pool **pool);
