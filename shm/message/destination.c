@@ -160,6 +160,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 
 	if (!needs_tidying(destination))
 		return;
+	BP_KILL_POINT("message.removing");
 	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
 	BP_KILL_POINT("message.removed");
 

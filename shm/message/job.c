@@ -381,6 +381,7 @@ static bool requeue(const struct bp_destination *channel, const struct bp_staged
 	/* If that channel cannot be had now, the job gets one more delivery rather than none. */
 	if (limit && deliveries >= limit && !bp_queue_removed(&channel->queue) &&
 	    bp_dead_letter_find(channel, &dead_letter)) {
+		BP_KILL_POINT("message.dead_letter_found");
 		if (!bp_returned_add(&dead_letter, held, flags))
 			return false;
 		bp_add_relaxed(&state->n_dropped, 1);

@@ -304,12 +304,14 @@ bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destina
 	struct bp_queue queue;
 
 	bp_text_load(name, channel->state->dead_letter, sizeof(name));
+	if (bp_channels_find(region, name, &queue) == 0) {
+		BP_KILL_POINT("message.dead_letter_named");
 
-	/* The second look shows that the view is not of a later channel in the same entry. */
-	if (bp_channels_find(region, name, &queue) == 0 &&
-	    bp_destination_init(found, region, queue.channel) &&
-	    bp_channels_find(region, name, &queue) == 0 && queue.channel == found->number)
-		return true;
+		/* The second look shows that the view is not of a later channel in the entry. */
+		if (bp_destination_init(found, region, queue.channel) &&
+		    bp_channels_find(region, name, &queue) == 0 && queue.channel == found->number)
+			return true;
+	}
 	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)
 		return false;
 

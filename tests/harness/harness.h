@@ -60,6 +60,8 @@ int test_wait(pid_t pid);
 void test_join(pid_t pid);
 /* Sends SIGKILL to a child and reaps it. */
 void test_kill(pid_t pid);
+/* Whether this thread or child sleeps on a futex in shared memory. */
+bool test_sleeps_on_region(pid_t id);
 /* In a child: changes user and group. Unlike after setuid(), it still dies with its parent. */
 void test_become(uid_t uid, gid_t gid);
 

@@ -7,11 +7,13 @@
  */
 #include <fcntl.h>
 #include <grp.h>
+#include <linux/futex.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include "tests/harness/internal.h"
@@ -150,6 +152,27 @@ void test_pause(unsigned tries, const char *condition)
 	if (tries >= QUICK_TRIES + SLOW_TRIES)
 		test_fail("never came true: %s", condition);
 	usleep(tries < QUICK_TRIES ? 200 : 2000);
+}
+
+/* It may also sleep on locks and page faults, but libc's futexes are private ones. */
+bool test_sleeps_on_region(pid_t id)
+{
+	char text[256] = "";
+	long number = 0;
+	unsigned long word, operation = 1;
+
+	(void)snprintf(text, sizeof(text), "/proc/%d/syscall", id);
+
+	bp_cleanup(bp_closep) int fd = open(text, O_RDONLY | O_CLOEXEC);
+	const ssize_t n = fd < 0 ? -1 : read(fd, text, sizeof(text) - 1);
+	char *end = text;
+
+	test_true(n > 0);
+	text[n] = '\0';
+	number = strtol(end, &end, 10);
+	word = strtoul(end, &end, 16);
+	operation = strtoul(end, &end, 16);
+	return number == SYS_futex && word && operation == FUTEX_WAIT;
 }
 
 static void die_with(pid_t parent)

@@ -19,7 +19,7 @@ tests_message_test_message_SOURCES = \
 check_PROGRAMS += tests/message/test-message-crash
 TESTS += tests/message/test-message-crash
 tests_message_test_message_crash_CPPFLAGS = $(tests_crash_test_crash_CPPFLAGS)
-tests_message_test_message_crash_LDFLAGS = $(mortal_ldflags)
+tests_message_test_message_crash_LDFLAGS = $(mortal_ldflags) -Wl,--wrap=bp_interruptible_wait
 tests_message_test_message_crash_LDADD = $(tests_crash_test_crash_LDADD)
 tests_message_test_message_crash_SOURCES = \
 	tests/crash/coverage.c \
@@ -32,7 +32,9 @@ tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/journal.h \
 	tests/message/crash/main.c \
 	tests/message/crash/points.c \
+	tests/message/crash/removal.c \
 	tests/message/crash/storm.c \
 	tests/message/crash/verifier.c tests/message/crash/verifier.h \
+	tests/message/crash/wake.c \
 	tests/message/numbers.c
 $(tests_message_test_message_crash_OBJECTS): $(proto_generated)

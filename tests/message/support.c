@@ -1,7 +1,5 @@
 #include "tests/message/support.h"
 
-#include <stdio.h>
-
 #include "client/endpoint/endpoint.h"
 
 struct peer {
@@ -39,32 +37,11 @@ static void *run_helper(void *argument)
 	return NULL;
 }
 
-/* A thread also sleeps on locks and page faults, but not in a futex of the region's. */
-static bool sleeps_in_library(pid_t id)
-{
-	char text[256] = "";
-	long number = 0;
-	unsigned long word, operation = 1;
-
-	(void)snprintf(text, sizeof(text), "/proc/self/task/%d/syscall", id);
-
-	bp_cleanup(bp_closep) int fd = open(text, O_RDONLY | O_CLOEXEC);
-	const ssize_t n = fd < 0 ? -1 : read(fd, text, sizeof(text) - 1);
-	char *end = text;
-
-	test_true(n > 0);
-	text[n] = '\0';
-	number = strtol(end, &end, 10);
-	word = strtoul(end, &end, 16);
-	operation = strtoul(end, &end, 16);
-	return number == SYS_futex && word && operation == FUTEX_WAIT;
-}
-
 void helper_start(struct helper *helper, int (*body)(void *argument), void *argument)
 {
 	*helper = (struct helper){ .body = body, .argument = argument };
 	test_ok(pthread_create(&helper->thread, NULL, run_helper, helper));
-	test_eventually(helper->id && sleeps_in_library(helper->id));
+	test_eventually(helper->id && test_sleeps_on_region(helper->id));
 }
 
 int helper_join(struct helper *helper)
