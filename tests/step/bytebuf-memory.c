@@ -1,6 +1,6 @@
 /*
- * The calls on ByteBufs and composites that allocate, share or pass memory. The others only read
- * and write a buffer that is held already.
+ * The calls on ByteBufs and composites that allocate, share or pass memory, with a rival
+ * that checks its own view of the bytes. bytes.h has the cases for the others.
  *
  * The victim's ByteBuf wraps a buffer that the rival releases during the call.
  */
@@ -26,7 +26,7 @@ static void rival_tidies(struct step_trial *trial)
 	bp_channel_close(trial->channel);
 }
 
-#define BYTEBUF_CASE(name) \
+#define MEMORY_CASE(name) \
 	STEP_CASE(name, .prepare = rival_makes, .victim = (name), .race = rival_releases, \
 		  .verify = rival_tidies, .n_sampled = 4)
 
@@ -63,7 +63,18 @@ static void bytebuf_alloc(struct step_trial *trial)
 	test_ok(bp_bytebuf_release(&source));
 	consume(&buf);
 }
-BYTEBUF_CASE(bytebuf_alloc);
+MEMORY_CASE(bytebuf_alloc);
+
+static void bytebuf_wrap(struct step_trial *trial)
+{
+	struct bp_bytebuf buf;
+	struct bp_buf range;
+
+	test_ok(bp_retain(trial->own, trial->handles[0], &range));
+	test_ok(STEP(trial, bp_bytebuf_wrap(trial->own, &range, &buf)));
+	consume(&buf);
+}
+MEMORY_CASE(bytebuf_wrap);
 
 static void bytebuf_ensure_writable(struct step_trial *trial)
 {
@@ -72,7 +83,7 @@ static void bytebuf_ensure_writable(struct step_trial *trial)
 	test_ok(STEP(trial, bp_bytebuf_ensure_writable(&buf, 4000)));
 	consume(&buf);
 }
-BYTEBUF_CASE(bytebuf_ensure_writable);
+MEMORY_CASE(bytebuf_ensure_writable);
 
 static void bytebuf_discard_read_bytes(struct step_trial *trial)
 {
@@ -82,7 +93,7 @@ static void bytebuf_discard_read_bytes(struct step_trial *trial)
 	test_ok(STEP(trial, bp_bytebuf_discard_read_bytes(&buf)));
 	consume(&buf);
 }
-BYTEBUF_CASE(bytebuf_discard_read_bytes);
+MEMORY_CASE(bytebuf_discard_read_bytes);
 
 static void bytebuf_copy(struct step_trial *trial)
 {
@@ -92,7 +103,7 @@ static void bytebuf_copy(struct step_trial *trial)
 	consume(&buf);
 	consume(&copy);
 }
-BYTEBUF_CASE(bytebuf_copy);
+MEMORY_CASE(bytebuf_copy);
 
 static void bytebuf_duplicate(struct step_trial *trial)
 {
@@ -102,7 +113,7 @@ static void bytebuf_duplicate(struct step_trial *trial)
 	consume(&buf);
 	consume(&duplicate);
 }
-BYTEBUF_CASE(bytebuf_duplicate);
+MEMORY_CASE(bytebuf_duplicate);
 
 static void bytebuf_send(struct step_trial *trial)
 {
@@ -116,7 +127,7 @@ static void bytebuf_send(struct step_trial *trial)
 	test_ok(bp_bytebuf_recv(channel, &received, 0));
 	consume(&received);
 }
-BYTEBUF_CASE(bytebuf_send);
+MEMORY_CASE(bytebuf_send);
 
 static void bytebuf_recv(struct step_trial *trial)
 {
@@ -128,7 +139,7 @@ static void bytebuf_recv(struct step_trial *trial)
 	test_ok(STEP(trial, bp_bytebuf_recv(channel, &buf, 0)));
 	consume(&buf);
 }
-BYTEBUF_CASE(bytebuf_recv);
+MEMORY_CASE(bytebuf_recv);
 
 static void composite_append(struct step_trial *trial)
 {
@@ -143,7 +154,7 @@ static void composite_append(struct step_trial *trial)
 	test_equal(word, MARK);
 	bp_composite_free(composite);
 }
-BYTEBUF_CASE(composite_append);
+MEMORY_CASE(composite_append);
 
 static void composite_free(struct step_trial *trial)
 {
@@ -156,4 +167,4 @@ static void composite_free(struct step_trial *trial)
 	consume(&buf);
 	STEP(trial, (bp_composite_free(composite), 0));
 }
-BYTEBUF_CASE(composite_free);
+MEMORY_CASE(composite_free);

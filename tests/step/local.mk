@@ -1,9 +1,13 @@
 check_PROGRAMS += tests/step/test-step
-tests_step_test_step_CPPFLAGS = $(test_cppflags)
+tests_step_test_step_CPPFLAGS = $(test_cppflags) \
+	-DSYMBOL_LIST='"$(abs_srcdir)/client/libbufpool-client.map"'
 # Binding symbols at the start keeps the dynamic linker out of the calls that are traced.
-tests_step_test_step_LDFLAGS = -Wl,-z,now -Wl,--wrap=sigfillset
+# Exporting them lets coverage.c find the public calls by name.
+tests_step_test_step_LDFLAGS = -Wl,-z,now -Wl,--wrap=sigfillset -export-dynamic
 tests_step_test_step_LDADD = $(test_ldadd) $(URING_LIBS)
 tests_step_test_step_SOURCES = \
+	tests/step/bytes.c tests/step/bytes.h \
+	tests/step/coverage.c tests/step/coverage.h \
 	tests/step/main.c \
 	tests/step/marks.c \
 	tests/step/step.h \
@@ -11,17 +15,22 @@ tests_step_test_step_SOURCES = \
 	tests/step/trial.c tests/step/trial.h
 
 # The cases.
+tests_step_test_step_SOURCES += tests/step/accessors.c
 tests_step_test_step_SOURCES += tests/step/batches.c tests/daemon/raw.c
 tests_step_test_step_SOURCES += tests/step/buffers.c
 tests_step_test_step_SOURCES += tests/step/bytebuf.c
+tests_step_test_step_SOURCES += tests/step/bytebuf-calls.c
 tests_step_test_step_SOURCES += tests/step/bytebuf-memory.c
 tests_step_test_step_SOURCES += tests/step/alloc-wait.c
 tests_step_test_step_SOURCES += tests/step/channels.c
+tests_step_test_step_SOURCES += tests/step/composite.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/huge.c
 tests_step_test_step_SOURCES += tests/step/endpoints.c tests/message/numbers.c
+tests_step_test_step_SOURCES += tests/step/interrupts.c
 tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/observers.c
+tests_step_test_step_SOURCES += tests/step/queries.c
 tests_step_test_step_SOURCES += tests/step/rings.c
 tests_step_test_step_SOURCES += tests/step/stale-cache.c
 tests_step_test_step_SOURCES += tests/step/uring.c

@@ -2,10 +2,11 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "tests/step/coverage.h"
 #include "tests/step/trial.h"
 #include "util/util.h"
 
-#define CASES_MAX 256
+#define CASES_MAX 512
 /* By default a short call, such as a cache hit, is tried whole, and a longer one in a sample. */
 #define SHORT_STOPS 100
 #define SAMPLE_STOPS 10
@@ -13,7 +14,7 @@
 #define ROUNDS_MAX 4U
 
 static struct CMUnitTest tests[CASES_MAX];
-static size_t n_tests;
+static size_t n_tests, n_traced_cases;
 
 static struct step_run run;
 static struct stepper_stop stops[STEPPER_TRACE_MAX];
@@ -90,7 +91,12 @@ static void run_case(void **state)
 
 	/* The first trial meets a new pool. The second takes the path that later ones will. */
 	try_stop((struct stepper_stop){ 0, 1 }, false);
-	const size_t n_stops = list_stops(try_stop((struct stepper_stop){ 0 }, false));
+
+	const struct stepper *traced = try_stop((struct stepper_stop){ 0 }, false);
+	coverage_note(traced);
+	n_traced_cases++;
+
+	const size_t n_stops = list_stops(traced);
 	const size_t n_tried = n_stops_wanted(n_stops);
 
 	/* A sample has one stop from each equal part of the call. */
@@ -107,6 +113,16 @@ static void run_case(void **state)
 
 	/* Paths vary a little between trials, so only a sample of some size must have hit one. */
 	test_true(n_reached > 0 || n_tried < SAMPLE_STOPS);
+}
+
+static void every_public_call_has_a_case(void **state)
+{
+	(void)state;
+	if (n_traced_cases < n_tests) {
+		print_message("skipped: some cases did not run\n");
+		skip();
+	}
+	test_equal(coverage_list_missing(), 0);
 }
 
 static int set_up(void **state)
@@ -136,7 +152,7 @@ static int tear_down(void **state)
 
 void step_register(const struct step_case *step_case)
 {
-	test_require(n_tests < CASES_MAX);
+	test_require(n_tests + 1 < CASES_MAX);
 	tests[n_tests++] = (struct CMUnitTest){ step_case->name, run_case, set_up, tear_down,
 						(void *)step_case };
 }
@@ -145,5 +161,6 @@ int main(int argc, char **argv)
 {
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
-	return _cmocka_run_group_tests("step", tests, n_tests, NULL, NULL);
+	tests[n_tests] = (struct CMUnitTest)cmocka_unit_test(every_public_call_has_a_case);
+	return _cmocka_run_group_tests("step", tests, n_tests + 1, NULL, NULL);
 }

@@ -118,6 +118,8 @@ static void endpoint_depth(struct step_trial *trial)
 OBSERVER_CASE(endpoint_depth, open_channel);
 
 enum poll_call {
+	OPEN_SET,
+	GET_FD,
 	SET,
 	WAIT,
 	CLOSE
@@ -131,31 +133,29 @@ static void use_poll(struct step_trial *trial, enum poll_call stopped)
 	struct bp_poll_event event = { 0 };
 	bp_poll *poll = NULL;
 	size_t n = 0;
+	int fd = -1;
 
-	test_ok(bp_poll_open(trial->own, &poll));
+	CALL(OPEN_SET, bp_poll_open(trial->own, &poll));
+	CALL(GET_FD, bp_poll_fd(poll, &fd));
+	test_true(fd >= 0);
 	CALL(SET, bp_poll_set(poll, worker, BP_POLL_RECV, 7));
 	CALL(WAIT, bp_poll_wait(poll, &event, 1, &n, 0));
 	test_true(n == 1 && event.cookie == 7 && event.events == BP_POLL_RECV);
 	CALL(CLOSE, (bp_poll_close(poll), 0));
 }
 
-static void poll_set(struct step_trial *trial)
-{
-	use_poll(trial, SET);
-}
-OBSERVER_CASE(poll_set, open_channel);
+#define POLL_CASE(name, stopped) \
+	static void name(struct step_trial *trial) \
+	{ \
+		use_poll(trial, stopped); \
+	} \
+	OBSERVER_CASE(name, open_channel)
 
-static void poll_wait(struct step_trial *trial)
-{
-	use_poll(trial, WAIT);
-}
-OBSERVER_CASE(poll_wait, open_channel);
-
-static void poll_close(struct step_trial *trial)
-{
-	use_poll(trial, CLOSE);
-}
-OBSERVER_CASE(poll_close, open_channel);
+POLL_CASE(poll_open, OPEN_SET);
+POLL_CASE(poll_fd, GET_FD);
+POLL_CASE(poll_set, SET);
+POLL_CASE(poll_wait, WAIT);
+POLL_CASE(poll_close, CLOSE);
 
 static void remove_topic(struct step_trial *trial)
 {

@@ -21,6 +21,11 @@ int __wrap_sigfillset(sigset_t *set)
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
+void *stepper_address(uint32_t offset)
+{
+	return (void *)((uintptr_t)__executable_start + offset);
+}
+
 #if defined(__x86_64__)
 
 #define TRAP_FLAG 0x100
@@ -111,7 +116,7 @@ bool stepper_supported(void)
 void stepper_arm(struct stepper *stepper, void (*at_stop)(void))
 {
 	const struct sigaction action = { .sa_sigaction = on_trap, .sa_flags = SA_SIGINFO };
-	const uintptr_t address = (uintptr_t)__executable_start + stepper->stop.offset;
+	const uintptr_t address = (uintptr_t)stepper_address(stepper->stop.offset);
 	const uintptr_t page_bytes = (uintptr_t)sysconf(_SC_PAGESIZE);
 
 	shared = stepper;

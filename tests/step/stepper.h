@@ -27,6 +27,9 @@ struct stepper {
 
 bool stepper_supported(void);
 
+/* Of the instruction at an offset, in this process. */
+void *stepper_address(uint32_t offset);
+
 /* From here on the process traces itself, or calls `at_stop` from a signal handler. */
 void stepper_arm(struct stepper *stepper, void (*at_stop)(void));
 void stepper_disarm(void);
