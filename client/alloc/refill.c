@@ -6,6 +6,7 @@
 #include "client/uplink/uplink.h"
 #include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
+#include "shm/message/topic.h"
 #include "shm/region/buffer.h"
 #include "shm/share/walk.h"
 
@@ -240,6 +241,7 @@ static int cause_of_failure(const struct search *search)
 static bp_noinline int take_under_pressure(struct search *search)
 {
 	struct bp_stall stall = { 0 };
+	unsigned n_sheds = 0;
 	int n = 0;
 
 	search->n = 1;
@@ -251,8 +253,12 @@ static bp_noinline int take_under_pressure(struct search *search)
 		if (search->answer == -EREMCHG)
 			return fail(search->pool, -EREMCHG);
 		if (!lost_race(search) && !((search->met_busy || search->caches_left) &&
-					    outwait(&stall, search->pool, search->met_busy)))
-			return fail(search->pool, cause_of_failure(search));
+					    outwait(&stall, search->pool, search->met_busy))) {
+			const int cause = cause_of_failure(search);
+
+			if (cause != -ENOMEM || !bp_topics_shed(&search->pool->region, &n_sheds))
+				return fail(search->pool, cause);
+		}
 		n = try_everywhere(search);
 	}
 	return n;
@@ -310,6 +316,7 @@ static int ask_for_huge(bp_pool *pool, uint64_t size, bool may_reuse, uint64_t *
 int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 {
 	struct bp_stall stall = { 0 };
+	unsigned n_sheds = 0;
 	bool hopeful = true;
 
 	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
@@ -327,8 +334,14 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 			n_rounds++;
 			continue;
 		}
-		if (!hopeful || (r != -ENOMEM && r != -ENOSPC))
+		if (r != -ENOMEM && r != -ENOSPC)
 			return fail(pool, r);
+		if (!hopeful) {
+			if (r != -ENOMEM || size > bp_region_budget(&pool->region) ||
+			    !bp_topics_shed(&pool->region, &n_sheds))
+				return fail(pool, r);
+			n_rounds = 0;
+		}
 
 		const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&pool->region);
 		const bool stalled = reclaimed.incomplete && outwait(&stall, pool, false);

@@ -1,6 +1,7 @@
 /*
  * Where memory comes from when a cache has none, in this order: the thread's arena, a spare chunk,
- * the daemon, every other arena, and last whatever all threads of all processes have cached.
+ * the daemon, every other arena, whatever all threads of all processes have cached, and last the
+ * messages that wait only for lossy subscribers.
  *
  * The room that the daemon makes is not reserved, and a lock may be held by a preempted thread.
  * Neither is a reason to fail: a thread goes on until the daemon refuses and every arena has been

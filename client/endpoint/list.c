@@ -116,8 +116,9 @@ static void add_state(struct listing *listing, const struct bp_destination *dest
 	info->n_returned = atomic_load(&state->n_returned);
 	info->n_dropped = atomic_load(&state->n_dropped);
 	for (unsigned side = 0; side < 2; side++)
-		bp_members_foreach(endpoint, destination, side) add_endpoint(
-			listing, destination, &destination->tables->endpoints[endpoint]);
+		bp_members_foreach(endpoint, destination, side)
+			add_endpoint(listing, destination,
+				     &destination->tables->endpoints[endpoint]);
 }
 
 static int report(struct listing *listing, bp_destination_fn *visit, void *context)

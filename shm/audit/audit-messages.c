@@ -131,8 +131,7 @@ static void audit_destination(struct bp_auditor *auditor, const struct bp_destin
 	const char *kind = bp_is_topic(destination) ? "topic" : "channel";
 
 	for (unsigned side = 0; side < 2; side++) {
-		bp_members_foreach(i, destination, side)
-		{
+		bp_members_foreach(i, destination, side) {
 			const struct bp_endpoint_entry *entry = &destination->tables->endpoints[i];
 			const char *fault = member_fault(destination, side, entry);
 

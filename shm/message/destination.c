@@ -72,8 +72,7 @@ bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const
 {
 	char its_name[BP_NAME_BYTES];
 
-	for (uint32_t number = BP_CHANNELS_MAX; bp_destination_next(topic, region, number);
-	     number = topic->number + 1) {
+	bp_topics_foreach(topic, region) {
 		bp_text_load(its_name, topic->queue.entry->name, sizeof(its_name));
 		if (!bp_queue_removed(&topic->queue) && strcmp(its_name, name) == 0)
 			return true;
@@ -187,7 +186,8 @@ void bp_destinations_tidy_locked(struct bp_region *region)
 {
 	struct bp_destination destination;
 
-	bp_destinations_foreach(&destination, region) bp_destination_tidy_locked(&destination);
+	bp_destinations_foreach(&destination, region)
+		bp_destination_tidy_locked(&destination);
 }
 
 static bool tidy(struct bp_region *region, uint32_t number, enum bp_patience patience)
@@ -214,8 +214,9 @@ bool bp_destinations_tidy(struct bp_region *region)
 {
 	struct bp_destination destination;
 
-	bp_destinations_foreach(&destination, region) if (!tidy(region, destination.number,
-								BP_WAIT_PROBE)) return false;
+	bp_destinations_foreach(&destination, region)
+		if (!tidy(region, destination.number, BP_WAIT_PROBE))
+			return false;
 	return true;
 }
 

@@ -76,9 +76,12 @@ bool bp_destination_init(struct bp_destination *destination, struct bp_region *r
 bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
 
-#define bp_destinations_foreach(destination, region) \
-	for (bool more_ = bp_destination_next(destination, region, 0); more_; \
+#define bp_destinations_from(first, destination, region) \
+	for (bool more_ = bp_destination_next(destination, region, first); more_; \
 	     more_ = bp_destination_next(destination, region, (destination)->number + 1))
+
+#define bp_destinations_foreach(destination, region) bp_destinations_from(0, destination, region)
+#define bp_topics_foreach(topic, region) bp_destinations_from(BP_CHANNELS_MAX, topic, region)
 
 #define bp_members_foreach(endpoint, destination, side) \
 	bp_bits_foreach(endpoint, (destination)->state->members[side], \

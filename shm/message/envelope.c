@@ -1,5 +1,6 @@
 #include "shm/message/envelope.h"
 
+#include "shm/message/topic.h"
 #include "shm/sync/killpoint.h"
 
 /* The table grows by GROWTH envelopes, 12 KiB, when a search of LOOKS found none free. */
@@ -68,6 +69,7 @@ int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
 		      struct bp_envelope **envelope)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
+	unsigned n_sheds = 0;
 
 	for (uint32_t start = bp_load_relaxed(cursor);;) {
 		const uint32_t end = bp_envelopes_end(tables);
@@ -82,8 +84,11 @@ int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
 			bp_prefetch_for_write(&(*envelope)[1].n_claims);
 			return 0;
 		}
-		if (end == BP_ENVELOPES_MAX)
-			return -ENOSPC;
+		if (end == BP_ENVELOPES_MAX) {
+			if (!bp_topics_shed(region, &n_sheds))
+				return -ENOSPC;
+			continue;
+		}
 
 		const uint32_t n = BP_MIN(GROWTH, BP_ENVELOPES_MAX - end);
 		const int r = bp_region_populate(region, &tables->envelopes[end],

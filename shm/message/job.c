@@ -74,8 +74,8 @@ uint64_t bp_channel_n_jobs(const struct bp_destination *channel)
 {
 	uint64_t n = 0;
 
-	bp_members_foreach(endpoint, channel, BP_RECEIVING_SIDE) n +=
-		bp_endpoint_n_jobs(&channel->tables->endpoints[endpoint]);
+	bp_members_foreach(endpoint, channel, BP_RECEIVING_SIDE)
+		n += bp_endpoint_n_jobs(&channel->tables->endpoints[endpoint]);
 	return n;
 }
 

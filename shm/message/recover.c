@@ -98,8 +98,9 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
 	}
 
 	/* Jobs are back, and can be found, before anyone is told of a hang-up. */
-	bp_destinations_foreach(&destination, region) if (!bp_is_topic(&destination))
-		bp_returned_repair_hints(&destination);
+	bp_destinations_foreach(&destination, region)
+		if (!bp_is_topic(&destination))
+			bp_returned_repair_hints(&destination);
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const uint32_t token = atomic_load(&tables->endpoints[i].token);
 
@@ -155,8 +156,7 @@ bool bp_messages_requeue(struct bp_region *region)
 
 	if (bp_clients_all_have(region, BP_CAP_EXTENSION))
 		return false;
-	bp_destinations_foreach(&channel, region)
-	{
+	bp_destinations_foreach(&channel, region) {
 		const struct bp_channel_entry *entry = channel.queue.entry;
 
 		if (bp_is_topic(&channel) || bp_queue_removed(&channel.queue) ||
@@ -210,8 +210,7 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 				       bp_envelopes_end(tables) * sizeof(*tables->envelopes));
 	if (r < 0)
 		return r;
-	bp_destinations_foreach(&destination, region)
-	{
+	bp_destinations_foreach(&destination, region) {
 		r = bp_region_populate(region, destination.state, sizeof(*destination.state));
 		if (r == 0 && bp_is_topic(&destination))
 			r = bp_region_populate(region, destination.queue.ring,

@@ -15,9 +15,10 @@
  * discards the envelopes that the dead had claimed, or had marked but not committed.
  *
  * Anyone trims what no subscriber and no history needs. A publisher that finds no room also trims
- * what only lossy subscribers and the history need, but never at or past a lossless cursor. It
- * reads the tail before the cursors, and a new subscriber shows itself before it reads the tail,
- * so nothing that is published after a subscriber has joined is trimmed without regard to it.
+ * what only lossy subscribers and the history need, and a call that finds the pool full what
+ * only lossy subscribers need, but neither at or past a lossless cursor. They read the tail before
+ * the cursors, and a new subscriber shows itself before it reads the tail, so nothing that is
+ * published after a subscriber has joined is trimmed without regard to it.
  *
  * Positions go on from one topic to the next in the same entry, so none ever comes twice.
  */
@@ -58,6 +59,13 @@ bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);
  * Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
  */
 void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint);
+
+/*
+ * For a call that would fail for want of memory or of an envelope: halves the largest backlogs that
+ * only lossy subscribers wait for, but keeps each topic's history and its newest message. False if
+ * there is no use in trying the call again. `n_rounds` starts as 0 in each call.
+ */
+bool bp_topics_shed(struct bp_region *region, unsigned *n_rounds);
 
 /* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
 void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint);

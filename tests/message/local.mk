@@ -6,6 +6,7 @@ tests_message_test_message_SOURCES = \
 	tests/message/header.c \
 	tests/message/job.c \
 	tests/message/limit.c \
+	tests/message/lossy.c \
 	tests/message/numbers.c tests/message/numbers.h \
 	tests/message/open.c \
 	tests/message/poll.c \

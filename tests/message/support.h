@@ -8,6 +8,7 @@ int run_open_tests(void);
 int run_header_tests(void);
 int run_job_tests(void);
 int run_topic_tests(void);
+int run_lossy_tests(void);
 int run_request_tests(void);
 int run_limit_tests(void);
 int run_wait_tests(void);

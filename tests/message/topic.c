@@ -192,11 +192,6 @@ static void subscribe_and_hold_one(bp_pool *pool)
 	take(OPEN(pool, "t", BP_SUBSCRIBER, .replay = 1));
 }
 
-static void subscribe_lossily(bp_pool *pool)
-{
-	OPEN(pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
-}
-
 static int publish_one_more(void *argument)
 {
 	const struct fixture *f = argument;
@@ -218,20 +213,6 @@ static void test_a_dead_subscriber_holds_nothing_back(void **state)
 	test_kill(peer);
 	test_ok(helper_join(&blocked));
 	assert_live(f->pool, 1);
-}
-
-static void test_a_stopped_lossy_subscriber_cannot_take_the_pool(void **state)
-{
-	struct fixture *f = *state;
-	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
-	const pid_t peer = start_peer(f, subscribe_lossily);
-
-	test_ok(kill(peer, SIGSTOP));
-	for (unsigned i = 0; i < 100; i++)
-		test_ok(put_sized(f->pool, publisher, CHUNK_BYTES / 2, 0));
-	test_equal(test_stats(f->pool).live_bytes, POOL_BYTES / 4);
-	test_kill(peer);
-	assert_live(f->pool, 0);
 }
 
 enum {
@@ -302,7 +283,6 @@ int run_topic_tests(void)
 		POOL_TEST(test_each_subscriber_falls_behind_in_its_own_way),
 		POOL_TEST(test_a_late_subscriber_replays_the_history),
 		POOL_TEST(test_a_dead_subscriber_holds_nothing_back),
-		POOL_TEST(test_a_stopped_lossy_subscriber_cannot_take_the_pool),
 		POOL_TEST(test_all_subscribers_see_one_order_from_many_publishers),
 	};
 

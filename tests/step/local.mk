@@ -32,6 +32,7 @@ tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/observers.c
 tests_step_test_step_SOURCES += tests/step/queries.c
 tests_step_test_step_SOURCES += tests/step/rings.c
+tests_step_test_step_SOURCES += tests/step/shedding.c
 tests_step_test_step_SOURCES += tests/step/stale-cache.c
 tests_step_test_step_SOURCES += tests/step/uring.c
 tests_step_test_step_SOURCES += tests/step/wraps.c
