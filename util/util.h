@@ -58,6 +58,11 @@ static inline unsigned bp_log2_up(uint64_t value)
 	return value <= 1 ? 0 : bp_log2(value - 1) + 1;
 }
 
+static inline struct timespec bp_timespec(uint64_t ns)
+{
+	return (struct timespec){ (time_t)(ns / BP_NS_PER_S), (long)(ns % BP_NS_PER_S) };
+}
+
 static inline uint64_t bp_now_ns(void)
 {
 	struct timespec now;
@@ -124,5 +129,7 @@ static inline void bp_cancel_restore(const int *state)
 static inline void bp_pause_ns(uint64_t ns)
 {
 	BP_NO_CANCEL();
-	nanosleep(&(struct timespec){ 0, (long)ns }, NULL);
+	const struct timespec length = bp_timespec(ns);
+
+	nanosleep(&length, NULL);
 }

@@ -163,5 +163,5 @@ int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeo
 
 int bp_alloc_wait(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms)
 {
-	return bp_alloc_wait_from(pool, size, buf, timeout_ms, __builtin_return_address(0));
+	return bp_alloc_wait_from(pool, size, buf, timeout_ms, BP_CALL_SITE);
 }

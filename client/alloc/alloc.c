@@ -205,7 +205,7 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 }
 
 /* Read only on the way out, so that it takes no register on the way through. */
-#define SITE (own_site ? __builtin_return_address(0) : site)
+#define SITE (own_site ? BP_CALL_SITE : site)
 
 static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, bool own_site,
 				  const void *site)
@@ -249,7 +249,7 @@ int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void
 
 int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
-	const int r = bp_alloc_from(pool, size, buf, __builtin_return_address(0));
+	const int r = bp_alloc_from(pool, size, buf, BP_CALL_SITE);
 
 	if (r == 0 && (buf->capacity <= bp_chunk_bytes(&pool->region) ||
 		       !bp_huge_is_fresh(&pool->region, buf->handle)))
@@ -305,7 +305,7 @@ int bp_alloc_batch(bp_pool *pool, size_t size, struct bp_buf *bufs, size_t n)
 
 	size_t done = 0;
 	while ((done += take_hits(pool, size_class, size, bufs + done, n - done)) < n &&
-	       (r = take(pool, size_class, size, &bufs[done], __builtin_return_address(0))) == 0)
+	       (r = take(pool, size_class, size, &bufs[done], BP_CALL_SITE)) == 0)
 		done++;
 	if (r == 0)
 		return 0;

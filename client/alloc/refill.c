@@ -154,14 +154,10 @@ static bool lost_race(const struct search *search)
 /* What the daemon could return to the kernel, to commit as much elsewhere. */
 static uint64_t idle_bytes(const struct bp_region *region, uint32_t chunk)
 {
-	const struct bp_place head = { chunk, 0, BP_HUGE_SLOT };
-
 	if (bp_chunk_arena(region, chunk) < region->n_arenas)
 		return (uint64_t)bp_load_relaxed(&region->chunks[chunk].n_free_pages)
 		       << region->page_shift;
-	if (bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE &&
-	    bp_word_state(atomic_load(&region->records[bp_place_index(region, head)].word)) ==
-		    BP_STATE_PENDING)
+	if (bp_word_state(bp_huge_word(region, chunk)) == BP_STATE_PENDING)
 		return bp_chunk_committed(region, chunk);
 	return 0;
 }

@@ -25,9 +25,6 @@ enum {
 	BP_IO_ALIGNMENT = 4096, /* which a pool gives to each buffer of this size or more */
 };
 
-/* In an exported call: the address in the user's code that it returns to. */
-#define BP_CALL_SITE __builtin_return_address(0)
-
 /* The memory of the unpooled heap. */
 int bp_block_alloc(size_t size, size_t alignment, struct bp_buf *memory);
 void bp_block_retain(const struct bp_buf *memory);

@@ -268,7 +268,7 @@ int bp_recv_from(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const 
 
 int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
 {
-	return bp_recv_from(channel, buf, timeout_ms, __builtin_return_address(0));
+	return bp_recv_from(channel, buf, timeout_ms, BP_CALL_SITE);
 }
 
 /* Receives as many as come at once, which may be none. */
@@ -293,7 +293,7 @@ static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
 int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_received,
 		  int timeout_ms)
 {
-	const void *site = __builtin_return_address(0);
+	const void *site = BP_CALL_SITE;
 	int r = bufs && n > 0 && n_received ? check(channel, timeout_ms) : -EINVAL;
 	size_t done = 0;
 

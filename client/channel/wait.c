@@ -141,6 +141,10 @@ static bool sleep_once(struct bp_wait *wait, uint64_t now_ns)
 		if (slice_ns == 0)
 			return true;
 	}
+
+	/* Signals, or messages that others take, may keep every sleep from timing out. */
+	if (wait->interrupted && now_ns - wait->start_ns >= REPLACED_INTERVAL_NS)
+		bp_pool_check_replaced(wait->pool);
 	if (reason_to_stop(wait, now_ns) < 0)
 		return false;
 

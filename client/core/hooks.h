@@ -7,6 +7,9 @@
 
 #include "client/process/fork-lock.h"
 
+/* In an exported call: the address in the user's code that it returns to. */
+#define BP_CALL_SITE __builtin_return_address(0)
+
 /* An object that must not outlive its connection, or that holds descriptors across a fork. */
 struct bp_attachment {
 	struct bp_attachment *next;

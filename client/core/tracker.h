@@ -4,7 +4,7 @@
 #include "client/core/pool.h"
 #include "shm/share/ref.h"
 
-/* -EINVAL if the variable is none of off, sampled and full. */
+/* -EINVAL if the variable is none of off, sampled and full, or "complete" for the last. */
 int bp_tracker_start(bp_pool *pool);
 
 void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site);

@@ -87,7 +87,9 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 		as_job.word |= BP_JOB_NOTED;
 	bp_content_clear(&content);
 	bp_job_describe(&peek->pool->region, &as_job, &content);
-	content.deliveries -= content.deliveries > 0;
+
+	/* That is the count of the next delivery. */
+	content.deliveries = as_job.word & BP_JOB_NOTED ? note.deliveries - 1 : 0;
 	show_word(peek, queued, &content);
 }
 

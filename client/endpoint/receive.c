@@ -114,8 +114,7 @@ int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size,
 			      : bp_endpoint_check(endpoint, BP_RECEIVING_ROLES);
 
 	return r < 0 ? r
-		     : bp_endpoint_receive(endpoint, 0, msg, msg_size, timeout_ms,
-					   __builtin_return_address(0));
+		     : bp_endpoint_receive(endpoint, 0, msg, msg_size, timeout_ms, BP_CALL_SITE);
 }
 
 static inline int find_job(const bp_endpoint *endpoint, uint64_t job, struct bp_staged *held)
@@ -150,7 +149,7 @@ int bp_job_keep(bp_endpoint *endpoint, uint64_t job)
 	bp_store_relaxed(&endpoint->member.may_repeat, true);
 	if (!bp_job_finish(&endpoint->member, &held))
 		return -ESTALE;
-	bp_track(endpoint->pool, held.word_id, handle, __builtin_return_address(0));
+	bp_track(endpoint->pool, held.word_id, handle, BP_CALL_SITE);
 	return 0;
 }
 

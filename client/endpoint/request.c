@@ -189,7 +189,7 @@ int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_ms
 	}
 
 	r = bp_endpoint_receive(endpoint, outgoing.content.source, reply, msg_size,
-				remaining_ms(timeout_ms, start_ns), __builtin_return_address(0));
+				remaining_ms(timeout_ms, start_ns), BP_CALL_SITE);
 	if (r < 0)
 		abandon(endpoint, outgoing.content.source);
 	return r;

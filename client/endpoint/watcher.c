@@ -79,7 +79,7 @@ static bool prepare_locked(struct bp_watcher *watcher)
 	return true;
 }
 
-static int sleep_armed(struct bp_watcher *watcher, uint32_t control)
+static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 {
 	_Atomic uint32_t *control_word = &watcher->poll->control;
 
@@ -89,14 +89,15 @@ static int sleep_armed(struct bp_watcher *watcher, uint32_t control)
 		watcher->fallback_ns = r == -ETIMEDOUT
 					       ? BP_MIN(2 * watcher->fallback_ns, FALLBACK_NS_MAX)
 					       : FALLBACK_NS_MIN;
-		return r;
+		return;
 	}
 
 	watcher->words[watcher->n_words] = bp_futex_waiter(control_word, control);
 	const int r = bp_futex_wait_any(watcher->words, watcher->n_words + 1, BP_SLEEP_SLICE_NS);
-	if (r == -ENOSYS || r == -EPERM)
+
+	/* A seccomp filter may refuse the call with any errno. */
+	if (r < 0 && r != -EAGAIN && r != -ETIMEDOUT && r != -EINTR)
 		watcher->fallback_ns = FALLBACK_NS_MIN;
-	return r;
 }
 
 /* Watches were removed while the thread slept, and it may have taken a wake-up for one of them. */
@@ -119,14 +120,17 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 {
 	bp_poll *poll = watcher->poll;
 	const uint64_t n_removals = poll->n_removals;
+	const bool has_watches = watcher->first < end_of(watcher);
 
 	if (!prepare_locked(watcher)) {
 		fire_locked(poll);
 		return;
 	}
 	pthread_mutex_unlock(&poll->mutex);
-	if (sleep_armed(watcher, control) == -ETIMEDOUT)
-		bp_pool_check_replaced(poll->pool);
+
+	/* Once the pool is replaced every watch is ready. */
+	if (!bp_pool_check_replaced(poll->pool) || !has_watches)
+		sleep_armed(watcher, control);
 	pthread_mutex_lock(&poll->mutex);
 	if (poll->n_removals != n_removals)
 		pass_on_removed_locked(watcher);

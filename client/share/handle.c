@@ -26,7 +26,7 @@ int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const vo
 
 int bp_retain(bp_pool *pool, bp_handle handle, struct bp_buf *buf)
 {
-	return bp_retain_from(pool, handle, buf, __builtin_return_address(0));
+	return bp_retain_from(pool, handle, buf, BP_CALL_SITE);
 }
 
 static int check_held(const bp_pool *pool, bp_handle handle)

@@ -4,7 +4,6 @@
 #include "shm/alloc/pending.h"
 #include "shm/message/destination.h"
 #include "shm/message/recover.h"
-#include "shm/message/wake.h"
 #include "shm/region/clients.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"

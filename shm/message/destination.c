@@ -5,10 +5,10 @@
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
-#include "shm/message/wake.h"
 #include "shm/region/doorbell.h"
 #include "shm/region/lock.h"
 #include "shm/share/channel-table.h"
+#include "shm/sync/sleepers.h"
 
 static bool topic_init(struct bp_queue *queue, struct bp_region *region, uint32_t topic)
 {
@@ -109,7 +109,8 @@ bool bp_member_find_peer(struct bp_member *member, enum bp_side other)
 	return peer != BP_NO_ENDPOINT;
 }
 
-void bp_destination_wake(const struct bp_destination *destination)
+/* Callers that wait for replies too. */
+static void wake_everyone(const struct bp_destination *destination)
 {
 	bp_wake_all(destination->queue.entry);
 	bp_members_foreach(endpoint, destination, BP_SENDING_SIDE)
@@ -131,7 +132,7 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 		BP_KILL_POINT("message.member_left");
 		if (bp_is_topic(&destination))
 			bp_topic_trim(&destination, 0);
-		bp_destination_wake(&destination);
+		wake_everyone(&destination);
 	}
 	atomic_store(&entry->token, 0);
 }
@@ -165,7 +166,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 
 	/* Members that send after this see the removal, and drain for themselves. */
 	const bool unopened = !bp_destination_has_members(destination);
-	bp_destination_wake(destination);
+	wake_everyone(destination);
 	if (bp_is_topic(destination)) {
 		bp_topic_trim(destination, 0);
 		if (unopened)

@@ -35,6 +35,7 @@ struct bp_member {
 	_Atomic uint32_t envelope_cursor;
 	_Atomic uint32_t serial; /* of its next job that needs one */
 	_Atomic bool may_repeat; /* it has kept or returned a job, which could come to it again */
+	_Atomic uint64_t n_announced_searched; /* n_announced before a walk that found no job */
 	_Atomic uint32_t known_peer; /* the endpoint of the other side that was last seen */
 };
 
@@ -107,9 +108,6 @@ static inline bool bp_member_is_alone(struct bp_member *member)
 	return !bp_bits_test(state->members[other], bp_load_relaxed(&member->known_peer)) &&
 	       atomic_load(&state->was_open[other]) && !bp_member_find_peer(member, other);
 }
-
-/* Wakes all its sleepers, callers that wait for replies too. */
-void bp_destination_wake(const struct bp_destination *destination);
 
 int bp_topics_remove(struct bp_region *region, const char *name);
 

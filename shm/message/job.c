@@ -46,10 +46,10 @@ static void describe(const struct bp_region *region, const struct bp_staged *job
 	content->deliveries = note.deliveries;
 	content->ranged = job->word & BP_JOB_RANGED;
 	if (content->ranged) {
-		const uint64_t range = bp_load_relaxed(&bp_word_aux(region, job->word_id)->range);
+		const struct bp_range range = bp_range_read(region, job->word_id);
 
-		content->offset = range >> 32;
-		content->size = (uint32_t)range;
+		content->offset = range.offset;
+		content->size = range.size;
 	}
 	if (envelope)
 		bp_envelope_read(envelope, content);
@@ -116,18 +116,37 @@ void bp_channel_measure(const struct bp_destination *channel, uint64_t *depth, u
 	*n_jobs = BP_MAX(*n_jobs, 1);
 }
 
-bool bp_channel_has_ended(struct bp_member *member)
+static bool looks_drained(const struct bp_member *member)
 {
 	const struct bp_destination *channel = &member->destination;
 	uint64_t depth, n_jobs;
 
-	if (!bp_member_is_alone(member))
-		return false;
 	/* Two workers that each hold a job would otherwise wait for each other. */
 	if (member->role != BP_ROLE_WORKER || bp_endpoint_n_jobs(member->entry) > 0)
 		return !bp_channel_has_message(&channel->queue);
 	bp_channel_measure(channel, &depth, &n_jobs);
 	return depth == 0 && n_jobs == 0;
+}
+
+/* A hang-up is for good, so if jobs have been returned, a walk shows first that none is left. */
+bool bp_channel_has_ended(struct bp_member *member)
+{
+	const struct bp_destination *channel = &member->destination;
+
+	while (bp_member_is_alone(member)) {
+		const uint64_t n_searched = atomic_load(&member->n_announced_searched);
+
+		if (!looks_drained(member))
+			return false;
+
+		const uint64_t n_announced = atomic_load(&channel->state->n_announced);
+		if (n_announced == n_searched)
+			return true;
+		if (bp_returned_uncover(channel))
+			return false;
+		atomic_store(&member->n_announced_searched, n_announced);
+	}
+	return false;
 }
 
 static bp_noinline void wake_if_ended(const struct bp_member *member)
@@ -230,16 +249,13 @@ bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *m
 	    !take_returned_word(&channel, BP_FORM_STAGED, &flags, &held))
 		return false;
 
-	const uint64_t range =
-		flags & BP_JOB_RANGED
-			? bp_load_relaxed(&bp_word_aux(queue->region, held.word_id)->range)
-			: 0;
 	*message = (struct bp_message){
 		.word_id = held.word_id,
 		.index = bp_word_record(queue->region, held.word_id, held.word),
 		.ranged = flags & BP_JOB_RANGED,
-		.range = { (uint32_t)(range >> 32), (uint32_t)range },
 	};
+	if (message->ranged)
+		message->range = bp_range_read(queue->region, held.word_id);
 	bp_ref_unstage(queue->region, &held);
 	return true;
 }

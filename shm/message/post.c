@@ -134,12 +134,6 @@ struct outgoing {
 	uint64_t flags;
 };
 
-static void write_range(const struct bp_region *region, bp_word_id word_id, uint64_t offset,
-			uint64_t size)
-{
-	bp_store_relaxed(&bp_word_aux(region, word_id)->range, offset << 32 | size);
-}
-
 static void attach(const struct bp_region *region, const struct outgoing *message,
 		   uint32_t deliveries)
 {
@@ -183,7 +177,9 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 	if (message->envelope)
 		bp_envelope_write(message->envelope, content);
 	if (content->ranged)
-		write_range(region, message->staged.word_id, content->offset, content->size);
+		bp_range_write(
+			region, message->staged.word_id,
+			(struct bp_range){ (uint32_t)content->offset, (uint32_t)content->size });
 	if (content->ranged || noted)
 		attach(region, message, noted ? content->deliveries : 1);
 	BP_KILL_POINT("message.attached");

@@ -122,23 +122,55 @@ static void hint_word(void *context, const struct bp_visited_word *visited)
 		search->n_hinted += add_hint(search->channel, visited->word_id);
 }
 
-/* Each walk starts further on than the last, so that the same jobs do not always come first. */
-static void refill_hints(const struct bp_destination *channel)
+/*
+ * Whether all that it found now have hints. Each walk starts further on than the last, so that the
+ * same jobs do not always come first.
+ */
+static bool hint_all(const struct bp_destination *channel)
 {
 	struct search search = { .channel = channel,
 				 .n_to_skip = bp_load_relaxed(&channel->state->n_to_skip) };
 
-	atomic_fetch_and(&channel->queue.entry->returned, ~OVERFLOW);
 	BP_KILL_POINT("message.refilling");
 	bp_walk(channel->queue.region, hint_word, &search);
 
 	const uint64_t n_passed = search.n_to_skip + search.n_hinted;
 	bp_store_relaxed(&channel->state->n_to_skip,
 			 n_passed < search.n_found ? (uint32_t)n_passed : 0);
-	if (search.n_hinted < search.n_found)
-		atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
+	return search.n_hinted == search.n_found;
+}
+
+/*
+ * The overflow bit stays set until all jobs have hints, so that a stop in a walk hides none. One
+ * that was returned behind the walk has no hint yet, and a last walk finds it.
+ */
+static void refill_hints(const struct bp_destination *channel)
+{
+	_Atomic uint64_t *mask = &channel->queue.entry->returned;
+
+	/* Hints that are full without their bits would otherwise leave no room for ever. */
+	bp_returned_repair_hints(channel);
+	if (hint_all(channel)) {
+		atomic_fetch_and(mask, ~OVERFLOW);
+		if (!hint_all(channel))
+			atomic_fetch_or(mask, OVERFLOW);
+	}
 	atomic_fetch_add(&channel->state->n_announced, 1);
-	bp_wake(&channel->queue, BP_QUEUE_MESSAGE, search.n_found);
+
+	const uint64_t bits = atomic_load(mask);
+	if (bits)
+		bp_wake(&channel->queue, BP_QUEUE_MESSAGE,
+			bits & OVERFLOW ? SIZE_MAX : (size_t)__builtin_popcountll(bits));
+}
+
+bool bp_returned_uncover(const struct bp_destination *channel)
+{
+	struct search search = { .channel = channel };
+
+	bp_walk(channel->queue.region, count_word, &search);
+	if (search.n_found > 0)
+		atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
+	return search.n_found > 0;
 }
 
 static bool follow(const struct bp_destination *channel, uint64_t hint, struct bp_staged *returned)

@@ -35,6 +35,12 @@ void bp_returned_repair_hints(const struct bp_destination *channel);
 /* Step 1 of taking. The caller must swap the word, or bp_returned_recover() it. */
 bool bp_returned_next(const struct bp_destination *channel, struct bp_staged *returned);
 
+/*
+ * A receiver that is in the middle of taking a hint, or of ending an overflow, keeps jobs out of
+ * the others' sight. This walks the pool for them, makes them findable, and says if there were any.
+ */
+bool bp_returned_uncover(const struct bp_destination *channel);
+
 struct bp_returned_totals {
 	uint64_t n, bytes;
 };

@@ -83,7 +83,7 @@ static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
 	return atomic_load(&sum->first_thread) + atomic_load(&sum->others);
 }
 
-/* Filled under the table lock, and then written by its owner alone. */
+/* Filled under the table lock. Then its owner alone writes it, but for `sleepers` and a sweep. */
 struct bp_endpoint_entry {
 	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
 	_Atomic uint32_t destination;

@@ -30,10 +30,3 @@ void bp_wake_slow(const struct bp_queue *queue, enum bp_queue_event event, size_
 	if (event == BP_QUEUE_ROOM)
 		bp_sleepers_wake(&entry->turn.sleepers);
 }
-
-void bp_wake_all(struct bp_channel_entry *entry)
-{
-	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_MESSAGE]);
-	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
-	bp_sleepers_wake(&entry->turn.sleepers);
-}

@@ -33,6 +33,3 @@ static inline void bp_wake(const struct bp_queue *queue, enum bp_queue_event eve
 	if (bp_unlikely(bp_has_sleepers(queue, event)))
 		bp_wake_slow(queue, event, n);
 }
-
-/* After a change that concerns every sleeper, such as a removal or a death. */
-void bp_wake_all(struct bp_channel_entry *entry);

@@ -147,14 +147,11 @@ static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
 static bool open_existing(struct bp_region *region, struct bp_opens *opens, const char *name,
 			  struct bp_queue *queue)
 {
-	struct bp_channel_info info;
-
 	if (bp_channels_find(region, name, queue) < 0)
 		return false;
 	mark_open(queue, opens);
 	BP_KILL_POINT("channel.marked");
-	if (bp_channels_read(region, queue->channel, &info) && strcmp(info.name, name) == 0 &&
-	    bp_queue_init(queue, region, queue->channel))
+	if (has_name(region, queue->channel, name) && bp_queue_init(queue, region, queue->channel))
 		return true;
 	bp_channels_close(queue, opens);
 	return false;
@@ -187,6 +184,13 @@ void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens)
 	pthread_mutex_unlock(&opens->mutex);
 }
 
+void bp_wake_all(struct bp_channel_entry *entry)
+{
+	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_MESSAGE]);
+	bp_sleepers_wake(&entry->sleepers[BP_QUEUE_ROOM]);
+	bp_sleepers_wake(&entry->turn.sleepers);
+}
+
 int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *channel)
 {
 	struct bp_queue queue = { 0 };
@@ -198,9 +202,7 @@ int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *cha
 	if (r == 0) {
 		atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
 		BP_KILL_POINT("channel.removed");
-		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_MESSAGE]);
-		bp_sleepers_wake(&queue.entry->sleepers[BP_QUEUE_ROOM]);
-		bp_sleepers_wake(&queue.entry->turn.sleepers);
+		bp_wake_all(queue.entry);
 		recycle_locked(region, queue.channel);
 		*channel = queue.channel;
 	}

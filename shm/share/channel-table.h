@@ -46,3 +46,6 @@ uint32_t bp_channels_end(const struct bp_region *region);
 /* Whether an entry is an open channel, and which. Takes no lock. */
 bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 		      struct bp_channel_info *info);
+
+/* After a change that concerns every sleeper, such as a removal or a death. */
+void bp_wake_all(struct bp_channel_entry *entry);

@@ -254,7 +254,7 @@ int bp_names_remove(struct bp_region *region, const char *name)
 	return entry < 0 ? entry : 0;
 }
 
-/* Whether an entry has a tied name whose anchor has been freed. A handle stays stale for good. */
+/* Whether an entry has a tied name whose anchor has been freed. */
 static bool is_untied(const struct bp_region *region, uint32_t entry)
 {
 	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;

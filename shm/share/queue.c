@@ -158,7 +158,7 @@ static int set_range(const struct bp_region *region, const struct bp_staged *sta
 	if (r < 0)
 		bp_ref_unstage(region, staged);
 	else
-		bp_store_relaxed(&aux->range, (uint64_t)range->offset << 32 | range->size);
+		bp_range_write(region, staged->word_id, *range);
 	BP_KILL_POINT("send.ranged");
 	return r;
 }
@@ -293,9 +293,7 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
 
 	/* Only while the word is this thread's alone is the range surely this message's. */
 	if (bp_unlikely(message->ranged)) {
-		const uint64_t range = bp_load_relaxed(&bp_word_aux(region, taken.word_id)->range);
-
-		message->range = (struct bp_range){ (uint32_t)(range >> 32), (uint32_t)range };
+		message->range = bp_range_read(region, taken.word_id);
 		taken.word = as_staged(queue, taken.word);
 		bp_ref_unstage(region, &taken);
 	}

@@ -31,6 +31,20 @@ struct bp_range {
 	uint32_t offset, size;
 };
 
+static inline struct bp_range bp_range_read(const struct bp_region *region, bp_word_id word_id)
+{
+	const uint64_t packed = bp_load_relaxed(&bp_word_aux(region, word_id)->range);
+
+	return (struct bp_range){ (uint32_t)(packed >> 32), (uint32_t)packed };
+}
+
+static inline void bp_range_write(const struct bp_region *region, bp_word_id word_id,
+				  struct bp_range range)
+{
+	bp_store_relaxed(&bp_word_aux(region, word_id)->range,
+			 (uint64_t)range.offset << 32 | range.size);
+}
+
 struct bp_message {
 	bp_word_id word_id;
 	uint64_t index; /* of the buffer's record */

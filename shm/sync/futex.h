@@ -14,8 +14,7 @@
 /* 0 if it was woken, -EAGAIN if the word had changed, -ETIMEDOUT or -EINTR. */
 static inline int bp_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
 {
-	const struct timespec timeout = { (time_t)(timeout_ns / BP_NS_PER_S),
-					  (long)(timeout_ns % BP_NS_PER_S) };
+	const struct timespec timeout = bp_timespec(timeout_ns);
 
 	return syscall(SYS_futex, word, FUTEX_WAIT, expected,
 		       timeout_ns == BP_FOR_EVER ? NULL : &timeout, NULL, 0) < 0

@@ -60,6 +60,12 @@ static void test_old_peers_share_a_channel_with_workers(void **state)
 	bp_close(pool);
 }
 
+static int count_if_delivered_once(void *n, const struct bp_msg *msg)
+{
+	*(unsigned *)n += msg->deliveries == 1;
+	return 0;
+}
+
 static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
 {
 	struct service *service = *state;
@@ -79,6 +85,9 @@ static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
 		test_equal(get(pool, worker), 4);
 	bp_endpoint_close(worker);
 	test_eventually(describe(pool, "c").info.n_sent == 6);
+	unsigned n_peeked = 0;
+	test_ok(bp_channel_peek(pool, "c", count_if_delivered_once, &n_peeked));
+	test_equal(n_peeked, 2);
 
 	worker = OPEN(pool, "c", BP_WORKER);
 	for (unsigned i = 0; i < 2; i++) {

@@ -34,6 +34,7 @@ tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/main.c \
 	tests/message/crash/points.c \
 	tests/message/crash/removal.c \
+	tests/message/crash/returned.c \
 	tests/message/crash/storm.c \
 	tests/message/crash/verifier.c tests/message/crash/verifier.h \
 	tests/message/crash/wake.c \

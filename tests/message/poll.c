@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <stdio.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 
 #include "client/endpoint/endpoint.h"
 #include "tests/message/support.h"
@@ -74,26 +75,48 @@ static void test_one_descriptor_serves_hundreds_of_endpoints(void **state)
 	serve_many(((struct fixture *)*state)->pool, 300);
 }
 
+static uint32_t refusal;
+
+static long count_sleeps_of_other_threads(void)
+{
+	struct rusage own, all;
+
+	test_ok(getrusage(RUSAGE_SELF, &all));
+	test_ok(getrusage(RUSAGE_THREAD, &own));
+	return all.ru_nvcsw - own.ru_nvcsw;
+}
+
 static int serve_without_waitv(void *argument)
 {
 	const struct fixture *f = argument;
 	struct sock_filter steps[] = {
 		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
 		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, BP_SYS_FUTEX_WAITV, 0, 1),
-		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | refusal),
 		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
 	};
 
 	test_ok(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
 	test_ok(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
 		      &(struct sock_fprog){ BP_ARRAY_SIZE(steps), steps }));
-	serve_many(test_connect(f->daemon), 50);
+
+	bp_pool *pool = test_connect(f->daemon);
+	test_ok(bp_poll_set(open_set(pool), OPEN(pool, "idle", BP_WORKER), BP_POLL_RECV, 0));
+
+	/* An idle set's thread sleeps between its looks, and does not spin. */
+	test_eventually(count_sleeps_of_other_threads() > 8);
+	serve_many(pool, 50);
 	return 0;
 }
 
 static void test_sets_work_on_a_kernel_without_futex_waitv(void **state)
 {
-	test_join(test_fork(serve_without_waitv, *state));
+	static const uint32_t refusals[] = { ENOSYS, EACCES };
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(refusals); i++) {
+		refusal = refusals[i];
+		test_join(test_fork(serve_without_waitv, *state));
+	}
 }
 
 static void test_room_replies_and_hang_ups_are_events(void **state)

@@ -275,6 +275,32 @@ static void test_waiters_learn_that_the_pool_has_been_replaced(void **state)
 	bp_close(other);
 }
 
+static void test_waiters_that_are_often_woken_learn_of_the_replacement_too(void **state)
+{
+	struct fixture *f = *state;
+	bp_pool *other = test_connect(f->daemon);
+	bp_endpoint *watched = OPEN(other, "t", BP_SUBSCRIBER);
+	bp_endpoint *changing = OPEN(other, "c", BP_WORKER);
+	struct sigaction before;
+	struct helper waiter;
+	bp_poll *poll;
+
+	test_ok(bp_poll_open(other, &poll));
+	test_ok(bp_poll_set(poll, watched, BP_POLL_RECV, 0));
+	test_ok(sigaction(SIGUSR1, &(struct sigaction){ .sa_handler = ignore }, &before));
+	helper_start(&waiter, await_message, OPEN(f->pool, "c", BP_WORKER));
+	test_daemon_stop(f->daemon, SIGKILL);
+	test_daemon_restart(f->daemon);
+	for (unsigned n_tries = 0; !waiter.done || recv_error(watched, 0) != -EREMCHG; n_tries++) {
+		(void)pthread_kill(waiter.thread, SIGUSR1);
+		test_ok(bp_poll_set(poll, changing, n_tries % 2 ? 0 : BP_POLL_RECV, 0));
+		test_pause(n_tries, "both have learnt of it");
+	}
+	test_equal(helper_join(&waiter), -EREMCHG);
+	test_ok(sigaction(SIGUSR1, &before, NULL));
+	bp_close(other);
+}
+
 int run_wait_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -285,6 +311,7 @@ int run_wait_tests(void)
 		POOL_TEST(test_an_interrupt_ends_every_kind_of_wait),
 		POOL_TEST(test_one_endpoint_can_be_interrupted_alone),
 		POOL_TEST(test_waiters_learn_that_the_pool_has_been_replaced),
+		POOL_TEST(test_waiters_that_are_often_woken_learn_of_the_replacement_too),
 	};
 
 	return cmocka_run_group_tests_name("waiting", tests, NULL, NULL);

@@ -14,6 +14,7 @@
 #define HINT_EMPTIED_LAST 4
 #define NO_SECOND_COUNT 5
 #define OVERFLOW_FORGOTTEN 6
+#define NO_WALK_BEFORE_HANG_UP 7
 
 #define N_JOBS 2
 #define N_WORKERS 2
@@ -27,6 +28,9 @@
 #define OVERFLOW 2
 
 byte ROUNDS; /* of the first worker; the second has one */
+byte RECEIVER; /* the first is a plain receiver instead, and counts nothing as in hand */
+
+#define is_receiver() (RECEIVER && me == 1)
 
 byte word[N_JOBS];
 byte hint, mask; /* the hint holds a job's number + 1 */
@@ -60,14 +64,24 @@ inline announce(job)
 	store(n_announced, n_announced + 1)
 }
 
-inline refill()
+/* Sets `all` if every job that it found has a hint. */
+inline hint_all()
 {
-	clear_bits(OVERFLOW);
+	all = true;
 	for (i : 0 .. N_JOBS - 1) {
 		load(seen, word[i]);
-		when(seen == RETURNED, add_hint(i))
+		when(seen == RETURNED, add_hint(i); all = all && ok)
 	}
-	i = 0; seen = 0;
+	i = 0; seen = 0
+}
+
+inline refill()
+{
+	load(seen, hint);
+	when(seen, seen = 0; set_bits(HINTED));
+	hint_all();
+	when(all, clear_bits(OVERFLOW); hint_all());
+	all = false;
 	store(n_announced, n_announced + 1)
 }
 
@@ -85,7 +99,7 @@ inline take_returned()
 			step; may_die();
 			taken = hint;
 			when(FLAW != HINT_EMPTIED_LAST, hint = 0);
-			when(taken, swap(word[taken - 1], RETURNED, HELD(me)));
+			when(taken, swap(word[taken - 1], RETURNED, (is_receiver() -> DONE : HELD(me))));
 			taken = (ok -> taken : 0);
 			if
 			:: taken -> break
@@ -97,23 +111,26 @@ inline take_returned()
 
 inline take()
 {
-	when(FLAW != COUNT_AFTER_SWAP, store(in_hand[me], 1));
+	when(FLAW != COUNT_AFTER_SWAP && !is_receiver(), store(in_hand[me], 1));
 	take_returned();
 	if
 	:: !taken ->
 		step; may_die();
 		taken = (word[0] == QUEUED -> 1 : (word[1] == QUEUED -> 2 : 0));
-		when(taken, word[taken - 1] = HELD(me))
+		when(taken, word[taken - 1] = (is_receiver() -> DONE : HELD(me)))
 	:: else
 	fi;
 	when(FLAW == COUNT_AFTER_SWAP && taken, store(in_hand[me], 1))
 }
 
-/* bp_channel_measure(), by a worker with no job in hand. */
+/* bp_channel_has_ended(), by a worker with no job in hand. */
 inline check_hang_up()
 {
 	load(before, n_announced);
-	load(ok, word[0] != QUEUED && word[1] != QUEUED);
+	ok = true;
+	when(RECEIVER && before && FLAW != NO_WALK_BEFORE_HANG_UP,
+	     load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
+	when(ok, load(ok, word[0] != QUEUED && word[1] != QUEUED));
 	when(ok, load(seen, mask); ok = true);
 	when(ok && seen & OVERFLOW, load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
 	when(ok && seen == HINTED, load(seen, hint); load(ok, !seen || word[seen - 1] != RETURNED));
@@ -127,7 +144,7 @@ inline check_hang_up()
 active [N_WORKERS] proctype worker()
 {
 	byte me = _pid + 1, seen, taken, before, i, round;
-	bool ok;
+	bool ok, all;
 
 	atomic {
 		step;
@@ -137,8 +154,8 @@ active [N_WORKERS] proctype worker()
 			round++;
 			take();
 			if
-			:: taken -> store(word[taken - 1], DONE)
-			:: taken -> store(word[taken - 1], RETURNED); announce(taken - 1)
+			:: taken && !is_receiver() -> store(word[taken - 1], DONE)
+			:: taken && !is_receiver() -> store(word[taken - 1], RETURNED); announce(taken - 1)
 			:: else
 			fi;
 			when(FLAW == HINT_EMPTIED_LAST && taken, store(hint, 0));
@@ -150,7 +167,7 @@ active [N_WORKERS] proctype worker()
 dead:
 		unswept = unswept | 1 << me;
 finished:
-		seen = 0; taken = 0; i = 0; round = 0; ok = false;
+		seen = 0; taken = 0; i = 0; round = 0; ok = false; all = false;
 		n_finished++
 	}
 }
@@ -197,10 +214,10 @@ end:
 active proctype inspector()
 {
 	byte me = INSPECTOR, seen, taken, i;
-	bool ok;
+	bool ok, all;
 
 	atomic {
-		setting(FLAW); setting(DEATHS); setting(ROUNDS);
+		setting(FLAW); setting(DEATHS); setting(ROUNDS); setting(RECEIVER);
 		await(n_finished == N_WORKERS && !unswept);
 		do
 		:: take();

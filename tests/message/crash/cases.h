@@ -14,6 +14,10 @@ void test_stop_at_every_point_holds_no_message_up(void **state);
 void test_a_plain_open_outlasts_the_removal_of_a_deserted_channel(void **state);
 void test_a_stalled_dead_letter_never_reaches_a_later_channel(void **state);
 
+/* returned.c */
+void test_a_stopped_receiver_hides_no_returned_job(void **state);
+void test_damaged_hints_hide_no_returned_job(void **state);
+
 /* storm.c */
 void test_storm_of_kills_loses_no_message(void **state);
 

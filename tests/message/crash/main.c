@@ -13,6 +13,8 @@ int main(int argc, char **argv)
 		CASE(test_stop_at_every_point_holds_no_message_up),
 		CASE(test_a_plain_open_outlasts_the_removal_of_a_deserted_channel),
 		CASE(test_a_stalled_dead_letter_never_reaches_a_later_channel),
+		CASE(test_a_stopped_receiver_hides_no_returned_job),
+		CASE(test_damaged_hints_hide_no_returned_job),
 		CASE(test_the_next_sleeper_is_woken_when_the_woken_one_dies),
 		CASE(test_a_sleeper_is_woken_when_its_waker_dies),
 		CASE(test_storm_of_kills_loses_no_message),
