@@ -15,6 +15,7 @@ include client/channel/local.mk
 include client/endpoint/local.mk
 include client/io/local.mk
 include client/bytebuf/local.mk
+include man/api.mk
 
 # The whole library with its internals in reach, for the tools and the tests.
 noinst_LTLIBRARIES += client/libinternal.la

@@ -1,7 +1,6 @@
 /* Between ByteBufs and the rest of the library: plain buffers, ranges for I/O, and channels. */
 #include "client/bytebuf/memory.h"
 #include "client/channel/channel.h"
-#include "client/core/hooks.h"
 
 int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf)
 {

@@ -23,13 +23,10 @@ client_sources += \
 	client/bytebuf/memory.h \
 	client/bytebuf/search.c \
 	client/bytebuf/string.c \
-	client/bytebuf/view.c \
-	util/sized.h
+	client/bytebuf/view.c
 
 dist_man_MANS += \
 	man/bp_bytebuf_index_of.3 \
 	man/bp_bytebuf_read_string.3 \
 	man/bp_composite_new.3 \
 	man/bp_composite_read_bytes.3
-
-include man/api.mk

@@ -19,7 +19,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-#include "client/core/hooks.h"
+#include "client/process/fork-lock.h"
 
 #define CONTROLLING_TERMINAL makedev(TTYAUX_MAJOR, 0) /* /dev/tty */
 

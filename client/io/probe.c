@@ -69,6 +69,23 @@ bool bp_probe_is_drained(int fd)
 	       (ioctl(fd, FIONREAD, &queued_bytes) < 0 || queued_bytes == 0);
 }
 
+/* FIONREAD gives only the size of the next datagram, which may be empty. */
+static bool has_datagram(int fd)
+{
+	BP_NO_CANCEL();
+
+	return recv(fd, NULL, 0, MSG_PEEK | MSG_DONTWAIT) == 0;
+}
+
+bool bp_probe_has_ended(int fd)
+{
+	const int type = bp_probe_socket_type(fd);
+
+	if (type < 0 || type == SOCK_STREAM)
+		return true;
+	return bp_probe_is_drained(fd) && !(type == SOCK_DGRAM && has_datagram(fd));
+}
+
 int bp_probe_events(int fd, unsigned events)
 {
 	BP_NO_CANCEL();

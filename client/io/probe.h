@@ -31,10 +31,7 @@ bool bp_probe_is_drained(int fd);
  * Whether a receive that gave 0 bytes met the end, rather than an empty message. The kernel reports
  * both alike, so empty messages with nothing but a shutdown after them count as the end.
  */
-static inline bool bp_probe_has_ended(int fd)
-{
-	return !bp_probe_has_messages(fd) || bp_probe_is_drained(fd);
-}
+bool bp_probe_has_ended(int fd);
 
 /* The `revents` of poll(2) at this moment, or a negative errno. */
 int bp_probe_events(int fd, unsigned events);

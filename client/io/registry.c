@@ -89,7 +89,7 @@ int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 	if (chosen.flags & BP_REGISTRY_FILE_SLOT)
 		made->file_slot = chosen.file_slot;
 
-	bp_fork_block();
+	bp_io_block_fork(pool);
 	bp_pool_attach(pool, &made->attachment);
 	r = registry_init(made, &chosen);
 	if (r < 0)

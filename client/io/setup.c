@@ -45,20 +45,29 @@ static int update_file_slot(struct io_uring *uring, int64_t file_slot, int fd)
 	return r < 0 ? r : 0;
 }
 
+void bp_io_block_fork(bp_pool *pool)
+{
+	/* If this fails, so does bp_io_pin_lease(), and that is where it is reported. */
+	(void)bp_pool_lease_fd(pool, &(int){ -1 });
+	bp_fork_block();
+}
+
 int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot)
 {
 	int lease = -1;
 	int r = bp_pool_lease_fd(pool, &lease);
 
+	if (r == 0)
+		r = file_slot == BP_IO_NEW_FILE_TABLE ? io_uring_register_files(uring, &lease, 1)
+						      : update_file_slot(uring, file_slot, lease);
 	if (r < 0)
 		return r;
+
 	/* A child that had the ring mapped would keep it, and so the lease, beyond our death. */
 	r = io_uring_ring_dontfork(uring);
 	if (r < 0)
-		return r;
-	if (file_slot == BP_IO_NEW_FILE_TABLE)
-		return io_uring_register_files(uring, &lease, 1);
-	return update_file_slot(uring, file_slot, lease);
+		bp_io_unpin_lease(uring, file_slot);
+	return r;
 }
 
 int bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot)

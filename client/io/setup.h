@@ -19,6 +19,12 @@ int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t 
 enum bp_io_reason bp_io_reason_of(int error);
 
 /*
+ * bp_fork_block(), for bp_io_pin_lease(). If the program has closed the lease's descriptor, this
+ * gets a new one first, since the daemon cannot always be asked under that lock.
+ */
+void bp_io_block_fork(bp_pool *pool);
+
+/*
  * Keeps the connection's lease for as long as the ring exists. The kernel frees a dead process's
  * ring only after its last request, so the buffers of those requests are not swept before.
  */

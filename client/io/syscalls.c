@@ -91,8 +91,7 @@ static bool has_timer(struct syscall_engine *self)
 /* 0 switches it off. Either way, a tick that has come is forgotten. */
 static int set_timer(struct syscall_engine *self, uint64_t at_ns)
 {
-	const struct itimerspec timer = { .it_value = { .tv_sec = (time_t)(at_ns / BP_NS_PER_S),
-							.tv_nsec = (long)(at_ns % BP_NS_PER_S) } };
+	const struct itimerspec timer = { .it_value = bp_timespec(at_ns) };
 
 	if (!may_use_set(self) || !has_timer(self)) {
 		self->ownership = LOST;
@@ -200,7 +199,7 @@ static void wake_watchers(struct syscall_engine *self, struct bp_watch *watch, u
 	for (struct bp_step *step = TAILQ_FIRST(&watch->steps), *after; step; step = after) {
 		after = TAILQ_NEXT(step, link);
 		if (events & (step->events | ALWAYS_REPORTED))
-			wake(self, step, 0);
+			wake(self, step, (int32_t)(events & (step->events | ALWAYS_REPORTED)));
 	}
 }
 

@@ -32,9 +32,8 @@ static bool enter_gate(void)
 
 		/* ThreadSanitizer does not know pthread_mutex_clocklock(). */
 		clock_gettime(CLOCK_REALTIME, &until);
-		const uint64_t ns = (uint64_t)until.tv_nsec + GATE_SLICE_NS;
-		until.tv_sec += (time_t)(ns / BP_NS_PER_S);
-		until.tv_nsec = (long)(ns % BP_NS_PER_S);
+		until = bp_timespec((uint64_t)until.tv_sec * BP_NS_PER_S + (uint64_t)until.tv_nsec +
+				    GATE_SLICE_NS);
 		error = pthread_mutex_timedlock(&gate, &until);
 	}
 	return !error;
@@ -59,6 +58,11 @@ void bp_fork_unblock(void)
 		return;
 	bp_cancel_restore(&holder_cancel_state);
 	pthread_mutex_unlock(&mutex);
+}
+
+bool bp_fork_is_blocked(void)
+{
+	return depth > 0;
 }
 
 static void before_fork(void)

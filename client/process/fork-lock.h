@@ -11,12 +11,17 @@
  */
 #pragma once
 
+#include <stdbool.h>
+
 /*
  * Holds back fork() in other threads, so that creating a descriptor and attaching its owner are
  * one step. It holds off cancellation too, and it nests.
  */
 void bp_fork_block(void);
 void bp_fork_unblock(void);
+
+/* By the calling thread. */
+bool bp_fork_is_blocked(void);
 
 /* Registers the fork handlers; call it once. Both functions run under the lock. 0 or -ENOMEM. */
 int bp_fork_install_handlers(void (*in_parent)(void), void (*in_child)(void));

@@ -1,5 +1,7 @@
 #include "client/uplink/request-gate.h"
 
+#include "client/process/fork-lock.h"
+
 /* A heartbeat is dated when it is noticed, so a limit can be overrun by this much. */
 #define LOOK_NS (250 * BP_NS_PER_MS)
 
@@ -56,10 +58,13 @@ static bool await_leaving_locked(struct bp_request_gate *gate, const struct bp_s
 		return true;
 	}
 
+	/* The thread that has the gate may be waiting for the fork lock, however well the daemon
+	 * is. */
+	if (bp_fork_is_blocked() && bp_now_ns() - limit->start_ns >= limit->length_ns)
+		return false;
+
 	const uint64_t left_ns = bp_request_gate_left_ns(gate, *limit);
-	const uint64_t end_ns = bp_now_ns() + left_ns;
-	const struct timespec end = { (time_t)(end_ns / BP_NS_PER_S),
-				      (long)(end_ns % BP_NS_PER_S) };
+	const struct timespec end = bp_timespec(bp_now_ns() + left_ns);
 	if (left_ns > 0)
 		pthread_cond_timedwait(&gate->left, &gate->mutex, &end);
 	return left_ns > 0;

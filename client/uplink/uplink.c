@@ -2,7 +2,6 @@
 
 #include <limits.h>
 #include <poll.h>
-#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -104,8 +103,7 @@ static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds,
 		link->extension_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[--fds->n]));
 	if (fds->n > 1 && !link->token && link->data_fd < 0)
 		link->data_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[1]));
-	for (size_t i = 0; i < fds->n; i++)
-		bp_closep(&fds->fd[i]);
+	bp_wire_fds_close(fds);
 	return r;
 }
 

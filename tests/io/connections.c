@@ -1,5 +1,7 @@
 /* The life of a connection on the ring: accept, connect, shutdown and close. */
+#include <liburing.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdio.h>
 #include <sys/un.h>
 
@@ -223,6 +225,76 @@ static void test_a_close_stops_input_and_waits_for_output(void **state)
 	io_release(f, buf);
 }
 
+static void test_nothing_is_queued_behind_a_close(void **state)
+{
+	struct io_fixture *f = *state;
+	const struct bp_buf buf = io_alloc_filled(f, 10, 1);
+	int ends[2];
+
+	io_unix_pair(f, ends, SOCK_STREAM);
+
+	const int fd = dup(ends[0]);
+	test_ok(bp_ring_close_fd(f->ring, fd, 1));
+	test_equal(bp_ring_send(f->ring, fd, &buf, 0, 2), -EBADF);
+	test_equal(bp_ring_close_fd(f->ring, fd, 2), -EBADF);
+
+	/* Once it has been closed the number is another's, though the completion is still to come.
+	 */
+	test_ok(bp_ring_submit(f->ring));
+	test_eventually(fcntl(fd, F_GETFD) < 0);
+	test_equal(io_keep(f, dup2(ends[1], fd)), fd);
+	test_ok(bp_ring_send(f->ring, fd, &buf, 0, 0));
+
+	struct bp_completion done[2];
+	io_collect(f, done, 2);
+	test_true(done[0].error == 0 && done[1].error == 0);
+	io_read_pattern(ends[0], buf.size, 1);
+	io_release(f, buf);
+}
+
+static void test_another_io_uring_can_be_closed(void **state)
+{
+	struct io_fixture *f = *state;
+
+	io_need_uring();
+
+	const int fd = io_uring_setup(1, &(struct io_uring_params){ 0 });
+	test_ok(bp_ring_close_fd(f->ring, fd, 1));
+	io_expect(f, 1);
+	test_equal(fcntl(fd, F_GETFD), -1);
+}
+
+static int set_own_host_name(void *unused)
+{
+	(void)unused;
+	return unshare(CLONE_NEWUSER | CLONE_NEWUTS) < 0 || sethostname("before", 6) < 0;
+}
+
+static int poll_host_name(void *argument)
+{
+	struct io_fixture f = *(struct io_fixture *)argument;
+
+	test_ok(set_own_host_name(NULL));
+	f.pool = test_connect(f.daemon);
+	f.ring = NULL;
+	io_open_ring(&f, (struct bp_ring_options){ 0 });
+	test_ok(bp_ring_poll(f.ring, open("/proc/sys/kernel/hostname", O_RDONLY), POLLPRI, 1));
+	test_equal(bp_ring_wait(f.ring, &(struct bp_completion){ 0 }, 1, &(size_t){ 0 }, 0),
+		   -EAGAIN);
+	test_ok(sethostname("after", 5));
+	test_true(io_expect(&f, 1).value & POLLPRI);
+	return 0;
+}
+
+static void test_a_poll_reports_an_event_that_polling_clears(void **state)
+{
+	if (test_wait(test_fork(set_own_host_name, NULL)) != 0) {
+		print_message("skipped: it needs user namespaces\n");
+		skip();
+	}
+	test_join(test_fork(poll_host_name, *state));
+}
+
 static void test_a_close_that_times_out_still_closes(void **state)
 {
 	struct io_fixture *f = *state;
@@ -302,6 +374,9 @@ IO_SUITE(io_connections, IO_TEST(test_both_sides_of_a_connection_run_on_one_ring
 	 IO_TEST(test_a_connect_waits_for_room_in_the_backlog),
 	 IO_TEST(test_a_tcp_connect_that_gets_no_answer_times_out),
 	 IO_TEST(test_a_close_stops_input_and_waits_for_output),
+	 IO_TEST(test_nothing_is_queued_behind_a_close),
+	 IO_TEST(test_another_io_uring_can_be_closed),
+	 IO_TEST(test_a_poll_reports_an_event_that_polling_clears),
 	 IO_TEST(test_a_close_that_times_out_still_closes),
 	 IO_TEST(test_a_number_is_reused_before_its_close_is_reported),
 	 IO_TEST(test_bad_sockets_and_arguments_are_named));

@@ -122,6 +122,28 @@ static void test_a_shutdown_for_reading_is_the_end(void **state)
 	io_release(f, own);
 }
 
+static void test_the_end_comes_after_all_datagrams_even_behind_empty_ones(void **state)
+{
+	const size_t sizes[] = { 0, 0, 100 };
+	struct io_fixture *f = *state;
+	int ends[2];
+
+	open_receiver(f);
+	io_unix_pair(f, ends, SOCK_DGRAM);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++)
+		send_pattern(ends[1], sizes[i], 1);
+	test_ok(shutdown(ends[0], SHUT_RD));
+	test_ok(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
+		const struct bp_completion done = io_expect(f, 1);
+
+		test_true(done.flags == BP_COMPLETION_MORE && done.buf.size == sizes[i]);
+		if (done.buf.handle)
+			io_release(f, done.buf);
+	}
+	test_equal(io_expect(f, 1).flags, BP_COMPLETION_EOF);
+}
+
 static void test_a_server_answers_each_sender(void **state)
 {
 	const size_t sizes[] = { 100, 0, ROOM_BYTES };
@@ -187,5 +209,6 @@ static void test_a_datagram_that_fails_cancels_no_other(void **state)
 
 IO_SUITE(io_datagrams, IO_TEST(test_a_long_message_is_flagged_and_an_empty_one_is_no_end),
 	 IO_TEST(test_a_shutdown_for_reading_is_the_end),
+	 IO_TEST(test_the_end_comes_after_all_datagrams_even_behind_empty_ones),
 	 IO_TEST(test_a_server_answers_each_sender),
 	 IO_TEST(test_a_datagram_that_fails_cancels_no_other));

@@ -309,6 +309,40 @@ static int open_look_alike(int kind)
 	return kind == 1 ? epoll_create1(0) : timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK);
 }
 
+static void *trim(void *pool)
+{
+	test_ok(bp_trim(pool));
+	return NULL;
+}
+
+/* Both threads need the daemon, to replace the descriptors, and the fork lock. */
+static int open_rings_beside_requests(void *argument)
+{
+	struct io_fixture *f = ((const struct victim *)argument)->f;
+
+	reconnect(f);
+	for (unsigned i = 0; i < 100; i++) {
+		pthread_t thread;
+
+		closefrom(3);
+		test_ok(pthread_create(&thread, NULL, trim, f->pool));
+		if (i % 2)
+			usleep(1);
+		io_open_ring(f, (struct bp_ring_options){ 0 });
+		test_true(io_stats(f).path != BP_IO_PATH_SYSCALLS);
+		test_ok(pthread_join(thread, NULL));
+		io_close_ring(f);
+	}
+	return 0;
+}
+
+static void test_a_ring_opens_while_another_thread_reconnects(void **state)
+{
+	io_need_uring();
+	start(*state);
+	test_join(test_fork(open_rings_beside_requests, &(struct victim){ .f = *state }));
+}
+
 static int reuse_every_number(void *argument)
 {
 	enum {
@@ -420,6 +454,7 @@ IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notif
 	 IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring),
 	 IO_TEST_ALONE(test_a_child_does_not_keep_the_lease),
 	 IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer),
+	 IO_TEST_ALONE(test_a_ring_opens_while_another_thread_reconnects),
 	 IO_TEST_ALONE(test_a_ring_leaves_alone_what_took_its_numbers),
 	 IO_TEST_ALONE(test_a_ring_closes_all_its_own_descriptors),
 	 IO_TEST_ALONE(test_a_ring_takes_no_standard_stream),

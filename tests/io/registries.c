@@ -117,6 +117,12 @@ static void test_own_entries_end_at_a_border_and_keep_their_window(void **state)
 	io_uring_queue_exit(&own.uring);
 }
 
+/* A registry that could not be opened leaves the ring mapped in children, as it was. */
+static int look_at_queue(void *uring)
+{
+	return (int)io_uring_cq_ready(uring);
+}
+
 static void test_tables_that_the_program_has_are_respected(void **state)
 {
 	struct bp_registry_options options = { .flags = BP_REGISTRY_FILE_SLOT, .file_slot = 2 };
@@ -127,6 +133,7 @@ static void test_tables_that_the_program_has_are_respected(void **state)
 	assert_int_equal(io_uring_register_files_sparse(&own.uring, 2), 0);
 	assert_int_equal(io_uring_register_buffers_sparse(&own.uring, 1), 0);
 	assert_int_equal(bp_registry_open(f->pool, &own.uring, NULL, 0, &own.registry), -EBUSY);
+	test_join(test_fork(look_at_queue, &own.uring));
 	assert_int_equal(
 		bp_registry_open(f->pool, &own.uring, &options, sizeof(options), &own.registry),
 		-EINVAL);

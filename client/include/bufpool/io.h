@@ -237,13 +237,14 @@ struct bp_registry_options {
 /*
  * Takes over the buffer table of the caller's ring, and puts the connection's lease into its file
  * table: -EBUSY if it has one and `options`, which may be NULL, names no slot. The ring must
- * outlive the registry, and does not exist in the child of a fork. Never waits.
+ * outlive the registry, and from now on does not exist in the child of a fork. Waits as
+ * bp_get_lease_fd().
  */
 BP_EXPORT int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 			       const struct bp_registry_options *options, size_t options_size,
 			       bp_registry **registry);
 
-/* Undoes that. Every entry that was prepared must have completed. Accepts NULL. */
+/* Gives both tables back. Every entry that was prepared must have completed. Accepts NULL. */
 BP_EXPORT void bp_registry_close(bp_registry *registry);
 
 /*

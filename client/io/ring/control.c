@@ -1,12 +1,19 @@
 /* Operations that move no bytes: accept, connect, shutdown, close, fsync, fallocate and poll. */
 #include "client/io/ring/ring.h"
 
-static void start(bp_ring *ring, struct bp_op *op)
+struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd)
 {
+	struct bp_descriptor *descriptor = bp_descriptors_find(&ring->descriptors, fd);
+	struct bp_turn *turn =
+		descriptor ? TAILQ_FIRST(&descriptor->order.lines[BP_LINE_CLOSE]) : NULL;
+	const struct bp_op *closing = turn ? BP_CONTAINER_OF(turn, struct bp_op, turn) : NULL;
+
+	if (!closing || closing->state != BP_OP_RUNNING || closing->step.place == BP_STEP_QUEUED)
+		return descriptor;
+
 	/* The number may be given out again before the result of the close is taken. */
-	if (op->action == BP_STEP_CLOSE)
-		bp_descriptors_forget(&ring->descriptors, op->descriptor);
-	bp_op_start_action(ring, op);
+	bp_descriptors_forget(&ring->descriptors, descriptor);
+	return NULL;
 }
 
 static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
@@ -19,7 +26,7 @@ static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 	op->report.value = value;
 	bp_op_report_peer(op);
 	if (op->repeats)
-		start(ring, op);
+		bp_op_start_action(ring, op);
 	else
 		bp_op_conclude(ring, op, 0);
 	return op->repeats;
@@ -28,10 +35,12 @@ static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 /* Linux frees the number whatever close() returns, so only a request that never ran is retried. */
 static void after_close(bp_ring *ring, struct bp_op *op, int32_t value)
 {
-	if (value == -ECANCELED)
+	if (value == -ECANCELED) {
 		bp_op_retry_or_fail(ring, op, value);
-	else
-		bp_op_conclude(ring, op, value == -EINTR ? 0 : value);
+		return;
+	}
+	bp_descriptors_forget(&ring->descriptors, op->descriptor);
+	bp_op_conclude(ring, op, value == -EINTR ? 0 : value);
 }
 
 static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result)
@@ -55,4 +64,6 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 	return false;
 }
 
-const struct bp_op_type bp_op_control = { .start = start, .resume = start, .apply = apply };
+const struct bp_op_type bp_op_control = { .start = bp_op_start_action,
+					  .resume = bp_op_start_action,
+					  .apply = apply };

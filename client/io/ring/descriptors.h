@@ -37,7 +37,7 @@ struct bp_descriptor *bp_descriptors_find(struct bp_descriptors *table, int fd);
 struct bp_descriptor *bp_descriptors_get(struct bp_descriptors *table, int fd);
 void bp_descriptors_put(struct bp_descriptors *table, struct bp_descriptor *descriptor);
 
-/* For a descriptor that is about to be closed: the next use of its number gets a new entry. */
+/* For a descriptor that is being closed: the next use of its number gets a new entry. */
 void bp_descriptors_forget(struct bp_descriptors *table, struct bp_descriptor *descriptor);
 
 /* Asks the kernel only once for each entry. */

@@ -109,12 +109,21 @@ static bool cannot_be_awaited(int32_t error)
 	return error == -EPERM || error == -EINVAL;
 }
 
+/* Files of /proc report a change to one poll alone, so looking again would find nothing. */
+static bool has_used_up_event(const struct bp_op *op, int32_t events)
+{
+	return op->action == BP_STEP_POLL && events > 0 && (events & POLLPRI) &&
+	       bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE;
+}
+
 static void after_sleeping(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	const bool awaited = op->step.kind == BP_STEP_AWAIT;
 
 	if (op->stopped)
 		bp_op_conclude(ring, op, op->stopped);
+	else if (awaited && has_used_up_event(op, value))
+		op->type->apply(ring, op, &(struct bp_step_result){ &op->step, value, 0 });
 	else if (awaited && (cannot_be_awaited(value) || op->n_stalls > MAX_FALSE_WAKEUPS))
 		bp_op_start_pause(ring, op);
 	else if (value < 0 && value != -ETIME && value != -ECANCELED)

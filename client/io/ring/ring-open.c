@@ -83,7 +83,7 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 			     options->recv_buffer_bytes);
 	if (r < 0)
 		return r;
-	bp_fork_block();
+	bp_io_block_fork(ring->pool);
 	r = make_engine(ring, options->flags);
 	if (r >= 0)
 		bp_pool_attach(ring->pool, &ring->attachment);

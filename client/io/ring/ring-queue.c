@@ -10,8 +10,6 @@
 	(POLLIN | POLLPRI | POLLOUT | POLLERR | POLLHUP | POLLRDHUP | POLLRDNORM | POLLRDBAND | \
 	 POLLWRNORM | POLLWRBAND)
 
-#define CALLER __builtin_return_address(0)
-
 static int check_room(bp_ring *ring, int fd, bool bad_arguments)
 {
 	const int r = bp_ring_check(ring);
@@ -23,7 +21,7 @@ static int check_room(bp_ring *ring, int fd, bool bad_arguments)
 	if (fd < 0)
 		return -EBADF;
 
-	const struct bp_descriptor *descriptor = bp_descriptors_find(&ring->descriptors, fd);
+	const struct bp_descriptor *descriptor = bp_ring_find_descriptor(ring, fd);
 
 	if (descriptor && !TAILQ_EMPTY(&descriptor->order.lines[BP_LINE_CLOSE]))
 		return -EBADF;
@@ -142,7 +140,7 @@ static int queue_vector(bp_ring *ring, const struct transfer *transfer, const st
 int bp_ring_read(bp_ring *ring, int fd, const struct bp_buf *range, int64_t offset, unsigned flags,
 		 uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_READ, fd, offset, flags, tag, CALLER };
+	const struct transfer transfer = { BP_STEP_READ, fd, offset, flags, tag, BP_CALL_SITE };
 
 	return queue_range(ring, &transfer, range);
 }
@@ -150,14 +148,16 @@ int bp_ring_read(bp_ring *ring, int fd, const struct bp_buf *range, int64_t offs
 int bp_ring_write(bp_ring *ring, int fd, const struct bp_buf *range, int64_t offset, unsigned flags,
 		  uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_WRITE, fd, offset, flags, tag, CALLER };
+	const struct transfer transfer = { BP_STEP_WRITE, fd, offset, flags, tag, BP_CALL_SITE };
 
 	return queue_range(ring, &transfer, range);
 }
 
 int bp_ring_send(bp_ring *ring, int fd, const struct bp_buf *range, unsigned flags, uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_SEND, fd, BP_IO_STREAM, flags, tag, CALLER };
+	const struct transfer transfer = {
+		BP_STEP_SEND, fd, BP_IO_STREAM, flags, tag, BP_CALL_SITE
+	};
 
 	return queue_range(ring, &transfer, range);
 }
@@ -165,7 +165,7 @@ int bp_ring_send(bp_ring *ring, int fd, const struct bp_buf *range, unsigned fla
 int bp_ring_readv(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
 		  int64_t offset, unsigned flags, uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_READ, fd, offset, flags, tag, CALLER };
+	const struct transfer transfer = { BP_STEP_READ, fd, offset, flags, tag, BP_CALL_SITE };
 
 	return queue_vector(ring, &transfer, ranges, n_ranges, NULL, 0);
 }
@@ -173,7 +173,7 @@ int bp_ring_readv(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_r
 int bp_ring_writev(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
 		   int64_t offset, unsigned flags, uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_WRITE, fd, offset, flags, tag, CALLER };
+	const struct transfer transfer = { BP_STEP_WRITE, fd, offset, flags, tag, BP_CALL_SITE };
 
 	return queue_vector(ring, &transfer, ranges, n_ranges, NULL, 0);
 }
@@ -181,7 +181,9 @@ int bp_ring_writev(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_
 int bp_ring_send_to(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
 		    const struct sockaddr *peer, size_t peer_size, unsigned flags, uint64_t tag)
 {
-	const struct transfer transfer = { BP_STEP_SEND, fd, BP_IO_STREAM, flags, tag, CALLER };
+	const struct transfer transfer = {
+		BP_STEP_SEND, fd, BP_IO_STREAM, flags, tag, BP_CALL_SITE
+	};
 
 	if (peer ? !is_address(peer, peer_size) : peer_size != 0)
 		return -EINVAL;
@@ -327,13 +329,18 @@ int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag)
 	if (fd == ring->engine->fd)
 		return -EBADF;
 
-	struct bp_descriptor *descriptor = bp_descriptors_find(&ring->descriptors, fd);
+	struct bp_descriptor *descriptor = bp_ring_find_descriptor(ring, fd);
 
 	r = descriptor ? cancel_input(ring, descriptor) : 0;
-	if (r >= 0)
-		bp_op_begin(ring, bp_op_new(ring, &bp_op_control, BP_STEP_CLOSE, fd, tag),
-			    BP_LINE_CLOSE);
-	return r;
+	if (r < 0)
+		return r;
+
+	struct bp_op *op = bp_op_new(ring, &bp_op_control, BP_STEP_CLOSE, fd, tag);
+
+	/* io_uring refuses to close another io_uring. */
+	op->step.direct = bp_descriptor_kind(op->descriptor) == BP_FILE_OTHER;
+	bp_op_begin(ring, op, BP_LINE_CLOSE);
+	return 0;
 }
 
 int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag)

@@ -97,7 +97,7 @@ int bp_ring_cancel_fd(bp_ring *ring, int fd)
 	if (fd < 0)
 		return -EBADF;
 
-	struct bp_descriptor *descriptor = bp_descriptors_find(&ring->descriptors, fd);
+	struct bp_descriptor *descriptor = bp_ring_find_descriptor(ring, fd);
 
 	if (!descriptor)
 		return -ENOENT;

@@ -63,3 +63,6 @@ void bp_ring_free(bp_ring *ring);
 /* The `stop` and `close` of its attachment. */
 void bp_ring_on_pool_stop(struct bp_attachment *attachment);
 void bp_ring_on_pool_close(struct bp_attachment *attachment);
+
+/* NULL if the number has no entry, or if the kernel has been given its close. */
+struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd);

@@ -1,6 +1,5 @@
 #include "client/io/ring/vector.h"
 
-#include "client/core/hooks.h"
 #include "client/share/handle.h"
 
 #define ENTRY_BYTES (sizeof(struct iovec) + sizeof(bp_handle))
