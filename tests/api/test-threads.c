@@ -1,4 +1,4 @@
-/* Everything that takes several threads, so that ThreadSanitizer can watch it. */
+/* Threads' lives and what they share: the tests that `./dev sanitize thread` runs by default. */
 #include "tests/api/groups.h"
 #include "tests/api/support.h"
 
