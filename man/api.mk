@@ -1,4 +1,4 @@
-# The pages of the library's calls, but for I/O.
+# The overview and the pages of the basic calls. The local.mk files under client/ list the others.
 dist_man_MANS += \
 	man/bp_alloc.3 \
 	man/bp_alloc_batch.3 \
