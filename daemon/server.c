@@ -162,7 +162,6 @@ static int open_pool(struct bp_server *server, const struct bp_inherited *inheri
 		r = bp_manager_open(&server->manager, server->event, &server->storage,
 				    &server->config);
 	if (r == 0) {
-		/* Ahead of the first commit, which a low memory limit may not survive. */
 		bp_settings_review(&server->config, &server->storage.identity);
 		r = open_for_clients(server);
 	}

@@ -36,7 +36,7 @@ int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients);
 /* After the dead have been swept: commits the first spare and starts to listen for the doorbell. */
 int bp_manager_start(struct bp_region_manager *manager, sd_event *event);
 
-/* Puts the configuration's size, quota and decay time into force. */
+/* Puts the configuration's size, quota, decay time and cache settings into force. */
 void bp_manager_configure(struct bp_region_manager *manager);
 
 /* After anything that may have left memory to decay. */
@@ -45,7 +45,8 @@ void bp_manager_schedule_decay(struct bp_region_manager *manager);
 /* Restores an overwritten identity or quota, and logs damage that clients have met. A few loads. */
 void bp_manager_check_header(struct bp_region_manager *manager);
 
-/* After every event: inspects, and sees to memory that is still on its way back. */
+/* After every event: checks the header, and sees to returned jobs and to idle or returning memory.
+ */
 void bp_manager_follow_up(struct bp_region_manager *manager);
 
 /* Logs gross damage to the tables. Call it before work that would mend some without a word. */

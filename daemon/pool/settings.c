@@ -31,7 +31,7 @@ static void overrule_switch(const char *key, bool kept, bool wanted)
 	overrule(kept != wanted, key, kept ? "yes" : "no", wanted ? "yes" : "no");
 }
 
-static void compare(const struct bp_config *config, const struct bp_identity *identity)
+void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity)
 {
 	const struct bp_shape *kept = &identity->shape, *wanted = &config->shape;
 
@@ -64,11 +64,6 @@ static void check_memory_limit(const struct bp_identity *identity, uint64_t size
 		       BP_TEXT_SIZE(limit_bytes), BP_TEXT_SIZE(size_bytes));
 }
 
-void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity)
-{
-	compare(config, identity);
-}
-
 /* The size of the settings if the pool can have it, and else the one in force. */
 static uint64_t possible_size(const struct bp_config *config, const struct bp_shape *largest,
 			      uint64_t in_force_bytes)
@@ -97,9 +92,7 @@ uint64_t bp_settings_first_size(const struct bp_config *config, const struct bp_
 {
 	uint64_t bytes = in_force_bytes;
 
-	/*
-	 * A daemon that is started on a stored pool with no thought of its size must not shrink it.
-	 */
+	/* A pool that was made without a max-size, as by 0.1, does not shrink by a mere start. */
 	if (!config->max_size_bytes && in_force_bytes == identity->shape.budget_bytes &&
 	    config->shape.budget_bytes < in_force_bytes)
 		bp_log(LOG_WARNING,
@@ -127,7 +120,7 @@ uint64_t bp_settings_next_size(const struct bp_config *config, const struct bp_i
 void bp_settings_warn(const struct bp_config *config)
 {
 	for (size_t i = 0; i < config->n_warnings; i++)
-		bp_log(LOG_WARNING, "warning: %s", config->warnings[i].text);
+		bp_log(LOG_WARNING, "%s", config->warnings[i].text);
 }
 
 static bool needs_restart(const struct bp_config *old, const struct bp_config *fresh)

@@ -4,7 +4,7 @@
 #include "config/config.h"
 #include "shm/region/layout.h"
 
-/* Warns of each setting that an adopted region overrules, and of a memory limit below its size. */
+/* Warns of each setting that an adopted region overrules. */
 void bp_settings_review(const struct bp_config *config, const struct bp_identity *identity);
 
 /* Reads the command line and its file again. After an error, which it logs, nothing has changed. */

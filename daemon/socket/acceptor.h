@@ -1,5 +1,5 @@
 /*
- * Accepts connections and owns them. A unattached connection is one that has not attached yet: it
+ * Accepts connections and owns them. An unattached connection is one that has not attached yet: it
  * has a deadline, and when there are too many, whoever has opened the most loses its oldest.
  */
 #pragma once

@@ -141,16 +141,17 @@ int bp_listener_open(struct bp_listener *listener, const struct bp_config *confi
 	if (r < 0)
 		return bp_log_errno(r, "cannot listen on %s", BP_TEXT(config->socket_path));
 	memcpy(listener->path, address.un.sun_path, sizeof(address.un.sun_path));
-	r = make_folders(listener);
-	if (r < 0)
-		return r;
 
 	listener->fd = socket(AF_UNIX, SOCKET_TYPE, 0);
 	if (listener->fd < 0)
 		return bp_log_errno(bp_errno(), "cannot make a socket");
-	do
+	do {
+		/* Each time, since a daemon that is stopping removes the folders that it made. */
+		r = make_folders(listener);
+		if (r < 0)
+			return r;
 		r = take_path(listener, config, &address);
-	while (r == -EADDRINUSE && bp_await_predecessor(&n_tries));
+	} while ((r == -EADDRINUSE || r == -ENOENT) && bp_await_predecessor(&n_tries));
 	return r < 0 ? explain(listener, config, r) : 0;
 }
 

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
+#include "shm/manage/allocate.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
@@ -63,14 +64,17 @@ static int change(const struct bp_backing *backing, int mode, void *address, siz
 	if (backing->fd < 0)
 		return mode == PUNCH ? discard_private(start, bytes) : 0;
 
-	while (fallocate(apart ? backing->data_fd : backing->fd, mode,
-			 start - (apart ? region->data : region->base), (off_t)bytes) < 0) {
-		if (errno == ENOSPC || errno == EDQUOT)
-			return region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
-		if (errno != EINTR)
-			return bp_errno();
-	}
-	return 0;
+	const int fd = apart ? backing->data_fd : backing->fd;
+	const off_t offset = start - (apart ? region->data : region->base);
+	int r = 0;
+
+	if (mode != PUNCH)
+		r = bp_file_allocate(fd, (uint64_t)offset, bytes);
+	else if (TEMP_FAILURE_RETRY(fallocate(fd, PUNCH, offset, (off_t)bytes)) < 0)
+		r = bp_errno();
+	if (r == -ENOSPC || r == -EDQUOT)
+		return region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
+	return r;
 }
 
 static int commit(const struct bp_backing *backing, void *start, size_t bytes)

@@ -16,7 +16,8 @@ void bp_backing_init(struct bp_backing *backing, const struct bp_region *region,
 
 /*
  * Offsets count from the start of a chunk. A commit is for bytes that no buffer uses, and fails
- * with -ENOSPC if the backing file system has no room, and else with -ENOMEM.
+ * with -ENOSPC if the backing file system has no room, with -ENOMEM if memory has none, or as
+ * fallocate() does.
  */
 int bp_backing_commit_data(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			   uint64_t bytes);

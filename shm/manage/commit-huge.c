@@ -22,8 +22,8 @@ static uint32_t find_gap(const struct bp_region *region, uint64_t bytes)
 /* With slack up to the next border, the buffer's end lies on a huge page too. */
 static uint64_t choose_extent(const struct bp_committer *committer, uint64_t capacity)
 {
-	const bool in_blocks =
-		capacity > BP_BLOCK_BYTES && bp_region_thp(committer->region) == BP_THP_WORKS;
+	const bool in_blocks = capacity > BP_BLOCK_BYTES && committer->backing.thp.enabled &&
+			       bp_region_thp(committer->region) == BP_THP_WORKS;
 	const uint64_t bytes = bp_align_up(capacity, in_blocks ? BP_BLOCK_BYTES : 1);
 
 	return bytes <= bp_committer_room(committer) ? bytes : capacity;

@@ -27,7 +27,8 @@
  * into no chunk, so that long runs of places remain for huge buffers.
  *
  * The kernel takes about a second for each few GiB. So in a shared region no call works for much
- * longer than a slice of a few milliseconds, and the daemon serves others in between.
+ * longer than a slice of a few milliseconds, and the daemon serves others in between. Only a chunk
+ * is committed in one piece, however large it is.
  */
 #pragma once
 
@@ -118,6 +119,7 @@ int bp_committer_grow(struct bp_committer *committer);
 /*
  * Makes sure that a run of `n_pages` can be had, from `arena` if possible, and returns the arena to
  * take it from with BP_REACH_ALL. Fails as above once nothing is left to give up, or with -EINVAL.
+ * -EINPROGRESS asks for another call, while memory is on its way back.
  */
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 

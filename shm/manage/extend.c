@@ -4,6 +4,7 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 
+#include "shm/manage/allocate.h"
 #include "shm/sync/killpoint.h"
 
 static int ensure_length(struct bp_extension_file file, uint64_t bytes)
@@ -68,10 +69,7 @@ static int append(struct bp_directory *directory, const struct bp_region *region
 
 static int allocate(struct bp_extension_file file, const struct bp_table_entry *entry)
 {
-	while (fallocate(file.fd, 0, (off_t)(file.offset + entry->offset), (off_t)entry->bytes) < 0)
-		if (errno != EINTR)
-			return bp_errno();
-	return 0;
+	return bp_file_allocate(file.fd, file.offset + entry->offset, entry->bytes);
 }
 
 int bp_extend(const struct bp_region *region, struct bp_extension_file file,

@@ -1,4 +1,5 @@
 shm_sources += \
+	shm/manage/allocate.c shm/manage/allocate.h \
 	shm/manage/backing.c shm/manage/backing.h \
 	shm/manage/commit.c \
 	shm/manage/commit-huge.c \

@@ -160,6 +160,8 @@ static int satisfy(struct request *request)
 
 		if (arena >= 0)
 			return arena;
+		if (i > 0 && request->committer->returning_bytes > 0)
+			return -EINPROGRESS;
 		if (return_idle(request->committer))
 			continue;
 		if ((arena = add_partial(request)) >= 0)
@@ -250,6 +252,8 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 					       bp_has_spare(region)
 				       ? 0
 				       : -ENOMEM;
+		if (arena == -EINPROGRESS)
+			return arena;
 		if (request.kernel_refused)
 			break;
 	}

@@ -40,7 +40,9 @@ static void sweep_word(void *context, const struct bp_visited_word *visited)
 		sweep->slots[0].freed_bytes += bp_messages_sweep_word(
 			sweep->region, visited, bp_slots_have(&sweep->dead, slot));
 	} else if (is_abandoned(sweep, visited)) {
-		sweep->slots[slot].freed_bytes +=
+		const bool vacant = bp_word_state(visited->word) == BP_STATE_VACANT;
+
+		sweep->slots[vacant ? 0 : slot].freed_bytes +=
 			bp_ref_drop(sweep->region, visited->word_id, visited->word);
 		BP_KILL_POINT("sweep.dropped");
 	}
@@ -147,7 +149,7 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 		bp_slots_add(&swept.slots, slot);
 		swept.n++;
 
-		/* A vacant record names nobody, so what those freed is counted under slot 0. */
+		/* A vacant record has no holder, so what those freed is counted under slot 0. */
 		swept.freed_bytes += sweep->slots[slot].freed_bytes + sweep->slots[0].freed_bytes;
 		sweep->slots[slot].freed_bytes = sweep->slots[0].freed_bytes = 0;
 	}

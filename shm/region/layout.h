@@ -47,7 +47,7 @@ struct bp_identity {
 };
 
 struct bp_lock {
-	_Atomic uint32_t word; /* a futex; see lock.c */
+	_Atomic uint32_t word; /* a futex; see lock.h */
 };
 
 /* Totals since the region was made. Relaxed; a kill may lose a count. */
@@ -77,8 +77,7 @@ struct bp_header {
 	alignas(128) _Atomic uint64_t quota_bytes; /* daemon; 0 for none */
 	_Atomic uint32_t
 		asleep; /* 1 while the next release must ring the doorbell; see doorbell.h */
-	_Atomic uint32_t
-		cache_epoch; /* daemon: changes after a new quota, and before a chunk is punched */
+	_Atomic uint32_t cache_epoch; /* daemon: changes whenever thread caches must look again */
 	_Atomic uint64_t common_capabilities; /* daemon; read it with bp_clients_all_have() */
 
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
@@ -171,7 +170,7 @@ struct bp_links {
 struct bp_chunk {
 	/* Written at commit and return, and read for every fixed I/O. */
 	alignas(64) _Atomic uint32_t owner;
-	_Atomic uint32_t epoch; /* counts commits */
+	_Atomic uint32_t epoch; /* changes whenever its pages do */
 	_Atomic uint64_t bytes; /* committed from here on, tails included */
 	_Atomic uint64_t huge_size; /* a huge buffer's size, which outgrows its record */
 	uint32_t first_generation; /* for records never used since this commit */

@@ -1,6 +1,8 @@
 /* The command line, the socket's place, and what a start or a stop leaves behind. */
 #include <sys/resource.h>
 
+#include <sys/syscall.h>
+
 #include "tests/daemon/support.h"
 
 static bool exists(const char *path)
@@ -52,6 +54,22 @@ static void test_stop_removes_socket_and_its_folders(void **state)
 		assert_false(exists(PATH_IN(daemon, "a")));
 		assert_true(exists(daemon->dir));
 	}
+}
+
+static void test_a_successor_makes_the_sockets_folder_again(void **state)
+{
+	struct test_daemon *daemon = *state;
+	const struct launch how = { .options = { "--socket", PATH_IN(daemon, "a/socket") } };
+
+	launch_serving(daemon, &how);
+
+	/* It has found the socket in use by the time that it first sleeps. */
+	const pid_t successor = launch(daemon, &how);
+	test_eventually(strtol(read_file("/proc/%d/syscall", successor), NULL, 10) ==
+			SYS_clock_nanosleep);
+	assert_int_equal(test_daemon_stop(daemon, SIGTERM), 0);
+	daemon->pid = successor;
+	test_eventually(exists(how.options[1]));
 }
 
 static void test_stop_spares_a_successors_socket(void **state)
@@ -180,6 +198,7 @@ int run_start_tests(void)
 		DAEMON_TEST(test_bad_command_line_gets_one_line),
 		DAEMON_TEST(test_informing_starts_nothing),
 		DAEMON_TEST(test_stop_removes_socket_and_its_folders),
+		DAEMON_TEST(test_a_successor_makes_the_sockets_folder_again),
 		DAEMON_TEST(test_stop_spares_a_successors_socket),
 		DAEMON_TEST(test_stale_socket_is_replaced),
 		DAEMON_TEST(test_one_of_many_daemons_gets_the_socket),

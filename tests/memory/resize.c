@@ -172,11 +172,24 @@ static void test_a_restart_follows_the_size_of_a_resizable_pool(void **state)
 	assert_size(f, 6 * BP_MIB);
 }
 
+static void test_a_request_outlasts_the_return_of_much_memory(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf;
+
+	start(f, "size = 512M");
+	test_ok(bp_alloc(f->pool, 400 * BP_MIB, &buf));
+	reload(f, "size = 16M");
+	test_ok(bp_release(f->pool, buf.handle));
+	test_ok(bp_alloc(f->pool, 4096, &buf));
+}
+
 int run_resize_tests(void)
 {
 	const struct CMUnitTest tests[] = {
 		BARE_TEST(test_the_size_rises_up_to_max_size),
 		BARE_TEST(test_a_lowered_size_takes_free_memory_and_leaves_live_buffers),
+		BARE_TEST(test_a_request_outlasts_the_return_of_much_memory),
 		BARE_TEST(test_a_new_size_alone_asks_for_no_restart),
 		BARE_TEST(test_a_raised_size_wakes_those_who_wait),
 		BARE_TEST(test_a_restart_follows_the_size_of_a_resizable_pool),

@@ -11,11 +11,16 @@ transparent_huge_pages_work() {
 	((faults <= 64))
 }
 
-btrfs_is_refused_for_a_new_pool() {
-	local module status=0
-	for module in zstd_compress raid6_pq xor libcrc32c btrfs; do
-		/opt/pressure load "/opt/$module.ko"
+load_modules() {
+	local module
+	for module; do
+		[[ -d /sys/module/$module ]] || /opt/pressure load "/opt/$module.ko"
 	done
+}
+
+btrfs_is_refused_for_a_new_pool() {
+	local status=0
+	load_modules zstd_compress raid6_pq xor libcrc32c btrfs
 	mount --mkdir -t btrfs /dev/nvme0n3 /mnt/btrfs
 	cd /mnt/btrfs || return
 
@@ -34,6 +39,24 @@ btrfs_is_refused_for_a_new_pool() {
 	/opt/pressure rewrite reserved || status=$?
 	[[ $(kill -l "$status") == BUS ]]
 	cd / && umount /mnt/btrfs
+}
+
+# XFS wants free blocks for the whole range of an fallocate(), even if the file has them all.
+pool_on_a_full_xfs_is_adopted() {
+	load_modules libcrc32c xfs
+	mount --mkdir -t xfs /dev/nvme0n4 /mnt/xfs
+	cd /mnt/xfs || return
+	bufpool run --size 32M --backing-file pool -- bufpool put sample /opt/sample
+	cp --sparse=always pool copy
+
+	fallocate --length $(($(stat --file-system --format '%a * %S' .) - 2 ** 20)) filler
+	not dd if=/dev/zero of=rest bs=4k conv=fsync
+	bufpool run --size 32M --backing-file pool -- bufpool get sample | cmp - /opt/sample
+
+	# The copy has holes, so it really lacks room.
+	not bufpool run --size 32M --backing-file copy -- true 2>/tmp/log
+	grep 'No space left' /tmp/log
+	cd / && umount /mnt/xfs
 }
 
 survives_without_memory() {

@@ -15,6 +15,7 @@ proofs=(
 	huge_pages_work
 	transparent_huge_pages_work
 	btrfs_is_refused_for_a_new_pool
+	pool_on_a_full_xfs_is_adopted
 	strict_overcommit_raises_no_sigbus
 	low_memory_max_is_warned_of_and_survived
 	service_limit_forgets_memory_at_a_restart
