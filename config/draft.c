@@ -148,6 +148,12 @@ static int blame_shape(const struct bp_draft *draft, const char *fault)
 			culprit_mends = mends;
 		}
 	}
+
+	/* Without a size, max-size lowers the default one. */
+	const int max_size = bp_draft_find("max-size");
+	if (!culprit_mends && draft->origins[max_size] && !draft->origins[bp_draft_find("size")] &&
+	    bp_shape_fault(&without[0]) != fault)
+		culprit = max_size;
 	return blame(draft, BP_MAX(culprit, 0), NULL, fault);
 }
 

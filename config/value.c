@@ -118,9 +118,7 @@ static const char *read_quantity(const char *text, const struct quantity *kind, 
 			return kind->too_large;
 	} while (*term.end);
 
-	/*
-	 * Release 0.1 let a bare number pass if a blank followed it; config/doubt.c warns of that.
-	 */
+	/* A bare number passes if a blank follows, so that stored files load; doubt.c warns. */
 	if (total && kind->needs_unit && isdigit((unsigned char)term.end[-1]))
 		return kind->needs_unit;
 	*result = (uint64_t)total;

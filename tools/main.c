@@ -13,7 +13,7 @@ static void print_help(void)
 	     command = command->next)
 		printf("  %-10s %s\n", command->name, command->summary);
 	puts("\nEvery command takes --socket PATH, --help and --version. Without --socket,\n"
-	     "the pool is $BUFPOOL_SOCKET, else /run/bufpool/default/socket.");
+	     "the pool is $BUFPOOL_SOCKET, else " BP_DEFAULT_SOCKET ".");
 }
 
 static int dispatch(int argc, char **argv)

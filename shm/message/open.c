@@ -9,9 +9,6 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/channel-table.h"
 
-/* So that a stopped subscriber, whose messages are kept, cannot take the whole pool. */
-#define TOPIC_SHARE_OF_BUDGET 4U
-
 /* The state must be out of use, so it has no members. */
 static int reset_state(struct bp_region *region, uint32_t number, struct bp_channel_entry *entry,
 		       bool temporary)
@@ -94,7 +91,7 @@ static int create_topic(struct bp_destination *topic, struct bp_region *region,
 		return r;
 
 	atomic_store(&entry->capacity, request->capacity);
-	atomic_store(&entry->max_bytes, bp_region_budget(region) / TOPIC_SHARE_OF_BUDGET);
+	atomic_store(&entry->max_bytes, bp_region_budget(region) / BP_TOPIC_SHARE_OF_BUDGET);
 	bp_text_store(entry->name, request->name, sizeof(entry->name));
 	if (number == end)
 		atomic_store(&tables->n_topics, end + 1);

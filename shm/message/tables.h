@@ -28,6 +28,9 @@
 #define BP_HEADER_BYTES 64U
 #define BP_RETURN_HINTS 63U
 
+/* A new topic's limit on bytes, so that one stopped subscriber cannot take the whole pool. */
+#define BP_TOPIC_SHARE_OF_BUDGET 4U
+
 /* The numbers are stored, and are those of <bufpool/endpoint.h>. */
 enum bp_stored_role {
 	BP_ROLE_SENDER = 1,

@@ -31,6 +31,7 @@ finds 1 "FAIL +socket +$tmp/closed is closed to uid $uid .*mode 0000\)" "enter t
 rmdir closed
 
 start_daemon --size 16M --socket-mode 0666
+BUFPOOL_LEAKS=some finds 1 "FAIL +daemon +.*BUFPOOL_LEAKS" "off, sampled or full"
 finds 0 "warn +socket +$tmp/socket is open to all.*" "socket-mode"
 shows "$out" "ok +daemon +admits this user; .* of 16 MiB committed"
 (

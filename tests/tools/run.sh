@@ -43,6 +43,8 @@ refuses 1 "$tmp/none/pool" run --backing-file "$tmp/none/pool" -- touch ran
 [[ ! -e ran ]] || fail "the command ran without a pool"
 
 printf 'size = 48M\nsocket = %s/ignored\n' "$tmp" >pool.conf
+refuses 2 "not a pipe" run --config <(echo "quota = 1M") -- true
+refuses 2 "standard input" run --config /dev/stdin -- true <pool.conf
 expect 0 bufpool run --config pool.conf -- "${run[@]}" -- bufpool stat
 shows "$out" "size +32 MiB .*"
 expect 0 bufpool --socket "$tmp/named" run --config pool.conf -- bufpool doctor

@@ -41,11 +41,13 @@ refuses 2 "is not a handle" inspect 18446744073709551616
 refuses 2 "'5' needs a unit" leaks --older-than 5
 refuses 2 "from 50ms to 1h" top --interval 0
 refuses 2 "--size: 'lots' is not a size" run --size lots -- true
+expect_error 2 "--max-size: the size must hold one chunk" bufpoold --max-size 8M --check-config
 echo 'socket-mode = 66' >doubtful.conf
 for checker in bufpoold "bufpool run"; do
 	# shellcheck disable=SC2086
 	expect 0 $checker --config doubtful.conf --check-config
 	assert_contains "$err" "warning: doubtful.conf:1: socket-mode: '66'"
+	[[ $err != *warning:*warning:* ]] || fail "the warning is marked twice: $err"
 done
 echo "decay = '5 '" >doubtful.conf
 expect 0 bufpoold --config doubtful.conf --check-config

@@ -15,6 +15,15 @@ expect 0 env -u BUFPOOL_SOCKET --ignore-signal=CHLD bufpool work --socket "$tmp/
 	sh -c 'echo "$BUFPOOL_HEADER,$BUFPOOL_DELIVERIES,$BUFPOOL_SOCKET"'
 assert_equal "$out" "a b,1,$tmp/socket"
 
+# The command may change its folder.
+echo x | bufpool send c
+expect 0 bufpool work --socket socket c --count 1 -- sh -c 'cd / && bufpool ls'
+
+# A job above the limit on files goes back.
+bufpool send limited large
+(ulimit -f 100 && refuses 1 "File too large" work limited -- true)
+bufpool recv limited --count 1 | cmp - large
+
 # A command that cannot be run.
 echo job | bufpool send c
 refuses 127 "cannot run no-such-command: No such file" work c -- no-such-command
@@ -85,3 +94,11 @@ bufpool work storm --timeout 0 -- cat >>results
 assert_equal "$(sort -nu results)" "$(seq 150)"
 (($(wc -l <results) <= 150 + 12)) || fail "more jobs were repeated than workers killed"
 assert_nothing_is_left
+
+# Workers count as clients, and leave the operator's slots alone.
+stop_daemon
+start_daemon --size 16M --max-clients 1
+spawn bufpool work c -- true
+eventually has c '.openers | length' 1
+refuses 1 "full number of clients" work c -- true
+expect 0 bufpool stat

@@ -112,11 +112,11 @@ static int fill_file(int fd, uint64_t bytes)
 }
 
 /* Returns a descriptor of a file without a name, or a negative errno. */
-static int make_file(const char *table_lock, uint64_t bytes)
+static int make_file(const char *directory, uint64_t bytes)
 {
 	bp_cleanup(bp_freep) char *path = NULL;
 
-	if (asprintf(&path, "%s/.bufpool-bench.XXXXXX", table_lock) < 0) {
+	if (asprintf(&path, "%s/.bufpool-bench.XXXXXX", directory) < 0) {
 		path = NULL;
 		return -ENOMEM;
 	}
@@ -230,12 +230,12 @@ static bool pool_answers(const struct bp_cli *cli)
 int bp_cmd_bench(int argc, char **argv)
 {
 	struct session session = { .params.ms = 100, .n_rounds = 3 };
-	const char *table_lock = "/var/tmp";
+	const char *directory = "/var/tmp";
 	uint64_t file_bytes = 256 * BP_MIB;
 	bool json = false;
 	const struct bp_cli_option options[] = {
 		{ "dir", "DIR", "where io makes the file that it reads (/var/tmp)",
-		  .text = &table_lock },
+		  .text = &directory },
 		{ "file-size", "SIZE", "the size of that file (256M)", .bytes = &file_bytes },
 		{ "time", "TIME", "the length of one measurement (100ms)",
 		  .ms = &session.params.ms },
@@ -257,9 +257,9 @@ int bp_cmd_bench(int argc, char **argv)
 	bp_cleanup(bp_closep) int fd = -1;
 	char path[32];
 	if (session.chosen[IO]) {
-		fd = make_file(table_lock, file_bytes);
+		fd = make_file(directory, file_bytes);
 		if (fd < 0)
-			return bp_cli_fail("cannot make a file in %s: %s", table_lock,
+			return bp_cli_fail("cannot make a file in %s: %s", directory,
 					   strerror(-fd));
 		(void)snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
 		session.params.path = path;

@@ -192,3 +192,10 @@ struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *op
 					cli.operands[running->max_operands]));
 	return cli;
 }
+
+int bp_cli_check_name(const char *name)
+{
+	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
+		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
+	return EXIT_SUCCESS;
+}

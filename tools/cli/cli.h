@@ -102,6 +102,9 @@ struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *op
 void bp_cli_print_usage(void);
 void bp_cli_print_version(void);
 
+/* Says why a name is none, and then returns EXIT_FAILURE. */
+int bp_cli_check_name(const char *name);
+
 /* Connects, or says why not and returns NULL. */
 bp_pool *bp_cli_connect(const struct bp_cli *cli);
 void bp_cli_closep(bp_pool **pool);

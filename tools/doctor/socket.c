@@ -102,6 +102,9 @@ static bool explain_refusal(const char *path, int error)
 		return fail("daemon", path, "the daemon has another protocol or region format",
 			    "use a daemon and a library of the same release");
 	default:
+		if (error == -EINVAL && getenv("BUFPOOL_LEAKS"))
+			return fail("daemon", path, "this process has an unknown $BUFPOOL_LEAKS",
+				    "set it to off, sampled or full");
 		return fail("daemon", path, bp_strerror(error),
 			    "see that this is a pool's socket, and read its daemon's log");
 	}

@@ -2,9 +2,10 @@
  * Saving names and queued messages. All are first listed and retained, which is quick, and only
  * then written. So a slow disk neither holds up the pool nor spreads the listing over minutes.
  */
+#include "shm/message/tables.h"
 #include "shm/share/names.h"
+#include "tools/cli/array.h"
 #include "tools/cli/cli.h"
-#include "tools/export/array.h"
 #include "tools/export/stream.h"
 
 BP_COMMAND(export, .operands = "[FILE]", .max_operands = 1,
@@ -254,7 +255,8 @@ static int write_destination(struct bp_stream *stream, const struct contents *co
 	body.capacity = info->capacity;
 	body.has_topic = body.topic = destination->topic;
 	body.has_max_bytes =
-		info->max_bytes != (destination->topic ? pool_bytes / 4 : BP_NO_BYTE_LIMIT);
+		info->max_bytes !=
+		(destination->topic ? pool_bytes / BP_TOPIC_SHARE_OF_BUDGET : BP_NO_BYTE_LIMIT);
 	body.max_bytes = info->max_bytes;
 	body.has_dead_letter = body.has_max_deliveries = destination->dead_letter[0] != '\0';
 	body.dead_letter = bytes_of(destination->dead_letter);

@@ -31,6 +31,7 @@ struct import {
 	struct bp_loaded loaded;
 	unsigned name_flags;
 	enum presence *presences; /* for each destination */
+	bool *made_dead_letter; /* for each destination: naming that channel created it */
 	bp_handle *replaced; /* for each name: the buffer that it had, or 0 */
 	size_t n_names_put;
 	uint64_t n_lasting; /* messages sent in step 4 */
@@ -105,6 +106,28 @@ static int check_existing(struct import *import, size_t index)
 			   info.depth, info.capacity);
 }
 
+static int name_dead_letter(struct import *import, size_t index)
+{
+	const struct bp_loaded_destination *destination = &import->loaded.destinations.items[index];
+	struct bp_endpoint_options options = destination->options;
+	struct bp_destination_info info;
+
+	if (!destination->dead_letter[0])
+		return 0;
+	options.dead_letter = destination->dead_letter;
+
+	const bool missing =
+		bp_channel_list(import->pool, options.dead_letter, copy_info, &info) < 0;
+	const int r = open_and_close(import->pool, destination->name, options);
+	import->made_dead_letter[index] = missing && r == 0;
+
+	/* Its jobs then come back without limit, as they would have in the exported pool. */
+	if (r == -EPROTOTYPE)
+		bp_cli_fail("the channel '%s' gets no dead-letter channel, since '%s' is a topic",
+			    destination->name, options.dead_letter);
+	return r < 0 && r != -EPROTOTYPE ? fail_at("set up", destination, r) : 0;
+}
+
 static int create_destinations(struct import *import)
 {
 	const size_t n = import->loaded.destinations.n;
@@ -126,22 +149,10 @@ static int create_destinations(struct import *import)
 			return EXIT_FAILURE;
 	}
 
-	/*
-	 * Naming a dead-letter channel would create it, so that waits until each has its capacity.
-	 */
-	for (size_t i = 0; i < n; i++) {
-		const struct bp_loaded_destination *destination =
-			&import->loaded.destinations.items[i];
-		struct bp_endpoint_options options = destination->options;
-
-		if (import->presences[i] != CREATED || !destination->dead_letter[0])
-			continue;
-		options.dead_letter = destination->dead_letter;
-
-		const int r = open_and_close(import->pool, destination->name, options);
-		if (r < 0)
-			return fail_at("set up", destination, r);
-	}
+	/* Naming a dead-letter channel creates it, so that waits until each has its capacity. */
+	for (size_t i = 0; i < n; i++)
+		if (import->presences[i] == CREATED && name_dead_letter(import, i))
+			return EXIT_FAILURE;
 	return 0;
 }
 
@@ -263,11 +274,35 @@ static int fill_destination(struct import *import, size_t index)
 	return r < 0 ? fail_at("fill", destination, r) : 0;
 }
 
+/* Buffers may take more room here than where they were exported, and the limit may be lower. */
+static int fill_past_byte_limit(struct import *import, size_t index)
+{
+	const struct bp_loaded_destination *topic = &import->loaded.destinations.items[index];
+	struct bp_endpoint_options options = { BP_PUBLISHER, BP_OPEN_EXISTING,
+					       .max_bytes = BP_NO_BYTE_LIMIT };
+	struct bp_destination_info info = { 0 };
+
+	int r = bp_topic_list(import->pool, topic->name, copy_info, &info);
+	if (r == 0)
+		r = open_and_close(import->pool, topic->name, options);
+	if (r == 0 && fill_destination(import, index))
+		return EXIT_FAILURE;
+	options.max_bytes = info.max_bytes;
+	if (r == 0)
+		r = open_and_close(import->pool, topic->name, options);
+	return r < 0 ? fail_at("fill", topic, r) : 0;
+}
+
 static int fill_destinations(struct import *import, enum presence presence)
 {
-	for (size_t i = 0; i < import->loaded.destinations.n; i++)
-		if (import->presences[i] == presence && fill_destination(import, i))
+	for (size_t i = 0; i < import->loaded.destinations.n; i++) {
+		const bool new_topic =
+			presence == CREATED && is_topic(&import->loaded.destinations.items[i]);
+
+		if (import->presences[i] == presence &&
+		    (new_topic ? fill_past_byte_limit : fill_destination)(import, i))
 			return EXIT_FAILURE;
+	}
 	return 0;
 }
 
@@ -288,6 +323,8 @@ static void undo(struct import *import)
 		if (import->presences[i] == CREATED)
 			(is_topic(destination) ? bp_topic_remove : bp_channel_remove)(
 				import->pool, destination->name);
+		if (import->made_dead_letter[i])
+			bp_channel_remove(import->pool, destination->dead_letter);
 	}
 	if (import->n_lasting > 0)
 		bp_cli_fail("%" PRIu64 " message%s stayed in channels that existed before",
@@ -313,8 +350,9 @@ static int publish(struct import *import)
 	/* What is left is quick, and half of it would be worse than all or none. */
 	hold_off_signals();
 	import->presences = calloc(import->loaded.destinations.n + 1, sizeof(*import->presences));
+	import->made_dead_letter = calloc(import->loaded.destinations.n + 1, sizeof(bool));
 	import->replaced = calloc(import->loaded.names.n + 1, sizeof(*import->replaced));
-	if (!import->presences || !import->replaced)
+	if (!import->presences || !import->made_dead_letter || !import->replaced)
 		bp_cli_fail("out of memory");
 	else if (create_destinations(import) || put_names(import) ||
 		 fill_destinations(import, CREATED) || fill_destinations(import, FOUND))
@@ -322,6 +360,7 @@ static int publish(struct import *import)
 	else
 		status = EXIT_SUCCESS;
 	free(import->presences);
+	free(import->made_dead_letter);
 	free(import->replaced);
 	return status;
 }

@@ -7,7 +7,7 @@
 
 #include <bufpool.h>
 
-#include "tools/export/array.h"
+#include "tools/cli/array.h"
 #include "tools/export/stream.h"
 
 struct bp_loaded_buffer {

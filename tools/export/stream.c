@@ -1,9 +1,11 @@
 #include "tools/export/stream.h"
 
 #include <endian.h>
+#include <signal.h>
 #include <string.h>
 #include <zlib.h>
 
+#include "tools/cli/blocking.h"
 #include "tools/cli/cli.h"
 
 /* As in PNG, the first and last bytes show a transfer that has changed the file as text. */
@@ -47,15 +49,40 @@ int bp_stream_damaged(struct bp_stream *stream, const char *fault)
 			      stream->offset, fault);
 }
 
+static ssize_t read_file(void *stream, char *data, size_t size)
+{
+	return bp_blocking_read(((const struct bp_stream *)stream)->fd, data, size);
+}
+
+/* stdio takes 0 for a failure here. */
+static ssize_t write_file(void *stream, const char *data, size_t size)
+{
+	return bp_blocking_write(((const struct bp_stream *)stream)->fd, data, size) < 0
+		       ? 0
+		       : (ssize_t)size;
+}
+
+static int close_file(void *stream)
+{
+	return close(((const struct bp_stream *)stream)->fd);
+}
+
 static int attach(struct bp_stream *stream, const struct bp_file *file, const char *mode)
 {
+	const cookie_io_functions_t calls = { .read = read_file,
+					      .write = write_file,
+					      .close = close_file };
 	bp_cleanup(bp_closep) int fd = fcntl(file->fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
 
 	stream->name = file->name;
-	stream->file = fd < 0 ? NULL : fdopen(fd, mode);
+	stream->file = fd < 0 ? NULL : fopencookie(stream, mode, calls);
 	if (!stream->file)
 		return fail_with_errno(stream, "open");
-	bp_steal_fd(&fd);
+	stream->fd = bp_steal_fd(&fd);
+
+	/* glibc reads such a stream only through its buffer, which by default is small. */
+	static char buffer[PIECE_BYTES];
+	(void)setvbuf(stream->file, buffer, _IOFBF, sizeof(buffer));
 	return 0;
 }
 
@@ -88,6 +115,8 @@ static int put_checksum(struct bp_stream *stream)
 
 int bp_stream_begin_writing(struct bp_stream *stream, const struct bp_file *target)
 {
+	/* A file-size limit is then an error like a full disk, and no sudden death. */
+	signal(SIGXFSZ, SIG_IGN);
 	return attach(stream, target, "w") || put(stream, MAGIC, MAGIC_BYTES) ||
 	       put_number(stream, FORMAT_VERSION);
 }
@@ -116,7 +145,7 @@ int bp_stream_end_writing(struct bp_stream *stream)
 {
 	/* Those two errors mean a pipe, or something else that cannot be synced. */
 	if (fflush(stream->file) != 0 ||
-	    (fsync(fileno(stream->file)) < 0 && errno != EINVAL && errno != EROFS))
+	    (fsync(stream->fd) < 0 && errno != EINVAL && errno != EROFS))
 		return fail_with_errno(stream, "write");
 	bp_stream_end_bar(stream);
 	return 0;

@@ -15,6 +15,7 @@
 
 struct bp_stream {
 	FILE *file;
+	int fd; /* the file's */
 	const char *name; /* for messages */
 	uint32_t checksum;
 	uint64_t offset;

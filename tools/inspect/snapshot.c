@@ -6,6 +6,7 @@
 
 #include "shm/alloc/waiters.h"
 #include "shm/share/walk.h"
+#include "tools/cli/array.h"
 #include "tools/cli/cli.h"
 
 const struct bp_counter_name bp_counter_names[] = {
@@ -31,9 +32,7 @@ struct counter {
 
 	/* index * BP_CLIENT_SLOTS + holder, for this chunk's shared buffers: a holder may come
 	 * twice. */
-	uint64_t *shares;
-	size_t n_shares;
-	size_t n_shares_max;
+	BP_ARRAY_OF(uint64_t) shares;
 	bool out_of_memory;
 };
 
@@ -52,18 +51,12 @@ static void add_memory(struct bp_memory *sum, const struct bp_memory *part)
 
 static void note_share(struct counter *counter, uint64_t index, unsigned client_slot)
 {
-	if (counter->n_shares == counter->n_shares_max) {
-		const size_t n = 2 * counter->n_shares + 64;
-		uint64_t *shares = reallocarray(counter->shares, n, sizeof(*shares));
+	uint64_t *share = BP_ARRAY_ADD(counter->shares);
 
-		if (!shares) {
-			counter->out_of_memory = true;
-			return;
-		}
-		counter->shares = shares;
-		counter->n_shares_max = n;
-	}
-	counter->shares[counter->n_shares++] = index * BP_CLIENT_SLOTS + client_slot;
+	if (share)
+		*share = index * BP_CLIENT_SLOTS + client_slot;
+	else
+		counter->out_of_memory = true;
 }
 
 static int compare_shares(const void *a, const void *b)
@@ -73,16 +66,16 @@ static int compare_shares(const void *a, const void *b)
 
 static void count_shares(struct counter *counter)
 {
-	uint64_t *shares = counter->shares;
+	uint64_t *shares = counter->shares.items;
 
-	if (counter->n_shares == 0)
+	if (counter->shares.n == 0)
 		return;
-	qsort(shares, counter->n_shares, sizeof(*shares), compare_shares);
-	for (size_t i = 0; i < counter->n_shares; i++)
+	qsort(shares, counter->shares.n, sizeof(*shares), compare_shares);
+	for (size_t i = 0; i < counter->shares.n; i++)
 		if (i == 0 || shares[i] != shares[i - 1])
 			add(&counter->snapshot->clients[shares[i] % BP_CLIENT_SLOTS].held, 1,
 			    bp_buffer_capacity(counter->region, shares[i] / BP_CLIENT_SLOTS));
-	counter->n_shares = 0;
+	counter->shares.n = 0;
 }
 
 static void count_word(void *context, const struct bp_visited_word *visited)
@@ -160,7 +153,7 @@ static bool count_chunks(struct bp_snapshot *snapshot, const struct bp_region *r
 		return false;
 	bp_bits_foreach(number, region->used_chunks, region->n_chunks)
 		count_chunk(&counter, number);
-	free(counter.shares);
+	free(counter.shares.items);
 	return !counter.out_of_memory;
 }
 

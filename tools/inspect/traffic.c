@@ -2,9 +2,10 @@
 
 #include <string.h>
 
+#include "tools/cli/array.h"
+
 struct collector {
 	struct bp_flows *flows;
-	size_t capacity;
 	bool topics;
 };
 
@@ -45,19 +46,10 @@ static bool copy_openers(struct bp_flow *flow, const struct bp_destination_info 
 static int collect(void *context, const struct bp_destination_info *info)
 {
 	struct collector *collector = context;
-	struct bp_flows *flows = collector->flows;
+	struct bp_flow *flow = BP_ARRAY_ADD(*collector->flows);
 
-	if (flows->n == collector->capacity) {
-		struct bp_flow *items =
-			reallocarray(flows->items, 2 * flows->n + 8, sizeof(*items));
-
-		if (!items)
-			return -ENOMEM;
-		flows->items = items;
-		collector->capacity = 2 * flows->n + 8;
-	}
-
-	struct bp_flow *flow = &flows->items[flows->n++];
+	if (!flow)
+		return -ENOMEM;
 	*flow = (struct bp_flow){ .info = *info, .is_topic = collector->topics };
 	snprintf(flow->name, sizeof(flow->name), "%s", info->name);
 	snprintf(flow->dead_letter, sizeof(flow->dead_letter), "%s",
@@ -98,7 +90,8 @@ void bp_traffic_fini(struct bp_traffic *traffic)
 	free_flows(&traffic->topics);
 }
 
-const struct bp_flow *bp_flows_find(const struct bp_flows *flows, const char *name)
+/* NULL if there is none of that name. */
+static const struct bp_flow *find_flow(const struct bp_flows *flows, const char *name)
 {
 	if (flows->n == 0)
 		return NULL;
@@ -136,10 +129,10 @@ void bp_traffic_set_rates(struct bp_traffic *now, const struct bp_traffic *befor
 
 	for (size_t i = 0; i < now->channels.n; i++)
 		set_rates(&now->channels.items[i],
-			  bp_flows_find(&before->channels, now->channels.items[i].name), elapsed_s);
+			  find_flow(&before->channels, now->channels.items[i].name), elapsed_s);
 	for (size_t i = 0; i < now->topics.n; i++)
 		set_rates(&now->topics.items[i],
-			  bp_flows_find(&before->topics, now->topics.items[i].name), elapsed_s);
+			  find_flow(&before->topics, now->topics.items[i].name), elapsed_s);
 }
 
 static bool have_openers(const struct bp_flows *flows)

@@ -43,9 +43,6 @@ void bp_traffic_set_rates(struct bp_traffic *now, const struct bp_traffic *befor
 /* Whether anything is open, without which all rates are 0. */
 bool bp_traffic_has_openers(const struct bp_traffic *traffic);
 
-/* NULL if there is none of that name. */
-const struct bp_flow *bp_flows_find(const struct bp_flows *flows, const char *name);
-
 /* Why an operator should look at it: "full", "unread" or "unused"; NULL if all is well. */
 const char *bp_flow_state(const struct bp_flow *flow);
 

@@ -1,8 +1,9 @@
 #include "tools/message/input.h"
 
-#include <poll.h>
 #include <string.h>
 #include <sys/stat.h>
+
+#include "tools/cli/blocking.h"
 
 /* Also the least file whose stated size is believed: those of /proc and /sys state 0 or a page. */
 #define WINDOW_BYTES (128 * BP_KIB)
@@ -37,17 +38,12 @@ uint64_t bp_input_known_bytes(const struct bp_input *input)
 	return (uint64_t)(status.st_size - offset);
 }
 
-/* One read(), which waits even if whoever shares the descriptor has made it non-blocking. */
 static int read_some(struct bp_input *input, char *data, size_t size, size_t *filled)
 {
-	ssize_t n;
+	const ssize_t n = bp_blocking_read(input->fd, data + *filled, size - *filled);
 
-	while ((n = read(input->fd, data + *filled, size - *filled)) < 0) {
-		if (errno == EAGAIN)
-			poll(&(struct pollfd){ .fd = input->fd, .events = POLLIN }, 1, -1);
-		else if (errno != EINTR)
-			return bp_cli_fail("cannot read %s: %s", input->name, strerror(errno));
-	}
+	if (n < 0)
+		return bp_cli_fail("cannot read %s: %s", input->name, strerror(errno));
 	input->ended = n == 0;
 	*filled += (size_t)n;
 	return EXIT_SUCCESS;

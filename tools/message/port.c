@@ -1,18 +1,13 @@
 #include "tools/message/port.h"
 
+#include "client/core/pool.h"
+
 #include <limits.h>
 #include <string.h>
 
 static bool is_topic(const struct bp_port *port)
 {
 	return port->options.role == BP_PUBLISHER || port->options.role == BP_SUBSCRIBER;
-}
-
-static int check_name(const char *name)
-{
-	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
-		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
-	return EXIT_SUCCESS;
 }
 
 /* The library refuses all of these too, but with one error for them all. */
@@ -32,9 +27,9 @@ static int check_options(const struct bp_port *port)
 		return bp_cli_usage_error("--max-deliveries is at most %d", BP_DELIVERIES_MAX);
 	if (options->dead_letter && strcmp(options->dead_letter, port->name) == 0)
 		return bp_cli_usage_error("--dead-letter must name another channel");
-	if (options->dead_letter && check_name(options->dead_letter))
+	if (options->dead_letter && bp_cli_check_name(options->dead_letter))
 		return EXIT_FAILURE;
-	return check_name(port->name);
+	return bp_cli_check_name(port->name);
 }
 
 static int note_capacity(void *capacity, const struct bp_destination_info *info)
@@ -82,12 +77,12 @@ int bp_port_open(struct bp_port *port, const struct bp_cli *cli)
 	if (port->max_bytes != BP_NO_BYTE_LIMIT)
 		options->max_bytes = port->max_bytes ? port->max_bytes : BP_NO_BYTE_LIMIT;
 
-	/*
-	 * So that the jobs of a worker that was killed a moment ago are back, and in their place.
-	 */
-	port->pool = bp_cli_connect_settled(cli);
+	port->pool = bp_cli_connect(cli);
 	if (!port->pool)
 		return EXIT_FAILURE;
+
+	/* So that the jobs of a worker that was killed a moment ago are back in their place. */
+	(void)bp_pool_settle(port->pool);
 
 	const int r = bp_endpoint_open(port->pool, port->name, options, sizeof(*options),
 				       &port->endpoint);

@@ -7,17 +7,10 @@
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
+#include "tools/cli/child.h"
 #include "tools/message/stop.h"
 
-#define EXIT_CANNOT_RUN 126
-#define EXIT_NOT_FOUND 127
 #define USUAL_PATH "/bin:/usr/bin" /* of execvp(), without $PATH */
-
-static int fail_to_run(const char *name, int error)
-{
-	bp_cli_fail("cannot run %s: %s", name, strerror(error));
-	return error == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_RUN;
-}
 
 /* The errno that running the file would give, as far as that can be told beforehand; or 0. */
 static int probe(const char *path)
@@ -55,7 +48,7 @@ int bp_program_check(const char *name)
 {
 	const int error = !name[0] || strchr(name, '/') ? probe(name) : search(name);
 
-	return error ? fail_to_run(name, error) : EXIT_SUCCESS;
+	return error ? bp_cli_fail_to_run(name, error) : EXIT_SUCCESS;
 }
 
 /*
@@ -84,14 +77,17 @@ static _Noreturn void execute(char **argv, int input, int report, pid_t parent)
 		execvp(argv[0], argv);
 
 	const int error = errno;
-	_exit(write(report, &error, sizeof(error)) < 0 ? EXIT_FAILURE : EXIT_CANNOT_RUN);
+	_exit(write(report, &error, sizeof(error)) < 0 ? EXIT_FAILURE : BP_EXIT_CANNOT_RUN);
 }
 
 int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
 {
+	/* A file-size limit is an error here, and the command gets the signal as we found it. */
+	void (*const on_limit)(int) = signal(SIGXFSZ, SIG_IGN);
 	bp_cleanup(bp_closep) int input = make_input(data, size);
 	int ends[2];
 
+	signal(SIGXFSZ, on_limit);
 	if (input < 0 || pipe2(ends, O_CLOEXEC) < 0)
 		return bp_cli_fail("cannot prepare the input of %s: %s", argv[0], strerror(errno));
 
@@ -112,5 +108,5 @@ int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
 
 	const bool failed = read(reports, &error, sizeof(error)) == sizeof(error);
 	*wait_status = bp_stop_wait(child);
-	return failed ? fail_to_run(argv[0], error) : EXIT_SUCCESS;
+	return failed ? bp_cli_fail_to_run(argv[0], error) : EXIT_SUCCESS;
 }

@@ -2,9 +2,9 @@
  * bufpool recv and bufpool sub. They write straight from the pool, with no buffer in between, so
  * recv acknowledges only what the kernel has taken.
  */
-#include <poll.h>
 #include <string.h>
 
+#include "tools/cli/blocking.h"
 #include "tools/message/consumer.h"
 
 BP_COMMAND(
@@ -31,22 +31,10 @@ struct printer {
 	  .flag = &(printer).headers }
 /* clang-format on */
 
-/* Waits even if whoever shares the descriptor has made it non-blocking. */
 static int write_all(const char *data, size_t size)
 {
-	while (size > 0) {
-		const ssize_t n = write(STDOUT_FILENO, data, size);
-
-		if (n >= 0) {
-			data += n;
-			size -= (size_t)n;
-		} else if (errno == EAGAIN) {
-			poll(&(struct pollfd){ .fd = STDOUT_FILENO, .events = POLLOUT }, 1, -1);
-		} else if (errno != EINTR) {
-			return bp_consumer_fail_output(errno);
-		}
-	}
-	return EXIT_SUCCESS;
+	return bp_blocking_write(STDOUT_FILENO, data, size) < 0 ? bp_consumer_fail_output(errno)
+								: EXIT_SUCCESS;
 }
 
 static int write_header(const struct bp_msg *msg)

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <sys/wait.h>
 
+#include "tools/cli/child.h"
 #include "tools/message/consumer.h"
 #include "tools/message/program.h"
 #include "tools/message/stop.h"
@@ -108,7 +109,7 @@ int bp_cmd_work(int argc, char **argv)
 	int status = bp_program_check(worker.argv[0]);
 	if (status != EXIT_SUCCESS)
 		return status;
-	if (setenv("BUFPOOL_SOCKET", cli.socket, 1) < 0)
+	if (bp_cli_export_socket(cli.socket) < 0)
 		return bp_cli_fail("out of memory");
 
 	status = bp_consumer_run(&worker.consumer, &cli);

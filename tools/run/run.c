@@ -1,31 +1,21 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 #include <sys/wait.h>
 
+#include "tools/cli/child.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/pool-options.h"
 #include "tools/run/supervisor.h"
 
-/* As shells report them. */
-#define EXIT_CANNOT_RUN 126
-#define EXIT_NOT_FOUND 127
-#define EXIT_SIGNAL_BASE 128
+#define EXIT_SIGNAL_BASE 128 /* as shells report a signal */
 
 BP_COMMAND(
 	run, .operands = "-- COMMAND [ARGUMENT...]", .summary = "run a command with a private pool",
 	.details = "COMMAND finds the pool through $BUFPOOL_SOCKET. Signals are passed on to it,\n"
 		   "its status is returned, and the pool ends with it.\n");
-
-/* The command may change its folder, so it gets the full path wherever an address can hold that. */
-static int export_socket(const char *path)
-{
-	bp_cleanup(bp_freep) char *full = path[0] == '/' ? NULL : realpath(path, NULL);
-	const bool fits = full && strlen(full) < sizeof((struct sockaddr_un){ 0 }.sun_path);
-
-	return setenv("BUFPOOL_SOCKET", fits ? full : path, 1);
-}
 
 static _Noreturn void become_command(char **command, const char *socket_path, pid_t parent,
 				     const sigset_t *mask)
@@ -35,12 +25,9 @@ static _Noreturn void become_command(char **command, const char *socket_path, pi
 	if (getppid() != parent)
 		_exit(EXIT_FAILURE);
 	sigprocmask(SIG_SETMASK, mask, NULL);
-	if (export_socket(socket_path) == 0)
+	if (bp_cli_export_socket(socket_path) == 0)
 		execvp(command[0], command);
-
-	const int error = errno;
-	bp_cli_fail("cannot run %s: %s", command[0], strerror(error));
-	_exit(error == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_RUN);
+	_exit(bp_cli_fail_to_run(command[0], errno));
 }
 
 static int await_command(pid_t pid, const sigset_t *signals)
@@ -80,6 +67,15 @@ static int run_command(char **command, const char *socket_path)
 	return await_command(pid, &signals);
 }
 
+/* The daemon reads the configuration again, and has another standard input. */
+static bool can_be_read_again(const char *path)
+{
+	struct stat status;
+
+	return stat(path, &status) < 0 || !(S_ISFIFO(status.st_mode) || S_ISSOCK(status.st_mode) ||
+					    strcmp(path, "/dev/stdin") == 0);
+}
+
 int bp_cmd_run(int argc, char **argv)
 {
 	struct bp_config config;
@@ -88,6 +84,10 @@ int bp_cmd_run(int argc, char **argv)
 
 	if (request.first_operand >= argc)
 		return bp_cli_usage_error("expected a command to run");
+	if (!can_be_read_again(config.config_file))
+		return bp_cli_usage_error(
+			"--config must name a file, and not a pipe or standard input: "
+			"the daemon reads it too");
 
 	/* If it came to us ignored, no child could be waited for. */
 	signal(SIGCHLD, SIG_DFL);

@@ -12,8 +12,11 @@ int bp_cmd_get(int argc, char **argv)
 	const struct bp_cli_option options[] = { BP_TRANSFER_OPTIONS(transfer.options), { 0 } };
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 	const char *name = cli.operands[0];
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 
+	if (bp_cli_check_name(name))
+		return EXIT_FAILURE;
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
 	if (!pool)
 		return EXIT_FAILURE;
 

@@ -71,9 +71,7 @@ int bp_cmd_put(int argc, char **argv)
 	const char *name = cli.operands[0];
 
 	/* Before any input is used up. */
-	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
-		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
-	if (bp_file_open_source(&source, cli.operands[1]))
+	if (bp_cli_check_name(name) || bp_file_open_source(&source, cli.operands[1]))
 		return EXIT_FAILURE;
 
 	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
