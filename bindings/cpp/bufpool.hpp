@@ -222,7 +222,10 @@ public:
 		return { native(), buf };
 	}
 
-	/* A name shows a buffer from its start, so a range that starts later is refused. */
+	/*
+	 * A name shows a buffer from its start, so a range that starts later is refused. One that
+	 * has been resized is copied if others hold it too, since they would see the new size.
+	 */
 	void put(const std::string &name, buffer &&value, unsigned flags = 0)
 	{
 		const char *call = "bp_name_put", *text = detail::c_name(name, call);
@@ -231,7 +234,17 @@ public:
 		value.check_owner(native(), call);
 		detail::check(bp_lookup(native(), value.handle(), &whole), call);
 		detail::check(whole.data == value.data() ? 0 : -EINVAL, call);
-		detail::check(bp_set_size(native(), value.handle(), value.size()), call);
+		if (whole.size != value.size()) {
+			std::uint64_t n_references = 0;
+
+			detail::check(bp_ref_count(native(), value.handle(), &n_references), call);
+			if (n_references > 1) {
+				put(name, copy(value.view()), flags);
+				value = buffer();
+				return;
+			}
+			detail::check(bp_set_size(native(), value.handle(), value.size()), call);
+		}
 		detail::check(bp_name_put(native(), text, value.handle(), flags), call);
 		value.detach();
 	}

@@ -58,6 +58,7 @@ static int attempt_alloc(void *context, int timeout_ms)
 	return WITHOUT_GIL(bp_alloc_wait(job->connection->pool, job->size, &job->buf, timeout_ms));
 }
 
+/* None for want of room; False if the quota has none although no buffer is held. */
 static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 {
 	PyObject *number, *timeout;
@@ -73,6 +74,8 @@ static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 
 	struct allocation job = { .connection = self, .size = size ? (size_t)size : 1 };
 	const int r = wait_in_slices(attempt_alloc, &job, timeout);
+	if (r == -EDQUOT && !self->blocks)
+		return Py_NewRef(Py_False);
 	if (r == -ENOMEM || r == -EDQUOT || r == -ETIMEDOUT)
 		return Py_NewRef(Py_None);
 	if (r == -E2BIG)

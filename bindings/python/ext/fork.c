@@ -84,6 +84,8 @@ static void extend_span(struct walk *walk, struct block *block)
 	if (!walk->start)
 		walk->start = block->data - (uintptr_t)block->data % (size_t)getpagesize();
 	walk->end = block->data + block->capacity;
+	if (!block->copy)
+		walk->error = -ENOMEM;
 }
 
 static void prepare(struct connection *connection)
@@ -102,13 +104,15 @@ static void prepare(struct connection *connection)
 	walk_blocks(connection, save_copy);
 }
 
+/* If a copy is missing, nothing is mapped: a fault is better than an array that reads as zeros. */
 static void map_copies(struct connection *connection)
 {
 	const struct walk span = walk_blocks(connection, extend_span);
 	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
 
-	if (span.start && mmap(span.start, (size_t)(span.end - span.start), PROT_READ | PROT_WRITE,
-			       flags, -1, 0) != MAP_FAILED)
+	if (span.start && !span.error &&
+	    mmap(span.start, (size_t)(span.end - span.start), PROT_READ | PROT_WRITE, flags, -1,
+		 0) != MAP_FAILED)
 		walk_blocks(connection, restore_copy);
 }
 

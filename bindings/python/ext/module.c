@@ -8,7 +8,7 @@
 
 /*
  * A signal usually ends a wait at once. This bounds the delay when it does not: it came just before
- * the sleep, or went to another thread.
+ * the sleep, went to another thread, or met a wait for memory.
  */
 #define SLICE_MS 200
 

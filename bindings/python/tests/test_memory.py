@@ -1,8 +1,10 @@
 """Buffers, names, and the rule that no view outlives its memory: not by closing, not by forking."""
+import gc
 import io
 import json
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import threading
@@ -65,6 +67,42 @@ def test_allocation_waits_for_room_only_if_asked(pool):
     cycle.append(cycle)
     del cycle
     assert len(pool.alloc(4 * MIB)) == 4 * MIB
+
+
+def test_waiting_at_the_quota(daemon):
+    daemon.stop()
+    daemon.start("--quota", "4M")
+    with bufpool.connect() as pool:
+        with pytest.raises(MemoryError, match="quota"):
+            pool.alloc(8 * MIB, timeout=None)
+
+        held, n_collections = [pool.alloc(3 * MIB)], gc.get_stats()[2]["collections"]
+        threading.Timer(0.3, held.clear).start()
+        assert len(pool.alloc(3 * MIB, timeout=None)) == 3 * MIB
+        assert gc.get_stats()[2]["collections"] - n_collections < 10
+
+
+def test_a_wait_for_room_queues_behind_an_older_one(pool, daemon, tmp_path):
+    """Only a call that may not wait gets ahead of `bufpool send`, which waits."""
+    held, q = pool.alloc(POOL_BYTES // 2), bufpool.Queue()
+    (tmp_path / "large").write_bytes(bytes(3 * POOL_BYTES // 4))
+    older = threading.Thread(target=daemon.tool, args=("send", "c", tmp_path / "large"))
+    older.start()
+
+    def is_held_back():
+        try:
+            q.put(1, timeout=0.005)
+        except queue.Full:
+            return True
+        return False
+
+    try:
+        eventually(is_held_back)
+        q.put_nowait(1)
+    finally:
+        del held
+        older.join()
+    daemon.tool("rm", "--channels", "c")
 
 
 def test_connecting_raises_the_fitting_errors(daemon, tmp_path):
@@ -189,6 +227,23 @@ def test_without_a_daemon_a_forked_child_gets_copies(daemon):
     child = start(check)
     for array in arrays:
         array[:] = 1
+    go.set()
+    join(child)
+
+
+def test_a_child_that_was_forked_without_a_daemon_can_connect_later(daemon, tmp_path):
+    daemon.stop()
+    daemon.start("--backing-file", tmp_path / "pool")
+    pool, go = bufpool.connect(), FORK.Event()
+    pool.put("key", 7)
+    daemon.stop()
+
+    def check():
+        go.wait()
+        assert bufpool.connect().get("key") == 7
+
+    child = start(check)
+    daemon.start("--backing-file", tmp_path / "pool")
     go.set()
     join(child)
 

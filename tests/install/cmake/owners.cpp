@@ -75,6 +75,14 @@ static void names(bufpool::connection &pool)
 	value.resize(6);
 	pool.put("key", std::move(value));
 	REQUIRE(!value && other.get("key")->view() == "second");
+
+	/* A shorter view under another name leaves the first one's size alone. */
+	value = *pool.get("key");
+	value.resize(3);
+	THROWS(EEXIST, pool.put("key", std::move(value), BP_NAME_NO_REPLACE));
+	pool.put("short", std::move(value));
+	REQUIRE(!value && other.get("short")->view() == "sec" && pool.remove("short"));
+	REQUIRE(other.get("key")->view() == "second");
 	REQUIRE(pool.remove("key") && !pool.remove("key") && !pool.get("key"));
 }
 

@@ -38,13 +38,14 @@ class Backlog:
         if not self.drafts and _send(sender, draft, 0):
             return
         with self._lock:
-            self.drafts.append(draft)
             if self._thread is None:
-                self._thread = threading.Thread(target=self._feed, args=(sender,), daemon=True,
-                                                name="bufpool.Queue feeder")
-                self._thread.start()
+                thread = threading.Thread(target=self._feed, args=(sender,), daemon=True,
+                                          name="bufpool.Queue feeder")
+                thread.start()  # which may raise; the thread first waits for the lock
+                self._thread = thread
                 self._join_at_exit = multiprocessing.util.Finalize(
                     None, self.join, exitpriority=_EXIT_PRIORITY)
+            self.drafts.append(draft)
 
     def _feed(self, sender: Endpoint) -> None:
         try:

@@ -125,9 +125,18 @@ def hand_over(connection: Connection, endpoint: _native.Endpoint | None = None) 
 
 
 def _after_fork_in_child() -> None:
-    global _lock
+    global _lock, _private
     _native.announce_fork(False)
     _lock = threading.RLock()
+
+    # One that did not make it across the fork must not stand in for a new one to the same pool.
+    for connection in list(_by_id.values()):
+        try:
+            connection.pool_id()
+        except ConnectionError:
+            del _by_id[connection.id]
+            if connection is _private:
+                _private = None
 
 
 os.register_at_fork(before=functools.partial(_native.announce_fork, True),

@@ -1,7 +1,7 @@
 """The C extension. A timeout is in seconds, or None; a wait that runs out returns None."""
 from __future__ import annotations
 
-from typing import Any, Final, TypeVar, final, overload
+from typing import Any, Final, Literal, TypeVar, final, overload
 
 VERSION: Final[str]
 CHANNEL_CAPACITY_MAX: Final[int]
@@ -57,7 +57,7 @@ _Received = tuple[Buffer, bytes, int, int, int, int]
 
 class Connection:
     def __new__(cls: type[_C], path: bytes, /) -> _C: ...
-    def alloc(self, size: int, timeout: float | None, /) -> Buffer | None: ...
+    def alloc(self, size: int, timeout: float | None, /) -> Buffer | Literal[False] | None: ...
 
     def retain(self, handle: int, readonly: bool, /) -> Buffer:
         """The whole capacity of a live buffer."""

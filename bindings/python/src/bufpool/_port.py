@@ -16,6 +16,9 @@ T = TypeVar("T")
 
 _COLLECT_SECONDS = 1.0  # between collections, while waiting for memory
 _PAUSE_SECONDS = (0.001, 0.05)  # the least and the most between two looks, where nothing wakes us
+_QUOTA_PAUSE_SECONDS = 0.01
+# A connection that seems to hold nothing may have a thread that is just getting a buffer.
+_REFUSALS_MAX = 10
 
 
 class Deadline:
@@ -52,15 +55,29 @@ async def poll_until_async(condition: Callable[[], T], deadline: Deadline) -> T:
     return result
 
 
+def _await_room(connection: Connection, size: int, deadline: Deadline) -> _native.Buffer | None:
+    """The library waits for room in the pool, but not in the quota."""
+    n_refusals = 0
+    while not isinstance(buffer := connection.alloc(size, deadline.left()), _native.Buffer):
+        if not deadline.left():
+            return None
+        n_refusals = n_refusals + 1 if buffer is False else 0
+        if n_refusals == _REFUSALS_MAX:
+            raise MemoryError(f"{size} bytes are more than the quota")
+        time.sleep(min(_QUOTA_PAUSE_SECONDS, deadline.left()))
+    return buffer
+
+
 def allocate(connection: Connection, size: int, timeout: float | None) -> _native.Buffer | None:
     """None if the pool stays full. Garbage may be what fills it, so this collects that too."""
-    buffer = connection.alloc(size, 0)
-    if buffer is not None:
-        return buffer
+    # With a timeout of 0 the library would pass those who wait already.
+    first = connection.alloc(size, 0 if timeout == 0 else _PAUSE_SECONDS[0])
+    if isinstance(first, _native.Buffer):
+        return first
     deadline = Deadline(timeout)
     while True:
         connection.attachments.collect()
-        buffer = connection.alloc(size, min(deadline.left(), _COLLECT_SECONDS))
+        buffer = _await_room(connection, size, Deadline(min(deadline.left(), _COLLECT_SECONDS)))
         if buffer is not None or not deadline.left():
             return buffer
         gc.collect()
