@@ -11,12 +11,22 @@ static int copy_name(void *name, const struct bp_destination_info *info)
 	return 0;
 }
 
-int bridge_dead_letter(struct bridge_route *route, const struct bp_msg *msg, const char *reason)
+static int restore(bp_pool *pool, const char *name, const struct bp_msg *letter)
 {
 	const struct bp_endpoint_options options = { .role = BP_SENDER };
+	bp_endpoint *endpoint = NULL;
+
+	int r = bp_endpoint_open(pool, name, &options, sizeof(options), &endpoint);
+	if (r == 0)
+		r = bp_endpoint_restore(endpoint, letter, sizeof(*letter));
+	bp_endpoint_close(endpoint);
+	return r;
+}
+
+int bridge_dead_letter(struct bridge_route *route, const struct bp_msg *msg, const char *reason)
+{
 	bp_pool *pool = route->session->pool;
 	struct bp_msg letter = *msg;
-	bp_endpoint *endpoint = NULL;
 	char name[BP_NAME_MAX + 1];
 
 	(void)snprintf(name, sizeof(name), "%.*s" SUFFIX, (int)(sizeof(name) - sizeof(SUFFIX)),
@@ -27,10 +37,11 @@ int bridge_dead_letter(struct bridge_route *route, const struct bp_msg *msg, con
 	letter.job = letter.request = 0;
 	letter.deliveries = BP_MAX(letter.deliveries, 1);
 
-	int r = bp_endpoint_open(pool, name, &options, sizeof(options), &endpoint);
-	if (r == 0)
-		r = bp_endpoint_restore(endpoint, &letter, sizeof(letter));
-	bp_endpoint_close(endpoint);
+	/* A table may be full, or locked by a stopped process, for a while. */
+	int r;
+	while (((r = restore(pool, name, &letter)) == -ENOSPC || r == -EBUSY) &&
+	       !route->session->stopping)
+		bp_pause_ns(BRIDGE_SLICE_MS * BP_NS_PER_MS);
 	if (r < 0) {
 		bp_release(pool, msg->buf.handle);
 		bridge_route_log(route,

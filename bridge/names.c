@@ -18,7 +18,7 @@ void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefi
 		    const struct bridge_route_options *route)
 {
 	char *end = subject + snprintf(subject, BRIDGE_SUBJECT_BYTES, "%s.%s.", prefix,
-				       route->direction >= BRIDGE_SEND_TOPIC ? "topic" : "channel");
+				       bridge_is_topic(route->direction) ? "topic" : "channel");
 
 	for (const char *at = route->remote_name; *at; at++)
 		end = append(end, (uint8_t)*at, strchr(BRIDGE_PLAIN_BYTES, *at));

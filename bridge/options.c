@@ -177,11 +177,11 @@ static void take(struct bridge_options *options, const struct option *option, ch
 
 static void check_pair(const struct bridge_route_options *a, const struct bridge_route_options *b)
 {
-	const bool a_is_topic = a->direction >= BRIDGE_SEND_TOPIC;
+	const bool a_is_topic = bridge_is_topic(a->direction);
 
 	if (strcmp(a->name, b->name) != 0)
 		return;
-	if (a_is_topic != (b->direction >= BRIDGE_SEND_TOPIC))
+	if (a_is_topic != bridge_is_topic(b->direction))
 		refuse("'%s' cannot be both a channel and a topic", BP_TEXT(a->name));
 	if (a->direction == b->direction && strcmp(a->remote_name, b->remote_name) == 0)
 		refuse("the route for '%s' is given twice", BP_TEXT(a->name));

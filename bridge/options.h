@@ -16,6 +16,11 @@ enum bridge_direction {
 	BRIDGE_RECV_TOPIC,
 };
 
+static inline bool bridge_is_topic(enum bridge_direction direction)
+{
+	return direction == BRIDGE_SEND_TOPIC || direction == BRIDGE_RECV_TOPIC;
+}
+
 struct bridge_route_options {
 	enum bridge_direction direction;
 	const char *name; /* in the pool */

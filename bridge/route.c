@@ -15,8 +15,7 @@ void bridge_route_log(const struct bridge_route *route, const char *format, ...)
 	va_start(arguments, format);
 	(void)vsnprintf(text, sizeof(text), format, arguments);
 	va_end(arguments);
-	bridge_log("%s %s: %s",
-		   route->options->direction >= BRIDGE_SEND_TOPIC ? "topic" : "channel",
+	bridge_log("%s %s: %s", bridge_is_topic(route->options->direction) ? "topic" : "channel",
 		   BP_TEXT(route->options->name), text);
 }
 

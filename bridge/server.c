@@ -1,6 +1,5 @@
 #include "bridge/server.h"
 
-#include <limits.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -148,12 +147,17 @@ static bool set_credentials(natsOptions *nats, const struct bridge_options *opti
 			: natsOptions_SetToken(nats, escaped)) == NATS_OK;
 }
 
+static bool uses_tls(const struct bridge_options *options)
+{
+	return options->has_tls_url || options->tls_ca_file || options->tls_cert_file;
+}
+
 static bool set_tls(natsOptions *nats, const struct bridge_options *options)
 {
 	natsStatus status = NATS_OK;
 
 	/* libnats 3.4 ignores a URL's scheme, and would send the credentials in the clear. */
-	if (!options->has_tls_url && !options->tls_ca_file && !options->tls_cert_file)
+	if (!uses_tls(options))
 		return true;
 	if (!can_read("tls-ca", options->tls_ca_file) ||
 	    !can_read("tls-cert", options->tls_cert_file) ||
@@ -204,7 +208,16 @@ bool bridge_server_init(struct bridge_server *server, const struct bridge_option
 	natsOptions_SetDisconnectedCB(nats, on_disconnected, server);
 	natsOptions_SetClosedCB(nats, on_closed, server);
 	natsOptions_SetErrorHandler(nats, on_error, server);
+	server->uses_tls = uses_tls(options);
 	return set_credentials(nats, options) && set_tls(nats, options);
+}
+
+/* A full or stopping server may hang up in the handshake, but so does one that rejects our TLS. */
+static bool turns_us_away(const struct bridge_server *server, natsStatus status)
+{
+	if (status == NATS_ERR)
+		return strstr(BRIDGE_CAUSE(status), "maximum connections");
+	return status == NATS_PROTOCOL_ERROR && !server->uses_tls;
 }
 
 int bridge_server_connect(struct bridge_server *server)
@@ -212,7 +225,7 @@ int bridge_server_connect(struct bridge_server *server)
 	natsConnection *connection = NULL;
 	const natsStatus status = natsConnection_Connect(&connection, server->options);
 
-	switch (status) {
+	switch (turns_us_away(server, status) ? NATS_NO_SERVER : status) {
 	case NATS_OK:
 		server->connection = connection;
 		on_connected(connection, server);

@@ -11,6 +11,7 @@ struct bridge_server {
 	_Atomic(natsConnection *) connection; /* NULL until the first success */
 	void (*on_refusal)(void); /* from a thread of libnats, when it has given up for good */
 	struct bridge_log_limit absence_limit, error_limit;
+	bool uses_tls;
 	_Atomic bool closing;
 };
 

@@ -113,7 +113,9 @@ static int relay(struct bridge_route *route, natsSubscription *subscription)
 			r = deliver(route, in);
 		else if (status == NATS_SLOW_CONSUMER)
 			log_overflow(route, subscription);
-		else if (status != NATS_OK && status != NATS_TIMEOUT)
+		else if (status == NATS_TIMEOUT) /* to learn of a removal before messages come */
+			r = bp_endpoint_depth(route->endpoint, &(uint64_t){ 0 }, NULL);
+		else if (status != NATS_OK)
 			r = bridge_route_trouble(route, "receive", status);
 		natsMsg_Destroy(in);
 	}

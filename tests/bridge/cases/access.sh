@@ -74,3 +74,14 @@ refused 1 'cannot connect to the server' --server "$url" --tls-ca "$tmp/other.pe
 refused 1 'cannot connect to the server' --server "$url" --tls-ca "$tmp/server.pem"
 refused 1 'cannot set up TLS' --server "$url" --tls-ca "$tmp/wrong"
 admitted --tls-ca "$tmp/server.pem" "${client[@]}"
+
+# A server that has all the clients that it takes is waited for.
+finish nats1 KILL
+start_server 1 'max_connections: 1'
+start_bridge first a --recv-topic news
+await_log first connected
+start_bridge second a --recv-topic news
+await_log second 'waiting for a server'
+finish first
+await_log second connected
+finish second

@@ -41,4 +41,8 @@ done
 
 head -c 2M /dev/zero | on a pub "$name"
 await_log both "above the server's max_payload of 1048576"
+
+# A route makes a removed topic again before the next messages come, which it would lose.
+on b rm --topics "$name"
+await_log in 'it was removed; creating it again'
 for bridge in both out in; do finish "$bridge"; done
