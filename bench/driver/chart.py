@@ -11,7 +11,7 @@ BAR_WIDTH = 160  # of the longest; its figure goes to the right
 LINE = 22
 MARGIN = 20
 OURS, SHARED, PRIVATE, INK = "#1565c0", "#e69f00", "#a7b0ba", "#1f2328"
-COLOURS = {"bufpool": OURS, "Boost": SHARED, "iceoryx": SHARED}
+COLOURS = {"bufpool": OURS, "Boost": SHARED, "iceoryx": SHARED, "DPDK": SHARED}
 LEGEND = {"bufpool": OURS, "other shared-memory pools": SHARED,
           "one process only, or a baseline": PRIVATE}
 

@@ -6,7 +6,7 @@ from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import python
 from .pages import frames, survivors, touch
-from .rows import KIB, MIB, ahead, probe, row, size_text
+from .rows import KIB, MIB, ahead, probe, row, size_text, tenfold
 from .speed import dpdk, live, lookup
 
 PAIR_SIZES = (256, 4 * KIB, 64 * KIB, MIB)
@@ -147,10 +147,6 @@ def pipeline() -> Group:
 
 
 def scale() -> Group:
-    def tenfold(subject: str, workload: str, count: int, figure: str = "ns", **numbers: int) -> Row:
-        return {name: probe(subject, workload, **numbers, count=n)[figure]
-                for name, n in (("as named", count), ("ten times as many", 10 * count))}
-
     rows = {
         "bulk 256 B, 10,000 live": tenfold("bufpool", "bulk", 10000, size=256),
         "bulk 2 MiB, 10 fragmented chunks": tenfold("bufpool", "chunks", 10),

@@ -17,6 +17,11 @@ def probe(subject: str, workload: str, *flags: str, **numbers: int) -> Probe:
     return Probe(subject, workload, (*(f"{k}={v}" for k, v in numbers.items()), *flags))
 
 
+def tenfold(subject: str, workload: str, count: int, figure: str = "ns", **numbers: int) -> Row:
+    return {name: probe(subject, workload, **numbers, count=n)[figure]
+            for name, n in (("as named", count), ("ten times as many", 10 * count))}
+
+
 def row(subjects: Iterable[str], workload: str, *flags: str, figure: str = "ns",
         **numbers: int) -> Row:
     return {subject: probe(subject, workload, *flags, **numbers)[figure] for subject in subjects}

@@ -3,7 +3,7 @@ itself with many names."""
 import math
 
 from .model import Group, Row, Table, Target, Within
-from .rows import KIB, probe, row
+from .rows import KIB, probe, row, tenfold
 
 # A cache line passes between two CPUs that share a cache in less than this many nanoseconds.
 NEAR_NS = 150
@@ -50,14 +50,10 @@ def live() -> Group:
 
 
 def lookup() -> Group:
-    def tenfold(workload: str, count: int, figure: str) -> Row:
-        return {name: probe("bufpool", workload, count=n)[figure]
-                for name, n in (("as named", count), ("ten times as many", 10 * count))}
-
-    rows = {"get one of 1600 names": tenfold("names", 1600, "get_ns"),
-            "miss among 1600 names": tenfold("names", 1600, "miss_ns"),
-            "put and remove among 1600 names": tenfold("names", 1600, "put_ns"),
-            "open one of 100 channels": tenfold("channels", 100, "open_ns")}
+    rows = {"get one of 1600 names": tenfold("bufpool", "names", 1600, "get_ns"),
+            "miss among 1600 names": tenfold("bufpool", "names", 1600, "miss_ns"),
+            "put and remove among 1600 names": tenfold("bufpool", "names", 1600, "put_ns"),
+            "open one of 100 channels": tenfold("bufpool", "channels", 100, "open_ns")}
     return Group([Table("Look-up, ns", rows)],
                  [Target(f"{label}: time with ten times as many", [cells["ten times as many"]],
                          [cells["as named"]], "at most", 2) for label, cells in rows.items()])

@@ -52,12 +52,6 @@ static _Noreturn void take_part(const struct bench_job *job, int (*pipes)[2], ui
 	_exit(EXIT_SUCCESS);
 }
 
-static int compare_times(const void *a, const void *b)
-{
-	return (*(const uint64_t *)a > *(const uint64_t *)b) -
-	       (*(const uint64_t *)a < *(const uint64_t *)b);
-}
-
 static void run_burst(struct bench_job *job, unsigned role)
 {
 	const uint32_t n = job->params.count;
@@ -91,11 +85,10 @@ static void run_burst(struct bench_job *job, unsigned role)
 		if (status != 0)
 			bench_fail("a process of the burst has failed");
 
-	qsort(done_ns, n, sizeof(*done_ns), compare_times);
-
-	const uint64_t median_ns = done_ns[n / 2];
-	bench_report(job, "ms", (double)(done_ns[n - 1] - start_ns) / BP_NS_PER_MS);
-	bench_report(job, "p50_ms", (double)(median_ns - start_ns) / BP_NS_PER_MS);
+	uint64_t last_ns = start_ns;
+	for (uint32_t i = 0; i < n; i++)
+		last_ns = BP_MAX(last_ns, done_ns[i]);
+	bench_report(job, "ms", (double)(last_ns - start_ns) / BP_NS_PER_MS);
 }
 
 const struct bench_workload bench_burst = { "burst", 1, run_burst };

@@ -1,6 +1,6 @@
 /*
  * What examples/demo/pipeline.c does, with pipes in place of the pool: the same three processes,
- *block size, checksum and preallocation, and two pipes that hold as much as its buffers.
+ * block size, checksum and preallocation, and two pipes that hold as much as its buffers.
  *
  *	pipes SRC DST
  */
