@@ -67,11 +67,6 @@ static int append(struct bp_directory *directory, const struct bp_region *region
 	return store(file, directory, &directory->n_tables, sizeof(directory->n_tables));
 }
 
-static int allocate(struct bp_extension_file file, const struct bp_table_entry *entry)
-{
-	return bp_file_allocate(file.fd, file.offset + entry->offset, entry->bytes);
-}
-
 int bp_extend(const struct bp_region *region, struct bp_extension_file file,
 	      const struct bp_table_spec *specs)
 {
@@ -85,8 +80,11 @@ int bp_extend(const struct bp_region *region, struct bp_extension_file file,
 		if (!bp_directory_find(&directory, spec))
 			r = append(&directory, region, file, spec);
 		/* At every start, since a copy of the file may have holes where it had zeros. */
-		if (r == 0 && spec->dense && region->identity.flags & BP_REGION_FILE)
-			r = allocate(file, bp_directory_find(&directory, spec));
+		if (r == 0 && spec->dense && region->identity.flags & BP_REGION_FILE) {
+			const struct bp_table_entry *entry = bp_directory_find(&directory, spec);
+
+			r = bp_file_allocate(file.fd, file.offset + entry->offset, entry->bytes);
+		}
 	}
 	return r;
 }

@@ -152,6 +152,19 @@ static void test_a_pool_without_huge_pages_works_and_says_why(void **state)
 	assert_works_without(f, BP_THP_SMALL_CHUNKS);
 }
 
+static void test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf;
+
+	fixture_start(f, "--size", "16M", "--max-order", "5");
+	bp_memory_table(&f->pool->region)->thp = BP_THP_WORKS;
+
+	const uint64_t before = committed_bytes(f->pool);
+	test_ok(bp_alloc(f->pool, 2 * BP_MIB + 1, &buf));
+	test_true(committed_bytes(f->pool) - before < 3 * BP_MIB);
+}
+
 int run_kernel_page_tests(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -159,6 +172,7 @@ int run_kernel_page_tests(void)
 		BARE_TEST(test_a_new_process_takes_at_most_two_faults_a_mebibyte),
 		BARE_TEST(test_holes_that_are_committed_again_are_huge_pages),
 		BARE_TEST(test_a_pool_without_huge_pages_works_and_says_why),
+		BARE_TEST(test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place),
 	};
 
 	return cmocka_run_group_tests_name("the kernel's pages", tests, NULL, NULL);

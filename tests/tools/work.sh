@@ -96,7 +96,7 @@ assert_equal "$(sort -nu results)" "$(seq 150)"
 assert_nothing_is_left
 
 # Workers count as clients, and leave the operator's slots alone.
-stop_daemon
+stop_daemon TERM
 start_daemon --size 16M --max-clients 1
 spawn bufpool work c -- true
 eventually has c '.openers | length' 1

@@ -46,8 +46,9 @@ pool_on_a_full_xfs_is_adopted() {
 	load_modules libcrc32c xfs
 	mount --mkdir -t xfs /dev/nvme0n4 /mnt/xfs
 	cd /mnt/xfs || return
-	bufpool run --size 32M --backing-file pool -- bufpool put sample /opt/sample
-	cp --sparse=always pool copy
+	bufpool run --size 32M --backing-file pool -- \
+		sh -c 'bufpool put sample /opt/sample && bufpool get sample >/dev/null'
+	cp --sparse=always --reflink=never pool copy
 
 	fallocate --length $(($(stat --file-system --format '%a * %S' .) - 2 ** 20)) filler
 	not dd if=/dev/zero of=rest bs=4k conv=fsync
