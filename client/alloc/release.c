@@ -5,6 +5,8 @@
  * Unlike a claim, this swap cannot be a plain store: any process may retain the buffer, and any
  * thread may release it a second time, and exactly one of them must win.
  */
+#include "client/alloc/release.h"
+
 #include "client/alloc/hit.h"
 #include "client/checker/checker.h"
 #include "shm/region/doorbell.h"
@@ -48,14 +50,18 @@ static bp_always_inline int finish(bp_pool *pool)
 	return bp_unlikely(atomic_load(&pool->region.header->asleep)) ? ring_doorbell(pool) : 0;
 }
 
-/* The swap succeeds only for the one reference to an unshared buffer of this generation. */
+/* The payload of the one reference to an unshared buffer. */
+#define ONLY 1U
+
+/* The swap succeeds only for the caller's word of this generation, with exactly this payload. */
 static bp_always_inline bool push(const struct bp_region *region, struct bp_cache *cache,
-				  struct bp_bin *bin, struct bp_cached *top, bp_handle handle)
+				  struct bp_bin *bin, struct bp_cached *top, bp_handle handle,
+				  uint64_t payload)
 {
 	const uint64_t next = bp_next_generation(handle);
 
 	if (bp_unlikely(!bp_cas(&region->records[bp_handle_index(handle)].word,
-				bp_word_make(handle, region->slot_bits, 1),
+				bp_word_make(handle, region->slot_bits, payload),
 				bp_word_make(next, region->slot_bits, 0))))
 		return false;
 	BP_KILL_POINT("release.cached");
@@ -81,7 +87,7 @@ static bp_always_inline struct bp_bin *find_bin(const struct bp_region *region,
 }
 
 static bp_always_inline bool push_home(const struct bp_region *region, struct bp_cache *cache,
-				       struct bp_bin *bin, bp_handle handle)
+				       struct bp_bin *bin, bp_handle handle, uint64_t payload)
 {
 	void *data = bp_index_data(region, bp_handle_index(handle), bin->class_bytes);
 	struct bp_cached *top = bin->top;
@@ -90,7 +96,7 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 	 * The class's next allocation gets it, and a later swap would wait for that write's miss.
 	 */
 	bp_prefetch_for_write(data);
-	if (bp_unlikely(!push(region, cache, bin, top, handle)))
+	if (bp_unlikely(!push(region, cache, bin, top, handle, payload)))
 		return false;
 	BP_STORE_ALONE(top->data, data);
 	bp_count_own(&bp_hit_counts(cache, bin)->home.n_releases, 1);
@@ -98,13 +104,13 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 }
 
 static bp_always_inline bool push_foreign(const struct bp_region *region, struct bp_cache *cache,
-					  struct bp_bin *bin, bp_handle handle)
+					  struct bp_bin *bin, bp_handle handle, uint64_t payload)
 {
 	const uint64_t index = bp_handle_index(handle);
 	struct bp_count *of_arena = bp_hit_arena_count(region, cache, index);
 	struct bp_cached *top = bin->top;
 
-	if (bp_unlikely(!push(region, cache, bin, top, handle)))
+	if (bp_unlikely(!push(region, cache, bin, top, handle, payload)))
 		return false;
 	top->data = bp_index_data(region, index, bin->class_bytes) + BP_FOREIGN;
 	bp_count_own(&bp_hit_counts(cache, bin)->foreign.n_releases, 1);
@@ -115,8 +121,8 @@ static bp_always_inline bool push_foreign(const struct bp_region *region, struct
 static bp_noinline int release_foreign(bp_pool *pool, bp_handle handle, struct bp_cache *cache,
 				       struct bp_bin *bin)
 {
-	return push_foreign(&pool->region, cache, bin, handle) ? finish(pool)
-							       : release_slow(pool, handle);
+	return push_foreign(&pool->region, cache, bin, handle, ONLY) ? finish(pool)
+								     : release_slow(pool, handle);
 }
 
 static bp_always_inline bool may_push(const bp_pool *pool)
@@ -136,7 +142,8 @@ int bp_release(bp_pool *pool, bp_handle handle)
 		return release_slow(pool, handle);
 	if (bp_unlikely(!bp_cache_is_home(region, cache, bp_handle_index(handle))))
 		return release_foreign(pool, handle, cache, bin);
-	return push_home(region, cache, bin, handle) ? finish(pool) : release_slow(pool, handle);
+	return push_home(region, cache, bin, handle, ONLY) ? finish(pool)
+							   : release_slow(pool, handle);
 }
 
 /* A swap waits for its cache miss, so the misses of this many are started together. */
@@ -149,7 +156,7 @@ static void prefetch_records(const struct bp_region *region, const bp_handle *ha
 			bp_prefetch_for_write(&region->records[bp_handle_index(handles[i])]);
 }
 
-static bp_always_inline bool try_push(bp_pool *pool, bp_handle handle)
+static bp_always_inline bool try_push(bp_pool *pool, bp_handle handle, uint64_t payload)
 {
 	const struct bp_region *region = &pool->region;
 	struct bp_cache *cache = bp_current.cache;
@@ -161,8 +168,16 @@ static bp_always_inline bool try_push(bp_pool *pool, bp_handle handle)
 	if (bp_unlikely(!bin))
 		return false;
 	return bp_cache_is_home(region, cache, bp_handle_index(handle))
-		       ? push_home(region, cache, bin, handle)
-		       : push_foreign(region, cache, bin, handle);
+		       ? push_home(region, cache, bin, handle, payload)
+		       : push_foreign(region, cache, bin, handle, payload);
+}
+
+bool bp_release_staged(bp_pool *pool, bp_handle handle, uint64_t payload)
+{
+	if (!try_push(pool, handle, payload))
+		return false;
+	finish(pool);
+	return true;
 }
 
 int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n)
@@ -175,7 +190,7 @@ int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n)
 		if (i % FETCHED_AHEAD == 0)
 			prefetch_records(&pool->region, handles + i, BP_MIN(n - i, FETCHED_AHEAD));
 
-		const int r = try_push(pool, handles[i]) ? 0 : release_slow(pool, handles[i]);
+		const int r = try_push(pool, handles[i], ONLY) ? 0 : release_slow(pool, handles[i]);
 		if (bp_unlikely(r < 0) && first_error == 0)
 			first_error = r;
 	}

@@ -4,6 +4,7 @@
 #include <bufpool/channel.h>
 
 #include "client/channel/poller.h"
+#include "client/channel/refusal.h"
 #include "client/channel/wait.h"
 #include "shm/message/post.h"
 
@@ -14,6 +15,7 @@ struct bp_channel {
 	_Atomic(struct bp_poller *) pollers[2]; /* by event */
 	_Atomic uint64_t refused_bytes; /* of the last buffer that found no room; for the poller */
 	struct bp_meter meter;
+	struct bp_refusal refusal;
 	struct bp_attachment attachment;
 };
 

@@ -70,13 +70,14 @@ static bp_noinline int push_limited(bp_channel *channel, bp_handle handle,
 }
 
 static inline int try_push(bp_channel *channel, bp_handle handle, const struct bp_range *range,
-			   struct bp_effect *effect)
+			   struct bp_effect *effect, int timeout_ms)
 {
 	if (bp_queue_removed(&channel->queue))
 		return -EPIPE;
 	if (bp_unlikely(bp_post_is_limited(&channel->queue)))
 		return push_limited(channel, handle, range, effect);
-	return bp_queue_push(&channel->queue, handle, range, effect);
+	return bp_push_unless_refused(timeout_ms ? NULL : &channel->refusal, &channel->queue,
+				      handle, range, effect);
 }
 
 static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
@@ -97,7 +98,7 @@ static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
 
 	struct bp_wait wait = wait_for(channel, BP_QUEUE_ROOM, bytes, timeout_ms);
 	while ((r = bp_wait(&wait)) == 0 &&
-	       (r = try_push(channel, handle, range, effect)) == -EAGAIN)
+	       (r = try_push(channel, handle, range, effect, timeout_ms)) == -EAGAIN)
 		;
 	bp_wait_end(&wait, r);
 	return r;
@@ -111,7 +112,7 @@ static inline int push(bp_channel *channel, bp_handle handle, const struct bp_ra
 
 	int r = bp_must_stand_back(&channel->queue, timeout_ms)
 			? -EAGAIN
-			: try_push(channel, handle, range, &effect);
+			: try_push(channel, handle, range, &effect, timeout_ms);
 	if (r == -EAGAIN)
 		r = push_when_ready(channel, handle, range, &effect, timeout_ms);
 	if (r < 0)

@@ -3,6 +3,7 @@
 
 #include <bufpool/poll.h>
 
+#include "client/channel/refusal.h"
 #include "client/channel/wait.h"
 #include "shm/message/post.h"
 
@@ -22,6 +23,7 @@ struct bp_endpoint {
 	_Atomic uint64_t refused_bytes; /* of the last buffer that found no room; for poll sets */
 	struct bp_spin spins[2]; /* by enum bp_queue_event */
 	struct bp_meter meter;
+	struct bp_refusal refusal;
 	struct bp_requests requests;
 	_Atomic(bp_poll *) poll;
 	uint64_t report; /* under the set's mutex: the last report that it was in, and where */

@@ -2,6 +2,7 @@
 #include "client/endpoint/receive.h"
 
 #include "client/alloc/quota.h"
+#include "client/alloc/release.h"
 #include "client/checker/checker.h"
 #include "client/core/tracker.h"
 #include "shm/message/job.h"
@@ -133,6 +134,11 @@ int bp_job_ack(bp_endpoint *endpoint, uint64_t job)
 		return r;
 
 	const bp_handle handle = bp_word_handle(&endpoint->pool->region, &held);
+	if (!(held.word_id & BP_WORD_ID_CELL) && !(held.word & BP_WORD_SHARED) &&
+	    bp_release_staged(endpoint->pool, handle, held.word & (BP_FORM_MASK | BP_VALUE_MASK))) {
+		bp_job_count_ended(&endpoint->member);
+		return 0;
+	}
 	return bp_job_finish(&endpoint->member, &held) ? bp_release(endpoint->pool, handle)
 						       : -ESTALE;
 }

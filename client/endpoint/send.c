@@ -112,7 +112,7 @@ bool bp_endpoint_can_send(void *object, uint64_t bytes)
 }
 
 static bp_always_inline int try_send(bp_endpoint *endpoint, struct bp_meter *meter,
-				     struct bp_outgoing *outgoing)
+				     struct bp_outgoing *outgoing, int timeout_ms)
 {
 	const struct bp_queue *queue = bp_endpoint_queue(endpoint);
 	const struct bp_content *content = &outgoing->content;
@@ -125,7 +125,8 @@ static bp_always_inline int try_send(bp_endpoint *endpoint, struct bp_meter *met
 		return bp_topic_publish(&endpoint->member, content, &outgoing->effect);
 	if (content->ranged || bp_post_is_limited(queue))
 		return bp_post(queue, &endpoint->member, meter, content, &outgoing->effect);
-	return bp_queue_push(queue, content->handle, NULL, &outgoing->effect);
+	return bp_push_unless_refused(timeout_ms ? NULL : &endpoint->refusal, queue,
+				      content->handle, NULL, &outgoing->effect);
 }
 
 static bp_noinline int send_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing,
@@ -146,7 +147,7 @@ static bp_noinline int send_when_ready(bp_endpoint *endpoint, struct bp_outgoing
 
 	struct bp_wait wait = bp_endpoint_wait(endpoint, BP_QUEUE_ROOM, bytes, timeout_ms);
 	while ((r = bp_wait(&wait)) == 0 &&
-	       (r = try_send(endpoint, &endpoint->meter, outgoing)) == -EAGAIN)
+	       (r = try_send(endpoint, &endpoint->meter, outgoing, timeout_ms)) == -EAGAIN)
 		;
 	bp_wait_end(&wait, r);
 	return r;
@@ -175,7 +176,7 @@ static bp_always_inline int transmit(bp_endpoint *endpoint, struct bp_outgoing *
 	if (r == 0)
 		r = bp_must_stand_back(bp_endpoint_queue(endpoint), timeout_ms)
 			    ? -EAGAIN
-			    : try_send(endpoint, &endpoint->meter, outgoing);
+			    : try_send(endpoint, &endpoint->meter, outgoing, timeout_ms);
 	if (r == -EAGAIN)
 		r = send_when_ready(endpoint, outgoing, timeout_ms);
 	if (r == 0)
@@ -213,7 +214,7 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 			       : bp_post_returned(&endpoint->member, &outgoing->content,
 						  &outgoing->effect);
 
-	r = try_send(endpoint, NULL, outgoing);
+	r = try_send(endpoint, NULL, outgoing, 0);
 	if (r == 0)
 		announce(endpoint);
 	return r;

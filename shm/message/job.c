@@ -315,7 +315,11 @@ static inline bool take_queued(struct bp_member *member, const struct bp_queue_h
 	const struct bp_queue *queue = &member->destination.queue;
 	const bool worker = member->role == BP_ROLE_WORKER;
 
-	*held = head->queued;
+	/* Field by field: one wide load would wait for the narrow stores that have just filled
+	 * them. */
+	held->word_id = bp_read_once(head->queued.word_id);
+	held->at = head->queued.at;
+	held->word = bp_read_once(head->queued.word);
 	if (held->word & BP_WORD_RANGED || bp_post_is_requeued(held->word) ||
 	    (worker && (held->word & BP_WORD_SHARED || held->word_id & BP_WORD_ID_CELL ||
 			bp_load_relaxed(&member->may_repeat))))
@@ -377,12 +381,17 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
 }
 
+void bp_job_count_ended(struct bp_member *member)
+{
+	BP_KILL_POINT("message.acknowledged");
+	count_down(member, &member->entry->n_ended, 1);
+}
+
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held)
 {
 	if (!bp_ref_unstage(member->destination.queue.region, held))
 		return false;
-	BP_KILL_POINT("message.acknowledged");
-	count_down(member, &member->entry->n_ended, 1);
+	bp_job_count_ended(member);
 	return true;
 }
 

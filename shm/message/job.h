@@ -2,9 +2,10 @@
  * Receiving from a channel as an endpoint, and jobs.
  *
  * A worker takes a message with the swap of any receive, but into a word of the form "job", which
- * names its endpoint. One more swap ends the job: to an ordinary reference, which acknowledges it,
- * or to "returned". So a job is at every moment queued, in one hand, returned or done, and a sweep
- * returns those whose hand is dead. A first delivery writes nothing but the word.
+ * names its endpoint. One more swap ends the job: to an ordinary reference or a cached buffer,
+ * which acknowledges it, or to "returned". So a job is at every moment queued, in one hand,
+ * returned or done, and a sweep returns those whose hand is dead. A first delivery writes nothing
+ * but the word.
  *
  * Every other delivery counts in the word's note, after the swap. A worker that dies in between
  * never saw the job, and that delivery goes uncounted.
@@ -30,6 +31,9 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 
 /* Makes it an ordinary reference; false if another thread has ended it. */
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
+
+/* For a caller that has instead released the job's word itself. */
+void bp_job_count_ended(struct bp_member *member);
 
 /* Queues it again, or moves it to the dead-letter channel; false likewise. */
 bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);

@@ -92,12 +92,13 @@ void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position)
 	const uint64_t far =
 		bp_load_relaxed(bp_queue_slot(&topic->queue, position + 2 * LOOK_AHEAD));
 	const uint64_t index = bp_handle_index(bp_load_relaxed(&near->handle));
-	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK]);
+	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK].owner);
+	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK].bytes);
 	if (index < region->n_records) {
 		__builtin_prefetch(&region->records[index]);
 		bp_cells_prefetch(region, index);
-		/* This is right for a buffer that starts a page, and harmless for the others. */
-		__builtin_prefetch(bp_index_data(region, index, 0));
+		__builtin_prefetch(
+			bp_index_data(region, index, (uint32_t)bp_load_relaxed(&near->bytes)));
 	}
 }
 

@@ -33,6 +33,7 @@ tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/journal.h \
 	tests/message/crash/main.c \
 	tests/message/crash/points.c \
+	tests/message/crash/refusal.c \
 	tests/message/crash/removal.c \
 	tests/message/crash/returned.c \
 	tests/message/crash/storm.c \

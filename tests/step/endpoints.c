@@ -175,6 +175,13 @@ static void acknowledge_job(struct step_trial *trial)
 	test_ok(STEP(trial, bp_job_ack(worker, job)));
 }
 
+/* With a warm cache, one swap acknowledges the job and frees its buffer. */
+static void acknowledge_into_cache(struct step_trial *trial)
+{
+	test_ok(bp_release(trial->own, make_msg(trial->own, 1).buf.handle));
+	acknowledge_job(trial);
+}
+
 static void queue_job_and_leave(struct step_trial *trial)
 {
 	queue_job(trial);
@@ -198,6 +205,8 @@ static void ended_for_good(struct step_trial *trial)
 }
 STEP_CASE(job_ack, .prepare = queue_job_and_leave, .victim = acknowledge_job, .race = note_hang_up,
 	  .verify = ended_for_good);
+STEP_CASE(job_ack_into_cache, .prepare = queue_job_and_leave, .victim = acknowledge_into_cache,
+	  .race = note_hang_up, .verify = ended_for_good);
 
 static void open_topic(struct step_trial *trial)
 {

@@ -10,6 +10,9 @@ void test_the_daemon_sweeps_through_any_damage(void **state);
 void test_death_at_every_point_loses_no_message(void **state);
 void test_stop_at_every_point_holds_no_message_up(void **state);
 
+/* refusal.c */
+void test_a_polling_sender_gets_the_place_of_a_stopped_receiver(void **state);
+
 /* removal.c */
 void test_a_plain_open_outlasts_the_removal_of_a_deserted_channel(void **state);
 void test_a_stalled_dead_letter_never_reaches_a_later_channel(void **state);

@@ -11,6 +11,7 @@ int main(int argc, char **argv)
 		CASE(test_the_daemon_sweeps_through_any_damage),
 		CASE(test_death_at_every_point_loses_no_message),
 		CASE(test_stop_at_every_point_holds_no_message_up),
+		CASE(test_a_polling_sender_gets_the_place_of_a_stopped_receiver),
 		CASE(test_a_plain_open_outlasts_the_removal_of_a_deserted_channel),
 		CASE(test_a_stalled_dead_letter_never_reaches_a_later_channel),
 		CASE(test_a_stopped_receiver_hides_no_returned_job),

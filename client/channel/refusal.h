@@ -1,0 +1,43 @@
+/*
+ * Sending with timeout 0 to a ring that was full a moment ago.
+ *
+ * To be sure that a ring is full, a sender reads the state word of its oldest message: a receiver
+ * may have taken that, and stopped before emptying the slot. But a sender that polls so takes the
+ * word's cache line from the receiver again and again. So for a moment after such a refusal, the
+ * slot alone decides. That is wrong only while a receive is under way, and then only for so long.
+ */
+#pragma once
+
+#include "shm/share/queue-steps.h"
+
+#define BP_REFUSAL_NS 2000U
+
+struct bp_refusal {
+	_Atomic uint64_t until_ns; /* 0 if there has been none */
+};
+
+static inline bool bp_refusal_stands(const struct bp_refusal *refusal, const struct bp_queue *queue)
+{
+	const uint64_t until_ns = bp_load_relaxed(&refusal->until_ns);
+
+	if (!until_ns)
+		return false;
+
+	const uint64_t oldest = atomic_load(&queue->entry->tail) - queue->capacity;
+	return bp_queue_is_full_at(queue, atomic_load(bp_queue_slot(queue, oldest)), oldest) &&
+	       bp_now_ns() < until_ns;
+}
+
+/* As bp_queue_push(), but its -EAGAIN says nothing of the handle. `refusal` may be NULL. */
+static inline int bp_push_unless_refused(struct bp_refusal *refusal, const struct bp_queue *queue,
+					 uint64_t handle, const struct bp_range *range,
+					 struct bp_effect *effect)
+{
+	if (refusal && bp_refusal_stands(refusal, queue))
+		return -EAGAIN;
+
+	const int r = bp_queue_push(queue, handle, range, effect);
+	if (bp_unlikely(r == -EAGAIN) && refusal)
+		bp_store_relaxed(&refusal->until_ns, bp_now_ns() + BP_REFUSAL_NS);
+	return r;
+}
