@@ -6,7 +6,7 @@
 #include "client/uplink/uplink.h"
 #include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
-#include "shm/message/topic.h"
+#include "shm/message/shed.h"
 #include "shm/region/buffer.h"
 #include "shm/share/walk.h"
 
@@ -234,6 +234,17 @@ static int cause_of_failure(const struct search *search)
 	return search->answer != -ENOTCONN || daemon_has_room(search) ? search->answer : -ENOMEM;
 }
 
+/* A locked arena is waited for. It says nothing of how full the pool is, so nothing is shed. */
+static bool may_go_on(const struct search *search, struct bp_stall *stall, unsigned *n_sheds)
+{
+	struct bp_region *region = &search->pool->region;
+
+	if (search->met_busy || search->caches_left)
+		return outwait(stall, search->pool, search->met_busy);
+	return cause_of_failure(search) == -ENOMEM &&
+	       bp_shed(region, region->classes.table[search->size_class].bytes, n_sheds);
+}
+
 static bp_noinline int take_under_pressure(struct search *search)
 {
 	struct bp_stall stall = { 0 };
@@ -248,13 +259,8 @@ static bp_noinline int take_under_pressure(struct search *search)
 			break;
 		if (search->answer == -EREMCHG)
 			return fail(search->pool, -EREMCHG);
-		if (!lost_race(search) && !((search->met_busy || search->caches_left) &&
-					    outwait(&stall, search->pool, search->met_busy))) {
-			const int cause = cause_of_failure(search);
-
-			if (cause != -ENOMEM || !bp_topics_shed(&search->pool->region, &n_sheds))
-				return fail(search->pool, cause);
-		}
+		if (!lost_race(search) && !may_go_on(search, &stall, &n_sheds))
+			return fail(search->pool, cause_of_failure(search));
 		n = try_everywhere(search);
 	}
 	return n;
@@ -313,7 +319,7 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 {
 	struct bp_stall stall = { 0 };
 	unsigned n_sheds = 0;
-	bool hopeful = true;
+	bool hopeful = true, met_lock = false;
 
 	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
 		const bool reused = bp_huge_reuse(&pool->region, size, handle);
@@ -332,15 +338,18 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 		}
 		if (r != -ENOMEM && r != -ENOSPC)
 			return fail(pool, r);
-		if (!hopeful) {
-			if (r != -ENOMEM || size > bp_region_budget(&pool->region) ||
-			    !bp_topics_shed(&pool->region, &n_sheds))
-				return fail(pool, r);
+
+		/* Beside a busy thread every reclaim frees something, and yet may never be enough.
+		 */
+		if ((!hopeful || n_rounds >= RACES_MAX) && r == -ENOMEM && !met_lock &&
+		    bp_shed(&pool->region, size, &n_sheds))
 			n_rounds = 0;
-		}
+		else if (!hopeful)
+			return fail(pool, r);
 
 		const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&pool->region);
 		const bool stalled = reclaimed.incomplete && outwait(&stall, pool, false);
+		met_lock = reclaimed.incomplete;
 		hopeful = stalled || reclaimed.n_freed > 0;
 		n_rounds += !stalled;
 	}

@@ -143,8 +143,10 @@ static bool sleep_once(struct bp_wait *wait, uint64_t now_ns)
 	}
 
 	/* Signals, or messages that others take, may keep every sleep from timing out. */
-	if (wait->interrupted && now_ns - wait->start_ns >= REPLACED_INTERVAL_NS)
+	if (wait->interrupted && now_ns - wait->start_ns >= BP_SLEEP_SLICE_NS) {
 		bp_pool_check_replaced(wait->pool);
+		now_ns = bp_now_ns();
+	}
 	if (reason_to_stop(wait, now_ns) < 0)
 		return false;
 

@@ -214,7 +214,8 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 			       : bp_post_returned(&endpoint->member, &outgoing->content,
 						  &outgoing->effect);
 
-	r = try_send(endpoint, NULL, outgoing, 0);
+	/* It does not wait; this timeout only keeps an earlier refusal from hiding a bad handle. */
+	r = try_send(endpoint, NULL, outgoing, -1);
 	if (r == 0)
 		announce(endpoint);
 	return r;

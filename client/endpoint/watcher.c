@@ -15,6 +15,7 @@ struct bp_watcher {
 	bp_poll *poll;
 	pthread_t thread;
 	size_t first; /* of its watches */
+	uint64_t idle_since_ns; /* when the set last had an event */
 	uint64_t fallback_ns; /* 0 while futex_waitv() works */
 	size_t n_words;
 	struct bp_futex_waiter words[BP_FUTEX_WAITV_MAX];
@@ -128,8 +129,12 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	}
 	pthread_mutex_unlock(&poll->mutex);
 
-	/* Once the pool is replaced every watch is ready. */
-	if (!bp_pool_check_replaced(poll->pool) || !has_watches)
+	/* The check may wait for the daemon, so a set that gets events is spared it. */
+	const bool replaced = bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
+			      bp_pool_check_replaced(poll->pool);
+
+	/* In a replaced pool every watch is ready. */
+	if (!replaced || !has_watches)
 		sleep_armed(watcher, control);
 	pthread_mutex_lock(&poll->mutex);
 	if (poll->n_removals != n_removals)
@@ -163,6 +168,7 @@ static void *run(void *argument)
 
 		if (poll->fired) {
 			owes = rest_locked(watcher, control, owes);
+			watcher->idle_since_ns = bp_now_ns();
 		} else {
 			watch_locked(watcher, control);
 			owes = true;
@@ -184,6 +190,7 @@ int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches)
 	watcher->next = poll->watchers;
 	watcher->poll = poll;
 	watcher->first = n_covered;
+	watcher->idle_since_ns = bp_now_ns();
 
 	const int r = bp_thread_start(&watcher->thread, run, watcher);
 	if (r < 0)

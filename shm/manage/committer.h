@@ -123,7 +123,7 @@ int bp_committer_grow(struct bp_committer *committer);
  */
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
-/* The same for a client of 0.1, which does not say what it needs. 0 on success. */
+/* The same for a client of 0.1, which does not say what it needs; but 0 on success. */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
 
 /* Commits one more spare if there are fewer than `n_spares`, and that takes nothing from anyone. */

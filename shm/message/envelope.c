@@ -1,6 +1,6 @@
 #include "shm/message/envelope.h"
 
-#include "shm/message/topic.h"
+#include "shm/message/shed.h"
 #include "shm/sync/killpoint.h"
 
 /* The table grows by GROWTH envelopes, 12 KiB, when a search of LOOKS found none free. */
@@ -85,7 +85,7 @@ int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
 			return 0;
 		}
 		if (end == BP_ENVELOPES_MAX) {
-			if (!bp_topics_shed(region, &n_sheds))
+			if (!bp_shed(region, BP_SHED_FOR_ENVELOPE, &n_sheds))
 				return -ENOSPC;
 			continue;
 		}

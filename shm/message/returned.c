@@ -168,9 +168,11 @@ bool bp_returned_uncover(const struct bp_destination *channel)
 	struct search search = { .channel = channel };
 
 	bp_walk(channel->queue.region, count_word, &search);
-	if (search.n_found > 0)
-		atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
-	return search.n_found > 0;
+	if (search.n_found == 0)
+		return false;
+	atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
+	bp_wake(&channel->queue, BP_QUEUE_MESSAGE, search.n_found);
+	return true;
 }
 
 static bool follow(const struct bp_destination *channel, uint64_t hint, struct bp_staged *returned)

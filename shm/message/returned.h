@@ -29,7 +29,7 @@ bool bp_returned_to(const struct bp_destination *channel, uint64_t word);
 /* For a sweep: hints a returned word again, or drops it if its channel has gone. Bytes freed. */
 uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
-/* For a sweep: sets the bits of the hints that a dead taker left full. */
+/* Sets the bits of the hints that a dead or stopped taker has left full. */
 void bp_returned_repair_hints(const struct bp_destination *channel);
 
 /* Step 1 of taking. The caller must swap the word, or bp_returned_recover() it. */

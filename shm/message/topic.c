@@ -13,9 +13,6 @@
 /* The tail lags by one at most; only damage makes a caller advance it this often. */
 #define ADVANCES_MAX (1U << 20)
 
-/* Publishers may fill the lossy backlogs as fast as they are shed. */
-#define SHED_ROUNDS_MAX 64U
-
 /* A subscriber prefetches the buffer this many messages ahead, and the envelope twice as far. */
 #define LOOK_AHEAD UINT64_C(2)
 
@@ -215,6 +212,11 @@ static struct needs find_needs(const struct bp_destination *topic, uint64_t head
 	return needs;
 }
 
+uint64_t bp_topic_lossless_from(const struct bp_destination *topic, uint64_t head, uint64_t tail)
+{
+	return find_needs(topic, head, tail, 0, true).lossless;
+}
+
 static void advance_head(const struct bp_destination *topic, uint64_t position)
 {
 	uint64_t head = atomic_load(&topic->queue.entry->head);
@@ -224,8 +226,7 @@ static void advance_head(const struct bp_destination *topic, uint64_t position)
 		;
 }
 
-/* `from` is a value that the head has had. */
-static void trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to)
+void bp_topic_trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to)
 {
 	struct bp_region *region = topic->queue.region;
 	uint64_t position = from;
@@ -257,51 +258,11 @@ void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint)
 
 		if (to <= head)
 			return;
-		trim_range(topic, head, to);
+		bp_topic_trim_range(topic, head, to);
 		before = atomic_load(&topic->queue.entry->head);
 		if (before >= to || before == head)
 			return;
 	}
-}
-
-/* The positions from `from` to before `to`, which nobody but lossy subscribers needs. */
-struct backlog {
-	uint64_t from, to, bytes;
-};
-
-static struct backlog find_lossy_backlog(const struct bp_destination *topic)
-{
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
-	const uint64_t n_kept = BP_MAX(atomic_load(&topic->state->history), 1);
-
-	if (tail <= head + n_kept)
-		return (struct backlog){ 0 };
-
-	const uint64_t lossless = find_needs(topic, head, tail, 0, true).lossless;
-	const uint64_t to = BP_MIN(tail - n_kept, lossless);
-	return (struct backlog){ head, to, to > head ? bp_topic_bytes(topic, head, to) : 0 };
-}
-
-bool bp_topics_shed(struct bp_region *region, unsigned *n_rounds)
-{
-	struct bp_destination topic;
-	uint64_t most_bytes = 0;
-
-	bp_topics_foreach(&topic, region) {
-		const struct backlog backlog = find_lossy_backlog(&topic);
-
-		most_bytes = BP_MAX(most_bytes, backlog.bytes);
-	}
-	if (most_bytes == 0 || ++*n_rounds > SHED_ROUNDS_MAX)
-		return false;
-	bp_topics_foreach(&topic, region) {
-		const struct backlog backlog = find_lossy_backlog(&topic);
-
-		if (backlog.bytes > most_bytes / 2)
-			trim_range(&topic, backlog.from,
-				   backlog.to - (backlog.to - backlog.from) / 2);
-	}
-	return true;
 }
 
 /* Whether a message fits at `tail` if all before `head` has gone. */
@@ -323,7 +284,7 @@ bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes)
 	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
 
 	return bp_queue_removed(&topic->queue) || fits(topic, head, tail, bytes) ||
-	       fits(topic, find_needs(topic, head, tail, 0, true).lossless, tail, bytes);
+	       fits(topic, bp_topic_lossless_from(topic, head, tail), tail, bytes);
 }
 
 void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint)
@@ -347,7 +308,7 @@ static int make_room(const struct bp_destination *topic, uint64_t tail, uint64_t
 			return -EAGAIN;
 		while (to < needs.lossless && !fits(topic, to, tail, bytes))
 			to = within_ring(topic, to + 1, tail);
-		trim_range(topic, head, to);
+		bp_topic_trim_range(topic, head, to);
 
 		const uint64_t before = head;
 		head = atomic_load(&topic->queue.entry->head);

@@ -60,12 +60,11 @@ bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);
  */
 void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint);
 
-/*
- * For a call that would fail for want of memory or of an envelope: halves the largest backlogs that
- * only lossy subscribers wait for, but keeps each topic's history and its newest message. False if
- * there is no use in trying the call again. `n_rounds` starts as 0 in each call.
- */
-bool bp_topics_shed(struct bp_region *region, unsigned *n_rounds);
+/* The oldest position that a lossless subscriber needs, or `tail`. Read both ends first. */
+uint64_t bp_topic_lossless_from(const struct bp_destination *topic, uint64_t head, uint64_t tail);
+
+/* Frees the positions before `to`, whoever needs them. `from` is a value that the head has had. */
+void bp_topic_trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to);
 
 /* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
 void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint);

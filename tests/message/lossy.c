@@ -2,6 +2,8 @@
 #include <signal.h>
 
 #include "client/core/pool.h"
+#include "shm/alloc/arena.h"
+#include "shm/message/shed.h"
 #include "shm/message/tables.h"
 #include "tests/message/support.h"
 
@@ -63,6 +65,58 @@ static void test_lossy_subscribers_of_many_topics_cannot_take_the_pool(void **st
 	}
 }
 
+static int churn(void *argument)
+{
+	const struct fixture *f = argument;
+	bp_pool *pool = test_connect(f->daemon);
+	struct bp_buf buf;
+
+	step_done(f);
+	for (;;)
+		if (bp_alloc(pool, 100, &buf) == 0)
+			test_ok(bp_release(pool, buf.handle));
+	return EXIT_FAILURE;
+}
+
+static void test_a_huge_buffer_gets_its_room_beside_busy_processes(void **state)
+{
+	struct fixture *f = *state;
+	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .max_bytes = 3 * POOL_BYTES / 4);
+	struct bp_buf buf;
+
+	OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
+	for (unsigned i = 0; i < 3; i++)
+		test_fork(churn, f);
+	step_await(f, 3);
+	for (unsigned round = 0; round < 4; round++) {
+		for (unsigned i = 0; i < 3 * POOL_BYTES / CHUNK_BYTES; i++)
+			test_ok(put_sized(f->pool, publisher, CHUNK_BYTES / 4, 0));
+		test_ok(bp_alloc(f->pool, 3 * POOL_BYTES / 8, &buf));
+		test_ok(bp_release(f->pool, buf.handle));
+	}
+}
+
+static void lock_all_arenas(bp_pool *pool)
+{
+	for (uint32_t arena = 0; arena < pool->region.n_arenas; arena++)
+		test_ok(bp_arena_lock(&(struct bp_locked){ 0 }, &pool->region, arena,
+				      BP_WAIT_LONG));
+}
+
+static void test_a_locked_arena_is_not_taken_for_a_full_pool(void **state)
+{
+	struct fixture *f = *state;
+	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
+	bp_endpoint *idler = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
+
+	put_all(f->pool, publisher, 1, 100);
+
+	const pid_t holder = start_peer(f, lock_all_arenas);
+	test_equal(bp_alloc_wait(f->pool, 50000, &(struct bp_buf){ 0 }, 50), -ETIMEDOUT);
+	test_equal(depth_of(idler), 100);
+	test_kill(holder);
+}
+
 static void test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones(void **state)
 {
 	const struct fixture *f = *state;
@@ -110,11 +164,13 @@ static void test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for(vo
 	for (uint64_t number = 1; number <= 4; number++)
 		test_equal(get(f->pool, lossless), number);
 
-	/* A request that no pool of this size could meet costs nobody anything. */
+	/* A request that would fail without the backlogs too costs nobody anything. */
 	test_true(bp_alloc(f->pool, 2 * POOL_BYTES, &buf) < 0);
+	test_equal(bp_alloc(f->pool, POOL_BYTES, &buf), -ENOMEM);
 	test_equal(depth_of(idlers[0]) + depth_of(idlers[1]), 20);
 
-	test_equal(bp_alloc(f->pool, POOL_BYTES, &buf), -ENOMEM);
+	for (unsigned n_rounds = 0; bp_shed(&f->pool->region, 1, &n_rounds);)
+		;
 	test_equal(depth_of(idlers[0]), 3);
 	test_equal(depth_of(idlers[1]), 6);
 	test_equal(get(f->pool, OPEN(f->pool, "kept", BP_SUBSCRIBER, .replay = 3)), 8);
@@ -127,6 +183,8 @@ int run_lossy_tests(void)
 	const struct CMUnitTest tests[] = {
 		POOL_TEST(test_a_stopped_lossy_subscriber_cannot_take_the_pool),
 		POOL_TEST(test_lossy_subscribers_of_many_topics_cannot_take_the_pool),
+		POOL_TEST(test_a_huge_buffer_gets_its_room_beside_busy_processes),
+		POOL_TEST(test_a_locked_arena_is_not_taken_for_a_full_pool),
 		POOL_TEST(test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones),
 		POOL_TEST(test_lossy_subscribers_cannot_take_all_envelopes),
 		POOL_TEST(test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for),

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import pickle
-import queue
 import signal
 import subprocess
 import threading
@@ -83,26 +82,30 @@ def test_waiting_at_the_quota(daemon):
 
 
 def test_a_wait_for_room_queues_behind_an_older_one(pool, daemon, tmp_path):
-    """Only a call that may not wait gets ahead of `bufpool send`, which waits."""
+    """`bufpool send` waits for more than is free. A put passes it only when its time is up."""
     held, q = pool.alloc(POOL_BYTES // 2), bufpool.Queue()
     (tmp_path / "large").write_bytes(bytes(3 * POOL_BYTES // 4))
     older = threading.Thread(target=daemon.tool, args=("send", "c", tmp_path / "large"))
     older.start()
 
-    def is_held_back():
-        try:
-            q.put(1, timeout=0.005)
-        except queue.Full:
-            return True
-        return False
+    def has_waited_in_vain():
+        q.put(1, timeout=0.005)
+        return json.loads(daemon.tool("stat", "--json").stdout)["failures"] > 0
 
     try:
-        eventually(is_held_back)
-        q.put_nowait(1)
+        eventually(has_waited_in_vain)
     finally:
         del held
         older.join()
     daemon.tool("rm", "--channels", "c")
+
+
+def test_a_wait_for_room_ends_if_the_daemon_has_gone(daemon):
+    with bufpool.connect() as pool:
+        daemon.stop()
+        with pytest.raises(ConnectionError):
+            pool.alloc(32 * MIB, timeout=None)
+    daemon.start()
 
 
 def test_connecting_raises_the_fitting_errors(daemon, tmp_path):

@@ -78,6 +78,9 @@ def allocate(connection: Connection, size: int, timeout: float | None) -> _nativ
     while True:
         connection.attachments.collect()
         buffer = _await_room(connection, size, Deadline(min(deadline.left(), _COLLECT_SECONDS)))
+        if buffer is None and timeout != 0:
+            # One try out of turn, so as not to fail beside free room or wait for a dead daemon.
+            buffer = _await_room(connection, size, Deadline(0))
         if buffer is not None or not deadline.left():
             return buffer
         gc.collect()
