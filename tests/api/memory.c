@@ -114,17 +114,6 @@ static void test_threads_are_served_while_the_daemon_takes_memory_back(void **st
 	churn_and_trim(f);
 }
 
-/* All that the kernel keeps for the region, metadata included. */
-static uint64_t resident_bytes(bp_pool *pool)
-{
-	struct stat status;
-	int fd = -1;
-
-	test_ok(bp_pool_lease_fd(pool, &fd));
-	test_ok(fstat(fd, &status));
-	return (uint64_t)status.st_blocks * 512;
-}
-
 static bool is_at_rest(bp_pool *pool)
 {
 	const struct bp_stats stats = test_stats(pool);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 int fixture_setup(void **state)
 {
@@ -202,4 +203,31 @@ size_t count_own(const char *what)
 		n++;
 	closedir(folder);
 	return n;
+}
+
+void thin_out(struct hoard *hoard, size_t n)
+{
+	size_t n_kept = 0;
+	struct bp_buf buf;
+
+	for (size_t i = 0; i < hoard->n; i++) {
+		if (i % n) {
+			test_ok(bp_release(hoard->pool, hoard->handles[i]));
+			continue;
+		}
+		test_ok(bp_lookup(hoard->pool, hoard->handles[i], &buf));
+		test_fill(buf.data, buf.size, n_kept);
+		hoard->handles[n_kept++] = buf.handle;
+	}
+	hoard->n = n_kept;
+}
+
+uint64_t resident_bytes(bp_pool *pool)
+{
+	struct stat status;
+	int fd = -1;
+
+	test_ok(bp_get_lease_fd(pool, &fd));
+	test_ok(fstat(fd, &status));
+	return (uint64_t)status.st_blocks * 512;
 }

@@ -83,3 +83,9 @@ void fill_caches(bp_pool *pool);
 void assert_whole(bp_pool *pool, bp_handle handle, uint64_t key);
 /* How many descriptors or threads this process has: "fd" or "task". */
 size_t count_own(const char *what);
+
+/* Releases all of a hoard but every `n`th buffer, which gets the pattern of its new position. */
+void thin_out(struct hoard *hoard, size_t n);
+
+/* All that the kernel keeps for the region, metadata included. */
+uint64_t resident_bytes(bp_pool *pool);

@@ -18,10 +18,8 @@ struct traffic {
 
 struct traffic *traffic_new(const struct fixture *f, unsigned capacity)
 {
-	struct traffic *traffic = mmap(NULL, sizeof(*traffic), PROT_READ | PROT_WRITE,
-				       MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	struct traffic *traffic = test_shared_new(sizeof(*traffic));
 
-	test_true(traffic != MAP_FAILED);
 	traffic->f = f;
 	traffic->capacity = capacity;
 	return traffic;

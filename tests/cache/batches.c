@@ -211,12 +211,10 @@ static int receive_batches(void *argument)
 static void test_rival_batches_deliver_once_and_in_order(void **state)
 {
 	const size_t n_messages = (size_t)PEERS * MESSAGES_EACH, bytes = n_messages * 8;
-	_Atomic uint64_t *n_received =
-		mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	_Atomic uint64_t *n_received = test_shared_new(bytes);
 	pid_t senders[PEERS], receivers[PEERS];
 	uint64_t random = test_seed();
 
-	test_true(n_received != MAP_FAILED);
 	test_daemon_start(*state, "--size", "256M", "--decay", "10ms", NULL);
 	for (uint64_t i = 0; i < PEERS; i++) {
 		struct peer peer = { *state, i, test_random(&random), n_received };
@@ -270,13 +268,13 @@ static void test_producer_reuses_what_its_consumer_releases(void **state)
 int run_batches(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_batch_gives_distinct_buffers_of_every_kind),
-		CASE(test_batch_is_all_or_none),
-		CASE(test_bad_arguments_of_a_batch_are_refused),
-		CASE(test_release_goes_on_after_an_error),
-		CASE(test_send_stops_at_the_capacity_and_at_a_bad_handle),
-		CASE(test_rival_batches_deliver_once_and_in_order),
-		CASE(test_producer_reuses_what_its_consumer_releases),
+		DAEMON_TEST(test_batch_gives_distinct_buffers_of_every_kind),
+		DAEMON_TEST(test_batch_is_all_or_none),
+		DAEMON_TEST(test_bad_arguments_of_a_batch_are_refused),
+		DAEMON_TEST(test_release_goes_on_after_an_error),
+		DAEMON_TEST(test_send_stops_at_the_capacity_and_at_a_bad_handle),
+		DAEMON_TEST(test_rival_batches_deliver_once_and_in_order),
+		DAEMON_TEST(test_producer_reuses_what_its_consumer_releases),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

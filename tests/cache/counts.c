@@ -215,11 +215,11 @@ static void test_reference_count_has_every_holder(void **state)
 int run_counts(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_hits_and_misses_count_by_class),
-		CASE(test_buffer_counts_in_its_own_arena),
-		CASE(test_every_end_of_a_buffer_counts_once),
-		CASE(test_stat_shows_the_counts),
-		CASE(test_reference_count_has_every_holder),
+		DAEMON_TEST(test_hits_and_misses_count_by_class),
+		DAEMON_TEST(test_buffer_counts_in_its_own_arena),
+		DAEMON_TEST(test_every_end_of_a_buffer_counts_once),
+		DAEMON_TEST(test_stat_shows_the_counts),
+		DAEMON_TEST(test_reference_count_has_every_holder),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,6 +1,7 @@
 /* Claims with a plain store, takers, and the way back to the swap. */
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 
 #include "client/alloc/cache.h"
 #include "shm/alloc/reclaim.h"
@@ -18,7 +19,7 @@ static enum bp_cache_mode mode_of(bp_pool *pool)
 static bp_pool *connect_plain(struct test_daemon *daemon)
 {
 	if (!bp_barrier_register()) {
-		print_message("this kernel has no membarrier(2) for all processes\n");
+		print_message("skipped: this kernel has no membarrier(2) for all processes\n");
 		skip();
 	}
 	test_daemon_start(daemon, "--size", "64M", "--decay", "1h", NULL);
@@ -105,7 +106,7 @@ static int trim_without_membarrier(void *daemon)
 {
 	bp_pool *pool = test_connect(daemon);
 
-	forbid_membarrier();
+	test_forbid(SYS_membarrier, ENOSYS);
 	cycle(pool, 4096, 50);
 	test_ok(bp_trim(pool));
 	test_equal(test_stats(pool).cached_bytes, 0);
@@ -161,10 +162,8 @@ static int use_in_two_threads(void *argument)
 
 static void test_takers_never_take_what_is_claimed(void **state)
 {
-	atomic_bool *stop =
-		mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	atomic_bool *stop = test_shared_new(1);
 
-	test_true(stop != MAP_FAILED);
 	test_daemon_start(*state, "--size", "8M", "--max-order", "4", "--arenas", "1", NULL);
 
 	bp_pool *pool = test_connect(*state);
@@ -197,12 +196,12 @@ static void test_check_names_damage_to_the_cache_tables(void **state)
 int run_hazards(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_taker_spares_only_the_buffer_that_is_being_claimed),
-		CASE(test_caches_are_bypassed_while_a_taker_works),
-		CASE(test_older_client_turns_claims_into_swaps),
-		CASE(test_taker_that_has_lost_membarrier_still_takes),
-		CASE(test_takers_never_take_what_is_claimed),
-		CASE(test_check_names_damage_to_the_cache_tables),
+		DAEMON_TEST(test_taker_spares_only_the_buffer_that_is_being_claimed),
+		DAEMON_TEST(test_caches_are_bypassed_while_a_taker_works),
+		DAEMON_TEST(test_older_client_turns_claims_into_swaps),
+		DAEMON_TEST(test_taker_that_has_lost_membarrier_still_takes),
+		DAEMON_TEST(test_takers_never_take_what_is_claimed),
+		DAEMON_TEST(test_check_names_damage_to_the_cache_tables),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -151,10 +151,10 @@ static void test_damaged_index_is_named_and_hangs_nobody(void **state)
 int run_name_index(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_search_of_a_full_table_is_short),
-		CASE(test_names_agree_with_a_model),
-		CASE(test_index_is_distrusted_beside_an_older_client),
-		CASE(test_damaged_index_is_named_and_hangs_nobody),
+		DAEMON_TEST(test_search_of_a_full_table_is_short),
+		DAEMON_TEST(test_names_agree_with_a_model),
+		DAEMON_TEST(test_index_is_distrusted_beside_an_older_client),
+		DAEMON_TEST(test_damaged_index_is_named_and_hangs_nobody),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

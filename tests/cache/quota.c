@@ -154,10 +154,10 @@ static void test_threads_get_the_whole_quota_and_no_more(void **state)
 int run_quota(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_hits_under_a_quota_share_no_counter),
-		CASE(test_idle_thread_gives_up_its_reservation),
-		CASE(test_what_another_thread_retains_shrinks_a_reservation),
-		CASE(test_threads_get_the_whole_quota_and_no_more),
+		DAEMON_TEST(test_hits_under_a_quota_share_no_counter),
+		DAEMON_TEST(test_idle_thread_gives_up_its_reservation),
+		DAEMON_TEST(test_what_another_thread_retains_shrinks_a_reservation),
+		DAEMON_TEST(test_threads_get_the_whole_quota_and_no_more),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -106,10 +106,10 @@ static void test_trim_interval_says_when_unused_bins_shrink(void **state)
 int run_settings(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_daemon_sets_the_sizes),
-		CASE(test_reload_turns_the_caches_off_and_on),
-		CASE(test_connection_overrides_the_daemon),
-		CASE(test_trim_interval_says_when_unused_bins_shrink),
+		DAEMON_TEST(test_daemon_sets_the_sizes),
+		DAEMON_TEST(test_reload_turns_the_caches_off_and_on),
+		DAEMON_TEST(test_connection_overrides_the_daemon),
+		DAEMON_TEST(test_trim_interval_says_when_unused_bins_shrink),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -6,8 +6,6 @@
 #include "tests/harness/harness.h"
 #include "util/util.h"
 
-#define CASE(test) cmocka_unit_test_setup_teardown(test, test_daemon_setup, test_daemon_teardown)
-
 int run_batches(void);
 int run_counts(void);
 int run_hazards(void);
@@ -22,6 +20,3 @@ void cycle(bp_pool *pool, size_t size, size_t n);
 
 /* Runs `body` in a thread of its own, to its end. */
 void in_thread(void *(*body)(void *argument), void *argument);
-
-/* Makes membarrier(2) fail from now on, in this process and in what it runs. */
-void forbid_membarrier(void);

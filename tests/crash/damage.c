@@ -120,7 +120,7 @@ static int damage_and_check(void *argument)
 	char output[16384];
 
 	(void)snprintf(daemon->socket, sizeof(daemon->socket), "%s/%u", daemon->dir, turn->number);
-	fixture->ledger = shared_new(sizeof(*fixture->ledger));
+	fixture->ledger = test_shared_new(sizeof(*fixture->ledger));
 	fixture_start(fixture);
 	worker_init(&checker, fixture, test_connect(daemon), 0);
 	checker_prepare(&checker);

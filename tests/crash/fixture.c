@@ -13,11 +13,6 @@
 
 #include "shm/region/clients.h"
 
-/* For a run outside `make check`, which sets $BUFPOOL_BUILDDIR. */
-#ifndef TEST_BUILDDIR
-#define TEST_BUILDDIR "build"
-#endif
-
 #define FIRST_INHERITED_FD 3
 
 struct launch {
@@ -84,7 +79,6 @@ static int become_daemon(void *argument)
 {
 	const struct launch *launch = argument;
 	const struct fixture *fixture = launch->fixture;
-	const char *folder = getenv("BUFPOOL_BUILDDIR");
 	const int log = open(fixture->daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 	char program[PATH_MAX];
 
@@ -96,8 +90,8 @@ static int become_daemon(void *argument)
 	if (fixture->region_fd >= 0)
 		pass_on(fixture->region_fd);
 
-	(void)snprintf(program, sizeof(program), "%s/%s", folder ? folder : TEST_BUILDDIR,
-		       launch->setting ? "tests/crash/mortal-bufpoold" : "daemon/bufpoold");
+	test_built_path(program,
+			launch->setting ? "tests/crash/mortal-bufpoold" : "daemon/bufpoold");
 	execl(program, program, "--socket", fixture->daemon->socket, "--socket-mode", "0666",
 	      "--size", fixture->size, "--page-size", "4K", "--max-order", "4", "--arenas", "3",
 	      "--decay", fixture->decay, "--policy", fixture->policy,

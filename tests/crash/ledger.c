@@ -1,17 +1,8 @@
 #include "tests/crash/ledger.h"
 
 #include <string.h>
-#include <sys/mman.h>
 
 #include "util/util.h"
-
-void *shared_new(size_t bytes)
-{
-	void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-
-	test_true(memory != MAP_FAILED);
-	return memory;
-}
 
 unsigned ledger_balance(struct ledger *ledger)
 {

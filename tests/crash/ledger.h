@@ -31,9 +31,6 @@ struct ledger {
 	struct ledger_entry entries[LEDGER_BUFFERS];
 };
 
-/* Zeroed memory that forked children share. */
-void *shared_new(size_t bytes);
-
 /*
  * Once the channel is empty and nobody works: fails if a message was lost, but for those that a
  * receiver took as it died. Returns how many these were, and starts the count afresh.

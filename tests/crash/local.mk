@@ -36,7 +36,7 @@ tests_crash_test_crash_SOURCES = \
 	tests/crash/scenario-caches.c \
 	tests/crash/scenario.c tests/crash/scenario.h \
 	tests/crash/checker.c tests/crash/checker.h
-tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags) -DTEST_BUILDDIR='"$(abs_builddir)"'
+tests_crash_test_crash_CPPFLAGS = $(mortal_cppflags)
 tests_crash_test_crash_LDFLAGS = $(mortal_ldflags)
 tests_crash_test_crash_LDADD = tests/libharness.la tests/crash/libmortal.la proto/libproto.la \
 	$(URING_LIBS) $(CMOCKA_LIBS)

@@ -113,7 +113,7 @@ static int act_in_namespace(void *client)
 
 static void play(struct fixture *fixture, bool other_users, bool other_namespaces)
 {
-	struct company *company = shared_new(sizeof(*company));
+	struct company *company = test_shared_new(sizeof(*company));
 	pid_t pids[N_ROLES];
 	struct worker checker;
 

@@ -2,12 +2,6 @@
 
 #define QUARTER_BYTES (FIXTURE_CHUNK_BYTES / 4)
 
-static void alloc(struct worker *worker, size_t size, unsigned n)
-{
-	while (n-- > 0)
-		test_true(worker_alloc(worker, size));
-}
-
 /* Leaves one buffer in each of four chunks, and has the rest of them punched. */
 static void make_holes(struct worker *worker)
 {
@@ -16,7 +10,7 @@ static void make_holes(struct worker *worker)
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(passing); i++) {
 		if (i % 3 == 0)
-			alloc(worker, QUARTER_BYTES, 1);
+			worker_alloc_all(worker, QUARTER_BYTES, 1);
 		test_ok(bp_alloc(worker->pool, QUARTER_BYTES, &buf));
 		passing[i] = buf.handle;
 	}
@@ -28,9 +22,9 @@ static void make_holes(struct worker *worker)
 /* The second buffer takes the memory of the first, and the trim cuts off what it does not need. */
 static void reuse_huge(struct worker *worker)
 {
-	alloc(worker, 3 * FIXTURE_CHUNK_BYTES, 1);
+	worker_alloc_all(worker, 3 * FIXTURE_CHUNK_BYTES, 1);
 	worker_release(worker);
-	alloc(worker, 2 * FIXTURE_CHUNK_BYTES + 1, 1);
+	worker_alloc_all(worker, 2 * FIXTURE_CHUNK_BYTES + 1, 1);
 	test_ok(bp_trim(worker->pool));
 }
 
@@ -57,7 +51,7 @@ void scenario_memory(struct worker *worker, bool alone)
 	if (alone)
 		scenario_use_whole_budget(worker->pool, FIXTURE_CHUNK_BYTES);
 	make_holes(worker);
-	alloc(worker, QUARTER_BYTES, 8);
+	worker_alloc_all(worker, QUARTER_BYTES, 8);
 	reuse_huge(worker);
 	worker_verify(worker);
 	worker_release_all(worker);

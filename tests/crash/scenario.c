@@ -10,20 +10,14 @@
 
 #define RANDOM_STEPS 150U
 
-static void alloc(struct worker *worker, size_t size, unsigned n)
-{
-	while (n-- > 0)
-		test_true(worker_alloc(worker, size));
-}
-
 /* Subpages fill and empty, and chunks rise through the lists and fall out of them. */
 static void use_memory(struct worker *worker)
 {
-	alloc(worker, WORKER_SIZE_MIN, 2);
-	alloc(worker, 2048, 7);
-	alloc(worker, FIXTURE_CHUNK_BYTES / 4, 6);
-	alloc(worker, FIXTURE_CHUNK_BYTES, 2);
-	alloc(worker, 2 * FIXTURE_CHUNK_BYTES + 1, 1);
+	worker_alloc_all(worker, WORKER_SIZE_MIN, 2);
+	worker_alloc_all(worker, 2048, 7);
+	worker_alloc_all(worker, FIXTURE_CHUNK_BYTES / 4, 6);
+	worker_alloc_all(worker, FIXTURE_CHUNK_BYTES, 2);
+	worker_alloc_all(worker, 2 * FIXTURE_CHUNK_BYTES + 1, 1);
 	worker_release_all(worker);
 	test_ok(bp_trim(worker->pool));
 }
@@ -34,7 +28,7 @@ static void wait_for_room(struct worker *worker)
 	const size_t size = test_stats(worker->pool).size_bytes;
 	struct bp_buf buf;
 
-	alloc(worker, 100, 1);
+	worker_alloc_all(worker, 100, 1);
 	test_equal(bp_alloc_wait(worker->pool, size, &buf, 1), -ETIMEDOUT);
 	worker_release_all(worker);
 }
@@ -53,7 +47,7 @@ static void pass_messages(struct worker *worker)
 	while (worker_receive(worker, 2, 1))
 		worker_release_all(worker);
 
-	alloc(worker, 200, 3);
+	worker_alloc_all(worker, 200, 3);
 	test_true(worker_retain(worker, worker_top(worker)));
 	test_true(worker_retain(worker, worker->ledger->shown[0]));
 	while (worker->n_cards > 0)
@@ -64,7 +58,7 @@ static void pass_messages(struct worker *worker)
 	/* Two of any three buffers in a row travel whole, and so in a batch. */
 	while (worker_receive(worker, 4, 0))
 		worker_release_all(worker);
-	alloc(worker, 200, 4);
+	worker_alloc_all(worker, 200, 4);
 	while (worker->n_cards > 0)
 		test_true(worker_send(worker, 4) > 0);
 	while (worker_receive(worker, 4, 0))
@@ -73,7 +67,7 @@ static void pass_messages(struct worker *worker)
 
 static void change_names(struct worker *worker)
 {
-	alloc(worker, 600, 4);
+	worker_alloc_all(worker, 600, 4);
 	worker_put(worker, "new");
 	worker_put(worker, WORKER_LASTING_NAME);
 	test_true(worker_retain(worker, worker_top(worker)));
@@ -131,10 +125,10 @@ static int die_at_point(void *argument)
 	coverage_stop();
 	bp_kill_point_arm("", 0, SIGKILL);
 	worker_init(&worker, fixture, fixture_connect(fixture), 0);
-	alloc(&worker, FIXTURE_CHUNK_BYTES + 1, 1);
+	worker_alloc_all(&worker, FIXTURE_CHUNK_BYTES + 1, 1);
 	test_true(worker_retain(&worker, worker.ledger->shown[1]));
-	alloc(&worker, 2048, 3);
-	alloc(&worker, 32, 3);
+	worker_alloc_all(&worker, 2048, 3);
+	worker_alloc_all(&worker, 32, 3);
 	worker_waste(&worker);
 
 	/*
@@ -151,7 +145,7 @@ static int die_at_point(void *argument)
 
 static void outlive(struct worker *worker, struct accident accident)
 {
-	alloc(worker, 700, 1);
+	worker_alloc_all(worker, 700, 1);
 	test_true(fixture_reap(test_fork(die_at_point, &accident)));
 	if (!accident.scenario->repairs)
 		test_ok(bp_pool_settle(worker->pool));

@@ -1,6 +1,6 @@
 /*
  * Regions of format 1, as the first release wrote them, which every later daemon must adopt. The
- * script store-regions makes the archive by running the second function here.
+ * script store-regions makes the archive by running store_regions().
  */
 #include <limits.h>
 #include <stdio.h>

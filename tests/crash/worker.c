@@ -236,3 +236,9 @@ void worker_verify(const struct worker *worker)
 	for (unsigned i = 0; i < worker->n_cards; i++)
 		verify(worker, &worker->hand[i]);
 }
+
+void worker_alloc_all(struct worker *worker, size_t size, unsigned n)
+{
+	while (n-- > 0)
+		test_true(worker_alloc(worker, size));
+}

@@ -61,3 +61,6 @@ static inline bp_handle worker_top(const struct worker *worker)
 
 /* Makes one call, chosen at random. */
 void worker_call_randomly(struct worker *worker);
+
+/* So many buffers, none of which may be refused. */
+void worker_alloc_all(struct worker *worker, size_t size, unsigned n);

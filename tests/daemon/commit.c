@@ -160,7 +160,7 @@ static void test_locked_private_memory_goes_back(void **state)
 
 	/* The sanitizers replace mlock() with nothing. */
 	if (syscall(SYS_mlock, region.data, 1) < 0) {
-		print_message("this process may lock no memory\n");
+		print_message("skipped: this process may lock no memory\n");
 		bp_region_unmap(&region);
 		skip();
 	}

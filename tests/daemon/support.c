@@ -36,7 +36,7 @@ static int become_daemon(void *argument)
 	const struct launching *launching = argument;
 	const struct test_daemon *daemon = launching->daemon;
 	const struct launch *how = launching->how;
-	const char *policy = getenv("BUFPOOL_TEST_POLICY"), *folder = getenv("BUFPOOL_BUILDDIR");
+	const char *policy = getenv("BUFPOOL_TEST_POLICY");
 	const char *const common[] = {
 		"bufpoold", "--socket", daemon->socket,
 		SMALL_POOL, "--policy", policy && *policy ? policy : "buddy"
@@ -52,7 +52,7 @@ static int become_daemon(void *argument)
 	pass_fds(how);
 
 	/* Opened first, because another user may have no way to the build's folder. */
-	(void)snprintf(program, sizeof(program), "%s/daemon/bufpoold", folder ? folder : ".");
+	test_built_path(program, "daemon/bufpoold");
 	const int program_fd = open(program, O_PATH | O_CLOEXEC);
 	if (how->prepare)
 		how->prepare(daemon);

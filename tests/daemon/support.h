@@ -14,9 +14,6 @@
 #define SMALL_POOL "--size", "8M", "--max-order", "6", "--arenas", "2"
 #define SMALL_CHUNK_BYTES (512 * BP_KIB)
 
-#define DAEMON_TEST(name) \
-	cmocka_unit_test_setup_teardown(name, test_daemon_setup, test_daemon_teardown)
-
 /* Each runs one file's cases, and returns how many failed. */
 int run_admission_tests(void);
 int run_adoption_tests(void);

@@ -63,8 +63,7 @@ static int run_threads(void *argument)
 /* `meanwhile` is called until every thread has its buffers; it may be NULL. */
 static void run_crowd(struct crowd wanted, void (*meanwhile)(const struct fixture *f))
 {
-	struct crowd *crowd = mmap(NULL, sizeof(*crowd), PROT_READ | PROT_WRITE,
-				   MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	struct crowd *crowd = test_shared_new(sizeof(*crowd));
 	const unsigned n_members = wanted.n_processes * wanted.n_threads;
 	pid_t *pids = calloc(wanted.n_processes, sizeof(*pids));
 	pthread_barrierattr_t attributes;

@@ -80,20 +80,6 @@ static void test_the_pool_can_be_inspected_at_the_limit_of_clients(void **state)
 	assert_finding(f, 1, "the table of clients is full: 1 of 1");
 }
 
-/* Releases all but one buffer in `stride`. */
-static void thin_out(struct hoard *hoard, size_t stride)
-{
-	size_t n = 0;
-
-	for (size_t i = 0; i < hoard->n; i++) {
-		if (i % stride == 0)
-			hoard->handles[n++] = hoard->handles[i];
-		else
-			test_ok(bp_release(hoard->pool, hoard->handles[i]));
-	}
-	hoard->n = n;
-}
-
 static void test_doctor_tells_full_from_fragmented(void **state)
 {
 	const struct fixture *f = *state;

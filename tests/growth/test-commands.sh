@@ -3,10 +3,6 @@
 # shellcheck source=tests/tools/lib.sh
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 
-on_terminal() {
-	script --quiet --return --command "stty cols 80; $1" /dev/null </dev/null
-}
-
 start_daemon --size 1G --max-size 2G
 head -c 3000000 /dev/urandom >sample
 bufpool put sample sample
@@ -49,11 +45,11 @@ assert_contains "$err" "'c' gets no dead-letter channel, since 'd' is a topic"
 
 # The bar appears only when the work takes a while.
 if have script; then
-	expect 0 on_terminal "bufpool export | (sleep 0.4; cat >/dev/null)"
+	expect 0 on_terminal 80 "bufpool export | (head -c 1 >/dev/null; sleep 0.4; cat >/dev/null)"
 	assert_contains "$out" "100% [####"
-	expect 0 on_terminal "(head -c 99999 saved; sleep 0.6; tail -c +100000 saved) | bufpool import"
+	expect 0 on_terminal 80 "(head -c 99999 saved; sleep 0.6; tail -c +100000 saved) | bufpool import"
 	assert_contains "$out" "2.9 MiB of 2.9 MiB"
-	expect 2 on_terminal "bufpool export"
+	expect 2 on_terminal 80 "bufpool export"
 	assert_contains "$out" "standard output is a terminal"
 fi
 

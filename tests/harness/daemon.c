@@ -31,12 +31,18 @@ static void add_arg(char **args, const char *arg)
 		test_fail("out of memory");
 }
 
-static void add_built_program(char **args, const char *name)
+void test_built_path(char path[static PATH_MAX], const char *name)
 {
 	const char *folder = getenv("BUFPOOL_BUILDDIR");
+
+	(void)snprintf(path, PATH_MAX, "%s/%s", folder ? folder : TEST_BUILDDIR, name);
+}
+
+static void add_built_program(char **args, const char *name)
+{
 	char path[PATH_MAX];
 
-	(void)snprintf(path, sizeof(path), "%s/%s", folder ? folder : TEST_BUILDDIR, name);
+	test_built_path(path, name);
 	add_arg(args, path);
 }
 
@@ -112,7 +118,7 @@ static bool ends_well(struct test_daemon *daemon)
 int test_daemon_teardown(void **state)
 {
 	struct test_daemon *daemon = *state;
-	const bool children_clean = test_end_children();
+	const bool children_clean = test_end_children(daemon->pid);
 	const bool ended_well = ends_well(daemon);
 	const bool log_clean = review_log(daemon, !ended_well || getenv("BUFPOOL_TEST_VERBOSE"));
 

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include <limits.h>
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdbool.h>
@@ -44,6 +45,12 @@ int test_daemon_stop(struct test_daemon *daemon, int signal);
 /* Starts it again with the same options. */
 void test_daemon_restart(struct test_daemon *daemon);
 
+#define DAEMON_TEST(name) \
+	cmocka_unit_test_setup_teardown(name, test_daemon_setup, test_daemon_teardown)
+
+/* Of a file in the build's folder, such as "daemon/bufpoold". */
+void test_built_path(char path[static PATH_MAX], const char *name);
+
 bp_pool *test_connect(const struct test_daemon *daemon);
 struct bp_stats test_stats(bp_pool *pool);
 /* Waits until the pool has exactly this many live buffers. */
@@ -62,6 +69,10 @@ void test_join(pid_t pid);
 void test_kill(pid_t pid);
 /* Whether this thread or child sleeps on a futex in shared memory. */
 bool test_sleeps_on_region(pid_t id);
+/* Zeroed memory that forked children share. */
+void *test_shared_new(size_t bytes);
+/* In a child: makes a system call fail with this errno from now on. */
+void test_forbid(uint32_t system_call, int error);
 /* In a child: changes user and group. Unlike after setuid(), it still dies with its parent. */
 void test_become(uid_t uid, gid_t gid);
 
@@ -106,6 +117,9 @@ int test_tool(const struct test_daemon *daemon, char *output, size_t output_size
 	__attribute__((sentinel));
 /* Asserts that `bufpool check` passes. */
 void test_check(const struct test_daemon *daemon);
+
+/* For bp_audit(). */
+void test_show_fault(void *context, const char *fault);
 
 /* $BUFPOOL_TEST_SEED, else a fixed seed; printed either way. */
 uint64_t test_seed(void);

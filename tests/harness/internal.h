@@ -15,8 +15,8 @@ pid_t test_spawn(char *const *argv, const char *socket_path, int output_fd);
 bool test_owns(pid_t pid);
 /* Whether the child has ended; it is left to be reaped. */
 bool test_has_ended(pid_t pid);
-/* Kills what test_fork() started; false if a sanitizer has reported in any of them. */
-bool test_end_children(void);
+/* Kills what test_fork() started, but for the daemon; false if a sanitizer has reported in any. */
+bool test_end_children(pid_t daemon);
 
 /* Whether the file holds a sanitizer's report from `offset` on. */
 bool test_output_has_report(int fd, off_t offset);

@@ -111,6 +111,11 @@ expect_error() {
 	[[ $err != *$'\n'* ]] || fail "more than one line from: ${*:3}"$'\n'"$err"
 }
 
+# on_terminal COLUMNS COMMAND...
+on_terminal() {
+	script --quiet --return --command "stty cols $1; ${*:2}" /dev/null </dev/null
+}
+
 # assert_equal ACTUAL WANTED
 assert_equal() {
 	[[ $1 == "$2" ]] || fail "got '$1', not '$2'"

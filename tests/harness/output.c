@@ -1,4 +1,5 @@
 /* Reads back what other processes printed. It allocates nothing, as the alarm's handler uses it. */
+#include <stdio.h>
 #include <string.h>
 
 #include "tests/harness/internal.h"
@@ -37,4 +38,10 @@ off_t test_output_show(int fd, off_t offset)
 		offset += n;
 	}
 	return offset;
+}
+
+void test_show_fault(void *context, const char *fault)
+{
+	(void)context;
+	(void)fprintf(stderr, "audit: %s\n", fault);
 }

@@ -7,7 +7,9 @@
  */
 #include <fcntl.h>
 #include <grp.h>
+#include <linux/filter.h>
 #include <linux/futex.h>
+#include <linux/seccomp.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -53,9 +55,12 @@ static bool show_child_errors(void)
 	return !test_output_has_report(errors_fd, from);
 }
 
-static void kill_children(bool programs_too)
+static void kill_children(bool programs_too, pid_t spared)
 {
 	size_t n_kept = 0;
+
+	for (size_t i = 0; i < n_children; i++)
+		children[i].forked &= children[i].pid != spared;
 
 	/* The number of a child that a test reaped by itself may be another process's by now. */
 	for (size_t i = 0; i < n_children; i++)
@@ -69,9 +74,9 @@ static void kill_children(bool programs_too)
 	n_children = n_kept;
 }
 
-bool test_end_children(void)
+bool test_end_children(pid_t daemon)
 {
-	kill_children(false);
+	kill_children(false, daemon);
 	return show_child_errors();
 }
 
@@ -79,7 +84,7 @@ static void clean_up(void)
 {
 	if (getpid() != program_pid)
 		return;
-	kill_children(true);
+	kill_children(true, 0);
 	test_folder_remove_all();
 	if (!show_child_errors())
 		_exit(EXIT_FAILURE);
@@ -173,6 +178,28 @@ bool test_sleeps_on_region(pid_t id)
 	word = strtoul(end, &end, 16);
 	operation = strtoul(end, &end, 16);
 	return number == SYS_futex && word && operation == FUTEX_WAIT;
+}
+
+void *test_shared_new(size_t bytes)
+{
+	void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+
+	test_true(memory != MAP_FAILED);
+	return memory;
+}
+
+void test_forbid(uint32_t system_call, int error)
+{
+	struct sock_filter code[] = {
+		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, system_call, 0, 1),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | (uint32_t)error),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+	};
+	const struct sock_fprog program = { BP_ARRAY_SIZE(code), code };
+
+	test_require(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+	test_require(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
 }
 
 static void die_with(pid_t parent)

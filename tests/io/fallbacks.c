@@ -1,9 +1,6 @@
 /* Hosts that give less: little locked memory, no io_uring, or a pool on disk. */
-#include <linux/filter.h>
 #include <linux/magic.h>
-#include <linux/seccomp.h>
 #include <stdio.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/vfs.h>
@@ -84,6 +81,8 @@ static void test_little_locked_memory_means_unregistered_buffers(void **state)
 
 	start(*state);
 	assert_int_equal(getrlimit(RLIMIT_MEMLOCK, &ours), 0);
+	if (getuid() != 0)
+		print_message("skipped in part: only root can be a user that locks nothing else\n");
 	for (size_t i = 0; i < BP_ARRAY_SIZE(limits) && limits[i] <= ours.rlim_max; i++) {
 		struct hardship hardship = { .f = *state, .memlock_bytes = limits[i] };
 
@@ -92,20 +91,6 @@ static void test_little_locked_memory_means_unregistered_buffers(void **state)
 		hardship.max_registered_bytes = BP_GIB;
 		test_join(test_fork(run_with_little_locked_memory, &hardship));
 	}
-}
-
-static void forbid(uint32_t system_call, int error)
-{
-	struct sock_filter code[] = {
-		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, system_call, 0, 1),
-		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | (uint32_t)error),
-		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-	};
-	const struct sock_fprog program = { BP_ARRAY_SIZE(code), code };
-
-	test_require(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-	test_require(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
 }
 
 static void copy_with_the_tool(struct io_fixture *f)
@@ -128,7 +113,7 @@ static int run_under_a_filter(void *argument)
 {
 	const struct hardship *hardship = argument;
 
-	forbid(hardship->system_call, hardship->error);
+	test_forbid(hardship->system_call, hardship->error);
 	io_connect(hardship->f);
 	test_await_live(hardship->f->pool, 0);
 

@@ -241,8 +241,9 @@ static void test_operations_outlive_the_thread_that_submitted_them(void **state)
 	assert_int_equal(io_expect(f, 2).buf.size, 100);
 
 	/* Reads of a file that is not cached are resumed by the thread, when the pages come. */
-	const int file = io_file(f, STREAM_BYTES, 3);
+	const int file = io_direct_file(f, STREAM_BYTES, 3);
 
+	test_ok(fcntl(file, F_SETFL, 0));
 	test_ok(fdatasync(file));
 	test_ok(posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED));
 	assert_int_equal(bp_ring_read(f->ring, file, &buf, 0, 0, 3), 0);

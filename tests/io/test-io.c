@@ -3,6 +3,9 @@
 
 static struct io_fixture shared;
 
+/* CMocka does not count a group whose teardown fails. */
+static int n_unsound_daemons;
+
 static int start_shared(void **state)
 {
 	void *daemon = NULL;
@@ -20,8 +23,12 @@ static int stop_shared(void **state)
 	void *daemon = shared.daemon;
 
 	(void)state;
+	n_unsound_daemons++;
 	test_check(daemon);
-	return test_daemon_teardown(&daemon);
+
+	const int r = test_daemon_teardown(&daemon);
+	n_unsound_daemons -= r == 0;
+	return r;
 }
 
 static int run(const char *name, const struct io_suite *suite, bool shares)
@@ -56,5 +63,5 @@ int main(int argc, char **argv)
 	n_failed += run("registries", &io_registries, false);
 	n_failed += run("fallbacks", &io_fallbacks, false);
 	n_failed += run("lifetimes", &io_lifetimes, false);
-	return n_failed > 0;
+	return n_failed + n_unsound_daemons > 0;
 }

@@ -16,7 +16,8 @@ for _ in 1 2 3; do
 		first=$!
 		bufpool cp data - &
 		bufpool get bytes
-		wait "$first" $!
+		wait "$first"
+		wait $!
 	} >shared
 	assert_equal "$(stat -c %s shared)" $((3 * 2 << 20))
 done

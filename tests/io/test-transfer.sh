@@ -21,11 +21,6 @@ with_little_room() (
 	"$@"
 )
 
-# Prints what a command draws on a terminal of this many columns.
-on_terminal() {
-	script --quiet --return --command "stty cols $1; ${*:2}" /dev/null </dev/null
-}
-
 for bytes in 0 1 4097 9000001; do
 	expect 0 bufpool cp "$tmp/$bytes" copy
 	assert_equal "$out$err" ""

@@ -3,16 +3,6 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-uint64_t resident_bytes(bp_pool *pool)
-{
-	struct stat status;
-	int fd = -1;
-
-	test_ok(bp_pool_lease_fd(pool, &fd));
-	test_ok(fstat(fd, &status));
-	return (uint64_t)status.st_blocks * 512;
-}
-
 uint64_t committed_bytes(bp_pool *pool)
 {
 	return test_stats(pool).committed_bytes;
@@ -21,23 +11,6 @@ uint64_t committed_bytes(bp_pool *pool)
 uint64_t n_commits(const bp_pool *pool)
 {
 	return atomic_load(&pool->region.header->counters.n_commits);
-}
-
-void thin_out(struct hoard *hoard, size_t n)
-{
-	size_t n_kept = 0;
-	struct bp_buf buf;
-
-	for (size_t i = 0; i < hoard->n; i++) {
-		if (i % n) {
-			test_ok(bp_release(hoard->pool, hoard->handles[i]));
-			continue;
-		}
-		test_ok(bp_lookup(hoard->pool, hoard->handles[i], &buf));
-		test_fill(buf.data, buf.size, n_kept);
-		hoard->handles[n_kept++] = buf.handle;
-	}
-	hoard->n = n_kept;
 }
 
 void assert_survivors_whole(const struct hoard *hoard)

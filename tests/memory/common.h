@@ -13,13 +13,9 @@ int run_huge_tests(void);
 int run_kernel_page_tests(void);
 int run_resize_tests(void);
 
-/* All that the kernel keeps for the region, metadata included. */
-uint64_t resident_bytes(bp_pool *pool);
 uint64_t committed_bytes(bp_pool *pool);
 uint64_t n_commits(const bp_pool *pool);
 
-/* Releases all of a hoard but every `n`th buffer, which gets the pattern of its new position. */
-void thin_out(struct hoard *hoard, size_t n);
 void assert_survivors_whole(const struct hoard *hoard);
 
 /* Allocates buffers of SURVIVOR_BYTES until the pool refuses, and keeps every `n`th. */

@@ -279,6 +279,8 @@ static int read_under_a_limit(void *argument)
 	for (size_t i = 0; i < hoard.n; i += BP_BLOCK_BYTES / SURVIVOR_BYTES)
 		read_into(ring, look_up(pool, hoard.handles[i]), i);
 	test_true(pinned_bytes() < 5 * BP_MIB);
+	if (pinned_bytes() == 0 || bp_region_thp(&pool->region) != BP_THP_WORKS)
+		print_message("skipped in part: no huge page could be registered here\n");
 	free(hoard.handles);
 	bp_close(pool);
 	return 0;

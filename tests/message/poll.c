@@ -1,9 +1,6 @@
 /* Poll sets. */
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <poll.h>
 #include <stdio.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
 
 #include "client/endpoint/endpoint.h"
@@ -75,7 +72,7 @@ static void test_one_descriptor_serves_hundreds_of_endpoints(void **state)
 	serve_many(((struct fixture *)*state)->pool, 300);
 }
 
-static uint32_t refusal;
+static int refusal;
 
 static long count_sleeps_of_other_threads(void)
 {
@@ -89,16 +86,8 @@ static long count_sleeps_of_other_threads(void)
 static int serve_without_waitv(void *argument)
 {
 	const struct fixture *f = argument;
-	struct sock_filter steps[] = {
-		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, BP_SYS_FUTEX_WAITV, 0, 1),
-		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | refusal),
-		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-	};
 
-	test_ok(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-	test_ok(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
-		      &(struct sock_fprog){ BP_ARRAY_SIZE(steps), steps }));
+	test_forbid(BP_SYS_FUTEX_WAITV, refusal);
 
 	bp_pool *pool = test_connect(f->daemon);
 	test_ok(bp_poll_set(open_set(pool), OPEN(pool, "idle", BP_WORKER), BP_POLL_RECV, 0));
@@ -111,7 +100,7 @@ static int serve_without_waitv(void *argument)
 
 static void test_sets_work_on_a_kernel_without_futex_waitv(void **state)
 {
-	static const uint32_t refusals[] = { ENOSYS, EACCES };
+	static const int refusals[] = { ENOSYS, EACCES };
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(refusals); i++) {
 		refusal = refusals[i];
@@ -182,7 +171,7 @@ static void test_an_unattended_descriptor_passes_its_wake_up_on(void **state)
 	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
 		    *worker = OPEN(f->pool, "c", BP_WORKER);
-	const uint64_t start_ns = bp_now_ns();
+	unsigned n_unwoken = 0;
 
 	for (int i = 0; i < N_ROUNDS; i++) {
 		bp_channel *plain = open_channel(f->pool, "c", 1);
@@ -195,12 +184,17 @@ static void test_an_unattended_descriptor_passes_its_wake_up_on(void **state)
 			test_ok(bp_poll_set(set, worker, BP_POLL_RECV, 0));
 		bp_pause_ns(BP_NS_PER_MS);
 		helper_start(&waiter, await_message, worker);
+
+		const uint64_t start_ns = bp_now_ns();
 		test_ok(put(f->pool, sender, (uint64_t)i, 0));
 		test_equal(helper_join(&waiter), i);
+		n_unwoken += bp_now_ns() - start_ns > BP_SLEEP_SLICE_NS / 2;
 		bp_poll_close(set);
 		bp_channel_close(plain);
 	}
-	test_true(bp_now_ns() - start_ns < N_ROUNDS / 3 * BP_NS_PER_S);
+
+	/* Without the wake-up, half of the rounds would last a slice. A stall spoils only one. */
+	test_true(n_unwoken < N_ROUNDS / 3);
 }
 
 int run_poll_tests(void)

@@ -270,7 +270,7 @@ static void test_waiters_learn_that_the_pool_has_been_replaced(void **state)
 	test_equal(bp_poll_wait(poll, &(struct bp_poll_event){ 0 }, 1, &(size_t){ 0 }, -1),
 		   -EREMCHG);
 
-	/* The calls of 0.1 go on among the old clients, as they always have. */
+	/* The calls of 0.1 go on among the old clients. */
 	test_equal(bp_recv(plain, &(struct bp_buf){ 0 }, 1), -ETIMEDOUT);
 	bp_close(other);
 }

@@ -1,6 +1,6 @@
 /*
  * Shared references: shm/share/ref.c and shm/share/cells.c, with the sweep and the return of a chunk. One
- * record goes through its generations, and each line has one cell. Functions keep their names.
+ * record goes through its generations, and each line has one cell.
  *
  * Shown: a buffer is never freed while a living client holds it; a holder's release succeeds; a
  * retain never lands on another generation; and once all have released or been swept, the buffer

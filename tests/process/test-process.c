@@ -153,14 +153,12 @@ static void test_forking_thread_keeps_its_cache(void **state)
 	bp_close(pool);
 }
 
-#define CASE(name) cmocka_unit_test_setup_teardown(name, test_daemon_setup, test_daemon_teardown)
-
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		CASE(test_fork_waits_for_a_thread_that_calls_the_library),
-		CASE(test_forking_thread_keeps_its_cache),
-		CASE(test_last_destructor_round_leaves_no_cache_behind),
+		DAEMON_TEST(test_fork_waits_for_a_thread_that_calls_the_library),
+		DAEMON_TEST(test_forking_thread_keeps_its_cache),
+		DAEMON_TEST(test_last_destructor_round_leaves_no_cache_behind),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -50,16 +50,6 @@ static void alloc_zeroed(struct step_trial *trial)
 }
 STEP_CASE(alloc_zeroed_under_a_quota, .victim = alloc_zeroed, .option = "--quota=1M");
 
-static void rival_makes(struct step_trial *trial)
-{
-	trial->handles[0] = step_make(trial->rival, 1);
-}
-
-static void rival_releases(struct step_trial *trial)
-{
-	test_equal(step_consume(trial->rival, trial->handles[0]), 1);
-}
-
 static void retain(struct step_trial *trial)
 {
 	if (STEP(trial, bp_retain(trial->own, trial->handles[0], NULL)) == 0)
@@ -67,8 +57,8 @@ static void retain(struct step_trial *trial)
 	else
 		test_equal(trial->result, -ESTALE);
 }
-STEP_CASE(retain_against_the_last_release, .prepare = rival_makes, .victim = retain,
-	  .race = rival_releases);
+STEP_CASE(retain_against_the_last_release, .prepare = step_rival_makes, .victim = retain,
+	  .race = step_rival_releases);
 
 static void retain_again(struct step_trial *trial)
 {
@@ -77,7 +67,8 @@ static void retain_again(struct step_trial *trial)
 	test_ok(bp_release(trial->own, trial->handles[0]));
 	test_equal(step_consume(trial->own, trial->handles[0]), 1);
 }
-STEP_CASE(retain_again, .prepare = rival_makes, .victim = retain_again, .race = rival_releases);
+STEP_CASE(retain_again, .prepare = step_rival_makes, .victim = retain_again,
+	  .race = step_rival_releases);
 
 /* A retain that races with a release either fails or keeps the buffer whole. */
 static void other_tries_to_retain(struct step_trial *trial)
@@ -135,10 +126,10 @@ static void release_shared(struct step_trial *trial)
 	test_ok(bp_retain(trial->own, trial->handles[0], NULL));
 	test_ok(STEP(trial, bp_release(trial->own, trial->handles[0])));
 }
-STEP_CASE(release_as_the_last_of_several, .prepare = rival_makes, .victim = release_shared,
-	  .ready = rival_releases, RELEASE_RACE);
-STEP_CASE(release_against_the_other_holder, .prepare = rival_makes, .victim = release_shared,
-	  .race = rival_releases, .verify = other_releases_if_it_could);
+STEP_CASE(release_as_the_last_of_several, .prepare = step_rival_makes, .victim = release_shared,
+	  .ready = step_rival_releases, RELEASE_RACE);
+STEP_CASE(release_against_the_other_holder, .prepare = step_rival_makes, .victim = release_shared,
+	  .race = step_rival_releases, .verify = other_releases_if_it_could);
 
 static void look_up(struct step_trial *trial)
 {
@@ -149,7 +140,7 @@ static void look_up(struct step_trial *trial)
 	test_equal(buf.size, STEP_BUFFER_BYTES);
 	test_equal(step_consume(trial->own, buf.handle), 1);
 }
-STEP_CASE(lookup, .prepare = rival_makes, .victim = look_up, .race = rival_releases);
+STEP_CASE(lookup, .prepare = step_rival_makes, .victim = look_up, .race = step_rival_releases);
 
 /* The canaries would show it if the size landed on the buffer's successor. */
 static void set_size_unheld(struct step_trial *trial)
@@ -157,8 +148,8 @@ static void set_size_unheld(struct step_trial *trial)
 	STEP(trial, bp_set_size(trial->own, trial->handles[0], 8));
 	test_true(trial->result == -EPERM || trial->result == -ESTALE);
 }
-STEP_CASE(set_size_of_anothers, .prepare = rival_makes, .victim = set_size_unheld,
-	  .race = rival_releases);
+STEP_CASE(set_size_of_anothers, .prepare = step_rival_makes, .victim = set_size_unheld,
+	  .race = step_rival_releases);
 
 static void set_size(struct step_trial *trial)
 {
@@ -170,7 +161,7 @@ static void set_size(struct step_trial *trial)
 	test_equal(buf.size, 8);
 	test_equal(step_consume(trial->own, buf.handle), 1);
 }
-STEP_CASE(set_size, .prepare = rival_makes, .victim = set_size, .race = rival_releases);
+STEP_CASE(set_size, .prepare = step_rival_makes, .victim = set_size, .race = step_rival_releases);
 
 static void decode(struct step_trial *trial)
 {
@@ -179,7 +170,8 @@ static void decode(struct step_trial *trial)
 	test_ok(STEP(trial, bp_handle_decode(trial->own, trial->handles[0], &info, sizeof(info))));
 	test_equal(info.kind, BP_HANDLE_SUBPAGE);
 }
-STEP_CASE(handle_decode, .prepare = rival_makes, .victim = decode, .race = rival_releases);
+STEP_CASE(handle_decode, .prepare = step_rival_makes, .victim = decode,
+	  .race = step_rival_releases);
 
 /* The rival's reference may have gone by then, but never the victim's own. */
 static void count_references(struct step_trial *trial)
@@ -191,7 +183,8 @@ static void count_references(struct step_trial *trial)
 	test_true(count == 1 || count == 2);
 	test_equal(step_consume(trial->own, trial->handles[0]), 1);
 }
-STEP_CASE(ref_count, .prepare = rival_makes, .victim = count_references, .race = rival_releases);
+STEP_CASE(ref_count, .prepare = step_rival_makes, .victim = count_references,
+	  .race = step_rival_releases);
 
 static void turn_cache_off(struct step_trial *trial)
 {

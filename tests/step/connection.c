@@ -15,16 +15,6 @@ static void rival_connects(struct step_trial *trial)
 }
 STEP_CASE(connect, .victim = connect_anew, .race = rival_connects);
 
-static void rival_makes(struct step_trial *trial)
-{
-	trial->handles[0] = step_make(trial->rival, 1);
-}
-
-static void rival_releases(struct step_trial *trial)
-{
-	test_equal(step_consume(trial->rival, trial->handles[0]), 1);
-}
-
 static void connect_child(struct step_trial *trial)
 {
 	bp_pool *child = NULL;
@@ -35,7 +25,8 @@ static void connect_child(struct step_trial *trial)
 	test_ok(bp_release(trial->own, trial->handles[0]));
 	test_equal(step_mark(child, trial->handles[0]), 1);
 }
-STEP_CASE(connect_child, .prepare = rival_makes, .victim = connect_child, .race = rival_releases);
+STEP_CASE(connect_child, .prepare = step_rival_makes, .victim = connect_child,
+	  .race = step_rival_releases);
 
 static void close_while_holding(struct step_trial *trial)
 {
@@ -45,8 +36,8 @@ static void close_while_holding(struct step_trial *trial)
 	STEP(trial, (bp_close(trial->own), 0));
 	trial->own = NULL;
 }
-STEP_CASE(close, .prepare = rival_makes, .victim = close_while_holding, .race = rival_connects,
-	  .verify = rival_releases);
+STEP_CASE(close, .prepare = step_rival_makes, .victim = close_while_holding, .race = rival_connects,
+	  .verify = step_rival_releases);
 
 static void get_stats(struct step_trial *trial)
 {
@@ -56,11 +47,11 @@ static void get_stats(struct step_trial *trial)
 	test_true(stats.committed_bytes <= stats.size_bytes);
 	test_true(stats.free_bytes <= stats.committed_bytes);
 }
-STEP_CASE(get_stats, .prepare = rival_makes, .victim = get_stats, .race = rival_releases);
+STEP_CASE(get_stats, .prepare = step_rival_makes, .victim = get_stats, .race = step_rival_releases);
 
 static void rival_holds_and_caches(struct step_trial *trial)
 {
-	rival_makes(trial);
+	step_rival_makes(trial);
 	step_consume(trial->rival, step_make(trial->rival, 2));
 }
 
@@ -77,7 +68,7 @@ static void rival_allocates(struct step_trial *trial)
 
 static void rival_releases_both(struct step_trial *trial)
 {
-	rival_releases(trial);
+	step_rival_releases(trial);
 	test_equal(step_consume(trial->rival, trial->handles[1]), 3);
 }
 STEP_CASE(trim, .prepare = rival_holds_and_caches, .victim = trim, .race = rival_allocates,

@@ -42,3 +42,13 @@ uint64_t step_consume(bp_pool *pool, bp_handle handle)
 	test_ok(bp_release(pool, handle));
 	return mark;
 }
+
+void step_rival_makes(struct step_trial *trial)
+{
+	trial->handles[0] = step_make(trial->rival, 1);
+}
+
+void step_rival_releases(struct step_trial *trial)
+{
+	test_equal(step_consume(trial->rival, trial->handles[0]), 1);
+}

@@ -87,3 +87,6 @@ uint64_t step_mark(bp_pool *pool, bp_handle handle);
 
 /* The same, and then releases it. */
 uint64_t step_consume(bp_pool *pool, bp_handle handle);
+
+/* For `prepare`, and `race` or `verify`: the rival's buffer handles[0], with the mark 1. */
+step_fn step_rival_makes, step_rival_releases;

@@ -2,7 +2,6 @@
 
 #include <signal.h>
 #include <stdio.h>
-#include <sys/mman.h>
 #include <sys/wait.h>
 
 #include "client/alloc/quota.h"
@@ -106,18 +105,10 @@ static void consume_canaries(const struct step_run *run, const bp_handle *canari
 	}
 }
 
-static void show_fault(void *context, const char *fault)
-{
-	(void)context;
-	(void)fprintf(stderr, "audit: %s\n", fault);
-}
-
 static struct step_trial *start_trial(struct step_run *run, struct stepper_stop stop)
 {
 	if (!shared)
-		shared = mmap(NULL, sizeof(*shared), PROT_READ | PROT_WRITE,
-			      MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-	test_true(shared != MAP_FAILED);
+		shared = test_shared_new(sizeof(*shared));
 	test_restart_alarm();
 
 	current = run->step_case;
@@ -161,7 +152,7 @@ const struct stepper *step_run_trial(struct step_run *run, struct stepper_stop s
 	call(current->verify, trial);
 	consume_canaries(run, canaries);
 	test_await_live(run->rival, 0);
-	test_equal(bp_audit(&run->rival->region, show_fault, NULL), 0);
+	test_equal(bp_audit(&run->rival->region, test_show_fault, NULL), 0);
 	test_ok(bp_trim(run->rival));
 	return &shared->stepper;
 }

@@ -18,16 +18,6 @@ static _Atomic uint64_t *word_of(bp_pool *pool, bp_handle handle)
 	return &pool->region.records[bp_handle_index(handle)].word;
 }
 
-static void rival_makes(struct step_trial *trial)
-{
-	trial->handles[0] = step_make(trial->rival, ORIGINAL);
-}
-
-static void rival_releases(struct step_trial *trial)
-{
-	test_equal(step_consume(trial->rival, trial->handles[0]), ORIGINAL);
-}
-
 static void release_last(struct step_trial *trial)
 {
 	step_consume(trial->own, step_make(trial->own, SUCCESSOR));
@@ -50,8 +40,8 @@ static void other_still_holds(struct step_trial *trial)
 	if (trial->values[0])
 		test_equal(step_consume(trial->other, trial->handles[0]), ORIGINAL);
 }
-STEP_CASE(wrap_of_a_vacant_word, .prepare = rival_makes, .victim = release_last,
-	  .ready = rival_releases, .race = other_retains_and_the_value_wraps,
+STEP_CASE(wrap_of_a_vacant_word, .prepare = step_rival_makes, .victim = release_last,
+	  .ready = step_rival_releases, .race = other_retains_and_the_value_wraps,
 	  .verify = other_still_holds, .n_sampled = 40);
 
 /* Unless the victim has kept the buffer alive, a successor gets its place and its very handle. */
@@ -78,7 +68,7 @@ static void generation_wraps(struct step_trial *trial)
 /* The second buffer keeps the page in use, so that the first one's place is taken again. */
 static void rival_makes_two(struct step_trial *trial)
 {
-	rival_makes(trial);
+	step_rival_makes(trial);
 	trial->handles[2] = step_make(trial->rival, SUCCESSOR);
 }
 
@@ -128,7 +118,7 @@ static void buffer_goes_and_generation_wraps(struct step_trial *trial)
 	/* Sharing it first makes its last release reset the search for cells. */
 	test_ok(bp_retain(trial->other, trial->handles[0], NULL));
 	test_ok(bp_release(trial->other, trial->handles[0]));
-	rival_releases(trial);
+	step_rival_releases(trial);
 	generation_wraps(trial);
 }
 STEP_CASE(wrap_under_retain, .prepare = rival_makes_two, .victim = retain,

@@ -61,9 +61,6 @@ if have promtool; then
 fi
 
 if have tmux; then
-	terminal() {
-		tmux -N -u -S "$tmp/tmux" "$@"
-	}
 	on_screen() {
 		out=$(terminal capture-pane -p)
 		[[ $out == *"$1"* ]]

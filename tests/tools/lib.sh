@@ -44,6 +44,10 @@ hold() {
 	assert_equal "$line" ready
 }
 
+terminal() {
+	tmux -N -u -S "$tmp/tmux" "$@"
+}
+
 # json_is FILTER EXPECTED: applies jq to $out.
 json_is() {
 	assert_equal "$(jq -c "$1" <<<"$out")" "$2"

@@ -89,5 +89,7 @@ start_waiting true 2>log
 kill -KILL "${family##*,}"
 eventually grep -q "the daemon has ended: Killed" log
 kill -TERM "$runner"
-wait "$runner" || assert_equal "$?" 143
+status=0
+wait "$runner" || status=$?
+assert_equal "$status" 143
 no_files || fail "a folder is left"

@@ -73,9 +73,6 @@ expect 0 bufpool leaks --older-than 1h --json
 json_is .abandoned '[]'
 
 if have tmux; then
-	terminal() {
-		tmux -N -u -S "$tmp/tmux" "$@"
-	}
 	on_screen() {
 		out=$(terminal capture-pane -p)
 		grep -Eq -- "$1" <<<"$out"

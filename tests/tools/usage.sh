@@ -10,12 +10,15 @@ commands=$(completes '')
 assert_contains "$commands" "check"
 manual=$(cat "$BUFPOOL_SRCDIR"/man/bufpool*.[15])
 manual=${manual//\\-/-}
+settings=$(sed 's/\\-/-/g' "$BUFPOOL_SRCDIR/man/bufpool.conf.5")
 for command in $commands; do
 	expect 0 bufpool "$command" --help
 	assert_contains "$out" "Usage: bufpool $command "
 	assert_contains "$manual" ".SS \"bufpool $command"
 	while read -r option _; do
-		[[ $option != --* ]] || assert_contains "$manual" "${option#--}"
+		# The settings of a pool stand in bufpool.conf(5) without their dashes.
+		[[ $option != --* || $settings == *"${option#--}"* && $command =~ ^(run|replay)$ ]] ||
+			assert_contains "$manual" "$option"
 	done <<<"$out"
 	expect 0 bufpool --version "$command"
 	assert_equal "$out" "$version"

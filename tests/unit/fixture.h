@@ -20,15 +20,9 @@ static inline void fixture_init(struct fixture *f, enum bp_policy policy, uint32
 	assert_int_equal(bp_private_init(&f->region, &f->committer, &shape), 0);
 }
 
-static inline void print_fault(void *context, const char *fault)
-{
-	(void)context;
-	print_error("%s\n", fault);
-}
-
 static inline void assert_sound(struct fixture *f)
 {
-	assert_int_equal(bp_audit(&f->region, print_fault, NULL), 0);
+	assert_int_equal(bp_audit(&f->region, test_show_fault, NULL), 0);
 }
 
 static inline struct bp_buffer must_alloc(struct fixture *f, uint64_t size)

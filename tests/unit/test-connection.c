@@ -242,9 +242,6 @@ static void test_only_low_unknown_flags_refuse_a_region(void **state)
 	}
 }
 
-#define with_daemon(test) \
-	cmocka_unit_test_setup_teardown(test, test_daemon_setup, test_daemon_teardown)
-
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -252,11 +249,11 @@ int main(void)
 		cmocka_unit_test(test_fast_paths_never_touch_a_returned_chunk),
 		cmocka_unit_test(test_bin_never_gives_an_address_of_a_closed_pool),
 		cmocka_unit_test(test_forked_thread_shows_takers_what_it_claims),
-		with_daemon(test_thread_refused_by_the_quota_gives_up_its_whole_cache),
+		DAEMON_TEST(test_thread_refused_by_the_quota_gives_up_its_whole_cache),
 		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
-		with_daemon(test_removing_a_channel_leaves_the_charge_right),
-		with_daemon(test_no_cache_gains_a_share_without_a_reservation),
-		with_daemon(test_no_call_is_a_cancellation_point),
+		DAEMON_TEST(test_removing_a_channel_leaves_the_charge_right),
+		DAEMON_TEST(test_no_cache_gains_a_share_without_a_reservation),
+		DAEMON_TEST(test_no_call_is_a_cancellation_point),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -5,8 +5,7 @@
  *	pressure load MODULE	loads a kernel module
  *	pressure rewrite FILE	writes twice to a reserved file; in between, fills its file system
  *	pressure faults		prints the faults that a new reader of 32 MiB takes
- *	pressure commit		uses the pool while this process holds all of the host's commit
- *limit
+ *	pressure commit		uses the pool while it holds all of the host's commit limit
  */
 #include <errno.h>
 #include <fcntl.h>

@@ -40,12 +40,6 @@ void driver_close(struct driver *driver, enum driver_end end)
 		driver->last_read[end - DRIVER_LOSSLESS] = 0;
 }
 
-void driver_close_all(struct driver *driver)
-{
-	for (enum driver_end end = 0; end < DRIVER_ENDS; end++)
-		driver_close(driver, end);
-}
-
 static struct journal_entry *entry_of(struct journal *journal, uint64_t number)
 {
 	test_true(number > 0 && number < JOURNAL_MAX);

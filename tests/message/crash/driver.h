@@ -32,7 +32,6 @@ struct driver {
 
 bp_endpoint *driver_end(struct driver *driver, enum driver_end end);
 void driver_close(struct driver *driver, enum driver_end end);
-void driver_close_all(struct driver *driver);
 
 /* Those that give a result tell whether there was a message, or room. None of them waits. */
 bool driver_send(struct driver *driver, bool with_header, bool shared);

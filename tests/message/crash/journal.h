@@ -40,7 +40,6 @@ struct journal {
 	_Atomic uint32_t
 		n_plain_receives; /* in progress, or ended by a death: each may lose a job */
 	_Atomic uint64_t n_redeliveries, n_replies;
-	_Atomic bool closing;
 	struct journal_entry entries[JOURNAL_MAX];
 };
 

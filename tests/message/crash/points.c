@@ -122,7 +122,7 @@ static bool kill_client(void *context)
 	trial->passes.signal = SIGKILL;
 
 	const bool reached = fixture_reap(test_fork(be_victim, trial));
-	verifier_conclude(&trial->verifier, 1);
+	verifier_conclude(&trial->verifier);
 	return reached;
 }
 
@@ -141,7 +141,7 @@ static bool stop_client(void *context)
 		test_ok(kill(victim, SIGCONT));
 	}
 	test_join(victim);
-	verifier_conclude(&trial->verifier, 1);
+	verifier_conclude(&trial->verifier);
 	return reached;
 }
 
@@ -202,7 +202,7 @@ static bool kill_daemon(void *context)
 
 	const bool reached = passes_arm_daemon(&trial->passes, await_requeuing, trial);
 	raw_close(&old);
-	verifier_conclude(&trial->verifier, 1);
+	verifier_conclude(&trial->verifier);
 	return reached;
 }
 

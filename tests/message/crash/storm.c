@@ -102,7 +102,7 @@ static void run_round(struct storm *storm, unsigned n_kills)
 	fixture_await_clients(storm->verifier.driver.pool, 1);
 	if (storm->n_old_victims > 0)
 		remove_old_channels(storm->verifier.driver.pool);
-	verifier_conclude(&storm->verifier, 1);
+	verifier_conclude(&storm->verifier);
 }
 
 void test_storm_of_kills_loses_no_message(void **state)

@@ -111,14 +111,7 @@ static void settle_journal(struct verifier *verifier)
 		test_fail("%u jobs were lost", n_lost - journal->n_plain_receives);
 	memset(journal->entries, 0, end * sizeof(*journal->entries));
 	journal->n_numbers = journal->n_plain_receives = 0;
-	journal->closing = false;
 	verifier->driver.last_published = verifier->driver.last_read[0] = 0;
-}
-
-static void show_fault(void *context, const char *fault)
-{
-	(void)context;
-	(void)fprintf(stderr, "audit: %s\n", fault);
 }
 
 /* Only the topic's history of one message is left. */
@@ -136,15 +129,15 @@ static void assert_nothing_left(bp_pool *pool)
 	test_equal(n_endpoints, DRIVER_ENDS - 2);
 	test_equal(test_stats(pool).live_buffers, 1);
 	test_equal(count_destinations(pool), 4);
-	test_equal(bp_audit(&pool->region, show_fault, NULL), 0);
+	test_equal(bp_audit(&pool->region, test_show_fault, NULL), 0);
 	test_equal(pool->region.header->counters.n_damages, 0);
 }
 
-void verifier_conclude(struct verifier *verifier, unsigned n_clients)
+void verifier_conclude(struct verifier *verifier)
 {
 	struct driver *driver = &verifier->driver;
 
-	fixture_await_clients(driver->pool, n_clients);
+	fixture_await_clients(driver->pool, 1);
 	test_ok(bp_pool_settle(driver->pool));
 	verifier_work(verifier);
 	take_all_jobs(driver);

@@ -25,7 +25,7 @@ bool verifier_read(struct verifier *verifier);
 void verifier_work(struct verifier *verifier);
 
 /*
- * Once `n_clients` are left: takes all that is queued, and asserts that no job or published message
- * was lost, that nothing is left over, and that the audit passes. Empties the journal.
+ * Once it is the only client: takes all that is queued, and asserts that no job or published
+ * message was lost, that nothing is left over, and that the audit passes. Empties the journal.
  */
-void verifier_conclude(struct verifier *verifier, unsigned n_clients);
+void verifier_conclude(struct verifier *verifier);

@@ -3,7 +3,6 @@
  * which would hide a lost wake-up. Here it sleeps for ever, so only a real wake-up lets it finish.
  */
 #include <signal.h>
-#include <sys/mman.h>
 #include <sys/wait.h>
 
 #include "shm/sync/futex.h"
@@ -122,9 +121,7 @@ static void assert_woken(pid_t sleeper)
 static bp_pool *start_pool(struct fixture *fixture)
 {
 	if (!n_sleeps)
-		n_sleeps = mmap(NULL, sizeof(*n_sleeps), PROT_READ | PROT_WRITE,
-				MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-	test_true(n_sleeps != MAP_FAILED);
+		n_sleeps = test_shared_new(sizeof(*n_sleeps));
 	fixture_start(fixture);
 	return fixture_connect(fixture);
 }
