@@ -266,6 +266,10 @@ static void test_forking_while_other_threads_connect(void **state)
 	static struct crew crew;
 	pid_t children[N_FORKS];
 
+#ifdef __SANITIZE_ADDRESS__
+	print_message("skipped: GCC 12's ASan may leave malloc() locked in the child of a fork\n");
+	skip();
+#endif
 	crew_start(&crew, 2, connect_during_forks, f, NULL);
 	for (uint64_t i = 0; i < N_FORKS; i++) {
 		while (f->board->values[1] <= 4 * i + i % 4)
@@ -295,6 +299,8 @@ static int use_heap(void *allocator)
 
 static void use_heap_until_told(const struct member *self)
 {
+	/* The first use calls malloc(), which a sanitizer may not keep safe across a fork. */
+	use_heap(self->shared);
 	step_done(self->f);
 	while (self->f->board->step <= 2)
 		use_heap(self->shared);
