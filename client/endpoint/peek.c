@@ -79,7 +79,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 {
 	struct bp_staged as_job = *queued;
 	struct bp_content content;
-	struct bp_note note;
+	struct bp_note note = { .deliveries = 1 };
 
 	/* The range and the note lie where a job's do. */
 	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
@@ -89,7 +89,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	bp_job_describe(&peek->pool->region, &as_job, &content);
 
 	/* That is the count of the next delivery. */
-	content.deliveries = as_job.word & BP_JOB_NOTED ? note.deliveries - 1 : 0;
+	content.deliveries = note.deliveries - (note.deliveries > 0);
 	show_word(peek, queued, &content);
 }
 

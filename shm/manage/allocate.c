@@ -10,9 +10,13 @@
 /* Whether all of the range lies in blocks that are the file's alone. */
 static bool has_blocks(int fd, uint64_t offset, uint64_t end)
 {
-	bp_cleanup(bp_freep) struct fiemap *map = malloc(sizeof(*map) + sizeof(map->fm_extents[0]));
+	union {
+		struct fiemap map;
+		char room[sizeof(struct fiemap) + sizeof(struct fiemap_extent)];
+	} request = { .room = { 0 } };
+	struct fiemap *map = &request.map;
 
-	while (map && offset < end) {
+	while (offset < end) {
 		const struct fiemap_extent *extent = map->fm_extents;
 
 		*map = (struct fiemap){ .fm_start = offset,
@@ -23,7 +27,7 @@ static bool has_blocks(int fd, uint64_t offset, uint64_t end)
 			return false;
 		offset = extent->fe_logical + extent->fe_length;
 	}
-	return offset >= end;
+	return true;
 }
 
 int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes)

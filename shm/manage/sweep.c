@@ -186,12 +186,6 @@ struct bp_swept bp_sweep_step(struct bp_sweep *sweep)
 		finish(sweep->region, &swept);
 	else
 		free_pending(sweep->region);
-
-	sweep->work_ns += bp_now_ns() - start_ns;
-	if (swept.n > 0 && !bp_sweep_is_running(sweep)) {
-		bp_store_relaxed(&sweep->region->header->counters.last_sweep_ns, sweep->work_ns);
-		sweep->work_ns = 0;
-	}
 	return swept;
 }
 

@@ -52,7 +52,6 @@ struct bp_sweep {
 	struct bp_slots dead; /* those that are being swept */
 	uint64_t position;
 	uint64_t end; /* where the last of them is done */
-	uint64_t work_ns; /* spent since the last of them was done */
 	struct {
 		uint64_t end;
 		uint64_t freed_bytes;

@@ -60,7 +60,7 @@ struct bp_counters {
 	_Atomic uint64_t reclaimed_bytes; /* freed by sweeps */
 	_Atomic uint64_t n_commits;
 	_Atomic uint64_t n_returns;
-	_Atomic uint64_t last_sweep_ns;
+	_Atomic uint64_t last_sweep_ns; /* only a daemon of 0.1 writes it, and nobody reads it */
 };
 
 /* Whether released huge buffers are waiting for the daemon. */

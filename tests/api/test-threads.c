@@ -1,4 +1,4 @@
-/* Threads' lives and what they share: the tests that `./dev sanitize thread` runs by default. */
+/* Threads' lives and what they share. */
 #include "tests/api/groups.h"
 #include "tests/api/support.h"
 
