@@ -70,6 +70,9 @@ static void test_lease_is_polled_for_want_of_a_thread(void **state)
 	test_join(test_fork(forbid_threads, daemon));
 	assert_outlives_its_socket(daemon);
 	assert_true(log_count(daemon, "for want of a thread") > 0);
+
+	/* At an orderly exit LeakSanitizer would need a thread too. */
+	test_daemon_stop(daemon, SIGKILL);
 }
 
 static void test_settle_sweeps_a_sender_without_a_lease(void **state)
