@@ -109,6 +109,25 @@ static void put_to_work(struct test_daemon *daemon)
 	test_ok(test_daemon_stop(daemon, SIGTERM));
 }
 
+static bool pauses_outside_arenas(const struct test_daemon *daemon, const struct bp_region *region)
+{
+	pause_daemon(daemon);
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
+		if (region->arenas[arena].lock.word) {
+			test_ok(kill(daemon->pid, SIGCONT));
+			return false;
+		}
+	}
+	return true;
+}
+
+/* An arena whose lock's holder has died is rebuilt, and garbage in it goes unseen. */
+static void kill_outside_arenas(struct test_daemon *daemon, const struct bp_region *region)
+{
+	test_eventually(pauses_outside_arenas(daemon, region));
+	test_daemon_stop(daemon, SIGKILL);
+}
+
 /* Whether the daemon reported damage. The region is in the store, as it were, or in use. */
 static bool survive(struct test_daemon *daemon, const struct table *table, enum garbage garbage,
 		    bool before_adoption, uint64_t *seed)
@@ -127,7 +146,7 @@ static bool survive(struct test_daemon *daemon, const struct table *table, enum 
 	raw_map(&vandal, &region);
 
 	if (before_adoption)
-		test_daemon_stop(daemon, SIGKILL);
+		kill_outside_arenas(daemon, &region);
 	spoil(&region, table, garbage, seed);
 	test_kill(user);
 	if (before_adoption) {
