@@ -70,14 +70,13 @@ static bp_noinline int push_limited(bp_channel *channel, bp_handle handle,
 }
 
 static inline int try_push(bp_channel *channel, bp_handle handle, const struct bp_range *range,
-			   struct bp_effect *effect, int timeout_ms)
+			   struct bp_refusal *refusal, struct bp_effect *effect)
 {
 	if (bp_queue_removed(&channel->queue))
 		return -EPIPE;
 	if (bp_unlikely(bp_post_is_limited(&channel->queue)))
 		return push_limited(channel, handle, range, effect);
-	return bp_push_unless_refused(timeout_ms ? NULL : &channel->refusal, &channel->queue,
-				      handle, range, effect);
+	return bp_push_unless_refused(refusal, &channel->queue, handle, range, effect);
 }
 
 static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
@@ -98,7 +97,7 @@ static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
 
 	struct bp_wait wait = wait_for(channel, BP_QUEUE_ROOM, bytes, timeout_ms);
 	while ((r = bp_wait(&wait)) == 0 &&
-	       (r = try_push(channel, handle, range, effect, timeout_ms)) == -EAGAIN)
+	       (r = try_push(channel, handle, range, NULL, effect)) == -EAGAIN)
 		;
 	bp_wait_end(&wait, r);
 	return r;
@@ -107,12 +106,13 @@ static bp_noinline int push_when_ready(bp_channel *channel, bp_handle handle,
 static inline int push(bp_channel *channel, bp_handle handle, const struct bp_range *range,
 		       int timeout_ms)
 {
+	struct bp_refusal *refusal = timeout_ms == 0 ? &channel->refusal : NULL;
 	struct bp_effect effect = { 0 };
 	const bool given = bp_checker_give(channel->pool, handle);
 
 	int r = bp_must_stand_back(&channel->queue, timeout_ms)
 			? -EAGAIN
-			: try_push(channel, handle, range, &effect, timeout_ms);
+			: try_push(channel, handle, range, refusal, &effect);
 	if (r == -EAGAIN)
 		r = push_when_ready(channel, handle, range, &effect, timeout_ms);
 	if (r < 0)

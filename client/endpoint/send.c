@@ -112,7 +112,7 @@ bool bp_endpoint_can_send(void *object, uint64_t bytes)
 }
 
 static bp_always_inline int try_send(bp_endpoint *endpoint, struct bp_meter *meter,
-				     struct bp_outgoing *outgoing, int timeout_ms)
+				     struct bp_refusal *refusal, struct bp_outgoing *outgoing)
 {
 	const struct bp_queue *queue = bp_endpoint_queue(endpoint);
 	const struct bp_content *content = &outgoing->content;
@@ -125,8 +125,7 @@ static bp_always_inline int try_send(bp_endpoint *endpoint, struct bp_meter *met
 		return bp_topic_publish(&endpoint->member, content, &outgoing->effect);
 	if (content->ranged || bp_post_is_limited(queue))
 		return bp_post(queue, &endpoint->member, meter, content, &outgoing->effect);
-	return bp_push_unless_refused(timeout_ms ? NULL : &endpoint->refusal, queue,
-				      content->handle, NULL, &outgoing->effect);
+	return bp_push_unless_refused(refusal, queue, content->handle, NULL, &outgoing->effect);
 }
 
 static bp_noinline int send_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing,
@@ -147,7 +146,7 @@ static bp_noinline int send_when_ready(bp_endpoint *endpoint, struct bp_outgoing
 
 	struct bp_wait wait = bp_endpoint_wait(endpoint, BP_QUEUE_ROOM, bytes, timeout_ms);
 	while ((r = bp_wait(&wait)) == 0 &&
-	       (r = try_send(endpoint, &endpoint->meter, outgoing, timeout_ms)) == -EAGAIN)
+	       (r = try_send(endpoint, &endpoint->meter, NULL, outgoing)) == -EAGAIN)
 		;
 	bp_wait_end(&wait, r);
 	return r;
@@ -167,6 +166,7 @@ static bp_always_inline void announce(bp_endpoint *endpoint)
 static bp_always_inline int transmit(bp_endpoint *endpoint, struct bp_outgoing *outgoing,
 				     int timeout_ms)
 {
+	struct bp_refusal *refusal = timeout_ms == 0 ? &endpoint->refusal : NULL;
 	int r = 0;
 
 	if (endpoint->member.role == BP_ROLE_PUBLISHER)
@@ -176,7 +176,7 @@ static bp_always_inline int transmit(bp_endpoint *endpoint, struct bp_outgoing *
 	if (r == 0)
 		r = bp_must_stand_back(bp_endpoint_queue(endpoint), timeout_ms)
 			    ? -EAGAIN
-			    : try_send(endpoint, &endpoint->meter, outgoing, timeout_ms);
+			    : try_send(endpoint, &endpoint->meter, refusal, outgoing);
 	if (r == -EAGAIN)
 		r = send_when_ready(endpoint, outgoing, timeout_ms);
 	if (r == 0)
@@ -214,8 +214,7 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 			       : bp_post_returned(&endpoint->member, &outgoing->content,
 						  &outgoing->effect);
 
-	/* It does not wait; this timeout only keeps an earlier refusal from hiding a bad handle. */
-	r = try_send(endpoint, NULL, outgoing, -1);
+	r = try_send(endpoint, NULL, NULL, outgoing);
 	if (r == 0)
 		announce(endpoint);
 	return r;

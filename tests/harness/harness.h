@@ -61,6 +61,8 @@ void test_await_live(bp_pool *pool, uint64_t n_buffers);
  * writes to standard error is shown when a child is next reaped.
  */
 pid_t test_fork(int (*body)(void *argument), void *argument);
+/* Whether a child has exited or been killed. It is not reaped. */
+bool test_has_ended(pid_t pid);
 /* Reaps a child and returns its wait status. */
 int test_wait(pid_t pid);
 /* Reaps a child and asserts that it exited with 0. */

@@ -3,7 +3,6 @@
  * which would hide a lost wake-up. Here it sleeps for ever, so only a real wake-up lets it finish.
  */
 #include <signal.h>
-#include <sys/wait.h>
 
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
@@ -104,17 +103,9 @@ static pid_t start_sleeper(struct actor actor)
 	return pid;
 }
 
-static bool has_exited(pid_t pid)
-{
-	siginfo_t info = { 0 };
-
-	test_ok(waitid(P_PID, (id_t)pid, &info, WEXITED | WNOHANG | WNOWAIT));
-	return info.si_pid == pid;
-}
-
 static void assert_woken(pid_t sleeper)
 {
-	test_eventually(has_exited(sleeper));
+	test_eventually(test_has_ended(sleeper));
 	test_join(sleeper);
 }
 
