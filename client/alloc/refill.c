@@ -339,7 +339,9 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 		if (r != -ENOMEM && r != -ENOSPC)
 			return fail(pool, r);
 
-		/* Beside a busy thread every reclaim frees something, and yet may never be enough.
+		/*
+		 * While another thread allocates and releases, every reclaim frees a little, which
+		 * may never be enough. So after several rounds the backlogs are dropped anyway.
 		 */
 		if ((!hopeful || n_rounds >= RACES_MAX) && r == -ENOMEM && !met_lock &&
 		    bp_shed(&pool->region, size, &n_sheds))

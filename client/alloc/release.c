@@ -51,7 +51,7 @@ static bp_always_inline int finish(bp_pool *pool)
 }
 
 /* The payload of the one reference to an unshared buffer. */
-#define ONLY 1U
+#define SOLE_REFERENCE 1U
 
 /* The swap succeeds only for the caller's word of this generation, with exactly this payload. */
 static bp_always_inline bool push(const struct bp_region *region, struct bp_cache *cache,
@@ -121,8 +121,9 @@ static bp_always_inline bool push_foreign(const struct bp_region *region, struct
 static bp_noinline int release_foreign(bp_pool *pool, bp_handle handle, struct bp_cache *cache,
 				       struct bp_bin *bin)
 {
-	return push_foreign(&pool->region, cache, bin, handle, ONLY) ? finish(pool)
-								     : release_slow(pool, handle);
+	return push_foreign(&pool->region, cache, bin, handle, SOLE_REFERENCE)
+		       ? finish(pool)
+		       : release_slow(pool, handle);
 }
 
 static bp_always_inline bool may_push(const bp_pool *pool)
@@ -142,8 +143,8 @@ int bp_release(bp_pool *pool, bp_handle handle)
 		return release_slow(pool, handle);
 	if (bp_unlikely(!bp_cache_is_home(region, cache, bp_handle_index(handle))))
 		return release_foreign(pool, handle, cache, bin);
-	return push_home(region, cache, bin, handle, ONLY) ? finish(pool)
-							   : release_slow(pool, handle);
+	return push_home(region, cache, bin, handle, SOLE_REFERENCE) ? finish(pool)
+								     : release_slow(pool, handle);
 }
 
 /* A swap waits for its cache miss, so the misses of this many are started together. */
@@ -190,7 +191,9 @@ int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n)
 		if (i % FETCHED_AHEAD == 0)
 			prefetch_records(&pool->region, handles + i, BP_MIN(n - i, FETCHED_AHEAD));
 
-		const int r = try_push(pool, handles[i], ONLY) ? 0 : release_slow(pool, handles[i]);
+		const int r = try_push(pool, handles[i], SOLE_REFERENCE)
+				      ? 0
+				      : release_slow(pool, handles[i]);
 		if (bp_unlikely(r < 0) && first_error == 0)
 			first_error = r;
 	}

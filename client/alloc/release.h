@@ -6,7 +6,8 @@
 #include <bufpool/pool.h>
 
 /*
- * Releases an unshared buffer whose record has this staged payload, with one swap and not two.
- * False, and nothing is done, if it has another or cannot go straight into the thread's cache.
+ * Releases an unshared buffer that is held in a special form, such as a job in hand, with one swap
+ * straight into the thread's cache. `payload` is the form and value bits that its record must have.
+ * False, and nothing is done, if it has others or the cache cannot take it.
  */
 bool bp_release_staged(bp_pool *pool, bp_handle handle, uint64_t payload);

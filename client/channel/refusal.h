@@ -2,9 +2,10 @@
  * Sending with timeout 0 to a ring that was full a moment ago.
  *
  * To be sure that a ring is full, a sender reads the state word of its oldest message: a receiver
- * may have taken that, and stopped before emptying the slot. But a sender that polls so takes the
- * word's cache line from the receiver again and again. So for a moment after such a refusal, the
- * slot alone decides. That is wrong only while a receive is under way, and then only for so long.
+ * may have taken that, and stopped before emptying the slot. A sender that retries in a loop
+ * would keep taking that word's cache line from the receiver. So for a moment after such a refusal,
+ * the slot alone decides. That is wrong only while a receive is under way, and then only for so
+ * long.
  */
 #pragma once
 

@@ -46,7 +46,7 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 	if (r == 0 && observer)
 		bp_uplink_observe(pool->link);
 	if (r == 0)
-		r = bp_fork_watch(pool);
+		r = bp_fork_register(pool);
 	if (r == 0)
 		r = pool->lender ? bp_child_attach(pool)
 				 : bp_uplink_attach(pool->link, &pool->region);
@@ -126,7 +126,7 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 
 	int r = bp_private_init(&pool->region, &pool->committer, &shape);
 	if (r == 0)
-		r = bp_fork_watch(pool);
+		r = bp_fork_register(pool);
 	return finish_opening(pool, r < 0 ? r : bp_checker_start(pool), poolp);
 }
 

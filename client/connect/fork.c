@@ -57,7 +57,7 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
 	pthread_once(&handlers_once, install_handlers);
 }
 
-int bp_fork_watch(bp_pool *pool)
+int bp_fork_register(bp_pool *pool)
 {
 	install_handlers_once();
 	if (handlers_error)

@@ -4,7 +4,7 @@
 #include "client/core/pool.h"
 
 /* Adds a connection to the process's list, which the fork handlers walk. */
-int bp_fork_watch(bp_pool *pool);
+int bp_fork_register(bp_pool *pool);
 
 /* Before a connection is unmapped: those of bp_connect_child() that borrow from it give -ECHILD. */
 void bp_fork_end_loans_locked(const bp_pool *lender);

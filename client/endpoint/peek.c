@@ -88,7 +88,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	bp_content_clear(&content);
 	bp_job_describe(&peek->pool->region, &as_job, &content);
 
-	/* That is the count of the next delivery. */
+	/* The note counts the coming delivery too; a peek shows only the past ones. */
 	content.deliveries = note.deliveries - (note.deliveries > 0);
 	show_word(peek, queued, &content);
 }

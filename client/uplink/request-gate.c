@@ -58,8 +58,7 @@ static bool await_leaving_locked(struct bp_request_gate *gate, const struct bp_s
 		return true;
 	}
 
-	/* The thread that has the gate may be waiting for the fork lock, however well the daemon
-	 * is. */
+	/* We hold the fork lock, and the thread in the gate may be waiting for it: give up. */
 	if (bp_fork_is_blocked() && bp_now_ns() - limit->start_ns >= limit->length_ns)
 		return false;
 

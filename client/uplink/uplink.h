@@ -41,8 +41,10 @@ void bp_uplink_leave(struct bp_uplink *link);
 /* In the child of a fork. Async-signal-safe. */
 void bp_uplink_forked(struct bp_uplink *link);
 
-/* Gets a new one if the program has closed it. Under the fork lock, that fails while another
- * thread has a request under way. */
+/*
+ * Gets a new descriptor if the program has closed the old one. For a caller that holds the fork
+ * lock, that fails while another thread has a request under way.
+ */
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
 /*

@@ -45,8 +45,7 @@ void bp_manager_schedule_decay(struct bp_region_manager *manager);
 /* Restores an overwritten identity or quota, and logs damage that clients have met. A few loads. */
 void bp_manager_check_header(struct bp_region_manager *manager);
 
-/* After every event: checks the header, and sees to returned jobs and to idle or returning memory.
- */
+/* Call it after every event: checks the header, and sees to returned jobs and free memory. */
 void bp_manager_follow_up(struct bp_region_manager *manager);
 
 /* Logs gross damage to the tables. Call it before work that would mend some without a word. */

@@ -35,7 +35,8 @@ struct bp_member {
 	_Atomic uint32_t envelope_cursor;
 	_Atomic uint32_t serial; /* of its next job that needs one */
 	_Atomic bool may_repeat; /* it has kept or returned a job, which could come to it again */
-	_Atomic uint64_t n_announced_searched; /* n_announced before a walk that found no job */
+	/* The channel's n_announced when a walk last found no returned job. */
+	_Atomic uint64_t n_announced_searched;
 	_Atomic uint32_t known_peer; /* the endpoint of the other side that was last seen */
 };
 
@@ -77,12 +78,14 @@ bool bp_destination_init(struct bp_destination *destination, struct bp_region *r
 bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
 
-#define bp_destinations_from(first, destination, region) \
+#define bp_destinations_foreach_from(first, destination, region) \
 	for (bool more_ = bp_destination_next(destination, region, first); more_; \
 	     more_ = bp_destination_next(destination, region, (destination)->number + 1))
 
-#define bp_destinations_foreach(destination, region) bp_destinations_from(0, destination, region)
-#define bp_topics_foreach(topic, region) bp_destinations_from(BP_CHANNELS_MAX, topic, region)
+#define bp_destinations_foreach(destination, region) \
+	bp_destinations_foreach_from(0, destination, region)
+#define bp_topics_foreach(topic, region) \
+	bp_destinations_foreach_from(BP_CHANNELS_MAX, topic, region)
 
 #define bp_members_foreach(endpoint, destination, side) \
 	bp_bits_foreach(endpoint, (destination)->state->members[side], \

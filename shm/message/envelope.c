@@ -78,8 +78,7 @@ int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
 		if (found >= 0) {
 			bp_store_relaxed(cursor, (uint32_t)found + 1);
 			*envelope = &tables->envelopes[found];
-			/* The next claim will likely take the neighbour, which a receiver's CPU has
-			 * cached. */
+			/* The neighbour is likely claimed next, and a receiver has it cached. */
 			bp_prefetch_for_write(&(*envelope)[1].owner);
 			bp_prefetch_for_write(&(*envelope)[1].n_claims);
 			return 0;

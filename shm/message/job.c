@@ -315,8 +315,7 @@ static inline bool take_queued(struct bp_member *member, const struct bp_queue_h
 	const struct bp_queue *queue = &member->destination.queue;
 	const bool worker = member->role == BP_ROLE_WORKER;
 
-	/* Field by field: one wide load would wait for the narrow stores that have just filled
-	 * them. */
+	/* Field by field: a wide load would stall on the narrow stores just made to them. */
 	held->word_id = bp_read_once(head->queued.word_id);
 	held->at = head->queued.at;
 	held->word = bp_read_once(head->queued.word);

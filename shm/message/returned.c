@@ -123,8 +123,8 @@ static void hint_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * Whether all that it found now have hints. Each walk starts further on than the last, so that the
- * same jobs do not always come first.
+ * Walks the pool and gives hints to the channel's returned jobs. True if each got one. Each walk
+ * starts further on than the last, so that the same jobs do not always come first.
  */
 static bool hint_all(const struct bp_destination *channel)
 {

@@ -238,8 +238,7 @@ static void test_nothing_is_queued_behind_a_close(void **state)
 	test_equal(bp_ring_send(f->ring, fd, &buf, 0, 2), -EBADF);
 	test_equal(bp_ring_close_fd(f->ring, fd, 2), -EBADF);
 
-	/* Once it has been closed the number is another's, though the completion is still to come.
-	 */
+	/* The closed number can be used again before the completion has been taken. */
 	test_ok(bp_ring_submit(f->ring));
 	test_eventually(fcntl(fd, F_GETFD) < 0);
 	test_equal(io_keep(f, dup2(ends[1], fd)), fd);

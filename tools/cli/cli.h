@@ -102,7 +102,7 @@ struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *op
 void bp_cli_print_usage(void);
 void bp_cli_print_version(void);
 
-/* Says why a name is none, and then returns EXIT_FAILURE. */
+/* For a name that the pool would refuse, prints why and returns EXIT_FAILURE. */
 int bp_cli_check_name(const char *name);
 
 /* Connects, or says why not and returns NULL. */

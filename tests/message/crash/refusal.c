@@ -28,8 +28,7 @@ void test_a_polling_sender_gets_the_place_of_a_stopped_receiver(void **state)
 	bp_endpoint *sender = OPEN(pool, NAME, BP_SENDER, .capacity = 1);
 	bp_endpoint *own = OPEN(pool, NAME, BP_RECEIVER);
 
-	/* However soon after a refusal, a finished receive makes room, and a bad handle is named.
-	 */
+	/* Even just after a refusal, a receive makes room, and a bad handle gets its error. */
 	for (unsigned i = 0; i < 1000; i++) {
 		const struct bp_msg msg = make_msg(pool, 2), stale = { .buf.handle = 1 };
 
