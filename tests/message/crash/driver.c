@@ -1,5 +1,8 @@
 #include "tests/message/crash/driver.h"
 
+#include "client/core/pool.h"
+#include "shm/message/shed.h"
+
 static const struct {
 	const char *name;
 	struct bp_endpoint_options options;
@@ -248,6 +251,13 @@ static int check_peeked(void *context, const struct bp_msg *msg)
 	return 0;
 }
 
+/* What an allocation does in a full pool, which the storm's pool never is. */
+static void shed_backlogs(struct driver *driver)
+{
+	for (unsigned n_rounds = 0; bp_shed(&driver->pool->region, 1, &n_rounds);)
+		driver->journal->n_sheds++;
+}
+
 static void act_seldom(struct driver *driver, uint64_t choice)
 {
 	if (choice % 8 == 0) {
@@ -293,5 +303,7 @@ void driver_act_randomly(struct driver *driver)
 	default:
 		if (choice % 4 == 0)
 			act_seldom(driver, choice / 4);
+		else if (choice % 4 == 1)
+			shed_backlogs(driver);
 	}
 }

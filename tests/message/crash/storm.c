@@ -122,9 +122,11 @@ void test_storm_of_kills_loses_no_message(void **state)
 
 	const struct journal *journal = storm.verifier.driver.journal;
 	(void)printf("%u kills of clients and %u of the daemon; %" PRIu64 " jobs (%" PRIu64
-		     " deliveries more), %" PRIu64 " messages published, %" PRIu64 " replies\n",
+		     " deliveries more), %" PRIu64 " messages published, %" PRIu64
+		     " replies, %" PRIu64 " rounds of shedding\n",
 		     storm.n_kills, storm.n_daemon_kills, storm.verifier.n_jobs,
-		     journal->n_redeliveries, storm.verifier.n_published, journal->n_replies);
+		     journal->n_redeliveries, storm.verifier.n_published, journal->n_replies,
+		     journal->n_sheds);
 	if (storm.n_old_victims > 0)
 		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
 	verifier_stop(&storm.verifier);
