@@ -137,7 +137,7 @@ static int subscribe(struct receiver *receiver)
 	if (r < 0)
 		return r;
 
-	/* libnats deletes a consumer with its subscription, unless that only binds to it. */
+	/* Only bind: libnats may delete a consumer that the subscription itself created. */
 	jsSubOptions_Init(&binding);
 	binding.Stream = stream;
 	binding.Consumer = BRIDGE_CONSUMER;

@@ -198,7 +198,7 @@ bool bridge_server_init(struct bridge_server *server, const struct bridge_option
 	natsOptions *nats = server->options;
 	natsOptions_SetNoEcho(nats, true);
 	natsOptions_SetTimeout(nats, CONNECT_MS);
-	natsOptions_SetMaxReconnect(nats, -1);
+	natsOptions_SetMaxReconnect(nats, -1); /* no limit */
 	natsOptions_SetReconnectWait(nats, RECONNECT_WAIT_MS);
 	natsOptions_SetReconnectBufSize(nats, RECONNECT_BUFFER_BYTES);
 	natsOptions_SetPingInterval(nats, PING_MS);
