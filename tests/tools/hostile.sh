@@ -21,7 +21,8 @@ prints() {
 	assert_contains "$out" "$1"
 }
 
-start_daemon --size 32M --arenas 2
+# A decay would punch out the free half of a chunk, which the map of top then shows as full.
+start_daemon --size 32M --arenas 2 --decay 1h
 BUFPOOL_LEAKS=full hold "$command" alloc 100 name "$valid" name "$longest" name -dash \
 	send "$valid" send $'\xff' send '\xff'
 
