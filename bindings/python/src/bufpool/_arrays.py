@@ -144,7 +144,8 @@ def reduce_tensor(torch: Any, tensor: Any) -> Any:
 
     # torch's own pickle of a subclass, such as Parameter, may come back here with a plain tensor.
     if (type(tensor) is not torch.Tensor or tensor.is_quantized or tensor.is_nested
-            or any(tensor.names) or vars(tensor) or sys.modules.get("numpy") is None):
+            or any(getattr(tensor, "names", ()))  # torch 2.13 has dropped named tensors
+            or vars(tensor) or sys.modules.get("numpy") is None):
         return NotImplemented
     return rebuild_tensor, (_as_array(torch, tensor), tensor.dtype, tensor.requires_grad)
 
