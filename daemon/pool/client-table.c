@@ -185,8 +185,11 @@ static void sweep_slice(struct bp_client_table *table)
 	bp_names_remove_untied(&table->manager->region);
 	bp_committer_collect(&table->manager->committer);
 
-	/* Decay reads the whole pool too, and a client that left nothing gives it no cause. */
-	if (walked)
+	/*
+	 * Decay reads the whole pool too. A client that left nothing gives it no cause, unless it
+	 * has filled holes by reading them.
+	 */
+	if (walked || bp_strays_are_likely(&table->manager->committer))
 		bp_manager_schedule_decay(table->manager);
 }
 

@@ -293,6 +293,18 @@ static bool may_punch(struct bp_committer *committer)
 	return bp_compat_allows_holes(committer->region);
 }
 
+static void announce_punching(const struct bp_committer *committer)
+{
+	const struct bp_region *region = committer->region;
+
+	atomic_store(&bp_memory_table(region)->cannot_punch, !committer->backing.can_punch);
+	if (!committer->backing.can_punch)
+		bp_log(LOG_WARNING,
+		       "holes cannot be punched here, so the pool gives no memory back: it reuses "
+		       "what it has, and may come to keep %s and its tables",
+		       BP_TEXT_SIZE(bp_kept_bytes_max(region, committer->budget_bytes)));
+}
+
 int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
 {
 	const struct bp_storage *storage = manager->storage;
@@ -308,10 +320,12 @@ int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
 		return bp_log_errno(r, "cannot fill the holes in the backing file's buffers");
 
 	committer->may_punch = may_punch;
+	committer->backing.extension = storage->extension;
 	bp_thp_init(&committer->backing.thp, &manager->region,
 		    manager->config->transparent_huge_pages);
 	bp_committer_resize(committer, bp_settings_first_size(manager->config, &storage->identity,
 							      committer->budget_bytes));
+	announce_punching(committer);
 	if (no_clients) {
 		bp_manager_check_tables(manager);
 		bp_sweep_distrust(&manager->region);

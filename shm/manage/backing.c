@@ -1,6 +1,5 @@
 #include "shm/manage/backing.h"
 
-#include <fcntl.h>
 #include <sys/mman.h>
 
 #include "shm/manage/allocate.h"
@@ -8,8 +7,6 @@
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
 #include "util/tsan.h"
-
-#define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
 
 void bp_backing_init(struct bp_backing *backing, const struct bp_region *region, int fd,
 		     int data_fd)
@@ -27,7 +24,9 @@ void bp_backing_init(struct bp_backing *backing, const struct bp_region *region,
 		.region = region,
 		.fd = fd,
 		.data_fd = data_fd,
+		.extension = { .fd = -1 },
 		.granule_bytes = BP_MIN(granule_bytes, bp_chunk_bytes(region)),
+		.can_punch = fd < 0 || bp_file_can_punch(fd),
 	};
 }
 
@@ -54,75 +53,85 @@ static int discard_private(uint8_t *start, size_t bytes)
 	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
 }
 
-/* Commits (mode 0) or punches a part of the region, in whichever file holds it. */
-static int change(const struct bp_backing *backing, int mode, void *address, size_t bytes)
+struct bp_file_range bp_backing_range(const struct bp_backing *backing, void *address,
+				      uint64_t bytes)
 {
 	const struct bp_region *region = backing->region;
 	uint8_t *start = address;
-	const bool apart = backing->data_fd >= 0 && start >= region->data;
 
-	if (backing->fd < 0)
-		return mode == PUNCH ? discard_private(start, bytes) : 0;
+	if (backing->data_fd >= 0 && start >= region->data)
+		return (struct bp_file_range){ backing->data_fd, (uint64_t)(start - region->data),
+					       start, bytes };
+	return (struct bp_file_range){ backing->fd, (uint64_t)(start - region->base), start,
+				       bytes };
+}
 
-	const int fd = apart ? backing->data_fd : backing->fd;
-	const off_t offset = start - (apart ? region->data : region->base);
-	int r = 0;
-
-	if (mode != PUNCH)
-		r = bp_file_allocate(fd, (uint64_t)offset, bytes);
-	else if (TEMP_FAILURE_RETRY(fallocate(fd, PUNCH, offset, (off_t)bytes)) < 0)
-		r = bp_errno();
+static int explain(const struct bp_backing *backing, int r)
+{
 	if (r == -ENOSPC || r == -EDQUOT)
-		return region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
+		return backing->region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
 	return r;
 }
 
 static int commit(const struct bp_backing *backing, void *start, size_t bytes)
 {
-	return bytes ? change(backing, 0, start, bytes) : 0;
+	const struct bp_file_range range = bp_backing_range(backing, start, bytes);
+
+	if (backing->fd < 0 || bytes == 0)
+		return 0;
+	return explain(backing, bp_file_allocate(range.fd, range.offset, bytes));
+}
+
+static int punch(const struct bp_backing *backing, void *start, size_t bytes)
+{
+	const struct bp_file_range range = bp_backing_range(backing, start, bytes);
+
+	if (backing->fd < 0)
+		return discard_private(start, bytes);
+	return explain(backing, backing->can_punch ? bp_range_punch(range) : bp_range_zero(range));
 }
 
 int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			  uint64_t bytes)
 {
-	return change(backing, PUNCH, bp_chunk_data(backing->region, chunk) + offset, bytes);
+	return punch(backing, bp_chunk_data(backing->region, chunk) + offset, bytes);
 }
 
 bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes)
 {
-	const struct bp_region *region = backing->region;
-	const off_t start = bp_chunk_data(region, chunk) + offset - region->base;
+	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
 
 	/* hugetlbfs calls everything data, but its pages are punched whole and so always go. */
-	if (backing->fd < 0 || backing->data_fd >= 0)
+	if (backing->fd < 0 || backing->data_fd >= 0 || !backing->can_punch)
 		return false;
+	return bp_range_next_data(bp_backing_range(backing, start, bytes), 0) < bytes;
+}
 
-	const off_t data = lseek(backing->fd, start, SEEK_DATA);
-	return data >= 0 && (uint64_t)(data - start) < bytes;
+struct bp_chunk_table bp_chunk_table(const struct bp_region *region, unsigned number)
+{
+	const struct bp_chunk_table tables[BP_CHUNK_TABLES] = {
+		{ region->records, sizeof(*region->records) << region->record_shift },
+		{ region->cells, sizeof(*region->cells) << region->cell_shift },
+		{ region->aux_records, sizeof(*region->aux_records) << region->record_shift },
+		{ region->aux_records + region->n_records, sizeof(*region->aux_records)
+								   << region->cell_shift },
+		{ region->chunk_metadata, region->metadata_layout.bytes },
+	};
+
+	return tables[number];
 }
 
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk)
 {
-	const struct bp_region *region = backing->region;
-	const size_t n_records = (size_t)1 << region->record_shift;
-	const size_t n_cells = (size_t)1 << region->cell_shift;
-	const struct {
-		void *start;
-		size_t bytes;
-	} parts[] = {
-		{ region->records + chunk * n_records, n_records * sizeof(*region->records) },
-		{ region->cells + chunk * n_cells, n_cells * sizeof(*region->cells) },
-		{ region->aux_records + chunk * n_records,
-		  n_records * sizeof(*region->aux_records) },
-		{ region->aux_records + region->n_records + chunk * n_cells,
-		  n_cells * sizeof(*region->aux_records) },
-		{ bp_chunk_metadata(region, chunk), region->metadata_layout.bytes },
-	};
 	int r = 0;
 
-	for (size_t i = 0; i < BP_ARRAY_SIZE(parts) && r == 0; i++)
-		r = change(backing, PUNCH, parts[i].start, parts[i].bytes);
+	for (unsigned i = 0; i < BP_CHUNK_TABLES && r == 0; i++) {
+		const struct bp_chunk_table table = bp_chunk_table(backing->region, i);
+
+		r = punch(backing, (uint8_t *)table.start + chunk * table.place_bytes,
+			  table.place_bytes);
+	}
 	return r;
 }
 

@@ -1,18 +1,41 @@
-/* The memory behind a region: gets pages from the kernel and gives them back. No bookkeeping. */
+/*
+ * The memory behind a region: gets pages from the kernel and gives them back. No bookkeeping.
+ *
+ * A punched range reads as zeros. A new chunk's tables rely on that, and so does bp_alloc_zeroed()
+ * of every release, which does not clear a new huge buffer. So where the kernel cannot punch holes,
+ * the calls that punch write zeros instead, and the pages stay.
+ */
 #pragma once
 
+#include "shm/manage/file-range.h"
 #include "shm/manage/thp.h"
 
 struct bp_backing {
 	const struct bp_region *region;
 	int fd; /* the region's file, or -1 for private memory; not owned */
 	int data_fd; /* the huge-page file, or -1; not owned */
+	struct bp_extension_file extension; /* -1 until the owner sets it */
+	bool can_punch;
 	uint64_t granule_bytes; /* a hole is a multiple of this; at most a chunk */
 	struct bp_thp_state thp; /* off, until the owner calls bp_thp_init() */
 };
 
 void bp_backing_init(struct bp_backing *backing, const struct bp_region *region, int fd,
 		     int data_fd);
+
+/* A part of the region's tables or data, in whichever file holds it. */
+struct bp_file_range bp_backing_range(const struct bp_backing *backing, void *address,
+				      uint64_t bytes);
+
+/* One of the tables of which each chunk's place has an equal share. */
+struct bp_chunk_table {
+	void *start;
+	uint64_t place_bytes;
+};
+
+#define BP_CHUNK_TABLES 5U
+
+struct bp_chunk_table bp_chunk_table(const struct bp_region *region, unsigned number);
 
 /*
  * Offsets count from the start of a chunk. A commit is for bytes that no buffer uses, and fails
@@ -28,7 +51,7 @@ int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint
 void bp_backing_collapse(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 
-/* Whether any of these bytes has memory that has been touched. */
+/* Whether any of these bytes has memory that has been touched, and that a punch would free. */
 bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 

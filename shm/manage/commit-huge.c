@@ -5,16 +5,23 @@
 /* A few milliseconds of the kernel's work. */
 #define COMMIT_SLICE_BYTES (16 * BP_MIB)
 
-/* Chunks fill the region from the bottom and huge buffers from the top. n_chunks if no gap. */
-static uint32_t find_gap(const struct bp_region *region, uint64_t bytes)
+/*
+ * The first of enough adjacent vacant places, or n_chunks. Chunks fill the region from the bottom,
+ * and huge buffers from the top. But where places keep their pages, both use the same low ones.
+ */
+static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 {
-	uint64_t gap_bytes = 0;
+	const struct bp_region *region = committer->region;
+	const uint32_t n_places = bp_committer_n_places(committer);
+	const bool from_top = committer->backing.can_punch;
+	uint32_t n_vacant = 0;
 
-	for (uint32_t chunk = region->n_chunks; chunk-- > 0;) {
-		gap_bytes =
-			bp_chunk_is_vacant(region, chunk) ? gap_bytes + bp_chunk_bytes(region) : 0;
-		if (gap_bytes >= bytes)
-			return chunk;
+	for (uint32_t i = 0; i < n_places; i++) {
+		const uint32_t chunk = from_top ? n_places - 1 - i : i;
+
+		n_vacant = bp_chunk_is_vacant(region, chunk) ? n_vacant + 1 : 0;
+		if ((uint64_t)n_vacant << region->chunk_shift >= bytes)
+			return from_top ? chunk : chunk + 1 - n_vacant;
 	}
 	return region->n_chunks;
 }
@@ -35,7 +42,7 @@ static bool try_to_place(struct bp_committer *committer, struct bp_commit *commi
 	if (bp_committer_room(committer) < capacity)
 		return false;
 
-	const uint32_t chunk = find_gap(committer->region, capacity);
+	const uint32_t chunk = find_gap(committer, capacity);
 	if (chunk == committer->region->n_chunks)
 		return false;
 	*commit = (struct bp_commit){ .next = committer->commits,
@@ -95,7 +102,7 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 	 */
 	int r = 0;
 	if (has_pages_to_spare(committer) &&
-	    find_gap(committer->region, capacity) < committer->region->n_chunks) {
+	    find_gap(committer, capacity) < committer->region->n_chunks) {
 		r = bp_committer_punch_for(committer, &commit->pass, capacity);
 	} else if (committer->hole_bytes > 0) {
 		bp_committer_punch_idle(committer, &commit->pass, 0);

@@ -70,13 +70,14 @@ bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk)
 	       bp_chunk_owner(region, chunk) == BP_CHUNK_VACANT;
 }
 
-uint32_t bp_first_vacant(const struct bp_region *region)
+uint32_t bp_first_vacant(const struct bp_committer *committer)
 {
-	uint32_t chunk = 0;
+	const uint32_t n_places = bp_committer_n_places(committer);
 
-	while (chunk < region->n_chunks && !bp_chunk_is_vacant(region, chunk))
-		chunk++;
-	return chunk;
+	for (uint32_t chunk = 0; chunk < n_places; chunk++)
+		if (bp_chunk_is_vacant(committer->region, chunk))
+			return chunk;
+	return committer->region->n_chunks;
 }
 
 static unsigned count_spares(const struct bp_region *region, unsigned n_enough)
@@ -97,7 +98,7 @@ bool bp_has_spare(const struct bp_region *region)
 /* Commits the first `bytes` of a vacant place, and returns it, still CHANGING. */
 static int commit_chunk(struct bp_committer *committer, uint64_t bytes)
 {
-	const uint32_t chunk = bp_first_vacant(committer->region);
+	const uint32_t chunk = bp_first_vacant(committer);
 
 	if (bp_committer_room(committer) < bytes || chunk == committer->region->n_chunks)
 		return -ENOMEM;

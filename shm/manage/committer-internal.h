@@ -20,10 +20,23 @@ static inline uint64_t bp_committer_room(const struct bp_committer *committer)
 	       BP_MIN(committer->committed_bytes, committer->budget_bytes);
 }
 
+/*
+ * How many places, from the lowest, new memory may go to. Where holes cannot be punched, every
+ * place that has been used keeps its pages, so this limit is what bounds the pool's memory.
+ */
+static inline uint32_t bp_committer_n_places(const struct bp_committer *committer)
+{
+	const struct bp_region *region = committer->region;
+	const uint64_t n_kept =
+		bp_kept_bytes_max(region, committer->budget_bytes) >> region->chunk_shift;
+
+	return committer->backing.can_punch ? region->n_chunks : (uint32_t)n_kept;
+}
+
 static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 {
 	return committer->hole_bytes > 0 &&
-	       committer->n_pooled_chunks >= committer->region->n_chunks / 2;
+	       committer->n_pooled_chunks >= bp_committer_n_places(committer) / 2;
 }
 
 /*
@@ -52,8 +65,8 @@ void bp_committer_publish(const struct bp_committer *committer);
 
 bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
 
-/* The lowest vacant place, or n_chunks. */
-uint32_t bp_first_vacant(const struct bp_region *region);
+/* The lowest vacant place that may be used, or n_chunks. */
+uint32_t bp_first_vacant(const struct bp_committer *committer);
 
 /* Marks places as CHANGING for a commit of `bytes`, and counts those. They have no memory yet. */
 void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64_t bytes);
@@ -88,6 +101,9 @@ bool bp_committer_cut_slack(struct bp_committer *committer);
 
 /* At the start: rebuilds the chunk's map of holes, and finishes a punch that was under way. */
 void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk);
+
+/* Punches the holes that a chunk has already, if that is allowed now. */
+void bp_committer_punch_again(struct bp_committer *committer, uint32_t chunk);
 
 /* The free pages of all arenas, in bytes. */
 uint64_t bp_free_bytes(const struct bp_region *region);

@@ -26,6 +26,9 @@
  * occupy half of the places the pool is *crowded*: a request then gets a new place only if it fits
  * into no chunk, so that long runs of places remain for huge buffers.
  *
+ * Where the kernel cannot punch holes, all of this goes on with zeros written in their stead. The
+ * budget then limits what is in use, and bp_committer_n_places() what is resident.
+ *
  * The kernel takes about a second for each few GiB. So in a shared region no call works for much
  * longer than a slice of a few milliseconds, and the daemon serves others in between. Only a chunk
  * is committed in one piece, however large it is.
@@ -33,6 +36,7 @@
 #pragma once
 
 #include "shm/manage/backing.h"
+#include "shm/manage/stray.h"
 
 /* A walk over the chunks that turns free pages into holes, a slice at a time. */
 struct bp_punch_pass {
@@ -51,6 +55,7 @@ struct bp_commit {
 	uint32_t chunk;
 	bool room_made; /* once, after the kernel had none */
 	struct bp_punch_pass pass;
+	struct bp_stray_pass strays; /* of a trim */
 };
 
 /* What was last done for a client that does not say what it needs. */
@@ -73,6 +78,7 @@ struct bp_committer {
 	uint32_t last_spare; /* the chunk that was most recently ready for any arena */
 	struct bp_last_recommit last_recommit;
 	struct bp_punch_pass decay_pass;
+	struct bp_strays strays;
 	bool pass_unreported; /* it was still under way at the last bp_committer_decay() */
 	bool watching_huge; /* bp_committer_expire() is due */
 
@@ -105,7 +111,8 @@ void bp_committer_decommit(struct bp_committer *committer);
 /* Whether work is left over, of which bp_committer_continue() does one slice. */
 static inline bool bp_committer_is_busy(const struct bp_committer *committer)
 {
-	return committer->returning_bytes > 0 || committer->decay_pass.under_way;
+	return committer->returning_bytes > 0 || committer->decay_pass.under_way ||
+	       bp_strays_are_due(&committer->strays);
 }
 
 void bp_committer_continue(struct bp_committer *committer);

@@ -43,6 +43,11 @@ uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 	}
 	decay->awake = true;
 
-	const uint64_t rest_ns = (bp_now_ns() - start_ns) * REST_PER_WORK + BP_NS_PER_MS;
+	/* A search for stray pages runs after the round, and will take about as long as the last.
+	 */
+	const struct bp_strays *strays = &decay->committer->strays;
+	const uint64_t work_ns =
+		bp_now_ns() - start_ns + (bp_strays_are_due(strays) ? strays->work_ns : 0);
+	const uint64_t rest_ns = work_ns * REST_PER_WORK + BP_NS_PER_MS;
 	return BP_MAX(decay_ns / 2, rest_ns);
 }

@@ -5,6 +5,8 @@
 
 /* A few milliseconds of the kernel's work. */
 #define RETURN_SLICE_BYTES (64 * BP_MIB)
+/* The same where the pages cannot be punched, and are zeroed instead. */
+#define ZERO_SLICE_BYTES (8 * BP_MIB)
 /* The system calls for a chunk's tables cost about as much as returning so many bytes. */
 #define TABLES_COST_BYTES (256 * BP_KIB)
 
@@ -122,7 +124,8 @@ static void count(struct bp_committer *committer, uint32_t chunk, bool *arena_ha
 void bp_committer_decommit(struct bp_committer *committer)
 {
 	const struct bp_region *region = committer->region;
-	uint64_t allowance_bytes = bp_committer_slice(committer, RETURN_SLICE_BYTES);
+	uint64_t allowance_bytes = bp_committer_slice(
+		committer, committer->backing.can_punch ? RETURN_SLICE_BYTES : ZERO_SLICE_BYTES);
 	bool arena_has_holes[BP_ARENAS_MAX] = { false };
 
 	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;

@@ -7,6 +7,7 @@ shm_sources += \
 	shm/manage/committer.h \
 	shm/manage/decommit.c \
 	shm/manage/extension-tables.c shm/manage/extension-tables.h \
+	shm/manage/file-range.c shm/manage/file-range.h \
 	shm/manage/keep.c \
 	shm/manage/private.c shm/manage/private.h \
 	shm/manage/punch.c \
@@ -16,4 +17,5 @@ shm_daemon_sources += \
 	shm/manage/extend.c shm/manage/extend.h \
 	shm/manage/recommit.c \
 	shm/manage/room.c \
+	shm/manage/stray.c shm/manage/stray.h \
 	shm/manage/sweep.c shm/manage/sweep.h

@@ -105,6 +105,17 @@ static void punch_holes(struct bp_committer *committer, uint32_t chunk)
 	atomic_fetch_add(&bp_memory_table(region)->n_punches, 1);
 }
 
+void bp_committer_punch_again(struct bp_committer *committer, uint32_t chunk)
+{
+	const struct bp_region *region = committer->region;
+
+	if (bp_chunk_hole_bytes(region, chunk) == 0 || !committer->may_punch ||
+	    !committer->may_punch(committer))
+		return;
+	atomic_store(&bp_chunk_memory(region, chunk)->punch_state, BP_PUNCH_UNDER_WAY);
+	punch_holes(committer, chunk);
+}
+
 void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk)
 {
 	const struct bp_region *region = committer->region;
@@ -303,11 +314,14 @@ void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pas
 
 	if (!committer->may_punch)
 		return;
+
+	/* A hole that keeps its pages is worth making only for the sake of the budget. */
 	if (!pass->under_way)
 		*pass = (struct bp_punch_pass){
 			.age_ns = age_ns,
 			.thorough = bp_committer_is_over(committer) ||
-				    bp_free_bytes(region) > kept_bytes,
+				    (committer->backing.can_punch &&
+				     bp_free_bytes(region) > kept_bytes),
 		};
 	run_slice(committer, pass, UINT64_MAX);
 }

@@ -23,9 +23,9 @@ static bool worked(struct request *request, int r)
 	return r >= 0;
 }
 
-static bool has_vacancy(const struct bp_region *region)
+static bool has_vacancy(const struct bp_committer *committer)
 {
-	return bp_first_vacant(region) < region->n_chunks;
+	return bp_first_vacant(committer) < committer->region->n_chunks;
 }
 
 static bool add_spare(struct request *request)
@@ -33,7 +33,7 @@ static bool add_spare(struct request *request)
 	struct bp_committer *committer = request->committer;
 
 	return bp_committer_room(committer) >= bp_chunk_bytes(committer->region) &&
-	       has_vacancy(committer->region) && worked(request, bp_committer_add_spare(committer));
+	       has_vacancy(committer) && worked(request, bp_committer_add_spare(committer));
 }
 
 /*
@@ -101,7 +101,7 @@ static int add_partial(struct request *request)
 		bp_committer_room(committer) & ~(committer->backing.granule_bytes - 1);
 
 	if (!committer->may_punch || bytes < least_bytes(request) ||
-	    bytes >= bp_chunk_bytes(region) || !has_vacancy(region))
+	    bytes >= bp_chunk_bytes(region) || !has_vacancy(committer))
 		return -1;
 
 	const int arena = bp_committer_add_partial(committer, request->arena,
@@ -140,8 +140,7 @@ static bool punch(struct request *request)
 	struct bp_committer *committer = request->committer;
 	const uint64_t room_bytes = bp_committer_room(committer);
 
-	if (!has_vacancy(committer->region) &&
-	    !bp_committer_could_recommit(committer, request->n_pages))
+	if (!has_vacancy(committer) && !bp_committer_could_recommit(committer, request->n_pages))
 		return false;
 	if (request->kernel_refused)
 		return punch_for(committer, room_bytes + least_bytes(request));
@@ -270,8 +269,12 @@ int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *com
 		bp_committer_punch_idle(committer, &commit->pass, 0);
 		bp_committer_shrink(committer, 0, bp_committer_spares_kept(committer));
 	}
+	if (!commit->room_made || commit->strays.under_way)
+		bp_strays_step(committer, &commit->strays);
 	commit->room_made = true;
-	return commit->pass.under_way || committer->returning_bytes > 0 ? -EINPROGRESS : 0;
+	return commit->pass.under_way || commit->strays.under_way || committer->returning_bytes > 0
+		       ? -EINPROGRESS
+		       : 0;
 }
 
 bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
@@ -287,6 +290,8 @@ bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
 
 	const bool young_spares =
 		bp_committer_shrink(committer, age_ns, bp_committer_spares_kept(committer)) > 0;
+
+	committer->strays.wanted = bp_strays_are_likely(committer);
 
 	/*
 	 * A pass that bp_committer_continue() finished has not had its result reported. If it found
@@ -305,6 +310,8 @@ void bp_committer_continue(struct bp_committer *committer)
 {
 	if (committer->decay_pass.under_way)
 		bp_committer_punch_idle(committer, &committer->decay_pass, 0);
+	else if (committer->returning_bytes == 0 && bp_strays_are_due(&committer->strays))
+		bp_strays_continue(committer);
 	else
 		bp_committer_decommit(committer);
 }

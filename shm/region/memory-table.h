@@ -82,7 +82,8 @@ struct bp_memory_table {
 	_Atomic uint32_t crowded; /* arenas occupy as many places as the budget has chunks */
 	_Atomic uint32_t huge_watched; /* a timer is running that will see released huge buffers */
 	_Atomic uint32_t n_punches; /* over all chunks */
-	uint32_t reserved[9];
+	_Atomic uint32_t cannot_punch; /* the kernel takes no memory back */
+	uint32_t reserved[8];
 	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints */
 	struct bp_chunk_memory chunks[];
 };
@@ -149,6 +150,13 @@ static inline uint64_t bp_region_budget(const struct bp_region *region)
 
 	return bytes ? BP_MIN(bytes, region->identity.shape.budget_bytes)
 		     : region->identity.shape.budget_bytes;
+}
+
+/* The most buffer memory that a pool of this size comes to keep where holes cannot be punched. */
+static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_t budget_bytes)
+{
+	return BP_MIN(2 * bp_align_up(budget_bytes, bp_chunk_bytes(region)),
+		      (uint64_t)region->n_chunks << region->chunk_shift);
 }
 
 /*

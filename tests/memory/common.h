@@ -11,7 +11,9 @@ int run_hole_tests(void);
 int run_fixed_io_tests(void);
 int run_huge_tests(void);
 int run_kernel_page_tests(void);
+int run_no_punch_tests(void);
 int run_resize_tests(void);
+int run_stray_tests(void);
 
 uint64_t committed_bytes(bp_pool *pool);
 uint64_t n_commits(const bp_pool *pool);

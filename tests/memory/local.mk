@@ -10,4 +10,10 @@ tests_memory_test_memory_SOURCES = \
 	tests/memory/huge.c \
 	tests/memory/kernel-pages.c \
 	tests/memory/main.c \
-	tests/memory/resize.c
+	tests/memory/no-punch.c \
+	tests/memory/resize.c \
+	tests/memory/strays.c
+
+check_PROGRAMS += tests/memory/sandboxed-daemon
+tests_memory_sandboxed_daemon_CPPFLAGS = $(test_cppflags)
+tests_memory_sandboxed_daemon_LDADD = $(test_ldadd)

@@ -1,0 +1,140 @@
+#include "shm/manage/file-range.h"
+
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+
+/* One read; a multiple of the page size of every supported machine. */
+#define READ_BYTES (64 * BP_KIB)
+#define PAGES_PER_READ_MAX (READ_BYTES / 4096)
+
+int bp_range_punch(struct bp_file_range range)
+{
+	return TEMP_FAILURE_RETRY(fallocate(range.fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+					    (off_t)range.offset, (off_t)range.bytes)) < 0
+		       ? bp_errno()
+		       : 0;
+}
+
+bool bp_file_can_punch(int fd)
+{
+	struct stat status;
+
+	if (fstat(fd, &status) < 0)
+		return true;
+
+	/* A punch past the end changes nothing. A seccomp filter may choose any of these errors. */
+	const int r = bp_range_punch((struct bp_file_range){
+		.fd = fd, .offset = (uint64_t)status.st_size, .bytes = READ_BYTES });
+	return r != -EOPNOTSUPP && r != -ENOSYS && r != -EINVAL && r != -EPERM && r != -EACCES;
+}
+
+uint64_t bp_range_next_data(struct bp_file_range range, uint64_t from)
+{
+	if (from >= range.bytes)
+		return range.bytes;
+
+	const off_t data = lseek(range.fd, (off_t)(range.offset + from), SEEK_DATA);
+	if (data < 0)
+		return errno == ENXIO ? range.bytes : from;
+	return BP_MIN((uint64_t)data - range.offset, range.bytes);
+}
+
+static bool is_zero(const uint8_t *bytes, size_t n)
+{
+	return bytes[0] == 0 && memcmp(bytes, bytes + 1, n - 1) == 0;
+}
+
+typedef void run_fn(struct bp_file_range run);
+
+/*
+ * Splits the range's data into runs of pages that are all zeros, or not, and calls the function for
+ * that kind unless it is NULL. Returns the bytes of the runs that are not zeros, or an errno.
+ */
+static int64_t visit_runs(struct bp_file_range range, run_fn *on_zeros, run_fn *on_content)
+{
+	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
+	uint8_t copy[READ_BYTES];
+	int64_t content_bytes = 0;
+
+	for (uint64_t at = 0; (at = bp_range_next_data(range, at)) < range.bytes;) {
+		const size_t n = BP_MIN(READ_BYTES, range.bytes - at);
+		const ssize_t n_read =
+			TEMP_FAILURE_RETRY(pread(range.fd, copy, n, (off_t)(range.offset + at)));
+
+		if (n_read != (ssize_t)n)
+			return n_read < 0 ? bp_errno() : -EIO;
+		for (size_t from = 0, to; from < n; from = to) {
+			const bool zeros = is_zero(copy + from, BP_MIN(page_bytes, n - from));
+			run_fn *visit = zeros ? on_zeros : on_content;
+
+			to = from + page_bytes;
+			while (to < n && is_zero(copy + to, BP_MIN(page_bytes, n - to)) == zeros)
+				to += page_bytes;
+			to = BP_MIN(to, n);
+			if (visit)
+				visit(bp_range_part(range, at + from, at + to));
+			content_bytes += zeros ? 0 : (int64_t)(to - from);
+		}
+		at += n;
+	}
+	return content_bytes;
+}
+
+static void fill_with_zeros(struct bp_file_range run)
+{
+	memset(run.start, 0, run.bytes);
+}
+
+int bp_range_zero(struct bp_file_range range)
+{
+	const int64_t r = visit_runs(range, NULL, fill_with_zeros);
+
+	/* The pages stay in the file. They should not count as this process's own memory. */
+	if (r > 0)
+		madvise(range.start, range.bytes, MADV_DONTNEED);
+	return r < 0 ? (int)r : 0;
+}
+
+static void punch(struct bp_file_range run)
+{
+	bp_range_punch(run);
+}
+
+uint64_t bp_range_punch_zeros(struct bp_file_range range)
+{
+	const int64_t content_bytes = visit_runs(range, NULL, NULL);
+
+	/* One punch costs less than many, and only it can free a huge page. */
+	if (content_bytes == 0)
+		punch(range);
+	else if (content_bytes > 0)
+		visit_runs(range, punch, NULL);
+	return (uint64_t)BP_MAX(content_bytes, 0);
+}
+
+/* MADV_PAGEOUT sees only the pages that this process has mapped. Holes must not be mapped. */
+static void page_out(struct bp_file_range run)
+{
+	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE), n_pages = run.bytes / page_bytes;
+	unsigned char resident[PAGES_PER_READ_MAX];
+
+	if (mincore(run.start, run.bytes, resident) < 0)
+		return;
+	for (size_t from = 0, to; from < n_pages; from = to + 1) {
+		for (to = from; to < n_pages && resident[to] & 1;)
+			to++;
+		if (to == from)
+			continue;
+		madvise(run.start + from * page_bytes, (to - from) * page_bytes,
+			MADV_POPULATE_READ);
+		madvise(run.start + from * page_bytes, (to - from) * page_bytes, MADV_PAGEOUT);
+	}
+}
+
+uint64_t bp_range_page_out_zeros(struct bp_file_range range)
+{
+	const int64_t content_bytes = visit_runs(range, page_out, NULL);
+
+	return (uint64_t)BP_MAX(content_bytes, 0);
+}

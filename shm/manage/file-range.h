@@ -1,0 +1,47 @@
+/*
+ * A part of a file that is mapped too, and the ways to empty it. A hole in a memfd gets a page as
+ * soon as it is read through a mapping, so these calls read through the descriptor.
+ */
+#pragma once
+
+#include "util/util.h"
+
+struct bp_file_range {
+	int fd; /* not owned */
+	uint64_t offset; /* in the file */
+	uint8_t *start; /* in this process */
+	uint64_t bytes;
+};
+
+/* `from` and `to` count from the start of the range. */
+static inline struct bp_file_range bp_range_part(struct bp_file_range range, uint64_t from,
+						 uint64_t to)
+{
+	return (struct bp_file_range){ range.fd, range.offset + from, range.start + from,
+				       to - from };
+}
+
+/* gVisor has no way to punch a hole, and neither have some file systems. */
+bool bp_file_can_punch(int fd);
+
+/*
+ * The first byte from `from` on that is in no hole, or range.bytes. Where the kernel cannot tell
+ * holes from data, as on hugetlbfs and under gVisor, that is `from`.
+ */
+uint64_t bp_range_next_data(struct bp_file_range range, uint64_t from);
+
+int bp_range_punch(struct bp_file_range range);
+
+/* Makes the range read as zeros, as a punch does. Its pages stay, and its holes stay holes. */
+int bp_range_zero(struct bp_file_range range);
+
+/*
+ * These two give back pages that hold only zeros, and return the bytes of the other pages. The
+ * range consists of whole pages.
+ *
+ * The first is for a range that nobody may write meanwhile. The second is safe while others write,
+ * because the kernel frees only pages that nobody has written or committed. It passes over those
+ * that another process has mapped.
+ */
+uint64_t bp_range_punch_zeros(struct bp_file_range range);
+uint64_t bp_range_page_out_zeros(struct bp_file_range range);

@@ -1,0 +1,185 @@
+#include "shm/manage/stray.h"
+
+#include <sys/stat.h>
+
+#include "shm/manage/committer-internal.h"
+
+#define SLICE_NS (5 * BP_NS_PER_MS)
+#define STAT_BLOCK_BYTES 512U
+
+/* Tables have some pages of zeros in ordinary use: this much, and an eighth of their content. */
+#define TOLERATED_BYTES BP_MIB
+
+/* The parts of the files, in the order of a pass. */
+enum {
+	AREA_DATA,
+	AREA_CHUNK_TABLES, /* one for each table that chunks have a share of */
+	AREA_OTHER_TABLES = AREA_CHUNK_TABLES + BP_CHUNK_TABLES,
+	AREA_EXTENSION,
+	AREAS
+};
+
+struct area {
+	struct bp_file_range range;
+	uint64_t place_bytes; /* what each chunk's place has of it; 0 if it is not divided so */
+};
+
+static uint64_t resident_bytes(int fd)
+{
+	struct stat status;
+
+	return fd < 0 || fstat(fd, &status) < 0 ? 0 : (uint64_t)status.st_blocks * STAT_BLOCK_BYTES;
+}
+
+static struct area area_of(const struct bp_backing *backing, unsigned number)
+{
+	const struct bp_region *region = backing->region;
+
+	if (number == AREA_EXTENSION)
+		return (struct area){ .range = { backing->extension.fd,
+						 backing->extension.offset + BP_EXTENSION_ALIGNMENT,
+						 region->extension.base,
+						 region->extension.bytes } };
+
+	/* The fixed tables are small, and read all the time. */
+	if (number == AREA_OTHER_TABLES)
+		return (struct area){ .range = bp_backing_range(
+					      backing, region->names,
+					      (size_t)(region->chunk_metadata -
+						       (uint8_t *)region->names)) };
+
+	const struct bp_chunk_table table =
+		number == AREA_DATA
+			? (struct bp_chunk_table){ region->data, bp_chunk_bytes(region) }
+			: bp_chunk_table(region, number - AREA_CHUNK_TABLES);
+	return (struct area){
+		bp_backing_range(backing, table.start, table.place_bytes * region->n_chunks),
+		table.place_bytes,
+	};
+}
+
+/* Where the data in use ends, of the chunk or the huge buffer that has this place. */
+static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
+{
+	const uint64_t place_end = ((uint64_t)chunk + 1) << region->chunk_shift;
+	uint32_t first = chunk;
+
+	if (chunk + 1 < region->n_chunks && bp_chunk_owner(region, chunk + 1) == BP_CHUNK_TAIL)
+		return place_end;
+	while (first > 0 && bp_chunk_owner(region, first) == BP_CHUNK_TAIL)
+		first--;
+	if (bp_chunk_owner(region, first) != BP_CHUNK_HUGE)
+		return place_end;
+	return BP_MIN(((uint64_t)first << region->chunk_shift) + bp_huge_extent(region, first),
+		      place_end);
+}
+
+/* Where the bytes from `at` on that nobody uses end, up to `limit`; at most `at` for none. */
+static uint64_t end_of_unused(const struct bp_region *region, unsigned number,
+			      const struct area *area, uint64_t at, uint64_t limit)
+{
+	uint32_t chunk = (uint32_t)(at / area->place_bytes);
+
+	if (number == AREA_DATA && at >= end_of_data(region, chunk))
+		chunk++;
+	while (chunk * area->place_bytes < limit && bp_chunk_is_vacant(region, chunk))
+		chunk++;
+	return BP_MIN(chunk * area->place_bytes, limit);
+}
+
+/* Deals with at most one block of the area from `at` on, and returns where to go on. */
+static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass,
+		      const struct area *area, uint64_t at)
+{
+	const struct bp_region *region = committer->region;
+	const uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
+	uint64_t end = BP_MIN(bp_align_up(at + 1, BP_BLOCK_BYTES), area->range.bytes);
+
+	if (area->place_bytes > 0) {
+		const uint32_t chunk = (uint32_t)(at / area->place_bytes);
+		const uint64_t unused_end =
+			end_of_unused(region, pass->area, area, at, end) & ~(page_bytes - 1);
+
+		if (unused_end > at) {
+			pass->content_bytes +=
+				bp_range_punch_zeros(bp_range_part(area->range, at, unused_end));
+			return unused_end;
+		}
+		if (pass->area == AREA_DATA) {
+			/* Decay cannot see on hugetlbfs whether a chunk's holes have memory. */
+			if (committer->backing.data_fd >= 0)
+				bp_committer_punch_again(committer, chunk);
+			return bp_align_up(BP_MAX(end_of_data(region, chunk), at + 1), page_bytes);
+		}
+		end = BP_MIN(end, bp_align_up((chunk + 1) * area->place_bytes, page_bytes));
+	}
+	pass->content_bytes += bp_range_page_out_zeros(bp_range_part(area->range, at, end));
+	return end;
+}
+
+/* hugetlbfs calls everything data, so a walk over it is slow. But its size is exact. */
+static bool is_worth_walking(const struct bp_committer *committer, unsigned number)
+{
+	const int data_fd = committer->backing.data_fd;
+
+	return number != AREA_DATA || data_fd < 0 ||
+	       resident_bytes(data_fd) > committer->committed_bytes;
+}
+
+/* On a disk, a read fills only the page cache, which the kernel empties when it needs to. */
+static bool may_have_strays(const struct bp_backing *backing)
+{
+	return backing->fd >= 0 && backing->can_punch &&
+	       !(backing->region->identity.flags & BP_REGION_ON_DISK);
+}
+
+void bp_strays_step(struct bp_committer *committer, struct bp_stray_pass *pass)
+{
+	const uint64_t start_ns = bp_now_ns(), page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
+
+	if (!pass->under_way)
+		*pass = (struct bp_stray_pass){ .under_way = may_have_strays(&committer->backing) };
+	while (pass->under_way && bp_now_ns() - start_ns < SLICE_NS) {
+		const struct area area = area_of(&committer->backing, pass->area);
+		const uint64_t at = area.range.fd >= 0 && is_worth_walking(committer, pass->area)
+					    ? bp_range_next_data(area.range, pass->offset)
+					    : area.range.bytes;
+
+		if (at < area.range.bytes) {
+			pass->offset = visit(committer, pass, &area, at & ~(page_bytes - 1));
+		} else {
+			pass->offset = 0;
+			pass->under_way = ++pass->area < AREAS;
+		}
+	}
+	pass->work_ns += bp_now_ns() - start_ns;
+}
+
+bool bp_strays_are_likely(struct bp_committer *committer)
+{
+	const struct bp_backing *backing = &committer->backing;
+	struct bp_strays *strays = &committer->strays;
+	uint64_t bytes = resident_bytes(backing->fd) + resident_bytes(backing->data_fd);
+
+	if (backing->extension.fd != backing->fd)
+		bytes += resident_bytes(backing->extension.fd);
+	bytes -= BP_MIN(committer->committed_bytes, bytes);
+
+	/* The tables shrink as chunks go back. */
+	strays->content_bytes = BP_MIN(strays->content_bytes, bytes);
+	return may_have_strays(backing) &&
+	       bytes - strays->content_bytes > TOLERATED_BYTES + strays->content_bytes / 8;
+}
+
+void bp_strays_continue(struct bp_committer *committer)
+{
+	struct bp_strays *strays = &committer->strays;
+
+	if (!strays->pass.under_way)
+		strays->wanted = false;
+	bp_strays_step(committer, &strays->pass);
+	if (strays->pass.under_way)
+		return;
+	strays->content_bytes = strays->pass.content_bytes;
+	strays->work_ns = strays->pass.work_ns;
+}

@@ -1,0 +1,53 @@
+/*
+ * Giving back stray pages. Reading a hole through a mapping makes the kernel put a page of zeros
+ * there, which no budget counts. A client that reads on past the end of its buffer can so fill the
+ * whole region, which is many times the pool's size.
+ *
+ * A pass walks over the pages that the region's files have, and looks for those of zeros:
+ *
+ *   - The data and the tables of a vacant place, and the rest of a huge buffer's last place, are
+ *     punched. Only the committer can put them to use, so nobody writes them meanwhile.
+ *   - Any client may write any other table at any time, so the kernel is asked to reclaim the page.
+ *     It frees a page of shared memory only if that has never been written or committed, and makes
+ *     that decision atomically. A page stays for as long as the reader has it mapped.
+ *   - Holes inside a chunk are punched again by punch.c, because the chunk's epoch must change.
+ *
+ * A pass changes no byte that any process can see. So it may be killed or stopped anywhere, and it
+ * destroys nothing if the tables that it goes by are damaged.
+ */
+#pragma once
+
+#include "util/util.h"
+
+struct bp_committer;
+
+/* It starts as zeros. */
+struct bp_stray_pass {
+	bool under_way;
+	unsigned area; /* where it goes on */
+	uint64_t offset;
+	uint64_t content_bytes; /* of the pages seen that are not zeros */
+	uint64_t work_ns;
+};
+
+/* The committer's own passes, which decay asks for. */
+struct bp_strays {
+	struct bp_stray_pass pass;
+	bool wanted; /* another pass, from the start */
+	uint64_t content_bytes; /* these two are of the last whole pass */
+	uint64_t work_ns;
+};
+
+/* One slice of a pass, which it begins unless that is under way. */
+void bp_strays_step(struct bp_committer *committer, struct bp_stray_pass *pass);
+
+/* Whether the files have more memory than the last pass could account for. Cheap. */
+bool bp_strays_are_likely(struct bp_committer *committer);
+
+static inline bool bp_strays_are_due(const struct bp_strays *strays)
+{
+	return strays->wanted || strays->pass.under_way;
+}
+
+/* One slice of the pass that is due. */
+void bp_strays_continue(struct bp_committer *committer);
