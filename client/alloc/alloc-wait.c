@@ -4,6 +4,7 @@
  * So it needs no daemon, hears clients of 0.1 too, and adds nothing to a release's fast path.
  */
 #include "client/alloc/alloc.h"
+#include "client/alloc/precedence.h"
 #include "client/alloc/refill.h"
 #include "client/uplink/request-gate.h"
 #include "shm/alloc/waiters.h"
@@ -26,6 +27,7 @@ struct request {
 	const void *site;
 	uint64_t n_failures;
 	bool met_lock; /* in the last try */
+	struct bp_precedence precedence; /* while it is the oldest waiter */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 	uint64_t heartbeat; /* the daemon's, at that time */
 	uint32_t daemon_token;
@@ -104,7 +106,9 @@ static int take_turns(struct request *request, struct bp_waiter *waiter, int tim
 			const int r = try_once(request);
 			if (!worth_waiting(request, r))
 				return r;
-			bp_waiter_failed(waiter);
+			if (bp_waiter_is_head(waiter))
+				bp_waiter_lead(waiter, bp_precedence_choose(&request->precedence,
+									    region, request->size));
 			rest(request, start_ns, turn.until_ns);
 			if (request->met_lock) {
 				const uint64_t soon_ns =
@@ -128,6 +132,7 @@ static bp_noinline int wait_for_room(struct request *request, int timeout_ms)
 	bp_waiter_init(&waiter, &request->pool->region, request->size);
 	const int r = take_turns(request, &waiter, timeout_ms);
 	bp_waiter_leave(&waiter);
+	bp_precedence_fini(&request->precedence);
 
 	if (r == -ETIMEDOUT || r == -ENOTCONN)
 		bp_refill_count_failure(request->pool);
@@ -152,7 +157,7 @@ int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeo
 	if (timeout_ms == 0 || !could_fit(&request))
 		return bp_alloc_from(pool, size, buf, site);
 
-	if (!bp_waiters_gate_closed(&pool->region)) {
+	if (!bp_waiters_go_first(&pool->region, size)) {
 		const int r = try_once(&request);
 
 		if (!worth_waiting(&request, r))

@@ -9,8 +9,6 @@
 /* How late a waiter may wake before the others take it for stopped. */
 #define GRACE_MS 200U
 
-#define FIRST_CLOSED_NS (500 * BP_NS_PER_MS)
-#define LONGEST_CLOSED_NS (16 * BP_NS_PER_S)
 /* How many waiters of ever smaller sizes are woken to pass a head that yields. */
 #define PASSERS_MAX 8U
 
@@ -52,17 +50,64 @@ static uint32_t slice_ms(const struct bp_waiter *waiter)
 	return BP_MIN(SLICE_MS_MIN + waiter->n_ahead, SLICE_MS_MAX);
 }
 
-bool bp_waiters_gate_closed(const struct bp_region *region)
+static struct bp_waiter_need need_of(const struct bp_region *region, uint64_t size)
+{
+	const unsigned size_class = bp_class_of(&region->classes, size);
+	const struct bp_class *spec = &region->classes.table[size_class];
+	const uint64_t bytes = size_class ? spec->bytes : bp_huge_capacity(region, size);
+
+	return (struct bp_waiter_need){
+		.size_kib = (uint32_t)BP_MIN((bytes - 1) / BP_KIB + 1, UINT32_MAX - 1),
+		.is_slot = size_class && spec->kind == BP_KIND_SUBPAGE,
+	};
+}
+
+/* Whether a request may succeed where an older one fails. A free slot serves only its own size. */
+static bool may_overtake(struct bp_waiter_need need, uint32_t older_kib)
+{
+	return need.is_slot ? need.size_kib != older_kib : need.size_kib < older_kib;
+}
+
+static void note_passer(struct bp_waiter_table *table, struct bp_waiter_need need)
+{
+	for (uint32_t kib; (kib = atomic_load(&table->largest_passer_kib)) < need.size_kib;)
+		bp_cas32(&table->largest_passer_kib, kib, need.size_kib);
+}
+
+uint64_t bp_waiters_largest_passer(const struct bp_region *region)
+{
+	return atomic_load(&bp_waiters(region)->largest_passer_kib) * BP_KIB;
+}
+
+static bp_noinline bool head_goes_first(const struct bp_region *region, uint64_t size)
 {
 	struct bp_waiter_table *table = bp_waiters(region);
-	const uint32_t expiry = table ? bp_load_relaxed(&table->closed_until) : 0;
+	const uint32_t closed_until = atomic_load(&table->closed_until), at_ms = now_ms();
+	const uint64_t head = atomic_load(&table->head);
 
-	if (bp_likely(!expiry))
-		return false;
-	if (in_force(expiry, now_ms()))
+	if (in_force(closed_until, at_ms))
 		return true;
-	bp_cas32(&table->closed_until, expiry, 0);
+	if (closed_until)
+		bp_cas32(&table->closed_until, closed_until, 0);
+	if (!in_force((uint32_t)head, at_ms)) {
+		bp_cas(&table->head, head, 0);
+		return false;
+	}
+
+	const struct bp_waiter_need need = need_of(region, size);
+	if (!may_overtake(need, (uint32_t)(head >> 32)))
+		return true;
+	note_passer(table, need);
 	return false;
+}
+
+bool bp_waiters_go_first(const struct bp_region *region, uint64_t size)
+{
+	const struct bp_waiter_table *table = bp_waiters(region);
+
+	return table &&
+	       bp_unlikely(bp_load_relaxed(&table->closed_until) | bp_load_relaxed(&table->head)) &&
+	       head_goes_first(region, size);
 }
 
 uint32_t bp_waiters_count(const struct bp_region *region)
@@ -83,7 +128,7 @@ void bp_waiter_init(struct bp_waiter *waiter, const struct bp_region *region, ui
 	*waiter = (struct bp_waiter){
 		.table = table,
 		.ticket = table ? atomic_fetch_add(&table->next_ticket, 1) : 0,
-		.size_kib = (uint32_t)BP_MIN((size - 1) / BP_KIB + 1, UINT32_MAX - 1),
+		.need = need_of(region, size),
 	};
 }
 
@@ -114,14 +159,14 @@ static void renew_claim(struct bp_waiter *waiter)
 	BP_KILL_POINT("waiter.claimed");
 	waiter->claim = claim;
 	if (waiter->entry)
-		atomic_store(&waiter->entry->size_kib, waiter->size_kib);
+		atomic_store(&waiter->entry->size_kib, waiter->need.size_kib);
 }
 
-/* Counts the older waiters, and returns whether all of them want more than this one. */
+/* Counts the older waiters, and returns whether this one may overtake them all. */
 static bool look_ahead(struct bp_waiter *waiter)
 {
 	const uint32_t end = entries_end(waiter->table), at_ms = now_ms();
-	bool smallest = true;
+	bool overtakes = true;
 
 	waiter->n_ahead = 0;
 	for (uint32_t i = 0; i < end; i++) {
@@ -131,10 +176,10 @@ static bool look_ahead(struct bp_waiter *waiter)
 		if (in_force((uint32_t)claim, at_ms) &&
 		    is_older(ticket_of(claim), waiter->ticket)) {
 			waiter->n_ahead++;
-			smallest &= atomic_load(&entry->size_kib) > waiter->size_kib;
+			overtakes &= may_overtake(waiter->need, atomic_load(&entry->size_kib));
 		}
 	}
-	return smallest;
+	return overtakes;
 }
 
 static bool head_yields(const struct bp_waiter_table *table)
@@ -157,8 +202,10 @@ struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_re
 		turn.word = waiter->entry ? &waiter->entry->wakeups : &region->header->doorbell;
 		turn.seen = atomic_load(turn.word);
 
-		const bool smallest = look_ahead(waiter);
-		turn.may_try = waiter->n_ahead == 0 || (smallest && head_yields(waiter->table));
+		const bool overtakes = look_ahead(waiter);
+		turn.may_try = waiter->n_ahead == 0 || (overtakes && head_yields(waiter->table));
+		if (turn.may_try && waiter->n_ahead > 0)
+			note_passer(waiter->table, waiter->need);
 	}
 	turn.until_ns = start_ns + BP_MIN(claimed_ms, slice_ms(waiter)) * BP_NS_PER_MS;
 	return turn;
@@ -201,26 +248,17 @@ static void wake_next(struct bp_waiter_table *table)
 	}
 }
 
-void bp_waiter_failed(struct bp_waiter *waiter)
+void bp_waiter_lead(struct bp_waiter *waiter, enum bp_waiter_stance stance)
 {
 	struct bp_waiter_table *table = waiter->table;
-	const uint64_t now_ns = bp_now_ns();
-
-	if (!table || waiter->n_ahead > 0)
-		return;
-
-	/* A yield lasts half as long as the closed period before it. */
-	if (now_ns >= waiter->yield_at_ns + waiter->closed_ns / 2) {
-		waiter->closed_ns = waiter->closed_ns
-					    ? BP_MIN(2 * waiter->closed_ns, LONGEST_CLOSED_NS)
-					    : FIRST_CLOSED_NS;
-		waiter->yield_at_ns = now_ns + waiter->closed_ns;
-	}
-
-	const bool yields = now_ns >= waiter->yield_at_ns;
+	const bool yields = stance == BP_WAITER_YIELDS;
 	const uint32_t expiry = expiry_after(SLICE_MS_MIN);
+
+	waiter->was_head = true;
+	atomic_store(&table->head, (uint64_t)waiter->need.size_kib << 32 | expiry);
+
 	const bool yielded = atomic_exchange(&table->yields_until, yields ? expiry : 0);
-	atomic_store(&table->closed_until, yields ? 0 : expiry);
+	atomic_store(&table->closed_until, stance == BP_WAITER_GATHERS ? expiry : 0);
 	BP_KILL_POINT("waiter.gate_set");
 	if (yields && !yielded)
 		wake_next(table);
@@ -232,7 +270,9 @@ void bp_waiter_leave(struct bp_waiter *waiter)
 
 	if (!table)
 		return;
-	if (waiter->closed_ns) {
+	if (waiter->was_head) {
+		atomic_store(&table->head, 0);
+		atomic_store(&table->largest_passer_kib, 0);
 		atomic_store(&table->closed_until, 0);
 		atomic_store(&table->yields_until, 0);
 	}

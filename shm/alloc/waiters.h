@@ -3,19 +3,17 @@
  * allocate. It holds no memory, so no content of the table can make the pool lose a buffer.
  *
  * Each waiter draws a ticket. The oldest, the head, tries to allocate whenever something has been
- * released. While it fails it keeps a gate closed, so that newcomers queue behind it instead of
- * taking the room that it is gathering. That is what keeps small waiters from starving a large one.
+ * released. A request that is no smaller than the head's could not succeed where the head fails, so
+ * it always queues. What smaller ones may do depends on the head's stance, which
+ * client/alloc/precedence.h chooses. While the head gathers room it keeps a gate closed, and all
+ * newcomers queue: that is what keeps small requests from starving a large one. While it yields, a
+ * waiter may pass all those who want more than it does.
  *
- * The room that the head needs may be held by a thread that is now stuck behind it, or may never
- * come. So the head yields from time to time: it opens the gate, and a waiter may then pass all
- * those who want more than it does. Each closed period is twice as long as the one before, so the
- * head outlasts others' buffers even if they are held for seconds.
- *
- * A place in the queue, a closed gate and a yield are each one word with a time of expiry, which
- * the waiter renews whenever it wakes:
+ * A place in the queue, the head's size, a closed gate and a yield are each one word with a time of
+ * expiry, which the waiter renews whenever it wakes:
  *
  *   1. swap a ticket and an expiry into a free or expired entry
- *   2. as the head, after each failure, write the expiry of the gate or of the yield
+ *   2. as the head, after each failure, write its size, and the expiry of the gate or of the yield
  *   3. to leave, clear those words, and wake the next
  *
  * A waiter that is killed or stopped after any step thus delays the others until its words expire,
@@ -27,16 +25,27 @@
 #include "shm/region/region.h"
 #include "shm/region/waiter-table.h"
 
+struct bp_waiter_need {
+	uint32_t size_kib; /* the buffer's capacity, rounded up */
+	bool is_slot; /* of a subpage */
+};
+
 /* One waiting thread's own state. */
 struct bp_waiter {
 	struct bp_waiter_table *table; /* NULL if the pool has none: then there is no order */
 	struct bp_waiter_entry *entry; /* NULL while the table is full */
 	uint64_t claim;
 	uint32_t ticket;
-	uint32_t size_kib;
+	struct bp_waiter_need need;
 	uint32_t n_ahead;
-	uint64_t closed_ns; /* the length of the present closed period; 0 until it has been head */
-	uint64_t yield_at_ns; /* when that period ends */
+	bool was_head; /* it has written the head's words */
+};
+
+/* How the head treats smaller requests. */
+enum bp_waiter_stance {
+	BP_WAITER_KEEPS_ORDER, /* a newcomer tries once; if it has to wait, it stays behind */
+	BP_WAITER_YIELDS, /* they pass */
+	BP_WAITER_GATHERS, /* they queue, even if they would fit */
 };
 
 /* What a waiter is to do next. */
@@ -52,8 +61,11 @@ static inline struct bp_waiter_table *bp_waiters(const struct bp_region *region)
 	return region->extension.tables[BP_TABLE_WAITERS];
 }
 
-/* Whether a newcomer has to queue. While nobody waits, it costs one load. */
-bool bp_waiters_gate_closed(const struct bp_region *region);
+/* Whether a new request has to queue. While nobody waits, it costs two loads of one line. */
+bool bp_waiters_go_first(const struct bp_region *region, uint64_t size);
+
+/* For the head: the largest request that has passed it, or 0 for none. */
+uint64_t bp_waiters_largest_passer(const struct bp_region *region);
 
 /* How many threads wait now. */
 uint32_t bp_waiters_count(const struct bp_region *region);
@@ -63,8 +75,14 @@ void bp_waiter_init(struct bp_waiter *waiter, const struct bp_region *region, ui
 /* Step 1, the first time and every later time. */
 struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_region *region);
 
-/* Step 2: the waiter has tried, and found no room. */
-void bp_waiter_failed(struct bp_waiter *waiter);
+/* Whether the waiter was the oldest at its last turn. */
+static inline bool bp_waiter_is_head(const struct bp_waiter *waiter)
+{
+	return waiter->table && waiter->n_ahead == 0;
+}
+
+/* Step 2: the head has tried, and found no room. */
+void bp_waiter_lead(struct bp_waiter *waiter, enum bp_waiter_stance stance);
 
 /* Step 3. */
 void bp_waiter_leave(struct bp_waiter *waiter);

@@ -1,6 +1,7 @@
 /* bp_alloc_wait(): what ends a wait, and in which order waiters are served. */
 #include <signal.h>
 
+#include "client/alloc/alloc.h"
 #include "client/core/pool.h"
 #include "shm/alloc/waiters.h"
 #include "tests/api/support.h"
@@ -77,7 +78,7 @@ static void test_a_wait_ends_with_its_timeout(void **state)
 	}
 	test_equal(buf.size, 7);
 	test_equal(bp_waiters_count(&f->pool->region), 0);
-	test_true(!bp_waiters_gate_closed(&f->pool->region));
+	test_true(!bp_waiters_go_first(&f->pool->region, POOL_BYTES));
 	hoard_release(&hoard);
 }
 
@@ -200,6 +201,85 @@ static void test_a_large_waiter_yields_rather_than_deadlock(void **state)
 	test_join(second);
 }
 
+/* For longer than a waiter keeps the order, no small call has to queue. */
+static void assert_small_calls_pass(bp_pool *pool, struct bp_buf *replaced)
+{
+	const uint64_t end_ns = bp_now_ns() + 600 * BP_NS_PER_MS;
+	struct bp_buf buf;
+
+	test_eventually(bp_waiters_go_first(&pool->region, POOL_BYTES));
+	while (bp_now_ns() < end_ns) {
+		test_true(!bp_waiters_go_first(&pool->region, PAGE_BYTES));
+		test_ok(bp_alloc_wait(pool, PAGE_BYTES, &buf, PATIENCE_MS));
+		test_ok(bp_release(pool, buf.handle));
+		if (replaced) {
+			test_ok(bp_alloc(pool, replaced->size, &buf));
+			test_ok(bp_release(pool, replaced->handle));
+			*replaced = buf;
+		}
+		usleep(1000);
+	}
+}
+
+static void test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody(void **state)
+{
+	struct fixture *f = *state;
+	const struct bp_buf held = alloc_filled(f->pool, CHUNK_BYTES, 1);
+	const pid_t pid = start_waiter(f, POOL_BYTES, 0);
+
+	assert_small_calls_pass(f->pool, NULL);
+	test_ok(bp_release(f->pool, held.handle));
+	test_join(pid);
+}
+
+/* The budget has room, but each buffer with memory of its own takes a place. */
+static void test_a_waiter_that_finds_no_place_holds_up_nobody(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf bufs[2 * POOL_BYTES / CHUNK_BYTES];
+	const struct bp_buf first = alloc_filled(f->pool, PAGE_BYTES, 1);
+	size_t n = 0;
+
+	while (bp_alloc_unpooled(f->pool, PAGE_BYTES, &bufs[n], NULL) == 0)
+		n++;
+	test_true(test_stats(f->pool).live_bytes < CHUNK_BYTES);
+
+	const pid_t pid = start_waiter(f, CHUNK_BYTES, 0);
+	assert_small_calls_pass(f->pool, NULL);
+	while (n > 0)
+		test_ok(bp_release(f->pool, bufs[--n].handle));
+	test_join(pid);
+	test_ok(bp_release(f->pool, first.handle));
+}
+
+static void test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf held = alloc_filled(f->pool, CHUNK_BYTES, 1);
+	const pid_t pid = start_waiter(f, POOL_BYTES, 0);
+
+	assert_small_calls_pass(f->pool, &held);
+	test_ok(bp_release(f->pool, held.handle));
+	test_join(pid);
+}
+
+/* The released buffer is in the caller's own cache, and would be the quickest to get. */
+static void test_a_request_of_the_same_size_never_passes_a_waiter(void **state)
+{
+	struct fixture *f = *state;
+	struct hoard hoard = fill_pool(f->pool);
+	const pid_t pid = start_waiter(f, SMALL_BYTES, 0);
+	struct bp_buf buf;
+
+	test_eventually(bp_waiters_go_first(&f->pool->region, SMALL_BYTES));
+	release_one(&hoard);
+	test_ok(bp_alloc_wait(f->pool, SMALL_BYTES, &buf, -1));
+	test_equal(f->board->values[N_SERVED], 1);
+	test_join(pid);
+	test_ok(bp_release(f->pool, buf.handle));
+	hoard_release(&hoard);
+}
+
 static void test_killed_and_stopped_waiters_lose_their_turn(void **state)
 {
 	struct fixture *f = *state;
@@ -226,6 +306,10 @@ int run_room_tests(void)
 		POOL_TEST(test_waiters_are_served_oldest_first),
 		POOL_TEST(test_small_waiters_do_not_starve_a_large_one),
 		POOL_TEST(test_a_large_waiter_yields_rather_than_deadlock),
+		POOL_TEST(test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody),
+		POOL_TEST(test_a_waiter_that_finds_no_place_holds_up_nobody),
+		POOL_TEST(test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody),
+		POOL_TEST(test_a_request_of_the_same_size_never_passes_a_waiter),
 		POOL_TEST(test_killed_and_stopped_waiters_lose_their_turn),
 	};
 

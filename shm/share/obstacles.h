@@ -1,0 +1,39 @@
+/*
+ * Whether a request could be served if only certain buffers stayed: the obstacles. Buffers never
+ * move, so they can be in the way by their bytes, which count against the budget, or by their
+ * addresses, which leave no long enough gap. Everything else is taken to be free.
+ *
+ * The list is private to its owner, and is read from the records with no lock.
+ */
+#pragma once
+
+#include "shm/region/region.h"
+
+/* It starts as zeros. */
+struct bp_obstacles {
+	uint64_t *buffers; /* generation | record index, in the order of their addresses */
+	size_t n, n_allocated;
+};
+
+/*
+ * Lists the buffers that are live now, and whose capacity is above `above_bytes`. If the process is
+ * out of memory, some are left out.
+ */
+void bp_obstacles_find(struct bp_obstacles *obstacles, const struct bp_region *region,
+		       uint64_t above_bytes);
+
+/* Drops those that have been released since; whether there were any. */
+bool bp_obstacles_update(struct bp_obstacles *obstacles, const struct bp_region *region);
+
+void bp_obstacles_fini(struct bp_obstacles *obstacles);
+
+/* What they leave of the budget. A small buffer keeps its whole subpage. */
+uint64_t bp_obstacles_room(const struct bp_obstacles *obstacles, const struct bp_region *region);
+
+/* Whether their addresses leave a gap for a buffer of this size, whatever the budget. */
+bool bp_obstacles_leave_gap(const struct bp_obstacles *obstacles, const struct bp_region *region,
+			    uint64_t size);
+
+/* Whether they leave both room and a gap. */
+bool bp_obstacles_allow(const struct bp_obstacles *obstacles, const struct bp_region *region,
+			uint64_t size);
