@@ -4,22 +4,36 @@
 #include <string.h>
 
 #include "client/core/pool.h"
-#include "shm/region/buffer.h"
+#include "shm/share/ref.h"
 
-static inline void bp_output_buf(struct bp_buf *buf, const struct bp_region *region, uint64_t index)
+/* False if the buffer's record is damaged. */
+static inline bool bp_output_buf(struct bp_buf *buf, const struct bp_region *region, uint64_t index)
 {
 	const struct bp_buffer buffer = bp_buffer_describe(region, index);
 
 	*buf = (struct bp_buf){ buffer.handle, buffer.data, buffer.size, buffer.capacity };
+	return buffer.sound;
 }
 
-/* Makes it describe a part of the buffer. A damaged range is cut to fit. */
-static inline void bp_narrow_buf(struct bp_buf *buf, uint64_t offset, uint64_t size)
+/* Makes it describe a part of the buffer. False if the range is damaged, and does not fit. */
+static inline bool bp_narrow_buf(struct bp_buf *buf, uint64_t offset, uint64_t size)
 {
-	offset = BP_MIN(offset, buf->capacity);
+	if (offset > buf->capacity || size > buf->capacity - offset)
+		return false;
 	buf->data = (uint8_t *)buf->data + offset;
 	buf->capacity -= offset;
-	buf->size = BP_MIN(size, buf->capacity);
+	buf->size = size;
+	return true;
+}
+
+/*
+ * Drops a reference that was just gained to a damaged buffer, and has not been charged to the
+ * quota. It bypasses the thread's cache, which would hand the buffer out again. Returns -EUCLEAN.
+ */
+static inline int bp_reject_damaged(struct bp_region *region, uint64_t handle)
+{
+	bp_ref_discard(region, handle, &(struct bp_effect){ 0 });
+	return bp_region_damage(region, "a buffer's size or a message's range");
 }
 
 /* The same rules hold for the names of channels and of buffers. */

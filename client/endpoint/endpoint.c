@@ -7,6 +7,7 @@
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/clients.h"
 #include "util/sized.h"
 
 static_assert((int)BP_SENDER == (int)BP_ROLE_SENDER && (int)BP_RECEIVER == (int)BP_ROLE_RECEIVER &&
@@ -114,7 +115,9 @@ int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_o
 	if (r < 0)
 		return r;
 	if (!bp_message_tables(&pool->region) || !bp_extension_is_served(&pool->region))
-		return -EOPNOTSUPP;
+		return bp_region_vital_damage(&pool->region)
+			       ? bp_region_damage(&pool->region, "the daemon's entry")
+			       : -EOPNOTSUPP;
 
 	bp_endpoint *endpoint = calloc(1, sizeof(*endpoint));
 	if (!endpoint)

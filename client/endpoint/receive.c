@@ -76,6 +76,16 @@ static bp_noinline int receive_when_ready(bp_endpoint *endpoint, uint64_t reques
 	return r;
 }
 
+/* A damaged job is ended too, or it would come back for ever ahead of the sound ones. */
+static bp_noinline int reject(bp_endpoint *endpoint, const struct bp_content *content)
+{
+	struct bp_staged held;
+
+	if (content->job && bp_job_find(&endpoint->member, content->job, &held) == 0)
+		bp_job_finish(&endpoint->member, &held);
+	return bp_reject_damaged(&endpoint->pool->region, content->handle);
+}
+
 int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *msg,
 			size_t msg_size, int timeout_ms, const void *site)
 {
@@ -99,6 +109,9 @@ int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *
 		memset(msg, 0, msg_size);
 
 	const uint64_t capacity = bp_output_msg(msg, &pool->region, &content, subscriber);
+	if (bp_unlikely(capacity == 0))
+		return reject(endpoint, &content);
+
 	const int64_t bytes = subscriber ? effect.bytes : (int64_t)capacity;
 	bp_pool_charge(pool, bytes);
 	bp_cells_remember(&pool->region, bp_handle_index(content.handle), content.word_id);

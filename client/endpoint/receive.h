@@ -14,15 +14,16 @@ static inline void bp_content_clear(struct bp_content *content)
 	content->header_size = 0;
 }
 
-/* The connection holds the buffer. Returns the whole buffer's capacity. */
+/* The connection holds the buffer. Returns the whole buffer's capacity, or 0 for damage. */
 static inline uint64_t bp_output_msg(struct bp_msg *msg, const struct bp_region *region,
 				     const struct bp_content *content, bool of_topic)
 {
-	bp_output_buf(&msg->buf, region, bp_handle_index(content->handle));
+	if (bp_unlikely(!bp_output_buf(&msg->buf, region, bp_handle_index(content->handle))))
+		return 0;
 
 	const uint64_t capacity = msg->buf.capacity;
-	if (content->ranged)
-		bp_narrow_buf(&msg->buf, content->offset, content->size);
+	if (content->ranged && !bp_narrow_buf(&msg->buf, content->offset, content->size))
+		return 0;
 	msg->job = content->job;
 	msg->request = of_topic ? 0 : content->source;
 	msg->origin = of_topic ? content->source : 0;

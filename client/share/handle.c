@@ -16,11 +16,11 @@ int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const vo
 		r = bp_ref_retain(&pool->region, handle, &effect);
 	if (r < 0)
 		return r;
+	if (buf && !bp_output_buf(buf, &pool->region, bp_handle_index(handle)))
+		return bp_reject_damaged(&pool->region, handle);
 
 	bp_account(pool, &effect, handle, site);
 	bp_checker_gain(pool, handle);
-	if (buf)
-		bp_output_buf(buf, &pool->region, bp_handle_index(handle));
 	return 0;
 }
 
@@ -40,8 +40,8 @@ int bp_lookup(bp_pool *pool, bp_handle handle, struct bp_buf *buf)
 {
 	const int r = buf ? check_held(pool, handle) : -EINVAL;
 
-	if (r == 0)
-		bp_output_buf(buf, &pool->region, bp_handle_index(handle));
+	if (r == 0 && !bp_output_buf(buf, &pool->region, bp_handle_index(handle)))
+		return bp_region_damage(&pool->region, "a buffer's size");
 	return r;
 }
 

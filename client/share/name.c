@@ -32,9 +32,10 @@ int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf)
 		r = bp_names_get(&pool->region, name, &handle, &effect);
 	if (r < 0)
 		return r;
+	if (!bp_output_buf(buf, &pool->region, bp_handle_index(handle)))
+		return bp_reject_damaged(&pool->region, handle);
 	bp_account(pool, &effect, handle, BP_CALL_SITE);
 	bp_checker_gain(pool, handle);
-	bp_output_buf(buf, &pool->region, bp_handle_index(handle));
 	return 0;
 }
 

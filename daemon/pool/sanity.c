@@ -1,18 +1,9 @@
 #include "daemon/pool/sanity.h"
 
+#include "shm/region/clients.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
-
-static bool header_sound(const struct bp_region *region)
-{
-	const struct bp_header *header = region->header;
-
-	return bp_load_relaxed(&header->asleep) <= 1 &&
-	       bp_load_relaxed(&header->n_clients) <= BP_CLIENT_SLOTS &&
-	       bp_load_relaxed(&header->n_channels) <= BP_CHANNELS_MAX &&
-	       bp_load_relaxed(&header->n_names) <= BP_NAMES_MAX;
-}
 
 /* Whether a bitmap of chunks is clear past the last chunk. */
 static bool map_sound(const struct bp_region *region, const _Atomic uint64_t *map)
@@ -87,8 +78,11 @@ static bool cells_sound(const struct bp_region *region)
 const char *bp_sanity_check(const struct bp_committer *committer)
 {
 	const struct bp_region *region = committer->region;
+	const char *vital = bp_region_vital_damage(region);
 
-	if (!header_sound(region))
+	if (vital)
+		return vital;
+	if (bp_load_relaxed(&region->header->asleep) > 1)
 		return "its header was overwritten";
 	if (!chunks_sound(committer))
 		return "the table of chunks was overwritten";

@@ -4,6 +4,7 @@
 #include "shm/share/cells.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
+#include "shm/share/queue-steps.h"
 #include "shm/share/walk.h"
 
 static bool is_client(const struct bp_region *region, unsigned slot)
@@ -35,9 +36,10 @@ static const char *cell_fault(const struct bp_region *region, const struct bp_vi
 	return NULL;
 }
 
-static const char *record_fault(const struct bp_region *region,
+static const char *record_fault(const struct bp_auditor *auditor,
 				const struct bp_visited_word *visited)
 {
+	const struct bp_region *region = auditor->region;
 	const struct bp_record *record = &region->records[visited->index];
 	uint64_t cell;
 
@@ -45,14 +47,25 @@ static const char *record_fault(const struct bp_region *region,
 		return visited->word & BP_WORD_SHARED ? "is shared, but not live" : NULL;
 	if (bp_load_relaxed(&record->size) > bp_buffer_capacity(region, visited->index))
 		return "has a size beyond its capacity";
-	if (bp_word_state(visited->word) == BP_STATE_VACANT &&
+	if (!auditor->tolerant && bp_word_state(visited->word) == BP_STATE_VACANT &&
 	    !bp_cells_find(region, visited->index, 0, 0, &cell))
 		return "is live, but nobody holds it";
 	return NULL;
 }
 
-static const char *holder_fault(struct bp_region *region, const struct bp_visited_word *visited)
+/* Whether the word's holder may be stopped between marking it and showing it in a ring or name. */
+static bool may_be_moving(const struct bp_auditor *auditor, uint64_t word)
 {
+	const unsigned slot = bp_word_client_slot(word);
+
+	return auditor->tolerant && slot != bp_token_slot(auditor->region->token) &&
+	       is_client(auditor->region, slot) && !claims_to_be_empty(auditor->region, slot);
+}
+
+static const char *holder_fault(const struct bp_auditor *auditor,
+				const struct bp_visited_word *visited)
+{
+	struct bp_region *region = auditor->region;
 	const uint64_t word = visited->word;
 
 	switch (bp_word_state(word)) {
@@ -60,11 +73,14 @@ static const char *holder_fault(struct bp_region *region, const struct bp_visite
 	case BP_STATE_VACANT:
 		return NULL;
 	case BP_STATE_QUEUED:
-		return bp_queue_shows(region, visited->word_id, word)
+		return bp_queue_shows(region, visited->word_id, word) ||
+				       may_be_moving(auditor, word)
 			       ? NULL
 			       : "is missing from its channel";
 	case BP_STATE_NAMED:
-		return bp_names_show(region, visited->word_id, word) ? NULL : "has lost its name";
+		return bp_names_show(region, visited->word_id, word) || may_be_moving(auditor, word)
+			       ? NULL
+			       : "has lost its name";
 	default:
 		if (bp_word_value(word) > BP_COUNT_MAX || word & BP_WORD_RANGED)
 			return "has an impossible count";
@@ -81,11 +97,11 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 {
 	struct bp_auditor *auditor = context;
 	const bool cell = visited->word_id & BP_WORD_ID_CELL;
-	const char *fault = cell ? cell_fault(auditor->region, visited)
-				 : record_fault(auditor->region, visited);
+	const char *fault =
+		cell ? cell_fault(auditor->region, visited) : record_fault(auditor, visited);
 
 	if (!fault)
-		fault = holder_fault(auditor->region, visited);
+		fault = holder_fault(auditor, visited);
 	if (!fault)
 		return;
 
@@ -103,40 +119,50 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 			 cell ? "cell" : "record", visited->word, fault);
 }
 
+/*
+ * A full slot whose word has no ticket passes for a message that has been received. But a receiver
+ * that took several leaves their generations in the words, so a word of zeros has been wiped. The
+ * slot at the head may outlast its buffer's chunk, if its receiver died, and so proves nothing.
+ */
+static bool has_lost_words(const struct bp_queue *queue)
+{
+	const uint64_t head = atomic_load(&queue->entry->head);
+
+	for (uint64_t position = head + 1; position - head < queue->capacity; position++) {
+		const uint64_t slot = atomic_load(bp_queue_slot(queue, position));
+
+		if (!bp_queue_is_full_at(queue, slot, position))
+			return false;
+
+		const _Atomic uint64_t *at = bp_word_at(queue->region, slot & BP_WORD_ID_MASK);
+		if (!at || !atomic_load(at))
+			return true;
+	}
+	return false;
+}
+
 static void audit_channel(struct bp_auditor *auditor, uint32_t channel)
 {
 	struct bp_region *region = auditor->region;
 	const struct bp_channel_entry *entry = &region->channels[channel];
-	const uint32_t state = atomic_load(&entry->state);
 	struct bp_queue queue;
 
 	bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS)
 		if (!is_client(region, slot))
 			bp_auditor_fault(auditor, "channel %u: opened by client %u, which is gone",
 					 channel, slot);
-	if (state == BP_CHANNEL_UNUSED)
+	if (atomic_load(&entry->state) == BP_CHANNEL_UNUSED ||
+	    !bp_queue_init(&queue, region, channel))
 		return;
-	if (state > BP_CHANNEL_REMOVED || !bp_queue_init(&queue, region, channel))
-		bp_auditor_fault(auditor, "channel %u: its state or capacity is out of range",
-				 channel);
-	else if (!bp_queue_check(&queue))
+	if (has_lost_words(&queue))
+		bp_auditor_fault(auditor,
+				 "channel %u: messages after %" PRIu64 " have lost their buffers",
+				 channel, atomic_load(&entry->head));
+	if (!bp_queue_check(&queue))
 		bp_auditor_fault(auditor,
 				 "channel %u: its ring disagrees with head %" PRIu64
 				 " and tail %" PRIu64,
 				 channel, atomic_load(&entry->head), atomic_load(&entry->tail));
-}
-
-static void audit_name(struct bp_auditor *auditor, uint32_t entry)
-{
-	const struct bp_region *region = auditor->region;
-	struct bp_name_info info;
-	const int r = bp_names_read(region, entry, &info);
-
-	if (r < 0 ||
-	    (r > 0 && bp_names_hash(info.name) != bp_load_relaxed(&region->name_hashes[entry])))
-		bp_auditor_fault(auditor, "name %u (version %" PRIu64 "): %s", entry,
-				 atomic_load(&region->names[entry].version),
-				 r < 0 ? "points at no named buffer" : "its hash is wrong");
 }
 
 void bp_audit_references(struct bp_auditor *auditor)
@@ -144,6 +170,4 @@ void bp_audit_references(struct bp_auditor *auditor)
 	bp_walk(auditor->region, audit_word, auditor);
 	for (uint32_t channel = 0; channel < bp_channels_end(auditor->region); channel++)
 		audit_channel(auditor, channel);
-	for (uint32_t entry = 0; entry < bp_names_end(auditor->region); entry++)
-		audit_name(auditor, entry);
 }

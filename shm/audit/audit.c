@@ -13,14 +13,12 @@
 static void audit_header(struct bp_auditor *auditor)
 {
 	const struct bp_region *region = auditor->region;
-	const struct bp_header *header = region->header;
+	const char *vital = bp_region_vital_damage(region);
 
 	if (!bp_region_intact(region))
 		bp_auditor_fault(auditor, "header: the region's identity was overwritten");
-	if (atomic_load(&header->n_clients) > BP_CLIENT_SLOTS ||
-	    atomic_load(&header->n_channels) > BP_CHANNELS_MAX ||
-	    atomic_load(&header->n_names) > BP_NAMES_MAX)
-		bp_auditor_fault(auditor, "header: a table's length is out of range");
+	if (vital)
+		bp_auditor_fault(auditor, "region: %s", vital);
 
 	/* Whatever else that table says expires, and can at worst change who goes first. */
 	if (bp_waiters(region) && atomic_load(&bp_waiters(region)->n_entries) > BP_WAITERS_MAX)
@@ -125,13 +123,17 @@ static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 	return end;
 }
 
-static void audit_once(struct bp_auditor *auditor)
+static void audit_once(struct bp_auditor *auditor, enum bp_audit_scope scope)
 {
 	const struct bp_region *region = auditor->region;
 	uint64_t committed_bytes = 0;
 
 	auditor->n_faults = 0;
+	auditor->tolerant = scope != BP_AUDIT_ALL;
 	audit_header(auditor);
+	bp_audit_entries(auditor);
+	if (scope == BP_AUDIT_ENTRIES)
+		return;
 	audit_clients(auditor);
 	for (uint32_t chunk = 0; chunk < region->n_chunks; chunk = audit_chunk(auditor, chunk))
 		committed_bytes += bp_chunk_committed(region, chunk);
@@ -139,11 +141,12 @@ static void audit_once(struct bp_auditor *auditor)
 		bp_auditor_fault(auditor,
 				 "chunks: %" PRIu64 " bytes are committed, over the budget",
 				 committed_bytes);
-	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
+	for (uint32_t arena = 0; scope == BP_AUDIT_ALL && arena < region->n_arenas; arena++)
 		bp_audit_arena(auditor, arena);
 	bp_audit_references(auditor);
 	bp_audit_messages(auditor);
-	bp_audit_caches(auditor);
+	if (scope == BP_AUDIT_ALL)
+		bp_audit_caches(auditor);
 	bp_audit_name_indexes(auditor);
 }
 
@@ -163,7 +166,8 @@ static void keep_common(struct bp_auditor *kept, const struct bp_auditor *again)
 	kept->n_faults = n;
 }
 
-int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context)
+int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audit_fn *report,
+		    void *context)
 {
 	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));
@@ -172,13 +176,18 @@ int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context)
 		return -ENOMEM;
 	passes[0].region = passes[1].region = region;
 
-	audit_once(&passes[0]);
+	audit_once(&passes[0], scope);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pauses_ms) && passes[0].n_faults > 0; i++) {
 		bp_pause_ns(pauses_ms[i] * BP_NS_PER_MS);
-		audit_once(&passes[1]);
+		audit_once(&passes[1], scope);
 		keep_common(&passes[0], &passes[1]);
 	}
 	for (unsigned i = 0; report && i < passes[0].n_faults; i++)
 		report(context, passes[0].faults[i]);
 	return (int)passes[0].n_faults;
+}
+
+int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context)
+{
+	return bp_audit_within(region, BP_AUDIT_ALL, report, context);
 }

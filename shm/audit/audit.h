@@ -12,3 +12,13 @@ typedef void bp_audit_fn(void *context, const char *fault);
  * are reported, 64 at most. Returns how many, or -ENOMEM. `report` may be NULL.
  */
 int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context);
+
+/* Each includes the one before. The first two take no lock, and no stopped client fails them. */
+enum bp_audit_scope {
+	BP_AUDIT_ENTRIES, /* those of names, channels and topics; it walks no buffers */
+	BP_AUDIT_CONTENTS, /* all that names and messages rest on */
+	BP_AUDIT_ALL,
+};
+
+int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audit_fn *report,
+		    void *context);

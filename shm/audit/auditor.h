@@ -8,6 +8,7 @@
 
 struct bp_auditor {
 	struct bp_region *region;
+	bool tolerant; /* leave out what a client that is stopped inside a call can cause */
 	unsigned n_faults;
 	char faults[BP_FAULTS_MAX][BP_FAULT_BYTES];
 };
@@ -17,6 +18,9 @@ void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...) bp_pr
 
 /* Maps, bitmaps, lists and counts against the records, under the arena's lock. */
 void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena);
+
+/* The entries of names, channels and topics, each by itself. */
+void bp_audit_entries(struct bp_auditor *auditor);
 
 /* State words, cells, channels and names against each other. */
 void bp_audit_references(struct bp_auditor *auditor);

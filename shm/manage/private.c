@@ -40,6 +40,8 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 		return r;
 	}
 
+	/* No daemon serves it, but an audit takes an empty entry for one that was overwritten. */
+	bp_client_enter(region, &(struct bp_client_info){ .token = BP_DAEMON_SLOT });
 	region->is_alive = is_alive;
 	bp_private_forked(region);
 	bp_committer_init(committer, region, -1, -1);

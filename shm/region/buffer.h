@@ -7,8 +7,9 @@ struct bp_buffer {
 	uint64_t handle;
 	uint8_t *data;
 	uint64_t size;
-	uint64_t capacity; /* 0 if the record is damaged */
+	uint64_t capacity; /* 0 if the record describes memory that cannot be this buffer's */
 	unsigned size_class;
+	bool sound; /* it has a capacity, and its size fits; only a live buffer's size must */
 };
 
 static inline uint64_t bp_buffer_capacity(const struct bp_region *region, uint64_t index)
@@ -29,23 +30,47 @@ static inline uint64_t bp_buffer_handle(const struct bp_region *region, uint64_t
 	return bp_handle_make(tagged, region->classes.table[size_class].kind, index);
 }
 
+/* Whether a huge buffer of this capacity starts at the record, and has a chunk where it ends. */
+static inline bool bp_huge_buffer_fits(const struct bp_region *region, uint64_t index,
+				       uint64_t capacity)
+{
+	const uint32_t chunk = (uint32_t)(index >> region->record_shift);
+	const uint64_t n_tails = (capacity - 1) >> region->chunk_shift;
+
+	return (index & region->record_mask) == BP_HUGE_SLOT &&
+	       bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE &&
+	       n_tails < region->n_chunks - chunk &&
+	       (n_tails == 0 || bp_chunk_owner(region, chunk + (uint32_t)n_tails) == BP_CHUNK_TAIL);
+}
+
+/* Whatever the record holds, `capacity` bytes at `data` lie in the region, and `size` in those. */
 static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region, uint64_t index)
 {
 	const struct bp_record *record = &region->records[index];
+	const uint32_t chunk = (uint32_t)(index >> region->record_shift);
 	const uint64_t word = atomic_load(&record->word);
 	const unsigned size_class = bp_load_relaxed(&record->size_class);
-	const uint64_t capacity = bp_buffer_capacity(region, index);
-	const uint64_t size =
-		size_class == BP_CLASS_HUGE
-			? bp_load_relaxed(&region->chunks[index >> region->record_shift].huge_size)
-			: bp_load_relaxed(&record->size);
+	const struct bp_class *spec = &region->classes.table[size_class];
+	uint8_t *data = bp_index_data(region, index, spec->bytes);
+	uint64_t capacity = spec->bytes, size = bp_load_relaxed(&record->size);
 
+	if (bp_unlikely(size_class == BP_CLASS_HUGE)) {
+		capacity = bp_load_relaxed(&region->chunks[chunk].bytes);
+		size = bp_load_relaxed(&region->chunks[chunk].huge_size);
+		if (!bp_huge_buffer_fits(region, index, capacity))
+			capacity = 0;
+	} else if (bp_unlikely(data + capacity > bp_chunk_data(region, chunk + 1))) {
+		capacity = 0;
+	}
+
+	const bool sound = capacity > 0 && size <= capacity;
 	return (struct bp_buffer){
-		.handle = bp_buffer_handle(region, index, word),
-		.data = bp_index_data(region, index, region->classes.table[size_class].bytes),
-		.size = BP_MIN(size, capacity),
+		.handle = bp_handle_make(word, spec->kind, index),
+		.data = data,
+		.size = sound ? size : 0,
 		.capacity = capacity,
 		.size_class = size_class,
+		.sound = sound,
 	};
 }
 

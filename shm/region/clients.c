@@ -63,6 +63,17 @@ unsigned bp_client_slots_end(const struct bp_region *region)
 	return BP_MIN(n, BP_CLIENT_SLOTS);
 }
 
+const char *bp_region_vital_damage(const struct bp_region *region)
+{
+	const struct bp_header *header = region->header;
+
+	if (atomic_load(&header->n_clients) > BP_CLIENT_SLOTS ||
+	    atomic_load(&header->n_channels) > BP_CHANNELS_MAX ||
+	    atomic_load(&header->n_names) > BP_NAMES_MAX)
+		return "its header was overwritten: a table's length is out of range";
+	return bp_daemon_entry_is_sound(region) ? NULL : "the daemon's entry in it was overwritten";
+}
+
 void bp_client_leave(struct bp_region *region, unsigned slot)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)

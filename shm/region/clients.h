@@ -29,6 +29,18 @@ bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_cli
 /* Slots from this number on have never been used. */
 unsigned bp_client_slots_end(const struct bp_region *region);
 
+/* Every daemon fills its entry before it serves, and none clears it. */
+static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
+{
+	return bp_token_slot(atomic_load(&region->clients[BP_DAEMON_SLOT].token)) == BP_DAEMON_SLOT;
+}
+
+/*
+ * NULL, or a phrase that names damage to the header or the daemon's entry, on which every call
+ * relies. It reads only a few words. A wild write across the tables leaves such damage.
+ */
+const char *bp_region_vital_damage(const struct bp_region *region);
+
 /* Daemon only: frees a swept slot, with its bindings. */
 void bp_client_leave(struct bp_region *region, unsigned slot);
 

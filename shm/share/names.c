@@ -44,13 +44,14 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 			return 0;
 		bp_text_load(info->name, source->name, sizeof(info->name));
 
-		const bool sound = follow(region, entry, shown, &named);
+		bool sound = follow(region, entry, shown, &named);
 		if (sound) {
 			const struct bp_buffer buffer = bp_buffer_describe(
 				region, bp_word_record(region, named.word_id, named.word));
 
 			info->handle = buffer.handle;
 			info->size = buffer.size;
+			sound = buffer.sound && info->name[0];
 		}
 
 		/*

@@ -2,9 +2,11 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/resource.h>
 
 #include "shm/region/shape.h"
 #include "tests/api/support.h"
+#include "tests/daemon/raw.h"
 #include "tests/growth/groups.h"
 
 static char output[1 << 16];
@@ -78,6 +80,37 @@ static void test_the_pool_can_be_inspected_at_the_limit_of_clients(void **state)
 	test_equal(metric(f, "clients"), 1);
 	test_equal(bp_connect(f->daemon->socket, &refused), -EUSERS);
 	assert_finding(f, 1, "the table of clients is full: 1 of 1");
+	assert_shown("raise max-clients");
+
+	test_ok(bp_name_put(f->pool, "kept", alloc_number(f->pool, 0x6b6f), 0));
+	test_ok(test_tool(f->daemon, output, sizeof(output), "ls", NULL));
+	assert_string_equal(output, "kept\n");
+	test_ok(test_tool(f->daemon, output, sizeof(output), "get", "kept", NULL));
+	assert_string_equal(output, "ok");
+	test_ok(test_tool(f->daemon, output, sizeof(output), "rm", "kept", NULL));
+}
+
+static void test_doctor_advises_no_limit_beyond_the_most(void **state)
+{
+	static struct raw_client clients[BP_CLIENTS_MAX - 1];
+	const struct fixture *f = *state;
+	struct rlimit limit;
+
+	test_ok(getrlimit(RLIMIT_NOFILE, &limit));
+	if (limit.rlim_max < 2 * BP_CLIENTS_MAX + 100) {
+		print_message("skipped: the limit on descriptors is too low for 2000 clients\n");
+		skip();
+	}
+	test_ok(setrlimit(RLIMIT_NOFILE, &(struct rlimit){ limit.rlim_max, limit.rlim_max }));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
+		test_ok(raw_attach(f->daemon, &clients[i]));
+
+	test_ok(test_tool(f->daemon, output, sizeof(output), "ls", NULL));
+	assert_finding(f, 1, "the table of clients is full: 2000 of 2000");
+	assert_null(strstr(output, "max-clients"));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
+		raw_close(&clients[i]);
+	test_ok(setrlimit(RLIMIT_NOFILE, &limit));
 }
 
 static void test_doctor_tells_full_from_fragmented(void **state)
@@ -86,6 +119,7 @@ static void test_doctor_tells_full_from_fragmented(void **state)
 	struct hoard hoard = hoard_gather(f->pool, 256, POOL_BYTES / 256);
 
 	assert_finding(f, 0, "warn  memory      full: 16 MiB of 16 MiB");
+	assert_null(strstr(output, "raise size")); /* it is at max-size */
 	thin_out(&hoard, 32);
 	assert_finding(f, 0, "warn  memory      fragmented: 512 KiB of 16 MiB");
 	hoard_release(&hoard);
@@ -141,6 +175,7 @@ int run_finding_tests(void)
 		POOL_TEST(test_stat_shows_what_is_resident),
 		POOL_TEST(test_stat_shows_what_rings_have_pinned),
 		BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients),
+		POOL_TEST(test_doctor_advises_no_limit_beyond_the_most),
 		POOL_TEST(test_doctor_tells_full_from_fragmented),
 		POOL_TEST(test_doctor_names_the_largest_holder),
 		POOL_TEST(test_a_full_table_is_named),

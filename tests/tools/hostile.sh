@@ -42,6 +42,7 @@ if have jq; then
 	json_is '[.[0].name_hex, .[2].name_hex[:4], (.[2].name_hex | length)]' '["2d64617368","fefe",510]'
 	expect 0 bufpool ls --json --channels
 	json_is '[.[0], .[2]] | map([.name_hex, .depth])' '[["5c786666",1],["ff",1]]'
+	json_is '[.[0].name, .[2].name]' '["\\x5cxff","\\xff"]'
 fi
 bufpool ls -0 | cmp - <(printf '%s\0' -dash "$valid" "$longest")
 bufpool ls --channels --null | cmp - <(printf '%s\0' '\xff' "$valid" $'\xff')
@@ -95,4 +96,16 @@ bufpool ls -0 | xargs -0 bufpool rm --
 expect 0 bufpool ls --json
 assert_equal "$out" "[]"
 refuses 1 "no buffer is named '$shown_valid'" rm "$valid"
+
+# Each of these is the escaped spelling of the one before. Other valid text stays exact.
+for name in $'\xe9' '\xe9' '\x5cxe9' '\x5cx5cxe9' 'C:\xyz\x41' $'\n' '\x0a'; do
+	bufpool put "$name" </dev/null
+done
+if have jq; then
+	expect 0 bufpool ls --json
+	json_is 'map(.name) | [(unique | length), .[:2]]' '[7,["\n","C:\\xyz\\x41"]]'
+	expect 0 bufpool stat --json
+	json_is '.names | map(.name) | [(unique | length), .[2]]' '[7,"\\x0a"]'
+fi
+assert_equal "$(bufpool ls | sort -u | wc -l)" 7
 is_plain "$(<"$daemon_log")"

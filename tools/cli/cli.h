@@ -31,6 +31,7 @@
 #include <bufpool.h>
 
 #include "config/config.h"
+#include "shm/audit/audit.h"
 #include "util/text.h"
 #include "util/util.h"
 
@@ -105,7 +106,7 @@ void bp_cli_print_version(void);
 /* For a name that the pool would refuse, prints why and returns EXIT_FAILURE. */
 int bp_cli_check_name(const char *name);
 
-/* Connects, or says why not and returns NULL. */
+/* Connects, or says why not and returns NULL. It refuses a pool that has been destroyed. */
 bp_pool *bp_cli_connect(const struct bp_cli *cli);
 void bp_cli_closep(bp_pool **pool);
 
@@ -114,6 +115,21 @@ void bp_cli_closep(bp_pool **pool);
  * daemon has cleaned up after the clients that are gone.
  */
 bp_pool *bp_cli_connect_settled(const struct bp_cli *cli);
+
+/* The same for a command that has work to do in a destroyed pool too. */
+bp_pool *bp_cli_connect_to_rescue(const struct bp_cli *cli);
+
+/*
+ * For a command that fetches data. It may run for long, so it takes one of the operators' few slots
+ * only when there is no other. It accepts a destroyed pool.
+ */
+bp_pool *bp_cli_connect_to_fetch(const struct bp_cli *cli);
+
+/* Whether the pool has been destroyed. If so, it says that, and what to do. */
+bool bp_cli_report_destroyed(const bp_pool *pool);
+
+/* Names each fault within the scope on standard error. Returns an exit status. */
+int bp_cli_audit(bp_pool *pool, enum bp_audit_scope scope);
 
 /*
  * Print "bufpool COMMAND: MESSAGE" as one line of standard error, and return EXIT_FAILURE and

@@ -1,5 +1,8 @@
+#include <string.h>
+
 #include "client/connect/connect.h"
 #include "client/core/pool.h"
+#include "shm/region/clients.h"
 #include "tools/cli/cause.h"
 #include "tools/cli/cli.h"
 
@@ -24,6 +27,13 @@ static const char *cause(int error)
 	}
 }
 
+static int connect_to_fetch(const char *socket, bp_pool **pool)
+{
+	const int r = bp_connect(socket, pool);
+
+	return r == -EUSERS ? bp_connect_observer(socket, pool) : r;
+}
+
 static bp_pool *connect_with(const struct bp_cli *cli, int (*connect)(const char *, bp_pool **))
 {
 	bp_pool *pool = NULL;
@@ -34,12 +44,34 @@ static bp_pool *connect_with(const struct bp_cli *cli, int (*connect)(const char
 	return pool;
 }
 
-bp_pool *bp_cli_connect(const struct bp_cli *cli)
+bool bp_cli_report_destroyed(const bp_pool *pool)
 {
-	return connect_with(cli, bp_connect);
+	const char *damage = bp_region_vital_damage(&pool->region);
+
+	if (damage)
+		bp_cli_fail("the pool is damaged: %s; bufpool doctor says what to do", damage);
+	return damage != NULL;
 }
 
-bp_pool *bp_cli_connect_settled(const struct bp_cli *cli)
+static bp_pool *unless_destroyed(bp_pool *pool)
+{
+	if (!pool || !bp_cli_report_destroyed(pool))
+		return pool;
+	bp_close(pool);
+	return NULL;
+}
+
+bp_pool *bp_cli_connect(const struct bp_cli *cli)
+{
+	return unless_destroyed(connect_with(cli, bp_connect));
+}
+
+bp_pool *bp_cli_connect_to_fetch(const struct bp_cli *cli)
+{
+	return connect_with(cli, connect_to_fetch);
+}
+
+bp_pool *bp_cli_connect_to_rescue(const struct bp_cli *cli)
 {
 	bp_pool *pool = connect_with(cli, bp_connect_observer);
 
@@ -47,6 +79,27 @@ bp_pool *bp_cli_connect_settled(const struct bp_cli *cli)
 	if (pool)
 		(void)bp_pool_settle(pool);
 	return pool;
+}
+
+bp_pool *bp_cli_connect_settled(const struct bp_cli *cli)
+{
+	return unless_destroyed(bp_cli_connect_to_rescue(cli));
+}
+
+static void report_fault(void *context, const char *fault)
+{
+	bp_cli_fail("%s%s", (const char *)context, fault);
+}
+
+int bp_cli_audit(bp_pool *pool, enum bp_audit_scope scope)
+{
+	/* What the whole audit finds may be no more than a stopped client. */
+	const char *prefix = scope == BP_AUDIT_ALL ? "" : "the pool is damaged: ";
+	const int n_faults = bp_audit_within(&pool->region, scope, report_fault, (void *)prefix);
+
+	if (n_faults < 0)
+		return bp_cli_fail("cannot audit the pool: %s", strerror(-n_faults));
+	return n_faults > 0 ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
 void bp_cli_closep(bp_pool **pool)

@@ -1,10 +1,25 @@
 #include "tools/cli/json.h"
 
+#include <string.h>
+
 #include "tools/cli/cli.h"
+
+/* Whether it has the escape of an invalid byte, \x80 to \xff, or that of a backslash before an x.
+ */
+static bool looks_escaped(const char *text)
+{
+	while ((text = strstr(text, "\\x"))) {
+		text += strlen("\\x");
+		if ((strspn(text, "89abcdef") > 0 && strspn(text, "0123456789abcdef") > 1) ||
+		    strncmp(text, "5cx", strlen("5cx")) == 0)
+			return true;
+	}
+	return false;
+}
 
 json_t *bp_json_text(const char *text)
 {
-	json_t *exact = json_string(text);
+	json_t *exact = looks_escaped(text) ? NULL : json_string(text);
 
 	return exact ? exact : json_string(BP_TEXT(text));
 }

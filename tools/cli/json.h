@@ -4,7 +4,10 @@
 #include <jansson.h>
 #include <stdint.h>
 
-/* Valid UTF-8 stays as it is; any other text is escaped as for the terminal. */
+/*
+ * Invalid UTF-8 is escaped as for the terminal. So is valid text that could be taken for the result
+ * of that, which keeps different texts different. All other text stays as it is.
+ */
 json_t *bp_json_text(const char *text);
 
 /* A string in hexadecimal, since many readers of JSON round numbers above 2^53. */

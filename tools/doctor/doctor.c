@@ -140,10 +140,7 @@ int bp_cmd_doctor(int argc, char **argv)
 	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
 	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
 	const bool reachable = bp_doctor_check_socket(cli.socket, &pool);
-
-	if (pool)
-		bp_doctor_check_pool(pool);
-
+	const bool sound = !pool || bp_doctor_check_pool(pool);
 	const bool recent = check_kernel();
 	struct io_uring ring;
 	const bool has_ring = check_io_uring(&ring);
@@ -152,5 +149,5 @@ int bp_cmd_doctor(int argc, char **argv)
 	if (has_ring)
 		io_uring_queue_exit(&ring);
 	check_huge_pages();
-	return reachable && recent ? EXIT_SUCCESS : EXIT_FAILURE;
+	return reachable && sound && recent ? EXIT_SUCCESS : EXIT_FAILURE;
 }

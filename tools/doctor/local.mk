@@ -2,4 +2,5 @@ tools_bufpool_SOURCES += \
 	tools/doctor/doctor.c \
 	tools/doctor/pool.c tools/doctor/pool.h \
 	tools/doctor/report.c tools/doctor/report.h \
-	tools/doctor/socket.c tools/doctor/socket.h
+	tools/doctor/socket.c tools/doctor/socket.h \
+	tools/doctor/storage.c tools/doctor/storage.h

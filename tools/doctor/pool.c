@@ -2,6 +2,7 @@
 
 #include "shm/message/envelope.h"
 #include "tools/doctor/report.h"
+#include "tools/doctor/storage.h"
 #include "tools/inspect/snapshot.h"
 
 /* In percent: of the pool's size for the first two, and of a table's entries for the last. */
@@ -50,8 +51,11 @@ static void check_memory(const struct bp_snapshot *snapshot, const struct bp_reg
 	if (reaches(live_bytes, size_bytes, FULL_PERCENT)) {
 		bp_doctor_say(BP_VERDICT_WARN, "memory", "full: %s of %s is in live buffers", live,
 			      size);
-		bp_doctor_advise("raise size, or see why the holder below keeps so much "
-				 "(bufpool stat, bufpool leaks)");
+		bp_doctor_advise("%s, or see why the holder below keeps so much "
+				 "(bufpool stat, bufpool leaks)",
+				 size_bytes < region->identity.shape.budget_bytes
+					 ? "raise size"
+					 : "export into a new pool with a larger size");
 	} else if (reaches(slot_bytes, size_bytes, FRAGMENTED_PERCENT)) {
 		bp_doctor_say(BP_VERDICT_WARN, "memory",
 			      "fragmented: %s of %s is live, and %s is free only for small buffers "
@@ -193,11 +197,16 @@ static void check_thp(enum bp_thp thp)
 				  "exists, and is not 'deny'");
 }
 
-void bp_doctor_check_pool(bp_pool *pool)
+const char *bp_doctor_clients_advice(const bp_pool *pool)
 {
-	/* What the dead still hold is about to come back, and is no finding. */
-	(void)bp_pool_settle(pool);
+	if (pool && bp_load_relaxed(&pool->region.header->max_clients) < BP_CLIENTS_MAX)
+		return "end some clients, or raise max-clients and restart the daemon";
+	return "end some clients, let threads share one connection, or divide the clients among "
+	       "several pools";
+}
 
+static void check_figures(bp_pool *pool)
+{
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot = bp_snapshot_new(pool);
 	const struct bp_region *region = &pool->region;
 	struct totals totals = { .kind = "topic" };
@@ -211,7 +220,7 @@ void bp_doctor_check_pool(bp_pool *pool)
 
 	const struct table tables[] = {
 		{ "clients", snapshot->n_clients, bp_load_relaxed(&region->header->max_clients),
-		  "end some clients, or raise max-clients and restart the daemon" },
+		  bp_doctor_clients_advice(pool) },
 		{ "names", snapshot->n_names, BP_NAMES_MAX,
 		  "remove names that are no longer needed: bufpool ls, bufpool rm" },
 		{ "channels", snapshot->traffic.channels.n, BP_CHANNELS_MAX,
@@ -232,4 +241,16 @@ void bp_doctor_check_pool(bp_pool *pool)
 	name_largest_holder(snapshot, &totals);
 	check_tables(tables, BP_ARRAY_SIZE(tables));
 	check_thp(snapshot->footprint.thp);
+}
+
+bool bp_doctor_check_pool(bp_pool *pool)
+{
+	/* What the dead still hold is about to come back, and is no finding. */
+	(void)bp_pool_settle(pool);
+
+	const bool sound = bp_doctor_check_damage(pool);
+	bp_doctor_check_disk(pool);
+	if (sound)
+		check_figures(pool);
+	return sound;
 }

@@ -7,6 +7,7 @@
 #include "client/connect/connect.h"
 #include "client/core/pool.h"
 #include "tools/cli/cause.h"
+#include "tools/doctor/pool.h"
 #include "tools/doctor/report.h"
 
 static bool fail(const char *subject, const char *path, const char *finding, const char *advice)
@@ -81,7 +82,7 @@ static bool check_file(const char *path)
 			     status.st_mode & ALLPERMS);
 }
 
-static bool explain_refusal(const char *path, int error)
+static bool explain_refusal(const char *path, int error, const bp_pool *observer)
 {
 	switch (error) {
 	case -ECONNREFUSED:
@@ -92,7 +93,7 @@ static bool explain_refusal(const char *path, int error)
 			    "add it to allow-user or allow-group, and send the daemon SIGHUP");
 	case -EUSERS:
 		return fail("daemon", path, "the pool has all the clients that it takes",
-			    "end some clients, or raise max-clients and restart the daemon");
+			    bp_doctor_clients_advice(observer));
 	case -EADDRNOTAVAIL:
 		return fail(
 			"daemon", path, bp_cli_address_space_error(),
@@ -123,7 +124,7 @@ bool bp_doctor_check_socket(const char *path, bp_pool **pool)
 	if (r == -EUSERS)
 		(void)bp_connect_observer(path, pool);
 	if (r != 0)
-		return explain_refusal(path, r);
+		return explain_refusal(path, r, *pool);
 	return bp_doctor_say(BP_VERDICT_OK, "daemon", "admits this user; %s of %s committed",
 			     BP_TEXT_SIZE(stats.committed_bytes), BP_TEXT_SIZE(stats.size_bytes));
 }

@@ -1,6 +1,7 @@
 export_generated = tools/export/export.pb-c.c tools/export/export.pb-c.h
 
 tools_bufpool_SOURCES += \
+	tools/export/contents.c tools/export/contents.h \
 	tools/export/export.c \
 	tools/export/import.c \
 	tools/export/load.c tools/export/load.h \

@@ -216,6 +216,9 @@ int bp_cmd_stat(int argc, char **argv)
 		interval_ms ? take_with_rates(pool, interval_ms) : bp_snapshot_new(pool);
 	if (!snapshot)
 		return EXIT_FAILURE;
+
+	/* The figures omit damaged entries. A monitor still needs them, so this is no failure. */
+	(void)bp_cli_audit(pool, BP_AUDIT_ENTRIES);
 	if (json)
 		return bp_json_print(bp_stat_json(snapshot));
 	if (prometheus) {

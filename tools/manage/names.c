@@ -102,7 +102,7 @@ int bp_cmd_ls(int argc, char **argv)
 	if (channels && topics)
 		return bp_cli_usage_error("give either --channels or --topics");
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
 		pool ? bp_snapshot_new_listing(pool) : NULL;
 
@@ -111,16 +111,20 @@ int bp_cmd_ls(int argc, char **argv)
 
 	const struct bp_flows *flows =
 		topics ? &snapshot->traffic.topics : &snapshot->traffic.channels;
+	int status = EXIT_SUCCESS;
+
 	if (json && (channels || topics))
-		return bp_json_print(BP_JSON_ARRAY(flows->items, flows->n, flow_json));
-	if (json)
-		return bp_json_print(
+		status = bp_json_print(BP_JSON_ARRAY(flows->items, flows->n, flow_json));
+	else if (json)
+		status = bp_json_print(
 			BP_JSON_ARRAY(snapshot->names, snapshot->n_names, buffer_json));
-	if (channels || topics)
+	else if (channels || topics)
 		print_flows(&listing, flows);
 	else
 		print_buffers(&listing, snapshot);
-	return EXIT_SUCCESS;
+
+	/* The listing omits damaged entries. */
+	return bp_cli_audit(pool, BP_AUDIT_ENTRIES) || status;
 }
 
 struct kind {
@@ -180,7 +184,7 @@ int bp_cmd_rm(int argc, char **argv)
 	if (topics)
 		kind = &topic_kind;
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
 	int status = EXIT_SUCCESS;
 
 	if (!pool)

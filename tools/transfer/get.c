@@ -16,14 +16,19 @@ int bp_cmd_get(int argc, char **argv)
 	if (bp_cli_check_name(name))
 		return EXIT_FAILURE;
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_to_fetch(&cli);
 	if (!pool)
 		return EXIT_FAILURE;
 
 	const int r = bp_name_get(pool, name, &transfer.buffer);
 
-	if (r == -ENOENT)
+	if (r < 0 && bp_cli_report_destroyed(pool))
+		return EXIT_FAILURE;
+	if (r == -ENOENT) {
+		/* The name may be among the damaged ones. */
+		(void)bp_cli_audit(pool, BP_AUDIT_ENTRIES);
 		return bp_cli_fail("no buffer is named '%s'", name);
+	}
 	if (r < 0)
 		return bp_cli_fail("cannot get '%s': %s", name, bp_strerror(r));
 	if (bp_file_open_target(&target, cli.operands[1], DEFFILEMODE) ||

@@ -1,0 +1,90 @@
+/*
+ * The entries of names, channels and topics. A lost disk block reads as zeros, and an entry of
+ * zeros looks free. But entries that have ever been used keep some fields for good, and so show the
+ * loss.
+ */
+#include <inttypes.h>
+
+#include "shm/audit/auditor.h"
+#include "shm/message/destination.h"
+#include "shm/region/capabilities.h"
+#include "shm/share/channel-table.h"
+#include "shm/share/names.h"
+
+static const char *name_fault(const struct bp_region *region, uint32_t number)
+{
+	const struct bp_name_entry *entry = &region->names[number];
+	const uint32_t hash = atomic_load(&region->name_hashes[number]);
+	struct bp_name_info info;
+
+	/* The hash, in a table of its own, is stored after the version and the name. */
+	if (hash && (!atomic_load(&entry->version) || !atomic_load(&entry->name[0])))
+		return "its entry has been zeroed";
+
+	const int r = bp_names_read(region, number, &info);
+	if (r < 0)
+		return "points at no named buffer, or at a damaged one";
+	return r > 0 && bp_names_hash(info.name) != hash ? "its hash is wrong" : NULL;
+}
+
+/* An entry gets its capacity and its name before it is counted. */
+static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t capacity_max)
+{
+	const uint32_t state = atomic_load(&entry->state), capacity = atomic_load(&entry->capacity);
+
+	if ((state == BP_CHANNEL_UNUSED && capacity == 0) || !atomic_load(&entry->name[0]))
+		return "its entry has been zeroed";
+	if (state > BP_CHANNEL_REMOVED || capacity == 0 || capacity > capacity_max)
+		return "its state or capacity is out of range";
+	return NULL;
+}
+
+static const char *settings_fault(const struct bp_destination *destination)
+{
+	const struct bp_destination_entry *state = destination->state;
+
+	if (destination->incarnation == 0)
+		return "its settings have been zeroed";
+	if (atomic_load(&state->temporary) > 1 ||
+	    atomic_load(&state->history) > destination->queue.capacity ||
+	    atomic_load(&state->max_deliveries) > BP_NOTE_DELIVERIES_MAX)
+		return "its settings are out of range";
+	return NULL;
+}
+
+static void audit_destination(struct bp_auditor *auditor, uint32_t number)
+{
+	struct bp_region *region = auditor->region;
+	const bool is_topic = number >= BP_CHANNELS_MAX;
+	const uint32_t entry = number % BP_CHANNELS_MAX;
+	const char *fault = is_topic ? entry_fault(&bp_message_tables(region)->topics[entry],
+						   BP_TOPIC_SLOTS_MAX)
+				     : entry_fault(&region->channels[entry], BP_RING_SLOTS_MAX);
+	struct bp_destination destination;
+
+	if (!fault && bp_extension_is_served(region) &&
+	    bp_destination_init(&destination, region, number))
+		fault = settings_fault(&destination);
+	if (fault)
+		bp_auditor_fault(auditor, "%s %u: %s", is_topic ? "topic" : "channel", entry,
+				 fault);
+}
+
+void bp_audit_entries(struct bp_auditor *auditor)
+{
+	const struct bp_region *region = auditor->region;
+	const struct bp_message_tables *tables = bp_message_tables(region);
+
+	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++)
+		audit_destination(auditor, channel);
+	if (tables && bp_extension_is_served(region))
+		for (uint32_t topic = 0; topic < bp_topics_end(tables); topic++)
+			audit_destination(auditor, BP_CHANNELS_MAX + topic);
+	for (uint32_t entry = 0; entry < bp_names_end(region); entry++) {
+		const char *fault = name_fault(region, entry);
+
+		if (fault)
+			bp_auditor_fault(auditor, "name %u (version %" PRIu64 "): %s", entry,
+					 atomic_load(&region->names[entry].version), fault);
+	}
+}
