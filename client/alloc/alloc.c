@@ -175,6 +175,7 @@ static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *b
 	struct bp_cache *cache = bp_current.cache;
 
 	if (bp_likely(cache->open_epoch == bp_cache_epoch(pool) &&
+		      !bp_cache_taker_has_left(pool, cache) &&
 		      bp_cache_try_charge(pool, cache, bin->class_bytes))) {
 		if (bp_likely(pop(pool, cache, bin, size, buf)))
 			return 0;

@@ -13,6 +13,12 @@
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
 
+/*
+ * A thread bypasses its cache for so many refreshes during one take, which is about a hundred
+ * allocations. The taker may be stopped, so after that it uses its cache again, with swaps.
+ */
+#define BYPASSES_MAX 256U
+
 static void close_gates(struct bp_cache *cache)
 {
 	cache->seen_epoch = cache->open_epoch = cache->plain_epoch = BP_NO_CACHE_EPOCH;
@@ -158,21 +164,30 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 {
 	const struct bp_region *region = &pool->region;
 	const uint32_t n_takes = count_of_takes(region);
+	const unsigned last_taker = cache->taker_slot;
 
 	if (!pool_is_plain(pool)) {
 		/* The daemon may have parked a buffer, which no flush will then find. */
-		if (cache->mode == BP_CACHE_PLAIN)
+		if (cache->mode == BP_CACHE_PLAIN || last_taker)
 			pool->caching.left_words = true;
 		forget_holes(region, cache);
 		cache->mode = BP_CACHE_SWAPPING;
+		cache->taker_slot = 0;
+		return;
+	}
+
+	cache->taker_slot = bp_takers_find(region, last_taker);
+	if (last_taker && cache->taker_slot == last_taker && n_takes == cache->seen_takes) {
+		/* The same take goes on, and with it the mode. */
+		forget_holes(region, cache);
 		return;
 	}
 
 	/* A chunk goes only when it is empty, so bins that nobody took from name no holes. */
-	cache->taker_slot = bp_takers_find(region, cache->taker_slot);
 	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
 		forget_all(pool, cache);
 	cache->seen_takes = n_takes;
+	cache->n_bypasses = 0;
 	cache->mode = cache->taker_slot ? BP_CACHE_BYPASSED : BP_CACHE_PLAIN;
 }
 
@@ -189,9 +204,10 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	struct bp_region *region = &pool->region;
 	const uint32_t epoch = atomic_load(&region->header->cache_epoch);
 
-	/* A taker's end changes no epoch, since it may be its death. */
-	if (epoch == cache->seen_epoch &&
-	    (cache->mode != BP_CACHE_BYPASSED || bp_takers_find(region, cache->taker_slot)))
+	if (cache->mode == BP_CACHE_BYPASSED && cache->taker_slot &&
+	    ++cache->n_bypasses > BYPASSES_MAX)
+		cache->mode = BP_CACHE_SWAPPING;
+	else if (epoch == cache->seen_epoch && !bp_cache_taker_has_left(pool, cache))
 		return;
 
 	if (!has_entry(region, cache))
@@ -246,7 +262,7 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 {
 	const uint32_t n_takes = count_of_takes(&pool->region);
 	int n = bp_refill(pool, cache->arena, bin->size_class, bin->bottom,
-			  cache->mode == BP_CACHE_BYPASSED ? 1 : bin->batch);
+			  cache->taker_slot ? 1 : bin->batch);
 
 	/*
 	 * That can wait for long. After a take meanwhile, the next refresh would forget the rest.
@@ -287,12 +303,23 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 	return 0;
 }
 
+/* Goes by the handle alone, which stays true whatever becomes of the record. */
+static bool is_huge(const struct bp_region *region, uint64_t handle)
+{
+	return bp_handle_kind(handle) != BP_KIND_SUBPAGE &&
+	       bp_index_slot(region, bp_handle_index(handle)) == BP_HUGE_SLOT;
+}
+
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 {
 	const struct bp_buffer buffer = bp_buffer_describe(&pool->region, bp_handle_index(handle));
 	struct bp_cached item = { handle, buffer.data };
 
-	if (cache && cache->mode != BP_CACHE_BYPASSED &&
+	/*
+	 * The class is another buffer's if this one has been taken back meanwhile. The next refresh
+	 * then forgets the bins, but not if it was a huge buffer and an older daemon took it.
+	 */
+	if (cache && cache->mode != BP_CACHE_BYPASSED && !is_huge(&pool->region, handle) &&
 	    bp_bins_make_room(pool, cache, buffer.size_class)) {
 		mark_if_foreign(&pool->region, cache, &item);
 		*cache->bins[buffer.size_class].top++ = item;

@@ -13,7 +13,7 @@
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
-#include "shm/cache/table.h"
+#include "shm/cache/hazard.h"
 
 #define BP_NO_CACHE_EPOCH UINT64_MAX
 #define BP_OPEN_BINS 8U
@@ -33,8 +33,8 @@ struct bp_bin {
 
 enum bp_cache_mode {
 	BP_CACHE_PLAIN, /* it claims with a plain store */
-	BP_CACHE_SWAPPING, /* it claims with a swap, since someone may take without notice */
-	BP_CACHE_BYPASSED, /* it stays empty while a taker is at work */
+	BP_CACHE_SWAPPING, /* it claims with a swap, since someone may take at any moment */
+	BP_CACHE_BYPASSED, /* it stays empty, so that a taker gets everything */
 };
 
 /* The connection owns it, and assigns it to one thread at a time. */
@@ -52,7 +52,8 @@ struct bp_cache {
 	uint64_t seen_epoch; /* the last that it has dealt with */
 	enum bp_cache_mode mode;
 	uint32_t seen_takes;
-	unsigned taker_slot; /* while it is bypassed */
+	unsigned taker_slot; /* of the client whose take keeps it from being plain, or 0 */
+	unsigned n_bypasses; /* during that take */
 	int entry_number; /* negative unless the entry is in the region */
 	uint32_t entry_token;
 	struct bp_cache_entry *private_entry;
@@ -98,6 +99,12 @@ static inline uint64_t bp_cache_epoch(const bp_pool *pool)
 	return bp_load_relaxed(&pool->region.header->cache_epoch);
 }
 
+/* The end of a take changes no epoch, since it may be the taker's death. So it is looked for. */
+static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_cache *cache)
+{
+	return bp_unlikely(cache->taker_slot) && !bp_is_taking(&pool->region, cache->taker_slot);
+}
+
 void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache);
 
 /*
@@ -106,7 +113,8 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache);
  */
 static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 {
-	if (bp_unlikely(cache->open_epoch != bp_cache_epoch(pool)))
+	if (bp_unlikely(cache->open_epoch != bp_cache_epoch(pool) ||
+			bp_cache_taker_has_left(pool, cache)))
 		bp_cache_revalidate(pool, cache);
 }
 

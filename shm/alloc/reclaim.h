@@ -1,7 +1,7 @@
 /*
  * Taking back what nobody is using: every thread's cached buffers, empty subpages and empty
  * chunks. It needs no help from the threads, which may be idle or stopped: each finds out at its
- * next call. This is the taker of shm/cache/hazard.h, and nothing else may take a cached buffer.
+ * next call. shm/cache/hazard.h has the protocol.
  */
 #pragma once
 

@@ -59,21 +59,14 @@ void bp_hazards_park(struct bp_region *region)
 	}
 }
 
-static bool is_taking(const struct bp_region *region, unsigned slot)
-{
-	const uint64_t mark = atomic_load(&bp_cache_table(region)->takers[slot]);
-
-	return (uint32_t)mark != 0 && bp_token_is_current(region, (uint32_t)(mark >> 32));
-}
-
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely)
 {
 	const unsigned end = bp_client_slots_end(region);
 
-	if (likely && is_taking(region, likely))
+	if (likely && bp_is_taking(region, likely))
 		return likely;
 	for (unsigned slot = BP_DAEMON_SLOT; slot < end; slot++)
-		if (is_taking(region, slot))
+		if (bp_is_taking(region, slot))
 			return slot;
 	return 0;
 }

@@ -19,7 +19,13 @@
  * An owner that sees a new count of takes forgets its whole cache, and leaves the words alone.
  * Comparing them would not do: once the generation has wrapped, a word can match again while it is
  * cached by another thread of the same client. What the taker missed waits for the next one.
- * While a taker's mark shows, threads bypass their caches.
+ *
+ * While a taker's mark shows, nobody claims with a plain store. A thread first bypasses its cache,
+ * so that the taker gets everything. But the taker may be stopped, so a busy thread soon goes back
+ * to its cache and claims with a swap. It looks at the mark before each such claim, and forgets its
+ * cache once the mark has gone: other threads may then be claiming with plain stores again.
+ *
+ * Nothing takes the CACHED word of a living client outside this protocol.
  *
  * A dead owner's words are swept like any others. A dead taker's mark ends with its token.
  *
@@ -44,6 +50,13 @@ void bp_take_end(const struct bp_take *take);
 
 /* Whether the record's CACHED word must be left to its owner. */
 bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t word);
+
+static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
+{
+	const uint64_t mark = atomic_load(&bp_cache_table(region)->takers[slot]);
+
+	return (uint32_t)mark != 0 && bp_token_is_current(region, (uint32_t)(mark >> 32));
+}
 
 /* The slot of a client that is taking buffers back, or 0. It looks at slot `likely` first. */
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely);

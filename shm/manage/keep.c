@@ -1,5 +1,6 @@
 /* The part of a committer that keeps released huge buffers for reuse, and returns them. */
 #include "shm/alloc/pending.h"
+#include "shm/cache/hazard.h"
 #include "shm/manage/committer-internal.h"
 #include "shm/sync/killpoint.h"
 
@@ -99,6 +100,19 @@ void bp_committer_expire(struct bp_committer *committer)
 		watch(committer, true);
 }
 
+/*
+ * A huge buffer is CACHED between its grant and its claim, and for a moment in its release. Its
+ * holder may be stopped there, so the word is taken as any cached one is: see shm/cache/hazard.h.
+ */
+static void take_back(struct bp_region *region, uint32_t chunk, uint64_t cached)
+{
+	struct bp_take take;
+
+	bp_take_begin(&take, region);
+	bp_pending_add(region, bp_huge_index(region, chunk), cached);
+	bp_take_end(&take);
+}
+
 bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
 {
 	struct bp_region *region = committer->region;
@@ -114,7 +128,7 @@ bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot)
 		    now_ns - bp_read_once(region->chunks[chunk].granted_ns) < CLAIM_NS)
 			any_left = true;
 		else
-			bp_pending_add(region, bp_huge_index(region, chunk), word);
+			take_back(region, chunk, word);
 	}
 	bp_committer_collect(committer);
 	return any_left;
