@@ -5,6 +5,7 @@
 #include "client/core/arguments.h"
 #include "client/core/tracker.h"
 #include "shm/message/job.h"
+#include "shm/message/returned.h"
 #include "shm/share/cells.h"
 #include "shm/share/queue-batch.h"
 
@@ -215,7 +216,7 @@ static inline int try_pop(const bp_channel *channel, struct bp_message *message)
 {
 	if (bp_queue_removed(&channel->queue))
 		return -EPIPE;
-	if (bp_unlikely(atomic_load(&channel->queue.entry->returned)) &&
+	if (bp_unlikely(bp_returned_may_exist(channel->queue.entry)) &&
 	    bp_channel_take_returned(&channel->queue, message))
 		return 0;
 	return bp_queue_pop(&channel->queue, message);
@@ -228,8 +229,7 @@ static bp_noinline int pop_when_ready(bp_channel *channel, struct bp_message *me
 
 	/* A returned job may have stood back for a message that another receiver then took. */
 	if (timeout_ms == 0)
-		return atomic_load(&channel->queue.entry->returned) &&
-				       try_pop(channel, message) == 0
+		return bp_returned_may_exist(channel->queue.entry) && try_pop(channel, message) == 0
 			       ? 0
 			       : would_wait(channel, BP_QUEUE_MESSAGE);
 
@@ -277,7 +277,7 @@ static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
 {
 	struct bp_buffer buffers[BP_QUEUE_BATCH_MAX];
 	const unsigned n_taken =
-		may_batch(channel, n) && !atomic_load(&channel->queue.entry->returned)
+		may_batch(channel, n) && !bp_returned_may_exist(channel->queue.entry)
 			? bp_queue_pop_batch(&channel->queue, buffers, n)
 			: 0;
 	uint64_t bytes = 0;

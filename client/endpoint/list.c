@@ -64,31 +64,44 @@ static uint64_t age_in_topic(const struct bp_destination *topic, uint64_t positi
 	return envelope ? ms_since(bp_load_relaxed(&envelope->sent_ms)) : 0;
 }
 
-static void add_endpoint(struct listing *listing, const struct bp_destination *destination,
-			 const struct bp_endpoint_entry *entry)
+static void describe_subscriber(struct bp_opener_info *opener, const struct bp_destination *topic,
+				const struct bp_endpoint_entry *entry)
 {
+	const struct bp_subscriber_figures figures = bp_subscriber_measure(topic, entry);
+
+	opener->overflow = atomic_load(&entry->overflow);
+	opener->n_messages = figures.n_received;
+	opener->depth = figures.depth;
+	opener->oldest_age_ms = age_in_topic(topic, figures.position);
+	opener->n_missed = figures.n_missed;
+}
+
+static void add_endpoint(struct listing *listing, const struct bp_destination *destination,
+			 enum bp_side side, uint32_t endpoint)
+{
+	const struct bp_endpoint_entry *entry = &destination->tables->endpoints[endpoint];
+	const uint64_t id = atomic_load(&entry->id);
 	const unsigned slot = bp_token_slot(atomic_load(&entry->token));
 	struct bp_opener_info *opener = add_opener(listing, slot);
 
 	if (!opener)
 		return;
-	listing->has_endpoint[slot] = true;
 	opener->role = atomic_load(&entry->role);
-	opener->id = atomic_load(&entry->id);
+	opener->id = id;
 	opener->n_messages = bp_split_sum_read(&entry->n_messages);
 	opener->n_jobs = bp_endpoint_n_jobs(entry);
-	listing->info.n_jobs += opener->n_jobs;
-	if (opener->role != BP_SUBSCRIBER || !bp_is_topic(destination))
+	if (opener->role == BP_SUBSCRIBER && bp_is_topic(destination))
+		describe_subscriber(opener, destination, entry);
+	if (!bp_is_still_member(destination, side, endpoint) || atomic_load(&entry->id) != id) {
+		listing->info.n_openers--;
 		return;
+	}
 
-	const struct bp_subscriber_figures figures = bp_subscriber_measure(destination, entry);
-	opener->overflow = atomic_load(&entry->overflow);
-	opener->n_messages = figures.n_received;
-	opener->depth = figures.depth;
-	opener->oldest_age_ms = age_in_topic(destination, figures.position);
-	opener->n_missed = figures.n_missed;
-	listing->info.n_received += figures.n_received;
-	listing->info.n_dropped += figures.n_missed;
+	listing->has_endpoint[slot] = true;
+	listing->info.n_jobs += opener->n_jobs;
+	listing->info.n_dropped += opener->n_missed;
+	if (opener->role == BP_SUBSCRIBER)
+		listing->info.n_received += opener->n_messages;
 }
 
 static void begin(struct listing *listing, const struct bp_queue *queue)
@@ -117,8 +130,7 @@ static void add_state(struct listing *listing, const struct bp_destination *dest
 	info->n_dropped = atomic_load(&state->n_dropped);
 	for (unsigned side = 0; side < 2; side++)
 		bp_members_foreach(endpoint, destination, side)
-			add_endpoint(listing, destination,
-				     &destination->tables->endpoints[endpoint]);
+			add_endpoint(listing, destination, side, endpoint);
 }
 
 static int report(struct listing *listing, bp_destination_fn *visit, void *context)
@@ -167,7 +179,8 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 	info->oldest_age_ms = bp_age_of_oldest(queue->entry);
 }
 
-static void describe_channel(struct listing *listing, const struct bp_queue *queue)
+/* Both are false if the entry has passed to another meanwhile, so that the figures may be mixed. */
+static bool describe_channel(struct listing *listing, const struct bp_queue *queue)
 {
 	struct bp_destination_info *info = &listing->info;
 	struct bp_destination channel;
@@ -187,9 +200,10 @@ static void describe_channel(struct listing *listing, const struct bp_queue *que
 	bp_bits_foreach(slot, queue->entry->openers, BP_CLIENT_SLOTS)
 		if (!listing->has_endpoint[slot])
 			add_opener(listing, slot);
+	return bp_queue_is_named(queue, listing->name);
 }
 
-static void describe_topic(struct listing *listing, const struct bp_destination *topic)
+static bool describe_topic(struct listing *listing, const struct bp_destination *topic)
 {
 	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
 	struct bp_destination_info *info = &listing->info;
@@ -200,6 +214,7 @@ static void describe_topic(struct listing *listing, const struct bp_destination 
 	info->oldest_age_ms = age_in_topic(topic, head);
 	info->n_sent = tail - atomic_load(&topic->state->first_position);
 	add_state(listing, topic);
+	return bp_queue_is_named(&topic->queue, listing->name);
 }
 
 static int list_channels(struct listing *listing, const char *name, bp_destination_fn *visit,
@@ -212,15 +227,14 @@ static int list_channels(struct listing *listing, const char *name, bp_destinati
 		r = bp_channels_find(listing->region, name, &queue);
 		if (r < 0)
 			return r;
-		describe_channel(listing, &queue);
+		if (!describe_channel(listing, &queue) || strcmp(listing->name, name) != 0)
+			return -ENOENT;
 		return report(listing, visit, context);
 	}
-	for (uint32_t i = 0; r == 0 && i < bp_channels_end(listing->region); i++) {
-		if (!bp_queue_init(&queue, listing->region, i) || bp_queue_removed(&queue))
-			continue;
-		describe_channel(listing, &queue);
-		r = report(listing, visit, context);
-	}
+	for (uint32_t i = 0; r == 0 && i < bp_channels_end(listing->region); i++)
+		if (bp_queue_init(&queue, listing->region, i) && !bp_queue_removed(&queue) &&
+		    describe_channel(listing, &queue))
+			r = report(listing, visit, context);
 	return r;
 }
 
@@ -231,18 +245,15 @@ static int list_topics(struct listing *listing, const char *name, bp_destination
 	int r = 0;
 
 	if (name) {
-		if (!bp_topic_find(&topic, listing->region, name))
+		if (!bp_topic_find(&topic, listing->region, name) ||
+		    !describe_topic(listing, &topic) || strcmp(listing->name, name) != 0)
 			return -ENOENT;
-		describe_topic(listing, &topic);
 		return report(listing, visit, context);
 	}
 	for (uint32_t i = BP_CHANNELS_MAX;
-	     r == 0 && bp_destination_next(&topic, listing->region, i); i = topic.number + 1) {
-		if (bp_queue_removed(&topic.queue))
-			continue;
-		describe_topic(listing, &topic);
-		r = report(listing, visit, context);
-	}
+	     r == 0 && bp_destination_next(&topic, listing->region, i); i = topic.number + 1)
+		if (!bp_queue_removed(&topic.queue) && describe_topic(listing, &topic))
+			r = report(listing, visit, context);
 	return r;
 }
 

@@ -1,6 +1,7 @@
 /*
  * Showing messages without taking them. Each is read, then retained, and then looked for again: if
- * it is still where it was, what was read is its own.
+ * it is still where it was, what was read is its own. The channel or topic is not opened, so its
+ * name is read again too: it may have been removed, and its entry have passed to another.
  */
 #include <bufpool/list.h>
 
@@ -14,6 +15,8 @@
 
 struct peek {
 	bp_pool *pool;
+	const char *name;
+	const struct bp_queue *queue;
 	const struct bp_destination *destination; /* NULL for a channel that is not pinned */
 	bp_msg_fn *visit;
 	void *context;
@@ -34,7 +37,7 @@ static void show_and_release(struct peek *peek, const struct bp_content *content
 {
 	struct bp_msg msg = { 0 };
 
-	if (still_there) {
+	if (still_there && bp_queue_is_named(peek->queue, peek->name)) {
 		bp_output_msg(&msg, &peek->pool->region, content,
 			      peek->destination && bp_is_topic(peek->destination));
 		msg.request = 0;
@@ -95,10 +98,10 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 
 int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
-	struct peek peek = { .pool = pool, .visit = visit, .context = context };
+	struct bp_queue queue;
+	struct peek peek = { pool, name, &queue, NULL, visit, context, 0 };
 	struct bp_destination channel;
 	struct bp_staged queued;
-	struct bp_queue queue;
 
 	int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
 	if (r == 0)
@@ -108,7 +111,7 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 
 	if (bp_destination_init(&channel, &pool->region, queue.channel)) {
 		peek.destination = &channel;
-		if (atomic_load(&queue.entry->returned) || bp_channel_n_jobs(&channel) > 0)
+		if (bp_returned_may_exist(queue.entry) || bp_channel_n_jobs(&channel) > 0)
 			bp_walk(&pool->region, show_if_job, &peek);
 	}
 
@@ -137,7 +140,7 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
 	struct bp_destination topic;
-	struct peek peek = { pool, &topic, visit, context, 0 };
+	struct peek peek = { pool, name, &topic.queue, &topic, visit, context, 0 };
 	const int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
 
 	if (r < 0 || !bp_topic_find(&topic, &pool->region, name))

@@ -16,8 +16,8 @@ static const char *returned_fault(struct bp_region *region, uint64_t word)
 	if (!bp_destination_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
 		return "was returned to no channel";
-	return atomic_load(&channel.queue.entry->returned) ? NULL
-							   : "is returned, but cannot be found";
+	return bp_returned_may_exist(channel.queue.entry) ? NULL
+							  : "is returned, but cannot be found";
 }
 
 static const char *word_fault(struct bp_region *region, const struct bp_visited_word *visited)

@@ -48,24 +48,35 @@ static void sweep_word(void *context, const struct bp_visited_word *visited)
 	}
 }
 
+/*
+ * The dead client may have left the ring's head or tail behind. Catching up writes to the ring, so
+ * it comes first: only the opener's bit keeps an open channel's entry from passing to another.
+ */
+static void close_channel(struct bp_region *region, uint32_t channel, unsigned slot)
+{
+	struct bp_channel_entry *entry = &region->channels[channel];
+	struct bp_queue queue;
+
+	if (atomic_load(&entry->state) == BP_CHANNEL_OPEN && bp_queue_init(&queue, region, channel))
+		bp_queue_catch_up(&queue);
+	bp_bits_clear(entry->openers, slot);
+	BP_KILL_POINT("sweep.channel_closed");
+}
+
 /* The dead may have sent or received without waking anyone. */
 static void sweep_channels(struct bp_region *region, const struct bp_slots *dead)
 {
 	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
 		struct bp_channel_entry *entry = &region->channels[channel];
 		bool was_opener = false;
-		struct bp_queue queue;
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
 			/* The daemon's bit is a pin, which passes from one daemon to the next. */
 			if (slot != BP_DAEMON_SLOT && bp_slots_have(dead, slot)) {
-				bp_bits_clear(entry->openers, slot);
-				BP_KILL_POINT("sweep.channel_closed");
+				close_channel(region, channel, slot);
 				was_opener = true;
 			}
 		}
-		if (was_opener && bp_queue_init(&queue, region, channel))
-			bp_queue_catch_up(&queue);
 		if (was_opener || atomic_load(&entry->state) == BP_CHANNEL_REMOVED)
 			bp_wake_all(entry);
 	}

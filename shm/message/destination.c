@@ -1,7 +1,5 @@
 #include "shm/message/destination.h"
 
-#include <string.h>
-
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
@@ -70,23 +68,35 @@ bool bp_destination_next(struct bp_destination *destination, struct bp_region *r
 
 bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name)
 {
-	char its_name[BP_NAME_BYTES];
-
-	bp_topics_foreach(topic, region) {
-		bp_text_load(its_name, topic->queue.entry->name, sizeof(its_name));
-		if (!bp_queue_removed(&topic->queue) && strcmp(its_name, name) == 0)
+	bp_topics_foreach(topic, region)
+		if (bp_queue_is_named(&topic->queue, name))
 			return true;
-	}
 	return false;
 }
 
-/* BP_NO_ENDPOINT if the side has none. */
+/*
+ * BP_NO_ENDPOINT if the side has none. A scan of the bitmap finds nobody if one endpoint opens
+ * behind it while another closes ahead of it. Each opening takes a new id and then sets its bit,
+ * under the table lock. So if no id was taken during two scans, at most one bit was set during
+ * them, and if both found nobody, there was an instant with nobody.
+ */
 static uint32_t first_member(const struct bp_destination *destination, enum bp_side side)
 {
-	const uint32_t end = bp_endpoints_end(destination->tables);
-	const uint32_t first = bp_bits_next(destination->state->members[side], end, 0);
+	const struct bp_message_tables *tables = destination->tables;
+	uint64_t last_id;
 
-	return first < end ? first : BP_NO_ENDPOINT;
+	do {
+		last_id = atomic_load(&tables->last_endpoint_id);
+		for (unsigned n_scans = 0; n_scans < 2; n_scans++) {
+			const uint32_t end = bp_endpoints_end(tables);
+			const uint32_t first =
+				bp_bits_next(destination->state->members[side], end, 0);
+
+			if (first < end)
+				return first;
+		}
+	} while (atomic_load(&tables->last_endpoint_id) != last_id);
+	return BP_NO_ENDPOINT;
 }
 
 bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side)

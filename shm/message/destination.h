@@ -91,6 +91,16 @@ bool bp_destination_next(struct bp_destination *destination, struct bp_region *r
 	bp_bits_foreach(endpoint, (destination)->state->members[side], \
 			bp_endpoints_end((destination)->tables))
 
+/*
+ * Call it after reading the entry of another's endpoint. That one may have closed meanwhile, and
+ * its entry then describes an endpoint of some other destination.
+ */
+static inline bool bp_is_still_member(const struct bp_destination *destination, enum bp_side side,
+				      uint32_t endpoint)
+{
+	return bp_bits_test(destination->state->members[side], endpoint);
+}
+
 /* Finds an open topic by its name. Takes no lock. */
 bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name);
 

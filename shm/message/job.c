@@ -74,15 +74,19 @@ uint64_t bp_channel_n_jobs(const struct bp_destination *channel)
 {
 	uint64_t n = 0;
 
-	bp_members_foreach(endpoint, channel, BP_RECEIVING_SIDE)
-		n += bp_endpoint_n_jobs(&channel->tables->endpoints[endpoint]);
+	bp_members_foreach(endpoint, channel, BP_RECEIVING_SIDE) {
+		const uint64_t n_jobs = bp_endpoint_n_jobs(&channel->tables->endpoints[endpoint]);
+
+		if (bp_is_still_member(channel, BP_RECEIVING_SIDE, endpoint))
+			n += n_jobs;
+	}
 	return n;
 }
 
 bool bp_channel_has_message(const struct bp_queue *queue)
 {
 	return bp_queue_ready(queue, BP_QUEUE_MESSAGE) ||
-	       (atomic_load(&queue->entry->returned) && bp_channel_is_pinned(queue->entry) &&
+	       (bp_returned_may_exist(queue->entry) && bp_channel_is_pinned(queue->entry) &&
 		bp_message_tables(queue->region));
 }
 
@@ -224,7 +228,7 @@ static bool take_returned_word(const struct bp_destination *channel, uint64_t pa
 {
 	const uint64_t slot_bits = channel->queue.region->slot_bits;
 
-	while (bp_returned_next(channel, held)) {
+	while (bp_returned_find(channel, held)) {
 		*flags = held->word & BP_JOB_FLAGS;
 
 		const uint64_t taken = bp_word_make(
@@ -232,6 +236,7 @@ static bool take_returned_word(const struct bp_destination *channel, uint64_t pa
 		if (bp_ref_move(held->at, held->word, taken)) {
 			BP_KILL_POINT("message.retaken");
 			held->word = taken;
+			bp_returned_taken(channel);
 			return true;
 		}
 	}
@@ -338,12 +343,12 @@ int bp_channel_take(struct bp_member *member, struct bp_content *content)
 	const struct bp_queue *queue = &member->destination.queue;
 	struct bp_staged held;
 
-	while (bp_likely(!atomic_load(&queue->entry->returned)) ||
+	while (bp_likely(!bp_returned_may_exist(queue->entry)) ||
 	       !take_returned(member, &held, content)) {
 		struct bp_queue_head head;
 		const int r = bp_queue_find_head(queue, &head);
 
-		if (r == -EAGAIN && atomic_load(&queue->entry->returned))
+		if (r == -EAGAIN && bp_returned_may_exist(queue->entry))
 			continue;
 		if (r < 0)
 			return r;

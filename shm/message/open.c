@@ -35,7 +35,9 @@ static int reset_state(struct bp_region *region, uint32_t number, struct bp_chan
 		for (size_t i = 0; i < BP_ARRAY_SIZE(state->members[side]); i++)
 			bp_store_relaxed(&state->members[side][i], 0);
 	}
+	bp_store_relaxed(&state->pending_overflow, 0);
 	atomic_store(&entry->returned, 0);
+	atomic_store(&entry->pending_return, 0);
 	atomic_store(&entry->max_bytes, 0);
 	atomic_store(&entry->turn.holder, 0);
 	return 0;
@@ -304,9 +306,12 @@ bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destina
 	if (bp_channels_find(region, name, &queue) == 0) {
 		BP_KILL_POINT("message.dead_letter_named");
 
-		/* The second look shows that the view is not of a later channel in the entry. */
-		if (bp_destination_init(found, region, queue.channel) &&
-		    bp_channels_find(region, name, &queue) == 0 && queue.channel == found->number)
+		/* The entry may pass to other channels, so its name is read between two views. */
+		struct bp_destination before;
+		if (bp_destination_init(&before, region, queue.channel) &&
+		    bp_queue_is_named(&before.queue, name) &&
+		    bp_destination_init(found, region, queue.channel) &&
+		    found->incarnation == before.incarnation)
 			return true;
 	}
 	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)

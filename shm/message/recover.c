@@ -8,6 +8,7 @@
 #include "shm/message/returned.h"
 #include "shm/message/topic.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/lock.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
@@ -131,22 +132,34 @@ static bool requeue_one(const struct bp_destination *channel)
 	struct bp_staged job;
 	uint64_t position;
 
-	if (bp_queue_find_tail(queue, &position) < 0 || !bp_returned_next(channel, &job))
+	if (bp_queue_find_tail(queue, &position) < 0 || !bp_returned_find(channel, &job))
 		return false;
 
 	const uint64_t ticketed = bp_word_make(job.word, queue->region->slot_bits,
 					       (job.word & BP_JOB_RANGED ? BP_WORD_RANGED : 0) |
 						       bp_queue_ticket(queue, position));
-	if (!ensure_note(queue->region, &job) || !bp_ref_move(job.at, job.word, ticketed)) {
-		bp_returned_recover(queue->region, job.word_id, job.word);
+	if (!ensure_note(queue->region, &job) || !bp_ref_move(job.at, job.word, ticketed))
 		return false;
-	}
 	BP_KILL_POINT("message.requeuing");
+	bp_returned_taken(channel);
 	job.word = ticketed;
 	if (!bp_queue_publish(queue, position, job.word_id))
 		return bp_returned_add(channel, &job, flags_of_queued(ticketed));
 	bp_post_announce(queue, 1);
 	return true;
+}
+
+/* The daemon does not have the channel open, so only the lock keeps its entry from being reused. */
+static void requeue_batch(struct bp_region *region, uint32_t number)
+{
+	struct bp_destination channel;
+
+	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)
+		return;
+	if (bp_destination_init(&channel, region, number) && !bp_queue_removed(&channel.queue))
+		for (unsigned n = 0; n < REQUEUE_BATCH && requeue_one(&channel); n++)
+			;
+	bp_lock_release(&region->header->table_lock);
 }
 
 bool bp_messages_requeue(struct bp_region *region)
@@ -163,11 +176,9 @@ bool bp_messages_requeue(struct bp_region *region)
 		    !atomic_load(&entry->returned))
 			continue;
 		again = true;
-		if (bp_side_has_members(&channel, BP_RECEIVING_SIDE) ||
-		    !bp_channel_has_old_opener(region, entry))
-			continue;
-		for (unsigned n = 0; n < REQUEUE_BATCH && requeue_one(&channel); n++)
-			;
+		if (!bp_side_has_members(&channel, BP_RECEIVING_SIDE) &&
+		    bp_channel_has_old_opener(region, entry))
+			requeue_batch(region, channel.number);
 	}
 	return again;
 }

@@ -8,6 +8,9 @@
 
 #define OVERFLOW (UINT64_C(1) << BP_RETURN_HINTS)
 #define HINT_FULL (UINT64_C(1) << 63) /* a word's id may be 0 */
+/* A hint that is about to be removed has this bit, and a serial number above the word's id. */
+#define HINT_DOOMED (UINT64_C(1) << 62)
+#define HINT_SERIAL_SHIFT 37
 #define ADDRESS_MASK 0xffffU
 
 /* What a returned word says of its channel. */
@@ -21,6 +24,11 @@ bool bp_returned_to(const struct bp_destination *channel, uint64_t word)
 	return bp_word_use(word) == BP_USE_RETURNED &&
 	       (word & ADDRESS_MASK) ==
 		       address_of(channel, atomic_load(&channel->state->incarnation));
+}
+
+static uint64_t next_serial(const struct bp_destination *channel)
+{
+	return atomic_fetch_add(&channel->state->last_serial, 1) + 1;
 }
 
 /* Hints are filled and taken in a circle, so that jobs mostly leave in the order that they came. */
@@ -40,6 +48,17 @@ static bool add_hint(const struct bp_destination *channel, bp_word_id word_id)
 	return place < BP_RETURN_HINTS;
 }
 
+/* Call it after the hint has been added, or with `hinted` false after the overflow bit was set. */
+static void note_pending(const struct bp_destination *channel, bool hinted)
+{
+	const uint64_t serial = next_serial(channel);
+
+	if (!hinted)
+		atomic_store(&channel->state->pending_overflow, serial);
+	BP_KILL_POINT("message.return_numbered");
+	atomic_store(&channel->queue.entry->pending_return, serial);
+}
+
 /* Makes a returned word known, or drops it if its channel has gone. Returns the bytes freed. */
 static uint64_t announce(const struct bp_destination *channel, bp_word_id word_id, uint64_t word)
 {
@@ -52,8 +71,7 @@ static uint64_t announce(const struct bp_destination *channel, bp_word_id word_i
 	 * overflow a new job gets no hint either, or a steady flow of new ones would starve the
 	 * old.
 	 */
-	if (!(bits & OVERFLOW))
-		add_hint(channel, word_id);
+	note_pending(channel, !(bits & OVERFLOW) && add_hint(channel, word_id));
 	atomic_fetch_add(&channel->state->n_announced, 1);
 	if (bp_queue_removed(&channel->queue) || !bp_returned_to(channel, word) ||
 	    !bp_channel_is_pinned(channel->queue.entry))
@@ -141,18 +159,21 @@ static bool hint_all(const struct bp_destination *channel)
 }
 
 /*
- * The overflow bit stays set until all jobs have hints, so that a stop in a walk hides none. One
- * that was returned behind the walk has no hint yet, and a last walk finds it.
+ * Once all jobs that a walk finds have hints, the overflow bit is cleared, so that new jobs get
+ * hints again. Those that were returned behind that walk have none yet, and a second walk finds
+ * them.
  */
 static void refill_hints(const struct bp_destination *channel)
 {
 	_Atomic uint64_t *mask = &channel->queue.entry->returned;
 
-	/* Hints that are full without their bits would otherwise leave no room for ever. */
-	bp_returned_repair_hints(channel);
 	if (hint_all(channel)) {
 		atomic_fetch_and(mask, ~OVERFLOW);
-		if (!hint_all(channel))
+
+		const uint64_t serial = atomic_load(&channel->state->pending_overflow);
+		if (hint_all(channel))
+			bp_cas(&channel->state->pending_overflow, serial, 0);
+		else
 			atomic_fetch_or(mask, OVERFLOW);
 	}
 	atomic_fetch_add(&channel->state->n_announced, 1);
@@ -171,6 +192,7 @@ bool bp_returned_uncover(const struct bp_destination *channel)
 	if (search.n_found == 0)
 		return false;
 	atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
+	note_pending(channel, false);
 	bp_wake(&channel->queue, BP_QUEUE_MESSAGE, search.n_found);
 	return true;
 }
@@ -183,46 +205,109 @@ static bool follow(const struct bp_destination *channel, uint64_t hint, struct b
 	return bp_returned_to(channel, returned->word);
 }
 
-bool bp_returned_next(const struct bp_destination *channel, struct bp_staged *returned)
+/*
+ * The word may be returned again at any moment, and its returner may then rely on this very hint.
+ * So the hint is first marked, which makes later returners pass it over, and the word read again.
+ */
+static void remove_hint(const struct bp_destination *channel, _Atomic uint64_t *at, uint64_t hint)
 {
+	const uint64_t plain = HINT_FULL | (hint & BP_WORD_ID_MASK);
+	const uint64_t doomed = plain | HINT_DOOMED | next_serial(channel) << HINT_SERIAL_SHIFT;
+	struct bp_staged job;
+
+	if (!bp_cas(at, hint, doomed))
+		return;
+	BP_KILL_POINT("message.hint_doomed");
+	bp_cas(at, doomed, follow(channel, hint, &job) ? plain : 0);
+}
+
+/* Whether this hint leads to a returned job. If not, the hint and its bit are cleared. */
+static bool try_hint(const struct bp_destination *channel, uint32_t place,
+		     struct bp_staged *returned)
+{
+	_Atomic uint64_t *at = &channel->state->hints[place];
 	_Atomic uint64_t *mask = &channel->queue.entry->returned;
+	const uint64_t hint = atomic_load(at);
 
-	for (uint64_t bits; (bits = atomic_load(mask));) {
-		if (bits == OVERFLOW) {
-			refill_hints(channel);
-			continue;
-		}
-
-		uint32_t place = bp_load_relaxed(&channel->state->next_hint) % BP_RETURN_HINTS;
-		while (!(bits >> place & 1))
-			place = (place + 1) % BP_RETURN_HINTS;
-		bp_store_relaxed(&channel->state->next_hint, (place + 1) % BP_RETURN_HINTS);
-		atomic_fetch_and(mask, ~(UINT64_C(1) << place));
-		BP_KILL_POINT("message.hint_chosen");
-
-		const uint64_t hint = atomic_exchange(&channel->state->hints[place], 0);
-		BP_KILL_POINT("message.hint_taken");
-		if (follow(channel, hint, returned))
-			return true;
+	if (follow(channel, hint, returned))
+		return true;
+	if (hint)
+		remove_hint(channel, at, hint);
+	if (bp_bits_test(mask, place) && !atomic_load(at)) {
+		bp_bits_clear(mask, place);
+		BP_KILL_POINT("message.hint_removed");
+		if (atomic_load(at))
+			bp_bits_set(mask, place);
 	}
 	return false;
+}
+
+static bool has_overflow(const struct bp_destination *channel)
+{
+	return atomic_load(&channel->state->pending_overflow) ||
+	       atomic_load(&channel->queue.entry->returned) & OVERFLOW;
+}
+
+enum sight {
+	JOB_FOUND,
+	NO_JOB,
+	NEEDS_WALK
+};
+
+/* A walk gives jobs their hints before it ends the overflow, so the overflow is read first. */
+static enum sight look(const struct bp_destination *channel, struct bp_staged *returned)
+{
+	const uint64_t serial = atomic_load(&channel->queue.entry->pending_return);
+	const bool overflow = has_overflow(channel);
+	const uint32_t first = bp_load_relaxed(&channel->state->next_hint);
+
+	for (uint32_t i = 0; i < BP_RETURN_HINTS; i++) {
+		const uint32_t place = (first % BP_RETURN_HINTS + i) % BP_RETURN_HINTS;
+
+		if (try_hint(channel, place, returned)) {
+			bp_store_relaxed(&channel->state->next_hint, place);
+			return JOB_FOUND;
+		}
+	}
+	if (overflow)
+		return NEEDS_WALK;
+	bp_cas(&channel->queue.entry->pending_return, serial, 0);
+	return NO_JOB;
+}
+
+bool bp_returned_find(const struct bp_destination *channel, struct bp_staged *returned)
+{
+	enum sight sight;
+
+	while ((sight = look(channel, returned)) == NEEDS_WALK)
+		refill_hints(channel);
+	BP_KILL_POINT("message.hint_chosen");
+	return sight == JOB_FOUND;
+}
+
+void bp_returned_taken(const struct bp_destination *channel)
+{
+	struct bp_staged next;
+
+	look(channel, &next);
 }
 
 struct bp_returned_totals bp_returned_measure(const struct bp_destination *channel)
 {
 	const struct bp_region *region = channel->queue.region;
-	const uint64_t bits = atomic_load(&channel->queue.entry->returned);
 	struct search search = { .channel = channel };
 	struct bp_staged job;
 
-	if (bits & OVERFLOW)
+	if (has_overflow(channel)) {
 		bp_walk(region, count_word, &search);
-	for (uint32_t i = 0; bits && !(bits & OVERFLOW) && i < BP_RETURN_HINTS; i++)
-		if (follow(channel, atomic_load(&channel->state->hints[i]), &job))
-			count_word(&search,
-				   &(struct bp_visited_word){
-					   job.word_id, job.word,
-					   bp_word_record(region, job.word_id, job.word) });
+	} else if (bp_returned_may_exist(channel->queue.entry)) {
+		for (uint32_t i = 0; i < BP_RETURN_HINTS; i++)
+			if (follow(channel, atomic_load(&channel->state->hints[i]), &job))
+				count_word(&search,
+					   &(struct bp_visited_word){
+						   job.word_id, job.word,
+						   bp_word_record(region, job.word_id, job.word) });
+	}
 	return (struct bp_returned_totals){ search.n_found, search.bytes };
 }
 
@@ -236,6 +321,8 @@ static void drop_word(void *context, const struct bp_visited_word *visited)
 
 void bp_returned_drain(const struct bp_destination *channel)
 {
-	if (atomic_exchange(&channel->queue.entry->returned, 0))
+	struct bp_channel_entry *entry = channel->queue.entry;
+
+	if (atomic_exchange(&entry->returned, 0) | atomic_exchange(&entry->pending_return, 0))
 		bp_walk(channel->queue.region, drop_word, &(struct search){ .channel = channel });
 }

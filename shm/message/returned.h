@@ -1,16 +1,28 @@
 /*
  * Returned jobs. They do not go back into the ring, which may be full, and in which senders of 0.1
  * leave no room. A job is returned by one swap of its word, which then names the channel. That
- * word is the whole truth; the rest only helps receivers to find it:
+ * word is the whole truth. The rest only helps receivers to find it: 63 hints, each the id of a
+ * word, and a mask in the channel's entry with a bit for each hint and one for an overflow.
  *
  *   return   1. swap the word to "returned": this is the commit
- *            2. put its id into a free hint, and set the hint's bit in the channel's entry
- *   take     1. clear a bit, and empty its hint
+ *            2. put its id into a free hint and set that bit, or else set the overflow bit and
+ *               store a new serial number in `pending_overflow`
+ *            3. store that serial number in `pending_return`
+ *   take     1. find a hint whose word is returned
  *            2. swap the word to the taker's own: this is the commit
+ *            3. remove the hint, as anyone does who finds that its word has been taken
  *
- * A death between the steps leaves a returned word with no hint, and the sweep hints it again.
- * When there is no free hint, the overflow bit is set instead, and the receiver that finds only
- * that bit walks the pool's words to fill the hints again.
+ * A receiver that finds an overflow and no hint walks the pool's words to fill the hints again. A
+ * death before step 3 of a return may leave a word that cannot be found, and the sweep repeats
+ * steps 2 and 3 for it.
+ *
+ * The invariant: once step 3 of its return is done, every receiver can find a job until it is
+ * taken, wherever other receivers are stopped. The mask cannot promise that, since a bit may be
+ * cleared on the strength of an old look. So a receiver reads a serial number, then checks that no
+ * job is left (or none without a hint), and swaps that number for 0. The swap fails if a job has
+ * been returned since. Release 0.2 knows only the mask, which is kept up for its sake.
+ *
+ * tests/model/job.pml checks this protocol.
  */
 #pragma once
 
@@ -23,21 +35,31 @@
 bool bp_returned_add(const struct bp_destination *channel, const struct bp_staged *staged,
 		     uint32_t flags);
 
+/* False if the channel surely has no returned job. It counts only while the channel is pinned. */
+static inline bool bp_returned_may_exist(const struct bp_channel_entry *entry)
+{
+	return atomic_load(&entry->returned) | atomic_load(&entry->pending_return);
+}
+
 /* Whether a word is a returned job of this channel. */
 bool bp_returned_to(const struct bp_destination *channel, uint64_t word);
 
 /* For a sweep: hints a returned word again, or drops it if its channel has gone. Bytes freed. */
 uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
-/* Sets the bits of the hints that a dead or stopped taker has left full. */
+/* Sets the bits of the hints that a dead receiver has left full. */
 void bp_returned_repair_hints(const struct bp_destination *channel);
 
-/* Step 1 of taking. The caller must swap the word, or bp_returned_recover() it. */
-bool bp_returned_next(const struct bp_destination *channel, struct bp_staged *returned);
+/* Step 1 of taking. It may walk the pool. */
+bool bp_returned_find(const struct bp_destination *channel, struct bp_staged *returned);
+
+/* Step 3 of taking. */
+void bp_returned_taken(const struct bp_destination *channel);
 
 /*
- * A receiver that is in the middle of taking a hint, or of ending an overflow, keeps jobs out of
- * the others' sight. This walks the pool for them, makes them findable, and says if there were any.
+ * A process that is stopped in the middle of a return, or a receiver of 0.2 in the middle of a
+ * take, keeps jobs out of sight. This walks the pool, makes them findable, and says if it found
+ * any.
  */
 bool bp_returned_uncover(const struct bp_destination *channel);
 

@@ -68,6 +68,8 @@ struct bp_destination_entry {
 	_Atomic uint32_t next_hint;
 	_Atomic uint32_t n_to_skip;
 	_Atomic uint64_t hints[BP_RETURN_HINTS];
+	_Atomic uint64_t pending_overflow; /* a serial number, or 0 */
+	_Atomic uint64_t last_serial; /* never reset, so that no serial number comes twice */
 
 	/* By enum bp_side: a bitmap of endpoints. Set under the table lock, cleared without. */
 	alignas(128) _Atomic uint64_t members[2][BP_ENDPOINTS_MAX / 64];

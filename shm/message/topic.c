@@ -202,6 +202,8 @@ static struct needs find_needs(const struct bp_destination *topic, uint64_t head
 			const uint64_t backlog = atomic_load(&entry->backlog);
 			uint64_t cursor = atomic_load(&entry->cursor);
 
+			if (!bp_is_still_member(topic, BP_RECEIVING_SIDE, i))
+				continue;
 			if (backlog == 0)
 				needs.lossless = BP_MIN(needs.lossless, cursor);
 			else if (tail > backlog)

@@ -233,7 +233,7 @@ struct bp_turn {
 
 /*
  * An entry is used again only when it is not open, and no client has it opened. The fields from
- * `turn` to `stamped_ms`, and `stamps`, are padding to 0.1, which does not reset them.
+ * `turn` to `pending_return`, and `stamps`, are padding to 0.1, which does not reset them.
  */
 struct bp_channel_entry {
 	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
@@ -242,8 +242,9 @@ struct bp_channel_entry {
 	struct bp_turn turn;
 	/* These two count only while the channel is pinned; see shm/message/destination.h. */
 	_Atomic uint64_t max_bytes; /* 0 for no limit */
-	_Atomic uint64_t returned; /* not 0 while there are returned jobs; see returned.h there */
+	_Atomic uint64_t returned; /* a bit for each hint to a returned job; see returned.h there */
 	_Atomic uint64_t stamped_ms; /* when a sender last added a stamp; see age.h there */
+	_Atomic uint64_t pending_return; /* a serial number, or 0; see returned.h there */
 	alignas(128) _Atomic uint64_t tail; /* at most one behind the truth; anyone advances it */
 	_Atomic uint64_t stamps[BP_STAMPS];
 	alignas(128) _Atomic uint64_t head; /* as the tail */

@@ -35,6 +35,15 @@ static bool has_name(const struct bp_region *region, uint32_t channel, const cha
 	return bp_channels_read(region, channel, &info) && strcmp(info.name, name) == 0;
 }
 
+bool bp_queue_is_named(const struct bp_queue *queue, const char *name)
+{
+	char its_name[BP_NAME_BYTES];
+
+	bp_text_load(its_name, queue->entry->name, sizeof(its_name));
+	return strcmp(its_name, name) == 0 && !bp_queue_removed(queue) &&
+	       atomic_load(&queue->entry->capacity) == queue->capacity;
+}
+
 static int find_entry(const struct bp_region *region, const char *name)
 {
 	struct bp_name_search search;
@@ -110,6 +119,7 @@ int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint3
 	bp_store_relaxed(&entry->turn.holder, 0);
 	bp_store_relaxed(&entry->max_bytes, 0);
 	bp_store_relaxed(&entry->returned, 0);
+	bp_store_relaxed(&entry->pending_return, 0);
 	bp_store_relaxed(&entry->stamped_ms, 0);
 	for (size_t i = 0; i < BP_STAMPS; i++)
 		bp_store_relaxed(&entry->stamps[i], 0);

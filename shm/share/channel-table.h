@@ -24,6 +24,13 @@ void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
 /* Finds an open channel, or gives -ENOENT. Without the lock, it may be removed at any moment. */
 int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue);
 
+/*
+ * Whether the view's entry is open under this name, with the view's capacity. An entry that the
+ * caller does not have open can pass to another channel or topic at any moment, so whoever only
+ * looks at one asks this afterwards.
+ */
+bool bp_queue_is_named(const struct bp_queue *queue, const char *name);
+
 /* Fills a free entry, all but its state: storing that creates the channel. */
 int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint32_t capacity,
 			       struct bp_queue *queue);

@@ -63,6 +63,8 @@ void test_the_audit_names_each_kind_of_damage(void **state)
 	ASSERT_NOTICED(pool, worker->entry->role, BP_ROLE_SUBSCRIBER, "its role does not fit");
 	ASSERT_NOTICED(pool, worker->entry->destination, 1000, "is not open there");
 	ASSERT_NOTICED(pool, worker->destination.state->incarnation, 33, "returned to no channel");
+	/* Either of the two is enough to find the job. */
+	worker->destination.queue.entry->pending_return = 0;
 	ASSERT_NOTICED(pool, worker->destination.queue.entry->returned, 0, "cannot be found");
 	ASSERT_NOTICED(pool, subscriber->entry->cursor, 1000, "has read past the tail");
 	ASSERT_NOTICED(pool, topic->head, topic->head + 1, "has lost a message");

@@ -66,7 +66,8 @@ void test_a_stopped_receiver_hides_no_returned_job(void **state)
 		{ fixture, "message.refilling", 0, 200, BP_RETURN_HINTS },
 		{ fixture, "message.refilling", 1, 100, BP_RETURN_HINTS }, /* the last walk */
 		{ fixture, "message.hint_chosen", 0, 1, 0 },
-		{ fixture, "message.hint_taken", 0, 1, 0 },
+		{ fixture, "message.hint_doomed", 0, 2, 1 },
+		{ fixture, "message.hint_removed", 0, 2, 1 },
 	};
 
 	fixture_start(fixture);
@@ -77,9 +78,8 @@ void test_a_stopped_receiver_hides_no_returned_job(void **state)
 		const pid_t receiver = test_fork(receive_until_stopped, (void *)&stops[i]);
 		const unsigned n_left = stops[i].n_jobs - stops[i].n_taken;
 
-		/* Only the one that it is just taking may be missing from the count. */
 		test_true(fixture_await_stop(receiver));
-		test_true(depth_of(worker) + 1 >= n_left);
+		test_equal(depth_of(worker), n_left);
 		test_equal(work_until_hang_up(pool, worker), n_left);
 		test_kill(receiver);
 		fixture_await_clients(pool, 1);
