@@ -23,37 +23,48 @@ quietly() {
 	die "'$*' failed; all of its output is in $log"
 }
 
-first_release=07a254f7872077eaf02dae0991c4c8c8c80c260f
+# The releases that later ones must work beside, oldest first.
+releases=(0.1 0.2)
+declare -A release_commits=(
+	[0.1]=07a254f7872077eaf02dae0991c4c8c8c80c260f
+	[0.2]=9c00cee6ab7e77190007bfd6202b1885d85bcd35
+)
 
-has_first_release() {
-	git -C "$root" cat-file -e "$first_release^{commit}" 2>/dev/null
-}
-
-# unpack_first_release FOLDER: the source of release 0.1, into a folder that exists.
-unpack_first_release() {
-	git -C "$root" archive "$first_release" | tar -x -C "$1"
-}
-
-# run_cases SUITE PATTERN: runs the matching scripts of tests/SUITE/cases/ on the default build.
-run_cases() {
-	local script name log passed=0 failed=0
-	mkdir -p "$root/build/tests/$1"
-	for script in "$root/tests/$1"/cases/*.sh; do
-		name=$(basename "$script" .sh)
-		log=$root/build/tests/$1/$name.log
-		[[ $name =~ $2 ]] || continue
-		if BUFPOOL_SRCDIR=$root BUFPOOL_BUILDDIR=$root/build bash "$script" >"$log" 2>&1; then
-			echo "PASS: $name"
-			grep -aE '^(skipped|ok): ' "$log" | awk '!seen[$0]++' || true
-			passed=$((passed + 1))
-		else
-			echo "FAIL: $name"
-			grep -avE '^\[ +(OK|RUN) +\]' "$log" | tail -n 60 || true
-			failed=$((failed + 1))
-		fi
+# A tarball or a shallow clone lacks their commits.
+has_releases() {
+	local release
+	for release in "${releases[@]}"; do
+		git -C "$root" cat-file -e "${release_commits[$release]}^{commit}" 2>/dev/null || return
 	done
-	echo "$passed passed, $failed failed"
-	((failed == 0 && passed > 0))
+}
+
+# unpack_release RELEASE FOLDER: its source, into a folder that exists.
+unpack_release() {
+	git -C "$root" archive "${release_commits[$1]}" | tar -x -C "$2"
+}
+
+n_cases_passed=0
+n_cases_failed=0
+
+# run_case SUITE NAME SCRIPT: runs it on the default build, with its log in build/tests/SUITE/.
+run_case() {
+	local log=$root/build/tests/$1/$2.log start=$SECONDS
+	mkdir -p "${log%/*}"
+	if BUFPOOL_SRCDIR=$root BUFPOOL_BUILDDIR=$root/build bash "$3" >"$log" 2>&1; then
+		echo "PASS: $2 ($((SECONDS - start)) s)"
+		grep -aE '^(skipped|ok): ' "$log" | awk '!seen[$0]++' || true
+		n_cases_passed=$((n_cases_passed + 1))
+	else
+		echo "FAIL: $2"
+		grep -avE '^\[ +(OK|RUN) +\]' "$log" | tail -n 60 || true
+		n_cases_failed=$((n_cases_failed + 1))
+	fi
+}
+
+# Fails if a case has failed, or if none has run.
+report_cases() {
+	echo "$n_cases_passed passed, $n_cases_failed failed"
+	((n_cases_failed == 0 && n_cases_passed > 0))
 }
 
 # shellcheck source=scripts/packages.sh

@@ -4,10 +4,6 @@ tidy_flags = $(DEFS) $(AM_CPPFLAGS) $(CMOCKA_CFLAGS) $(SYSTEMD_CFLAGS) $(INIH_CF
 
 tidy/bindings/python/%: tidy_flags += $(patsubst -I%,-isystem %,$(shell pkg-config --cflags python3))
 
-# This one is built with the test helpers of release 0.1, which scripts/lint unpacks.
-tidy/tests/compat/old/storm-victim.c: tidy_flags = $(DEFS) -D_GNU_SOURCE -std=gnu11 \
-	-isystem first-release -isystem first-release/client
-
 # Without carets, clang does not print a count of the warnings that it hid in system headers.
 tidy/%: $(BUILT_SOURCES)
 	@clang-tidy --quiet $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics

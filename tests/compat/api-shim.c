@@ -1,6 +1,6 @@
 /*
- * Linked into the API tests of release 0.1, so that they run on a shared library. It stands in for
- * the library's internals that they reach, and leaves out the few cases that cannot hold.
+ * Linked into the API tests of an earlier release, so that they run on a shared library. It stands
+ * in for the library's internals that they reach, and leaves out the few cases that cannot hold.
  */
 #include <errno.h>
 #include <limits.h>
@@ -23,7 +23,17 @@ static const struct {
 	{ "test_load_at_a_chunks_border_does_not_thrash", "it reads an internal counter" },
 	{ "test_threads_churn_while_their_caches_are_taken",
 	  "it makes a pool by an internal call" },
+	{ "test_taking_ends_when_the_channel_is_removed_meanwhile", "it takes an internal lock" },
+	{ "test_a_locked_arena_is_not_taken_for_a_full_pool", "it takes an internal lock" },
+	{ "test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for",
+	  "it drops backlogs by an internal call" },
+	{ "test_the_oldest_age_stays_within_its_stated_error", "it makes internal calls only" },
+	{ "test_small_messages_do_not_starve_a_large_one", "it reads a channel's entry" },
+	{ "test_a_stopped_or_dead_holder_loses_the_turn", "it reads a channel's entry" },
 };
+
+/* For old/public-calls.sed: the connection of the endpoint that a test opened last. */
+bp_pool *last_opener;
 
 int bp_pool_lease_fd(bp_pool *pool, int *fd);
 int run_kept_cases(const char *group, const struct CMUnitTest *cases, size_t n_cases,
@@ -33,7 +43,7 @@ int run_all_cases(const char *group, const struct CMUnitTest *cases, size_t n_ca
 		  CMFixtureFunction setup,
 		  CMFixtureFunction teardown) __asm__("__real__cmocka_run_group_tests");
 
-/* The tests that ask have one connection, and only want to know what its region occupies. */
+/* The tests of 0.1 that ask have one connection, and only want to know what its region occupies. */
 int bp_pool_lease_fd(bp_pool *pool, int *fd)
 {
 	(void)pool;

@@ -1,13 +1,20 @@
 # shellcheck shell=bash
-# For the scripts of cases/. $BUFPOOL_OLD is the source of release 0.1, with a build in build/.
-# shellcheck source=tests/harness/lib.sh
-. "$BUFPOOL_SRCDIR/tests/harness/lib.sh"
+# For the scripts of cases/. $BUFPOOL_OLD is the source of an earlier release, with a build in
+# build/, and $BUFPOOL_OLD_RELEASE is its number.
+# The bridge's helpers bring the harness along.
+# shellcheck source=tests/bridge/lib.sh
+. "$BUFPOOL_SRCDIR/tests/bridge/lib.sh"
 
 read -ra library_dependencies < <(pkg-config --libs liburing libprotobuf-c)
 
-# build_old PROGRAM ARGUMENT...: compiles a program with 0.1's headers and static library.
+# Release 0.1 has its public headers in client/ itself.
+old_includes=(-I"$BUFPOOL_OLD"{,/build,/client,/client/include})
+# shellcheck disable=SC2034 # the cases read it
+old_harness=("$BUFPOOL_OLD/build/tests/.libs/libharness.a" -lcmocka)
+
+# build_old PROGRAM ARGUMENT...: compiles a program with the old headers and static library.
 build_old() {
-	cc -O1 -D_GNU_SOURCE -pthread -I"$BUFPOOL_OLD" -I"$BUFPOOL_OLD/client" -o "$@" \
+	cc -O1 -D_GNU_SOURCE -pthread "${old_includes[@]}" -o "$@" \
 		"$BUFPOOL_OLD/build/client/.libs/libbufpool-client.a" "${library_dependencies[@]}"
 }
 
@@ -19,7 +26,9 @@ build_new() {
 		-o "$@" -L"$libraries" -Wl,-rpath,"$libraries" -lbufpool-client
 }
 
-# with_old COMMAND...: runs it with 0.1's bufpool and bufpoold, as in "with_old start_daemon".
+# with_old COMMAND...: runs it with the old release's programs, as in "with_old start_daemon".
 with_old() {
-	PATH=$BUFPOOL_OLD/build/tools:$BUFPOOL_OLD/build/daemon:$PATH "$@"
+	local build=$BUFPOOL_OLD/build
+
+	PATH=$build/tools:$build/daemon:$build/bridge:$PATH "$@"
 }

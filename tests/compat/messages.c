@@ -1,31 +1,12 @@
-/* Endpoints beside the clients, the audit and the daemon of release 0.1. */
+/*
+ * Endpoints beside the clients, the audit and the daemon of release 0.1, which has none.
+ * $BUFPOOL_TEST_OLD_PEER is old/channel-peer.c.
+ */
 #include <signal.h>
-#include <stdio.h>
 #include <sys/wait.h>
 
 #include "tests/compat/service.h"
 #include "tests/message/numbers.h"
-
-static int run_program(void *argv)
-{
-	execv(((char **)argv)[0], argv);
-	perror(((char **)argv)[0]);
-	return EXIT_FAILURE;
-}
-
-/* $BUFPOOL_TEST_OLD_PEER is tests/compat/old/channel-peer.c. */
-#define START_OLD(service, ...) \
-	test_fork(run_program, (const char *[]){ getenv("BUFPOOL_TEST_OLD_PEER"), \
-						 (service)->daemon->socket, __VA_ARGS__, NULL })
-
-static void assert_old_check_passes(const struct service *service)
-{
-	char tool[512];
-
-	(void)snprintf(tool, sizeof(tool), "%s/build/tools/bufpool", getenv("BUFPOOL_OLD"));
-	test_join(test_fork(run_program, (const char *[]){ tool, "check", "--socket",
-							   service->daemon->socket, NULL }));
-}
 
 static bp_pool *start(struct service *service, enum service_daemon which)
 {
@@ -41,7 +22,7 @@ static void test_old_peers_share_a_channel_with_workers(void **state)
 	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
 
 	/* The old sender has to wait for room, and the worker for it. */
-	const pid_t old_sender = START_OLD(service, "send", "c", "2", "4", "6");
+	const pid_t old_sender = START_OLD_PEER(service, "send", "c", "2", "4", "6");
 	for (unsigned i = 0; i < 3; i++)
 		take(worker);
 	test_join(old_sender);
@@ -50,11 +31,11 @@ static void test_old_peers_share_a_channel_with_workers(void **state)
 	test_ok(bp_job_return(worker, take(worker).job));
 	test_ok(put(pool, sender, 5, 0));
 	put_all(pool, OPEN(pool, "t", BP_PUBLISHER, .history = 2), 1, 2);
-	assert_old_check_passes(service);
+	service_check_with_old(service);
 
 	/* With no worker left, an old receiver gets the returned jobs too, past a full ring. */
 	bp_endpoint_close(worker);
-	test_join(START_OLD(service, "recv", "c", "1", "2", "3", "4", "5", "6"));
+	test_join(START_OLD_PEER(service, "recv", "c", "1", "2", "3", "4", "5", "6"));
 	test_await_live(pool, 2);
 	test_check(service->daemon);
 	bp_close(pool);
@@ -77,7 +58,7 @@ static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
 	put_all(pool, sender, 1, 2);
 	for (unsigned i = 0; i < 2; i++)
 		take(worker);
-	const pid_t old = START_OLD(service, "send", "c", "4", "4", "4", "4", "4");
+	const pid_t old = START_OLD_PEER(service, "send", "c", "4", "4", "4", "4", "4");
 	test_eventually(depth_of(sender) == 2);
 	test_ok(kill(old, SIGSTOP));
 	test_ok(waitid(P_PID, (id_t)old, &(siginfo_t){ 0 }, WSTOPPED));
@@ -105,8 +86,7 @@ static void test_a_downgrade_keeps_the_ring_and_leaks_nothing(void **state)
 {
 	struct service *service = *state;
 
-	(void)snprintf(service->backing_file, sizeof(service->backing_file), "%s/region",
-		       service->daemon->dir);
+	service_use_backing_file(service);
 
 	bp_pool *pool = start(service, SERVICE_NEW);
 	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER, .max_bytes = 1000);
@@ -121,8 +101,8 @@ static void test_a_downgrade_keeps_the_ring_and_leaks_nothing(void **state)
 	test_await_live(pool, 3);
 	test_equal(TRY_OPEN(pool, "c", BP_WORKER), -EOPNOTSUPP);
 	test_true(count_destinations(pool) == 1 && describe(pool, "c").info.depth == 3);
-	test_join(START_OLD(service, "recv", "c", "2"));
-	assert_old_check_passes(service);
+	test_join(START_OLD_PEER(service, "recv", "c", "2"));
+	service_check_with_old(service);
 	bp_close(pool);
 	service_kill(service);
 

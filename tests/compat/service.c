@@ -139,3 +139,33 @@ void service_kill(struct service *service)
 	service->daemon->pid = 0;
 	read_notifications(service);
 }
+
+void service_use_backing_file(struct service *service)
+{
+	(void)snprintf(service->backing_file, sizeof(service->backing_file), "%s/region",
+		       service->daemon->dir);
+}
+
+bool service_old_is(const char *release)
+{
+	const char *old = getenv("BUFPOOL_OLD_RELEASE");
+
+	test_true(old);
+	return strcmp(old, release) == 0;
+}
+
+int service_exec(void *argv)
+{
+	execv(((char **)argv)[0], argv);
+	perror(((char **)argv)[0]);
+	return EXIT_FAILURE;
+}
+
+void service_check_with_old(const struct service *service)
+{
+	char tool[PATH_MAX];
+
+	(void)snprintf(tool, sizeof(tool), "%s/build/tools/bufpool", getenv("BUFPOOL_OLD"));
+	test_join(test_fork(service_exec, (const char *[]){ tool, "check", "--socket",
+							    service->daemon->socket, NULL }));
+}

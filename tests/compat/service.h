@@ -6,7 +6,7 @@
 #define SERVICE_FDS_MAX 3U
 
 enum service_daemon {
-	SERVICE_OLD, /* release 0.1, from $BUFPOOL_OLD */
+	SERVICE_OLD, /* the release in $BUFPOOL_OLD */
 	SERVICE_NEW,
 	SERVICE_MORTAL, /* the new one with kill points, armed by $BUFPOOL_KILL_AT */
 };
@@ -31,3 +31,18 @@ void service_kill(struct service *service);
 
 /* Closes all but the first `n_kept` of the stored descriptors. */
 void service_forget(struct service *service, unsigned n_kept);
+
+/* Makes the daemons keep the region in a file, and not in a memfd. */
+void service_use_backing_file(struct service *service);
+
+/* Whether the old release is this one, such as "0.1". */
+bool service_old_is(const char *release);
+
+/* Asserts that the old release's `bufpool check` passes. */
+void service_check_with_old(const struct service *service);
+
+/* Starts "$BUFPOOL_TEST_OLD_PEER SOCKET ARGUMENT...", a program of old/, and returns its id. */
+#define START_OLD_PEER(service, ...) \
+	test_fork(service_exec, (const char *[]){ getenv("BUFPOOL_TEST_OLD_PEER"), \
+						  (service)->daemon->socket, __VA_ARGS__, NULL })
+int service_exec(void *argv);

@@ -1,4 +1,4 @@
-/* A region that the daemon of release 0.1 made, as daemons of both releases take turns on it. */
+/* The layout of a region, as the daemons of an earlier release and of this one take turns on it. */
 #include <stdio.h>
 
 #include "client/core/pool.h"
@@ -36,10 +36,10 @@ static bool all_are_new(const bp_pool *pool)
 	return bp_clients_all_have(&pool->region, BP_CAP_EXTENSION);
 }
 
-static void use_backing_file(struct service *service)
+/* A connection that a daemon of 0.1 admitted has no extension, and so counts as old for ever. */
+static bool old_has_extension(void)
 {
-	(void)snprintf(service->backing_file, sizeof(service->backing_file), "%s/region",
-		       service->daemon->dir);
+	return !service_old_is("0.1");
 }
 
 /* Returns a connection from before the upgrade. */
@@ -48,7 +48,7 @@ static bp_pool *start_old(struct service *service)
 	test_true(service_start(service, SERVICE_OLD));
 
 	bp_pool *pool = test_connect(service->daemon);
-	test_equal(pool->region.extension.id, 0);
+	test_equal(pool->region.extension.id != 0, old_has_extension());
 	put_kept(pool);
 	service_kill(service);
 	return pool;
@@ -63,7 +63,7 @@ static void expect_upgraded(struct service *service, bp_pool *earlier)
 	test_true(bp_extension_is_served(&later->region));
 	expect_working(earlier);
 	expect_working(later);
-	test_true(!all_are_new(later));
+	test_equal(all_are_new(later), old_has_extension());
 	test_check(service->daemon);
 
 	bp_close(earlier);
@@ -80,6 +80,7 @@ static void upgrade_with_kills(struct service *service)
 {
 	static const char *const points[] = { "extension.lengthened", "extension.stored",
 					      "compat.published" };
+	const unsigned n_memfds = old_has_extension() ? 1 : 2;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(points); i++) {
 		bool killed = true;
@@ -91,13 +92,13 @@ static void upgrade_with_kills(struct service *service)
 			(void)snprintf(point, sizeof(point), "%s:%u", points[i], n_skips);
 			setenv("BUFPOOL_KILL_AT", point, 1);
 			killed = !service_start(service, SERVICE_MORTAL);
-			test_true(killed || n_skips > 0);
+			test_true(killed || n_skips > 0 || old_has_extension());
 			if (!killed)
 				service_kill(service);
 			test_true(service_start(service, SERVICE_NEW));
 			expect_upgraded(service, earlier);
 
-			test_equal(service->n_stored, service->backing_file[0] ? 0 : 2);
+			test_equal(service->n_stored, service->backing_file[0] ? 0 : n_memfds);
 			service_forget(service, 0);
 			unlink(service->backing_file);
 		}
@@ -111,7 +112,7 @@ static void test_memfd_is_upgraded_through_a_kill_at_each_step(void **state)
 
 static void test_backing_file_is_upgraded_through_a_kill_at_each_step(void **state)
 {
-	use_backing_file(*state);
+	service_use_backing_file(*state);
 	upgrade_with_kills(*state);
 }
 
@@ -173,7 +174,7 @@ static void test_new_memfd_survives_a_downgrade(void **state)
 
 static void test_new_backing_file_survives_a_downgrade(void **state)
 {
-	use_backing_file(*state);
+	service_use_backing_file(*state);
 	downgrade_and_upgrade(*state);
 }
 
@@ -196,12 +197,17 @@ int main(void)
 	const struct CMUnitTest cases[] = {
 		CASE(test_memfd_is_upgraded_through_a_kill_at_each_step),
 		CASE(test_backing_file_is_upgraded_through_a_kill_at_each_step),
-		CASE(test_client_of_a_lost_extension_counts_as_old),
-		CASE(test_child_of_a_connection_from_before_the_upgrade_counts_as_old),
 		CASE(test_new_memfd_survives_a_downgrade),
 		CASE(test_new_backing_file_survives_a_downgrade),
+	};
+	const struct CMUnitTest second_memfd_cases[] = {
+		CASE(test_client_of_a_lost_extension_counts_as_old),
+		CASE(test_child_of_a_connection_from_before_the_upgrade_counts_as_old),
 		CASE(test_old_daemon_refuses_a_second_memfd_and_harms_nothing),
 	};
+	int n_failed = cmocka_run_group_tests(cases, NULL, NULL);
 
-	return cmocka_run_group_tests(cases, NULL, NULL);
+	if (!old_has_extension())
+		n_failed += cmocka_run_group_tests(second_memfd_cases, NULL, NULL);
+	return n_failed;
 }

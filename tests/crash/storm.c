@@ -3,7 +3,7 @@
  * kill lands in the middle of its work however busy the machine is. The seed fixes what each
  * process tries and when it dies, but not how they interleave.
  *
- * $BUFPOOL_TEST_OLD_VICTIM names a program of release 0.1 to take the place of some victims.
+ * $BUFPOOL_TEST_OLD_VICTIM names a program of an earlier release that replaces some victims.
  */
 #include <inttypes.h>
 #include <pthread.h>
@@ -156,7 +156,7 @@ void test_storm_of_kills_leaves_all_whole(void **state)
 	(void)printf("%u punches of holes\n", n_punches);
 	test_true(n_kills < 4 * KILLS_PER_ROUND || n_punches > 0);
 	if (storm.n_old_victims > 0)
-		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
+		(void)printf("%u of the victims ran the earlier release\n", storm.n_old_victims);
 	test_true(n_kills < 4 * KILLS_PER_ROUND || counters->n_repairs > 0);
 	bp_close(checker.pool);
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Clients of 0.1 come and go beside threads that claim with plain stores, take their caches with a
-# bare swap, and make names and channels behind the back of the index.
+# Old clients come and go beside threads that claim with plain stores, take their caches, and make
+# names and channels. Those of 0.1 take with a bare swap, and know nothing of the index of names.
 # shellcheck source=tests/compat/lib.sh
 . "$BUFPOOL_SRCDIR/tests/compat/lib.sh"
 
@@ -20,4 +20,4 @@ touch "$tmp/stop"
 wait "$churner"
 bufpool check
 with_old bufpool check
-echo "ok: caches and names beside clients of 0.1 that come and go"
+echo "ok: caches and names beside clients of $BUFPOOL_OLD_RELEASE that come and go"

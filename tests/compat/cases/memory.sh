@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Holes, reused huge buffers and resizing, with clients and daemons of 0.1.
+# Holes, reused huge buffers and resizing, with old clients and daemons.
 # shellcheck source=tests/compat/lib.sh
 . "$BUFPOOL_SRCDIR/tests/compat/lib.sh"
 
@@ -47,7 +47,8 @@ for policy in buddy packed; do
 	bufpool check
 	stop_daemon
 
-	# A daemon of 0.1 gives the holes back to their arenas, and the next upgrade makes them anew.
+	# Holes survive a downgrade. A daemon of 0.1 gives them back to their arenas, and the next
+	# upgrade makes them anew.
 	options+=(--size 64M --backing-file "$policy.region")
 	start_daemon "${options[@]}"
 	./new fill 64 thin 8 trim 32 put 8 zeroed 20

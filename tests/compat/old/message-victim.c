@@ -1,8 +1,10 @@
 /*
  * message-victim SOCKET JOURNAL_FD SEED LIFE_NS: a victim for tests/message/crash/storm.c that is
- * built with the static library of release 0.1. It knows nothing of endpoints, and uses the same
- * channels and names as they do, until a timer kills it.
+ * built with the static library of an earlier release, and works until a timer kills it. It makes
+ * the plain calls of 0.1 on the channels and names that the endpoints use. If its release has
+ * endpoints, most victims run that release's own random workload on them instead.
  */
+#include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,6 +13,9 @@
 
 #include "tests/harness/harness.h"
 #include "tests/message/crash/journal.h"
+#ifdef BP_VERSION
+#include "tests/message/crash/driver.h"
+#endif
 
 static struct journal *journal;
 static bp_pool *pool;
@@ -62,8 +67,12 @@ static void receive_job(void)
 static void use_briefly(const char *name)
 {
 	bp_channel *channel;
+	const int r = bp_channel_open(pool, name, 3, &channel);
 
-	test_ok(bp_channel_open(pool, name, 3, &channel));
+	/* A release that has topics refuses the name of one. */
+	if (r == -EPROTOTYPE && strcmp(name, BRIEF_TOPIC) == 0)
+		return;
+	test_ok(r);
 	send_number(channel, 2, true);
 	bp_channel_remove(pool, name);
 	bp_channel_close(channel);
@@ -86,6 +95,14 @@ int main(int argc, char **argv)
 	test_ok(bp_channel_open(pool, JOBS, 1, &jobs));
 	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
 	test_ok(timer_settime(timer, 0, &life, NULL));
+#ifdef BP_VERSION
+	if (test_random(&random) % 4) {
+		struct driver driver = { .pool = pool, .journal = journal, .random = random };
+
+		for (;;)
+			driver_act_randomly(&driver);
+	}
+#endif
 	for (;;) {
 		const uint64_t choice = test_random(&random);
 

@@ -1,6 +1,6 @@
 /*
  * A storm of kills at random instructions, as in tests/crash/storm.c, on clients that use endpoints
- * in every role. $BUFPOOL_TEST_OLD_VICTIM names a program of release 0.1 to take the place of some.
+ * in every role. $BUFPOOL_TEST_OLD_VICTIM names a program of an earlier release to replace some.
  */
 #include <inttypes.h>
 #include <signal.h>
@@ -128,6 +128,6 @@ void test_storm_of_kills_loses_no_message(void **state)
 		     journal->n_redeliveries, storm.verifier.n_published, journal->n_replies,
 		     journal->n_sheds);
 	if (storm.n_old_victims > 0)
-		(void)printf("%u of the victims ran release 0.1\n", storm.n_old_victims);
+		(void)printf("%u of the victims ran the earlier release\n", storm.n_old_victims);
 	verifier_stop(&storm.verifier);
 }

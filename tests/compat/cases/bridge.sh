@@ -1,0 +1,64 @@
+#!/usr/bin/env bash
+# An old bridge and pool opposite new ones: jobs and a topic cross in both directions.
+# shellcheck source=tests/compat/lib.sh
+. "$BUFPOOL_SRCDIR/tests/compat/lib.sh"
+
+# The names and the header need escaping.
+topic='cam.* >%1'
+header=$' 100%\r\n\xc3\xa9'
+head -c 1000000 /dev/urandom >"$tmp/large"
+: >"$tmp/empty"
+
+start_server 1
+with_old start_pool old
+start_pool new
+with_old start_bridge old-bridge old --send-channel 'to new.*' --recv-channel 'to old.*' \
+	--send-topic "$topic" --recv-topic "$topic"
+start_bridge new-bridge new --send-channel 'to old.*' --recv-channel 'to new.*' \
+	--send-topic "$topic" --recv-topic "$topic"
+for side in old new; do
+	await_log "$side-bridge" 'receiving from bufpool.topic'
+	spawn bufpool --socket "$tmp/$side.socket" sub "$topic" >"$tmp/seen-$side"
+	eventually has "$side" '.topics[0].subscribers | length == 2'
+done
+assert_contains "$(<"/proc/${pids[old-bridge]}/maps")" "$(realpath "$BUFPOOL_OLD")/build/client/"
+
+# cross FROM TO
+cross() {
+	local channel="to $2.*"
+
+	on "$1" send "$channel" "$tmp/empty" "$tmp/large"
+	on "$2" recv "$channel" --count 2 --timeout 20s | cmp - "$tmp/large"
+	seq 300 | on "$1" send --lines "$channel"
+	on "$2" recv "$channel" --count 300 --timeout 20s | sort -n | cmp - <(seq 300)
+
+	printf body | on "$1" send --header "$header" "$channel"
+	# shellcheck disable=SC2016 # the worker's shell expands it
+	expect 0 on "$2" work "$channel" --count 1 --timeout 20s -- \
+		sh -c 'printf "<%s>" "$BUFPOOL_HEADER"; cat'
+	assert_equal "$out" "<$header>body"
+
+	seq -f "$1%g" 300 | on "$1" pub --lines "$topic"
+}
+
+cross old new
+cross new old
+
+# Each message of the topic comes once and in order: neither bridge sends the other's back.
+for side in old new; do eventually has_lines "$tmp/seen-$side" 600; done
+
+# Jobs that one release has stored in the server go to the other, which takes its place.
+finish new-bridge
+seq 50 | on old send --lines 'to new.*'
+eventually has old '.live_buffers == 0'
+finish old-bridge
+start_bridge successor old --recv-channel 'to new.*'
+on old recv 'to new.*' --count 50 --timeout 20s | sort -n | cmp - <(seq 50)
+finish successor
+
+for side in old new; do
+	for source in old new; do
+		grep "^$source" "$tmp/seen-$side" | cmp - <(seq -f "$source%g" 300)
+	done
+	eventually has "$side" '.live_buffers == 0'
+done
