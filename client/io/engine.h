@@ -30,7 +30,21 @@ struct bp_engine {
 
 	int fd; /* readable while there is a result */
 	struct io_uring *uring; /* NULL for system calls */
+	bool got_ebadr;
 };
+
+/*
+ * Whether the kernel has dropped a result, as it does if the queue is full and it has no memory to
+ * keep more. Nobody can tell whose it was. From then on, run() does not wait, and gives -EBADR.
+ *
+ * The kernel itself gives that error only once, and only to a wait that submitted nothing.
+ */
+static inline bool bp_engine_has_dropped(const struct bp_engine *engine)
+{
+	return bp_unlikely(
+		engine->got_ebadr ||
+		(engine->uring && IO_URING_READ_ONCE(*engine->uring->cq.koverflow) != 0));
+}
 
 /* `provided` outlives the engine. */
 int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provided,

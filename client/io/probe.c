@@ -1,5 +1,6 @@
 #include "client/io/probe.h"
 
+#include <linux/sockios.h>
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
@@ -58,6 +59,15 @@ bool bp_probe_has_messages(int fd)
 	const int type = bp_probe_socket_type(fd);
 
 	return type >= 0 && type != SOCK_STREAM;
+}
+
+bool bp_probe_has_unacknowledged(int fd)
+{
+	int queued_bytes = 0;
+
+	/* A connection that has been reset keeps its count, although the bytes are gone. */
+	return ioctl(fd, SIOCOUTQ, &queued_bytes) == 0 && queued_bytes > 0 &&
+	       bp_probe_events(fd, 0) == 0;
 }
 
 bool bp_probe_is_drained(int fd)

@@ -24,6 +24,9 @@ int bp_probe_socket_type(int fd);
 /* Whether a socket keeps the bounds of messages. */
 bool bp_probe_has_messages(int fd);
 
+/* Whether a socket has bytes to send that its peer has not acknowledged yet. */
+bool bp_probe_has_unacknowledged(int fd);
+
 /* Whether a socket has no bytes queued, and can get no more. */
 bool bp_probe_is_drained(int fd);
 

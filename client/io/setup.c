@@ -1,7 +1,15 @@
 #include "client/io/setup.h"
 
+#include <linux/capability.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+
 #include "client/core/hooks.h"
 #include "util/sized.h"
+
+/* The kernel gives the first user namespace this inode number on every machine. */
+#define FIRST_USER_NAMESPACE 0xeffffffdU
 
 int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size)
 {
@@ -17,11 +25,45 @@ int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t 
 		[BP_IO_REASON_BACKING_FILE] = "the pool's backing file is on disk",
 		[BP_IO_REASON_FORBIDDEN] = "io_uring is forbidden here",
 		[BP_IO_REASON_KERNEL] = "the kernel refused it",
+		[BP_IO_REASON_ROUTE] = "the kernel copies on this route, as it does on loopback",
 	};
 
 	stats.path_text = paths[stats.path];
 	stats.reason_text = reasons[stats.reason];
+	stats.copy_reason_text = reasons[stats.copy_reason];
 	return bp_sized_write(out, out_size, &stats, sizeof(stats));
+}
+
+/* A kernel without user namespaces has the folder, but not that file. */
+static bool is_in_first_user_namespace(void)
+{
+	struct stat status;
+
+	if (stat("/proc/self/ns/user", &status) == 0)
+		return status.st_ino == FIRST_USER_NAMESPACE;
+	return errno == ENOENT && stat("/proc/self/ns", &status) == 0;
+}
+
+/* Root in a container has CAP_IPC_LOCK too, but only that of the first namespace lifts the limit.
+ */
+static bool may_lock_freely(void)
+{
+	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
+	struct __user_cap_data_struct data[_LINUX_CAPABILITY_U32S_3] = { 0 };
+
+	return syscall(SYS_capget, &header, data) == 0 &&
+	       (data[CAP_TO_INDEX(CAP_IPC_LOCK)].effective & CAP_TO_MASK(CAP_IPC_LOCK)) &&
+	       is_in_first_user_namespace();
+}
+
+uint64_t bp_io_memlock_limit(void)
+{
+	struct rlimit memlock;
+
+	if (getrlimit(RLIMIT_MEMLOCK, &memlock) < 0 || memlock.rlim_cur == RLIM_INFINITY ||
+	    may_lock_freely())
+		return UINT64_MAX;
+	return memlock.rlim_cur;
 }
 
 enum bp_io_reason bp_io_reason_of(int error)

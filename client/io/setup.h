@@ -15,6 +15,9 @@
 /* Adds the phrases, and writes as much as the caller's release knows, or zeroes beyond ours. */
 int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size);
 
+/* RLIMIT_MEMLOCK, or UINT64_MAX if it does not bind this thread. */
+uint64_t bp_io_memlock_limit(void);
+
 /* Which reason a refusal by io_uring stands for. */
 enum bp_io_reason bp_io_reason_of(int error);
 

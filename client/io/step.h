@@ -7,6 +7,12 @@
 #include "client/io/probe.h"
 #include "client/io/setup.h"
 
+/* liburing 2.3 has the header of an early Linux 6.1, which lacks these. */
+#ifndef IORING_SEND_ZC_REPORT_USAGE
+#define IORING_SEND_ZC_REPORT_USAGE (1U << 3)
+#define IORING_NOTIF_USAGE_ZC_COPIED (1U << 31)
+#endif
+
 enum bp_step_kind {
 	BP_STEP_NOTHING,
 	BP_STEP_READ,
@@ -61,6 +67,7 @@ struct bp_step {
 	int fd;
 	enum bp_file_kind file; /* of a read or write on a stream */
 	bool direct; /* a plain system call on every path, because io_uring would get it wrong */
+	bool reports_copy; /* a zero-copy send's notification is to say if the kernel copied */
 	struct iovec *ranges;
 	uint32_t n_ranges;
 	int slot; /* of the buffer table, or negative */

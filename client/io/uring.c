@@ -58,6 +58,8 @@ static void prepare_send(struct io_uring_sqe *sqe, const struct bp_step *step)
 		io_uring_prep_send_zc(sqe, step->fd, range->iov_base, range->iov_len, MSG_NOSIGNAL,
 				      0);
 	}
+	if (!copies && step->reports_copy)
+		sqe->ioprio |= IORING_SEND_ZC_REPORT_USAGE;
 }
 
 static void prepare_receive(struct io_uring_sqe *sqe, const struct bp_step *step)
@@ -193,8 +195,11 @@ static int run(struct bp_engine *engine, int64_t timeout_ns)
 {
 	fill_entries(self_of(engine));
 
-	const int r = enter(engine->uring, timeout_ns);
+	const int r = enter(engine->uring, bp_engine_has_dropped(engine) ? 0 : timeout_ns);
 
+	engine->got_ebadr |= r == -EBADR;
+	if (bp_engine_has_dropped(engine))
+		return -EBADR;
 	/* The program has closed the descriptor, and opened another kind of file in its place. */
 	if (r == -EOPNOTSUPP)
 		return -EBADF;

@@ -1,9 +1,5 @@
 #include "client/io/windows.h"
 
-#include <linux/capability.h>
-#include <sys/resource.h>
-#include <sys/syscall.h>
-
 /* 1 MiB: several fit the usual limit of 8 MiB, and a cold one is pinned within a millisecond. */
 #define WINDOW_SHIFT 20U
 #define DEFAULT_MAX_BYTES BP_GIB
@@ -19,25 +15,15 @@
 #define MISSED_BYTES_PER_ATTEMPT (16 * BP_MIB)
 #define MISSED_BYTES_AT_LEAST 4096U
 
-static bool may_lock_freely(void)
-{
-	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
-	struct __user_cap_data_struct data[_LINUX_CAPABILITY_U32S_3] = { 0 };
-
-	return syscall(SYS_capget, &header, data) == 0 &&
-	       (data[CAP_TO_INDEX(CAP_IPC_LOCK)].effective & CAP_TO_MASK(CAP_IPC_LOCK));
-}
-
 /* The limit is shared by all of a user's rings, and newer kernels charge the queues to it too. */
 static uint64_t default_max_bytes(enum bp_io_reason *limit)
 {
-	struct rlimit memlock;
+	const uint64_t half_bytes = bp_io_memlock_limit() / 2;
 
-	if (getrlimit(RLIMIT_MEMLOCK, &memlock) < 0 || memlock.rlim_cur / 2 >= DEFAULT_MAX_BYTES ||
-	    may_lock_freely())
+	if (half_bytes >= DEFAULT_MAX_BYTES)
 		return DEFAULT_MAX_BYTES;
 	*limit = BP_IO_REASON_MEMLOCK;
-	return memlock.rlim_cur / 2;
+	return half_bytes;
 }
 
 static void note_refusal(struct bp_windows *windows, int error)

@@ -1,9 +1,11 @@
 /* Hosts that give less: little locked memory, no io_uring, or a pool on disk. */
 #include <linux/magic.h>
+#include <sched.h>
 #include <stdio.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/vfs.h>
+#include <sys/wait.h>
 
 #include "tests/io/fixture.h"
 
@@ -50,10 +52,7 @@ static int run_with_little_locked_memory(void *argument)
 
 	io_connect(hardship->f);
 	test_await_live(hardship->f->pool, 0);
-	test_require(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){ limit, limit }) == 0);
-	/* The limit does not bind root, and counts for each user: take one that nobody shares. */
-	if (alone)
-		test_become(40000 + (uid_t)getpid() % 20000, 65534);
+	io_limit_locked_memory(limit);
 
 	const struct bp_io_stats stats = exercise(hardship->f, hardship->max_registered_bytes);
 
@@ -91,6 +90,44 @@ static void test_little_locked_memory_means_unregistered_buffers(void **state)
 		hardship.max_registered_bytes = BP_GIB;
 		test_join(test_fork(run_with_little_locked_memory, &hardship));
 	}
+}
+
+#define NO_NAMESPACE 77
+
+static int run_in_a_user_namespace(void *argument)
+{
+	struct io_fixture *f = argument;
+
+	io_connect(f);
+	io_limit_locked_memory(4 * BP_MIB);
+	if (unshare(CLONE_NEWUSER) < 0)
+		return NO_NAMESPACE;
+
+	/* The kernel has had no cause to refuse, because the ring has kept to half of the limit. */
+	const struct bp_io_stats stats = exercise(f, 0);
+
+	test_equal(stats.reason, BP_IO_REASON_MEMLOCK);
+	test_equal(stats.error, 0);
+	test_equal(stats.registered_bytes, 2 * BP_MIB);
+	return 0;
+}
+
+/* The first process of a user namespace has every capability there. */
+static void test_a_capability_in_a_user_namespace_lifts_no_limit(void **state)
+{
+	if (getuid() != 0) {
+		print_message("skipped: only root can be a user that locks nothing else\n");
+		skip();
+	}
+	start(*state);
+
+	const int status = test_wait(test_fork(run_in_a_user_namespace, *state));
+
+	if (status == W_EXITCODE(NO_NAMESPACE, 0)) {
+		print_message("skipped: this host gives no user namespace\n");
+		skip();
+	}
+	assert_int_equal(status, 0);
 }
 
 static void copy_with_the_tool(struct io_fixture *f)
@@ -169,5 +206,6 @@ static void test_a_pool_on_disk_is_not_registered(void **state)
 }
 
 IO_SUITE(io_fallbacks, IO_TEST_ALONE(test_little_locked_memory_means_unregistered_buffers),
+	 IO_TEST_ALONE(test_a_capability_in_a_user_namespace_lifts_no_limit),
 	 IO_TEST_ALONE(test_a_seccomp_filter_means_system_calls),
 	 IO_TEST_ALONE(test_a_pool_on_disk_is_not_registered));

@@ -1,6 +1,7 @@
 #include "tests/io/fixture.h"
 
 #include <liburing.h>
+#include <sys/resource.h>
 
 int io_setup(void **state)
 {
@@ -107,6 +108,13 @@ void io_need_locked_memory(struct bp_io_stats stats)
 		print_message("skipped: this user has too little locked memory left\n");
 		skip();
 	}
+}
+
+void io_limit_locked_memory(uint64_t bytes)
+{
+	test_ok(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){ bytes, bytes }));
+	if (getuid() == 0)
+		test_become(40000 + (uid_t)getpid() % 20000, 65534);
 }
 
 struct bp_buf io_alloc(struct io_fixture *f, size_t bytes)

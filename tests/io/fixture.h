@@ -44,7 +44,8 @@ extern const struct io_suite io_connections, io_datagrams, io_files, io_mixtures
 	io_sockets;
 extern const struct io_suite io_storage, io_streams, io_terminals, io_timeouts, io_vectors;
 /* Run once: */
-extern const struct io_suite io_fallbacks, io_lifetimes, io_registries, io_windows;
+extern const struct io_suite io_dropped, io_fallbacks, io_lifetimes, io_registries, io_windows,
+	io_zero_copy;
 
 /* The state of a group of IO_TEST()s is a fixture with `daemon` and `ring_flags` alone. */
 int io_setup(void **state);
@@ -61,6 +62,9 @@ struct bp_io_stats io_stats(struct io_fixture *f);
 /* Skips the test, with the reason, if the host rather than the library rules out its subject. */
 void io_need_uring(void);
 void io_need_locked_memory(struct bp_io_stats stats);
+
+/* In a child. The limit does not bind root, and counts for each user, so root takes a new user. */
+void io_limit_locked_memory(uint64_t bytes);
 
 /* These descriptors are closed at the teardown, or earlier by io_close(). */
 int io_keep(struct io_fixture *f, int fd);

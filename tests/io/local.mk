@@ -5,6 +5,7 @@ tests_io_test_io_SOURCES = \
 	tests/io/connections.c \
 	tests/io/datagrams.c \
 	tests/io/descriptors.c \
+	tests/io/dropped.c \
 	tests/io/fallbacks.c \
 	tests/io/files.c \
 	tests/io/fixture.c tests/io/fixture.h \
@@ -19,7 +20,8 @@ tests_io_test_io_SOURCES = \
 	tests/io/test-io.c \
 	tests/io/timeouts.c \
 	tests/io/vectors.c \
-	tests/io/windows.c
+	tests/io/windows.c \
+	tests/io/zero-copy.c
 
 io_scripts = \
 	tests/io/test-pipeline.sh \

@@ -62,6 +62,8 @@ int main(int argc, char **argv)
 	n_failed += run("windows", &io_windows, false);
 	n_failed += run("registries", &io_registries, false);
 	n_failed += run("fallbacks", &io_fallbacks, false);
+	n_failed += run("zero copy", &io_zero_copy, false);
+	n_failed += run("dropped completions", &io_dropped, false);
 	n_failed += run("lifetimes", &io_lifetimes, false);
 	return n_failed + n_unsound_daemons > 0;
 }

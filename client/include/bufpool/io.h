@@ -190,7 +190,10 @@ enum bp_io_path {
 	BP_IO_PATH_SYSCALLS = 3,
 };
 
-/* Why the path is not the fixed one or, if it is, why some transfers have missed it. */
+/*
+ * Why the path is not the fixed one or, if it is, why some transfers have missed it or a zero-copy
+ * send was refused.
+ */
 enum bp_io_reason {
 	BP_IO_REASON_NONE = 0,
 	BP_IO_REASON_OPTIONS = 1, /* the caller asked for it */
@@ -198,6 +201,7 @@ enum bp_io_reason {
 	BP_IO_REASON_BACKING_FILE = 3, /* the kernel does not pin the pages of a file on disk */
 	BP_IO_REASON_FORBIDDEN = 4, /* EPERM, EACCES or ENOSYS, as from a seccomp profile */
 	BP_IO_REASON_KERNEL = 5, /* any other refusal; see `error` */
+	BP_IO_REASON_ROUTE = 6, /* only as `copy_reason`: loopback, or a device that needs a copy */
 };
 
 struct bp_io_stats {
@@ -217,6 +221,10 @@ struct bp_io_stats {
 	uint64_t registered_bytes; /* pinned now */
 	uint64_t registrations;
 	uint64_t recv_stalls; /* times that a receive found no buffer ready */
+	uint64_t copied_sends; /* operations with BP_IO_ZERO_COPY of which bytes were copied */
+	uint32_t copy_reason; /* enum bp_io_reason, for the last of them */
+	int32_t copy_error; /* the kernel's negative errno behind that reason, or 0 */
+	const char *copy_reason_text;
 };
 
 BP_EXPORT int bp_ring_get_stats(bp_ring *ring, struct bp_io_stats *stats, size_t stats_size);

@@ -6,6 +6,9 @@
  * thread of its own. If the connection closes first, the ring is dropped with its references still
  * held and the lease still in its file table: the kernel ends the lease after the notification, and
  * the daemon then sweeps. bp_fork_block() keeps that thread and bp_close() apart.
+ *
+ * After the kernel has dropped a result, an operation may never be seen to end. The close then
+ * waits for nothing, and the operations that have not ended keep their references likewise.
  */
 #include <poll.h>
 #include <pthread.h>
@@ -47,15 +50,20 @@ void bp_ring_free(bp_ring *ring)
 	free(ring);
 }
 
-/* Lets go of the buffers and sockets that the completions would have handed to the caller. */
-static void discard_results(bp_ring *ring)
+/*
+ * Lets go of the buffers and sockets that the completions would have handed to the caller. Returns
+ * whether there was any result.
+ */
+static bool discard_results(bp_ring *ring)
 {
 	BP_NO_CANCEL();
 	struct bp_step_result result;
+	bool any = false;
 
 	while (ring->engine->next(ring->engine, &result)) {
 		struct bp_completion completion;
 
+		any = true;
 		if (!bp_ring_apply(ring, &result, &completion))
 			continue;
 
@@ -66,6 +74,7 @@ static void discard_results(bp_ring *ring)
 		if (op->action == BP_STEP_ACCEPT)
 			bp_closep(&completion.value);
 	}
+	return any;
 }
 
 /* Returns how many operations were not over yet, or a negative errno. */
@@ -96,6 +105,28 @@ static int submit_if_ours(bp_ring *ring)
 	return ring->engine->run(ring->engine, 0);
 }
 
+static bool is_receiving(const bp_ring *ring)
+{
+	for (uint32_t i = 0; i < ring->depth; i++)
+		if (ring->ops[i].state != BP_OP_FREE && ring->ops[i].type == &bp_op_receive)
+			return true;
+	return false;
+}
+
+/* After a dropped result: ends the operations that can end at once. 0 if that was all of them. */
+static int salvage(bp_ring *ring)
+{
+	do {
+		cancel_all(ring);
+		ring->engine->run(ring->engine, 0);
+	} while (discard_results(ring));
+
+	/* Only a receive can make the kernel write to these. */
+	if (!is_receiving(ring))
+		bp_provided_release(&ring->provided);
+	return ring->counters.n_unfinished == 0 ? 0 : -EBADR;
+}
+
 /* Leaves only notifications to come. */
 static int stop_steps(bp_ring *ring)
 {
@@ -107,6 +138,8 @@ static int stop_steps(bp_ring *ring)
 	}
 	if (r >= 0)
 		discard_results(ring);
+	else if (r == -EBADR)
+		r = salvage(ring);
 	ring->stopped = r >= 0;
 	return r;
 }

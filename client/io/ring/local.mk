@@ -10,4 +10,5 @@ client_sources += \
 	client/io/ring/ring-receive.c \
 	client/io/ring/ring.c client/io/ring/ring.h \
 	client/io/ring/transfer.c \
-	client/io/ring/vector.c client/io/ring/vector.h
+	client/io/ring/vector.c client/io/ring/vector.h \
+	client/io/ring/zero-copy.c client/io/ring/zero-copy.h

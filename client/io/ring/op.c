@@ -247,6 +247,7 @@ static void end(bp_ring *ring, struct bp_op *op)
 		op->descriptor->n_unreported_failures--;
 		let_go_of_descriptor(ring, op);
 	}
+	bp_zero_copy_count(ring, op);
 	if (op->vector)
 		bp_vector_release(ring->pool, op->vector);
 	else if (op->type == &bp_op_transfer)
@@ -264,6 +265,7 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 {
 	if (result->flags & IORING_CQE_F_NOTIF) {
 		op->n_notifications--;
+		bp_zero_copy_note(ring, op, result);
 		return false;
 	}
 	if (op->step.kind != op->action) {

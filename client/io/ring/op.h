@@ -8,6 +8,7 @@
 #include "client/io/ring/deadlines.h"
 #include "client/io/ring/descriptors.h"
 #include "client/io/ring/vector.h"
+#include "client/io/ring/zero-copy.h"
 
 enum bp_op_state {
 	BP_OP_FREE,
@@ -46,10 +47,11 @@ struct bp_op {
 	struct bp_op *next_free;
 
 	struct bp_vector *vector; /* NULL for the one range of `report.buf` */
-	struct iovec range; /* what the step covers, unless there is a vector */
+	struct iovec range; /* what the step covers, unless that is ranges of the vector */
 	size_t total_bytes;
 	int64_t offset;
 	uint64_t dry_at_bytes; /* what the ring had read when this receive last found no buffer */
+	struct bp_zero_copy_send zero_copy;
 	int32_t stopped; /* -ECANCELED or -ETIMEDOUT once it was asked to stop, else 0 */
 	int32_t n_notifications; /* promised, and not yet seen */
 	uint8_t n_stalls; /* tries in a row that got nowhere */

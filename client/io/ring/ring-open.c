@@ -122,6 +122,7 @@ int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options, size_t op
 	made->attachment.close = bp_ring_on_pool_close;
 	made->attachment.forked = on_fork;
 	made->pool = pool;
+	bp_zero_copy_init(&made->zero_copy);
 	r = attach(made, &chosen);
 	if (r < 0) {
 		bp_ring_free(made);

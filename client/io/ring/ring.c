@@ -44,8 +44,14 @@ static void stop_overdue(bp_ring *ring)
 	}
 }
 
+/*
+ * Once a result has been dropped, the ring starts nothing more and gives no more completions. The
+ * result may have been part of a stream, whose later bytes must not follow as if nothing were lost.
+ */
 static int run(bp_ring *ring, int64_t timeout_ns)
 {
+	if (bp_engine_has_dropped(ring->engine))
+		return -EBADR;
 	set_alarm(ring);
 	return ring->engine->run(ring->engine, timeout_ns);
 }
@@ -53,6 +59,8 @@ static int run(bp_ring *ring, int64_t timeout_ns)
 /* The last thing before the caller may sleep on the ring's descriptor. */
 static void settle(bp_ring *ring)
 {
+	if (bp_engine_has_dropped(ring->engine))
+		return;
 	set_alarm(ring);
 	ring->engine->settle(ring->engine);
 }
@@ -146,7 +154,8 @@ static size_t reap(bp_ring *ring, struct bp_completion *completions, size_t n, b
 	struct bp_step_result result;
 	size_t n_done = 0;
 
-	while (n_done < n && ring->engine->next(ring->engine, &result)) {
+	while (n_done < n && !bp_engine_has_dropped(ring->engine) &&
+	       ring->engine->next(ring->engine, &result)) {
 		n_done += bp_ring_apply(ring, &result, &completions[n_done]);
 		*progress = true;
 	}
@@ -181,6 +190,8 @@ static int await(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 			n_late_rounds += left_ns == 0;
 		}
 	}
+	if (bp_engine_has_dropped(ring->engine))
+		return -EBADR;
 	return timeout_ms == 0 ? -EAGAIN : -ETIMEDOUT;
 }
 
@@ -226,5 +237,6 @@ int bp_ring_get_stats(bp_ring *ring, struct bp_io_stats *stats, size_t stats_siz
 	bp_windows_drop_stale(&ring->windows);
 	if (ring->engine->uring)
 		bp_windows_describe(&ring->windows, &ring->counters);
+	bp_zero_copy_describe(&ring->zero_copy, &ring->counters);
 	return bp_io_write_stats(ring->counters, stats, stats_size);
 }

@@ -36,6 +36,7 @@ struct bp_ring {
 	struct bp_deadlines deadlines;
 	struct bp_alarm alarm;
 	struct bp_windows windows;
+	struct bp_zero_copy zero_copy;
 	struct bp_provided provided;
 	struct bp_io_stats counters; /* with the reason for having no io_uring */
 };

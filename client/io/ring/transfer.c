@@ -77,13 +77,10 @@ static void start(bp_ring *ring, struct bp_op *op)
 	} else {
 		aim_at_range(ring, op);
 	}
-	bp_op_start_action(ring, op);
-}
-
-/* The socket has no zero-copy send, or not for so many pages, or they cannot be locked. */
-static bool rules_out_zero_copy(int32_t error)
-{
-	return error == -EOPNOTSUPP || error == -EMSGSIZE || error == -ENOMEM || error == -ENOBUFS;
+	if (op->action == BP_STEP_SEND_ZERO_COPY)
+		bp_zero_copy_start(ring, op);
+	else
+		bp_op_start_action(ring, op);
 }
 
 static void reach_end(bp_ring *ring, struct bp_op *op)
@@ -107,11 +104,10 @@ static bool is_past_direct_end(const struct bp_op *op, int32_t error)
 
 static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 {
-	if (op->action == BP_STEP_SEND_ZERO_COPY && rules_out_zero_copy(error)) {
-		op->action = BP_STEP_SEND;
-		start(ring, op);
-	} else if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
-		   bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
+	if (op->action == BP_STEP_SEND_ZERO_COPY && bp_zero_copy_recover(ring, op, error))
+		return;
+	if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
+	    bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
 		/* With O_NONBLOCK io_uring does not wait for the disk, but a plain call does. */
 		op->step.direct = true;
 		start(ring, op);
@@ -154,6 +150,8 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 
 	if (value > 0)
 		bp_op_count(ring, op, (size_t)value);
+	if (op->action == BP_STEP_SEND_ZERO_COPY)
+		bp_zero_copy_note(ring, op, result);
 	bp_windows_put(&ring->windows, op->step.slot);
 	op->step.slot = BP_NO_WINDOW;
 	if (result->flags & IORING_CQE_F_MORE)

@@ -1,0 +1,52 @@
+/*
+ * Zero-copy sends within the limit on locked memory.
+ *
+ * The kernel charges the whole length of an unregistered zero-copy send to RLIMIT_MEMLOCK, from its
+ * start until its notification, and refuses it with -ENOMEM if that does not fit. So a large send
+ * on a stream socket goes in pieces. After a refusal, the send pauses and tries again:
+ *
+ *   - While its socket has bytes that the peer has not acknowledged, it does so without a limit.
+ *     Their charges are about to end, and this send could not overtake them anyway.
+ *   - Otherwise other sockets or processes hold the memory, and their peers may have stalled. The
+ *     ring's other sockets leave room for it, but after a short time it is copied. Later sends are
+ *     then copied without that wait, until the kernel takes a piece again.
+ */
+#pragma once
+
+#include "client/io/step.h"
+
+struct bp_op;
+
+/* A ring's state. */
+struct bp_zero_copy {
+	size_t piece_bytes; /* SIZE_MAX if the limit does not bind */
+	uint64_t yield_until_ns; /* a send that has no piece in flight is waiting for room; or 0 */
+	int32_t refusal; /* the last error that made a send an ordinary one, or 0 */
+	bool starved; /* a send has given up waiting for room */
+	bool unreported; /* the kernel does not tell whether it copied */
+};
+
+/* An operation's state. */
+struct bp_zero_copy_send {
+	uint64_t give_up_ns; /* 0 unless it is waiting for room that others hold */
+	int32_t n_copied; /* pieces that the kernel accepted, and then copied */
+	int32_t refusal; /* the error after which it became an ordinary send, or 0 */
+	bool unreported; /* it has stopped asking whether the kernel copied */
+};
+
+void bp_zero_copy_init(struct bp_zero_copy *state);
+
+/* Starts the step that the operation has aimed, after cutting it to a piece; or pauses. */
+void bp_zero_copy_start(bp_ring *ring, struct bp_op *op);
+
+/* Takes note of the result of a zero-copy step, or of its notification. */
+void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
+
+/* Goes on with a send whose zero-copy step has failed. False if the error is the send's own. */
+bool bp_zero_copy_recover(bp_ring *ring, struct bp_op *op, int32_t error);
+
+/* Gives the last refusal as the ring's reason, unless that has one already. */
+void bp_zero_copy_describe(const struct bp_zero_copy *state, struct bp_io_stats *stats);
+
+/* At the end of any operation: counts it if it was to be sent without a copy, and was not. */
+void bp_zero_copy_count(bp_ring *ring, const struct bp_op *op);
