@@ -1,5 +1,6 @@
 /* The layout of a region, as the daemons of an earlier release and of this one take turns on it. */
 #include <stdio.h>
+#include <string.h>
 
 #include "client/core/pool.h"
 #include "shm/manage/extension-tables.h"
@@ -83,6 +84,8 @@ static void upgrade_with_kills(struct service *service)
 	const unsigned n_memfds = old_has_extension() ? 1 : 2;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(points); i++) {
+		/* An extension that has every table already is not written to. */
+		const bool optional = old_has_extension() && strstr(points[i], "extension.");
 		bool killed = true;
 
 		for (unsigned n_skips = 0; killed; n_skips++) {
@@ -92,7 +95,7 @@ static void upgrade_with_kills(struct service *service)
 			(void)snprintf(point, sizeof(point), "%s:%u", points[i], n_skips);
 			setenv("BUFPOOL_KILL_AT", point, 1);
 			killed = !service_start(service, SERVICE_MORTAL);
-			test_true(killed || n_skips > 0 || old_has_extension());
+			test_true(killed || n_skips > 0 || optional);
 			if (!killed)
 				service_kill(service);
 			test_true(service_start(service, SERVICE_NEW));
