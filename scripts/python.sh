@@ -15,10 +15,24 @@ make_wheel() {
 		"$root/build/wheel")
 }
 
-# Into build/venv/, which also sees the system's modules.
+# install_wheel PYTHON FOLDER: installs $wheel in a new venv, which also sees PYTHON's own modules.
 install_wheel() {
-	make_wheel
-	"$python" -m venv --clear --without-pip --system-site-packages "$root/build/venv"
-	quietly "$root/build/pip.log" "$root/build/venv/bin/python" -m pip install --no-index \
-		--ignore-installed "$wheel"
+	"$1" -m venv --clear --without-pip --system-site-packages "$2"
+	quietly "$2/pip.log" "$2/bin/python" -m pip install --no-index --ignore-installed "$wheel"
+}
+
+# need_conda_python NAME PACKAGE...: an environment from conda-forge, whose Python it names in
+# $conda_python. It is made anew when the packages change.
+need_conda_python() {
+	local prefix=$unpacked/conda/envs/$1
+	shift
+	conda_python=$prefix/bin/python
+	[[ -f $prefix/packages && $(<"$prefix/packages") == "$*" ]] && return
+	command -v micromamba >/dev/null || die "micromamba is needed, to install $* from conda-forge"
+	say "installing $* in ${prefix#"$root"/}/"
+	rm -rf "$prefix"
+	mkdir -p "$unpacked/conda"
+	quietly "$unpacked/conda/log" micromamba create --yes --no-pyc --root-prefix "$unpacked/conda" \
+		--prefix "$prefix" --override-channels --channel conda-forge "$@"
+	echo "$*" >"$prefix/packages"
 }

@@ -8,7 +8,6 @@ EXTRA_DIST += \
 	bindings/python/pyproject.toml \
 	bindings/python/backend/bufpool_build.py \
 	bindings/python/ext \
-	bindings/python/torch-packages \
 	bindings/python/src/bufpool/py.typed \
 	$(wildcard $(srcdir)/bindings/python/src/bufpool/*.py*) \
 	$(wildcard $(srcdir)/bindings/python/tests/*.py) \

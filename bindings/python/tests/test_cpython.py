@@ -2,12 +2,14 @@
 import multiprocessing
 import multiprocessing.queues
 import unittest
-from test import _test_multiprocessing as cpython
 
 import pytest
 
 import bufpool
 from support import START_METHODS
+
+cpython = pytest.importorskip("test._test_multiprocessing",
+                              reason="this Python comes without its test suite")
 
 DIFFERENCES = {
     "test_queue_feeder_donot_stop_onexc":

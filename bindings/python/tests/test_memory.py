@@ -100,6 +100,7 @@ def test_a_wait_for_room_queues_behind_an_older_one(pool, daemon, tmp_path):
     daemon.tool("rm", "--channels", "c")
 
 
+@pytest.mark.slow
 def test_a_wait_for_room_ends_if_the_daemon_has_gone(daemon):
     with bufpool.connect() as pool:
         daemon.stop()

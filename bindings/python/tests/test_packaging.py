@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import bufpool
 from support import BUILD, ROOT
 
@@ -45,11 +47,13 @@ def test_install_from_the_wheel(tmp_path):
     check_install(tmp_path, wheel)
 
 
+@pytest.mark.slow
 def test_install_from_a_git_url(tmp_path):
     signal.alarm(BUILD_SECONDS)
     check_install(tmp_path, f"git+file://{ROOT}#subdirectory=bindings/python")
 
 
+@pytest.mark.slow
 def test_the_root_of_the_tree_names_the_same_package(tmp_path):
     assert f"Would install bufpool-{bufpool.__version__}" in run(
         sys.executable, "-m", "pip", "install", "--no-index", "--dry-run", "--ignore-installed",
@@ -57,12 +61,13 @@ def test_the_root_of_the_tree_names_the_same_package(tmp_path):
 
 
 def test_the_extension_keeps_to_the_stable_abi_and_the_public_api():
-    from test.test_stable_abi_ctypes import SYMBOL_NAMES
+    stable = pytest.importorskip("test.test_stable_abi_ctypes",
+                                 reason="this Python comes without its test suite").SYMBOL_NAMES
     wanted = set(re.findall(r" U (\w+)", run("nm", "-D", bufpool._native.__file__)))
     headers = "".join(path.read_text() for path in (ROOT / "client/include").rglob("*.h"))
 
     # CPython's list leaves out these two, whose names differ in its debugging builds.
-    unlisted = {name for name in wanted if re.match("_?Py", name)} - set(SYMBOL_NAMES)
+    unlisted = {name for name in wanted if re.match("_?Py", name)} - set(stable)
     assert unlisted <= {"PyModule_Create2", "PyModule_FromDefAndSpec2"}
     calls = [name for name in wanted if name.startswith("bp_")]
     assert calls and all(f"{name}(" in headers for name in calls)
