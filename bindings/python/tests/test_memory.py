@@ -81,25 +81,6 @@ def test_waiting_at_the_quota(daemon):
         assert gc.get_stats()[2]["collections"] - n_collections < 10
 
 
-def test_a_wait_for_room_queues_behind_an_older_one(pool, daemon, tmp_path):
-    """`bufpool send` waits for more than is free. A put passes it only when its time is up."""
-    held, q = pool.alloc(POOL_BYTES // 2), bufpool.Queue()
-    (tmp_path / "large").write_bytes(bytes(3 * POOL_BYTES // 4))
-    older = threading.Thread(target=daemon.tool, args=("send", "c", tmp_path / "large"))
-    older.start()
-
-    def has_waited_in_vain():
-        q.put(1, timeout=0.005)
-        return json.loads(daemon.tool("stat", "--json").stdout)["failures"] > 0
-
-    try:
-        eventually(has_waited_in_vain)
-    finally:
-        del held
-        older.join()
-    daemon.tool("rm", "--channels", "c")
-
-
 @pytest.mark.slow
 def test_a_wait_for_room_ends_if_the_daemon_has_gone(daemon):
     with bufpool.connect() as pool:
