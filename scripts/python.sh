@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # common.sh sets $root
+# shellcheck shell=bash disable=SC2154,SC2034 # variables are shared with the sourcing script
 # The Python package's wheel, and an environment that has it installed.
 
 # Another Python that comes first on $PATH would not see the modules of Debian's packages.
