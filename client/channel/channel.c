@@ -2,6 +2,7 @@
 #include "client/channel/channel.h"
 
 #include "client/core/arguments.h"
+#include "shm/message/envelope.h"
 #include "shm/share/channel-table.h"
 
 static_assert(BP_NAME_MAX + 1 == BP_NAME_BYTES, "the header states the limit");
@@ -79,9 +80,11 @@ int bp_channel_remove(bp_pool *pool, const char *name)
 	int r = bp_pool_check_name(pool, name);
 	if (r == 0)
 		r = bp_channels_remove(&pool->region, name, &number);
-	if (r == 0)
-		bp_destination_tidy_soon(&pool->region, number);
-	return r;
+	if (r < 0)
+		return r;
+	bp_destination_tidy_soon(&pool->region, number);
+	bp_envelope_maps_repair(&pool->region);
+	return 0;
 }
 
 int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)

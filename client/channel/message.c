@@ -4,6 +4,7 @@
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"
 #include "client/core/tracker.h"
+#include "shm/message/envelope.h"
 #include "shm/message/job.h"
 #include "shm/message/returned.h"
 #include "shm/share/cells.h"
@@ -205,6 +206,11 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 	bp_output_buf(buf, &pool->region, message->index);
 	bp_pool_charge(pool, (int64_t)buf->capacity);
 	bp_cells_remember(&pool->region, message->index, message->word_id);
+
+	/* A message with a range may have had a header. Leak tracking overwrites the note. */
+	if (bp_unlikely(message->ranged))
+		bp_envelope_note_gone(&pool->region,
+				      bp_note_read(&pool->region, message->word_id).envelope);
 	bp_track(pool, message->word_id, buf->handle, site);
 	bp_checker_gain(pool, buf->handle);
 

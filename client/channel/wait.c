@@ -2,6 +2,7 @@
 
 #include "client/uplink/uplink.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/lease.h"
 
 /* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
 #define SPIN_NS_MIN 1000U
@@ -49,19 +50,24 @@ static bool spin(const struct bp_wait *wait)
 	return false;
 }
 
+bool bp_pool_has_daemon(bp_pool *pool)
+{
+	const uint32_t token = atomic_load(&pool->region.clients[BP_DAEMON_SLOT].token);
+	int fd;
+
+	return bp_pool_lease_fd(pool, &fd) == 0 && bp_lease_held(fd, token) != 0;
+}
+
 bool bp_pool_check_replaced(bp_pool *pool)
 {
-	struct bp_region *region = &pool->region;
 	const uint64_t now_ns = bp_now_ns(), due_ns = atomic_load(&pool->replaced_due_ns);
 
 	if (now_ns >= due_ns &&
 	    bp_cas(&pool->replaced_due_ns, due_ns, now_ns + REPLACED_INTERVAL_NS))
 		/* While this region's daemon lives, there is no need to ask at the socket. */
-		pool->replaced =
-			region->is_alive(region,
-					 atomic_load(&region->clients[BP_DAEMON_SLOT].token))
-				? !bp_extension_is_served(region)
-				: bp_uplink_probe(pool->link) == -EREMCHG;
+		pool->replaced = bp_pool_has_daemon(pool)
+					 ? !bp_extension_is_served(&pool->region)
+					 : bp_uplink_probe(pool->link, BP_UPLINK_QUICK) == -EREMCHG;
 	return pool->replaced;
 }
 

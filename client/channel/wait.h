@@ -56,5 +56,8 @@ int bp_wait(struct bp_wait *wait);
 /* Gives up the turn, and passes on a wake-up that the call has not used up. */
 void bp_wait_end(struct bp_wait *wait, int result);
 
+/* Whether a daemon of this region lives. It makes a system call. */
+bool bp_pool_has_daemon(bp_pool *pool);
+
 /* Finds out, at most twice a second, whether the daemon now serves another region. */
 bool bp_pool_check_replaced(bp_pool *pool);

@@ -44,6 +44,7 @@ struct bp_pool {
 	struct bp_interrupts interrupts;
 	_Atomic bool replaced; /* as waiting endpoints have last found; see client/channel/wait.h */
 	_Atomic uint64_t replaced_due_ns; /* when they may look again */
+	_Atomic uint64_t served_ms; /* when an endpoint last found the daemon alive; Unix time */
 
 	/* Under the fork lock. */
 	struct bp_attachment *attachments;

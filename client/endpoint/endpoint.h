@@ -20,6 +20,7 @@ struct bp_endpoint {
 	uint32_t flags; /* BP_OPEN_* */
 	_Atomic bool interrupted;
 	uint64_t origin;
+	_Atomic uint64_t checked_ms; /* when it was last found not to be stranded; Unix time */
 	_Atomic uint64_t refused_bytes; /* of the last buffer that found no room; for poll sets */
 	struct bp_spin spins[2]; /* by enum bp_queue_event */
 	struct bp_meter meter;
@@ -59,10 +60,27 @@ static inline bool bp_endpoint_is_deserted(bp_endpoint *endpoint)
 	       bp_member_is_alone(&endpoint->member);
 }
 
-/* What a call with timeout 0 gives when it would have to wait. */
-static inline int bp_endpoint_would_wait(const bp_endpoint *endpoint)
+#define BP_STRANDED_INTERVAL_MS 1000U
+
+bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms);
+
+/*
+ * Whether the daemon now serves another region, and nobody is left on the other side in this one.
+ * A send reads the coarse clock anyway, for the message's age, and that says when to look again.
+ */
+static inline bool bp_endpoint_is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {
-	return endpoint->pool->replaced ? -EREMCHG : -EAGAIN;
+	return bp_unlikely(now_ms - bp_load_relaxed(&endpoint->checked_ms) >=
+			   BP_STRANDED_INTERVAL_MS) &&
+	       bp_endpoint_check_stranded(endpoint, now_ms);
+}
+
+/* What a call with timeout 0 gives when it would have to wait. */
+static inline int bp_endpoint_would_wait(bp_endpoint *endpoint)
+{
+	return endpoint->pool->replaced || bp_endpoint_is_stranded(endpoint, bp_coarse_ms())
+		       ? -EREMCHG
+		       : -EAGAIN;
 }
 
 /* The word on which it sleeps for an event. */

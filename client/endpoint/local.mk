@@ -6,6 +6,7 @@ client_sources += \
 	client/endpoint/receive.c client/endpoint/receive.h \
 	client/endpoint/request.c \
 	client/endpoint/send.c client/endpoint/send.h \
+	client/endpoint/stranded.c \
 	client/endpoint/watcher.c client/endpoint/watcher.h
 subheader_HEADERS += \
 	client/include/bufpool/endpoint.h \

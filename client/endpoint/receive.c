@@ -147,9 +147,10 @@ int bp_job_ack(bp_endpoint *endpoint, uint64_t job)
 		return r;
 
 	const bp_handle handle = bp_word_handle(&endpoint->pool->region, &held);
+	const uint32_t envelope = bp_job_envelope(&endpoint->pool->region, &held);
 	if (!(held.word_id & BP_WORD_ID_CELL) && !(held.word & BP_WORD_SHARED) &&
 	    bp_release_staged(endpoint->pool, handle, held.word & (BP_FORM_MASK | BP_VALUE_MASK))) {
-		bp_job_count_ended(&endpoint->member);
+		bp_job_count_ended(&endpoint->member, envelope);
 		return 0;
 	}
 	return bp_job_finish(&endpoint->member, &held) ? bp_release(endpoint->pool, handle)

@@ -121,8 +121,12 @@ static bp_always_inline int try_send(bp_endpoint *endpoint, struct bp_meter *met
 		return -EPIPE;
 	if (bp_endpoint_is_deserted(endpoint))
 		return -ESHUTDOWN;
+	outgoing->sent_ms = bp_coarse_ms();
+	if (bp_endpoint_is_stranded(endpoint, outgoing->sent_ms))
+		return -EREMCHG;
 	if (endpoint->member.role == BP_ROLE_PUBLISHER)
-		return bp_topic_publish(&endpoint->member, content, &outgoing->effect);
+		return bp_topic_publish(&endpoint->member, content, outgoing->sent_ms,
+					&outgoing->effect);
 	if (content->ranged || bp_post_is_limited(queue))
 		return bp_post(queue, &endpoint->member, meter, content, &outgoing->effect);
 	return bp_push_unless_refused(refusal, queue, content->handle, NULL, &outgoing->effect);
@@ -152,7 +156,7 @@ static bp_noinline int send_when_ready(bp_endpoint *endpoint, struct bp_outgoing
 	return r;
 }
 
-static bp_always_inline void announce(bp_endpoint *endpoint)
+static bp_always_inline void announce(bp_endpoint *endpoint, const struct bp_outgoing *outgoing)
 {
 	const struct bp_queue *queue = bp_endpoint_queue(endpoint);
 
@@ -160,7 +164,7 @@ static bp_always_inline void announce(bp_endpoint *endpoint)
 	if (endpoint->member.role == BP_ROLE_PUBLISHER)
 		bp_sleepers_wake(&queue->entry->sleepers[BP_QUEUE_MESSAGE]);
 	else
-		bp_post_announce(queue, 1);
+		bp_post_announce_at(queue, 1, outgoing->sent_ms);
 }
 
 static bp_always_inline int transmit(bp_endpoint *endpoint, struct bp_outgoing *outgoing,
@@ -180,7 +184,7 @@ static bp_always_inline int transmit(bp_endpoint *endpoint, struct bp_outgoing *
 	if (r == -EAGAIN)
 		r = send_when_ready(endpoint, outgoing, timeout_ms);
 	if (r == 0)
-		announce(endpoint);
+		announce(endpoint, outgoing);
 	return r;
 }
 
@@ -216,7 +220,7 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 
 	r = try_send(endpoint, NULL, NULL, outgoing);
 	if (r == 0)
-		announce(endpoint);
+		announce(endpoint, outgoing);
 	return r;
 }
 

@@ -7,6 +7,7 @@
 struct bp_outgoing {
 	struct bp_content content; /* its `source` is the message's request */
 	struct bp_effect effect;
+	uint64_t sent_ms; /* Unix time of the latest try */
 	bool retained; /* the reference was made for this, because the message is a job */
 	bool given; /* for the checker */
 };

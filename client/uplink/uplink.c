@@ -18,6 +18,7 @@
 #define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
 #define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
 #define QUICK_NS (250 * BP_NS_PER_MS)
+#define GLANCE_NS BP_NS_PER_MS
 #define FAREWELL_NS BP_NS_PER_S
 #define SILENCE_NS BP_NS_PER_S /* no quick requests for so long after one went unanswered */
 #define RETRY_NS (10 * BP_NS_PER_MS)
@@ -37,9 +38,10 @@ struct bp_uplink {
 	uint64_t capabilities; /* as the latest daemon granted them */
 	uint64_t extension_offset;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
+	bool greeting; /* the socket still owes the answer to an Attach */
 	bool replaced;
 	bool observer;
-	bool without_extension; /* it will map none, and so has none of the capabilities */
+	uint64_t lacking; /* capabilities whose tables it will not map */
 };
 
 static void hang_up(struct bp_uplink *link)
@@ -47,6 +49,7 @@ static void hang_up(struct bp_uplink *link)
 	bp_fork_block();
 	bp_owned_fd_close(&link->socket);
 	bp_fork_unblock();
+	link->greeting = false;
 }
 
 static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
@@ -123,33 +126,49 @@ static int receive(struct bp_uplink *link, int fd, Bp__Wire__Reply *reply)
 	return r;
 }
 
-/* 0 once there is a reply, whatever it says. */
-static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
-		    struct bp_silence_limit limit)
+static int send_request(struct bp_uplink *link, Bp__Wire__Request *request)
 {
 	const int fd = bp_owned_fd_get(&link->socket);
 
-	if (fd < 0)
+	if (fd < 0 || link->greeting)
 		return -ECONNRESET;
-
-	/* A daemon that refuses a client may have answered and hung up before reading. */
 	request->serial = ++link->serial;
-	int r = bp_wire_send(fd, &request->base, NULL);
+
+	const int r = bp_wire_send(fd, &request->base, NULL);
 	if (r == -EAGAIN)
 		return -ETIMEDOUT;
-	if (r < 0 && r != -EPIPE && r != -ECONNRESET)
-		return r;
+
+	/* A daemon that refuses a client may have answered and hung up before reading. */
+	return r == -EPIPE || r == -ECONNRESET ? 0 : BP_MIN(r, 0);
+}
+
+/* 0 once the latest request has a reply, whatever it says. */
+static int await_reply(struct bp_uplink *link, Bp__Wire__Reply *reply,
+		       struct bp_silence_limit limit)
+{
+	const int fd = bp_owned_fd_get(&link->socket);
+	int r;
+
+	if (fd < 0)
+		return -ECONNRESET;
 
 	/* Late answers to earlier requests are passed over. */
 	do {
 		r = await_readable(link, fd, limit);
 		if (r == 0)
 			r = receive(link, fd, reply);
-	} while (r == -EAGAIN ||
-		 (r == 0 && reply->serial != request->serial && reply->serial != 0));
+	} while (r == -EAGAIN || (r == 0 && reply->serial != link->serial && reply->serial != 0));
 	if (r == 0)
 		bp_request_gate_heard(&link->gate);
 	return r;
+}
+
+static int exchange(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
+		    struct bp_silence_limit limit)
+{
+	const int r = send_request(link, request);
+
+	return r < 0 ? r : await_reply(link, reply, limit);
 }
 
 static int result_of(const Bp__Wire__Reply *reply)
@@ -157,12 +176,10 @@ static int result_of(const Bp__Wire__Reply *reply)
 	return reply->error < 4096 ? -(int)reply->error : -EPROTO;
 }
 
-/* Connects and attaches: for the first time, or to the slot that the link already has. */
-static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
+static int send_attach(struct bp_uplink *link, struct bp_silence_limit limit)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
 	Bp__Wire__Attach attach = BP__WIRE__ATTACH__INIT;
-	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
 	char *command = program_invocation_short_name;
 
 	request.body_case = BP__WIRE__REQUEST__BODY_ATTACH;
@@ -170,7 +187,7 @@ static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 	attach.protocol = BP_PROTOCOL_VERSION;
 	attach.format = BP_FORMAT_VERSION;
 	attach.has_capabilities = true;
-	attach.capabilities = link->without_extension ? 0 : bp_own_capabilities();
+	attach.capabilities = bp_own_capabilities() & ~link->lacking;
 	attach.has_observer = attach.observer = link->observer;
 	attach.has_command = true;
 	attach.command = (ProtobufCBinaryData){ strnlen(command, 64), (uint8_t *)command };
@@ -179,9 +196,23 @@ static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 	attach.region_id = (ProtobufCBinaryData){ sizeof(link->region_id), link->region_id };
 
 	hang_up(link);
-	int r = dial(link, limit);
-	if (r == 0)
-		r = exchange(link, &request, &reply, limit);
+
+	const int r = dial(link, limit);
+	return r < 0 ? r : send_request(link, &request);
+}
+
+/* Connects and attaches: for the first time, or to the slot that the link already has. */
+static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
+{
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+
+	int r = link->greeting ? 0 : send_attach(link, limit);
+	if (r == 0) {
+		r = await_reply(link, &reply, limit);
+		link->greeting = r == -ETIMEDOUT && limit.length_ns == GLANCE_NS;
+		if (link->greeting)
+			return r;
+	}
 	if (r == 0)
 		r = result_of(&reply);
 	if (r == 0 && (!reply.token || bp_owned_fd_get(&link->lease) < 0))
@@ -226,10 +257,11 @@ static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wi
 static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		enum bp_uplink_wait wait, uint64_t extra_ns)
 {
-	const bool quick = wait == BP_UPLINK_QUICK;
+	const bool quick = wait != BP_UPLINK_PATIENT;
+	const uint64_t quick_ns = wait == BP_UPLINK_GLANCE ? GLANCE_NS : QUICK_NS;
 	const bool grows = request && request->body_case == BP__WIRE__REQUEST__BODY_GROW;
 	const struct bp_silence_limit answer =
-		bp_request_gate_begin(&link->gate, quick ? QUICK_NS : ANSWER_NS + extra_ns);
+		bp_request_gate_begin(&link->gate, quick ? quick_ns : ANSWER_NS + extra_ns);
 	BP_NO_CANCEL();
 
 	if (quick && answer.start_ns < link->silent_until_ns)
@@ -247,7 +279,8 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 			    : call_alone(link, request, reply, quick ? 0 : RESTART_NS, answer);
 		bp_request_gate_leave(&link->gate, grows && r == 0 && !reply->error);
 	}
-	link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
+	if (wait != BP_UPLINK_GLANCE)
+		link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
 
 	if (r == -ETIMEDOUT || means_no_daemon(r))
 		return -ENOTCONN;
@@ -315,9 +348,9 @@ int bp_uplink_settle(struct bp_uplink *link)
 	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
 
-int bp_uplink_probe(struct bp_uplink *link)
+int bp_uplink_probe(struct bp_uplink *link, enum bp_uplink_wait wait)
 {
-	return call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_QUICK, 0);
+	return call(link, NULL, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, wait, 0);
 }
 
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
@@ -326,7 +359,7 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 
 	/* The program has closed it; the mapping has kept the lease. */
 	if (lease_fd < 0) {
-		const int r = bp_uplink_probe(link);
+		const int r = bp_uplink_probe(link, BP_UPLINK_QUICK);
 
 		if (r < 0)
 			return r;
@@ -388,8 +421,9 @@ int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *li
 	struct bp_directory directory;
 	struct bp_identity identity;
 
-	/* A view made under a daemon of 0.1 has no extension, whatever the daemon is now. */
-	link->without_extension = !like->extension.id;
+	/* A view has only the tables of the daemon that it was made under, whichever serves now. */
+	if (!like->extension.tables[BP_TABLE_ENVELOPES])
+		link->lacking = like->extension.id ? BP_CAP_ENVELOPES : UINT64_MAX;
 
 	const int r = attach_and_identify(link, &identity);
 

@@ -9,6 +9,7 @@
 struct bp_uplink;
 
 enum bp_uplink_wait {
+	BP_UPLINK_GLANCE, /* for a probe that must not wait: a later one picks up a late answer */
 	BP_UPLINK_QUICK, /* there are other things to try: give up at once without a daemon */
 	BP_UPLINK_PATIENT, /* wait out a restart */
 };
@@ -60,4 +61,4 @@ int bp_uplink_trim(struct bp_uplink *link);
 int bp_uplink_settle(struct bp_uplink *link);
 
 /* Attaches again without waiting for a daemon to come, only to learn whose the socket is now. */
-int bp_uplink_probe(struct bp_uplink *link);
+int bp_uplink_probe(struct bp_uplink *link, enum bp_uplink_wait wait);

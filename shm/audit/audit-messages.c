@@ -156,18 +156,27 @@ static void audit_destination(struct bp_auditor *auditor, const struct bp_destin
 				 destination->queue.channel, head, tail);
 }
 
-static void audit_entries(struct bp_auditor *auditor, const struct bp_message_tables *tables)
+static void audit_envelopes(struct bp_auditor *auditor, uint32_t first)
 {
 	struct bp_region *region = auditor->region;
+	const struct bp_envelope *envelope;
 
-	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
-		const struct bp_envelope *envelope = &tables->envelopes[i];
+	for (uint32_t i = first;
+	     i - first < BP_ENVELOPES_MAX && (envelope = bp_envelope_at(region, i)); i++) {
 		const char *fault = envelope_fault(region, envelope, atomic_load(&envelope->owner));
 
 		if (fault)
 			bp_auditor_fault(auditor, "envelope %u (use %" PRIu64 "): %s", i,
 					 atomic_load(&envelope->n_claims), fault);
 	}
+}
+
+static void audit_entries(struct bp_auditor *auditor, const struct bp_message_tables *tables)
+{
+	struct bp_region *region = auditor->region;
+
+	audit_envelopes(auditor, 0);
+	audit_envelopes(auditor, BP_ENVELOPES_MAX);
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const struct bp_endpoint_entry *entry = &tables->endpoints[i];
 		const uint32_t token = atomic_load(&entry->token);

@@ -1,6 +1,7 @@
 #include <inttypes.h>
 
 #include "shm/audit/auditor.h"
+#include "shm/message/tables.h"
 #include "shm/share/cells.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
@@ -82,7 +83,8 @@ static const char *holder_fault(const struct bp_auditor *auditor,
 			       ? NULL
 			       : "has lost its name";
 	default:
-		if (bp_word_value(word) > BP_COUNT_MAX || word & BP_WORD_RANGED)
+		if ((bp_word_value(word) > BP_COUNT_MAX && bp_word_use(word) != BP_USE_ENCLOSED) ||
+		    word & BP_WORD_RANGED)
 			return "has an impossible count";
 		if (!is_client(region, bp_word_client_slot(word)))
 			return "is held by no client";

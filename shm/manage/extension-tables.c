@@ -1,7 +1,7 @@
 #include "shm/manage/extension-tables.h"
 
 #include "shm/cache/table.h"
-#include "shm/message/tables.h"
+#include "shm/message/envelope.h"
 #include "shm/region/memory-table.h"
 #include "shm/region/waiter-table.h"
 #include "shm/share/name-index.h"
@@ -18,6 +18,12 @@ static size_t messages_bytes(const struct bp_region *region)
 	return sizeof(struct bp_message_tables);
 }
 
+static size_t envelopes_bytes(const struct bp_region *region)
+{
+	(void)region;
+	return sizeof(struct bp_envelope_extension);
+}
+
 const struct bp_table_spec bp_table_specs[] = {
 	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
 	{ .kind = BP_TABLE_MEMORY, .version = 1, .bytes = bp_memory_table_bytes, .dense = true },
@@ -28,5 +34,6 @@ const struct bp_table_spec bp_table_specs[] = {
 	  .version = 1,
 	  .bytes = bp_name_index_bytes,
 	  .dense = true },
+	{ .kind = BP_TABLE_ENVELOPES, .version = 1, .bytes = envelopes_bytes },
 	{ .kind = BP_TABLE_NONE },
 };

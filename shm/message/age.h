@@ -25,10 +25,8 @@ static inline uint64_t bp_coarse_ms(void)
 void bp_age_stamp(struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms);
 
 /* After sending `n` messages. */
-static inline void bp_age_note(struct bp_channel_entry *entry, size_t n)
+static inline void bp_age_note(struct bp_channel_entry *entry, size_t n, uint64_t now_ms)
 {
-	const uint64_t now_ms = bp_coarse_ms();
-
 	if (bp_unlikely(now_ms - bp_load_relaxed(&entry->stamped_ms) >= BP_STAMP_INTERVAL_MS)) {
 		bp_store_relaxed(&entry->stamped_ms, now_ms);
 		bp_age_stamp(entry, atomic_load(&entry->tail) - n, now_ms);

@@ -1,5 +1,6 @@
 #include "shm/message/destination.h"
 
+#include "shm/message/envelope.h"
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
@@ -188,6 +189,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	bp_returned_drain(destination);
 	BP_KILL_POINT("message.drained");
 	if (unopened) {
+		bp_envelope_maps_repair(destination->queue.region);
 		atomic_store(&entry->max_bytes, 0);
 		bp_bits_clear(entry->openers, BP_DAEMON_SLOT);
 	}

@@ -1,12 +1,16 @@
 #include "shm/message/envelope.h"
 
 #include "shm/message/shed.h"
+#include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
 /* The table grows by GROWTH envelopes, 12 KiB, when a search of LOOKS found none free. */
 #define GROWTH 64U
 #define LOOKS_IN_ORDER 4U
 #define LOOKS 24U
+
+/* From this size on, a table has a map. */
+#define CROWDED (BP_ENVELOPES_MAX / 2)
 
 #define store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
 
@@ -40,62 +44,165 @@ static bool try_claim(const struct bp_region *region, struct bp_envelope *envelo
 	return true;
 }
 
+/* One process's view of a table of envelopes. */
+struct table {
+	const struct bp_region *region;
+	struct bp_envelope *envelopes;
+	_Atomic uint32_t *count;
+};
+
+static struct table table_of(const struct bp_region *region, enum bp_envelope_table which)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	if (which == BP_COMMON_ENVELOPES)
+		return (struct table){ region, tables->envelopes, &tables->n_envelopes };
+	return (struct table){ region, bp_envelope_extension(region)->reserve,
+			       &tables->n_reserve_envelopes };
+}
+
 /*
  * Envelopes mostly come free in the order of their use, so the next one is tried first. Random
- * places follow, which get past the long runs that an unread channel holds. -1 if none is free.
+ * places follow, which get past the long runs that an unread channel holds, and after LOOKS looks
+ * the rest in order. -1 if none is free.
  */
-static int search(const struct bp_region *region, uint32_t start, uint32_t end)
+static int probe(const struct table *table, uint32_t start, uint32_t end, uint32_t n_looks)
 {
-	struct bp_envelope *envelopes = bp_message_tables(region)->envelopes;
-	const uint32_t n_looks = end == BP_ENVELOPES_MAX ? LOOKS + end : LOOKS;
-	uint64_t random = start + region->token;
+	uint64_t random = start + table->region->token;
 
 	for (uint32_t i = 0; end > 0 && i < n_looks; i++) {
-		uint32_t number = start + i;
+		uint32_t index = start + i;
 
 		if (i >= LOOKS_IN_ORDER && i < LOOKS) {
 			random = random * UINT64_C(6364136223846793005) + 1;
-			number = (uint32_t)(random >> 33);
+			index = (uint32_t)(random >> 33);
 		}
-		if (number >= end)
-			number %= end;
-		if (try_claim(region, &envelopes[number]))
-			return (int)number;
+		if (index >= end)
+			index %= end;
+		if (try_claim(table->region, &table->envelopes[index]))
+			return (int)index;
 	}
 	return -1;
 }
 
-int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
-		      struct bp_envelope **envelope)
+/* Those that were claimed before the map was begun get their marks here, a few at each growth. */
+static bp_noinline int search_map(const struct table *table, struct bp_envelope_map *map,
+				  uint32_t start, uint32_t end)
 {
-	struct bp_message_tables *tables = bp_message_tables(region);
+	const uint32_t n_looks = end == BP_ENVELOPES_MAX ? 2 * end : 2 * GROWTH;
+	int index = (int)(start % BP_ENVELOPES_MAX);
+
+	for (uint32_t i = 0; i < n_looks; i++) {
+		index = bp_envelope_map_mark_next(map, (uint32_t)index, end);
+		if (index < 0 || try_claim(table->region, &table->envelopes[index]))
+			return index;
+	}
+	return -1;
+}
+
+static int search(const struct table *table, enum bp_envelope_table which, uint32_t start,
+		  uint32_t end)
+{
+	struct bp_envelope_map *map = bp_envelope_map(table->region, which);
+	const int found = map ? search_map(table, map, start, end) : -1;
+
+	if (found >= 0)
+		return found;
+	if (end < BP_ENVELOPES_MAX)
+		return probe(table, start, end, LOOKS);
+
+	const bool trusts_map = map && bp_clients_all_have(table->region, BP_CAP_ENVELOPES);
+	return probe(table, start, end, trusts_map ? LOOKS_IN_ORDER : LOOKS + end);
+}
+
+/* Without room for the map, searches are slow but right. */
+static void begin_map(const struct bp_region *region, enum bp_envelope_table which)
+{
+	struct bp_envelope_extension *extension = bp_envelope_extension(region);
+
+	if (extension && !bp_envelope_map(region, which) &&
+	    bp_region_populate(region, &extension->maps[which], sizeof(*extension->maps)) == 0)
+		atomic_store(&bp_message_tables(region)->has_envelope_map[which], 1);
+}
+
+static int grow(const struct table *table, uint32_t end)
+{
+	const uint32_t n = BP_MIN(GROWTH, BP_ENVELOPES_MAX - end);
+	const int r = bp_region_populate(table->region, &table->envelopes[end],
+					 n * sizeof(*table->envelopes));
+
+	if (r == 0)
+		bp_cas32(table->count, end, end + n);
+	return r;
+}
+
+int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
+		      _Atomic uint32_t *cursor, struct bp_envelope **envelope)
+{
+	const struct table table = table_of(region, which);
 	unsigned n_sheds = 0;
 
 	for (uint32_t start = bp_load_relaxed(cursor);;) {
-		const uint32_t end = bp_envelopes_end(tables);
-		const int found = search(region, start, end);
+		const uint32_t end = bp_load_bounded(table.count, BP_ENVELOPES_MAX);
+		const int found = search(&table, which, start, end);
 
 		if (found >= 0) {
 			bp_store_relaxed(cursor, (uint32_t)found + 1);
-			*envelope = &tables->envelopes[found];
+			*envelope = &table.envelopes[found];
 			/* The neighbour is likely claimed next, and a receiver has it cached. */
 			bp_prefetch_for_write(&(*envelope)[1].owner);
 			bp_prefetch_for_write(&(*envelope)[1].n_claims);
 			return 0;
 		}
-		if (end == BP_ENVELOPES_MAX) {
-			if (!bp_shed(region, BP_SHED_FOR_ENVELOPE, &n_sheds))
-				return -ENOSPC;
-			continue;
-		}
+		if (end >= CROWDED)
+			begin_map(region, which);
+		if (end < BP_ENVELOPES_MAX) {
+			const int r = grow(&table, end);
 
-		const uint32_t n = BP_MIN(GROWTH, BP_ENVELOPES_MAX - end);
-		const int r = bp_region_populate(region, &tables->envelopes[end],
-						 n * sizeof(*tables->envelopes));
-		if (r < 0)
-			return r;
-		bp_cas32(&tables->n_envelopes, end, end + n);
-		start = end;
+			if (r < 0)
+				return r;
+			start = end;
+		} else if (which != BP_COMMON_ENVELOPES ||
+			   !bp_shed(region, BP_SHED_FOR_ENVELOPE, &n_sheds)) {
+			/* The next call probes elsewhere, in case a free one is marked. */
+			bp_store_relaxed(cursor, start + LOOKS_IN_ORDER);
+			return -ENOSPC;
+		}
+	}
+}
+
+void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number)
+{
+	struct bp_envelope_map *map = bp_envelope_map(region, number / BP_ENVELOPES_MAX);
+	struct bp_envelope *envelope = bp_envelope_at(region, number);
+
+	if (!map || !envelope)
+		return;
+	/* This orders the caller's last write before the look at the marks. */
+	atomic_fetch_add(&envelope->owner, 0);
+	BP_KILL_POINT("message.map_unmarking");
+	if (bp_envelope_is_free(region, envelope))
+		bp_envelope_map_unmark(map, number % BP_ENVELOPES_MAX);
+}
+
+static bool is_unused(const void *context, uint32_t index)
+{
+	const struct table *table = context;
+
+	return index >= atomic_load(table->count) ||
+	       bp_envelope_is_free(table->region, &table->envelopes[index]);
+}
+
+void bp_envelope_maps_repair(const struct bp_region *region)
+{
+	for (enum bp_envelope_table which = 0; which < BP_ENVELOPE_TABLES; which++) {
+		struct bp_envelope_map *map = bp_envelope_map(region, which);
+
+		if (map) {
+			const struct table table = table_of(region, which);
+
+			bp_envelope_map_repair(map, is_unused, &table);
+		}
 	}
 }
 
@@ -128,8 +235,13 @@ void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_con
 static uint64_t enclosed_word(const struct bp_region *region, const struct bp_envelope *envelope,
 			      uint64_t tagged)
 {
+	const uint32_t number = bp_envelope_number(region, envelope);
+	const uint32_t value = number < BP_ENVELOPES_MAX
+				       ? number
+				       : BP_ENCLOSED_IN_RESERVE | (number - BP_ENVELOPES_MAX);
+
 	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT),
-			    bp_use_payload(BP_USE_ENCLOSED, bp_envelope_number(region, envelope)));
+			    bp_use_payload(BP_USE_ENCLOSED, value));
 }
 
 /* The only reference to an unshared buffer needs no staging: no other thread can be moving it. */
@@ -153,15 +265,16 @@ static int move_into(struct bp_region *region, struct bp_envelope *envelope, uin
 	return 0;
 }
 
-int bp_envelope_enclose(struct bp_region *region, _Atomic uint32_t *cursor,
-			const struct bp_content *content, struct bp_effect *effect,
-			struct bp_envelope **envelopep)
+int bp_envelope_enclose(struct bp_region *region, enum bp_envelope_table table,
+			_Atomic uint32_t *cursor, const struct bp_content *content,
+			struct bp_effect *effect, struct bp_envelope **envelopep)
 {
 	const uint64_t index = bp_handle_index(content->handle);
 	struct bp_envelope *envelope = NULL;
 
-	int r = bp_record_exists(region, index) ? bp_envelope_claim(region, cursor, &envelope)
-						: -ESTALE;
+	int r = bp_record_exists(region, index)
+			? bp_envelope_claim(region, table, cursor, &envelope)
+			: -ESTALE;
 	if (r < 0)
 		return r;
 
@@ -175,7 +288,7 @@ int bp_envelope_enclose(struct bp_region *region, _Atomic uint32_t *cursor,
 
 	r = move_into(region, envelope, content->handle, effect);
 	if (r < 0) {
-		bp_envelope_release(envelope);
+		bp_envelope_release(region, envelope);
 		return r;
 	}
 	BP_KILL_POINT("message.enclosed");
@@ -201,7 +314,7 @@ bool bp_envelope_unpack(struct bp_region *region, struct bp_envelope *envelope, 
 			   bp_ref_unstage(region, &enclosed);
 
 	BP_KILL_POINT("message.unpacked");
-	bp_envelope_release(envelope);
+	bp_envelope_release(region, envelope);
 	*word_id = enclosed.word_id;
 	return found;
 }
@@ -214,6 +327,6 @@ uint64_t bp_envelope_discard(struct bp_region *region, struct bp_envelope *envel
 	if (bp_envelope_find_word(region, envelope, &enclosed))
 		freed_bytes = bp_ref_drop(region, enclosed.word_id, enclosed.word);
 	BP_KILL_POINT("message.discarded");
-	bp_envelope_release(envelope);
+	bp_envelope_release(region, envelope);
 	return freed_bytes;
 }

@@ -1,6 +1,6 @@
 /*
- * Envelopes: what travels beside a buffer, in one table for the whole pool. The `owner` word says
- * who answers for an envelope, and changes by compare-and-swap:
+ * Envelopes: what travels beside a buffer. The `owner` word says who answers for an envelope, and
+ * changes by compare-and-swap:
  *
  *   loose      nobody. It is free, unless a message on a channel has a note that points to it.
  *   claimed    one client, which is filling or emptying it
@@ -14,17 +14,55 @@
  * On topics and in replies the envelope owns the buffer's reference, in an "enclosed" word that
  * names the envelope. Whoever has claimed the envelope may take or drop that word. A sweep claims
  * what the dead still answered for, drops the word if it is still enclosed, and lets go.
+ *
+ * The pool has two tables of them, which grow as they are needed. The common one is for every use.
+ * The reserve is for replies alone, once the common one is crowded. Each open request holds a
+ * common envelope and gets one reply, so the reserve has room for them all. Its envelopes are
+ * numbered from BP_ENVELOPES_MAX on.
  */
 #pragma once
 
-#include "shm/message/tables.h"
+#include "shm/message/envelope-map.h"
+
+/* The extension's table for what release 0.2 does not know of. It is sparse. */
+struct bp_envelope_extension {
+	struct bp_envelope_map maps[BP_ENVELOPE_TABLES];
+	alignas(4096) struct bp_envelope reserve[BP_ENVELOPES_MAX];
+};
+
+/* NULL for a connection that was made under a daemon before 0.3. */
+static inline struct bp_envelope_extension *bp_envelope_extension(const struct bp_region *region)
+{
+	return region->extension.tables[BP_TABLE_ENVELOPES];
+}
+
+/* NULL while the table has never been crowded. */
+static inline struct bp_envelope_map *bp_envelope_map(const struct bp_region *region,
+						      enum bp_envelope_table table)
+{
+	struct bp_envelope_extension *extension = bp_envelope_extension(region);
+
+	return extension && bp_unlikely(atomic_load(
+				    &bp_message_tables(region)->has_envelope_map[table]))
+		       ? &extension->maps[table]
+		       : NULL;
+}
+
+/* The reserve's entries from this index on have never been used. */
+static inline uint32_t bp_reserve_end(const struct bp_region *region)
+{
+	return bp_envelope_extension(region)
+		       ? bp_load_bounded(&bp_message_tables(region)->n_reserve_envelopes,
+					 BP_ENVELOPES_MAX)
+		       : 0;
+}
 
 /* An owner word is state:3 | client slot:11 | detail:50. */
 enum bp_envelope_state {
 	BP_ENVELOPE_LOOSE, /* detail: the number of claims so far, so that no value comes twice */
 	BP_ENVELOPE_CLAIMED,
 	BP_ENVELOPE_PUBLISHED, /* detail: topic:10 | position:40 */
-	BP_ENVELOPE_REQUEST,
+	BP_ENVELOPE_REQUEST, /* detail: 1 if the caller can take a reply from the reserve */
 	BP_ENVELOPE_REPLY, /* detail: the request's id */
 };
 
@@ -67,18 +105,38 @@ static inline struct bp_envelope *bp_envelope_at(const struct bp_region *region,
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
 
-	return number < bp_envelopes_end(tables) ? &tables->envelopes[number] : NULL;
+	if (bp_likely(number < bp_envelopes_end(tables)))
+		return &tables->envelopes[number];
+	number -= BP_ENVELOPES_MAX;
+	return number < bp_reserve_end(region) ? &bp_envelope_extension(region)->reserve[number]
+					       : NULL;
 }
 
 static inline uint32_t bp_envelope_number(const struct bp_region *region,
 					  const struct bp_envelope *envelope)
 {
-	return (uint32_t)(envelope - bp_message_tables(region)->envelopes);
+	const struct bp_envelope *common = bp_message_tables(region)->envelopes;
+
+	if (bp_likely((uintptr_t)envelope - (uintptr_t)common < BP_ENVELOPES_MAX * sizeof(*common)))
+		return (uint32_t)(envelope - common);
+	return BP_ENVELOPES_MAX + (uint32_t)(envelope - bp_envelope_extension(region)->reserve);
 }
 
 /* Claims a free one, or gives -ENOSPC. `cursor` is the caller's own, and says where to look. */
-int bp_envelope_claim(struct bp_region *region, _Atomic uint32_t *cursor,
-		      struct bp_envelope **envelope);
+int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
+		      _Atomic uint32_t *cursor, struct bp_envelope **envelope);
+
+void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number);
+
+/* After a message has left its channel for good. `number` is from its note, as it was before. */
+static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_t number)
+{
+	if (number < BP_ENVELOPES_MAX && bp_envelope_map(region, BP_COMMON_ENVELOPES))
+		bp_envelope_unmark_if_free(region, number);
+}
+
+/* After messages have gone without that call: with a channel, or in a death. */
+void bp_envelope_maps_repair(const struct bp_region *region);
 
 /* Claims one whose owner word reads `owner`; false if it has changed. */
 static inline bool bp_envelope_take(const struct bp_region *region, struct bp_envelope *envelope,
@@ -88,11 +146,15 @@ static inline bool bp_envelope_take(const struct bp_region *region, struct bp_en
 }
 
 /* Lets go of a claim. */
-static inline void bp_envelope_release(struct bp_envelope *envelope)
+static inline void bp_envelope_release(const struct bp_region *region, struct bp_envelope *envelope)
 {
 	atomic_store_explicit(&envelope->owner,
 			      bp_load_relaxed(&envelope->n_claims) & BP_OWNER_DETAIL_MASK,
 			      memory_order_release);
+
+	/* The reserve is not used before the common table has its map. */
+	if (bp_envelope_map(region, BP_COMMON_ENVELOPES))
+		bp_envelope_unmark_if_free(region, bp_envelope_number(region, envelope));
 }
 
 /* The source and the header. A reader without a claim must check afterwards that it was in time. */
@@ -105,10 +167,17 @@ void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_con
 /* Whether a message on a channel still points to it. */
 bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelope *envelope);
 
+static inline bool bp_envelope_is_free(const struct bp_region *region,
+				       const struct bp_envelope *envelope)
+{
+	return bp_owner_state(atomic_load(&envelope->owner)) == BP_ENVELOPE_LOOSE &&
+	       !bp_envelope_is_noted(region, envelope);
+}
+
 /* Claims an envelope, fills it, and moves one of the caller's references into it. */
-int bp_envelope_enclose(struct bp_region *region, _Atomic uint32_t *cursor,
-			const struct bp_content *content, struct bp_effect *effect,
-			struct bp_envelope **envelope);
+int bp_envelope_enclose(struct bp_region *region, enum bp_envelope_table table,
+			_Atomic uint32_t *cursor, const struct bp_content *content,
+			struct bp_effect *effect, struct bp_envelope **envelope);
 
 /* The word that it encloses, if it does. */
 bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,

@@ -195,6 +195,7 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 	describe(region, held, note, content);
 	if (member->role != BP_ROLE_WORKER) {
 		bp_ref_unstage(region, held);
+		bp_envelope_note_gone(region, note.envelope);
 		return;
 	}
 
@@ -385,17 +386,21 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
 }
 
-void bp_job_count_ended(struct bp_member *member)
+void bp_job_count_ended(struct bp_member *member, uint32_t envelope)
 {
 	BP_KILL_POINT("message.acknowledged");
+	bp_envelope_note_gone(member->destination.queue.region, envelope);
 	count_down(member, &member->entry->n_ended, 1);
 }
 
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held)
 {
-	if (!bp_ref_unstage(member->destination.queue.region, held))
+	const struct bp_region *region = member->destination.queue.region;
+	const uint32_t envelope = bp_job_envelope(region, held);
+
+	if (!bp_ref_unstage(region, held))
 		return false;
-	bp_job_count_ended(member);
+	bp_job_count_ended(member, envelope);
 	return true;
 }
 

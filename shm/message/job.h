@@ -32,8 +32,15 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 /* Makes it an ordinary reference; false if another thread has ended it. */
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
 
-/* For a caller that has instead released the job's word itself. */
-void bp_job_count_ended(struct bp_member *member);
+/* The number of a job's envelope, or BP_NO_ENVELOPE. */
+static inline uint32_t bp_job_envelope(const struct bp_region *region, const struct bp_staged *job)
+{
+	return job->word & BP_JOB_NOTED ? bp_note_read(region, job->word_id).envelope
+					: BP_NO_ENVELOPE;
+}
+
+/* For a caller that has instead released the job's word itself, and read its envelope before. */
+void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
 
 /* Queues it again, or moves it to the dead-letter channel; false likewise. */
 bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);

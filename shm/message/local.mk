@@ -2,6 +2,7 @@ shm_sources += \
 	shm/message/age.c shm/message/age.h \
 	shm/message/destination.c shm/message/destination.h \
 	shm/message/envelope.c shm/message/envelope.h \
+	shm/message/envelope-map.c shm/message/envelope-map.h \
 	shm/message/job.c shm/message/job.h \
 	shm/message/open.c shm/message/open.h \
 	shm/message/post.c shm/message/post.h \

@@ -157,7 +157,8 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 
 	*message = (struct outgoing){ .flags = content->ranged ? BP_WORD_RANGED : 0 };
 	if (content->header_size || content->source)
-		r = bp_envelope_claim(region, &member->envelope_cursor, &message->envelope);
+		r = bp_envelope_claim(region, BP_COMMON_ENVELOPES, &member->envelope_cursor,
+				      &message->envelope);
 	if (r < 0)
 		return r;
 
@@ -170,7 +171,7 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 	}
 	if (r < 0) {
 		if (message->envelope)
-			bp_envelope_release(message->envelope);
+			bp_envelope_release(region, message->envelope);
 		return r;
 	}
 
@@ -234,7 +235,7 @@ int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_me
 	if (message.envelope) {
 		if (r < 0)
 			atomic_store(&message.envelope->queued_word, 0);
-		bp_envelope_release(message.envelope);
+		bp_envelope_release(region, message.envelope);
 	}
 	return r;
 }
@@ -259,6 +260,6 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 	bp_returned_add(&member->destination, &message.staged,
 			BP_JOB_NOTED | (content->ranged ? BP_JOB_RANGED : 0));
 	if (message.envelope)
-		bp_envelope_release(message.envelope);
+		bp_envelope_release(region, message.envelope);
 	return 0;
 }

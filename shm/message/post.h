@@ -42,14 +42,19 @@ bool bp_post_has_room(const struct bp_queue *queue, struct bp_meter *meter, uint
 int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_meter *meter,
 	    const struct bp_content *content, struct bp_effect *effect);
 
-/* After sending `n` messages in any way. */
-static inline void bp_post_announce(const struct bp_queue *queue, size_t n)
+/* After sending `n` messages in any way. `now_ms` is from bp_coarse_ms(). */
+static inline void bp_post_announce_at(const struct bp_queue *queue, size_t n, uint64_t now_ms)
 {
 	bp_wake(queue, BP_QUEUE_MESSAGE, n);
-	bp_age_note(queue->entry, n);
+	bp_age_note(queue->entry, n, now_ms);
 	/* A message that raced with the channel's removal is released like those before it. */
 	if (bp_unlikely(bp_queue_removed(queue)))
 		bp_queue_drain(queue);
+}
+
+static inline void bp_post_announce(const struct bp_queue *queue, size_t n)
+{
+	bp_post_announce_at(queue, n, bp_coarse_ms());
 }
 
 /* Adds a message to the channel as a returned job, with `content->deliveries` behind it. */

@@ -82,6 +82,25 @@ static uint64_t sweep_envelope(struct bp_region *region, struct bp_envelope *env
 	return discard(region, envelope);
 }
 
+/* A daemon of 0.2 frees a slot without a look at the reserve, so free slots count as dead there. */
+static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, uint32_t first,
+				uint32_t n)
+{
+	struct bp_envelope *envelopes = n > 0 ? bp_envelope_at(region, first) : NULL;
+	uint64_t freed_bytes = 0;
+
+	for (uint32_t i = 0; envelopes && i < n; i++) {
+		const uint64_t owner = atomic_load(&envelopes[i].owner);
+		const unsigned slot = bp_owner_slot(owner);
+
+		if (bp_owner_state(owner) != BP_ENVELOPE_LOOSE &&
+		    (is_among(dead, slot) ||
+		     (first > 0 && !atomic_load(&region->clients[slot].token))))
+			freed_bytes += sweep_envelope(region, &envelopes[i], owner);
+	}
+	return freed_bytes;
+}
+
 uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
@@ -90,13 +109,9 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
 
 	if (!tables)
 		return 0;
-	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
-		const uint64_t owner = atomic_load(&tables->envelopes[i].owner);
-
-		if (bp_owner_state(owner) != BP_ENVELOPE_LOOSE &&
-		    is_among(dead, bp_owner_slot(owner)))
-			freed_bytes += sweep_envelope(region, &tables->envelopes[i], owner);
-	}
+	freed_bytes += sweep_envelopes(region, dead, 0, bp_envelopes_end(tables));
+	freed_bytes += sweep_envelopes(region, dead, BP_ENVELOPES_MAX, bp_reserve_end(region));
+	bp_envelope_maps_repair(region);
 
 	/* Jobs are back, and can be found, before anyone is told of a hang-up. */
 	bp_destinations_foreach(&destination, region)
@@ -199,9 +214,24 @@ static void empty_tables(struct bp_region *region, struct bp_message_tables *tab
 	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
 	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
 	memset(tables->envelopes, 0, bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+	if (bp_reserve_end(region) > 0)
+		memset(bp_envelope_extension(region)->reserve, 0,
+		       bp_reserve_end(region) * sizeof(struct bp_envelope));
+	atomic_store(&tables->n_reserve_envelopes, 0);
 	atomic_store(&tables->n_topics, 0);
 	atomic_store(&tables->n_endpoints, 0);
 	atomic_store(&tables->n_envelopes, 0);
+}
+
+static int populate_envelope_extension(struct bp_region *region)
+{
+	struct bp_envelope_extension *extension = bp_envelope_extension(region);
+
+	if (!bp_envelope_map(region, BP_COMMON_ENVELOPES))
+		return 0;
+	return bp_region_populate(region, extension,
+				  offsetof(struct bp_envelope_extension, reserve) +
+					  bp_reserve_end(region) * sizeof(*extension->reserve));
 }
 
 /* A copy of a backing file may have holes where its pages held only zeros. */
@@ -219,6 +249,8 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 	if (r == 0)
 		r = bp_region_populate(region, tables->envelopes,
 				       bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+	if (r == 0)
+		r = populate_envelope_extension(region);
 	if (r < 0)
 		return r;
 	bp_destinations_foreach(&destination, region) {

@@ -1,6 +1,7 @@
 #include "shm/message/reply.h"
 
 #include "shm/message/envelope.h"
+#include "shm/region/capabilities.h"
 #include "shm/sync/sleepers.h"
 
 #define ANSWERED (UINT64_C(1) << 31)
@@ -20,7 +21,8 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 {
 	struct bp_region *region = caller->destination.queue.region;
 	struct bp_envelope *request = NULL;
-	const int r = bp_envelope_claim(region, &caller->envelope_cursor, &request);
+	const int r =
+		bp_envelope_claim(region, BP_COMMON_ENVELOPES, &caller->envelope_cursor, &request);
 
 	if (r < 0)
 		return r;
@@ -29,8 +31,10 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 	const uint32_t claims = (uint32_t)bp_load_relaxed(&request->n_claims) | 1U << 31;
 	*id = (uint64_t)claims << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
 	bp_store_relaxed(&request->endpoint, caller->number);
-	atomic_store_explicit(&request->owner, bp_owner_make(region, BP_ENVELOPE_REQUEST, 0),
-			      memory_order_release);
+	atomic_store_explicit(
+		&request->owner,
+		bp_owner_make(region, BP_ENVELOPE_REQUEST, bp_envelope_extension(region) != NULL),
+		memory_order_release);
 	atomic_store_explicit(&request->reply, open_word(*id), memory_order_release);
 	BP_KILL_POINT("message.request_opened");
 	return 0;
@@ -49,7 +53,7 @@ static struct bp_envelope *claim_reply(const struct bp_region *region,
 {
 	const uint64_t id = word >> 32 << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
 	struct bp_envelope *reply =
-		word & ANSWERED ? bp_envelope_at(region, (uint32_t)word & NUMBER_MASK) : NULL;
+		word & ANSWERED ? bp_envelope_at(region, (uint32_t)(word & (ANSWERED - 1))) : NULL;
 	const uint64_t owner = reply ? atomic_load(&reply->owner) : 0;
 
 	if (!bp_owner_is(owner, BP_ENVELOPE_REPLY, id) || !bp_envelope_take(region, reply, owner))
@@ -70,7 +74,7 @@ int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content 
 		return bp_region_damage(region, "a request's envelope");
 	atomic_store(&request->reply, 0);
 	BP_KILL_POINT("message.request_closed");
-	bp_envelope_release(request);
+	bp_envelope_release(region, request);
 	return 0;
 }
 
@@ -86,7 +90,7 @@ uint64_t bp_request_abandon(struct bp_region *region, struct bp_envelope *reques
 			freed_bytes += bp_envelope_discard(region, reply);
 	} while (!bp_cas(&request->reply, word, 0));
 	BP_KILL_POINT("message.request_abandoned");
-	bp_envelope_release(request);
+	bp_envelope_release(region, request);
 	return freed_bytes;
 }
 
@@ -111,6 +115,33 @@ static bool commit(const struct bp_region *region, struct bp_envelope *request,
 	return bp_cas(&request->reply, open_word(id), answered_word(region, id, reply));
 }
 
+/* Whether the reserve is in use, and known to all who may have to take the reply out of it. */
+static bool may_use_reserve(const struct bp_region *region, uint64_t request_owner)
+{
+	return bp_envelope_map(region, BP_COMMON_ENVELOPES) &&
+	       bp_owner_is(request_owner, BP_ENVELOPE_REQUEST, 1) &&
+	       bp_read_once(region->clients[BP_DAEMON_SLOT].capabilities) & BP_CAP_ENVELOPES;
+}
+
+static int enclose_reply(struct bp_member *replier, uint64_t request_owner,
+			 const struct bp_content *content, struct bp_effect *effect,
+			 struct bp_envelope **reply)
+{
+	struct bp_region *region = replier->destination.queue.region;
+
+	if (!may_use_reserve(region, request_owner)) {
+		const int r =
+			bp_envelope_enclose(region, BP_COMMON_ENVELOPES, &replier->envelope_cursor,
+					    content, effect, reply);
+
+		/* The common table may have filled up since the first look. */
+		if (r != -ENOSPC || !may_use_reserve(region, request_owner))
+			return r;
+	}
+	return bp_envelope_enclose(region, BP_RESERVE_ENVELOPES, &replier->envelope_cursor, content,
+				   effect, reply);
+}
+
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		  struct bp_effect *effect)
 {
@@ -121,8 +152,12 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 	if (!request || id >> (BP_OWNER_DETAIL_BITS - 1) != 1)
 		return -EINVAL;
 
-	const int r =
-		bp_envelope_enclose(region, &replier->envelope_cursor, content, effect, &reply);
+	/* If the request is open after the owner has been read, that owner was its caller. */
+	const uint64_t owner = atomic_load(&request->owner);
+	if (atomic_load(&request->reply) != open_word(id))
+		return bp_ref_discard(region, content->handle, effect);
+
+	const int r = enclose_reply(replier, owner, content, effect, &reply);
 	if (r < 0)
 		return r;
 

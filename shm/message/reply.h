@@ -11,6 +11,10 @@
  * A reply whose swap fails is late, and the replier drops it. No id comes twice, so it cannot reach
  * another request. A sweep closes the requests of the dead, and discards those of their replies
  * that the request does not show.
+ *
+ * In a crowded pool the reply's envelope comes from the reserve (envelope.h), so that an accepted
+ * request can always be answered. The steps are the same. Release 0.2 cannot see the reserve, so it
+ * is used only if the daemon can, and the request's owner word says that the caller can.
  */
 #pragma once
 

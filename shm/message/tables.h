@@ -13,7 +13,8 @@
  *   enclosed  holder: the daemon   3:2 | envelope:18
  *
  * The values stay below 2^20, so the audit of 0.1 accepts them. A daemon of 0.1 releases all words
- * of its predecessor's, so it leaks none of these.
+ * of its predecessor's, so it leaks none of these. Only a word that is enclosed in an envelope of
+ * the reserve has bit 20 set as well.
  */
 #pragma once
 
@@ -128,12 +129,21 @@ struct bp_envelope {
 	alignas(64) _Atomic uint64_t header[BP_HEADER_BYTES / 8];
 };
 
+/* The two tables of envelopes; see envelope.h. */
+enum bp_envelope_table {
+	BP_COMMON_ENVELOPES,
+	BP_RESERVE_ENVELOPES,
+	BP_ENVELOPE_TABLES
+};
+
 /* Sparse: an entry is populated before it is counted, or its channel pinned. */
 struct bp_message_tables {
 	alignas(128) _Atomic uint32_t n_topics; /* entries ever used; under the table lock */
 	_Atomic uint32_t n_endpoints; /* likewise */
 	_Atomic uint32_t n_envelopes; /* anyone raises it */
 	_Atomic uint64_t last_endpoint_id; /* under the table lock */
+	_Atomic uint32_t n_reserve_envelopes; /* anyone raises it */
+	_Atomic uint32_t has_envelope_map[BP_ENVELOPE_TABLES]; /* set once it is populated */
 
 	alignas(4096) struct bp_channel_entry topics[BP_TOPICS_MAX];
 	struct bp_destination_entry destinations[BP_DESTINATIONS_MAX]; /* channels, then topics */
@@ -183,6 +193,7 @@ enum bp_word_use {
 };
 
 #define BP_USE_SHIFT 18
+#define BP_ENCLOSED_IN_RESERVE (1U << 20)
 #define BP_JOB_RANGED (1U << 17) /* the auxiliary record has its range */
 #define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
 #define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
@@ -211,7 +222,8 @@ static inline uint32_t bp_returned_channel(uint64_t word)
 
 static inline uint32_t bp_enclosed_envelope(uint64_t word)
 {
-	return (uint32_t)word & (BP_ENVELOPES_MAX - 1);
+	return ((uint32_t)word & (BP_ENVELOPES_MAX - 1)) +
+	       (word & BP_ENCLOSED_IN_RESERVE ? BP_ENVELOPES_MAX : 0);
 }
 
 /*

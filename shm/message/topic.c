@@ -1,6 +1,5 @@
 #include "shm/message/topic.h"
 
-#include "shm/message/age.h"
 #include "shm/message/envelope.h"
 #include "shm/message/wake.h"
 #include "shm/share/cells.h"
@@ -366,7 +365,7 @@ static bool has_subscribers(struct bp_member *publisher)
 }
 
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
-		     struct bp_effect *effect)
+		     uint64_t sent_ms, struct bp_effect *effect)
 {
 	const struct bp_destination *topic = &publisher->destination;
 	struct bp_region *region = topic->queue.region;
@@ -380,12 +379,12 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
 	r = find_room(topic, bytes, &tail, &slot);
 	if (r == 0)
-		r = bp_envelope_enclose(region, &publisher->envelope_cursor, content, effect,
-					&envelope);
+		r = bp_envelope_enclose(region, BP_COMMON_ENVELOPES, &publisher->envelope_cursor,
+					content, effect, &envelope);
 	if (r < 0)
 		return r;
 
-	bp_store_relaxed(&envelope->sent_ms, bp_coarse_ms());
+	bp_store_relaxed(&envelope->sent_ms, sent_ms);
 	while (!commit(topic, envelope, tail, slot)) {
 		r = find_room(topic, bytes, &tail, &slot);
 		if (r < 0) {

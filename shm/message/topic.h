@@ -50,7 +50,7 @@ uint64_t bp_topic_bytes(const struct bp_destination *topic, uint64_t from, uint6
 
 /* Neither waits nor wakes. -EAGAIN if a lossless subscriber leaves no room. */
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
-		     struct bp_effect *effect);
+		     uint64_t sent_ms, struct bp_effect *effect);
 
 /* Whether publishing a buffer of this capacity might not give -EAGAIN. */
 bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);

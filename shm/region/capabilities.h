@@ -15,9 +15,10 @@
 #define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* it maps the region's extension */
 #define BP_CAP_HAZARDS (UINT64_C(1) << 1) /* it takes cached buffers as shm/cache/hazard.h says */
 #define BP_CAP_NAME_INDEX (UINT64_C(1) << 2) /* it keeps up shm/share/name-index.h */
+#define BP_CAP_ENVELOPES (UINT64_C(1) << 3) /* it keeps up shm/message/envelope-map.h */
 
 /* All that this release has. */
-#define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX)
+#define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX | BP_CAP_ENVELOPES)
 
 /* Those of them that this process can use. */
 static inline uint64_t bp_own_capabilities(void)

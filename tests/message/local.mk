@@ -3,6 +3,7 @@ TESTS += tests/message/test-message
 tests_message_test_message_CPPFLAGS = $(test_cppflags)
 tests_message_test_message_LDADD = tests/api/libsupport.la $(test_ldadd)
 tests_message_test_message_SOURCES = \
+	tests/message/envelopes.c \
 	tests/message/header.c \
 	tests/message/job.c \
 	tests/message/limit.c \

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "client/core/pool.h"
+#include "shm/message/tables.h"
 
 /* Long enough that only a fault makes it run out. */
 #define PATIENCE_MS 30000
@@ -114,6 +115,11 @@ int recv_error(bp_endpoint *endpoint, int timeout_ms)
 
 	test_true(r < 0);
 	return r;
+}
+
+void feign_crowding(bp_pool *pool)
+{
+	bp_message_tables(&pool->region)->has_envelope_map[BP_COMMON_ENVELOPES] = 1;
 }
 
 uint64_t depth_of(bp_endpoint *endpoint)

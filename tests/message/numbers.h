@@ -34,6 +34,9 @@ uint64_t get(bp_pool *pool, bp_endpoint *endpoint);
 /* The error of a receive that must fail. */
 int recv_error(bp_endpoint *endpoint, int timeout_ms);
 
+/* Has the pool use its map and its reserve of envelopes, as if half of them had been in use. */
+void feign_crowding(bp_pool *pool);
+
 uint64_t depth_of(bp_endpoint *endpoint);
 
 /* A copy of a listing's figures, with its first few openers. */

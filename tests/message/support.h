@@ -10,6 +10,7 @@ int run_job_tests(void);
 int run_topic_tests(void);
 int run_lossy_tests(void);
 int run_request_tests(void);
+int run_envelope_tests(void);
 int run_limit_tests(void);
 int run_wait_tests(void);
 int run_poll_tests(void);

@@ -1,6 +1,7 @@
 /* Who is woken, whose turn it is, and what ends a wait. */
 #include <signal.h>
 #include <sys/resource.h>
+#include <sys/wait.h>
 
 #include "client/endpoint/endpoint.h"
 #include "tests/message/support.h"
@@ -275,6 +276,59 @@ static void test_waiters_learn_that_the_pool_has_been_replaced(void **state)
 	bp_close(other);
 }
 
+static void listen_to_all(bp_pool *pool)
+{
+	OPEN(pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
+	OPEN(pool, "c", BP_WORKER);
+	OPEN(pool, "idle", BP_SENDER);
+	open_channel(pool, "plain", 64);
+}
+
+/* The endpoint, once it has not looked for its daemon and its peers for long enough. */
+static bp_endpoint *overdue(bp_endpoint *endpoint)
+{
+	endpoint->checked_ms = 0;
+	endpoint->pool->served_ms = 0;
+	return endpoint;
+}
+
+static void test_calls_that_never_wait_learn_that_they_are_left_alone(void **state)
+{
+	struct fixture *f = *state;
+	const pid_t peer = start_peer(f, listen_to_all);
+	bp_endpoint *senders[] = { OPEN(f->pool, "t", BP_PUBLISHER), OPEN(f->pool, "c", BP_SENDER),
+				   OPEN(f->pool, "plain", BP_SENDER) };
+	bp_endpoint *unheard = OPEN(f->pool, "unheard", BP_PUBLISHER);
+	bp_endpoint *poller = OPEN(f->pool, "idle", BP_RECEIVER);
+
+	test_ok(put(f->pool, overdue(unheard), 1, 0));
+	test_daemon_stop(f->daemon, SIGKILL);
+	test_ok(put(f->pool, overdue(unheard), 1, 0));
+
+	/* A daemon that does not answer holds up no send, and its late answer counts. */
+	test_daemon_restart(f->daemon);
+	test_ok(kill(f->daemon->pid, SIGSTOP));
+	test_equal(waitpid(f->daemon->pid, NULL, WUNTRACED), f->daemon->pid);
+	test_ok(put(f->pool, overdue(unheard), 1, 0));
+	test_ok(kill(f->daemon->pid, SIGCONT));
+	test_eventually(put(f->pool, unheard, 1, 0) == -EREMCHG);
+
+	/* Old clients go on among themselves, even with a peer that is stopped. */
+	test_ok(kill(peer, SIGSTOP));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(senders); i++)
+		test_ok(put(f->pool, overdue(senders[i]), 1, 0));
+	test_equal(recv_error(overdue(poller), 0), -EAGAIN);
+
+	test_kill(peer);
+	for (size_t i = 0; i < BP_ARRAY_SIZE(senders); i++)
+		test_eventually(put(f->pool, overdue(senders[i]), 1, 0) == -EREMCHG);
+	test_equal(recv_error(overdue(poller), 0), -EREMCHG);
+
+	bp_endpoint *subscriber = OPEN(f->pool, "unheard", BP_SUBSCRIBER);
+	test_ok(put(f->pool, unheard, 3, 0));
+	test_equal(get(f->pool, subscriber), 3);
+}
+
 static void test_waiters_that_are_often_woken_learn_of_the_replacement_too(void **state)
 {
 	struct fixture *f = *state;
@@ -311,6 +365,7 @@ int run_wait_tests(void)
 		POOL_TEST(test_an_interrupt_ends_every_kind_of_wait),
 		POOL_TEST(test_one_endpoint_can_be_interrupted_alone),
 		POOL_TEST(test_waiters_learn_that_the_pool_has_been_replaced),
+		POOL_TEST(test_calls_that_never_wait_learn_that_they_are_left_alone),
 		POOL_TEST(test_waiters_that_are_often_woken_learn_of_the_replacement_too),
 	};
 

@@ -346,6 +346,22 @@ static void collect(struct step_trial *trial)
 STEP_CASE(request_reply, .prepare = rival_asks, .victim = reply, .race = collect,
 	  .verify = came_at_most_once);
 
+static void rival_asks_in_a_crowd(struct step_trial *trial)
+{
+	feign_crowding(trial->rival);
+	rival_asks(trial);
+}
+STEP_CASE(request_reply_from_reserve, .prepare = rival_asks_in_a_crowd, .victim = reply,
+	  .race = collect, .verify = came_at_most_once);
+
+static void open_channel_in_a_crowd(struct step_trial *trial)
+{
+	feign_crowding(trial->rival);
+	open_channel(trial);
+}
+STEP_CASE(endpoint_send_by_map, .prepare = open_channel_in_a_crowd, .victim = send_with_header,
+	  .race = pass_others, .verify = came_at_most_once);
+
 /* The new requests take the envelope of the old one, and must not get its reply. */
 static void cancel_and_ask_again(struct step_trial *trial)
 {

@@ -155,13 +155,11 @@ static uint64_t count_places(const struct bp_region *region)
 
 static uint64_t count_envelopes(const struct bp_region *region)
 {
-	const struct bp_envelope *envelope;
+	const struct bp_message_tables *tables = bp_message_tables(region);
 	uint64_t n = 0;
 
-	for (uint32_t i = 0; bp_message_tables(region) && (envelope = bp_envelope_at(region, i));
-	     i++)
-		n += bp_owner_state(atomic_load(&envelope->owner)) != BP_ENVELOPE_LOOSE ||
-		     bp_envelope_is_noted(region, envelope);
+	for (uint32_t i = 0; tables && i < bp_envelopes_end(tables); i++)
+		n += !bp_envelope_is_free(region, &tables->envelopes[i]);
 	return n;
 }
 

@@ -12,8 +12,8 @@
  *   -EPIPE      the channel or topic has been removed
  *   -ESHUTDOWN  the other side has hung up; only with BP_OPEN_HANGUP
  *   -EINTR      the call would wait, and has been interrupted; see bp_interrupt()
- *   -EREMCHG    the call would wait, and the daemon now serves another region; a waiter learns
- *               this within about a second
+ *   -EREMCHG    the daemon now serves another region, and the call would wait, or would send
+ *               where no receiver is left; an endpoint learns this within a few seconds
  *   -EBADF      the endpoint's role does not have this call
  */
 #ifndef BUFPOOL_ENDPOINT_H

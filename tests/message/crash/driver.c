@@ -266,6 +266,8 @@ static void act_seldom(struct driver *driver, uint64_t choice)
 		test_ok(bp_channel_peek(driver->pool, JOBS, check_peeked, NULL));
 		test_ok(bp_topic_peek(driver->pool, NEWS, check_peeked, NULL));
 		test_true(describe(driver->pool, NEWS).info.depth <= NEWS_CAPACITY);
+	} else if (choice % 512 == 2) {
+		feign_crowding(driver->pool);
 	} else {
 		driver_close(driver, (enum driver_end)(choice / 8 % DRIVER_ENDS));
 	}

@@ -72,6 +72,20 @@ static void play_requests(struct driver *driver)
 	driver_ask(driver);
 }
 
+/* Replies come from the reserve, and more envelopes are in use than one word of the map has. */
+static void play_crowded(struct driver *driver)
+{
+	bp_endpoint *sender = OPEN(driver->pool, "crowd", BP_SENDER, .flags = BP_OPEN_TEMPORARY);
+
+	feign_crowding(driver->pool);
+	driver_serve(driver);
+	driver_collect(driver);
+	play_requests(driver);
+	for (unsigned i = 0; i < 2 * 64; i++)
+		test_ok(put(driver->pool, sender, 1, 0));
+	bp_endpoint_close(sender);
+}
+
 static void *disturb_often(void *argument)
 {
 	bp_endpoint *sender = argument;
@@ -111,6 +125,7 @@ static int be_victim(void *argument)
 	driver_use_brief(&driver, false);
 	play_overflow(driver.pool);
 	play_turn(driver.pool);
+	play_crowded(&driver);
 	bp_close(driver.pool);
 	return EXIT_SUCCESS;
 }

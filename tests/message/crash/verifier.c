@@ -121,8 +121,10 @@ static void assert_nothing_left(bp_pool *pool)
 	unsigned n_envelopes = 0, n_endpoints = 0;
 
 	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++)
-		n_envelopes += bp_owner_state(tables->envelopes[i].owner) != BP_ENVELOPE_LOOSE ||
-			       bp_envelope_is_noted(&pool->region, &tables->envelopes[i]);
+		n_envelopes += !bp_envelope_is_free(&pool->region, &tables->envelopes[i]);
+	for (uint32_t i = 0; i < bp_reserve_end(&pool->region); i++)
+		n_envelopes += !bp_envelope_is_free(
+			&pool->region, bp_envelope_at(&pool->region, BP_ENVELOPES_MAX + i));
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++)
 		n_endpoints += tables->endpoints[i].token != 0;
 	test_equal(n_envelopes, 1);
@@ -131,6 +133,20 @@ static void assert_nothing_left(bp_pool *pool)
 	test_equal(count_destinations(pool), 4);
 	test_equal(bp_audit(&pool->region, test_show_fault, NULL), 0);
 	test_equal(pool->region.header->counters.n_damages, 0);
+}
+
+/* No free envelope may be hidden by its mark. The next trial starts without a map again. */
+static void end_crowding(bp_pool *pool)
+{
+	struct bp_envelope_map *map = bp_envelope_map(&pool->region, BP_COMMON_ENVELOPES);
+
+	if (!map)
+		return;
+	bp_bits_foreach(i, map->marks, BP_ENVELOPES_MAX)
+		test_true(!bp_envelope_is_free(&pool->region, bp_envelope_at(&pool->region, i)));
+	test_equal(bp_bits_next(map->full_words, BP_ENVELOPE_MAP_WORDS, 0), BP_ENVELOPE_MAP_WORDS);
+	memset(map, 0, sizeof(*map));
+	bp_message_tables(&pool->region)->has_envelope_map[BP_COMMON_ENVELOPES] = 0;
 }
 
 void verifier_conclude(struct verifier *verifier)
@@ -145,4 +161,5 @@ void verifier_conclude(struct verifier *verifier)
 	take_dead_letters(driver);
 	settle_journal(verifier);
 	assert_nothing_left(driver->pool);
+	end_crowding(driver->pool);
 }
