@@ -29,12 +29,24 @@ static bool log_has(const struct fixture *f, const char *text)
 	return strstr(log, text);
 }
 
-static void test_the_log_says_that_no_memory_goes_back(void **state)
+static void test_the_log_and_doctor_say_that_no_memory_goes_back(void **state)
 {
 	struct fixture *f = *state;
+	char report[8192], file[TEST_PATH_BYTES];
 
-	fixture_start(f, SMALL_POOL);
+	path_of(f, "region", file);
+	fixture_start(f, SMALL_POOL, "--backing-file", file);
 	assert_true(log_has(f, "gives no memory back"));
+	test_ok(test_tool(f->daemon, report, sizeof(report), "doctor", NULL));
+	assert_non_null(strstr(report, "gives no memory back"));
+	assert_non_null(strstr(report, "keep 32 MiB"));
+
+	bp_close(f->pool);
+	test_daemon_stop(f->daemon, SIGTERM);
+	f->daemon->program = NULL;
+	fixture_start(f, SMALL_POOL, "--backing-file", file);
+	test_ok(test_tool(f->daemon, report, sizeof(report), "doctor", NULL));
+	assert_null(strstr(report, "gives no memory back"));
 }
 
 /* Leaves bytes other than zero all over the pool, and in records and cells. */
@@ -115,7 +127,7 @@ static void test_survivors_leave_room_and_memory_stays_within_twice_the_size(voi
 int run_no_punch_tests(void)
 {
 	const struct CMUnitTest tests[] = {
-		SANDBOXED_TEST(test_the_log_says_that_no_memory_goes_back),
+		SANDBOXED_TEST(test_the_log_and_doctor_say_that_no_memory_goes_back),
 		SANDBOXED_TEST(test_a_new_huge_buffer_is_zero_in_a_place_that_was_used),
 		SANDBOXED_TEST(test_chunks_and_huge_buffers_reuse_the_same_memory),
 		SANDBOXED_TEST(test_survivors_leave_room_and_memory_stays_within_twice_the_size),

@@ -8,6 +8,7 @@
 #include "tools/doctor/pool.h"
 #include "tools/doctor/report.h"
 #include "tools/doctor/socket.h"
+#include "tools/doctor/storage.h"
 
 #define OLDEST_MAJOR 6
 #define OLDEST_MINOR 1
@@ -141,6 +142,10 @@ int bp_cmd_doctor(int argc, char **argv)
 	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
 	const bool reachable = bp_doctor_check_socket(cli.socket, &pool);
 	const bool sound = !pool || bp_doctor_check_pool(pool);
+
+	if (pool)
+		bp_doctor_check_punching(pool);
+
 	const bool recent = check_kernel();
 	struct io_uring ring;
 	const bool has_ring = check_io_uring(&ring);

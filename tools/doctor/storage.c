@@ -4,6 +4,7 @@
 #include <sys/statvfs.h>
 
 #include "client/core/pool.h"
+#include "shm/region/memory-table.h"
 #include "tools/doctor/report.h"
 
 /* A file system counts as nearly full when this part of it is free, or less. */
@@ -77,4 +78,19 @@ void bp_doctor_check_disk(bp_pool *pool)
 		bp_doctor_say(BP_VERDICT_OK, "disk", "%s of %s is free on the backing file system",
 			      available, total);
 	}
+}
+
+void bp_doctor_check_punching(bp_pool *pool)
+{
+	const struct bp_region *region = &pool->region;
+	const struct bp_memory_table *table = bp_memory_served(region);
+
+	if (!table || !atomic_load(&table->cannot_punch))
+		return;
+	bp_doctor_say(BP_VERDICT_WARN, "holes",
+		      "they cannot be punched here, so the pool gives no memory back");
+	bp_doctor_advise(
+		"leave room for it to keep %s and its tables, or run the daemon on a kernel "
+		"and a file system that have FALLOC_FL_PUNCH_HOLE",
+		BP_TEXT_SIZE(bp_kept_bytes_max(region, bp_region_budget(region))));
 }
