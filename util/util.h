@@ -71,6 +71,17 @@ static inline uint64_t bp_now_ns(void)
 	return (uint64_t)now.tv_sec * BP_NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
+/* Differs among the live threads of a process, and is never NULL. */
+static inline void *bp_thread_identity(void)
+{
+#if defined(__x86_64__) || defined(__aarch64__)
+	/* It needs no call, but GCC lacks it on some targets, such as POWER. */
+	return __builtin_thread_pointer();
+#else
+	return (void *)pthread_self();
+#endif
+}
+
 static inline void bp_freep(void *pointer)
 {
 	free(*(void **)pointer);

@@ -100,9 +100,12 @@ static struct damage choose(const struct worker *checker, unsigned number)
 
 static void flip(const struct damage *damage)
 {
-	static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the low bits come first");
-	for (size_t i = 0; i < damage->size; i++)
-		((volatile uint8_t *)damage->at)[i] ^= (uint8_t)(damage->bits >> 8 * i);
+	for (size_t i = 0; i < damage->size; i++) {
+		const size_t at =
+			__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? i : damage->size - 1 - i;
+
+		((volatile uint8_t *)damage->at)[at] ^= (uint8_t)(damage->bits >> 8 * i);
+	}
 }
 
 struct turn {
