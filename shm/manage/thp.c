@@ -52,7 +52,7 @@ static int collapse(uint8_t *block)
 {
 	/* The kernel collapses no block that is wholly empty. This cannot raise SIGBUS. */
 	if (madvise(block, (size_t)sysconf(_SC_PAGESIZE), MADV_POPULATE_WRITE) < 0)
-		return -ENOMEM;
+		return errno == EINVAL ? -EINVAL : -ENOMEM;
 
 	/* A page that the kernel is busy with for a moment gives EAGAIN. */
 	int r = -EAGAIN;

@@ -8,6 +8,7 @@
 
 #include "shm/region/mapping.h"
 #include "shm/region/memory-table.h"
+#include "shm/sync/futex.h"
 
 /* The largest page size of any supported machine, and the usual huge page. */
 #define TABLE_ALIGNMENT (64 * BP_KIB)
@@ -307,19 +308,33 @@ void bp_region_assume(struct bp_region *region, uint32_t token)
 	region->slot_bits = bp_slot_bits(bp_token_slot(token));
 }
 
+/* This fails with -EFAULT where a write would have raised SIGBUS. */
+static int populate_pages(uint8_t *start, size_t bytes, size_t page_bytes)
+{
+	int r = TEMP_FAILURE_RETRY(madvise(start, bytes, MADV_POPULATE_WRITE)) < 0 ? bp_errno() : 0;
+
+	if (r != -EINVAL)
+		return r;
+
+	/* gVisor lacks that advice. */
+	r = 0;
+	for (size_t at = 0; r == 0 && at < bytes; at += page_bytes)
+		r = bp_futex_touch(start + at);
+	return r;
+}
+
 int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes)
 {
 	if (!bp_region_can_run_out(region))
 		return 0;
 
 	const int no_room = region->identity.flags & BP_REGION_FILE ? -ENOSPC : -ENOMEM;
-	const size_t lead = (uintptr_t)start % (size_t)sysconf(_SC_PAGESIZE);
+	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
+	const size_t lead = (uintptr_t)start % page_bytes;
+	const int r =
+		populate_pages((uint8_t *)((uintptr_t)start - lead), bytes + lead, page_bytes);
 
-	/* This fails with EFAULT where a write would have raised SIGBUS. */
-	while (madvise((void *)((uintptr_t)start - lead), bytes + lead, MADV_POPULATE_WRITE) < 0)
-		if (errno != EINTR)
-			return errno == EFAULT ? no_room : bp_errno();
-	return 0;
+	return r == -EFAULT ? no_room : r;
 }
 
 int bp_region_damage(struct bp_region *region, const char *what)

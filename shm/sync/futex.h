@@ -28,14 +28,29 @@ static inline int bp_futex_wake(_Atomic uint32_t *word, int n_waiters)
 	return (int)syscall(SYS_futex, word, FUTEX_WAKE, n_waiters, NULL, NULL, 0);
 }
 
-/* The kernel's struct futex_waitv, which older headers lack. The call has one number everywhere. */
+/* Has the kernel write the word's own value to it, atomically. -EFAULT in place of a SIGBUS. */
+static inline int bp_futex_touch(void *word)
+{
+	uint32_t unused = 0;
+
+	return syscall(SYS_futex, &unused, FUTEX_WAKE_OP | FUTEX_PRIVATE_FLAG, 0, 0L, word,
+		       FUTEX_OP(FUTEX_OP_OR, 0, FUTEX_OP_CMP_EQ, 0)) < 0
+		       ? bp_errno()
+		       : 0;
+}
+
+/* The kernel's struct futex_waitv, which older headers lack, like the number of the call. */
 struct bp_futex_waiter {
 	uint64_t expected, word;
 	uint32_t flags, reserved;
 };
 
 #define BP_FUTEX_WAITV_MAX 128U
+#if defined(__mips__)
+#define BP_SYS_FUTEX_WAITV 5449
+#else
 #define BP_SYS_FUTEX_WAITV 449
+#endif
 #define BP_FUTEX_32_BITS 2U
 
 static inline struct bp_futex_waiter bp_futex_waiter(_Atomic uint32_t *word, uint32_t expected)

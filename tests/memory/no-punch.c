@@ -1,6 +1,7 @@
 /* A daemon that cannot punch holes serves its pool all the same, in bounded memory. */
 #include <signal.h>
 #include <string.h>
+#include <sys/personality.h>
 
 #include "tests/memory/common.h"
 
@@ -37,7 +38,13 @@ static void test_the_log_and_doctor_say_that_no_memory_goes_back(void **state)
 	path_of(f, "region", file);
 	fixture_start(f, SMALL_POOL, "--backing-file", file);
 	assert_true(log_has(f, "gives no memory back"));
-	test_ok(test_tool(f->daemon, report, sizeof(report), "doctor", NULL));
+
+	/* gVisor also claims to be an old kernel. */
+	const int persona = personality(UNAME26);
+	const int status = test_tool(f->daemon, report, sizeof(report), "doctor", NULL);
+
+	personality((unsigned)persona);
+	assert_int_equal(status, 0);
 	assert_non_null(strstr(report, "gives no memory back"));
 	assert_non_null(strstr(report, "keep 32 MiB"));
 

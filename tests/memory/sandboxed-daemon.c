@@ -1,4 +1,4 @@
-/* Runs bufpoold as gVisor would: it can neither punch holes nor find them. */
+/* Runs bufpoold as gVisor would: it can neither punch holes, find them nor populate them. */
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <stdio.h>
@@ -37,6 +37,7 @@ int main(int argc, char **argv)
 	test_ok(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
 	refuse(SYS_fallocate, 1, 1, UINT32_MAX, EOPNOTSUPP);
 	refuse(SYS_madvise, 2, MADV_REMOVE, MADV_REMOVE, ENOSYS);
+	refuse(SYS_madvise, 2, MADV_POPULATE_READ, MADV_COLLAPSE, EINVAL);
 	refuse(SYS_lseek, 2, SEEK_DATA, SEEK_HOLE, EINVAL);
 	test_built_path(daemon, "daemon/bufpoold");
 	execv(daemon, argv);

@@ -33,7 +33,8 @@ static uint64_t read_proc(const char *path, const char *key)
 	return value;
 }
 
-static bool check_kernel(void)
+/* gVisor calls itself Linux 4.4, whatever it can do. `sandboxed` is for a pool that runs there. */
+static bool check_kernel(bool sandboxed)
 {
 	struct utsname host = { 0 };
 	char *rest;
@@ -45,6 +46,12 @@ static bool check_kernel(void)
 
 	if (major > OLDEST_MAJOR || (major == OLDEST_MAJOR && minor >= OLDEST_MINOR))
 		return bp_doctor_say(BP_VERDICT_OK, "kernel", "Linux %s", host.release);
+	if (sandboxed) {
+		bp_doctor_say(BP_VERDICT_WARN, "kernel",
+			      "Linux %s is too old, unless it is a sandbox such as gVisor",
+			      host.release);
+		return true;
+	}
 	bp_doctor_say(BP_VERDICT_FAIL, "kernel", "Linux %s is too old", host.release);
 	bp_doctor_advise("boot Linux %d.%d or later", OLDEST_MAJOR, OLDEST_MINOR);
 	return false;
@@ -142,11 +149,8 @@ int bp_cmd_doctor(int argc, char **argv)
 	bp_cleanup(bp_cli_closep) bp_pool *pool = NULL;
 	const bool reachable = bp_doctor_check_socket(cli.socket, &pool);
 	const bool sound = !pool || bp_doctor_check_pool(pool);
-
-	if (pool)
-		bp_doctor_check_punching(pool);
-
-	const bool recent = check_kernel();
+	const bool sandboxed = pool && !bp_doctor_check_punching(pool);
+	const bool recent = check_kernel(sandboxed);
 	struct io_uring ring;
 	const bool has_ring = check_io_uring(&ring);
 

@@ -80,17 +80,18 @@ void bp_doctor_check_disk(bp_pool *pool)
 	}
 }
 
-void bp_doctor_check_punching(bp_pool *pool)
+bool bp_doctor_check_punching(bp_pool *pool)
 {
 	const struct bp_region *region = &pool->region;
 	const struct bp_memory_table *table = bp_memory_served(region);
 
 	if (!table || !atomic_load(&table->cannot_punch))
-		return;
+		return true;
 	bp_doctor_say(BP_VERDICT_WARN, "holes",
 		      "they cannot be punched here, so the pool gives no memory back");
 	bp_doctor_advise(
 		"leave room for it to keep %s and its tables, or run the daemon on a kernel "
 		"and a file system that have FALLOC_FL_PUNCH_HOLE",
 		BP_TEXT_SIZE(bp_kept_bytes_max(region, bp_region_budget(region))));
+	return false;
 }

@@ -11,5 +11,5 @@ bool bp_doctor_check_damage(bp_pool *pool);
 /* It says nothing of a pool without a backing file, and finds nothing worse than a warning. */
 void bp_doctor_check_disk(bp_pool *pool);
 
-/* It warns if the daemon cannot give memory back, and otherwise says nothing. */
-void bp_doctor_check_punching(bp_pool *pool);
+/* It warns and returns false if the daemon cannot give memory back. Otherwise it says nothing. */
+bool bp_doctor_check_punching(bp_pool *pool);
