@@ -200,11 +200,17 @@ int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_
 	return finish_sending(channel, done);
 }
 
-static inline void deliver(bp_pool *pool, const struct bp_message *message, struct bp_buf *buf,
-			   const void *site)
+static inline int deliver(bp_pool *pool, const struct bp_message *message, struct bp_buf *buf,
+			  const void *site)
 {
-	bp_output_buf(buf, &pool->region, message->index);
-	bp_pool_charge(pool, (int64_t)buf->capacity);
+	bool sound = bp_output_buf(buf, &pool->region, message->index);
+	const uint64_t capacity = buf->capacity;
+
+	if (bp_unlikely(message->ranged))
+		sound = sound && bp_narrow_buf(buf, message->range.offset, message->range.size);
+	if (bp_unlikely(!sound))
+		return bp_reject_damaged(&pool->region, buf->handle);
+	bp_pool_charge(pool, (int64_t)capacity);
 	bp_cells_remember(&pool->region, message->index, message->word_id);
 
 	/* A message with a range may have had a header. Leak tracking overwrites the note. */
@@ -213,9 +219,7 @@ static inline void deliver(bp_pool *pool, const struct bp_message *message, stru
 				      bp_note_read(&pool->region, message->word_id).envelope);
 	bp_track(pool, message->word_id, buf->handle, site);
 	bp_checker_gain(pool, buf->handle);
-
-	if (bp_unlikely(message->ranged))
-		bp_narrow_buf(buf, message->range.offset, message->range.size);
+	return 0;
 }
 
 static inline int try_pop(const bp_channel *channel, struct bp_message *message)
@@ -253,9 +257,7 @@ static inline int pop(bp_channel *channel, struct bp_buf *buf, int timeout_ms, c
 	int r = try_pop(channel, &message);
 	if (r == -EAGAIN)
 		r = pop_when_ready(channel, &message, timeout_ms);
-	if (r == 0)
-		deliver(channel->pool, &message, buf, site);
-	return r;
+	return r < 0 ? r : deliver(channel->pool, &message, buf, site);
 }
 
 static inline int finish_receiving(const bp_channel *channel, size_t n)
@@ -278,7 +280,7 @@ int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
 	return bp_recv_from(channel, buf, timeout_ms, BP_CALL_SITE);
 }
 
-/* Receives as many as come at once, which may be none. */
+/* Receives as many as come at once, which may be none. Damaged ones are dropped, and counted. */
 static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
 {
 	struct bp_buffer buffers[BP_QUEUE_BATCH_MAX];
@@ -287,14 +289,19 @@ static unsigned pop_batch(bp_channel *channel, struct bp_buf *bufs, size_t n)
 			? bp_queue_pop_batch(&channel->queue, buffers, n)
 			: 0;
 	uint64_t bytes = 0;
+	unsigned n_sound = 0;
 
 	for (unsigned i = 0; i < n_taken; i++) {
-		bufs[i] = (struct bp_buf){ buffers[i].handle, buffers[i].data, buffers[i].size,
-					   buffers[i].capacity };
+		if (bp_unlikely(!buffers[i].sound)) {
+			bp_reject_damaged(&channel->pool->region, buffers[i].handle);
+			continue;
+		}
+		bufs[n_sound++] = (struct bp_buf){ buffers[i].handle, buffers[i].data,
+						   buffers[i].size, buffers[i].capacity };
 		bytes += buffers[i].capacity;
 	}
 	bp_pool_charge(channel->pool, (int64_t)bytes);
-	return n_taken;
+	return n_sound;
 }
 
 int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_received,
@@ -314,7 +321,7 @@ int bp_recv_batch(bp_channel *channel, struct bp_buf *bufs, size_t n, size_t *n_
 			r = pop(channel, bufs, timeout_ms, site);
 			done = r == 0;
 		} else if ((r = try_pop(channel, &message)) == 0) {
-			deliver(channel->pool, &message, &bufs[done++], site);
+			done += deliver(channel->pool, &message, &bufs[done], site) == 0;
 		}
 	}
 	if (done == 0)

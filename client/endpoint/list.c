@@ -119,7 +119,7 @@ static void add_state(struct listing *listing, const struct bp_destination *dest
 	const uint64_t max_bytes = atomic_load(&destination->queue.entry->max_bytes);
 	struct bp_destination_info *info = &listing->info;
 
-	info->flags = atomic_load(&state->temporary) ? BP_OPEN_TEMPORARY : 0;
+	info->flags = atomic_load(&state->temporary) == 1 ? BP_OPEN_TEMPORARY : 0;
 	info->max_bytes = max_bytes ? max_bytes : BP_NO_BYTE_LIMIT;
 	info->history = atomic_load(&state->history);
 	info->max_deliveries = atomic_load(&state->max_deliveries);

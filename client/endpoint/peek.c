@@ -21,7 +21,16 @@ struct peek {
 	bp_msg_fn *visit;
 	void *context;
 	int result;
+	bool passed_damage;
 };
+
+/* A damaged message hides none of the others. */
+static int conclude(const struct peek *peek)
+{
+	if (peek->result == 0 && peek->passed_damage)
+		return bp_region_damage(&peek->pool->region, "a message's size");
+	return peek->result;
+}
 
 /* False if the buffer has gone, or the peek has failed. */
 static bool retain(struct peek *peek, const struct bp_content *content)
@@ -38,10 +47,14 @@ static void show_and_release(struct peek *peek, const struct bp_content *content
 	struct bp_msg msg = { 0 };
 
 	if (still_there && bp_queue_is_named(peek->queue, peek->name)) {
-		bp_output_msg(&msg, &peek->pool->region, content,
-			      peek->destination && bp_is_topic(peek->destination));
+		const bool of_topic = peek->destination && bp_is_topic(peek->destination);
+		const bool sound = bp_output_msg(&msg, &peek->pool->region, content, of_topic) > 0;
+
 		msg.request = 0;
-		peek->result = peek->visit(peek->context, &msg);
+		if (sound)
+			peek->result = peek->visit(peek->context, &msg);
+		else
+			peek->passed_damage = true;
 	}
 	bp_release(peek->pool, content->handle);
 }
@@ -99,7 +112,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
 	struct bp_queue queue;
-	struct peek peek = { pool, name, &queue, NULL, visit, context, 0 };
+	struct peek peek = { pool, name, &queue, NULL, visit, context, 0, false };
 	struct bp_destination channel;
 	struct bp_staged queued;
 
@@ -134,13 +147,13 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 			break;
 		}
 	}
-	return peek.result;
+	return conclude(&peek);
 }
 
 int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
 	struct bp_destination topic;
-	struct peek peek = { pool, name, &topic.queue, &topic, visit, context, 0 };
+	struct peek peek = { pool, name, &topic.queue, &topic, visit, context, 0, false };
 	const int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
 
 	if (r < 0 || !bp_topic_find(&topic, &pool->region, name))
@@ -161,5 +174,5 @@ int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *conte
 			show_and_release(&peek, &content,
 					 bp_topic_still_has(&topic, envelope, position));
 	}
-	return peek.result;
+	return conclude(&peek);
 }

@@ -12,6 +12,7 @@
 #include "shm/cache/table.h"
 #include "shm/manage/extension-tables.h"
 #include "shm/manage/sweep.h"
+#include "shm/message/open.h"
 #include "shm/message/recover.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
@@ -318,6 +319,9 @@ int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
 		r = bp_backing_restore_data(&committer->backing);
 	if (r < 0)
 		return bp_log_errno(r, "cannot fill the holes in the backing file's buffers");
+
+	bp_members_reserve(&manager->region);
+	bp_backing_reserve_cells(&committer->backing);
 
 	committer->may_punch = may_punch;
 	committer->backing.extension = storage->extension;

@@ -6,10 +6,11 @@
 #include <inttypes.h>
 
 #include "shm/audit/auditor.h"
-#include "shm/message/destination.h"
+#include "shm/message/returned.h"
 #include "shm/region/capabilities.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
+#include "shm/share/walk.h"
 
 static const char *name_fault(const struct bp_region *region, uint32_t number)
 {
@@ -24,6 +25,8 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 	const int r = bp_names_read(region, number, &info);
 	if (r < 0)
 		return "points at no named buffer, or at a damaged one";
+	if (r > 0 && !bp_walk_reaches(region, bp_handle_index(info.handle)))
+		return "its buffer's page or chunk does not know of the buffer";
 	return r > 0 && bp_names_hash(info.name) != hash ? "its hash is wrong" : NULL;
 }
 
@@ -39,7 +42,24 @@ static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t ca
 	return NULL;
 }
 
-static const char *settings_fault(const struct bp_destination *destination)
+/* A peek, and so an export, finds returned jobs by a walk. */
+static bool hides_returned_job(const struct bp_destination *channel)
+{
+	const struct bp_region *region = channel->queue.region;
+
+	for (unsigned i = 0; i < BP_RETURN_HINTS; i++) {
+		const uint64_t hint = atomic_load(&channel->state->hints[i]);
+		const _Atomic uint64_t *at =
+			hint ? bp_word_at(region, hint & BP_WORD_ID_MASK) : NULL;
+
+		if (at && bp_returned_to(channel, atomic_load(at)) &&
+		    !bp_walk_reaches(region, hint & BP_WORD_ID_MASK))
+			return true;
+	}
+	return false;
+}
+
+static const char *state_fault(const struct bp_destination *destination)
 {
 	const struct bp_destination_entry *state = destination->state;
 
@@ -49,6 +69,8 @@ static const char *settings_fault(const struct bp_destination *destination)
 	    atomic_load(&state->history) > destination->queue.capacity ||
 	    atomic_load(&state->max_deliveries) > BP_NOTE_DELIVERIES_MAX)
 		return "its settings are out of range";
+	if (!bp_is_topic(destination) && hides_returned_job(destination))
+		return "the chunk of a returned job does not know of the job";
 	return NULL;
 }
 
@@ -64,7 +86,7 @@ static void audit_destination(struct bp_auditor *auditor, uint32_t number)
 
 	if (!fault && bp_extension_is_served(region) &&
 	    bp_destination_init(&destination, region, number))
-		fault = settings_fault(&destination);
+		fault = state_fault(&destination);
 	if (fault)
 		bp_auditor_fault(auditor, "%s %u: %s", is_topic ? "topic" : "channel", entry,
 				 fault);

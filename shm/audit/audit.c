@@ -170,6 +170,9 @@ int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audi
 		    void *context)
 {
 	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
+	/* An entry looks wrong only to a reader that a change overtook, and not twice in one way.
+	 */
+	const size_t n_pauses = scope == BP_AUDIT_ENTRIES ? 1 : BP_ARRAY_SIZE(pauses_ms);
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));
 
 	if (!passes)
@@ -177,7 +180,7 @@ int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audi
 	passes[0].region = passes[1].region = region;
 
 	audit_once(&passes[0], scope);
-	for (size_t i = 0; i < BP_ARRAY_SIZE(pauses_ms) && passes[0].n_faults > 0; i++) {
+	for (size_t i = 0; i < n_pauses && passes[0].n_faults > 0; i++) {
 		bp_pause_ns(pauses_ms[i] * BP_NS_PER_MS);
 		audit_once(&passes[1], scope);
 		keep_common(&passes[0], &passes[1]);

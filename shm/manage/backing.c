@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include "shm/manage/allocate.h"
+#include "shm/share/cells.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
 #include "shm/share/walk.h"
@@ -172,16 +173,36 @@ static int commit_tables(const struct bp_backing *backing, uint32_t chunk, uint3
 	return r;
 }
 
+static int reserve_cells(const struct bp_backing *backing, uint32_t chunk)
+{
+	const struct bp_region *region = backing->region;
+
+	if (!(region->identity.flags & BP_REGION_FILE))
+		return 0;
+	return commit(backing, &region->cells[(uint64_t)chunk << region->cell_shift],
+		      bp_cells_reserved_bytes(region));
+}
+
+void bp_backing_reserve_cells(const struct bp_backing *backing)
+{
+	const struct bp_region *region = backing->region;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
+		if (atomic_load(&region->record_limits[chunk]) && reserve_cells(backing, chunk) < 0)
+			return;
+}
+
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
 {
 	const struct bp_region *region = backing->region;
 
 	/* A retain that came too late may have left a cell here since the chunk was returned. */
-	const int r = bp_backing_punch_tables(backing, chunk);
+	int r = bp_backing_punch_tables(backing, chunk);
 
 	if (r < 0 || !bp_region_can_run_out(region))
 		return r;
-	return commit_tables(backing, chunk, 1U << region->row_shift);
+	r = commit_tables(backing, chunk, 1U << region->row_shift);
+	return r < 0 ? r : reserve_cells(backing, chunk);
 }
 
 static int restore_tables(const struct bp_backing *backing, uint32_t chunk)

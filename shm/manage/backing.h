@@ -55,7 +55,7 @@ void bp_backing_collapse(struct bp_backing *backing, uint32_t chunk, uint64_t of
 bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 
-/* Gives a chunk zeroed tables, with the first row of records. */
+/* Gives a chunk zeroed tables, with the first row of records and a reserve of cells. */
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk);
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk);
 
@@ -66,3 +66,7 @@ int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk);
  */
 int bp_backing_restore_tables(const struct bp_backing *backing);
 int bp_backing_restore_data(const struct bp_backing *backing);
+
+/* Gives every chunk its reserve of cells, as far as there is room. A copied or older file has none.
+ */
+void bp_backing_reserve_cells(const struct bp_backing *backing);

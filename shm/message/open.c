@@ -9,6 +9,9 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/channel-table.h"
 
+/* So many more than have ever been open at once can be opened on a full file system. */
+#define SPARE_ENDPOINTS 128U
+
 /* The state must be out of use, so it has no members. */
 static int reset_state(struct bp_region *region, uint32_t number, struct bp_channel_entry *entry,
 		       bool temporary)
@@ -78,7 +81,7 @@ static int create_topic(struct bp_destination *topic, struct bp_region *region,
 	const uint32_t end = bp_topics_end(tables);
 	uint32_t number = 0;
 
-	while (number < end && atomic_load(&tables->topics[number].state) != BP_CHANNEL_UNUSED)
+	while (number < end && !bp_channel_entry_is_free(&tables->topics[number]))
 		number++;
 	if (number == BP_TOPICS_MAX)
 		return -ENOSPC;
@@ -141,6 +144,24 @@ static int find_or_create(struct bp_destination *destination, struct bp_region *
 	return r < 0 ? r : 1;
 }
 
+static void reserve_endpoints(const struct bp_region *region)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const uint32_t end = bp_endpoints_end(tables);
+	const uint32_t n = BP_MIN(SPARE_ENDPOINTS, BP_ENDPOINTS_MAX - end);
+
+	(void)bp_region_populate(region, &tables->endpoints[end], n * sizeof(*tables->endpoints));
+}
+
+void bp_members_reserve(const struct bp_region *region)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	reserve_endpoints(region);
+	(void)bp_region_populate(region, tables->destinations,
+				 bp_channels_end(region) * sizeof(*tables->destinations));
+}
+
 static int find_free_endpoint(const struct bp_region *region)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
@@ -157,6 +178,7 @@ static int find_free_endpoint(const struct bp_region *region)
 	if (r < 0)
 		return r;
 	atomic_store(&tables->n_endpoints, end + 1);
+	reserve_endpoints(region);
 	return (int)end;
 }
 

@@ -21,3 +21,9 @@ int bp_member_open(struct bp_member *member, struct bp_region *region,
 
 /* The dead-letter channel of a channel, made again if it has been removed. Never waits. */
 bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destination *found);
+
+/*
+ * Takes room in a backing file, as far as there is any, so that the channels and topics that exist
+ * can still be opened once the file system is full.
+ */
+void bp_members_reserve(const struct bp_region *region);

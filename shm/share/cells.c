@@ -4,6 +4,7 @@
 
 #define CELLS_PER_LINE 8U
 #define FIRST_LINES_SHIFT 8U
+#define RESERVED_LINES 3U
 /* Room for the longest channel to be full of one buffer. */
 #define PROBES_MAX 16384U
 
@@ -42,6 +43,16 @@ static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t
 
 	return (index >> region->record_shift << region->cell_shift) +
 	       (spread | ((local + mix(high)) & LOW_MASK)) * CELLS_PER_LINE;
+}
+
+size_t bp_cells_reserved_bytes(const struct bp_region *region)
+{
+	/* As in line_of(), each line comes from four times as much of the table as the last. */
+	size_t bytes = sizeof(*region->cells) * CELLS_PER_LINE << FIRST_LINES_SHIFT;
+
+	for (unsigned n = 1; n < RESERVED_LINES && 4 * bytes <= bp_chunk_bytes(region) / 16; n++)
+		bytes *= 4;
+	return bytes;
 }
 
 void bp_cells_prefetch(const struct bp_region *region, uint64_t index)

@@ -37,6 +37,13 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 /* Fetches the line in which the record's first cells lie. */
 void bp_cells_prefetch(const struct bp_region *region, uint64_t index);
 
+/*
+ * The part of each chunk's table that a backing file has room for in advance, so that buffers can
+ * be retained on a full file system. It has the first three lines of every record, or fewer of them
+ * if that would take more than a sixteenth of a chunk's bytes.
+ */
+size_t bp_cells_reserved_bytes(const struct bp_region *region);
+
 #define BP_CELLS_FEW_LINES 4U
 
 static inline bool bp_cells_are_crowded(const struct bp_region *region, uint64_t index)

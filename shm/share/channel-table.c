@@ -80,7 +80,7 @@ static bool recycle_locked(struct bp_region *region, uint32_t channel)
 	struct bp_queue queue;
 
 	if (state != BP_CHANNEL_REMOVED)
-		return state == BP_CHANNEL_UNUSED;
+		return bp_channel_entry_is_free(entry);
 
 	const bool unopened = bp_bits_next(entry->openers, BP_CLIENT_SLOTS, 0) >= BP_CLIENT_SLOTS;
 	if (bp_queue_init(&queue, region, channel))

@@ -50,6 +50,16 @@ struct bp_channel_info {
 /* Entries from this number on have never been used. */
 uint32_t bp_channels_end(const struct bp_region *region);
 
+/*
+ * Of a channel's or topic's entry that has been used. It keeps its capacity for good, so one
+ * without has been zeroed by damage. That one is never used again: messages still point to it, and
+ * an audit must go on finding it.
+ */
+static inline bool bp_channel_entry_is_free(const struct bp_channel_entry *entry)
+{
+	return atomic_load(&entry->state) == BP_CHANNEL_UNUSED && atomic_load(&entry->capacity) > 0;
+}
+
 /* Whether an entry is an open channel, and which. Takes no lock. */
 bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 		      struct bp_channel_info *info);

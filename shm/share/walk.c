@@ -68,6 +68,22 @@ void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context)
 	}
 }
 
+bool bp_walk_reaches(const struct bp_region *region, bp_word_id word_id)
+{
+	const uint64_t number = word_id & BP_INDEX_MASK;
+
+	if (word_id & BP_WORD_ID_CELL) {
+		const uint32_t chunk = (uint32_t)(number >> region->cell_shift);
+		const uint32_t block =
+			(uint32_t)(number / BP_CELLS_PER_BLOCK % bp_chunk_n_blocks(region));
+
+		return bp_bits_test(bp_chunk_cell_blocks(region, chunk), block);
+	}
+
+	const struct bp_place place = bp_index_place(region, number);
+	return holds_buffers(region, place.chunk) && place.slot < bp_page_n_records(region, place);
+}
+
 uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
 {
 	const uint32_t owner = bp_chunk_owner(region, chunk);

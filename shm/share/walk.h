@@ -27,6 +27,9 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 /* Every chunk in rising order: its cells, then its records. */
 void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context);
 
+/* Whether a walk would visit a word that exists. It misses one in use only after damage. */
+bool bp_walk_reaches(const struct bp_region *region, bp_word_id word_id);
+
 /*
  * What a chunk adds to the committed bytes: not its holes, and all of a huge buffer that it starts.
  */
