@@ -6,10 +6,10 @@
 
 #include "bridge/dead-letter.h"
 #include "bridge/demand.h"
-#include "bridge/work-queue.h"
+#include "bridge/pull.h"
 
 #define BATCH_BYTES (16 * BP_MIB)
-/* libnats waits for a whole batch, which never comes if another host took a part of it. */
+/* A fetch waits for a whole batch, which never comes if another host took a part of it. */
 #define BATCH_WAIT_MS 50
 /* Well below the server's wait for an acknowledgement. */
 #define ROOM_WAIT_MS 1000
@@ -21,7 +21,7 @@
 struct receiver {
 	struct bridge_route *route;
 	jsCtx *jetstream;
-	natsSubscription *subscription;
+	struct bridge_pull pull;
 	struct bridge_demand demand;
 	uint64_t
 		n_waiting; /* on the server, and of a size to fetch at once, as the last job told */
@@ -47,29 +47,30 @@ static int deliver(struct receiver *receiver, natsMsg *in)
 	return r;
 }
 
-/* Each job is acknowledged, or handed back to the server. */
-static int deliver_all(struct receiver *receiver, const natsMsgList *batch)
+/* Each job is acknowledged or handed back to the server, and destroyed. */
+static int deliver_all(struct receiver *receiver, const struct bridge_batch *batch)
 {
 	const uint64_t deadline_ns = bp_now_ns() + 2 * ROOM_WAIT_MS * BP_NS_PER_MS;
 	int r = 0;
 
-	for (int i = 0; i < batch->Count; i++) {
-		natsMsg *in = batch->Msgs[i];
+	for (unsigned i = 0; i < batch->n_jobs; i++) {
+		natsMsg *in = batch->jobs[i];
 
 		if (r == 0)
 			r = bp_now_ns() < deadline_ns ? deliver(receiver, in) : -ETIMEDOUT;
 		if (r == 0) {
-			natsMsg_Ack(in, NULL);
+			bridge_pull_acknowledge(&receiver->pull, in);
 		} else if (r == -E2BIG || r == -EDQUOT) {
 			if (bridge_log_is_due(&receiver->route->message_limit))
 				bridge_route_log(receiver->route,
 						 "left a job of %d bytes on the server: %s",
 						 natsMsg_GetDataLength(in), bp_strerror(r));
-			natsMsg_NakWithDelay(in, REFUSAL_DELAY_MS, NULL);
+			bridge_pull_hand_back(&receiver->pull, in, REFUSAL_DELAY_MS);
 			r = 0;
 		} else {
-			natsMsg_Nak(in, NULL);
+			bridge_pull_hand_back(&receiver->pull, in, 0);
 		}
+		natsMsg_Destroy(in);
 	}
 	if (r != -ETIMEDOUT)
 		return r;
@@ -94,35 +95,32 @@ static uint64_t count_waiting(natsMsg *last)
 
 static int fetch(struct receiver *receiver, unsigned n_wanted)
 {
-	const int n = (int)BP_MAX(BP_MIN(n_wanted, receiver->n_waiting), 1);
+	const unsigned n = (unsigned)BP_MAX(BP_MIN(n_wanted, receiver->n_waiting), 1);
 	char stream[BRIDGE_STREAM_BYTES];
-	natsMsgList batch = { 0 };
+	struct bridge_batch batch;
 
-	const natsStatus status = natsSubscription_Fetch(
-		&batch, receiver->subscription, n, n > 1 ? BATCH_WAIT_MS : BRIDGE_SLICE_MS, NULL);
+	const natsStatus status = bridge_pull_fetch(
+		&receiver->pull, n, n > 1 ? BATCH_WAIT_MS : BRIDGE_SLICE_MS, &batch);
 	receiver->n_waiting = 0;
-	if (status == NATS_TIMEOUT || status == NATS_NOT_FOUND)
+	if (status == NATS_TIMEOUT)
 		return ++receiver->n_idle_fetches % IDLE_FETCHES_PER_CHECK
 			       ? 0
 			       : bridge_work_queue_ensure(receiver->route, receiver->jetstream,
 							  stream);
 	if (status != NATS_OK)
-		return bridge_route_trouble(receiver->route, "fetch jobs", status);
+		return bridge_route_retry(receiver->route, "fetch jobs",
+					  receiver->pull.refusal[0] ? receiver->pull.refusal
+								    : BRIDGE_CAUSE(status));
 
 	receiver->n_idle_fetches = 0;
-	if (batch.Count > 0)
-		receiver->n_waiting = count_waiting(batch.Msgs[batch.Count - 1]);
-
-	const int r = deliver_all(receiver, &batch);
-	natsMsgList_Destroy(&batch);
-	return r;
+	receiver->n_waiting = count_waiting(batch.jobs[batch.n_jobs - 1]);
+	return deliver_all(receiver, &batch);
 }
 
 static int subscribe(struct receiver *receiver)
 {
 	struct bridge_route *route = receiver->route;
 	char stream[BRIDGE_STREAM_BYTES];
-	jsSubOptions binding;
 	jsOptions options;
 
 	jsOptions_Init(&options);
@@ -137,12 +135,7 @@ static int subscribe(struct receiver *receiver)
 	if (r < 0)
 		return r;
 
-	/* Only bind: libnats may delete a consumer that the subscription itself created. */
-	jsSubOptions_Init(&binding);
-	binding.Stream = stream;
-	binding.Consumer = BRIDGE_CONSUMER;
-	status = js_PullSubscribe(&receiver->subscription, receiver->jetstream, NULL,
-				  BRIDGE_CONSUMER, NULL, &binding, NULL);
+	status = bridge_pull_init(&receiver->pull, route->session->server->connection, stream);
 	if (status != NATS_OK)
 		return bridge_route_trouble(route, "join the work queue", status);
 	bridge_route_log(route, "receiving from the work queue %s", stream);
@@ -163,7 +156,7 @@ int bridge_recv_channel(struct bridge_route *route)
 			r = bridge_route_await_server(route) ? fetch(&receiver, (unsigned)n_wanted)
 							     : -EINTR;
 	}
-	natsSubscription_Destroy(receiver.subscription);
+	bridge_pull_fini(&receiver.pull);
 	jsCtx_Destroy(receiver.jetstream);
 	return r;
 }

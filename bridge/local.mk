@@ -12,6 +12,7 @@ bridge_bufpool_bridge_SOURCES = \
 	bridge/main.c \
 	bridge/names.c bridge/names.h \
 	bridge/options.c bridge/options.h \
+	bridge/pull.c bridge/pull.h \
 	bridge/route.c bridge/route.h \
 	bridge/server.c bridge/server.h \
 	bridge/session.c bridge/session.h \

@@ -19,13 +19,16 @@ void bridge_route_log(const struct bridge_route *route, const char *format, ...)
 		   BP_TEXT(route->options->name), text);
 }
 
-int bridge_route_trouble(struct bridge_route *route, const char *what, natsStatus status)
+int bridge_route_retry(struct bridge_route *route, const char *what, const char *cause)
 {
-	const char *cause = BRIDGE_CAUSE(status);
-
 	if (bridge_server_is_up(route->session->server) && bridge_log_is_due(&route->server_limit))
 		bridge_route_log(route, "cannot %s, and will try again: %s", what, cause);
 	return -EAGAIN;
+}
+
+int bridge_route_trouble(struct bridge_route *route, const char *what, natsStatus status)
+{
+	return bridge_route_retry(route, what, BRIDGE_CAUSE(status));
 }
 
 bool bridge_route_await_server(const struct bridge_route *route)

@@ -36,6 +36,8 @@ void bridge_route_log(const struct bridge_route *route, const char *format, ...)
 
 /* Logs that the server failed at `what`, unless it is away. Returns -EAGAIN. */
 int bridge_route_trouble(struct bridge_route *route, const char *what, natsStatus status);
+/* The same with the cause in words. */
+int bridge_route_retry(struct bridge_route *route, const char *what, const char *cause);
 
 /* Waits until a server is connected; false if the session stops first. */
 bool bridge_route_await_server(const struct bridge_route *route);
