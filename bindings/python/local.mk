@@ -1,7 +1,11 @@
 # What the wheel takes from this build; backend/bufpool_build.py does the rest.
+noinst_PROGRAMS += bindings/python/bufpool-supervisor
+bindings_python_bufpool_supervisor_SOURCES = bindings/python/supervisor.c
+
 .PHONY: python-parts
 python-parts: $(BUILT_SOURCES)
-	$(MAKE) $(AM_MAKEFLAGS) client/libbufpool-client.la daemon/bufpoold
+	$(MAKE) $(AM_MAKEFLAGS) client/libbufpool-client.la daemon/bufpoold \
+		bindings/python/bufpool-supervisor
 
 EXTRA_DIST += \
 	pyproject.toml \

@@ -3,7 +3,7 @@
 It needs no other Python package, so pip can build from source without an index. The wheel holds:
 
     bufpool/*.py, _native.abi3.so   the package and its extension
-    bufpool/bin/bufpoold            the daemon, for private pools
+    bufpool/bin/bufpoold            the daemon, for private pools; and its supervisor
     bufpool/lib/                    libbufpool-client, and the libraries that a host may lack
 
 The setting "build-dir" names a configured build to use, in place of a temporary one.
@@ -27,6 +27,7 @@ BINDING = Path(__file__).resolve().parents[1]
 ROOT = BINDING.parents[1]
 LIBRARY = "client/.libs/libbufpool-client.so.0"
 DAEMON = "daemon/bufpoold"
+SUPERVISOR = "bindings/python/bufpool-supervisor"
 
 # With Debian's package for each, whose copyright file goes along. libc and libsystemd, which
 # every host has, are left out.
@@ -105,6 +106,7 @@ def _package_files(build: Path, scratch: Path) -> dict[str, Path]:
 
     files = {path.name: path for path in (BINDING / "src/bufpool").iterdir() if path.is_file()}
     files |= {"_native.abi3.so": scratch / "_native.abi3.so", "bin/bufpoold": daemon,
+              "bin/bufpool-supervisor": build / SUPERVISOR,
               f"lib/{library.name}": library}
     return files | {f"lib/{name}": path for name, path in _dependencies(build).items()}
 

@@ -29,6 +29,7 @@ static void drop_block_if_unused(struct connection *connection, struct block *bl
 	if (block->n_buffers > 0)
 		return;
 	tdelete(block, &connection->blocks, compare_blocks);
+	connection->received_bytes -= block->received_bytes;
 	bp_release(connection->pool, block->handle);
 	free(block);
 }
@@ -62,7 +63,7 @@ static void buffer_dealloc(struct buffer *self)
 	Py_DECREF(&connection->ob_base);
 }
 
-PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, bool readonly)
+PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, unsigned flags)
 {
 	struct bp_buf whole;
 	const int r = bp_lookup(connection->pool, buf->handle, &whole);
@@ -72,7 +73,12 @@ PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, 
 
 	struct block *block = malloc(sizeof(*block)), **place = NULL;
 	if (block) {
-		*block = (struct block){ whole.handle, whole.data, whole.capacity, 0, NULL };
+		*block = (struct block){
+			.handle = whole.handle,
+			.data = whole.data,
+			.capacity = whole.capacity,
+			.received_bytes = flags & ADOPT_RECEIVED ? buf->size : 0,
+		};
 		place = tsearch(block, &connection->blocks, compare_blocks);
 	}
 
@@ -80,8 +86,10 @@ PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, 
 	if (!place || *place != block) {
 		bp_release(connection->pool, buf->handle);
 		free(block);
+	} else {
+		connection->received_bytes += block->received_bytes;
 	}
-	return place ? buffer_new(connection, *place, buf->data, buf->size, readonly)
+	return place ? buffer_new(connection, *place, buf->data, buf->size, flags & ADOPT_READONLY)
 		     : PyErr_NoMemory();
 }
 
@@ -223,6 +231,11 @@ static PyObject *get_readonly(struct buffer *self, void *Py_UNUSED(unused))
 	return PyBool_FromLong(self->readonly);
 }
 
+static PyObject *get_received(struct buffer *self, void *Py_UNUSED(unused))
+{
+	return PyBool_FromLong(self->block->received_bytes > 0);
+}
+
 static PyMethodDef methods[] = {
 	METHOD("part", buffer_part, METH_VARARGS,
 	       "part($self, offset, size, /)\n--\n\nA Buffer that shows some of the same bytes."),
@@ -237,6 +250,7 @@ static PyGetSetDef attributes[] = {
 	{ "handle", (getter)get_handle, NULL, "The buffer's number in every process.", NULL },
 	{ "offset", (getter)get_offset, NULL, "Where these bytes start in the buffer.", NULL },
 	{ "readonly", (getter)get_readonly, NULL, "Whether views refuse writes.", NULL },
+	{ "received", (getter)get_received, NULL, "Whether it came here in a message.", NULL },
 	{ 0 },
 };
 

@@ -85,7 +85,7 @@ static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 		return raise_error(self, r, NULL);
 	if (size == 0)
 		bp_set_size(self->pool, job.buf.handle, job.buf.size = 0);
-	return buffer_adopt(self, &job.buf, false);
+	return buffer_adopt(self, &job.buf, 0);
 }
 
 static PyObject *connection_retain(struct connection *self, PyObject *arguments)
@@ -101,7 +101,7 @@ static PyObject *connection_retain(struct connection *self, PyObject *arguments)
 	if (r < 0)
 		return raise_error(self, r, NULL);
 	buf.size = buf.capacity;
-	return buffer_adopt(self, &buf, readonly);
+	return buffer_adopt(self, &buf, ADOPT_RECEIVED | (readonly ? ADOPT_READONLY : 0));
 }
 
 static PyObject *connection_is_stale(struct connection *self, PyObject *arguments)
@@ -111,6 +111,19 @@ static PyObject *connection_is_stale(struct connection *self, PyObject *argument
 	if (!PyArg_ParseTuple(arguments, "K", &handle))
 		return NULL;
 	return PyBool_FromLong(bp_lookup(self->pool, handle, &(struct bp_buf){ 0 }) == -ESTALE);
+}
+
+static PyObject *connection_n_references(struct connection *self, PyObject *arguments)
+{
+	struct buffer *buffer;
+	uint64_t count;
+
+	if (!PyArg_ParseTuple(arguments, "O!", buffer_type, &buffer) ||
+	    !buffer_check_owner(buffer, self))
+		return NULL;
+
+	const int r = bp_ref_count(self->pool, buffer->block->handle, &count);
+	return r < 0 ? raise_error(self, r, NULL) : PyLong_FromUnsignedLongLong(count);
 }
 
 /* Strides may be negative, so the bytes of a view can begin ahead of its first item. */
@@ -183,7 +196,8 @@ static PyObject *connection_name_get(struct connection *self, PyObject *argument
 		return NULL;
 
 	const int r = bp_name_get(self->pool, name, &buf);
-	return r < 0 ? raise_error(self, r, name) : buffer_adopt(self, &buf, readonly);
+	return r < 0 ? raise_error(self, r, name)
+		     : buffer_adopt(self, &buf, readonly ? ADOPT_READONLY : 0);
 }
 
 static PyObject *remove_by_name(struct connection *self, PyObject *arguments,
@@ -297,11 +311,17 @@ static PyObject *connection_poll_ready(struct connection *self, PyObject *Py_UNU
 	return list;
 }
 
+static PyObject *get_received_bytes(struct connection *self, void *Py_UNUSED(unused))
+{
+	return PyLong_FromSize_t(self->received_bytes);
+}
+
 /* _native.pyi describes them. */
 static PyMethodDef methods[] = {
 	METHOD("alloc", connection_alloc, METH_VARARGS, NULL),
 	METHOD("retain", connection_retain, METH_VARARGS, NULL),
 	METHOD("is_stale", connection_is_stale, METH_VARARGS, NULL),
+	METHOD("n_references", connection_n_references, METH_VARARGS, NULL),
 	METHOD("is_whole", connection_is_whole, METH_VARARGS, NULL),
 	METHOD("locate", connection_locate, METH_O, NULL),
 	METHOD("name_put", connection_name_put, METH_VARARGS, NULL),
@@ -319,10 +339,16 @@ static PyMethodDef methods[] = {
 	{ 0 },
 };
 
+static PyGetSetDef attributes[] = {
+	{ "received_bytes", (getter)get_received_bytes, NULL, NULL, NULL },
+	{ 0 },
+};
+
 static PyType_Slot slots[] = {
 	{ Py_tp_new, connection_new },
 	{ Py_tp_dealloc, connection_dealloc },
 	{ Py_tp_methods, methods },
+	{ Py_tp_getset, attributes },
 	{ 0 },
 };
 

@@ -154,7 +154,9 @@ PyObject *endpoint_recv(struct endpoint *self, PyObject *arguments)
 				    self->name);
 	if (r < 0)
 		return endpoint_raise(self, r);
-	return Py_BuildValue("Ny#KKKI", buffer_adopt(self->connection, &msg->buf, readonly),
+
+	const unsigned flags = ADOPT_RECEIVED | (readonly ? ADOPT_READONLY : 0);
+	return Py_BuildValue("Ny#KKKI", buffer_adopt(self->connection, &msg->buf, flags),
 			     (const char *)msg->header, (Py_ssize_t)msg->header_size,
 			     (unsigned long long)msg->job, (unsigned long long)msg->request,
 			     (unsigned long long)msg->n_missed, (unsigned)msg->deliveries);

@@ -28,6 +28,7 @@ struct connection {
 	PyObject ob_base;
 	bp_pool *pool;
 	void *blocks; /* a tsearch() tree of struct block, by address */
+	size_t received_bytes; /* the sum over the blocks */
 	struct endpoint *endpoints;
 	bp_poll *poll; /* NULL until asyncio needs it */
 	struct connection *next;
@@ -43,6 +44,7 @@ struct block {
 	uint8_t *data;
 	size_t capacity;
 	size_t n_buffers;
+	size_t received_bytes; /* the size with which it came in a message; else 0 */
 	void *copy; /* only during a fork that has no connection for the child */
 };
 
@@ -92,8 +94,11 @@ int wait_in_slices(attempt_fn *attempt, void *context, PyObject *timeout);
 		result_; \
 	})
 
+#define ADOPT_READONLY 0x1U
+#define ADOPT_RECEIVED 0x2U /* it has come in a message, or attached to one */
+
 /* Makes a Buffer of `buf`, which may be a range. It takes the reference over, even on failure. */
-PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, bool readonly);
+PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, unsigned flags);
 
 /* A Buffer over these addresses if one of the connection's buffers contains them, else None. */
 PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t size, bool readonly);

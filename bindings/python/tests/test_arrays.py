@@ -169,6 +169,42 @@ def test_objects_and_subclasses_are_pickled(pool):
         assert_same(through(sent), sent)
 
 
+class Plain(np.ndarray):
+    def __array_finalize__(self, source):
+        self.made_from_nothing = source is None
+
+
+class WithUnit(np.ndarray):
+    def __reduce__(self):
+        return with_unit, (np.array(self), self.unit)
+
+
+def with_unit(array, unit):
+    result = array.view(WithUnit)
+    result.unit = unit
+    return result
+
+
+def test_a_subclass_without_state_is_copied_once(pool, tmp_path):
+    mapped = np.memmap(tmp_path / "file", "f4", "w+", shape=(512, 512))
+    mapped[3] = 7
+    for sent in (mapped, mapped.T, mapped[::2], np.ones(MIB).view(Plain),
+                 np.zeros(10000, RECORD).view(np.recarray)):
+        got = through(sent)
+        assert_same(got, sent)
+        assert in_pool(got) and pool.copies(sent).pickled < 1000
+    assert through(mapped).filename is None and through(np.ones(3).view(Plain)).made_from_nothing
+    assert through(with_unit(np.ones(3), "m")).unit == "m"
+
+
+def test_copies_tells_how_each_byte_would_travel(pool):
+    made, ordinary = pool.zeros(1000), np.zeros(2000)
+    assert (pool.copies(made), pool.copies(ordinary)) == ((8000, 0, 0), (0, 16000, 0))
+    shared, copied, pickled = pool.copies({"a": made, "b": ordinary, "c": bytes(5000)})
+    assert (shared, copied) == (8000, 16000) and 5000 < pickled < 5500
+    assert live(pool) == 1
+
+
 class Foreign:
     """As other libraries' types use protocol 5."""
 

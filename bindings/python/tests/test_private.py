@@ -3,6 +3,8 @@ import os
 import signal
 import socket
 import struct
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +20,10 @@ def temporary(monkeypatch):
         monkeypatch.setenv("TMPDIR", folder)
         yield Path(folder)
         eventually(lambda: not list(Path(folder).glob("bufpool-*")))
+
+
+def search_path(folder):
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
 
 
 def daemon_pid(path):
@@ -45,7 +51,7 @@ def test_it_ends_with_its_last_user_and_not_its_first(temporary, tmp_path, metho
     try:
         daemon = daemon_pid(path)
         assert words == ["one", "two"] and Path(path).parents[1] == temporary
-        assert os.stat(path).st_mode & 0o777 == 0o600
+        assert Path(path).parent.stat().st_mode & 0o777 == 0o700
         assert len(list(temporary.glob("bufpool-*"))) == 1
     finally:
         os.kill(int(child), signal.SIGKILL)
@@ -65,6 +71,122 @@ def test_a_child_that_is_given_nothing_finds_it(temporary, tmp_path):
             except ChildProcessError:
                 multiprocessing.get_context("spawn").Process(target=child).start()
         """)) == "found\n"
+
+
+@pytest.mark.parametrize("method, preload", [("spawn", ""), ("forkserver", ""),
+                                             ("forkserver", "program")])
+def test_children_share_a_pool_that_the_main_module_opens(temporary, tmp_path, method, preload):
+    """The fork server imports what it preloads without hearing from any parent."""
+    assert finish(script(tmp_path, """
+        import bufpool, multiprocessing, sys
+        pool = bufpool.connect()
+        def child(method, generations):
+            pool.sender("paths").send(bufpool.connect().path)
+            if generations:
+                multiprocessing.get_context(method).Process(target=child, args=(method, 0)).start()
+        if __name__ == "__main__":
+            multiprocessing.set_forkserver_preload(sys.argv[2].split())
+            multiprocessing.get_context(sys.argv[1]).Process(target=child,
+                                                             args=(sys.argv[1], 1)).start()
+            print([pool.receiver("paths").recv(20) == pool.path for _ in range(2)])
+        """, method, preload, PYTHONPATH=search_path(tmp_path))) == "[True, True]\n"
+
+
+def test_a_fork_server_may_be_older_than_the_pool_or_have_its_own(temporary, tmp_path):
+    (tmp_path / "tasks.py").write_text("import bufpool\npool = bufpool.connect()\n"
+                                       "def work(): print(pool.get('name'))")
+    (tmp_path / "early.py").write_text("import bufpool\nbufpool.connect()")
+    assert finish(script(tmp_path, """
+        import multiprocessing.forkserver
+        if __name__ == "__main__":
+            multiprocessing.set_forkserver_preload(["early"])
+            multiprocessing.forkserver.ensure_running()
+            import tasks
+            tasks.pool.put("name", "found")
+            multiprocessing.get_context("forkserver").Process(target=tasks.work).start()
+        """, PYTHONPATH=search_path(tmp_path))) == "found\n"
+
+
+# After EVENT, the pool must grow for the parent, and admit a child and grow for it.
+SURVIVOR = """
+import bufpool, multiprocessing, multiprocessing.popen_fork, os, shutil, signal, socket, struct, sys
+def child(q):
+    q.put(bytes(70 << 20))
+def daemon_pid():
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as link:
+        link.connect(pool.path)
+        return struct.unpack("3i", link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+if __name__ == "__main__":
+    pool, q = bufpool.connect(), bufpool.Queue()
+    q.put("kept")
+    EVENT
+    q.put(bytes(40 << 20))
+    process = multiprocessing.get_context(sys.argv[1]).Process(target=child, args=(q,))
+    process.start()
+    process.join()
+    print(q.get(), len(q.get()) >> 20, len(q.get(timeout=20)) >> 20)
+"""
+SURVIVED = "kept 40 70\n"
+
+
+def survivor(event):
+    return SURVIVOR.replace("EVENT", "\n    ".join(event))
+
+
+@pytest.mark.parametrize("method", START_METHODS)
+def test_it_outlives_its_folder(temporary, tmp_path, method):
+    assert finish(script(tmp_path, survivor(["shutil.rmtree(os.path.dirname(pool.path))"]),
+                         method)) == SURVIVED
+
+
+def test_it_outlives_signals_to_all_of_its_processes_and_kills_of_its_daemon(temporary, tmp_path):
+    assert finish(script(tmp_path, survivor([
+        "for number in signal.SIGTERM, signal.SIGINT, signal.SIGKILL, signal.SIGUSR1:",
+        "    daemon = daemon_pid()",
+        "    supervisor = int(open(f'/proc/{daemon}/stat').read().split()[3])",
+        "    os.kill(daemon, number)",
+        "    if number != signal.SIGKILL: os.kill(supervisor, number)",
+        "    while number != signal.SIGUSR1 and daemon_pid() == daemon: pool.trim()",
+        "    pool.trim()"]), "fork")) == SURVIVED
+
+
+def test_a_killed_consumers_item_comes_back_after_the_daemon_was_killed(temporary, tmp_path):
+    assert finish(script(tmp_path, survivor([
+        "jobs = bufpool.JoinableQueue()",
+        "jobs.put('again')",
+        "if not os.fork(): jobs.get(), os.kill(daemon_pid(), 9), os.kill(os.getpid(), 9)",
+        "os.wait()",
+        "print(jobs.get(timeout=20))"]), "fork")) == "again\n" + SURVIVED
+
+
+@pytest.mark.slow
+def test_it_outlives_the_closing_of_all_descriptors(temporary, tmp_path):
+    assert finish(script(tmp_path, survivor(["os.closerange(3, 4096)"]), "fork")) == SURVIVED
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+def test_it_serves_a_program_that_has_become_another_user_but_no_stranger(temporary, tmp_path):
+    temporary.chmod(0o755)
+    assert finish(script(tmp_path, survivor([
+        "os.setgroups([]), os.setgid(65534), os.setuid(65534)",
+        "try: daemon_pid()",
+        "except PermissionError: print('closed')"]), "fork")) == "closed\n" + SURVIVED
+
+
+def test_it_needs_no_writable_folder_but_dev_shm_and_no_shell(tmp_path):
+    """All mounts are in a namespace of the program's own."""
+    unshare = ["unshare", "--mount", "--propagation", "private"]
+    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        pytest.skip("this user cannot make a mount namespace")
+    (tmp_path / "program.py").write_text(survivor(["print(pool.path.split('bufpool-')[0])"]))
+    done = subprocess.run([*unshare, "sh", "-ec", """
+        for folder in /tmp /var/tmp /run "$PWD"; do mount -o bind,ro "$folder" "$folder"; done
+        mount -t tmpfs none /dev/shm
+        mount --bind /dev/null "$(realpath /bin/sh)"
+        cd "$PWD"
+        exec env -u TMPDIR -u TEMP -u TMP "$0" program.py fork
+        """, sys.executable], cwd=tmp_path, text=True, capture_output=True, timeout=PATIENCE)
+    assert (done.stdout, done.stderr) == ("/dev/shm/\n" + SURVIVED, "")
 
 
 def test_it_outlives_a_signal_to_the_programs_group(temporary, tmp_path):

@@ -1,10 +1,16 @@
 """Tensors. `./dev test-python --torch` runs these, since torch is a large install."""
+import io
+import os
+import pickle
+import pickletools
+import random
+
 import numpy as np
 import pytest
 import torch
 
 import bufpool
-from support import MIB, PATIENCE, START_METHODS, join, live, scribble, start
+from support import FORK, MIB, PATIENCE, POOL_BYTES, START_METHODS, join, live, scribble, start
 
 
 def through(item):
@@ -21,7 +27,141 @@ def test_any_type_and_view_arrives_as_it_was(pool, dtype):
     for sent in (whole, whole.permute(2, 0, 1), whole[:, 1, ::2], whole[0, 0, 1], whole[:0],
                  whole[:1].expand(5, 3, 4), whole.conj()):
         got = through({"nested": [sent]})["nested"][0]
-        assert (got.dtype, got.shape) == (dtype, sent.shape) and torch.equal(got, sent)
+        assert (got.dtype, got.shape, got.stride()) == (dtype, sent.shape, sent.stride())
+        assert torch.equal(got, sent)
+
+
+def storage(tensor):
+    return tensor.untyped_storage() if hasattr(tensor, "untyped_storage") else \
+        tensor.storage().untyped()
+
+
+def random_view(rng, whole):
+    view = whole.view(rng.choice([torch.uint8, torch.int16, torch.int64])).view(4, 8, -1)
+    view = view[tuple(slice(rng.randrange(n), None, rng.choice([1, 1, 3])) for n in view.shape)]
+    view = view.permute(rng.sample(range(3), 3))
+    return rng.choice([view, view[0], view[0, 0], view[0, 0, 0], view[:1].expand(9, -1, -1)])
+
+
+def test_views_keep_their_strides_and_what_they_share(pool):
+    seed = int(os.environ.get("BUFPOOL_TEST_SEED", 1))
+    print("seed", seed)
+    rng = random.Random(seed)
+    for _ in range(200):
+        wholes = [pool.empty(1024, torch.uint8), torch.empty(1024, dtype=torch.uint8),
+                  torch.empty(1024, dtype=torch.uint8)]
+        for whole in wholes:
+            whole.copy_(torch.tensor(list(rng.randbytes(1024))))
+        sent = [random_view(rng, rng.choice(wholes)) for _ in range(rng.randint(1, 5))]
+        sent.insert(rng.randrange(len(sent)), rng.choice(wholes)[rng.choice([0, 1000]):])
+        got = through(sent)
+
+        for a, b in zip(got, sent):
+            assert a.stride() == b.stride() and storage(a).nbytes() <= storage(b).nbytes()
+            assert ([storage(a).data_ptr() == storage(other).data_ptr() for other in got]
+                    == [storage(b).data_ptr() == storage(other).data_ptr() for other in sent])
+        for i in range(len(sent)):
+            assert all(map(torch.equal, got, sent))
+            for tensors in (got, sent):
+                tensors[i][(0,) * tensors[i].dim()] = i
+
+
+def test_a_tensor_takes_only_the_room_that_it_spans(pool):
+    table = torch.rand(1024, 1024)
+    for sent, n_rows in [(table[5], 1), ([table[5], table[1000], table[5, 7:]], 2),
+                         (table[0].expand(MIB, -1), 1), ([table, table.T], 1024)]:
+        assert 0 <= pool.copies(sent).copied - n_rows * 4096 < 64
+    batch = torch.rand(8, 3, 32, 32).contiguous(memory_format=torch.channels_last)
+    assert through(batch).is_contiguous(memory_format=torch.channels_last)
+
+
+class Subclass(torch.Tensor):
+    pass
+
+
+def test_sending_leaves_the_senders_tensor_as_it_was(pool):
+    plain, noted = torch.arange(5000.0), torch.arange(5000.0)
+    noted.note = "this makes torch pickle it"
+    sent = [plain, plain[10:].as_subclass(Subclass), noted, torch.nn.Parameter(plain[20:]),
+            storage(plain)]
+    sent[1].note = "kept"
+    addresses = [each.data_ptr() for each in sent]
+    got = through(sent)
+    assert [each.data_ptr() for each in sent] == addresses and not plain.is_shared()
+    assert list(map(type, got)) == list(map(type, sent)) and got[1].note == "kept"
+    assert [each.data_ptr() - got[0].data_ptr() for each in (got[1], got[3], got[4])] == [40, 80, 0]
+    assert all(map(torch.equal, got[:4], sent[:4]))
+    for each in (plain, noted):
+        assert len(each.resize_(10000)) == 10000
+
+
+def test_a_spilled_tensor_is_sent_as_it_was(pool, monkeypatch):
+    monkeypatch.setattr(bufpool._backlog, "STALL_SECONDS", 0.05)
+    q, held, sent = bufpool.Queue(), pool.alloc(POOL_BYTES), torch.arange(MIB).view(4, -1)
+    q.put([sent[3], sent[1]])
+    wanted = [sent[3].clone(), sent[1].clone()]
+    sent.zero_()
+    del held
+    assert all(map(torch.equal, q.get(timeout=PATIENCE), wanted))
+
+
+def test_a_message_calls_nothing_of_this_package_that_release_0_2_lacks(pool):
+    made = torch.ones(10, dtype=torch.complex64, requires_grad=True)
+    pool.put("all", [made, made.conj(), made[:0], made.as_subclass(Subclass), storage(made),
+                     np.ones(3).view(np.recarray)])
+    message = bytes(pool.get("all", bytes_only=True))
+    pool.remove("all")
+    words = {word for _, word, _ in pickletools.genops(io.BytesIO(
+        message[message.index(pickle.PROTO + b"\5\x95"):])) if isinstance(word, str)}
+    assert {word for word in words if word.startswith(("bufpool", "rebuild_"))} == {
+        "bufpool._arrays", "rebuild_array", "rebuild_tensor"}
+
+
+def anonymous_bytes():
+    with open("/proc/self/smaps_rollup") as lines:
+        return next(int(line.split()[1]) << 10 for line in lines if line.startswith("Anonymous:"))
+
+
+@pytest.mark.parametrize("make", [torch.zeros, lambda n: bufpool.connect().zeros(n, torch.float32)])
+def test_workers_share_one_copy_of_named_weights_and_cannot_change_it(pool, make):
+    weights = make(4 * MIB)
+    pool.put("model", {"first": weights, "tied": weights[:], "bias": torch.zeros(3)})
+    del weights
+    everyone = FORK.Barrier(8)
+
+    def work(number):
+        before = anonymous_bytes()
+        model = pool.get("model")
+        assert not model["first"].numpy().any() and anonymous_bytes() - before < 8 * MIB
+        model["first"][number] = model["bias"][0] = 1
+        everyone.wait(PATIENCE)
+        assert model["tied"][:8].tolist() == [i == number for i in range(8)]
+
+    for worker in [start(work, number) for number in range(8)]:
+        join(worker)
+    model = pool.get("model")
+    pool.remove("model")
+    scribble(pool)
+    assert not model["first"].any() and not model["bias"].any()
+
+
+def test_a_child_without_a_daemon_keeps_named_weights(daemon):
+    pool, go = bufpool.connect(), FORK.Event()
+    pool.put("weights", torch.zeros(MIB))
+    private, shared = pool.get("weights"), pool.get("weights", writable=True)
+    daemon.stop()
+
+    def check():
+        ready.set()
+        go.wait()
+        assert not private.numpy().any()
+
+    ready = FORK.Event()
+    child = start(check)
+    ready.wait(PATIENCE)
+    shared.numpy()[:] = 1
+    go.set()
+    join(child)
 
 
 def test_a_tensor_is_copied_once_and_its_view_keeps_it_alive(pool):

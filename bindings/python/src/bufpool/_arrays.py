@@ -1,8 +1,8 @@
 """NumPy arrays and torch tensors as bytes in a pool. Neither library is imported until needed."""
+import copyreg
 import functools
 import math
 import operator
-import pickle
 import struct
 import sys
 from typing import Any
@@ -16,15 +16,31 @@ _DTYPE_BYTES = 12
 _HEADER = struct.Struct(f"<3s?{_DTYPE_BYTES}s")
 _DIMENSIONS_MAX = 6
 
+# Ahead of the dtype, this says that the array was copied for the message, so that nobody expects to
+# share it. To NumPy it is an empty shape, which is how release 0.2 reads it.
+_COPIED = "()"
+
 _USER_DEFINED = 2  # in dtype.isbuiltin
 
 
 def is_array(obj: object) -> bool:
-    """Subclasses have state of their own, and arrays of objects hold pointers: both are pickled."""
+    """Subclasses may have state of their own, and arrays of objects hold pointers."""
     numpy = sys.modules.get("numpy")
     array: Any = obj
     return (numpy is not None and type(obj) is getattr(numpy, "ndarray", None)
             and not array.dtype.hasobject and array.nbytes > 0)
+
+
+def is_plain_subclass(array: Any) -> bool:
+    """Whether the pickle of an array of a subclass holds no more than its items, as with memmap."""
+    kind = type(array)
+    return (all(getattr(kind, name) is getattr(_ndarray(), name)
+                for name in ("__reduce__", "__reduce_ex__", "__setstate__"))
+            and kind not in getattr(copyreg, "dispatch_table") and is_array(as_plain(array)))
+
+
+def as_plain(array: Any) -> Any:
+    return _ndarray().view(array, _ndarray())
 
 
 @functools.cache
@@ -45,19 +61,24 @@ def describe_dtype(dtype: Any) -> Any:
 
 
 @functools.lru_cache(256)
-def _pack_header(dtype: Any, shape: tuple[int, ...], readonly: bool) -> bytes | None:
-    if len(dtype.str) > _DTYPE_BYTES or len(shape) > _DIMENSIONS_MAX:
+def _pack_header(dtype: Any, shape: tuple[int, ...], readonly: bool, copied: bool) -> bytes | None:
+    name = (_COPIED if copied else "") + dtype.str
+    if len(name) > _DTYPE_BYTES or len(shape) > _DIMENSIONS_MAX:
         return None
-    return (_HEADER.pack(_MARK, readonly, dtype.str.encode())
-            + struct.pack(f"<{len(shape)}Q", *shape))
+    return _HEADER.pack(_MARK, readonly, name.encode()) + struct.pack(f"<{len(shape)}Q", *shape)
 
 
-def header_for(array: Any, readonly: bool) -> bytes | None:
+def header_for(array: Any, readonly: bool, copied: bool) -> bytes | None:
     """What describes the array in C order, or None if that takes a pickle."""
     dtype = array.dtype
     if not _is_plain(dtype) or array.flags.fnc:
         return None
-    return _pack_header(dtype, array.shape, readonly)
+    return _pack_header(dtype, array.shape, readonly, copied)
+
+
+def was_copied(header: bytes) -> bool:
+    """For the header of an array."""
+    return bool(_HEADER.unpack_from(header)[2].startswith(_COPIED.encode()))
 
 
 @functools.lru_cache(256)
@@ -87,6 +108,12 @@ def copy_into(buffer: Buffer, offset: int, array: Any) -> None:
         _ndarray()(array.shape, array.dtype, buffer, offset)[...] = array
 
 
+def copy_out(array: Any) -> Any:
+    result = array.copy()
+    result.flags.writeable = array.flags.writeable
+    return result
+
+
 def clear(buffer: Buffer) -> None:
     _ndarray()(len(buffer), "u1", buffer).fill(0)
 
@@ -102,14 +129,18 @@ def rebuild_array(data: memoryview, dtype: Any, shape: tuple[int, ...], offset: 
     return _ndarray()(shape, dtype, data.obj, offset, strides, order)
 
 
+def stand_in_dtype(item_size: int) -> str:
+    """NumPy lacks some of torch's types, so one of the same size stands in for each."""
+    return {1: "u1", 16: "c16"}.get(item_size, f"i{item_size}")
+
+
 def new_array(allocate: Any, shape: Any, dtype: Any) -> Any:
     """Arguments as numpy.empty() takes them. With a dtype of torch's, it makes a tensor."""
     import numpy
     torch = sys.modules.get("torch")
     if torch and isinstance(dtype, torch.dtype):
-        items = torch.empty(0, dtype=dtype)
-        return rebuild_tensor(new_array(allocate, shape, _as_array(torch, items).dtype), dtype,
-                              False)
+        stand_in = stand_in_dtype(torch.empty(0, dtype=dtype).element_size())
+        return rebuild_tensor(new_array(allocate, shape, stand_in), dtype, False)
 
     dtype = numpy.dtype(dtype)
     if dtype.hasobject:
@@ -123,31 +154,6 @@ def new_array(allocate: Any, shape: Any, dtype: Any) -> Any:
     if shape and min(shape) < 0:
         raise ValueError("negative dimensions are not allowed")
     return numpy.ndarray(shape, dtype, allocate(math.prod(shape) * dtype.itemsize))
-
-
-def _as_array(torch: Any, tensor: Any) -> Any:
-    """The same memory. NumPy lacks some of torch's types, so integers of their size stand in."""
-    integers = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-    tensor = tensor.detach().resolve_conj().resolve_neg()
-    return tensor.view(integers.get(tensor.element_size(), tensor.dtype)).numpy()
-
-
-def reduce_tensor(torch: Any, tensor: Any) -> Any:
-    """How to pickle a tensor as an array; None leaves it to torch.multiprocessing."""
-    dense = tensor.layout == torch.strided
-    if tensor.device.type != "cpu" or dense and tensor.is_shared():
-        return None
-
-    # torch may keep a sparse tensor that it has unpickled for good, so that must be no view.
-    if not dense:
-        return pickle.loads, (pickle.dumps(tensor),)
-
-    # torch's own pickle of a subclass, such as Parameter, may come back here with a plain tensor.
-    if (type(tensor) is not torch.Tensor or tensor.is_quantized or tensor.is_nested
-            or any(getattr(tensor, "names", ()))  # torch 2.13 has dropped named tensors
-            or vars(tensor) or sys.modules.get("numpy") is None):
-        return NotImplemented
-    return rebuild_tensor, (_as_array(torch, tensor), tensor.dtype, tensor.requires_grad)
 
 
 def rebuild_tensor(array: Any, dtype: Any, requires_grad: bool) -> Any:

@@ -1,28 +1,72 @@
 """A process's connections: one for each pool that it uses, and their way into its children."""
-import contextlib
+import errno
 import functools
-import multiprocessing
 import multiprocessing.context
 import multiprocessing.reduction
 import os
 import threading
+import time
 import weakref
 from typing import Any
 
-from . import _daemon, _native
+from . import _daemon, _inheritance, _native
 from ._attachments import Attachments
+from ._inheritance import Address, SocketFile
 
-# multiprocessing hands a process's `_config` down to its children, under every start method.
-_CONFIG_KEY = "bufpool_private_pool"
+# The errors of a path that leads to no socket, or to one on which nobody listens.
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENOTSOCK, errno.ECONNREFUSED)
+
+# See is_hoarding(). Its count of the pool is repeated after this share of the pool, or this time.
+_HOARD_SHARE = 256
+_RECOUNT_SECONDS = 0.1
 
 
 class Connection(_native.Connection):
-    """It closes when no Pool, endpoint, buffer or view refers to it any more."""
+    """It closes when no Pool, endpoint, buffer or view refers to it any more.
 
-    def __init__(self, path: bytes) -> None:
+    With a `socket_file`, the library connects through that descriptor, now and later.
+    """
+
+    def __new__(cls, path: bytes, socket_file: SocketFile | None = None) -> "Connection":
+        return super().__new__(cls, socket_file.path if socket_file else path)
+
+    def __init__(self, path: bytes, socket_file: SocketFile | None = None) -> None:
         self.path = path
+        self.socket_file = socket_file
         self.id = self.pool_id()
         self.attachments = Attachments(self)
+        self._size_bytes = 0
+        self._last_count = (0, 0, 0.0)  # for is_hoarding(): the room, the bytes kept, and the time
+        if socket_file:
+            weakref.finalize(self, socket_file.close).atexit = False
+
+    def size_bytes(self) -> int:
+        """The pool's size when this was first asked, since asking takes a walk over the pool."""
+        self._size_bytes = self._size_bytes or self.stats()["size_bytes"]
+        return self._size_bytes
+
+    def is_hoarding(self, arriving: _native.Buffer) -> bool:
+        """Whether this process keeps what it has received, in a pool that is nearly full.
+
+        That is with less than a quarter free, or too little to be sure of another such message.
+        """
+        kept = self.received_bytes - len(arriving)
+        if not kept or kept < (step := (self._size_bytes or self.size_bytes()) // _HOARD_SHARE):
+            return False
+        room, kept_then, then = self._last_count
+        if abs(kept - kept_then) >= step or time.monotonic() > then + _RECOUNT_SECONDS:
+            stats = self.stats()
+            room = stats["size_bytes"] - stats["live_bytes"]
+            self._last_count = room, kept, time.monotonic()
+        return room < max(self.size_bytes() // 4, 2 * len(arriving))
+
+    def may_unshare(self, buffer: _native.Buffer, n_others: int = 0) -> bool:
+        """Whether it came in a message and no other process holds it, so that a copy serves too."""
+        return buffer.received and self.n_references(buffer) == 1 + n_others
+
+    def reopen_socket_file(self) -> bool:
+        """True if the program had closed that descriptor, as daemons close all, and it is back."""
+        return self.socket_file is not None and self.socket_file.reopen(self.path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _find, (self.path, self.id, self is _private)
@@ -58,35 +102,63 @@ def _shared(connection: Connection) -> Connection:
     return connection
 
 
-def _config() -> dict[str, Any]:
-    config: dict[str, Any] = getattr(multiprocessing.current_process(), "_config", {})
-    return config
+def _connect_to_private(path: bytes, descriptors: tuple[bytes, ...] = ()) -> Connection:
+    """Through a descriptor of the socket, and by its path where the kernel does not allow that."""
+    for each in (*descriptors, path):
+        socket_file = None
+        try:
+            socket_file = SocketFile(each)
+            return Connection(path, socket_file)
+        except OSError as error:
+            if socket_file:
+                socket_file.close()
+            if error.errno not in (*_NOT_THERE, errno.EACCES):
+                raise
+    return Connection(path)
+
+
+def _connect_to(address: Address, private: bool) -> Connection:
+    """The connection to one particular pool, which another process has named."""
+    path, pool_id, descriptors = address
+    connection = _by_id.get(pool_id) or (_connect_to_private(path, descriptors) if private
+                                         else Connection(path))
+    if connection.id != pool_id:
+        raise ConnectionError(errno.ECONNREFUSED,
+                              f"another pool has replaced the one at {os.fsdecode(path)!r}")
+    return _shared(connection)
+
+
+def _make_private(connection: Connection) -> Connection:
+    global _private
+    _private = connection
+    _inheritance.hand_down(Address(connection.path, connection.id), connection.socket_file)
+    return connection
 
 
 def _private_pool() -> Connection:
-    global _private
+    """The parent's while that lives. To start another beside it would split the program in two."""
     with _lock:
-        if _private is None and _CONFIG_KEY in _config():
-            with contextlib.suppress(OSError):
-                path, pool_id = _config()[_CONFIG_KEY]
-                _private = _find(path, pool_id, False)
-        if _private is None:
-            _private = _shared(_daemon.start(Connection))
-        _config()[_CONFIG_KEY] = (_private.path, _private.id)
-        return _private
+        parents = _inheritance.parents_pool()
+        if parents and not (_private and _private.id == parents.pool_id):
+            try:
+                return _make_private(_connect_to(parents, True))
+            except OSError as error:
+                if error.errno not in _NOT_THERE:
+                    raise
+        started = _private or _shared(_daemon.start(_connect_to_private))
+
+        # A signal handler or another greenlet passes the lock, and may have been quicker.
+        return _make_private(_private or started)
 
 
 def _find(path: bytes, pool_id: bytes, private: bool) -> Connection:
-    """The connection to one particular pool, which another process has named."""
-    global _private
-    connection = _by_id.get(pool_id) or Connection(path)
-    if connection.id != pool_id:
-        raise ConnectionError(f"another pool has replaced the one at {os.fsdecode(path)!r}")
-    connection = _shared(connection)
+    """Unpickles a connection. `private` says that it was to its sender's private pool."""
     with _lock:
-        if private and _private is None:
-            _private = connection
-    return connection
+        parents = _inheritance.parents_pool()
+        if parents and parents.pool_id == pool_id:
+            return _make_private(_connect_to(parents, True))
+        connection = _connect_to(Address(path, pool_id), private)
+        return _make_private(connection) if private and not (_private or parents) else connection
 
 
 class _Handover:
@@ -124,6 +196,13 @@ def hand_over(connection: Connection, endpoint: _native.Endpoint | None = None) 
     return handover
 
 
+def _before_fork() -> None:
+    for connection in _by_id.valuerefs():
+        if alive := connection():
+            alive.reopen_socket_file()
+    _native.announce_fork(True)
+
+
 def _after_fork_in_child() -> None:
     global _lock, _private
     _native.announce_fork(False)
@@ -139,6 +218,6 @@ def _after_fork_in_child() -> None:
                 _private = None
 
 
-os.register_at_fork(before=functools.partial(_native.announce_fork, True),
+os.register_at_fork(before=_before_fork,
                     after_in_parent=functools.partial(_native.announce_fork, False),
                     after_in_child=_after_fork_in_child)

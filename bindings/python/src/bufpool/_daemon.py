@@ -1,12 +1,12 @@
-"""Starts the daemon of a private pool, which ends by itself with its last client."""
+"""Starts a private pool: its socket, and a supervisor that runs its daemon while it has clients."""
 import contextlib
 import os
 import resource
-import select
+import socket
 import subprocess
 import tempfile
-import time
 from pathlib import Path
+from typing import Callable
 
 from . import _native
 
@@ -14,7 +14,7 @@ _PACKAGE = Path(__file__).parent
 _CHUNK_BYTES = 16 << 20
 _MAX_BYTES = 1 << 40
 SOCKET_PATH_MAX = 107
-_START_SECONDS = 30
+_CAP_SETUID = 7
 
 # A pool takes about nine times its size in address space, and the program needs some too.
 _ADDRESS_SPACE_FACTOR = 24
@@ -46,48 +46,79 @@ def default_size() -> int:
     return min(max(size - size % _CHUNK_BYTES, _CHUNK_BYTES), _MAX_BYTES)
 
 
-def _new_socket_path() -> bytes:
-    name = f"/bufpool-{os.urandom(12).hex()}/socket"
-    path = os.fsencode(tempfile.gettempdir() + name)
-    return path if len(path) <= SOCKET_PATH_MAX else os.fsencode("/tmp" + name)
+def _folders() -> list[str]:
+    """Where a socket could be made, best first. multiprocessing's queues need only /dev/shm."""
+    folders = ["/tmp", "/dev/shm", os.environ.get("XDG_RUNTIME_DIR", "/run")]
+    with contextlib.suppress(FileNotFoundError):
+        folders.insert(0, tempfile.gettempdir())
+    return folders
 
 
-def _launch(path: bytes, log_fd: int) -> None:
-    size = os.environ.get("BUFPOOL_PRIVATE_SIZE") or str(default_size())
-
-    # The daemon makes the socket's folder, and removes it. The path goes by the environment, which
-    # other users cannot read, so that none of them can make that folder first.
-    environment = {b"BUFPOOL_SOCKET": path, b"BUFPOOL_LOG_LEVEL": b"error",
-                   b"LD_LIBRARY_PATH": os.fsencode(_PACKAGE / "lib")}
-
-    # The shell leaves at once, so the daemon is no child for os.wait() to wait for. In a session
-    # of its own, it is not hit by Ctrl-C or by a signal to the program's process group.
-    subprocess.run(["/bin/sh", "-c", '"$@" &', "sh", _PACKAGE / "bin/bufpoold",
-                    "--exit-when-unused", "--policy", "packed", f"--size={size}"],
-                   stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=log_fd, cwd="/",
-                   env=environment, start_new_session=True)
+def _can_change_user() -> bool:
+    status = Path("/proc/self/status").read_bytes()
+    permitted = int(status.partition(b"\nCapPrm:")[2].split()[0], 16)
+    return bool(permitted & 1 << _CAP_SETUID) or len(set(os.getresuid())) > 1
 
 
-def start(connection_type: "type[_native._C]") -> "_native._C":
-    """Starts a daemon, and returns the first connection to it."""
-    path = _new_socket_path()
-    read_fd, write_fd = os.pipe()
-    with open(read_fd, "rb", buffering=0) as log:
+def _bind(listener: socket.socket) -> bytes:
+    """Binds it in a new folder, and returns its path.
+
+    The folder keeps other users out. If this process can become one of them, the socket itself is
+    open to all, so that it can still connect through its descriptor of it.
+    """
+    failures = []
+    for parent in _folders():
         try:
-            _launch(path, write_fd)
-        finally:
-            os.close(write_fd)
+            with contextlib.ExitStack() as undo:
+                folder = tempfile.mkdtemp(prefix="bufpool-", dir=os.path.abspath(parent))
+                undo.callback(os.rmdir, folder)
+                path = os.fsencode(folder + "/socket")
+                if len(path) > SOCKET_PATH_MAX:
+                    raise OSError(0, "too long a path")
+                listener.bind(path)
+                undo.callback(os.unlink, path)
+                os.chmod(path, 0o666 if _can_change_user() else 0o600)
+                undo.pop_all()
+                return path
+        except OSError as error:
+            failures.append(f"{parent}: {error.strerror}")
+    raise OSError(f"cannot start a private pool: no folder for its socket ({'; '.join(failures)})")
 
-        complaints = select.poll()
-        complaints.register(log, select.POLLIN)
-        deadline = time.monotonic() + _START_SECONDS
-        while not complaints.poll(1):
-            try:
-                return connection_type(path)
-            except ConnectionResetError:
-                break
-            except (FileNotFoundError, ConnectionRefusedError):
-                if time.monotonic() > deadline:
-                    raise TimeoutError("the daemon of the private pool did not start") from None
-        cause = log.read(4096).decode(errors="replace").strip() or "the daemon has ended"
-    raise OSError(f"cannot start a private pool: {cause}")
+
+def _launch(first_client: socket.socket, log_fd: int) -> bytes:
+    """Starts the supervisor as supervisor.c describes, and returns the path of the socket."""
+    size = os.environ.get("BUFPOOL_PRIVATE_SIZE") or str(default_size())
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+        path = _bind(listener)
+        try:
+            # In a session of its own, it is not stopped or killed with the program's group.
+            subprocess.run([_PACKAGE / "bin/bufpool-supervisor", path, _PACKAGE / "bin/bufpoold",
+                            "--exit-when-unused", "--policy", "packed", f"--size={size}"],
+                           stdin=listener.fileno(), stdout=first_client.fileno(), stderr=log_fd,
+                           cwd="/", start_new_session=True,
+                           env={"BUFPOOL_LOG_LEVEL": "error",
+                                "LD_LIBRARY_PATH": str(_PACKAGE / "lib")})
+        except OSError:
+            os.unlink(path)
+            os.rmdir(os.path.dirname(path))
+            raise
+    return path
+
+
+def start(connect: "Callable[[bytes], _native._C]") -> "_native._C":
+    """Starts a pool, and returns the first connection to it."""
+    read_fd, write_fd = os.pipe2(os.O_CLOEXEC | os.O_NONBLOCK)
+    ours, theirs = socket.socketpair()
+    with open(read_fd, "rb", buffering=0) as log, ours:
+        with theirs, open(write_fd, "wb"):
+            path = _launch(theirs, write_fd)
+        try:
+            connection = connect(path)
+
+            # Opened anew, since the supervisor must not keep this process's lease alive.
+            with open(f"/proc/self/fd/{connection.lease_fd()}", "r+b", buffering=0) as region:
+                socket.send_fds(ours, [b"r"], [region.fileno()], socket.MSG_NOSIGNAL)
+            return connection
+        except OSError as error:
+            cause = (log.read(4096) or b"").decode(errors="replace").strip()
+            raise OSError(f"cannot start a private pool: {cause or error}") from None

@@ -15,9 +15,9 @@ import struct
 import sys
 import types
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, NamedTuple
 
-from . import _arrays
+from . import _arrays, _tensors
 from ._connection import Connection
 from ._native import Buffer
 
@@ -25,6 +25,7 @@ from ._native import Buffer
 PART = struct.Struct("<QQQQ")
 PART_READONLY = 1
 PART_COPIED_ARRAY = 2
+PART_BUFFER = 4  # it must arrive as a Buffer, and so stay in the pool
 
 # The id of the pool that the handles belong to, the pickle's offset, the number of parts, and a
 # mark that no pickle ends with.
@@ -36,6 +37,14 @@ _RANGE_MAX = 1 << 32  # a message with a header, or a part of a buffer, must end
 
 # What multiprocessing can pickle beyond the pickle module: connections, sockets and the like.
 _REDUCERS: dict[type, Any] = getattr(ForkingPickler, "_extra_reducers")
+
+
+class Copies(NamedTuple):
+    """The bytes of a message, by how often they are copied on their way."""
+
+    shared: int  # never: they lie in the pool already
+    copied: int  # once, into the pool, where the receiver gets a view of them
+    pickled: int  # at least twice: into the pool with the pickle, and out of it again
 
 
 class Draft:
@@ -58,9 +67,20 @@ class Draft:
         self.buffer = buffer
         self._source = None
 
+    def copy_to_heap(self) -> None:
+        """For a draft that has no buffer yet, so that the sender may change its object."""
+        self._source = _copy(self._source)
+
+    def copies(self) -> Copies:
+        return Copies(0, self.size, 0) if self.buffer is None else Copies(self.size, 0, 0)
+
     def abandon(self) -> None:
         """After a failed send."""
         self.buffer = None
+
+
+def _copy(source: Any) -> Any:
+    return source.copy() if hasattr(source, "copy") else memoryview(bytes(source))
 
 
 class _Part:
@@ -93,6 +113,8 @@ class _Pickled(Draft):
                            buffer_callback=self._add_part)
         pickler.draft = self
         pickler.dump(obj)
+        if pickler.tensors:
+            self._lay_out_storages()
         self._lay_out()
 
     def _add_part(self, wrapper: pickle.PickleBuffer) -> None:
@@ -120,9 +142,28 @@ class _Pickled(Draft):
         return _arrays.rebuild_array, (self._stand_in(part), _arrays.describe_dtype(array.dtype),
                                        array.shape, *layout)
 
+    def reduce_subclass(self, array: Any) -> Any:
+        """As in NumPy's own pickle, the subclass's __new__ is not called."""
+        plain = _arrays.as_plain(array)
+        data, dtype, shape, *layout = self.reduce_array(plain)[1]
+        return type(plain).__new__, (type(array), shape, dtype, data, *layout)
+
     def reduce_buffer(self, buffer: Buffer) -> Any:
-        part = _Part(buffer, self._connection.locate(buffer), len(buffer))
+        part = _Part(buffer, self._connection.locate(buffer), len(buffer), PART_BUFFER)
         return getattr, (self._stand_in(part), "obj")
+
+    def add_tensor_part(self, source: _tensors.Storage | bytearray) -> pickle.PickleBuffer:
+        """Its contents are not known until the last tensor has been pickled."""
+        return self._stand_in(_Part(source, None, len(source)) if isinstance(source, bytearray)
+                              else _Part(source, None, 0, PART_COPIED_ARRAY))
+
+    def _lay_out_storages(self) -> None:
+        for i, part in enumerate(self._parts):
+            if isinstance(part.source, _tensors.Storage):
+                span = part.source.lay_out(self._connection)
+                part.size = part.source.size
+                if span is not None:
+                    self._parts[i] = _Part(span, span, len(span))
 
     def _lay_out(self) -> None:
         end = 0
@@ -157,7 +198,9 @@ class _Pickled(Draft):
                 table.append(PART.pack(part.span.handle, part.span.offset, part.size, part.flags))
                 continue
             table.append(PART.pack(0, part.offset, part.size, part.flags))
-            if part.flags & PART_COPIED_ARRAY:
+            if isinstance(part.source, _tensors.Storage):
+                part.source.copy_into(buffer, part.offset)
+            elif part.flags & PART_COPIED_ARRAY:
                 _arrays.copy_into(buffer, part.offset, part.source)
             else:
                 buffer.write(part.source, part.offset)
@@ -175,6 +218,20 @@ class _Pickled(Draft):
         self.buffer = buffer
         self._chunks, self._parts, self._stand_ins = [], [], {}
 
+    def copy_to_heap(self) -> None:
+        """An array that is passed on is copied too, or it might hold the room that this needs."""
+        self._chunks = [bytes(chunk) for chunk in self._chunks]
+        self._stand_ins = {}
+        for part in self._parts:
+            if part.span is None or self._connection.may_unshare(part.span):
+                part.source, part.span = _copy(part.source), None
+        self._lay_out()
+
+    def copies(self) -> Copies:
+        return Copies(sum(part.size for part in self._parts if part.span is not None),
+                      sum(part.size for part in self._parts if part.span is None),
+                      sum(map(len, self._chunks)))
+
     def abandon(self) -> None:
         # The send may have succeeded after all, if an interrupt came just after it. A collection
         # tells, since it goes by whether the envelope has been freed.
@@ -185,28 +242,42 @@ class _Pickled(Draft):
 
 class _Pickler(pickle.Pickler):
     draft: _Pickled
+    tensors: _tensors.Reducer | None = None
 
     def reducer_override(self, obj: Any) -> Any:
-        if _arrays.is_array(obj):
-            return self.draft.reduce_array(obj)
+        if isinstance(obj, getattr(sys.modules.get("numpy"), "ndarray", ())):
+            if _arrays.is_array(obj):
+                return self.draft.reduce_array(obj)
+            if type(obj) not in _REDUCERS and _arrays.is_plain_subclass(obj):
+                return self.draft.reduce_subclass(obj)
+        if type(obj) is _tensors.Call:
+            return obj.__reduce__()
         if type(obj) is Buffer:
             return self.draft.reduce_buffer(obj)
         torch = sys.modules.get("torch")
-        if torch and isinstance(obj, getattr(torch, "Tensor", ())):
-            reduced = _arrays.reduce_tensor(torch, obj)
-            if reduced is not None:
-                return reduced
+        if torch and (reduced := self._reduce_for_torch(torch, obj)) is not None:
+            return reduced
         reducer = _REDUCERS.get(type(obj))
         return reducer(obj) if reducer else NotImplemented
+
+    def _reduce_for_torch(self, torch: Any, obj: Any) -> Any:
+        # Another thread may be in the middle of importing it.
+        is_tensor = isinstance(obj, getattr(torch, "Tensor", ()))
+        if not is_tensor and type(obj) not in (getattr(torch, "TypedStorage", None),
+                                               getattr(torch, "UntypedStorage", None)):
+            return None
+        self.tensors = self.tensors or _tensors.Reducer(torch, self.draft.add_tensor_part)
+        return self.tensors.reduce_tensor(obj) if is_tensor else self.tensors.reduce_storage(obj)
 
 
 def _array_draft(connection: Connection, array: Any) -> Draft | None:
     span = connection.locate(array)
     if span is None:
-        header = _arrays.header_for(array, False)
+        header = _arrays.header_for(array, False, True)
         end = array.nbytes
     else:
-        header = _arrays.header_for(array, span.readonly) if array.flags.c_contiguous else None
+        header = (_arrays.header_for(array, span.readonly, False) if array.flags.c_contiguous
+                  else None)
         end = span.offset + len(span)
     return Draft(array, array.nbytes, header, span) if header and end < _RANGE_MAX else None
 

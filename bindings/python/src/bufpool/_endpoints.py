@@ -110,7 +110,7 @@ class Receiver(Endpoint):
     def recv_message(self, timeout: float | None = None) -> Message:
         """As recv(), with the header, the count of missed messages, and a way to reply."""
         port = self._port
-        return self._message(port, port.native.recv(timeout, port.readonly))
+        return self._message(port, port.recv(timeout))
 
     async def recv_message_async(self, timeout: float | None = None) -> Message:
         port = self._port
@@ -146,7 +146,7 @@ class Worker(Endpoint):
 
     def take(self, timeout: float | None = None) -> Job:
         port = self._port
-        return Job(port, self._in_time(port.native.recv(timeout, port.readonly), "job"))
+        return Job(port, self._in_time(port.recv(timeout), "job"))
 
     async def take_async(self, timeout: float | None = None) -> Job:
         port = self._port
@@ -224,7 +224,7 @@ class Caller(Endpoint):
         try:
             request = self._in_time(port.send(port.encode(obj, header), timeout), "room")
             # Another reply can only be to a request that was interrupted as it was sent.
-            while (received := port.native.recv(deadline.left(), False)) and received[3] != request:
+            while (received := port.recv(deadline.left())) and received[3] != request:
                 pass
         finally:
             self._cancel(port, None if received else request)

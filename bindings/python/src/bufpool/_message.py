@@ -20,12 +20,13 @@ class Message:
     deliveries  1 the first time, and more for a job that has come back
     """
 
-    def __init__(self, port: Port, received: "_native._Received") -> None:
+    def __init__(self, port: Port, received: "_native._Received", to_heap: bool = False) -> None:
         buffer, header, _, self._request, self.missed, self.deliveries = received
         self._port = port
         self.header = header if port.bytes_only else b""
         self._value: Any = buffer if port.bytes_only else _NOT_LOADED
-        self._payload = None if port.bytes_only else Payload(port.connection, buffer, header)
+        self._payload = None if port.bytes_only else Payload(port.connection, buffer, header,
+                                                             to_heap)
 
     @property
     def value(self) -> Any:
@@ -75,11 +76,11 @@ class Job(Message):
     worker's death, the endpoint's closing, and dropping the job. Its value stays valid in any case.
     """
 
-    def __init__(self, port: Port, received: "_native._Received") -> None:
+    def __init__(self, port: Port, received: "_native._Received", to_heap: bool = False) -> None:
         self._port = port
         self._job = received[2]
         self._pid = os.getpid()
-        super().__init__(port, received)
+        super().__init__(port, received, to_heap)
 
     def ack(self) -> None:
         """The job is done, and never comes back."""

@@ -39,6 +39,8 @@ class Buffer:
     def offset(self) -> int: ...
     @property
     def readonly(self) -> bool: ...
+    @property
+    def received(self) -> bool: ...
     def part(self, offset: int, size: int, /) -> Buffer: ...
     def toreadonly(self) -> Buffer: ...
     def write(self, data: Any, offset: int = 0, /) -> int: ...
@@ -57,6 +59,11 @@ _Received = tuple[Buffer, bytes, int, int, int, int]
 
 class Connection:
     def __new__(cls: type[_C], path: bytes, /) -> _C: ...
+
+    @property
+    def received_bytes(self) -> int:
+        """The sizes of the buffers that it holds and that came in messages."""
+
     def alloc(self, size: int, timeout: float | None, /) -> Buffer | Literal[False] | None: ...
 
     def retain(self, handle: int, readonly: bool, /) -> Buffer:
@@ -64,6 +71,9 @@ class Connection:
 
     def is_stale(self, handle: int, /) -> bool:
         """Whether the buffer has been freed."""
+
+    def n_references(self, buffer: Buffer, /) -> int:
+        """One for each connection, message and name that holds the buffer."""
 
     def is_whole(self, buffer: Buffer, /) -> bool:
         """Whether this is what a name would show of its buffer."""

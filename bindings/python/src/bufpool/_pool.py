@@ -8,7 +8,7 @@ from . import _arrays, _native
 from ._attachments import is_attachment
 from ._connection import Connection, hand_over, open_connection
 from ._decode import Payload
-from ._encode import Draft, encode_bytes, encode_object
+from ._encode import Copies, Draft, encode_bytes, encode_object
 from ._endpoints import E, Caller, Endpoint, Receiver, Sender, Worker
 from ._native import Buffer
 from ._port import Deadline, allocate, allocate_async, fill, fill_async
@@ -121,6 +121,10 @@ class Pool:
         array: NDArray[Any] = _arrays.new_array(zeroed, shape, dtype)
         return array
 
+    def copies(self, obj: object) -> Copies:
+        """What sending an object through this pool would copy. It is pickled, but not sent."""
+        return encode_object(self._connection, obj).copies()
+
     # Names
 
     def put(self, name: str, obj: object, timeout: float | None = 0, *, replace: bool = True,
@@ -155,12 +159,17 @@ class Pool:
         self._connection.attachments.collect_now_and_then()
 
     def get(self, name: str, *, writable: bool = False, bytes_only: bool = False) -> Any:
-        """The object under a name, or KeyError. Its arrays are shared, and so read-only."""
+        """The object under a name, or KeyError. Its arrays are shared, and so read-only.
+
+        A tensor cannot be read-only. It is shared until this process writes to it, page by page.
+        """
         try:
             buffer = self._connection.name_get(os.fsencode(name), not writable)
         except FileNotFoundError:
             raise KeyError(name) from None
-        return buffer if bytes_only else Payload(self._connection, buffer, b"").load()
+        if bytes_only:
+            return buffer
+        return Payload(self._connection, buffer, b"").load(copy_on_write=not writable)
 
     def remove(self, name: str) -> None:
         """KeyError if there is no such name. What get() has returned stays valid."""

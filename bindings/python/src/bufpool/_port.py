@@ -1,4 +1,4 @@
-"""Sending and receiving with timeouts, blocking and under asyncio: what all endpoints share.
+"""Sending and receiving with timeouts, blocking, under asyncio and under gevent.
 
 asyncio is imported only where it is used, since that takes longer than starting a pool.
 """
@@ -8,7 +8,7 @@ import sys
 import time
 from typing import Callable, TypeVar
 
-from . import _native
+from . import _native, _watcher
 from ._connection import Connection
 from ._encode import Draft, encode_bytes, encode_object
 
@@ -19,6 +19,9 @@ _PAUSE_SECONDS = (0.001, 0.05)  # the least and the most between two looks, wher
 _QUOTA_PAUSE_SECONDS = 0.01
 # A connection that seems to hold nothing may have a thread that is just getting a buffer.
 _REFUSALS_MAX = 10
+
+# Looking for this first spares each message of other programs a call.
+_GEVENT = "gevent.monkey"
 
 
 class Deadline:
@@ -68,10 +71,21 @@ def _await_room(connection: Connection, size: int, deadline: Deadline) -> _nativ
     return buffer
 
 
-def allocate(connection: Connection, size: int, timeout: float | None) -> _native.Buffer | None:
-    """None if the pool stays full. Garbage may be what fills it, so this collects that too."""
-    # With a timeout of 0 the library would pass those who wait already.
-    first = connection.alloc(size, 0 if timeout == 0 else _PAUSE_SECONDS[0])
+def allocate(connection: Connection, size: int, timeout: float | None,
+             may_block: bool = False) -> _native.Buffer | None:
+    """None if the pool stays full. Garbage may be what fills it, so this collects that too.
+
+    `may_block` says that the thread runs no greenlets.
+    """
+    if _GEVENT in sys.modules and not may_block and _watcher.under_gevent():
+        return _allocate_in_greenlet(connection, size, Deadline(timeout))
+    try:
+        # With a timeout of 0 the library would pass those who wait already.
+        first = connection.alloc(size, 0 if timeout == 0 else _PAUSE_SECONDS[0])
+    except ConnectionError:
+        if not connection.reopen_socket_file():
+            raise
+        first = None
     if isinstance(first, _native.Buffer):
         return first
     deadline = Deadline(timeout)
@@ -86,15 +100,28 @@ def allocate(connection: Connection, size: int, timeout: float | None) -> _nativ
         gc.collect()
 
 
+def _look_for_room(connection: Connection, size: int) -> list[_native.Buffer]:
+    """In a list, since an empty Buffer is false."""
+    buffer = allocate(connection, size, 0, may_block=True)
+    return [] if buffer is None else [buffer]
+
+
+def _allocate_in_greenlet(connection: Connection, size: int,
+                          deadline: Deadline) -> _native.Buffer | None:
+    while True:
+        found = poll_until(lambda: _look_for_room(connection, size),
+                           Deadline(min(deadline.left(), _COLLECT_SECONDS)))
+        if found or not deadline.left():
+            return found[0] if found else None
+        gc.collect()
+
+
 async def allocate_async(connection: Connection, size: int,
                          deadline: Deadline) -> _native.Buffer | None:
     """No descriptor signals free memory, so this looks again and again."""
-    def attempt() -> list[_native.Buffer]:
-        buffer = allocate(connection, size, 0)
-        return [] if buffer is None else [buffer]
-
     while True:
-        found = await poll_until_async(attempt, Deadline(min(deadline.left(), _COLLECT_SECONDS)))
+        found = await poll_until_async(lambda: _look_for_room(connection, size),
+                                       Deadline(min(deadline.left(), _COLLECT_SECONDS)))
         if found or not deadline.left():
             return found[0] if found else None
         gc.collect()
@@ -143,23 +170,40 @@ class Port:
         sent = None
         try:
             if fill(self.connection, draft, timeout):
+                if deadline:
+                    timeout = deadline.left()
                 assert draft.buffer is not None
-                sent = self.native.send(draft.buffer, draft.header,
-                                        deadline.left() if deadline else timeout)
+                if _GEVENT in sys.modules and _watcher.under_gevent():
+                    sent = self._retry_in_greenlet(lambda: self._send_now(draft), _native.POLL_SEND,
+                                                   Deadline(timeout))
+                else:
+                    sent = self.native.send(draft.buffer, draft.header, timeout)
         finally:
             if sent is None:
                 draft.abandon()
         return sent
 
-    async def send_async(self, draft: Draft, deadline: Deadline) -> int | None:
-        def attempt() -> int | None:
-            assert draft.buffer is not None
-            return self.native.send(draft.buffer, draft.header, 0)
+    def _send_now(self, draft: Draft) -> int | None:
+        assert draft.buffer is not None
+        return self.native.send(draft.buffer, draft.header, 0)
 
+    def recv(self, timeout: float | None) -> "_native._Received | None":
+        if _GEVENT not in sys.modules or not _watcher.under_gevent():
+            return self.native.recv(timeout, self.readonly)
+        return self._retry_in_greenlet(lambda: self.native.recv(0, self.readonly),
+                                       _native.POLL_RECV, Deadline(timeout))
+
+    def _retry_in_greenlet(self, attempt: Callable[[], T | None], event: int,
+                           deadline: Deadline) -> T | None:
+        while (result := attempt()) is None and deadline.left():
+            _watcher.wait_in_greenlet(self.connection, self.native, event, deadline.left())
+        return result
+
+    async def send_async(self, draft: Draft, deadline: Deadline) -> int | None:
         sent = None
         try:
             if await fill_async(self.connection, draft, deadline):
-                sent = await self._retry(attempt, _native.POLL_SEND, deadline)
+                sent = await self._retry(lambda: self._send_now(draft), _native.POLL_SEND, deadline)
         finally:
             if sent is None:
                 draft.abandon()
@@ -173,13 +217,10 @@ class Port:
                      deadline: Deadline) -> T | None:
         """An attempt never yields to the loop, so a cancelled task has taken and sent nothing."""
         while (result := attempt()) is None and deadline.left():
-            from . import _asyncio
-            await _asyncio.wait(self.connection, self.native, event, deadline.left())
+            await _watcher.wait_in_task(self.connection, self.native, event, deadline.left())
         return result
 
     def close(self) -> None:
         self.native.close()
-        if f"{__package__}._asyncio" in sys.modules:
-            from . import _asyncio
-            _asyncio.wake_all(self.connection, self.native)
+        _watcher.wake_all(self.connection, self.native)
         self.connection.attachments.collect()

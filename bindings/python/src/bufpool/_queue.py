@@ -13,17 +13,18 @@ from queue import Empty, Full
 from typing import Any, Generic, TypeVar
 
 from . import _native
-from ._backlog import Backlog
+from ._backlog import STALL_SECONDS, Backlog
 from ._connection import Connection, hand_over, open_connection
 from ._decode import decode
 from ._encode import Draft
 from ._message import Job
 from ._pool import Pool
-from ._port import Deadline, Port, fill, fill_async, poll_until, poll_until_async
+from ._port import Deadline, Port, poll_until, poll_until_async
 
 T = TypeVar("T")
 
-# While this process has a backlog the queue is not empty, and get() waits in steps of this.
+# While this process has a backlog the queue is not empty, so get() waits on in steps of this. It
+# gives up after STALL_SECONDS, since the backlog may be waiting for memory.
 _FEEDER_SECONDS = 0.01
 
 _queues: "weakref.WeakSet[Queue[Any]]" = weakref.WeakSet()
@@ -83,7 +84,10 @@ class Queue(Generic[T]):
         self._open(connection, _native.OPEN_EXISTING)
 
     def put(self, obj: T, block: bool = True, timeout: float | None = None) -> None:
-        """Waits for room in the queue and for memory in the pool; raises Full if it may not."""
+        """Waits for room in the queue and for memory in the pool; raises Full if it may not.
+
+        With no maxsize and no timeout, it waits for memory only while the queue is being emptied.
+        """
         port = self._open_ports()[0]
         draft = self._encode(port, obj)
         if draft is None:
@@ -99,9 +103,8 @@ class Queue(Generic[T]):
             if not poll_until(self._has_room, deadline):
                 raise Full
             timeout = deadline.left()
-        if not fill(port.connection, draft, timeout):
+        if not self._backlog.put(port, draft, timeout):
             raise Full("the pool has no room")
-        self._backlog.send(port.native, draft)
 
     async def put_async(self, obj: T, timeout: float | None = None) -> None:
         port = self._open_ports()[0]
@@ -115,9 +118,8 @@ class Queue(Generic[T]):
             return
         if not await poll_until_async(self._has_room, deadline):
             raise Full
-        if not await fill_async(port.connection, draft, deadline):
+        if not await self._backlog.put_async(port, draft, deadline):
             raise Full("the pool has no room")
-        self._backlog.send(port.native, draft)
 
     def _encode(self, port: Port, obj: T) -> Draft | None:
         try:
@@ -136,29 +138,35 @@ class Queue(Generic[T]):
 
     def get(self, block: bool = True, timeout: float | None = None) -> T:
         port = self._open_ports()[1]
+        grace = None
         while True:
             backlog = bool(self._backlog.drafts)
-            received = port.native.recv(timeout if block else 0, False)
+            received = port.recv(timeout if block else 0)
             if received:
                 return self._item(port, received)
-            if not backlog:
+            grace = grace or Deadline(STALL_SECONDS)
+            if not backlog or not grace.left():
                 raise Empty
             block, timeout = True, _FEEDER_SECONDS
 
     async def get_async(self, timeout: float | None = None) -> T:
         port = self._open_ports()[1]
+        grace = None
         while True:
             backlog = bool(self._backlog.drafts)
             received = await port.recv_async(Deadline(timeout))
             if received:
                 return self._item(port, received)
-            if not backlog:
+            grace = grace or Deadline(STALL_SECONDS)
+            if not backlog or not grace.left():
                 raise Empty
             timeout = _FEEDER_SECONDS
 
     def _item(self, port: Port, received: "_native._Received") -> T:
+        """A program that keeps all of its items must leave room for the next, so it gets copies."""
         item: Any = received[0]
-        result: T = item if port.bytes_only else decode(port.connection, item, received[1])
+        result: T = item if port.bytes_only else decode(port.connection, item, received[1],
+                                                        port.connection.is_hoarding(item))
         return result
 
     def put_nowait(self, obj: T) -> None:
@@ -222,7 +230,7 @@ class JoinableQueue(Queue[T]):
         self._finalizer: Any = None
 
     def _item(self, port: Port, received: "_native._Received") -> T:
-        job = Job(port, received)
+        job = Job(port, received, port.connection.is_hoarding(received[0]))
         with self._lock:
             self._jobs.setdefault(threading.get_ident(), collections.deque()).append(job)
             if self._finalizer is None:
