@@ -41,6 +41,7 @@ include tests/cache/local.mk
 include tests/compat/local.mk
 include tests/crash/local.mk
 include tests/daemon/local.mk
+include tests/damage/local.mk
 include tests/growth/local.mk
 include tests/io/local.mk
 include tests/memory/local.mk

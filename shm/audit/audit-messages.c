@@ -9,28 +9,55 @@
 #include "shm/region/capabilities.h"
 #include "shm/share/walk.h"
 
-static const char *returned_fault(struct bp_region *region, uint64_t word)
+static const char *returned_fault(const struct bp_auditor *auditor, uint64_t word)
 {
+	struct bp_region *region = auditor->region;
 	struct bp_destination channel;
 
 	if (!bp_destination_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
 		return "was returned to no channel";
-	return bp_returned_may_exist(channel.queue.entry) ? NULL
-							  : "is returned, but cannot be found";
+	return auditor->tolerant || bp_returned_may_exist(channel.queue.entry)
+		       ? NULL
+		       : "is returned, but cannot be found";
 }
 
-static const char *word_fault(struct bp_region *region, const struct bp_visited_word *visited)
+/*
+ * A queued word's note may be left from an earlier message, and name an envelope that has gone on
+ * to other uses. But no note names one that has never been claimed.
+ */
+static bool has_lost_header(const struct bp_region *region, const struct bp_visited_word *visited)
 {
+	const enum bp_word_use use = bp_word_use(visited->word);
+	const bool noted =
+		use == BP_USE_JOB || use == BP_USE_RETURNED
+			? visited->word & BP_JOB_NOTED
+			: visited->word & BP_WORD_QUEUED && visited->word & BP_WORD_RANGED;
+	const uint32_t number =
+		noted ? bp_note_read(region, visited->word_id).envelope : BP_NO_ENVELOPE;
+
+	if (number == BP_NO_ENVELOPE)
+		return false;
+
+	const struct bp_envelope *envelope = bp_envelope_at(region, number);
+	return !envelope || !atomic_load(&envelope->n_claims);
+}
+
+static const char *word_fault(const struct bp_auditor *auditor,
+			      const struct bp_visited_word *visited)
+{
+	struct bp_region *region = auditor->region;
 	const struct bp_envelope *envelope;
 	struct bp_destination channel;
 
+	if (has_lost_header(region, visited))
+		return "has lost its header";
 	switch (bp_word_use(visited->word)) {
 	case BP_USE_JOB:
 		return bp_job_channel(region, visited->word, &channel) ? NULL
 								       : "is a job of no endpoint";
 	case BP_USE_RETURNED:
-		return returned_fault(region, visited->word);
+		return returned_fault(auditor, visited->word);
 	case BP_USE_ENCLOSED:
 		envelope = bp_envelope_at(region, bp_enclosed_envelope(visited->word));
 		return envelope && atomic_load(&envelope->word_id) == visited->word_id &&
@@ -46,7 +73,7 @@ static const char *word_fault(struct bp_region *region, const struct bp_visited_
 static void audit_word(void *context, const struct bp_visited_word *visited)
 {
 	struct bp_auditor *auditor = context;
-	const char *fault = word_fault(auditor->region, visited);
+	const char *fault = word_fault(auditor, visited);
 
 	/* A cell's word comes back the same each time; with the record's beside it, it differs. */
 	if (fault && bp_record_exists(auditor->region, visited->index))
@@ -91,7 +118,8 @@ static const char *endpoint_fault(struct bp_region *region, const struct bp_endp
 	return NULL;
 }
 
-static const char *member_fault(const struct bp_destination *destination, enum bp_side side,
+static const char *member_fault(const struct bp_auditor *auditor,
+				const struct bp_destination *destination, enum bp_side side,
 				const struct bp_endpoint_entry *entry)
 {
 	if (!atomic_load(&entry->token) ||
@@ -105,7 +133,8 @@ static const char *member_fault(const struct bp_destination *destination, enum b
 	const uint64_t cursor = atomic_load(&entry->cursor);
 	if (cursor > bp_topic_tail(destination))
 		return "has read past the tail";
-	if (!atomic_load(&entry->backlog) && !bp_queue_removed(&destination->queue) &&
+	if (!auditor->tolerant && !atomic_load(&entry->backlog) &&
+	    !bp_queue_removed(&destination->queue) &&
 	    head > BP_MAX(cursor, atomic_load(&entry->joined)))
 		return "is lossless, and has lost a message";
 	return NULL;
@@ -133,7 +162,7 @@ static void audit_destination(struct bp_auditor *auditor, const struct bp_destin
 	for (unsigned side = 0; side < 2; side++) {
 		bp_members_foreach(i, destination, side) {
 			const struct bp_endpoint_entry *entry = &destination->tables->endpoints[i];
-			const char *fault = member_fault(destination, side, entry);
+			const char *fault = member_fault(auditor, destination, side, entry);
 
 			if (fault)
 				bp_auditor_fault(auditor,
@@ -185,15 +214,6 @@ static void audit_entries(struct bp_auditor *auditor, const struct bp_message_ta
 		if (fault)
 			bp_auditor_fault(auditor, "endpoint %u (id %" PRIu64 "): %s", i,
 					 atomic_load(&entry->id), fault);
-	}
-	for (uint32_t i = 0; i < bp_topics_end(tables); i++) {
-		const uint32_t state = atomic_load(&tables->topics[i].state);
-
-		if (state > BP_CHANNEL_REMOVED ||
-		    (state != BP_CHANNEL_UNUSED &&
-		     atomic_load(&tables->topics[i].capacity) - 1 >= BP_TOPIC_SLOTS_MAX))
-			bp_auditor_fault(auditor, "topic %u: its state or capacity is out of range",
-					 i);
 	}
 }
 

@@ -156,7 +156,8 @@ static bool has_plain_openers(const struct bp_destination *destination)
 
 static bool is_deserted(const struct bp_destination *destination)
 {
-	return atomic_load(&destination->state->temporary) &&
+	/* Any other value is damage, which must not cost a lasting channel its messages. */
+	return atomic_load(&destination->state->temporary) == 1 &&
 	       !bp_destination_has_members(destination) && !has_plain_openers(destination);
 }
 
@@ -250,10 +251,19 @@ bool bp_channel_confirm_open(const struct bp_queue *queue)
 
 int bp_destinations_admit_channel(struct bp_region *region, const char *name)
 {
+	const struct bp_message_tables *tables = bp_message_tables(region);
+	const uint32_t end = bp_channels_end(region);
 	struct bp_destination topic;
 
 	bp_destinations_tidy_locked(region);
-	return bp_topic_find(&topic, region, name) ? -EPROTOTYPE : 0;
+	if (bp_topic_find(&topic, region, name))
+		return -EPROTOTYPE;
+
+	/* The channel's first endpoint needs this entry, and may come when the disk is full. */
+	return tables && end < BP_CHANNELS_MAX
+		       ? bp_region_populate(region, &tables->destinations[end],
+					    sizeof(*tables->destinations))
+		       : 0;
 }
 
 int bp_topics_remove(struct bp_region *region, const char *name)

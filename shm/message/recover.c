@@ -8,6 +8,7 @@
 #include "shm/message/returned.h"
 #include "shm/message/topic.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/clients.h"
 #include "shm/region/lock.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/queue-steps.h"
@@ -213,14 +214,21 @@ static void empty_tables(struct bp_region *region, struct bp_message_tables *tab
 	bp_walk(region, drop_if_used, region);
 	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
 	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
-	memset(tables->envelopes, 0, bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+
+	/* The count of claims stays: old notes name envelopes, and 0 would pass for damage. */
+	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
+		const uint64_t n_claims = atomic_load(&tables->envelopes[i].n_claims);
+
+		tables->envelopes[i] =
+			(struct bp_envelope){ .owner = n_claims & BP_OWNER_DETAIL_MASK,
+					      .n_claims = n_claims };
+	}
 	if (bp_reserve_end(region) > 0)
 		memset(bp_envelope_extension(region)->reserve, 0,
 		       bp_reserve_end(region) * sizeof(struct bp_envelope));
 	atomic_store(&tables->n_reserve_envelopes, 0);
 	atomic_store(&tables->n_topics, 0);
 	atomic_store(&tables->n_endpoints, 0);
-	atomic_store(&tables->n_envelopes, 0);
 }
 
 static int populate_envelope_extension(struct bp_region *region)
@@ -264,12 +272,27 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 	return 0;
 }
 
+/*
+ * The last daemon did not serve this extension if it was of 0.1, or if it had another extension, in
+ * which case this one is new and unused. Anything else is damage to its entry or to the directory.
+ */
+static bool are_void(const struct bp_region *region, const struct bp_message_tables *tables)
+{
+	return bp_endpoints_end(tables) == 0 ||
+	       (bp_daemon_entry_is_sound(region) &&
+		!atomic_load(&region->clients[BP_DAEMON_SLOT].extension_id));
+}
+
 int bp_messages_adopt(struct bp_region *region)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
 	const int r = tables ? populate_used(region, tables) : 0;
 
-	if (tables && r == 0 && !bp_extension_is_served(region))
+	if (!tables || r < 0 || bp_extension_is_served(region))
+		return r;
+	if (are_void(region, tables))
 		empty_tables(region, tables);
-	return r;
+	else
+		bp_region_damage(region, "the last daemon's entry, or the extension's directory");
+	return 0;
 }

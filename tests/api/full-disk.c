@@ -1,4 +1,5 @@
-/* A backing file on a nearly full file system: calls may fail, but nothing raises SIGBUS. */
+/* A backing file on a full file system: reading works, other calls may fail, and none raises
+ * SIGBUS. */
 #include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
@@ -13,7 +14,8 @@
 
 enum {
 	EXIT_SKIP = 77,
-	N_ROUNDS = 24
+	N_ROUNDS = 24,
+	N_NUMBERS = 20000 /* more than an export can retain at once on a full file system */
 };
 
 static bool write_file(const char *path, const char *text)
@@ -94,22 +96,36 @@ static void try_the_other_calls(const struct fixture *f, bp_pool *pool, bp_handl
 	bp_close(other);
 }
 
-static int fill_the_file_system(void *argument)
+/* Starts a pool with a backing file on a file system of its own, which it enters. */
+static bool start_on_small_file_system(const struct fixture *f, const char *max_order)
 {
-	static const size_t sizes[] = { 16, 1024, 48, 5 * PAGE_BYTES, 208, CHUNK_BYTES + 1 };
-	const struct fixture *f = argument;
 	char folder[96];
 
 	snprintf(folder, sizeof(folder), "%s/small", f->daemon->dir);
 	test_ok(mkdir(folder, 0700));
 	if (!mount_private_tmpfs(folder))
-		return EXIT_SKIP;
+		return false;
 	test_ok(chdir(folder));
-	test_daemon_start(f->daemon, "--size", "64M", "--max-order", "5", "--arenas", "2",
+	test_daemon_start(f->daemon, "--size", "64M", "--max-order", max_order, "--arenas", "2",
 			  "--backing-file", "region", NULL);
+	return true;
+}
+
+static int open_ballast(void)
+{
+	return open("ballast", O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+}
+
+static int fill_the_file_system(void *argument)
+{
+	static const size_t sizes[] = { 16, 1024, 48, 5 * PAGE_BYTES, 208, CHUNK_BYTES + 1 };
+	const struct fixture *f = argument;
+
+	if (!start_on_small_file_system(f, "5"))
+		return EXIT_SKIP;
 
 	bp_pool *pool = test_connect(f->daemon);
-	const int ballast = open("ballast", O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+	const int ballast = open_ballast();
 	const bp_handle anchor = alloc_filled(pool, 100, 1).handle;
 
 	for (unsigned round = 0; round < N_ROUNDS; round++) {
@@ -135,9 +151,108 @@ static int fill_the_file_system(void *argument)
 	return test_daemon_stop(f->daemon, SIGTERM) == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static void test_full_file_system_gives_enospc(void **state)
+static char output[1 << 16];
+
+#define ASSERT_PRINTS(f, words, ...) \
+	do { \
+		if (test_tool((f)->daemon, output, sizeof(output), __VA_ARGS__, NULL) != 0 || \
+		    !strstr(output, words)) \
+			test_fail("%s: no '%s' in: %.300s", #__VA_ARGS__, words, output); \
+	} while (0)
+
+static bp_handle alloc_text(bp_pool *pool, size_t size, const char *text)
 {
-	const int status = test_wait(test_fork(fill_the_file_system, *state));
+	const struct bp_buf buf = alloc_filled(pool, size, 0);
+
+	memcpy(buf.data, text, strlen(text));
+	test_ok(bp_set_size(pool, buf.handle, strlen(text)));
+	return buf.handle;
+}
+
+/* Nothing is shared or read yet, and the channel has never had an endpoint. */
+static void store_things(const struct fixture *f)
+{
+	const struct bp_endpoint_options options = { BP_PUBLISHER, .history = 1 };
+	bp_pool *pool = test_connect(f->daemon);
+	bp_channel *numbers = open_channel(pool, "numbers", N_NUMBERS);
+	struct bp_msg msg = { .buf.handle = alloc_text(pool, 100, "story") };
+	bp_endpoint *publisher;
+
+	for (unsigned i = 0; i < N_NUMBERS; i++)
+		test_ok(send_number(pool, numbers, i, 0));
+	test_ok(bp_endpoint_open(pool, "news", &options, sizeof(options), &publisher));
+	test_ok(bp_endpoint_send(publisher, &msg, sizeof(msg), 0));
+	test_ok(bp_name_put(pool, "small", alloc_text(pool, 100, "hello"), 0));
+	test_ok(bp_name_put(pool, "huge", alloc_text(pool, CHUNK_BYTES + 1, "world"), 0));
+	for (unsigned i = 0; i < 2; i++)
+		test_ok(bp_send(open_channel(pool, "jobs", 2), alloc_text(pool, 100, "job"), 0));
+	bp_close(pool);
+}
+
+static void read_things(const struct fixture *f, const char *export)
+{
+	const struct bp_endpoint_options options = { BP_SUBSCRIBER, .replay = 1 };
+	bp_pool *pool = test_connect(f->daemon);
+	bp_endpoint *subscriber;
+	struct bp_msg msg;
+
+	ASSERT_PRINTS(f, "hello", "get", "small");
+	ASSERT_PRINTS(f, "world", "get", "huge");
+	ASSERT_PRINTS(f, "story", "sub", "news", "--replay", "1", "--count", "1");
+	ASSERT_PRINTS(f, "", "export", export);
+	ASSERT_PRINTS(f, "job", "recv", "jobs", "--count", "1");
+	ASSERT_PRINTS(f, "huge\nsmall\n", "ls");
+	ASSERT_PRINTS(f, "numbers", "stat", "--json");
+	ASSERT_PRINTS(f, "warn  disk        the backing file system is full", "doctor");
+
+	/* More than a page of the table of endpoints. */
+	for (unsigned i = 0; i < 50; i++) {
+		test_ok(bp_endpoint_open(pool, "news", &options, sizeof(options), &subscriber));
+		test_ok(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0));
+		test_ok(bp_release(pool, msg.buf.handle));
+	}
+	bp_close(pool);
+}
+
+static int read_on_a_full_file_system(void *argument)
+{
+	const struct fixture *f = argument;
+	char export[96];
+
+	snprintf(export, sizeof(export), "%s/export", f->daemon->dir);
+	if (!start_on_small_file_system(f, "7"))
+		return EXIT_SKIP;
+	ASSERT_PRINTS(f, "warn  disk        the backing file system will be full", "doctor");
+	store_things(f);
+
+	const int ballast = open_ballast();
+	leave_free(ballast, BP_MIB);
+	ASSERT_PRINTS(f, "warn  disk        the backing file system is nearly full", "doctor");
+	leave_free(ballast, 0);
+	read_things(f, export);
+
+	test_ok(test_daemon_stop(f->daemon, SIGTERM));
+	leave_free(ballast, 0);
+	test_daemon_restart(f->daemon);
+	leave_free(ballast, 0);
+	read_things(f, export);
+
+	test_ok(test_daemon_stop(f->daemon, SIGTERM));
+	test_daemon_start(f->daemon, SMALL_POOL, NULL);
+	ASSERT_PRINTS(f, "", "import", export);
+	ASSERT_PRINTS(f, "world", "get", "huge");
+
+	bp_pool *pool = test_connect(f->daemon);
+	bp_channel *numbers = open_channel(pool, "numbers", 1);
+	for (unsigned i = 0; i < N_NUMBERS; i++)
+		test_equal(recv_number(pool, numbers, 0), i);
+	bp_close(pool);
+	return test_daemon_stop(f->daemon, SIGTERM) == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static void run_with_mount(int (*body)(void *), void *fixture)
+{
+	const int status = test_wait(test_fork(body, fixture));
 
 	if (WIFEXITED(status) && WEXITSTATUS(status) == EXIT_SKIP) {
 		print_message("skipped: a private tmpfs cannot be mounted here\n");
@@ -146,9 +261,22 @@ static void test_full_file_system_gives_enospc(void **state)
 	test_equal(status, 0);
 }
 
+static void test_full_file_system_gives_enospc(void **state)
+{
+	run_with_mount(fill_the_file_system, *state);
+}
+
+static void test_what_is_stored_stays_readable_on_a_full_file_system(void **state)
+{
+	run_with_mount(read_on_a_full_file_system, *state);
+}
+
 int run_full_disk_tests(void)
 {
-	const struct CMUnitTest tests[] = { BARE_TEST(test_full_file_system_gives_enospc) };
+	const struct CMUnitTest tests[] = {
+		BARE_TEST(test_full_file_system_gives_enospc),
+		BARE_TEST(test_what_is_stored_stays_readable_on_a_full_file_system),
+	};
 
 	return cmocka_run_group_tests_name("full file system", tests, NULL, NULL);
 }

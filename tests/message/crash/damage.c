@@ -17,6 +17,7 @@ static void assert_fault(bp_pool *pool, const char *words)
 	bool found = false;
 
 	auditor = (struct bp_auditor){ .region = &pool->region };
+	bp_audit_entries(&auditor);
 	bp_audit_messages(&auditor);
 	for (unsigned i = 0; words && i < auditor.n_faults; i++)
 		found |= strstr(auditor.faults[i], words) != NULL;
