@@ -4,6 +4,7 @@
 
 #include "client/alloc/stall.h"
 #include "client/uplink/uplink.h"
+#include "shm/alloc/gather.h"
 #include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
 #include "shm/message/shed.h"
@@ -29,6 +30,7 @@ struct search {
 	unsigned size_class;
 	struct bp_cached *buffers;
 	unsigned n;
+	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h places the class */
 	bool met_busy; /* an arena that could not be searched */
 	bool caches_left; /* some could not be taken back */
 	int cause; /* what to report, if nothing is found */
@@ -47,6 +49,19 @@ static bool outwait(struct bp_stall *stall, const bp_pool *pool, bool met_lock)
 	return false;
 }
 
+/* However far a search may reach, it first tries the chunks that keep places free. */
+static int take(const struct search *search, const struct bp_locked *locked, enum bp_reach reach)
+{
+	int r = -ENOMEM;
+
+	if (search->first_reach < BP_REACH_LISTS)
+		r = bp_arena_take(locked, search->size_class, search->first_reach, search->buffers,
+				  search->n);
+	if (r == -ENOMEM && reach != search->first_reach)
+		r = bp_arena_take(locked, search->size_class, reach, search->buffers, search->n);
+	return r;
+}
+
 /* How many buffers it took. */
 static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
 {
@@ -59,7 +74,7 @@ static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
 			search->met_busy = true;
 			return 0;
 		}
-		r = bp_arena_take(&locked, search->size_class, reach, search->buffers, search->n);
+		r = take(search, &locked, reach);
 		bp_arena_unlock(&locked);
 	}
 	if (r < 0 && r != -ENOMEM)
@@ -114,6 +129,58 @@ static int try_daemon(struct search *search, uint32_t arena, enum bp_uplink_wait
 	return try_arena(search, arena < region->n_arenas ? arena : wanted, BP_REACH_ALL);
 }
 
+/*
+ * Has the daemon commit the lowest address that the run fits, and takes from there. If the daemon
+ * cannot, the search just goes on elsewhere.
+ */
+static int try_lowest(struct search *search, uint32_t arena)
+{
+	struct bp_region *region = &search->pool->region;
+	const uint32_t n_pages = region->classes.table[search->size_class].n_pages;
+	const bool is_small = search->first_reach == BP_REACH_GATHERED;
+	struct bp_lowest lowest = bp_gather_lowest(region, arena, n_pages, is_small);
+
+	/* The upper half is for huge buffers, and what is in the way below may only be cached. */
+	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
+	    bp_shortage_reclaim(region).n_freed > 0)
+		lowest = bp_gather_lowest(region, arena, n_pages, is_small);
+	if (lowest.chunk < region->n_chunks && !lowest.is_committed)
+		ask_for_room(search, &lowest.arena, BP_UPLINK_QUICK);
+	return try_arena(search, lowest.arena < region->n_arenas ? lowest.arena : arena,
+			 search->first_reach);
+}
+
+/* Takes a small buffer from where the arena's others are, or from where they are to be next. */
+static int try_gathering(struct search *search, uint32_t arena)
+{
+	const struct bp_region *region = &search->pool->region;
+	const int n = region->n_chunks <= BP_MANY_PLACES
+			      ? try_lowest(search, arena)
+			      : try_arena(search, arena, BP_REACH_GATHERED);
+
+	if (n > 0 || search->met_busy)
+		return n;
+	arena = bp_gather_choose(region, arena, region->classes.table[search->size_class].n_pages);
+	return arena == BP_ANY_ARENA ? 0 : try_lowest(search, arena);
+}
+
+static int try_own_arena(struct search *search, uint32_t arena)
+{
+	int n = 0;
+
+	search->met_busy = false;
+	if (search->first_reach == BP_REACH_GATHERED)
+		n = try_gathering(search, arena);
+	else if (search->first_reach == BP_REACH_LOWEST)
+		n = try_lowest(search, arena);
+	if (n > 0)
+		return n;
+
+	/* The busy arena may have been another one. This one is not waited for twice. */
+	search->met_busy = false;
+	return try_arena(search, arena, BP_REACH_SPARE);
+}
+
 /* The first arena from home that is not stalled, and growth for it while the budget has room. */
 static int try_near_home(struct search *search)
 {
@@ -121,10 +188,9 @@ static int try_near_home(struct search *search)
 	uint32_t offset = 0;
 	int n;
 
-	do {
-		search->met_busy = false;
-		n = try_arena(search, arena_at(search, offset), BP_REACH_SPARE);
-	} while (search->met_busy && ++offset < region->n_arenas);
+	do
+		n = try_own_arena(search, arena_at(search, offset));
+	while (search->met_busy && ++offset < region->n_arenas);
 
 	for (unsigned i = 0; i < RACES_MAX && n == 0 && !search->met_busy; i++) {
 		if (search->cause != -ENOMEM || search->answer < 0 ||
@@ -288,12 +354,36 @@ static void prefault(bp_pool *pool, uint64_t handle)
 			(size_t)(end - start) << region->page_shift, MADV_POPULATE_WRITE);
 }
 
+static void apply_gathering(struct search *search)
+{
+	const struct bp_region *region = &search->pool->region;
+	const bool is_small =
+		bp_size_is_small(region, region->classes.table[search->size_class].bytes);
+
+	if (!is_small)
+		bp_region_set_mixed(region);
+	if (!bp_region_is_mixed(region))
+		return;
+	search->home = bp_gather_arena(region, search->home);
+	if (is_small)
+		search->first_reach = BP_REACH_GATHERED;
+	else if (region->n_chunks <= BP_FEW_PLACES)
+		search->first_reach = BP_REACH_LOWEST;
+}
+
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
 	      unsigned n)
 {
 	struct search search = {
-		.pool = pool, .home = home, .size_class = size_class, .buffers = buffers, .n = n
+		.pool = pool,
+		.home = home,
+		.size_class = size_class,
+		.buffers = buffers,
+		.n = n,
+		.first_reach = BP_REACH_LISTS,
 	};
+
+	apply_gathering(&search);
 
 	int r = try_everywhere(&search);
 	if (bp_unlikely(r == 0))
@@ -321,6 +411,7 @@ int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
 	unsigned n_sheds = 0;
 	bool hopeful = true, met_lock = false;
 
+	bp_region_set_mixed(&pool->region);
 	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
 		const bool reused = bp_huge_reuse(&pool->region, size, handle);
 		const bool may_reuse = n_rounds < RACES_MAX && bp_memory_served(&pool->region);

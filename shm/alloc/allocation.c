@@ -1,5 +1,6 @@
 #include "shm/alloc/allocation.h"
 
+#include "shm/alloc/gather.h"
 #include "shm/alloc/subpages.h"
 #include "shm/sync/killpoint.h"
 
@@ -148,6 +149,9 @@ int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_r
 		.next = buffers,
 		.end = buffers + n,
 	};
+	const bool is_gathered = bp_size_is_small(locked->region, allocation.spec.bytes) &&
+				 bp_region_is_mixed(locked->region);
+	const enum bp_reach later_reach = is_gathered ? BP_REACH_GATHERED : BP_REACH_LISTS;
 	int r = 0;
 
 	while (r == 0 && allocation.next < allocation.end) {
@@ -155,7 +159,7 @@ int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_r
 			r = take_slots(&allocation);
 		else
 			r = take_pages(&allocation,
-				       allocation.next == buffers ? reach : BP_REACH_LISTS);
+				       allocation.next == buffers ? reach : later_reach);
 	}
 	return allocation.next > buffers ? (int)(allocation.next - buffers) : r;
 }

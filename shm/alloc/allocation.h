@@ -10,9 +10,9 @@ struct bp_cached {
 };
 
 /*
- * Takes 1 to `n` buffers, and returns how many. Only the first reaches beyond the lists, so that
- * filling a cache never grows the pool. -ENOMEM: the arena has no room. -ENOSPC: the file system
- * or the host has none for the records. -EUCLEAN.
+ * Takes 1 to `n` buffers, and returns how many. Only the first has the whole reach, so that filling
+ * a cache never grows the pool or marks a chunk. -ENOMEM: the arena has no room. -ENOSPC: the file
+ * system or the host has none for the records. -EUCLEAN.
  */
 int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_reach reach,
 		  struct bp_cached *buffers, unsigned n);

@@ -2,6 +2,7 @@
 
 #include "shm/alloc/chunklist.h"
 #include "shm/alloc/gaps.h"
+#include "shm/alloc/gather.h"
 #include "shm/region/doorbell.h"
 
 /* A chunk moves down below the lower bound, and up at the upper one. */
@@ -163,16 +164,14 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 }
 
 /* A walk that fails leaves the list's true longest run, so that the next one is skipped. */
-static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
-			   struct bp_extent *extent)
+static uint32_t find_in_list(const struct bp_locked *locked, enum bp_list_id id, uint32_t n_pages)
 {
 	struct bp_chunk_list *list = &locked->arena->lists[id];
 	uint32_t link = bp_read_once(list->first), longest = 0, n_steps = 0;
 
 	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
-		if (chunk->longest >= extent->n_pages &&
-		    take_from_chunk(locked, link - 1, id, extent))
-			return true;
+		if (chunk->longest >= n_pages)
+			return link;
 		if (++n_steps > locked->region->n_chunks) {
 			bp_locked_damage(locked, "a chunk list");
 			break;
@@ -181,13 +180,15 @@ static bool take_from_list(const struct bp_locked *locked, enum bp_list_id id,
 		link = bp_read_once(chunk->links[BP_BY_USAGE].next);
 	}
 	list->longest = longest;
-	return false;
+	return 0;
 }
 
-static bool take_from_lists(const struct bp_locked *locked, const struct bp_class *spec,
-			    bool skipped_too, struct bp_extent *extent)
+static uint32_t find_in_lists(const struct bp_locked *locked, const struct bp_class *spec,
+			      bool skipped_too)
 {
-	for (size_t i = 0; i < BP_ARRAY_SIZE(search_order); i++) {
+	uint32_t link = 0;
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(search_order) && !link; i++) {
 		const enum bp_list_id id = search_order[i];
 
 		if (locked->arena->lists[id].longest < spec->n_pages)
@@ -195,18 +196,27 @@ static bool take_from_lists(const struct bp_locked *locked, const struct bp_clas
 
 		const uint64_t most_bytes =
 			bp_chunk_bytes(locked->region) * (100U - BP_MAX(1, bounds[id].lower)) / 100;
-		if ((skipped_too || spec->bytes <= most_bytes) &&
-		    take_from_list(locked, id, extent))
-			return true;
+		if (skipped_too || spec->bytes <= most_bytes)
+			link = find_in_list(locked, id, spec->n_pages);
 	}
-	return false;
+	return link;
 }
 
-static bool take_from_gaps(const struct bp_locked *locked, struct bp_extent *extent)
+/* The link of the arena's chunk that the policy chooses for this class, or 0. */
+static uint32_t choose(const struct bp_locked *locked, const struct bp_class *spec,
+		       enum bp_reach reach)
 {
-	const uint32_t link = bp_gaps_find(locked, extent->n_pages);
+	const uint32_t link = locked->region->packed ? bp_gaps_find(locked, spec->n_pages)
+						     : find_in_lists(locked, spec, false);
 
 	if (!bp_chunklist_follow(locked, link))
+		return 0;
+	return reach == BP_REACH_GATHERED ? bp_gather_find(locked, link, spec->n_pages) : link;
+}
+
+static bool take_from_link(const struct bp_locked *locked, uint32_t link, struct bp_extent *extent)
+{
+	if (!link)
 		return false;
 	if (take_from_chunk(locked, link - 1, list_of(locked, link - 1), extent))
 		return true;
@@ -251,14 +261,37 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 	return false;
 }
 
+static bool take_lowest(const struct bp_locked *locked, struct bp_extent *extent)
+{
+	const struct bp_region *region = locked->region;
+
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		if (bp_chunk_owner(region, chunk) == BP_CHUNK_SPARE &&
+		    take_from_spare(locked, extent))
+			return true;
+		if (bp_locked_owns(locked, chunk) &&
+		    bp_chunk_has_run(region, chunk, extent->n_pages))
+			return take_from_link(locked, chunk + 1, extent);
+	}
+	return false;
+}
+
 bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
 		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent)
 {
-	const bool packed = locked->region->packed;
+	const struct bp_region *region = locked->region;
 
 	*extent = (struct bp_extent){ .n_pages = spec->n_pages, .n_runs = n_runs };
-	return (packed ? take_from_gaps(locked, extent)
-		       : take_from_lists(locked, spec, false, extent)) ||
-	       (reach >= BP_REACH_SPARE && take_from_spare(locked, extent)) ||
-	       (reach >= BP_REACH_ALL && !packed && take_from_lists(locked, spec, true, extent));
+	if (reach == BP_REACH_LOWEST)
+		return take_lowest(locked, extent);
+
+	const bool taken = take_from_link(locked, choose(locked, spec, reach), extent) ||
+			   (reach >= BP_REACH_SPARE && take_from_spare(locked, extent)) ||
+			   (reach >= BP_REACH_ALL && !region->packed &&
+			    take_from_link(locked, find_in_lists(locked, spec, true), extent));
+
+	if (taken && reach != BP_REACH_GATHERED && bp_size_is_small(region, spec->bytes) &&
+	    bp_memory_table(region))
+		bp_gather_mark(region, extent->chunk);
+	return taken;
 }

@@ -4,8 +4,10 @@
 #include "shm/alloc/locked.h"
 #include "shm/alloc/runs.h"
 
-/* How far an allocation may look. Each includes the one before. */
+/* How far an allocation may look. From BP_REACH_LISTS on, each includes the one before. */
 enum bp_reach {
+	BP_REACH_GATHERED, /* the arena's chunks that gather.h has marked */
+	BP_REACH_LOWEST, /* its lowest chunk with room, or a spare that lies below that */
 	BP_REACH_LISTS, /* the arena's chunks; under buddy, the lists that Netty tries */
 	BP_REACH_SPARE, /* then a spare chunk */
 	BP_REACH_ALL, /* then the lists that Netty skips for this size */

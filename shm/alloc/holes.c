@@ -1,6 +1,6 @@
 #include "shm/alloc/holes.h"
 
-#include "shm/alloc/chunks.h"
+#include "shm/alloc/arena.h"
 #include "shm/alloc/pending.h"
 #include "shm/sync/killpoint.h"
 
@@ -70,6 +70,50 @@ bool bp_holes_next_free(const struct bp_locked *locked, uint32_t chunk, bool hol
 	}
 	pages->end = BP_MIN(page, region->n_pages);
 	return pages->start < pages->end;
+}
+
+uint64_t bp_holes_cover(const struct bp_region *region, uint32_t chunk, uint32_t range_start,
+			struct bp_pages *pages)
+{
+	const struct bp_pages wanted = *pages;
+	uint64_t n_hole_pages = 0;
+
+	for (uint32_t page = range_start; page < wanted.end;) {
+		const uint32_t n_pages = bp_hole_at(region, chunk, page);
+
+		if (n_pages > 0 && page + n_pages > wanted.start) {
+			pages->start = BP_MIN(pages->start, page);
+			pages->end = BP_MAX(pages->end, page + n_pages);
+			n_hole_pages += n_pages;
+		}
+		page += BP_MAX(n_pages, 1);
+	}
+	return n_hole_pages << region->page_shift;
+}
+
+bool bp_holes_find_run(struct bp_region *region, uint32_t chunk, uint32_t n_pages,
+		       uint64_t room_bytes, struct bp_pages *place)
+{
+	const uint32_t arena = bp_chunk_arena(region, chunk);
+	const uint32_t n_hole_pages = atomic_load(&bp_chunk_memory(region, chunk)->n_hole_pages);
+	const uint32_t alignment = region->packed ? 1 : 1U << bp_log2_up(n_pages);
+	struct bp_locked locked;
+	bool found = false;
+
+	if (arena >= region->n_arenas || n_hole_pages == 0 ||
+	    n_hole_pages + bp_load_relaxed(&region->chunks[chunk].n_free_pages) < n_pages ||
+	    bp_arena_lock(&locked, region, arena, BP_WAIT_BRIEF) < 0)
+		return false;
+
+	for (struct bp_pages free = { 0 }; !found && bp_locked_owns(&locked, chunk) &&
+					   bp_holes_next_free(&locked, chunk, true, &free);) {
+		place->start = (uint32_t)bp_align_up(free.start, alignment);
+		place->end = place->start + n_pages;
+		found = place->end <= free.end &&
+			bp_holes_cover(region, chunk, free.start, place) <= room_bytes;
+	}
+	bp_arena_unlock(&locked);
+	return found;
 }
 
 /* The longest aligned power of two that starts these pages. */

@@ -7,6 +7,7 @@ shm_sources += \
 	shm/alloc/fit.c shm/alloc/fit.h \
 	shm/alloc/free-batch.c shm/alloc/free-batch.h \
 	shm/alloc/gaps.c shm/alloc/gaps.h \
+	shm/alloc/gather.c shm/alloc/gather.h \
 	shm/alloc/holes.c shm/alloc/holes.h \
 	shm/alloc/huge.c shm/alloc/huge.h \
 	shm/alloc/locked.h \

@@ -3,6 +3,8 @@
 
 #include "shm/region/region.h"
 
+#define BP_ANY_ARENA UINT32_MAX
+
 struct bp_locked {
 	struct bp_region *region;
 	struct bp_arena *arena;

@@ -112,7 +112,7 @@ static int commit_chunk(struct bp_committer *committer, uint64_t bytes)
 	return r < 0 ? r : (int)chunk;
 }
 
-static int commit_spare(struct bp_committer *committer)
+int bp_committer_add_spare(struct bp_committer *committer)
 {
 	struct bp_region *region = committer->region;
 	const int chunk = commit_chunk(committer, bp_chunk_bytes(region));
@@ -128,15 +128,10 @@ static int commit_spare(struct bp_committer *committer)
 	return 0;
 }
 
-int bp_committer_add_spare(struct bp_committer *committer)
-{
-	return bp_has_spare(committer->region) ? 0 : commit_spare(committer);
-}
-
 bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares)
 {
 	return count_spares(committer->region, n_spares) < n_spares &&
-	       !bp_committer_is_crowded(committer) && commit_spare(committer) == 0;
+	       !bp_committer_is_crowded(committer) && bp_committer_add_spare(committer) == 0;
 }
 
 int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
@@ -160,6 +155,7 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 		    0)
 			continue;
 		bp_store_relaxed(&region->chunks[chunk].bytes, bp_chunk_bytes(region));
+		bp_add_relaxed(&region->chunks[chunk].n_adoptions, 1);
 		atomic_store(&region->chunks[chunk].owner, BP_CHUNK_ARENA + locked.number);
 		BP_KILL_POINT("commit.partial");
 		bp_repair_chunk(&locked, chunk);
@@ -173,7 +169,7 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 int bp_committer_grow(struct bp_committer *committer)
 {
 	bp_committer_collect(committer);
-	if (bp_committer_add_spare(committer) == 0)
+	if (bp_has_spare(committer->region) || bp_committer_add_spare(committer) == 0)
 		return 0;
 
 	/* One slice of what is on its way back is nearly always enough. */
@@ -183,7 +179,7 @@ int bp_committer_grow(struct bp_committer *committer)
 	bp_committer_evict(committer, 0);
 	do {
 		bp_committer_decommit(committer);
-		r = bp_committer_add_spare(committer);
+		r = bp_has_spare(committer->region) ? 0 : bp_committer_add_spare(committer);
 	} while (r < 0 && committer->returning_bytes > 0 &&
 		 ++n_slices < committer->region->n_chunks);
 	return r;

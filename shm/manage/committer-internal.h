@@ -121,8 +121,6 @@ int bp_committer_punch_for(struct bp_committer *committer, struct bp_punch_pass 
 
 /* recommit.c: filling holes. */
 
-#define BP_ANY_ARENA UINT32_MAX
-
 /* Whether a run of `n_pages` could be had in some chunk, if the budget had room for its holes. */
 bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_pages);
 
@@ -131,3 +129,6 @@ bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_page
  * of `n_pages`. Returns that chunk, -ENOENT if there is none, or what the kernel refused with.
  */
 int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
+
+/* The same for this chunk alone; 0 on success. */
+int bp_committer_recommit_chunk(struct bp_committer *committer, uint32_t chunk, uint32_t n_pages);

@@ -3,52 +3,6 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/sync/killpoint.h"
 
-/* Widens the pages to take in whole every hole that they touch; returns the bytes of those. */
-static uint64_t cover_holes(const struct bp_region *region, uint32_t chunk, uint32_t range_start,
-			    struct bp_pages *pages)
-{
-	const struct bp_pages wanted = *pages;
-	uint64_t n_hole_pages = 0;
-
-	for (uint32_t page = range_start; page < wanted.end;) {
-		const uint32_t n_pages = bp_hole_at(region, chunk, page);
-
-		if (n_pages > 0 && page + n_pages > wanted.start) {
-			pages->start = BP_MIN(pages->start, page);
-			pages->end = BP_MAX(pages->end, page + n_pages);
-			n_hole_pages += n_pages;
-		}
-		page += BP_MAX(n_pages, 1);
-	}
-	return n_hole_pages << region->page_shift;
-}
-
-/* Finds a place for a run among holes and free pages, whose holes cost at most `room_bytes`. */
-static bool find_place(struct bp_region *region, uint32_t chunk, uint32_t n_pages,
-		       uint64_t room_bytes, struct bp_pages *place)
-{
-	const uint32_t arena = bp_chunk_arena(region, chunk);
-	const uint32_t n_hole_pages = atomic_load(&bp_chunk_memory(region, chunk)->n_hole_pages);
-	const uint32_t alignment = region->packed ? 1 : 1U << bp_log2_up(n_pages);
-	struct bp_locked locked;
-	bool found = false;
-
-	if (arena >= region->n_arenas || n_hole_pages == 0 ||
-	    n_hole_pages + bp_load_relaxed(&region->chunks[chunk].n_free_pages) < n_pages ||
-	    bp_arena_lock(&locked, region, arena, BP_WAIT_BRIEF) < 0)
-		return false;
-
-	for (struct bp_pages free = { 0 }; !found && bp_locked_owns(&locked, chunk) &&
-					   bp_holes_next_free(&locked, chunk, true, &free);) {
-		place->start = (uint32_t)bp_align_up(free.start, alignment);
-		place->end = place->start + n_pages;
-		found = place->end <= free.end &&
-			cover_holes(region, chunk, free.start, place) <= room_bytes;
-	}
-	bp_arena_unlock(&locked);
-	return found;
-}
-
 /* Commits each hole that starts in these pages, if the budget has room for it. */
 static int fill_step(struct bp_committer *committer, uint32_t chunk, struct bp_pages pages)
 {
@@ -90,7 +44,7 @@ static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_
 		/*
 		 * A block that will have no hole left can be one huge page again, buffers and all.
 		 */
-		const uint64_t bytes = cover_holes(region, chunk, step.start, &step);
+		const uint64_t bytes = bp_holes_cover(region, chunk, step.start, &step);
 		if (bytes > 0 && bytes < BP_BLOCK_BYTES && bytes <= bp_committer_room(committer))
 			bp_backing_collapse(&committer->backing, chunk,
 					    (uint64_t)step.start << region->page_shift,
@@ -128,22 +82,31 @@ static int recommit(struct bp_committer *committer, uint32_t chunk, struct bp_pa
 	return r;
 }
 
-int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
+int bp_committer_recommit_chunk(struct bp_committer *committer, uint32_t chunk, uint32_t n_pages)
 {
-	struct bp_region *region = committer->region;
-	const uint64_t room_bytes = bp_committer_room(committer);
 	struct bp_pages place;
 
-	if (committer->hole_bytes == 0 || room_bytes < committer->backing.granule_bytes)
+	if (!bp_holes_find_run(committer->region, chunk, n_pages, bp_committer_room(committer),
+			       &place))
+		return -ENOENT;
+	return recommit(committer, chunk, place);
+}
+
+int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
+{
+	const struct bp_region *region = committer->region;
+
+	if (committer->hole_bytes == 0 ||
+	    bp_committer_room(committer) < committer->backing.granule_bytes)
 		return -ENOENT;
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		if ((arena != BP_ANY_ARENA && bp_chunk_arena(region, chunk) != arena) ||
-		    !find_place(region, chunk, n_pages, room_bytes, &place))
+		if (arena != BP_ANY_ARENA && bp_chunk_arena(region, chunk) != arena)
 			continue;
 
-		const int r = recommit(committer, chunk, place);
-		return r < 0 ? r : (int)chunk;
+		const int r = bp_committer_recommit_chunk(committer, chunk, n_pages);
+		if (r != -ENOENT)
+			return r < 0 ? r : (int)chunk;
 	}
 	return -ENOENT;
 }
@@ -154,7 +117,7 @@ bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_page
 	struct bp_pages place;
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
-		if (find_place(region, chunk, n_pages, UINT64_MAX, &place))
+		if (bp_holes_find_run(region, chunk, n_pages, UINT64_MAX, &place))
 			return true;
 	return false;
 }

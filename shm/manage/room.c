@@ -1,4 +1,5 @@
 /* The part of a committer that chooses where room comes from, and what is given up for it. */
+#include "shm/alloc/gather.h"
 #include "shm/manage/committer-internal.h"
 #include "shm/region/lock.h"
 
@@ -171,13 +172,66 @@ static int satisfy(struct request *request)
 	return request->cause;
 }
 
+/* Commits what the lowest place lacks for the run, with the room that the budget has now. */
+static bool commit_lowest(struct request *request, uint32_t chunk)
+{
+	struct bp_committer *committer = request->committer;
+
+	if (!bp_chunk_is_vacant(committer->region, chunk))
+		return worked(request,
+			      bp_committer_recommit_chunk(committer, chunk, request->n_pages));
+	return add_spare(request) ||
+	       (!bp_has_spare(committer->region) && add_partial(request) >= 0);
+}
+
+/* Gives up the next best memory that is not in use, spares first; whether there was any. */
+static bool give_up_idle(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+
+	if (!bp_has_spare(committer->region))
+		return return_idle(committer) || punch(request);
+	bp_committer_shrink(committer, 0, 0);
+	return true;
+}
+
+/*
+ * Makes room where shm/alloc/gather.h wants the run, even if it is free elsewhere and other memory
+ * has to go for that. The arena that has the room, or -1.
+ */
+static int keep_low(struct request *request)
+{
+	struct bp_committer *committer = request->committer;
+	struct bp_region *region = committer->region;
+	const bool is_small =
+		bp_size_is_small(region, (uint64_t)request->n_pages << region->page_shift);
+
+	if (!bp_region_is_mixed(region) ||
+	    (is_small ? committer->hole_bytes == 0 : region->n_chunks > BP_FEW_PLACES))
+		return -1;
+	for (unsigned i = 0; i < ROUNDS_MAX && !request->kernel_refused; i++) {
+		const struct bp_lowest lowest =
+			bp_gather_lowest(region, request->arena, request->n_pages, is_small);
+
+		if (lowest.is_committed)
+			return (int)lowest.arena;
+		if (lowest.chunk >= bp_committer_n_places(committer) ||
+		    (!commit_lowest(request, lowest.chunk) && !give_up_idle(request)))
+			break;
+	}
+	return -1;
+}
+
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
 {
 	if (arena >= committer->region->n_arenas || n_pages == 0 ||
 	    n_pages > committer->region->n_pages)
 		return -EINVAL;
 	bp_committer_collect(committer);
-	return satisfy(&(struct request){ committer, arena, n_pages, -ENOMEM, false });
+
+	struct request request = { committer, arena, n_pages, -ENOMEM, false };
+	const int r = keep_low(&request);
+	return r >= 0 ? r : satisfy(&request);
 }
 
 static bool is_bound(const struct bp_region *region, unsigned client_slot, uint32_t arena)

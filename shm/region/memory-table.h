@@ -65,7 +65,10 @@ struct bp_chunk_memory {
 	_Atomic uint32_t reused; /* set by whoever reuses the buffer: its bytes are not zero */
 	uint32_t released_generation; /* the generation in which the daemon last saw it released */
 	uint64_t released_ns; /* and when it first saw that, on CLOCK_MONOTONIC */
-	uint64_t reserved[2];
+
+	_Atomic uint32_t
+		small_mark; /* anyone: a hint that it has small buffers; see gather.h there */
+	uint32_t reserved[3];
 };
 
 /* The daemon's notes on one block of a chunk. */
@@ -83,7 +86,9 @@ struct bp_memory_table {
 	_Atomic uint32_t huge_watched; /* a timer is running that will see released huge buffers */
 	_Atomic uint32_t n_punches; /* over all chunks */
 	_Atomic uint32_t cannot_punch; /* the kernel takes no memory back */
-	uint32_t reserved[8];
+	_Atomic uint32_t
+		mixed; /* clients: the pool has had a large buffer; see shm/alloc/gather.h */
+	uint32_t reserved[7];
 	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints */
 	struct bp_chunk_memory chunks[];
 };

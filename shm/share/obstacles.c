@@ -134,6 +134,16 @@ static uint64_t first_fit(const struct bp_region *region, uint64_t start, uint64
 	return start % chunk_bytes + bytes <= chunk_bytes ? start : bp_align_up(start, chunk_bytes);
 }
 
+/* Where holes cannot be punched, the daemon uses only the lower places. */
+static uint64_t usable_bytes(const struct bp_region *region)
+{
+	const struct bp_memory_table *table = bp_memory_served(region);
+
+	if (table && atomic_load(&table->cannot_punch))
+		return bp_kept_bytes_max(region, bp_region_budget(region));
+	return (uint64_t)region->n_chunks << region->chunk_shift;
+}
+
 bool bp_obstacles_leave_gap(const struct bp_obstacles *obstacles, const struct bp_region *region,
 			    uint64_t size)
 {
@@ -150,8 +160,7 @@ bool bp_obstacles_leave_gap(const struct bp_obstacles *obstacles, const struct b
 			offset + footprint_of_buffer(region, obstacles->buffers[i]).address_bytes;
 		gap_start = BP_MAX(gap_start, end);
 	}
-	return first_fit(region, gap_start, bytes) + bytes <= (uint64_t)region->n_chunks
-								      << region->chunk_shift;
+	return first_fit(region, gap_start, bytes) + bytes <= usable_bytes(region);
 }
 
 bool bp_obstacles_allow(const struct bp_obstacles *obstacles, const struct bp_region *region,

@@ -14,6 +14,7 @@ int run_kernel_page_tests(void);
 int run_no_punch_tests(void);
 int run_resize_tests(void);
 int run_stray_tests(void);
+int run_survivor_tests(void);
 
 uint64_t committed_bytes(bp_pool *pool);
 uint64_t n_commits(const bp_pool *pool);

@@ -12,7 +12,8 @@ tests_memory_test_memory_SOURCES = \
 	tests/memory/main.c \
 	tests/memory/no-punch.c \
 	tests/memory/resize.c \
-	tests/memory/strays.c
+	tests/memory/strays.c \
+	tests/memory/survivors.c
 
 check_PROGRAMS += tests/memory/sandboxed-daemon
 tests_memory_sandboxed_daemon_CPPFLAGS = $(test_cppflags)
