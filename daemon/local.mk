@@ -1,6 +1,6 @@
-# The crash tests build these again with kill points, against their own copy of shm/.
-daemon_sources = \
-	daemon/main.c \
+# The crash tests build these again with kill points, and the stepping tests with a main() of theirs.
+daemon_sources = daemon/main.c $(daemon_server_sources)
+daemon_server_sources = \
 	daemon/pool/client-table.c daemon/pool/client-table.h \
 	daemon/pool/compat.c daemon/pool/compat.h \
 	daemon/pool/crowd.c daemon/pool/crowd.h \

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "tests/step/coverage.h"
+#include "tests/step/daemon.h"
 #include "tests/step/trial.h"
 #include "util/util.h"
 
@@ -12,6 +13,7 @@
 #define SAMPLE_STOPS 10
 /* An instruction in a loop is a stop in so many first rounds, and in the last. */
 #define ROUNDS_MAX 4U
+#define SECOND_STOP_WITHIN 100U
 
 static struct CMUnitTest tests[CASES_MAX];
 static size_t n_tests, n_traced_cases;
@@ -63,15 +65,42 @@ static size_t list_stops(const struct stepper *traced)
 	return n;
 }
 
-static const struct stepper *try_stop(struct stepper_stop stop, bool killing)
+static const struct stepper *try_stop(struct stepper_stop stop, uint32_t second_offset,
+				      bool killing)
 {
 	(void)snprintf(trial_in_progress, sizeof(trial_in_progress),
-		       "%s at visit %u of %#x (for addr2line)", killing ? "killed" : "continued",
-		       stop.visit, stop.offset);
+		       "%s at visit %u of %#x (for addr2line; second stop %#x)",
+		       killing ? "killed" : "continued", stop.visit, stop.offset, second_offset);
 
-	const struct stepper *stepper = step_run_trial(&run, stop, killing);
+	const struct stepper *stepper = step_run_trial(&run, stop, second_offset, killing);
 	trial_in_progress[0] = '\0';
 	return stepper;
+}
+
+/* One of the instructions that came soon after stop `number` in the trace, or 0. */
+static uint32_t choose_second_stop(size_t number, size_t n_stops)
+{
+	const size_t second = number + 1 + test_random(&run.random) % SECOND_STOP_WITHIN;
+
+	return run.step_case->race_again && second < n_stops ? stops[second].offset : 0;
+}
+
+static void start_daemon(void)
+{
+	const char *option = run.step_case->option;
+	char file_option[128];
+
+	/* A daemon that gets killed needs a file, so that the next one finds the pool. */
+	if (run.step_case->daemon_call) {
+		(void)snprintf(file_option, sizeof(file_option), "--backing-file=%s/region",
+			       run.daemon->dir);
+		option = file_option;
+		run.daemon->program = step_daemon_program();
+	}
+
+	/* A case without an option ends the list one argument earlier. */
+	test_daemon_start(run.daemon, "--size=4M", "--max-order=5", "--arenas=2", "--decay=1h",
+			  option, NULL);
 }
 
 static void run_case(void **state)
@@ -83,16 +112,14 @@ static void run_case(void **state)
 		print_message("skipped: stopping at an instruction is written for x86-64\n");
 		skip();
 	}
-	/* A case without an option of its own ends the list one argument earlier. */
-	test_daemon_start(run.daemon, "--size=4M", "--max-order=5", "--arenas=2", "--decay=1h",
-			  run.step_case->option, NULL);
+	start_daemon();
 	run.rival = test_connect(run.daemon);
 	run.other = test_connect(run.daemon);
 
 	/* The first trial meets a new pool. The second takes the path that later ones will. */
-	try_stop((struct stepper_stop){ 0, 1 }, false);
+	try_stop((struct stepper_stop){ 0, 1 }, 0, false);
 
-	const struct stepper *traced = try_stop((struct stepper_stop){ 0 }, false);
+	const struct stepper *traced = try_stop((struct stepper_stop){ 0 }, 0, false);
 	coverage_note(traced);
 	n_traced_cases++;
 
@@ -102,11 +129,13 @@ static void run_case(void **state)
 	/* A sample has one stop from each equal part of the call. */
 	for (size_t i = 0; i < n_tried; i++) {
 		const size_t first = i * n_stops / n_tried, end = (i + 1) * n_stops / n_tried;
-		const struct stepper_stop stop =
-			stops[first + test_random(&run.random) % (end - first)];
+		const size_t number = first + test_random(&run.random) % (end - first);
 
-		n_reached += try_stop(stop, false)->reached;
-		n_reached += try_stop(stop, true)->reached;
+		for (unsigned killing = 0; killing < 2; killing++) {
+			const uint32_t second = choose_second_stop(number, n_stops);
+
+			n_reached += try_stop(stops[number], second, killing)->n_stops > 0;
+		}
 	}
 	print_message("%zu of %zu stops tried; reached in %zu of %zu trials\n", n_tried, n_stops,
 		      n_reached, 2 * n_tried);
@@ -159,6 +188,8 @@ void step_register(const struct step_case *step_case)
 
 int main(int argc, char **argv)
 {
+	if (argc > 1 && strcmp(argv[1], "--socket") == 0)
+		return step_daemon_main(argc, argv);
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
 	tests[n_tests] = (struct CMUnitTest)cmocka_unit_test(every_public_call_has_a_case);

@@ -40,7 +40,8 @@ static void (*stop_handler)(void);
 static _Thread_local volatile bool armed;
 static volatile uint8_t *breakpoint;
 static uint8_t replaced;
-static uint32_t n_visits;
+static uint32_t n_visits_left;
+static uintptr_t page_bytes;
 
 /* libc blocks every signal while it starts a thread. This does so in its place, but for SIGTRAP. */
 HANDLER static void emulate_blocking(ucontext_t *context)
@@ -78,6 +79,18 @@ HANDLER static void trace(ucontext_t *context)
 		shared->trace[shared->n_traced++] = (uint32_t)offset;
 }
 
+HANDLER static void set_breakpoint(uint32_t offset, uint32_t visit)
+{
+	const uintptr_t address = (uintptr_t)stepper_address(offset);
+
+	test_ok(mprotect((void *)(address - address % page_bytes), 1,
+			 PROT_READ | PROT_WRITE | PROT_EXEC));
+	n_visits_left = visit;
+	breakpoint = (volatile uint8_t *)address;
+	replaced = *breakpoint;
+	*breakpoint = BREAKPOINT;
+}
+
 /* Before the chosen visit, it runs the real instruction for one step and sets the trap again. */
 HANDLER static void count_visit(greg_t *registers)
 {
@@ -85,12 +98,14 @@ HANDLER static void count_visit(greg_t *registers)
 	*breakpoint = replaced;
 	if (!armed)
 		return;
-	if (++n_visits < shared->stop.visit) {
+	if (--n_visits_left > 0) {
 		registers[REG_EFL] |= TRAP_FLAG;
 		return;
 	}
-	shared->reached = true;
+	shared->n_stops++;
 	stop_handler();
+	if (shared->n_stops == 1 && shared->second_offset)
+		set_breakpoint(shared->second_offset, 1);
 }
 
 HANDLER static void on_trap(int number, siginfo_t *info, void *argument)
@@ -116,9 +131,12 @@ bool stepper_supported(void)
 void stepper_arm(struct stepper *stepper, void (*at_stop)(void))
 {
 	const struct sigaction action = { .sa_sigaction = on_trap, .sa_flags = SA_SIGINFO };
-	const uintptr_t address = (uintptr_t)stepper_address(stepper->stop.offset);
-	const uintptr_t page_bytes = (uintptr_t)sysconf(_SC_PAGESIZE);
 
+	/* The daemon serves many trials, and may not have reached the last one's stop. */
+	if (breakpoint)
+		*breakpoint = replaced;
+	breakpoint = NULL;
+	page_bytes = (uintptr_t)sysconf(_SC_PAGESIZE);
 	shared = stepper;
 	stop_handler = at_stop;
 	armed = true;
@@ -131,11 +149,7 @@ void stepper_arm(struct stepper *stepper, void (*at_stop)(void))
 				 : "cc", "memory");
 		return;
 	}
-	test_ok(mprotect((void *)(address - address % page_bytes), 1,
-			 PROT_READ | PROT_WRITE | PROT_EXEC));
-	breakpoint = (volatile uint8_t *)address;
-	replaced = *breakpoint;
-	*breakpoint = BREAKPOINT;
+	set_breakpoint(stepper->stop.offset, stepper->stop.visit);
 }
 
 /* The next trap takes the flag or the breakpoint away. */

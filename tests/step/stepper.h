@@ -20,7 +20,8 @@ struct stepper_stop {
 /* In memory that the parent shares. */
 struct stepper {
 	struct stepper_stop stop; /* visit 0 asks for a trace instead */
-	bool reached;
+	uint32_t second_offset; /* if not 0, it stops again when it next comes here */
+	uint32_t n_stops; /* that it has made */
 	uint32_t n_traced;
 	uint32_t trace[STEPPER_TRACE_MAX]; /* offsets, in the order run */
 };
@@ -30,6 +31,6 @@ bool stepper_supported(void);
 /* Of the instruction at an offset, in this process. */
 void *stepper_address(uint32_t offset);
 
-/* From here on the process traces itself, or calls `at_stop` from a signal handler. */
+/* From here on the process traces itself, or calls `at_stop` from a signal handler at each stop. */
 void stepper_arm(struct stepper *stepper, void (*at_stop)(void));
 void stepper_disarm(void);

@@ -1,37 +1,51 @@
 #include "tests/step/trial.h"
 
+#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 
 #include "client/alloc/quota.h"
 #include "shm/audit/audit.h"
 #include "shm/region/clients.h"
+#include "tests/step/recycle.h"
 
-#define CANARY_MARK 1000
+#define SHARED_VARIABLE "BUFPOOL_TEST_STEP_SHARED"
 
-/* The sizes that the cases use, so that canaries land where the victim's buffers were. */
-static const size_t canary_sizes[] = {
-	STEP_BUFFER_BYTES, STEP_BUFFER_BYTES, STEP_BUFFER_BYTES, STEP_BUFFER_BYTES, 4096, 32768
-};
+static struct step_shared *shared;
 
-static struct {
-	struct step_trial trial;
-	struct stepper stepper;
-} * shared;
-
+/* NULL in the daemon. */
 static const struct step_case *current;
+
+struct step_shared *step_shared(void)
+{
+	const char *inherited = getenv(SHARED_VARIABLE);
+	char path[64];
+
+	if (shared)
+		return shared;
+
+	const int fd =
+		inherited ? open(inherited, O_RDWR | O_CLOEXEC) : memfd_create("step", MFD_CLOEXEC);
+	test_ok(ftruncate(fd, sizeof(*shared)));
+	shared = mmap(NULL, sizeof(*shared), PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+	test_true(shared != MAP_FAILED);
+	(void)snprintf(path, sizeof(path), "/proc/%d/fd/%d", getpid(), fd);
+	test_ok(setenv(SHARED_VARIABLE, path, 1));
+	return shared;
+}
 
 static void stop_here(void)
 {
-	if (current->stopped)
+	if (current && current->stopped)
 		current->stopped(&shared->trial);
 	(void)raise(SIGSTOP);
 }
 
 void step_begin(void)
 {
-	if (current->ready)
+	if (current && current->ready)
 		(void)raise(SIGSTOP);
 	stepper_arm(&shared->stepper, stop_here);
 }
@@ -41,9 +55,14 @@ int step_end(struct step_trial *trial, int result)
 	stepper_disarm();
 	trial->result = result;
 	trial->returned = true;
-	if (!shared->stepper.reached)
+	for (unsigned n = shared->stepper.n_stops; n < shared->n_stops_wanted; n++)
 		stop_here();
 	return result;
+}
+
+void step_arm_daemon(void)
+{
+	shared->daemon_armed = true;
 }
 
 static int run_victim(void *argument)
@@ -52,9 +71,13 @@ static int run_victim(void *argument)
 
 	trial->own = test_connect(trial->daemon);
 	current->victim(trial);
+	if (trial->daemon_is_victim)
+		return 0;
 	test_true(trial->returned);
-	if (trial->own)
+	if (trial->own) {
+		step_use_caches(trial->own);
 		test_equal(bp_pool_held_bytes(trial->own), 0);
+	}
 	return 0;
 }
 
@@ -86,71 +109,75 @@ static unsigned count_clients(bp_pool *pool)
 	return n;
 }
 
-/* Canaries are shared, so that they also use the cells that the victim's buffers had. */
-static void place_canaries(const struct step_run *run, bp_handle *canaries)
+static struct step_trial *start_trial(struct step_run *run, struct stepper_stop stop,
+				      uint32_t second_offset)
 {
-	test_ok(bp_trim(run->rival));
-	for (size_t i = 0; i < BP_ARRAY_SIZE(canary_sizes); i++) {
-		canaries[i] = step_make_sized(i % 2 ? run->other : run->rival, canary_sizes[i],
-					      CANARY_MARK + i);
-		test_ok(bp_retain(i % 2 ? run->rival : run->other, canaries[i], NULL));
-	}
-}
-
-static void consume_canaries(const struct step_run *run, const bp_handle *canaries)
-{
-	for (size_t i = 0; i < BP_ARRAY_SIZE(canary_sizes); i++) {
-		test_ok(bp_release(run->rival, canaries[i]));
-		test_equal(step_consume(run->other, canaries[i]), CANARY_MARK + i);
-	}
-}
-
-static struct step_trial *start_trial(struct step_run *run, struct stepper_stop stop)
-{
-	if (!shared)
-		shared = test_shared_new(sizeof(*shared));
 	test_restart_alarm();
-
 	current = run->step_case;
+	step_shared()->daemon_call = current->daemon_call;
+	shared->n_stops_wanted = current->race_again ? 2 : 1;
 	shared->stepper.stop = stop;
-	shared->stepper.reached = false;
+	shared->stepper.second_offset = second_offset;
+	shared->stepper.n_stops = 0;
 	shared->stepper.n_traced = 0;
 	shared->trial = (struct step_trial){ .daemon = run->daemon,
 					     .rival = run->rival,
 					     .other = run->other,
-					     .random = test_random(&run->random) };
+					     .random = test_random(&run->random),
+					     .daemon_is_victim = current->daemon_call };
 	return &shared->trial;
 }
 
-const struct stepper *step_run_trial(struct step_run *run, struct stepper_stop stop, bool killing)
+/* If there is such a function: lets the process go on to its next stop, and calls that. */
+static void call_at_next_stop(pid_t pid, step_fn *function, struct step_trial *trial)
 {
-	struct step_trial *trial = start_trial(run, stop);
-	const unsigned n_clients = count_clients(run->rival);
-	bp_handle canaries[BP_ARRAY_SIZE(canary_sizes)];
+	if (!function)
+		return;
+	test_ok(kill(pid, SIGCONT));
+	await_stop(pid);
+	function(trial);
+}
+
+static void end_stop(struct step_trial *trial, pid_t child, pid_t stopped, bool killing)
+{
+	trial->killed = killing;
+	if (!killing) {
+		test_ok(kill(stopped, SIGCONT));
+		test_join(child);
+	} else if (trial->daemon_is_victim) {
+		test_daemon_stop(trial->daemon, SIGKILL);
+		test_daemon_restart(trial->daemon);
+		test_join(child);
+	} else {
+		test_kill(child);
+	}
+}
+
+const struct stepper *step_run_trial(struct step_run *run, struct stepper_stop stop,
+				     uint32_t second_offset, bool killing)
+{
+	struct step_trial *trial = start_trial(run, stop, second_offset);
+	struct step_canaries canaries = { 0 };
 
 	call(current->prepare, trial);
 
-	const pid_t pid = test_fork(run_victim, trial);
-	await_stop(pid);
+	const unsigned n_clients = count_clients(run->rival);
+	const pid_t child = test_fork(run_victim, trial);
+	const pid_t stopped = trial->daemon_is_victim ? run->daemon->pid : child;
+	await_stop(stopped);
 	if (current->ready) {
 		current->ready(trial);
-		test_ok(kill(pid, SIGCONT));
-		await_stop(pid);
+		test_ok(kill(stopped, SIGCONT));
+		await_stop(stopped);
 	}
 	call(current->race, trial);
-	place_canaries(run, canaries);
-
-	if (killing) {
-		test_kill(pid);
-	} else {
-		test_ok(kill(pid, SIGCONT));
-		test_join(pid);
-	}
-	trial->killed = killing;
+	step_recycle_memory(trial, &canaries);
+	call_at_next_stop(stopped, current->race_again, trial);
+	end_stop(trial, child, stopped, killing);
 	test_eventually(count_clients(run->rival) <= n_clients);
 
 	call(current->verify, trial);
-	consume_canaries(run, canaries);
+	step_consume_canaries(trial, &canaries);
 	test_await_live(run->rival, 0);
 	test_equal(bp_audit(&run->rival->region, test_show_fault, NULL), 0);
 	test_ok(bp_trim(run->rival));
