@@ -17,6 +17,7 @@
 #define HINTS_KEPT 4
 #define NO_PARKING 5
 #define SWITCH_UNMARKED 6
+#define TAKERS_END_MISSED 7
 
 byte OLD; /* 1: a client of 0.1 comes, takes and goes. 0: a client of this release takes. */
 byte THREADS;
@@ -56,18 +57,25 @@ inline bp_cache_refresh()
 {
 	load(now_epoch, epoch);
 	if
-	:: now_epoch != seen_epoch || mode == BYPASSED ->
+	:: mode == BYPASSED && saw_taker -> mode = SWAPPING /* it has waited for long enough */
+	:: true
+	fi;
+	step;
+	if
+	:: now_epoch != seen_epoch || (saw_taker && !taking && FLAW != TAKERS_END_MISSED) ->
 		buffered[t] = 0;
 		hazard[t] = 0;
 		load(takes, n_takes);
 		step;
 		if
-		:: !all_have -> mode = SWAPPING
+		:: !all_have -> mode = SWAPPING; saw_taker = false
+		:: all_have && saw_taker && taking && takes == seen_takes
 		:: else ->
 			step;
 			when(FLAW != HINTS_KEPT && (mode != PLAIN || taking || takes != seen_takes),
 			     hint = 0);
 			seen_takes = takes;
+			saw_taker = taking;
 			mode = (taking -> BYPASSED : PLAIN)
 		fi;
 		seen_epoch = now_epoch
@@ -95,7 +103,7 @@ inline claim()
 proctype owner(byte t)
 {
 	byte me = IMMORTAL, hint, mode = BYPASSED, seen_epoch, seen_takes, now_epoch, takes, i;
-	bool ok, plain;
+	bool ok, plain, saw_taker;
 
 	atomic {
 		for (i : 1 .. CALLS) {
@@ -120,7 +128,7 @@ proctype owner(byte t)
 			:: else
 			fi
 		};
-		hint = 0; mode = 0; seen_epoch = 0; seen_takes = 0; ok = false;
+		hint = 0; mode = 0; seen_epoch = 0; seen_takes = 0; ok = false; saw_taker = false;
 dead:
 		n_finished++
 	}

@@ -4,17 +4,23 @@
  * returned jobs overflow. All senders have left.
  *
  * Shown: each job is acknowledged exactly once, whoever dies where, the daemon included; a returned
- * job can always be found; and no worker is told of a hang-up while a job is not yet done.
+ * job can be found wherever the receivers are stopped; and no worker is told of a hang-up while a job
+ * is not yet done.
+ *
+ * A serial number is only ever compared with an earlier reading of its own place. So in place of
+ * numbers that never come twice, each store takes away the readings that others have made.
  */
 #include "mortal.pml"
 
 #define SWEEP_SKIPS_RETURNED 1
 #define LEAVE_BEFORE_WALK 2
 #define COUNT_AFTER_SWAP 3
-#define HINT_EMPTIED_LAST 4
+#define HINT_EMPTIED_UNMARKED 4
 #define NO_SECOND_COUNT 5
 #define OVERFLOW_FORGOTTEN 6
 #define NO_WALK_BEFORE_HANG_UP 7
+#define MASK_ALONE 8
+#define OVERFLOW_BIT_ALONE 9
 
 #define N_JOBS 2
 #define N_WORKERS 2
@@ -27,13 +33,17 @@
 #define HINTED 1
 #define OVERFLOW 2
 
-byte ROUNDS; /* of the first worker; the second has one */
-byte RECEIVER; /* the first is a plain receiver instead, and counts nothing as in hand */
+byte ROUNDS; /* of the first worker; the second has one fewer */
+byte RECEIVER; /* the first is a plain receiver of 0.2 instead, which can hide jobs */
 
 #define is_receiver() (RECEIVER && me == 1)
 
 byte word[N_JOBS];
 byte hint, mask; /* the hint holds a job's number + 1 */
+byte doomed_by; /* who has marked the hint, or 0 */
+bool pending_return, pending_overflow;
+byte return_readers, overflow_readers; /* a bit for each process whose reading still stands */
+byte announced; /* a bit for each job whose return is complete, and that is not yet taken */
 byte n_announced;
 byte in_hand[N_WORKERS + 1];
 byte unswept; /* a bit for each dead worker */
@@ -42,10 +52,16 @@ byte n_finished;
 #define set_bits(bits) store(mask, mask | (bits))
 #define clear_bits(bits) store(mask, mask & ~(bits))
 
+#define OWN_BIT (1 << me)
+#define may_exist() (mask || (pending_return && FLAW != MASK_ALONE))
+#define has_overflow() (mask & OVERFLOW || (pending_overflow && FLAW != OVERFLOW_BIT_ALONE))
+#define can_be_found(job) \
+	(!(announced & 1 << (job)) || (may_exist() && (hint == (job) + 1 || has_overflow())))
+
 /* Sets `ok` if there was room. */
 inline add_hint(job)
 {
-	load(seen, hint);
+	load(seen, (doomed_by -> 0 : hint));
 	if
 	:: seen == job + 1 -> ok = true
 	:: else -> seen = 0; swap(hint, 0, job + 1)
@@ -56,11 +72,20 @@ inline add_hint(job)
 	fi
 }
 
+/* `returning` has a bit for each process whose job is still the returned one that it announces. */
+byte returning[N_JOBS];
+
 inline announce(job)
 {
+	returning[job] = returning[job] | OWN_BIT;
 	load(seen, mask);
 	when(!(seen & OVERFLOW), add_hint(job));
 	seen = 0;
+	when(!ok && FLAW != OVERFLOW_FORGOTTEN, store(pending_overflow, true); overflow_readers = 0);
+	store(pending_return, true);
+	return_readers = 0;
+	when(returning[job] & OWN_BIT, announced = announced | 1 << (job));
+	returning[job] = returning[job] & ~OWN_BIT;
 	store(n_announced, n_announced + 1)
 }
 
@@ -77,42 +102,96 @@ inline hint_all()
 
 inline refill()
 {
-	load(seen, hint);
-	when(seen, seen = 0; set_bits(HINTED));
 	hint_all();
-	when(all, clear_bits(OVERFLOW); hint_all());
+	if
+	:: all ->
+		clear_bits(OVERFLOW);
+		step;
+		overflow_readers = overflow_readers | OWN_BIT;
+		hint_all();
+		step; may_die();
+		when(!all, mask = mask | OVERFLOW);
+		when(all && overflow_readers & OWN_BIT, pending_overflow = false);
+		overflow_readers = overflow_readers & ~OWN_BIT
+	:: else
+	fi;
 	all = false;
 	store(n_announced, n_announced + 1)
+}
+
+inline remove_hint()
+{
+	step; may_die();
+	if
+	:: hint == seen && FLAW == HINT_EMPTIED_UNMARKED -> hint = 0
+	:: hint == seen && FLAW != HINT_EMPTIED_UNMARKED ->
+		doomed_by = me + 1;
+		load(ok, word[seen - 1] == RETURNED);
+		step; may_die();
+		when(doomed_by == me + 1, doomed_by = 0; hint = (ok -> seen : 0))
+	:: else
+	fi
+}
+
+/* Leaves a returned job's number + 1 in `found`, or 0. Then `all` says whether to walk. */
+inline look()
+{
+	step;
+	return_readers = return_readers | OWN_BIT;
+	load(all, has_overflow());
+	load(seen, hint);
+	when(seen, load(found, (word[seen - 1] == RETURNED -> seen : 0)));
+	if
+	:: !found ->
+		when(seen, remove_hint());
+		seen = 0;
+		load(ok, mask & HINTED && !hint);
+		when(ok, clear_bits(HINTED); load(ok, hint > 0); when(ok, set_bits(HINTED)));
+		when(!all, step; may_die(); when(return_readers & OWN_BIT, pending_return = false))
+	:: else -> all = false
+	fi;
+	seen = 0;
+	return_readers = return_readers & ~OWN_BIT
 }
 
 /* Leaves the job's number + 1 in `taken`, or 0. */
 inline take_returned()
 {
+	load(ok, may_exist());
 	do
-	:: load(seen, mask);
+	:: !ok -> break
+	:: else ->
+		look();
 		if
-		:: seen == 0 -> break
-		:: seen == OVERFLOW -> refill()
-		:: seen & HINTED ->
-			seen = 0;
-			clear_bits(HINTED);
-			step; may_die();
-			taken = hint;
-			when(FLAW != HINT_EMPTIED_LAST, hint = 0);
-			when(taken, swap(word[taken - 1], RETURNED, (is_receiver() -> DONE : HELD(me))));
-			taken = (ok -> taken : 0);
-			if
-			:: taken -> break
-			:: else -> when(FLAW == HINT_EMPTIED_LAST, store(hint, 0))
-			fi
-		fi
+		:: found && taken -> found = 0; break
+		:: found && !taken ->
+			swap_and(word[found - 1], RETURNED, HELD(me),
+				 announced = announced & ~(1 << (found - 1));
+				 returning[found - 1] = 0; taken = found);
+			found = 0
+		:: !found && all && !taken -> refill()
+		:: else -> all = false; break
+		fi;
+		ok = true
 	od
+}
+
+/* Release 0.2 empties the hint before it takes the word. */
+inline take_returned_as_before()
+{
+	load(ok, mask & HINTED);
+	when(ok, clear_bits(HINTED); step; may_die(); seen = hint; hint = 0; doomed_by = 0);
+	when(seen, swap_and(word[seen - 1], RETURNED, DONE, taken = seen));
+	seen = 0
 }
 
 inline take()
 {
 	when(FLAW != COUNT_AFTER_SWAP && !is_receiver(), store(in_hand[me], 1));
-	take_returned();
+	if
+	:: is_receiver() -> take_returned_as_before()
+	:: else -> take_returned()
+	fi;
 	if
 	:: !taken ->
 		step; may_die();
@@ -131,7 +210,7 @@ inline check_hang_up()
 	when(RECEIVER && before && FLAW != NO_WALK_BEFORE_HANG_UP,
 	     load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
 	when(ok, load(ok, word[0] != QUEUED && word[1] != QUEUED));
-	when(ok, load(seen, mask); ok = true);
+	when(ok, load(seen, (has_overflow() -> OVERFLOW : may_exist())); ok = true);
 	when(ok && seen & OVERFLOW, load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
 	when(ok && seen == HINTED, load(seen, hint); load(ok, !seen || word[seen - 1] != RETURNED));
 	seen = 0;
@@ -143,13 +222,13 @@ inline check_hang_up()
 
 active [N_WORKERS] proctype worker()
 {
-	byte me = _pid + 1, seen, taken, before, i, round;
+	byte me = _pid + 1, seen, found, taken, before, i, round;
 	bool ok, all;
 
 	atomic {
 		step;
 		do
-		:: round == (me == 1 -> ROUNDS : 1) -> break
+		:: round == (me == 1 -> ROUNDS : ROUNDS - 1) -> break
 		:: else ->
 			round++;
 			take();
@@ -158,7 +237,6 @@ active [N_WORKERS] proctype worker()
 			:: taken && !is_receiver() -> store(word[taken - 1], RETURNED); announce(taken - 1)
 			:: else
 			fi;
-			when(FLAW == HINT_EMPTIED_LAST && taken, store(hint, 0));
 			taken = 0;
 			store(in_hand[me], 0)
 		od;
@@ -167,7 +245,7 @@ active [N_WORKERS] proctype worker()
 dead:
 		unswept = unswept | 1 << me;
 finished:
-		seen = 0; taken = 0; i = 0; round = 0; ok = false; all = false;
+		seen = 0; found = 0; taken = 0; i = 0; round = 0; ok = false; all = false;
 		n_finished++
 	}
 }
@@ -210,10 +288,16 @@ end:
 	}
 }
 
+/* It looks at one moment of its choice, at which the others count as stopped. */
+active proctype bystander()
+{
+end:	atomic { await(!RECEIVER && !(can_be_found(0) && can_be_found(1))) -> assert(false) }
+}
+
 /* What is left must all come to one more worker. */
 active proctype inspector()
 {
-	byte me = INSPECTOR, seen, taken, i;
+	byte me = INSPECTOR, seen, found, taken, i;
 	bool ok, all;
 
 	atomic {

@@ -2,6 +2,7 @@
 
 #include "client/alloc/alloc.h"
 #include "client/alloc/quota.h"
+#include "client/uplink/uplink.h"
 #include "shm/alloc/huge.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/counts.h"
@@ -139,7 +140,12 @@ static void trim_and_swap_places(struct step_trial *trial, struct step_canaries 
 	/* The daemon takes an unclaimed huge buffer back only after a while, which this skips. */
 	if (of_huge != NO_PLACE && bp_word_state(bp_huge_word(region, of_huge)) == BP_STATE_CACHED)
 		region->chunks[of_huge].granted_ns = 0;
-	test_ok(bp_trim(trial->rival));
+
+	/* A take of all caches warns the victim, so a huge buffer mostly goes without one. */
+	if (of_huge != NO_PLACE && (trial->random >> 24) % 4 != 0)
+		test_ok(bp_uplink_trim(trial->rival->link));
+	else
+		test_ok(bp_trim(trial->rival));
 
 	if (of_huge != NO_PLACE && bp_chunk_owner(region, of_huge) == BP_CHUNK_VACANT)
 		handle = turn_into_chunk(trial->rival, of_huge);
