@@ -4,8 +4,10 @@
 #include <sys/syscall.h>
 
 #include "client/alloc/cache.h"
+#include "client/uplink/uplink.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
+#include "shm/share/ref.h"
 #include "shm/sync/barrier.h"
 #include "tests/cache/support.h"
 #include "tests/daemon/raw.h"
@@ -79,6 +81,58 @@ static void test_caches_are_bypassed_while_a_taker_works(void **state)
 	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
 	test_equal(test_stats(pool).allocations, test_stats(pool).releases);
 	test_check(*state);
+	bp_close(pool);
+}
+
+static void test_stopped_taker_leaves_busy_threads_their_caches(void **state)
+{
+	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	struct bp_locked locked;
+	struct bp_take take;
+
+	/* A taker is nearly always inside an arena's lock. */
+	bp_take_begin(&take, &other->region);
+	test_ok(bp_arena_lock(&locked, &other->region, bp_cache_get(pool)->arena, BP_WAIT_LONG));
+	for (unsigned i = 0; i < 200; i++)
+		cycle(pool, 4096, 1);
+
+	struct bp_cache *cache = bp_cache_get(pool);
+	test_equal(cache->mode, BP_CACHE_SWAPPING);
+	test_equal(bp_bin_count(&cache->bins[bp_class_of(&pool->region.classes, 4096)]), 1);
+
+	bp_arena_unlock(&locked);
+	bp_take_end(&take);
+	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
+	bp_close(pool);
+	test_eventually(test_stats(other).cached_bytes == 0);
+	test_check(*state);
+	bp_close(other);
+}
+
+/* The thread is as if stopped in bp_release(), between its swap and putting the buffer away. */
+static void test_huge_buffer_taken_in_its_release_enters_no_bin(void **state)
+{
+	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	struct bp_region *region = &pool->region;
+	const bp_handle handle = must_alloc(pool, bp_chunk_bytes(region) + 1);
+	const uint64_t index = bp_handle_index(handle);
+	const unsigned small = bp_class_of(&region->classes, 4096);
+	uint64_t freed = 0;
+
+	test_ok(bp_ref_release(region, handle, &(struct bp_effect){ 0 }, &freed));
+
+	/* Clients of 0.2 do put it into a bin, and rely on the count of takes to forget that. */
+	const uint32_t n_takes = bp_cache_table(region)->n_takes;
+	region->chunks[bp_index_place(region, index).chunk].granted_ns = 0;
+	test_ok(bp_uplink_trim(other->link));
+	test_true(bp_cache_table(region)->n_takes != n_takes);
+
+	/* Its record is now a small buffer's. */
+	struct bp_cache *cache = bp_cache_get(pool);
+	region->records[index].size_class = (uint8_t)small;
+	bp_cache_put(pool, cache, freed);
+	test_equal(bp_bin_count(&cache->bins[small]), 0);
+	bp_close(other);
 	bp_close(pool);
 }
 
@@ -198,6 +252,8 @@ int run_hazards(void)
 	const struct CMUnitTest tests[] = {
 		DAEMON_TEST(test_taker_spares_only_the_buffer_that_is_being_claimed),
 		DAEMON_TEST(test_caches_are_bypassed_while_a_taker_works),
+		DAEMON_TEST(test_stopped_taker_leaves_busy_threads_their_caches),
+		DAEMON_TEST(test_huge_buffer_taken_in_its_release_enters_no_bin),
 		DAEMON_TEST(test_older_client_turns_claims_into_swaps),
 		DAEMON_TEST(test_taker_that_has_lost_membarrier_still_takes),
 		DAEMON_TEST(test_takers_never_take_what_is_claimed),

@@ -104,7 +104,7 @@ static void release_huge(struct step_trial *trial)
 {
 	release_own(trial, HUGE_BYTES);
 }
-STEP_CASE(release_huge, .victim = release_huge, RELEASE_RACE, .n_sampled = 40);
+STEP_CASE(release_huge, .victim = release_huge, RELEASE_RACE);
 
 /* A pool this small caches two such buffers at most. */
 static void release_overflowing(struct step_trial *trial)
