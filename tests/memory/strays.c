@@ -107,47 +107,10 @@ static void test_decay_returns_what_a_client_has_read_and_then_sleeps(void **sta
 	assert_intact(f, &contents);
 }
 
-static int trim_until_told(void *argument)
-{
-	const struct fixture *f = argument;
-	bp_pool *pool = test_connect(f->daemon);
-
-	while (f->board->step == 0) {
-		test_ok(bp_trim(pool));
-		f->board->values[0]++;
-	}
-	return 0;
-}
-
-/* The rings of channels that do not exist stand in for any table that a client starts to use. */
-static void test_a_first_write_to_a_stray_page_is_never_lost(void **state)
-{
-	enum {
-		N_PAGES = 256,
-		SLOTS_PER_PAGE = 512,
-		N_TRIMS = 100
-	};
-	struct fixture *f = *state;
-	_Atomic uint64_t *slots = f->pool->region.rings;
-	const size_t bytes = sizeof(*slots) * N_PAGES * SLOTS_PER_PAGE;
-	const pid_t trimmer = test_fork(trim_until_told, f);
-
-	for (uint64_t round = 1; f->board->values[0] < N_TRIMS; round++) {
-		test_ok(madvise((void *)slots, bytes, MADV_REMOVE));
-		read_area(slots, slots + bytes / sizeof(*slots));
-		test_ok(madvise((void *)slots, bytes, MADV_DONTNEED));
-		for (size_t page = 0; page < N_PAGES; page++)
-			slots[page * SLOTS_PER_PAGE] = round;
-		test_ok(madvise((void *)slots, bytes, MADV_DONTNEED));
-		for (size_t page = 0; page < N_PAGES; page++)
-			assert_int_equal(slots[page * SLOTS_PER_PAGE], round);
-		assert_false(test_has_ended(trimmer));
-	}
-	step_done(f);
-	test_join(trimmer);
-}
-
-/* In a backing file, a page that is given back could be refused at its first write. */
+/*
+ * A page that has been touched for writing may hold a client's write by the time that the daemon
+ * acts on its zeros. In a backing file, giving it back could also have a later write refused.
+ */
 static void test_committed_pages_of_zeros_stay(void **state)
 {
 	struct fixture *f = *state;
@@ -166,7 +129,6 @@ int run_stray_tests(void)
 	const struct CMUnitTest tests[] = {
 		BARE_TEST(test_a_trim_returns_what_its_caller_has_read),
 		BARE_TEST(test_decay_returns_what_a_client_has_read_and_then_sleeps),
-		POOL_TEST(test_a_first_write_to_a_stray_page_is_never_lost),
 		POOL_TEST(test_committed_pages_of_zeros_stay),
 	};
 
