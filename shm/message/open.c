@@ -167,8 +167,10 @@ static int find_free_endpoint(const struct bp_region *region)
 	struct bp_message_tables *tables = bp_message_tables(region);
 	const uint32_t end = bp_endpoints_end(tables);
 
+	/* Only the free entry needs an ordered load, which is slow under ThreadSanitizer. */
 	for (uint32_t number = 0; number < end; number++)
-		if (!atomic_load(&tables->endpoints[number].token))
+		if (!bp_load_relaxed(&tables->endpoints[number].token) &&
+		    !atomic_load(&tables->endpoints[number].token))
 			return (int)number;
 	if (end == BP_ENDPOINTS_MAX)
 		return -ENOSPC;
