@@ -31,7 +31,7 @@ bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelo
 	       bp_note_read(region, word_id).envelope == bp_envelope_number(region, envelope);
 }
 
-static bool try_claim(const struct bp_region *region, struct bp_envelope *envelope)
+static inline bool try_claim(const struct bp_region *region, struct bp_envelope *envelope)
 {
 	const uint64_t owner = atomic_load(&envelope->owner);
 
@@ -136,24 +136,18 @@ static int grow(const struct table *table, uint32_t end)
 	return r;
 }
 
-int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
-		      _Atomic uint32_t *cursor, struct bp_envelope **envelope)
+/* The index of the one that it has claimed, or an error. */
+static bp_noinline int claim_any(struct bp_region *region, enum bp_envelope_table which,
+				 uint32_t start)
 {
 	const struct table table = table_of(region, which);
-	unsigned n_sheds = 0;
 
-	for (uint32_t start = bp_load_relaxed(cursor);;) {
+	for (unsigned n_sheds = 0;;) {
 		const uint32_t end = bp_load_bounded(table.count, BP_ENVELOPES_MAX);
 		const int found = search(&table, which, start, end);
 
-		if (found >= 0) {
-			bp_store_relaxed(cursor, (uint32_t)found + 1);
-			*envelope = &table.envelopes[found];
-			/* The neighbour is likely claimed next, and a receiver has it cached. */
-			bp_prefetch_for_write(&(*envelope)[1].owner);
-			bp_prefetch_for_write(&(*envelope)[1].n_claims);
-			return 0;
-		}
+		if (found >= 0)
+			return found;
 		if (end >= CROWDED)
 			begin_map(region, which);
 		if (end < BP_ENVELOPES_MAX) {
@@ -164,11 +158,31 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 			start = end;
 		} else if (which != BP_COMMON_ENVELOPES ||
 			   !bp_shed(region, BP_SHED_FOR_ENVELOPE, &n_sheds)) {
-			/* The next call probes elsewhere, in case a free one is marked. */
-			bp_store_relaxed(cursor, start + LOOKS_IN_ORDER);
 			return -ENOSPC;
 		}
 	}
+}
+
+int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
+		      _Atomic uint32_t *cursor, struct bp_envelope **envelope)
+{
+	const struct table table = table_of(region, which);
+	const uint32_t next = bp_load_relaxed(cursor);
+	const bool got_next = next < bp_load_bounded(table.count, BP_ENVELOPES_MAX) &&
+			      !bp_envelope_map(region, which) &&
+			      try_claim(region, &table.envelopes[next]);
+	const int found = bp_likely(got_next) ? (int)next : claim_any(region, which, next);
+
+	/* After a refusal the next call probes elsewhere, in case a free one is marked. */
+	bp_store_relaxed(cursor, found < 0 ? next + LOOKS_IN_ORDER : (uint32_t)found + 1);
+	if (found < 0)
+		return found;
+	*envelope = &table.envelopes[found];
+
+	/* The neighbour is likely claimed next, and a receiver has it cached. */
+	bp_prefetch_for_write(&(*envelope)[1].owner);
+	bp_prefetch_for_write(&(*envelope)[1].n_claims);
+	return 0;
 }
 
 void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number)
