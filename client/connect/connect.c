@@ -18,7 +18,7 @@ static bool is_alive(struct bp_region *region, uint32_t token)
 	const bp_pool *pool = BP_CONTAINER_OF(region, bp_pool, region);
 	int fd;
 
-	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_held(fd, token) != 0;
+	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_holder_lives(fd, token);
 }
 
 static bp_pool *pool_new(void)

@@ -82,8 +82,15 @@ static void add_endpoint(struct listing *listing, const struct bp_destination *d
 	const struct bp_endpoint_entry *entry = &destination->tables->endpoints[endpoint];
 	const uint64_t id = atomic_load(&entry->id);
 	const unsigned slot = bp_token_slot(atomic_load(&entry->token));
-	struct bp_opener_info *opener = add_opener(listing, slot);
 
+	if (bp_endpoint_is_orphan(entry)) {
+		const uint64_t n_jobs = bp_endpoint_n_jobs(entry);
+
+		listing->info.n_jobs += atomic_load(&entry->id) == id ? n_jobs : 0;
+		return;
+	}
+
+	struct bp_opener_info *opener = add_opener(listing, slot);
 	if (!opener)
 		return;
 	opener->role = atomic_load(&entry->role);

@@ -1,6 +1,7 @@
 client_sources += \
 	client/io/attempt.c client/io/attempt.h \
 	client/io/engine.h \
+	client/io/inflight-list.c client/io/inflight-list.h \
 	client/io/nonblock.c client/io/nonblock.h \
 	client/io/probe.c client/io/probe.h \
 	client/io/provided.c client/io/provided.h \

@@ -10,15 +10,18 @@ static size_t shared_bytes(const struct bp_provided *provided)
 	return provided->n_entries * sizeof(struct io_uring_buf);
 }
 
-int bp_provided_init(struct bp_provided *provided, bp_pool *pool, uint32_t n_buffers,
-		     uint32_t buffer_bytes)
+int bp_provided_init(struct bp_provided *provided, bp_pool *pool, struct bp_inflight_list *inflight,
+		     uint32_t n_buffers, uint32_t buffer_bytes)
 {
-	*provided = (struct bp_provided){ .pool = pool, .buffer_bytes = buffer_bytes };
+	*provided = (struct bp_provided){ .pool = pool,
+					  .inflight = inflight,
+					  .buffer_bytes = buffer_bytes };
 	if (n_buffers == 0)
 		return 0;
 	provided->buffers = calloc(n_buffers, sizeof(*provided->buffers));
 	provided->empty_ids = calloc(n_buffers, sizeof(*provided->empty_ids));
-	if (!provided->buffers || !provided->empty_ids)
+	provided->listed = calloc(n_buffers, sizeof(*provided->listed));
+	if (!provided->buffers || !provided->empty_ids || !provided->listed)
 		return -ENOMEM;
 	provided->n_entries = 1U << bp_log2_up(n_buffers);
 
@@ -45,6 +48,7 @@ void bp_provided_fini(struct bp_provided *provided)
 		munmap(provided->shared, shared_bytes(provided));
 	free(provided->buffers);
 	free(provided->empty_ids);
+	free(provided->listed);
 }
 
 void bp_provided_forked(struct bp_provided *provided)
@@ -74,6 +78,8 @@ int bp_provided_refill(struct bp_provided *provided)
 			return r;
 		}
 		provided->n_empty--;
+		bp_inflight_list_add(provided->inflight, &provided->listed[id],
+				     provided->buffers[id].handle, true);
 		bp_provided_offer(provided, id);
 	}
 	return 0;
@@ -82,6 +88,7 @@ int bp_provided_refill(struct bp_provided *provided)
 void bp_provided_release(struct bp_provided *provided)
 {
 	for (uint32_t id = 0; id < provided->n_buffers; id++) {
+		bp_inflight_list_remove(provided->inflight, &provided->listed[id]);
 		if (provided->buffers[id].handle)
 			bp_release(provided->pool, provided->buffers[id].handle);
 		provided->buffers[id].handle = 0;
@@ -92,6 +99,7 @@ struct bp_buf bp_provided_take(struct bp_provided *provided, uint16_t id, size_t
 {
 	struct bp_buf taken = provided->buffers[id];
 
+	bp_inflight_list_remove(provided->inflight, &provided->listed[id]);
 	provided->buffers[id].handle = 0;
 	provided->empty_ids[provided->n_empty++] = id;
 	taken.size = bytes;

@@ -4,17 +4,20 @@
  */
 #pragma once
 
+#include "client/io/inflight-list.h"
 #include "client/io/step.h"
 
 #define BP_PROVIDED_GROUP 0
 
 struct bp_provided {
 	bp_pool *pool;
+	struct bp_inflight_list *inflight; /* the ring's */
 	struct io_uring_buf_ring *shared; /* with the kernel; NULL if there are no buffers */
 	uint32_t n_entries; /* of `shared`: a power of two */
 	uint32_t n_buffers;
 	uint32_t buffer_bytes;
 	struct bp_buf *buffers; /* by id; handle 0 where there is none */
+	struct bp_inflight_chain *listed; /* by id */
 	uint16_t *empty_ids;
 	uint32_t n_empty;
 	uint16_t head; /* without io_uring, we move it in the kernel's place */
@@ -22,8 +25,8 @@ struct bp_provided {
 };
 
 /* Takes no buffers yet. */
-int bp_provided_init(struct bp_provided *provided, bp_pool *pool, uint32_t n_buffers,
-		     uint32_t buffer_bytes);
+int bp_provided_init(struct bp_provided *provided, bp_pool *pool, struct bp_inflight_list *inflight,
+		     uint32_t n_buffers, uint32_t buffer_bytes);
 void bp_provided_fini(struct bp_provided *provided);
 
 /* For the child of a fork, which does not inherit the shared ring. */

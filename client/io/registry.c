@@ -16,6 +16,7 @@ struct bp_registry {
 	struct io_uring *uring; /* NULL in the child of a fork */
 	struct bp_owned_fd ring_fd; /* the caller's, but the child of a fork must close it */
 	int64_t file_slot;
+	struct bp_inflight_list inflight;
 	struct bp_windows windows;
 	struct bp_io_stats counters;
 };
@@ -23,6 +24,7 @@ struct bp_registry {
 static void registry_free(bp_registry *registry)
 {
 	bp_pool_detach(registry->pool, &registry->attachment);
+	bp_inflight_list_fini(&registry->inflight);
 	bp_windows_fini(&registry->windows);
 	free(registry);
 }
@@ -46,10 +48,14 @@ static void on_fork(struct bp_attachment *attachment)
 static int registry_init(bp_registry *registry, const struct bp_registry_options *options)
 {
 	struct stat status;
-	int r = bp_io_pin_lease(registry->pool, registry->uring, registry->file_slot);
+	int r = bp_io_pin_lease(registry->pool, registry->uring, registry->file_slot,
+				&registry->inflight);
 
 	if (r < 0)
 		return r;
+
+	/* The program may prepare entries itself, for any buffer that it holds. */
+	bp_inflight_list_add_all(&registry->inflight, &(struct bp_inflight_chain){ 0 });
 	if (fstat(registry->uring->ring_fd, &status) == 0)
 		registry->ring_fd = (struct bp_owned_fd){ .fd = registry->uring->ring_fd,
 							  .device = status.st_dev,
@@ -57,7 +63,7 @@ static int registry_init(bp_registry *registry, const struct bp_registry_options
 	r = bp_windows_init(&registry->windows, registry->pool, registry->uring,
 			    options->max_registered_bytes);
 	if (r < 0)
-		bp_io_unpin_lease(registry->uring, registry->file_slot);
+		bp_io_unpin_lease(registry->uring, registry->file_slot, &registry->inflight);
 	registry->windows.irreplaceable = true;
 	return r;
 }
@@ -106,7 +112,7 @@ void bp_registry_close(bp_registry *registry)
 		return;
 	if (registry->uring) {
 		bp_windows_unregister(&registry->windows);
-		bp_io_unpin_lease(registry->uring, registry->file_slot);
+		bp_io_unpin_lease(registry->uring, registry->file_slot, &registry->inflight);
 	}
 	registry_free(registry);
 }

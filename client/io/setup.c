@@ -94,27 +94,37 @@ void bp_io_block_fork(bp_pool *pool)
 	bp_fork_block();
 }
 
-int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot)
+int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
+		    struct bp_inflight_list *list)
 {
 	int lease = -1;
 	int r = bp_pool_lease_fd(pool, &lease);
 
-	if (r == 0)
-		r = file_slot == BP_IO_NEW_FILE_TABLE ? io_uring_register_files(uring, &lease, 1)
-						      : update_file_slot(uring, file_slot, lease);
 	if (r < 0)
 		return r;
+
+	bp_cleanup(bp_closep) int own_lease = bp_inflight_list_open(list, pool);
+	if (own_lease >= 0)
+		lease = own_lease;
+	r = file_slot == BP_IO_NEW_FILE_TABLE ? io_uring_register_files(uring, &lease, 1)
+					      : update_file_slot(uring, file_slot, lease);
+	if (r < 0) {
+		bp_inflight_list_close(list);
+		return r;
+	}
 
 	/* A child that had the ring mapped would keep it, and so the lease, beyond our death. */
 	r = io_uring_ring_dontfork(uring);
 	if (r < 0)
-		bp_io_unpin_lease(uring, file_slot);
+		bp_io_unpin_lease(uring, file_slot, list);
 	return r;
 }
 
-int bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot)
+void bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list)
 {
 	if (file_slot == BP_IO_NEW_FILE_TABLE)
-		return io_uring_unregister_files(uring);
-	return update_file_slot(uring, file_slot, -1);
+		io_uring_unregister_files(uring);
+	else
+		update_file_slot(uring, file_slot, -1);
+	bp_inflight_list_close(list);
 }

@@ -4,6 +4,7 @@
 #include <bufpool/io.h>
 #include <liburing.h>
 
+#include "client/io/inflight-list.h"
 #include "util/util.h"
 
 /* A result is an int, and the kernel cuts longer transfers short anyway. */
@@ -29,12 +30,14 @@ void bp_io_block_fork(bp_pool *pool);
 
 /*
  * Keeps the connection's lease for as long as the ring exists. The kernel frees a dead process's
- * ring only after its last request, so the buffers of those requests are not swept before.
+ * ring only after its last request, so the buffers of those requests are not swept before. It
+ * opens `list` if it can, so that the rest of what a dead process left need not wait.
  */
-int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot);
+int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
+		    struct bp_inflight_list *list);
 
 /* Lets go of it at once; the kernel takes a closed ring apart only in the background. */
-int bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot);
+void bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list);
 
 static inline bool bp_io_range_is_within(const struct bp_buf *range, const struct bp_buf *whole)
 {

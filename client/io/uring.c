@@ -285,7 +285,7 @@ static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *pr
 	if (r >= 0 && provided->shared)
 		r = io_uring_register_buf_ring(engine->uring, &buffers, 0);
 	if (r >= 0)
-		r = bp_io_pin_lease(pool, engine->uring, BP_IO_NEW_FILE_TABLE);
+		r = bp_io_pin_lease(pool, engine->uring, BP_IO_NEW_FILE_TABLE, provided->inflight);
 	return r;
 }
 

@@ -11,6 +11,7 @@
 #include "proto/wire.h"
 #include "shm/manage/extension-tables.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/lease.h"
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
 #define ATTACH_RETRIES 5U
@@ -31,6 +32,8 @@ struct bp_uplink {
 	/* They change under the fork lock too, so that a child never misses one. */
 	struct bp_owned_fd socket, lease;
 	int data_fd, extension_fd; /* until the region is mapped */
+	bool marked; /* every lease descriptor that it has kept has the process mark */
+	int *wanted_lease; /* where an unmarked one is to go, while one is asked for */
 
 	struct bp_request_gate gate; /* whoever has passed it may use the socket and the rest */
 	uint64_t serial;
@@ -93,14 +96,30 @@ static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limi
 }
 
 /* The lease's description is told from others of the same file by a position of its own. */
+static int keep_lease(struct bp_uplink *link, int fd, uint32_t token)
+{
+	/* Rings rely on the first one's mark, and a child may map the region through a later one.
+	 */
+	const int r = bp_lease_mark_process(fd, token);
+
+	if (!link->token)
+		link->marked = r == 0;
+	if (r < 0 && link->marked) {
+		close(fd);
+		return r;
+	}
+	return bp_owned_fd_set(&link->lease, fd, token % INT_MAX + 1);
+}
+
 static int keep_descriptors(struct bp_uplink *link, struct bp_wire_fds *fds,
 			    const Bp__Wire__Reply *reply)
 {
 	int r = 0;
 
 	if (fds->n > 0 && bp_owned_fd_get(&link->lease) < 0)
-		r = bp_owned_fd_set(&link->lease, bp_steal_fd(&fds->fd[0]),
-				    reply->token % INT_MAX + 1);
+		r = keep_lease(link, bp_steal_fd(&fds->fd[0]), reply->token);
+	else if (fds->n > 0 && link->wanted_lease && *link->wanted_lease < 0)
+		*link->wanted_lease = bp_steal_fd(&fds->fd[0]);
 	if (fds->n > 1 && !link->token && link->extension_fd < 0 && reply->has_extension_offset &&
 	    reply->extension_offset == 0)
 		link->extension_fd = bp_fd_above_stdio(bp_steal_fd(&fds->fd[--fds->n]));
@@ -367,6 +386,23 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 	}
 	*fd = lease_fd;
 	return 0;
+}
+
+int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link)
+{
+	const int lease_fd = bp_owned_fd_get(&link->lease);
+
+	if (!link->marked || lease_fd < 0)
+		return -EBADF;
+
+	/* Without /proc, or the right to open a backing file, attaching again brings one too. */
+	int fd = bp_lease_open(lease_fd, link->token);
+	if (fd < 0) {
+		link->wanted_lease = &fd;
+		(void)bp_uplink_probe(link, BP_UPLINK_QUICK);
+		link->wanted_lease = NULL;
+	}
+	return fd < 0 ? fd : bp_fd_above_stdio(fd);
 }
 
 void bp_uplink_observe(struct bp_uplink *link)

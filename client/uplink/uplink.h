@@ -49,6 +49,12 @@ void bp_uplink_forked(struct bp_uplink *link);
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
 /*
+ * Returns a new descriptor with the lease but without its process mark (shm/region/lease.h), or an
+ * error. The caller holds the fork lock until it has closed that.
+ */
+int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link);
+
+/*
  * Asks for room for a run of pages, at best in `arena`, and sets that to where the room is. It is
  * not reserved. The result is 0 too if another thread's request was granted meanwhile.
  */

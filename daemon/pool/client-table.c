@@ -15,6 +15,11 @@
 /* Half of the 100 ms in which a dead client's memory should be back. */
 #define POLL_NS (50 * BP_NS_PER_MS)
 
+/* The kernel ends an idle ring within some 30 ms of its process, and then one sweep does it all. */
+#define LINGER_GRACE_NS (100 * BP_NS_PER_MS)
+/* How often to look whether one of a lingering client's several rings has ended. */
+#define LINGER_POLL_NS (400 * BP_NS_PER_MS)
+
 static struct bp_client_entry *entry_of(struct bp_client_table *table, uint32_t token)
 {
 	return &table->entries[bp_token_slot(token)];
@@ -74,10 +79,12 @@ static void compare_with_region(struct bp_client_table *table, uint32_t token)
 }
 
 /* A walk would mend some damage without a word, so the tables are checked before one starts. */
-static bool add_to_sweep(struct bp_client_table *table, unsigned slot)
+static bool add_to_sweep(struct bp_client_table *table, unsigned slot,
+			 const struct bp_inflight *inflight)
 {
 	const bool was_running = bp_sweep_is_running(&table->sweep);
-	const bool walks = bp_sweep_add(&table->sweep, slot);
+	const bool walks = inflight ? bp_sweep_add_lingering(&table->sweep, slot, inflight)
+				    : bp_sweep_add(&table->sweep, slot);
 
 	if (walks && !was_running)
 		bp_manager_check_tables(table->manager);
@@ -89,7 +96,29 @@ static void begin_sweeping(struct bp_client_table *table, struct bp_client_entry
 {
 	compare_with_region(table, entry->client.token);
 	entry->sweeping = true;
-	entry->needs_walk = add_to_sweep(table, bp_token_slot(entry->client.token));
+	entry->needs_walk = add_to_sweep(table, bp_token_slot(entry->client.token), NULL);
+	bp_inflight_fini(&entry->inflight);
+}
+
+/* Sweeps a lingering client, and again whenever one of its rings has ended before the others. */
+static void sweep_early(struct bp_client_table *table, struct bp_client_entry *entry)
+{
+	const uint32_t token = entry->client.token;
+	struct bp_inflight inflight =
+		bp_inflight_read(&table->manager->region, table->manager->storage->fd, token);
+
+	if (entry->swept_early && inflight.n_rings == entry->inflight.n_rings) {
+		bp_inflight_fini(&inflight);
+		return;
+	}
+	if (!entry->swept_early)
+		bp_log_limited(LOG_INFO,
+			       "%s has ended with I/O in flight; its buffers wait for the kernel",
+			       BP_PEER_NAME(&entry->client));
+	bp_inflight_fini(&entry->inflight);
+	entry->inflight = inflight;
+	entry->swept_early = true;
+	entry->needs_walk = add_to_sweep(table, bp_token_slot(token), &entry->inflight);
 }
 
 /* Notes an absent client as ended, or makes sure that we will hear when it has. */
@@ -99,14 +128,20 @@ static void examine(struct bp_client_table *table, struct bp_client_entry *entry
 
 	if (!token || entry->socket_fd >= 0 || entry->sweeping)
 		return;
-	if (!is_alive(table, token)) {
+
+	const enum bp_lease_state state = bp_lease_state(table->manager->storage->fd, token);
+	if (state == BP_LEASE_ENDED) {
 		begin_sweeping(table, entry);
 		return;
+	}
+	if (state == BP_LEASE_LINGERS && !entry->lingers_since_ns) {
+		entry->lingers_since_ns = bp_now_ns();
+		bp_timer_ensure(table->linger_timer, LINGER_GRACE_NS);
 	}
 	if (entry->watched)
 		return;
 
-	const int r = bp_lease_monitor_start(token);
+	const int r = bp_lease_monitor_start(token, state);
 	entry->watched = r == 0;
 	if (r < 0) {
 		bp_log_limited(LOG_DEBUG, "polling the lease of %s, for want of a thread: %s",
@@ -175,11 +210,12 @@ static void sweep_slice(struct bp_client_table *table)
 		return;
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
-		if (bp_slots_have(&swept.slots, slot)) {
-			walked |= table->entries[slot].needs_walk;
+		if (!bp_slots_have(&swept.slots, slot))
+			continue;
+		walked |= table->entries[slot].needs_walk;
+		if (!bp_slots_have(&swept.lingering, slot))
 			free_entry(table, &table->entries[slot], swept.freed_bytes,
 				   swept.n - predecessor);
-		}
 	}
 	publish_capabilities(table);
 	bp_names_remove_untied(&table->manager->region);
@@ -338,6 +374,33 @@ static int on_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
+static int on_linger_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_client_table *table = context;
+	const uint64_t now_ns = bp_now_ns();
+	uint64_t delay_ns = UINT64_MAX;
+
+	(void)now_us;
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
+		struct bp_client_entry *entry = &table->entries[slot];
+
+		if (!entry->client.token || !entry->lingers_since_ns || entry->sweeping ||
+		    (entry->swept_early && entry->inflight.n_rings <= 1))
+			continue;
+		if (now_ns - entry->lingers_since_ns < LINGER_GRACE_NS) {
+			delay_ns = LINGER_GRACE_NS;
+			continue;
+		}
+		sweep_early(table, entry);
+		if (entry->inflight.n_rings > 1)
+			delay_ns = BP_MIN(delay_ns, LINGER_POLL_NS);
+	}
+	if (delay_ns != UINT64_MAX)
+		bp_timer_start(timer, delay_ns);
+	sweep_ended(table);
+	return 0;
+}
+
 static int on_sweep_timer(sd_event_source *timer, uint64_t now_us, void *context)
 {
 	(void)timer;
@@ -376,7 +439,7 @@ static void sweep_predecessors(struct bp_client_table *table)
 		add_entry(table, &client);
 		begin_sweeping(table, &table->entries[slot]);
 	}
-	add_to_sweep(table, BP_DAEMON_SLOT);
+	add_to_sweep(table, BP_DAEMON_SLOT, NULL);
 	bp_client_table_settle_fully(table);
 }
 
@@ -393,6 +456,8 @@ static int start_watching(struct bp_client_table *table, sd_event *event)
 	int r = sd_event_add_io(event, NULL, reports_fd, EPOLLIN, on_report, table);
 	if (r >= 0)
 		r = bp_timer_new_eager(event, &table->sweep_timer, on_sweep_timer, table);
+	if (r >= 0)
+		r = bp_timer_new(event, &table->linger_timer, on_linger_timer, table);
 	return r < 0 ? r : bp_timer_new(event, &table->timer, on_timer, table);
 }
 

@@ -2,7 +2,8 @@
  * Who holds each slot. This table is private: the region's copy is for others to read.
  *
  * A client is linked to a socket, or absent. The end of a socket only makes it absent; its lease
- * is then watched, and only when that has ended is the client swept and its slot free again.
+ * is then watched, and only when that has ended is the client swept and its slot free again. If
+ * the lease lingers for more than a moment, all that the kernel cannot touch is swept before that.
  */
 #pragma once
 
@@ -22,6 +23,9 @@ struct bp_client_entry {
 	bool observer; /* it does not count against the limit */
 	bool sweeping; /* its lease has ended, and the sweep has it */
 	bool needs_walk; /* that sweep has to look for its buffers */
+	uint64_t lingers_since_ns; /* or 0 */
+	bool swept_early; /* a sweep has been given `inflight` */
+	struct bp_inflight inflight;
 };
 
 struct bp_client_table {
@@ -36,6 +40,7 @@ struct bp_client_table {
 	sd_event_source *sweep_timer; /* runs while the sweep does */
 	int hangups_fd; /* an epoll set that shows the linked sockets whose peer has gone */
 	sd_event_source *timer; /* runs only while a lease lacks its thread */
+	sd_event_source *linger_timer; /* runs while a lingering client may have more to sweep */
 };
 
 /* Enters the clients of an earlier daemon that still live, and sweeps the rest. Logs failure. */

@@ -3,7 +3,6 @@
 #include <fcntl.h>
 
 #include "daemon/runtime/loop.h"
-#include "shm/region/lease.h"
 #include "shm/region/lock.h"
 
 #define FAILURE_PAUSE_US 50000U
@@ -20,22 +19,31 @@ int bp_lease_monitor_init(int region_fd)
 	return reports[0];
 }
 
-static void *await_end(void *argument)
+static void *report_after(int (*await)(int fd, uint32_t token), uint32_t token)
 {
-	const uint32_t token = (uint32_t)(uintptr_t)argument;
-
 	/*
 	 * The loop will find the lease held and watch it anew; the pause keeps that from spinning.
 	 */
-	if (bp_lease_await_end(watched_fd, token) < 0)
+	if (await(watched_fd, token) < 0)
 		usleep(FAILURE_PAUSE_US);
 	(void)!TEMP_FAILURE_RETRY(write(reports[1], &token, sizeof(token)));
 	return NULL;
 }
 
-int bp_lease_monitor_start(uint32_t token)
+static void *await_end(void *token)
 {
-	return bp_thread_spawn(await_end, (void *)(uintptr_t)token);
+	return report_after(bp_lease_await_end, (uint32_t)(uintptr_t)token);
+}
+
+static void *await_process_end(void *token)
+{
+	return report_after(bp_lease_await_process_end, (uint32_t)(uintptr_t)token);
+}
+
+int bp_lease_monitor_start(uint32_t token, enum bp_lease_state state)
+{
+	return bp_thread_spawn(state == BP_LEASE_MARKED ? await_process_end : await_end,
+			       (void *)(uintptr_t)token);
 }
 
 uint32_t bp_lease_monitor_next(void)

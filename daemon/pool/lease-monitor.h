@@ -4,15 +4,15 @@
  */
 #pragma once
 
-#include <stdint.h>
+#include "shm/region/lease.h"
 
 /*
  * Returns a descriptor that is readable while bp_lease_monitor_next() has something, or an error.
  */
 int bp_lease_monitor_init(int region_fd);
 
-/* Has bp_lease_monitor_next() return this token once, when its lease has probably ended. */
-int bp_lease_monitor_start(uint32_t token);
+/* Has bp_lease_monitor_next() return this token once, when its lease has probably left `state`. */
+int bp_lease_monitor_start(uint32_t token, enum bp_lease_state state);
 
 /* 0 if there is none now. */
 uint32_t bp_lease_monitor_next(void);

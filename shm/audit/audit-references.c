@@ -1,9 +1,11 @@
 #include <inttypes.h>
 
 #include "shm/audit/auditor.h"
+#include "shm/cache/table.h"
 #include "shm/message/tables.h"
 #include "shm/share/cells.h"
 #include "shm/share/channel-table.h"
+#include "shm/share/inflight.h"
 #include "shm/share/names.h"
 #include "shm/share/queue-steps.h"
 #include "shm/share/walk.h"
@@ -167,8 +169,43 @@ static void audit_channel(struct bp_auditor *auditor, uint32_t channel)
 				 channel, atomic_load(&entry->head), atomic_load(&entry->tail));
 }
 
+static bool is_live(const struct bp_region *region, uint64_t index)
+{
+	return bp_record_exists(region, index) &&
+	       bp_word_is_live(atomic_load(&region->records[index].word));
+}
+
+/* A client that has ended may have rings that have too, and whose buffers have been swept. */
+static void audit_inflight(struct bp_auditor *auditor)
+{
+	const struct bp_region *region = auditor->region;
+	uint32_t n_blocks;
+	const struct bp_inflight_table *table = bp_inflight_table(region, &n_blocks);
+
+	for (uint32_t i = 0; i < n_blocks; i++) {
+		const uint32_t token = (uint32_t)(atomic_load(&table->blocks[i].owner) >> 32);
+
+		if (!bp_token_is_current(region, token) ||
+		    atomic_load(&region->clients[bp_token_slot(token)].flags) & BP_CLIENT_LINGERS)
+			continue;
+		for (unsigned j = 0; j < BP_INFLIGHT_ENTRIES; j++) {
+			const uint64_t entry = atomic_load(&table->blocks[i].entries[j]);
+
+			if (entry && !is_live(region, bp_inflight_entry_index(entry)) &&
+			    atomic_load(&table->blocks[i].entries[j]) == entry)
+				bp_auditor_fault(auditor,
+						 "client %u: has I/O in flight on record %" PRIx64
+						 ", which is not live",
+						 bp_token_slot(token),
+						 bp_inflight_entry_index(entry));
+		}
+	}
+}
+
 void bp_audit_references(struct bp_auditor *auditor)
 {
+	audit_inflight(auditor);
+
 	bp_walk(auditor->region, audit_word, auditor);
 	for (uint32_t channel = 0; channel < bp_channels_end(auditor->region); channel++)
 		audit_channel(auditor, channel);

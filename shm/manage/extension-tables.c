@@ -4,6 +4,7 @@
 #include "shm/message/envelope.h"
 #include "shm/region/memory-table.h"
 #include "shm/region/waiter-table.h"
+#include "shm/share/inflight.h"
 #include "shm/share/name-index.h"
 
 static size_t waiters_bytes(const struct bp_region *region)
@@ -24,6 +25,12 @@ static size_t envelopes_bytes(const struct bp_region *region)
 	return sizeof(struct bp_envelope_extension);
 }
 
+static size_t inflight_bytes(const struct bp_region *region)
+{
+	(void)region;
+	return sizeof(struct bp_inflight_table);
+}
+
 const struct bp_table_spec bp_table_specs[] = {
 	{ .kind = BP_TABLE_WAITERS, .version = 1, .bytes = waiters_bytes, .dense = true },
 	{ .kind = BP_TABLE_MEMORY, .version = 1, .bytes = bp_memory_table_bytes, .dense = true },
@@ -35,5 +42,6 @@ const struct bp_table_spec bp_table_specs[] = {
 	  .bytes = bp_name_index_bytes,
 	  .dense = true },
 	{ .kind = BP_TABLE_ENVELOPES, .version = 1, .bytes = envelopes_bytes },
+	{ .kind = BP_TABLE_INFLIGHT, .version = 1, .bytes = inflight_bytes },
 	{ .kind = BP_TABLE_NONE },
 };

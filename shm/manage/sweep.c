@@ -2,6 +2,7 @@
 
 #include "shm/alloc/arena.h"
 #include "shm/alloc/pending.h"
+#include "shm/cache/table.h"
 #include "shm/message/destination.h"
 #include "shm/message/recover.h"
 #include "shm/region/clients.h"
@@ -29,11 +30,30 @@ static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_w
 	return true;
 }
 
+/* A job whose buffer is only read can go to the next worker: the ring has a reference too. */
+static bool waits_for_kernel(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
+{
+	const struct bp_inflight *inflight =
+		sweep->slots[bp_word_client_slot(visited->word)].inflight;
+
+	if (!inflight)
+		return false;
+
+	const enum bp_kernel_access access = bp_inflight_access(inflight, visited->index);
+	if (bp_word_use(visited->word) == BP_USE_JOB)
+		return access == BP_KERNEL_WRITES &&
+		       bp_messages_hold_back_job(sweep->region, visited->word);
+	return access != BP_KERNEL_NONE && (bp_word_state(visited->word) == BP_STATE_HELD ||
+					    bp_word_state(visited->word) == BP_STATE_STAGED);
+}
+
 static void sweep_word(void *context, const struct bp_visited_word *visited)
 {
 	struct bp_sweep *sweep = context;
 	const unsigned slot = bp_word_client_slot(visited->word);
 
+	if (waits_for_kernel(sweep, visited))
+		return;
 	if (bp_word_state(visited->word) == BP_STATE_PENDING) {
 		bp_pending_hint(sweep->region, visited->index);
 	} else if (bp_messages_sweep_wants(visited->word)) {
@@ -122,8 +142,19 @@ bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot)
 			   !(atomic_load(&region->clients[slot].flags) & BP_CLIENT_EMPTY);
 
 	bp_slots_add(&sweep->dead, slot);
+	sweep->slots[slot].inflight = NULL;
 	sweep->slots[slot].end = sweep->position + (walks ? lap_pages(region) : 0);
 	sweep->end = BP_MAX(sweep->end, sweep->slots[slot].end);
+	return walks;
+}
+
+bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
+			    const struct bp_inflight *inflight)
+{
+	const bool walks = bp_sweep_add(sweep, slot);
+
+	atomic_fetch_or(&sweep->region->clients[slot].flags, BP_CLIENT_LINGERS);
+	sweep->slots[slot].inflight = inflight;
 	return walks;
 }
 
@@ -158,6 +189,9 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 			continue;
 		bp_slots_remove(&sweep->dead, slot);
 		bp_slots_add(&swept.slots, slot);
+		if (sweep->slots[slot].inflight)
+			bp_slots_add(&swept.lingering, slot);
+		sweep->slots[slot].inflight = NULL;
 		swept.n++;
 
 		/* A vacant record has no holder, so what those freed is counted under slot 0. */
@@ -167,18 +201,30 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 	return swept;
 }
 
+/* Clients of 0.1 and 0.2 take a lock over, and pass over a taker, only once the lease has ended. */
+static void leave_lingering(struct bp_region *region, unsigned slot)
+{
+	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) >= 0)
+		bp_lock_release(&region->header->table_lock);
+	if (bp_cache_table(region))
+		atomic_store(&bp_cache_table(region)->takers[slot], 0);
+	bp_client_unbind_all(region, slot);
+}
+
 static void finish(struct bp_region *region, struct bp_swept *swept)
 {
 	struct bp_counters *counters = &region->header->counters;
 
 	BP_KILL_POINT("sweep.walked");
-	swept->freed_bytes += bp_messages_sweep(region, swept->slots.bits);
+	swept->freed_bytes += bp_messages_sweep(region, swept->slots.bits, swept->lingering.bits);
 	sweep_channels(region, &swept->slots);
 	sweep_arenas(region);
 	bp_add_relaxed(&counters->reclaimed_bytes, swept->freed_bytes);
 
 	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < BP_CLIENT_SLOTS; slot++) {
-		if (bp_slots_have(&swept->slots, slot)) {
+		if (bp_slots_have(&swept->lingering, slot)) {
+			leave_lingering(region, slot);
+		} else if (bp_slots_have(&swept->slots, slot)) {
 			bp_client_leave(region, slot);
 			bp_add_relaxed(&counters->n_swept_clients, 1);
 		}

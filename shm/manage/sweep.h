@@ -20,11 +20,15 @@
  *
  * A client that has set BP_CLIENT_EMPTY has its slot in no word, and skips step 1.
  *
+ * A client whose lease lingers (lease.h) can add its slot to no word either. It gets steps 1 and 2
+ * at once, but keeps the references to what the kernel may still use (inflight.h), the jobs that
+ * the kernel may still write, and its slot. When its lease ends, it is swept like any other.
+ *
  * A sweep never waits for a lock. Only the daemon sweeps.
  */
 #pragma once
 
-#include "shm/region/region.h"
+#include "shm/share/inflight.h"
 
 /* A set of client slots. */
 struct bp_slots {
@@ -55,12 +59,14 @@ struct bp_sweep {
 	struct {
 		uint64_t end;
 		uint64_t freed_bytes;
+		const struct bp_inflight *inflight; /* NULL unless its lease lingers */
 	} slots[BP_CLIENT_SLOTS];
 };
 
 /* The clients that one slice has finished with. */
 struct bp_swept {
 	struct bp_slots slots;
+	struct bp_slots lingering; /* those of them that keep their slots */
 	unsigned n;
 	uint64_t freed_bytes;
 };
@@ -70,6 +76,10 @@ struct bp_swept {
  * BP_DAEMON_SLOT too, for its predecessor; that slot is not freed.
  */
 bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
+
+/* The same for one whose lease lingers. `inflight` must last until it is done, or added again. */
+bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
+			    const struct bp_inflight *inflight);
 
 /* Does one slice of the walk, and steps 2 and 3 for the slots that are then done. */
 struct bp_swept bp_sweep_step(struct bp_sweep *sweep);

@@ -81,7 +81,8 @@ bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const
  * under the table lock. So if no id was taken during two scans, at most one bit was set during
  * them, and if both found nobody, there was an instant with nobody.
  */
-static uint32_t first_member(const struct bp_destination *destination, enum bp_side side)
+static uint32_t first_member(const struct bp_destination *destination, enum bp_side side,
+			     bool or_orphan)
 {
 	const struct bp_message_tables *tables = destination->tables;
 	uint64_t last_id;
@@ -89,12 +90,10 @@ static uint32_t first_member(const struct bp_destination *destination, enum bp_s
 	do {
 		last_id = atomic_load(&tables->last_endpoint_id);
 		for (unsigned n_scans = 0; n_scans < 2; n_scans++) {
-			const uint32_t end = bp_endpoints_end(tables);
-			const uint32_t first =
-				bp_bits_next(destination->state->members[side], end, 0);
-
-			if (first < end)
-				return first;
+			bp_members_foreach(endpoint, destination, side)
+				if (or_orphan ||
+				    !bp_endpoint_is_orphan(&tables->endpoints[endpoint]))
+					return endpoint;
 		}
 	} while (atomic_load(&tables->last_endpoint_id) != last_id);
 	return BP_NO_ENDPOINT;
@@ -102,7 +101,7 @@ static uint32_t first_member(const struct bp_destination *destination, enum bp_s
 
 bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side)
 {
-	return first_member(destination, side) != BP_NO_ENDPOINT;
+	return first_member(destination, side, true) != BP_NO_ENDPOINT;
 }
 
 bool bp_destination_has_members(const struct bp_destination *destination)
@@ -113,15 +112,14 @@ bool bp_destination_has_members(const struct bp_destination *destination)
 
 bool bp_member_find_peer(struct bp_member *member, enum bp_side other)
 {
-	const uint32_t peer = first_member(&member->destination, other);
+	const uint32_t peer = first_member(&member->destination, other, false);
 
 	if (peer != BP_NO_ENDPOINT)
 		bp_store_relaxed(&member->known_peer, peer);
 	return peer != BP_NO_ENDPOINT;
 }
 
-/* Callers that wait for replies too. */
-static void wake_everyone(const struct bp_destination *destination)
+void bp_destination_wake_all(const struct bp_destination *destination)
 {
 	bp_wake_all(destination->queue.entry);
 	bp_members_foreach(endpoint, destination, BP_SENDING_SIDE)
@@ -143,7 +141,7 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 		BP_KILL_POINT("message.member_left");
 		if (bp_is_topic(&destination))
 			bp_topic_trim(&destination, 0);
-		wake_everyone(&destination);
+		bp_destination_wake_all(&destination);
 	}
 	atomic_store(&entry->token, 0);
 }
@@ -178,7 +176,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 
 	/* Members that send after this see the removal, and drain for themselves. */
 	const bool unopened = !bp_destination_has_members(destination);
-	wake_everyone(destination);
+	bp_destination_wake_all(destination);
 	if (bp_is_topic(destination)) {
 		bp_topic_trim(destination, 0);
 		if (unopened)

@@ -42,7 +42,7 @@ struct bp_member {
 
 static inline void bp_split_sum_add(struct bp_member *member, struct bp_split_sum *sum, int n)
 {
-	void *self = __builtin_thread_pointer(), *first = bp_load_relaxed(&member->first_thread);
+	void *self = bp_thread_identity(), *first = bp_load_relaxed(&member->first_thread);
 
 	if (bp_likely(first == self) ||
 	    (!first && atomic_compare_exchange_strong(&member->first_thread, &first, self)))
@@ -110,6 +110,18 @@ bool bp_destination_has_members(const struct bp_destination *destination);
 /* Frees an endpoint's entry, for its owner or for a sweep. Its jobs must have been returned. */
 void bp_member_leave(struct bp_region *region, uint32_t endpoint);
 
+/* Wakes all who sleep on it, callers that wait for replies too. */
+void bp_destination_wake_all(const struct bp_destination *destination);
+
+/* Whether an endpoint is a member of this side, and no orphan. */
+static inline bool bp_is_peer(const struct bp_destination *destination, enum bp_side side,
+			      uint32_t endpoint)
+{
+	return bp_bits_test(destination->state->members[side], endpoint) &&
+	       (side == BP_SENDING_SIDE || bp_is_topic(destination) ||
+		!bp_endpoint_is_orphan(&destination->tables->endpoints[endpoint]));
+}
+
 bool bp_member_find_peer(struct bp_member *member, enum bp_side other);
 
 /* Whether the other side has been there, and has no endpoint left. Mostly one bit tells. */
@@ -118,7 +130,7 @@ static inline bool bp_member_is_alone(struct bp_member *member)
 	const struct bp_destination_entry *state = member->destination.state;
 	const enum bp_side other = !bp_role_side(member->role);
 
-	return !bp_bits_test(state->members[other], bp_load_relaxed(&member->known_peer)) &&
+	return !bp_is_peer(&member->destination, other, bp_load_relaxed(&member->known_peer)) &&
 	       atomic_load(&state->was_open[other]) && !bp_member_find_peer(member, other);
 }
 

@@ -459,6 +459,10 @@ bool bp_job_recover(struct bp_region *region, const struct bp_staged *held)
 
 	if (!bp_job_channel(region, held->word, &channel))
 		return false;
-	requeue(&channel, held);
+
+	/* The endpoint may outlast this sweep, as an orphan. */
+	if (requeue(&channel, held))
+		atomic_fetch_add(
+			&channel.tables->endpoints[bp_job_endpoint(held->word)].n_ended.others, 1);
 	return true;
 }

@@ -52,6 +52,24 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 	return bp_ref_drop(region, held.word_id, held.word);
 }
 
+bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word)
+{
+	struct bp_destination channel;
+
+	/* A job whose endpoint a downgrade has lost would be released, so it must wait too. */
+	if (!bp_job_channel(region, word, &channel))
+		return true;
+
+	struct bp_endpoint_entry *entry = &channel.tables->endpoints[bp_job_endpoint(word)];
+	if (atomic_load(&entry->role) != BP_ROLE_WORKER)
+		return false;
+	if (!bp_endpoint_is_orphan(entry)) {
+		atomic_store(&entry->orphan_of, atomic_load(&entry->token));
+		bp_destination_wake_all(&channel);
+	}
+	return true;
+}
+
 static bool is_among(const uint64_t *slots, unsigned slot)
 {
 	return slots[slot / 64] >> (slot % 64) & 1;
@@ -102,7 +120,8 @@ static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, 
 	return freed_bytes;
 }
 
-uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
+uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
+			   const uint64_t *lingering)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
 	struct bp_destination destination;
@@ -119,9 +138,12 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead)
 		if (!bp_is_topic(&destination))
 			bp_returned_repair_hints(&destination);
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
-		const uint32_t token = atomic_load(&tables->endpoints[i].token);
+		const struct bp_endpoint_entry *entry = &tables->endpoints[i];
+		const uint32_t token = atomic_load(&entry->token);
+		const bool stays = is_among(lingering, bp_token_slot(token)) &&
+				   bp_endpoint_is_orphan(entry) && bp_endpoint_n_jobs(entry) > 0;
 
-		if (token && is_among(dead, bp_token_slot(token)))
+		if (token && is_among(dead, bp_token_slot(token)) && !stays)
 			bp_member_leave(region, i);
 	}
 	return freed_bytes;

@@ -19,10 +19,19 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 				bool holder_is_dead);
 
 /*
- * After the walk: lets go of the envelopes and closes the endpoints of the client slots whose bits
- * are set in `dead`. It can be repeated. Returns the bytes freed.
+ * Instead of the above, for a job that the kernel may still write. Its endpoint becomes an orphan:
+ * senders take it for closed, but it counts its jobs, so no worker is told of a hang-up before they
+ * are back. False for a message that a plain receiver was only about to get.
  */
-uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead);
+bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word);
+
+/*
+ * After the walk: lets go of the envelopes and closes the endpoints of the client slots whose bits
+ * are set in `dead`, but for the orphans of those that are `lingering` too. It can be repeated.
+ * Returns the bytes freed.
+ */
+uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
+			   const uint64_t *lingering);
 
 /*
  * Receivers of 0.1 look only into the ring. So where a client of 0.1 has a channel open and no

@@ -101,11 +101,20 @@ struct bp_endpoint_entry {
 	_Atomic uint64_t joined; /* subscriber: the tail then; it cannot miss what lies before */
 	_Atomic uint64_t n_passed; /* subscriber: positions below the cursor that it did not get */
 	_Atomic uint64_t n_missed; /* subscriber: those of them that it was told about */
+	_Atomic uint32_t orphan_of; /* daemon; counts only while it equals `token` */
 
 	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
 	struct bp_split_sum n_messages; /* others: sent or received */
 	struct bp_split_sum n_ended; /* worker: those of them that are no longer in hand */
 };
+
+/* Whether it is an ended worker's, and stays only for jobs that the kernel may still write. */
+static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
+{
+	const uint32_t orphan_of = atomic_load(&entry->orphan_of);
+
+	return orphan_of && orphan_of == atomic_load(&entry->token);
+}
 
 /* See envelope.h. Only the holder of the claim writes it, but for `owner` and `reply`. */
 struct bp_envelope {

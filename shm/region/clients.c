@@ -74,10 +74,15 @@ const char *bp_region_vital_damage(const struct bp_region *region)
 	return bp_daemon_entry_is_sound(region) ? NULL : "the daemon's entry in it was overwritten";
 }
 
-void bp_client_leave(struct bp_region *region, unsigned slot)
+void bp_client_unbind_all(struct bp_region *region, unsigned slot)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
 		bp_store_relaxed(bp_client_binding(region, slot, arena), 0);
+}
+
+void bp_client_leave(struct bp_region *region, unsigned slot)
+{
+	bp_client_unbind_all(region, slot);
 	BP_KILL_POINT("sweep.unbound");
 	atomic_store(&region->clients[slot].token, 0);
 }

@@ -41,6 +41,9 @@ static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
  */
 const char *bp_region_vital_damage(const struct bp_region *region);
 
+/* Daemon only: ends the bindings of a client that has ended. */
+void bp_client_unbind_all(struct bp_region *region, unsigned slot);
+
 /* Daemon only: frees a swept slot, with its bindings. */
 void bp_client_leave(struct bp_region *region, unsigned slot);
 

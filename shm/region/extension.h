@@ -32,6 +32,7 @@ enum bp_table_kind {
 	BP_TABLE_CACHE_ENTRIES,
 	BP_TABLE_NAME_INDEXES, /* shm/share/name-index.h */
 	BP_TABLE_ENVELOPES, /* shm/message/envelope.h */
+	BP_TABLE_INFLIGHT, /* shm/share/inflight.h */
 	BP_TABLE_KINDS
 };
 

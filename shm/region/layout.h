@@ -97,6 +97,7 @@ struct bp_header {
 
 #define BP_CLIENT_TRACKED 1U /* it records where its references come from */
 #define BP_CLIENT_EMPTY 2U /* no state word carries its slot; cleared before one does */
+#define BP_CLIENT_LINGERS 4U /* daemon: it has ended, but its lease has not; for people only */
 
 /* The daemon writes it, before the token; the client sets its flags. */
 struct bp_client {

@@ -9,12 +9,25 @@
 /* No token is 0, so that byte is free to stand for the daemon's office. */
 #define DAEMON_BYTE 0
 
-static struct flock byte_lock(short type, uint32_t byte)
+/* Tokens are below this, and a daemon looks for leases only there. */
+#define FIRST_MARK ((off_t)1 << 30)
+
+static off_t process_byte(uint32_t token)
+{
+	return FIRST_MARK + token;
+}
+
+static off_t ring_byte(uint32_t token, uint32_t ring)
+{
+	return 2 * FIRST_MARK + (off_t)token * BP_LEASE_RINGS + ring;
+}
+
+static struct flock byte_lock(short type, off_t byte)
 {
 	return (struct flock){ .l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1 };
 }
 
-static int set_lock(int fd, int command, short type, uint32_t byte)
+static int set_lock(int fd, int command, short type, off_t byte)
 {
 	const struct flock lock = byte_lock(type, byte);
 
@@ -26,9 +39,9 @@ static int set_lock(int fd, int command, short type, uint32_t byte)
 
 int bp_lease_open(int fd, uint32_t token)
 {
-	char path[32];
+	char path[48];
 
-	(void)snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
+	(void)snprintf(path, sizeof(path), "/proc/thread-self/fd/%d", fd);
 	bp_cleanup(bp_closep) int lease_fd = open(path, O_RDWR | O_CLOEXEC);
 	if (lease_fd < 0)
 		return bp_errno();
@@ -37,17 +50,53 @@ int bp_lease_open(int fd, uint32_t token)
 	return r < 0 ? r : bp_steal_fd(&lease_fd);
 }
 
-int bp_lease_held(int fd, uint32_t token)
+/* 1 if another description holds one of these bytes, else 0, or a negative errno. */
+static int any_held(int fd, off_t first, off_t n_bytes)
 {
-	struct flock lock = byte_lock(F_WRLCK, token);
+	struct flock lock = byte_lock(F_WRLCK, first);
 
-	if (token == DAEMON_BYTE)
-		return 0;
+	lock.l_len = n_bytes;
 	if (fcntl(fd, F_OFD_GETLK, &lock) < 0)
 		return bp_errno();
 
-	/* A write lock is that of bp_lease_await_end(), which gets it only after the end. */
+	/* A write lock is that of await_end(), which gets it only after the end. */
 	return lock.l_type == F_RDLCK;
+}
+
+int bp_lease_held(int fd, uint32_t token)
+{
+	return token == DAEMON_BYTE ? 0 : any_held(fd, token, 1);
+}
+
+int bp_lease_mark_process(int fd, uint32_t token)
+{
+	return set_lock(fd, F_OFD_SETLK, F_RDLCK, process_byte(token));
+}
+
+int bp_lease_mark_ring(int fd, uint32_t token, uint32_t ring)
+{
+	return set_lock(fd, F_OFD_SETLK, F_RDLCK, ring_byte(token, ring));
+}
+
+bool bp_lease_ring_exists(int fd, uint32_t token, uint32_t ring)
+{
+	return any_held(fd, ring_byte(token, ring), 1) != 0;
+}
+
+enum bp_lease_state bp_lease_state(int fd, uint32_t token)
+{
+	if (any_held(fd, process_byte(token), 1) > 0)
+		return BP_LEASE_MARKED;
+	if (bp_lease_held(fd, token) == 0)
+		return BP_LEASE_ENDED;
+	if (any_held(fd, ring_byte(token, 0), BP_LEASE_RINGS) <= 0)
+		return BP_LEASE_UNMARKED;
+
+	/* A client that had only just attached may have set both marks since the first look. */
+	const int marked = any_held(fd, process_byte(token), 1);
+	if (marked < 0)
+		return BP_LEASE_UNMARKED;
+	return marked ? BP_LEASE_MARKED : BP_LEASE_LINGERS;
 }
 
 bool bp_lease_kept_by_mapping(int fd)
@@ -60,13 +109,21 @@ bool bp_lease_kept_by_mapping(int fd)
 		status.f_type != CODA_SUPER_MAGIC);
 }
 
+static int await_end(int fd, off_t byte)
+{
+	const int r = set_lock(fd, F_OFD_SETLKW, F_WRLCK, byte);
+
+	return r < 0 ? r : set_lock(fd, F_OFD_SETLK, F_UNLCK, byte);
+}
+
 int bp_lease_await_end(int fd, uint32_t token)
 {
-	if (token == DAEMON_BYTE)
-		return 0;
+	return token == DAEMON_BYTE ? 0 : await_end(fd, token);
+}
 
-	const int r = set_lock(fd, F_OFD_SETLKW, F_WRLCK, token);
-	return r < 0 ? r : set_lock(fd, F_OFD_SETLK, F_UNLCK, token);
+int bp_lease_await_process_end(int fd, uint32_t token)
+{
+	return await_end(fd, process_byte(token));
 }
 
 int bp_lease_claim_region(int fd)

@@ -3,6 +3,19 @@
  * the region. Its holder maps the region through that description and puts it into each ring's
  * file table, so the kernel ends the lease only when nothing of the holder can write any more.
  * Nothing else, no timeout and no closed socket, ever means death.
+ *
+ * The kernel can keep a ring for minutes after its process has ended, as for a zero-copy send that
+ * the peer does not read. Two further locks, on bytes beyond all tokens, tell that case apart:
+ *
+ *   process mark   on the description that the client maps, from before it maps it
+ *   ring mark      on a description of the ring's own, which has the lease but no process mark
+ *
+ * The process mark ends when neither a mapping nor a descriptor is left, and never comes back. So a
+ * ring mark without it proves that no code of the client will run again: the lease "lingers". That
+ * holds in any PID namespace, through exec(), and for any daemon that asks later.
+ *
+ * A client that sets no marks, as those of 0.1 and 0.2, never lingers. A daemon of those releases
+ * sees only the lease. Both just wait for its end.
  */
 #pragma once
 
@@ -15,11 +28,40 @@ int bp_lease_open(int fd, uint32_t token);
 /* 1 while a description other than `fd`'s holds the lease, else 0, or a negative errno. */
 int bp_lease_held(int fd, uint32_t token);
 
+/* The numbers of a connection's rings are below this. */
+#define BP_LEASE_RINGS 16384U
+
+/* Both put a mark on `fd`'s description. A ring's may be set only after the process's. */
+int bp_lease_mark_process(int fd, uint32_t token);
+int bp_lease_mark_ring(int fd, uint32_t token, uint32_t ring);
+
+/* When in doubt, true. */
+bool bp_lease_ring_exists(int fd, uint32_t token, uint32_t ring);
+
+enum bp_lease_state {
+	BP_LEASE_ENDED,
+	BP_LEASE_LINGERS, /* only the kernel's rings keep it */
+	BP_LEASE_UNMARKED, /* it is held, and nothing says by what */
+	BP_LEASE_MARKED, /* its process mark stands */
+};
+
+/* Of another description's token. When in doubt, BP_LEASE_UNMARKED. */
+enum bp_lease_state bp_lease_state(int fd, uint32_t token);
+
+/* Whether code of that token's holder may still run. */
+static inline bool bp_lease_holder_lives(int fd, uint32_t token)
+{
+	return bp_lease_state(fd, token) > BP_LEASE_LINGERS;
+}
+
 /* False on a file system that may map another file in this one's place, such as overlayfs. */
 bool bp_lease_kept_by_mapping(int fd);
 
 /* Blocks until no description other than `fd`'s holds the lease. */
 int bp_lease_await_end(int fd, uint32_t token);
+
+/* The same for its process mark. */
+int bp_lease_await_process_end(int fd, uint32_t token);
 
 /* Makes `fd`'s description the region's only daemon; -EBUSY if there is another. */
 int bp_lease_claim_region(int fd);

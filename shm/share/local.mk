@@ -2,6 +2,7 @@ shm_sources += \
 	shm/share/cells.c shm/share/cells.h \
 	shm/share/channel-table.c shm/share/channel-table.h \
 	shm/share/count.h \
+	shm/share/inflight.c shm/share/inflight.h \
 	shm/share/leak.c shm/share/leak.h \
 	shm/share/name-index.c shm/share/name-index.h \
 	shm/share/names.c shm/share/names.h \

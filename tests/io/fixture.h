@@ -44,8 +44,8 @@ extern const struct io_suite io_connections, io_datagrams, io_files, io_mixtures
 	io_sockets;
 extern const struct io_suite io_storage, io_streams, io_terminals, io_timeouts, io_vectors;
 /* Run once: */
-extern const struct io_suite io_dropped, io_fallbacks, io_lifetimes, io_registries, io_windows,
-	io_zero_copy;
+extern const struct io_suite io_dropped, io_fallbacks, io_lifetimes, io_lingering, io_registries,
+	io_windows, io_zero_copy;
 
 /* The state of a group of IO_TEST()s is a fixture with `daemon` and `ring_flags` alone. */
 int io_setup(void **state);

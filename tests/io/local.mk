@@ -10,6 +10,7 @@ tests_io_test_io_SOURCES = \
 	tests/io/files.c \
 	tests/io/fixture.c tests/io/fixture.h \
 	tests/io/lifetimes.c \
+	tests/io/lingering.c \
 	tests/io/mixtures.c \
 	tests/io/pipes.c \
 	tests/io/registries.c \
@@ -21,7 +22,8 @@ tests_io_test_io_SOURCES = \
 	tests/io/timeouts.c \
 	tests/io/vectors.c \
 	tests/io/windows.c \
-	tests/io/zero-copy.c
+	tests/io/zero-copy.c \
+	tests/message/numbers.c
 
 io_scripts = \
 	tests/io/test-pipeline.sh \

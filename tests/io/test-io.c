@@ -65,5 +65,6 @@ int main(int argc, char **argv)
 	n_failed += run("zero copy", &io_zero_copy, false);
 	n_failed += run("dropped completions", &io_dropped, false);
 	n_failed += run("lifetimes", &io_lifetimes, false);
+	n_failed += run("lingering", &io_lingering, false);
 	return n_failed + n_unsound_daemons > 0;
 }

@@ -138,6 +138,28 @@ static void name_largest_holder(const struct bp_snapshot *snapshot, const struct
 			      totals->largest);
 }
 
+static void name_ended_clients(const struct bp_snapshot *snapshot)
+{
+	char handles[BP_WAITING_TEXT_BYTES];
+
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		const struct bp_snapshot_client *client = &snapshot->clients[i];
+
+		if (bp_snapshot_client_has_ended(client))
+			bp_doctor_say(
+				BP_VERDICT_WARN, "I/O",
+				"%s (pid %" PRId32 ") has ended, and the kernel may still use %s "
+				"in %" PRIu64 " buffer%s: %s",
+				client->info.command, client->info.pid,
+				BP_TEXT_SIZE(client->held.bytes), BP_COUNTED(client->held.buffers),
+				bp_snapshot_waiting_text(handles, client));
+	}
+	if (snapshot->n_ended > 0)
+		bp_doctor_advise(
+			"a zero-copy send lasts until its peer reads or closes: see ss -tn, "
+			"and set TCP_USER_TIMEOUT on such sockets");
+}
+
 struct table {
 	const char *entries;
 	uint64_t n, n_max;
@@ -237,6 +259,7 @@ static void check_figures(bp_pool *pool)
 
 	check_memory(snapshot, region);
 	name_largest_holder(snapshot, &totals);
+	name_ended_clients(snapshot);
 	check_tables(tables, BP_ARRAY_SIZE(tables));
 	check_thp(snapshot->footprint.thp);
 }

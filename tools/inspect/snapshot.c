@@ -59,6 +59,30 @@ static void note_share(struct counter *counter, uint64_t index, unsigned client_
 		counter->out_of_memory = true;
 }
 
+static void count_held(const struct counter *counter, unsigned client_slot, uint64_t index)
+{
+	const struct bp_region *region = counter->region;
+	struct bp_snapshot_client *client = &counter->snapshot->clients[client_slot];
+
+	add(&client->held, 1, bp_buffer_capacity(region, index));
+	if (client->n_waiting < BP_WAITING_LISTED &&
+	    bp_load_relaxed(&region->clients[client_slot].flags) & BP_CLIENT_LINGERS)
+		client->waiting[client->n_waiting++] = bp_buffer_describe(region, index).handle;
+}
+
+const char *bp_snapshot_waiting_text(char out[static BP_WAITING_TEXT_BYTES],
+				     const struct bp_snapshot_client *client)
+{
+	char *end = out;
+
+	*end = '\0';
+	for (size_t i = 0; i < client->n_waiting; i++)
+		end += sprintf(end, "%s" BP_HANDLE_FORMAT, i ? " " : "", client->waiting[i]);
+	if (client->held.buffers > client->n_waiting)
+		memcpy(end, " ...", sizeof(" ..."));
+	return out;
+}
+
 static int compare_shares(const void *a, const void *b)
 {
 	return BP_COMPARE(*(const uint64_t *)a, *(const uint64_t *)b);
@@ -73,8 +97,8 @@ static void count_shares(struct counter *counter)
 	qsort(shares, counter->shares.n, sizeof(*shares), compare_shares);
 	for (size_t i = 0; i < counter->shares.n; i++)
 		if (i == 0 || shares[i] != shares[i - 1])
-			add(&counter->snapshot->clients[shares[i] % BP_CLIENT_SLOTS].held, 1,
-			    bp_buffer_capacity(counter->region, shares[i] / BP_CLIENT_SLOTS));
+			count_held(counter, shares[i] % BP_CLIENT_SLOTS,
+				   shares[i] / BP_CLIENT_SLOTS);
 	counter->shares.n = 0;
 }
 
@@ -104,7 +128,7 @@ static void count_word(void *context, const struct bp_visited_word *visited)
 		if (in_cell || (visited->word & BP_WORD_SHARED))
 			note_share(counter, visited->index, client_slot);
 		else
-			add(&snapshot->clients[client_slot].held, 1, bytes);
+			count_held(counter, client_slot, visited->index);
 	}
 }
 
@@ -198,6 +222,14 @@ static void gather_clients(struct bp_snapshot *snapshot, const struct bp_region 
 		    bp_snapshot_identify(region, slot, &snapshot->clients[slot]))
 			snapshot->clients[snapshot->n_clients++] = snapshot->clients[slot];
 	qsort(snapshot->clients, snapshot->n_clients, sizeof(*snapshot->clients), compare_clients);
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		const struct bp_snapshot_client *client = &snapshot->clients[i];
+
+		if (bp_snapshot_client_has_ended(client)) {
+			snapshot->n_ended++;
+			add(&snapshot->waiting, client->held.buffers, client->held.bytes);
+		}
+	}
 }
 
 static void gather_turnovers(struct bp_snapshot *snapshot, const struct bp_region *region)

@@ -29,12 +29,28 @@ static inline uint64_t bp_memory_free_bytes(const struct bp_memory *memory)
 	return memory->committed_bytes - memory->live.bytes - memory->cached.bytes;
 }
 
+#define BP_WAITING_LISTED 16U
+
 struct bp_snapshot_client {
 	struct bp_client_info info;
 	char user[BP_USER_BYTES]; /* the name, or else the number */
 	struct bp_tally held; /* a shared buffer counts once for each client that holds it */
 	struct bp_tally cached;
+
+	/* Of a client that has ended, and whose buffers wait for the kernel: the first of those. */
+	bp_handle waiting[BP_WAITING_LISTED];
+	size_t n_waiting;
 };
+
+static inline bool bp_snapshot_client_has_ended(const struct bp_snapshot_client *client)
+{
+	return client->info.flags & BP_CLIENT_LINGERS;
+}
+
+/* Those handles as one text, with "..." for any further ones. */
+#define BP_WAITING_TEXT_BYTES (BP_WAITING_LISTED * 20 + 8)
+const char *bp_snapshot_waiting_text(char out[static BP_WAITING_TEXT_BYTES],
+				     const struct bp_snapshot_client *client);
 
 struct bp_snapshot_arena {
 	uint64_t n_threads;
@@ -92,6 +108,8 @@ struct bp_snapshot {
 	uint64_t n_waiters;
 	uint64_t counters[BP_COUNTERS];
 
+	size_t n_ended; /* of the clients */
+	struct bp_tally waiting; /* what those hold */
 	size_t n_clients, n_classes, n_chunks, n_names;
 	struct bp_snapshot_client clients[BP_CLIENT_SLOTS]; /* largest first, without the caller */
 	struct bp_snapshot_arena arenas[BP_ARENAS_MAX];

@@ -35,13 +35,21 @@ json_t *bp_stat_json_identity(const struct bp_snapshot_client *client)
 			 "connected_at", info->attached_s);
 }
 
+static json_t *handle_json(const void *item)
+{
+	return bp_json_handle(*(const bp_handle *)item);
+}
+
 static json_t *client_json(const void *item)
 {
 	const struct bp_snapshot_client *client = item;
+	json_t *waiting = BP_JSON_ARRAY(client->waiting, client->n_waiting, handle_json);
 
 	return bp_json_join(bp_stat_json_identity(client),
-			    json_pack("{sI sI sI}", "buffers", client->held.buffers, "bytes",
-				      client->held.bytes, "cached_bytes", client->cached.bytes));
+			    json_pack("{sI sI sI sb so}", "buffers", client->held.buffers, "bytes",
+				      client->held.bytes, "cached_bytes", client->cached.bytes,
+				      "ended", bp_snapshot_client_has_ended(client),
+				      "waiting_handles", waiting));
 }
 
 static json_t *arena_json(const void *item)

@@ -62,7 +62,12 @@ static void print_pool(const struct bp_snapshot *snapshot)
 	print_value("transparent_huge_pages", "1 if the latest commit got them, else 0",
 		    snapshot->footprint.thp == BP_THP_WORKS);
 	print_value("waiters", "Threads that wait for room", snapshot->n_waiters);
-	print_value("clients", "Connections", snapshot->n_clients);
+	print_value("clients", "Connections", snapshot->n_clients - snapshot->n_ended);
+	print_value("ended_clients", "Clients that have ended with I/O in flight",
+		    snapshot->n_ended);
+	print_value("ended_client_bytes",
+		    "The capacity of their buffers, which wait for the kernel",
+		    snapshot->waiting.bytes);
 	print_value("channels", "Channels", snapshot->traffic.channels.n);
 	print_value("topics", "Topics", snapshot->traffic.topics.n);
 	print_value("names", "Named buffers", snapshot->n_names);
@@ -100,6 +105,12 @@ static void print_clients(const struct bp_snapshot *snapshot)
 
 	print_gauges(gauges, snapshot->clients, snapshot->n_clients, sizeof(*snapshot->clients),
 		     client_labels);
+	bp_prometheus_declare("client_ended", "1 if a client has ended with I/O in flight, else 0");
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		printf("bufpool_client_ended{");
+		client_labels(&snapshot->clients[i], i);
+		printf("} %d\n", bp_snapshot_client_has_ended(&snapshot->clients[i]));
+	}
 }
 
 static void arena_labels(const void *item, size_t index)

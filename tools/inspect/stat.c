@@ -63,16 +63,39 @@ static void print_pool(const struct bp_snapshot *snapshot)
 
 static void print_clients(const struct bp_snapshot *snapshot)
 {
-	if (snapshot->n_clients == 0)
+	if (snapshot->n_clients == snapshot->n_ended)
 		return;
 	puts("\n    PID USER          BUFFERS      BYTES     CACHED  COMMAND");
 	for (size_t i = 0; i < snapshot->n_clients; i++) {
 		const struct bp_snapshot_client *client = &snapshot->clients[i];
 
+		if (bp_snapshot_client_has_ended(client))
+			continue;
 		printf("%7" PRId32 " %-12s %8" PRIu64 " %10s %10s  %s\n", client->info.pid,
 		       BP_TEXT(client->user), client->held.buffers,
 		       BP_TEXT_SIZE(client->held.bytes), BP_TEXT_SIZE(client->cached.bytes),
 		       BP_TEXT(client->info.command));
+	}
+}
+
+static void print_ended(const struct bp_snapshot *snapshot)
+{
+	char handles[BP_WAITING_TEXT_BYTES];
+
+	if (snapshot->n_ended == 0)
+		return;
+	puts("\n    PID USER          BUFFERS      BYTES  ENDED, WITH I/O IN FLIGHT");
+	for (size_t i = 0; i < snapshot->n_clients; i++) {
+		const struct bp_snapshot_client *client = &snapshot->clients[i];
+
+		if (!bp_snapshot_client_has_ended(client))
+			continue;
+		printf("%7" PRId32 " %-12s %8" PRIu64 " %10s  %s\n", client->info.pid,
+		       BP_TEXT(client->user), client->held.buffers,
+		       BP_TEXT_SIZE(client->held.bytes), BP_TEXT(client->info.command));
+		if (client->n_waiting > 0)
+			printf("        waiting for the kernel: %s\n",
+			       bp_snapshot_waiting_text(handles, client));
 	}
 }
 
@@ -227,6 +250,7 @@ int bp_cmd_stat(int argc, char **argv)
 	}
 	print_pool(snapshot);
 	print_clients(snapshot);
+	print_ended(snapshot);
 	print_arenas(snapshot);
 	print_classes(snapshot);
 	print_flows(&snapshot->traffic.channels, "CHANNEL");

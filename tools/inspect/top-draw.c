@@ -217,7 +217,9 @@ static void draw_client(int row, const struct bp_top_frame *frame, const struct 
 	for (size_t i = 0; i < frame->before->n_clients; i++)
 		if (frame->before->clients[i].info.token == client->info.token)
 			bytes_before = frame->before->clients[i].held.bytes;
-	snprintf(who, sizeof(who), "%s (%s)", BP_TEXT(client->info.command), BP_TEXT(client->user));
+	snprintf(who, sizeof(who), "%s%s (%s)",
+		 bp_snapshot_client_has_ended(client) ? "ended: " : "",
+		 BP_TEXT(client->info.command), BP_TEXT(client->user));
 	draw_holder(row, holder, growth(rate, per_second(frame, client->held.bytes, bytes_before)),
 		    who);
 }

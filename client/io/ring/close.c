@@ -4,8 +4,9 @@
  * Cancelling ends every step in bounded time, but the notification of a zero-copy send comes only
  * when the peer has taken the bytes, which may be never. A ring that waits for one lingers on a
  * thread of its own. If the connection closes first, the ring is dropped with its references still
- * held and the lease still in its file table: the kernel ends the lease after the notification, and
- * the daemon then sweeps. bp_fork_block() keeps that thread and bp_close() apart.
+ * held and listed, and the lease still in its file table: the kernel ends the lease after the
+ * notification, and the daemon then sweeps them. bp_fork_block() keeps that thread and bp_close()
+ * apart.
  *
  * After the kernel has dropped a result, an operation may never be seen to end. The close then
  * waits for nothing, and the operations that have not ended keep their references likewise.
@@ -40,6 +41,7 @@ static void free_parts(bp_ring *ring)
 		ring->engine->free(ring->engine);
 	bp_windows_fini(&ring->windows);
 	bp_provided_fini(&ring->provided);
+	bp_inflight_list_fini(&ring->inflight);
 	bp_descriptors_fini(&ring->descriptors);
 	bp_deadlines_fini(&ring->deadlines);
 }
@@ -149,7 +151,7 @@ static void unpin(bp_ring *ring)
 {
 	bp_windows_unregister(&ring->windows);
 	if (ring->engine->uring)
-		bp_io_unpin_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE);
+		bp_io_unpin_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE, &ring->inflight);
 }
 
 /* Leaves the bare structure. */

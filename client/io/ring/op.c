@@ -248,6 +248,7 @@ static void end(bp_ring *ring, struct bp_op *op)
 		let_go_of_descriptor(ring, op);
 	}
 	bp_zero_copy_count(ring, op);
+	bp_inflight_list_remove(&ring->inflight, &op->listed);
 	if (op->vector)
 		bp_vector_release(ring->pool, op->vector);
 	else if (op->type == &bp_op_transfer)

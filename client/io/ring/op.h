@@ -47,6 +47,7 @@ struct bp_op {
 	struct bp_op *next_free;
 
 	struct bp_vector *vector; /* NULL for the one range of `report.buf` */
+	struct bp_inflight_chain listed; /* a transfer's buffers */
 	struct iovec range; /* what the step covers, unless that is ranges of the vector */
 	size_t total_bytes;
 	int64_t offset;

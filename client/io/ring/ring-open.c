@@ -79,7 +79,7 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 
 	if (r < 0)
 		return r;
-	r = bp_provided_init(&ring->provided, ring->pool, options->n_recv_buffers,
+	r = bp_provided_init(&ring->provided, ring->pool, &ring->inflight, options->n_recv_buffers,
 			     options->recv_buffer_bytes);
 	if (r < 0)
 		return r;

@@ -73,7 +73,10 @@ static struct bp_op *new_transfer(bp_ring *ring, const struct transfer *transfer
 static void begin_transfer(bp_ring *ring, struct bp_op *op)
 {
 	const bool reads = op->action == BP_STEP_READ;
+	const bp_handle *handles = op->vector ? op->vector->handles : &op->report.buf.handle;
 
+	for (size_t i = 0; i < (op->vector ? op->vector->n_ranges : 1); i++)
+		bp_inflight_list_add(&ring->inflight, &op->listed, handles[i], reads);
 	if (op->offset == BP_IO_STREAM)
 		bp_op_begin(ring, op, reads ? BP_LINE_INPUT : BP_LINE_OUTPUT);
 	else

@@ -38,6 +38,7 @@ struct bp_ring {
 	struct bp_windows windows;
 	struct bp_zero_copy zero_copy;
 	struct bp_provided provided;
+	struct bp_inflight_list inflight;
 	struct bp_io_stats counters; /* with the reason for having no io_uring */
 };
 

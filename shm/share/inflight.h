@@ -1,0 +1,89 @@
+/*
+ * Which buffers the kernel may be using for a client's rings. When the client has ended and its
+ * lease lingers (lease.h), the daemon sweeps all that it left except for these.
+ *
+ * Each ring owns some blocks of one table, and has the number of its first block. Only the ring
+ * writes them. It holds a reference to each buffer that it lists:
+ *
+ *   begin   1. take the reference   2. write an entry   3. hand the buffer to the kernel
+ *   end     1. learn that the kernel is done   2. clear the entry   3. drop the reference
+ *
+ * So at any death the list has every buffer that the kernel has, and perhaps a few more. A ring
+ * that finds no room for an entry, or whose requests the program makes itself, counts as having
+ * "unlisted" ones, and then any buffer that the client holds may be written.
+ *
+ * A block is claimed by a swap of its owner word, which has the client's token. It is free again
+ * when its ring lets go or that token has gone, so a sweep has nothing to do, whatever its release.
+ * The daemon reads a list only when its writer has ended, and the token goes only after that.
+ */
+#pragma once
+
+#include "shm/region/lease.h"
+#include "shm/region/region.h"
+
+#define BP_INFLIGHT_BLOCKS BP_LEASE_RINGS
+#define BP_INFLIGHT_ENTRIES 62U
+
+/* What the kernel may do to a buffer's bytes. */
+enum bp_kernel_access {
+	BP_KERNEL_NONE,
+	BP_KERNEL_READS,
+	BP_KERNEL_WRITES
+};
+
+struct bp_inflight_block {
+	_Atomic uint64_t owner; /* token:32 | ring:32, or 0 */
+	_Atomic uint64_t n_unlisted; /* in a ring's first block */
+	_Atomic uint64_t entries[BP_INFLIGHT_ENTRIES]; /* record index:62 | access:2, or 0 */
+};
+
+/* Sparse: a block is populated before it is counted. */
+struct bp_inflight_table {
+	_Atomic uint32_t n_blocks; /* ever used; anyone raises it */
+	alignas(512) struct bp_inflight_block blocks[BP_INFLIGHT_BLOCKS];
+};
+
+BP_LAYOUT_FIXED(struct bp_inflight_block, 512);
+
+static inline uint64_t bp_inflight_entry(uint64_t index, enum bp_kernel_access access)
+{
+	return index << 2 | access;
+}
+
+static inline uint64_t bp_inflight_entry_index(uint64_t entry)
+{
+	return entry >> 2;
+}
+
+/* The number of the ring that owns a block. */
+static inline uint32_t bp_inflight_ring(const struct bp_inflight_block *block)
+{
+	return (uint32_t)atomic_load(&block->owner) % BP_INFLIGHT_BLOCKS;
+}
+
+/* An empty block for the ring that has `first`, or for a new ring if that is NULL. Or NULL. */
+struct bp_inflight_block *bp_inflight_claim(const struct bp_region *region,
+					    const struct bp_inflight_block *first);
+
+/* Only once the kernel has finished with the ring. */
+static inline void bp_inflight_let_go(struct bp_inflight_block *block)
+{
+	atomic_store(&block->owner, 0);
+}
+
+/* A private copy of the lists of one client's rings, as far as the kernel still has those. */
+struct bp_inflight {
+	unsigned n_rings;
+	bool unlisted;
+	size_t n_entries;
+	uint64_t *entries; /* sorted */
+};
+
+/* For a client whose lease lingers. What cannot be read counts as unlisted. */
+struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd, uint32_t token);
+void bp_inflight_fini(struct bp_inflight *inflight);
+
+enum bp_kernel_access bp_inflight_access(const struct bp_inflight *inflight, uint64_t index);
+
+/* The table, or NULL under a daemon before 0.3 or without room; and its blocks ever used. */
+struct bp_inflight_table *bp_inflight_table(const struct bp_region *region, uint32_t *n_blocks);
