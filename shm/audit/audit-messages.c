@@ -7,6 +7,7 @@
 #include "shm/message/returned.h"
 #include "shm/message/topic.h"
 #include "shm/region/capabilities.h"
+#include "shm/share/queue-steps.h"
 #include "shm/share/walk.h"
 
 static const char *returned_fault(const struct bp_auditor *auditor, uint64_t word)
@@ -148,7 +149,8 @@ static bool ring_is_sound(const struct bp_destination *topic, uint64_t head, uin
 	if (tail - head > topic->queue.capacity)
 		return false;
 	while (position < tail && !bp_topic_envelope(topic, position) &&
-	       bp_topic_has_reached(topic, position))
+	       bp_topic_has_reached(topic, position) &&
+	       !bp_topic_has_reached(topic, position + bp_queue_ring_size(&topic->queue)))
 		position++;
 	while (position < tail && bp_topic_envelope(topic, position))
 		position++;

@@ -75,7 +75,7 @@ static int retain_next(const struct bp_destination *topic, uint64_t *position,
 		const uint64_t head = atomic_load(&topic->queue.entry->head);
 		*position = BP_MAX(*position + 1, head);
 
-		/* Garbage in the ring may show every position as reached, and drive the tail on. */
+		/* Garbage in the ring may show every position up to a garbled tail as reached. */
 		const uint64_t tail = bp_topic_tail(topic);
 		if (*position > tail ||
 		    tail > atomic_load(&topic->queue.entry->head) + topic->queue.capacity)

@@ -53,6 +53,10 @@ static int find_tail(const struct bp_destination *topic, uint64_t *tail, uint64_
 		*slot = atomic_load(bp_queue_slot(&topic->queue, *tail));
 		if (compare(*slot, *tail) < 0)
 			return 0;
+
+		/* Only damage puts a later lap into the slot while the tail stays where it is. */
+		if (compare(*slot, *tail) > 0 && atomic_load(&topic->queue.entry->tail) == *tail)
+			break;
 		n_advances += bp_cas(&topic->queue.entry->tail, *tail, *tail + 1);
 	}
 	return bp_region_damage(topic->queue.region, "a topic's ring");

@@ -230,6 +230,10 @@ static void test_a_ring_that_never_ends_is_damage(void **state)
 	test_ok(bp_endpoint_open(pool, "news", &options, sizeof(options), &subscriber));
 	memset((void *)news.queue.ring, 'A', news.queue.capacity * sizeof(*news.queue.ring));
 	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
+	ASSERT_FAILS(*state, "topic 0: its ring disagrees with head 0 and tail 24", "check");
+
+	news.queue.entry->tail = UINT64_C(1) << 40;
+	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
 	bp_close(pool);
 }
 

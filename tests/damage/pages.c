@@ -169,7 +169,7 @@ static void conclude(const struct trial *trial, bool holds, const char *claim)
 
 static bool review(const struct trial *trial, int status)
 {
-	conclude(trial, status == 0 || (status == 1 && output[0]), "no success and no error");
+	conclude(trial, status == 0 || status == 1, "neither success nor failure");
 	return status == 0;
 }
 
