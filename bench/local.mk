@@ -90,7 +90,7 @@ bench/MeasureNetty.class: bench/peers/MeasureNetty.java
 .PHONY: bench/python-site
 bench/python-site:
 	$(AM_V_GEN)rm -rf $@ && $(MKDIR_P) $@ && python=$${BUFPOOL_PYTHON:-/usr/bin/python3} && \
-		wheel=$$($$python -B $(srcdir)/bindings/python/backend/bufpool_build.py . $@) && \
+		wheel=$$($(srcdir)/scripts/wheel) && \
 		$$python -m pip install --quiet --no-index --target $@ $$wheel
 
 EXTRA_DIST += \

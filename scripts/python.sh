@@ -4,15 +4,40 @@
 # Another Python that comes first on $PATH would not see the modules of Debian's packages.
 python=${BUFPOOL_PYTHON:-$(command -v /usr/bin/python3 || echo python3)}
 
-# Builds the wheel from the default build, and names it in $wheel.
+# What pyproject.toml asks for, from PyPI. It is not tied to a version of Python.
+wheel_tools=$unpacked/wheel-tools
+
+need_wheel_tools() {
+	local tools
+	tools=$(sed -n 's/^requires = \[\(.*\)\]/\1/p' "$root/pyproject.toml" | tr -d '",')
+	[[ -f $wheel_tools/packages && $(<"$wheel_tools/packages") == "$tools" ]] && return
+	say "installing $tools in ${wheel_tools#"$root"/}/"
+	rm -rf "$wheel_tools"
+	mkdir -p "$wheel_tools"
+	# shellcheck disable=SC2086 # a list of words
+	quietly "$wheel_tools.log" "$python" -m pip install --target "$wheel_tools" $tools
+	echo "$tools" >"$wheel_tools/packages"
+}
+
+# make_wheel [PYTHON FOLDER]: builds the wheel from the default build, and names it in $wheel.
 make_wheel() {
+	local folder=${2-build/wheel}
 	need_packages build wheel
+	need_wheel_tools
 	configure_default
-	rm -rf "$root/build/wheel"
-	mkdir "$root/build/wheel"
-	say "building the wheel in build/wheel/"
-	wheel=$("$python" -B "$root/bindings/python/backend/bufpool_build.py" "$root/build" \
-		"$root/build/wheel")
+	rm -rf "${root:?}/$folder"
+	mkdir "$root/$folder"
+	say "building the wheel in $folder/"
+	quietly "$root/$folder.log" env PYTHONPATH="$wheel_tools" PATH="$wheel_tools/bin:$PATH" \
+		"${1-$python}" "$root/bindings/python/backend/bufpool_build.py" "$root/build" \
+		"$root/$folder"
+	wheel=$(echo "$root/$folder"/*.whl)
+}
+
+# As make_wheel, for conda-forge's newest free-threaded CPython, which it names in $conda_python.
+make_free_threaded_wheel() {
+	need_conda_python free-threaded python-freethreading numpy pip pytest
+	make_wheel "$conda_python" build/wheel-free-threaded
 }
 
 # install_wheel PYTHON FOLDER: installs $wheel in a new venv, which also sees PYTHON's own modules.

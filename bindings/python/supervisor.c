@@ -22,6 +22,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include <bufpool.h>
+
 enum {
 	LISTENER_FD,
 	FIRST_CLIENT_FD
@@ -69,11 +71,30 @@ static void exec_daemon(char *command[], int region_fd)
 	execv(command[0], command);
 }
 
-/* Runs one daemon to its end. False if it could not run, or has reported an error. */
-static bool run_daemon(char *command[], int region_fd)
+/*
+ * A daemon that starts with no client waits 10 s for its first. After SIGTERM to a whole job, the
+ * last client often ends while the next daemon starts, and that wait would keep the job from
+ * ending. So a child process is that first client, for a moment. Returns its id, or -1.
+ */
+static pid_t start_visitor(int socket_file_fd)
 {
 	const pid_t pid = fork();
-	int status;
+	char path[32];
+	bp_pool *pool;
+
+	if (pid != 0)
+		return pid;
+	(void)snprintf(path, sizeof(path), "/proc/self/fd/%d", socket_file_fd);
+	if (bp_connect(path, &pool) == 0)
+		bp_close(pool);
+	_exit(EXIT_SUCCESS);
+}
+
+/* Runs one daemon to its end. False if it could not run, or has reported an error. */
+static bool run_daemon(char *command[], int region_fd, int socket_file_fd)
+{
+	const pid_t pid = fork();
+	int status = 0;
 
 	if (pid == 0)
 		exec_daemon(command, region_fd);
@@ -81,8 +102,15 @@ static bool run_daemon(char *command[], int region_fd)
 		(void)fprintf(stderr, "cannot run %s: %s\n", command[0], strerror(errno));
 	if (pid == 0)
 		_exit(EXIT_FAILURE);
-	return pid > 0 && waitpid(pid, &status, 0) == pid &&
-	       (WIFSIGNALED(status) || WEXITSTATUS(status) == EXIT_SUCCESS);
+	if (pid < 0)
+		return false;
+
+	pid_t visitor = region_fd >= 0 ? start_visitor(socket_file_fd) : -1, ended;
+	while ((ended = wait(&status)) > 0 && ended != pid)
+		visitor = -1;
+	if (visitor > 0 && kill(visitor, SIGKILL) == 0)
+		waitpid(visitor, NULL, 0);
+	return WIFSIGNALED(status) || WEXITSTATUS(status) == EXIT_SUCCESS;
 }
 
 /* The region's descriptor, or -1 if no client has sent it. */
@@ -121,18 +149,20 @@ static time_t now_seconds(void)
 	return now.tv_sec;
 }
 
-static void supervise(char *command[])
+static void supervise(const char *socket_path, char *command[])
 {
+	/* The path may be removed while the pool lives. */
+	const int socket_file_fd = open(socket_path, O_PATH | O_CLOEXEC);
 	unsigned n_doublings = 0;
 
-	run_daemon(command, -1);
+	run_daemon(command, -1, socket_file_fd);
 
 	const int region_fd = receive_region();
 	while (has_clients(region_fd)) {
 		usleep(PAUSE_US << n_doublings);
 
 		const time_t start = now_seconds();
-		const bool served = run_daemon(command, region_fd);
+		const bool served = run_daemon(command, region_fd, socket_file_fd);
 		if (now_seconds() - start >= SHORT_LIFE_SECONDS)
 			n_doublings = 0;
 		else if (n_doublings < DOUBLINGS_MAX)
@@ -157,7 +187,7 @@ int main(int argc, char *argv[])
 	if (pid < 0)
 		perror("cannot start the supervisor");
 	else
-		supervise(argv + 2);
+		supervise(argv[1], argv + 2);
 
 	unlink(argv[1]);
 	rmdir(dirname(argv[1]));

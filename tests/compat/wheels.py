@@ -48,7 +48,8 @@ def assert_wheel(folder: str) -> None:
     """Both the package and the library that it has loaded come from this folder."""
     assert bufpool.__file__.startswith(folder + "/"), bufpool.__file__
     with open("/proc/self/maps") as maps:
-        assert f"{os.path.realpath(folder)}/bufpool/lib/libbufpool-client" in maps.read()
+        [library] = {line.split(None, 5)[5] for line in maps if "/libbufpool-client" in line}
+    assert library.startswith(os.path.realpath(folder) + "/"), library
 
 
 def be_child(folder: str, tasks: Any, results: Any) -> None:

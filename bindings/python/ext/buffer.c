@@ -16,35 +16,68 @@ static int compare_blocks(const void *left, const void *right)
 	return (uintptr_t)b->data + b->capacity <= (uintptr_t)a->data;
 }
 
-static struct block *find_block(struct connection *connection, uint8_t *address)
+/* These three count one more Buffer for a block, which buffer_new() is then to make. */
+static struct block *hold_block(struct block *block)
 {
-	struct block **found = tfind(&(struct block){ .data = address, .capacity = 1 },
-				     &connection->blocks, compare_blocks);
+	STATE_LOCKED();
 
-	return found ? *found : NULL;
+	block->n_buffers++;
+	return block;
 }
 
-static void drop_block_if_unused(struct connection *connection, struct block *block)
+/* NULL unless one block contains the whole range. */
+static struct block *hold_block_around(struct connection *connection, uint8_t *data, size_t size)
 {
-	if (block->n_buffers > 0)
-		return;
-	tdelete(block, &connection->blocks, compare_blocks);
-	connection->received_bytes -= block->received_bytes;
+	STATE_LOCKED();
+	struct block **found = tfind(&(struct block){ .data = data, .capacity = 1 },
+				     &connection->blocks, compare_blocks);
+
+	if (!found || size > (*found)->capacity - (size_t)(data - (*found)->data))
+		return NULL;
+	(*found)->n_buffers++;
+	return *found;
+}
+
+/* Returns `fresh`, or the block that the tree has for that buffer already, or NULL for no memory.
+ */
+static struct block *insert_and_hold_block(struct connection *connection, struct block *fresh)
+{
+	STATE_LOCKED();
+	struct block **found = tsearch(fresh, &connection->blocks, compare_blocks);
+
+	if (!found)
+		return NULL;
+	if (*found == fresh)
+		connection->received_bytes += fresh->received_bytes;
+	(*found)->n_buffers++;
+	return *found;
+}
+
+static void drop_block(struct connection *connection, struct block *block)
+{
+	{
+		STATE_LOCKED();
+
+		if (--block->n_buffers > 0)
+			return;
+		tdelete(block, &connection->blocks, compare_blocks);
+		connection->received_bytes -= block->received_bytes;
+	}
 	bp_release(connection->pool, block->handle);
 	free(block);
 }
 
+/* Takes over the caller's hold on the block, even on failure. */
 static PyObject *buffer_new(struct connection *connection, struct block *block, uint8_t *data,
 			    size_t size, bool readonly)
 {
 	struct buffer *self = (struct buffer *)PyType_GenericAlloc(buffer_type, 0);
 
 	if (!self) {
-		drop_block_if_unused(connection, block);
+		drop_block(connection, block);
 		return NULL;
 	}
 	Py_INCREF(&connection->ob_base);
-	block->n_buffers++;
 	self->connection = connection;
 	self->block = block;
 	self->data = data;
@@ -57,8 +90,7 @@ static void buffer_dealloc(struct buffer *self)
 {
 	struct connection *connection = self->connection;
 
-	self->block->n_buffers--;
-	drop_block_if_unused(connection, self->block);
+	drop_block(connection, self->block);
 	object_free(&self->ob_base);
 	Py_DECREF(&connection->ob_base);
 }
@@ -71,7 +103,7 @@ PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, 
 	if (r < 0)
 		return raise_error(connection, r, NULL);
 
-	struct block *block = malloc(sizeof(*block)), **place = NULL;
+	struct block *block = malloc(sizeof(*block)), *held = NULL;
 	if (block) {
 		*block = (struct block){
 			.handle = whole.handle,
@@ -79,27 +111,23 @@ PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, 
 			.capacity = whole.capacity,
 			.received_bytes = flags & ADOPT_RECEIVED ? buf->size : 0,
 		};
-		place = tsearch(block, &connection->blocks, compare_blocks);
+		held = insert_and_hold_block(connection, block);
 	}
 
 	/* Out of memory, or the tree has this buffer already, with a reference of its own. */
-	if (!place || *place != block) {
+	if (!held || held != block) {
 		bp_release(connection->pool, buf->handle);
 		free(block);
-	} else {
-		connection->received_bytes += block->received_bytes;
 	}
-	return place ? buffer_new(connection, *place, buf->data, buf->size, flags & ADOPT_READONLY)
-		     : PyErr_NoMemory();
+	return held ? buffer_new(connection, held, buf->data, buf->size, flags & ADOPT_READONLY)
+		    : PyErr_NoMemory();
 }
 
 PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t size, bool readonly)
 {
-	struct block *block = find_block(connection, data);
+	struct block *block = hold_block_around(connection, data, size);
 
-	if (!block || size > block->capacity - (size_t)(data - block->data))
-		return Py_NewRef(Py_None);
-	return buffer_new(connection, block, data, size, readonly);
+	return block ? buffer_new(connection, block, data, size, readonly) : Py_NewRef(Py_None);
 }
 
 bool buffer_check_owner(const struct buffer *buffer, const struct connection *connection)
@@ -167,13 +195,14 @@ static PyObject *buffer_part(struct buffer *self, PyObject *arguments)
 
 	if (!PyArg_ParseTuple(arguments, "nn", &offset, &size) || !check_range(self, offset, size))
 		return NULL;
-	return buffer_new(self->connection, self->block, self->data + offset, (size_t)size,
-			  self->readonly);
+	return buffer_new(self->connection, hold_block(self->block), self->data + offset,
+			  (size_t)size, self->readonly);
 }
 
 static PyObject *buffer_toreadonly(struct buffer *self, PyObject *Py_UNUSED(unused))
 {
-	return buffer_new(self->connection, self->block, self->data, (size_t)self->size, true);
+	return buffer_new(self->connection, hold_block(self->block), self->data, (size_t)self->size,
+			  true);
 }
 
 static int copy_in(struct buffer *self, Py_ssize_t offset, const Py_buffer *source)

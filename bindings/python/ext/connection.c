@@ -22,20 +22,29 @@ static PyObject *connection_new(PyTypeObject *type, PyObject *arguments,
 		return NULL;
 	}
 	self->pool = pool;
+
+	STATE_LOCKED();
 	self->next = connections;
 	connections = self;
 	return &self->ob_base;
 }
 
-/* Buffers and endpoints refer to their connection, so it has none of them by now. */
-static void connection_dealloc(struct connection *self)
+static void unlist(struct connection *self)
 {
+	STATE_LOCKED();
 	struct connection **link = &connections;
-	bp_pool *pool = self->pool;
 
 	while (*link != self)
 		link = &(*link)->next;
 	*link = self->next;
+}
+
+/* Buffers and endpoints refer to their connection, so it has none of them by now. */
+static void connection_dealloc(struct connection *self)
+{
+	bp_pool *pool = self->pool;
+
+	unlist(self);
 	object_free(&self->ob_base);
 	(void)WITHOUT_GIL((bp_close(pool), 0));
 }
@@ -58,6 +67,13 @@ static int attempt_alloc(void *context, int timeout_ms)
 	return WITHOUT_GIL(bp_alloc_wait(job->connection->pool, job->size, &job->buf, timeout_ms));
 }
 
+static bool holds_buffers(const struct connection *self)
+{
+	STATE_LOCKED();
+
+	return self->blocks != NULL;
+}
+
 /* None for want of room; False if the quota has none although no buffer is held. */
 static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 {
@@ -74,7 +90,7 @@ static PyObject *connection_alloc(struct connection *self, PyObject *arguments)
 
 	struct allocation job = { .connection = self, .size = size ? (size_t)size : 1 };
 	const int r = wait_in_slices(attempt_alloc, &job, timeout);
-	if (r == -EDQUOT && !self->blocks)
+	if (r == -EDQUOT && !holds_buffers(self))
 		return Py_NewRef(Py_False);
 	if (r == -ENOMEM || r == -EDQUOT || r == -ETIMEDOUT)
 		return Py_NewRef(Py_None);
@@ -313,7 +329,13 @@ static PyObject *connection_poll_ready(struct connection *self, PyObject *Py_UNU
 
 static PyObject *get_received_bytes(struct connection *self, void *Py_UNUSED(unused))
 {
-	return PyLong_FromSize_t(self->received_bytes);
+	size_t bytes;
+
+	{
+		STATE_LOCKED();
+		bytes = self->received_bytes;
+	}
+	return PyLong_FromSize_t(bytes);
 }
 
 /* _native.pyi describes them. */

@@ -9,11 +9,27 @@ static int open_on(const struct endpoint *self, bp_pool *pool, struct bp_endpoin
 	return bp_endpoint_open(pool, self->name, &options, sizeof(options), end);
 }
 
-static int open_lazily(struct endpoint *self)
+/* False if it is open or closed already. */
+static bool wants_opening(const struct endpoint *self, struct bp_endpoint_options *options)
 {
-	const struct bp_endpoint_options options = self->options;
+	STATE_LOCKED();
+
+	if (self->end || self->closed)
+		return false;
+	*options = self->options;
+	return true;
+}
+
+static int open_if_need_be(struct endpoint *self)
+{
+	struct bp_endpoint_options options;
 	bp_endpoint *end = NULL;
+
+	if (!wants_opening(self, &options))
+		return 0;
+
 	const int r = WITHOUT_GIL(open_on(self, self->connection->pool, options, &end));
+	STATE_LOCKED();
 
 	/* Another thread may have opened or closed it meanwhile. */
 	if (self->end || self->closed) {
@@ -31,21 +47,26 @@ static int open_lazily(struct endpoint *self)
 	return 0;
 }
 
-int endpoint_enter(struct endpoint *self)
+/* False if it is closed. */
+static bool count_call(struct endpoint *self)
 {
-	const int r = self->end || self->closed ? 0 : open_lazily(self);
+	STATE_LOCKED();
 
-	if (r < 0)
-		return r;
-	if (self->closed) {
-		PyErr_Format(PyExc_ValueError, "the endpoint of '%s' is closed", self->name);
-		return ERROR_RAISED;
-	}
-	self->n_calls++;
-	return 0;
+	self->n_calls += !self->closed;
+	return !self->closed;
 }
 
-static void finish_closing(struct endpoint *self)
+int endpoint_enter(struct endpoint *self)
+{
+	const int r = open_if_need_be(self);
+
+	if (r < 0 || count_call(self))
+		return r;
+	PyErr_Format(PyExc_ValueError, "the endpoint of '%s' is closed", self->name);
+	return ERROR_RAISED;
+}
+
+static void finish_closing_locked(struct endpoint *self)
 {
 	if (self->closed && self->n_calls == 0) {
 		bp_endpoint_close(self->end);
@@ -55,8 +76,10 @@ static void finish_closing(struct endpoint *self)
 
 void endpoint_leave(struct endpoint *self)
 {
+	STATE_LOCKED();
+
 	self->n_calls--;
-	finish_closing(self);
+	finish_closing_locked(self);
 }
 
 PyObject *endpoint_raise(const struct endpoint *self, int error)
@@ -107,6 +130,26 @@ static int to_u32(PyObject *object, void *result)
 	return true;
 }
 
+static void enlist(struct endpoint *self)
+{
+	STATE_LOCKED();
+
+	self->link = &self->connection->endpoints;
+	self->next = *self->link;
+	if (self->next)
+		self->next->link = &self->next;
+	*self->link = self;
+}
+
+static void unlist(struct endpoint *self)
+{
+	STATE_LOCKED();
+
+	*self->link = self->next;
+	if (self->next)
+		self->next->link = self->link;
+}
+
 static PyObject *endpoint_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
 {
 	static const char *names[] = { "",
@@ -141,11 +184,7 @@ static PyObject *endpoint_new(PyTypeObject *type, PyObject *arguments, PyObject 
 		return NULL;
 	Py_INCREF(&connection->ob_base);
 	self->connection = connection;
-	self->link = &connection->endpoints;
-	self->next = connection->endpoints;
-	if (self->next)
-		self->next->link = &self->next;
-	connection->endpoints = self;
+	enlist(self);
 
 	self->name = strdup(name);
 	self->dead_letter = strdup(dead_letter);
@@ -164,9 +203,7 @@ static void endpoint_dealloc(struct endpoint *self)
 	struct connection *connection = self->connection;
 
 	bp_endpoint_close(self->end);
-	*self->link = self->next;
-	if (self->next)
-		self->next->link = self->link;
+	unlist(self);
 	free(self->name);
 	free(self->dead_letter);
 	object_free(&self->ob_base);
@@ -189,10 +226,14 @@ static PyObject *endpoint_open(struct endpoint *self, PyObject *Py_UNUSED(unused
 
 static PyObject *endpoint_close(struct endpoint *self, PyObject *Py_UNUSED(unused))
 {
-	self->closed = true;
-	if (self->n_calls > 0)
-		bp_endpoint_interrupt(self->end);
-	finish_closing(self);
+	{
+		STATE_LOCKED();
+
+		self->closed = true;
+		if (self->n_calls > 0)
+			bp_endpoint_interrupt(self->end);
+		finish_closing_locked(self);
+	}
 	return Py_NewRef(Py_None);
 }
 
@@ -240,18 +281,13 @@ static PyObject *endpoint_watch(struct endpoint *self, PyObject *number)
 
 	if (!to_u32(number, &events))
 		return NULL;
-	if (!events && !self->end)
+	if (!events && wants_opening(self, &(struct bp_endpoint_options){ 0 }))
 		return Py_NewRef(Py_None);
 
 	const int r = endpoint_enter(self);
 	return r < 0 ? endpoint_raise(self, r)
 		     : finish(self, bp_poll_set(self->connection->poll, self->end, events,
 						(uintptr_t)self));
-}
-
-static PyObject *get_closed(struct endpoint *self, void *Py_UNUSED(unused))
-{
-	return PyBool_FromLong(self->closed);
 }
 
 /* _native.pyi describes them. */
@@ -269,16 +305,10 @@ static PyMethodDef methods[] = {
 	{ 0 },
 };
 
-static PyGetSetDef attributes[] = {
-	{ "closed", (getter)get_closed, NULL, NULL, NULL },
-	{ 0 },
-};
-
 static PyType_Slot slots[] = {
 	{ Py_tp_new, endpoint_new },
 	{ Py_tp_dealloc, endpoint_dealloc },
 	{ Py_tp_methods, methods },
-	{ Py_tp_getset, attributes },
 	{ 0 },
 };
 

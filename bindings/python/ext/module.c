@@ -14,6 +14,10 @@
 
 PyTypeObject *connection_type, *buffer_type;
 
+#ifdef Py_GIL_DISABLED
+pthread_mutex_t state_mutex = PTHREAD_MUTEX_INITIALIZER;
+#endif
+
 void object_free(PyObject *object)
 {
 	PyTypeObject *type = Py_TYPE(object);
@@ -155,6 +159,10 @@ PyMODINIT_FUNC PyInit__native(void)
 {
 	PyObject *module = PyModule_Create(&definition);
 
+#ifdef Py_GIL_DISABLED
+	if (module)
+		PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
 	if (module && add_constants(module) &&
 	    add_type(module, &connection_spec, &connection_type) &&
 	    add_type(module, &buffer_spec, &buffer_type) &&

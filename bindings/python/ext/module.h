@@ -5,14 +5,20 @@
  * to a Buffer, a Buffer to its Connection, and neither has a call that frees it. So no Python
  * program can reach a buffer that has been released, or a pool that has been unmapped.
  *
- * The GIL guards every field below.
+ * The GIL guards every field below. Free-threaded CPython has none, so there those that change are
+ * under STATE_LOCKED(), and a fork is safe because CPython stops all other threads for it.
  */
 #pragma once
 
+#include <pyconfig.h>
+
+#ifndef Py_GIL_DISABLED
 #define Py_LIMITED_API 0x030B0000
+#endif
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <errno.h>
+#include <pthread.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
@@ -21,6 +27,24 @@
 
 /* With the headers of CPython 3.12 this takes no reference, and the wheel would fail on 3.11. */
 #undef Py_RETURN_NONE
+
+/*
+ * Holds the module's one mutex until the end of the scope, which must not call into Python. So its
+ * holder never waits for a thread that Python has stopped, and is never stopped itself.
+ */
+#ifdef Py_GIL_DISABLED
+extern pthread_mutex_t state_mutex;
+
+static inline void state_unlock(const int *Py_UNUSED(guard))
+{
+	pthread_mutex_unlock(&state_mutex);
+}
+
+#define STATE_LOCKED() \
+	__attribute__((cleanup(state_unlock))) const int guard_ = pthread_mutex_lock(&state_mutex)
+#else
+#define STATE_LOCKED() ((void)0)
+#endif
 
 struct endpoint;
 

@@ -136,6 +136,14 @@ def test_a_consumer_gets_views_unless_it_keeps_much_of_a_pool_that_is_filling(po
     assert np.shares_memory(got[0], shared) and type(got[1]) is bufpool.Buffer
 
 
+def test_a_consumer_of_large_items_leaves_room_for_the_next(pool):
+    q = bufpool.Queue()
+    for i in range(3):
+        q.put(np.full(5 * POOL_BYTES // 8, i, np.uint8), timeout=PATIENCE)
+        latest = q.get()
+        assert latest[-1] == i
+
+
 def test_an_item_that_gets_no_room_is_reported_and_delays_no_get_for_ever(
         pool, quick_stalls, monkeypatch, caplog):
     monkeypatch.setattr(bufpool._backlog, "_WARNING_SECONDS", 0)

@@ -6,6 +6,7 @@ import struct
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -148,6 +149,26 @@ def test_it_outlives_signals_to_all_of_its_processes_and_kills_of_its_daemon(tem
         "    if number != signal.SIGKILL: os.kill(supervisor, number)",
         "    while number != signal.SIGUSR1 and daemon_pid() == daemon: pool.trim()",
         "    pool.trim()"]), "fork")) == SURVIVED
+
+
+def test_it_ends_promptly_with_a_job_that_is_terminated(temporary, tmp_path):
+    """The program ends just after its daemon. A successor would wait 10 s for a first client."""
+    program = script(tmp_path, """
+        import bufpool, signal
+        print(bufpool.connect().path, flush=True)
+        signal.pause()
+        """)
+    path = program.stdout.readline().strip()
+    daemon = daemon_pid(path)
+    os.kill(daemon, signal.SIGTERM)
+    while is_running(daemon):
+        time.sleep(0.0005)
+    time.sleep(0.002)
+    program.terminate()
+    program.communicate(timeout=PATIENCE)
+    deadline = time.monotonic() + 8
+    eventually(lambda: not os.path.exists(path))
+    assert time.monotonic() < deadline
 
 
 def test_a_killed_consumers_item_comes_back_after_the_daemon_was_killed(temporary, tmp_path):

@@ -3,13 +3,10 @@
 # shellcheck source=tests/compat/lib.sh
 . "$BUFPOOL_SRCDIR/tests/compat/lib.sh"
 
-# unpack_wheel SOURCE BUILD FOLDER
+# unpack_wheel WHEEL FOLDER
 unpack_wheel() {
-	local wheel
-	mkdir "$3"
-	wheel=$("$BUFPOOL_PYTHON" -B "$1/bindings/python/backend/bufpool_build.py" "$2" "$3")
-	"$BUFPOOL_PYTHON" -m zipfile --extract "$wheel" "$3"
-	chmod +x "$3/bufpool/bin/bufpoold"
+	"$BUFPOOL_PYTHON" -m zipfile --extract "$1" "$2"
+	chmod +x "$2"/bufpool/bin/*
 }
 
 # exchange PARENTS_WHEEL CHILDS_WHEEL
@@ -17,8 +14,11 @@ exchange() {
 	PYTHONPATH=$tmp/$1 "$BUFPOOL_PYTHON" "$BUFPOOL_SRCDIR/tests/compat/wheels.py" "$tmp/$1" "$tmp/$2"
 }
 
-unpack_wheel "$BUFPOOL_OLD" "$BUFPOOL_OLD/build" "$tmp/old"
-unpack_wheel "$BUFPOOL_SRCDIR" "$BUFPOOL_BUILDDIR" "$tmp/new"
+old_wheel=$("$BUFPOOL_PYTHON" -B "$BUFPOOL_OLD/bindings/python/backend/bufpool_build.py" \
+	"$BUFPOOL_OLD/build" "$tmp")
+new_wheel=$("$BUFPOOL_SRCDIR/scripts/wheel")
+unpack_wheel "$old_wheel" "$tmp/old"
+unpack_wheel "$new_wheel" "$tmp/new"
 
 # Without a socket, the parent starts a private pool with the daemon of its own wheel.
 BUFPOOL_SOCKET='' BUFPOOL_PRIVATE_SIZE=256M exchange old new

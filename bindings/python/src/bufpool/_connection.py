@@ -16,8 +16,10 @@ from ._inheritance import Address, SocketFile
 # The errors of a path that leads to no socket, or to one on which nobody listens.
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENOTSOCK, errno.ECONNREFUSED)
 
-# See is_hoarding(). Its count of the pool is repeated after this share of the pool, or this time.
-_HOARD_SHARE = 256
+# For is_hoarding(): a process keeps much, and a message is large, from these shares of the pool on.
+# The pool is counted again once what is kept has changed by the first, or after this time.
+_KEPT_SHARE = 256
+_LARGE_SHARE = 16
 _RECOUNT_SECONDS = 0.1
 
 
@@ -46,19 +48,25 @@ class Connection(_native.Connection):
         return self._size_bytes
 
     def is_hoarding(self, arriving: _native.Buffer) -> bool:
-        """Whether this process keeps what it has received, in a pool that is nearly full.
+        """Whether a view of this message could leave the pool without room for the next.
 
-        That is with less than a quarter free, or too little to be sure of another such message.
+        A process that keeps much must leave a quarter of the pool, and room for two such messages.
+        Any other holds just this one, which matters only if it is large.
         """
-        kept = self.received_bytes - len(arriving)
-        if not kept or kept < (step := (self._size_bytes or self.size_bytes()) // _HOARD_SHARE):
-            return False
+        size, pool_bytes = len(arriving), self._size_bytes or self.size_bytes()
+        kept = self.received_bytes - size
+        if kept >= pool_bytes // _KEPT_SHARE:
+            return self._room_bytes(kept) < max(pool_bytes // 4, 2 * size)
+        return size > pool_bytes // _LARGE_SHARE and self._room_bytes(self.received_bytes) < size
+
+    def _room_bytes(self, kept: int) -> int:
         room, kept_then, then = self._last_count
-        if abs(kept - kept_then) >= step or time.monotonic() > then + _RECOUNT_SECONDS:
+        if (abs(kept - kept_then) >= self._size_bytes // _KEPT_SHARE
+                or time.monotonic() > then + _RECOUNT_SECONDS):
             stats = self.stats()
             room = stats["size_bytes"] - stats["live_bytes"]
             self._last_count = room, kept, time.monotonic()
-        return room < max(self.size_bytes() // 4, 2 * len(arriving))
+        return room
 
     def may_unshare(self, buffer: _native.Buffer, n_others: int = 0) -> bool:
         """Whether it came in a message and no other process holds it, so that a copy serves too."""

@@ -95,9 +95,7 @@ def _launch(first_client: socket.socket, log_fd: int) -> bytes:
             subprocess.run([_PACKAGE / "bin/bufpool-supervisor", path, _PACKAGE / "bin/bufpoold",
                             "--exit-when-unused", "--policy", "packed", f"--size={size}"],
                            stdin=listener.fileno(), stdout=first_client.fileno(), stderr=log_fd,
-                           cwd="/", start_new_session=True,
-                           env={"BUFPOOL_LOG_LEVEL": "error",
-                                "LD_LIBRARY_PATH": str(_PACKAGE / "lib")})
+                           cwd="/", start_new_session=True, env={"BUFPOOL_LOG_LEVEL": "error"})
         except OSError:
             os.unlink(path)
             os.rmdir(os.path.dirname(path))

@@ -199,10 +199,11 @@ class Queue(Generic[T]):
             pass  # the channel has been removed, or the pool lost
         self._ports = None
 
-        # A backlog's thread has a reference to the sender, which closes when that is dropped.
+        # The sender keeps the channel, and so goes last: another thread's first get() may be
+        # opening the receiver. A backlog has a reference to the sender, which closes with that.
+        ports[1].close()
         if not self._backlog.drafts:
             ports[0].close()
-        ports[1].close()
 
     def join_thread(self) -> None:
         """After close(): waits until this process's backlog, if it has one, is in the channel."""

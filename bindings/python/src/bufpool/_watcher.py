@@ -67,7 +67,7 @@ class _Watcher:
         del lines[event][wake]
         if not lines[event]:
             del lines[event]
-            if not endpoint.closed:
+            with contextlib.suppress(ValueError):  # it is closed, and so no longer watched
                 endpoint.watch(sum(lines))
         if not lines:
             del self.endpoints[id(endpoint)]
