@@ -4,6 +4,8 @@
 #include <string.h>
 #include <sys/resource.h>
 
+#include "client/core/pool.h"
+#include "client/uplink/uplink.h"
 #include "shm/region/shape.h"
 #include "tests/api/support.h"
 #include "tests/daemon/raw.h"
@@ -131,6 +133,33 @@ static void test_doctor_tells_full_from_fragmented(void **state)
 	hoard_release(&hoard);
 }
 
+static void test_doctor_says_when_survivors_keep_a_large_buffer_out(void **state)
+{
+	struct fixture *f = *state;
+	struct bp_buf buf;
+	bp_pool *pools[8];
+
+	/* Each connection has an arena of its own, and leaves a survivor in a new chunk. */
+	fixture_start(f, "--size", "4M", "--max-order", "7", "--arenas", "8");
+	for (size_t i = 0; i < BP_ARRAY_SIZE(pools); i++) {
+		pools[i] = test_connect(f->daemon);
+		test_ok(bp_uplink_grow(pools[i]->link, &(uint32_t){ 0 }, CHUNK_BYTES / PAGE_BYTES,
+				       BP_UPLINK_PATIENT));
+		alloc_filled(pools[i], PAGE_BYTES, i);
+	}
+	test_equal(bp_alloc(f->pool, CHUNK_BYTES, &buf), -ENOMEM);
+	assert_finding(f, 0,
+		       "warn  places      the size has room for 3.9 MiB, but no buffer above ");
+	assert_shown("live buffers lie in 8 of the pool's 8 places");
+	assert_shown("a larger max-size");
+	assert_null(strstr(output, "unpooled"));
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(pools); i++)
+		bp_close(pools[i]);
+	assert_finding(f, 0, "ok    memory");
+	assert_null(strstr(output, "places"));
+}
+
 static void test_doctor_names_the_largest_holder(void **state)
 {
 	const struct fixture *f = *state;
@@ -177,6 +206,7 @@ int run_finding_tests(void)
 		BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients),
 		POOL_TEST(test_doctor_advises_no_limit_beyond_the_most),
 		POOL_TEST(test_doctor_tells_full_from_fragmented),
+		BARE_TEST(test_doctor_says_when_survivors_keep_a_large_buffer_out),
 		POOL_TEST(test_doctor_names_the_largest_holder),
 		POOL_TEST(test_a_full_table_is_named),
 	};

@@ -1,6 +1,7 @@
 #include "tools/doctor/pool.h"
 
 #include "shm/message/envelope.h"
+#include "tools/doctor/places.h"
 #include "tools/doctor/report.h"
 #include "tools/doctor/storage.h"
 #include "tools/inspect/snapshot.h"
@@ -253,11 +254,12 @@ static void check_figures(bp_pool *pool)
 		  BP_ENVELOPES_MAX,
 		  "drain the longest channels and topics, or lower their capacity" },
 		{ "places for chunks and huge buffers", count_places(region), region->n_chunks,
-		  "each huge or unpooled buffer takes whole places: hold fewer of them, or make "
-		  "the pool anew with a larger max-size or a lower max-order" },
+		  "a chunk keeps its place while it has one live buffer, and a huge buffer takes whole "
+		  "places: release some, or make the pool anew with a larger max-size" },
 	};
 
 	check_memory(snapshot, region);
+	bp_doctor_check_places(region);
 	name_largest_holder(snapshot, &totals);
 	name_ended_clients(snapshot);
 	check_tables(tables, BP_ARRAY_SIZE(tables));
