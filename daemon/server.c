@@ -213,6 +213,8 @@ int bp_server_start(struct bp_server *server)
 
 void bp_server_stop(struct bp_server *server)
 {
+	/* The next daemon may be of a release that does not know the fallback. */
+	bp_committer_end_fallback(&server->manager.committer);
 	notify(server, "STOPPING=1\n");
 	bp_listener_remove(&server->listener);
 	bp_manager_check_header(&server->manager);

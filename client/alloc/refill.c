@@ -22,6 +22,15 @@
 /* Others may take the room that a thread has just freed for a huge buffer; so often, it goes on. */
 #define HUGE_ROUNDS_MAX 32U
 
+/* The first search waits for locks for about this long in all, however many arenas there are. */
+#define FIRST_WAITS_NS (15 * BP_NS_PER_MS)
+/*
+ * When every arena has been locked for so long, the daemon is asked for the buffer itself. A holder
+ * that was only preempted has usually gone on by then.
+ */
+#define FALLBACK_AFTER_NS (20 * BP_NS_PER_MS)
+#define FALLBACK_PAUSE_NS (5 * BP_NS_PER_MS)
+
 _Thread_local enum bp_refill_mode bp_refill_mode;
 
 struct search {
@@ -32,6 +41,9 @@ struct search {
 	unsigned n;
 	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h places the class */
 	bool met_busy; /* an arena that could not be searched */
+	bool all_busy; /* the last look at all arenas could search none */
+	bool under_pressure; /* the first search has found nothing */
+	uint64_t first_busy_ns; /* when it first gave up on a lock, or 0 */
 	bool caches_left; /* some could not be taken back */
 	int cause; /* what to report, if nothing is found */
 	int answer; /* the daemon's last, or NOT_ASKED */
@@ -62,6 +74,20 @@ static int take(const struct search *search, const struct bp_locked *locked, enu
 	return r;
 }
 
+static bool lock_arena(struct search *search, struct bp_locked *locked, uint32_t arena)
+{
+	const bool has_waited = search->first_busy_ns && !search->under_pressure &&
+				bp_now_ns() - search->first_busy_ns >= FIRST_WAITS_NS;
+
+	if (bp_arena_lock(locked, &search->pool->region, arena,
+			  has_waited ? BP_WAIT_GLANCE : BP_WAIT_BRIEF) == 0)
+		return true;
+	search->met_busy = true;
+	if (!search->first_busy_ns)
+		search->first_busy_ns = bp_now_ns();
+	return false;
+}
+
 /* How many buffers it took. */
 static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
 {
@@ -70,10 +96,9 @@ static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
 
 	/* Damage that one try meets is repaired when the next one locks. */
 	for (unsigned i = 0; i < 2 && r == -EUCLEAN; i++) {
-		if (bp_arena_lock(&locked, &search->pool->region, arena, BP_WAIT_BRIEF) < 0) {
-			search->met_busy = true;
+		if (!lock_arena(search, &locked, arena))
 			return 0;
-		}
+		search->all_busy = false;
 		r = take(search, &locked, reach);
 		bp_arena_unlock(&locked);
 	}
@@ -94,6 +119,7 @@ static int try_all_arenas(struct search *search)
 	int n = 0;
 
 	search->met_busy = false;
+	search->all_busy = true;
 	for (uint32_t offset = 0; n == 0 && offset < search->pool->region.n_arenas; offset++)
 		n = try_arena(search, arena_at(search, offset), BP_REACH_ALL);
 	return n;
@@ -210,6 +236,40 @@ static int try_everywhere(struct search *search)
 	return n > 0 ? n : try_all_arenas(search);
 }
 
+/* Has the daemon allocate one buffer; see shm/manage/fallback.c. */
+static int take_from_fallback(const struct search *search)
+{
+	bp_pool *pool = search->pool;
+	const uint32_t bytes = pool->region.classes.table[search->size_class].bytes;
+	uint64_t handle;
+
+	const int r = bp_uplink_take(pool->link, bytes, &handle);
+	if (r == -ENOTCONN)
+		pool->caching.left_words = true; /* a late answer leaves its buffer cached */
+	if (r < 0 || !bp_record_exists(&pool->region, bp_handle_index(handle)))
+		return 0;
+	search->buffers[0] =
+		(struct bp_cached){ handle,
+				    bp_index_data(&pool->region, bp_handle_index(handle), bytes) };
+	return 1;
+}
+
+/* Does nothing unless every arena is locked. */
+static int try_without_locks(struct search *search)
+{
+	const struct bp_memory_table *table = bp_memory_served(&search->pool->region);
+	int n = 0;
+
+	while (n == 0 && search->all_busy && search->pool->link && table) {
+		if (atomic_load(&table->falling_back) ||
+		    bp_now_ns() - search->first_busy_ns >= FALLBACK_AFTER_NS)
+			return take_from_fallback(search);
+		bp_pause_ns(FALLBACK_PAUSE_NS);
+		n = try_everywhere(search);
+	}
+	return n;
+}
+
 /* The daemon found room, but a rival was faster. A busy arena's room is not lost yet. */
 static bool lost_race(const struct search *search)
 {
@@ -318,8 +378,10 @@ static bp_noinline int take_under_pressure(struct search *search)
 	int n = 0;
 
 	search->n = 1;
+	search->under_pressure = true;
 	while (n == 0) {
-		if (!lost_race(search))
+		n = try_without_locks(search);
+		if (n == 0 && !lost_race(search))
 			n = try_last_resorts(search);
 		if (n > 0)
 			break;

@@ -341,6 +341,20 @@ int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64
 	return r;
 }
 
+int bp_uplink_take(struct bp_uplink *link, uint64_t size, uint64_t *handle)
+{
+	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
+	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
+
+	request.body_case = BP__WIRE__REQUEST__BODY_TAKE;
+	request.take = &(Bp__Wire__Take)BP__WIRE__TAKE__INIT;
+	request.take->size = size;
+
+	const int r = call(link, &request, &reply, BP_UPLINK_QUICK, 0);
+	*handle = reply.handle;
+	return r;
+}
+
 int bp_uplink_trim(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;

@@ -63,6 +63,7 @@ int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 
 /* Like the one above, these give the daemon's answer, or -ENOTCONN or -EREMCHG. */
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle);
+int bp_uplink_take(struct bp_uplink *link, uint64_t size, uint64_t *handle);
 int bp_uplink_trim(struct bp_uplink *link);
 int bp_uplink_settle(struct bp_uplink *link);
 

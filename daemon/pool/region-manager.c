@@ -25,6 +25,8 @@
  */
 #define KEEP_HUGE_MS_MAX 2000U
 
+/* The release of an arena's lock rings no doorbell, so the daemon has to poll for it. */
+#define FALLBACK_INTERVAL_NS (100 * BP_NS_PER_MS)
 #define REQUEUE_INTERVAL_NS (40 * BP_NS_PER_MS)
 
 static bool is_alive(struct bp_region *region, uint32_t token)
@@ -117,6 +119,16 @@ static int on_return_timer(sd_event_source *timer, uint64_t now_us, void *contex
 	return 0;
 }
 
+static int on_fallback_timer(sd_event_source *timer, uint64_t now_us, void *context)
+{
+	struct bp_region_manager *manager = context;
+
+	(void)timer;
+	(void)now_us;
+	bp_committer_expire_fallback(&manager->committer);
+	return 0;
+}
+
 static int on_keep_timer(sd_event_source *timer, uint64_t now_us, void *context)
 {
 	struct bp_region_manager *manager = context;
@@ -148,6 +160,8 @@ void bp_manager_follow_up(struct bp_region_manager *manager)
 	bp_manager_check_header(manager);
 	if (bp_committer_is_busy(&manager->committer))
 		bp_timer_ensure(manager->return_timer, 0);
+	if (manager->committer.n_fallback_chunks > 0)
+		bp_timer_ensure(manager->fallback_timer, FALLBACK_INTERVAL_NS);
 	if (manager->committer.watching_huge)
 		bp_timer_ensure(manager->keep_timer, manager->committer.keep_huge_ns / 4);
 }
@@ -241,6 +255,7 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 
 	*manager = (struct bp_region_manager){
 		.decay = { .committer = &manager->committer },
+		.fallback = { .unsound = 1 },
 		.storage = storage,
 		.config = config,
 	};
@@ -285,6 +300,8 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 	if (r >= 0)
 		r = bp_timer_new(event, &manager->keep_timer, on_keep_timer, manager);
 	if (r >= 0)
+		r = bp_timer_new(event, &manager->fallback_timer, on_fallback_timer, manager);
+	if (r >= 0)
 		r = bp_timer_new(event, &manager->requeue_timer, on_requeue_timer, manager);
 	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
 }
@@ -324,6 +341,7 @@ int bp_manager_count_memory(struct bp_region_manager *manager, bool no_clients)
 	bp_backing_reserve_cells(&committer->backing);
 
 	committer->may_punch = may_punch;
+	committer->fallback = &manager->fallback;
 	committer->backing.extension = storage->extension;
 	bp_thp_init(&committer->backing.thp, &manager->region,
 		    manager->config->transparent_huge_pages);

@@ -12,6 +12,7 @@
 struct bp_region_manager {
 	struct bp_region region;
 	struct bp_committer committer;
+	struct bp_arena fallback; /* the committer's own; see shm/manage/fallback.c */
 	struct bp_decay decay;
 	const struct bp_storage *storage;
 	const struct bp_config *config;
@@ -19,6 +20,7 @@ struct bp_region_manager {
 	sd_event_source *return_timer; /* runs while memory goes back, a slice at a time */
 	sd_event_source *keep_timer; /* runs while released huge buffers are kept */
 	sd_event_source *requeue_timer; /* runs while clients of 0.1 may want returned jobs */
+	sd_event_source *fallback_timer; /* runs while the fallback has chunks */
 	int doorbell_fd; /* an eventfd, written by the thread that waits for the doorbell */
 	uint32_t first_doorbell; /* where that thread starts to listen */
 	uint64_t n_damages; /* the shared count, as far as it has been logged */

@@ -38,7 +38,7 @@ static bool chunks_sound(const struct bp_committer *committer)
 		const uint32_t owner = bp_chunk_owner(region, chunk);
 
 		if (owner == BP_CHUNK_VACANT ||
-		    (owner > BP_CHUNK_TAIL && owner - BP_CHUNK_ARENA >= region->n_arenas) ||
+		    (owner > BP_CHUNK_TAIL && !bp_owner_is_arena(region, owner)) ||
 		    bp_load_relaxed(&region->record_limits[chunk]) > region->record_mask + 1)
 			return false;
 		bytes += bp_chunk_committed(region, chunk);

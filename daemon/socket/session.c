@@ -190,13 +190,27 @@ static int commit_huge(struct bp_session *session, const Bp__Wire__Huge *huge, u
 				      bp_token_slot(session->peer.token), handle);
 }
 
+static int provide(struct bp_session *session, const Bp__Wire__Request *request,
+		   Bp__Wire__Reply *reply)
+{
+	struct bp_committer *committer = &session->table->manager->committer;
+
+	if (request->body_case == BP__WIRE__REQUEST__BODY_TAKE)
+		return bp_committer_take(committer, request->take->size,
+					 bp_token_slot(session->peer.token), &reply->handle);
+	if (request->body_case == BP__WIRE__REQUEST__BODY_HUGE)
+		return commit_huge(session, request->huge, &reply->handle);
+	return grow(session, request->grow, reply);
+}
+
 static int grant(struct bp_session *session, const Bp__Wire__Request *request,
 		 Bp__Wire__Reply *reply)
 {
-	const bool huge = request->body_case == BP__WIRE__REQUEST__BODY_HUGE;
-	const int r = huge ? commit_huge(session, request->huge, &reply->handle)
-			   : grow(session, request->grow, reply);
+	int r = provide(session, request, reply);
 
+	if ((r == -ENOMEM || r == -ENOSPC) && request->body_case != BP__WIRE__REQUEST__BODY_TAKE &&
+	    bp_committer_end_fallback(&session->table->manager->committer))
+		r = provide(session, request, reply);
 	if (r == -EINPROGRESS || ((r == -ENOMEM || r == -ENOSPC) && settle_first(session)))
 		return -EINPROGRESS;
 	if (r == -ENOSPC)
@@ -208,7 +222,7 @@ static int grant(struct bp_session *session, const Bp__Wire__Request *request,
 	if (r < 0)
 		return r;
 
-	reply->has_handle = huge;
+	reply->has_handle = request->body_case != BP__WIRE__REQUEST__BODY_GROW;
 	bp_manager_schedule_decay(session->table->manager);
 	BP_KILL_POINT("grant.ready");
 	return 0;
@@ -241,8 +255,10 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 		return -EISCONN;
 	case BP__WIRE__REQUEST__BODY_GROW:
 	case BP__WIRE__REQUEST__BODY_HUGE:
+	case BP__WIRE__REQUEST__BODY_TAKE:
 		return grant(session, request, &answer->reply);
 	case BP__WIRE__REQUEST__BODY_TRIM:
+		bp_committer_end_fallback(&session->table->manager->committer);
 		return bp_committer_trim_step(&session->table->manager->committer,
 					      &session->commit);
 	case BP__WIRE__REQUEST__BODY_SETTLE:

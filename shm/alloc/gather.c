@@ -45,7 +45,7 @@ uint32_t bp_gather_find(const struct bp_locked *locked, uint32_t chosen, uint32_
 	const struct bp_region *region = locked->region;
 
 	if (region->n_chunks > BP_MANY_PLACES) {
-		const uint32_t last = bp_read_once(locked->arena->unused);
+		const uint32_t last = bp_read_once(locked->arena->last_gathered);
 
 		if (is_marked(region, chosen - 1))
 			return chosen;
@@ -54,7 +54,7 @@ uint32_t bp_gather_find(const struct bp_locked *locked, uint32_t chosen, uint32_
 	}
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (suits(locked, chunk, n_pages))
-			return locked->arena->unused = chunk + 1;
+			return locked->arena->last_gathered = chunk + 1;
 	return 0;
 }
 

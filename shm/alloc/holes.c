@@ -37,7 +37,7 @@ static void map(const struct bp_region *region, uint32_t chunk, uint32_t page, u
 
 void bp_holes_recount(const struct bp_region *region, uint32_t chunk)
 {
-	const bool in_arena = bp_chunk_arena(region, chunk) < region->n_arenas;
+	const bool in_arena = bp_owner_is_arena(region, bp_chunk_owner(region, chunk));
 	uint32_t n_hole_pages = 0;
 
 	for (uint32_t page = 0; page < region->n_pages;) {

@@ -56,6 +56,7 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 		const uint32_t arena = bp_chunk_arena(region, chunk);
 		struct bp_locked locked;
 
+		result.incomplete |= arena == BP_FALLBACK_ARENA;
 		if (arena >= region->n_arenas || busy[arena])
 			continue;
 		if (bp_arena_lock(&locked, region, arena, patience) < 0) {

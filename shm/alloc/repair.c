@@ -81,7 +81,7 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 	bp_chunks_enter(locked, number);
 }
 
-void bp_repair(const struct bp_locked *locked)
+void bp_rebuild(const struct bp_locked *locked)
 {
 	struct bp_region *region = locked->region;
 	struct bp_arena *arena = locked->arena;
@@ -95,5 +95,10 @@ void bp_repair(const struct bp_locked *locked)
 			bp_repair_chunk(locked, chunk);
 	BP_KILL_POINT("repair.restored");
 	arena->unsound = 0;
-	bp_add_relaxed(&region->header->counters.n_repairs, 1);
+}
+
+void bp_repair(const struct bp_locked *locked)
+{
+	bp_rebuild(locked);
+	bp_add_relaxed(&locked->region->header->counters.n_repairs, 1);
 }

@@ -91,7 +91,7 @@ static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 	const uint32_t epoch = bp_load_relaxed(&region->chunks[chunk].epoch);
 	const uint32_t limit = atomic_load(&region->record_limits[chunk]);
 	const bool has_records = owner == BP_CHUNK_SPARE || owner == BP_CHUNK_HUGE ||
-				 owner - BP_CHUNK_ARENA < region->n_arenas;
+				 bp_owner_is_arena(region, owner);
 	uint32_t end = chunk + 1;
 
 	if (!has_records && owner != BP_CHUNK_VACANT && owner != BP_CHUNK_CHANGING)

@@ -16,6 +16,7 @@ void bp_committer_publish(const struct bp_committer *committer)
 
 	atomic_store(&bp_memory_table(region)->budget_bytes, committer->budget_bytes);
 	atomic_store(&bp_memory_table(region)->crowded, bp_committer_is_crowded(committer));
+	atomic_store(&bp_memory_table(region)->falling_back, committer->n_fallback_chunks > 0);
 	atomic_store(&region->header->committed_bytes,
 		     staying_bytes - BP_MIN(committer->kept_bytes, staying_bytes) +
 			     (region->identity.shape.budget_bytes - committer->budget_bytes));
@@ -134,6 +135,18 @@ bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares)
 	       !bp_committer_is_crowded(committer) && bp_committer_add_spare(committer) == 0;
 }
 
+static int adopt_partial(const struct bp_locked *locked, uint32_t number)
+{
+	struct bp_chunk *chunk = &locked->region->chunks[number];
+
+	bp_store_relaxed(&chunk->bytes, bp_chunk_bytes(locked->region));
+	bp_add_relaxed(&chunk->n_adoptions, 1);
+	atomic_store(&chunk->owner, BP_CHUNK_ARENA + locked->number);
+	BP_KILL_POINT("commit.partial");
+	bp_repair_chunk(locked, number);
+	return (int)locked->number;
+}
+
 int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uint32_t n_pages)
 {
 	struct bp_region *region = committer->region;
@@ -150,17 +163,16 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 	 * Any arena will do if this one's lock is not to be had. If none is, the chunk goes back.
 	 */
 	int taker = -ENOMEM;
+	if (arena == BP_FALLBACK_ARENA) {
+		locked = bp_committer_fallback(committer);
+		taker = adopt_partial(&locked, chunk);
+	}
 	for (uint32_t i = 0; i < region->n_arenas && taker < 0; i++) {
 		if (bp_arena_lock(&locked, region, (arena + i) % region->n_arenas, BP_WAIT_BRIEF) <
 		    0)
 			continue;
-		bp_store_relaxed(&region->chunks[chunk].bytes, bp_chunk_bytes(region));
-		bp_add_relaxed(&region->chunks[chunk].n_adoptions, 1);
-		atomic_store(&region->chunks[chunk].owner, BP_CHUNK_ARENA + locked.number);
-		BP_KILL_POINT("commit.partial");
-		bp_repair_chunk(&locked, chunk);
+		taker = adopt_partial(&locked, chunk);
 		bp_arena_unlock(&locked);
-		taker = (int)locked.number;
 	}
 	bp_committer_decommit(committer);
 	return taker;

@@ -58,6 +58,12 @@ static inline uint32_t bp_hole_pages_max(const struct bp_committer *committer)
 	return BP_MAX(bp_hole_pages_min(committer), 1U << bp_block_order(committer->region));
 }
 
+/* The committer's own arena, which needs no lock; see fallback.c. */
+static inline struct bp_locked bp_committer_fallback(const struct bp_committer *committer)
+{
+	return (struct bp_locked){ committer->region, committer->fallback, BP_FALLBACK_ARENA };
+}
+
 /* commit.c: chunks. */
 
 /* Tells clients how much room there is, from which they decide whether to ask for memory. */
@@ -132,3 +138,6 @@ int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32
 
 /* The same for this chunk alone; 0 on success. */
 int bp_committer_recommit_chunk(struct bp_committer *committer, uint32_t chunk, uint32_t n_pages);
+
+/* room.c: bp_committer_make_room() for the committer's own arena. */
+int bp_committer_grow_fallback(struct bp_committer *committer, uint32_t n_pages);

@@ -75,6 +75,8 @@ struct bp_committer {
 	uint64_t kept_bytes; /* and what was in released huge buffers at the last count */
 	uint64_t hole_bytes;
 	uint32_t n_pooled_chunks; /* spares, and those of arenas */
+	uint32_t n_fallback_chunks; /* of those, the ones in its own arena; see fallback.c */
+	uint64_t fallback_used_ns; /* when a client last asked for a buffer from there */
 	uint32_t last_spare; /* the chunk that was most recently ready for any arena */
 	struct bp_last_recommit last_recommit;
 	struct bp_punch_pass decay_pass;
@@ -84,6 +86,7 @@ struct bp_committer {
 
 	/* The owner sets these. */
 	uint64_t keep_huge_ns; /* how long a released huge buffer is kept; 0 for not at all */
+	struct bp_arena *fallback; /* private, and at first unsound; NULL in a private region */
 	bool (*may_punch)(struct bp_committer *committer); /* NULL if there are to be no holes */
 };
 
@@ -132,6 +135,23 @@ int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint3
 
 /* The same for a client of 0.1, which does not say what it needs; but 0 on success. */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
+
+/*
+ * For a client that finds every arena's lock held: allocates a pooled buffer in the committer's own
+ * arena, and leaves it cached under `client_slot`. -EAGAIN if the client should try the arenas
+ * again. Otherwise it fails as bp_committer_make_room() does.
+ */
+int bp_committer_take(struct bp_committer *committer, uint64_t size, unsigned client_slot,
+		      uint64_t *handle);
+
+/*
+ * Turns that arena's empty chunks spare, and gives the others to any arena whose lock is to be had.
+ * False, at no cost, if it has no chunk.
+ */
+bool bp_committer_end_fallback(struct bp_committer *committer);
+
+/* The same, but only if it has gone unused for a moment and a lock is to be had. */
+void bp_committer_expire_fallback(struct bp_committer *committer);
 
 /* Commits one more spare if there are fewer than `n_spares`, and that takes nothing from anyone. */
 bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);

@@ -114,7 +114,8 @@ static void count(struct bp_committer *committer, uint32_t chunk, bool *arena_ha
 	committer->committed_bytes += bp_chunk_committed(region, chunk);
 	if (bp_word_state(bp_huge_word(region, chunk)) == BP_STATE_PENDING)
 		committer->kept_bytes += bp_chunk_committed(region, chunk);
-	committer->n_pooled_chunks += owner == BP_CHUNK_SPARE || arena < region->n_arenas;
+	committer->n_pooled_chunks += owner == BP_CHUNK_SPARE || bp_owner_is_arena(region, owner);
+	committer->n_fallback_chunks += arena == BP_FALLBACK_ARENA;
 	if (arena < region->n_arenas && bp_chunk_hole_bytes(region, chunk) > 0) {
 		committer->hole_bytes += bp_chunk_hole_bytes(region, chunk);
 		arena_has_holes[arena] = true;
@@ -129,7 +130,7 @@ void bp_committer_decommit(struct bp_committer *committer)
 	bool arena_has_holes[BP_ARENAS_MAX] = { false };
 
 	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;
-	committer->kept_bytes = committer->n_pooled_chunks = 0;
+	committer->kept_bytes = committer->n_pooled_chunks = committer->n_fallback_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		/* What the kernel refuses is tried again at the next call, but no one waits for it.
 		 */

@@ -15,6 +15,7 @@ shm_sources += \
 shm_daemon_sources += \
 	shm/manage/decay.c shm/manage/decay.h \
 	shm/manage/extend.c shm/manage/extend.h \
+	shm/manage/fallback.c \
 	shm/manage/recommit.c \
 	shm/manage/room.c \
 	shm/manage/stray.c shm/manage/stray.h \

@@ -234,6 +234,11 @@ int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint3
 	return r >= 0 ? r : satisfy(&request);
 }
 
+int bp_committer_grow_fallback(struct bp_committer *committer, uint32_t n_pages)
+{
+	return satisfy(&(struct request){ committer, BP_FALLBACK_ARENA, n_pages, -ENOMEM, false });
+}
+
 static bool is_bound(const struct bp_region *region, unsigned client_slot, uint32_t arena)
 {
 	return bp_load_relaxed(bp_client_binding(region, client_slot, arena)) > 0;

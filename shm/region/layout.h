@@ -142,7 +142,7 @@ struct bp_arena {
 	alignas(128) struct bp_lock lock;
 	uint32_t unsound; /* the derived fields must be rebuilt before use */
 	_Atomic uint32_t has_pending; /* set last by a deferred release */
-	uint32_t unused;
+	uint32_t last_gathered; /* a hint: a chunk's link; see shm/alloc/gather.h */
 	struct bp_chunk_list lists[BP_LISTS]; /* derived */
 	uint32_t subpages[BP_CLASSES]; /* derived: each class's first subpage with room */
 	struct bp_gaps gaps; /* derived */
@@ -155,7 +155,7 @@ enum bp_chunk_owner {
 	BP_CHUNK_SPARE, /* committed and empty */
 	BP_CHUNK_HUGE, /* starts a huge buffer */
 	BP_CHUNK_TAIL, /* continues one */
-	BP_CHUNK_ARENA = 256, /* plus the arena's number */
+	BP_CHUNK_ARENA = 256, /* plus the arena's number, or BP_FALLBACK_ARENA */
 };
 
 enum bp_sorting {

@@ -36,6 +36,7 @@
 enum bp_patience {
 	BP_WAIT_SPIN, /* a moment, and no system call */
 	BP_WAIT_PROBE, /* the same, and then take it from a dead holder */
+	BP_WAIT_GLANCE, /* the same, and else set STALLED, for a caller that has waited enough */
 	BP_WAIT_BRIEF, /* a few time slices; none if this holder has outlasted someone before */
 	BP_WAIT_LONG, /* BP_WAIT_LONG_MS */
 };

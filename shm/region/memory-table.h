@@ -66,8 +66,7 @@ struct bp_chunk_memory {
 	uint32_t released_generation; /* the generation in which the daemon last saw it released */
 	uint64_t released_ns; /* and when it first saw that, on CLOCK_MONOTONIC */
 
-	_Atomic uint32_t
-		small_mark; /* anyone: a hint that it has small buffers; see gather.h there */
+	_Atomic uint32_t small_mark; /* anyone: a hint; see shm/alloc/gather.h */
 	uint32_t reserved[3];
 };
 
@@ -88,7 +87,8 @@ struct bp_memory_table {
 	_Atomic uint32_t cannot_punch; /* the kernel takes no memory back */
 	_Atomic uint32_t
 		mixed; /* clients: the pool has had a large buffer; see shm/alloc/gather.h */
-	uint32_t reserved[7];
+	_Atomic uint32_t falling_back; /* the daemon's own arena has chunks */
+	uint32_t reserved[6];
 	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints */
 	struct bp_chunk_memory chunks[];
 };

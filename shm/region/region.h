@@ -154,6 +154,16 @@ static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t c
 	return bp_chunk_owner(region, chunk) - BP_CHUNK_ARENA;
 }
 
+/* The daemon's own arena, for while every other is locked; see shm/manage/fallback.c. */
+#define BP_FALLBACK_ARENA BP_ARENAS_MAX
+
+/* Whether a chunk of this owner is cut into runs: it is an arena's, or the fallback's. */
+static inline bool bp_owner_is_arena(const struct bp_region *region, uint32_t owner)
+{
+	return owner - BP_CHUNK_ARENA < region->n_arenas ||
+	       owner == BP_CHUNK_ARENA + BP_FALLBACK_ARENA;
+}
+
 static inline uint8_t *bp_chunk_metadata(const struct bp_region *region, uint32_t chunk)
 {
 	return region->chunk_metadata + chunk * region->metadata_layout.bytes;

@@ -8,7 +8,7 @@ static bool holds_buffers(const struct bp_region *region, uint32_t chunk)
 {
 	const uint32_t owner = bp_chunk_owner(region, chunk);
 
-	return owner == BP_CHUNK_HUGE || owner - BP_CHUNK_ARENA < region->n_arenas;
+	return owner == BP_CHUNK_HUGE || bp_owner_is_arena(region, owner);
 }
 
 void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t first, uint32_t end,

@@ -94,6 +94,30 @@ static bool kill_daemon(void *context)
 	return reached;
 }
 
+static int lock_out(void *argument)
+{
+	scenario_lock_out(((const struct trial *)argument)->fixture);
+	return EXIT_SUCCESS;
+}
+
+static bool kill_daemon_in_fallback(void *context)
+{
+	struct trial *trial = context;
+
+	checker_prepare(&trial->checker);
+	fixture_kill(trial->fixture);
+
+	const bool reached = passes_arm_daemon(&trial->passes, lock_out, trial);
+	checker_conclude(&trial->checker, trial->fixture);
+	return reached;
+}
+
+static bool is_in_fallback(const char *point)
+{
+	return strstr(point, "fallback.") == point || strcmp(point, "take.cached") == 0 ||
+	       strcmp(point, "chunk.adopted") == 0 || strcmp(point, "repair.chunk_cleared") == 0;
+}
+
 static int attach_twice(void *argument)
 {
 	const struct trial *trial = argument;
@@ -148,6 +172,9 @@ void test_death_at_every_point_leaves_all_whole(void **state)
 	begin(&trial, *state);
 	passes_play(&trial.passes, kill_client, &trial, "a client died", 4, &signalled);
 	passes_play(&trial.passes, kill_daemon, &trial, "the daemon died", 3, &signalled);
+	trial.passes.wants = is_in_fallback;
+	passes_play(&trial.passes, kill_daemon_in_fallback, &trial,
+		    "the daemon died in its own arena", 2, &signalled);
 	bp_close(trial.checker.pool);
 
 	fixture_kill(trial.fixture);

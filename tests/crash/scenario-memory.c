@@ -1,5 +1,8 @@
 #include "tests/crash/scenario-memory.h"
 
+#include "shm/alloc/arena.h"
+#include "shm/region/memory-table.h"
+
 #define QUARTER_BYTES (FIXTURE_CHUNK_BYTES / 4)
 
 /* Leaves one buffer in each of four chunks, and has the rest of them punched. */
@@ -44,6 +47,32 @@ void scenario_use_whole_budget(bp_pool *pool, size_t largest_bytes)
 			handles[n++] = buf.handle;
 	while (n > 0)
 		test_ok(bp_release(pool, handles[--n]));
+}
+
+void scenario_lock_out(const struct fixture *fixture)
+{
+	bp_pool *holder = fixture_connect(fixture), *pool = fixture_connect(fixture);
+	struct bp_region *region = &holder->region;
+	struct bp_locked locked[BP_ARENAS_MAX];
+	struct bp_buf bufs[3];
+
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
+		test_ok(bp_arena_lock(&locked[arena], region, arena, BP_WAIT_LONG));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(bufs); i++) {
+		/* A daemon that dies over the request may have a slow successor. */
+		test_ok(bp_alloc_wait(pool, FIXTURE_CHUNK_BYTES >> 4 * i, &bufs[i], -1));
+		test_fill(bufs[i].data, bufs[i].size, i);
+	}
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
+		bp_arena_unlock(&locked[arena]);
+
+	test_eventually(bp_trim(pool) == 0 && !atomic_load(&bp_memory_table(region)->falling_back));
+	for (size_t i = 0; i < BP_ARRAY_SIZE(bufs); i++) {
+		test_true(test_verify(bufs[i].data, bufs[i].size, i));
+		test_ok(bp_release(pool, bufs[i].handle));
+	}
+	bp_close(pool);
+	bp_close(holder);
 }
 
 void scenario_memory(struct worker *worker, bool alone)

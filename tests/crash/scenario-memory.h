@@ -11,3 +11,6 @@ void scenario_memory(struct worker *worker, bool alone);
  * With single pages in a new memfd, which has no holes, the daemon must commit part of a chunk.
  */
 void scenario_use_whole_budget(bp_pool *pool, size_t largest_bytes);
+
+/* Allocates while another connection holds every arena's lock, and then has those released. */
+void scenario_lock_out(const struct fixture *fixture);

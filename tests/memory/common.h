@@ -11,6 +11,7 @@ int run_hole_tests(void);
 int run_fixed_io_tests(void);
 int run_huge_tests(void);
 int run_kernel_page_tests(void);
+int run_locked_arena_tests(void);
 int run_no_punch_tests(void);
 int run_resize_tests(void);
 int run_stray_tests(void);

@@ -9,6 +9,7 @@ tests_memory_test_memory_SOURCES = \
 	tests/memory/holes.c \
 	tests/memory/huge.c \
 	tests/memory/kernel-pages.c \
+	tests/memory/locked-arenas.c \
 	tests/memory/main.c \
 	tests/memory/no-punch.c \
 	tests/memory/resize.c \

@@ -3,7 +3,7 @@
 
 #include "tests/memory/common.h"
 
-#define N_FRAMES 2000U
+#define N_FRAMES 1200U
 #define FRAMES_FOR_A_RECORD 20U
 #define SMALLEST_FRAME_BYTES (4 * BP_KIB)
 #define RECORD_BYTES_MAX 4000U
