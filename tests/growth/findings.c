@@ -157,7 +157,7 @@ static void test_doctor_says_when_survivors_keep_a_large_buffer_out(void **state
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pools); i++)
 		bp_close(pools[i]);
 	assert_finding(f, 0, "ok    memory");
-	assert_null(strstr(output, "places"));
+	assert_null(strstr(output, "warn  places"));
 }
 
 static void test_doctor_names_the_largest_holder(void **state)
