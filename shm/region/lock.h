@@ -15,8 +15,8 @@
  * To acquire:
  *   1. Swap 0 to the token. If that fails, spin for a moment.
  *   2. Set WAITED and sleep. A holder that dies wakes nobody, so each sleep is short.
- *   3. If the holder's lease has ended, swap its word to the token. One waiter wins, and gets
- *      BP_LOCK_INHERITED: it must repair what the lock guards before it uses that.
+ *   3. If the holder's lease has ended, or only lingers, swap its word to the token. One waiter
+ *      wins, and gets BP_LOCK_INHERITED: it must repair what the lock guards before it uses that.
  *   4. When patience runs out, set STALLED and give -EBUSY. The flag lets later callers, who have
  *      other arenas to try, give up at once.
  *
