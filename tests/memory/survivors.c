@@ -23,6 +23,7 @@ struct stream {
 	uint64_t window_bytes, live_bytes;
 	struct frame frames[N_FRAMES];
 	size_t n_frames;
+	uint64_t kept_places; /* a bit for each that has a record */
 };
 
 static void release_any(struct stream *stream)
@@ -53,13 +54,22 @@ static void add_frame(struct stream *stream, bp_pool *pool, uint64_t largest_byt
 	stream->live_bytes += frame->buf.capacity;
 }
 
+static void add_record(struct stream *stream, bp_pool *pool)
+{
+	struct bp_buf buf;
+
+	test_ok(bp_alloc(pool, 1 + test_random(&stream->random) % RECORD_BYTES_MAX, &buf));
+	stream->kept_places |= UINT64_C(1)
+			       << bp_index_place(&pool->region, bp_handle_index(buf.handle)).chunk;
+}
+
 /* Each connection is bound to an arena of its own, as far as there are any. */
 static void run_stream(const struct fixture *f, uint64_t largest_bytes, unsigned n_connections)
 {
 	static struct stream stream;
 	const uint64_t size_bytes = test_stats(f->pool).size_bytes;
 	bp_pool *pools[CONNECTIONS_MAX];
-	struct bp_buf record;
+	struct bp_buf buf;
 
 	stream = (struct stream){ .random = test_seed(),
 				  .window_bytes = size_bytes / 100 * WINDOW_PERCENT };
@@ -70,14 +80,15 @@ static void run_stream(const struct fixture *f, uint64_t largest_bytes, unsigned
 
 		add_frame(&stream, pool, largest_bytes);
 		if (i % FRAMES_FOR_A_RECORD == 0)
-			test_ok(bp_alloc(pool, 1 + test_random(&stream.random) % RECORD_BYTES_MAX,
-					 &record));
+			add_record(&stream, pool);
 	}
 	while (stream.n_frames > 0)
 		release_any(&stream);
 
+	assert_in_range(__builtin_popcountll(stream.kept_places), 1, n_connections > 1 ? 12 : 7);
+
 	/* The records alone leave nearly all of the size to one buffer. */
-	test_ok(bp_alloc(f->pool, size_bytes / 4 * 3, &record));
+	test_ok(bp_alloc(f->pool, size_bytes / 4 * 3, &buf));
 	for (unsigned i = 0; i < n_connections; i++)
 		bp_close(pools[i]);
 }
@@ -110,8 +121,8 @@ static void test_huge_frames_pass_a_pool_with_more_places(void **state)
 {
 	struct fixture *f = *state;
 
-	fixture_start(f, GEOMETRY, "--size", "24M", "--arenas", "2");
-	run_stream(f, 2 * CHUNK_BYTES, 2);
+	fixture_start(f, GEOMETRY, "--size", "24M", "--arenas", "1");
+	run_stream(f, 2 * CHUNK_BYTES, 1);
 }
 
 /* The fullest chunk with room is each time another, and Netty's order would put the record there.
