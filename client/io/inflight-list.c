@@ -3,6 +3,7 @@
 #include "client/core/pool.h"
 #include "client/uplink/uplink.h"
 #include "shm/share/inflight.h"
+#include "shm/sync/killpoint.h"
 
 static _Atomic uint64_t *entry_at(const struct bp_inflight_list *list, uint32_t number)
 {
@@ -105,6 +106,7 @@ void bp_inflight_list_add(struct bp_inflight_list *list, struct bp_inflight_chai
 			      bp_inflight_entry(bp_handle_index(handle),
 						kernel_writes ? BP_KERNEL_WRITES : BP_KERNEL_READS),
 			      memory_order_release);
+	BP_KILL_POINT("linger.listed");
 }
 
 void bp_inflight_list_remove(struct bp_inflight_list *list, struct bp_inflight_chain *chain)

@@ -154,6 +154,7 @@ bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
 	const bool walks = bp_sweep_add(sweep, slot);
 
 	atomic_fetch_or(&sweep->region->clients[slot].flags, BP_CLIENT_LINGERS);
+	BP_KILL_POINT("linger.flagged");
 	sweep->slots[slot].inflight = inflight;
 	return walks;
 }
@@ -204,6 +205,7 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 /* Clients of 0.1 and 0.2 take a lock over, and pass over a taker, only once the lease has ended. */
 static void leave_lingering(struct bp_region *region, unsigned slot)
 {
+	BP_KILL_POINT("linger.swept");
 	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) >= 0)
 		bp_lock_release(&region->header->table_lock);
 	if (bp_cache_table(region))

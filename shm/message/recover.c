@@ -65,6 +65,7 @@ bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word)
 		return false;
 	if (!bp_endpoint_is_orphan(entry)) {
 		atomic_store(&entry->orphan_of, atomic_load(&entry->token));
+		BP_KILL_POINT("linger.orphaned");
 		bp_destination_wake_all(&channel);
 	}
 	return true;

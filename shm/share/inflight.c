@@ -1,6 +1,7 @@
 #include "shm/share/inflight.h"
 
 #include "shm/cache/table.h"
+#include "shm/sync/killpoint.h"
 
 struct bp_inflight_table *bp_inflight_table(const struct bp_region *region, uint32_t *n_blocks)
 {
@@ -25,6 +26,7 @@ static bool try_claim(const struct bp_region *region, struct bp_inflight_block *
 		return false;
 
 	/* A death here leaves the last owner's entries, which only make more buffers wait. */
+	BP_KILL_POINT("linger.claimed");
 	for (unsigned i = 0; i < BP_INFLIGHT_ENTRIES; i++)
 		bp_store_relaxed(&block->entries[i], 0);
 	atomic_store(&block->n_unlisted, 0);

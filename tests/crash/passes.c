@@ -105,9 +105,14 @@ bool passes_arm_daemon(const struct passes *passes, int (*client)(void *context)
 	return reached;
 }
 
+bool passes_is_lingering(const char *point)
+{
+	return strncmp(point, "linger.", strlen("linger.")) == 0;
+}
+
 bool passes_is_messaging(const char *point)
 {
-	return strncmp(point, "message.", strlen("message.")) == 0;
+	return strncmp(point, "message.", strlen("message.")) == 0 || passes_is_lingering(point);
 }
 
 void passes_assert_reached(const struct coverage *signalled, bool messaging)

@@ -36,7 +36,8 @@ void passes_arm(const struct passes *passes);
  */
 bool passes_arm_daemon(const struct passes *passes, int (*client)(void *context), void *context);
 
-/* The points of endpoints are the business of tests/message, and the others of tests/crash. */
+/* Points of endpoints and of lingering clients are for tests/message, others for tests/crash. */
+bool passes_is_lingering(const char *point);
 bool passes_is_messaging(const char *point);
 
 /* Asserts that all the points of the one kind or the other were reached. */

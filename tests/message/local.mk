@@ -37,6 +37,7 @@ tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/refusal.c \
 	tests/message/crash/removal.c \
 	tests/message/crash/returned.c \
+	tests/message/crash/ring.c tests/message/crash/ring.h \
 	tests/message/crash/storm.c \
 	tests/message/crash/verifier.c tests/message/crash/verifier.h \
 	tests/message/crash/wake.c \

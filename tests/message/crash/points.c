@@ -7,11 +7,12 @@
 #include "tests/crash/passes.h"
 #include "tests/daemon/raw.h"
 #include "tests/message/crash/cases.h"
-#include "tests/message/crash/verifier.h"
+#include "tests/message/crash/ring.h"
 
 struct trial {
 	struct verifier verifier;
 	struct passes passes;
+	struct ring ring;
 };
 
 static void play_jobs(struct driver *driver)
@@ -221,6 +222,66 @@ static bool kill_daemon(void *context)
 	return reached;
 }
 
+/*
+ * It has two jobs and a subscription. Its ring outlives it, and may write one of the jobs.
+ * Unless it is the victim itself, it leaves all that to the next daemon.
+ */
+static int leave_a_ring(void *argument)
+{
+	struct trial *trial = argument;
+	struct driver driver = verifier_new_driver(&trial->verifier, 1);
+
+	if (trial->passes.signal)
+		passes_arm(&trial->passes);
+	driver_end(&driver, DRIVER_LOSSLESS);
+	test_true(driver_send(&driver, true, false) && driver_take(&driver));
+	ring_open(&trial->ring, driver.pool);
+	test_true(ring_read_into_job(&trial->ring, &driver));
+	if (!trial->passes.signal)
+		test_ok(kill(trial->verifier.fixture->daemon->pid, SIGKILL));
+	return EXIT_SUCCESS;
+}
+
+static bool kill_client_with_ring(void *context)
+{
+	struct trial *trial = context;
+
+	trial->passes.signal = SIGKILL;
+
+	const bool reached = fixture_reap(test_fork(leave_a_ring, trial));
+	ring_end(&trial->ring);
+	verifier_conclude(&trial->verifier);
+	return reached;
+}
+
+static int await_early_sweep(void *argument)
+{
+	const struct trial *trial = argument;
+	bp_pool *pool = fixture_connect(trial->verifier.fixture);
+
+	test_eventually(describe(pool, NEWS).info.n_openers == 2);
+	test_eventually(bp_pool_settle(pool) == 0);
+	return EXIT_SUCCESS;
+}
+
+static bool kill_daemon_beside_ring(void *context)
+{
+	struct trial *trial = context;
+	struct driver *driver = &trial->verifier.driver;
+
+	trial->passes.signal = 0;
+	test_join(test_fork(leave_a_ring, trial));
+	test_true(fixture_reap(trial->verifier.fixture->daemon->pid));
+
+	const bool reached = passes_arm_daemon(&trial->passes, await_early_sweep, trial);
+	ring_await_early_sweep(driver->pool);
+	test_true(driver_take(driver) && !driver_take(driver));
+	driver_acknowledge(driver);
+	ring_end(&trial->ring);
+	verifier_conclude(&trial->verifier);
+	return reached;
+}
+
 /* The allocator's points are the subject of tests/crash. */
 static bool is_of_interest(const char *point)
 {
@@ -240,6 +301,14 @@ void test_death_at_every_point_loses_no_message(void **state)
 	verifier_start(&trial.verifier, *state);
 	passes_play(&trial.passes, kill_client, &trial, "a client died", 4, &signalled);
 	passes_play(&trial.passes, kill_daemon, &trial, "the daemon died", 2, &signalled);
+
+	trial.passes.wants = passes_is_lingering;
+	ring_init(&trial.ring);
+	passes_play(&trial.passes, kill_client_with_ring, &trial, "a client with a ring died", 1,
+		    &signalled);
+	passes_play(&trial.passes, kill_daemon_beside_ring, &trial,
+		    "the daemon died beside a lingering client", 1, &signalled);
+	ring_fini(&trial.ring);
 	verifier_stop(&trial.verifier);
 	passes_assert_reached(&signalled, true);
 }

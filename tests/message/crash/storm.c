@@ -8,7 +8,7 @@
 #include <sys/wait.h>
 
 #include "tests/message/crash/cases.h"
-#include "tests/message/crash/verifier.h"
+#include "tests/message/crash/ring.h"
 
 #define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_ROUND 150U
@@ -18,6 +18,7 @@
 
 struct storm {
 	struct verifier verifier;
+	struct ring ring;
 	uint64_t random;
 	uint64_t seed; /* of the next child */
 	unsigned n_kills, n_daemon_kills, n_old_victims;
@@ -42,6 +43,22 @@ static int be_victim(void *argument)
 		test_ok(pthread_create(&thread, NULL, act_for_ever, &drivers[1]));
 	fixture_die_in(1 + storm->seed % LIFE_NS_MAX);
 	act_for_ever(&drivers[0]);
+	return EXIT_FAILURE;
+}
+
+/* Its ring outlives it until the end of the round. */
+static int be_lingering_victim(void *argument)
+{
+	struct storm *storm = argument;
+	struct driver driver = verifier_new_driver(&storm->verifier, storm->seed);
+
+	ring_open(&storm->ring, driver.pool);
+	fixture_die_in(1 + storm->seed % LIFE_NS_MAX);
+	for (unsigned i = 0;; i++) {
+		driver_act_randomly(&driver);
+		if (i % 64 == 0)
+			ring_read_into_job(&storm->ring, &driver);
+	}
 	return EXIT_FAILURE;
 }
 
@@ -84,8 +101,13 @@ static void remove_old_channels(bp_pool *pool)
 static void run_round(struct storm *storm, unsigned n_kills)
 {
 	struct fixture *fixture = storm->verifier.fixture;
+	/* Not every round has one, since it holds the topic up until it is swept. */
+	const bool lingers = storm->n_kills / KILLS_PER_ROUND % 3 == 1;
 
-	for (unsigned n_started = 0, n_dead = 0; n_dead < n_kills; n_dead++) {
+	storm->seed = test_random(&storm->random);
+	if (lingers)
+		test_fork(be_lingering_victim, storm);
+	for (unsigned n_started = lingers, n_dead = 0; n_dead < n_kills; n_dead++) {
 		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
 			start_victim(storm);
 
@@ -99,6 +121,11 @@ static void run_round(struct storm *storm, unsigned n_kills)
 		}
 	}
 	bp_close(fixture_connect(fixture));
+	if (lingers) {
+		ring_await_early_sweep(storm->verifier.driver.pool);
+		verifier_work(&storm->verifier);
+		ring_end(&storm->ring);
+	}
 	fixture_await_clients(storm->verifier.driver.pool, 1);
 	if (storm->n_old_victims > 0)
 		remove_old_channels(storm->verifier.driver.pool);
@@ -115,6 +142,7 @@ void test_storm_of_kills_loses_no_message(void **state)
 	/* Chunks go back to the kernel all the time. */
 	fixture->decay = "5ms";
 	verifier_start(&storm.verifier, fixture);
+	ring_init(&storm.ring);
 	while (storm.n_kills < n_kills) {
 		test_restart_alarm();
 		run_round(&storm, BP_MIN(KILLS_PER_ROUND, n_kills - storm.n_kills));
@@ -129,5 +157,6 @@ void test_storm_of_kills_loses_no_message(void **state)
 		     journal->n_sheds);
 	if (storm.n_old_victims > 0)
 		(void)printf("%u of the victims ran the earlier release\n", storm.n_old_victims);
+	ring_fini(&storm.ring);
 	verifier_stop(&storm.verifier);
 }
