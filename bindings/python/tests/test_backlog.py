@@ -182,6 +182,7 @@ def test_a_signal_handler_may_put_at_any_line_of_another_put(pool):
             sys.settrace(trace)
             q.put(n_rounds)
             sys.settrace(None)
+            time.sleep(0.005)  # if there are two feeders, both now wait to send the same item
             got.update(q.get(timeout=PATIENCE) for _ in range(1 + (n_handled == n_rounds)))
             eventually(lambda: not q._backlog.drafts)
     finally:

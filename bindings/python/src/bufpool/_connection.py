@@ -38,6 +38,7 @@ class Connection(_native.Connection):
         self.id = self.pool_id()
         self.attachments = Attachments(self)
         self._size_bytes = 0
+        self.hoard_bytes_min = 0  # while received_bytes is below this, is_hoarding() is false
         self._last_count = (0, 0, 0.0)  # for is_hoarding(): the room, the bytes kept, and the time
         if socket_file:
             weakref.finalize(self, socket_file.close).atexit = False
@@ -53,15 +54,16 @@ class Connection(_native.Connection):
         A process that keeps much must leave a quarter of the pool, and room for two such messages.
         Any other holds just this one, which matters only if it is large.
         """
-        size, pool_bytes = len(arriving), self._size_bytes or self.size_bytes()
+        size, pool_bytes = len(arriving), self.size_bytes()
+        self.hoard_bytes_min = pool_bytes // _KEPT_SHARE
         kept = self.received_bytes - size
-        if kept >= pool_bytes // _KEPT_SHARE:
+        if kept >= self.hoard_bytes_min:
             return self._room_bytes(kept) < max(pool_bytes // 4, 2 * size)
         return size > pool_bytes // _LARGE_SHARE and self._room_bytes(self.received_bytes) < size
 
     def _room_bytes(self, kept: int) -> int:
         room, kept_then, then = self._last_count
-        if (abs(kept - kept_then) >= self._size_bytes // _KEPT_SHARE
+        if (abs(kept - kept_then) >= self.hoard_bytes_min
                 or time.monotonic() > then + _RECOUNT_SECONDS):
             stats = self.stats()
             room = stats["size_bytes"] - stats["live_bytes"]

@@ -165,8 +165,11 @@ class Queue(Generic[T]):
     def _item(self, port: Port, received: "_native._Received") -> T:
         """A program that keeps all of its items must leave room for the next, so it gets copies."""
         item: Any = received[0]
-        result: T = item if port.bytes_only else decode(port.connection, item, received[1],
-                                                        port.connection.is_hoarding(item))
+        connection = port.connection
+        result: T = item if port.bytes_only else decode(
+            connection, item, received[1],
+            connection.received_bytes >= connection.hoard_bytes_min
+            and connection.is_hoarding(item))
         return result
 
     def put_nowait(self, obj: T) -> None:
