@@ -1,7 +1,11 @@
-/* The daemon as the victim: in a sweep, in decay, in a trim, in its commits, and queuing jobs. */
+/*
+ * The daemon as the victim: in a sweep, in decay, in a trim, in its commits, in the arena of its
+ * own, and queuing jobs.
+ */
 #include <signal.h>
 
 #include "client/core/pool.h"
+#include "shm/alloc/arena.h"
 #include "tests/daemon/raw.h"
 #include "tests/step/successors.h"
 
@@ -86,6 +90,60 @@ static void daemon_commit_huge(struct step_trial *trial)
 	test_equal(step_consume(trial->own, step_make_sized(trial->own, 4 * HUGE_BYTES, 2)), 2);
 }
 DAEMON_CASE(daemon_commit_huge, STEP_COMMIT_HUGE);
+
+static struct bp_locked locked[BP_ARENAS_MAX];
+
+/* The rival's two buffers come from the fallback, since another client holds every lock. */
+static void lock_out(struct step_trial *trial)
+{
+	struct bp_region *region = &trial->other->region;
+
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
+		test_ok(bp_arena_lock(&locked[arena], region, arena, BP_WAIT_LONG));
+	for (size_t i = 0; i < 2; i++)
+		trial->handles[i] = step_make_sized(trial->rival, STEP_CHUNK_BYTES >> 4 * i, i + 1);
+}
+
+static void unlock_arenas(const struct step_trial *trial)
+{
+	for (uint32_t arena = 0; arena < trial->other->region.n_arenas; arena++)
+		bp_arena_unlock(&locked[arena]);
+}
+
+static void allocate_from_fallback(struct step_trial *trial)
+{
+	step_arm_daemon();
+	test_equal(step_consume(trial->own, step_make_sized(trial->own, STEP_CHUNK_BYTES, 3)), 3);
+}
+
+static void holder_goes_on(struct step_trial *trial)
+{
+	step_rival_releases(trial);
+	unlock_arenas(trial);
+}
+
+static void rival_releases_the_second(struct step_trial *trial)
+{
+	test_equal(step_consume(trial->rival, trial->handles[1]), 2);
+}
+STEP_CASE(daemon_fallback_take, .daemon_call = STEP_FALLBACK_TAKE, .prepare = lock_out,
+	  .victim = allocate_from_fallback, .race = holder_goes_on,
+	  .verify = rival_releases_the_second);
+
+static void lock_out_briefly(struct step_trial *trial)
+{
+	lock_out(trial);
+	unlock_arenas(trial);
+}
+
+/* A trim gives the fallback's chunks to an arena. */
+static void end_fallback(struct step_trial *trial)
+{
+	step_arm_daemon();
+	test_ok(bp_trim(trial->own));
+}
+STEP_CASE(daemon_fallback_end, .daemon_call = STEP_FALLBACK_END, .prepare = lock_out_briefly,
+	  .victim = end_fallback, .race = step_rival_releases, .verify = rival_releases_the_second);
 
 /* It stands for a receiver of 0.1, which finds returned jobs only if the daemon queues them again.
  */

@@ -54,6 +54,8 @@ WRAPPED(bp_committer_make_room);
 WRAPPED(bp_committer_huge_step);
 WRAPPED(bp_committer_trim_step);
 WRAPPED(bp_messages_requeue);
+WRAPPED(bp_committer_take);
+WRAPPED(bp_committer_end_fallback);
 
 /* Slices end by the clock, which a traced process outruns. So the whole sweep counts as one call.
  */
@@ -111,5 +113,20 @@ int __wrap_bp_committer_trim_step(struct bp_committer *committer, struct bp_comm
 bool __wrap_bp_messages_requeue(struct bp_region *region)
 {
 	return begin(STEP_REQUEUE) && end(true, __real_bp_messages_requeue(region));
+}
+
+int __wrap_bp_committer_take(struct bp_committer *committer, uint64_t size, unsigned client_slot,
+			     uint64_t *handle)
+{
+	const bool stepped = begin(STEP_FALLBACK_TAKE);
+
+	return end(stepped, __real_bp_committer_take(committer, size, client_slot, handle));
+}
+
+bool __wrap_bp_committer_end_fallback(struct bp_committer *committer)
+{
+	const bool stepped = begin(STEP_FALLBACK_END);
+
+	return end(stepped, __real_bp_committer_end_fallback(committer));
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */

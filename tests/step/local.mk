@@ -7,7 +7,8 @@ tests_step_test_step_LDFLAGS = -Wl,-z,now -Wl,--wrap=sigfillset -export-dynamic
 # The parts of the daemon's work that can be stopped; see daemon.c.
 tests_step_test_step_LDFLAGS += -Wl,--wrap=bp_sweep_step,--wrap=bp_decay_run \
 	-Wl,--wrap=bp_committer_make_room,--wrap=bp_committer_huge_step \
-	-Wl,--wrap=bp_committer_trim_step,--wrap=bp_messages_requeue
+	-Wl,--wrap=bp_committer_trim_step,--wrap=bp_messages_requeue \
+	-Wl,--wrap=bp_committer_take,--wrap=bp_committer_end_fallback
 tests_step_test_step_LDADD = $(daemon_libs) $(test_ldadd) $(URING_LIBS)
 tests_step_test_step_SOURCES = \
 	$(daemon_server_sources) \

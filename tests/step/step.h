@@ -62,6 +62,8 @@ enum step_daemon_call {
 	STEP_COMMIT_HUGE,
 	STEP_TRIM,
 	STEP_REQUEUE,
+	STEP_FALLBACK_TAKE,
+	STEP_FALLBACK_END,
 };
 
 struct step_case {
