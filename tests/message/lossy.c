@@ -112,7 +112,12 @@ static void test_a_locked_arena_is_not_taken_for_a_full_pool(void **state)
 	put_all(f->pool, publisher, 1, 100);
 
 	const pid_t holder = start_peer(f, lock_all_arenas);
+
+	/* Only the daemon can allocate now. */
+	test_ok(kill(f->daemon->pid, SIGSTOP));
 	test_equal(bp_alloc_wait(f->pool, 50000, &(struct bp_buf){ 0 }, 50), -ETIMEDOUT);
+	test_ok(kill(f->daemon->pid, SIGCONT));
+	test_ok(bp_alloc_wait(f->pool, 50000, &(struct bp_buf){ 0 }, -1));
 	test_equal(depth_of(idler), 100);
 	test_kill(holder);
 }

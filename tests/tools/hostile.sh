@@ -77,7 +77,8 @@ if have tmux; then
 	shows "$(sed -n 8p <<<"$out")" " +8 MiB +1 .* $holder  large .*"
 	assert_contains "$out" 'channel \xff'
 	shows "$out" "allocations [1-9][0-9]* \([0-9]+/s\)  releases [0-9]+ .*"
-	eventually on_screen " ▁▄"
+	# The large buffer is half of the first chunk, which has the small ones too.
+	eventually on_screen " ▅"
 	for size in "1 1" "20 6" "200 50"; do
 		terminal resize-window -x "${size% *}" -y "${size#* }"
 	done
