@@ -97,9 +97,11 @@ EXTRA_DIST += \
 	bench/driver/__init__.py \
 	bench/driver/bridge.py \
 	bench/driver/chart.py \
+	bench/driver/figures.py \
 	bench/driver/lab.py \
 	bench/driver/machine.py \
 	bench/driver/main.py \
+	bench/driver/manual.py \
 	bench/driver/memory.py \
 	bench/driver/messaging.py \
 	bench/driver/model.py \
@@ -111,6 +113,7 @@ EXTRA_DIST += \
 	bench/driver/roudi.py \
 	bench/driver/rows.py \
 	bench/driver/speed.py \
+	bench/driver/summary.py \
 	bench/packages \
 	bench/peers/MeasureNetty.java \
 	bench/peers/boost_segment.cc \
@@ -118,4 +121,9 @@ EXTRA_DIST += \
 	bench/peers/roudi.toml \
 	bench/python/carriers.py \
 	bench/python/measure.py \
-	bench/run
+	bench/run \
+	bench/summarize \
+	tests/bench/summary.py \
+	tests/bench/test-summary.sh
+
+TESTS += tests/bench/test-summary.sh

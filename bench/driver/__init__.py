@@ -1,1 +1,4 @@
-"""The benchmark: plan.py says what to measure, lab.py how, and report.py shows it."""
+"""The benchmark: plan.py says what to measure, lab.py how, and report.py shows it.
+
+summary.py says which figures the manual shows first, and manual.py writes its pages.
+"""

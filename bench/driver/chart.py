@@ -1,65 +1,56 @@
-"""A grid of small bar charts in SVG, each on a linear scale of its own."""
+"""A bar chart of ratios in SVG. Its scale is logarithmic, and every bar starts at 1."""
+import math
 from html import escape
 
-from .model import Results, Row
-from .report import number
+from .report import ratio
 
-COLUMNS = 3
-PANEL_WIDTH = 300
-LABEL_WIDTH = 72
-BAR_WIDTH = 160  # of the longest; its figure goes to the right
-LINE = 22
-MARGIN = 20
-OURS, SHARED, PRIVATE, INK = "#1565c0", "#e69f00", "#a7b0ba", "#1f2328"
-COLOURS = {"bufpool": OURS, "Boost": SHARED, "iceoryx": SHARED, "DPDK": SHARED}
-LEGEND = {"bufpool": OURS, "other shared-memory pools": SHARED,
-          "one process only, or a baseline": PRIVATE}
+TITLE = "bufpool's time over the peer's"
+WIDTH, MARGIN, LINE, GAP = 760, 16, 16, 8
+PEERS_RIGHT = 350  # where the peers' names end
+BARS_LEFT, BARS_RIGHT = 400, 704  # the figures go outside these
+FASTER, SLOWER, INK, GRID = "#1565c0", "#e69f00", "#1f2328", "#d0d7de"
 
 
-def text(x: float, y: float, words: str, style: str = "") -> str:
-    return f'<text x="{x:.0f}" y="{y:.0f}"{style}>{escape(words)}</text>'
+def text(x: float, y: float, words: str, anchor: str = "start", style: str = "") -> str:
+    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}"{style}>{escape(words)}</text>'
 
 
-def bar(x: float, y: float, width: float, colour: str) -> str:
-    """Level with text whose baseline is `y`."""
-    return f'<rect x="{x:.0f}" y="{y - 11:.0f}" width="{width:.1f}" height="14" fill="{colour}"/>'
+def rect(x: float, y: float, width: float, height: float, colour: str) -> str:
+    return f'<rect x="{x:.1f}" y="{y}" width="{width:.1f}" height="{height}" fill="{colour}"/>'
 
 
-def panel(x: int, y: int, title: str, row: Row, results: Results) -> list[str]:
-    medians = {label: results.median(cell) for label, cell in row.items()}
-    longest = max(median or 0 for median in medians.values())
-    parts = [text(x, y, title, ' font-size="14" font-weight="bold"')]
-    for label in sorted(medians, key=lambda label: medians[label] or float("inf")):
-        y += LINE
-        median = medians[label]
-        weight = ' font-weight="bold"' if label == "bufpool" else ""
-        width = max(BAR_WIDTH * median / longest, 1) if median else 0
-        parts += [text(x + LABEL_WIDTH - 8, y, label, ' text-anchor="end"' + weight),
-                  bar(x + LABEL_WIDTH, y, width, COLOURS.get(label, PRIVATE)),
-                  text(x + LABEL_WIDTH + width + 6, y,
-                       "failed" if median is None else number(median), weight)]
-    return parts
+def chart(workloads: dict[str, dict[str, float]]) -> str:
+    """`workloads` has a ratio for each peer."""
+    logs = [math.log10(value) for ratios in workloads.values() for value in ratios.values()]
+    low, high = min([-1, *logs]), max([1, *logs])
 
+    def x_of(value: float) -> float:
+        return BARS_LEFT + (BARS_RIGHT - BARS_LEFT) * (math.log10(value) - low) / (high - low)
 
-def chart(panels: dict[str, Row], results: Results) -> str:
-    title = "Nanoseconds for each buffer; shorter is faster"
-    parts = [text(MARGIN, MARGIN + 12, title, ' font-size="17" font-weight="bold"')]
-    x, y = MARGIN, MARGIN + 12 + LINE + 4
-    for label, colour in LEGEND.items():
-        parts += [bar(x, y, 14, colour), text(x + 20, y, label)]
-        x += 48 + 7 * len(label)
+    one = x_of(1)
+    y = top = MARGIN + LINE + GAP
+    bars = []
+    for workload, ratios in workloads.items():
+        bars += [rect(MARGIN, y, WIDTH - 2 * MARGIN, 1, GRID),
+                 text(MARGIN, y + LINE, workload)]
+        for peer, value in ratios.items():
+            y += LINE
+            end = x_of(value)
+            colour, anchor, offset = (FASTER, "end", -5) if value < 1 else (SLOWER, "start", 5)
+            bars += [text(PEERS_RIGHT, y, peer, "end"),
+                     rect(min(one, end), y - 10, abs(end - one), 12, colour),
+                     text(end + offset, y, ratio(value), anchor)]
+        y += GAP
 
-    titles = list(panels)
-    for first in range(0, len(titles), COLUMNS):
-        shown = titles[first:first + COLUMNS]
-        y += 2 * LINE
-        for index, name in enumerate(shown):
-            parts += panel(MARGIN + index * PANEL_WIDTH, y, name, panels[name], results)
-        y += LINE * max(len(panels[name]) for name in shown)
-
-    width, height = MARGIN + COLUMNS * PANEL_WIDTH, y + MARGIN
+    axis = [rect(one, top, 1, y - top, INK), rect(MARGIN, y, WIDTH - 2 * MARGIN, 1, GRID),
+            *(text(x_of(10 ** power), y + LINE, f"{10 ** power:g}", "middle")
+              for power in range(math.ceil(low), math.floor(high) + 1))]
+    heading = [text(MARGIN, top - GAP, TITLE, style=' font-size="15" font-weight="bold"'),
+               text(one - GAP, top - GAP, "bufpool is faster", "end"),
+               text(one + GAP, top - GAP, "bufpool is slower")]
+    height = y + LINE + MARGIN
     return "\n".join([
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
-        f'viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12" fill="{INK}">',
-        f"<title>{title}</title>", f'<rect width="{width}" height="{height}" fill="#fff"/>',
-        *parts, "</svg>\n"])
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
+        f'viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12" fill="{INK}">',
+        f"<title>{TITLE}</title>", rect(0, 0, WIDTH, height, "#fff"),
+        *heading, *bars, *axis, "</svg>\n"])

@@ -8,15 +8,14 @@ import sys
 import time
 from pathlib import Path
 
-from .chart import chart
+from . import manual
 from .lab import ROOT, Lab
-from .machine import describe
+from .machine import answer, describe
 from .model import Failure, Group, Results
 from .plan import GROUPS
 from .report import report
 
-PAGE = ROOT / "docs/performance.md"
-BEGIN, END = "<!-- results: begin -->\n", "<!-- results: end -->\n"
+DOCS = ROOT / "docs"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -44,8 +43,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--rounds and --ms must be at least 1")
     if args.write_docs and args.only:
         parser.error("--write-docs needs a whole run, without --only")
-    if args.write_docs and not all(marker in PAGE.read_text() for marker in (BEGIN, END)):
-        parser.error(f"{PAGE} has lost the markers of its results")
+    if args.write_docs and manual.lost_markers(DOCS):
+        parser.error(f"{DOCS / manual.SUMMARY} has lost the markers of its results")
     if not (args.build / "tools/bufpool").exists():
         parser.error(f"nothing is built in {args.build}; ./dev bench builds it first")
     if not args.dir.is_dir():
@@ -73,16 +72,6 @@ def measure(lab: Lab, groups: list[Group], n_rounds: int) -> Results:
     return results
 
 
-def write_docs(groups: list[Group], results: Results, text: str) -> None:
-    picture = PAGE.with_suffix(".svg")
-    panels = {title: row for group in groups for title, row in group.panels.items()}
-    picture.write_text(chart(panels, results), encoding="utf-8")
-    page = PAGE.read_text(encoding="utf-8")
-    PAGE.write_text(f"{page.partition(BEGIN)[0]}{BEGIN}\n"
-                    f"![Bar charts of the times in the tables below]({picture.name})\n\n"
-                    f"{text}\n\n{END}{page.partition(END)[2]}", encoding="utf-8")
-
-
 def main() -> int:
     args = parse_arguments()
     groups = [group for name, group in GROUPS.items() if name in args.names]
@@ -98,5 +87,7 @@ def main() -> int:
                f"{args.ms} ms, ± half of their interquartile range.\n\n")
     print(setting + report(groups, results, with_targets=True))
     if args.write_docs:
-        write_docs(groups, results, setting + report(groups, results, with_targets=False))
+        release = answer([args.build.resolve() / "tools/bufpool", "--version"])
+        manual.write_results(DOCS, release, setting + report(groups, results, with_targets=False))
+        manual.write_summary(DOCS)
     return 1 if results.failures else 0

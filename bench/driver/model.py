@@ -83,7 +83,6 @@ class Target:
 class Group:
     tables: list[Table]
     targets: list[Target] = field(default_factory=list)
-    panels: dict[str, Row] = field(default_factory=dict)  # of the chart, by title
 
     def probes(self) -> Iterator[Probe]:
         for table in self.tables:

@@ -34,9 +34,7 @@ def alloc() -> Group:
         [Table("Allocate and release, ns", rows, base="bufpool")],
         [Target(f"{label}: time over tcmalloc's", column(rows, "bufpool"),
                 column(rows, "tcmalloc"), "at most", 1.25),
-         *(ahead(label, rows.values(), peer, factor) for peer, factor in leads.items())],
-        {"Pair, 4 KiB": rows["pair 4 KiB"], "Pair, 1 MiB": rows["pair 1 MiB"],
-         "Churn": rows["churn"]})
+         *(ahead(label, rows.values(), peer, factor) for peer, factor in leads.items())])
 
 
 def packed() -> Group:
@@ -67,8 +65,7 @@ def bulk() -> Group:
                row(("bufpool", "Boost"), "bulk", "touch", size=size, count=10000)
                for size in sizes}
     return Group([Table("Allocate 10,000 and release them all, ns each", plain | written)],
-                 [ahead(label, [cells], "Boost", 3) for label, cells in plain.items()],
-                 {"Bulk, 4 KiB": plain["bulk 4 KiB"]})
+                 [ahead(label, [cells], "Boost", 3) for label, cells in plain.items()])
 
 
 def parallel() -> Group:
@@ -97,8 +94,7 @@ def stream() -> Group:
                  [ahead("stream", [plain], "iceoryx", 5), ahead("stream", [plain], "Boost", 5),
                   Target("stream, every byte written and read: time over Boost's",
                          [written["bufpool"]], [written["Boost"]], "at most", 1),
-                  ahead("fan-out to 4 readers", [shared], "iceoryx")],
-                 {"Stream, 4 KiB": plain})
+                  ahead("fan-out to 4 readers", [shared], "iceoryx")])
 
 
 def latency() -> Group:
@@ -117,8 +113,7 @@ def latency() -> Group:
          Target("latency: 4 MiB over 64 B", [large["bufpool"]], [small["bufpool"]],
                 "at most", 1.15),
          Target("latency 64 B: over one cache line's", [small["bufpool"]], [line["p50_ns"]],
-                "report")],
-        {"One-way latency, 64 B": small})
+                "report")])
 
 
 def read() -> Group:

@@ -9,6 +9,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
 
 
+def ratio(value: float) -> str:
+    """Two digits, since the third is within the spread."""
+    return f"{value:.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
 def markdown(header: list[str], rows: list[list[str]]) -> str:
     widths = [max(3, *map(len, column)) for column in zip(header, *rows)]
     rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]

@@ -29,8 +29,7 @@ def dpdk() -> Group:
         [Table("Passing 4 KiB buffers beside DPDK, ns each",
                rows | {f"a cache line meanwhile (near below {NEAR_NS})": line})],
         [*by_cpu_mode("stream singly", singly, {"near": 0.9, "far": 0.6}),
-         *by_cpu_mode("stream in bursts of 32", bursts, {"near": 3, "far": 1.5})],
-        {"Stream in bursts, 4 KiB": bursts})
+         *by_cpu_mode("stream in bursts of 32", bursts, {"near": 3, "far": 1.5})])
 
 
 def live() -> Group:

@@ -1,4 +1,4 @@
-/* The workloads that "bufpool bench" and bench/ share. docs/performance.md defines them. */
+/* The workloads that "bufpool bench" and bench/ share. docs/benchmark.md defines them. */
 #pragma once
 
 #include "bench/workloads/subject.h"

@@ -1,0 +1,78 @@
+"""The tables of docs/performance.md: which rows of the full results, beside which peers."""
+from dataclasses import dataclass
+
+from .figures import Line
+
+
+@dataclass
+class Section:
+    title: str
+    peers: tuple[str, ...]
+    lines: list[Line]
+
+
+PAIRS = "Allocate and release, ns"
+BULK = "Allocate 10,000 and release them all, ns each"
+FRAMES = "Allocate, fill and release a frame, µs"
+BURST = "A burst of new processes allocates and fills, ms until the last has"
+DPDK = "Passing 4 KiB buffers beside DPDK, ns each"
+STREAM = "Passing 4 KiB buffers, ns each"
+LATENCY = "One-way latency, ns"
+READS = "Random reads at depth 32, per second"
+PYTHON = "From one Python process to another, µs each"
+NATS = "Through a NATS server, ns each"
+COMMITTED = "Committed over requested bytes", "4096 live, 1 KiB to 1 MiB"
+SURVIVORS = "Resident after a burst and a trim, MiB", "1% of 400 MiB in buffers of 16 KiB lives on"
+
+# By the name of their markers in the page.
+SECTIONS = {
+    "allocation": Section(
+        "Allocate and release",
+        ("tcmalloc", "jemalloc", "mimalloc", "glibc", "Netty", "Boost", "iceoryx"),
+        [*(Line(size, PAIRS, f"pair {size}", "ns", charted=size == "4 KiB")
+           for size in ("256 B", "4 KiB", "64 KiB", "1 MiB")),
+         Line("mixed sizes", PAIRS, "churn", "ns"),
+         Line("10,000 of 4 KiB at once", BULK, "bulk 4 KiB", "ns"),
+         Line("256 B, in two processes", "Pairs in two processes, ns in the slower",
+              "256 B, two at once", "ns"),
+         Line("a ByteBuf of 4 KiB", "ByteBuf, ns", "allocate and release", "ns")]),
+    "pages": Section(
+        "Allocate and fill", ("tcmalloc", "glibc"),
+        [*(Line(f"frames of {sizes}", FRAMES, sizes, "µs", charted=sizes == "17 to 64 MiB")
+           for sizes in ("17 MiB", "21 to 28 MiB", "64 MiB", "17 to 64 MiB")),
+         Line("the first 128 MiB", "The first touch of 128 MiB, ms", "allocate and write", "ms"),
+         *(Line(row, BURST, row, "ms")
+           for row in ("500 processes, 2 of 256 KiB each", "1000 processes, 2 of 4 KiB each"))]),
+    "passing": Section(
+        "Pass 4 KiB buffers", ("DPDK", "DPDK bare", "Boost", "iceoryx"),
+        [Line("singly", DPDK, "singly", "ns", charted=True),
+         Line("in bursts of 32", DPDK, "in bursts of 32", "ns", charted=True),
+         Line("singly, timed again", STREAM, "stream", "ns"),
+         Line("every byte written and read", STREAM, "stream, every byte written and read", "ns"),
+         Line("a topic with 4 subscribers", "Publishing 4 KiB buffers, ns each", "to 4 subscribers",
+              "ns", {"bufpool": "a topic"})]),
+    "latency": Section(
+        "One-way latency", ("Boost", "iceoryx", "cache line"),
+        [Line(row, LATENCY, row, "ns", charted=row == "64 B, p50")
+         for row in ("64 B, p50", "64 B, p99", "4 MiB, p50", "4 MiB, p99")]),
+    "files": Section(
+        "Random reads", ("fio",),
+        [Line(row, READS, row, "reads/s", {"bufpool": "bufpool fixed", "fio": "fio fixed"},
+              charted=row.startswith("4 KiB"))
+         for row in ("4 KiB, cached", "128 KiB, cached", "4 KiB, O_DIRECT", "128 KiB, O_DIRECT")]),
+    "python": Section(
+        "Python's queue", ("bare ring", "multiprocessing", "shared_memory", "torch"),
+        [Line(row, PYTHON, row, "µs", charted=row == "6 MiB")
+         for row in ("a small dict", "64 KiB", "1 MiB", "6 MiB", "24 MiB")]),
+    "bridge": Section(
+        "Through NATS", ("libnats",),
+        [Line(row, NATS, row, "ns", {"bufpool": "bridge"}, charted=row == "topic, 4 KiB")
+         for row in ("topic, 4 KiB", "topic, 512 KiB", "jobs, 4 KiB", "jobs, 512 KiB")]),
+    "memory": Section(
+        "Memory", ("Netty", "tcmalloc", "glibc"),
+        [*(Line(f"committed for mixed sizes, {policy}", *COMMITTED, "times the request",
+                {"bufpool": policy}) for policy in ("buddy", "packed")),
+         *(Line(f"resident when 4 of 400 MiB live on, {policy}", *SURVIVORS, "MiB",
+                {"bufpool": column})
+           for policy, column in (("buddy", "bufpool"), ("packed", "packed")))]),
+}

@@ -1,0 +1,80 @@
+"""The summary of the manual's own run, and of made-up runs whose ratios are known."""
+import re
+import tempfile
+import unittest
+from collections import defaultdict
+from pathlib import Path
+
+from driver import manual
+from driver.main import DOCS
+from driver.model import Results
+from driver.plan import GROUPS
+from driver.report import report
+
+
+class Summary(unittest.TestCase):
+    def setUp(self) -> None:
+        folder = tempfile.TemporaryDirectory()
+        self.addCleanup(folder.cleanup)
+        self.docs = Path(folder.name)
+        for name in (manual.RESULTS, manual.SUMMARY):
+            (self.docs / name).write_bytes((DOCS / name).read_bytes())
+
+    def read(self, name: str) -> str:
+        return (self.docs / name).read_text(encoding="utf-8")
+
+    def summarize(self, rounds: dict[str, list[float]]) -> str:
+        """Every figure is 4000, but for the subjects given; one with no rounds has failed."""
+        def figures(value: float) -> dict[str, float]:
+            return defaultdict(lambda: value)
+
+        groups = list(GROUPS.values())
+        results = Results()
+        for probe in (probe for group in groups for probe in group.probes()):
+            results.rounds[probe] = list(map(figures, rounds.get(probe.subject, [4000] * 3)))
+            if not results.rounds[probe]:
+                results.failures[probe] = "it is not installed"
+        manual.write_results(self.docs, "bufpool 9.9", report(groups, results, with_targets=False))
+        manual.write_summary(self.docs)
+        return re.sub(" +", " ", self.read(manual.SUMMARY))
+
+    def test_the_manual_is_what_the_script_makes(self) -> None:
+        manual.write_summary(self.docs)
+        for name in (manual.SUMMARY, manual.CHART):
+            self.assertEqual(self.read(name), (DOCS / name).read_text(encoding="utf-8"),
+                             "run bench/summarize")
+        self.assertLessEqual(self.read(manual.SUMMARY).count("\n"), 200)
+
+    def test_times_and_rates_both_give_our_time_over_the_peers(self) -> None:
+        page = self.summarize({"bufpool": [1000] * 3})
+        self.assertIn("- Release: bufpool 9.9.", page)
+        self.assertIn("| in bursts of 32 | 1,000 ns | 0.25 | 0.25 | | |", page)
+        self.assertIn("| 4 KiB, cached | 1,000 reads/s | 4.0 |", page)
+        self.assertIn(">0.25<", self.read(manual.CHART))
+
+    def test_a_spread_of_25_percent_stays(self) -> None:
+        page = self.summarize({"DPDK": [500, 1000, 1500]})
+        self.assertIn("| singly | 4,000 ns | 4.0 | 1.0 | | |", page)
+        self.assertNotIn("Left out:", page)
+        self.assertIn(">DPDK<", self.read(manual.CHART))
+
+    def test_a_wider_spread_is_left_out_and_named(self) -> None:
+        page = self.summarize({"DPDK": [480, 1000, 1520], "bridge": [480, 1000, 1520]})
+        self.assertIn("| singly | 4,000 ns | | 1.0 | | |", page)
+        self.assertIn("Left out: singly, beside DPDK (±26%)", page)
+        self.assertNotIn("| topic, 4 KiB", page)
+        self.assertIn("Left out: topic, 4 KiB (±26%)", page)
+        self.assertNotRegex(self.read(manual.CHART), ">DPDK<|NATS")
+
+    def test_a_failure_is_left_out_and_named(self) -> None:
+        self.assertIn("4 KiB, cached, beside fio (failed)", self.summarize({"fio": []}))
+
+    def test_a_lost_row_or_marker_is_an_error(self) -> None:
+        for name, lost, error in ((manual.RESULTS, "pair 256 B", "no row 'pair 256 B'"),
+                                  (manual.SUMMARY, "files: end", "markers of files")):
+            (self.docs / name).write_text(self.read(name).replace(lost, ""), encoding="utf-8")
+            with self.assertRaisesRegex(ValueError, error):
+                manual.write_summary(self.docs)
+
+
+unittest.main()
