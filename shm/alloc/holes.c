@@ -139,8 +139,7 @@ static void record(const struct bp_region *region, uint32_t chunk, uint32_t page
 	description->size_class = size_class;
 	bp_store_relaxed(&record->size_class, size_class);
 	atomic_store(&record->word,
-		     bp_word_make(word ? word : bp_chunk_first_tag(&region->chunks[chunk]), 0,
-				  BP_WORD_HOLE));
+		     bp_word_hole(word ? word : bp_chunk_first_tag(&region->chunks[chunk])));
 	BP_KILL_POINT("hole.recorded");
 	map(region, chunk, page, n_pages, true);
 	atomic_fetch_add(&bp_chunk_memory(region, chunk)->n_hole_pages, n_pages);

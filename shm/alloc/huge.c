@@ -49,15 +49,15 @@ static bool take(struct bp_region *region, uint32_t chunk, uint64_t released, ui
 {
 	struct bp_chunk_memory *memory = bp_chunk_memory(region, chunk);
 	const uint64_t index = bp_huge_index(region, chunk);
-	const uint64_t closing = bp_word_make(released, region->slot_bits, BP_FORM_ENDING);
+	const uint64_t reusing = bp_word_reusing(released, region->slot_bits);
 	const uint64_t capacity = bp_huge_capacity(region, size);
 
-	if (!bp_cas(&region->records[index].word, released, closing))
+	if (!bp_cas(&region->records[index].word, released, reusing))
 		return false;
 	BP_KILL_POINT("reuse.taken");
 	if (atomic_load(&memory->cutting_slack) ||
 	    !bp_huge_suits(region, atomic_load(&memory->extent_bytes), capacity)) {
-		bp_pending_add(region, index, closing);
+		bp_pending_add(region, index, reusing);
 		return false;
 	}
 

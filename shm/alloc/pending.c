@@ -8,8 +8,7 @@
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
 {
 	/* The new generation keeps a cache that still lists the buffer from ever claiming it. */
-	if (!bp_cas(&region->records[index].word, word,
-		    bp_word_make(bp_next_generation(word), 0, BP_FORM_ENDING)))
+	if (!bp_cas(&region->records[index].word, word, bp_word_pending(word)))
 		return false;
 	BP_KILL_POINT("pending.recorded");
 	bp_pending_hint(region, index);

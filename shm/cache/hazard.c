@@ -9,8 +9,8 @@ static bool same_generation(uint64_t a, uint64_t b)
 	return ((a ^ b) & BP_TAG_MASK) == 0;
 }
 
-/* The word of a handle's record if it has that generation and this state, else 0. */
-static uint64_t word_in_state(const struct bp_region *region, uint64_t handle, enum bp_state state)
+/* The word of a handle's record if it has that generation, else 0. */
+static uint64_t word_of(const struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
 
@@ -18,7 +18,7 @@ static uint64_t word_in_state(const struct bp_region *region, uint64_t handle, e
 		return 0;
 
 	const uint64_t word = atomic_load(&region->records[index].word);
-	return same_generation(word, handle) && bp_word_state(word) == state ? word : 0;
+	return same_generation(word, handle) ? word : 0;
 }
 
 static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
@@ -38,10 +38,10 @@ static void unpark_finished(struct bp_region *region)
 		if (!handle || hazard_of(region, number) == handle)
 			continue;
 
-		const uint64_t word = word_in_state(region, handle, BP_STATE_CLOSING);
-		if (word)
+		const uint64_t word = word_of(region, handle);
+		if (bp_word_is_parked(word))
 			bp_cas(&region->records[bp_handle_index(handle)].word, word,
-			       word & ~BP_FORM_MASK);
+			       bp_word_unparked(word));
 		atomic_store(&entry->parked, 0);
 	}
 }
@@ -50,12 +50,12 @@ void bp_hazards_park(struct bp_region *region)
 {
 	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
 		const uint64_t handle = hazard_of(region, number);
-		const uint64_t word = word_in_state(region, handle, BP_STATE_CACHED);
+		const uint64_t word = word_of(region, handle);
 
-		if (!word)
+		if (bp_word_state(word) != BP_STATE_CACHED)
 			continue;
 		atomic_store(&bp_cache_entry_at(region, number)->parked, handle);
-		bp_cas(&region->records[bp_handle_index(handle)].word, word, word | BP_FORM_ENDING);
+		bp_cas(&region->records[bp_handle_index(handle)].word, word, bp_word_parked(word));
 	}
 }
 
@@ -114,7 +114,7 @@ void bp_take_begin(struct bp_take *take, struct bp_region *region)
 		const uint64_t handle = hazard_of(region, number);
 		const unsigned bit = filter_bit(bp_handle_index(handle));
 
-		if (word_in_state(region, handle, BP_STATE_CACHED))
+		if (bp_word_state(word_of(region, handle)) == BP_STATE_CACHED)
 			take->filter[bit / 64] |= UINT64_C(1) << (bit % 64);
 	}
 }

@@ -16,7 +16,7 @@ static bool is_released(uint64_t word)
 static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t released)
 {
 	/* The next daemon sweeps a word with this slot, which releases the buffer again. */
-	const uint64_t own = bp_word_make(released, bp_slot_bits(BP_DAEMON_SLOT), BP_FORM_ENDING);
+	const uint64_t own = bp_word_withdrawn(released);
 
 	if (!bp_cas(&region->records[bp_huge_index(region, chunk)].word, released, own))
 		return false;

@@ -40,7 +40,7 @@ static bool waits_for_kernel(const struct bp_sweep *sweep, const struct bp_visit
 		return false;
 
 	const enum bp_kernel_access access = bp_inflight_access(inflight, visited->index);
-	if (bp_word_use(visited->word) == BP_USE_JOB)
+	if (bp_word_is_job(visited->word))
 		return access == BP_KERNEL_WRITES &&
 		       bp_messages_hold_back_job(sweep->region, visited->word);
 	return access != BP_KERNEL_NONE && (bp_word_state(visited->word) == BP_STATE_HELD ||

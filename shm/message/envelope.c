@@ -254,8 +254,7 @@ static uint64_t enclosed_word(const struct bp_region *region, const struct bp_en
 				       ? number
 				       : BP_ENCLOSED_IN_RESERVE | (number - BP_ENVELOPES_MAX);
 
-	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT),
-			    bp_use_payload(BP_USE_ENCLOSED, value));
+	return bp_word_enclosed(tagged, value);
 }
 
 /* The only reference to an unshared buffer needs no staging: no other thread can be moving it. */

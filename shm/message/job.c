@@ -182,7 +182,7 @@ static void uncount(struct bp_member *member)
 
 static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
 {
-	return bp_use_payload(BP_USE_JOB, flags | member->number);
+	return bp_payload_job(flags | member->number);
 }
 
 /* Completes a delivery whose word is in the form "job", and whose note is to be `note`. */
@@ -252,7 +252,7 @@ bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *m
 
 	if (!bp_destination_init(&channel, queue->region, queue->channel) ||
 	    !returned_is_due(&channel) ||
-	    !take_returned_word(&channel, BP_FORM_STAGED, &flags, &held))
+	    !take_returned_word(&channel, bp_payload_moving(), &flags, &held))
 		return false;
 
 	*message = (struct bp_message){
@@ -381,7 +381,7 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 	if (!held->at || (job & BP_WORD_ID_CELL && !cell_exists(region, job & BP_INDEX_MASK)))
 		return -ESTALE;
 	held->word = atomic_load(held->at);
-	if (bp_word_use(held->word) != BP_USE_JOB || job_id(region, held) != job)
+	if (!bp_word_is_job(held->word) || job_id(region, held) != job)
 		return -ESTALE;
 	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
 }

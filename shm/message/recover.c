@@ -40,12 +40,12 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 	const struct bp_staged held = { visited->word_id, bp_word_at(region, visited->word_id),
 					visited->word };
 
-	if (!held.at || bp_word_use(held.word) == BP_USE_ENCLOSED)
+	if (!held.at || bp_word_is_enclosed(held.word))
 		return 0;
 	if (held.word & BP_WORD_QUEUED)
 		return holder_is_dead ? sweep_requeued(region, &held) : 0;
 	/* Whoever was returning or taking it may have died while it had no hint. */
-	if (bp_word_use(held.word) == BP_USE_RETURNED)
+	if (bp_word_is_returned(held.word))
 		return bp_returned_recover(region, held.word_id, held.word);
 	if (!holder_is_dead || bp_job_recover(region, &held))
 		return 0;
@@ -224,8 +224,7 @@ bool bp_messages_requeue(struct bp_region *region)
 
 static void drop_if_used(void *region, const struct bp_visited_word *visited)
 {
-	if (bp_word_use(visited->word) == BP_USE_RETURNED ||
-	    bp_word_use(visited->word) == BP_USE_ENCLOSED)
+	if (bp_word_is_returned(visited->word) || bp_word_is_enclosed(visited->word))
 		bp_ref_drop(region, visited->word_id, visited->word);
 }
 

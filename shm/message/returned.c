@@ -21,7 +21,7 @@ static uint32_t address_of(const struct bp_destination *channel, uint32_t incarn
 
 bool bp_returned_to(const struct bp_destination *channel, uint64_t word)
 {
-	return bp_word_use(word) == BP_USE_RETURNED &&
+	return bp_word_is_returned(word) &&
 	       (word & ADDRESS_MASK) ==
 		       address_of(channel, atomic_load(&channel->state->incarnation));
 }
@@ -86,9 +86,8 @@ static uint64_t announce(const struct bp_destination *channel, bp_word_id word_i
 bool bp_returned_add(const struct bp_destination *channel, const struct bp_staged *staged,
 		     uint32_t flags)
 {
-	const uint64_t word = bp_word_make(
-		staged->word, bp_slot_bits(BP_DAEMON_SLOT),
-		bp_use_payload(BP_USE_RETURNED, flags | address_of(channel, channel->incarnation)));
+	const uint64_t word =
+		bp_word_returned(staged->word, flags | address_of(channel, channel->incarnation));
 
 	if (!bp_ref_move(staged->at, staged->word, word))
 		return false;

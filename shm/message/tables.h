@@ -194,30 +194,10 @@ static inline uint32_t bp_envelopes_end(const struct bp_message_tables *tables)
 	return bp_load_bounded(&tables->n_envelopes, BP_ENVELOPES_MAX);
 }
 
-enum bp_word_use {
-	BP_USE_NONE,
-	BP_USE_JOB,
-	BP_USE_RETURNED,
-	BP_USE_ENCLOSED
-};
-
-#define BP_USE_SHIFT 18
 #define BP_ENCLOSED_IN_RESERVE (1U << 20)
 #define BP_JOB_RANGED (1U << 17) /* the auxiliary record has its range */
 #define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
 #define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
-
-static inline enum bp_word_use bp_word_use(uint64_t word)
-{
-	return (word & (BP_WORD_QUEUED | BP_FORM_MASK)) == BP_FORM_STAGED
-		       ? (enum bp_word_use)(word >> BP_USE_SHIFT & 3)
-		       : BP_USE_NONE;
-}
-
-static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t value)
-{
-	return BP_FORM_STAGED | (uint64_t)use << BP_USE_SHIFT | value;
-}
 
 static inline uint32_t bp_job_endpoint(uint64_t word)
 {

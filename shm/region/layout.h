@@ -24,7 +24,6 @@
 #define BP_CLASSES 256U
 #define BP_NAME_BYTES 256U
 #define BP_SITES 4096U
-#define BP_DAEMON_SLOT 1U
 
 #define BP_REGION_FILE 1U /* a file system can run out of room: populate before the first write */
 #define BP_REGION_ON_DISK 2U

@@ -14,18 +14,6 @@
 /* A transparent huge page, and the unit in which the daemon tells idle pages from busy ones. */
 #define BP_BLOCK_BYTES (2 * BP_MIB)
 
-/*
- * A hole's state word, less its tag: CLOSING, under the daemon's slot, with a value that no other
- * such word has. To a client of 0.1 that is a run in use which can be neither retained nor taken
- * back. A daemon of 0.1 sweeps it, and so gives the pages back to their arena.
- */
-#define BP_WORD_HOLE ((uint64_t)BP_DAEMON_SLOT << BP_CLIENT_SLOT_SHIFT | BP_FORM_ENDING | 1)
-
-static inline bool bp_word_is_hole(uint64_t word)
-{
-	return (word & ~BP_TAG_MASK) == BP_WORD_HOLE;
-}
-
 /* Whether buffer memory gets transparent huge pages, as of the latest commit. */
 enum bp_thp {
 	BP_THP_UNKNOWN,

@@ -56,6 +56,7 @@ static inline uint64_t bp_next_generation(uint64_t tagged)
 #define BP_WORD_QUEUED (UINT64_C(1) << 37) /* the payload is channel:10 | ticket:16 */
 #define BP_CLIENT_SLOT_SHIFT 26
 #define BP_CLIENT_SLOTS 2048U
+#define BP_DAEMON_SLOT 1U
 
 /* Unless the word is queued, its payload is form:2 | value:24. */
 #define BP_VALUE_MASK UINT64_C(0xffffff)
@@ -73,9 +74,9 @@ enum bp_state {
 	BP_STATE_FREE, /* the arena's; entered and left only under its lock */
 	BP_STATE_PENDING, /* released while the arena was busy; the next lock holder frees it */
 	BP_STATE_CACHED, /* in one of the holder's thread caches; anyone may take it back */
-	BP_STATE_CLOSING, /* the holder dropped the last reference of a shared buffer */
+	BP_STATE_CLOSING, /* not live, and not to be taken; its meanings are listed below */
 	BP_STATE_HELD, /* the value counts the holder's references */
-	BP_STATE_STAGED, /* one reference that a single thread of the holder is moving */
+	BP_STATE_STAGED, /* one reference that is set apart; its meanings are listed below */
 	BP_STATE_QUEUED, /* a channel's if its ring shows the word, else still the sender's */
 	BP_STATE_NAMED, /* a name's if entry `value` shows the word, else still the holder's */
 	BP_STATE_VACANT, /* only cells hold the buffer; ref.h explains the value and the slot */
@@ -137,6 +138,151 @@ static inline uint64_t bp_slot_bits(unsigned client_slot)
 static inline uint64_t bp_word_make(uint64_t tagged, uint64_t slot_bits, uint64_t payload)
 {
 	return (tagged & BP_TAG_MASK) | slot_bits | payload;
+}
+
+/* A released buffer, in the generation after that of `tagged`. */
+static inline uint64_t bp_word_pending(uint64_t tagged)
+{
+	return bp_word_make(bp_next_generation(tagged), 0, BP_FORM_ENDING);
+}
+
+/* A shared buffer whose record holds no reference any more. */
+static inline uint64_t bp_word_vacant(uint64_t tagged)
+{
+	return bp_word_make(tagged, 0, BP_WORD_SHARED | BP_FORM_ENDING);
+}
+
+/*
+ * The meanings of CLOSING. In all of them the buffer is not live, and nobody else may take it.
+ *
+ *   tidying    the last holder of a shared buffer is clearing up after it    shm/share/ref.h
+ *   parked     a cached buffer that its thread may be about to claim         shm/cache/hazard.h
+ *   reusing    a client is making a released huge buffer its own             shm/alloc/huge.h
+ *   withdrawn  the daemon is giving a released huge buffer back              shm/manage/keep.c
+ *   hole       a free run whose pages have gone back to the kernel           shm/alloc/holes.h
+ *
+ * Only a hole has bits of its own. A parked word is known by the cache entry that names it. The
+ * other three have no predicate: only their writer knows which it wrote, and if the writer dies, a
+ * sweep releases them all alike.
+ */
+
+/* `cached` is the word that the buffer will have afterwards. */
+static inline uint64_t bp_word_tidying(uint64_t cached)
+{
+	return cached | BP_FORM_ENDING;
+}
+
+static inline uint64_t bp_word_parked(uint64_t cached)
+{
+	return cached | BP_FORM_ENDING;
+}
+
+/* Only for the word of a buffer that a cache entry names as parked, in that generation. */
+static inline bool bp_word_is_parked(uint64_t word)
+{
+	return bp_word_state(word) == BP_STATE_CLOSING;
+}
+
+static inline uint64_t bp_word_unparked(uint64_t parked)
+{
+	return parked & ~BP_FORM_MASK;
+}
+
+static inline uint64_t bp_word_reusing(uint64_t pending, uint64_t slot_bits)
+{
+	return bp_word_make(pending, slot_bits, BP_FORM_ENDING);
+}
+
+static inline uint64_t bp_word_withdrawn(uint64_t pending)
+{
+	return bp_word_make(pending, bp_slot_bits(BP_DAEMON_SLOT), BP_FORM_ENDING);
+}
+
+/*
+ * No other CLOSING word has a value. To a client of 0.1 a hole is a run in use which can be neither
+ * retained nor taken back. A daemon of 0.1 sweeps it, and so gives the pages back to their arena.
+ */
+static inline uint64_t bp_word_hole(uint64_t tagged)
+{
+	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT), BP_FORM_ENDING | 1);
+}
+
+static inline bool bp_word_is_hole(uint64_t word)
+{
+	return (word & ~BP_TAG_MASK) == bp_word_hole(0);
+}
+
+/*
+ * The meanings of STAGED. In all of them the word is one reference, which no call by handle can
+ * use. The value is use:2 | detail:18, and shm/message/tables.h lays out the detail.
+ *
+ *   moving    a single thread of the holder is sending, naming or receiving it
+ *   job       a worker has it in hand
+ *   returned  it is a job that waits for its next delivery
+ *   enclosed  an envelope owns it, for a topic or a reply
+ */
+enum bp_word_use {
+	BP_USE_NONE, /* moving, or not STAGED at all */
+	BP_USE_JOB,
+	BP_USE_RETURNED,
+	BP_USE_ENCLOSED
+};
+
+#define BP_USE_SHIFT 18
+
+static inline enum bp_word_use bp_word_use(uint64_t word)
+{
+	return (word & (BP_WORD_QUEUED | BP_FORM_MASK)) == BP_FORM_STAGED
+		       ? (enum bp_word_use)(word >> BP_USE_SHIFT & 3)
+		       : BP_USE_NONE;
+}
+
+static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t detail)
+{
+	return BP_FORM_STAGED | (uint64_t)use << BP_USE_SHIFT | detail;
+}
+
+/* These two give payloads, to which a receive adds the tag and its own slot. */
+static inline uint64_t bp_payload_moving(void)
+{
+	return bp_use_payload(BP_USE_NONE, 0);
+}
+
+static inline uint64_t bp_payload_job(uint32_t detail)
+{
+	return bp_use_payload(BP_USE_JOB, detail);
+}
+
+static inline uint64_t bp_word_returned(uint64_t tagged, uint32_t detail)
+{
+	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT),
+			    bp_use_payload(BP_USE_RETURNED, detail));
+}
+
+static inline uint64_t bp_word_enclosed(uint64_t tagged, uint32_t detail)
+{
+	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT),
+			    bp_use_payload(BP_USE_ENCLOSED, detail));
+}
+
+static inline bool bp_word_is_moving(uint64_t word)
+{
+	return bp_word_state(word) == BP_STATE_STAGED && bp_word_use(word) == BP_USE_NONE;
+}
+
+static inline bool bp_word_is_job(uint64_t word)
+{
+	return bp_word_use(word) == BP_USE_JOB;
+}
+
+static inline bool bp_word_is_returned(uint64_t word)
+{
+	return bp_word_use(word) == BP_USE_RETURNED;
+}
+
+static inline bool bp_word_is_enclosed(uint64_t word)
+{
+	return bp_word_use(word) == BP_USE_ENCLOSED;
 }
 
 /* Where a state word is: a record's index, or a cell's with this bit. */

@@ -266,7 +266,7 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 		if (r < 0)
 			return r;
 	} while (!take_head(queue, &head,
-			    stage || head.queued.word & BP_WORD_RANGED ? BP_FORM_STAGED : 1));
+			    stage || head.queued.word & BP_WORD_RANGED ? bp_payload_moving() : 1));
 	*taken = head.queued;
 	return 0;
 }
@@ -274,7 +274,7 @@ static inline int take(const struct bp_queue *queue, bool stage, struct bp_stage
 static uint64_t as_staged(const struct bp_queue *queue, uint64_t word)
 {
 	return bp_word_make(word, queue->region->slot_bits,
-			    (word & BP_WORD_SHARED) | BP_FORM_STAGED);
+			    (word & BP_WORD_SHARED) | bp_payload_moving());
 }
 
 int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)

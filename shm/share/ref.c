@@ -154,7 +154,7 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 		if (word != stamped) {
 			bp_cas(&record->word, word, stamped);
 			BP_KILL_POINT("share.stamped");
-		} else if (bp_cas(&record->word, word, cached | BP_FORM_ENDING)) {
+		} else if (bp_cas(&record->word, word, bp_word_tidying(cached))) {
 			break;
 		}
 	}
@@ -189,7 +189,7 @@ static bool let_go(struct bp_region *region, const struct bp_staged *held, uint6
 		return true;
 	}
 
-	const uint64_t vacant = bp_word_make(held->word, 0, BP_WORD_SHARED | BP_FORM_ENDING);
+	const uint64_t vacant = bp_word_vacant(held->word);
 	if (!bp_cas(held->at, held->word, cell ? 0 : vacant))
 		return false;
 	BP_KILL_POINT("share.left");
@@ -302,7 +302,7 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 {
 	const uint64_t index = bp_handle_index(handle);
 	const uint64_t word =
-		bp_word_make(bp_cell_tag(region, index), region->slot_bits, BP_FORM_STAGED);
+		bp_word_make(bp_cell_tag(region, index), region->slot_bits, bp_payload_moving());
 	uint64_t cell = 0;
 	uint32_t probe = 0;
 
@@ -404,7 +404,7 @@ int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *st
 		}
 
 		const uint64_t held = staged->word;
-		staged->word = (held & ~BP_VALUE_MASK) | BP_FORM_STAGED;
+		staged->word = (held & ~BP_VALUE_MASK) | bp_payload_moving();
 		if (bp_cas(staged->at, held, staged->word))
 			break;
 	}
