@@ -26,7 +26,7 @@ struct request {
 	struct bp_buf *buf;
 	const void *site;
 	uint64_t n_failures;
-	bool met_lock; /* in the last try */
+	struct bp_retry retry; /* what the last try met */
 	struct bp_precedence precedence; /* while it is the oldest waiter */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 	uint64_t heartbeat; /* the daemon's, at that time */
@@ -36,11 +36,9 @@ struct request {
 
 static int try_once(struct request *request)
 {
-	bp_refill_mode = BP_REFILL_WAITER;
-	const int r = bp_alloc_from(request->pool, request->size, request->buf, request->site);
-	request->met_lock = bp_refill_mode == BP_REFILL_WAITER_MET_LOCK;
-	bp_refill_mode = BP_REFILL_PLAIN;
-	return r;
+	request->retry.met_lock = false;
+	return bp_alloc_try(request->pool, request->size, request->buf, request->site,
+			    &request->retry);
 }
 
 static bool worth_waiting(struct request *request, int r)
@@ -110,7 +108,7 @@ static int take_turns(struct request *request, struct bp_waiter *waiter, int tim
 				bp_waiter_lead(waiter, bp_precedence_choose(&request->precedence,
 									    region, request->size));
 			rest(request, start_ns, turn.until_ns);
-			if (request->met_lock) {
+			if (request->retry.met_lock) {
 				const uint64_t soon_ns =
 					bp_now_ns() + request->n_failures * LOCK_PAUSE_NS;
 

@@ -85,7 +85,8 @@ static bool pass_over(bp_pool *pool, struct bp_bin *bin, unsigned *n_passed)
 	return true;
 }
 
-static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf)
+static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf,
+		       struct bp_retry *retry)
 {
 	struct bp_cache *cache = bp_cache_get(pool);
 	unsigned n_passed = 0;
@@ -98,17 +99,18 @@ static int take_pooled(bp_pool *pool, unsigned size_class, size_t size, struct b
 		if (cache->n_until_trim < 0)
 			bp_bins_trim(pool, cache);
 
-		const int r =
-			bin->top != bin->bottom ? 0 : bp_cache_refill(pool, cache, size_class);
+		const int r = bin->top != bin->bottom
+				      ? 0
+				      : bp_cache_refill(pool, cache, size_class, retry);
 		if (r < 0 || (!pass_over(pool, bin, &n_passed) && pop(pool, cache, bin, size, buf)))
 			return r;
 	}
 }
 
-static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf)
+static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf, struct bp_retry *retry)
 {
 	uint64_t handle;
-	const int r = bp_refill_huge(pool, size, &handle);
+	const int r = bp_refill_huge(pool, size, &handle, retry);
 
 	if (r < 0)
 		return r;
@@ -126,10 +128,10 @@ static uint64_t capacity_for(const struct bp_region *region, unsigned size_class
 
 /* Allocates a buffer that has been paid for. */
 static int take(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf,
-		const void *site)
+		const void *site, struct bp_retry *retry)
 {
-	const int r =
-		size_class ? take_pooled(pool, size_class, size, buf) : take_huge(pool, size, buf);
+	const int r = size_class ? take_pooled(pool, size_class, size, buf, retry)
+				 : take_huge(pool, size, buf, retry);
 
 	if (r == 0) {
 		bp_track(pool, bp_handle_index(buf->handle), buf->handle, site);
@@ -139,7 +141,7 @@ static int take(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *
 }
 
 static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
-				  bool pooled)
+				  bool pooled, struct bp_retry *retry)
 {
 	int r = bp_pool_check(pool);
 
@@ -156,7 +158,7 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	r = bp_quota_pay(pool, bytes);
 	if (r < 0)
 		return r;
-	r = take(pool, size_class, size, buf, site);
+	r = take(pool, size_class, size, buf, site, retry);
 	if (r < 0)
 		bp_pool_charge(pool, -bytes);
 	return r;
@@ -170,7 +172,7 @@ static void withdraw_hazard(struct bp_cache *cache)
 
 /* The bin is not empty. */
 static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *buf,
-				    const void *site, struct bp_bin *bin)
+				    const void *site, struct bp_bin *bin, struct bp_retry *retry)
 {
 	struct bp_cache *cache = bp_current.cache;
 
@@ -183,12 +185,12 @@ static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *b
 	}
 	withdraw_hazard(cache);
 	cache->n_until_trim++;
-	return alloc_slow(pool, size, buf, site, true);
+	return alloc_slow(pool, size, buf, site, true, retry);
 }
 
 /* The top of the bin was claimed beyond the thread's reservation. It goes back, unseen. */
 static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf *buf,
-				       const void *site, struct bp_bin *bin)
+				       const void *site, struct bp_bin *bin, struct bp_retry *retry)
 {
 	struct bp_region *region = &pool->region;
 	const uint64_t handle = bin->top[-1].handle, index = bp_handle_index(handle);
@@ -202,31 +204,31 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 		bp_count_allocation(bp_counts_of(region, index));
 		bp_ref_discard(region, handle, &(struct bp_effect){ 0 });
 	}
-	return alloc_slow(pool, size, buf, site, true);
+	return alloc_slow(pool, size, buf, site, true, retry);
 }
 
 /* Read only on the way out, so that it takes no register on the way through. */
 #define SITE (own_site ? BP_CALL_SITE : site)
 
 static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, bool own_site,
-				  const void *site)
+				  const void *site, struct bp_retry *retry)
 {
 	if (bp_unlikely(!bp_hit_is_possible(pool) || !buf))
-		return alloc_slow(pool, size, buf, SITE, true);
+		return alloc_slow(pool, size, buf, SITE, true, retry);
 
 	struct bp_cache *cache = bp_current.cache;
 	struct bp_bin *bin = bp_cache_bin(cache, bp_class_of(&pool->region.classes, size));
 	if (bp_unlikely(bin->top == bin->bottom || --cache->n_until_trim < 0))
-		return alloc_slow(pool, size, buf, SITE, true);
+		return alloc_slow(pool, size, buf, SITE, true, retry);
 
 	struct bp_cached *item = bin->top - 1;
 	const uint64_t handle = item->handle;
 	if (bp_unlikely(bp_cached_is_foreign(item) || !bp_hit_claim(pool, cache, handle, size)))
-		return alloc_second(pool, size, buf, SITE, bin);
+		return alloc_second(pool, size, buf, SITE, bin, retry);
 
 	const uint32_t capacity = bin->class_bytes;
 	if (bp_unlikely(!bp_cache_draw(cache, capacity)))
-		return alloc_overdrawn(pool, size, buf, SITE, bin);
+		return alloc_overdrawn(pool, size, buf, SITE, bin, retry);
 	bin->top = item;
 	bp_count_own(&bp_hit_counts(cache, bin)->home.n_allocations, 1);
 	bp_hit_output(buf, handle, item->data, size, capacity);
@@ -235,17 +237,23 @@ static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf
 
 int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf)
 {
-	return alloc(pool, size, buf, true, NULL);
+	return alloc(pool, size, buf, true, NULL, NULL);
 }
 
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
 {
-	return alloc(pool, size, buf, false, site);
+	return alloc(pool, size, buf, false, site, NULL);
+}
+
+int bp_alloc_try(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
+		 struct bp_retry *retry)
+{
+	return alloc(pool, size, buf, false, site, retry);
 }
 
 int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site)
 {
-	return alloc_slow(pool, size, buf, site, false);
+	return alloc_slow(pool, size, buf, site, false, NULL);
 }
 
 int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
@@ -306,7 +314,7 @@ int bp_alloc_batch(bp_pool *pool, size_t size, struct bp_buf *bufs, size_t n)
 
 	size_t done = 0;
 	while ((done += take_hits(pool, size_class, size, bufs + done, n - done)) < n &&
-	       (r = take(pool, size_class, size, &bufs[done], BP_CALL_SITE)) == 0)
+	       (r = take(pool, size_class, size, &bufs[done], BP_CALL_SITE, NULL)) == 0)
 		done++;
 	if (r == 0)
 		return 0;

@@ -3,9 +3,15 @@
 
 #include <bufpool/pool.h>
 
+struct bp_retry;
+
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
 int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
 		       const void *site);
+
+/* As bp_alloc_from(), for a caller that will try again; see refill.h. */
+int bp_alloc_try(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
+		 struct bp_retry *retry);
 
 /* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */
 int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);

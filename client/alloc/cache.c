@@ -258,11 +258,12 @@ static int recycle(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *b
 	return (int)n;
 }
 
-static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
+static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin,
+			    struct bp_retry *retry)
 {
 	const uint32_t n_takes = count_of_takes(&pool->region);
 	int n = bp_refill(pool, cache->arena, bin->size_class, bin->bottom,
-			  cache->taker_slot ? 1 : bin->batch);
+			  cache->taker_slot ? 1 : bin->batch, retry);
 
 	/*
 	 * That can wait for long. After a take meanwhile, the next refresh would forget the rest.
@@ -278,7 +279,8 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 	return n;
 }
 
-int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
+int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
+		    struct bp_retry *retry)
 {
 	struct bp_bin *bin = &cache->bins[size_class];
 
@@ -287,7 +289,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class)
 
 	int n = cache->mode != BP_CACHE_BYPASSED ? recycle(pool, cache, bin) : 0;
 	if (n == 0)
-		n = take_from_arenas(pool, cache, bin);
+		n = take_from_arenas(pool, cache, bin, retry);
 	if (n < 0)
 		return n;
 

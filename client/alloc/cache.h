@@ -21,6 +21,8 @@
 /* Set in the address of a cached buffer that is not of the thread's own arena. */
 #define BP_FOREIGN ((uintptr_t)1)
 
+struct bp_retry;
+
 struct bp_bin {
 	struct bp_cached *top; /* past the newest */
 	struct bp_cached *bottom;
@@ -122,7 +124,8 @@ static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 void bp_cache_update_gate(struct bp_cache *cache);
 
 /* Fills an empty bin with at least one buffer, which the caller claims before any refresh. */
-int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
+int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
+		    struct bp_retry *retry);
 
 /* Keeps a buffer that is cached under this holder, or gives it back. `cache` may be NULL. */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);

@@ -8,6 +8,6 @@ client_sources += \
 	client/alloc/quota.c client/alloc/quota.h \
 	client/alloc/refill.c client/alloc/refill.h \
 	client/alloc/release.c client/alloc/release.h \
-	client/alloc/stall.c client/alloc/stall.h \
+	client/alloc/search.c client/alloc/search.h \
 	client/alloc/threads.c client/alloc/threads.h \
 	client/alloc/trim.c

@@ -2,396 +2,244 @@
 
 #include <sys/mman.h>
 
-#include "client/alloc/stall.h"
+#include "client/alloc/search.h"
 #include "client/uplink/uplink.h"
 #include "shm/alloc/gather.h"
 #include "shm/alloc/huge.h"
 #include "shm/alloc/shortage.h"
-#include "shm/message/shed.h"
 #include "shm/region/buffer.h"
+#include "shm/region/clients.h"
+#include "shm/region/lock.h"
 #include "shm/share/walk.h"
-
-/* How often a thread loses new room to rivals before it looks for theirs in the other arenas. */
-#define RACES_MAX 4U
-/*
- * A thread asks again for as long as the daemon finds room. Only damaged tables make it promise
- * room so many times in a row, with no commit in between, that never turns up.
- */
-#define EMPTY_PROMISES_MAX 4096U
 
 /* Others may take the room that a thread has just freed for a huge buffer; so often, it goes on. */
 #define HUGE_ROUNDS_MAX 32U
 
-/* The first search waits for locks for about this long in all, however many arenas there are. */
-#define FIRST_WAITS_NS (15 * BP_NS_PER_MS)
 /*
- * When every arena has been locked for so long, the daemon is asked for the buffer itself. A holder
- * that was only preempted has usually gone on by then.
+ * How long one holder may keep an arena's lock before it is taken for stopped. A holder that was
+ * merely preempted waits for a time slice of every busy thread, so the time grows with their
+ * number.
  */
-#define FALLBACK_AFTER_NS (20 * BP_NS_PER_MS)
-#define FALLBACK_PAUSE_NS (5 * BP_NS_PER_MS)
+#define STALL_NS (2 * BP_NS_PER_S)
+#define STALL_NS_PER_THREAD (5 * BP_NS_PER_MS)
+/* The pauses double, so that a crowd of waiting threads leaves the processors to that holder. */
+#define PAUSE_NS_MIN BP_NS_PER_MS
+#define PAUSE_NS_MAX (64 * BP_NS_PER_MS)
 
-_Thread_local enum bp_refill_mode bp_refill_mode;
-
-struct search {
-	bp_pool *pool;
-	uint32_t home;
-	unsigned size_class;
-	struct bp_cached *buffers;
-	unsigned n;
-	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h places the class */
-	bool met_busy; /* an arena that could not be searched */
-	bool all_busy; /* the last look at all arenas could search none */
-	bool under_pressure; /* the first search has found nothing */
-	uint64_t first_busy_ns; /* when it first gave up on a lock, or 0 */
-	bool caches_left; /* some could not be taken back */
-	int cause; /* what to report, if nothing is found */
-	int answer; /* the daemon's last, or NOT_ASKED */
-	uint64_t n_commits; /* the pool's, at its last promise of room */
-	unsigned n_promises; /* since that count changed */
+/*
+ * A wait for memory that another thread has locked. A busy pool is not a full one, so the wait
+ * goes on for as long as locks change hands. It ends only when one holder seems to be stopped.
+ */
+struct stall {
+	const struct bp_lock *lock; /* the one that is being timed, or NULL */
+	uint32_t token; /* its holder's */
+	uint64_t end_ns;
+	uint64_t pause_ns;
 };
 
-#define NOT_ASKED 1
+struct huge_search {
+	uint64_t handle; /* the result */
+	unsigned n_rounds;
+	int refusal; /* the daemon's in this round: -ENOMEM or -ENOSPC; 0 after a lost race */
+	bool may_succeed; /* no reclaim has yet ended with nothing freed and nothing to wait for */
+	bool caches_left; /* the last reclaim could not take them all back */
+};
 
-static bool outwait(struct bp_stall *stall, const bp_pool *pool, bool met_lock)
+/* All that one allocation remembers from step to step. */
+struct refill {
+	bp_pool *pool;
+	uint64_t bytes; /* of one buffer */
+	struct bp_retry *retry;
+	struct stall stall;
+	unsigned n_drops; /* of backlogs */
+	union {
+		struct bp_search *pooled;
+		struct huge_search *huge;
+	};
+};
+
+/* Returns how many buffers it took, or an error that ends the refill, or 0 for the next step. */
+typedef int step_fn(struct refill *refill);
+
+/* The token of a holder that has outlasted somebody's patience, or 0. */
+static uint32_t stalled_holder(const struct bp_lock *lock)
 {
-	if (bp_refill_mode == BP_REFILL_PLAIN)
-		return bp_stall_pause(stall, &pool->region, met_lock);
-	bp_refill_mode = BP_REFILL_WAITER_MET_LOCK;
-	return false;
+	const uint32_t word = atomic_load(&lock->word);
+
+	return word & BP_LOCK_STALLED ? word & BP_TOKEN_MASK : 0;
 }
 
-/* However far a search may reach, it first tries the chunks that keep places free. */
-static int take(const struct search *search, const struct bp_locked *locked, enum bp_reach reach)
+static void start_clock(struct stall *stall, const struct bp_region *region)
 {
-	int r = -ENOMEM;
+	uint64_t n_threads = 0;
 
-	if (search->first_reach < BP_REACH_LISTS)
-		r = bp_arena_take(locked, search->size_class, search->first_reach, search->buffers,
-				  search->n);
-	if (r == -ENOMEM && reach != search->first_reach)
-		r = bp_arena_take(locked, search->size_class, reach, search->buffers, search->n);
-	return r;
-}
-
-static bool lock_arena(struct search *search, struct bp_locked *locked, uint32_t arena)
-{
-	const bool has_waited = search->first_busy_ns && !search->under_pressure &&
-				bp_now_ns() - search->first_busy_ns >= FIRST_WAITS_NS;
-
-	if (bp_arena_lock(locked, &search->pool->region, arena,
-			  has_waited ? BP_WAIT_GLANCE : BP_WAIT_BRIEF) == 0)
-		return true;
-	search->met_busy = true;
-	if (!search->first_busy_ns)
-		search->first_busy_ns = bp_now_ns();
-	return false;
-}
-
-/* How many buffers it took. */
-static int try_arena(struct search *search, uint32_t arena, enum bp_reach reach)
-{
-	struct bp_locked locked;
-	int r = -EUCLEAN;
-
-	/* Damage that one try meets is repaired when the next one locks. */
-	for (unsigned i = 0; i < 2 && r == -EUCLEAN; i++) {
-		if (!lock_arena(search, &locked, arena))
-			return 0;
-		search->all_busy = false;
-		r = take(search, &locked, reach);
-		bp_arena_unlock(&locked);
+	stall->lock = NULL;
+	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
+		n_threads += bp_arena_n_threads(region, arena);
+		if (!stall->lock && (stall->token = stalled_holder(&region->arenas[arena].lock)))
+			stall->lock = &region->arenas[arena].lock;
 	}
-	if (r < 0 && r != -ENOMEM)
-		search->cause = r;
-	return BP_MAX(r, 0);
+	stall->end_ns =
+		bp_now_ns() + STALL_NS + BP_MIN(n_threads, BP_CLIENTS_MAX) * STALL_NS_PER_THREAD;
 }
 
-static uint32_t arena_at(const struct search *search, uint32_t offset)
+/*
+ * Pauses and returns true, or returns false to give up. `met_lock` says that the caller was kept
+ * out by an arena's lock. Any other obstacle is waited for just as long as one holder is.
+ */
+static bool wait_for_holder(struct refill *refill, bool met_lock)
 {
-	const uint32_t arena = search->home + offset, n_arenas = search->pool->region.n_arenas;
+	struct stall *stall = &refill->stall;
 
-	return arena < n_arenas ? arena : arena - n_arenas;
+	if (refill->retry) {
+		refill->retry->met_lock = true;
+		return false;
+	}
+	if (stall->lock ? stalled_holder(stall->lock) != stall->token : met_lock || !stall->end_ns)
+		start_clock(stall, &refill->pool->region);
+	if (bp_now_ns() >= stall->end_ns)
+		return false;
+	stall->pause_ns = BP_MIN(BP_MAX(2 * stall->pause_ns, PAUSE_NS_MIN), PAUSE_NS_MAX);
+	bp_pause_ns(stall->pause_ns);
+	return true;
 }
 
-static int try_all_arenas(struct search *search)
+/* Whether any messages were dropped, so that another round may succeed. */
+static bool drop_backlogs(struct refill *refill)
 {
-	int n = 0;
-
-	search->met_busy = false;
-	search->all_busy = true;
-	for (uint32_t offset = 0; n == 0 && offset < search->pool->region.n_arenas; offset++)
-		n = try_arena(search, arena_at(search, offset), BP_REACH_ALL);
-	return n;
+	return refill->pool->drop_backlogs(&refill->pool->region, refill->bytes, &refill->n_drops);
 }
 
-static int ask_for_room(const struct search *search, uint32_t *arena, enum bp_uplink_wait wait)
+static int search_arenas(struct refill *refill)
 {
-	bp_pool *pool = search->pool;
-	const uint32_t n_pages = pool->region.classes.table[search->size_class].n_pages;
+	return bp_search_arenas(refill->pooled);
+}
 
+static int search_without_locks(struct refill *refill)
+{
+	return bp_search_without_locks(refill->pooled);
+}
+
+static int search_last_resorts(struct refill *refill)
+{
+	return bp_search_lost_race(refill->pooled)
+		       ? 0
+		       : bp_search_last_resorts(refill->pooled, !refill->retry);
+}
+
+/* A locked arena is waited for. It says nothing of how full the pool is, so nothing is dropped. */
+static int wait_or_drop_backlogs(struct refill *refill)
+{
+	const struct bp_search *search = refill->pooled;
+
+	if (search->answer == -EREMCHG)
+		return -EREMCHG;
+	if (bp_search_lost_race(search))
+		return 0;
+
+	const bool goes_on = search->met_busy || search->caches_left
+				     ? wait_for_holder(refill, search->met_busy)
+				     : bp_search_error(search) == -ENOMEM && drop_backlogs(refill);
+	return goes_on ? 0 : bp_search_error(search);
+}
+
+/* These follow a first search of the arenas that found nothing. */
+static step_fn *const pooled_steps[] = {
+	search_without_locks, search_last_resorts, wait_or_drop_backlogs, search_arenas, NULL,
+};
+
+static int ask_for_huge(bp_pool *pool, uint64_t size, bool may_reuse, uint64_t *handle)
+{
 	if (pool->link)
-		return bp_uplink_grow(pool->link, arena, n_pages, wait);
+		return bp_uplink_huge(pool->link, size, may_reuse, handle);
 
 	bp_fork_block();
-	const int r = bp_committer_grow(&pool->committer);
+	const int r = bp_committer_huge(&pool->committer, size, bp_token_slot(pool->region.token),
+					handle);
 	bp_fork_unblock();
 	return r;
 }
 
-/* Asks the daemon, and takes from where it has made room. */
-static int try_daemon(struct search *search, uint32_t arena, enum bp_uplink_wait wait)
+/* Takes a released huge buffer, or else asks the daemon for one. */
+static int take_huge(struct refill *refill)
 {
-	const struct bp_region *region = &search->pool->region;
-	const uint32_t wanted = arena;
+	struct huge_search *huge = refill->huge;
+	struct bp_region *region = &refill->pool->region;
 
-	search->answer = ask_for_room(search, &arena, wait);
-	if (search->answer < 0)
+	if (huge->n_rounds >= HUGE_ROUNDS_MAX)
+		return -ENOMEM;
+	if (bp_huge_reuse(region, refill->bytes, &huge->handle))
+		return 1;
+
+	const bool may_reuse = huge->n_rounds < BP_RACES_MAX && bp_memory_served(region);
+	const int r = ask_for_huge(refill->pool, refill->bytes, may_reuse, &huge->handle);
+
+	/* The claim fails if this thread was so slow that the grant was taken back. */
+	if (r == 0 && bp_buffer_claim(region, huge->handle))
+		return 1;
+	if (r == 0 || r == -EAGAIN) {
+		huge->refusal = 0;
+		huge->n_rounds++;
 		return 0;
-
-	const uint64_t n_commits = bp_load_relaxed(&region->header->counters.n_commits);
-	search->n_promises = n_commits == search->n_commits ? search->n_promises + 1 : 0;
-	search->n_commits = n_commits;
-	return try_arena(search, arena < region->n_arenas ? arena : wanted, BP_REACH_ALL);
+	}
+	huge->refusal = r;
+	return r == -ENOMEM || r == -ENOSPC ? 0 : r;
 }
 
 /*
- * Has the daemon commit the lowest address that the run fits, and takes from there. If the daemon
- * cannot, the search just goes on elsewhere.
+ * While another thread allocates and releases, every reclaim frees a little, which may never be
+ * enough. So after several rounds the backlogs are dropped anyway.
  */
-static int try_lowest(struct search *search, uint32_t arena)
+static int drop_backlogs_for_huge(struct refill *refill)
 {
-	struct bp_region *region = &search->pool->region;
-	const uint32_t n_pages = region->classes.table[search->size_class].n_pages;
-	const bool is_small = search->first_reach == BP_REACH_GATHERED;
-	struct bp_lowest lowest = bp_gather_lowest(region, arena, n_pages, is_small);
+	struct huge_search *huge = refill->huge;
 
-	/* The upper half is for huge buffers, and what is in the way below may only be cached. */
-	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
-	    bp_shortage_reclaim(region).n_freed > 0)
-		lowest = bp_gather_lowest(region, arena, n_pages, is_small);
-	if (lowest.chunk < region->n_chunks && !lowest.is_committed)
-		ask_for_room(search, &lowest.arena, BP_UPLINK_QUICK);
-	return try_arena(search, lowest.arena < region->n_arenas ? lowest.arena : arena,
-			 search->first_reach);
-}
-
-/* Takes a small buffer from where the arena's others are, or from where they are to be next. */
-static int try_gathering(struct search *search, uint32_t arena)
-{
-	const struct bp_region *region = &search->pool->region;
-	const int n = region->n_chunks <= BP_MANY_PLACES
-			      ? try_lowest(search, arena)
-			      : try_arena(search, arena, BP_REACH_GATHERED);
-
-	if (n > 0 || search->met_busy)
-		return n;
-	arena = bp_gather_choose(region, arena, region->classes.table[search->size_class].n_pages);
-	return arena == BP_ANY_ARENA ? 0 : try_lowest(search, arena);
-}
-
-static int try_own_arena(struct search *search, uint32_t arena)
-{
-	int n = 0;
-
-	search->met_busy = false;
-	if (search->first_reach == BP_REACH_GATHERED)
-		n = try_gathering(search, arena);
-	else if (search->first_reach == BP_REACH_LOWEST)
-		n = try_lowest(search, arena);
-	if (n > 0)
-		return n;
-
-	/* The busy arena may have been another one. This one is not waited for twice. */
-	search->met_busy = false;
-	return try_arena(search, arena, BP_REACH_SPARE);
-}
-
-/* The first arena from home that is not stalled, and growth for it while the budget has room. */
-static int try_near_home(struct search *search)
-{
-	const struct bp_region *region = &search->pool->region;
-	uint32_t offset = 0;
-	int n;
-
-	do
-		n = try_own_arena(search, arena_at(search, offset));
-	while (search->met_busy && ++offset < region->n_arenas);
-
-	for (unsigned i = 0; i < RACES_MAX && n == 0 && !search->met_busy; i++) {
-		if (search->cause != -ENOMEM || search->answer < 0 ||
-		    !bp_arena_may_grow(region, arena_at(search, offset)))
-			break;
-		n = try_daemon(search, arena_at(search, offset), BP_UPLINK_QUICK);
-	}
-	return n;
-}
-
-static int try_everywhere(struct search *search)
-{
-	search->cause = -ENOMEM;
-	search->answer = NOT_ASKED;
-
-	const int n = try_near_home(search);
-	return n > 0 ? n : try_all_arenas(search);
-}
-
-/* Has the daemon allocate one buffer; see shm/manage/fallback.c. */
-static int take_from_fallback(const struct search *search)
-{
-	bp_pool *pool = search->pool;
-	const uint32_t bytes = pool->region.classes.table[search->size_class].bytes;
-	uint64_t handle;
-
-	const int r = bp_uplink_take(pool->link, bytes, &handle);
-	if (r == -ENOTCONN)
-		pool->caching.left_words = true; /* a late answer leaves its buffer cached */
-	if (r < 0 || !bp_record_exists(&pool->region, bp_handle_index(handle)))
+	if (huge->refusal == -ENOMEM && !huge->caches_left &&
+	    (!huge->may_succeed || huge->n_rounds >= BP_RACES_MAX) && drop_backlogs(refill)) {
+		huge->n_rounds = 0;
 		return 0;
-	search->buffers[0] =
-		(struct bp_cached){ handle,
-				    bp_index_data(&pool->region, bp_handle_index(handle), bytes) };
-	return 1;
-}
-
-/* Does nothing unless every arena is locked. */
-static int try_without_locks(struct search *search)
-{
-	const struct bp_memory_table *table = bp_memory_served(&search->pool->region);
-	int n = 0;
-
-	while (n == 0 && search->all_busy && search->pool->link && table) {
-		if (atomic_load(&table->falling_back) ||
-		    bp_now_ns() - search->first_busy_ns >= FALLBACK_AFTER_NS)
-			return take_from_fallback(search);
-		bp_pause_ns(FALLBACK_PAUSE_NS);
-		n = try_everywhere(search);
 	}
-	return n;
+	return huge->may_succeed ? 0 : huge->refusal;
 }
 
-/* The daemon found room, but a rival was faster. A busy arena's room is not lost yet. */
-static bool lost_race(const struct search *search)
+/* Takes every thread's cache back. A round that waits for a holder is not counted. */
+static int reclaim_for_huge(struct refill *refill)
 {
-	return search->answer == 0 && search->cause == -ENOMEM && !search->met_busy &&
-	       search->n_promises < EMPTY_PROMISES_MAX;
-}
+	struct huge_search *huge = refill->huge;
 
-/* What the daemon could return to the kernel, to commit as much elsewhere. */
-static uint64_t idle_bytes(const struct bp_region *region, uint32_t chunk)
-{
-	if (bp_chunk_arena(region, chunk) < region->n_arenas)
-		return (uint64_t)bp_load_relaxed(&region->chunks[chunk].n_free_pages)
-		       << region->page_shift;
-	if (bp_word_state(bp_huge_word(region, chunk)) == BP_STATE_PENDING)
-		return bp_chunk_committed(region, chunk);
+	if (!huge->refusal)
+		return 0;
+
+	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&refill->pool->region);
+	const bool waited = reclaimed.incomplete && wait_for_holder(refill, false);
+	huge->caches_left = reclaimed.incomplete;
+	huge->may_succeed = waited || reclaimed.n_freed > 0;
+	huge->n_rounds += !waited;
 	return 0;
 }
 
-/* Whether the daemon is likely to find room, and so is worth waiting for when it is silent. */
-static bool daemon_has_room(const struct search *search)
-{
-	const struct bp_region *region = &search->pool->region;
-	const int64_t wanted_bytes = (int64_t)region->classes.table[search->size_class].n_pages
-				     << region->page_shift;
-	int64_t bytes = bp_region_room(region);
-
-	if (bp_region_may_grow(region))
-		return true;
-	/* A daemon of 0.1 deals in whole chunks. */
-	if (!bp_memory_served(region))
-		return false;
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
-		bytes += (int64_t)idle_bytes(region, chunk);
-	return bytes >= wanted_bytes;
-}
-
-/* All that is left to try: every thread's cache, and then the daemon's last word. */
-static int try_last_resorts(struct search *search)
-{
-	int n = 0;
-
-	/* A request costs less than reading the whole pool, and leaves the others their caches. */
-	if (search->answer == NOT_ASKED && daemon_has_room(search))
-		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
-	if (n > 0 || lost_race(search))
-		return n;
-
-	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&search->pool->region);
-	if (reclaimed.n_freed > 0)
-		n = try_everywhere(search);
-
-	/* Since the refusal, another thread's walk may have freed pages that the daemon can use. */
-	if (search->answer == -ENOMEM && reclaimed.n_freed == 0 && daemon_has_room(search))
-		search->answer = NOT_ASKED;
-
-	/* Before it refuses, the daemon sweeps those who have just died. */
-	if (n == 0 && search->answer == NOT_ASKED)
-		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
-	if (n == 0 && search->answer == -ENOTCONN && bp_refill_mode == BP_REFILL_PLAIN &&
-	    daemon_has_room(search))
-		n = try_daemon(search, search->home, BP_UPLINK_PATIENT);
-
-	/* The sweep, or another thread's walk, may have freed memory in any arena. */
-	if (n == 0)
-		n = try_all_arenas(search);
-	search->caches_left = reclaimed.incomplete;
-	return n;
-}
+static step_fn *const huge_steps[] = {
+	take_huge,
+	drop_backlogs_for_huge,
+	reclaim_for_huge,
+	NULL,
+};
 
 void bp_refill_count_failure(bp_pool *pool)
 {
 	bp_add_relaxed(&pool->region.header->counters.n_failures, 1);
 }
 
-static int fail(bp_pool *pool, int cause)
+/* Takes the steps in order, round after round, until one has a buffer or gives up. */
+static bp_noinline int run_steps(struct refill *refill, step_fn *const steps[])
 {
-	if (bp_refill_mode == BP_REFILL_PLAIN || (cause != -ENOMEM && cause != -ENOTCONN))
-		bp_refill_count_failure(pool);
-	return cause;
-}
+	int r = 0;
 
-static int cause_of_failure(const struct search *search)
-{
-	if (search->cause == -ENOSPC && !(search->pool->region.identity.flags & BP_REGION_FILE))
-		return -ENOMEM;
-	if (search->cause != -ENOMEM || search->answer >= 0)
-		return search->cause;
-	return search->answer != -ENOTCONN || daemon_has_room(search) ? search->answer : -ENOMEM;
-}
-
-/* A locked arena is waited for. It says nothing of how full the pool is, so nothing is shed. */
-static bool may_go_on(const struct search *search, struct bp_stall *stall, unsigned *n_sheds)
-{
-	struct bp_region *region = &search->pool->region;
-
-	if (search->met_busy || search->caches_left)
-		return outwait(stall, search->pool, search->met_busy);
-	return cause_of_failure(search) == -ENOMEM &&
-	       bp_shed(region, region->classes.table[search->size_class].bytes, n_sheds);
-}
-
-static bp_noinline int take_under_pressure(struct search *search)
-{
-	struct bp_stall stall = { 0 };
-	unsigned n_sheds = 0;
-	int n = 0;
-
-	search->n = 1;
-	search->under_pressure = true;
-	while (n == 0) {
-		n = try_without_locks(search);
-		if (n == 0 && !lost_race(search))
-			n = try_last_resorts(search);
-		if (n > 0)
-			break;
-		if (search->answer == -EREMCHG)
-			return fail(search->pool, -EREMCHG);
-		if (!lost_race(search) && !may_go_on(search, &stall, &n_sheds))
-			return fail(search->pool, cause_of_failure(search));
-		n = try_everywhere(search);
-	}
-	return n;
+	for (unsigned i = 0; r == 0; i = steps[i + 1] ? i + 1 : 0)
+		r = steps[i](refill);
+	if (r < 0 && !(refill->retry && (r == -ENOMEM || r == -ENOTCONN)))
+		bp_refill_count_failure(refill->pool);
+	return r;
 }
 
 /* Fills this process's page tables for a chunk, once for each change of its memory. */
@@ -416,99 +264,43 @@ static void prefault(bp_pool *pool, uint64_t handle)
 			(size_t)(end - start) << region->page_shift, MADV_POPULATE_WRITE);
 }
 
-static void apply_gathering(struct search *search)
-{
-	const struct bp_region *region = &search->pool->region;
-	const bool is_small =
-		bp_size_is_small(region, region->classes.table[search->size_class].bytes);
-
-	if (!is_small)
-		bp_region_set_mixed(region);
-	if (!bp_region_is_mixed(region))
-		return;
-	search->home = bp_gather_arena(region, search->home);
-	if (is_small)
-		search->first_reach = BP_REACH_GATHERED;
-	else if (region->n_chunks <= BP_FEW_PLACES)
-		search->first_reach = BP_REACH_LOWEST;
-}
-
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
-	      unsigned n)
+	      unsigned n, struct bp_retry *retry)
 {
-	struct search search = {
-		.pool = pool,
-		.home = home,
-		.size_class = size_class,
-		.buffers = buffers,
-		.n = n,
-		.first_reach = BP_REACH_LISTS,
-	};
+	struct bp_search search;
 
-	apply_gathering(&search);
+	bp_search_init(&search, pool, home, size_class, buffers, n);
 
-	int r = try_everywhere(&search);
-	if (bp_unlikely(r == 0))
-		r = take_under_pressure(&search);
+	int r = bp_search_arenas(&search);
+	if (bp_unlikely(r == 0)) {
+		struct refill refill = { .pool = pool,
+					 .bytes = pool->region.classes.table[size_class].bytes,
+					 .retry = retry,
+					 .pooled = &search };
+
+		search.n = 1;
+		search.under_pressure = true;
+		r = run_steps(&refill, pooled_steps);
+	}
 	if (r > 0 && bp_unlikely(pool->faulted_epochs))
 		prefault(pool, buffers[0].handle);
 	return r;
 }
 
-static int ask_for_huge(bp_pool *pool, uint64_t size, bool may_reuse, uint64_t *handle)
+int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle, struct bp_retry *retry)
 {
-	if (pool->link)
-		return bp_uplink_huge(pool->link, size, may_reuse, handle);
-
-	bp_fork_block();
-	const int r = bp_committer_huge(&pool->committer, size, bp_token_slot(pool->region.token),
-					handle);
-	bp_fork_unblock();
-	return r;
-}
-
-int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle)
-{
-	struct bp_stall stall = { 0 };
-	unsigned n_sheds = 0;
-	bool hopeful = true, met_lock = false;
+	struct huge_search huge = { .may_succeed = true };
+	struct refill refill = { .pool = pool, .bytes = size, .retry = retry, .huge = &huge };
 
 	bp_region_set_mixed(&pool->region);
-	for (unsigned n_rounds = 0; n_rounds < HUGE_ROUNDS_MAX;) {
-		const bool reused = bp_huge_reuse(&pool->region, size, handle);
-		const bool may_reuse = n_rounds < RACES_MAX && bp_memory_served(&pool->region);
-		const int r = reused ? 0 : ask_for_huge(pool, size, may_reuse, handle);
 
-		/* The claim fails if this thread was so slow that the grant was taken back. */
-		if (reused || (r == 0 && bp_buffer_claim(&pool->region, *handle))) {
-			if (pool->faulted_epochs)
-				prefault(pool, *handle);
-			return 0;
-		}
-		if (r == 0 || r == -EAGAIN) {
-			n_rounds++;
-			continue;
-		}
-		if (r != -ENOMEM && r != -ENOSPC)
-			return fail(pool, r);
-
-		/*
-		 * While another thread allocates and releases, every reclaim frees a little, which
-		 * may never be enough. So after several rounds the backlogs are dropped anyway.
-		 */
-		if ((!hopeful || n_rounds >= RACES_MAX) && r == -ENOMEM && !met_lock &&
-		    bp_shed(&pool->region, size, &n_sheds))
-			n_rounds = 0;
-		else if (!hopeful)
-			return fail(pool, r);
-
-		const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&pool->region);
-		const bool stalled = reclaimed.incomplete && outwait(&stall, pool, false);
-		met_lock = reclaimed.incomplete;
-		hopeful = stalled || reclaimed.n_freed > 0;
-		n_rounds += !stalled;
-	}
-	return fail(pool, -ENOMEM);
+	const int r = run_steps(&refill, huge_steps);
+	if (r < 0)
+		return r;
+	if (pool->faulted_epochs)
+		prefault(pool, huge.handle);
+	*handle = huge.handle;
+	return 0;
 }
 
 void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept)

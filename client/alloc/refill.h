@@ -13,26 +13,22 @@
 #include "shm/alloc/arena.h"
 
 /*
- * bp_alloc_wait() has a deadline of its own, and will try again. While it tries, the calls below
- * wait for no stopped process, and do not count a want of room as a failure.
+ * bp_alloc_wait() has a deadline of its own, and will try again, so it passes this where other
+ * callers pass NULL. A refill then waits for no stopped process, and does not count a want of room
+ * as a failure.
  */
-enum bp_refill_mode {
-	BP_REFILL_PLAIN,
-	BP_REFILL_WAITER,
-	BP_REFILL_WAITER_MET_LOCK, /* they set this where they would have waited */
+struct bp_retry {
+	bool met_lock; /* set where the refill would have waited */
 };
-
-extern _Thread_local enum bp_refill_mode bp_refill_mode
-	__attribute__((tls_model("initial-exec"), visibility("hidden")));
 
 void bp_refill_count_failure(bp_pool *pool);
 
 /* Takes 1 to `n` cached buffers, and returns how many. */
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
-	      unsigned n);
+	      unsigned n, struct bp_retry *retry);
 
 /* Takes one reference to a buffer with memory of its own. */
-int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle);
+int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle, struct bp_retry *retry);
 
 /* A private pool has no daemon: it returns released huge buffers and extra spares by itself. */
 void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept);

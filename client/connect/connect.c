@@ -10,6 +10,7 @@
 #include "client/core/tracker.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
+#include "shm/message/shed.h"
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 
@@ -25,8 +26,10 @@ static bp_pool *pool_new(void)
 {
 	bp_pool *pool = calloc(1, sizeof(*pool));
 
-	if (pool)
-		pthread_mutex_init(&pool->opens.mutex, NULL);
+	if (!pool)
+		return NULL;
+	pthread_mutex_init(&pool->opens.mutex, NULL);
+	pool->drop_backlogs = bp_shed;
 	return pool;
 }
 

@@ -49,6 +49,9 @@ struct bp_pool {
 	/* Under the fork lock. */
 	struct bp_attachment *attachments;
 	struct bp_pool *next;
+
+	/* The allocator's last resort, which belongs to messaging; see shm/message/shed.h. */
+	bool (*drop_backlogs)(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);
 };
 
 #define BP_NO_FAST_PATH UINT64_MAX
