@@ -126,6 +126,15 @@ static uint64_t capacity_for(const struct bp_region *region, unsigned size_class
 			  : bp_huge_capacity(region, size);
 }
 
+static int pay(bp_pool *pool, int64_t bytes)
+{
+	struct bp_cache *cache = bp_cache_get(pool);
+
+	if (cache)
+		bp_cache_refresh(pool, cache);
+	return bp_quota_pay(pool, cache, bytes);
+}
+
 /* Allocates a buffer that has been paid for. */
 static int take(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf,
 		const void *site, struct bp_retry *retry)
@@ -155,7 +164,7 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	if (bytes == 0)
 		return -E2BIG;
 
-	r = bp_quota_pay(pool, bytes);
+	r = pay(pool, bytes);
 	if (r < 0)
 		return r;
 	r = take(pool, size_class, size, buf, site, retry);
@@ -308,7 +317,7 @@ int bp_alloc_batch(bp_pool *pool, size_t size, struct bp_buf *bufs, size_t n)
 	if (capacity == 0 || __builtin_mul_overflow(capacity, n, &bytes) ||
 	    bytes > bp_region_budget(&pool->region))
 		return -E2BIG;
-	r = bp_quota_pay(pool, (int64_t)bytes);
+	r = pay(pool, (int64_t)bytes);
 	if (r < 0)
 		return r;
 

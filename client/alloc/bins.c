@@ -8,7 +8,6 @@
 #include "client/alloc/refill.h"
 #include "shm/alloc/pending.h"
 #include "shm/region/memory-table.h"
-#include "util/sized.h"
 
 #define DEFAULT_TRIM_INTERVAL 8192U
 #define DEFAULT_BIN_BUFFERS 256U
@@ -197,28 +196,4 @@ void bp_bins_trim(bp_pool *pool, struct bp_cache *cache)
 		}
 		cache->tops_at_trim[i] = top;
 	}
-}
-
-int bp_set_cache_options(bp_pool *pool, const struct bp_cache_options *given, size_t options_size)
-{
-	struct bp_cache_options options = { 0 };
-
-	int r = bp_pool_check(pool);
-	if (r == 0)
-		r = bp_sized_read(&options, sizeof(options), given, options_size);
-	if (r < 0)
-		return r;
-	if (options.use > BP_CACHE_OFF || options.bin_buffers > BP_CACHE_BUFFERS_MAX ||
-	    options.reserved)
-		return -EINVAL;
-
-	pool->caching.use = options.use;
-	pool->caching.bin_buffers = options.bin_buffers;
-	pool->caching.bin_bytes = options.bin_bytes;
-	pool->caching.largest_bytes = options.largest_bytes;
-	pool->caching.trim_interval = options.trim_interval;
-	atomic_fetch_add(&pool->region.header->cache_epoch, 1);
-	if (bp_current.pool_id == pool->id)
-		bp_cache_refresh(pool, bp_current.cache);
-	return 0;
 }

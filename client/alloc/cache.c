@@ -1,23 +1,31 @@
-/* A cache's life, and how it follows the changes in the region. bins.c has its bins. */
+/* A cache's life, how it follows changes in the region, and the calls that tune or empty it. */
 #include "client/alloc/cache.h"
 
 #include <string.h>
+#include <sys/mman.h>
+
+#include <bufpool/cache.h>
 
 #include "client/alloc/bins.h"
 #include "client/alloc/quota.h"
 #include "client/alloc/refill.h"
+#include "client/uplink/uplink.h"
 #include "shm/alloc/pending.h"
+#include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
 #include "shm/region/buffer.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
+#include "util/sized.h"
 
 /*
  * A thread bypasses its cache for so many refreshes during one take, which is about a hundred
  * allocations. The taker may be stopped, so after that it uses its cache again, with swaps.
  */
 #define BYPASSES_MAX 256U
+
+_Thread_local struct bp_current_cache bp_current;
 
 static void close_gates(struct bp_cache *cache)
 {
@@ -191,14 +199,6 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 	cache->mode = cache->taker_slot ? BP_CACHE_BYPASSED : BP_CACHE_PLAIN;
 }
 
-void bp_cache_update_gate(struct bp_cache *cache)
-{
-	const bool plain = cache->mode == BP_CACHE_PLAIN &&
-			   bp_load_relaxed(&cache->limit_bytes) != BP_QUOTA_UNRESERVED;
-
-	cache->plain_epoch = plain ? cache->open_epoch : BP_NO_CACHE_EPOCH;
-}
-
 void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 {
 	struct bp_region *region = &pool->region;
@@ -330,4 +330,63 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 		bp_refill_decommit_surplus(pool);
 	}
 	bp_doorbell_ring_if_asleep(&pool->region);
+}
+
+void bp_cache_charge_slow(bp_pool *pool, int64_t bytes)
+{
+	struct bp_cache *cache = bp_current.pool_id == pool->id ? bp_current.cache : NULL;
+
+	if (bytes <= 0) {
+		bp_add_relaxed(&pool->held_bytes, bytes);
+		return;
+	}
+	if (cache)
+		bp_cache_refresh(pool, cache);
+	bp_quota_charge(pool, cache, bytes);
+}
+
+int bp_set_cache_options(bp_pool *pool, const struct bp_cache_options *given, size_t options_size)
+{
+	struct bp_cache_options options = { 0 };
+
+	int r = bp_pool_check(pool);
+	if (r == 0)
+		r = bp_sized_read(&options, sizeof(options), given, options_size);
+	if (r < 0)
+		return r;
+	if (options.use > BP_CACHE_OFF || options.bin_buffers > BP_CACHE_BUFFERS_MAX ||
+	    options.reserved)
+		return -EINVAL;
+
+	pool->caching.use = options.use;
+	pool->caching.bin_buffers = options.bin_buffers;
+	pool->caching.bin_bytes = options.bin_bytes;
+	pool->caching.largest_bytes = options.largest_bytes;
+	pool->caching.trim_interval = options.trim_interval;
+	atomic_fetch_add(&pool->region.header->cache_epoch, 1);
+	if (bp_current.pool_id == pool->id)
+		bp_cache_refresh(pool, bp_current.cache);
+	return 0;
+}
+
+/* The daemon cannot free a stray page of the tables while we map it; see shm/manage/stray.h. */
+static void unmap_table_pages(const struct bp_region *region)
+{
+	madvise(region->names, (size_t)(region->data - (uint8_t *)region->names), MADV_DONTNEED);
+	madvise(region->extension.base, region->extension.bytes, MADV_DONTNEED);
+}
+
+int bp_trim(bp_pool *pool)
+{
+	const int r = bp_pool_check(pool);
+
+	if (r < 0)
+		return r;
+	bp_reclaim(&pool->region, BP_WAIT_BRIEF);
+	if (pool->link) {
+		unmap_table_pages(&pool->region);
+		return bp_uplink_trim(pool->link);
+	}
+	bp_refill_decommit(pool, 0);
+	return 0;
 }

@@ -120,8 +120,8 @@ static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 		bp_cache_revalidate(pool, cache);
 }
 
-/* Sets `plain_epoch`, after a change to what it depends on. */
-void bp_cache_update_gate(struct bp_cache *cache);
+/* For bp_pool_charge(). */
+void bp_cache_charge_slow(bp_pool *pool, int64_t bytes);
 
 /* Fills an empty bin with at least one buffer, which the caller claims before any refresh. */
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,

@@ -9,5 +9,4 @@ client_sources += \
 	client/alloc/refill.c client/alloc/refill.h \
 	client/alloc/release.c client/alloc/release.h \
 	client/alloc/search.c client/alloc/search.h \
-	client/alloc/threads.c client/alloc/threads.h \
-	client/alloc/trim.c
+	client/alloc/threads.c client/alloc/threads.h

@@ -109,8 +109,7 @@ static void revoke_all(bp_pool *pool)
 	pthread_mutex_unlock(&pool->caching.mutex);
 }
 
-/* Charges in any case, and says whether the connection is within its quota afterwards. */
-static bool charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
+bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 {
 	const uint64_t stored = atomic_load(&pool->region.header->quota_bytes);
 	const int64_t quota_bytes = (int64_t)BP_MIN(stored, INT64_MAX / 4);
@@ -135,26 +134,9 @@ static bool charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 	return bp_pool_held_bytes(pool) <= quota_bytes;
 }
 
-static struct bp_cache *refreshed(bp_pool *pool, struct bp_cache *cache)
+int bp_quota_pay(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 {
-	if (cache)
-		bp_cache_refresh(pool, cache);
-	return cache;
-}
-
-void bp_quota_charge_slow(bp_pool *pool, int64_t bytes)
-{
-	if (bytes <= 0)
-		bp_add_relaxed(&pool->held_bytes, bytes);
-	else
-		charge(pool,
-		       refreshed(pool, bp_current.pool_id == pool->id ? bp_current.cache : NULL),
-		       bytes);
-}
-
-int bp_quota_pay(bp_pool *pool, int64_t bytes)
-{
-	if (charge(pool, refreshed(pool, bp_cache_get(pool)), bytes))
+	if (bp_quota_charge(pool, cache, bytes))
 		return 0;
 	atomic_fetch_sub(&pool->held_bytes, bytes);
 	bp_add_relaxed(&pool->region.header->counters.n_quota_failures, 1);

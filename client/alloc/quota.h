@@ -23,16 +23,28 @@
 /* The capacity that the connection holds: what its quota counts. Takes no lock. */
 int64_t bp_pool_held_bytes(const bp_pool *pool);
 
-/* Charges for an allocation, or gives -EDQUOT. */
-int bp_quota_pay(bp_pool *pool, int64_t bytes);
+/*
+ * Charges in any case, and says whether the connection is within its quota afterwards. `cache` is
+ * the calling thread's, and has just been refreshed; or NULL.
+ */
+bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes);
 
-/* For bp_pool_charge(). */
-void bp_quota_charge_slow(bp_pool *pool, int64_t bytes);
+/* The same for an allocation, which gives -EDQUOT and charges nothing if it is over the quota. */
+int bp_quota_pay(bp_pool *pool, struct bp_cache *cache, int64_t bytes);
 
 /* Has a cache follow a change of the pool's quota. */
 void bp_quota_follow(bp_pool *pool, struct bp_cache *cache);
 
 void bp_quota_unreserve(bp_pool *pool, struct bp_cache *cache);
+
+/* Sets `plain_epoch`, after a change to what it depends on. */
+static inline void bp_cache_update_gate(struct bp_cache *cache)
+{
+	const bool plain = cache->mode == BP_CACHE_PLAIN &&
+			   bp_load_relaxed(&cache->limit_bytes) != BP_QUOTA_UNRESERVED;
+
+	cache->plain_epoch = plain ? cache->open_epoch : BP_NO_CACHE_EPOCH;
+}
 
 static inline void bp_cache_refund(struct bp_cache *cache, int64_t bytes)
 {
@@ -75,5 +87,5 @@ static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
 	if (bp_likely(has_cache) && bytes <= 0)
 		bp_cache_refund(bp_current.cache, -bytes);
 	else if (bp_unlikely(!has_cache || !bp_cache_try_charge(pool, bp_current.cache, bytes)))
-		bp_quota_charge_slow(pool, bytes);
+		bp_cache_charge_slow(pool, bytes);
 }

@@ -11,7 +11,6 @@
 #include <sys/queue.h>
 
 #include "client/alloc/cache.h"
-#include "client/core/pools.h"
 
 /* More than one, so that ended threads are found faster than new ones can add to them. */
 #define CHECKS_PER_NEW_THREAD 2U
@@ -28,8 +27,6 @@ struct thread {
 	pid_t id; /* 0 for one from before a fork */
 	struct assignment *assignments;
 };
-
-_Thread_local struct bp_current_cache bp_current;
 
 /* Under the fork lock. The thread that was checked longest ago is first. */
 static TAILQ_HEAD(, thread) threads = TAILQ_HEAD_INITIALIZER(threads);

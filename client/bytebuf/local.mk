@@ -22,7 +22,6 @@ client_sources += \
 	client/bytebuf/memory.c \
 	client/bytebuf/memory.h \
 	client/bytebuf/search.c \
-	client/bytebuf/string.c \
 	client/bytebuf/view.c
 
 dist_man_MANS += \

@@ -2,11 +2,8 @@
 
 #include "client/alloc/quota.h"
 #include "client/checker/checker.h"
-#include "client/connect/child.h"
 #include "client/connect/fork.h"
 #include "client/connect/lease-holder.h"
-#include "client/core/emptiness.h"
-#include "client/core/pools.h"
 #include "client/core/tracker.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
@@ -59,7 +56,7 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 		return r;
 
 	pool->region.is_alive = is_alive;
-	bp_emptiness_declare(pool);
+	bp_pool_declare_empty(pool);
 	if (pool->region.identity.flags & BP_REGION_PREFAULT) {
 		pool->faulted_epochs = calloc(pool->region.n_chunks, sizeof(*pool->faulted_epochs));
 		if (!pool->faulted_epochs)
@@ -152,7 +149,7 @@ static bool stop_attachment(bp_pool *pool)
 	return stop != NULL;
 }
 
-/* A connection that holds nothing empties its caches, and says so; see emptiness.h. */
+/* A connection that holds nothing empties its caches, and says so. */
 static void spare_the_sweep_locked(bp_pool *pool)
 {
 	/* Every reference has a capacity, and all of them are counted for the quota. */
@@ -165,7 +162,7 @@ static void spare_the_sweep_locked(bp_pool *pool)
 	if (pool->caching.left_words)
 		return;
 	BP_KILL_POINT("close.emptied");
-	bp_emptiness_declare(pool);
+	bp_pool_declare_empty(pool);
 }
 
 /* Closing is dying: the lease ends, and the daemon sweeps whatever still carries its slot. */

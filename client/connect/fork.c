@@ -1,16 +1,65 @@
+/*
+ * The child of a fork loses its parent's connections, except those of bp_connect_child().
+ *
+ * Such a connection has a slot and a lease of its own, but at first no mapping: it borrows that of
+ * another connection to the same region, its lender. So it gives the same addresses as the lender.
+ *
+ *   1. before the fork   the parent uses it as any connection
+ *   2. in the child      the lender's mapping is gone; the region is mapped at the same addresses,
+ *                        through this connection's lease
+ *   3. in the parent     its descriptors are closed, which leaves the lease to the child alone
+ *
+ * The lease has a descriptor in some process all along, so no sweep can come between the steps.
+ */
 #include "client/connect/fork.h"
+
+#include <dlfcn.h>
+#include <link.h>
 
 #include "client/alloc/threads.h"
 #include "client/checker/checker.h"
-#include "client/connect/child.h"
 #include "client/connect/lease-holder.h"
-#include "client/core/pools.h"
-#include "client/process/pin.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
 
 static pthread_once_t handlers_once = PTHREAD_ONCE_INIT;
 static int handlers_error;
+
+int bp_child_attach(bp_pool *pool)
+{
+	const struct bp_region *lent = &pool->lender->region;
+	uint32_t token;
+	const int r = bp_uplink_attach_unmapped(pool->link, lent, &token);
+
+	if (r < 0)
+		return r;
+	pool->region = *lent;
+	bp_region_assume(&pool->region, token);
+	pool->parent_pid = getpid();
+	return 0;
+}
+
+/* In a fork handler: whether this is the fork that the connection was made for. */
+static bool is_due(const bp_pool *pool)
+{
+	return pool->lender && !pool->inherited && pthread_equal(pool->forker, pthread_self());
+}
+
+/* Step 2. It is async-signal-safe. */
+static int take_over(bp_pool *pool)
+{
+	const int r = bp_uplink_map_again(pool->link, &pool->region);
+
+	if (r < 0)
+		return r;
+	pool->lender = NULL;
+
+	/* The daemon saw the parent connect. In another PID namespace our number would mislead. */
+	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
+	if (client->pid == pool->parent_pid)
+		client->pid = getpid();
+	return 0;
+}
 
 /* The child has no mapping of the region. Its descriptors would keep the parent's lease alive. */
 static void disown(bp_pool *pool)
@@ -26,7 +75,7 @@ static void disown(bp_pool *pool)
 static void after_fork_in_parent(void)
 {
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next)
-		if (bp_child_is_due(pool))
+		if (is_due(pool))
 			disown(pool);
 }
 
@@ -34,7 +83,7 @@ static void after_fork_in_child(void)
 {
 	bp_threads_forked();
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next) {
-		if (bp_child_is_due(pool) && bp_child_take_over(pool) == 0) {
+		if (is_due(pool) && take_over(pool) == 0) {
 			/* Without the thread, the descriptor still holds the lease. */
 			(void)bp_lease_holder_start(pool);
 			continue;
@@ -57,12 +106,39 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
 	pthread_once(&handlers_once, install_handlers);
 }
 
+/*
+ * Makes dlclose() leave the shared object that holds this code in place. After bp_close(), threads
+ * that used the pool still run our destructor when they end, and a ring's thread may linger. The
+ * shared library is linked with -z nodelete for that; this does the same for the static one.
+ */
+static void pin_code(void)
+{
+	/* No pthread_once(): a constructor may connect while it has the lock that we wait for. */
+	static _Atomic bool pinned;
+	struct link_map *object = NULL;
+	Dl_info info;
+
+	if (pinned)
+		return;
+
+	/* The main program has no name here, and is never unloaded. */
+	if (dladdr1((const void *)&pinned, &info, (void **)&object, RTLD_DL_LINKMAP) && object &&
+	    object->l_name[0]) {
+		/* Naming dlopen() directly would make the linker warn in a static program. */
+		void *(*open_object)(const char *, int) = dlsym(RTLD_DEFAULT, "dlopen");
+
+		if (open_object)
+			open_object(object->l_name, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+	}
+	pinned = true;
+}
+
 int bp_fork_register(bp_pool *pool)
 {
 	install_handlers_once();
 	if (handlers_error)
 		return handlers_error;
-	bp_pin_code();
+	pin_code();
 	bp_pools_add(pool);
 	return 0;
 }

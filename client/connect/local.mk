@@ -1,5 +1,4 @@
 client_sources += \
-	client/connect/child.c client/connect/child.h \
 	client/connect/connect.c client/connect/connect.h \
 	client/connect/fork.c client/connect/fork.h \
 	client/connect/lease-holder.c client/connect/lease-holder.h

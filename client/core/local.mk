@@ -1,11 +1,9 @@
 client_sources += \
 	client/core/arguments.h \
 	client/core/caching.h \
-	client/core/emptiness.c client/core/emptiness.h \
 	client/core/hooks.h \
 	client/core/interrupt.c client/core/interrupt.h \
 	client/core/pool.c client/core/pool.h \
-	client/core/pools.c client/core/pools.h \
 	client/core/span.c client/core/span.h \
 	client/core/statistics.c \
 	client/core/strerror.c \

@@ -4,6 +4,66 @@
 
 #include "client/uplink/uplink.h"
 
+static bp_pool *pools;
+static uint64_t last_id;
+
+void bp_pools_add(bp_pool *pool)
+{
+	bp_fork_block();
+	pool->fast_id = pool->id = ++last_id;
+	pool->next = pools;
+	pools = pool;
+	bp_fork_unblock();
+}
+
+void bp_pools_remove(bp_pool *pool)
+{
+	bp_fork_block();
+	for (bp_pool **link = &pools; *link; link = &(*link)->next) {
+		if (*link == pool) {
+			*link = pool->next;
+			break;
+		}
+	}
+	bp_fork_unblock();
+}
+
+bp_pool *bp_pools_first_locked(void)
+{
+	return pools;
+}
+
+bp_pool *bp_pools_find_locked(uint64_t id)
+{
+	bp_pool *pool = pools;
+
+	while (pool && (pool->id != id || pool->inherited || !pool->region.base))
+		pool = pool->next;
+	return pool;
+}
+
+static _Atomic uint32_t *flags_of(const bp_pool *pool)
+{
+	return &pool->region.clients[bp_token_slot(pool->region.token)].flags;
+}
+
+void bp_pool_declare_empty(bp_pool *pool)
+{
+	atomic_fetch_or(flags_of(pool), BP_CLIENT_EMPTY);
+	pool->declared_empty = true;
+}
+
+int bp_pool_check_slowly(const bp_pool *pool)
+{
+	if (pool->inherited)
+		return -ECHILD;
+
+	/* The shared flag first: another thread may take a word once `declared_empty` is false. */
+	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
+	((bp_pool *)pool)->declared_empty = false;
+	return 0;
+}
+
 int bp_pool_settle(bp_pool *pool)
 {
 	const int r = bp_pool_check_to_read(pool);

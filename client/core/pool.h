@@ -23,9 +23,9 @@ struct bp_pool {
 	struct bp_region region;
 	uint64_t id;
 	bool inherited; /* across a fork */
-	_Atomic bool declared_empty; /* see emptiness.h */
+	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
-	/* From bp_connect_child() until its fork; see client/connect/child.c. */
+	/* From bp_connect_child() until its fork; see client/connect/fork.c. */
 	const struct bp_pool *lender; /* the owner of the mapping, or NULL if that is this one */
 	pthread_t forker;
 	pid_t parent_pid;
@@ -55,6 +55,30 @@ struct bp_pool {
 };
 
 #define BP_NO_FAST_PATH UINT64_MAX
+
+/* The process lists its connections, for fork() and thread exits. This gives the pool its id. */
+void bp_pools_add(bp_pool *pool);
+void bp_pools_remove(bp_pool *pool);
+
+/* The others follow through `next`. The caller holds the fork lock. */
+bp_pool *bp_pools_first_locked(void);
+
+/* The open, usable pool with this id, or NULL. The caller holds the fork lock. */
+bp_pool *bp_pools_find_locked(uint64_t id);
+
+/*
+ * Sweeping a client means reading the whole pool (see shm/manage/sweep.h), unless it has set
+ * BP_CLIENT_EMPTY: a promise that no state word carries its slot. It makes that promise twice:
+ *
+ *   1. from its attachment until its first call that could write its slot into a word
+ *   2. in bp_close(), if it holds nothing and has emptied its caches
+ *
+ * The flag is cleared before the first word is marked and set after the last is gone, so a kill
+ * can only cost a walk that was not needed.
+ *
+ * This makes the promise. bp_pool_check(), which every call but the read-only ones makes, ends it.
+ */
+void bp_pool_declare_empty(bp_pool *pool);
 
 /* For a call that takes no lock and marks no state word. */
 static inline int bp_pool_check_to_read(const bp_pool *pool)

@@ -1,5 +1,4 @@
 client_sources += \
 	client/process/fork-lock.c client/process/fork-lock.h \
 	client/process/ownedfd.h \
-	client/process/pin.c client/process/pin.h \
 	client/process/thread.h

@@ -71,7 +71,7 @@ static bool discard_results(bp_ring *ring)
 
 		const struct bp_op *op = BP_CONTAINER_OF(result.step, struct bp_op, step);
 
-		if (op->type == &bp_op_receive && completion.buf.handle)
+		if (op->type->uses_provided && completion.buf.handle)
 			bp_release(ring->pool, completion.buf.handle);
 		if (op->action == BP_STEP_ACCEPT)
 			bp_closep(&completion.value);
@@ -110,7 +110,7 @@ static int submit_if_ours(bp_ring *ring)
 static bool is_receiving(const bp_ring *ring)
 {
 	for (uint32_t i = 0; i < ring->depth; i++)
-		if (ring->ops[i].state != BP_OP_FREE && ring->ops[i].type == &bp_op_receive)
+		if (ring->ops[i].state != BP_OP_FREE && ring->ops[i].type->uses_provided)
 			return true;
 	return false;
 }

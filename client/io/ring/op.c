@@ -147,7 +147,7 @@ static bool may_be_orphaned(const bp_ring *ring, const struct bp_op *op, int32_t
 /* After a shutdown for reading, a datagram socket polls as ready but gives -EAGAIN for ever. */
 static bool is_shut_down(const struct bp_op *op)
 {
-	const bool receives = op->action == BP_STEP_RECV || op->type == &bp_op_receive;
+	const bool receives = op->action == BP_STEP_RECV || op->type->uses_provided;
 
 	return receives && op->n_stalls > 0 && bp_probe_is_drained(op->step.fd);
 }
@@ -251,7 +251,7 @@ static void end(bp_ring *ring, struct bp_op *op)
 	bp_inflight_list_remove(&ring->inflight, &op->listed);
 	if (op->vector)
 		bp_vector_release(ring->pool, op->vector);
-	else if (op->type == &bp_op_transfer)
+	else if (op->type->retains)
 		bp_release(ring->pool, op->report.buf.handle);
 	op->vector = NULL;
 	bp_deadlines_clear(&ring->deadlines, &op->deadline);

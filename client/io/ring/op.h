@@ -27,6 +27,8 @@ struct bp_op_type {
 	void (*resume)(bp_ring *ring, struct bp_op *op);
 	/* Applies that step's result. True if it goes on, but has a `report` to give now. */
 	bool (*apply)(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
+	bool retains; /* it holds a reference to each of the caller's ranges */
+	bool uses_provided; /* it receives into the ring's own buffers */
 };
 
 extern const struct bp_op_type bp_op_transfer; /* moves the bytes of the caller's ranges */

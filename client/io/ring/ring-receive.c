@@ -81,4 +81,6 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 	return op->repeats;
 }
 
-const struct bp_op_type bp_op_receive = { .start = start, .resume = resume, .apply = apply };
+const struct bp_op_type bp_op_receive = {
+	.start = start, .resume = resume, .apply = apply, .uses_provided = true
+};

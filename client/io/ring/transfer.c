@@ -77,8 +77,8 @@ static void start(bp_ring *ring, struct bp_op *op)
 	} else {
 		aim_at_range(ring, op);
 	}
-	if (op->action == BP_STEP_SEND_ZERO_COPY)
-		bp_zero_copy_start(ring, op);
+	if (op->action == BP_STEP_SEND_ZERO_COPY && !bp_zero_copy_prepare(ring, op))
+		bp_op_start_pause(ring, op);
 	else
 		bp_op_start_action(ring, op);
 }
@@ -104,8 +104,16 @@ static bool is_past_direct_end(const struct bp_op *op, int32_t error)
 
 static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 {
-	if (op->action == BP_STEP_SEND_ZERO_COPY && bp_zero_copy_recover(ring, op, error))
-		return;
+	if (op->action == BP_STEP_SEND_ZERO_COPY) {
+		if (bp_zero_copy_may_wait(ring, op, error)) {
+			bp_op_start_pause(ring, op);
+			return;
+		}
+		if (bp_zero_copy_fall_back(ring, op, error)) {
+			start(ring, op);
+			return;
+		}
+	}
 	if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
 	    bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
 		/* With O_NONBLOCK io_uring does not wait for the disk, but a plain call does. */
@@ -169,4 +177,6 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 	return false;
 }
 
-const struct bp_op_type bp_op_transfer = { .start = start, .resume = start, .apply = apply };
+const struct bp_op_type bp_op_transfer = {
+	.start = start, .resume = start, .apply = apply, .retains = true
+};

@@ -50,20 +50,18 @@ static bool must_yield(struct bp_zero_copy *state, const struct bp_op *op)
 	return state->yield_until_ns && bp_probe_has_unacknowledged(op->step.fd);
 }
 
-void bp_zero_copy_start(bp_ring *ring, struct bp_op *op)
+bool bp_zero_copy_prepare(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_zero_copy *state = &ring->zero_copy;
 
 	/* A registered buffer has been charged already. */
 	if (ring->engine->uring && op->step.slot == BP_NO_WINDOW) {
-		if (must_yield(state, op)) {
-			bp_op_start_pause(ring, op);
-			return;
-		}
+		if (must_yield(state, op))
+			return false;
 		cut(op, state->piece_bytes);
 	}
 	op->step.reports_copy = !state->unreported && !op->zero_copy.unreported;
-	bp_op_start_action(ring, op);
+	return true;
 }
 
 void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result)
@@ -87,13 +85,13 @@ void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_res
 	}
 }
 
-/* After -ENOMEM: whether to pause and try again, rather than copy. */
-static bool may_wait(struct bp_zero_copy *state, struct bp_op *op)
+bool bp_zero_copy_may_wait(bp_ring *ring, struct bp_op *op, int32_t error)
 {
+	struct bp_zero_copy *state = &ring->zero_copy;
 	struct bp_zero_copy_send *send = &op->zero_copy;
 	const uint64_t now_ns = bp_now_ns();
 
-	if (state->starved)
+	if (error != -ENOMEM || !ring->engine->uring || state->starved)
 		return false;
 	if (bp_probe_has_unacknowledged(op->step.fd))
 		return true;
@@ -110,13 +108,8 @@ static bool rules_out_zero_copy(int32_t error)
 	return error == -EOPNOTSUPP || error == -EMSGSIZE || error == -ENOMEM || error == -ENOBUFS;
 }
 
-bool bp_zero_copy_recover(bp_ring *ring, struct bp_op *op, int32_t error)
+bool bp_zero_copy_fall_back(bp_ring *ring, struct bp_op *op, int32_t error)
 {
-	if (error == -ENOMEM && ring->engine->uring && may_wait(&ring->zero_copy, op)) {
-		bp_op_start_pause(ring, op);
-		return true;
-	}
-
 	/* Early releases of Linux 6.1 do not know the flag that asks for the report. */
 	if (error == -EINVAL && ring->engine->uring && op->step.reports_copy) {
 		op->zero_copy.unreported = true;
@@ -126,7 +119,6 @@ bool bp_zero_copy_recover(bp_ring *ring, struct bp_op *op, int32_t error)
 	} else {
 		return false;
 	}
-	op->type->start(ring, op);
 	return true;
 }
 

@@ -36,14 +36,17 @@ struct bp_zero_copy_send {
 
 void bp_zero_copy_init(struct bp_zero_copy *state);
 
-/* Starts the step that the operation has aimed, after cutting it to a piece; or pauses. */
-void bp_zero_copy_start(bp_ring *ring, struct bp_op *op);
+/* Cuts the step that the operation has aimed to a piece. False if the send must pause first. */
+bool bp_zero_copy_prepare(bp_ring *ring, struct bp_op *op);
 
 /* Takes note of the result of a zero-copy step, or of its notification. */
 void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 
-/* Goes on with a send whose zero-copy step has failed. False if the error is the send's own. */
-bool bp_zero_copy_recover(bp_ring *ring, struct bp_op *op, int32_t error);
+/* After a zero-copy step has failed: whether to pause and try again, rather than copy. */
+bool bp_zero_copy_may_wait(bp_ring *ring, struct bp_op *op, int32_t error);
+
+/* Otherwise, makes it a send that the kernel may take. False if the error is the send's own. */
+bool bp_zero_copy_fall_back(bp_ring *ring, struct bp_op *op, int32_t error);
 
 /* Gives the last refusal as the ring's reason, unless that has one already. */
 void bp_zero_copy_describe(const struct bp_zero_copy *state, struct bp_io_stats *stats);
