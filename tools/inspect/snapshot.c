@@ -9,19 +9,6 @@
 #include "tools/cli/array.h"
 #include "tools/cli/cli.h"
 
-const struct bp_counter_name bp_counter_names[] = {
-	[BP_COUNTER_FAILURES] = { "failures", "Allocations refused for want of memory" },
-	[BP_COUNTER_QUOTA_FAILURES] = { "quota_failures", "Allocations refused by the quota" },
-	[BP_COUNTER_REPAIRS] = { "repairs", "Arenas rebuilt from their records" },
-	[BP_COUNTER_DAMAGES] = { "damage_reports", "Times that overwritten metadata was met" },
-	[BP_COUNTER_SWEPT_CLIENTS] = { "swept_clients", "Clients cleaned up after" },
-	[BP_COUNTER_RECLAIMED_BYTES] = { "reclaimed_bytes", "Bytes freed by those clean-ups" },
-	[BP_COUNTER_COMMITS] = { "chunk_commits", "Times that memory was taken from the kernel" },
-	[BP_COUNTER_RETURNS] = { "chunk_returns", "Times that memory was returned to the kernel" },
-	[BP_COUNTER_ALLOCATIONS] = { "allocations", "Buffers allocated, cache hits included" },
-	[BP_COUNTER_RELEASES] = { "releases", "Buffers whose last reference has gone" },
-};
-
 const char *const bp_list_names[] = { "qInit", "q000", "q025", "q050", "q075", "q100" };
 
 /* While this counts, the snapshot's clients and classes are indexed by their numbers. */

@@ -87,12 +87,6 @@ enum bp_counter {
 	BP_COUNTERS
 };
 
-struct bp_counter_name {
-	const char *key;
-	const char *help;
-};
-
-extern const struct bp_counter_name bp_counter_names[BP_COUNTERS];
 extern const char *const bp_list_names[BP_LISTS];
 
 struct bp_snapshot {
