@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "config/args.h"
-#include "config/draft.h"
+#include "config/file.h"
 #include "config/value.h"
 
 struct flags {
@@ -115,7 +115,7 @@ static int read_file(struct bp_draft *draft, const struct flags *flags)
 
 	/* It fits, or the file would not have opened. */
 	snprintf(draft->config->config_file, PATH_MAX, "%s", flags->file);
-	const int r = bp_draft_read(draft, file, flags->file);
+	const int r = bp_config_file_read(draft, file, flags->file);
 	fclose(file);
 	return r;
 }
@@ -155,5 +155,15 @@ int bp_config_load(struct bp_config *config, int argc, char *const argv[],
 		r = read_environment(&draft);
 	request->socket_given = draft.origins[bp_draft_find("socket")] == BP_DRAFT_FROM_FLAG;
 	request->size_given = draft.origins[bp_draft_find("size")] != 0;
+	return r < 0 ? r : bp_draft_finish(&draft);
+}
+
+int bp_config_read(struct bp_config *config, FILE *file, const char *name,
+		   struct bp_config_error *error)
+{
+	struct bp_draft draft;
+
+	bp_draft_init(&draft, config, error);
+	const int r = bp_config_file_read(&draft, file, name);
 	return r < 0 ? r : bp_draft_finish(&draft);
 }

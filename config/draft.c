@@ -5,8 +5,6 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#include "config/doubt.h"
-
 #define DEFAULT_DECAY_MS 5000
 #define SHOWN_BYTES 120 /* of a bad value, so that the cause behind it is never cut off */
 
@@ -80,7 +78,7 @@ static int set_one(struct bp_draft *draft, int index, const char *text)
 	if (fault)
 		return blame(draft, index, text, fault);
 
-	const char *doubt = bp_doubt(&bp_settings[index], draft->config, text);
+	const char *doubt = bp_setting_doubt(&bp_settings[index], draft->config, text);
 	if (doubt && draft->origins[index] == BP_DRAFT_FROM_FLAG)
 		return blame(draft, index, text, doubt);
 	if (doubt)

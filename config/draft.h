@@ -25,8 +25,5 @@ int bp_draft_set(struct bp_draft *draft, int index, const char *text, uint64_t o
 /* Room for one more warning, for bp_config_fail() to fill. With no room left, it is the last. */
 struct bp_config_error *bp_draft_warning(struct bp_draft *draft);
 
-/* Sets everything that an INI file says. */
-int bp_draft_read(struct bp_draft *draft, FILE *file, const char *name);
-
 /* Fills in what depends on other settings, and validates the whole. */
 int bp_draft_finish(struct bp_draft *draft);

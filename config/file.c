@@ -2,12 +2,12 @@
  * The INI file. config/lines.c hands inih clean lines, and inih finds sections and keys in them.
  * Values come from the whole line, since inih cuts its copy at 200 bytes and inside quotes.
  */
+#include "config/file.h"
+
 #include <ini.h>
 #include <inttypes.h>
 #include <string.h>
 #include <strings.h>
-
-#include "config/draft.h"
 
 struct reader {
 	struct bp_draft *draft;
@@ -89,7 +89,7 @@ static int take_key(void *context, const char *section, const char *name, const 
 	return reader->result == 0;
 }
 
-int bp_draft_read(struct bp_draft *draft, FILE *file, const char *name)
+int bp_config_file_read(struct bp_draft *draft, FILE *file, const char *name)
 {
 	struct reader reader = {
 		.draft = draft,
@@ -100,14 +100,4 @@ int bp_draft_read(struct bp_draft *draft, FILE *file, const char *name)
 	if (ini_parse_stream(give_line, &reader, take_key, &reader) != 0 && reader.result >= 0)
 		return bp_lines_fail(&reader.lines, "this is not an INI file");
 	return reader.result;
-}
-
-int bp_config_read(struct bp_config *config, FILE *file, const char *name,
-		   struct bp_config_error *error)
-{
-	struct bp_draft draft;
-
-	bp_draft_init(&draft, config, error);
-	const int r = bp_draft_read(&draft, file, name);
-	return r < 0 ? r : bp_draft_finish(&draft);
 }

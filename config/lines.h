@@ -5,10 +5,19 @@
  */
 #pragma once
 
-#include "config/config.h"
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdio.h>
+
 #include "util/util.h"
 
 #define BP_LINE_BYTES_MAX 20000 /* holds the longest path with every byte escaped */
+
+/* One line without a newline, which names the cause. It is escaped already. */
+struct bp_config_error {
+	char text[1024];
+	bool usage; /* the command line is at fault (status 2), not the file (status 1) */
+};
 
 struct bp_lines {
 	FILE *file;

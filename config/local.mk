@@ -3,9 +3,8 @@ noinst_LTLIBRARIES += config/libconfig.la
 config_libconfig_la_SOURCES = \
 	config/args.c config/args.h \
 	config/config.c config/config.h \
-	config/doubt.c config/doubt.h \
 	config/draft.c config/draft.h \
-	config/file.c \
+	config/file.c config/file.h \
 	config/lines.c config/lines.h \
 	config/print.c \
 	config/setting.c config/setting.h \

@@ -1,7 +1,7 @@
 /* The settings as --help describes them, and as a file. */
 #include <inttypes.h>
 
-#include "config/setting.h"
+#include "config/config.h"
 #include "util/text.h"
 #include "util/util.h"
 

@@ -2,6 +2,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "config/config.h"
 #include "config/lines.h"
 #include "config/value.h"
 #include "tests/harness/harness.h"
