@@ -3,6 +3,7 @@
 #include <limits.h>
 #include <stdarg.h>
 #include <string.h>
+#include <sys/un.h>
 
 #include "config/args.h"
 #include "config/value.h"
@@ -198,4 +199,48 @@ int bp_cli_check_name(const char *name)
 	if (name[0] == '\0' || strlen(name) > BP_NAME_MAX)
 		return bp_cli_fail("a name has 1 to %d bytes, not %zu", BP_NAME_MAX, strlen(name));
 	return EXIT_SUCCESS;
+}
+
+struct bp_config_request bp_cli_parse_pool_options(struct bp_config *config, int argc, char **argv)
+{
+	struct bp_config_request request;
+	struct bp_config_error error;
+
+	unsetenv("BUFPOOL_SOCKET");
+	if (bp_config_load(config, argc, argv, &request, &error) < 0)
+		exit(bp_cli_report(error.usage ? BP_EXIT_USAGE : EXIT_FAILURE, error.text));
+
+	switch (request.action) {
+	case BP_CONFIG_RUN:
+		return request;
+	case BP_CONFIG_CHECK:
+		/* In a real run, the daemon reads the same options and gives the warnings. */
+		for (size_t i = 0; i < config->n_warnings; i++)
+			fprintf(stderr, "bufpool: warning: %s\n", config->warnings[i].text);
+		bp_config_print(config, stdout);
+		break;
+	case BP_CONFIG_HELP:
+		bp_cli_print_usage();
+		bp_config_print_options(stdout);
+		break;
+	case BP_CONFIG_VERSION:
+		bp_cli_print_version();
+		break;
+	}
+	exit(bp_cli_finish(EXIT_SUCCESS));
+}
+
+int bp_cli_fail_to_run(const char *program, int error)
+{
+	bp_cli_fail("cannot run %s: %s", program, strerror(error));
+	return error == ENOENT ? BP_EXIT_NOT_FOUND : BP_EXIT_CANNOT_RUN;
+}
+
+/* The program may change its folder, so it gets the full path wherever an address can hold that. */
+int bp_cli_export_socket(const char *path)
+{
+	bp_cleanup(bp_freep) char *full = path[0] == '/' ? NULL : realpath(path, NULL);
+	const bool fits = full && strlen(full) < sizeof((struct sockaddr_un){ 0 }.sun_path);
+
+	return setenv("BUFPOOL_SOCKET", fits ? full : path, 1);
 }

@@ -36,6 +36,8 @@
 #include "util/util.h"
 
 #define BP_EXIT_USAGE 2
+#define BP_EXIT_CANNOT_RUN 126 /* this and the next as shells report them */
+#define BP_EXIT_NOT_FOUND 127
 #define BP_HANDLE_FORMAT "0x%016" PRIx64
 
 /* Two arguments for a format such as "%" PRIu64 " buffer%s". */
@@ -99,6 +101,12 @@ struct bp_cli {
  */
 struct bp_cli bp_cli_parse(int argc, char **argv, const struct bp_cli_option *options);
 
+/*
+ * For commands that make a pool of their own: reads the pool options before the first operand, and
+ * ignores $BUFPOOL_SOCKET. Exits after an error, --help, --version and --check-config.
+ */
+struct bp_config_request bp_cli_parse_pool_options(struct bp_config *config, int argc, char **argv);
+
 /* For commands that read their own options: the part of --help above them, and --version. */
 void bp_cli_print_usage(void);
 void bp_cli_print_version(void);
@@ -128,6 +136,13 @@ bp_pool *bp_cli_connect_to_fetch(const struct bp_cli *cli);
 /* Whether the pool has been destroyed. If so, it says that, and what to do. */
 bool bp_cli_report_destroyed(const bp_pool *pool);
 
+/* The cause of a result of bp_name_put(), whose -ENOSPC may be the table of names or a file system.
+ */
+const char *bp_cli_name_error(bp_pool *pool, int error);
+
+/* The cause of -EADDRNOTAVAIL of bp_connect(). The text lasts until the next call. */
+const char *bp_cli_address_space_error(void);
+
 /* Names each fault within the scope on standard error. Returns an exit status. */
 int bp_cli_audit(bp_pool *pool, enum bp_audit_scope scope);
 
@@ -144,3 +159,9 @@ int bp_cli_report(int status, const char *escaped);
 
 /* Flushes standard output. Returns `status`, or says what went wrong and returns a failure. */
 int bp_cli_finish(int status);
+
+/* Says why a program could not be run, and returns BP_EXIT_CANNOT_RUN or BP_EXIT_NOT_FOUND. */
+int bp_cli_fail_to_run(const char *program, int error);
+
+/* Sets $BUFPOOL_SOCKET for a program that is to be run; the result is that of setenv(). */
+int bp_cli_export_socket(const char *path);

@@ -6,7 +6,7 @@
 
 #include "client/connect/connect.h"
 #include "client/core/pool.h"
-#include "tools/cli/cause.h"
+#include "tools/cli/cli.h"
 #include "tools/doctor/pool.h"
 #include "tools/doctor/report.h"
 

@@ -9,7 +9,6 @@
  */
 #include <signal.h>
 
-#include "tools/cli/cause.h"
 #include "tools/cli/cli.h"
 #include "tools/export/load.h"
 

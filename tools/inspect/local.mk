@@ -1,7 +1,4 @@
 tools_bufpool_SOURCES += \
-	tools/inspect/check.c \
-	tools/inspect/inspect-message.c tools/inspect/inspect-message.h \
-	tools/inspect/footprint.c tools/inspect/footprint.h \
 	tools/inspect/inspect.c \
 	tools/inspect/leaks.c \
 	tools/inspect/snapshot.c tools/inspect/snapshot.h \

@@ -3,11 +3,14 @@
 #include <inttypes.h>
 #include <pwd.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "shm/alloc/waiters.h"
 #include "shm/share/walk.h"
 #include "tools/cli/array.h"
 #include "tools/cli/cli.h"
+
+#define BLOCK_BYTES 512U /* the unit of st_blocks */
 
 const char *const bp_list_names[] = { "qInit", "q000", "q025", "q050", "q075", "q100" };
 
@@ -285,6 +288,39 @@ static void gather_header(struct bp_snapshot *snapshot, const struct bp_region *
 	snapshot->counters[BP_COUNTER_RETURNS] = bp_load_relaxed(&shared->n_returns);
 }
 
+static uint64_t file_bytes(bp_pool *pool)
+{
+	struct stat status;
+	int fd;
+
+	if (bp_pool_lease_fd(pool, &fd) < 0 || fstat(fd, &status) < 0)
+		return 0;
+	return (uint64_t)status.st_blocks * BLOCK_BYTES;
+}
+
+static struct bp_footprint take_footprint(bp_pool *pool, uint64_t committed_bytes)
+{
+	const struct bp_region *region = &pool->region;
+	const unsigned end = bp_client_slots_end(region);
+	struct bp_footprint footprint = { .resident_bytes = file_bytes(pool),
+					  .thp = bp_region_thp(region) };
+
+	/* Reserved huge pages are in a second file, which holds exactly what is committed. */
+	if (region->identity.flags & BP_REGION_HUGE_PAGES)
+		footprint.resident_bytes += committed_bytes;
+
+	/* A buffer counts as committed from the start of its commit, and until its return has
+	 * ended. */
+	footprint.metadata_bytes =
+		footprint.resident_bytes - BP_MIN(committed_bytes, footprint.resident_bytes);
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT; slot < end; slot++)
+		if (atomic_load(&region->clients[slot].token))
+			footprint.pinned_bytes +=
+				bp_load_relaxed(&region->clients[slot].pinned_bytes);
+	return footprint;
+}
+
 static struct bp_snapshot *take(bp_pool *pool, bool count)
 {
 	const struct bp_region *region = &pool->region;
@@ -299,7 +335,7 @@ static struct bp_snapshot *take(bp_pool *pool, bool count)
 	if (!count)
 		return snapshot;
 
-	snapshot->footprint = bp_footprint_take(pool, snapshot->memory.committed_bytes);
+	snapshot->footprint = take_footprint(pool, snapshot->memory.committed_bytes);
 	gather_header(snapshot, region);
 	gather_clients(snapshot, region);
 	gather_turnovers(snapshot, region);

@@ -7,8 +7,8 @@
 #include "client/core/pool.h"
 #include "shm/cache/counts.h"
 #include "shm/region/clients.h"
+#include "shm/region/memory-table.h"
 #include "shm/share/names.h"
-#include "tools/inspect/footprint.h"
 #include "tools/inspect/traffic.h"
 
 #define BP_USER_BYTES 64
@@ -28,6 +28,14 @@ static inline uint64_t bp_memory_free_bytes(const struct bp_memory *memory)
 {
 	return memory->committed_bytes - memory->live.bytes - memory->cached.bytes;
 }
+
+/* What a pool costs the host, as opposed to what it has handed out. */
+struct bp_footprint {
+	uint64_t resident_bytes; /* all that the kernel has given the region, or its file */
+	uint64_t metadata_bytes; /* the part of that which is no buffer memory */
+	uint64_t pinned_bytes; /* registered with io_uring: once for each ring, as memlock counts */
+	enum bp_thp thp;
+};
 
 #define BP_WAITING_LISTED 16U
 

@@ -1,3 +1,3 @@
 tools_bufpool_SOURCES += \
 	tools/manage/names.c \
-	tools/manage/trim.c
+	tools/manage/pool.c

@@ -7,7 +7,7 @@
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
-#include "tools/cli/child.h"
+#include "tools/cli/cli.h"
 #include "tools/message/stop.h"
 
 #define USUAL_PATH "/bin:/usr/bin" /* of execvp(), without $PATH */

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/wait.h>
 
-#include "tools/cli/child.h"
+#include "tools/cli/cli.h"
 #include "tools/message/consumer.h"
 #include "tools/message/program.h"
 #include "tools/message/stop.h"

@@ -6,7 +6,6 @@
 #include "config/trace.h"
 #include "shm/manage/private.h"
 #include "tools/cli/cli.h"
-#include "tools/cli/pool-options.h"
 
 #define ROOMY_BUDGET_BYTES (64 * BP_GIB)
 
@@ -172,7 +171,7 @@ int bp_cmd_replay(int argc, char **argv)
 
 	move_trace_last(argc, argv);
 
-	const struct bp_config_request request = bp_pool_options_parse(&config, argc, argv);
+	const struct bp_config_request request = bp_cli_parse_pool_options(&config, argc, argv);
 	char **operands = argv + request.first_operand;
 
 	if (!operands[0])

@@ -5,9 +5,7 @@
 #include <sys/un.h>
 #include <sys/wait.h>
 
-#include "tools/cli/child.h"
 #include "tools/cli/cli.h"
-#include "tools/cli/pool-options.h"
 #include "tools/run/supervisor.h"
 
 #define EXIT_SIGNAL_BASE 128 /* as shells report a signal */
@@ -80,7 +78,7 @@ int bp_cmd_run(int argc, char **argv)
 {
 	struct bp_config config;
 	struct bp_supervisor supervisor;
-	const struct bp_config_request request = bp_pool_options_parse(&config, argc, argv);
+	const struct bp_config_request request = bp_cli_parse_pool_options(&config, argc, argv);
 
 	if (request.first_operand >= argc)
 		return bp_cli_usage_error("expected a command to run");

@@ -40,3 +40,15 @@ void bp_file_close(struct bp_file *file);
 
 /* Whether `path`, or standard output for "-", is the source's own file or device. */
 bool bp_file_is_at(const struct bp_file *source, const char *path);
+
+/* Offsets in a file: the hole before `start` holds nothing, and there may be another from `end`. */
+struct bp_extent {
+	int64_t start;
+	int64_t end; /* INT64_MAX if no hole is known to follow */
+};
+
+/*
+ * The first data at or after `offset`, so that a copy can leave out the holes of a sparse source.
+ * Leaves the descriptor's position at the file's end.
+ */
+struct bp_extent bp_file_next_extent(const struct bp_file *source, int64_t offset);

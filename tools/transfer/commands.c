@@ -1,7 +1,8 @@
+/* The commands that move a file's bytes: into a named buffer, out of one, and to another file. */
 #include <string.h>
 #include <sys/mman.h>
 
-#include "tools/cli/cause.h"
+#include "tools/transfer/rights.h"
 #include "tools/transfer/transfer.h"
 
 BP_COMMAND(put, .operands = "NAME [FILE]", .min_operands = 1, .max_operands = 2,
@@ -84,4 +85,84 @@ int bp_cmd_put(int argc, char **argv)
 		transfer.source = &spool;
 	}
 	return store(pool, &transfer, name, no_replace ? BP_NAME_NO_REPLACE : 0);
+}
+
+BP_COMMAND(get, .operands = "NAME [FILE]", .min_operands = 1, .max_operands = 2,
+	   .summary = "write a named buffer to a file or to standard output",
+	   .details = "A regular FILE appears, or is replaced, only when it is whole.\n");
+
+int bp_cmd_get(int argc, char **argv)
+{
+	bp_cleanup(bp_file_close) struct bp_file target = BP_FILE_INIT;
+	struct bp_transfer transfer = { .target = &target,
+					.bar_delay_ms = BP_TRANSFER_BAR_DELAY_MS };
+	const struct bp_cli_option options[] = { BP_TRANSFER_OPTIONS(transfer.options), { 0 } };
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const char *name = cli.operands[0];
+
+	if (bp_cli_check_name(name))
+		return EXIT_FAILURE;
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_to_fetch(&cli);
+	if (!pool)
+		return EXIT_FAILURE;
+
+	const int r = bp_name_get(pool, name, &transfer.buffer);
+
+	if (r < 0 && bp_cli_report_destroyed(pool))
+		return EXIT_FAILURE;
+	if (r == -ENOENT) {
+		/* The name may be among the damaged ones. */
+		(void)bp_cli_audit(pool, BP_AUDIT_ENTRIES);
+		return bp_cli_fail("no buffer is named '%s'", name);
+	}
+	if (r < 0)
+		return bp_cli_fail("cannot get '%s': %s", name, bp_strerror(r));
+	if (bp_file_open_target(&target, cli.operands[1], DEFFILEMODE) ||
+	    bp_transfer_run(pool, &transfer))
+		return EXIT_FAILURE;
+	return bp_file_commit(&target);
+}
+
+BP_COMMAND(cp, .operands = "SRC DST", .min_operands = 2, .max_operands = 2,
+	   .summary = "copy a file through pool buffers with io_uring",
+	   .details =
+		   "DST may be a folder, and either may be - for the standard stream. A regular\n"
+		   "DST appears, or is replaced, only when the copy is whole.\n");
+
+static bool is_folder(const char *path)
+{
+	struct stat status;
+
+	return strcmp(path, "-") != 0 && stat(path, &status) == 0 && S_ISDIR(status.st_mode);
+}
+
+int bp_cmd_cp(int argc, char **argv)
+{
+	bp_cleanup(bp_file_close) struct bp_file source = BP_FILE_INIT;
+	bp_cleanup(bp_file_close) struct bp_file target = BP_FILE_INIT;
+	struct bp_transfer transfer = { .source = &source, .target = &target };
+	const struct bp_cli_option options[] = { BP_TRANSFER_OPTIONS(transfer.options), { 0 } };
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const char *from = cli.operands[0];
+	const char *to = cli.operands[1];
+	char inside[2 * PATH_MAX];
+
+	if (bp_file_open_source(&source, from))
+		return EXIT_FAILURE;
+	if (is_folder(to) && strcmp(from, "-") != 0) {
+		snprintf(inside, sizeof(inside), "%s/%s", to, basename(from));
+		to = inside;
+	}
+	if (bp_file_is_at(&source, to))
+		return bp_cli_fail("%s and %s are the same file", source.name, to);
+
+	const mode_t mode = S_ISREG(source.status.st_mode)
+				    ? bp_rights_plain_mode(source.fd, &source.status)
+				    : DEFFILEMODE;
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect(&cli);
+
+	if (!pool || bp_file_open_target(&target, to, mode) || bp_transfer_run(pool, &transfer))
+		return EXIT_FAILURE;
+	return bp_file_commit(&target);
 }
