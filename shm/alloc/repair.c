@@ -81,6 +81,28 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 	bp_chunks_enter(locked, number);
 }
 
+/*
+ * A page's count of records is the one field of its description that is not derived. A lost disk
+ * block zeroes it, and the page's buffers would then be handed out again. A page's first record is
+ * always the first to be used, so it shows the loss.
+ */
+static void restore_record_counts(struct bp_region *region, uint32_t chunk)
+{
+	for (struct bp_place place = { .chunk = chunk }; place.page < region->n_pages;
+	     place.page++) {
+		const uint64_t first = bp_place_index(region, place);
+		_Atomic uint16_t *n_records = &bp_place_page(region, place)->n_records;
+
+		if (atomic_load(n_records) == 0 && bp_record_exists(region, first) &&
+		    atomic_load(&region->records[first].word)) {
+			atomic_store(n_records,
+				     (uint16_t)BP_MIN(BP_RECORD_ROWS << region->width_shift,
+						      UINT16_MAX));
+			bp_region_damage(region, "a page that had lost its count of records");
+		}
+	}
+}
+
 void bp_rebuild(const struct bp_locked *locked)
 {
 	struct bp_region *region = locked->region;
@@ -90,9 +112,12 @@ void bp_rebuild(const struct bp_locked *locked)
 	bp_table_fill(arena->subpages, 0, sizeof(arena->subpages));
 	bp_table_fill(&arena->gaps, 0, sizeof(arena->gaps));
 	BP_KILL_POINT("repair.cleared");
-	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
-		if (bp_locked_owns(locked, chunk))
-			bp_repair_chunk(locked, chunk);
+	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
+		if (!bp_locked_owns(locked, chunk))
+			continue;
+		restore_record_counts(region, chunk);
+		bp_repair_chunk(locked, chunk);
+	}
 	BP_KILL_POINT("repair.restored");
 	arena->unsound = 0;
 }

@@ -61,7 +61,7 @@ struct zeroing {
 	{ \
 		(void *)&(object), sizeof(object), (finding) \
 	}
-#define N_ZEROINGS 10U
+#define N_ZEROINGS 9U
 
 static struct zeroing choose(bp_pool *pool, unsigned number)
 {
@@ -82,8 +82,6 @@ static struct zeroing choose(bp_pool *pool, unsigned number)
 		     "have lost their buffers"),
 		ZERO(region->name_hashes[0], "its hash is wrong"),
 		ZERO(*bp_chunk_cell_blocks(region, first.chunk), "does not know of the job"),
-		ZERO(*bp_place_page(region, bp_index_place(region, index_of(pool, "run"))),
-		     "does not know of the buffer"),
 	};
 
 	static_assert(BP_ARRAY_SIZE(zeroings) == N_ZEROINGS, "each gets its turn");
@@ -122,6 +120,40 @@ static void zero_and_rescue(struct test_daemon *daemon, unsigned number)
 static void test_a_zeroed_entry_is_reported_and_the_rest_is_saved(void **state)
 {
 	stock_run_each(*state, N_ZEROINGS, zero_and_rescue);
+}
+
+static void test_a_restart_saves_the_buffers_of_zeroed_page_descriptions(void **state)
+{
+	struct test_daemon *daemon = *state;
+	bp_pool *pool = stock_start(daemon);
+	const uint64_t digest = stock_digest(pool);
+	const uint32_t chunk = bp_index_place(&pool->region, index_of(pool, "run")).chunk;
+	struct bp_buf buf;
+
+	test_ok(test_daemon_stop(daemon, SIGTERM));
+	memset(bp_chunk_pages(&pool->region, chunk), 0,
+	       pool->region.n_pages * sizeof(struct bp_page));
+	bp_close(pool);
+	test_daemon_restart(daemon);
+
+	/* Overwrite all the memory that the pool takes for free. */
+	pool = test_connect(daemon);
+	test_true(pool->region.header->counters.n_damages > 0);
+	while (bp_alloc(pool, 8192, &buf) == 0)
+		memset(buf.data, 'A', buf.size);
+	test_equal(stock_digest(pool), digest);
+	bp_close(pool);
+	test_check(daemon);
+}
+
+static void test_check_names_a_buffer_whose_page_has_forgotten_it(void **state)
+{
+	bp_pool *pool = stock_start(*state);
+	const struct bp_place place = bp_index_place(&pool->region, index_of(pool, "run"));
+
+	bp_place_page(&pool->region, place)->n_records = 0;
+	ASSERT_FAILS(*state, "does not know of the buffer", "check");
+	bp_close(pool);
 }
 
 static void test_a_damaged_size_is_refused_and_export_names_it(void **state)
@@ -329,6 +361,8 @@ int run_finding_tests(void)
 {
 	const struct CMUnitTest findings[] = {
 		DAEMON_TEST(test_a_zeroed_entry_is_reported_and_the_rest_is_saved),
+		DAEMON_TEST(test_a_restart_saves_the_buffers_of_zeroed_page_descriptions),
+		DAEMON_TEST(test_check_names_a_buffer_whose_page_has_forgotten_it),
 		DAEMON_TEST(test_a_damaged_size_is_refused_and_export_names_it),
 		DAEMON_TEST(test_a_damaged_message_is_refused_once_and_the_next_follows),
 		DAEMON_TEST(test_a_ring_that_never_ends_is_damage),
