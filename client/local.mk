@@ -11,7 +11,6 @@ include client/checker/local.mk
 include client/alloc/local.mk
 include client/share/local.mk
 include client/connect/local.mk
-include client/channel/local.mk
 include client/endpoint/local.mk
 include client/io/local.mk
 include client/bytebuf/local.mk

@@ -3,7 +3,7 @@ daemon_sources = daemon/main.c $(daemon_server_sources)
 daemon_server_sources = \
 	daemon/pool/client-table.c daemon/pool/client-table.h \
 	daemon/pool/compat.c daemon/pool/compat.h \
-	daemon/pool/crowd.c daemon/pool/crowd.h \
+	daemon/pool/departures.c daemon/pool/departures.h \
 	daemon/pool/fdstore.c daemon/pool/fdstore.h \
 	daemon/pool/idle-watch.c daemon/pool/idle-watch.h \
 	daemon/pool/lease-monitor.c daemon/pool/lease-monitor.h \

@@ -1,7 +1,7 @@
 /*
  * Waiting for room. A waiter is an ordinary allocation in a loop: shm/alloc/waiters.h says whose
  * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings.
- * So it needs no daemon, hears clients of 0.1 too, and adds nothing to a release's fast path.
+ * So it needs no daemon, hears older clients too, and adds nothing to a release's fast path.
  */
 #include "client/alloc/alloc.h"
 #include "client/alloc/precedence.h"

@@ -43,7 +43,7 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 	    !bp_obstacles_allow(obstacles, region, size))
 		return false;
 
-	/* Clients of 0.2 pass without saying so. If no other has, a gathering stalls only them. */
+	/* Older clients pass without saying so. If no other has, a gathering stalls only them. */
 	const uint64_t passer_bytes = bp_waiters_largest_passer(region);
 	if (passer_bytes == 0)
 		return true;

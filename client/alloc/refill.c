@@ -6,7 +6,7 @@
 #include "client/uplink/uplink.h"
 #include "shm/alloc/gather.h"
 #include "shm/alloc/huge.h"
-#include "shm/alloc/shortage.h"
+#include "shm/alloc/reclaim.h"
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
 #include "shm/region/lock.h"
@@ -210,7 +210,7 @@ static int reclaim_for_huge(struct refill *refill)
 	if (!huge->refusal)
 		return 0;
 
-	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&refill->pool->region);
+	const struct bp_reclaimed reclaimed = bp_reclaim_if_cached(&refill->pool->region);
 	const bool waited = reclaimed.incomplete && wait_for_holder(refill, false);
 	huge->caches_left = reclaimed.incomplete;
 	huge->may_succeed = waited || reclaimed.n_freed > 0;

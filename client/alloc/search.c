@@ -3,7 +3,7 @@
 #include "client/uplink/uplink.h"
 #include "shm/alloc/gather.h"
 #include "shm/alloc/huge.h"
-#include "shm/alloc/shortage.h"
+#include "shm/alloc/reclaim.h"
 #include "shm/region/buffer.h"
 #include "shm/share/walk.h"
 
@@ -131,7 +131,7 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 
 	/* The upper half is for huge buffers, and what is in the way below may only be cached. */
 	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
-	    bp_shortage_reclaim(region).n_freed > 0)
+	    bp_reclaim_if_cached(region).n_freed > 0)
 		lowest = bp_gather_lowest(region, arena, n_pages, is_small);
 	if (lowest.chunk < region->n_chunks && !lowest.is_committed)
 		ask_for_room(search, &lowest.arena, BP_UPLINK_QUICK);
@@ -259,7 +259,7 @@ static bool daemon_has_room(const struct bp_search *search)
 
 	if (bp_region_may_grow(region))
 		return true;
-	/* A daemon of 0.1 deals in whole chunks. */
+	/* A daemon without the extension deals in whole chunks. */
 	if (!bp_memory_served(region))
 		return false;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
@@ -277,7 +277,7 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 	if (n > 0 || bp_search_lost_race(search))
 		return n;
 
-	const struct bp_reclaimed reclaimed = bp_shortage_reclaim(&search->pool->region);
+	const struct bp_reclaimed reclaimed = bp_reclaim_if_cached(&search->pool->region);
 	if (reclaimed.n_freed > 0)
 		n = bp_search_arenas(search);
 

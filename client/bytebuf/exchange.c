@@ -1,6 +1,6 @@
 /* Between ByteBufs and the rest of the library: plain buffers, ranges for I/O, and channels. */
 #include "client/bytebuf/memory.h"
-#include "client/channel/channel.h"
+#include "client/endpoint/channel.h"
 
 int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf)
 {
@@ -62,7 +62,7 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 
 	if (r < 0)
 		return r;
-	if (buf->pool != channel->pool)
+	if (buf->pool != channel->endpoint.pool)
 		return -EXDEV;
 
 	/* Its only holder hands over the structure's own reference to the memory. */
@@ -88,8 +88,8 @@ int bp_bytebuf_recv(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 
 	if (r < 0)
 		return r;
-	r = bp_bytebuf_wrap(channel->pool, &range, buf);
+	r = bp_bytebuf_wrap(channel->endpoint.pool, &range, buf);
 	if (r < 0)
-		(void)bp_release(channel->pool, range.handle);
+		(void)bp_release(channel->endpoint.pool, range.handle);
 	return r;
 }

@@ -42,7 +42,7 @@ struct bp_pool {
 
 	struct bp_opens opens;
 	struct bp_interrupts interrupts;
-	_Atomic bool replaced; /* as waiting endpoints have last found; see client/channel/wait.h */
+	_Atomic bool replaced; /* as endpoints have last found; see client/endpoint/replaced.h */
 	_Atomic uint64_t replaced_due_ns; /* when they may look again */
 	_Atomic uint64_t served_ms; /* when an endpoint last found the daemon alive; Unix time */
 

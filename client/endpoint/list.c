@@ -3,7 +3,7 @@
 
 #include "client/core/arguments.h"
 #include "shm/message/age.h"
-#include "shm/message/job.h"
+#include "shm/message/depth.h"
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
@@ -57,22 +57,24 @@ static uint64_t ms_since(uint64_t then_ms)
 	return now_ms > then_ms ? now_ms - then_ms : 0;
 }
 
-static uint64_t age_in_topic(const struct bp_destination *topic, uint64_t position)
+static uint64_t age_in_topic(const struct bp_topic_view *topic, uint64_t position)
 {
 	const struct bp_envelope *envelope = bp_topic_envelope(topic, position);
 
 	return envelope ? ms_since(bp_load_relaxed(&envelope->sent_ms)) : 0;
 }
 
-static void describe_subscriber(struct bp_opener_info *opener, const struct bp_destination *topic,
+static void describe_subscriber(struct bp_opener_info *opener,
+				const struct bp_destination *destination,
 				const struct bp_endpoint_entry *entry)
 {
-	const struct bp_subscriber_figures figures = bp_subscriber_measure(topic, entry);
+	const struct bp_topic_view topic = bp_as_topic(destination);
+	const struct bp_subscriber_figures figures = bp_subscriber_measure(&topic, entry);
 
 	opener->overflow = atomic_load(&entry->overflow);
 	opener->n_messages = figures.n_received;
 	opener->depth = figures.depth;
-	opener->oldest_age_ms = age_in_topic(topic, figures.position);
+	opener->oldest_age_ms = age_in_topic(&topic, figures.position);
 	opener->n_missed = figures.n_missed;
 }
 
@@ -111,11 +113,11 @@ static void add_endpoint(struct listing *listing, const struct bp_destination *d
 		listing->info.n_received += opener->n_messages;
 }
 
-static void begin(struct listing *listing, const struct bp_queue *queue)
+static void begin(struct listing *listing, const struct bp_channel_entry *entry, uint32_t capacity)
 {
-	bp_text_load(listing->name, queue->entry->name, sizeof(listing->name));
+	bp_text_load(listing->name, entry->name, sizeof(listing->name));
 	listing->info = (struct bp_destination_info){ .name = listing->name,
-						      .capacity = queue->capacity,
+						      .capacity = capacity,
 						      .max_bytes = BP_NO_BYTE_LIMIT };
 	memset(listing->has_endpoint, 0, sizeof(listing->has_endpoint));
 }
@@ -123,7 +125,7 @@ static void begin(struct listing *listing, const struct bp_queue *queue)
 static void add_state(struct listing *listing, const struct bp_destination *destination)
 {
 	const struct bp_destination_entry *state = destination->state;
-	const uint64_t max_bytes = atomic_load(&destination->queue.entry->max_bytes);
+	const uint64_t max_bytes = atomic_load(&destination->entry->max_bytes);
 	struct bp_destination_info *info = &listing->info;
 
 	info->flags = atomic_load(&state->temporary) == 1 ? BP_OPEN_TEMPORARY : 0;
@@ -190,38 +192,38 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 static bool describe_channel(struct listing *listing, const struct bp_queue *queue)
 {
 	struct bp_destination_info *info = &listing->info;
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 
-	begin(listing, queue);
+	begin(listing, queue->entry, queue->capacity);
 	add_ring(info, queue);
-	if (bp_destination_init(&channel, listing->region, queue->channel)) {
+	if (bp_channel_view_init(&channel, listing->region, queue->channel)) {
 		const struct bp_returned_totals returned = bp_returned_measure(&channel);
-		const uint64_t age_ms = ms_since(bp_load_relaxed(&channel.state->returned_ms));
+		const uint64_t age_ms = ms_since(bp_load_relaxed(&channel.base.state->returned_ms));
 
 		info->depth += returned.n;
 		info->bytes += returned.bytes;
 		if (returned.n > 0)
 			info->oldest_age_ms = BP_MAX(info->oldest_age_ms, age_ms);
-		add_state(listing, &channel);
+		add_state(listing, &channel.base);
 	}
 	bp_bits_foreach(slot, queue->entry->openers, BP_CLIENT_SLOTS)
 		if (!listing->has_endpoint[slot])
 			add_opener(listing, slot);
-	return bp_queue_is_named(queue, listing->name);
+	return bp_channel_entry_is_named(queue->entry, queue->capacity, listing->name);
 }
 
-static bool describe_topic(struct listing *listing, const struct bp_destination *topic)
+static bool describe_topic(struct listing *listing, const struct bp_topic_view *topic)
 {
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
 	struct bp_destination_info *info = &listing->info;
 
-	begin(listing, &topic->queue);
+	begin(listing, topic->base.entry, topic->base.capacity);
 	info->depth = bp_topic_depth(topic);
 	info->bytes = bp_topic_bytes(topic, head, tail);
 	info->oldest_age_ms = age_in_topic(topic, head);
-	info->n_sent = tail - atomic_load(&topic->state->first_position);
-	add_state(listing, topic);
-	return bp_queue_is_named(&topic->queue, listing->name);
+	info->n_sent = tail - atomic_load(&topic->base.state->first_position);
+	add_state(listing, &topic->base);
+	return bp_destination_is_named(&topic->base, listing->name);
 }
 
 static int list_channels(struct listing *listing, const char *name, bp_destination_fn *visit,
@@ -248,7 +250,7 @@ static int list_channels(struct listing *listing, const char *name, bp_destinati
 static int list_topics(struct listing *listing, const char *name, bp_destination_fn *visit,
 		       void *context)
 {
-	struct bp_destination topic;
+	struct bp_topic_view topic;
 	int r = 0;
 
 	if (name) {
@@ -257,9 +259,9 @@ static int list_topics(struct listing *listing, const char *name, bp_destination
 			return -ENOENT;
 		return report(listing, visit, context);
 	}
-	for (uint32_t i = BP_CHANNELS_MAX;
-	     r == 0 && bp_destination_next(&topic, listing->region, i); i = topic.number + 1)
-		if (!bp_queue_removed(&topic.queue) && describe_topic(listing, &topic))
+	bp_topics_foreach(&topic, listing->region)
+		if (r == 0 && !bp_destination_is_removed(&topic.base) &&
+		    describe_topic(listing, &topic))
 			r = report(listing, visit, context);
 	return r;
 }

@@ -1,14 +1,21 @@
 client_sources += \
-	client/endpoint/endpoint.c client/endpoint/endpoint.h \
+	client/endpoint/channel.c client/endpoint/channel.h \
+	client/endpoint/endpoint.h \
+	client/endpoint/job.c client/endpoint/job.h \
 	client/endpoint/list.c \
+	client/endpoint/open.c \
 	client/endpoint/peek.c \
-	client/endpoint/poll.c \
+	client/endpoint/poll.c client/endpoint/poll.h \
 	client/endpoint/receive.c client/endpoint/receive.h \
-	client/endpoint/request.c \
+	client/endpoint/refusal.h \
+	client/endpoint/replaced.c client/endpoint/replaced.h \
+	client/endpoint/request.c client/endpoint/request.h \
+	client/endpoint/roles.c \
 	client/endpoint/send.c client/endpoint/send.h \
-	client/endpoint/stranded.c \
+	client/endpoint/wait.c client/endpoint/wait.h \
 	client/endpoint/watcher.c client/endpoint/watcher.h
 subheader_HEADERS += \
+	client/include/bufpool/channel.h \
 	client/include/bufpool/endpoint.h \
 	client/include/bufpool/list.h \
 	client/include/bufpool/poll.h

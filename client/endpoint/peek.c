@@ -6,6 +6,7 @@
 #include <bufpool/list.h>
 
 #include "client/endpoint/receive.h"
+#include "shm/message/depth.h"
 #include "shm/message/envelope.h"
 #include "shm/message/job.h"
 #include "shm/message/returned.h"
@@ -16,8 +17,10 @@
 struct peek {
 	bp_pool *pool;
 	const char *name;
-	const struct bp_queue *queue;
-	const struct bp_destination *destination; /* NULL for a channel that is not pinned */
+	const struct bp_channel_entry *entry;
+	uint32_t capacity;
+	bool of_topic;
+	const struct bp_channel_view *channel; /* NULL unless it is a pinned channel */
 	bp_msg_fn *visit;
 	void *context;
 	int result;
@@ -46,10 +49,10 @@ static void show_and_release(struct peek *peek, const struct bp_content *content
 {
 	struct bp_msg msg = { 0 };
 
-	if (still_there && bp_queue_is_named(peek->queue, peek->name)) {
-		const bool of_topic = peek->destination && bp_is_topic(peek->destination);
-		const bool sound = bp_output_msg(&msg, &peek->pool->region, content, of_topic) > 0;
+	if (still_there && bp_channel_entry_is_named(peek->entry, peek->capacity, peek->name)) {
+		const bool sound = bp_output_payload(&msg.buf, &peek->pool->region, content) > 0;
 
+		bp_output_details(&msg, content, peek->of_topic);
 		msg.request = 0;
 		if (sound)
 			peek->result = peek->visit(peek->context, &msg);
@@ -72,21 +75,21 @@ static void show_if_job(void *context, const struct bp_visited_word *visited)
 {
 	struct peek *peek = context;
 	struct bp_region *region = &peek->pool->region;
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 	struct bp_content content;
 
 	if (peek->result != 0 || bp_word_use(visited->word) == BP_USE_NONE)
 		return;
-	if (!bp_returned_to(peek->destination, visited->word) &&
+	if (!bp_returned_to(peek->channel, visited->word) &&
 	    !(bp_word_use(visited->word) == BP_USE_JOB &&
 	      bp_job_channel(region, visited->word, &channel) &&
-	      channel.number == peek->destination->number))
+	      channel.base.number == peek->channel->base.number))
 		return;
 
 	const struct bp_staged job = { visited->word_id, bp_word_at(region, visited->word_id),
 				       visited->word };
 	bp_content_clear(&content);
-	bp_job_describe(region, &job, &content);
+	bp_job_describe(region, &job, bp_job_note(region, &job), &content);
 	if (job.at)
 		show_word(peek, &job, &content);
 }
@@ -99,10 +102,11 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 
 	/* The range and the note lie where a job's do. */
 	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
-	if (peek->destination && bp_post_find_note(peek->destination, position, queued, &note))
+	if (peek->channel && bp_post_find_note(peek->channel, position, queued, &note))
 		as_job.word |= BP_JOB_NOTED;
 	bp_content_clear(&content);
-	bp_job_describe(&peek->pool->region, &as_job, &content);
+	bp_job_describe(&peek->pool->region, &as_job, bp_job_note(&peek->pool->region, &as_job),
+			&content);
 
 	/* The note counts the coming delivery too; a peek shows only the past ones. */
 	content.deliveries = note.deliveries - (note.deliveries > 0);
@@ -112,8 +116,8 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
 	struct bp_queue queue;
-	struct peek peek = { pool, name, &queue, NULL, visit, context, 0, false };
-	struct bp_destination channel;
+	struct peek peek = { .pool = pool, .name = name, .visit = visit, .context = context };
+	struct bp_channel_view channel;
 	struct bp_staged queued;
 
 	int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
@@ -122,8 +126,10 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 	if (r < 0)
 		return r;
 
-	if (bp_destination_init(&channel, &pool->region, queue.channel)) {
-		peek.destination = &channel;
+	peek.entry = queue.entry;
+	peek.capacity = queue.capacity;
+	if (bp_channel_view_init(&channel, &pool->region, queue.channel)) {
+		peek.channel = &channel;
 		if (bp_returned_may_exist(queue.entry) || bp_channel_n_jobs(&channel) > 0)
 			bp_walk(&pool->region, show_if_job, &peek);
 	}
@@ -152,13 +158,19 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 
 int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context)
 {
-	struct bp_destination topic;
-	struct peek peek = { pool, name, &topic.queue, &topic, visit, context, 0, false };
+	struct bp_topic_view topic;
 	const int r = visit ? bp_pool_check_name(pool, name) : -EINVAL;
 
 	if (r < 0 || !bp_topic_find(&topic, &pool->region, name))
 		return r < 0 ? r : -ENOENT;
 
+	struct peek peek = { .pool = pool,
+			     .name = name,
+			     .entry = topic.base.entry,
+			     .capacity = topic.base.capacity,
+			     .of_topic = true,
+			     .visit = visit,
+			     .context = context };
 	const uint64_t tail = bp_topic_tail(&topic);
 	for (uint64_t position = tail - bp_topic_depth(&topic);
 	     peek.result == 0 && position != tail; position++) {

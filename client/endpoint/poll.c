@@ -1,4 +1,7 @@
 /* The calls on a poll set. watcher.h says how it works. */
+#include "client/endpoint/poll.h"
+
+#include "client/endpoint/replaced.h"
 #include "client/endpoint/watcher.h"
 
 static uint32_t bit_of(enum bp_queue_event event)
@@ -16,6 +19,13 @@ static void arm_locked(bp_poll *poll)
 	(void)!read(bp_owned_fd_get(&poll->read_end), &byte, 1);
 	poll->fired = false;
 	bp_futex_disturb(&poll->control);
+}
+
+void bp_poll_arm(bp_poll *poll)
+{
+	pthread_mutex_lock(&poll->mutex);
+	arm_locked(poll);
+	pthread_mutex_unlock(&poll->mutex);
 }
 
 /* Makes room for this many watches, and starts the thread that they may need. */
@@ -93,10 +103,9 @@ int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t 
 	    events & ~(BP_POLL_RECV | BP_POLL_SEND))
 		return -EINVAL;
 
-	int r = bp_endpoint_check(endpoint,
-				  events & BP_POLL_RECV ? BP_RECEIVING_ROLES : BP_ANY_ROLE);
+	int r = bp_endpoint_check(endpoint, events & BP_POLL_RECV ? BP_MAY_RECEIVE : 0);
 	if (r == 0 && events & BP_POLL_SEND)
-		r = bp_endpoint_check(endpoint, BP_SENDING_ROLES | BP_ROLE_BIT(BP_CALLER));
+		r = bp_endpoint_check(endpoint, BP_MAY_SEND | BP_MAY_REQUEST);
 	if (r < 0)
 		return r;
 
@@ -124,8 +133,8 @@ static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t
 	size_t n_ready = 0;
 
 	for (size_t i = 0; i < poll->n_watches && n_ready < n; i++) {
-		const size_t place = (first + i) % poll->n_watches;
-		const struct bp_watch *watch = &poll->watches[place];
+		const size_t index = (first + i) % poll->n_watches;
+		const struct bp_watch *watch = &poll->watches[index];
 		bp_endpoint *endpoint = watch->endpoint;
 
 		if (!bp_watch_is_ready(watch))
@@ -136,7 +145,7 @@ static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t
 			events[n_ready++] = (struct bp_poll_event){ .cookie = watch->cookie };
 		}
 		events[endpoint->reported_at].events |= bit_of(watch->event);
-		poll->next_watch = place + 1;
+		poll->next_watch = index + 1;
 	}
 	poll->n_reports++;
 	return n_ready;
@@ -199,17 +208,75 @@ int bp_poll_fd(bp_poll *poll, int *fd)
 	return r;
 }
 
-static void stop(struct bp_attachment *attachment)
+void bp_poll_close_pipe(bp_poll *poll)
 {
-	bp_watchers_stop(BP_CONTAINER_OF(attachment, bp_poll, attachment));
-}
-
-static void close_pipe(struct bp_attachment *attachment)
-{
-	bp_poll *poll = BP_CONTAINER_OF(attachment, bp_poll, attachment);
-
 	bp_owned_fd_close(&poll->read_end);
 	bp_owned_fd_close(&poll->write_end);
+}
+
+/* The caller holds the fork lock. */
+static int poll_new(bp_pool *pool, bp_poll **pollp)
+{
+	bp_poll *poll = calloc(1, sizeof(*poll));
+
+	if (!poll)
+		return -ENOMEM;
+	poll->pool = pool;
+	poll->read_end.fd = poll->write_end.fd = -1;
+	pthread_mutex_init(&poll->mutex, NULL);
+
+	const int r = bp_owned_pipe_open(&poll->read_end, &poll->write_end);
+	if (r < 0) {
+		bp_poll_close_pipe(poll);
+		free(poll);
+		return r;
+	}
+	*pollp = poll;
+	return 0;
+}
+
+static void end_watches(bp_poll *poll)
+{
+	bp_watchers_stop(poll);
+	for (size_t i = 0; i < poll->n_watches; i++) {
+		if (!poll->pool->inherited)
+			bp_watch_pass_on(&poll->watches[i]);
+		poll->watches[i].endpoint->poll = NULL;
+	}
+	free(poll->watches);
+}
+
+int bp_poll_new_single(bp_endpoint *endpoint, enum bp_queue_event event, bp_poll **pollp)
+{
+	bp_poll *poll = NULL;
+
+	int r = poll_new(endpoint->pool, &poll);
+	if (r < 0)
+		return r;
+
+	pthread_mutex_lock(&poll->mutex);
+	poll->is_single = true;
+	r = reserve_locked(poll, 1);
+	if (r == 0)
+		poll->watches[poll->n_watches++] = (struct bp_watch){ endpoint, event, 0 };
+	pthread_mutex_unlock(&poll->mutex);
+
+	if (r < 0)
+		bp_poll_free_single(poll);
+	else
+		*pollp = poll;
+	return r;
+}
+
+void bp_poll_free_single(bp_poll *poll)
+{
+	BP_NO_CANCEL();
+
+	if (!poll)
+		return;
+	end_watches(poll);
+	bp_poll_close_pipe(poll);
+	free(poll);
 }
 
 void bp_poll_close(bp_poll *poll)
@@ -218,19 +285,17 @@ void bp_poll_close(bp_poll *poll)
 
 	if (!poll)
 		return;
-	bp_watchers_stop(poll);
-	for (size_t i = 0; i < poll->n_watches; i++) {
-		if (!poll->pool->inherited)
-			bp_watch_pass_on(&poll->watches[i]);
-		poll->watches[i].endpoint->poll = NULL;
-	}
-
+	end_watches(poll);
 	bp_fork_block();
 	bp_pool_detach(poll->pool, &poll->attachment);
-	close_pipe(&poll->attachment);
+	bp_poll_close_pipe(poll);
 	bp_fork_unblock();
-	free(poll->watches);
 	free(poll);
+}
+
+static void stop_attachment(struct bp_attachment *attachment)
+{
+	bp_watchers_stop(BP_CONTAINER_OF(attachment, bp_poll, attachment));
 }
 
 static void close_attachment(struct bp_attachment *attachment)
@@ -238,30 +303,28 @@ static void close_attachment(struct bp_attachment *attachment)
 	bp_poll_close(BP_CONTAINER_OF(attachment, bp_poll, attachment));
 }
 
+static void after_fork(struct bp_attachment *attachment)
+{
+	bp_poll_close_pipe(BP_CONTAINER_OF(attachment, bp_poll, attachment));
+}
+
 int bp_poll_open(bp_pool *pool, bp_poll **pollp)
 {
+	bp_poll *poll = NULL;
 	int r = pollp ? bp_pool_check(pool) : -EINVAL;
 
 	if (r < 0)
 		return r;
 
-	bp_poll *poll = calloc(1, sizeof(*poll));
-	if (!poll)
-		return -ENOMEM;
-	poll->pool = pool;
-	poll->read_end.fd = poll->write_end.fd = -1;
-	poll->attachment = (struct bp_attachment){ .stop = stop,
-						   .close = close_attachment,
-						   .forked = close_pipe };
-	pthread_mutex_init(&poll->mutex, NULL);
-
 	bp_fork_block();
-	r = bp_owned_pipe_open(&poll->read_end, &poll->write_end);
-	bp_pool_attach(pool, &poll->attachment);
-	bp_fork_unblock();
-	if (r < 0)
-		bp_poll_close(poll);
-	else
+	r = poll_new(pool, &poll);
+	if (r == 0) {
+		poll->attachment = (struct bp_attachment){ .stop = stop_attachment,
+							   .close = close_attachment,
+							   .forked = after_fork };
+		bp_pool_attach(pool, &poll->attachment);
 		*pollp = poll;
+	}
+	bp_fork_unblock();
 	return r;
 }

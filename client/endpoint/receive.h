@@ -1,10 +1,21 @@
-/* What the calls that give a struct bp_msg share. Not installed. */
+/* The path of every receive. Not installed. It is inline for the same reason as send.h. */
 #pragma once
 
 #include <string.h>
 
+#include "client/alloc/quota.h"
+#include "client/checker/checker.h"
 #include "client/core/arguments.h"
+#include "client/core/tracker.h"
 #include "client/endpoint/endpoint.h"
+#include "shm/share/cells.h"
+
+struct bp_incoming {
+	uint64_t request; /* set by a caller that wants one particular reply, else 0 */
+	struct bp_content content;
+	struct bp_effect
+		effect; /* of a subscriber's retain, which may find the buffer held already */
+};
 
 /* Before a receive fills it. The header's bytes are left alone, since few messages have any. */
 static inline void bp_content_clear(struct bp_content *content)
@@ -15,15 +26,21 @@ static inline void bp_content_clear(struct bp_content *content)
 }
 
 /* The connection holds the buffer. Returns the whole buffer's capacity, or 0 for damage. */
-static inline uint64_t bp_output_msg(struct bp_msg *msg, const struct bp_region *region,
-				     const struct bp_content *content, bool of_topic)
+static inline uint64_t bp_output_payload(struct bp_buf *buf, const struct bp_region *region,
+					 const struct bp_content *content)
 {
-	if (bp_unlikely(!bp_output_buf(&msg->buf, region, bp_handle_index(content->handle))))
+	if (bp_unlikely(!bp_output_buf(buf, region, bp_handle_index(content->handle))))
 		return 0;
 
-	const uint64_t capacity = msg->buf.capacity;
-	if (content->ranged && !bp_narrow_buf(&msg->buf, content->offset, content->size))
-		return 0;
+	const uint64_t capacity = buf->capacity;
+	return !content->ranged || bp_narrow_buf(buf, content->offset, content->size) ? capacity
+										      : 0;
+}
+
+/* Fills in all of a message but its `buf`. */
+static inline void bp_output_details(struct bp_msg *msg, const struct bp_content *content,
+				     bool of_topic)
+{
 	msg->job = content->job;
 	msg->request = of_topic ? 0 : content->source;
 	msg->origin = of_topic ? content->source : 0;
@@ -32,7 +49,48 @@ static inline uint64_t bp_output_msg(struct bp_msg *msg, const struct bp_region 
 	msg->header_size = content->header_size;
 	if (content->header_size)
 		memcpy(msg->header, content->header, content->header_size);
-	return capacity;
+}
+
+/* The rare parts of the next two. */
+int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, int timeout_ms);
+int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle);
+
+/* Makes a message that the role's operation has taken the program's. -EUCLEAN. */
+static bp_always_inline int bp_deliver(bp_endpoint *endpoint, const struct bp_role_ops *ops,
+				       const struct bp_incoming *incoming, struct bp_buf *buf,
+				       const void *site)
+{
+	const struct bp_content *content = &incoming->content;
+	bp_pool *pool = endpoint->pool;
+
+	const uint64_t capacity = bp_output_payload(buf, &pool->region, content);
+	if (bp_unlikely(capacity == 0))
+		return bp_receive_reject(endpoint, content->job, buf->handle);
+
+	const int64_t bytes = ops->of_topic ? incoming->effect.bytes : (int64_t)capacity;
+	bp_pool_charge(pool, bytes);
+	bp_cells_remember(&pool->region, bp_handle_index(content->handle), content->word_id);
+	if (!content->job && bytes > 0)
+		bp_track(pool, content->word_id, buf->handle, site);
+	bp_checker_gain(pool, buf->handle);
+	return 0;
+}
+
+/* Takes a message, waiting for one. bp_deliver() must follow. `ops` is the endpoint's. */
+static bp_always_inline int bp_receive(bp_endpoint *endpoint, const struct bp_role_ops *ops,
+				       uint64_t request, struct bp_incoming *incoming,
+				       int timeout_ms)
+{
+	incoming->request = request;
+	incoming->effect = (struct bp_effect){ 0 };
+	bp_content_clear(&incoming->content);
+
+	int r = ops->receive(endpoint, incoming);
+	if (r == -EAGAIN)
+		r = bp_receive_when_ready(endpoint, incoming, timeout_ms);
+	if (r < 0 && incoming->effect.bytes)
+		bp_pool_charge(endpoint->pool, incoming->effect.bytes);
+	return r;
 }
 
 /* bp_endpoint_recv() with checked arguments. A caller may name the request whose reply it wants. */
@@ -40,8 +98,8 @@ int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *
 			size_t msg_size, int timeout_ms, const void *site);
 
 /*
- * A smaller structure would have no place for the job, which could then never be ended. When the
- * structure grows, this limit must stay at its size in release 0.2.
+ * A smaller structure would have no field for the job, which could then never be ended. If the
+ * structure ever grows, this limit must stay at its present size.
  */
 static inline bool bp_msg_can_be_written(const struct bp_msg *msg, size_t msg_size)
 {

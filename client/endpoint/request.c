@@ -1,4 +1,6 @@
 /* Requests and replies: the caller's list of open requests, around shm/message/reply.c. */
+#include "client/endpoint/request.h"
+
 #include "client/endpoint/receive.h"
 #include "client/endpoint/send.h"
 #include "shm/message/reply.h"
@@ -26,24 +28,24 @@ static int add_locked(struct bp_requests *requests, uint64_t id)
 }
 
 /* Replies mostly come in order, so few ids lie before the one that goes. */
-static void remove_locked(struct bp_requests *requests, size_t place)
+static void remove_locked(struct bp_requests *requests, size_t index)
 {
 	memmove(&requests->ids[requests->first + 1], &requests->ids[requests->first],
-		(place - requests->first) * sizeof(*requests->ids));
+		(index - requests->first) * sizeof(*requests->ids));
 	requests->first++;
 }
 
-/* The place of this id, or for 0 of the oldest request that is answered; `end` if there is none. */
+/* The index of this id, or for 0 of the oldest request that is answered; `end` if there is none. */
 static size_t find_locked(const bp_endpoint *caller, uint64_t id)
 {
 	const struct bp_requests *requests = &caller->requests;
-	size_t place = requests->first;
+	size_t index = requests->first;
 
-	while (place < requests->end &&
-	       !(id ? requests->ids[place] == id
-		    : bp_request_is_answered(&caller->pool->region, requests->ids[place])))
-		place++;
-	return place;
+	while (index < requests->end &&
+	       !(id ? requests->ids[index] == id
+		    : bp_request_is_answered(&caller->pool->region, requests->ids[index])))
+		index++;
+	return index;
 }
 
 /* Takes what find_locked() finds off the list, so that this thread alone has it; else 0. */
@@ -53,10 +55,10 @@ static uint64_t take_listed(bp_endpoint *caller, uint64_t id)
 	uint64_t taken = 0;
 
 	pthread_mutex_lock(&requests->mutex);
-	const size_t place = find_locked(caller, id);
-	if (place < requests->end) {
-		taken = requests->ids[place];
-		remove_locked(requests, place);
+	const size_t index = find_locked(caller, id);
+	if (index < requests->end) {
+		taken = requests->ids[index];
+		remove_locked(requests, index);
 	}
 	pthread_mutex_unlock(&requests->mutex);
 	return taken;
@@ -93,13 +95,13 @@ static void abandon(const bp_endpoint *caller, uint64_t id)
 
 void bp_endpoint_cancel_requests(bp_endpoint *endpoint)
 {
-	for (size_t place = endpoint->requests.first; place < endpoint->requests.end; place++)
-		abandon(endpoint, endpoint->requests.ids[place]);
+	for (size_t index = endpoint->requests.first; index < endpoint->requests.end; index++)
+		abandon(endpoint, endpoint->requests.ids[index]);
 }
 
 int bp_request_cancel(bp_endpoint *endpoint, uint64_t id)
 {
-	const int r = bp_endpoint_check(endpoint, BP_ROLE_BIT(BP_CALLER));
+	const int r = bp_endpoint_check(endpoint, BP_MAY_REQUEST);
 
 	if (r < 0)
 		return r;
@@ -126,7 +128,7 @@ static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool
 		listed = r == 0;
 	}
 	if (r == 0)
-		r = bp_outgoing_send(caller, outgoing, timeout_ms);
+		r = bp_transmit(caller, caller->ops, outgoing, timeout_ms);
 	if (r < 0 && (!listed || take_listed(caller, id)))
 		abandon(caller, id);
 	return r;
@@ -135,8 +137,7 @@ static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool
 static int begin(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
 		 int timeout_ms, struct bp_outgoing *outgoing)
 {
-	const int r =
-		timeout_ms < -1 ? -EINVAL : bp_endpoint_check(endpoint, BP_ROLE_BIT(BP_CALLER));
+	const int r = timeout_ms < -1 ? -EINVAL : bp_endpoint_check(endpoint, BP_MAY_REQUEST);
 
 	return r < 0 ? r : bp_outgoing_begin(endpoint->pool, request, msg_size, outgoing);
 }
@@ -199,7 +200,7 @@ int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size)
 {
 	struct bp_outgoing outgoing;
 
-	int r = bp_endpoint_check(endpoint, BP_TAKING_ROLES);
+	int r = bp_endpoint_check(endpoint, BP_MAY_REPLY);
 	if (r == 0)
 		r = bp_outgoing_begin(endpoint->pool, reply, msg_size, &outgoing);
 	if (r < 0)

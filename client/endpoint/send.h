@@ -1,21 +1,89 @@
-/* What the calls that send a struct bp_msg share. Not installed. */
+/*
+ * The path of every send: begin, transmit, end. Not installed. It is inline, so that for a caller
+ * with a constant table the compiler inlines the role's operation too.
+ */
 #pragma once
 
-#include "client/endpoint/endpoint.h"
+#include "client/alloc/quota.h"
+#include "client/checker/checker.h"
+#include "client/endpoint/wait.h"
 
-/* A message that has been checked, and whose reference is about to move. */
+/* A message whose reference is about to move. */
 struct bp_outgoing {
 	struct bp_content content; /* its `source` is the message's request */
 	struct bp_effect effect;
-	uint64_t sent_ms; /* Unix time of the latest try */
-	bool retained; /* the reference was made for this, because the message is a job */
-	bool given; /* for the checker */
+	bool is_polling; /* the timeout is 0, so a recent refusal may stand; see refusal.h */
+	bool ignores_limit; /* the channel's limit on bytes */
+	bool retained; /* the reference was made for this send, because the message is a job */
+	bool given; /* the result of bp_checker_give() */
 };
 
-/* If it succeeds, bp_outgoing_end() must follow, with the result of moving the reference. */
+/* A message of a whole buffer, with no header. */
+static inline void bp_outgoing_init(struct bp_outgoing *outgoing, bp_handle handle)
+{
+	outgoing->content.handle = handle;
+	outgoing->content.ranged = false;
+	outgoing->content.source = 0;
+	outgoing->content.header_size = 0;
+	outgoing->effect = (struct bp_effect){ 0 };
+	outgoing->is_polling = outgoing->ignores_limit = outgoing->retained = false;
+}
+
+/* Checks a message. After success, bp_outgoing_end() must follow, with the result of sending. */
 int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, size_t msg_size,
 		      struct bp_outgoing *outgoing);
-int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *outgoing, int result);
 
-/* Queues or publishes it, waiting for room, and wakes a receiver. */
-int bp_outgoing_send(bp_endpoint *endpoint, struct bp_outgoing *outgoing, int timeout_ms);
+static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *outgoing, int result)
+{
+	bp_pool_charge(pool, outgoing->effect.bytes);
+	if (bp_unlikely(result < 0)) {
+		bp_checker_undo(pool, outgoing->content.handle, outgoing->given);
+		if (outgoing->retained)
+			bp_release(pool, outgoing->content.handle);
+	}
+	return result;
+}
+
+/* The rare half of the next. */
+int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, int timeout_ms);
+
+/* Queues or publishes it, waiting for room, and wakes a receiver. `ops` is the endpoint's. */
+static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_role_ops *ops,
+					struct bp_outgoing *outgoing, int timeout_ms)
+{
+	outgoing->is_polling = timeout_ms == 0;
+
+	const int r = bp_endpoint_must_yield(endpoint, timeout_ms) ? -EAGAIN
+								   : ops->send(endpoint, outgoing);
+	return r == -EAGAIN ? bp_transmit_when_ready(endpoint, outgoing, timeout_ms) : r;
+}
+
+/* On a channel, only a message with a range can have an envelope, and a range has 32 bits. */
+static inline int bp_content_fit_channel(const struct bp_region *region, struct bp_content *content)
+{
+	if (!content->ranged && (content->header_size || content->source)) {
+		content->ranged = true;
+		content->offset = 0;
+		content->size = bp_buffer_describe(region, bp_handle_index(content->handle)).size;
+	}
+	return content->ranged && (content->offset | content->size) > UINT32_MAX ? -EOVERFLOW : 0;
+}
+
+/* For the roles that send on a channel: puts the message into the ring, and wakes nobody. */
+static bp_always_inline int bp_enqueue(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
+{
+	const struct bp_queue *queue = &endpoint->member.channel.queue;
+	const struct bp_content *content = &outgoing->content;
+
+	if (bp_unlikely(content->header_size || content->source || bp_post_is_limited(queue)))
+		return bp_post(&endpoint->member,
+			       outgoing->ignores_limit ? NULL : &endpoint->queued, content,
+			       &outgoing->effect);
+
+	struct bp_range range;
+	if (content->ranged)
+		range = (struct bp_range){ (uint32_t)content->offset, (uint32_t)content->size };
+	return bp_push_unless_refused(outgoing->is_polling ? &endpoint->refusal : NULL, queue,
+				      content->handle, content->ranged ? &range : NULL,
+				      &outgoing->effect);
+}

@@ -1,5 +1,6 @@
 #include "client/endpoint/watcher.h"
 
+#include "client/endpoint/replaced.h"
 #include "client/process/thread.h"
 
 #define WATCHES_PER_THREAD (BP_FUTEX_WAITV_MAX - 1)
@@ -20,7 +21,7 @@ struct bp_watcher {
 	size_t n_words;
 	struct bp_futex_waiter words[BP_FUTEX_WAITV_MAX];
 	struct {
-		struct bp_queue queue;
+		struct bp_channel_entry *entry;
 		enum bp_queue_event event;
 	} sources[WATCHES_PER_THREAD];
 };
@@ -28,21 +29,18 @@ struct bp_watcher {
 bool bp_watch_is_ready(const struct bp_watch *watch)
 {
 	bp_endpoint *endpoint = watch->endpoint;
+	const uint64_t detail =
+		watch->event == BP_QUEUE_ROOM ? bp_load_relaxed(&endpoint->refused_bytes) : 0;
 
-	if (endpoint->pool->replaced)
-		return true;
-	return watch->event == BP_QUEUE_MESSAGE
-		       ? bp_endpoint_can_receive(endpoint, 0)
-		       : bp_endpoint_can_send(endpoint, bp_load_relaxed(&endpoint->refused_bytes));
+	return bp_endpoint_is_replaced(endpoint) ||
+	       bp_endpoint_is_ready(endpoint, watch->event, detail);
 }
 
-/* Subscribers and callers are all woken at once, and owe nobody a wake-up. */
 void bp_watch_pass_on(const struct bp_watch *watch)
 {
-	if ((watch->event == BP_QUEUE_ROOM ||
-	     BP_ROLE_BIT(watch->endpoint->member.role) & BP_TAKING_ROLES) &&
+	if ((watch->event == BP_QUEUE_ROOM || watch->endpoint->ops->shares_messages) &&
 	    bp_watch_is_ready(watch))
-		bp_wake(bp_endpoint_queue(watch->endpoint), watch->event, 1);
+		bp_destination_wake(&watch->endpoint->member.destination, watch->event, 1);
 }
 
 static void fire_locked(bp_poll *poll)
@@ -68,8 +66,8 @@ static bool prepare_locked(struct bp_watcher *watcher)
 		_Atomic uint32_t *word = bp_endpoint_sleepers(watch->endpoint, watch->event);
 
 		if (!watcher->fallback_ns) {
-			watcher->sources[watcher->n_words].queue =
-				*bp_endpoint_queue(watch->endpoint);
+			watcher->sources[watcher->n_words].entry =
+				watch->endpoint->member.destination.entry;
 			watcher->sources[watcher->n_words].event = watch->event;
 			watcher->words[watcher->n_words++] =
 				bp_futex_waiter(word, bp_sleepers_announce(word));
@@ -84,6 +82,15 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 {
 	_Atomic uint32_t *control_word = &watcher->poll->control;
 
+	/* Only the set's end can disturb this sleep, so it needs one word, and works on any kernel.
+	 */
+	if (watcher->poll->is_single) {
+		const struct bp_watch *watch = watcher->poll->watches;
+
+		bp_futex_wait(bp_endpoint_sleepers(watch->endpoint, watch->event),
+			      (uint32_t)watcher->words[0].expected, BP_SLEEP_SLICE_NS);
+		return;
+	}
 	if (watcher->fallback_ns) {
 		const int r = bp_futex_wait(control_word, control, watcher->fallback_ns);
 
@@ -107,13 +114,13 @@ static void pass_on_removed_locked(const struct bp_watcher *watcher)
 	const bp_poll *poll = watcher->poll;
 
 	for (size_t i = 0; i < watcher->n_words; i++) {
-		const struct bp_queue *queue = &watcher->sources[i].queue;
+		struct bp_channel_entry *entry = watcher->sources[i].entry;
 		const enum bp_queue_event event = watcher->sources[i].event;
 		const struct bp_watch *now = &poll->watches[watcher->first + i];
 
 		if (watcher->first + i >= poll->n_watches || now->event != event ||
-		    bp_endpoint_queue(now->endpoint)->entry != queue->entry)
-			bp_wake(queue, event, 1);
+		    now->endpoint->member.destination.entry != entry)
+			bp_wake(&poll->pool->region, entry, event, 1);
 	}
 }
 
@@ -130,7 +137,8 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	pthread_mutex_unlock(&poll->mutex);
 
 	/* The check may wait for the daemon, so a set that gets events is spared it. */
-	const bool replaced = bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
+	const bool replaced = !poll->is_single &&
+			      bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
 			      bp_pool_check_replaced(poll->pool);
 
 	/* In a replaced pool every watch is ready. */
@@ -208,6 +216,9 @@ void bp_watchers_stop(bp_poll *poll)
 		pthread_mutex_lock(&poll->mutex);
 		poll->stopping = true;
 		bp_futex_disturb(&poll->control);
+		if (poll->is_single && poll->n_watches > 0)
+			bp_futex_disturb(bp_endpoint_sleepers(poll->watches->endpoint,
+							      poll->watches->event));
 		pthread_mutex_unlock(&poll->mutex);
 	}
 	while (poll->watchers) {

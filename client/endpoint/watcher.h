@@ -32,6 +32,7 @@ struct bp_poll {
 	unsigned n_waiting; /* in bp_poll_wait() */
 	struct bp_watcher *watchers;
 	bool fired, stopping;
+	bool is_single; /* see bp_poll_new_single() */
 };
 
 bool bp_watch_is_ready(const struct bp_watch *watch);

@@ -33,7 +33,8 @@ struct bp_silence_limit {
 	uint64_t length_ns;
 };
 
-/* Changes whenever the daemon has worked for anybody. One of 0.1 counts only its commits. */
+/* Changes whenever the daemon has worked for anybody. One without the extension counts only its
+ * commits. */
 static inline uint64_t bp_daemon_heartbeat(const struct bp_header *header)
 {
 	return bp_load_relaxed(&header->heartbeat) + bp_load_relaxed(&header->counters.n_commits);

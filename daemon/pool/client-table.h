@@ -1,13 +1,11 @@
 /*
  * Who holds each slot. This table is private: the region's copy is for others to read.
  *
- * A client is linked to a socket, or absent. The end of a socket only makes it absent; its lease
- * is then watched, and only when that has ended is the client swept and its slot free again. If
- * the lease lingers for more than a moment, all that the kernel cannot touch is swept before that.
+ * A client is linked to a socket, or absent. This file lets clients in; departures.h frees their
+ * slots again.
  */
 #pragma once
 
-#include "daemon/pool/crowd.h"
 #include "daemon/pool/region-manager.h"
 #include "shm/manage/sweep.h"
 #include "shm/region/clients.h"
@@ -34,7 +32,6 @@ struct bp_client_table {
 	unsigned n_clients;
 	unsigned n_observers; /* of those */
 	unsigned max_clients;
-	struct bp_crowd crowd;
 	struct bp_sweep sweep;
 	bool sweep_added; /* since its last slice */
 	sd_event_source *sweep_timer; /* runs while the sweep does */
@@ -56,21 +53,17 @@ int bp_client_table_enter(struct bp_client_table *table, struct bp_client_info *
 			  int socket_fd, bool observer);
 int bp_client_table_resume(struct bp_client_table *table, uint32_t token, int socket_fd);
 
-/* Whether this socket still speaks for this token. Any settling may end that. */
-bool bp_client_table_linked(const struct bp_client_table *table, uint32_t token, int socket_fd);
+static inline struct bp_client_entry *bp_client_entry_of(struct bp_client_table *table,
+							 uint32_t token)
+{
+	return &table->entries[bp_token_slot(token)];
+}
 
-/* Call it before closing a socket that was ever linked. */
-void bp_client_table_unlink(struct bp_client_table *table, uint32_t token, int socket_fd);
+/* Whether this socket still speaks for this token. Any call of departures.h may end that. */
+static inline bool bp_client_table_linked(struct bp_client_table *table, uint32_t token,
+					  int socket_fd)
+{
+	const struct bp_client_entry *entry = bp_client_entry_of(table, token);
 
-/*
- * Starts to sweep every client that has hung up and whose lease has ended. They are gone once
- * bp_client_table_settled() is true of the result, which in a small pool is at once.
- */
-uint64_t bp_client_table_settle(struct bp_client_table *table);
-bool bp_client_table_settled(const struct bp_client_table *table, uint64_t mark);
-
-/* The same at the request of a linked client, which may have dropped its own lease. */
-uint64_t bp_client_table_settle_for(struct bp_client_table *table, uint32_t token);
-
-/* The same, and it returns only when they are gone. */
-void bp_client_table_settle_fully(struct bp_client_table *table);
+	return token && entry->client.token == token && entry->socket_fd == socket_fd;
+}

@@ -2,13 +2,23 @@
 
 #include <stdio.h>
 #include <string.h>
+#include <sys/ioctl.h>
 
 #include "daemon/runtime/log.h"
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
+#include "shm/manage/compat.h"
 #include "shm/region/capabilities.h"
 #include "shm/share/name-index.h"
 #include "shm/sync/killpoint.h"
+
+/* Requests that are further apart than this do not compete. */
+#define QUIET_NS BP_NS_PER_S
+/* The stock grows by a chunk for each sign of rivalry, up to so many bytes. */
+#define STOCK_BYTES (256 * BP_MIB)
+#define STOCK_CHUNKS_MAX 64U
+/* One request adds this much to it, or one chunk, so that the next is not kept waiting. */
+#define STEP_BYTES (4 * BP_MIB)
 
 uint64_t bp_compat_capabilities(const struct bp_region *region, const struct bp_client_info *client)
 {
@@ -45,9 +55,26 @@ static void switch_claims(struct bp_region *region, uint64_t common, bool first)
 	bp_take_end(&take);
 }
 
-void bp_compat_publish(struct bp_region_manager *manager, uint64_t common)
+static uint64_t common_capabilities(const struct bp_client_table *table)
 {
+	uint64_t common = bp_own_capabilities();
+
+	for (unsigned slot = BP_FIRST_CLIENT_SLOT, n = 0; n < table->n_clients; slot++) {
+		const struct bp_client_info *client = &table->entries[slot].client;
+
+		if (client->token) {
+			common &= bp_compat_capabilities(&table->manager->region, client);
+			n++;
+		}
+	}
+	return common;
+}
+
+void bp_compat_publish(const struct bp_client_table *table)
+{
+	struct bp_region_manager *manager = table->manager;
 	struct bp_region *region = &manager->region;
+	const uint64_t common = common_capabilities(table);
 
 	/* A predecessor may have died half-way, so the first call does every step. */
 	const bool first = !manager->capabilities_published;
@@ -107,4 +134,51 @@ bool bp_compat_allows_holes(struct bp_region *region)
 		return false;
 	}
 	return true;
+}
+
+/* A client sends a second request only when it has given up waiting for the first. */
+static bool has_next_request(int socket_fd)
+{
+	int n_bytes = 0;
+
+	return ioctl(socket_fd, FIONREAD, &n_bytes) == 0 && n_bytes > 0;
+}
+
+/*
+ * A client of 0.1 asks for a spare chunk, which any rival may take, and fails if it loses that race
+ * and its next request is not answered within 250 ms. So while several compete, the daemon keeps a
+ * stock of spares. What is left of the stock decays like any other spare.
+ */
+static void stock_spares(struct bp_committer *committer, uint32_t token, int socket_fd)
+{
+	static struct {
+		uint64_t asked_ns; /* the time of the latest request */
+		uint32_t token; /* and who made it */
+		unsigned n_rivalries;
+	} crowd;
+	const uint64_t chunk_bytes = bp_chunk_bytes(committer->region), now_ns = bp_now_ns();
+	const unsigned n_most = (unsigned)BP_MIN(STOCK_BYTES / chunk_bytes + 1, STOCK_CHUNKS_MAX);
+
+	if (now_ns - crowd.asked_ns > QUIET_NS)
+		crowd.n_rivalries = 0;
+	else if (token != crowd.token)
+		crowd.n_rivalries = BP_MIN(crowd.n_rivalries + 1, n_most);
+	/* The daemon has been slow, so the client's threads have queued up and will ask at once. */
+	if (has_next_request(socket_fd))
+		crowd.n_rivalries = n_most;
+	crowd.asked_ns = now_ns;
+	crowd.token = token;
+
+	for (uint64_t bytes = 0; bytes < STEP_BYTES; bytes += chunk_bytes)
+		if (!bp_committer_stock(committer, crowd.n_rivalries))
+			return;
+}
+
+int bp_compat_grow(struct bp_committer *committer, uint32_t token, int socket_fd)
+{
+	const int r = bp_committer_grow_for(committer, bp_token_slot(token));
+
+	if (r == 0)
+		stock_spares(committer, token, socket_fd);
+	return r;
 }

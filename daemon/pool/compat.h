@@ -4,8 +4,7 @@
  */
 #pragma once
 
-#include "daemon/pool/region-manager.h"
-#include "shm/region/clients.h"
+#include "daemon/pool/client-table.h"
 
 /* The capabilities that count for a client: none if it maps another extension than the daemon. */
 uint64_t bp_compat_capabilities(const struct bp_region *region,
@@ -15,7 +14,7 @@ uint64_t bp_compat_capabilities(const struct bp_region *region,
  * Publishes the capabilities that the daemon and all of its clients have. When it returns, nobody
  * uses a protocol that needs any other, so call it before a client is let in.
  */
-void bp_compat_publish(struct bp_region_manager *manager, uint64_t common);
+void bp_compat_publish(const struct bp_client_table *table);
 
 /*
  * Whether holes may be punched now. A punch changes the epoch of a chunk that has live buffers, and
@@ -23,3 +22,6 @@ void bp_compat_publish(struct bp_region_manager *manager, uint64_t common);
  * there are no punches while such a client has registered memory, or may have for all we can see.
  */
 bool bp_compat_allows_holes(struct bp_region *region);
+
+/* Serves the request for memory of a client of 0.1, whose socket this is. */
+int bp_compat_grow(struct bp_committer *committer, uint32_t token, int socket_fd);

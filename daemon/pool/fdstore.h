@@ -6,7 +6,7 @@ struct bp_inherited {
 	int socket_fd;
 	int region_fd;
 	int data_fd; /* the huge-page file */
-	int extension_fd; /* the extension of a memfd that 0.1 made */
+	int extension_fd; /* the extension of a memfd that cannot grow */
 };
 
 /* Sorts the descriptors of $LISTEN_FDS by what they are, whatever their names and order. */

@@ -3,8 +3,8 @@
  * silent from then on, so a daemon that missed that moment would sleep through all of them.
  *
  * A thread sleeps on the flag itself, which a client clears and wakes in one system call. A client
- * of 0.1 does that in two steps, and may be stopped in between. So while one is attached and the
- * pool has memory in use, a timer looks at the flag too.
+ * without the extension does that in two steps, and may be stopped in between. So while one is
+ * attached and the pool has memory in use, a timer looks at the flag too.
  */
 #pragma once
 

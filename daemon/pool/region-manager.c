@@ -10,10 +10,11 @@
 #include "daemon/pool/settings.h"
 #include "daemon/runtime/log.h"
 #include "shm/cache/table.h"
+#include "shm/manage/compat.h"
 #include "shm/manage/extension-tables.h"
 #include "shm/manage/sweep.h"
+#include "shm/message/adopt.h"
 #include "shm/message/open.h"
-#include "shm/message/recover.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "shm/region/doorbell.h"
@@ -139,7 +140,8 @@ static int on_keep_timer(sd_event_source *timer, uint64_t now_us, void *context)
 	return 0;
 }
 
-/* A receiver of 0.1 tells nobody when it opens a channel or makes room, so this has to poll. */
+/* A receiver without the extension tells nobody when it opens a channel or makes room, so this has
+ * to poll. */
 static void requeue_jobs(struct bp_region_manager *manager)
 {
 	if (bp_messages_requeue(&manager->region))
@@ -237,8 +239,8 @@ static int take_slot(struct bp_region_manager *manager)
 	int r = bp_lease_open(manager->storage->fd, self.token);
 	if (r < 0)
 		return bp_log_errno(r, "cannot take the daemon's lease through /proc");
-	/* A daemon of 0.1 admits clients without keeping this up to date. */
-	if (!bp_extension_is_served(&manager->region))
+	/* A daemon without the extension admits clients without keeping this up to date. */
+	if (!bp_daemon_has(&manager->region, BP_CAP_EXTENSION))
 		atomic_store(&manager->region.header->common_capabilities, 0);
 	bp_region_assume(&manager->region, self.token);
 	r = bp_messages_adopt(&manager->region);

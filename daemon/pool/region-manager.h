@@ -19,7 +19,7 @@ struct bp_region_manager {
 	sd_event_source *timer;
 	sd_event_source *return_timer; /* runs while memory goes back, a slice at a time */
 	sd_event_source *keep_timer; /* runs while released huge buffers are kept */
-	sd_event_source *requeue_timer; /* runs while clients of 0.1 may want returned jobs */
+	sd_event_source *requeue_timer; /* runs while bp_messages_requeue() has work */
 	sd_event_source *fallback_timer; /* runs while the fallback has chunks */
 	int doorbell_fd; /* an eventfd, written by the thread that waits for the doorbell */
 	uint32_t first_doorbell; /* where that thread starts to listen */

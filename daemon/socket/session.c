@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "daemon/pool/compat.h"
+#include "daemon/pool/departures.h"
 #include "daemon/pool/peer.h"
 #include "daemon/runtime/log.h"
 #include "daemon/socket/packets.h"
@@ -75,9 +76,9 @@ static bool settle_first(struct bp_session *session)
 
 	const unsigned n_clients = session->table->n_clients;
 	session->settling = true;
-	session->settle_mark = bp_client_table_settle(session->table);
+	session->settle_mark = bp_departures_sweep(session->table);
 	return session->table->n_clients != n_clients ||
-	       !bp_client_table_settled(session->table, session->settle_mark);
+	       !bp_departures_are_swept(session->table, session->settle_mark);
 }
 
 static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
@@ -153,14 +154,8 @@ static int grow(struct bp_session *session, const Bp__Wire__Grow *request, Bp__W
 {
 	struct bp_committer *committer = &session->table->manager->committer;
 
-	if (!request->has_arena || !request->has_n_pages) {
-		const int r = bp_committer_grow_for(committer, bp_token_slot(session->peer.token));
-
-		if (r == 0)
-			bp_crowd_provide(&session->table->crowd, committer, session->peer.token,
-					 session->fd);
-		return r;
-	}
+	if (!request->has_arena || !request->has_n_pages)
+		return bp_compat_grow(committer, session->peer.token, session->fd);
 
 	const int arena = bp_committer_make_room(committer, request->arena, request->n_pages);
 	if (arena < 0)
@@ -231,8 +226,8 @@ static int grant(struct bp_session *session, const Bp__Wire__Request *request,
 static int settle(struct bp_session *session)
 {
 	session->settling = true;
-	session->settle_mark = bp_client_table_settle_for(session->table, session->peer.token);
-	return bp_client_table_settled(session->table, session->settle_mark) ? 0 : -EINPROGRESS;
+	session->settle_mark = bp_departures_sweep_for(session->table, session->peer.token);
+	return bp_departures_are_swept(session->table, session->settle_mark) ? 0 : -EINPROGRESS;
 }
 
 static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
@@ -240,7 +235,7 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 {
 	const bool attaching = request->body_case == BP__WIRE__REQUEST__BODY_ATTACH;
 
-	if (session->settling && !bp_client_table_settled(session->table, session->settle_mark))
+	if (session->settling && !bp_departures_are_swept(session->table, session->settle_mark))
 		return -EINPROGRESS;
 	/* A client that is closing has been swept by now, and still gets its answer. */
 	if (session->settling && request->body_case == BP__WIRE__REQUEST__BODY_SETTLE)
@@ -326,5 +321,5 @@ bool bp_session_serve(struct bp_session *session)
 void bp_session_end(struct bp_session *session)
 {
 	drop_request(session);
-	bp_client_table_unlink(session->table, session->peer.token, session->fd);
+	bp_departures_unlink(session->table, session->peer.token, session->fd);
 }

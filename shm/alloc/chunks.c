@@ -1,7 +1,6 @@
 #include "shm/alloc/chunks.h"
 
 #include "shm/alloc/chunklist.h"
-#include "shm/alloc/gaps.h"
 #include "shm/alloc/gather.h"
 #include "shm/region/doorbell.h"
 
@@ -12,6 +11,56 @@ static const struct {
 	[BP_QINIT] = { 0, 25 },	 [BP_Q000] = { 1, 50 },	  [BP_Q025] = { 25, 75 },
 	[BP_Q050] = { 50, 100 }, [BP_Q075] = { 75, 100 }, [BP_Q100] = { 100, 101 },
 };
+
+static void join_gap_list(const struct bp_locked *locked, uint32_t number)
+{
+	struct bp_chunk *chunk = &locked->region->chunks[number];
+	struct bp_gaps *gaps = &locked->arena->gaps;
+	const uint32_t list = bp_gap_list(chunk->longest);
+
+	if (!locked->region->packed)
+		return;
+	chunk->gap_list = list;
+	bp_chunklist_join(locked, BP_BY_GAP, &gaps->first[list], number);
+	gaps->filled[list / 64] |= UINT64_C(1) << (list % 64);
+}
+
+static void leave_gap_list(const struct bp_locked *locked, uint32_t number)
+{
+	const uint32_t list = bp_read_once(locked->region->chunks[number].gap_list) % BP_GAP_LISTS;
+	struct bp_gaps *gaps = &locked->arena->gaps;
+
+	if (!locked->region->packed)
+		return;
+	bp_chunklist_leave(locked, BP_BY_GAP, &gaps->first[list], number);
+	if (!gaps->first[list])
+		gaps->filled[list / 64] &= ~(UINT64_C(1) << (list % 64));
+}
+
+/* After a chunk's `longest` has changed. */
+static inline void update_gap_list(const struct bp_locked *locked, uint32_t number)
+{
+	const struct bp_chunk *chunk = &locked->region->chunks[number];
+
+	if (locked->region->packed && chunk->gap_list != bp_gap_list(chunk->longest)) {
+		leave_gap_list(locked, number);
+		join_gap_list(locked, number);
+	}
+}
+
+/* A link to the chunk with the tightest gap for a run, or 0. */
+static uint32_t find_by_gap(const struct bp_locked *locked, uint32_t n_pages)
+{
+	const struct bp_gaps *gaps = &locked->arena->gaps;
+
+	for (uint32_t list = bp_gap_list(n_pages); list < BP_GAP_LISTS; list = (list | 63) + 1) {
+		const uint64_t rest = bp_read_once(gaps->filled[list / 64]) >> (list % 64);
+
+		if (rest)
+			return bp_read_once(gaps->first[list + (uint32_t)__builtin_ctzll(rest)]);
+	}
+	return 0;
+}
 
 static const uint8_t search_order[] = { BP_Q050, BP_Q025, BP_Q000, BP_QINIT, BP_Q075 };
 
@@ -63,12 +112,12 @@ static enum bp_list_id rise(enum bp_list_id id, unsigned usage)
 void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk)
 {
 	join(locked, chunk, rise(BP_QINIT, bp_chunk_usage(locked->region, chunk)));
-	bp_gaps_join(locked, chunk);
+	join_gap_list(locked, chunk);
 }
 
 static void turn_spare(const struct bp_locked *locked, uint32_t chunk)
 {
-	bp_gaps_leave(locked, chunk);
+	leave_gap_list(locked, chunk);
 	BP_KILL_POINT("chunk.unlisted");
 	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_SPARE);
 	BP_KILL_POINT("chunk.given_up");
@@ -87,7 +136,7 @@ bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk)
 void bp_chunks_hand_over(const struct bp_locked *locked, uint32_t chunk)
 {
 	leave(locked, chunk, list_of(locked, chunk));
-	bp_gaps_leave(locked, chunk);
+	leave_gap_list(locked, chunk);
 	atomic_store(&locked->region->chunks[chunk].owner, BP_CHUNK_CHANGING);
 	BP_KILL_POINT("chunk.handed_over");
 }
@@ -103,7 +152,7 @@ void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *exte
 	BP_KILL_POINT("run.given");
 	bp_store_relaxed(&chunk->n_free_pages,
 			 bp_load_relaxed(&chunk->n_free_pages) + extent->n_pages * extent->n_runs);
-	bp_gaps_update(locked, extent->chunk);
+	update_gap_list(locked, extent->chunk);
 
 	const unsigned usage = bp_chunk_usage(region, extent->chunk);
 	if (usage >= bounds[from].lower) {
@@ -131,7 +180,7 @@ static inline void count_taken(const struct bp_locked *locked, uint32_t number,
 
 	BP_KILL_POINT("run.taken");
 	bp_store_relaxed(&chunk->n_free_pages, bp_load_relaxed(&chunk->n_free_pages) - n_pages);
-	bp_gaps_update(locked, number);
+	update_gap_list(locked, number);
 
 	const enum bp_list_id to = rise(from, bp_chunk_usage(locked->region, number));
 	if (to != from) {
@@ -206,7 +255,7 @@ static uint32_t find_in_lists(const struct bp_locked *locked, const struct bp_cl
 static uint32_t choose(const struct bp_locked *locked, const struct bp_class *spec,
 		       enum bp_reach reach)
 {
-	const uint32_t link = locked->region->packed ? bp_gaps_find(locked, spec->n_pages)
+	const uint32_t link = locked->region->packed ? find_by_gap(locked, spec->n_pages)
 						     : find_in_lists(locked, spec, false);
 
 	if (!bp_chunklist_follow(locked, link))

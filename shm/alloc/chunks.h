@@ -37,3 +37,16 @@ void bp_chunks_hand_over(const struct bp_locked *locked, uint32_t chunk);
 unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk);
 
 bool bp_list_fits(enum bp_list_id list, unsigned usage);
+
+/*
+ * Policy packed also sorts an arena's chunks by their longest free run, their gap. A request goes
+ * to the chunk whose gap it fits most tightly, which keeps the long gaps for long runs.
+ *
+ * There are sixteen lists for each doubling. Every class's run is the shortest gap of some list.
+ */
+static inline uint32_t bp_gap_list(uint32_t n_pages)
+{
+	const unsigned magnitude = bp_log2(n_pages | 16);
+
+	return BP_MIN(((magnitude - 4) << 4) + (n_pages >> (magnitude - 4)), BP_GAP_LISTS - 1);
+}

@@ -4,8 +4,8 @@
  * A chunk keeps its place while it has one live buffer, and small buffers are the ones that tend to
  * outlive their neighbours. Netty's order puts each into whichever chunk is fullest. Among large
  * buffers that come and go, every chunk is that one at some time, so in the end every place has a
- * survivor and none is left for a large buffer. A new pool cannot simply have more places: clients
- * of 0.1 work out their number from the size that they report.
+ * survivor and none is left for a large buffer. A new pool cannot simply have more places: format 1
+ * derives their number from the size that clients report.
  *
  * So a chunk is marked when a small buffer is put into it, until it next turns spare. From a pool's
  * first large buffer on, it is *mixed*, and these rules come before those of its policy:
@@ -18,7 +18,7 @@
  *      it fits, committed or not: a small one in its arena's marked chunks, a large one anywhere.
  *
  * The marks and the flag are hints. Anyone writes them, with no lock, and any value is safe.
- * Clients of 0.1 and 0.2 do not know them, and `bufpool replay` never sets the flag.
+ * Older clients do not know them, and `bufpool replay` never sets the flag.
  */
 #pragma once
 
@@ -37,7 +37,7 @@ static inline bool bp_size_is_small(const struct bp_region *region, uint64_t byt
 	return bytes <= BP_MAX(bp_chunk_bytes(region) / 16, BP_SMALL_BYTES_MIN);
 }
 
-/* Never under a daemon of 0.1, which has no table for the hints. */
+/* Never under a daemon without the extension, since that holds the hints. */
 static inline bool bp_region_is_mixed(const struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_table(region);

@@ -1,7 +1,8 @@
 /*
  * The arena's side of holes. The daemon allocates a free run like any client, under the arena's
- * lock, and writes a hole word into its record. Every allocator, those of 0.1 included, then keeps
- * off the run, and repair preserves it. Releasing the record gives the pages back to the arena.
+ * lock, and writes a hole word into its record. Every allocator, even one that knows nothing of
+ * holes, then keeps off the run, and repair preserves it. Releasing the record gives the pages back
+ * to the arena.
  *
  * A hole is a power of two of pages and is aligned to its length, which both policies can express.
  */

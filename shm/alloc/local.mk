@@ -6,7 +6,6 @@ shm_sources += \
 	shm/alloc/chunks.c shm/alloc/chunks.h \
 	shm/alloc/fit.c shm/alloc/fit.h \
 	shm/alloc/free-batch.c shm/alloc/free-batch.h \
-	shm/alloc/gaps.c shm/alloc/gaps.h \
 	shm/alloc/gather.c shm/alloc/gather.h \
 	shm/alloc/holes.c shm/alloc/holes.h \
 	shm/alloc/huge.c shm/alloc/huge.h \
@@ -15,6 +14,5 @@ shm_sources += \
 	shm/alloc/reclaim.c shm/alloc/reclaim.h \
 	shm/alloc/repair.c shm/alloc/repair.h \
 	shm/alloc/runs.h \
-	shm/alloc/shortage.c shm/alloc/shortage.h \
 	shm/alloc/subpages.c shm/alloc/subpages.h \
 	shm/alloc/waiters.c shm/alloc/waiters.h

@@ -1,7 +1,7 @@
 #include <string.h>
 
 #include "shm/alloc/arena.h"
-#include "shm/alloc/gaps.h"
+#include "shm/alloc/chunks.h"
 #include "shm/alloc/holes.h"
 #include "shm/alloc/runs.h"
 #include "shm/alloc/subpages.h"

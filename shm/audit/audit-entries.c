@@ -43,16 +43,17 @@ static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t ca
 }
 
 /* A peek, and so an export, finds returned jobs by a walk. */
-static bool hides_returned_job(const struct bp_destination *channel)
+static bool hides_returned_job(const struct bp_destination *destination)
 {
-	const struct bp_region *region = channel->queue.region;
+	const struct bp_channel_view channel = bp_as_channel(destination);
+	const struct bp_region *region = destination->region;
 
 	for (unsigned i = 0; i < BP_RETURN_HINTS; i++) {
-		const uint64_t hint = atomic_load(&channel->state->hints[i]);
+		const uint64_t hint = atomic_load(&destination->state->hints[i]);
 		const _Atomic uint64_t *at =
 			hint ? bp_word_at(region, hint & BP_WORD_ID_MASK) : NULL;
 
-		if (at && bp_returned_to(channel, atomic_load(at)) &&
+		if (at && bp_returned_to(&channel, atomic_load(at)) &&
 		    !bp_walk_reaches(region, hint & BP_WORD_ID_MASK))
 			return true;
 	}
@@ -66,7 +67,7 @@ static const char *state_fault(const struct bp_destination *destination)
 	if (destination->incarnation == 0)
 		return "its settings have been zeroed";
 	if (atomic_load(&state->temporary) > 1 ||
-	    atomic_load(&state->history) > destination->queue.capacity ||
+	    atomic_load(&state->history) > destination->capacity ||
 	    atomic_load(&state->max_deliveries) > BP_NOTE_DELIVERIES_MAX)
 		return "its settings are out of range";
 	if (!bp_is_topic(destination) && hides_returned_job(destination))
@@ -84,7 +85,7 @@ static void audit_destination(struct bp_auditor *auditor, uint32_t number)
 				     : entry_fault(&region->channels[entry], BP_RING_SLOTS_MAX);
 	struct bp_destination destination;
 
-	if (!fault && bp_extension_is_served(region) &&
+	if (!fault && bp_daemon_has(region, BP_CAP_EXTENSION) &&
 	    bp_destination_init(&destination, region, number))
 		fault = state_fault(&destination);
 	if (fault)
@@ -99,7 +100,7 @@ void bp_audit_entries(struct bp_auditor *auditor)
 
 	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++)
 		audit_destination(auditor, channel);
-	if (tables && bp_extension_is_served(region))
+	if (tables && bp_daemon_has(region, BP_CAP_EXTENSION))
 		for (uint32_t topic = 0; topic < bp_topics_end(tables); topic++)
 			audit_destination(auditor, BP_CHANNELS_MAX + topic);
 	for (uint32_t entry = 0; entry < bp_names_end(region); entry++) {

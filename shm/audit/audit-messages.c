@@ -13,9 +13,9 @@
 static const char *returned_fault(const struct bp_auditor *auditor, uint64_t word)
 {
 	struct bp_region *region = auditor->region;
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 
-	if (!bp_destination_init(&channel, region, bp_returned_channel(word)) ||
+	if (!bp_channel_view_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
 		return "was returned to no channel";
 	return auditor->tolerant || bp_returned_may_exist(channel.queue.entry)
@@ -49,7 +49,7 @@ static const char *word_fault(const struct bp_auditor *auditor,
 {
 	struct bp_region *region = auditor->region;
 	const struct bp_envelope *envelope;
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 
 	if (has_lost_header(region, visited))
 		return "has lost its header";
@@ -130,27 +130,28 @@ static const char *member_fault(const struct bp_auditor *auditor,
 	if (atomic_load(&entry->role) != BP_ROLE_SUBSCRIBER || !bp_is_topic(destination))
 		return NULL;
 
-	const uint64_t head = atomic_load(&destination->queue.entry->head);
+	const uint64_t head = atomic_load(&destination->entry->head);
 	const uint64_t cursor = atomic_load(&entry->cursor);
-	if (cursor > bp_topic_tail(destination))
+	const struct bp_topic_view topic = bp_as_topic(destination);
+	if (cursor > bp_topic_tail(&topic))
 		return "has read past the tail";
 	if (!auditor->tolerant && !atomic_load(&entry->backlog) &&
-	    !bp_queue_removed(&destination->queue) &&
+	    !bp_destination_is_removed(destination) &&
 	    head > BP_MAX(cursor, atomic_load(&entry->joined)))
 		return "is lossless, and has lost a message";
 	return NULL;
 }
 
 /* Trimming goes in order, and a process that died may have left the head behind it. */
-static bool ring_is_sound(const struct bp_destination *topic, uint64_t head, uint64_t tail)
+static bool ring_is_sound(const struct bp_topic_view *topic, uint64_t head, uint64_t tail)
 {
 	uint64_t position = head;
 
-	if (tail - head > topic->queue.capacity)
+	if (tail - head > topic->base.capacity)
 		return false;
 	while (position < tail && !bp_topic_envelope(topic, position) &&
 	       bp_topic_has_reached(topic, position) &&
-	       !bp_topic_has_reached(topic, position + bp_queue_ring_size(&topic->queue)))
+	       !bp_topic_has_reached(topic, position + topic->n_slots))
 		position++;
 	while (position < tail && bp_topic_envelope(topic, position))
 		position++;
@@ -170,7 +171,7 @@ static void audit_destination(struct bp_auditor *auditor, const struct bp_destin
 				bp_auditor_fault(auditor,
 						 "%s %u: endpoint %u (id %" PRIu64 ", at %" PRIu64
 						 ") %s",
-						 kind, destination->queue.channel, i,
+						 kind, destination->number % BP_CHANNELS_MAX, i,
 						 atomic_load(&entry->id),
 						 atomic_load(&entry->cursor), fault);
 		}
@@ -178,13 +179,14 @@ static void audit_destination(struct bp_auditor *auditor, const struct bp_destin
 	if (!bp_is_topic(destination))
 		return;
 
-	const uint64_t head = atomic_load(&destination->queue.entry->head);
-	const uint64_t tail = bp_topic_tail(destination);
-	if (!ring_is_sound(destination, head, tail))
+	const uint64_t head = atomic_load(&destination->entry->head);
+	const struct bp_topic_view topic = bp_as_topic(destination);
+	const uint64_t tail = bp_topic_tail(&topic);
+	if (!ring_is_sound(&topic, head, tail))
 		bp_auditor_fault(auditor,
 				 "topic %u: its ring disagrees with head %" PRIu64
 				 " and tail %" PRIu64,
-				 destination->queue.channel, head, tail);
+				 destination->number % BP_CHANNELS_MAX, head, tail);
 }
 
 static void audit_envelopes(struct bp_auditor *auditor, uint32_t first)
@@ -224,7 +226,7 @@ void bp_audit_messages(struct bp_auditor *auditor)
 	const struct bp_message_tables *tables = bp_message_tables(auditor->region);
 	struct bp_destination destination;
 
-	if (!tables || !bp_extension_is_served(auditor->region))
+	if (!tables || !bp_daemon_has(auditor->region, BP_CAP_EXTENSION))
 		return;
 	bp_walk(auditor->region, audit_word, auditor);
 	audit_entries(auditor, tables);

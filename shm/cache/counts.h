@@ -4,7 +4,7 @@
  * A thread counts its cache's hits in its own entry of the region, with plain stores. All else goes
  * into one shared table, with atomic additions. Nothing is ever moved or reset, so each sum only
  * rises, and it is up to date whether a client runs, closes or dies. A kill may lose the counts of
- * the call that it interrupts. Clients of 0.1 count nothing.
+ * the call that it interrupts. Clients without the extension count nothing.
  */
 #pragma once
 

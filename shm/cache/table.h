@@ -3,8 +3,8 @@
  * buffers back, and an entry for each thread with its hazard (hazard.h) and its counts (counts.h).
  *
  * Whatever a process puts here carries its token, and means nothing once that token has left the
- * client table. So a sweep has nothing to clean up, and a daemon of 0.1 cannot leave anything
- * wrong.
+ * client table. So a sweep has nothing to clean up, and a daemon without the extension cannot leave
+ * anything wrong.
  */
 #pragma once
 

@@ -2,7 +2,7 @@
 
 #include <sys/mman.h>
 
-#include "shm/manage/allocate.h"
+#include "shm/manage/file-range.h"
 #include "shm/share/cells.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"

@@ -7,7 +7,8 @@
 /*
  * Clients ask for memory only if this figure leaves room below the identity's size. So it leaves
  * out what is on its way back or only kept, and includes the part of that size which is not in
- * force. A client of 0.1 that sees no room here asks just once, and waits only briefly.
+ * force. A client without the extension that sees no room here asks just once, and waits only
+ * briefly.
  */
 void bp_committer_publish(const struct bp_committer *committer)
 {

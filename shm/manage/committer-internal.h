@@ -90,7 +90,7 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 
 /* keep.c: huge buffers that are released, or larger than they need be. */
 
-/* At the start, since a daemon of 0.1 does not keep the extents. */
+/* At the start, since a daemon without the extension does not keep the extents. */
 void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
 
 /* Returns all that are released or unclaimed; whether there were any. See bp_committer_revoke(). */
@@ -139,5 +139,24 @@ int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32
 /* The same for this chunk alone; 0 on success. */
 int bp_committer_recommit_chunk(struct bp_committer *committer, uint32_t chunk, uint32_t n_pages);
 
-/* room.c: bp_committer_make_room() for the committer's own arena. */
+/* room.c: finding room for a run of pages. */
+
+struct bp_room_request {
+	struct bp_committer *committer;
+	uint32_t arena;
+	uint32_t n_pages;
+	int cause; /* of the failure, if it comes to that */
+	bool kernel_refused;
+};
+
+/* Commits a spare chunk if the budget and the region have room for one; whether it did. */
+bool bp_room_add_spare(struct bp_room_request *request);
+
+/* An arena that has the run already, and whose lock no stopped process holds; or -1. */
+int bp_room_find_free_run(const struct bp_room_request *request);
+
+/* Gives up idle memory until the run can be had. Returns as bp_committer_make_room() does. */
+int bp_room_satisfy(struct bp_room_request *request);
+
+/* bp_committer_make_room() for the committer's own arena. */
 int bp_committer_grow_fallback(struct bp_committer *committer, uint32_t n_pages);

@@ -133,9 +133,6 @@ int bp_committer_grow(struct bp_committer *committer);
  */
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
-/* The same for a client of 0.1, which does not say what it needs; but 0 on success. */
-int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
-
 /*
  * For a client that finds every arena's lock held: allocates a pooled buffer in the committer's own
  * arena, and leaves it cached under `client_slot`. -EAGAIN if the client should try the arenas

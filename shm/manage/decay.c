@@ -1,6 +1,7 @@
 #include "shm/manage/decay.h"
 
 #include "shm/alloc/reclaim.h"
+#include "shm/manage/committer-internal.h"
 #include "shm/message/destination.h"
 #include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
@@ -8,6 +9,63 @@
 /* However large the pool and short the decay time, decay takes at most this share of a CPU. */
 #define REST_PER_WORK 20U
 #define SHRINKING_DECAY_NS BP_NS_PER_S
+
+int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit)
+{
+	if (!commit->room_made) {
+		bp_committer_evict(committer, 0);
+		bp_committer_cut_slack(committer);
+	}
+	if (!commit->room_made || commit->pass.under_way) {
+		bp_committer_punch_idle(committer, &commit->pass, 0);
+		bp_committer_shrink(committer, 0, bp_committer_spares_kept(committer));
+	}
+	if (!commit->room_made || commit->strays.under_way)
+		bp_strays_step(committer, &commit->strays);
+	commit->room_made = true;
+	return commit->pass.under_way || commit->strays.under_way || committer->returning_bytes > 0
+		       ? -EINPROGRESS
+		       : 0;
+}
+
+bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
+{
+	struct bp_punch_pass *pass = &committer->decay_pass;
+	const bool over = bp_committer_is_over(committer);
+
+	if (over) {
+		bp_committer_evict(committer, 0);
+		bp_committer_cut_slack(committer);
+		bp_committer_shrink(committer, 0, 0);
+	}
+
+	const bool young_spares =
+		bp_committer_shrink(committer, age_ns, bp_committer_spares_kept(committer)) > 0;
+
+	committer->strays.wanted = bp_strays_are_likely(committer);
+
+	/*
+	 * A pass that bp_committer_continue() finished has not had its result reported. If it found
+	 * nothing left to do, say so now: starting another would keep decay awake for ever.
+	 */
+	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
+		committer->pass_unreported = false;
+		return young_spares;
+	}
+	bp_committer_punch_idle(committer, pass, bp_committer_is_over(committer) ? 0 : age_ns);
+	committer->pass_unreported = pass->under_way;
+	return young_spares || pass->under_way || pass->unfinished_business;
+}
+
+void bp_committer_continue(struct bp_committer *committer)
+{
+	if (committer->decay_pass.under_way)
+		bp_committer_punch_idle(committer, &committer->decay_pass, 0);
+	else if (committer->returning_bytes == 0 && bp_strays_are_due(&committer->strays))
+		bp_strays_continue(committer);
+	else
+		bp_committer_decommit(committer);
+}
 
 /* Whether anything changed since the last round, or is left for the next. */
 static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)

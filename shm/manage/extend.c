@@ -4,7 +4,7 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 
-#include "shm/manage/allocate.h"
+#include "shm/manage/file-range.h"
 #include "shm/sync/killpoint.h"
 
 static int ensure_length(struct bp_extension_file file, uint64_t bytes)

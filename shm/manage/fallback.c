@@ -11,7 +11,7 @@
  * The client claims it as it claims any cached buffer. To clients of every release it is another
  * arena's, so they give it back by leaving it PENDING, which the fallback's next rebuild frees.
  *
- * Daemons of 0.1 and 0.2 do not know the fallback, and its chunks get neither decay nor holes. So
+ * Older daemons do not know the fallback, and its chunks get neither decay nor holes. So
  * once it has gone unused for a moment, or memory is short, they go to the first arena whose lock
  * is to be had. Doing that at once would leave nothing for the next stop in a pool of a few chunks.
  * Under the arena's lock, for each chunk:

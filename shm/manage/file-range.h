@@ -21,6 +21,9 @@ static inline struct bp_file_range bp_range_part(struct bp_file_range range, uin
 				       to - from };
 }
 
+/* fallocate(), with a negative errno. It succeeds on a full disk if the file has the blocks. */
+int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes);
+
 /* gVisor has no way to punch a hole, and neither have some file systems. */
 bool bp_file_can_punch(int fd);
 

@@ -146,7 +146,8 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 
 /*
  * Without this, buffers that are each a little too small would pile up, and so would all that
- * clients of 0.1 release: they take a huge buffer to be zero, and so always get a new one.
+ * clients without the extension release: they take a huge buffer to be zero, and so always get a
+ * new one.
  *
  * One that a newer client could have reused was released after it looked, and stays: that client
  * is part of a pipeline, which needs one buffer more.
@@ -154,8 +155,7 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, unsigned client_slot)
 {
 	const struct bp_region *region = committer->region;
-	const bool reuses =
-		atomic_load(&region->clients[client_slot].extension_id) == region->extension.id;
+	const bool reuses = bp_client_has(region, client_slot, BP_CAP_EXTENSION);
 
 	bp_bits_foreach(chunk, bp_huge_heads(region), region->n_chunks) {
 		const uint64_t word = bp_huge_word(region, chunk);

@@ -1,5 +1,4 @@
 shm_sources += \
-	shm/manage/allocate.c shm/manage/allocate.h \
 	shm/manage/backing.c shm/manage/backing.h \
 	shm/manage/commit.c \
 	shm/manage/commit-huge.c \
@@ -13,6 +12,7 @@ shm_sources += \
 	shm/manage/punch.c \
 	shm/manage/thp.c shm/manage/thp.h
 shm_daemon_sources += \
+	shm/manage/compat.c shm/manage/compat.h \
 	shm/manage/decay.c shm/manage/decay.h \
 	shm/manage/extend.c shm/manage/extend.h \
 	shm/manage/fallback.c \

@@ -77,7 +77,8 @@ static bool next_holes(const struct bp_region *region, uint32_t chunk, struct bp
 	return false;
 }
 
-/* A ring may pin a huge page that a hole is part of, and a client of 0.1 may fill holes again. */
+/* A ring may pin a huge page that a hole is part of, and a client without the extension may fill
+ * holes again. */
 static bool holes_have_memory(const struct bp_committer *committer, uint32_t chunk)
 {
 	const unsigned shift = committer->region->page_shift;

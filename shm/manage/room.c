@@ -3,19 +3,12 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/region/lock.h"
 
-/* Each round of satisfy() frees memory, so it ends by itself unless the tables are damaged. */
+/* Each round of bp_room_satisfy() frees memory, so it ends by itself unless the tables are damaged.
+ */
 #define ROUNDS_MAX 64U
 
-struct request {
-	struct bp_committer *committer;
-	uint32_t arena;
-	uint32_t n_pages;
-	int cause; /* of the failure, if it comes to that */
-	bool kernel_refused;
-};
-
 /* Whether a step has worked; keeps the kernel's reason if not. */
-static bool worked(struct request *request, int r)
+static bool worked(struct bp_room_request *request, int r)
 {
 	if (r < 0 && r != -ENOENT) {
 		request->cause = r;
@@ -29,7 +22,7 @@ static bool has_vacancy(const struct bp_committer *committer)
 	return bp_first_vacant(committer) < committer->region->n_chunks;
 }
 
-static bool add_spare(struct request *request)
+bool bp_room_add_spare(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 
@@ -40,7 +33,7 @@ static bool add_spare(struct request *request)
 /*
  * The arena that has the run now, or -1. A chunk that has lost all its holes may have turned spare.
  */
-static int recommit(struct request *request, uint32_t arena)
+static int recommit(struct bp_room_request *request, uint32_t arena)
 {
 	const struct bp_region *region = request->committer->region;
 	const int chunk = bp_committer_recommit(request->committer, arena, request->n_pages);
@@ -51,8 +44,7 @@ static int recommit(struct request *request, uint32_t arena)
 	return (int)(arena < region->n_arenas ? arena : request->arena);
 }
 
-/* An arena that has the run already, and whose lock no stopped process holds; or -1. */
-static int find_free_run(const struct request *request)
+int bp_room_find_free_run(const struct bp_room_request *request)
 {
 	const struct bp_region *region = request->committer->region;
 
@@ -68,7 +60,7 @@ static int find_free_run(const struct request *request)
 }
 
 /* What can be done without giving anything up: the arena that has room, or -1. */
-static int use_budget(struct request *request)
+static int use_budget(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 	int arena;
@@ -77,15 +69,16 @@ static int use_budget(struct request *request)
 		return (int)request->arena;
 	if ((arena = recommit(request, request->arena)) >= 0)
 		return arena;
-	if (!bp_committer_is_crowded(committer) && add_spare(request))
+	if (!bp_committer_is_crowded(committer) && bp_room_add_spare(request))
 		return (int)request->arena;
-	if ((arena = find_free_run(request)) >= 0 || (arena = recommit(request, BP_ANY_ARENA)) >= 0)
+	if ((arena = bp_room_find_free_run(request)) >= 0 ||
+	    (arena = recommit(request, BP_ANY_ARENA)) >= 0)
 		return arena;
-	return add_spare(request) ? (int)request->arena : -1;
+	return bp_room_add_spare(request) ? (int)request->arena : -1;
 }
 
 /* The bytes of the request, in whole units of what the kernel commits. */
-static uint64_t least_bytes(const struct request *request)
+static uint64_t least_bytes(const struct bp_room_request *request)
 {
 	const struct bp_committer *committer = request->committer;
 
@@ -94,7 +87,7 @@ static uint64_t least_bytes(const struct request *request)
 }
 
 /* Spends a remainder of the budget that is less than a chunk: the arena that got it, or -1. */
-static int add_partial(struct request *request)
+static int add_partial(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 	const struct bp_region *region = committer->region;
@@ -136,7 +129,7 @@ static bool punch_for(struct bp_committer *committer, uint64_t bytes)
 }
 
 /* Punches free pages if more room in the budget or the machine would help; whether it did. */
-static bool punch(struct request *request)
+static bool punch(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 	const uint64_t room_bytes = bp_committer_room(committer);
@@ -153,7 +146,7 @@ static bool punch(struct request *request)
 	return punch_for(committer, BP_MAX(least_bytes(request), room_bytes + 1));
 }
 
-static int satisfy(struct request *request)
+int bp_room_satisfy(struct bp_room_request *request)
 {
 	for (unsigned i = 0; i < ROUNDS_MAX; i++) {
 		int arena = use_budget(request);
@@ -173,19 +166,19 @@ static int satisfy(struct request *request)
 }
 
 /* Commits what the lowest place lacks for the run, with the room that the budget has now. */
-static bool commit_lowest(struct request *request, uint32_t chunk)
+static bool commit_lowest(struct bp_room_request *request, uint32_t chunk)
 {
 	struct bp_committer *committer = request->committer;
 
 	if (!bp_chunk_is_vacant(committer->region, chunk))
 		return worked(request,
 			      bp_committer_recommit_chunk(committer, chunk, request->n_pages));
-	return add_spare(request) ||
+	return bp_room_add_spare(request) ||
 	       (!bp_has_spare(committer->region) && add_partial(request) >= 0);
 }
 
 /* Gives up the next best memory that is not in use, spares first; whether there was any. */
-static bool give_up_idle(struct request *request)
+static bool give_up_idle(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 
@@ -199,7 +192,7 @@ static bool give_up_idle(struct request *request)
  * Makes room where shm/alloc/gather.h wants the run, even if it is free elsewhere and other memory
  * has to go for that. The arena that has the room, or -1.
  */
-static int keep_low(struct request *request)
+static int keep_low(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
 	struct bp_region *region = committer->region;
@@ -229,148 +222,13 @@ int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint3
 		return -EINVAL;
 	bp_committer_collect(committer);
 
-	struct request request = { committer, arena, n_pages, -ENOMEM, false };
+	struct bp_room_request request = { committer, arena, n_pages, -ENOMEM, false };
 	const int r = keep_low(&request);
-	return r >= 0 ? r : satisfy(&request);
+	return r >= 0 ? r : bp_room_satisfy(&request);
 }
 
 int bp_committer_grow_fallback(struct bp_committer *committer, uint32_t n_pages)
 {
-	return satisfy(&(struct request){ committer, BP_FALLBACK_ARENA, n_pages, -ENOMEM, false });
-}
-
-static bool is_bound(const struct bp_region *region, unsigned client_slot, uint32_t arena)
-{
-	return bp_load_relaxed(bp_client_binding(region, client_slot, arena)) > 0;
-}
-
-/* Commits holes in one of the client's own arenas, unless that did not help it the last time. */
-static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
-{
-	const struct bp_region *region = committer->region;
-	const struct bp_last_recommit last = committer->last_recommit;
-
-	committer->last_recommit.client_slot = 0;
-	if (last.client_slot == client_slot &&
-	    bp_load_relaxed(&region->chunks[last.chunk].n_free_pages) >= last.n_free_pages)
-		return false;
-
-	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
-		const int chunk = is_bound(region, client_slot, arena)
-					  ? bp_committer_recommit(committer, arena, 1)
-					  : -ENOENT;
-
-		if (chunk >= 0) {
-			committer->last_recommit = (struct bp_last_recommit){
-				client_slot, (uint32_t)chunk,
-				bp_load_relaxed(&region->chunks[chunk].n_free_pages)
-			};
-			return true;
-		}
-	}
-	return false;
-}
-
-/*
- * While the budget has room for a chunk, a client of 0.1 asks again and again until it is served,
- * so the cheapest thing can be tried first. Otherwise it asks once, after it has searched every
- * arena, and gets the longest run that can be had.
- */
-int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
-{
-	const struct bp_region *region = committer->region;
-
-	bp_committer_collect(committer);
-	if (bp_has_spare(region) || (bp_committer_room(committer) >= bp_chunk_bytes(region) &&
-				     recommit_for(committer, client_slot)))
-		return 0;
-
-	struct request request = { committer, 0, region->n_pages, -ENOMEM, false };
-	while (request.arena + 1 < region->n_arenas &&
-	       !is_bound(region, client_slot, request.arena))
-		request.arena++;
-
-	if (add_spare(&request))
-		return 0;
-
-	/*
-	 * Ever shorter runs are tried. Once a run of that length is free already, the client must
-	 * need a longer one, and shorter ones are of no use.
-	 */
-	for (; request.n_pages > 0 && find_free_run(&request) < 0; request.n_pages /= 2) {
-		const int arena = satisfy(&request);
-
-		/*
-		 * After a success the client looks only in its own arena and at the spares. It
-		 * searches other arenas after a refusal, so room that was made there is reported as
-		 * one.
-		 */
-		if (arena >= 0)
-			return is_bound(region, client_slot, (uint32_t)arena) ||
-					       bp_has_spare(region)
-				       ? 0
-				       : -ENOMEM;
-		if (arena == -EINPROGRESS)
-			return arena;
-		if (request.kernel_refused)
-			break;
-	}
-	return request.cause;
-}
-
-int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit)
-{
-	if (!commit->room_made) {
-		bp_committer_evict(committer, 0);
-		bp_committer_cut_slack(committer);
-	}
-	if (!commit->room_made || commit->pass.under_way) {
-		bp_committer_punch_idle(committer, &commit->pass, 0);
-		bp_committer_shrink(committer, 0, bp_committer_spares_kept(committer));
-	}
-	if (!commit->room_made || commit->strays.under_way)
-		bp_strays_step(committer, &commit->strays);
-	commit->room_made = true;
-	return commit->pass.under_way || commit->strays.under_way || committer->returning_bytes > 0
-		       ? -EINPROGRESS
-		       : 0;
-}
-
-bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
-{
-	struct bp_punch_pass *pass = &committer->decay_pass;
-	const bool over = bp_committer_is_over(committer);
-
-	if (over) {
-		bp_committer_evict(committer, 0);
-		bp_committer_cut_slack(committer);
-		bp_committer_shrink(committer, 0, 0);
-	}
-
-	const bool young_spares =
-		bp_committer_shrink(committer, age_ns, bp_committer_spares_kept(committer)) > 0;
-
-	committer->strays.wanted = bp_strays_are_likely(committer);
-
-	/*
-	 * A pass that bp_committer_continue() finished has not had its result reported. If it found
-	 * nothing left to do, say so now: starting another would keep decay awake for ever.
-	 */
-	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
-		committer->pass_unreported = false;
-		return young_spares;
-	}
-	bp_committer_punch_idle(committer, pass, bp_committer_is_over(committer) ? 0 : age_ns);
-	committer->pass_unreported = pass->under_way;
-	return young_spares || pass->under_way || pass->unfinished_business;
-}
-
-void bp_committer_continue(struct bp_committer *committer)
-{
-	if (committer->decay_pass.under_way)
-		bp_committer_punch_idle(committer, &committer->decay_pass, 0);
-	else if (committer->returning_bytes == 0 && bp_strays_are_due(&committer->strays))
-		bp_strays_continue(committer);
-	else
-		bp_committer_decommit(committer);
+	return bp_room_satisfy(
+		&(struct bp_room_request){ committer, BP_FALLBACK_ARENA, n_pages, -ENOMEM, false });
 }

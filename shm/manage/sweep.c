@@ -202,7 +202,7 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 	return swept;
 }
 
-/* Clients of 0.1 and 0.2 take a lock over, and pass over a taker, only once the lease has ended. */
+/* Older clients take a lock over, and pass over a taker, only once the lease has ended. */
 static void leave_lingering(struct bp_region *region, unsigned slot)
 {
 	BP_KILL_POINT("linger.swept");

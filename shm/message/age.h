@@ -4,8 +4,8 @@
  * all the stamps are in use, the one closest to its neighbours goes. So the age is right for the
  * message that a channel got stuck on, and may be too high by a seventh of the longest backlog.
  *
- * Senders of 0.1 leave no stamps; readers add one at each look instead. Stamps are only hints, and
- * racing writers may lose one.
+ * Senders without the extension leave no stamps; readers add one at each look instead. Stamps are
+ * only hints, and racing writers may lose one.
  */
 #pragma once
 

@@ -9,68 +9,97 @@
 #include "shm/share/channel-table.h"
 #include "shm/sync/sleepers.h"
 
-static bool topic_init(struct bp_queue *queue, struct bp_region *region, uint32_t topic)
+/* The entry of a pinned channel, or of a topic that is in use; else NULL. */
+static struct bp_channel_entry *entry_in_use(const struct bp_region *region,
+					     struct bp_message_tables *tables, uint32_t number)
 {
-	struct bp_message_tables *tables = bp_message_tables(region);
+	if (number < bp_channels_end(region))
+		return bp_channel_is_pinned(&region->channels[number]) ? &region->channels[number]
+								       : NULL;
+	if (number < BP_CHANNELS_MAX || number - BP_CHANNELS_MAX >= bp_topics_end(tables))
+		return NULL;
 
-	if (topic >= bp_topics_end(tables) ||
-	    atomic_load(&tables->topics[topic].state) == BP_CHANNEL_UNUSED)
-		return false;
-
-	const uint32_t capacity = atomic_load(&tables->topics[topic].capacity);
-	*queue = (struct bp_queue){
-		.region = region,
-		.entry = &tables->topics[topic],
-		.ring = tables->rings[topic],
-		.channel = topic,
-		.capacity = capacity,
-		.ring_shift = bp_log2_up(capacity),
-	};
-	return capacity >= 1 && capacity <= BP_TOPIC_SLOTS_MAX;
+	struct bp_channel_entry *topic = &tables->topics[number - BP_CHANNELS_MAX];
+	return atomic_load(&topic->state) != BP_CHANNEL_UNUSED ? topic : NULL;
 }
 
 bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number)
 {
 	struct bp_message_tables *tables = bp_message_tables(region);
+	struct bp_channel_entry *entry = tables ? entry_in_use(region, tables, number) : NULL;
+	const uint32_t capacity = entry ? atomic_load(&entry->capacity) : 0;
 
-	if (!tables || number >= BP_DESTINATIONS_MAX)
+	if (capacity < 1 ||
+	    capacity > (number < BP_CHANNELS_MAX ? BP_RING_SLOTS_MAX : BP_TOPIC_SLOTS_MAX))
 		return false;
-	destination->tables = tables;
-	destination->state = &tables->destinations[number];
-	destination->number = number;
+	*destination = (struct bp_destination){
+		.region = region,
+		.entry = entry,
+		.tables = tables,
+		.state = &tables->destinations[number],
+		.number = number,
+		.capacity = capacity,
+		.incarnation = atomic_load(&tables->destinations[number].incarnation),
+	};
+	return true;
+}
 
-	const bool in_use =
-		number >= BP_CHANNELS_MAX
-			? topic_init(&destination->queue, region, number - BP_CHANNELS_MAX)
-			: number < bp_channels_end(region) &&
-				  bp_channel_is_pinned(&region->channels[number]) &&
-				  bp_queue_init(&destination->queue, region, number);
-	destination->incarnation = in_use ? atomic_load(&destination->state->incarnation) : 0;
-	return in_use;
+bool bp_channel_view_init(struct bp_channel_view *channel, struct bp_region *region,
+			  uint32_t number)
+{
+	if (number >= BP_CHANNELS_MAX || !bp_destination_init(&channel->base, region, number))
+		return false;
+	*channel = bp_as_channel(&channel->base);
+	return true;
+}
+
+bool bp_topic_view_init(struct bp_topic_view *topic, struct bp_region *region, uint32_t number)
+{
+	if (number < BP_CHANNELS_MAX || !bp_destination_init(&topic->base, region, number))
+		return false;
+	*topic = bp_as_topic(&topic->base);
+	return true;
+}
+
+bool bp_channel_next(struct bp_channel_view *channel, struct bp_region *region, uint32_t number)
+{
+	for (; number < bp_channels_end(region); number++)
+		if (bp_channel_view_init(channel, region, number))
+			return true;
+	return false;
+}
+
+bool bp_topic_next(struct bp_topic_view *topic, struct bp_region *region, uint32_t number)
+{
+	const struct bp_message_tables *tables = bp_message_tables(region);
+
+	for (number = BP_MAX(number, BP_CHANNELS_MAX);
+	     tables && number < BP_CHANNELS_MAX + bp_topics_end(tables); number++)
+		if (bp_topic_view_init(topic, region, number))
+			return true;
+	return false;
 }
 
 bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number)
 {
-	const struct bp_message_tables *tables = bp_message_tables(region);
+	struct bp_channel_view channel;
+	struct bp_topic_view topic;
 
-	if (!tables)
+	if (bp_channel_next(&channel, region, number))
+		*destination = channel.base;
+	else if (bp_topic_next(&topic, region, number))
+		*destination = topic.base;
+	else
 		return false;
-	for (; number < bp_channels_end(region); number++)
-		if (bp_destination_init(destination, region, number))
-			return true;
-	for (number = BP_MAX(number, BP_CHANNELS_MAX);
-	     number < BP_CHANNELS_MAX + bp_topics_end(tables); number++)
-		if (bp_destination_init(destination, region, number))
-			return true;
-	return false;
+	return true;
 }
 
-bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name)
+bool bp_topic_find(struct bp_topic_view *topic, struct bp_region *region, const char *name)
 {
 	bp_topics_foreach(topic, region)
-		if (bp_queue_is_named(&topic->queue, name))
+		if (bp_destination_is_named(&topic->base, name))
 			return true;
 	return false;
 }
@@ -121,7 +150,7 @@ bool bp_member_find_peer(struct bp_member *member, enum bp_side other)
 
 void bp_destination_wake_all(const struct bp_destination *destination)
 {
-	bp_wake_all(destination->queue.entry);
+	bp_wake_all(destination->entry);
 	bp_members_foreach(endpoint, destination, BP_SENDING_SIDE)
 		bp_sleepers_wake(&destination->tables->endpoints[endpoint].sleepers);
 }
@@ -134,13 +163,15 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 
 	if (bp_destination_init(&destination, region, atomic_load(&entry->destination))) {
 		_Atomic uint64_t *members = destination.state->members[bp_role_side(role)];
+		struct bp_topic_view topic;
+		const bool of_topic = bp_topic_view_init(&topic, region, destination.number);
 
-		if (role == BP_ROLE_SUBSCRIBER && bp_bits_test(members, endpoint))
-			bp_subscriber_add_totals(&destination, entry);
+		if (of_topic && role == BP_ROLE_SUBSCRIBER && bp_bits_test(members, endpoint))
+			bp_subscriber_add_totals(&topic, entry);
 		bp_bits_clear(members, endpoint);
 		BP_KILL_POINT("message.member_left");
-		if (bp_is_topic(&destination))
-			bp_topic_trim(&destination, 0);
+		if (of_topic)
+			bp_topic_trim(&topic, 0);
 		bp_destination_wake_all(&destination);
 	}
 	atomic_store(&entry->token, 0);
@@ -148,8 +179,8 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 
 static bool has_plain_openers(const struct bp_destination *destination)
 {
-	return bp_bits_next(destination->queue.entry->openers, BP_CLIENT_SLOTS,
-			    BP_DAEMON_SLOT + 1) < BP_CLIENT_SLOTS;
+	return bp_bits_next(destination->entry->openers, BP_CLIENT_SLOTS, BP_DAEMON_SLOT + 1) <
+	       BP_CLIENT_SLOTS;
 }
 
 static bool is_deserted(const struct bp_destination *destination)
@@ -161,12 +192,12 @@ static bool is_deserted(const struct bp_destination *destination)
 
 static bool needs_tidying(const struct bp_destination *destination)
 {
-	return bp_queue_removed(&destination->queue) || is_deserted(destination);
+	return bp_destination_is_removed(destination) || is_deserted(destination);
 }
 
 void bp_destination_tidy_locked(const struct bp_destination *destination)
 {
-	struct bp_channel_entry *entry = destination->queue.entry;
+	struct bp_channel_entry *entry = destination->entry;
 
 	if (!needs_tidying(destination))
 		return;
@@ -178,17 +209,20 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	const bool unopened = !bp_destination_has_members(destination);
 	bp_destination_wake_all(destination);
 	if (bp_is_topic(destination)) {
-		bp_topic_trim(destination, 0);
+		const struct bp_topic_view topic = bp_as_topic(destination);
+
+		bp_topic_trim(&topic, 0);
 		if (unopened)
 			atomic_store(&entry->state, BP_CHANNEL_UNUSED);
 		return;
 	}
 
-	bp_queue_drain(&destination->queue);
-	bp_returned_drain(destination);
+	const struct bp_channel_view channel = bp_as_channel(destination);
+	bp_queue_drain(&channel.queue);
+	bp_returned_drain(&channel);
 	BP_KILL_POINT("message.drained");
 	if (unopened) {
-		bp_envelope_maps_repair(destination->queue.region);
+		bp_envelope_maps_repair(destination->region);
 		atomic_store(&entry->max_bytes, 0);
 		bp_bits_clear(entry->openers, BP_DAEMON_SLOT);
 	}
@@ -251,7 +285,7 @@ int bp_destinations_admit_channel(struct bp_region *region, const char *name)
 {
 	const struct bp_message_tables *tables = bp_message_tables(region);
 	const uint32_t end = bp_channels_end(region);
-	struct bp_destination topic;
+	struct bp_topic_view topic;
 
 	bp_destinations_tidy_locked(region);
 	if (bp_topic_find(&topic, region, name))
@@ -266,7 +300,7 @@ int bp_destinations_admit_channel(struct bp_region *region, const char *name)
 
 int bp_topics_remove(struct bp_region *region, const char *name)
 {
-	struct bp_destination topic;
+	struct bp_topic_view topic;
 	const int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 
 	if (r < 0)
@@ -274,8 +308,8 @@ int bp_topics_remove(struct bp_region *region, const char *name)
 
 	const bool found = bp_topic_find(&topic, region, name);
 	if (found) {
-		atomic_store(&topic.queue.entry->state, BP_CHANNEL_REMOVED);
-		bp_destination_tidy_locked(&topic);
+		atomic_store(&topic.base.entry->state, BP_CHANNEL_REMOVED);
+		bp_destination_tidy_locked(&topic.base);
 	}
 	bp_lock_release(&region->header->table_lock);
 	return found ? 0 : -ENOENT;

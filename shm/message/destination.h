@@ -2,8 +2,9 @@
  * Opening and closing channels and topics as endpoints.
  *
  * A channel that has ever had an endpoint is pinned: the daemon's bit is set among its openers.
- * Clients of 0.1 then cannot use its entry again after a removal, and the channel's state in the
- * extension counts for exactly as long as the pin. Endpoints set no opener bit of their own.
+ * Clients without the extension then cannot use its entry again after a removal, and the channel's
+ * state in the extension counts for exactly as long as the pin. Endpoints set no opener bit of
+ * their own.
  *
  * Opening holds the table lock. It commits a new destination with one store of its state, and
  * until then the destination counts as removed, so that a death leaves nothing. Closing takes no
@@ -13,21 +14,40 @@
 #pragma once
 
 #include "shm/message/tables.h"
+#include "shm/share/channel-table.h"
 
 #define BP_NO_ENDPOINT UINT32_MAX
 
-/* One process's view of a channel or topic. */
+/* One process's view of what channels and topics have in common. */
 struct bp_destination {
-	struct bp_queue queue; /* a topic uses the fields, but has a protocol of its own */
+	struct bp_region *region;
+	struct bp_channel_entry *entry;
 	struct bp_message_tables *tables;
 	struct bp_destination_entry *state;
-	uint32_t number;
-	uint32_t incarnation; /* when the view was made; without a member it may change */
+	uint32_t number; /* channels come first, and topics from BP_CHANNELS_MAX on */
+	uint32_t capacity;
+	uint32_t incarnation; /* when the view was made; it changes if the entry is used again */
+};
+
+/* The two kinds have rings with different protocols, so each kind's calls take its own type. */
+struct bp_channel_view {
+	struct bp_destination base;
+	struct bp_queue queue;
+};
+
+struct bp_topic_view {
+	struct bp_destination base;
+	_Atomic uint64_t *ring;
+	uint64_t n_slots; /* a power of two */
 };
 
 /* One process's view of its endpoint. */
 struct bp_member {
-	struct bp_destination destination;
+	union {
+		struct bp_destination destination; /* the base of either of the next two */
+		struct bp_channel_view channel;
+		struct bp_topic_view topic;
+	};
 	struct bp_endpoint_entry *entry;
 	uint32_t number; /* or BP_NO_ENDPOINT, with no entry, for a plain channel object */
 	enum bp_stored_role role;
@@ -58,6 +78,32 @@ static inline bool bp_is_topic(const struct bp_destination *destination)
 	return destination->number >= BP_CHANNELS_MAX;
 }
 
+static inline bool bp_destination_is_removed(const struct bp_destination *destination)
+{
+	return atomic_load(&destination->entry->state) != BP_CHANNEL_OPEN;
+}
+
+/* Whether it is still open under this name; see bp_channel_entry_is_named(). */
+static inline bool bp_destination_is_named(const struct bp_destination *destination,
+					   const char *name)
+{
+	return bp_channel_entry_is_named(destination->entry, destination->capacity, name);
+}
+
+/* The caller has made sure of the destination's kind. */
+static inline struct bp_channel_view bp_as_channel(const struct bp_destination *channel)
+{
+	return (struct bp_channel_view){ *channel, bp_queue_make(channel->region, channel->number,
+								 channel->capacity) };
+}
+
+static inline struct bp_topic_view bp_as_topic(const struct bp_destination *topic)
+{
+	return (struct bp_topic_view){ *topic,
+				       topic->tables->rings[topic->number - BP_CHANNELS_MAX],
+				       UINT64_C(1) << bp_log2_up(topic->capacity) };
+}
+
 static inline enum bp_side bp_role_side(uint32_t role)
 {
 	return role == BP_ROLE_SENDER || role == BP_ROLE_CALLER || role == BP_ROLE_PUBLISHER
@@ -74,18 +120,26 @@ static inline bool bp_channel_is_pinned(const struct bp_channel_entry *entry)
 bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
 
-/* The first destination from `number` on that bp_destination_init() accepts; false if none. */
+/* The same for one kind; also false for a destination of the other kind. */
+bool bp_channel_view_init(struct bp_channel_view *channel, struct bp_region *region,
+			  uint32_t number);
+bool bp_topic_view_init(struct bp_topic_view *topic, struct bp_region *region, uint32_t number);
+
+/* Each finds the first destination from `number` on that is in use; false if there is none. */
 bool bp_destination_next(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
+bool bp_channel_next(struct bp_channel_view *channel, struct bp_region *region, uint32_t number);
+bool bp_topic_next(struct bp_topic_view *topic, struct bp_region *region, uint32_t number);
 
-#define bp_destinations_foreach_from(first, destination, region) \
-	for (bool more_ = bp_destination_next(destination, region, first); more_; \
-	     more_ = bp_destination_next(destination, region, (destination)->number + 1))
+#define bp_foreach_with(next, view, region, number) \
+	for (bool more_ = next(view, region, 0); more_; more_ = next(view, region, (number) + 1))
 
 #define bp_destinations_foreach(destination, region) \
-	bp_destinations_foreach_from(0, destination, region)
+	bp_foreach_with(bp_destination_next, destination, region, (destination)->number)
+#define bp_channels_foreach(channel, region) \
+	bp_foreach_with(bp_channel_next, channel, region, (channel)->base.number)
 #define bp_topics_foreach(topic, region) \
-	bp_destinations_foreach_from(BP_CHANNELS_MAX, topic, region)
+	bp_foreach_with(bp_topic_next, topic, region, (topic)->base.number)
 
 #define bp_members_foreach(endpoint, destination, side) \
 	bp_bits_foreach(endpoint, (destination)->state->members[side], \
@@ -102,7 +156,7 @@ static inline bool bp_is_still_member(const struct bp_destination *destination, 
 }
 
 /* Finds an open topic by its name. Takes no lock. */
-bool bp_topic_find(struct bp_destination *topic, struct bp_region *region, const char *name);
+bool bp_topic_find(struct bp_topic_view *topic, struct bp_region *region, const char *name);
 
 bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side);
 bool bp_destination_has_members(const struct bp_destination *destination);

@@ -9,7 +9,7 @@
  *   reply      that request if it shows the envelope, else still the replier
  *
  * Nobody frees the envelope of a message on a channel: it is free as soon as the message's state
- * word has moved on. So a receiver of 0.1, which knows nothing of envelopes, leaks none.
+ * word has moved on. So a receiver that knows nothing of envelopes leaks none.
  *
  * On topics and in replies the envelope owns the buffer's reference, in an "enclosed" word that
  * names the envelope. Whoever has claimed the envelope may take or drop that word. A sweep claims
@@ -24,7 +24,7 @@
 
 #include "shm/message/envelope-map.h"
 
-/* The extension's table for what release 0.2 does not know of. It is sparse. */
+/* The extension's table for those with BP_CAP_ENVELOPES. It is sparse. */
 struct bp_envelope_extension {
 	struct bp_envelope_map maps[BP_ENVELOPE_TABLES];
 	alignas(4096) struct bp_envelope reserve[BP_ENVELOPES_MAX];

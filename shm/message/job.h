@@ -1,5 +1,5 @@
 /*
- * Receiving from a channel as an endpoint, and jobs.
+ * Jobs. take.c starts them, this file ends them, and depth.c counts them.
  *
  * A worker takes a message with the swap of any receive, but into a word of the form "job", which
  * names its endpoint. One more swap ends the job: to an ordinary reference or a cached buffer,
@@ -17,14 +17,57 @@
 
 #include "shm/message/destination.h"
 
-/* Takes a job for a worker, else an ordinary reference. Neither waits nor wakes senders. */
-int bp_channel_take(struct bp_member *member, struct bp_content *content);
+/* A job's id is check:27 | word id:37. The check tells this delivery from the word's other uses. */
+#define BP_JOB_CHECK_SHIFT 37
+#define BP_JOB_CHECK_NOTED (UINT64_C(1) << 26)
+#define BP_JOB_CHECK_PLAIN (UINT64_C(1) << 25)
 
-/* Whether bp_channel_take() might not give -EAGAIN. */
-bool bp_channel_has_message(const struct bp_queue *queue);
+/* The id of a job that has no note. */
+static inline uint64_t bp_job_plain_id(const struct bp_staged *held)
+{
+	return (BP_JOB_CHECK_PLAIN | held->word >> BP_TAG_SHIFT) << BP_JOB_CHECK_SHIFT |
+	       held->word_id;
+}
 
-/* For a plain channel object: takes a returned job, if one is due, as an ordinary reference. */
-bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *message);
+static inline uint64_t bp_job_id(const struct bp_region *region, const struct bp_staged *held)
+{
+	if (!(held->word & BP_JOB_NOTED))
+		return bp_job_plain_id(held);
+
+	const uint64_t check = BP_JOB_CHECK_NOTED | (held->word >> BP_TAG_SHIFT & 0x1fff) << 13 |
+			       bp_note_read(region, held->word_id).serial;
+	return check << BP_JOB_CHECK_SHIFT | held->word_id;
+}
+
+/* The note of a job's word, in hand or returned. A word without one is in its first delivery. */
+static inline struct bp_note bp_job_note(const struct bp_region *region,
+					 const struct bp_staged *job)
+{
+	return job->word & BP_JOB_NOTED
+		       ? bp_note_read(region, job->word_id)
+		       : (struct bp_note){ .envelope = BP_NO_ENVELOPE, .deliveries = 1 };
+}
+
+/* Fills in all but the handle from a job's word and its note. */
+void bp_job_describe(const struct bp_region *region, const struct bp_staged *job,
+		     struct bp_note note, struct bp_content *content);
+
+/* The rare half of the next. */
+void bp_job_wake_if_last(const struct bp_member *member);
+
+/*
+ * Adds `n` to one of the two sums whose difference is the endpoint's jobs in hand, to lower that.
+ *
+ * Workers are not told of a hang-up while any job is in hand, so once the senders have left, ending
+ * the last job must wake them. The count is not fenced while there are senders: if the last one
+ * leaves at this very instant, a worker may read the old count, and learn when its sleep times out.
+ */
+static inline void bp_job_count_down(struct bp_member *member, struct bp_split_sum *sum, int n)
+{
+	bp_split_sum_add(member, sum, n);
+	if (bp_unlikely(bp_member_is_alone(member)))
+		bp_job_wake_if_last(member);
+}
 
 /* The word of a job that is in this endpoint's hands. -ESTALE or -EPERM. */
 int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *held);
@@ -32,14 +75,8 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 /* Makes it an ordinary reference; false if another thread has ended it. */
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
 
-/* The number of a job's envelope, or BP_NO_ENVELOPE. */
-static inline uint32_t bp_job_envelope(const struct bp_region *region, const struct bp_staged *job)
-{
-	return job->word & BP_JOB_NOTED ? bp_note_read(region, job->word_id).envelope
-					: BP_NO_ENVELOPE;
-}
-
-/* For a caller that has instead released the job's word itself, and read its envelope before. */
+/* Instead of that, for a caller that has released the job's word itself, and read its envelope
+ * before. */
 void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
 
 /* Queues it again, or moves it to the dead-letter channel; false likewise. */
@@ -49,17 +86,4 @@ bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);
 bool bp_job_recover(struct bp_region *region, const struct bp_staged *held);
 
 /* The channel of a job's word; false if its holder has no such endpoint. */
-bool bp_job_channel(struct bp_region *region, uint64_t word, struct bp_destination *channel);
-
-/* Fills in all but the handle from the auxiliary record of a job's word, in hand or returned. */
-void bp_job_describe(const struct bp_region *region, const struct bp_staged *job,
-		     struct bp_content *content);
-
-uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry);
-uint64_t bp_channel_n_jobs(const struct bp_destination *channel);
-
-/* The messages that are queued, returned ones too, and the jobs in hand. None is in neither. */
-void bp_channel_measure(const struct bp_destination *channel, uint64_t *depth, uint64_t *n_jobs);
-
-/* Whether nothing more can come for this receiver or worker. */
-bool bp_channel_has_ended(struct bp_member *member);
+bool bp_job_channel(struct bp_region *region, uint64_t word, struct bp_channel_view *channel);

@@ -1,5 +1,6 @@
 shm_sources += \
 	shm/message/age.c shm/message/age.h \
+	shm/message/depth.c shm/message/depth.h \
 	shm/message/destination.c shm/message/destination.h \
 	shm/message/envelope.c shm/message/envelope.h \
 	shm/message/envelope-map.c shm/message/envelope-map.h \
@@ -11,6 +12,9 @@ shm_sources += \
 	shm/message/shed.c shm/message/shed.h \
 	shm/message/subscriber.c shm/message/subscriber.h \
 	shm/message/tables.h \
+	shm/message/take.c shm/message/take.h \
 	shm/message/topic.c shm/message/topic.h \
 	shm/message/wake.c shm/message/wake.h
-shm_daemon_sources += shm/message/recover.c shm/message/recover.h
+shm_daemon_sources += \
+	shm/message/adopt.c shm/message/adopt.h \
+	shm/message/recover.c shm/message/recover.h

@@ -109,7 +109,7 @@ static int create_topic(struct bp_destination *topic, struct bp_region *region,
 
 static void commit(const struct bp_destination *destination)
 {
-	atomic_store(&destination->queue.entry->state, BP_CHANNEL_OPEN);
+	atomic_store(&destination->entry->state, BP_CHANNEL_OPEN);
 }
 
 static bool wants_topic(const struct bp_open_request *request)
@@ -123,16 +123,21 @@ static int find_or_create(struct bp_destination *destination, struct bp_region *
 {
 	struct bp_queue queue;
 	const int found = bp_channels_find(region, request->name, &queue);
-	const bool is_topic = bp_topic_find(destination, region, request->name);
+	struct bp_topic_view topic;
+	const bool is_topic = bp_topic_find(&topic, region, request->name);
 
 	if (found < 0 && found != -ENOENT)
 		return found;
 
-	/* A client of 0.1 can make a channel under a topic's name. Then both can be opened. */
+	/* A client without the extension can make a channel under a topic's name. Then both can be
+	 * opened. */
 	if (wants_topic(request) ? is_topic : found == 0) {
 		if (!request->may_exist)
 			return -EEXIST;
-		return wants_topic(request) ? 0 : pin(destination, &queue, false);
+		if (!wants_topic(request))
+			return pin(destination, &queue, false);
+		*destination = topic.base;
+		return 0;
 	}
 	if (is_topic || found == 0)
 		return -EPROTOTYPE;
@@ -184,15 +189,15 @@ static int find_free_endpoint(const struct bp_region *region)
 	return (int)end;
 }
 
-static int ensure_dead_letter(struct bp_destination *found, const struct bp_destination *channel,
+static int ensure_dead_letter(struct bp_destination *found, const struct bp_destination *origin,
 			      const char *name)
 {
 	const struct bp_open_request request = { .name = name,
 						 .role = BP_ROLE_SENDER,
 						 .may_create = true,
 						 .may_exist = true,
-						 .capacity = channel->queue.capacity };
-	const int r = find_or_create(found, channel->queue.region, &request);
+						 .capacity = origin->capacity };
+	const int r = find_or_create(found, origin->region, &request);
 
 	if (r > 0)
 		commit(found);
@@ -205,7 +210,7 @@ static int apply_settings(const struct bp_destination *destination,
 	struct bp_destination_entry *state = destination->state;
 	struct bp_destination dead_letter;
 
-	if (request->history > destination->queue.capacity)
+	if (request->history > destination->capacity)
 		return -EINVAL;
 	if (request->dead_letter) {
 		char present[BP_NAME_BYTES];
@@ -223,9 +228,9 @@ static int apply_settings(const struct bp_destination *destination,
 	if (request->history)
 		atomic_store(&state->history, request->history);
 	if (request->max_bytes) {
-		atomic_store(&destination->queue.entry->max_bytes,
+		atomic_store(&destination->entry->max_bytes,
 			     request->max_bytes == UINT64_MAX ? 0 : request->max_bytes);
-		bp_wake(&destination->queue, BP_QUEUE_ROOM, 1);
+		bp_destination_wake(destination, BP_QUEUE_ROOM, 1);
 	}
 	return 0;
 }
@@ -235,14 +240,15 @@ static int apply_settings(const struct bp_destination *destination,
  * peers, unless it is going to read what they sent. One that may not create is joining what exists,
  * as a worker does that replaces a dead one, and for it past senders still count.
  */
-static void forget_past_peers(const struct bp_destination *destination,
-			      const struct bp_open_request *request)
+static void forget_past_peers(const struct bp_member *member, const struct bp_open_request *request)
 {
-	const struct bp_channel_entry *entry = destination->queue.entry;
+	const struct bp_destination *destination = &member->destination;
+	const struct bp_channel_entry *entry = destination->entry;
 	const bool has_messages =
 		bp_is_topic(destination)
-			? request->replay && bp_topic_tail(destination) != atomic_load(&entry->head)
-			: bp_queue_ready(&destination->queue, BP_QUEUE_MESSAGE) ||
+			? request->replay &&
+				  bp_topic_tail(&member->topic) != atomic_load(&entry->head)
+			: bp_queue_ready(&member->channel.queue, BP_QUEUE_MESSAGE) ||
 				  atomic_load(&entry->returned);
 
 	atomic_store(&destination->state->was_open[BP_RECEIVING_SIDE], 0);
@@ -263,16 +269,16 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	member->envelope_cursor = member->serial = (uint32_t)id * 2654435761U >> 8;
 
 	if (!bp_destination_has_members(destination))
-		forget_past_peers(destination, request);
+		forget_past_peers(member, request);
 	bp_store_relaxed(&entry->destination, destination->number);
 	bp_store_relaxed(&entry->role, request->role);
 	bp_store_relaxed(&entry->overflow, request->overflow);
-	bp_store_relaxed(&entry->backlog, BP_MIN(request->backlog, destination->queue.capacity));
+	bp_store_relaxed(&entry->backlog, BP_MIN(request->backlog, destination->capacity));
 	bp_store_relaxed(&entry->id, id);
 	entry->n_messages = entry->n_ended = (struct bp_split_sum){ 0 };
 	if (request->role == BP_ROLE_SUBSCRIBER)
 		bp_subscriber_place(member, request->replay);
-	atomic_store(&entry->token, destination->queue.region->token);
+	atomic_store(&entry->token, destination->region->token);
 	BP_KILL_POINT("message.endpoint_taken");
 
 	bp_bits_set(destination->state->members[side], member->number);
@@ -281,7 +287,7 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	if (request->role == BP_ROLE_SUBSCRIBER) {
 		/* Until the bit showed, others may have trimmed what was published meanwhile. */
 		bp_subscriber_place(member, request->replay);
-		bp_wake(&destination->queue, BP_QUEUE_ROOM, 1);
+		bp_destination_wake(destination, BP_QUEUE_ROOM, 1);
 	}
 }
 
@@ -303,6 +309,10 @@ static int open_locked(struct bp_member *member, struct bp_region *region,
 	}
 	if (created)
 		commit(&member->destination);
+	if (wants_topic(request))
+		member->topic = bp_as_topic(&member->destination);
+	else
+		member->channel = bp_as_channel(&member->destination);
 	member->number = (uint32_t)number;
 	join(member, request);
 	return 0;
@@ -320,30 +330,32 @@ int bp_member_open(struct bp_member *member, struct bp_region *region,
 	return r;
 }
 
-bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destination *found)
+bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channel_view *found)
 {
 	struct bp_region *region = channel->queue.region;
 	char name[BP_NAME_BYTES];
 	struct bp_queue queue;
 
-	bp_text_load(name, channel->state->dead_letter, sizeof(name));
+	bp_text_load(name, channel->base.state->dead_letter, sizeof(name));
 	if (bp_channels_find(region, name, &queue) == 0) {
 		BP_KILL_POINT("message.dead_letter_named");
 
 		/* The entry may pass to other channels, so its name is read between two views. */
 		struct bp_destination before;
 		if (bp_destination_init(&before, region, queue.channel) &&
-		    bp_queue_is_named(&before.queue, name) &&
-		    bp_destination_init(found, region, queue.channel) &&
-		    found->incarnation == before.incarnation)
+		    bp_destination_is_named(&before, name) &&
+		    bp_channel_view_init(found, region, queue.channel) &&
+		    found->base.incarnation == before.incarnation)
 			return true;
 	}
 	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)
 		return false;
 
-	bp_text_load(name, channel->state->dead_letter, sizeof(name));
-	const bool made = atomic_load(&channel->state->max_deliveries) && name[0] &&
-			  ensure_dead_letter(found, channel, name) == 0;
+	bp_text_load(name, channel->base.state->dead_letter, sizeof(name));
+	const bool made = atomic_load(&channel->base.state->max_deliveries) && name[0] &&
+			  ensure_dead_letter(&found->base, &channel->base, name) == 0;
+	if (made)
+		*found = bp_as_channel(&found->base);
 	bp_lock_release(&region->header->table_lock);
 	return made;
 }

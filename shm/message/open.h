@@ -20,7 +20,7 @@ int bp_member_open(struct bp_member *member, struct bp_region *region,
 		   const struct bp_open_request *request);
 
 /* The dead-letter channel of a channel, made again if it has been removed. Never waits. */
-bool bp_dead_letter_find(const struct bp_destination *channel, struct bp_destination *found);
+bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channel_view *found);
 
 /*
  * Takes room in a backing file, as far as there is any, so that the channels and topics that exist

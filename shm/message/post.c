@@ -7,96 +7,98 @@
 #define POSITION_BITS 48
 #define POSITION_MASK ((UINT64_C(1) << POSITION_BITS) - 1)
 
-void bp_meter_init(struct bp_meter *meter)
+void bp_byte_count_init(struct bp_byte_count *count)
 {
-	*meter = (struct bp_meter){ .mutex = PTHREAD_MUTEX_INITIALIZER };
+	*count = (struct bp_byte_count){ .mutex = PTHREAD_MUTEX_INITIALIZER };
 }
 
-void bp_meter_fini(struct bp_meter *meter)
+void bp_byte_count_fini(struct bp_byte_count *count)
 {
-	free(meter->sizes);
+	free(count->sizes);
 }
 
-static uint64_t *size_at(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+static uint64_t *size_at(const struct bp_queue *queue, struct bp_byte_count *count,
+			 uint64_t position)
 {
-	return &meter->sizes[position & (bp_queue_ring_size(queue) - 1)];
+	return &count->sizes[position & (bp_queue_ring_size(queue) - 1)];
 }
 
-static void forget_before(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+static void forget_before(const struct bp_queue *queue, struct bp_byte_count *count,
+			  uint64_t position)
 {
-	if (position >= meter->tail) {
-		meter->head = meter->tail = position;
-		meter->bytes = 0;
+	if (position >= count->tail) {
+		count->head = count->tail = position;
+		count->bytes = 0;
 	}
-	for (; meter->head < position; meter->head++)
-		meter->bytes -= *size_at(queue, meter, meter->head);
+	for (; count->head < position; count->head++)
+		count->bytes -= *size_at(queue, count, count->head);
 }
 
-static void catch_up(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position)
+static void catch_up(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t position)
 {
 	if (position > queue->capacity)
-		forget_before(queue, meter, position - queue->capacity);
-	if (position > meter->tail + 1)
-		forget_before(queue, meter, BP_MIN(atomic_load(&queue->entry->head), position));
+		forget_before(queue, count, position - queue->capacity);
+	if (position > count->tail + 1)
+		forget_before(queue, count, BP_MIN(atomic_load(&queue->entry->head), position));
 
-	for (; meter->tail < position; meter->tail++) {
+	for (; count->tail < position; count->tail++) {
 		struct bp_staged queued;
-		uint64_t *size = size_at(queue, meter, meter->tail);
+		uint64_t *size = size_at(queue, count, count->tail);
 
 		*size = 0;
-		if (bp_queue_look(queue, meter->tail, &queued))
+		if (bp_queue_look(queue, count->tail, &queued))
 			*size = bp_buffer_capacity(
 				queue->region,
 				bp_word_record(queue->region, queued.word_id, queued.word));
-		meter->bytes += *size;
+		count->bytes += *size;
 	}
 }
 
-/* The meter's sum is never too low, so the head is looked at only when the sum is too high. */
-static int admit_locked(const struct bp_queue *queue, struct bp_meter *meter, uint64_t position,
-			uint64_t bytes)
+/* The count is never too low, so the head is looked at only when the count is too high. */
+static int admit_locked(const struct bp_queue *queue, struct bp_byte_count *count,
+			uint64_t position, uint64_t bytes)
 {
 	const uint64_t limit = atomic_load(&queue->entry->max_bytes);
 	struct bp_queue_head head;
 
-	if (!meter->sizes)
-		meter->sizes = calloc(bp_queue_ring_size(queue), sizeof(*meter->sizes));
-	if (!meter->sizes)
+	if (!count->sizes)
+		count->sizes = calloc(bp_queue_ring_size(queue), sizeof(*count->sizes));
+	if (!count->sizes)
 		return -ENOMEM;
-	catch_up(queue, meter, position);
-	if (!limit || meter->bytes + bytes <= limit || bp_queue_find_head(queue, &head) < 0)
+	catch_up(queue, count, position);
+	if (!limit || count->bytes + bytes <= limit || bp_queue_find_head(queue, &head) < 0)
 		return 0;
-	forget_before(queue, meter, head.position);
-	return meter->bytes + bytes <= limit || meter->bytes == 0 ? 0 : -EAGAIN;
+	forget_before(queue, count, head.position);
+	return count->bytes + bytes <= limit || count->bytes == 0 ? 0 : -EAGAIN;
 }
 
-static int find_room(const struct bp_queue *queue, struct bp_meter *meter, uint64_t bytes,
+static int find_room(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t bytes,
 		     uint64_t *position)
 {
 	int r = bp_queue_find_tail(queue, position);
 
-	if (r < 0 || !meter || !bp_post_is_limited(queue))
+	if (r < 0 || !count || !bp_post_is_limited(queue))
 		return r;
-	pthread_mutex_lock(&meter->mutex);
-	r = admit_locked(queue, meter, *position, bytes);
-	pthread_mutex_unlock(&meter->mutex);
+	pthread_mutex_lock(&count->mutex);
+	r = admit_locked(queue, count, *position, bytes);
+	pthread_mutex_unlock(&count->mutex);
 	return r;
 }
 
-bool bp_post_has_room(const struct bp_queue *queue, struct bp_meter *meter, uint64_t bytes)
+bool bp_post_has_room(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t bytes)
 {
 	uint64_t position;
 
-	return bp_queue_removed(queue) || find_room(queue, meter, bytes, &position) != -EAGAIN;
+	return bp_queue_removed(queue) || find_room(queue, count, bytes, &position) != -EAGAIN;
 }
 
-static uint64_t place_of(const struct bp_destination *channel, uint64_t position)
+static uint64_t place_of(const struct bp_channel_view *channel, uint64_t position)
 {
-	return (uint64_t)atomic_load(&channel->state->incarnation) << POSITION_BITS |
+	return (uint64_t)atomic_load(&channel->base.state->incarnation) << POSITION_BITS |
 	       (position & POSITION_MASK);
 }
 
-bool bp_post_find_note(const struct bp_destination *channel, uint64_t position,
+bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 		       const struct bp_staged *queued, struct bp_note *note)
 {
 	const struct bp_region *region = channel->queue.region;
@@ -188,14 +190,15 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 }
 
 /* Tries one position. If the word has changed, a stalled receiver has taken it: it is sent. */
-static bool try_position(const struct bp_queue *queue, const struct bp_destination *channel,
-			 struct outgoing *message, uint64_t position)
+static bool try_position(const struct bp_channel_view *channel, struct outgoing *message,
+			 uint64_t position)
 {
+	const struct bp_queue *queue = &channel->queue;
 	struct bp_staged *staged = &message->staged;
 	const uint64_t ticketed = bp_word_make(staged->word, queue->region->slot_bits,
 					       message->flags | bp_queue_ticket(queue, position));
 
-	if (channel && message->envelope) {
+	if (message->envelope) {
 		atomic_store_explicit(&message->envelope->queued_at, place_of(channel, position),
 				      memory_order_release);
 		atomic_store_explicit(&message->envelope->queued_word, ticketed,
@@ -207,9 +210,10 @@ static bool try_position(const struct bp_queue *queue, const struct bp_destinati
 	return bp_queue_publish(queue, position, staged->word_id);
 }
 
-int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_meter *meter,
-	    const struct bp_content *content, struct bp_effect *effect)
+int bp_post(struct bp_member *member, struct bp_byte_count *count, const struct bp_content *content,
+	    struct bp_effect *effect)
 {
+	const struct bp_queue *queue = &member->channel.queue;
 	struct bp_region *region = queue->region;
 	struct outgoing message = { 0 };
 	uint64_t position = 0;
@@ -219,15 +223,14 @@ int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_me
 		return r;
 
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
-	r = find_room(queue, meter, bytes, &position);
+	r = find_room(queue, count, bytes, &position);
 	if (r == 0)
 		r = prepare(region, member, content, false, effect, &message);
 	if (r < 0)
 		return r;
 
-	while (r == 0 &&
-	       !try_position(queue, member ? &member->destination : NULL, &message, position))
-		r = find_room(queue, meter, bytes, &position);
+	while (r == 0 && !try_position(&member->channel, &message, position))
+		r = find_room(queue, count, bytes, &position);
 	if (r < 0 && !bp_ref_unstage(region, &message.staged))
 		r = 0;
 	if (r == 0)
@@ -243,7 +246,7 @@ int bp_post(const struct bp_queue *queue, struct bp_member *member, struct bp_me
 int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 		     struct bp_effect *effect)
 {
-	struct bp_region *region = member->destination.queue.region;
+	struct bp_region *region = member->destination.region;
 	struct outgoing message = { 0 };
 
 	const int r = prepare(region, member, content, true, effect, &message);
@@ -257,7 +260,7 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 	 */
 	if (message.envelope)
 		atomic_store(&message.envelope->queued_word, 1);
-	bp_returned_add(&member->destination, &message.staged,
+	bp_returned_add(&member->channel, &message.staged,
 			BP_JOB_NOTED | (content->ranged ? BP_JOB_RANGED : 0));
 	if (message.envelope)
 		bp_envelope_release(region, message.envelope);

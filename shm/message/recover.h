@@ -1,4 +1,4 @@
-/* The daemon's part in messaging: what a sweep does for it, and adopting its tables. */
+/* What the daemon's sweep of dead clients does for their jobs, envelopes and endpoints. */
 #pragma once
 
 #include "shm/message/post.h"
@@ -32,19 +32,3 @@ bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word);
  */
 uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 			   const uint64_t *lingering);
-
-/*
- * Receivers of 0.1 look only into the ring. So where a client of 0.1 has a channel open and no
- * endpoint receives from it, the daemon sends its returned jobs again, as far as there is room. A
- * queued word that bears the daemon's slot is such a job: its note is valid, and if the ring does
- * not show it, a sweep returns it rather than release it.
- *
- * The result is whether to call again soon, because there are both such clients and such jobs.
- */
-bool bp_messages_requeue(struct bp_region *region);
-
-/*
- * Before a new daemon enters the region. If its predecessor did not serve these tables, they say
- * nothing true any more, and are emptied: a daemon of 0.1 has released what they owned.
- */
-int bp_messages_adopt(struct bp_region *region);

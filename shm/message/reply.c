@@ -19,7 +19,7 @@ struct bp_envelope *bp_request_envelope(const struct bp_region *region, uint64_t
 
 int bp_request_open(struct bp_member *caller, uint64_t *id)
 {
-	struct bp_region *region = caller->destination.queue.region;
+	struct bp_region *region = caller->destination.region;
 	struct bp_envelope *request = NULL;
 	const int r =
 		bp_envelope_claim(region, BP_COMMON_ENVELOPES, &caller->envelope_cursor, &request);
@@ -120,14 +120,14 @@ static bool may_use_reserve(const struct bp_region *region, uint64_t request_own
 {
 	return bp_envelope_map(region, BP_COMMON_ENVELOPES) &&
 	       bp_owner_is(request_owner, BP_ENVELOPE_REQUEST, 1) &&
-	       bp_read_once(region->clients[BP_DAEMON_SLOT].capabilities) & BP_CAP_ENVELOPES;
+	       bp_daemon_has(region, BP_CAP_ENVELOPES);
 }
 
 static int enclose_reply(struct bp_member *replier, uint64_t request_owner,
 			 const struct bp_content *content, struct bp_effect *effect,
 			 struct bp_envelope **reply)
 {
-	struct bp_region *region = replier->destination.queue.region;
+	struct bp_region *region = replier->destination.region;
 
 	if (!may_use_reserve(region, request_owner)) {
 		const int r =
@@ -145,7 +145,7 @@ static int enclose_reply(struct bp_member *replier, uint64_t request_owner,
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		  struct bp_effect *effect)
 {
-	struct bp_region *region = replier->destination.queue.region;
+	struct bp_region *region = replier->destination.region;
 	const uint64_t id = content->source;
 	struct bp_envelope *request = bp_request_envelope(region, id), *reply = NULL;
 

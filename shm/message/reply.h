@@ -13,8 +13,9 @@
  * that the request does not show.
  *
  * In a crowded pool the reply's envelope comes from the reserve (envelope.h), so that an accepted
- * request can always be answered. The steps are the same. Release 0.2 cannot see the reserve, so it
- * is used only if the daemon can, and the request's owner word says that the caller can.
+ * request can always be answered. The steps are the same. A process without BP_CAP_ENVELOPES cannot
+ * see the reserve, so it is used only if the daemon can, and the request's owner word says that the
+ * caller can.
  */
 #pragma once
 

@@ -14,28 +14,28 @@
 #define ADDRESS_MASK 0xffffU
 
 /* What a returned word says of its channel. */
-static uint32_t address_of(const struct bp_destination *channel, uint32_t incarnation)
+static uint32_t address_of(const struct bp_channel_view *channel, uint32_t incarnation)
 {
-	return (incarnation * BP_CHANNELS_MAX + channel->number) & ADDRESS_MASK;
+	return (incarnation * BP_CHANNELS_MAX + channel->base.number) & ADDRESS_MASK;
 }
 
-bool bp_returned_to(const struct bp_destination *channel, uint64_t word)
+bool bp_returned_to(const struct bp_channel_view *channel, uint64_t word)
 {
 	return bp_word_is_returned(word) &&
 	       (word & ADDRESS_MASK) ==
-		       address_of(channel, atomic_load(&channel->state->incarnation));
+		       address_of(channel, atomic_load(&channel->base.state->incarnation));
 }
 
-static uint64_t next_serial(const struct bp_destination *channel)
+static uint64_t next_serial(const struct bp_channel_view *channel)
 {
-	return atomic_fetch_add(&channel->state->last_serial, 1) + 1;
+	return atomic_fetch_add(&channel->base.state->last_serial, 1) + 1;
 }
 
 /* Hints are filled and taken in a circle, so that jobs mostly leave in the order that they came. */
-static bool add_hint(const struct bp_destination *channel, bp_word_id word_id)
+static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 {
-	_Atomic uint64_t *hints = channel->state->hints;
-	const uint32_t first = bp_load_relaxed(&channel->state->next_hint);
+	_Atomic uint64_t *hints = channel->base.state->hints;
+	const uint32_t first = bp_load_relaxed(&channel->base.state->next_hint);
 	uint32_t place = 0;
 
 	while (place < BP_RETURN_HINTS && atomic_load(&hints[place]) != (HINT_FULL | word_id))
@@ -49,45 +49,45 @@ static bool add_hint(const struct bp_destination *channel, bp_word_id word_id)
 }
 
 /* Call it after the hint has been added, or with `hinted` false after the overflow bit was set. */
-static void note_pending(const struct bp_destination *channel, bool hinted)
+static void note_pending(const struct bp_channel_view *channel, bool hinted)
 {
 	const uint64_t serial = next_serial(channel);
 
 	if (!hinted)
-		atomic_store(&channel->state->pending_overflow, serial);
+		atomic_store(&channel->base.state->pending_overflow, serial);
 	BP_KILL_POINT("message.return_numbered");
 	atomic_store(&channel->queue.entry->pending_return, serial);
 }
 
 /* Makes a returned word known, or drops it if its channel has gone. Returns the bytes freed. */
-static uint64_t announce(const struct bp_destination *channel, bp_word_id word_id, uint64_t word)
+static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_id, uint64_t word)
 {
 	const uint64_t bits = atomic_load(&channel->queue.entry->returned);
 
 	if (!bits)
-		bp_store_relaxed(&channel->state->returned_ms, bp_coarse_ms());
+		bp_store_relaxed(&channel->base.state->returned_ms, bp_coarse_ms());
 	/*
 	 * Jobs without a hint are searched for only once the hints have run out. So during an
 	 * overflow a new job gets no hint either, or a steady flow of new ones would starve the
 	 * old.
 	 */
 	note_pending(channel, !(bits & OVERFLOW) && add_hint(channel, word_id));
-	atomic_fetch_add(&channel->state->n_announced, 1);
+	atomic_fetch_add(&channel->base.state->n_announced, 1);
 	if (bp_queue_removed(&channel->queue) || !bp_returned_to(channel, word) ||
 	    !bp_channel_is_pinned(channel->queue.entry))
 		return bp_ref_drop(channel->queue.region, word_id, word);
-	bp_wake(&channel->queue, BP_QUEUE_MESSAGE, 1);
-	/* Receivers of 0.1 need the daemon's help to get it; see recover.h. */
+	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, 1);
+	/* Receivers without the extension need the daemon's help; see shm/manage/compat.h. */
 	if (!bits && !bp_clients_all_have(channel->queue.region, BP_CAP_EXTENSION))
 		bp_doorbell_ring(channel->queue.region);
 	return 0;
 }
 
-bool bp_returned_add(const struct bp_destination *channel, const struct bp_staged *staged,
+bool bp_returned_add(const struct bp_channel_view *channel, const struct bp_staged *staged,
 		     uint32_t flags)
 {
-	const uint64_t word =
-		bp_word_returned(staged->word, flags | address_of(channel, channel->incarnation));
+	const uint64_t word = bp_word_returned(
+		staged->word, flags | address_of(channel, channel->base.incarnation));
 
 	if (!bp_ref_move(staged->at, staged->word, word))
 		return false;
@@ -98,23 +98,23 @@ bool bp_returned_add(const struct bp_destination *channel, const struct bp_stage
 
 uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint64_t word)
 {
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 
-	if (!bp_destination_init(&channel, region, bp_returned_channel(word)) ||
+	if (!bp_channel_view_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
 		return bp_ref_drop(region, word_id, word);
 	return announce(&channel, word_id, word);
 }
 
-void bp_returned_repair_hints(const struct bp_destination *channel)
+void bp_returned_repair_hints(const struct bp_channel_view *channel)
 {
 	for (uint32_t i = 0; i < BP_RETURN_HINTS; i++)
-		if (atomic_load(&channel->state->hints[i]))
+		if (atomic_load(&channel->base.state->hints[i]))
 			bp_bits_set(&channel->queue.entry->returned, i);
 }
 
 struct search {
-	const struct bp_destination *channel;
+	const struct bp_channel_view *channel;
 	uint64_t n_found, bytes;
 	uint64_t n_to_skip;
 	uint32_t n_hinted;
@@ -143,16 +143,16 @@ static void hint_word(void *context, const struct bp_visited_word *visited)
  * Walks the pool and gives hints to the channel's returned jobs. True if each got one. Each walk
  * starts further on than the last, so that the same jobs do not always come first.
  */
-static bool hint_all(const struct bp_destination *channel)
+static bool hint_all(const struct bp_channel_view *channel)
 {
 	struct search search = { .channel = channel,
-				 .n_to_skip = bp_load_relaxed(&channel->state->n_to_skip) };
+				 .n_to_skip = bp_load_relaxed(&channel->base.state->n_to_skip) };
 
 	BP_KILL_POINT("message.refilling");
 	bp_walk(channel->queue.region, hint_word, &search);
 
 	const uint64_t n_passed = search.n_to_skip + search.n_hinted;
-	bp_store_relaxed(&channel->state->n_to_skip,
+	bp_store_relaxed(&channel->base.state->n_to_skip,
 			 n_passed < search.n_found ? (uint32_t)n_passed : 0);
 	return search.n_hinted == search.n_found;
 }
@@ -162,28 +162,29 @@ static bool hint_all(const struct bp_destination *channel)
  * hints again. Those that were returned behind that walk have none yet, and a second walk finds
  * them.
  */
-static void refill_hints(const struct bp_destination *channel)
+static void refill_hints(const struct bp_channel_view *channel)
 {
 	_Atomic uint64_t *mask = &channel->queue.entry->returned;
 
 	if (hint_all(channel)) {
 		atomic_fetch_and(mask, ~OVERFLOW);
 
-		const uint64_t serial = atomic_load(&channel->state->pending_overflow);
+		const uint64_t serial = atomic_load(&channel->base.state->pending_overflow);
 		if (hint_all(channel))
-			bp_cas(&channel->state->pending_overflow, serial, 0);
+			bp_cas(&channel->base.state->pending_overflow, serial, 0);
 		else
 			atomic_fetch_or(mask, OVERFLOW);
 	}
-	atomic_fetch_add(&channel->state->n_announced, 1);
+	atomic_fetch_add(&channel->base.state->n_announced, 1);
 
 	const uint64_t bits = atomic_load(mask);
 	if (bits)
-		bp_wake(&channel->queue, BP_QUEUE_MESSAGE,
-			bits & OVERFLOW ? SIZE_MAX : (size_t)__builtin_popcountll(bits));
+		bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE,
+				    bits & OVERFLOW ? SIZE_MAX
+						    : (size_t)__builtin_popcountll(bits));
 }
 
-bool bp_returned_uncover(const struct bp_destination *channel)
+bool bp_returned_uncover(const struct bp_channel_view *channel)
 {
 	struct search search = { .channel = channel };
 
@@ -192,11 +193,11 @@ bool bp_returned_uncover(const struct bp_destination *channel)
 		return false;
 	atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
 	note_pending(channel, false);
-	bp_wake(&channel->queue, BP_QUEUE_MESSAGE, search.n_found);
+	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, search.n_found);
 	return true;
 }
 
-static bool follow(const struct bp_destination *channel, uint64_t hint, struct bp_staged *returned)
+static bool follow(const struct bp_channel_view *channel, uint64_t hint, struct bp_staged *returned)
 {
 	returned->word_id = hint & BP_WORD_ID_MASK;
 	returned->at = hint ? bp_word_at(channel->queue.region, returned->word_id) : NULL;
@@ -208,7 +209,7 @@ static bool follow(const struct bp_destination *channel, uint64_t hint, struct b
  * The word may be returned again at any moment, and its returner may then rely on this very hint.
  * So the hint is first marked, which makes later returners pass it over, and the word read again.
  */
-static void remove_hint(const struct bp_destination *channel, _Atomic uint64_t *at, uint64_t hint)
+static void remove_hint(const struct bp_channel_view *channel, _Atomic uint64_t *at, uint64_t hint)
 {
 	const uint64_t plain = HINT_FULL | (hint & BP_WORD_ID_MASK);
 	const uint64_t doomed = plain | HINT_DOOMED | next_serial(channel) << HINT_SERIAL_SHIFT;
@@ -221,10 +222,10 @@ static void remove_hint(const struct bp_destination *channel, _Atomic uint64_t *
 }
 
 /* Whether this hint leads to a returned job. If not, the hint and its bit are cleared. */
-static bool try_hint(const struct bp_destination *channel, uint32_t place,
+static bool try_hint(const struct bp_channel_view *channel, uint32_t place,
 		     struct bp_staged *returned)
 {
-	_Atomic uint64_t *at = &channel->state->hints[place];
+	_Atomic uint64_t *at = &channel->base.state->hints[place];
 	_Atomic uint64_t *mask = &channel->queue.entry->returned;
 	const uint64_t hint = atomic_load(at);
 
@@ -241,9 +242,9 @@ static bool try_hint(const struct bp_destination *channel, uint32_t place,
 	return false;
 }
 
-static bool has_overflow(const struct bp_destination *channel)
+static bool has_overflow(const struct bp_channel_view *channel)
 {
-	return atomic_load(&channel->state->pending_overflow) ||
+	return atomic_load(&channel->base.state->pending_overflow) ||
 	       atomic_load(&channel->queue.entry->returned) & OVERFLOW;
 }
 
@@ -254,17 +255,17 @@ enum sight {
 };
 
 /* A walk gives jobs their hints before it ends the overflow, so the overflow is read first. */
-static enum sight look(const struct bp_destination *channel, struct bp_staged *returned)
+static enum sight look(const struct bp_channel_view *channel, struct bp_staged *returned)
 {
 	const uint64_t serial = atomic_load(&channel->queue.entry->pending_return);
 	const bool overflow = has_overflow(channel);
-	const uint32_t first = bp_load_relaxed(&channel->state->next_hint);
+	const uint32_t first = bp_load_relaxed(&channel->base.state->next_hint);
 
 	for (uint32_t i = 0; i < BP_RETURN_HINTS; i++) {
 		const uint32_t place = (first % BP_RETURN_HINTS + i) % BP_RETURN_HINTS;
 
 		if (try_hint(channel, place, returned)) {
-			bp_store_relaxed(&channel->state->next_hint, place);
+			bp_store_relaxed(&channel->base.state->next_hint, place);
 			return JOB_FOUND;
 		}
 	}
@@ -274,7 +275,7 @@ static enum sight look(const struct bp_destination *channel, struct bp_staged *r
 	return NO_JOB;
 }
 
-bool bp_returned_find(const struct bp_destination *channel, struct bp_staged *returned)
+bool bp_returned_find(const struct bp_channel_view *channel, struct bp_staged *returned)
 {
 	enum sight sight;
 
@@ -284,14 +285,14 @@ bool bp_returned_find(const struct bp_destination *channel, struct bp_staged *re
 	return sight == JOB_FOUND;
 }
 
-void bp_returned_taken(const struct bp_destination *channel)
+void bp_returned_taken(const struct bp_channel_view *channel)
 {
 	struct bp_staged next;
 
 	look(channel, &next);
 }
 
-struct bp_returned_totals bp_returned_measure(const struct bp_destination *channel)
+struct bp_returned_totals bp_returned_measure(const struct bp_channel_view *channel)
 {
 	const struct bp_region *region = channel->queue.region;
 	struct search search = { .channel = channel };
@@ -301,7 +302,7 @@ struct bp_returned_totals bp_returned_measure(const struct bp_destination *chann
 		bp_walk(region, count_word, &search);
 	} else if (bp_returned_may_exist(channel->queue.entry)) {
 		for (uint32_t i = 0; i < BP_RETURN_HINTS; i++)
-			if (follow(channel, atomic_load(&channel->state->hints[i]), &job))
+			if (follow(channel, atomic_load(&channel->base.state->hints[i]), &job))
 				count_word(&search,
 					   &(struct bp_visited_word){
 						   job.word_id, job.word,
@@ -318,7 +319,7 @@ static void drop_word(void *context, const struct bp_visited_word *visited)
 		bp_ref_drop(search->channel->queue.region, visited->word_id, visited->word);
 }
 
-void bp_returned_drain(const struct bp_destination *channel)
+void bp_returned_drain(const struct bp_channel_view *channel)
 {
 	struct bp_channel_entry *entry = channel->queue.entry;
 

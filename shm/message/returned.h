@@ -1,8 +1,9 @@
 /*
- * Returned jobs. They do not go back into the ring, which may be full, and in which senders of 0.1
- * leave no room. A job is returned by one swap of its word, which then names the channel. That
- * word is the whole truth. The rest only helps receivers to find it: 63 hints, each the id of a
- * word, and a mask in the channel's entry with a bit for each hint and one for an overflow.
+ * Returned jobs. They do not go back into the ring, which may be full, and in which senders without
+ * the extension leave no room. A job is returned by one swap of its word, which then names the
+ * channel. That word is the whole truth. The rest only helps receivers to find it: 63 hints, each
+ * the id of a word, and a mask in the channel's entry with a bit for each hint and one for an
+ * overflow.
  *
  *   return   1. swap the word to "returned": this is the commit
  *            2. put its id into a free hint and set that bit, or else set the overflow bit and
@@ -20,7 +21,7 @@
  * taken, wherever other receivers are stopped. The mask cannot promise that, since a bit may be
  * cleared on the strength of an old look. So a receiver reads a serial number, then checks that no
  * job is left (or none without a hint), and swaps that number for 0. The swap fails if a job has
- * been returned since. Release 0.2 knows only the mask, which is kept up for its sake.
+ * been returned since. Older receivers know only the mask, which is kept up for their sake.
  *
  * tests/model/job.pml checks this protocol.
  */
@@ -32,7 +33,7 @@
  * Makes one of the caller's staged words, or a dead worker's job, a returned job of the channel.
  * `flags` are its BP_JOB_ flags. False if the word had changed.
  */
-bool bp_returned_add(const struct bp_destination *channel, const struct bp_staged *staged,
+bool bp_returned_add(const struct bp_channel_view *channel, const struct bp_staged *staged,
 		     uint32_t flags);
 
 /* False if the channel surely has no returned job. It counts only while the channel is pinned. */
@@ -42,32 +43,32 @@ static inline bool bp_returned_may_exist(const struct bp_channel_entry *entry)
 }
 
 /* Whether a word is a returned job of this channel. */
-bool bp_returned_to(const struct bp_destination *channel, uint64_t word);
+bool bp_returned_to(const struct bp_channel_view *channel, uint64_t word);
 
 /* For a sweep: hints a returned word again, or drops it if its channel has gone. Bytes freed. */
 uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 /* Sets the bits of the hints that a dead receiver has left full. */
-void bp_returned_repair_hints(const struct bp_destination *channel);
+void bp_returned_repair_hints(const struct bp_channel_view *channel);
 
 /* Step 1 of taking. It may walk the pool. */
-bool bp_returned_find(const struct bp_destination *channel, struct bp_staged *returned);
+bool bp_returned_find(const struct bp_channel_view *channel, struct bp_staged *returned);
 
 /* Step 3 of taking. */
-void bp_returned_taken(const struct bp_destination *channel);
+void bp_returned_taken(const struct bp_channel_view *channel);
 
 /*
- * A process that is stopped in the middle of a return, or a receiver of 0.2 in the middle of a
+ * A process that is stopped in the middle of a return, or an older receiver in the middle of a
  * take, keeps jobs out of sight. This walks the pool, makes them findable, and says if it found
  * any.
  */
-bool bp_returned_uncover(const struct bp_destination *channel);
+bool bp_returned_uncover(const struct bp_channel_view *channel);
 
 struct bp_returned_totals {
 	uint64_t n, bytes;
 };
 
-struct bp_returned_totals bp_returned_measure(const struct bp_destination *channel);
+struct bp_returned_totals bp_returned_measure(const struct bp_channel_view *channel);
 
 /* Releases all those of a removed channel. */
-void bp_returned_drain(const struct bp_destination *channel);
+void bp_returned_drain(const struct bp_channel_view *channel);

@@ -13,10 +13,10 @@ struct backlog {
 	uint64_t weight; /* bytes or messages */
 };
 
-static struct backlog find_backlog(const struct bp_destination *topic, bool by_bytes)
+static struct backlog find_backlog(const struct bp_topic_view *topic, bool by_bytes)
 {
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
-	const uint64_t n_kept = BP_MAX(atomic_load(&topic->state->history), 1);
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
+	const uint64_t n_kept = BP_MAX(atomic_load(&topic->base.state->history), 1);
 
 	if (tail <= head + n_kept)
 		return (struct backlog){ 0 };
@@ -42,7 +42,7 @@ static bool could_fit(const struct bp_region *region, uint64_t wanted_bytes, uin
 bool bp_shed(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds)
 {
 	const bool by_bytes = wanted_bytes != BP_SHED_FOR_ENVELOPE;
-	struct bp_destination topic;
+	struct bp_topic_view topic;
 	uint64_t heaviest = 0, total = 0;
 
 	bp_topics_foreach(&topic, region) {

@@ -6,9 +6,9 @@
 
 void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay)
 {
-	const struct bp_destination *topic = &subscriber->destination;
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
-	const uint32_t n_kept = bp_load_bounded(&topic->state->history, replay);
+	const struct bp_topic_view *topic = &subscriber->topic;
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
+	const uint32_t n_kept = bp_load_bounded(&topic->base.state->history, replay);
 	const uint64_t cursor = tail - BP_MIN(n_kept, tail - BP_MIN(head, tail));
 
 	bp_store_relaxed(&subscriber->entry->joined, tail);
@@ -18,12 +18,12 @@ void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay)
 }
 
 /* What lies before a lossy subscriber's backlog is dropped, even if others still need it. */
-static uint64_t first_wanted(const struct bp_destination *topic,
+static uint64_t first_wanted(const struct bp_topic_view *topic,
 			     const struct bp_endpoint_entry *entry, uint64_t cursor)
 {
 	const uint32_t backlog = bp_load_relaxed(&entry->backlog);
 
-	if (backlog == 0 || backlog >= topic->queue.capacity ||
+	if (backlog == 0 || backlog >= topic->base.capacity ||
 	    !bp_topic_has_reached(topic, cursor + backlog))
 		return cursor;
 	return bp_topic_tail(topic) - backlog;
@@ -39,7 +39,7 @@ static uint64_t count_missed(const struct bp_endpoint_entry *entry, uint64_t cur
 }
 
 /* 0, -ENOENT if the message has been trimmed, or what retaining gave. */
-static int retain_at(const struct bp_destination *topic, uint64_t position,
+static int retain_at(const struct bp_topic_view *topic, uint64_t position,
 		     struct bp_content *content, struct bp_effect *effect)
 {
 	const struct bp_envelope *envelope = bp_topic_envelope(topic, position);
@@ -50,7 +50,7 @@ static int retain_at(const struct bp_destination *topic, uint64_t position,
 	if (!bp_topic_still_has(topic, envelope, position))
 		return -ENOENT;
 
-	const int r = bp_ref_retain_anew(topic->queue.region, content->handle, effect);
+	const int r = bp_ref_retain_anew(topic->base.region, content->handle, effect);
 	if (r < 0)
 		return r == -ESTALE ? -ENOENT : r;
 	BP_KILL_POINT("message.retained");
@@ -58,12 +58,12 @@ static int retain_at(const struct bp_destination *topic, uint64_t position,
 	/* A subscriber that stalled for long may have met the same handle on another buffer. */
 	if (bp_topic_still_has(topic, envelope, position))
 		return 0;
-	bp_ref_discard(topic->queue.region, content->handle, effect);
+	bp_ref_discard(topic->base.region, content->handle, effect);
 	return -ENOENT;
 }
 
 /* Retains the first message from `*position` on that is still there. */
-static int retain_next(const struct bp_destination *topic, uint64_t *position,
+static int retain_next(const struct bp_topic_view *topic, uint64_t *position,
 		       struct bp_content *content, struct bp_effect *effect)
 {
 	while (bp_topic_has_reached(topic, *position)) {
@@ -72,14 +72,14 @@ static int retain_next(const struct bp_destination *topic, uint64_t *position,
 		if (r != -ENOENT)
 			return r;
 
-		const uint64_t head = atomic_load(&topic->queue.entry->head);
+		const uint64_t head = atomic_load(&topic->base.entry->head);
 		*position = BP_MAX(*position + 1, head);
 
 		/* Garbage in the ring may show every position up to a garbled tail as reached. */
 		const uint64_t tail = bp_topic_tail(topic);
 		if (*position > tail ||
-		    tail > atomic_load(&topic->queue.entry->head) + topic->queue.capacity)
-			return bp_region_damage(topic->queue.region, "a topic's ring");
+		    tail > atomic_load(&topic->base.entry->head) + topic->base.capacity)
+			return bp_region_damage(topic->base.region, "a topic's ring");
 	}
 	return -EAGAIN;
 }
@@ -101,8 +101,8 @@ static bool move_cursor(struct bp_endpoint_entry *entry, uint64_t cursor, uint64
 int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
 			  struct bp_effect *effect)
 {
-	const struct bp_destination *topic = &subscriber->destination;
-	struct bp_region *region = topic->queue.region;
+	const struct bp_topic_view *topic = &subscriber->topic;
+	struct bp_region *region = topic->base.region;
 	struct bp_endpoint_entry *entry = subscriber->entry;
 	uint64_t position;
 
@@ -125,31 +125,31 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
 	if (bp_topic_trim_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
 		bp_topic_trim(topic, subscriber->number + 1);
-	if (bp_has_sleepers(&topic->queue, BP_QUEUE_ROOM))
+	if (bp_has_sleepers(topic->base.entry, BP_QUEUE_ROOM))
 		bp_topic_wake_publisher(topic, subscriber->number + 1);
 	return 0;
 }
 
 bool bp_subscriber_has_message(const struct bp_member *subscriber)
 {
-	const struct bp_destination *topic = &subscriber->destination;
+	const struct bp_topic_view *topic = &subscriber->topic;
 	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
 
 	/*
 	 * All that it has not read may have been dropped, to make room for a message yet to come.
 	 */
-	return bp_queue_removed(&topic->queue) ||
+	return bp_destination_is_removed(&topic->base) ||
 	       (bp_topic_has_reached(topic, cursor) &&
 		(bp_topic_envelope(topic, cursor) ||
 		 bp_topic_envelope(topic, bp_topic_tail(topic) - 1)));
 }
 
-struct bp_subscriber_figures bp_subscriber_measure(const struct bp_destination *topic,
+struct bp_subscriber_figures bp_subscriber_measure(const struct bp_topic_view *topic,
 						   const struct bp_endpoint_entry *entry)
 {
 	const uint64_t n_passed = atomic_load(&entry->n_passed);
 	const uint64_t cursor = atomic_load(&entry->cursor);
-	const uint64_t head = atomic_load(&topic->queue.entry->head);
+	const uint64_t head = atomic_load(&topic->base.entry->head);
 	const uint64_t wanted = first_wanted(topic, entry, cursor), tail = bp_topic_tail(topic);
 	const uint64_t position = BP_MIN(BP_MAX(wanted, head), tail);
 
@@ -161,11 +161,11 @@ struct bp_subscriber_figures bp_subscriber_measure(const struct bp_destination *
 	};
 }
 
-void bp_subscriber_add_totals(const struct bp_destination *topic,
+void bp_subscriber_add_totals(const struct bp_topic_view *topic,
 			      const struct bp_endpoint_entry *entry)
 {
 	const struct bp_subscriber_figures figures = bp_subscriber_measure(topic, entry);
 
-	bp_add_relaxed(&topic->state->n_received, figures.n_received);
-	bp_add_relaxed(&topic->state->n_dropped, figures.n_missed);
+	bp_add_relaxed(&topic->base.state->n_received, figures.n_received);
+	bp_add_relaxed(&topic->base.state->n_dropped, figures.n_missed);
 }

@@ -19,9 +19,9 @@ struct bp_subscriber_figures {
 	uint64_t position; /* of the first message that waits for it */
 };
 
-struct bp_subscriber_figures bp_subscriber_measure(const struct bp_destination *topic,
+struct bp_subscriber_figures bp_subscriber_measure(const struct bp_topic_view *topic,
 						   const struct bp_endpoint_entry *entry);
 
 /* Adds the figures of one that is leaving to the topic's. */
-void bp_subscriber_add_totals(const struct bp_destination *topic,
+void bp_subscriber_add_totals(const struct bp_topic_view *topic,
 			      const struct bp_endpoint_entry *entry);

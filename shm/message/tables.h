@@ -2,19 +2,19 @@
  * The extension's table for messaging, and the forms of state word that go with it.
  *
  * A destination is a channel or a topic. A channel keeps its entry and ring in format 1, where
- * clients of 0.1 use them too; a topic has an entry of the same type here. An endpoint is one
- * opening of a destination. An envelope holds what travels beside a buffer.
+ * clients without the extension use them too; a topic has an entry of the same type here. An
+ * endpoint is one opening of a destination. An envelope holds what travels beside a buffer.
  *
  * As everywhere, the state word is the truth about who has a buffer. Messaging uses staged words
- * with a value, which 0.1 never writes and leaves alone:
+ * with a value, which clients without the extension never write, and leave alone:
  *
  *   job       holder: the worker   1:2 | ranged:1 | noted:1 | unused:2 | endpoint:14
  *   returned  holder: the daemon   2:2 | ranged:1 | noted:1 | incarnation:6 | channel:10
  *   enclosed  holder: the daemon   3:2 | envelope:18
  *
- * The values stay below 2^20, so the audit of 0.1 accepts them. A daemon of 0.1 releases all words
- * of its predecessor's, so it leaks none of these. Only a word that is enclosed in an envelope of
- * the reserve has bit 20 set as well.
+ * The values stay below 2^20, the limit of format 1. A daemon without the extension releases all
+ * words of its predecessor's, so it leaks none of these. Only a word that is enclosed in an
+ * envelope of the reserve has bit 20 set as well.
  */
 #pragma once
 
@@ -165,7 +165,7 @@ BP_LAYOUT_FIXED(struct bp_destination_entry, 5120);
 BP_LAYOUT_FIXED(struct bp_endpoint_entry, 128);
 BP_LAYOUT_FIXED(struct bp_envelope, 192);
 
-/* NULL under a daemon of 0.1. */
+/* NULL under a daemon without the extension. */
 static inline struct bp_message_tables *bp_message_tables(const struct bp_region *region)
 {
 	return region->extension.tables[BP_TABLE_MESSAGES];

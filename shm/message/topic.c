@@ -3,7 +3,6 @@
 #include "shm/message/envelope.h"
 #include "shm/message/wake.h"
 #include "shm/share/cells.h"
-#include "shm/share/queue-steps.h"
 
 /* A slot is position:46 | envelope:18. It is never emptied, only overwritten a lap later. */
 #define ENVELOPE_MASK (BP_ENVELOPES_MAX - UINT64_C(1))
@@ -21,10 +20,15 @@ static int64_t compare(uint64_t slot, uint64_t position)
 	return (int64_t)((slot & ~ENVELOPE_MASK) - (position << BP_ENVELOPE_BITS));
 }
 
-static uint64_t detail_at(const struct bp_destination *topic, uint64_t position)
+static uint64_t detail_at(const struct bp_topic_view *topic, uint64_t position)
 {
-	return (uint64_t)topic->queue.channel << BP_OWNER_POSITION_BITS |
+	return (uint64_t)(topic->base.number - BP_CHANNELS_MAX) << BP_OWNER_POSITION_BITS |
 	       (position & OWNER_POSITION_MASK);
+}
+
+static _Atomic uint64_t *slot_at(const struct bp_topic_view *topic, uint64_t position)
+{
+	return &topic->ring[position & (topic->n_slots - 1)];
 }
 
 int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity)
@@ -40,29 +44,29 @@ int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capac
 	return r;
 }
 
-bool bp_topic_has_reached(const struct bp_destination *topic, uint64_t position)
+bool bp_topic_has_reached(const struct bp_topic_view *topic, uint64_t position)
 {
-	return compare(atomic_load(bp_queue_slot(&topic->queue, position)), position) >= 0;
+	return compare(atomic_load(slot_at(topic, position)), position) >= 0;
 }
 
 /* Also gives what the tail's slot holds, for the swap. -EUCLEAN leaves some position. */
-static int find_tail(const struct bp_destination *topic, uint64_t *tail, uint64_t *slot)
+static int find_tail(const struct bp_topic_view *topic, uint64_t *tail, uint64_t *slot)
 {
 	for (unsigned n_advances = 0; n_advances < ADVANCES_MAX;) {
-		*tail = atomic_load(&topic->queue.entry->tail);
-		*slot = atomic_load(bp_queue_slot(&topic->queue, *tail));
+		*tail = atomic_load(&topic->base.entry->tail);
+		*slot = atomic_load(slot_at(topic, *tail));
 		if (compare(*slot, *tail) < 0)
 			return 0;
 
 		/* Only damage puts a later lap into the slot while the tail stays where it is. */
-		if (compare(*slot, *tail) > 0 && atomic_load(&topic->queue.entry->tail) == *tail)
+		if (compare(*slot, *tail) > 0 && atomic_load(&topic->base.entry->tail) == *tail)
 			break;
-		n_advances += bp_cas(&topic->queue.entry->tail, *tail, *tail + 1);
+		n_advances += bp_cas(&topic->base.entry->tail, *tail, *tail + 1);
 	}
-	return bp_region_damage(topic->queue.region, "a topic's ring");
+	return bp_region_damage(topic->base.region, "a topic's ring");
 }
 
-uint64_t bp_topic_tail(const struct bp_destination *topic)
+uint64_t bp_topic_tail(const struct bp_topic_view *topic)
 {
 	uint64_t tail = 0, slot;
 
@@ -71,29 +75,28 @@ uint64_t bp_topic_tail(const struct bp_destination *topic)
 }
 
 /* The envelope that the slot names for exactly this position, trimmed or not. */
-static struct bp_envelope *named_at(const struct bp_destination *topic, uint64_t position)
+static struct bp_envelope *named_at(const struct bp_topic_view *topic, uint64_t position)
 {
-	const uint64_t slot = atomic_load(bp_queue_slot(&topic->queue, position));
+	const uint64_t slot = atomic_load(slot_at(topic, position));
 
 	return compare(slot, position) == 0
-		       ? bp_envelope_at(topic->queue.region, (uint32_t)(slot & ENVELOPE_MASK))
+		       ? bp_envelope_at(topic->base.region, (uint32_t)(slot & ENVELOPE_MASK))
 		       : NULL;
 }
 
 /* An envelope names the record, cells and bytes, so it is fetched first, by an earlier call. */
-void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position)
+void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position)
 {
-	const struct bp_region *region = topic->queue.region;
+	const struct bp_region *region = topic->base.region;
 	const struct bp_envelope *near = named_at(topic, position + LOOK_AHEAD);
 
 	if (!near)
 		return;
 
-	const uint64_t far =
-		bp_load_relaxed(bp_queue_slot(&topic->queue, position + 2 * LOOK_AHEAD));
+	const uint64_t far = bp_load_relaxed(slot_at(topic, position + 2 * LOOK_AHEAD));
 	const uint64_t index = bp_handle_index(bp_load_relaxed(&near->handle));
-	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK].owner);
-	__builtin_prefetch(&topic->tables->envelopes[far & ENVELOPE_MASK].bytes);
+	__builtin_prefetch(&topic->base.tables->envelopes[far & ENVELOPE_MASK].owner);
+	__builtin_prefetch(&topic->base.tables->envelopes[far & ENVELOPE_MASK].bytes);
 	if (index < region->n_records) {
 		__builtin_prefetch(&region->records[index]);
 		bp_cells_prefetch(region, index);
@@ -102,18 +105,18 @@ void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position)
 	}
 }
 
-static bool is_published(const struct bp_destination *topic, uint64_t owner, uint64_t position)
+static bool is_published(const struct bp_topic_view *topic, uint64_t owner, uint64_t position)
 {
 	return bp_owner_is(owner, BP_ENVELOPE_PUBLISHED, detail_at(topic, position));
 }
 
-bool bp_topic_still_has(const struct bp_destination *topic, const struct bp_envelope *envelope,
+bool bp_topic_still_has(const struct bp_topic_view *topic, const struct bp_envelope *envelope,
 			uint64_t position)
 {
 	return is_published(topic, atomic_load(&envelope->owner), position);
 }
 
-struct bp_envelope *bp_topic_envelope(const struct bp_destination *topic, uint64_t position)
+struct bp_envelope *bp_topic_envelope(const struct bp_topic_view *topic, uint64_t position)
 {
 	struct bp_envelope *envelope = named_at(topic, position);
 
@@ -123,18 +126,18 @@ struct bp_envelope *bp_topic_envelope(const struct bp_destination *topic, uint64
 bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner)
 {
 	const uint64_t detail = owner & BP_OWNER_DETAIL_MASK;
-	struct bp_destination topic;
+	struct bp_topic_view topic;
 
-	if (!bp_destination_init(&topic, region, BP_CHANNELS_MAX + bp_owner_topic(owner)))
+	if (!bp_topic_view_init(&topic, region, BP_CHANNELS_MAX + bp_owner_topic(owner)))
 		return false;
 
-	const uint64_t slot = atomic_load(bp_queue_slot(&topic.queue, detail));
+	const uint64_t slot = atomic_load(slot_at(&topic, detail));
 	return (slot & ENVELOPE_MASK) == bp_envelope_number(region, envelope) &&
 	       detail_at(&topic, slot >> BP_ENVELOPE_BITS) == detail;
 }
 
 /* The running sum of bytes before a position; false if the message before it has been trimmed. */
-static bool total_before(const struct bp_destination *topic, uint64_t position, uint64_t *total)
+static bool total_before(const struct bp_topic_view *topic, uint64_t position, uint64_t *total)
 {
 	const struct bp_envelope *last = named_at(topic, position - 1);
 
@@ -143,21 +146,21 @@ static bool total_before(const struct bp_destination *topic, uint64_t position, 
 }
 
 /* Of damaged positions, at most a ring's worth are looked at. */
-static uint64_t within_ring(const struct bp_destination *topic, uint64_t position, uint64_t tail)
+static uint64_t within_ring(const struct bp_topic_view *topic, uint64_t position, uint64_t tail)
 {
 	if (position > tail)
 		return tail;
-	return tail - position > topic->queue.capacity ? tail - topic->queue.capacity : position;
+	return tail - position > topic->base.capacity ? tail - topic->base.capacity : position;
 }
 
-uint64_t bp_topic_depth(const struct bp_destination *topic)
+uint64_t bp_topic_depth(const struct bp_topic_view *topic)
 {
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
 
 	return tail - within_ring(topic, head, tail);
 }
 
-uint64_t bp_topic_bytes(const struct bp_destination *topic, uint64_t from, uint64_t tail)
+uint64_t bp_topic_bytes(const struct bp_topic_view *topic, uint64_t from, uint64_t tail)
 {
 	uint64_t total;
 
@@ -186,12 +189,12 @@ struct needs {
  * Reads the subscribers' cursors, starting at endpoint `first`. Once one of them needs the head,
  * nothing can be trimmed, so it stops. With `exact`, only a lossless one stops it.
  */
-static struct needs find_needs(const struct bp_destination *topic, uint64_t head, uint64_t tail,
+static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head, uint64_t tail,
 			       uint32_t first, bool exact)
 {
-	const _Atomic uint64_t *members = topic->state->members[BP_RECEIVING_SIDE];
-	const uint64_t history = atomic_load(&topic->state->history);
-	const uint32_t end = bp_endpoints_end(topic->tables);
+	const _Atomic uint64_t *members = topic->base.state->members[BP_RECEIVING_SIDE];
+	const uint64_t history = atomic_load(&topic->base.state->history);
+	const uint32_t end = bp_endpoints_end(topic->base.tables);
 	struct needs needs = { tail - BP_MIN(history, tail), tail };
 
 	/* Subscribers tend to go in order, so the one after the caller most likely lags. */
@@ -201,11 +204,11 @@ static struct needs find_needs(const struct bp_destination *topic, uint64_t head
 		for (uint32_t i = bp_bits_next(members, stop, round ? 0 : first);
 		     i < stop && (exact ? needs.lossless : needs.anyone) > head;
 		     i = bp_bits_next(members, stop, i + 1)) {
-			const struct bp_endpoint_entry *entry = &topic->tables->endpoints[i];
+			const struct bp_endpoint_entry *entry = &topic->base.tables->endpoints[i];
 			const uint64_t backlog = atomic_load(&entry->backlog);
 			uint64_t cursor = atomic_load(&entry->cursor);
 
-			if (!bp_is_still_member(topic, BP_RECEIVING_SIDE, i))
+			if (!bp_is_still_member(&topic->base, BP_RECEIVING_SIDE, i))
 				continue;
 			if (backlog == 0)
 				needs.lossless = BP_MIN(needs.lossless, cursor);
@@ -217,26 +220,26 @@ static struct needs find_needs(const struct bp_destination *topic, uint64_t head
 	return needs;
 }
 
-uint64_t bp_topic_lossless_from(const struct bp_destination *topic, uint64_t head, uint64_t tail)
+uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail)
 {
 	return find_needs(topic, head, tail, 0, true).lossless;
 }
 
-static void advance_head(const struct bp_destination *topic, uint64_t position)
+static void advance_head(const struct bp_topic_view *topic, uint64_t position)
 {
-	uint64_t head = atomic_load(&topic->queue.entry->head);
+	uint64_t head = atomic_load(&topic->base.entry->head);
 
 	while (head < position &&
-	       !atomic_compare_exchange_weak(&topic->queue.entry->head, &head, position))
+	       !atomic_compare_exchange_weak(&topic->base.entry->head, &head, position))
 		;
 }
 
-void bp_topic_trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to)
+void bp_topic_trim_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to)
 {
-	struct bp_region *region = topic->queue.region;
+	struct bp_region *region = topic->base.region;
 	uint64_t position = from;
 
-	for (; position < to && position - from < topic->queue.capacity; position++) {
+	for (; position < to && position - from < topic->base.capacity; position++) {
 		struct bp_envelope *envelope = named_at(topic, position);
 
 		/* The slot has been used again, so others have trimmed further than this. */
@@ -253,58 +256,58 @@ void bp_topic_trim_range(const struct bp_destination *topic, uint64_t from, uint
 	advance_head(topic, position);
 }
 
-void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint)
+void bp_topic_trim(const struct bp_topic_view *topic, uint32_t endpoint)
 {
-	for (uint64_t head = atomic_load(&topic->queue.entry->head), before;; head = before) {
+	for (uint64_t head = atomic_load(&topic->base.entry->head), before;; head = before) {
 		const uint64_t tail = bp_topic_tail(topic);
-		const uint64_t to = bp_queue_removed(&topic->queue)
+		const uint64_t to = bp_destination_is_removed(&topic->base)
 					    ? tail
 					    : find_needs(topic, head, tail, endpoint, false).anyone;
 
 		if (to <= head)
 			return;
 		bp_topic_trim_range(topic, head, to);
-		before = atomic_load(&topic->queue.entry->head);
+		before = atomic_load(&topic->base.entry->head);
 		if (before >= to || before == head)
 			return;
 	}
 }
 
 /* Whether a message fits at `tail` if all before `head` has gone. */
-static bool fits(const struct bp_destination *topic, uint64_t head, uint64_t tail, uint64_t bytes)
+static bool fits(const struct bp_topic_view *topic, uint64_t head, uint64_t tail, uint64_t bytes)
 {
-	const uint64_t limit = atomic_load(&topic->queue.entry->max_bytes);
+	const uint64_t limit = atomic_load(&topic->base.entry->max_bytes);
 
 	if (head >= tail)
 		return true;
-	if (tail - head >= topic->queue.capacity)
+	if (tail - head >= topic->base.capacity)
 		return false;
 
 	const uint64_t queued = limit ? bp_topic_bytes(topic, head, tail) : 0;
 	return queued == 0 || queued + bytes <= limit;
 }
 
-bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes)
+bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes)
 {
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
 
-	return bp_queue_removed(&topic->queue) || fits(topic, head, tail, bytes) ||
+	return bp_destination_is_removed(&topic->base) || fits(topic, head, tail, bytes) ||
 	       fits(topic, bp_topic_lossless_from(topic, head, tail), tail, bytes);
 }
 
-void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint)
+void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint)
 {
-	const uint64_t head = atomic_load(&topic->queue.entry->head), tail = bp_topic_tail(topic);
+	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);
 
-	if (tail - head < topic->queue.capacity ||
+	if (tail - head < topic->base.capacity ||
 	    find_needs(topic, head, tail, endpoint, true).lossless > head)
-		bp_wake(&topic->queue, BP_QUEUE_ROOM, 1);
+		bp_destination_wake(&topic->base, BP_QUEUE_ROOM, 1);
 }
 
 /* A message is dropped from under a lossy subscriber only if that does make room. */
-static int make_room(const struct bp_destination *topic, uint64_t tail, uint64_t bytes)
+static int make_room(const struct bp_topic_view *topic, uint64_t tail, uint64_t bytes)
 {
-	for (uint64_t head = atomic_load(&topic->queue.entry->head);
+	for (uint64_t head = atomic_load(&topic->base.entry->head);
 	     !fits(topic, head, tail, bytes);) {
 		const struct needs needs = find_needs(topic, head, tail, 0, true);
 		uint64_t to = BP_MAX(needs.anyone, head);
@@ -316,14 +319,14 @@ static int make_room(const struct bp_destination *topic, uint64_t tail, uint64_t
 		bp_topic_trim_range(topic, head, to);
 
 		const uint64_t before = head;
-		head = atomic_load(&topic->queue.entry->head);
+		head = atomic_load(&topic->base.entry->head);
 		if (head == before && to > head)
-			return bp_region_damage(topic->queue.region, "a topic's ring");
+			return bp_region_damage(topic->base.region, "a topic's ring");
 	}
 	return 0;
 }
 
-static int find_room(const struct bp_destination *topic, uint64_t bytes, uint64_t *tail,
+static int find_room(const struct bp_topic_view *topic, uint64_t bytes, uint64_t *tail,
 		     uint64_t *slot)
 {
 	const int r = find_tail(topic, tail, slot);
@@ -331,17 +334,17 @@ static int find_room(const struct bp_destination *topic, uint64_t bytes, uint64_
 	return r < 0 ? r : make_room(topic, *tail, bytes);
 }
 
-static bool commit(const struct bp_destination *topic, struct bp_envelope *envelope, uint64_t tail,
+static bool commit(const struct bp_topic_view *topic, struct bp_envelope *envelope, uint64_t tail,
 		   uint64_t slot)
 {
-	const struct bp_region *region = topic->queue.region;
+	const struct bp_region *region = topic->base.region;
 	uint64_t total;
 
 	/*
 	 * Before it was ours, this very envelope may have been published at this position and
 	 * trimmed. The slot would still name it, and the mark alone would then pass for a commit.
 	 */
-	if (atomic_load(bp_queue_slot(&topic->queue, tail)) != slot)
+	if (atomic_load(slot_at(topic, tail)) != slot)
 		return false;
 
 	/* If the last message has gone, so have all, and the sum can start from any number. */
@@ -352,27 +355,27 @@ static bool commit(const struct bp_destination *topic, struct bp_envelope *envel
 			      bp_owner_make(region, BP_ENVELOPE_PUBLISHED, detail_at(topic, tail)),
 			      memory_order_release);
 	BP_KILL_POINT("message.marked");
-	if (!bp_cas(bp_queue_slot(&topic->queue, tail), slot,
+	if (!bp_cas(slot_at(topic, tail), slot,
 		    tail << BP_ENVELOPE_BITS | bp_envelope_number(region, envelope))) {
 		atomic_store(&envelope->owner, bp_owner_make(region, BP_ENVELOPE_CLAIMED, 0));
 		return false;
 	}
 	BP_KILL_POINT("message.published");
-	bp_cas(&topic->queue.entry->tail, tail, tail + 1);
+	bp_cas(&topic->base.entry->tail, tail, tail + 1);
 	return true;
 }
 
 static bool has_subscribers(struct bp_member *publisher)
 {
-	return atomic_load(&publisher->destination.state->was_open[BP_RECEIVING_SIDE]) &&
+	return atomic_load(&publisher->topic.base.state->was_open[BP_RECEIVING_SIDE]) &&
 	       !bp_member_is_alone(publisher);
 }
 
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
 		     uint64_t sent_ms, struct bp_effect *effect)
 {
-	const struct bp_destination *topic = &publisher->destination;
-	struct bp_region *region = topic->queue.region;
+	const struct bp_topic_view *topic = &publisher->topic;
+	struct bp_region *region = topic->base.region;
 	struct bp_envelope *envelope = NULL;
 	uint64_t tail = 0, slot = 0;
 
@@ -398,7 +401,7 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 		}
 	}
 	if (bp_topic_trim_is_due(tail, bytes) || !has_subscribers(publisher) ||
-	    bp_queue_removed(&topic->queue))
+	    bp_destination_is_removed(&topic->base))
 		bp_topic_trim(topic, 0);
 	return 0;
 }

@@ -30,44 +30,44 @@
 int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity);
 
 /* The position of the next message. */
-uint64_t bp_topic_tail(const struct bp_destination *topic);
+uint64_t bp_topic_tail(const struct bp_topic_view *topic);
 
 /* How many messages it holds. */
-uint64_t bp_topic_depth(const struct bp_destination *topic);
+uint64_t bp_topic_depth(const struct bp_topic_view *topic);
 
 /* The envelope that is published at a position, or NULL. It may be trimmed at any moment. */
-struct bp_envelope *bp_topic_envelope(const struct bp_destination *topic, uint64_t position);
+struct bp_envelope *bp_topic_envelope(const struct bp_topic_view *topic, uint64_t position);
 
 /* Whether it is still there, and so all that was read from it meanwhile is of one message. */
-bool bp_topic_still_has(const struct bp_destination *topic, const struct bp_envelope *envelope,
+bool bp_topic_still_has(const struct bp_topic_view *topic, const struct bp_envelope *envelope,
 			uint64_t position);
 
 /* Whether the ring that an owner word of the state "published" names shows this envelope. */
 bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner);
 
 /* The capacities of the buffers at the positions from `from` to before `tail`. */
-uint64_t bp_topic_bytes(const struct bp_destination *topic, uint64_t from, uint64_t tail);
+uint64_t bp_topic_bytes(const struct bp_topic_view *topic, uint64_t from, uint64_t tail);
 
 /* Neither waits nor wakes. -EAGAIN if a lossless subscriber leaves no room. */
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
 		     uint64_t sent_ms, struct bp_effect *effect);
 
 /* Whether publishing a buffer of this capacity might not give -EAGAIN. */
-bool bp_topic_has_room(const struct bp_destination *topic, uint64_t bytes);
+bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes);
 
 /*
  * Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
  */
-void bp_topic_trim(const struct bp_destination *topic, uint32_t endpoint);
+void bp_topic_trim(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /* The oldest position that a lossless subscriber needs, or `tail`. Read both ends first. */
-uint64_t bp_topic_lossless_from(const struct bp_destination *topic, uint64_t head, uint64_t tail);
+uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail);
 
 /* Frees the positions before `to`, whoever needs them. `from` is a value that the head has had. */
-void bp_topic_trim_range(const struct bp_destination *topic, uint64_t from, uint64_t to);
+void bp_topic_trim_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to);
 
 /* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
-void bp_topic_wake_publisher(const struct bp_destination *topic, uint32_t endpoint);
+void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
  * Small messages are trimmed several at a time, since a trim reads every cursor. Those left over
@@ -79,7 +79,7 @@ static inline bool bp_topic_trim_is_due(uint64_t position, uint64_t bytes)
 }
 
 /* Starts the cache misses that reading the messages after this position will meet. */
-void bp_topic_prefetch(const struct bp_destination *topic, uint64_t position);
+void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position);
 
 /* Whether the slot of a position has been committed. */
-bool bp_topic_has_reached(const struct bp_destination *topic, uint64_t position);
+bool bp_topic_has_reached(const struct bp_topic_view *topic, uint64_t position);

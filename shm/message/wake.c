@@ -6,23 +6,22 @@ bool bp_channel_has_old_opener(const struct bp_region *region, const struct bp_c
 {
 	if (bp_clients_all_have(region, BP_CAP_EXTENSION))
 		return false;
-	if (!bp_extension_is_served(region))
+	if (!bp_daemon_has(region, BP_CAP_EXTENSION))
 		return true;
 	bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS)
-		if (atomic_load(&region->clients[slot].extension_id) != region->extension.id)
+		if (!bp_client_has(region, slot, BP_CAP_EXTENSION))
 			return true;
 	return false;
 }
 
-void bp_wake_slow(const struct bp_queue *queue, enum bp_queue_event event, size_t n)
+void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry,
+		  enum bp_queue_event event, size_t n)
 {
-	struct bp_channel_entry *entry = queue->entry;
-
 	/* The holder of the turn passes the wake-up on when it is through. */
 	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.holder) &&
 	    bp_sleepers_wake_some(&entry->turn.sleepers, INT_MAX) > 0)
 		return;
-	if (n > INT_MAX || bp_channel_has_old_opener(queue->region, entry))
+	if (n > INT_MAX || bp_channel_has_old_opener(region, entry))
 		n = INT_MAX;
 	bp_sleepers_wake_some(&entry->sleepers[event], (int)n);
 

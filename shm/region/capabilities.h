@@ -5,6 +5,11 @@
  * Where a client without a capability would break a protocol, the others use the older protocol
  * for as long as it is attached. daemon/pool/compat.c makes that switch before it admits the
  * client.
+ *
+ * The rest of the code asks through the three functions below, and never for a release. Release 0.1
+ * has no capability: comments call its clients and daemon those "without the extension". Release
+ * 0.2 has the first three. It also lacks the hints and marks that need no agreement between
+ * processes: where comments speak of "older" clients or daemons, they mean both releases.
  */
 #pragma once
 
@@ -27,13 +32,26 @@ static inline uint64_t bp_own_capabilities(void)
 }
 
 /*
- * Whether the region's latest daemon uses the same extension as this process. It does not after a
- * downgrade to 0.1, or if a second memfd was lost in a restart.
+ * Whether the client in this slot has these. All later protocols keep their state in the extension,
+ * so a client that maps another extension than this process, or none, counts as having none.
  */
-static inline bool bp_extension_is_served(const struct bp_region *region)
+static inline bool bp_client_has(const struct bp_region *region, unsigned slot,
+				 uint64_t capabilities)
 {
-	return region->extension.id &&
-	       atomic_load(&region->clients[BP_DAEMON_SLOT].extension_id) == region->extension.id;
+	const struct bp_client *client = &region->clients[slot];
+
+	return region->extension.id && atomic_load(&client->extension_id) == region->extension.id &&
+	       (capabilities == BP_CAP_EXTENSION ||
+		(bp_read_once(client->capabilities) & capabilities) == capabilities);
+}
+
+/*
+ * The same for the region's latest daemon. It has none after a downgrade to 0.1, or if a second
+ * memfd was lost in a restart.
+ */
+static inline bool bp_daemon_has(const struct bp_region *region, uint64_t capabilities)
+{
+	return bp_client_has(region, BP_DAEMON_SLOT, capabilities);
 }
 
 /*
@@ -42,5 +60,5 @@ static inline bool bp_extension_is_served(const struct bp_region *region)
 static inline bool bp_clients_all_have(const struct bp_region *region, uint64_t capabilities)
 {
 	return (atomic_load(&region->header->common_capabilities) & capabilities) == capabilities &&
-	       bp_extension_is_served(region);
+	       bp_daemon_has(region, BP_CAP_EXTENSION);
 }

@@ -10,8 +10,8 @@
  *   1. add 1 to the doorbell             a stop here leaves the flag armed for the next release
  *   2. clear the flag and wake everyone  one system call, which no stop or kill can cut in two
  *
- * Clients of 0.1 clear the flag first, and can be stopped before they wake anyone. See
- * daemon/pool/idle-watch.h for what the daemon does about those.
+ * Clients without the extension clear the flag first, and can be stopped before they wake anyone.
+ * See daemon/pool/idle-watch.h for what the daemon does about those.
  */
 #pragma once
 

@@ -82,7 +82,7 @@ struct bp_header {
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_backlog; /* enum bp_huge_backlog */
 	_Atomic uint64_t committed_bytes; /* daemon; a hint */
-	_Atomic uint64_t reclaimed_at; /* anyone; see shm/alloc/shortage.h */
+	_Atomic uint64_t reclaimed_at; /* anyone; see shm/alloc/reclaim.h */
 	_Atomic uint64_t heartbeat; /* daemon: counts the steps of its work on requests */
 
 	alignas(128) struct bp_lock table_lock; /* changes to the channel and name tables */

@@ -14,7 +14,7 @@
  * ring mark without it proves that no code of the client will run again: the lease "lingers". That
  * holds in any PID namespace, through exec(), and for any daemon that asks later.
  *
- * A client that sets no marks, as those of 0.1 and 0.2, never lingers. A daemon of those releases
+ * An older client sets no marks, and so never lingers. An older daemon
  * sees only the lease. Both just wait for its end.
  */
 #pragma once

@@ -87,7 +87,7 @@ BP_LAYOUT_FIXED(struct bp_memory_table, 1088);
 
 size_t bp_memory_table_bytes(const struct bp_region *region);
 
-/* NULL in a client of a 0.1 daemon. A committer always has it. */
+/* NULL in a client whose daemon had no extension. A committer always has it. */
 static inline struct bp_memory_table *bp_memory_table(const struct bp_region *region)
 {
 	return region->extension.tables[BP_TABLE_MEMORY];
@@ -96,7 +96,7 @@ static inline struct bp_memory_table *bp_memory_table(const struct bp_region *re
 /* The same, but NULL too if no daemon keeps the table up to date. */
 static inline struct bp_memory_table *bp_memory_served(const struct bp_region *region)
 {
-	return bp_extension_is_served(region) ? bp_memory_table(region) : NULL;
+	return bp_daemon_has(region, BP_CAP_EXTENSION) ? bp_memory_table(region) : NULL;
 }
 
 /* These four need the table. */
@@ -154,7 +154,8 @@ static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_
 
 /*
  * What the budget has left, as a hint; negative while a pool that was made smaller is shrinking.
- * Clients of 0.1 know only the identity's size, so the header's figure includes the difference.
+ * Clients without the extension know only the identity's size, so the header's figure includes the
+ * difference.
  */
 static inline int64_t bp_region_room(const struct bp_region *region)
 {

@@ -16,7 +16,8 @@ struct bp_waiter_entry {
 struct bp_waiter_table {
 	alignas(128) _Atomic uint32_t closed_until; /* the head; every bp_alloc_wait() reads it */
 	_Atomic uint32_t yields_until; /* the head */
-	_Atomic uint64_t head; /* the head: its size_kib:32 | expiry:32, or 0; unknown to 0.2 */
+	_Atomic uint64_t
+		head; /* the head: its size_kib:32 | expiry:32, or 0; older clients ignore it */
 	_Atomic uint32_t largest_passer_kib; /* a hint; the head clears it when it leaves */
 	alignas(128) _Atomic uint32_t next_ticket;
 	_Atomic uint32_t n_entries; /* ever used */

@@ -199,8 +199,9 @@ static inline uint64_t bp_word_withdrawn(uint64_t pending)
 }
 
 /*
- * No other CLOSING word has a value. To a client of 0.1 a hole is a run in use which can be neither
- * retained nor taken back. A daemon of 0.1 sweeps it, and so gives the pages back to their arena.
+ * No other CLOSING word has a value. To a client without the extension, a hole is a run in use
+ * which can be neither retained nor taken back. A daemon without the extension sweeps it, and so
+ * gives the pages back to their arena.
  */
 static inline uint64_t bp_word_hole(uint64_t tagged)
 {

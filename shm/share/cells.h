@@ -9,8 +9,7 @@
  * With a few lines, searches go through them in order. A buffer with more is crowded, and that
  * would cost each of its holders time in proportion to their number. So a holder remembers its last
  * cell, a new cell goes into the last line or a random one, and searches go in a random order,
- * which soon meets a match if there are many. The lines and their order are the same as for release
- * 0.1.
+ * which soon meets a match if there are many. The sequence of lines is part of format 1.
  */
 #pragma once
 

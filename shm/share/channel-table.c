@@ -35,13 +35,14 @@ static bool has_name(const struct bp_region *region, uint32_t channel, const cha
 	return bp_channels_read(region, channel, &info) && strcmp(info.name, name) == 0;
 }
 
-bool bp_queue_is_named(const struct bp_queue *queue, const char *name)
+bool bp_channel_entry_is_named(const struct bp_channel_entry *entry, uint32_t capacity,
+			       const char *name)
 {
 	char its_name[BP_NAME_BYTES];
 
-	bp_text_load(its_name, queue->entry->name, sizeof(its_name));
-	return strcmp(its_name, name) == 0 && !bp_queue_removed(queue) &&
-	       atomic_load(&queue->entry->capacity) == queue->capacity;
+	bp_text_load(its_name, entry->name, sizeof(its_name));
+	return strcmp(its_name, name) == 0 && atomic_load(&entry->state) == BP_CHANNEL_OPEN &&
+	       atomic_load(&entry->capacity) == capacity;
 }
 
 static int find_entry(const struct bp_region *region, const char *name)

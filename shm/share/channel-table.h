@@ -29,7 +29,8 @@ int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue
  * caller does not have open can pass to another channel or topic at any moment, so whoever only
  * looks at one asks this afterwards.
  */
-bool bp_queue_is_named(const struct bp_queue *queue, const char *name);
+bool bp_channel_entry_is_named(const struct bp_channel_entry *entry, uint32_t capacity,
+			       const char *name);
 
 /* Fills a free entry, all but its state: storing that creates the channel. */
 int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint32_t capacity,

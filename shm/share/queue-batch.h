@@ -1,6 +1,6 @@
 /*
  * Sending and receiving several messages at once. Each message still takes the steps of queue.h
- * and has its own commit, so a batch works beside single calls, and beside clients of 0.1. Only
+ * and has its own commit, so a batch works beside single calls, whoever makes them. Only
  * the order of the steps differs, so that the cache misses of a batch overlap:
  *
  *   send     1. give each word the ticket of its position    a sweep releases them all

@@ -14,14 +14,7 @@ bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t ch
 {
 	const uint32_t capacity = bp_load_relaxed(&region->channels[channel].capacity);
 
-	*queue = (struct bp_queue){
-		.region = region,
-		.entry = &region->channels[channel],
-		.ring = bp_channel_ring(region, channel),
-		.channel = channel,
-		.capacity = capacity,
-		.ring_shift = bp_log2_up(capacity),
-	};
+	*queue = bp_queue_make(region, channel, capacity);
 	return capacity >= 1 && capacity <= BP_RING_SLOTS_MAX;
 }
 

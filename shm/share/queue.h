@@ -57,7 +57,20 @@ enum bp_queue_event {
 	BP_QUEUE_ROOM
 };
 
-/* False if the entry's capacity is out of range. */
+static inline struct bp_queue bp_queue_make(struct bp_region *region, uint32_t channel,
+					    uint32_t capacity)
+{
+	return (struct bp_queue){
+		.region = region,
+		.entry = &region->channels[channel],
+		.ring = bp_channel_ring(region, channel),
+		.channel = channel,
+		.capacity = capacity,
+		.ring_shift = bp_log2_up(capacity),
+	};
+}
+
+/* Reads the capacity from the channel's entry; false if it is out of range. */
 bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t channel);
 
 /* Neither waits nor wakes. -EAGAIN when full or empty. `range` may be NULL. */

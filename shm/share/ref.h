@@ -28,7 +28,8 @@
  * A cell that the search of step 5 missed was added later, so its step 2 either changes the word,
  * and the swap of step 7 fails, or comes after that swap and gives -ESTALE. The value alone would
  * do for that, but it has 24 bits, and a process can be stopped before step 7 while it comes round.
- * The stamp does not come back with it. Release 0.1 neither sets nor clears stamps.
+ * The stamp does not come back with it. A client without the extension neither sets nor clears
+ * stamps.
  *
  * A death after steps 1 to 3 leaves a cell with the dead client's slot, and the sweep does steps 4
  * to 8 for it. A death after 4 to 6 leaves a vacant word that nobody may look at again, so every

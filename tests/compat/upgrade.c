@@ -61,7 +61,7 @@ static void expect_upgraded(struct service *service, bp_pool *earlier)
 
 	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++)
 		test_true(later->region.extension.tables[spec->kind]);
-	test_true(bp_extension_is_served(&later->region));
+	test_true(bp_daemon_has(&later->region, BP_CAP_EXTENSION));
 	expect_working(earlier);
 	expect_working(later);
 	test_equal(all_are_new(later), old_has_extension());

@@ -224,7 +224,7 @@ static void test_a_damaged_message_is_refused_once_and_the_next_follows(void **s
 	struct bp_region *region = &pool->region;
 	bp_channel *plain = open_channel(pool, "plain", 1);
 	struct bp_buf bufs[STOCK_MESSAGES];
-	struct bp_destination news;
+	struct bp_topic_view news;
 	uint64_t depth = 0;
 	size_t n;
 
@@ -254,17 +254,17 @@ static void test_a_ring_that_never_ends_is_damage(void **state)
 {
 	const struct bp_endpoint_options options = { BP_SUBSCRIBER, .replay = 1 };
 	bp_pool *pool = stock_start(*state);
-	struct bp_destination news;
+	struct bp_topic_view news;
 	bp_endpoint *subscriber;
 	struct bp_msg msg;
 
 	test_true(bp_topic_find(&news, &pool->region, "news"));
 	test_ok(bp_endpoint_open(pool, "news", &options, sizeof(options), &subscriber));
-	memset((void *)news.queue.ring, 'A', news.queue.capacity * sizeof(*news.queue.ring));
+	memset((void *)news.ring, 'A', news.base.capacity * sizeof(*news.ring));
 	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
 	ASSERT_FAILS(*state, "topic 0: its ring disagrees with head 0 and tail 24", "check");
 
-	news.queue.entry->tail = UINT64_C(1) << 40;
+	news.base.entry->tail = UINT64_C(1) << 40;
 	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
 	bp_close(pool);
 }

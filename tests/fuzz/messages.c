@@ -7,6 +7,7 @@
  */
 #include <fcntl.h>
 
+#include "daemon/pool/departures.h"
 #include "daemon/server.h"
 #include "proto/wire.h"
 #include "shm/audit/audit.h"
@@ -175,7 +176,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		bp_closep(&peers[i].fd);
 	}
 	run_until_idle();
-	bp_client_table_settle_fully(&server.table);
+	bp_departures_sweep_fully(&server.table);
 	fuzz_require(server.table.n_clients == 0 && server.acceptor.n_unattached == 0);
 	/* A thread may still be closing one; a leak ends in libFuzzer's timeout. */
 	while (count_fds() != n_fds)

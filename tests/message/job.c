@@ -5,7 +5,7 @@
 
 #include "client/alloc/quota.h"
 #include "client/endpoint/endpoint.h"
-#include "shm/message/job.h"
+#include "shm/message/take.h"
 #include "shm/region/lock.h"
 #include "tests/message/support.h"
 
@@ -275,7 +275,7 @@ static void test_taking_ends_when_the_channel_is_removed_meanwhile(void **state)
 {
 	const struct fixture *f = *state;
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
-	const struct bp_queue *queue = bp_endpoint_queue(worker);
+	const struct bp_queue *queue = &worker->member.channel.queue;
 	struct bp_lock *table_lock = &queue->region->header->table_lock;
 	struct bp_content content = { 0 };
 

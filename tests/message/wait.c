@@ -107,7 +107,7 @@ static int send_large(void *argument)
 /* A large message waits behind four small ones, and gets the turn when one of those has gone. */
 static pid_t give_the_turn_away(struct fixture *f, bp_endpoint *sender, bp_endpoint *receiver)
 {
-	const struct bp_channel_entry *entry = bp_endpoint_queue(sender)->entry;
+	const struct bp_channel_entry *entry = sender->member.destination.entry;
 
 	for (unsigned i = 0; i < 4; i++)
 		test_ok(put_sized(f->pool, sender, 4096, 0));
@@ -141,7 +141,7 @@ static void test_small_messages_do_not_starve_a_large_one(void **state)
 		test_ok(bp_release(f->pool, take(receiver).buf.handle));
 	test_ok(helper_join(&small));
 	test_join(large);
-	test_equal(bp_endpoint_queue(sender)->entry->turn.holder, 0);
+	test_equal(sender->member.destination.entry->turn.holder, 0);
 }
 
 static void test_a_stopped_or_dead_holder_loses_the_turn(void **state)

@@ -1,5 +1,5 @@
 /*
- * The doorbell's flag: shm/region/doorbell.h, with shm/alloc/shortage.c and daemon/pool/idle-watch.c.
+ * The doorbell's flag: shm/region/doorbell.h, with shm/alloc/reclaim.c and daemon/pool/idle-watch.c.
  *
  * Shown: while the daemon sleeps, the next release rings; it does not sleep beside a buffer whose
  * release has returned, unless a client has armed the flag to take that buffer itself; and a client

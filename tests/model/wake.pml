@@ -1,5 +1,5 @@
 /*
- * Waking one receiver for each message: shm/sync/sleepers.h and the sleep of client/channel/wait.c.
+ * Waking one receiver for each message: shm/sync/sleepers.h and the sleep of client/endpoint/wait.c.
  * Two senders send a message each, and two receivers want one each. No sleep ever times out here.
  *
  * Shown: in the end no message is left while a receiver sleeps, whoever dies where.

@@ -2,7 +2,7 @@
 
 #include "daemon/runtime/log.h"
 #include "daemon/server.h"
-#include "shm/message/recover.h"
+#include "shm/manage/compat.h"
 #include "tests/step/trial.h"
 
 const char *step_daemon_program(void)

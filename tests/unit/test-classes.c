@@ -1,5 +1,5 @@
 /* The size tables of every valid shape. */
-#include "shm/alloc/gaps.h"
+#include "shm/alloc/chunks.h"
 #include "tests/harness/harness.h"
 
 static void check_table(const struct bp_shape *shape)

@@ -63,7 +63,7 @@ static void print_destination(const struct bp_destination *destination)
 {
 	char name[BP_NAME_BYTES];
 
-	bp_text_load(name, destination->queue.entry->name, sizeof(name));
+	bp_text_load(name, destination->entry->name, sizeof(name));
 	printf("%s %s", bp_is_topic(destination) ? "topic" : "channel", BP_TEXT(name));
 }
 
@@ -79,13 +79,13 @@ static void print_numbered(struct bp_region *region, uint32_t number)
 
 static void print_job(struct bp_region *region, uint64_t word)
 {
-	struct bp_destination channel;
+	struct bp_channel_view channel;
 
 	print_worker(region, bp_word_client_slot(word));
 	printf(", as a job");
 	if (bp_job_channel(region, word, &channel)) {
 		printf(" of ");
-		print_destination(&channel);
+		print_destination(&channel.base);
 	}
 }
 

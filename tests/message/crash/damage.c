@@ -56,8 +56,8 @@ void test_the_audit_names_each_kind_of_damage(void **state)
 	bp_pool *pool = verifier.driver.pool;
 	struct bp_member *worker = &verifier.driver.ends[DRIVER_WORKER]->member;
 	struct bp_member *subscriber = &verifier.driver.ends[DRIVER_LOSSLESS]->member;
-	struct bp_channel_entry *topic = subscriber->destination.queue.entry;
-	struct bp_envelope *second = bp_topic_envelope(&subscriber->destination, topic->head + 1);
+	struct bp_channel_entry *topic = subscriber->destination.entry;
+	struct bp_envelope *second = bp_topic_envelope(&subscriber->topic, topic->head + 1);
 
 	ASSERT_NOTICED(pool, worker->entry->token, 0, "is a job of no endpoint");
 	ASSERT_NOTICED(pool, worker->entry->token, worker->entry->token + 1, "its client is gone");
@@ -65,8 +65,8 @@ void test_the_audit_names_each_kind_of_damage(void **state)
 	ASSERT_NOTICED(pool, worker->entry->destination, 1000, "is not open there");
 	ASSERT_NOTICED(pool, worker->destination.state->incarnation, 33, "returned to no channel");
 	/* Either of the two is enough to find the job. */
-	worker->destination.queue.entry->pending_return = 0;
-	ASSERT_NOTICED(pool, worker->destination.queue.entry->returned, 0, "cannot be found");
+	worker->destination.entry->pending_return = 0;
+	ASSERT_NOTICED(pool, worker->destination.entry->returned, 0, "cannot be found");
 	ASSERT_NOTICED(pool, subscriber->entry->cursor, 1000, "has read past the tail");
 	ASSERT_NOTICED(pool, topic->head, topic->head + 1, "has lost a message");
 	ASSERT_NOTICED(pool, topic->capacity, 0, "capacity is out of range");
@@ -102,14 +102,13 @@ static int scribble_and_die(void *argument)
 
 		scribble(tables->endpoints, 12 * sizeof(*tables->endpoints), &driver.random);
 		scribble(tables->envelopes, 64 * sizeof(*tables->envelopes), &driver.random);
-		scribble(topic->queue.ring, NEWS_CAPACITY * sizeof(uint64_t), &driver.random);
+		scribble(bp_as_topic(topic).ring, NEWS_CAPACITY * sizeof(uint64_t), &driver.random);
 		scribble(either->state, offsetof(struct bp_destination_entry, members) + 8,
 			 &driver.random);
 	}
-	scribble(test_random(&driver.random) % 2 ? &topic->queue.entry->head
-						 : &topic->queue.entry->tail,
+	scribble(test_random(&driver.random) % 2 ? &topic->entry->head : &topic->entry->tail,
 		 sizeof(uint64_t), &driver.random);
-	scribble(&topic->queue.entry->state, 2 * sizeof(uint32_t), &driver.random);
+	scribble(&topic->entry->state, 2 * sizeof(uint32_t), &driver.random);
 	return raise(SIGKILL);
 }
 

@@ -92,7 +92,7 @@ static void *disturb_often(void *argument)
 	bp_endpoint *sender = argument;
 
 	while (!sender->interrupted) {
-		if (bp_endpoint_queue(sender)->entry->turn.holder)
+		if (sender->member.destination.entry->turn.holder)
 			bp_endpoint_interrupt(sender);
 		bp_futex_disturb(bp_endpoint_sleepers(sender, BP_QUEUE_ROOM));
 		bp_pause_ns(BP_NS_PER_MS / 2);

@@ -96,7 +96,7 @@ static void replace_dead_letter_channel(bp_pool *pool, struct stall stall)
 	test_ok(bp_channel_remove(pool, DEAD));
 
 	bp_endpoint *later = OPEN(pool, "later", BP_RECEIVER, .flags = BP_OPEN_TEMPORARY);
-	test_equal(bp_endpoint_queue(later)->channel, dead.channel);
+	test_equal(later->member.destination.number, dead.channel);
 	test_ok(kill(worker, SIGCONT));
 	test_join(worker);
 	fixture_await_clients(pool, 1);

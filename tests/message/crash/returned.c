@@ -99,7 +99,7 @@ void test_damaged_hints_hide_no_returned_job(void **state)
 	bp_endpoint *worker = return_jobs(pool, 1);
 	for (unsigned i = 0; i < BP_RETURN_HINTS; i++)
 		worker->member.destination.state->hints[i] = UINT64_MAX - i;
-	bp_endpoint_queue(worker)->entry->returned = UINT64_C(1) << BP_RETURN_HINTS;
+	worker->member.destination.entry->returned = UINT64_C(1) << BP_RETURN_HINTS;
 	test_equal(work_until_hang_up(pool, worker), 1);
 	bp_close(pool);
 }

@@ -1,11 +1,9 @@
-/* Opening and closing endpoints, and what their calls share. */
-#include "client/endpoint/endpoint.h"
-
-#include "client/core/arguments.h"
-#include "shm/message/job.h"
+/* Opening, closing, measuring and interrupting endpoints. */
 #include "shm/message/open.h"
-#include "shm/message/subscriber.h"
-#include "shm/message/topic.h"
+#include "client/core/arguments.h"
+#include "client/endpoint/job.h"
+#include "client/endpoint/poll.h"
+#include "client/endpoint/request.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "util/sized.h"
@@ -114,7 +112,7 @@ int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_o
 		r = make_request(pool, name, &options, &request);
 	if (r < 0)
 		return r;
-	if (!bp_message_tables(&pool->region) || !bp_extension_is_served(&pool->region))
+	if (!bp_message_tables(&pool->region) || !bp_daemon_has(&pool->region, BP_CAP_EXTENSION))
 		return bp_region_vital_damage(&pool->region)
 			       ? bp_region_damage(&pool->region, "the daemon's entry")
 			       : -EOPNOTSUPP;
@@ -128,11 +126,12 @@ int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_o
 		return r;
 	}
 
+	endpoint->ops = bp_role_ops(options.role);
 	endpoint->pool = pool;
 	endpoint->flags = options.flags;
 	endpoint->origin =
 		options.origin ? options.origin : OWN_ORIGIN | endpoint->member.entry->id;
-	bp_meter_init(&endpoint->meter);
+	bp_byte_count_init(&endpoint->queued);
 	pthread_mutex_init(&endpoint->requests.mutex, NULL);
 	endpoint->attachment =
 		(struct bp_attachment){ .close = close_attachment, .forked = after_fork };
@@ -155,7 +154,7 @@ void bp_endpoint_close(bp_endpoint *endpoint)
 		bp_member_leave(&pool->region, endpoint->member.number);
 		bp_destination_tidy_soon(&pool->region, endpoint->member.destination.number);
 	}
-	bp_meter_fini(&endpoint->meter);
+	bp_byte_count_fini(&endpoint->queued);
 	free(endpoint->requests.ids);
 	free(endpoint);
 }
@@ -169,62 +168,28 @@ int bp_topic_remove(bp_pool *pool, const char *name)
 
 int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs)
 {
-	const int r = depth ? bp_endpoint_check(endpoint, BP_ANY_ROLE) : -EINVAL;
+	const int r = depth ? bp_endpoint_check(endpoint, 0) : -EINVAL;
 	uint64_t n_in_hand = 0;
 
 	if (r < 0)
 		return r;
-
-	const struct bp_destination *destination = &endpoint->member.destination;
-	if (bp_queue_removed(&destination->queue))
+	if (bp_destination_is_removed(&endpoint->member.destination))
 		return -EPIPE;
-	if (endpoint->member.role == BP_ROLE_SUBSCRIBER)
-		*depth = bp_subscriber_measure(destination, endpoint->member.entry).depth;
-	else if (endpoint->member.role == BP_ROLE_PUBLISHER)
-		*depth = bp_topic_depth(destination);
-	else
-		bp_channel_measure(destination, depth, &n_in_hand);
+	endpoint->ops->measure(endpoint, depth, &n_in_hand);
 	if (n_jobs)
 		*n_jobs = n_in_hand;
 	return 0;
 }
 
-_Atomic uint32_t *bp_endpoint_sleepers(const bp_endpoint *endpoint, enum bp_queue_event event)
-{
-	if (event == BP_QUEUE_MESSAGE && endpoint->member.role == BP_ROLE_CALLER)
-		return &endpoint->member.entry->sleepers;
-	return &bp_endpoint_queue(endpoint)->entry->sleepers[event];
-}
-
-struct bp_wait bp_endpoint_wait(bp_endpoint *endpoint, enum bp_queue_event event, uint64_t detail,
-				int timeout_ms)
-{
-	const bool replies = event == BP_QUEUE_MESSAGE && endpoint->member.role == BP_ROLE_CALLER;
-
-	return (struct bp_wait){
-		.pool = endpoint->pool,
-		.queue = bp_endpoint_queue(endpoint),
-		.event = event,
-		.sleepers = replies ? bp_endpoint_sleepers(endpoint, event) : NULL,
-		.spin = &endpoint->spins[event],
-		.is_ready = event == BP_QUEUE_ROOM ? bp_endpoint_can_send : bp_endpoint_can_receive,
-		.object = endpoint,
-		.detail = detail,
-		.timeout_ms = timeout_ms,
-		.interrupted = &endpoint->interrupted,
-		.ends_on_signal = endpoint->flags & BP_OPEN_INTERRUPTIBLE,
-	};
-}
-
 void bp_endpoint_interrupt(bp_endpoint *endpoint)
 {
-	if (bp_endpoint_check(endpoint, BP_ANY_ROLE) < 0)
+	if (bp_endpoint_check(endpoint, 0) < 0)
 		return;
 	endpoint->interrupted = true;
-	if (BP_ROLE_BIT(endpoint->member.role) & BP_RECEIVING_ROLES)
+	if (endpoint->ops->receive)
 		bp_futex_disturb(bp_endpoint_sleepers(endpoint, BP_QUEUE_MESSAGE));
-	if (bp_role_side(endpoint->member.role) == BP_SENDING_SIDE) {
+	if (endpoint->ops->send) {
 		bp_futex_disturb(bp_endpoint_sleepers(endpoint, BP_QUEUE_ROOM));
-		bp_futex_disturb(&bp_endpoint_queue(endpoint)->entry->turn.sleepers);
+		bp_futex_disturb(&endpoint->member.destination.entry->turn.sleepers);
 	}
 }

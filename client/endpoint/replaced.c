@@ -1,13 +1,32 @@
-/*
- * Finding out, without waiting, that an endpoint has been left alone in a replaced pool.
- *
- * When a daemon starts with a new region, the old clients keep the old one. A call that waits there
- * soon asks for the daemon, and fails. A publisher without a lossless subscriber never waits, and
- * would go on succeeding although nobody can subscribe any more. So it asks too, once a second.
- */
-#include "client/endpoint/endpoint.h"
+#include "client/endpoint/replaced.h"
+
 #include "client/uplink/uplink.h"
 #include "shm/region/capabilities.h"
+#include "shm/region/lease.h"
+
+#define REPLACED_INTERVAL_NS (500 * BP_NS_PER_MS)
+
+/* Whether a daemon of this region lives. It makes a system call. */
+static bool has_daemon(bp_pool *pool)
+{
+	const uint32_t token = atomic_load(&pool->region.clients[BP_DAEMON_SLOT].token);
+	int fd;
+
+	return bp_pool_lease_fd(pool, &fd) == 0 && bp_lease_held(fd, token) != 0;
+}
+
+bool bp_pool_check_replaced(bp_pool *pool)
+{
+	const uint64_t now_ns = bp_now_ns(), due_ns = atomic_load(&pool->replaced_due_ns);
+
+	if (now_ns >= due_ns &&
+	    bp_cas(&pool->replaced_due_ns, due_ns, now_ns + REPLACED_INTERVAL_NS))
+		/* While this region's daemon lives, there is no need to ask at the socket. */
+		pool->replaced = has_daemon(pool)
+					 ? !bp_daemon_has(&pool->region, BP_CAP_EXTENSION)
+					 : bp_uplink_probe(pool->link, BP_UPLINK_QUICK) == -EREMCHG;
+	return pool->replaced;
+}
 
 static bool is_of_the_living(struct bp_region *region, uint32_t token)
 {
@@ -18,7 +37,7 @@ static bool is_of_the_living(struct bp_region *region, uint32_t token)
 static bool has_living_peer(const bp_endpoint *endpoint)
 {
 	const struct bp_destination *destination = &endpoint->member.destination;
-	struct bp_region *region = destination->queue.region;
+	struct bp_region *region = destination->region;
 
 	bp_members_foreach(peer, destination, !bp_role_side(endpoint->member.role))
 		if (is_of_the_living(region,
@@ -26,7 +45,7 @@ static bool has_living_peer(const bp_endpoint *endpoint)
 			return true;
 
 	/* A plain channel object has no role, and so may be on either side. */
-	bp_bits_foreach(slot, destination->queue.entry->openers, BP_CLIENT_SLOTS)
+	bp_bits_foreach(slot, destination->entry->openers, BP_CLIENT_SLOTS)
 		if (slot != BP_DAEMON_SLOT &&
 		    is_of_the_living(region, atomic_load(&region->clients[slot].token)))
 			return true;
@@ -41,13 +60,13 @@ static bool is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 	if (now_ms - bp_load_relaxed(&pool->served_ms) < BP_STRANDED_INTERVAL_MS)
 		return false;
 
-	const bool has_daemon = bp_pool_has_daemon(pool);
-	if (has_daemon && bp_extension_is_served(&pool->region)) {
+	const bool daemon_lives = has_daemon(pool);
+	if (daemon_lives && bp_daemon_has(&pool->region, BP_CAP_EXTENSION)) {
 		bp_store_relaxed(&pool->served_ms, now_ms);
 		return false;
 	}
 	return !has_living_peer(endpoint) &&
-	       (has_daemon || bp_uplink_probe(pool->link, BP_UPLINK_GLANCE) == -EREMCHG);
+	       (daemon_lives || bp_uplink_probe(pool->link, BP_UPLINK_GLANCE) == -EREMCHG);
 }
 
 /* A stranded endpoint looks again at every call: another of the old clients may open its name. */

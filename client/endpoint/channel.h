@@ -1,0 +1,16 @@
+/*
+ * A bp_channel: an endpoint that both sends and receives, and has no entry in the region's table of
+ * endpoints. So it has no jobs, headers or hang-ups, and works without the extension. Not
+ * installed.
+ */
+#pragma once
+
+#include "client/endpoint/endpoint.h"
+
+struct bp_channel {
+	bp_endpoint endpoint;
+	_Atomic(bp_poll *) polls[2]; /* behind bp_channel_fd(), by event */
+};
+
+/* bp_recv(), with the code address that leak tracking records. */
+int bp_recv_from(bp_channel *channel, struct bp_buf *buf, int timeout_ms, const void *site);

@@ -1,0 +1,44 @@
+/*
+ * Finding out that the pool has been replaced.
+ *
+ * When a daemon starts with a new region, the old clients keep the old one, where no new peer can
+ * join them. A call that waits there soon asks for the daemon, and fails with -EREMCHG. A publisher
+ * without a lossless subscriber never waits, and would go on succeeding. So calls that do not wait
+ * ask too, once a second. They fail only if the endpoint is stranded: the pool has been replaced,
+ * and nobody is left on the other side.
+ */
+#pragma once
+
+#include "client/endpoint/endpoint.h"
+
+#define BP_STRANDED_INTERVAL_MS 1000U
+
+/* Finds out, at most twice a second, whether the daemon now serves another region. */
+bool bp_pool_check_replaced(bp_pool *pool);
+
+/* What that last found, if the endpoint's role cares. */
+static inline bool bp_endpoint_is_replaced(const bp_endpoint *endpoint)
+{
+	return endpoint->pool->replaced && !endpoint->ops->ignores_replacement;
+}
+
+/* The rare half of the next. */
+bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms);
+
+/* A send reads the coarse clock anyway, for the message's age, and that says when to look again. */
+static inline bool bp_endpoint_is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
+{
+	return bp_unlikely(now_ms - bp_load_relaxed(&endpoint->checked_ms) >=
+			   BP_STRANDED_INTERVAL_MS) &&
+	       bp_endpoint_check_stranded(endpoint, now_ms);
+}
+
+/* What a call with timeout 0 gives when it would have to wait. */
+static inline int bp_endpoint_would_wait(bp_endpoint *endpoint)
+{
+	if (endpoint->ops->ignores_replacement)
+		return -EAGAIN;
+	return endpoint->pool->replaced || bp_endpoint_is_stranded(endpoint, bp_coarse_ms())
+		       ? -EREMCHG
+		       : -EAGAIN;
+}

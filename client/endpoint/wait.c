@@ -1,0 +1,212 @@
+#include "client/endpoint/wait.h"
+
+#include "client/endpoint/replaced.h"
+
+/* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
+#define SPIN_NS_MIN 1000U
+#define SPIN_NS_MAX 64000U
+/* Two peers that both sleep answer each other too late for a short spin; a long one ends that. */
+#define FAILURES_PER_LONG_SPIN 64U
+
+/* Below this, losing a free slot to another sender is ordinary contention, and turns would be slow.
+ */
+#define TURN_AFTER_NS BP_NS_PER_MS
+/* A holder of the turn that has been woken and has not answered in this time is stopped or dead. */
+#define TURN_ANSWER_NS (20 * BP_NS_PER_MS)
+
+/* Looking at a full ring takes cache lines from the receiver, so senders look less often. */
+static const unsigned pauses_between_looks[] = { [BP_QUEUE_MESSAGE] = 1, [BP_QUEUE_ROOM] = 64 };
+
+struct wait {
+	bp_endpoint *endpoint;
+	struct bp_channel_entry *entry;
+	enum bp_queue_event event;
+	uint64_t detail;
+	uint64_t start_ns, deadline_ns;
+	bool has_slept;
+	int verdict; /* why the wait ends, if its last try fails too; else 0 */
+	uint32_t turn; /* what this sender has written to hold the turn, or 0 */
+	uint32_t others_turn; /* what another holder had written when this sender found room */
+	uint64_t others_turn_ns; /* when that was */
+};
+
+static bool is_ready(const struct wait *wait)
+{
+	return bp_endpoint_is_ready(wait->endpoint, wait->event, wait->detail);
+}
+
+/* Spins for longer while that succeeds, and for less while it does not, as on a busy machine. */
+static bool spin(const struct wait *wait)
+{
+	struct bp_spin *history = &wait->endpoint->spins[wait->event];
+	const unsigned n_pauses = pauses_between_looks[wait->event];
+	const uint32_t last_ns = bp_load_relaxed(&history->usual_ns);
+	const uint32_t usual_ns = BP_MAX(last_ns, SPIN_NS_MIN);
+	const uint32_t n_failures = bp_load_relaxed(&history->n_failures) + 1;
+	const uint32_t spin_ns = n_failures % FAILURES_PER_LONG_SPIN ? usual_ns : SPIN_NS_MAX;
+
+	do {
+		for (unsigned n = 0; n < 16; n += n_pauses) {
+			for (unsigned i = 0; i < n_pauses; i++)
+				bp_cpu_relax();
+			if (!is_ready(wait))
+				continue;
+			if (usual_ns < SPIN_NS_MAX)
+				bp_store_relaxed(&history->usual_ns, 2 * usual_ns);
+			return true;
+		}
+	} while (bp_now_ns() - wait->start_ns < spin_ns);
+	bp_store_relaxed(&history->usual_ns, usual_ns / 2);
+	bp_store_relaxed(&history->n_failures, n_failures);
+	return false;
+}
+
+/* The value of the turn if another sender holds it, else 0. */
+static uint32_t others_turn(const struct wait *wait)
+{
+	const uint32_t holder =
+		wait->event == BP_QUEUE_ROOM ? atomic_load(&wait->entry->turn.holder) : 0;
+
+	return holder == wait->turn ? 0 : holder;
+}
+
+/* A holder changes the turn's value each time that it is woken, to show that it is there. */
+static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
+{
+	struct bp_channel_entry *entry = wait->entry;
+	uint32_t next = wait->turn ? wait->turn + 2 : (uint32_t)now_ns | 1;
+
+	if (!wait->turn && (!wait->has_slept || now_ns - wait->start_ns < TURN_AFTER_NS ||
+			    atomic_load(&entry->turn.holder)))
+		return;
+	/* A receiver that does not know of turns would not wake the holder. */
+	if (bp_channel_has_old_opener(&wait->endpoint->pool->region, entry))
+		next = 0;
+	wait->turn = bp_cas32(&entry->turn.holder, wait->turn, next) ? next : 0;
+	BP_KILL_POINT("message.turn_taken");
+}
+
+/* There is room, but it is another's turn. How long to sleep; 0 once the turn has been ended. */
+static uint64_t yield(struct wait *wait, uint32_t holder, uint64_t now_ns)
+{
+	struct bp_turn *turn = &wait->entry->turn;
+
+	if (holder != wait->others_turn) {
+		wait->others_turn = holder;
+		wait->others_turn_ns = now_ns;
+		bp_sleepers_wake(&turn->sleepers);
+	}
+	if (now_ns - wait->others_turn_ns < TURN_ANSWER_NS)
+		return wait->others_turn_ns + TURN_ANSWER_NS - now_ns;
+	bp_cas32(&turn->holder, holder, 0);
+	return 0;
+}
+
+static int reason_to_stop(const struct wait *wait, uint64_t now_ns)
+{
+	if (bp_is_interrupted(wait->endpoint->pool) || wait->endpoint->interrupted)
+		return -EINTR;
+	if (bp_endpoint_is_replaced(wait->endpoint))
+		return -EREMCHG;
+	return now_ns >= wait->deadline_ns ? -ETIMEDOUT : 0;
+}
+
+/* Sleeps once, unless the event has come. Whether the caller should try now. */
+static bool sleep_once(struct wait *wait, uint64_t now_ns)
+{
+	bp_endpoint *endpoint = wait->endpoint;
+	const bool checks_pool = !endpoint->ops->ignores_replacement;
+	_Atomic uint32_t *word = bp_endpoint_sleepers(endpoint, wait->event);
+	uint64_t slice_ns = BP_SLEEP_SLICE_NS;
+
+	if (wait->event == BP_QUEUE_ROOM)
+		take_or_renew_turn(wait, now_ns);
+
+	/* Receivers look only at the common word, so the holder announces itself on both. */
+	uint32_t announced = bp_sleepers_announce(word);
+	if (wait->turn) {
+		word = &wait->entry->turn.sleepers;
+		announced = bp_sleepers_announce(word);
+	}
+	BP_KILL_POINT("sleep.announced");
+	if (is_ready(wait)) {
+		const uint32_t holder = others_turn(wait);
+
+		slice_ns = holder && !bp_destination_is_removed(&endpoint->member.destination)
+				   ? yield(wait, holder, now_ns)
+				   : 0;
+		if (slice_ns == 0)
+			return true;
+	}
+
+	/* Signals, or messages that others take, may keep every sleep from timing out. */
+	if (checks_pool && now_ns - wait->start_ns >= BP_SLEEP_SLICE_NS) {
+		bp_pool_check_replaced(endpoint->pool);
+		now_ns = bp_now_ns();
+	}
+	if (reason_to_stop(wait, now_ns) < 0)
+		return false;
+
+	const int r = bp_interruptible_wait(endpoint->pool, word, announced,
+					    BP_MIN(slice_ns, wait->deadline_ns - now_ns));
+	BP_KILL_POINT("message.woken");
+	wait->has_slept = true;
+	if (r == -ETIMEDOUT && checks_pool)
+		bp_pool_check_replaced(endpoint->pool);
+	if (r == -EINTR && endpoint->flags & BP_OPEN_INTERRUPTIBLE)
+		wait->verdict = -EINTR;
+	return wait->verdict < 0 || !others_turn(wait);
+}
+
+/* Returns when it is time for another try. A wait that ends gets a last one, even out of turn. */
+static void sleep_until_ready(struct wait *wait)
+{
+	uint64_t now_ns = bp_now_ns();
+
+	while ((wait->verdict = reason_to_stop(wait, now_ns)) == 0 && !sleep_once(wait, now_ns))
+		now_ns = bp_now_ns();
+}
+
+/* Gives up the turn, and passes on a wake-up that the call has not used up. */
+static void finish(const struct wait *wait, int result)
+{
+	bp_endpoint *endpoint = wait->endpoint;
+
+	if (wait->turn)
+		bp_cas32(&wait->entry->turn.holder, wait->turn, 0);
+
+	/* One receive can make room for several senders, if the limit is on bytes. */
+	const bool may_owe =
+		wait->event == BP_QUEUE_ROOM || (result < 0 && !endpoint->ops->sleeps_apart);
+	if (wait->has_slept && may_owe && bp_has_sleepers(wait->entry, wait->event) &&
+	    bp_endpoint_is_ready(endpoint, wait->event, 0))
+		bp_destination_wake(&endpoint->member.destination, wait->event, 1);
+}
+
+int bp_endpoint_retry(bp_endpoint *endpoint, enum bp_queue_event event, uint64_t detail,
+		      int timeout_ms, bp_try_fn *try, void *argument)
+{
+	if (timeout_ms == 0)
+		return bp_endpoint_would_wait(endpoint);
+
+	const uint64_t now_ns = bp_now_ns();
+	struct wait wait = {
+		.endpoint = endpoint,
+		.entry = endpoint->member.destination.entry,
+		.event = event,
+		.detail = detail,
+		.start_ns = now_ns,
+		.deadline_ns =
+			timeout_ms < 0 ? BP_FOR_EVER : now_ns + (uint64_t)timeout_ms * BP_NS_PER_MS,
+	};
+	int r = !others_turn(&wait) && spin(&wait) ? try(endpoint, argument) : -EAGAIN;
+
+	while (r == -EAGAIN && wait.verdict == 0) {
+		sleep_until_ready(&wait);
+		r = try(endpoint, argument);
+	}
+	if (r == -EAGAIN)
+		r = wait.verdict;
+	finish(&wait, r);
+	return r;
+}

@@ -1,0 +1,107 @@
+#include "shm/message/adopt.h"
+
+#include <string.h>
+
+#include "shm/message/destination.h"
+#include "shm/message/envelope.h"
+#include "shm/region/capabilities.h"
+#include "shm/region/clients.h"
+#include "shm/share/walk.h"
+
+static void drop_if_used(void *region, const struct bp_visited_word *visited)
+{
+	if (bp_word_is_returned(visited->word) || bp_word_is_enclosed(visited->word))
+		bp_ref_drop(region, visited->word_id, visited->word);
+}
+
+/* Entries are cleared before the counts, so that the next daemon starts again if this one dies. */
+static void empty_tables(struct bp_region *region, struct bp_message_tables *tables)
+{
+	for (uint32_t i = 0; i < bp_channels_end(region); i++)
+		bp_bits_clear(region->channels[i].openers, BP_DAEMON_SLOT);
+	bp_walk(region, drop_if_used, region);
+	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
+	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
+
+	/* The count of claims stays: old notes name envelopes, and 0 would pass for damage. */
+	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
+		const uint64_t n_claims = atomic_load(&tables->envelopes[i].n_claims);
+
+		tables->envelopes[i] =
+			(struct bp_envelope){ .owner = n_claims & BP_OWNER_DETAIL_MASK,
+					      .n_claims = n_claims };
+	}
+	if (bp_reserve_end(region) > 0)
+		memset(bp_envelope_extension(region)->reserve, 0,
+		       bp_reserve_end(region) * sizeof(struct bp_envelope));
+	atomic_store(&tables->n_reserve_envelopes, 0);
+	atomic_store(&tables->n_topics, 0);
+	atomic_store(&tables->n_endpoints, 0);
+}
+
+static int populate_envelope_extension(struct bp_region *region)
+{
+	struct bp_envelope_extension *extension = bp_envelope_extension(region);
+
+	if (!bp_envelope_map(region, BP_COMMON_ENVELOPES))
+		return 0;
+	return bp_region_populate(region, extension,
+				  offsetof(struct bp_envelope_extension, reserve) +
+					  bp_reserve_end(region) * sizeof(*extension->reserve));
+}
+
+/* A copy of a backing file may have holes where its pages held only zeros. */
+static int populate_used(struct bp_region *region, struct bp_message_tables *tables)
+{
+	struct bp_destination destination;
+
+	int r = bp_region_populate(region, tables, offsetof(struct bp_message_tables, topics));
+	if (r == 0)
+		r = bp_region_populate(region, tables->topics,
+				       bp_topics_end(tables) * sizeof(*tables->topics));
+	if (r == 0)
+		r = bp_region_populate(region, tables->endpoints,
+				       bp_endpoints_end(tables) * sizeof(*tables->endpoints));
+	if (r == 0)
+		r = bp_region_populate(region, tables->envelopes,
+				       bp_envelopes_end(tables) * sizeof(*tables->envelopes));
+	if (r == 0)
+		r = populate_envelope_extension(region);
+	if (r < 0)
+		return r;
+	bp_destinations_foreach(&destination, region) {
+		r = bp_region_populate(region, destination.state, sizeof(*destination.state));
+		if (r == 0 && bp_is_topic(&destination))
+			r = bp_region_populate(region, bp_as_topic(&destination).ring,
+					       bp_as_topic(&destination).n_slots *
+						       sizeof(uint64_t));
+		if (r < 0)
+			return r;
+	}
+	return 0;
+}
+
+/*
+ * The last daemon did not serve this extension. Either it had none, or it had another, in which
+ * case this one is new and unused. Anything else is damage to its entry or to the directory.
+ */
+static bool are_void(const struct bp_region *region, const struct bp_message_tables *tables)
+{
+	return bp_endpoints_end(tables) == 0 ||
+	       (bp_daemon_entry_is_sound(region) &&
+		!atomic_load(&region->clients[BP_DAEMON_SLOT].extension_id));
+}
+
+int bp_messages_adopt(struct bp_region *region)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+	const int r = tables ? populate_used(region, tables) : 0;
+
+	if (!tables || r < 0 || bp_daemon_has(region, BP_CAP_EXTENSION))
+		return r;
+	if (are_void(region, tables))
+		empty_tables(region, tables);
+	else
+		bp_region_damage(region, "the last daemon's entry, or the extension's directory");
+	return 0;
+}

@@ -1,0 +1,97 @@
+#include "shm/message/depth.h"
+
+#include "shm/message/returned.h"
+#include "shm/share/queue-steps.h"
+
+uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry)
+{
+	const uint64_t n_ended = bp_split_sum_read(&entry->n_ended);
+	const uint64_t n_taken = bp_split_sum_read(&entry->n_messages);
+
+	return atomic_load(&entry->role) == BP_ROLE_WORKER && n_taken > n_ended ? n_taken - n_ended
+										: 0;
+}
+
+uint64_t bp_channel_n_jobs(const struct bp_channel_view *channel)
+{
+	uint64_t n = 0;
+
+	bp_members_foreach(endpoint, &channel->base, BP_RECEIVING_SIDE) {
+		const uint64_t n_jobs =
+			bp_endpoint_n_jobs(&channel->base.tables->endpoints[endpoint]);
+
+		if (bp_is_still_member(&channel->base, BP_RECEIVING_SIDE, endpoint))
+			n += n_jobs;
+	}
+	return n;
+}
+
+bool bp_channel_has_message(const struct bp_queue *queue)
+{
+	return bp_queue_ready(queue, BP_QUEUE_MESSAGE) ||
+	       (bp_returned_may_exist(queue->entry) && bp_channel_is_pinned(queue->entry) &&
+		bp_message_tables(queue->region));
+}
+
+static uint64_t ring_depth(const struct bp_queue *queue)
+{
+	struct bp_queue_head first;
+	uint64_t tail = 0;
+
+	/* Either end may lag behind after a death; looking for it catches up. */
+	if (bp_queue_find_head(queue, &first) < 0)
+		return 0;
+	if (bp_queue_find_tail(queue, &tail) < 0)
+		return queue->capacity;
+	return BP_MIN(tail - first.position, queue->capacity);
+}
+
+/*
+ * A job moves from the ring to a hand, and between hands and the returned ones. It is counted in
+ * the new place before it leaves the old, so only one that is returned meanwhile could be missed.
+ */
+void bp_channel_measure(const struct bp_channel_view *channel, uint64_t *depth, uint64_t *n_jobs)
+{
+	for (unsigned n_tries = 0; n_tries < 16; n_tries++) {
+		const uint64_t n_announced = atomic_load(&channel->base.state->n_announced);
+
+		*depth = ring_depth(&channel->queue) + bp_returned_measure(channel).n;
+		*n_jobs = bp_channel_n_jobs(channel);
+		if (atomic_load(&channel->base.state->n_announced) == n_announced)
+			return;
+	}
+	*n_jobs = BP_MAX(*n_jobs, 1);
+}
+
+static bool looks_drained(const struct bp_member *member)
+{
+	const struct bp_channel_view *channel = &member->channel;
+	uint64_t depth, n_jobs;
+
+	/* Two workers that each hold a job would otherwise wait for each other. */
+	if (member->role != BP_ROLE_WORKER || bp_endpoint_n_jobs(member->entry) > 0)
+		return !bp_channel_has_message(&channel->queue);
+	bp_channel_measure(channel, &depth, &n_jobs);
+	return depth == 0 && n_jobs == 0;
+}
+
+/* A hang-up is for good, so if jobs have been returned, a walk shows first that none is left. */
+bool bp_channel_has_ended(struct bp_member *member)
+{
+	const struct bp_channel_view *channel = &member->channel;
+
+	while (bp_member_is_alone(member)) {
+		const uint64_t n_searched = atomic_load(&member->n_announced_searched);
+
+		if (!looks_drained(member))
+			return false;
+
+		const uint64_t n_announced = atomic_load(&channel->base.state->n_announced);
+		if (n_announced == n_searched)
+			return true;
+		if (bp_returned_uncover(channel))
+			return false;
+		atomic_store(&member->n_announced_searched, n_announced);
+	}
+	return false;
+}

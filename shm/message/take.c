@@ -1,0 +1,194 @@
+#include "shm/message/take.h"
+
+#include "shm/message/envelope.h"
+#include "shm/message/job.h"
+#include "shm/message/post.h"
+#include "shm/message/returned.h"
+#include "shm/share/queue-steps.h"
+
+static void uncount(struct bp_member *member)
+{
+	bp_job_count_down(member, &member->entry->n_messages, -1);
+}
+
+static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
+{
+	return bp_payload_job(flags | member->number);
+}
+
+/* Completes a delivery whose word is in the form "job", and whose note is to be `note`. */
+static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_note note,
+		    struct bp_content *content)
+{
+	const struct bp_region *region = member->destination.region;
+
+	note.deliveries = BP_MIN(note.deliveries, BP_NOTE_DELIVERIES_MAX);
+	bp_job_describe(region, held, note, content);
+	if (member->role != BP_ROLE_WORKER) {
+		bp_ref_unstage(region, held);
+		bp_envelope_note_gone(region, note.envelope);
+		return;
+	}
+
+	/* On a full file system the job goes on without a note, and its count starts again. */
+	if (held->word & BP_JOB_FLAGS ||
+	    bp_region_populate(region, bp_word_aux(region, held->word_id),
+			       sizeof(struct bp_aux_record)) == 0) {
+		note.serial = bp_add_relaxed(&member->serial, 1);
+		bp_note_write(region, held->word_id, note);
+		BP_KILL_POINT("message.delivery_counted");
+		if (!(held->word & BP_JOB_NOTED))
+			bp_ref_move(held->at, held->word, held->word | BP_JOB_NOTED);
+		held->word |= BP_JOB_NOTED;
+	}
+	content->job = bp_job_id(region, held);
+}
+
+/* Whether a returned job should be taken before the next message of the ring. */
+static bool returned_is_due(const struct bp_channel_view *channel)
+{
+	struct bp_queue_head first;
+
+	return atomic_load(&channel->queue.entry->head) >=
+		       bp_load_relaxed(&channel->base.state->retry_position) ||
+	       bp_queue_find_head(&channel->queue, &first) == -EAGAIN;
+}
+
+/* Makes a returned job's word the caller's, with this payload beside its flags. */
+static bool take_returned_word(const struct bp_channel_view *channel, uint64_t payload,
+			       uint32_t *flags, struct bp_staged *held)
+{
+	const uint64_t slot_bits = channel->queue.region->slot_bits;
+
+	while (bp_returned_find(channel, held)) {
+		*flags = held->word & BP_JOB_FLAGS;
+
+		const uint64_t taken = bp_word_make(
+			held->word, slot_bits, bp_word_use(payload) ? payload | *flags : payload);
+		if (bp_ref_move(held->at, held->word, taken)) {
+			BP_KILL_POINT("message.retaken");
+			held->word = taken;
+			bp_returned_taken(channel);
+			return true;
+		}
+	}
+	return false;
+}
+
+bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *message)
+{
+	struct bp_channel_view channel;
+	struct bp_staged held;
+	uint32_t flags;
+
+	if (!bp_channel_view_init(&channel, queue->region, queue->channel) ||
+	    !returned_is_due(&channel) ||
+	    !take_returned_word(&channel, bp_payload_moving(), &flags, &held))
+		return false;
+
+	*message = (struct bp_message){
+		.word_id = held.word_id,
+		.index = bp_word_record(queue->region, held.word_id, held.word),
+		.ranged = flags & BP_JOB_RANGED,
+	};
+	if (message->ranged)
+		message->range = bp_range_read(queue->region, held.word_id);
+	bp_ref_unstage(queue->region, &held);
+	return true;
+}
+
+static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged *held,
+				      struct bp_content *content)
+{
+	uint32_t flags;
+
+	if (!returned_is_due(&member->channel))
+		return false;
+	bp_split_sum_add(member, &member->entry->n_messages, 1);
+	if (!take_returned_word(&member->channel, job_payload(member, 0), &flags, held)) {
+		uncount(member);
+		return false;
+	}
+
+	struct bp_note note = bp_job_note(member->destination.region, held);
+	note.deliveries++;
+	deliver(member, held, note, content);
+	return true;
+}
+
+/*
+ * The swap records in the word whether the note is valid, so that a death right after it keeps the
+ * header. The note is then read again: tickets repeat, so a taker that stalled before the swap may
+ * have taken a later message in the same word.
+ */
+static bp_noinline bool take_noted(struct bp_member *member, const struct bp_queue_head *head,
+				   struct bp_staged *held, struct bp_content *content)
+{
+	const struct bp_channel_view *channel = &member->channel;
+	const uint32_t ranged = head->queued.word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
+	struct bp_note note;
+	const uint64_t payload = job_payload(
+		member, ranged | (bp_post_find_note(channel, head->position, &head->queued, &note)
+					  ? BP_JOB_NOTED
+					  : 0));
+
+	if (!bp_queue_take(&channel->queue, head, payload))
+		return false;
+	held->word = bp_word_make(held->word, channel->queue.region->slot_bits, payload);
+	bp_post_find_note(channel, head->position, &head->queued, &note);
+	deliver(member, held, note, content);
+	return true;
+}
+
+/*
+ * A second acknowledgement must not match a later job, so ids must not repeat. The word's id and
+ * generation are enough if this endpoint cannot get the same buffer again before it is freed:
+ * the buffer is unshared, and the endpoint has never kept or returned a job. Other jobs take the
+ * slower way, which adds a serial number from the note.
+ */
+static inline bool take_queued(struct bp_member *member, const struct bp_queue_head *head,
+			       struct bp_staged *held, struct bp_content *content)
+{
+	const struct bp_queue *queue = &member->channel.queue;
+	const bool worker = member->role == BP_ROLE_WORKER;
+
+	/* Field by field: a wide load would stall on the narrow stores just made to them. */
+	held->word_id = bp_read_once(head->queued.word_id);
+	held->at = head->queued.at;
+	held->word = bp_read_once(head->queued.word);
+	if (held->word & BP_WORD_RANGED || bp_post_is_requeued(held->word) ||
+	    (worker && (held->word & BP_WORD_SHARED || held->word_id & BP_WORD_ID_CELL ||
+			bp_load_relaxed(&member->may_repeat))))
+		return take_noted(member, head, held, content);
+	if (!bp_queue_take(queue, head, worker ? job_payload(member, 0) : 1))
+		return false;
+	content->word_id = held->word_id;
+	content->deliveries = 1;
+	if (worker)
+		content->job = bp_job_plain_id(held);
+	return true;
+}
+
+int bp_channel_take(struct bp_member *member, struct bp_content *content)
+{
+	const struct bp_queue *queue = &member->channel.queue;
+	struct bp_staged held;
+
+	while (bp_likely(!bp_returned_may_exist(queue->entry)) ||
+	       !take_returned(member, &held, content)) {
+		struct bp_queue_head head;
+		const int r = bp_queue_find_head(queue, &head);
+
+		if (r == -EAGAIN && bp_returned_may_exist(queue->entry))
+			continue;
+		if (r < 0)
+			return r;
+		bp_split_sum_add(member, &member->entry->n_messages, 1);
+		if (take_queued(member, &head, &held, content))
+			break;
+		uncount(member);
+	}
+
+	content->handle = bp_word_handle(queue->region, &held);
+	return 0;
+}
