@@ -130,21 +130,25 @@ SCENARIO(put_and_get, HAND_OFF)
 	elsewhere(get_and_use);
 }
 
-/* Fills the pool, so that some buffer must get the bytes that the other thread used. */
+/* Fills the pool with single pages, so that one must get the bytes that the other thread used. */
 static void use_everything(void)
 {
-	static struct bp_buf all[1024];
+	static struct bp_buf all[4096];
+	bool reused = false;
 	size_t n = 0;
 
-	while (n < 1024 && bp_alloc(pool, 1 << 19, &all[n]) == 0)
+	while (n < 4096 && bp_alloc(pool, 8192, &all[n]) == 0)
 		n++;
 	while (n-- > 0) {
 		char *data = all[n].data;
 
-		if ((char *)buf.data >= data && (char *)buf.data < data + all[n].capacity)
+		if ((char *)buf.data >= data && (char *)buf.data < data + all[n].capacity) {
 			use(buf.data, 1);
+			reused = true;
+		}
 		must(bp_release(pool, all[n].handle));
 	}
+	expect(reused, buf.data != NULL);
 }
 
 static void fill_and_empty(void)
