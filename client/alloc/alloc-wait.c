@@ -6,7 +6,7 @@
 #include "client/alloc/alloc.h"
 #include "client/alloc/precedence.h"
 #include "client/alloc/refill.h"
-#include "client/uplink/request-gate.h"
+#include "client/uplink/request-lock.h"
 #include "shm/alloc/waiters.h"
 #include "shm/region/doorbell.h"
 #include "shm/region/memory-table.h"

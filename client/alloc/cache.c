@@ -27,7 +27,7 @@
 
 _Thread_local struct bp_current_cache bp_current;
 
-static void close_gates(struct bp_cache *cache)
+static void disable_fast_paths(struct bp_cache *cache)
 {
 	cache->seen_epoch = cache->open_epoch = cache->plain_epoch = BP_NO_CACHE_EPOCH;
 }
@@ -53,7 +53,7 @@ static struct bp_cache *cache_new(bp_pool *pool)
 		.limit_bytes = BP_QUOTA_UNLIMITED,
 		.reserved_bytes = BP_QUOTA_UNRESERVED,
 	};
-	close_gates(cache);
+	disable_fast_paths(cache);
 	cache->entry = cache->private_entry = calloc(1, bp_cache_entry_bytes(&pool->region));
 	if (cache->entry && bp_bins_follow_settings(pool, cache))
 		return cache;
@@ -108,7 +108,7 @@ void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache)
 	if (cache->arena != BP_NO_ARENA)
 		bp_client_unbind(&pool->region, cache->arena);
 	cache->arena = cache->home_owner = BP_NO_ARENA;
-	close_gates(cache);
+	disable_fast_paths(cache);
 	cache->assigned = false;
 }
 
@@ -221,7 +221,7 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	cache->open_epoch =
 		hits_count && cache->mode != BP_CACHE_BYPASSED ? epoch : BP_NO_CACHE_EPOCH;
 	bp_quota_follow(pool, cache);
-	bp_cache_update_gate(cache);
+	bp_cache_update_fast_path(cache);
 	bp_bins_follow_settings(pool, cache);
 }
 
@@ -233,7 +233,7 @@ static void bind(bp_pool *pool, struct bp_cache *cache)
 	bp_fork_unblock();
 	cache->home_owner = BP_CHUNK_ARENA + cache->arena;
 	drop_entry(&pool->region, cache);
-	close_gates(cache);
+	disable_fast_paths(cache);
 	bp_cache_revalidate(pool, cache);
 }
 

@@ -121,7 +121,7 @@ bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 
 		if (!charged)
 			bp_quota_unreserve(pool, cache);
-		bp_cache_update_gate(cache);
+		bp_cache_update_fast_path(cache);
 		if (charged)
 			return true;
 	}

@@ -38,7 +38,7 @@ void bp_quota_follow(bp_pool *pool, struct bp_cache *cache);
 void bp_quota_unreserve(bp_pool *pool, struct bp_cache *cache);
 
 /* Sets `plain_epoch`, after a change to what it depends on. */
-static inline void bp_cache_update_gate(struct bp_cache *cache)
+static inline void bp_cache_update_fast_path(struct bp_cache *cache)
 {
 	const bool plain = cache->mode == BP_CACHE_PLAIN &&
 			   bp_load_relaxed(&cache->limit_bytes) != BP_QUOTA_UNRESERVED;

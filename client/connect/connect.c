@@ -7,7 +7,7 @@
 #include "client/core/tracker.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
-#include "shm/message/shed.h"
+#include "shm/message/backlogs.h"
 #include "shm/region/lease.h"
 #include "shm/sync/killpoint.h"
 
@@ -16,7 +16,7 @@ static bool is_alive(struct bp_region *region, uint32_t token)
 	const bp_pool *pool = BP_CONTAINER_OF(region, bp_pool, region);
 	int fd;
 
-	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_holder_lives(fd, token);
+	return bp_uplink_lease_fd(pool->link, &fd) < 0 || bp_lease_keeper_lives(fd, token);
 }
 
 static bp_pool *pool_new(void)
@@ -26,7 +26,7 @@ static bp_pool *pool_new(void)
 	if (!pool)
 		return NULL;
 	pthread_mutex_init(&pool->opens.mutex, NULL);
-	pool->drop_backlogs = bp_shed;
+	pool->drop_backlogs = bp_backlogs_drop;
 	return pool;
 }
 
@@ -48,10 +48,10 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 	if (r == 0)
 		r = bp_fork_register(pool);
 	if (r == 0)
-		r = pool->lender ? bp_child_attach(pool)
-				 : bp_uplink_attach(pool->link, &pool->region);
-	if (r == 0 && !pool->lender)
-		r = bp_lease_holder_start(pool);
+		r = pool->mapping_owner ? bp_child_attach(pool)
+					: bp_uplink_attach(pool->link, &pool->region);
+	if (r == 0 && !pool->mapping_owner)
+		r = bp_lease_keeper_start(pool);
 	if (r < 0)
 		return r;
 
@@ -64,8 +64,9 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 	}
 	r = bp_tracker_start(pool);
 
-	/* A checker would take the lender's buffers, at the same addresses, for released ones. */
-	return r < 0 || pool->lender ? r : bp_checker_start(pool);
+	/* A checker would take the parent connection's buffers, at the same addresses, for released
+	 * ones. */
+	return r < 0 || pool->mapping_owner ? r : bp_checker_start(pool);
 }
 
 static int connect_to(const char *socket_path, bp_pool **poolp, bool observer)
@@ -101,13 +102,13 @@ int bp_connect_child(bp_pool *pool, bp_pool **childp)
 
 	if (r < 0)
 		return r;
-	if (!childp || !pool->link || pool->lender)
+	if (!childp || !pool->link || pool->mapping_owner)
 		return -EINVAL;
 
 	bp_pool *child = pool_new();
 	if (!child)
 		return -ENOMEM;
-	child->lender = pool;
+	child->mapping_owner = pool;
 	child->forker = pthread_self();
 	return finish_opening(child, attach(child, bp_uplink_path(pool->link), false), childp);
 }
@@ -181,7 +182,7 @@ void bp_close(bp_pool *pool)
 	spare_the_sweep_locked(pool);
 	bp_checker_stop(pool);
 	bp_fork_end_loans_locked(pool);
-	if (!pool->inherited && !pool->lender)
+	if (!pool->inherited && !pool->mapping_owner)
 		bp_region_unmap(&pool->region);
 	if (pool->link)
 		bp_uplink_end_lease_locked(pool->link);

@@ -2,11 +2,12 @@
  * The child of a fork loses its parent's connections, except those of bp_connect_child().
  *
  * Such a connection has a slot and a lease of its own, but at first no mapping: it borrows that of
- * another connection to the same region, its lender. So it gives the same addresses as the lender.
+ * another connection to the same region, its parent connection. So it gives the same addresses as
+ * the parent connection.
  *
  *   1. before the fork   the parent uses it as any connection
- *   2. in the child      the lender's mapping is gone; the region is mapped at the same addresses,
- *                        through this connection's lease
+ *   2. in the child      the parent connection's mapping is gone; the region is mapped at the same
+ * addresses, through this connection's lease
  *   3. in the parent     its descriptors are closed, which leaves the lease to the child alone
  *
  * The lease has a descriptor in some process all along, so no sweep can come between the steps.
@@ -27,7 +28,7 @@ static int handlers_error;
 
 int bp_child_attach(bp_pool *pool)
 {
-	const struct bp_region *lent = &pool->lender->region;
+	const struct bp_region *lent = &pool->mapping_owner->region;
 	uint32_t token;
 	const int r = bp_uplink_attach_unmapped(pool->link, lent, &token);
 
@@ -42,7 +43,8 @@ int bp_child_attach(bp_pool *pool)
 /* In a fork handler: whether this is the fork that the connection was made for. */
 static bool is_due(const bp_pool *pool)
 {
-	return pool->lender && !pool->inherited && pthread_equal(pool->forker, pthread_self());
+	return pool->mapping_owner && !pool->inherited &&
+	       pthread_equal(pool->forker, pthread_self());
 }
 
 /* Step 2. It is async-signal-safe. */
@@ -52,7 +54,7 @@ static int take_over(bp_pool *pool)
 
 	if (r < 0)
 		return r;
-	pool->lender = NULL;
+	pool->mapping_owner = NULL;
 
 	/* The daemon saw the parent connect. In another PID namespace our number would mislead. */
 	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
@@ -85,7 +87,7 @@ static void after_fork_in_child(void)
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next) {
 		if (is_due(pool) && take_over(pool) == 0) {
 			/* Without the thread, the descriptor still holds the lease. */
-			(void)bp_lease_holder_start(pool);
+			(void)bp_lease_keeper_start(pool);
 			continue;
 		}
 		if (!pool->link && pool->region.base)
@@ -111,7 +113,7 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
  * that used the pool still run our destructor when they end, and a ring's thread may linger. The
  * shared library is linked with -z nodelete for that; this does the same for the static one.
  */
-static void pin_code(void)
+static void keep_code_loaded(void)
 {
 	/* No pthread_once(): a constructor may connect while it has the lock that we wait for. */
 	static _Atomic bool pinned;
@@ -138,14 +140,14 @@ int bp_fork_register(bp_pool *pool)
 	install_handlers_once();
 	if (handlers_error)
 		return handlers_error;
-	pin_code();
+	keep_code_loaded();
 	bp_pools_add(pool);
 	return 0;
 }
 
-void bp_fork_end_loans_locked(const bp_pool *lender)
+void bp_fork_end_loans_locked(const bp_pool *mapping_owner)
 {
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next)
-		if (pool->lender == lender && !pool->inherited)
+		if (pool->mapping_owner == mapping_owner && !pool->inherited)
 			disown(pool);
 }

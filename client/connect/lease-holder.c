@@ -7,7 +7,7 @@
 #include "shm/region/lease.h"
 #include "util/util.h"
 
-struct lease_holder {
+struct lease_keeper {
 	struct bp_attachment attachment;
 	bp_pool *pool;
 	int fd;
@@ -27,7 +27,7 @@ static int isolate(unsigned fd)
 
 static void *hold(void *argument)
 {
-	struct lease_holder *holder = argument;
+	struct lease_keeper *holder = argument;
 	const int error = holder->error = isolate((unsigned)holder->fd);
 
 	sem_post(&holder->started);
@@ -41,7 +41,7 @@ static void *hold(void *argument)
 
 static void on_close(struct bp_attachment *attachment)
 {
-	struct lease_holder *holder = BP_CONTAINER_OF(attachment, struct lease_holder, attachment);
+	struct lease_keeper *holder = BP_CONTAINER_OF(attachment, struct lease_keeper, attachment);
 
 	if (holder->running) {
 		sem_post(&holder->stop);
@@ -53,10 +53,10 @@ static void on_close(struct bp_attachment *attachment)
 
 static void on_fork(struct bp_attachment *attachment)
 {
-	BP_CONTAINER_OF(attachment, struct lease_holder, attachment)->running = false;
+	BP_CONTAINER_OF(attachment, struct lease_keeper, attachment)->running = false;
 }
 
-int bp_lease_holder_start(bp_pool *pool)
+int bp_lease_keeper_start(bp_pool *pool)
 {
 	int fd;
 
@@ -64,7 +64,7 @@ int bp_lease_holder_start(bp_pool *pool)
 	if (r < 0 || bp_lease_kept_by_mapping(fd))
 		return r;
 
-	struct lease_holder *holder = calloc(1, sizeof(*holder));
+	struct lease_keeper *holder = calloc(1, sizeof(*holder));
 	if (!holder)
 		return -ENOMEM;
 	holder->attachment = (struct bp_attachment){ .close = on_close, .forked = on_fork };

@@ -12,4 +12,4 @@
 #include <bufpool/pool.h>
 
 /* Starts the thread if the region's file system needs one. bp_close() ends it. */
-int bp_lease_holder_start(bp_pool *pool);
+int bp_lease_keeper_start(bp_pool *pool);

@@ -64,11 +64,11 @@ int bp_pool_check_slowly(const bp_pool *pool)
 	return 0;
 }
 
-int bp_pool_settle(bp_pool *pool)
+int bp_pool_await_sweep(bp_pool *pool)
 {
 	const int r = bp_pool_check_to_read(pool);
 
-	return r < 0 || !pool->link ? r : bp_uplink_settle(pool->link);
+	return r < 0 || !pool->link ? r : bp_uplink_await_sweep(pool->link);
 }
 
 int bp_pool_usable(const bp_pool *pool)

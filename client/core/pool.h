@@ -26,7 +26,8 @@ struct bp_pool {
 	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
 	/* From bp_connect_child() until its fork; see client/connect/fork.c. */
-	const struct bp_pool *lender; /* the owner of the mapping, or NULL if that is this one */
+	const struct bp_pool
+		*mapping_owner; /* the owner of the mapping, or NULL if that is this one */
 	pthread_t forker;
 	pid_t parent_pid;
 
@@ -50,7 +51,7 @@ struct bp_pool {
 	struct bp_attachment *attachments;
 	struct bp_pool *next;
 
-	/* The allocator's last resort, which belongs to messaging; see shm/message/shed.h. */
+	/* The allocator's last resort, which belongs to messaging; see shm/message/backlogs.h. */
 	bool (*drop_backlogs)(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);
 };
 
@@ -101,4 +102,4 @@ static inline int bp_pool_check(const bp_pool *pool)
 }
 
 /* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
-int bp_pool_settle(bp_pool *pool);
+int bp_pool_await_sweep(bp_pool *pool);

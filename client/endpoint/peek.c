@@ -180,7 +180,7 @@ int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *conte
 		if (!envelope)
 			continue;
 		bp_content_clear(&content);
-		bp_envelope_read_enclosed(envelope, &content);
+		bp_envelope_read_attached(envelope, &content);
 		content.deliveries = 0;
 		if (bp_topic_still_has(&topic, envelope, position) && retain(&peek, &content))
 			show_and_release(&peek, &content,

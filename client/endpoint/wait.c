@@ -65,7 +65,7 @@ static bool spin(const struct wait *wait)
 static uint32_t others_turn(const struct wait *wait)
 {
 	const uint32_t holder =
-		wait->event == BP_QUEUE_ROOM ? atomic_load(&wait->entry->turn.holder) : 0;
+		wait->event == BP_QUEUE_ROOM ? atomic_load(&wait->entry->turn.sender) : 0;
 
 	return holder == wait->turn ? 0 : holder;
 }
@@ -77,12 +77,12 @@ static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 	uint32_t next = wait->turn ? wait->turn + 2 : (uint32_t)now_ns | 1;
 
 	if (!wait->turn && (!wait->has_slept || now_ns - wait->start_ns < TURN_AFTER_NS ||
-			    atomic_load(&entry->turn.holder)))
+			    atomic_load(&entry->turn.sender)))
 		return;
 	/* A receiver that does not know of turns would not wake the holder. */
 	if (bp_channel_has_old_opener(&wait->endpoint->pool->region, entry))
 		next = 0;
-	wait->turn = bp_cas32(&entry->turn.holder, wait->turn, next) ? next : 0;
+	wait->turn = bp_cas32(&entry->turn.sender, wait->turn, next) ? next : 0;
 	BP_KILL_POINT("message.turn_taken");
 }
 
@@ -98,7 +98,7 @@ static uint64_t yield(struct wait *wait, uint32_t holder, uint64_t now_ns)
 	}
 	if (now_ns - wait->others_turn_ns < TURN_ANSWER_NS)
 		return wait->others_turn_ns + TURN_ANSWER_NS - now_ns;
-	bp_cas32(&turn->holder, holder, 0);
+	bp_cas32(&turn->sender, holder, 0);
 	return 0;
 }
 
@@ -173,7 +173,7 @@ static void finish(const struct wait *wait, int result)
 	bp_endpoint *endpoint = wait->endpoint;
 
 	if (wait->turn)
-		bp_cas32(&wait->entry->turn.holder, wait->turn, 0);
+		bp_cas32(&wait->entry->turn.sender, wait->turn, 0);
 
 	/* One receive can make room for several senders, if the limit is on bytes. */
 	const bool may_owe =

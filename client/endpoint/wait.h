@@ -6,7 +6,7 @@
 /* Whether a sender must wait before its first try, because it is another sender's turn. */
 static inline bool bp_endpoint_must_yield(const bp_endpoint *endpoint, int timeout_ms)
 {
-	return bp_unlikely(bp_load_relaxed(&endpoint->member.destination.entry->turn.holder)) &&
+	return bp_unlikely(bp_load_relaxed(&endpoint->member.destination.entry->turn.sender)) &&
 	       timeout_ms != 0;
 }
 

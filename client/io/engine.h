@@ -18,7 +18,7 @@ struct bp_engine {
 	/* Takes one result, if there is any. */
 	bool (*next)(struct bp_engine *engine, struct bp_step_result *result);
 	/* Starts what was queued while results were taken, and brings `fd` up to date. */
-	void (*settle)(struct bp_engine *engine);
+	void (*flush)(struct bp_engine *engine);
 	/* Hurries a step that has started towards its result. */
 	int (*cancel)(struct bp_engine *engine, struct bp_step *step);
 	/* False once the program has closed `fd`, whose number may be another file's by now. */

@@ -48,8 +48,8 @@ static void on_fork(struct bp_attachment *attachment)
 static int registry_init(bp_registry *registry, const struct bp_registry_options *options)
 {
 	struct stat status;
-	int r = bp_io_pin_lease(registry->pool, registry->uring, registry->file_slot,
-				&registry->inflight);
+	int r = bp_io_keep_lease(registry->pool, registry->uring, registry->file_slot,
+				 &registry->inflight);
 
 	if (r < 0)
 		return r;
@@ -63,7 +63,7 @@ static int registry_init(bp_registry *registry, const struct bp_registry_options
 	r = bp_windows_init(&registry->windows, registry->pool, registry->uring,
 			    options->max_registered_bytes);
 	if (r < 0)
-		bp_io_unpin_lease(registry->uring, registry->file_slot, &registry->inflight);
+		bp_io_drop_lease(registry->uring, registry->file_slot, &registry->inflight);
 	registry->windows.irreplaceable = true;
 	return r;
 }
@@ -112,7 +112,7 @@ void bp_registry_close(bp_registry *registry)
 		return;
 	if (registry->uring) {
 		bp_windows_unregister(&registry->windows);
-		bp_io_unpin_lease(registry->uring, registry->file_slot, &registry->inflight);
+		bp_io_drop_lease(registry->uring, registry->file_slot, &registry->inflight);
 	}
 	registry_free(registry);
 }

@@ -89,13 +89,13 @@ static int update_file_slot(struct io_uring *uring, int64_t file_slot, int fd)
 
 void bp_io_block_fork(bp_pool *pool)
 {
-	/* If this fails, so does bp_io_pin_lease(), and that is where it is reported. */
+	/* If this fails, so does bp_io_keep_lease(), and that is where it is reported. */
 	(void)bp_pool_lease_fd(pool, &(int){ -1 });
 	bp_fork_block();
 }
 
-int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
-		    struct bp_inflight_list *list)
+int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
+		     struct bp_inflight_list *list)
 {
 	int lease = -1;
 	int r = bp_pool_lease_fd(pool, &lease);
@@ -116,11 +116,11 @@ int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
 	/* A child that had the ring mapped would keep it, and so the lease, beyond our death. */
 	r = io_uring_ring_dontfork(uring);
 	if (r < 0)
-		bp_io_unpin_lease(uring, file_slot, list);
+		bp_io_drop_lease(uring, file_slot, list);
 	return r;
 }
 
-void bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list)
+void bp_io_drop_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list)
 {
 	if (file_slot == BP_IO_NEW_FILE_TABLE)
 		io_uring_unregister_files(uring);

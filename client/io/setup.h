@@ -10,7 +10,7 @@
 /* A result is an int, and the kernel cuts longer transfers short anyway. */
 #define BP_IO_TRANSFER_MAX_BYTES BP_GIB
 
-/* Asks bp_io_pin_lease() to make the ring's file table. */
+/* Asks bp_io_keep_lease() to make the ring's file table. */
 #define BP_IO_NEW_FILE_TABLE (-1)
 
 /* Adds the phrases, and writes as much as the caller's release knows, or zeroes beyond ours. */
@@ -23,7 +23,7 @@ uint64_t bp_io_memlock_limit(void);
 enum bp_io_reason bp_io_reason_of(int error);
 
 /*
- * bp_fork_block(), for bp_io_pin_lease(). If the program has closed the lease's descriptor, this
+ * bp_fork_block(), for bp_io_keep_lease(). If the program has closed the lease's descriptor, this
  * gets a new one first, since the daemon cannot always be asked under that lock.
  */
 void bp_io_block_fork(bp_pool *pool);
@@ -33,11 +33,11 @@ void bp_io_block_fork(bp_pool *pool);
  * ring only after its last request, so the buffers of those requests are not swept before. It
  * opens `list` if it can, so that the rest of what a dead process left need not wait.
  */
-int bp_io_pin_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
-		    struct bp_inflight_list *list);
+int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
+		     struct bp_inflight_list *list);
 
 /* Lets go of it at once; the kernel takes a closed ring apart only in the background. */
-void bp_io_unpin_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list);
+void bp_io_drop_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list);
 
 static inline bool bp_io_range_is_within(const struct bp_buf *range, const struct bp_buf *whole)
 {

@@ -273,7 +273,7 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 	return true;
 }
 
-static void settle(struct bp_engine *engine)
+static void flush(struct bp_engine *engine)
 {
 	BP_NO_CANCEL();
 
@@ -348,7 +348,7 @@ int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engi
 		.engine = { .start = start,
 			    .run = run,
 			    .next = next,
-			    .settle = settle,
+			    .flush = flush,
 			    .cancel = cancel,
 			    .is_intact = is_intact,
 			    .forked = close_all,

@@ -227,7 +227,7 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 }
 
 /* A failure shows again in the next run(). */
-static void settle(struct bp_engine *engine)
+static void flush(struct bp_engine *engine)
 {
 	fill_entries(self_of(engine));
 	if (io_uring_sq_ready(engine->uring) > 0)
@@ -285,7 +285,7 @@ static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *pr
 	if (r >= 0 && provided->shared)
 		r = io_uring_register_buf_ring(engine->uring, &buffers, 0);
 	if (r >= 0)
-		r = bp_io_pin_lease(pool, engine->uring, BP_IO_NEW_FILE_TABLE, provided->inflight);
+		r = bp_io_keep_lease(pool, engine->uring, BP_IO_NEW_FILE_TABLE, provided->inflight);
 	return r;
 }
 
@@ -312,7 +312,7 @@ int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provi
 		.start = start,
 		.run = run,
 		.next = next,
-		.settle = settle,
+		.flush = flush,
 		.cancel = cancel,
 		.is_intact = is_intact,
 		.forked = forked,

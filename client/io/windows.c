@@ -120,7 +120,7 @@ static void drop(struct bp_windows *windows, uint32_t slot)
 	publish(windows, windows->registered_bytes);
 	windows->n_filled--;
 	windows->n_pairs -= !has_partner(windows, window->span.start);
-	windows->crowded = false;
+	windows->is_full = false;
 	*window = (struct bp_window){ 0 };
 }
 
@@ -196,7 +196,7 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 	if (windows->n_pairs >= windows->max_pairs && windows->n_filled < windows->n_slots &&
 	    windows->error == 0 && has_partner(windows, start))
 		return true;
-	if (windows->crowded) {
+	if (windows->is_full) {
 		windows->missed_bytes += BP_MAX(transfer_bytes, MISSED_BYTES_AT_LEAST);
 		if (windows->missed_bytes < MISSED_BYTES_PER_ATTEMPT)
 			return false;
@@ -204,13 +204,13 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 		if (!windows->irreplaceable)
 			drop_idle(windows);
 	}
-	windows->crowded =
+	windows->is_full =
 		windows->n_filled == windows->n_slots || windows->n_pairs >= windows->max_pairs;
-	if (windows->crowded) {
+	if (windows->is_full) {
 		windows->reason = windows->limit;
 		windows->error = 0;
 	}
-	return !windows->crowded;
+	return !windows->is_full;
 }
 
 /* Puts a span into a slot, in place of what that has. If the kernel refuses, the slot stays. */
@@ -222,7 +222,7 @@ static int register_span(struct bp_windows *windows, uint32_t slot, const struct
 	if (r < 0) {
 		/* Other rings of this user may unlock memory, so -ENOMEM is worth another try. */
 		note_refusal(windows, r);
-		windows->crowded = true;
+		windows->is_full = true;
 		windows->refused = r != -ENOMEM;
 		return BP_NO_WINDOW;
 	}
@@ -261,7 +261,7 @@ static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 	struct bp_span span;
 
 	/* After a refusal for want of locked memory, each attempt would pin pages in vain. */
-	if (windows->refused || (windows->crowded && windows->error != 0) ||
+	if (windows->refused || (windows->is_full && windows->error != 0) ||
 	    !bp_span_find(windows->pool, start, windows->shift, &span) ||
 	    !covers(&span, old->start, old->bytes))
 		return BP_NO_WINDOW;
@@ -315,7 +315,7 @@ int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes
 
 void bp_windows_describe(const struct bp_windows *windows, struct bp_io_stats *stats)
 {
-	const bool shut_out = windows->crowded && windows->n_filled == 0;
+	const bool shut_out = windows->is_full && windows->n_filled == 0;
 
 	stats->path = windows->uring && !shut_out ? BP_IO_PATH_FIXED : BP_IO_PATH_UNREGISTERED;
 	stats->reason = windows->reason;

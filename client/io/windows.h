@@ -38,7 +38,7 @@ struct bp_windows {
 	uint32_t change_count; /* the pool's, at the last search for stale windows */
 	bool search_again; /* an overdue window has lost its last user */
 	uint64_t missed_bytes; /* moved unregistered since the last attempt to make room */
-	bool crowded; /* the table or the user's locked memory is full */
+	bool is_full; /* the table or the user's locked memory is full */
 	bool irreplaceable; /* set by an owner that cannot say when a window is in use */
 	bool refused; /* the kernel will not register this pool at all */
 	enum bp_io_reason limit; /* what a full table is due to */

@@ -5,13 +5,13 @@
 #include "util/util.h"
 
 #define FORK_PATIENCE_NS BP_NS_PER_S
-#define GATE_SLICE_NS (50 * BP_NS_PER_MS)
+#define TURNSTILE_SLICE_NS (50 * BP_NS_PER_MS)
 #define NO_FORK UINT64_MAX
 
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
-/* Threads pass through `gate` on their way to `mutex`. A fork holds the gate alone. */
-static pthread_mutex_t gate = PTHREAD_MUTEX_INITIALIZER;
+/* Threads pass through `turnstile` on their way to `mutex`. A fork holds the turnstile alone. */
+static pthread_mutex_t turnstile = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t fork_overdue_ns = NO_FORK;
 
@@ -22,10 +22,10 @@ static THREAD_LOCAL bool forking;
 static int holder_cancel_state;
 static void (*parent_handler)(void), (*child_handler)(void);
 
-/* False if an overdue fork has the gate. */
-static bool enter_gate(void)
+/* False if an overdue fork has the turnstile. */
+static bool enter_turnstile(void)
 {
-	int error = pthread_mutex_trylock(&gate);
+	int error = pthread_mutex_trylock(&turnstile);
 
 	while (error && bp_now_ns() < fork_overdue_ns) {
 		struct timespec until;
@@ -33,8 +33,8 @@ static bool enter_gate(void)
 		/* ThreadSanitizer does not know pthread_mutex_clocklock(). */
 		clock_gettime(CLOCK_REALTIME, &until);
 		until = bp_timespec((uint64_t)until.tv_sec * BP_NS_PER_S + (uint64_t)until.tv_nsec +
-				    GATE_SLICE_NS);
-		error = pthread_mutex_timedlock(&gate, &until);
+				    TURNSTILE_SLICE_NS);
+		error = pthread_mutex_timedlock(&turnstile, &until);
 	}
 	return !error;
 }
@@ -44,11 +44,12 @@ void bp_fork_block(void)
 	if (depth++ > 0)
 		return;
 
-	/* The forking thread has the gate already, when a program's handler calls the library. */
-	const bool entered = !forking && enter_gate();
+	/* The forking thread has the turnstile already, when a program's handler calls the library.
+	 */
+	const bool entered = !forking && enter_turnstile();
 	pthread_mutex_lock(&mutex);
 	if (entered)
-		pthread_mutex_unlock(&gate);
+		pthread_mutex_unlock(&turnstile);
 	holder_cancel_state = bp_cancel_disable();
 }
 
@@ -67,10 +68,10 @@ bool bp_fork_is_blocked(void)
 
 static void before_fork(void)
 {
-	pthread_mutex_lock(&gate);
+	pthread_mutex_lock(&turnstile);
 	forking = true;
 
-	/* Waits for the thread that passed the gate last. */
+	/* Waits for the thread that passed the turnstile last. */
 	bp_fork_block();
 	fork_overdue_ns = bp_now_ns() + FORK_PATIENCE_NS;
 	bp_fork_unblock();
@@ -84,7 +85,7 @@ static void after_fork(void (*handler)(void))
 
 	fork_overdue_ns = NO_FORK;
 	forking = false;
-	pthread_mutex_unlock(&gate);
+	pthread_mutex_unlock(&turnstile);
 }
 
 static void after_fork_in_parent(void)

@@ -1,3 +1,3 @@
 client_sources += \
-	client/uplink/request-gate.c client/uplink/request-gate.h \
+	client/uplink/request-lock.c client/uplink/request-lock.h \
 	client/uplink/uplink.c client/uplink/uplink.h

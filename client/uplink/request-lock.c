@@ -1,97 +1,97 @@
-#include "client/uplink/request-gate.h"
+#include "client/uplink/request-lock.h"
 
 #include "client/process/fork-lock.h"
 
 /* A heartbeat is dated when it is noticed, so a limit can be overrun by this much. */
 #define LOOK_NS (250 * BP_NS_PER_MS)
 
-void bp_request_gate_init(struct bp_request_gate *gate)
+void bp_request_lock_init(struct bp_request_lock *lock)
 {
 	pthread_condattr_t attributes;
 
-	pthread_mutex_init(&gate->mutex, NULL);
+	pthread_mutex_init(&lock->mutex, NULL);
 	pthread_condattr_init(&attributes);
 	pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
-	pthread_cond_init(&gate->left, &attributes);
+	pthread_cond_init(&lock->left, &attributes);
 	pthread_condattr_destroy(&attributes);
 }
 
-void bp_request_gate_heard(struct bp_request_gate *gate)
+void bp_request_lock_heard(struct bp_request_lock *lock)
 {
-	gate->heard_ns = bp_now_ns();
+	lock->heard_ns = bp_now_ns();
 }
 
-static void listen_for_heartbeat(struct bp_request_gate *gate)
+static void listen_for_heartbeat(struct bp_request_lock *lock)
 {
-	if (!gate->header)
+	if (!lock->header)
 		return;
 
-	const uint64_t heartbeat = bp_daemon_heartbeat(gate->header);
-	if (gate->heartbeat == heartbeat)
+	const uint64_t heartbeat = bp_daemon_heartbeat(lock->header);
+	if (lock->heartbeat == heartbeat)
 		return;
-	bp_request_gate_heard(gate);
-	gate->heartbeat = heartbeat;
+	bp_request_lock_heard(lock);
+	lock->heartbeat = heartbeat;
 }
 
-struct bp_silence_limit bp_request_gate_begin(struct bp_request_gate *gate, uint64_t length_ns)
+struct bp_silence_limit bp_request_lock_begin(struct bp_request_lock *lock, uint64_t length_ns)
 {
 	const struct bp_silence_limit limit = { bp_now_ns(), length_ns };
 
-	listen_for_heartbeat(gate);
+	listen_for_heartbeat(lock);
 	return limit;
 }
 
-uint64_t bp_request_gate_left_ns(struct bp_request_gate *gate, struct bp_silence_limit limit)
+uint64_t bp_request_lock_left_ns(struct bp_request_lock *lock, struct bp_silence_limit limit)
 {
-	listen_for_heartbeat(gate);
+	listen_for_heartbeat(lock);
 
-	const uint64_t heard_ns = gate->heard_ns, now_ns = bp_now_ns();
+	const uint64_t heard_ns = lock->heard_ns, now_ns = bp_now_ns();
 	const uint64_t end_ns = BP_MAX(limit.start_ns, heard_ns) + limit.length_ns;
 	return now_ns < end_ns ? BP_MIN(end_ns - now_ns, LOOK_NS) : 0;
 }
 
 /* False once the limit has run out. */
-static bool await_leaving_locked(struct bp_request_gate *gate, const struct bp_silence_limit *limit)
+static bool await_leaving_locked(struct bp_request_lock *lock, const struct bp_silence_limit *limit)
 {
 	if (!limit) {
-		pthread_cond_wait(&gate->left, &gate->mutex);
+		pthread_cond_wait(&lock->left, &lock->mutex);
 		return true;
 	}
 
-	/* We hold the fork lock, and the thread in the gate may be waiting for it: give up. */
+	/* We hold the fork lock, and the thread in the lock may be waiting for it: give up. */
 	if (bp_fork_is_blocked() && bp_now_ns() - limit->start_ns >= limit->length_ns)
 		return false;
 
-	const uint64_t left_ns = bp_request_gate_left_ns(gate, *limit);
+	const uint64_t left_ns = bp_request_lock_left_ns(lock, *limit);
 	const struct timespec end = bp_timespec(bp_now_ns() + left_ns);
 	if (left_ns > 0)
-		pthread_cond_timedwait(&gate->left, &gate->mutex, &end);
+		pthread_cond_timedwait(&lock->left, &lock->mutex, &end);
 	return left_ns > 0;
 }
 
-int bp_request_gate_enter(struct bp_request_gate *gate, const struct bp_silence_limit *limit,
+int bp_request_lock_enter(struct bp_request_lock *lock, const struct bp_silence_limit *limit,
 			  bool to_grow)
 {
 	int r = 0;
 
-	pthread_mutex_lock(&gate->mutex);
-	for (const uint64_t n_growths = gate->n_growths; r == 0 && gate->taken;) {
-		if (!await_leaving_locked(gate, limit))
+	pthread_mutex_lock(&lock->mutex);
+	for (const uint64_t n_growths = lock->n_growths; r == 0 && lock->taken;) {
+		if (!await_leaving_locked(lock, limit))
 			r = -ETIMEDOUT;
-		else if (to_grow && gate->n_growths != n_growths)
-			r = BP_REQUEST_GATE_GROWN;
+		else if (to_grow && lock->n_growths != n_growths)
+			r = BP_REQUEST_LOCK_GROWN;
 	}
 	if (r == 0)
-		gate->taken = true;
-	pthread_mutex_unlock(&gate->mutex);
+		lock->taken = true;
+	pthread_mutex_unlock(&lock->mutex);
 	return r;
 }
 
-void bp_request_gate_leave(struct bp_request_gate *gate, bool grown)
+void bp_request_lock_leave(struct bp_request_lock *lock, bool grown)
 {
-	pthread_mutex_lock(&gate->mutex);
-	gate->taken = false;
-	gate->n_growths += grown;
-	pthread_cond_broadcast(&gate->left);
-	pthread_mutex_unlock(&gate->mutex);
+	pthread_mutex_lock(&lock->mutex);
+	lock->taken = false;
+	lock->n_growths += grown;
+	pthread_cond_broadcast(&lock->left);
+	pthread_mutex_unlock(&lock->mutex);
 }

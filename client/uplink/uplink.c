@@ -7,7 +7,7 @@
 
 #include "client/process/fork-lock.h"
 #include "client/process/ownedfd.h"
-#include "client/uplink/request-gate.h"
+#include "client/uplink/request-lock.h"
 #include "proto/wire.h"
 #include "shm/manage/extension-tables.h"
 #include "shm/region/capabilities.h"
@@ -35,7 +35,7 @@ struct bp_uplink {
 	bool marked; /* every lease descriptor that it has kept has the process mark */
 	int *wanted_lease; /* where an unmarked one is to go, while one is asked for */
 
-	struct bp_request_gate gate; /* whoever has passed it may use the socket and the rest */
+	struct bp_request_lock request_lock; /* whoever holds it may use the socket and the rest */
 	uint64_t serial;
 	uint32_t token;
 	uint64_t capabilities; /* as the latest daemon granted them */
@@ -73,7 +73,7 @@ static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
 			return -ECONNREFUSED;
 		if (errno != EAGAIN && errno != EINTR)
 			return bp_errno();
-		if (bp_request_gate_left_ns(&link->gate, limit) == 0)
+		if (bp_request_lock_left_ns(&link->request_lock, limit) == 0)
 			return -ETIMEDOUT;
 		bp_pause_ns(RETRY_NS);
 	}
@@ -83,7 +83,8 @@ static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
 static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limit limit)
 {
 	for (;;) {
-		const uint64_t left_ms = bp_request_gate_left_ns(&link->gate, limit) / BP_NS_PER_MS;
+		const uint64_t left_ms =
+			bp_request_lock_left_ns(&link->request_lock, limit) / BP_NS_PER_MS;
 		const int n = poll(&(struct pollfd){ fd, POLLIN, 0 }, 1, (int)left_ms + 1);
 
 		if (n > 0)
@@ -178,7 +179,7 @@ static int await_reply(struct bp_uplink *link, Bp__Wire__Reply *reply,
 			r = receive(link, fd, reply);
 	} while (r == -EAGAIN || (r == 0 && reply->serial != link->serial && reply->serial != 0));
 	if (r == 0)
-		bp_request_gate_heard(&link->gate);
+		bp_request_lock_heard(&link->request_lock);
 	return r;
 }
 
@@ -266,7 +267,8 @@ static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wi
 			r = exchange(link, request, reply, answer);
 			n_deaths += means_no_daemon(r);
 		}
-		if (!means_no_daemon(r) || bp_request_gate_left_ns(&link->gate, restart) == 0)
+		if (!means_no_daemon(r) ||
+		    bp_request_lock_left_ns(&link->request_lock, restart) == 0)
 			break;
 		bp_pause_ns(RETRY_NS);
 	}
@@ -280,7 +282,7 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 	const uint64_t quick_ns = wait == BP_UPLINK_GLANCE ? GLANCE_NS : QUICK_NS;
 	const bool grows = request && request->body_case == BP__WIRE__REQUEST__BODY_GROW;
 	const struct bp_silence_limit answer =
-		bp_request_gate_begin(&link->gate, quick ? quick_ns : ANSWER_NS + extra_ns);
+		bp_request_lock_begin(&link->request_lock, quick ? quick_ns : ANSWER_NS + extra_ns);
 	BP_NO_CANCEL();
 
 	if (quick && answer.start_ns < link->silent_until_ns)
@@ -289,14 +291,14 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 	/*
 	 * A thread that waits out a restart must not hold up those that have other things to try.
 	 */
-	int r = bp_request_gate_enter(&link->gate, quick ? &answer : NULL, grows);
-	if (r == BP_REQUEST_GATE_GROWN)
+	int r = bp_request_lock_enter(&link->request_lock, quick ? &answer : NULL, grows);
+	if (r == BP_REQUEST_LOCK_GROWN)
 		return 0;
 	if (r == 0) {
 		r = link->replaced
 			    ? -EREMCHG
 			    : call_alone(link, request, reply, quick ? 0 : RESTART_NS, answer);
-		bp_request_gate_leave(&link->gate, grows && r == 0 && !reply->error);
+		bp_request_lock_leave(&link->request_lock, grows && r == 0 && !reply->error);
 	}
 	if (wait != BP_UPLINK_GLANCE)
 		link->silent_until_ns = r == -ETIMEDOUT ? bp_now_ns() + SILENCE_NS : 0;
@@ -374,7 +376,7 @@ static Bp__Wire__Request settle_request(void)
 	return request;
 }
 
-int bp_uplink_settle(struct bp_uplink *link)
+int bp_uplink_await_sweep(struct bp_uplink *link)
 {
 	Bp__Wire__Request request = settle_request();
 
@@ -444,7 +446,7 @@ static int map_extension(const struct bp_uplink *link, struct bp_region *region)
  */
 static int greet_first(struct bp_uplink *link)
 {
-	const struct bp_silence_limit limit = bp_request_gate_begin(&link->gate, ATTACH_NS);
+	const struct bp_silence_limit limit = bp_request_lock_begin(&link->request_lock, ATTACH_NS);
 	int r = greet(link, limit);
 
 	for (unsigned i = 0; r == -ECONNRESET && i < ATTACH_RETRIES; i++) {
@@ -485,7 +487,7 @@ int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *li
 	    (bp_directory_read(&directory, &identity, extension_file(link)) < 0 ||
 	     directory.id != like->extension.id))
 		return -EREMCHG;
-	link->gate.header = like->header;
+	link->request_lock.header = like->header;
 	*token = link->token;
 	return 0;
 }
@@ -523,7 +525,7 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 	bp_fork_unblock();
 	bp_region_assume(region, link->token);
 	if (r == 0)
-		link->gate.header = region->header;
+		link->request_lock.header = region->header;
 
 	/* Mapping a file takes no memory, so what ran out is address space. */
 	return r == -ENOMEM ? -EADDRNOTAVAIL : r;
@@ -550,7 +552,7 @@ int bp_uplink_new(const char *socket_path, struct bp_uplink **linkp)
 	if (!link)
 		return -ENOMEM;
 	link->socket.fd = link->lease.fd = link->data_fd = link->extension_fd = -1;
-	bp_request_gate_init(&link->gate);
+	bp_request_lock_init(&link->request_lock);
 
 	const int r = resolve(link, socket_path);
 	if (r < 0)
@@ -579,8 +581,8 @@ void bp_uplink_leave(struct bp_uplink *link)
 
 	if (!link)
 		return;
-	link->gate.header = NULL; /* the region is unmapped by now */
+	link->request_lock.header = NULL; /* the region is unmapped by now */
 	exchange(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT,
-		 bp_request_gate_begin(&link->gate, FAREWELL_NS));
+		 bp_request_lock_begin(&link->request_lock, FAREWELL_NS));
 	hang_up(link);
 }

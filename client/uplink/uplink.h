@@ -65,7 +65,7 @@ int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle);
 int bp_uplink_take(struct bp_uplink *link, uint64_t size, uint64_t *handle);
 int bp_uplink_trim(struct bp_uplink *link);
-int bp_uplink_settle(struct bp_uplink *link);
+int bp_uplink_await_sweep(struct bp_uplink *link);
 
 /* Attaches again without waiting for a daemon to come, only to learn whose the socket is now. */
 int bp_uplink_probe(struct bp_uplink *link, enum bp_uplink_wait wait);

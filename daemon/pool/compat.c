@@ -46,7 +46,7 @@ static void switch_claims(struct bp_region *region, uint64_t common, bool first)
 	if (!bp_barrier_register())
 		bp_barrier_for_all();
 	if (!(common & BP_CAP_HAZARDS))
-		bp_hazards_park(region);
+		bp_hazards_defer_claims(region);
 	store_capabilities(region, common);
 
 	/* Threads that go back to plain stores forget what they have cached, so it is taken now. */

@@ -38,7 +38,7 @@ static bool is_alive(struct bp_region *region, uint32_t token)
 	/* Our claim proves every other daemon dead, even if its lease is the last thing to go. */
 	if (bp_token_slot(token) == BP_DAEMON_SLOT)
 		return token == region->token;
-	return bp_lease_holder_lives(manager->storage->fd, token);
+	return bp_lease_keeper_lives(manager->storage->fd, token);
 }
 
 static void on_damage(struct bp_region *region, const char *what)

@@ -69,16 +69,16 @@ static int refuse_attach(const struct bp_session *session, int error)
  * Those who have just died may hold what a request needs, so it is refused only after they have
  * been swept. True the first time: the request is then to be tried again on a later turn.
  */
-static bool settle_first(struct bp_session *session)
+static bool sweep_first(struct bp_session *session)
 {
-	if (session->settling)
+	if (session->awaits_sweep)
 		return false;
 
 	const unsigned n_clients = session->table->n_clients;
-	session->settling = true;
-	session->settle_mark = bp_departures_sweep(session->table);
+	session->awaits_sweep = true;
+	session->sweep_mark = bp_departures_sweep(session->table);
 	return session->table->n_clients != n_clients ||
-	       !bp_departures_are_swept(session->table, session->settle_mark);
+	       !bp_departures_are_swept(session->table, session->sweep_mark);
 }
 
 static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
@@ -91,7 +91,7 @@ static int enter(struct bp_session *session, const Bp__Wire__Attach *attach)
 
 	const int r = bp_client_table_enter(session->table, &session->peer, session->fd,
 					    attach->observer);
-	return r == -EUSERS && settle_first(session) ? -EINPROGRESS : r;
+	return r == -EUSERS && sweep_first(session) ? -EINPROGRESS : r;
 }
 
 static void grant_capabilities(const struct bp_session *session, struct answer *answer)
@@ -206,7 +206,7 @@ static int grant(struct bp_session *session, const Bp__Wire__Request *request,
 	if ((r == -ENOMEM || r == -ENOSPC) && request->body_case != BP__WIRE__REQUEST__BODY_TAKE &&
 	    bp_committer_end_fallback(&session->table->manager->committer))
 		r = provide(session, request, reply);
-	if (r == -EINPROGRESS || ((r == -ENOMEM || r == -ENOSPC) && settle_first(session)))
+	if (r == -EINPROGRESS || ((r == -ENOMEM || r == -ENOSPC) && sweep_first(session)))
 		return -EINPROGRESS;
 	if (r == -ENOSPC)
 		bp_log_limited(LOG_WARNING, "no memory for %s: the backing file system is full",
@@ -225,9 +225,9 @@ static int grant(struct bp_session *session, const Bp__Wire__Request *request,
 
 static int settle(struct bp_session *session)
 {
-	session->settling = true;
-	session->settle_mark = bp_departures_sweep_for(session->table, session->peer.token);
-	return bp_departures_are_swept(session->table, session->settle_mark) ? 0 : -EINPROGRESS;
+	session->awaits_sweep = true;
+	session->sweep_mark = bp_departures_sweep_for(session->table, session->peer.token);
+	return bp_departures_are_swept(session->table, session->sweep_mark) ? 0 : -EINPROGRESS;
 }
 
 static int dispatch(struct bp_session *session, const Bp__Wire__Request *request,
@@ -235,10 +235,10 @@ static int dispatch(struct bp_session *session, const Bp__Wire__Request *request
 {
 	const bool attaching = request->body_case == BP__WIRE__REQUEST__BODY_ATTACH;
 
-	if (session->settling && !bp_departures_are_swept(session->table, session->settle_mark))
+	if (session->awaits_sweep && !bp_departures_are_swept(session->table, session->sweep_mark))
 		return -EINPROGRESS;
 	/* A client that is closing has been swept by now, and still gets its answer. */
-	if (session->settling && request->body_case == BP__WIRE__REQUEST__BODY_SETTLE)
+	if (session->awaits_sweep && request->body_case == BP__WIRE__REQUEST__BODY_SETTLE)
 		return 0;
 	if (!session->peer.token)
 		return attaching ? attach(session, request->attach, answer) : -ENOTCONN;
@@ -280,7 +280,7 @@ static void drop_request(struct bp_session *session)
 	bp_committer_abandon(&session->table->manager->committer, &session->commit);
 	bp__wire__request__free_unpacked(session->request, NULL);
 	session->request = NULL;
-	session->settling = false;
+	session->awaits_sweep = false;
 }
 
 static int respond(struct bp_session *session)

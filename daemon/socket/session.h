@@ -10,8 +10,8 @@ struct bp_session {
 	struct bp_client_info peer; /* the token is 0 until it has attached */
 	Bp__Wire__Request *request; /* one that takes several slices of work, or NULL */
 	struct bp_commit commit;
-	bool settling; /* the request has had the dead swept, and goes on once they are gone */
-	uint64_t settle_mark;
+	bool awaits_sweep; /* the request has had the dead swept, and goes on once they are gone */
+	uint64_t sweep_mark;
 };
 
 /*

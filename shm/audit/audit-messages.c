@@ -59,8 +59,8 @@ static const char *word_fault(const struct bp_auditor *auditor,
 								       : "is a job of no endpoint";
 	case BP_USE_RETURNED:
 		return returned_fault(auditor, visited->word);
-	case BP_USE_ENCLOSED:
-		envelope = bp_envelope_at(region, bp_enclosed_envelope(visited->word));
+	case BP_USE_IN_ENVELOPE:
+		envelope = bp_envelope_at(region, bp_word_envelope(visited->word));
 		return envelope && atomic_load(&envelope->word_id) == visited->word_id &&
 				       bp_owner_state(atomic_load(&envelope->owner)) !=
 					       BP_ENVELOPE_LOOSE

@@ -39,14 +39,14 @@ static void unpark_finished(struct bp_region *region)
 			continue;
 
 		const uint64_t word = word_of(region, handle);
-		if (bp_word_is_parked(word))
+		if (bp_word_is_deferred(word))
 			bp_cas(&region->records[bp_handle_index(handle)].word, word,
-			       bp_word_unparked(word));
+			       bp_word_undeferred(word));
 		atomic_store(&entry->parked, 0);
 	}
 }
 
-void bp_hazards_park(struct bp_region *region)
+void bp_hazards_defer_claims(struct bp_region *region)
 {
 	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
 		const uint64_t handle = hazard_of(region, number);
@@ -55,7 +55,8 @@ void bp_hazards_park(struct bp_region *region)
 		if (bp_word_state(word) != BP_STATE_CACHED)
 			continue;
 		atomic_store(&bp_cache_entry_at(region, number)->parked, handle);
-		bp_cas(&region->records[bp_handle_index(handle)].word, word, bp_word_parked(word));
+		bp_cas(&region->records[bp_handle_index(handle)].word, word,
+		       bp_word_deferred(word));
 	}
 }
 

@@ -62,4 +62,4 @@ static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely);
 
 /* Daemon only, inside a take, before it withdraws BP_CAP_HAZARDS. A later take undoes it. */
-void bp_hazards_park(struct bp_region *region);
+void bp_hazards_defer_claims(struct bp_region *region);

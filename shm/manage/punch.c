@@ -211,7 +211,7 @@ static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint
 }
 
 /* Whether the chunk has nothing but holes and free pages. Such a chunk never turns spare. */
-static bool is_deserted(const struct bp_locked *locked, uint32_t chunk)
+static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 {
 	struct bp_pages free = { 0 };
 
@@ -247,7 +247,7 @@ static bool take_free_pages(struct slice *slice, uint32_t chunk)
 	}
 	if (bp_locked_owns(&locked, chunk)) {
 		note_activity(&locked, chunk, slice->start_ns);
-		if (!is_deserted(&locked, chunk))
+		if (!is_unused(&locked, chunk))
 			any = slice->pass->thorough && make_holes(slice, &locked, chunk);
 		else if (are_idle(slice, chunk, all))
 			hand_over(&locked, chunk);

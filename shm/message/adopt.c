@@ -10,7 +10,7 @@
 
 static void drop_if_used(void *region, const struct bp_visited_word *visited)
 {
-	if (bp_word_is_returned(visited->word) || bp_word_is_enclosed(visited->word))
+	if (bp_word_is_returned(visited->word) || bp_word_is_in_envelope(visited->word))
 		bp_ref_drop(region, visited->word_id, visited->word);
 }
 

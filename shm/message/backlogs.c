@@ -1,4 +1,4 @@
-#include "shm/message/shed.h"
+#include "shm/message/backlogs.h"
 
 #include "shm/message/topic.h"
 #include "shm/region/memory-table.h"
@@ -39,9 +39,9 @@ static bool could_fit(const struct bp_region *region, uint64_t wanted_bytes, uin
 	return totals.live_bytes + wanted_bytes <= budget_bytes + backlog_bytes;
 }
 
-bool bp_shed(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds)
+bool bp_backlogs_drop(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds)
 {
-	const bool by_bytes = wanted_bytes != BP_SHED_FOR_ENVELOPE;
+	const bool by_bytes = wanted_bytes != BP_BACKLOGS_FOR_ENVELOPE;
 	struct bp_topic_view topic;
 	uint64_t heaviest = 0, total = 0;
 
@@ -60,8 +60,8 @@ bool bp_shed(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds
 		const struct backlog backlog = find_backlog(&topic, by_bytes);
 
 		if (backlog.weight > heaviest / 2)
-			bp_topic_trim_range(&topic, backlog.from,
-					    backlog.to - (backlog.to - backlog.from) / 2);
+			bp_topic_truncate_range(&topic, backlog.from,
+						backlog.to - (backlog.to - backlog.from) / 2);
 	}
 	return true;
 }

@@ -8,11 +8,11 @@
 #include "shm/region/region.h"
 
 /* In place of the bytes wanted: the call lacks an envelope, and so messages count, not bytes. */
-#define BP_SHED_FOR_ENVELOPE 0
+#define BP_BACKLOGS_FOR_ENVELOPE 0
 
 /*
  * Halves the largest backlogs. False if there is no use in trying the call again, which is also so
  * if the pool could not hold `wanted_bytes` without any backlog. `n_rounds` starts as 0 in each
  * call.
  */
-bool bp_shed(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);
+bool bp_backlogs_drop(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);

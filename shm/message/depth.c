@@ -29,7 +29,7 @@ uint64_t bp_channel_n_jobs(const struct bp_channel_view *channel)
 bool bp_channel_has_message(const struct bp_queue *queue)
 {
 	return bp_queue_ready(queue, BP_QUEUE_MESSAGE) ||
-	       (bp_returned_may_exist(queue->entry) && bp_channel_is_pinned(queue->entry) &&
+	       (bp_returned_may_exist(queue->entry) && bp_channel_is_extended(queue->entry) &&
 		bp_message_tables(queue->region));
 }
 
@@ -89,7 +89,7 @@ bool bp_channel_has_ended(struct bp_member *member)
 		const uint64_t n_announced = atomic_load(&channel->base.state->n_announced);
 		if (n_announced == n_searched)
 			return true;
-		if (bp_returned_uncover(channel))
+		if (bp_returned_rescan(channel))
 			return false;
 		atomic_store(&member->n_announced_searched, n_announced);
 	}

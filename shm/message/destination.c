@@ -14,8 +14,8 @@ static struct bp_channel_entry *entry_in_use(const struct bp_region *region,
 					     struct bp_message_tables *tables, uint32_t number)
 {
 	if (number < bp_channels_end(region))
-		return bp_channel_is_pinned(&region->channels[number]) ? &region->channels[number]
-								       : NULL;
+		return bp_channel_is_extended(&region->channels[number]) ? &region->channels[number]
+									 : NULL;
 	if (number < BP_CHANNELS_MAX || number - BP_CHANNELS_MAX >= bp_topics_end(tables))
 		return NULL;
 
@@ -171,7 +171,7 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 		bp_bits_clear(members, endpoint);
 		BP_KILL_POINT("message.member_left");
 		if (of_topic)
-			bp_topic_trim(&topic, 0);
+			bp_topic_truncate(&topic, 0);
 		bp_destination_wake_all(&destination);
 	}
 	atomic_store(&entry->token, 0);
@@ -183,7 +183,7 @@ static bool has_plain_openers(const struct bp_destination *destination)
 	       BP_CLIENT_SLOTS;
 }
 
-static bool is_deserted(const struct bp_destination *destination)
+static bool is_unused(const struct bp_destination *destination)
 {
 	/* Any other value is damage, which must not cost a lasting channel its messages. */
 	return atomic_load(&destination->state->temporary) == 1 &&
@@ -192,7 +192,7 @@ static bool is_deserted(const struct bp_destination *destination)
 
 static bool needs_tidying(const struct bp_destination *destination)
 {
-	return bp_destination_is_removed(destination) || is_deserted(destination);
+	return bp_destination_is_removed(destination) || is_unused(destination);
 }
 
 void bp_destination_tidy_locked(const struct bp_destination *destination)
@@ -211,7 +211,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	if (bp_is_topic(destination)) {
 		const struct bp_topic_view topic = bp_as_topic(destination);
 
-		bp_topic_trim(&topic, 0);
+		bp_topic_truncate(&topic, 0);
 		if (unopened)
 			atomic_store(&entry->state, BP_CHANNEL_UNUSED);
 		return;

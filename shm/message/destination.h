@@ -111,7 +111,7 @@ static inline enum bp_side bp_role_side(uint32_t role)
 		       : BP_RECEIVING_SIDE;
 }
 
-static inline bool bp_channel_is_pinned(const struct bp_channel_entry *entry)
+static inline bool bp_channel_is_extended(const struct bp_channel_entry *entry)
 {
 	return bp_bits_test(entry->openers, BP_DAEMON_SLOT);
 }

@@ -1,6 +1,6 @@
 #include "shm/message/envelope.h"
 
-#include "shm/message/shed.h"
+#include "shm/message/backlogs.h"
 #include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
@@ -10,7 +10,7 @@
 #define LOOKS 24U
 
 /* From this size on, a table has a map. */
-#define CROWDED (BP_ENVELOPES_MAX / 2)
+#define MANY_IN_USE (BP_ENVELOPES_MAX / 2)
 
 #define store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
 
@@ -142,13 +142,13 @@ static bp_noinline int claim_any(struct bp_region *region, enum bp_envelope_tabl
 {
 	const struct table table = table_of(region, which);
 
-	for (unsigned n_sheds = 0;;) {
+	for (unsigned n_rounds = 0;;) {
 		const uint32_t end = bp_load_bounded(table.count, BP_ENVELOPES_MAX);
 		const int found = search(&table, which, start, end);
 
 		if (found >= 0)
 			return found;
-		if (end >= CROWDED)
+		if (end >= MANY_IN_USE)
 			begin_map(region, which);
 		if (end < BP_ENVELOPES_MAX) {
 			const int r = grow(&table, end);
@@ -157,7 +157,7 @@ static bp_noinline int claim_any(struct bp_region *region, enum bp_envelope_tabl
 				return r;
 			start = end;
 		} else if (which != BP_COMMON_ENVELOPES ||
-			   !bp_shed(region, BP_SHED_FOR_ENVELOPE, &n_sheds)) {
+			   !bp_backlogs_drop(region, BP_BACKLOGS_FOR_ENVELOPE, &n_rounds)) {
 			return -ENOSPC;
 		}
 	}
@@ -236,7 +236,7 @@ void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *con
 		content->header[i] = atomic_load(&envelope->header[i]);
 }
 
-void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_content *content)
+void bp_envelope_read_attached(const struct bp_envelope *envelope, struct bp_content *content)
 {
 	content->handle = atomic_load(&envelope->handle);
 	content->ranged = true;
@@ -246,15 +246,15 @@ void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_con
 	bp_envelope_read(envelope, content);
 }
 
-static uint64_t enclosed_word(const struct bp_region *region, const struct bp_envelope *envelope,
+static uint64_t attached_word(const struct bp_region *region, const struct bp_envelope *envelope,
 			      uint64_t tagged)
 {
 	const uint32_t number = bp_envelope_number(region, envelope);
 	const uint32_t value = number < BP_ENVELOPES_MAX
 				       ? number
-				       : BP_ENCLOSED_IN_RESERVE | (number - BP_ENVELOPES_MAX);
+				       : BP_WORD_IN_RESERVE | (number - BP_ENVELOPES_MAX);
 
-	return bp_word_enclosed(tagged, value);
+	return bp_word_in_envelope(tagged, value);
 }
 
 /* The only reference to an unshared buffer needs no staging: no other thread can be moving it. */
@@ -267,20 +267,20 @@ static int move_into(struct bp_region *region, struct bp_envelope *envelope, uin
 	store_release(&envelope->word_id, index);
 	if (bp_buffer_handle(region, index, handle) == handle &&
 	    bp_cas(&region->records[index].word, bp_word_make(handle, region->slot_bits, 1),
-		   enclosed_word(region, envelope, handle)))
+		   attached_word(region, envelope, handle)))
 		return 0;
 
 	const int r = bp_ref_stage(region, handle, &staged, effect);
 	if (r < 0)
 		return r;
 	store_release(&envelope->word_id, staged.word_id);
-	bp_ref_move(staged.at, staged.word, enclosed_word(region, envelope, staged.word));
+	bp_ref_move(staged.at, staged.word, attached_word(region, envelope, staged.word));
 	return 0;
 }
 
-int bp_envelope_enclose(struct bp_region *region, enum bp_envelope_table table,
-			_Atomic uint32_t *cursor, const struct bp_content *content,
-			struct bp_effect *effect, struct bp_envelope **envelopep)
+int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
+		       _Atomic uint32_t *cursor, const struct bp_content *content,
+		       struct bp_effect *effect, struct bp_envelope **envelopep)
 {
 	const uint64_t index = bp_handle_index(content->handle);
 	struct bp_envelope *envelope = NULL;
@@ -317,7 +317,7 @@ bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envel
 	enclosed->at = bp_word_at(region, enclosed->word_id);
 	enclosed->word = enclosed->at ? atomic_load(enclosed->at) : 0;
 	return (enclosed->word & ~BP_WORD_SHARED) ==
-	       enclosed_word(region, envelope, enclosed->word);
+	       attached_word(region, envelope, enclosed->word);
 }
 
 bool bp_envelope_unpack(struct bp_region *region, struct bp_envelope *envelope, bp_word_id *word_id)

@@ -162,7 +162,7 @@ void bp_envelope_write(struct bp_envelope *envelope, const struct bp_content *co
 void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *content);
 
 /* The same with the handle and the range, of an envelope that encloses a reference. */
-void bp_envelope_read_enclosed(const struct bp_envelope *envelope, struct bp_content *content);
+void bp_envelope_read_attached(const struct bp_envelope *envelope, struct bp_content *content);
 
 /* Whether a message on a channel still points to it. */
 bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelope *envelope);
@@ -175,9 +175,9 @@ static inline bool bp_envelope_is_free(const struct bp_region *region,
 }
 
 /* Claims an envelope, fills it, and moves one of the caller's references into it. */
-int bp_envelope_enclose(struct bp_region *region, enum bp_envelope_table table,
-			_Atomic uint32_t *cursor, const struct bp_content *content,
-			struct bp_effect *effect, struct bp_envelope **envelope);
+int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
+		       _Atomic uint32_t *cursor, const struct bp_content *content,
+		       struct bp_effect *effect, struct bp_envelope **envelope);
 
 /* The word that it encloses, if it does. */
 bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,

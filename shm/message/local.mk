@@ -9,7 +9,7 @@ shm_sources += \
 	shm/message/post.c shm/message/post.h \
 	shm/message/reply.c shm/message/reply.h \
 	shm/message/returned.c shm/message/returned.h \
-	shm/message/shed.c shm/message/shed.h \
+	shm/message/backlogs.c shm/message/backlogs.h \
 	shm/message/subscriber.c shm/message/subscriber.h \
 	shm/message/tables.h \
 	shm/message/take.c shm/message/take.h \

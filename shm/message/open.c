@@ -42,13 +42,13 @@ static int reset_state(struct bp_region *region, uint32_t number, struct bp_chan
 	atomic_store(&entry->returned, 0);
 	atomic_store(&entry->pending_return, 0);
 	atomic_store(&entry->max_bytes, 0);
-	atomic_store(&entry->turn.holder, 0);
+	atomic_store(&entry->turn.sender, 0);
 	return 0;
 }
 
 static int pin(struct bp_destination *channel, const struct bp_queue *queue, bool temporary)
 {
-	if (!bp_channel_is_pinned(queue->entry)) {
+	if (!bp_channel_is_extended(queue->entry)) {
 		const int r = reset_state(queue->region, queue->channel, queue->entry, temporary);
 
 		if (r < 0)

@@ -30,7 +30,7 @@ void bp_byte_count_fini(struct bp_byte_count *count);
 /* Whether the channel has a limit on its bytes. */
 static inline bool bp_post_is_limited(const struct bp_queue *queue)
 {
-	return bp_load_relaxed(&queue->entry->max_bytes) && bp_channel_is_pinned(queue->entry);
+	return bp_load_relaxed(&queue->entry->max_bytes) && bp_channel_is_extended(queue->entry);
 }
 
 /* Whether sending a buffer of this capacity might not give -EAGAIN. */

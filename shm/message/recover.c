@@ -27,7 +27,7 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 	const struct bp_staged held = { visited->word_id, bp_word_at(region, visited->word_id),
 					visited->word };
 
-	if (!held.at || bp_word_is_enclosed(held.word))
+	if (!held.at || bp_word_is_in_envelope(held.word))
 		return 0;
 	if (held.word & BP_WORD_QUEUED)
 		return holder_is_dead ? sweep_requeued(region, &held) : 0;

@@ -69,7 +69,7 @@ int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content 
 		request ? claim_reply(region, request, atomic_load(&request->reply)) : NULL;
 
 	if (reply)
-		bp_envelope_read_enclosed(reply, content);
+		bp_envelope_read_attached(reply, content);
 	if (!reply || !bp_envelope_unpack(region, reply, &content->word_id))
 		return bp_region_damage(region, "a request's envelope");
 	atomic_store(&request->reply, 0);
@@ -123,23 +123,22 @@ static bool may_use_reserve(const struct bp_region *region, uint64_t request_own
 	       bp_daemon_has(region, BP_CAP_ENVELOPES);
 }
 
-static int enclose_reply(struct bp_member *replier, uint64_t request_owner,
-			 const struct bp_content *content, struct bp_effect *effect,
-			 struct bp_envelope **reply)
+static int attach_reply(struct bp_member *replier, uint64_t request_owner,
+			const struct bp_content *content, struct bp_effect *effect,
+			struct bp_envelope **reply)
 {
 	struct bp_region *region = replier->destination.region;
 
 	if (!may_use_reserve(region, request_owner)) {
-		const int r =
-			bp_envelope_enclose(region, BP_COMMON_ENVELOPES, &replier->envelope_cursor,
-					    content, effect, reply);
+		const int r = bp_envelope_attach(region, BP_COMMON_ENVELOPES,
+						 &replier->envelope_cursor, content, effect, reply);
 
 		/* The common table may have filled up since the first look. */
 		if (r != -ENOSPC || !may_use_reserve(region, request_owner))
 			return r;
 	}
-	return bp_envelope_enclose(region, BP_RESERVE_ENVELOPES, &replier->envelope_cursor, content,
-				   effect, reply);
+	return bp_envelope_attach(region, BP_RESERVE_ENVELOPES, &replier->envelope_cursor, content,
+				  effect, reply);
 }
 
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
@@ -157,7 +156,7 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 	if (atomic_load(&request->reply) != open_word(id))
 		return bp_ref_discard(region, content->handle, effect);
 
-	const int r = enclose_reply(replier, owner, content, effect, &reply);
+	const int r = attach_reply(replier, owner, content, effect, &reply);
 	if (r < 0)
 		return r;
 

@@ -74,7 +74,7 @@ static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_
 	note_pending(channel, !(bits & OVERFLOW) && add_hint(channel, word_id));
 	atomic_fetch_add(&channel->base.state->n_announced, 1);
 	if (bp_queue_removed(&channel->queue) || !bp_returned_to(channel, word) ||
-	    !bp_channel_is_pinned(channel->queue.entry))
+	    !bp_channel_is_extended(channel->queue.entry))
 		return bp_ref_drop(channel->queue.region, word_id, word);
 	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, 1);
 	/* Receivers without the extension need the daemon's help; see shm/manage/compat.h. */
@@ -184,7 +184,7 @@ static void refill_hints(const struct bp_channel_view *channel)
 						    : (size_t)__builtin_popcountll(bits));
 }
 
-bool bp_returned_uncover(const struct bp_channel_view *channel)
+bool bp_returned_rescan(const struct bp_channel_view *channel)
 {
 	struct search search = { .channel = channel };
 

@@ -62,7 +62,7 @@ void bp_returned_taken(const struct bp_channel_view *channel);
  * take, keeps jobs out of sight. This walks the pool, makes them findable, and says if it found
  * any.
  */
-bool bp_returned_uncover(const struct bp_channel_view *channel);
+bool bp_returned_rescan(const struct bp_channel_view *channel);
 
 struct bp_returned_totals {
 	uint64_t n, bytes;

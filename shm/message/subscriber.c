@@ -46,7 +46,7 @@ static int retain_at(const struct bp_topic_view *topic, uint64_t position,
 
 	if (!envelope)
 		return -ENOENT;
-	bp_envelope_read_enclosed(envelope, content);
+	bp_envelope_read_attached(envelope, content);
 	if (!bp_topic_still_has(topic, envelope, position))
 		return -ENOENT;
 
@@ -123,8 +123,8 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 	content->word_id = effect->word_id;
 
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
-	if (bp_topic_trim_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
-		bp_topic_trim(topic, subscriber->number + 1);
+	if (bp_topic_truncate_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
+		bp_topic_truncate(topic, subscriber->number + 1);
 	if (bp_has_sleepers(topic->base.entry, BP_QUEUE_ROOM))
 		bp_topic_wake_publisher(topic, subscriber->number + 1);
 	return 0;

@@ -194,7 +194,7 @@ static inline uint32_t bp_envelopes_end(const struct bp_message_tables *tables)
 	return bp_load_bounded(&tables->n_envelopes, BP_ENVELOPES_MAX);
 }
 
-#define BP_ENCLOSED_IN_RESERVE (1U << 20)
+#define BP_WORD_IN_RESERVE (1U << 20)
 #define BP_JOB_RANGED (1U << 17) /* the auxiliary record has its range */
 #define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
 #define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
@@ -209,10 +209,10 @@ static inline uint32_t bp_returned_channel(uint64_t word)
 	return (uint32_t)word & (BP_CHANNELS_MAX - 1);
 }
 
-static inline uint32_t bp_enclosed_envelope(uint64_t word)
+static inline uint32_t bp_word_envelope(uint64_t word)
 {
 	return ((uint32_t)word & (BP_ENVELOPES_MAX - 1)) +
-	       (word & BP_ENCLOSED_IN_RESERVE ? BP_ENVELOPES_MAX : 0);
+	       (word & BP_WORD_IN_RESERVE ? BP_ENVELOPES_MAX : 0);
 }
 
 /*

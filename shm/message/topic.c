@@ -234,7 +234,7 @@ static void advance_head(const struct bp_topic_view *topic, uint64_t position)
 		;
 }
 
-void bp_topic_trim_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to)
+void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to)
 {
 	struct bp_region *region = topic->base.region;
 	uint64_t position = from;
@@ -256,7 +256,7 @@ void bp_topic_trim_range(const struct bp_topic_view *topic, uint64_t from, uint6
 	advance_head(topic, position);
 }
 
-void bp_topic_trim(const struct bp_topic_view *topic, uint32_t endpoint)
+void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint)
 {
 	for (uint64_t head = atomic_load(&topic->base.entry->head), before;; head = before) {
 		const uint64_t tail = bp_topic_tail(topic);
@@ -266,7 +266,7 @@ void bp_topic_trim(const struct bp_topic_view *topic, uint32_t endpoint)
 
 		if (to <= head)
 			return;
-		bp_topic_trim_range(topic, head, to);
+		bp_topic_truncate_range(topic, head, to);
 		before = atomic_load(&topic->base.entry->head);
 		if (before >= to || before == head)
 			return;
@@ -316,7 +316,7 @@ static int make_room(const struct bp_topic_view *topic, uint64_t tail, uint64_t 
 			return -EAGAIN;
 		while (to < needs.lossless && !fits(topic, to, tail, bytes))
 			to = within_ring(topic, to + 1, tail);
-		bp_topic_trim_range(topic, head, to);
+		bp_topic_truncate_range(topic, head, to);
 
 		const uint64_t before = head;
 		head = atomic_load(&topic->base.entry->head);
@@ -386,8 +386,8 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
 	r = find_room(topic, bytes, &tail, &slot);
 	if (r == 0)
-		r = bp_envelope_enclose(region, BP_COMMON_ENVELOPES, &publisher->envelope_cursor,
-					content, effect, &envelope);
+		r = bp_envelope_attach(region, BP_COMMON_ENVELOPES, &publisher->envelope_cursor,
+				       content, effect, &envelope);
 	if (r < 0)
 		return r;
 
@@ -400,8 +400,8 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 			return r;
 		}
 	}
-	if (bp_topic_trim_is_due(tail, bytes) || !has_subscribers(publisher) ||
+	if (bp_topic_truncate_is_due(tail, bytes) || !has_subscribers(publisher) ||
 	    bp_destination_is_removed(&topic->base))
-		bp_topic_trim(topic, 0);
+		bp_topic_truncate(topic, 0);
 	return 0;
 }

@@ -58,13 +58,13 @@ bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes);
 /*
  * Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
  */
-void bp_topic_trim(const struct bp_topic_view *topic, uint32_t endpoint);
+void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /* The oldest position that a lossless subscriber needs, or `tail`. Read both ends first. */
 uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail);
 
 /* Frees the positions before `to`, whoever needs them. `from` is a value that the head has had. */
-void bp_topic_trim_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to);
+void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to);
 
 /* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
 void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint);
@@ -73,7 +73,7 @@ void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoin
  * Small messages are trimmed several at a time, since a trim reads every cursor. Those left over
  * go when the last subscriber has caught up.
  */
-static inline bool bp_topic_trim_is_due(uint64_t position, uint64_t bytes)
+static inline bool bp_topic_truncate_is_due(uint64_t position, uint64_t bytes)
 {
 	return bytes >= 64 * BP_KIB || position % 32 == 0;
 }

@@ -18,7 +18,7 @@ void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry
 		  enum bp_queue_event event, size_t n)
 {
 	/* The holder of the turn passes the wake-up on when it is through. */
-	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.holder) &&
+	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.sender) &&
 	    bp_sleepers_wake_some(&entry->turn.sleepers, INT_MAX) > 0)
 		return;
 	if (n > INT_MAX || bp_channel_has_old_opener(region, entry))

@@ -225,7 +225,8 @@ enum bp_channel_state {
 
 /* Which waiting sender goes next; see shm/message/wake.h. */
 struct bp_turn {
-	_Atomic uint32_t holder; /* 0 for none; else a number that only the holder changes */
+	_Atomic uint32_t
+		sender; /* 0 for none; else a number that only the sender with the turn changes */
 	_Atomic uint32_t sleepers; /* a futex for the holder */
 };
 

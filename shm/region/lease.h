@@ -49,7 +49,7 @@ enum bp_lease_state {
 enum bp_lease_state bp_lease_state(int fd, uint32_t token);
 
 /* Whether code of that token's holder may still run. */
-static inline bool bp_lease_holder_lives(int fd, uint32_t token)
+static inline bool bp_lease_keeper_lives(int fd, uint32_t token)
 {
 	return bp_lease_state(fd, token) > BP_LEASE_LINGERS;
 }

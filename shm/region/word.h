@@ -172,18 +172,18 @@ static inline uint64_t bp_word_tidying(uint64_t cached)
 	return cached | BP_FORM_ENDING;
 }
 
-static inline uint64_t bp_word_parked(uint64_t cached)
+static inline uint64_t bp_word_deferred(uint64_t cached)
 {
 	return cached | BP_FORM_ENDING;
 }
 
 /* Only for the word of a buffer that a cache entry names as parked, in that generation. */
-static inline bool bp_word_is_parked(uint64_t word)
+static inline bool bp_word_is_deferred(uint64_t word)
 {
 	return bp_word_state(word) == BP_STATE_CLOSING;
 }
 
-static inline uint64_t bp_word_unparked(uint64_t parked)
+static inline uint64_t bp_word_undeferred(uint64_t parked)
 {
 	return parked & ~BP_FORM_MASK;
 }
@@ -226,7 +226,7 @@ enum bp_word_use {
 	BP_USE_NONE, /* moving, or not STAGED at all */
 	BP_USE_JOB,
 	BP_USE_RETURNED,
-	BP_USE_ENCLOSED
+	BP_USE_IN_ENVELOPE
 };
 
 #define BP_USE_SHIFT 18
@@ -260,10 +260,10 @@ static inline uint64_t bp_word_returned(uint64_t tagged, uint32_t detail)
 			    bp_use_payload(BP_USE_RETURNED, detail));
 }
 
-static inline uint64_t bp_word_enclosed(uint64_t tagged, uint32_t detail)
+static inline uint64_t bp_word_in_envelope(uint64_t tagged, uint32_t detail)
 {
 	return bp_word_make(tagged, bp_slot_bits(BP_DAEMON_SLOT),
-			    bp_use_payload(BP_USE_ENCLOSED, detail));
+			    bp_use_payload(BP_USE_IN_ENVELOPE, detail));
 }
 
 static inline bool bp_word_is_moving(uint64_t word)
@@ -281,9 +281,9 @@ static inline bool bp_word_is_returned(uint64_t word)
 	return bp_word_use(word) == BP_USE_RETURNED;
 }
 
-static inline bool bp_word_is_enclosed(uint64_t word)
+static inline bool bp_word_is_in_envelope(uint64_t word)
 {
-	return bp_word_use(word) == BP_USE_ENCLOSED;
+	return bp_word_use(word) == BP_USE_IN_ENVELOPE;
 }
 
 /* Where a state word is: a record's index, or a cell's with this bit. */

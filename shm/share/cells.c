@@ -139,8 +139,8 @@ static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe,
  * Before the sequence doubles, all its lines are tried, so that it never gets more than twice as
  * long as it has needed to be. They all are before the call fails, too.
  */
-static bp_noinline int add_crowded(struct bp_region *region, uint64_t index, uint64_t word,
-				   uint64_t *cell, uint32_t *probe)
+static bp_noinline int add_among_many(struct bp_region *region, uint64_t index, uint64_t word,
+				      uint64_t *cell, uint32_t *probe)
 {
 	const uint32_t n = BP_MAX(n_probes_of(region, index), 1);
 	const uint64_t last_cell =
@@ -164,11 +164,10 @@ int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64
 	int r = -EOVERFLOW;
 
 	for (uint32_t i = 0;
-	     r == -EOVERFLOW && i <= BP_CELLS_FEW_LINES && !bp_cells_are_crowded(region, index);
-	     i++)
+	     r == -EOVERFLOW && i <= BP_CELLS_FEW_LINES && !bp_cells_are_many(region, index); i++)
 		r = add_in_line(region, index, *probe = i, word, cell);
 	if (r == -EOVERFLOW)
-		r = add_crowded(region, index, word, cell, probe);
+		r = add_among_many(region, index, word, cell, probe);
 	if (r == 0)
 		bp_cells_remember(region, index, BP_WORD_ID_CELL | *cell);
 	return r;

@@ -45,7 +45,7 @@ size_t bp_cells_reserved_bytes(const struct bp_region *region);
 
 #define BP_CELLS_FEW_LINES 4U
 
-static inline bool bp_cells_are_crowded(const struct bp_region *region, uint64_t index)
+static inline bool bp_cells_are_many(const struct bp_region *region, uint64_t index)
 {
 	return atomic_load(&region->records[index].n_probes) > BP_CELLS_FEW_LINES;
 }

@@ -117,7 +117,7 @@ int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint3
 	bp_store_relaxed(&entry->head, 0);
 	bp_store_relaxed(&entry->tail, 0);
 	bp_store_relaxed(&entry->capacity, capacity);
-	bp_store_relaxed(&entry->turn.holder, 0);
+	bp_store_relaxed(&entry->turn.sender, 0);
 	bp_store_relaxed(&entry->max_bytes, 0);
 	bp_store_relaxed(&entry->returned, 0);
 	bp_store_relaxed(&entry->pending_return, 0);

@@ -52,7 +52,7 @@ static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bo
 	const _Atomic uint64_t *n_picks = &region->cell_hints[bp_cell_hint_of(index)].n_picks;
 	uint64_t found, n_before;
 
-	if (bp_cells_are_crowded(region, index)) {
+	if (bp_cells_are_many(region, index)) {
 		found = bp_cells_recall(region, index, OWNERSHIP, region->slot_bits, cell);
 		if (found || !thorough)
 			return found;
@@ -95,7 +95,7 @@ static int pick_word(struct bp_region *region, uint64_t handle, struct bp_staged
 	const uint64_t index = bp_handle_index(handle);
 	const int r = find_word(region, handle, true, own);
 
-	if (r == 0 && own->word_id & BP_WORD_ID_CELL && bp_cells_are_crowded(region, index))
+	if (r == 0 && own->word_id & BP_WORD_ID_CELL && bp_cells_are_many(region, index))
 		atomic_fetch_add(&region->cell_hints[bp_cell_hint_of(index)].n_picks, 1);
 	return r;
 }

@@ -65,7 +65,7 @@ static bool stop_client(void *context)
 		checker_work(&trial->checker);
 		test_join(test_fork(allocate_afresh, trial));
 		test_ok(bp_trim(pool));
-		test_ok(bp_pool_settle(pool));
+		test_ok(bp_pool_await_sweep(pool));
 		test_true(fixture_count_clients(pool) > 1);
 		test_ok(kill(victim, SIGCONT));
 	}
@@ -125,7 +125,7 @@ static int attach_twice(void *argument)
 
 	/* Without its socket, a client attaches again as it does after a restart. */
 	closefrom(STDERR_FILENO + 1);
-	test_ok(bp_pool_settle(pool));
+	test_ok(bp_pool_await_sweep(pool));
 	scenario_use_whole_budget(pool, FIXTURE_PAGE_BYTES);
 	bp_close(pool);
 	return EXIT_SUCCESS;

@@ -135,7 +135,7 @@ static int die_at_point(void *argument)
 	 * A daemon that is still sweeping the last accident could be stopped with the table lock.
 	 */
 	if (accident->scenario->repairs) {
-		test_ok(bp_pool_settle(worker.pool));
+		test_ok(bp_pool_await_sweep(worker.pool));
 		test_ok(kill(fixture->daemon->pid, SIGSTOP));
 	}
 	bp_kill_point_arm(accident->point, 0, SIGKILL);
@@ -148,7 +148,7 @@ static void outlive(struct worker *worker, struct accident accident)
 	worker_alloc_all(worker, 700, 1);
 	test_true(fixture_reap(test_fork(die_at_point, &accident)));
 	if (!accident.scenario->repairs)
-		test_ok(bp_pool_settle(worker->pool));
+		test_ok(bp_pool_await_sweep(worker->pool));
 	bp_reclaim(&worker->pool->region, BP_WAIT_BRIEF);
 	replace_name(worker);
 	if (accident.scenario->repairs)

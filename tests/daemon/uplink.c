@@ -32,7 +32,7 @@ static void test_waiting_behind_an_answered_request_costs_no_patience(void **sta
 	test_daemon_start(daemon, SMALL_POOL, "--size", "80M", NULL);
 	bp_pool *pool = test_connect(daemon);
 
-	test_ok(bp_uplink_settle(pool->link));
+	test_ok(bp_uplink_await_sweep(pool->link));
 	held_up_s = 60;
 	test_ok(bp_uplink_huge(pool->link, 64 * BP_MIB, false, &handle));
 	assert_int_equal(held_up_s, 0);

@@ -186,7 +186,7 @@ static void test_work_for_others_is_no_silence(void **state)
 	struct fixture *f = *state;
 	const uint64_t heartbeat = f->pool->region.header->heartbeat;
 
-	test_ok(bp_pool_settle(f->pool));
+	test_ok(bp_pool_await_sweep(f->pool));
 	test_true(f->pool->region.header->heartbeat != heartbeat);
 
 	const pid_t pid = test_fork(work_for_others_then_go_on, f);

@@ -77,7 +77,7 @@ static void test_a_death_during_a_sweep_loses_nothing(void **state)
 	step_await(f, 2);
 	test_kill(first);
 	test_kill(second);
-	test_ok(bp_pool_settle(f->pool));
+	test_ok(bp_pool_await_sweep(f->pool));
 	test_equal(test_stats(f->pool).live_buffers, 0);
 }
 
@@ -140,7 +140,7 @@ static void test_no_walk_follows_a_client_that_held_nothing(void **state)
 	bp_close(test_connect(f->daemon));
 	use_and_close(f, true);
 	test_wait(test_fork(connect_and_die, f));
-	test_ok(bp_pool_settle(f->pool));
+	test_ok(bp_pool_await_sweep(f->pool));
 	test_equal(*word, vacant);
 	test_equal(test_stats(f->pool).cached_bytes, 0);
 

@@ -71,7 +71,7 @@ static void test_free_pages_stay_until_the_decay_time(void **state)
 		test_eventually(atomic_load(&f->pool->region.header->cache_epoch) != cache_epoch);
 		test_eventually(i == 0 || test_stats(f->pool).cached_bytes == 0);
 	}
-	test_ok(bp_pool_settle(f->pool));
+	test_ok(bp_pool_await_sweep(f->pool));
 	assert_int_equal(committed_bytes(f->pool), POOL_BYTES);
 	hoard_release(&survivors);
 }

@@ -218,7 +218,7 @@ static void test_the_last_free_envelope_is_found_at_once_however_it_came_free(vo
 	assert_one_is_free(&crowd);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(peers); i++) {
 		test_kill(peers[i]);
-		test_ok(bp_pool_settle(f->pool));
+		test_ok(bp_pool_await_sweep(f->pool));
 		assert_one_is_free(&crowd);
 	}
 	assert_no_search_is_long(&crowd);

@@ -3,7 +3,7 @@
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
-#include "shm/message/shed.h"
+#include "shm/message/backlogs.h"
 #include "shm/message/tables.h"
 #include "tests/message/support.h"
 
@@ -174,7 +174,7 @@ static void test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for(vo
 	test_equal(bp_alloc(f->pool, POOL_BYTES, &buf), -ENOMEM);
 	test_equal(depth_of(idlers[0]) + depth_of(idlers[1]), 20);
 
-	for (unsigned n_rounds = 0; bp_shed(&f->pool->region, 1, &n_rounds);)
+	for (unsigned n_rounds = 0; bp_backlogs_drop(&f->pool->region, 1, &n_rounds);)
 		;
 	test_equal(depth_of(idlers[0]), 3);
 	test_equal(depth_of(idlers[1]), 6);

@@ -170,6 +170,6 @@ unsigned count_destinations(bp_pool *pool)
 
 void assert_live(bp_pool *pool, uint64_t n_buffers)
 {
-	test_ok(bp_pool_settle(pool));
+	test_ok(bp_pool_await_sweep(pool));
 	test_equal(test_stats(pool).live_buffers, n_buffers);
 }

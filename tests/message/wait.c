@@ -113,7 +113,7 @@ static pid_t give_the_turn_away(struct fixture *f, bp_endpoint *sender, bp_endpo
 		test_ok(put_sized(f->pool, sender, 4096, 0));
 
 	const pid_t large = test_fork(send_large, f);
-	for (unsigned n_tries = 0; !entry->turn.holder; n_tries++) {
+	for (unsigned n_tries = 0; !entry->turn.sender; n_tries++) {
 		test_ok(bp_release(f->pool, take(receiver).buf.handle));
 		test_pause(n_tries, "the turn is taken");
 		test_ok(put_sized(f->pool, sender, 4096, 0));
@@ -141,7 +141,7 @@ static void test_small_messages_do_not_starve_a_large_one(void **state)
 		test_ok(bp_release(f->pool, take(receiver).buf.handle));
 	test_ok(helper_join(&small));
 	test_join(large);
-	test_equal(sender->member.destination.entry->turn.holder, 0);
+	test_equal(sender->member.destination.entry->turn.sender, 0);
 }
 
 static void test_a_stopped_or_dead_holder_loses_the_turn(void **state)

@@ -82,6 +82,6 @@ static void older_client_takes(struct step_trial *trial)
 	bp_reclaim(region, BP_WAIT_PROBE);
 	region->extension = extension;
 	raw_close(&older);
-	test_ok(bp_pool_settle(trial->other));
+	test_ok(bp_pool_await_sweep(trial->other));
 }
 STEP_CASE(alloc_while_an_older_client_comes, .victim = alloc_cached, .race = older_client_takes);

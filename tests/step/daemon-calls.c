@@ -47,7 +47,7 @@ static void daemon_decay(struct step_trial *trial)
 	leave_idle_memory(trial->own);
 	step_arm_daemon();
 	test_ok(kill(trial->daemon->pid, SIGHUP));
-	test_eventually(bp_pool_settle(trial->own) == 0);
+	test_eventually(bp_pool_await_sweep(trial->own) == 0);
 }
 DAEMON_CASE(daemon_decay, STEP_DECAY);
 
@@ -162,7 +162,7 @@ static void older_client_opens(struct step_trial *trial)
 static void call_the_daemon(struct step_trial *trial)
 {
 	step_arm_daemon();
-	test_eventually(bp_pool_settle(trial->own) == 0);
+	test_eventually(bp_pool_await_sweep(trial->own) == 0);
 }
 
 static void older_client_closes(struct step_trial *trial)

@@ -103,7 +103,7 @@ static unsigned count_clients(bp_pool *pool)
 	struct bp_client_info info;
 	unsigned n = 0;
 
-	test_ok(bp_pool_settle(pool));
+	test_ok(bp_pool_await_sweep(pool));
 	for (unsigned slot = 0; slot < bp_client_slots_end(&pool->region); slot++)
 		n += bp_client_read(&pool->region, slot, &info);
 	return n;

@@ -122,7 +122,7 @@ void bp_cli_closep(bp_pool **pool);
  * The same for an operator's command, which gets in at the limit of clients too. It waits until the
  * daemon has cleaned up after the clients that are gone.
  */
-bp_pool *bp_cli_connect_settled(const struct bp_cli *cli);
+bp_pool *bp_cli_connect_swept(const struct bp_cli *cli);
 
 /* The same for a command that has work to do in a destroyed pool too. */
 bp_pool *bp_cli_connect_to_rescue(const struct bp_cli *cli);

@@ -112,11 +112,11 @@ bp_pool *bp_cli_connect_to_rescue(const struct bp_cli *cli)
 
 	/* If the daemon has gone since, the region is still worth looking at. */
 	if (pool)
-		(void)bp_pool_settle(pool);
+		(void)bp_pool_await_sweep(pool);
 	return pool;
 }
 
-bp_pool *bp_cli_connect_settled(const struct bp_cli *cli)
+bp_pool *bp_cli_connect_swept(const struct bp_cli *cli)
 {
 	return unless_destroyed(bp_cli_connect_to_rescue(cli));
 }

@@ -269,7 +269,7 @@ static void check_figures(bp_pool *pool)
 bool bp_doctor_check_pool(bp_pool *pool)
 {
 	/* What the dead still hold is about to come back, and is no finding. */
-	(void)bp_pool_settle(pool);
+	(void)bp_pool_await_sweep(pool);
 
 	const bool sound = bp_doctor_check_damage(pool);
 	bp_doctor_check_disk(pool);

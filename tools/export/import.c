@@ -382,7 +382,7 @@ int bp_cmd_import(int argc, char **argv)
 					  source.name);
 
 	bp_cleanup(import_fini) struct import import = {
-		.pool = bp_cli_connect_settled(&cli),
+		.pool = bp_cli_connect_swept(&cli),
 		.name_flags = no_replace ? BP_NAME_NO_REPLACE : 0,
 	};
 	return !import.pool || bp_stream_begin_reading(&stream, &source) ||

@@ -89,9 +89,9 @@ static void print_job(struct bp_region *region, uint64_t word)
 	}
 }
 
-static void print_enclosed(struct bp_region *region, uint64_t word)
+static void print_attached(struct bp_region *region, uint64_t word)
 {
-	const struct bp_envelope *envelope = bp_envelope_at(region, bp_enclosed_envelope(word));
+	const struct bp_envelope *envelope = bp_envelope_at(region, bp_word_envelope(word));
 	const uint64_t owner = envelope ? atomic_load(&envelope->owner) : 0;
 
 	if (bp_owner_state(owner) == BP_ENVELOPE_PUBLISHED)
@@ -116,7 +116,7 @@ static bool print_message_holder(struct bp_region *region, uint64_t word)
 		print_numbered(region, bp_returned_channel(word));
 		printf(", as a job that has come back");
 	} else {
-		print_enclosed(region, word);
+		print_attached(region, word);
 	}
 	putchar('\n');
 	return true;
@@ -192,7 +192,7 @@ int bp_cmd_inspect(int argc, char **argv)
 		return bp_cli_usage_error("'%s' is not a handle, such as 0x000001f000000000",
 					  cli.operands[0]);
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	if (!pool)
 		return EXIT_FAILURE;
 	if (bp_handle_decode(pool, handle, &info, sizeof(info)) < 0)

@@ -245,7 +245,7 @@ int bp_cmd_leaks(int argc, char **argv)
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 
 	if (!pool)
 		return EXIT_FAILURE;

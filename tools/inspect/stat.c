@@ -231,7 +231,7 @@ int bp_cmd_stat(int argc, char **argv)
 	if (interval_ms == INTERVAL_UNSET && (json || prometheus))
 		interval_ms = 0;
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	if (!pool)
 		return EXIT_FAILURE;
 

@@ -75,7 +75,7 @@ int bp_cmd_top(int argc, char **argv)
 	if (interval_ms < INTERVAL_MS_MIN || interval_ms > INTERVAL_MS_MAX)
 		return bp_cli_usage_error("--interval must be from 50ms to 1h");
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	if (!pool)
 		return EXIT_FAILURE;
 	if (!isatty(STDIN_FILENO) || !isatty(STDOUT_FILENO))

@@ -102,7 +102,7 @@ int bp_cmd_ls(int argc, char **argv)
 	if (channels && topics)
 		return bp_cli_usage_error("give either --channels or --topics");
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	bp_cleanup(bp_snapshot_freep) struct bp_snapshot *snapshot =
 		pool ? bp_snapshot_new_listing(pool) : NULL;
 
@@ -184,7 +184,7 @@ int bp_cmd_rm(int argc, char **argv)
 	if (topics)
 		kind = &topic_kind;
 
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	int status = EXIT_SUCCESS;
 
 	if (!pool)

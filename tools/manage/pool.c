@@ -20,7 +20,7 @@ BP_COMMAND(trim, .summary = "empty the thread caches and return idle memory to t
 int bp_cmd_trim(int argc, char **argv)
 {
 	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
-	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_settled(&cli);
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
 	struct bp_stats before;
 	struct bp_stats after;
 

@@ -82,7 +82,7 @@ int bp_port_open(struct bp_port *port, const struct bp_cli *cli)
 		return EXIT_FAILURE;
 
 	/* So that the jobs of a worker that was killed a moment ago are back in their place. */
-	(void)bp_pool_settle(port->pool);
+	(void)bp_pool_await_sweep(port->pool);
 
 	const int r = bp_endpoint_open(port->pool, port->name, options, sizeof(*options),
 				       &port->endpoint);

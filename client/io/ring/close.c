@@ -151,7 +151,7 @@ static void unpin(bp_ring *ring)
 {
 	bp_windows_unregister(&ring->windows);
 	if (ring->engine->uring)
-		bp_io_unpin_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE, &ring->inflight);
+		bp_io_drop_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE, &ring->inflight);
 }
 
 /* Leaves the bare structure. */

@@ -57,12 +57,12 @@ static int run(bp_ring *ring, int64_t timeout_ns)
 }
 
 /* The last thing before the caller may sleep on the ring's descriptor. */
-static void settle(bp_ring *ring)
+static void flush(bp_ring *ring)
 {
 	if (bp_engine_has_dropped(ring->engine))
 		return;
 	set_alarm(ring);
-	ring->engine->settle(ring->engine);
+	ring->engine->flush(ring->engine);
 }
 
 int bp_ring_submit(bp_ring *ring)
@@ -73,7 +73,7 @@ int bp_ring_submit(bp_ring *ring)
 		return r;
 	bp_windows_drop_stale(&ring->windows);
 	r = run(ring, 0);
-	settle(ring);
+	flush(ring);
 	return r;
 }
 
@@ -92,7 +92,7 @@ int bp_ring_cancel(bp_ring *ring, uint64_t tag)
 		found = true;
 		r = bp_op_stop(ring, op, -ECANCELED);
 	}
-	settle(ring);
+	flush(ring);
 	return found ? r : -ENOENT;
 }
 
@@ -111,7 +111,7 @@ int bp_ring_cancel_fd(bp_ring *ring, int fd)
 		return -ENOENT;
 	for (enum bp_line line = 0; line < BP_LINE_CLOSE && r >= 0; line++)
 		r = bp_op_cancel_line(ring, descriptor, line);
-	settle(ring);
+	flush(ring);
 	return r;
 }
 
@@ -211,7 +211,7 @@ int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 	/* An alarm outlives its operations, and its result would keep the descriptor readable. */
 	if (!idle || ring->alarm.state != BP_ALARM_OFF) {
 		r = await(ring, completions, n, n_completed, idle ? 0 : timeout_ms);
-		settle(ring);
+		flush(ring);
 	}
 	if (idle)
 		return timeout_ms == 0 ? -EAGAIN : -ENOENT;

@@ -1,7 +1,7 @@
 #include "tests/message/crash/driver.h"
 
 #include "client/core/pool.h"
-#include "shm/message/shed.h"
+#include "shm/message/backlogs.h"
 
 static const struct {
 	const char *name;
@@ -254,8 +254,8 @@ static int check_peeked(void *context, const struct bp_msg *msg)
 /* What an allocation does in a full pool, which the storm's pool never is. */
 static void shed_backlogs(struct driver *driver)
 {
-	for (unsigned n_rounds = 0; bp_shed(&driver->pool->region, 1, &n_rounds);)
-		driver->journal->n_sheds++;
+	for (unsigned n_rounds = 0; bp_backlogs_drop(&driver->pool->region, 1, &n_rounds);)
+		driver->journal->n_rounds++;
 }
 
 static void act_seldom(struct driver *driver, uint64_t choice)

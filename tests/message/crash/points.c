@@ -92,7 +92,7 @@ static void *disturb_often(void *argument)
 	bp_endpoint *sender = argument;
 
 	while (!sender->interrupted) {
-		if (sender->member.destination.entry->turn.holder)
+		if (sender->member.destination.entry->turn.sender)
 			bp_endpoint_interrupt(sender);
 		bp_futex_disturb(bp_endpoint_sleepers(sender, BP_QUEUE_ROOM));
 		bp_pause_ns(BP_NS_PER_MS / 2);
@@ -260,7 +260,7 @@ static int await_early_sweep(void *argument)
 	bp_pool *pool = fixture_connect(trial->verifier.fixture);
 
 	test_eventually(describe(pool, NEWS).info.n_openers == 2);
-	test_eventually(bp_pool_settle(pool) == 0);
+	test_eventually(bp_pool_await_sweep(pool) == 0);
 	return EXIT_SUCCESS;
 }
 

@@ -59,7 +59,7 @@ void ring_await_early_sweep(bp_pool *pool)
 {
 	fixture_await_clients(pool, 2);
 	test_eventually(!others_have_endpoints(&pool->region));
-	test_ok(bp_pool_settle(pool));
+	test_ok(bp_pool_await_sweep(pool));
 }
 
 /* A receive that has no room for descriptors closes them. */

@@ -154,7 +154,7 @@ void verifier_conclude(struct verifier *verifier)
 	struct driver *driver = &verifier->driver;
 
 	fixture_await_clients(driver->pool, 1);
-	test_ok(bp_pool_settle(driver->pool));
+	test_ok(bp_pool_await_sweep(driver->pool));
 	verifier_work(verifier);
 	take_all_jobs(driver);
 	driver_close(driver, DRIVER_WORKER);
