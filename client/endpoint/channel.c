@@ -40,14 +40,16 @@ static bp_always_inline int plain_receive(bp_endpoint *endpoint, struct bp_incom
 	if (bp_queue_removed(queue))
 		return -EPIPE;
 
-	/* A returned job may be passed over for a queued message that another receiver then takes.
+	/*
+	 * take_returned() may decline because a queued message is due first. If another receiver
+	 * then takes that message, the returned job is tried again.
 	 */
 	const int r = take_returned(queue, &message) ? 0 : bp_queue_pop(queue, &message);
 	if (r < 0 && (r != -EAGAIN || !take_returned(queue, &message)))
 		return r;
 	bp_wake(queue->region, queue->entry, BP_QUEUE_ROOM, 1);
 
-	content->handle = message.index; /* bp_deliver() reads no more of the handle than that */
+	content->handle = message.index; /* bp_deliver() uses only the handle's index */
 	content->word_id = message.word_id;
 	if (bp_unlikely(message.ranged)) {
 		content->ranged = true;
@@ -179,7 +181,10 @@ int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
 	return r;
 }
 
-/* After -EAGAIN, the event's descriptor is unreadable until the event comes again. */
+/*
+ * After -EAGAIN, makes the descriptor of bp_channel_fd() unreadable until the event comes again.
+ * Returns `result`.
+ */
 static inline int rearm_if_empty(const bp_channel *channel, enum bp_queue_event event, int result)
 {
 	if (result == -EAGAIN && channel->polls[event])
@@ -266,7 +271,7 @@ static bool may_batch(const bp_endpoint *endpoint, size_t n)
 	       !bp_destination_is_removed(&endpoint->member.destination);
 }
 
-/* Sends as many as go at once, which may be none. */
+/* Sends as many messages as one batch can take without waiting. Returns how many, maybe 0. */
 static unsigned push_batch(bp_endpoint *endpoint, const bp_handle *handles, size_t n,
 			   int timeout_ms)
 {
@@ -304,7 +309,10 @@ int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_
 	return 0;
 }
 
-/* Receives as many as come at once, which may be none. Damaged ones are dropped, and counted. */
+/*
+ * Receives as many messages as one batch can take without waiting. Returns how many, maybe 0.
+ * Damaged messages are dropped, and left out of that number.
+ */
 static unsigned pop_batch(bp_endpoint *endpoint, struct bp_buf *bufs, size_t n)
 {
 	const struct bp_queue *queue = &endpoint->member.channel.queue;

@@ -9,7 +9,7 @@
 
 struct bp_channel {
 	bp_endpoint endpoint;
-	_Atomic(bp_poll *) polls[2]; /* behind bp_channel_fd(), by event */
+	_Atomic(bp_poll *) polls[2]; /* the poll sets behind bp_channel_fd(), one for each event */
 };
 
 /* bp_recv(), with the code address that leak tracking records. */

@@ -16,7 +16,7 @@
 struct bp_incoming;
 struct bp_outgoing;
 
-/* The groups of public calls. Those that a role does not allow give -EBADF. */
+/* The groups of public calls. A call that the endpoint's role does not allow gives -EBADF. */
 enum bp_calls {
 	BP_MAY_SEND = 1 << 0,
 	BP_MAY_RESTORE = 1 << 1,
@@ -26,7 +26,10 @@ enum bp_calls {
 	BP_MAY_END_JOBS = 1 << 5,
 };
 
-/* No operation waits. A role leaves out those of a direction in which it moves no messages. */
+/*
+ * The operations of one role. None of them waits. A role that does not send, or does not receive,
+ * leaves the operations for that direction NULL.
+ */
 struct bp_role_ops {
 	uint32_t calls; /* enum bp_calls */
 
@@ -34,28 +37,35 @@ struct bp_role_ops {
 	int (*send)(bp_endpoint *endpoint, struct bp_outgoing *outgoing);
 	int (*receive)(bp_endpoint *endpoint, struct bp_incoming *incoming);
 
-	/* Whether those might not give -EAGAIN now. `request` is a caller's, or 0 for any. */
+	/*
+	 * Whether send() or receive() may succeed, or fail with another error than -EAGAIN, if
+	 * called now. `request` is the id of the request whose reply a BP_CALLER wants, or 0 for
+	 * any.
+	 */
 	bool (*has_room)(bp_endpoint *endpoint, uint64_t bytes);
 	bool (*has_message)(bp_endpoint *endpoint, uint64_t request);
 
-	/* Asked once the other side has left: whether nothing more can be received. */
+	/* Whether nothing is left to receive. Called only after the other side has left. */
 	bool (*is_drained)(bp_endpoint *endpoint, uint64_t request);
 
 	void (*measure)(const bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 
 	bool of_topic;
 	bool shares_messages; /* each message wakes one of several endpoints, not all of them */
-	bool sleeps_apart; /* it waits for messages on a futex of its own, not on the channel's */
+	bool sleeps_apart; /* waits for messages on its own futex, not on the channel's */
 	bool ignores_replacement; /* it never gives -EREMCHG; see replaced.h */
 };
 
-/* What an endpoint remembers of its waits for one event. */
+/* How well spinning has worked lately, when an endpoint waited for a message or for room. */
 struct bp_spin {
-	_Atomic uint32_t usual_ns; /* how long spinning has lately been worth it */
+	_Atomic uint32_t usual_ns; /* how long the next wait spins */
 	_Atomic uint32_t n_failures;
 };
 
-/* A caller's requests whose replies bp_endpoint_recv() gives, oldest first. */
+/*
+ * The ids of the requests that bp_request_send() has sent and whose replies have not been received
+ * yet, oldest first.
+ */
 struct bp_requests {
 	pthread_mutex_t mutex;
 	uint64_t *ids;
@@ -69,14 +79,21 @@ struct bp_endpoint {
 	uint32_t flags; /* BP_OPEN_* */
 	_Atomic bool interrupted;
 	uint64_t origin;
-	_Atomic uint64_t checked_ms; /* when it was last found not to be stranded; Unix time */
-	_Atomic uint64_t refused_bytes; /* of the last buffer that found no room; for poll sets */
+	_Atomic uint64_t checked_ms; /* Unix time of the last check that found it not stranded */
+	/*
+	 * The capacity of the last buffer that a send with timeout 0 found no room for. A poll set
+	 * reports the endpoint as ready to send once that much fits.
+	 */
+	_Atomic uint64_t refused_bytes;
 	struct bp_spin spins[2]; /* by enum bp_queue_event */
 	struct bp_byte_count queued;
 	struct bp_refusal refusal;
 	struct bp_requests requests;
 
-	/* Its poll set. The set's mutex guards the next two, which merge its two events. */
+	/*
+	 * The poll set that the endpoint is in, or NULL. The set uses `report` and `reported_at`,
+	 * under its mutex, to merge the endpoint's two events into one array element.
+	 */
 	_Atomic(bp_poll *) poll;
 	uint64_t report; /* the number of the last bp_poll_wait() that reported the endpoint */
 	size_t reported_at; /* its index in that call's array */
@@ -87,11 +104,11 @@ struct bp_endpoint {
 /* The table for an enum bp_role. */
 const struct bp_role_ops *bp_role_ops(enum bp_role role);
 
-/* The operations that the table of a bp_channel has in common with those. */
+/* Operations that the table of a bp_channel shares with the roles that use a channel. */
 bool bp_role_channel_has_room(bp_endpoint *endpoint, uint64_t bytes);
 bool bp_role_channel_has_message(bp_endpoint *endpoint, uint64_t request);
 
-/* 0 if the endpoint can be used, and its role allows one of these calls; with none, any role. */
+/* 0 if the endpoint is usable and its role allows any of `calls`. With 0, any role will do. */
 static inline int bp_endpoint_check(const bp_endpoint *endpoint, uint32_t calls)
 {
 	if (bp_unlikely(!endpoint))
@@ -101,22 +118,26 @@ static inline int bp_endpoint_check(const bp_endpoint *endpoint, uint32_t calls)
 	return !calls || calls & endpoint->ops->calls ? 0 : -EBADF;
 }
 
-/* Whether it asked to be told of a hang-up, and the other side has left. */
+/* Whether the endpoint was opened with BP_OPEN_HANGUP, and the other side has left. */
 static inline bool bp_endpoint_has_no_peer(bp_endpoint *endpoint)
 {
 	return bp_unlikely(endpoint->flags & BP_OPEN_HANGUP) &&
 	       bp_member_is_alone(&endpoint->member);
 }
 
-/* Whether nothing more can come. The other side is looked at before the queue. */
+/*
+ * Whether no message can arrive any more. The check for a peer comes before the check of the queue,
+ * so that a message which the last peer sent just before leaving is not missed.
+ */
 static inline bool bp_endpoint_has_ended(bp_endpoint *endpoint, uint64_t request)
 {
 	return bp_endpoint_has_no_peer(endpoint) && endpoint->ops->is_drained(endpoint, request);
 }
 
 /*
- * Whether a call for this event might not give -EAGAIN now. `detail` is the capacity of the buffer
- * to be sent, or the request whose reply is wanted.
+ * Whether a send or a receive, as `event` says, is worth trying now: it may give something other
+ * than -EAGAIN. `detail` is the capacity of the buffer to be sent, or the request whose reply is
+ * wanted.
  */
 static inline bool bp_endpoint_is_ready(bp_endpoint *endpoint, enum bp_queue_event event,
 					uint64_t detail)
@@ -128,7 +149,7 @@ static inline bool bp_endpoint_is_ready(bp_endpoint *endpoint, enum bp_queue_eve
 	       bp_endpoint_has_ended(endpoint, detail);
 }
 
-/* The futex on which it sleeps for an event. */
+/* The futex on which the endpoint's threads sleep while they wait for this event. */
 static inline _Atomic uint32_t *bp_endpoint_sleepers(const bp_endpoint *endpoint,
 						     enum bp_queue_event event)
 {

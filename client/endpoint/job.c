@@ -87,7 +87,7 @@ static void return_if_own(void *context, const struct bp_visited_word *visited)
 							 visited->word });
 }
 
-/* No list is kept of the jobs in hand, so they are found as a sweep would find them. */
+/* A worker keeps no list of its jobs, so this finds them by walking the pool's state words. */
 void bp_endpoint_return_jobs(bp_endpoint *endpoint)
 {
 	if (bp_endpoint_n_jobs(endpoint->member.entry) > 0)

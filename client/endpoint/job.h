@@ -3,5 +3,5 @@
 
 #include "client/endpoint/endpoint.h"
 
-/* For closing. */
+/* Returns all of a closing worker's unfinished jobs to the channel. */
 void bp_endpoint_return_jobs(bp_endpoint *endpoint);

@@ -168,7 +168,7 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 	struct bp_staged queued;
 	uint64_t position = head;
 
-	/* The tail lags behind if a sender has died or stopped right after its commit. */
+	/* Read on past the tail, which lags if a sender died or stopped just after queuing. */
 	for (; position - head < 2 * (uint64_t)queue->capacity; position++) {
 		if (bp_queue_look(queue, position, &queued)) {
 			info->depth++;
@@ -188,7 +188,10 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 	info->oldest_age_ms = bp_age_of_oldest(queue->entry);
 }
 
-/* Both are false if the entry has passed to another meanwhile, so that the figures may be mixed. */
+/*
+ * This and describe_topic() return false if the table entry was reused for another destination
+ * meanwhile, in which case the figures may mix the two.
+ */
 static bool describe_channel(struct listing *listing, const struct bp_queue *queue)
 {
 	struct bp_destination_info *info = &listing->info;

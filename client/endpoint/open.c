@@ -22,7 +22,7 @@ static_assert(BP_HEADER_MAX == BP_HEADER_BYTES && BP_TOPIC_CAPACITY_MAX == BP_TO
 	(BP_OPEN_EXISTING | BP_OPEN_EXCLUSIVE | BP_OPEN_TEMPORARY | BP_OPEN_HANGUP | \
 	 BP_OPEN_INTERRUPTIBLE)
 
-/* Keeps the origins that the library chooses apart from the small numbers that programs do. */
+/* Set in origins that the library chooses, so that they differ from programs' small numbers. */
 #define OWN_ORIGIN (UINT64_C(1) << 63)
 
 static bool suits_role(const struct bp_endpoint_options *options)

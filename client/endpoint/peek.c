@@ -1,7 +1,8 @@
 /*
- * Showing messages without taking them. Each is read, then retained, and then looked for again: if
- * it is still where it was, what was read is its own. The channel or topic is not opened, so its
- * name is read again too: it may have been removed, and its entry have passed to another.
+ * Showing messages without taking them. A receiver may take a message at any moment. So each
+ * message is read, its buffer is retained, and the message is looked for again: if it is still
+ * there, the fields that were read belong to it. The channel or topic is not opened, so its name is
+ * checked again too: it may have been removed, and its table entry reused.
  */
 #include <bufpool/list.h>
 
@@ -20,14 +21,14 @@ struct peek {
 	const struct bp_channel_entry *entry;
 	uint32_t capacity;
 	bool of_topic;
-	const struct bp_channel_view *channel; /* NULL unless it is a pinned channel */
+	const struct bp_channel_view *channel; /* NULL unless it is an extended channel */
 	bp_msg_fn *visit;
 	void *context;
 	int result;
 	bool passed_damage;
 };
 
-/* A damaged message hides none of the others. */
+/* A damaged message is skipped, and reported only here, after the others have been shown. */
 static int conclude(const struct peek *peek)
 {
 	if (peek->result == 0 && peek->passed_damage)
@@ -100,7 +101,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	struct bp_content content;
 	struct bp_note note = { .deliveries = 1 };
 
-	/* The range and the note lie where a job's do. */
+	/* A queued message stores its range and note as a job does, so read it as a job. */
 	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
 	if (peek->channel && bp_post_find_note(peek->channel, position, queued, &note))
 		as_job.word |= BP_JOB_NOTED;
@@ -136,7 +137,8 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 
 	/*
 	 * The stored tail may lag, so this reads on past it while there are messages. Senders can
-	 * refill the ring meanwhile, but what is shown must fit a channel of the same capacity.
+	 * refill the ring meanwhile, so it stops after `capacity` messages: what is shown must fit
+	 * a channel of the same capacity.
 	 */
 	const uint64_t head = atomic_load(&queue.entry->head),
 		       tail = atomic_load(&queue.entry->tail);

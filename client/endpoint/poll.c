@@ -43,7 +43,10 @@ static int reserve_locked(bp_poll *poll, size_t n_watches)
 	return bp_watchers_cover_locked(poll, n_watches);
 }
 
-/* Keeps the endpoint's watches that are among `events`, and returns which those are. */
+/*
+ * Removes the endpoint's watches that are not in `events`, and gives the others the new cookie.
+ * Returns the events that are still watched.
+ */
 static uint32_t keep_locked(bp_poll *poll, const bp_endpoint *endpoint, uint32_t events,
 			    uint64_t cookie)
 {
@@ -90,7 +93,8 @@ static int set_locked(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uin
 	if (!events)
 		endpoint->poll = NULL;
 	/*
-	 * While it is fired, a thread may still be asleep on a removed watch, but passes that on.
+	 * Wake the threads, to sleep on the new list of watches. A fired set does that when it is
+	 * armed. Until then a thread may sleep on a removed watch, but it passes any wake-up on.
 	 */
 	if (!poll->fired && (added || poll->n_removals != n_removals))
 		bp_futex_disturb(&poll->control);
@@ -126,7 +130,10 @@ void bp_poll_forget(bp_endpoint *endpoint)
 		bp_poll_set(poll, endpoint, 0, 0);
 }
 
-/* A caller that is ready both ways is reported once, with both events. */
+/*
+ * Fills `events` with up to `n` ready endpoints, and returns how many. A BP_CALLER that can both
+ * send and receive is reported once, with both events.
+ */
 static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t n)
 {
 	const size_t first = poll->next_watch;
@@ -170,7 +177,10 @@ static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, si
 			return -EINTR;
 		if (now_ns >= deadline_ns)
 			return -ETIMEDOUT;
-		/* Otherwise the set's threads find this out, and its endpoints turn ready. */
+		/*
+		 * If the set has watches, its threads notice a replaced pool and report every watch
+		 * as ready. An empty set must check here.
+		 */
 		if (poll->n_watches == 0 && poll->pool->link && bp_pool_check_replaced(poll->pool))
 			return -EREMCHG;
 

@@ -7,8 +7,9 @@
 void bp_poll_forget(bp_endpoint *endpoint);
 
 /*
- * The set behind a bp_channel's descriptor. It has one watch for good, and belongs to the channel
- * rather than to the pool. The caller holds the fork lock until its fork handler can find the set.
+ * Makes the poll set behind one descriptor of a bp_channel. The set has a single watch, which never
+ * changes, and belongs to the channel rather than to the pool. The caller holds the fork lock until
+ * it has stored the set where the channel's fork handler finds it.
  */
 int bp_poll_new_single(bp_endpoint *endpoint, enum bp_queue_event event, bp_poll **poll);
 
@@ -18,5 +19,5 @@ void bp_poll_free_single(bp_poll *poll);
 /* Makes the descriptor unreadable until a watch is ready. */
 void bp_poll_arm(bp_poll *poll);
 
-/* For the child of a fork. */
+/* Closes both ends of the set's pipe. Safe in the child of a fork. */
 void bp_poll_close_pipe(bp_poll *poll);

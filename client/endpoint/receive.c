@@ -21,7 +21,10 @@ int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, i
 				 try_receive, incoming);
 }
 
-/* A damaged job is ended too, or it would come back for ever ahead of the sound ones. */
+/*
+ * If the damaged message is a job, the job is ended too. Otherwise it would be returned, and
+ * delivered ahead of the sound messages, again and again.
+ */
 int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle)
 {
 	struct bp_staged held;

@@ -11,13 +11,17 @@
 #include "shm/share/cells.h"
 
 struct bp_incoming {
-	uint64_t request; /* set by a caller that wants one particular reply, else 0 */
+	uint64_t request; /* the request whose reply a BP_CALLER wants, or 0 for any */
 	struct bp_content content;
 	struct bp_effect
-		effect; /* of a subscriber's retain, which may find the buffer held already */
+		/*
+		 * What a subscriber's retain adds to the quota: nothing if it already held the
+		 * buffer.
+		 */
+		effect;
 };
 
-/* Before a receive fills it. The header's bytes are left alone, since few messages have any. */
+/* Resets `content` before a receive. The header's bytes are skipped: few messages have any. */
 static inline void bp_content_clear(struct bp_content *content)
 {
 	content->ranged = false;
@@ -25,7 +29,10 @@ static inline void bp_content_clear(struct bp_content *content)
 	content->header_size = 0;
 }
 
-/* The connection holds the buffer. Returns the whole buffer's capacity, or 0 for damage. */
+/*
+ * Fills in `buf` with the payload of a message whose buffer the connection holds. Returns the whole
+ * buffer's capacity, or 0 if the buffer's record or the message's range is damaged.
+ */
 static inline uint64_t bp_output_payload(struct bp_buf *buf, const struct bp_region *region,
 					 const struct bp_content *content)
 {
@@ -51,11 +58,14 @@ static inline void bp_output_details(struct bp_msg *msg, const struct bp_content
 		memcpy(msg->header, content->header, content->header_size);
 }
 
-/* The rare parts of the next two. */
+/* The slow paths of bp_receive() and bp_deliver(): waiting, and dropping a damaged message. */
 int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, int timeout_ms);
 int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle);
 
-/* Makes a message that the role's operation has taken the program's. -EUCLEAN. */
+/*
+ * Hands a received message to the program: fills in `buf`, charges the quota, and tells the leak
+ * tracker and the checkers. -EUCLEAN if the message is damaged.
+ */
 static bp_always_inline int bp_deliver(bp_endpoint *endpoint, const struct bp_role_ops *ops,
 				       const struct bp_incoming *incoming, struct bp_buf *buf,
 				       const void *site)
@@ -76,7 +86,7 @@ static bp_always_inline int bp_deliver(bp_endpoint *endpoint, const struct bp_ro
 	return 0;
 }
 
-/* Takes a message, waiting for one. bp_deliver() must follow. `ops` is the endpoint's. */
+/* Takes a message, waiting if need be. bp_deliver() must follow. `ops` is endpoint->ops. */
 static bp_always_inline int bp_receive(bp_endpoint *endpoint, const struct bp_role_ops *ops,
 				       uint64_t request, struct bp_incoming *incoming,
 				       int timeout_ms)
@@ -93,13 +103,17 @@ static bp_always_inline int bp_receive(bp_endpoint *endpoint, const struct bp_ro
 	return r;
 }
 
-/* bp_endpoint_recv() with checked arguments. A caller may name the request whose reply it wants. */
+/*
+ * bp_endpoint_recv() after its arguments have been checked. For a BP_CALLER, `request` selects the
+ * reply; 0 takes any.
+ */
 int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *msg,
 			size_t msg_size, int timeout_ms, const void *site);
 
 /*
- * A smaller structure would have no field for the job, which could then never be ended. If the
- * structure ever grows, this limit must stay at its present size.
+ * A receive needs the whole of struct bp_msg: a shorter one would lack the `job` field, and the
+ * program could never end the job. If the structure ever grows, this minimum must stay at today's
+ * size.
  */
 static inline bool bp_msg_can_be_written(const struct bp_msg *msg, size_t msg_size)
 {

@@ -2,10 +2,10 @@
  * Sending with timeout 0 to a ring that was full a moment ago.
  *
  * To be sure that a ring is full, a sender reads the state word of its oldest message: a receiver
- * may have taken that, and stopped before emptying the slot. A sender that retries in a loop
- * would keep taking that word's cache line from the receiver. So for a moment after such a refusal,
- * the slot alone decides. That is wrong only while a receive is under way, and then only for so
- * long.
+ * may have taken that message, and stopped before emptying the slot. A sender that retries in a
+ * loop would keep taking that word's cache line from the receiver. So for BP_REFUSAL_NS after a
+ * send was refused, the sender looks only at the ring slot, and takes an occupied slot to mean a
+ * full ring. That is wrong only while a receive is under way, and for at most BP_REFUSAL_NS.
  */
 #pragma once
 
@@ -14,7 +14,7 @@
 #define BP_REFUSAL_NS 2000U
 
 struct bp_refusal {
-	_Atomic uint64_t until_ns; /* 0 if there has been none */
+	_Atomic uint64_t until_ns; /* when the shortcut ends; 0 if no send has been refused yet */
 };
 
 static inline bool bp_refusal_stands(const struct bp_refusal *refusal, const struct bp_queue *queue)
@@ -29,7 +29,10 @@ static inline bool bp_refusal_stands(const struct bp_refusal *refusal, const str
 	       bp_now_ns() < until_ns;
 }
 
-/* As bp_queue_push(), but its -EAGAIN says nothing of the handle. `refusal` may be NULL. */
+/*
+ * As bp_queue_push(), but it may give -EAGAIN without having checked the handle. With a NULL
+ * `refusal` it takes no shortcut.
+ */
 static inline int bp_push_unless_refused(struct bp_refusal *refusal, const struct bp_queue *queue,
 					 uint64_t handle, const struct bp_range *range,
 					 struct bp_effect *effect)

@@ -21,7 +21,7 @@ bool bp_pool_check_replaced(bp_pool *pool)
 
 	if (now_ns >= due_ns &&
 	    bp_cas(&pool->replaced_due_ns, due_ns, now_ns + REPLACED_INTERVAL_NS))
-		/* While this region's daemon lives, there is no need to ask at the socket. */
+		/* Ask at the socket only if this region's daemon is gone. */
 		pool->replaced = has_daemon(pool)
 					 ? !bp_daemon_has(&pool->region, BP_CAP_EXTENSION)
 					 : bp_uplink_probe(pool->link, BP_UPLINK_QUICK) == -EREMCHG;
@@ -33,7 +33,10 @@ static bool is_of_the_living(struct bp_region *region, uint32_t token)
 	return token == region->token || (token && region->is_alive(region, token));
 }
 
-/* A region without a daemon is not swept, so its dead still count as members and openers. */
+/*
+ * Nobody sweeps a region whose daemon is gone, so dead clients stay listed as members and openers.
+ * Each one's lease is therefore checked.
+ */
 static bool has_living_peer(const bp_endpoint *endpoint)
 {
 	const struct bp_destination *destination = &endpoint->member.destination;
@@ -44,7 +47,7 @@ static bool has_living_peer(const bp_endpoint *endpoint)
 				     atomic_load(&destination->tables->endpoints[peer].token)))
 			return true;
 
-	/* A plain channel object has no role, and so may be on either side. */
+	/* A bp_channel has no role, so whoever has one open may be a peer. */
 	bp_bits_foreach(slot, destination->entry->openers, BP_CLIENT_SLOTS)
 		if (slot != BP_DAEMON_SLOT &&
 		    is_of_the_living(region, atomic_load(&region->clients[slot].token)))
@@ -56,7 +59,7 @@ static bool is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {
 	bp_pool *pool = endpoint->pool;
 
-	/* One system call serves all the endpoints of a connection. */
+	/* Skip the system call if any endpoint of this connection has just found the daemon. */
 	if (now_ms - bp_load_relaxed(&pool->served_ms) < BP_STRANDED_INTERVAL_MS)
 		return false;
 
@@ -69,7 +72,10 @@ static bool is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 	       (daemon_lives || bp_uplink_probe(pool->link, BP_UPLINK_GLANCE) == -EREMCHG);
 }
 
-/* A stranded endpoint looks again at every call: another of the old clients may open its name. */
+/*
+ * Only a check that passes is remembered. A stranded endpoint checks again at every call, because
+ * another client of the old region may still open the other side.
+ */
 bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {
 	if (is_stranded(endpoint, now_ms))

@@ -2,10 +2,10 @@
  * Finding out that the pool has been replaced.
  *
  * When a daemon starts with a new region, the old clients keep the old one, where no new peer can
- * join them. A call that waits there soon asks for the daemon, and fails with -EREMCHG. A publisher
- * without a lossless subscriber never waits, and would go on succeeding. So calls that do not wait
- * ask too, once a second. They fail only if the endpoint is stranded: the pool has been replaced,
- * and nobody is left on the other side.
+ * join them. A call that waits in the old region soon checks what the daemon serves, and fails with
+ * -EREMCHG. A publisher without a lossless subscriber never waits, and would go on succeeding. So
+ * calls that do not wait check too, once a second. They fail only if the endpoint is stranded: the
+ * pool has been replaced, and nobody is left on the other side.
  */
 #pragma once
 
@@ -16,16 +16,19 @@
 /* Finds out, at most twice a second, whether the daemon now serves another region. */
 bool bp_pool_check_replaced(bp_pool *pool);
 
-/* What that last found, if the endpoint's role cares. */
+/* The last result of bp_pool_check_replaced(). Always false for a bp_channel. */
 static inline bool bp_endpoint_is_replaced(const bp_endpoint *endpoint)
 {
 	return endpoint->pool->replaced && !endpoint->ops->ignores_replacement;
 }
 
-/* The rare half of the next. */
+/* The slow path of bp_endpoint_is_stranded(). */
 bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms);
 
-/* A send reads the coarse clock anyway, for the message's age, and that says when to look again. */
+/*
+ * Checks at most once a second. `now_ms` is from bp_coarse_ms(), which a send reads anyway to
+ * record the message's age.
+ */
 static inline bool bp_endpoint_is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {
 	return bp_unlikely(now_ms - bp_load_relaxed(&endpoint->checked_ms) >=

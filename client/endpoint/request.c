@@ -27,7 +27,7 @@ static int add_locked(struct bp_requests *requests, uint64_t id)
 	return 0;
 }
 
-/* Replies mostly come in order, so few ids lie before the one that goes. */
+/* Closes the gap from the front. Replies mostly come in order, so few ids have to move. */
 static void remove_locked(struct bp_requests *requests, size_t index)
 {
 	memmove(&requests->ids[requests->first + 1], &requests->ids[requests->first],
@@ -48,7 +48,10 @@ static size_t find_locked(const bp_endpoint *caller, uint64_t id)
 	return index;
 }
 
-/* Takes what find_locked() finds off the list, so that this thread alone has it; else 0. */
+/*
+ * Removes the id that find_locked() finds from the list, and returns it, or 0. No other thread can
+ * then receive or cancel that request.
+ */
 static uint64_t take_listed(bp_endpoint *caller, uint64_t id)
 {
 	struct bp_requests *requests = &caller->requests;
@@ -111,7 +114,10 @@ int bp_request_cancel(bp_endpoint *endpoint, uint64_t id)
 	return 0;
 }
 
-/* A listed request is listed before it is sent, since another thread may be waiting for replies. */
+/*
+ * With `listed`, the request goes on the endpoint's list of open requests. That happens before it
+ * is sent, since another thread may already be waiting for replies.
+ */
 static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool listed,
 			 int timeout_ms)
 {
@@ -157,7 +163,10 @@ int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t 
 	return r;
 }
 
-/* What is left of a timeout; a positive one stays so, since its end gives another error. */
+/*
+ * What is left of a timeout. A positive timeout never falls to 0, which would give -EAGAIN instead
+ * of -ETIMEDOUT.
+ */
 static int remaining_ms(int timeout_ms, uint64_t start_ns)
 {
 	if (timeout_ms <= 0)
@@ -182,7 +191,8 @@ int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_ms
 			    open_and_send(endpoint, &outgoing, false, timeout_ms));
 	if (r < 0) {
 		/*
-		 * The caller cannot tell whether it was sent, so it never gets the reference back.
+		 * The program cannot tell from an error whether the request was sent. So
+		 * bp_request() consumes the reference even if it was not.
 		 */
 		if (!outgoing.retained && r != -ESTALE && r != -EPERM)
 			bp_release(endpoint->pool, outgoing.content.handle);

@@ -1,11 +1,14 @@
-/* A caller's open requests. Not installed. */
+/* The requests of a BP_CALLER that still await their replies. Not installed. */
 #pragma once
 
 #include "client/endpoint/endpoint.h"
 
-/* Takes the reply to this request, or for 0 to any of bp_request_send(). -EAGAIN. */
+/*
+ * Takes the reply to `request`, or with 0 the reply to any request that bp_request_send() has sent.
+ * -EAGAIN if none has arrived.
+ */
 int bp_endpoint_take_reply(bp_endpoint *caller, uint64_t request, struct bp_content *content);
 bool bp_endpoint_has_reply(bp_endpoint *caller, uint64_t request);
 
-/* For closing. */
+/* Abandons all open requests of an endpoint that is closing. */
 void bp_endpoint_cancel_requests(bp_endpoint *endpoint);

@@ -8,7 +8,10 @@
 #include "shm/message/take.h"
 #include "shm/message/topic.h"
 
-/* The errors of a send that nobody could receive. */
+/*
+ * Fails a send that nobody could receive: the destination has been removed, the other side has hung
+ * up, or the endpoint is stranded.
+ */
 static bp_always_inline int check_audience(bp_endpoint *endpoint, uint64_t now_ms)
 {
 	if (bp_destination_is_removed(&endpoint->member.destination))
@@ -70,7 +73,7 @@ bool bp_role_channel_has_message(bp_endpoint *endpoint, uint64_t request)
 	return bp_channel_has_message(&endpoint->member.channel.queue);
 }
 
-/* A reply that has come is still given after the channel's removal. */
+/* A reply that has arrived can still be received after the channel has been removed. */
 static int caller_receive(bp_endpoint *endpoint, struct bp_incoming *incoming)
 {
 	const int r = bp_endpoint_take_reply(endpoint, incoming->request, &incoming->content);

@@ -1,6 +1,7 @@
 /*
- * The path of every send: begin, transmit, end. Not installed. It is inline, so that for a caller
- * with a constant table the compiler inlines the role's operation too.
+ * The path of every send: bp_outgoing_begin(), bp_transmit(), bp_outgoing_end(). Not installed. The
+ * functions are inline, so that where the table of operations is a constant, as for a bp_channel,
+ * the compiler inlines the role's operation too.
  */
 #pragma once
 
@@ -8,13 +9,13 @@
 #include "client/checker/checker.h"
 #include "client/endpoint/wait.h"
 
-/* A message whose reference is about to move. */
+/* A message that is being sent. Sending passes the sender's reference on with it. */
 struct bp_outgoing {
-	struct bp_content content; /* its `source` is the message's request */
+	struct bp_content content; /* content.source is the id of the message's request, or 0 */
 	struct bp_effect effect;
-	bool is_polling; /* the timeout is 0, so a recent refusal may stand; see refusal.h */
-	bool ignores_limit; /* the channel's limit on bytes */
-	bool retained; /* the reference was made for this send, because the message is a job */
+	bool is_polling; /* the timeout is 0, which allows the shortcut in refusal.h */
+	bool ignores_limit; /* send even if the channel is at its limit on bytes */
+	bool retained; /* the message is a job, so the send has taken a reference of its own */
 	bool given; /* the result of bp_checker_give() */
 };
 
@@ -44,10 +45,13 @@ static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *o
 	return result;
 }
 
-/* The rare half of the next. */
+/* The slow path of bp_transmit(): waits for room, and tries again. */
 int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, int timeout_ms);
 
-/* Queues or publishes it, waiting for room, and wakes a receiver. `ops` is the endpoint's. */
+/*
+ * Queues or publishes the message, waiting for room if need be, and wakes a receiver. `ops` is
+ * endpoint->ops, passed apart so that it can be a constant.
+ */
 static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_role_ops *ops,
 					struct bp_outgoing *outgoing, int timeout_ms)
 {
@@ -58,7 +62,11 @@ static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_r
 	return r == -EAGAIN ? bp_transmit_when_ready(endpoint, outgoing, timeout_ms) : r;
 }
 
-/* On a channel, only a message with a range can have an envelope, and a range has 32 bits. */
+/*
+ * A header or a request id travels in an envelope, and on a channel only a message with a range can
+ * have one. So this gives such a message a range over its whole buffer. -EOVERFLOW if a range does
+ * not fit the 32 bits that a channel has for it.
+ */
 static inline int bp_content_fit_channel(const struct bp_region *region, struct bp_content *content)
 {
 	if (!content->ranged && (content->header_size || content->source)) {

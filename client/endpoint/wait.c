@@ -5,13 +5,21 @@
 /* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
 #define SPIN_NS_MIN 1000U
 #define SPIN_NS_MAX 64000U
-/* Two peers that both sleep answer each other too late for a short spin; a long one ends that. */
+/*
+ * Once two peers have both taken to sleeping, each answers too late for the other's short spin, and
+ * they stay that way. An occasional long spin gets them back to spinning.
+ */
 #define FAILURES_PER_LONG_SPIN 64U
 
-/* Below this, losing a free slot to another sender is ordinary contention, and turns would be slow.
+/*
+ * A sender takes the turn only after waiting this long. Until then, losing a free slot to another
+ * sender is ordinary contention, which taking turns would only slow down.
  */
 #define TURN_AFTER_NS BP_NS_PER_MS
-/* A holder of the turn that has been woken and has not answered in this time is stopped or dead. */
+/*
+ * If the sender that has the turn does not react to a wake-up within this time, it is taken to be
+ * stopped or dead, and loses the turn.
+ */
 #define TURN_ANSWER_NS (20 * BP_NS_PER_MS)
 
 /* Looking at a full ring takes cache lines from the receiver, so senders look less often. */
@@ -24,10 +32,10 @@ struct wait {
 	uint64_t detail;
 	uint64_t start_ns, deadline_ns;
 	bool has_slept;
-	int verdict; /* why the wait ends, if its last try fails too; else 0 */
-	uint32_t turn; /* what this sender has written to hold the turn, or 0 */
-	uint32_t others_turn; /* what another holder had written when this sender found room */
-	uint64_t others_turn_ns; /* when that was */
+	int verdict; /* the error to return if one last try fails too; 0 while the wait goes on */
+	uint32_t turn; /* the value that this sender put into turn.sender to take the turn, or 0 */
+	uint32_t others_turn; /* turn.sender when this sender last found room in another's turn */
+	uint64_t others_turn_ns; /* when this sender first saw that value */
 };
 
 static bool is_ready(const struct wait *wait)
@@ -35,7 +43,11 @@ static bool is_ready(const struct wait *wait)
 	return bp_endpoint_is_ready(wait->endpoint, wait->event, wait->detail);
 }
 
-/* Spins for longer while that succeeds, and for less while it does not, as on a busy machine. */
+/*
+ * Spins until the endpoint is ready, and returns false if it gives up. Each success doubles the
+ * time that the next wait spins, and each failure halves it, so a busy machine sees little
+ * spinning.
+ */
 static bool spin(const struct wait *wait)
 {
 	struct bp_spin *history = &wait->endpoint->spins[wait->event];
@@ -70,7 +82,10 @@ static uint32_t others_turn(const struct wait *wait)
 	return holder == wait->turn ? 0 : holder;
 }
 
-/* A holder changes the turn's value each time that it is woken, to show that it is there. */
+/*
+ * Takes the turn if this sender has waited long enough. A sender that has the turn already changes
+ * its value after each wake-up, to show the others that it is still running.
+ */
 static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 {
 	struct bp_channel_entry *entry = wait->entry;
@@ -79,14 +94,17 @@ static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 	if (!wait->turn && (!wait->has_slept || now_ns - wait->start_ns < TURN_AFTER_NS ||
 			    atomic_load(&entry->turn.sender)))
 		return;
-	/* A receiver that does not know of turns would not wake the holder. */
+	/* A receiver without the extension would not wake the sender that has the turn. */
 	if (bp_channel_has_old_opener(&wait->endpoint->pool->region, entry))
 		next = 0;
 	wait->turn = bp_cas32(&entry->turn.sender, wait->turn, next) ? next : 0;
 	BP_KILL_POINT("message.turn_taken");
 }
 
-/* There is room, but it is another's turn. How long to sleep; 0 once the turn has been ended. */
+/*
+ * There is room, but another sender has the turn. Wakes that sender, and returns how long to sleep
+ * while it reacts. If it has not reacted in time, takes the turn away and returns 0.
+ */
 static uint64_t yield(struct wait *wait, uint32_t holder, uint64_t now_ns)
 {
 	struct bp_turn *turn = &wait->entry->turn;
@@ -122,7 +140,10 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 	if (wait->event == BP_QUEUE_ROOM)
 		take_or_renew_turn(wait, now_ns);
 
-	/* Receivers look only at the common word, so the holder announces itself on both. */
+	/*
+	 * The sender that has the turn sleeps on a futex of its own. Receivers check only the
+	 * common futex for sleepers, so that sender announces itself on both.
+	 */
 	uint32_t announced = bp_sleepers_announce(word);
 	if (wait->turn) {
 		word = &wait->entry->turn.sleepers;
@@ -139,7 +160,10 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 			return true;
 	}
 
-	/* Signals, or messages that others take, may keep every sleep from timing out. */
+	/*
+	 * A sleep that times out checks below whether the pool was replaced. Signals, or messages
+	 * that others take, may end every sleep early, so a long wait checks here too.
+	 */
 	if (checks_pool && now_ns - wait->start_ns >= BP_SLEEP_SLICE_NS) {
 		bp_pool_check_replaced(endpoint->pool);
 		now_ns = bp_now_ns();
@@ -158,7 +182,10 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 	return wait->verdict < 0 || !others_turn(wait);
 }
 
-/* Returns when it is time for another try. A wait that ends gets a last one, even out of turn. */
+/*
+ * Returns when it is time for another try. A wait that has timed out or been interrupted gets one
+ * last try, even during another sender's turn.
+ */
 static void sleep_until_ready(struct wait *wait)
 {
 	uint64_t now_ns = bp_now_ns();
@@ -175,7 +202,10 @@ static void finish(const struct wait *wait, int result)
 	if (wait->turn)
 		bp_cas32(&wait->entry->turn.sender, wait->turn, 0);
 
-	/* One receive can make room for several senders, if the limit is on bytes. */
+	/*
+	 * A call that failed has not used its wake-up. A sender passes one on even after success:
+	 * under a limit on bytes, one receive can make room for several senders.
+	 */
 	const bool may_owe =
 		wait->event == BP_QUEUE_ROOM || (result < 0 && !endpoint->ops->sleeps_apart);
 	if (wait->has_slept && may_owe && bp_has_sleepers(wait->entry, wait->event) &&

@@ -13,9 +13,10 @@ static inline bool bp_endpoint_must_yield(const bp_endpoint *endpoint, int timeo
 typedef int bp_try_fn(bp_endpoint *endpoint, void *argument);
 
 /*
- * For a call that has got -EAGAIN, or that must yield. Calls `try` whenever the event may have
- * come, until it gives anything but -EAGAIN, and returns that. Otherwise -ETIMEDOUT, -EINTR or
- * -EREMCHG, or with timeout 0 -EAGAIN. `detail` is as for bp_endpoint_is_ready().
+ * Waits on behalf of a call that has got -EAGAIN, or that must yield to another sender. Calls `try`
+ * whenever the event may have come, until it gives anything but -EAGAIN, and returns that result.
+ * Otherwise -ETIMEDOUT, -EINTR or -EREMCHG, or with timeout 0 -EAGAIN. `detail` is as for
+ * bp_endpoint_is_ready().
  */
 int bp_endpoint_retry(bp_endpoint *endpoint, enum bp_queue_event event, uint64_t detail,
 		      int timeout_ms, bp_try_fn *try, void *argument);

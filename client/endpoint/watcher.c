@@ -6,18 +6,24 @@
 #define WATCHES_PER_THREAD (BP_FUTEX_WAITV_MAX - 1)
 #define PASS_ON_NS (2 * BP_NS_PER_MS)
 
-/* Before Linux 5.16, and under valgrind, the threads look at intervals that grow to this. */
+/*
+ * Without futex_waitv(), as before Linux 5.16 and under valgrind, the threads poll their watches.
+ * The interval doubles from the minimum to the maximum while nothing happens.
+ */
 #define FALLBACK_NS_MIN (250 * UINT64_C(1000))
 #define FALLBACK_NS_MAX (16 * BP_NS_PER_MS)
 
-/* A thread, with a copy of what it last slept on, whose endpoints may have been closed since. */
+/*
+ * One thread of a poll set. `words` and `sources` are copies of what it last slept on, because the
+ * endpoints may be closed while it sleeps.
+ */
 struct bp_watcher {
 	struct bp_watcher *next;
 	bp_poll *poll;
 	pthread_t thread;
-	size_t first; /* of its watches */
+	size_t first; /* the index of its first watch in poll->watches */
 	uint64_t idle_since_ns; /* when the set last had an event */
-	uint64_t fallback_ns; /* 0 while futex_waitv() works */
+	uint64_t fallback_ns; /* the polling interval; 0 while futex_waitv() works */
 	size_t n_words;
 	struct bp_futex_waiter words[BP_FUTEX_WAITV_MAX];
 	struct {
@@ -57,7 +63,7 @@ static size_t end_of(const struct bp_watcher *watcher)
 	return BP_MIN(watcher->poll->n_watches, watcher->first + WATCHES_PER_THREAD);
 }
 
-/* Announces the thread on its watches' words. False if one of them is ready. */
+/* Announces the thread as a sleeper on each watch's futex. False if a watch is ready already. */
 static bool prepare_locked(struct bp_watcher *watcher)
 {
 	watcher->n_words = 0;
@@ -82,7 +88,9 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 {
 	_Atomic uint32_t *control_word = &watcher->poll->control;
 
-	/* Only the set's end can disturb this sleep, so it needs one word, and works on any kernel.
+	/*
+	 * The watch of a bp_channel's set never changes, and bp_watchers_stop() wakes that watch's
+	 * futex. So a plain wait on that one futex will do, which works on any kernel.
 	 */
 	if (watcher->poll->is_single) {
 		const struct bp_watch *watch = watcher->poll->watches;
@@ -136,7 +144,7 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	}
 	pthread_mutex_unlock(&poll->mutex);
 
-	/* The check may wait for the daemon, so a set that gets events is spared it. */
+	/* Checking for a replaced pool may wait for the daemon, so only an idle set checks. */
 	const bool replaced = !poll->is_single &&
 			      bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
 			      bp_pool_check_replaced(poll->pool);
@@ -149,7 +157,11 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 		pass_on_removed_locked(watcher);
 }
 
-/* While the set is fired. Returns whether the thread still owes the wake-up. */
+/*
+ * Sleeps while the set is fired. `owes` says that the thread may have consumed a wake-up that
+ * another sleeper needs. If the set stays fired for PASS_ON_NS, the thread passes that wake-up on.
+ * Returns the new value of `owes`.
+ */
 static bool rest_locked(const struct bp_watcher *watcher, uint32_t control, bool owes)
 {
 	bp_poll *poll = watcher->poll;
