@@ -1,7 +1,8 @@
 /*
  * Waiting for room. A waiter is an ordinary allocation in a loop: shm/alloc/waiters.h says whose
- * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings.
- * So it needs no daemon, hears older clients too, and adds nothing to a release's fast path.
+ * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings. So
+ * waiting needs no daemon, notices the releases of older clients too, and adds nothing to a
+ * release's fast path.
  */
 #include "client/alloc/alloc.h"
 #include "client/alloc/precedence.h"
@@ -11,12 +12,19 @@
 #include "shm/region/doorbell.h"
 #include "shm/region/memory-table.h"
 
-/* For how long the pool may need a daemon that is not there; bp_alloc() waits as long. */
+/*
+ * How long a waiter goes on when it needs the daemon and the daemon does not answer. bp_alloc()
+ * waits just as long.
+ */
 #define NO_DAEMON_NS (5 * BP_NS_PER_S)
-/* Whoever has waited so long may pass the queue once, rather than time out beside free room. */
+/*
+ * A waiter whose timeout is at least this long gets one last try out of turn, so that it does not
+ * time out while the pool has room for it.
+ */
 #define LAST_TRY_MS 1000
 /*
- * No doorbell rings when a lock is given up, so the waiter looks again after this for each failure.
+ * Unlocking an arena does not ring the doorbell. So a waiter that met a locked arena tries again
+ * after this pause, multiplied by the number of its failed tries.
  */
 #define LOCK_PAUSE_NS BP_NS_PER_MS
 
@@ -26,12 +34,12 @@ struct request {
 	struct bp_buf *buf;
 	const void *site;
 	uint64_t n_failures;
-	struct bp_retry retry; /* what the last try met */
-	struct bp_precedence precedence; /* while it is the oldest waiter */
+	struct bp_retry retry; /* tells whether the last try met a locked arena */
+	struct bp_precedence precedence; /* used while this is the oldest waiter */
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
-	uint64_t heartbeat; /* the daemon's, at that time */
+	uint64_t heartbeat; /* the daemon's heartbeat at no_daemon_since_ns */
 	uint32_t daemon_token;
-	unsigned n_daemons; /* that have left the tries since then unanswered */
+	unsigned n_daemons; /* how many daemons in succession have failed to answer */
 };
 
 static int try_once(struct request *request)
@@ -55,7 +63,10 @@ static bool worth_waiting(struct request *request, int r)
 	if (request->n_daemons > BP_DAEMON_DEATHS_MAX)
 		return false;
 
-	/* A try gives the daemon little time, and one that is slow is still worth waiting for. */
+	/*
+	 * A single try waits only briefly for the daemon. While the daemon's heartbeat changes, it
+	 * is slow rather than gone, so restart the clock.
+	 */
 	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);
 	if (!request->no_daemon_since_ns || heartbeat != request->heartbeat)
 		request->no_daemon_since_ns = bp_now_ns();
@@ -73,7 +84,7 @@ static void sleep_until(bp_pool *pool, _Atomic uint32_t *word, uint32_t seen, ui
 
 /*
  * A try empties every thread's cache, and in a busy pool the doorbell rings all the time. So the
- * more often a waiter has failed, the longer it rests before it listens again.
+ * more often a waiter has failed, the longer it pauses before it waits for the doorbell again.
  */
 static void rest(struct request *request, uint64_t start_ns, uint64_t until_ns)
 {
@@ -137,7 +148,7 @@ static bp_noinline int wait_for_room(struct request *request, int timeout_ms)
 	return r;
 }
 
-/* Any other request fails at once, and must not queue for that. */
+/* Whether the request is valid and could ever fit. If not, it fails without queuing. */
 static bool could_fit(const struct request *request)
 {
 	return bp_pool_check(request->pool) == 0 && request->buf &&

@@ -2,9 +2,9 @@
  * Allocating. A cache hit takes no lock, no atomic operation, no system call and no malloc. There
  * are three levels, and each leaves what it cannot do to the next:
  *
- *   alloc()         a hit on a buffer of the thread's own arena, in plain mode
- *   alloc_second()  any other hit: a foreign buffer, a claim by swap
- *   alloc_slow()    refills, huge buffers, errors, and connections that are being watched
+ *   alloc()         a hit on a buffer of the thread's own arena, claimed with a plain store
+ *   alloc_second()  any other hit: a buffer of another arena, or a claim by compare-and-swap
+ *   alloc_slow()    refills, huge buffers, errors, and connections under leak tracking or a checker
  */
 #include "client/alloc/alloc.h"
 
@@ -18,7 +18,10 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/ref.h"
 
-/* It was taken back, and its generation has come round to a buffer of another class. */
+/*
+ * Undoes the claim of a stale bin entry. The cached buffer was reclaimed, and the record's
+ * generation has since wrapped round, so that the handle now names a buffer of another class.
+ */
 static bp_noinline void undo_claim(struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
@@ -60,7 +63,10 @@ static bp_always_inline void count_allocation(const struct bp_region *region,
 	}
 }
 
-/* Takes the top of a bin in any mode, and charges nothing. False if it had been taken back. */
+/*
+ * Claims the top buffer of a bin, in any cache mode, without charging the quota. False if the
+ * buffer has been reclaimed meanwhile.
+ */
 static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct bp_bin *bin,
 				 size_t size, struct bp_buf *buf)
 {
@@ -74,7 +80,10 @@ static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct b
 	return true;
 }
 
-/* Under a memory checker, drops the top of a bin if a fault on it could go unreported. */
+/*
+ * Under a memory checker, skips the top buffer of a bin if a bad access to that buffer could go
+ * unreported; see bp_checker_avoids().
+ */
 static bool pass_over(bp_pool *pool, struct bp_bin *bin, unsigned *n_passed)
 {
 	if (bp_likely(!pool->checker) || ++*n_passed > BP_CHECKER_PASSES_MAX ||
@@ -119,7 +128,10 @@ static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf, struct bp_r
 	return 0;
 }
 
-/* Class 0 stands for a buffer with memory of its own. 0 if it could never fit. */
+/*
+ * The capacity that a request gets, or 0 if it could never fit. Class 0 stands for a buffer with
+ * memory of its own.
+ */
 static uint64_t capacity_for(const struct bp_region *region, unsigned size_class, size_t size)
 {
 	return size_class ? region->classes.table[size_class].bytes
@@ -135,7 +147,7 @@ static int pay(bp_pool *pool, int64_t bytes)
 	return bp_quota_pay(pool, cache, bytes);
 }
 
-/* Allocates a buffer that has been paid for. */
+/* Allocates a buffer that has already been charged to the quota. */
 static int take(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *buf,
 		const void *site, struct bp_retry *retry)
 {
@@ -173,13 +185,16 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 	return r;
 }
 
-/* A refused call must not leave its hazard on a cached buffer, which every taker would spare. */
+/*
+ * Clears the thread's hazard after a claim that did not go through. Otherwise the buffer that the
+ * hazard names could never be reclaimed.
+ */
 static void withdraw_hazard(struct bp_cache *cache)
 {
 	atomic_store_explicit(&cache->entry->hazard, 0, memory_order_release);
 }
 
-/* The bin is not empty. */
+/* A cache hit that alloc() could not finish. The bin is not empty. */
 static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *buf,
 				    const void *site, struct bp_bin *bin, struct bp_retry *retry)
 {
@@ -197,7 +212,10 @@ static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *b
 	return alloc_slow(pool, size, buf, site, true, retry);
 }
 
-/* The top of the bin was claimed beyond the thread's reservation. It goes back, unseen. */
+/*
+ * alloc() has claimed the top buffer of the bin, and then found that it exceeds the thread's quota
+ * reservation. This marks the buffer as cached again, and takes the slow path.
+ */
 static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf *buf,
 				       const void *site, struct bp_bin *bin, struct bp_retry *retry)
 {
@@ -216,7 +234,7 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 	return alloc_slow(pool, size, buf, site, true, retry);
 }
 
-/* Read only on the way out, so that it takes no register on the way through. */
+/* A macro, so that the call site is read only on the slow paths, and costs a hit no register. */
 #define SITE (own_site ? BP_CALL_SITE : site)
 
 static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, bool own_site,
@@ -275,7 +293,10 @@ int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
 	return r;
 }
 
-/* Takes plain hits until one is not, and returns how many. They have been paid for. */
+/*
+ * Takes up to `n` buffers from the bin, for as long as they are of the thread's own arena and a
+ * plain store can claim them. Returns how many. The quota has been charged already.
+ */
 static size_t take_hits(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *bufs,
 			size_t n)
 {

@@ -1,4 +1,7 @@
-/* Allocating for the layers above. `site` is the code address that leak tracking records. */
+/*
+ * Allocation calls for the rest of the library. `site` is the code address that leak tracking
+ * records.
+ */
 #pragma once
 
 #include <bufpool/pool.h>
@@ -13,5 +16,5 @@ int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeo
 int bp_alloc_try(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
 		 struct bp_retry *retry);
 
-/* As bp_alloc_from(), but with pages of its own that go back to the kernel on release. */
+/* As bp_alloc_from(), but the buffer has pages of its own that go back to the kernel on release. */
 int bp_alloc_unpooled(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);

@@ -13,10 +13,13 @@
 #define DEFAULT_BIN_BUFFERS 256U
 #define DEFAULT_BIN_BYTES (4 * BP_MIB)
 #define DEFAULT_LARGEST_BYTES (4 * BP_MIB)
-/* Policy packed has some hundred classes above this, of which only the last few used are cached. */
+/*
+ * Policy packed has about a hundred size classes above this size. Only the BP_OPEN_BINS that were
+ * opened last are cached.
+ */
 #define LARGE_CLASS_BYTES (64 * BP_KIB)
 
-/* Marks a foreign buffer as released, for its own arena's threads to find. */
+/* Marks a cached buffer of another arena as pending, for that arena's threads to find. */
 static bool hand_back(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 {
 	const struct bp_region *region = &pool->region;
@@ -31,7 +34,7 @@ static bool hand_back(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	return true;
 }
 
-/* Gives back the `n` oldest. */
+/* Gives the bin's `n` oldest buffers back to their arenas. */
 static void flush(bp_pool *pool, struct bp_cache *cache, struct bp_bin *bin, size_t n)
 {
 	struct bp_pending_hints hints = { .region = &pool->region };
@@ -136,7 +139,10 @@ bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache)
 	if (memcmp(&settings, &cache->settings, sizeof(settings)) == 0)
 		return true;
 
-	/* Even a bin that keeps nothing passes one buffer from a refill to its claim. */
+	/*
+	 * Each bin has one extra entry, because even with a limit of 0 a refill delivers its buffer
+	 * through the bin.
+	 */
 	for (unsigned i = 1; i < region->classes.n; i++)
 		n_items += bin_limit(&settings, region->classes.table[i].bytes) + 1;
 
@@ -151,7 +157,7 @@ bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache)
 	return true;
 }
 
-/* Opens a large bin in place of the one that has been open longest. */
+/* Starts caching a large class, and stops caching the one that was opened longest ago. */
 static void open_large_bin(bp_pool *pool, struct bp_cache *cache, struct bp_bin *opening)
 {
 	uint8_t *oldest = &cache->open_bins[cache->n_bins_opened++ % BP_OPEN_BINS];

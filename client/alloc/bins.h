@@ -3,13 +3,13 @@
 
 #include "client/alloc/cache.h"
 
-/* Sizes the bins anew if the settings have changed. Without memory for it: false, and no change. */
+/* Resizes the bins if the settings have changed. False, with no change, if malloc() fails. */
 bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache);
 
 /* Makes room for one buffer; false if its class is not cached. */
 bool bp_bins_make_room(bp_pool *pool, struct bp_cache *cache, unsigned size_class);
 
-/* Halves the bins that went unused since the last time. */
+/* Gives back half of each bin that has not been used since the last trim. */
 void bp_bins_trim(bp_pool *pool, struct bp_cache *cache);
 
 void bp_bins_flush_all(bp_pool *pool, struct bp_cache *cache);

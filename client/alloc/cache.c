@@ -20,8 +20,9 @@
 #include "util/sized.h"
 
 /*
- * A thread bypasses its cache for so many refreshes during one take, which is about a hundred
- * allocations. The taker may be stopped, so after that it uses its cache again, with swaps.
+ * While a taker is reclaiming, a thread bypasses its cache for this many refreshes, which is about
+ * a hundred allocations. The taker may be stopped, so the thread then uses its cache again, and
+ * claims by compare-and-swap.
  */
 #define BYPASSES_MAX 256U
 
@@ -76,7 +77,10 @@ struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 	return cache;
 }
 
-/* A private pool has a new token after a fork, and the entries of the old one are then anyone's. */
+/*
+ * Whether the cache owns an entry in the region's cache table. A private pool gets a new token at a
+ * fork, and loses the entries that it took under the old token.
+ */
 static bool has_entry(const struct bp_region *region, const struct bp_cache *cache)
 {
 	return cache->entry_number >= 0 && cache->entry_token == region->token;
@@ -120,7 +124,10 @@ void bp_caches_free(bp_pool *pool)
 	}
 }
 
-/* Empties the bins, and leaves what nobody has taken to the next taker; see hazard.h. */
+/*
+ * Empties the bins without freeing their buffers. Those that are still marked as cached are left
+ * for the next reclaim; see shm/cache/hazard.h.
+ */
 static void forget_all(bp_pool *pool, struct bp_cache *cache)
 {
 	struct bp_region *region = &pool->region;
@@ -167,7 +174,10 @@ static uint32_t count_of_takes(const struct bp_region *region)
 	return bp_cache_table(region) ? atomic_load(&bp_cache_table(region)->n_takes) : 0;
 }
 
-/* Call it after reading the cache epoch, which a taker changes last. */
+/*
+ * Call it after reading the cache epoch. A taker sets its mark and changes the count of takes
+ * before it changes the epoch, so both are then visible here.
+ */
 static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 {
 	const struct bp_region *region = &pool->region;
@@ -175,7 +185,10 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 	const unsigned last_taker = cache->taker_slot;
 
 	if (!pool_is_plain(pool)) {
-		/* The daemon may have parked a buffer, which no flush will then find. */
+		/*
+		 * The daemon may have deferred one of this thread's claims (see
+		 * shm/cache/hazard.h). No flush frees such a buffer, so closing will need a sweep.
+		 */
 		if (cache->mode == BP_CACHE_PLAIN || last_taker)
 			pool->caching.left_words = true;
 		forget_holes(region, cache);
@@ -186,12 +199,15 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 
 	cache->taker_slot = bp_takers_find(region, last_taker);
 	if (last_taker && cache->taker_slot == last_taker && n_takes == cache->seen_takes) {
-		/* The same take goes on, and with it the mode. */
+		/* The same reclaim is still under way, so the mode stays as it is. */
 		forget_holes(region, cache);
 		return;
 	}
 
-	/* A chunk goes only when it is empty, so bins that nobody took from name no holes. */
+	/*
+	 * After a reclaim, the bins are stale. Without one they need no check for holes: their
+	 * buffers keep their chunks from being decommitted.
+	 */
 	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
 		forget_all(pool, cache);
 	cache->seen_takes = n_takes;
@@ -215,7 +231,10 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	atomic_store(&cache->entry->hazard, 0);
 	choose_mode(pool, cache);
 
-	/* Without an entry in the region, the slow paths count into the shared table. */
+	/*
+	 * A hit counts into the cache's entry. If the region had no entry to spare, the fast paths
+	 * stay off, and the slow paths count into the shared table.
+	 */
 	const bool hits_count = has_entry(region, cache) || !bp_cache_table(region);
 	cache->seen_epoch = epoch;
 	cache->open_epoch =
@@ -225,7 +244,10 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	bp_bins_follow_settings(pool, cache);
 }
 
-/* An entry's counts belong to one arena, so the thread needs another entry too. */
+/*
+ * Binds the thread to an arena. An entry of the cache table counts for one arena, so the cache gets
+ * a new entry too.
+ */
 static void bind(bp_pool *pool, struct bp_cache *cache)
 {
 	bp_fork_block();
@@ -246,7 +268,8 @@ static void mark_if_foreign(const struct bp_region *region, const struct bp_cach
 
 /*
  * Buffers that another thread has handed back go straight into the bin. That thread's CPU has read
- * them, so their first lines are fetched now, all at once, and not one by one as they are written.
+ * them, so their first cache lines are fetched now, all at once, and not one by one as they are
+ * written.
  */
 static int recycle(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
 {
@@ -266,7 +289,8 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 			  cache->taker_slot ? 1 : bin->batch, retry);
 
 	/*
-	 * That can wait for long. After a take meanwhile, the next refresh would forget the rest.
+	 * The refill may have waited for long. If a reclaim began meanwhile, the next refresh will
+	 * empty the bin without freeing anything. So keep only the buffer that is needed now.
 	 */
 	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
 		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);
@@ -293,7 +317,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 	if (n < 0)
 		return n;
 
-	/* Hand them out in the order that the arena did. */
+	/* The bin is a stack, so reverse the buffers to hand them out in the arena's order. */
 	for (int i = 0; i < n / 2; i++) {
 		const struct bp_cached item = bin->bottom[i];
 
@@ -305,7 +329,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 	return 0;
 }
 
-/* Goes by the handle alone, which stays true whatever becomes of the record. */
+/* Looks only at the handle, because the record may already describe another buffer. */
 static bool is_huge(const struct bp_region *region, uint64_t handle)
 {
 	return bp_handle_kind(handle) != BP_KIND_SUBPAGE &&
@@ -318,8 +342,9 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	struct bp_cached item = { handle, buffer.data };
 
 	/*
-	 * The class is another buffer's if this one has been taken back meanwhile. The next refresh
-	 * then forgets the bins, but not if it was a huge buffer and an older daemon took it.
+	 * If the buffer has been reclaimed meanwhile, `size_class` may be another buffer's. That is
+	 * harmless, because the next refresh empties the bins. But an older daemon takes a huge
+	 * buffer without causing that, so a huge buffer never enters a bin.
 	 */
 	if (cache && cache->mode != BP_CACHE_BYPASSED && !is_huge(&pool->region, handle) &&
 	    bp_bins_make_room(pool, cache, buffer.size_class)) {

@@ -5,9 +5,10 @@
  * process short of memory can take them back. So a cache needs no lock, and nothing is lost with
  * it. shm/cache/hazard.h says how a thread and a taker keep out of each other's way.
  *
- * Whatever a hit must not overlook changes the region's cache epoch: a taker, a chunk that goes, an
- * older client, a new quota or setting. The thread then calls bp_cache_refresh(), which deals with
- * the change and notes the epoch in up to three fields. One comparison thus stands for all checks.
+ * Every event that a cache hit must respect changes the region's cache epoch: a reclaim, a
+ * decommitted chunk, the arrival of an older client, a new quota or setting. The thread then calls
+ * bp_cache_refresh(), which deals with the change and notes the epoch in up to three fields. So a
+ * hit needs only one comparison to rule all of them out.
  */
 #pragma once
 
@@ -24,38 +25,42 @@
 struct bp_retry;
 
 struct bp_bin {
-	struct bp_cached *top; /* past the newest */
+	struct bp_cached *top; /* one past the newest buffer */
 	struct bp_cached *bottom;
-	struct bp_cached *end; /* the same as `bottom` for what is not cached */
+	/* The limit for `top`; equal to `bottom` if the class is not cached. */
+	struct bp_cached *end;
 	uint32_t class_bytes;
 	uint8_t size_class;
 	uint8_t kind;
-	uint16_t batch; /* of the next refill */
+	uint16_t batch; /* how many buffers the next refill asks for */
 };
 
 enum bp_cache_mode {
-	BP_CACHE_PLAIN, /* it claims with a plain store */
-	BP_CACHE_SWAPPING, /* it claims with a swap, since someone may take at any moment */
-	BP_CACHE_BYPASSED, /* it stays empty, so that a taker gets everything */
+	BP_CACHE_PLAIN, /* buffers are claimed with a plain store */
+	BP_CACHE_SWAPPING, /* claimed by compare-and-swap, since a reclaim may come any time */
+	BP_CACHE_BYPASSED, /* the bins stay empty, so that a taker gets everything */
 };
 
-/* The connection owns it, and assigns it to one thread at a time. */
+/* One thread's cache. The connection owns it, and assigns it to one thread at a time. */
 struct bp_cache {
-	/* What a hit uses. Each epoch is BP_NO_CACHE_EPOCH where its condition does not hold. */
-	uint64_t open_epoch; /* the bins may be used, and their records are not holes */
-	uint64_t plain_epoch; /* and the mode is plain, and `limit_bytes` leaves room */
+	/*
+	 * The fields that a hit uses. The first two hold the cache epoch at which their condition
+	 * was found true, or BP_NO_CACHE_EPOCH if it was false.
+	 */
+	uint64_t open_epoch; /* the bins may be used, and none of their records is in a hole */
+	uint64_t plain_epoch; /* also, the mode is plain and the quota needs no slow path */
 	struct bp_cache_entry *entry; /* in the region, or else `private_entry` */
 	int64_t n_until_trim;
-	_Atomic int64_t held_bytes; /* its share of what the quota counts; see quota.h */
+	_Atomic int64_t held_bytes; /* this thread's share of what the quota counts; see quota.h */
 	_Atomic int64_t limit_bytes;
-	uint32_t home_owner; /* what the chunks of its arena have as their owner */
+	uint32_t home_owner; /* the `owner` field of the chunks of this thread's arena */
 
 	uint32_t arena; /* bound at the first refill */
-	uint64_t seen_epoch; /* the last that it has dealt with */
+	uint64_t seen_epoch; /* the cache epoch at the last refresh */
 	enum bp_cache_mode mode;
 	uint32_t seen_takes;
-	unsigned taker_slot; /* of the client whose take keeps it from being plain, or 0 */
-	unsigned n_bypasses; /* during that take */
+	unsigned taker_slot; /* the slot of the client that is reclaiming, or 0 */
+	unsigned n_bypasses; /* refreshes during that reclaim; see BYPASSES_MAX */
 	int entry_number; /* negative unless the entry is in the region */
 	uint32_t entry_token;
 	struct bp_cache_entry *private_entry;
@@ -66,15 +71,18 @@ struct bp_cache {
 	_Atomic int32_t n_until_reserving;
 
 	/* For bins.c. */
-	struct bp_cache_settings settings; /* in force, with no field left at its default */
+	struct bp_cache_settings settings; /* those in force, with the defaults filled in */
 	struct bp_cached *items;
-	uint8_t open_bins[BP_OPEN_BINS]; /* the large classes whose turn it is */
+	uint8_t open_bins[BP_OPEN_BINS]; /* the large size classes that are cached now */
 	uint8_t n_bins_opened;
 
 	bool assigned; /* under the fork lock */
 	struct bp_cache *next;
 	alignas(64) struct bp_bin bins[BP_CLASSES];
-	/* Unchanged means unused, since each use brings a new generation. */
+	/*
+	 * Each bin's top handle at the last trim. Every release changes a handle's generation, so a
+	 * bin whose top handle is unchanged has not been used.
+	 */
 	uint64_t tops_at_trim[BP_CLASSES];
 };
 
@@ -101,7 +109,10 @@ static inline uint64_t bp_cache_epoch(const bp_pool *pool)
 	return bp_load_relaxed(&pool->region.header->cache_epoch);
 }
 
-/* The end of a take changes no epoch, since it may be the taker's death. So it is looked for. */
+/*
+ * Whether the reclaim that this cache saw has ended. A reclaim may end with the taker's death,
+ * which changes no epoch, so this checks the taker's mark.
+ */
 static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_cache *cache)
 {
 	return bp_unlikely(cache->taker_slot) && !bp_is_taking(&pool->region, cache->taker_slot);
@@ -110,8 +121,9 @@ static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_
 void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache);
 
 /*
- * Every slow path starts with it, and before it gets hold of a cached buffer: the bins are trusted
- * not to have been taken from since the last refresh.
+ * Brings the cache up to date with the cache epoch. Every slow path calls it first, before it gets
+ * hold of a cached buffer, because the other functions assume that nothing has been reclaimed from
+ * the bins since the last refresh.
  */
 static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 {
@@ -127,10 +139,13 @@ void bp_cache_charge_slow(bp_pool *pool, int64_t bytes);
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 		    struct bp_retry *retry);
 
-/* Keeps a buffer that is cached under this holder, or gives it back. `cache` may be NULL. */
+/*
+ * Takes a buffer whose state word is already marked as cached by this connection, and puts it into
+ * its bin, or else gives it back to its arena. `cache` may be NULL.
+ */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
 
-/* The empty statement keeps the compiler from working the address out again at each use. */
+/* The empty asm statement keeps the compiler from working the address out again at each use. */
 static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_class)
 {
 	struct bp_bin *bin = &cache->bins[size_class];

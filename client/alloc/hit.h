@@ -14,7 +14,10 @@ static bp_always_inline bool bp_hit_is_possible(const bp_pool *pool)
 	return pool && pool->fast_id == bp_current.pool_id;
 }
 
-/* The owner's steps 1 and 2 of hazard.h: whether it may now change that word with a store. */
+/*
+ * The owner's steps 1 and 2 of shm/cache/hazard.h. Returns whether the thread may now change the
+ * cached buffer's state word with a plain store.
+ */
 static bp_always_inline bool bp_hit_protect(const bp_pool *pool, struct bp_cache *cache,
 					    uint64_t handle)
 {
@@ -28,8 +31,8 @@ static bp_always_inline bool bp_hit_protect(const bp_pool *pool, struct bp_cache
 }
 
 /*
- * Claims a buffer of the bin without an atomic operation; false if that takes a swap. It need not
- * read the word, since nobody has taken from the bins while the epoch stands.
+ * Claims a cached buffer with a plain store; false if the claim needs a compare-and-swap. The state
+ * word need not be read: an unchanged cache epoch means that nothing has been reclaimed.
  */
 static bp_always_inline bool bp_hit_claim(const bp_pool *pool, struct bp_cache *cache,
 					  uint64_t handle, size_t size)
@@ -61,7 +64,7 @@ static bp_always_inline struct bp_class_counts *bp_hit_counts(const struct bp_ca
 	return &cache->entry->classes[bin->size_class];
 }
 
-/* Where the thread counts the buffers of a record's arena, if that is not its own. */
+/* The thread's counters for the arena of record `index`. Used only for foreign buffers. */
 static bp_always_inline struct bp_count *
 bp_hit_arena_count(const struct bp_region *region, const struct bp_cache *cache, uint64_t index)
 {

@@ -2,12 +2,15 @@
 
 #include "shm/share/walk.h"
 
-/* For so long, smaller waiters that found no room themselves stay behind the oldest. */
+/*
+ * For this long after the oldest waiter's first failure, smaller waiters that also found no room
+ * stay queued behind it.
+ */
 #define IN_ORDER_NS (500 * BP_NS_PER_MS)
-/* A gathering waits at least this long for the next release, and never lasts longer than that. */
+/* The least time that a gathering waits for the next release, and its longest duration. */
 #define PATIENCE_NS_MIN (50 * BP_NS_PER_MS)
 #define GATHERING_NS_MAX (16 * BP_NS_PER_S)
-/* How long the others may pass after a gathering that was in vain. */
+/* The bounds on how long smaller requests may pass after a gathering has failed. */
 #define WATCH_NS_MIN (250 * BP_NS_PER_MS)
 #define WATCH_NS_MAX (8 * BP_NS_PER_S)
 
@@ -18,7 +21,7 @@ static void watch_again_later(struct bp_precedence *precedence)
 		BP_MIN(BP_MAX(2 * precedence->least_watch_ns, WATCH_NS_MIN), WATCH_NS_MAX);
 }
 
-/* Whether it is time to gather. */
+/* One step of the watching phase (see precedence.h). True when gathering should begin. */
 static bool watch(struct bp_precedence *precedence, const struct bp_region *region, uint64_t size,
 		  uint64_t now_ns)
 {
@@ -43,12 +46,18 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 	    !bp_obstacles_allow(obstacles, region, size))
 		return false;
 
-	/* Older clients pass without saying so. If no other has, a gathering stalls only them. */
+	/*
+	 * Older clients overtake the waiter without recording their sizes. If no other client has
+	 * overtaken it, a gathering stalls only the older ones, so begin one.
+	 */
 	const uint64_t passer_bytes = bp_waiters_largest_passer(region);
 	if (passer_bytes == 0)
 		return true;
 
-	/* Larger buffers came from calls that do not queue, which a gathering would not stop. */
+	/*
+	 * Buffers larger than any request that overtook the waiter came from calls that do not
+	 * queue, which a gathering would not stop. Gather only if those buffers leave room.
+	 */
 	bp_obstacles_find(obstacles, region, passer_bytes);
 	if (bp_obstacles_allow(obstacles, region, size))
 		return true;
@@ -56,7 +65,7 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 	return false;
 }
 
-/* Whether it is worth going on. */
+/* One step of the gathering phase. False once it has stopped making progress. */
 static bool gather(struct bp_precedence *precedence, const struct bp_region *region,
 		   uint64_t now_ns)
 {
@@ -77,7 +86,7 @@ enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 {
 	const uint64_t now_ns = bp_now_ns();
 
-	/* Most waiters are served at their next try, and need not read the pool for this. */
+	/* Most waiters succeed at their next try, so do not walk the pool at the first failure. */
 	if (!precedence->first_failure_ns) {
 		precedence->first_failure_ns = now_ns;
 		return BP_WAITER_KEEPS_ORDER;
@@ -94,7 +103,7 @@ enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 		watch_again_later(precedence);
 	}
 
-	/* Those who queued during a gathering have not tried yet, and must be let through. */
+	/* Waiters that queued during a failed gathering have not tried yet, so yield to them. */
 	return precedence->least_watch_ns > 0 ||
 			       now_ns - precedence->first_failure_ns >= IN_ORDER_NS
 		       ? BP_WAITER_YIELDS

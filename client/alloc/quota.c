@@ -1,6 +1,9 @@
 #include "client/alloc/quota.h"
 
-/* After a revocation. A barrier costs as much as a thousand charges without a reservation. */
+/*
+ * How many charges a thread makes without a reservation after its own was revoked. Revoking needs a
+ * barrier, which costs as much as a thousand such charges.
+ */
 #define CHARGES_WITHOUT_RESERVING 8192
 
 int64_t bp_pool_held_bytes(const bp_pool *pool)
@@ -12,7 +15,10 @@ int64_t bp_pool_held_bytes(const bp_pool *pool)
 	return bytes;
 }
 
-/* The most that the connection can come to hold without asking. `except` counts as unreserved. */
+/*
+ * The most that the connection can come to hold if every thread uses up its reservation. The
+ * reservation of `except` is left out.
+ */
 static int64_t held_or_reserved(const bp_pool *pool, const struct bp_cache *except)
 {
 	int64_t bytes = atomic_load(&pool->held_bytes);
@@ -59,7 +65,10 @@ void bp_quota_follow(bp_pool *pool, struct bp_cache *cache)
 	cache->seen_quota_bytes = quota_bytes;
 }
 
-/* Reserves half of the room, or all of it for a lone thread, if that is enough for `bytes`. */
+/*
+ * Reserves half of the unused quota, or all of it for a lone thread, and charges `bytes` to that
+ * reservation. False if it would be too small, or the thread may not reserve now.
+ */
 static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, int64_t bytes)
 {
 	const int32_t n_to_wait = bp_load_relaxed(&cache->n_until_reserving);
@@ -75,7 +84,8 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 		return false;
 
 	/*
-	 * A thread that pays meanwhile either sees the reservation, or is seen by the second sum.
+	 * Publish the reservation, and then add up again. A thread that charges the connection
+	 * meanwhile either sees the reservation, or is included in that second sum.
 	 */
 	pthread_mutex_lock(&pool->caching.mutex);
 	int64_t limit_bytes = bp_load_relaxed(&cache->held_bytes) + share;
@@ -89,7 +99,10 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 	return bp_cache_try_charge(pool, cache, bytes);
 }
 
-/* Each goes on counting as reserved until the barrier has shown how much of it was used. */
+/*
+ * Revokes every thread's reservation. A reservation still counts in full until the barrier has made
+ * visible how much of it the thread has used.
+ */
 static void revoke_all(bp_pool *pool)
 {
 	if (atomic_load(&pool->caching.n_reservations) == 0)
@@ -126,7 +139,9 @@ bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 			return true;
 	}
 
-	/* Paying first keeps threads that allocate at once from passing the quota together. */
+	/*
+	 * Charge first and check afterwards, so that concurrent threads cannot all pass the check.
+	 */
 	atomic_fetch_add(&pool->held_bytes, bytes);
 	if (!quota_bytes || held_or_reserved(pool, NULL) <= quota_bytes)
 		return true;

@@ -3,8 +3,8 @@
  *
  * A connection holds the sum of `pool->held_bytes` and of each cache's `held_bytes`, which only
  * that cache's thread writes. Under a quota, a thread raises its own share only up to a limit that
- * it has reserved, and all reservations together fit the quota. Without one it pays into
- * `pool->held_bytes`, and then checks the sum.
+ * it has reserved, and all reservations together fit the quota. A thread without a reservation adds
+ * to `pool->held_bytes`, and then checks the sum.
  *
  * A reservation never causes a refusal. A thread that finds no room revokes them all, makes a
  * barrier for all threads (shm/sync/barrier.h), and adds up what is really held. From then on the
@@ -24,15 +24,15 @@
 int64_t bp_pool_held_bytes(const bp_pool *pool);
 
 /*
- * Charges in any case, and says whether the connection is within its quota afterwards. `cache` is
- * the calling thread's, and has just been refreshed; or NULL.
+ * Charges `bytes` even beyond the quota, and returns whether the connection is still within it.
+ * `cache` is the calling thread's, and has just been refreshed; or NULL.
  */
 bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes);
 
-/* The same for an allocation, which gives -EDQUOT and charges nothing if it is over the quota. */
+/* As bp_quota_charge(), but beyond the quota it charges nothing and gives -EDQUOT. */
 int bp_quota_pay(bp_pool *pool, struct bp_cache *cache, int64_t bytes);
 
-/* Has a cache follow a change of the pool's quota. */
+/* Drops the cache's reservation if the pool's quota has changed. */
 void bp_quota_follow(bp_pool *pool, struct bp_cache *cache);
 
 void bp_quota_unreserve(bp_pool *pool, struct bp_cache *cache);
@@ -56,7 +56,10 @@ static inline void bp_cache_refund(struct bp_cache *cache, int64_t bytes)
 #endif
 }
 
-/* Raises the share, and says whether it is within the limit. If not, refund it. */
+/*
+ * Adds `bytes` to the thread's share of the quota, and returns whether the share is still within
+ * its limit. If not, the caller must call bp_cache_refund().
+ */
 static inline bool bp_cache_draw(struct bp_cache *cache, int64_t bytes)
 {
 	const int64_t held_bytes = bp_load_relaxed(&cache->held_bytes) + bytes;
@@ -66,7 +69,7 @@ static inline bool bp_cache_draw(struct bp_cache *cache, int64_t bytes)
 	return held_bytes <= bp_load_relaxed(&cache->limit_bytes);
 }
 
-/* Raises the share if it stays within the limit. */
+/* Adds `bytes` to the thread's share of the quota, unless that would exceed its limit. */
 static inline bool bp_cache_try_charge(const bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 {
 	if (bp_unlikely(cache->seen_epoch != bp_cache_epoch(pool) ||
@@ -79,7 +82,7 @@ static inline bool bp_cache_try_charge(const bp_pool *pool, struct bp_cache *cac
 	return false;
 }
 
-/* Notes a change, up or down, that the quota cannot refuse. */
+/* Adds `bytes`, which may be negative, to what the connection holds, even beyond its quota. */
 static inline void bp_pool_charge(bp_pool *pool, int64_t bytes)
 {
 	const bool has_cache = bp_current.pool_id == pool->id;

@@ -12,27 +12,32 @@
 #include "shm/region/lock.h"
 #include "shm/share/walk.h"
 
-/* Others may take the room that a thread has just freed for a huge buffer; so often, it goes on. */
+/*
+ * Other threads may take the room that a thread has just freed for a huge buffer. The thread tries
+ * at most this many times.
+ */
 #define HUGE_ROUNDS_MAX 32U
 
 /*
- * How long one holder may keep an arena's lock before it is taken for stopped. A holder that was
- * merely preempted waits for a time slice of every busy thread, so the time grows with their
- * number.
+ * How long one thread may hold an arena's lock before it is assumed to be stopped. A thread that
+ * was merely preempted waits for a time slice of every busy thread, so the limit grows with the
+ * number of threads.
  */
 #define STALL_NS (2 * BP_NS_PER_S)
 #define STALL_NS_PER_THREAD (5 * BP_NS_PER_MS)
-/* The pauses double, so that a crowd of waiting threads leaves the processors to that holder. */
+/*
+ * The pauses double, so that a crowd of waiting threads leaves the processors to the lock's holder.
+ */
 #define PAUSE_NS_MIN BP_NS_PER_MS
 #define PAUSE_NS_MAX (64 * BP_NS_PER_MS)
 
 /*
- * A wait for memory that another thread has locked. A busy pool is not a full one, so the wait
- * goes on for as long as locks change hands. It ends only when one holder seems to be stopped.
+ * A wait for memory that another thread has locked. A busy pool is not a full one, so the wait goes
+ * on for as long as locks change hands. It ends only when one lock's holder seems to be stopped.
  */
 struct stall {
 	const struct bp_lock *lock; /* the one that is being timed, or NULL */
-	uint32_t token; /* its holder's */
+	uint32_t token; /* the token of that lock's holder */
 	uint64_t end_ns;
 	uint64_t pause_ns;
 };
@@ -40,9 +45,9 @@ struct stall {
 struct huge_search {
 	uint64_t handle; /* the result */
 	unsigned n_rounds;
-	int refusal; /* the daemon's in this round: -ENOMEM or -ENOSPC; 0 after a lost race */
-	bool may_succeed; /* no reclaim has yet ended with nothing freed and nothing to wait for */
-	bool caches_left; /* the last reclaim could not take them all back */
+	int refusal; /* the daemon's error in this round: -ENOMEM or -ENOSPC; 0 after a lost race */
+	bool may_succeed; /* false once a reclaim has freed nothing and has nothing to wait for */
+	bool caches_left; /* the last reclaim could not take back every cached buffer */
 };
 
 /* All that one allocation remembers from step to step. */
@@ -51,7 +56,7 @@ struct refill {
 	uint64_t bytes; /* of one buffer */
 	struct bp_retry *retry;
 	struct stall stall;
-	unsigned n_drops; /* of backlogs */
+	unsigned n_drops; /* how many times it has dropped backlogs */
 	union {
 		struct bp_search *pooled;
 		struct huge_search *huge;
@@ -61,7 +66,7 @@ struct refill {
 /* Returns how many buffers it took, or an error that ends the refill, or 0 for the next step. */
 typedef int step_fn(struct refill *refill);
 
-/* The token of a holder that has outlasted somebody's patience, or 0. */
+/* The token of the lock's holder if some waiter has already timed out on it, else 0. */
 static uint32_t stalled_holder(const struct bp_lock *lock)
 {
 	const uint32_t word = atomic_load(&lock->word);
@@ -84,8 +89,9 @@ static void start_clock(struct stall *stall, const struct bp_region *region)
 }
 
 /*
- * Pauses and returns true, or returns false to give up. `met_lock` says that the caller was kept
- * out by an arena's lock. Any other obstacle is waited for just as long as one holder is.
+ * Pauses and returns true, or returns false to give up. `met_lock` says that an arena's lock kept
+ * the caller out; the time limit then restarts whenever the lock changes hands. For any other
+ * obstacle, such as an incomplete reclaim, the limit runs only once.
  */
 static bool wait_for_holder(struct refill *refill, bool met_lock)
 {
@@ -127,7 +133,10 @@ static int search_last_resorts(struct refill *refill)
 		       : bp_search_last_resorts(refill->pooled, !refill->retry);
 }
 
-/* A locked arena is waited for. It says nothing of how full the pool is, so nothing is dropped. */
+/*
+ * The last step of a round: waits if an arena was locked, or else drops backlogs. A locked arena
+ * does not mean that the pool is full, so it never causes messages to be dropped.
+ */
 static int wait_or_drop_backlogs(struct refill *refill)
 {
 	const struct bp_search *search = refill->pooled;
@@ -174,7 +183,7 @@ static int take_huge(struct refill *refill)
 	const bool may_reuse = huge->n_rounds < BP_RACES_MAX && bp_memory_served(region);
 	const int r = ask_for_huge(refill->pool, refill->bytes, may_reuse, &huge->handle);
 
-	/* The claim fails if this thread was so slow that the grant was taken back. */
+	/* The claim fails if this thread was so slow that the buffer has been reclaimed. */
 	if (r == 0 && bp_buffer_claim(region, huge->handle))
 		return 1;
 	if (r == 0 || r == -EAGAIN) {
@@ -202,7 +211,10 @@ static int drop_backlogs_for_huge(struct refill *refill)
 	return huge->may_succeed ? 0 : huge->refusal;
 }
 
-/* Takes every thread's cache back. A round that waits for a holder is not counted. */
+/*
+ * Takes every thread's cache back. A round that waits for a lock's holder does not count against
+ * HUGE_ROUNDS_MAX.
+ */
 static int reclaim_for_huge(struct refill *refill)
 {
 	struct huge_search *huge = refill->huge;

@@ -13,9 +13,9 @@
 #include "shm/alloc/arena.h"
 
 /*
- * bp_alloc_wait() has a deadline of its own, and will try again, so it passes this where other
- * callers pass NULL. A refill then waits for no stopped process, and does not count a want of room
- * as a failure.
+ * bp_alloc_wait() has its own deadline and will try again, so it passes this structure where other
+ * callers pass NULL. The refill then does not wait for stopped processes, and does not count a full
+ * pool in the statistics of failures.
  */
 struct bp_retry {
 	bool met_lock; /* set where the refill would have waited */
@@ -23,19 +23,25 @@ struct bp_retry {
 
 void bp_refill_count_failure(bp_pool *pool);
 
-/* Takes 1 to `n` cached buffers, and returns how many. */
+/* Allocates 1 to `n` buffers, marked as cached, and returns how many, or an error. */
 int bp_refill(bp_pool *pool, uint32_t home, unsigned size_class, struct bp_cached *buffers,
 	      unsigned n, struct bp_retry *retry);
 
-/* Takes one reference to a buffer with memory of its own. */
+/* Allocates a buffer with memory of its own, and gives the caller one reference to it. */
 int bp_refill_huge(bp_pool *pool, uint64_t size, uint64_t *handle, struct bp_retry *retry);
 
-/* A private pool has no daemon: it returns released huge buffers and extra spares by itself. */
+/*
+ * For a private pool, which has no daemon to do it: decommits released huge buffers, and all but
+ * `n_spares_kept` spare chunks.
+ */
 void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept);
 
 static inline void bp_refill_decommit_surplus(bp_pool *pool)
 {
-	/* Two, so that load at a chunk's border does not thrash. */
+	/*
+	 * Keep two spares, so that a load that hovers around a whole number of chunks does not
+	 * commit and decommit all the time.
+	 */
 	if (!pool->link)
 		bp_refill_decommit(pool, 2);
 }

@@ -2,7 +2,7 @@
  * Releasing. The last reference to an unshared buffer goes into the thread's cache with one
  * compare-and-swap; everything else, errors included, leaves through one slow function.
  *
- * Unlike a claim, this swap cannot be a plain store: any process may retain the buffer, and any
+ * A claim can use a plain store, but a release cannot: any process may retain the buffer, and any
  * thread may release it a second time, and exactly one of them must win.
  */
 #include "client/alloc/release.h"
@@ -50,10 +50,13 @@ static bp_always_inline int finish(bp_pool *pool)
 	return bp_unlikely(atomic_load(&pool->region.header->asleep)) ? ring_doorbell(pool) : 0;
 }
 
-/* The payload of the one reference to an unshared buffer. */
+/* The state word's payload when the caller holds the only reference to an unshared buffer. */
 #define SOLE_REFERENCE 1U
 
-/* The swap succeeds only for the caller's word of this generation, with exactly this payload. */
+/*
+ * Marks the buffer as cached, and pushes it on the bin. The compare-and-swap succeeds only if the
+ * state word has the handle's generation, this connection's slot, and exactly this payload.
+ */
 static bp_always_inline bool push(const struct bp_region *region, struct bp_cache *cache,
 				  struct bp_bin *bin, struct bp_cached *top, bp_handle handle,
 				  uint64_t payload)
@@ -93,7 +96,8 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 	struct bp_cached *top = bin->top;
 
 	/*
-	 * The class's next allocation gets it, and a later swap would wait for that write's miss.
+	 * The next allocation of this class gets this buffer, and the program will write to it.
+	 * Prefetch it now, or the next compare-and-swap would stall on that write's cache miss.
 	 */
 	bp_prefetch_for_write(data);
 	if (bp_unlikely(!push(region, cache, bin, top, handle, payload)))
@@ -147,7 +151,7 @@ int bp_release(bp_pool *pool, bp_handle handle)
 								     : release_slow(pool, handle);
 }
 
-/* A swap waits for its cache miss, so the misses of this many are started together. */
+/* A compare-and-swap stalls on a cache miss, so a batch prefetches this many records at once. */
 #define FETCHED_AHEAD 32U
 
 static void prefetch_records(const struct bp_region *region, const bp_handle *handles, size_t n)

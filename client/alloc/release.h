@@ -1,4 +1,4 @@
-/* Releasing for the layers above. */
+/* Release calls for the rest of the library. */
 #pragma once
 
 #include <stdbool.h>
@@ -6,8 +6,8 @@
 #include <bufpool/pool.h>
 
 /*
- * Releases an unshared buffer that is held in a special form, such as a job in hand, with one swap
- * straight into the thread's cache. `payload` is the form and value bits that its record must have.
- * False, and nothing is done, if it has others or the cache cannot take it.
+ * Releases an unshared buffer that is held in a special form, such as a job, with one
+ * compare-and-swap straight into the thread's cache. `payload` is the form and value bits that its
+ * state word must have. False, and nothing is done, if the bits differ or the cache has no room.
  */
 bool bp_release_staged(bp_pool *pool, bp_handle handle, uint64_t payload);

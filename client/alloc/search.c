@@ -8,23 +8,27 @@
 #include "shm/share/walk.h"
 
 /*
- * A thread asks again for as long as the daemon finds room. Only damaged tables make it promise
- * room so many times in a row, with no commit in between, that never turns up.
+ * A thread asks again for as long as the daemon reports room. If the daemon reports room this many
+ * times in a row, commits nothing, and the thread never finds that room, then the tables are
+ * damaged and the thread gives up.
  */
 #define EMPTY_PROMISES_MAX 4096U
 
 /* The first search waits for locks for about this long in all, however many arenas there are. */
 #define FIRST_WAITS_NS (15 * BP_NS_PER_MS)
 /*
- * When every arena has been locked for so long, the daemon is asked for the buffer itself. A holder
- * that was only preempted has usually gone on by then.
+ * When every arena has been locked for this long, the thread asks the daemon to allocate the buffer
+ * for it. A lock's holder that was only preempted has usually run again by then.
  */
 #define FALLBACK_AFTER_NS (20 * BP_NS_PER_MS)
 #define FALLBACK_PAUSE_NS (5 * BP_NS_PER_MS)
 
 #define NOT_ASKED 1
 
-/* However far a search may reach, it first tries the chunks that keep places free. */
+/*
+ * Allocates from a locked arena. Whatever `reach` allows, it first tries the chunks that
+ * shm/alloc/gather.h prefers, which leaves whole chunks free for large buffers.
+ */
 static int take(const struct bp_search *search, const struct bp_locked *locked, enum bp_reach reach)
 {
 	int r = -ENOMEM;
@@ -51,13 +55,13 @@ static bool lock_arena(struct bp_search *search, struct bp_locked *locked, uint3
 	return false;
 }
 
-/* How many buffers it took. */
+/* Locks one arena and allocates from it. Returns how many buffers it took. */
 static int try_arena(struct bp_search *search, uint32_t arena, enum bp_reach reach)
 {
 	struct bp_locked locked;
 	int r = -EUCLEAN;
 
-	/* Damage that one try meets is repaired when the next one locks. */
+	/* If the first try finds the arena damaged, locking it again repairs it. */
 	for (unsigned i = 0; i < 2 && r == -EUCLEAN; i++) {
 		if (!lock_arena(search, &locked, arena))
 			return 0;
@@ -102,7 +106,7 @@ static int ask_for_room(const struct bp_search *search, uint32_t *arena, enum bp
 	return r;
 }
 
-/* Asks the daemon, and takes from where it has made room. */
+/* Asks the daemon for room, and allocates from the arena in which it made some. */
 static int try_daemon(struct bp_search *search, uint32_t arena, enum bp_uplink_wait wait)
 {
 	const struct bp_region *region = &search->pool->region;
@@ -129,7 +133,10 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 	const bool is_small = search->first_reach == BP_REACH_GATHERED;
 	struct bp_lowest lowest = bp_gather_lowest(region, arena, n_pages, is_small);
 
-	/* The upper half is for huge buffers, and what is in the way below may only be cached. */
+	/*
+	 * The upper half of the region is kept for huge buffers. Before using it, reclaim: the
+	 * lower half may be full only of cached buffers.
+	 */
 	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
 	    bp_reclaim_if_cached(region).n_freed > 0)
 		lowest = bp_gather_lowest(region, arena, n_pages, is_small);
@@ -139,7 +146,10 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 			 search->first_reach);
 }
 
-/* Takes a small buffer from where the arena's others are, or from where they are to be next. */
+/*
+ * Allocates a small buffer beside the arena's other small buffers, or else in the chunk that
+ * shm/alloc/gather.h chooses for small buffers next.
+ */
 static int try_gathering(struct bp_search *search, uint32_t arena)
 {
 	const struct bp_region *region = &search->pool->region;
@@ -165,12 +175,18 @@ static int try_own_arena(struct bp_search *search, uint32_t arena)
 	if (n > 0)
 		return n;
 
-	/* The busy arena may have been another one. This one is not waited for twice. */
+	/*
+	 * The tries above may have found another arena locked, so try this one anyway. If it was
+	 * this one, the lock is already marked as stalled, and there is no second wait.
+	 */
 	search->met_busy = false;
 	return try_arena(search, arena, BP_REACH_SPARE);
 }
 
-/* The first arena from home that is not stalled, and growth for it while the budget has room. */
+/*
+ * Tries the first arena, counting from the thread's own, whose lock can be had. If that arena is
+ * full, asks the daemon to grow it while the budget has room.
+ */
 static int try_near_home(struct bp_search *search)
 {
 	const struct bp_region *region = &search->pool->region;
@@ -238,7 +254,7 @@ bool bp_search_lost_race(const struct bp_search *search)
 	       search->n_promises < EMPTY_PROMISES_MAX;
 }
 
-/* What the daemon could return to the kernel, to commit as much elsewhere. */
+/* The bytes of this chunk that the daemon could decommit, to commit as many elsewhere. */
 static uint64_t idle_bytes(const struct bp_region *region, uint32_t chunk)
 {
 	if (bp_chunk_arena(region, chunk) < region->n_arenas)
@@ -271,7 +287,7 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 {
 	int n = 0;
 
-	/* A request costs less than reading the whole pool, and leaves the others their caches. */
+	/* Ask the daemon first: a reclaim reads the whole pool, and empties everyone's caches. */
 	if (search->answer == NOT_ASKED && daemon_has_room(search))
 		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
 	if (n > 0 || bp_search_lost_race(search))
@@ -281,17 +297,17 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 	if (reclaimed.n_freed > 0)
 		n = bp_search_arenas(search);
 
-	/* Since the refusal, another thread's walk may have freed pages that the daemon can use. */
+	/* Since the daemon refused, another thread's reclaim may have freed pages, so ask again. */
 	if (search->answer == -ENOMEM && reclaimed.n_freed == 0 && daemon_has_room(search))
 		search->answer = NOT_ASKED;
 
-	/* Before it refuses, the daemon sweeps those who have just died. */
+	/* Ask even if the pool looks full: the daemon sweeps dead clients before it refuses. */
 	if (n == 0 && search->answer == NOT_ASKED)
 		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
 	if (n == 0 && search->answer == -ENOTCONN && patient && daemon_has_room(search))
 		n = try_daemon(search, search->home, BP_UPLINK_PATIENT);
 
-	/* The sweep, or another thread's walk, may have freed memory in any arena. */
+	/* The sweep, or another thread's reclaim, may have freed memory in any arena. */
 	if (n == 0)
 		n = try_all_arenas(search);
 	search->caches_left = reclaimed.incomplete;

@@ -1,13 +1,14 @@
 /*
- * The places where a refill looks for pooled buffers. Each call returns how many buffers it took,
- * and notes what it met in the search. refill.c decides from that whether to look again.
+ * The sources that a refill tries for pooled buffers. Each call returns how many buffers it took,
+ * and records in struct bp_search what got in its way. From that, refill.c decides whether to try
+ * again.
  */
 #pragma once
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
 
-/* How often a thread loses new room to rivals before it tries something else. */
+/* How often a thread may lose newly made room to other threads before it changes tactics. */
 #define BP_RACES_MAX 4U
 
 struct bp_search {
@@ -16,32 +17,43 @@ struct bp_search {
 	unsigned size_class;
 	struct bp_cached *buffers;
 	unsigned n;
-	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h places the class */
-	bool met_busy; /* an arena that could not be searched */
-	bool all_busy; /* the last look at all arenas could search none */
+	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h chooses the chunk */
+	bool met_busy; /* some arena was locked, and could not be searched */
+	bool all_busy; /* the last pass over the arenas found every one locked */
 	bool under_pressure; /* the first search has found nothing */
 	uint64_t first_busy_ns; /* when it first gave up on a lock, or 0 */
-	bool caches_left; /* some could not be taken back */
+	bool caches_left; /* the last reclaim could not take back every cached buffer */
 	int cause; /* what to report, if nothing is found */
-	int answer; /* the daemon's last: 0 or an error; positive if it has not been asked */
-	uint64_t n_commits; /* the pool's, at its last promise of room */
-	unsigned n_promises; /* since that count changed */
+	int answer; /* the daemon's last answer: 0 or an error; positive if not asked yet */
+	uint64_t n_commits; /* the pool's count of commits when the daemon last reported room */
+	unsigned n_promises; /* how often the daemon has reported room since n_commits changed */
 };
 
 /* Prepares a search for 1 to `n` buffers, which starts at the arena `home`. */
 void bp_search_init(struct bp_search *search, bp_pool *pool, uint32_t home, unsigned size_class,
 		    struct bp_cached *buffers, unsigned n);
 
-/* The thread's arena, a spare chunk, the daemon while the budget has room, and the other arenas. */
+/*
+ * Tries the thread's arena, a spare chunk, the daemon while the budget has room, and the other
+ * arenas.
+ */
 int bp_search_arenas(struct bp_search *search);
 
-/* The daemon's fallback arena. Does nothing unless the last search found every arena locked. */
+/*
+ * Tries the daemon's fallback arena. Does nothing unless the last search found every arena locked.
+ */
 int bp_search_without_locks(struct bp_search *search);
 
-/* Every thread's cache, and then the daemon's last word, which a `patient` caller waits for. */
+/*
+ * Reclaims every thread's cache, and then asks the daemon a last time. With `patient`, it waits for
+ * a daemon that is slow or restarting.
+ */
 int bp_search_last_resorts(struct bp_search *search, bool patient);
 
-/* The daemon found room, but a rival was faster. A busy arena's room is not lost yet. */
+/*
+ * Whether the daemon made room and another thread took it first. False if an arena was locked,
+ * since the room may still be in that arena.
+ */
 bool bp_search_lost_race(const struct bp_search *search);
 
 /* The error to report if the search ends here. */

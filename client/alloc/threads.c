@@ -1,9 +1,9 @@
 /*
  * Which cache each thread has of each connection, and giving them back when the thread ends.
  *
- * A key's destructor does that. But destructors run for four rounds only, so a thread that uses a
- * pool in the last round ends with a cache, and no call tells us. Therefore all threads are listed,
- * and each new one asks the kernel whether a few of the others still exist.
+ * The destructor of a pthread key gives them back. But a thread runs only four rounds of
+ * destructors, so one that uses a pool in the last round ends with a cache, unnoticed. Therefore
+ * all threads are listed, and each new one asks the kernel whether a few of the others still exist.
  */
 #include "client/alloc/threads.h"
 
@@ -15,7 +15,10 @@
 /* More than one, so that ended threads are found faster than new ones can add to them. */
 #define CHECKS_PER_NEW_THREAD 2U
 
-/* One of a thread's caches. It may outlive the connection, so it is found by id. */
+/*
+ * One of a thread's caches. The assignment may outlive the connection, so it names the connection
+ * by id.
+ */
 struct assignment {
 	struct assignment *next;
 	uint64_t pool_id;
@@ -24,7 +27,7 @@ struct assignment {
 
 struct thread {
 	TAILQ_ENTRY(thread) link;
-	pid_t id; /* 0 for one from before a fork */
+	pid_t id; /* the kernel's thread id; 0 for a thread that was listed before a fork */
 	struct assignment *assignments;
 };
 
@@ -79,7 +82,10 @@ static void retire_ended_locked(void)
 	}
 }
 
-/* The forking thread has a new id now, and the others may have been in the middle of a call. */
+/*
+ * Exempts all listed threads from the check for ended threads. The forking thread has a new id now,
+ * and the others may have left their caches in the middle of a call.
+ */
 void bp_threads_forked(void)
 {
 	struct thread *thread;
@@ -106,7 +112,7 @@ static struct bp_cache *assign_locked(bp_pool *pool, struct thread *thread)
 {
 	struct assignment *assignment = thread->assignments;
 
-	/* The assignment of a connection that has been closed serves again. */
+	/* Reuse an assignment whose connection has been closed. */
 	while (assignment && bp_pools_find_locked(assignment->pool_id))
 		assignment = assignment->next;
 	if (!assignment) {

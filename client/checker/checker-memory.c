@@ -23,11 +23,14 @@ __attribute__((weak)) void __asan_unpoison_memory_region(const volatile void *st
 #define ZONE_BYTES (256 * BP_KIB)
 #define MARGIN_BYTES (64 * BP_KIB)
 
-/* Buffers that are passed over take at most this part of the budget. */
+/* Buffers that allocations skip (see bp_checker_avoids()) take at most 1/16 of the budget. */
 #define AVOIDED_SHARE 16U
 #define N_RECENT 256U
 
-/* The region cannot count these for us: bytes must be poisoned before their reference leaves. */
+/*
+ * A buffer that the connection holds. The references are counted here, not read from the region,
+ * because the bytes must be poisoned before the last reference is given up.
+ */
 struct holding {
 	uint64_t handle;
 	uint64_t n_references;
@@ -44,7 +47,7 @@ struct bp_shadow {
 	const uint8_t *recent[N_RECENT]; /* the buffers that were given up last */
 	unsigned n_given;
 	uint64_t avoided_bytes, avoided_bytes_max;
-	uint32_t cache_epoch; /* since which `avoided_bytes` counts */
+	uint32_t cache_epoch; /* `avoided_bytes` restarts from 0 when the cache epoch changes */
 
 	bool zone_poisoned[];
 };
@@ -130,7 +133,7 @@ static struct holding *find(struct bp_shadow *shadow, uint64_t handle)
 	return found ? *found : NULL;
 }
 
-/* Without memory for the entry, the buffer just stays open after its release. */
+/* If malloc() fails, the buffer simply stays unpoisoned after its release. */
 static void add(struct bp_shadow *shadow, const struct bp_buffer *buffer)
 {
 	struct holding *holding = malloc(sizeof(*holding));

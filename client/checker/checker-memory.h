@@ -1,7 +1,7 @@
 /*
  * The annotations for AddressSanitizer and memcheck. Both keep shadow memory that says which bytes
- * a program may touch. A buffer's bytes are open while the connection has a reference to it, and
- * all other bytes of the pool are poisoned.
+ * a program may touch. A buffer's bytes are accessible while the connection has a reference to it,
+ * and all other bytes of the pool are poisoned.
  */
 #pragma once
 
@@ -13,7 +13,7 @@ struct bp_shadow;
 bool bp_shadow_wanted(void);
 
 struct bp_shadow *bp_shadow_new(const struct bp_region *region);
-/* Takes all poison back. Accepts NULL. */
+/* Removes all poison from the region. Accepts NULL. */
 void bp_shadow_free(struct bp_shadow *shadow);
 
 void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
@@ -21,7 +21,8 @@ void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
 bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle);
 
 /*
- * See bp_checker_avoids(). A new cache epoch is taken to mean that what was avoided is free again.
+ * See bp_checker_avoids(). A new cache epoch is taken to mean that the buffers skipped so far have
+ * been reclaimed.
  */
 bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
 		      uint32_t cache_epoch);

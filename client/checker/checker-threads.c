@@ -24,8 +24,9 @@ enum key_kind {
 };
 
 /*
- * Only the addresses matter. They lie outside the region, because two connections of one process
- * map a buffer at two addresses. Their number bounds the memory that ThreadSanitizer spends.
+ * The keys. Only their addresses matter. They lie outside the region, because two connections of
+ * one process map a buffer at two addresses. Their number bounds the memory that ThreadSanitizer
+ * spends.
  */
 static char keys[32 * BP_KIB];
 

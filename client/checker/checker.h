@@ -19,16 +19,20 @@
 /* Sets pool->checker if the process runs under one. -EINVAL for a bad $BUFPOOL_CHECKERS. */
 int bp_checker_start(bp_pool *pool);
 
-/* Before the region is unmapped, or in a child that has lost it: its addresses will be reused. */
+/*
+ * Call it before the region is unmapped, or in the child of a fork, which has lost the mapping.
+ * Otherwise the poison would stay on addresses that get reused.
+ */
 void bp_checker_stop(bp_pool *pool);
 
 /*
- * A memory checker misses an access that lands in a buffer which the connection holds. So an
- * allocation passes over a cached buffer that was just released, or that borders on a held one. It
- * stays cached, in no bin, until someone takes the caches back. This says whether to do so.
+ * Whether an allocation should skip this cached buffer. A memory checker misses a bad access that
+ * lands in a buffer which the connection holds. So an allocation skips a buffer that was just
+ * released, or that borders on a held one. The buffer stays marked as cached, in no bin, until the
+ * next reclaim.
  */
 bool bp_checker_avoids(bp_pool *pool, const void *data, size_t capacity);
-#define BP_CHECKER_PASSES_MAX 8U /* in one allocation */
+#define BP_CHECKER_PASSES_MAX 8U /* the most buffers that one allocation skips */
 
 void bp_checker_note_gain(bp_pool *pool, bp_handle handle);
 bool bp_checker_note_give(bp_pool *pool, bp_handle handle);
@@ -52,7 +56,10 @@ static inline void bp_checker_undo(bp_pool *pool, bp_handle handle, bool given)
 		bp_checker_note_gain(pool, handle);
 }
 
-/* On finding that the other holders have left: the caller may now write what they were reading. */
+/*
+ * Call it on finding that all other holders have released the buffer. It tells ThreadSanitizer that
+ * their reads happened before the caller's coming writes.
+ */
 static inline void bp_checker_alone(bp_pool *pool, bp_handle handle)
 {
 	if (bp_unlikely(pool->checker))

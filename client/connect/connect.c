@@ -64,8 +64,10 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 	}
 	r = bp_tracker_start(pool);
 
-	/* A checker would take the parent connection's buffers, at the same addresses, for released
-	 * ones. */
+	/*
+	 * A connection that shares its parent connection's mapping gets no checker, which would
+	 * poison the parent connection's buffers as if they had been released.
+	 */
 	return r < 0 || pool->mapping_owner ? r : bp_checker_start(pool);
 }
 
@@ -131,7 +133,7 @@ int bp_pool_new_private(uint64_t budget_bytes, bp_pool **poolp)
 	return finish_opening(pool, r < 0 ? r : bp_checker_start(pool), poolp);
 }
 
-/* False when there is none left to stop. */
+/* Calls stop() of one attachment, outside the fork lock. False if none is left to stop. */
 static bool stop_attachment(bp_pool *pool)
 {
 	void (*stop)(struct bp_attachment *) = NULL;
@@ -150,10 +152,13 @@ static bool stop_attachment(bp_pool *pool)
 	return stop != NULL;
 }
 
-/* A connection that holds nothing empties its caches, and says so. */
+/*
+ * If the connection holds no reference, empties its caches and declares it empty, so that the
+ * daemon need not sweep it.
+ */
 static void spare_the_sweep_locked(bp_pool *pool)
 {
-	/* Every reference has a capacity, and all of them are counted for the quota. */
+	/* The quota counts every buffer that is held, so 0 bytes means no references. */
 	if (!pool->link || pool->inherited || !pool->region.is_alive ||
 	    bp_pool_held_bytes(pool) != 0)
 		return;
@@ -166,7 +171,7 @@ static void spare_the_sweep_locked(bp_pool *pool)
 	bp_pool_declare_empty(pool);
 }
 
-/* Closing is dying: the lease ends, and the daemon sweeps whatever still carries its slot. */
+/* To the daemon a close is like a death: the lease ends, and it sweeps what the client held. */
 void bp_close(bp_pool *pool)
 {
 	BP_NO_CANCEL();
@@ -188,7 +193,10 @@ void bp_close(bp_pool *pool)
 		bp_uplink_end_lease_locked(pool->link);
 	bp_fork_unblock();
 
-	/* Still listed: a child that kept the socket would keep the daemon from seeing it close. */
+	/*
+	 * Leave before removing the pool from the list, so that a fork meanwhile still closes the
+	 * socket. A child that kept the socket would hide the close from the daemon.
+	 */
 	bp_uplink_leave(pool->link);
 	bp_pools_remove(pool);
 	free(pool->link);

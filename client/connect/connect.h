@@ -3,7 +3,10 @@
 
 #include <bufpool/pool.h>
 
-/* As bp_connect(), for a tool that inspects the pool. It gets in at the limit of clients too. */
+/*
+ * As bp_connect(), for a tool that inspects the pool. It is admitted even when the pool has its
+ * full number of clients.
+ */
 int bp_connect_observer(const char *socket_path, bp_pool **pool);
 
 /*

@@ -5,9 +5,9 @@
  * another connection to the same region, its parent connection. So it gives the same addresses as
  * the parent connection.
  *
- *   1. before the fork   the parent uses it as any connection
- *   2. in the child      the parent connection's mapping is gone; the region is mapped at the same
- * addresses, through this connection's lease
+ *   1. before the fork   the parent process uses it like any other connection
+ *   2. in the child      the parent connection's mapping is gone, so the region is mapped again at
+ *                        the same addresses, through this connection's lease
  *   3. in the parent     its descriptors are closed, which leaves the lease to the child alone
  *
  * The lease has a descriptor in some process all along, so no sweep can come between the steps.
@@ -47,7 +47,7 @@ static bool is_due(const bp_pool *pool)
 	       pthread_equal(pool->forker, pthread_self());
 }
 
-/* Step 2. It is async-signal-safe. */
+/* Step 2 of the essay above. Async-signal-safe. */
 static int take_over(bp_pool *pool)
 {
 	const int r = bp_uplink_map_again(pool->link, &pool->region);
@@ -56,14 +56,20 @@ static int take_over(bp_pool *pool)
 		return r;
 	pool->mapping_owner = NULL;
 
-	/* The daemon saw the parent connect. In another PID namespace our number would mislead. */
+	/*
+	 * The daemon recorded the parent's pid, so correct it. If the recorded pid is not the one
+	 * that the parent saw, the daemon is in another PID namespace, where our pid would mislead.
+	 */
 	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
 	if (client->pid == pool->parent_pid)
 		client->pid = getpid();
 	return 0;
 }
 
-/* The child has no mapping of the region. Its descriptors would keep the parent's lease alive. */
+/*
+ * Makes the connection unusable in this process. It closes the descriptors, which would otherwise
+ * keep alive a lease that belongs to another process.
+ */
 static void disown(bp_pool *pool)
 {
 	pool->inherited = true;
@@ -86,7 +92,7 @@ static void after_fork_in_child(void)
 	bp_threads_forked();
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next) {
 		if (is_due(pool) && take_over(pool) == 0) {
-			/* Without the thread, the descriptor still holds the lease. */
+			/* If the thread cannot start, the descriptor still keeps the lease. */
 			(void)bp_lease_keeper_start(pool);
 			continue;
 		}
@@ -111,11 +117,15 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
 /*
  * Makes dlclose() leave the shared object that holds this code in place. After bp_close(), threads
  * that used the pool still run our destructor when they end, and a ring's thread may linger. The
- * shared library is linked with -z nodelete for that; this does the same for the static one.
+ * shared library is linked with -z nodelete for that reason; this function does the same where the
+ * static library is part of a shared object.
  */
 static void keep_code_loaded(void)
 {
-	/* No pthread_once(): a constructor may connect while it has the lock that we wait for. */
+	/*
+	 * Not pthread_once(), which could deadlock: a constructor may connect while it holds the
+	 * dynamic loader's lock, which the calls below wait for.
+	 */
 	static _Atomic bool pinned;
 	struct link_map *object = NULL;
 	Dl_info info;

@@ -6,8 +6,11 @@
 /* Adds a connection to the process's list, which the fork handlers walk. */
 int bp_fork_register(bp_pool *pool);
 
-/* Step 1 of bp_connect_child(), for a connection that has its `link` and its `mapping_owner`. */
+/* Attaches a connection of bp_connect_child(), whose `link` and `mapping_owner` are set. */
 int bp_child_attach(bp_pool *pool);
 
-/* Before a connection is unmapped: those of bp_connect_child() that borrow from it give -ECHILD. */
+/*
+ * Call it before a connection is unmapped. Connections of bp_connect_child() that still use its
+ * mapping give -ECHILD from then on.
+ */
 void bp_fork_end_loans_locked(const bp_pool *mapping_owner);

@@ -11,7 +11,7 @@ struct lease_keeper {
 	struct bp_attachment attachment;
 	bp_pool *pool;
 	int fd;
-	int error; /* of the thread's start */
+	int error; /* the result of the thread's isolate() */
 	bool running;
 	pthread_t thread;
 	sem_t started, stop;
@@ -33,7 +33,7 @@ static void *hold(void *argument)
 	sem_post(&holder->started);
 	TEMP_FAILURE_RETRY(sem_wait(&holder->stop));
 
-	/* The kernel would close it too, but perhaps only after pthread_join() has returned. */
+	/* The thread's exit would close it too, but perhaps after pthread_join() has returned. */
 	if (!error)
 		close(holder->fd);
 	return NULL;

@@ -15,7 +15,7 @@ static inline bool bp_output_buf(struct bp_buf *buf, const struct bp_region *reg
 	return buffer.sound;
 }
 
-/* Makes it describe a part of the buffer. False if the range is damaged, and does not fit. */
+/* Narrows `buf` to a part of the buffer. False if the range does not fit, which means damage. */
 static inline bool bp_narrow_buf(struct bp_buf *buf, uint64_t offset, uint64_t size)
 {
 	if (offset > buf->capacity || size > buf->capacity - offset)

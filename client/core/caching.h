@@ -11,7 +11,10 @@ struct bp_caching {
 	_Atomic uint32_t use, bin_buffers, trim_interval;
 	_Atomic uint64_t bin_bytes, largest_bytes;
 
-	/* Words may carry the connection's slot that no bin lists, and that only a sweep finds. */
+	/*
+	 * Set if a buffer may be cached under this connection's slot without being in any bin. Only
+	 * a sweep finds such a buffer, so bp_close() must not declare the connection empty.
+	 */
 	atomic_bool left_words;
 
 	pthread_mutex_t mutex; /* for changes to the caches' reservations; see quota.h */

@@ -10,12 +10,18 @@
 /* In an exported call: the address in the user's code that it returns to. */
 #define BP_CALL_SITE __builtin_return_address(0)
 
-/* An object that must not outlive its connection, or that holds descriptors across a fork. */
+/*
+ * Registers an object with its connection, if the object must not outlive the connection, or has
+ * descriptors that the child of a fork must close.
+ */
 struct bp_attachment {
 	struct bp_attachment *next;
-	/* From bp_close(), once, before it takes the fork lock: for long waits. May be NULL. */
+	/* bp_close() calls it once, before taking the fork lock, so it may wait. May be NULL. */
 	void (*stop)(struct bp_attachment *attachment);
-	/* From bp_close(), under the fork lock, while the pool works. Must bp_pool_detach(). */
+	/*
+	 * bp_close() calls it under the fork lock, while the pool is still usable. It must call
+	 * bp_pool_detach().
+	 */
 	void (*close)(struct bp_attachment *attachment);
 	/* In the child of a fork, async-signal-safe: close descriptors, touch nothing shared. */
 	void (*forked)(struct bp_attachment *attachment);
@@ -25,12 +31,12 @@ struct bp_attachment {
 void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment);
 void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
 
-/* 0, -EINVAL for NULL, or -ECHILD. */
+/* 0 if the pool is usable; -EINVAL for NULL; -ECHILD if it was inherited across a fork. */
 int bp_pool_usable(const bp_pool *pool);
 
 /*
  * A descriptor that keeps this connection's lease alive for as long as its open file description
- * lasts. It stays the pool's: put it into a ring's file table, do not close it.
+ * lasts. The pool still owns the descriptor: put it into a ring's file table, do not close it.
  */
 int bp_pool_lease_fd(bp_pool *pool, int *fd);
 
@@ -48,9 +54,9 @@ struct bp_pool_span {
 void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span);
 
 /*
- * Names the present commit of a chunk: 0 while it has no memory, and a new number whenever it gets
- * new pages. `bytes` is how much of it is committed: less than all at the end of a huge buffer.
- * Both hold still while the caller has a reference to a buffer in the chunk.
+ * The chunk's epoch: 0 while the chunk has no memory, and a new number whenever it gets new pages.
+ * `bytes` is how much of it is committed, which is less than all at the end of a huge buffer. The
+ * pages of a buffer to which the caller has a reference are never replaced.
  */
 uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *bytes);
 

@@ -12,7 +12,10 @@ bool bp_is_interrupted(const bp_pool *pool)
 	return atomic_load(&pool->interrupts.raised);
 }
 
-/* Threads have stacks of their own, so their addresses spread them over the list. */
+/*
+ * Puts `word` into a free entry of the list; NULL if all are taken. The search starts at a hash of
+ * the stack address, which differs between threads, so they seldom collide.
+ */
 static _Atomic(_Atomic uint32_t *) *list(struct bp_interrupts *interrupts, _Atomic uint32_t *word)
 {
 	const uintptr_t stack = (uintptr_t)__builtin_frame_address(0);

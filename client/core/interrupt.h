@@ -13,7 +13,7 @@
 
 #include <bufpool/pool.h>
 
-/* Further threads sleep in short slices, and look at the flag in between. */
+/* Sleepers beyond this number are not listed. They sleep in short slices, and check the flag. */
 #define BP_LISTED_SLEEPERS 1024U
 
 struct bp_interrupts {
@@ -25,11 +25,14 @@ struct bp_interrupts {
 bool bp_is_interrupted(const bp_pool *pool);
 
 /*
- * As bp_futex_wait(), but it does not sleep on once the connection is interrupted. The word must
- * last as long as the connection, and bear having 4 added to it.
+ * As bp_futex_wait(), but it returns when the connection is interrupted. The word must last as long
+ * as the connection, and its users must tolerate bp_futex_disturb(), which adds 4 to it.
  */
 int bp_interruptible_wait(bp_pool *pool, _Atomic uint32_t *word, uint32_t expected,
 			  uint64_t timeout_ns);
 
-/* Makes all who sleep on the word, or are about to, look again. Async-signal-safe. */
+/*
+ * Wakes all who sleep on the word, and changes it so that nobody who is about to sleep does.
+ * Async-signal-safe.
+ */
 void bp_futex_disturb(_Atomic uint32_t *word);

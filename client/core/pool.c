@@ -58,7 +58,10 @@ int bp_pool_check_slowly(const bp_pool *pool)
 	if (pool->inherited)
 		return -ECHILD;
 
-	/* The shared flag first: another thread may take a word once `declared_empty` is false. */
+	/*
+	 * Clear the flag in the region first. Once `declared_empty` is false, another thread may
+	 * write this client's slot into a state word.
+	 */
 	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
 	((bp_pool *)pool)->declared_empty = false;
 	return 0;

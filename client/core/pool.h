@@ -16,35 +16,36 @@ struct bp_tracker;
 
 struct bp_pool {
 	/*
-	 * Never used twice in a process, so that a thread's memory of a closed pool matches no
-	 * other. `fast_id` is the same, unless every call must take the slow path.
+	 * `id` is never reused in a process, so a thread's cached id of a closed pool matches no
+	 * other pool. `fast_id` equals `id`, or is BP_NO_FAST_PATH if every call must take the slow
+	 * path.
 	 */
 	uint64_t fast_id;
 	struct bp_region region;
 	uint64_t id;
-	bool inherited; /* across a fork */
+	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
-	/* From bp_connect_child() until its fork; see client/connect/fork.c. */
-	const struct bp_pool
-		*mapping_owner; /* the owner of the mapping, or NULL if that is this one */
+	/* Used between bp_connect_child() and its fork; see client/connect/fork.c. */
+	const struct bp_pool *mapping_owner; /* the parent connection, or NULL */
 	pthread_t forker;
 	pid_t parent_pid;
 
 	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
-	struct bp_committer committer; /* a private pool's, under the fork lock */
-	_Atomic uint32_t *faulted_epochs; /* for each chunk, if the pool prefaults */
+	struct bp_committer committer; /* only for a private pool; under the fork lock */
+	_Atomic uint32_t *faulted_epochs; /* each chunk's epoch when last prefaulted, or NULL */
 
 	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
-	_Atomic int64_t held_bytes; /* with each cache's share, what the quota counts */
+	_Atomic int64_t held_bytes; /* the quota counts this plus each cache's held_bytes */
 	struct bp_caching caching;
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
 	struct bp_checker *checker; /* NULL unless a sanitizer or valgrind watches */
 
 	struct bp_opens opens;
 	struct bp_interrupts interrupts;
-	_Atomic bool replaced; /* as endpoints have last found; see client/endpoint/replaced.h */
-	_Atomic uint64_t replaced_due_ns; /* when they may look again */
+	/* The daemon serves another region; see client/endpoint/replaced.h. */
+	_Atomic bool replaced;
+	_Atomic uint64_t replaced_due_ns; /* when `replaced` is next to be checked */
 	_Atomic uint64_t served_ms; /* when an endpoint last found the daemon alive; Unix time */
 
 	/* Under the fork lock. */
@@ -57,11 +58,11 @@ struct bp_pool {
 
 #define BP_NO_FAST_PATH UINT64_MAX
 
-/* The process lists its connections, for fork() and thread exits. This gives the pool its id. */
+/* Adds the pool to the process's list, which forks and thread exits walk, and sets its id. */
 void bp_pools_add(bp_pool *pool);
 void bp_pools_remove(bp_pool *pool);
 
-/* The others follow through `next`. The caller holds the fork lock. */
+/* The first pool of that list; follow `next` for the rest. The caller holds the fork lock. */
 bp_pool *bp_pools_first_locked(void);
 
 /* The open, usable pool with this id, or NULL. The caller holds the fork lock. */
@@ -77,11 +78,12 @@ bp_pool *bp_pools_find_locked(uint64_t id);
  * The flag is cleared before the first word is marked and set after the last is gone, so a kill
  * can only cost a walk that was not needed.
  *
- * This makes the promise. bp_pool_check(), which every call but the read-only ones makes, ends it.
+ * This function makes the promise. bp_pool_check() withdraws it, and every call that is not
+ * read-only starts with bp_pool_check().
  */
 void bp_pool_declare_empty(bp_pool *pool);
 
-/* For a call that takes no lock and marks no state word. */
+/* bp_pool_check() for read-only calls, which take no lock and write no state word. */
 static inline int bp_pool_check_to_read(const bp_pool *pool)
 {
 	if (bp_unlikely(!pool))
@@ -89,10 +91,10 @@ static inline int bp_pool_check_to_read(const bp_pool *pool)
 	return bp_unlikely(pool->inherited) ? -ECHILD : 0;
 }
 
-/* The rare half of the next. */
+/* The slow path of bp_pool_check(). */
 int bp_pool_check_slowly(const bp_pool *pool);
 
-/* bp_pool_usable(), inline: every other call starts with it. */
+/* The inline form of bp_pool_usable(). Every call that may write to the pool starts with it. */
 static inline int bp_pool_check(const bp_pool *pool)
 {
 	if (bp_unlikely(!pool))

@@ -80,8 +80,10 @@ bool bp_span_find(const bp_pool *pool, size_t at, unsigned shift, struct bp_span
 static bp_noinline enum bp_span_state examine(const struct bp_region *region, struct bp_span *span,
 					      uint32_t epoch)
 {
-	/* A daemon without the extension changes an epoch only when it commits the whole chunk
-	 * anew. */
+	/*
+	 * The chunk has no memory, or was committed anew as a whole: a daemon without the extension
+	 * changes an epoch for no other reason.
+	 */
 	if (epoch == 0 || !bp_memory_table(region))
 		return BP_SPAN_GONE;
 	if (!bp_memory_served(region))

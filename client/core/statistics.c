@@ -36,7 +36,10 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 		.releases = turnovers.total.n_releases,
 	};
 
-	/* A size that ends inside the two counts is a 0.1 program's, which expects zeros there. */
+	/*
+	 * A size that stops short of the end of `releases` comes from a program built for 0.1,
+	 * which expects zeros in place of `allocations` and `releases`.
+	 */
 	const size_t counts_start = offsetof(struct bp_stats, allocations);
 	const size_t counts_end = offsetof(struct bp_stats, releases) + sizeof(all.releases);
 	return bp_sized_write(stats, stats_size, &all,
@@ -64,7 +67,10 @@ int bp_get_class_stats(bp_pool *pool, unsigned number, struct bp_class_stats *st
 	if (r < 0)
 		return r;
 
-	/* Inside, classes count from 1, and that of the huge buffers stands apart. */
+	/*
+	 * The program numbers classes from 0, with huge buffers last. The library numbers them from
+	 * 1, and uses BP_CLASS_HUGE for huge buffers.
+	 */
 	const struct bp_classes *classes = &pool->region.classes;
 	if (number >= classes->n)
 		return -ENOENT;

@@ -86,7 +86,7 @@ static uint32_t number_of(bp_pool *pool, uintptr_t address)
 
 void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site)
 {
-	/* By hash and not by count, so that no rhythm in the program can hide a call site. */
+	/* Sample by hash: taking every Nth buffer could always miss one call site of a loop. */
 	if ((bp_hash(&handle, sizeof(handle)) >> 24) % pool->tracker->one_in != 0)
 		return;
 

@@ -4,7 +4,7 @@
 #include "client/core/pool.h"
 #include "shm/share/ref.h"
 
-/* -EINVAL if the variable is none of off, sampled and full, or "complete" for the last. */
+/* -EINVAL unless $BUFPOOL_LEAKS is unset, empty, off, sampled, full or its synonym complete. */
 int bp_tracker_start(bp_pool *pool);
 
 void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site);

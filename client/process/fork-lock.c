@@ -10,7 +10,10 @@
 
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
-/* Threads pass through `turnstile` on their way to `mutex`. A fork holds the turnstile alone. */
+/*
+ * A thread takes `turnstile`, then `mutex`, and then releases `turnstile`. For the length of a
+ * fork, the forking thread holds only `turnstile`, which keeps the other threads out.
+ */
 static pthread_mutex_t turnstile = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t fork_overdue_ns = NO_FORK;
@@ -22,7 +25,7 @@ static THREAD_LOCAL bool forking;
 static int holder_cancel_state;
 static void (*parent_handler)(void), (*child_handler)(void);
 
-/* False if an overdue fork has the turnstile. */
+/* Takes the turnstile. False, without it, if a fork has held it for over FORK_PATIENCE_NS. */
 static bool enter_turnstile(void)
 {
 	int error = pthread_mutex_trylock(&turnstile);
@@ -44,8 +47,7 @@ void bp_fork_block(void)
 	if (depth++ > 0)
 		return;
 
-	/* The forking thread has the turnstile already, when a program's handler calls the library.
-	 */
+	/* A program's fork handler may call the library; that thread has the turnstile already. */
 	const bool entered = !forking && enter_turnstile();
 	pthread_mutex_lock(&mutex);
 	if (entered)
@@ -95,7 +97,9 @@ static void after_fork_in_parent(void)
 
 static void after_fork_in_child(void)
 {
-	/* A thread that went past an overdue fork may have had it, and does not exist here. */
+	/*
+	 * A thread that bypassed an overdue fork may have held `mutex`, and is gone in the child.
+	 */
 	if (pthread_mutex_trylock(&mutex) == 0)
 		pthread_mutex_unlock(&mutex);
 	else
@@ -106,9 +110,9 @@ static void after_fork_in_child(void)
 int bp_fork_install_handlers(void (*in_parent)(void), void (*in_child)(void))
 {
 	/*
-	 * Threads call malloc() under this lock, so a fork must take the allocator's locks after
-	 * it. An allocator such as jemalloc registers its handlers at its first call: make that
-	 * now.
+	 * Threads call malloc() under this lock, so a fork must take this lock before the
+	 * allocator's locks. An allocator such as jemalloc registers its handlers at its first
+	 * call: make that now.
 	 */
 	void *volatile first_call = malloc(1);
 

@@ -3,11 +3,12 @@
  *
  * A program may have fork handlers of its own that lock its own mutexes, and a thread that holds
  * such a mutex may be calling the library. fork() must then take the program's mutex first. It runs
- * the handlers that were registered last first, so the library registers its own as it is loaded.
+ * the handlers in reverse order of registration, so the library registers its own early, as it is
+ * loaded.
  *
  * That is too late where the library is loaded after a handler was registered. So a fork holds
- * other threads back for a second at most. After that it is taken to be waiting for one of them,
- * and they go on, still one at a time.
+ * other threads back for a second at most. After that the fork is assumed to be waiting for one of
+ * those threads, and they may take the lock again, one at a time.
  */
 #pragma once
 
@@ -20,7 +21,7 @@
 void bp_fork_block(void);
 void bp_fork_unblock(void);
 
-/* By the calling thread. */
+/* Whether the calling thread holds the fork lock. */
 bool bp_fork_is_blocked(void);
 
 /* Registers the fork handlers; call it once. Both functions run under the lock. 0 or -ENOMEM. */

@@ -1,6 +1,6 @@
 /*
- * A descriptor of the library's. Programs close all their descriptors and use the numbers again,
- * so before each use it is compared with what it was.
+ * A descriptor that the library owns. Some programs close all their descriptors, and the numbers
+ * get reused. So before each use, the library checks that the number still names the same file.
  */
 #pragma once
 
@@ -12,10 +12,13 @@
 struct bp_owned_fd {
 	_Atomic int fd; /* -1 for none; stored last */
 	_Atomic uint64_t device, inode;
-	_Atomic int64_t position; /* tells descriptions of one file apart; 0 for no such check */
+	_Atomic int64_t position; /* a file offset that identifies the open description, or 0 */
 };
 
-/* Takes `fd` over, also when it fails, and may give it another number. Passes on a -1's errno. */
+/*
+ * Takes ownership of `fd`, even on failure, and may move it to another number. If `fd` is -1,
+ * returns the errno of the call that failed to open it.
+ */
 static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t position)
 {
 	struct stat status;

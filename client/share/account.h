@@ -1,10 +1,10 @@
-/* What a connection notes of a reference that it gains to a buffer that exists already. */
+/* Quota and leak tracking for a new reference to an existing buffer. */
 #pragma once
 
 #include "client/alloc/quota.h"
 #include "client/core/tracker.h"
 
-/* One more reference in the same word is neither charged nor noted again. */
+/* A buffer that the connection already holds is neither charged nor tracked again. */
 static inline void bp_account(bp_pool *pool, const struct bp_effect *effect, uint64_t handle,
 			      const void *site)
 {

@@ -1,4 +1,4 @@
-/* The calls on a buffer that exists already, but for releasing it. */
+/* The calls on an existing buffer, other than releasing it. */
 #include "client/share/handle.h"
 
 #include "client/checker/checker.h"
@@ -65,7 +65,7 @@ bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle)
 	return true;
 }
 
-/* 0 if no buffer can have this depth and place. */
+/* 0 if no buffer can have this depth in a chunk's tree together with this page and slot. */
 static enum bp_handle_kind kind_of(const struct bp_region *region, unsigned depth,
 				   struct bp_place place)
 {

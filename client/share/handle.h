@@ -1,4 +1,4 @@
-/* What the layers above ask about a buffer that exists already. */
+/* Calls on an existing buffer, for the rest of the library. */
 #pragma once
 
 #include <stdbool.h>

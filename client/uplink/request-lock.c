@@ -2,7 +2,10 @@
 
 #include "client/process/fork-lock.h"
 
-/* A heartbeat is dated when it is noticed, so a limit can be overrun by this much. */
+/*
+ * A waiter reads the daemon's heartbeat at least this often. A change is dated when it is noticed,
+ * so a time limit can be overrun by this much.
+ */
 #define LOOK_NS (250 * BP_NS_PER_MS)
 
 void bp_request_lock_init(struct bp_request_lock *lock)
@@ -50,7 +53,7 @@ uint64_t bp_request_lock_left_ns(struct bp_request_lock *lock, struct bp_silence
 	return now_ns < end_ns ? BP_MIN(end_ns - now_ns, LOOK_NS) : 0;
 }
 
-/* False once the limit has run out. */
+/* Waits once for the request lock to be released. False if the time limit has run out. */
 static bool await_leaving_locked(struct bp_request_lock *lock, const struct bp_silence_limit *limit)
 {
 	if (!limit) {
@@ -58,7 +61,10 @@ static bool await_leaving_locked(struct bp_request_lock *lock, const struct bp_s
 		return true;
 	}
 
-	/* We hold the fork lock, and the thread in the lock may be waiting for it: give up. */
+	/*
+	 * If this thread holds the fork lock, the request lock's holder may be waiting for that. So
+	 * the daemon's heartbeat must not extend this wait.
+	 */
 	if (bp_fork_is_blocked() && bp_now_ns() - limit->start_ns >= limit->length_ns)
 		return false;
 

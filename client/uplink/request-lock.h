@@ -1,6 +1,6 @@
 /*
- * A connection has one request to the daemon under way at a time. This is where its other threads
- * wait, and where all of them learn how long to go on waiting.
+ * The request lock. A connection has one request to the daemon under way at a time, and its other
+ * threads wait for this lock. The lock also keeps the time limits of all these waits.
  *
  * A daemon with 2000 clients, or on a loaded machine, may take long to reach one request. That does
  * not make it dead. So a time limit counts only silence: it starts again with every reply, and
@@ -14,12 +14,15 @@
 
 #define BP_REQUEST_LOCK_GROWN 1
 
-/* A request may itself be what ends each daemon, as growth past a memory limit does. */
+/*
+ * A request is given up after this many daemons have died without answering it. The request may be
+ * what kills them, as growth past a memory limit does.
+ */
 #define BP_DAEMON_DEATHS_MAX 3U
 
 struct bp_request_lock {
 	const struct bp_header *header; /* NULL while the region is not mapped */
-	_Atomic uint64_t heartbeat; /* as last read from there */
+	_Atomic uint64_t heartbeat; /* bp_daemon_heartbeat() as last read */
 	_Atomic uint64_t heard_ns; /* the daemon's last sign of life */
 
 	pthread_mutex_t mutex;
@@ -33,8 +36,10 @@ struct bp_silence_limit {
 	uint64_t length_ns;
 };
 
-/* Changes whenever the daemon has worked for anybody. One without the extension counts only its
- * commits. */
+/*
+ * Changes whenever the daemon has worked for any client. For a daemon without the extension, it
+ * changes only when memory is committed.
+ */
 static inline uint64_t bp_daemon_heartbeat(const struct bp_header *header)
 {
 	return bp_load_relaxed(&header->heartbeat) + bp_load_relaxed(&header->counters.n_commits);
@@ -42,19 +47,19 @@ static inline uint64_t bp_daemon_heartbeat(const struct bp_header *header)
 
 void bp_request_lock_init(struct bp_request_lock *lock);
 
-/* Starts the clock of one call. */
+/* Starts the time limit of one call: `length_ns` without a sign of life from the daemon. */
 struct bp_silence_limit bp_request_lock_begin(struct bp_request_lock *lock, uint64_t length_ns);
 
-/* How long to wait before asking this again; 0 once the daemon has been silent for too long. */
+/* How long to wait before calling this again; 0 once the daemon has been silent too long. */
 uint64_t bp_request_lock_left_ns(struct bp_request_lock *lock, struct bp_silence_limit limit);
 
-/* Notes a reply. */
+/* Records that the daemon has replied, which restarts every time limit. */
 void bp_request_lock_heard(struct bp_request_lock *lock);
 
 /*
- * 0 once the caller has passed. -ETIMEDOUT, unless `limit` is NULL. A caller that only wants the
- * pool to grow gets BP_REQUEST_LOCK_GROWN instead, without passing, when another thread has left
- * with `grown`: one chunk usually serves them all.
+ * Takes the lock and returns 0, or gives -ETIMEDOUT; a NULL `limit` waits for ever. A caller with
+ * `to_grow` only wants the pool to grow. If another thread leaves with `grown` meanwhile, that
+ * caller gets BP_REQUEST_LOCK_GROWN and not the lock, since one chunk usually serves them all.
  */
 int bp_request_lock_enter(struct bp_request_lock *lock, const struct bp_silence_limit *limit,
 			  bool to_grow);

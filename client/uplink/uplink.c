@@ -16,12 +16,12 @@
 #define ATTACH_NS (10 * BP_NS_PER_S)
 #define ATTACH_RETRIES 5U
 #define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
-#define ANSWER_NS (5 * BP_NS_PER_S) /* for one that is there to answer */
-#define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* more, while it commits a huge buffer */
+#define ANSWER_NS (5 * BP_NS_PER_S) /* for a running daemon to answer */
+#define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* extra time to commit a huge buffer */
 #define QUICK_NS (250 * BP_NS_PER_MS)
 #define GLANCE_NS BP_NS_PER_MS
 #define FAREWELL_NS BP_NS_PER_S
-#define SILENCE_NS BP_NS_PER_S /* no quick requests for so long after one went unanswered */
+#define SILENCE_NS BP_NS_PER_S /* quick requests fail for this long after a timeout */
 #define RETRY_NS (10 * BP_NS_PER_MS)
 
 struct bp_uplink {
@@ -29,22 +29,23 @@ struct bp_uplink {
 	socklen_t address_length;
 	_Atomic uint64_t silent_until_ns;
 
-	/* They change under the fork lock too, so that a child never misses one. */
+	/* These descriptors change only under the fork lock, so a child can close them all. */
 	struct bp_owned_fd socket, lease;
 	int data_fd, extension_fd; /* until the region is mapped */
-	bool marked; /* every lease descriptor that it has kept has the process mark */
-	int *wanted_lease; /* where an unmarked one is to go, while one is asked for */
+	bool marked; /* `lease` has the process mark; see shm/region/lease.h */
+	int *wanted_lease; /* if set, the next reply's lease descriptor goes here, unmarked */
 
-	struct bp_request_lock request_lock; /* whoever holds it may use the socket and the rest */
+	/* Guards the use of the socket, and the fields below. */
+	struct bp_request_lock request_lock;
 	uint64_t serial;
 	uint32_t token;
 	uint64_t capabilities; /* as the latest daemon granted them */
 	uint64_t extension_offset;
 	uint8_t region_id[sizeof(((struct bp_identity *)0)->id)];
-	bool greeting; /* the socket still owes the answer to an Attach */
+	bool greeting; /* an Attach has been sent, and its reply is still to be read */
 	bool replaced;
 	bool observer;
-	uint64_t lacking; /* capabilities whose tables it will not map */
+	uint64_t lacking; /* capabilities not to claim, because their tables are not mapped */
 };
 
 static void hang_up(struct bp_uplink *link)
@@ -65,10 +66,13 @@ static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
 	if (r < 0)
 		return r;
 
-	/* EAGAIN is a full backlog. */
+	/* EAGAIN means that the daemon's listen backlog is full. */
 	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
 		       link->address_length) < 0) {
-		/* A daemon that restarts gives its socket the group only after bind(). */
+		/*
+		 * A restarting daemon sets its socket's group only after bind(), so for a client
+		 * that was attached before, EACCES is temporary.
+		 */
 		if (errno == EACCES && link->token)
 			return -ECONNREFUSED;
 		if (errno != EAGAIN && errno != EINTR)
@@ -96,10 +100,15 @@ static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limi
 	}
 }
 
-/* The lease's description is told from others of the same file by a position of its own. */
+/*
+ * Stores a lease descriptor. It gets a file offset derived from the token, by which
+ * bp_owned_fd_get() tells it from other descriptors of the same file.
+ */
 static int keep_lease(struct bp_uplink *link, int fd, uint32_t token)
 {
-	/* Rings rely on the first one's mark, and a child may map the region through a later one.
+	/*
+	 * If the first lease descriptor got the process mark, every later one must too: rings rely
+	 * on the mark, and the child of a fork may map the region through a later descriptor.
 	 */
 	const int r = bp_lease_mark_process(fd, token);
 
@@ -254,7 +263,10 @@ static bool means_no_daemon(int error)
 	return error == -ECONNRESET || error == -ECONNREFUSED || error == -ENOENT;
 }
 
-/* With no request, it only renews the socket and the lease's descriptor. */
+/*
+ * Makes a request under the request lock, attaching again if the daemon has restarted. With a NULL
+ * `request` it only attaches again, which renews the socket and the lease's descriptor.
+ */
 static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		      uint64_t restart_ns, struct bp_silence_limit answer)
 {
@@ -289,7 +301,8 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 		return -ENOTCONN;
 
 	/*
-	 * A thread that waits out a restart must not hold up those that have other things to try.
+	 * The lock's holder may be waiting for the daemon to restart. A quick request has other
+	 * things to try, so it waits for the lock only up to its own time limit.
 	 */
 	int r = bp_request_lock_enter(&link->request_lock, quick ? &answer : NULL, grows);
 	if (r == BP_REQUEST_LOCK_GROWN)
@@ -392,7 +405,10 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd)
 {
 	int lease_fd = bp_owned_fd_get(&link->lease);
 
-	/* The program has closed it; the mapping has kept the lease. */
+	/*
+	 * The program has closed the descriptor, but the mapping has kept the lease. Attaching
+	 * again brings a new descriptor.
+	 */
 	if (lease_fd < 0) {
 		const int r = bp_uplink_probe(link, BP_UPLINK_QUICK);
 
@@ -411,7 +427,10 @@ int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link)
 	if (!link->marked || lease_fd < 0)
 		return -EBADF;
 
-	/* Without /proc, or the right to open a backing file, attaching again brings one too. */
+	/*
+	 * Reopening needs /proc, and the right to open a backing file. If it fails, attach again,
+	 * which also brings a new descriptor.
+	 */
 	int fd = bp_lease_open(lease_fd, link->token);
 	if (fd < 0) {
 		link->wanted_lease = &fd;
@@ -473,7 +492,10 @@ int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *li
 	struct bp_directory directory;
 	struct bp_identity identity;
 
-	/* A view has only the tables of the daemon that it was made under, whichever serves now. */
+	/*
+	 * This connection will share the mapping `like`, which has only the tables of the daemon
+	 * that served when it was mapped. So it must not claim capabilities that need other tables.
+	 */
 	if (!like->extension.tables[BP_TABLE_ENVELOPES])
 		link->lacking = like->extension.id ? BP_CAP_ENVELOPES : UINT64_MAX;
 

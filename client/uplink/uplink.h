@@ -1,6 +1,7 @@
 /*
- * The line to the daemon, and the lease. There is no background thread: a request that finds the
- * socket gone connects again, and takes up the same slot if the region is still the same.
+ * The uplink: a connection's socket to the daemon, and its lease. There is no background thread: a
+ * request that finds the socket gone connects again, and takes up the same slot if the region is
+ * still the same.
  */
 #pragma once
 
@@ -9,12 +10,12 @@
 struct bp_uplink;
 
 enum bp_uplink_wait {
-	BP_UPLINK_GLANCE, /* for a probe that must not wait: a later one picks up a late answer */
-	BP_UPLINK_QUICK, /* there are other things to try: give up at once without a daemon */
-	BP_UPLINK_PATIENT, /* wait out a restart */
+	BP_UPLINK_GLANCE, /* waits 1 ms; the next probe picks up a late answer */
+	BP_UPLINK_QUICK, /* waits briefly, and not at all if there is no daemon */
+	BP_UPLINK_PATIENT, /* waits even for a daemon that is restarting */
 };
 
-/* For free(), after bp_uplink_leave(). */
+/* Makes an uplink that is not connected yet. End it with bp_uplink_leave() and then free(). */
 int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
 
 /* Before attaching: this client only looks, and may have a slot beyond the limit of clients. */
@@ -24,8 +25,9 @@ void bp_uplink_observe(struct bp_uplink *link);
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 
 /*
- * The same in two steps, for a region that `like` shows already: -EREMCHG if the daemon serves
- * another. The second step maps it at the addresses in `region`, and is async-signal-safe.
+ * bp_uplink_attach() in two steps, for a region that another connection has mapped as `like`. The
+ * first step attaches, and gives -EREMCHG if the daemon serves another region. The second maps the
+ * region at the addresses in `region`, and is async-signal-safe.
  */
 int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *like,
 			      uint32_t *token);
@@ -43,29 +45,29 @@ void bp_uplink_leave(struct bp_uplink *link);
 void bp_uplink_forked(struct bp_uplink *link);
 
 /*
- * Gets a new descriptor if the program has closed the old one. For a caller that holds the fork
- * lock, that fails while another thread has a request under way.
+ * Gives the lease's descriptor. If the program has closed it, this asks the daemon for a new one.
+ * That can fail if the caller holds the fork lock while another thread has a request under way.
  */
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
 /*
  * Returns a new descriptor with the lease but without its process mark (shm/region/lease.h), or an
- * error. The caller holds the fork lock until it has closed that.
+ * error. The caller holds the fork lock until it has closed the descriptor.
  */
 int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link);
 
 /*
- * Asks for room for a run of pages, at best in `arena`, and sets that to where the room is. It is
- * not reserved. The result is 0 too if another thread's request was granted meanwhile.
+ * Asks for room for a run of pages, preferably in `*arena`, and sets `*arena` to where the room is.
+ * The room is not reserved. Also returns 0 if another thread's request was granted meanwhile.
  */
 int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 		   enum bp_uplink_wait wait);
 
-/* Like the one above, these give the daemon's answer, or -ENOTCONN or -EREMCHG. */
+/* Like bp_uplink_grow(), these return the daemon's answer, or -ENOTCONN or -EREMCHG. */
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle);
 int bp_uplink_take(struct bp_uplink *link, uint64_t size, uint64_t *handle);
 int bp_uplink_trim(struct bp_uplink *link);
 int bp_uplink_await_sweep(struct bp_uplink *link);
 
-/* Attaches again without waiting for a daemon to come, only to learn whose the socket is now. */
+/* Attaches again, only to learn whether the daemon still serves this region: -EREMCHG if not. */
 int bp_uplink_probe(struct bp_uplink *link, enum bp_uplink_wait wait);
