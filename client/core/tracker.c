@@ -13,8 +13,8 @@
 
 struct bp_tracker {
 	uint32_t one_in;
-	_Atomic uint64_t
-		known[KNOWN_SITES]; /* code address * BP_SITES + its number in the region */
+	/* A cache of call sites. Each entry is: code address * BP_SITES + number in the region. */
+	_Atomic uint64_t known[KNOWN_SITES];
 };
 
 int bp_tracker_start(bp_pool *pool)

@@ -13,12 +13,8 @@
 struct bp_incoming {
 	uint64_t request; /* the request whose reply a BP_CALLER wants, or 0 for any */
 	struct bp_content content;
-	struct bp_effect
-		/*
-		 * What a subscriber's retain adds to the quota: nothing if it already held the
-		 * buffer.
-		 */
-		effect;
+	/* What a subscriber's retain adds to the quota: nothing if it already held the buffer. */
+	struct bp_effect effect;
 };
 
 /* Resets `content` before a receive. The header's bytes are skipped: few messages have any. */

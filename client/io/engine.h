@@ -1,7 +1,7 @@
 /*
  * An engine runs steps. One engine is io_uring itself; the other imitates it with plain system
- * calls. Retries, order, timeouts and ownership are the business of the operations above, so that
- * they are the same on both.
+ * calls. Retries, order, timeouts and ownership are left to the operations (ring/op.h), so that
+ * they are the same on both engines.
  */
 #pragma once
 
@@ -17,15 +17,15 @@ struct bp_engine {
 	int (*run)(struct bp_engine *engine, int64_t timeout_ns);
 	/* Takes one result, if there is any. */
 	bool (*next)(struct bp_engine *engine, struct bp_step_result *result);
-	/* Starts what was queued while results were taken, and brings `fd` up to date. */
+	/* Starts the steps queued while results were taken; makes `fd` readable if any are left. */
 	void (*flush)(struct bp_engine *engine);
-	/* Hurries a step that has started towards its result. */
+	/* Asks a started step to stop. The step still gives a result, which next() takes. */
 	int (*cancel)(struct bp_engine *engine, struct bp_step *step);
 	/* False once the program has closed `fd`, whose number may be another file's by now. */
 	bool (*is_intact)(struct bp_engine *engine);
 	/* In the child of a fork; async-signal-safe. Only free() may follow. */
 	void (*forked)(struct bp_engine *engine);
-	/* Steps that are still in the kernel keep the lease until they end. */
+	/* Frees the engine. Steps that are still in the kernel keep the lease until they end. */
 	void (*free)(struct bp_engine *engine);
 
 	int fd; /* readable while there is a result */
@@ -35,9 +35,11 @@ struct bp_engine {
 
 /*
  * Whether the kernel has dropped a result, as it does if the queue is full and it has no memory to
- * keep more. Nobody can tell whose it was. From then on, run() does not wait, and gives -EBADR.
+ * keep more. Nobody can tell which step the result belonged to. From then on, run() does not wait,
+ * and gives -EBADR.
  *
- * The kernel itself gives that error only once, and only to a wait that submitted nothing.
+ * The kernel itself gives -EBADR only once, and only to a wait that submitted nothing, so this also
+ * reads the queue's overflow count.
  */
 static inline bool bp_engine_has_dropped(const struct bp_engine *engine)
 {

@@ -65,7 +65,10 @@ int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool)
 	return r < 0 ? r : bp_steal_fd(&fd);
 }
 
-/* The first block goes last: until then, no other ring can get the number that the rest carry. */
+/*
+ * The other blocks carry the first block's number as the ring's id. So the first block is given
+ * back last, or another ring could get that number too early.
+ */
 void bp_inflight_list_close(struct bp_inflight_list *list)
 {
 	while (list->n_blocks > 0)
@@ -93,7 +96,7 @@ void bp_inflight_list_add(struct bp_inflight_list *list, struct bp_inflight_chai
 	if (list->n_blocks == 0)
 		return;
 
-	/* Finding that the table is full takes a search of all of it, so that is done once. */
+	/* Learning that the region has no free block takes a full search, so remember it. */
 	if (bp_unlikely(!list->first_free) && (list->cannot_grow || !add_block(list))) {
 		list->cannot_grow = true;
 		bp_inflight_list_add_all(list, chain);

@@ -14,7 +14,9 @@ struct bp_inflight_list {
 	uint32_t n_blocks;
 	bool cannot_grow;
 
-	/* Entries are numbered from 1. Each is in one operation's chain, or in that of free ones.
+	/*
+	 * For each entry, the next one in its chain, or 0. Entries are numbered from 1, and each is
+	 * in one operation's chain or in the chain of free entries.
 	 */
 	uint32_t *next;
 	uint32_t first_free;
@@ -27,23 +29,24 @@ struct bp_inflight_chain {
 };
 
 /*
- * Under the fork lock. Returns a descriptor with the lease and the ring's mark, for the ring's file
- * table and then to be closed. After an error the list stays shut, and the ring must take the
- * connection's own lease, which makes the daemon wait for all of it.
+ * Call it under the fork lock. Returns a descriptor with the lease and the ring's mark, which the
+ * caller puts into the ring's file table and then closes. After an error the list stays closed, and
+ * the ring must use the connection's own lease descriptor. If the process then dies, the daemon
+ * sweeps none of its buffers until the ring's I/O has ended.
  */
 int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool);
 
-/* Gives its blocks back. The kernel must have finished with the ring. */
+/* Gives the list's blocks back to the region. The kernel must have finished with the ring. */
 void bp_inflight_list_close(struct bp_inflight_list *list);
 
-/* Frees its memory, and leaves whatever is listed. */
+/* Frees the list's heap memory. Buffers that are still listed in the region stay listed. */
 void bp_inflight_list_fini(struct bp_inflight_list *list);
 
-/* Call it while holding the buffer, and before the kernel gets it. */
+/* Lists a buffer. Call it while holding the buffer, and before the kernel gets it. */
 void bp_inflight_list_add(struct bp_inflight_list *list, struct bp_inflight_chain *chain,
 			  bp_handle handle, bool kernel_writes);
 
-/* From now on, the kernel may write any buffer of the connection. */
+/* Declares that the kernel may write any buffer of the connection, until `chain` is removed. */
 void bp_inflight_list_add_all(struct bp_inflight_list *list, struct bp_inflight_chain *chain);
 
 /* Call it after the kernel has finished with the chain's buffers, and before releasing them. */

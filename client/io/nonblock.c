@@ -6,7 +6,7 @@
  *   2. The plain call, if the description is non-blocking already.
  *   3. A description of our own, opened through /proc for this one call. That suits pipes and
  *      pseudo-terminals; opening another device again may reset it, or give a different one.
- *   4. poll(), and then no more than a ready pipe is sure to take. A ready terminal may have room
+ *   4. poll(), and then a read, or a write of up to PIPE_BUF bytes. A ready terminal may have room
  *      for a single byte, so there O_NONBLOCK is set after all, for the length of the call.
  */
 #include "client/io/nonblock.h"
@@ -83,7 +83,7 @@ static int open_again(const struct bp_step *step, int flags)
 /* False if no description of our own can be had. */
 static bool transfer_privately(const struct bp_step *step, int flags, ssize_t *n)
 {
-	/* A child that inherited a pipe's write end would keep its reader from seeing the end. */
+	/* Block forks: a child that inherited a pipe's write end would keep the reader from EOF. */
 	bp_fork_block();
 
 	const int fd = open_again(step, flags);
@@ -100,7 +100,7 @@ static bool transfer_privately(const struct bp_step *step, int flags, ssize_t *n
 	return fd >= 0;
 }
 
-/* As many whole ranges as PIPE_BUF holds, so that a small write stays atomic. */
+/* Writes as many whole ranges as fit in PIPE_BUF, so that a small write stays atomic. */
 static ssize_t write_a_little(const struct bp_step *step)
 {
 	size_t bytes = 0;

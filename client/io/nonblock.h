@@ -9,5 +9,5 @@ ssize_t bp_nonblock_transfer(const struct bp_step *step);
 /* Sets O_NONBLOCK for everyone who shares the descriptor. Returns its former flags, or -1. */
 int bp_nonblock_begin(int fd);
 
-/* Undoes that, and keeps errno. */
+/* Undoes bp_nonblock_begin(), and keeps errno. */
 void bp_nonblock_end(int fd, int flags);

@@ -38,8 +38,8 @@ enum bp_file_kind bp_probe_kind(int fd)
 }
 
 /*
- * The kernel checks the offset first, and never passes an empty vector on to the driver. The bare
- * call is no cancellation point.
+ * An empty preadv() does no harm: the kernel checks the offset first, and never passes an empty
+ * vector on to the driver. The raw system call is used because it is no cancellation point.
  */
 bool bp_probe_takes_offsets(int fd)
 {
@@ -79,7 +79,7 @@ bool bp_probe_is_drained(int fd)
 	       (ioctl(fd, FIONREAD, &queued_bytes) < 0 || queued_bytes == 0);
 }
 
-/* FIONREAD gives only the size of the next datagram, which may be empty. */
+/* Peeks, because FIONREAD gives 0 both for an empty queue and for an empty datagram. */
 static bool has_datagram(int fd)
 {
 	BP_NO_CANCEL();

@@ -15,13 +15,13 @@ enum bp_file_kind {
 /* Never BP_FILE_UNKNOWN. */
 enum bp_file_kind bp_probe_kind(int fd);
 
-/* Whether pread(2) and pwrite(2) get past -ESPIPE. */
+/* Whether pread(2) and pwrite(2) work on the descriptor, rather than give ESPIPE. */
 bool bp_probe_takes_offsets(int fd);
 
 /* SOCK_STREAM and the like, or a negative errno. */
 int bp_probe_socket_type(int fd);
 
-/* Whether a socket keeps the bounds of messages. */
+/* Whether a socket preserves message boundaries. */
 bool bp_probe_has_messages(int fd);
 
 /* Whether a socket has bytes to send that its peer has not acknowledged yet. */

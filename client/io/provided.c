@@ -31,7 +31,10 @@ int bp_provided_init(struct bp_provided *provided, bp_pool *pool, struct bp_infl
 	if (shared == MAP_FAILED)
 		return bp_errno();
 	provided->shared = shared;
-	/* The kernel pins these pages; copy-on-write must never move us to others. */
+	/*
+	 * The kernel pins these pages. After a fork, copy-on-write could give this process new
+	 * pages, which the kernel would not see.
+	 */
 	if (madvise(shared, shared_bytes(provided), MADV_DONTFORK) < 0)
 		return bp_errno();
 	io_uring_buf_ring_init(provided->shared);

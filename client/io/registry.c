@@ -1,9 +1,7 @@
 /*
- * Fixed buffers on a ring that the caller drives.
- *
- * We never see its completions, and so cannot tell which windows its entries still name. None is
- * ever replaced. A window leaves only when its chunk has gone back to the kernel, which no
- * chunk does while the caller holds a buffer in it.
+ * The library never sees that ring's completions, and so cannot tell which windows (windows.h) its
+ * requests still use. So a window is never evicted. It is dropped only when its memory has gone
+ * back to the kernel, which does not happen while the caller holds a buffer in it.
  */
 #include "client/io/probe.h"
 #include "client/io/windows.h"
@@ -119,7 +117,8 @@ void bp_registry_close(bp_registry *registry)
 
 /*
  * io_uring does not advance the position of an O_DIRECT file, so every entry would hit one block.
- * On a ring with the caller's own file table, `fd` may be an index, of which nothing can be asked.
+ * On a ring with the caller's own file table, `fd` may be an index into that table, so it cannot be
+ * checked.
  */
 static bool would_not_advance(const bp_registry *registry, bool write, int fd)
 {

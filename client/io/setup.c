@@ -34,7 +34,7 @@ int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t 
 	return bp_sized_write(out, out_size, &stats, sizeof(stats));
 }
 
-/* A kernel without user namespaces has the folder, but not that file. */
+/* A kernel without user namespaces has /proc/self/ns, but no `user` file in it. */
 static bool is_in_first_user_namespace(void)
 {
 	struct stat status;
@@ -44,7 +44,9 @@ static bool is_in_first_user_namespace(void)
 	return errno == ENOENT && stat("/proc/self/ns", &status) == 0;
 }
 
-/* Root in a container has CAP_IPC_LOCK too, but only that of the first namespace lifts the limit.
+/*
+ * Root in a container has CAP_IPC_LOCK too, but the capability lifts RLIMIT_MEMLOCK only in the
+ * first user namespace.
  */
 static bool may_lock_freely(void)
 {
@@ -113,7 +115,10 @@ int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
 		return r;
 	}
 
-	/* A child that had the ring mapped would keep it, and so the lease, beyond our death. */
+	/*
+	 * A child that inherited the ring's mappings would keep the ring, and with it the lease,
+	 * alive after this process has died.
+	 */
 	r = io_uring_ring_dontfork(uring);
 	if (r < 0)
 		bp_io_drop_lease(uring, file_slot, list);

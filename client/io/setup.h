@@ -1,4 +1,4 @@
-/* What rings and registries have in common: their ranges, lease and figures. */
+/* What rings and registries share: checking ranges, keeping the lease, and statistics. */
 #pragma once
 
 #include <bufpool/io.h>
@@ -13,30 +13,33 @@
 /* Asks bp_io_keep_lease() to make the ring's file table. */
 #define BP_IO_NEW_FILE_TABLE (-1)
 
-/* Adds the phrases, and writes as much as the caller's release knows, or zeroes beyond ours. */
+/* Fills in the text fields of `stats`, and copies it out, cut or zero-padded to `out_size`. */
 int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t out_size);
 
-/* RLIMIT_MEMLOCK, or UINT64_MAX if it does not bind this thread. */
+/* RLIMIT_MEMLOCK, or UINT64_MAX if this thread is not subject to it. */
 uint64_t bp_io_memlock_limit(void);
 
 /* Which reason a refusal by io_uring stands for. */
 enum bp_io_reason bp_io_reason_of(int error);
 
 /*
- * bp_fork_block(), for bp_io_keep_lease(). If the program has closed the lease's descriptor, this
- * gets a new one first, since the daemon cannot always be asked under that lock.
+ * Takes the fork lock before bp_io_keep_lease(). If the program has closed the lease's descriptor,
+ * this gets a new one first, since the daemon cannot always be asked under that lock.
  */
 void bp_io_block_fork(bp_pool *pool);
 
 /*
  * Keeps the connection's lease for as long as the ring exists. The kernel frees a dead process's
- * ring only after its last request, so the buffers of those requests are not swept before. It
- * opens `list` if it can, so that the rest of what a dead process left need not wait.
+ * ring only after its last request, so the buffers of those requests are not swept too early. This
+ * also opens `list` if it can, which lets the daemon sweep a dead process's other buffers at once.
  */
 int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
 		     struct bp_inflight_list *list);
 
-/* Lets go of it at once; the kernel takes a closed ring apart only in the background. */
+/*
+ * Removes the lease from the ring's file table. Just closing the ring would be slower, because the
+ * kernel frees a closed ring in the background.
+ */
 void bp_io_drop_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list);
 
 static inline bool bp_io_range_is_within(const struct bp_buf *range, const struct bp_buf *whole)

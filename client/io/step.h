@@ -21,7 +21,7 @@ enum bp_step_kind {
 	BP_STEP_SEND_ZERO_COPY,
 	BP_STEP_RECV, /* into the step's own ranges */
 	BP_STEP_RECV_PROVIDED, /* into one of the ring's receive buffers */
-	BP_STEP_RECV_REPEAT, /* the same, with a result for each buffer, and no address */
+	BP_STEP_RECV_REPEAT, /* multishot: one result for each buffer, with no address */
 	BP_STEP_ACCEPT,
 	BP_STEP_SHUTDOWN,
 	BP_STEP_CLOSE,
@@ -33,14 +33,14 @@ enum bp_step_kind {
 	BP_STEP_PAUSE,
 };
 
-/* Where a step is inside its engine. */
+/* The state of a step inside its engine. */
 enum bp_step_place {
 	BP_STEP_QUEUED,
 	BP_STEP_ASLEEP, /* in io_uring, or in epoll */
 	BP_STEP_DECIDED, /* `result` is known, and waits to be taken */
 };
 
-/* All that the kernel may write to for a step, other than pool buffers. */
+/* The memory that the kernel may write to for a step, other than pool buffers. */
 struct bp_envelope {
 	struct msghdr header;
 	struct sockaddr_storage address;
@@ -53,7 +53,7 @@ TAILQ_HEAD(bp_step_list, bp_step);
 /* The steps that sleep on one descriptor, since an epoll set takes each descriptor only once. */
 struct bp_watch {
 	struct bp_step_list steps;
-	uint32_t events; /* what epoll was asked for; 0 while it does not have the descriptor */
+	uint32_t events; /* those registered with epoll; 0 if the descriptor is not in the set */
 };
 
 struct bp_step_result {
@@ -65,19 +65,20 @@ struct bp_step_result {
 struct bp_step {
 	enum bp_step_kind kind;
 	int fd;
-	enum bp_file_kind file; /* of a read or write on a stream */
-	bool direct; /* a plain system call on every path, because io_uring would get it wrong */
-	bool reports_copy; /* a zero-copy send's notification is to say if the kernel copied */
+	enum bp_file_kind file; /* the descriptor's kind, for a read or write on a stream */
+	bool direct; /* use a plain system call, because io_uring would get this step wrong */
+	bool reports_copy; /* ask the kernel to report whether it copied a zero-copy send */
 	struct iovec *ranges;
 	uint32_t n_ranges;
-	int slot; /* of the buffer table, or negative */
+	int slot; /* the slot in the ring's table of registered buffers, or negative */
 	int64_t offset;
 	int64_t length; /* of a fallocate */
 	struct __kernel_timespec pause;
-	int option; /* the flags of a receive or fsync, the mode of a fallocate, a shutdown's `how`
-		     */
-	uint32_t events; /* those of poll(2) that it waits for */
-	socklen_t address_size; /* of the address that goes out, or the room for one; 0 for none */
+	/* The flags of a receive or fsync, the mode of a fallocate, or a shutdown's `how`. */
+	int option;
+	uint32_t events; /* the poll(2) events that the step waits for */
+	/* The size of the address to send, or of the room for one to receive; 0 for none. */
+	socklen_t address_size;
 	struct bp_envelope *envelope;
 	struct bp_watch *watch;
 

@@ -1,14 +1,14 @@
 /*
  * The engine for hosts that forbid io_uring. Steps are tried at once, and those that wait sleep in
- * epoll. Nothing is in flight between calls, so the lease needs no care.
+ * epoll. Nothing is in flight between calls, so this engine need not keep the lease.
  *
  * Beside the caller's descriptors, the epoll set holds a timer, for the steps that pause, and a
  * doorbell, which makes the set readable while results are left over. The doorbell is an
  * unconnected socket: it is always writable, and rings while the set asks for that event.
  *
  * A program may close our descriptors and reuse the numbers. Epoll sets, timers and eventfds all
- * share one inode, so fstat() cannot tell ours from the program's; but a socket has its own. Our
- * set is then the one that holds our doorbell, and our timer the one that our set holds.
+ * share one inode, so fstat() cannot tell ours from the program's; but a socket has its own. So an
+ * epoll set is known to be ours if it holds our doorbell, and a timer if our set holds it.
  */
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
@@ -22,11 +22,14 @@
 /* epoll reports these unasked. On Linux its events have the values of poll(2)'s. */
 #define ALWAYS_REPORTED ((uint32_t)(EPOLLERR | EPOLLHUP))
 
-/* What is known of our descriptors. They are checked once in each call that needs them. */
+/*
+ * Whether the engine's descriptors are still its own, since the program may have closed them. They
+ * are checked once in each call that needs them.
+ */
 enum ownership {
 	UNCHECKED,
 	OURS,
-	LOST, /* for good */
+	LOST, /* the program has closed them; this is permanent */
 };
 
 struct syscall_engine {
@@ -76,7 +79,7 @@ static bool may_use_set(struct syscall_engine *self)
 	return self->ownership == OURS;
 }
 
-/* The program runs next, and may close anything. */
+/* Call it before returning to the program, which may close any descriptor. */
 static void forget_check(struct syscall_engine *self)
 {
 	if (self->ownership == OURS)
@@ -88,7 +91,7 @@ static bool has_timer(struct syscall_engine *self)
 	return control(self, EPOLL_CTL_MOD, self->timer_fd, EPOLLIN, &self->timer_fd) >= 0;
 }
 
-/* 0 switches it off. Either way, a tick that has come is forgotten. */
+/* Sets the timer, or with 0 switches it off. Either way, a pending expiry is cleared. */
 static int set_timer(struct syscall_engine *self, uint64_t at_ns)
 {
 	const struct itimerspec timer = { .it_value = bp_timespec(at_ns) };
@@ -296,13 +299,16 @@ static int cancel(struct bp_engine *engine, struct bp_step *step)
 	return 0;
 }
 
-/* In the child of a fork the set is the parent's too, so this must leave the doorbell as it is. */
+/*
+ * Closes those descriptors that are still ours. The child of a fork shares the epoll set with its
+ * parent, so unlike is_intact() this must not modify the doorbell's entry in the set.
+ */
 static void close_all(struct bp_engine *engine)
 {
 	BP_NO_CANCEL();
 	struct syscall_engine *self = self_of(engine);
 
-	/* Adding what the set holds already fails, and changes nothing. */
+	/* If the set is ours, adding the doorbell again gives EEXIST, and changes nothing. */
 	if (bp_owned_fd_get(&self->doorbell) >= 0) {
 		const int r = control(self, EPOLL_CTL_ADD, self->doorbell.fd, 0, NULL);
 

@@ -1,8 +1,8 @@
 /*
- * The engine that is io_uring. A step is one submission entry, and its address the user data.
+ * The io_uring engine. Each step is one submission entry, whose user data is the step's address.
  *
  * A step that is direct, or was cancelled before it got an entry, has its result without io_uring.
- * It still takes an empty entry, so that all results come in one queue and wake whoever polls it.
+ * It still submits a no-op entry, so that all results come in one queue and wake whoever polls it.
  */
 #include <poll.h>
 
@@ -136,7 +136,10 @@ static void start(struct bp_engine *engine, struct bp_step *step)
 	TAILQ_INSERT_TAIL(&self_of(engine)->queued, step, link);
 }
 
-/* There is an entry for each operation, but the ring's alarm may be one step more. */
+/*
+ * The submission queue has room for one step of each operation. The ring's alarm is one step more,
+ * so the queue may have to be submitted first.
+ */
 static struct io_uring_sqe *get_entry(struct io_uring *uring)
 {
 	if (io_uring_sq_space_left(uring) == 0)
@@ -219,14 +222,17 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 	*result = (struct bp_step_result){ .step = io_uring_cqe_get_data(cqe),
 					   .value = cqe->res,
 					   .flags = cqe->flags };
-	/* The notification of an earlier zero-copy step comes with the same address. */
+	/*
+	 * A decided step ran as a no-op, so use its stored result. A notification of the
+	 * operation's earlier zero-copy step has the same user data, but keeps its own result.
+	 */
 	if (result->step->place == BP_STEP_DECIDED && !(result->flags & IORING_CQE_F_NOTIF))
 		result->value = result->step->result.value;
 	io_uring_cqe_seen(engine->uring, cqe);
 	return true;
 }
 
-/* A failure shows again in the next run(). */
+/* Errors are ignored here, because the next run() meets them again. */
 static void flush(struct bp_engine *engine)
 {
 	fill_entries(self_of(engine));
@@ -234,13 +240,16 @@ static void flush(struct bp_engine *engine)
 		io_uring_submit(engine->uring);
 }
 
-/* The synchronous form needs no entry, and cannot hit a later step at the same address. */
+/*
+ * Cancels synchronously. That needs no submission entry, and cannot hit a later step that reuses
+ * this step's address.
+ */
 static int cancel_request(struct io_uring *uring, const struct bp_step *step)
 {
 	struct io_uring_sync_cancel_reg request = { .addr = (uintptr_t)step };
 	const int r = io_uring_register_sync_cancel(uring, &request);
 
-	/* It has finished or cannot be stopped; or it was interrupted, and has not noticed yet. */
+	/* These errors only mean that the request has ended, or will still give its result. */
 	return r >= 0 || r == -ENOENT || r == -EALREADY || r == -ETIME || r == -EINTR ? 0 : r;
 }
 
@@ -277,7 +286,11 @@ static int equip(struct bp_engine *engine, bp_pool *pool, struct bp_provided *pr
 					    .ring_entries = provided->n_entries,
 					    .bgid = BP_PROVIDED_GROUP };
 
-	/* A filter may forbid any one of the three system calls, and an old kernel the cancel. */
+	/*
+	 * Try io_uring_enter() and the synchronous cancel now, while falling back is still
+	 * possible. A seccomp filter may forbid any of io_uring's system calls, and an old kernel
+	 * lacks the cancel.
+	 */
 	int r = io_uring_get_events(engine->uring);
 
 	if (r >= 0)

@@ -15,7 +15,10 @@
 #define MISSED_BYTES_PER_ATTEMPT (16 * BP_MIB)
 #define MISSED_BYTES_AT_LEAST 4096U
 
-/* The limit is shared by all of a user's rings, and newer kernels charge the queues to it too. */
+/*
+ * Half of RLIMIT_MEMLOCK, because all of a user's rings share that limit, and newer kernels charge
+ * the rings' queues to it too.
+ */
 static uint64_t default_max_bytes(enum bp_io_reason *limit)
 {
 	const uint64_t half_bytes = bp_io_memlock_limit() / 2;
@@ -50,7 +53,8 @@ int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *
 	const uint64_t n_allowed = BP_MIN(max_bytes >> windows->shift, KERNEL_MAX_SLOTS);
 
 	/*
-	 * The kernel counts a huge page whole against the limit, and one holds a pair of windows.
+	 * The kernel charges a whole 2 MiB huge page to RLIMIT_MEMLOCK even if only one of its two
+	 * windows is registered. So on huge pages, pairs of windows are what must be limited.
 	 */
 	windows->max_pairs = windows->limit == BP_IO_REASON_MEMLOCK && bp_span_may_be_huge(pool)
 				     ? (uint32_t)BP_MAX(n_allowed / 2, 1)
@@ -96,7 +100,10 @@ void bp_windows_fini(struct bp_windows *windows)
 	free(windows->slots);
 }
 
-/* Whether the other window of this offset's pair is filled. A pool has an even number of them. */
+/*
+ * Whether the other window of this offset's aligned pair is registered. A pool has an even number
+ * of windows, so the other one exists.
+ */
 static bool has_partner(const struct bp_windows *windows, size_t offset)
 {
 	return windows->slot_of[(offset >> windows->shift) ^ 1] != 0;
@@ -129,7 +136,10 @@ static bool is_filled(const struct bp_window *window)
 	return window->span.epoch != 0;
 }
 
-/* Drops a window that is not whole, unless an entry may still name it; whether it did. */
+/*
+ * Drops a window whose span is no longer BP_SPAN_WHOLE, unless a request may still use its slot.
+ * Returns whether it was dropped.
+ */
 static bool retire(struct bp_windows *windows, uint32_t slot, enum bp_span_state state)
 {
 	struct bp_window *window = &windows->slots[slot];
@@ -173,7 +183,7 @@ static uint32_t advance_hand(struct bp_windows *windows)
 	return windows->hand;
 }
 
-/* One lap of the clock: drops a window that nothing has used since the lap before. */
+/* One lap of clock eviction: drops a window that nothing has used since the previous lap. */
 static void drop_idle(struct bp_windows *windows)
 {
 	for (uint32_t i = 0; i < windows->n_slots; i++) {
@@ -192,7 +202,7 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 {
 	bp_windows_drop_stale(windows);
 
-	/* The second window of a pair locks nothing more. */
+	/* The second window of a pair is in the same huge page, and so locks no more memory. */
 	if (windows->n_pairs >= windows->max_pairs && windows->n_filled < windows->n_slots &&
 	    windows->error == 0 && has_partner(windows, start))
 		return true;
@@ -213,7 +223,7 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 	return !windows->is_full;
 }
 
-/* Puts a span into a slot, in place of what that has. If the kernel refuses, the slot stays. */
+/* Registers a span in a slot, replacing any old one. If the kernel refuses, the old one stays. */
 static int register_span(struct bp_windows *windows, uint32_t slot, const struct bp_span *span)
 {
 	struct bp_window *window = &windows->slots[slot];
@@ -254,7 +264,7 @@ static bool covers(const struct bp_span *span, size_t start, size_t bytes)
 	return start >= span->start && start + bytes <= span->start + span->bytes;
 }
 
-/* Registers a window anew, if what is committed around `start` includes all that its slot has. */
+/* Replaces a slot's span by the committed range around `start`, if that includes the old span. */
 static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 {
 	const struct bp_span *old = &windows->slots[slot].span;
@@ -268,7 +278,10 @@ static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 	return register_span(windows, slot, &span);
 }
 
-/* For a transfer of `bytes` within one window, which has no slot or one that is in doubt. */
+/*
+ * The slow path of bp_windows_get(), for a transfer within one window. That window has no slot, or
+ * its registered span is stale or does not cover the transfer.
+ */
 static bp_noinline int find_slot(struct bp_windows *windows, int slot, size_t start, uint32_t bytes)
 {
 	if (slot == BP_NO_WINDOW)
@@ -280,7 +293,10 @@ static bp_noinline int find_slot(struct bp_windows *windows, int slot, size_t st
 	if (state != BP_SPAN_WHOLE && retire(windows, (uint32_t)slot, state))
 		return fill(windows, start, bytes);
 
-	/* A window that can be dropped gets no new users, so that it soon is. */
+	/*
+	 * A punched window gets no new users, so that it can be dropped soon. An irreplaceable one
+	 * cannot be dropped anyway, so it stays in use.
+	 */
 	if (covers(span, start, bytes) &&
 	    (state == BP_SPAN_WHOLE || (state == BP_SPAN_PUNCHED && windows->irreplaceable)))
 		return slot;

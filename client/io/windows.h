@@ -5,9 +5,10 @@
  * enter the ring's sparse buffer table when a transfer first touches them. Of a window with holes,
  * only the committed span around that transfer is registered (client/core/span.h).
  *
- * An entry that has been prepared but not submitted names its slot, and fails if the slot no longer
- * covers its bytes. So a slot that may be in use is never emptied, and is only ever replaced by a
- * span that includes the old one. A transfer that cannot be served so goes unregistered.
+ * A submission entry that has been prepared but not submitted names a slot of that table, and fails
+ * if the slot no longer covers its bytes. So a slot that may be in use is never emptied, and is
+ * only ever replaced by a span that includes the old one. A transfer that no slot can cover under
+ * these rules uses unregistered memory.
  */
 #pragma once
 
@@ -20,7 +21,7 @@ struct bp_window {
 	struct bp_span span; /* its epoch is 0 while the slot is empty */
 	uint32_t n_users;
 	bool overdue; /* to be dropped once it has no users */
-	bool recent; /* used since the clock's hand last passed */
+	bool recent; /* used since the eviction clock's hand last passed */
 };
 
 struct bp_windows {
@@ -35,23 +36,23 @@ struct bp_windows {
 	uint32_t n_pairs; /* aligned pairs of windows of which at least one is filled */
 	uint32_t max_pairs;
 	uint32_t hand;
-	uint32_t change_count; /* the pool's, at the last search for stale windows */
+	uint32_t change_count; /* bp_span_change_count() at the last search for stale windows */
 	bool search_again; /* an overdue window has lost its last user */
-	uint64_t missed_bytes; /* moved unregistered since the last attempt to make room */
+	uint64_t missed_bytes; /* transferred without a window since the last try to make room */
 	bool is_full; /* the table or the user's locked memory is full */
-	bool irreplaceable; /* set by an owner that cannot say when a window is in use */
+	bool irreplaceable; /* never evict: the owner cannot tell when a window is in use */
 	bool refused; /* the kernel will not register this pool at all */
-	enum bp_io_reason limit; /* what a full table is due to */
+	enum bp_io_reason limit; /* the reason to report when the table is full */
 	enum bp_io_reason reason;
 	int error;
 	uint64_t registered_bytes;
-	uint64_t published_bytes; /* of those, what the pool has been told */
+	uint64_t published_bytes; /* the part of registered_bytes that is counted in the region */
 	uint64_t registrations;
 };
 
 /*
- * `max_bytes` is 0 for the default. Fails for want of heap memory alone: what the kernel refuses
- * is kept as the reason. A zeroed structure is valid too, and registers nothing.
+ * `max_bytes` is 0 for the default. Fails only if malloc() does: a refusal by the kernel is
+ * recorded in `reason`. A zeroed structure is valid too, and registers nothing.
  */
 int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *uring,
 		    uint64_t max_bytes);

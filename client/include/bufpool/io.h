@@ -29,11 +29,11 @@ typedef struct bp_ring bp_ring;
 
 /* Zero means the default in every field. */
 struct bp_ring_options {
-	uint32_t depth; /* operations at a time; 128 */
+	uint32_t depth; /* unfinished operations at a time; by default 128 */
 	uint32_t flags; /* BP_RING_* */
-	uint64_t max_registered_bytes; /* half of RLIMIT_MEMLOCK where that binds, else 1 GiB */
-	uint32_t n_recv_buffers; /* kept ready for bp_ring_recv(); none */
-	uint32_t recv_buffer_bytes; /* 16 KiB */
+	uint64_t max_registered_bytes; /* by default half of RLIMIT_MEMLOCK, and at most 1 GiB */
+	uint32_t n_recv_buffers; /* buffers kept ready for bp_ring_recv(); by default none */
+	uint32_t recv_buffer_bytes; /* the size of each; by default 16 KiB */
 };
 
 /* `options` may be NULL. Waits as bp_alloc() if it asks for receive buffers. */
@@ -75,7 +75,10 @@ BP_EXPORT int bp_ring_write(bp_ring *ring, int fd, const struct bp_buf *range, i
 BP_EXPORT int bp_ring_send(bp_ring *ring, int fd, const struct bp_buf *range, unsigned flags,
 			   uint64_t tag);
 
-/* The same on several ranges, as if they were one. Empty ones are skipped; one must have bytes. */
+/*
+ * As bp_ring_read() and bp_ring_write(), on several ranges as if they were one. Empty ranges are
+ * skipped, but at least one must have bytes.
+ */
 BP_EXPORT int bp_ring_readv(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
 			    int64_t offset, unsigned flags, uint64_t tag);
 BP_EXPORT int bp_ring_writev(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
@@ -95,7 +98,7 @@ BP_EXPORT int bp_ring_send_to(bp_ring *ring, int fd, const struct bp_buf *ranges
  */
 BP_EXPORT int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
-/* The same, with the sender's address in the completion. */
+/* As bp_ring_recv(), with the sender's address in the completion. */
 BP_EXPORT int bp_ring_recv_from(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
 /*
@@ -104,7 +107,7 @@ BP_EXPORT int bp_ring_recv_from(bp_ring *ring, int fd, unsigned flags, uint64_t 
  */
 BP_EXPORT int bp_ring_accept(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
-/* What is queued on `fd` after it waits for the connection, and is cancelled if that fails. */
+/* Later operations on `fd` wait for the connection, and are cancelled if it fails. */
 BP_EXPORT int bp_ring_connect(bp_ring *ring, int fd, const struct sockaddr *peer, size_t peer_size,
 			      uint64_t tag);
 
@@ -115,8 +118,9 @@ BP_EXPORT int bp_ring_fallocate(bp_ring *ring, int fd, int mode, int64_t offset,
 				uint64_t tag);
 
 /*
- * Takes `fd` over, cancels the operations that wait for input on it, and closes it after the rest.
- * Cancelling it, or its timeout, cancels that rest; the descriptor is closed in every case.
+ * Takes `fd` over, cancels the operations that wait for input on it, and closes it after the
+ * remaining operations. If the close is cancelled or times out, those are cancelled too. The
+ * descriptor is closed in every case.
  */
 BP_EXPORT int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag);
 
@@ -125,8 +129,8 @@ BP_EXPORT int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag)
 
 /*
  * Starts all that is queued. It waits for a disk if it runs a stream operation on a file or,
- * without io_uring, any operation on one. What the kernel leaves half done, and what waits its
- * turn, goes on in bp_ring_wait().
+ * without io_uring, any operation on one. Operations that the kernel leaves half done, or that wait
+ * behind others, go on in bp_ring_wait().
  */
 BP_EXPORT int bp_ring_submit(bp_ring *ring);
 
@@ -136,7 +140,7 @@ BP_EXPORT int bp_ring_submit(bp_ring *ring);
  */
 BP_EXPORT int bp_ring_cancel(bp_ring *ring, uint64_t tag);
 
-/* The same for every operation on `fd`. */
+/* As bp_ring_cancel(), for every operation on `fd`. */
 BP_EXPORT int bp_ring_cancel_fd(bp_ring *ring, int fd);
 
 /*
@@ -161,7 +165,10 @@ struct bp_completion {
 	uint32_t flags; /* BP_COMPLETION_* */
 	__extension__ union {
 		__extension__ struct {
-			/* Of an accept or recv_from, until the next bp_ring_wait(); else NULL. */
+			/*
+			 * From an accept or recv_from, else NULL. Valid until the next
+			 * bp_ring_wait().
+			 */
 			const struct sockaddr *peer;
 			uint32_t peer_size;
 			int32_t value; /* an accept's socket, or -1; a poll's events */
@@ -172,7 +179,7 @@ struct bp_completion {
 
 /*
  * Submits, waits for one completion, and takes as many of `n` as are ready. Signals do not end the
- * wait. With none: -EAGAIN for timeout 0, else -ETIMEDOUT, or -ENOENT at once if nothing is
+ * wait. If none comes: -EAGAIN for timeout 0, else -ETIMEDOUT, or -ENOENT at once if nothing is
  * unfinished. Replacing a receive buffer waits as bp_alloc().
  */
 BP_EXPORT int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n,
@@ -191,8 +198,8 @@ enum bp_io_path {
 };
 
 /*
- * Why the path is not the fixed one or, if it is, why some transfers have missed it or a zero-copy
- * send was refused.
+ * Why the path is not BP_IO_PATH_FIXED. On that path: why some transfers used unregistered buffers,
+ * or why a zero-copy send was refused.
  */
 enum bp_io_reason {
 	BP_IO_REASON_NONE = 0,
@@ -208,21 +215,21 @@ struct bp_io_stats {
 	uint32_t path; /* enum bp_io_path */
 	uint32_t reason; /* enum bp_io_reason */
 	int32_t error; /* the kernel's negative errno behind the reason, or 0 */
-	uint32_t n_unfinished; /* operations */
+	uint32_t n_unfinished; /* operations that have not completed */
 	const char *path_text; /* constant English phrases for the path and the reason */
 	const char *reason_text;
-	uint64_t fixed_transfers; /* requests to the kernel, by path; an operation may need several
-				   */
+	/* These three count requests to the kernel, by path. An operation may need several. */
+	uint64_t fixed_transfers;
 	uint64_t unregistered_transfers;
 	uint64_t syscall_transfers;
-	uint64_t zero_copy_transfers; /* those of them that the kernel took as zero-copy sends */
+	uint64_t zero_copy_transfers; /* requests that the kernel took as zero-copy sends */
 	uint64_t read_bytes; /* read or received */
 	uint64_t written_bytes; /* written or sent */
 	uint64_t registered_bytes; /* pinned now */
 	uint64_t registrations;
 	uint64_t recv_stalls; /* times that a receive found no buffer ready */
-	uint64_t copied_sends; /* operations with BP_IO_ZERO_COPY of which bytes were copied */
-	uint32_t copy_reason; /* enum bp_io_reason, for the last of them */
+	uint64_t copied_sends; /* sends with BP_IO_ZERO_COPY that were copied, even in part */
+	uint32_t copy_reason; /* enum bp_io_reason: why the last such send was copied */
 	int32_t copy_error; /* the kernel's negative errno behind that reason, or 0 */
 	const char *copy_reason_text;
 };
@@ -244,15 +251,18 @@ struct bp_registry_options {
 
 /*
  * Takes over the buffer table of the caller's ring, and puts the connection's lease into its file
- * table: -EBUSY if it has one and `options`, which may be NULL, names no slot. The ring must
- * outlive the registry, and from now on does not exist in the child of a fork. Waits as
- * bp_get_lease_fd().
+ * table: -EBUSY if the ring already has a file table and `options`, which may be NULL, names no
+ * slot in it. The ring must outlive the registry, and from now on does not exist in the child of a
+ * fork. Waits as bp_get_lease_fd().
  */
 BP_EXPORT int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 			       const struct bp_registry_options *options, size_t options_size,
 			       bp_registry **registry);
 
-/* Gives both tables back. Every entry that was prepared must have completed. Accepts NULL. */
+/*
+ * Gives the buffer table and the file table back to the caller. Every entry that was prepared must
+ * have completed. Accepts NULL.
+ */
 BP_EXPORT void bp_registry_close(bp_registry *registry);
 
 /*

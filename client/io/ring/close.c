@@ -9,7 +9,7 @@
  * apart.
  *
  * After the kernel has dropped a result, an operation may never be seen to end. The close then
- * waits for nothing, and the operations that have not ended keep their references likewise.
+ * waits for nothing, and the operations that have not ended keep their references in the same way.
  */
 #include <poll.h>
 #include <pthread.h>
@@ -27,7 +27,7 @@ static void free_ops(bp_ring *ring)
 {
 	for (uint32_t i = 0; i < ring->depth; i++)
 		free(ring->ops[i].vector);
-	/* A request that could not be stopped may still write an address there. */
+	/* Leak this mapping if a request could not be stopped: the kernel may still write to it. */
 	if (ring->envelopes && (ring->inherited || !ring->engine || ring->stopped))
 		munmap(ring->envelopes, ring->depth * sizeof(*ring->envelopes));
 	free(ring->by_tag);
@@ -115,7 +115,10 @@ static bool is_receiving(const bp_ring *ring)
 	return false;
 }
 
-/* After a dropped result: ends the operations that can end at once. 0 if that was all of them. */
+/*
+ * After the kernel has dropped a result: ends the operations that can end at once. Returns 0 if no
+ * operation is left.
+ */
 static int salvage(bp_ring *ring)
 {
 	do {
@@ -123,13 +126,13 @@ static int salvage(bp_ring *ring)
 		ring->engine->run(ring->engine, 0);
 	} while (discard_results(ring));
 
-	/* Only a receive can make the kernel write to these. */
+	/* Only a receive can make the kernel write to the ring's receive buffers. */
 	if (!is_receiving(ring))
 		bp_provided_release(&ring->provided);
 	return ring->counters.n_unfinished == 0 ? 0 : -EBADR;
 }
 
-/* Leaves only notifications to come. */
+/* Cancels every operation, and waits until only zero-copy notifications are outstanding. */
 static int stop_steps(bp_ring *ring)
 {
 	int r = submit_if_ours(ring);
@@ -154,7 +157,7 @@ static void unpin(bp_ring *ring)
 		bp_io_drop_lease(ring->engine->uring, BP_IO_NEW_FILE_TABLE, &ring->inflight);
 }
 
-/* Leaves the bare structure. */
+/* Detaches the ring from its pool, and frees everything but the bp_ring itself. */
 static void dismantle(bp_ring *ring)
 {
 	bp_fork_block();
@@ -198,7 +201,7 @@ static void *linger(void *argument)
 	return NULL;
 }
 
-/* Without a thread, the ring stays attached, and its buffers held, until bp_close(). */
+/* If the thread cannot start, the ring stays attached, and its buffers held, until bp_close(). */
 static void start_lingering(bp_ring *ring)
 {
 	pthread_t thread;
@@ -213,7 +216,7 @@ static void start_lingering(bp_ring *ring)
 
 static void close_ring(bp_ring *ring, bool may_linger)
 {
-	/* On a failure nobody knows what the kernel still does: the references stay. */
+	/* If stopping fails, the kernel may still use the buffers, so keep their references. */
 	if (!ring->inherited && stop_steps(ring) >= 0) {
 		bp_provided_release(&ring->provided);
 		if (ring->counters.n_unfinished == 0) {
@@ -233,7 +236,7 @@ void bp_ring_close(bp_ring *ring)
 		close_ring(ring, true);
 }
 
-/* A failure shows again in close_ring(). */
+/* Errors are ignored here, because close_ring() follows and meets them again. */
 void bp_ring_on_pool_stop(struct bp_attachment *attachment)
 {
 	bp_ring *ring = BP_CONTAINER_OF(attachment, bp_ring, attachment);

@@ -11,7 +11,7 @@ struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd)
 	if (!closing || closing->state != BP_OP_RUNNING || closing->step.place == BP_STEP_QUEUED)
 		return descriptor;
 
-	/* The number may be given out again before the result of the close is taken. */
+	/* The kernel has the close, and may reuse the number before we take the close's result. */
 	bp_descriptors_forget(&ring->descriptors, descriptor);
 	return NULL;
 }
@@ -49,7 +49,7 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 
 	if (op->action == BP_STEP_ACCEPT)
 		return after_accept(ring, op, value);
-	/* Some protocols say so when the connection that we have waited for is made. */
+	/* Some protocols give EISCONN once the connection that we waited for has been made. */
 	if (op->action == BP_STEP_CONNECT && value == -EISCONN && op->n_stalls > 0)
 		value = 0;
 

@@ -20,7 +20,7 @@ static void put(struct bp_deadlines *deadlines, struct bp_deadline *deadline, ui
 	deadline->place = place;
 }
 
-/* Starts from a vacant place, and moves up or down to where the deadline belongs. */
+/* Starts at a vacant index of the heap, and moves up or down to where the deadline belongs. */
 static void sift(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t place)
 {
 	struct bp_deadline **heap = deadlines->heap;

@@ -6,7 +6,7 @@
 
 struct bp_deadline {
 	uint64_t at_ns;
-	uint32_t place; /* in the heap, from 1; 0 while it is not set */
+	uint32_t place; /* its index in the heap, from 1; 0 while it is not set */
 };
 
 struct bp_deadlines {
@@ -17,7 +17,7 @@ struct bp_deadlines {
 int bp_deadlines_init(struct bp_deadlines *deadlines, uint32_t max_deadlines);
 void bp_deadlines_fini(struct bp_deadlines *deadlines);
 
-/* Both take a deadline that is set, or not. */
+/* Both may be called whether or not the deadline is set already. */
 void bp_deadlines_set(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint64_t at_ns);
 void bp_deadlines_clear(struct bp_deadlines *deadlines, struct bp_deadline *deadline);
 

@@ -8,17 +8,17 @@
 #include "client/io/step.h"
 
 struct bp_descriptor {
-	int fd; /* -1 once it is forgotten */
+	int fd; /* -1 after bp_descriptors_forget() */
 	enum bp_file_kind kind;
 	bool takes_offsets; /* false too while that is not known */
 	uint32_t n_users;
-	uint32_t n_unreported_failures; /* of sends, whose completions wait for a notification */
+	uint32_t n_unreported_failures; /* failed sends whose completions await a notification */
 	struct bp_descriptor *next; /* in its bucket, or among the free ones */
 	struct bp_watch watch;
 	struct bp_order order;
 };
 
-/* A hash table by number. */
+/* A hash table, keyed by descriptor number. */
 struct bp_descriptors {
 	struct bp_descriptor **buckets;
 	uint32_t mask;
@@ -30,10 +30,10 @@ struct bp_descriptors {
 int bp_descriptors_init(struct bp_descriptors *table, uint32_t max_users);
 void bp_descriptors_fini(struct bp_descriptors *table);
 
-/* NULL if it has no entry. */
+/* NULL if `fd` has no entry. */
 struct bp_descriptor *bp_descriptors_find(struct bp_descriptors *table, int fd);
 
-/* These count the users of an entry, which comes with the first and goes with the last. */
+/* Reference counting: the first get creates the entry, and the last put frees it. */
 struct bp_descriptor *bp_descriptors_get(struct bp_descriptors *table, int fd);
 void bp_descriptors_put(struct bp_descriptors *table, struct bp_descriptor *descriptor);
 
@@ -56,7 +56,7 @@ static inline bool bp_descriptor_takes_offsets(struct bp_descriptor *descriptor)
 	return descriptor->takes_offsets;
 }
 
-/* Has the next operation ask again. */
+/* Forgets what is known about the file, so that the next operation asks the kernel again. */
 static inline void bp_descriptor_doubt(struct bp_descriptor *descriptor)
 {
 	descriptor->kind = BP_FILE_UNKNOWN;

@@ -7,10 +7,16 @@
 /* A stalled operation tries again after 1 ms, and then ever more rarely, up to every 64 ms. */
 #define MAX_PAUSE_SHIFT 6
 
-/* Readiness can be false, when another process is faster. If it stays so, waiting would spin. */
+/*
+ * A descriptor may poll as ready and still give -EAGAIN, as when another process is faster. After
+ * this many such wake-ups in a row the operation pauses, since polling again would spin.
+ */
 #define MAX_FALSE_WAKEUPS 3
 
-/* A file may also give the errors of an orphaned request by itself, and every time. */
+/*
+ * A request whose thread has exited is restarted; see may_be_orphaned(). A file may give the same
+ * errors for reasons of its own, every time, so the restarts are limited.
+ */
 #define MAX_RESTARTS 64
 
 static struct bp_op *op_of(struct bp_turn *turn)
@@ -18,7 +24,7 @@ static struct bp_op *op_of(struct bp_turn *turn)
 	return BP_CONTAINER_OF(turn, struct bp_op, turn);
 }
 
-/* A stopped operation takes an empty step, so that its completion comes the usual way. */
+/* A stopped operation runs a no-op step instead, so that its completion comes the usual way. */
 static void start_step(bp_ring *ring, struct bp_op *op, enum bp_step_kind kind)
 {
 	op->step.kind = op->stopped ? BP_STEP_NOTHING : kind;
@@ -56,7 +62,10 @@ static void let_go_of_descriptor(bp_ring *ring, struct bp_op *op)
 	op->descriptor = NULL;
 }
 
-/* Without this a stream would have a hole, or an fsync would vouch for a write that failed. */
+/*
+ * Cancels the operations that depend on a failed one. Otherwise a stream would have a gap, or an
+ * fsync would report success after a write had failed.
+ */
 static void cancel_dependents(bp_ring *ring, struct bp_op *failed)
 {
 	struct bp_turn_list dependents = TAILQ_HEAD_INITIALIZER(dependents);
@@ -83,12 +92,18 @@ static void give_up_turn(bp_ring *ring, struct bp_op *op)
 	if (breaks_order)
 		cancel_dependents(ring, op);
 	bp_order_leave(&descriptor->order, &op->turn);
-	/* One that was stopped in line keeps its place until its empty step has run. */
+	/*
+	 * Start those that may run now. One that was stopped while it waited is already running its
+	 * no-op step, and stays in line until that ends.
+	 */
 	for (struct bp_turn *turn; (turn = bp_order_admit(&descriptor->order));)
 		if (op_of(turn)->state == BP_OP_IN_LINE)
 			op_of(turn)->type->start(ring, op_of(turn));
 
-	/* Until the caller has the completion, it may queue more behind the hole. */
+	/*
+	 * The program does not learn of the failure until the notifications have come. Count it, so
+	 * that sends which the program queues meanwhile are cancelled too.
+	 */
 	if (breaks_order && op->n_notifications > 0)
 		descriptor->n_unreported_failures++;
 	else
@@ -103,13 +118,13 @@ void bp_op_conclude(bp_ring *ring, struct bp_op *op, int32_t error)
 		give_up_turn(ring, op);
 }
 
-/* What epoll and io_uring say of a file that has no events, such as a regular one. */
+/* The errors that epoll and io_uring give for a file that cannot be polled, as a regular one. */
 static bool cannot_be_awaited(int32_t error)
 {
 	return error == -EPERM || error == -EINVAL;
 }
 
-/* Files of /proc report a change to one poll alone, so looking again would find nothing. */
+/* Some files in /proc report each change to only one poll, so polling again would miss it. */
 static bool has_used_up_event(const struct bp_op *op, int32_t events)
 {
 	return op->action == BP_STEP_POLL && events > 0 && (events & POLLPRI) &&
@@ -187,7 +202,7 @@ void bp_op_count(bp_ring *ring, struct bp_op *op, size_t bytes)
 		counters->read_bytes += bytes;
 }
 
-/* The next step may start before the caller looks, so the completion points to a copy. */
+/* The next step may overwrite the address before the program reads it, so report a copy. */
 void bp_op_report_peer(struct bp_op *op)
 {
 	struct bp_envelope *envelope = op->step.envelope;
@@ -201,7 +216,7 @@ void bp_op_report_peer(struct bp_op *op)
 	op->report.peer_size = size;
 }
 
-/* What a report says before anything has happened. */
+/* Resets the completion that the operation is building. */
 static void reset_report(struct bp_op *op, uint64_t tag)
 {
 	op->report = (struct bp_completion){ .tag = tag };
@@ -302,7 +317,10 @@ static int stop_one(bp_ring *ring, struct bp_op *op, int32_t reason)
 {
 	if (!op->stopped)
 		op->stopped = reason;
-	/* Programs do close a descriptor right after they cancel, and its number is soon reused. */
+	/*
+	 * Programs often close a descriptor right after cancelling, and its number is soon reused.
+	 * So forget what kind of file it was.
+	 */
 	if (op->descriptor)
 		bp_descriptor_doubt(op->descriptor);
 	if (op->state == BP_OP_RUNNING)
@@ -332,7 +350,7 @@ int bp_op_stop(bp_ring *ring, struct bp_op *op, int32_t reason)
 
 	if (op->action != BP_STEP_CLOSE)
 		return stop_one(ring, op, reason);
-	/* A close that stopped would leak its descriptor, so it is hurried instead. */
+	/* Stopping a close would leak its descriptor. Cancel the operations ahead of it instead. */
 	for (enum bp_line line = 0; op->state == BP_OP_IN_LINE && line < BP_LINE_CLOSE && r >= 0;
 	     line++)
 		r = bp_op_cancel_line(ring, op->descriptor, line);

@@ -14,7 +14,7 @@ enum bp_op_state {
 	BP_OP_FREE,
 	BP_OP_IN_LINE, /* behind another on its descriptor */
 	BP_OP_RUNNING, /* the engine has its step */
-	BP_OP_OVER, /* only notifications are to come */
+	BP_OP_OVER, /* done, but for the notifications of zero-copy steps */
 };
 
 struct bp_op;
@@ -23,9 +23,11 @@ struct bp_op;
 struct bp_op_type {
 	/* Starts the step that does the work. It may not wait. */
 	void (*start)(bp_ring *ring, struct bp_op *op);
-	/* The same, after the operation has slept. */
+	/* Like start(), but after the operation has paused or waited for its descriptor. */
 	void (*resume)(bp_ring *ring, struct bp_op *op);
-	/* Applies that step's result. True if it goes on, but has a `report` to give now. */
+	/*
+	 * Applies the step's result. True if the operation goes on, but has a completion to give.
+	 */
 	bool (*apply)(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 	bool retains; /* it holds a reference to each of the caller's ranges */
 	bool uses_provided; /* it receives into the ring's own buffers */
@@ -40,31 +42,31 @@ struct bp_op {
 	enum bp_op_state state;
 	enum bp_step_kind action; /* the step that does its work */
 	struct bp_step step;
-	struct bp_completion report; /* so far; a transfer counts its bytes in `buf.size` */
+	struct bp_completion report; /* its completion so far; `buf.size` counts the bytes moved */
 
-	struct bp_descriptor *descriptor; /* NULL once it has no more to do with it */
+	struct bp_descriptor *descriptor; /* NULL once the operation is done with it */
 	struct bp_turn turn;
 	struct bp_deadline deadline;
 	TAILQ_ENTRY(bp_op) same_bucket;
 	struct bp_op *next_free;
 
-	struct bp_vector *vector; /* NULL for the one range of `report.buf` */
-	struct bp_inflight_chain listed; /* a transfer's buffers */
-	struct iovec range; /* what the step covers, unless that is ranges of the vector */
+	struct bp_vector *vector; /* NULL if there is a single range, in `report.buf` */
+	struct bp_inflight_chain listed; /* a transfer's entries in the ring's in-flight list */
+	struct iovec range; /* the bytes of the current step, unless it uses `vector` */
 	size_t total_bytes;
 	int64_t offset;
-	uint64_t dry_at_bytes; /* what the ring had read when this receive last found no buffer */
+	uint64_t dry_at_bytes; /* the ring's read_bytes when this receive last found no buffer */
 	struct bp_zero_copy_send zero_copy;
 	int32_t stopped; /* -ECANCELED or -ETIMEDOUT once it was asked to stop, else 0 */
-	int32_t n_notifications; /* promised, and not yet seen */
+	int32_t n_notifications; /* zero-copy notifications that the kernel still owes */
 	uint8_t n_stalls; /* tries in a row that got nowhere */
-	uint8_t n_restarts; /* in a row, because the submitting thread had exited */
-	bool fills; /* a transfer goes on after a short step */
+	uint8_t n_restarts; /* restarts in a row because the submitting thread had exited */
+	bool fills; /* after a short read or write, the transfer goes on with the rest */
 	bool repeats;
-	bool stands_alone; /* on a datagram socket, its failure cancels no other */
+	bool stands_alone; /* on a datagram socket, its failure cancels no other operation */
 };
 
-/* Takes a free operation, of which there must be one, for the caller to fill in and begin. */
+/* Takes a free operation; there must be one. The caller fills it in and calls bp_op_begin(). */
 struct bp_op *bp_op_new(bp_ring *ring, const struct bp_op_type *type, enum bp_step_kind action,
 			int fd, uint64_t tag);
 void bp_op_begin(bp_ring *ring, struct bp_op *op, enum bp_line line);
@@ -79,7 +81,7 @@ int bp_op_stop(bp_ring *ring, struct bp_op *op, int32_t reason);
 /* Cancels every operation in one line of a descriptor. */
 int bp_op_cancel_line(bp_ring *ring, struct bp_descriptor *descriptor, enum bp_line line);
 
-/* For the types: the ways in which an operation goes on. */
+/* For the functions of a bp_op_type: start the next step, or end the operation. */
 void bp_op_start_action(bp_ring *ring, struct bp_op *op);
 void bp_op_start_pause(bp_ring *ring, struct bp_op *op);
 void bp_op_retry_or_fail(bp_ring *ring, struct bp_op *op, int32_t error);
@@ -88,5 +90,5 @@ void bp_op_conclude(bp_ring *ring, struct bp_op *op, int32_t error);
 /* Counts a step that moved bytes. */
 void bp_op_count(bp_ring *ring, struct bp_op *op, size_t bytes);
 
-/* Puts the address that the step got, if it got one, into the report. */
+/* Puts the peer's address, if the step received one, into the completion. */
 void bp_op_report_peer(struct bp_op *op);

@@ -7,7 +7,10 @@
 /* The lines whose operations change the file or the stream. */
 #define CHANGES (LINE(OUTPUT) | LINE(WRITE_AT) | LINE(BARRIER))
 
-/* Only a close waits for input, which may never come; it cancels that first. */
+/*
+ * For each line, the lines whose earlier operations must finish first. Input may never come, so no
+ * other line waits for it, except a close, which cancels the input first.
+ */
 static const unsigned waits_for[BP_N_LINES] = {
 	[BP_LINE_INPUT] = LINE(INPUT) | LINE(BARRIER),
 	[BP_LINE_OUTPUT] = LINE(OUTPUT) | LINE(BARRIER),

@@ -1,9 +1,10 @@
 /*
  * The order of the operations on one descriptor.
  *
- * The kernel runs requests in any order, and the rest of a short write would follow the start of
- * the next. So each operation takes a turn in the line for its kind, and a table says which lines
- * it must let go first. A turn may start once no earlier turn is left in those lines.
+ * The kernel runs requests in any order, so the remainder of a short write could come after the
+ * start of the next write. To prevent that, each descriptor has a queue, or line, for each kind of
+ * operation, and an operation's entry in its line is its turn. A table says which lines each line
+ * waits for. An operation may start once no earlier turn is left in those lines.
  */
 #pragma once
 
@@ -18,7 +19,7 @@ enum bp_line {
 	BP_LINE_WRITE_AT,
 	BP_LINE_POLL,
 	BP_LINE_SYNC,
-	BP_LINE_BARRIER, /* connects and fallocates, which change what later transfers meet */
+	BP_LINE_BARRIER, /* connects and fallocates, which later transfers depend on */
 	BP_LINE_CLOSE,
 	BP_N_LINES,
 };
@@ -44,13 +45,13 @@ void bp_order_init(struct bp_order *order);
 /* True if the turn may start at once. */
 bool bp_order_join(struct bp_order *order, struct bp_turn *turn, enum bp_line line);
 
-/* Leaves from any place. */
+/* Removes a turn from its line, whether it is running or waiting. */
 void bp_order_leave(struct bp_order *order, struct bp_turn *turn);
 
 /* Returns a turn that has waited and may start now, or NULL. */
 struct bp_turn *bp_order_admit(struct bp_order *order);
 
-/* Whether a turn in `line` makes no sense after the failure of an earlier one in `failed`. */
+/* Whether an operation in `line` must be cancelled if an earlier one in line `failed` fails. */
 bool bp_order_depends(enum bp_line line, enum bp_line failed);
 
 /* Moves the turns that depend on `failed`, directly or through a barrier, to the end of `out`. */

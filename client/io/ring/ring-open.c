@@ -93,7 +93,7 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 
 static int provision(bp_ring *ring, const struct bp_ring_options *options)
 {
-	/* A pool that is full now may not be later. */
+	/* Ignore a full pool, since receives allocate again later. Only -E2BIG is permanent. */
 	if (bp_provided_refill(&ring->provided) == -E2BIG)
 		return -E2BIG;
 	if (ring->engine->uring && !(options->flags & BP_RING_NO_FIXED))

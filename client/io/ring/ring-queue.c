@@ -1,4 +1,4 @@
-/* The calls that queue an operation. Each checks everything before it takes one. */
+/* The calls that queue an operation. Each checks its arguments before it takes a free bp_op. */
 #include <limits.h>
 #include <poll.h>
 #include <string.h>
@@ -108,7 +108,7 @@ static int check_vector(const struct transfer *transfer, const struct bp_vector 
 	if (!bp_io_offset_is_valid(transfer->offset, vector->bytes) ||
 	    (vector->bytes == 0 && transfer->action != BP_STEP_SEND))
 		return -EINVAL;
-	/* The kernel takes IOV_MAX ranges at a time, which would make several messages of one. */
+	/* The kernel takes only IOV_MAX ranges at a time, so more would split the message. */
 	return vector->n_ranges > IOV_MAX && bp_probe_has_messages(transfer->fd) ? -EMSGSIZE : 0;
 }
 
@@ -202,7 +202,10 @@ static int queue_receive(bp_ring *ring, int fd, unsigned flags, bool wants_peer,
 	if (ring->provided.n_buffers == 0)
 		return -EINVAL;
 
-	/* A repeating request would put the address in front of the bytes, inside the buffer. */
+	/*
+	 * A multishot recvmsg would put the peer's address into the buffer, before the data. So if
+	 * the address is wanted, the library repeats single receives instead.
+	 */
 	const bool kernel_repeats = (flags & BP_IO_REPEAT) && !wants_peer;
 	struct bp_op *op =
 		bp_op_new(ring, &bp_op_receive,
@@ -213,7 +216,8 @@ static int queue_receive(bp_ring *ring, int fd, unsigned flags, bool wants_peer,
 	op->step.address_size = wants_peer ? sizeof(struct sockaddr_storage) : 0;
 	/*
 	 * MSG_TRUNC gives a message's whole length; on TCP it would throw the bytes away.
-	 * MSG_DONTWAIT ends the request when the socket is empty: asleep, it misses a shutdown.
+	 * MSG_DONTWAIT ends the request when the socket is empty, because a multishot receive that
+	 * sleeps in the kernel misses a shutdown.
 	 */
 	if (kernel_repeats && bp_probe_has_messages(fd))
 		op->step.option = MSG_TRUNC | MSG_DONTWAIT;
@@ -237,7 +241,10 @@ int bp_ring_accept(bp_ring *ring, int fd, unsigned flags, uint64_t tag)
 
 	if (r < 0)
 		return r;
-	/* accept() has no MSG_DONTWAIT, and another process may take a client that we polled. */
+	/*
+	 * Make the listener non-blocking: accept() has no MSG_DONTWAIT, and another process may
+	 * take the connection after we have polled.
+	 */
 	if (bp_probe_socket_type(fd) >= 0 && bp_nonblock_begin(fd) < 0)
 		return bp_errno();
 
@@ -312,7 +319,10 @@ int bp_ring_fallocate(bp_ring *ring, int fd, int mode, int64_t offset, int64_t l
 	return 0;
 }
 
-/* A read of a file ends by itself, and the caller wants its bytes; other input may never come. */
+/*
+ * Before a close, cancels the polls and reads that might wait for ever. A read of a regular file or
+ * block device ends by itself, so it is left to finish.
+ */
 static int cancel_input(bp_ring *ring, struct bp_descriptor *descriptor)
 {
 	int r = 0;

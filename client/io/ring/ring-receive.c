@@ -23,8 +23,9 @@ static void resume(bp_ring *ring, struct bp_op *op)
 }
 
 /*
- * A request that sleeps in a kernel worker keeps the buffer that it picked, though we count that as
- * ready. Trying again at once would then spin, so it pauses unless some receive has ended since.
+ * A receive got -ENOBUFS. A request that sleeps in a kernel worker keeps the buffer that it picked,
+ * which we still count as available, so retrying at once could spin. The receive therefore pauses,
+ * unless the ring has read some bytes since its last -ENOBUFS.
  */
 static void after_running_dry(bp_ring *ring, struct bp_op *op)
 {
@@ -38,7 +39,10 @@ static void after_running_dry(bp_ring *ring, struct bp_op *op)
 		resume(ring, op);
 }
 
-/* A repeating step has no header for MSG_TRUNC; it asks for the message's whole length instead. */
+/*
+ * A multishot receive has no msghdr in which to report MSG_TRUNC. Its result is the message's whole
+ * length instead, which may exceed the buffer.
+ */
 static void take_buffer(bp_ring *ring, struct bp_op *op, uint16_t id, size_t message_bytes)
 {
 	const size_t bytes = BP_MIN(message_bytes, ring->provided.buffer_bytes);

@@ -1,10 +1,16 @@
 /* The calls that start, stop and complete the operations of an open ring. */
 #include "client/io/ring/ring.h"
 
-/* Rounds of steps after a wait's time is up: enough to finish what was ready, and no large copy. */
+/*
+ * How many more rounds of steps a wait runs after its timeout: enough to finish the operations that
+ * were ready, but too few for a long transfer to hold up the caller.
+ */
 #define MAX_LATE_ROUNDS 4
 
-/* An alarm that is set too late is cancelled, and set anew when its result has been taken. */
+/*
+ * Sets the alarm for the earliest deadline. An alarm that is already set for a later time is
+ * cancelled, and set again once its result has been taken.
+ */
 static void set_alarm(bp_ring *ring)
 {
 	const struct bp_deadline *first = bp_deadlines_first(&ring->deadlines);
@@ -45,8 +51,9 @@ static void stop_overdue(bp_ring *ring)
 }
 
 /*
- * Once a result has been dropped, the ring starts nothing more and gives no more completions. The
- * result may have been part of a stream, whose later bytes must not follow as if nothing were lost.
+ * Once the kernel has dropped a result, the ring starts nothing more and gives no more completions.
+ * The result may have been part of a stream, whose later bytes must not follow as if nothing were
+ * lost.
  */
 static int run(bp_ring *ring, int64_t timeout_ns)
 {
@@ -56,7 +63,7 @@ static int run(bp_ring *ring, int64_t timeout_ns)
 	return ring->engine->run(ring->engine, timeout_ns);
 }
 
-/* The last thing before the caller may sleep on the ring's descriptor. */
+/* Call it last before returning to the program, which may then sleep on the ring's descriptor. */
 static void flush(bp_ring *ring)
 {
 	if (bp_engine_has_dropped(ring->engine))
@@ -179,7 +186,7 @@ static int await(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 			*n_completed = n_done;
 			return 0;
 		}
-		/* A step that has ended may have a successor that ends at once. */
+		/* After progress, go round again: an operation's next step may end at once. */
 		if (!progress && r < 0)
 			return r;
 		if (!progress && left_ns == 0)
@@ -208,7 +215,7 @@ int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 
 	const bool idle = ring->counters.n_unfinished == 0;
 
-	/* An alarm outlives its operations, and its result would keep the descriptor readable. */
+	/* Even an idle ring may have an alarm left, whose result would keep its fd readable. */
 	if (!idle || ring->alarm.state != BP_ALARM_OFF) {
 		r = await(ring, completions, n, n_completed, idle ? 0 : timeout_ms);
 		flush(ring);

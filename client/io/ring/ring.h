@@ -22,16 +22,16 @@ struct bp_alarm {
 
 struct bp_ring {
 	struct bp_attachment attachment;
-	bp_pool *pool; /* NULL once bp_close() has overtaken a lingering ring */
+	bp_pool *pool; /* NULL if the connection was closed while the ring lingered */
 	struct bp_engine *engine;
 	uint32_t depth;
 	struct bp_op *ops;
 	struct bp_op *free_ops;
 	struct bp_envelope *envelopes; /* one for each operation, in a mapping of their own */
 	struct bp_op_list *by_tag; /* `depth` buckets of unfinished operations */
-	bool inherited; /* across a fork */
+	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	bool stopped; /* closed, and the kernel is known to have none of its steps */
-	bool lingering; /* closed, and owned by its thread */
+	bool lingering; /* closed, while a thread waits for its notifications; see close.c */
 	struct bp_descriptors descriptors;
 	struct bp_deadlines deadlines;
 	struct bp_alarm alarm;
@@ -39,7 +39,7 @@ struct bp_ring {
 	struct bp_zero_copy zero_copy;
 	struct bp_provided provided;
 	struct bp_inflight_list inflight;
-	struct bp_io_stats counters; /* with the reason for having no io_uring */
+	struct bp_io_stats counters; /* `reason` also says why there is no io_uring, if so */
 };
 
 static inline int bp_ring_check(const bp_ring *ring)
@@ -66,5 +66,5 @@ void bp_ring_free(bp_ring *ring);
 void bp_ring_on_pool_stop(struct bp_attachment *attachment);
 void bp_ring_on_pool_close(struct bp_attachment *attachment);
 
-/* NULL if the number has no entry, or if the kernel has been given its close. */
+/* The entry for `fd`. NULL if there is none, or if its close has been passed to the kernel. */
 struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd);

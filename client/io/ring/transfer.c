@@ -2,7 +2,7 @@
  * Reads, writes and sends: operations that move the bytes of the caller's ranges.
  *
  * io_uring does not treat every descriptor as read(2) and write(2) do, so the kind of file decides
- * which step moves the bytes, and that step is the same on every path:
+ * which step moves the bytes, and that step is the same on both engines:
  *
  *   - It neither advances the position of an O_DIRECT file nor locks a position that processes
  *     share. Stream operations on files are plain system calls.
@@ -25,7 +25,7 @@ static void choose_step(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_step *step = &op->step;
 
-	/* Where the file takes no offsets, the plain call gives the error. */
+	/* io_uring ignores an offset on a file that cannot seek. A plain call gives ESPIPE. */
 	if (op->offset != BP_IO_STREAM) {
 		if (!step->direct && ring->engine->uring)
 			step->direct = !bp_descriptor_takes_offsets(op->descriptor);
@@ -126,7 +126,10 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	}
 }
 
-/* memcheck sees no write by io_uring, and would go on judging the bytes by what they replaced. */
+/*
+ * memcheck sees no write by io_uring, so it would still take the bytes that were read for
+ * uninitialised.
+ */
 static void mark_defined(const struct iovec *range, size_t bytes)
 {
 	for (; bytes > 0; range++) {

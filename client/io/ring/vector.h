@@ -6,20 +6,23 @@
 struct bp_vector {
 	size_t n_ranges; /* none of them empty */
 	size_t n_done;
-	size_t bytes; /* in all, at the start */
+	size_t bytes; /* the total of all ranges, before any was transferred */
 	bp_handle *handles;
-	struct iovec ranges[]; /* the first that is not done is cut to what is left of it */
+	struct iovec ranges[]; /* ranges[n_done] is cut to what is left of it */
 };
 
 /* Takes a reference to the buffer of a range, which must lie within it. */
 int bp_range_retain(bp_pool *pool, const struct bp_buf *range, const void *site);
 
-/* Skips empty ranges. On failure it holds nothing. free() alone drops no reference. */
+/*
+ * Retains each range's buffer, and skips empty ranges. On failure it holds nothing. Calling free()
+ * in place of bp_vector_release() keeps the references.
+ */
 int bp_vector_new(bp_pool *pool, const struct bp_buf *ranges, size_t n_ranges, const void *site,
 		  struct bp_vector **vector);
 
 /* Drops the references, and frees it. */
 void bp_vector_release(bp_pool *pool, struct bp_vector *vector);
 
-/* Passes over bytes that have moved. */
+/* Advances past `bytes` that have been transferred. */
 void bp_vector_advance(struct bp_vector *vector, size_t bytes);

@@ -3,8 +3,9 @@
 #include "client/io/ring/ring.h"
 
 /*
- * Several pieces fit into the half of the limit that a ring does not register. Much smaller pieces
- * would be slower than a copy, because a refusal costs a pause of a millisecond or more.
+ * A piece of a large send is an eighth of RLIMIT_MEMLOCK, so that several fit into the half of that
+ * limit which a ring does not register. Much smaller pieces would be slower than a copy, because
+ * each refusal costs a pause of a millisecond or more.
  */
 #define PIECES_PER_LIMIT 8U
 #define PIECE_BYTES_MIN (256 * BP_KIB)
@@ -54,7 +55,7 @@ bool bp_zero_copy_prepare(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_zero_copy *state = &ring->zero_copy;
 
-	/* A registered buffer has been charged already. */
+	/* Only an unregistered send needs pieces: a registered buffer is locked already. */
 	if (ring->engine->uring && op->step.slot == BP_NO_WINDOW) {
 		if (must_yield(state, op))
 			return false;
@@ -80,7 +81,10 @@ void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_res
 		state->unreported |= send->unreported;
 	} else if (result->flags & IORING_CQE_F_MORE && op->step.reports_copy &&
 		   result->value != -EINVAL) {
-		/* The notification of a step that sent nothing will say that it was copied. */
+		/*
+		 * A step that sent nothing still gets a notification, which says "copied". Cancel
+		 * that out in advance.
+		 */
 		send->n_copied--;
 	}
 }
@@ -102,7 +106,7 @@ bool bp_zero_copy_may_wait(bp_ring *ring, struct bp_op *op, int32_t error)
 	return !state->starved;
 }
 
-/* The socket has no zero-copy send, or not for so many pages, or they cannot be locked. */
+/* The socket cannot send without a copy, or not so many pages, or the pages cannot be locked. */
 static bool rules_out_zero_copy(int32_t error)
 {
 	return error == -EOPNOTSUPP || error == -EMSGSIZE || error == -ENOMEM || error == -ENOBUFS;
