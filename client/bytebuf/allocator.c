@@ -1,4 +1,4 @@
-/* An allocator: a kind, and the pools that new ByteBufs of that kind and for I/O come from. */
+/* An allocator has a kind, and the pools from which its ordinary and its I/O ByteBufs come. */
 #include "client/bytebuf/allocator.h"
 
 #include <strings.h>
@@ -12,7 +12,7 @@
 
 struct bp_allocator {
 	enum bp_allocator_kind kind;
-	bp_pool *pool; /* of its own kind: `shared`, a private one that it owns, or NULL */
+	bp_pool *pool; /* for ordinary ByteBufs: `shared`, its own private pool, or NULL */
 	bp_pool *shared; /* the caller's connection, or NULL */
 };
 
@@ -116,7 +116,10 @@ static bp_always_inline int alloc(const bp_allocator *allocator, size_t capacity
 	    flags & ~BP_BYTEBUF_ZEROED)
 		return -EINVAL;
 
-	/* Only a shared pool's buffers are registered, and pooled ones stay so between uses. */
+	/*
+	 * For I/O, prefer pooled direct memory. Only a shared pool's buffers are registered with
+	 * io_uring, and pooled ones stay registered between uses.
+	 */
 	const bool registered = for_io && allocator->shared;
 
 	return bp_memory_new_bytebuf(registered ? allocator->shared : allocator->pool,

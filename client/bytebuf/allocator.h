@@ -1,4 +1,4 @@
-/* Allocating, for the calls that make a ByteBuf on the way. */
+/* Allocation for other ByteBuf calls that make a new ByteBuf. */
 #pragma once
 
 #include <bufpool/bytebuf.h>

@@ -1,11 +1,11 @@
-/* Copying bytes and strings in and out. The other side may overlap the ByteBuf, or lie in it. */
+/* Copying bytes and strings in and out. The caller's bytes may overlap the ByteBuf's own. */
 #include <string.h>
 
 #include "client/bytebuf/capacity.h"
 #include "client/bytebuf/charset.h"
 #include "client/bytebuf/memory.h"
 
-/* As memmove(), which does not allow NULL even for no bytes. */
+/* As memmove(), but it accepts NULL when the size is 0. */
 static int move(void *to, const void *from, size_t size)
 {
 	if (size == 0)
@@ -93,7 +93,7 @@ static int make_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
 	if (r < 0)
 		return r;
 
-	/* A slice's maximum only keeps it out of its neighbours' bytes, and a copy has none. */
+	/* A slice has a maximum only to keep it out of its neighbours' bytes; a copy needs none. */
 	const size_t max_capacity =
 		buf->flags & BP_BYTEBUF_SLICE ? BP_BYTEBUF_UNLIMITED : buf->max_capacity;
 
@@ -126,7 +126,7 @@ static int finish_string(int r, const struct bp_encoded *encoded, size_t *size)
 	return r;
 }
 
-/* Text is encoded in full first, so it too may lie inside the ByteBuf. */
+/* The text is encoded in full before it is stored, so it may lie inside the ByteBuf. */
 int bp_bytebuf_write_string(struct bp_bytebuf *buf, const char *text, size_t text_size,
 			    enum bp_charset charset, size_t *size)
 {

@@ -64,13 +64,16 @@ static int move_to_new_memory(struct bp_bytebuf *buf, size_t capacity, struct ta
 		return r;
 	buf->data = memcpy(memory.data, buf->data, BP_MIN(buf->capacity, capacity));
 	adopt_capacity(buf, capacity, tail);
-	/* This fails only if the caller took the reference away, and then nothing is left to do. */
+	/*
+	 * The release fails only if the program has released the ByteBuf's buffer by its handle.
+	 * Then there is nothing left to release.
+	 */
 	(void)bp_memory_release(buf);
 	buf->memory = memory;
 	return 0;
 }
 
-/* To `wanted` bytes if it can, and to `needed` at least. */
+/* Grows the capacity to `wanted` bytes if it can, and to `needed` at least. */
 static int grow(struct bp_bytebuf *buf, size_t needed, size_t wanted, struct tail tail,
 		const void *site)
 {
@@ -135,7 +138,7 @@ int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity)
 	if (capacity > buf->capacity)
 		return grow(buf, capacity, capacity, no_tail, BP_CALL_SITE);
 
-	/* Smaller memory is a saving and no promise: where there is none, the old will do. */
+	/* Moving to smaller memory is optional: if none can be had, keep the old memory. */
 	const bool saves = capacity <= buf->memory.capacity / 2 && !bp_memory_is_shared(buf);
 
 	if (!saves || move_to_new_memory(buf, capacity, no_tail, BP_CALL_SITE) < 0)
@@ -157,7 +160,9 @@ int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf)
 		buf->data += n_read;
 		buf->capacity -= n_read;
 	} else {
-		/* To the very start, which wins back what earlier discards had to leave. */
+		/*
+		 * Move to the start of the memory, which regains what was discarded while shared.
+		 */
 		buf->data = memmove(buf->memory.data, buf->data + n_read, bp_bytebuf_readable(buf));
 	}
 	buf->reader_index = 0;

@@ -23,7 +23,8 @@ static const uint32_t utf8_firsts[] = { 0, 0, 0x80, 0x800, FIRST_PAIRED };
 
 /*
  * The take and put functions return a character's length in bytes, or 0 if it is malformed or cut
- * short, or if the charset lacks it. A take reads each byte once: another process may be writing.
+ * short, or if the charset lacks it. A take function reads each byte only once, because another
+ * process may be writing.
  */
 static size_t take_utf8(const uint8_t *bytes, size_t size, uint32_t *code)
 {

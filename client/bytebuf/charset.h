@@ -1,6 +1,6 @@
 /*
- * Converts between UTF-8 and the six charsets that every Java has. iconv(3) would load modules for
- * them at run time, which static programs and small containers do not have.
+ * Converts between UTF-8 and the six charsets that every Java platform supports. iconv(3) would
+ * load modules for them at run time, which static programs and small containers do not have.
  */
 #pragma once
 

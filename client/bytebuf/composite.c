@@ -56,7 +56,7 @@ void bp_piece_advance(struct bp_piece *piece, size_t size)
 	piece->size = BP_MIN(piece->n_left, end_of(piece->component) - piece->index);
 }
 
-/* Works out the starts from this position on, and the size. */
+/* Recomputes `start` of each component from `position` on, and the composite's size. */
 static void renumber(bp_composite *composite, size_t position)
 {
 	size_t start = position > 0 ? end_of(&composite->components[position - 1]) : 0;
@@ -114,7 +114,7 @@ static void drop(bp_composite *composite, size_t position, size_t n)
 
 	struct bp_component *first = &composite->components[position];
 
-	/* A release fails only if the caller took the reference away, or after a fork. */
+	/* A release fails only after a fork, or if the program released the buffer by handle. */
 	for (size_t i = 0; i < n; i++)
 		(void)bp_bytebuf_release(&first[i].slice);
 	composite->n_components -= n;
@@ -131,7 +131,7 @@ static int append_range(bp_composite *composite, const bp_composite *source, siz
 
 	const size_t n_before = composite->n_components;
 	const size_t first = bp_composite_locate(source, index);
-	/* Room for all first: the walk below points into the array, which must then stay put. */
+	/* Reserve first: the loop may point into this same array, which must not move. */
 	int r = reserve(composite, bp_composite_locate(source, index + size - 1) - first + 1);
 
 	if (r < 0)

@@ -28,7 +28,7 @@ static inline int bp_composite_check(const bp_composite *composite, size_t index
 	return index <= composite->size && size <= composite->size - index ? 0 : -ENODATA;
 }
 
-/* The position of the component that holds this byte; for the size, the number of components. */
+/* The position of the component with byte `index`; at the end, the number of components. */
 size_t bp_composite_locate(const bp_composite *composite, size_t index);
 
 /* The part of a range that lies in one component. It is never empty. */

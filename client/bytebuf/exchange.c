@@ -65,7 +65,7 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 	if (buf->pool != channel->endpoint.pool)
 		return -EXDEV;
 
-	/* Its only holder hands over the structure's own reference to the memory. */
+	/* If the caller is the ByteBuf's only holder, send the ByteBuf's own reference. */
 	if (bp_bytebuf_ref_count(buf) == 1) {
 		r = send_readable(channel, buf, timeout_ms);
 		if (r == 0)

@@ -33,7 +33,7 @@ static inline void bp_hash_add(struct bp_hash *hash, const uint8_t *bytes, size_
 	hash->value = value;
 }
 
-/* Never 0. */
+/* Returns the hash, which as in Netty is never 0. */
 static inline int32_t bp_hash_finish(const struct bp_hash *hash)
 {
 	uint32_t value = hash->value;

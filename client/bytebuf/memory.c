@@ -1,6 +1,7 @@
 /*
- * Three kinds of memory are buffers of a pool, shared or private, which counts their references.
- * The fourth is a block from malloc(), with its count just before the bytes.
+ * For three of the four allocator kinds, a ByteBuf's memory is a buffer of a shared or private
+ * pool, which counts the references. For the unpooled heap it is a block from malloc(), with its
+ * reference count just before the bytes.
  */
 #include "client/bytebuf/memory.h"
 

@@ -1,6 +1,7 @@
 /*
- * The memory behind a ByteBuf, of any of the four kinds. These use its `kind`, `flags`, `pool` and
- * `memory`; each structure holds one reference to its memory. `site` is for leak tracking.
+ * The memory behind a ByteBuf, of any of the four kinds. These functions use the ByteBuf's `kind`,
+ * `flags`, `pool` and `memory`; each structure holds one reference to its memory. `site` is for
+ * leak tracking.
  */
 #pragma once
 
@@ -18,11 +19,11 @@
 /* Private flags beside BP_BYTEBUF_ZEROED. */
 #define BP_BYTEBUF_FOR_IO (1U << 31) /* the memory is aligned for O_DIRECT */
 #define BP_BYTEBUF_SLICE (1U << 30) /* a slice, or a duplicate of one */
-#define BP_BYTEBUF_VIEW (1U << 29) /* made as a slice or a duplicate: a hint for its release */
+#define BP_BYTEBUF_VIEW (1U << 29) /* a slice or a duplicate; see bp_memory_release() */
 
 enum {
 	BP_PLAIN_ALIGNMENT = 16,
-	BP_IO_ALIGNMENT = 4096, /* which a pool gives to each buffer of this size or more */
+	BP_IO_ALIGNMENT = 4096, /* a pool aligns each buffer of this size or more to it */
 };
 
 /* The memory of the unpooled heap. */
@@ -43,7 +44,10 @@ static inline int bp_memory_alloc(bp_pool *pool, uint32_t kind, uint32_t flags, 
 	return bp_alloc_from(pool, BP_MAX(size, alignment), memory, site);
 }
 
-/* False for a connection whose every call must take the full path, as after a fork. */
+/*
+ * Whether the shortcuts of shm/share/count.h may be used. Not under leak tracking or a checker, nor
+ * on a connection inherited across a fork.
+ */
 static inline bool bp_memory_may_count(const bp_pool *pool)
 {
 	return pool->fast_id == pool->id;
@@ -71,7 +75,10 @@ static inline int bp_memory_release(const struct bp_bytebuf *buf)
 		bp_block_release(&buf->memory);
 		return 0;
 	}
-	/* A view is seldom the last holder, and any other ByteBuf usually is. */
+	/*
+	 * bp_count_lower() is faster unless this is the last reference. A view's seldom is, so only
+	 * views try it.
+	 */
 	if (buf->flags & BP_BYTEBUF_VIEW && bp_memory_may_count(pool) &&
 	    bp_count_lower(&pool->region, buf->memory.handle))
 		return 0;
@@ -130,16 +137,19 @@ static inline int bp_memory_new_bytebuf(bp_pool *pool, uint32_t kind, uint32_t f
 int bp_bytebuf_slice_from(const struct bp_bytebuf *buf, size_t index, size_t size,
 			  struct bp_bytebuf *slice, const void *site);
 
-/* Whether a view, a message, a transfer or another process may hold it too. */
+/* Whether a view, a message, a transfer or another process may hold the memory too. */
 bool bp_memory_is_shared(const struct bp_bytebuf *buf);
 
-/* Whether it lies in a region that other processes can map. */
+/* Whether memory of this kind lies in a region that other processes can map. */
 static inline bool bp_kind_is_direct(uint32_t kind)
 {
 	return kind == BP_ALLOCATOR_POOLED_DIRECT || kind == BP_ALLOCATOR_UNPOOLED_DIRECT;
 }
 
-/* 0 for the heap kinds: a private pool's handle could name some other buffer in the shared one. */
+/*
+ * The memory's handle in the shared pool. 0 for the heap kinds, because a private pool's handle
+ * could name some other buffer in the shared pool.
+ */
 static inline bp_handle bp_memory_shared_handle(const struct bp_bytebuf *buf)
 {
 	return bp_kind_is_direct(buf->kind) ? buf->memory.handle : 0;

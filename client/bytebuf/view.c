@@ -1,6 +1,7 @@
 /*
- * A ByteBuf's life. Each structure is a view that holds one reference to its memory, so views are
- * independent of each other; `n_refs` counts only the holders of this one structure.
+ * Retaining, releasing and slicing. Each struct bp_bytebuf is a view that holds one reference to
+ * its memory, so views are independent of each other. `n_refs` counts only the holders of this one
+ * structure.
  */
 #include <assert.h>
 
@@ -23,7 +24,10 @@ int bp_bytebuf_release(struct bp_bytebuf *buf)
 	if (!buf)
 		return -EINVAL;
 
-	/* The last holder sees what the others did. A sole holder needs no atomic write. */
+	/*
+	 * Acquire, so that the last holder sees the other holders' writes. A sole holder needs no
+	 * atomic write.
+	 */
 	const uint64_t n_refs = __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE);
 
 	if (n_refs == 0)

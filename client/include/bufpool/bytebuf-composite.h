@@ -31,7 +31,7 @@ BP_EXPORT void bp_composite_free(bp_composite *composite);
 /* The caller keeps `buf` or `source`, with its indices as they were. Positions count components. */
 BP_EXPORT int bp_composite_append(bp_composite *composite, const struct bp_bytebuf *buf);
 BP_EXPORT int bp_composite_append_composite(bp_composite *composite, const bp_composite *source);
-/* These two move the reader index by the bytes that come or go before it. */
+/* Adding or removing bytes before the reader index moves that index by as many bytes. */
 BP_EXPORT int bp_composite_insert(bp_composite *composite, size_t position,
 				  const struct bp_bytebuf *buf);
 BP_EXPORT int bp_composite_remove(bp_composite *composite, size_t position, size_t n_components);

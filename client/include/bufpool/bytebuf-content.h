@@ -1,6 +1,6 @@
 /*
- * What a ByteBuf's bytes say: strings, searching, comparing and hashing. Include <bufpool.h> rather
- * than this file. Bounds and errors are those of the calls for bytes in <bufpool/bytebuf.h>.
+ * A ByteBuf's contents: strings, searching, comparing and hashing. Include <bufpool.h> rather than
+ * this file. Bounds and errors are those of the calls for bytes in <bufpool/bytebuf.h>.
  */
 #ifndef BUFPOOL_BYTEBUF_CONTENT_H
 #define BUFPOOL_BYTEBUF_CONTENT_H
@@ -18,8 +18,8 @@ enum bp_charset {
 	BP_CHARSET_LATIN1 = 3, /* ISO 8859-1 */
 	BP_CHARSET_UTF16BE = 4,
 	BP_CHARSET_UTF16LE = 5,
-	BP_CHARSET_UTF16 =
-		6, /* written big-endian after a byte-order mark; read as its mark says */
+	/* Written big-endian after a byte-order mark; read in the order that its mark gives. */
+	BP_CHARSET_UTF16 = 6,
 };
 
 /*
@@ -61,7 +61,7 @@ BP_EXPORT int bp_bytebuf_bytes_before(const struct bp_bytebuf *buf, uint8_t byte
 BP_EXPORT int bp_bytebuf_compare(const struct bp_bytebuf *a, const struct bp_bytebuf *b,
 				 int *order);
 BP_EXPORT int bp_bytebuf_equal(const struct bp_bytebuf *a, const struct bp_bytebuf *b, int *equal);
-/* The value of Netty's hashCode(). It is easy to make collide: do not key untrusted data by it. */
+/* Netty's hashCode(). Collisions are easy to make, so do not use it on untrusted keys. */
 BP_EXPORT int bp_bytebuf_hash(const struct bp_bytebuf *buf, int32_t *hash);
 
 #ifdef __cplusplus

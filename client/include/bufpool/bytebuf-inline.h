@@ -15,8 +15,9 @@
  *   int  bp_bytebuf_write_TYPE(struct bp_bytebuf *buf, T value);
  *
  * These have the bounds and errors of the calls for bytes, and need no alignment. The library also
- * exports them, and bp_bytebuf_readable() and _writable(), for other languages. The next check
- * nothing and never grow: test bp_bytebuf_readable() or call bp_bytebuf_ensure_writable() first.
+ * exports them, and bp_bytebuf_readable() and _writable(), for other languages. The following calls
+ * check nothing and never grow the ByteBuf: test bp_bytebuf_readable() or call
+ * bp_bytebuf_ensure_writable() first.
  *
  *   T    bp_bytebuf_get_TYPE_unchecked(const struct bp_bytebuf *buf, size_t index);
  *   void bp_bytebuf_set_TYPE_unchecked(struct bp_bytebuf *buf, size_t index, T value);
@@ -30,7 +31,7 @@
 
 #include <bufpool/bytebuf.h>
 
-/* One file of the library sets this otherwise, and so compiles the exported copies. */
+/* The library's exported.c overrides this, to compile exported copies of the inline calls. */
 #ifndef BP_BYTEBUF_LINKAGE_
 #define BP_BYTEBUF_LINKAGE_ static inline
 #endif
@@ -40,7 +41,7 @@ BP_BYTEBUF_LINKAGE_ size_t bp_bytebuf_readable(const struct bp_bytebuf *buf)
 	return buf->writer_index - buf->reader_index;
 }
 
-/* Without growing. */
+/* How many bytes can be written without growing. */
 BP_BYTEBUF_LINKAGE_ size_t bp_bytebuf_writable(const struct bp_bytebuf *buf)
 {
 	return buf->capacity - buf->writer_index;
@@ -87,7 +88,7 @@ static inline int bp_bytebuf_check_read_(const struct bp_bytebuf *buf, size_t si
 #define BP_BYTEBUF_LE_ BP_BYTEBUF_SWAP_
 #endif
 
-/* Loads and stores a T whose bits are those of an unsigned integer of a machine's width. */
+/* Defines the load and store of a T that has 8, 16, 32 or 64 bits. */
 #define BP_BYTEBUF_WORD_(type, T, bits, order) \
 	static inline T bp_load_##type##_(const uint8_t *bytes) \
 	{ \
@@ -108,7 +109,10 @@ static inline int bp_bytebuf_check_read_(const struct bp_bytebuf *buf, size_t si
 		__builtin_memcpy(bytes, &word, sizeof(word)); \
 	}
 
-/* The same for 24 bits, with the places of the high and the low byte, and the sign bit or 0. */
+/*
+ * Defines the load and store of a 24-bit T. `high` and `low` are the offsets of its high and low
+ * byte, and `sign` is its sign bit, or 0 if it is unsigned.
+ */
 #define BP_BYTEBUF_MEDIUM_(type, T, high, low, sign) \
 	static inline T bp_load_##type##_(const uint8_t *bytes) \
 	{ \

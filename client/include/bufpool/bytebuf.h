@@ -28,14 +28,14 @@ typedef struct bp_allocator bp_allocator;
 
 enum bp_allocator_kind {
 	BP_ALLOCATOR_POOLED_DIRECT = 1, /* the shared pool's buffers */
-	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared pages of their own */
+	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared memory, with separate pages for each */
 	BP_ALLOCATOR_POOLED_HEAP = 3, /* a pool on this process's private memory */
 	BP_ALLOCATOR_UNPOOLED_HEAP = 4, /* malloc() */
 };
 
 /* Zero means the default in every field. */
 struct bp_allocator_options {
-	uint64_t heap_bytes; /* the budget of a pooled heap, 16 MiB or more; 1 GiB */
+	uint64_t heap_bytes; /* a pooled heap's budget: 16 MiB or more; by default 1 GiB */
 };
 
 /*
@@ -47,18 +47,19 @@ BP_EXPORT int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 				bp_allocator **allocator);
 
 /*
- * The same, of the kind that $BUFPOOL_ALLOCATOR names: pooled-direct, unpooled-direct, pooled-heap
- * or unpooled-heap; or pooled (the default) or unpooled, which are direct if there is a `pool`.
+ * As bp_allocator_open(), with the kind that $BUFPOOL_ALLOCATOR names: pooled-direct,
+ * unpooled-direct, pooled-heap or unpooled-heap; or pooled (the default) or unpooled, which are
+ * direct if there is a `pool`.
  */
 BP_EXPORT int bp_allocator_open_default(bp_pool *pool, const struct bp_allocator_options *options,
 					size_t options_size, bp_allocator **allocator);
 
 BP_EXPORT int bp_allocator_get_kind(const bp_allocator *allocator, enum bp_allocator_kind *kind);
 
-/* The ByteBufs of a pooled heap end with it; others stay valid. Accepts NULL. */
+/* Closing a pooled heap invalidates its ByteBufs; those of other kinds stay valid. Accepts NULL. */
 BP_EXPORT void bp_allocator_close(bp_allocator *allocator);
 
-/* The figures of the pool that it draws on. -EOPNOTSUPP for the unpooled heap, which has none. */
+/* The statistics of the allocator's pool. -EOPNOTSUPP for the unpooled heap, which has none. */
 BP_EXPORT int bp_allocator_get_stats(bp_allocator *allocator, struct bp_stats *stats,
 				     size_t stats_size);
 
@@ -83,15 +84,15 @@ struct bp_bytebuf {
 
 #define BP_BYTEBUF_UNLIMITED SIZE_MAX /* as a maximum capacity */
 
-#define BP_BYTEBUF_ZEROED 1U /* the capacity starts as zeros, and so does all that it grows by */
+#define BP_BYTEBUF_ZEROED 1U /* zero the memory at first, and whenever it grows */
 
 /* An empty ByteBuf with one reference. `capacity` may be 0, `max_capacity` not. */
 BP_EXPORT int bp_bytebuf_alloc(bp_allocator *allocator, size_t capacity, size_t max_capacity,
 			       unsigned flags, struct bp_bytebuf *buf);
 
 /*
- * The same, of the kind that suits io_uring: pooled direct if the allocator has a pool, else its
- * own kind. Either way it is aligned to 4 KiB, for O_DIRECT.
+ * As bp_bytebuf_alloc(), with the kind that suits io_uring: pooled direct if the allocator has a
+ * pool, else the allocator's own kind. Either way the memory is aligned to 4 KiB, for O_DIRECT.
  */
 BP_EXPORT int bp_bytebuf_alloc_io(bp_allocator *allocator, size_t capacity, size_t max_capacity,
 				  unsigned flags, struct bp_bytebuf *buf);
@@ -102,16 +103,20 @@ BP_EXPORT int bp_bytebuf_alloc_io(bp_allocator *allocator, size_t capacity, size
  */
 BP_EXPORT int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf);
 
-/* These count references to the structure; the last release lets go of the memory and zeroes it. */
+/*
+ * These count references to the structure. The last release drops the structure's reference to its
+ * memory, and zeroes the structure.
+ */
 BP_EXPORT int bp_bytebuf_retain(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_release(struct bp_bytebuf *buf);
 
-/* How many releases it would take; views count for themselves. 0 once released, and for NULL. */
+/* The number of references to this structure, not counting views. 0 once released, or for NULL. */
 BP_EXPORT uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf);
 
 /*
- * Views share the memory, have their own indices, and must each be released. A duplicate starts as
- * the original is now. A slice is all readable, and its size is its maximum capacity.
+ * Views share the memory, have their own indices, and must each be released. A duplicate starts
+ * with the original's indices, marks and capacity. A slice is all readable, and its size is its
+ * maximum capacity.
  */
 BP_EXPORT int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_bytebuf *duplicate);
 BP_EXPORT int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,
@@ -123,13 +128,13 @@ BP_EXPORT int bp_bytebuf_copy(const struct bp_bytebuf *buf, size_t index, size_t
 			      struct bp_bytebuf *copy);
 BP_EXPORT int bp_bytebuf_read_copy(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *copy);
 
-/* Anywhere up to the writer index. */
+/* Moves the reader index to anywhere from 0 to the writer index. */
 BP_EXPORT int bp_bytebuf_set_reader_index(struct bp_bytebuf *buf, size_t index);
-/* Back, as far as the reader index; bp_bytebuf_commit() moves it forward. */
+/* Moves the writer index back, at most to the reader index. bp_bytebuf_commit() advances it. */
 BP_EXPORT int bp_bytebuf_set_writer_index(struct bp_bytebuf *buf, size_t index);
 /* Passes over readable bytes. */
 BP_EXPORT int bp_bytebuf_skip(struct bp_bytebuf *buf, size_t size);
-/* Makes writable bytes readable. The caller vouches that it has filled them, by I/O or a set. */
+/* Makes writable bytes readable. The caller must have filled them, by I/O or a set call. */
 BP_EXPORT int bp_bytebuf_commit(struct bp_bytebuf *buf, size_t size);
 /* Sets both indices and both marks to 0, and leaves the bytes. */
 BP_EXPORT int bp_bytebuf_clear(struct bp_bytebuf *buf);
@@ -141,8 +146,8 @@ BP_EXPORT int bp_bytebuf_mark_writer(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_reset_writer(struct bp_bytebuf *buf);
 
 /*
- * Growth keeps the contents. A ByteBuf whose memory others hold moves to memory of its own, and
- * leaves them theirs. The capacity can be set from the writer index to the maximum.
+ * Growth keeps the contents. If others hold the memory too, the ByteBuf moves to new memory, and
+ * they keep the old. The capacity can be set to anything from the writer index to the maximum.
  */
 BP_EXPORT int bp_bytebuf_ensure_writable(struct bp_bytebuf *buf, size_t size);
 BP_EXPORT int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity);

@@ -20,7 +20,7 @@ enum bp_cache_use {
 struct bp_cache_options {
 	uint32_t use; /* enum bp_cache_use */
 	uint32_t bin_buffers; /* the most buffers in a bin, up to 4096 */
-	uint64_t bin_bytes; /* and the most bytes, though one buffer always fits */
+	uint64_t bin_bytes; /* the most bytes in a bin; one buffer always fits */
 	uint64_t largest_bytes; /* larger classes are not cached */
 	uint32_t trim_interval; /* a bin that goes unused for this many allocations is halved */
 	uint32_t reserved;

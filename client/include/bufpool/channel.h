@@ -30,7 +30,7 @@ BP_EXPORT int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity
 /* Frees the object, which no other thread may be using; what is queued stays. Accepts NULL. */
 BP_EXPORT void bp_channel_close(bp_channel *channel);
 
-/* Releases what the channel queues and frees its name. Waits as bp_channel_open(). -ENOENT. */
+/* Releases the queued messages and frees the name. Waits as bp_channel_open(). -ENOENT. */
 BP_EXPORT int bp_channel_remove(bp_pool *pool, const char *name);
 
 /* Moves one of the caller's references into the channel; on failure the caller keeps it. */

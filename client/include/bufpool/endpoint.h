@@ -28,7 +28,7 @@ extern "C" {
 #define BP_HEADER_MAX 64 /* bytes in a message's header */
 #define BP_DEFAULT_CAPACITY 256
 #define BP_TOPIC_CAPACITY_MAX 16384
-#define BP_DELIVERIES_MAX 65535 /* a job's count stops here */
+#define BP_DELIVERIES_MAX 65535 /* a job's count of deliveries stops here */
 #define BP_NO_BYTE_LIMIT UINT64_MAX
 
 typedef struct bp_endpoint bp_endpoint;
@@ -36,7 +36,7 @@ typedef struct bp_endpoint bp_endpoint;
 enum bp_role {
 	/* Of a channel, where each message goes to one receiver or worker. */
 	BP_SENDER = 1,
-	BP_RECEIVER = 2, /* what it receives is its own, and is released if it dies */
+	BP_RECEIVER = 2, /* owns what it receives, which is released if it dies */
 	BP_WORKER = 3, /* what it receives is a job, which is queued again unless acknowledged */
 	BP_CALLER = 4, /* sends requests, and receives the replies to them */
 
@@ -54,19 +54,23 @@ enum bp_overflow {
 
 #define BP_OPEN_EXISTING 0x1U /* do not create: -ENOENT */
 #define BP_OPEN_EXCLUSIVE 0x2U /* only create: -EEXIST */
-/* If this call creates it, it is removed, messages and all, when its last opener closes or dies. */
+/*
+ * If this call creates the channel or topic, it is removed with its messages when its last opener
+ * closes or dies.
+ */
 #define BP_OPEN_TEMPORARY 0x4U
 /*
- * Report -ESHUTDOWN while the other side, having been there, has no endpoint left. Sending fails
- * at once. Receiving first drains the queue, and a worker with no job in hand also waits for the
- * other workers' jobs, which may yet come back. Objects of bp_channel_open() are on neither side.
+ * Report -ESHUTDOWN if the other side has had an endpoint, and now has none. Sending fails at once.
+ * Receiving first drains the queue, and a worker with no job in hand also waits for the other
+ * workers' jobs, which may yet come back. Objects of bp_channel_open() are on neither side.
  */
 #define BP_OPEN_HANGUP 0x8U
 /* A signal handler that runs in a sleeping thread ends its wait with -EINTR. */
 #define BP_OPEN_INTERRUPTIBLE 0x10U
 
 /*
- * Zero is the default of every field but the role. A field that the role has no use for: -EINVAL.
+ * Zero is the default of every field but the role. Setting a field that the role does not use gives
+ * -EINVAL.
  */
 struct bp_endpoint_options {
 	uint32_t role; /* enum bp_role */
@@ -91,18 +95,18 @@ struct bp_endpoint_options {
 
 	/* Subscriber. It gets what is published after it has opened. */
 	uint32_t overflow; /* enum bp_overflow */
-	uint32_t backlog; /* BP_DROP_OLDEST: the most that wait for it; 0 for the capacity */
+	uint32_t backlog; /* BP_DROP_OLDEST: the most unread messages; 0 for the capacity */
 	uint32_t replay; /* start with up to this many messages of the topic's history */
 
 	/*
-	 * Publisher: what subscribers see as `origin`. 0 for a number that no other endpoint has.
+	 * Publisher: what subscribers see as `origin`. With 0, the library picks a unique number.
 	 */
 	uint64_t origin;
 };
 
 /*
- * To send one, zero it and set `buf`, and the header if there is one. One that was received can be
- * sent on as it is.
+ * A message. To send one, zero the structure, and set `buf` and any header. A received message can
+ * be sent on unchanged.
  */
 struct bp_msg {
 	/*
@@ -113,7 +117,7 @@ struct bp_msg {
 	struct bp_buf buf;
 	uint64_t job; /* for a worker: what it passes to bp_job_ack(); else 0 */
 	uint64_t request; /* not 0 in a request, and the same in its reply */
-	uint64_t origin; /* for a subscriber: the publisher's; else 0 */
+	uint64_t origin; /* for a subscriber: the publisher's `origin`; else 0 */
 	uint64_t n_missed; /* for a subscriber: messages dropped just before this one */
 	uint32_t deliveries; /* 1 the first time, and more for a job that has come back */
 	uint32_t header_size;
@@ -131,8 +135,8 @@ BP_EXPORT int bp_endpoint_open(bp_pool *pool, const char *name,
 			       bp_endpoint **endpoint);
 
 /*
- * Returns its jobs in hand, cancels its requests, takes it out of its poll set and frees it. No
- * other thread may be using it. bp_close() does this too. Accepts NULL.
+ * Returns the endpoint's unfinished jobs to the channel, cancels its requests, takes it out of its
+ * poll set and frees it. No other thread may be using it. bp_close() does this too. Accepts NULL.
  */
 BP_EXPORT void bp_endpoint_close(bp_endpoint *endpoint);
 
@@ -140,27 +144,27 @@ BP_EXPORT void bp_endpoint_close(bp_endpoint *endpoint);
 BP_EXPORT int bp_topic_remove(bp_pool *pool, const char *name);
 
 /*
- * Sends or publishes: moves one of the caller's references, which it keeps on failure. If `job` is
- * not 0, a new reference is sent instead, and the job stays in hand. A sender passes `request` on,
- * so that the next receiver can reply. Senders that wait take turns.
+ * Sends or publishes: moves one of the caller's references; on failure the caller keeps it. If
+ * `job` is not 0, a new reference is sent instead, and the job stays in hand. A sender passes
+ * `request` on, so that the next receiver can reply. Senders that wait take turns.
  *
  * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -EOVERFLOW: on
- * a channel, a part, or a payload with a header or request, has an offset or size of 4 GiB or more.
- * -ENOSPC: the pool has 262,144 headers, topic messages and open requests.
+ * a channel, the offset or size is 4 GiB or more, and the payload is only part of its buffer or has
+ * a header or request. -ENOSPC: the pool has 262,144 headers, topic messages and open requests.
  */
 BP_EXPORT int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size,
 			       int timeout_ms);
 
 /*
  * Takes the next message. A receiver or subscriber gets a reference, to release with bp_release();
- * subscribers share the bytes, and should only read them. A worker gets a job. A caller gets the
+ * subscribers share the bytes, and should only read them. A worker gets a job. A BP_CALLER gets the
  * reply to any request of bp_request_send() that has one.
  */
 BP_EXPORT int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size,
 			       int timeout_ms);
 
 /*
- * Messages that are queued: for a subscriber, those that wait for it, and for a channel, returned
+ * Counts the queued messages: for a subscriber, those that wait for it, and for a channel, returned
  * jobs too. `n_jobs`, which may be NULL, gets the channel's jobs in all workers' hands. A job that
  * moves meanwhile may count in both, but never in neither. Never waits, and is quick unless the
  * channel has more than 63 returned jobs: those are counted by a walk over the pool.
@@ -169,9 +173,9 @@ BP_EXPORT int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t
 
 /*
  * A job in hand keeps its buffer alive, but is not a reference of the caller's: bp_release() and
- * bp_lookup() give -EPERM, and bp_retain() makes one. Exactly one of these calls ends it, on the
- * endpoint that took it. They never wait. -ESTALE: the job has been ended already, or is made up.
- * -EPERM: it is in another endpoint's hands.
+ * bp_lookup() give -EPERM, and bp_retain() makes one. Exactly one of the next three calls ends the
+ * job, on the endpoint that took it. They never wait. -ESTALE: the job has been ended already, or
+ * is made up. -EPERM: it is in another endpoint's hands.
  */
 
 /* The job is done, and never comes back. Its buffer is released. */
@@ -181,14 +185,15 @@ BP_EXPORT int bp_job_ack(bp_endpoint *endpoint, uint64_t job);
 BP_EXPORT int bp_job_keep(bp_endpoint *endpoint, uint64_t job);
 
 /*
- * Queues it again, even if the channel is full, as the worker's death would. Returned jobs go
- * before the others, in no fixed order; one that keeps coming back alternates with them.
+ * Queues the job again, even if the channel is full, as the worker's death would. Returned jobs are
+ * delivered before queued messages, in no fixed order. A job that keeps coming back alternates with
+ * the queued messages.
  */
 BP_EXPORT int bp_job_return(bp_endpoint *endpoint, uint64_t job);
 
 /*
- * For a caller: sends a request and waits for its reply, both within the timeout. Many threads may
- * call at once. `reply` may be `request`. Unlike bp_endpoint_send(), it consumes the request's
+ * For a BP_CALLER: sends a request and waits for its reply, both within the timeout. Many threads
+ * may call at once. `reply` may be `request`. Unlike bp_endpoint_send(), it consumes the request's
  * reference on every failure too, but for -EINVAL, -EBADF, -ECHILD, -EMSGSIZE, -ESTALE and -EPERM.
  * After a failure the request may still be served, and its reply is released.
  */
@@ -196,8 +201,9 @@ BP_EXPORT int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, st
 			 size_t msg_size, int timeout_ms);
 
 /*
- * For a caller: as bp_endpoint_send(), and `id` is the `request` of the reply, which
- * bp_endpoint_recv() gives. The request is open until then, or until it is cancelled.
+ * For a BP_CALLER: sends a request as bp_endpoint_send() does, without waiting for the reply.
+ * bp_endpoint_recv() gives the reply, whose `request` equals `*id`. The request is open until then,
+ * or until it is cancelled.
  */
 BP_EXPORT int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
 			      uint64_t *id, int timeout_ms);
@@ -207,8 +213,9 @@ BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
 
 /*
  * For a receiver or worker: answers the request `reply->request`, moving a reference as
- * bp_endpoint_send() does. Never waits. If the caller has given up, died or been answered already,
- * the reply is released, and the result is still 0. A worker replies first, and then acknowledges.
+ * bp_endpoint_send() does. Never waits. If the requester has given up, died or been answered
+ * already, the reply is released, and the result is still 0. A worker replies first, and then
+ * acknowledges.
  */
 BP_EXPORT int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size);
 
@@ -220,7 +227,10 @@ BP_EXPORT int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t
 BP_EXPORT void bp_interrupt(bp_pool *pool);
 BP_EXPORT void bp_resume(bp_pool *pool);
 
-/* The same for one endpoint, and for good: it gets other threads out before closing. */
+/*
+ * As bp_interrupt(), for one endpoint and permanently. Use it to end other threads' waits before
+ * closing the endpoint.
+ */
 BP_EXPORT void bp_endpoint_interrupt(bp_endpoint *endpoint);
 
 #ifdef __cplusplus

@@ -23,14 +23,14 @@ struct bp_opener_info {
 	uint32_t role; /* enum bp_role, or 0 */
 	uint32_t overflow; /* subscriber: enum bp_overflow */
 	uint64_t id; /* no other endpoint of the pool has had it; 0 with role 0 */
-	uint64_t n_messages; /* that it has sent, or received */
-	uint64_t n_jobs; /* worker: in hand */
+	uint64_t n_messages; /* messages that it has sent, or received */
+	uint64_t n_jobs; /* worker: its unfinished jobs */
 	uint64_t depth; /* subscriber: messages that wait for it */
-	uint64_t oldest_age_ms; /* subscriber: of the first of those */
-	uint64_t n_missed; /* subscriber: dropped, whether or not it has been told yet */
+	uint64_t oldest_age_ms; /* subscriber: the age of its oldest waiting message */
+	uint64_t n_missed; /* subscriber: messages dropped, reported to it or not */
 };
 
-/* A channel or a topic. Totals count from its creation: for a rate, take two and subtract. */
+/* A channel or a topic. Totals count from its creation: for a rate, subtract two readings. */
 struct bp_destination_info {
 	const char *name; /* any bytes */
 	uint32_t flags; /* BP_OPEN_TEMPORARY */
@@ -40,7 +40,7 @@ struct bp_destination_info {
 	uint32_t max_deliveries;
 	uint32_t history;
 
-	uint64_t depth; /* with returned jobs, which can take it past the capacity */
+	uint64_t depth; /* queued messages and returned jobs; may exceed the capacity */
 	uint64_t bytes; /* the capacities of those messages' buffers */
 	uint64_t oldest_age_ms; /* 0 if it is empty; an estimate, see bp_channel_list(3) */
 	uint64_t n_jobs; /* in workers' hands */
@@ -48,17 +48,18 @@ struct bp_destination_info {
 	uint64_t n_sent;
 	uint64_t n_received; /* a channel's first deliveries; a topic's, over all subscribers */
 	uint64_t n_returned; /* times that a job came back */
-	uint64_t n_dropped; /* jobs moved to the dead-letter channel; messages that subscribers
-			       missed */
+	/* A channel's jobs moved to the dead-letter channel; messages that subscribers missed. */
+	uint64_t n_dropped;
 
-	size_t n_openers; /* none: it is abandoned */
+	size_t n_openers; /* 0 if nobody has it open */
 	const struct bp_opener_info *const *openers;
 };
 
 typedef int bp_destination_fn(void *context, const struct bp_destination_info *info);
 
 /*
- * With a `name`, only that one, or -ENOENT; with NULL, all. Under a 0.1 daemon there is no topic.
+ * Calls `visit` for the channel or topic `name`, or gives -ENOENT; with NULL, for every one. Under
+ * a 0.1 daemon there are no topics.
  */
 BP_EXPORT int bp_channel_list(bp_pool *pool, const char *name, bp_destination_fn *visit,
 			      void *context);
@@ -70,12 +71,13 @@ typedef int bp_msg_fn(void *context, const struct bp_msg *msg);
 
 /*
  * Shows a channel's messages without taking them: jobs that are in hand or returned, and then the
- * queue from its oldest. `deliveries` counts those so far, so it is 0 in the queue; `job` and
- * `request` are 0. A message that moves meanwhile may be left out, or shown twice. -ENOENT.
+ * queue from its oldest. `deliveries` counts past deliveries, so it is 0 for a queued message;
+ * `job` and `request` are 0. A message that moves meanwhile may be left out, or shown twice.
+ * -ENOENT.
  */
 BP_EXPORT int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
 
-/* The same for the messages that a topic holds, with their `origin`. */
+/* As bp_channel_peek(), for the messages that a topic holds, with their `origin`. */
 BP_EXPORT int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
 
 /*

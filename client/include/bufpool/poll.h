@@ -15,7 +15,10 @@ extern "C" {
 
 typedef struct bp_poll bp_poll;
 
-/* The call may give something other than -EAGAIN: success, or an error such as a hang-up. */
+/*
+ * A receive, or a send, is worth trying: it may succeed, or fail with an error such as a hang-up,
+ * rather than give -EAGAIN.
+ */
 #define BP_POLL_RECV 0x1U
 #define BP_POLL_SEND 0x2U
 
@@ -32,9 +35,10 @@ BP_EXPORT int bp_poll_open(bp_pool *pool, bp_poll **poll);
 BP_EXPORT void bp_poll_close(bp_poll *poll);
 
 /*
- * Sets the events to watch an endpoint for, and the cookie to report them with; no events take it
- * out. It is cheap, so watch only while there is something to wait for. -EBADF: the role does not
- * have that call. -EBUSY: the endpoint is in another set. -EINVAL: it is another connection's.
+ * Sets the events to watch an endpoint for, and the cookie to report them with; with `events` 0,
+ * removes the endpoint from the set. It is cheap, so watch only while there is something to wait
+ * for. -EBADF: the role does not have that call. -EBUSY: the endpoint is in another set. -EINVAL:
+ * it is another connection's.
  */
 BP_EXPORT int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie);
 

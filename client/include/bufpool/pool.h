@@ -12,7 +12,7 @@
  *   -ECHILD     the connection was inherited across fork(); connect again
  *   -ENOTCONN   the call needed the daemon, and none answered in time
  *   -EREMCHG    the call needed the daemon, which now serves another region; connect again
- *   -ENOSPC     the file system of the pool's backing file is full, or a table of the pool is
+ *   -ENOSPC     a table of the pool is full, or the file system of its backing file is full
  *   -EUCLEAN    the pool's metadata was overwritten
  */
 #ifndef BUFPOOL_POOL_H
@@ -56,14 +56,15 @@ BP_EXPORT void bp_close(bp_pool *pool);
 
 /*
  * Opens a second connection to the same pool, for the child of this thread's next fork(). It gives
- * the same addresses as `pool`, so what it retains now stays where it is in the child. After the
- * fork it works in the child alone; the parent closes its remains. Fails as bp_connect().
+ * the same addresses as `pool`, so a buffer that it retains now keeps its address in the child.
+ * After the fork it works only in the child, and the parent should bp_close() its copy. Fails as
+ * bp_connect().
  */
 BP_EXPORT int bp_connect_child(bp_pool *pool, bp_pool **child);
 
 /*
- * The descriptor of the connection's lease, which stays the library's. While a copy is open in any
- * process, the connection is not taken for dead, and keeps what it holds.
+ * The descriptor of the connection's lease, which the library still owns. While a copy is open in
+ * any process, the connection is not taken for dead, and keeps what it holds.
  */
 BP_EXPORT int bp_get_lease_fd(bp_pool *pool, int *fd);
 
@@ -71,14 +72,14 @@ struct bp_pool_id {
 	uint8_t bytes[16];
 };
 
-/* Random, and the same on every connection to one pool: where it is equal, handles are valid. */
+/* A random id of the pool. A handle is valid on every connection that gives the same id. */
 BP_EXPORT int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id);
 
 /*
- * Takes one reference to a new buffer, whose bytes are whatever they were. From 4 KiB on, a
- * buffer is aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only
- * when the pool must grow, or its last room is behind a stopped process.
- * -ENOMEM: no room now. -E2BIG: it could never fit. -EDQUOT: over quota.
+ * Takes one reference to a new buffer, whose bytes are not initialised. From 4 KiB on, a buffer is
+ * aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only when the pool
+ * must grow, or a stopped process has locked its last free memory. -ENOMEM: no room now. -E2BIG: it
+ * could never fit. -EDQUOT: over quota.
  */
 BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
 
@@ -139,11 +140,11 @@ struct bp_stats {
 	uint64_t page_bytes;
 	uint64_t committed_bytes; /* live + cached + free */
 	uint64_t live_buffers;
-	uint64_t live_bytes; /* capacities */
+	uint64_t live_bytes; /* the sum of the live buffers' capacities */
 	uint64_t cached_bytes;
 	uint64_t free_bytes;
 	uint64_t allocations; /* since the pool was made, cache hits included */
-	uint64_t releases; /* of a buffer's last reference, in whatever way */
+	uint64_t releases; /* buffers whose last reference has gone, by any means */
 };
 
 /* Counts the whole pool without a lock, in time that grows with the memory in use. */
@@ -172,7 +173,7 @@ BP_EXPORT int bp_get_arena_stats(bp_pool *pool, unsigned number, struct bp_arena
 /* Empties every thread's cache and has the daemon return idle memory now; waits for its answer. */
 BP_EXPORT int bp_trim(bp_pool *pool);
 
-/* A constant English phrase for a result of this library, in its own sense of the errno. */
+/* A constant English phrase for an error, in the sense that this library gives the errno. */
 BP_EXPORT const char *bp_strerror(int error);
 
 #ifdef __cplusplus
