@@ -1,7 +1,4 @@
-/*
- * Allocation calls for the rest of the library. `site` is the code address that leak tracking
- * records.
- */
+/* Allocation calls for the rest of the library. `site` is the code address for leak tracking. */
 #pragma once
 
 #include <bufpool/pool.h>

@@ -139,9 +139,7 @@ bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes)
 			return true;
 	}
 
-	/*
-	 * Charge first and check afterwards, so that concurrent threads cannot all pass the check.
-	 */
+	/* Charge before checking, so that concurrent threads cannot all pass the check. */
 	atomic_fetch_add(&pool->held_bytes, bytes);
 	if (!quota_bytes || held_or_reserved(pool, NULL) <= quota_bytes)
 		return true;

@@ -25,9 +25,7 @@
  */
 #define STALL_NS (2 * BP_NS_PER_S)
 #define STALL_NS_PER_THREAD (5 * BP_NS_PER_MS)
-/*
- * The pauses double, so that a crowd of waiting threads leaves the processors to the lock's holder.
- */
+/* The pauses double, so that many waiting threads leave the CPUs to the lock's holder. */
 #define PAUSE_NS_MIN BP_NS_PER_MS
 #define PAUSE_NS_MAX (64 * BP_NS_PER_MS)
 

@@ -39,9 +39,7 @@ void bp_search_init(struct bp_search *search, bp_pool *pool, uint32_t home, unsi
  */
 int bp_search_arenas(struct bp_search *search);
 
-/*
- * Tries the daemon's fallback arena. Does nothing unless the last search found every arena locked.
- */
+/* Tries the daemon's fallback arena, but only if the last search found every arena locked. */
 int bp_search_without_locks(struct bp_search *search);
 
 /*

@@ -160,9 +160,7 @@ int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf)
 		buf->data += n_read;
 		buf->capacity -= n_read;
 	} else {
-		/*
-		 * Move to the start of the memory, which regains what was discarded while shared.
-		 */
+		/* Move to the memory's start, to regain what was discarded while shared. */
 		buf->data = memmove(buf->memory.data, buf->data + n_read, bp_bytebuf_readable(buf));
 	}
 	buf->reader_index = 0;

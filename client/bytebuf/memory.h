@@ -76,8 +76,8 @@ static inline int bp_memory_release(const struct bp_bytebuf *buf)
 		return 0;
 	}
 	/*
-	 * bp_count_lower() is faster unless this is the last reference. A view's seldom is, so only
-	 * views try it.
+	 * Try the shortcut only for a view: it fails on the last reference, and a view seldom has
+	 * the last one.
 	 */
 	if (buf->flags & BP_BYTEBUF_VIEW && bp_memory_may_count(pool) &&
 	    bp_count_lower(&pool->region, buf->memory.handle))

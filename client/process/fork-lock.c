@@ -97,9 +97,7 @@ static void after_fork_in_parent(void)
 
 static void after_fork_in_child(void)
 {
-	/*
-	 * A thread that bypassed an overdue fork may have held `mutex`, and is gone in the child.
-	 */
+	/* A thread that bypassed an overdue fork may hold `mutex`, and does not exist here. */
 	if (pthread_mutex_trylock(&mutex) == 0)
 		pthread_mutex_unlock(&mutex);
 	else

@@ -98,9 +98,7 @@ struct bp_endpoint_options {
 	uint32_t backlog; /* BP_DROP_OLDEST: the most unread messages; 0 for the capacity */
 	uint32_t replay; /* start with up to this many messages of the topic's history */
 
-	/*
-	 * Publisher: what subscribers see as `origin`. With 0, the library picks a unique number.
-	 */
+	/* Publisher: what subscribers see as `origin`. With 0, a unique number is chosen. */
 	uint64_t origin;
 };
 

@@ -25,9 +25,7 @@ struct bp_op_type {
 	void (*start)(bp_ring *ring, struct bp_op *op);
 	/* Like start(), but after the operation has paused or waited for its descriptor. */
 	void (*resume)(bp_ring *ring, struct bp_op *op);
-	/*
-	 * Applies the step's result. True if the operation goes on, but has a completion to give.
-	 */
+	/* Applies the step's result. True if the operation goes on, but has a completion now. */
 	bool (*apply)(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 	bool retains; /* it holds a reference to each of the caller's ranges */
 	bool uses_provided; /* it receives into the ring's own buffers */

@@ -126,10 +126,7 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	}
 }
 
-/*
- * memcheck sees no write by io_uring, so it would still take the bytes that were read for
- * uninitialised.
- */
+/* memcheck sees no write by io_uring, so tell it that the bytes just read are initialised. */
 static void mark_defined(const struct iovec *range, size_t bytes)
 {
 	for (; bytes > 0; range++) {
