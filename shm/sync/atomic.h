@@ -1,7 +1,7 @@
 /*
- * Short names for the atomics, bitmaps and strings of the region. State words, ring slots and
- * hints are sequentially consistent, because their protocols store to one place and then load
- * from another; bp_load_relaxed() and bp_store_relaxed() are for fields that a lock or such a word
+ * Short names for the atomics, bitmaps and strings of the region. State words, ring slots and hints
+ * are sequentially consistent, because their protocols store to one address and then load from
+ * another; bp_load_relaxed() and bp_store_relaxed() are for fields that a lock or such a word
  * already orders.
  */
 #pragma once
@@ -30,14 +30,20 @@ static inline bool bp_cas32(_Atomic uint32_t *word, uint32_t expected, uint32_t 
 	return atomic_compare_exchange_strong(word, &expected, desired);
 }
 
-/* ThreadSanitizer cannot see into assembly, and would miss the order that the swap gives. */
+/*
+ * ThreadSanitizer cannot see into assembly, so it would miss the ordering that the double-width
+ * compare-and-swap gives.
+ */
 #if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)
 #define BP_HAVE_CAS_PAIR true
 #else
 #define BP_HAVE_CAS_PAIR false
 #endif
 
-/* Swaps two words that are aligned to 16 bytes, both or neither. Fails without BP_HAVE_CAS_PAIR. */
+/*
+ * One compare-and-swap on two adjacent words, which must be aligned to 16 bytes. Always fails
+ * without BP_HAVE_CAS_PAIR.
+ */
 static inline bool bp_cas_pair(_Atomic uint64_t *words, uint64_t expected_0, uint64_t expected_1,
 			       uint64_t desired_0, uint64_t desired_1)
 {
@@ -63,7 +69,10 @@ static inline void bp_cpu_relax(void)
 #endif
 }
 
-/* Fetches a line that another CPU has, and that is about to be swapped, in one trip and not two. */
+/*
+ * Prefetches a cache line in exclusive state, ahead of a compare-and-swap. A read prefetch would
+ * need a second trip to the CPU that has the line.
+ */
 static inline void bp_prefetch_for_write(const volatile void *address)
 {
 #if defined(__x86_64__)
@@ -95,7 +104,7 @@ static inline void bp_bits_clear(_Atomic uint64_t *bits, uint32_t i)
 		atomic_fetch_and(&bits[i / 64], ~(UINT64_C(1) << (i % 64)));
 }
 
-/* The first set bit from `i` on, or a number from `n_bits` on. */
+/* The index of the first set bit at or after `i`; `n_bits` or more if there is none. */
 static inline uint32_t bp_bits_next(const _Atomic uint64_t *bits, uint32_t n_bits, uint32_t i)
 {
 	while (i < n_bits) {
@@ -112,7 +121,7 @@ static inline uint32_t bp_bits_next(const _Atomic uint64_t *bits, uint32_t n_bit
 	for (uint32_t(i) = bp_bits_next(bits, n_bits, 0); (i) < (n_bits); \
 	     (i) = bp_bits_next(bits, n_bits, (i) + 1))
 
-/* Both cut the text to fit `size`, and terminate it. */
+/* bp_text_store() and bp_text_load() cut the text to fit `size`, and terminate it. */
 static inline void bp_text_store(_Atomic char *to, const char *from, size_t size)
 {
 	size_t i = 0;

@@ -38,9 +38,9 @@ void bp_barrier_for_all(void)
 		return;
 
 	/*
-	 * The process has lost the call since it registered, to a seccomp filter. Its callers
-	 * cannot give up, so it waits out the stores. It spins, because the filter may forbid sleep
-	 * too.
+	 * A seccomp filter has forbidden membarrier() since the process registered. Callers cannot
+	 * give up, so wait until other CPUs' stores must be visible. Spin, because the filter may
+	 * forbid sleeping too.
 	 */
 	atomic_thread_fence(memory_order_seq_cst);
 	for (const uint64_t start_ns = bp_now_ns(); bp_now_ns() - start_ns < STORES_VISIBLE_NS;)

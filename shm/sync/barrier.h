@@ -1,10 +1,10 @@
 /*
  * A memory barrier that one thread makes on behalf of all others, in every process: membarrier(2).
  *
- * Two threads that each store to one place and then load from the other's place both need a barrier
- * in between, or each may miss the other's store. When one of the two runs all the time and the
- * other seldom, the seldom one can pay for both. The frequent one then only keeps the compiler from
- * changing the order, which costs nothing.
+ * Two threads that each store to one variable and then load the other's variable both need a
+ * barrier in between, or each may miss the other's store. When one of the two runs all the time and
+ * the other seldom, the rare one can pay for both. The frequent one then only keeps the compiler
+ * from changing the order, which costs nothing.
  */
 #pragma once
 
@@ -12,15 +12,19 @@
 #include <stdbool.h>
 
 /*
- * Lets this process's threads, and those of its forks, be the frequent side. False if the kernel or
- * a filter refuses. Only the first call asks, which takes milliseconds if there are other threads.
+ * Registers this process and its forks, so that bp_barrier_for_all() reaches their threads. False
+ * if the kernel or a seccomp filter refuses. Only the first call asks the kernel, which takes
+ * milliseconds if there are other threads.
  */
 bool bp_barrier_register(void);
 
-/* The seldom side: returns once every running thread of every registered process has passed one. */
+/*
+ * The rare thread's side: returns once every running thread of every registered process has passed
+ * a memory barrier.
+ */
 void bp_barrier_for_all(void);
 
-/* The frequent side. */
+/* The frequent thread's side: it only keeps the compiler from reordering. */
 static inline void bp_barrier_for_compiler(void)
 {
 	atomic_signal_fence(memory_order_seq_cst);

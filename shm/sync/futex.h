@@ -11,7 +11,10 @@
 
 #define BP_FOR_EVER UINT64_MAX
 
-/* 0 if it was woken, -EAGAIN if the word had changed, -ETIMEDOUT or -EINTR. */
+/*
+ * Sleeps while the word reads `expected`. Returns 0 if woken, -EAGAIN if the word had changed,
+ * -ETIMEDOUT or -EINTR.
+ */
 static inline int bp_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t timeout_ns)
 {
 	const struct timespec timeout = bp_timespec(timeout_ns);
@@ -22,13 +25,16 @@ static inline int bp_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint6
 		       : 0;
 }
 
-/* Returns how many it woke. */
+/* Returns how many threads it woke. */
 static inline int bp_futex_wake(_Atomic uint32_t *word, int n_waiters)
 {
 	return (int)syscall(SYS_futex, word, FUTEX_WAKE, n_waiters, NULL, NULL, 0);
 }
 
-/* Has the kernel write the word's own value to it, atomically. -EFAULT in place of a SIGBUS. */
+/*
+ * Has the kernel write the word's own value back to it, atomically, which faults its page in.
+ * Returns -EFAULT where a direct write would raise SIGBUS.
+ */
 static inline int bp_futex_touch(void *word)
 {
 	uint32_t unused = 0;
@@ -39,7 +45,7 @@ static inline int bp_futex_touch(void *word)
 		       : 0;
 }
 
-/* The kernel's struct futex_waitv, which older headers lack, like the number of the call. */
+/* The kernel's struct futex_waitv. Older headers lack it, and the system call's number too. */
 struct bp_futex_waiter {
 	uint64_t expected, word;
 	uint32_t flags, reserved;

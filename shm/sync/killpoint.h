@@ -17,7 +17,10 @@
 
 void bp_kill_point_pass(const char *name);
 
-/* Points are numbered from 0 in each program. NULL past the last; a name may come twice. */
+/*
+ * The name of a kill point, which each program numbers from 0; NULL past the last point. Two points
+ * may have the same name.
+ */
 const char *bp_kill_point_name(size_t number);
 
 /*

@@ -27,7 +27,10 @@ static inline uint32_t bp_sleepers_announce(_Atomic uint32_t *word)
 	return atomic_fetch_or(word, flags) | flags;
 }
 
-/* Wakes up to `n`, and returns how many. Whoever is woken must act, or wake the next. */
+/*
+ * Wakes up to `n` sleepers, and returns how many. A woken thread must use the event or wake another
+ * sleeper.
+ */
 static inline int bp_sleepers_wake_some(_Atomic uint32_t *word, int n)
 {
 	uint32_t seen = atomic_load(word), waking;
@@ -50,5 +53,8 @@ static inline void bp_sleepers_wake(_Atomic uint32_t *word)
 	bp_sleepers_wake_some(word, INT_MAX);
 }
 
-/* A peer may stop between its commit and its wake-up call, so no sleep is longer than this. */
+/*
+ * A peer may be stopped after it has changed a queue and before it wakes the sleepers, so no sleep
+ * is longer than this.
+ */
 #define BP_SLEEP_SLICE_NS BP_NS_PER_S
