@@ -9,7 +9,8 @@ struct bp_buffer {
 	uint64_t size;
 	uint64_t capacity; /* 0 if the record describes memory that cannot be this buffer's */
 	unsigned size_class;
-	bool sound; /* it has a capacity, and its size fits; only a live buffer's size must */
+	/* `capacity` is not 0 and `size` fits in it; a buffer that is not live may fail this. */
+	bool sound;
 };
 
 static inline uint64_t bp_buffer_capacity(const struct bp_region *region, uint64_t index)
@@ -21,7 +22,7 @@ static inline uint64_t bp_buffer_capacity(const struct bp_region *region, uint64
 	return region->classes.table[size_class].bytes;
 }
 
-/* The handle of the generation in `tagged`. */
+/* The handle of the record's buffer, with the generation of `tagged` (a handle or a state word). */
 static inline uint64_t bp_buffer_handle(const struct bp_region *region, uint64_t index,
 					uint64_t tagged)
 {
@@ -43,7 +44,10 @@ static inline bool bp_huge_buffer_fits(const struct bp_region *region, uint64_t 
 	       (n_tails == 0 || bp_chunk_owner(region, chunk + (uint32_t)n_tails) == BP_CHUNK_TAIL);
 }
 
-/* Whatever the record holds, `capacity` bytes at `data` lie in the region, and `size` in those. */
+/*
+ * Safe even if the record has been overwritten: the result's `capacity` bytes at `data` lie inside
+ * the region, and its `size` is at most `capacity`.
+ */
 static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region, uint64_t index)
 {
 	const struct bp_record *record = &region->records[index];
@@ -82,7 +86,10 @@ static inline void bp_buffer_set_size(struct bp_region *region, uint64_t index, 
 		bp_store_relaxed(&region->records[index].size, (uint32_t)size);
 }
 
-/* Turns a buffer cached under this holder into one reference; false if it was taken back. */
+/*
+ * Turns a buffer that this client has cached into a live one with one reference. False if someone
+ * has reclaimed it.
+ */
 static inline bool bp_buffer_claim(struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);

@@ -17,23 +17,27 @@
 #include "shm/sync/barrier.h"
 
 /* The bits are stored and sent, so each keeps its number for ever. */
-#define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* it maps the region's extension */
-#define BP_CAP_HAZARDS (UINT64_C(1) << 1) /* it takes cached buffers as shm/cache/hazard.h says */
-#define BP_CAP_NAME_INDEX (UINT64_C(1) << 2) /* it keeps up shm/share/name-index.h */
-#define BP_CAP_ENVELOPES (UINT64_C(1) << 3) /* it keeps up shm/message/envelope-map.h */
+#define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* the process maps the region's extension */
+/* The process reclaims cached buffers as shm/cache/hazard.h says. */
+#define BP_CAP_HAZARDS (UINT64_C(1) << 1)
+/* The process updates the indexes of shm/share/name-index.h. */
+#define BP_CAP_NAME_INDEX (UINT64_C(1) << 2)
+/* The process updates the map of shm/message/envelope-map.h. */
+#define BP_CAP_ENVELOPES (UINT64_C(1) << 3)
 
-/* All that this release has. */
+/* Every capability of this release. */
 #define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX | BP_CAP_ENVELOPES)
 
-/* Those of them that this process can use. */
+/* The capabilities that this process can use: hazards need membarrier(2). */
 static inline uint64_t bp_own_capabilities(void)
 {
 	return bp_barrier_register() ? BP_CAPABILITIES : BP_CAPABILITIES & ~BP_CAP_HAZARDS;
 }
 
 /*
- * Whether the client in this slot has these. All later protocols keep their state in the extension,
- * so a client that maps another extension than this process, or none, counts as having none.
+ * Whether the client in this slot has all these capabilities. All later protocols keep their state
+ * in the extension, so a client that maps another extension than this process, or none, counts as
+ * having none.
  */
 static inline bool bp_client_has(const struct bp_region *region, unsigned slot,
 				 uint64_t capabilities)
@@ -46,8 +50,8 @@ static inline bool bp_client_has(const struct bp_region *region, unsigned slot,
 }
 
 /*
- * The same for the region's latest daemon. It has none after a downgrade to 0.1, or if a second
- * memfd was lost in a restart.
+ * Whether the region's latest daemon has all these capabilities. It has none after a downgrade to
+ * 0.1, or if the extension was in a second memfd that was lost in a restart.
  */
 static inline bool bp_daemon_has(const struct bp_region *region, uint64_t capabilities)
 {
@@ -55,7 +59,8 @@ static inline bool bp_daemon_has(const struct bp_region *region, uint64_t capabi
 }
 
 /*
- * Whether the daemon and every attached client have these. The cache epoch changes when this does.
+ * Whether the daemon and every attached client have all these capabilities. The cache epoch changes
+ * whenever the answer does.
  */
 static inline bool bp_clients_all_have(const struct bp_region *region, uint64_t capabilities)
 {

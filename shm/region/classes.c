@@ -13,16 +13,25 @@ static uint64_t next_size(uint64_t size, enum bp_policy policy)
 	if (policy == BP_POLICY_BUDDY)
 		return size * 2;
 
-	/* Finer where the bytes are, and coarser where O_DIRECT's alignment demands it. */
+	/*
+	 * Classes are closer from 64 KiB to 4 MiB, where rounding up wastes the most bytes. From 4
+	 * KiB on, each is a multiple of O_DIRECT's alignment.
+	 */
 	const unsigned n_per_doubling = size >= 64 * BP_KIB && size < 4 * BP_MIB ? 16 : 8;
 	const uint64_t step = (UINT64_C(1) << bp_log2(size)) / n_per_doubling;
 	return size + (size < DIRECT_IO_ALIGNMENT ? step : BP_MAX(step, DIRECT_IO_ALIGNMENT));
 }
 
-/* The fewest pages whose tail wastes at most 1/32 of them, or else those that waste least. */
+/*
+ * The pages in a subpage of this size: the fewest that leave at most 1/32 unused after the last
+ * slot, or else the number that wastes least.
+ */
 static uint32_t packed_subpage_pages(uint32_t size, const struct bp_shape *shape)
 {
-	/* From 1 KiB on, a subpage keeps to the first row of records, which bounds the metadata. */
+	/*
+	 * For sizes from 1 KiB on, limit the slots so that their records fit in the chunk's first
+	 * row (region.h). That bounds the resident metadata.
+	 */
 	const uint32_t n_slots_max = shape->page_bytes / (size < 1024 ? 16 : 1024);
 	const uint32_t n_pages_max = BP_MIN(SUBPAGE_PAGES_MAX, 1U << shape->max_order);
 	uint32_t best = (size + shape->page_bytes - 1) / shape->page_bytes;

@@ -4,17 +4,20 @@
 #include "shm/region/layout.h"
 #include "util/util.h"
 
-/* Class 0 is no class. */
+/* The last class number stands for huge buffers. Number 0 means "no class". */
 #define BP_CLASS_HUGE (BP_CLASSES - 1)
 
-/* Sixteen steps for each doubling of a 64-bit size; every class ends on a step. */
+/*
+ * Sizes are looked up in steps, sixteen for each doubling of a 64-bit size. No step spans two
+ * classes.
+ */
 #define BP_SIZE_STEPS 912U
 
 struct bp_class {
 	uint32_t bytes; /* 0 for a number that is no class, and for BP_CLASS_HUGE */
-	uint16_t n_pages; /* of the run or subpage */
-	uint16_t n_slots; /* 1 for a run */
-	uint8_t kind; /* of its handles */
+	uint16_t n_pages; /* pages in one run or subpage */
+	uint16_t n_slots; /* buffers in a subpage; 1 for a run */
+	uint8_t kind; /* the `kind` field of its buffers' handles */
 };
 
 struct bp_classes {
@@ -32,7 +35,10 @@ static inline size_t bp_size_step(uint64_t size)
 	return (shift << 4) + ((size - 1) >> shift) - 64;
 }
 
-/* 0 for size 0 and for more than a chunk. It has no branch, so mixed sizes cost no more. */
+/*
+ * The class for a size; 0 for size 0 and for more than a chunk. There is no branch, so a mix of
+ * sizes causes no mispredictions.
+ */
 static inline unsigned bp_class_of(const struct bp_classes *classes, uint64_t size)
 {
 	return classes->by_step[bp_size_step(size)];

@@ -14,10 +14,14 @@ struct bp_client_info {
 	uint64_t attached_s;
 	uint64_t capabilities;
 	uint64_t extension_id;
-	char command[sizeof(((struct bp_client *)0)->command) + 1]; /* terminated; any bytes */
+	/* Terminated, but untrusted: may contain any bytes. */
+	char command[sizeof(((struct bp_client *)0)->command) + 1];
 };
 
-/* A token for a slot that none of its recent holders had. Changes nothing. */
+/*
+ * The token for this slot's next client, which differs from those of its recent clients. Writes
+ * nothing.
+ */
 uint32_t bp_client_next_token(const struct bp_region *region, unsigned slot);
 
 /* Daemon only: fills the slot of info->token. Take the lease first. */
@@ -29,15 +33,19 @@ bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_cli
 /* Slots from this number on have never been used. */
 unsigned bp_client_slots_end(const struct bp_region *region);
 
-/* Every daemon fills its entry before it serves, and none clears it. */
+/*
+ * Every daemon fills its own entry of the client table before it serves, and none clears it, so a
+ * wrong token there means damage.
+ */
 static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
 {
 	return bp_token_slot(atomic_load(&region->clients[BP_DAEMON_SLOT].token)) == BP_DAEMON_SLOT;
 }
 
 /*
- * NULL, or a phrase that names damage to the header or the daemon's entry, on which every call
- * relies. It reads only a few words. A wild write across the tables leaves such damage.
+ * Checks the header and the daemon's entry, on which every call relies: NULL if they are sound,
+ * else a phrase that names the damage. It reads only a few words, yet notices a wild write across
+ * the tables.
  */
 const char *bp_region_vital_damage(const struct bp_region *region);
 
@@ -47,7 +55,10 @@ void bp_client_unbind_all(struct bp_region *region, unsigned slot);
 /* Daemon only: frees a swept slot, with its bindings. */
 void bp_client_leave(struct bp_region *region, unsigned slot);
 
-/* Binds one of this client's threads to the arena with the fewest, over all processes. */
+/*
+ * Binds one of this client's threads to the arena that has the fewest threads, counted over all
+ * processes. Returns that arena.
+ */
 uint32_t bp_client_bind(struct bp_region *region);
 void bp_client_unbind(struct bp_region *region, uint32_t arena);
 

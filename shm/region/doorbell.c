@@ -11,7 +11,7 @@ void bp_doorbell_disarm(struct bp_region *region)
 		    &header->asleep, clear_flag) >= 0)
 		return;
 
-	/* An emulator or a sandbox may lack that operation. */
+	/* An emulator or a sandbox may lack FUTEX_WAKE_OP. */
 	atomic_store(&header->asleep, 0);
 	bp_doorbell_ring(region);
 }

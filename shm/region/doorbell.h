@@ -36,7 +36,10 @@ static inline uint32_t bp_doorbell_wait(struct bp_region *region, uint32_t heard
 	return now;
 }
 
-/* Has the next release ring. Look at the pool afterwards: earlier releases may have been silent. */
+/*
+ * Makes the next release ring the doorbell. Look at the pool afterwards, because earlier releases
+ * may not have rung.
+ */
 static inline void bp_doorbell_arm(struct bp_region *region)
 {
 	if (atomic_load(&region->header->asleep))
@@ -45,14 +48,17 @@ static inline void bp_doorbell_arm(struct bp_region *region)
 	BP_KILL_POINT("doorbell.arming");
 	atomic_store(&region->header->asleep, 1);
 
-	/* Another may have armed it, looked at the pool and been disarmed in between. */
+	/*
+	 * Clear it again: between our two stores, another process may have armed the flag, stored
+	 * `reclaimed_at`, and had the flag disarmed by a release.
+	 */
 	atomic_store(&region->header->reclaimed_at, 0);
 }
 
-/* Steps 1 and 2. It wakes those who sleep on the doorbell, and those who sleep on the flag. */
+/* Steps 1 and 2 above. Wakes both the sleepers on the doorbell and those on the flag `asleep`. */
 void bp_doorbell_disarm(struct bp_region *region);
 
-/* After leaving memory that could decay, or that another client could use. */
+/* Call it after a release, since the memory could now decay or serve another client. */
 static inline void bp_doorbell_ring_if_asleep(struct bp_region *region)
 {
 	if (bp_unlikely(atomic_load(&region->header->asleep)))

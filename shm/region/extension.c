@@ -7,7 +7,10 @@
 #include "shm/region/mapping.h"
 #include "shm/region/region.h"
 
-/* Entries lie in the order of their tables, which do not overlap and end inside the file. */
+/*
+ * Whether the entries are sorted by offset, and their tables are aligned, do not overlap and end
+ * inside the file.
+ */
 static bool entries_valid(const struct bp_directory *directory, uint64_t room_bytes)
 {
 	uint64_t end = BP_EXTENSION_ALIGNMENT;

@@ -39,7 +39,7 @@ enum bp_table_kind {
 struct bp_table_entry {
 	uint32_t kind; /* enum bp_table_kind, or one of a later release */
 	uint32_t version;
-	uint64_t offset; /* from the start of the extension */
+	uint64_t offset; /* in bytes, from the start of the extension */
 	uint64_t bytes;
 };
 
@@ -61,7 +61,7 @@ struct bp_region;
 struct bp_table_spec {
 	uint32_t kind;
 	uint32_t version;
-	/* Its size follows from the region's geometry. */
+	/* Computes the table's size from the region's geometry. */
 	size_t (*bytes)(const struct bp_region *region);
 	/*
 	 * In a backing file, the daemon allocates all of a dense table. Any other table is sparse:
@@ -72,7 +72,7 @@ struct bp_table_spec {
 
 /* Where an extension is stored. */
 struct bp_extension_file {
-	int fd; /* not owned */
+	int fd; /* not owned: the caller closes it */
 	uint64_t offset;
 };
 
@@ -80,11 +80,11 @@ struct bp_extension_file {
 struct bp_extension {
 	void *tables[BP_TABLE_KINDS]; /* NULL for a table that the daemon did not know */
 	uint64_t id;
-	uint8_t *base; /* the mapping, which leaves out the directory */
+	uint8_t *base; /* the start of the mapping, which leaves out the directory */
 	size_t bytes;
 };
 
-/* Tables start on such borders, which suit the page size of every supported machine. */
+/* Tables start at multiples of this, which suits the page size of every supported machine. */
 #define BP_EXTENSION_ALIGNMENT (UINT64_C(1) << 16)
 
 /*

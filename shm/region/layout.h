@@ -25,11 +25,12 @@
 #define BP_NAME_BYTES 256U
 #define BP_SITES 4096U
 
-#define BP_REGION_FILE 1U /* a file system can run out of room: populate before the first write */
+/* In a file system, which can fill up: populate each page before its first write. */
+#define BP_REGION_FILE 1U
 #define BP_REGION_ON_DISK 2U
 #define BP_REGION_HUGE_PAGES 4U /* buffer bytes are in a second file */
 #define BP_REGION_PREFAULT 8U
-/* A region with one of these flags is refused. Those above them may be ignored. */
+/* A region with one of these flags is refused. Unknown flags in higher bits may be ignored. */
 #define BP_REGION_UNKNOWN 0xfff0U
 
 /* Written once, when the region is made. The magic and the version never move. */
@@ -42,7 +43,7 @@ struct bp_identity {
 	uint64_t created_s; /* Unix time */
 	uint64_t commit_unit; /* buffer memory is committed in multiples of this */
 	uint64_t reserved[6];
-	uint64_t checksum; /* of all the above */
+	uint64_t checksum; /* a hash of all the fields above */
 };
 
 struct bp_lock {
@@ -66,51 +67,59 @@ struct bp_counters {
 enum bp_huge_backlog {
 	BP_HUGE_BACKLOG_NONE,
 	BP_HUGE_BACKLOG_WAITING, /* set by whoever releases one */
-	BP_HUGE_BACKLOG_COLLECTING, /* the daemon is at them, so their room is about to be free */
+	/* The daemon is handling the released buffers, so their memory is about to be free. */
+	BP_HUGE_BACKLOG_COLLECTING,
 };
 
 struct bp_header {
 	struct bp_identity identity;
 
 	/* Read by every allocation and release, and seldom written. */
-	alignas(128) _Atomic uint64_t quota_bytes; /* daemon; 0 for none */
+	alignas(128) _Atomic uint64_t quota_bytes; /* written by the daemon; 0 for no quota */
 	_Atomic uint32_t
 		asleep; /* 1 while the next release must ring the doorbell; see doorbell.h */
-	_Atomic uint32_t cache_epoch; /* daemon: changes whenever thread caches must look again */
-	_Atomic uint64_t common_capabilities; /* daemon; read it with bp_clients_all_have() */
+	/* Changes whenever thread caches must check their contents again. */
+	_Atomic uint32_t cache_epoch;
+	/* Written by the daemon; read it with bp_clients_all_have(). */
+	_Atomic uint64_t common_capabilities;
 
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_backlog; /* enum bp_huge_backlog */
-	_Atomic uint64_t committed_bytes; /* daemon; a hint */
-	_Atomic uint64_t reclaimed_at; /* anyone; see shm/alloc/reclaim.h */
-	_Atomic uint64_t heartbeat; /* daemon: counts the steps of its work on requests */
+	_Atomic uint64_t committed_bytes; /* a hint, written by the daemon */
+	/* Written by anyone, to note that nothing is cached; see shm/alloc/reclaim.h. */
+	_Atomic uint64_t reclaimed_at;
+	_Atomic uint64_t heartbeat; /* the daemon raises it at each step of its work on requests */
 
-	alignas(128) struct bp_lock table_lock; /* changes to the channel and name tables */
+	alignas(128) struct bp_lock table_lock; /* guards changes to the channel and name tables */
 	_Atomic uint32_t n_channels; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_names; /* likewise */
-	_Atomic uint32_t n_clients; /* slots ever used; daemon */
-	_Atomic uint32_t max_clients; /* daemon; for people only, and 0 if it was 0.1 */
+	_Atomic uint32_t n_names; /* entries ever used; under the table lock */
+	_Atomic uint32_t n_clients; /* slots ever used; written by the daemon */
+	/* Written by the daemon, for display only; 0 if the daemon was 0.1. */
+	_Atomic uint32_t max_clients;
 
 	alignas(128) struct bp_counters counters;
 };
 
-#define BP_CLIENT_TRACKED 1U /* it records where its references come from */
-#define BP_CLIENT_EMPTY 2U /* no state word carries its slot; cleared before one does */
-#define BP_CLIENT_LINGERS 4U /* daemon: it has ended, but its lease has not; for people only */
+#define BP_CLIENT_TRACKED 1U /* the client records where its references come from */
+/* No state word carries the client's slot; the client clears this before one does. */
+#define BP_CLIENT_EMPTY 2U
+/* Set by the daemon, for display: the process has ended, but its lease has not. */
+#define BP_CLIENT_LINGERS 4U
 
-/* The daemon writes it, before the token; the client sets its flags. */
+/* The daemon fills the entry, and stores the token last. The client sets its own flags. */
 struct bp_client {
 	_Atomic uint32_t token; /* incarnation:19 | slot:11, or 0 while the slot is free */
 	uint32_t incarnation;
 	_Atomic uint32_t flags;
-	int32_t pid; /* as the daemon sees it; for people only */
+	int32_t pid; /* in the daemon's PID namespace; for display only */
 	uint32_t uid;
 	uint32_t gid;
 	uint64_t attached_s; /* Unix time */
 	char command[32]; /* not always terminated */
 	uint64_t capabilities; /* BP_CAP_ bits; 0 if the client or its daemon was 0.1 */
-	_Atomic uint64_t extension_id; /* of the extension that it maps, or 0 */
-	_Atomic uint64_t pinned_bytes; /* client: registered with io_uring; for people only */
+	_Atomic uint64_t extension_id; /* the id of the extension that the client maps, or 0 */
+	/* Memory registered with io_uring; written by the client, for display only. */
+	_Atomic uint64_t pinned_bytes;
 	uint64_t reserved[5];
 };
 
@@ -126,34 +135,39 @@ enum bp_list_id {
 
 struct bp_chunk_list {
 	uint32_t first;
-	uint32_t longest; /* no chunk here has a longer free run, in pages */
+	uint32_t longest; /* no chunk in the list has a longer free run, in pages */
 };
 
 #define BP_GAP_LISTS 192U
 
-/* Policy packed: chunks by their longest free run; see gaps.h. */
+/* Policy packed: lists of an arena's chunks by their longest free run; see chunks.h. */
 struct bp_gaps {
-	uint64_t filled[BP_GAP_LISTS / 64]; /* the lists that are not empty */
+	uint64_t filled[BP_GAP_LISTS / 64]; /* a bitmap of the lists that are not empty */
 	uint32_t first[BP_GAP_LISTS];
 };
 
 struct bp_arena {
 	alignas(128) struct bp_lock lock;
-	uint32_t unsound; /* the derived fields must be rebuilt before use */
-	_Atomic uint32_t has_pending; /* set last by a deferred release */
-	uint32_t last_gathered; /* a hint: a chunk's link; see shm/alloc/gather.h */
+	uint32_t unsound; /* set when the derived fields must be rebuilt before use */
+	/* The arena may have PENDING buffers; see shm/alloc/pending.h. */
+	_Atomic uint32_t has_pending;
+	/* A hint: a link to the chunk last used for a small buffer (shm/alloc/gather.h). */
+	uint32_t last_gathered;
 	struct bp_chunk_list lists[BP_LISTS]; /* derived */
 	uint32_t subpages[BP_CLASSES]; /* derived: each class's first subpage with room */
 	struct bp_gaps gaps; /* derived */
 };
 
-/* Only the daemon leaves VACANT, CHANGING, HUGE and TAIL; anyone may take a SPARE by swap. */
+/*
+ * Only the daemon changes an owner that is VACANT, CHANGING, HUGE or TAIL. Anyone may take a SPARE
+ * chunk, by compare-and-swap.
+ */
 enum bp_chunk_owner {
 	BP_CHUNK_VACANT,
 	BP_CHUNK_CHANGING, /* being committed or returned; a new daemon returns it */
 	BP_CHUNK_SPARE, /* committed and empty */
 	BP_CHUNK_HUGE, /* starts a huge buffer */
-	BP_CHUNK_TAIL, /* continues one */
+	BP_CHUNK_TAIL, /* continues a huge buffer */
 	BP_CHUNK_ARENA = 256, /* plus the arena's number, or BP_FALLBACK_ARENA */
 };
 
@@ -168,53 +182,64 @@ struct bp_links {
 };
 
 struct bp_chunk {
-	/* Written at commit and return, and read for every fixed I/O. */
+	/*
+	 * This cache line is written when the chunk is committed or returned, and read for every
+	 * I/O on registered memory.
+	 */
 	alignas(64) _Atomic uint32_t owner;
-	_Atomic uint32_t epoch; /* changes whenever its pages do */
-	_Atomic uint64_t bytes; /* committed from here on, tails included */
-	_Atomic uint64_t huge_size; /* a huge buffer's size, which outgrows its record */
-	uint32_t first_generation; /* for records never used since this commit */
-	uint32_t next_first_generation; /* past every generation of the last commit */
-	_Atomic uint32_t n_adoptions; /* times that an arena took it */
+	_Atomic uint32_t epoch; /* changes whenever the chunk's pages are replaced */
+	/* Bytes committed from this chunk's start, its TAIL chunks included. */
+	_Atomic uint64_t bytes;
+	/* A huge buffer's size, which does not fit in a record's 32 bits. */
+	_Atomic uint64_t huge_size;
+	/* The generation of a record at its first use after the commit. */
+	uint32_t first_generation;
+	/* first_generation for the next commit: past every generation used in the last one. */
+	uint32_t next_first_generation;
+	_Atomic uint32_t n_adoptions; /* times that an arena has taken the chunk as a spare */
 	uint32_t spare_adoptions; /* daemon: n_adoptions when it first saw the chunk spare */
-	/* Daemon: two times on CLOCK_MONOTONIC, of which the owner tells which is meant. */
+	/* Daemon only, on CLOCK_MONOTONIC. The chunk's `owner` tells which field is valid. */
 	union {
-		uint64_t spare_since_ns; /* SPARE: when it first saw the chunk so, or 0 */
-		uint64_t granted_ns; /* HUGE: when it granted the buffer */
+		uint64_t spare_since_ns; /* SPARE: when the daemon first saw it spare, or 0 */
+		uint64_t granted_ns; /* HUGE: when the daemon granted the buffer */
 	};
 
-	/* Derived. */
+	/* The remaining fields are derived. */
 	alignas(64) struct bp_links links[2]; /* by enum bp_sorting */
-	_Atomic uint32_t list; /* enum bp_list_id; atomic for readers of figures */
-	_Atomic uint32_t n_free_pages; /* likewise */
-	uint32_t longest; /* free run, in pages */
+	/* An enum bp_list_id; atomic, since statistics read it without the lock. */
+	_Atomic uint32_t list;
+	_Atomic uint32_t n_free_pages; /* atomic, since statistics read it without the lock */
+	uint32_t longest; /* the longest free run, in pages */
 	uint32_t gap_list;
 };
 
-/* Derived, but for n_records. A run or subpage is described at its first page. */
+/*
+ * One page of a chunk. A run or subpage is described at its first page. All fields but n_records
+ * are derived.
+ */
 struct bp_page {
 	uint32_t previous;
 	uint32_t next;
-	uint16_t n_free; /* a subpage is in its class's list while this is not 0 */
-	uint16_t last_freed; /* slot + 1, or 0 */
+	uint16_t n_free; /* free slots; a subpage is in its class's list while this is not 0 */
+	uint16_t last_freed; /* the slot that was freed last, plus 1; or 0 */
 	_Atomic uint16_t n_records; /* records of this page ever used since the commit */
-	uint8_t size_class; /* 0 if nothing starts here */
+	uint8_t size_class; /* 0 if no run or subpage starts at this page */
 	uint8_t unused;
 };
 
-/* The truth about one buffer. The class is written while the word is free. */
+/* The authoritative state of one buffer. `size_class` is written only while the word is FREE. */
 struct bp_record {
 	_Atomic uint64_t word;
 	_Atomic uint32_t size;
-	_Atomic uint16_t n_probes; /* lines of cells that may hold this buffer */
+	_Atomic uint16_t n_probes; /* cache lines to search for this buffer's cells */
 	_Atomic uint8_t size_class;
 	uint8_t unused;
 };
 
-/* Beside each record and cell, in pages that are touched only when used. */
+/* Each record and each cell has one of these. Their pages are touched only when they are used. */
 struct bp_aux_record {
 	_Atomic uint64_t range; /* offset:32 | size:32 of a ranged message */
-	_Atomic uint64_t note; /* see leak.c */
+	_Atomic uint64_t note; /* a leak note (leak.c) or a message's struct bp_note */
 };
 
 enum bp_channel_state {
@@ -225,30 +250,39 @@ enum bp_channel_state {
 
 /* Which waiting sender goes next; see shm/message/wake.h. */
 struct bp_turn {
-	_Atomic uint32_t
-		sender; /* 0 for none; else a number that only the sender with the turn changes */
-	_Atomic uint32_t sleepers; /* a futex for the holder */
+	/* 0 if nobody has the turn; else a number that only the sender with the turn changes. */
+	_Atomic uint32_t sender;
+	_Atomic uint32_t sleepers; /* a futex on which the sender with the turn sleeps */
 };
 
 #define BP_STAMPS 15U
 
 /*
- * An entry is used again only when it is not open, and no client has it opened. The fields from
- * `turn` to `pending_return`, and `stamps`, are padding to 0.1, which does not reset them.
+ * An entry is reused only after its channel has been removed and every client has closed it. The
+ * fields from `turn` to `pending_return`, and `stamps`, are padding to 0.1, which does not reset
+ * them.
  */
 struct bp_channel_entry {
 	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
 	_Atomic uint32_t capacity;
 	_Atomic uint32_t sleepers[2]; /* futexes, by enum bp_queue_event; see sleepers.h */
 	struct bp_turn turn;
-	/* These two count only while the channel is pinned; see shm/message/destination.h. */
+	/*
+	 * `max_bytes` and `returned` are valid only while the channel is extended; see
+	 * shm/message/destination.h.
+	 */
 	_Atomic uint64_t max_bytes; /* 0 for no limit */
-	_Atomic uint64_t returned; /* a bit for each hint to a returned job; see returned.h there */
-	_Atomic uint64_t stamped_ms; /* when a sender last added a stamp; see age.h there */
-	_Atomic uint64_t pending_return; /* a serial number, or 0; see returned.h there */
-	alignas(128) _Atomic uint64_t tail; /* at most one behind the truth; anyone advances it */
+	/* A bit for each hint to a returned job; see shm/message/returned.h. */
+	_Atomic uint64_t returned;
+	/* When a sender last added a timestamp; see shm/message/age.h. */
+	_Atomic uint64_t stamped_ms;
+	/* The serial number of the last return, or 0; see shm/message/returned.h. */
+	_Atomic uint64_t pending_return;
+	/* The next position to send to; it may lag, and anyone advances it. */
+	alignas(128) _Atomic uint64_t tail;
 	_Atomic uint64_t stamps[BP_STAMPS];
-	alignas(128) _Atomic uint64_t head; /* as the tail */
+	/* The next position to receive from; it may lag, and anyone advances it. */
+	alignas(128) _Atomic uint64_t head;
 	alignas(128) _Atomic uint64_t openers[BP_CLIENT_SLOTS / 64];
 	_Atomic char name[BP_NAME_BYTES];
 };
@@ -257,15 +291,17 @@ struct bp_channel_entry {
 
 /* Written under the table lock, read without it. */
 struct bp_name_entry {
-	_Atomic uint64_t
-		word_id; /* 0, or BP_NAME_TAKEN | the word that holds the buffer; written last */
-	_Atomic uint64_t version; /* changes before anything else does */
+	/* 0, or BP_NAME_TAKEN | the id of the word that holds the buffer; written last. */
+	_Atomic uint64_t word_id;
+	/* Raised before an entry gets a new name or buffer, so that readers notice. */
+	_Atomic uint64_t version;
 	uint64_t reserved[6];
 	_Atomic char name[BP_NAME_BYTES];
 };
 
 struct bp_site {
-	_Atomic uint64_t hash; /* of the text; claimed by swap */
+	/* A hash of the text; a client claims the entry by a compare-and-swap of this from 0. */
+	_Atomic uint64_t hash;
 	_Atomic char text[248];
 };
 

@@ -6,10 +6,10 @@
 
 #include "util/util.h"
 
-/* No token is 0, so that byte is free to stand for the daemon's office. */
+/* No token is 0, so byte 0 is free for the lock that the region's one daemon holds. */
 #define DAEMON_BYTE 0
 
-/* Tokens are below this, and a daemon looks for leases only there. */
+/* Marks start at this byte. Tokens are below it, so no mark is mistaken for a lease. */
 #define FIRST_MARK ((off_t)1 << 30)
 
 static off_t process_byte(uint32_t token)
@@ -50,7 +50,7 @@ int bp_lease_open(int fd, uint32_t token)
 	return r < 0 ? r : bp_steal_fd(&lease_fd);
 }
 
-/* 1 if another description holds one of these bytes, else 0, or a negative errno. */
+/* 1 if a description other than `fd`'s locks one of these bytes, else 0, or a negative errno. */
 static int any_held(int fd, off_t first, off_t n_bytes)
 {
 	struct flock lock = byte_lock(F_WRLCK, first);
@@ -59,7 +59,7 @@ static int any_held(int fd, off_t first, off_t n_bytes)
 	if (fcntl(fd, F_OFD_GETLK, &lock) < 0)
 		return bp_errno();
 
-	/* A write lock is that of await_end(), which gets it only after the end. */
+	/* Leases and marks are read locks. A write lock is await_end()'s, taken after they end. */
 	return lock.l_type == F_RDLCK;
 }
 
@@ -92,7 +92,10 @@ enum bp_lease_state bp_lease_state(int fd, uint32_t token)
 	if (any_held(fd, ring_byte(token, 0), BP_LEASE_RINGS) <= 0)
 		return BP_LEASE_UNMARKED;
 
-	/* A client that had only just attached may have set both marks since the first look. */
+	/*
+	 * Check the process mark again: a client that had only just attached may have set both
+	 * marks since the first check.
+	 */
 	const int marked = any_held(fd, process_byte(token), 1);
 	if (marked < 0)
 		return BP_LEASE_UNMARKED;
@@ -103,7 +106,7 @@ bool bp_lease_kept_by_mapping(int fd)
 {
 	struct statfs status;
 
-	/* FUSE does so in its passthrough mode. */
+	/* FUSE maps an underlying file in its passthrough mode. */
 	return fstatfs(fd, &status) < 0 ||
 	       (status.f_type != OVERLAYFS_SUPER_MAGIC && status.f_type != FUSE_SUPER_MAGIC &&
 		status.f_type != CODA_SUPER_MAGIC);

@@ -1,7 +1,7 @@
 /*
  * A lease is a shared lock on the byte numbered by a token, held by an open file description of
- * the region. Its holder maps the region through that description and puts it into each ring's
- * file table, so the kernel ends the lease only when nothing of the holder can write any more.
+ * the region. The client maps the region through that description and puts it into each ring's
+ * file table, so the kernel ends the lease only when nothing of the client can write any more.
  * Nothing else, no timeout and no closed socket, ever means death.
  *
  * The kernel can keep a ring for minutes after its process has ended, as for a zero-copy send that
@@ -14,8 +14,8 @@
  * ring mark without it proves that no code of the client will run again: the lease "lingers". That
  * holds in any PID namespace, through exec(), and for any daemon that asks later.
  *
- * An older client sets no marks, and so never lingers. An older daemon
- * sees only the lease. Both just wait for its end.
+ * An older client sets no marks, and so never lingers. An older daemon sees only the lease. Both
+ * just wait for its end.
  */
 #pragma once
 
@@ -31,37 +31,46 @@ int bp_lease_held(int fd, uint32_t token);
 /* The numbers of a connection's rings are below this. */
 #define BP_LEASE_RINGS 16384U
 
-/* Both put a mark on `fd`'s description. A ring's may be set only after the process's. */
+/* Each puts a mark on `fd`'s description. Set a ring mark only after the process mark. */
 int bp_lease_mark_process(int fd, uint32_t token);
 int bp_lease_mark_ring(int fd, uint32_t token, uint32_t ring);
 
-/* When in doubt, true. */
+/* Whether this ring's mark is still held. True if the kernel cannot say. */
 bool bp_lease_ring_exists(int fd, uint32_t token, uint32_t ring);
 
 enum bp_lease_state {
 	BP_LEASE_ENDED,
-	BP_LEASE_LINGERS, /* only the kernel's rings keep it */
-	BP_LEASE_UNMARKED, /* it is held, and nothing says by what */
-	BP_LEASE_MARKED, /* its process mark stands */
+	BP_LEASE_LINGERS, /* the process has ended; only the kernel's io_urings keep the lease */
+	BP_LEASE_UNMARKED, /* the lease is held, and no mark says by what */
+	BP_LEASE_MARKED, /* the process mark is still held */
 };
 
-/* Of another description's token. When in doubt, BP_LEASE_UNMARKED. */
+/*
+ * The state of a lease that a description other than `fd`'s holds. BP_LEASE_UNMARKED if the kernel
+ * cannot say.
+ */
 enum bp_lease_state bp_lease_state(int fd, uint32_t token);
 
-/* Whether code of that token's holder may still run. */
+/* Whether the client with this token may still run code. */
 static inline bool bp_lease_keeper_lives(int fd, uint32_t token)
 {
 	return bp_lease_state(fd, token) > BP_LEASE_LINGERS;
 }
 
-/* False on a file system that may map another file in this one's place, such as overlayfs. */
+/*
+ * Whether a mapping of `fd` keeps its description, and so its lease. False on a file system that
+ * may map an underlying file instead, such as overlayfs.
+ */
 bool bp_lease_kept_by_mapping(int fd);
 
 /* Blocks until no description other than `fd`'s holds the lease. */
 int bp_lease_await_end(int fd, uint32_t token);
 
-/* The same for its process mark. */
+/* Blocks until no description other than `fd`'s holds the token's process mark. */
 int bp_lease_await_process_end(int fd, uint32_t token);
 
-/* Makes `fd`'s description the region's only daemon; -EBUSY if there is another. */
+/*
+ * Takes the lock that makes the caller the region's only daemon, on `fd`'s description; -EBUSY if
+ * there is another daemon.
+ */
 int bp_lease_claim_region(int fd);

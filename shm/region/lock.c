@@ -3,10 +3,10 @@
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
 
-/* About as long as one batch of allocations holds the lock. */
+/* The spins last about as long as one batch of allocations holds the lock. */
 #define N_SPINS 200U
 #define BRIEF_NS (10 * BP_NS_PER_MS)
-/* A holder that dies wakes no one, so sleepers look for themselves this often. */
+/* A process that dies with the lock wakes no one, so sleepers check on it this often. */
 #define SLICE_NS (2 * BP_NS_PER_MS)
 
 static bool spin(const struct bp_region *region, struct bp_lock *lock)
@@ -48,7 +48,8 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		const bool giving_up = hopeless || waited_ns >= limit_ns;
 
 		/*
-		 * The swap cannot hit a living holder: a token recurs only after 2^19 of its slot.
+		 * The compare-and-swap cannot take the lock from a living client: a dead one's
+		 * token recurs only after its slot has been reused 2^19 times.
 		 */
 		if (word == 0 ||
 		    ((giving_up || waited_ns >= SLICE_NS) && holder_is_dead(region, word))) {

@@ -9,14 +9,15 @@
  *   waited:1 | stalled:1 | the holder's token:30
  *
  * A token names one connection, and the kernel knows whether that connection's lease (lease.h)
- * still stands. So the swap that takes the lock also says who has it, and anyone can ask whether
- * that holder lives. Time never decides this: a holder that is merely stopped keeps the lock.
+ * still stands. So the compare-and-swap that takes the lock also says who has it, and anyone can
+ * ask whether that holder lives. Time never decides this: a holder that is merely stopped keeps the
+ * lock.
  *
  * To acquire:
- *   1. Swap 0 to the token. If that fails, spin for a moment.
+ *   1. Compare-and-swap 0 to the token. If that fails, spin for a moment.
  *   2. Set WAITED and sleep. A holder that dies wakes nobody, so each sleep is short.
- *   3. If the holder's lease has ended, or only lingers, swap its word to the token. One waiter
- *      wins, and gets BP_LOCK_INHERITED: it must repair what the lock guards before it uses that.
+ *   3. If the holder's lease has ended, or only lingers, compare-and-swap its word to the token.
+ *      One waiter wins, and gets BP_LOCK_INHERITED: it must first repair what the lock guards.
  *   4. When patience runs out, set STALLED and give -EBUSY. The flag lets later callers, who have
  *      other arenas to try, give up at once.
  *
@@ -34,11 +35,12 @@
 #include "shm/region/region.h"
 
 enum bp_patience {
-	BP_WAIT_SPIN, /* a moment, and no system call */
-	BP_WAIT_PROBE, /* the same, and then take it from a dead holder */
-	BP_WAIT_GLANCE, /* the same, and else set STALLED, for a caller that has waited enough */
-	BP_WAIT_BRIEF, /* a few time slices; none if this holder has outlasted someone before */
-	BP_WAIT_LONG, /* BP_WAIT_LONG_MS */
+	BP_WAIT_SPIN, /* spin for a moment, with no system call */
+	BP_WAIT_PROBE, /* spin, and then take the lock over if its holder is dead */
+	/* As PROBE, but set STALLED on failure; for a caller that has waited enough. */
+	BP_WAIT_GLANCE,
+	BP_WAIT_BRIEF, /* wait a few time slices, unless the lock is STALLED already */
+	BP_WAIT_LONG, /* wait up to BP_WAIT_LONG_MS */
 };
 
 #define BP_WAIT_LONG_MS 5000U
@@ -47,7 +49,7 @@ enum bp_patience {
 int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp_patience patience);
 void bp_lock_wake(struct bp_lock *lock);
 
-/* 0, BP_LOCK_INHERITED if its holder died with it, or -EBUSY. */
+/* Returns 0, BP_LOCK_INHERITED if the lock was taken over from a dead holder, or -EBUSY. */
 static inline int bp_lock_acquire(struct bp_region *region, struct bp_lock *lock,
 				  enum bp_patience patience)
 {

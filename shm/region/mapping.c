@@ -9,8 +9,8 @@
 #define RESERVATION (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
 
 /*
- * valgrind places a program's mappings in the first 128 GiB, which a few regions fill. These
- * addresses are then unused, and can be had by naming them. None is used twice.
+ * valgrind puts a program's mappings in the first 128 GiB, which a few regions fill. It leaves this
+ * higher range unused, so MAP_FIXED can map there. No address in it is handed out twice.
  */
 #define HIGH_START (BP_GIB * 1024 * 16)
 #define HIGH_END (BP_GIB * 1024 * 64)
@@ -39,7 +39,7 @@ int bp_map_reserve_at(void *start, size_t bytes)
 	return mapped == MAP_FAILED ? bp_errno() : 0;
 }
 
-/* Whether mlockall(MCL_FUTURE) applied to this new mapping: locked pages cannot be dropped. */
+/* Whether mlockall(MCL_FUTURE) applied to this new mapping. MADV_DONTNEED fails on locked pages. */
 static bool is_locked(void *start, size_t bytes)
 {
 	return madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
@@ -63,7 +63,10 @@ int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
 		 fd, fd < 0 ? 0 : (off_t)offset) == MAP_FAILED)
 		return bp_errno();
 
-	/* A core dump would read, and so fill, every hole. */
+	/*
+	 * Keep the file out of forks, and out of core dumps, which would read and so fill every
+	 * hole.
+	 */
 	if (fd >= 0 &&
 	    (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0))
 		return bp_errno();

@@ -30,54 +30,64 @@ enum bp_thp {
 /* Whether the host refuses to overcommit memory; see daemon/pool/overcommit.h. */
 enum bp_strictness {
 	BP_OVERCOMMITS,
-	BP_BECOMING_STRICT, /* it does refuse, and the tables in use are not all committed yet */
+	BP_BECOMING_STRICT, /* the host refuses, and the tables in use are not all committed yet */
 	BP_STRICT,
 };
 
 enum bp_punch_state {
 	BP_PUNCH_DONE,
 	BP_PUNCH_UNDER_WAY, /* pages may be gone, but the chunk's epoch has not changed yet */
-	BP_PUNCH_BLOCKED, /* a hole still has memory, because a ring pins the huge page around it */
+	/* A hole still has memory, because an io_uring pins the huge page around it. */
+	BP_PUNCH_BLOCKED,
 };
 
 struct bp_chunk_memory {
-	_Atomic uint32_t commit_epoch; /* the chunk's epoch, less the changes that punches made */
+	/* The chunk's epoch as of its last commit; punches do not change this. */
+	_Atomic uint32_t commit_epoch;
 	_Atomic uint32_t n_hole_pages;
 	_Atomic uint32_t n_recommits; /* rises before the pages of a hole are used again */
 	_Atomic uint32_t punch_state; /* enum bp_punch_state */
 
-	/* For the first chunk of a huge buffer; see shm/alloc/huge.h. */
+	/*
+	 * The next six fields are valid in the first chunk of a huge buffer; see shm/alloc/huge.h.
+	 */
 	_Atomic uint64_t extent_bytes; /* committed: the capacity, and the slack after it */
-	uint32_t extent_generation; /* the first_generation of the commit that the extent is of */
+	uint32_t extent_generation; /* the chunk's first_generation when extent_bytes was written */
 	_Atomic uint32_t cutting_slack; /* not 0 while the daemon may shorten the extent */
 	_Atomic uint32_t reused; /* set by whoever reuses the buffer: its bytes are not zero */
 	uint32_t released_generation; /* the generation in which the daemon last saw it released */
-	uint64_t released_ns; /* and when it first saw that, on CLOCK_MONOTONIC */
+	uint64_t released_ns; /* when the daemon first saw it released, on CLOCK_MONOTONIC */
 
-	_Atomic uint32_t small_mark; /* anyone: a hint; see shm/alloc/gather.h */
+	/* A hint that anyone writes: the chunk has had a small buffer; see shm/alloc/gather.h. */
+	_Atomic uint32_t small_mark;
 	uint32_t reserved[3];
 };
 
 /* The daemon's notes on one block of a chunk. */
 struct bp_block_activity {
-	uint64_t digest; /* changes whenever a page that is free now has been used */
+	uint64_t digest; /* changes whenever one of the block's free pages has been used */
 	uint64_t since_ns; /* when the digest last changed */
 };
 
-/* After the chunks come a bitmap of huge buffers, the hole maps, and the blocks' notes. */
+/*
+ * In memory, `chunks` is followed by a bitmap of huge buffers, each chunk's map of holes, and each
+ * block's struct bp_block_activity.
+ */
 struct bp_memory_table {
-	_Atomic uint64_t budget_bytes; /* the size in force; 0 for the one in the identity */
+	/* The pool's present size; 0 means the size in the identity. */
+	_Atomic uint64_t budget_bytes;
 	_Atomic uint32_t thp; /* enum bp_thp */
 	_Atomic uint32_t strict; /* enum bp_strictness */
-	_Atomic uint32_t crowded; /* arenas occupy as many places as the budget has chunks */
-	_Atomic uint32_t huge_watched; /* a timer is running that will see released huge buffers */
-	_Atomic uint32_t n_punches; /* over all chunks */
-	_Atomic uint32_t cannot_punch; /* the kernel takes no memory back */
+	_Atomic uint32_t crowded; /* the pool has holes, and arenas occupy half of its places */
+	/* The daemon's timer is running, and will find released huge buffers. */
+	_Atomic uint32_t huge_watched;
+	_Atomic uint32_t n_punches; /* punches so far, in all chunks */
+	_Atomic uint32_t cannot_punch; /* the kernel cannot punch holes in the region's file */
 	_Atomic uint32_t
-		mixed; /* clients: the pool has had a large buffer; see shm/alloc/gather.h */
+		mixed; /* set by clients: the pool has had a large buffer; see shm/alloc/gather.h */
 	_Atomic uint32_t falling_back; /* the daemon's own arena has chunks */
 	uint32_t reserved[6];
-	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints */
+	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints, by arena */
 	struct bp_chunk_memory chunks[];
 };
 
@@ -93,13 +103,13 @@ static inline struct bp_memory_table *bp_memory_table(const struct bp_region *re
 	return region->extension.tables[BP_TABLE_MEMORY];
 }
 
-/* The same, but NULL too if no daemon keeps the table up to date. */
+/* The memory table, or NULL if the latest daemon does not keep it up to date. */
 static inline struct bp_memory_table *bp_memory_served(const struct bp_region *region)
 {
 	return bp_daemon_has(region, BP_CAP_EXTENSION) ? bp_memory_table(region) : NULL;
 }
 
-/* These four need the table. */
+/* This accessor and the next three require bp_memory_table() not to be NULL. */
 static inline struct bp_chunk_memory *bp_chunk_memory(const struct bp_region *region,
 						      uint32_t chunk)
 {
@@ -121,7 +131,7 @@ static inline _Atomic uint64_t *bp_chunk_hole_map(const struct bp_region *region
 
 struct bp_block_activity *bp_chunk_activity(const struct bp_region *region, uint32_t chunk);
 
-/* The log2 of the pages in a block. A chunk that is smaller than a block is one. */
+/* The log2 of the pages in a block. A chunk that is smaller than a block counts as one block. */
 static inline unsigned bp_block_order(const struct bp_region *region)
 {
 	return BP_MIN(bp_log2(BP_BLOCK_BYTES) - region->page_shift, region->max_order);
@@ -135,7 +145,7 @@ static inline uint64_t bp_chunk_hole_bytes(const struct bp_region *region, uint3
 	return (uint64_t)BP_MIN(n_pages, region->n_pages) << region->page_shift;
 }
 
-/* The size in force. The one in the identity is the most that it can be raised to. */
+/* The pool's present size. The size in the identity is the most that it can be raised to. */
 static inline uint64_t bp_region_budget(const struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_served(region);
@@ -145,7 +155,10 @@ static inline uint64_t bp_region_budget(const struct bp_region *region)
 		     : region->identity.shape.budget_bytes;
 }
 
-/* The most buffer memory that a pool of this size comes to keep where holes cannot be punched. */
+/*
+ * Where holes cannot be punched, used pages stay resident. This is the most buffer memory that a
+ * pool of this size can then keep.
+ */
 static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_t budget_bytes)
 {
 	return BP_MIN(2 * bp_align_up(budget_bytes, bp_chunk_bytes(region)),
@@ -153,9 +166,9 @@ static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_
 }
 
 /*
- * What the budget has left, as a hint; negative while a pool that was made smaller is shrinking.
- * Clients without the extension know only the identity's size, so the header's figure includes the
- * difference.
+ * The bytes left in the budget, as a hint; negative while a pool that was made smaller is
+ * shrinking. Clients without the extension know only the identity's size, so the header's
+ * `committed_bytes` also counts the amount by which the present size is below that.
  */
 static inline int64_t bp_region_room(const struct bp_region *region)
 {
@@ -180,11 +193,16 @@ bool bp_arena_may_grow(const struct bp_region *region, uint32_t arena);
 
 enum bp_thp bp_region_thp(const struct bp_region *region);
 
-/* A word for programs, such as "works", and a phrase for people that gives the reason. */
+/*
+ * The state as a word for programs, such as "works", and as a phrase that gives people the reason.
+ */
 const char *bp_thp_name(enum bp_thp thp);
 const char *bp_thp_describe(enum bp_thp thp);
 
-/* Gives a chunk its next epoch, which is never 0. Rings then distrust their windows on it. */
+/*
+ * Gives a chunk its next epoch, which is never 0. Each io_uring then registers the chunk's memory
+ * again before it uses it.
+ */
 static inline uint32_t bp_chunk_next_epoch(struct bp_chunk *chunk)
 {
 	const uint32_t next = bp_load_relaxed(&chunk->epoch) + 1;

@@ -10,11 +10,11 @@
 #include "shm/region/memory-table.h"
 #include "shm/sync/futex.h"
 
-/* The largest page size of any supported machine, and the usual huge page. */
+/* The largest page size of any supported machine, and the size of the usual huge page. */
 #define TABLE_ALIGNMENT (64 * BP_KIB)
 #define DATA_ALIGNMENT (2 * BP_MIB)
 
-/* Enough cells in the smallest chunk for every client to hold one buffer of it. */
+/* Even the smallest chunk has enough cells for every client to hold one of its buffers. */
 #define CELL_SHIFT_MIN 14U
 
 static uint64_t identity_checksum(const struct bp_identity *identity)
@@ -308,7 +308,7 @@ void bp_region_assume(struct bp_region *region, uint32_t token)
 	region->slot_bits = bp_slot_bits(bp_token_slot(token));
 }
 
-/* This fails with -EFAULT where a write would have raised SIGBUS. */
+/* Faults pages in for writing. Fails with -EFAULT where a write would have raised SIGBUS. */
 static int populate_pages(uint8_t *start, size_t bytes, size_t page_bytes)
 {
 	int r = TEMP_FAILURE_RETRY(madvise(start, bytes, MADV_POPULATE_WRITE)) < 0 ? bp_errno() : 0;
@@ -316,7 +316,7 @@ static int populate_pages(uint8_t *start, size_t bytes, size_t page_bytes)
 	if (r != -EINVAL)
 		return r;
 
-	/* gVisor lacks that advice. */
+	/* gVisor lacks MADV_POPULATE_WRITE, so touch each page through the kernel instead. */
 	r = 0;
 	for (size_t at = 0; r == 0 && at < bytes; at += page_bytes)
 		r = bp_futex_touch(start + at);

@@ -13,28 +13,33 @@
 #include "shm/sync/atomic.h"
 
 #define BP_RECORD_ROWS 64U
-#define BP_HUGE_SLOT 1U /* a huge buffer's record, in page 0; a run's is slot 0 */
+#define BP_HUGE_SLOT 1U /* a huge buffer's record in page 0; a run's is slot 0 */
 #define BP_RING_SLOTS_MAX 65536U
 #define BP_CELLS_PER_BLOCK 512U /* cells are marked as used in blocks of 4 KiB */
 
-/* What a holder remembers of the buffers that share this entry; see shm/share/cells.h. */
+/*
+ * A process's private hints for finding its cells, in a table that is hashed by record index; see
+ * shm/share/cells.h.
+ */
 struct bp_cell_hint {
-	_Atomic uint64_t cell; /* the last that it gained, + 1 */
+	_Atomic uint64_t cell; /* the cell in which this process last gained a reference, plus 1 */
 	_Atomic uint64_t n_picks;
 };
 
 #define BP_CELL_HINTS 64U
 
 struct bp_region {
-	/* What allocation and release read, together. */
+	/* The fields that allocation and release read come first, to share cache lines. */
 	struct bp_header *header;
 	struct bp_record *records;
-	_Atomic uint32_t *record_limits; /* for each chunk: its records from here on are a hole */
+	/* For each chunk, how many records may be touched; the rest are a hole in the file. */
+	_Atomic uint32_t *record_limits;
 	uint8_t *data;
 	uint64_t n_records;
-	uint64_t slot_bits; /* this holder's number, in its place in a word */
+	uint64_t slot_bits; /* this client's slot, shifted to where a state word has it */
 	uint32_t record_mask; /* records in a chunk, less 1 */
-	uint32_t column_mask, page_mask, row_mask; /* the three fields of an index in its chunk */
+	/* The three bit fields of a record's index within its chunk. */
+	uint32_t column_mask, page_mask, row_mask;
 	uint8_t record_shift; /* log2 of records in a chunk */
 	uint8_t row_shift; /* log2 of records in a row */
 	uint8_t width_shift; /* log2 of a page's records in a row */
@@ -44,19 +49,20 @@ struct bp_region {
 	uint8_t cell_shift; /* log2 of cells in a chunk */
 	bool packed;
 	uint32_t n_pages; /* in a chunk */
-	uint32_t
-		n_chunks; /* places for chunks: twice the budget, so that huge buffers find a gap */
+	/* Places for chunks: twice the budget's worth, so that huge buffers find adjacent ones. */
+	uint32_t n_chunks;
 	uint32_t n_arenas;
 	struct bp_classes classes;
 
 	struct bp_client *clients;
-	_Atomic uint32_t *bindings; /* [client][arena]: threads */
+	_Atomic uint32_t *bindings; /* [client][arena]: how many threads are bound */
 	struct bp_arena *arenas;
-	_Atomic uint64_t *pending_chunks; /* [arena]: a bitmap of chunks with deferred releases */
+	_Atomic uint64_t *pending_chunks; /* [arena]: a bitmap of chunks with PENDING buffers */
 	struct bp_chunk *chunks;
 	_Atomic uint64_t *used_chunks; /* a bitmap: set before a chunk stops being vacant */
 	_Atomic uint64_t *spare_chunks; /* a bitmap, and a hint: set after a chunk turns spare */
-	_Atomic uint64_t *cell_blocks; /* [chunk]: a bitmap of blocks ever used; never cleared */
+	/* [chunk]: a bitmap of the blocks of cells ever used; never cleared. */
+	_Atomic uint64_t *cell_blocks;
 	_Atomic uint32_t *name_hashes;
 	struct bp_name_entry *names;
 	struct bp_channel_entry *channels;
@@ -72,19 +78,23 @@ struct bp_region {
 
 	struct bp_identity identity;
 	uint8_t *base;
-	size_t fixed_bytes; /* the tables that exist from the start */
+	size_t fixed_bytes; /* bytes of the tables that exist from the start */
 	size_t bytes; /* of all format 1 tables */
 	struct bp_extension extension;
 
-	/* The owner of the view sets these. */
+	/* Whoever has mapped the region sets the next three fields. */
 	uint32_t token;
-	bool (*is_alive)(struct bp_region *region, uint32_t token); /* when in doubt, true */
+	/* Whether a token's client may still run; true when in doubt. */
+	bool (*is_alive)(struct bp_region *region, uint32_t token);
 	void (*on_damage)(struct bp_region *region, const char *what); /* may be NULL */
 
 	struct bp_cell_hint cell_hints[BP_CELL_HINTS];
 };
 
-/* For a new region of a valid shape. `commit_unit` is the huge page size, or 0. */
+/*
+ * Makes the identity of a new region; the shape must be valid. `commit_unit` is the huge page size,
+ * or 0.
+ */
 int bp_identity_init(struct bp_identity *identity, const struct bp_shape *shape, uint32_t flags,
 		     uint64_t commit_unit);
 
@@ -120,7 +130,7 @@ void bp_region_unmap(struct bp_region *region);
 int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
 			struct bp_extension_file extension);
 
-/* Sets who this view acts as. */
+/* Sets the token, and so the client slot, under which this process uses the region. */
 void bp_region_assume(struct bp_region *region, uint32_t token);
 
 /* Makes sure that writing to this metadata cannot raise SIGBUS; -ENOSPC if it would. */
@@ -142,19 +152,22 @@ static inline uint64_t bp_chunk_bytes(const struct bp_region *region)
 	return UINT64_C(1) << region->chunk_shift;
 }
 
-/* An enum bp_chunk_owner, unless it is damaged. */
+/* A chunk's owner: an enum bp_chunk_owner, unless the field has been overwritten. */
 static inline uint32_t bp_chunk_owner(const struct bp_region *region, uint32_t chunk)
 {
 	return atomic_load(&region->chunks[chunk].owner);
 }
 
-/* The arena that owns a chunk, or a number from n_arenas on. */
+/* The arena that owns a chunk; n_arenas or more if none does. */
 static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t chunk)
 {
 	return bp_chunk_owner(region, chunk) - BP_CHUNK_ARENA;
 }
 
-/* The daemon's own arena, for while every other is locked; see shm/manage/fallback.c. */
+/*
+ * The daemon's own arena, which serves clients while every other arena is locked; see
+ * shm/manage/fallback.c.
+ */
 #define BP_FALLBACK_ARENA BP_ARENAS_MAX
 
 /* Whether a chunk of this owner is cut into runs: it is an arena's, or the fallback's. */
@@ -180,7 +193,10 @@ static inline uint32_t bp_chunk_n_blocks(const struct bp_region *region)
 	return (1U << region->cell_shift) / BP_CELLS_PER_BLOCK;
 }
 
-/* It outlasts the chunk's return, because a stalled retain may write its cell at any later time. */
+/*
+ * The bitmap of a chunk's blocks of cells that have ever been used. It is kept when the chunk goes
+ * back to the kernel, because a stalled retain may write its cell at any later time.
+ */
 static inline _Atomic uint64_t *bp_chunk_cell_blocks(const struct bp_region *region, uint32_t chunk)
 {
 	return region->cell_blocks + (size_t)chunk * bp_bits_words(bp_chunk_n_blocks(region));
@@ -202,19 +218,22 @@ static inline _Atomic uint64_t *bp_channel_ring(const struct bp_region *region, 
 	return &region->rings[(size_t)channel * BP_RING_SLOTS_MAX];
 }
 
-/* Threads are counted for each client, so that a death cannot leave an arena's total wrong. */
+/*
+ * How many of a client's threads are bound to an arena. Each client has its own count, so that its
+ * death cannot leave an arena's total wrong.
+ */
 static inline _Atomic uint32_t *bp_client_binding(const struct bp_region *region, unsigned slot,
 						  uint32_t arena)
 {
 	return &region->bindings[(size_t)slot * region->n_arenas + arena];
 }
 
-/* A buffer's place; `page` is the first of its run or subpage. */
+/* Where a buffer is; `page` is the first page of its run or subpage. */
 struct bp_place {
 	uint32_t chunk, page, slot;
 };
 
-/* The word of its subpage's bitmap that has this slot. A set bit is a slot in use. */
+/* The word of a subpage's bitmap that has the bit for `place.slot`. A set bit is a slot in use. */
 static inline uint64_t *bp_place_bitmap(const struct bp_region *region, struct bp_place place)
 {
 	uint64_t *words =
@@ -223,7 +242,7 @@ static inline uint64_t *bp_place_bitmap(const struct bp_region *region, struct b
 	return &words[(place.slot / 64 << region->max_order) + place.page];
 }
 
-/* What a slot adds to the index of its page's first record. */
+/* The distance from a page's first record to the record of this slot. */
 static inline uint32_t bp_slot_index(const struct bp_region *region, uint32_t slot)
 {
 	return (slot & region->column_mask) | (slot & ~region->column_mask) << region->max_order;
@@ -250,7 +269,10 @@ static inline struct bp_place bp_index_place(const struct bp_region *region, uin
 	};
 }
 
-/* Whether a buffer of this class can be at this place at all. */
+/*
+ * Whether a buffer of this class can lie at this page and slot without leaving its subpage or
+ * chunk.
+ */
 static inline bool bp_place_fits(const struct bp_region *region, struct bp_place place,
 				 unsigned size_class)
 {
@@ -259,7 +281,10 @@ static inline bool bp_place_fits(const struct bp_region *region, struct bp_place
 	return place.slot < spec->n_slots && place.page + spec->n_pages <= region->n_pages;
 }
 
-/* A chunk has a record for each 16 bytes, and a row has one for each KiB. */
+/*
+ * The address of a record's buffer. A chunk has one record for each 16 bytes, and a row has one for
+ * each KiB; hence the two factors.
+ */
 static inline uint8_t *bp_index_data(const struct bp_region *region, uint64_t index,
 				     uint32_t class_bytes)
 {
@@ -273,7 +298,9 @@ static inline uint8_t *bp_chunk_data(const struct bp_region *region, uint32_t ch
 	return region->data + ((size_t)chunk << region->chunk_shift);
 }
 
-/* Whether a record can be read. It keeps made-up handles from touching holes. */
+/*
+ * Whether a record may be read. The check keeps a made-up handle from touching a hole in the file.
+ */
 static inline bool bp_record_exists(const struct bp_region *region, uint64_t index)
 {
 	return index < region->n_records &&
@@ -287,7 +314,7 @@ static inline struct bp_page *bp_place_page(const struct bp_region *region, stru
 	return &bp_chunk_pages(region, place.chunk)[place.page];
 }
 
-/* How many of a page's records may be other than zero. All of them exist. */
+/* How many of a page's records may be other than zero. bp_record_exists() accepts all of those. */
 static inline uint32_t bp_page_n_records(const struct bp_region *region, struct bp_place place)
 {
 	const uint32_t n = atomic_load(&bp_place_page(region, place)->n_records);
@@ -297,7 +324,9 @@ static inline uint32_t bp_page_n_records(const struct bp_region *region, struct 
 	return BP_MIN(n, BP_MIN(n_rows, BP_RECORD_ROWS) << region->width_shift);
 }
 
-/* The generation, in its place in a word, of a record that is used for the first time. */
+/*
+ * The generation of a record that is used for the first time, shifted to where a state word has it.
+ */
 static inline uint64_t bp_chunk_first_tag(const struct bp_chunk *chunk)
 {
 	const uint64_t tag = (uint64_t)chunk->first_generation << BP_TAG_SHIFT;
@@ -305,7 +334,9 @@ static inline uint64_t bp_chunk_first_tag(const struct bp_chunk *chunk)
 	return tag ? tag : BP_TAG_ONE;
 }
 
-/* What a buffer with memory of its own commits; 0 if that exceeds the budget. */
+/*
+ * The capacity of a huge buffer of this size: whole commit units, or 0 if that exceeds the budget.
+ */
 static inline uint64_t bp_huge_capacity(const struct bp_region *region, uint64_t size)
 {
 	const uint64_t unit = region->identity.commit_unit;

@@ -39,7 +39,7 @@ const char *bp_shape_fault(const struct bp_shape *shape)
 {
 	const uint32_t page_bytes = shape->page_bytes;
 
-	/* A page of 16-byte slots must not have more slots than 16 bits can count. */
+	/* Above 512K, a page would have more 16-byte slots than 16 bits can count. */
 	if (page_bytes < 4096 || page_bytes > 512 * BP_KIB || (page_bytes & (page_bytes - 1)))
 		return "the page size must be a power of two from 4K to 512K";
 	if (shape->max_order > 14)

@@ -25,16 +25,19 @@ struct bp_shape {
 	uint32_t policy; /* enum bp_policy */
 };
 
-/* The defaults above, policy buddy, and the arenas that suit those. */
+/* Sets the defaults above, policy buddy, and the default number of arenas for this host. */
 void bp_shape_init(struct bp_shape *shape);
 
 /*
- * Two for each CPU, but fewer in a small budget, since each arena in use has a chunk of its own.
- * The rest of the shape need not be valid.
+ * Two arenas for each CPU, but fewer in a small budget, since each arena in use has a chunk of its
+ * own. The rest of the shape need not be valid.
  */
 uint32_t bp_shape_default_arenas(const struct bp_shape *shape, uint32_t n_cpus);
 
-/* Sets that number for this host. Call it again after changing the budget or the geometry. */
+/*
+ * Sets `n_arenas` to the default for this host's CPUs. Call it again after changing the budget or
+ * the geometry.
+ */
 void bp_shape_choose_arenas(struct bp_shape *shape);
 
 /* NULL for a valid shape, else a constant phrase that says which limit it breaks. */

@@ -1,8 +1,8 @@
 /*
  * The two 64-bit encodings that everything rests on.
  *
- * A handle:        generation:24 | kind:4 | record index:36
- * A state word:    tag:24 | ranged:1 | shared:1 | queued:1 | holder:11 | payload:26
+ * A handle:      generation:24 | kind:4 | record index:36
+ * A state word:  tag:24 | ranged:1 | shared:1 | queued:1 | client slot:11 | payload:26
  *
  * Each buffer has one state word in its record, tagged with the buffer's generation. Each further
  * holder of a shared buffer has a word of the same form in a cell, tagged with the record. A word
@@ -21,7 +21,9 @@
 #define BP_TAG_MASK (~(BP_TAG_ONE - 1))
 #define BP_GENERATION_MASK 0xffffffU
 
-/* Kinds 0 to 14 are the tree depth of a run. */
+/*
+ * The kind in a slot's handle. A run's handle has its depth in the buddy tree there, from 0 to 14.
+ */
 #define BP_KIND_SUBPAGE 15U
 
 static inline uint64_t bp_handle_index(uint64_t handle)
@@ -34,13 +36,15 @@ static inline unsigned bp_handle_kind(uint64_t handle)
 	return (unsigned)(handle >> BP_INDEX_BITS) & 15U;
 }
 
-/* `tagged` is a handle or a record's word. */
+/* The generation comes from `tagged`, which is a handle or a record's state word. */
 static inline uint64_t bp_handle_make(uint64_t tagged, unsigned kind, uint64_t index)
 {
 	return (tagged & BP_TAG_MASK) | (uint64_t)kind << BP_INDEX_BITS | index;
 }
 
-/* Generation 0 is skipped: it keeps handles from being 0, and marks a record as never used. */
+/*
+ * Generation 0 is skipped, so that no handle is 0, and so that a word of 0 means an unused record.
+ */
 static inline uint64_t bp_next_generation(uint64_t tagged)
 {
 	uint64_t next;
@@ -71,14 +75,16 @@ static inline uint64_t bp_next_generation(uint64_t tagged)
 
 /* From BP_STATE_HELD on, a record's word means that the buffer is live. */
 enum bp_state {
-	BP_STATE_FREE, /* the arena's; entered and left only under its lock */
-	BP_STATE_PENDING, /* released while the arena was busy; the next lock holder frees it */
-	BP_STATE_CACHED, /* in one of the holder's thread caches; anyone may take it back */
+	BP_STATE_FREE, /* free in its arena; entered and left only under the arena's lock */
+	BP_STATE_PENDING, /* released without the arena's lock; the lock's next holder frees it */
+	BP_STATE_CACHED, /* in one of the client's thread caches; anyone may reclaim it */
 	BP_STATE_CLOSING, /* not live, and not to be taken; its meanings are listed below */
 	BP_STATE_HELD, /* the value counts the holder's references */
 	BP_STATE_STAGED, /* one reference that is set apart; its meanings are listed below */
-	BP_STATE_QUEUED, /* a channel's if its ring shows the word, else still the sender's */
-	BP_STATE_NAMED, /* a name's if entry `value` shows the word, else still the holder's */
+	/* Owned by a channel if a ring slot points to the word, else still by the sender. */
+	BP_STATE_QUEUED,
+	/* Owned by name entry `value` if that points to the word, else still by the client. */
+	BP_STATE_NAMED,
 	BP_STATE_VACANT, /* only cells hold the buffer; ref.h explains the value and the slot */
 };
 
@@ -128,7 +134,7 @@ static inline bool bp_word_is_live(uint64_t word)
 	return bp_word_state(word) >= BP_STATE_HELD;
 }
 
-/* A holder's number, in its place in a word. */
+/* A client's slot, shifted to where a state word has it. */
 static inline uint64_t bp_slot_bits(unsigned client_slot)
 {
 	return (uint64_t)client_slot << BP_CLIENT_SLOT_SHIFT;
@@ -140,13 +146,13 @@ static inline uint64_t bp_word_make(uint64_t tagged, uint64_t slot_bits, uint64_
 	return (tagged & BP_TAG_MASK) | slot_bits | payload;
 }
 
-/* A released buffer, in the generation after that of `tagged`. */
+/* The PENDING word of a released buffer, in the generation after that of `tagged`. */
 static inline uint64_t bp_word_pending(uint64_t tagged)
 {
 	return bp_word_make(bp_next_generation(tagged), 0, BP_FORM_ENDING);
 }
 
-/* A shared buffer whose record holds no reference any more. */
+/* The VACANT word of a shared buffer whose record holds no reference any more. */
 static inline uint64_t bp_word_vacant(uint64_t tagged)
 {
 	return bp_word_make(tagged, 0, BP_WORD_SHARED | BP_FORM_ENDING);
@@ -156,17 +162,17 @@ static inline uint64_t bp_word_vacant(uint64_t tagged)
  * The meanings of CLOSING. In all of them the buffer is not live, and nobody else may take it.
  *
  *   tidying    the last holder of a shared buffer is clearing up after it    shm/share/ref.h
- *   parked     a cached buffer that its thread may be about to claim         shm/cache/hazard.h
+ *   deferred   a cached buffer that its thread may be about to claim         shm/cache/hazard.h
  *   reusing    a client is making a released huge buffer its own             shm/alloc/huge.h
  *   withdrawn  the daemon is giving a released huge buffer back              shm/manage/keep.c
  *   hole       a free run whose pages have gone back to the kernel           shm/alloc/holes.h
  *
- * Only a hole has bits of its own. A parked word is known by the cache entry that names it. The
+ * Only a hole has bits of its own. A deferred word is known by the cache entry that names it. The
  * other three have no predicate: only their writer knows which it wrote, and if the writer dies, a
  * sweep releases them all alike.
  */
 
-/* `cached` is the word that the buffer will have afterwards. */
+/* `cached` is the CACHED word that the buffer will have once it has been tidied. */
 static inline uint64_t bp_word_tidying(uint64_t cached)
 {
 	return cached | BP_FORM_ENDING;
@@ -177,7 +183,10 @@ static inline uint64_t bp_word_deferred(uint64_t cached)
 	return cached | BP_FORM_ENDING;
 }
 
-/* Only for the word of a buffer that a cache entry names as parked, in that generation. */
+/*
+ * A deferred word has no bits of its own. So ask this only about a buffer that a cache entry's
+ * `parked` field names, in that generation.
+ */
 static inline bool bp_word_is_deferred(uint64_t word)
 {
 	return bp_word_state(word) == BP_STATE_CLOSING;
@@ -199,9 +208,9 @@ static inline uint64_t bp_word_withdrawn(uint64_t pending)
 }
 
 /*
- * No other CLOSING word has a value. To a client without the extension, a hole is a run in use
- * which can be neither retained nor taken back. A daemon without the extension sweeps it, and so
- * gives the pages back to their arena.
+ * A hole is the only CLOSING word whose value is not 0. To a client without the extension, a hole
+ * is a run in use which can be neither retained nor reclaimed. A daemon without the extension
+ * sweeps it, and so gives the pages back to their arena.
  */
 static inline uint64_t bp_word_hole(uint64_t tagged)
 {
@@ -220,7 +229,7 @@ static inline bool bp_word_is_hole(uint64_t word)
  *   moving    a single thread of the holder is sending, naming or receiving it
  *   job       a worker has it in hand
  *   returned  it is a job that waits for its next delivery
- *   enclosed  an envelope owns it, for a topic or a reply
+ *   attached  an envelope owns it, for a topic or a reply
  */
 enum bp_word_use {
 	BP_USE_NONE, /* moving, or not STAGED at all */
@@ -243,7 +252,10 @@ static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t detail)
 	return BP_FORM_STAGED | (uint64_t)use << BP_USE_SHIFT | detail;
 }
 
-/* These two give payloads, to which a receive adds the tag and its own slot. */
+/*
+ * bp_payload_moving() and bp_payload_job() give only a word's payload. The receiver adds the tag
+ * and its own slot.
+ */
 static inline uint64_t bp_payload_moving(void)
 {
 	return bp_use_payload(BP_USE_NONE, 0);
@@ -286,7 +298,7 @@ static inline bool bp_word_is_in_envelope(uint64_t word)
 	return bp_word_use(word) == BP_USE_IN_ENVELOPE;
 }
 
-/* Where a state word is: a record's index, or a cell's with this bit. */
+/* Where a state word is: a record's index, or a cell's index with BP_WORD_ID_CELL set. */
 typedef uint64_t bp_word_id;
 #define BP_WORD_ID_CELL (UINT64_C(1) << BP_INDEX_BITS)
 #define BP_WORD_ID_MASK (2 * BP_WORD_ID_CELL - 1)
