@@ -2,7 +2,10 @@
 
 #include <string.h>
 
-/* The shared counts have a row for each arena and one for none. Column 0 is for huge buffers. */
+/*
+ * The shared counts have a row for each arena, and a last one for buffers in no arena. Columns are
+ * size classes, with column 0 for huge buffers.
+ */
 static struct bp_count *shared_count(const struct bp_region *region, uint32_t row, unsigned column)
 {
 	return &bp_cache_table(region)->counts[(size_t)row * region->classes.n + column];

@@ -18,13 +18,16 @@ struct bp_turnover {
 struct bp_turnovers {
 	struct bp_turnover total;
 	struct bp_turnover classes[BP_CLASSES]; /* BP_CLASS_HUGE included */
-	struct bp_turnover arenas[BP_ARENAS_MAX]; /* a huge buffer is in none */
+	struct bp_turnover arenas[BP_ARENAS_MAX]; /* huge buffers belong to no arena */
 };
 
-/* All zeros without the extension. Takes no lock. */
+/* Sums up all counts, without a lock. They are all zeros without the extension. */
 void bp_counts_read(const struct bp_region *region, struct bp_turnovers *turnovers);
 
-/* The shared count for a record's buffer, which the caller must hold; NULL if there is none. */
+/*
+ * The shared counters for the arena and class of a record's buffer, which the caller must hold.
+ * NULL if the region has no such counters.
+ */
 struct bp_count *bp_counts_of(const struct bp_region *region, uint64_t index);
 
 static inline void bp_count_allocation(struct bp_count *shared)
@@ -39,11 +42,11 @@ static inline void bp_count_release(struct bp_count *shared)
 		bp_add_relaxed(&shared->n_releases, 1);
 }
 
-/* For a counter that only the calling thread writes. */
+/* Adds to a counter that only the calling thread writes, so it needs no locked instruction. */
 static inline void bp_count_own(_Atomic uint64_t *counter, uint64_t n)
 {
 #if defined(__x86_64__)
-	/* One instruction, where the compiler makes three. */
+	/* One unlocked add. The compiler would make three instructions of the code below. */
 	__asm__("addq %1, %0" : "+m"(*(uint64_t *)counter) : "er"(n));
 #else
 	bp_store_relaxed(counter, bp_load_relaxed(counter) + n);

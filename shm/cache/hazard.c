@@ -9,7 +9,7 @@ static bool same_generation(uint64_t a, uint64_t b)
 	return ((a ^ b) & BP_TAG_MASK) == 0;
 }
 
-/* The word of a handle's record if it has that generation, else 0. */
+/* The state word of a handle's record, or 0 if the word has another generation than the handle. */
 static uint64_t word_of(const struct bp_region *region, uint64_t handle)
 {
 	const uint64_t index = bp_handle_index(handle);
@@ -28,7 +28,10 @@ static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
 		       : 0;
 }
 
-/* Daemon only. A thread whose hazard has changed has made its store, or never will. */
+/*
+ * Daemon only: makes deferred words CACHED again once their hazards have changed. Such a thread has
+ * already stored HELD into the word, or never will.
+ */
 static void unpark_finished(struct bp_region *region)
 {
 	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
@@ -82,7 +85,7 @@ static void add_mark(const struct bp_region *region)
 	const uint64_t none = (uint64_t)region->token << 32;
 	uint64_t mark = atomic_load(own_mark(region));
 
-	/* A mark with another token is that of the slot's last holder, who died with it. */
+	/* A mark with another token was left by a dead client of this slot, so count from 0. */
 	while (!atomic_compare_exchange_weak(own_mark(region), &mark,
 					     (mark >> 32 == region->token ? mark : none) + 1))
 		;
@@ -105,7 +108,10 @@ void bp_take_begin(struct bp_take *take, struct bp_region *region)
 	atomic_fetch_add(&region->header->cache_epoch, 1);
 	BP_KILL_POINT("taker.announced");
 
-	/* A process that never had the barrier lacks BP_CAP_HAZARDS, so all owners use the swap. */
+	/*
+	 * A process that cannot use membarrier() lacks BP_CAP_HAZARDS. While it is attached, owners
+	 * claim by compare-and-swap, so no barrier is needed.
+	 */
 	if (bp_cache_entries_end(region) > 0 && bp_barrier_register())
 		bp_barrier_for_all();
 	if (bp_token_slot(region->token) == BP_DAEMON_SLOT)
@@ -133,7 +139,10 @@ bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t wor
 	if (bp_likely(!(take->filter[bit / 64] >> (bit % 64) & 1)))
 		return false;
 
-	/* An owner changes its hazard after its store, which then makes the caller's swap fail. */
+	/*
+	 * Reading the hazards again is safe: an owner changes its hazard only after it has stored
+	 * HELD, and then the caller's compare-and-swap fails.
+	 */
 	for (uint32_t number = 0; number < bp_cache_entries_end(take->region); number++) {
 		const uint64_t handle = hazard_of(take->region, number);
 

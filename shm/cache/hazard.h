@@ -9,7 +9,7 @@
  *          3. store HELD into the word
  *   taker  1. mark itself as a taker, change the count of takes, and change the cache epoch
  *          2. make a barrier for all threads
- *          3. swap away every CACHED word that no hazard names
+ *          3. take every CACHED word that no hazard names, by compare-and-swap
  *          4. remove its mark
  *
  * After the taker's step 2, each owner either has its hazard in sight or will fail its step 2. So a
@@ -22,16 +22,18 @@
  *
  * While a taker's mark shows, nobody claims with a plain store. A thread first bypasses its cache,
  * so that the taker gets everything. But the taker may be stopped, so a busy thread soon goes back
- * to its cache and claims with a swap. It looks at the mark before each such claim, and forgets its
- * cache once the mark has gone: other threads may then be claiming with plain stores again.
+ * to its cache and claims by compare-and-swap. It looks at the mark before each such claim, and
+ * forgets its cache once the mark has gone: other threads may then be claiming with plain stores
+ * again.
  *
  * Nothing takes the CACHED word of a living client outside this protocol.
  *
  * A dead owner's words are swept like any others. A dead taker's mark ends with its token.
  *
- * Clients without BP_CAP_HAZARDS take with the swap alone, so owners claim with a swap while one is
- * attached. An owner may be stopped between its steps 2 and 3 when the first one comes. The daemon
- * then parks that word as CLOSING, which nobody takes, and which step 3 may overwrite.
+ * Clients without BP_CAP_HAZARDS take by compare-and-swap alone, so owners claim by
+ * compare-and-swap too while one is attached. An owner may be stopped between its steps 2 and 3
+ * when the first one comes. The daemon then defers the claim: it makes the word CLOSING, which
+ * nobody takes, and which step 3 may overwrite.
  */
 #pragma once
 
@@ -39,16 +41,17 @@
 
 #define BP_HAZARD_FILTER_BITS 256U
 
-/* A taker between its steps 2 and 4. */
+/* The state of a taker between its steps 2 and 4 above. */
 struct bp_take {
 	struct bp_region *region;
-	uint64_t filter[BP_HAZARD_FILTER_BITS / 64]; /* a bit for each hazard on a CACHED word */
+	/* A Bloom filter of the CACHED buffers that hazards name. */
+	uint64_t filter[BP_HAZARD_FILTER_BITS / 64];
 };
 
 void bp_take_begin(struct bp_take *take, struct bp_region *region);
 void bp_take_end(const struct bp_take *take);
 
-/* Whether the record's CACHED word must be left to its owner. */
+/* Whether a hazard names this CACHED buffer, so that the taker must leave it to its owner. */
 bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t word);
 
 static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
@@ -61,5 +64,8 @@ static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
 /* The slot of a client that is taking buffers back, or 0. It looks at slot `likely` first. */
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely);
 
-/* Daemon only, inside a take, before it withdraws BP_CAP_HAZARDS. A later take undoes it. */
+/*
+ * Makes each CACHED word that a hazard names CLOSING, so that nobody takes it. The daemon calls
+ * this inside a take, before it withdraws BP_CAP_HAZARDS. Its later takes undo it.
+ */
 void bp_hazards_defer_claims(struct bp_region *region);

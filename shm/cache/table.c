@@ -10,7 +10,9 @@ size_t bp_cache_table_bytes(const struct bp_region *region)
 	       (size_t)(region->n_arenas + 1) * region->classes.n * sizeof(struct bp_count);
 }
 
-/* Processors fetch cache lines in pairs, so two threads' entries never share a pair. */
+/*
+ * Processors fetch cache lines in pairs, so entries are padded to 128 bytes against false sharing.
+ */
 size_t bp_cache_entry_bytes(const struct bp_region *region)
 {
 	return bp_align_up(sizeof(struct bp_cache_entry) +
@@ -79,7 +81,7 @@ uint32_t bp_cache_entry_arena(const struct bp_region *region, uint32_t number)
 	return (uint32_t)atomic_load(&owners_of(region)->words[number]) - ARENA_BIAS;
 }
 
-/* Makes the first unused entry safe to touch, unless another thread is faster. */
+/* Populates the first unused entry, and counts it unless another thread has just done so. */
 static int add_entry(struct bp_region *region, uint32_t number)
 {
 	_Atomic uint64_t *owner = &owners_of(region)->words[number];

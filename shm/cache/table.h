@@ -19,36 +19,42 @@ struct bp_count {
 	_Atomic uint64_t n_releases;
 };
 
-/* BP_TABLE_CACHES, which is dense. */
+/* The extension's table BP_TABLE_CACHES. It is dense, so it needs no populating. */
 struct bp_cache_table {
 	_Atomic uint64_t settings[sizeof(struct bp_cache_settings) / 8];
-	_Atomic uint32_t n_entries; /* ever used; they are populated before it rises */
+	/* Entries ever used. An entry's page is populated before it is counted. */
+	_Atomic uint32_t n_entries;
 	_Atomic uint32_t n_takes; /* changes whenever cached buffers may be about to be taken */
 
-	/* By client slot, token:32 | count:32 of its threads that are taking buffers back. */
+	/*
+	 * Takers' marks, by client slot: token:32 | count:32, where the count is of the client's
+	 * threads that are reclaiming.
+	 */
 	alignas(128) _Atomic uint64_t takers[BP_CLIENT_SLOTS];
 
-	struct bp_count counts[]; /* of what no thread's entry counts; see counts.c */
+	/* The shared counts, for all that no thread's entry counts; see counts.c. */
+	struct bp_count counts[];
 };
 
 struct bp_class_counts {
 	struct bp_count home; /* buffers of the entry's arena */
-	struct bp_count foreign; /* of any other */
+	struct bp_count foreign; /* buffers of any other arena */
 };
 
 /*
- * One thread uses it at a time, and writes it with plain stores. It keeps its counts and its arena
- * for ever, and passes them on to the next thread. After `classes` comes a struct bp_count for each
- * arena, in which the foreign buffers are counted again.
+ * A thread's entry. One thread uses it at a time, and writes it with plain stores. The entry's
+ * counts and arena are never reset, and pass to its next thread. After `classes` comes a struct
+ * bp_count for each arena, in which the foreign buffers are counted again.
  */
 struct bp_cache_entry {
 	_Atomic uint64_t hazard; /* the handle that the thread claimed last, or is claiming */
-	_Atomic uint64_t parked; /* daemon: a hazard's handle that it has put out of reach */
+	/* Written by the daemon: the handle whose claim it has deferred (hazard.h), or 0. */
+	_Atomic uint64_t parked;
 	uint64_t reserved[6];
 	struct bp_class_counts classes[];
 };
 
-/* BP_TABLE_CACHE_ENTRIES, which is sparse. The entries follow it. */
+/* The start of the sparse table BP_TABLE_CACHE_ENTRIES: who owns each entry. The entries follow. */
 struct bp_cache_owners {
 	/* token:32 | arena + 2:32, so that BP_NO_ARENA is 1; or 0 for an entry never used. */
 	_Atomic uint64_t words[BP_CACHE_ENTRIES_MAX];
@@ -62,7 +68,7 @@ size_t bp_cache_table_bytes(const struct bp_region *region);
 size_t bp_cache_entries_bytes(const struct bp_region *region);
 size_t bp_cache_entry_bytes(const struct bp_region *region);
 
-/* NULL if the daemon did not make both tables. */
+/* NULL unless the daemon made both BP_TABLE_CACHES and BP_TABLE_CACHE_ENTRIES. */
 static inline struct bp_cache_table *bp_cache_table(const struct bp_region *region)
 {
 	return region->extension.tables[BP_TABLE_CACHE_ENTRIES]
@@ -73,7 +79,7 @@ static inline struct bp_cache_table *bp_cache_table(const struct bp_region *regi
 /* The daemon's settings; all zeros without the table. */
 struct bp_cache_settings bp_cache_settings_read(const struct bp_region *region);
 
-/* Daemon only, which then changes the cache epoch. */
+/* Daemon only. Change the cache epoch afterwards, so that threads read the new settings. */
 void bp_cache_settings_write(const struct bp_region *region,
 			     const struct bp_cache_settings *settings);
 
@@ -85,10 +91,10 @@ struct bp_cache_entry *bp_cache_entry_at(const struct bp_region *region, uint32_
 /* The token of the attached client whose thread has the entry, or 0. */
 uint32_t bp_cache_entry_token(const struct bp_region *region, uint32_t number);
 
-/* A number from n_arenas on if the entry's threads are bound to no arena. */
+/* The arena of the entry's threads; n_arenas or more if they are bound to none. */
 uint32_t bp_cache_entry_arena(const struct bp_region *region, uint32_t number);
 
-/* Takes an entry for a thread of that arena: its number, -EOPNOTSUPP or -ENOSPC. */
+/* Takes an entry for a thread of this arena. Returns its number, -EOPNOTSUPP or -ENOSPC. */
 int bp_cache_entry_acquire(struct bp_region *region, uint32_t arena);
 void bp_cache_entry_release(struct bp_region *region, uint32_t number);
 
