@@ -17,7 +17,9 @@ static uint32_t n_wanted(const struct allocation *allocation)
 	return (uint32_t)(allocation->end - allocation->next);
 }
 
-/* Caches the buffer at a place that the derived state already shows as used. */
+/*
+ * Writes the record of a buffer that the arena's maps already show as used, and leaves it CACHED.
+ */
 static bp_always_inline int record(struct allocation *allocation, uint32_t chunk, uint64_t index,
 				   void *data)
 {
@@ -60,7 +62,10 @@ static bp_always_inline int take_slots(struct allocation *allocation)
 	return r;
 }
 
-/* Makes the rows of records that this class needs safe to write. */
+/*
+ * Populates the chunk's rows of records that a subpage of `n_slots` needs, so that they are safe to
+ * write.
+ */
 static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_slots)
 {
 	const uint32_t limit = (((n_slots - 1) >> region->width_shift) + 1) << region->row_shift;
@@ -76,7 +81,7 @@ static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_s
 		atomic_store(&region->record_limits[chunk], limit);
 	BP_KILL_POINT("rows.added");
 
-	/* -ENOMEM would say that the arena lacks pages, which growing it would mend. */
+	/* The caller would take -ENOMEM for a lack of pages, and grow the arena in vain. */
 	return r == -ENOMEM ? -ENOSPC : r;
 }
 
@@ -89,7 +94,7 @@ static bp_always_inline void start_run(const struct allocation *allocation, stru
 	BP_KILL_POINT("page.classed");
 }
 
-/* Takes every buffer of these runs: one each, or all of a subpage's slots. */
+/* Allocates every buffer in the extent: one for each run, or all slots of each subpage. */
 static bp_always_inline int take_whole(struct allocation *allocation, struct bp_extent extent)
 {
 	const struct bp_region *region = allocation->region;

@@ -45,9 +45,10 @@ void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp
 			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
 
 		/*
-		 * The lock keeps out those who take cached buffers back. If one has been here, the
-		 * entry may be stale and its generation may have come round. Another thread of the
-		 * caller then has the same entry, and it takes a swap to keep that one out.
+		 * The lock keeps takers out now. But if the epoch has changed, a taker may have
+		 * reclaimed this buffer earlier, and after a wrap of its generation another thread
+		 * of this client may cache the same handle. Only a compare-and-swap is safe against
+		 * that thread.
 		 */
 		_Atomic uint64_t *word = &region->records[index].word;
 		if (!at_home || lock != LOCKED)

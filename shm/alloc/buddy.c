@@ -43,7 +43,9 @@ int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages, uint32
 	if (map[1] > depth)
 		return -1;
 
-	/* Below a node that is wholly free, every run is. */
+	/*
+	 * Descend to the leftmost free run. Stop early at a wholly free node: all below it is free.
+	 */
 	for (; level < depth && map[node] != level; level++)
 		node = 2 * node + (map[2 * node] > depth);
 	if (map[node] != level)

@@ -1,7 +1,7 @@
 /*
  * Netty's memoryMap: a complete binary tree in a byte array, with the root at index 1. A node's
  * byte is the smallest depth at which its subtree has a wholly free node, or max_order + 1.
- * Runs are a power of two of pages. No content of the map leads outside it.
+ * Runs are a power of two of pages. Even a damaged map causes no access out of bounds.
  */
 #pragma once
 

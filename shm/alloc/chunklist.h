@@ -4,7 +4,7 @@
 #include "shm/alloc/locked.h"
 #include "shm/sync/killpoint.h"
 
-/* The chunk behind a link; NULL at the end of a list, and for a link that is damaged. */
+/* The chunk that a link points to; NULL at the end of a list, and for a damaged link. */
 static inline struct bp_chunk *bp_chunklist_follow(const struct bp_locked *locked, uint32_t link)
 {
 	if (link && !bp_locked_owns(locked, link - 1)) {

@@ -4,7 +4,10 @@
 #include "shm/alloc/gather.h"
 #include "shm/region/doorbell.h"
 
-/* A chunk moves down below the lower bound, and up at the upper one. */
+/*
+ * Each list's range of usage, in percent. A chunk moves to a lower list when its usage falls below
+ * `lower`, and to a higher one when it reaches `upper`.
+ */
 static const struct {
 	uint8_t lower, upper;
 } bounds[BP_LISTS] = {
@@ -37,7 +40,7 @@ static void leave_gap_list(const struct bp_locked *locked, uint32_t number)
 		gaps->filled[list / 64] &= ~(UINT64_C(1) << (list % 64));
 }
 
-/* After a chunk's `longest` has changed. */
+/* Call it after a chunk's `longest` has changed. */
 static inline void update_gap_list(const struct bp_locked *locked, uint32_t number)
 {
 	const struct bp_chunk *chunk = &locked->region->chunks[number];
@@ -172,7 +175,7 @@ void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *exte
 	join(locked, extent->chunk, to);
 }
 
-/* Accounts for pages that the chunk's map has just lost. */
+/* Updates a chunk's count of free pages and its lists, after pages have been taken from its map. */
 static inline void count_taken(const struct bp_locked *locked, uint32_t number,
 			       enum bp_list_id from, uint32_t n_pages)
 {
@@ -212,7 +215,10 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 	return true;
 }
 
-/* A walk that fails leaves the list's true longest run, so that the next one is skipped. */
+/*
+ * A link to the list's first chunk with a free run of `n_pages`, or 0. A failed search corrects the
+ * list's `longest`, so that later requests of this size skip the list.
+ */
 static uint32_t find_in_list(const struct bp_locked *locked, enum bp_list_id id, uint32_t n_pages)
 {
 	struct bp_chunk_list *list = &locked->arena->lists[id];
@@ -273,7 +279,7 @@ static bool take_from_link(const struct bp_locked *locked, uint32_t link, struct
 	return false;
 }
 
-/* Clears a hint, unless the chunk has turned spare again meanwhile. */
+/* Clears a chunk's bit in `spare_chunks`, unless the chunk has turned spare again meanwhile. */
 static void unhint(struct bp_region *region, uint32_t chunk)
 {
 	bp_bits_clear(region->spare_chunks, chunk);
@@ -300,7 +306,9 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 		chunk->longest = region->n_pages;
 		bp_chunks_enter(locked, number);
 
-		/* The daemon can commit the next spare while this one fills. */
+		/*
+		 * If that was the last spare, have the daemon commit another while this one fills.
+		 */
 		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
 			    region->n_chunks &&
 		    bp_region_may_grow(region))

@@ -6,7 +6,7 @@
 #define USED UINT64_C(0)
 #define FREE (~UINT64_C(0))
 
-/* The first page in [page, end) that is USED or FREE, else `end`. */
+/* The first page in [page, end) whose state is `wanted` (USED or FREE), else `end`. */
 static uint32_t find(const uint64_t *map, uint32_t page, uint32_t end, uint64_t wanted)
 {
 	while (page < end) {
@@ -21,7 +21,7 @@ static uint32_t find(const uint64_t *map, uint32_t page, uint32_t end, uint64_t 
 	return BP_MIN(page, end);
 }
 
-/* The first of the free pages that end just before `page`. */
+/* Where the free range that ends just before `page` starts. */
 static uint32_t free_from(const uint64_t *map, uint32_t page)
 {
 	while (page > 0) {

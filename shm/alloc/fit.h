@@ -6,14 +6,14 @@
 
 void bp_fit_reset(uint64_t *map, uint32_t n_total);
 
-/* As bp_buddy_take(), from the lowest fit. Keeps `longest` up to date. */
+/* As bp_buddy_take(), from the lowest free range that is long enough. Updates `longest`. */
 int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *n_runs,
 		    uint32_t *longest);
 
 /* Takes one particular run, which lies inside the chunk; false if it is not free. */
 bool bp_fit_reserve(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages);
 
-/* Returns the length of the free run that these pages are now part of. */
+/* Frees pages, and returns the length of the free run that they are now part of. */
 uint32_t bp_fit_give(uint64_t *map, uint32_t n_total, uint32_t page, uint32_t n_pages);
 
 uint32_t bp_fit_longest(const uint64_t *map, uint32_t n_total);

@@ -11,18 +11,18 @@
 #include "shm/alloc/subpages.h"
 #include "shm/sync/killpoint.h"
 
-/* Start it at zero, but for `locked`. */
+/* Set `locked`, and zero the other fields. */
 struct bp_free_batch {
 	const struct bp_locked *locked;
-	struct bp_place slot; /* the last one cleared in a subpage's bitmap */
-	unsigned size_class; /* of that subpage */
-	uint32_t n_slots; /* cleared there, and not yet counted */
+	struct bp_place slot; /* the slot whose bit was cleared last in a subpage's bitmap */
+	unsigned size_class; /* the class of that slot's subpage */
+	uint32_t n_slots; /* slots freed in that subpage, and not yet added to its `n_free` */
 	struct bp_extent extent; /* runs not yet given back */
 };
 
 void bp_free_batch_finish(struct bp_free_batch *batch);
 
-/* Frees the run of an empty subpage that starts here; whether there was one. */
+/* If an empty subpage starts at this page, frees its run and returns true. */
 bool bp_free_batch_add_if_empty(struct bp_free_batch *batch, struct bp_place place);
 
 static inline void bp_free_batch_add_run(struct bp_free_batch *batch, struct bp_place place,
@@ -74,7 +74,7 @@ static inline void bp_free_batch_add_slot(struct bp_free_batch *batch, struct bp
 	batch->n_slots++;
 }
 
-/* Makes a record free, with the generation of `tagged`, and then its place. */
+/* Makes a record FREE, with the generation of `tagged`, and then frees its slot or run. */
 static bp_always_inline void bp_free_batch_add(struct bp_free_batch *batch, uint64_t index,
 					       uint64_t tagged)
 {

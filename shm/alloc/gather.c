@@ -3,10 +3,16 @@
 #include "shm/alloc/holes.h"
 #include "shm/region/lock.h"
 
-/* A small buffer above this size rather goes to another arena than has a higher chunk marked. */
+/*
+ * Above this size, a small buffer goes to another arena's chunk rather than have a higher chunk of
+ * its own arena marked.
+ */
 #define OWN_CHUNK_BYTES_MAX (128 * BP_KIB)
 
-/* A mark names the adoption in which it was made, so the next adoption by any release ends it. */
+/*
+ * The value of `small_mark` that means "marked". It depends on the chunk's count of adoptions, so
+ * the mark lapses when an arena next takes the chunk, even in a client that knows no marks.
+ */
 static uint32_t present_mark(const struct bp_region *region, uint32_t chunk)
 {
 	return bp_load_relaxed(&region->chunks[chunk].n_adoptions) + 1;
@@ -27,7 +33,8 @@ void bp_gather_mark(const struct bp_region *region, uint32_t chunk)
 
 uint32_t bp_gather_arena(const struct bp_region *region, uint32_t home)
 {
-	/* What bp_shape_default_arenas() allows: one for six chunks, each of which has two places.
+	/*
+	 * The limit of bp_shape_default_arenas(): one arena for six chunks, so for twelve places.
 	 */
 	const uint32_t n_affordable = BP_MAX(region->n_chunks / 12, 2);
 
@@ -71,7 +78,10 @@ static bool can_get_chunk(const struct bp_region *region, uint32_t arena)
 	       bp_arena_may_grow(region, arena);
 }
 
-/* The lowest chunks that could have a run; n_chunks where there is none. */
+/*
+ * The lowest chunk that could have the run: in the caller's arena (`own`) or in any, and marked or
+ * not. n_chunks where there is none.
+ */
 struct candidates {
 	uint32_t own_marked, own, marked, any;
 };
@@ -108,9 +118,9 @@ uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32
 	uint32_t chunk = found.own_marked;
 
 	/*
-	 * An arena's own chunks save it from waiting for another's lock. That counts for little
-	 * with buffers so large that they come a few at a time, and these are the first to find no
-	 * room.
+	 * A thread prefers its own arena's chunks, to avoid waiting for another arena's lock. That
+	 * matters little for larger buffers, which are allocated a few at a time, and which are the
+	 * first to find no room when marks are scattered.
 	 */
 	if (chunk == none && (uint64_t)n_pages << region->page_shift > OWN_CHUNK_BYTES_MAX)
 		chunk = found.marked != none ? found.marked : found.any;
@@ -126,7 +136,7 @@ uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32
 	return arena < region->n_arenas ? arena : BP_ANY_ARENA;
 }
 
-/* False if the run does not fit into this chunk of an arena. */
+/* Whether the run fits in `lowest->chunk`, counting holes as free. Sets `lowest->is_committed`. */
 static bool find_in_chunk(struct bp_region *region, uint32_t n_pages, struct bp_lowest *lowest)
 {
 	const uint32_t chunk = lowest->chunk;
@@ -148,7 +158,8 @@ static bool find_in_chunk(struct bp_region *region, uint32_t n_pages, struct bp_
 struct bp_lowest bp_gather_lowest(struct bp_region *region, uint32_t arena, uint32_t n_pages,
 				  bool is_small)
 {
-	uint32_t after_last = 0; /* for a large run, the first vacant place if the walk ends */
+	/* The place after the last chunk seen; for a large run, the first vacant place. */
+	uint32_t after_last = 0;
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		struct bp_lowest lowest = { .chunk = chunk,

@@ -116,7 +116,9 @@ bool bp_holes_find_run(struct bp_region *region, uint32_t chunk, uint32_t n_page
 	return found;
 }
 
-/* The longest aligned power of two that starts these pages. */
+/*
+ * The length of the longest hole that can start these pages: a power of two, aligned to its length.
+ */
 static uint32_t first_hole(struct bp_pages pages, uint32_t n_longest)
 {
 	uint32_t n_pages = n_longest;
@@ -178,7 +180,8 @@ void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, ui
 	const uint64_t index = run_index(region, chunk, page);
 
 	/*
-	 * A ring that reads a cleared bit must also see the count changed; see client/core/span.c.
+	 * Raise the count first: an io_uring that sees a cleared bit in the map of holes must also
+	 * see the new count. See client/core/span.c.
 	 */
 	atomic_fetch_add(&memory->n_recommits, 1);
 	map(region, chunk, page, n_pages, false);

@@ -33,23 +33,26 @@ bool bp_holes_next_free(const struct bp_locked *locked, uint32_t chunk, bool hol
 bool bp_holes_make(const struct bp_locked *locked, uint32_t chunk, struct bp_pages pages,
 		   uint32_t n_longest);
 
-/* The same in a chunk that no arena has yet. */
+/* As bp_holes_make(), in a chunk that no arena owns yet: it writes the records, but no run map. */
 void bp_holes_record(const struct bp_region *region, uint32_t chunk, struct bp_pages pages,
 		     uint32_t n_longest);
 
-/* Gives a hole that is committed again back to its arena. It needs no lock. */
+/*
+ * Gives a hole's pages back to their arena, after they have been committed again. It needs no lock.
+ */
 void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, uint32_t n_pages);
 
 /*
- * Widens the pages to take in whole every hole that they touch, and returns the bytes of those. The
- * search starts at page `range_start`, which no hole may straddle.
+ * Widens `pages` to cover fully every hole that they overlap, and returns the bytes of those holes.
+ * The search starts at page `range_start`, which no hole may straddle.
  */
 uint64_t bp_holes_cover(const struct bp_region *region, uint32_t chunk, uint32_t range_start,
 			struct bp_pages *pages);
 
 /*
- * Finds pages for a run among the chunk's holes and free pages, whose holes cost at most
- * `room_bytes`. It takes the arena's lock; false if that is busy, or if the chunk has no holes.
+ * Finds `n_pages` adjacent pages that are free or in holes, such that committing the holes takes at
+ * most `room_bytes`. It takes the arena's lock; false if that is busy, or if the chunk has no
+ * holes.
  */
 bool bp_holes_find_run(struct bp_region *region, uint32_t chunk, uint32_t n_pages,
 		       uint64_t room_bytes, struct bp_pages *place);

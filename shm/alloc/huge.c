@@ -10,7 +10,9 @@ uint64_t bp_huge_word(const struct bp_region *region, uint32_t chunk)
 
 	const uint64_t word = atomic_load(&region->records[bp_huge_index(region, chunk)].word);
 
-	/* The chunk may have passed to an arena meanwhile, and the word be a slot's. */
+	/*
+	 * Check again: if the chunk has passed to an arena meanwhile, the word is a small buffer's.
+	 */
 	return bp_chunk_owner(region, chunk) == BP_CHUNK_HUGE ? word : 0;
 }
 
@@ -70,7 +72,10 @@ static bool take(struct bp_region *region, uint32_t chunk, uint64_t released, ui
 	return true;
 }
 
-/* A pool that is over its budget must get its released buffers back. */
+/*
+ * Nothing is reused while the pool is over its budget, so that released buffers go back to the
+ * kernel.
+ */
 static bool may_reuse(const struct bp_region *region, uint64_t capacity)
 {
 	return bp_memory_served(region) && capacity > 0 && bp_region_room(region) >= 0;
@@ -122,7 +127,10 @@ void bp_huge_announce(struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_served(region);
 
-	/* The daemon clears the flag before it looks at the buffers, so it cannot miss this one. */
+	/*
+	 * While `huge_watched` is set, the daemon's timer will find this buffer. The daemon clears
+	 * that flag before it looks at the buffers, so it cannot miss this one.
+	 */
 	if (table && atomic_load(&table->huge_watched)) {
 		bp_doorbell_ring_if_asleep(region);
 		return;

@@ -6,8 +6,8 @@
  * the rest of the extent, the *slack*, is known only to the extension. A buffer serves any size
  * that takes the same number of chunks and at least half of its extent.
  *
- *   1. Swap the word from PENDING to CLOSING under the own slot. The daemon takes a buffer for
- *      return with a swap too, so one of them wins. Nobody else touches a CLOSING word.
+ *   1. Compare-and-swap the word from PENDING to CLOSING, with the client's slot. The daemon takes
+ *      a buffer for return in the same way, so only one wins. Nobody else touches a CLOSING word.
  *   2. Give up, by releasing it again, if the daemon is cutting its slack or has done so.
  *   3. Write the new capacity. A chunk whose share of it changes gets a new epoch, because a ring's
  *      window ends where the capacity did.
@@ -16,7 +16,7 @@
  * After a death at any step the sweep releases the word, and the next user repeats step 3 whole.
  *
  * The daemon cuts slack only from a live buffer: it sets `cutting_slack` and then loads the word,
- * while a client swaps the word and then loads the flag, so at least one sees the other.
+ * while a client changes the word and then loads the flag, so at least one sees the other.
  */
 #pragma once
 
@@ -33,13 +33,13 @@ uint64_t bp_huge_word(const struct bp_region *region, uint32_t chunk);
 /* The bytes committed for the huge buffer that starts at this chunk. */
 uint64_t bp_huge_extent(const struct bp_region *region, uint32_t chunk);
 
-/* Whether a buffer with this extent may serve this capacity. */
+/* Whether a released huge buffer with this extent may be reused for this capacity. */
 bool bp_huge_suits(const struct bp_region *region, uint64_t extent_bytes, uint64_t capacity);
 
-/* Takes one reference to a released buffer that suits the size; false if there is none. */
+/* Takes one reference to a released huge buffer that suits the size; false if there is none. */
 bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle);
 
-/* Whether that call would find one now. */
+/* Whether bp_huge_reuse() would find a buffer now. */
 bool bp_huge_any_reusable(const struct bp_region *region, uint64_t size);
 
 /* Whether a huge buffer that the caller has just allocated has new pages, which are zero. */

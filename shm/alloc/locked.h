@@ -1,4 +1,7 @@
-/* An arena whose lock the caller holds. Whatever takes one of these runs under that lock. */
+/*
+ * An arena whose lock the caller holds. A function that takes a struct bp_locked runs under that
+ * lock.
+ */
 #pragma once
 
 #include "shm/region/region.h"
@@ -17,7 +20,10 @@ static inline bool bp_locked_owns(const struct bp_locked *locked, uint32_t chunk
 	       bp_chunk_arena(locked->region, chunk) == locked->number;
 }
 
-/* For derived state that makes no sense: the next lock holder rebuilds it. Returns -EUCLEAN. */
+/*
+ * Reports derived state that makes no sense, and has the lock's next holder rebuild it. Returns
+ * -EUCLEAN.
+ */
 static inline int bp_locked_damage(const struct bp_locked *locked, const char *what)
 {
 	locked->arena->unsound = 1;

@@ -88,7 +88,10 @@ static bool recycle(const struct bp_region *region, struct wanted *wanted, struc
 	return true;
 }
 
-/* The releaser's CPU has the records, so their misses are started together. */
+/*
+ * The records are in the cache of the CPU that released them. Prefetch them all, so that the misses
+ * overlap.
+ */
 static void prefetch_pages(const struct bp_region *region, uint32_t chunk, uint32_t first_page,
 			   uint64_t pages)
 {
@@ -163,7 +166,9 @@ unsigned bp_pending_recycle(struct bp_region *region, uint32_t arena, unsigned s
 	const struct bp_locked locked = { region, &region->arenas[arena], arena };
 	struct wanted wanted = { size_class, buffers, buffers + n };
 
-	/* With this patience the lock is never inherited, so only damage calls for a repair. */
+	/*
+	 * BP_WAIT_SPIN never takes the lock from a dead holder, so only `unsound` needs checking.
+	 */
 	if (n == 0 || !atomic_load(&locked.arena->has_pending) ||
 	    bp_lock_acquire(region, &locked.arena->lock, BP_WAIT_SPIN) < 0)
 		return 0;

@@ -71,7 +71,10 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 	return result;
 }
 
-/* Above the doorbell's 32 bits, these tell a reading from a mark, and both from 0. */
+/*
+ * `reclaimed_at` holds 0, a reading of the doorbell, or a reclaimer's mark (reclaim.h). These flags
+ * tell them apart.
+ */
 #define READING (UINT64_C(1) << 62)
 #define MARK (UINT64_C(1) << 63)
 

@@ -8,12 +8,12 @@
 #include "shm/region/lock.h"
 
 struct bp_reclaimed {
-	uint64_t n_freed; /* buffers, subpages and chunks */
-	uint64_t digest; /* changes with any state word */
-	bool incomplete; /* an arena's lock was not to be had */
+	uint64_t n_freed; /* buffers, subpages and chunks that were freed */
+	uint64_t digest; /* a sum of the state words seen, which changes when any of them does */
+	bool incomplete; /* an arena was skipped, because its lock was busy */
 };
 
-/* Locks an arena for one chunk at a time. */
+/* Reclaims in the whole pool. It holds an arena's lock for one chunk at a time. */
 struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patience);
 
 /*
@@ -25,7 +25,7 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
  *   1. arm the doorbell, and read it      see shm/region/doorbell.h
  *   2. store a mark of one's own in `reclaimed_at`
  *   3. take back every cached buffer
- *   4. swap the mark for that reading     a kill before this leaves nothing to remember
+ *   4. compare-and-swap the mark to that reading; a kill before this leaves nothing to remember
  *
  * Whoever caches a buffer after step 1 rings or disarms the doorbell, and whoever arms it again
  * clears `reclaimed_at`. So while the doorbell is armed and equals the stored reading, another walk

@@ -6,7 +6,10 @@
 #include "shm/sync/killpoint.h"
 #include "util/tsan.h"
 
-/* Enters the run that the first used record of a page implies. */
+/*
+ * Marks as used the run or subpage that starts at this page. `size_class` is from the page's first
+ * record in use.
+ */
 static bool restore_run(const struct bp_locked *locked, struct bp_place place, unsigned size_class)
 {
 	const struct bp_region *region = locked->region;
@@ -24,7 +27,7 @@ static bool restore_run(const struct bp_locked *locked, struct bp_place place, u
 	return true;
 }
 
-/* False if the records contradict each other. */
+/* Rebuilds what a page's records imply. False if they contradict each other. */
 static bool restore_page(const struct bp_locked *locked, struct bp_place place)
 {
 	const struct bp_region *region = locked->region;
@@ -69,7 +72,9 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 	for (uint32_t page = 0; page < region->n_pages; page++)
 		sound &= restore_page(locked, (struct bp_place){ number, page, 0 });
 
-	/* What such records cover is unknown, so nothing more is handed out of their chunk. */
+	/*
+	 * It is unknown which pages contradictory records cover, so mark the whole chunk as used.
+	 */
 	if (!sound) {
 		bp_region_damage(region, "records that overlap or have no class");
 		for (uint32_t page = 0; page < region->n_pages; page++)

@@ -4,11 +4,11 @@
 
 /*
  * Rebuilds an arena's maps, bitmaps and lists from its records. It reads none of the old ones, and
- * the lock stays the dead holder's or the caller's throughout, so it can be killed and run again.
+ * a caller that is killed leaves the lock to be inherited, so the lock's next holder starts again.
  */
 void bp_rebuild(const struct bp_locked *locked);
 
-/* The same after a death or damage, which the pool counts. */
+/* As bp_rebuild(), after a death or damage. It also counts the repair. */
 void bp_repair(const struct bp_locked *locked);
 
 /* Rebuilds one chunk of the arena that is in none of its lists. */

@@ -1,5 +1,6 @@
 /*
- * A chunk's map of page runs, under either policy. With the size table, this is all they differ in.
+ * A chunk's map of page runs, under either policy. The policies differ only in this and in their
+ * size classes.
  */
 #pragma once
 
@@ -43,7 +44,10 @@ struct bp_extent {
 	uint32_t n_runs;
 };
 
-/* Sets the page, and lowers the number of runs to what it got; false if it got none. */
+/*
+ * Takes up to `extent->n_runs` runs, and sets `page` and `n_runs` to what it got. False if it got
+ * none.
+ */
 static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent *extent)
 {
 	void *map = bp_chunk_metadata(region, extent->chunk);

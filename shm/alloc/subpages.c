@@ -2,7 +2,7 @@
 
 #include "shm/sync/killpoint.h"
 
-/* The subpage behind a link; NULL at the end of a list, and for a link that is damaged. */
+/* The subpage that a link points to; NULL at the end of a list, and for a damaged link. */
 static struct bp_page *follow(const struct bp_locked *locked, uint32_t link, unsigned size_class)
 {
 	if (!link)

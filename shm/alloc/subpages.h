@@ -6,16 +6,19 @@
 
 #include "shm/alloc/locked.h"
 
-/* Cuts a run whose page already has its class, and puts it at the front of that list. */
+/*
+ * Makes a subpage of a run whose page already has its class, and puts it at the front of that
+ * class's list.
+ */
 void bp_subpages_cut(const struct bp_locked *locked, struct bp_place place, unsigned size_class);
 
-/* The bits that are slots, in the bitmap word that starts at slot `first`. */
+/* The mask of the bits that stand for slots, in the bitmap word that starts at slot `first`. */
 static inline uint64_t bp_subpage_word_mask(uint32_t n_slots, uint32_t first)
 {
 	return ~UINT64_C(0) >> (64 - BP_MIN(n_slots - first, 64));
 }
 
-/* Cuts such a run with every slot taken, so that it joins no list. */
+/* As bp_subpages_cut(), but with every slot taken, so that the subpage joins no list. */
 static inline void bp_subpages_cut_full(const struct bp_region *region, struct bp_place place,
 					uint32_t n_slots)
 {
@@ -28,8 +31,8 @@ static inline void bp_subpages_cut_full(const struct bp_region *region, struct b
 }
 
 /*
- * Takes 1 to `n` slots of the first subpage of a list that is not empty. They are the bits of the
- * result, counted from the slot of `place`; none if the list is damaged.
+ * Takes 1 to `n` slots from the first subpage in the class's list, which must not be empty. Bit i
+ * of the result stands for slot `place->slot` + i. Returns 0 if the list is damaged.
  */
 uint64_t bp_subpages_take(const struct bp_locked *locked, unsigned size_class, uint32_t n,
 			  struct bp_place *place);
@@ -45,7 +48,10 @@ void bp_subpages_reserve(const struct bp_locked *locked, struct bp_place place,
 bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, unsigned size_class,
 		      uint32_t n);
 
-/* The same for an empty subpage that was kept for being alone in its list. */
+/*
+ * If a subpage is empty, takes it out of its list and returns true: its run is to be given back.
+ * bp_subpages_give() keeps an empty subpage that is alone in its list.
+ */
 bool bp_subpages_give_up(const struct bp_locked *locked, struct bp_place place,
 			 unsigned size_class);
 

@@ -3,10 +3,10 @@
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
 
-/* A waiter wakes this often, and 1 ms less often for each one ahead, to keep a long queue cheap. */
+/* A waiter sleeps for SLICE_MS_MIN, plus 1 ms for each waiter ahead, to keep a long queue cheap. */
 #define SLICE_MS_MIN 100U
 #define SLICE_MS_MAX 1000U
-/* How late a waiter may wake before the others take it for stopped. */
+/* How late a waiter may wake before its entry expires, and the others take it for stopped. */
 #define GRACE_MS 200U
 
 /* How many waiters of ever smaller sizes are woken to pass a head that yields. */
@@ -22,7 +22,10 @@ static uint32_t expiry_after(uint32_t slice_ms)
 	return (now_ms() + slice_ms + GRACE_MS) | 1;
 }
 
-/* An expiry far in the future is from another clock, or has come round again. */
+/*
+ * Whether an expiry is still ahead. One that is too far ahead is from another clock, or is an old
+ * one whose 32 bits have wrapped.
+ */
 static bool in_force(uint32_t expiry, uint32_t at_ms)
 {
 	return expiry && expiry - at_ms <= 2 * (SLICE_MS_MAX + GRACE_MS);
@@ -62,7 +65,10 @@ static struct bp_waiter_need need_of(const struct bp_region *region, uint64_t si
 	};
 }
 
-/* Whether a request may succeed where an older one fails. A free slot serves only its own size. */
+/*
+ * Whether a request may succeed where an older one fails. A run must be smaller. A subpage's slot
+ * need only differ in size, because a free slot serves only its own size.
+ */
 static bool may_overtake(struct bp_waiter_need need, uint32_t older_kib)
 {
 	return need.is_slot ? need.size_kib != older_kib : need.size_kib < older_kib;
@@ -141,7 +147,7 @@ static struct bp_waiter_entry *claim_entry(struct bp_waiter_table *table, uint64
 
 		if (in_force((uint32_t)old, at_ms))
 			continue;
-		/* The count comes first, so that no claim ever lies beyond it. */
+		/* Raise `n_entries` before claiming, so that no claimed entry lies beyond it. */
 		for (uint32_t n; (n = atomic_load(&table->n_entries)) <= i;)
 			bp_cas32(&table->n_entries, n, i + 1);
 		if (bp_cas(&table->entries[i].claim, old, claim))
@@ -198,7 +204,7 @@ struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_re
 	if (waiter->table) {
 		renew_claim(waiter);
 
-		/* Read before the look, so that a waiter who leaves meanwhile is not missed. */
+		/* Read the futex before look_ahead(), so that a wake-up in between is not lost. */
 		turn.word = waiter->entry ? &waiter->entry->wakeups : &region->header->doorbell;
 		turn.seen = atomic_load(turn.word);
 

@@ -9,16 +9,17 @@
  * newcomers queue: that is what keeps small requests from starving a large one. While it yields, a
  * waiter may pass all those who want more than it does.
  *
- * A place in the queue, the head's size, a closed gate and a yield are each one word with a time of
- * expiry, which the waiter renews whenever it wakes:
+ * A position in the queue, the head's size, a closed gate and a yield are each one word with a time
+ * of expiry, which the waiter renews whenever it wakes:
  *
- *   1. swap a ticket and an expiry into a free or expired entry
+ *   1. compare-and-swap a ticket and an expiry into a free or expired entry
  *   2. as the head, after each failure, write its size, and the expiry of the gate or of the yield
- *   3. to leave, clear those words, and wake the next
+ *   3. to leave, clear those words, and wake the next waiter
  *
  * A waiter that is killed or stopped after any step thus delays the others until its words expire,
- * and needs no sweep. One that goes on after a stop takes its old place, since it keeps its ticket.
- * Processes in different time namespaces take each other's words for expired, and do not queue.
+ * and needs no sweep. One that goes on after a stop takes its old position, since it keeps its
+ * ticket. Processes in different time namespaces take each other's words for expired, and do not
+ * queue.
  */
 #pragma once
 
@@ -27,33 +28,35 @@
 
 struct bp_waiter_need {
 	uint32_t size_kib; /* the buffer's capacity, rounded up */
-	bool is_slot; /* of a subpage */
+	bool is_slot; /* the buffer would be a slot of a subpage */
 };
 
 /* One waiting thread's own state. */
 struct bp_waiter {
-	struct bp_waiter_table *table; /* NULL if the pool has none: then there is no order */
+	/* NULL if the pool has no table; waiters then keep no order. */
+	struct bp_waiter_table *table;
 	struct bp_waiter_entry *entry; /* NULL while the table is full */
 	uint64_t claim;
 	uint32_t ticket;
 	struct bp_waiter_need need;
 	uint32_t n_ahead;
-	bool was_head; /* it has written the head's words */
+	bool was_head; /* this waiter has written the table's fields about the head */
 };
 
 /* How the head treats smaller requests. */
 enum bp_waiter_stance {
 	BP_WAITER_KEEPS_ORDER, /* a newcomer tries once; if it has to wait, it stays behind */
-	BP_WAITER_YIELDS, /* they pass */
-	BP_WAITER_GATHERS, /* they queue, even if they would fit */
+	BP_WAITER_YIELDS, /* smaller requests pass the head */
+	BP_WAITER_GATHERS, /* smaller requests queue, even if they would fit */
 };
 
 /* What a waiter is to do next. */
 struct bp_waiter_turn {
 	bool may_try;
-	_Atomic uint32_t *word; /* if it may not try, it sleeps while this reads `seen` */
+	/* A futex: a waiter that may not try sleeps while this reads `seen`. */
+	_Atomic uint32_t *word;
 	uint32_t seen;
-	uint64_t until_ns; /* it must take its next turn by then */
+	uint64_t until_ns; /* when it must call bp_waiter_take_turn() again, at the latest */
 };
 
 static inline struct bp_waiter_table *bp_waiters(const struct bp_region *region)
@@ -61,10 +64,12 @@ static inline struct bp_waiter_table *bp_waiters(const struct bp_region *region)
 	return region->extension.tables[BP_TABLE_WAITERS];
 }
 
-/* Whether a new request has to queue. While nobody waits, it costs two loads of one line. */
+/*
+ * Whether a new request has to queue. While nobody waits, it costs two loads from one cache line.
+ */
 bool bp_waiters_go_first(const struct bp_region *region, uint64_t size);
 
-/* For the head: the largest request that has passed it, or 0 for none. */
+/* The size of the largest request that has overtaken the head, or 0 for none. */
 uint64_t bp_waiters_largest_passer(const struct bp_region *region);
 
 /* How many threads wait now. */
@@ -72,7 +77,7 @@ uint32_t bp_waiters_count(const struct bp_region *region);
 
 void bp_waiter_init(struct bp_waiter *waiter, const struct bp_region *region, uint64_t size);
 
-/* Step 1, the first time and every later time. */
+/* Step 1 above: joins the queue or renews the waiter's entry, and says whether it may allocate. */
 struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_region *region);
 
 /* Whether the waiter was the oldest at its last turn. */
@@ -81,8 +86,8 @@ static inline bool bp_waiter_is_head(const struct bp_waiter *waiter)
 	return waiter->table && waiter->n_ahead == 0;
 }
 
-/* Step 2: the head has tried, and found no room. */
+/* Step 2 above: call it when the head has tried to allocate, and found no room. */
 void bp_waiter_lead(struct bp_waiter *waiter, enum bp_waiter_stance stance);
 
-/* Step 3. */
+/* Step 3 above: leaves the queue, and wakes the next waiter. */
 void bp_waiter_leave(struct bp_waiter *waiter);
