@@ -5,13 +5,16 @@
 #define CELLS_PER_LINE 8U
 #define FIRST_LINES_SHIFT 8U
 #define RESERVED_LINES 3U
-/* Room for the longest channel to be full of one buffer. */
+/* The most lines for one record: enough to fill the longest channel with copies of one buffer. */
 #define PROBES_MAX 16384U
 
-/* Random lines that are tried before the sequence is made longer. */
+/* How many random lines are tried for a free cell before a record gets another line. */
 #define SAMPLES 4U
 
-/* A tag has 24 bits and a record's index in its chunk up to 26: the line's number has the rest. */
+/*
+ * A record's index in its chunk has up to 26 bits, but a cell's tag only 24. The index's low two
+ * bits are encoded in the number of the cell's line.
+ */
 #define LOW_MASK 3U
 
 static uint32_t mix(uint64_t value)
@@ -67,7 +70,10 @@ static uint32_t n_probes_of(const struct bp_region *region, uint64_t index)
 	return BP_MIN(n, PROBES_MAX);
 }
 
-/* Makes a line safe to write, known to sweeps, and part of the record's searches, in that order. */
+/*
+ * Prepares a line of cells for use: populates it, marks its block for sweeps, and includes it in
+ * the record's searches, in that order.
+ */
 static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, uint64_t line)
 {
 	_Atomic uint64_t *blocks =
@@ -93,7 +99,7 @@ static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, u
 	return 0;
 }
 
-/* A random order of the numbers below a power of two, whose first `n` are lines in use. */
+/* Visits the numbers below `n` in a random order, by striding modulo a power of two. */
 struct order {
 	uint32_t next, stride, mask, n;
 };
@@ -108,7 +114,7 @@ static struct order random_order(const struct bp_region *region, uint64_t index,
 	return (struct order){ random, random >> 15 | 1, (1U << bp_log2_up(n)) - 1, n };
 }
 
-/* An odd stride meets every number once before any comes again. */
+/* An odd stride modulo a power of two visits every number once before any repeats. */
 static uint32_t next_probe(struct order *order)
 {
 	do
@@ -117,7 +123,7 @@ static uint32_t next_probe(struct order *order)
 	return order->next;
 }
 
-/* -EOVERFLOW if the line is full. */
+/* Puts the word into a free cell of one line; -EOVERFLOW if the line is full. */
 static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe, uint64_t word,
 		       uint64_t *cell)
 {
@@ -136,8 +142,9 @@ static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe,
 }
 
 /*
- * Before the sequence doubles, all its lines are tried, so that it never gets more than twice as
- * long as it has needed to be. They all are before the call fails, too.
+ * Adds a cell to a record with many lines. It usually tries only a few before it adds a line. But
+ * it tries all when their number is a power of two, so that the sequence is never more than twice
+ * as long as needed, and also before it fails.
  */
 static bp_noinline int add_among_many(struct bp_region *region, uint64_t index, uint64_t word,
 				      uint64_t *cell, uint32_t *probe)
@@ -202,7 +209,7 @@ uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t 
 			word = find_in_line(region, line_of(region, index, next_probe(&order)),
 					    mask, pattern, cell);
 
-	/* The limit is read anew each time, since the caller's other threads may extend it. */
+	/* Reload `n_probes` at each step, since the caller's other threads may add lines. */
 	for (; !word && n_searched < n_probes_of(region, index); n_searched++)
 		word = find_in_line(region, line_of(region, index, n_searched), mask, pattern,
 				    cell);
@@ -214,7 +221,10 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 {
 	const uint64_t hint = bp_load_relaxed(&region->cell_hints[bp_cell_hint_of(index)].cell);
 
-	/* The cell of a chunk that has been returned may be a hole now; the record's own is not. */
+	/*
+	 * Ignore a hint into another chunk. That chunk may have gone back to the kernel, and
+	 * reading its cells would fill a hole.
+	 */
 	if (!hint || (hint - 1) >> region->cell_shift != index >> region->record_shift)
 		return 0;
 
@@ -225,7 +235,7 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 	return word;
 }
 
-/* A record's sequence can come to one line twice. */
+/* Whether an earlier probe of the record's sequence gave the same line, as hashing can. */
 static bool came_before(const struct bp_region *region, uint64_t index, uint32_t probe)
 {
 	const uint64_t line = line_of(region, index, probe);

@@ -6,10 +6,10 @@
  * record's index. The first lines come from a small part of the table and later ones from ever
  * more of it, so that the table is resident only as far as it is needed.
  *
- * With a few lines, searches go through them in order. A buffer with more is crowded, and that
- * would cost each of its holders time in proportion to their number. So a holder remembers its last
- * cell, a new cell goes into the last line or a random one, and searches go in a random order,
- * which soon meets a match if there are many. The sequence of lines is part of format 1.
+ * With a few lines, searches go through them in order. With many lines, that would cost each of its
+ * holders time in proportion to their number. So a holder remembers its last cell, a new cell goes
+ * into the last line or a random one, and searches go in a random order, which soon meets a match
+ * if there are many. The sequence of lines is part of format 1.
  */
 #pragma once
 
@@ -21,24 +21,27 @@ uint64_t bp_cell_tag(const struct bp_region *region, uint64_t index);
 /* The index of the record that a cell's word belongs to. */
 uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t word);
 
-/* Puts a word into a free cell of this record, in line number `probe`. -EOVERFLOW or -ENOSPC. */
+/*
+ * Puts a word into a free cell of this record. Returns the cell, and in `probe` its line's position
+ * in the record's sequence. Fails with -EOVERFLOW or -ENOSPC.
+ */
 int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell,
 		 uint32_t *probe);
 
-/* A cell of the record whose word equals `pattern` under `mask`; 0 if none, else the word. */
+/* Finds a cell of the record whose word equals `pattern` under `mask`. Returns the word, or 0. */
 uint64_t bp_cells_find(const struct bp_region *region, uint64_t index, uint64_t mask,
 		       uint64_t pattern, uint64_t *cell);
 
-/* The same, but it looks only at the cell that this holder remembers. */
+/* As bp_cells_find(), but it looks only at the cell that bp_cells_remember() noted. */
 uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_t mask,
 			 uint64_t pattern, uint64_t *cell);
 
-/* Fetches the line in which the record's first cells lie. */
+/* Prefetches the cache line in which the record's first cells lie. */
 void bp_cells_prefetch(const struct bp_region *region, uint64_t index);
 
 /*
- * The part of each chunk's table that a backing file has room for in advance, so that buffers can
- * be retained on a full file system. It has the first three lines of every record, or fewer of them
+ * The bytes of each chunk's cell table that a backing file allocates in advance, so that buffers
+ * can be retained on a full file system. They cover the first three lines of every record, or fewer
  * if that would take more than a sixteenth of a chunk's bytes.
  */
 size_t bp_cells_reserved_bytes(const struct bp_region *region);
@@ -55,7 +58,7 @@ static inline unsigned bp_cell_hint_of(uint64_t index)
 	return (unsigned)(index * UINT64_C(0x9e3779b97f4a7c15) >> 32) % BP_CELL_HINTS;
 }
 
-/* After gaining a reference to the record's buffer in this word. */
+/* Notes the cell in which this process has just gained a reference, for bp_cells_recall(). */
 static inline void bp_cells_remember(struct bp_region *region, uint64_t index, bp_word_id word_id)
 {
 	if (word_id & BP_WORD_ID_CELL)
@@ -74,5 +77,5 @@ static inline uint32_t bp_word_n_references(uint64_t word)
 /* The references in all of a record's cells. */
 uint64_t bp_cells_n_references(const struct bp_region *region, uint64_t index);
 
-/* Whether a search would reach this cell. */
+/* Whether a search of the record's cells would reach this cell. */
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell);

@@ -73,7 +73,10 @@ int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue
 		       : bp_region_damage(region, "a channel's capacity");
 }
 
-/* Empties a removed channel, and frees its entry if nobody has it open; whether it is free. */
+/*
+ * Empties a removed channel, and frees its entry if nobody has it open. Returns whether the entry
+ * is free.
+ */
 static bool recycle_locked(struct bp_region *region, uint32_t channel)
 {
 	struct bp_channel_entry *entry = &region->channels[channel];
@@ -154,7 +157,10 @@ static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
 	pthread_mutex_unlock(&opens->mutex);
 }
 
-/* Needs no lock: an entry that is still open once the mark shows cannot be recycled. */
+/*
+ * Opens without the lock: it sets the opener bit, and then checks the name again. An entry that is
+ * still open by then cannot be recycled.
+ */
 static bool open_existing(struct bp_region *region, struct bp_opens *opens, const char *name,
 			  struct bp_queue *queue)
 {

@@ -7,16 +7,16 @@
 
 #include "shm/share/queue.h"
 
-/* One process's count of its objects of each channel; the region has only a bit for it. */
+/* How many times this process has each channel open. The region has only one bit for that. */
 struct bp_opens {
-	pthread_mutex_t mutex; /* taken after the table lock */
+	pthread_mutex_t mutex; /* lock order: after the table lock */
 	uint32_t n[BP_CHANNELS_MAX];
 };
 
-/* Called under the table lock before a channel is created; an error keeps it from being so. */
+/* Called under the table lock before a channel is created. An error prevents the creation. */
 typedef int bp_admit_fn(struct bp_region *region, const char *name);
 
-/* Finds or creates a channel, and marks this holder as having it open. `admit` may be NULL. */
+/* Finds or creates a channel, and marks this client as having it open. `admit` may be NULL. */
 int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const char *name,
 		     uint32_t capacity, bp_admit_fn *admit, struct bp_queue *queue);
 void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
@@ -25,25 +25,25 @@ void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
 int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue);
 
 /*
- * Whether the view's entry is open under this name, with the view's capacity. An entry that the
- * caller does not have open can pass to another channel or topic at any moment, so whoever only
- * looks at one asks this afterwards.
+ * Whether the entry is open under this name, with this capacity. An entry that the caller does not
+ * have open can pass to another channel or topic at any moment, so check this after reading from
+ * one.
  */
 bool bp_channel_entry_is_named(const struct bp_channel_entry *entry, uint32_t capacity,
 			       const char *name);
 
-/* Fills a free entry, all but its state: storing that creates the channel. */
+/* Fills a free entry, except for its state. The caller creates the channel by storing the state. */
 int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint32_t capacity,
 			       struct bp_queue *queue);
 
-/* Also tells which entry the channel had. */
+/* Removes a channel, and returns the number of its entry in `channel`. */
 int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *channel);
 
 /* Empties the channels whose remover was killed; false if the lock was busy. Never waits. */
 bool bp_channels_drain_removed(struct bp_region *region);
 
 struct bp_channel_info {
-	char name[BP_NAME_BYTES]; /* any bytes */
+	char name[BP_NAME_BYTES]; /* untrusted: may contain any bytes */
 	uint32_t capacity;
 	uint32_t depth;
 };
@@ -52,9 +52,9 @@ struct bp_channel_info {
 uint32_t bp_channels_end(const struct bp_region *region);
 
 /*
- * Of a channel's or topic's entry that has been used. It keeps its capacity for good, so one
- * without has been zeroed by damage. That one is never used again: messages still point to it, and
- * an audit must go on finding it.
+ * Whether a channel's or topic's entry that has been used before can be reused. An entry keeps its
+ * capacity for ever, so a capacity of 0 means that damage has zeroed it. Such an entry is never
+ * reused: messages still point to it, and an audit must go on finding it.
  */
 static inline bool bp_channel_entry_is_free(const struct bp_channel_entry *entry)
 {
@@ -65,5 +65,5 @@ static inline bool bp_channel_entry_is_free(const struct bp_channel_entry *entry
 bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 		      struct bp_channel_info *info);
 
-/* After a change that concerns every sleeper, such as a removal or a death. */
+/* Wakes every sleeper of a channel or topic, after a change such as a removal or a peer's death. */
 void bp_wake_all(struct bp_channel_entry *entry);

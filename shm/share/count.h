@@ -1,7 +1,8 @@
 /*
  * The commonest retain and release, inline: the caller holds the buffer in the record's own word,
  * and goes on holding it. Each is the one compare-and-swap that ref.c would make, and so there is
- * no state in between for a death to leave. On false nothing has changed, and ref.c has the rest.
+ * no state in between for a death to leave. If they return false, nothing has changed, and the
+ * caller goes on to ref.c.
  */
 #pragma once
 
@@ -18,7 +19,7 @@ static bp_always_inline bool bp_count_step(const struct bp_region *region, uint6
 
 	_Atomic uint64_t *at = &region->records[index].word;
 	const uint64_t word = bp_load_relaxed(at);
-	/* With another generation, holder or form, the difference is beyond any count. */
+	/* If the generation, client slot or form differs, this is far above any valid count. */
 	const uint64_t count =
 		(word & ~BP_WORD_SHARED) - bp_word_make(handle, region->slot_bits, 0);
 

@@ -25,7 +25,10 @@ static bool try_claim(const struct bp_region *region, struct bp_inflight_block *
 	    !bp_cas(&block->owner, owner, (uint64_t)region->token << 32 | ring))
 		return false;
 
-	/* A death here leaves the last owner's entries, which only make more buffers wait. */
+	/*
+	 * A death here leaves the last owner's entries, which at worst delay the sweep of some
+	 * buffers.
+	 */
 	BP_KILL_POINT("linger.claimed");
 	for (unsigned i = 0; i < BP_INFLIGHT_ENTRIES; i++)
 		bp_store_relaxed(&block->entries[i], 0);
@@ -93,7 +96,9 @@ struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd
 		add_block(&inflight, block);
 	}
 
-	/* Some ring keeps the lease, so its list has been lost. */
+	/*
+	 * A lingering lease means that some ring exists. If we found none, its list has been lost.
+	 */
 	inflight.unlisted |= inflight.n_rings == 0;
 	if (inflight.n_entries > 0)
 		qsort(inflight.entries, inflight.n_entries, sizeof(uint64_t), compare_entries);

@@ -12,9 +12,10 @@
  * that finds no room for an entry, or whose requests the program makes itself, counts as having
  * "unlisted" ones, and then any buffer that the client holds may be written.
  *
- * A block is claimed by a swap of its owner word, which has the client's token. It is free again
- * when its ring lets go or that token has gone, so a sweep has nothing to do, whatever its release.
- * The daemon reads a list only when its writer has ended, and the token goes only after that.
+ * A block is claimed by a compare-and-swap of its owner word, which has the client's token. It is
+ * free again when its ring lets go or that token has gone, so a sweep has nothing to do, whichever
+ * release the daemon is. The daemon reads a list only when its writer has ended, and the token goes
+ * only after that.
  */
 #pragma once
 
@@ -33,13 +34,15 @@ enum bp_kernel_access {
 
 struct bp_inflight_block {
 	_Atomic uint64_t owner; /* token:32 | ring:32, or 0 */
-	_Atomic uint64_t n_unlisted; /* in a ring's first block */
-	_Atomic uint64_t entries[BP_INFLIGHT_ENTRIES]; /* record index:62 | access:2, or 0 */
+	/* How many requests of the ring have no entry; only in its first block. */
+	_Atomic uint64_t n_unlisted;
+	/* Record index:62 | enum bp_kernel_access:2, or 0. */
+	_Atomic uint64_t entries[BP_INFLIGHT_ENTRIES];
 };
 
-/* Sparse: a block is populated before it is counted. */
+/* The table is sparse: a block's page is populated before `n_blocks` counts the block. */
 struct bp_inflight_table {
-	_Atomic uint32_t n_blocks; /* ever used; anyone raises it */
+	_Atomic uint32_t n_blocks; /* blocks ever used; anyone raises it */
 	alignas(512) struct bp_inflight_block blocks[BP_INFLIGHT_BLOCKS];
 };
 
@@ -61,17 +64,23 @@ static inline uint32_t bp_inflight_ring(const struct bp_inflight_block *block)
 	return (uint32_t)atomic_load(&block->owner) % BP_INFLIGHT_BLOCKS;
 }
 
-/* An empty block for the ring that has `first`, or for a new ring if that is NULL. Or NULL. */
+/*
+ * Claims an empty block for the ring that owns `first`, or for a new ring if `first` is NULL.
+ * Returns NULL if there is no block.
+ */
 struct bp_inflight_block *bp_inflight_claim(const struct bp_region *region,
 					    const struct bp_inflight_block *first);
 
-/* Only once the kernel has finished with the ring. */
+/* Frees a block. Call it only once the kernel has finished with the block's ring. */
 static inline void bp_inflight_let_go(struct bp_inflight_block *block)
 {
 	atomic_store(&block->owner, 0);
 }
 
-/* A private copy of the lists of one client's rings, as far as the kernel still has those. */
+/*
+ * A private copy of the buffers that one client has listed, for those of its rings that the kernel
+ * still has.
+ */
 struct bp_inflight {
 	unsigned n_rings;
 	bool unlisted;
@@ -79,11 +88,14 @@ struct bp_inflight {
 	uint64_t *entries; /* sorted */
 };
 
-/* For a client whose lease lingers. What cannot be read counts as unlisted. */
+/* Reads the lists of a client whose lease lingers. If a list cannot be read, `unlisted` is set. */
 struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd, uint32_t token);
 void bp_inflight_fini(struct bp_inflight *inflight);
 
 enum bp_kernel_access bp_inflight_access(const struct bp_inflight *inflight, uint64_t index);
 
-/* The table, or NULL under a daemon before 0.3 or without room; and its blocks ever used. */
+/*
+ * Returns the table, and the number of blocks ever used. NULL under a daemon before 0.3, or if the
+ * table cannot be populated.
+ */
 struct bp_inflight_table *bp_inflight_table(const struct bp_region *region, uint32_t *n_blocks);

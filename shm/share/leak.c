@@ -31,7 +31,9 @@ uint32_t bp_leak_site(struct bp_region *region, const char *text)
 		if (bp_region_populate(region, site, sizeof(*site)) < 0)
 			break;
 
-		/* Everyone writes the text, in case the first was killed before it had. */
+		/*
+		 * Every caller writes the text, in case the one that claimed the entry died first.
+		 */
 		if (bp_cas(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
 			BP_KILL_POINT("site.claimed");
 			bp_text_store(site->text, text, sizeof(site->text));
@@ -49,7 +51,10 @@ void bp_leak_write(struct bp_region *region, bp_word_id word_id, uint64_t handle
 	if (bp_region_populate(region, aux, sizeof(*aux)) < 0)
 		return;
 
-	/* Another thread may be sending this very word, and then the note is its message's. */
+	/*
+	 * Another thread may be sending this word, and a message uses the same field for its own
+	 * note. So write only if the word is still HELD and the note is unchanged.
+	 */
 	const uint64_t before = atomic_load(&aux->note);
 	const _Atomic uint64_t *word = bp_word_at(region, word_id);
 	if (word && bp_word_state(atomic_load(word)) == BP_STATE_HELD)

@@ -83,7 +83,10 @@ bool bp_name_search_was_complete(const struct bp_name_search *search)
 {
 	const struct bp_name_index *index = search->index;
 
-	/* The version comes last, since a rebuild makes the index trusted while it is odd. */
+	/*
+	 * Check the version last: a rebuild marks the index as trusted while the version is still
+	 * odd.
+	 */
 	return index && search->version % 2 == 0 && is_trusted(search->region, index) &&
 	       atomic_load(&index->version) == search->version;
 }
@@ -96,7 +99,7 @@ static void link_entry(struct bp_name_index *index, uint32_t entry, uint32_t cha
 	index->chain_of[entry] = (uint16_t)(chain + 1);
 }
 
-/* False if the entry is not in the chain that it should be in. */
+/* Takes an entry out of its chain. False if `chain_of` names a chain that does not have it. */
 static bool unlink_entry(struct bp_name_index *index, uint32_t entry, uint32_t end)
 {
 	const uint32_t chain = bp_read_once(index->chain_of[entry]) - 1U;
@@ -120,7 +123,7 @@ static bool unlink_entry(struct bp_name_index *index, uint32_t entry, uint32_t e
 	return false;
 }
 
-/* 0 for the entry of a name that is free. */
+/* The hash of an entry's name; 0 for a free entry in the table of names. */
 static uint32_t hash_of_entry(const struct bp_region *region, enum bp_indexed table, uint32_t entry)
 {
 	char name[BP_NAME_BYTES] = "";
@@ -160,7 +163,10 @@ bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed t
 	if (!index)
 		return false;
 
-	/* The daemon counts a distrust after it has withdrawn the capability. */
+	/*
+	 * Read `n_distrusts` before the capabilities. The daemon writes them in the opposite order,
+	 * so a withdrawal that we miss still leaves the rebuilt index untrusted.
+	 */
 	const uint32_t n_distrusts = atomic_load(&index->n_distrusts);
 	const uint32_t version = atomic_load(&index->version);
 	if (!bp_clients_all_have(region, BP_CAP_NAME_INDEX))
@@ -181,7 +187,9 @@ void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed t
 	struct bp_name_index *index = index_of(region, table);
 	const uint32_t chain = chain_for(table, hash);
 
-	/* An index that cannot be trusted for now is still worth keeping up, unless it is torn. */
+	/*
+	 * Update even an untrusted index, unless an odd version shows that a writer left it torn.
+	 */
 	bp_name_index_mend_locked(region, table);
 	if (!index || atomic_load(&index->version) % 2 || index->chain_of[entry] == chain + 1)
 		return;
@@ -230,7 +238,7 @@ void bp_name_indexes_mend(struct bp_region *region)
 	if (bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_PROBE) < 0)
 		return;
 
-	/* An empty table needs no index, and its first writer builds one. */
+	/* Skip an empty table: its first writer builds the index. */
 	for (enum bp_indexed table = 0; table < BP_INDEXED_TABLES; table++)
 		if (table_end(region, table) > 0)
 			bp_name_index_mend_locked(region, table);

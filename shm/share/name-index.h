@@ -26,24 +26,29 @@ enum bp_indexed {
 /* Links count from 1. The channels' index uses only the start of each array. */
 struct bp_name_index {
 	alignas(128) _Atomic uint32_t version;
-	_Atomic uint32_t n_distrusts; /* daemon: times that someone may have bypassed the index */
-	_Atomic uint32_t built_after; /* n_distrusts + 1, as it was when the index was built */
-	alignas(128) uint64_t freed[BP_NAMES_MAX / 64]; /* a hint; under the table lock */
+	/* Raised by the daemon whenever someone may have bypassed the index. */
+	_Atomic uint32_t n_distrusts;
+	/*
+	 * `n_distrusts` + 1 at the last rebuild; the index is trusted only while that still holds.
+	 */
+	_Atomic uint32_t built_after;
+	/* A hint: a bitmap of free entries; under the table lock. */
+	alignas(128) uint64_t freed[BP_NAMES_MAX / 64];
 	_Atomic uint16_t heads[BP_NAMES_MAX];
 	_Atomic uint16_t next[BP_NAMES_MAX];
-	uint16_t chain_of[BP_NAMES_MAX]; /* under the table lock */
+	uint16_t chain_of[BP_NAMES_MAX]; /* each entry's chain, plus 1; under the table lock */
 };
 
 BP_LAYOUT_FIXED(struct bp_name_index, 100480);
 
 size_t bp_name_index_bytes(const struct bp_region *region);
 
-/* What the table of hashes holds for a name; never 0. */
+/* A name's hash, as `name_hashes` stores it; never 0. */
 uint32_t bp_names_hash(const char *name);
 
 struct bp_name_search {
 	const struct bp_region *region;
-	const struct bp_name_index *index; /* NULL if there is none, or it is damaged */
+	const struct bp_name_index *index; /* NULL if there is no index, or it is damaged */
 	uint32_t version, link, end, n_steps;
 };
 
@@ -53,22 +58,31 @@ void bp_name_search_start(struct bp_name_search *search, const struct bp_region 
 /* The next entry that may have the name, or -ENOENT. */
 int bp_name_search_next(struct bp_name_search *search);
 
-/* After -ENOENT: whether that proves that no entry has the name. */
+/* After bp_name_search_next() gave -ENOENT: whether that proves that no entry has the name. */
 bool bp_name_search_was_complete(const struct bp_name_search *search);
 
-/* Builds the index anew if it is not trusted and could be. Returns whether it is trusted now. */
+/*
+ * Rebuilds an untrusted index, if every client has BP_CAP_NAME_INDEX. Returns whether the index is
+ * trusted now.
+ */
 bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed table);
 
-/* After the table's length covers the entry, and before the entry shows the name. */
+/*
+ * Moves an entry to the chain of its new name. Call it after the table's length covers the entry,
+ * and before the entry shows the name.
+ */
 void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed table,
 			       uint32_t entry, uint32_t hash);
 
-/* The hint of which names' entries are free. Taking gives the first, or -ENOENT. */
+/* A hint of which entries in the table of names are free. Taking returns the first, or -ENOENT. */
 void bp_name_index_note_free_locked(const struct bp_region *region, uint32_t entry);
 int bp_name_index_take_free_locked(const struct bp_region *region);
 
-/* Daemon only: after it has withdrawn BP_CAP_NAME_INDEX, and at its start. */
+/*
+ * Marks both indexes as untrusted. The daemon calls it at its start, and after it has withdrawn
+ * BP_CAP_NAME_INDEX.
+ */
 void bp_name_indexes_distrust(const struct bp_region *region);
 
-/* Daemon only: mends both, unless the table lock is busy. */
+/* Daemon only: rebuilds each untrusted index, unless the table lock is busy. */
 void bp_name_indexes_mend(struct bp_region *region);

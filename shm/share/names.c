@@ -21,7 +21,7 @@ bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t 
 	       atomic_load(&region->names[entry].word_id) == (BP_NAME_TAKEN | word_id);
 }
 
-/* The word that an entry shows; false if that word is not named by it. */
+/* Loads the state word that an entry points to. False unless that word is NAMED by this entry. */
 static bool follow(const struct bp_region *region, uint32_t entry, uint64_t shown,
 		   struct bp_staged *named)
 {
@@ -55,7 +55,8 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 		}
 
 		/*
-		 * The size and class were relaxed loads, which could else be made after the check.
+		 * The size and class were relaxed loads. Keep them from moving past the check
+		 * below.
 		 */
 		atomic_thread_fence(memory_order_acquire);
 		if (atomic_load(&source->word_id) == shown &&
@@ -105,7 +106,7 @@ static bool still_names(const struct bp_region *region, uint32_t entry, const ch
 
 /*
  * The name may get another buffer between the look-up and the retain. The old handle is then stale
- * or, if the caller was stopped until the generation came round, that of an unrelated buffer. So
+ * or, if the caller was stopped until the generation wrapped, that of an unrelated buffer. So
  * the name is read again once the reference is held.
  */
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
@@ -121,7 +122,10 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		if (entry < 0)
 			return -ENOENT;
 
-		/* Only damage makes a name show the same stale handle again and again. */
+		/*
+		 * A stale handle means that the name has just changed. If the name keeps showing
+		 * the same stale handle, its entry is damaged.
+		 */
 		n_repeats = info.handle == stale ? n_repeats + 1 : 0;
 		if (damaged || n_repeats > 1)
 			return bp_region_damage(region, "a name's entry");
@@ -139,7 +143,10 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 	}
 }
 
-/* A process that died while putting or removing may have left a hash with no entry behind it. */
+/*
+ * Finds a free entry, or adds one. A process that died while putting or removing may have left a
+ * hash for an entry that is free, so `word_id` decides.
+ */
 static int find_free_locked(struct bp_region *region)
 {
 	const uint32_t end = bp_names_end(region);
@@ -149,7 +156,10 @@ static int find_free_locked(struct bp_region *region)
 		if ((uint32_t)entry < end && !atomic_load(&region->names[entry].word_id))
 			return entry;
 
-	/* The index's hint can lack an entry, which matters only once the table cannot grow. */
+	/*
+	 * The index's hint can miss a free entry. Scan for one if there is no index, or if the
+	 * table cannot grow.
+	 */
 	for (uint32_t entry = 0; entry < end && (!indexed || end == BP_NAMES_MAX); entry++)
 		if ((end == BP_NAMES_MAX || !bp_load_relaxed(&region->name_hashes[entry])) &&
 		    !atomic_load(&region->names[entry].word_id))
@@ -164,7 +174,7 @@ static int find_free_locked(struct bp_region *region)
 	return (int)end;
 }
 
-/* Makes an entry show another word, or none, and releases the one that it showed. */
+/* Points an entry at another state word, or at none, and drops the word that it pointed to. */
 static void commit_locked(struct bp_region *region, uint32_t entry, uint64_t shown)
 {
 	const uint64_t old_shown = atomic_load(&region->names[entry].word_id);
@@ -255,13 +265,13 @@ int bp_names_remove(struct bp_region *region, const char *name)
 	return entry < 0 ? entry : 0;
 }
 
-/* Whether an entry has a tied name whose anchor has been freed. */
+/* Whether an entry's name is tied to a buffer (names.h) that has been freed. */
 static bool is_untied(const struct bp_region *region, uint32_t entry)
 {
 	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;
 	struct bp_name_info info = { 0 };
 
-	/* The first byte spares most other names the reading. */
+	/* Check the first byte first, to avoid reading most other names in full. */
 	if (!bp_load_relaxed(&region->name_hashes[entry]) ||
 	    bp_load_relaxed(&region->names[entry].name[0]) != BP_TIED_PREFIX[0] ||
 	    bp_names_read(region, entry, &info) <= 0 ||

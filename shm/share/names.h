@@ -14,7 +14,10 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect);
 int bp_names_remove(struct bp_region *region, const char *name);
 
-/* A name of this prefix, a handle in 16 hex digits and a slash is tied to that handle's buffer. */
+/*
+ * A name made of this prefix, a handle in 16 hex digits and a slash is tied to that handle's
+ * buffer: the daemon removes the name once the buffer has been freed.
+ */
 #define BP_TIED_PREFIX "bufpool.tied/"
 
 /* Removes the names that are tied to a freed buffer; it leaves them if the lock is busy. */
@@ -24,7 +27,7 @@ void bp_names_remove_untied(struct bp_region *region);
 bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 struct bp_name_info {
-	char name[BP_NAME_BYTES]; /* any bytes */
+	char name[BP_NAME_BYTES]; /* untrusted: may contain any bytes */
 	uint64_t handle;
 	uint64_t size;
 };
@@ -32,5 +35,5 @@ struct bp_name_info {
 /* Entries from this number on have never been used. */
 uint32_t bp_names_end(const struct bp_region *region);
 
-/* 1 if an entry is taken, 0 if not, or -EUCLEAN. Takes no lock. */
+/* Reads a name's entry without a lock. Returns 1 if it is in use, 0 if not, or -EUCLEAN. */
 int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name_info *info);

@@ -70,8 +70,8 @@ void bp_obstacles_fini(struct bp_obstacles *obstacles)
 
 /* What a buffer takes: its run, its subpage, or the memory of a huge one. */
 struct footprint {
-	uint64_t bytes; /* of the budget */
-	uint64_t address_bytes; /* a huge buffer takes whole places */
+	uint64_t bytes; /* counted against the budget */
+	uint64_t address_bytes; /* of address space; a huge buffer takes whole chunks */
 };
 
 static struct footprint footprint_of(const struct bp_region *region, unsigned size_class,
@@ -90,7 +90,10 @@ static struct footprint footprint_of_buffer(const struct bp_region *region, uint
 {
 	const uint64_t index = bp_handle_index(buffer);
 
-	/* The buffer may have been released since, and its chunk have gone back to the kernel. */
+	/*
+	 * The buffer may have been released since it was listed, and its chunk may have gone back
+	 * to the kernel.
+	 */
 	if (!bp_record_exists(region, index))
 		return (struct footprint){ 0 };
 	return footprint_of(region, bp_load_relaxed(&region->records[index].size_class),
@@ -103,7 +106,7 @@ static struct footprint footprint_of_request(const struct bp_region *region, uin
 			    bp_align_up(size, region->identity.commit_unit));
 }
 
-/* Where the buffer's footprint starts, counted from the first place. */
+/* The offset of the buffer's run or subpage in the region's data. */
 static uint64_t offset_of(const struct bp_region *region, uint64_t buffer)
 {
 	return (uint64_t)(bp_index_data(region, bp_handle_index(buffer), 0) - region->data);
@@ -134,7 +137,10 @@ static uint64_t first_fit(const struct bp_region *region, uint64_t start, uint64
 	return start % chunk_bytes + bytes <= chunk_bytes ? start : bp_align_up(start, chunk_bytes);
 }
 
-/* Where holes cannot be punched, the daemon uses only the lower places. */
+/*
+ * The address space that can get buffers. Where holes cannot be punched, the daemon uses only the
+ * lower places.
+ */
 static uint64_t usable_bytes(const struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_served(region);

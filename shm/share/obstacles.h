@@ -9,7 +9,7 @@
 
 #include "shm/region/region.h"
 
-/* It starts as zeros. */
+/* Initialize it to zeros. */
 struct bp_obstacles {
 	uint64_t *buffers; /* generation | record index, in the order of their addresses */
 	size_t n, n_allocated;
@@ -22,18 +22,21 @@ struct bp_obstacles {
 void bp_obstacles_find(struct bp_obstacles *obstacles, const struct bp_region *region,
 		       uint64_t above_bytes);
 
-/* Drops those that have been released since; whether there were any. */
+/*
+ * Drops the obstacles that have been released since they were listed. Returns whether there were
+ * any.
+ */
 bool bp_obstacles_update(struct bp_obstacles *obstacles, const struct bp_region *region);
 
 void bp_obstacles_fini(struct bp_obstacles *obstacles);
 
-/* What they leave of the budget. A small buffer keeps its whole subpage. */
+/* The bytes of the budget that the obstacles leave. A small buffer counts as its whole subpage. */
 uint64_t bp_obstacles_room(const struct bp_obstacles *obstacles, const struct bp_region *region);
 
-/* Whether their addresses leave a gap for a buffer of this size, whatever the budget. */
+/* Whether the obstacles leave an address range for a buffer of this size, whatever the budget. */
 bool bp_obstacles_leave_gap(const struct bp_obstacles *obstacles, const struct bp_region *region,
 			    uint64_t size);
 
-/* Whether they leave both room and a gap. */
+/* Whether the obstacles leave both enough budget and an address range for a buffer of this size. */
 bool bp_obstacles_allow(const struct bp_obstacles *obstacles, const struct bp_region *region,
 			uint64_t size);

@@ -5,7 +5,10 @@
 
 #define SLOTS_PER_LINE 8U
 
-/* Others may have moved the counter part of the way meanwhile, or further. */
+/*
+ * Advances the head or tail to `to`. Others may have moved it part of the way meanwhile, or
+ * further.
+ */
 static void advance(_Atomic uint64_t *counter, uint64_t from, uint64_t to)
 {
 	while (!atomic_compare_exchange_strong(counter, &from, to) && (int64_t)(to - from) > 0)
@@ -18,7 +21,7 @@ static void prefetch_slots(const struct bp_queue *queue, uint64_t first, unsigne
 		bp_prefetch_for_write(bp_queue_slot(queue, first + BP_MIN(i, n - 1)));
 }
 
-/* Whether this slot and the next are one aligned pair, which one instruction can swap. */
+/* Whether this position's slot and the following one are an aligned pair, for bp_cas_pair(). */
 static bool starts_pair(const struct bp_queue *queue, uint64_t position)
 {
 	return BP_HAVE_CAS_PAIR && position % 2 == 0 && queue->ring_shift > 0;
@@ -46,7 +49,10 @@ static uint64_t ticketed(const struct bp_queue *queue, uint64_t handle, uint64_t
 	return bp_word_make(handle, queue->region->slot_bits, bp_queue_ticket(queue, position));
 }
 
-/* Step 1 of a send. Returns how many words have their tickets, and notes their capacities. */
+/*
+ * Step 1 of a send (queue-batch.h). Returns how many words got their tickets, and notes their
+ * buffers' capacities.
+ */
 static unsigned give_tickets(const struct bp_queue *queue, uint64_t tail, const uint64_t *handles,
 			     unsigned n, uint64_t *capacities)
 {
@@ -68,7 +74,9 @@ static unsigned give_tickets(const struct bp_queue *queue, uint64_t tail, const 
 	return n;
 }
 
-/* Step 2 of a send. Returns how many were committed before another sender won a slot. */
+/*
+ * Step 2 of a send (queue-batch.h). Returns how many slots it filled before another sender won one.
+ */
 static unsigned fill_slots(const struct bp_queue *queue, uint64_t tail, const uint64_t *handles,
 			   unsigned n)
 {
@@ -92,7 +100,10 @@ static unsigned fill_slots(const struct bp_queue *queue, uint64_t tail, const ui
 	return i;
 }
 
-/* False if a receiver has the word: one that stalled for a whole round of tickets. */
+/*
+ * Makes a word that got a ticket but no slot HELD again. False if a receiver has taken it, as one
+ * can that stalled until the tickets wrapped.
+ */
 static bool take_back(const struct bp_queue *queue, uint64_t handle, uint64_t position)
 {
 	const uint64_t index = bp_handle_index(handle);
@@ -105,7 +116,10 @@ static bool take_back(const struct bp_queue *queue, uint64_t handle, uint64_t po
 unsigned bp_queue_push_batch(const struct bp_queue *shared_queue, const uint64_t *handles, size_t n,
 			     struct bp_effect *effect)
 {
-	/* The compiler keeps a copy in registers, where it reloads the original after each swap. */
+	/*
+	 * A local copy stays in registers. The original would be reloaded after each atomic
+	 * operation.
+	 */
 	const struct bp_queue copy = *shared_queue, *queue = &copy;
 	const unsigned n_wanted = (unsigned)BP_MIN(BP_MIN(n, BP_QUEUE_BATCH_MAX), queue->capacity);
 	uint64_t capacities[BP_QUEUE_BATCH_MAX];
@@ -146,7 +160,8 @@ static unsigned read_slots(const struct bp_queue *queue, uint64_t head, uint64_t
 }
 
 /*
- * Step 1 of a receive. It stops where another receiver was first, and leaves the rest to that one.
+ * Step 1 of a receive (queue-batch.h). It stops at the first word that another receiver has taken,
+ * or that is ranged or shared.
  */
 static unsigned take_words(const struct bp_queue *queue, uint64_t head, const uint64_t *slots,
 			   unsigned n, struct bp_buffer *buffers)
@@ -170,7 +185,10 @@ static unsigned take_words(const struct bp_queue *queue, uint64_t head, const ui
 	return n;
 }
 
-/* Step 2 of a receive. A swap fails where someone else has emptied the slot. */
+/*
+ * Step 2 of a receive (queue-batch.h). A compare-and-swap fails harmlessly where someone else has
+ * emptied the slot.
+ */
 static void empty_slots(const struct bp_queue *queue, uint64_t head, const uint64_t *slots,
 			unsigned n)
 {

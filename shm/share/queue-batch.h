@@ -1,7 +1,7 @@
 /*
- * Sending and receiving several messages at once. Each message still takes the steps of queue.h
- * and has its own commit, so a batch works beside single calls, whoever makes them. Only
- * the order of the steps differs, so that the cache misses of a batch overlap:
+ * Sending and receiving several messages at once. Each message still takes the steps of queue.h and
+ * has its own commit, so a batch works beside single calls, whoever makes them. Only the order of
+ * the steps differs, so that the cache misses of a batch overlap:
  *
  *   send     1. give each word the ticket of its position    a sweep releases them all
  *            2. fill the slots, oldest first                 a sweep releases those not shown
@@ -20,7 +20,7 @@
 
 #include "shm/share/queue.h"
 
-/* Each returns how many it moved, from 0 to the lesser of `n` and BP_QUEUE_BATCH_MAX. */
+/* Each returns how many messages it moved, from 0 to the lesser of `n` and BP_QUEUE_BATCH_MAX. */
 unsigned bp_queue_push_batch(const struct bp_queue *queue, const uint64_t *handles, size_t n,
 			     struct bp_effect *effect);
 unsigned bp_queue_pop_batch(const struct bp_queue *queue, struct bp_buffer *buffers, size_t n);

@@ -3,7 +3,10 @@
 
 #include "shm/share/queue.h"
 
-/* A slot is lap:26 | full:1 | word id:37. The lap keeps a stalled process from using it late. */
+/*
+ * A slot is lap:26 | full:1 | word id:37. The lap makes a stalled process's compare-and-swap fail
+ * once the ring has gone round.
+ */
 #define BP_SLOT_LAP_SHIFT 38
 #define BP_SLOT_FULL (UINT64_C(1) << 37)
 
@@ -17,7 +20,7 @@ static inline _Atomic uint64_t *bp_queue_slot(const struct bp_queue *queue, uint
 	return &queue->ring[position & (bp_queue_ring_size(queue) - 1)];
 }
 
-/* What the slot of a position holds while it waits for that position's message. */
+/* The value of a position's ring slot while it is empty and waits for that position's message. */
 static inline uint64_t bp_queue_empty_at(const struct bp_queue *queue, uint64_t position)
 {
 	return position >> queue->ring_shift << BP_SLOT_LAP_SHIFT;
@@ -29,7 +32,7 @@ static inline bool bp_queue_is_full_at(const struct bp_queue *queue, uint64_t sl
 	return (slot & ~BP_WORD_ID_MASK) == (bp_queue_empty_at(queue, position) | BP_SLOT_FULL);
 }
 
-/* The payload of the word that is queued at a position. */
+/* The payload that a state word has while it is queued at this position. */
 static inline uint64_t bp_queue_ticket(const struct bp_queue *queue, uint64_t position)
 {
 	return BP_WORD_QUEUED | (uint64_t)queue->channel << BP_TICKET_BITS |
@@ -53,7 +56,10 @@ static inline void bp_queue_empty_slot(const struct bp_queue *queue, uint64_t po
 /* The position that the next message would get; -EAGAIN if the ring is full. */
 int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position);
 
-/* Commits a word that has the position's ticket; false if another sender won the slot. */
+/*
+ * Commits a send: puts the id of a word that has the position's ticket into the ring slot. False if
+ * another sender won the slot.
+ */
 bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_id word_id);
 
 struct bp_queue_head {
@@ -64,7 +70,10 @@ struct bp_queue_head {
 /* The oldest message; -EAGAIN if there is none. */
 int bp_queue_find_head(const struct bp_queue *queue, struct bp_queue_head *head);
 
-/* Makes that message's word the caller's, with this payload; false if someone else was first. */
+/*
+ * Takes the word of the message that bp_queue_find_head() found, and gives it the caller's slot and
+ * this payload. False if another receiver was first.
+ */
 bool bp_queue_take(const struct bp_queue *queue, const struct bp_queue_head *head,
 		   uint64_t payload);
 

@@ -3,7 +3,7 @@
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
 
-/* Head and tail lag by a batch at most; only damage makes a caller advance them this often. */
+/* Head and tail lag by a batch at most, so this many advances in one call mean a damaged ring. */
 #define ADVANCES_MAX (1U << 20)
 
 #define LOOK_AHEAD 2U
@@ -27,7 +27,10 @@ static inline bool follow(const struct bp_queue *queue, uint64_t position, uint6
 	return bp_queue_has_ticket(queue, queued->word, position);
 }
 
-/* The word that a full slot shows; or false, and the slot emptied, if it has been received. */
+/*
+ * Loads the word that a full slot points to. If its message has been received already, empties the
+ * slot and returns false.
+ */
 static bool still_queued(const struct bp_queue *queue, uint64_t position, uint64_t slot,
 			 struct bp_staged *queued)
 {
@@ -74,7 +77,10 @@ int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position)
 	return bp_region_damage(queue->region, "a channel's ring");
 }
 
-/* Starts the misses that receiving will meet, so that they overlap: the sender has these lines. */
+/*
+ * Prefetches a slot's state word, which is in the sender's CPU cache, so that the misses of a
+ * receive overlap.
+ */
 static void prefetch_word(const struct bp_queue *queue, uint64_t position, uint64_t slot)
 {
 	const struct bp_region *region = queue->region;
@@ -120,9 +126,9 @@ bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_i
 }
 
 /*
- * Queues a word that is staged, or that has the ticket of a slot which another sender won. A
- * receiver that stalled for a whole round of tickets may take such a word before it is published:
- * then it has been sent, once.
+ * Queues a word that is staged, or that still has the ticket of a slot which another sender won. A
+ * receiver that stalled until the tickets wrapped may take such a word before it is published; the
+ * message then counts as sent.
  */
 static int push_staged(const struct bp_queue *queue, struct bp_staged *staged, uint64_t flags)
 {
@@ -167,7 +173,10 @@ static bp_noinline int push_any(const struct bp_queue *queue, uint64_t handle,
 	return r < 0 ? r : push_staged(queue, &staged, range ? BP_WORD_RANGED : 0);
 }
 
-/* The only reference to an unshared buffer needs no staging: no other thread can be moving it. */
+/*
+ * Fast path: the only reference to an unshared buffer goes straight from HELD to QUEUED. It needs
+ * no staging, because no other thread can be moving it.
+ */
 static int push_at(const struct bp_queue *queue, uint64_t position, uint64_t handle,
 		   const struct bp_range *range, struct bp_effect *effect)
 {
@@ -246,8 +255,8 @@ bool bp_queue_take(const struct bp_queue *queue, const struct bp_queue_head *hea
 }
 
 /*
- * Takes the oldest word, and returns what it was in `taken`. It is left staged if `stage` is set or
- * it has a range, and else as one ordinary reference.
+ * Takes the oldest message's word, and returns its earlier value in `taken`. The word is left
+ * STAGED if `stage` is set or the message has a range, and else HELD with one reference.
  */
 static inline int take(const struct bp_queue *queue, bool stage, struct bp_staged *taken)
 {
@@ -284,7 +293,10 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message)
 		.ranged = taken.word & BP_WORD_RANGED,
 	};
 
-	/* Only while the word is this thread's alone is the range surely this message's. */
+	/*
+	 * Read the range while the word is still STAGED. Once it is HELD, another thread could send
+	 * it and overwrite the range.
+	 */
 	if (bp_unlikely(message->ranged)) {
 		message->range = bp_range_read(region, taken.word_id);
 		taken.word = as_staged(queue, taken.word);
@@ -297,7 +309,9 @@ void bp_queue_drain(const struct bp_queue *queue)
 {
 	struct bp_staged taken;
 
-	/* Senders that come later see the removal, and drain for themselves. */
+	/*
+	 * The loop can be bounded: later senders see that the channel is removed, and drain it too.
+	 */
 	for (uint32_t n = 0;
 	     n < queue->capacity + BP_CLIENT_SLOTS && take(queue, true, &taken) == 0; n++)
 		bp_ref_drop(queue->region, taken.word_id, as_staged(queue, taken.word));
@@ -358,7 +372,7 @@ bool bp_queue_check(const struct bp_queue *queue)
 	const uint64_t size = bp_queue_ring_size(queue);
 	uint64_t head = stored_head, tail = atomic_load(&queue->entry->tail);
 
-	/* A process that stopped or died may have left either of them a batch behind. */
+	/* A process that stopped or died may have left the head or the tail a batch behind. */
 	for (unsigned i = 0; i < BP_QUEUE_BATCH_MAX && was_sent(queue, tail); i++)
 		tail++;
 	while (head - stored_head < BP_QUEUE_BATCH_MAX && head != tail && was_received(queue, head))

@@ -2,13 +2,14 @@
  * A channel's ring: many senders, many receivers, and no lock or reservation for a stopped or
  * dead process to sit on.
  *
- *   send     1. swap the state word to QUEUED (sender, channel, ticket of the tail position)
- *            2. swap the empty slot to that word's place: this is the commit
- *   receive  1. swap the state word to HELD by the receiver: this is the commit
- *            2. swap the slot to empty, for the next lap
+ *   send     1. set the state word to QUEUED (sender, channel, ticket of the tail position)
+ *            2. fill the empty slot with that word's id: this is the commit
+ *   receive  1. set the state word to HELD by the receiver: this is the commit
+ *            2. empty the slot, for the next lap
  *
- * A sweep releases a dead sender's word unless the slot shows it. A full slot whose word no
- * longer has its ticket has been received, and anyone empties it. Anyone advances head and tail.
+ * Each step is one compare-and-swap, and a ticket is the low 16 bits of a position. A sweep
+ * releases a dead sender's word unless the slot shows it. A full slot whose word no longer has its
+ * ticket has been received, and anyone empties it. Anyone advances head and tail.
  */
 #pragma once
 
@@ -73,7 +74,10 @@ static inline struct bp_queue bp_queue_make(struct bp_region *region, uint32_t c
 /* Reads the capacity from the channel's entry; false if it is out of range. */
 bool bp_queue_init(struct bp_queue *queue, struct bp_region *region, uint32_t channel);
 
-/* Neither waits nor wakes. -EAGAIN when full or empty. `range` may be NULL. */
+/*
+ * Send and receive one message, without waiting or waking anyone. -EAGAIN when the ring is full or
+ * empty. `range` may be NULL.
+ */
 int bp_queue_push(const struct bp_queue *queue, uint64_t handle, const struct bp_range *range,
 		  struct bp_effect *effect);
 int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message);
@@ -81,16 +85,18 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message);
 /* Releases every message. */
 void bp_queue_drain(const struct bp_queue *queue);
 
-/* Whether trying now might not give -EAGAIN. */
+/* Whether a receive (BP_QUEUE_MESSAGE) or a send (BP_QUEUE_ROOM) might now not give -EAGAIN. */
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event);
 
-/* Moves head and tail to where they belong, for a process that died before it had. */
+/* Advances a head or tail that a process left lagging when it died. */
 void bp_queue_catch_up(const struct bp_queue *queue);
 
-/* Whether the ring that a QUEUED word points to shows that word. */
+/* Whether a QUEUED word is really in its channel: the ring slot of its ticket points back to it. */
 bool bp_queue_shows(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
-/* Whether the ring's slots agree with its head and tail. Reliable only at rest. */
+/*
+ * Whether the ring's slots agree with its head and tail. Reliable only while nobody uses the ring.
+ */
 bool bp_queue_check(const struct bp_queue *queue);
 
 static inline bool bp_queue_removed(const struct bp_queue *queue)

@@ -41,10 +41,11 @@ static inline uint64_t look_up(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * The caller may have several cells, one for each copy that it has received. While they lie in a
- * few lines, all its threads search in the same order and use the first, so a cell that one of them
- * empties is never the only one that another has yet to look at. In a crowd they pick any, and
- * count their picks, and a search that has found nothing is repeated if that count has changed.
+ * Finds one of the caller's cells; it may have one for each copy that it has received. While the
+ * record has few lines, all the caller's threads search in the same order and use the first cell,
+ * so a cell that one thread empties is never the only one that another has yet to look at. With
+ * many lines the order is random. Threads then count their picks in `n_picks`, and a search that
+ * found nothing is repeated if that count has changed.
  */
 static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bool thorough,
 			      uint64_t *cell)
@@ -64,7 +65,10 @@ static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bo
 	return found;
 }
 
-/* Finds a word in which the caller counts references. Unless it is thorough, it may miss one. */
+/*
+ * Finds a HELD word of the caller's for this buffer. Without `thorough`, it may miss a cell of a
+ * buffer that has many.
+ */
 static int find_word(const struct bp_region *region, uint64_t handle, bool thorough,
 		     struct bp_staged *own)
 {
@@ -89,7 +93,10 @@ static int find_word(const struct bp_region *region, uint64_t handle, bool thoro
 	return 0;
 }
 
-/* The same for a word that the caller is about to empty or stage. */
+/*
+ * As find_word(), for a word that the caller is about to empty or stage. It counts the pick for
+ * find_own_cell().
+ */
 static int pick_word(struct bp_region *region, uint64_t handle, struct bp_staged *own)
 {
 	const uint64_t index = bp_handle_index(handle);
@@ -124,20 +131,27 @@ int bp_ref_count_all(const struct bp_region *region, uint64_t handle, uint64_t *
 	if (!word || !look_up(region, handle))
 		return -ESTALE;
 
-	/* A reference that moves from one word to another can slip past the search. */
+	/*
+	 * The buffer is live, so report at least 1: the search can miss a reference that is moving
+	 * between words.
+	 */
 	*count = BP_MAX(n, 1);
 	return 0;
 }
 
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
-	/* A buffer that was ever shared counts as shared: a search can miss a cell being added. */
+	/*
+	 * A buffer that was ever shared counts as shared, because a search could miss a cell that
+	 * is being added.
+	 */
 	return look_up(region, handle) == bp_word_make(handle, region->slot_bits, 1);
 }
 
 /*
- * If a shared buffer has lost its last holder, caches it under the caller: its handle, or 0. The
- * first round of the loop stamps the vacant word, and the second closes it; ref.h says why.
+ * If a shared buffer has lost its last holder, caches it under the caller and returns its new
+ * handle; else 0. The first round of the loop stamps the vacant word, and the second makes it
+ * CLOSING; ref.h says why.
  */
 static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 {
@@ -169,7 +183,10 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 	return handle;
 }
 
-/* Empties a word that holds a buffer; false if it no longer reads `word`. */
+/*
+ * Drops all references in a word; false if the word has changed. If the buffer lost its last
+ * reference, it is left cached under the caller, with its new handle in `freed`.
+ */
 static bool let_go(struct bp_region *region, const struct bp_staged *held, uint64_t *freed)
 {
 	const uint64_t index = bp_word_record(region, held->word_id, held->word);
@@ -215,7 +232,10 @@ uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word
 	uint64_t freed;
 
 	if (!bp_record_exists(region, bp_word_record(region, word_id, word))) {
-		/* The cell of a retain so late that the buffer's chunk has been returned. */
+		/*
+		 * The buffer's chunk has gone back to the kernel, so this can only be a cell that a
+		 * stalled retain wrote afterwards. Clear it.
+		 */
 		if (held.at)
 			bp_cas(held.at, word, 0);
 		return 0;
@@ -227,7 +247,10 @@ uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word
 	if (let_go(region, &held, &freed))
 		return dispose(region, freed);
 
-	/* Someone may have shared the buffer meanwhile, which cannot be undone. */
+	/*
+	 * Someone may have set SHARED meanwhile. That flag is never cleared, so one retry is
+	 * enough.
+	 */
 	held.word |= BP_WORD_SHARED;
 	return let_go(region, &held, &freed) ? dispose(region, freed) : 0;
 }
@@ -267,8 +290,9 @@ int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *
 }
 
 /*
- * Makes sure that the buffer is live and marked as shared. A vacant word is counted up and loses
- * its stamp, so that the swap of anyone who is about to close the buffer fails.
+ * Step 2 of a retain (ref.h): checks that the buffer is live, and marks it as shared. A vacant word
+ * is counted up and loses its stamp, so that the compare-and-swap of anyone who is about to free
+ * the buffer fails.
  */
 static bool affirm_shared(struct bp_region *region, uint64_t handle)
 {
@@ -286,8 +310,9 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Whether a new cell holds the buffer. A caller that was stopped until the generation came round
- * finds its handle live again, but the search for cells was reset meanwhile, and may miss this one.
+ * Whether a cell that has just been added really holds the buffer. If the caller was stopped until
+ * the generation wrapped, its handle is live again, but `n_probes` was reset meanwhile, and
+ * searches may not reach the cell.
  */
 static bool cell_holds(struct bp_region *region, uint64_t handle, uint32_t probe)
 {
@@ -296,7 +321,10 @@ static bool cell_holds(struct bp_region *region, uint64_t handle, uint32_t probe
 	       look_up(region, handle);
 }
 
-/* Adds a staged cell. It holds the buffer only if the buffer is still live once the cell shows. */
+/*
+ * Adds a STAGED cell. It counts as a reference only if the buffer is still live after the cell has
+ * been written.
+ */
 static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
 		    struct bp_effect *effect)
 {
@@ -316,7 +344,9 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 
 	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
 	if (!cell_holds(region, handle, probe)) {
-		/* The chunk may have been returned, and then bp_ref_drop() finds no cell. */
+		/*
+		 * Not bp_ref_drop(), which finds no cell if the chunk has gone back to the kernel.
+		 */
 		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))
 			dispose(region, close_if_unheld(region, index));
@@ -333,7 +363,10 @@ bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *stag
 			   bp_word_make(staged->word, region->slot_bits, 1));
 }
 
-/* A cell has no generation, so a count raised in one may turn out to be on a later buffer. */
+/*
+ * A cell has no generation, so the count that was just raised may belong to a later buffer in the
+ * same record. If so, this takes the reference back and gives -ESTALE.
+ */
 static int confirm_count(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
 {
 	const uint64_t now = bp_buffer_describe(region, bp_handle_index(handle)).handle;
@@ -352,7 +385,7 @@ int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effe
 	if (r < 0)
 		return r;
 
-	/* Nobody else writes a staged cell, so this needs no swap. */
+	/* Nobody else writes a staged cell, so a plain store is enough. */
 	atomic_store_explicit(own.at, bp_word_make(own.word, region->slot_bits, 1),
 			      memory_order_release);
 	effect->word_id = own.word_id;
@@ -364,7 +397,10 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 	struct bp_staged own;
 	int r;
 
-	/* A second cell does no harm, and costs less than a search through a crowd. */
+	/*
+	 * The search need not be thorough: a second cell does no harm, and costs less than
+	 * searching many lines.
+	 */
 	while ((r = find_word(region, handle, false, &own)) == 0) {
 		if (bp_word_value(own.word) >= BP_COUNT_MAX)
 			return -EOVERFLOW;

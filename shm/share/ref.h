@@ -7,9 +7,9 @@
  * the word in the buffer's record. Each further holder has a cell (cells.h), and the record is then
  * marked SHARED. If the first holder leaves before the others, the record's word turns VACANT.
  *
- * The invariant: a shared buffer is live while its record's word is held or vacant, and it is
- * freed only when that word is vacant and it has no cell. No single swap can test both, so the two
- * sides each write first and look second, and at least one of them sees the other.
+ * The invariant: a shared buffer is live while its record's word is held or vacant, and it is freed
+ * only when that word is vacant and it has no cell. No single compare-and-swap can test both, so
+ * the two sides each write first and look second, and at least one of them sees the other.
  *
  * To retain:
  *   1. Put a STAGED word into a free cell.
@@ -20,16 +20,15 @@
  * To release a word's last reference:
  *   4. Empty the cell, or make the record's word vacant.
  *   5. Read the record's word, and then search for cells. Unless it is vacant with none, stop.
- *   6. Stamp the word with the caller's slot, by a swap, and do step 5 again.
- *   7. Swap the stamped word to CLOSING, in the next generation. Only one caller can win this.
+ *   6. Stamp the word with the caller's slot, by compare-and-swap, and do step 5 again.
+ *   7. Compare-and-swap the stamped word to CLOSING, in the next generation. Only one caller wins.
  *   8. Reset the search for cells, and make the word CACHED: the buffer is now the caller's to
  * free.
  *
  * A cell that the search of step 5 missed was added later, so its step 2 either changes the word,
- * and the swap of step 7 fails, or comes after that swap and gives -ESTALE. The value alone would
- * do for that, but it has 24 bits, and a process can be stopped before step 7 while it comes round.
- * The stamp does not come back with it. A client without the extension neither sets nor clears
- * stamps.
+ * and step 7 fails, or comes after step 7 and gives -ESTALE. The value alone would do for that, but
+ * it has 24 bits, and a process can be stopped before step 7 while the value wraps. The stamp does
+ * not come back with it. A client without the extension neither sets nor clears stamps.
  *
  * A death after steps 1 to 3 leaves a cell with the dead client's slot, and the sweep does steps 4
  * to 8 for it. A death after 4 to 6 leaves a vacant word that nobody may look at again, so every
@@ -42,9 +41,10 @@
 
 #include "shm/region/buffer.h"
 
-/* What a call did to the caller's holdings. Start it at zero. */
+/* What a call changed in the references that the caller holds. Initialize it to zeros. */
 struct bp_effect {
-	int64_t bytes; /* the change in capacity held, counted once for each word */
+	/* The change in the capacity that the caller holds, counted once for each state word. */
+	int64_t bytes;
 	bp_word_id word_id; /* the word that took a new reference */
 };
 
@@ -60,7 +60,10 @@ static inline struct bp_aux_record *bp_word_aux(const struct bp_region *region, 
 				    (word_id & BP_WORD_ID_CELL ? region->n_records : 0)];
 }
 
-/* Swaps a word from one state to another, whether or not someone shares the buffer meanwhile. */
+/*
+ * A compare-and-swap of a state word that ignores and keeps its SHARED flag, which anyone may set
+ * meanwhile.
+ */
 static inline bool bp_ref_move(_Atomic uint64_t *word, uint64_t from, uint64_t to)
 {
 	while (!atomic_compare_exchange_strong(word, &(uint64_t){ from },
@@ -84,7 +87,9 @@ int bp_ref_count_all(const struct bp_region *region, uint64_t handle, uint64_t *
 
 int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
-/* The same in a new cell, without a search for one that the caller may have already. */
+/*
+ * As bp_ref_retain(), but always in a new cell, with no search for one that the caller already has.
+ */
 int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
 /*
@@ -94,10 +99,13 @@ int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effe
 int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *effect,
 		   uint64_t *freed);
 
-/* The same for callers without a cache. */
+/*
+ * As bp_ref_release(), for callers without a thread cache: a freed buffer is left PENDING for its
+ * arena.
+ */
 int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
-/* One reference, alone in a word that the caller's other threads leave alone. */
+/* One reference, alone in a state word that the caller's other threads do not touch. */
 struct bp_staged {
 	bp_word_id word_id;
 	_Atomic uint64_t *at;
@@ -108,11 +116,11 @@ struct bp_staged {
 int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
 		 struct bp_effect *effect);
 
-/* Makes it an ordinary reference again; false if a receiver has taken it. */
+/* Makes a staged reference an ordinary HELD one again; false if a receiver has taken it. */
 bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *staged);
 
 /*
- * Drops a whole word, whoever's it is, if it still reads `word`; a vacant one is just looked at
- * again. Returns the bytes that this freed.
+ * Drops all references in a state word, whoever holds them, if it still reads `word`. For a VACANT
+ * word, it only frees the buffer if no cell is left. Returns the bytes freed.
  */
 uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word);

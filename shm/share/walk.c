@@ -18,7 +18,7 @@ void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t firs
 	const uint32_t n_pages = huge ? 1 : end;
 	struct bp_place place = { .chunk = chunk, .page = first };
 
-	/* Reading on in a chunk that has gone back to the kernel would fill its holes. */
+	/* Stop if the chunk goes back to the kernel: reading its records would fill their holes. */
 	for (; place.page < n_pages && holds_buffers(region, chunk); place.page++) {
 		const uint32_t n_records = bp_page_n_records(region, place);
 
@@ -42,7 +42,7 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 {
 	const uint32_t n_blocks = bp_chunk_n_blocks(region);
 
-	/* A spare chunk too: a retain that came too late may have left a staged cell in it. */
+	/* Spare chunks are walked too: a stalled retain may have left a staged cell in one. */
 	if (!atomic_load(&region->record_limits[chunk]))
 		return;
 	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), n_blocks) {
@@ -102,7 +102,11 @@ uint64_t bp_chunk_committed(const struct bp_region *region, uint32_t chunk)
 struct tally {
 	const struct bp_region *region;
 	struct bp_totals *totals;
-	uint64_t room_bytes; /* what is left of the chunk; pages that change hands count twice */
+	/*
+	 * The chunk's bytes not yet counted; a cap, since pages that are reused during the walk
+	 * could count twice.
+	 */
+	uint64_t room_bytes;
 };
 
 static void add_up(void *context, const struct bp_visited_word *visited)
