@@ -14,7 +14,10 @@ static void drop_if_used(void *region, const struct bp_visited_word *visited)
 		bp_ref_drop(region, visited->word_id, visited->word);
 }
 
-/* Entries are cleared before the counts, so that the next daemon starts again if this one dies. */
+/*
+ * Entries are cleared before the tables' lengths, so that the next daemon starts again if this one
+ * dies.
+ */
 static void empty_tables(struct bp_region *region, struct bp_message_tables *tables)
 {
 	for (uint32_t i = 0; i < bp_channels_end(region); i++)
@@ -23,7 +26,10 @@ static void empty_tables(struct bp_region *region, struct bp_message_tables *tab
 	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
 	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
 
-	/* The count of claims stays: old notes name envelopes, and 0 would pass for damage. */
+	/*
+	 * Keep each envelope's `n_claims`. Old notes may still name the envelope, and an audit
+	 * takes a named envelope that was never claimed for damage.
+	 */
 	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
 		const uint64_t n_claims = atomic_load(&tables->envelopes[i].n_claims);
 
@@ -50,7 +56,10 @@ static int populate_envelope_extension(struct bp_region *region)
 					  bp_reserve_end(region) * sizeof(*extension->reserve));
 }
 
-/* A copy of a backing file may have holes where its pages held only zeros. */
+/*
+ * Populates every entry in use, because a copy of a backing file may have holes where its pages
+ * held only zeros.
+ */
 static int populate_used(struct bp_region *region, struct bp_message_tables *tables)
 {
 	struct bp_destination destination;
@@ -82,8 +91,9 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 }
 
 /*
- * The last daemon did not serve this extension. Either it had none, or it had another, in which
- * case this one is new and unused. Anything else is damage to its entry or to the directory.
+ * Whether there is a sound reason why the last daemon did not serve this extension: it had none, or
+ * it had another, in which case this one is new and unused. Anything else is damage to that
+ * daemon's entry or to the directory.
  */
 static bool are_void(const struct bp_region *region, const struct bp_message_tables *tables)
 {

@@ -9,7 +9,10 @@ static uint64_t age_of(uint64_t stamp, uint64_t now_ms)
 {
 	const uint64_t age_ms = (now_ms - stamp) & TIME_MASK;
 
-	/* The clock has been set back, or the stamp is newer than `now_ms`. */
+	/*
+	 * A negative age counts as 0: the clock has been set back, or the stamp is newer than
+	 * `now_ms`.
+	 */
 	return age_ms > TIME_MASK / 2 ? 0 : age_ms;
 }
 
@@ -18,7 +21,7 @@ static bool covers(uint64_t stamp, uint64_t position)
 	return stamp && (int64_t)((position << TIME_BITS) - (stamp & ~TIME_MASK)) >= 0;
 }
 
-/* The age of the latest stamp that speaks of this position, or NO_STAMP. */
+/* The age of the newest timestamp that covers this position, or NO_STAMP. */
 static uint64_t age_at(const struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms)
 {
 	uint64_t age_ms = NO_STAMP;
@@ -56,7 +59,9 @@ static unsigned choose_place(const struct bp_channel_entry *entry, uint64_t posi
 	for (unsigned i = 0; i < BP_STAMPS; i++) {
 		const uint64_t stamp = bp_load_relaxed(&entry->stamps[i]);
 
-		/* Unused, outdone by the new stamp, or about messages that have all gone. */
+		/*
+		 * Reuse a timestamp that is empty, superseded or older than every queued message.
+		 */
 		ages_ms[i] = age_of(stamp, now_ms);
 		if (!covers(stamp, position - 1) || ages_ms[i] > oldest_ms)
 			return i;

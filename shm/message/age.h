@@ -13,7 +13,10 @@
 
 #define BP_STAMP_INTERVAL_MS 10U
 
-/* Unix time, which all namespaces share and which outlasts a reboot. It costs no system call. */
+/*
+ * Unix time, which all namespaces share and which outlasts a reboot. Reading it costs no system
+ * call.
+ */
 static inline uint64_t bp_coarse_ms(void)
 {
 	struct timespec now;
@@ -24,7 +27,7 @@ static inline uint64_t bp_coarse_ms(void)
 
 void bp_age_stamp(struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms);
 
-/* After sending `n` messages. */
+/* Call it after sending `n` messages. It adds a timestamp if the last one is old enough. */
 static inline void bp_age_note(struct bp_channel_entry *entry, size_t n, uint64_t now_ms)
 {
 	if (bp_unlikely(now_ms - bp_load_relaxed(&entry->stamped_ms) >= BP_STAMP_INTERVAL_MS)) {
@@ -33,5 +36,5 @@ static inline void bp_age_note(struct bp_channel_entry *entry, size_t n, uint64_
 	}
 }
 
-/* 0 if the ring is empty. */
+/* The age of the oldest queued message in milliseconds; 0 if the ring is empty. */
 uint64_t bp_age_of_oldest(struct bp_channel_entry *entry);

@@ -4,10 +4,10 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/walk.h"
 
-/* Publishers may fill the backlogs as fast as they are shed. */
+/* Bounds the retries, since publishers may fill the backlogs as fast as they are dropped. */
 #define ROUNDS_MAX 64U
 
-/* The positions from `from` to before `to`, which nobody but lossy subscribers needs. */
+/* A topic's messages at positions `from` to `to` - 1, which only lossy subscribers need. */
 struct backlog {
 	uint64_t from, to;
 	uint64_t weight; /* bytes or messages */

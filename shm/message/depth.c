@@ -38,7 +38,7 @@ static uint64_t ring_depth(const struct bp_queue *queue)
 	struct bp_queue_head first;
 	uint64_t tail = 0;
 
-	/* Either end may lag behind after a death; looking for it catches up. */
+	/* The head or the tail may lag after a death. These two searches advance them. */
 	if (bp_queue_find_head(queue, &first) < 0)
 		return 0;
 	if (bp_queue_find_tail(queue, &tail) < 0)
@@ -47,8 +47,9 @@ static uint64_t ring_depth(const struct bp_queue *queue)
 }
 
 /*
- * A job moves from the ring to a hand, and between hands and the returned ones. It is counted in
- * the new place before it leaves the old, so only one that is returned meanwhile could be missed.
+ * A job moves from the ring to a worker, and between workers and the returned jobs. It is counted
+ * at its destination before it leaves its source, so only a job that is returned during the reading
+ * can be missed. The reading is then repeated.
  */
 void bp_channel_measure(const struct bp_channel_view *channel, uint64_t *depth, uint64_t *n_jobs)
 {
@@ -68,14 +69,20 @@ static bool looks_drained(const struct bp_member *member)
 	const struct bp_channel_view *channel = &member->channel;
 	uint64_t depth, n_jobs;
 
-	/* Two workers that each hold a job would otherwise wait for each other. */
+	/*
+	 * A worker that has a job in hand does not wait for others' jobs to end, or two such
+	 * workers would wait for each other.
+	 */
 	if (member->role != BP_ROLE_WORKER || bp_endpoint_n_jobs(member->entry) > 0)
 		return !bp_channel_has_message(&channel->queue);
 	bp_channel_measure(channel, &depth, &n_jobs);
 	return depth == 0 && n_jobs == 0;
 }
 
-/* A hang-up is for good, so if jobs have been returned, a walk shows first that none is left. */
+/*
+ * A hang-up is final. So if any job has been returned since the last walk, first walk the pool to
+ * be sure that none is left.
+ */
 bool bp_channel_has_ended(struct bp_member *member)
 {
 	const struct bp_channel_view *channel = &member->channel;

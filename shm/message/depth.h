@@ -3,15 +3,21 @@
 
 #include "shm/message/destination.h"
 
-/* Whether bp_channel_take() might not give -EAGAIN. */
+/* Whether bp_channel_take() might now find a message or a returned job. */
 bool bp_channel_has_message(const struct bp_queue *queue);
 
-/* Jobs in hand. */
+/* How many jobs a worker, or all workers of a channel, have taken and not yet ended. */
 uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry);
 uint64_t bp_channel_n_jobs(const struct bp_channel_view *channel);
 
-/* The messages that are queued, returned ones too, and the jobs in hand. None is in neither. */
+/*
+ * Counts the waiting messages, returned jobs included, and the jobs in hand. A job that moves
+ * meanwhile is counted at least once.
+ */
 void bp_channel_measure(const struct bp_channel_view *channel, uint64_t *depth, uint64_t *n_jobs);
 
-/* Whether nothing more can come for this receiver or worker. */
+/*
+ * Whether this receiver or worker should be told of a hang-up: its senders have left, and no
+ * message can come any more.
+ */
 bool bp_channel_has_ended(struct bp_member *member);

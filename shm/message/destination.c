@@ -9,7 +9,7 @@
 #include "shm/share/channel-table.h"
 #include "shm/sync/sleepers.h"
 
-/* The entry of a pinned channel, or of a topic that is in use; else NULL. */
+/* The entry of an extended channel, or of a topic that is in use; else NULL. */
 static struct bp_channel_entry *entry_in_use(const struct bp_region *region,
 					     struct bp_message_tables *tables, uint32_t number)
 {
@@ -105,10 +105,10 @@ bool bp_topic_find(struct bp_topic_view *topic, struct bp_region *region, const 
 }
 
 /*
- * BP_NO_ENDPOINT if the side has none. A scan of the bitmap finds nobody if one endpoint opens
- * behind it while another closes ahead of it. Each opening takes a new id and then sets its bit,
- * under the table lock. So if no id was taken during two scans, at most one bit was set during
- * them, and if both found nobody, there was an instant with nobody.
+ * Finds an endpoint of this side; BP_NO_ENDPOINT if it has none. One scan of the bitmap can find
+ * nobody if an endpoint opens behind the scan while another closes ahead of it. Each opening takes
+ * a new id and then sets its bit, under the table lock. So if no id was taken during two scans, at
+ * most one bit was set during them, and if both found nobody, there was an instant with nobody.
  */
 static uint32_t first_member(const struct bp_destination *destination, enum bp_side side,
 			     bool or_orphan)
@@ -185,7 +185,7 @@ static bool has_plain_openers(const struct bp_destination *destination)
 
 static bool is_unused(const struct bp_destination *destination)
 {
-	/* Any other value is damage, which must not cost a lasting channel its messages. */
+	/* Compare with exactly 1: damage to `temporary` must not remove a lasting channel. */
 	return atomic_load(&destination->state->temporary) == 1 &&
 	       !bp_destination_has_members(destination) && !has_plain_openers(destination);
 }
@@ -205,7 +205,7 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
 	BP_KILL_POINT("message.removed");
 
-	/* Members that send after this see the removal, and drain for themselves. */
+	/* Members that send after this point see the removal, and drain the ring themselves. */
 	const bool unopened = !bp_destination_has_members(destination);
 	bp_destination_wake_all(destination);
 	if (bp_is_topic(destination)) {
@@ -266,7 +266,10 @@ bool bp_destinations_tidy(struct bp_region *region)
 	return true;
 }
 
-/* Whoever tidies after the lock has been free once sees the caller among the openers. */
+/*
+ * Taking the table lock waits for any tidying that is under way. Later tidying sees the caller
+ * among the openers, and so leaves the channel alone.
+ */
 bool bp_channel_confirm_open(const struct bp_queue *queue)
 {
 	struct bp_lock *lock = &queue->region->header->table_lock;
@@ -291,7 +294,10 @@ int bp_destinations_admit_channel(struct bp_region *region, const char *name)
 	if (bp_topic_find(&topic, region, name))
 		return -EPROTOTYPE;
 
-	/* The channel's first endpoint needs this entry, and may come when the disk is full. */
+	/*
+	 * Populate the state of a new channel now: its first endpoint may come when the disk is
+	 * full.
+	 */
 	return tables && end < BP_CHANNELS_MAX
 		       ? bp_region_populate(region, &tables->destinations[end],
 					    sizeof(*tables->destinations))

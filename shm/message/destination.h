@@ -1,10 +1,10 @@
 /*
  * Opening and closing channels and topics as endpoints.
  *
- * A channel that has ever had an endpoint is pinned: the daemon's bit is set among its openers.
+ * A channel that has ever had an endpoint is *extended*: the daemon's bit is set among its openers.
  * Clients without the extension then cannot use its entry again after a removal, and the channel's
- * state in the extension counts for exactly as long as the pin. Endpoints set no opener bit of
- * their own.
+ * state in the extension counts for exactly as long as that bit is set. Endpoints set no opener bit
+ * of their own.
  *
  * Opening holds the table lock. It commits a new destination with one store of its state, and
  * until then the destination counts as removed, so that a death leaves nothing. Closing takes no
@@ -26,10 +26,11 @@ struct bp_destination {
 	struct bp_destination_entry *state;
 	uint32_t number; /* channels come first, and topics from BP_CHANNELS_MAX on */
 	uint32_t capacity;
-	uint32_t incarnation; /* when the view was made; it changes if the entry is used again */
+	/* The entry's incarnation when the view was made; it changes if the entry is reused. */
+	uint32_t incarnation;
 };
 
-/* The two kinds have rings with different protocols, so each kind's calls take its own type. */
+/* Channels and topics have rings with different protocols, so each has its own type of view. */
 struct bp_channel_view {
 	struct bp_destination base;
 	struct bp_queue queue;
@@ -44,20 +45,23 @@ struct bp_topic_view {
 /* One process's view of its endpoint. */
 struct bp_member {
 	union {
-		struct bp_destination destination; /* the base of either of the next two */
+		struct bp_destination destination; /* the `base` of `channel` or `topic` */
 		struct bp_channel_view channel;
 		struct bp_topic_view topic;
 	};
 	struct bp_endpoint_entry *entry;
-	uint32_t number; /* or BP_NO_ENDPOINT, with no entry, for a plain channel object */
+	/* The endpoint's number; BP_NO_ENDPOINT, with no entry, for a plain bp_channel. */
+	uint32_t number;
 	enum bp_stored_role role;
-	_Atomic(void *) first_thread; /* the first to add to a split sum */
+	/* The thread that owns `first_thread` in this endpoint's split sums. */
+	_Atomic(void *) first_thread;
 	_Atomic uint32_t envelope_cursor;
-	_Atomic uint32_t serial; /* of its next job that needs one */
-	_Atomic bool may_repeat; /* it has kept or returned a job, which could come to it again */
-	/* The channel's n_announced when a walk last found no returned job. */
+	_Atomic uint32_t serial; /* the serial number for the next job that gets a note */
+	/* The worker has kept or returned a job, so the same buffer could come to it again. */
+	_Atomic bool may_repeat;
+	/* The channel's `n_announced` at the last walk of the pool that found no returned job. */
 	_Atomic uint64_t n_announced_searched;
-	_Atomic uint32_t known_peer; /* the endpoint of the other side that was last seen */
+	_Atomic uint32_t known_peer; /* the endpoint that was last seen on the other side */
 };
 
 static inline void bp_split_sum_add(struct bp_member *member, struct bp_split_sum *sum, int n)
@@ -83,14 +87,16 @@ static inline bool bp_destination_is_removed(const struct bp_destination *destin
 	return atomic_load(&destination->entry->state) != BP_CHANNEL_OPEN;
 }
 
-/* Whether it is still open under this name; see bp_channel_entry_is_named(). */
+/* Whether the destination is still open under this name; see bp_channel_entry_is_named(). */
 static inline bool bp_destination_is_named(const struct bp_destination *destination,
 					   const char *name)
 {
 	return bp_channel_entry_is_named(destination->entry, destination->capacity, name);
 }
 
-/* The caller has made sure of the destination's kind. */
+/*
+ * These two convert a view. The caller must know whether the destination is a channel or a topic.
+ */
 static inline struct bp_channel_view bp_as_channel(const struct bp_destination *channel)
 {
 	return (struct bp_channel_view){ *channel, bp_queue_make(channel->region, channel->number,
@@ -116,11 +122,14 @@ static inline bool bp_channel_is_extended(const struct bp_channel_entry *entry)
 	return bp_bits_test(entry->openers, BP_DAEMON_SLOT);
 }
 
-/* False for a channel that is not pinned, a topic that is not in use, and a damaged entry. */
+/*
+ * Makes a view. False for a channel that is not extended, a topic that is not in use, and a damaged
+ * entry.
+ */
 bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
 
-/* The same for one kind; also false for a destination of the other kind. */
+/* As bp_destination_init(), but also false if the destination is of the other kind. */
 bool bp_channel_view_init(struct bp_channel_view *channel, struct bp_region *region,
 			  uint32_t number);
 bool bp_topic_view_init(struct bp_topic_view *topic, struct bp_region *region, uint32_t number);
@@ -146,8 +155,8 @@ bool bp_topic_next(struct bp_topic_view *topic, struct bp_region *region, uint32
 			bp_endpoints_end((destination)->tables))
 
 /*
- * Call it after reading the entry of another's endpoint. That one may have closed meanwhile, and
- * its entry then describes an endpoint of some other destination.
+ * Call it after reading another endpoint's entry, to validate what was read. That endpoint may have
+ * closed meanwhile, and its entry may now belong to another destination.
  */
 static inline bool bp_is_still_member(const struct bp_destination *destination, enum bp_side side,
 				      uint32_t endpoint)
@@ -164,7 +173,7 @@ bool bp_destination_has_members(const struct bp_destination *destination);
 /* Frees an endpoint's entry, for its owner or for a sweep. Its jobs must have been returned. */
 void bp_member_leave(struct bp_region *region, uint32_t endpoint);
 
-/* Wakes all who sleep on it, callers that wait for replies too. */
+/* Wakes all who sleep on the destination, including callers that wait for replies. */
 void bp_destination_wake_all(const struct bp_destination *destination);
 
 /* Whether an endpoint is a member of this side, and no orphan. */
@@ -178,7 +187,10 @@ static inline bool bp_is_peer(const struct bp_destination *destination, enum bp_
 
 bool bp_member_find_peer(struct bp_member *member, enum bp_side other);
 
-/* Whether the other side has been there, and has no endpoint left. Mostly one bit tells. */
+/*
+ * Whether the other side has had an endpoint, and has none left. Usually the bit of `known_peer`
+ * answers that.
+ */
 static inline bool bp_member_is_alone(struct bp_member *member)
 {
 	const struct bp_destination_entry *state = member->destination.state;
@@ -190,18 +202,22 @@ static inline bool bp_member_is_alone(struct bp_member *member)
 
 int bp_topics_remove(struct bp_region *region, const char *name);
 
-/* Tidies one destination, or if the lock stays busy has the daemon do so in a round of decay. */
+/*
+ * Tidies one destination. If the table lock stays busy, it leaves that to the daemon's next round
+ * of decay.
+ */
 void bp_destination_tidy_soon(struct bp_region *region, uint32_t number);
 
-/* Tidies them all, and never waits; false if the lock was needed and busy. */
+/* Tidies every destination, and never waits; false if the table lock was needed and busy. */
 bool bp_destinations_tidy(struct bp_region *region);
 
 void bp_destination_tidy_locked(const struct bp_destination *destination);
 void bp_destinations_tidy_locked(struct bp_region *region);
 
 /*
- * After opening a channel without the lock: false if it is temporary, and was being removed for
- * want of openers at that very moment. The caller then closes it, and opens the name again.
+ * Call it after opening a channel without the lock. False if the channel is temporary, and was
+ * being removed at that moment because nobody had it open. The caller then closes it, and opens the
+ * name again.
  */
 bool bp_channel_confirm_open(const struct bp_queue *queue);
 

@@ -2,7 +2,7 @@
 
 #include "shm/sync/killpoint.h"
 
-/* The first bit from `i` on that is not set, or a number from `n_bits` on. */
+/* The index of the first clear bit at or after `i`; `n_bits` or more if there is none. */
 static uint32_t next_clear(const _Atomic uint64_t *bits, uint32_t n_bits, uint32_t i)
 {
 	for (; i < n_bits; i = (i | 63) + 1) {
@@ -22,7 +22,10 @@ static void note_full_word(struct bp_envelope_map *map, uint32_t word)
 		bp_bits_clear(map->full_words, word);
 }
 
-/* Marks one of a word's envelopes, if it has one without a mark. */
+/*
+ * Marks one of the 64 envelopes in this word of the map, and returns its index; -1 if all are
+ * marked.
+ */
 static int mark_in_word(struct bp_envelope_map *map, uint32_t word)
 {
 	uint64_t marks = atomic_load(&map->marks[word]);

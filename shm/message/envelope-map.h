@@ -15,8 +15,8 @@
  *
  * A process that is stopped between the steps hides one envelope, or the 64 of one word. So does
  * one that dies there, until the sweep clears the marks of all free envelopes. A late step can only
- * clear a mark in vain, which costs the next claim one look. Releases before 0.3 clear no marks, so
- * while one is attached, a claim looks at every envelope before it gives up.
+ * clear the mark of an envelope in use, which costs the next claim one look. Releases before 0.3
+ * clear no marks, so while one is attached, a claim looks at every envelope before it gives up.
  */
 #pragma once
 
@@ -29,7 +29,10 @@ struct bp_envelope_map {
 	_Atomic uint64_t marks[BP_ENVELOPE_MAP_WORDS];
 };
 
-/* Step 1 of a claim: the first envelope below `end` without a mark, from `start` round; or -1. */
+/*
+ * Step 1 of a claim: marks an unmarked envelope below `end`, searching from `start` and wrapping
+ * round. Returns its index, or -1.
+ */
 int bp_envelope_map_mark_next(struct bp_envelope_map *map, uint32_t start, uint32_t end);
 
 /* Step 2 of freeing. Step 1 must be a sequentially consistent write. */
@@ -39,7 +42,10 @@ static inline void bp_envelope_map_unmark(struct bp_envelope_map *map, uint32_t 
 	bp_bits_clear(map->full_words, index / 64);
 }
 
-/* Clears the marks for which `is_free` says so, and what a death has left of the second level. */
+/*
+ * Clears the mark of each envelope that `is_free` accepts, and any wrong bit that a dead process
+ * left in `full_words`.
+ */
 void bp_envelope_map_repair(struct bp_envelope_map *map,
 			    bool (*is_free)(const void *context, uint32_t index),
 			    const void *context);

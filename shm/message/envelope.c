@@ -4,12 +4,12 @@
 #include "shm/region/capabilities.h"
 #include "shm/sync/killpoint.h"
 
-/* The table grows by GROWTH envelopes, 12 KiB, when a search of LOOKS found none free. */
+/* A table grows by GROWTH envelopes, 12 KiB, when LOOKS probes have found none free. */
 #define GROWTH 64U
 #define LOOKS_IN_ORDER 4U
 #define LOOKS 24U
 
-/* From this size on, a table has a map. */
+/* A table gets a map (envelope-map.h) when it grows beyond this many envelopes. */
 #define MANY_IN_USE (BP_ENVELOPES_MAX / 2)
 
 #define store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
@@ -62,9 +62,9 @@ static struct table table_of(const struct bp_region *region, enum bp_envelope_ta
 }
 
 /*
- * Envelopes mostly come free in the order of their use, so the next one is tried first. Random
- * places follow, which get past the long runs that an unread channel holds, and after LOOKS looks
- * the rest in order. -1 if none is free.
+ * Claims a free envelope and returns its index, or -1. Envelopes mostly come free in the order of
+ * their use, so the first probes go on from `start`. Random indices follow, which get past the long
+ * runs that an unread channel holds, and after LOOKS probes the rest in order.
  */
 static int probe(const struct table *table, uint32_t start, uint32_t end, uint32_t n_looks)
 {
@@ -85,7 +85,10 @@ static int probe(const struct table *table, uint32_t start, uint32_t end, uint32
 	return -1;
 }
 
-/* Those that were claimed before the map was begun get their marks here, a few at each growth. */
+/*
+ * Claims an envelope that has no mark in the map; -1 on failure. Envelopes that were claimed before
+ * the map existed get their marks here, a few each time that the table grows.
+ */
 static bp_noinline int search_map(const struct table *table, struct bp_envelope_map *map,
 				  uint32_t start, uint32_t end)
 {
@@ -115,7 +118,7 @@ static int search(const struct table *table, enum bp_envelope_table which, uint3
 	return probe(table, start, end, trusts_map ? LOOKS_IN_ORDER : LOOKS + end);
 }
 
-/* Without room for the map, searches are slow but right. */
+/* Starts to use a table's map. If the map cannot be populated, searches stay slow but correct. */
 static void begin_map(const struct bp_region *region, enum bp_envelope_table which)
 {
 	struct bp_envelope_extension *extension = bp_envelope_extension(region);
@@ -136,7 +139,7 @@ static int grow(const struct table *table, uint32_t end)
 	return r;
 }
 
-/* The index of the one that it has claimed, or an error. */
+/* Claims any free envelope, and grows the table if need be. Returns its index, or an error. */
 static bp_noinline int claim_any(struct bp_region *region, enum bp_envelope_table which,
 				 uint32_t start)
 {
@@ -173,13 +176,16 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 			      try_claim(region, &table.envelopes[next]);
 	const int found = bp_likely(got_next) ? (int)next : claim_any(region, which, next);
 
-	/* After a refusal the next call probes elsewhere, in case a free one is marked. */
+	/*
+	 * Move the cursor on after a failure too, so that the next call probes other envelopes: a
+	 * free one may be wrongly marked in the map.
+	 */
 	bp_store_relaxed(cursor, found < 0 ? next + LOOKS_IN_ORDER : (uint32_t)found + 1);
 	if (found < 0)
 		return found;
 	*envelope = &table.envelopes[found];
 
-	/* The neighbour is likely claimed next, and a receiver has it cached. */
+	/* The following envelope is likely to be claimed next, and is in a receiver's CPU cache. */
 	bp_prefetch_for_write(&(*envelope)[1].owner);
 	bp_prefetch_for_write(&(*envelope)[1].n_claims);
 	return 0;
@@ -192,7 +198,7 @@ void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number)
 
 	if (!map || !envelope)
 		return;
-	/* This orders the caller's last write before the look at the marks. */
+	/* A full barrier: it orders the caller's last write before the reads of the map. */
 	atomic_fetch_add(&envelope->owner, 0);
 	BP_KILL_POINT("message.map_unmarking");
 	if (bp_envelope_is_free(region, envelope))
@@ -257,7 +263,10 @@ static uint64_t attached_word(const struct bp_region *region, const struct bp_en
 	return bp_word_in_envelope(tagged, value);
 }
 
-/* The only reference to an unshared buffer needs no staging: no other thread can be moving it. */
+/*
+ * Attaches one of the caller's references to the envelope. The only reference to an unshared buffer
+ * needs no staging, because no other thread can be moving it.
+ */
 static int move_into(struct bp_region *region, struct bp_envelope *envelope, uint64_t handle,
 		     struct bp_effect *effect)
 {

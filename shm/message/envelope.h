@@ -11,20 +11,22 @@
  * Nobody frees the envelope of a message on a channel: it is free as soon as the message's state
  * word has moved on. So a receiver that knows nothing of envelopes leaks none.
  *
- * On topics and in replies the envelope owns the buffer's reference, in an "enclosed" word that
+ * On topics and in replies the envelope owns the buffer's reference, in an "attached" word that
  * names the envelope. Whoever has claimed the envelope may take or drop that word. A sweep claims
- * what the dead still answered for, drops the word if it is still enclosed, and lets go.
+ * what the dead still answered for, drops the word if it is still attached, and lets go.
  *
  * The pool has two tables of them, which grow as they are needed. The common one is for every use.
- * The reserve is for replies alone, once the common one is crowded. Each open request holds a
- * common envelope and gets one reply, so the reserve has room for them all. Its envelopes are
- * numbered from BP_ENVELOPES_MAX on.
+ * The reserve is for replies alone, once half of the common one has been in use. Each open request
+ * holds a common envelope and gets one reply, so the reserve has room for them all. Its envelopes
+ * are numbered from BP_ENVELOPES_MAX on.
  */
 #pragma once
 
 #include "shm/message/envelope-map.h"
 
-/* The extension's table for those with BP_CAP_ENVELOPES. It is sparse. */
+/*
+ * The extension's sparse table BP_TABLE_ENVELOPES, which only processes with BP_CAP_ENVELOPES use.
+ */
 struct bp_envelope_extension {
 	struct bp_envelope_map maps[BP_ENVELOPE_TABLES];
 	alignas(4096) struct bp_envelope reserve[BP_ENVELOPES_MAX];
@@ -36,7 +38,7 @@ static inline struct bp_envelope_extension *bp_envelope_extension(const struct b
 	return region->extension.tables[BP_TABLE_ENVELOPES];
 }
 
-/* NULL while the table has never been crowded. */
+/* A table's map of envelopes in use; NULL until half of that table has been in use at once. */
 static inline struct bp_envelope_map *bp_envelope_map(const struct bp_region *region,
 						      enum bp_envelope_table table)
 {
@@ -59,7 +61,8 @@ static inline uint32_t bp_reserve_end(const struct bp_region *region)
 
 /* An owner word is state:3 | client slot:11 | detail:50. */
 enum bp_envelope_state {
-	BP_ENVELOPE_LOOSE, /* detail: the number of claims so far, so that no value comes twice */
+	/* detail: the number of claims so far, so that no owner word comes twice. */
+	BP_ENVELOPE_LOOSE,
 	BP_ENVELOPE_CLAIMED,
 	BP_ENVELOPE_PUBLISHED, /* detail: topic:10 | position:40 */
 	BP_ENVELOPE_REQUEST, /* detail: 1 if the caller can take a reply from the reserve */
@@ -94,7 +97,7 @@ static inline uint32_t bp_owner_topic(uint64_t owner)
 	return (uint32_t)((owner & BP_OWNER_DETAIL_MASK) >> BP_OWNER_POSITION_BITS);
 }
 
-/* Whether the word has this state and detail, whoever wrote it. */
+/* Whether an owner word has this state and detail, whichever client slot it bears. */
 static inline bool bp_owner_is(uint64_t owner, enum bp_envelope_state state, uint64_t detail)
 {
 	return bp_owner_state(owner) == state && (owner & BP_OWNER_DETAIL_MASK) == detail;
@@ -122,49 +125,63 @@ static inline uint32_t bp_envelope_number(const struct bp_region *region,
 	return BP_ENVELOPES_MAX + (uint32_t)(envelope - bp_envelope_extension(region)->reserve);
 }
 
-/* Claims a free one, or gives -ENOSPC. `cursor` is the caller's own, and says where to look. */
+/*
+ * Claims a free envelope, or gives -ENOSPC. `cursor` is private to the caller, and remembers where
+ * to start looking.
+ */
 int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 		      _Atomic uint32_t *cursor, struct bp_envelope **envelope);
 
 void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number);
 
-/* After a message has left its channel for good. `number` is from its note, as it was before. */
+/*
+ * Call it after a message has left its channel for good, to clear its envelope's mark in the map.
+ * Read `number` from the message's note beforehand.
+ */
 static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_t number)
 {
 	if (number < BP_ENVELOPES_MAX && bp_envelope_map(region, BP_COMMON_ENVELOPES))
 		bp_envelope_unmark_if_free(region, number);
 }
 
-/* After messages have gone without that call: with a channel, or in a death. */
+/*
+ * Clears the marks of all free envelopes. Call it after messages have gone without
+ * bp_envelope_note_gone(), as with a removed channel or a dead client.
+ */
 void bp_envelope_maps_repair(const struct bp_region *region);
 
-/* Claims one whose owner word reads `owner`; false if it has changed. */
+/* Claims an envelope whose owner word reads `owner`; false if that word has changed. */
 static inline bool bp_envelope_take(const struct bp_region *region, struct bp_envelope *envelope,
 				    uint64_t owner)
 {
 	return bp_cas(&envelope->owner, owner, bp_owner_make(region, BP_ENVELOPE_CLAIMED, 0));
 }
 
-/* Lets go of a claim. */
+/* Gives up the claim on an envelope, which becomes loose. */
 static inline void bp_envelope_release(const struct bp_region *region, struct bp_envelope *envelope)
 {
 	atomic_store_explicit(&envelope->owner,
 			      bp_load_relaxed(&envelope->n_claims) & BP_OWNER_DETAIL_MASK,
 			      memory_order_release);
 
-	/* The reserve is not used before the common table has its map. */
+	/* One test covers both tables: the reserve is used only once the common table has a map. */
 	if (bp_envelope_map(region, BP_COMMON_ENVELOPES))
 		bp_envelope_unmark_if_free(region, bp_envelope_number(region, envelope));
 }
 
-/* The source and the header. A reader without a claim must check afterwards that it was in time. */
+/*
+ * These copy `source` and the header. A reader without a claim must check afterwards that the
+ * envelope was not reused meanwhile.
+ */
 void bp_envelope_write(struct bp_envelope *envelope, const struct bp_content *content);
 void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *content);
 
-/* The same with the handle and the range, of an envelope that encloses a reference. */
+/*
+ * As bp_envelope_read(), plus the handle and the range, for an envelope with an attached reference.
+ */
 void bp_envelope_read_attached(const struct bp_envelope *envelope, struct bp_content *content);
 
-/* Whether a message on a channel still points to it. */
+/* Whether the note of a message on a channel still points to this envelope. */
 bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelope *envelope);
 
 static inline bool bp_envelope_is_free(const struct bp_region *region,
@@ -179,13 +196,19 @@ int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
 		       _Atomic uint32_t *cursor, const struct bp_content *content,
 		       struct bp_effect *effect, struct bp_envelope **envelope);
 
-/* The word that it encloses, if it does. */
+/* Finds the state word that is attached to the envelope; false if there is none. */
 bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,
 			   struct bp_staged *enclosed);
 
-/* Of a claimed envelope: makes its reference the caller's, if it has one, and lets go. */
+/*
+ * Moves a claimed envelope's reference to the caller, and releases the envelope. False if it had no
+ * reference.
+ */
 bool bp_envelope_unpack(struct bp_region *region, struct bp_envelope *envelope,
 			bp_word_id *word_id);
 
-/* Of a claimed envelope: drops its reference, if it has one, and lets go. The bytes freed. */
+/*
+ * Drops a claimed envelope's reference, if it has one, and releases the envelope. Returns the bytes
+ * freed.
+ */
 uint64_t bp_envelope_discard(struct bp_region *region, struct bp_envelope *envelope);

@@ -35,14 +35,17 @@ void bp_job_wake_if_last(const struct bp_member *member)
 {
 	const struct bp_channel_view *channel = &member->channel;
 
-	/* This orders the new count before the look at the sleepers. */
+	/* A full barrier: it orders the new count of jobs before the check for sleepers. */
 	atomic_fetch_add(&member->entry->n_ended.others, 0);
 	if (bp_has_sleepers(channel->base.entry, BP_QUEUE_MESSAGE) &&
 	    bp_channel_n_jobs(channel) == 0)
 		bp_sleepers_wake(&channel->queue.entry->sleepers[BP_QUEUE_MESSAGE]);
 }
 
-/* A made-up id must not make us touch a hole, which a full file system could not fill. */
+/*
+ * Whether the cell's block has ever been used. A made-up job id must not make us touch a hole,
+ * which would raise SIGBUS on a full file system.
+ */
 static bool cell_exists(const struct bp_region *region, uint64_t cell)
 {
 	const uint64_t local = cell & ((UINT64_C(1) << region->cell_shift) - 1);
@@ -91,7 +94,10 @@ static bool requeue(const struct bp_channel_view *channel, const struct bp_stage
 	const uint32_t flags = held->word & BP_JOB_FLAGS;
 	struct bp_channel_view dead_letter;
 
-	/* If that channel cannot be had now, the job gets one more delivery rather than none. */
+	/*
+	 * If the dead-letter channel is not available now, deliver the job once more rather than
+	 * lose it.
+	 */
 	if (limit && deliveries >= limit && !bp_queue_removed(&channel->queue) &&
 	    bp_dead_letter_find(channel, &dead_letter)) {
 		BP_KILL_POINT("message.dead_letter_found");
@@ -139,7 +145,7 @@ bool bp_job_recover(struct bp_region *region, const struct bp_staged *held)
 	if (!bp_job_channel(region, held->word, &channel))
 		return false;
 
-	/* The endpoint may outlast this sweep, as an orphan. */
+	/* Count the job as ended, because the endpoint may outlast this sweep as an orphan. */
 	if (requeue(&channel, held))
 		atomic_fetch_add(
 			&channel.base.tables->endpoints[bp_job_endpoint(held->word)].n_ended.others,

@@ -1,17 +1,17 @@
 /*
  * Jobs. take.c starts them, this file ends them, and depth.c counts them.
  *
- * A worker takes a message with the swap of any receive, but into a word of the form "job", which
- * names its endpoint. One more swap ends the job: to an ordinary reference or a cached buffer,
- * which acknowledges it, or to "returned". So a job is at every moment queued, in one hand,
- * returned or done, and a sweep returns those whose hand is dead. A first delivery writes nothing
- * but the word.
+ * A worker takes a message with the compare-and-swap of any receive, but into a word of the form
+ * "job", which names its endpoint. One more compare-and-swap ends the job: to an ordinary reference
+ * or a cached buffer, which acknowledges it, or to "returned". So a job is at every moment queued,
+ * in one hand, returned or done, and a sweep returns those whose hand is dead. A first delivery
+ * writes nothing but the word.
  *
- * Every other delivery counts in the word's note, after the swap. A worker that dies in between
- * never saw the job, and that delivery goes uncounted.
+ * Every other delivery counts in the word's note, after the word has been taken. A worker that dies
+ * in between never saw the job, and that delivery goes uncounted.
  *
- * A worker's count of jobs in hand rises before the first swap and falls after the second. It is
- * never too low, so nobody is told of a hang-up while a job could still come back.
+ * A worker's count of jobs in hand rises before it takes the word, and falls after the job has
+ * ended. It is never too low, so nobody is told of a hang-up while a job could still come back.
  */
 #pragma once
 
@@ -39,7 +39,10 @@ static inline uint64_t bp_job_id(const struct bp_region *region, const struct bp
 	return check << BP_JOB_CHECK_SHIFT | held->word_id;
 }
 
-/* The note of a job's word, in hand or returned. A word without one is in its first delivery. */
+/*
+ * The note of a job, in hand or returned. A job without a note is in its first delivery, and has no
+ * envelope.
+ */
 static inline struct bp_note bp_job_note(const struct bp_region *region,
 					 const struct bp_staged *job)
 {
@@ -52,11 +55,12 @@ static inline struct bp_note bp_job_note(const struct bp_region *region,
 void bp_job_describe(const struct bp_region *region, const struct bp_staged *job,
 		     struct bp_note note, struct bp_content *content);
 
-/* The rare half of the next. */
+/* The slow path of bp_job_count_down(): wakes the workers if no job is in hand any more. */
 void bp_job_wake_if_last(const struct bp_member *member);
 
 /*
- * Adds `n` to one of the two sums whose difference is the endpoint's jobs in hand, to lower that.
+ * Lowers the endpoint's count of jobs in hand, which is `n_messages` less `n_ended`, by adding `n`
+ * to one of those sums.
  *
  * Workers are not told of a hang-up while any job is in hand, so once the senders have left, ending
  * the last job must wake them. The count is not fenced while there are senders: if the last one
@@ -69,20 +73,33 @@ static inline void bp_job_count_down(struct bp_member *member, struct bp_split_s
 		bp_job_wake_if_last(member);
 }
 
-/* The word of a job that is in this endpoint's hands. -ESTALE or -EPERM. */
+/*
+ * Finds the word of a job that this endpoint has in hand. -ESTALE if the job has ended, and -EPERM
+ * if it is another endpoint's.
+ */
 int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *held);
 
-/* Makes it an ordinary reference; false if another thread has ended it. */
+/*
+ * Acknowledges a job, which makes it an ordinary reference; false if another thread has ended it.
+ */
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
 
-/* Instead of that, for a caller that has released the job's word itself, and read its envelope
- * before. */
+/*
+ * Counts a job as ended. It replaces bp_job_finish() for a caller that has released the job's word
+ * itself. Read `envelope` from the job's note before that release.
+ */
 void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
 
-/* Queues it again, or moves it to the dead-letter channel; false likewise. */
+/*
+ * Returns a job to its channel, or moves it to the dead-letter channel; false if another thread has
+ * ended it.
+ */
 bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);
 
-/* For a sweep: the same for a dead worker's word. False if the word names no endpoint of its. */
+/*
+ * For a sweep: as bp_job_give_back(), for a dead worker's job. False if the word names no endpoint
+ * of that client.
+ */
 bool bp_job_recover(struct bp_region *region, const struct bp_staged *held);
 
 /* The channel of a job's word; false if its holder has no such endpoint. */

@@ -9,10 +9,12 @@
 #include "shm/region/memory-table.h"
 #include "shm/share/channel-table.h"
 
-/* So many more than have ever been open at once can be opened on a full file system. */
+/*
+ * Endpoint entries that are populated in advance, so that they can be opened on a full file system.
+ */
 #define SPARE_ENDPOINTS 128U
 
-/* The state must be out of use, so it has no members. */
+/* Resets a destination's state in the extension. The destination must have no members. */
 static int reset_state(struct bp_region *region, uint32_t number, struct bp_channel_entry *entry,
 		       bool temporary)
 {
@@ -61,7 +63,7 @@ static int pin(struct bp_destination *channel, const struct bp_queue *queue, boo
 		       : bp_region_damage(queue->region, "a channel's capacity");
 }
 
-/* A destination that these two create counts as removed until commit(). */
+/* A destination from create_channel() or create_topic() counts as removed until commit(). */
 static int create_channel(struct bp_destination *channel, struct bp_region *region,
 			  const struct bp_open_request *request)
 {
@@ -117,7 +119,9 @@ static bool wants_topic(const struct bp_open_request *request)
 	return request->role == BP_ROLE_PUBLISHER || request->role == BP_ROLE_SUBSCRIBER;
 }
 
-/* 0 if it exists, or 1 if it has been created, and awaits commit(). */
+/*
+ * Returns 0 if the destination exists, 1 if it has been created and awaits commit(), or an error.
+ */
 static int find_or_create(struct bp_destination *destination, struct bp_region *region,
 			  const struct bp_open_request *request)
 {
@@ -172,7 +176,10 @@ static int find_free_endpoint(const struct bp_region *region)
 	struct bp_message_tables *tables = bp_message_tables(region);
 	const uint32_t end = bp_endpoints_end(tables);
 
-	/* Only the free entry needs an ordered load, which is slow under ThreadSanitizer. */
+	/*
+	 * Scan with relaxed loads, and confirm only a free entry with an ordered load, because
+	 * those are slow under ThreadSanitizer.
+	 */
 	for (uint32_t number = 0; number < end; number++)
 		if (!bp_load_relaxed(&tables->endpoints[number].token) &&
 		    !atomic_load(&tables->endpoints[number].token))
@@ -236,9 +243,9 @@ static int apply_settings(const struct bp_destination *destination,
 }
 
 /*
- * The first endpoint of a destination starts afresh: those who have left before it are not its
- * peers, unless it is going to read what they sent. One that may not create is joining what exists,
- * as a worker does that replaces a dead one, and for it past senders still count.
+ * Call it for a destination without members, so that endpoints which left earlier do not give the
+ * new one a hang-up. Past senders still count in two cases: their messages are waiting, or the
+ * endpoint may not create, and so joins what exists, like a worker that replaces a dead one.
  */
 static void forget_past_peers(const struct bp_member *member, const struct bp_open_request *request)
 {
@@ -265,7 +272,10 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 
 	member->entry = entry;
 	member->role = request->role;
-	/* Endpoints start far apart, so that they seldom want the same envelope or serial. */
+	/*
+	 * Spread the endpoints' starting values, so that they seldom want the same envelope or
+	 * serial number.
+	 */
 	member->envelope_cursor = member->serial = (uint32_t)id * 2654435761U >> 8;
 
 	if (!bp_destination_has_members(destination))
@@ -285,7 +295,10 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	BP_KILL_POINT("message.member_joined");
 	atomic_store(&destination->state->was_open[side], 1);
 	if (request->role == BP_ROLE_SUBSCRIBER) {
-		/* Until the bit showed, others may have trimmed what was published meanwhile. */
+		/*
+		 * Set the cursor again: until the member bit was set, others may have truncated the
+		 * topic past it.
+		 */
 		bp_subscriber_place(member, request->replay);
 		bp_destination_wake(destination, BP_QUEUE_ROOM, 1);
 	}
@@ -340,7 +353,10 @@ bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channe
 	if (bp_channels_find(region, name, &queue) == 0) {
 		BP_KILL_POINT("message.dead_letter_named");
 
-		/* The entry may pass to other channels, so its name is read between two views. */
+		/*
+		 * The entry may be reused at any moment. So check its name between two views, and
+		 * accept it only if both have the same incarnation.
+		 */
 		struct bp_destination before;
 		if (bp_destination_init(&before, region, queue.channel) &&
 		    bp_destination_is_named(&before, name) &&

@@ -8,11 +8,11 @@ struct bp_open_request {
 	enum bp_stored_role role;
 	bool may_create, may_exist, temporary;
 	uint32_t capacity;
-	/* Settings, of which 0 and NULL change nothing. */
+	/* The destination's settings; 0 or NULL leaves a setting as it is. */
 	uint32_t history, max_deliveries;
 	uint64_t max_bytes;
 	const char *dead_letter;
-	/* A subscriber's. The backlog is 0 for a lossless one. */
+	/* For subscribers only. `backlog` is 0 for a lossless subscriber. */
 	uint32_t overflow, backlog, replay;
 };
 
@@ -23,7 +23,7 @@ int bp_member_open(struct bp_member *member, struct bp_region *region,
 bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channel_view *found);
 
 /*
- * Takes room in a backing file, as far as there is any, so that the channels and topics that exist
- * can still be opened once the file system is full.
+ * Allocates room in a backing file in advance, as far as there is any, so that existing channels
+ * and topics can still be opened once the file system is full.
  */
 void bp_members_reserve(const struct bp_region *region);

@@ -54,7 +54,10 @@ static void catch_up(const struct bp_queue *queue, struct bp_byte_count *count, 
 	}
 }
 
-/* The count is never too low, so the head is looked at only when the count is too high. */
+/*
+ * Checks the limit on bytes. The sender's count is never too low, so the ring's head needs reading
+ * only when the count exceeds the limit.
+ */
 static int admit_locked(const struct bp_queue *queue, struct bp_byte_count *count,
 			uint64_t position, uint64_t bytes)
 {
@@ -109,7 +112,9 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 		envelope = bp_envelope_at(region, note->envelope);
 	}
 	if (bp_post_is_requeued(queued->word)) {
-		/* A downgrade may have emptied the envelopes meanwhile. */
+		/*
+		 * A downgrade may have emptied the table of envelopes since the note was written.
+		 */
 		if (envelope && atomic_load(&envelope->word_id) != queued->word_id)
 			note->envelope = BP_NO_ENVELOPE;
 		note->deliveries++;
@@ -118,8 +123,8 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 
 	/*
 	 * The note may be left from an earlier message, so the envelope must name this word and
-	 * this position. A later position counts too: a caller that stalled until the ticket came
-	 * round has taken that later message.
+	 * this position. A later position counts too: a caller that stalled until the tickets
+	 * wrapped has taken that later message.
 	 */
 	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
 	    atomic_load(&envelope->word_id) == queued->word_id &&
@@ -150,7 +155,10 @@ static void attach(const struct bp_region *region, const struct outgoing *messag
 	bp_note_write(region, message->staged.word_id, note);
 }
 
-/* `deliveries` goes into the note, which is written if there is a range, or `noted` is set. */
+/*
+ * Stages a reference, and writes the message's envelope, range and note. The note is written if
+ * there is a range or `noted` is set, and has `content->deliveries` only with `noted`.
+ */
 static int prepare(struct bp_region *region, struct bp_member *member,
 		   const struct bp_content *content, bool noted, struct bp_effect *effect,
 		   struct outgoing *message)
@@ -189,7 +197,10 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 	return 0;
 }
 
-/* Tries one position. If the word has changed, a stalled receiver has taken it: it is sent. */
+/*
+ * Tries to send at one position; false if another sender won it. If the word has changed, a stalled
+ * receiver has taken it, and the message counts as sent.
+ */
 static bool try_position(const struct bp_channel_view *channel, struct outgoing *message,
 			 uint64_t position)
 {

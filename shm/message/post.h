@@ -21,7 +21,7 @@ struct bp_byte_count {
 	pthread_mutex_t mutex;
 	uint64_t head, tail; /* the positions that `bytes` covers */
 	uint64_t bytes;
-	uint64_t *sizes; /* one for each slot of the ring */
+	uint64_t *sizes; /* each message's bytes, by ring slot */
 };
 
 void bp_byte_count_init(struct bp_byte_count *count);
@@ -33,17 +33,20 @@ static inline bool bp_post_is_limited(const struct bp_queue *queue)
 	return bp_load_relaxed(&queue->entry->max_bytes) && bp_channel_is_extended(queue->entry);
 }
 
-/* Whether sending a buffer of this capacity might not give -EAGAIN. */
+/* Whether sending a buffer of this capacity might now succeed, or at least not give -EAGAIN. */
 bool bp_post_has_room(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t bytes);
 
 /*
- * As bp_queue_push(). With a NULL `count` it ignores the limit. Content with a header or a
- * request must be ranged.
+ * As bp_queue_push(), with an envelope if one is needed. With a NULL `count` it ignores the limit
+ * on bytes. Content with a header or a request must be ranged.
  */
 int bp_post(struct bp_member *member, struct bp_byte_count *count, const struct bp_content *content,
 	    struct bp_effect *effect);
 
-/* After sending `n` messages in any way. `now_ms` is from bp_coarse_ms(). */
+/*
+ * Call it after sending `n` messages in any way: wakes receivers and adds a timestamp. `now_ms` is
+ * from bp_coarse_ms().
+ */
 static inline void bp_post_announce_at(const struct bp_queue *queue, size_t n, uint64_t now_ms)
 {
 	bp_wake(queue->region, queue->entry, BP_QUEUE_MESSAGE, n);
@@ -58,18 +61,23 @@ static inline void bp_post_announce(const struct bp_queue *queue, size_t n)
 	bp_post_announce_at(queue, n, bp_coarse_ms());
 }
 
-/* Adds a message to the channel as a returned job, with `content->deliveries` behind it. */
+/*
+ * Adds a message to the channel as a returned job that has been delivered `content->deliveries`
+ * times.
+ */
 int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 		     struct bp_effect *effect);
 
-/* Whether a queued word is a returned job that the daemon has moved there; see
- * shm/manage/compat.h. */
+/*
+ * Whether a queued word is a returned job that the daemon has moved into the ring; see
+ * shm/manage/compat.h.
+ */
 static inline bool bp_post_is_requeued(uint64_t word)
 {
 	return bp_word_client_slot(word) == BP_DAEMON_SLOT;
 }
 
-/* The BP_JOB_ flags with which such a word becomes a returned job again. */
+/* The BP_JOB_ flags with which a requeued word becomes a returned job again. */
 static inline uint32_t bp_requeued_job_flags(uint64_t word)
 {
 	return BP_JOB_NOTED | (word & BP_WORD_RANGED ? BP_JOB_RANGED : 0);

@@ -31,7 +31,10 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 		return 0;
 	if (held.word & BP_WORD_QUEUED)
 		return holder_is_dead ? sweep_requeued(region, &held) : 0;
-	/* Whoever was returning or taking it may have died while it had no hint. */
+	/*
+	 * Hint a returned job again: a client that died while returning or taking it may have left
+	 * it without a hint.
+	 */
 	if (bp_word_is_returned(held.word))
 		return bp_returned_recover(region, held.word_id, held.word);
 	if (!holder_is_dead || bp_job_recover(region, &held))
@@ -43,7 +46,10 @@ bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word)
 {
 	struct bp_channel_view channel;
 
-	/* A job whose endpoint a downgrade has lost would be released, so it must wait too. */
+	/*
+	 * A downgrade may have lost the job's endpoint. The sweep would then release the buffer, so
+	 * hold that job back too.
+	 */
 	if (!bp_job_channel(region, word, &channel))
 		return true;
 
@@ -89,8 +95,10 @@ static uint64_t sweep_envelope(struct bp_region *region, struct bp_envelope *env
 	return discard(region, envelope);
 }
 
-/* A daemon without BP_CAP_ENVELOPES frees a slot with no look at the reserve, so free slots count
- * as dead there. */
+/*
+ * A daemon without BP_CAP_ENVELOPES frees a client's slot without sweeping the reserve. So in the
+ * reserve (`first` > 0), envelopes of free client slots are swept too.
+ */
 static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, uint32_t first,
 				uint32_t n)
 {
@@ -122,7 +130,7 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 	freed_bytes += sweep_envelopes(region, dead, BP_ENVELOPES_MAX, bp_reserve_end(region));
 	bp_envelope_maps_repair(region);
 
-	/* Jobs are back, and can be found, before anyone is told of a hang-up. */
+	/* Make the returned jobs findable before closing endpoints, which can cause a hang-up. */
 	bp_channels_foreach(&channel, region) bp_returned_repair_hints(&channel);
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const struct bp_endpoint_entry *entry = &tables->endpoints[i];

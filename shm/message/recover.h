@@ -12,23 +12,24 @@ static inline bool bp_messages_sweep_wants(uint64_t word)
 }
 
 /*
- * Returns the job of a dead worker, and leaves what a channel, a topic or a request owns. The
- * result is the bytes freed.
+ * Gives a dead worker's job back to its channel, and leaves alone what a channel, a topic or a
+ * request owns. The result is the bytes freed.
  */
 uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visited_word *visited,
 				bool holder_is_dead);
 
 /*
- * Instead of the above, for a job that the kernel may still write. Its endpoint becomes an orphan:
- * senders take it for closed, but it counts its jobs, so no worker is told of a hang-up before they
- * are back. False for a message that a plain receiver was only about to get.
+ * Replaces bp_messages_sweep_word() for a job whose buffer the kernel may still write. The job's
+ * endpoint becomes an orphan: senders take it for closed, but it still counts its jobs, so no
+ * worker is told of a hang-up before they are back. False if the endpoint is a plain receiver,
+ * which was only about to get the message.
  */
 bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word);
 
 /*
- * After the walk: lets go of the envelopes and closes the endpoints of the client slots whose bits
- * are set in `dead`, but for the orphans of those that are `lingering` too. It can be repeated.
- * Returns the bytes freed.
+ * Call it after the sweep's walk. Releases the envelopes and closes the endpoints of the client
+ * slots in the bitmap `dead`, but keeps the orphans of those that are in `lingering` too. It can be
+ * repeated. Returns the bytes freed.
  */
 uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 			   const uint64_t *lingering);

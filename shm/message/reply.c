@@ -27,7 +27,7 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 	if (r < 0)
 		return r;
 
-	/* The top bit keeps the id, and the open word, from being 0. */
+	/* Set the top bit, so that neither the id nor the open request's `reply` word is 0. */
 	const uint32_t claims = (uint32_t)bp_load_relaxed(&request->n_claims) | 1U << 31;
 	*id = (uint64_t)claims << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
 	bp_store_relaxed(&request->endpoint, caller->number);
@@ -47,7 +47,10 @@ bool bp_request_is_answered(const struct bp_region *region, uint64_t id)
 	return !request || atomic_load(&request->reply) != open_word(id);
 }
 
-/* NULL if there is no reply, or if a closer that has since died had claimed it already. */
+/*
+ * Claims the envelope of a request's reply. NULL if there is no reply, or if a client claimed it
+ * and then died while closing the request.
+ */
 static struct bp_envelope *claim_reply(const struct bp_region *region,
 				       const struct bp_envelope *request, uint64_t word)
 {
@@ -101,8 +104,9 @@ static uint64_t answered_word(const struct bp_region *region, uint64_t id,
 }
 
 /*
- * A request that is being closed may still name this envelope, for an earlier reply that has been
- * taken out of it. The mark alone would then pass for a commit, so the request is looked at first.
+ * Steps 1 and 2 of a reply; false if it is late. Check first that the request is open. One that is
+ * being closed may still point to this envelope, from an earlier reply, and the new owner word
+ * alone would then look like a commit.
  */
 static bool commit(const struct bp_region *region, struct bp_envelope *request,
 		   struct bp_envelope *reply, uint64_t id)
@@ -115,7 +119,7 @@ static bool commit(const struct bp_region *region, struct bp_envelope *request,
 	return bp_cas(&request->reply, open_word(id), answered_word(region, id, reply));
 }
 
-/* Whether the reserve is in use, and known to all who may have to take the reply out of it. */
+/* Whether the reserve is in use, and both the caller and the daemon can take a reply from it. */
 static bool may_use_reserve(const struct bp_region *region, uint64_t request_owner)
 {
 	return bp_envelope_map(region, BP_COMMON_ENVELOPES) &&
@@ -133,7 +137,7 @@ static int attach_reply(struct bp_member *replier, uint64_t request_owner,
 		const int r = bp_envelope_attach(region, BP_COMMON_ENVELOPES,
 						 &replier->envelope_cursor, content, effect, reply);
 
-		/* The common table may have filled up since the first look. */
+		/* The common table may have filled up since may_use_reserve() was first asked. */
 		if (r != -ENOSPC || !may_use_reserve(region, request_owner))
 			return r;
 	}
@@ -151,7 +155,9 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 	if (!request || id >> (BP_OWNER_DETAIL_BITS - 1) != 1)
 		return -EINVAL;
 
-	/* If the request is open after the owner has been read, that owner was its caller. */
+	/*
+	 * Read the owner word first: if the request is still open afterwards, it was the caller's.
+	 */
 	const uint64_t owner = atomic_load(&request->owner);
 	if (atomic_load(&request->reply) != open_word(id))
 		return bp_ref_discard(region, content->handle, effect);

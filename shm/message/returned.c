@@ -7,13 +7,16 @@
 #include "shm/share/walk.h"
 
 #define OVERFLOW (UINT64_C(1) << BP_RETURN_HINTS)
-#define HINT_FULL (UINT64_C(1) << 63) /* a word's id may be 0 */
-/* A hint that is about to be removed has this bit, and a serial number above the word's id. */
+#define HINT_FULL (UINT64_C(1) << 63) /* set in every hint in use, because a word's id may be 0 */
+/*
+ * A hint that is about to be removed has this bit, and a serial number in the bits above the word's
+ * id.
+ */
 #define HINT_DOOMED (UINT64_C(1) << 62)
 #define HINT_SERIAL_SHIFT 37
 #define ADDRESS_MASK 0xffffU
 
-/* What a returned word says of its channel. */
+/* How a returned word names its channel: incarnation:6 | channel:10. */
 static uint32_t address_of(const struct bp_channel_view *channel, uint32_t incarnation)
 {
 	return (incarnation * BP_CHANNELS_MAX + channel->base.number) & ADDRESS_MASK;
@@ -31,7 +34,10 @@ static uint64_t next_serial(const struct bp_channel_view *channel)
 	return atomic_fetch_add(&channel->base.state->last_serial, 1) + 1;
 }
 
-/* Hints are filled and taken in a circle, so that jobs mostly leave in the order that they came. */
+/*
+ * Gives a returned word a hint; if none is free, sets the overflow bit and returns false. Hints are
+ * filled and taken round-robin, so that jobs mostly leave in the order that they came.
+ */
 static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 {
 	_Atomic uint64_t *hints = channel->base.state->hints;
@@ -48,7 +54,10 @@ static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 	return place < BP_RETURN_HINTS;
 }
 
-/* Call it after the hint has been added, or with `hinted` false after the overflow bit was set. */
+/*
+ * Stores a new serial number for a return. Call it after adding the hint, or with `hinted` false
+ * after setting the overflow bit.
+ */
 static void note_pending(const struct bp_channel_view *channel, bool hinted)
 {
 	const uint64_t serial = next_serial(channel);
@@ -59,7 +68,10 @@ static void note_pending(const struct bp_channel_view *channel, bool hinted)
 	atomic_store(&channel->queue.entry->pending_return, serial);
 }
 
-/* Makes a returned word known, or drops it if its channel has gone. Returns the bytes freed. */
+/*
+ * Makes a returned job findable and wakes a receiver, or drops the job if its channel has gone.
+ * Returns the bytes freed.
+ */
 static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_id, uint64_t word)
 {
 	const uint64_t bits = atomic_load(&channel->queue.entry->returned);
@@ -206,8 +218,9 @@ static bool follow(const struct bp_channel_view *channel, uint64_t hint, struct 
 }
 
 /*
- * The word may be returned again at any moment, and its returner may then rely on this very hint.
- * So the hint is first marked, which makes later returners pass it over, and the word read again.
+ * Removes a hint whose job has been taken. The same word may be returned again at any moment, and
+ * its returner may then rely on this hint. So first mark the hint as doomed, which makes later
+ * returners ignore it, and then read the word again.
  */
 static void remove_hint(const struct bp_channel_view *channel, _Atomic uint64_t *at, uint64_t hint)
 {
@@ -254,7 +267,10 @@ enum sight {
 	NEEDS_WALK
 };
 
-/* A walk gives jobs their hints before it ends the overflow, so the overflow is read first. */
+/*
+ * Searches the hints for a returned job. The overflow is read before the hints, because a walk
+ * fills the hints before it ends the overflow.
+ */
 static enum sight look(const struct bp_channel_view *channel, struct bp_staged *returned)
 {
 	const uint64_t serial = atomic_load(&channel->queue.entry->pending_return);

@@ -17,7 +17,10 @@ void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay)
 	atomic_store(&subscriber->entry->cursor, cursor);
 }
 
-/* What lies before a lossy subscriber's backlog is dropped, even if others still need it. */
+/*
+ * The position to read next. A lossy subscriber skips all but its last `backlog` messages, even if
+ * the topic still has them for others.
+ */
 static uint64_t first_wanted(const struct bp_topic_view *topic,
 			     const struct bp_endpoint_entry *entry, uint64_t cursor)
 {
@@ -38,7 +41,10 @@ static uint64_t count_missed(const struct bp_endpoint_entry *entry, uint64_t cur
 	return position > from ? position - from : 0;
 }
 
-/* 0, -ENOENT if the message has been trimmed, or what retaining gave. */
+/*
+ * Retains the message at a position. Returns 0, -ENOENT if it has been truncated, or the retain's
+ * error.
+ */
 static int retain_at(const struct bp_topic_view *topic, uint64_t position,
 		     struct bp_content *content, struct bp_effect *effect)
 {
@@ -55,7 +61,10 @@ static int retain_at(const struct bp_topic_view *topic, uint64_t position,
 		return r == -ESTALE ? -ENOENT : r;
 	BP_KILL_POINT("message.retained");
 
-	/* A subscriber that stalled for long may have met the same handle on another buffer. */
+	/*
+	 * Check again: after a long stall the generation may have wrapped, so that the handle we
+	 * retained is another buffer's.
+	 */
 	if (bp_topic_still_has(topic, envelope, position))
 		return 0;
 	bp_ref_discard(topic->base.region, content->handle, effect);
@@ -75,7 +84,10 @@ static int retain_next(const struct bp_topic_view *topic, uint64_t *position,
 		const uint64_t head = atomic_load(&topic->base.entry->head);
 		*position = BP_MAX(*position + 1, head);
 
-		/* Garbage in the ring may show every position up to a garbled tail as reached. */
+		/*
+		 * Bound the loop: a damaged ring may show every position as reached, up to a
+		 * damaged tail.
+		 */
 		const uint64_t tail = bp_topic_tail(topic);
 		if (*position > tail ||
 		    tail > atomic_load(&topic->base.entry->head) + topic->base.capacity)
@@ -117,7 +129,7 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 			return r;
 		if (move_cursor(entry, cursor, position, content))
 			break;
-		/* Another thread of this subscriber got it first. */
+		/* Another thread of this subscriber received the message first. */
 		bp_ref_discard(region, content->handle, effect);
 	}
 	content->word_id = effect->word_id;
@@ -136,7 +148,8 @@ bool bp_subscriber_has_message(const struct bp_member *subscriber)
 	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
 
 	/*
-	 * All that it has not read may have been dropped, to make room for a message yet to come.
+	 * Check for a live envelope too: all its unread messages may have been dropped, to make
+	 * room for one that is not published yet.
 	 */
 	return bp_destination_is_removed(&topic->base) ||
 	       (bp_topic_has_reached(topic, cursor) &&

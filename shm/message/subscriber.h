@@ -3,25 +3,31 @@
 
 #include "shm/message/destination.h"
 
-/* Sets a joining subscriber's cursor: to the tail, less what it replays of the history. */
+/*
+ * Sets a joining subscriber's cursor to the tail, less the messages that it replays from the
+ * history.
+ */
 void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay);
 
-/* Retains the next message. Never waits; it trims, and wakes a publisher that now has room. */
+/*
+ * Retains the subscriber's next message, without waiting. It also truncates the topic, and wakes a
+ * publisher that now has room.
+ */
 int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
 			  struct bp_effect *effect);
 
-/* Whether receiving might not give -EAGAIN. */
+/* Whether bp_subscriber_receive() might now not give -EAGAIN. */
 bool bp_subscriber_has_message(const struct bp_member *subscriber);
 
 struct bp_subscriber_figures {
 	uint64_t n_received, n_missed;
 	uint64_t depth;
-	uint64_t position; /* of the first message that waits for it */
+	uint64_t position; /* of the next message that the subscriber will get */
 };
 
 struct bp_subscriber_figures bp_subscriber_measure(const struct bp_topic_view *topic,
 						   const struct bp_endpoint_entry *entry);
 
-/* Adds the figures of one that is leaving to the topic's. */
+/* Adds the counts of a subscriber that is leaving to the topic's totals. */
 void bp_subscriber_add_totals(const struct bp_topic_view *topic,
 			      const struct bp_endpoint_entry *entry);

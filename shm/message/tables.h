@@ -10,10 +10,10 @@
  *
  *   job       holder: the worker   1:2 | ranged:1 | noted:1 | unused:2 | endpoint:14
  *   returned  holder: the daemon   2:2 | ranged:1 | noted:1 | incarnation:6 | channel:10
- *   enclosed  holder: the daemon   3:2 | envelope:18
+ *   attached  holder: the daemon   3:2 | envelope:18
  *
  * The values stay below 2^20, the limit of format 1. A daemon without the extension releases all
- * words of its predecessor's, so it leaks none of these. Only a word that is enclosed in an
+ * words of its predecessor's, so it leaks none of these. Only a word that is attached to an
  * envelope of the reserve has bit 20 set as well.
  */
 #pragma once
@@ -29,7 +29,10 @@
 #define BP_HEADER_BYTES 64U
 #define BP_RETURN_HINTS 63U
 
-/* A new topic's limit on bytes, so that one stopped subscriber cannot take the whole pool. */
+/*
+ * A new topic may queue at most the budget divided by this, so that one stopped subscriber cannot
+ * take the whole pool.
+ */
 #define BP_TOPIC_SHARE_OF_BUDGET 4U
 
 /* The numbers are stored, and are those of <bufpool/endpoint.h>. */
@@ -47,38 +50,49 @@ enum bp_side {
 	BP_RECEIVING_SIDE
 };
 
-/* What a destination has beyond its entry. Settings change under the table lock. */
+/* A destination's state beyond its bp_channel_entry. Settings change under the table lock. */
 struct bp_destination_entry {
-	alignas(128) _Atomic uint32_t incarnation; /* changes each time that this is reset */
+	/* Changes each time that the entry is reset for a new destination. */
+	alignas(128) _Atomic uint32_t incarnation;
 	_Atomic uint32_t temporary;
 	_Atomic uint32_t history;
-	_Atomic uint32_t max_deliveries; /* 0 while `dead_letter` is not whole */
-	_Atomic uint32_t was_open[2]; /* by enum bp_side: it can hang up */
+	/* 0 for no limit, and while `dead_letter` is being rewritten. */
+	_Atomic uint32_t max_deliveries;
+	/* By enum bp_side. Set once this side has had an endpoint; only then can it hang up. */
+	_Atomic uint32_t was_open[2];
 	_Atomic uint64_t first_position; /* a topic's tail when it was created */
 	_Atomic char dead_letter[BP_NAME_BYTES];
 
-	/* Relaxed totals; a kill may lose a count. A subscriber's are added when it leaves. */
+	/*
+	 * Totals, updated with relaxed additions; a kill may lose a count. A subscriber's counts
+	 * are added when it leaves.
+	 */
 	alignas(128) _Atomic uint64_t n_returned;
 	_Atomic uint64_t n_dropped;
 	_Atomic uint64_t n_received;
 
 	/* Where returned jobs are; see returned.h. */
-	_Atomic uint64_t n_announced; /* rises after one has become findable */
-	_Atomic uint64_t returned_ms; /* Unix time since which there have been some */
-	_Atomic uint64_t retry_position; /* until the head is here, the ring goes first */
+	_Atomic uint64_t n_announced; /* rises after a returned job has become findable */
+	_Atomic uint64_t returned_ms; /* Unix time since which the channel has had returned jobs */
+	/* Deliver queued messages before returned jobs until the head reaches this position. */
+	_Atomic uint64_t retry_position;
 	_Atomic uint32_t next_hint;
 	_Atomic uint32_t n_to_skip;
 	_Atomic uint64_t hints[BP_RETURN_HINTS];
-	_Atomic uint64_t pending_overflow; /* a serial number, or 0 */
+	/* The serial number of the last return that got no hint, or 0. */
+	_Atomic uint64_t pending_overflow;
 	_Atomic uint64_t last_serial; /* never reset, so that no serial number comes twice */
 
-	/* By enum bp_side: a bitmap of endpoints. Set under the table lock, cleared without. */
+	/*
+	 * By enum bp_side: a bitmap of endpoints. Bits are set under the table lock, and cleared
+	 * without it.
+	 */
 	alignas(128) _Atomic uint64_t members[2][BP_ENDPOINTS_MAX / 64];
 };
 
 /*
- * A sum that only one process adds to. A locked addition would cost a tenth of a message's time, so
- * one of its threads has a part of its own, which needs none.
+ * A sum that only one process adds to. An atomic addition would cost a tenth of a message's time,
+ * so the first thread to add gets `first_thread` to itself, and uses plain stores.
  */
 struct bp_split_sum {
 	_Atomic uint64_t first_thread, others;
@@ -89,26 +103,38 @@ static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
 	return atomic_load(&sum->first_thread) + atomic_load(&sum->others);
 }
 
-/* Filled under the table lock. Then its owner alone writes it, but for `sleepers` and a sweep. */
+/*
+ * Filled under the table lock. After that only its owner and a sweep write it, except that anyone
+ * may wake `sleepers`.
+ */
 struct bp_endpoint_entry {
 	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
 	_Atomic uint32_t destination;
 	_Atomic uint32_t role; /* enum bp_stored_role */
-	_Atomic uint32_t backlog; /* subscriber: the most that wait for it; 0 if it is lossless */
-	_Atomic uint32_t overflow; /* subscriber: what it asked for, for listings */
+	/* Subscriber: the most messages that wait for it; 0 if it is lossless. */
+	_Atomic uint32_t backlog;
+	/* Subscriber: the overflow policy that it asked for, for display only. */
+	_Atomic uint32_t overflow;
 	_Atomic uint32_t sleepers; /* caller: a futex for its replies; see sleepers.h */
 	_Atomic uint64_t id;
-	_Atomic uint64_t joined; /* subscriber: the tail then; it cannot miss what lies before */
-	_Atomic uint64_t n_passed; /* subscriber: positions below the cursor that it did not get */
-	_Atomic uint64_t n_missed; /* subscriber: those of them that it was told about */
-	_Atomic uint32_t orphan_of; /* daemon; counts only while it equals `token` */
+	/* Subscriber: the tail when it joined; earlier messages never count as missed. */
+	_Atomic uint64_t joined;
+	/* Subscriber: how many positions below the cursor it did not receive. */
+	_Atomic uint64_t n_passed;
+	/* Subscriber: how many of `n_passed` were reported to it as missed. */
+	_Atomic uint64_t n_missed;
+	/* Set by the daemon; the endpoint is an orphan while this equals `token`. */
+	_Atomic uint32_t orphan_of;
 
 	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
-	struct bp_split_sum n_messages; /* others: sent or received */
-	struct bp_split_sum n_ended; /* worker: those of them that are no longer in hand */
+	struct bp_split_sum n_messages; /* all roles but subscriber: messages sent or received */
+	struct bp_split_sum n_ended; /* worker: jobs acknowledged or returned */
 };
 
-/* Whether it is an ended worker's, and stays only for jobs that the kernel may still write. */
+/*
+ * Whether the endpoint is a dead worker's, and stays only for jobs whose buffers the kernel may
+ * still write.
+ */
 static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 {
 	const uint32_t orphan_of = atomic_load(&entry->orphan_of);
@@ -116,23 +142,27 @@ static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 	return orphan_of && orphan_of == atomic_load(&entry->token);
 }
 
-/* See envelope.h. Only the holder of the claim writes it, but for `owner` and `reply`. */
+/*
+ * See envelope.h. Only the client that has claimed an envelope writes it, except for `owner` and
+ * `reply`.
+ */
 struct bp_envelope {
 	alignas(64) _Atomic uint64_t owner;
 	_Atomic uint64_t handle;
 	_Atomic uint64_t offset;
 	_Atomic uint64_t size;
-	_Atomic uint64_t source; /* the request's id, or on a topic the origin */
+	_Atomic uint64_t source; /* the request's id, or on a topic the message's origin */
 	_Atomic uint64_t word_id;
 	_Atomic uint64_t total_bytes; /* topic: a running sum of `bytes`, this message included */
 	_Atomic uint32_t header_size;
-	_Atomic uint32_t endpoint; /* of an open request's caller */
+	_Atomic uint32_t endpoint; /* request: the caller's endpoint, which a reply wakes */
 
 	alignas(64) _Atomic uint64_t n_claims;
 	_Atomic uint64_t bytes; /* topic: the buffer's capacity */
 	_Atomic uint64_t sent_ms; /* topic: Unix time */
-	_Atomic uint64_t queued_word; /* channel: the state word as it is queued, or 0 */
-	_Atomic uint64_t queued_at; /* channel: incarnation:16 | position:48 */
+	_Atomic uint64_t queued_word; /* channel: the message's state word as it is queued, or 0 */
+	/* Channel: where the message is queued, as incarnation:16 | position:48. */
+	_Atomic uint64_t queued_at;
 	_Atomic uint64_t reply; /* see reply.h; 0 in all other uses */
 
 	alignas(64) _Atomic uint64_t header[BP_HEADER_BYTES / 8];
@@ -145,14 +175,19 @@ enum bp_envelope_table {
 	BP_ENVELOPE_TABLES
 };
 
-/* Sparse: an entry is populated before it is counted, or its channel pinned. */
+/*
+ * The table is sparse. An entry's page is populated before the entry is counted, or before its
+ * channel is extended.
+ */
 struct bp_message_tables {
 	alignas(128) _Atomic uint32_t n_topics; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_endpoints; /* likewise */
-	_Atomic uint32_t n_envelopes; /* anyone raises it */
+	_Atomic uint32_t n_endpoints; /* entries ever used; under the table lock */
+	_Atomic uint32_t n_envelopes; /* entries ever used; anyone raises it */
 	_Atomic uint64_t last_endpoint_id; /* under the table lock */
-	_Atomic uint32_t n_reserve_envelopes; /* anyone raises it */
-	_Atomic uint32_t has_envelope_map[BP_ENVELOPE_TABLES]; /* set once it is populated */
+	/* Entries of the reserve ever used; anyone raises it. */
+	_Atomic uint32_t n_reserve_envelopes;
+	/* By enum bp_envelope_table: set once the table's map is populated. */
+	_Atomic uint32_t has_envelope_map[BP_ENVELOPE_TABLES];
 
 	alignas(4096) struct bp_channel_entry topics[BP_TOPICS_MAX];
 	struct bp_destination_entry destinations[BP_DESTINATIONS_MAX]; /* channels, then topics */
@@ -195,7 +230,7 @@ static inline uint32_t bp_envelopes_end(const struct bp_message_tables *tables)
 }
 
 #define BP_WORD_IN_RESERVE (1U << 20)
-#define BP_JOB_RANGED (1U << 17) /* the auxiliary record has its range */
+#define BP_JOB_RANGED (1U << 17) /* the auxiliary record has the job's range */
 #define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
 #define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
 
@@ -216,9 +251,9 @@ static inline uint32_t bp_word_envelope(uint64_t word)
 }
 
 /*
- * A message on a channel borrows the leak note of its word's auxiliary record, as envelope + 1:19 |
- * deliveries:16 | zero:16 | serial:13. The zeros lie where leak.c has the holder, so that it takes
- * this for nobody's note.
+ * A message on a channel stores this in the `note` of its word's auxiliary record, a field that
+ * leak notes use too. The layout is (envelope + 1):19 | deliveries:16 | zero:16 | serial:13. The
+ * zeros lie where leak.c has the client slot, so it never takes this for a leak note.
  */
 struct bp_note {
 	uint32_t envelope; /* or BP_NO_ENVELOPE */
@@ -268,10 +303,11 @@ static inline uint64_t bp_word_handle(const struct bp_region *region, const stru
 /* A message in one process's own memory, on its way in or out. */
 struct bp_content {
 	uint64_t handle;
-	bp_word_id word_id; /* after receiving: the word that holds it */
-	bool ranged; /* otherwise it is the buffer with its own size, and the next two are unset */
+	bp_word_id word_id; /* after receiving: the word that holds the reference */
+	/* If false, the message is the whole buffer, and `offset` and `size` are unset. */
+	bool ranged;
 	uint64_t offset, size;
-	uint64_t source; /* the request's id, or on a topic the origin */
+	uint64_t source; /* the request's id, or on a topic the message's origin */
 	uint64_t job;
 	uint64_t n_missed;
 	uint32_t deliveries;

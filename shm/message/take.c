@@ -16,7 +16,10 @@ static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
 	return bp_payload_job(flags | member->number);
 }
 
-/* Completes a delivery whose word is in the form "job", and whose note is to be `note`. */
+/*
+ * Completes a delivery once the word has been taken as a job. A worker's job gets `note` and an id;
+ * any other receiver gets an ordinary reference.
+ */
 static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_note note,
 		    struct bp_content *content)
 {
@@ -30,7 +33,10 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 		return;
 	}
 
-	/* On a full file system the job goes on without a note, and its count starts again. */
+	/*
+	 * If a full file system has no room for the note, the job goes on without one, and its
+	 * count of deliveries starts again.
+	 */
 	if (held->word & BP_JOB_FLAGS ||
 	    bp_region_populate(region, bp_word_aux(region, held->word_id),
 			       sizeof(struct bp_aux_record)) == 0) {
@@ -54,7 +60,10 @@ static bool returned_is_due(const struct bp_channel_view *channel)
 	       bp_queue_find_head(&channel->queue, &first) == -EAGAIN;
 }
 
-/* Makes a returned job's word the caller's, with this payload beside its flags. */
+/*
+ * Takes a returned job's word, and gives it the caller's slot and `payload`. A job's payload keeps
+ * the word's BP_JOB_ flags, which are also left in `flags`.
+ */
 static bool take_returned_word(const struct bp_channel_view *channel, uint64_t payload,
 			       uint32_t *flags, struct bp_staged *held)
 {
@@ -117,9 +126,9 @@ static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged
 }
 
 /*
- * The swap records in the word whether the note is valid, so that a death right after it keeps the
- * header. The note is then read again: tickets repeat, so a taker that stalled before the swap may
- * have taken a later message in the same word.
+ * Takes a message that may have a note. The compare-and-swap records in the word whether the note
+ * is valid, so that a death right after it keeps the header. The note is then read again: tickets
+ * repeat, so a receiver that stalled just before may have taken a later message in the same word.
  */
 static bp_noinline bool take_noted(struct bp_member *member, const struct bp_queue_head *head,
 				   struct bp_staged *held, struct bp_content *content)
@@ -152,7 +161,7 @@ static inline bool take_queued(struct bp_member *member, const struct bp_queue_h
 	const struct bp_queue *queue = &member->channel.queue;
 	const bool worker = member->role == BP_ROLE_WORKER;
 
-	/* Field by field: a wide load would stall on the narrow stores just made to them. */
+	/* Copy field by field: a wide load would stall on the narrow stores just made to `head`. */
 	held->word_id = bp_read_once(head->queued.word_id);
 	held->at = head->queued.at;
 	held->word = bp_read_once(head->queued.word);

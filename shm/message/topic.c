@@ -8,13 +8,16 @@
 #define ENVELOPE_MASK (BP_ENVELOPES_MAX - UINT64_C(1))
 #define OWNER_POSITION_MASK ((UINT64_C(1) << BP_OWNER_POSITION_BITS) - 1)
 
-/* The tail lags by one at most; only damage makes a caller advance it this often. */
+/* The tail lags by one at most, so this many advances in one call mean a damaged ring. */
 #define ADVANCES_MAX (1U << 20)
 
 /* A subscriber prefetches the buffer this many messages ahead, and the envelope twice as far. */
 #define LOOK_AHEAD UINT64_C(2)
 
-/* Below 0 if the slot is still of an earlier lap, and above 0 if it is of a later one. */
+/*
+ * Compares a slot's position with `position`: below 0 if the slot is still of an earlier lap, and
+ * above 0 if it is of a later one.
+ */
 static int64_t compare(uint64_t slot, uint64_t position)
 {
 	return (int64_t)((slot & ~ENVELOPE_MASK) - (position << BP_ENVELOPE_BITS));
@@ -49,7 +52,10 @@ bool bp_topic_has_reached(const struct bp_topic_view *topic, uint64_t position)
 	return compare(atomic_load(slot_at(topic, position)), position) >= 0;
 }
 
-/* Also gives what the tail's slot holds, for the swap. -EUCLEAN leaves some position. */
+/*
+ * Finds the tail, and the present value of its slot for the publisher's compare-and-swap. Even on
+ * -EUCLEAN, `tail` is set.
+ */
 static int find_tail(const struct bp_topic_view *topic, uint64_t *tail, uint64_t *slot)
 {
 	for (unsigned n_advances = 0; n_advances < ADVANCES_MAX;) {
@@ -74,7 +80,10 @@ uint64_t bp_topic_tail(const struct bp_topic_view *topic)
 	return tail;
 }
 
-/* The envelope that the slot names for exactly this position, trimmed or not. */
+/*
+ * The envelope that the ring's slot names for exactly this position, even if it has been truncated
+ * since; else NULL.
+ */
 static struct bp_envelope *named_at(const struct bp_topic_view *topic, uint64_t position)
 {
 	const uint64_t slot = atomic_load(slot_at(topic, position));
@@ -84,7 +93,10 @@ static struct bp_envelope *named_at(const struct bp_topic_view *topic, uint64_t 
 		       : NULL;
 }
 
-/* An envelope names the record, cells and bytes, so it is fetched first, by an earlier call. */
+/*
+ * A message's record, cells and bytes are found through its envelope. So each call prefetches a far
+ * envelope, and follows a near one that an earlier call prefetched.
+ */
 void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position)
 {
 	const struct bp_region *region = topic->base.region;
@@ -136,7 +148,7 @@ bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope
 	       detail_at(&topic, slot >> BP_ENVELOPE_BITS) == detail;
 }
 
-/* The running sum of bytes before a position; false if the message before it has been trimmed. */
+/* The running sum of bytes before a position; false if the message before it has been truncated. */
 static bool total_before(const struct bp_topic_view *topic, uint64_t position, uint64_t *total)
 {
 	const struct bp_envelope *last = named_at(topic, position - 1);
@@ -145,7 +157,10 @@ static bool total_before(const struct bp_topic_view *topic, uint64_t position, u
 	return last && bp_topic_still_has(topic, last, position - 1);
 }
 
-/* Of damaged positions, at most a ring's worth are looked at. */
+/*
+ * Clamps a position to the last `capacity` before the tail, so that a damaged one cannot cause a
+ * long loop.
+ */
 static uint64_t within_ring(const struct bp_topic_view *topic, uint64_t position, uint64_t tail)
 {
 	if (position > tail)
@@ -186,8 +201,8 @@ struct needs {
 };
 
 /*
- * Reads the subscribers' cursors, starting at endpoint `first`. Once one of them needs the head,
- * nothing can be trimmed, so it stops. With `exact`, only a lossless one stops it.
+ * Reads the subscribers' cursors, starting at endpoint `first`. Once a subscriber needs the head,
+ * nothing can be truncated, so the search stops. With `exact`, only a lossless subscriber stops it.
  */
 static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head, uint64_t tail,
 			       uint32_t first, bool exact)
@@ -197,7 +212,10 @@ static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head,
 	const uint32_t end = bp_endpoints_end(topic->base.tables);
 	struct needs needs = { tail - BP_MIN(history, tail), tail };
 
-	/* Subscribers tend to go in order, so the one after the caller most likely lags. */
+	/*
+	 * Subscribers tend to read in turn, so the one after the caller most likely lags. Scan from
+	 * there to the end, and then from the start.
+	 */
 	for (unsigned round = 0; round < 2; round++) {
 		const uint32_t stop = round ? BP_MIN(first, end) : end;
 
@@ -242,7 +260,7 @@ void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, u
 	for (; position < to && position - from < topic->base.capacity; position++) {
 		struct bp_envelope *envelope = named_at(topic, position);
 
-		/* The slot has been used again, so others have trimmed further than this. */
+		/* The slot has been reused, so others have already truncated past this position. */
 		if (!envelope)
 			break;
 
@@ -273,7 +291,9 @@ void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint)
 	}
 }
 
-/* Whether a message fits at `tail` if all before `head` has gone. */
+/*
+ * Whether a message of `bytes` fits at `tail`, once all messages before `head` have been released.
+ */
 static bool fits(const struct bp_topic_view *topic, uint64_t head, uint64_t tail, uint64_t bytes)
 {
 	const uint64_t limit = atomic_load(&topic->base.entry->max_bytes);
@@ -304,7 +324,10 @@ void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoin
 		bp_destination_wake(&topic->base, BP_QUEUE_ROOM, 1);
 }
 
-/* A message is dropped from under a lossy subscriber only if that does make room. */
+/*
+ * Truncates until a message of `bytes` fits. Messages that a lossy subscriber still wants are
+ * dropped only if that does make enough room.
+ */
 static int make_room(const struct bp_topic_view *topic, uint64_t tail, uint64_t bytes)
 {
 	for (uint64_t head = atomic_load(&topic->base.entry->head);
@@ -341,13 +364,17 @@ static bool commit(const struct bp_topic_view *topic, struct bp_envelope *envelo
 	uint64_t total;
 
 	/*
-	 * Before it was ours, this very envelope may have been published at this position and
-	 * trimmed. The slot would still name it, and the mark alone would then pass for a commit.
+	 * Check the slot first. Before we claimed this envelope, it may have been published at this
+	 * position and truncated. The slot would still name it, and the new owner word alone would
+	 * then look like a commit.
 	 */
 	if (atomic_load(slot_at(topic, tail)) != slot)
 		return false;
 
-	/* If the last message has gone, so have all, and the sum can start from any number. */
+	/*
+	 * If the previous message has been truncated, the topic is empty, and the running sum can
+	 * start from any number.
+	 */
 	total_before(topic, tail, &total);
 	atomic_store_explicit(&envelope->total_bytes, total + bp_load_relaxed(&envelope->bytes),
 			      memory_order_release);

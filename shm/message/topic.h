@@ -2,23 +2,23 @@
  * A topic: one ring of envelopes, each of which owns one reference, and a cursor for each
  * subscriber. There is no lock, and no reservation for a stopped or dead process to sit on.
  *
- *   publish  1. claim an envelope, and enclose the reference in it
+ *   publish  1. claim an envelope, and attach the reference to it
  *            2. if the tail's slot is still free, mark the envelope as published there
- *            3. swap that position's slot to the envelope: this is the commit
+ *            3. compare-and-swap that position's slot to the envelope: this is the commit
  *   receive  1. copy the envelope at the cursor, and retain its buffer
  *            2. check that the envelope is still published there
- *            3. swap the cursor forward: this is the commit
- *   trim     1. swap the envelope at the head from published to claimed: this is the commit
+ *            3. compare-and-swap the cursor forward: this is the commit
+ *   truncate 1. compare-and-swap the head's envelope from published to claimed: this is the commit
  *            2. drop its reference, and let it go
  *
  * Anyone advances the tail past a committed slot, and the head past a claimed envelope. A sweep
  * discards the envelopes that the dead had claimed, or had marked but not committed.
  *
- * Anyone trims what no subscriber and no history needs. A publisher that finds no room also trims
- * what only lossy subscribers and the history need, and a call that finds the pool full what
- * only lossy subscribers need, but neither at or past a lossless cursor. They read the tail before
- * the cursors, and a new subscriber shows itself before it reads the tail, so nothing that is
- * published after a subscriber has joined is trimmed without regard to it.
+ * Anyone truncates what no subscriber and no history needs. A publisher that finds no room also
+ * truncates what only lossy subscribers and the history need, and a call that finds the pool full
+ * what only lossy subscribers need, but neither at or past a lossless cursor. They read the tail
+ * before the cursors, and a new subscriber shows itself before it reads the tail, so nothing that
+ * is published after a subscriber has joined is truncated without regard to it.
  *
  * Positions go on from one topic to the next in the same entry, so none ever comes twice.
  */
@@ -29,26 +29,35 @@
 /* Prepares the ring of an unused entry. */
 int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity);
 
-/* The position of the next message. */
+/* The position that the next published message will get. */
 uint64_t bp_topic_tail(const struct bp_topic_view *topic);
 
-/* How many messages it holds. */
+/* How many messages the topic holds. */
 uint64_t bp_topic_depth(const struct bp_topic_view *topic);
 
-/* The envelope that is published at a position, or NULL. It may be trimmed at any moment. */
+/* The envelope that is published at a position, or NULL. It may be truncated at any moment. */
 struct bp_envelope *bp_topic_envelope(const struct bp_topic_view *topic, uint64_t position);
 
-/* Whether it is still there, and so all that was read from it meanwhile is of one message. */
+/*
+ * Whether the envelope is still published at this position. If so, all that was read from it
+ * meanwhile belongs to one message.
+ */
 bool bp_topic_still_has(const struct bp_topic_view *topic, const struct bp_envelope *envelope,
 			uint64_t position);
 
-/* Whether the ring that an owner word of the state "published" names shows this envelope. */
+/*
+ * Whether a publish has been committed: the ring slot that the envelope's owner word names points
+ * back to it.
+ */
 bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner);
 
-/* The capacities of the buffers at the positions from `from` to before `tail`. */
+/* The total capacity of the buffers at positions `from` to `tail` - 1. */
 uint64_t bp_topic_bytes(const struct bp_topic_view *topic, uint64_t from, uint64_t tail);
 
-/* Neither waits nor wakes. -EAGAIN if a lossless subscriber leaves no room. */
+/*
+ * Publishes a message, without waiting or waking anyone. -EAGAIN if a lossless subscriber leaves no
+ * room.
+ */
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
 		     uint64_t sent_ms, struct bp_effect *effect);
 
@@ -56,30 +65,37 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes);
 
 /*
- * Frees what nobody needs, or all if it is removed. Subscribers are looked at from `endpoint` on.
+ * Releases the messages that nobody needs, or all of them if the topic is removed. The search for a
+ * lagging subscriber starts at `endpoint`.
  */
 void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint);
 
-/* The oldest position that a lossless subscriber needs, or `tail`. Read both ends first. */
+/*
+ * The oldest position that a lossless subscriber needs, or `tail`. Read `head` and `tail` before
+ * the call reads the cursors.
+ */
 uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail);
 
-/* Frees the positions before `to`, whoever needs them. `from` is a value that the head has had. */
+/*
+ * Releases the messages before position `to`, even if someone needs them. `from` is a present or
+ * earlier value of the head.
+ */
 void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, uint64_t to);
 
 /* After a lossless subscriber has moved on: wakes a publisher if that may have made room. */
 void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
- * Small messages are trimmed several at a time, since a trim reads every cursor. Those left over
- * go when the last subscriber has caught up.
+ * Small messages are truncated several at a time, since truncating reads every cursor. Those left
+ * over go when the last subscriber has caught up.
  */
 static inline bool bp_topic_truncate_is_due(uint64_t position, uint64_t bytes)
 {
 	return bytes >= 64 * BP_KIB || position % 32 == 0;
 }
 
-/* Starts the cache misses that reading the messages after this position will meet. */
+/* Prefetches what a subscriber will read for the messages after this position. */
 void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position);
 
-/* Whether the slot of a position has been committed. */
+/* Whether a message has ever been published at this position. */
 bool bp_topic_has_reached(const struct bp_topic_view *topic, uint64_t position);

@@ -17,7 +17,10 @@ bool bp_channel_has_old_opener(const struct bp_region *region, const struct bp_c
 void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry,
 		  enum bp_queue_event event, size_t n)
 {
-	/* The holder of the turn passes the wake-up on when it is through. */
+	/*
+	 * Wake only the sender that has the turn, if it sleeps. It passes the wake-up on when it
+	 * has sent.
+	 */
 	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.sender) &&
 	    bp_sleepers_wake_some(&entry->turn.sleepers, INT_MAX) > 0)
 		return;
@@ -25,7 +28,10 @@ void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry
 		n = INT_MAX;
 	bp_sleepers_wake_some(&entry->sleepers[event], (int)n);
 
-	/* That may have cleared the flag under someone who has taken the turn meanwhile. */
+	/*
+	 * A sender may have taken the turn meanwhile, and the call above may have cleared the
+	 * SLEEPING flag that it relies on. So wake it too.
+	 */
 	if (event == BP_QUEUE_ROOM)
 		bp_sleepers_wake(&entry->turn.sleepers);
 }

@@ -1,15 +1,15 @@
 /*
- * Waking those who sleep on a channel or topic: one for each message, or for each freed place.
+ * Waking those who sleep on a channel or topic: one for each message, or for each freed ring slot.
  *
  * The one that is woken might never act. If it dies, the sweep wakes all the others. If it stops,
  * or there is no daemon, they find out when their sleep ends, which is within a second. A client
  * without the extension may sleep only to make a descriptor readable, and passes no wake-up on, so
  * all are woken on a channel that one has open.
  *
- * The kernel wakes in order of arrival, but a running sender could take each freed place before the
+ * The kernel wakes in order of arrival, but a running sender could take each freed slot before the
  * woken one gets there. So a sender that keeps losing takes the turn (struct bp_turn), and other
- * senders that may wait stand back until it is through. The turn is only a courtesy: the ring is
- * right without it, and it is taken from a holder that does not answer.
+ * senders that may wait yield until it is through. The turn is only a courtesy: the ring is
+ * right without it, and it is taken from a sender that does not answer.
  */
 #pragma once
 
