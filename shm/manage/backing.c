@@ -49,7 +49,8 @@ static int discard_private(uint8_t *start, size_t bytes)
 		return 0;
 
 	/*
-	 * The program has locked its memory. Some sandboxes lack this advice, so it comes second.
+	 * MADV_DONTNEED fails if the program has locked its memory. The variant for locked memory
+	 * is tried second, because some sandboxes lack it.
 	 */
 	return madvise(start + lead, whole, MADV_DONTNEED_LOCKED) < 0 ? bp_errno() : 0;
 }
@@ -103,7 +104,10 @@ bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint6
 {
 	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
 
-	/* hugetlbfs calls everything data, but its pages are punched whole and so always go. */
+	/*
+	 * SEEK_DATA reports all of a hugetlbfs file as data. But its pages are punched whole, so a
+	 * punch there leaves no memory behind.
+	 */
 	if (backing->fd < 0 || backing->data_fd >= 0 || !backing->can_punch)
 		return false;
 	return bp_range_next_data(bp_backing_range(backing, start, bytes), 0) < bytes;
@@ -156,7 +160,10 @@ int bp_backing_commit_data(struct bp_backing *backing, uint32_t chunk, uint64_t 
 	return r;
 }
 
-/* The metadata, so many records, and the blocks of cells that have ever been used. */
+/*
+ * Commits a chunk's metadata, its first `n_records` records, and the blocks of cells that have ever
+ * been used.
+ */
 static int commit_tables(const struct bp_backing *backing, uint32_t chunk, uint32_t n_records)
 {
 	const struct bp_region *region = backing->region;
@@ -196,7 +203,10 @@ int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
 {
 	const struct bp_region *region = backing->region;
 
-	/* A retain that came too late may have left a cell here since the chunk was returned. */
+	/*
+	 * Zero the tables again: a stalled retain may have written a cell since the chunk went back
+	 * to the kernel.
+	 */
 	int r = bp_backing_punch_tables(backing, chunk);
 
 	if (r < 0 || !bp_region_can_run_out(region))
@@ -236,7 +246,7 @@ int bp_backing_restore_data(const struct bp_backing *backing)
 	if (!(region->identity.flags & BP_REGION_FILE))
 		return 0;
 
-	/* A chunk that is changing is about to be returned, and its tails with it. */
+	/* Skip a CHANGING chunk: it is about to go back to the kernel, with its TAIL chunks. */
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (r == 0 && bp_chunk_owner(region, chunk) != BP_CHUNK_CHANGING)
 			r = restore_data(backing, chunk);

@@ -14,20 +14,24 @@ struct bp_backing {
 	const struct bp_region *region;
 	int fd; /* the region's file, or -1 for private memory; not owned */
 	int data_fd; /* the huge-page file, or -1; not owned */
-	struct bp_extension_file extension; /* -1 until the owner sets it */
+	struct bp_extension_file extension; /* its descriptor is -1 until the owner sets it */
 	bool can_punch;
-	uint64_t granule_bytes; /* a hole is a multiple of this; at most a chunk */
+	/* A hole's length is a multiple of this, which is at most a chunk. */
+	uint64_t granule_bytes;
 	struct bp_thp_state thp; /* off, until the owner calls bp_thp_init() */
 };
 
 void bp_backing_init(struct bp_backing *backing, const struct bp_region *region, int fd,
 		     int data_fd);
 
-/* A part of the region's tables or data, in whichever file holds it. */
+/*
+ * The file range behind a part of the region's tables or data. With huge pages, the data is in a
+ * second file.
+ */
 struct bp_file_range bp_backing_range(const struct bp_backing *backing, void *address,
 				      uint64_t bytes);
 
-/* One of the tables of which each chunk's place has an equal share. */
+/* A table that has `place_bytes` for each chunk, such as the records or the cells. */
 struct bp_chunk_table {
 	void *start;
 	uint64_t place_bytes;
@@ -38,9 +42,9 @@ struct bp_chunk_table {
 struct bp_chunk_table bp_chunk_table(const struct bp_region *region, unsigned number);
 
 /*
- * Offsets count from the start of a chunk. A commit is for bytes that no buffer uses, and fails
- * with -ENOSPC if the backing file system has no room, with -ENOMEM if memory has none, or as
- * fallocate() does.
+ * Commit and punch buffer memory; offsets count from the start of the chunk. Commit only bytes that
+ * no buffer uses. A commit fails with -ENOSPC if the backing file system has no room, with -ENOMEM
+ * if memory has none, or as fallocate() does.
  */
 int bp_backing_commit_data(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			   uint64_t bytes);
@@ -55,18 +59,23 @@ void bp_backing_collapse(struct bp_backing *backing, uint32_t chunk, uint64_t of
 bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 
-/* Gives a chunk zeroed tables, with the first row of records and a reserve of cells. */
+/*
+ * Gives a chunk zeroed tables. Where the region can run out of room, it also allocates the first
+ * row of records and the first cells.
+ */
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk);
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk);
 
 /*
  * Commit again the tables, or the buffer bytes, that are in use. A copy of a backing file may have
  * holes where the original had zeros, and touching one on a full file system would raise SIGBUS.
- * The second needs the maps of holes to be right.
+ * bp_backing_restore_data() needs the chunks' maps of holes to be right.
  */
 int bp_backing_restore_tables(const struct bp_backing *backing);
 int bp_backing_restore_data(const struct bp_backing *backing);
 
-/* Gives every chunk its reserve of cells, as far as there is room. A copied or older file has none.
+/*
+ * Allocates each chunk's first cells (bp_cells_reserved_bytes()), as far as there is room. A copied
+ * or older backing file lacks them.
  */
 void bp_backing_reserve_cells(const struct bp_backing *backing);

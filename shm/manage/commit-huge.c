@@ -2,12 +2,13 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/sync/killpoint.h"
 
-/* A few milliseconds of the kernel's work. */
+/* The bytes committed in one slice: a few milliseconds of the kernel's work. */
 #define COMMIT_SLICE_BYTES (16 * BP_MIB)
 
 /*
  * The first of enough adjacent vacant places, or n_chunks. Chunks fill the region from the bottom,
- * and huge buffers from the top. But where places keep their pages, both use the same low ones.
+ * and huge buffers from the top. But where holes cannot be punched, a used place keeps its pages,
+ * so both start at the bottom.
  */
 static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 {
@@ -26,7 +27,10 @@ static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 	return region->n_chunks;
 }
 
-/* With slack up to the next border, the buffer's end lies on a huge page too. */
+/*
+ * The bytes to commit for a huge buffer. Rounding up to a whole block, if the budget allows, puts
+ * the buffer's end on a huge page too.
+ */
 static uint64_t choose_extent(const struct bp_committer *committer, uint64_t capacity)
 {
 	const bool in_blocks = capacity > BP_BLOCK_BYTES && committer->backing.thp.enabled &&
@@ -53,7 +57,7 @@ static bool try_to_place(struct bp_committer *committer, struct bp_commit *commi
 	return true;
 }
 
-/* Everything that can go back without splitting a chunk. */
+/* Gives back all idle memory that needs no holes: released huge buffers and spare chunks. */
 static void return_idle(struct bp_committer *committer, unsigned client_slot)
 {
 	bp_committer_evict(committer, client_slot);
@@ -131,7 +135,10 @@ void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *comm
 	*commit = (struct bp_commit){ 0 };
 }
 
-/* 0 once the buffer has all of its memory. */
+/*
+ * Commits one slice of a huge buffer. Returns 0 once it has all its memory, -EINPROGRESS, or an
+ * error.
+ */
 static int fill(struct bp_committer *committer, struct bp_commit *commit, unsigned client_slot)
 {
 	const uint64_t bytes = BP_MIN(commit->bytes - commit->done_bytes,
@@ -148,7 +155,9 @@ static int fill(struct bp_committer *committer, struct bp_commit *commit, unsign
 	if (r == 0 || r == -EINPROGRESS)
 		return r;
 
-	/* The budget had room, but the machine may have it only once our idle memory is back. */
+	/*
+	 * The kernel refused, though the budget had room. Give our idle memory back and try again.
+	 */
 	if (!commit->room_made || commit->pass.under_way || committer->returning_bytes > 0) {
 		return_idle(committer, client_slot);
 		if (!commit->room_made || commit->pass.under_way)
@@ -160,7 +169,10 @@ static int fill(struct bp_committer *committer, struct bp_commit *commit, unsign
 	return r;
 }
 
-/* Notes the extent in the extension, and leaves the format 1 tables with the capacity. */
+/*
+ * Writes a new huge buffer's sizes: the extent goes into the extension, and the capacity into the
+ * format 1 tables.
+ */
 static void describe(const struct bp_region *region, const struct bp_commit *commit, uint64_t size)
 {
 	struct bp_chunk *chunk = &region->chunks[commit->chunk];

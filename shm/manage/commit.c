@@ -5,10 +5,10 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * Clients ask for memory only if this figure leaves room below the identity's size. So it leaves
- * out what is on its way back or only kept, and includes the part of that size which is not in
- * force. A client without the extension that sees no room here asks just once, and waits only
- * briefly.
+ * Clients ask for memory only if the header's `committed_bytes` leaves room below the identity's
+ * size. So that figure leaves out memory that is being returned or is in released huge buffers, and
+ * adds the amount by which the present size is below the identity's. A client without the extension
+ * that sees no room asks just once, and waits only briefly.
  */
 void bp_committer_publish(const struct bp_committer *committer)
 {
@@ -49,7 +49,10 @@ void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64
 		       BP_CHUNK_TAIL);
 	BP_KILL_POINT("commit.begun");
 
-	/* The hint follows only on success: until then, clients must still think of asking. */
+	/*
+	 * Publish the new total only after the commit has succeeded. Until then, clients must still
+	 * see room, so that they ask for memory.
+	 */
 	committer->committed_bytes += bytes;
 }
 
@@ -97,7 +100,10 @@ bool bp_has_spare(const struct bp_region *region)
 	return count_spares(region, 1) > 0;
 }
 
-/* Commits the first `bytes` of a vacant place, and returns it, still CHANGING. */
+/*
+ * Commits the first `bytes` of a vacant place. Returns the chunk's number; its owner is still
+ * CHANGING.
+ */
 static int commit_chunk(struct bp_committer *committer, uint64_t bytes)
 {
 	const uint32_t chunk = bp_first_vacant(committer);
@@ -161,7 +167,8 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 			bp_hole_pages_max(committer));
 
 	/*
-	 * Any arena will do if this one's lock is not to be had. If none is, the chunk goes back.
+	 * If this arena's lock is busy, any other arena will do. If all are busy, the chunk goes
+	 * back to the kernel.
 	 */
 	int taker = -ENOMEM;
 	if (arena == BP_FALLBACK_ARENA) {
@@ -185,7 +192,10 @@ int bp_committer_grow(struct bp_committer *committer)
 	if (bp_has_spare(committer->region) || bp_committer_add_spare(committer) == 0)
 		return 0;
 
-	/* One slice of what is on its way back is nearly always enough. */
+	/*
+	 * Give idle memory back, a slice at a time, until a spare fits. One slice is nearly always
+	 * enough.
+	 */
 	int r;
 	uint32_t n_slices = 0;
 
@@ -205,12 +215,17 @@ void bp_committer_prepare(struct bp_committer *committer)
 
 	bp_committer_collect(committer);
 
-	/* An arena takes a spare before it asks, so with one always ready its holes would stay. */
+	/*
+	 * An arena takes a spare before it asks the daemon. If a spare were always ready, its holes
+	 * would never be committed again.
+	 */
 	if (arena < region->n_arenas &&
 	    atomic_load(&bp_memory_table(region)->arena_has_holes[arena]))
 		return;
 
-	/* If this fails, a client that needs the chunk will ask for it and learn why. */
+	/*
+	 * Ignore a failure: a client that needs the chunk will ask for it, and get the error then.
+	 */
 	if (!region->packed)
 		bp_committer_stock(committer, bp_committer_spares_kept(committer));
 }

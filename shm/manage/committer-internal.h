@@ -5,7 +5,10 @@
 #include "shm/alloc/huge.h"
 #include "shm/manage/committer.h"
 
-/* Private memory has no one else to serve. */
+/*
+ * How many bytes to handle in one slice. With private memory there are no other clients to serve in
+ * between, so there is no limit.
+ */
 static inline uint64_t bp_committer_slice(const struct bp_committer *committer, uint64_t bytes)
 {
 	if (committer->backing.fd < 0)
@@ -13,7 +16,7 @@ static inline uint64_t bp_committer_slice(const struct bp_committer *committer, 
 	return BP_MAX(bytes, committer->region->identity.commit_unit);
 }
 
-/* What may be committed now. */
+/* The bytes that the budget has left. */
 static inline uint64_t bp_committer_room(const struct bp_committer *committer)
 {
 	return committer->budget_bytes -
@@ -40,14 +43,15 @@ static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 }
 
 /*
- * One spare is kept ready, unless it is so large that it would undo much of what holes have saved.
+ * How many spares to keep ready: one, unless the pool has holes and a chunk is so large that a
+ * spare would undo much of what they save.
  */
 static inline unsigned bp_committer_spares_kept(const struct bp_committer *committer)
 {
 	return committer->hole_bytes == 0 || bp_chunk_bytes(committer->region) <= 16 * BP_MIB;
 }
 
-/* The pages of the shortest and the longest hole. */
+/* The lengths of the shortest and the longest hole, in pages. */
 static inline uint32_t bp_hole_pages_min(const struct bp_committer *committer)
 {
 	return (uint32_t)(committer->backing.granule_bytes >> committer->region->page_shift);
@@ -74,10 +78,16 @@ bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
 /* The lowest vacant place that may be used, or n_chunks. */
 uint32_t bp_first_vacant(const struct bp_committer *committer);
 
-/* Marks places as CHANGING for a commit of `bytes`, and counts those. They have no memory yet. */
+/*
+ * Reserves places for a commit of `bytes`: the first turns CHANGING, and the rest TAIL. The bytes
+ * count as committed, but have no memory yet.
+ */
 void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64_t bytes);
 
-/* The last step of a commit: the chunk stays CHANGING, and has its first row of records. */
+/*
+ * The last step of a commit: gives the chunk its tables and its first row of records. It stays
+ * CHANGING.
+ */
 int bp_committer_open_tables(struct bp_committer *committer, uint32_t chunk);
 
 bool bp_has_spare(const struct bp_region *region);
@@ -90,22 +100,31 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 
 /* keep.c: huge buffers that are released, or larger than they need be. */
 
-/* At the start, since a daemon without the extension does not keep the extents. */
+/*
+ * At the committer's start: repairs a huge buffer's extent, which a daemon without the extension
+ * does not keep up to date.
+ */
 void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
 
-/* Returns all that are released or unclaimed; whether there were any. See bp_committer_revoke(). */
+/*
+ * Gives back all released or unclaimed huge buffers, and says whether there were any. See
+ * bp_committer_revoke() for `client_slot`.
+ */
 bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot);
 
-/* Returns one released buffer that a new one of this capacity can stand in for. */
+/* Gives back one released huge buffer that a new one of this capacity can replace. */
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity,
 			    unsigned client_slot);
 
-/* Returns the slack of the live ones; whether there was any. */
+/* Gives back the slack of live huge buffers, and says whether there was any. */
 bool bp_committer_cut_slack(struct bp_committer *committer);
 
 /* punch.c: making holes. */
 
-/* At the start: rebuilds the chunk's map of holes, and finishes a punch that was under way. */
+/*
+ * At the committer's start: rebuilds the chunk's map of holes, and finishes a punch that was under
+ * way.
+ */
 void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk);
 
 /* Punches the holes that a chunk has already, if that is allowed now. */
@@ -114,7 +133,7 @@ void bp_committer_punch_again(struct bp_committer *committer, uint32_t chunk);
 /* The free pages of all arenas, in bytes. */
 uint64_t bp_free_bytes(const struct bp_region *region);
 
-/* One slice of a pass, which it begins unless that is under way. */
+/* Runs one slice of a pass that punches idle pages. It begins a new pass if none is under way. */
 void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pass *pass,
 			     uint64_t age_ns);
 
@@ -132,11 +151,11 @@ bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_page
 
 /*
  * Commits the holes of one chunk of `arena`, as far as the budget goes, so that it has a free run
- * of `n_pages`. Returns that chunk, -ENOENT if there is none, or what the kernel refused with.
+ * of `n_pages`. Returns that chunk, -ENOENT if there is none, or the kernel's error.
  */
 int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
-/* The same for this chunk alone; 0 on success. */
+/* As bp_committer_recommit(), for this chunk alone; 0 on success. */
 int bp_committer_recommit_chunk(struct bp_committer *committer, uint32_t chunk, uint32_t n_pages);
 
 /* room.c: finding room for a run of pages. */
@@ -145,11 +164,11 @@ struct bp_room_request {
 	struct bp_committer *committer;
 	uint32_t arena;
 	uint32_t n_pages;
-	int cause; /* of the failure, if it comes to that */
+	int cause; /* the error to return if no room is found */
 	bool kernel_refused;
 };
 
-/* Commits a spare chunk if the budget and the region have room for one; whether it did. */
+/* Commits a spare chunk if the budget and the region have room for one. Returns whether it did. */
 bool bp_room_add_spare(struct bp_room_request *request);
 
 /* An arena that has the run already, and whose lock no stopped process holds; or -1. */

@@ -10,9 +10,9 @@
  *
  * Memory comes in three shapes, and in each the committer first makes it its own in one step:
  *
- *   A chunk.        Commit: mark a vacant place CHANGING, allocate, mark it SPARE. Return: swap
- *                   SPARE for CHANGING, punch, mark it VACANT. After a death, the next committer
- *                   returns whatever is CHANGING.
+ *   A chunk.        Commit: mark a vacant place CHANGING, allocate, mark it SPARE. Return:
+ *                   compare-and-swap SPARE to CHANGING, punch, mark it VACANT. After a death, the
+ *                   next committer returns whatever is CHANGING.
  *   A huge buffer.  The same, over as many places as it needs. A released one stays committed, for
  *                   clients to reuse (shm/alloc/huge.h), until it is old or the budget needs it.
  *   A hole.         Free pages inside a chunk that is in use (shm/alloc/holes.h).
@@ -40,29 +40,33 @@
 
 /* A walk over the chunks that turns free pages into holes, a slice at a time. */
 struct bp_punch_pass {
-	uint64_t age_ns; /* only pages that have been free for so long; 0 for all */
+	uint64_t age_ns; /* punch only pages that have been free this long; 0 for all */
 	uint32_t next_chunk;
 	bool under_way;
-	bool thorough; /* false if there are too few free pages to be worth it */
-	bool unfinished_business; /* pages were too young or out of reach, or have just gone */
+	bool thorough; /* whether to make new holes; false if too few pages are free */
+	/* A later pass may find more: pages were too young or locked, or some were just punched. */
+	bool unfinished_business;
 };
 
-/* A request that takes several calls. It starts as zeros, and stays in place until it has ended. */
+/*
+ * A request that takes several calls. Initialize it to zeros, and do not move it until it has
+ * ended.
+ */
 struct bp_commit {
 	struct bp_commit *next;
-	uint64_t bytes; /* of a huge buffer; 0 until it has a place */
+	uint64_t bytes; /* the huge buffer's extent; 0 until its chunks have been reserved */
 	uint64_t done_bytes;
 	uint32_t chunk;
-	bool room_made; /* once, after the kernel had none */
+	bool room_made; /* idle memory has been given back once for this request */
 	struct bp_punch_pass pass;
-	struct bp_stray_pass strays; /* of a trim */
+	struct bp_stray_pass strays; /* used only by a trim */
 };
 
-/* What was last done for a client that does not say what it needs. */
+/* The last holes that were committed again for a client that does not say what size it needs. */
 struct bp_last_recommit {
-	unsigned client_slot; /* 0 for nothing */
+	unsigned client_slot; /* 0 if there is nothing to remember */
 	uint32_t chunk;
-	uint32_t n_free_pages; /* just after */
+	uint32_t n_free_pages; /* the chunk's free pages just afterwards */
 };
 
 struct bp_committer {
@@ -71,33 +75,45 @@ struct bp_committer {
 	struct bp_commit *commits;
 	uint64_t budget_bytes;
 	uint64_t committed_bytes;
-	uint64_t returning_bytes; /* of those, what is on its way back */
-	uint64_t kept_bytes; /* and what was in released huge buffers at the last count */
+	/* The part of `committed_bytes` that is going back to the kernel. */
+	uint64_t returning_bytes;
+	uint64_t kept_bytes; /* the part that was in released huge buffers at the last count */
 	uint64_t hole_bytes;
-	uint32_t n_pooled_chunks; /* spares, and those of arenas */
-	uint32_t n_fallback_chunks; /* of those, the ones in its own arena; see fallback.c */
-	uint64_t fallback_used_ns; /* when a client last asked for a buffer from there */
-	uint32_t last_spare; /* the chunk that was most recently ready for any arena */
+	uint32_t n_pooled_chunks; /* spare chunks plus arenas' chunks */
+	uint32_t n_fallback_chunks; /* chunks in the committer's own arena; see fallback.c */
+	uint64_t fallback_used_ns; /* when a client last asked for a buffer from that arena */
+	uint32_t last_spare; /* the chunk that was most recently kept ready as a spare */
 	struct bp_last_recommit last_recommit;
 	struct bp_punch_pass decay_pass;
 	struct bp_strays strays;
-	bool pass_unreported; /* it was still under way at the last bp_committer_decay() */
-	bool watching_huge; /* bp_committer_expire() is due */
+	/* `decay_pass` was still under way at the last bp_committer_decay(). */
+	bool pass_unreported;
+	bool watching_huge; /* the owner must call bp_committer_expire() later */
 
-	/* The owner sets these. */
+	/* The committer's owner sets the remaining fields. */
 	uint64_t keep_huge_ns; /* how long a released huge buffer is kept; 0 for not at all */
-	struct bp_arena *fallback; /* private, and at first unsound; NULL in a private region */
+	/*
+	 * The committer's own arena, in private memory and at first unsound; NULL in a private
+	 * region.
+	 */
+	struct bp_arena *fallback;
 	bool (*may_punch)(struct bp_committer *committer); /* NULL if there are to be no holes */
 };
 
-/* Counts what is committed, and finishes what a killed committer left. -1 stands for no file. */
+/*
+ * Counts what is committed, and finishes what a killed committer left. A descriptor of -1 means no
+ * file.
+ */
 void bp_committer_init(struct bp_committer *committer, struct bp_region *region, int fd,
 		       int data_fd);
 
-/* At most the identity's size. Memory beyond a lowered budget goes back as it falls free. */
+/*
+ * Sets the budget, which must not exceed the identity's size. Memory beyond a lowered budget goes
+ * back as it falls free.
+ */
 void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes);
 
-/* What will still be committed once all that is on its way back has gone. */
+/* The bytes that stay committed once everything that is being returned to the kernel has gone. */
 static inline uint64_t bp_committer_staying(const struct bp_committer *committer)
 {
 	return committer->committed_bytes - committer->returning_bytes;
@@ -108,7 +124,10 @@ static inline bool bp_committer_is_over(const struct bp_committer *committer)
 	return bp_committer_staying(committer) > committer->budget_bytes;
 }
 
-/* Goes on returning, counts again, and mends hints that a killed or wild client has spoilt. */
+/*
+ * Returns one slice of the CHANGING chunks to the kernel, recounts the committer's figures, and
+ * repairs hints that a killed or faulty client has left wrong.
+ */
 void bp_committer_decommit(struct bp_committer *committer);
 
 /* Whether work is left over, of which bp_committer_continue() does one slice. */
@@ -128,8 +147,8 @@ int bp_committer_grow(struct bp_committer *committer);
 
 /*
  * Makes sure that a run of `n_pages` can be had, from `arena` if possible, and returns the arena to
- * take it from with BP_REACH_ALL. Fails as above once nothing is left to give up, or with -EINVAL.
- * -EINPROGRESS asks for another call, while memory is on its way back.
+ * take it from with BP_REACH_ALL. Fails as bp_committer_grow() does once nothing is left to give
+ * up, or with -EINVAL. -EINPROGRESS asks for another call, while memory is on its way back.
  */
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
@@ -142,15 +161,21 @@ int bp_committer_take(struct bp_committer *committer, uint64_t size, unsigned cl
 		      uint64_t *handle);
 
 /*
- * Turns that arena's empty chunks spare, and gives the others to any arena whose lock is to be had.
- * False, at no cost, if it has no chunk.
+ * Turns the fallback arena's empty chunks spare, and gives the others to any arena whose lock is
+ * free. False, at no cost, if the fallback has no chunk.
  */
 bool bp_committer_end_fallback(struct bp_committer *committer);
 
-/* The same, but only if it has gone unused for a moment and a lock is to be had. */
+/*
+ * Calls bp_committer_end_fallback() if the fallback has gone unused for a moment, and some arena's
+ * lock is free.
+ */
 void bp_committer_expire_fallback(struct bp_committer *committer);
 
-/* Commits one more spare if there are fewer than `n_spares`, and that takes nothing from anyone. */
+/*
+ * Commits one more spare if there are fewer than `n_spares`, the pool is not crowded, and the
+ * budget has room as it stands.
+ */
 bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);
 
 /*
@@ -160,32 +185,41 @@ bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);
 void bp_committer_prepare(struct bp_committer *committer);
 
 /*
- * Commits a buffer with new memory of its own, giving up idle memory if it must, and leaves it
- * cached under the slot `client_slot`, which then claims it. Fails as above, or with -E2BIG.
+ * Commits a huge buffer, giving up idle memory if it must, and leaves it cached under `client_slot`
+ * for that client to claim. Fails as bp_committer_grow() does, or with -E2BIG.
  */
 int bp_committer_huge(struct bp_committer *committer, uint64_t size, unsigned client_slot,
 		      uint64_t *handle);
 
-/* One slice of the same. After -EINPROGRESS, call it again with the same arguments, or abandon. */
+/*
+ * One slice of bp_committer_huge(). After -EINPROGRESS, call it again with the same arguments, or
+ * call bp_committer_abandon().
+ */
 int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
 			   unsigned client_slot, uint64_t *handle);
 
-/* One slice of returning all that is unused but one spare: 0, or -EINPROGRESS as above. */
+/*
+ * One slice of a trim, which returns all unused memory but one spare. Gives 0, or -EINPROGRESS to
+ * ask for another call.
+ */
 int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit);
 
 /* Ends a request, whether or not it has finished or even begun. */
 void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *commit);
 
-/* Takes note of newly released huge buffers, or returns them if none are kept. Cheap otherwise. */
+/*
+ * Takes note of newly released huge buffers, or returns them to the kernel if none are to be kept.
+ * It is cheap if there are none.
+ */
 void bp_committer_collect(struct bp_committer *committer);
 
 /* Returns the released huge buffers that have been kept for long enough. */
 void bp_committer_expire(struct bp_committer *committer);
 
 /*
- * Releases the huge buffers that are unclaimed: those of `client_slot`, which may be 0, and those
- * that others have had time to claim. A client that still wants one asks again. True if any is
- * left.
+ * Releases huge buffers that were granted but not claimed: those of `client_slot`, which may be 0,
+ * and those that other clients have had time to claim. A client that still wants one asks again.
+ * True if an unclaimed one is left.
  */
 bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot);
 

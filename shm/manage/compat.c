@@ -8,7 +8,10 @@
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
 
-/* Bounds the time for which one call keeps the daemon from its clients. */
+/*
+ * The most jobs that one call requeues on a channel, so that the daemon soon gets back to its
+ * clients.
+ */
 #define REQUEUE_BATCH 256U
 
 static bool is_bound(const struct bp_region *region, unsigned client_slot, uint32_t arena)
@@ -16,7 +19,10 @@ static bool is_bound(const struct bp_region *region, unsigned client_slot, uint3
 	return bp_load_relaxed(bp_client_binding(region, client_slot, arena)) > 0;
 }
 
-/* Commits holes in one of the client's own arenas, unless that did not help it the last time. */
+/*
+ * Commits holes in one of the client's own arenas, unless the client used none of the pages that it
+ * got in this way last time.
+ */
 static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
 {
 	const struct bp_region *region = committer->region;
@@ -73,9 +79,9 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 		const int arena = bp_room_satisfy(&request);
 
 		/*
-		 * After a success the client looks only in its own arena and at the spares. It
-		 * searches other arenas after a refusal, so room that was made there is reported as
-		 * one.
+		 * After a success, a client of 0.1 looks only in its own arena and at the spares.
+		 * It searches other arenas only after a refusal, so report room in another arena as
+		 * -ENOMEM.
 		 */
 		if (arena >= 0)
 			return is_bound(region, client_slot, (uint32_t)arena) ||
@@ -90,7 +96,10 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 	return request.cause;
 }
 
-/* A receiver may take the job at any moment and write a note of its own, which must then stay. */
+/*
+ * Gives a returned job a note if it has none. A receiver may take the job at any moment and write
+ * its own note, which must not be overwritten.
+ */
 static bool ensure_note(const struct bp_region *region, const struct bp_staged *job)
 {
 	struct bp_aux_record *aux = bp_word_aux(region, job->word_id);
@@ -128,7 +137,10 @@ static bool requeue_one(const struct bp_channel_view *channel)
 	return true;
 }
 
-/* The daemon does not have the channel open, so only the lock keeps its entry from being reused. */
+/*
+ * The daemon does not have the channel open, so it holds the table lock to keep the entry from
+ * being reused.
+ */
 static void requeue_batch(struct bp_region *region, uint32_t number)
 {
 	struct bp_channel_view channel;

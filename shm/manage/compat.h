@@ -3,7 +3,10 @@
 
 #include "shm/manage/committer.h"
 
-/* bp_committer_make_room() for a client that does not say what it needs; but 0 on success. */
+/*
+ * As bp_committer_make_room(), for a client that does not say what size it needs. Returns 0 on
+ * success, not an arena.
+ */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
 
 /*

@@ -6,7 +6,7 @@
 #include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
 
-/* However large the pool and short the decay time, decay takes at most this share of a CPU. */
+/* Decay rests this many times as long as it has worked, which bounds its share of a CPU. */
 #define REST_PER_WORK 20U
 #define SHRINKING_DECAY_NS BP_NS_PER_S
 
@@ -93,7 +93,10 @@ uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 		decay->awake = true;
 	}
 	if (decay->awake && !decay_once(decay, decay_ns)) {
-		/* Whoever caches a buffer is either seen by the second look, or rings. */
+		/*
+		 * Arm the doorbell and run another round. A buffer that is cached meanwhile is
+		 * either seen by that round, or rings the doorbell.
+		 */
 		bp_doorbell_arm(decay->committer->region);
 		decay->awake = decay_once(decay, decay_ns);
 		if (!decay->awake)
@@ -101,7 +104,9 @@ uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 	}
 	decay->awake = true;
 
-	/* A search for stray pages runs after the round, and will take about as long as the last.
+	/*
+	 * Count the search for stray pages that will follow this round, at the duration of the last
+	 * search.
 	 */
 	const struct bp_strays *strays = &decay->committer->strays;
 	const uint64_t work_ns =

@@ -8,7 +8,7 @@
 
 struct bp_decay {
 	struct bp_committer *committer;
-	uint64_t digest; /* of all state words, at the last round */
+	uint64_t digest; /* a sum of all state words at the last round */
 	bool awake;
 };
 

@@ -3,14 +3,17 @@
 #include "shm/share/walk.h"
 #include "shm/sync/killpoint.h"
 
-/* A few milliseconds of the kernel's work. */
+/* The bytes returned in one slice: a few milliseconds of the kernel's work. */
 #define RETURN_SLICE_BYTES (64 * BP_MIB)
-/* The same where the pages cannot be punched, and are zeroed instead. */
+/* The slice where pages cannot be punched, and are zeroed instead. */
 #define ZERO_SLICE_BYTES (8 * BP_MIB)
-/* The system calls for a chunk's tables cost about as much as returning so many bytes. */
+/* The system calls for a chunk's tables cost about as much as returning this many bytes. */
 #define TABLES_COST_BYTES (256 * BP_KIB)
 
-/* Punching loses the records, so the next commit starts beyond all their generations. */
+/*
+ * Punching a chunk loses its records. Note a generation beyond all of theirs for the next commit,
+ * so that old handles stay stale.
+ */
 static void save_generations(const struct bp_region *region, uint32_t number)
 {
 	struct bp_chunk *chunk = &region->chunks[number];
@@ -56,7 +59,10 @@ static int close_tables(const struct bp_committer *committer, uint32_t chunk)
 	return bp_backing_punch_tables(&committer->backing, chunk);
 }
 
-/* Returns a CHANGING chunk and its tails, from the end, as far as the allowance goes. */
+/*
+ * Gives a CHANGING chunk and its TAIL chunks back to the kernel, last chunk first, as far as
+ * `allowance_bytes` goes.
+ */
 static int give_back(const struct bp_committer *committer, uint32_t chunk,
 		     uint64_t *allowance_bytes)
 {
@@ -132,14 +138,19 @@ void bp_committer_decommit(struct bp_committer *committer)
 	committer->committed_bytes = committer->returning_bytes = committer->hole_bytes = 0;
 	committer->kept_bytes = committer->n_pooled_chunks = committer->n_fallback_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
-		/* What the kernel refuses is tried again at the next call, but no one waits for it.
+		/*
+		 * If the kernel refuses, the next call tries again. Such a chunk does not count as
+		 * returning, so that nobody waits for it.
 		 */
 		if (is_returning(committer, chunk) &&
 		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
 			committer->returning_bytes += bp_chunk_committed(region, chunk);
 		count(committer, chunk, arena_has_holes);
 	}
-	/* A wild write between the two loads above must not make the difference wrap. */
+	/*
+	 * The loop reads each chunk's bytes twice. A wild write in between must not make
+	 * `returning_bytes` exceed `committed_bytes`.
+	 */
 	committer->returning_bytes = BP_MIN(committer->returning_bytes, committer->committed_bytes);
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
 		bp_store_relaxed(&bp_memory_table(region)->arena_has_holes[arena],
@@ -169,7 +180,10 @@ void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes)
 	bp_committer_publish(committer);
 }
 
-/* Starts the clock again if an arena has had the chunk since it was last seen. */
+/*
+ * How long a chunk has been spare. The clock restarts if an arena has had the chunk since the last
+ * call.
+ */
 static uint64_t spare_for_ns(struct bp_chunk *chunk, uint64_t now_ns)
 {
 	const uint32_t n_adoptions = bp_load_relaxed(&chunk->n_adoptions);
@@ -189,7 +203,9 @@ unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, un
 	unsigned n_young = 0;
 	bool any_old = false;
 
-	/* Arenas take the lowest spare, so it is the higher ones that grow old. */
+	/*
+	 * Keep the lowest spares. Arenas take those first, so it is the higher ones that grow old.
+	 */
 	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
 		struct bp_chunk *chunk = &region->chunks[number];
 
@@ -201,7 +217,10 @@ unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, un
 		} else if (spare_for_ns(chunk, now_ns) < age_ns) {
 			n_young++;
 		} else {
-			/* Clients ask for memory only if this figure leaves room for a chunk. */
+			/*
+			 * Clients ask for memory only if `committed_bytes` leaves room for a chunk,
+			 * so show room before taking the spare away.
+			 */
 			atomic_store(&region->header->committed_bytes, 0);
 			bp_cas32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING);
 			any_old = true;

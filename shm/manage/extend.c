@@ -79,7 +79,10 @@ int bp_extend(const struct bp_region *region, struct bp_extension_file file,
 	for (const struct bp_table_spec *spec = specs; r == 0 && spec->kind; spec++) {
 		if (!bp_directory_find(&directory, spec))
 			r = append(&directory, region, file, spec);
-		/* At every start, since a copy of the file may have holes where it had zeros. */
+		/*
+		 * Allocate dense tables at every start, since a copy of the file may have holes
+		 * where the original had zeros.
+		 */
 		if (r == 0 && spec->dense && region->identity.flags & BP_REGION_FILE) {
 			const struct bp_table_entry *entry = bp_directory_find(&directory, spec);
 

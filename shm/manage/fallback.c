@@ -1,9 +1,10 @@
 /*
  * The part of a committer that serves clients while stopped processes hold every arena's lock.
  *
- * A lock cannot be taken from a holder that may go on, and a further arena's lock could be held in
- * the same way. So the committer has an arena of its own, the *fallback*, whose lists are in its
- * private memory and which needs no lock. It allocates there for a client, one buffer a request:
+ * A lock cannot be taken from a process that is only stopped, and a further arena's lock could be
+ * held in the same way. So the committer has an arena of its own, the *fallback*, whose lists are
+ * in its private memory and which needs no lock. It allocates there for a client, one buffer a
+ * request:
  *
  *   1. take a buffer as any arena does, cached under the daemon's slot
  *   2. store the client's slot in its word
@@ -11,18 +12,19 @@
  * The client claims it as it claims any cached buffer. To clients of every release it is another
  * arena's, so they give it back by leaving it PENDING, which the fallback's next rebuild frees.
  *
- * Older daemons do not know the fallback, and its chunks get neither decay nor holes. So
- * once it has gone unused for a moment, or memory is short, they go to the first arena whose lock
- * is to be had. Doing that at once would leave nothing for the next stop in a pool of a few chunks.
- * Under the arena's lock, for each chunk:
+ * Older daemons do not know the fallback, and its chunks get neither decay nor holes. So once it
+ * has gone unused for a moment, or memory is short, they go to the first arena whose lock is free.
+ * Doing that at once would leave nothing for the next stop in a pool of a few chunks. Under the
+ * arena's lock, for each chunk:
  *
  *   3. store the arena as its owner
  *   4. enter it into the arena's lists, going by its records
  *
  * A release writes PENDING and then reads the owner, so step 4 finds it or the arena gets its hint.
  *
- * After a death at step 1 the next daemon's sweep frees the buffer, and after step 3 the lock's
- * next holder repairs the arena. The next daemon rebuilds the lists of the chunks that are left.
+ * After the daemon's death at step 1 the next daemon's sweep frees the buffer, and after step 3 the
+ * lock's next holder repairs the arena. The next daemon rebuilds the lists of the chunks that are
+ * left.
  */
 #include "shm/alloc/arena.h"
 #include "shm/alloc/repair.h"
@@ -52,7 +54,9 @@ static void hand_over(struct bp_committer *committer, const struct bp_locked *lo
 
 static bool lock_any(struct bp_region *region, struct bp_locked *locked)
 {
-	/* The last arena first, because that is where threads count the fallback's buffers. */
+	/*
+	 * Try the last arena first, because threads count the fallback's buffers under that arena.
+	 */
 	for (uint32_t arena = region->n_arenas; arena-- > 0;)
 		if (bp_arena_lock(locked, region, arena, BP_WAIT_PROBE) == 0)
 			return true;
@@ -89,7 +93,10 @@ void bp_committer_expire_fallback(struct bp_committer *committer)
 {
 	struct bp_locked locked;
 
-	/* A stop may last for hours, so this looks for a lock before it reads any record. */
+	/*
+	 * A process may stay stopped for hours. So check for a free lock first, before the costly
+	 * reading of records.
+	 */
 	if (bp_now_ns() - committer->fallback_used_ns < LINGER_NS ||
 	    !lock_any(committer->region, &locked))
 		return;
@@ -97,7 +104,10 @@ void bp_committer_expire_fallback(struct bp_committer *committer)
 	bp_committer_end_fallback(committer);
 }
 
-/* Takes what is free, or else what has been released, or else from a new chunk. */
+/*
+ * Allocates in the fallback: from its free memory, else after freeing its PENDING buffers, else
+ * from a new chunk.
+ */
 static int take(struct bp_committer *committer, unsigned size_class, struct bp_cached *buffer)
 {
 	const struct bp_locked fallback = bp_committer_fallback(committer);
@@ -114,7 +124,10 @@ static int take(struct bp_committer *committer, unsigned size_class, struct bp_c
 		if (r < 0)
 			return r;
 
-		/* The room may be in an arena whose holder has just gone on. */
+		/*
+		 * The room may have been found in another arena, whose lock has just come free. The
+		 * client should then try the arenas again.
+		 */
 		r = bp_arena_take(&fallback, size_class, BP_REACH_ALL, buffer, 1);
 		r = r == -ENOMEM ? -EAGAIN : r;
 	}

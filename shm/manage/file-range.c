@@ -8,7 +8,7 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
-/* One read; a multiple of the page size of every supported machine. */
+/* The size of one read: a multiple of the page size of every supported machine. */
 #define READ_BYTES (64 * BP_KIB)
 #define PAGES_PER_READ_MAX (READ_BYTES / 4096)
 
@@ -27,7 +27,10 @@ bool bp_file_can_punch(int fd)
 	if (fstat(fd, &status) < 0)
 		return true;
 
-	/* A punch past the end changes nothing. A seccomp filter may choose any of these errors. */
+	/*
+	 * Probe with a punch past the file's end, which changes nothing. A seccomp filter may
+	 * refuse it with any of the errors below.
+	 */
 	const int r = bp_range_punch((struct bp_file_range){
 		.fd = fd, .offset = (uint64_t)status.st_size, .bytes = READ_BYTES });
 	return r != -EOPNOTSUPP && r != -ENOSYS && r != -EINVAL && r != -EPERM && r != -EACCES;
@@ -94,7 +97,10 @@ int bp_range_zero(struct bp_file_range range)
 {
 	const int64_t r = visit_runs(range, NULL, fill_with_zeros);
 
-	/* The pages stay in the file. They should not count as this process's own memory. */
+	/*
+	 * Unmap the zeroed pages, so that they do not count as this process's memory. They stay in
+	 * the file.
+	 */
 	if (r > 0)
 		madvise(range.start, range.bytes, MADV_DONTNEED);
 	return r < 0 ? (int)r : 0;
@@ -109,7 +115,9 @@ uint64_t bp_range_punch_zeros(struct bp_file_range range)
 {
 	const int64_t content_bytes = visit_runs(range, NULL, NULL);
 
-	/* One punch costs less than many, and only it can free a huge page. */
+	/*
+	 * If all is zeros, punch once: that is cheaper, and only a whole punch frees a huge page.
+	 */
 	if (content_bytes == 0)
 		punch(range);
 	else if (content_bytes > 0)
@@ -117,7 +125,10 @@ uint64_t bp_range_punch_zeros(struct bp_file_range range)
 	return (uint64_t)BP_MAX(content_bytes, 0);
 }
 
-/* MADV_PAGEOUT sees only the pages that this process has mapped. Holes must not be mapped. */
+/*
+ * MADV_PAGEOUT sees only the pages that this process has mapped, so map them first. Map only
+ * resident pages, since mapping a hole would fill it.
+ */
 static void page_out(struct bp_file_range run)
 {
 	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE), n_pages = run.bytes / page_bytes;
@@ -143,7 +154,9 @@ uint64_t bp_range_page_out_zeros(struct bp_file_range range)
 	return (uint64_t)BP_MAX(content_bytes, 0);
 }
 
-/* Whether all of the range lies in blocks that are the file's alone. */
+/*
+ * Whether the file has disk blocks for all of the range, and shares none of them with another file.
+ */
 static bool has_blocks(int fd, uint64_t offset, uint64_t end)
 {
 	union {
@@ -171,7 +184,10 @@ int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes)
 	if (TEMP_FAILURE_RETRY(fallocate(fd, 0, (off_t)offset, (off_t)bytes)) == 0)
 		return 0;
 
-	/* XFS wants free blocks for the whole range, whatever the file has already. */
+	/*
+	 * XFS wants free blocks for the whole range, even if the file has them already. So check
+	 * whether it has.
+	 */
 	const int r = bp_errno();
 	return (r == -ENOSPC || r == -EDQUOT) && has_blocks(fd, offset, offset + bytes) ? 0 : r;
 }

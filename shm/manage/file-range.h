@@ -24,12 +24,12 @@ static inline struct bp_file_range bp_range_part(struct bp_file_range range, uin
 /* fallocate(), with a negative errno. It succeeds on a full disk if the file has the blocks. */
 int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes);
 
-/* gVisor has no way to punch a hole, and neither have some file systems. */
+/* Whether holes can be punched in this file. gVisor and some file systems cannot do that. */
 bool bp_file_can_punch(int fd);
 
 /*
- * The first byte from `from` on that is in no hole, or range.bytes. Where the kernel cannot tell
- * holes from data, as on hugetlbfs and under gVisor, that is `from`.
+ * The offset of the first byte at or after `from` that is not in a hole, or range.bytes. Where the
+ * kernel cannot tell holes from data, as on hugetlbfs and under gVisor, that is `from`.
  */
 uint64_t bp_range_next_data(struct bp_file_range range, uint64_t from);
 
@@ -39,12 +39,12 @@ int bp_range_punch(struct bp_file_range range);
 int bp_range_zero(struct bp_file_range range);
 
 /*
- * These two give back pages that hold only zeros, and return the bytes of the other pages. The
+ * Both give back pages that hold only zeros, and return the bytes of the other pages. The
  * range consists of whole pages.
  *
- * The first is for a range that nobody may write meanwhile. The second is safe while others write,
- * because the kernel frees only pages that nobody has written or committed. It passes over those
- * that another process has mapped.
+ * bp_range_punch_zeros() is for a range that nobody may write meanwhile. bp_range_page_out_zeros()
+ * is safe while others write, because the kernel frees only pages that nobody has written or
+ * committed. It passes over those that another process has mapped.
  */
 uint64_t bp_range_punch_zeros(struct bp_file_range range);
 uint64_t bp_range_page_out_zeros(struct bp_file_range range);

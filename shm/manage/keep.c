@@ -4,7 +4,10 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/sync/killpoint.h"
 
-/* Taking a grant back sooner would let clients that compete for room undo each other's. */
+/*
+ * How long a client has to claim a huge buffer. Taking grants back sooner would let clients that
+ * compete for room undo each other's.
+ */
 #define CLAIM_NS (100 * BP_NS_PER_MS)
 
 static bool is_released(uint64_t word)
@@ -15,7 +18,10 @@ static bool is_released(uint64_t word)
 /* Leaves a released buffer for bp_committer_decommit(); false if a client has just reused it. */
 static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t released)
 {
-	/* The next daemon sweeps a word with this slot, which releases the buffer again. */
+	/*
+	 * The word gets the daemon's slot. If this daemon dies, the next one's sweep releases the
+	 * buffer again.
+	 */
 	const uint64_t own = bp_word_withdrawn(released);
 
 	if (!bp_cas(&region->records[bp_huge_index(region, chunk)].word, released, own))
@@ -29,7 +35,10 @@ static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t re
 	return true;
 }
 
-/* Each use changes the generation, and so starts the clock again. */
+/*
+ * How long a huge buffer has been released. Each use changes the generation, which restarts the
+ * clock.
+ */
 static uint64_t released_for_ns(struct bp_chunk_memory *memory, uint64_t word, uint64_t now_ns)
 {
 	const uint32_t generation = (uint32_t)(word >> BP_TAG_SHIFT);
@@ -82,12 +91,18 @@ void bp_committer_collect(struct bp_committer *committer)
 {
 	_Atomic uint32_t *backlog = &committer->region->header->huge_backlog;
 
-	/* A release during the walk sets WAITING again, and then the last swap fails. */
+	/*
+	 * A release during the walk sets WAITING again. The compare-and-swap at the end then fails,
+	 * so the next call sees that release.
+	 */
 	if (atomic_load(backlog) == BP_HUGE_BACKLOG_NONE)
 		return;
 	atomic_store(backlog, BP_HUGE_BACKLOG_COLLECTING);
 
-	/* Also if the buffer is in use again already: its next release then need not call us. */
+	/*
+	 * Start watching even if the buffer has been reused already, so that its next release need
+	 * not ring the doorbell.
+	 */
 	watch(committer, keep_ns(committer) > 0);
 	return_older(committer, keep_ns(committer));
 	bp_cas32(backlog, BP_HUGE_BACKLOG_COLLECTING, BP_HUGE_BACKLOG_NONE);
@@ -102,7 +117,7 @@ void bp_committer_expire(struct bp_committer *committer)
 
 /*
  * A huge buffer is CACHED between its grant and its claim, and for a moment in its release. Its
- * holder may be stopped there, so the word is taken as any cached one is: see shm/cache/hazard.h.
+ * client may be stopped there, so take the word as any cached one is taken: see shm/cache/hazard.h.
  */
 static void take_back(struct bp_region *region, uint32_t chunk, uint64_t cached)
 {
@@ -145,12 +160,12 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * Without this, buffers that are each a little too small would pile up, and so would all that
- * clients without the extension release: they take a huge buffer to be zero, and so always get a
- * new one.
+ * Without this, released buffers that are each a little too small would pile up, and so would all
+ * that clients without the extension release: they take a huge buffer to be zero, and so always get
+ * a new one.
  *
- * One that a newer client could have reused was released after it looked, and stays: that client
- * is part of a pipeline, which needs one buffer more.
+ * A buffer that a client with the extension could have reused must have been released after that
+ * client looked. It stays: that client is part of a pipeline, which needs one buffer more.
  */
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, unsigned client_slot)
 {
@@ -171,7 +186,7 @@ void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, u
 	}
 }
 
-/* Returns what lies between the end of the extent and the end of its last chunk. */
+/* Punches the memory between the end of a huge buffer's extent and the end of its last chunk. */
 static void punch_past_extent(struct bp_committer *committer, uint32_t chunk)
 {
 	const struct bp_region *region = committer->region;

@@ -5,7 +5,7 @@
 #include "shm/region/clients.h"
 #include "shm/share/ref.h"
 
-/* Any token but the view's own is from before a fork. */
+/* A private region has one process, so any other token is from before a fork, and dead. */
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
 	return token == region->token;
@@ -40,7 +40,10 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 		return r;
 	}
 
-	/* No daemon serves it, but an audit takes an empty entry for one that was overwritten. */
+	/*
+	 * No daemon serves a private region, but an audit would take an empty daemon's entry for
+	 * damage.
+	 */
 	bp_client_enter(region, &(struct bp_client_info){ .token = BP_DAEMON_SLOT });
 	region->is_alive = is_alive;
 	bp_private_forked(region);

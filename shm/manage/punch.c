@@ -9,11 +9,12 @@
 
 /*
  * Unless memory is short, the pool keeps up to a chunk's worth of free pages, and at most this. A
- * lightly used pool then keeps its huge pages whole, and does not call the daemon after each rest.
+ * lightly used pool then keeps its huge pages whole, and need not ask the daemon for memory after
+ * each idle spell.
  */
 #define KEPT_FREE_BYTES_MAX (16 * BP_MIB)
 
-/* The largest chunk has so many blocks. */
+/* The number of blocks in the largest possible chunk. */
 #define BLOCKS_MAX (BP_GIB / BP_BLOCK_BYTES)
 
 enum permission {
@@ -31,7 +32,10 @@ struct slice {
 	uint64_t start_ns;
 };
 
-/* Finding out costs system calls, so it is done once in a slice, and only if there is work. */
+/*
+ * Asking whether holes are allowed costs system calls, so ask once in a slice, and only if there is
+ * work.
+ */
 static bool may_punch(struct slice *slice)
 {
 	if (slice->permission == PERMISSION_UNASKED)
@@ -77,8 +81,10 @@ static bool next_holes(const struct bp_region *region, uint32_t chunk, struct bp
 	return false;
 }
 
-/* A ring may pin a huge page that a hole is part of, and a client without the extension may fill
- * holes again. */
+/*
+ * Whether any of the chunk's holes still has memory. That happens if an io_uring pins the huge page
+ * around a hole, or if a client without the extension fills a hole again.
+ */
 static bool holes_have_memory(const struct bp_committer *committer, uint32_t chunk)
 {
 	const unsigned shift = committer->region->page_shift;
@@ -90,7 +96,10 @@ static bool holes_have_memory(const struct bp_committer *committer, uint32_t chu
 	return false;
 }
 
-/* Steps 3 to 5 of a punch. Punching a hole that is empty already costs little. */
+/*
+ * Steps 3 to 5 of a punch (committer.h), for all the chunk's holes. Punching a hole that is empty
+ * already costs little.
+ */
 static void punch_holes(struct bp_committer *committer, uint32_t chunk)
 {
 	const struct bp_region *region = committer->region;
@@ -130,8 +139,9 @@ void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk)
 }
 
 /*
- * Notes which blocks have had free pages in use since the last look. A free page's record keeps the
- * generation and the class of its last buffer, and so tells of uses that came and went in between.
+ * Notes the blocks whose free pages have been used since the last call. A free page's record keeps
+ * the generation and the class of its last buffer, so it reveals even a buffer that came and went
+ * in between.
  */
 static void note_activity(const struct bp_locked *locked, uint32_t chunk, uint64_t now_ns)
 {
@@ -182,7 +192,7 @@ static bool are_idle(const struct slice *slice, uint32_t chunk, struct bp_pages 
 	return true;
 }
 
-/* Steps 1 and 2 of a punch; whether it made any hole. */
+/* Steps 1 and 2 of a punch (committer.h). Returns whether it made any hole. */
 static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint32_t chunk)
 {
 	const uint32_t n_shortest = bp_hole_pages_min(slice->committer);
@@ -210,7 +220,10 @@ static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint
 	return any;
 }
 
-/* Whether the chunk has nothing but holes and free pages. Such a chunk never turns spare. */
+/*
+ * Whether the chunk has nothing but holes and free pages. Its arena counts holes as used, so such a
+ * chunk never turns spare.
+ */
 static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 {
 	struct bp_pages free = { 0 };
@@ -220,7 +233,10 @@ static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 	       free.end - free.start == locked->region->n_pages;
 }
 
-/* Leaves the chunk for bp_committer_decommit(), which goes by the bytes of a CHANGING one. */
+/*
+ * Takes the chunk from its arena, for bp_committer_decommit() to give back. That reads a CHANGING
+ * chunk's committed size from `bytes`, so set it.
+ */
 static void hand_over(const struct bp_locked *locked, uint32_t chunk)
 {
 	const struct bp_region *region = locked->region;
@@ -230,7 +246,10 @@ static void hand_over(const struct bp_locked *locked, uint32_t chunk)
 	bp_store_relaxed(&region->chunks[chunk].bytes, bytes);
 }
 
-/* Takes what it can from the arena, under its lock; whether it made any hole. */
+/*
+ * Under the arena's lock, turns a chunk's idle pages into holes, or takes the whole chunk if it is
+ * unused. Returns whether it made any hole.
+ */
 static bool take_free_pages(struct slice *slice, uint32_t chunk)
 {
 	struct bp_region *region = slice->committer->region;
@@ -316,7 +335,10 @@ void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pas
 	if (!committer->may_punch)
 		return;
 
-	/* A hole that keeps its pages is worth making only for the sake of the budget. */
+	/*
+	 * Where the kernel cannot punch, a hole frees no memory. Make holes there only to get back
+	 * under the budget.
+	 */
 	if (!pass->under_way)
 		*pass = (struct bp_punch_pass){
 			.age_ns = age_ns,

@@ -30,7 +30,7 @@ static int fill_step(struct bp_committer *committer, uint32_t chunk, struct bp_p
 	return 0;
 }
 
-/* The same, one block at a time. */
+/* As fill_step(), one block at a time, so that each block can become a huge page. */
 static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_pages pages)
 {
 	const struct bp_region *region = committer->region;
@@ -42,7 +42,8 @@ static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_
 		step.end = BP_MIN((step.start / n_block_pages + 1) * n_block_pages, pages.end);
 
 		/*
-		 * A block that will have no hole left can be one huge page again, buffers and all.
+		 * If this fills the block's last holes, the whole block can be one huge page again,
+		 * live buffers included.
 		 */
 		const uint64_t bytes = bp_holes_cover(region, chunk, step.start, &step);
 		if (bytes > 0 && bytes < BP_BLOCK_BYTES && bytes <= bp_committer_room(committer))
@@ -63,19 +64,25 @@ static int recommit(struct bp_committer *committer, uint32_t chunk, struct bp_pa
 	struct bp_locked locked;
 	int r = 0;
 
-	/* All at once if possible, because pieces cannot become huge pages. */
+	/*
+	 * Commit all the chunk's holes, so that its blocks can become huge pages. If the budget is
+	 * too small for that, commit the wanted run first.
+	 */
 	if (bp_chunk_hole_bytes(region, chunk) > bp_committer_room(committer))
 		r = fill_holes(committer, chunk, place);
 	if (r == 0)
 		r = fill_holes(committer, chunk, (struct bp_pages){ 0, region->n_pages });
 
-	/* The kernel may have memory for the one run, if not for the whole chunk. */
+	/* The kernel refused the whole chunk, but may still have memory for the wanted run. */
 	if (r < 0)
 		r = fill_holes(committer, chunk, place);
 	if (bp_chunk_hole_bytes(region, chunk) == 0)
 		atomic_store(punch_state, BP_PUNCH_DONE);
 
-	/* Taking the lock frees what was released; if it is busy, its next holder does. */
+	/*
+	 * The holes are PENDING now, and taking the arena's lock frees them. If the lock is busy,
+	 * its next holder does that.
+	 */
 	if (arena < region->n_arenas && bp_arena_lock(&locked, region, arena, BP_WAIT_PROBE) == 0)
 		bp_arena_unlock(&locked);
 	bp_committer_decommit(committer);

@@ -3,11 +3,10 @@
 #include "shm/manage/committer-internal.h"
 #include "shm/region/lock.h"
 
-/* Each round of bp_room_satisfy() frees memory, so it ends by itself unless the tables are damaged.
- */
+/* Each round of bp_room_satisfy() frees memory, so only damaged tables make it reach this limit. */
 #define ROUNDS_MAX 64U
 
-/* Whether a step has worked; keeps the kernel's reason if not. */
+/* Whether the result `r` is a success. If the kernel refused, notes its error in the request. */
 static bool worked(struct bp_room_request *request, int r)
 {
 	if (r < 0 && r != -ENOENT) {
@@ -31,7 +30,8 @@ bool bp_room_add_spare(struct bp_room_request *request)
 }
 
 /*
- * The arena that has the run now, or -1. A chunk that has lost all its holes may have turned spare.
+ * Commits holes for the run, and returns the arena to take it from, or -1. If the chunk has turned
+ * spare on losing its holes, that is the request's own arena.
  */
 static int recommit(struct bp_room_request *request, uint32_t arena)
 {
@@ -59,7 +59,9 @@ int bp_room_find_free_run(const struct bp_room_request *request)
 	return -1;
 }
 
-/* What can be done without giving anything up: the arena that has room, or -1. */
+/*
+ * Finds or commits room without giving any memory up. Returns the arena that has the room, or -1.
+ */
 static int use_budget(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
@@ -86,7 +88,10 @@ static uint64_t least_bytes(const struct bp_room_request *request)
 			   committer->backing.granule_bytes);
 }
 
-/* Spends a remainder of the budget that is less than a chunk: the arena that got it, or -1. */
+/*
+ * If the budget has less than a chunk left, commits part of a chunk. Returns the arena that got it,
+ * or -1.
+ */
 static int add_partial(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
@@ -103,7 +108,7 @@ static int add_partial(struct bp_room_request *request)
 	return worked(request, arena) ? arena : -1;
 }
 
-/* Gives up idle memory that belongs to no arena; whether there was any. */
+/* Gives up idle memory that belongs to no arena. Returns whether there was any. */
 static bool return_idle(struct bp_committer *committer)
 {
 	const uint64_t committed_bytes = committer->committed_bytes;
@@ -115,20 +120,23 @@ static bool return_idle(struct bp_committer *committer)
 	return committer->committed_bytes < committed_bytes;
 }
 
-/* Punches free pages until the budget has room for `bytes`; whether it has. */
+/* Punches free pages until the budget has room for `bytes`. Returns whether it has. */
 static bool punch_for(struct bp_committer *committer, uint64_t bytes)
 {
 	struct bp_punch_pass pass = { 0 };
 	int r;
 
-	/* This is for a chunk at most, so it is over after a few slices. */
+	/* The loop is short: at most a chunk has to be freed, which takes a few slices. */
 	do
 		r = bp_committer_punch_for(committer, &pass, bytes);
 	while (r == -EINPROGRESS);
 	return r == 0;
 }
 
-/* Punches free pages if more room in the budget or the machine would help; whether it did. */
+/*
+ * Punches free pages if more room in the budget or the machine would help. Returns whether it made
+ * that room.
+ */
 static bool punch(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
@@ -165,7 +173,9 @@ int bp_room_satisfy(struct bp_room_request *request)
 	return request->cause;
 }
 
-/* Commits what the lowest place lacks for the run, with the room that the budget has now. */
+/*
+ * Commits what this place lacks for the run, a chunk or some holes, without giving any memory up.
+ */
 static bool commit_lowest(struct bp_room_request *request, uint32_t chunk)
 {
 	struct bp_committer *committer = request->committer;
@@ -177,7 +187,10 @@ static bool commit_lowest(struct bp_room_request *request, uint32_t chunk)
 	       (!bp_has_spare(committer->region) && add_partial(request) >= 0);
 }
 
-/* Gives up the next best memory that is not in use, spares first; whether there was any. */
+/*
+ * Gives up some idle memory: spares first, then huge buffers, then free pages. Returns whether
+ * there was any.
+ */
 static bool give_up_idle(struct bp_room_request *request)
 {
 	struct bp_committer *committer = request->committer;
@@ -189,8 +202,8 @@ static bool give_up_idle(struct bp_room_request *request)
 }
 
 /*
- * Makes room where shm/alloc/gather.h wants the run, even if it is free elsewhere and other memory
- * has to go for that. The arena that has the room, or -1.
+ * Makes room where shm/alloc/gather.h wants the run, even if the run is free elsewhere and other
+ * memory has to be given up. Returns the arena that has the room, or -1.
  */
 static int keep_low(struct bp_room_request *request)
 {

@@ -7,7 +7,10 @@
 #define SLICE_NS (5 * BP_NS_PER_MS)
 #define STAT_BLOCK_BYTES 512U
 
-/* Tables have some pages of zeros in ordinary use: this much, and an eighth of their content. */
+/*
+ * Tables have some pages of zeros in ordinary use. So tolerate this many unexplained bytes, plus an
+ * eighth of the tables' content.
+ */
 #define TOLERATED_BYTES BP_MIB
 
 /* The parts of the files, in the order of a pass. */
@@ -21,7 +24,7 @@ enum {
 
 struct area {
 	struct bp_file_range range;
-	uint64_t place_bytes; /* what each chunk's place has of it; 0 if it is not divided so */
+	uint64_t place_bytes; /* each chunk's share of the area; 0 if it is not divided by chunk */
 };
 
 static uint64_t resident_bytes(int fd)
@@ -41,7 +44,7 @@ static struct area area_of(const struct bp_backing *backing, unsigned number)
 						 region->extension.base,
 						 region->extension.bytes } };
 
-	/* The fixed tables are small, and read all the time. */
+	/* Skip the tables before `names`: they are small, and are read all the time. */
 	if (number == AREA_OTHER_TABLES)
 		return (struct area){ .range = bp_backing_range(
 					      backing, region->names,
@@ -58,7 +61,10 @@ static struct area area_of(const struct bp_backing *backing, unsigned number)
 	};
 }
 
-/* Where the data in use ends, of the chunk or the huge buffer that has this place. */
+/*
+ * The offset at which the data in use ends in this place. Only a huge buffer's last place ends
+ * early.
+ */
 static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
 {
 	const uint64_t place_end = ((uint64_t)chunk + 1) << region->chunk_shift;
@@ -74,7 +80,10 @@ static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
 		      place_end);
 }
 
-/* Where the bytes from `at` on that nobody uses end, up to `limit`; at most `at` for none. */
+/*
+ * The end of the unused bytes that start at `at`, but no more than `limit`. At most `at` if the
+ * byte there is in use.
+ */
 static uint64_t end_of_unused(const struct bp_region *region, unsigned number,
 			      const struct area *area, uint64_t at, uint64_t limit)
 {
@@ -106,7 +115,10 @@ static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass
 			return unused_end;
 		}
 		if (pass->area == AREA_DATA) {
-			/* Decay cannot see on hugetlbfs whether a chunk's holes have memory. */
+			/*
+			 * On hugetlbfs, decay cannot see whether a chunk's holes have memory, so
+			 * punch them again here.
+			 */
 			if (committer->backing.data_fd >= 0)
 				bp_committer_punch_again(committer, chunk);
 			return bp_align_up(BP_MAX(end_of_data(region, chunk), at + 1), page_bytes);
@@ -117,7 +129,10 @@ static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass
 	return end;
 }
 
-/* hugetlbfs calls everything data, so a walk over it is slow. But its size is exact. */
+/*
+ * SEEK_DATA reports all of a hugetlbfs file as data, so walking it is slow. Its resident size is
+ * exact, so walk only if that exceeds the committed bytes.
+ */
 static bool is_worth_walking(const struct bp_committer *committer, unsigned number)
 {
 	const int data_fd = committer->backing.data_fd;
@@ -126,7 +141,10 @@ static bool is_worth_walking(const struct bp_committer *committer, unsigned numb
 	       resident_bytes(data_fd) > committer->committed_bytes;
 }
 
-/* On a disk, a read fills only the page cache, which the kernel empties when it needs to. */
+/*
+ * A file on a disk has no stray pages: reading a hole fills only the page cache, which the kernel
+ * empties when it needs to.
+ */
 static bool may_have_strays(const struct bp_backing *backing)
 {
 	return backing->fd >= 0 && backing->can_punch &&
@@ -165,7 +183,10 @@ bool bp_strays_are_likely(struct bp_committer *committer)
 		bytes += resident_bytes(backing->extension.fd);
 	bytes -= BP_MIN(committer->committed_bytes, bytes);
 
-	/* The tables shrink as chunks go back. */
+	/*
+	 * The tables shrink as chunks go back to the kernel, so the last pass's figure may be too
+	 * high.
+	 */
 	strays->content_bytes = BP_MIN(strays->content_bytes, bytes);
 	return may_have_strays(backing) &&
 	       bytes - strays->content_bytes > TOLERATED_BYTES + strays->content_bytes / 8;

@@ -21,24 +21,24 @@
 
 struct bp_committer;
 
-/* It starts as zeros. */
+/* One pass over the region's files. Initialize it to zeros. */
 struct bp_stray_pass {
 	bool under_way;
-	unsigned area; /* where it goes on */
+	unsigned area; /* with `offset`, where the pass continues */
 	uint64_t offset;
-	uint64_t content_bytes; /* of the pages seen that are not zeros */
+	uint64_t content_bytes; /* bytes seen so far in pages that are not all zeros */
 	uint64_t work_ns;
 };
 
 /* The committer's own passes, which decay asks for. */
 struct bp_strays {
 	struct bp_stray_pass pass;
-	bool wanted; /* another pass, from the start */
-	uint64_t content_bytes; /* these two are of the last whole pass */
+	bool wanted; /* a new pass should start */
+	uint64_t content_bytes; /* this and `work_ns` are from the last complete pass */
 	uint64_t work_ns;
 };
 
-/* One slice of a pass, which it begins unless that is under way. */
+/* Runs one slice of a pass. It begins a new pass if none is under way. */
 void bp_strays_step(struct bp_committer *committer, struct bp_stray_pass *pass);
 
 /* Whether the files have more memory than the last pass could account for. Cheap. */

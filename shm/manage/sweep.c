@@ -11,14 +11,14 @@
 #include "shm/share/walk.h"
 
 #define SLICE_NS BP_NS_PER_MS
-/* The clock is read after so many pages, which have at most 32,768 records by default. */
+/* The clock is read after this many pages, which have at most 32,768 records by default. */
 #define STRIDE_PAGES 64U
 
 static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
 	const enum bp_state state = bp_word_state(visited->word);
 
-	/* Its last holder may have died before finding that it was the last. */
+	/* Check every VACANT word: the buffer's last holder may have died before freeing it. */
 	if (state == BP_STATE_VACANT)
 		return true;
 	if (!bp_slots_have(&sweep->dead, bp_word_client_slot(visited->word)))
@@ -30,7 +30,11 @@ static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_w
 	return true;
 }
 
-/* A job whose buffer is only read can go to the next worker: the ring has a reference too. */
+/*
+ * Whether a lingering client's word must stay, because the kernel may still use its buffer. A job
+ * whose buffer the kernel only reads can go to the next worker, since the io_uring has a reference
+ * of its own.
+ */
 static bool waits_for_kernel(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
 	const struct bp_inflight *inflight =
@@ -69,8 +73,8 @@ static void sweep_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * The dead client may have left the ring's head or tail behind. Catching up writes to the ring, so
- * it comes first: only the opener's bit keeps an open channel's entry from passing to another.
+ * The dead client may have left the ring's head or tail lagging. Advance them before clearing its
+ * opener bit, because only that bit keeps the entry from being reused for another channel.
  */
 static void close_channel(struct bp_region *region, uint32_t channel, unsigned slot)
 {
@@ -83,7 +87,10 @@ static void close_channel(struct bp_region *region, uint32_t channel, unsigned s
 	BP_KILL_POINT("sweep.channel_closed");
 }
 
-/* The dead may have sent or received without waking anyone. */
+/*
+ * Closes the dead clients' channels. It wakes all sleepers there, since a client may have died
+ * between a send or receive and its wake-up call.
+ */
 static void sweep_channels(struct bp_region *region, const struct bp_slots *dead)
 {
 	for (uint32_t channel = 0; channel < bp_channels_end(region); channel++) {
@@ -91,7 +98,9 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 		bool was_opener = false;
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
-			/* The daemon's bit is a pin, which passes from one daemon to the next. */
+			/*
+			 * The daemon's bit marks the channel as extended, and outlasts each daemon.
+			 */
 			if (slot != BP_DAEMON_SLOT && bp_slots_have(dead, slot)) {
 				close_channel(region, channel, slot);
 				was_opener = true;
@@ -106,7 +115,7 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 
 /*
  * Locking an arena repairs it and frees its pending buffers. If the lock is busy, its holder is
- * alive, and the next to take it does so.
+ * alive, and the lock's next holder frees them.
  */
 static void sweep_arenas(struct bp_region *region)
 {
@@ -118,7 +127,10 @@ static void sweep_arenas(struct bp_region *region)
 	}
 }
 
-/* Freeing what the walk released takes as long as the walk, so it goes in the same slices. */
+/*
+ * Frees the buffers that the walk has left PENDING. That takes as long as the walk, so it is done
+ * after each slice.
+ */
 static void free_pending(struct bp_region *region)
 {
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++) {
@@ -159,7 +171,7 @@ bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
 	return walks;
 }
 
-/* Visits the next few pages, or skips the places without a chunk up to the next that has one. */
+/* Visits the next few pages, or skips ahead to the next place that has a chunk. */
 static void walk_stride(struct bp_sweep *sweep)
 {
 	const struct bp_region *region = sweep->region;
@@ -195,14 +207,20 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 		sweep->slots[slot].inflight = NULL;
 		swept.n++;
 
-		/* A vacant record has no holder, so what those freed is counted under slot 0. */
+		/*
+		 * A vacant record bears no client's slot, so the bytes freed from such records are
+		 * counted under slot 0.
+		 */
 		swept.freed_bytes += sweep->slots[slot].freed_bytes + sweep->slots[0].freed_bytes;
 		sweep->slots[slot].freed_bytes = sweep->slots[0].freed_bytes = 0;
 	}
 	return swept;
 }
 
-/* Older clients take a lock over, and pass over a taker, only once the lease has ended. */
+/*
+ * Clears a lingering client's hold on the table lock, its taker's mark and its bindings. Older
+ * clients would otherwise honour the lock and the mark until the lease has ended.
+ */
 static void leave_lingering(struct bp_region *region, unsigned slot)
 {
 	BP_KILL_POINT("linger.swept");

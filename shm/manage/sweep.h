@@ -50,23 +50,23 @@ static inline bool bp_slots_have(const struct bp_slots *slots, unsigned slot)
 	return slots->bits[slot / 64] >> (slot % 64) & 1;
 }
 
-/* Start it at zero, but for `region`. Positions count the pages passed, over all laps. */
+/* Set `region`, and zero the other fields. A position counts the pages walked, over all laps. */
 struct bp_sweep {
 	struct bp_region *region;
-	struct bp_slots dead; /* those that are being swept */
+	struct bp_slots dead; /* the client slots that are being swept */
 	uint64_t position;
-	uint64_t end; /* where the last of them is done */
+	uint64_t end; /* the position at which all slots in `dead` are done */
 	struct {
 		uint64_t end;
 		uint64_t freed_bytes;
-		const struct bp_inflight *inflight; /* NULL unless its lease lingers */
+		const struct bp_inflight *inflight; /* NULL unless the client's lease lingers */
 	} slots[BP_CLIENT_SLOTS];
 };
 
 /* The clients that one slice has finished with. */
 struct bp_swept {
 	struct bp_slots slots;
-	struct bp_slots lingering; /* those of them that keep their slots */
+	struct bp_slots lingering; /* those that keep their slots, because their leases linger */
 	unsigned n;
 	uint64_t freed_bytes;
 };
@@ -77,7 +77,10 @@ struct bp_swept {
  */
 bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
 
-/* The same for one whose lease lingers. `inflight` must last until it is done, or added again. */
+/*
+ * As bp_sweep_add(), for a client whose lease lingers. `inflight` must stay valid until the slot is
+ * done, or is added again.
+ */
 bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
 			    const struct bp_inflight *inflight);
 

@@ -2,10 +2,13 @@
 
 #include <sys/mman.h>
 
-/* A failed attempt may have compacted memory at length, so the next one waits. */
+/*
+ * A failed collapse may have spent long on compacting memory, so wait this long before trying
+ * again.
+ */
 #define RETRY_NS BP_NS_PER_S
 
-/* The region aligns its data for huge pages of one size, which kernels with other pages lack. */
+/* Whether the kernel's huge pages are 2 MiB, the only size for which the region aligns its data. */
 static bool kernel_has_blocks(void)
 {
 	bp_cleanup(bp_closep) int fd =
@@ -35,7 +38,7 @@ static enum bp_thp first_state(const struct bp_region *region, bool wanted)
 	if (!kernel_has_blocks())
 		return BP_THP_REFUSED;
 
-	/* What the previous daemon found holds until this one has tried. */
+	/* Report the previous daemon's result until this daemon has tried a collapse. */
 	const enum bp_thp last = bp_region_thp(region);
 	return last == BP_THP_WORKS || last == BP_THP_SCARCE ? last : BP_THP_UNKNOWN;
 }
@@ -50,7 +53,10 @@ void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, boo
 
 static int collapse(uint8_t *block)
 {
-	/* The kernel collapses no block that is wholly empty. This cannot raise SIGBUS. */
+	/*
+	 * The kernel collapses no block that is wholly empty, so populate one page. Unlike a write,
+	 * madvise() cannot raise SIGBUS.
+	 */
 	if (madvise(block, (size_t)sysconf(_SC_PAGESIZE), MADV_POPULATE_WRITE) < 0)
 		return errno == EINVAL ? -EINVAL : -ENOMEM;
 
@@ -72,10 +78,16 @@ void bp_thp_collapse(struct bp_thp_state *state, const struct bp_region *region,
 	for (; block + BP_BLOCK_BYTES <= start + bytes; block += BP_BLOCK_BYTES) {
 		const int r = collapse(block);
 
-		/* The page stays in the file. It should not count as the daemon's own memory. */
+		/*
+		 * Unmap the block, so that it does not count as the daemon's memory. It stays in
+		 * the file.
+		 */
 		madvise(block, BP_BLOCK_BYTES, MADV_DONTNEED);
 
-		/* A block with pinned or untouched pages in it says nothing about the next one. */
+		/*
+		 * These errors come from pinned or untouched pages in this block, so the next block
+		 * may still work.
+		 */
 		if (r == -EAGAIN || (r == -EINVAL && state->has_worked))
 			continue;
 		if (r == 0) {

@@ -15,7 +15,8 @@ struct bp_thp_state {
 };
 
 /*
- * Decides whether the region can have them, and publishes that. Zeroed state means that it cannot.
+ * Decides whether the region can have transparent huge pages, and publishes that. Without this
+ * call, a zeroed `state` leaves them off.
  */
 void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, bool wanted);
 
