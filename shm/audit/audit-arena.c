@@ -10,14 +10,17 @@
 /* The largest run map, in words: a tree of order 14. */
 #define MAP_WORDS_MAX ((2U << 14) / sizeof(uint64_t))
 
-/* Each brief wait ends at once when the holder is known to be stalled. */
+/*
+ * BP_WAIT_BRIEF fails at once on a lock that is marked as stalled, so the audit retries with
+ * pauses.
+ */
 #define LOCK_TRIES 100U
 
 struct arena_audit {
 	struct bp_auditor *auditor;
 	struct bp_locked locked;
-	uint32_t n_chunks; /* that the arena owns */
-	uint32_t n_with_room[BP_CLASSES]; /* subpages */
+	uint32_t n_chunks; /* chunks that the arena owns */
+	uint32_t n_with_room[BP_CLASSES]; /* for each class, the subpages that have a free slot */
 };
 
 /* Returns how many of the page's records are in use. */
@@ -90,7 +93,7 @@ static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, voi
 	return spec->n_pages;
 }
 
-/* The extension's map and count of holes against the records. */
+/* Checks the extension's map and count of holes against the records. */
 static void audit_holes(const struct arena_audit *audit, uint32_t chunk)
 {
 	const struct bp_region *region = audit->locked.region;
@@ -147,7 +150,9 @@ static bool belongs(const struct arena_audit *audit, enum bp_sorting sorting, ui
 	       bp_list_fits(list, bp_chunk_usage(audit->locked.region, number));
 }
 
-/* Returns the list's length as far as it is sound. Right back links rule out a cycle. */
+/*
+ * Returns the list's length as far as it is sound. Checking each `previous` link rules out a cycle.
+ */
 static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_sorting sorting,
 				 uint32_t list, uint32_t link)
 {

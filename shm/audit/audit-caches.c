@@ -1,4 +1,4 @@
-/* The extension's tables of thread caches, and its indexes of names. */
+/* Audits the extension's tables of thread caches, and its indexes of names. */
 #include "shm/audit/auditor.h"
 #include "shm/cache/table.h"
 #include "shm/share/channel-table.h"
@@ -10,7 +10,10 @@ static void audit_takers(struct bp_auditor *auditor, const struct bp_cache_table
 	for (unsigned slot = 0; slot < BP_CLIENT_SLOTS; slot++) {
 		const uint64_t mark = atomic_load(&table->takers[slot]);
 
-		/* A count this high would take more threads than a process can have. */
+		/*
+		 * The mark must have its own slot's token, and a count below 2^22, which is more
+		 * threads than a process can have.
+		 */
 		if (mark && (bp_token_slot((uint32_t)(mark >> 32)) != slot || (uint32_t)mark >> 22))
 			bp_auditor_fault(auditor, "client %u: its mark as a taker is impossible",
 					 slot);

@@ -1,7 +1,7 @@
 /*
- * The entries of names, channels and topics. A lost disk block reads as zeros, and an entry of
- * zeros looks free. But entries that have ever been used keep some fields for good, and so show the
- * loss.
+ * Audits the entries of names, channels and topics. A lost disk block reads as zeros, and an entry
+ * of zeros looks free. But entries that have ever been used keep some fields for good, and so show
+ * the loss.
  */
 #include <inttypes.h>
 
@@ -18,7 +18,10 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 	const uint32_t hash = atomic_load(&region->name_hashes[number]);
 	struct bp_name_info info;
 
-	/* The hash, in a table of its own, is stored after the version and the name. */
+	/*
+	 * The hash is stored in another table, after the version and the name. So a hash without
+	 * those means that the entry was zeroed.
+	 */
 	if (hash && (!atomic_load(&entry->version) || !atomic_load(&entry->name[0])))
 		return "its entry has been zeroed";
 
@@ -30,7 +33,10 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 	return r > 0 && bp_names_hash(info.name) != hash ? "its hash is wrong" : NULL;
 }
 
-/* An entry gets its capacity and its name before it is counted. */
+/*
+ * An entry gets its capacity and its name before it is counted, so a counted entry without them has
+ * been zeroed.
+ */
 static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t capacity_max)
 {
 	const uint32_t state = atomic_load(&entry->state), capacity = atomic_load(&entry->capacity);
@@ -42,7 +48,10 @@ static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t ca
 	return NULL;
 }
 
-/* A peek, and so an export, finds returned jobs by a walk. */
+/*
+ * Whether a walk would miss a returned job that has a hint. Peeks and exports find returned jobs by
+ * a walk, and would lose that job.
+ */
 static bool hides_returned_job(const struct bp_destination *destination)
 {
 	const struct bp_channel_view channel = bp_as_channel(destination);

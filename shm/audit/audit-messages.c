@@ -76,7 +76,10 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 	struct bp_auditor *auditor = context;
 	const char *fault = word_fault(auditor, visited);
 
-	/* A cell's word comes back the same each time; with the record's beside it, it differs. */
+	/*
+	 * Print the record's word too. A cell's word is the same at each use, so two passing states
+	 * could otherwise look like one lasting fault.
+	 */
 	if (fault && bp_record_exists(auditor->region, visited->index))
 		bp_auditor_fault(auditor,
 				 "word %" PRIx64 " (record %016" PRIx64 "): %016" PRIx64 " %s",
@@ -142,7 +145,10 @@ static const char *member_fault(const struct bp_auditor *auditor,
 	return NULL;
 }
 
-/* Trimming goes in order, and a process that died may have left the head behind it. */
+/*
+ * Whether the ring has truncated messages first, and then only live ones up to the tail. A process
+ * that died while truncating may have left the head lagging.
+ */
 static bool ring_is_sound(const struct bp_topic_view *topic, uint64_t head, uint64_t tail)
 {
 	uint64_t position = head;

@@ -15,7 +15,7 @@ static bool is_client(const struct bp_region *region, unsigned slot)
 	return slot != 0 && atomic_load(&region->clients[slot].token) != 0;
 }
 
-/* No sweep would look for such a client's buffers. */
+/* A sweep skips the walk for a client with this flag, so such a client must hold nothing. */
 static bool claims_to_be_empty(const struct bp_region *region, unsigned slot)
 {
 	return atomic_load(&region->clients[slot].flags) & BP_CLIENT_EMPTY;
@@ -30,7 +30,9 @@ static const char *cell_fault(const struct bp_region *region, const struct bp_vi
 	if (!bp_record_exists(region, visited->index))
 		return "belongs to no record";
 
-	/* A staged cell may be on its way in or out. */
+	/*
+	 * Skip a STAGED cell: a retain writes it before it checks the record or marks it as shared.
+	 */
 	const uint64_t record = atomic_load(&region->records[visited->index].word);
 	if (state != BP_STATE_STAGED &&
 	    (!bp_word_is_live(record) || !(record & BP_WORD_SHARED) ||
@@ -56,7 +58,10 @@ static const char *record_fault(const struct bp_auditor *auditor,
 	return NULL;
 }
 
-/* Whether the word's holder may be stopped between marking it and showing it in a ring or name. */
+/*
+ * Whether the word's holder may be stopped in the middle of a send or a put, with the word QUEUED
+ * or NAMED but not yet in the ring or the name's entry.
+ */
 static bool may_be_moving(const struct bp_auditor *auditor, uint64_t word)
 {
 	const unsigned slot = bp_word_client_slot(word);
@@ -110,7 +115,8 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 		return;
 
 	/*
-	 * A cell's word comes back the same each time it is used; with the generation it differs.
+	 * Print the generation too. A cell's word is the same at each use, so two passing states
+	 * could otherwise look like one lasting fault.
 	 */
 	const struct bp_place place = bp_index_place(auditor->region, visited->index);
 	const uint64_t record =
@@ -124,9 +130,10 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * A full slot whose word has no ticket passes for a message that has been received. But a receiver
- * that took several leaves their generations in the words, so a word of zeros has been wiped. The
- * slot at the head may outlast its buffer's chunk, if its receiver died, and so proves nothing.
+ * Whether a queued message's state word has been zeroed. A full slot whose word has no ticket
+ * normally means that the message has been received. But a receiver leaves the generation in the
+ * word, so a word of zeros is damage. The slot at the head is skipped: if its receiver died, it may
+ * outlast its buffer's chunk.
  */
 static bool has_lost_words(const struct bp_queue *queue)
 {
@@ -175,7 +182,10 @@ static bool is_live(const struct bp_region *region, uint64_t index)
 	       bp_word_is_live(atomic_load(&region->records[index].word));
 }
 
-/* A client that has ended may have rings that have too, and whose buffers have been swept. */
+/*
+ * Checks that buffers with I/O in flight are live. Lingering clients are skipped: some of their
+ * rings may have ended, and those rings' buffers have been swept.
+ */
 static void audit_inflight(struct bp_auditor *auditor)
 {
 	const struct bp_region *region = auditor->region;

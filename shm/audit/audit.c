@@ -20,7 +20,10 @@ static void audit_header(struct bp_auditor *auditor)
 	if (vital)
 		bp_auditor_fault(auditor, "region: %s", vital);
 
-	/* Whatever else that table says expires, and can at worst change who goes first. */
+	/*
+	 * Only the length needs checking. All else in the waiters' table expires, and can at worst
+	 * change who goes first.
+	 */
 	if (bp_waiters(region) && atomic_load(&bp_waiters(region)->n_entries) > BP_WAITERS_MAX)
 		bp_auditor_fault(auditor, "waiters: the queue's length is out of range");
 }
@@ -83,7 +86,10 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 				 chunk, epoch);
 }
 
-/* Returns where the chunk's tails end. A chunk that is changing may have any of them. */
+/*
+ * Audits a chunk, and returns the first place after its TAIL chunks. A CHANGING chunk may have any
+ * number of those.
+ */
 static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 {
 	const struct bp_region *region = auditor->region;
@@ -170,7 +176,9 @@ int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audi
 		    void *context)
 {
 	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
-	/* An entry looks wrong only to a reader that a change overtook, and not twice in one way.
+	/*
+	 * An entry looks wrong only if it changed while it was read, which does not give the same
+	 * fault twice. So one repeat is enough for entries.
 	 */
 	const size_t n_pauses = scope == BP_AUDIT_ENTRIES ? 1 : BP_ARRAY_SIZE(pauses_ms);
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));

@@ -13,23 +13,26 @@ struct bp_auditor {
 	char faults[BP_FAULTS_MAX][BP_FAULT_BYTES];
 };
 
-/* Include whatever would differ if the fault were a passing state of a live process. */
+/*
+ * Records a fault. Only a text that recurs in every pass is reported, so include whatever would
+ * differ between two passing states of a live process.
+ */
 void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...) bp_printf(2, 3);
 
-/* Maps, bitmaps, lists and counts against the records, under the arena's lock. */
+/* Checks maps, bitmaps, lists and counts against the records, under the arena's lock. */
 void bp_audit_arena(struct bp_auditor *auditor, uint32_t arena);
 
-/* The entries of names, channels and topics, each by itself. */
+/* Checks the entries of names, channels and topics, each by itself. */
 void bp_audit_entries(struct bp_auditor *auditor);
 
-/* State words, cells, channels and names against each other. */
+/* Checks state words, cells, channels and names against each other. */
 void bp_audit_references(struct bp_auditor *auditor);
 
-/* Jobs, envelopes, endpoints and topics against each other, and against the state words. */
+/* Checks jobs, envelopes, endpoints and topics against each other, and against the state words. */
 void bp_audit_messages(struct bp_auditor *auditor);
 
-/* The threads' entries and the takers' marks. */
+/* Checks the threads' cache entries and the takers' marks. */
 void bp_audit_caches(struct bp_auditor *auditor);
 
-/* That no search could miss a name or a channel. */
+/* Checks that no search of an index could miss a name or a channel. */
 void bp_audit_name_indexes(struct bp_auditor *auditor);
