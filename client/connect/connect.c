@@ -3,7 +3,7 @@
 #include "client/alloc/quota.h"
 #include "client/checker/checker.h"
 #include "client/connect/fork.h"
-#include "client/connect/lease-holder.h"
+#include "client/connect/lease-keeper.h"
 #include "client/core/tracker.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
@@ -186,7 +186,7 @@ void bp_close(bp_pool *pool)
 		pool->attachments->close(pool->attachments);
 	spare_the_sweep_locked(pool);
 	bp_checker_stop(pool);
-	bp_fork_end_loans_locked(pool);
+	bp_fork_end_children_locked(pool);
 	if (!pool->inherited && !pool->mapping_owner)
 		bp_region_unmap(&pool->region);
 	if (pool->link)

@@ -19,7 +19,7 @@
 
 #include "client/alloc/threads.h"
 #include "client/checker/checker.h"
-#include "client/connect/lease-holder.h"
+#include "client/connect/lease-keeper.h"
 #include "client/uplink/uplink.h"
 #include "shm/manage/private.h"
 
@@ -28,13 +28,13 @@ static int handlers_error;
 
 int bp_child_attach(bp_pool *pool)
 {
-	const struct bp_region *lent = &pool->mapping_owner->region;
+	const struct bp_region *parents = &pool->mapping_owner->region;
 	uint32_t token;
-	const int r = bp_uplink_attach_unmapped(pool->link, lent, &token);
+	const int r = bp_uplink_attach_unmapped(pool->link, parents, &token);
 
 	if (r < 0)
 		return r;
-	pool->region = *lent;
+	pool->region = *parents;
 	bp_region_assume(&pool->region, token);
 	pool->parent_pid = getpid();
 	return 0;
@@ -155,7 +155,7 @@ int bp_fork_register(bp_pool *pool)
 	return 0;
 }
 
-void bp_fork_end_loans_locked(const bp_pool *mapping_owner)
+void bp_fork_end_children_locked(const bp_pool *mapping_owner)
 {
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next)
 		if (pool->mapping_owner == mapping_owner && !pool->inherited)

@@ -13,4 +13,4 @@ int bp_child_attach(bp_pool *pool);
  * Call it before a connection is unmapped. Connections of bp_connect_child() that still use its
  * mapping give -ECHILD from then on.
  */
-void bp_fork_end_loans_locked(const bp_pool *mapping_owner);
+void bp_fork_end_children_locked(const bp_pool *mapping_owner);

@@ -26,9 +26,7 @@ static int channel_send(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 	struct bp_member *member = &endpoint->member;
 	const uint64_t now_ms = bp_coarse_ms();
 
-	int r = bp_content_fit_channel(&endpoint->pool->region, &outgoing->content);
-	if (r == 0)
-		r = check_audience(endpoint, now_ms);
+	int r = check_audience(endpoint, now_ms);
 	if (r == 0)
 		r = bp_enqueue(endpoint, outgoing);
 	if (r < 0)

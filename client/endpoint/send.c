@@ -105,12 +105,12 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 {
 	outgoing->content.source = 0;
 	outgoing->ignores_limit = true;
-	if (outgoing->content.deliveries == 0)
-		return try_send(endpoint, outgoing);
 
 	const int r = bp_content_fit_channel(&endpoint->pool->region, &outgoing->content);
 	if (r < 0)
 		return r;
+	if (outgoing->content.deliveries == 0)
+		return try_send(endpoint, outgoing);
 	if (bp_destination_is_removed(&endpoint->member.destination))
 		return -EPIPE;
 	return bp_post_returned(&endpoint->member, &outgoing->content, &outgoing->effect);

@@ -45,23 +45,6 @@ static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *o
 	return result;
 }
 
-/* The slow path of bp_transmit(): waits for room, and tries again. */
-int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, int timeout_ms);
-
-/*
- * Queues or publishes the message, waiting for room if need be, and wakes a receiver. `ops` is
- * endpoint->ops, passed apart so that it can be a constant.
- */
-static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_role_ops *ops,
-					struct bp_outgoing *outgoing, int timeout_ms)
-{
-	outgoing->is_polling = timeout_ms == 0;
-
-	const int r = bp_endpoint_must_yield(endpoint, timeout_ms) ? -EAGAIN
-								   : ops->send(endpoint, outgoing);
-	return r == -EAGAIN ? bp_transmit_when_ready(endpoint, outgoing, timeout_ms) : r;
-}
-
 /*
  * A header or a request id travels in an envelope, and on a channel only a message with a range can
  * have one. So this gives such a message a range over its whole buffer. -EOVERFLOW if a range does
@@ -75,6 +58,26 @@ static inline int bp_content_fit_channel(const struct bp_region *region, struct 
 		content->size = bp_buffer_describe(region, bp_handle_index(content->handle)).size;
 	}
 	return content->ranged && (content->offset | content->size) > UINT32_MAX ? -EOVERFLOW : 0;
+}
+
+/* The slow path of bp_transmit(): waits for room, and tries again. */
+int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, int timeout_ms);
+
+/*
+ * Queues or publishes the message, waiting for room if need be, and wakes a receiver. `ops` is
+ * endpoint->ops, passed apart so that it can be a constant.
+ */
+static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_role_ops *ops,
+					struct bp_outgoing *outgoing, int timeout_ms)
+{
+	int r = ops->of_topic ? 0
+			      : bp_content_fit_channel(&endpoint->pool->region, &outgoing->content);
+
+	outgoing->is_polling = timeout_ms == 0;
+	if (r == 0)
+		r = bp_endpoint_must_yield(endpoint, timeout_ms) ? -EAGAIN
+								 : ops->send(endpoint, outgoing);
+	return r == -EAGAIN ? bp_transmit_when_ready(endpoint, outgoing, timeout_ms) : r;
 }
 
 /* For the roles that send on a channel: puts the message into the ring, and wakes nobody. */

@@ -76,10 +76,10 @@ static bool spin(const struct wait *wait)
 /* The value of the turn if another sender holds it, else 0. */
 static uint32_t others_turn(const struct wait *wait)
 {
-	const uint32_t holder =
+	const uint32_t other =
 		wait->event == BP_QUEUE_ROOM ? atomic_load(&wait->entry->turn.sender) : 0;
 
-	return holder == wait->turn ? 0 : holder;
+	return other == wait->turn ? 0 : other;
 }
 
 /*
@@ -105,18 +105,18 @@ static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
  * There is room, but another sender has the turn. Wakes that sender, and returns how long to sleep
  * while it reacts. If it has not reacted in time, takes the turn away and returns 0.
  */
-static uint64_t yield(struct wait *wait, uint32_t holder, uint64_t now_ns)
+static uint64_t yield(struct wait *wait, uint32_t other, uint64_t now_ns)
 {
 	struct bp_turn *turn = &wait->entry->turn;
 
-	if (holder != wait->others_turn) {
-		wait->others_turn = holder;
+	if (other != wait->others_turn) {
+		wait->others_turn = other;
 		wait->others_turn_ns = now_ns;
 		bp_sleepers_wake(&turn->sleepers);
 	}
 	if (now_ns - wait->others_turn_ns < TURN_ANSWER_NS)
 		return wait->others_turn_ns + TURN_ANSWER_NS - now_ns;
-	bp_cas32(&turn->sender, holder, 0);
+	bp_cas32(&turn->sender, other, 0);
 	return 0;
 }
 
@@ -151,10 +151,10 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 	}
 	BP_KILL_POINT("sleep.announced");
 	if (is_ready(wait)) {
-		const uint32_t holder = others_turn(wait);
+		const uint32_t other = others_turn(wait);
 
-		slice_ns = holder && !bp_destination_is_removed(&endpoint->member.destination)
-				   ? yield(wait, holder, now_ns)
+		slice_ns = other && !bp_destination_is_removed(&endpoint->member.destination)
+				   ? yield(wait, other, now_ns)
 				   : 0;
 		if (slice_ns == 0)
 			return true;

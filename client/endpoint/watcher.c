@@ -95,8 +95,10 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	if (watcher->poll->is_single) {
 		const struct bp_watch *watch = watcher->poll->watches;
 
-		bp_futex_wait(bp_endpoint_sleepers(watch->endpoint, watch->event),
-			      (uint32_t)watcher->words[0].expected, BP_SLEEP_SLICE_NS);
+		/* A program may ask for this descriptor and never poll it, so pass on at once. */
+		if (bp_futex_wait(bp_endpoint_sleepers(watch->endpoint, watch->event),
+				  (uint32_t)watcher->words[0].expected, BP_SLEEP_SLICE_NS) == 0)
+			bp_watch_pass_on(watch);
 		return;
 	}
 	if (watcher->fallback_ns) {
@@ -191,7 +193,7 @@ static void *run(void *argument)
 			watcher->idle_since_ns = bp_now_ns();
 		} else {
 			watch_locked(watcher, control);
-			owes = true;
+			owes = !poll->is_single;
 		}
 	}
 	pthread_mutex_unlock(&poll->mutex);

@@ -34,14 +34,14 @@ enum bp_step_kind {
 };
 
 /* The state of a step inside its engine. */
-enum bp_step_place {
+enum bp_step_stage {
 	BP_STEP_QUEUED,
 	BP_STEP_ASLEEP, /* in io_uring, or in epoll */
 	BP_STEP_DECIDED, /* `result` is known, and waits to be taken */
 };
 
 /* The memory that the kernel may write to for a step, other than pool buffers. */
-struct bp_envelope {
+struct bp_step_memory {
 	struct msghdr header;
 	struct sockaddr_storage address;
 	struct sockaddr_storage reported; /* the copy of `address` that a completion points to */
@@ -51,7 +51,7 @@ struct bp_step;
 TAILQ_HEAD(bp_step_list, bp_step);
 
 /* The steps that sleep on one descriptor, since an epoll set takes each descriptor only once. */
-struct bp_watch {
+struct bp_fd_watch {
 	struct bp_step_list steps;
 	uint32_t events; /* those registered with epoll; 0 if the descriptor is not in the set */
 };
@@ -79,11 +79,11 @@ struct bp_step {
 	uint32_t events; /* the poll(2) events that the step waits for */
 	/* The size of the address to send, or of the room for one to receive; 0 for none. */
 	socklen_t address_size;
-	struct bp_envelope *envelope;
-	struct bp_watch *watch;
+	struct bp_step_memory *memory;
+	struct bp_fd_watch *watch;
 
 	/* The rest belongs to the engine. */
-	enum bp_step_place place;
+	enum bp_step_stage stage;
 	TAILQ_ENTRY(bp_step) link;
 	struct bp_step_result result;
 };
@@ -91,18 +91,18 @@ struct bp_step {
 /* Fills in the header of sendmsg(2) and recvmsg(2) afresh, since each receive changes it. */
 static inline struct msghdr *bp_step_header(const struct bp_step *step)
 {
-	struct bp_envelope *envelope = step->envelope;
+	struct bp_step_memory *memory = step->memory;
 
-	envelope->header = (struct msghdr){
-		.msg_name = step->address_size ? &envelope->address : NULL,
+	memory->header = (struct msghdr){
+		.msg_name = step->address_size ? &memory->address : NULL,
 		.msg_namelen = step->address_size,
 		.msg_iov = step->ranges,
 		.msg_iovlen = step->n_ranges,
 	};
-	return &envelope->header;
+	return &memory->header;
 }
 
 static inline struct sockaddr *bp_step_address(const struct bp_step *step)
 {
-	return (struct sockaddr *)&step->envelope->address;
+	return (struct sockaddr *)&step->memory->address;
 }

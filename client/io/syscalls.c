@@ -107,13 +107,13 @@ static int set_timer(struct syscall_engine *self, uint64_t at_ns)
 
 static void finish(struct syscall_engine *self, struct bp_step *step, int32_t value, uint32_t flags)
 {
-	step->place = BP_STEP_DECIDED;
+	step->stage = BP_STEP_DECIDED;
 	step->result = (struct bp_step_result){ .step = step, .value = value, .flags = flags };
 	TAILQ_INSERT_TAIL(&self->finished, step, link);
 }
 
 /* Asks epoll for what the steps on a descriptor wait for, and for `more_events`. */
-static int update_watch(struct syscall_engine *self, struct bp_watch *watch, int fd,
+static int update_watch(struct syscall_engine *self, struct bp_fd_watch *watch, int fd,
 			uint32_t more_events)
 {
 	const struct bp_step *step;
@@ -156,7 +156,7 @@ static void put_to_sleep(struct syscall_engine *self, struct bp_step *step)
 		finish(self, step, r, 0);
 		return;
 	}
-	step->place = BP_STEP_ASLEEP;
+	step->stage = BP_STEP_ASLEEP;
 	TAILQ_INSERT_TAIL(sleepers_with(self, step), step, link);
 	self->n_asleep++;
 }
@@ -197,7 +197,7 @@ static void execute_queued(struct syscall_engine *self)
 	}
 }
 
-static void wake_watchers(struct syscall_engine *self, struct bp_watch *watch, uint32_t events)
+static void wake_watchers(struct syscall_engine *self, struct bp_fd_watch *watch, uint32_t events)
 {
 	for (struct bp_step *step = TAILQ_FIRST(&watch->steps), *after; step; step = after) {
 		after = TAILQ_NEXT(step, link);
@@ -241,7 +241,7 @@ static void update_doorbell(struct syscall_engine *self)
 
 static void start(struct bp_engine *engine, struct bp_step *step)
 {
-	step->place = BP_STEP_QUEUED;
+	step->stage = BP_STEP_QUEUED;
 	TAILQ_INSERT_TAIL(&self_of(engine)->queued, step, link);
 }
 
@@ -289,10 +289,10 @@ static int cancel(struct bp_engine *engine, struct bp_step *step)
 {
 	struct syscall_engine *self = self_of(engine);
 
-	if (step->place == BP_STEP_ASLEEP) {
+	if (step->stage == BP_STEP_ASLEEP) {
 		wake(self, step, -ECANCELED);
 		forget_check(self);
-	} else if (step->place == BP_STEP_QUEUED) {
+	} else if (step->stage == BP_STEP_QUEUED) {
 		TAILQ_REMOVE(&self->queued, step, link);
 		finish(self, step, -ECANCELED, 0);
 	}

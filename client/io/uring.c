@@ -79,7 +79,7 @@ static void prepare_receive(struct io_uring_sqe *sqe, const struct bp_step *step
 
 static void prepare(struct io_uring_sqe *sqe, struct bp_step *step)
 {
-	switch (step->place == BP_STEP_DECIDED ? BP_STEP_NOTHING : step->kind) {
+	switch (step->stage == BP_STEP_DECIDED ? BP_STEP_NOTHING : step->kind) {
 	case BP_STEP_NOTHING:
 	case BP_STEP_CONNECT:
 	case BP_STEP_POLL:
@@ -126,13 +126,13 @@ static void prepare(struct io_uring_sqe *sqe, struct bp_step *step)
 
 static void decide(struct bp_step *step, int32_t value)
 {
-	step->place = BP_STEP_DECIDED;
+	step->stage = BP_STEP_DECIDED;
 	step->result.value = value;
 }
 
 static void start(struct bp_engine *engine, struct bp_step *step)
 {
-	step->place = BP_STEP_QUEUED;
+	step->stage = BP_STEP_QUEUED;
 	TAILQ_INSERT_TAIL(&self_of(engine)->queued, step, link);
 }
 
@@ -156,10 +156,10 @@ static void fill_entries(struct uring_engine *self)
 		const bool sleeps = step->kind == BP_STEP_AWAIT || step->kind == BP_STEP_PAUSE;
 
 		TAILQ_REMOVE(&self->queued, step, link);
-		if (step->place == BP_STEP_QUEUED && step->direct && !sleeps)
+		if (step->stage == BP_STEP_QUEUED && step->direct && !sleeps)
 			decide(step, bp_step_attempt(step));
-		else if (step->place == BP_STEP_QUEUED)
-			step->place = BP_STEP_ASLEEP;
+		else if (step->stage == BP_STEP_QUEUED)
+			step->stage = BP_STEP_ASLEEP;
 		prepare(sqe, step);
 	}
 }
@@ -226,7 +226,7 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 	 * A decided step ran as a no-op, so use its stored result. A notification of the
 	 * operation's earlier zero-copy step has the same user data, but keeps its own result.
 	 */
-	if (result->step->place == BP_STEP_DECIDED && !(result->flags & IORING_CQE_F_NOTIF))
+	if (result->step->stage == BP_STEP_DECIDED && !(result->flags & IORING_CQE_F_NOTIF))
 		result->value = result->step->result.value;
 	io_uring_cqe_seen(engine->uring, cqe);
 	return true;
@@ -255,9 +255,9 @@ static int cancel_request(struct io_uring *uring, const struct bp_step *step)
 
 static int cancel(struct bp_engine *engine, struct bp_step *step)
 {
-	if (step->place == BP_STEP_QUEUED)
+	if (step->stage == BP_STEP_QUEUED)
 		decide(step, -ECANCELED);
-	return step->place == BP_STEP_ASLEEP ? cancel_request(engine->uring, step) : 0;
+	return step->stage == BP_STEP_ASLEEP ? cancel_request(engine->uring, step) : 0;
 }
 
 static bool is_intact(struct bp_engine *engine)

@@ -379,7 +379,7 @@ int bp_uplink_trim(struct bp_uplink *link)
 	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
 
-static Bp__Wire__Request settle_request(void)
+static Bp__Wire__Request sweep_request(void)
 {
 	static Bp__Wire__Settle settle = BP__WIRE__SETTLE__INIT;
 	Bp__Wire__Request request = BP__WIRE__REQUEST__INIT;
@@ -391,7 +391,7 @@ static Bp__Wire__Request settle_request(void)
 
 int bp_uplink_await_sweep(struct bp_uplink *link)
 {
-	Bp__Wire__Request request = settle_request();
+	Bp__Wire__Request request = sweep_request();
 
 	return call(link, &request, &(Bp__Wire__Reply)BP__WIRE__REPLY__INIT, BP_UPLINK_PATIENT, 0);
 }
@@ -599,7 +599,7 @@ void bp_uplink_forked(struct bp_uplink *link)
 
 void bp_uplink_leave(struct bp_uplink *link)
 {
-	Bp__Wire__Request request = settle_request();
+	Bp__Wire__Request request = sweep_request();
 
 	if (!link)
 		return;

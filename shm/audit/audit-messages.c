@@ -92,7 +92,7 @@ static const char *envelope_fault(struct bp_region *region, const struct bp_enve
 				  uint64_t owner)
 {
 	const enum bp_envelope_state state = bp_owner_state(owner);
-	struct bp_staged enclosed;
+	struct bp_staged attached;
 
 	if (state > BP_ENVELOPE_REPLY || atomic_load(&envelope->header_size) > BP_HEADER_BYTES)
 		return "its state or its header's size is out of range";
@@ -102,7 +102,7 @@ static const char *envelope_fault(struct bp_region *region, const struct bp_enve
 		return NULL;
 	if ((state == BP_ENVELOPE_PUBLISHED && bp_topic_shows(region, envelope, owner)) ||
 	    (state == BP_ENVELOPE_REPLY && bp_request_shows(region, envelope, owner)))
-		return bp_envelope_find_word(region, envelope, &enclosed)
+		return bp_envelope_find_word(region, envelope, &attached)
 			       ? NULL
 			       : "it has lost its buffer";
 	return atomic_load(&region->clients[bp_owner_slot(owner)].token) ? NULL

@@ -32,11 +32,11 @@ static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
  * Daemon only: makes deferred words CACHED again once their hazards have changed. Such a thread has
  * already stored HELD into the word, or never will.
  */
-static void unpark_finished(struct bp_region *region)
+static void end_finished_deferrals(struct bp_region *region)
 {
 	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
 		struct bp_cache_entry *entry = bp_cache_entry_at(region, number);
-		const uint64_t handle = atomic_load(&entry->parked);
+		const uint64_t handle = atomic_load(&entry->deferred);
 
 		if (!handle || hazard_of(region, number) == handle)
 			continue;
@@ -45,7 +45,7 @@ static void unpark_finished(struct bp_region *region)
 		if (bp_word_is_deferred(word))
 			bp_cas(&region->records[bp_handle_index(handle)].word, word,
 			       bp_word_undeferred(word));
-		atomic_store(&entry->parked, 0);
+		atomic_store(&entry->deferred, 0);
 	}
 }
 
@@ -57,7 +57,7 @@ void bp_hazards_defer_claims(struct bp_region *region)
 
 		if (bp_word_state(word) != BP_STATE_CACHED)
 			continue;
-		atomic_store(&bp_cache_entry_at(region, number)->parked, handle);
+		atomic_store(&bp_cache_entry_at(region, number)->deferred, handle);
 		bp_cas(&region->records[bp_handle_index(handle)].word, word,
 		       bp_word_deferred(word));
 	}
@@ -115,7 +115,7 @@ void bp_take_begin(struct bp_take *take, struct bp_region *region)
 	if (bp_cache_entries_end(region) > 0 && bp_barrier_register())
 		bp_barrier_for_all();
 	if (bp_token_slot(region->token) == BP_DAEMON_SLOT)
-		unpark_finished(region);
+		end_finished_deferrals(region);
 
 	for (uint32_t number = 0; number < bp_cache_entries_end(region); number++) {
 		const uint64_t handle = hazard_of(region, number);

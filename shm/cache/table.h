@@ -49,7 +49,7 @@ struct bp_class_counts {
 struct bp_cache_entry {
 	_Atomic uint64_t hazard; /* the handle that the thread claimed last, or is claiming */
 	/* Written by the daemon: the handle whose claim it has deferred (hazard.h), or 0. */
-	_Atomic uint64_t parked;
+	_Atomic uint64_t deferred;
 	uint64_t reserved[6];
 	struct bp_class_counts classes[];
 };

@@ -49,7 +49,7 @@ static uint64_t gap_around(const uint64_t ages_ms[BP_STAMPS], unsigned i)
 	return older_ms - newer_ms;
 }
 
-static unsigned choose_place(const struct bp_channel_entry *entry, uint64_t position,
+static unsigned choose_stamp(const struct bp_channel_entry *entry, uint64_t position,
 			     uint64_t now_ms)
 {
 	const uint64_t oldest_ms = age_at(entry, atomic_load(&entry->head), now_ms);
@@ -79,7 +79,7 @@ static unsigned choose_place(const struct bp_channel_entry *entry, uint64_t posi
 
 void bp_age_stamp(struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms)
 {
-	bp_store_relaxed(&entry->stamps[choose_place(entry, position, now_ms)],
+	bp_store_relaxed(&entry->stamps[choose_stamp(entry, position, now_ms)],
 			 position << TIME_BITS | (now_ms & TIME_MASK));
 }
 

@@ -313,41 +313,41 @@ int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
 		bp_envelope_release(region, envelope);
 		return r;
 	}
-	BP_KILL_POINT("message.enclosed");
+	BP_KILL_POINT("message.buffer_attached");
 	effect->bytes -= (int64_t)bytes;
 	*envelopep = envelope;
 	return 0;
 }
 
 bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,
-			   struct bp_staged *enclosed)
+			   struct bp_staged *attached)
 {
-	enclosed->word_id = atomic_load(&envelope->word_id) & BP_WORD_ID_MASK;
-	enclosed->at = bp_word_at(region, enclosed->word_id);
-	enclosed->word = enclosed->at ? atomic_load(enclosed->at) : 0;
-	return (enclosed->word & ~BP_WORD_SHARED) ==
-	       attached_word(region, envelope, enclosed->word);
+	attached->word_id = atomic_load(&envelope->word_id) & BP_WORD_ID_MASK;
+	attached->at = bp_word_at(region, attached->word_id);
+	attached->word = attached->at ? atomic_load(attached->at) : 0;
+	return (attached->word & ~BP_WORD_SHARED) ==
+	       attached_word(region, envelope, attached->word);
 }
 
 bool bp_envelope_unpack(struct bp_region *region, struct bp_envelope *envelope, bp_word_id *word_id)
 {
-	struct bp_staged enclosed;
-	const bool found = bp_envelope_find_word(region, envelope, &enclosed) &&
-			   bp_ref_unstage(region, &enclosed);
+	struct bp_staged attached;
+	const bool found = bp_envelope_find_word(region, envelope, &attached) &&
+			   bp_ref_unstage(region, &attached);
 
 	BP_KILL_POINT("message.unpacked");
 	bp_envelope_release(region, envelope);
-	*word_id = enclosed.word_id;
+	*word_id = attached.word_id;
 	return found;
 }
 
 uint64_t bp_envelope_discard(struct bp_region *region, struct bp_envelope *envelope)
 {
-	struct bp_staged enclosed;
+	struct bp_staged attached;
 	uint64_t freed_bytes = 0;
 
-	if (bp_envelope_find_word(region, envelope, &enclosed))
-		freed_bytes = bp_ref_drop(region, enclosed.word_id, enclosed.word);
+	if (bp_envelope_find_word(region, envelope, &attached))
+		freed_bytes = bp_ref_drop(region, attached.word_id, attached.word);
 	BP_KILL_POINT("message.discarded");
 	bp_envelope_release(region, envelope);
 	return freed_bytes;

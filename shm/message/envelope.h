@@ -198,7 +198,7 @@ int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
 
 /* Finds the state word that is attached to the envelope; false if there is none. */
 bool bp_envelope_find_word(const struct bp_region *region, const struct bp_envelope *envelope,
-			   struct bp_staged *enclosed);
+			   struct bp_staged *attached);
 
 /*
  * Moves a claimed envelope's reference to the caller, and releases the envelope. False if it had no

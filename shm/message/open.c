@@ -48,7 +48,7 @@ static int reset_state(struct bp_region *region, uint32_t number, struct bp_chan
 	return 0;
 }
 
-static int pin(struct bp_destination *channel, const struct bp_queue *queue, bool temporary)
+static int extend(struct bp_destination *channel, const struct bp_queue *queue, bool temporary)
 {
 	if (!bp_channel_is_extended(queue->entry)) {
 		const int r = reset_state(queue->region, queue->channel, queue->entry, temporary);
@@ -56,7 +56,7 @@ static int pin(struct bp_destination *channel, const struct bp_queue *queue, boo
 		if (r < 0)
 			return r;
 		bp_bits_set(queue->entry->openers, BP_DAEMON_SLOT);
-		BP_KILL_POINT("message.pinned");
+		BP_KILL_POINT("message.extended");
 	}
 	return bp_destination_init(channel, queue->region, queue->channel)
 		       ? 0
@@ -73,7 +73,7 @@ static int create_channel(struct bp_destination *channel, struct bp_region *regi
 	if (r < 0)
 		return r;
 	atomic_store(&queue.entry->state, BP_CHANNEL_REMOVED);
-	return pin(channel, &queue, request->temporary);
+	return extend(channel, &queue, request->temporary);
 }
 
 static int create_topic(struct bp_destination *topic, struct bp_region *region,
@@ -139,7 +139,7 @@ static int find_or_create(struct bp_destination *destination, struct bp_region *
 		if (!request->may_exist)
 			return -EEXIST;
 		if (!wants_topic(request))
-			return pin(destination, &queue, false);
+			return extend(destination, &queue, false);
 		*destination = topic.base;
 		return 0;
 	}
@@ -287,7 +287,7 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	bp_store_relaxed(&entry->id, id);
 	entry->n_messages = entry->n_ended = (struct bp_split_sum){ 0 };
 	if (request->role == BP_ROLE_SUBSCRIBER)
-		bp_subscriber_place(member, request->replay);
+		bp_subscriber_set_cursor(member, request->replay);
 	atomic_store(&entry->token, destination->region->token);
 	BP_KILL_POINT("message.endpoint_taken");
 
@@ -299,7 +299,7 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 		 * Set the cursor again: until the member bit was set, others may have truncated the
 		 * topic past it.
 		 */
-		bp_subscriber_place(member, request->replay);
+		bp_subscriber_set_cursor(member, request->replay);
 		bp_destination_wake(destination, BP_QUEUE_ROOM, 1);
 	}
 }

@@ -95,7 +95,7 @@ bool bp_post_has_room(const struct bp_queue *queue, struct bp_byte_count *count,
 	return bp_queue_removed(queue) || find_room(queue, count, bytes, &position) != -EAGAIN;
 }
 
-static uint64_t place_of(const struct bp_channel_view *channel, uint64_t position)
+static uint64_t full_position(const struct bp_channel_view *channel, uint64_t position)
 {
 	return (uint64_t)atomic_load(&channel->base.state->incarnation) << POSITION_BITS |
 	       (position & POSITION_MASK);
@@ -128,7 +128,8 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 	 */
 	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
 	    atomic_load(&envelope->word_id) == queued->word_id &&
-	    atomic_load(&envelope->queued_at) - place_of(channel, position) <= POSITION_MASK / 2)
+	    atomic_load(&envelope->queued_at) - full_position(channel, position) <=
+		    POSITION_MASK / 2)
 		return true;
 	*note = (struct bp_note){ .envelope = BP_NO_ENVELOPE, .deliveries = 1 };
 	return false;
@@ -210,8 +211,8 @@ static bool try_position(const struct bp_channel_view *channel, struct outgoing 
 					       message->flags | bp_queue_ticket(queue, position));
 
 	if (message->envelope) {
-		atomic_store_explicit(&message->envelope->queued_at, place_of(channel, position),
-				      memory_order_release);
+		atomic_store_explicit(&message->envelope->queued_at,
+				      full_position(channel, position), memory_order_release);
 		atomic_store_explicit(&message->envelope->queued_word, ticketed,
 				      memory_order_release);
 	}

@@ -4,7 +4,7 @@
 #include "shm/message/topic.h"
 #include "shm/message/wake.h"
 
-void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay)
+void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay)
 {
 	const struct bp_topic_view *topic = &subscriber->topic;
 	const uint64_t head = atomic_load(&topic->base.entry->head), tail = bp_topic_tail(topic);

@@ -7,7 +7,7 @@
  * Sets a joining subscriber's cursor to the tail, less the messages that it replays from the
  * history.
  */
-void bp_subscriber_place(struct bp_member *subscriber, uint32_t replay);
+void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay);
 
 /*
  * Retains the subscriber's next message, without waiting. It also truncates the topic, and wakes a

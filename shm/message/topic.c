@@ -267,7 +267,7 @@ void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, u
 		const uint64_t owner = atomic_load(&envelope->owner);
 		if (is_published(topic, owner, position) &&
 		    bp_envelope_take(region, envelope, owner)) {
-			BP_KILL_POINT("message.trimmed");
+			BP_KILL_POINT("message.truncated");
 			bp_envelope_discard(region, envelope);
 		}
 	}

@@ -185,16 +185,16 @@ static inline uint64_t bp_word_deferred(uint64_t cached)
 
 /*
  * A deferred word has no bits of its own. So ask this only about a buffer that a cache entry's
- * `parked` field names, in that generation.
+ * `deferred` field names, in that generation.
  */
 static inline bool bp_word_is_deferred(uint64_t word)
 {
 	return bp_word_state(word) == BP_STATE_CLOSING;
 }
 
-static inline uint64_t bp_word_undeferred(uint64_t parked)
+static inline uint64_t bp_word_undeferred(uint64_t deferred)
 {
-	return parked & ~BP_FORM_MASK;
+	return deferred & ~BP_FORM_MASK;
 }
 
 static inline uint64_t bp_word_reusing(uint64_t pending, uint64_t slot_bits)

@@ -38,7 +38,7 @@ byte state, generation = 1;
 byte epoch = 1, n_takes;
 bool taking, all_have = true;
 byte hazard[2], buffered[2]; /* generations; `buffered` is one more, or 0 if nothing waits */
-byte parked[2];
+byte deferred[2];
 byte n_users, n_finished;
 
 #define drain(t) when(buffered[t], hazard[t] = buffered[t] - 1; buffered[t] = 0)
@@ -183,7 +183,7 @@ proctype older()
 		for (t : 0 .. 1) {
 			load(seen, hazard[t]);
 			step;
-			when(is_cached(seen) && FLAW != NO_PARKING, parked[t] = seen; state = PARKED)
+			when(is_cached(seen) && FLAW != NO_PARKING, deferred[t] = seen; state = PARKED)
 		};
 		seen = 0; t = 0;
 		store(all_have, false);
@@ -218,7 +218,7 @@ init
 
 		barrier();
 		for (t : 0 .. 1) {
-			when(state == PARKED && parked[t] == generation, state = CACHED);
+			when(state == PARKED && deferred[t] == generation, state = CACHED);
 			hazard[t] = 0 /* as the thread's next call or its end would */
 		};
 		bp_reclaim();

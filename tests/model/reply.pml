@@ -27,7 +27,7 @@
 byte request;
 bool request_claimed;
 byte owner[N_REPLIERS + 1];
-bool enclosed[N_REPLIERS + 1];
+bool attached[N_REPLIERS + 1];
 byte answers[N_REPLIERS + 1]; /* the model's own: the request that each reply is meant for */
 byte n_requests, unswept, n_finished;
 
@@ -35,7 +35,7 @@ byte n_requests, unswept, n_finished;
 
 inline discard(e)
 {
-	store(enclosed[e], false);
+	store(attached[e], false);
 	store(owner[e], LOOSE)
 }
 
@@ -79,7 +79,7 @@ active [N_REPLIERS] proctype replier()
 		own = (owner[1] == LOOSE -> 1 : 2);
 		owner[own] = CLAIMED | me;
 		answers[own] = asked;
-		store(enclosed[own], true);
+		store(attached[own], true);
 		load(ok, request == id_of(asked) << 2 || FLAW == MARK_WITHOUT_LOOK);
 		if
 		:: ok ->
@@ -114,7 +114,7 @@ active proctype caller()
 			if
 			:: seen & 3 ->
 				claim_reply();
-				assert(ok && enclosed[seen & 3] && answers[seen & 3] == n_requests);
+				assert(ok && attached[seen & 3] && answers[seen & 3] == n_requests);
 				discard(seen & 3);
 				seen = 0;
 				store(request, 0);
@@ -168,7 +168,7 @@ active proctype inspector()
 	atomic {
 		setting(FLAW); setting(DEATHS);
 		await(n_finished == N_REPLIERS + 1 && !unswept);
-		assert(!enclosed[1] && !enclosed[2] && owner[1] == LOOSE && owner[2] == LOOSE);
+		assert(!attached[1] && !attached[2] && owner[1] == LOOSE && owner[2] == LOOSE);
 		assert(!request && !request_claimed)
 	}
 }

@@ -28,8 +28,8 @@ static void free_ops(bp_ring *ring)
 	for (uint32_t i = 0; i < ring->depth; i++)
 		free(ring->ops[i].vector);
 	/* Leak this mapping if a request could not be stopped: the kernel may still write to it. */
-	if (ring->envelopes && (ring->inherited || !ring->engine || ring->stopped))
-		munmap(ring->envelopes, ring->depth * sizeof(*ring->envelopes));
+	if (ring->step_memories && (ring->inherited || !ring->engine || ring->stopped))
+		munmap(ring->step_memories, ring->depth * sizeof(*ring->step_memories));
 	free(ring->by_tag);
 	free(ring->ops);
 }

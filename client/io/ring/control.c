@@ -8,7 +8,7 @@ struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd)
 		descriptor ? TAILQ_FIRST(&descriptor->order.lines[BP_LINE_CLOSE]) : NULL;
 	const struct bp_op *closing = turn ? BP_CONTAINER_OF(turn, struct bp_op, turn) : NULL;
 
-	if (!closing || closing->state != BP_OP_RUNNING || closing->step.place == BP_STEP_QUEUED)
+	if (!closing || closing->state != BP_OP_RUNNING || closing->step.stage == BP_STEP_QUEUED)
 		return descriptor;
 
 	/* The kernel has the close, and may reuse the number before we take the close's result. */

@@ -14,43 +14,43 @@ void bp_deadlines_fini(struct bp_deadlines *deadlines)
 	free(deadlines->heap);
 }
 
-static void put(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t place)
+static void put(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t index)
 {
-	deadlines->heap[place] = deadline;
-	deadline->place = place;
+	deadlines->heap[index] = deadline;
+	deadline->index = index;
 }
 
 /* Starts at a vacant index of the heap, and moves up or down to where the deadline belongs. */
-static void sift(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t place)
+static void sift(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t index)
 {
 	struct bp_deadline **heap = deadlines->heap;
 
-	for (; place > 1 && heap[place / 2]->at_ns > deadline->at_ns; place /= 2)
-		put(deadlines, heap[place / 2], place);
-	for (uint32_t child; (child = 2 * place) <= deadlines->n; place = child) {
+	for (; index > 1 && heap[index / 2]->at_ns > deadline->at_ns; index /= 2)
+		put(deadlines, heap[index / 2], index);
+	for (uint32_t child; (child = 2 * index) <= deadlines->n; index = child) {
 		if (child < deadlines->n && heap[child + 1]->at_ns < heap[child]->at_ns)
 			child++;
 		if (heap[child]->at_ns >= deadline->at_ns)
 			break;
-		put(deadlines, heap[child], place);
+		put(deadlines, heap[child], index);
 	}
-	put(deadlines, deadline, place);
+	put(deadlines, deadline, index);
 }
 
 void bp_deadlines_set(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint64_t at_ns)
 {
 	deadline->at_ns = at_ns;
-	sift(deadlines, deadline, deadline->place ? deadline->place : ++deadlines->n);
+	sift(deadlines, deadline, deadline->index ? deadline->index : ++deadlines->n);
 }
 
 void bp_deadlines_clear(struct bp_deadlines *deadlines, struct bp_deadline *deadline)
 {
-	if (deadline->place == 0)
+	if (deadline->index == 0)
 		return;
 
 	struct bp_deadline *last = deadlines->heap[deadlines->n--];
 
 	if (last != deadline)
-		sift(deadlines, last, deadline->place);
-	deadline->place = 0;
+		sift(deadlines, last, deadline->index);
+	deadline->index = 0;
 }

@@ -6,7 +6,7 @@
 
 struct bp_deadline {
 	uint64_t at_ns;
-	uint32_t place; /* its index in the heap, from 1; 0 while it is not set */
+	uint32_t index; /* its index in the heap, from 1; 0 while it is not set */
 };
 
 struct bp_deadlines {

@@ -14,7 +14,7 @@ struct bp_descriptor {
 	uint32_t n_users;
 	uint32_t n_unreported_failures; /* failed sends whose completions await a notification */
 	struct bp_descriptor *next; /* in its bucket, or among the free ones */
-	struct bp_watch watch;
+	struct bp_fd_watch watch;
 	struct bp_order order;
 };
 

@@ -205,14 +205,14 @@ void bp_op_count(bp_ring *ring, struct bp_op *op, size_t bytes)
 /* The next step may overwrite the address before the program reads it, so report a copy. */
 void bp_op_report_peer(struct bp_op *op)
 {
-	struct bp_envelope *envelope = op->step.envelope;
-	const socklen_t size = BP_MIN(envelope->header.msg_namelen, op->step.address_size);
+	struct bp_step_memory *memory = op->step.memory;
+	const socklen_t size = BP_MIN(memory->header.msg_namelen, op->step.address_size);
 
 	if (size == 0)
 		return;
-	memset(&envelope->reported, 0, sizeof(envelope->reported));
-	memcpy(&envelope->reported, &envelope->address, size);
-	op->report.peer = (const struct sockaddr *)&envelope->reported;
+	memset(&memory->reported, 0, sizeof(memory->reported));
+	memcpy(&memory->reported, &memory->address, size);
+	op->report.peer = (const struct sockaddr *)&memory->reported;
 	op->report.peer_size = size;
 }
 
@@ -238,7 +238,7 @@ struct bp_op *bp_op_new(bp_ring *ring, const struct bp_op_type *type, enum bp_st
 			      .descriptor = descriptor,
 			      .step = { .fd = fd,
 					.slot = BP_NO_WINDOW,
-					.envelope = &ring->envelopes[op - ring->ops],
+					.memory = &ring->step_memories[op - ring->ops],
 					.watch = &descriptor->watch } };
 	reset_report(op, tag);
 	TAILQ_INSERT_TAIL(bp_ring_bucket(ring, tag), op, same_bucket);

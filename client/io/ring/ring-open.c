@@ -45,12 +45,12 @@ static int make_ops(bp_ring *ring, uint32_t depth)
 		ring->free_ops = &ring->ops[i];
 	}
 
-	void *envelopes = mmap(NULL, depth * sizeof(*ring->envelopes), PROT_READ | PROT_WRITE,
-			       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	void *step_memories = mmap(NULL, depth * sizeof(*ring->step_memories),
+				   PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
-	if (envelopes == MAP_FAILED)
+	if (step_memories == MAP_FAILED)
 		return bp_errno();
-	ring->envelopes = envelopes;
+	ring->step_memories = step_memories;
 
 	const int r = bp_descriptors_init(&ring->descriptors, depth);
 

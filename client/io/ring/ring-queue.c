@@ -35,7 +35,7 @@ static bool is_address(const struct sockaddr *address, size_t size)
 
 static void set_address(struct bp_op *op, const struct sockaddr *address, size_t size)
 {
-	memcpy(&op->step.envelope->address, address, size);
+	memcpy(&op->step.memory->address, address, size);
 	op->step.address_size = (socklen_t)size;
 }
 

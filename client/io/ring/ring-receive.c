@@ -47,7 +47,7 @@ static void take_buffer(bp_ring *ring, struct bp_op *op, uint16_t id, size_t mes
 {
 	const size_t bytes = BP_MIN(message_bytes, ring->provided.buffer_bytes);
 
-	if (bytes < message_bytes || (op->step.envelope->header.msg_flags & MSG_TRUNC))
+	if (bytes < message_bytes || (op->step.memory->header.msg_flags & MSG_TRUNC))
 		op->report.flags |= BP_COMPLETION_TRUNCATED;
 	op->report.buf = bp_provided_take(&ring->provided, id, bytes);
 	bp_op_count(ring, op, bytes);

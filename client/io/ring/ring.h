@@ -27,7 +27,8 @@ struct bp_ring {
 	uint32_t depth;
 	struct bp_op *ops;
 	struct bp_op *free_ops;
-	struct bp_envelope *envelopes; /* one for each operation, in a mapping of their own */
+	struct bp_step_memory
+		*step_memories; /* one for each operation, in a mapping of their own */
 	struct bp_op_list *by_tag; /* `depth` buckets of unfinished operations */
 	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	bool stopped; /* closed, and the kernel is known to have none of its steps */

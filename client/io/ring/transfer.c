@@ -141,7 +141,7 @@ static void after_progress(bp_ring *ring, struct bp_op *op, size_t bytes)
 {
 	if (op->step.events == POLLIN)
 		mark_defined(op->step.ranges, bytes);
-	if (op->action == BP_STEP_RECV && (op->step.envelope->header.msg_flags & MSG_TRUNC))
+	if (op->action == BP_STEP_RECV && (op->step.memory->header.msg_flags & MSG_TRUNC))
 		op->report.flags |= BP_COMPLETION_TRUNCATED;
 	if (op->vector)
 		bp_vector_advance(op->vector, bytes);

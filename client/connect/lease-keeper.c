@@ -1,4 +1,4 @@
-#include "client/connect/lease-holder.h"
+#include "client/connect/lease-keeper.h"
 
 #include <semaphore.h>
 
