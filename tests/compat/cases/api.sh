@@ -9,7 +9,7 @@ new=$BUFPOOL_BUILDDIR
 
 # Only the cases that the shim leaves out call these.
 internals=(bp_pool_{return_count,new_private} bp_age_{stamp,of_oldest} bp_arena_lock bp_channel_take
-	bp_lock_{acquire_slow,wake} bp_backlogs_drop)
+	bp_lock_{acquire_slow,wake} bp_shed)
 
 # link_suite NAME INPUT...: links against the old shared library, as a user's program was.
 link_suite() {

@@ -7,7 +7,7 @@
 /bp_pool_charge(/,/;/d
 
 # The internal call waits for the daemon's sweep, and so does the harness's.
-/bp_pool_await_sweep(/d
+/bp_pool_settle(/d
 s/test_equal(test_stats(pool).live_buffers, n_buffers)/test_await_live(pool, n_buffers)/
 
 # An endpoint's connection.

@@ -255,7 +255,7 @@ static int check_peeked(void *context, const struct bp_msg *msg)
 static void shed_backlogs(struct driver *driver)
 {
 	for (unsigned n_rounds = 0; bp_backlogs_drop(&driver->pool->region, 1, &n_rounds);)
-		driver->journal->n_rounds++;
+		driver->journal->n_sheds++;
 }
 
 static void act_seldom(struct driver *driver, uint64_t choice)

@@ -39,7 +39,7 @@ struct journal {
 	_Atomic uint32_t n_numbers; /* given out so far; 0 is none */
 	_Atomic uint32_t
 		n_plain_receives; /* in progress, or ended by a death: each may lose a job */
-	_Atomic uint64_t n_redeliveries, n_replies, n_rounds;
+	_Atomic uint64_t n_redeliveries, n_replies, n_sheds;
 	struct journal_entry entries[JOURNAL_MAX];
 };
 

@@ -154,7 +154,7 @@ void test_storm_of_kills_loses_no_message(void **state)
 		     " replies, %" PRIu64 " rounds of shedding\n",
 		     storm.n_kills, storm.n_daemon_kills, storm.verifier.n_jobs,
 		     journal->n_redeliveries, storm.verifier.n_published, journal->n_replies,
-		     journal->n_rounds);
+		     journal->n_sheds);
 	if (storm.n_old_victims > 0)
 		(void)printf("%u of the victims ran the earlier release\n", storm.n_old_victims);
 	ring_fini(&storm.ring);
