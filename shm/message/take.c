@@ -144,8 +144,18 @@ static bp_noinline bool take_noted(struct bp_member *member, const struct bp_que
 	if (!bp_queue_take(&channel->queue, head, payload))
 		return false;
 	held->word = bp_word_make(held->word, channel->queue.region->slot_bits, payload);
-	bp_post_find_note(channel, head->position, &head->queued, &note);
+
+	/*
+	 * A message with a range but no header carries the note of the word's previous message.
+	 * That made the note's envelope look in use, so a sender may have marked it in the map.
+	 */
+	const bool is_stale =
+		!bp_post_find_note(channel, head->position, &head->queued, &note) && ranged;
+	const uint32_t stale_envelope =
+		is_stale ? bp_note_read(channel->queue.region, held->word_id).envelope
+			 : BP_NO_ENVELOPE;
 	deliver(member, held, note, content);
+	bp_envelope_note_gone(channel->queue.region, stale_envelope);
 	return true;
 }
 

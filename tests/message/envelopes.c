@@ -225,11 +225,30 @@ static void test_the_last_free_envelope_is_found_at_once_however_it_came_free(vo
 	free_as_an_old_client(&crowd);
 }
 
+/* A message with a range and no header keeps the note of the buffer's previous message. */
+static void test_a_stale_note_leaves_no_free_envelope_marked(void **state)
+{
+	const struct fixture *f = *state;
+	const struct bp_region *region = &f->pool->region;
+	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
+	bp_endpoint *receiver = OPEN(f->pool, "c", BP_RECEIVER);
+	bp_channel *plain = open_channel(f->pool, "c", 1);
+
+	feign_crowding(f->pool);
+	test_ok(put_with_header(f->pool, sender));
+	test_ok(bp_send_range(plain, take(receiver).buf.handle, 0, 1, 0));
+	test_ok(put_with_header(f->pool, sender));
+	test_ok(bp_release(f->pool, take(receiver).buf.handle));
+	test_equal(get(f->pool, receiver), 1);
+	test_equal(bp_envelope_map(region, BP_COMMON_ENVELOPES)->marks[0], 0);
+}
+
 int run_envelope_tests(void)
 {
 	const struct CMUnitTest tests[] = {
 		POOL_TEST(test_every_accepted_request_can_be_answered_before_any_reply_is_taken),
 		POOL_TEST(test_no_reply_goes_into_a_reserve_that_its_caller_or_the_daemon_lacks),
+		POOL_TEST(test_a_stale_note_leaves_no_free_envelope_marked),
 		POOL_TEST(test_the_last_free_envelope_is_found_at_once_however_it_came_free),
 	};
 
