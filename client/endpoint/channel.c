@@ -41,8 +41,9 @@ static bp_always_inline int plain_receive(bp_endpoint *endpoint, struct bp_incom
 		return -EPIPE;
 
 	/*
-	 * take_returned() may decline because a queued message is due first. If another receiver
-	 * then takes that message, the returned job is tried again.
+	 * Take a returned job, or else a queued message. take_returned() declines while a queued
+	 * message is ahead of the job. If another receiver then empties the ring, try the job
+	 * again, rather than report an empty channel.
 	 */
 	const int r = take_returned(queue, &message) ? 0 : bp_queue_pop(queue, &message);
 	if (r < 0 && (r != -EAGAIN || !take_returned(queue, &message)))
@@ -55,7 +56,11 @@ static bp_always_inline int plain_receive(bp_endpoint *endpoint, struct bp_incom
 		content->ranged = true;
 		content->offset = message.range.offset;
 		content->size = message.range.size;
-		/* A message with a range may have had a header, whose envelope is now free. */
+		/*
+		 * If an endpoint sent this message with a header, the header's envelope is free
+		 * now, so record that in the map of envelopes. Only messages with a range can have
+		 * one.
+		 */
 		bp_envelope_note_gone(queue->region,
 				      bp_note_read(queue->region, message.word_id).envelope);
 	}
@@ -182,8 +187,8 @@ int bp_channel_fd(bp_channel *channel, enum bp_channel_event event, int *fd)
 }
 
 /*
- * After -EAGAIN, makes the descriptor of bp_channel_fd() unreadable until the event comes again.
- * Returns `result`.
+ * If `result` is -EAGAIN, makes the descriptor of bp_channel_fd() unreadable until there is a
+ * message, or room, again. Returns `result`.
  */
 static inline int rearm_if_empty(const bp_channel *channel, enum bp_queue_event event, int result)
 {
@@ -260,9 +265,10 @@ int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
 }
 
 /*
- * Leak tracking and memory checkers must see each message, so they rule batches out. So does a
- * daemon without the extension: it would report the lagging head or tail that a killed batch leaves
- * as damage.
+ * Whether `n` messages may be moved in one batch. Not under leak tracking or a sanitizer, which
+ * must see each message. Nor with a daemon that lacks the extension: a process killed during a
+ * batch leaves the ring's head or tail several slots behind, which that daemon would report as
+ * damage.
  */
 static bool may_batch(const bp_endpoint *endpoint, size_t n)
 {

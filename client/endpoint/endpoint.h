@@ -33,14 +33,14 @@ enum bp_calls {
 struct bp_role_ops {
 	uint32_t calls; /* enum bp_calls */
 
-	/* Each moves one message and wakes the other side, or gives -EAGAIN. */
+	/* send() and receive() each move one message and wake the other side, or give -EAGAIN. */
 	int (*send)(bp_endpoint *endpoint, struct bp_outgoing *outgoing);
 	int (*receive)(bp_endpoint *endpoint, struct bp_incoming *incoming);
 
 	/*
-	 * Whether send() or receive() may succeed, or fail with another error than -EAGAIN, if
-	 * called now. `request` is the id of the request whose reply a BP_CALLER wants, or 0 for
-	 * any.
+	 * Whether send() or receive() is worth calling now: it may give something other than
+	 * -EAGAIN. `bytes` is the capacity of the buffer to be sent. `request` is the id of the
+	 * request whose reply a BP_CALLER wants, or 0 for any.
 	 */
 	bool (*has_room)(bp_endpoint *endpoint, uint64_t bytes);
 	bool (*has_message)(bp_endpoint *endpoint, uint64_t request);
@@ -51,7 +51,7 @@ struct bp_role_ops {
 	void (*measure)(const bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 
 	bool of_topic;
-	bool shares_messages; /* each message wakes one of several endpoints, not all of them */
+	bool shares_messages; /* each message goes to one endpoint, so it wakes only one */
 	bool sleeps_apart; /* waits for messages on its own futex, not on the channel's */
 	bool ignores_replacement; /* it never gives -EREMCHG; see replaced.h */
 };
@@ -79,20 +79,22 @@ struct bp_endpoint {
 	uint32_t flags; /* BP_OPEN_* */
 	_Atomic bool interrupted;
 	uint64_t origin;
-	_Atomic uint64_t checked_ms; /* Unix time of the last check that found it not stranded */
+	/* When the endpoint was last found not to be stranded; Unix time. */
+	_Atomic uint64_t checked_ms;
 	/*
 	 * The capacity of the last buffer that a send with timeout 0 found no room for. A poll set
 	 * reports the endpoint as ready to send once that much fits.
 	 */
 	_Atomic uint64_t refused_bytes;
-	struct bp_spin spins[2]; /* by enum bp_queue_event */
+	struct bp_spin spins[2]; /* indexed by enum bp_queue_event */
 	struct bp_byte_count queued;
 	struct bp_refusal refusal;
 	struct bp_requests requests;
 
 	/*
-	 * The poll set that the endpoint is in, or NULL. The set uses `report` and `reported_at`,
-	 * under its mutex, to merge the endpoint's two events into one array element.
+	 * The poll set that the endpoint is in, or NULL. bp_poll_wait() reports an endpoint that
+	 * can both send and receive in a single array element, which it finds again through
+	 * `report` and `reported_at`. The set's mutex guards those two.
 	 */
 	_Atomic(bp_poll *) poll;
 	uint64_t report; /* the number of the last bp_poll_wait() that reported the endpoint */
@@ -101,10 +103,10 @@ struct bp_endpoint {
 	struct bp_attachment attachment;
 };
 
-/* The table for an enum bp_role. */
+/* The table of operations for this role. */
 const struct bp_role_ops *bp_role_ops(enum bp_role role);
 
-/* Operations that the table of a bp_channel shares with the roles that use a channel. */
+/* has_room() and has_message() of the channel roles in roles.c, which channel.c uses too. */
 bool bp_role_channel_has_room(bp_endpoint *endpoint, uint64_t bytes);
 bool bp_role_channel_has_message(bp_endpoint *endpoint, uint64_t request);
 
@@ -126,8 +128,9 @@ static inline bool bp_endpoint_has_no_peer(bp_endpoint *endpoint)
 }
 
 /*
- * Whether no message can arrive any more. The check for a peer comes before the check of the queue,
- * so that a message which the last peer sent just before leaving is not missed.
+ * Whether no message can arrive any more: the other side has left, and the queue is empty. The
+ * checks come in that order, so that a message which the last peer sent just before leaving is not
+ * missed.
  */
 static inline bool bp_endpoint_has_ended(bp_endpoint *endpoint, uint64_t request)
 {

@@ -25,7 +25,10 @@ struct listing {
 	int error;
 };
 
-/* NULL if the client has gone, or there is no memory. */
+/*
+ * Appends the client in `slot` to the list of those that have the destination open. NULL if that
+ * client has gone, or there is no memory.
+ */
 static struct bp_opener_info *add_opener(struct listing *listing, unsigned slot)
 {
 	const size_t n = listing->info.n_openers;
@@ -168,7 +171,10 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 	struct bp_staged queued;
 	uint64_t position = head;
 
-	/* Read on past the tail, which lags if a sender died or stopped just after queuing. */
+	/*
+	 * Count the queued messages. A sender fills its slot before it advances the tail, and may
+	 * have died or stopped in between, so go on past the tail while slots are full.
+	 */
 	for (; position - head < 2 * (uint64_t)queue->capacity; position++) {
 		if (bp_queue_look(queue, position, &queued)) {
 			info->depth++;
@@ -189,8 +195,9 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 }
 
 /*
- * This and describe_topic() return false if the table entry was reused for another destination
- * meanwhile, in which case the figures may mix the two.
+ * Fills in the listing for one channel. It takes no lock, so the channel may be removed and its
+ * table entry reused meanwhile. The figures may then mix two channels, and the result is false.
+ * describe_topic() does the same for a topic.
  */
 static bool describe_channel(struct listing *listing, const struct bp_queue *queue)
 {

@@ -22,7 +22,10 @@ static_assert(BP_HEADER_MAX == BP_HEADER_BYTES && BP_TOPIC_CAPACITY_MAX == BP_TO
 	(BP_OPEN_EXISTING | BP_OPEN_EXCLUSIVE | BP_OPEN_TEMPORARY | BP_OPEN_HANGUP | \
 	 BP_OPEN_INTERRUPTIBLE)
 
-/* Set in origins that the library chooses, so that they differ from programs' small numbers. */
+/*
+ * An origin is the number by which subscribers tell publishers apart. This bit is set in those that
+ * the library chooses, so that they differ from the small numbers that programs choose.
+ */
 #define OWN_ORIGIN (UINT64_C(1) << 63)
 
 static bool suits_role(const struct bp_endpoint_options *options)
@@ -93,7 +96,7 @@ static void close_attachment(struct bp_attachment *attachment)
 	bp_endpoint_close(BP_CONTAINER_OF(attachment, bp_endpoint, attachment));
 }
 
-/* An endpoint has no descriptor and no thread. */
+/* Nothing to do in the child of a fork: an endpoint has no descriptor and no thread. */
 static void after_fork(struct bp_attachment *attachment)
 {
 	(void)attachment;

@@ -1,8 +1,8 @@
 /*
- * Showing messages without taking them. A receiver may take a message at any moment. So each
- * message is read, its buffer is retained, and the message is looked for again: if it is still
- * there, the fields that were read belong to it. The channel or topic is not opened, so its name is
- * checked again too: it may have been removed, and its table entry reused.
+ * Showing messages without taking them. A receiver may take a message at any moment. So a peek
+ * reads the message's fields, retains its buffer, and then checks that the message is still there,
+ * which proves that the fields belong to it. A peek does not open the channel or topic, which may
+ * therefore be removed and have its table entry reused. So it checks the name again too.
  */
 #include <bufpool/list.h>
 
@@ -28,7 +28,10 @@ struct peek {
 	bool passed_damage;
 };
 
-/* A damaged message is skipped, and reported only here, after the others have been shown. */
+/*
+ * The result of a finished peek. Damaged messages were skipped so that the others could be shown;
+ * this reports the damage.
+ */
 static int conclude(const struct peek *peek)
 {
 	if (peek->result == 0 && peek->passed_damage)
@@ -36,7 +39,10 @@ static int conclude(const struct peek *peek)
 	return peek->result;
 }
 
-/* False if the buffer has gone, or the peek has failed. */
+/*
+ * Retains the message's buffer. False if the buffer has been freed, or on another error, which ends
+ * the peek.
+ */
 static bool retain(struct peek *peek, const struct bp_content *content)
 {
 	const int r = bp_retain(peek->pool, content->handle, NULL);
@@ -101,7 +107,10 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	struct bp_content content;
 	struct bp_note note = { .deliveries = 1 };
 
-	/* A queued message stores its range and note as a job does, so read it as a job. */
+	/*
+	 * A queued message keeps its range and its note in the auxiliary record, as a job does. So
+	 * make up a job's state word for it, and let bp_job_describe() read them.
+	 */
 	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
 	if (peek->channel && bp_post_find_note(peek->channel, position, queued, &note))
 		as_job.word |= BP_JOB_NOTED;
@@ -109,7 +118,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	bp_job_describe(&peek->pool->region, &as_job, bp_job_note(&peek->pool->region, &as_job),
 			&content);
 
-	/* The note counts the coming delivery too; a peek shows only the past ones. */
+	/* Show only past deliveries: the note's count includes the one that is still to come. */
 	content.deliveries = note.deliveries - (note.deliveries > 0);
 	show_word(peek, queued, &content);
 }
@@ -136,9 +145,9 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 	}
 
 	/*
-	 * The stored tail may lag, so this reads on past it while there are messages. Senders can
-	 * refill the ring meanwhile, so it stops after `capacity` messages: what is shown must fit
-	 * a channel of the same capacity.
+	 * Show the queued messages. A sender fills its slot before it advances the tail, so go on
+	 * past the tail while slots are full. Senders can refill the ring meanwhile, so stop after
+	 * `capacity` messages: the caller may be copying them to a channel of the same capacity.
 	 */
 	const uint64_t head = atomic_load(&queue.entry->head),
 		       tail = atomic_load(&queue.entry->tail);

@@ -28,7 +28,9 @@ void bp_poll_arm(bp_poll *poll)
 	pthread_mutex_unlock(&poll->mutex);
 }
 
-/* Makes room for this many watches, and starts the thread that they may need. */
+/*
+ * Grows the array of watches to hold `n_watches`, and starts another thread if that many need one.
+ */
 static int reserve_locked(bp_poll *poll, size_t n_watches)
 {
 	if (n_watches > poll->capacity) {
@@ -93,8 +95,10 @@ static int set_locked(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uin
 	if (!events)
 		endpoint->poll = NULL;
 	/*
-	 * Wake the threads, to sleep on the new list of watches. A fired set does that when it is
-	 * armed. Until then a thread may sleep on a removed watch, but it passes any wake-up on.
+	 * If the watches have changed, wake the set's threads so that they sleep on the new list.
+	 * While the set is fired (see watcher.h) that can wait, because arming it wakes them. A
+	 * thread that meanwhile gets a wake-up for a removed watch wakes another sleeper in its
+	 * place.
 	 */
 	if (!poll->fired && (added || poll->n_removals != n_removals))
 		bp_futex_disturb(&poll->control);
@@ -123,7 +127,10 @@ void bp_poll_forget(bp_endpoint *endpoint)
 {
 	bp_poll *poll = endpoint->poll;
 
-	/* In the child of a fork there are no threads, and the mutex may have been left locked. */
+	/*
+	 * In the child of a fork, skip the mutex: one of the parent's threads may have held it at
+	 * the fork, and none of them exists here.
+	 */
 	if (poll && poll->pool->inherited)
 		keep_locked(poll, endpoint, 0, 0);
 	else if (poll)
@@ -178,8 +185,9 @@ static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, si
 		if (now_ns >= deadline_ns)
 			return -ETIMEDOUT;
 		/*
-		 * If the set has watches, its threads notice a replaced pool and report every watch
-		 * as ready. An empty set must check here.
+		 * Fail if the daemon now serves another region (see replaced.h). Only an empty set
+		 * must check here: in any other, the set's threads notice, and every watch becomes
+		 * ready.
 		 */
 		if (poll->n_watches == 0 && poll->pool->link && bp_pool_check_replaced(poll->pool))
 			return -EREMCHG;
@@ -224,7 +232,10 @@ void bp_poll_close_pipe(bp_poll *poll)
 	bp_owned_fd_close(&poll->write_end);
 }
 
-/* The caller holds the fork lock. */
+/*
+ * Makes an empty poll set. The caller holds the fork lock, so that no child inherits the pipe
+ * before a fork handler knows of it.
+ */
 static int poll_new(bp_pool *pool, bp_poll **pollp)
 {
 	bp_poll *poll = calloc(1, sizeof(*poll));

@@ -22,8 +22,8 @@ int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, i
 }
 
 /*
- * If the damaged message is a job, the job is ended too. Otherwise it would be returned, and
- * delivered ahead of the sound messages, again and again.
+ * Drops a damaged message. If it is a job, this ends the job too. Otherwise the job would be
+ * returned, and delivered ahead of the undamaged messages, again and again.
  */
 int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle)
 {

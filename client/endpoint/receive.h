@@ -1,4 +1,8 @@
-/* The path of every receive. Not installed. It is inline for the same reason as send.h. */
+/*
+ * The path of every receive: bp_receive(), then bp_deliver(). Not installed. The functions are
+ * inline, so that where the table of operations is a constant, the compiler inlines the role's
+ * operation too.
+ */
 #pragma once
 
 #include <string.h>
@@ -13,11 +17,17 @@
 struct bp_incoming {
 	uint64_t request; /* the request whose reply a BP_CALLER wants, or 0 for any */
 	struct bp_content content;
-	/* What a subscriber's retain adds to the quota: nothing if it already held the buffer. */
+	/*
+	 * A subscriber retains each message's buffer. This is what that adds to its quota: nothing
+	 * if the connection already held the buffer.
+	 */
 	struct bp_effect effect;
 };
 
-/* Resets `content` before a receive. The header's bytes are skipped: few messages have any. */
+/*
+ * Resets `content` before a receive. It sets the header's size to 0 but does not spend time on
+ * clearing the header's bytes.
+ */
 static inline void bp_content_clear(struct bp_content *content)
 {
 	content->ranged = false;
@@ -107,9 +117,9 @@ int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *
 			size_t msg_size, int timeout_ms, const void *site);
 
 /*
- * A receive needs the whole of struct bp_msg: a shorter one would lack the `job` field, and the
- * program could never end the job. If the structure ever grows, this minimum must stay at today's
- * size.
+ * Whether the program's `msg` is large enough to receive into. It must be a whole struct bp_msg: a
+ * shorter one might lack the `job` field, and the program could never end the job. If the structure
+ * ever grows, this minimum must stay at today's size.
  */
 static inline bool bp_msg_can_be_written(const struct bp_msg *msg, size_t msg_size)
 {

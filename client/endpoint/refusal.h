@@ -30,8 +30,9 @@ static inline bool bp_refusal_stands(const struct bp_refusal *refusal, const str
 }
 
 /*
- * As bp_queue_push(), but it may give -EAGAIN without having checked the handle. With a NULL
- * `refusal` it takes no shortcut.
+ * As bp_queue_push(), but for BP_REFUSAL_NS after the ring was found full, it gives -EAGAIN at once
+ * if the slot is still occupied, without checking the handle. A NULL `refusal` turns that shortcut
+ * off.
  */
 static inline int bp_push_unless_refused(struct bp_refusal *refusal, const struct bp_queue *queue,
 					 uint64_t handle, const struct bp_range *range,

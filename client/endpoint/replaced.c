@@ -6,7 +6,7 @@
 
 #define REPLACED_INTERVAL_NS (500 * BP_NS_PER_MS)
 
-/* Whether a daemon of this region lives. It makes a system call. */
+/* Whether a running daemon serves this region. Testing its lease costs a system call. */
 static bool has_daemon(bp_pool *pool)
 {
 	const uint32_t token = atomic_load(&pool->region.clients[BP_DAEMON_SLOT].token);
@@ -21,7 +21,11 @@ bool bp_pool_check_replaced(bp_pool *pool)
 
 	if (now_ns >= due_ns &&
 	    bp_cas(&pool->replaced_due_ns, due_ns, now_ns + REPLACED_INTERVAL_NS))
-		/* Ask at the socket only if this region's daemon is gone. */
+		/*
+		 * While this region has a daemon, it counts as replaced only if that daemon lacks
+		 * the extension, which endpoints need. With no daemon, ask whether the socket now
+		 * leads to another region.
+		 */
 		pool->replaced = has_daemon(pool)
 					 ? !bp_daemon_has(&pool->region, BP_CAP_EXTENSION)
 					 : bp_uplink_probe(pool->link, BP_UPLINK_QUICK) == -EREMCHG;
@@ -34,8 +38,8 @@ static bool is_of_the_living(struct bp_region *region, uint32_t token)
 }
 
 /*
- * Nobody sweeps a region whose daemon is gone, so dead clients stay listed as members and openers.
- * Each one's lease is therefore checked.
+ * Whether a living client has the other side of the destination open. Nobody sweeps a region whose
+ * daemon is gone, so dead clients stay listed, and each one's lease must be checked.
  */
 static bool has_living_peer(const bp_endpoint *endpoint)
 {
@@ -59,7 +63,10 @@ static bool is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {
 	bp_pool *pool = endpoint->pool;
 
-	/* Skip the system call if any endpoint of this connection has just found the daemon. */
+	/*
+	 * Skip has_daemon()'s system call if any endpoint of this connection has found the daemon
+	 * alive within the last second.
+	 */
 	if (now_ms - bp_load_relaxed(&pool->served_ms) < BP_STRANDED_INTERVAL_MS)
 		return false;
 
@@ -73,8 +80,8 @@ static bool is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 }
 
 /*
- * Only a check that passes is remembered. A stranded endpoint checks again at every call, because
- * another client of the old region may still open the other side.
+ * "Not stranded" is remembered for a second, but "stranded" is not remembered at all: another
+ * client of the old region may still open the other side, so each call checks again.
  */
 bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {

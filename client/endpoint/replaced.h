@@ -16,7 +16,10 @@
 /* Finds out, at most twice a second, whether the daemon now serves another region. */
 bool bp_pool_check_replaced(bp_pool *pool);
 
-/* The last result of bp_pool_check_replaced(). Always false for a bp_channel. */
+/*
+ * The last result of bp_pool_check_replaced(). Always false for a bp_channel, whose calls never
+ * give -EREMCHG.
+ */
 static inline bool bp_endpoint_is_replaced(const bp_endpoint *endpoint)
 {
 	return endpoint->pool->replaced && !endpoint->ops->ignores_replacement;
@@ -26,8 +29,9 @@ static inline bool bp_endpoint_is_replaced(const bp_endpoint *endpoint)
 bool bp_endpoint_check_stranded(bp_endpoint *endpoint, uint64_t now_ms);
 
 /*
- * Checks at most once a second. `now_ms` is from bp_coarse_ms(), which a send reads anyway to
- * record the message's age.
+ * Whether the pool has been replaced and nobody is left on the endpoint's other side. While the
+ * answer is no, it checks at most once a second. `now_ms` is from bp_coarse_ms(), which a send
+ * reads anyway to record the message's age.
  */
 static inline bool bp_endpoint_is_stranded(bp_endpoint *endpoint, uint64_t now_ms)
 {

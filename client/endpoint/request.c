@@ -1,4 +1,7 @@
-/* Requests and replies: the caller's list of open requests, around shm/message/reply.c. */
+/*
+ * The calls for requests and replies. shm/message/reply.c does the work in the region; this file
+ * adds each BP_CALLER's list of the requests that still await replies.
+ */
 #include "client/endpoint/request.h"
 
 #include "client/endpoint/receive.h"
@@ -27,7 +30,10 @@ static int add_locked(struct bp_requests *requests, uint64_t id)
 	return 0;
 }
 
-/* Closes the gap from the front. Replies mostly come in order, so few ids have to move. */
+/*
+ * Removes the id at `index` by moving the older ids up. Replies mostly come in order, so few ids
+ * have to move.
+ */
 static void remove_locked(struct bp_requests *requests, size_t index)
 {
 	memmove(&requests->ids[requests->first + 1], &requests->ids[requests->first],
@@ -35,7 +41,10 @@ static void remove_locked(struct bp_requests *requests, size_t index)
 	requests->first++;
 }
 
-/* The index of this id, or for 0 of the oldest request that is answered; `end` if there is none. */
+/*
+ * The index of request `id` in the list or, if `id` is 0, of the oldest request that has a reply.
+ * `requests->end` if there is none.
+ */
 static size_t find_locked(const bp_endpoint *caller, uint64_t id)
 {
 	const struct bp_requests *requests = &caller->requests;
@@ -115,8 +124,9 @@ int bp_request_cancel(bp_endpoint *endpoint, uint64_t id)
 }
 
 /*
- * With `listed`, the request goes on the endpoint's list of open requests. That happens before it
- * is sent, since another thread may already be waiting for replies.
+ * Gives the request an id, and sends it. With `listed`, the id also goes on the endpoint's list of
+ * open requests. That happens before the send, so that another thread which is already waiting for
+ * any reply cannot miss this one.
  */
 static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool listed,
 			 int timeout_ms)
@@ -191,8 +201,8 @@ int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_ms
 			    open_and_send(endpoint, &outgoing, false, timeout_ms));
 	if (r < 0) {
 		/*
-		 * The program cannot tell from an error whether the request was sent. So
-		 * bp_request() consumes the reference even if it was not.
+		 * Release the buffer of the unsent request. The program cannot tell from an error
+		 * whether the request was sent, so bp_request() consumes its reference either way.
 		 */
 		if (!outgoing.retained && r != -ESTALE && r != -EPERM)
 			bp_release(endpoint->pool, outgoing.content.handle);

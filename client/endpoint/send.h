@@ -13,13 +13,17 @@
 struct bp_outgoing {
 	struct bp_content content; /* content.source is the id of the message's request, or 0 */
 	struct bp_effect effect;
-	bool is_polling; /* the timeout is 0, which allows the shortcut in refusal.h */
+	bool is_polling; /* the timeout is 0, so a full ring may be detected as in refusal.h */
 	bool ignores_limit; /* send even if the channel is at its limit on bytes */
-	bool retained; /* the message is a job, so the send has taken a reference of its own */
-	bool given; /* the result of bp_checker_give() */
+	/*
+	 * The program is forwarding a job, and the job keeps its reference, so the send has
+	 * retained another.
+	 */
+	bool retained;
+	bool given; /* from bp_checker_give(), for bp_checker_undo() if the send fails */
 };
 
-/* A message of a whole buffer, with no header. */
+/* Starts `outgoing` as a message of a whole buffer, with no header. */
 static inline void bp_outgoing_init(struct bp_outgoing *outgoing, bp_handle handle)
 {
 	outgoing->content.handle = handle;
@@ -30,7 +34,10 @@ static inline void bp_outgoing_init(struct bp_outgoing *outgoing, bp_handle hand
 	outgoing->is_polling = outgoing->ignores_limit = outgoing->retained = false;
 }
 
-/* Checks a message. After success, bp_outgoing_end() must follow, with the result of sending. */
+/*
+ * Checks the program's `msg`, and fills in `outgoing` from it. After success, bp_outgoing_end()
+ * must follow, with the result of sending.
+ */
 int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, size_t msg_size,
 		      struct bp_outgoing *outgoing);
 
@@ -46,9 +53,9 @@ static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *o
 }
 
 /*
- * A header or a request id travels in an envelope, and on a channel only a message with a range can
- * have one. So this gives such a message a range over its whole buffer. -EOVERFLOW if a range does
- * not fit the 32 bits that a channel has for it.
+ * Prepares `content` for a channel. A header or a request id travels in an envelope, and on a
+ * channel only a message with a range can have one. So this gives such a message a range over its
+ * whole buffer. -EOVERFLOW if a range does not fit the 32 bits that a channel has for it.
  */
 static inline int bp_content_fit_channel(const struct bp_region *region, struct bp_content *content)
 {
@@ -65,7 +72,8 @@ int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, 
 
 /*
  * Queues or publishes the message, waiting for room if need be, and wakes a receiver. `ops` is
- * endpoint->ops, passed apart so that it can be a constant.
+ * endpoint->ops, passed separately so that the compiler can inline ops->send() where `ops` is a
+ * constant.
  */
 static bp_always_inline int bp_transmit(bp_endpoint *endpoint, const struct bp_role_ops *ops,
 					struct bp_outgoing *outgoing, int timeout_ms)

@@ -2,18 +2,23 @@
 
 #include "client/endpoint/replaced.h"
 
-/* A sleep and its wake-up cost tens of microseconds, so spinning for longer never pays. */
+/*
+ * The bounds on how long a wait spins before it sleeps. A sleep and its wake-up cost tens of
+ * microseconds, so spinning for longer than that never pays.
+ */
 #define SPIN_NS_MIN 1000U
 #define SPIN_NS_MAX 64000U
 /*
- * Once two peers have both taken to sleeping, each answers too late for the other's short spin, and
- * they stay that way. An occasional long spin gets them back to spinning.
+ * After every this many failed spins, a wait spins for SPIN_NS_MAX. Once two peers both sleep in
+ * their waits, each answers too late for the other's short spin, and they would go on sleeping for
+ * ever. One long spin gets them back to spinning.
  */
 #define FAILURES_PER_LONG_SPIN 64U
 
 /*
- * A sender takes the turn only after waiting this long. Until then, losing a free slot to another
- * sender is ordinary contention, which taking turns would only slow down.
+ * A sender takes the turn, which is the right to the ring's next free slot, only after waiting this
+ * long. Until then, losing a slot to another sender is ordinary contention, which taking turns
+ * would only slow down.
  */
 #define TURN_AFTER_NS BP_NS_PER_MS
 /*
@@ -22,7 +27,10 @@
  */
 #define TURN_ANSWER_NS (20 * BP_NS_PER_MS)
 
-/* Looking at a full ring takes cache lines from the receiver, so senders look less often. */
+/*
+ * How many CPU pauses a spinning thread makes between two checks of the ring. Checking a full ring
+ * takes cache lines from the receiver, so senders check less often.
+ */
 static const unsigned pauses_between_looks[] = { [BP_QUEUE_MESSAGE] = 1, [BP_QUEUE_ROOM] = 64 };
 
 struct wait {
@@ -34,7 +42,7 @@ struct wait {
 	bool has_slept;
 	int verdict; /* the error to return if one last try fails too; 0 while the wait goes on */
 	uint32_t turn; /* the value that this sender put into turn.sender to take the turn, or 0 */
-	uint32_t others_turn; /* turn.sender when this sender last found room in another's turn */
+	uint32_t others_turn; /* the value of turn.sender to which this sender last yielded */
 	uint64_t others_turn_ns; /* when this sender first saw that value */
 };
 
@@ -73,7 +81,9 @@ static bool spin(const struct wait *wait)
 	return false;
 }
 
-/* The value of the turn if another sender holds it, else 0. */
+/*
+ * For a waiting sender: turn.sender, which is nonzero, if another sender has the turn. Otherwise 0.
+ */
 static uint32_t others_turn(const struct wait *wait)
 {
 	const uint32_t other =
@@ -83,8 +93,8 @@ static uint32_t others_turn(const struct wait *wait)
 }
 
 /*
- * Takes the turn if this sender has waited long enough. A sender that has the turn already changes
- * its value after each wake-up, to show the others that it is still running.
+ * Takes the turn if this sender has waited long enough. If it has the turn already, this changes
+ * turn.sender after each wake-up, to show the others that it is still running.
  */
 static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 {
@@ -94,7 +104,10 @@ static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 	if (!wait->turn && (!wait->has_slept || now_ns - wait->start_ns < TURN_AFTER_NS ||
 			    atomic_load(&entry->turn.sender)))
 		return;
-	/* A receiver without the extension would not wake the sender that has the turn. */
+	/*
+	 * Do without the turn if a client that lacks the extension has the channel open. The turn's
+	 * holder sleeps on a futex of its own, which that client would not wake.
+	 */
 	if (bp_channel_has_old_opener(&wait->endpoint->pool->region, entry))
 		next = 0;
 	wait->turn = bp_cas32(&entry->turn.sender, wait->turn, next) ? next : 0;
@@ -129,7 +142,10 @@ static int reason_to_stop(const struct wait *wait, uint64_t now_ns)
 	return now_ns >= wait->deadline_ns ? -ETIMEDOUT : 0;
 }
 
-/* Sleeps once, unless the event has come. Whether the caller should try now. */
+/*
+ * Sleeps once, unless the message or the room is there already. Returns whether the caller should
+ * now try its send or receive again.
+ */
 static bool sleep_once(struct wait *wait, uint64_t now_ns)
 {
 	bp_endpoint *endpoint = wait->endpoint;
@@ -141,8 +157,9 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 		take_or_renew_turn(wait, now_ns);
 
 	/*
-	 * The sender that has the turn sleeps on a futex of its own. Receivers check only the
-	 * common futex for sleepers, so that sender announces itself on both.
+	 * Mark the futex as having a sleeper. The sender that has the turn sleeps on a futex of its
+	 * own, but marks the channel's usual futex too: receivers look only there to decide whether
+	 * anyone needs waking.
 	 */
 	uint32_t announced = bp_sleepers_announce(word);
 	if (wait->turn) {
@@ -161,8 +178,9 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 	}
 
 	/*
-	 * A sleep that times out checks below whether the pool was replaced. Signals, or messages
-	 * that others take, may end every sleep early, so a long wait checks here too.
+	 * In a long wait, check whether the daemon now serves another region. The same check
+	 * follows each sleep that times out, but signals, or wake-ups for messages that others
+	 * take, may end every sleep before that.
 	 */
 	if (checks_pool && now_ns - wait->start_ns >= BP_SLEEP_SLICE_NS) {
 		bp_pool_check_replaced(endpoint->pool);
@@ -183,8 +201,9 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 }
 
 /*
- * Returns when it is time for another try. A wait that has timed out or been interrupted gets one
- * last try, even during another sender's turn.
+ * Sleeps until the send or receive should be tried again. It also returns, with `verdict` set, when
+ * the wait has timed out or been interrupted. The caller then makes one last try, even during
+ * another sender's turn.
  */
 static void sleep_until_ready(struct wait *wait)
 {
@@ -194,7 +213,7 @@ static void sleep_until_ready(struct wait *wait)
 		now_ns = bp_now_ns();
 }
 
-/* Gives up the turn, and passes on a wake-up that the call has not used up. */
+/* Ends a wait: gives up the turn, and wakes another sleeper if one could now succeed. */
 static void finish(const struct wait *wait, int result)
 {
 	bp_endpoint *endpoint = wait->endpoint;
@@ -203,8 +222,10 @@ static void finish(const struct wait *wait, int result)
 		bp_cas32(&wait->entry->turn.sender, wait->turn, 0);
 
 	/*
-	 * A call that failed has not used its wake-up. A sender passes one on even after success:
-	 * under a limit on bytes, one receive can make room for several senders.
+	 * Each message or free slot wakes only one sleeper. If this call was woken and then failed,
+	 * it must wake the next, which would otherwise sleep on beside a ready queue. A sender does
+	 * so even after success: under a limit on bytes, one receive can make room for several
+	 * senders.
 	 */
 	const bool may_owe =
 		wait->event == BP_QUEUE_ROOM || (result < 0 && !endpoint->ops->sleeps_apart);

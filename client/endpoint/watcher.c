@@ -7,15 +7,17 @@
 #define PASS_ON_NS (2 * BP_NS_PER_MS)
 
 /*
- * Without futex_waitv(), as before Linux 5.16 and under valgrind, the threads poll their watches.
- * The interval doubles from the minimum to the maximum while nothing happens.
+ * Without futex_waitv(), as before Linux 5.16 and under valgrind, a poll set's threads check their
+ * endpoints at intervals. The interval doubles from the minimum to the maximum while nothing
+ * happens.
  */
 #define FALLBACK_NS_MIN (250 * UINT64_C(1000))
 #define FALLBACK_NS_MAX (16 * BP_NS_PER_MS)
 
 /*
- * One thread of a poll set. `words` and `sources` are copies of what it last slept on, because the
- * endpoints may be closed while it sleeps.
+ * One thread of a poll set. `words` has the futexes that it last slept on, and `sources` the
+ * destination and event of each. They are copies, because the endpoints may be closed while the
+ * thread sleeps.
  */
 struct bp_watcher {
 	struct bp_watcher *next;
@@ -52,7 +54,7 @@ void bp_watch_pass_on(const struct bp_watch *watch)
 static void fire_locked(bp_poll *poll)
 {
 	poll->fired = true;
-	/* If the program has closed the pipe, nobody is polling it any more. */
+	/* Make the pipe readable. Ignore errors: if the program has closed it, nobody polls it. */
 	(void)!write(bp_owned_fd_get(&poll->write_end), "", 1);
 	if (poll->n_waiting > 0)
 		bp_futex_disturb(&poll->pool->interrupts.word);
@@ -89,13 +91,17 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	_Atomic uint32_t *control_word = &watcher->poll->control;
 
 	/*
-	 * The watch of a bp_channel's set never changes, and bp_watchers_stop() wakes that watch's
-	 * futex. So a plain wait on that one futex will do, which works on any kernel.
+	 * A set behind bp_channel_fd() has one watch that never changes, and bp_watchers_stop()
+	 * wakes that watch's futex. So its thread need not sleep on `control` too, and a plain
+	 * futex wait will do, on any kernel.
 	 */
 	if (watcher->poll->is_single) {
 		const struct bp_watch *watch = watcher->poll->watches;
 
-		/* A program may ask for this descriptor and never poll it, so pass on at once. */
+		/*
+		 * An event wakes only one sleeper, and the program may never poll this descriptor.
+		 * So if this thread is the one woken, it wakes another at once.
+		 */
 		if (bp_futex_wait(bp_endpoint_sleepers(watch->endpoint, watch->event),
 				  (uint32_t)watcher->words[0].expected, BP_SLEEP_SLICE_NS) == 0)
 			bp_watch_pass_on(watch);
@@ -113,12 +119,18 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	watcher->words[watcher->n_words] = bp_futex_waiter(control_word, control);
 	const int r = bp_futex_wait_any(watcher->words, watcher->n_words + 1, BP_SLEEP_SLICE_NS);
 
-	/* A seccomp filter may refuse the call with any errno. */
+	/*
+	 * After any unexpected error, check at intervals instead: a seccomp filter may refuse
+	 * futex_waitv() with any errno.
+	 */
 	if (r < 0 && r != -EAGAIN && r != -ETIMEDOUT && r != -EINTR)
 		watcher->fallback_ns = FALLBACK_NS_MIN;
 }
 
-/* Watches were removed while the thread slept, and it may have taken a wake-up for one of them. */
+/*
+ * For each watch that was removed while the thread slept, wakes another sleeper on its destination.
+ * An event wakes only one sleeper, and it may have woken this thread, which will now ignore it.
+ */
 static void pass_on_removed_locked(const struct bp_watcher *watcher)
 {
 	const bp_poll *poll = watcher->poll;
@@ -146,12 +158,18 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	}
 	pthread_mutex_unlock(&poll->mutex);
 
-	/* Checking for a replaced pool may wait for the daemon, so only an idle set checks. */
+	/*
+	 * Check whether the daemon now serves another region. That may wait for the daemon, and so
+	 * delay events; only a set that has been idle for a second does it.
+	 */
 	const bool replaced = !poll->is_single &&
 			      bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
 			      bp_pool_check_replaced(poll->pool);
 
-	/* In a replaced pool every watch is ready. */
+	/*
+	 * In a replaced pool every watch counts as ready, so go and fire the set instead of
+	 * sleeping.
+	 */
 	if (!replaced || !has_watches)
 		sleep_armed(watcher, control);
 	pthread_mutex_lock(&poll->mutex);
@@ -160,8 +178,9 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 }
 
 /*
- * Sleeps while the set is fired. `owes` says that the thread may have consumed a wake-up that
- * another sleeper needs. If the set stays fired for PASS_ON_NS, the thread passes that wake-up on.
+ * Sleeps while the set is fired: its pipe is readable, and the program has yet to act. An event
+ * wakes only one sleeper, and `owes` says that this thread may have been that one. If so, and the
+ * program has not acted within PASS_ON_NS, the thread wakes another sleeper to take the event.
  * Returns the new value of `owes`.
  */
 static bool rest_locked(const struct bp_watcher *watcher, uint32_t control, bool owes)

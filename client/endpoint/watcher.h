@@ -1,12 +1,13 @@
 /*
- * Poll sets. A futex cannot be polled, so a thread sleeps on the futexes of up to 127 watches with
- * futex_waitv(), and writes to a pipe when one of them is ready. Peers wake that thread like any
- * other sleeper.
+ * Poll sets. A watch is one event, a message or room, of one endpoint. Events are signalled on
+ * futexes, which cannot be polled. So a thread of the library sleeps on the futexes of up to 127
+ * watches with futex_waitv(), and writes to a pipe when one of them is ready. Peers wake that
+ * thread like any other sleeper.
  *
  * The set is armed or fired. While it is fired the pipe holds one byte, and the threads do not
  * sleep on the watches; bp_poll_wait() looks at the endpoints itself, and arms the set when none is
  * ready. A message wakes only one sleeper, which may be a thread of the set. If the program is slow
- * to receive that message, the thread passes the wake-up on.
+ * to receive that message, the thread wakes another sleeper.
  */
 #pragma once
 
@@ -38,14 +39,18 @@ struct bp_poll {
 
 bool bp_watch_is_ready(const struct bp_watch *watch);
 
-/* Wakes another sleeper if the watch is ready. */
+/*
+ * If the watch is ready, wakes one other sleeper on its destination. An event wakes only one
+ * sleeper, so a poll set that was woken and will not use the event must call this.
+ */
 void bp_watch_pass_on(const struct bp_watch *watch);
 
-/* Starts another thread if this many watches need one. */
+/* Starts another thread if the set's present threads cannot sleep on `n_watches` watches. */
 int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches);
 
 /*
- * Ends the set's threads. A thread may need the fork lock to ask the daemon, so the caller must not
- * hold that lock, except for a bp_channel's set, whose thread never asks.
+ * Ends the set's threads, and waits for them. The caller must not hold the fork lock, which a
+ * thread needs when it asks the daemon whether the pool was replaced. The thread behind
+ * bp_channel_fd() never asks, so its set is exempt.
  */
 void bp_watchers_stop(bp_poll *poll);
