@@ -7,7 +7,8 @@ struct bp_buffer {
 	uint64_t handle;
 	uint8_t *data;
 	uint64_t size;
-	uint64_t capacity; /* 0 if the record describes memory that cannot be this buffer's */
+	/* 0 if the record is damaged, and describes memory that cannot be this buffer's. */
+	uint64_t capacity;
 	unsigned size_class;
 	/* `capacity` is not 0 and `size` fits in it; a buffer that is not live may fail this. */
 	bool sound;
@@ -31,7 +32,10 @@ static inline uint64_t bp_buffer_handle(const struct bp_region *region, uint64_t
 	return bp_handle_make(tagged, region->classes.table[size_class].kind, index);
 }
 
-/* Whether a huge buffer of this capacity starts at the record, and has a chunk where it ends. */
+/*
+ * Checks a huge buffer's record against the table of chunks: its first chunk must be HUGE, and its
+ * last, if that is another, must be a TAIL inside the region.
+ */
 static inline bool bp_huge_buffer_fits(const struct bp_region *region, uint64_t index,
 				       uint64_t capacity)
 {
@@ -45,8 +49,9 @@ static inline bool bp_huge_buffer_fits(const struct bp_region *region, uint64_t 
 }
 
 /*
- * Safe even if the record has been overwritten: the result's `capacity` bytes at `data` lie inside
- * the region, and its `size` is at most `capacity`.
+ * Reads a buffer's handle, address, size and capacity from its record. Safe even if the record has
+ * been overwritten: the result's `capacity` bytes at `data` lie inside the region, and its `size`
+ * is at most `capacity`.
  */
 static inline struct bp_buffer bp_buffer_describe(const struct bp_region *region, uint64_t index)
 {
@@ -99,7 +104,11 @@ static inline bool bp_buffer_claim(struct bp_region *region, uint64_t handle)
 	       bp_cas(&region->records[index].word, cached, cached + 1);
 }
 
-/* Netty's number for the tree node of a run, or of a subpage's first page. */
+/*
+ * The number of the buffer's node in its chunk's buddy tree, where the root is 1 and node n has the
+ * children 2n and 2n + 1. A buffer in a subpage has the node of the subpage's first page. Netty
+ * calls this number memoryMapIdx.
+ */
 static inline uint32_t bp_memory_map_idx(const struct bp_region *region, uint64_t handle)
 {
 	const unsigned depth = BP_MIN(bp_handle_kind(handle), region->max_order);

@@ -28,7 +28,10 @@
 /* Every capability of this release. */
 #define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX | BP_CAP_ENVELOPES)
 
-/* The capabilities that this process can use: hazards need membarrier(2). */
+/*
+ * The capabilities that this process can use. BP_CAP_HAZARDS is left out if the membarrier(2)
+ * system call, on which that protocol relies, is not available.
+ */
 static inline uint64_t bp_own_capabilities(void)
 {
 	return bp_barrier_register() ? BP_CAPABILITIES : BP_CAPABILITIES & ~BP_CAP_HAZARDS;

@@ -29,8 +29,9 @@ static uint64_t next_size(uint64_t size, enum bp_policy policy)
 static uint32_t packed_subpage_pages(uint32_t size, const struct bp_shape *shape)
 {
 	/*
-	 * For sizes from 1 KiB on, limit the slots so that their records fit in the chunk's first
-	 * row (region.h). That bounds the resident metadata.
+	 * Each page has page_bytes / 1024 records in the first row of its chunk's records
+	 * (region.h). For sizes from 1 KiB on, allow a subpage no more slots than that, so that the
+	 * other rows are never touched and take no memory.
 	 */
 	const uint32_t n_slots_max = shape->page_bytes / (size < 1024 ? 16 : 1024);
 	const uint32_t n_pages_max = BP_MIN(SUBPAGE_PAGES_MAX, 1U << shape->max_order);

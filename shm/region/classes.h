@@ -8,8 +8,9 @@
 #define BP_CLASS_HUGE (BP_CLASSES - 1)
 
 /*
- * Sizes are looked up in steps, sixteen for each doubling of a 64-bit size. No step spans two
- * classes.
+ * To find a size's class, bp_size_step() maps the size to a narrow range of sizes, a "step", which
+ * indexes `by_step`. There are sixteen steps for each doubling of the size, and all sizes of one
+ * step have the same class.
  */
 #define BP_SIZE_STEPS 912U
 

@@ -24,7 +24,10 @@ struct bp_client_info {
  */
 uint32_t bp_client_next_token(const struct bp_region *region, unsigned slot);
 
-/* Daemon only: fills the slot of info->token. Take the lease first. */
+/*
+ * Daemon only: enters a client into the slot that `info->token` names. The token's lease must be
+ * held already, or others would take the client for dead.
+ */
 void bp_client_enter(struct bp_region *region, const struct bp_client_info *info);
 
 /* Whether a slot is in use, and by whom. */
@@ -49,10 +52,10 @@ static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
  */
 const char *bp_region_vital_damage(const struct bp_region *region);
 
-/* Daemon only: ends the bindings of a client that has ended. */
+/* Daemon only: for a client that has ended, zeroes its counts of threads bound to each arena. */
 void bp_client_unbind_all(struct bp_region *region, unsigned slot);
 
-/* Daemon only: frees a swept slot, with its bindings. */
+/* Daemon only: frees the slot of a client that has been swept, and unbinds its threads. */
 void bp_client_leave(struct bp_region *region, unsigned slot);
 
 /*

@@ -49,16 +49,21 @@ static inline void bp_doorbell_arm(struct bp_region *region)
 	atomic_store(&region->header->asleep, 1);
 
 	/*
-	 * Clear it again: between our two stores, another process may have armed the flag, stored
-	 * `reclaimed_at`, and had the flag disarmed by a release.
+	 * Clear `reclaimed_at`, the note that nothing is cached (shm/alloc/reclaim.h), once more.
+	 * Between the two stores above, another process may have armed the flag and written that
+	 * note, and a release may then have disarmed the flag. Our arming would make the outdated
+	 * note look valid.
 	 */
 	atomic_store(&region->header->reclaimed_at, 0);
 }
 
-/* Steps 1 and 2 above. Wakes both the sleepers on the doorbell and those on the flag `asleep`. */
+/* Rings the doorbell and clears the flag `asleep`. Wakes the sleepers on both futexes. */
 void bp_doorbell_disarm(struct bp_region *region);
 
-/* Call it after a release, since the memory could now decay or serve another client. */
+/*
+ * Call it after releasing a buffer. Wakes the daemon and any clients that have asked to hear of the
+ * next release, since the memory could now decay or serve one of them.
+ */
 static inline void bp_doorbell_ring_if_asleep(struct bp_region *region)
 {
 	if (bp_unlikely(atomic_load(&region->header->asleep)))

@@ -64,8 +64,8 @@ struct bp_table_spec {
 	/* Computes the table's size from the region's geometry. */
 	size_t (*bytes)(const struct bp_region *region);
 	/*
-	 * In a backing file, the daemon allocates all of a dense table. Any other table is sparse:
-	 * call bp_region_populate() on a part of it before touching that part.
+	 * Whether the daemon allocates the whole table in advance in a backing file. If not, call
+	 * bp_region_populate() on a part of the table before touching that part.
 	 */
 	bool dense;
 };
@@ -88,12 +88,13 @@ struct bp_extension {
 #define BP_EXTENSION_ALIGNMENT (UINT64_C(1) << 16)
 
 /*
- * -ENOENT if there is no extension yet. -EUCLEAN if it is damaged, cut short or another region's.
+ * Reads and checks the extension's directory of tables. -ENOENT if there is no extension yet.
+ * -EUCLEAN if it is damaged, cut short or another region's.
  */
 int bp_directory_read(struct bp_directory *directory, const struct bp_identity *identity,
 		      struct bp_extension_file file);
 
-/* The entry of a table in the version of `spec`, or NULL. */
+/* The directory's entry for the table with the kind and version of `spec`, or NULL. */
 const struct bp_table_entry *bp_directory_find(const struct bp_directory *directory,
 					       const struct bp_table_spec *spec);
 

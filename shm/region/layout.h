@@ -25,12 +25,18 @@
 #define BP_NAME_BYTES 256U
 #define BP_SITES 4096U
 
-/* In a file system, which can fill up: populate each page before its first write. */
+/*
+ * The region is a backing file. Its file system can fill up, so call bp_region_populate() on each
+ * page before the first write, which could otherwise raise SIGBUS.
+ */
 #define BP_REGION_FILE 1U
 #define BP_REGION_ON_DISK 2U
 #define BP_REGION_HUGE_PAGES 4U /* buffer bytes are in a second file */
 #define BP_REGION_PREFAULT 8U
-/* A region with one of these flags is refused. Unknown flags in higher bits may be ignored. */
+/*
+ * The flags that are set aside for incompatible features: a region that has one is refused. Unknown
+ * flags in higher bits may be ignored.
+ */
 #define BP_REGION_UNKNOWN 0xfff0U
 
 /* Written once, when the region is made. The magic and the version never move. */
@@ -50,7 +56,7 @@ struct bp_lock {
 	_Atomic uint32_t word; /* a futex; see lock.h */
 };
 
-/* Totals since the region was made. Relaxed; a kill may lose a count. */
+/* Totals since the region was made. Updates are relaxed, and a kill may lose one. */
 struct bp_counters {
 	_Atomic uint64_t n_failures; /* allocations refused for want of memory */
 	_Atomic uint64_t n_quota_failures;
@@ -86,7 +92,10 @@ struct bp_header {
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
 	_Atomic uint32_t huge_backlog; /* enum bp_huge_backlog */
 	_Atomic uint64_t committed_bytes; /* a hint, written by the daemon */
-	/* Written by anyone, to note that nothing is cached; see shm/alloc/reclaim.h. */
+	/*
+	 * Anyone may record here that no buffer is cached, which lets later callers skip a search
+	 * of the thread caches; see shm/alloc/reclaim.h.
+	 */
 	_Atomic uint64_t reclaimed_at;
 	_Atomic uint64_t heartbeat; /* the daemon raises it at each step of its work on requests */
 
@@ -101,12 +110,18 @@ struct bp_header {
 };
 
 #define BP_CLIENT_TRACKED 1U /* the client records where its references come from */
-/* No state word carries the client's slot; the client clears this before one does. */
+/*
+ * The client holds nothing, so its sweep can skip the walk. The client clears this flag before it
+ * first puts its slot into a state word.
+ */
 #define BP_CLIENT_EMPTY 2U
 /* Set by the daemon, for display: the process has ended, but its lease has not. */
 #define BP_CLIENT_LINGERS 4U
 
-/* The daemon fills the entry, and stores the token last. The client sets its own flags. */
+/*
+ * An entry of the client table. The daemon fills it, and stores the token last, since that marks
+ * the slot as in use. The client sets its own flags.
+ */
 struct bp_client {
 	_Atomic uint32_t token; /* incarnation:19 | slot:11, or 0 while the slot is free */
 	uint32_t incarnation;
@@ -140,7 +155,10 @@ struct bp_chunk_list {
 
 #define BP_GAP_LISTS 192U
 
-/* Policy packed: lists of an arena's chunks by their longest free run; see chunks.h. */
+/*
+ * For the policy "packed": an arena's chunks, sorted into lists by the length of their longest free
+ * run; see shm/alloc/chunks.h.
+ */
 struct bp_gaps {
 	uint64_t filled[BP_GAP_LISTS / 64]; /* a bitmap of the lists that are not empty */
 	uint32_t first[BP_GAP_LISTS];
@@ -151,7 +169,7 @@ struct bp_arena {
 	uint32_t unsound; /* set when the derived fields must be rebuilt before use */
 	/* The arena may have PENDING buffers; see shm/alloc/pending.h. */
 	_Atomic uint32_t has_pending;
-	/* A hint: a link to the chunk last used for a small buffer (shm/alloc/gather.h). */
+	/* A hint: the chunk that last got a small buffer, plus 1; see shm/alloc/gather.h. */
 	uint32_t last_gathered;
 	struct bp_chunk_list lists[BP_LISTS]; /* derived */
 	uint32_t subpages[BP_CLASSES]; /* derived: each class's first subpage with room */
@@ -164,7 +182,10 @@ struct bp_arena {
  */
 enum bp_chunk_owner {
 	BP_CHUNK_VACANT,
-	BP_CHUNK_CHANGING, /* being committed or returned; a new daemon returns it */
+	/*
+	 * Being committed or decommitted. If the daemon dies meanwhile, the next one decommits it.
+	 */
+	BP_CHUNK_CHANGING,
 	BP_CHUNK_SPARE, /* committed and empty */
 	BP_CHUNK_HUGE, /* starts a huge buffer */
 	BP_CHUNK_TAIL, /* continues a huge buffer */
@@ -183,8 +204,9 @@ struct bp_links {
 
 struct bp_chunk {
 	/*
-	 * This cache line is written when the chunk is committed or returned, and read for every
-	 * I/O on registered memory.
+	 * The fields of this first cache line change seldom, mostly at a commit or decommit. They
+	 * are kept apart from the allocator's busy fields, because every I/O on registered memory
+	 * reads them.
 	 */
 	alignas(64) _Atomic uint32_t owner;
 	_Atomic uint32_t epoch; /* changes whenever the chunk's pages are replaced */
@@ -192,12 +214,18 @@ struct bp_chunk {
 	_Atomic uint64_t bytes;
 	/* A huge buffer's size, which does not fit in a record's 32 bits. */
 	_Atomic uint64_t huge_size;
-	/* The generation of a record at its first use after the commit. */
+	/* The generation that each record starts with after the chunk has been committed. */
 	uint32_t first_generation;
-	/* first_generation for the next commit: past every generation used in the last one. */
+	/*
+	 * `first_generation` for the chunk's next commit. It is past every generation used so far,
+	 * so that old handles stay stale.
+	 */
 	uint32_t next_first_generation;
 	_Atomic uint32_t n_adoptions; /* times that an arena has taken the chunk as a spare */
-	uint32_t spare_adoptions; /* daemon: n_adoptions when it first saw the chunk spare */
+	/*
+	 * Daemon only: `n_adoptions` at `spare_since_ns`. A change shows that the chunk was used.
+	 */
+	uint32_t spare_adoptions;
 	/* Daemon only, on CLOCK_MONOTONIC. The chunk's `owner` tells which field is valid. */
 	union {
 		uint64_t spare_since_ns; /* SPARE: when the daemon first saw it spare, or 0 */
@@ -231,14 +259,19 @@ struct bp_page {
 struct bp_record {
 	_Atomic uint64_t word;
 	_Atomic uint32_t size;
-	_Atomic uint16_t n_probes; /* cache lines to search for this buffer's cells */
+	/* How many cache lines may hold this buffer's cells; see shm/share/cells.h. */
+	_Atomic uint16_t n_probes;
 	_Atomic uint8_t size_class;
 	uint8_t unused;
 };
 
-/* Each record and each cell has one of these. Their pages are touched only when they are used. */
+/*
+ * An auxiliary record: optional data for one state word, of a record or of a cell. The table is
+ * sparse, so it takes memory only where it is used.
+ */
 struct bp_aux_record {
-	_Atomic uint64_t range; /* offset:32 | size:32 of a ranged message */
+	/* For a message that is only a part of its buffer: that part, as offset:32 | size:32. */
+	_Atomic uint64_t range;
 	_Atomic uint64_t note; /* a leak note (leak.c) or a message's struct bp_note */
 };
 
@@ -258,9 +291,9 @@ struct bp_turn {
 #define BP_STAMPS 15U
 
 /*
- * An entry is reused only after its channel has been removed and every client has closed it. The
- * fields from `turn` to `pending_return`, and `stamps`, are padding to 0.1, which does not reset
- * them.
+ * A channel's entry in the table of channels. It is reused only after the channel has been removed
+ * and every client has closed it. Release 0.1 takes the fields from `turn` to `pending_return`, and
+ * `stamps`, for padding, and does not reset them when it reuses an entry.
  */
 struct bp_channel_entry {
 	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
@@ -276,7 +309,10 @@ struct bp_channel_entry {
 	_Atomic uint64_t returned;
 	/* When a sender last added a timestamp; see shm/message/age.h. */
 	_Atomic uint64_t stamped_ms;
-	/* The serial number of the last return, or 0; see shm/message/returned.h. */
+	/*
+	 * The serial number of the job that was returned last, or 0 once a receiver has found no
+	 * returned job left; see shm/message/returned.h.
+	 */
 	_Atomic uint64_t pending_return;
 	/* The next position to send to; it may lag, and anyone advances it. */
 	alignas(128) _Atomic uint64_t tail;
@@ -289,7 +325,7 @@ struct bp_channel_entry {
 
 #define BP_NAME_TAKEN (UINT64_C(1) << 63)
 
-/* Written under the table lock, read without it. */
+/* An entry in the table of named buffers. It is written under the table lock, and read without. */
 struct bp_name_entry {
 	/* 0, or BP_NAME_TAKEN | the id of the word that holds the buffer; written last. */
 	_Atomic uint64_t word_id;
@@ -300,7 +336,10 @@ struct bp_name_entry {
 };
 
 struct bp_site {
-	/* A hash of the text; a client claims the entry by a compare-and-swap of this from 0. */
+	/*
+	 * A hash of `text`, which names a call site for leak reports. A client claims a free entry
+	 * by a compare-and-swap of this from 0.
+	 */
 	_Atomic uint64_t hash;
 	_Atomic char text[248];
 };

@@ -9,7 +9,10 @@
 /* No token is 0, so byte 0 is free for the lock that the region's one daemon holds. */
 #define DAEMON_BYTE 0
 
-/* Marks start at this byte. Tokens are below it, so no mark is mistaken for a lease. */
+/*
+ * The locks that mark a client's process and rings (lease.h) are on bytes from this one on. A lease
+ * is on the byte numbered by its token, which is lower, so the two never collide.
+ */
 #define FIRST_MARK ((off_t)1 << 30)
 
 static off_t process_byte(uint32_t token)
@@ -59,7 +62,10 @@ static int any_held(int fd, off_t first, off_t n_bytes)
 	if (fcntl(fd, F_OFD_GETLK, &lock) < 0)
 		return bp_errno();
 
-	/* Leases and marks are read locks. A write lock is await_end()'s, taken after they end. */
+	/*
+	 * Only a read lock is a lease or a mark. await_end() takes a write lock on the same byte
+	 * for a moment once they have ended, and that must not count.
+	 */
 	return lock.l_type == F_RDLCK;
 }
 
@@ -93,8 +99,9 @@ enum bp_lease_state bp_lease_state(int fd, uint32_t token)
 		return BP_LEASE_UNMARKED;
 
 	/*
-	 * Check the process mark again: a client that had only just attached may have set both
-	 * marks since the first check.
+	 * A ring mark without the process mark means that the process has ended. But a client that
+	 * had only just attached may have set both since the first check above, so check the
+	 * process mark again.
 	 */
 	const int marked = any_held(fd, process_byte(token), 1);
 	if (marked < 0)
@@ -106,7 +113,7 @@ bool bp_lease_kept_by_mapping(int fd)
 {
 	struct statfs status;
 
-	/* FUSE maps an underlying file in its passthrough mode. */
+	/* FUSE is listed because, in its passthrough mode, mmap() maps an underlying file. */
 	return fstatfs(fd, &status) < 0 ||
 	       (status.f_type != OVERLAYFS_SUPER_MAGIC && status.f_type != FUSE_SUPER_MAGIC &&
 		status.f_type != CODA_SUPER_MAGIC);

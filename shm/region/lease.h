@@ -22,20 +22,26 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-/* Returns a new description of the file behind `fd`, with this token's lease on it. */
+/*
+ * Opens the file behind `fd` anew, takes this token's lease on the new open file description, and
+ * returns its descriptor.
+ */
 int bp_lease_open(int fd, uint32_t token);
 
 /* 1 while a description other than `fd`'s holds the lease, else 0, or a negative errno. */
 int bp_lease_held(int fd, uint32_t token);
 
-/* The numbers of a connection's rings are below this. */
+/* Each io_uring of a connection has a number below this, which selects the byte of its mark. */
 #define BP_LEASE_RINGS 16384U
 
-/* Each puts a mark on `fd`'s description. Set a ring mark only after the process mark. */
+/*
+ * These set the process mark and a ring mark, the file locks described above, on `fd`'s open file
+ * description. Set the process mark first: a ring mark alone means that the process has ended.
+ */
 int bp_lease_mark_process(int fd, uint32_t token);
 int bp_lease_mark_ring(int fd, uint32_t token, uint32_t ring);
 
-/* Whether this ring's mark is still held. True if the kernel cannot say. */
+/* Whether the kernel still has this io_uring, as its mark shows. True if the kernel cannot say. */
 bool bp_lease_ring_exists(int fd, uint32_t token, uint32_t ring);
 
 enum bp_lease_state {
@@ -46,8 +52,8 @@ enum bp_lease_state {
 };
 
 /*
- * The state of a lease that a description other than `fd`'s holds. BP_LEASE_UNMARKED if the kernel
- * cannot say.
+ * Finds out whether a token's lease is still held, and by what. Locks that were taken through
+ * `fd`'s own open file description are not seen. BP_LEASE_UNMARKED if the kernel cannot say.
  */
 enum bp_lease_state bp_lease_state(int fd, uint32_t token);
 

@@ -3,7 +3,7 @@
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
 
-/* The spins last about as long as one batch of allocations holds the lock. */
+/* How often to try a busy lock before sleeping: about as long as one batch of allocations takes. */
 #define N_SPINS 200U
 #define BRIEF_NS (10 * BP_NS_PER_MS)
 /* A process that dies with the lock wakes no one, so sleepers check on it this often. */
@@ -48,8 +48,9 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		const bool giving_up = hopeless || waited_ns >= limit_ns;
 
 		/*
-		 * The compare-and-swap cannot take the lock from a living client: a dead one's
-		 * token recurs only after its slot has been reused 2^19 times.
+		 * Take the lock if it is free, or if its holder is dead. The compare-and-swap
+		 * cannot rob a living client that took the lock after our check: a token recurs
+		 * only after its slot has been reused 2^19 times.
 		 */
 		if (word == 0 ||
 		    ((giving_up || waited_ns >= SLICE_NS) && holder_is_dead(region, word))) {

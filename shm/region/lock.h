@@ -37,7 +37,10 @@
 enum bp_patience {
 	BP_WAIT_SPIN, /* spin for a moment, with no system call */
 	BP_WAIT_PROBE, /* spin, and then take the lock over if its holder is dead */
-	/* As PROBE, but set STALLED on failure; for a caller that has waited enough. */
+	/*
+	 * As BP_WAIT_PROBE, but on failure mark the lock as STALLED, so that others do not wait for
+	 * it. For a caller that has already waited long enough.
+	 */
 	BP_WAIT_GLANCE,
 	BP_WAIT_BRIEF, /* wait a few time slices, unless the lock is STALLED already */
 	BP_WAIT_LONG, /* wait up to BP_WAIT_LONG_MS */

@@ -46,12 +46,14 @@ static bool is_locked(void *start, size_t bytes)
 }
 
 /*
- * The kernel fills a locked mapping as soon as it is accessible. So where memory is locked, the
- * mapping is opened only after it has been set to lock on fault. Elsewhere it is made in one step,
- * because memcheck follows an mprotect() byte by byte, at some seconds for each GiB.
+ * Two cases would fill the holes of a sparse mapping, and are avoided here.
  *
- * memcheck's search for leaks reads every mapping that it takes for readable, and so would fill
- * every hole. Therefore it is shown a write-only mapping, and the kernel alone is told otherwise.
+ * After mlockall(MCL_FUTURE), the kernel fills a mapping as soon as it is accessible. So it is then
+ * made with PROT_NONE, set to lock on fault, and only then given access. Otherwise it is made in
+ * one step, because valgrind's memcheck takes seconds for each GiB of an mprotect().
+ *
+ * memcheck's search for leaks reads every mapping that it takes for readable. So under memcheck the
+ * mapping is made write-only, and read access is added by a call that memcheck does not see.
  */
 int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
 {

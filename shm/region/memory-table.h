@@ -49,12 +49,14 @@ struct bp_chunk_memory {
 	_Atomic uint32_t punch_state; /* enum bp_punch_state */
 
 	/*
-	 * The next six fields are valid in the first chunk of a huge buffer; see shm/alloc/huge.h.
+	 * The next six fields describe a huge buffer, and are valid only in its first chunk; see
+	 * shm/alloc/huge.h.
 	 */
 	_Atomic uint64_t extent_bytes; /* committed: the capacity, and the slack after it */
 	uint32_t extent_generation; /* the chunk's first_generation when extent_bytes was written */
 	_Atomic uint32_t cutting_slack; /* not 0 while the daemon may shorten the extent */
-	_Atomic uint32_t reused; /* set by whoever reuses the buffer: its bytes are not zero */
+	/* Set by a client that reuses the released buffer, whose bytes are then not all zero. */
+	_Atomic uint32_t reused;
 	uint32_t released_generation; /* the generation in which the daemon last saw it released */
 	uint64_t released_ns; /* when the daemon first saw it released, on CLOCK_MONOTONIC */
 
@@ -63,7 +65,7 @@ struct bp_chunk_memory {
 	uint32_t reserved[3];
 };
 
-/* The daemon's notes on one block of a chunk. */
+/* What the daemon remembers about one block of a chunk, to tell how long it has been idle. */
 struct bp_block_activity {
 	uint64_t digest; /* changes whenever one of the block's free pages has been used */
 	uint64_t since_ns; /* when the digest last changed */
@@ -116,7 +118,7 @@ static inline struct bp_chunk_memory *bp_chunk_memory(const struct bp_region *re
 	return &bp_memory_table(region)->chunks[chunk];
 }
 
-/* A bitmap of the chunks at which a huge buffer starts; a hint. */
+/* A bitmap of the chunks at which a huge buffer starts. It is only a hint: `owner` decides. */
 static inline _Atomic uint64_t *bp_huge_heads(const struct bp_region *region)
 {
 	return (void *)bp_chunk_memory(region, region->n_chunks);
@@ -156,8 +158,8 @@ static inline uint64_t bp_region_budget(const struct bp_region *region)
 }
 
 /*
- * Where holes cannot be punched, used pages stay resident. This is the most buffer memory that a
- * pool of this size can then keep.
+ * The most buffer memory that a pool with this budget can keep resident if the kernel cannot punch
+ * holes in its file. Pages that were once used then never go back to the kernel.
  */
 static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_t budget_bytes)
 {
@@ -167,8 +169,11 @@ static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_
 
 /*
  * The bytes left in the budget, as a hint; negative while a pool that was made smaller is
- * shrinking. Clients without the extension know only the identity's size, so the header's
- * `committed_bytes` also counts the amount by which the present size is below that.
+ * shrinking.
+ *
+ * It subtracts from the largest size, which is in the identity, rather than from the present size.
+ * That is right because the daemon adds the difference between the two to `committed_bytes`, for
+ * the sake of clients without the extension, which know only the largest size.
  */
 static inline int64_t bp_region_room(const struct bp_region *region)
 {
@@ -194,7 +199,8 @@ bool bp_arena_may_grow(const struct bp_region *region, uint32_t arena);
 enum bp_thp bp_region_thp(const struct bp_region *region);
 
 /*
- * The state as a word for programs, such as "works", and as a phrase that gives people the reason.
+ * The state of transparent huge pages as a keyword for programs, such as "works", and as a phrase
+ * that explains it to people.
  */
 const char *bp_thp_name(enum bp_thp thp);
 const char *bp_thp_describe(enum bp_thp thp);

@@ -10,11 +10,17 @@
 #include "shm/region/memory-table.h"
 #include "shm/sync/futex.h"
 
-/* The largest page size of any supported machine, and the size of the usual huge page. */
+/*
+ * Tables are aligned to the largest page size of any supported machine, and the buffer bytes to the
+ * usual size of a huge page.
+ */
 #define TABLE_ALIGNMENT (64 * BP_KIB)
 #define DATA_ALIGNMENT (2 * BP_MIB)
 
-/* Even the smallest chunk has enough cells for every client to hold one of its buffers. */
+/*
+ * A chunk has at least 2^14 cells, so that even in the smallest one, all clients can hold a buffer
+ * at once.
+ */
 #define CELL_SHIFT_MIN 14U
 
 static uint64_t identity_checksum(const struct bp_identity *identity)
@@ -80,7 +86,7 @@ static void measure(struct bp_region *region, const struct bp_identity *identity
 	region->n_records = (uint64_t)region->n_chunks << region->record_shift;
 }
 
-/* Claims the next `bytes` of a layout and returns where they start. */
+/* Appends `bytes`, aligned, to a layout that ends at `*end`, and returns their offset. */
 static size_t claim(size_t *end, size_t bytes, size_t alignment)
 {
 	const size_t start = bp_align_up(*end, alignment);
@@ -111,7 +117,9 @@ static size_t data_bytes(const struct bp_region *region)
 	return (size_t)region->n_chunks << region->chunk_shift;
 }
 
-/* Sets the sizes, and the table pointers too once the region has a base. */
+/*
+ * Lays out the tables and sets the region's sizes. If it has a base address, sets the pointers too.
+ */
 static void lay_out(struct bp_region *region)
 {
 	const size_t n_chunks = region->n_chunks, n_arenas = region->n_arenas;

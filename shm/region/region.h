@@ -1,10 +1,11 @@
 /*
  * One process's view of a region: its private, trusted copy of the geometry, where the tables are
- * mapped, and who it is. The region is mapped whole and once; most of it stays a hole.
+ * mapped, and its own token. The region is mapped whole and once; most of the file stays sparse.
  *
- * A chunk's records form 64 rows. Each row has page_bytes / 1024 records for each page, so that
- * buffers of 1 KiB and more touch the first row alone, and a record's index follows from the
- * handle with no load.
+ * A chunk has a record for every 16 bytes, the smallest buffer, but few of them are ever used. To
+ * keep the used ones close together, the records form 64 rows, each with page_bytes / 1024 records
+ * for every page. Buffers of 1 KiB and more need the first row alone. A handle contains its
+ * record's index, so finding the record takes no load.
  */
 #pragma once
 
@@ -13,7 +14,8 @@
 #include "shm/sync/atomic.h"
 
 #define BP_RECORD_ROWS 64U
-#define BP_HUGE_SLOT 1U /* a huge buffer's record in page 0; a run's is slot 0 */
+/* A huge buffer uses this slot's record in page 0 of its first chunk. A run uses slot 0's. */
+#define BP_HUGE_SLOT 1U
 #define BP_RING_SLOTS_MAX 65536U
 #define BP_CELLS_PER_BLOCK 512U /* cells are marked as used in blocks of 4 KiB */
 
@@ -32,13 +34,19 @@ struct bp_region {
 	/* The fields that allocation and release read come first, to share cache lines. */
 	struct bp_header *header;
 	struct bp_record *records;
-	/* For each chunk, how many records may be touched; the rest are a hole in the file. */
+	/*
+	 * For each chunk, how many of its records may be accessed. The rest have no memory behind
+	 * them, and even a read would allocate some.
+	 */
 	_Atomic uint32_t *record_limits;
 	uint8_t *data;
 	uint64_t n_records;
 	uint64_t slot_bits; /* this client's slot, shifted to where a state word has it */
 	uint32_t record_mask; /* records in a chunk, less 1 */
-	/* The three bit fields of a record's index within its chunk. */
+	/*
+	 * Masks for a record's index within its chunk, which is row | page | column. The row and
+	 * the column together are the buffer's slot in its subpage.
+	 */
 	uint32_t column_mask, page_mask, row_mask;
 	uint8_t record_shift; /* log2 of records in a chunk */
 	uint8_t row_shift; /* log2 of records in a row */
@@ -49,7 +57,10 @@ struct bp_region {
 	uint8_t cell_shift; /* log2 of cells in a chunk */
 	bool packed;
 	uint32_t n_pages; /* in a chunk */
-	/* Places for chunks: twice the budget's worth, so that huge buffers find adjacent ones. */
+	/*
+	 * The number of places for chunks. It is twice what the budget can fill, so that a huge
+	 * buffer can find enough adjacent free ones.
+	 */
 	uint32_t n_chunks;
 	uint32_t n_arenas;
 	struct bp_classes classes;
@@ -130,16 +141,19 @@ void bp_region_unmap(struct bp_region *region);
 int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
 			struct bp_extension_file extension);
 
-/* Sets the token, and so the client slot, under which this process uses the region. */
+/* Sets the token, and with it the client slot, that this process writes into locks and words. */
 void bp_region_assume(struct bp_region *region, uint32_t token);
 
-/* Makes sure that writing to this metadata cannot raise SIGBUS; -ENOSPC if it would. */
+/*
+ * Allocates the pages of this part of a sparse table, so that writing to it cannot raise SIGBUS. If
+ * there is no room, gives -ENOSPC for a backing file, and else -ENOMEM.
+ */
 int bp_region_populate(const struct bp_region *region, const volatile void *start, size_t bytes);
 
 /* Counts and reports overwritten metadata, and returns -EUCLEAN. */
 int bp_region_damage(struct bp_region *region, const char *what);
 
-/* Whether the shared identity still equals the private copy. */
+/* Whether the identity in the region's header still equals our copy, or has been overwritten. */
 bool bp_region_intact(const struct bp_region *region);
 
 static inline unsigned bp_token_slot(uint32_t token)
@@ -194,8 +208,9 @@ static inline uint32_t bp_chunk_n_blocks(const struct bp_region *region)
 }
 
 /*
- * The bitmap of a chunk's blocks of cells that have ever been used. It is kept when the chunk goes
- * back to the kernel, because a stalled retain may write its cell at any later time.
+ * A bitmap with a bit for each BP_CELLS_PER_BLOCK cells of a chunk, set once any of them has been
+ * used; sweeps look only at those. It is kept when the chunk is decommitted, because a process that
+ * was stopped in the middle of a retain may still write its cell at any later time.
  */
 static inline _Atomic uint64_t *bp_chunk_cell_blocks(const struct bp_region *region, uint32_t chunk)
 {
@@ -282,8 +297,9 @@ static inline bool bp_place_fits(const struct bp_region *region, struct bp_place
 }
 
 /*
- * The address of a record's buffer. A chunk has one record for each 16 bytes, and a row has one for
- * each KiB; hence the two factors.
+ * The address of a record's buffer: its chunk's offset, plus its page's, plus its slot's. A chunk
+ * has one record for each 16 bytes, so the index of its first record times 16 is its offset. A row
+ * of records has one for each KiB, so the index's page bits times 1024 are the page's offset.
  */
 static inline uint8_t *bp_index_data(const struct bp_region *region, uint64_t index,
 				     uint32_t class_bytes)
@@ -299,7 +315,8 @@ static inline uint8_t *bp_chunk_data(const struct bp_region *region, uint32_t ch
 }
 
 /*
- * Whether a record may be read. The check keeps a made-up handle from touching a hole in the file.
+ * Whether a record may be read. Check this for any index from outside: with a made-up handle, a
+ * read could touch a part of the sparse file that has no memory, and allocate it or raise SIGBUS.
  */
 static inline bool bp_record_exists(const struct bp_region *region, uint64_t index)
 {
@@ -314,7 +331,10 @@ static inline struct bp_page *bp_place_page(const struct bp_region *region, stru
 	return &bp_chunk_pages(region, place.chunk)[place.page];
 }
 
-/* How many of a page's records may be other than zero. bp_record_exists() accepts all of those. */
+/*
+ * How many of a page's records have ever been used, limited to those that bp_record_exists()
+ * accepts. The others are zero, so a walk can skip them.
+ */
 static inline uint32_t bp_page_n_records(const struct bp_region *region, struct bp_place place)
 {
 	const uint32_t n = atomic_load(&bp_place_page(region, place)->n_records);

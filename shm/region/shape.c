@@ -20,7 +20,8 @@ uint32_t bp_shape_default_arenas(const struct bp_shape *shape, uint32_t n_cpus)
 	/* Netty's rule: three chunks for each arena must fit into half of the memory. */
 	const uint64_t n_affordable = n_chunks / 6;
 	/*
-	 * With a single arena, a process that is stopped while it holds the lock stalls all others.
+	 * Use at least two arenas if the budget allows. With one, a process that is stopped while
+	 * it holds the arena's lock would stall all others.
 	 */
 	const uint64_t n_least = n_chunks >= 4 ? 2 : 1;
 	const uint64_t n_useful = BP_MIN(2 * (uint64_t)n_cpus, BP_ARENAS_MAX);

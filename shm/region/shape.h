@@ -29,8 +29,8 @@ struct bp_shape {
 void bp_shape_init(struct bp_shape *shape);
 
 /*
- * Two arenas for each CPU, but fewer in a small budget, since each arena in use has a chunk of its
- * own. The rest of the shape need not be valid.
+ * The default number of arenas: two for each CPU, but fewer in a small budget, since each arena in
+ * use takes at least a chunk. The shape need not be valid.
  */
 uint32_t bp_shape_default_arenas(const struct bp_shape *shape, uint32_t n_cpus);
 

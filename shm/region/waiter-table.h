@@ -4,29 +4,39 @@
 #include "shm/region/layout.h"
 
 /*
- * Waiters beyond this many get no entry: they wait behind older ones, but nobody waits behind them.
+ * The most waiters that the queue can list. A further one still lets older waiters go first, but
+ * newer ones cannot see it, and may overtake it.
  */
 #define BP_WAITERS_MAX 4096U
 
 struct bp_waiter_entry {
-	_Atomic uint64_t claim; /* ticket:32 | expiry:32, or 0 */
+	/*
+	 * The waiter's number in order of arrival:32 | the entry's expiry:32; or 0 if it is free.
+	 */
+	_Atomic uint64_t claim;
 	/* The size that the waiter wants, rounded up; written after `claim`. */
 	_Atomic uint32_t size_kib;
 	_Atomic uint32_t wakeups; /* a futex on which this waiter sleeps; whoever wakes it adds 1 */
 };
 
 /*
- * An expiry is the low 32 bits of CLOCK_MONOTONIC in milliseconds, made odd; 0 counts as expired.
- * The head is the oldest waiter.
+ * The queue of threads that wait for memory. Its "head" is the oldest waiter. What a waiter writes
+ * here has an expiry, so that a dead or stopped one delays others only briefly. An expiry is the
+ * low 32 bits of CLOCK_MONOTONIC in milliseconds, made odd; 0 counts as expired.
  */
 struct bp_waiter_table {
-	/* The expiry of the head's closed gate; every bp_alloc_wait() reads it. */
+	/*
+	 * Until this time the oldest waiter keeps the gate closed, and every new bp_alloc_wait()
+	 * must queue.
+	 */
 	alignas(128) _Atomic uint32_t closed_until;
-	_Atomic uint32_t yields_until; /* until this expiry, the head lets smaller requests pass */
+	/* Until this time, the oldest waiter lets smaller requests go before it. */
+	_Atomic uint32_t yields_until;
 	_Atomic uint64_t
 		head; /* the head's size_kib:32 | expiry:32, or 0; older clients ignore it */
 	/*
-	 * A hint: the largest request that has passed the head, which clears this when it leaves.
+	 * A hint: the size of the largest request that has overtaken the oldest waiter. That waiter
+	 * clears it when it leaves.
 	 */
 	_Atomic uint32_t largest_passer_kib;
 	alignas(128) _Atomic uint32_t next_ticket;

@@ -22,7 +22,8 @@
 #define BP_GENERATION_MASK 0xffffffU
 
 /*
- * The kind in a slot's handle. A run's handle has its depth in the buddy tree there, from 0 to 14.
+ * The `kind` field in the handle of a buffer that lies in a subpage. For a buffer that is a whole
+ * run, the field is the run's depth in the chunk's buddy tree, from 0 to 14.
  */
 #define BP_KIND_SUBPAGE 15U
 
@@ -43,7 +44,8 @@ static inline uint64_t bp_handle_make(uint64_t tagged, unsigned kind, uint64_t i
 }
 
 /*
- * Generation 0 is skipped, so that no handle is 0, and so that a word of 0 means an unused record.
+ * Adds 1 to the generation of a handle or a state word. Generation 0 is skipped, so that no handle
+ * is 0, and so that a word of 0 means an unused record.
  */
 static inline uint64_t bp_next_generation(uint64_t tagged)
 {
@@ -140,7 +142,10 @@ static inline uint64_t bp_slot_bits(unsigned client_slot)
 	return (uint64_t)client_slot << BP_CLIENT_SLOT_SHIFT;
 }
 
-/* A word with the tag of `tagged`, and no flag but those in `payload`. */
+/*
+ * Builds a state word. Only the tag, the top 24 bits, is taken from `tagged`, which is a handle or
+ * another word. Any flags must be in `payload`.
+ */
 static inline uint64_t bp_word_make(uint64_t tagged, uint64_t slot_bits, uint64_t payload)
 {
 	return (tagged & BP_TAG_MASK) | slot_bits | payload;
@@ -172,7 +177,10 @@ static inline uint64_t bp_word_vacant(uint64_t tagged)
  * sweep releases them all alike.
  */
 
-/* `cached` is the CACHED word that the buffer will have once it has been tidied. */
+/*
+ * The CLOSING word with which the last holder of a shared buffer keeps others away while it resets
+ * the record. `cached` is the CACHED word that it will store afterwards.
+ */
 static inline uint64_t bp_word_tidying(uint64_t cached)
 {
 	return cached | BP_FORM_ENDING;
@@ -184,8 +192,9 @@ static inline uint64_t bp_word_deferred(uint64_t cached)
 }
 
 /*
- * A deferred word has no bits of its own. So ask this only about a buffer that a cache entry's
- * `deferred` field names, in that generation.
+ * Whether the daemon has deferred the claim of this cached buffer (shm/cache/hazard.h). Such a word
+ * looks like any other CLOSING word, so ask only about a buffer that a cache entry's `deferred`
+ * field names, in that generation.
  */
 static inline bool bp_word_is_deferred(uint64_t word)
 {
@@ -208,9 +217,9 @@ static inline uint64_t bp_word_withdrawn(uint64_t pending)
 }
 
 /*
- * A hole is the only CLOSING word whose value is not 0. To a client without the extension, a hole
- * is a run in use which can be neither retained nor reclaimed. A daemon without the extension
- * sweeps it, and so gives the pages back to their arena.
+ * The word in the record of a hole. It is the only CLOSING word whose value is not 0. Processes
+ * without the extension know no holes, and this form is safe with them: a client sees a run in use
+ * that it can neither retain nor reclaim, and a daemon sweeps it, which frees the run in its arena.
  */
 static inline uint64_t bp_word_hole(uint64_t tagged)
 {
@@ -253,8 +262,8 @@ static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t detail)
 }
 
 /*
- * bp_payload_moving() and bp_payload_job() give only a word's payload. The receiver adds the tag
- * and its own slot.
+ * The payloads of the STAGED words "moving" and "job" above. They are not whole words: the caller
+ * adds the tag and its own slot with bp_word_make().
  */
 static inline uint64_t bp_payload_moving(void)
 {
