@@ -5,15 +5,18 @@
 #define CELLS_PER_LINE 8U
 #define FIRST_LINES_SHIFT 8U
 #define RESERVED_LINES 3U
-/* The most lines for one record: enough to fill the longest channel with copies of one buffer. */
+/*
+ * The most cache lines of cells for one buffer. Each queued copy of a buffer takes a cell, and this
+ * is enough to fill the longest channel with them.
+ */
 #define PROBES_MAX 16384U
 
 /* How many random lines are tried for a free cell before a record gets another line. */
 #define SAMPLES 4U
 
 /*
- * A record's index in its chunk has up to 26 bits, but a cell's tag only 24. The index's low two
- * bits are encoded in the number of the cell's line.
+ * A cell must identify its record, whose index in the chunk has up to 26 bits, but the cell's tag
+ * has only 24. So the index's low two bits are encoded in the choice of the cell's cache line.
  */
 #define LOW_MASK 3U
 
@@ -37,7 +40,7 @@ uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t 
 	       ((high << 2 | low) & region->record_mask);
 }
 
-/* The first cell of a line in the record's sequence. */
+/* The index of the first cell in cache line number `probe` of those that a record's cells use. */
 static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t probe)
 {
 	const uint64_t local = index & region->record_mask, high = local >> 2;
@@ -50,7 +53,10 @@ static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t
 
 size_t bp_cells_reserved_bytes(const struct bp_region *region)
 {
-	/* As in line_of(), each line comes from four times as much of the table as the last. */
+	/*
+	 * line_of() takes every record's first line from the first 2^FIRST_LINES_SHIFT lines of the
+	 * table, and each further line from four times as many.
+	 */
 	size_t bytes = sizeof(*region->cells) * CELLS_PER_LINE << FIRST_LINES_SHIFT;
 
 	for (unsigned n = 1; n < RESERVED_LINES && 4 * bytes <= bp_chunk_bytes(region) / 16; n++)
@@ -71,8 +77,9 @@ static uint32_t n_probes_of(const struct bp_region *region, uint64_t index)
 }
 
 /*
- * Prepares a line of cells for use: populates it, marks its block for sweeps, and includes it in
- * the record's searches, in that order.
+ * Prepares a cache line of cells before one of them is written. It populates the memory, sets the
+ * bit that makes sweeps look there, and raises the record's `n_probes` so that searches reach the
+ * line, in that order.
  */
 static int open_line(struct bp_region *region, uint64_t index, uint32_t probe, uint64_t line)
 {
@@ -142,9 +149,10 @@ static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe,
 }
 
 /*
- * Adds a cell to a record with many lines. It usually tries only a few before it adds a line. But
- * it tries all when their number is a power of two, so that the sequence is never more than twice
- * as long as needed, and also before it fails.
+ * Adds a cell to a record that has many cache lines of them. Trying every line would be slow, so it
+ * tries the last and a few random ones, and then adds a line. It tries all lines only when their
+ * number is a power of two, which keeps the record from having more than twice the lines it needs,
+ * and before it fails.
  */
 static bp_noinline int add_among_many(struct bp_region *region, uint64_t index, uint64_t word,
 				      uint64_t *cell, uint32_t *probe)
@@ -222,8 +230,8 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 	const uint64_t hint = bp_load_relaxed(&region->cell_hints[bp_cell_hint_of(index)].cell);
 
 	/*
-	 * Ignore a hint into another chunk. That chunk may have gone back to the kernel, and
-	 * reading its cells would fill a hole.
+	 * Ignore a remembered cell that is not in this record's chunk. The other chunk may have
+	 * been decommitted, and reading its cells would make the kernel allocate a page again.
 	 */
 	if (!hint || (hint - 1) >> region->cell_shift != index >> region->record_shift)
 		return 0;
@@ -235,7 +243,10 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 	return word;
 }
 
-/* Whether an earlier probe of the record's sequence gave the same line, as hashing can. */
+/*
+ * Whether this cache line of the record's cells is the same as an earlier one of its lines. Hashing
+ * can give a line twice, and its cells must count only once.
+ */
 static bool came_before(const struct bp_region *region, uint64_t index, uint32_t probe)
 {
 	const uint64_t line = line_of(region, index, probe);

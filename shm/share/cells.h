@@ -2,28 +2,29 @@
  * Cells: the state words of a shared buffer's further holders, in a hash table for each chunk. A
  * cell is one word, so it needs no allocation or link that a death could leave half done.
  *
- * A buffer's cells lie in the first n_probes cache lines of a sequence that follows from its
- * record's index. The first lines come from a small part of the table and later ones from ever
- * more of it, so that the table is resident only as far as it is needed.
+ * Hashing a record's index gives a sequence of cache lines in that table, and the buffer's cells
+ * lie in the first `n_probes` of them. The first line of every sequence is in a small part of the
+ * table, and each later one in a larger part, so that little of the table is resident while buffers
+ * have few holders. The sequence is part of format 1.
  *
- * With a few lines, searches go through them in order. With many lines, that would cost each of its
- * holders time in proportion to their number. So a holder remembers its last cell, a new cell goes
- * into the last line or a random one, and searches go in a random order, which soon meets a match
- * if there are many. The sequence of lines is part of format 1.
+ * While a buffer has few lines, searches go through them in order. With many lines, that would cost
+ * each holder time in proportion to the number of holders. So a holder remembers its last cell, a
+ * new cell goes into the last line or a random one, and searches go in a random order, which soon
+ * meets a match if there are many.
  */
 #pragma once
 
 #include "shm/region/region.h"
 
-/* The tag that the cells of this record carry. */
+/* The top 24 bits of every cell of this record. They identify the record, not a generation. */
 uint64_t bp_cell_tag(const struct bp_region *region, uint64_t index);
 
 /* The index of the record that a cell's word belongs to. */
 uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t word);
 
 /*
- * Puts a word into a free cell of this record. Returns the cell, and in `probe` its line's position
- * in the record's sequence. Fails with -EOVERFLOW or -ENOSPC.
+ * Puts a word into a free cell of this record. Sets `cell`, and sets `probe` to the position of the
+ * cell's cache line among the record's lines. Fails with -EOVERFLOW or -ENOSPC.
  */
 int bp_cells_add(struct bp_region *region, uint64_t index, uint64_t word, uint64_t *cell,
 		 uint32_t *probe);

@@ -158,8 +158,9 @@ static void mark_open(const struct bp_queue *queue, struct bp_opens *opens)
 }
 
 /*
- * Opens without the lock: it sets the opener bit, and then checks the name again. An entry that is
- * still open by then cannot be recycled.
+ * Opens an existing channel without the table lock. It sets this client's bit in `openers`, which
+ * keeps the entry from being reused. Then it checks the name again, because the entry may have gone
+ * to another channel before the bit was set.
  */
 static bool open_existing(struct bp_region *region, struct bp_opens *opens, const char *name,
 			  struct bp_queue *queue)

@@ -7,7 +7,10 @@
 
 #include "shm/share/queue.h"
 
-/* How many times this process has each channel open. The region has only one bit for that. */
+/*
+ * How many times this process has each channel open. The channel's `openers` has only one bit for
+ * each client, which is cleared when this count reaches 0.
+ */
 struct bp_opens {
 	pthread_mutex_t mutex; /* lock order: after the table lock */
 	uint32_t n[BP_CHANNELS_MAX];
@@ -39,7 +42,10 @@ int bp_channels_prepare_locked(struct bp_region *region, const char *name, uint3
 /* Removes a channel, and returns the number of its entry in `channel`. */
 int bp_channels_remove(struct bp_region *region, const char *name, uint32_t *channel);
 
-/* Empties the channels whose remover was killed; false if the lock was busy. Never waits. */
+/*
+ * Empties every removed channel, in case its remover was killed before it had done so. Never waits:
+ * false if the table lock was busy.
+ */
 bool bp_channels_drain_removed(struct bp_region *region);
 
 struct bp_channel_info {
@@ -52,9 +58,9 @@ struct bp_channel_info {
 uint32_t bp_channels_end(const struct bp_region *region);
 
 /*
- * Whether a channel's or topic's entry that has been used before can be reused. An entry keeps its
- * capacity for ever, so a capacity of 0 means that damage has zeroed it. Such an entry is never
- * reused: messages still point to it, and an audit must go on finding it.
+ * Whether a channel's or topic's entry that has been used before can be reused. Removal never
+ * clears `capacity`, so 0 there means that a wild write has zeroed the entry. Such an entry is not
+ * reused: queued messages may still name it, and an audit must go on reporting it.
  */
 static inline bool bp_channel_entry_is_free(const struct bp_channel_entry *entry)
 {

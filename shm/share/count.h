@@ -1,14 +1,14 @@
 /*
- * The commonest retain and release, inline: the caller holds the buffer in the record's own word,
- * and goes on holding it. Each is the one compare-and-swap that ref.c would make, and so there is
- * no state in between for a death to leave. If they return false, nothing has changed, and the
- * caller goes on to ref.c.
+ * Inline fast paths for the commonest retain and release: the caller holds the buffer in the
+ * record's own state word, and still holds it afterwards. Each is a single compare-and-swap, so a
+ * death cannot leave it half done. If they return false, nothing has changed, and the caller must
+ * use the general functions of ref.h.
  */
 #pragma once
 
 #include "shm/region/buffer.h"
 
-/* Adds `step` to the caller's count, if that is from `min` to `max`. */
+/* Adds `step` to the caller's count of references, if that count is from `min` to `max`. */
 static bp_always_inline bool bp_count_step(const struct bp_region *region, uint64_t handle,
 					   uint32_t min, uint32_t max, int64_t step)
 {
@@ -19,7 +19,11 @@ static bp_always_inline bool bp_count_step(const struct bp_region *region, uint6
 
 	_Atomic uint64_t *at = &region->records[index].word;
 	const uint64_t word = bp_load_relaxed(at);
-	/* If the generation, client slot or form differs, this is far above any valid count. */
+	/*
+	 * Subtract the word that the caller would have with a count of 0. If the buffer is the
+	 * caller's, that leaves the count. If the generation, holder or state differs, the result
+	 * is above `max`.
+	 */
 	const uint64_t count =
 		(word & ~BP_WORD_SHARED) - bp_word_make(handle, region->slot_bits, 0);
 

@@ -26,8 +26,8 @@ static bool try_claim(const struct bp_region *region, struct bp_inflight_block *
 		return false;
 
 	/*
-	 * A death here leaves the last owner's entries, which at worst delay the sweep of some
-	 * buffers.
+	 * Clear what the block's last owner listed. If we die first, those entries count as ours,
+	 * which at worst delays the sweep of some buffers.
 	 */
 	BP_KILL_POINT("linger.claimed");
 	for (unsigned i = 0; i < BP_INFLIGHT_ENTRIES; i++)
@@ -97,7 +97,9 @@ struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd
 	}
 
 	/*
-	 * A lingering lease means that some ring exists. If we found none, its list has been lost.
+	 * The caller has seen the lease linger, so the kernel has at least one of the client's
+	 * rings. If we found no list for any, we cannot tell which buffers are in use, so assume
+	 * all.
 	 */
 	inflight.unlisted |= inflight.n_rings == 0;
 	if (inflight.n_entries > 0)

@@ -34,7 +34,10 @@ enum bp_kernel_access {
 
 struct bp_inflight_block {
 	_Atomic uint64_t owner; /* token:32 | ring:32, or 0 */
-	/* How many requests of the ring have no entry; only in its first block. */
+	/*
+	 * How many of the ring's requests use buffers that are not listed. Valid only in the ring's
+	 * first block.
+	 */
 	_Atomic uint64_t n_unlisted;
 	/* Record index:62 | enum bp_kernel_access:2, or 0. */
 	_Atomic uint64_t entries[BP_INFLIGHT_ENTRIES];
@@ -65,8 +68,8 @@ static inline uint32_t bp_inflight_ring(const struct bp_inflight_block *block)
 }
 
 /*
- * Claims an empty block for the ring that owns `first`, or for a new ring if `first` is NULL.
- * Returns NULL if there is no block.
+ * Claims a further block of entries for the io_uring whose first block is `first`, or a first block
+ * for a new io_uring if `first` is NULL. Returns NULL if none is available.
  */
 struct bp_inflight_block *bp_inflight_claim(const struct bp_region *region,
 					    const struct bp_inflight_block *first);
@@ -78,8 +81,8 @@ static inline void bp_inflight_let_go(struct bp_inflight_block *block)
 }
 
 /*
- * A private copy of the buffers that one client has listed, for those of its rings that the kernel
- * still has.
+ * A private copy of the list of buffers that the kernel may still be using for one client's
+ * io_urings.
  */
 struct bp_inflight {
 	unsigned n_rings;
@@ -88,7 +91,10 @@ struct bp_inflight {
 	uint64_t *entries; /* sorted */
 };
 
-/* Reads the lists of a client whose lease lingers. If a list cannot be read, `unlisted` is set. */
+/*
+ * Collects the buffers that the io_urings of an ended client still use. If a list cannot be read,
+ * `unlisted` is set, and every buffer then counts as in use.
+ */
 struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd, uint32_t token);
 void bp_inflight_fini(struct bp_inflight *inflight);
 

@@ -1,7 +1,7 @@
 /*
- * A note is seconds:28 | site:12 | holder:11 | generation:13, in the auxiliary record of a state
- * word. Nobody erases one: it counts only while the word still has that holder and the buffer that
- * generation.
+ * A leak note is seconds:28 | site:12 | holder:11 | generation:13, in the auxiliary record of a
+ * state word. Notes are never erased. Instead, a note is valid only while its holder and generation
+ * match those of the word and the buffer.
  */
 #include "shm/share/leak.h"
 

@@ -40,7 +40,10 @@ static uint32_t table_end(const struct bp_region *region, enum bp_indexed table)
 	return BP_MIN(n, n_chains(table));
 }
 
-/* The stored hash hardly changes with a name's last byte, so its bits are mixed once more. */
+/*
+ * The chain for a name's hash. That hash hardly changes with the name's last byte, so it is mixed
+ * once more, or similar names would share a chain.
+ */
 static uint32_t chain_for(enum bp_indexed table, uint32_t hash)
 {
 	return (uint32_t)((uint64_t)(uint32_t)(hash * 0x9e3779b1U) * n_chains(table) >> 32);
@@ -84,8 +87,9 @@ bool bp_name_search_was_complete(const struct bp_name_search *search)
 	const struct bp_name_index *index = search->index;
 
 	/*
-	 * Check the version last: a rebuild marks the index as trusted while the version is still
-	 * odd.
+	 * A miss is proof only if the index is trusted and nobody changed it during the search.
+	 * Read the version last: a rebuild marks the index as trusted before it ends, and only the
+	 * version shows that it overlapped our search.
 	 */
 	return index && search->version % 2 == 0 && is_trusted(search->region, index) &&
 	       atomic_load(&index->version) == search->version;
@@ -164,8 +168,10 @@ bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed t
 		return false;
 
 	/*
-	 * Read `n_distrusts` before the capabilities. The daemon writes them in the opposite order,
-	 * so a withdrawal that we miss still leaves the rebuilt index untrusted.
+	 * Read `n_distrusts` before the capabilities. To admit a client that will not update the
+	 * index, the daemon first clears BP_CAP_NAME_INDEX and then raises `n_distrusts`. So if we
+	 * still see the capability, we have the old count, and the index that we build ends up
+	 * untrusted.
 	 */
 	const uint32_t n_distrusts = atomic_load(&index->n_distrusts);
 	const uint32_t version = atomic_load(&index->version);
@@ -188,7 +194,9 @@ void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed t
 	const uint32_t chain = chain_for(table, hash);
 
 	/*
-	 * Update even an untrusted index, unless an odd version shows that a writer left it torn.
+	 * Rebuild the index if that is needed and possible. Then move the entry even if the index
+	 * stays untrusted, unless an odd version shows that a writer died and left the chains
+	 * broken.
 	 */
 	bp_name_index_mend_locked(region, table);
 	if (!index || atomic_load(&index->version) % 2 || index->chain_of[entry] == chain + 1)

@@ -23,10 +23,16 @@ enum bp_indexed {
 	BP_INDEXED_TABLES
 };
 
-/* Links count from 1. The channels' index uses only the start of each array. */
+/*
+ * A chained hash index. A link is an entry's number plus 1, and 0 ends a chain. The index of
+ * channels has fewer entries, and uses only the start of each array.
+ */
 struct bp_name_index {
 	alignas(128) _Atomic uint32_t version;
-	/* Raised by the daemon whenever someone may have bypassed the index. */
+	/*
+	 * The daemon raises this whenever a client may have changed the table without updating the
+	 * index.
+	 */
 	_Atomic uint32_t n_distrusts;
 	/*
 	 * `n_distrusts` + 1 at the last rebuild; the index is trusted only while that still holds.
@@ -74,13 +80,16 @@ bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed t
 void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed table,
 			       uint32_t entry, uint32_t hash);
 
-/* A hint of which entries in the table of names are free. Taking returns the first, or -ENOENT. */
+/*
+ * These keep a bitmap, only a hint, of the free entries in the table of names. The second removes
+ * the lowest entry from the bitmap and returns it, or gives -ENOENT.
+ */
 void bp_name_index_note_free_locked(const struct bp_region *region, uint32_t entry);
 int bp_name_index_take_free_locked(const struct bp_region *region);
 
 /*
- * Marks both indexes as untrusted. The daemon calls it at its start, and after it has withdrawn
- * BP_CAP_NAME_INDEX.
+ * Marks both indexes as untrusted, so that searches scan the tables until the next rebuild. The
+ * daemon calls it at its start, and whenever it changes whether all clients have BP_CAP_NAME_INDEX.
  */
 void bp_name_indexes_distrust(const struct bp_region *region);
 

@@ -55,8 +55,8 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 		}
 
 		/*
-		 * The size and class were relaxed loads. Keep them from moving past the check
-		 * below.
+		 * The buffer's size and class were read with relaxed loads. The fence keeps those
+		 * before the check below that the entry has not changed meanwhile.
 		 */
 		atomic_thread_fence(memory_order_acquire);
 		if (atomic_load(&source->word_id) == shown &&
@@ -105,9 +105,9 @@ static bool still_names(const struct bp_region *region, uint32_t entry, const ch
 }
 
 /*
- * The name may get another buffer between the look-up and the retain. The old handle is then stale
- * or, if the caller was stopped until the generation wrapped, that of an unrelated buffer. So
- * the name is read again once the reference is held.
+ * Looks up a name and retains its buffer, with no lock. The name may get another buffer between the
+ * two steps. The old handle is then stale or, if the caller was stopped until the generation
+ * wrapped, that of an unrelated buffer. So the name is read again once the reference is held.
  */
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect)
@@ -144,8 +144,8 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 }
 
 /*
- * Finds a free entry, or adds one. A process that died while putting or removing may have left a
- * hash for an entry that is free, so `word_id` decides.
+ * Finds a free entry in the table of names, or adds one. An entry is free if its `word_id` is 0.
+ * Its hash does not tell: a process that died while adding or removing a name may have left one.
  */
 static int find_free_locked(struct bp_region *region)
 {
@@ -157,8 +157,8 @@ static int find_free_locked(struct bp_region *region)
 			return entry;
 
 	/*
-	 * The index's hint can miss a free entry. Scan for one if there is no index, or if the
-	 * table cannot grow.
+	 * The index's bitmap of free entries can miss some. So scan the table if it cannot grow,
+	 * and also if there is no usable index.
 	 */
 	for (uint32_t entry = 0; entry < end && (!indexed || end == BP_NAMES_MAX); entry++)
 		if ((end == BP_NAMES_MAX || !bp_load_relaxed(&region->name_hashes[entry])) &&

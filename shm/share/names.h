@@ -1,7 +1,8 @@
 /*
- * Named buffers. An entry points at a state word, and that one store is the commit. Before a word
- * enters or leaves an entry it is marked with whoever moves it, so a sweep can tell by looking at
- * the entry whether the word is the name's or the dead client's.
+ * Named buffers. A name owns one reference, in a state word that its entry points to. The store of
+ * that pointer commits each change. Before a client puts a word into an entry or takes it out, it
+ * writes its own slot into the word. If it then dies, the sweep looks at the entry: the word is the
+ * name's if the entry points to it, and is released otherwise.
  */
 #pragma once
 
@@ -23,7 +24,7 @@ int bp_names_remove(struct bp_region *region, const char *name);
 /* Removes the names that are tied to a freed buffer; it leaves them if the lock is busy. */
 void bp_names_remove_untied(struct bp_region *region);
 
-/* Whether the entry that a NAMED word points to shows that word. */
+/* Whether a NAMED word really belongs to its name: the entry that it names points back to it. */
 bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 struct bp_name_info {

@@ -127,7 +127,10 @@ uint64_t bp_obstacles_room(const struct bp_obstacles *obstacles, const struct bp
 	return room_bytes;
 }
 
-/* The lowest offset from `start` on at which the allocator could put a footprint of this length. */
+/*
+ * The lowest offset from `start` on at which the allocator could place `bytes`. The buddy policy
+ * aligns a run to its size; the packed policy only keeps it from crossing a chunk's end.
+ */
 static uint64_t first_fit(const struct bp_region *region, uint64_t start, uint64_t bytes)
 {
 	const uint64_t chunk_bytes = bp_chunk_bytes(region);
@@ -138,8 +141,8 @@ static uint64_t first_fit(const struct bp_region *region, uint64_t start, uint64
 }
 
 /*
- * The address space that can get buffers. Where holes cannot be punched, the daemon uses only the
- * lower places.
+ * How many bytes of the region's address space can get buffers. If the kernel cannot punch holes,
+ * memory is never given back, so the daemon limits itself to the lower places.
  */
 static uint64_t usable_bytes(const struct bp_region *region)
 {

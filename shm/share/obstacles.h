@@ -1,15 +1,15 @@
 /*
- * Whether a request could be served if only certain buffers stayed: the obstacles. Buffers never
- * move, so they can be in the way by their bytes, which count against the budget, or by their
- * addresses, which leave no long enough gap. Everything else is taken to be free.
+ * Answers whether an allocation could succeed if every buffer were freed except for a listed set,
+ * the "obstacles". Buffers never move, so obstacles can be in the way in two ways: their bytes
+ * count against the budget, and their addresses may leave no gap that is long enough.
  *
- * The list is private to its owner, and is read from the records with no lock.
+ * The list is in the caller's private memory, and is read from the records with no lock.
  */
 #pragma once
 
 #include "shm/region/region.h"
 
-/* Initialize it to zeros. */
+/* A list of live buffers that are assumed to stay. Initialize it to zeros. */
 struct bp_obstacles {
 	uint64_t *buffers; /* generation | record index, in the order of their addresses */
 	size_t n, n_allocated;

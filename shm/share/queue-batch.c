@@ -27,7 +27,10 @@ static bool starts_pair(const struct bp_queue *queue, uint64_t position)
 	return BP_HAVE_CAS_PAIR && position % 2 == 0 && queue->ring_shift > 0;
 }
 
-/* How many of `n` positions are surely free, and within the channel's capacity. */
+/*
+ * How many of the `n` positions from `tail` on can be sent to: their slots are empty, and they are
+ * within the channel's capacity.
+ */
 static unsigned count_room(const struct bp_queue *queue, uint64_t tail, unsigned n)
 {
 	const bool whole_ring = queue->capacity == bp_queue_ring_size(queue);
@@ -50,8 +53,9 @@ static uint64_t ticketed(const struct bp_queue *queue, uint64_t handle, uint64_t
 }
 
 /*
- * Step 1 of a send (queue-batch.h). Returns how many words got their tickets, and notes their
- * buffers' capacities.
+ * The first step of a batched send: marks each buffer's state word as QUEUED at its position from
+ * `tail` on. Stops at a buffer that is shared or not held exactly once. Returns how many it marked,
+ * and fills in their `capacities`.
  */
 static unsigned give_tickets(const struct bp_queue *queue, uint64_t tail, const uint64_t *handles,
 			     unsigned n, uint64_t *capacities)
@@ -75,7 +79,8 @@ static unsigned give_tickets(const struct bp_queue *queue, uint64_t tail, const 
 }
 
 /*
- * Step 2 of a send (queue-batch.h). Returns how many slots it filled before another sender won one.
+ * Commits a batched send: points the ring slots from `tail` on at the QUEUED words. Stops at a slot
+ * that another sender has filled first, and returns how many it filled.
  */
 static unsigned fill_slots(const struct bp_queue *queue, uint64_t tail, const uint64_t *handles,
 			   unsigned n)
@@ -101,8 +106,9 @@ static unsigned fill_slots(const struct bp_queue *queue, uint64_t tail, const ui
 }
 
 /*
- * Makes a word that got a ticket but no slot HELD again. False if a receiver has taken it, as one
- * can that stalled until the tickets wrapped.
+ * Undoes the send of a buffer whose word is QUEUED, but whose ring slot another sender won: makes
+ * the word HELD again. False if a receiver has taken the word anyway. One can that stalled for 2^16
+ * messages, and so mistakes the ticket for that of an earlier message.
  */
 static bool take_back(const struct bp_queue *queue, uint64_t handle, uint64_t position)
 {
@@ -117,8 +123,8 @@ unsigned bp_queue_push_batch(const struct bp_queue *shared_queue, const uint64_t
 			     struct bp_effect *effect)
 {
 	/*
-	 * A local copy stays in registers. The original would be reloaded after each atomic
-	 * operation.
+	 * Work on a local copy of the queue, which the compiler can keep in registers. It would
+	 * reload the original's fields after each atomic operation.
 	 */
 	const struct bp_queue copy = *shared_queue, *queue = &copy;
 	const unsigned n_wanted = (unsigned)BP_MIN(BP_MIN(n, BP_QUEUE_BATCH_MAX), queue->capacity);
@@ -160,8 +166,9 @@ static unsigned read_slots(const struct bp_queue *queue, uint64_t head, uint64_t
 }
 
 /*
- * Step 1 of a receive (queue-batch.h). It stops at the first word that another receiver has taken,
- * or that is ranged or shared.
+ * Commits a batched receive: makes the state word of each message in `slots` HELD by the caller,
+ * and returns how many it took. It stops at a word that another receiver has taken, or that is
+ * ranged or shared.
  */
 static unsigned take_words(const struct bp_queue *queue, uint64_t head, const uint64_t *slots,
 			   unsigned n, struct bp_buffer *buffers)
@@ -186,8 +193,8 @@ static unsigned take_words(const struct bp_queue *queue, uint64_t head, const ui
 }
 
 /*
- * Step 2 of a receive (queue-batch.h). A compare-and-swap fails harmlessly where someone else has
- * emptied the slot.
+ * Empties the ring slots of the messages that a batch has received. Anyone may have emptied one
+ * already, and its compare-and-swap then fails harmlessly.
  */
 static void empty_slots(const struct bp_queue *queue, uint64_t head, const uint64_t *slots,
 			unsigned n)

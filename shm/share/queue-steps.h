@@ -1,11 +1,14 @@
-/* The steps of queue.h one by one, for the other ways of sending and receiving on a ring. */
+/*
+ * The single steps of sending and receiving on a channel's ring (queue.h), for batches and for
+ * shm/message/, which combine them in their own ways.
+ */
 #pragma once
 
 #include "shm/share/queue.h"
 
 /*
- * A slot is lap:26 | full:1 | word id:37. The lap makes a stalled process's compare-and-swap fail
- * once the ring has gone round.
+ * A ring slot is lap:26 | full:1 | word id:37, where the lap counts the times that the ring has
+ * gone round. A process that stalled for a lap has an old count, so its compare-and-swap fails.
  */
 #define BP_SLOT_LAP_SHIFT 38
 #define BP_SLOT_FULL (UINT64_C(1) << 37)
@@ -71,8 +74,8 @@ struct bp_queue_head {
 int bp_queue_find_head(const struct bp_queue *queue, struct bp_queue_head *head);
 
 /*
- * Takes the word of the message that bp_queue_find_head() found, and gives it the caller's slot and
- * this payload. False if another receiver was first.
+ * Receives the message that bp_queue_find_head() found: writes the caller's client slot and
+ * `payload` into its state word, and empties the ring slot. False if another receiver was first.
  */
 bool bp_queue_take(const struct bp_queue *queue, const struct bp_queue_head *head,
 		   uint64_t payload);

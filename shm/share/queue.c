@@ -3,7 +3,10 @@
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
 
-/* Head and tail lag by a batch at most, so this many advances in one call mean a damaged ring. */
+/*
+ * Bounds the loops that advance a lagging head or tail. Those lag by one batch at most, so this
+ * many advances in one call mean that the ring is damaged.
+ */
 #define ADVANCES_MAX (1U << 20)
 
 #define LOOK_AHEAD 2U
@@ -78,8 +81,8 @@ int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position)
 }
 
 /*
- * Prefetches a slot's state word, which is in the sender's CPU cache, so that the misses of a
- * receive overlap.
+ * Prefetches the state word that a full ring slot points to. The sender's CPU wrote it last, so it
+ * is a cache miss, which can then overlap with the other misses of a receive.
  */
 static void prefetch_word(const struct bp_queue *queue, uint64_t position, uint64_t slot)
 {
@@ -126,9 +129,9 @@ bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_i
 }
 
 /*
- * Queues a word that is staged, or that still has the ticket of a slot which another sender won. A
- * receiver that stalled until the tickets wrapped may take such a word before it is published; the
- * message then counts as sent.
+ * Sends a word that is STAGED, or QUEUED for a slot that another sender won, and tries the next
+ * position until it wins one. If the word changes meanwhile, the message counts as sent: a receiver
+ * that stalled for 2^16 messages has mistaken its ticket for an earlier one, and taken it.
  */
 static int push_staged(const struct bp_queue *queue, struct bp_staged *staged, uint64_t flags)
 {
@@ -174,8 +177,9 @@ static bp_noinline int push_any(const struct bp_queue *queue, uint64_t handle,
 }
 
 /*
- * Fast path: the only reference to an unshared buffer goes straight from HELD to QUEUED. It needs
- * no staging, because no other thread can be moving it.
+ * Sends a buffer, trying `position` first. In the fast path, the only reference to an unshared
+ * buffer goes straight from HELD to QUEUED. It need not be STAGED first, because no other thread
+ * can be moving it.
  */
 static int push_at(const struct bp_queue *queue, uint64_t position, uint64_t handle,
 		   const struct bp_range *range, struct bp_effect *effect)
@@ -310,7 +314,9 @@ void bp_queue_drain(const struct bp_queue *queue)
 	struct bp_staged taken;
 
 	/*
-	 * The loop can be bounded: later senders see that the channel is removed, and drain it too.
+	 * Stop after a full ring and one message for each client, so that senders cannot keep us
+	 * here. A sender that adds a message later sees that the channel is removed, and drains it
+	 * itself.
 	 */
 	for (uint32_t n = 0;
 	     n < queue->capacity + BP_CLIENT_SLOTS && take(queue, true, &taken) == 0; n++)

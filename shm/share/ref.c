@@ -41,11 +41,14 @@ static inline uint64_t look_up(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Finds one of the caller's cells; it may have one for each copy that it has received. While the
- * record has few lines, all the caller's threads search in the same order and use the first cell,
- * so a cell that one thread empties is never the only one that another has yet to look at. With
- * many lines the order is random. Threads then count their picks in `n_picks`, and a search that
- * found nothing is repeated if that count has changed.
+ * Finds a cell in which the caller holds the buffer; it may have one for each copy that it has
+ * received. Without `thorough`, a buffer with many cells is not searched beyond the cell used last.
+ *
+ * The search must not fail just because the caller's other threads are emptying cells. While the
+ * buffer has few cache lines of cells, all threads search in the same order and take the first
+ * cell, so one is always left ahead of a slower thread. With many lines the order is random, and a
+ * thread may take the last cell ahead of another. So pick_word() counts each cell taken in
+ * `n_picks`, and a search that found nothing is repeated if that count has changed.
  */
 static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bool thorough,
 			      uint64_t *cell)
@@ -94,8 +97,9 @@ static int find_word(const struct bp_region *region, uint64_t handle, bool thoro
 }
 
 /*
- * As find_word(), for a word that the caller is about to empty or stage. It counts the pick for
- * find_own_cell().
+ * As find_word(), for a word that the caller is about to empty or stage. If it picks one of many
+ * cells, it raises `n_picks`, so that another thread's find_own_cell() that misses this cell
+ * searches again.
  */
 static int pick_word(struct bp_region *region, uint64_t handle, struct bp_staged *own)
 {
@@ -142,16 +146,19 @@ int bp_ref_count_all(const struct bp_region *region, uint64_t handle, uint64_t *
 bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 {
 	/*
-	 * A buffer that was ever shared counts as shared, because a search could miss a cell that
-	 * is being added.
+	 * Any buffer with the SHARED flag fails this test, even if its other holders have left,
+	 * because a search of its cells could miss one that is being added.
 	 */
 	return look_up(region, handle) == bp_word_make(handle, region->slot_bits, 1);
 }
 
 /*
  * If a shared buffer has lost its last holder, caches it under the caller and returns its new
- * handle; else 0. The first round of the loop stamps the vacant word, and the second makes it
- * CLOSING; ref.h says why.
+ * handle; else 0.
+ *
+ * The first round of the loop writes the caller's slot into the VACANT word, and the second makes
+ * that word CLOSING if there is still no cell. A retain in between clears the slot, and so makes
+ * the second compare-and-swap fail. ref.h has the whole protocol.
  */
 static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 {
@@ -248,8 +255,8 @@ uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word
 		return dispose(region, freed);
 
 	/*
-	 * Someone may have set SHARED meanwhile. That flag is never cleared, so one retry is
-	 * enough.
+	 * The word has changed, perhaps only because another process has retained the buffer and so
+	 * set SHARED. Try again with that flag. It is never cleared, so one retry is enough.
 	 */
 	held.word |= BP_WORD_SHARED;
 	return let_go(region, &held, &freed) ? dispose(region, freed) : 0;
@@ -290,9 +297,10 @@ int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *
 }
 
 /*
- * Step 2 of a retain (ref.h): checks that the buffer is live, and marks it as shared. A vacant word
- * is counted up and loses its stamp, so that the compare-and-swap of anyone who is about to free
- * the buffer fails.
+ * Call it after adding a cell: checks that the buffer is still live, and marks it as SHARED. If the
+ * record's word is VACANT, another process may have found no cell and be about to free the buffer.
+ * So this changes that word, by counting its value up and clearing its client slot, which makes the
+ * other's compare-and-swap fail.
  */
 static bool affirm_shared(struct bp_region *region, uint64_t handle)
 {
@@ -310,9 +318,9 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Whether a cell that has just been added really holds the buffer. If the caller was stopped until
- * the generation wrapped, its handle is live again, but `n_probes` was reset meanwhile, and
- * searches may not reach the cell.
+ * Whether a cell that has just been added, in the record's line number `probe`, really holds the
+ * buffer. A live handle is not enough: if the caller was stopped until the generation wrapped, the
+ * buffer was freed meanwhile and `n_probes` was reset, so that searches may not reach the cell.
  */
 static bool cell_holds(struct bp_region *region, uint64_t handle, uint32_t probe)
 {
@@ -345,7 +353,9 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
 	if (!cell_holds(region, handle, probe)) {
 		/*
-		 * Not bp_ref_drop(), which finds no cell if the chunk has gone back to the kernel.
+		 * The buffer was freed meanwhile, so take the cell back. Clear it directly, since
+		 * bp_ref_drop() would not find it if the chunk has been decommitted. Our cell may
+		 * have kept the record's present buffer from being freed, so check that too.
 		 */
 		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))
@@ -364,8 +374,9 @@ bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *stag
 }
 
 /*
- * A cell has no generation, so the count that was just raised may belong to a later buffer in the
- * same record. If so, this takes the reference back and gives -ESTALE.
+ * Call it after raising the count in a cell. A cell has no generation, so if the buffer was freed
+ * after the look-up, that count belongs to a later buffer in the same record. This then takes the
+ * reference back and gives -ESTALE.
  */
 static int confirm_count(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
 {
@@ -398,8 +409,9 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 	int r;
 
 	/*
-	 * The search need not be thorough: a second cell does no harm, and costs less than
-	 * searching many lines.
+	 * If the caller already holds the buffer, raise its count there. The search may miss the
+	 * caller's cell among many: adding a second one does no harm, and costs less than a full
+	 * search.
 	 */
 	while ((r = find_word(region, handle, false, &own)) == 0) {
 		if (bp_word_value(own.word) >= BP_COUNT_MAX)

@@ -41,7 +41,10 @@
 
 #include "shm/region/buffer.h"
 
-/* What a call changed in the references that the caller holds. Initialize it to zeros. */
+/*
+ * What a call changed in the references that the caller holds, for the caller's quota and leak
+ * notes. Initialize it to zeros.
+ */
 struct bp_effect {
 	/* The change in the capacity that the caller holds, counted once for each state word. */
 	int64_t bytes;
@@ -61,8 +64,8 @@ static inline struct bp_aux_record *bp_word_aux(const struct bp_region *region, 
 }
 
 /*
- * A compare-and-swap of a state word that ignores and keeps its SHARED flag, which anyone may set
- * meanwhile.
+ * A compare-and-swap of a state word from `from` to `to`. It ignores and keeps the word's SHARED
+ * flag, which another process may set at any time by retaining the buffer.
  */
 static inline bool bp_ref_move(_Atomic uint64_t *word, uint64_t from, uint64_t to)
 {
@@ -105,7 +108,10 @@ int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *
  */
 int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
-/* One reference, alone in a state word that the caller's other threads do not touch. */
+/*
+ * A state word with its id, its address and the value last seen. Mostly the word is STAGED: it
+ * holds one reference, which the caller's other threads leave alone.
+ */
 struct bp_staged {
 	bp_word_id word_id;
 	_Atomic uint64_t *at;

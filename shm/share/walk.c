@@ -18,7 +18,10 @@ void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t firs
 	const uint32_t n_pages = huge ? 1 : end;
 	struct bp_place place = { .chunk = chunk, .page = first };
 
-	/* Stop if the chunk goes back to the kernel: reading its records would fill their holes. */
+	/*
+	 * Stop if the chunk is decommitted meanwhile: reading its records would make the kernel
+	 * allocate their pages again.
+	 */
 	for (; place.page < n_pages && holds_buffers(region, chunk); place.page++) {
 		const uint32_t n_records = bp_page_n_records(region, place);
 
@@ -42,7 +45,10 @@ void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *v
 {
 	const uint32_t n_blocks = bp_chunk_n_blocks(region);
 
-	/* Spare chunks are walked too: a stalled retain may have left a staged cell in one. */
+	/*
+	 * Skip only a chunk that has no records at all. Even a spare chunk can have a cell, written
+	 * late by a process that was stopped in the middle of a retain.
+	 */
 	if (!atomic_load(&region->record_limits[chunk]))
 		return;
 	bp_bits_foreach(block, bp_chunk_cell_blocks(region, chunk), n_blocks) {
@@ -103,8 +109,8 @@ struct tally {
 	const struct bp_region *region;
 	struct bp_totals *totals;
 	/*
-	 * The chunk's bytes not yet counted; a cap, since pages that are reused during the walk
-	 * could count twice.
+	 * The chunk's committed bytes that have not been counted yet. No more than this is added,
+	 * since pages that are freed and reused during the walk could count twice.
 	 */
 	uint64_t room_bytes;
 };
