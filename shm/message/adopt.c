@@ -15,8 +15,9 @@ static void drop_if_used(void *region, const struct bp_visited_word *visited)
 }
 
 /*
- * Entries are cleared before the tables' lengths, so that the next daemon starts again if this one
- * dies.
+ * Resets the messaging tables, and releases the returned jobs and the references that envelopes
+ * hold. The counts of entries are cleared last, so that if this daemon dies half way, the next one
+ * sees them and starts again.
  */
 static void empty_tables(struct bp_region *region, struct bp_message_tables *tables)
 {
@@ -27,8 +28,8 @@ static void empty_tables(struct bp_region *region, struct bp_message_tables *tab
 	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
 
 	/*
-	 * Keep each envelope's `n_claims`. Old notes may still name the envelope, and an audit
-	 * takes a named envelope that was never claimed for damage.
+	 * Clear each envelope except for `n_claims`. A message's old note may still name the
+	 * envelope, and an audit reports damage if a note names one that was never claimed.
 	 */
 	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++) {
 		const uint64_t n_claims = atomic_load(&tables->envelopes[i].n_claims);
@@ -91,9 +92,9 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 }
 
 /*
- * Whether there is a sound reason why the last daemon did not serve this extension: it had none, or
- * it had another, in which case this one is new and unused. Anything else is damage to that
- * daemon's entry or to the directory.
+ * Whether the messaging tables may be emptied, given that the last daemon did not use this
+ * extension. They may if that daemon had no extension, or if the tables have never been used.
+ * Otherwise the mismatch comes from damage to that daemon's entry or to the directory.
  */
 static bool are_void(const struct bp_region *region, const struct bp_message_tables *tables)
 {

@@ -21,7 +21,7 @@ static bool covers(uint64_t stamp, uint64_t position)
 	return stamp && (int64_t)((position << TIME_BITS) - (stamp & ~TIME_MASK)) >= 0;
 }
 
-/* The age of the newest timestamp that covers this position, or NO_STAMP. */
+/* The age of the newest stamp at or before this position, or NO_STAMP if there is none. */
 static uint64_t age_at(const struct bp_channel_entry *entry, uint64_t position, uint64_t now_ms)
 {
 	uint64_t age_ms = NO_STAMP;
@@ -60,7 +60,8 @@ static unsigned choose_stamp(const struct bp_channel_entry *entry, uint64_t posi
 		const uint64_t stamp = bp_load_relaxed(&entry->stamps[i]);
 
 		/*
-		 * Reuse a timestamp that is empty, superseded or older than every queued message.
+		 * Reuse a stamp that is empty, that is at or past the new stamp's position, or that
+		 * is older than the stamp of the oldest queued message.
 		 */
 		ages_ms[i] = age_of(stamp, now_ms);
 		if (!covers(stamp, position - 1) || ages_ms[i] > oldest_ms)

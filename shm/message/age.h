@@ -1,10 +1,11 @@
 /*
- * The age of a channel's oldest message, without a time for each. At most every 10 ms, a sender
- * adds a stamp to the channel's entry: "messages from this position on were sent no earlier". When
- * all the stamps are in use, the one closest to its neighbours goes. So the age is right for the
- * message that a channel got stuck on, and may be too high by a seventh of the longest backlog.
+ * Estimates the age of a channel's oldest message, without storing a time for each message. At most
+ * every 10 ms, a sender adds a stamp to the channel's entry: "messages from this position on were
+ * sent no earlier than now". When all BP_STAMPS are in use, the one closest in time to its
+ * neighbours is replaced. So the age is right for the message at which a channel got stuck. For
+ * later ones it may be too high by a seventh of the time that the queued messages span.
  *
- * Senders without the extension leave no stamps; readers add one at each look instead. Stamps are
+ * Senders without the extension leave no stamps, so whoever reads the age adds one too. Stamps are
  * only hints, and racing writers may lose one.
  */
 #pragma once
@@ -14,8 +15,8 @@
 #define BP_STAMP_INTERVAL_MS 10U
 
 /*
- * Unix time, which all namespaces share and which outlasts a reboot. Reading it costs no system
- * call.
+ * Unix time in milliseconds. Unlike the monotonic clock, it is the same in all time namespaces and
+ * outlasts a reboot. Reading it costs no system call.
  */
 static inline uint64_t bp_coarse_ms(void)
 {

@@ -8,8 +8,8 @@
 #include "shm/region/region.h"
 
 /*
- * Pass this as `wanted_bytes` if the call lacks an envelope. Backlogs are then weighed in messages,
- * not bytes.
+ * Pass this as `wanted_bytes` if the call failed for want of an envelope rather than of memory.
+ * Each message has one envelope, so backlogs are then measured in messages, not bytes.
  */
 #define BP_BACKLOGS_FOR_ENVELOPE 0
 

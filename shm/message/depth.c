@@ -47,9 +47,10 @@ static uint64_t ring_depth(const struct bp_queue *queue)
 }
 
 /*
- * A job moves from the ring to a worker, and between workers and the returned jobs. It is counted
- * at its destination before it leaves its source, so only a job that is returned during the reading
- * can be missed. The reading is then repeated.
+ * The three counts are not read at one instant. A job that a worker takes meanwhile is still seen,
+ * because the worker counts it before taking it, and the workers' counts are read last. A job that
+ * is returned meanwhile can be missed. A return raises `n_announced`, so read again if that
+ * changed.
  */
 void bp_channel_measure(const struct bp_channel_view *channel, uint64_t *depth, uint64_t *n_jobs)
 {
@@ -80,8 +81,9 @@ static bool looks_drained(const struct bp_member *member)
 }
 
 /*
- * A hang-up is final. So if any job has been returned since the last walk, first walk the pool to
- * be sure that none is left.
+ * A hang-up cannot be taken back, and the hints to returned jobs may miss one (returned.h). So if
+ * any job has been returned since this endpoint last walked the pool, walk it again before
+ * reporting the end.
  */
 bool bp_channel_has_ended(struct bp_member *member)
 {

@@ -1,4 +1,7 @@
-/* How much a channel holds, in its ring, returned and in workers' hands; and when it has ended. */
+/*
+ * Counts a channel's messages: those in its ring, the returned jobs and the jobs that workers have.
+ * Also decides when a receiver is told of a hang-up.
+ */
 #pragma once
 
 #include "shm/message/destination.h"

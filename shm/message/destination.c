@@ -105,10 +105,12 @@ bool bp_topic_find(struct bp_topic_view *topic, struct bp_region *region, const 
 }
 
 /*
- * Finds an endpoint of this side; BP_NO_ENDPOINT if it has none. One scan of the bitmap can find
- * nobody if an endpoint opens behind the scan while another closes ahead of it. Each opening takes
- * a new id and then sets its bit, under the table lock. So if no id was taken during two scans, at
- * most one bit was set during them, and if both found nobody, there was an instant with nobody.
+ * Finds an endpoint of this side; BP_NO_ENDPOINT if it has none.
+ *
+ * One scan of the bitmap can wrongly find nobody, if an endpoint opens behind the scan while
+ * another closes ahead of it. Openings happen one at a time, and each raises `last_endpoint_id`
+ * before it sets its bit. So if that id is unchanged across two scans, at most one bit was set
+ * during them, and at least one of the scans was not disturbed.
  */
 static uint32_t first_member(const struct bp_destination *destination, enum bp_side side,
 			     bool or_orphan)
@@ -205,7 +207,11 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
 	BP_KILL_POINT("message.removed");
 
-	/* Members that send after this point see the removal, and drain the ring themselves. */
+	/*
+	 * Look for members only after marking the destination as removed, and before draining it.
+	 * One that sends after the drain sees the removal and drains the ring itself, so the entry
+	 * is freed only if there was none.
+	 */
 	const bool unopened = !bp_destination_has_members(destination);
 	bp_destination_wake_all(destination);
 	if (bp_is_topic(destination)) {
@@ -267,8 +273,8 @@ bool bp_destinations_tidy(struct bp_region *region)
 }
 
 /*
- * Taking the table lock waits for any tidying that is under way. Later tidying sees the caller
- * among the openers, and so leaves the channel alone.
+ * Taking and releasing the table lock waits for any removal of the temporary channel that is under
+ * way. Later tidying sees the caller among the openers, and so leaves the channel alone.
  */
 bool bp_channel_confirm_open(const struct bp_queue *queue)
 {
@@ -295,8 +301,8 @@ int bp_destinations_admit_channel(struct bp_region *region, const char *name)
 		return -EPROTOTYPE;
 
 	/*
-	 * Populate the state of a new channel now: its first endpoint may come when the disk is
-	 * full.
+	 * Populate the new channel's state in the extension now. It is first written when an
+	 * endpoint opens the channel, and by then the file system may be full.
 	 */
 	return tables && end < BP_CHANNELS_MAX
 		       ? bp_region_populate(region, &tables->destinations[end],

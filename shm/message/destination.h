@@ -50,16 +50,28 @@ struct bp_member {
 		struct bp_topic_view topic;
 	};
 	struct bp_endpoint_entry *entry;
-	/* The endpoint's number; BP_NO_ENDPOINT, with no entry, for a plain bp_channel. */
+	/*
+	 * The endpoint's number. A `bp_channel` has no endpoint: it has BP_NO_ENDPOINT here, and no
+	 * `entry`.
+	 */
 	uint32_t number;
 	enum bp_stored_role role;
-	/* The thread that owns `first_thread` in this endpoint's split sums. */
+	/*
+	 * The thread that may add to this endpoint's counts with plain stores; see struct
+	 * bp_split_sum.
+	 */
 	_Atomic(void *) first_thread;
 	_Atomic uint32_t envelope_cursor;
 	_Atomic uint32_t serial; /* the serial number for the next job that gets a note */
-	/* The worker has kept or returned a job, so the same buffer could come to it again. */
+	/*
+	 * The worker has kept the buffer of a finished job, or returned a job. The same buffer
+	 * could then come to it again, so its job ids need a serial number.
+	 */
 	_Atomic bool may_repeat;
-	/* The channel's `n_announced` at the last walk of the pool that found no returned job. */
+	/*
+	 * The channel's `n_announced` when this endpoint last walked the pool and found no returned
+	 * job. While the two are equal, no further walk is needed.
+	 */
 	_Atomic uint64_t n_announced_searched;
 	_Atomic uint32_t known_peer; /* the endpoint that was last seen on the other side */
 };
@@ -95,7 +107,8 @@ static inline bool bp_destination_is_named(const struct bp_destination *destinat
 }
 
 /*
- * These two convert a view. The caller must know whether the destination is a channel or a topic.
+ * These two turn a destination's view into that of a channel or a topic. They do not check: the
+ * caller must know which it is.
  */
 static inline struct bp_channel_view bp_as_channel(const struct bp_destination *channel)
 {
@@ -188,8 +201,8 @@ static inline bool bp_is_peer(const struct bp_destination *destination, enum bp_
 bool bp_member_find_peer(struct bp_member *member, enum bp_side other);
 
 /*
- * Whether the other side has had an endpoint, and has none left. Usually the bit of `known_peer`
- * answers that.
+ * Whether the destination's other side has had an endpoint, and has none left. The peer that was
+ * seen last is checked first, which usually saves a search.
  */
 static inline bool bp_member_is_alone(struct bp_member *member)
 {
@@ -215,11 +228,14 @@ void bp_destination_tidy_locked(const struct bp_destination *destination);
 void bp_destinations_tidy_locked(struct bp_region *region);
 
 /*
- * Call it after opening a channel without the lock. False if the channel is temporary, and was
- * being removed at that moment because nobody had it open. The caller then closes it, and opens the
- * name again.
+ * Call it after opening a channel without the table lock. A temporary channel is removed when
+ * nobody has it open, and that removal may have raced with the open. If so, this returns false, and
+ * the caller must close the channel and open the name again.
  */
 bool bp_channel_confirm_open(const struct bp_queue *queue);
 
-/* Under the table lock, before a channel is created: tidies, and refuses a topic's name. */
+/*
+ * Call it under the table lock before creating a channel. It tidies all destinations, which may
+ * free an entry, and gives -EPROTOTYPE if a topic has the name.
+ */
 int bp_destinations_admit_channel(struct bp_region *region, const char *name);

@@ -30,12 +30,16 @@ struct bp_envelope_map {
 };
 
 /*
- * Step 1 of a claim: marks an unmarked envelope below `end`, searching from `start` and wrapping
- * round. Returns its index, or -1.
+ * Finds an envelope below `end` that is not marked as in use, searching from `start` and wrapping
+ * round, and marks it. Returns its index, or -1. The caller then tries to claim that envelope.
  */
 int bp_envelope_map_mark_next(struct bp_envelope_map *map, uint32_t start, uint32_t end);
 
-/* Step 2 of freeing. Step 1 must be a sequentially consistent write. */
+/*
+ * Clears the mark of an envelope that has been freed. The write that freed it must be sequentially
+ * consistent. Otherwise a claimer could mark the envelope again and still see it in use, and the
+ * free envelope would stay marked.
+ */
 static inline void bp_envelope_map_unmark(struct bp_envelope_map *map, uint32_t index)
 {
 	bp_bits_clear(map->marks, index);
@@ -43,8 +47,8 @@ static inline void bp_envelope_map_unmark(struct bp_envelope_map *map, uint32_t 
 }
 
 /*
- * Clears the mark of each envelope that `is_free` accepts, and any wrong bit that a dead process
- * left in `full_words`.
+ * Clears the mark of each envelope that `is_free` accepts. Also clears each bit of `full_words`
+ * whose word of marks is not full, as a process that died between the two writes can leave.
  */
 void bp_envelope_map_repair(struct bp_envelope_map *map,
 			    bool (*is_free)(const void *context, uint32_t index),

@@ -62,9 +62,10 @@ static struct table table_of(const struct bp_region *region, enum bp_envelope_ta
 }
 
 /*
- * Claims a free envelope and returns its index, or -1. Envelopes mostly come free in the order of
- * their use, so the first probes go on from `start`. Random indices follow, which get past the long
- * runs that an unread channel holds, and after LOOKS probes the rest in order.
+ * Tries `n_looks` envelopes, and returns the index of the first that it can claim, or -1. Envelopes
+ * mostly come free in the order of their use, so the first LOOKS_IN_ORDER tries go on from `start`.
+ * Tries up to LOOKS are then random, to get past the long stretches that an unread channel holds.
+ * Any further ones are in order again.
  */
 static int probe(const struct table *table, uint32_t start, uint32_t end, uint32_t n_looks)
 {
@@ -86,8 +87,9 @@ static int probe(const struct table *table, uint32_t start, uint32_t end, uint32
 }
 
 /*
- * Claims an envelope that has no mark in the map; -1 on failure. Envelopes that were claimed before
- * the map existed get their marks here, a few each time that the table grows.
+ * Claims an envelope that the map does not mark as in use; -1 on failure. Envelopes that were
+ * claimed before the map existed are in use but unmarked. Trying one marks it, and while the table
+ * can still grow, each call tries only a few.
  */
 static bp_noinline int search_map(const struct table *table, struct bp_envelope_map *map,
 				  uint32_t start, uint32_t end)
@@ -177,15 +179,19 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 	const int found = bp_likely(got_next) ? (int)next : claim_any(region, which, next);
 
 	/*
-	 * Move the cursor on after a failure too, so that the next call probes other envelopes: a
-	 * free one may be wrongly marked in the map.
+	 * Move the cursor on after a failure too. The map may wrongly mark a free envelope as in
+	 * use, and only the few direct probes at the cursor can find it, so the next call must
+	 * probe others.
 	 */
 	bp_store_relaxed(cursor, found < 0 ? next + LOOKS_IN_ORDER : (uint32_t)found + 1);
 	if (found < 0)
 		return found;
 	*envelope = &table.envelopes[found];
 
-	/* The following envelope is likely to be claimed next, and is in a receiver's CPU cache. */
+	/*
+	 * Prefetch the following envelope: it is likely to be claimed next, and a receiver's CPU
+	 * had it last.
+	 */
 	bp_prefetch_for_write(&(*envelope)[1].owner);
 	bp_prefetch_for_write(&(*envelope)[1].n_claims);
 	return 0;
@@ -198,7 +204,11 @@ void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number)
 
 	if (!map || !envelope)
 		return;
-	/* A full barrier: it orders the caller's last write before the reads of the map. */
+	/*
+	 * Adding 0 is a full barrier. It makes the caller's write that freed the envelope visible
+	 * before we read the map, or a claimer could mark the envelope unseen while it still looks
+	 * in use.
+	 */
 	atomic_fetch_add(&envelope->owner, 0);
 	BP_KILL_POINT("message.map_unmarking");
 	if (bp_envelope_is_free(region, envelope))

@@ -25,7 +25,8 @@
 #include "shm/message/envelope-map.h"
 
 /*
- * The extension's sparse table BP_TABLE_ENVELOPES, which only processes with BP_CAP_ENVELOPES use.
+ * The extension's table BP_TABLE_ENVELOPES: the maps of envelopes in use, and the reserve for
+ * replies. It is sparse, and only processes with BP_CAP_ENVELOPES use it.
  */
 struct bp_envelope_extension {
 	struct bp_envelope_map maps[BP_ENVELOPE_TABLES];
@@ -61,7 +62,10 @@ static inline uint32_t bp_reserve_end(const struct bp_region *region)
 
 /* An owner word is state:3 | client slot:11 | detail:50. */
 enum bp_envelope_state {
-	/* detail: the number of claims so far, so that no owner word comes twice. */
+	/*
+	 * Nobody has claimed it. Detail: the number of claims so far, so that a compare-and-swap
+	 * with an outdated owner word fails.
+	 */
 	BP_ENVELOPE_LOOSE,
 	BP_ENVELOPE_CLAIMED,
 	BP_ENVELOPE_PUBLISHED, /* detail: topic:10 | position:40 */
@@ -135,8 +139,9 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number);
 
 /*
- * Call it after a message has left its channel for good, to clear its envelope's mark in the map.
- * Read `number` from the message's note beforehand.
+ * Call it after a message has left its channel for good. That frees its envelope without any write,
+ * so this clears the envelope's mark in the map of those in use. Read `number` from the message's
+ * note beforehand.
  */
 static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_t number)
 {
@@ -145,8 +150,8 @@ static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_
 }
 
 /*
- * Clears the marks of all free envelopes. Call it after messages have gone without
- * bp_envelope_note_gone(), as with a removed channel or a dead client.
+ * Clears the marks of all free envelopes in the maps of those in use. Call it after messages have
+ * gone without bp_envelope_note_gone(), as when a channel is removed or a client dies.
  */
 void bp_envelope_maps_repair(const struct bp_region *region);
 
@@ -164,14 +169,17 @@ static inline void bp_envelope_release(const struct bp_region *region, struct bp
 			      bp_load_relaxed(&envelope->n_claims) & BP_OWNER_DETAIL_MASK,
 			      memory_order_release);
 
-	/* One test covers both tables: the reserve is used only once the common table has a map. */
+	/*
+	 * If there is a map of envelopes in use, clear this one's mark. Testing for the common
+	 * table's map is enough, since the reserve is used only once that exists.
+	 */
 	if (bp_envelope_map(region, BP_COMMON_ENVELOPES))
 		bp_envelope_unmark_if_free(region, bp_envelope_number(region, envelope));
 }
 
 /*
- * These copy `source` and the header. A reader without a claim must check afterwards that the
- * envelope was not reused meanwhile.
+ * These copy a message's `source` and header into an envelope, and out of it. A reader that has not
+ * claimed the envelope must check afterwards that it was not reused meanwhile.
  */
 void bp_envelope_write(struct bp_envelope *envelope, const struct bp_content *content);
 void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *content);

@@ -7,8 +7,9 @@
 #include "shm/message/wake.h"
 
 /*
- * Returned jobs go before the ring's messages. From this many deliveries on they alternate with
- * them instead, so that a job that always fails cannot starve the rest.
+ * A returned job is normally delivered before the ring's messages. Once it has been delivered this
+ * many times, a message from the ring goes first, so that a job that always fails cannot starve the
+ * rest.
  */
 #define DELIVERIES_AHEAD 2U
 
@@ -35,7 +36,10 @@ void bp_job_wake_if_last(const struct bp_member *member)
 {
 	const struct bp_channel_view *channel = &member->channel;
 
-	/* A full barrier: it orders the new count of jobs before the check for sleepers. */
+	/*
+	 * Adding 0 is a full barrier, between the new count of jobs and the check for sleepers. So
+	 * a worker that is going to sleep either sees the count, or is seen here.
+	 */
 	atomic_fetch_add(&member->entry->n_ended.others, 0);
 	if (bp_has_sleepers(channel->base.entry, BP_QUEUE_MESSAGE) &&
 	    bp_channel_n_jobs(channel) == 0)
@@ -43,8 +47,8 @@ void bp_job_wake_if_last(const struct bp_member *member)
 }
 
 /*
- * Whether the cell's block has ever been used. A made-up job id must not make us touch a hole,
- * which would raise SIGBUS on a full file system.
+ * Whether the page of this cell has ever been used. A made-up job id must not make us touch an
+ * unused page of the sparse file, which would raise SIGBUS on a full file system.
  */
 static bool cell_exists(const struct bp_region *region, uint64_t cell)
 {
@@ -95,8 +99,8 @@ static bool requeue(const struct bp_channel_view *channel, const struct bp_stage
 	struct bp_channel_view dead_letter;
 
 	/*
-	 * If the dead-letter channel is not available now, deliver the job once more rather than
-	 * lose it.
+	 * A job that has used up its deliveries goes to the dead-letter channel. If that channel is
+	 * not available now, the job is delivered once more rather than lost.
 	 */
 	if (limit && deliveries >= limit && !bp_queue_removed(&channel->queue) &&
 	    bp_dead_letter_find(channel, &dead_letter)) {
@@ -145,7 +149,10 @@ bool bp_job_recover(struct bp_region *region, const struct bp_staged *held)
 	if (!bp_job_channel(region, held->word, &channel))
 		return false;
 
-	/* Count the job as ended, because the endpoint may outlast this sweep as an orphan. */
+	/*
+	 * Return the job, and count it as ended. The dead worker's endpoint may outlast this sweep
+	 * as an orphan, and its count of jobs in hand must then be right.
+	 */
 	if (requeue(&channel, held))
 		atomic_fetch_add(
 			&channel.base.tables->endpoints[bp_job_endpoint(held->word)].n_ended.others,

@@ -17,12 +17,15 @@
 
 #include "shm/message/destination.h"
 
-/* A job's id is check:27 | word id:37. The check tells this delivery from the word's other uses. */
+/*
+ * A job's id is check:27 | word id:37. The check holds bits of the word's tag and, if the job has a
+ * note, its serial number. So an old id does not match a later job in the same state word.
+ */
 #define BP_JOB_CHECK_SHIFT 37
 #define BP_JOB_CHECK_NOTED (UINT64_C(1) << 26)
 #define BP_JOB_CHECK_PLAIN (UINT64_C(1) << 25)
 
-/* The id of a job that has no note. */
+/* The id of a job that has no note, and so no serial number: its word's tag and id. */
 static inline uint64_t bp_job_plain_id(const struct bp_staged *held)
 {
 	return (BP_JOB_CHECK_PLAIN | held->word >> BP_TAG_SHIFT) << BP_JOB_CHECK_SHIFT |
@@ -51,7 +54,9 @@ static inline struct bp_note bp_job_note(const struct bp_region *region,
 		       : (struct bp_note){ .envelope = BP_NO_ENVELOPE, .deliveries = 1 };
 }
 
-/* Fills in all but the handle from a job's word and its note. */
+/*
+ * Fills in a job's `content`, except for the handle and the job's id, from its word and its note.
+ */
 void bp_job_describe(const struct bp_region *region, const struct bp_staged *job,
 		     struct bp_note note, struct bp_content *content);
 
@@ -62,9 +67,10 @@ void bp_job_wake_if_last(const struct bp_member *member);
  * Lowers the endpoint's count of jobs in hand, which is `n_messages` less `n_ended`, by adding `n`
  * to one of those sums.
  *
- * Workers are not told of a hang-up while any job is in hand, so once the senders have left, ending
- * the last job must wake them. The count is not fenced while there are senders: if the last one
- * leaves at this very instant, a worker may read the old count, and learn when its sleep times out.
+ * Workers are not told of a hang-up while any job is in hand. So once the senders have left, ending
+ * the last job must wake them. While there are senders, this skips the memory barrier for speed. If
+ * the last sender leaves at that very instant, a worker may still read the old count, and then
+ * learns of the hang-up only when its sleep times out.
  */
 static inline void bp_job_count_down(struct bp_member *member, struct bp_split_sum *sum, int n)
 {
@@ -102,5 +108,8 @@ bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);
  */
 bool bp_job_recover(struct bp_region *region, const struct bp_staged *held);
 
-/* The channel of a job's word; false if its holder has no such endpoint. */
+/*
+ * Finds the channel that a job came from, through the endpoint that its word names. False if that
+ * endpoint does not belong to the word's holder.
+ */
 bool bp_job_channel(struct bp_region *region, uint64_t word, struct bp_channel_view *channel);

@@ -63,7 +63,10 @@ static int extend(struct bp_destination *channel, const struct bp_queue *queue, 
 		       : bp_region_damage(queue->region, "a channel's capacity");
 }
 
-/* A destination from create_channel() or create_topic() counts as removed until commit(). */
+/*
+ * Creates a channel in the state REMOVED, as create_topic() does a topic. Only commit() opens it,
+ * so if the creator dies before that, tidying frees the entry.
+ */
 static int create_channel(struct bp_destination *channel, struct bp_region *region,
 			  const struct bp_open_request *request)
 {
@@ -133,8 +136,10 @@ static int find_or_create(struct bp_destination *destination, struct bp_region *
 	if (found < 0 && found != -ENOENT)
 		return found;
 
-	/* A client without the extension can make a channel under a topic's name. Then both can be
-	 * opened. */
+	/*
+	 * Go by the kind that the caller wants. A channel and a topic can have the same name, since
+	 * a client without the extension sees no topics when it creates a channel.
+	 */
 	if (wants_topic(request) ? is_topic : found == 0) {
 		if (!request->may_exist)
 			return -EEXIST;
@@ -177,8 +182,8 @@ static int find_free_endpoint(const struct bp_region *region)
 	const uint32_t end = bp_endpoints_end(tables);
 
 	/*
-	 * Scan with relaxed loads, and confirm only a free entry with an ordered load, because
-	 * those are slow under ThreadSanitizer.
+	 * Scan with relaxed loads, because sequentially consistent ones are slow under
+	 * ThreadSanitizer. Only an entry that looks free is read again with one.
 	 */
 	for (uint32_t number = 0; number < end; number++)
 		if (!bp_load_relaxed(&tables->endpoints[number].token) &&
@@ -243,9 +248,10 @@ static int apply_settings(const struct bp_destination *destination,
 }
 
 /*
- * Call it for a destination without members, so that endpoints which left earlier do not give the
- * new one a hang-up. Past senders still count in two cases: their messages are waiting, or the
- * endpoint may not create, and so joins what exists, like a worker that replaces a dead one.
+ * Call it when an endpoint joins a destination that has no members. It clears `was_open`, so that
+ * peers which left earlier do not give the new endpoint a hang-up. Past senders are remembered in
+ * two cases: their messages are still waiting, or the request may not create the destination, and
+ * so means to join earlier work, as a worker does that replaces a dead one.
  */
 static void forget_past_peers(const struct bp_member *member, const struct bp_open_request *request)
 {
@@ -354,8 +360,9 @@ bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channe
 		BP_KILL_POINT("message.dead_letter_named");
 
 		/*
-		 * The entry may be reused at any moment. So check its name between two views, and
-		 * accept it only if both have the same incarnation.
+		 * Without the table lock, the entry may go to another channel at any moment. So
+		 * read its incarnation before and after checking its name, and accept it only if
+		 * that has not changed.
 		 */
 		struct bp_destination before;
 		if (bp_destination_init(&before, region, queue.channel) &&

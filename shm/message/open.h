@@ -19,7 +19,10 @@ struct bp_open_request {
 int bp_member_open(struct bp_member *member, struct bp_region *region,
 		   const struct bp_open_request *request);
 
-/* The dead-letter channel of a channel, made again if it has been removed. Never waits. */
+/*
+ * Finds a channel's dead-letter channel, and creates it again if it has been removed. Never waits:
+ * false if that needs the table lock, and the lock is busy.
+ */
 bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channel_view *found);
 
 /*

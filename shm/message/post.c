@@ -55,8 +55,9 @@ static void catch_up(const struct bp_queue *queue, struct bp_byte_count *count, 
 }
 
 /*
- * Checks the limit on bytes. The sender's count is never too low, so the ring's head needs reading
- * only when the count exceeds the limit.
+ * Gives -EAGAIN if `bytes` more would exceed the channel's limit on bytes; an empty channel takes
+ * any message. The sender's count may still include messages that have been received. So only when
+ * it exceeds the limit is the ring's head read, to subtract those.
  */
 static int admit_locked(const struct bp_queue *queue, struct bp_byte_count *count,
 			uint64_t position, uint64_t bytes)
@@ -113,7 +114,9 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 	}
 	if (bp_post_is_requeued(queued->word)) {
 		/*
-		 * A downgrade may have emptied the table of envelopes since the note was written.
+		 * This is a returned job that the daemon has moved into the ring. Ignore its
+		 * envelope unless that still names this word: a downgrade of the daemon may have
+		 * emptied the envelopes since.
 		 */
 		if (envelope && atomic_load(&envelope->word_id) != queued->word_id)
 			note->envelope = BP_NO_ENVELOPE;
@@ -122,9 +125,9 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 	}
 
 	/*
-	 * The note may be left from an earlier message, so the envelope must name this word and
-	 * this position. A later position counts too: a caller that stalled until the tickets
-	 * wrapped has taken that later message.
+	 * The note may be left from an earlier message, so accept it only if its envelope names
+	 * this word and this position. A later position counts too: if the caller stalled until the
+	 * 16-bit ticket came round again, the message that it takes is that later one.
 	 */
 	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
 	    atomic_load(&envelope->word_id) == queued->word_id &&
@@ -157,8 +160,9 @@ static void attach(const struct bp_region *region, const struct outgoing *messag
 }
 
 /*
- * Stages a reference, and writes the message's envelope, range and note. The note is written if
- * there is a range or `noted` is set, and has `content->deliveries` only with `noted`.
+ * Gets a message ready to send: stages its reference, and writes its envelope and range if it has
+ * them. A message with a range gets a note with one delivery. With `noted`, any message gets a
+ * note, which has `content->deliveries`.
  */
 static int prepare(struct bp_region *region, struct bp_member *member,
 		   const struct bp_content *content, bool noted, struct bp_effect *effect,
@@ -199,8 +203,9 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 }
 
 /*
- * Tries to send at one position; false if another sender won it. If the word has changed, a stalled
- * receiver has taken it, and the message counts as sent.
+ * Tries to send at one position; false if another sender won it. If the word has changed since an
+ * earlier try, the message counts as sent: a stalled receiver has mistaken that try's ticket for an
+ * older message's, and taken it.
  */
 static bool try_position(const struct bp_channel_view *channel, struct outgoing *message,
 			 uint64_t position)
@@ -267,8 +272,8 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(content->handle));
 
 	/*
-	 * bp_envelope_is_noted() protects an envelope only if `queued_word` is not 0. This message
-	 * is in no ring, so it gets a value that no queued word can equal.
+	 * An envelope whose `queued_word` is 0 counts as free once it is released. This message is
+	 * in no ring and has no queued word, so store 1, which no queued word can equal.
 	 */
 	if (message.envelope)
 		atomic_store(&message.envelope->queued_word, 1);

@@ -77,7 +77,10 @@ static inline bool bp_post_is_requeued(uint64_t word)
 	return bp_word_client_slot(word) == BP_DAEMON_SLOT;
 }
 
-/* The BP_JOB_ flags with which a requeued word becomes a returned job again. */
+/*
+ * The BP_JOB_ flags for a job that the daemon had moved into the ring, when it is made a returned
+ * job again.
+ */
 static inline uint32_t bp_requeued_job_flags(uint64_t word)
 {
 	return BP_JOB_NOTED | (word & BP_WORD_RANGED ? BP_JOB_RANGED : 0);

@@ -32,8 +32,8 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 	if (held.word & BP_WORD_QUEUED)
 		return holder_is_dead ? sweep_requeued(region, &held) : 0;
 	/*
-	 * Hint a returned job again: a client that died while returning or taking it may have left
-	 * it without a hint.
+	 * Make a returned job findable again (returned.h). A client that died while returning or
+	 * taking it may have left no hint that points to it.
 	 */
 	if (bp_word_is_returned(held.word))
 		return bp_returned_recover(region, held.word_id, held.word);
@@ -47,8 +47,8 @@ bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word)
 	struct bp_channel_view channel;
 
 	/*
-	 * A downgrade may have lost the job's endpoint. The sweep would then release the buffer, so
-	 * hold that job back too.
+	 * Hold back even a job whose endpoint is gone, as it can be after a downgrade of the
+	 * daemon. Otherwise the sweep would release a buffer that the kernel may still write.
 	 */
 	if (!bp_job_channel(region, word, &channel))
 		return true;
@@ -70,8 +70,9 @@ static bool is_among(const uint64_t *slots, unsigned slot)
 }
 
 /*
- * If the dead sender had committed its message, the note still points here, and `queued_word` must
- * stay for the receiver. Otherwise the sweep's walk has released the word by now.
+ * Releases a dead client's envelope, and any reference attached to it. If the client had sent a
+ * message with it on a channel, that message's note still points here, and `queued_word` must stay
+ * set to keep the envelope for the receiver.
  */
 static uint64_t discard(struct bp_region *region, struct bp_envelope *envelope)
 {
@@ -96,8 +97,9 @@ static uint64_t sweep_envelope(struct bp_region *region, struct bp_envelope *env
 }
 
 /*
- * A daemon without BP_CAP_ENVELOPES frees a client's slot without sweeping the reserve. So in the
- * reserve (`first` > 0), envelopes of free client slots are swept too.
+ * Sweeps those of the `n` envelopes from `first` on that dead clients own. In the reserve (`first`
+ * > 0), it also sweeps those whose client slot is free: an earlier daemon without BP_CAP_ENVELOPES
+ * could not see the reserve, and freed slots without sweeping it.
  */
 static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, uint32_t first,
 				uint32_t n)
@@ -130,7 +132,10 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 	freed_bytes += sweep_envelopes(region, dead, BP_ENVELOPES_MAX, bp_reserve_end(region));
 	bp_envelope_maps_repair(region);
 
-	/* Make the returned jobs findable before closing endpoints, which can cause a hang-up. */
+	/*
+	 * Make the returned jobs findable before closing the dead clients' endpoints. Closing can
+	 * cause a hang-up, and workers must not get that while jobs are left.
+	 */
 	bp_channels_foreach(&channel, region) bp_returned_repair_hints(&channel);
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const struct bp_endpoint_entry *entry = &tables->endpoints[i];

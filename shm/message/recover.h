@@ -12,17 +12,18 @@ static inline bool bp_messages_sweep_wants(uint64_t word)
 }
 
 /*
- * Gives a dead worker's job back to its channel, and leaves alone what a channel, a topic or a
- * request owns. The result is the bytes freed.
+ * Sweeps one word that bp_messages_sweep_wants() accepts. It gives a dead worker's job back to its
+ * channel, and leaves alone what a channel, a topic or a request owns. Returns the bytes freed.
  */
 uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visited_word *visited,
 				bool holder_is_dead);
 
 /*
- * Replaces bp_messages_sweep_word() for a job whose buffer the kernel may still write. The job's
- * endpoint becomes an orphan: senders take it for closed, but it still counts its jobs, so no
- * worker is told of a hang-up before they are back. False if the endpoint is a plain receiver,
- * which was only about to get the message.
+ * Call it instead of bp_messages_sweep_word() for a dead worker's job whose buffer the kernel may
+ * still write. The job stays where it is, and its endpoint becomes an orphan: senders take it for
+ * closed, but its jobs still count, so no worker is told of a hang-up before they are back. False
+ * if the endpoint is a plain receiver that died while taking the message; that is no job to hold
+ * back.
  */
 bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word);
 

@@ -27,7 +27,10 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 	if (r < 0)
 		return r;
 
-	/* Set the top bit, so that neither the id nor the open request's `reply` word is 0. */
+	/*
+	 * The envelope's count of claims makes the id unique. Set its top bit, so that neither the
+	 * id nor the `reply` word is 0, which would mean a closed request.
+	 */
 	const uint32_t claims = (uint32_t)bp_load_relaxed(&request->n_claims) | 1U << 31;
 	*id = (uint64_t)claims << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
 	bp_store_relaxed(&request->endpoint, caller->number);
@@ -104,9 +107,10 @@ static uint64_t answered_word(const struct bp_region *region, uint64_t id,
 }
 
 /*
- * Steps 1 and 2 of a reply; false if it is late. Check first that the request is open. One that is
- * being closed may still point to this envelope, from an earlier reply, and the new owner word
- * alone would then look like a commit.
+ * Marks the envelope as the reply to request `id`, and then points the request at it. False if the
+ * request is no longer open. That is checked before the marking too: a request that is being closed
+ * may still point to this envelope from an earlier reply, and the mark alone would then make ours
+ * look committed.
  */
 static bool commit(const struct bp_region *region, struct bp_envelope *request,
 		   struct bp_envelope *reply, uint64_t id)
@@ -156,7 +160,9 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		return -EINVAL;
 
 	/*
-	 * Read the owner word first: if the request is still open afterwards, it was the caller's.
+	 * Read the request's owner word before checking that the request is open. If it still is,
+	 * the envelope was not reused in between, so the word is the caller's. A late reply is
+	 * dropped.
 	 */
 	const uint64_t owner = atomic_load(&request->owner);
 	if (atomic_load(&request->reply) != open_word(id))

@@ -25,7 +25,10 @@ int bp_request_open(struct bp_member *caller, uint64_t *id);
 
 bool bp_request_is_answered(const struct bp_region *region, uint64_t id);
 
-/* Closes an answered request, and makes its reply the caller's. One thread at a time. */
+/*
+ * Closes an answered request, and gives the reply's buffer to the caller. Only one thread at a time
+ * may call it for a request.
+ */
 int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content *content);
 
 /*

@@ -9,8 +9,8 @@
 #define OVERFLOW (UINT64_C(1) << BP_RETURN_HINTS)
 #define HINT_FULL (UINT64_C(1) << 63) /* set in every hint in use, because a word's id may be 0 */
 /*
- * A hint that is about to be removed has this bit, and a serial number in the bits above the word's
- * id.
+ * Marks a hint that remove_hint() is about to remove. Such a hint also has a serial number above
+ * the word's id, so that each remover's mark is unique.
  */
 #define HINT_DOOMED (UINT64_C(1) << 62)
 #define HINT_SERIAL_SHIFT 37
@@ -55,8 +55,9 @@ static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 }
 
 /*
- * Stores a new serial number for a return. Call it after adding the hint, or with `hinted` false
- * after setting the overflow bit.
+ * Tells receivers that a returned job is waiting, by storing a new serial number in
+ * `pending_return`, and in `pending_overflow` if the job got no hint. Call it after adding the hint
+ * or setting the overflow bit: a receiver that sees the number and finds no job clears it.
  */
 static void note_pending(const struct bp_channel_view *channel, bool hinted)
 {
@@ -79,9 +80,9 @@ static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_
 	if (!bits)
 		bp_store_relaxed(&channel->base.state->returned_ms, bp_coarse_ms());
 	/*
-	 * Jobs without a hint are searched for only once the hints have run out. So during an
-	 * overflow a new job gets no hint either, or a steady flow of new ones would starve the
-	 * old.
+	 * While the overflow bit says that some jobs have no hint, give the new job none either.
+	 * Receivers search for jobs without a hint only when no hint is left, so a steady flow of
+	 * new hints would starve those older jobs.
 	 */
 	note_pending(channel, !(bits & OVERFLOW) && add_hint(channel, word_id));
 	atomic_fetch_add(&channel->base.state->n_announced, 1);
@@ -89,7 +90,10 @@ static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_
 	    !bp_channel_is_extended(channel->queue.entry))
 		return bp_ref_drop(channel->queue.region, word_id, word);
 	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, 1);
-	/* Receivers without the extension need the daemon's help; see shm/manage/compat.h. */
+	/*
+	 * Clients without the extension receive only from the ring. If one is attached, wake the
+	 * daemon to move the job there; see shm/manage/compat.h.
+	 */
 	if (!bits && !bp_clients_all_have(channel->queue.region, BP_CAP_EXTENSION))
 		bp_doorbell_ring(channel->queue.region);
 	return 0;
@@ -170,9 +174,9 @@ static bool hint_all(const struct bp_channel_view *channel)
 }
 
 /*
- * Once all jobs that a walk finds have hints, the overflow bit is cleared, so that new jobs get
- * hints again. Those that were returned behind that walk have none yet, and a second walk finds
- * them.
+ * Gives hints to the returned jobs that have none, and wakes receivers. If all of them got one, it
+ * clears the overflow bit, so that new jobs get hints again. A job that was returned during that
+ * walk got no hint and may have been passed, so a second walk follows.
  */
 static void refill_hints(const struct bp_channel_view *channel)
 {
@@ -219,8 +223,9 @@ static bool follow(const struct bp_channel_view *channel, uint64_t hint, struct 
 
 /*
  * Removes a hint whose job has been taken. The same word may be returned again at any moment, and
- * its returner may then rely on this hint. So first mark the hint as doomed, which makes later
- * returners ignore it, and then read the word again.
+ * its returner, seeing this hint, would add no other. So first mark the hint as doomed, which makes
+ * later returners ignore it. Then read the word again, and restore the hint if it has been
+ * returned.
  */
 static void remove_hint(const struct bp_channel_view *channel, _Atomic uint64_t *at, uint64_t hint)
 {
@@ -268,8 +273,9 @@ enum sight {
 };
 
 /*
- * Searches the hints for a returned job. The overflow is read before the hints, because a walk
- * fills the hints before it ends the overflow.
+ * Searches the hints for a returned job. NEEDS_WALK if there is none, but some jobs have no hint.
+ * That overflow is read first: another receiver may fill the hints and then clear it, and in the
+ * opposite order we could miss both.
  */
 static enum sight look(const struct bp_channel_view *channel, struct bp_staged *returned)
 {

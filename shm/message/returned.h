@@ -47,24 +47,27 @@ static inline bool bp_returned_may_exist(const struct bp_channel_entry *entry)
 bool bp_returned_to(const struct bp_channel_view *channel, uint64_t word);
 
 /*
- * For a sweep: hints a returned word again, or drops it if its channel has gone. Returns the bytes
- * freed.
+ * For a sweep: makes a returned job findable again, or drops it if its channel has gone. Returns
+ * the bytes freed.
  */
 uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint64_t word);
 
-/* Sets the mask's bit for every hint in use, since a dead process may have left one clear. */
+/*
+ * Sets the bit in the channel's `returned` mask for every hint that is in use. A process that died
+ * between writing a hint and its bit may have left the bit clear.
+ */
 void bp_returned_repair_hints(const struct bp_channel_view *channel);
 
-/* Step 1 of taking: finds a returned job. It may walk the whole pool. */
+/* Finds a returned job of the channel, but does not take it. It may walk the whole pool. */
 bool bp_returned_find(const struct bp_channel_view *channel, struct bp_staged *returned);
 
-/* Step 3 of taking: removes the hint of the job that has just been taken. */
+/* Call it after taking the job that bp_returned_find() found, to remove the hint to that job. */
 void bp_returned_taken(const struct bp_channel_view *channel);
 
 /*
  * Walks the pool for the channel's returned jobs, makes them findable, and says if there were any.
- * Jobs can be hidden by a process that is stopped in the middle of a return, or by an older
- * receiver in the middle of a take.
+ * This finds jobs that no hint points to, as when a process is stopped in the middle of a return,
+ * or an older receiver in the middle of a take.
  */
 bool bp_returned_rescan(const struct bp_channel_view *channel);
 

@@ -85,8 +85,8 @@ static int retain_next(const struct bp_topic_view *topic, uint64_t *position,
 		*position = BP_MAX(*position + 1, head);
 
 		/*
-		 * Bound the loop: a damaged ring may show every position as reached, up to a
-		 * damaged tail.
+		 * Check that the tail is plausible. In a damaged ring every position may look
+		 * published, and this loop would then not end.
 		 */
 		const uint64_t tail = bp_topic_tail(topic);
 		if (*position > tail ||
@@ -148,8 +148,9 @@ bool bp_subscriber_has_message(const struct bp_member *subscriber)
 	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
 
 	/*
-	 * Check for a live envelope too: all its unread messages may have been dropped, to make
-	 * room for one that is not published yet.
+	 * The cursor being behind the tail is not enough. A publisher may have dropped all of this
+	 * subscriber's unread messages, to make room for one that it has not published yet. So
+	 * check that the first or the last of them is still there.
 	 */
 	return bp_destination_is_removed(&topic->base) ||
 	       (bp_topic_has_reached(topic, cursor) &&

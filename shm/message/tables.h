@@ -30,12 +30,15 @@
 #define BP_RETURN_HINTS 63U
 
 /*
- * A new topic may queue at most the budget divided by this, so that one stopped subscriber cannot
- * take the whole pool.
+ * By default, a topic's limit on bytes is the budget divided by this, so that one stopped
+ * subscriber cannot take the whole pool.
  */
 #define BP_TOPIC_SHARE_OF_BUDGET 4U
 
-/* The numbers are stored, and are those of <bufpool/endpoint.h>. */
+/*
+ * An endpoint's role. The numbers are stored in the region, and equal those of
+ * <bufpool/endpoint.h>.
+ */
 enum bp_stored_role {
 	BP_ROLE_SENDER = 1,
 	BP_ROLE_RECEIVER,
@@ -56,7 +59,10 @@ struct bp_destination_entry {
 	alignas(128) _Atomic uint32_t incarnation;
 	_Atomic uint32_t temporary;
 	_Atomic uint32_t history;
-	/* 0 for no limit, and while `dead_letter` is being rewritten. */
+	/*
+	 * The deliveries after which a job goes to `dead_letter`. 0 for no limit, and also while
+	 * that name is being rewritten.
+	 */
 	_Atomic uint32_t max_deliveries;
 	/* By enum bp_side. Set once this side has had an endpoint; only then can it hang up. */
 	_Atomic uint32_t was_open[2];
@@ -79,7 +85,7 @@ struct bp_destination_entry {
 	_Atomic uint32_t next_hint;
 	_Atomic uint32_t n_to_skip;
 	_Atomic uint64_t hints[BP_RETURN_HINTS];
-	/* The serial number of the last return that got no hint, or 0. */
+	/* The serial number of the last returned job that found no free entry in `hints`, or 0. */
 	_Atomic uint64_t pending_overflow;
 	_Atomic uint64_t last_serial; /* never reset, so that no serial number comes twice */
 
@@ -91,8 +97,9 @@ struct bp_destination_entry {
 };
 
 /*
- * A sum that only one process adds to. An atomic addition would cost a tenth of a message's time,
- * so the first thread to add gets `first_thread` to itself, and uses plain stores.
+ * A counter that only one process adds to, in two parts. An atomic addition would cost a tenth of
+ * the time to send a message. So the first thread that adds gets `first_thread` to itself and uses
+ * plain stores, and other threads add atomically to `others`.
  */
 struct bp_split_sum {
 	_Atomic uint64_t first_thread, others;
@@ -104,8 +111,8 @@ static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
 }
 
 /*
- * Filled under the table lock. After that only its owner and a sweep write it, except that anyone
- * may wake `sleepers`.
+ * An endpoint's entry. It is filled under the table lock. After that only its owner and a sweep
+ * write it, except that anyone may wake `sleepers`.
  */
 struct bp_endpoint_entry {
 	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
@@ -119,7 +126,10 @@ struct bp_endpoint_entry {
 	_Atomic uint64_t id;
 	/* Subscriber: the tail when it joined; earlier messages never count as missed. */
 	_Atomic uint64_t joined;
-	/* Subscriber: how many positions below the cursor it did not receive. */
+	/*
+	 * Subscriber: how many positions below its cursor it did not receive, those before it
+	 * joined included.
+	 */
 	_Atomic uint64_t n_passed;
 	/* Subscriber: how many of `n_passed` were reported to it as missed. */
 	_Atomic uint64_t n_missed;
@@ -143,8 +153,8 @@ static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 }
 
 /*
- * See envelope.h. Only the client that has claimed an envelope writes it, except for `owner` and
- * `reply`.
+ * What travels beside a buffer; see envelope.h. Only the client that has claimed an envelope writes
+ * it, except for `owner` and `reply`.
  */
 struct bp_envelope {
 	alignas(64) _Atomic uint64_t owner;
@@ -176,8 +186,8 @@ enum bp_envelope_table {
 };
 
 /*
- * The table is sparse. An entry's page is populated before the entry is counted, or before its
- * channel is extended.
+ * The messaging tables. They are sparse, so whoever adds an entry populates its page first: before
+ * raising the count of entries or, for a channel's state, before marking the channel as extended.
  */
 struct bp_message_tables {
 	alignas(128) _Atomic uint32_t n_topics; /* entries ever used; under the table lock */
@@ -251,9 +261,10 @@ static inline uint32_t bp_word_envelope(uint64_t word)
 }
 
 /*
- * A message on a channel stores this in the `note` of its word's auxiliary record, a field that
- * leak notes use too. The layout is (envelope + 1):19 | deliveries:16 | zero:16 | serial:13. The
- * zeros lie where leak.c has the client slot, so it never takes this for a leak note.
+ * A message's envelope and count of deliveries. It is stored in the `note` field of the word's
+ * auxiliary record, as (envelope + 1):19 | deliveries:16 | zero:16 | serial:13. Leak notes
+ * (shm/share/leak.c) use the same field, and have a client slot where the zeros are, which tells
+ * the two apart.
  */
 struct bp_note {
 	uint32_t envelope; /* or BP_NO_ENVELOPE */
@@ -290,7 +301,10 @@ static inline void bp_note_write(const struct bp_region *region, bp_word_id word
 			      memory_order_release);
 }
 
-/* The handle of the buffer that a word holds. A cell's word does not have its generation. */
+/*
+ * The handle of the buffer that a word holds. A cell has no generation, so for a cell that is read
+ * from the buffer's record.
+ */
 static inline uint64_t bp_word_handle(const struct bp_region *region, const struct bp_staged *held)
 {
 	if (!(held->word_id & BP_WORD_ID_CELL))

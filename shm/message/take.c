@@ -34,8 +34,9 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 	}
 
 	/*
-	 * If a full file system has no room for the note, the job goes on without one, and its
-	 * count of deliveries starts again.
+	 * Write the job's note, with its count of deliveries and a new serial number. If a full
+	 * file system has no room for it, the job goes on without one, and its count of deliveries
+	 * starts again.
 	 */
 	if (held->word & BP_JOB_FLAGS ||
 	    bp_region_populate(region, bp_word_aux(region, held->word_id),
@@ -61,8 +62,8 @@ static bool returned_is_due(const struct bp_channel_view *channel)
 }
 
 /*
- * Takes a returned job's word, and gives it the caller's slot and `payload`. A job's payload keeps
- * the word's BP_JOB_ flags, which are also left in `flags`.
+ * Finds a returned job and takes its word, by writing the caller's slot and `payload` into it. Sets
+ * `flags` to the job's BP_JOB_ flags. If `payload` is that of a job, the new word keeps them too.
  */
 static bool take_returned_word(const struct bp_channel_view *channel, uint64_t payload,
 			       uint32_t *flags, struct bp_staged *held)
@@ -126,9 +127,10 @@ static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged
 }
 
 /*
- * Takes a message that may have a note. The compare-and-swap records in the word whether the note
- * is valid, so that a death right after it keeps the header. The note is then read again: tickets
- * repeat, so a receiver that stalled just before may have taken a later message in the same word.
+ * Takes a queued message that may have a note. The compare-and-swap that takes the word also
+ * records whether the note is valid, so that if we die right after it, the returned job keeps its
+ * header. The note is then read again: if we stalled until the ticket came round again, we took a
+ * later message in the same word.
  */
 static bp_noinline bool take_noted(struct bp_member *member, const struct bp_queue_head *head,
 				   struct bp_staged *held, struct bp_content *content)
@@ -146,8 +148,10 @@ static bp_noinline bool take_noted(struct bp_member *member, const struct bp_que
 	held->word = bp_word_make(held->word, channel->queue.region->slot_bits, payload);
 
 	/*
-	 * A message with a range but no header carries the note of the word's previous message.
-	 * That made the note's envelope look in use, so a sender may have marked it in the map.
+	 * If the message has a range but no valid note, its auxiliary record may still name the
+	 * envelope of an earlier message. While the word was queued, that made the free envelope
+	 * look in use, and a sender may have marked it so in the map (envelope-map.h). Clear that
+	 * mark after the delivery.
 	 */
 	const bool is_stale =
 		!bp_post_find_note(channel, head->position, &head->queued, &note) && ranged;
@@ -160,10 +164,12 @@ static bp_noinline bool take_noted(struct bp_member *member, const struct bp_que
 }
 
 /*
- * A second acknowledgement must not match a later job, so ids must not repeat. The word's id and
- * generation are enough if this endpoint cannot get the same buffer again before it is freed:
- * the buffer is unshared, and the endpoint has never kept or returned a job. Other jobs take the
- * slower way, which adds a serial number from the note.
+ * Takes the message at the ring's head; false if another receiver was first.
+ *
+ * A job's id must not repeat, or acknowledging a job twice could end a later one. The word's id and
+ * generation make a unique id if this endpoint cannot get the same buffer again before it is freed:
+ * the buffer is unshared, and the endpoint has never kept or returned a job. Other jobs go through
+ * take_noted(), which adds a serial number.
  */
 static inline bool take_queued(struct bp_member *member, const struct bp_queue_head *head,
 			       struct bp_staged *held, struct bp_content *content)
@@ -171,7 +177,10 @@ static inline bool take_queued(struct bp_member *member, const struct bp_queue_h
 	const struct bp_queue *queue = &member->channel.queue;
 	const bool worker = member->role == BP_ROLE_WORKER;
 
-	/* Copy field by field: a wide load would stall on the narrow stores just made to `head`. */
+	/*
+	 * Copy field by field. `head` has just been written with 8-byte stores, and the CPU cannot
+	 * forward those to the wider load of a struct copy, which would stall.
+	 */
 	held->word_id = bp_read_once(head->queued.word_id);
 	held->at = head->queued.at;
 	held->word = bp_read_once(head->queued.word);

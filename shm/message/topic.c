@@ -8,7 +8,10 @@
 #define ENVELOPE_MASK (BP_ENVELOPES_MAX - UINT64_C(1))
 #define OWNER_POSITION_MASK ((UINT64_C(1) << BP_OWNER_POSITION_BITS) - 1)
 
-/* The tail lags by one at most, so this many advances in one call mean a damaged ring. */
+/*
+ * Bounds the loop that advances a lagging tail. The tail lags by one at most, so this many advances
+ * in one call mean that the ring is damaged.
+ */
 #define ADVANCES_MAX (1U << 20)
 
 /* A subscriber prefetches the buffer this many messages ahead, and the envelope twice as far. */
@@ -94,8 +97,9 @@ static struct bp_envelope *named_at(const struct bp_topic_view *topic, uint64_t 
 }
 
 /*
- * A message's record, cells and bytes are found through its envelope. So each call prefetches a far
- * envelope, and follows a near one that an earlier call prefetched.
+ * A message's record, cells and bytes can be prefetched only after its envelope has been read. So
+ * each call prefetches the envelope 2 * LOOK_AHEAD messages ahead. It then reads the one LOOK_AHEAD
+ * ahead, which an earlier call prefetched, and prefetches what that points to.
  */
 void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position)
 {
@@ -148,7 +152,10 @@ bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope
 	       detail_at(&topic, slot >> BP_ENVELOPE_BITS) == detail;
 }
 
-/* The running sum of bytes before a position; false if the message before it has been truncated. */
+/*
+ * Reads the running sum of bytes published before a position, which the previous message's envelope
+ * holds. False if that message has been truncated.
+ */
 static bool total_before(const struct bp_topic_view *topic, uint64_t position, uint64_t *total)
 {
 	const struct bp_envelope *last = named_at(topic, position - 1);
@@ -158,8 +165,8 @@ static bool total_before(const struct bp_topic_view *topic, uint64_t position, u
 }
 
 /*
- * Clamps a position to the last `capacity` before the tail, so that a damaged one cannot cause a
- * long loop.
+ * Clamps a position to the range from `tail` - capacity to `tail`, so that a damaged position
+ * cannot cause a long loop.
  */
 static uint64_t within_ring(const struct bp_topic_view *topic, uint64_t position, uint64_t tail)
 {
@@ -201,8 +208,10 @@ struct needs {
 };
 
 /*
- * Reads the subscribers' cursors, starting at endpoint `first`. Once a subscriber needs the head,
- * nothing can be truncated, so the search stops. With `exact`, only a lossless subscriber stops it.
+ * Finds the oldest positions that are still needed, from the history and the subscribers' cursors,
+ * starting at endpoint `first`. It stops early once the message at `head` is needed, since nothing
+ * can then be truncated. With `exact`, it stops only if a lossless subscriber needs that message,
+ * so that `lossless` is right.
  */
 static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head, uint64_t tail,
 			       uint32_t first, bool exact)
@@ -213,8 +222,8 @@ static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head,
 	struct needs needs = { tail - BP_MIN(history, tail), tail };
 
 	/*
-	 * Subscribers tend to read in turn, so the one after the caller most likely lags. Scan from
-	 * there to the end, and then from the start.
+	 * Scan from `first` to the end, and then from the start. Subscribers tend to read in turn,
+	 * so the one after the calling subscriber most likely lags, and ends the search early.
 	 */
 	for (unsigned round = 0; round < 2; round++) {
 		const uint32_t stop = round ? BP_MIN(first, end) : end;
@@ -364,16 +373,18 @@ static bool commit(const struct bp_topic_view *topic, struct bp_envelope *envelo
 	uint64_t total;
 
 	/*
-	 * Check the slot first. Before we claimed this envelope, it may have been published at this
-	 * position and truncated. The slot would still name it, and the new owner word alone would
-	 * then look like a commit.
+	 * Check that the slot is unchanged before marking the envelope as published. Before we
+	 * claimed it, another publisher may have published this envelope at this very position, and
+	 * it may have been truncated. The slot would still name it, so our mark alone would look
+	 * like a commit.
 	 */
 	if (atomic_load(slot_at(topic, tail)) != slot)
 		return false;
 
 	/*
-	 * If the previous message has been truncated, the topic is empty, and the running sum can
-	 * start from any number.
+	 * Continue the running sum of bytes from the previous message. If that one has been
+	 * truncated, the topic is empty, and any number will do, since only differences of the sum
+	 * are used.
 	 */
 	total_before(topic, tail, &total);
 	atomic_store_explicit(&envelope->total_bytes, total + bp_load_relaxed(&envelope->bytes),

@@ -26,7 +26,7 @@
 
 #include "shm/message/destination.h"
 
-/* Prepares the ring of an unused entry. */
+/* Empties the ring of an unused topic's entry, for a new topic with this capacity. */
 int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capacity);
 
 /* The position that the next published message will get. */
@@ -71,8 +71,9 @@ bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes);
 void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
- * The oldest position that a lossless subscriber needs, or `tail`. Read `head` and `tail` before
- * the call reads the cursors.
+ * The oldest position that a lossless subscriber needs, or `tail` if none needs any. The caller
+ * must have read `tail` before this call: a subscriber that joins too late to be seen here then
+ * starts at or after it, unless it replays the history.
  */
 uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail);
 
@@ -86,8 +87,9 @@ void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, u
 void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
- * Small messages are truncated several at a time, since truncating reads every cursor. Those left
- * over go when the last subscriber has caught up.
+ * Whether to truncate the topic after the message at this position, whose buffer has `bytes`.
+ * Truncating reads every subscriber's cursor, so for small messages it is done only every 32nd
+ * time. Those left over go when the last subscriber has caught up.
  */
 static inline bool bp_topic_truncate_is_due(uint64_t position, uint64_t bytes)
 {

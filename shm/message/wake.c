@@ -18,8 +18,8 @@ void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry
 		  enum bp_queue_event event, size_t n)
 {
 	/*
-	 * Wake only the sender that has the turn, if it sleeps. It passes the wake-up on when it
-	 * has sent.
+	 * If a sender has the turn (wake.h) and sleeps, wake only that one. It wakes the next
+	 * sender once it has sent.
 	 */
 	if (event == BP_QUEUE_ROOM && atomic_load(&entry->turn.sender) &&
 	    bp_sleepers_wake_some(&entry->turn.sleepers, INT_MAX) > 0)
@@ -29,8 +29,9 @@ void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry
 	bp_sleepers_wake_some(&entry->sleepers[event], (int)n);
 
 	/*
-	 * A sender may have taken the turn meanwhile, and the call above may have cleared the
-	 * SLEEPING flag that it relies on. So wake it too.
+	 * Also wake a sender that has taken the turn since the check above. It counts on the
+	 * BP_SLEEPING flag in `sleepers[event]` to get later wake-ups, and the call above may have
+	 * cleared that flag.
 	 */
 	if (event == BP_QUEUE_ROOM)
 		bp_sleepers_wake(&entry->turn.sleepers);
