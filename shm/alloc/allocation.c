@@ -18,7 +18,8 @@ static uint32_t n_wanted(const struct allocation *allocation)
 }
 
 /*
- * Writes the record of a buffer that the arena's maps already show as used, and leaves it CACHED.
+ * Makes a buffer CACHED under this client, and appends it to the result. The caller has already
+ * marked its slot or run as used in the chunk's metadata.
  */
 static bp_always_inline int record(struct allocation *allocation, uint32_t chunk, uint64_t index,
 				   void *data)
@@ -63,8 +64,8 @@ static bp_always_inline int take_slots(struct allocation *allocation)
 }
 
 /*
- * Populates the chunk's rows of records that a subpage of `n_slots` needs, so that they are safe to
- * write.
+ * Faults in the rows of the chunk's records (shm/region/region.h) that a subpage of `n_slots`
+ * needs, so that writing those records cannot raise SIGBUS.
  */
 static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_slots)
 {
@@ -81,7 +82,10 @@ static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_s
 		atomic_store(&region->record_limits[chunk], limit);
 	BP_KILL_POINT("rows.added");
 
-	/* The caller would take -ENOMEM for a lack of pages, and grow the arena in vain. */
+	/*
+	 * Report -ENOSPC: to callers, -ENOMEM means a full arena, and they would add a chunk in
+	 * vain.
+	 */
 	return r == -ENOMEM ? -ENOSPC : r;
 }
 
@@ -94,7 +98,9 @@ static bp_always_inline void start_run(const struct allocation *allocation, stru
 	BP_KILL_POINT("page.classed");
 }
 
-/* Allocates every buffer in the extent: one for each run, or all slots of each subpage. */
+/*
+ * Allocates all buffers in newly taken runs: one in each run, or every slot if they are subpages.
+ */
 static bp_always_inline int take_whole(struct allocation *allocation, struct bp_extent extent)
 {
 	const struct bp_region *region = allocation->region;

@@ -3,17 +3,20 @@
 
 #include "shm/alloc/chunks.h"
 
-/* A buffer whose word is CACHED under this client; bp_buffer_claim() makes it live. */
+/* A buffer that is set aside for this client (state CACHED); bp_buffer_claim() hands it out. */
 struct bp_cached {
 	uint64_t handle;
 	void *data;
 };
 
 /*
- * Takes 1 to `n` buffers, and returns how many. `reach` applies only to the first; the others come
- * from chunks that the arena already uses, so that filling a cache never grows the pool or marks a
- * chunk (gather.h). -ENOMEM: the arena has no room. -ENOSPC: the file system or the host has no
- * room for the records. -EUCLEAN: damage.
+ * Allocates 1 to `n` buffers of a class, leaves them CACHED, and returns how many. `reach`
+ * (chunks.h) applies only to the first. The others come from chunks that the arena already uses, so
+ * that filling a thread cache never grows the pool or marks another chunk for small buffers
+ * (gather.h).
+ *
+ * -ENOMEM: the arena has no room. -ENOSPC: the file system or the host has no room for the records.
+ * -EUCLEAN: the region is damaged.
  */
 int bp_arena_take(const struct bp_locked *locked, unsigned size_class, enum bp_reach reach,
 		  struct bp_cached *buffers, unsigned n);

@@ -45,10 +45,11 @@ void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp
 			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
 
 		/*
-		 * The lock keeps takers out now. But if the epoch has changed, a taker may have
-		 * reclaimed this buffer earlier, and after a wrap of its generation another thread
-		 * of this client may cache the same handle. Only a compare-and-swap is safe against
-		 * that thread.
+		 * While we hold the arena's lock, nobody can reclaim this buffer. If the cache
+		 * epoch is still `sure_epoch`, nobody did so earlier either, and a load of its word
+		 * is check enough. Otherwise the buffer may have been reclaimed and, once its
+		 * generation wrapped, cached under the same handle by another thread of this
+		 * client. That thread may claim it at any moment, so free it by compare-and-swap.
 		 */
 		_Atomic uint64_t *word = &region->records[index].word;
 		if (!at_home || lock != LOCKED)

@@ -1,9 +1,9 @@
 /*
- * Arenas: taking buffers and giving them back, in batches, under the arena's lock.
+ * Arenas: allocating and freeing buffers, in batches, under the arena's lock.
  *
- * The records are the truth. The lock's holder may die between any two writes, and whoever
- * inherits the lock rebuilds the rest (repair.c). Releasing never waits for the lock: it marks the
- * record PENDING and leaves hints for the lock's next holder (pending.c).
+ * The lock's holder may die between any two writes. Whoever then takes the lock over rebuilds the
+ * arena's maps and lists from the buffers' records (repair.c). A release never waits for the lock:
+ * it marks the record PENDING, and the lock's next holder frees the buffer (pending.h).
  */
 #pragma once
 
@@ -20,15 +20,15 @@ static inline void bp_arena_unlock(const struct bp_locked *locked)
 }
 
 /*
- * As bp_arena_give(), but faster while the cache epoch is still `sure_epoch`: the caller knows that
- * none of the buffers has been reclaimed in that epoch.
+ * As bp_arena_give() below. The caller promises that none of the buffers has been reclaimed as long
+ * as the cache epoch equals `sure_epoch`, which saves a compare-and-swap on each.
  */
 void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
 			unsigned n, uint64_t sure_epoch);
 
 /*
- * Gives back cached buffers, skipping those that have been reclaimed. Buffers of arena `home` are
- * freed at once if its lock is free; all others are left PENDING.
+ * Returns cached buffers to their arenas, skipping those that have been reclaimed meanwhile.
+ * Buffers of arena `home` are freed at once if its lock is free; all others are left PENDING.
  */
 static inline void bp_arena_give(struct bp_region *region, uint32_t home,
 				 const struct bp_cached *buffers, unsigned n)

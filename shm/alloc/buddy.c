@@ -15,7 +15,7 @@ static unsigned parent_value(unsigned one, unsigned other, unsigned depth)
 	return one == depth && other == depth ? depth - 1 : BP_MIN(one, other);
 }
 
-/* Sets `n` neighbouring nodes at `depth`, and their ancestors as far as they change. */
+/* Sets `n` neighbouring nodes at `depth` to `value`, and then recomputes their ancestors. */
 static inline void update(uint8_t *map, size_t node, size_t n, unsigned depth, unsigned value)
 {
 	size_t last = node + n - 1;
@@ -44,7 +44,8 @@ int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages, uint32
 		return -1;
 
 	/*
-	 * Descend to the leftmost free run. Stop early at a wholly free node: all below it is free.
+	 * Descend towards the leftmost free node at `depth`. A node whose byte equals its own level
+	 * is wholly free, so stop there: the runs are its leftmost descendants.
 	 */
 	for (; level < depth && map[node] != level; level++)
 		node = 2 * node + (map[2 * node] > depth);

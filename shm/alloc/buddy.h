@@ -1,7 +1,10 @@
 /*
- * Netty's memoryMap: a complete binary tree in a byte array, with the root at index 1. A node's
- * byte is the smallest depth at which its subtree has a wholly free node, or max_order + 1.
- * Runs are a power of two of pages. Even a damaged map causes no access out of bounds.
+ * A buddy allocator for a chunk's pages, which hands out runs whose length is a power of two.
+ *
+ * Its map is a complete binary tree in a byte array (Netty's memoryMap). The root, at index 1,
+ * stands for the whole chunk, and each leaf for one page. A node's byte is the smallest depth at
+ * which its subtree has a wholly free node, or max_order + 1 if it has none. Even a damaged map
+ * causes no access out of bounds.
  */
 #pragma once
 
@@ -11,8 +14,8 @@
 void bp_buddy_reset(uint8_t *map, unsigned max_order);
 
 /*
- * Takes the leftmost free run and up to `n_runs` - 1 that follow it directly, and leaves how many
- * in `n_runs`. Returns the first page, or -1.
+ * Allocates up to `*n_runs` adjacent runs of `n_pages` each, starting at the leftmost free one, and
+ * stores in `*n_runs` how many it got. Returns the first page, or -1 if no run is free.
  */
 int32_t bp_buddy_take(uint8_t *map, unsigned max_order, uint32_t n_pages, uint32_t *n_runs);
 

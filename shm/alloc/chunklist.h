@@ -1,4 +1,7 @@
-/* The doubly linked lists that an arena keeps its chunks in. Links are checked as they are used. */
+/*
+ * The doubly linked lists that an arena keeps its chunks in. A link is a chunk's number plus 1, or
+ * 0 for none. Any client can overwrite a link, so each is checked before it is followed.
+ */
 #pragma once
 
 #include "shm/alloc/locked.h"

@@ -5,8 +5,9 @@
 #include "shm/region/doorbell.h"
 
 /*
- * Each list's range of usage, in percent. A chunk moves to a lower list when its usage falls below
- * `lower`, and to a higher one when it reaches `upper`.
+ * An arena sorts its chunks into six lists by usage, the percentage of their pages in use. A chunk
+ * moves to a lower list when its usage falls below `lower`, and to a higher one when it reaches
+ * `upper`. The ranges overlap, so that a chunk does not move back and forth.
  */
 static const struct {
 	uint8_t lower, upper;
@@ -40,7 +41,10 @@ static void leave_gap_list(const struct bp_locked *locked, uint32_t number)
 		gaps->filled[list / 64] &= ~(UINT64_C(1) << (list % 64));
 }
 
-/* Call it after a chunk's `longest` has changed. */
+/*
+ * Under policy packed, moves a chunk to the list that matches its longest free run (see
+ * bp_gap_list()). Call it after `longest` has changed.
+ */
 static inline void update_gap_list(const struct bp_locked *locked, uint32_t number)
 {
 	const struct bp_chunk *chunk = &locked->region->chunks[number];
@@ -51,7 +55,10 @@ static inline void update_gap_list(const struct bp_locked *locked, uint32_t numb
 	}
 }
 
-/* A link to the chunk with the tightest gap for a run, or 0. */
+/*
+ * Finds the chunk whose longest free run fits `n_pages` most tightly. Returns a link to it (its
+ * number plus 1), or 0.
+ */
 static uint32_t find_by_gap(const struct bp_locked *locked, uint32_t n_pages)
 {
 	const struct bp_gaps *gaps = &locked->arena->gaps;
@@ -216,8 +223,9 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 }
 
 /*
- * A link to the list's first chunk with a free run of `n_pages`, or 0. A failed search corrects the
- * list's `longest`, so that later requests of this size skip the list.
+ * Finds the list's first chunk with a free run of `n_pages`, and returns a link to it (its number
+ * plus 1), or 0. The list's `longest` is only an upper bound on its chunks' free runs. A failed
+ * search makes it exact, so that later requests of this size skip the list.
  */
 static uint32_t find_in_list(const struct bp_locked *locked, enum bp_list_id id, uint32_t n_pages)
 {
@@ -257,7 +265,7 @@ static uint32_t find_in_lists(const struct bp_locked *locked, const struct bp_cl
 	return link;
 }
 
-/* The link of the arena's chunk that the policy chooses for this class, or 0. */
+/* Chooses the arena's chunk for a run of this class. Returns the chunk's number plus 1, or 0. */
 static uint32_t choose(const struct bp_locked *locked, const struct bp_class *spec,
 		       enum bp_reach reach)
 {

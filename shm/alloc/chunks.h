@@ -1,20 +1,29 @@
-/* An arena's chunks: Netty's six lists by usage, and the page runs taken from them. */
+/*
+ * Allocating runs of pages from an arena's chunks. The arena sorts its chunks into six lists by how
+ * full they are, as Netty does. Policy buddy searches those lists in a fixed order that favours
+ * well-filled chunks, so that the emptier ones can drain.
+ */
 #pragma once
 
 #include "shm/alloc/locked.h"
 #include "shm/alloc/runs.h"
 
-/* How far an allocation may look. From BP_REACH_LISTS on, each includes the one before. */
+/* Which chunks an allocation may use. From BP_REACH_LISTS on, each value adds to the one before. */
 enum bp_reach {
 	/* Only the arena's chunks that are marked for small buffers; see gather.h. */
 	BP_REACH_GATHERED,
-	BP_REACH_LOWEST, /* the arena's lowest chunk with room, or a spare below that */
-	BP_REACH_LISTS, /* the arena's chunks; under buddy, the lists that Netty tries */
-	BP_REACH_SPARE, /* then a spare chunk */
-	BP_REACH_ALL, /* then the lists that Netty skips for this size */
+	/* The arena's lowest-numbered chunk with room, or a spare with a lower number. */
+	BP_REACH_LOWEST,
+	/*
+	 * The arena's chunks. Policy buddy skips each list whose chunks are, by the list's range of
+	 * usage, too full for this size.
+	 */
+	BP_REACH_LISTS,
+	BP_REACH_SPARE, /* also a spare chunk */
+	BP_REACH_ALL, /* last, the lists that BP_REACH_LISTS skips */
 };
 
-/* Takes 1 to `n_runs` runs for this class; false if there is none. */
+/* Allocates 1 to `n_runs` adjacent runs for a class, into `extent`. False if there is no room. */
 bool bp_chunks_take(const struct bp_locked *locked, const struct bp_class *spec,
 		    enum bp_reach reach, uint32_t n_runs, struct bp_extent *extent);
 
@@ -23,31 +32,36 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 		       uint32_t n_pages);
 
 /*
- * Frees runs. A chunk that falls empty out of Netty's list q000 turns spare, and is then no longer
- * the arena's.
+ * Frees runs. A chunk that this leaves empty turns spare, and is then no longer the arena's. The
+ * exception is a chunk in list BP_QINIT, which has not yet been a quarter full: it stays.
  */
 void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent);
 
-/* Puts a chunk that is in no list into the lowest one that its usage fits. */
+/* Adds a chunk that is in no list yet to the arena's lists, according to how full it is. */
 void bp_chunks_enter(const struct bp_locked *locked, uint32_t chunk);
 
 /* Turns a chunk spare if it is empty. Returns whether it did. */
 bool bp_chunks_give_up(const struct bp_locked *locked, uint32_t chunk);
 
-/* For the committer: takes a chunk that holds no buffer from the arena, and leaves it CHANGING. */
+/*
+ * Removes a chunk that holds no buffer from its arena, and sets its owner to CHANGING, so that the
+ * committer gives it back to the kernel.
+ */
 void bp_chunks_hand_over(const struct bp_locked *locked, uint32_t chunk);
 
-/* How much of a chunk is in use, in percent, rounded as Netty does. */
+/* How much of a chunk is in use, in percent. It rounds up, but only a full chunk gives 100. */
 unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk);
 
 bool bp_list_fits(enum bp_list_id list, unsigned usage);
 
 /*
- * Policy packed also sorts an arena's chunks by their longest free run, their gap. A request goes
- * to the chunk whose gap it fits most tightly, which keeps the long gaps for long runs.
+ * Policy packed also sorts an arena's chunks into lists by their longest free run, their gap. A
+ * request goes to the chunk whose gap it fits most tightly, which keeps the long gaps for long
+ * runs.
  *
- * This gives the list for a gap; there are sixteen lists for each doubling. Each class's run length
- * is the lower bound of some list, so every chunk in that list fits the run.
+ * This returns the number of the list for a gap of `n_pages`; there are sixteen lists between one
+ * power of two and the next. Each size class's run length is the shortest gap of some list, so any
+ * chunk in that list has room for the run.
  */
 static inline uint32_t bp_gap_list(uint32_t n_pages)
 {

@@ -6,7 +6,11 @@
 
 void bp_fit_reset(uint64_t *map, uint32_t n_total);
 
-/* As bp_buddy_take(), from the lowest free range that is long enough. Updates `longest`. */
+/*
+ * Allocates up to `*n_runs` adjacent runs of `n_pages` from the lowest free range that holds one.
+ * Returns the first page, or -1. Sets `*n_runs` to how many it got, and keeps `*longest`, the
+ * length of the longest free range, up to date.
+ */
 int32_t bp_fit_take(uint64_t *map, uint32_t n_total, uint32_t n_pages, uint32_t *n_runs,
 		    uint32_t *longest);
 

@@ -1,9 +1,10 @@
 /*
- * Freeing a batch of buffers. Each record is made free at once. The slots of one subpage, and runs
- * that lie side by side, are then accounted for together, which is what makes a batch cheap.
+ * Freeing a batch of buffers. Each record is made FREE at once, but the arena's maps and counts are
+ * updated only once for the slots of one subpage, and once for adjacent runs.
  *
- * The run freed last is held back until the finish or a buffer of another chunk, so a chunk cannot
- * turn spare, and go to another arena, while the caller is still walking it.
+ * The run freed last stays marked as used until another run is freed, or bp_free_batch_finish() is
+ * called. Otherwise a chunk could fall empty, turn spare and go to another arena while the caller
+ * is still walking its records.
  */
 #pragma once
 
@@ -11,13 +12,13 @@
 #include "shm/alloc/subpages.h"
 #include "shm/sync/killpoint.h"
 
-/* Set `locked`, and zero the other fields. */
+/* A batch in progress. To begin one, set `locked` and zero the other fields. */
 struct bp_free_batch {
 	const struct bp_locked *locked;
 	struct bp_place slot; /* the slot whose bit was cleared last in a subpage's bitmap */
 	unsigned size_class; /* the class of that slot's subpage */
 	uint32_t n_slots; /* slots freed in that subpage, and not yet added to its `n_free` */
-	struct bp_extent extent; /* runs not yet given back */
+	struct bp_extent extent; /* freed runs that the chunk's map still shows as used */
 };
 
 void bp_free_batch_finish(struct bp_free_batch *batch);
@@ -74,7 +75,10 @@ static inline void bp_free_batch_add_slot(struct bp_free_batch *batch, struct bp
 	batch->n_slots++;
 }
 
-/* Makes a record FREE, with the generation of `tagged`, and then frees its slot or run. */
+/*
+ * Makes a record FREE, with the generation found in the state word `tagged`, and adds its slot or
+ * run to the batch.
+ */
 static bp_always_inline void bp_free_batch_add(struct bp_free_batch *batch, uint64_t index,
 					       uint64_t tagged)
 {

@@ -4,14 +4,16 @@
 #include "shm/region/lock.h"
 
 /*
- * Above this size, a small buffer goes to another arena's chunk rather than have a higher chunk of
- * its own arena marked.
+ * When a thread's arena has no marked chunk (gather.h) with room, a small buffer up to this size
+ * gets another chunk of that arena marked. A larger one goes to the lowest chunk that suits it,
+ * even in another arena.
  */
 #define OWN_CHUNK_BYTES_MAX (128 * BP_KIB)
 
 /*
- * The value of `small_mark` that means "marked". It depends on the chunk's count of adoptions, so
- * the mark lapses when an arena next takes the chunk, even in a client that knows no marks.
+ * The value of `small_mark` that means that the chunk is marked for small buffers (gather.h). It is
+ * derived from how often arenas have taken the chunk as a spare. So the mark lapses by itself the
+ * next time, even if an older client, which knows nothing of marks, takes the chunk.
  */
 static uint32_t present_mark(const struct bp_region *region, uint32_t chunk)
 {
@@ -34,7 +36,8 @@ void bp_gather_mark(const struct bp_region *region, uint32_t chunk)
 uint32_t bp_gather_arena(const struct bp_region *region, uint32_t home)
 {
 	/*
-	 * The limit of bp_shape_default_arenas(): one arena for six chunks, so for twelve places.
+	 * By default a pool has at most one arena for every six chunks of its size
+	 * (bp_shape_default_arenas()). `n_chunks` counts places, of which there are twice as many.
 	 */
 	const uint32_t n_affordable = BP_MAX(region->n_chunks / 12, 2);
 
@@ -79,8 +82,9 @@ static bool can_get_chunk(const struct bp_region *region, uint32_t arena)
 }
 
 /*
- * The lowest chunk that could have the run: in the caller's arena (`own`) or in any, and marked or
- * not. n_chunks where there is none.
+ * The lowest-numbered chunk that could hold a run, under four conditions: `own` limits the search
+ * to the caller's arena, and `marked` to chunks marked for small buffers. A field is n_chunks if
+ * there is no such chunk.
  */
 struct candidates {
 	uint32_t own_marked, own, marked, any;
@@ -118,9 +122,10 @@ uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32
 	uint32_t chunk = found.own_marked;
 
 	/*
-	 * A thread prefers its own arena's chunks, to avoid waiting for another arena's lock. That
-	 * matters little for larger buffers, which are allocated a few at a time, and which are the
-	 * first to find no room when marks are scattered.
+	 * Without a marked chunk of its own arena, a larger buffer takes the lowest chunk of any
+	 * arena, preferably a marked one. Such buffers are allocated a few at a time, so sharing
+	 * another arena's lock costs little, and marking fewer chunks leaves them more room.
+	 * Smaller buffers stay in their own arena as long as it has room or can get a chunk.
 	 */
 	if (chunk == none && (uint64_t)n_pages << region->page_shift > OWN_CHUNK_BYTES_MAX)
 		chunk = found.marked != none ? found.marked : found.any;

@@ -25,13 +25,13 @@
 #include "shm/alloc/locked.h"
 #include "shm/region/memory-table.h"
 
-/* A buffer is small up to a sixteenth of a chunk, or up to this if that is more. */
+/* A buffer counts as small up to a sixteenth of a chunk, or up to this size if that is larger. */
 #define BP_SMALL_BYTES_MIN (32 * BP_KIB)
-/* Rule 3 above applies to a region with at most this many places. */
+/* With at most this many places, a region puts each run at the lowest address (rule 3 above). */
 #define BP_FEW_PLACES 32U
 /*
- * With more places than this, finding the lowest marked chunk takes too long, so rule 1 above
- * accepts any marked chunk.
+ * With more places than this, finding the lowest marked chunk takes too long, so a small buffer may
+ * go to any marked chunk (an exception to rule 1 above).
  */
 #define BP_MANY_PLACES 256U
 
@@ -65,27 +65,34 @@ static inline bool bp_chunk_has_run(const struct bp_region *region, uint32_t chu
 	return bp_read_once(region->chunks[chunk].longest) >= n_pages;
 }
 
-/* Marks a chunk as having a small buffer. This and the functions below need the memory table. */
+/*
+ * Marks a chunk as holding small buffers. This function and those below require that
+ * bp_memory_table() is not NULL, since the marks are stored there.
+ */
 void bp_gather_mark(const struct bp_region *region, uint32_t chunk);
 
-/* Rule 2: the arena in which a thread of arena `home` starts to look. */
+/*
+ * The arena that a thread bound to arena `home` tries first in a mixed pool. Each arena in use
+ * occupies places, so threads share the first few arenas (rule 2 above).
+ */
 uint32_t bp_gather_arena(const struct bp_region *region, uint32_t home);
 
 /*
- * A link to the marked chunk from which the arena should take a run, or 0 if no marked chunk has
- * one free. `chosen` links to the chunk that the policy alone would use.
+ * Finds a marked chunk of the arena with a free run of `n_pages`. Returns its number plus 1, or 0
+ * if there is none. `chosen` is, likewise, the chunk that the policy would use if there were no
+ * marks.
  */
 uint32_t bp_gather_find(const struct bp_locked *locked, uint32_t chosen, uint32_t n_pages);
 
 /*
- * For a thread whose arena has no marked chunk with a free run: chooses the arena whose marked
- * chunks should provide the run, perhaps once their holes are committed. It may mark a chunk for
- * that. BP_ANY_ARENA if the thread's arena should get a new chunk instead. It takes no lock, so the
- * answer may be out of date.
+ * Chooses the arena for a small buffer when no marked chunk of the thread's `arena` has a free run
+ * of `n_pages`. It picks a chunk that has the run, or may have it once its holes are committed,
+ * marks that chunk, and returns its arena. BP_ANY_ARENA means that the thread's arena should get a
+ * new chunk instead. It takes no lock, so the answer may be out of date.
  */
 uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32_t n_pages);
 
-/* The chunk in which rule 1 or 3 above puts a run. */
+/* The result of bp_gather_lowest(): the lowest chunk or vacant place in which a run fits. */
 struct bp_lowest {
 	uint32_t chunk; /* n_chunks if the run fits nowhere */
 	uint32_t arena; /* the chunk's arena, or the caller's if no arena owns the chunk */
@@ -93,8 +100,9 @@ struct bp_lowest {
 };
 
 /*
- * Finds the chunk for a run under rule 1 or 3 above. It takes the locks of arenas that have holes,
- * and skips arenas whose lock is stalled.
+ * Finds the lowest place for a run, counting holes as free: a small buffer's among the marked
+ * chunks of `arena`, and a large one's anywhere. To look at a chunk's holes it locks that chunk's
+ * arena. It skips arenas whose lock is flagged as stalled, since their holder may be stopped.
  */
 struct bp_lowest bp_gather_lowest(struct bp_region *region, uint32_t arena, uint32_t n_pages,
 				  bool is_small);

@@ -117,7 +117,8 @@ bool bp_holes_find_run(struct bp_region *region, uint32_t chunk, uint32_t n_page
 }
 
 /*
- * The length of the longest hole that can start these pages: a power of two, aligned to its length.
+ * The length of the first hole to cut from these pages. A hole is a power of two of pages and is
+ * aligned to its length, so this is the largest such length that fits, up to `n_longest`.
  */
 static uint32_t first_hole(struct bp_pages pages, uint32_t n_longest)
 {
@@ -180,8 +181,9 @@ void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, ui
 	const uint64_t index = run_index(region, chunk, page);
 
 	/*
-	 * Raise the count first: an io_uring that sees a cleared bit in the map of holes must also
-	 * see the new count. See client/core/span.c.
+	 * Raise `n_recommits` before clearing the hole's bits. That count tells an io_uring that
+	 * its registration of the chunk lacks these pages (client/core/span.c). In the other order,
+	 * a ring could find the hole gone and still trust its old registration.
 	 */
 	atomic_fetch_add(&memory->n_recommits, 1);
 	map(region, chunk, page, n_pages, false);

@@ -1,10 +1,11 @@
 /*
- * The arena's side of holes. The daemon allocates a free run like any client, under the arena's
- * lock, and writes a hole word into its record. Every allocator, even one that knows nothing of
- * holes, then keeps off the run, and repair preserves it. Releasing the record gives the pages back
- * to the arena.
+ * How an arena keeps allocations out of holes. The daemon allocates a free run as any client would,
+ * under the arena's lock, and writes a special state word (bp_word_hole()) into its record. To
+ * every allocator, even one that knows nothing of holes, the run then looks in use, and a repair
+ * preserves it. Releasing that record gives the pages back to the arena.
  *
- * A hole is a power of two of pages and is aligned to its length, which both policies can express.
+ * A hole is a power of two of pages and is aligned to its length, so that it is a valid run under
+ * both policies, buddy and packed.
  */
 #pragma once
 
@@ -23,8 +24,8 @@ uint32_t bp_hole_at(const struct bp_region *region, uint32_t chunk, uint32_t pag
 void bp_holes_recount(const struct bp_region *region, uint32_t chunk);
 
 /*
- * Finds the next range of free pages, from pages->end on, which must not lie inside a run. With
- * `holes_too`, holes count as free. False if there is none.
+ * Advances `pages` to the chunk's next range of free pages; false if there is none. The search
+ * starts at `pages->end`, which must not lie inside a run. With `holes_too`, holes count as free.
  */
 bool bp_holes_next_free(const struct bp_locked *locked, uint32_t chunk, bool holes_too,
 			struct bp_pages *pages);

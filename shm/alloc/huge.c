@@ -73,8 +73,8 @@ static bool take(struct bp_region *region, uint32_t chunk, uint64_t released, ui
 }
 
 /*
- * Nothing is reused while the pool is over its budget, so that released buffers go back to the
- * kernel.
+ * Whether released huge buffers may be reused. That needs a daemon that keeps the memory table, and
+ * a pool within its budget: over the budget, they must go back to the kernel instead.
  */
 static bool may_reuse(const struct bp_region *region, uint64_t capacity)
 {
@@ -128,8 +128,9 @@ void bp_huge_announce(struct bp_region *region)
 	const struct bp_memory_table *table = bp_memory_served(region);
 
 	/*
-	 * While `huge_watched` is set, the daemon's timer will find this buffer. The daemon clears
-	 * that flag before it looks at the buffers, so it cannot miss this one.
+	 * While `huge_watched` is set, the daemon has a timer running to look for released huge
+	 * buffers, so it need not be told of this one. It clears the flag before each look, so a
+	 * buffer that was released while the flag was set is always seen.
 	 */
 	if (table && atomic_load(&table->huge_watched)) {
 		bp_doorbell_ring_if_asleep(region);

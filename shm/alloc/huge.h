@@ -2,15 +2,16 @@
  * Reusing a released huge buffer, with no lock and no request to the daemon.
  *
  * A released huge buffer stays committed for a while, with its word PENDING. Its *extent* is the
- * memory behind it. The format 1 tables always describe a buffer of exactly its present capacity;
+ * memory behind it. The chunk table, which older clients read, shows only its present capacity;
  * the rest of the extent, the *slack*, is known only to the extension. A buffer serves any size
  * that takes the same number of chunks and at least half of its extent.
  *
- *   1. Compare-and-swap the word from PENDING to CLOSING, with the client's slot. The daemon takes
- *      a buffer for return in the same way, so only one wins. Nobody else touches a CLOSING word.
- *   2. Give up, by releasing it again, if the daemon is cutting its slack or has done so.
- *   3. Write the new capacity. A chunk whose share of it changes gets a new epoch, because a ring's
- *      window ends where the capacity did.
+ *   1. Compare-and-swap the word from PENDING to CLOSING, with the client's slot. The daemon does
+ *      the same before it decommits the buffer, so only one of the two wins.
+ *   2. If the daemon is decommitting (*cutting*) the slack, or has cut so much that the size no
+ *      longer fits, release the buffer again and give up.
+ *   3. Write the new capacity. A chunk whose share of it changes gets a new epoch, because an
+ *      io_uring has registered the chunk only up to the old capacity.
  *   4. Store the word as HELD.
  *
  * After a death at any step the sweep releases the word, and the next user repeats step 3 whole.
@@ -36,7 +37,7 @@ uint64_t bp_huge_extent(const struct bp_region *region, uint32_t chunk);
 /* Whether a released huge buffer with this extent may be reused for this capacity. */
 bool bp_huge_suits(const struct bp_region *region, uint64_t extent_bytes, uint64_t capacity);
 
-/* Takes one reference to a released huge buffer that suits the size; false if there is none. */
+/* Allocates `size` bytes by reusing a released huge buffer; false if none suits that size. */
 bool bp_huge_reuse(struct bp_region *region, uint64_t size, uint64_t *handle);
 
 /* Whether bp_huge_reuse() would find a buffer now. */

@@ -21,8 +21,8 @@ static inline bool bp_locked_owns(const struct bp_locked *locked, uint32_t chunk
 }
 
 /*
- * Reports derived state that makes no sense, and has the lock's next holder rebuild it. Returns
- * -EUCLEAN.
+ * Reports that one of the arena's maps, lists or counts is damaged, and flags the arena so that the
+ * lock's next holder rebuilds them from the records. Returns -EUCLEAN.
  */
 static inline int bp_locked_damage(const struct bp_locked *locked, const char *what)
 {

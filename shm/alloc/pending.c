@@ -7,7 +7,10 @@
 
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word)
 {
-	/* The new generation keeps a cache that still lists the buffer from ever claiming it. */
+	/*
+	 * The PENDING word has a new generation, so a thread cache that still has the old handle
+	 * can never claim the buffer.
+	 */
 	if (!bp_cas(&region->records[index].word, word, bp_word_pending(word)))
 		return false;
 	BP_KILL_POINT("pending.recorded");
@@ -41,9 +44,11 @@ void bp_pending_hints_finish(struct bp_pending_hints *hints)
 		return;
 
 	/*
-	 * The PENDING words may have been written with plain stores. This atomic operation makes
-	 * them visible before bp_pending_hint() reads the hints, so it is needed even if these bits
-	 * are set already.
+	 * Set the pages' bits with an atomic operation even if they are set already, because it is
+	 * also a barrier. The caller may have written the PENDING words with plain stores, and
+	 * bp_pending_hint() skips each hint that it finds set. Without the barrier, the lock's
+	 * holder could clear those hints and read the words before the stores are visible, and the
+	 * buffers would stay PENDING with no hint.
 	 */
 	const struct bp_place place = bp_index_place(hints->region, hints->last_index);
 	atomic_fetch_or(&bp_chunk_pending_pages(hints->region, place.chunk)[place.page / 64],
@@ -63,7 +68,7 @@ void bp_pending_hints_add(struct bp_pending_hints *hints, uint64_t index)
 	hints->last_index = index;
 }
 
-/* The buffers that are to be cached rather than freed. */
+/* Where bp_pending_recycle() collects PENDING buffers of one class, instead of freeing them. */
 struct wanted {
 	unsigned size_class;
 	struct bp_cached *next, *end;
@@ -89,8 +94,8 @@ static bool recycle(const struct bp_region *region, struct wanted *wanted, struc
 }
 
 /*
- * The records are in the cache of the CPU that released them. Prefetch them all, so that the misses
- * overlap.
+ * Prefetches the first record of each page whose bit is set in `pages`. Other CPUs wrote those
+ * records last, so each is a cache miss, and prefetching lets the misses overlap.
  */
 static void prefetch_pages(const struct bp_region *region, uint32_t chunk, uint32_t first_page,
 			   uint64_t pages)
@@ -167,7 +172,8 @@ unsigned bp_pending_recycle(struct bp_region *region, uint32_t arena, unsigned s
 	struct wanted wanted = { size_class, buffers, buffers + n };
 
 	/*
-	 * BP_WAIT_SPIN never takes the lock from a dead holder, so only `unsound` needs checking.
+	 * Unlike bp_arena_lock(), this does not repair the arena. BP_WAIT_SPIN never takes the lock
+	 * over from a dead holder, so the arena is intact unless it is flagged `unsound`.
 	 */
 	if (n == 0 || !atomic_load(&locked.arena->has_pending) ||
 	    bp_lock_acquire(region, &locked.arena->lock, BP_WAIT_SPIN) < 0)

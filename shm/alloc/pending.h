@@ -1,7 +1,9 @@
 /*
- * Releasing without the arena's lock. The PENDING word is the release; three hints then lead the
- * lock's next holder to it: the page, the chunk, the arena. They are set in that order and cleared
- * in the reverse order. A sweep sets them again for a process that died in between.
+ * Releasing a buffer without the arena's lock. Making its state word PENDING releases it, and the
+ * lock's next holder frees it. Three *hints* save that holder from reading every record: a bit for
+ * the buffer's page, a bit for its chunk, and the arena's `has_pending` flag. The releaser sets
+ * them in that order and the holder clears them in the reverse order, so no release is missed. If
+ * the releaser dies before it has set them all, its sweep sets them.
  */
 #pragma once
 
@@ -13,7 +15,8 @@ bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word);
 void bp_pending_hint(struct bp_region *region, uint64_t index);
 
 /*
- * Batches the hints for many PENDING words, with one atomic operation for up to 64 adjacent pages.
+ * Sets the hints (see above) for many PENDING buffers at once, with one atomic operation for up to
+ * 64 adjacent pages.
  */
 struct bp_pending_hints {
 	struct bp_region *region;
@@ -25,13 +28,13 @@ struct bp_pending_hints {
 void bp_pending_hints_add(struct bp_pending_hints *hints, uint64_t index);
 void bp_pending_hints_finish(struct bp_pending_hints *hints);
 
-/* Frees every PENDING buffer that the arena's hints lead to. */
+/* Frees the arena's PENDING buffers, which it finds by their hints, and clears those hints. */
 void bp_pending_free(const struct bp_locked *locked);
 
 /*
- * As bp_pending_free(), if the arena's lock is free. But up to `n` buffers of this class are cached
- * under the caller instead of freed; it returns how many. This spares a producer from freeing and
- * allocating again every buffer that its consumer releases.
+ * If the arena's lock is free, takes it and does as bp_pending_free(), except that up to `n`
+ * PENDING buffers of this class become CACHED for the caller instead. Returns how many. This saves
+ * a producer from freeing and allocating again every buffer that its consumer releases.
  */
 unsigned bp_pending_recycle(struct bp_region *region, uint32_t arena, unsigned size_class,
 			    struct bp_cached *buffers, unsigned n);

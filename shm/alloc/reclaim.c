@@ -72,8 +72,9 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 }
 
 /*
- * `reclaimed_at` holds 0, a reading of the doorbell, or a reclaimer's mark (reclaim.h). These flags
- * tell them apart.
+ * The header's `reclaimed_at` is 0, or the doorbell's value before the last complete reclaim
+ * (flagged READING), or a number unique to a reclaim under way (flagged MARK). See
+ * bp_reclaim_if_cached() in reclaim.h.
  */
 #define READING (UINT64_C(1) << 62)
 #define MARK (UINT64_C(1) << 63)

@@ -23,9 +23,10 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
  * thousands of times a second. So the pool remembers that nothing is cached:
  *
  *   1. arm the doorbell, and read it      see shm/region/doorbell.h
- *   2. store a mark of one's own in `reclaimed_at`
+ *   2. store a unique number, the mark, in the header's `reclaimed_at`
  *   3. take back every cached buffer
- *   4. compare-and-swap the mark to that reading; a kill before this leaves nothing to remember
+ *   4. compare-and-swap the mark to the value read in step 1; after a kill before this step, the
+ *      next call simply reclaims again
  *
  * Whoever caches a buffer after step 1 rings or disarms the doorbell, and whoever arms it again
  * clears `reclaimed_at`. So while the doorbell is armed and equals the stored reading, another walk

@@ -73,7 +73,8 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 		sound &= restore_page(locked, (struct bp_place){ number, page, 0 });
 
 	/*
-	 * It is unknown which pages contradictory records cover, so mark the whole chunk as used.
+	 * If records contradict each other, any page may be in use, so mark the whole chunk as
+	 * used.
 	 */
 	if (!sound) {
 		bp_region_damage(region, "records that overlap or have no class");
@@ -87,9 +88,10 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 }
 
 /*
- * A page's count of records is the one field of its description that is not derived. A lost disk
- * block zeroes it, and the page's buffers would then be handed out again. A page's first record is
- * always the first to be used, so it shows the loss.
+ * Restores each page's `n_records` if it has been zeroed, as by a lost disk block. A repair reads
+ * only that many of the page's records, so it would take the page's buffers for free. A page's
+ * first record is always the first to be used, so if that record is not zero while the count is,
+ * the count was lost. It is then set to the maximum.
  */
 static void restore_record_counts(struct bp_region *region, uint32_t chunk)
 {

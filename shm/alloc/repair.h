@@ -3,13 +3,16 @@
 #include "shm/alloc/locked.h"
 
 /*
- * Rebuilds an arena's maps, bitmaps and lists from its records. It reads none of the old ones, and
- * a caller that is killed leaves the lock to be inherited, so the lock's next holder starts again.
+ * Rebuilds an arena's maps, bitmaps and lists from its records alone. If the caller is killed
+ * half-way, whoever takes its lock over simply rebuilds them again.
  */
 void bp_rebuild(const struct bp_locked *locked);
 
 /* As bp_rebuild(), after a death or damage. It also counts the repair. */
 void bp_repair(const struct bp_locked *locked);
 
-/* Rebuilds one chunk of the arena that is in none of its lists. */
+/*
+ * Rebuilds one chunk's metadata from its records, and adds the chunk to the arena's lists. The
+ * arena must own the chunk, and not have it in a list yet.
+ */
 void bp_repair_chunk(const struct bp_locked *locked, uint32_t number);

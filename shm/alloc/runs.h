@@ -1,6 +1,6 @@
 /*
- * A chunk's map of page runs, under either policy. The policies differ only in this and in their
- * size classes.
+ * A chunk's map of which pages are in use, behind one interface for both policies: a tree for
+ * policy buddy (buddy.h), and a bitmap for policy packed (fit.h).
  */
 #pragma once
 

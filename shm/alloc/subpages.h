@@ -7,8 +7,8 @@
 #include "shm/alloc/locked.h"
 
 /*
- * Makes a subpage of a run whose page already has its class, and puts it at the front of that
- * class's list.
+ * Cuts the run at `place` into free slots, and puts this new subpage at the front of its class's
+ * list. The caller has already stored the class in the run's first page.
  */
 void bp_subpages_cut(const struct bp_locked *locked, struct bp_place place, unsigned size_class);
 
@@ -42,15 +42,16 @@ void bp_subpages_reserve(const struct bp_locked *locked, struct bp_place place,
 			 unsigned size_class);
 
 /*
- * Accounts for `n` slots whose bits have been cleared, the last of them at `place`. True if the
- * subpage is empty and in no list, and its run is to be given back.
+ * Updates a subpage's free count and list after the caller has cleared the bits of `n` slots, the
+ * last of them at `place`. True if the subpage is now empty and in no list: the caller must then
+ * free its run.
  */
 bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, unsigned size_class,
 		      uint32_t n);
 
 /*
- * If a subpage is empty, takes it out of its list and returns true: its run is to be given back.
- * bp_subpages_give() keeps an empty subpage that is alone in its list.
+ * If a subpage is empty, takes it out of its list and returns true: the caller must then free its
+ * run. Unlike bp_subpages_give(), this does not keep a list's only subpage.
  */
 bool bp_subpages_give_up(const struct bp_locked *locked, struct bp_place place,
 			 unsigned size_class);

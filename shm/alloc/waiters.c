@@ -3,13 +3,19 @@
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
 
-/* A waiter sleeps for SLICE_MS_MIN, plus 1 ms for each waiter ahead, to keep a long queue cheap. */
+/*
+ * A waiter wakes to renew its entry after SLICE_MS_MIN, plus 1 ms for each waiter ahead of it, so
+ * that a long queue causes few wake-ups.
+ */
 #define SLICE_MS_MIN 100U
 #define SLICE_MS_MAX 1000U
 /* How late a waiter may wake before its entry expires, and the others take it for stopped. */
 #define GRACE_MS 200U
 
-/* How many waiters of ever smaller sizes are woken to pass a head that yields. */
+/*
+ * When the oldest waiter (the head) lets smaller requests pass, at most this many other waiters are
+ * woken, each wanting less than the one before.
+ */
 #define PASSERS_MAX 8U
 
 static uint32_t now_ms(void)
@@ -23,8 +29,9 @@ static uint32_t expiry_after(uint32_t slice_ms)
 }
 
 /*
- * Whether an expiry is still ahead. One that is too far ahead is from another clock, or is an old
- * one whose 32 bits have wrapped.
+ * Whether the time `expiry` is still to come at `at_ms`. A time further ahead than any waiter would
+ * set counts as expired: it is from another time namespace, or so old that its 32 bits have
+ * wrapped.
  */
 static bool in_force(uint32_t expiry, uint32_t at_ms)
 {
@@ -66,8 +73,9 @@ static struct bp_waiter_need need_of(const struct bp_region *region, uint64_t si
 }
 
 /*
- * Whether a request may succeed where an older one fails. A run must be smaller. A subpage's slot
- * need only differ in size, because a free slot serves only its own size.
+ * Whether a request may succeed although an older one of `older_kib` finds no room. A request for a
+ * run of pages may if it is smaller. A request for a subpage's slot may if its size differs at all,
+ * because a free slot serves only its own size.
  */
 static bool may_overtake(struct bp_waiter_need need, uint32_t older_kib)
 {
@@ -237,7 +245,7 @@ static struct bp_waiter_entry *oldest_below(struct bp_waiter_table *table, uint3
 	return oldest;
 }
 
-/* Wakes those who may try now: the head, and while it yields, those who may pass. */
+/* Wakes the oldest waiter, and, while that one lets smaller requests pass, some that want less. */
 static void wake_next(struct bp_waiter_table *table)
 {
 	const unsigned n_wanted = head_yields(table) ? 1 + PASSERS_MAX : 1;

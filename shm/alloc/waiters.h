@@ -40,12 +40,12 @@ struct bp_waiter {
 	uint32_t ticket;
 	struct bp_waiter_need need;
 	uint32_t n_ahead;
-	bool was_head; /* this waiter has written the table's fields about the head */
+	bool was_head; /* it has called bp_waiter_lead(), and must undo that when it leaves */
 };
 
-/* How the head treats smaller requests. */
+/* How the oldest waiter (the head) treats requests that are smaller than its own. */
 enum bp_waiter_stance {
-	BP_WAITER_KEEPS_ORDER, /* a newcomer tries once; if it has to wait, it stays behind */
+	BP_WAITER_KEEPS_ORDER, /* they may try once; if that fails, they queue */
 	BP_WAITER_YIELDS, /* smaller requests pass the head */
 	BP_WAITER_GATHERS, /* smaller requests queue, even if they would fit */
 };
@@ -65,7 +65,8 @@ static inline struct bp_waiter_table *bp_waiters(const struct bp_region *region)
 }
 
 /*
- * Whether a new request has to queue. While nobody waits, it costs two loads from one cache line.
+ * Whether a new request of this size must queue behind the waiters instead of trying to allocate.
+ * While nobody waits, this costs two loads from one cache line.
  */
 bool bp_waiters_go_first(const struct bp_region *region, uint64_t size);
 
@@ -77,7 +78,10 @@ uint32_t bp_waiters_count(const struct bp_region *region);
 
 void bp_waiter_init(struct bp_waiter *waiter, const struct bp_region *region, uint64_t size);
 
-/* Step 1 above: joins the queue or renews the waiter's entry, and says whether it may allocate. */
+/*
+ * Joins the queue, or renews the waiter's entry so that it does not expire. The result says whether
+ * the waiter may try to allocate now, and how to sleep.
+ */
 struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_region *region);
 
 /* Whether the waiter was the oldest at its last turn. */
@@ -86,8 +90,11 @@ static inline bool bp_waiter_is_head(const struct bp_waiter *waiter)
 	return waiter->table && waiter->n_ahead == 0;
 }
 
-/* Step 2 above: call it when the head has tried to allocate, and found no room. */
+/*
+ * For the oldest waiter, after it has found no room: publishes its size, and how it treats smaller
+ * requests.
+ */
 void bp_waiter_lead(struct bp_waiter *waiter, enum bp_waiter_stance stance);
 
-/* Step 3 above: leaves the queue, and wakes the next waiter. */
+/* Leaves the queue, and wakes the next waiter. */
 void bp_waiter_leave(struct bp_waiter *waiter);
