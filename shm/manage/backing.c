@@ -16,8 +16,9 @@ void bp_backing_init(struct bp_backing *backing, const struct bp_region *region,
 		BP_MAX(region->identity.commit_unit, (uint64_t)sysconf(_SC_PAGESIZE));
 
 	/*
-	 * A disk's file system may cache a whole block as one folio, and reserves room for all of a
-	 * folio when any of it is written. A hole inside would let that write raise SIGBUS.
+	 * On a disk, make holes no smaller than a 2 MiB block. The file system may cache such a
+	 * block as one folio, and reserves disk space for the whole folio when any of it is
+	 * written. With a hole inside, that write could raise SIGBUS on a full disk.
 	 */
 	if (region->identity.flags & BP_REGION_ON_DISK)
 		granule_bytes = BP_MAX(granule_bytes, BP_BLOCK_BYTES);
@@ -31,7 +32,7 @@ void bp_backing_init(struct bp_backing *backing, const struct bp_region *region,
 	};
 }
 
-/* Zeroes private memory, and gives back the whole pages of it. */
+/* Zeroes a range of private memory, and gives the whole pages in it back to the kernel. */
 static int discard_private(uint8_t *start, size_t bytes)
 {
 	const size_t page_bytes = (size_t)sysconf(_SC_PAGESIZE);
@@ -42,9 +43,7 @@ static int discard_private(uint8_t *start, size_t bytes)
 	bp_table_fill(start, 0, lead);
 	bp_table_fill(start + lead + whole, 0, bytes - lead - whole);
 
-	/*
-	 * With no whole page, the address may be on no page border, and madvise() would refuse it.
-	 */
+	/* Skip madvise() if there is no whole page: it would refuse an unaligned address. */
 	if (whole == 0 || madvise(start + lead, whole, MADV_DONTNEED) == 0)
 		return 0;
 
@@ -105,8 +104,8 @@ bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint6
 	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
 
 	/*
-	 * SEEK_DATA reports all of a hugetlbfs file as data. But its pages are punched whole, so a
-	 * punch there leaves no memory behind.
+	 * On hugetlbfs (`data_fd`), SEEK_DATA reports the whole file as data, so answer no without
+	 * asking. Pages there are punched whole, so a punch leaves no memory behind.
 	 */
 	if (backing->fd < 0 || backing->data_fd >= 0 || !backing->can_punch)
 		return false;
@@ -204,8 +203,9 @@ int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk)
 	const struct bp_region *region = backing->region;
 
 	/*
-	 * Zero the tables again: a stalled retain may have written a cell since the chunk went back
-	 * to the kernel.
+	 * The tables were zeroed when the last chunk in this place was decommitted. Zero them
+	 * again, because a thread that was stopped in the middle of a retain may have written a
+	 * cell since.
 	 */
 	int r = bp_backing_punch_tables(backing, chunk);
 
@@ -246,7 +246,10 @@ int bp_backing_restore_data(const struct bp_backing *backing)
 	if (!(region->identity.flags & BP_REGION_FILE))
 		return 0;
 
-	/* Skip a CHANGING chunk: it is about to go back to the kernel, with its TAIL chunks. */
+	/*
+	 * Skip a CHANGING chunk: its commit or decommit was cut short, and all its memory is about
+	 * to go back to the kernel.
+	 */
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
 		if (r == 0 && bp_chunk_owner(region, chunk) != BP_CHUNK_CHANGING)
 			r = restore_data(backing, chunk);

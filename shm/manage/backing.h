@@ -1,9 +1,10 @@
 /*
- * The memory behind a region: gets pages from the kernel and gives them back. No bookkeeping.
+ * The memory behind a region: the system calls that get pages from the kernel and give them back.
+ * The committer (committer.h) does the accounting.
  *
- * A punched range reads as zeros. A new chunk's tables rely on that, and so does bp_alloc_zeroed()
- * of every release, which does not clear a new huge buffer. So where the kernel cannot punch holes,
- * the calls that punch write zeros instead, and the pages stay.
+ * A punched range reads as zeros. A new chunk's tables rely on that, and so does bp_alloc_zeroed(),
+ * which does not clear a new huge buffer. So where the kernel cannot punch holes, the functions
+ * that punch write zeros instead, and the pages stay.
  */
 #pragma once
 
@@ -60,8 +61,9 @@ bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint6
 			 uint64_t bytes);
 
 /*
- * Gives a chunk zeroed tables. Where the region can run out of room, it also allocates the first
- * row of records and the first cells.
+ * Zeroes a chunk's records, cells and metadata. Where touching an unallocated page could raise
+ * SIGBUS (bp_region_can_run_out()), it also allocates the metadata, the first row of records and,
+ * in a backing file, the first cells.
  */
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk);
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk);

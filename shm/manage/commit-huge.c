@@ -6,9 +6,10 @@
 #define COMMIT_SLICE_BYTES (16 * BP_MIB)
 
 /*
- * The first of enough adjacent vacant places, or n_chunks. Chunks fill the region from the bottom,
- * and huge buffers from the top. But where holes cannot be punched, a used place keeps its pages,
- * so both start at the bottom.
+ * Finds adjacent vacant places for `bytes`, and returns the first of them, or n_chunks. Arenas'
+ * chunks fill the region from the bottom, so huge buffers start at the top. But where holes cannot
+ * be punched, a place that was ever used keeps its pages, so there they start at the bottom too, to
+ * reuse those pages.
  */
 static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 {
@@ -57,7 +58,7 @@ static bool try_to_place(struct bp_committer *committer, struct bp_commit *commi
 	return true;
 }
 
-/* Gives back all idle memory that needs no holes: released huge buffers and spare chunks. */
+/* Decommits the memory that no arena owns: released huge buffers and spare chunks. */
 static void return_idle(struct bp_committer *committer, unsigned client_slot)
 {
 	bp_committer_evict(committer, client_slot);
@@ -66,8 +67,8 @@ static void return_idle(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * Whether free pages may be punched to make room for a huge buffer. A pool that has no holes yet
- * keeps its last few free pages instead, for small requests.
+ * Whether the arenas' free pages may be punched to make room for a huge buffer. Not if the pool has
+ * no holes yet and only a few free pages: those are kept for small requests.
  */
 static bool has_pages_to_spare(const struct bp_committer *committer)
 {
@@ -100,9 +101,9 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 		return 0;
 
 	/*
-	 * If only budget is lacking, punch until there is enough. If adjacent vacant places are
-	 * lacking too, run a whole pass: it returns the chunks that have only holes and free pages,
-	 * which vacates their places.
+	 * If there are vacant places for the buffer and only the budget is short, punch free pages
+	 * until it has room. Otherwise go over all chunks: that decommits those that have only
+	 * holes and free pages, and so vacates their places.
 	 */
 	int r = 0;
 	if (has_pages_to_spare(committer) &&
@@ -156,7 +157,8 @@ static int fill(struct bp_committer *committer, struct bp_commit *commit, unsign
 		return r;
 
 	/*
-	 * The kernel refused, though the budget had room. Give our idle memory back and try again.
+	 * The kernel refused the memory, though the budget had room. Give the pool's idle memory
+	 * back to it, once for each request, and have the caller try again.
 	 */
 	if (!commit->room_made || commit->pass.under_way || committer->returning_bytes > 0) {
 		return_idle(committer, client_slot);
@@ -170,8 +172,8 @@ static int fill(struct bp_committer *committer, struct bp_commit *commit, unsign
 }
 
 /*
- * Writes a new huge buffer's sizes: the extent goes into the extension, and the capacity into the
- * format 1 tables.
+ * Records a new huge buffer's sizes. Its extent goes into the extension, and its capacity and size
+ * into the chunk table, which older clients read too.
  */
 static void describe(const struct bp_region *region, const struct bp_commit *commit, uint64_t size)
 {

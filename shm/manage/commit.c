@@ -5,10 +5,10 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * Clients ask for memory only if the header's `committed_bytes` leaves room below the identity's
- * size. So that figure leaves out memory that is being returned or is in released huge buffers, and
- * adds the amount by which the present size is below the identity's. A client without the extension
- * that sees no room asks just once, and waits only briefly.
+ * Clients ask for memory only if the header's `committed_bytes` is enough below the pool's maximum
+ * size, and older clients that see no room give up almost at once. So the published figure leaves
+ * out memory that can soon be had: what is being decommitted, and released huge buffers. If the
+ * budget is below the maximum size, the difference is added to it.
  */
 void bp_committer_publish(const struct bp_committer *committer)
 {
@@ -50,8 +50,8 @@ void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64
 	BP_KILL_POINT("commit.begun");
 
 	/*
-	 * Publish the new total only after the commit has succeeded. Until then, clients must still
-	 * see room, so that they ask for memory.
+	 * Count the bytes here, but do not publish them in the header until the commit has
+	 * succeeded. Clients that saw no room there would stop asking for memory.
 	 */
 	committer->committed_bytes += bytes;
 }
@@ -101,8 +101,8 @@ bool bp_has_spare(const struct bp_region *region)
 }
 
 /*
- * Commits the first `bytes` of a vacant place. Returns the chunk's number; its owner is still
- * CHANGING.
+ * Commits the first `bytes` of the lowest vacant place. Returns the chunk's number, or an error.
+ * The chunk's owner is left CHANGING, for the caller to set.
  */
 static int commit_chunk(struct bp_committer *committer, uint64_t bytes)
 {
@@ -167,8 +167,8 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 			bp_hole_pages_max(committer));
 
 	/*
-	 * If this arena's lock is busy, any other arena will do. If all are busy, the chunk goes
-	 * back to the kernel.
+	 * Give the chunk to the requested arena, or, if its lock is busy, to any other. If all are
+	 * busy, the chunk stays CHANGING, and bp_committer_decommit() gives it back.
 	 */
 	int taker = -ENOMEM;
 	if (arena == BP_FALLBACK_ARENA) {
@@ -216,8 +216,9 @@ void bp_committer_prepare(struct bp_committer *committer)
 	bp_committer_collect(committer);
 
 	/*
-	 * An arena takes a spare before it asks the daemon. If a spare were always ready, its holes
-	 * would never be committed again.
+	 * Prepare no spare if the arena that took the last one has holes. An arena takes a spare
+	 * before it asks the daemon for memory, so with one always ready, its holes would never be
+	 * committed again.
 	 */
 	if (arena < region->n_arenas &&
 	    atomic_load(&bp_memory_table(region)->arena_has_holes[arena]))

@@ -6,8 +6,8 @@
 #include "shm/manage/committer.h"
 
 /*
- * How many bytes to handle in one slice. With private memory there are no other clients to serve in
- * between, so there is no limit.
+ * How many bytes to commit or decommit in one slice, after which the daemon serves other clients. A
+ * private region has no other clients, so it has no limit.
  */
 static inline uint64_t bp_committer_slice(const struct bp_committer *committer, uint64_t bytes)
 {
@@ -43,8 +43,8 @@ static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 }
 
 /*
- * How many spares to keep ready: one, unless the pool has holes and a chunk is so large that a
- * spare would undo much of what they save.
+ * How many spares to keep ready: one, or none if the pool has holes and its chunks are above 16
+ * MiB. So large a spare would use up much of the memory that the holes save.
  */
 static inline unsigned bp_committer_spares_kept(const struct bp_committer *committer)
 {
@@ -79,14 +79,14 @@ bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
 uint32_t bp_first_vacant(const struct bp_committer *committer);
 
 /*
- * Reserves places for a commit of `bytes`: the first turns CHANGING, and the rest TAIL. The bytes
- * count as committed, but have no memory yet.
+ * Reserves the places from `chunk` on for a commit of `bytes`: the first gets the owner CHANGING,
+ * and the rest TAIL. The bytes count against the budget, but have no memory yet.
  */
 void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64_t bytes);
 
 /*
- * The last step of a commit: gives the chunk its tables and its first row of records. It stays
- * CHANGING.
+ * The last step of a commit: zeroes the chunk's tables, and makes its first row of records usable.
+ * The chunk's owner stays CHANGING, for the caller to set.
  */
 int bp_committer_open_tables(struct bp_committer *committer, uint32_t chunk);
 
@@ -95,7 +95,10 @@ bool bp_has_spare(const struct bp_region *region);
 /* Commits a spare if the budget has room for one as it stands. */
 int bp_committer_add_spare(struct bp_committer *committer);
 
-/* Gives an arena a new chunk of which only the first `n_pages` are committed. */
+/*
+ * Gives an arena a new chunk of which only the first `n_pages` are committed; the rest is holes.
+ * Returns the arena that got it, which is another one if the lock of `arena` is busy, or an error.
+ */
 int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
 /* keep.c: huge buffers that are released, or larger than they need be. */
@@ -107,8 +110,8 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
 
 /*
- * Gives back all released or unclaimed huge buffers, and says whether there were any. See
- * bp_committer_revoke() for `client_slot`.
+ * Decommits all released huge buffers, after calling bp_committer_revoke() with `client_slot` to
+ * release those that clients have not claimed. Returns whether there were any.
  */
 bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot);
 
@@ -127,19 +130,26 @@ bool bp_committer_cut_slack(struct bp_committer *committer);
  */
 void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk);
 
-/* Punches the holes that a chunk has already, if that is allowed now. */
+/*
+ * Punches a chunk's existing holes again, if `may_punch` allows it: a process that reads a hole
+ * makes the kernel put memory there.
+ */
 void bp_committer_punch_again(struct bp_committer *committer, uint32_t chunk);
 
 /* The free pages of all arenas, in bytes. */
 uint64_t bp_free_bytes(const struct bp_region *region);
 
-/* Runs one slice of a pass that punches idle pages. It begins a new pass if none is under way. */
+/*
+ * Punches pages that have been free for `age_ns`, for one slice of a pass over all chunks. It
+ * begins a new pass if none is under way.
+ */
 void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pass *pass,
 			     uint64_t age_ns);
 
 /*
- * One slice of a pass that stops as soon as the budget has room for `bytes`: 0, -EINPROGRESS, or
- * -ENOMEM. It punches nothing if all free pages together are too few.
+ * Punches free pages for one slice, stopping as soon as the budget has room for `bytes`. Returns 0
+ * if it has, -EINPROGRESS to ask for another call, or -ENOMEM. It punches nothing if all free pages
+ * together are too few.
  */
 int bp_committer_punch_for(struct bp_committer *committer, struct bp_punch_pass *pass,
 			   uint64_t bytes);
@@ -171,10 +181,13 @@ struct bp_room_request {
 /* Commits a spare chunk if the budget and the region have room for one. Returns whether it did. */
 bool bp_room_add_spare(struct bp_room_request *request);
 
-/* An arena that has the run already, and whose lock no stopped process holds; or -1. */
+/* Finds an arena that has a free run for the request, and whose lock is not stalled; or -1. */
 int bp_room_find_free_run(const struct bp_room_request *request);
 
-/* Gives up idle memory until the run can be had. Returns as bp_committer_make_room() does. */
+/*
+ * Finds or commits room for the run, decommitting idle memory elsewhere if the budget is short.
+ * Returns the arena that has the room, or fails as bp_committer_make_room() does.
+ */
 int bp_room_satisfy(struct bp_room_request *request);
 
 /* bp_committer_make_room() for the committer's own arena. */

@@ -8,7 +8,8 @@
  *   3. Between the loss of a page and its next use, its chunk's epoch changes. An io_uring that had
  *      registered the old page would otherwise go on reading into memory that no process sees.
  *
- * Memory comes in three shapes, and in each the committer first makes it its own in one step:
+ * Memory comes in three forms. Before it commits or punches any, the committer takes it out of the
+ * clients' reach in one atomic step:
  *
  *   A chunk.        Commit: mark a vacant place CHANGING, allocate, mark it SPARE. Return:
  *                   compare-and-swap SPARE to CHANGING, punch, mark it VACANT. After a death, the
@@ -43,14 +44,17 @@ struct bp_punch_pass {
 	uint64_t age_ns; /* punch only pages that have been free this long; 0 for all */
 	uint32_t next_chunk;
 	bool under_way;
-	bool thorough; /* whether to make new holes; false if too few pages are free */
-	/* A later pass may find more: pages were too young or locked, or some were just punched. */
+	bool thorough; /* whether to make new holes, or only to tend existing ones */
+	/*
+	 * A later pass may find more to punch: this one met pages that were not idle long enough or
+	 * an arena that was locked, or it has just punched some.
+	 */
 	bool unfinished_business;
 };
 
 /*
- * A request that takes several calls. Initialize it to zeros, and do not move it until it has
- * ended.
+ * The progress of a huge buffer's commit or of a trim, which take several calls. Initialize it to
+ * zeros. The committer may link it into a list, so do not move it until the request has ended.
  */
 struct bp_commit {
 	struct bp_commit *next;
@@ -62,7 +66,11 @@ struct bp_commit {
 	struct bp_stray_pass strays; /* used only by a trim */
 };
 
-/* The last holes that were committed again for a client that does not say what size it needs. */
+/*
+ * The chunk whose holes were last committed again for an older client, which does not say what size
+ * it needs. If that client asks again without having used those pages, they did not help it; see
+ * recommit_for() in compat.c.
+ */
 struct bp_last_recommit {
 	unsigned client_slot; /* 0 if there is nothing to remember */
 	uint32_t chunk;
@@ -88,28 +96,29 @@ struct bp_committer {
 	struct bp_strays strays;
 	/* `decay_pass` was still under way at the last bp_committer_decay(). */
 	bool pass_unreported;
-	bool watching_huge; /* the owner must call bp_committer_expire() later */
+	bool watching_huge; /* huge buffers may be kept: call bp_committer_expire() later */
 
-	/* The committer's owner sets the remaining fields. */
+	/* Whoever uses the committer sets the remaining fields, after bp_committer_init(). */
 	uint64_t keep_huge_ns; /* how long a released huge buffer is kept; 0 for not at all */
 	/*
-	 * The committer's own arena, in private memory and at first unsound; NULL in a private
-	 * region.
+	 * The arena for clients that find all others locked (fallback.c); NULL in a private region.
+	 * It is in the daemon's own memory, and must start with `unsound` set, so that its first
+	 * use builds its lists.
 	 */
 	struct bp_arena *fallback;
 	bool (*may_punch)(struct bp_committer *committer); /* NULL if there are to be no holes */
 };
 
 /*
- * Counts what is committed, and finishes what a killed committer left. A descriptor of -1 means no
- * file.
+ * Starts a committer: counts what is committed, and finishes what a killed predecessor left half
+ * done. `fd` is the region's file and `data_fd` its huge-page file; each is -1 if there is none.
  */
 void bp_committer_init(struct bp_committer *committer, struct bp_region *region, int fd,
 		       int data_fd);
 
 /*
- * Sets the budget, which must not exceed the identity's size. Memory beyond a lowered budget goes
- * back as it falls free.
+ * Sets the budget, which must not exceed the size in the region's identity, the pool's maximum.
+ * After the budget is lowered, the excess memory is decommitted as it falls free.
  */
 void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes);
 
@@ -125,8 +134,9 @@ static inline bool bp_committer_is_over(const struct bp_committer *committer)
 }
 
 /*
- * Returns one slice of the CHANGING chunks to the kernel, recounts the committer's figures, and
- * repairs hints that a killed or faulty client has left wrong.
+ * Gives chunks that are marked for decommit (owner CHANGING) back to the kernel, for one slice. It
+ * also recounts the committer's figures, and corrects the bitmaps of used and spare chunks, which a
+ * killed or faulty client may have left wrong.
  */
 void bp_committer_decommit(struct bp_committer *committer);
 
@@ -179,8 +189,8 @@ void bp_committer_expire_fallback(struct bp_committer *committer);
 bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);
 
 /*
- * Commits a spare ahead of need if it can. Policy packed, which is chosen to save memory, has none
- * committed ahead: its clients wait for each chunk.
+ * Commits a spare ahead of need, if it can. It does not under policy packed, which is chosen to
+ * save memory: there, clients wait for each chunk to be committed.
  */
 void bp_committer_prepare(struct bp_committer *committer);
 
@@ -192,8 +202,8 @@ int bp_committer_huge(struct bp_committer *committer, uint64_t size, unsigned cl
 		      uint64_t *handle);
 
 /*
- * One slice of bp_committer_huge(). After -EINPROGRESS, call it again with the same arguments, or
- * call bp_committer_abandon().
+ * Does a few milliseconds of the work of bp_committer_huge(). After -EINPROGRESS, call it again
+ * with the same arguments, or call bp_committer_abandon().
  */
 int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *commit, uint64_t size,
 			   unsigned client_slot, uint64_t *handle);
@@ -213,19 +223,19 @@ void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *comm
  */
 void bp_committer_collect(struct bp_committer *committer);
 
-/* Returns the released huge buffers that have been kept for long enough. */
+/* Decommits the huge buffers that were released at least `keep_huge_ns` ago. */
 void bp_committer_expire(struct bp_committer *committer);
 
 /*
- * Releases huge buffers that were granted but not claimed: those of `client_slot`, which may be 0,
- * and those that other clients have had time to claim. A client that still wants one asks again.
- * True if an unclaimed one is left.
+ * Releases huge buffers that were committed for a client and left CACHED, but that it has not
+ * claimed: those of `client_slot` (0 for none) at once, and other clients' once they have had time
+ * to claim them. A client that still wants its buffer asks again. True if an unclaimed one is left.
  */
 bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot);
 
 /*
- * Returns the spare chunks, beyond the first `n_kept`, that no arena has taken for `age_ns` since
- * this call first saw them. The result is how many are left that are too young.
+ * Decommits the spare chunks, beyond the first `n_kept`, that have stayed spare for `age_ns`,
+ * counted from when this function first saw them. Returns how many are not yet that old.
  */
 unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, unsigned n_kept);
 

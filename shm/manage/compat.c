@@ -50,9 +50,9 @@ static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * While the budget has room for a chunk, a client of 0.1 asks again and again until it is served,
- * so the cheapest thing can be tried first. Otherwise it asks once, after it has searched every
- * arena, and gets the longest run that can be had.
+ * A client of 0.1 does not say what size it needs. While the budget has room for a chunk, it asks
+ * again and again until it is served, so try the cheapest thing first: committing holes. Otherwise
+ * it asks only once, after it has searched every arena, so make room for the longest run possible.
  */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 {
@@ -72,8 +72,8 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 		return 0;
 
 	/*
-	 * Ever shorter runs are tried. Once a run of that length is free already, the client must
-	 * need a longer one, and shorter ones are of no use.
+	 * Try to make room for a whole chunk's pages, then for half as many, and so on. Stop at a
+	 * length that is free already: the client did not use that run, so it needs a longer one.
 	 */
 	for (; request.n_pages > 0 && bp_room_find_free_run(&request) < 0; request.n_pages /= 2) {
 		const int arena = bp_room_satisfy(&request);
@@ -97,8 +97,9 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * Gives a returned job a note if it has none. A receiver may take the job at any moment and write
- * its own note, which must not be overwritten.
+ * Gives a returned job a note (its envelope and count of deliveries) if it has none. A receiver may
+ * take the job at any moment and write its own note, so write by compare-and-swap, and only if the
+ * job's word is unchanged.
  */
 static bool ensure_note(const struct bp_region *region, const struct bp_staged *job)
 {
@@ -138,8 +139,8 @@ static bool requeue_one(const struct bp_channel_view *channel)
 }
 
 /*
- * The daemon does not have the channel open, so it holds the table lock to keep the entry from
- * being reused.
+ * Moves a batch of a channel's returned jobs into its ring. The daemon does not have the channel
+ * open, so it holds the table lock to keep the channel's entry from being reused meanwhile.
  */
 static void requeue_batch(struct bp_region *region, uint32_t number)
 {

@@ -10,11 +10,13 @@
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
 
 /*
- * Receivers of 0.1 look only into the ring. So where a client of 0.1 has a channel open and no
- * endpoint receives from it, the daemon sends its returned jobs again, as far as there is room. A
- * queued word that bears the daemon's slot is such a job: its note is valid, and if the ring does
- * not show it, a sweep returns it rather than release it.
+ * Moves returned jobs back into their channels' rings, as far as there is room. Returned jobs
+ * normally wait outside the ring, where receivers of 0.1 never look. So this is done for each
+ * channel that a client of 0.1 has open and that no endpoint receives from.
  *
- * The result is whether to call again soon, because there are both such clients and such jobs.
+ * Such a job's QUEUED word has the daemon's slot. That tells a receiver that the job's note is
+ * valid, and tells a sweep that finds it missing from the ring to return it, not release it.
+ *
+ * Returns true, to be called again soon, if there are both clients of 0.1 and returned jobs.
  */
 bool bp_messages_requeue(struct bp_region *region);

@@ -45,8 +45,10 @@ bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
 	committer->strays.wanted = bp_strays_are_likely(committer);
 
 	/*
-	 * A pass that bp_committer_continue() finished has not had its result reported. If it found
-	 * nothing left to do, say so now: starting another would keep decay awake for ever.
+	 * If the last pass over the chunks outlasted our previous call, bp_committer_continue() has
+	 * finished it since. If it left nothing to do, report that instead of starting another
+	 * pass. Otherwise a pool whose passes take several slices would never look idle, and the
+	 * decay timer would never stop.
 	 */
 	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
 		committer->pass_unreported = false;
@@ -67,7 +69,7 @@ void bp_committer_continue(struct bp_committer *committer)
 		bp_committer_decommit(committer);
 }
 
-/* Whether anything changed since the last round, or is left for the next. */
+/* Runs one round of decay. True if the pool changed since the last round, or work is left. */
 static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
 {
 	struct bp_region *region = decay->committer->region;
@@ -86,16 +88,16 @@ uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 {
 	const uint64_t start_ns = bp_now_ns();
 
-	/* A pool that has been made smaller returns what it can at once, however long the decay
-	 * time. */
+	/* A pool that is over its budget must shrink soon, however long the decay time is. */
 	if (bp_committer_is_over(decay->committer)) {
 		decay_ns = BP_MIN(decay_ns, SHRINKING_DECAY_NS);
 		decay->awake = true;
 	}
 	if (decay->awake && !decay_once(decay, decay_ns)) {
 		/*
-		 * Arm the doorbell and run another round. A buffer that is cached meanwhile is
-		 * either seen by that round, or rings the doorbell.
+		 * The pool looks idle. Before the timer stops, arm the doorbell, so that the next
+		 * release rings it, and run one more round. A buffer that is cached meanwhile is
+		 * then either seen by that round, or wakes the daemon.
 		 */
 		bp_doorbell_arm(decay->committer->region);
 		decay->awake = decay_once(decay, decay_ns);
@@ -105,8 +107,8 @@ uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)
 	decay->awake = true;
 
 	/*
-	 * Count the search for stray pages that will follow this round, at the duration of the last
-	 * search.
+	 * Rest in proportion to this round's work. If a search for stray pages is to follow, count
+	 * that as work too, assuming that it takes as long as the last one.
 	 */
 	const struct bp_strays *strays = &decay->committer->strays;
 	const uint64_t work_ns =

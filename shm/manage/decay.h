@@ -13,7 +13,8 @@ struct bp_decay {
 };
 
 /*
- * One round; the first after a sleep only starts the clock. Returns the time until the next, or 0
- * when the pool is idle: then no timer is needed until the doorbell rings or a sweep has run.
+ * Runs one round of decay, and returns the nanoseconds until the next. If `awake` is false and the
+ * pool is within its budget, it only schedules the next round. It returns 0 when the pool is idle:
+ * no timer is then needed until the doorbell rings or a sweep has run.
  */
 uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns);

@@ -11,8 +11,9 @@
 #define TABLES_COST_BYTES (256 * BP_KIB)
 
 /*
- * Punching a chunk loses its records. Note a generation beyond all of theirs for the next commit,
- * so that old handles stay stale.
+ * Decommitting a chunk zeroes its records, generations included. So save a generation beyond all of
+ * theirs, at which the next chunk in this place starts. Otherwise an old handle could match a new
+ * buffer.
  */
 static void save_generations(const struct bp_region *region, uint32_t number)
 {
@@ -60,8 +61,9 @@ static int close_tables(const struct bp_committer *committer, uint32_t chunk)
 }
 
 /*
- * Gives a CHANGING chunk and its TAIL chunks back to the kernel, last chunk first, as far as
- * `allowance_bytes` goes.
+ * Gives a chunk that is marked for decommit back to the kernel, with the TAIL chunks that follow it
+ * if it was a huge buffer. It works from the last chunk down, as far as `*allowance_bytes` goes,
+ * and subtracts the cost from that.
  */
 static int give_back(const struct bp_committer *committer, uint32_t chunk,
 		     uint64_t *allowance_bytes)
@@ -139,8 +141,9 @@ void bp_committer_decommit(struct bp_committer *committer)
 	committer->kept_bytes = committer->n_pooled_chunks = committer->n_fallback_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		/*
-		 * If the kernel refuses, the next call tries again. Such a chunk does not count as
-		 * returning, so that nobody waits for it.
+		 * Decommit the chunk if the slice has allowance left, and count what remains of it
+		 * as returning. If the kernel refuses, the next call tries again, but the chunk is
+		 * not counted, so that no request waits for its memory.
 		 */
 		if (is_returning(committer, chunk) &&
 		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
@@ -148,8 +151,8 @@ void bp_committer_decommit(struct bp_committer *committer)
 		count(committer, chunk, arena_has_holes);
 	}
 	/*
-	 * The loop reads each chunk's bytes twice. A wild write in between must not make
-	 * `returning_bytes` exceed `committed_bytes`.
+	 * The loop reads each chunk's size from shared memory once for each of these two sums. A
+	 * faulty client may overwrite it in between, so keep the part from exceeding the whole.
 	 */
 	committer->returning_bytes = BP_MIN(committer->returning_bytes, committer->committed_bytes);
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)

@@ -19,7 +19,10 @@ static int ensure_length(struct bp_extension_file file, uint64_t bytes)
 	return 0;
 }
 
-/* Stores a part of the directory. It lies within one page, so a kill leaves all or none of it. */
+/*
+ * Writes a part of the extension's directory of tables to the file. The directory lies within one
+ * page, so a kill leaves all of the write or none.
+ */
 static int store(struct bp_extension_file file, const struct bp_directory *directory,
 		 const void *part, size_t bytes)
 {
@@ -80,8 +83,9 @@ int bp_extend(const struct bp_region *region, struct bp_extension_file file,
 		if (!bp_directory_find(&directory, spec))
 			r = append(&directory, region, file, spec);
 		/*
-		 * Allocate dense tables at every start, since a copy of the file may have holes
-		 * where the original had zeros.
+		 * In a backing file, allocate all disk blocks of a `dense` table, which clients
+		 * write without faulting its pages in first. Do so at every start, since a copy of
+		 * the file may have holes where the original had zeros.
 		 */
 		if (r == 0 && spec->dense && region->identity.flags & BP_REGION_FILE) {
 			const struct bp_table_entry *entry = bp_directory_find(&directory, spec);

@@ -14,13 +14,14 @@
  *
  * Older daemons do not know the fallback, and its chunks get neither decay nor holes. So once it
  * has gone unused for a moment, or memory is short, they go to the first arena whose lock is free.
- * Doing that at once would leave nothing for the next stop in a pool of a few chunks. Under the
- * arena's lock, for each chunk:
+ * The delay is for pools of a few chunks, where the fallback might find no new chunk the next time
+ * that all locks are held. Under the arena's lock, for each chunk:
  *
  *   3. store the arena as its owner
  *   4. enter it into the arena's lists, going by its records
  *
- * A release writes PENDING and then reads the owner, so step 4 finds it or the arena gets its hint.
+ * No release is lost meanwhile. It writes PENDING and then reads the chunk's owner, so either step
+ * 4 sees the PENDING word, or the release sees the new owner and tells that arena (pending.h).
  *
  * After the daemon's death at step 1 the next daemon's sweep frees the buffer, and after step 3 the
  * lock's next holder repairs the arena. The next daemon rebuilds the lists of the chunks that are
@@ -55,7 +56,8 @@ static void hand_over(struct bp_committer *committer, const struct bp_locked *lo
 static bool lock_any(struct bp_region *region, struct bp_locked *locked)
 {
 	/*
-	 * Try the last arena first, because threads count the fallback's buffers under that arena.
+	 * Try the last arena first. Threads' statistics count the fallback's buffers under that
+	 * arena, so it is the best one to get the fallback's chunks.
 	 */
 	for (uint32_t arena = region->n_arenas; arena-- > 0;)
 		if (bp_arena_lock(locked, region, arena, BP_WAIT_PROBE) == 0)
@@ -94,8 +96,9 @@ void bp_committer_expire_fallback(struct bp_committer *committer)
 	struct bp_locked locked;
 
 	/*
-	 * A process may stay stopped for hours. So check for a free lock first, before the costly
-	 * reading of records.
+	 * Ending the fallback reads all its records, and is of no use unless some arena can be
+	 * locked to take its chunks. The locks' holders may stay stopped for hours, so check that
+	 * first.
 	 */
 	if (bp_now_ns() - committer->fallback_used_ns < LINGER_NS ||
 	    !lock_any(committer->region, &locked))

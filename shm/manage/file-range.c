@@ -116,7 +116,8 @@ uint64_t bp_range_punch_zeros(struct bp_file_range range)
 	const int64_t content_bytes = visit_runs(range, NULL, NULL);
 
 	/*
-	 * If all is zeros, punch once: that is cheaper, and only a whole punch frees a huge page.
+	 * If the whole range is zeros, punch it in one call. That is cheaper, and a huge page is
+	 * freed only by a punch that covers all of it.
 	 */
 	if (content_bytes == 0)
 		punch(range);
@@ -126,8 +127,8 @@ uint64_t bp_range_punch_zeros(struct bp_file_range range)
 }
 
 /*
- * MADV_PAGEOUT sees only the pages that this process has mapped, so map them first. Map only
- * resident pages, since mapping a hole would fill it.
+ * Asks the kernel to reclaim these pages. MADV_PAGEOUT sees only pages that this process has
+ * mapped, so map them first, but only the resident ones, since mapping a hole would fill it.
  */
 static void page_out(struct bp_file_range run)
 {
@@ -185,8 +186,8 @@ int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes)
 		return 0;
 
 	/*
-	 * XFS wants free blocks for the whole range, even if the file has them already. So check
-	 * whether it has.
+	 * On a full disk, XFS fails even if the file already has all blocks of the range. That is
+	 * as good as success, so check for it.
 	 */
 	const int r = bp_errno();
 	return (r == -ENOSPC || r == -EDQUOT) && has_blocks(fd, offset, offset + bytes) ? 0 : r;

@@ -1,6 +1,7 @@
 /*
- * A part of a file that is mapped too, and the ways to empty it. A hole in a memfd gets a page as
- * soon as it is read through a mapping, so these calls read through the descriptor.
+ * A range of a file that is also mapped into this process, and ways to free or zero its pages.
+ * These functions read through the descriptor, because reading a memfd's hole through a mapping
+ * would allocate a page there.
  */
 #pragma once
 
@@ -39,12 +40,12 @@ int bp_range_punch(struct bp_file_range range);
 int bp_range_zero(struct bp_file_range range);
 
 /*
- * Both give back pages that hold only zeros, and return the bytes of the other pages. The
- * range consists of whole pages.
+ * These two give back to the kernel the range's pages that hold only zeros, and return the size in
+ * bytes of its other pages. The range must consist of whole pages.
  *
  * bp_range_punch_zeros() is for a range that nobody may write meanwhile. bp_range_page_out_zeros()
  * is safe while others write, because the kernel frees only pages that nobody has written or
- * committed. It passes over those that another process has mapped.
+ * committed. It skips pages that another process has mapped.
  */
 uint64_t bp_range_punch_zeros(struct bp_file_range range);
 uint64_t bp_range_page_out_zeros(struct bp_file_range range);

@@ -5,8 +5,8 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * How long a client has to claim a huge buffer. Taking grants back sooner would let clients that
- * compete for room undo each other's.
+ * How long a client has to claim a huge buffer that was committed for it, before the daemon may
+ * take it back. With less time, clients that compete for room could keep taking it from each other.
  */
 #define CLAIM_NS (100 * BP_NS_PER_MS)
 
@@ -15,12 +15,14 @@ static bool is_released(uint64_t word)
 	return bp_word_state(word) == BP_STATE_PENDING;
 }
 
-/* Leaves a released buffer for bp_committer_decommit(); false if a client has just reused it. */
+/*
+ * Marks a released huge buffer for bp_committer_decommit(). False if a client has just reused it.
+ */
 static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t released)
 {
 	/*
-	 * The word gets the daemon's slot. If this daemon dies, the next one's sweep releases the
-	 * buffer again.
+	 * Put the daemon's slot into the word, which keeps clients from reusing the buffer. If this
+	 * daemon dies now, the next one sweeps that slot, and so releases the buffer again.
 	 */
 	const uint64_t own = bp_word_withdrawn(released);
 
@@ -92,16 +94,18 @@ void bp_committer_collect(struct bp_committer *committer)
 	_Atomic uint32_t *backlog = &committer->region->header->huge_backlog;
 
 	/*
-	 * A release during the walk sets WAITING again. The compare-and-swap at the end then fails,
-	 * so the next call sees that release.
+	 * A client sets `huge_backlog` to WAITING when it releases a huge buffer. If one does so
+	 * while we look at the buffers, the compare-and-swap to NONE below fails, so the next call
+	 * looks again.
 	 */
 	if (atomic_load(backlog) == BP_HUGE_BACKLOG_NONE)
 		return;
 	atomic_store(backlog, BP_HUGE_BACKLOG_COLLECTING);
 
 	/*
-	 * Start watching even if the buffer has been reused already, so that its next release need
-	 * not ring the doorbell.
+	 * Tell clients that our timer will look for released huge buffers, so that their releases
+	 * need not ring the doorbell. Do so even if the buffer just released has been reused
+	 * already, since it is likely to be released again.
 	 */
 	watch(committer, keep_ns(committer) > 0);
 	return_older(committer, keep_ns(committer));
@@ -116,8 +120,9 @@ void bp_committer_expire(struct bp_committer *committer)
 }
 
 /*
- * A huge buffer is CACHED between its grant and its claim, and for a moment in its release. Its
- * client may be stopped there, so take the word as any cached one is taken: see shm/cache/hazard.h.
+ * Releases a CACHED huge buffer. A huge buffer is in that state until its client claims it, and for
+ * a moment during its release. That client may be alive and about to write the word, so follow the
+ * protocol for reclaiming cached buffers (shm/cache/hazard.h).
  */
 static void take_back(struct bp_region *region, uint32_t chunk, uint64_t cached)
 {
@@ -160,12 +165,12 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * Without this, released buffers that are each a little too small would pile up, and so would all
- * that clients without the extension release: they take a huge buffer to be zero, and so always get
- * a new one.
+ * Decommits one released huge buffer that the new one of `capacity` replaces, so that unusable ones
+ * do not pile up. That is one that is a little too small. For a client without the extension it is
+ * also one that fits, since such a client expects zeroed pages and never reuses a buffer.
  *
- * A buffer that a client with the extension could have reused must have been released after that
- * client looked. It stays: that client is part of a pipeline, which needs one buffer more.
+ * For any other client, a buffer that fits is kept. It must have been released after the client
+ * looked for one, which suggests a pipeline that needs both buffers.
  */
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, unsigned client_slot)
 {

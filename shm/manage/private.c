@@ -20,7 +20,10 @@ void bp_private_forked(struct bp_region *region)
 	bp_client_enter(region, &self);
 	bp_region_assume(region, self.token);
 
-	/* Takers ignore the hazards of the old token, so the thread must get a new cache entry. */
+	/*
+	 * A hazard (shm/cache/hazard.h) counts only while its cache entry has a current token, and
+	 * the token has just changed. A new cache epoch makes the thread get a new entry.
+	 */
 	atomic_fetch_add(&region->header->cache_epoch, 1);
 }
 
@@ -41,8 +44,8 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 	}
 
 	/*
-	 * No daemon serves a private region, but an audit would take an empty daemon's entry for
-	 * damage.
+	 * Fill in the daemon's entry of the client table. No daemon serves a private region, but an
+	 * audit would report an empty entry as damage.
 	 */
 	bp_client_enter(region, &(struct bp_client_info){ .token = BP_DAEMON_SLOT });
 	region->is_alive = is_alive;

@@ -1,4 +1,7 @@
-/* A region in private memory whose owner is its own committer: for replay, the heap and tests. */
+/*
+ * A region in one process's private memory, which commits its own chunks with no daemon. It serves
+ * `bufpool replay`, the pooled heap and tests.
+ */
 #pragma once
 
 #include "shm/manage/committer.h"
@@ -15,9 +18,9 @@ int bp_private_init(struct bp_region *region, struct bp_committer *committer,
 void bp_private_forked(struct bp_region *region);
 
 /*
- * Allocate and free with one thread, arena 0, no cache and no spare. That gives exactly Netty's
- * placements: a chunk is committed when Netty would need one, and returned when Netty would drop
- * one. The committer counts those bytes.
+ * These two allocate and free for a single thread, in arena 0, with no thread cache and no spare
+ * chunk. Buffers are then placed exactly as Netty's allocator places them, and a chunk is committed
+ * and decommitted when Netty's would be, so that the two can be compared.
  */
 int bp_private_alloc(struct bp_committer *committer, uint64_t size, struct bp_buffer *buffer);
 int bp_private_free(struct bp_committer *committer, uint64_t handle);

@@ -8,9 +8,9 @@
 #define SLICE_NS (5 * BP_NS_PER_MS)
 
 /*
- * Unless memory is short, the pool keeps up to a chunk's worth of free pages, and at most this. A
- * lightly used pool then keeps its huge pages whole, and need not ask the daemon for memory after
- * each idle spell.
+ * Unless memory is short, no new holes are made while the arenas' free pages total at most one
+ * chunk, or this many bytes if that is less. A lightly used pool then keeps its huge pages whole,
+ * and need not ask the daemon for memory after each idle spell.
  */
 #define KEPT_FREE_BYTES_MAX (16 * BP_MIB)
 
@@ -23,7 +23,7 @@ enum permission {
 	PERMISSION_REFUSED,
 };
 
-/* One slice of a pass. */
+/* The state of one slice: a few milliseconds of a pass over the chunks that punches free pages. */
 struct slice {
 	struct bp_committer *committer;
 	struct bp_punch_pass *pass;
@@ -97,8 +97,9 @@ static bool holes_have_memory(const struct bp_committer *committer, uint32_t chu
 }
 
 /*
- * Steps 3 to 5 of a punch (committer.h), for all the chunk's holes. Punching a hole that is empty
- * already costs little.
+ * Punches all the chunk's holes, changes its epoch so that io_urings register it again, and records
+ * how the punch ended (steps 3 to 5 in committer.h). Old holes are punched too, which costs little
+ * if they are empty.
  */
 static void punch_holes(struct bp_committer *committer, uint32_t chunk)
 {
@@ -139,9 +140,10 @@ void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk)
 }
 
 /*
- * Notes the blocks whose free pages have been used since the last call. A free page's record keeps
- * the generation and the class of its last buffer, so it reveals even a buffer that came and went
- * in between.
+ * Records, for each 2 MiB block of the chunk, when its free pages were last seen to change, from
+ * which are_idle() tells their age. It compares a sum of their records' generations with the last
+ * call's. Each release changes a generation, so this reveals even a buffer that came and went
+ * between two calls.
  */
 static void note_activity(const struct bp_locked *locked, uint32_t chunk, uint64_t now_ns)
 {
@@ -192,7 +194,10 @@ static bool are_idle(const struct slice *slice, uint32_t chunk, struct bp_pages 
 	return true;
 }
 
-/* Steps 1 and 2 of a punch (committer.h). Returns whether it made any hole. */
+/*
+ * Flags a punch as under way, and allocates the chunk's idle pages as holes, which punch_holes()
+ * then empties (steps 1 and 2 in committer.h). Returns whether it made any hole.
+ */
 static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint32_t chunk)
 {
 	const uint32_t n_shortest = bp_hole_pages_min(slice->committer);
@@ -234,8 +239,8 @@ static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 }
 
 /*
- * Takes the chunk from its arena, for bp_committer_decommit() to give back. That reads a CHANGING
- * chunk's committed size from `bytes`, so set it.
+ * Takes the chunk from its arena, for bp_committer_decommit() to give back. That function reads
+ * from `bytes` how much is committed, so set it to the size of the free pages; the rest is holes.
  */
 static void hand_over(const struct bp_locked *locked, uint32_t chunk)
 {
@@ -336,8 +341,9 @@ void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pas
 		return;
 
 	/*
-	 * Where the kernel cannot punch, a hole frees no memory. Make holes there only to get back
-	 * under the budget.
+	 * A new pass makes new holes if the pool is over its budget, or has more free pages than it
+	 * keeps. Where the kernel cannot punch, a hole frees no memory, so only the first reason
+	 * counts.
 	 */
 	if (!pass->under_way)
 		*pass = (struct bp_punch_pass){

@@ -9,8 +9,9 @@ static int fill_step(struct bp_committer *committer, uint32_t chunk, struct bp_p
 	struct bp_region *region = committer->region;
 
 	/*
-	 * Hole by hole, and not as one range: on tmpfs, a failing fallocate() also frees the pages
-	 * in its range that were committed earlier and have not been written yet.
+	 * Commit hole by hole, and not as one range. On tmpfs, a failing fallocate() would also
+	 * free the pages between the holes that were committed earlier and have not been written
+	 * yet.
 	 */
 	for (uint32_t page = pages.start; page < pages.end; page++) {
 		const uint32_t n_pages = bp_hole_at(region, chunk, page);
@@ -42,8 +43,9 @@ static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_
 		step.end = BP_MIN((step.start / n_block_pages + 1) * n_block_pages, pages.end);
 
 		/*
-		 * If this fills the block's last holes, the whole block can be one huge page again,
-		 * live buffers included.
+		 * If the step covers a whole block of which only a part is holes, collapse the
+		 * block into one huge page first; its live buffers keep their contents. Committing
+		 * the holes one by one would leave it in small pages.
 		 */
 		const uint64_t bytes = bp_holes_cover(region, chunk, step.start, &step);
 		if (bytes > 0 && bytes < BP_BLOCK_BYTES && bytes <= bp_committer_room(committer))
@@ -80,8 +82,8 @@ static int recommit(struct bp_committer *committer, uint32_t chunk, struct bp_pa
 		atomic_store(punch_state, BP_PUNCH_DONE);
 
 	/*
-	 * The holes are PENDING now, and taking the arena's lock frees them. If the lock is busy,
-	 * its next holder does that.
+	 * The former holes are PENDING buffers now. Lock the arena for a moment, which frees them.
+	 * If the lock is busy, its next holder does that.
 	 */
 	if (arena < region->n_arenas && bp_arena_lock(&locked, region, arena, BP_WAIT_PROBE) == 0)
 		bp_arena_unlock(&locked);

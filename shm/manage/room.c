@@ -1,4 +1,7 @@
-/* The part of a committer that chooses where room comes from, and what is given up for it. */
+/*
+ * The part of a committer that finds room for a run of pages when an arena has none: it chooses
+ * what to commit, and which idle memory to decommit if the budget is short.
+ */
 #include "shm/alloc/gather.h"
 #include "shm/manage/committer-internal.h"
 #include "shm/region/lock.h"
@@ -30,8 +33,9 @@ bool bp_room_add_spare(struct bp_room_request *request)
 }
 
 /*
- * Commits holes for the run, and returns the arena to take it from, or -1. If the chunk has turned
- * spare on losing its holes, that is the request's own arena.
+ * Commits holes in a chunk of `arena` to make room for the run. Returns the arena to take the run
+ * from, or -1. A chunk that had only holes and free pages may turn spare as a result, and any arena
+ * can take a spare, so the request's own arena is returned then.
  */
 static int recommit(struct bp_room_request *request, uint32_t arena)
 {
@@ -79,7 +83,7 @@ static int use_budget(struct bp_room_request *request)
 	return bp_room_add_spare(request) ? (int)request->arena : -1;
 }
 
-/* The bytes of the request, in whole units of what the kernel commits. */
+/* The size of the requested run, rounded up to the smallest unit that can be committed. */
 static uint64_t least_bytes(const struct bp_room_request *request)
 {
 	const struct bp_committer *committer = request->committer;
@@ -108,7 +112,10 @@ static int add_partial(struct bp_room_request *request)
 	return worked(request, arena) ? arena : -1;
 }
 
-/* Gives up idle memory that belongs to no arena. Returns whether there was any. */
+/*
+ * Decommits some idle memory outside the arenas: chunks already marked for that, else released huge
+ * buffers, else the slack of live ones. Returns whether any went back.
+ */
 static bool return_idle(struct bp_committer *committer)
 {
 	const uint64_t committed_bytes = committer->committed_bytes;
@@ -134,8 +141,9 @@ static bool punch_for(struct bp_committer *committer, uint64_t bytes)
 }
 
 /*
- * Punches free pages if more room in the budget or the machine would help. Returns whether it made
- * that room.
+ * Punches free pages elsewhere, so that the budget or the kernel has memory for the run. It does
+ * not if the run would still have nowhere to go: no vacant place, and no holes that fit it. Returns
+ * whether it freed enough.
  */
 static bool punch(struct bp_room_request *request)
 {
@@ -148,8 +156,9 @@ static bool punch(struct bp_room_request *request)
 		return punch_for(committer, room_bytes + least_bytes(request));
 
 	/*
-	 * The budget may have room for the run already. But a hole is committed whole, and may be
-	 * longer than the run, so this asks for more than there is now in any case.
+	 * Punch until the budget has room for the run, and in any case more room than it has now.
+	 * The present room may cover the run and still have been too little, because a hole is
+	 * committed whole, and may be longer than the run.
 	 */
 	return punch_for(committer, BP_MAX(least_bytes(request), room_bytes + 1));
 }
@@ -174,7 +183,8 @@ int bp_room_satisfy(struct bp_room_request *request)
 }
 
 /*
- * Commits what this place lacks for the run, a chunk or some holes, without giving any memory up.
+ * Commits memory for the run at place `chunk`: a new chunk if the place is vacant, else its holes.
+ * It decommits nothing to make room. Returns whether it succeeded.
  */
 static bool commit_lowest(struct bp_room_request *request, uint32_t chunk)
 {
@@ -202,8 +212,9 @@ static bool give_up_idle(struct bp_room_request *request)
 }
 
 /*
- * Makes room where shm/alloc/gather.h wants the run, even if the run is free elsewhere and other
- * memory has to be given up. Returns the arena that has the room, or -1.
+ * In a pool with both small and large buffers, makes room for the run at the lowest place that
+ * suits it, so that higher places stay vacant (shm/alloc/gather.h). It decommits idle memory for
+ * that even if the run is free elsewhere. Returns the arena that has the room, or -1.
  */
 static int keep_low(struct bp_room_request *request)
 {

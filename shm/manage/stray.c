@@ -8,12 +8,13 @@
 #define STAT_BLOCK_BYTES 512U
 
 /*
- * Tables have some pages of zeros in ordinary use. So tolerate this many unexplained bytes, plus an
- * eighth of the tables' content.
+ * A search for stray pages starts only when the files hold more memory than is accounted for, by
+ * this many bytes plus an eighth of the tables' content. The margin is there because tables have
+ * some pages of zeros in ordinary use.
  */
 #define TOLERATED_BYTES BP_MIB
 
-/* The parts of the files, in the order of a pass. */
+/* The parts of the region's files, in the order in which they are searched for stray pages. */
 enum {
 	AREA_DATA,
 	AREA_CHUNK_TABLES, /* one for each table that chunks have a share of */
@@ -62,8 +63,8 @@ static struct area area_of(const struct bp_backing *backing, unsigned number)
 }
 
 /*
- * The offset at which the data in use ends in this place. Only a huge buffer's last place ends
- * early.
+ * Where the committed bytes of this place end, as an offset into the region's data. That is the end
+ * of the place, except in the last place of a huge buffer.
  */
 static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
 {
@@ -81,8 +82,8 @@ static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
 }
 
 /*
- * The end of the unused bytes that start at `at`, but no more than `limit`. At most `at` if the
- * byte there is in use.
+ * Where the stretch of the area that starts at offset `at` and belongs to no chunk or huge buffer
+ * ends, up to `limit`. The result is at most `at` if the byte there is in use.
  */
 static uint64_t end_of_unused(const struct bp_region *region, unsigned number,
 			      const struct area *area, uint64_t at, uint64_t limit)
@@ -96,7 +97,7 @@ static uint64_t end_of_unused(const struct bp_region *region, unsigned number,
 	return BP_MIN(chunk * area->place_bytes, limit);
 }
 
-/* Deals with at most one block of the area from `at` on, and returns where to go on. */
+/* Frees the stray pages in up to 2 MiB of the area from offset `at`. Returns the next offset. */
 static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass,
 		      const struct area *area, uint64_t at)
 {
@@ -130,8 +131,8 @@ static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass
 }
 
 /*
- * SEEK_DATA reports all of a hugetlbfs file as data, so walking it is slow. Its resident size is
- * exact, so walk only if that exceeds the committed bytes.
+ * Whether to search this area for stray pages. Searching data on hugetlbfs is slow, because
+ * SEEK_DATA cannot skip holes there, so do it only if the file holds more memory than is committed.
  */
 static bool is_worth_walking(const struct bp_committer *committer, unsigned number)
 {
@@ -184,8 +185,8 @@ bool bp_strays_are_likely(struct bp_committer *committer)
 	bytes -= BP_MIN(committer->committed_bytes, bytes);
 
 	/*
-	 * The tables shrink as chunks go back to the kernel, so the last pass's figure may be too
-	 * high.
+	 * `bytes` is now the tables plus any stray pages, and `content_bytes` is the tables' size
+	 * at the last search. Tables shrink as chunks are decommitted, so cap that figure.
 	 */
 	strays->content_bytes = BP_MIN(strays->content_bytes, bytes);
 	return may_have_strays(backing) &&

@@ -30,7 +30,7 @@ struct bp_stray_pass {
 	uint64_t work_ns;
 };
 
-/* The committer's own passes, which decay asks for. */
+/* The state of the background search for stray pages, which decay starts when it suspects some. */
 struct bp_strays {
 	struct bp_stray_pass pass;
 	bool wanted; /* a new pass should start */
@@ -38,10 +38,13 @@ struct bp_strays {
 	uint64_t work_ns;
 };
 
-/* Runs one slice of a pass. It begins a new pass if none is under way. */
+/* Frees stray pages for a few milliseconds, continuing `pass`, or beginning it if not under way. */
 void bp_strays_step(struct bp_committer *committer, struct bp_stray_pass *pass);
 
-/* Whether the files have more memory than the last pass could account for. Cheap. */
+/*
+ * Whether the region's files hold clearly more memory than the committed bytes plus the tables, as
+ * the last pass measured them. It costs only an fstat() for each file.
+ */
 bool bp_strays_are_likely(struct bp_committer *committer);
 
 static inline bool bp_strays_are_due(const struct bp_strays *strays)
@@ -49,5 +52,5 @@ static inline bool bp_strays_are_due(const struct bp_strays *strays)
 	return strays->wanted || strays->pass.under_way;
 }
 
-/* One slice of the pass that is due. */
+/* Runs bp_strays_step() for the background search. Call it while bp_strays_are_due(). */
 void bp_strays_continue(struct bp_committer *committer);

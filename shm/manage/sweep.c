@@ -11,14 +11,18 @@
 #include "shm/share/walk.h"
 
 #define SLICE_NS BP_NS_PER_MS
-/* The clock is read after this many pages, which have at most 32,768 records by default. */
+/* The walk checks the time after this many pages, which have at most 32,768 records by default. */
 #define STRIDE_PAGES 64U
 
 static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
 	const enum bp_state state = bp_word_state(visited->word);
 
-	/* Check every VACANT word: the buffer's last holder may have died before freeing it. */
+	/*
+	 * A VACANT record's buffer is held only through cells. Check every such record, whatever
+	 * its slot: the last holder may have died after dropping its cell and before freeing the
+	 * buffer.
+	 */
 	if (state == BP_STATE_VACANT)
 		return true;
 	if (!bp_slots_have(&sweep->dead, bp_word_client_slot(visited->word)))
@@ -31,9 +35,9 @@ static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_w
 }
 
 /*
- * Whether a lingering client's word must stay, because the kernel may still use its buffer. A job
- * whose buffer the kernel only reads can go to the next worker, since the io_uring has a reference
- * of its own.
+ * Whether the sweep must leave this word alone, because its client's process has ended with I/O in
+ * flight on the buffer (the lease lingers). A job whose buffer the kernel only reads can still go
+ * to the next worker, since the io_uring has a reference of its own.
  */
 static bool waits_for_kernel(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
@@ -73,8 +77,9 @@ static void sweep_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * The dead client may have left the ring's head or tail lagging. Advance them before clearing its
- * opener bit, because only that bit keeps the entry from being reused for another channel.
+ * Closes a channel for a dead client. That client may have filled or emptied a slot without
+ * advancing the ring's tail or head. Advance them before clearing its bit in `openers`: once that
+ * is clear, the entry may be reused for another channel.
  */
 static void close_channel(struct bp_region *region, uint32_t channel, unsigned slot)
 {
@@ -99,7 +104,8 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
 			/*
-			 * The daemon's bit marks the channel as extended, and outlasts each daemon.
+			 * Never clear the daemon's bit. It stands for no opener, but says that the
+			 * channel has state in the extension, which outlasts each daemon.
 			 */
 			if (slot != BP_DAEMON_SLOT && bp_slots_have(dead, slot)) {
 				close_channel(region, channel, slot);
@@ -208,8 +214,8 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 		swept.n++;
 
 		/*
-		 * A vacant record bears no client's slot, so the bytes freed from such records are
-		 * counted under slot 0.
+		 * Slot 0 collects the bytes freed from words that name no dead client, such as
+		 * VACANT records. Add them to the first client that is done.
 		 */
 		swept.freed_bytes += sweep->slots[slot].freed_bytes + sweep->slots[0].freed_bytes;
 		sweep->slots[slot].freed_bytes = sweep->slots[0].freed_bytes = 0;
@@ -218,8 +224,9 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 }
 
 /*
- * Clears a lingering client's hold on the table lock, its taker's mark and its bindings. Older
- * clients would otherwise honour the lock and the mark until the lease has ended.
+ * For a client whose process has ended but whose lease lingers: takes over the table lock if it
+ * held that, clears its mark as a taker, and unbinds it from its arenas. Older clients think it
+ * alive until the lease ends, and would respect the lock and the mark until then.
  */
 static void leave_lingering(struct bp_region *region, unsigned slot)
 {

@@ -6,7 +6,7 @@
  * the holder's lease has ended, nothing can add that slot to a word any more, so one look at every
  * word in use finds all that the client left. A sweep has three steps:
  *
- *   1. walk the words, and release those with the slot, but for what a channel or a name shows
+ *   1. walk the words, and release those with the slot, unless a channel or a name now holds them
  *   2. close the client's channels, wake its peers, and repair the arenas that it left locked
  *   3. free its slot
  *
@@ -50,7 +50,10 @@ static inline bool bp_slots_have(const struct bp_slots *slots, unsigned slot)
 	return slots->bits[slot / 64] >> (slot % 64) & 1;
 }
 
-/* Set `region`, and zero the other fields. A position counts the pages walked, over all laps. */
+/*
+ * The daemon's sweep of all dead clients. To initialize it, set `region` and zero the other fields.
+ * The walk circles the region, and `position` counts the pages passed, over all laps.
+ */
 struct bp_sweep {
 	struct bp_region *region;
 	struct bp_slots dead; /* the client slots that are being swept */
@@ -72,8 +75,9 @@ struct bp_swept {
 };
 
 /*
- * Adds a slot whose lease has ended, and returns whether it needs the walk. A new daemon adds
- * BP_DAEMON_SLOT too, for its predecessor; that slot is not freed.
+ * Starts to sweep a client whose lease has ended. Returns false if the client is known to hold
+ * nothing, and so needs no walk over the records. A new daemon adds BP_DAEMON_SLOT too, to clean up
+ * after its predecessor; that slot is not freed.
  */
 bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
 
@@ -84,7 +88,10 @@ bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
 bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
 			    const struct bp_inflight *inflight);
 
-/* Does one slice of the walk, and steps 2 and 3 for the slots that are then done. */
+/*
+ * Walks the records for about a millisecond. For each client whose walk is then complete, it closes
+ * the channels and, unless the lease lingers, frees the slot.
+ */
 struct bp_swept bp_sweep_step(struct bp_sweep *sweep);
 
 /* Whether there is work for another slice. */
@@ -94,7 +101,8 @@ static inline bool bp_sweep_is_running(const struct bp_sweep *sweep)
 }
 
 /*
- * For a region that no client is attached to, whose file may have come through a reboot: has
- * every arena rebuilt from the records at its next use. Call it before the first sweep.
+ * Flags every arena to be rebuilt from its records at its next use. This is for a region with no
+ * client attached, whose file may be only partly written after a reboot. Call it before the first
+ * sweep.
  */
 void bp_sweep_distrust(struct bp_region *region);

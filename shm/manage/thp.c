@@ -85,8 +85,9 @@ void bp_thp_collapse(struct bp_thp_state *state, const struct bp_region *region,
 		madvise(block, BP_BLOCK_BYTES, MADV_DONTNEED);
 
 		/*
-		 * These errors come from pinned or untouched pages in this block, so the next block
-		 * may still work.
+		 * Go on to the next block if only this one failed. EAGAIN means that it has pinned
+		 * pages. EINVAL, on a kernel where collapsing has worked before, means that it has
+		 * pages that were allocated but never touched.
 		 */
 		if (r == -EAGAIN || (r == -EINVAL && state->has_worked))
 			continue;
