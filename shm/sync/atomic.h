@@ -17,7 +17,10 @@
 #define bp_store_relaxed(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
 #define bp_add_relaxed(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
 
-/* Loads a plain shared field exactly once, so that the copy that is checked is the one used. */
+/*
+ * Loads a non-atomic field of the region exactly once. Another process may overwrite the field, so
+ * the compiler must not load it again between a check and a use.
+ */
 #define bp_read_once(field) (*(const volatile __typeof__(field) *)&(field))
 
 static inline bool bp_cas(_Atomic uint64_t *word, uint64_t expected, uint64_t desired)
@@ -31,8 +34,8 @@ static inline bool bp_cas32(_Atomic uint32_t *word, uint32_t expected, uint32_t 
 }
 
 /*
- * ThreadSanitizer cannot see into assembly, so it would miss the ordering that the double-width
- * compare-and-swap gives.
+ * Whether bp_cas_pair() may be used. It is written in x86-64 assembly, whose memory ordering
+ * ThreadSanitizer cannot see, so builds with that sanitizer do without it.
  */
 #if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)
 #define BP_HAVE_CAS_PAIR true

@@ -19,12 +19,15 @@
 bool bp_barrier_register(void);
 
 /*
- * The rare thread's side: returns once every running thread of every registered process has passed
- * a memory barrier.
+ * The costly half of the barrier, for the thread that runs seldom. It returns once every running
+ * thread of every registered process has passed a memory barrier.
  */
 void bp_barrier_for_all(void);
 
-/* The frequent thread's side: it only keeps the compiler from reordering. */
+/*
+ * The free half of the barrier, for the thread that runs often. It only keeps the compiler from
+ * reordering, and relies on the other thread to call bp_barrier_for_all().
+ */
 static inline void bp_barrier_for_compiler(void)
 {
 	atomic_signal_fence(memory_order_seq_cst);

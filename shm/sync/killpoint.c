@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The linker marks both ends of the section. */
+/* BP_KILL_POINT() puts each point's name into one section, whose two ends the linker marks. */
 extern const char *const points_start[] __asm__("__start_bp_kill_points");
 extern const char *const points_end[] __asm__("__stop_bp_kill_points");
 

@@ -1,15 +1,18 @@
 /*
- * Sleeping until a peer has done something. A futex word holds count:30 | fresh:1 | sleeping:1, so
- * a peer makes a system call only if someone may be asleep.
+ * Sleeping on a futex until a peer changes a queue. The futex word is count:30 | fresh:1 |
+ * sleeping:1. `sleeping` means that a thread may be asleep; without it, a waker makes no system
+ * call. `fresh` means that a thread has begun to go to sleep since the last wake-up began.
  *
  *   sleep   1. set both flags
- *           2. look at the queue once more
- *           3. bp_futex_wait() on the value that step 1 left
- *   wake    1. raise the count and clear `fresh`, which keeps those before step 3 from sleeping
+ *           2. check the queue again, in case it changed before the flags were set
+ *           3. bp_futex_wait() on the value that the word had once the flags were set
+ *   wake    1. raise the count and clear `fresh`; a thread that is about to call bp_futex_wait()
+ *              then finds the word changed, and does not sleep
  *           2. wake some sleepers, or all
- *           3. if none can be left and no fresh one has come, clear `sleeping`
+ *           3. if that woke all sleepers, and no thread has set `fresh` again, clear `sleeping`
  *
- * A waker that stops or dies half-way leaves `sleeping` set, so it hides nobody from the next.
+ * `sleeping` is cleared last. So if a waker stops or dies half-way, the next waker still sees the
+ * flag, and wakes the sleepers.
  */
 #pragma once
 
@@ -28,8 +31,8 @@ static inline uint32_t bp_sleepers_announce(_Atomic uint32_t *word)
 }
 
 /*
- * Wakes up to `n` sleepers, and returns how many. A woken thread must use the event or wake another
- * sleeper.
+ * Wakes up to `n` sleepers, and returns how many. The others sleep on, so a woken thread that does
+ * not use what it was woken for, such as a message, must wake another in its place.
  */
 static inline int bp_sleepers_wake_some(_Atomic uint32_t *word, int n)
 {
