@@ -1,10 +1,10 @@
 /*
- * Counts of the buffers that have been allocated, and of those whose last reference has gone.
+ * Statistics: how many buffers have been allocated, and how many have lost their last reference.
  *
- * A thread counts its cache's hits in its own entry of the region, with plain stores. All else goes
- * into one shared table, with atomic additions. Nothing is ever moved or reset, so each sum only
- * rises, and it is up to date whether a client runs, closes or dies. A kill may lose the counts of
- * the call that it interrupts. Clients without the extension count nothing.
+ * What a thread's cache serves is counted in that thread's cache entry (table.h), with plain
+ * stores. All else is counted in one shared table, with atomic additions. No count is ever moved or
+ * reset, so the sums only rise, and stay right when a client closes or dies. A kill may lose the
+ * counts of the call that it interrupts. Clients without the extension count nothing.
  */
 #pragma once
 

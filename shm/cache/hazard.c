@@ -29,8 +29,9 @@ static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
 }
 
 /*
- * Daemon only: makes deferred words CACHED again once their hazards have changed. Such a thread has
- * already stored HELD into the word, or never will.
+ * Daemon only: undoes bp_hazards_defer_claims() for each thread whose hazard no longer names the
+ * deferred buffer. That thread has finished or abandoned its claim, so if the word is still
+ * deferred, it can safely be CACHED again.
  */
 static void end_finished_deferrals(struct bp_region *region)
 {
@@ -85,7 +86,10 @@ static void add_mark(const struct bp_region *region)
 	const uint64_t none = (uint64_t)region->token << 32;
 	uint64_t mark = atomic_load(own_mark(region));
 
-	/* A mark with another token was left by a dead client of this slot, so count from 0. */
+	/*
+	 * Add 1 to this client's count of reclaiming threads. If the word has another token, a dead
+	 * client of this slot left it, so count from 0.
+	 */
 	while (!atomic_compare_exchange_weak(own_mark(region), &mark,
 					     (mark >> 32 == region->token ? mark : none) + 1))
 		;
@@ -109,8 +113,9 @@ void bp_take_begin(struct bp_take *take, struct bp_region *region)
 	BP_KILL_POINT("taker.announced");
 
 	/*
-	 * A process that cannot use membarrier() lacks BP_CAP_HAZARDS. While it is attached, owners
-	 * claim by compare-and-swap, so no barrier is needed.
+	 * Make every thread's hazard visible before it is read below. A process that cannot use
+	 * membarrier() may skip this: it lacks BP_CAP_HAZARDS, and while such a client is attached,
+	 * all threads claim their cached buffers by compare-and-swap.
 	 */
 	if (bp_cache_entries_end(region) > 0 && bp_barrier_register())
 		bp_barrier_for_all();
@@ -140,8 +145,9 @@ bool bp_take_must_spare(const struct bp_take *take, uint64_t index, uint64_t wor
 		return false;
 
 	/*
-	 * Reading the hazards again is safe: an owner changes its hazard only after it has stored
-	 * HELD, and then the caller's compare-and-swap fails.
+	 * The filter has false positives, so check the hazards themselves. One may have changed
+	 * since bp_take_begin(), which is safe: a thread that claims a buffer stores HELD before it
+	 * changes its hazard, and the caller's compare-and-swap on that word then fails.
 	 */
 	for (uint32_t number = 0; number < bp_cache_entries_end(take->region); number++) {
 		const uint64_t handle = hazard_of(take->region, number);

@@ -1,8 +1,9 @@
 /*
  * Claiming a cached buffer with a plain store, while anyone may still take it back.
  *
- * Only a taker competes with a thread for that thread's CACHED words, and takers are rare, so the
- * taker pays for both. It is the hazard pointer, with membarrier(2) in place of the owner's fence.
+ * A thread (the *owner*) allocates from its cache by changing a word from CACHED to HELD. Only a
+ * *taker*, a thread that is reclaiming, competes for that word. Takers are rare, so they pay for
+ * the synchronization: this is a hazard pointer, with membarrier(2) in place of the owner's fence.
  *
  *   owner  1. store the handle as its hazard
  *          2. check that the cache epoch is the one at which it last saw no taker
@@ -12,8 +13,8 @@
  *          3. take every CACHED word that no hazard names, by compare-and-swap
  *          4. remove its mark
  *
- * After the taker's step 2, each owner either has its hazard in sight or will fail its step 2. So a
- * thread that is idle, or stopped at any instruction, gives up all but the buffer that it is just
+ * After the barrier, either the taker sees an owner's hazard, or that owner sees the new epoch. So
+ * a thread that is idle, or stopped at any instruction, gives up all but the buffer that it is just
  * allocating. A hazard needs no clearing after a claim: the release changes the generation.
  *
  * An owner that sees a new count of takes forgets its whole cache, and leaves the words alone.
@@ -41,7 +42,7 @@
 
 #define BP_HAZARD_FILTER_BITS 256U
 
-/* The state of a taker between its steps 2 and 4 above. */
+/* One reclaim of cached buffers (a *take*), from bp_take_begin() to bp_take_end(). */
 struct bp_take {
 	struct bp_region *region;
 	/* A Bloom filter of the CACHED buffers that hazards name. */
@@ -65,7 +66,9 @@ static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely);
 
 /*
- * Makes each CACHED word that a hazard names CLOSING, so that nobody takes it. The daemon calls
- * this inside a take, before it withdraws BP_CAP_HAZARDS. Its later takes undo it.
+ * Protects buffers that threads are in the middle of claiming from a new client that ignores
+ * hazards: it makes each CACHED word that a hazard names CLOSING, which nobody reclaims. The daemon
+ * calls this between bp_take_begin() and bp_take_end(), before it withdraws BP_CAP_HAZARDS. Its
+ * later calls of bp_take_begin() undo it once each claim has ended.
  */
 void bp_hazards_defer_claims(struct bp_region *region);

@@ -81,7 +81,10 @@ uint32_t bp_cache_entry_arena(const struct bp_region *region, uint32_t number)
 	return (uint32_t)atomic_load(&owners_of(region)->words[number]) - ARENA_BIAS;
 }
 
-/* Populates the first unused entry, and counts it unless another thread has just done so. */
+/*
+ * Faults in the memory of entry `number`, the first unused one, and then raises `n_entries` to
+ * include it, unless another thread has just done so.
+ */
 static int add_entry(struct bp_region *region, uint32_t number)
 {
 	_Atomic uint64_t *owner = &owners_of(region)->words[number];

@@ -19,16 +19,19 @@ struct bp_count {
 	_Atomic uint64_t n_releases;
 };
 
-/* The extension's table BP_TABLE_CACHES. It is dense, so it needs no populating. */
+/*
+ * The extension's table BP_TABLE_CACHES. The daemon allocates all of it in a backing file, so
+ * clients need not fault its pages in first.
+ */
 struct bp_cache_table {
 	_Atomic uint64_t settings[sizeof(struct bp_cache_settings) / 8];
-	/* Entries ever used. An entry's page is populated before it is counted. */
+	/* How many threads' entries have ever been used. Their pages have been faulted in. */
 	_Atomic uint32_t n_entries;
-	_Atomic uint32_t n_takes; /* changes whenever cached buffers may be about to be taken */
+	_Atomic uint32_t n_takes; /* rises at the start of each reclaim; see hazard.h */
 
 	/*
-	 * Takers' marks, by client slot: token:32 | count:32, where the count is of the client's
-	 * threads that are reclaiming.
+	 * Which clients are reclaiming, by client slot. Each word (a taker's *mark*) is token:32 |
+	 * count:32, where the count is of the client's threads that are reclaiming.
 	 */
 	alignas(128) _Atomic uint64_t takers[BP_CLIENT_SLOTS];
 
@@ -42,9 +45,10 @@ struct bp_class_counts {
 };
 
 /*
- * A thread's entry. One thread uses it at a time, and writes it with plain stores. The entry's
- * counts and arena are never reset, and pass to its next thread. After `classes` comes a struct
- * bp_count for each arena, in which the foreign buffers are counted again.
+ * A thread's hazard and statistics. One thread has the entry at a time, and writes it with plain
+ * stores. The counts are never reset: the entry passes, with them, to a later thread of the same
+ * arena. After `classes` comes a struct bp_count for each arena, in which the buffers of other
+ * arenas are counted a second time, by arena.
  */
 struct bp_cache_entry {
 	_Atomic uint64_t hazard; /* the handle that the thread claimed last, or is claiming */
@@ -56,7 +60,10 @@ struct bp_cache_entry {
 
 /* The start of the sparse table BP_TABLE_CACHE_ENTRIES: who owns each entry. The entries follow. */
 struct bp_cache_owners {
-	/* token:32 | arena + 2:32, so that BP_NO_ARENA is 1; or 0 for an entry never used. */
+	/*
+	 * For each entry, the owner's token in the high half, and its arena plus 2 in the low half.
+	 * Adding 2 makes BP_NO_ARENA 1, and leaves 0 to mean an entry that was never used.
+	 */
 	_Atomic uint64_t words[BP_CACHE_ENTRIES_MAX];
 };
 
