@@ -7,12 +7,12 @@
 #include "shm/alloc/subpages.h"
 #include "shm/audit/auditor.h"
 
-/* The largest run map, in words: a tree of order 14. */
+/* The size in words of the largest map of a chunk's pages: a buddy tree of order 14. */
 #define MAP_WORDS_MAX ((2U << 14) / sizeof(uint64_t))
 
 /*
- * BP_WAIT_BRIEF fails at once on a lock that is marked as stalled, so the audit retries with
- * pauses.
+ * How often the audit tries to lock an arena, with a pause in between. One try would not do,
+ * because BP_WAIT_BRIEF fails at once if an earlier waiter has flagged the lock as stalled.
  */
 #define LOCK_TRIES 100U
 
@@ -23,7 +23,7 @@ struct arena_audit {
 	uint32_t n_with_room[BP_CLASSES]; /* for each class, the subpages that have a free slot */
 };
 
-/* Returns how many of the page's records are in use. */
+/* Checks a page's records against its class and bitmap, and returns how many are in use. */
 static uint32_t audit_records(const struct arena_audit *audit, struct bp_place place,
 			      unsigned size_class)
 {
@@ -56,7 +56,10 @@ static uint32_t audit_records(const struct arena_audit *audit, struct bp_place p
 	return n_used;
 }
 
-/* Enters the page's run, if one starts here, into the expected map, and returns its length. */
+/*
+ * Audits a page. If a run starts there, marks it as used in `expected_map`, which the caller then
+ * compares with the chunk's own map. Returns the run's length in pages, or 0.
+ */
 static uint32_t audit_page(struct arena_audit *audit, struct bp_place place, void *expected_map)
 {
 	const struct bp_region *region = audit->locked.region;
@@ -151,7 +154,8 @@ static bool belongs(const struct arena_audit *audit, enum bp_sorting sorting, ui
 }
 
 /*
- * Returns the list's length as far as it is sound. Checking each `previous` link rules out a cycle.
+ * Audits a list of chunks, and returns its length up to the first bad link. Checking each
+ * `previous` link rules out a cycle.
  */
 static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_sorting sorting,
 				 uint32_t list, uint32_t link)

@@ -11,8 +11,8 @@ static void audit_takers(struct bp_auditor *auditor, const struct bp_cache_table
 		const uint64_t mark = atomic_load(&table->takers[slot]);
 
 		/*
-		 * The mark must have its own slot's token, and a count below 2^22, which is more
-		 * threads than a process can have.
+		 * A mark is token:32 | count of reclaiming threads:32. The token must be this
+		 * slot's, and the count below 2^22, since no process can have that many threads.
 		 */
 		if (mark && (bp_token_slot((uint32_t)(mark >> 32)) != slot || (uint32_t)mark >> 22))
 			bp_auditor_fault(auditor, "client %u: its mark as a taker is impossible",

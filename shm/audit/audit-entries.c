@@ -19,8 +19,8 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 	struct bp_name_info info;
 
 	/*
-	 * The hash is stored in another table, after the version and the name. So a hash without
-	 * those means that the entry was zeroed.
+	 * A name's hash is kept in a separate table, and is written after the entry's version and
+	 * name. So if there is a hash but one of those is zero, the entry was zeroed.
 	 */
 	if (hash && (!atomic_load(&entry->version) || !atomic_load(&entry->name[0])))
 		return "its entry has been zeroed";
@@ -34,8 +34,8 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 }
 
 /*
- * An entry gets its capacity and its name before it is counted, so a counted entry without them has
- * been zeroed.
+ * What is wrong with the entry of a channel or topic, or NULL. An entry gets its capacity and name
+ * before the table's length is raised to include it, so one that lacks them has been zeroed.
  */
 static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t capacity_max)
 {
@@ -49,8 +49,8 @@ static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t ca
 }
 
 /*
- * Whether a walk would miss a returned job that has a hint. Peeks and exports find returned jobs by
- * a walk, and would lose that job.
+ * Whether one of the channel's `hints` points to a returned job that bp_walk() would not visit.
+ * Peeks and exports find returned jobs with bp_walk(), so they would miss that job.
  */
 static bool hides_returned_job(const struct bp_destination *destination)
 {

@@ -24,8 +24,9 @@ static const char *returned_fault(const struct bp_auditor *auditor, uint64_t wor
 }
 
 /*
- * A queued word's note may be left from an earlier message, and name an envelope that has gone on
- * to other uses. But no note names one that has never been claimed.
+ * Whether a message's note names an envelope that does not exist or has never been used, so that
+ * the header in it is lost. No stricter check is possible: a queued word's note may be left from an
+ * earlier message, and name an envelope that has been reused since.
  */
 static bool has_lost_header(const struct bp_region *region, const struct bp_visited_word *visited)
 {
@@ -77,8 +78,9 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 	const char *fault = word_fault(auditor, visited);
 
 	/*
-	 * Print the record's word too. A cell's word is the same at each use, so two passing states
-	 * could otherwise look like one lasting fault.
+	 * Include the record's word, which has the buffer's generation. A fault is reported only if
+	 * every pass of the audit gives the same text, and a cell's word is the same at each use.
+	 * Without the generation, two brief states could pass for one lasting fault.
 	 */
 	if (fault && bp_record_exists(auditor->region, visited->index))
 		bp_auditor_fault(auditor,
@@ -146,8 +148,9 @@ static const char *member_fault(const struct bp_auditor *auditor,
 }
 
 /*
- * Whether the ring has truncated messages first, and then only live ones up to the tail. A process
- * that died while truncating may have left the head lagging.
+ * Whether a topic's ring, from head to tail, has only released (truncated) messages and then only
+ * live ones. Released ones are allowed at the front because a process may have died after it
+ * released them and before it advanced the head.
  */
 static bool ring_is_sound(const struct bp_topic_view *topic, uint64_t head, uint64_t tail)
 {

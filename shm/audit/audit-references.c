@@ -15,7 +15,10 @@ static bool is_client(const struct bp_region *region, unsigned slot)
 	return slot != 0 && atomic_load(&region->clients[slot].token) != 0;
 }
 
-/* A sweep skips the walk for a client with this flag, so such a client must hold nothing. */
+/*
+ * Whether a client has declared that it holds no buffer. Its sweep will not look for any, so a
+ * buffer that it does hold would leak.
+ */
 static bool claims_to_be_empty(const struct bp_region *region, unsigned slot)
 {
 	return atomic_load(&region->clients[slot].flags) & BP_CLIENT_EMPTY;
@@ -31,7 +34,8 @@ static const char *cell_fault(const struct bp_region *region, const struct bp_vi
 		return "belongs to no record";
 
 	/*
-	 * Skip a STAGED cell: a retain writes it before it checks the record or marks it as shared.
+	 * A cell's buffer must be live, flagged as shared, and able to find the cell. A STAGED cell
+	 * is exempt: a retain writes it before it checks the record or sets the flag.
 	 */
 	const uint64_t record = atomic_load(&region->records[visited->index].word);
 	if (state != BP_STATE_STAGED &&
@@ -115,8 +119,9 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 		return;
 
 	/*
-	 * Print the generation too. A cell's word is the same at each use, so two passing states
-	 * could otherwise look like one lasting fault.
+	 * Include the buffer's generation. A fault is reported only if every pass of the audit
+	 * gives the same text, and a cell's word is the same at each use. Without the generation,
+	 * two brief states could pass for one lasting fault.
 	 */
 	const struct bp_place place = bp_index_place(auditor->region, visited->index);
 	const uint64_t record =
@@ -130,10 +135,10 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * Whether a queued message's state word has been zeroed. A full slot whose word has no ticket
- * normally means that the message has been received. But a receiver leaves the generation in the
- * word, so a word of zeros is damage. The slot at the head is skipped: if its receiver died, it may
- * outlast its buffer's chunk.
+ * Whether the state word of a message in the ring has been zeroed. Even a message that has just
+ * been received keeps its generation in the word, so a word of zeros is damage. The slot at the
+ * head is skipped: a receiver may have died before emptying it, and that buffer's chunk may since
+ * have gone back to the kernel, records included.
  */
 static bool has_lost_words(const struct bp_queue *queue)
 {

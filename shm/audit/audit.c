@@ -21,8 +21,8 @@ static void audit_header(struct bp_auditor *auditor)
 		bp_auditor_fault(auditor, "region: %s", vital);
 
 	/*
-	 * Only the length needs checking. All else in the waiters' table expires, and can at worst
-	 * change who goes first.
+	 * In the table of threads that wait for memory, check only the length. All other fields
+	 * expire by themselves, and wrong values can at worst change which waiter goes first.
 	 */
 	if (bp_waiters(region) && atomic_load(&bp_waiters(region)->n_entries) > BP_WAITERS_MAX)
 		bp_auditor_fault(auditor, "waiters: the queue's length is out of range");
@@ -87,8 +87,8 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 }
 
 /*
- * Audits a chunk, and returns the first place after its TAIL chunks. A CHANGING chunk may have any
- * number of those.
+ * Audits a chunk, and returns the next place to audit. That skips the TAIL chunks, which continue a
+ * huge buffer, or a CHANGING chunk that is being committed or decommitted.
  */
 static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 {
@@ -177,8 +177,9 @@ int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audi
 {
 	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
 	/*
-	 * An entry looks wrong only if it changed while it was read, which does not give the same
-	 * fault twice. So one repeat is enough for entries.
+	 * A fault counts only if it recurs after each pause, since a live process may be half-way
+	 * through an operation. BP_AUDIT_ENTRIES needs just one repeat: a sound entry looks wrong
+	 * only if it changes while it is read, which never gives the same text twice.
 	 */
 	const size_t n_pauses = scope == BP_AUDIT_ENTRIES ? 1 : BP_ARRAY_SIZE(pauses_ms);
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));

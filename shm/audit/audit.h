@@ -14,8 +14,8 @@ typedef void bp_audit_fn(void *context, const char *fault);
 int bp_audit(struct bp_region *region, bp_audit_fn *report, void *context);
 
 /*
- * Each scope includes the one before. The first two take no lock, and a stopped client cannot make
- * them report a fault.
+ * How much of a region to audit. Each scope includes the one before. The first two take no lock,
+ * and a stopped client cannot make them report a fault.
  */
 enum bp_audit_scope {
 	BP_AUDIT_ENTRIES, /* the entries of names, channels and topics; no buffers are walked */

@@ -8,14 +8,15 @@
 
 struct bp_auditor {
 	struct bp_region *region;
-	bool tolerant; /* leave out what a client that is stopped inside a call can cause */
+	bool tolerant; /* ignore states that a client leaves if it is stopped inside a call */
 	unsigned n_faults;
 	char faults[BP_FAULTS_MAX][BP_FAULT_BYTES];
 };
 
 /*
- * Records a fault. Only a text that recurs in every pass is reported, so include whatever would
- * differ between two passing states of a live process.
+ * Records a fault. The audit makes several passes, and reports only a text that recurs in all of
+ * them, because an operation in progress can look like a fault. So put a generation or a count into
+ * the text, to keep two such moments from looking like one lasting fault.
  */
 void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...) bp_printf(2, 3);
 
