@@ -27,8 +27,9 @@ bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources)
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
 
-bench_measure_bridge_SOURCES = bench/measure/bridge.c
-bench_measure_bridge_LDADD = client/libbufpool-client.la $(NATS_LIBS)
+bench_measure_bridge_SOURCES = bench/measure/bridge.c bridge/pull.c
+bench_measure_bridge_CPPFLAGS = $(AM_CPPFLAGS) $(NATS_CFLAGS)
+bench_measure_bridge_LDADD = util/libtext.la client/libbufpool-client.la $(NATS_LIBS)
 bench_measure_bridge_LDFLAGS = -no-install
 
 endpoint_cppflags = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/measure/subject_endpoint.h"'
@@ -120,7 +121,11 @@ EXTRA_DIST += \
 	bench/peers/boost_segment.h \
 	bench/peers/roudi.toml \
 	bench/python/carriers.py \
+	bench/python/loaders.py \
 	bench/python/measure.py \
+	bench/python/objects.py \
+	bench/python/packages \
+	bench/python/requirements.txt \
 	bench/run \
 	bench/summarize \
 	tests/bench/summary.py \

@@ -11,13 +11,13 @@ class Figure:
     spread_percent: int  # 0 for what is measured only once
 
 
-Cells = dict[str, Figure | None]  # by column; None where the measurement failed
+Cells = dict[str, Figure | str]  # by column; "failed" or "skipped" where there is no figure
 
 
-def parse_figure(text: str) -> Figure | None:
-    """The inverse of report.summary()."""
-    if text == "failed":
-        return None
+def parse_figure(text: str) -> Figure | str:
+    """The inverse of report.cell_text()."""
+    if text in ("failed", "skipped"):
+        return text
     match = re.fullmatch(r"([\d,.e-]+)x?(?: ±(\d+)%)?", text)
     if not match:
         raise ValueError(f"{text!r} in the full results is not a figure")
@@ -66,9 +66,9 @@ def compare(line: Line, peers: tuple[str, ...], rows: dict[tuple[str, str], Cell
 
     def steady(subject: str, name: str) -> float | None:
         figure = cells[line.columns.get(subject, subject)]
-        if figure and figure.spread_percent <= MAX_SPREAD_PERCENT:
+        if isinstance(figure, Figure) and figure.spread_percent <= MAX_SPREAD_PERCENT:
             return figure.median
-        reason = f"±{figure.spread_percent}%" if figure else "failed"
+        reason = f"±{figure.spread_percent}%" if isinstance(figure, Figure) else figure
         result.left_out.append(f"{name} ({reason})")
         return None
 

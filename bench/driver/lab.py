@@ -10,12 +10,21 @@ import tempfile
 from pathlib import Path
 
 from . import bridge, memory
-from .model import Failure, Figures, Probe
+from .model import Failure, Figures, Probe, Skipped
 from .processes import Command, last_line, output_of, parse_figures
 from .roudi import roudi
 
 ROOT = Path(__file__).resolve().parents[2]
 PYTHON = os.environ.get("BUFPOOL_PYTHON", "/usr/bin/python3")  # which sees Debian's NumPy and torch
+PYTHON_PEERS = ROOT / "build-cache/bench-peers"  # scripts/bench installs them
+PYTHON_PROGRAMS = {"python": "measure.py", "loaders": "loaders.py", "objects": "objects.py"}
+
+# Namespaces with only loopback, their own /dev/shm, and no process that outlives the command.
+ISOLATED = ("unshare", "--user", "--map-root-user", "--net", "--pid", "--kill-child",
+            "--mount-proc", "sh", "-c",
+            'PATH=$PATH:/usr/sbin ip link set lo up && mount -t tmpfs tmpfs /dev/shm && exec "$@"',
+            "sh")
+ISOLATED_SUBJECTS = ("Ray", "iceoryx2")  # one listens on TCP ports, and the other leaves files
 FILE_MIB = 512
 PRELOADS = {"tcmalloc": "libtcmalloc_minimal.so.4", "jemalloc": "libjemalloc.so.2",
             "mimalloc": "libmimalloc.so.2", "glibc": ""}
@@ -139,9 +148,17 @@ class Lab(contextlib.ExitStack):
 
     def python(self, probe: Probe) -> Figures:
         """With the wheel installed, and in its private pool, as a new user has it."""
+        isolated = ISOLATED if probe.subject in ISOLATED_SUBJECTS else ()
+        if isolated:
+            try:
+                output_of([*isolated, "true"])
+            except Failure as failure:
+                raise Skipped(f"it needs private namespaces: {failure}") from failure
         return parse_figures(self.output_of([
-            "env", "-u", "BUFPOOL_SOCKET", f"PYTHONPATH={self.make('bench/python-site')}", PYTHON,
-            "-B", ROOT / "bench/python/measure.py", probe.subject, *probe.words, f"ms={self.ms}"]))
+            *isolated, "env", "-u", "BUFPOOL_SOCKET",
+            f"PYTHONPATH={self.make('bench/python-site')}:{PYTHON_PEERS}", PYTHON, "-B",
+            ROOT / "bench/python" / PYTHON_PROGRAMS[probe.workload], probe.subject, *probe.words,
+            f"ms={self.ms}"]))
 
     def measure(self, probe: Probe) -> Figures:
         words = [probe.workload, *probe.words, f"ms={self.ms}"]
@@ -149,7 +166,7 @@ class Lab(contextlib.ExitStack):
             return self.fio(probe)
         if probe.subject in bridge.SUBJECTS:
             return bridge.measure(self.build, self.make("bench/measure-bridge"), probe, self.ms)
-        if probe.workload == "python":
+        if probe.workload in PYTHON_PROGRAMS:
             return self.python(probe)
         if probe.workload == "pipeline":
             return self.pipeline(probe)

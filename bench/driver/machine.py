@@ -3,7 +3,7 @@ import os
 import platform
 from pathlib import Path
 
-from .lab import ROOT
+from .lab import PYTHON, PYTHON_PEERS, ROOT
 from .model import Failure
 from .processes import Command, output_of
 
@@ -11,6 +11,7 @@ PACKAGES = {"Boost": "libboost-dev", "iceoryx": "iceoryx", "Netty": "libnetty-ja
             "tcmalloc": "libtcmalloc-minimal4", "jemalloc": "libjemalloc2",
             "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio",
             "libnats": "libnats-dev"}
+PYTHON_PACKAGES = ("numpy", "torch", "ray", "iceoryx2", "faster-fifo")
 
 
 def answer(command: Command) -> str:
@@ -30,7 +31,21 @@ def dpdk_version() -> str:
     return answer(["cat", ROOT / "build-cache/dpdk-version"])
 
 
-def describe(directory: Path) -> str:
+def native_peers() -> str:
+    return ", ".join([*(f"{name} {version(package)}" for name, package in PACKAGES.items()),
+                      f"DPDK {dpdk_version()}"])
+
+
+def python_peers() -> str:
+    def ask(module: str, expression: str) -> str:
+        return answer([f"PYTHONPATH={PYTHON_PEERS}", PYTHON, "-c",
+                       f"import {module} as m; print(m.{expression})"])
+
+    return ", ".join([f"CPython {ask('platform', 'python_version()')}", *(
+        f"{name} {ask('importlib.metadata', f'version({name!r})')}" for name in PYTHON_PACKAGES)])
+
+
+def describe(directory: Path, peers: str) -> str:
     cpu = {key: value.strip() for key, _, value in
            (line.partition(":") for line in answer(["lscpu"]).splitlines())}
     virtual = f", under {cpu['Hypervisor vendor']}" if "Hypervisor vendor" in cpu else ""
@@ -38,11 +53,10 @@ def describe(directory: Path) -> str:
     gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     file_system = answer(["findmnt", "-n", "-o", "FSTYPE", "-T", directory]).split()[-1]
     kernel = ".".join(platform.release().split(".")[:2])
-    peers = ", ".join(f"{name} {version(package)}" for name, package in PACKAGES.items())
     return "\n".join([
         f"- Hardware: {len(os.sched_getaffinity(0))} CPUs of "
         f"{cpu.get('Model name', platform.machine())}{model}{virtual}; threads per core: "
         f"{cpu.get('Thread(s) per core', 'unknown')}; {gib:.0f} GiB of memory.",
         f"- System: Linux {kernel}, files on {file_system}, run "
         f"{'as root' if os.geteuid() == 0 else 'unprivileged'}.",
-        f"- Peers: {peers}, DPDK {dpdk_version()}."])
+        f"- Peers: {peers}."])

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from . import manual
 from .lab import ROOT, Lab
-from .machine import answer, describe
-from .model import Failure, Group, Results
-from .plan import GROUPS
+from .machine import answer, describe, native_peers, python_peers
+from .model import Failure, Group, Results, Skipped
+from .plan import GROUPS, PYTHON_GROUPS
 from .report import report
 
 DOCS = ROOT / "docs"
@@ -22,7 +22,10 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("build", nargs="?", type=Path, default=ROOT / "build",
                         metavar="BUILD_DIR", help="a built tree (build)")
-    parser.add_argument("--only", metavar="NAME,...", help="some of " + ", ".join(GROUPS))
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--only", metavar="NAME,...", help="some of " + ", ".join(GROUPS))
+    choice.add_argument("--python", action="store_true",
+                        help="only the groups " + ", ".join(PYTHON_GROUPS))
     parser.add_argument("--rounds", type=int, default=5, metavar="N",
                         help="measurements of each workload (5)")
     parser.add_argument("--ms", type=int, default=120, metavar="N",
@@ -34,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
                         help="rewrite the results and the chart in docs/")
     args = parser.parse_args()
 
-    args.names = args.only.split(",") if args.only else list(GROUPS)
+    args.names = args.only.split(",") if args.only else PYTHON_GROUPS if args.python else GROUPS
     args.dir = args.dir or args.build
     for name in args.names:
         if name not in GROUPS:
@@ -42,9 +45,9 @@ def parse_arguments() -> argparse.Namespace:
     if args.rounds < 1 or args.ms < 1:
         parser.error("--rounds and --ms must be at least 1")
     if args.write_docs and args.only:
-        parser.error("--write-docs needs a whole run, without --only")
-    if args.write_docs and manual.lost_markers(DOCS):
-        parser.error(f"{DOCS / manual.SUMMARY} has lost the markers of its results")
+        parser.error("--write-docs needs a whole run or --python, without --only")
+    if args.write_docs and (lost := manual.lost_markers(DOCS)):
+        parser.error(lost)
     if not (args.build / "tools/bufpool").exists():
         parser.error(f"nothing is built in {args.build}; ./dev bench builds it first")
     if not args.dir.is_dir():
@@ -66,6 +69,8 @@ def measure(lab: Lab, groups: list[Group], n_rounds: int) -> Results:
                 results.rounds.setdefault(probe, []).append(figures)
             except (Failure, OSError) as failure:
                 results.failures[probe] = str(failure)
+                if isinstance(failure, Skipped):
+                    results.skipped.add(probe)
                 print(f"bench: {probe}: {failure}", file=sys.stderr)
         print(f"bench: round {index + 1} of {n_rounds} done after "
               f"{time.monotonic() - start:.0f} s", file=sys.stderr)
@@ -83,11 +88,18 @@ def main() -> int:
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
 
-    setting = (f"{describe(args.dir)}\n- Figures: the median of {args.rounds} rounds of "
-               f"{args.ms} ms, ± half of their interquartile range.\n\n")
-    print(setting + report(groups, results, with_targets=True))
+    release = answer([args.build.resolve() / "tools/bufpool", "--version"])
+    for part, peers in ((manual.NATIVE, native_peers), (manual.PYTHON, python_peers)):
+        groups = [group for name, group in GROUPS.items()
+                  if name in args.names and (name in PYTHON_GROUPS) == (part == manual.PYTHON)]
+        if not groups:
+            continue
+        setting = (f"{describe(args.dir, peers())}\n- Figures: the median of {args.rounds} rounds "
+                   f"of {args.ms} ms, ± half of their interquartile range.\n\n")
+        print(f"{setting}{report(groups, results, with_targets=True)}\n")
+        if args.write_docs:
+            manual.write_results(DOCS, part, release,
+                                 setting + report(groups, results, with_targets=False))
     if args.write_docs:
-        release = answer([args.build.resolve() / "tools/bufpool", "--version"])
-        manual.write_results(DOCS, release, setting + report(groups, results, with_targets=False))
         manual.write_summary(DOCS)
-    return 1 if results.failures else 0
+    return 1 if results.failures.keys() - results.skipped else 0

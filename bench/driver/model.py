@@ -18,6 +18,10 @@ class Failure(Exception):
     """A measurement that could not be made; the text says why."""
 
 
+class Skipped(Failure):
+    """One that is not allowed on this machine, which is no fault of the run."""
+
+
 @dataclass(frozen=True)
 class Probe:
     """One run of one workload on one subject. Equal probes are run once in a round."""
@@ -98,6 +102,7 @@ class Results:
 
     rounds: dict[Probe, list[Figures]] = field(default_factory=dict)
     failures: dict[Probe, str] = field(default_factory=dict)
+    skipped: set[Probe] = field(default_factory=set)  # those of the failures that were not tried
 
     def values(self, cell: Cell) -> list[float]:
         if cell.probe in self.failures:

@@ -4,7 +4,7 @@ from typing import Callable
 from .bridge import bridge
 from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
-from .python import python
+from .python import dataloader, python, ray
 from .pages import frames, survivors, touch
 from .rows import KIB, MIB, ahead, probe, row, size_text, tenfold
 from .speed import dpdk, live, lookup
@@ -218,7 +218,11 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     frames, touch, survivors,
     stream, dpdk, latency,
     topic, jobs, sleepers, subscribers,
-    read, pipeline, python, bridge,
+    read, pipeline, bridge,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )
-GROUPS = {make.__name__: make() for make in _MAKERS}
+_PYTHON_MAKERS: tuple[Callable[[], Group], ...] = (python, dataloader, ray)
+GROUPS = {make.__name__: make() for make in _MAKERS + _PYTHON_MAKERS}
+
+# These can be measured without the others, so they have their own part of the full results.
+PYTHON_GROUPS = [make.__name__ for make in _PYTHON_MAKERS]

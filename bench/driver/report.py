@@ -1,7 +1,7 @@
 """The results as Markdown, whose tables also line up in a terminal."""
 from statistics import median, quantiles
 
-from .model import Group, Results, Table, Target
+from .model import Cell, Group, Results, Table, Target
 
 
 def number(value: float) -> str:
@@ -33,10 +33,14 @@ def summary(values: list[float], unit: str = "") -> str:
     return f"{number(middle)}{unit} ±{50 * (high - low) / middle:.0f}%"
 
 
+def cell_text(cell: Cell, results: Results) -> str:
+    return "skipped" if cell.probe in results.skipped else summary(results.values(cell))
+
+
 def table_text(table: Table, results: Results) -> str:
     columns = table.columns()
     return markdown([table.title, *columns],
-                    [[label, *(summary(results.values(row[column])) if column in row else ""
+                    [[label, *(cell_text(row[column], results) if column in row else ""
                                for column in columns)]
                      for label, row in table.rows.items()])
 
@@ -46,7 +50,8 @@ def ratio_text(table: Table, results: Results) -> str:
     peers = [column for column in table.columns() if column != table.base]
     return markdown([f"The same, over {table.base}'s", *peers], [
         [label, *(summary(results.outcomes(Target(label, [row[peer]], [row[table.base]], "report")),
-                          "x") if peer in row else "" for peer in peers)]
+                          "x") if peer in row and row[peer].probe not in results.skipped else ""
+                  for peer in peers)]
         for label, row in table.rows.items()])
 
 
@@ -79,7 +84,10 @@ def report(groups: list[Group], results: Results, with_targets: bool) -> str:
     targets = [target_row(target, results) for group in groups for target in group.targets]
     if with_targets and targets:
         parts.append(markdown(["Target", "measured", "wanted", "verdict"], targets))
-    if results.failures:
-        parts.append("These measurements failed:\n\n" + "\n".join(
-            f"- `{probe}`: {cause}" for probe, cause in results.failures.items()))
+    probes = {probe for group in groups for probe in group.probes()}
+    for outcome, among in (("failed", probes - results.skipped),
+                           ("were skipped", probes & results.skipped)):
+        if causes := [f"- `{probe}`: {cause}" for probe, cause in results.failures.items()
+                      if probe in among]:
+            parts.append(f"These measurements {outcome}:\n\n" + "\n".join(causes))
     return "\n\n".join(parts)

@@ -20,6 +20,8 @@ STREAM = "Passing 4 KiB buffers, ns each"
 LATENCY = "One-way latency, ns"
 READS = "Random reads at depth 32, per second"
 PYTHON = "From one Python process to another, µs each"
+LOADER = "A DataLoader's batch of 64x3x224x224, ms"
+OBJECTS = "Python's objects and tasks, µs each"
 NATS = "Through a NATS server, ns each"
 COMMITTED = "Committed over requested bytes", "4096 live, 1 KiB to 1 MiB"
 SURVIVORS = "Resident after a burst and a trim, MiB", "1% of 400 MiB in buffers of 16 KiB lives on"
@@ -61,9 +63,18 @@ SECTIONS = {
               charted=row.startswith("4 KiB"))
          for row in ("4 KiB, cached", "128 KiB, cached", "4 KiB, O_DIRECT", "128 KiB, O_DIRECT")]),
     "python": Section(
-        "Python's queue", ("bare ring", "multiprocessing", "shared_memory", "torch"),
+        "Python's queue",
+        ("bare ring", "multiprocessing", "shared_memory", "torch", "faster-fifo", "iceoryx2"),
         [Line(row, PYTHON, row, "µs", charted=row == "6 MiB")
          for row in ("a small dict", "64 KiB", "1 MiB", "6 MiB", "24 MiB")]),
+    "dataloader": Section(
+        "DataLoader", ("torch", "file_system", "no workers"),
+        [Line(row, LOADER, row, "ms", charted=row.startswith("no work"))
+         for row in ("no work for an item", "JPEG decoding")]),
+    "ray": Section(
+        "Objects and tasks", ("Ray",),
+        [Line(row, OBJECTS, row, "µs") for row in (
+            "put, 1 MiB", "put, 100 MiB", "get, 1 MiB", "task, 1 KiB", "task, 100 MiB")]),
     "bridge": Section(
         "Through NATS", ("libnats",),
         [Line(row, NATS, row, "ns", {"bufpool": "bridge"}, charted=row == "topic, 4 KiB")

@@ -25,6 +25,8 @@ def is_last(item: Any) -> bool:
 
 
 def receive(carrier: Carrier, done: Connection) -> None:
+    carrier.open(sending=False)
+    done.send(None)
     for _ in ("warm-up", "measurement"):
         while not carrier.receive(is_last):
             pass
@@ -39,6 +41,8 @@ def measure(carrier: Carrier, size: int, seconds: float) -> float:
     receiver = FORK.Process(target=receive, args=(carrier, done), daemon=True)
     receiver.start()
     done.close()
+    heard.recv()
+    carrier.open(sending=True)
 
     def send_for(duration: float, n_at_least: int) -> float:
         start = time.perf_counter()

@@ -8,7 +8,7 @@ from pathlib import Path
 from driver import manual
 from driver.main import DOCS
 from driver.model import Results
-from driver.plan import GROUPS
+from driver.plan import GROUPS, PYTHON_GROUPS
 from driver.report import report
 
 
@@ -17,30 +17,36 @@ class Summary(unittest.TestCase):
         folder = tempfile.TemporaryDirectory()
         self.addCleanup(folder.cleanup)
         self.docs = Path(folder.name)
-        for name in (manual.RESULTS, manual.SUMMARY):
+        for name in (manual.RESULTS, *manual.PAGES):
             (self.docs / name).write_bytes((DOCS / name).read_bytes())
 
     def read(self, name: str) -> str:
         return (self.docs / name).read_text(encoding="utf-8")
 
-    def summarize(self, rounds: dict[str, list[float]]) -> str:
+    def summarize(self, rounds: dict[str, list[float]], skipped: str = "",
+                  parts: tuple[str, ...] = (manual.NATIVE, manual.PYTHON)) -> str:
         """Every figure is 4000, but for the subjects given; one with no rounds has failed."""
         def figures(value: float) -> dict[str, float]:
             return defaultdict(lambda: value)
 
-        groups = list(GROUPS.values())
         results = Results()
-        for probe in (probe for group in groups for probe in group.probes()):
+        for probe in (probe for group in GROUPS.values() for probe in group.probes()):
             results.rounds[probe] = list(map(figures, rounds.get(probe.subject, [4000] * 3)))
             if not results.rounds[probe]:
                 results.failures[probe] = "it is not installed"
-        manual.write_results(self.docs, "bufpool 9.9", report(groups, results, with_targets=False))
+            if probe.subject == skipped:
+                results.skipped.add(probe)
+        for part in parts:
+            groups = [group for name, group in GROUPS.items()
+                      if (name in PYTHON_GROUPS) == (part == manual.PYTHON)]
+            manual.write_results(self.docs, part, "bufpool 9.9",
+                                 report(groups, results, with_targets=False))
         manual.write_summary(self.docs)
         return re.sub(" +", " ", self.read(manual.SUMMARY))
 
     def test_the_manual_is_what_the_script_makes(self) -> None:
         manual.write_summary(self.docs)
-        for name in (manual.SUMMARY, manual.CHART):
+        for name in (*manual.PAGES, manual.CHART):
             self.assertEqual(self.read(name), (DOCS / name).read_text(encoding="utf-8"),
                              "run bench/summarize")
         self.assertLessEqual(self.read(manual.SUMMARY).count("\n"), 200)
@@ -50,6 +56,7 @@ class Summary(unittest.TestCase):
         self.assertIn("- Release: bufpool 9.9.", page)
         self.assertIn("| in bursts of 32 | 1,000 ns | 0.25 | 0.25 | | |", page)
         self.assertIn("| 4 KiB, cached | 1,000 reads/s | 4.0 |", page)
+        self.assertNotIn("not measured yet", page)
         self.assertIn(">0.25<", self.read(manual.CHART))
 
     def test_a_spread_of_25_percent_stays(self) -> None:
@@ -68,6 +75,20 @@ class Summary(unittest.TestCase):
 
     def test_a_failure_is_left_out_and_named(self) -> None:
         self.assertIn("4 KiB, cached, beside fio (failed)", self.summarize({"fio": []}))
+
+    def test_a_skipped_peer_is_named_with_the_reason(self) -> None:
+        self.assertIn("beside Ray (skipped)", self.summarize({"Ray": []}, skipped="Ray"))
+        self.assertRegex(self.read(manual.RESULTS), "were skipped:\n\n- `Ray .*not installed")
+        self.assertNotIn("failed", self.read(manual.RESULTS))
+
+    def test_a_run_of_python_alone_keeps_the_other_part_and_its_machine(self) -> None:
+        before = manual.read_parts(self.docs)[manual.NATIVE]
+        page = self.summarize({"bufpool": [1000] * 3}, parts=(manual.PYTHON,))
+        self.assertEqual(manual.read_parts(self.docs)[manual.NATIVE], before)
+        self.assertIn(f"<!-- setting: begin -->\n{before.splitlines()[1]}\n", page)
+        for text in (page, self.read("dataloader.md")):
+            self.assertIn("<!-- python-setting: begin -->\n- Release: bufpool 9.9.", text)
+            self.assertRegex(text, r"JPEG decoding +\| 1,000 ms \| +0.25 ")
 
     def test_a_lost_row_or_marker_is_an_error(self) -> None:
         for name, lost, error in ((manual.RESULTS, "pair 256 B", "no row 'pair 256 B'"),
