@@ -15,6 +15,7 @@
 #include <bufpool.h>
 #include <nats/nats.h>
 
+#include "bridge/pull.h"
 #include "util/util.h"
 
 #define WINDOW_BYTES (16 * BP_MIB)
@@ -30,6 +31,7 @@ static struct {
 	sem_t credits;
 	uint64_t start_ns, measured_ns, warm_ns;
 	uint64_t n_measured;
+	struct bridge_pull pull; /* for jobs with libnats alone; its header says why */
 } run;
 
 static void must(int r)
@@ -83,6 +85,7 @@ static natsSubscription *subscribe(const char *url)
 {
 	natsSubscription *subscription;
 	natsConnection *connection;
+	jsConsumerConfig consumer;
 	jsStreamConfig config;
 	jsCtx *jetstream;
 
@@ -97,13 +100,17 @@ static natsSubscription *subscribe(const char *url)
 	config.Retention = js_WorkQueuePolicy;
 	must_nats(natsConnection_JetStream(&jetstream, connection, NULL));
 	must_nats(js_AddStream(NULL, jetstream, &config, NULL, NULL));
-	must_nats(js_PullSubscribe(&subscription, jetstream, NAME, "workers", NULL, NULL, NULL));
-	return subscription;
+	jsConsumerConfig_Init(&consumer);
+	consumer.Durable = BRIDGE_CONSUMER;
+	consumer.AckPolicy = js_AckExplicit;
+	must_nats(js_AddConsumer(NULL, jetstream, NAME, &consumer, NULL, NULL));
+	must_nats(bridge_pull_init(&run.pull, connection, NAME));
+	return run.pull.subscription;
 }
 
 static void receive_directly(natsSubscription *subscription)
 {
-	natsMsgList batch;
+	struct bridge_batch batch;
 	natsMsg *msg;
 
 	if (!run.jobs) {
@@ -112,13 +119,18 @@ static void receive_directly(natsSubscription *subscription)
 		natsMsg_Destroy(msg);
 		return;
 	}
-	must_nats(natsSubscription_Fetch(
-		&batch, subscription, (int)BP_MIN(run.window / 2, BATCH_MAX), PATIENCE_MS, NULL));
-	for (int i = 0; i < batch.Count; i++) {
-		must_nats(natsMsg_Ack(batch.Msgs[i], NULL));
-		count((size_t)natsMsg_GetDataLength(batch.Msgs[i]));
+
+	/* A request for several jobs ends at once if there is none, and a request for one waits. */
+	natsStatus status = bridge_pull_fetch(&run.pull, BP_MIN(run.window / 2, BATCH_MAX),
+					      PATIENCE_MS, &batch);
+	if (status == NATS_TIMEOUT)
+		status = bridge_pull_fetch(&run.pull, 1, PATIENCE_MS, &batch);
+	must_nats(status);
+	for (unsigned i = 0; i < batch.n_jobs; i++) {
+		bridge_pull_acknowledge(&run.pull, batch.jobs[i]);
+		count((size_t)natsMsg_GetDataLength(batch.jobs[i]));
+		natsMsg_Destroy(batch.jobs[i]);
 	}
-	natsMsgList_Destroy(&batch);
 }
 
 struct side {
