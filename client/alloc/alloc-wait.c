@@ -1,8 +1,8 @@
 /*
- * Waiting for room. A waiter is an ordinary allocation in a loop: shm/alloc/waiters.h says whose
- * turn it is, and the one whose turn it is sleeps on the doorbell, which the next release rings. So
- * waiting needs no daemon, notices the releases of older clients too, and adds nothing to a
- * release's fast path.
+ * bp_alloc_wait(): an ordinary allocation, repeated until the pool has room. The queue in
+ * shm/alloc/waiters.h says which waiter may try. After a failed try, that waiter sleeps on the
+ * region's doorbell, which the next release of any buffer rings. So waiting needs no daemon,
+ * notices the releases of older clients too, and adds nothing to a release's fast path.
  */
 #include "client/alloc/alloc.h"
 #include "client/alloc/precedence.h"
@@ -13,18 +13,19 @@
 #include "shm/region/memory-table.h"
 
 /*
- * How long a waiter goes on when it needs the daemon and the daemon does not answer. bp_alloc()
- * waits just as long.
+ * A waiter that needs the daemon gives up when the daemon has been silent this long, as bp_alloc()
+ * does.
  */
 #define NO_DAEMON_NS (5 * BP_NS_PER_S)
 /*
- * A waiter whose timeout is at least this long gets one last try out of turn, so that it does not
- * time out while the pool has room for it.
+ * A waiter whose timeout is at least this long tries once more at its deadline, even if others are
+ * ahead of it in the queue, so that it does not time out while the pool has room for it.
  */
 #define LAST_TRY_MS 1000
 /*
- * Unlocking an arena does not ring the doorbell. So a waiter that met a locked arena tries again
- * after this pause, multiplied by the number of its failed tries.
+ * A waiter sleeps until a buffer is released, and the unlocking of an arena does not wake it. So if
+ * its try found an arena locked, it tries again after this pause, multiplied by the number of its
+ * failed tries.
  */
 #define LOCK_PAUSE_NS BP_NS_PER_MS
 
@@ -35,7 +36,8 @@ struct request {
 	const void *site;
 	uint64_t n_failures;
 	struct bp_retry retry; /* tells whether the last try met a locked arena */
-	struct bp_precedence precedence; /* used while this is the oldest waiter */
+	/* For the oldest waiter: whether to hold smaller requests back. */
+	struct bp_precedence precedence;
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 	uint64_t heartbeat; /* the daemon's heartbeat at no_daemon_since_ns */
 	uint32_t daemon_token;
@@ -64,8 +66,9 @@ static bool worth_waiting(struct request *request, int r)
 		return false;
 
 	/*
-	 * A single try waits only briefly for the daemon. While the daemon's heartbeat changes, it
-	 * is slow rather than gone, so restart the clock.
+	 * Give up only after NO_DAEMON_NS of silence, over however many tries. The daemon's
+	 * heartbeat is a count that rises whenever it works for any client. A change shows that it
+	 * is slow rather than gone, and restarts the clock.
 	 */
 	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);
 	if (!request->no_daemon_since_ns || heartbeat != request->heartbeat)
@@ -83,8 +86,9 @@ static void sleep_until(bp_pool *pool, _Atomic uint32_t *word, uint32_t seen, ui
 }
 
 /*
- * A try empties every thread's cache, and in a busy pool the doorbell rings all the time. So the
- * more often a waiter has failed, the longer it pauses before it waits for the doorbell again.
+ * Pauses after a failed try, for as long as the try took, times the number of earlier failures. A
+ * failed try empties every thread's cache, and in a busy pool releases wake the waiter all the
+ * time, so without the pause it would slow everyone down.
  */
 static void rest(struct request *request, uint64_t start_ns, uint64_t until_ns)
 {
@@ -148,7 +152,7 @@ static bp_noinline int wait_for_room(struct request *request, int timeout_ms)
 	return r;
 }
 
-/* Whether the request is valid and could ever fit. If not, it fails without queuing. */
+/* Whether the request is valid, and would fit an empty pool. If not, it fails without waiting. */
 static bool could_fit(const struct request *request)
 {
 	return bp_pool_check(request->pool) == 0 && request->buf &&

@@ -19,8 +19,9 @@
 #include "shm/share/ref.h"
 
 /*
- * Undoes the claim of a stale bin entry. The cached buffer was reclaimed, and the record's
- * generation has since wrapped round, so that the handle now names a buffer of another class.
+ * Frees a buffer that was claimed by mistake, through a stale bin entry. The entry's own buffer was
+ * reclaimed, and the record's generation has since wrapped round, so that the old handle matched a
+ * cached buffer of another size class.
  */
 static bp_noinline void undo_claim(struct bp_region *region, uint64_t handle)
 {
@@ -64,8 +65,9 @@ static bp_always_inline void count_allocation(const struct bp_region *region,
 }
 
 /*
- * Claims the top buffer of a bin, in any cache mode, without charging the quota. False if the
- * buffer has been reclaimed meanwhile.
+ * Pops the top buffer of a bin and makes it the caller's: with a plain store if the cache's mode
+ * allows, else by compare-and-swap. It does not charge the quota. False if the buffer has been
+ * reclaimed meanwhile.
  */
 static bp_always_inline bool pop(bp_pool *pool, struct bp_cache *cache, struct bp_bin *bin,
 				 size_t size, struct bp_buf *buf)
@@ -129,8 +131,8 @@ static int take_huge(bp_pool *pool, size_t size, struct bp_buf *buf, struct bp_r
 }
 
 /*
- * The capacity that a request gets, or 0 if it could never fit. Class 0 stands for a buffer with
- * memory of its own.
+ * The capacity that a request gets, or 0 if it could never fit. `size_class` is 0 for a huge or
+ * unpooled buffer, which has memory of its own.
  */
 static uint64_t capacity_for(const struct bp_region *region, unsigned size_class, size_t size)
 {
@@ -186,15 +188,19 @@ static bp_noinline int alloc_slow(bp_pool *pool, size_t size, struct bp_buf *buf
 }
 
 /*
- * Clears the thread's hazard after a claim that did not go through. Otherwise the buffer that the
- * hazard names could never be reclaimed.
+ * Clears the thread's hazard after a claim that did not go through. The hazard is the handle that a
+ * thread publishes before a claim, so that reclaims leave that buffer alone. If it stayed, the
+ * buffer could never be reclaimed.
  */
 static void withdraw_hazard(struct bp_cache *cache)
 {
 	atomic_store_explicit(&cache->entry->hazard, 0, memory_order_release);
 }
 
-/* A cache hit that alloc() could not finish. The bin is not empty. */
+/*
+ * The cache hits that alloc() leaves out: the bin's top buffer is of another arena, or must be
+ * claimed by compare-and-swap. The bin is not empty.
+ */
 static bp_noinline int alloc_second(bp_pool *pool, size_t size, struct bp_buf *buf,
 				    const void *site, struct bp_bin *bin, struct bp_retry *retry)
 {
@@ -226,7 +232,11 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 	bp_cache_refund(bp_current.cache, bin->class_bytes);
 	withdraw_hazard(bp_current.cache);
 	if (!bp_cas(&region->records[index].word, cached + 1, cached)) {
-		/* Someone has guessed the handle, and retained it. */
+		/*
+		 * The state word has changed, so someone has guessed the handle and retained the
+		 * buffer. It cannot be cached again: drop it from the bin, and give up this
+		 * thread's reference.
+		 */
 		bin->top--;
 		bp_count_allocation(bp_counts_of(region, index));
 		bp_ref_discard(region, handle, &(struct bp_effect){ 0 });
@@ -234,7 +244,10 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 	return alloc_slow(pool, size, buf, site, true, retry);
 }
 
-/* A macro, so that the call site is read only on the slow paths, and costs a hit no register. */
+/*
+ * The program's code address, for leak tracking. It is a macro so that the address is read only
+ * where a slow path is called, and takes up no register during a cache hit.
+ */
 #define SITE (own_site ? BP_CALL_SITE : site)
 
 static bp_always_inline int alloc(bp_pool *pool, size_t size, struct bp_buf *buf, bool own_site,
@@ -294,8 +307,9 @@ int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf)
 }
 
 /*
- * Takes up to `n` buffers from the bin, for as long as they are of the thread's own arena and a
- * plain store can claim them. Returns how many. The quota has been charged already.
+ * The fast path of bp_alloc_batch(). Pops up to `n` buffers from the bin, and stops at the first
+ * that is of another arena or needs a compare-and-swap. Returns how many. The quota has been
+ * charged already.
  */
 static size_t take_hits(bp_pool *pool, unsigned size_class, size_t size, struct bp_buf *bufs,
 			size_t n)

@@ -9,7 +9,10 @@ int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *si
 int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
 		       const void *site);
 
-/* As bp_alloc_from(), for a caller that will try again; see refill.h. */
+/*
+ * As bp_alloc_from(), for a caller that will try again: it gives up where bp_alloc_from() would
+ * keep waiting for a locked arena. See struct bp_retry in refill.h.
+ */
 int bp_alloc_try(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site,
 		 struct bp_retry *retry);
 

@@ -14,12 +14,17 @@
 #define DEFAULT_BIN_BYTES (4 * BP_MIB)
 #define DEFAULT_LARGEST_BYTES (4 * BP_MIB)
 /*
- * Policy packed has about a hundred size classes above this size. Only the BP_OPEN_BINS that were
- * opened last are cached.
+ * The packed policy has about a hundred size classes above this size, and caching them all would
+ * tie up too much memory. So a thread caches only BP_OPEN_BINS of them at a time; see
+ * open_large_bin().
  */
 #define LARGE_CLASS_BYTES (64 * BP_KIB)
 
-/* Marks a cached buffer of another arena as pending, for that arena's threads to find. */
+/*
+ * Gives a cached buffer back to another arena without taking that arena's lock: it marks the buffer
+ * as pending, for that arena's threads to free or reuse. False if the buffer has been reclaimed
+ * meanwhile.
+ */
 static bool hand_back(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 {
 	const struct bp_region *region = &pool->region;
@@ -69,13 +74,19 @@ static uint64_t first_set(uint64_t own, uint64_t pools, uint64_t otherwise)
 	return own ? own : pools ? pools : otherwise;
 }
 
-/* The connection's own settings come first, then the daemon's, and then the defaults. */
+/*
+ * The cache settings to use. Each is the connection's own if it has set one, else the daemon's,
+ * else the default.
+ */
 static struct bp_cache_settings settings_in_force(bp_pool *pool)
 {
 	const struct bp_region *region = &pool->region;
 	const struct bp_cache_settings pools = bp_cache_settings_read(region);
 	const uint64_t budget = bp_region_budget(region);
-	/* Policy packed has up to eight times the classes, and is chosen to save memory. */
+	/*
+	 * Bins are a quarter of the size under the packed policy, which has up to eight times as
+	 * many size classes, and is chosen to save memory.
+	 */
 	const uint64_t bin_bytes =
 		BP_MIN(DEFAULT_BIN_BYTES, budget / 64) / (region->packed ? 4 : 1);
 
@@ -140,8 +151,8 @@ bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache)
 		return true;
 
 	/*
-	 * Each bin has one extra entry, because even with a limit of 0 a refill delivers its buffer
-	 * through the bin.
+	 * Give each bin one entry more than its limit. Every allocation passes through its bin,
+	 * even in a size class whose limit of 0 means that it is not cached.
 	 */
 	for (unsigned i = 1; i < region->classes.n; i++)
 		n_items += bin_limit(&settings, region->classes.table[i].bytes) + 1;
@@ -157,7 +168,11 @@ bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache)
 	return true;
 }
 
-/* Starts caching a large class, and stops caching the one that was opened longest ago. */
+/*
+ * Starts caching the size class of `opening`, which is above LARGE_CLASS_BYTES. Only BP_OPEN_BINS
+ * such classes are cached at a time, so this empties and closes the bin that was opened longest
+ * ago.
+ */
 static void open_large_bin(bp_pool *pool, struct bp_cache *cache, struct bp_bin *opening)
 {
 	uint8_t *oldest = &cache->open_bins[cache->n_bins_opened++ % BP_OPEN_BINS];

@@ -1,4 +1,7 @@
-/* A cache's life, how it follows changes in the region, and the calls that tune or empty it. */
+/*
+ * Making, refilling and freeing thread caches, keeping them up to date with the region, and the
+ * public calls that tune or empty them.
+ */
 #include "client/alloc/cache.h"
 
 #include <string.h>
@@ -20,9 +23,10 @@
 #include "util/sized.h"
 
 /*
- * While a taker is reclaiming, a thread bypasses its cache for this many refreshes, which is about
- * a hundred allocations. The taker may be stopped, so the thread then uses its cache again, and
- * claims by compare-and-swap.
+ * While someone is reclaiming cached buffers, a thread keeps its bins empty, so that the reclaim
+ * gets everything. But the reclaiming process may be stopped. So after this many calls of
+ * bp_cache_refresh(), about a hundred allocations, the thread caches again, and claims its buffers
+ * by compare-and-swap.
  */
 #define BYPASSES_MAX 256U
 
@@ -78,8 +82,9 @@ struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 }
 
 /*
- * Whether the cache owns an entry in the region's cache table. A private pool gets a new token at a
- * fork, and loses the entries that it took under the old token.
+ * Whether the cache owns an entry in the region's cache table, where its thread publishes its
+ * hazard and its counts. Entries are owned by token, so a private pool, which gets a new token at a
+ * fork, loses those that it had.
  */
 static bool has_entry(const struct bp_region *region, const struct bp_cache *cache)
 {
@@ -125,8 +130,9 @@ void bp_caches_free(bp_pool *pool)
 }
 
 /*
- * Empties the bins without freeing their buffers. Those that are still marked as cached are left
- * for the next reclaim; see shm/cache/hazard.h.
+ * Empties the bins without freeing their buffers. After a reclaim a bin's entries cannot be
+ * trusted: any of them may now be another thread's (see shm/cache/hazard.h). Buffers that the
+ * reclaim missed stay marked as cached, for the next reclaim to free.
  */
 static void forget_all(bp_pool *pool, struct bp_cache *cache)
 {
@@ -162,7 +168,10 @@ static void forget_holes(const struct bp_region *region, struct bp_cache *cache)
 	}
 }
 
-/* Whether any thread of the connection may claim with a plain store. */
+/*
+ * Whether the connection's threads may claim cached buffers with a plain store. That needs
+ * membarrier(2), and every client must follow shm/cache/hazard.h when it reclaims.
+ */
 static bool pool_is_plain(const bp_pool *pool)
 {
 	return bp_barrier_register() && bp_cache_table(&pool->region) &&
@@ -175,8 +184,9 @@ static uint32_t count_of_takes(const struct bp_region *region)
 }
 
 /*
- * Call it after reading the cache epoch. A taker sets its mark and changes the count of takes
- * before it changes the epoch, so both are then visible here.
+ * Sets the cache's mode by whether a reclaim is under way, and empties the bins if there has been
+ * one. Call it after reading the cache epoch. A reclaim sets its mark and raises `n_takes` before
+ * it changes the epoch, so a thread that has read the new epoch cannot miss the reclaim.
  */
 static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 {
@@ -186,8 +196,10 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 
 	if (!pool_is_plain(pool)) {
 		/*
-		 * The daemon may have deferred one of this thread's claims (see
-		 * shm/cache/hazard.h). No flush frees such a buffer, so closing will need a sweep.
+		 * Claims need a compare-and-swap from now on. If this thread was in the middle of a
+		 * plain claim, the daemon has marked that buffer so that nobody takes it (see
+		 * shm/cache/hazard.h). Emptying the bins does not free such a buffer, so note that
+		 * bp_close() must leave the connection to a sweep.
 		 */
 		if (cache->mode == BP_CACHE_PLAIN || last_taker)
 			pool->caching.left_words = true;
@@ -205,8 +217,9 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 	}
 
 	/*
-	 * After a reclaim, the bins are stale. Without one they need no check for holes: their
-	 * buffers keep their chunks from being decommitted.
+	 * Empty the bins if a reclaim may have taken their buffers. Otherwise they are valid as
+	 * they are, with no need for forget_holes(): a chunk is not decommitted while it has a
+	 * cached buffer.
 	 */
 	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
 		forget_all(pool, cache);
@@ -232,8 +245,9 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	choose_mode(pool, cache);
 
 	/*
-	 * A hit counts into the cache's entry. If the region had no entry to spare, the fast paths
-	 * stay off, and the slow paths count into the shared table.
+	 * The fast paths keep their statistics in the cache's entry in the region. If the region
+	 * had no entry to spare, they stay off, so that the slow paths count each call in the
+	 * region's shared counters.
 	 */
 	const bool hits_count = has_entry(region, cache) || !bp_cache_table(region);
 	cache->seen_epoch = epoch;
@@ -245,8 +259,8 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 }
 
 /*
- * Binds the thread to an arena. An entry of the cache table counts for one arena, so the cache gets
- * a new entry too.
+ * Binds the thread to an arena. The thread's statistics are in an entry of the region's cache
+ * table, and each entry counts for one arena, so the cache gets a new entry too.
  */
 static void bind(bp_pool *pool, struct bp_cache *cache)
 {
@@ -267,9 +281,9 @@ static void mark_if_foreign(const struct bp_region *region, const struct bp_cach
 }
 
 /*
- * Buffers that another thread has handed back go straight into the bin. That thread's CPU has read
- * them, so their first cache lines are fetched now, all at once, and not one by one as they are
- * written.
+ * Fills an empty bin with pending buffers: those of this thread's arena that other threads have
+ * released. Returns how many. Their bytes are probably in another CPU's cache, so this prefetches
+ * the start of each, and the cache misses overlap.
  */
 static int recycle(bp_pool *pool, const struct bp_cache *cache, struct bp_bin *bin)
 {
@@ -289,8 +303,9 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 			  cache->taker_slot ? 1 : bin->batch, retry);
 
 	/*
-	 * The refill may have waited for long. If a reclaim began meanwhile, the next refresh will
-	 * empty the bin without freeing anything. So keep only the buffer that is needed now.
+	 * If a reclaim began during bp_refill(), keep only the buffer that is needed now, and free
+	 * the rest. The next bp_cache_refresh() will empty the bin without freeing anything, so
+	 * they would lie unused until another reclaim.
 	 */
 	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
 		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);
@@ -329,7 +344,10 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 	return 0;
 }
 
-/* Looks only at the handle, because the record may already describe another buffer. */
+/*
+ * Whether this is a huge buffer's handle. It does not read the record, which may already describe
+ * another buffer.
+ */
 static bool is_huge(const struct bp_region *region, uint64_t handle)
 {
 	return bp_handle_kind(handle) != BP_KIND_SUBPAGE &&
@@ -342,9 +360,10 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	struct bp_cached item = { handle, buffer.data };
 
 	/*
-	 * If the buffer has been reclaimed meanwhile, `size_class` may be another buffer's. That is
-	 * harmless, because the next refresh empties the bins. But an older daemon takes a huge
-	 * buffer without causing that, so a huge buffer never enters a bin.
+	 * Put the buffer into its bin if possible, or else free it. If it has been reclaimed
+	 * meanwhile, `size_class` may be another buffer's. That is harmless, because a reclaim
+	 * makes this thread empty its bins before it next allocates. But an older daemon takes back
+	 * a huge buffer with no such notice, so a huge buffer never enters a bin.
 	 */
 	if (cache && cache->mode != BP_CACHE_BYPASSED && !is_huge(&pool->region, handle) &&
 	    bp_bins_make_room(pool, cache, buffer.size_class)) {
@@ -394,7 +413,11 @@ int bp_set_cache_options(bp_pool *pool, const struct bp_cache_options *given, si
 	return 0;
 }
 
-/* The daemon cannot free a stray page of the tables while we map it; see shm/manage/stray.h. */
+/*
+ * Drops this process's page-table entries for the region's tables; their contents stay. Reading an
+ * unused part of a table makes the kernel allocate a page of zeros, which the daemon can free only
+ * while no process has it mapped. See shm/manage/stray.h.
+ */
 static void unmap_table_pages(const struct bp_region *region)
 {
 	madvise(region->names, (size_t)(region->data - (uint8_t *)region->names), MADV_DONTNEED);

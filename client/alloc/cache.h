@@ -1,14 +1,15 @@
 /*
  * Thread caches: for each connection and thread, a bounded stack of buffers for each size class.
  *
- * A bin is only a list of hints. The buffers are marked CACHED in the region, where a sweep or a
- * process short of memory can take them back. So a cache needs no lock, and nothing is lost with
- * it. shm/cache/hazard.h says how a thread and a taker keep out of each other's way.
+ * A bin only remembers where the buffers are. What counts is that their state words say CACHED, so
+ * a sweep or a process short of memory can take them back without the bin. So a cache needs no
+ * lock, and nothing leaks when its thread dies. shm/cache/hazard.h says how a thread and a reclaim
+ * avoid taking the same buffer.
  *
  * Every event that a cache hit must respect changes the region's cache epoch: a reclaim, a
- * decommitted chunk, the arrival of an older client, a new quota or setting. The thread then calls
- * bp_cache_refresh(), which deals with the change and notes the epoch in up to three fields. So a
- * hit needs only one comparison to rule all of them out.
+ * decommitted chunk, the arrival of an older client, a new quota or setting. So a hit rules them
+ * all out by comparing the epoch with the cache's copy of it. If they differ, the thread calls
+ * bp_cache_refresh(), which deals with the change.
  */
 #pragma once
 
@@ -19,7 +20,7 @@
 #define BP_NO_CACHE_EPOCH UINT64_MAX
 #define BP_OPEN_BINS 8U
 
-/* Set in the address of a cached buffer that is not of the thread's own arena. */
+/* This low bit is set in a bin entry's `data` if the buffer is not of the thread's own arena. */
 #define BP_FOREIGN ((uintptr_t)1)
 
 struct bp_retry;
@@ -38,24 +39,26 @@ struct bp_bin {
 enum bp_cache_mode {
 	BP_CACHE_PLAIN, /* buffers are claimed with a plain store */
 	BP_CACHE_SWAPPING, /* claimed by compare-and-swap, since a reclaim may come any time */
-	BP_CACHE_BYPASSED, /* the bins stay empty, so that a taker gets everything */
+	BP_CACHE_BYPASSED, /* the bins stay empty, so that a reclaim gets every buffer */
 };
 
 /* One thread's cache. The connection owns it, and assigns it to one thread at a time. */
 struct bp_cache {
 	/*
-	 * The fields that a hit uses. The first two hold the cache epoch at which their condition
-	 * was found true, or BP_NO_CACHE_EPOCH if it was false.
+	 * The fields that a cache hit uses. `open_epoch` and `plain_epoch` each stand for a
+	 * condition. They hold the cache epoch at which it was found true, or else
+	 * BP_NO_CACHE_EPOCH, so comparing one with the region's epoch tests that its condition
+	 * still holds.
 	 */
-	uint64_t open_epoch; /* the bins may be used, and none of their records is in a hole */
-	uint64_t plain_epoch; /* also, the mode is plain and the quota needs no slow path */
-	struct bp_cache_entry *entry; /* in the region, or else `private_entry` */
+	uint64_t open_epoch; /* the bins may be used, and all their buffers' records exist */
+	uint64_t plain_epoch; /* as open_epoch, and an allocation needs no atomic operation */
+	struct bp_cache_entry *entry; /* the hazard and counts; in the region, or `private_entry` */
 	int64_t n_until_trim;
 	_Atomic int64_t held_bytes; /* this thread's share of what the quota counts; see quota.h */
 	_Atomic int64_t limit_bytes;
 	uint32_t home_owner; /* the `owner` field of the chunks of this thread's arena */
 
-	uint32_t arena; /* bound at the first refill */
+	uint32_t arena; /* the thread's arena; BP_NO_ARENA until the first refill */
 	uint64_t seen_epoch; /* the cache epoch at the last refresh */
 	enum bp_cache_mode mode;
 	uint32_t seen_takes;
@@ -98,7 +101,10 @@ extern _Thread_local struct bp_current_cache bp_current
 /* Finds or makes the calling thread's cache; NULL if the process is out of memory. */
 struct bp_cache *bp_cache_get(bp_pool *pool);
 
-/* For threads.c, under the fork lock. A cache may be unassigned after its thread has ended. */
+/*
+ * Give the calling thread a cache, and empty a cache for reuse by another thread. threads.c calls
+ * them under the fork lock. Any thread may unassign a cache whose own thread has ended.
+ */
 struct bp_cache *bp_cache_assign_locked(bp_pool *pool);
 void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache);
 
@@ -110,8 +116,9 @@ static inline uint64_t bp_cache_epoch(const bp_pool *pool)
 }
 
 /*
- * Whether the reclaim that this cache saw has ended. A reclaim may end with the taker's death,
- * which changes no epoch, so this checks the taker's mark.
+ * Whether the reclaim that was under way at the cache's last refresh has ended. The cache epoch
+ * cannot tell, since it does not change if the reclaiming client dies. So this reads that client's
+ * mark in the region.
  */
 static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_cache *cache)
 {
@@ -121,9 +128,9 @@ static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_
 void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache);
 
 /*
- * Brings the cache up to date with the cache epoch. Every slow path calls it first, before it gets
- * hold of a cached buffer, because the other functions assume that nothing has been reclaimed from
- * the bins since the last refresh.
+ * Deals with whatever has changed the cache epoch, such as a reclaim or a new quota. Every slow
+ * path must call it before it touches a cached buffer, because the other functions assume that
+ * nothing has been reclaimed from the bins.
  */
 static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 {
@@ -132,10 +139,13 @@ static inline void bp_cache_refresh(bp_pool *pool, struct bp_cache *cache)
 		bp_cache_revalidate(pool, cache);
 }
 
-/* For bp_pool_charge(). */
+/* The slow path of bp_pool_charge(), in quota.h. */
 void bp_cache_charge_slow(bp_pool *pool, int64_t bytes);
 
-/* Fills an empty bin with at least one buffer, which the caller claims before any refresh. */
+/*
+ * Fills an empty bin with at least one buffer. The caller must take its buffer before it next calls
+ * bp_cache_refresh(), which may empty the bin.
+ */
 int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 		    struct bp_retry *retry);
 
@@ -145,7 +155,10 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
  */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
 
-/* The empty asm statement keeps the compiler from working the address out again at each use. */
+/*
+ * The bin of this size class. The empty asm statement makes the compiler keep the address in a
+ * register, rather than compute it again at each use.
+ */
 static inline struct bp_bin *bp_cache_bin(struct bp_cache *cache, unsigned size_class)
 {
 	struct bp_bin *bin = &cache->bins[size_class];

@@ -5,18 +5,26 @@
 #include "shm/cache/counts.h"
 #include "shm/sync/killpoint.h"
 
-/* Keeps the compiler from merging stores into vectors, from which loads are forwarded slowly. */
+/*
+ * Stores one field on its own. The compiler would merge neighbouring stores into one vector store,
+ * and the CPU is slow to load a single field back from that.
+ */
 #define BP_STORE_ALONE(field, value) (*(volatile __typeof__(field) *)&(field) = (value))
 
-/* Whether the fast paths are open to this thread, and bp_current is its cache for this pool. */
+/*
+ * Whether the calling thread may try the fast paths: the connection allows them, and bp_current is
+ * the thread's cache of this connection.
+ */
 static bp_always_inline bool bp_hit_is_possible(const bp_pool *pool)
 {
 	return pool && pool->fast_id == bp_current.pool_id;
 }
 
 /*
- * The owner's steps 1 and 2 of shm/cache/hazard.h. Returns whether the thread may now change the
- * cached buffer's state word with a plain store.
+ * Publishes `handle` as the thread's hazard, and then checks that the cache epoch is unchanged. A
+ * concurrent reclaim therefore either sees the hazard and leaves the buffer alone, or fails this
+ * check (see shm/cache/hazard.h). Returns whether the thread may now change the buffer's state word
+ * with a plain store.
  */
 static bp_always_inline bool bp_hit_protect(const bp_pool *pool, struct bp_cache *cache,
 					    uint64_t handle)
@@ -64,7 +72,10 @@ static bp_always_inline struct bp_class_counts *bp_hit_counts(const struct bp_ca
 	return &cache->entry->classes[bin->size_class];
 }
 
-/* The thread's counters for the arena of record `index`. Used only for foreign buffers. */
+/*
+ * This thread's counts of allocations and releases for the arena that has record `index`. Used only
+ * for buffers of other arenas than the thread's own.
+ */
 static bp_always_inline struct bp_count *
 bp_hit_arena_count(const struct bp_region *region, const struct bp_cache *cache, uint64_t index)
 {

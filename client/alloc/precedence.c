@@ -7,10 +7,16 @@
  * stay queued behind it.
  */
 #define IN_ORDER_NS (500 * BP_NS_PER_MS)
-/* The least time that a gathering waits for the next release, and its longest duration. */
+/*
+ * Gathering is the phase in which the oldest waiter holds all others back (see precedence.h). It
+ * waits at least PATIENCE_NS_MIN for each release, and lasts at most GATHERING_NS_MAX.
+ */
 #define PATIENCE_NS_MIN (50 * BP_NS_PER_MS)
 #define GATHERING_NS_MAX (16 * BP_NS_PER_S)
-/* The bounds on how long smaller requests may pass after a gathering has failed. */
+/*
+ * After holding smaller requests back in vain, the oldest waiter lets them pass for a time that
+ * doubles with each failure, between these bounds.
+ */
 #define WATCH_NS_MIN (250 * BP_NS_PER_MS)
 #define WATCH_NS_MAX (8 * BP_NS_PER_S)
 
@@ -40,23 +46,30 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 		precedence->progress_ns = now_ns;
 	}
 
-	/* If nothing has been released, no request has taken the waiter's room either. */
+	/*
+	 * Let smaller requests go on passing while holding them back cannot help: no listed buffer
+	 * has been released yet, so they have not taken the waiter's room; or the listed buffers
+	 * that are still live leave no room. After a failed gathering, also wait out
+	 * `least_watch_ns`.
+	 */
 	if (precedence->longest_pause_ns == 0 ||
 	    now_ns - precedence->phase_start_ns < precedence->least_watch_ns ||
 	    !bp_obstacles_allow(obstacles, region, size))
 		return false;
 
 	/*
-	 * Older clients overtake the waiter without recording their sizes. If no other client has
-	 * overtaken it, a gathering stalls only the older ones, so begin one.
+	 * Requests that overtake this waiter record their size, except those of older clients,
+	 * which do not queue. If no size is recorded, holding requests back has no known cost, so
+	 * begin.
 	 */
 	const uint64_t passer_bytes = bp_waiters_largest_passer(region);
 	if (passer_bytes == 0)
 		return true;
 
 	/*
-	 * Buffers larger than any request that overtook the waiter came from calls that do not
-	 * queue, which a gathering would not stop. Gather only if those buffers leave room.
+	 * Holding requests back stops only those that queue. Live buffers larger than any that
+	 * overtook this waiter came from calls that do not queue, such as bp_alloc(). So hold
+	 * requests back only if those buffers alone leave room for the waiter.
 	 */
 	bp_obstacles_find(obstacles, region, passer_bytes);
 	if (bp_obstacles_allow(obstacles, region, size))
@@ -65,7 +78,10 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 	return false;
 }
 
-/* One step of the gathering phase. False once it has stopped making progress. */
+/*
+ * One step of the gathering phase (see precedence.h), in which all other waiters are held back.
+ * False once the pool's live bytes have stopped falling, or the phase has lasted too long.
+ */
 static bool gather(struct bp_precedence *precedence, const struct bp_region *region,
 		   uint64_t now_ns)
 {
@@ -86,7 +102,10 @@ enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 {
 	const uint64_t now_ns = bp_now_ns();
 
-	/* Most waiters succeed at their next try, so do not walk the pool at the first failure. */
+	/*
+	 * At the first failure only note the time. The steps below read the whole pool, and most
+	 * waiters succeed at their next try.
+	 */
 	if (!precedence->first_failure_ns) {
 		precedence->first_failure_ns = now_ns;
 		return BP_WAITER_KEEPS_ORDER;
@@ -103,7 +122,11 @@ enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 		watch_again_later(precedence);
 	}
 
-	/* Waiters that queued during a failed gathering have not tried yet, so yield to them. */
+	/*
+	 * Let smaller waiters pass once IN_ORDER_NS is over. Do so at once if they have been held
+	 * back in vain (`least_watch_ns` > 0), since those that queued meanwhile have not even
+	 * tried.
+	 */
 	return precedence->least_watch_ns > 0 ||
 			       now_ns - precedence->first_failure_ns >= IN_ORDER_NS
 		       ? BP_WAITER_YIELDS

@@ -21,15 +21,16 @@
 /* It starts as zeros. Times are on CLOCK_MONOTONIC. */
 struct bp_precedence {
 	uint64_t first_failure_ns;
-	bool listed; /* the obstacles have been listed for this phase of watching */
+	bool listed; /* `obstacles` has the buffers that were live when this watching began */
 	bool gathering;
 	struct bp_obstacles obstacles;
-	uint64_t progress_ns; /* when an obstacle last went, or the live bytes last fell */
-	/* The longest gap between releases of obstacles, while watching. */
+	uint64_t progress_ns; /* when a listed buffer was last freed, or the live bytes last fell */
+	/* The longest gap between releases of listed buffers, while watching. */
 	uint64_t longest_pause_ns;
 	uint64_t fewest_live_bytes; /* the lowest count seen in this gathering */
 	uint64_t phase_start_ns;
-	uint64_t least_watch_ns; /* doubles with each gathering that was in vain */
+	/* The shortest watching phase; doubles after each failed gathering. */
+	uint64_t least_watch_ns;
 };
 
 /* Decides how the oldest waiter treats the others, after it found no room for `size` bytes. */

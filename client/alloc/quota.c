@@ -1,8 +1,9 @@
 #include "client/alloc/quota.h"
 
 /*
- * How many charges a thread makes without a reservation after its own was revoked. Revoking needs a
- * barrier, which costs as much as a thousand such charges.
+ * After its reservation has been revoked, a thread makes this many charges to the connection's
+ * shared counter before it reserves again. That keeps revoking rare: it needs a membarrier(2),
+ * which costs as much as a thousand such charges.
  */
 #define CHARGES_WITHOUT_RESERVING 8192
 
@@ -84,8 +85,9 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 		return false;
 
 	/*
-	 * Publish the reservation, and then add up again. A thread that charges the connection
-	 * meanwhile either sees the reservation, or is included in that second sum.
+	 * Publish the reservation, and then add up the connection's total again. Another thread
+	 * that charges the quota meanwhile either sees the reservation or is included in this
+	 * second sum, so the two cannot both use the same part of the quota.
 	 */
 	pthread_mutex_lock(&pool->caching.mutex);
 	int64_t limit_bytes = bp_load_relaxed(&cache->held_bytes) + share;
@@ -100,8 +102,9 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 }
 
 /*
- * Revokes every thread's reservation. A reservation still counts in full until the barrier has made
- * visible how much of it the thread has used.
+ * Revokes every thread's reservation. Threads charge their reservations with plain stores. So this
+ * lowers their limits, makes a barrier for all threads so that those stores are visible, and only
+ * then stops counting the reservations in full.
  */
 static void revoke_all(bp_pool *pool)
 {

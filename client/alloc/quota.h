@@ -16,7 +16,10 @@
 #include "client/alloc/cache.h"
 #include "shm/sync/barrier.h"
 
-/* The values of a cache's `limit_bytes` other than a reservation. */
+/*
+ * Special values of a cache's `limit_bytes`: the pool has no quota; or it has one, and the thread
+ * has reserved none of it.
+ */
 #define BP_QUOTA_UNLIMITED INT64_MAX
 #define BP_QUOTA_UNRESERVED INT64_MIN
 
@@ -37,7 +40,10 @@ void bp_quota_follow(bp_pool *pool, struct bp_cache *cache);
 
 void bp_quota_unreserve(bp_pool *pool, struct bp_cache *cache);
 
-/* Sets `plain_epoch`, after a change to what it depends on. */
+/*
+ * Turns the fastest path of allocation on or off, by setting `plain_epoch`. Call it after changing
+ * the cache's `mode`, `open_epoch` or `limit_bytes`.
+ */
 static inline void bp_cache_update_fast_path(struct bp_cache *cache)
 {
 	const bool plain = cache->mode == BP_CACHE_PLAIN &&
@@ -49,7 +55,7 @@ static inline void bp_cache_update_fast_path(struct bp_cache *cache)
 static inline void bp_cache_refund(struct bp_cache *cache, int64_t bytes)
 {
 #if defined(__x86_64__)
-	/* One instruction, where the compiler makes three. */
+	/* Subtract in one instruction; for an atomic load and store the compiler makes three. */
 	__asm__("subq %1, %0" : "+m"(*(int64_t *)&cache->held_bytes) : "r"(bytes));
 #else
 	bp_store_relaxed(&cache->held_bytes, bp_load_relaxed(&cache->held_bytes) - bytes);

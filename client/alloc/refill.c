@@ -30,8 +30,9 @@
 #define PAUSE_NS_MAX (64 * BP_NS_PER_MS)
 
 /*
- * A wait for memory that another thread has locked. A busy pool is not a full one, so the wait goes
- * on for as long as locks change hands. It ends only when one lock's holder seems to be stopped.
+ * The state of an allocation's wait for locked arenas. A busy pool is not a full one, so the wait
+ * goes on for as long as the locks change hands. It ends only when one lock's holder seems to be
+ * stopped.
  */
 struct stall {
 	const struct bp_lock *lock; /* the one that is being timed, or NULL */
@@ -48,20 +49,23 @@ struct huge_search {
 	bool caches_left; /* the last reclaim could not take back every cached buffer */
 };
 
-/* All that one allocation remembers from step to step. */
+/* The state of one allocation that has to search for memory; see run_steps(). */
 struct refill {
 	bp_pool *pool;
 	uint64_t bytes; /* of one buffer */
 	struct bp_retry *retry;
 	struct stall stall;
-	unsigned n_drops; /* how many times it has dropped backlogs */
+	unsigned n_drops; /* how many times it has dropped messages of topics' backlogs */
 	union {
 		struct bp_search *pooled;
 		struct huge_search *huge;
 	};
 };
 
-/* Returns how many buffers it took, or an error that ends the refill, or 0 for the next step. */
+/*
+ * One step in the search for memory. Returns how many buffers it took, or an error that ends the
+ * search, or 0 to go on to the next step.
+ */
 typedef int step_fn(struct refill *refill);
 
 /* The token of the lock's holder if some waiter has already timed out on it, else 0. */
@@ -87,9 +91,10 @@ static void start_clock(struct stall *stall, const struct bp_region *region)
 }
 
 /*
- * Pauses and returns true, or returns false to give up. `met_lock` says that an arena's lock kept
- * the caller out; the time limit then restarts whenever the lock changes hands. For any other
- * obstacle, such as an incomplete reclaim, the limit runs only once.
+ * Pauses before the next round of the search and returns true, or returns false to give up.
+ * `met_lock` says that an arena's lock kept the caller out; the time limit then restarts whenever
+ * the lock changes hands. When the caller waits for anything else, such as a reclaim that could not
+ * finish, the limit does not restart.
  */
 static bool wait_for_holder(struct refill *refill, bool met_lock)
 {
@@ -108,7 +113,10 @@ static bool wait_for_holder(struct refill *refill, bool met_lock)
 	return true;
 }
 
-/* Whether any messages were dropped, so that another round may succeed. */
+/*
+ * Frees memory by dropping messages that only lossy subscribers still need. Returns whether it
+ * dropped any, so that another search may succeed.
+ */
 static bool drop_backlogs(struct refill *refill)
 {
 	return refill->pool->drop_backlogs(&refill->pool->region, refill->bytes, &refill->n_drops);
@@ -132,8 +140,9 @@ static int search_last_resorts(struct refill *refill)
 }
 
 /*
- * The last step of a round: waits if an arena was locked, or else drops backlogs. A locked arena
- * does not mean that the pool is full, so it never causes messages to be dropped.
+ * The last resort of a search that has found nothing. If an arena was locked, or a reclaim could
+ * not finish, it pauses before another search. Only if the pool is really full does it drop the
+ * messages that only lossy subscribers still need.
  */
 static int wait_or_drop_backlogs(struct refill *refill)
 {
@@ -150,7 +159,7 @@ static int wait_or_drop_backlogs(struct refill *refill)
 	return goes_on ? 0 : bp_search_error(search);
 }
 
-/* These follow a first search of the arenas that found nothing. */
+/* The steps that bp_refill() repeats if its first search of the arenas finds nothing. */
 static step_fn *const pooled_steps[] = {
 	search_without_locks, search_last_resorts, wait_or_drop_backlogs, search_arenas, NULL,
 };
@@ -181,7 +190,10 @@ static int take_huge(struct refill *refill)
 	const bool may_reuse = huge->n_rounds < BP_RACES_MAX && bp_memory_served(region);
 	const int r = ask_for_huge(refill->pool, refill->bytes, may_reuse, &huge->handle);
 
-	/* The claim fails if this thread was so slow that the buffer has been reclaimed. */
+	/*
+	 * The daemon delivers the buffer marked as cached, so claim it. That fails if a reclaim has
+	 * taken it back meanwhile, and the next round then asks again.
+	 */
 	if (r == 0 && bp_buffer_claim(region, huge->handle))
 		return 1;
 	if (r == 0 || r == -EAGAIN) {
@@ -194,8 +206,9 @@ static int take_huge(struct refill *refill)
 }
 
 /*
- * While another thread allocates and releases, every reclaim frees a little, which may never be
- * enough. So after several rounds the backlogs are dropped anyway.
+ * If the daemon has no room for a huge buffer, and reclaiming does not help, drops the messages
+ * that only lossy subscribers still need. In a busy pool every reclaim frees a little, which may
+ * never be enough, so after BP_RACES_MAX rounds it drops them anyway.
  */
 static int drop_backlogs_for_huge(struct refill *refill)
 {
@@ -210,7 +223,8 @@ static int drop_backlogs_for_huge(struct refill *refill)
 }
 
 /*
- * Takes every thread's cache back. A round that waits for a lock's holder does not count against
+ * If the daemon has refused a huge buffer, takes back the buffers of all thread caches, to free
+ * whole chunks. If locked arenas prevent that, it pauses, and the round does not count against
  * HUGE_ROUNDS_MAX.
  */
 static int reclaim_for_huge(struct refill *refill)
@@ -252,7 +266,10 @@ static bp_noinline int run_steps(struct refill *refill, step_fn *const steps[])
 	return r;
 }
 
-/* Fills this process's page tables for a chunk, once for each change of its memory. */
+/*
+ * Fills this process's page tables for the buffer's chunk, so that the program takes no page faults
+ * there. It does so again only after the chunk has got new pages.
+ */
 static void prefault(bp_pool *pool, uint64_t handle)
 {
 	const struct bp_region *region = &pool->region;

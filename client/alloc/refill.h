@@ -3,9 +3,10 @@
  * the daemon, every other arena, whatever all threads of all processes have cached, and last the
  * messages that wait only for lossy subscribers.
  *
- * The room that the daemon makes is not reserved, and a lock may be held by a preempted thread.
- * Neither is a reason to fail: a thread goes on until the daemon refuses and every arena has been
- * searched, or until the daemon or a lock's holder has shown no sign of life for seconds.
+ * Another thread may take the room that the daemon has just made, and an arena's lock may be held
+ * by a preempted thread. Neither makes an allocation fail: a thread goes on until the daemon
+ * refuses and every arena has been searched, or until the daemon or a lock's holder has shown no
+ * sign of life for seconds.
  */
 #pragma once
 
@@ -18,7 +19,7 @@
  * pool in the statistics of failures.
  */
 struct bp_retry {
-	bool met_lock; /* set where the refill would have waited */
+	bool met_lock; /* set if the refill gave up where it would have waited for a lock */
 };
 
 void bp_refill_count_failure(bp_pool *pool);
@@ -39,8 +40,9 @@ void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept);
 static inline void bp_refill_decommit_surplus(bp_pool *pool)
 {
 	/*
-	 * Keep two spares, so that a load that hovers around a whole number of chunks does not
-	 * commit and decommit all the time.
+	 * A private pool has no daemon, so it decommits here. It keeps two spare chunks, so that a
+	 * load that hovers around a whole number of chunks does not commit and decommit all the
+	 * time.
 	 */
 	if (!pool->link)
 		bp_refill_decommit(pool, 2);

@@ -1,9 +1,10 @@
 /*
  * Releasing. The last reference to an unshared buffer goes into the thread's cache with one
- * compare-and-swap; everything else, errors included, leaves through one slow function.
+ * compare-and-swap; everything else, errors included, goes to release_slow().
  *
- * A claim can use a plain store, but a release cannot: any process may retain the buffer, and any
- * thread may release it a second time, and exactly one of them must win.
+ * Allocating from the cache can use a plain store, but a release cannot. At the same moment another
+ * process may be retaining the buffer, or another thread releasing it by mistake, and only one of
+ * those changes may succeed.
  */
 #include "client/alloc/release.h"
 
@@ -50,7 +51,10 @@ static bp_always_inline int finish(bp_pool *pool)
 	return bp_unlikely(atomic_load(&pool->region.header->asleep)) ? ring_doorbell(pool) : 0;
 }
 
-/* The state word's payload when the caller holds the only reference to an unshared buffer. */
+/*
+ * The payload of a state word is what it has besides the generation and the slot. This is its value
+ * when the caller holds the only reference to an unshared buffer.
+ */
 #define SOLE_REFERENCE 1U
 
 /*

@@ -14,7 +14,10 @@
  */
 #define EMPTY_PROMISES_MAX 4096U
 
-/* The first search waits for locks for about this long in all, however many arenas there are. */
+/*
+ * Once an allocation's first pass over the arenas has waited this long for locks, it hardly waits
+ * for further ones. So the delay does not grow with the number of arenas.
+ */
 #define FIRST_WAITS_NS (15 * BP_NS_PER_MS)
 /*
  * When every arena has been locked for this long, the thread asks the daemon to allocate the buffer
@@ -26,8 +29,9 @@
 #define NOT_ASKED 1
 
 /*
- * Allocates from a locked arena. Whatever `reach` allows, it first tries the chunks that
- * shm/alloc/gather.h prefers, which leaves whole chunks free for large buffers.
+ * Allocates from an arena whose lock the caller holds. `reach` says which of its chunks may be
+ * used. If shm/alloc/gather.h prefers certain chunks for this size, to leave others free for large
+ * buffers, those are tried first.
  */
 static int take(const struct bp_search *search, const struct bp_locked *locked, enum bp_reach reach)
 {
@@ -123,8 +127,9 @@ static int try_daemon(struct bp_search *search, uint32_t arena, enum bp_uplink_w
 }
 
 /*
- * Has the daemon commit the lowest address that the run fits, and takes from there. If the daemon
- * cannot, the search just goes on elsewhere.
+ * Allocates at the lowest address where a run of this size class fits, which keeps the higher
+ * chunks free for huge buffers. If that memory is not committed, it asks the daemon first. Returns
+ * 0 if that fails, and the search goes on elsewhere.
  */
 static int try_lowest(struct bp_search *search, uint32_t arena)
 {
@@ -134,8 +139,9 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 	struct bp_lowest lowest = bp_gather_lowest(region, arena, n_pages, is_small);
 
 	/*
-	 * The upper half of the region is kept for huge buffers. Before using it, reclaim: the
-	 * lower half may be full only of cached buffers.
+	 * Huge buffers need adjacent chunks, and start at the top of the region. So before putting
+	 * a large run into the upper half, reclaim: the lower half may be full only of cached
+	 * buffers.
 	 */
 	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
 	    bp_reclaim_if_cached(region).n_freed > 0)
@@ -176,8 +182,9 @@ static int try_own_arena(struct bp_search *search, uint32_t arena)
 		return n;
 
 	/*
-	 * The tries above may have found another arena locked, so try this one anyway. If it was
-	 * this one, the lock is already marked as stalled, and there is no second wait.
+	 * Fall back on any chunk of `arena`, or a spare. Do so even if a try above met a locked
+	 * arena, which may have been another one. If it was this one, this does not wait again: a
+	 * lock on which a wait has timed out is marked as stalled.
 	 */
 	search->met_busy = false;
 	return try_arena(search, arena, BP_REACH_SPARE);
@@ -224,7 +231,11 @@ static int take_from_fallback(const struct bp_search *search)
 
 	const int r = bp_uplink_take(pool->link, bytes, &handle);
 	if (r == -ENOTCONN)
-		pool->caching.left_words = true; /* a late answer leaves its buffer cached */
+		/*
+		 * If the daemon answers late, its buffer stays cached in this client's name, but in
+		 * no bin.
+		 */
+		pool->caching.left_words = true;
 	if (r < 0 || !bp_record_exists(&pool->region, bp_handle_index(handle)))
 		return 0;
 	search->buffers[0] =
@@ -275,7 +286,9 @@ static bool daemon_has_room(const struct bp_search *search)
 
 	if (bp_region_may_grow(region))
 		return true;
-	/* A daemon without the extension deals in whole chunks. */
+	/*
+	 * A daemon without the extension commits only whole chunks, and there is no room for one.
+	 */
 	if (!bp_memory_served(region))
 		return false;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
@@ -287,7 +300,7 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 {
 	int n = 0;
 
-	/* Ask the daemon first: a reclaim reads the whole pool, and empties everyone's caches. */
+	/* Ask the daemon before reclaiming, which reads the whole pool and empties all caches. */
 	if (search->answer == NOT_ASKED && daemon_has_room(search))
 		n = try_daemon(search, search->home, BP_UPLINK_QUICK);
 	if (n > 0 || bp_search_lost_race(search))
@@ -297,7 +310,10 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 	if (reclaimed.n_freed > 0)
 		n = bp_search_arenas(search);
 
-	/* Since the daemon refused, another thread's reclaim may have freed pages, so ask again. */
+	/*
+	 * If the daemon refused and there is room now, another thread has freed pages since then.
+	 * So forget the refusal, and ask again below.
+	 */
 	if (search->answer == -ENOMEM && reclaimed.n_freed == 0 && daemon_has_room(search))
 		search->answer = NOT_ASKED;
 
@@ -307,7 +323,10 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 	if (n == 0 && search->answer == -ENOTCONN && patient && daemon_has_room(search))
 		n = try_daemon(search, search->home, BP_UPLINK_PATIENT);
 
-	/* The sweep, or another thread's reclaim, may have freed memory in any arena. */
+	/*
+	 * Search all arenas once more: the daemon's sweep of dead clients, or another thread's
+	 * reclaim, may have freed memory in any of them.
+	 */
 	if (n == 0)
 		n = try_all_arenas(search);
 	search->caches_left = reclaimed.incomplete;

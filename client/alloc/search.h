@@ -8,7 +8,10 @@
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
 
-/* How often a thread may lose newly made room to other threads before it changes tactics. */
+/*
+ * Another thread may take the room that the daemon has just made. After this many such losses, a
+ * thread stops simply asking again, and tries other sources.
+ */
 #define BP_RACES_MAX 4U
 
 struct bp_search {
@@ -17,13 +20,17 @@ struct bp_search {
 	unsigned size_class;
 	struct bp_cached *buffers;
 	unsigned n;
-	enum bp_reach first_reach; /* BP_REACH_LISTS, unless shm/alloc/gather.h chooses the chunk */
+	/*
+	 * Which chunks to try first: BP_REACH_LISTS, unless shm/alloc/gather.h prefers certain
+	 * ones.
+	 */
+	enum bp_reach first_reach;
 	bool met_busy; /* some arena was locked, and could not be searched */
 	bool all_busy; /* the last pass over the arenas found every one locked */
 	bool under_pressure; /* the first search has found nothing */
 	uint64_t first_busy_ns; /* when it first gave up on a lock, or 0 */
 	bool caches_left; /* the last reclaim could not take back every cached buffer */
-	int cause; /* what to report, if nothing is found */
+	int cause; /* the error to report if nothing is found */
 	int answer; /* the daemon's last answer: 0 or an error; positive if not asked yet */
 	uint64_t n_commits; /* the pool's count of commits when the daemon last reported room */
 	unsigned n_promises; /* how often the daemon has reported room since n_commits changed */

@@ -1,9 +1,10 @@
 /*
  * Which cache each thread has of each connection, and giving them back when the thread ends.
  *
- * The destructor of a pthread key gives them back. But a thread runs only four rounds of
- * destructors, so one that uses a pool in the last round ends with a cache, unnoticed. Therefore
- * all threads are listed, and each new one asks the kernel whether a few of the others still exist.
+ * The destructor of a pthread key gives them back. But glibc runs only four rounds of destructors,
+ * so if another destructor uses a pool in the last round, the thread ends with a cache, unnoticed.
+ * Therefore all threads are listed, and each new one checks whether a few of the others have ended,
+ * and gives their caches back.
  */
 #include "client/alloc/threads.h"
 
@@ -12,7 +13,10 @@
 
 #include "client/alloc/cache.h"
 
-/* More than one, so that ended threads are found faster than new ones can add to them. */
+/*
+ * How many listed threads each new thread checks for having ended. With more than one, ended
+ * threads leave the list faster than new ones join it.
+ */
 #define CHECKS_PER_NEW_THREAD 2U
 
 /*
@@ -83,8 +87,9 @@ static void retire_ended_locked(void)
 }
 
 /*
- * Exempts all listed threads from the check for ended threads. The forking thread has a new id now,
- * and the others may have left their caches in the middle of a call.
+ * In the child of a fork, keeps retire_ended_locked() away from all threads listed so far. The
+ * forking thread lives on under a new id, and would be taken for ended. The others are gone, but
+ * may have left their caches half changed.
  */
 void bp_threads_forked(void)
 {
