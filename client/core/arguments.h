@@ -6,7 +6,7 @@
 #include "client/core/pool.h"
 #include "shm/share/ref.h"
 
-/* False if the buffer's record is damaged. */
+/* Fills in `buf` from record `index`. False if that record is damaged. */
 static inline bool bp_output_buf(struct bp_buf *buf, const struct bp_region *region, uint64_t index)
 {
 	const struct bp_buffer buffer = bp_buffer_describe(region, index);
@@ -36,7 +36,7 @@ static inline int bp_reject_damaged(struct bp_region *region, uint64_t handle)
 	return bp_region_damage(region, "a buffer's size or a message's range");
 }
 
-/* The same rules hold for the names of channels and of buffers. */
+/* Checks the connection, and the name of a channel, topic or buffer. */
 static inline int bp_pool_check_name(const bp_pool *pool, const char *name)
 {
 	const int r = bp_pool_check(pool);

@@ -7,27 +7,34 @@
 
 #include "client/process/fork-lock.h"
 
-/* In an exported call: the address in the user's code that it returns to. */
+/* The address in the program to which a public call returns, which leak tracking records. */
 #define BP_CALL_SITE __builtin_return_address(0)
 
 /*
- * Registers an object with its connection, if the object must not outlive the connection, or has
- * descriptors that the child of a fork must close.
+ * An attachment is embedded in an object, such as an endpoint or a ring, to get callbacks from its
+ * connection. An object needs one if it must not outlive the connection, or has descriptors that
+ * the child of a fork must close.
  */
 struct bp_attachment {
 	struct bp_attachment *next;
-	/* bp_close() calls it once, before taking the fork lock, so it may wait. May be NULL. */
+	/*
+	 * Stops the object's threads or I/O. bp_close() calls it once, before taking the fork lock,
+	 * so it may wait. May be NULL.
+	 */
 	void (*stop)(struct bp_attachment *attachment);
 	/*
-	 * bp_close() calls it under the fork lock, while the pool is still usable. It must call
-	 * bp_pool_detach().
+	 * Frees the object. bp_close() calls it under the fork lock, while the pool is still
+	 * usable. It must call bp_pool_detach().
 	 */
 	void (*close)(struct bp_attachment *attachment);
-	/* In the child of a fork, async-signal-safe: close descriptors, touch nothing shared. */
+	/*
+	 * Closes the object's descriptors in the child of a fork. It must be async-signal-safe, and
+	 * must not touch the region.
+	 */
 	void (*forked)(struct bp_attachment *attachment);
 };
 
-/* Both may be called under the fork lock. */
+/* Add an attachment to the connection, and remove it. The caller may hold the fork lock. */
 void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment);
 void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
 
@@ -60,5 +67,5 @@ void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span);
  */
 uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *bytes);
 
-/* Changes whenever any chunk goes back to the kernel. One load. */
+/* A count that changes whenever any chunk is decommitted. Reading it costs one load. */
 uint32_t bp_pool_return_count(const bp_pool *pool);

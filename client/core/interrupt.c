@@ -13,8 +13,9 @@ bool bp_is_interrupted(const bp_pool *pool)
 }
 
 /*
- * Puts `word` into a free entry of the list; NULL if all are taken. The search starts at a hash of
- * the stack address, which differs between threads, so they seldom collide.
+ * Lists the futex `word` for bp_interrupt() to wake, and returns its entry; NULL if the list is
+ * full. The search for a free entry starts at a hash of the stack address, which differs between
+ * threads, so they seldom collide.
  */
 static _Atomic(_Atomic uint32_t *) *list(struct bp_interrupts *interrupts, _Atomic uint32_t *word)
 {

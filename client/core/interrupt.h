@@ -13,12 +13,15 @@
 
 #include <bufpool/pool.h>
 
-/* Sleepers beyond this number are not listed. They sleep in short slices, and check the flag. */
+/*
+ * How many sleeping threads bp_interrupt() can wake. Any further ones sleep for 50 ms at a time,
+ * and check the `raised` flag in between.
+ */
 #define BP_LISTED_SLEEPERS 1024U
 
 struct bp_interrupts {
 	_Atomic bool raised;
-	_Atomic uint32_t word; /* a futex for waits that have none in the region */
+	_Atomic uint32_t word; /* the futex on which bp_poll_wait() sleeps */
 	_Atomic(_Atomic uint32_t *) listed[BP_LISTED_SLEEPERS];
 };
 

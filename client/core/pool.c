@@ -59,8 +59,9 @@ int bp_pool_check_slowly(const bp_pool *pool)
 		return -ECHILD;
 
 	/*
-	 * Clear the flag in the region first. Once `declared_empty` is false, another thread may
-	 * write this client's slot into a state word.
+	 * Withdraw the promise that no state word has this client's slot (see pool.h), and do so in
+	 * the region first. Once `declared_empty` is false, another thread may write such a word.
+	 * If the process died then with the flag still set, the daemon would skip its sweep.
 	 */
 	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
 	((bp_pool *)pool)->declared_empty = false;
@@ -117,7 +118,10 @@ uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *byt
 	if (bytes)
 		*bytes = committed ? BP_MIN(from_here, bp_chunk_bytes(&pool->region)) : 0;
 
-	/* Not relaxed: span.c reads the map of holes next, and must not get an older one. */
+	/*
+	 * This load must not be relaxed. span.c reads the chunk's map of holes next, and a map
+	 * older than the epoch would hide a new hole.
+	 */
 	return committed ? atomic_load(&chunk->epoch) : 0;
 }
 

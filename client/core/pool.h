@@ -16,9 +16,10 @@ struct bp_tracker;
 
 struct bp_pool {
 	/*
-	 * `id` is never reused in a process, so a thread's cached id of a closed pool matches no
-	 * other pool. `fast_id` equals `id`, or is BP_NO_FAST_PATH if every call must take the slow
-	 * path.
+	 * The fast paths run only if `fast_id` equals the id that the calling thread has noted
+	 * beside its current cache. It is `id`, or BP_NO_FAST_PATH if every call must take the slow
+	 * path. A process never reuses an id, so the noted id of a closed connection matches no
+	 * other.
 	 */
 	uint64_t fast_id;
 	struct bp_region region;
@@ -26,8 +27,9 @@ struct bp_pool {
 	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
-	/* Used between bp_connect_child() and its fork; see client/connect/fork.c. */
-	const struct bp_pool *mapping_owner; /* the parent connection, or NULL */
+	/* For a connection of bp_connect_child(), until its fork; see client/connect/fork.c. */
+	/* The connection whose mapping this one borrows, or NULL. */
+	const struct bp_pool *mapping_owner;
 	pthread_t forker;
 	pid_t parent_pid;
 
@@ -52,7 +54,11 @@ struct bp_pool {
 	struct bp_attachment *attachments;
 	struct bp_pool *next;
 
-	/* The allocator's last resort, which belongs to messaging; see shm/message/backlogs.h. */
+	/*
+	 * Frees memory in a full pool by dropping messages that only lossy subscribers still need
+	 * (shm/message/backlogs.h). It is a pointer so that the allocator does not depend on
+	 * messaging.
+	 */
 	bool (*drop_backlogs)(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);
 };
 

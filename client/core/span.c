@@ -1,9 +1,10 @@
 /*
- * A span is valid only if none of its pages has been a hole since it was found. To make a hole, the
- * daemon sets its bits in the map, punches it, and changes the chunk's epoch. To fill one, it
- * commits the pages, raises the chunk's count of recommits, and clears the bits. So a reader looks
- * at the bits first and at the count second: if the span's bits are clear and the count is the one
- * from before the span was found, no hole has come and gone in it.
+ * A span is a range of the pool that an io_uring has registered (see span.h). It is valid only if
+ * none of its pages has been a hole since bp_span_find() found it. To make a hole, the daemon sets
+ * its bits in the map, punches it, and changes the chunk's epoch. To fill one, it commits the
+ * pages, raises the chunk's count of recommits, and clears the bits. So a reader looks at the bits
+ * first and at the count second: if the span's bits are clear and the count is the one from before
+ * the span was found, no hole has come and gone in it.
  */
 #include "client/core/span.h"
 
@@ -21,7 +22,7 @@ static uint32_t page_of(const struct bp_region *region, size_t offset)
 	return (uint32_t)(offset >> region->page_shift) & (region->n_pages - 1);
 }
 
-/* The bytes of these pages that lie in holes. */
+/* How many bytes of this range, counted in whole pages, lie in holes. */
 static size_t hole_bytes(const struct bp_region *region, size_t start, size_t bytes)
 {
 	const _Atomic uint64_t *holes = bp_chunk_hole_map(region, chunk_of(region, start));
@@ -34,7 +35,10 @@ static size_t hole_bytes(const struct bp_region *region, size_t start, size_t by
 	return n_pages << region->page_shift;
 }
 
-/* The kernel cannot take a hole out of a huge page while any other part of that page is pinned. */
+/*
+ * Whether pinning the 2 MiB block at `offset` could keep the daemon from finishing a hole in it.
+ * The kernel cannot punch part of a huge page while any other part of that page is pinned.
+ */
 static bool would_block_punch(const struct bp_region *region, size_t offset)
 {
 	const size_t block_bytes = BP_MIN(BP_BLOCK_BYTES, bp_chunk_bytes(region));
@@ -81,8 +85,9 @@ static bp_noinline enum bp_span_state examine(const struct bp_region *region, st
 					      uint32_t epoch)
 {
 	/*
-	 * The chunk has no memory, or was committed anew as a whole: a daemon without the extension
-	 * changes an epoch for no other reason.
+	 * The chunk's epoch has changed. The span is gone if the chunk has no memory now. It is
+	 * gone too in a region without the extension, where an epoch changes only when the whole
+	 * chunk has been decommitted.
 	 */
 	if (epoch == 0 || !bp_memory_table(region))
 		return BP_SPAN_GONE;

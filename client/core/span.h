@@ -34,7 +34,7 @@ bool bp_span_find(const bp_pool *pool, size_t at, unsigned shift, struct bp_span
 /* What has become of a span since it was registered. A few loads if its chunk has not changed. */
 enum bp_span_state bp_span_check(const bp_pool *pool, struct bp_span *span);
 
-/* Whether buffers may lie on huge pages of either kind. */
+/* Whether buffers may lie on huge pages, either transparent ones or those of hugetlbfs. */
 bool bp_span_may_be_huge(const bp_pool *pool);
 
 /* Changes whenever memory goes back to the kernel, and so whenever a span may stop being whole. */

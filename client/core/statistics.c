@@ -1,4 +1,4 @@
-/* The calls that count: a buffer's references, and a pool's memory and allocations. */
+/* The calls that report a buffer's reference count, and a pool's statistics. */
 #include "shm/cache/counts.h"
 
 #include "client/core/pool.h"
@@ -37,8 +37,8 @@ int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size)
 	};
 
 	/*
-	 * A size that stops short of the end of `releases` comes from a program built for 0.1,
-	 * which expects zeros in place of `allocations` and `releases`.
+	 * Fill in `allocations` and `releases` only if the program's structure has room for both. A
+	 * smaller one is from a program built for 0.1, which expects zeros in their place.
 	 */
 	const size_t counts_start = offsetof(struct bp_stats, allocations);
 	const size_t counts_end = offsetof(struct bp_stats, releases) + sizeof(all.releases);

@@ -13,7 +13,10 @@
 
 struct bp_tracker {
 	uint32_t one_in;
-	/* A cache of call sites. Each entry is: code address * BP_SITES + number in the region. */
+	/*
+	 * A hash table that caches the number under which the region lists each call site. An entry
+	 * is the site's code address * BP_SITES + that number.
+	 */
 	_Atomic uint64_t known[KNOWN_SITES];
 };
 
@@ -43,7 +46,10 @@ struct lookup {
 	char text[sizeof(((struct bp_site *)0)->text)];
 };
 
-/* Writes FILE+0xOFFSET, as addr2line takes them, if this object has the address. */
+/*
+ * A callback of dl_iterate_phdr(). If this ELF object contains the address, writes the address as
+ * FILE+0xOFFSET, which addr2line can resolve.
+ */
 static int describe_if_inside(struct dl_phdr_info *object, size_t size, void *context)
 {
 	struct lookup *lookup = context;
@@ -86,10 +92,16 @@ static uint32_t number_of(bp_pool *pool, uintptr_t address)
 
 void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site)
 {
-	/* Sample by hash: taking every Nth buffer could always miss one call site of a loop. */
+	/*
+	 * Track one buffer in `one_in`, chosen by a hash of its handle. Taking every Nth allocation
+	 * could always miss one call site of a loop.
+	 */
 	if ((bp_hash(&handle, sizeof(handle)) >> 24) % pool->tracker->one_in != 0)
 		return;
 
-	/* One byte before the return address is inside the call, and so on the caller's line. */
+	/*
+	 * `site` is a return address. Record the byte before it, which is inside the call
+	 * instruction, so that addr2line gives the line of the call.
+	 */
 	bp_leak_write(&pool->region, word_id, handle, number_of(pool, (uintptr_t)site - 1));
 }
