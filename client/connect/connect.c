@@ -41,7 +41,10 @@ static int finish_opening(bp_pool *pool, int r, bp_pool **poolp)
 
 static int attach(bp_pool *pool, const char *socket_path, bool observer)
 {
-	/* Registered before it has descriptors, so that a fork at any moment closes them. */
+	/*
+	 * Register the connection with the fork handlers before it opens any descriptor, so that
+	 * the child of a fork at any moment closes them all.
+	 */
 	int r = bp_uplink_new(socket_path, &pool->link);
 	if (r == 0 && observer)
 		bp_uplink_observe(pool->link);
@@ -65,8 +68,9 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 	r = bp_tracker_start(pool);
 
 	/*
-	 * A connection that shares its parent connection's mapping gets no checker, which would
-	 * poison the parent connection's buffers as if they had been released.
+	 * Start the annotations for sanitizers, unless this connection borrows another's mapping
+	 * (see fork.c). They poison every buffer that a connection does not hold, which would
+	 * include the other connection's.
 	 */
 	return r < 0 || pool->mapping_owner ? r : bp_checker_start(pool);
 }
@@ -158,7 +162,7 @@ static bool stop_attachment(bp_pool *pool)
  */
 static void spare_the_sweep_locked(bp_pool *pool)
 {
-	/* The quota counts every buffer that is held, so 0 bytes means no references. */
+	/* The count of held bytes covers every reference, so at 0 the connection has none. */
 	if (!pool->link || pool->inherited || !pool->region.is_alive ||
 	    bp_pool_held_bytes(pool) != 0)
 		return;
@@ -171,7 +175,10 @@ static void spare_the_sweep_locked(bp_pool *pool)
 	bp_pool_declare_empty(pool);
 }
 
-/* To the daemon a close is like a death: the lease ends, and it sweeps what the client held. */
+/*
+ * Closing does not release the connection's buffers one by one. It ends the lease, and the daemon
+ * then sweeps them, as after a death.
+ */
 void bp_close(bp_pool *pool)
 {
 	BP_NO_CANCEL();
@@ -194,8 +201,9 @@ void bp_close(bp_pool *pool)
 	bp_fork_unblock();
 
 	/*
-	 * Leave before removing the pool from the list, so that a fork meanwhile still closes the
-	 * socket. A child that kept the socket would hide the close from the daemon.
+	 * Close the socket before taking the connection off the list that the fork handlers walk.
+	 * Otherwise a fork in between would leave the socket open in the child, and the daemon
+	 * would not see it close.
 	 */
 	bp_uplink_leave(pool->link);
 	bp_pools_remove(pool);

@@ -1,4 +1,4 @@
-/* Opening and closing a connection: the ways that <bufpool/pool.h> lacks. Not installed. */
+/* Ways to open a connection that only the library and the tools use. Not installed. */
 #pragma once
 
 #include <bufpool/pool.h>

@@ -40,14 +40,20 @@ int bp_child_attach(bp_pool *pool)
 	return 0;
 }
 
-/* In a fork handler: whether this is the fork that the connection was made for. */
+/*
+ * For a fork handler: whether this is a connection of bp_connect_child() that the current fork must
+ * hand to the child. It is if the thread that made it is the one that forks.
+ */
 static bool is_due(const bp_pool *pool)
 {
 	return pool->mapping_owner && !pool->inherited &&
 	       pthread_equal(pool->forker, pthread_self());
 }
 
-/* Step 2 of the essay above. Async-signal-safe. */
+/*
+ * In the child of a fork, gives a connection of bp_connect_child() a mapping of its own, at the
+ * addresses of the mapping that it has borrowed so far. Async-signal-safe.
+ */
 static int take_over(bp_pool *pool)
 {
 	const int r = bp_uplink_map_again(pool->link, &pool->region);
@@ -57,8 +63,9 @@ static int take_over(bp_pool *pool)
 	pool->mapping_owner = NULL;
 
 	/*
-	 * The daemon recorded the parent's pid, so correct it. If the recorded pid is not the one
-	 * that the parent saw, the daemon is in another PID namespace, where our pid would mislead.
+	 * The daemon recorded the parent's pid for this client, so replace it with the child's. But
+	 * if the recorded pid differs from the parent's getpid(), the daemon is in another PID
+	 * namespace, where the child's getpid() would name the wrong process.
 	 */
 	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
 	if (client->pid == pool->parent_pid)
@@ -92,7 +99,10 @@ static void after_fork_in_child(void)
 	bp_threads_forked();
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next) {
 		if (is_due(pool) && take_over(pool) == 0) {
-			/* If the thread cannot start, the descriptor still keeps the lease. */
+			/*
+			 * Some file systems need a thread to keep the lease (lease-keeper.h). If it
+			 * cannot start, go on: the open descriptor keeps the lease too.
+			 */
 			(void)bp_lease_keeper_start(pool);
 			continue;
 		}
@@ -108,7 +118,11 @@ static void install_handlers(void)
 	handlers_error = bp_fork_install_handlers(after_fork_in_parent, after_fork_in_child);
 }
 
-/* Before the program's own constructors, even in a static link: fork-lock.h says why. */
+/*
+ * Priority 101 runs this before the program's own constructors, even in a static link. Fork
+ * handlers that are registered first lock last, and the fork lock must come after the program's own
+ * locks; see client/process/fork-lock.h.
+ */
 __attribute__((constructor(101))) static void install_handlers_once(void)
 {
 	pthread_once(&handlers_once, install_handlers);
@@ -123,8 +137,9 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
 static void keep_code_loaded(void)
 {
 	/*
-	 * Not pthread_once(), which could deadlock: a constructor may connect while it holds the
-	 * dynamic loader's lock, which the calls below wait for.
+	 * A plain flag makes this run once. pthread_once() could deadlock: one thread would wait
+	 * inside it for the dynamic loader's lock, while a constructor that holds that lock
+	 * connects.
 	 */
 	static _Atomic bool pinned;
 	struct link_map *object = NULL;
@@ -133,7 +148,10 @@ static void keep_code_loaded(void)
 	if (pinned)
 		return;
 
-	/* The main program has no name here, and is never unloaded. */
+	/*
+	 * Mark the shared object RTLD_NODELETE. An empty name means the main program, which is
+	 * never unloaded.
+	 */
 	if (dladdr1((const void *)&pinned, &info, (void **)&object, RTLD_DL_LINKMAP) && object &&
 	    object->l_name[0]) {
 		/* Naming dlopen() directly would make the linker warn in a static program. */

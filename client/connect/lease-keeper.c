@@ -33,7 +33,11 @@ static void *hold(void *argument)
 	sem_post(&holder->started);
 	TEMP_FAILURE_RETRY(sem_wait(&holder->stop));
 
-	/* The thread's exit would close it too, but perhaps after pthread_join() has returned. */
+	/*
+	 * Close the descriptor now: bp_close() asks for a sweep next, which needs the lease to have
+	 * ended. The thread's exit would close it too, but perhaps after pthread_join() has
+	 * returned.
+	 */
 	if (!error)
 		close(holder->fd);
 	return NULL;

@@ -11,5 +11,8 @@
 
 #include <bufpool/pool.h>
 
-/* Starts the thread if the region's file system needs one. bp_close() ends it. */
+/*
+ * Starts a thread that keeps the connection's lease, if the region's file system needs one.
+ * bp_close() ends that thread.
+ */
 int bp_lease_keeper_start(bp_pool *pool);
