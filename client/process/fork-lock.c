@@ -11,14 +11,19 @@
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
 /*
- * A thread takes `turnstile`, then `mutex`, and then releases `turnstile`. For the length of a
- * fork, the forking thread holds only `turnstile`, which keeps the other threads out.
+ * The fork lock is made of two mutexes. To lock it, a thread takes `turnstile`, takes `mutex`, and
+ * releases `turnstile`. A forking thread keeps `turnstile` for the whole fork, which keeps new
+ * threads out. If the fork is still not over at `fork_overdue_ns`, they skip `turnstile`;
+ * fork-lock.h says why.
  */
 static pthread_mutex_t turnstile = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic uint64_t fork_overdue_ns = NO_FORK;
 
-/* A recursive mutex would not do: its owner has another thread id in the child. */
+/*
+ * How many times this thread has taken the fork lock, which nests. A recursive mutex would not do:
+ * it knows its owner by thread id, which is different in the child of a fork.
+ */
 static THREAD_LOCAL unsigned depth;
 static THREAD_LOCAL bool forking;
 
@@ -33,7 +38,10 @@ static bool enter_turnstile(void)
 	while (error && bp_now_ns() < fork_overdue_ns) {
 		struct timespec until;
 
-		/* ThreadSanitizer does not know pthread_mutex_clocklock(). */
+		/*
+		 * Wait by the real-time clock, because ThreadSanitizer does not know
+		 * pthread_mutex_clocklock().
+		 */
 		clock_gettime(CLOCK_REALTIME, &until);
 		until = bp_timespec((uint64_t)until.tv_sec * BP_NS_PER_S + (uint64_t)until.tv_nsec +
 				    TURNSTILE_SLICE_NS);
@@ -47,7 +55,10 @@ void bp_fork_block(void)
 	if (depth++ > 0)
 		return;
 
-	/* A program's fork handler may call the library; that thread has the turnstile already. */
+	/*
+	 * A forking thread holds `turnstile` already, so it skips it. It gets here from our fork
+	 * handlers, and from any of the program's that call the library.
+	 */
 	const bool entered = !forking && enter_turnstile();
 	pthread_mutex_lock(&mutex);
 	if (entered)
@@ -73,7 +84,11 @@ static void before_fork(void)
 	pthread_mutex_lock(&turnstile);
 	forking = true;
 
-	/* Waits for the thread that passed the turnstile last. */
+	/*
+	 * Holding `turnstile` keeps new threads from taking the fork lock, but one may still have
+	 * it. Take the lock once, to wait until that thread is done. Then set the time after which
+	 * other threads stop waiting for this fork.
+	 */
 	bp_fork_block();
 	fork_overdue_ns = bp_now_ns() + FORK_PATIENCE_NS;
 	bp_fork_unblock();
@@ -97,7 +112,10 @@ static void after_fork_in_parent(void)
 
 static void after_fork_in_child(void)
 {
-	/* A thread that bypassed an overdue fork may hold `mutex`, and does not exist here. */
+	/*
+	 * Reset `mutex` if it is locked. If the fork took over FORK_PATIENCE_NS, another thread may
+	 * have stopped waiting and taken it, and that thread does not exist in the child.
+	 */
 	if (pthread_mutex_trylock(&mutex) == 0)
 		pthread_mutex_unlock(&mutex);
 	else
@@ -108,9 +126,10 @@ static void after_fork_in_child(void)
 int bp_fork_install_handlers(void (*in_parent)(void), void (*in_child)(void))
 {
 	/*
-	 * Threads call malloc() under this lock, so a fork must take this lock before the
-	 * allocator's locks. An allocator such as jemalloc registers its handlers at its first
-	 * call: make that now.
+	 * Call malloc() once, so that an allocator such as jemalloc registers its fork handlers
+	 * before ours. fork() runs them in reverse order, so it then takes the fork lock before the
+	 * allocator's locks. The other order could deadlock, because threads call malloc() under
+	 * the fork lock.
 	 */
 	void *volatile first_call = malloc(1);
 

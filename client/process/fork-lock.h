@@ -15,8 +15,9 @@
 #include <stdbool.h>
 
 /*
- * Holds back fork() in other threads, so that creating a descriptor and attaching its owner are
- * one step. It holds off cancellation too, and it nests.
+ * Take and release the fork lock. While a thread holds it, fork() waits in other threads. So the
+ * thread can open a descriptor and store it where a fork handler will close it, with no fork in
+ * between. The lock also disables thread cancellation, and it nests.
  */
 void bp_fork_block(void);
 void bp_fork_unblock(void);
@@ -24,5 +25,8 @@ void bp_fork_unblock(void);
 /* Whether the calling thread holds the fork lock. */
 bool bp_fork_is_blocked(void);
 
-/* Registers the fork handlers; call it once. Both functions run under the lock. 0 or -ENOMEM. */
+/*
+ * Registers the fork handlers; call it once. `in_parent` and `in_child` run after each fork, under
+ * the fork lock. Returns 0 or -ENOMEM.
+ */
 int bp_fork_install_handlers(void (*in_parent)(void), void (*in_child)(void));

@@ -10,14 +10,16 @@
 #include "util/util.h"
 
 struct bp_owned_fd {
-	_Atomic int fd; /* -1 for none; stored last */
+	/* -1 for none; stored last, so whoever sees it also sees the fields below. */
+	_Atomic int fd;
 	_Atomic uint64_t device, inode;
 	_Atomic int64_t position; /* a file offset that identifies the open description, or 0 */
 };
 
 /*
- * Takes ownership of `fd`, even on failure, and may move it to another number. If `fd` is -1,
- * returns the errno of the call that failed to open it.
+ * Takes ownership of `fd`, even on failure, and moves it to a higher number if it is 0, 1 or 2. A
+ * nonzero `position` becomes its file offset. If `fd` is -1, returns the errno of the call that
+ * failed to open it.
  */
 static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t position)
 {
@@ -39,7 +41,7 @@ static inline int bp_owned_fd_set(struct bp_owned_fd *owned, int fd, int64_t pos
 	return 0;
 }
 
-/* A pipe that never blocks. On failure, either end may have been set. */
+/* Opens a non-blocking pipe. After a failure the caller must still close both ends. */
 static inline int bp_owned_pipe_open(struct bp_owned_fd *read_end, struct bp_owned_fd *write_end)
 {
 	int ends[2];
