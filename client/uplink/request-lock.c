@@ -3,8 +3,9 @@
 #include "client/process/fork-lock.h"
 
 /*
- * A waiter reads the daemon's heartbeat at least this often. A change is dated when it is noticed,
- * so a time limit can be overrun by this much.
+ * A thread that waits for the daemon checks for signs of life (bp_daemon_heartbeat()) at least this
+ * often. Its time limit restarts when it notices one, so it may wait this much longer than the
+ * limit.
  */
 #define LOOK_NS (250 * BP_NS_PER_MS)
 
@@ -62,8 +63,9 @@ static bool await_leaving_locked(struct bp_request_lock *lock, const struct bp_s
 	}
 
 	/*
-	 * If this thread holds the fork lock, the request lock's holder may be waiting for that. So
-	 * the daemon's heartbeat must not extend this wait.
+	 * A thread that holds the fork lock gives up after a fixed time, even if the daemon shows
+	 * signs of life. The request lock's holder may be waiting for the fork lock, and the two
+	 * would otherwise wait for each other for as long as the daemon is busy.
 	 */
 	if (bp_fork_is_blocked() && bp_now_ns() - limit->start_ns >= limit->length_ns)
 		return false;

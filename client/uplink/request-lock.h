@@ -37,8 +37,8 @@ struct bp_silence_limit {
 };
 
 /*
- * Changes whenever the daemon has worked for any client. For a daemon without the extension, it
- * changes only when memory is committed.
+ * The daemon's heartbeat: a count that changes whenever the daemon has worked for any client. With
+ * a daemon that lacks the extension, it changes only when memory is committed.
  */
 static inline uint64_t bp_daemon_heartbeat(const struct bp_header *header)
 {
@@ -57,9 +57,10 @@ uint64_t bp_request_lock_left_ns(struct bp_request_lock *lock, struct bp_silence
 void bp_request_lock_heard(struct bp_request_lock *lock);
 
 /*
- * Takes the lock and returns 0, or gives -ETIMEDOUT; a NULL `limit` waits for ever. A caller with
- * `to_grow` only wants the pool to grow. If another thread leaves with `grown` meanwhile, that
- * caller gets BP_REQUEST_LOCK_GROWN and not the lock, since one chunk usually serves them all.
+ * Takes the request lock and returns 0, or gives -ETIMEDOUT; a NULL `limit` waits for ever.
+ * `to_grow` says that the caller wants to ask for more memory. If the lock's holder gets more
+ * memory meanwhile, and says so with `grown`, that caller gets BP_REQUEST_LOCK_GROWN instead of the
+ * lock: one new chunk is usually enough for all threads.
  */
 int bp_request_lock_enter(struct bp_request_lock *lock, const struct bp_silence_limit *limit,
 			  bool to_grow);

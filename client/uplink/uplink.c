@@ -32,8 +32,15 @@ struct bp_uplink {
 	/* These descriptors change only under the fork lock, so a child can close them all. */
 	struct bp_owned_fd socket, lease;
 	int data_fd, extension_fd; /* until the region is mapped */
-	bool marked; /* `lease` has the process mark; see shm/region/lease.h */
-	int *wanted_lease; /* if set, the next reply's lease descriptor goes here, unmarked */
+	/*
+	 * `lease` has the second lock, which shows that the process lives; see shm/region/lease.h.
+	 */
+	bool marked;
+	/*
+	 * If set, the next lease descriptor that the daemon sends is stored here, without that
+	 * second lock.
+	 */
+	int *wanted_lease;
 
 	/* Guards the use of the socket, and the fields below. */
 	struct bp_request_lock request_lock;
@@ -45,7 +52,8 @@ struct bp_uplink {
 	bool greeting; /* an Attach has been sent, and its reply is still to be read */
 	bool replaced;
 	bool observer;
-	uint64_t lacking; /* capabilities not to claim, because their tables are not mapped */
+	/* Capabilities to leave out of an Attach, as their tables are not mapped. */
+	uint64_t lacking;
 };
 
 static void hang_up(struct bp_uplink *link)
@@ -70,8 +78,8 @@ static int dial(struct bp_uplink *link, struct bp_silence_limit limit)
 	while (connect(link->socket.fd, (const struct sockaddr *)&link->address,
 		       link->address_length) < 0) {
 		/*
-		 * A restarting daemon sets its socket's group only after bind(), so for a client
-		 * that was attached before, EACCES is temporary.
+		 * If this client was attached before, treat EACCES as "no daemon yet", so that the
+		 * caller retries. A restarting daemon sets its socket's group only after bind().
 		 */
 		if (errno == EACCES && link->token)
 			return -ECONNREFUSED;
@@ -101,14 +109,16 @@ static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limi
 }
 
 /*
- * Stores a lease descriptor. It gets a file offset derived from the token, by which
- * bp_owned_fd_get() tells it from other descriptors of the same file.
+ * Stores the descriptor that holds the connection's lease. It gets a file offset derived from the
+ * token, by which bp_owned_fd_get() tells it from other descriptors of the same file.
  */
 static int keep_lease(struct bp_uplink *link, int fd, uint32_t token)
 {
 	/*
-	 * If the first lease descriptor got the process mark, every later one must too: rings rely
-	 * on the mark, and the child of a fork may map the region through a later descriptor.
+	 * Add the process mark: a second lock, whose end tells the daemon that only io_uring rings
+	 * are left of this client (shm/region/lease.h). If the first lease descriptor got the mark,
+	 * every later one must too. The child of a fork may map the region through a later one, and
+	 * without the mark would be swept while it runs.
 	 */
 	const int r = bp_lease_mark_process(fd, token);
 
@@ -167,11 +177,14 @@ static int send_request(struct bp_uplink *link, Bp__Wire__Request *request)
 	if (r == -EAGAIN)
 		return -ETIMEDOUT;
 
-	/* A daemon that refuses a client may have answered and hung up before reading. */
+	/*
+	 * A closed socket is not an error yet. A daemon that refuses a client may send its reason
+	 * and hang up without reading, so the caller should still look for a reply.
+	 */
 	return r == -EPIPE || r == -ECONNRESET ? 0 : BP_MIN(r, 0);
 }
 
-/* 0 once the latest request has a reply, whatever it says. */
+/* Waits for the reply to the latest request. 0 once it has come, even if it reports an error. */
 static int await_reply(struct bp_uplink *link, Bp__Wire__Reply *reply,
 		       struct bp_silence_limit limit)
 {
@@ -181,7 +194,7 @@ static int await_reply(struct bp_uplink *link, Bp__Wire__Reply *reply,
 	if (fd < 0)
 		return -ECONNRESET;
 
-	/* Late answers to earlier requests are passed over. */
+	/* Skip late replies to earlier requests, which have another serial number. */
 	do {
 		r = await_readable(link, fd, limit);
 		if (r == 0)
@@ -264,8 +277,9 @@ static bool means_no_daemon(int error)
 }
 
 /*
- * Makes a request under the request lock, attaching again if the daemon has restarted. With a NULL
- * `request` it only attaches again, which renews the socket and the lease's descriptor.
+ * Sends a request and reads its reply, attaching again if the daemon has restarted. The caller
+ * holds the request lock. With a NULL `request` it only attaches again, which renews the socket and
+ * the lease's descriptor.
  */
 static int call_alone(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Reply *reply,
 		      uint64_t restart_ns, struct bp_silence_limit answer)
@@ -301,8 +315,9 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 		return -ENOTCONN;
 
 	/*
-	 * The lock's holder may be waiting for the daemon to restart. A quick request has other
-	 * things to try, so it waits for the lock only up to its own time limit.
+	 * Take the request lock, whose holder may wait seconds for the daemon to restart. Only a
+	 * BP_UPLINK_PATIENT request waits that out; the others keep to their own time limit, since
+	 * their callers have other things to try.
 	 */
 	int r = bp_request_lock_enter(&link->request_lock, quick ? &answer : NULL, grows);
 	if (r == BP_REQUEST_LOCK_GROWN)
@@ -428,8 +443,9 @@ int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link)
 		return -EBADF;
 
 	/*
-	 * Reopening needs /proc, and the right to open a backing file. If it fails, attach again,
-	 * which also brings a new descriptor.
+	 * Open the region's file again, with a lease on the new descriptor. That needs /proc, and
+	 * the right to open a backing file. If it fails, attach again, and the daemon sends a new
+	 * descriptor.
 	 */
 	int fd = bp_lease_open(lease_fd, link->token);
 	if (fd < 0) {
@@ -460,8 +476,9 @@ static int map_extension(const struct bp_uplink *link, struct bp_region *region)
 }
 
 /*
- * When more connections wait to attach than the daemon allows, it hangs up on some. In a burst of
- * processes that hits those that were preempted just after connect(), so they try again.
+ * Attaches for the first time, and retries if the daemon hangs up. The daemon limits how many
+ * sockets may be connected without having attached. When many processes start at once, it may so
+ * drop one that was merely preempted after connect().
  */
 static int greet_first(struct bp_uplink *link)
 {
@@ -493,8 +510,9 @@ int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *li
 	struct bp_identity identity;
 
 	/*
-	 * This connection will share the mapping `like`, which has only the tables of the daemon
-	 * that served when it was mapped. So it must not claim capabilities that need other tables.
+	 * This connection will borrow the mapping `like`, which may date from an older daemon and
+	 * lack some tables of the extension. So it must not tell the daemon of capabilities that
+	 * need those tables.
 	 */
 	if (!like->extension.tables[BP_TABLE_ENVELOPES])
 		link->lacking = like->extension.id ? BP_CAP_ENVELOPES : UINT64_MAX;
@@ -549,11 +567,14 @@ int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region)
 	if (r == 0)
 		link->request_lock.header = region->header;
 
-	/* Mapping a file takes no memory, so what ran out is address space. */
+	/* Mapping a file takes no memory, so ENOMEM means that the address space ran out. */
 	return r == -ENOMEM ? -EADDRNOTAVAIL : r;
 }
 
-/* An absolute path, if it fits, lets the program change its directory and still connect again. */
+/*
+ * Stores the socket's address. A relative path is made absolute, if that fits, so that the client
+ * can still reconnect after the program has changed its directory.
+ */
 static int resolve(struct bp_uplink *link, const char *path)
 {
 	char absolute[sizeof(link->address.sun_path)];

@@ -18,7 +18,10 @@ enum bp_uplink_wait {
 /* Makes an uplink that is not connected yet. End it with bp_uplink_leave() and then free(). */
 int bp_uplink_new(const char *socket_path, struct bp_uplink **link);
 
-/* Before attaching: this client only looks, and may have a slot beyond the limit of clients. */
+/*
+ * Makes this client an observer, which is admitted even beyond the limit on clients. Call it before
+ * attaching.
+ */
 void bp_uplink_observe(struct bp_uplink *link);
 
 /* Gets a slot and a lease, and maps the region. */
@@ -38,10 +41,13 @@ const char *bp_uplink_path(const struct bp_uplink *link);
 /* Closes the lease's descriptor. The caller holds the fork lock. */
 void bp_uplink_end_lease_locked(struct bp_uplink *link);
 
-/* Lets the daemon, if there is one, sweep an ended lease, and hangs up. Accepts NULL. */
+/*
+ * For a connection whose lease has just ended: asks the daemon to sweep it now, waits for that
+ * unless the daemon is silent for a second, and closes the socket. Accepts NULL.
+ */
 void bp_uplink_leave(struct bp_uplink *link);
 
-/* In the child of a fork. Async-signal-safe. */
+/* Closes all of the uplink's descriptors after a fork. Async-signal-safe. */
 void bp_uplink_forked(struct bp_uplink *link);
 
 /*
@@ -51,8 +57,9 @@ void bp_uplink_forked(struct bp_uplink *link);
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
 /*
- * Returns a new descriptor with the lease but without its process mark (shm/region/lease.h), or an
- * error. The caller holds the fork lock until it has closed the descriptor.
+ * Returns a new descriptor for an io_uring's file table, or an error. It holds the lease, but not
+ * the second lock that shows the process to be alive (see shm/region/lease.h). The caller holds the
+ * fork lock until it has closed the descriptor.
  */
 int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link);
 
@@ -63,7 +70,11 @@ int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link);
 int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 		   enum bp_uplink_wait wait);
 
-/* Like bp_uplink_grow(), these return the daemon's answer, or -ENOTCONN or -EREMCHG. */
+/*
+ * These ask the daemon for a huge buffer, for a buffer from its fallback arena, to trim the pool,
+ * and to sweep dead clients. Each returns the daemon's answer, or -ENOTCONN if there is none, or
+ * -EREMCHG if the daemon now serves another region.
+ */
 int bp_uplink_huge(struct bp_uplink *link, uint64_t size, bool may_reuse, uint64_t *handle);
 int bp_uplink_take(struct bp_uplink *link, uint64_t size, uint64_t *handle);
 int bp_uplink_trim(struct bp_uplink *link);
