@@ -23,7 +23,10 @@ __attribute__((weak)) void __asan_unpoison_memory_region(const volatile void *st
 #define ZONE_BYTES (256 * BP_KIB)
 #define MARGIN_BYTES (64 * BP_KIB)
 
-/* Buffers that allocations skip (see bp_checker_avoids()) take at most 1/16 of the budget. */
+/*
+ * Allocations skip some cached buffers, so that bad accesses to them are caught (see
+ * bp_checker_avoids()). Those buffers may take up at most 1/16 of the budget.
+ */
 #define AVOIDED_SHARE 16U
 #define N_RECENT 256U
 
@@ -38,7 +41,7 @@ struct holding {
 	size_t capacity;
 };
 
-/* Under the fork lock. */
+/* What one connection has poisoned, and which buffers it holds. The fork lock guards it. */
 struct bp_shadow {
 	uint8_t *data;
 	size_t bytes;
@@ -65,7 +68,10 @@ static void poison(const uint8_t *start, size_t bytes)
 		bp_valgrind_request(BP_MEMCHECK_MAKE_NOACCESS, start, bytes);
 }
 
-/* Even a new buffer counts as initialised: memcheck sees no write by a peer or by io_uring. */
+/*
+ * Makes the bytes accessible. For memcheck they also count as initialised, even in a new buffer,
+ * since it cannot see another process or io_uring write them.
+ */
 static void unpoison(const uint8_t *start, size_t bytes)
 {
 	if (__asan_unpoison_memory_region)
@@ -97,7 +103,10 @@ void bp_shadow_free(struct bp_shadow *shadow)
 	if (!shadow)
 		return;
 
-	/* memcheck follows mmap() by itself; AddressSanitizer would keep the poison. */
+	/*
+	 * Unpoison the region for AddressSanitizer, which would keep the poison after munmap(), and
+	 * report whatever is mapped there next. memcheck forgets it by itself.
+	 */
 	for (size_t zone = 0; zone * ZONE_BYTES < shadow->bytes; zone++)
 		if (shadow->zone_poisoned[zone] && __asan_unpoison_memory_region)
 			unpoison(shadow->data + zone * ZONE_BYTES, zone_bytes(shadow, zone));
@@ -133,7 +142,10 @@ static struct holding *find(struct bp_shadow *shadow, uint64_t handle)
 	return found ? *found : NULL;
 }
 
-/* If malloc() fails, the buffer simply stays unpoisoned after its release. */
+/*
+ * Unpoisons a buffer that the connection has just gained, and records it as held. If malloc()
+ * fails, the buffer simply stays unpoisoned after its release.
+ */
 static void add(struct bp_shadow *shadow, const struct bp_buffer *buffer)
 {
 	struct holding *holding = malloc(sizeof(*holding));

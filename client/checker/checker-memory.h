@@ -17,12 +17,16 @@ struct bp_shadow *bp_shadow_new(const struct bp_region *region);
 void bp_shadow_free(struct bp_shadow *shadow);
 
 void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
-/* False if no reference to this handle was gained. */
+/*
+ * Counts one reference less, and poisons the buffer if that was the last. False if bp_shadow_gain()
+ * has recorded no reference to this handle.
+ */
 bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle);
 
 /*
- * See bp_checker_avoids(). A new cache epoch is taken to mean that the buffers skipped so far have
- * been reclaimed.
+ * Whether an allocation should skip this cached buffer; see bp_checker_avoids(). The total that may
+ * be skipped is limited. It restarts when `cache_epoch` changes, since a reclaim has then probably
+ * freed the buffers skipped so far.
  */
 bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
 		      uint32_t cache_epoch);

@@ -24,9 +24,9 @@ enum key_kind {
 };
 
 /*
- * The keys. Only their addresses matter. They lie outside the region, because two connections of
- * one process map a buffer at two addresses. Their number bounds the memory that ThreadSanitizer
- * spends.
+ * The keys that __tsan_release() and __tsan_acquire() are given. Only their addresses matter. A
+ * buffer's own address would not do, because two connections of one process map it at different
+ * addresses. The fixed number of keys bounds ThreadSanitizer's memory.
  */
 static char keys[32 * BP_KIB];
 

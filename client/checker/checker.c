@@ -7,7 +7,7 @@
 #include "util/tsan.h"
 
 struct bp_checker {
-	struct bp_shadow *shadow; /* NULL under ThreadSanitizer, which excludes the others */
+	struct bp_shadow *shadow; /* for AddressSanitizer or memcheck; NULL under ThreadSanitizer */
 };
 
 int bp_checker_start(bp_pool *pool)
@@ -48,7 +48,7 @@ bool bp_checker_avoids(bp_pool *pool, const void *data, size_t capacity)
 				atomic_load(&pool->region.header->cache_epoch));
 }
 
-/* False if the handle names no buffer. */
+/* Fills in `buffer` from the handle's record. False if the handle names no buffer. */
 static bool describe(const bp_pool *pool, bp_handle handle, struct bp_buffer *buffer)
 {
 	const struct bp_region *region = &pool->region;

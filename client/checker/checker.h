@@ -4,24 +4,28 @@
  *
  * Every path on which the program gains or gives up a reference follows two rules:
  *
- *   1. bp_checker_gain() comes AFTER the reference is the connection's, and before anyone, the
- *      library included, touches the bytes.
- *   2. bp_checker_give() comes BEFORE the step that drops or passes the reference, since another
- *      thread may own the buffer right after that step. If the step fails, bp_checker_undo().
+ * 1. bp_checker_gain() comes AFTER the reference is the connection's, and before anyone, the
+ * library included, touches the bytes. 2. bp_checker_give() comes BEFORE the step that drops or
+ * passes the reference, since another thread may own the buffer right after that step. If the step
+ * fails, bp_checker_undo().
  *
- * There is one call for each reference. A connection under a checker has no `fast_id`, so a path
- * that tests `fast_id` first needs neither call.
+ * There is one call for each reference. The fast paths need neither call, because a connection
+ * under a checker never takes them.
  */
 #pragma once
 
 #include "client/core/pool.h"
 
-/* Sets pool->checker if the process runs under one. -EINVAL for a bad $BUFPOOL_CHECKERS. */
+/*
+ * Sets pool->checker if the process runs under AddressSanitizer, memcheck or ThreadSanitizer.
+ * -EINVAL for a bad $BUFPOOL_CHECKERS.
+ */
 int bp_checker_start(bp_pool *pool);
 
 /*
- * Call it before the region is unmapped, or in the child of a fork, which has lost the mapping.
- * Otherwise the poison would stay on addresses that get reused.
+ * Removes the connection's poison, and frees its checker. Call it before the region is unmapped, or
+ * in the child of a fork, which has lost the mapping. Otherwise the poison would stay on addresses
+ * that get reused.
  */
 void bp_checker_stop(bp_pool *pool);
 
@@ -44,7 +48,10 @@ static inline void bp_checker_gain(bp_pool *pool, bp_handle handle)
 		bp_checker_note_gain(pool, handle);
 }
 
-/* The handle may be any number. The result is for bp_checker_undo(). */
+/*
+ * Call it before giving up a reference. The handle need not be valid. If giving it up then fails,
+ * pass the result to bp_checker_undo().
+ */
 static inline bool bp_checker_give(bp_pool *pool, bp_handle handle)
 {
 	return bp_unlikely(pool->checker) && bp_checker_note_give(pool, handle);
