@@ -4,7 +4,10 @@
 #include "client/alloc/quota.h"
 #include "client/core/tracker.h"
 
-/* A buffer that the connection already holds is neither charged nor tracked again. */
+/*
+ * Charges a newly gained buffer to the quota, and tells the leak tracker. It does neither if the
+ * connection already held the buffer, in which case `effect->bytes` is 0.
+ */
 static inline void bp_account(bp_pool *pool, const struct bp_effect *effect, uint64_t handle,
 			      const void *site)
 {

@@ -65,7 +65,11 @@ bool bp_pool_holds_alone(bp_pool *pool, bp_handle handle)
 	return true;
 }
 
-/* 0 if no buffer can have this depth in a chunk's tree together with this page and slot. */
+/*
+ * Whether a handle with these fields names a subpage slot, a huge buffer or a run; 0 if no buffer
+ * could have them. `depth` is the run's level in its chunk's buddy tree, where 0 is the whole
+ * chunk, or else BP_KIND_SUBPAGE.
+ */
 static enum bp_handle_kind kind_of(const struct bp_region *region, unsigned depth,
 				   struct bp_place place)
 {
