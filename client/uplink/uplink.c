@@ -33,13 +33,11 @@ struct bp_uplink {
 	struct bp_owned_fd socket, lease;
 	int data_fd, extension_fd; /* until the region is mapped */
 	/*
-	 * `lease` has the second lock, which shows that the process lives; see shm/region/lease.h.
+	 * Whether `lease` has the process mark: a second lock beside the lease, which shows that
+	 * the process lives. See shm/region/lease.h.
 	 */
 	bool marked;
-	/*
-	 * If set, the next lease descriptor that the daemon sends is stored here, without that
-	 * second lock.
-	 */
+	/* If set, the next lease descriptor from the daemon goes here, with no process mark. */
 	int *wanted_lease;
 
 	/* Guards the use of the socket, and the fields below. */
