@@ -10,7 +10,10 @@ static ssize_t read_or_write(const struct bp_step *step)
 
 	if (streams && step->file != BP_FILE_STORAGE)
 		return bp_nonblock_transfer(step);
-	/* Some files in /proc and /sys wait for events. An ordinary file always polls as ready. */
+	/*
+	 * Poll before reading a regular file, because a read of some files in /proc and /sys blocks
+	 * until an event comes. Other regular files always poll as ready.
+	 */
 	if (streams && step->kind == BP_STEP_READ && bp_probe_events(step->fd, POLLIN) == 0) {
 		errno = EAGAIN;
 		return -1;
@@ -20,7 +23,10 @@ static ssize_t read_or_write(const struct bp_step *step)
 	return pwritev2(step->fd, step->ranges, (int)step->n_ranges, step->offset, 0);
 }
 
-/* Calling connect() again tells how far an earlier call has got, and gives its error. */
+/*
+ * Starts a non-blocking connect, or checks on one that an earlier attempt started: calling
+ * connect() again gives that one's outcome. Fails with EAGAIN while the connection is being made.
+ */
 static int connect_or_ask(const struct bp_step *step)
 {
 	const int flags = bp_nonblock_begin(step->fd);

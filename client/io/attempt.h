@@ -1,4 +1,4 @@
-/* One step by a plain system call, which may wait for a disk but never for a peer. */
+/* Runs one step (step.h) as a plain system call, which may wait for a disk but never for a peer. */
 #pragma once
 
 #include "client/io/step.h"

@@ -1,7 +1,7 @@
 /*
- * An engine runs steps. One engine is io_uring itself; the other imitates it with plain system
- * calls. Retries, order, timeouts and ownership are left to the operations (ring/op.h), so that
- * they are the same on both engines.
+ * An engine runs a ring's steps, which are single requests to the kernel (step.h). One engine is
+ * io_uring itself; the other imitates it with plain system calls. Retries, order, timeouts and
+ * ownership are left to the operations (ring/op.h), so that they are the same on both engines.
  */
 #pragma once
 
@@ -17,26 +17,35 @@ struct bp_engine {
 	int (*run)(struct bp_engine *engine, int64_t timeout_ns);
 	/* Takes one result, if there is any. */
 	bool (*next)(struct bp_engine *engine, struct bp_step_result *result);
-	/* Starts the steps queued while results were taken; makes `fd` readable if any are left. */
+	/*
+	 * Starts the queued steps without waiting, and leaves `fd` readable if any result has not
+	 * been taken yet.
+	 */
 	void (*flush)(struct bp_engine *engine);
 	/* Asks a started step to stop. The step still gives a result, which next() takes. */
 	int (*cancel)(struct bp_engine *engine, struct bp_step *step);
-	/* False once the program has closed `fd`, whose number may be another file's by now. */
+	/* False once the program has closed the engine's `fd`, whose number may since be reused. */
 	bool (*is_intact)(struct bp_engine *engine);
-	/* In the child of a fork; async-signal-safe. Only free() may follow. */
+	/*
+	 * Closes the engine's descriptors in the child of a fork; async-signal-safe. Only free()
+	 * may follow.
+	 */
 	void (*forked)(struct bp_engine *engine);
-	/* Frees the engine. Steps that are still in the kernel keep the lease until they end. */
+	/*
+	 * Frees the engine. If the kernel still runs some of its steps, the io_uring lives on until
+	 * they end, and so does the lease in its file table.
+	 */
 	void (*free)(struct bp_engine *engine);
 
 	int fd; /* readable while there is a result */
-	struct io_uring *uring; /* NULL for system calls */
+	struct io_uring *uring; /* NULL in the engine that uses plain system calls */
 	bool got_ebadr;
 };
 
 /*
- * Whether the kernel has dropped a result, as it does if the queue is full and it has no memory to
- * keep more. Nobody can tell which step the result belonged to. From then on, run() does not wait,
- * and gives -EBADR.
+ * Whether the kernel has dropped a step's result, as it does if the completion queue is full and it
+ * has no memory for the overflow. Nobody can tell which step the result belonged to. From then on,
+ * run() does not wait, and gives -EBADR.
  *
  * The kernel itself gives -EBADR only once, and only to a wait that submitted nothing, so this also
  * reads the queue's overflow count.
@@ -48,7 +57,7 @@ static inline bool bp_engine_has_dropped(const struct bp_engine *engine)
 		(engine->uring && IO_URING_READ_ONCE(*engine->uring->cq.koverflow) != 0));
 }
 
-/* `provided` outlives the engine. */
+/* Each makes one kind of engine. `provided`, the ring's receive buffers, must outlive it. */
 int bp_engine_new_uring(bp_pool *pool, uint32_t depth, struct bp_provided *provided,
 			struct bp_engine **engine);
 int bp_engine_new_syscalls(struct bp_provided *provided, struct bp_engine **engine);

@@ -66,8 +66,9 @@ int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool)
 }
 
 /*
- * The other blocks carry the first block's number as the ring's id. So the first block is given
- * back last, or another ring could get that number too early.
+ * Gives the blocks back in reverse order. The first block's number is the ring's id, which the
+ * other blocks carry too. If it went first, another ring could claim it while they still had that
+ * id.
  */
 void bp_inflight_list_close(struct bp_inflight_list *list)
 {
@@ -96,7 +97,11 @@ void bp_inflight_list_add(struct bp_inflight_list *list, struct bp_inflight_chai
 	if (list->n_blocks == 0)
 		return;
 
-	/* Learning that the region has no free block takes a full search, so remember it. */
+	/*
+	 * With no free entry, claim another block of entries. If there is none, declare all of the
+	 * connection's buffers in flight instead. A failed claim searches the region's whole table,
+	 * so it is never tried again.
+	 */
 	if (bp_unlikely(!list->first_free) && (list->cannot_grow || !add_block(list))) {
 		list->cannot_grow = true;
 		bp_inflight_list_add_all(list, chain);

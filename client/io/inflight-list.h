@@ -1,4 +1,8 @@
-/* A ring's side of shm/share/inflight.h: lists the buffers that it gives to the kernel. */
+/*
+ * A ring's list, in the region, of the buffers that it has given to the kernel. If the process
+ * dies, the daemon can at once sweep all its buffers but these. shm/share/inflight.h has the
+ * protocol.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -22,17 +26,20 @@ struct bp_inflight_list {
 	uint32_t first_free;
 };
 
-/* The entries of one operation, or of one receive buffer. Starts as zeros. */
+/* The list's entries for one operation, or for one receive buffer. Starts as zeros. */
 struct bp_inflight_chain {
 	uint32_t first;
 	bool unlisted;
 };
 
 /*
- * Call it under the fork lock. Returns a descriptor with the lease and the ring's mark, which the
- * caller puts into the ring's file table and then closes. After an error the list stays closed, and
- * the ring must use the connection's own lease descriptor. If the process then dies, the daemon
- * sweeps none of its buffers until the ring's I/O has ended.
+ * Opens the list; call it under the fork lock. Returns a new descriptor that holds the lease and a
+ * lock that identifies this ring (shm/region/lease.h). The caller puts it into the ring's file
+ * table, and then closes it.
+ *
+ * After an error the list stays closed, and the ring must use the connection's own lease
+ * descriptor. If the process then dies, the daemon sweeps none of its buffers until the ring's I/O
+ * has ended.
  */
 int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool);
 
@@ -49,5 +56,8 @@ void bp_inflight_list_add(struct bp_inflight_list *list, struct bp_inflight_chai
 /* Declares that the kernel may write any buffer of the connection, until `chain` is removed. */
 void bp_inflight_list_add_all(struct bp_inflight_list *list, struct bp_inflight_chain *chain);
 
-/* Call it after the kernel has finished with the chain's buffers, and before releasing them. */
+/*
+ * Takes the chain's buffers off the list. Call it after the kernel has finished with them, and
+ * before releasing them.
+ */
 void bp_inflight_list_remove(struct bp_inflight_list *list, struct bp_inflight_chain *chain);

@@ -48,7 +48,10 @@ static ssize_t transfer(const struct bp_step *step, int fd, int flags)
 	return pwritev2(fd, step->ranges, (int)step->n_ranges, BP_IO_STREAM, flags);
 }
 
-/* The device behind the slave side of a pseudo-terminal; 0 for all else, and after a hang-up. */
+/*
+ * The device number, if `fd` is the slave side of a pseudo-terminal. 0 for any other file, and
+ * after a hang-up.
+ */
 static unsigned slave_device(int fd)
 {
 	struct stat status;
@@ -56,7 +59,7 @@ static unsigned slave_device(int fd)
 
 	if (fstat(fd, &status) < 0 || ioctl(fd, TIOCGDEV, &device) < 0)
 		return 0;
-	/* The master side reports its slave's device too. */
+	/* Rule out the master side, for which TIOCGDEV gives the slave's device number too. */
 	if (status.st_rdev != device && status.st_rdev != CONTROLLING_TERMINAL)
 		return 0;
 	return major(device) - UNIX98_PTY_SLAVE_MAJOR < UNIX98_PTY_MAJOR_COUNT ? device : 0;
@@ -74,16 +77,25 @@ static int open_again(const struct bp_step *step, int flags)
 	int fd = bp_fd_above_stdio(
 		open(path, (flags & (O_ACCMODE | O_DIRECT)) | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
 
-	/* /dev/tty is another terminal for a process in another session. */
+	/*
+	 * Check that we reopened the same terminal. /dev/tty means the opener's controlling
+	 * terminal, and `step->fd` may have been opened in another session.
+	 */
 	if (fd >= 0 && device != 0 && slave_device(fd) != device)
 		bp_closep(&fd);
 	return fd;
 }
 
-/* False if no description of our own can be had. */
+/*
+ * Reopens the file as non-blocking, transfers through the new descriptor, and puts the result in
+ * `*n`. False if the file cannot be reopened.
+ */
 static bool transfer_privately(const struct bp_step *step, int flags, ssize_t *n)
 {
-	/* Block forks: a child that inherited a pipe's write end would keep the reader from EOF. */
+	/*
+	 * Hold back fork() while the new descriptor is open. A child that inherited a pipe's write
+	 * end would keep the reader from ever seeing EOF.
+	 */
 	bp_fork_block();
 
 	const int fd = open_again(step, flags);
@@ -100,7 +112,10 @@ static bool transfer_privately(const struct bp_step *step, int flags, ssize_t *n
 	return fd >= 0;
 }
 
-/* Writes as many whole ranges as fit in PIPE_BUF, so that a small write stays atomic. */
+/*
+ * Writes at most PIPE_BUF bytes, which a pipe that polls as writable takes without blocking. It
+ * stops between ranges where it can, so that a small write stays atomic.
+ */
 static ssize_t write_a_little(const struct bp_step *step)
 {
 	size_t bytes = 0;

@@ -9,7 +9,10 @@
 
 #include "util/util.h"
 
-/* On a network file system fstat() writes back and asks the server, so statx() comes first. */
+/*
+ * Prefers statx(), which can answer from the cache. On a network file system, fstat() flushes dirty
+ * pages and asks the server.
+ */
 static mode_t type_of(int fd)
 {
 	struct statx brief;
@@ -38,8 +41,9 @@ enum bp_file_kind bp_probe_kind(int fd)
 }
 
 /*
- * An empty preadv() does no harm: the kernel checks the offset first, and never passes an empty
- * vector on to the driver. The raw system call is used because it is no cancellation point.
+ * Tries a preadv() of no bytes, which does no harm: the kernel gives ESPIPE if the file cannot
+ * seek, and otherwise returns without calling the driver. The raw system call is used because,
+ * unlike glibc's wrapper, it is not a cancellation point.
  */
 bool bp_probe_takes_offsets(int fd)
 {
@@ -65,7 +69,10 @@ bool bp_probe_has_unacknowledged(int fd)
 {
 	int queued_bytes = 0;
 
-	/* A connection that has been reset keeps its count, although the bytes are gone. */
+	/*
+	 * SIOCOUTQ still counts the unsent bytes of a connection that has been reset, although they
+	 * are gone. So also check that poll() reports no error or hang-up.
+	 */
 	return ioctl(fd, SIOCOUTQ, &queued_bytes) == 0 && queued_bytes > 0 &&
 	       bp_probe_events(fd, 0) == 0;
 }

@@ -1,4 +1,7 @@
-/* What a caller's descriptor is. That decides how bytes can move through it without blocking. */
+/*
+ * Questions to the kernel about a caller's descriptor: its kind of file, and its state. The answers
+ * decide how a ring moves bytes through it without blocking.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -31,8 +34,9 @@ bool bp_probe_has_unacknowledged(int fd);
 bool bp_probe_is_drained(int fd);
 
 /*
- * Whether a receive that gave 0 bytes met the end, rather than an empty message. The kernel reports
- * both alike, so empty messages with nothing but a shutdown after them count as the end.
+ * Whether a receive that gave 0 bytes met the end of the input, rather than an empty message. The
+ * kernel reports both alike, so an empty message counts as the end if the socket is shut down and
+ * has no more bytes queued.
  */
 bool bp_probe_has_ended(int fd);
 

@@ -2,7 +2,10 @@
 
 #include <sys/mman.h>
 
-/* A failing allocation searches the whole pool, so it is not repeated for each completion. */
+/*
+ * How long to wait before allocating receive buffers again after a failure. A failing allocation
+ * searches the whole pool, which is too slow to repeat for each completion.
+ */
 #define RETRY_NS BP_NS_PER_MS
 
 static size_t shared_bytes(const struct bp_provided *provided)
@@ -32,8 +35,9 @@ int bp_provided_init(struct bp_provided *provided, bp_pool *pool, struct bp_infl
 		return bp_errno();
 	provided->shared = shared;
 	/*
-	 * The kernel pins these pages. After a fork, copy-on-write could give this process new
-	 * pages, which the kernel would not see.
+	 * Keep this mapping out of any child. io_uring pins its pages, and after a fork
+	 * copy-on-write could move this process to new pages, whose entries the kernel would not
+	 * see.
 	 */
 	if (madvise(shared, shared_bytes(provided), MADV_DONTFORK) < 0)
 		return bp_errno();

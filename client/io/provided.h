@@ -1,7 +1,8 @@
 /*
- * The receive buffers of a ring: a provided-buffer ring of io_uring, filled from the pool. It holds
- * a reference to each buffer, which passes to whoever takes the buffer. The buffer's id then gets a
- * new buffer.
+ * The receive buffers of a ring: pool buffers that are offered to the kernel in an io_uring
+ * provided-buffer ring, so that it can pick one when bytes arrive. Each has a buffer id and a
+ * reference. When a receive fills a buffer, the reference passes to the program, and a new buffer
+ * is allocated for that id.
  */
 #pragma once
 
@@ -30,13 +31,13 @@ int bp_provided_init(struct bp_provided *provided, bp_pool *pool, struct bp_infl
 		     uint32_t n_buffers, uint32_t buffer_bytes);
 void bp_provided_fini(struct bp_provided *provided);
 
-/* For the child of a fork, which does not inherit the shared ring. */
+/* Forgets `shared` in the child of a fork, which does not inherit that mapping. */
 void bp_provided_forked(struct bp_provided *provided);
 
 /* Allocates a buffer for every id that has none. Returns 0, or the error that stopped it. */
 int bp_provided_refill(struct bp_provided *provided);
 
-/* Releases all the buffers. The kernel must have no receive left. */
+/* Releases all the buffers. No receive may still be running in the kernel. */
 void bp_provided_release(struct bp_provided *provided);
 
 static inline bool bp_provided_is_dry(const struct bp_provided *provided)
@@ -44,11 +45,14 @@ static inline bool bp_provided_is_dry(const struct bp_provided *provided)
 	return provided->n_empty == provided->n_buffers;
 }
 
-/* Hands over the buffer that a receive filled with `bytes`. */
+/* Gives the caller buffer `id`, into which a receive has put `bytes` bytes, and its reference. */
 struct bp_buf bp_provided_take(struct bp_provided *provided, uint16_t id, size_t bytes);
 
-/* Puts a buffer into the shared ring: a new one, or one that a receive picked but left empty. */
+/* Offers buffer `id` to the kernel: a new buffer, or one that a receive picked but left empty. */
 void bp_provided_offer(struct bp_provided *provided, uint16_t id);
 
-/* Receives as the kernel would: returns the result, and sets a completion's flags. Never waits. */
+/*
+ * For the engine without io_uring: receives into the next offered buffer. Returns the result and
+ * sets `*cqe_flags`, which carry the buffer's id, as io_uring would. Never waits.
+ */
 int32_t bp_provided_recv(struct bp_provided *provided, struct bp_step *step, uint32_t *cqe_flags);

@@ -1,7 +1,10 @@
 /*
- * The library never sees that ring's completions, and so cannot tell which windows (windows.h) its
- * requests still use. So a window is never evicted. It is dropped only when its memory has gone
- * back to the kernel, which does not happen while the caller holds a buffer in it.
+ * A registry registers pool memory with an io_uring that the program drives itself. It does so in
+ * windows, which are aligned pieces of the pool (windows.h).
+ *
+ * The library never sees that ring's completions, and so cannot tell which windows are in use. So a
+ * window is never evicted to make room. It is dropped only when its memory has gone back to the
+ * kernel, which does not happen while the caller holds a buffer in it.
  */
 #include "client/io/probe.h"
 #include "client/io/windows.h"
@@ -27,7 +30,10 @@ static void registry_free(bp_registry *registry)
 	free(registry);
 }
 
-/* Requests may still be in flight, so the lease stays in the ring, and ends with it. */
+/*
+ * Frees the registry in bp_close(). The program's io_uring may still have requests in flight, so
+ * the lease is left in its file table, and ends when that io_uring does.
+ */
 static void on_pool_close(struct bp_attachment *attachment)
 {
 	registry_free(BP_CONTAINER_OF(attachment, bp_registry, attachment));
@@ -52,7 +58,10 @@ static int registry_init(bp_registry *registry, const struct bp_registry_options
 	if (r < 0)
 		return r;
 
-	/* The program may prepare entries itself, for any buffer that it holds. */
+	/*
+	 * Declare all of the connection's buffers in flight for as long as the registry exists. The
+	 * program may submit requests on any of them without telling the library.
+	 */
 	bp_inflight_list_add_all(&registry->inflight, &(struct bp_inflight_chain){ 0 });
 	if (fstat(registry->uring->ring_fd, &status) == 0)
 		registry->ring_fd = (struct bp_owned_fd){ .fd = registry->uring->ring_fd,
@@ -116,9 +125,9 @@ void bp_registry_close(bp_registry *registry)
 }
 
 /*
- * io_uring does not advance the position of an O_DIRECT file, so every entry would hit one block.
- * On a ring with the caller's own file table, `fd` may be an index into that table, so it cannot be
- * checked.
+ * Whether a transfer at the file's own position would leave that position unchanged, as io_uring
+ * does for an O_DIRECT file. Every such transfer would then hit the same bytes. If the ring has the
+ * caller's own file table, `fd` may be an index into that table, so nothing is checked.
  */
 static bool would_not_advance(const bp_registry *registry, bool write, int fd)
 {

@@ -45,8 +45,8 @@ static bool is_in_first_user_namespace(void)
 }
 
 /*
- * Root in a container has CAP_IPC_LOCK too, but the capability lifts RLIMIT_MEMLOCK only in the
- * first user namespace.
+ * Whether this thread is exempt from RLIMIT_MEMLOCK. CAP_IPC_LOCK lifts that limit only in the
+ * first user namespace, and so not for the root of a container with a namespace of its own.
  */
 static bool may_lock_freely(void)
 {
@@ -91,7 +91,10 @@ static int update_file_slot(struct io_uring *uring, int64_t file_slot, int fd)
 
 void bp_io_block_fork(bp_pool *pool)
 {
-	/* If this fails, so does bp_io_keep_lease(), and that is where it is reported. */
+	/*
+	 * Get a new lease descriptor now if the program has closed the old one. An error is ignored
+	 * here, because bp_io_keep_lease() meets it again and reports it.
+	 */
 	(void)bp_pool_lease_fd(pool, &(int){ -1 });
 	bp_fork_block();
 }

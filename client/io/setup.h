@@ -7,10 +7,10 @@
 #include "client/io/inflight-list.h"
 #include "util/util.h"
 
-/* A result is an int, and the kernel cuts longer transfers short anyway. */
+/* The most bytes in one request: its result is an int, and the kernel cuts longer ones short. */
 #define BP_IO_TRANSFER_MAX_BYTES BP_GIB
 
-/* Asks bp_io_keep_lease() to make the ring's file table. */
+/* As a `file_slot`: the io_uring has no file table yet, so bp_io_keep_lease() makes one. */
 #define BP_IO_NEW_FILE_TABLE (-1)
 
 /* Fills in the text fields of `stats`, and copies it out, cut or zero-padded to `out_size`. */
@@ -19,26 +19,28 @@ int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t 
 /* RLIMIT_MEMLOCK, or UINT64_MAX if this thread is not subject to it. */
 uint64_t bp_io_memlock_limit(void);
 
-/* Which reason a refusal by io_uring stands for. */
+/* The reason to report in the statistics when io_uring has failed with `error`. */
 enum bp_io_reason bp_io_reason_of(int error);
 
 /*
- * Takes the fork lock before bp_io_keep_lease(). If the program has closed the lease's descriptor,
- * this gets a new one first, since the daemon cannot always be asked under that lock.
+ * Takes the fork lock, as is needed around bp_io_keep_lease(). If the program has closed the
+ * lease's descriptor, this first asks the daemon for a new one, which cannot always be done under
+ * that lock.
  */
 void bp_io_block_fork(bp_pool *pool);
 
 /*
- * Keeps the connection's lease for as long as the ring exists. The kernel frees a dead process's
- * ring only after its last request, so the buffers of those requests are not swept too early. This
- * also opens `list` if it can, which lets the daemon sweep a dead process's other buffers at once.
+ * Puts the connection's lease into the io_uring's file table, so that the lease lasts as long as
+ * the ring. The kernel frees a dead process's ring only after its last request, so the buffers of
+ * those requests are not swept too early. This also opens `list` if it can, which lets the daemon
+ * sweep a dead process's other buffers at once.
  */
 int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
 		     struct bp_inflight_list *list);
 
 /*
- * Removes the lease from the ring's file table. Just closing the ring would be slower, because the
- * kernel frees a closed ring in the background.
+ * Removes the lease from the ring's file table, and closes `list`. Closing the ring would let go of
+ * the lease too, but later, because the kernel frees a closed ring in the background.
  */
 void bp_io_drop_lease(struct io_uring *uring, int64_t file_slot, struct bp_inflight_list *list);
 
@@ -54,7 +56,10 @@ static inline bool bp_io_offset_is_valid(int64_t offset, size_t size)
 	return offset == BP_IO_STREAM || (offset >= 0 && size <= (uint64_t)(INT64_MAX - offset));
 }
 
-/* `slot` is a window of the buffer table, or negative for none. */
+/*
+ * Fills in `sqe` for a read or write. `slot` is the index of the registered buffer that covers the
+ * bytes, or negative if they are not registered.
+ */
 static inline void bp_io_prep_transfer(struct io_uring_sqe *sqe, bool write, int fd, void *data,
 				       uint32_t bytes, int64_t offset, int slot)
 {

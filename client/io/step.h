@@ -1,4 +1,8 @@
-/* A step is one request to the kernel, with the meaning and the result that io_uring gives it. */
+/*
+ * A step is one request to the kernel, such as a read or a poll. A ring's operation runs as a
+ * series of steps (ring/op.h). A step's arguments and result are those of the io_uring request,
+ * even where a plain system call runs it.
+ */
 #pragma once
 
 #include <sys/queue.h>
@@ -7,7 +11,7 @@
 #include "client/io/probe.h"
 #include "client/io/setup.h"
 
-/* liburing 2.3 has the header of an early Linux 6.1, which lacks these. */
+/* liburing 2.3 ships an io_uring.h from before these flags were added to Linux 6.1. */
 #ifndef IORING_SEND_ZC_REPORT_USAGE
 #define IORING_SEND_ZC_REPORT_USAGE (1U << 3)
 #define IORING_NOTIF_USAGE_ZC_COPIED (1U << 31)
@@ -27,8 +31,8 @@ enum bp_step_kind {
 	BP_STEP_CLOSE,
 	BP_STEP_FSYNC,
 	BP_STEP_FALLOCATE,
-	BP_STEP_CONNECT, /* always direct; -EAGAIN while the connection is being made */
-	BP_STEP_POLL, /* always direct; -EAGAIN for none of `events` */
+	BP_STEP_CONNECT, /* always a plain system call; -EAGAIN while still connecting */
+	BP_STEP_POLL, /* always a plain system call; -EAGAIN if none of `events` is ready */
 	BP_STEP_AWAIT, /* sleeps until one of `events` may have come */
 	BP_STEP_PAUSE,
 };
@@ -36,7 +40,7 @@ enum bp_step_kind {
 /* The state of a step inside its engine. */
 enum bp_step_stage {
 	BP_STEP_QUEUED,
-	BP_STEP_ASLEEP, /* in io_uring, or in epoll */
+	BP_STEP_ASLEEP, /* handed to io_uring, or waiting in epoll */
 	BP_STEP_DECIDED, /* `result` is known, and waits to be taken */
 };
 
@@ -50,7 +54,10 @@ struct bp_step_memory {
 struct bp_step;
 TAILQ_HEAD(bp_step_list, bp_step);
 
-/* The steps that sleep on one descriptor, since an epoll set takes each descriptor only once. */
+/*
+ * The steps that wait in epoll for one descriptor. They share one registration, since an epoll set
+ * takes each descriptor only once.
+ */
 struct bp_fd_watch {
 	struct bp_step_list steps;
 	uint32_t events; /* those registered with epoll; 0 if the descriptor is not in the set */
@@ -88,7 +95,7 @@ struct bp_step {
 	struct bp_step_result result;
 };
 
-/* Fills in the header of sendmsg(2) and recvmsg(2) afresh, since each receive changes it. */
+/* Resets and returns the step's msghdr for sendmsg(2) or recvmsg(2). Each receive changes it. */
 static inline struct msghdr *bp_step_header(const struct bp_step *step)
 {
 	struct bp_step_memory *memory = step->memory;

@@ -1,10 +1,12 @@
 /*
- * The engine for hosts that forbid io_uring. Steps are tried at once, and those that wait sleep in
- * epoll. Nothing is in flight between calls, so this engine need not keep the lease.
+ * The engine for hosts that forbid io_uring. Each step is tried as a plain system call, and those
+ * that must wait for a descriptor or a timer do so in an epoll set. Nothing is in flight between
+ * calls, so this engine need not keep the lease.
  *
  * Beside the caller's descriptors, the epoll set holds a timer, for the steps that pause, and a
- * doorbell, which makes the set readable while results are left over. The doorbell is an
- * unconnected socket: it is always writable, and rings while the set asks for that event.
+ * doorbell (not the region's), which makes the set readable while results wait to be taken. The
+ * doorbell is an unconnected socket. That is always writable, so it is rung by asking the set for
+ * EPOLLOUT on it.
  *
  * A program may close our descriptors and reuse the numbers. Epoll sets, timers and eventfds all
  * share one inode, so fstat() cannot tell ours from the program's; but a socket has its own. So an
@@ -19,12 +21,15 @@
 
 #define N_EVENTS 64
 
-/* epoll reports these unasked. On Linux its events have the values of poll(2)'s. */
+/*
+ * Events that epoll reports even if they were not asked for. On Linux, epoll's event bits equal
+ * those of poll(2), so this file mixes them.
+ */
 #define ALWAYS_REPORTED ((uint32_t)(EPOLLERR | EPOLLHUP))
 
 /*
  * Whether the engine's descriptors are still its own, since the program may have closed them. They
- * are checked once in each call that needs them.
+ * are checked on first use, and again after the program has had control.
  */
 enum ownership {
 	UNCHECKED,
@@ -39,7 +44,7 @@ struct syscall_engine {
 	enum ownership ownership;
 	bool ringing;
 	int timer_fd;
-	uint64_t timer_ns; /* when all the paused steps wake; they may wake early */
+	uint64_t timer_ns; /* when the timer wakes all paused steps, some perhaps early; or 0 */
 	uint32_t n_asleep;
 	struct bp_step_list queued;
 	struct bp_step_list paused;
@@ -79,7 +84,10 @@ static bool may_use_set(struct syscall_engine *self)
 	return self->ownership == OURS;
 }
 
-/* Call it before returning to the program, which may close any descriptor. */
+/*
+ * Makes the next use of the epoll set check again that it is ours. Call it before returning to the
+ * program, which may close any descriptor.
+ */
 static void forget_check(struct syscall_engine *self)
 {
 	if (self->ownership == OURS)
@@ -112,7 +120,10 @@ static void finish(struct syscall_engine *self, struct bp_step *step, int32_t va
 	TAILQ_INSERT_TAIL(&self->finished, step, link);
 }
 
-/* Asks epoll for what the steps on a descriptor wait for, and for `more_events`. */
+/*
+ * Makes the epoll set watch `fd` for the events that its waiting steps need, and for `more_events`.
+ * With no events left, `fd` is removed from the set.
+ */
 static int update_watch(struct syscall_engine *self, struct bp_fd_watch *watch, int fd,
 			uint32_t more_events)
 {
@@ -308,7 +319,10 @@ static void close_all(struct bp_engine *engine)
 	BP_NO_CANCEL();
 	struct syscall_engine *self = self_of(engine);
 
-	/* If the set is ours, adding the doorbell again gives EEXIST, and changes nothing. */
+	/*
+	 * Test whether the epoll set is ours by adding the doorbell to it. Ours has it already, and
+	 * gives EEXIST. If the add succeeds, the set is the program's, so undo it.
+	 */
 	if (bp_owned_fd_get(&self->doorbell) >= 0) {
 		const int r = control(self, EPOLL_CTL_ADD, self->doorbell.fd, 0, NULL);
 

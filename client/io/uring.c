@@ -1,8 +1,9 @@
 /*
  * The io_uring engine. Each step is one submission entry, whose user data is the step's address.
  *
- * A step that is direct, or was cancelled before it got an entry, has its result without io_uring.
- * It still submits a no-op entry, so that all results come in one queue and wake whoever polls it.
+ * A step that runs as a plain system call (`direct`), or that was cancelled before it got an entry,
+ * has its result without io_uring. It still submits a no-op entry, so that all results come in one
+ * queue and wake whoever polls it.
  */
 #include <poll.h>
 
@@ -14,8 +15,9 @@
 struct uring_engine {
 	struct bp_engine engine;
 	struct io_uring uring;
-	struct bp_owned_fd owned; /* each io_uring has an inode of its own */
-	struct bp_step_list queued; /* these have no entry yet */
+	/* The ring's descriptor; its inode tells it from a reused number. */
+	struct bp_owned_fd owned;
+	struct bp_step_list queued; /* steps that have no submission entry yet */
 };
 
 static struct uring_engine *self_of(struct bp_engine *engine)
@@ -137,8 +139,9 @@ static void start(struct bp_engine *engine, struct bp_step *step)
 }
 
 /*
- * The submission queue has room for one step of each operation. The ring's alarm is one step more,
- * so the queue may have to be submitted first.
+ * Gets a free submission entry, first submitting the queue if it is full. It can be full because it
+ * is sized for one step of each operation, and the ring's timer for timeouts (struct bp_alarm) is
+ * one step more.
  */
 static struct io_uring_sqe *get_entry(struct io_uring *uring)
 {
@@ -164,7 +167,10 @@ static void fill_entries(struct uring_engine *self)
 	}
 }
 
-/* valgrind runs one thread at a time, and 3.19 lets no other run during io_uring_enter(). */
+/*
+ * Submits, and then waits in ppoll() rather than in io_uring_enter(). This is for valgrind 3.19,
+ * which lets no other thread run while one is inside io_uring_enter().
+ */
 static int submit_and_poll(struct io_uring *uring, const struct __kernel_timespec *timeout)
 {
 	BP_NO_CANCEL();
@@ -184,7 +190,10 @@ static int enter(struct io_uring *uring, int64_t timeout_ns)
 					     .tv_nsec = timeout_ns % (int64_t)BP_NS_PER_S };
 	struct io_uring_cqe *cqe = NULL;
 
-	/* This makes a system call only for new entries, deferred work or overflowed results. */
+	/*
+	 * There is no need to wait, so only submit. liburing skips even that system call unless
+	 * there are new entries, deferred work or overflowed results.
+	 */
 	if (timeout_ns == 0 || io_uring_cq_ready(uring) > 0)
 		return io_uring_submit(uring);
 	if (bp_unlikely(bp_under_valgrind()))
@@ -203,13 +212,22 @@ static int run(struct bp_engine *engine, int64_t timeout_ns)
 	engine->got_ebadr |= r == -EBADR;
 	if (bp_engine_has_dropped(engine))
 		return -EBADR;
-	/* The program has closed the descriptor, and opened another kind of file in its place. */
+	/*
+	 * -EOPNOTSUPP means that the descriptor is no io_uring any more: the program has closed it,
+	 * and reused its number.
+	 */
 	if (r == -EOPNOTSUPP)
 		return -EBADF;
-	/* The kernel lacks memory for a request. Entries stay queued, here and on any error. */
+	/*
+	 * -EAGAIN means that the kernel lacks memory for a request. As after any error, the entries
+	 * stay queued for the next call.
+	 */
 	if (r == -EAGAIN)
 		return -ENOMEM;
-	/* -EBUSY asks for results to be taken first, which the caller does next. */
+	/*
+	 * A signal or a timeout is no error. Nor is -EBUSY, which asks for completions to be taken
+	 * first: the caller does that next.
+	 */
 	return r >= 0 || r == -EINTR || r == -ETIME || r == -EBUSY ? 0 : r;
 }
 
@@ -223,8 +241,9 @@ static bool next(struct bp_engine *engine, struct bp_step_result *result)
 					   .value = cqe->res,
 					   .flags = cqe->flags };
 	/*
-	 * A decided step ran as a no-op, so use its stored result. A notification of the
-	 * operation's earlier zero-copy step has the same user data, but keeps its own result.
+	 * If the step's result was known before submission, io_uring ran only a no-op, so use the
+	 * stored result. The exception is a notification of an earlier zero-copy send, which has
+	 * the same user data but a result of its own.
 	 */
 	if (result->step->stage == BP_STEP_DECIDED && !(result->flags & IORING_CQE_F_NOTIF))
 		result->value = result->step->result.value;
@@ -241,8 +260,8 @@ static void flush(struct bp_engine *engine)
 }
 
 /*
- * Cancels synchronously. That needs no submission entry, and cannot hit a later step that reuses
- * this step's address.
+ * Cancels a step's request synchronously. An asynchronous cancel would need a submission entry, and
+ * could run late and hit a later step at the same address.
  */
 static int cancel_request(struct io_uring *uring, const struct bp_step *step)
 {

@@ -1,23 +1,32 @@
 #include "client/io/windows.h"
 
-/* 1 MiB: several fit the usual limit of 8 MiB, and a cold one is pinned within a millisecond. */
+/*
+ * A window, the unit in which the pool is registered with io_uring, is 1 MiB. Several fit the usual
+ * RLIMIT_MEMLOCK of 8 MiB, and registering one takes under a millisecond.
+ */
 #define WINDOW_SHIFT 20U
 #define DEFAULT_MAX_BYTES BP_GIB
 #define KERNEL_MAX_SLOTS 16384U
 
-/* O_DIRECT takes any block size at this alignment, so both parts of a cut transfer are valid. */
+/*
+ * A transfer is split at a window's end only if it starts at this alignment. Both parts then stay
+ * aligned for O_DIRECT, whatever the device's block size.
+ */
 #define CUT_ALIGNMENT 4096U
 
 /*
- * Replacing a window costs as much as pinning its pages for unregistered transfers. Waiting for
- * this much traffic to miss keeps a working set that is too large from thrashing the table.
+ * When the table of registered buffers is full, a window is evicted only after this many bytes have
+ * been transferred unregistered. Registering a window pins all its pages, so evicting at every miss
+ * would thrash when the working set is too large. Each miss counts as MISSED_BYTES_AT_LEAST or
+ * more.
  */
 #define MISSED_BYTES_PER_ATTEMPT (16 * BP_MIB)
 #define MISSED_BYTES_AT_LEAST 4096U
 
 /*
- * Half of RLIMIT_MEMLOCK, because all of a user's rings share that limit, and newer kernels charge
- * the rings' queues to it too.
+ * How much a ring may register by default: at most half of RLIMIT_MEMLOCK, because all of a user's
+ * rings share that limit, and newer kernels charge the rings' queues to it too. Sets `*limit` if
+ * that half is below DEFAULT_MAX_BYTES.
  */
 static uint64_t default_max_bytes(enum bp_io_reason *limit)
 {
@@ -53,8 +62,9 @@ int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *
 	const uint64_t n_allowed = BP_MIN(max_bytes >> windows->shift, KERNEL_MAX_SLOTS);
 
 	/*
-	 * The kernel charges a whole 2 MiB huge page to RLIMIT_MEMLOCK even if only one of its two
-	 * windows is registered. So on huge pages, pairs of windows are what must be limited.
+	 * A 2 MiB huge page holds a pair of 1 MiB windows, and the kernel charges all of it to
+	 * RLIMIT_MEMLOCK even if only one is registered. So on huge pages, limit the number of such
+	 * pairs.
 	 */
 	windows->max_pairs = windows->limit == BP_IO_REASON_MEMLOCK && bp_span_may_be_huge(pool)
 				     ? (uint32_t)BP_MAX(n_allowed / 2, 1)
@@ -101,8 +111,8 @@ void bp_windows_fini(struct bp_windows *windows)
 }
 
 /*
- * Whether the other window of this offset's aligned pair is registered. A pool has an even number
- * of windows, so the other one exists.
+ * Whether the other window in the same huge page as `offset` is registered. Windows 2n and 2n + 1
+ * make such a pair, and a pool has an even number of windows, so the other one exists.
  */
 static bool has_partner(const struct bp_windows *windows, size_t offset)
 {
@@ -116,7 +126,10 @@ static int update_slot(struct bp_windows *windows, uint32_t slot, void *data, si
 	return io_uring_register_buffers_update_tag(windows->uring, slot, &memory, NULL, 1);
 }
 
-/* If the kernel fails to clear the slot, its pages stay pinned until the slot is filled again. */
+/*
+ * Unregisters the window in `slot` of the ring's buffer table. An error is ignored: the pages then
+ * stay pinned until the slot is filled again.
+ */
 static void drop(struct bp_windows *windows, uint32_t slot)
 {
 	struct bp_window *window = &windows->slots[slot];
@@ -137,8 +150,8 @@ static bool is_filled(const struct bp_window *window)
 }
 
 /*
- * Drops a window whose span is no longer BP_SPAN_WHOLE, unless a request may still use its slot.
- * Returns whether it was dropped.
+ * Unregisters a window some of whose pages the daemon has given back to the kernel (`state` says
+ * how), unless a request may still use it. Returns whether it was unregistered.
  */
 static bool retire(struct bp_windows *windows, uint32_t slot, enum bp_span_state state)
 {
@@ -183,7 +196,10 @@ static uint32_t advance_hand(struct bp_windows *windows)
 	return windows->hand;
 }
 
-/* One lap of clock eviction: drops a window that nothing has used since the previous lap. */
+/*
+ * Evicts one registered window by the clock algorithm: the first that has no request now, and has
+ * not been used since the hand last passed. Gives up after one lap.
+ */
 static void drop_idle(struct bp_windows *windows)
 {
 	for (uint32_t i = 0; i < windows->n_slots; i++) {
@@ -202,7 +218,10 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 {
 	bp_windows_drop_stale(windows);
 
-	/* The second window of a pair is in the same huge page, and so locks no more memory. */
+	/*
+	 * Even at the limit on huge pages, there is room for a window whose huge page is already
+	 * pinned by its neighbour: registering it locks no more memory.
+	 */
 	if (windows->n_pairs >= windows->max_pairs && windows->n_filled < windows->n_slots &&
 	    windows->error == 0 && has_partner(windows, start))
 		return true;
@@ -223,14 +242,20 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 	return !windows->is_full;
 }
 
-/* Registers a span in a slot, replacing any old one. If the kernel refuses, the old one stays. */
+/*
+ * Registers a range of the pool in `slot` of the ring's buffer table, in place of any earlier
+ * range. If the kernel refuses, the earlier range stays.
+ */
 static int register_span(struct bp_windows *windows, uint32_t slot, const struct bp_span *span)
 {
 	struct bp_window *window = &windows->slots[slot];
 	const int r = update_slot(windows, slot, windows->span.data + span->start, span->bytes);
 
 	if (r < 0) {
-		/* Other rings of this user may unlock memory, so -ENOMEM is worth another try. */
+		/*
+		 * Treat the table as full. Give up registering for good unless the error is
+		 * -ENOMEM, which may pass when the user's other rings unlock memory.
+		 */
 		note_refusal(windows, r);
 		windows->is_full = true;
 		windows->refused = r != -ENOMEM;
@@ -264,13 +289,19 @@ static bool covers(const struct bp_span *span, size_t start, size_t bytes)
 	return start >= span->start && start + bytes <= span->start + span->bytes;
 }
 
-/* Replaces a slot's span by the committed range around `start`, if that includes the old span. */
+/*
+ * Registers the committed range around offset `start` in place of the range that `slot` has now.
+ * The new range must include the old, which prepared requests may still refer to.
+ */
 static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 {
 	const struct bp_span *old = &windows->slots[slot].span;
 	struct bp_span span;
 
-	/* After a refusal for want of locked memory, each attempt would pin pages in vain. */
+	/*
+	 * Do not try if the kernel has refused a registration. Even a refusal for lack of locked
+	 * memory would probably recur, and each attempt pins pages before it fails.
+	 */
 	if (windows->refused || (windows->is_full && windows->error != 0) ||
 	    !bp_span_find(windows->pool, start, windows->shift, &span) ||
 	    !covers(&span, old->start, old->bytes))
@@ -279,8 +310,9 @@ static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 }
 
 /*
- * The slow path of bp_windows_get(), for a transfer within one window. That window has no slot, or
- * its registered span is stale or does not cover the transfer.
+ * The slow path of bp_windows_get(): registers memory for a transfer within one window. That window
+ * is not registered yet, or what is registered of it is out of date or does not cover the transfer.
+ * Returns the slot, or BP_NO_WINDOW.
  */
 static bp_noinline int find_slot(struct bp_windows *windows, int slot, size_t start, uint32_t bytes)
 {
@@ -294,8 +326,9 @@ static bp_noinline int find_slot(struct bp_windows *windows, int slot, size_t st
 		return fill(windows, start, bytes);
 
 	/*
-	 * A punched window gets no new users, so that it can be dropped soon. An irreplaceable one
-	 * cannot be dropped anyway, so it stays in use.
+	 * BP_SPAN_PUNCHED means that the registration still works, but pins pages that the daemon
+	 * has given back. A ring starts no new transfer on it, so that it can be unregistered soon.
+	 * A registry (`irreplaceable`) cannot unregister it anyway, and goes on using it.
 	 */
 	if (covers(span, start, bytes) &&
 	    (state == BP_SPAN_WHOLE || (state == BP_SPAN_PUNCHED && windows->irreplaceable)))

@@ -1,9 +1,10 @@
 /*
- * The part of a pool that one ring has registered with the kernel.
+ * The part of a pool that one ring has registered with io_uring, for fixed reads and writes.
  *
- * Registering pins pages and counts against RLIMIT_MEMLOCK, so the pool is cut into windows, which
- * enter the ring's sparse buffer table when a transfer first touches them. Of a window with holes,
- * only the committed span around that transfer is registered (client/core/span.h).
+ * Registering pins pages and counts against RLIMIT_MEMLOCK, so the pool is cut into windows:
+ * aligned pieces of 1 MiB at most. A window gets a slot in the ring's table of registered buffers
+ * when a transfer first touches it. Of a window with holes, only the committed range around that
+ * transfer, its span, is registered (client/core/span.h).
  *
  * A submission entry that has been prepared but not submitted names a slot of that table, and fails
  * if the slot no longer covers its bytes. So a slot that may be in use is never emptied, and is
@@ -18,27 +19,27 @@
 #define BP_NO_WINDOW (-1)
 
 struct bp_window {
-	struct bp_span span; /* its epoch is 0 while the slot is empty */
+	struct bp_span span; /* the registered range; `span.epoch` is 0 if the slot is empty */
 	uint32_t n_users;
-	bool overdue; /* to be dropped once it has no users */
+	bool overdue; /* pins pages that were given back: unregister it when it has no users */
 	bool recent; /* used since the eviction clock's hand last passed */
 };
 
 struct bp_windows {
 	bp_pool *pool;
-	struct io_uring *uring; /* NULL without a buffer table */
+	struct io_uring *uring; /* NULL if the ring has no table of registered buffers */
 	struct bp_pool_span span;
 	unsigned shift;
 	uint16_t *slot_of; /* for each window of the pool: its slot + 1, or 0 */
 	struct bp_window *slots;
 	uint32_t n_slots;
 	uint32_t n_filled;
-	uint32_t n_pairs; /* aligned pairs of windows of which at least one is filled */
+	uint32_t n_pairs; /* pairs of windows (one huge page each) with at least one registered */
 	uint32_t max_pairs;
 	uint32_t hand;
 	uint32_t change_count; /* bp_span_change_count() at the last search for stale windows */
-	bool search_again; /* an overdue window has lost its last user */
-	uint64_t missed_bytes; /* transferred without a window since the last try to make room */
+	bool search_again; /* a window that is marked `overdue` has lost its last user */
+	uint64_t missed_bytes; /* bytes transferred unregistered since the last try to evict */
 	bool is_full; /* the table or the user's locked memory is full */
 	bool irreplaceable; /* never evict: the owner cannot tell when a window is in use */
 	bool refused; /* the kernel will not register this pool at all */
@@ -46,32 +47,35 @@ struct bp_windows {
 	enum bp_io_reason reason;
 	int error;
 	uint64_t registered_bytes;
-	uint64_t published_bytes; /* the part of registered_bytes that is counted in the region */
+	uint64_t published_bytes; /* how much of registered_bytes the pool's statistics include */
 	uint64_t registrations;
 };
 
 /*
- * `max_bytes` is 0 for the default. Fails only if malloc() does: a refusal by the kernel is
- * recorded in `reason`. A zeroed structure is valid too, and registers nothing.
+ * Gives `uring` an empty table of registered buffers, for up to `max_bytes` (0 for the default).
+ * Fails only if malloc() does: a refusal by the kernel is recorded in `reason`. A zeroed structure
+ * is valid too, and registers nothing.
  */
 int bp_windows_init(struct bp_windows *windows, bp_pool *pool, struct io_uring *uring,
 		    uint64_t max_bytes);
 
-/* Empties the ring's table, which refunds the locked memory at once. */
+/* Unregisters everything, so that it stops counting against RLIMIT_MEMLOCK at once. */
 void bp_windows_unregister(struct bp_windows *windows);
 void bp_windows_fini(struct bp_windows *windows);
 
 /*
- * Returns the slot for a transfer on a buffer that the caller holds, or BP_NO_WINDOW. If it is
- * `divisible`, `bytes` may be cut at the window's border. The slot covers the transfer until
- * bp_windows_put(); if the windows are irreplaceable, until the buffer is released.
+ * Returns the slot of the registered buffer that covers a transfer of `*bytes` at `data`,
+ * registering it if need be; or BP_NO_WINDOW. The caller must hold the pool buffer. If `divisible`,
+ * `*bytes` may be cut so that the transfer ends with its window. The slot stays valid until
+ * bp_windows_put(); with `irreplaceable` set, until the pool buffer is released.
  */
 int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible);
 
 /*
- * Whether a zero-copy send should use a window. For a registered huge page, newer kernels
- * charge the socket with the range's offset in that page too: up to 2 MiB for each packet. That
- * fills the send buffer, and over loopback shrinks a small receive window until the stream crawls.
+ * Whether a zero-copy send should use registered memory. It should not on huge pages, where newer
+ * kernels charge the socket for the range's offset in the page too: up to 2 MiB for each packet.
+ * That fills the send buffer, and over loopback shrinks a small TCP receive window until the stream
+ * crawls.
  */
 static inline bool bp_windows_suit_zero_copy(const struct bp_windows *windows)
 {
@@ -85,8 +89,11 @@ static inline void bp_windows_put(struct bp_windows *windows, int slot)
 		windows->search_again = true;
 }
 
-/* Unpins pages that the daemon has given back. Two loads when there are none. */
+/*
+ * Unregisters the windows that pin pages which the daemon has given back to the kernel. Costs only
+ * two loads if the pool has given nothing back since the last call.
+ */
 void bp_windows_drop_stale(struct bp_windows *windows);
 
-/* Fills in the path, the reason and the figures of registration. */
+/* Fills in the fields of `stats` that say whether memory is registered, how much, and why not. */
 void bp_windows_describe(const struct bp_windows *windows, struct bp_io_stats *stats);

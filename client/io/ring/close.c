@@ -1,15 +1,19 @@
 /*
- * Closing a ring, without letting go of a buffer that the kernel still uses.
+ * Closing a ring, without releasing a buffer that the kernel still uses.
  *
- * Cancelling ends every step in bounded time, but the notification of a zero-copy send comes only
- * when the peer has taken the bytes, which may be never. A ring that waits for one lingers on a
- * thread of its own. If the connection closes first, the ring is dropped with its references still
- * held and listed, and the lease still in its file table: the kernel ends the lease after the
- * notification, and the daemon then sweeps them. bp_fork_block() keeps that thread and bp_close()
- * apart.
+ * Cancelling ends every request in bounded time. But the kernel keeps the buffer of a zero-copy
+ * send until it posts a notification, which comes only when the peer has taken the bytes: perhaps
+ * never. So a closed ring that still expects a notification lingers: a thread of its own waits for
+ * it, and then frees the ring.
  *
- * After the kernel has dropped a result, an operation may never be seen to end. The close then
- * waits for nothing, and the operations that have not ended keep their references in the same way.
+ * If bp_close() comes first, the ring is freed without releasing those buffers, and the lease stays
+ * in the io_uring's file table. The kernel ends the lease after the notification, and the daemon
+ * then sweeps the buffers. The lingering thread and bp_close() exclude each other with the fork
+ * lock.
+ *
+ * If the kernel has dropped a result (bp_engine_has_dropped()), an operation may never be seen to
+ * end. The close then waits for nothing, and leaves the buffers of unfinished operations to the
+ * sweep in the same way.
  */
 #include <poll.h>
 #include <pthread.h>
@@ -20,7 +24,7 @@
 
 #define RECANCEL_NS (100 * (int64_t)BP_NS_PER_MS)
 
-/* How soon a lingering thread notices that the connection has closed. */
+/* How often the thread that waits for a closed ring's zero-copy sends checks for bp_close(). */
 #define LINGER_POLL_MS 100
 
 static void free_ops(bp_ring *ring)
@@ -53,8 +57,8 @@ void bp_ring_free(bp_ring *ring)
 }
 
 /*
- * Lets go of the buffers and sockets that the completions would have handed to the caller. Returns
- * whether there was any result.
+ * Takes all pending results and throws their completions away, releasing any received buffer and
+ * closing any accepted socket. Returns whether there was any result.
  */
 static bool discard_results(bp_ring *ring)
 {
@@ -79,7 +83,7 @@ static bool discard_results(bp_ring *ring)
 	return any;
 }
 
-/* Returns how many operations were not over yet, or a negative errno. */
+/* Asks every running or waiting operation to stop. Returns their number, or a negative errno. */
 static int cancel_all(bp_ring *ring)
 {
 	int n_active = 0;
@@ -99,7 +103,10 @@ static int cancel_all(bp_ring *ring)
 	return n_active;
 }
 
-/* The program may have closed every descriptor, and the number may be another ring's by now. */
+/*
+ * Submits the queued steps, unless the program has closed the ring's descriptor. Its number may
+ * belong to another io_uring by now, which we must not enter.
+ */
 static int submit_if_ours(bp_ring *ring)
 {
 	if (!ring->engine->is_intact(ring->engine))
@@ -116,8 +123,9 @@ static bool is_receiving(const bp_ring *ring)
 }
 
 /*
- * After the kernel has dropped a result: ends the operations that can end at once. Returns 0 if no
- * operation is left.
+ * Stops a ring for which the kernel has dropped a result, and which therefore cannot wait for its
+ * operations. Cancels them all, and ends those whose results come at once. Returns 0 if no
+ * operation is left, else -EBADR.
  */
 static int salvage(bp_ring *ring)
 {
@@ -126,7 +134,7 @@ static int salvage(bp_ring *ring)
 		ring->engine->run(ring->engine, 0);
 	} while (discard_results(ring));
 
-	/* Only a receive can make the kernel write to the ring's receive buffers. */
+	/* Release the ring's receive buffers, unless an unfinished receive may still fill one. */
 	if (!is_receiving(ring))
 		bp_provided_release(&ring->provided);
 	return ring->counters.n_unfinished == 0 ? 0 : -EBADR;
@@ -149,7 +157,10 @@ static int stop_steps(bp_ring *ring)
 	return r;
 }
 
-/* The kernel is done with the ring, so its locked memory and the lease can go at once. */
+/*
+ * Unregisters the ring's memory and takes the lease out of its file table, without waiting for the
+ * kernel to free the io_uring. No request may be left in the kernel.
+ */
 static void unpin(bp_ring *ring)
 {
 	bp_windows_unregister(&ring->windows);
@@ -167,7 +178,11 @@ static void dismantle(bp_ring *ring)
 	bp_fork_unblock();
 }
 
-/* Under bp_fork_block(). Returns the descriptor to wait on, or -1 when the ring is gone. */
+/*
+ * Takes the zero-copy notifications that have come for a closed ring, and dismantles the ring after
+ * the last. Returns the descriptor on which to wait for more, or -1 once the ring is dismantled.
+ * Call it under bp_fork_block().
+ */
 static int collect_notifications(bp_ring *ring)
 {
 	if (!ring->pool)
@@ -201,7 +216,10 @@ static void *linger(void *argument)
 	return NULL;
 }
 
-/* If the thread cannot start, the ring stays attached, and its buffers held, until bp_close(). */
+/*
+ * Starts a thread that frees the closed ring once its zero-copy sends have ended. If the thread
+ * cannot start, the ring and its buffers stay until bp_close().
+ */
 static void start_lingering(bp_ring *ring)
 {
 	pthread_t thread;
@@ -236,7 +254,10 @@ void bp_ring_close(bp_ring *ring)
 		close_ring(ring, true);
 }
 
-/* Errors are ignored here, because close_ring() follows and meets them again. */
+/*
+ * bp_close() calls this first, while it may still wait, to stop the ring's operations. Errors are
+ * ignored, because bp_ring_on_pool_close() follows and meets them again.
+ */
 void bp_ring_on_pool_stop(struct bp_attachment *attachment)
 {
 	bp_ring *ring = BP_CONTAINER_OF(attachment, bp_ring, attachment);

@@ -11,7 +11,10 @@ struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd)
 	if (!closing || closing->state != BP_OP_RUNNING || closing->step.stage == BP_STEP_QUEUED)
 		return descriptor;
 
-	/* The kernel has the close, and may reuse the number before we take the close's result. */
+	/*
+	 * A close of `fd` has been submitted. The kernel may reuse the number before we see the
+	 * result, so treat `fd` as a new descriptor from now on.
+	 */
 	bp_descriptors_forget(&ring->descriptors, descriptor);
 	return NULL;
 }
@@ -19,7 +22,10 @@ struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd)
 static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (value < 0) {
-		/* A client that gave up in the backlog is no failure of the listener. */
+		/*
+		 * ECONNABORTED only means that a peer gave up before it was accepted, so retry as
+		 * after EINTR.
+		 */
 		bp_op_retry_or_fail(ring, op, value == -ECONNABORTED ? -EINTR : value);
 		return false;
 	}
@@ -32,7 +38,10 @@ static bool after_accept(bp_ring *ring, struct bp_op *op, int32_t value)
 	return op->repeats;
 }
 
-/* Linux frees the number whatever close() returns, so only a request that never ran is retried. */
+/*
+ * Handles the result of a close. Linux frees the descriptor whatever close() returns, so only a
+ * request that was cancelled before it ran is retried.
+ */
 static void after_close(bp_ring *ring, struct bp_op *op, int32_t value)
 {
 	if (value == -ECANCELED) {
@@ -49,7 +58,10 @@ static bool apply(bp_ring *ring, struct bp_op *op, const struct bp_step_result *
 
 	if (op->action == BP_STEP_ACCEPT)
 		return after_accept(ring, op, value);
-	/* Some protocols give EISCONN once the connection that we waited for has been made. */
+	/*
+	 * A pending connect is checked by calling connect() again. Some protocols then give EISCONN
+	 * to say that it has succeeded.
+	 */
 	if (op->action == BP_STEP_CONNECT && value == -EISCONN && op->n_stalls > 0)
 		value = 0;
 

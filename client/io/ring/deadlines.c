@@ -20,7 +20,7 @@ static void put(struct bp_deadlines *deadlines, struct bp_deadline *deadline, ui
 	deadline->index = index;
 }
 
-/* Starts at a vacant index of the heap, and moves up or down to where the deadline belongs. */
+/* Puts `deadline` into the heap, sifting up or down from the vacant position `index`. */
 static void sift(struct bp_deadlines *deadlines, struct bp_deadline *deadline, uint32_t index)
 {
 	struct bp_deadline **heap = deadlines->heap;

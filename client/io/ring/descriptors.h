@@ -12,7 +12,11 @@ struct bp_descriptor {
 	enum bp_file_kind kind;
 	bool takes_offsets; /* false too while that is not known */
 	uint32_t n_users;
-	uint32_t n_unreported_failures; /* failed sends whose completions await a notification */
+	/*
+	 * Failed zero-copy sends that are not reported yet, because the kernel still has their
+	 * buffers.
+	 */
+	uint32_t n_unreported_failures;
 	struct bp_descriptor *next; /* in its bucket, or among the free ones */
 	struct bp_fd_watch watch;
 	struct bp_order order;
@@ -23,7 +27,7 @@ struct bp_descriptors {
 	struct bp_descriptor **buckets;
 	uint32_t mask;
 	struct bp_descriptor *entries;
-	uint32_t n_touched; /* entries past these were never used */
+	uint32_t n_touched; /* how many of `entries` have ever been used */
 	struct bp_descriptor *free;
 };
 
@@ -40,7 +44,7 @@ void bp_descriptors_put(struct bp_descriptors *table, struct bp_descriptor *desc
 /* For a descriptor that is being closed: the next use of its number gets a new entry. */
 void bp_descriptors_forget(struct bp_descriptors *table, struct bp_descriptor *descriptor);
 
-/* Asks the kernel only once for each entry. */
+/* The descriptor's kind of file. The kernel is asked once, and the answer is kept. */
 static inline enum bp_file_kind bp_descriptor_kind(struct bp_descriptor *descriptor)
 {
 	if (descriptor->kind == BP_FILE_UNKNOWN)
@@ -48,7 +52,10 @@ static inline enum bp_file_kind bp_descriptor_kind(struct bp_descriptor *descrip
 	return descriptor->kind;
 }
 
-/* Cheaper than asking for its kind, and all that a transfer at an offset needs to know. */
+/*
+ * Whether pread(2) and pwrite(2) work on the descriptor. That is all that a transfer at an offset
+ * needs to know, and is cheaper to find out than the kind of file. A yes is kept.
+ */
 static inline bool bp_descriptor_takes_offsets(struct bp_descriptor *descriptor)
 {
 	if (!descriptor->takes_offsets)

@@ -1,21 +1,29 @@
-/* What all operations share: taking turns, sleeping and trying again, stopping, and ending. */
+/*
+ * What all of a ring's operations (op.h) have in common: waiting for earlier ones on their
+ * descriptor, retrying, being cancelled, and completing.
+ */
 #include <poll.h>
 #include <string.h>
 
 #include "client/io/ring/ring.h"
 
-/* A stalled operation tries again after 1 ms, and then ever more rarely, up to every 64 ms. */
+/*
+ * An operation that has to retry on a timer pauses for 1 ms, and then twice as long each time, up
+ * to 2^MAX_PAUSE_SHIFT ms.
+ */
 #define MAX_PAUSE_SHIFT 6
 
 /*
  * A descriptor may poll as ready and still give -EAGAIN, as when another process is faster. After
- * this many such wake-ups in a row the operation pauses, since polling again would spin.
+ * this many such wake-ups in a row the operation retries on a timer instead, since polling again
+ * would spin.
  */
 #define MAX_FALSE_WAKEUPS 3
 
 /*
- * A request whose thread has exited is restarted; see may_be_orphaned(). A file may give the same
- * errors for reasons of its own, every time, so the restarts are limited.
+ * io_uring fails a request with ECANCELED or EFAULT if the thread that submitted it has exited, so
+ * such a request is submitted again. A file may also give those two errors itself, every time, so
+ * this limits the restarts in a row.
  */
 #define MAX_RESTARTS 64
 
@@ -24,7 +32,10 @@ static struct bp_op *op_of(struct bp_turn *turn)
 	return BP_CONTAINER_OF(turn, struct bp_op, turn);
 }
 
-/* A stopped operation runs a no-op step instead, so that its completion comes the usual way. */
+/*
+ * Hands the operation's next step to the engine. If the operation has been cancelled or has timed
+ * out, the step is a no-op, whose result then completes it in the usual way.
+ */
 static void start_step(bp_ring *ring, struct bp_op *op, enum bp_step_kind kind)
 {
 	op->step.kind = op->stopped ? BP_STEP_NOTHING : kind;
@@ -93,16 +104,17 @@ static void give_up_turn(bp_ring *ring, struct bp_op *op)
 		cancel_dependents(ring, op);
 	bp_order_leave(&descriptor->order, &op->turn);
 	/*
-	 * Start those that may run now. One that was stopped while it waited is already running its
-	 * no-op step, and stays in line until that ends.
+	 * Start the operations that were waiting only for this one. Skip any that was cancelled
+	 * while it waited: it is already running the no-op step that will complete it.
 	 */
 	for (struct bp_turn *turn; (turn = bp_order_admit(&descriptor->order));)
 		if (op_of(turn)->state == BP_OP_IN_LINE)
 			op_of(turn)->type->start(ring, op_of(turn));
 
 	/*
-	 * The program does not learn of the failure until the notifications have come. Count it, so
-	 * that sends which the program queues meanwhile are cancelled too.
+	 * A failed zero-copy send is reported only once the kernel has let go of its buffers. Until
+	 * then, count it on the descriptor, so that bp_op_begin() cancels the sends that the
+	 * program queues in ignorance of the failure.
 	 */
 	if (breaks_order && op->n_notifications > 0)
 		descriptor->n_unreported_failures++;
@@ -118,13 +130,17 @@ void bp_op_conclude(bp_ring *ring, struct bp_op *op, int32_t error)
 		give_up_turn(ring, op);
 }
 
-/* The errors that epoll and io_uring give for a file that cannot be polled, as a regular one. */
+/* Whether epoll or io_uring gave `error` because the file, say a regular one, cannot be polled. */
 static bool cannot_be_awaited(int32_t error)
 {
 	return error == -EPERM || error == -EINVAL;
 }
 
-/* Some files in /proc report each change to only one poll, so polling again would miss it. */
+/*
+ * Whether the `events` that woke a poll operation must serve as its result. Usually the descriptor
+ * is polled once more for fresh events, but some files in /proc report each change (POLLPRI) only
+ * once.
+ */
 static bool has_used_up_event(const struct bp_op *op, int32_t events)
 {
 	return op->action == BP_STEP_POLL && events > 0 && (events & POLLPRI) &&
@@ -148,8 +164,9 @@ static void after_sleeping(bp_ring *ring, struct bp_op *op, int32_t value)
 }
 
 /*
- * A request belongs to the thread that submitted it. Once that has exited, the kernel fails it in
- * place of the next attempt: with EFAULT if it waited for a file's pages, else with ECANCELED.
+ * Whether `error` may only mean that the thread which submitted the request has exited. io_uring
+ * retries a request in that thread, and without it fails the request instead: with EFAULT if it was
+ * waiting for a file's pages, else with ECANCELED.
  */
 static bool may_be_orphaned(const bp_ring *ring, const struct bp_op *op, int32_t error)
 {
@@ -159,7 +176,10 @@ static bool may_be_orphaned(const bp_ring *ring, const struct bp_op *op, int32_t
 	       (error == -ECANCELED ? !op->stopped : error == -EFAULT && on_file);
 }
 
-/* After a shutdown for reading, a datagram socket polls as ready but gives -EAGAIN for ever. */
+/*
+ * Whether a receive's -EAGAIN really means the end of input. After a shutdown for reading, a
+ * datagram socket polls as ready but gives -EAGAIN for ever.
+ */
 static bool is_shut_down(const struct bp_op *op)
 {
 	const bool receives = op->action == BP_STEP_RECV || op->type->uses_provided;
@@ -350,7 +370,10 @@ int bp_op_stop(bp_ring *ring, struct bp_op *op, int32_t reason)
 
 	if (op->action != BP_STEP_CLOSE)
 		return stop_one(ring, op, reason);
-	/* Stopping a close would leak its descriptor. Cancel the operations ahead of it instead. */
+	/*
+	 * A close is never stopped, since that would leak its descriptor. Instead, cancel the
+	 * operations that it waits for, so that it runs soon.
+	 */
 	for (enum bp_line line = 0; op->state == BP_OP_IN_LINE && line < BP_LINE_CLOSE && r >= 0;
 	     line++)
 		r = bp_op_cancel_line(ring, op->descriptor, line);

@@ -1,7 +1,11 @@
 /*
- * An operation is what the caller asked for. It waits for its turn on the descriptor, and then runs
- * as a series of steps, one at a time, until it is done, has failed or is stopped. It ends once the
- * kernel has also sent the notification of each zero-copy step, and only then drops its references.
+ * An operation is one call's worth of I/O on a ring, such as a bp_ring_write(). It waits for
+ * earlier operations on its descriptor (order.h), and then runs as a series of steps, which are
+ * single requests to the kernel, until it is done, has failed or is stopped.
+ *
+ * After a zero-copy send the kernel goes on using the buffer until it posts a second result, the
+ * notification. An operation completes, and drops its references, only when all its notifications
+ * have come.
  */
 #pragma once
 
@@ -12,20 +16,26 @@
 
 enum bp_op_state {
 	BP_OP_FREE,
-	BP_OP_IN_LINE, /* behind another on its descriptor */
+	BP_OP_IN_LINE, /* waiting for an earlier operation on its descriptor */
 	BP_OP_RUNNING, /* the engine has its step */
-	BP_OP_OVER, /* done, but for the notifications of zero-copy steps */
+	BP_OP_OVER, /* finished, but the kernel may still owe zero-copy notifications */
 };
 
 struct bp_op;
 
-/* What differs between kinds of operation. Each call starts a step, or concludes the operation. */
+/*
+ * The functions that differ between kinds of operation. Each either starts the operation's next
+ * step, or finishes the operation with bp_op_conclude().
+ */
 struct bp_op_type {
-	/* Starts the step that does the work. It may not wait. */
+	/* Starts the step that does the operation's work, such as its read. Never blocks. */
 	void (*start)(bp_ring *ring, struct bp_op *op);
 	/* Like start(), but after the operation has paused or waited for its descriptor. */
 	void (*resume)(bp_ring *ring, struct bp_op *op);
-	/* Applies the step's result. True if the operation goes on, but has a completion now. */
+	/*
+	 * Handles a step's result. True if a repeating operation has a completion to report, and
+	 * goes on.
+	 */
 	bool (*apply)(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 	bool retains; /* it holds a reference to each of the caller's ranges */
 	bool uses_provided; /* it receives into the ring's own buffers */
@@ -38,7 +48,7 @@ extern const struct bp_op_type bp_op_control; /* moves no bytes */
 struct bp_op {
 	const struct bp_op_type *type;
 	enum bp_op_state state;
-	enum bp_step_kind action; /* the step that does its work */
+	enum bp_step_kind action; /* the kind of step that does its work, as opposed to waiting */
 	struct bp_step step;
 	struct bp_completion report; /* its completion so far; `buf.size` counts the bytes moved */
 
@@ -57,14 +67,17 @@ struct bp_op {
 	struct bp_zero_copy_send zero_copy;
 	int32_t stopped; /* -ECANCELED or -ETIMEDOUT once it was asked to stop, else 0 */
 	int32_t n_notifications; /* zero-copy notifications that the kernel still owes */
-	uint8_t n_stalls; /* tries in a row that got nowhere */
+	uint8_t n_stalls; /* waits and pauses since its last successful step */
 	uint8_t n_restarts; /* restarts in a row because the submitting thread had exited */
 	bool fills; /* after a short read or write, the transfer goes on with the rest */
 	bool repeats;
 	bool stands_alone; /* on a datagram socket, its failure cancels no other operation */
 };
 
-/* Takes a free operation; there must be one. The caller fills it in and calls bp_op_begin(). */
+/*
+ * Takes an unused bp_op, of which the ring must have one. The caller fills it in and calls
+ * bp_op_begin().
+ */
 struct bp_op *bp_op_new(bp_ring *ring, const struct bp_op_type *type, enum bp_step_kind action,
 			int fd, uint64_t tag);
 void bp_op_begin(bp_ring *ring, struct bp_op *op, enum bp_line line);
@@ -73,10 +86,13 @@ void bp_op_begin(bp_ring *ring, struct bp_op *op, enum bp_line line);
 bool bp_op_advance(bp_ring *ring, const struct bp_step_result *result,
 		   struct bp_completion *completion);
 
-/* Asks an operation to complete with `reason`. It does so in a later bp_op_advance(). */
+/*
+ * Asks an operation to stop and to complete with `reason`, -ECANCELED or -ETIMEDOUT. The completion
+ * comes from a later bp_op_advance().
+ */
 int bp_op_stop(bp_ring *ring, struct bp_op *op, int32_t reason);
 
-/* Cancels every operation in one line of a descriptor. */
+/* Cancels all of a descriptor's operations of one kind, such as its input; see enum bp_line. */
 int bp_op_cancel_line(bp_ring *ring, struct bp_descriptor *descriptor, enum bp_line line);
 
 /* For the functions of a bp_op_type: start the next step, or end the operation. */
@@ -85,7 +101,7 @@ void bp_op_start_pause(bp_ring *ring, struct bp_op *op);
 void bp_op_retry_or_fail(bp_ring *ring, struct bp_op *op, int32_t error);
 void bp_op_conclude(bp_ring *ring, struct bp_op *op, int32_t error);
 
-/* Counts a step that moved bytes. */
+/* Adds a step that moved `bytes` to the ring's statistics. */
 void bp_op_count(bp_ring *ring, struct bp_op *op, size_t bytes);
 
 /* Puts the peer's address, if the step received one, into the completion. */

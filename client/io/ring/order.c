@@ -4,12 +4,13 @@
 
 #define LINE(name) (1U << BP_LINE_##name)
 
-/* The lines whose operations change the file or the stream. */
+/* The lines (queues of one kind of operation; see order.h) that change the file or the stream. */
 #define CHANGES (LINE(OUTPUT) | LINE(WRITE_AT) | LINE(BARRIER))
 
 /*
- * For each line, the lines whose earlier operations must finish first. Input may never come, so no
- * other line waits for it, except a close, which cancels the input first.
+ * For an operation in each line, the lines whose earlier operations on the same descriptor must
+ * finish before it starts. Input may never arrive, so only later input waits for it, and a close,
+ * which first cancels any input that could block.
  */
 static const unsigned waits_for[BP_N_LINES] = {
 	[BP_LINE_INPUT] = LINE(INPUT) | LINE(BARRIER),

@@ -26,7 +26,7 @@ enum bp_line {
 
 struct bp_turn {
 	TAILQ_ENTRY(bp_turn) link;
-	uint64_t number; /* rises with each turn on the descriptor */
+	uint64_t number; /* its order of arrival among all the descriptor's operations */
 	enum bp_line line;
 	bool waiting;
 };
@@ -42,18 +42,22 @@ struct bp_order {
 
 void bp_order_init(struct bp_order *order);
 
-/* True if the turn may start at once. */
+/* Adds an operation's turn at the end of `line`. True if the operation may start at once. */
 bool bp_order_join(struct bp_order *order, struct bp_turn *turn, enum bp_line line);
 
 /* Removes a turn from its line, whether it is running or waiting. */
 void bp_order_leave(struct bp_order *order, struct bp_turn *turn);
 
-/* Returns a turn that has waited and may start now, or NULL. */
+/* Finds a waiting operation that may start now, and marks it as running. NULL if there is none. */
 struct bp_turn *bp_order_admit(struct bp_order *order);
 
 /* Whether an operation in `line` must be cancelled if an earlier one in line `failed` fails. */
 bool bp_order_depends(enum bp_line line, enum bp_line failed);
 
-/* Moves the turns that depend on `failed`, directly or through a barrier, to the end of `out`. */
+/*
+ * Takes the operations that depend on `failed` out of their lines, and appends their turns to `out`
+ * for the caller to cancel. That includes any that depend on it only through a connect or fallocate
+ * (BP_LINE_BARRIER).
+ */
 void bp_order_evict_dependents(struct bp_order *order, const struct bp_turn *failed,
 			       struct bp_turn_list *out);

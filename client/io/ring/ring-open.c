@@ -1,4 +1,4 @@
-/* Opening a ring, on the best path that the host allows. */
+/* Opening a ring. It uses io_uring and registered buffers as far as the host allows them. */
 #include <sys/mman.h>
 
 #include "client/io/ring/ring.h"
@@ -93,7 +93,10 @@ static int attach(bp_ring *ring, const struct bp_ring_options *options)
 
 static int provision(bp_ring *ring, const struct bp_ring_options *options)
 {
-	/* Ignore a full pool, since receives allocate again later. Only -E2BIG is permanent. */
+	/*
+	 * Allocate the receive buffers. A full pool is no error, since receives try again later;
+	 * only a buffer size that can never fit is.
+	 */
 	if (bp_provided_refill(&ring->provided) == -E2BIG)
 		return -E2BIG;
 	if (ring->engine->uring && !(options->flags & BP_RING_NO_FIXED))

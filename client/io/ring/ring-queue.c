@@ -112,7 +112,7 @@ static int check_vector(const struct transfer *transfer, const struct bp_vector 
 	return vector->n_ranges > IOV_MAX && bp_probe_has_messages(transfer->fd) ? -EMSGSIZE : 0;
 }
 
-/* `peer` is NULL, or has been checked. */
+/* Queues a transfer of several ranges. The caller has validated `peer`, if it is not NULL. */
 static int queue_vector(bp_ring *ring, const struct transfer *transfer, const struct bp_buf *ranges,
 			size_t n_ranges, const struct sockaddr *peer, size_t peer_size)
 {
@@ -215,9 +215,10 @@ static int queue_receive(bp_ring *ring, int fd, unsigned flags, bool wants_peer,
 	op->step.events = POLLIN;
 	op->step.address_size = wants_peer ? sizeof(struct sockaddr_storage) : 0;
 	/*
-	 * MSG_TRUNC gives a message's whole length; on TCP it would throw the bytes away.
-	 * MSG_DONTWAIT ends the request when the socket is empty, because a multishot receive that
-	 * sleeps in the kernel misses a shutdown.
+	 * Flags for a multishot receive on a socket with message boundaries. MSG_TRUNC makes the
+	 * result a message's whole length, which reveals truncation; on TCP it would throw the
+	 * bytes away. MSG_DONTWAIT ends the request when the socket is empty, because a multishot
+	 * receive that sleeps in the kernel misses a shutdown.
 	 */
 	if (kernel_repeats && bp_probe_has_messages(fd))
 		op->step.option = MSG_TRUNC | MSG_DONTWAIT;
@@ -267,7 +268,10 @@ int bp_ring_connect(bp_ring *ring, int fd, const struct sockaddr *peer, size_t p
 
 	struct bp_op *op = bp_op_new(ring, &bp_op_control, BP_STEP_CONNECT, fd, tag);
 
-	/* What io_uring makes of a full backlog, or of a non-blocking socket, varies by kernel. */
+	/*
+	 * Connect with a plain system call. io_uring's connect behaves differently from kernel to
+	 * kernel if the socket is non-blocking, or the listener's accept queue is full.
+	 */
 	op->step.direct = true;
 	op->step.events = POLLOUT;
 	set_address(op, peer, peer_size);
@@ -350,7 +354,10 @@ int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag)
 
 	struct bp_op *op = bp_op_new(ring, &bp_op_control, BP_STEP_CLOSE, fd, tag);
 
-	/* io_uring refuses to close another io_uring. */
+	/*
+	 * io_uring refuses to close another io_uring, so use a plain close(2) for any file that
+	 * might be one.
+	 */
 	op->step.direct = bp_descriptor_kind(op->descriptor) == BP_FILE_OTHER;
 	bp_op_begin(ring, op, BP_LINE_CLOSE);
 	return 0;
@@ -365,7 +372,10 @@ int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag)
 
 	struct bp_op *op = bp_op_new(ring, &bp_op_control, BP_STEP_POLL, fd, tag);
 
-	/* io_uring reports the events of one wake-up, which may be stale or incomplete. */
+	/*
+	 * Get the result from a plain poll(2), and use io_uring only to sleep. io_uring reports the
+	 * events of one wake-up, which may be stale or incomplete.
+	 */
 	op->step.direct = true;
 	op->step.events = events;
 	bp_op_begin(ring, op, BP_LINE_POLL);

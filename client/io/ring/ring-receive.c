@@ -9,7 +9,10 @@ static void start(bp_ring *ring, struct bp_op *op)
 	bp_op_start_action(ring, op);
 }
 
-/* Receives if there is a buffer, and pauses while the pool may yet have room for one. */
+/*
+ * Refills the ring's receive buffers from the pool, and receives if it has any. With none, pauses
+ * and tries again if the allocation's error may pass, and otherwise fails the operation.
+ */
 static void resume(bp_ring *ring, struct bp_op *op)
 {
 	const int r = op->stopped ? 0 : bp_provided_refill(&ring->provided);
@@ -23,9 +26,10 @@ static void resume(bp_ring *ring, struct bp_op *op)
 }
 
 /*
- * A receive got -ENOBUFS. A request that sleeps in a kernel worker keeps the buffer that it picked,
- * which we still count as available, so retrying at once could spin. The receive therefore pauses,
- * unless the ring has read some bytes since its last -ENOBUFS.
+ * Handles -ENOBUFS: the kernel found no receive buffer to pick. Another request that sleeps in a
+ * kernel worker may hold one that we still count as available, so refilling may add nothing, and
+ * retrying at once could spin. So the receive pauses first, unless the ring has read some bytes
+ * since this receive's last -ENOBUFS.
  */
 static void after_running_dry(bp_ring *ring, struct bp_op *op)
 {
@@ -40,8 +44,9 @@ static void after_running_dry(bp_ring *ring, struct bp_op *op)
 }
 
 /*
- * A multishot receive has no msghdr in which to report MSG_TRUNC. Its result is the message's whole
- * length instead, which may exceed the buffer.
+ * Puts the filled receive buffer `id` into the completion, and flags a truncated message. A single
+ * receive shows truncation by MSG_TRUNC in its msghdr. A multishot one has no msghdr, and gives the
+ * message's whole length instead, which then exceeds the buffer.
  */
 static void take_buffer(bp_ring *ring, struct bp_op *op, uint16_t id, size_t message_bytes)
 {

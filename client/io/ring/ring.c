@@ -2,14 +2,16 @@
 #include "client/io/ring/ring.h"
 
 /*
- * How many more rounds of steps a wait runs after its timeout: enough to finish the operations that
- * were ready, but too few for a long transfer to hold up the caller.
+ * How many more times bp_ring_wait() submits steps and takes results once its timeout has passed.
+ * That is enough to finish the operations that were ready, but too few for a long transfer to hold
+ * up the caller.
  */
 #define MAX_LATE_ROUNDS 4
 
 /*
- * Sets the alarm for the earliest deadline. An alarm that is already set for a later time is
- * cancelled, and set again once its result has been taken.
+ * Sets the ring's one timer, the alarm, for the earliest timeout of any operation. If the alarm is
+ * already set for a later time, this only cancels it; a later call sets it again, once the
+ * cancelled step's result has been taken.
  */
 static void set_alarm(bp_ring *ring)
 {
@@ -42,7 +44,10 @@ static void stop_overdue(bp_ring *ring)
 	struct bp_deadline *first;
 
 	ring->alarm.state = BP_ALARM_OFF;
-	/* An operation that became ready in time has its next step queued: let that run. */
+	/*
+	 * Submit the queued steps before cancelling anything. An operation whose descriptor became
+	 * ready in time has its read or write among them, and should not time out.
+	 */
 	ring->engine->run(ring->engine, 0);
 	while ((first = bp_deadlines_first(&ring->deadlines)) && first->at_ns <= now_ns) {
 		bp_deadlines_clear(&ring->deadlines, first);
@@ -51,9 +56,9 @@ static void stop_overdue(bp_ring *ring)
 }
 
 /*
- * Once the kernel has dropped a result, the ring starts nothing more and gives no more completions.
- * The result may have been part of a stream, whose later bytes must not follow as if nothing were
- * lost.
+ * Submits the queued steps, and waits up to `timeout_ns` for a result. Once the kernel has dropped
+ * a result for lack of memory, this always gives -EBADR: the result may have been part of a stream,
+ * whose later bytes must not follow as if nothing were lost.
  */
 static int run(bp_ring *ring, int64_t timeout_ns)
 {
@@ -63,7 +68,11 @@ static int run(bp_ring *ring, int64_t timeout_ns)
 	return ring->engine->run(ring->engine, timeout_ns);
 }
 
-/* Call it last before returning to the program, which may then sleep on the ring's descriptor. */
+/*
+ * Sets the timer for timeouts, and submits the steps that are still queued. Call it last before
+ * returning to the program, which may then sleep on the ring's descriptor: a step left unsubmitted
+ * would never wake it.
+ */
 static void flush(bp_ring *ring)
 {
 	if (bp_engine_has_dropped(ring->engine))
@@ -186,7 +195,10 @@ static int await(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 			*n_completed = n_done;
 			return 0;
 		}
-		/* After progress, go round again: an operation's next step may end at once. */
+		/*
+		 * Give up only if this round took no result. A result that completed nothing may
+		 * have queued its operation's next step, which may finish at once.
+		 */
 		if (!progress && r < 0)
 			return r;
 		if (!progress && left_ns == 0)
@@ -215,7 +227,10 @@ int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 
 	const bool idle = ring->counters.n_unfinished == 0;
 
-	/* Even an idle ring may have an alarm left, whose result would keep its fd readable. */
+	/*
+	 * Take results even with no operation unfinished, if the timer for timeouts is still set.
+	 * Its result would otherwise keep the ring's descriptor readable for ever.
+	 */
 	if (!idle || ring->alarm.state != BP_ALARM_OFF) {
 		r = await(ring, completions, n, n_completed, idle ? 0 : timeout_ms);
 		flush(ring);

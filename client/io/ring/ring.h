@@ -13,7 +13,10 @@ enum bp_alarm_state {
 	BP_ALARM_RUNG, /* its result was taken, and deadlines may have passed */
 };
 
-/* A pause that belongs to no operation. It wakes the ring no later than its first deadline. */
+/*
+ * The ring's timer: a BP_STEP_PAUSE that belongs to no operation, and that wakes the ring no later
+ * than the earliest timeout of its operations.
+ */
 struct bp_alarm {
 	struct bp_step step;
 	enum bp_alarm_state state;
@@ -22,7 +25,7 @@ struct bp_alarm {
 
 struct bp_ring {
 	struct bp_attachment attachment;
-	bp_pool *pool; /* NULL if the connection was closed while the ring lingered */
+	bp_pool *pool; /* NULL once all but this structure is freed; see close.c */
 	struct bp_engine *engine;
 	uint32_t depth;
 	struct bp_op *ops;
@@ -32,7 +35,7 @@ struct bp_ring {
 	struct bp_op_list *by_tag; /* `depth` buckets of unfinished operations */
 	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	bool stopped; /* closed, and the kernel is known to have none of its steps */
-	bool lingering; /* closed, while a thread waits for its notifications; see close.c */
+	bool lingering; /* closed, but a thread waits for its zero-copy sends; see close.c */
 	struct bp_descriptors descriptors;
 	struct bp_deadlines deadlines;
 	struct bp_alarm alarm;
@@ -40,7 +43,7 @@ struct bp_ring {
 	struct bp_zero_copy zero_copy;
 	struct bp_provided provided;
 	struct bp_inflight_list inflight;
-	struct bp_io_stats counters; /* `reason` also says why there is no io_uring, if so */
+	struct bp_io_stats counters; /* without io_uring, `counters.reason` says why */
 };
 
 static inline int bp_ring_check(const bp_ring *ring)
@@ -60,12 +63,12 @@ static inline struct bp_op_list *bp_ring_bucket(const bp_ring *ring, uint64_t ta
 bool bp_ring_apply(bp_ring *ring, const struct bp_step_result *result,
 		   struct bp_completion *completion);
 
-/* Frees a ring in any state, and drops no reference. */
+/* Frees a ring's own memory, even if it is only half made. Releases no pool buffer. */
 void bp_ring_free(bp_ring *ring);
 
-/* The `stop` and `close` of its attachment. */
+/* bp_close() calls these for each ring of the connection; see struct bp_attachment. */
 void bp_ring_on_pool_stop(struct bp_attachment *attachment);
 void bp_ring_on_pool_close(struct bp_attachment *attachment);
 
-/* The entry for `fd`. NULL if there is none, or if its close has been passed to the kernel. */
+/* The ring's entry for `fd`. NULL if it has none, or has already submitted a close of `fd`. */
 struct bp_descriptor *bp_ring_find_descriptor(bp_ring *ring, int fd);

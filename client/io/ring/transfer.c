@@ -4,8 +4,8 @@
  * io_uring does not treat every descriptor as read(2) and write(2) do, so the kind of file decides
  * which step moves the bytes, and that step is the same on both engines:
  *
- *   - It neither advances the position of an O_DIRECT file nor locks a position that processes
- *     share. Stream operations on files are plain system calls.
+ *   - io_uring neither advances the position of an O_DIRECT file nor locks a position that
+ *     processes share. So transfers at a file's own position are plain system calls.
  *   - It ignores an offset on a pipe, waits for ever on a named pipe that never had a writer, may
  *     raise SIGPIPE in a worker thread where nobody sees it, and blocks its caller on a stalled
  *     terminal. Pipes and terminals get plain calls too, and io_uring only awaits their readiness.
@@ -18,14 +18,17 @@
 #include "client/io/ring/ring.h"
 #include "util/valgrind.h"
 
-/* O_DIRECT stops inside a sector only at the end of the file. */
+/* The smallest sector. An O_DIRECT read gives part of one only at the end of the file. */
 #define SECTOR_BYTES 512U
 
 static void choose_step(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_step *step = &op->step;
 
-	/* io_uring ignores an offset on a file that cannot seek. A plain call gives ESPIPE. */
+	/*
+	 * With an offset on a file that cannot seek, use a plain system call, which gives ESPIPE.
+	 * io_uring would ignore the offset.
+	 */
 	if (op->offset != BP_IO_STREAM) {
 		if (!step->direct && ring->engine->uring)
 			step->direct = !bp_descriptor_takes_offsets(op->descriptor);
@@ -52,7 +55,11 @@ static void aim_at_range(bp_ring *ring, struct bp_op *op)
 	uint8_t *data = (uint8_t *)op->report.buf.data + moved_bytes;
 	uint32_t bytes = (uint32_t)BP_MIN(op->total_bytes - moved_bytes, BP_IO_TRANSFER_MAX_BYTES);
 
-	/* A stream's transfer is never cut at a window's border: it may be a datagram. */
+	/*
+	 * Use registered memory if possible. A transfer at an offset may be split where a
+	 * registered window (windows.h) ends. One on a stream may not, since it could be a
+	 * datagram.
+	 */
 	if (!op->stopped && !step->direct && can_be_fixed(ring, op))
 		step->slot =
 			bp_windows_get(&ring->windows, data, &bytes, op->offset != BP_IO_STREAM);
@@ -89,7 +96,11 @@ static void reach_end(bp_ring *ring, struct bp_op *op)
 	bp_op_conclude(ring, op, 0);
 }
 
-/* Some file systems check the alignment of a direct read before they check for the end. */
+/*
+ * Whether a read's EINVAL only means the end of the file. After an O_DIRECT read has stopped at the
+ * end, inside a sector, the next read is misaligned, and some file systems check the alignment
+ * before they check for the end.
+ */
 static bool is_past_direct_end(const struct bp_op *op, int32_t error)
 {
 	struct stat status;
@@ -116,7 +127,10 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	}
 	if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
 	    bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
-		/* With O_NONBLOCK io_uring does not wait for the disk, but a plain call does. */
+		/*
+		 * Retry as a plain system call, which waits for the disk. io_uring does not if the
+		 * file has O_NONBLOCK.
+		 */
 		op->step.direct = true;
 		start(ring, op);
 	} else if (is_past_direct_end(op, error)) {

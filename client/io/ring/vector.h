@@ -15,8 +15,8 @@ struct bp_vector {
 int bp_range_retain(bp_pool *pool, const struct bp_buf *range, const void *site);
 
 /*
- * Retains each range's buffer, and skips empty ranges. On failure it holds nothing. Calling free()
- * in place of bp_vector_release() keeps the references.
+ * Makes a vector of the ranges that are not empty, and retains each one's buffer. On failure it
+ * holds nothing. To free a vector but keep its references, use free().
  */
 int bp_vector_new(bp_pool *pool, const struct bp_buf *ranges, size_t n_ranges, const void *site,
 		  struct bp_vector **vector);

@@ -3,14 +3,15 @@
 #include "client/io/ring/ring.h"
 
 /*
- * A piece of a large send is an eighth of RLIMIT_MEMLOCK, so that several fit into the half of that
- * limit which a ring does not register. Much smaller pieces would be slower than a copy, because
- * each refusal costs a pause of a millisecond or more.
+ * A large zero-copy send goes in pieces of an eighth of RLIMIT_MEMLOCK. Registered buffers take up
+ * to half of that limit by default, so several pieces fit into the rest. Pieces much below the
+ * minimum would be slower than a copy, because each one that the kernel refuses costs a pause of a
+ * millisecond or more.
  */
 #define PIECES_PER_LIMIT 8U
 #define PIECE_BYTES_MIN (256 * BP_KIB)
 
-/* How long a send waits for locked memory that others hold. */
+/* How long a zero-copy send waits for others to free locked memory, before it is copied instead. */
 #define PATIENCE_NS (60 * BP_NS_PER_MS)
 
 void bp_zero_copy_init(struct bp_zero_copy *state)
@@ -24,7 +25,10 @@ void bp_zero_copy_init(struct bp_zero_copy *state)
 	};
 }
 
-/* Keeps whole ranges up to `piece_bytes`, or the start of the first if that alone is longer. */
+/*
+ * Shortens the step to the leading ranges that fit in `piece_bytes`, or to the start of the first
+ * range if that alone is longer. A datagram is never shortened.
+ */
 static void cut(struct bp_op *op, size_t piece_bytes)
 {
 	struct bp_step *step = &op->step;
@@ -55,7 +59,10 @@ bool bp_zero_copy_prepare(bp_ring *ring, struct bp_op *op)
 {
 	struct bp_zero_copy *state = &ring->zero_copy;
 
-	/* Only an unregistered send needs pieces: a registered buffer is locked already. */
+	/*
+	 * Only a send from unregistered memory is charged to RLIMIT_MEMLOCK, and so has to wait for
+	 * other sends or be split. Registered memory is locked already.
+	 */
 	if (ring->engine->uring && op->step.slot == BP_NO_WINDOW) {
 		if (must_yield(state, op))
 			return false;
@@ -82,8 +89,8 @@ void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_res
 	} else if (result->flags & IORING_CQE_F_MORE && op->step.reports_copy &&
 		   result->value != -EINVAL) {
 		/*
-		 * A step that sent nothing still gets a notification, which says "copied". Cancel
-		 * that out in advance.
+		 * A step that sent nothing still gets a notification, which says that the kernel
+		 * copied. Subtract one now, so that this notification does not count as a copy.
 		 */
 		send->n_copied--;
 	}
@@ -106,7 +113,10 @@ bool bp_zero_copy_may_wait(bp_ring *ring, struct bp_op *op, int32_t error)
 	return !state->starved;
 }
 
-/* The socket cannot send without a copy, or not so many pages, or the pages cannot be locked. */
+/*
+ * Whether `error` calls for an ordinary send instead: the socket lacks zero copy, the send has too
+ * many pages for it, or the pages cannot be locked.
+ */
 static bool rules_out_zero_copy(int32_t error)
 {
 	return error == -EOPNOTSUPP || error == -EMSGSIZE || error == -ENOMEM || error == -ENOBUFS;
@@ -114,7 +124,10 @@ static bool rules_out_zero_copy(int32_t error)
 
 bool bp_zero_copy_fall_back(bp_ring *ring, struct bp_op *op, int32_t error)
 {
-	/* Early releases of Linux 6.1 do not know the flag that asks for the report. */
+	/*
+	 * Early releases of Linux 6.1 give -EINVAL for IORING_SEND_ZC_REPORT_USAGE, which asks
+	 * whether the kernel copied. Retry without that flag.
+	 */
 	if (error == -EINVAL && ring->engine->uring && op->step.reports_copy) {
 		op->zero_copy.unreported = true;
 	} else if (rules_out_zero_copy(error)) {

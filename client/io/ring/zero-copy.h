@@ -5,11 +5,12 @@
  * start until its notification, and refuses it with -ENOMEM if that does not fit. So a large send
  * on a stream socket goes in pieces. After a refusal, the send pauses and tries again:
  *
- *   - While its socket has bytes that the peer has not acknowledged, it does so without a limit.
- *     Their charges are about to end, and this send could not overtake them anyway.
- *   - Otherwise other sockets or processes hold the memory, and their peers may have stalled. The
- *     ring's other sends yield to this one, but after a short time it is copied. Later sends are
- *     then copied without that wait, until the kernel takes a piece again.
+ *   - While its socket has bytes that the peer has not acknowledged, it keeps trying. Those bytes
+ *     free their locked memory once acknowledged, and this send could not overtake them anyway.
+ *   - Otherwise other sockets or processes hold the locked memory, and their peers may have
+ *     stalled. The ring's other sends pause to leave room for this one, but after a short time it
+ *     falls back to an ordinary, copying send. Later sends that are refused then fall back at once,
+ *     until the kernel accepts a piece again.
  */
 #pragma once
 
@@ -20,8 +21,9 @@ struct bp_op;
 /* The zero-copy state of a ring. */
 struct bp_zero_copy {
 	size_t piece_bytes; /* the most that one step sends; SIZE_MAX if there is no limit */
-	uint64_t yield_until_ns; /* until then other sends yield to one that waits for room; or 0 */
-	int32_t refusal; /* the last error that made a send an ordinary one, or 0 */
+	/* Until then other sends pause, to leave locked memory to one that waits for it; or 0. */
+	uint64_t yield_until_ns;
+	int32_t refusal; /* the last error for which a zero-copy send fell back to copying, or 0 */
 	bool starved; /* a send has given up waiting for locked memory */
 	bool unreported; /* the kernel does not tell whether it copied */
 };
@@ -36,10 +38,16 @@ struct bp_zero_copy_send {
 
 void bp_zero_copy_init(struct bp_zero_copy *state);
 
-/* Shortens the operation's next step to one piece. False if the send must pause first. */
+/*
+ * Readies a zero-copy send's next step, and cuts it to `piece_bytes` if its memory is not
+ * registered. False if the send must pause first, to leave locked memory to another.
+ */
 bool bp_zero_copy_prepare(bp_ring *ring, struct bp_op *op);
 
-/* Takes note of the result of a zero-copy step, or of its notification. */
+/*
+ * Updates the send's and the ring's zero-copy state with a step's result, or with the later
+ * notification that the kernel has let go of the step's buffer.
+ */
 void bp_zero_copy_note(bp_ring *ring, struct bp_op *op, const struct bp_step_result *result);
 
 /* After a zero-copy step has failed: whether to pause and try again, rather than copy. */
