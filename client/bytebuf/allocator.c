@@ -1,4 +1,7 @@
-/* An allocator has a kind, and the pools from which its ordinary and its I/O ByteBufs come. */
+/*
+ * Allocators, which make ByteBufs of one kind: pooled or unpooled, in shared ("direct") or private
+ * ("heap") memory. ByteBufs for I/O come from the shared pool instead, if the allocator has one.
+ */
 #include "client/bytebuf/allocator.h"
 
 #include <strings.h>

@@ -93,7 +93,10 @@ static int make_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
 	if (r < 0)
 		return r;
 
-	/* A slice has a maximum only to keep it out of its neighbours' bytes; a copy needs none. */
+	/*
+	 * The copy inherits the maximum capacity, except from a slice. A slice's maximum only keeps
+	 * it from growing into the bytes that follow it, and a copy has memory of its own.
+	 */
 	const size_t max_capacity =
 		buf->flags & BP_BYTEBUF_SLICE ? BP_BYTEBUF_UNLIMITED : buf->max_capacity;
 
@@ -126,7 +129,10 @@ static int finish_string(int r, const struct bp_encoded *encoded, size_t *size)
 	return r;
 }
 
-/* The text is encoded in full before it is stored, so it may lie inside the ByteBuf. */
+/*
+ * `text` may point into the ByteBuf itself, because it is encoded in full before any byte is
+ * stored.
+ */
 int bp_bytebuf_write_string(struct bp_bytebuf *buf, const char *text, size_t text_size,
 			    enum bp_charset charset, size_t *size)
 {

@@ -1,6 +1,7 @@
 /*
- * Growing, shrinking and discarding. One rule keeps these safe for other holders of the memory:
- * while it is shared, no byte in it moves, and no view of it widens.
+ * Growing and shrinking a ByteBuf, and discarding its read bytes. Slices, messages and I/O may
+ * share its memory. One rule keeps them safe: while the memory is shared, no byte in it moves, and
+ * no ByteBuf grows in place.
  */
 #include "client/bytebuf/capacity.h"
 
@@ -13,8 +14,9 @@
 #define DOUBLING_LIMIT_BYTES (4 * BP_MIB)
 
 /*
- * Powers of two, as in Netty. Past the limit Netty adds 4 MiB at a time, which copies a large
- * buffer over and over; adding a quarter keeps the cost of each byte constant.
+ * The capacity to grow to when `needed` bytes must fit. Up to DOUBLING_LIMIT_BYTES it is the next
+ * power of two. Beyond that it grows by at least a quarter, since fixed steps would copy a large
+ * buffer over and over.
  */
 static size_t roomy_capacity(const struct bp_bytebuf *buf, size_t needed)
 {
@@ -39,7 +41,10 @@ struct tail {
 
 static const struct tail no_tail;
 
-/* `data` has room for the new capacity, and already holds the old contents. */
+/*
+ * Sets the capacity, appends `tail`, and zeroes the new bytes if the ByteBuf asks for that.
+ * `buf->data` must already have room for `capacity` bytes, and hold the old contents.
+ */
 static void adopt_capacity(struct bp_bytebuf *buf, size_t capacity, struct tail tail)
 {
 	if (tail.size > 0)
@@ -138,7 +143,10 @@ int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity)
 	if (capacity > buf->capacity)
 		return grow(buf, capacity, capacity, no_tail, BP_CALL_SITE);
 
-	/* Moving to smaller memory is optional: if none can be had, keep the old memory. */
+	/*
+	 * To shrink, move to smaller memory if that saves at least half and nobody shares the old.
+	 * Otherwise, or if the allocation fails, only lower the capacity.
+	 */
 	const bool saves = capacity <= buf->memory.capacity / 2 && !bp_memory_is_shared(buf);
 
 	if (!saves || move_to_new_memory(buf, capacity, no_tail, BP_CALL_SITE) < 0)
@@ -160,7 +168,10 @@ int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf)
 		buf->data += n_read;
 		buf->capacity -= n_read;
 	} else {
-		/* Move to the memory's start, to regain what was discarded while shared. */
+		/*
+		 * Move the readable bytes to the very start of the memory. That also regains what
+		 * earlier discards skipped while the memory was shared.
+		 */
 		buf->data = memmove(buf->memory.data, buf->data + n_read, bp_bytebuf_readable(buf));
 	}
 	buf->reader_index = 0;

@@ -18,13 +18,13 @@ enum {
 	GROWTH_MAX = 2, /* no conversion here more than doubles the size */
 };
 
-/* The smallest code that needs a UTF-8 sequence of each length. */
+/* For each length of a UTF-8 sequence, the smallest code point that needs that length. */
 static const uint32_t utf8_firsts[] = { 0, 0, 0x80, 0x800, FIRST_PAIRED };
 
 /*
- * The take and put functions return a character's length in bytes, or 0 if it is malformed or cut
- * short, or if the charset lacks it. A take function reads each byte only once, because another
- * process may be writing.
+ * Each take function decodes one character into `*code`, and each put function encodes one. They
+ * return its length in bytes, or 0 if it is malformed or cut short, or if the charset lacks it. A
+ * take function reads each byte only once, because another process may be writing the buffer.
  */
 static size_t take_utf8(const uint8_t *bytes, size_t size, uint32_t *code)
 {
@@ -123,7 +123,11 @@ static size_t put(enum bp_charset charset, uint8_t *bytes, uint32_t code)
 	return fits_byte(charset, code);
 }
 
-/* Converts into new memory, after a byte-order mark if `to` has one, and adds a terminator. */
+/*
+ * Converts `in` from one charset to another, into memory from malloc(). The result ends with a zero
+ * byte that `*result_size` does not count. If `to` is BP_CHARSET_UTF16, it starts with a byte-order
+ * mark.
+ */
 static int convert(enum bp_charset from, const uint8_t *in, size_t in_size, enum bp_charset to,
 		   void **result, size_t *result_size)
 {
@@ -161,7 +165,10 @@ static bool is_known(enum bp_charset charset)
 	return charset >= BP_CHARSET_UTF8 && charset <= BP_CHARSET_UTF16;
 }
 
-/* The usual case, which needs no memory: valid text in UTF-8, and ASCII in any charset of bytes. */
+/*
+ * Whether `text` is the same bytes in `charset`, and so needs no conversion. That is true of valid
+ * UTF-8 stored as UTF-8, and of ASCII stored in any charset but UTF-16.
+ */
 static bool is_stored_unchanged(const uint8_t *text, size_t size, enum bp_charset charset)
 {
 	if (is_utf16(charset))

@@ -19,8 +19,9 @@ static void scatter(const bp_composite *composite, size_t index, const uint8_t *
 }
 
 /*
- * If the caller's bytes overlap one of several pieces, moving a piece could overwrite what a later
- * one has yet to read. Only then is `*spare` set, to memory through which the bytes must go.
+ * Checks a copy between `bytes` and a range of the composite. The copy goes one component at a
+ * time, so if `bytes` overlaps one of several components, an early part could overwrite the source
+ * of a later one. In that case this allocates `*spare`, a temporary buffer to copy through.
  */
 static int prepare_move(const bp_composite *composite, size_t index, const void *bytes, size_t size,
 			uint8_t **spare)
@@ -118,7 +119,9 @@ int bp_composite_get_string(const bp_composite *composite, size_t index, size_t 
 	if (r < 0)
 		return r;
 
-	/* A character may straddle two components too. */
+	/*
+	 * Copy the bytes together before decoding, since a character may straddle two components.
+	 */
 	uint8_t *bytes = malloc(BP_MAX(size, 1));
 
 	if (!bytes)

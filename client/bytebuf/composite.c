@@ -85,14 +85,14 @@ static int reserve(bp_composite *composite, size_t n_more)
 	return 0;
 }
 
-/* Adds a slice of `buf` as a component, for which there is room. */
+/* Inserts a slice of `buf` as component `position`. The caller has reserved room in the array. */
 static int add(bp_composite *composite, size_t position, const struct bp_bytebuf *buf, size_t index,
 	       size_t size, const void *site)
 {
 	struct bp_component *at = &composite->components[position];
 	struct bp_bytebuf slice;
 
-	/* The same memory can be added again and again, so the size is not bounded by memory. */
+	/* The total size can overflow, because the same memory may be added any number of times. */
 	if (size > PTRDIFF_MAX - composite->size)
 		return -EOVERFLOW;
 
@@ -114,7 +114,10 @@ static void drop(bp_composite *composite, size_t position, size_t n)
 
 	struct bp_component *first = &composite->components[position];
 
-	/* A release fails only after a fork, or if the program released the buffer by handle. */
+	/*
+	 * Errors are ignored. A release fails only in the child of a fork, or if the program has
+	 * already released the buffer by its handle.
+	 */
 	for (size_t i = 0; i < n; i++)
 		(void)bp_bytebuf_release(&first[i].slice);
 	composite->n_components -= n;
@@ -122,7 +125,10 @@ static void drop(bp_composite *composite, size_t position, size_t n)
 	renumber(composite, position);
 }
 
-/* Appends slices for a checked range of `source`, which may be `composite` itself: all or none. */
+/*
+ * Appends slices that cover a range of `source`, which may be `composite` itself. The caller has
+ * checked the range. On failure nothing is appended.
+ */
 static int append_range(bp_composite *composite, const bp_composite *source, size_t index,
 			size_t size, const void *site)
 {
@@ -131,7 +137,10 @@ static int append_range(bp_composite *composite, const bp_composite *source, siz
 
 	const size_t n_before = composite->n_components;
 	const size_t first = bp_composite_locate(source, index);
-	/* Reserve first: the loop may point into this same array, which must not move. */
+	/*
+	 * Grow the array of components before the loop. If `source` is `composite`, the loop points
+	 * into that array, which must not be reallocated under it.
+	 */
 	int r = reserve(composite, bp_composite_locate(source, index + size - 1) - first + 1);
 
 	if (r < 0)
@@ -179,7 +188,10 @@ static int insert(bp_composite *composite, size_t position, const struct bp_byte
 	if (r == 0)
 		r = add(composite, position, buf, buf->reader_index, bp_bytebuf_readable(buf),
 			site);
-	/* What is put at the reader index is read next; what is put before it counts as read. */
+	/*
+	 * Bytes inserted before the reader index count as read, so move the index past them. Bytes
+	 * inserted exactly at it are read next.
+	 */
 	if (r == 0 && start_at(composite, position) < composite->reader_index)
 		composite->reader_index += bp_bytebuf_readable(buf);
 	return r;

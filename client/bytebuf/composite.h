@@ -1,6 +1,7 @@
 /*
- * A composite is an array of slices. Each knows the index at which it starts, so a binary search
- * finds any byte; the calls then walk a range of bytes piece by piece.
+ * A composite joins several ByteBufs without copying. It is an array of components, each a slice
+ * that knows the index at which it starts, so a binary search finds any byte. A range of bytes is
+ * then walked in pieces, one for each component that it touches.
  */
 #pragma once
 
@@ -10,7 +11,7 @@
 
 struct bp_component {
 	size_t start; /* the composite's index of its first byte */
-	struct bp_bytebuf slice; /* wholly readable, and perhaps empty */
+	struct bp_bytebuf slice; /* all its bytes are readable; it may be empty */
 };
 
 struct bp_composite {
@@ -28,7 +29,10 @@ static inline int bp_composite_check(const bp_composite *composite, size_t index
 	return index <= composite->size && size <= composite->size - index ? 0 : -ENODATA;
 }
 
-/* The position of the component with byte `index`; at the end, the number of components. */
+/*
+ * The array position of the component that has byte `index`, or `n_components` if `index` is the
+ * composite's size.
+ */
 size_t bp_composite_locate(const bp_composite *composite, size_t index);
 
 /* The part of a range that lies in one component. It is never empty. */
@@ -40,9 +44,9 @@ struct bp_piece {
 	size_t n_left; /* bytes of the range from this piece on; 0 ends the walk */
 };
 
-/* For a range that has passed bp_composite_check(). */
+/* The first piece of a range, which must have passed bp_composite_check(). */
 struct bp_piece bp_piece_first(const bp_composite *composite, size_t index, size_t size);
-/* Moves on by at most the piece's size, and so into the next component once it is used up. */
+/* Advances by `size` bytes, at most `piece->size`. A piece that is used up becomes the next one. */
 void bp_piece_advance(struct bp_piece *piece, size_t size);
 
 #define BP_FOR_EACH_PIECE(piece, composite, index, n_bytes) \

@@ -1,4 +1,4 @@
-/* Between ByteBufs and the rest of the library: plain buffers, ranges for I/O, and channels. */
+/* Converting between ByteBufs and plain pool buffers, and sending ByteBufs through channels. */
 #include "client/bytebuf/memory.h"
 #include "client/endpoint/channel.h"
 
@@ -65,7 +65,11 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 	if (buf->pool != channel->endpoint.pool)
 		return -EXDEV;
 
-	/* If the caller is the ByteBuf's only holder, send the ByteBuf's own reference. */
+	/*
+	 * Sending gives away one reference to the pool buffer. If nobody else has retained this
+	 * ByteBuf, give away the ByteBuf's own. Otherwise the others still need that, so take a new
+	 * one to send.
+	 */
 	if (bp_bytebuf_ref_count(buf) == 1) {
 		r = send_readable(channel, buf, timeout_ms);
 		if (r == 0)

@@ -1,8 +1,9 @@
 /*
- * The checked accessors once more, as symbols of the library, for languages that cannot compile a C
- * header. C and C++ programs keep their static inline copies, whose names do not clash with these.
+ * Compiles the inline accessors of <bufpool/bytebuf-inline.h> as exported symbols of the library,
+ * for languages that cannot include a C header. C and C++ programs use their own static inline
+ * copies, which do not clash with these.
  */
-#pragma GCC diagnostic ignored "-Wmissing-prototypes" /* the definitions are the header */
+#pragma GCC diagnostic ignored "-Wmissing-prototypes" /* the header has only definitions */
 
 #define BP_BYTEBUF_LINKAGE_ BP_EXPORT
 #include <bufpool/bytebuf-inline.h>

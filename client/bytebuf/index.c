@@ -1,6 +1,7 @@
 /*
- * Indices and marks. Always, reader <= writer <= capacity, and the writer's mark <= capacity.
- * Every byte below the writer index or its mark was written, received or committed.
+ * A ByteBuf's reader and writer indices, and their marks, which are saved positions to reset them
+ * to. Always, reader <= writer <= capacity, and the writer's mark <= capacity. Every byte below the
+ * writer index or its mark was written, received or passed to bp_bytebuf_commit().
  */
 #include <bufpool/bytebuf-inline.h>
 

@@ -48,7 +48,10 @@ void bp_block_release(const struct bp_buf *memory)
 {
 	struct block *block = block_of(memory);
 
-	/* Whoever frees the block, or finds itself alone with it, sees every holder's writes. */
+	/*
+	 * Drop one reference, and free the block after the last; a sole holder skips the atomic
+	 * write. The orderings make every earlier holder's writes visible to the one that is left.
+	 */
 	bp_tsan_release(block);
 	if (atomic_load_explicit(&block->n_refs, memory_order_acquire) > 1 &&
 	    atomic_fetch_sub_explicit(&block->n_refs, 1, memory_order_acq_rel) > 1)

@@ -1,7 +1,6 @@
 /*
- * The memory behind a ByteBuf, of any of the four kinds. These functions use the ByteBuf's `kind`,
- * `flags`, `pool` and `memory`; each structure holds one reference to its memory. `site` is for
- * leak tracking.
+ * The memory behind a ByteBuf, for every enum bp_allocator_kind. Each struct bp_bytebuf holds one
+ * reference to its memory. A `site` is the call site in the program, which leak tracking records.
  */
 #pragma once
 
@@ -26,7 +25,7 @@ enum {
 	BP_IO_ALIGNMENT = 4096, /* a pool aligns each buffer of this size or more to it */
 };
 
-/* The memory of the unpooled heap. */
+/* Reference-counted blocks from malloc(), for BP_ALLOCATOR_UNPOOLED_HEAP. */
 int bp_block_alloc(size_t size, size_t alignment, struct bp_buf *memory);
 void bp_block_retain(const struct bp_buf *memory);
 void bp_block_release(const struct bp_buf *memory);
@@ -45,8 +44,9 @@ static inline int bp_memory_alloc(bp_pool *pool, uint32_t kind, uint32_t flags, 
 }
 
 /*
- * Whether the shortcuts of shm/share/count.h may be used. Not under leak tracking or a checker, nor
- * on a connection inherited across a fork.
+ * Whether a retain or release may change the count in the state word inline (shm/share/count.h).
+ * Leak tracking and memory checkers need the full call, as does a connection inherited across a
+ * fork.
  */
 static inline bool bp_memory_may_count(const bp_pool *pool)
 {
@@ -76,8 +76,8 @@ static inline int bp_memory_release(const struct bp_bytebuf *buf)
 		return 0;
 	}
 	/*
-	 * Try the shortcut only for a view: it fails on the last reference, and a view seldom has
-	 * the last one.
+	 * The inline decrement fails on a buffer's last reference. So try it only for a slice or
+	 * duplicate, which seldom has the last one.
 	 */
 	if (buf->flags & BP_BYTEBUF_VIEW && bp_memory_may_count(pool) &&
 	    bp_count_lower(&pool->region, buf->memory.handle))
@@ -109,7 +109,10 @@ static inline void bp_bytebuf_init(struct bp_bytebuf *buf, bp_pool *pool, uint32
 	buf->reserved[1] = 0;
 }
 
-/* Sets the whole structure to zero, in halves that are too small for "rep stos". */
+/*
+ * Zeroes the structure. It does so in two halves, because compilers turn one memset() of this size
+ * into x86's "rep stos", which is slow to start.
+ */
 static inline void bp_bytebuf_wipe(struct bp_bytebuf *buf)
 {
 	const size_t half = sizeof(*buf) / 2;
@@ -137,7 +140,10 @@ static inline int bp_memory_new_bytebuf(bp_pool *pool, uint32_t kind, uint32_t f
 int bp_bytebuf_slice_from(const struct bp_bytebuf *buf, size_t index, size_t size,
 			  struct bp_bytebuf *slice, const void *site);
 
-/* Whether a view, a message, a transfer or another process may hold the memory too. */
+/*
+ * Whether anything else may hold the ByteBuf's memory: a slice or duplicate, a message, an I/O
+ * operation or another process.
+ */
 bool bp_memory_is_shared(const struct bp_bytebuf *buf);
 
 /* Whether memory of this kind lies in a region that other processes can map. */
@@ -155,7 +161,7 @@ static inline bp_handle bp_memory_shared_handle(const struct bp_bytebuf *buf)
 	return bp_kind_is_direct(buf->kind) ? buf->memory.handle : 0;
 }
 
-/* Where index 0 lies in the memory. */
+/* The offset of the ByteBuf's index 0 from the start of its memory. */
 static inline size_t bp_memory_offset(const struct bp_bytebuf *buf)
 {
 	return (size_t)(buf->data - (uint8_t *)buf->memory.data);

@@ -1,7 +1,7 @@
 /*
- * Retaining, releasing and slicing. Each struct bp_bytebuf is a view that holds one reference to
- * its memory, so views are independent of each other. `n_refs` counts only the holders of this one
- * structure.
+ * Retaining, releasing and slicing ByteBufs. There are two counts. Each struct bp_bytebuf, be it an
+ * original, a slice or a duplicate, holds one reference to the memory, so they can be released in
+ * any order. Its `n_refs` counts only the holders of that one structure.
  */
 #include <assert.h>
 
@@ -55,7 +55,10 @@ uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf)
 	return n_refs;
 }
 
-/* Makes `view` a wholly readable part of `buf`. Other threads may be changing buf->n_refs. */
+/*
+ * Makes `view` a slice of `buf`, with all its bytes readable. It does not copy the whole structure,
+ * because other threads may be changing buf->n_refs.
+ */
 static bp_always_inline int make_view(const struct bp_bytebuf *buf, size_t index, size_t size,
 				      struct bp_bytebuf *view, const void *site)
 {
