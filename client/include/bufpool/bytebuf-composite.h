@@ -28,19 +28,28 @@ BP_EXPORT int bp_composite_new(bp_composite **composite);
 /* Releases the components. Accepts NULL. */
 BP_EXPORT void bp_composite_free(bp_composite *composite);
 
-/* The caller keeps `buf` or `source`, with its indices as they were. Positions count components. */
+/*
+ * These add the readable bytes of `buf` or `source` without a copy. The caller still owns `buf` or
+ * `source`, whose indices do not change.
+ */
 BP_EXPORT int bp_composite_append(bp_composite *composite, const struct bp_bytebuf *buf);
 BP_EXPORT int bp_composite_append_composite(bp_composite *composite, const bp_composite *source);
-/* Adding or removing bytes before the reader index moves that index by as many bytes. */
+/*
+ * `position` counts components, not bytes. Adding or removing bytes before the reader index moves
+ * that index by as many bytes.
+ */
 BP_EXPORT int bp_composite_insert(bp_composite *composite, size_t position,
 				  const struct bp_bytebuf *buf);
 BP_EXPORT int bp_composite_remove(bp_composite *composite, size_t position, size_t n_components);
 
-/* A slice of one whole component, to be released. `index`, if not NULL, gets where it starts. */
+/*
+ * Gives a slice of the whole component at `position`, which the caller must release. `index`, if
+ * not NULL, gets the composite's index of its first byte.
+ */
 BP_EXPORT int bp_composite_component(const bp_composite *composite, size_t position,
 				     struct bp_bytebuf *slice, size_t *index);
 
-/* Each is 0 for NULL. */
+/* The number of components, of bytes, of bytes read, and of bytes left. Each is 0 for NULL. */
 BP_EXPORT size_t bp_composite_count(const bp_composite *composite);
 BP_EXPORT size_t bp_composite_size(const bp_composite *composite);
 BP_EXPORT size_t bp_composite_reader_index(const bp_composite *composite);
@@ -62,8 +71,9 @@ BP_EXPORT int bp_composite_copy(const bp_composite *composite, size_t index, siz
 				bp_allocator *allocator, struct bp_bytebuf *copy);
 
 /*
- * The readable bytes in order, for a vectored write: at most `max_ranges`, none of them empty, each
- * as from bp_bytebuf_readable_range(). No reference is added.
+ * Describes the readable bytes for a vectored write, with one range for each component that has
+ * any, up to `max_ranges`. Each range is like that of bp_bytebuf_readable_range(). No reference is
+ * added.
  */
 BP_EXPORT int bp_composite_readable_ranges(const bp_composite *composite, struct bp_buf *ranges,
 					   size_t max_ranges, size_t *n_ranges);
@@ -75,7 +85,10 @@ BP_EXPORT int bp_composite_set_bytes(bp_composite *composite, size_t index, cons
 				     size_t size);
 BP_EXPORT int bp_composite_read_bytes(bp_composite *composite, void *bytes, size_t size);
 
-/* For each TYPE of <bufpool/bytebuf-inline.h>, as in bp_composite_read_u32be(). */
+/*
+ * Declares the get, set and read calls for each number type of <bufpool/bytebuf-inline.h>, such as
+ * bp_composite_read_u32be().
+ */
 /* NOLINTBEGIN(bugprone-macro-parentheses): T is a type */
 #define BP_COMPOSITE_ACCESSORS_(type, T, size) \
 	BP_EXPORT int bp_composite_get_##type(const bp_composite *composite, size_t index, \

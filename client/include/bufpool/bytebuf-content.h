@@ -18,7 +18,10 @@ enum bp_charset {
 	BP_CHARSET_LATIN1 = 3, /* ISO 8859-1 */
 	BP_CHARSET_UTF16BE = 4,
 	BP_CHARSET_UTF16LE = 5,
-	/* Written big-endian after a byte-order mark; read in the order that its mark gives. */
+	/*
+	 * Written as a byte-order mark and then big-endian text. Read in the byte order that a
+	 * leading mark gives, or as big-endian without one.
+	 */
 	BP_CHARSET_UTF16 = 6,
 };
 
@@ -40,12 +43,16 @@ BP_EXPORT int bp_bytebuf_read_string(struct bp_bytebuf *buf, size_t size, enum b
 BP_EXPORT int bp_bytebuf_get_string(const struct bp_bytebuf *buf, size_t index, size_t size,
 				    enum bp_charset charset, char **text, size_t *text_size);
 
-/* Returns 0 to go on. Anything else makes this byte the match, and ends the search. */
+/*
+ * The callback of bp_bytebuf_for_each_byte(). It returns 0 to go on, or anything else to end the
+ * search with this byte as the match.
+ */
 typedef int bp_byte_fn(void *context, uint8_t byte);
 
 /*
- * These search the bytes from the smaller of `from` and `to` up to the larger, which is left out.
- * They give the first match, or the last if `from` is the larger. -ENOENT if there is none.
+ * These search between the indices `from` and `to`, including the smaller and excluding the larger.
+ * They search forwards, or backwards if `from` is the larger, and give the index of the match.
+ * -ENOENT if there is none.
  */
 BP_EXPORT int bp_bytebuf_index_of(const struct bp_bytebuf *buf, size_t from, size_t to,
 				  uint8_t byte, size_t *index);
@@ -54,14 +61,17 @@ BP_EXPORT int bp_bytebuf_find(const struct bp_bytebuf *buf, size_t from, size_t 
 BP_EXPORT int bp_bytebuf_for_each_byte(const struct bp_bytebuf *buf, size_t from, size_t to,
 				       bp_byte_fn *visit, void *context, size_t *index);
 
-/* How many readable bytes come before the first of this value; or -ENOENT. */
+/* How many readable bytes come before the first that equals `byte`. -ENOENT if none does. */
 BP_EXPORT int bp_bytebuf_bytes_before(const struct bp_bytebuf *buf, uint8_t byte, size_t *size);
 
 /* These look at the readable bytes alone. `order` is -1, 0 or 1; bytes count as unsigned. */
 BP_EXPORT int bp_bytebuf_compare(const struct bp_bytebuf *a, const struct bp_bytebuf *b,
 				 int *order);
 BP_EXPORT int bp_bytebuf_equal(const struct bp_bytebuf *a, const struct bp_bytebuf *b, int *equal);
-/* Netty's hashCode(). Collisions are easy to make, so do not use it on untrusted keys. */
+/*
+ * Hashes the readable bytes, with the same result as Netty's ByteBuf.hashCode(). Collisions are
+ * easy to make, so do not use it on untrusted keys.
+ */
 BP_EXPORT int bp_bytebuf_hash(const struct bp_bytebuf *buf, int32_t *hash);
 
 #ifdef __cplusplus

@@ -127,7 +127,7 @@ static inline int bp_bytebuf_check_read_(const struct bp_bytebuf *buf, size_t si
 		bytes[low] = BP_BYTEBUF_CAST_(uint8_t, value); \
 	}
 
-/* Programs may be built with -Wold-style-cast. */
+/* A cast that gives no warning in C++ programs that are built with -Wold-style-cast. */
 #ifdef __cplusplus
 #define BP_BYTEBUF_CAST_(T, value) static_cast<T>(value)
 #else

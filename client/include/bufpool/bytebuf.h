@@ -28,7 +28,7 @@ typedef struct bp_allocator bp_allocator;
 
 enum bp_allocator_kind {
 	BP_ALLOCATOR_POOLED_DIRECT = 1, /* the shared pool's buffers */
-	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared memory, with separate pages for each */
+	BP_ALLOCATOR_UNPOOLED_DIRECT = 2, /* shared memory, with its own pages for each ByteBuf */
 	BP_ALLOCATOR_POOLED_HEAP = 3, /* a pool on this process's private memory */
 	BP_ALLOCATOR_UNPOOLED_HEAP = 4, /* malloc() */
 };
@@ -39,8 +39,8 @@ struct bp_allocator_options {
 };
 
 /*
- * The heap kinds need no `pool`; with one, their I/O buffers come from it. `options` may be NULL.
- * An allocator is thread-safe.
+ * Opens an allocator, which is thread-safe. `options` may be NULL. So may `pool` for the two heap
+ * kinds; if they have one, bp_bytebuf_alloc_io() allocates from it.
  */
 BP_EXPORT int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 				const struct bp_allocator_options *options, size_t options_size,
@@ -98,8 +98,9 @@ BP_EXPORT int bp_bytebuf_alloc_io(bp_allocator *allocator, size_t capacity, size
 				  unsigned flags, struct bp_bytebuf *buf);
 
 /*
- * Moves one of the caller's references into a new ByteBuf without a maximum capacity, whose
- * readable bytes are the range's `data` and `size`. On failure the caller keeps it.
+ * Wraps part of a pool buffer in a new ByteBuf with no maximum capacity. Its readable bytes are the
+ * `data` and `size` of `range`. It takes over one of the caller's references to the buffer, except
+ * on failure.
  */
 BP_EXPORT int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf);
 
@@ -114,9 +115,9 @@ BP_EXPORT int bp_bytebuf_release(struct bp_bytebuf *buf);
 BP_EXPORT uint64_t bp_bytebuf_ref_count(const struct bp_bytebuf *buf);
 
 /*
- * Views share the memory, have their own indices, and must each be released. A duplicate starts
- * with the original's indices, marks and capacity. A slice is all readable, and its size is its
- * maximum capacity.
+ * These make a view: a ByteBuf that shares the memory of `buf`, has its own indices, and must be
+ * released. A duplicate starts with the original's indices, marks and capacity. A slice covers
+ * `size` bytes, which are all readable, and cannot grow beyond them.
  */
 BP_EXPORT int bp_bytebuf_duplicate(const struct bp_bytebuf *buf, struct bp_bytebuf *duplicate);
 BP_EXPORT int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_t size,
@@ -139,7 +140,10 @@ BP_EXPORT int bp_bytebuf_commit(struct bp_bytebuf *buf, size_t size);
 /* Sets both indices and both marks to 0, and leaves the bytes. */
 BP_EXPORT int bp_bytebuf_clear(struct bp_bytebuf *buf);
 
-/* A reset fails if it would put the reader index past the writer index. */
+/*
+ * A mark call saves the reader or writer index, and a reset moves the index back to the saved
+ * place. A reset fails if it would put the reader index past the writer index.
+ */
 BP_EXPORT int bp_bytebuf_mark_reader(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_reset_reader(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_mark_writer(struct bp_bytebuf *buf);
@@ -158,7 +162,10 @@ BP_EXPORT int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity);
  */
 BP_EXPORT int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf);
 
-/* A get reaches up to the writer index and a set up to the capacity; neither moves an index. */
+/*
+ * These copy bytes out (get) or in (set) at `index`, and move neither the reader nor the writer
+ * index. A get may reach up to the writer index, and a set up to the capacity.
+ */
 BP_EXPORT int bp_bytebuf_get_bytes(const struct bp_bytebuf *buf, size_t index, void *bytes,
 				   size_t size);
 BP_EXPORT int bp_bytebuf_set_bytes(struct bp_bytebuf *buf, size_t index, const void *bytes,
@@ -175,8 +182,8 @@ BP_EXPORT int bp_bytebuf_write_zeros(struct bp_bytebuf *buf, size_t size);
 BP_EXPORT int bp_bytebuf_write_from(struct bp_bytebuf *buf, struct bp_bytebuf *source, size_t size);
 
 /*
- * The readable or writable bytes, as the I/O calls take them; no reference is added. The handle is
- * 0 for the heap kinds.
+ * Describe the readable or writable bytes as a range for <bufpool/io.h>; no reference is added. The
+ * range's handle is 0 if the ByteBuf is of a heap kind.
  */
 BP_EXPORT int bp_bytebuf_readable_range(const struct bp_bytebuf *buf, struct bp_buf *range);
 BP_EXPORT int bp_bytebuf_writable_range(const struct bp_bytebuf *buf, struct bp_buf *range);

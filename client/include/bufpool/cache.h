@@ -27,8 +27,8 @@ struct bp_cache_options {
 };
 
 /*
- * Replaces the connection's settings; NULL means the pool's. The calling thread follows at once,
- * and each other thread at its next call. Never waits.
+ * Replaces the connection's cache settings; NULL restores the pool's. They apply to the calling
+ * thread at once, and to each other thread from its next call. Never waits.
  */
 BP_EXPORT int bp_set_cache_options(bp_pool *pool, const struct bp_cache_options *options,
 				   size_t options_size);

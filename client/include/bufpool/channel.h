@@ -30,7 +30,10 @@ BP_EXPORT int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity
 /* Frees the object, which no other thread may be using; what is queued stays. Accepts NULL. */
 BP_EXPORT void bp_channel_close(bp_channel *channel);
 
-/* Releases the queued messages and frees the name. Waits as bp_channel_open(). -ENOENT. */
+/*
+ * Removes a channel: releases its queued messages and frees its name. -ENOENT if there is none. It
+ * may wait, and give -EBUSY, as bp_channel_open() does.
+ */
 BP_EXPORT int bp_channel_remove(bp_pool *pool, const char *name);
 
 /* Moves one of the caller's references into the channel; on failure the caller keeps it. */
@@ -47,8 +50,9 @@ BP_EXPORT int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset
 BP_EXPORT int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms);
 
 /*
- * These wait for the first message alone, and then move as many of the `n` as they can at once.
- * Success means that at least one moved; what stopped the rest is the next call's result.
+ * These send or receive up to `n` messages. They wait only for the first, and then move as many
+ * more as they can without waiting. Success means that at least one moved; an error that stopped
+ * the rest is left for the next call to report.
  */
 BP_EXPORT int bp_send_batch(bp_channel *channel, const bp_handle *handles, size_t n, size_t *n_sent,
 			    int timeout_ms);

@@ -60,9 +60,10 @@ enum bp_overflow {
  */
 #define BP_OPEN_TEMPORARY 0x4U
 /*
- * Report -ESHUTDOWN if the other side has had an endpoint, and now has none. Sending fails at once.
- * Receiving first drains the queue, and a worker with no job in hand also waits for the other
- * workers' jobs, which may yet come back. Objects of bp_channel_open() are on neither side.
+ * Report -ESHUTDOWN once the other side (the receiving side for a sender, and the reverse) has had
+ * an endpoint, and now has none. Sending fails at once. Receiving first drains the queue, and a
+ * worker that holds no job also waits for the other workers' jobs, which may yet be returned. A
+ * bp_channel counts for neither side.
  */
 #define BP_OPEN_HANGUP 0x8U
 /* A signal handler that runs in a sleeping thread ends its wait with -EINTR. */
@@ -76,10 +77,15 @@ struct bp_endpoint_options {
 	uint32_t role; /* enum bp_role */
 	uint32_t flags; /* BP_OPEN_* */
 
-	/* Messages that can be queued; fixed by whoever creates. Jobs in hand do not count. */
+	/*
+	 * How many messages can be queued; fixed at creation. Jobs that workers hold do not count.
+	 */
 	uint32_t capacity;
 
-	/* These four belong to the channel or topic. Any opener may set them; 0 changes nothing. */
+	/*
+	 * The next four fields are settings of the channel or topic itself. Any opener may change
+	 * them; 0 leaves a setting as it is.
+	 */
 	uint32_t history; /* topic: messages kept for late subscribers; at most the capacity */
 	/*
 	 * The most that the queued buffers' capacities may add up to; one message always fits. At
@@ -87,13 +93,14 @@ struct bp_endpoint_options {
 	 */
 	uint64_t max_bytes;
 	/*
-	 * Channel; give both or neither. A job that comes back after `max_deliveries` moves to the
-	 * channel `dead_letter`, which is created now, and which takes it even when full.
+	 * For a channel; set both or neither. A job that is returned after `max_deliveries`
+	 * deliveries moves to the channel named `dead_letter`, even if that is full. Opening
+	 * creates that channel.
 	 */
 	const char *dead_letter;
 	uint32_t max_deliveries;
 
-	/* Subscriber. It gets what is published after it has opened. */
+	/* For a subscriber, which gets the messages that are published after it has opened. */
 	uint32_t overflow; /* enum bp_overflow */
 	uint32_t backlog; /* BP_DROP_OLDEST: the most unread messages; 0 for the capacity */
 	uint32_t replay; /* start with up to this many messages of the topic's history */
@@ -143,8 +150,9 @@ BP_EXPORT int bp_topic_remove(bp_pool *pool, const char *name);
 
 /*
  * Sends or publishes: moves one of the caller's references; on failure the caller keeps it. If
- * `job` is not 0, a new reference is sent instead, and the job stays in hand. A sender passes
- * `request` on, so that the next receiver can reply. Senders that wait take turns.
+ * `msg->job` is not 0, a new reference is sent instead, and the worker still holds the job. A
+ * sender passes `msg->request` on, so that the next receiver can reply. Senders that wait take
+ * turns.
  *
  * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -EOVERFLOW: on
  * a channel, the offset or size is 4 GiB or more, and the payload is only part of its buffer or has
@@ -155,25 +163,26 @@ BP_EXPORT int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, 
 
 /*
  * Takes the next message. A receiver or subscriber gets a reference, to release with bp_release();
- * subscribers share the bytes, and should only read them. A worker gets a job. A BP_CALLER gets the
- * reply to any request of bp_request_send() that has one.
+ * subscribers share the bytes, and should only read them. A worker gets a job. A BP_CALLER gets a
+ * reply to one of the requests that it has sent with bp_request_send().
  */
 BP_EXPORT int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size,
 			       int timeout_ms);
 
 /*
- * Counts the queued messages: for a subscriber, those that wait for it, and for a channel, returned
- * jobs too. `n_jobs`, which may be NULL, gets the channel's jobs in all workers' hands. A job that
- * moves meanwhile may count in both, but never in neither. Never waits, and is quick unless the
- * channel has more than 63 returned jobs: those are counted by a walk over the pool.
+ * Sets `depth` to the number of queued messages: a subscriber's unread ones, or a channel's
+ * together with its returned jobs. `n_jobs`, which may be NULL, gets the number of the channel's
+ * jobs that workers hold. A job that moves meanwhile may count in both, but never in neither. Never
+ * waits, and is quick unless the channel has more than 63 returned jobs: those are counted by a
+ * walk over the pool.
  */
 BP_EXPORT int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 
 /*
- * A job in hand keeps its buffer alive, but is not a reference of the caller's: bp_release() and
- * bp_lookup() give -EPERM, and bp_retain() makes one. Exactly one of the next three calls ends the
- * job, on the endpoint that took it. They never wait. -ESTALE: the job has been ended already, or
- * is made up. -EPERM: it is in another endpoint's hands.
+ * A job that a worker has received keeps its buffer alive, but is not an ordinary reference:
+ * bp_release() and bp_lookup() give -EPERM, unless the worker takes one with bp_retain(). Exactly
+ * one of the next three calls ends the job, on the endpoint that took it. They never wait. -ESTALE:
+ * the job has been ended already, or is made up. -EPERM: it is in another endpoint's hands.
  */
 
 /* The job is done, and never comes back. Its buffer is released. */
@@ -218,9 +227,10 @@ BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
 BP_EXPORT int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size);
 
 /*
- * From now until bp_resume(), every call on this connection that waits under a timeout, or would,
- * gives -EINTR: bp_send(), bp_recv() and bp_alloc_wait() too. What needs no wait still succeeds.
- * Both are async-signal-safe, keep errno, and accept NULL.
+ * From now until bp_resume(), a call on this connection that takes a timeout gives -EINTR rather
+ * than wait, even if it is waiting already. That includes bp_send(), bp_recv() and bp_alloc_wait().
+ * A call that needs no wait still succeeds. Both are async-signal-safe, keep errno, and accept
+ * NULL.
  */
 BP_EXPORT void bp_interrupt(bp_pool *pool);
 BP_EXPORT void bp_resume(bp_pool *pool);

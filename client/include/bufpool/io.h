@@ -48,9 +48,9 @@ BP_EXPORT int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options,
 BP_EXPORT void bp_ring_close(bp_ring *ring);
 
 /*
- * In place of a file offset: the descriptor's own position, as pipes and sockets need. Such
- * operations, sends and receives run in the order given, for each descriptor and direction. A write
- * that fails, is cancelled or times out cancels the operations that wait behind it.
+ * As an `offset`: use the descriptor's own position, as pipes and sockets must. These stream
+ * operations, like sends and receives, run in the order given for each descriptor and direction. A
+ * write that fails, is cancelled or times out cancels the operations that wait behind it.
  */
 #define BP_IO_STREAM (-1)
 
@@ -128,9 +128,9 @@ BP_EXPORT int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag);
 BP_EXPORT int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag);
 
 /*
- * Starts all that is queued. It waits for a disk if it runs a stream operation on a file or,
- * without io_uring, any operation on one. Operations that the kernel leaves half done, or that wait
- * behind others, go on in bp_ring_wait().
+ * Starts the queued operations. Reads and writes of a file at BP_IO_STREAM, and without io_uring
+ * all operations on files, run inside this call, which then waits for the disk. Operations that the
+ * kernel leaves half done, or that wait behind others, go on in bp_ring_wait().
  */
 BP_EXPORT int bp_ring_submit(bp_ring *ring);
 
@@ -144,8 +144,9 @@ BP_EXPORT int bp_ring_cancel(bp_ring *ring, uint64_t tag);
 BP_EXPORT int bp_ring_cancel_fd(bp_ring *ring, int fd);
 
 /*
- * Has every unfinished operation with this tag stop with -ETIMEDOUT, `timeout_ms` from now. A later
- * call replaces the time, and -1 removes it. -ENOENT if there is none.
+ * Gives every unfinished operation with this tag a timeout: `timeout_ms` from now, it is stopped
+ * with -ETIMEDOUT. A later call replaces the timeout, and -1 removes it. -ENOENT if no operation
+ * has the tag.
  */
 BP_EXPORT int bp_ring_set_timeout(bp_ring *ring, uint64_t tag, int timeout_ms);
 
@@ -198,8 +199,8 @@ enum bp_io_path {
 };
 
 /*
- * Why the path is not BP_IO_PATH_FIXED. On that path: why some transfers used unregistered buffers,
- * or why a zero-copy send was refused.
+ * Why a ring or registry does not use BP_IO_PATH_FIXED. If it does use it: why some transfers still
+ * used unregistered buffers, or why a zero-copy send was refused.
  */
 enum bp_io_reason {
 	BP_IO_REASON_NONE = 0,
@@ -250,10 +251,11 @@ struct bp_registry_options {
 };
 
 /*
- * Takes over the buffer table of the caller's ring, and puts the connection's lease into its file
- * table: -EBUSY if the ring already has a file table and `options`, which may be NULL, names no
- * slot in it. The ring must outlive the registry, and from now on does not exist in the child of a
- * fork. Waits as bp_get_lease_fd().
+ * Lets the caller's own io_uring use pool buffers as registered buffers. It takes over the ring's
+ * table of those, and puts the connection's lease into the ring's file table. -EBUSY if the ring
+ * already has a file table and `options`, which may be NULL, names no slot in it. The ring must
+ * outlive the registry, and from now on does not exist in the child of a fork. Waits as
+ * bp_get_lease_fd().
  */
 BP_EXPORT int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 			       const struct bp_registry_options *options, size_t options_size,
@@ -276,7 +278,10 @@ BP_EXPORT int bp_registry_prep_read(bp_registry *registry, struct io_uring_sqe *
 BP_EXPORT int bp_registry_prep_write(bp_registry *registry, struct io_uring_sqe *sqe, int fd,
 				     const struct bp_buf *range, int64_t offset);
 
-/* Counts the entries that were prepared; what only completions could tell stays 0. */
+/*
+ * The statistics of the submission entries that the registry has prepared. It never sees their
+ * completions, so fields such as `read_bytes` stay 0.
+ */
 BP_EXPORT int bp_registry_get_stats(bp_registry *registry, struct bp_io_stats *stats,
 				    size_t stats_size);
 

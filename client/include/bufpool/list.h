@@ -15,7 +15,10 @@
 extern "C" {
 #endif
 
-/* An endpoint, or with role 0 a client that has used bp_channel_open() and has no endpoint. */
+/*
+ * One opener of a channel or topic: an endpoint or, with role 0, a client that has used
+ * bp_channel_open() and has no endpoint.
+ */
 struct bp_opener_info {
 	const char *command; /* any bytes */
 	int32_t pid; /* as the daemon sees it */
@@ -81,9 +84,9 @@ BP_EXPORT int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit,
 BP_EXPORT int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
 
 /*
- * For a sender: puts back a message that bp_channel_peek() showed. One with `deliveries` becomes a
- * returned job with that count, and needs no room. Any other is sent with timeout 0, past the limit
- * on bytes if need be.
+ * Through a BP_SENDER, puts back a message that bp_channel_peek() showed. If its `deliveries` is
+ * not 0, it becomes a returned job with that count, even in a full channel. Otherwise it is sent
+ * with timeout 0, and may exceed the channel's `max_bytes`.
  */
 BP_EXPORT int bp_endpoint_restore(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size);
 

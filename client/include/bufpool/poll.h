@@ -16,8 +16,8 @@ extern "C" {
 typedef struct bp_poll bp_poll;
 
 /*
- * A receive, or a send, is worth trying: it may succeed, or fail with an error such as a hang-up,
- * rather than give -EAGAIN.
+ * The events of an endpoint. Each means that a receive, or a send, is worth trying: it may succeed,
+ * or fail with an error such as a hang-up, rather than give -EAGAIN.
  */
 #define BP_POLL_RECV 0x1U
 #define BP_POLL_SEND 0x2U

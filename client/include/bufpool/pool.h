@@ -29,7 +29,7 @@ extern "C" {
 
 typedef struct bp_pool bp_pool;
 
-/* The same number in every process; never 0. */
+/* Names a buffer. It is the same number in every process, and never 0. */
 typedef uint64_t bp_handle;
 
 struct bp_buf {
@@ -78,8 +78,8 @@ BP_EXPORT int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id);
 /*
  * Takes one reference to a new buffer, whose bytes are not initialised. From 4 KiB on, a buffer is
  * aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only when the pool
- * must grow, or a stopped process has locked its last free memory. -ENOMEM: no room now. -E2BIG: it
- * could never fit. -EDQUOT: over quota.
+ * must grow, or a stopped process holds the lock on the pool's last free memory. -ENOMEM: no room
+ * now. -E2BIG: it could never fit. -EDQUOT: over quota.
  */
 BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
 
