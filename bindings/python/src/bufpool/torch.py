@@ -233,16 +233,15 @@ class _MultiProcessingDataLoaderIter(dataloader._MultiProcessingDataLoaderIter):
 
     def __init__(self, loader: Any) -> None:
         self._context = _Context(loader.multiprocessing_context or torch.multiprocessing)
-        self._owner_pid = os.getpid()
         base: Any = super()
         base.__init__(_LoaderWithContext(loader, self._context))
 
     def _shutdown_workers(self) -> None:
-        """A forked child that drops its copy of the iterator must leave the queue alone."""
+        """torch's does nothing once the interpreter is ending, and then neither does this."""
         was_running = not self._shutdown
         base: Any = super()
         base._shutdown_workers()
-        if was_running and self._shutdown and self._owner_pid == os.getpid():
+        if was_running and self._shutdown:
             self._context.release()
 
 
