@@ -31,7 +31,8 @@ static inline void bp_outgoing_init(struct bp_outgoing *outgoing, bp_handle hand
 	outgoing->content.source = 0;
 	outgoing->content.header_size = 0;
 	outgoing->effect = (struct bp_effect){ 0 };
-	outgoing->is_polling = outgoing->ignores_limit = outgoing->retained = false;
+	outgoing->is_polling = outgoing->ignores_limit = outgoing->retained = outgoing->given =
+		false;
 }
 
 /*

@@ -15,8 +15,9 @@
  *
  * A process that is stopped between the steps hides one envelope, or the 64 of one word. So does
  * one that dies there, until the sweep clears the marks of all free envelopes. A late step can only
- * clear the mark of an envelope in use, which costs the next claim one look. Releases before 0.3
- * clear no marks, so while one is attached, a claim looks at every envelope before it gives up.
+ * clear the mark of an envelope in use, which costs the next claim one look. A client without
+ * BP_CAP_ENVELOPES clears no marks, so while one is attached, a claim looks at every envelope
+ * before it gives up.
  */
 #pragma once
 

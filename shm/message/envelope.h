@@ -33,7 +33,7 @@ struct bp_envelope_extension {
 	alignas(4096) struct bp_envelope reserve[BP_ENVELOPES_MAX];
 };
 
-/* NULL for a connection that was made under a daemon before 0.3. */
+/* NULL for a connection that was made under a daemon without BP_CAP_ENVELOPES. */
 static inline struct bp_envelope_extension *bp_envelope_extension(const struct bp_region *region)
 {
 	return region->extension.tables[BP_TABLE_ENVELOPES];

@@ -101,7 +101,7 @@ void bp_inflight_fini(struct bp_inflight *inflight);
 enum bp_kernel_access bp_inflight_access(const struct bp_inflight *inflight, uint64_t index);
 
 /*
- * Returns the table, and the number of blocks ever used. NULL under a daemon before 0.3, or if the
+ * Returns the table, and the number of blocks ever used. NULL under an older daemon, or if the
  * table cannot be populated.
  */
 struct bp_inflight_table *bp_inflight_table(const struct bp_region *region, uint32_t *n_blocks);
