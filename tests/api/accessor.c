@@ -1,7 +1,6 @@
 /* Reading and writing a ByteBuf. The kind makes no difference here, so no daemon is needed. */
 #include <string.h>
 
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 
 /* The unpooled heap, so that AddressSanitizer sees any byte that is touched out of bounds. */
@@ -17,15 +16,17 @@ static int teardown(void **state)
 	return 0;
 }
 
+#define HEAP_TEST(name) TEST_CASE(name, setup, teardown, bp_allocator *allocator)
+
 /* All eight calls of one type, at an odd address and on both sides of each bound. */
 #define INTEGER_TEST(type, bits, number, stored) \
-	static void test_##type(void **state) \
+	HEAP_TEST(test_##type) \
 	{ \
 		const size_t size = (bits) / 8; \
 		uint##bits##_t value = 0; \
 		struct bp_bytebuf buf; \
 \
-		test_ok(bp_bytebuf_alloc(*state, 1, 1 + 2 * size, BP_BYTEBUF_ZEROED, &buf)); \
+		test_ok(bp_bytebuf_alloc(allocator, 1, 1 + 2 * size, BP_BYTEBUF_ZEROED, &buf)); \
 		test_ok(bp_bytebuf_write_zeros(&buf, 1)); \
 		test_ok(bp_bytebuf_skip(&buf, 1)); \
 		test_ok(bp_bytebuf_write_##type(&buf, number)); \
@@ -64,10 +65,10 @@ INTEGER_TEST(u32le, 32, 0xf1e2d3c4, "\xc4\xd3\xe2\xf1")
 INTEGER_TEST(u64be, 64, 0xf1e2d3c4b5a69788, "\xf1\xe2\xd3\xc4\xb5\xa6\x97\x88")
 INTEGER_TEST(u64le, 64, 0xf1e2d3c4b5a69788, "\x88\x97\xa6\xb5\xc4\xd3\xe2\xf1")
 
-static void test_stale_bytes_cannot_be_read(void **state)
+HEAP_TEST(test_stale_bytes_cannot_be_read)
 {
-	struct bp_bytebuf buf = bytebuf_of(*state, "a secret");
-	struct bp_bytebuf other = bytebuf_of(*state, "");
+	struct bp_bytebuf buf = bytebuf_of(allocator, "a secret");
+	struct bp_bytebuf other = bytebuf_of(allocator, "");
 	char bytes[8] = "";
 
 	test_ok(bp_bytebuf_mark_writer(&buf));
@@ -84,14 +85,14 @@ static void test_stale_bytes_cannot_be_read(void **state)
 	test_equal(bp_bytebuf_write_from(&other, &buf, 3), -ENODATA);
 	test_equal(bp_bytebuf_set_writer_index(&buf, 3), -ERANGE);
 	test_equal(bp_bytebuf_set_reader_index(&buf, 3), -ERANGE);
-	assert_string_equal(bytes, "");
+	test_equal_text(bytes, "");
 	assert_reads(&buf, "no");
 	assert_reads(&other, "");
 	test_ok(bp_bytebuf_release(&buf));
 	test_ok(bp_bytebuf_release(&other));
 }
 
-static void test_growth_doubles_and_then_slows(void **state)
+HEAP_TEST(test_growth_doubles_and_then_slows)
 {
 	static const size_t steps[][2] = {
 		{ 1, 64 },
@@ -105,7 +106,7 @@ static void test_growth_doubles_and_then_slows(void **state)
 	};
 	struct bp_bytebuf buf;
 
-	test_ok(bp_bytebuf_alloc(*state, 0, 30 * BP_MIB, 0, &buf));
+	test_ok(bp_bytebuf_alloc(allocator, 0, 30 * BP_MIB, 0, &buf));
 	for (size_t i = 0; i < BP_ARRAY_SIZE(steps); i++) {
 		test_ok(bp_bytebuf_ensure_writable(&buf, steps[i][0]));
 		test_equal(buf.capacity, steps[i][1]);
@@ -114,9 +115,9 @@ static void test_growth_doubles_and_then_slows(void **state)
 	test_ok(bp_bytebuf_release(&buf));
 }
 
-static void test_a_bytebuf_can_be_appended_to_itself(void **state)
+HEAP_TEST(test_a_bytebuf_can_be_appended_to_itself)
 {
-	struct bp_bytebuf buf = bytebuf_of(*state, "abc");
+	struct bp_bytebuf buf = bytebuf_of(allocator, "abc");
 
 	test_ok(bp_bytebuf_write_bytes(&buf, buf.data + 1, 2));
 	assert_reads(&buf, "abcbc");
@@ -163,9 +164,9 @@ static void assert_every_call_gives(struct bp_bytebuf *buf, int error)
 	test_equal(bp_bytebuf_write_u32be(buf, value), error);
 }
 
-static void test_null_and_released_bytebufs_are_refused(void **state)
+HEAP_TEST(test_null_and_released_bytebufs_are_refused)
 {
-	struct bp_bytebuf buf = bytebuf_of(*state, "gone");
+	struct bp_bytebuf buf = bytebuf_of(allocator, "gone");
 
 	test_equal(bp_bytebuf_read_bytes(&buf, NULL, 1), -EINVAL);
 	test_equal(bp_bytebuf_write_bytes(&buf, NULL, 1), -EINVAL);
@@ -178,23 +179,4 @@ static void test_null_and_released_bytebufs_are_refused(void **state)
 
 	assert_every_call_gives(&buf, -ESTALE);
 	assert_every_call_gives(NULL, -EINVAL);
-}
-
-int run_accessor_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_u8),
-		cmocka_unit_test(test_u16be),
-		cmocka_unit_test(test_u16le),
-		cmocka_unit_test(test_u32be),
-		cmocka_unit_test(test_u32le),
-		cmocka_unit_test(test_u64be),
-		cmocka_unit_test(test_u64le),
-		cmocka_unit_test(test_stale_bytes_cannot_be_read),
-		cmocka_unit_test(test_growth_doubles_and_then_slows),
-		cmocka_unit_test(test_a_bytebuf_can_be_appended_to_itself),
-		cmocka_unit_test(test_null_and_released_bytebufs_are_refused),
-	};
-
-	return cmocka_run_group_tests_name("accessors", tests, setup, teardown);
 }

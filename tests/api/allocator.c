@@ -4,7 +4,6 @@
 #include <sys/mman.h>
 
 #include "tests/api/costs.h"
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 
 static bool all_zero(const uint8_t *bytes, size_t size)
@@ -12,9 +11,8 @@ static bool all_zero(const uint8_t *bytes, size_t size)
 	return bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0;
 }
 
-static void test_bad_allocators_are_refused(void **state)
+POOL_TEST(test_bad_allocators_are_refused)
 {
-	const struct fixture *f = *state;
 	const struct bp_allocator_options tiny = { .heap_bytes = POOL_BYTES - 1 };
 	struct {
 		struct bp_allocator_options known;
@@ -32,7 +30,7 @@ static void test_bad_allocators_are_refused(void **state)
 		   -EINVAL);
 	test_equal(bp_allocator_open(NULL, heap, &tiny, sizeof(tiny), &allocator), -EINVAL);
 	test_equal(bp_allocator_open(NULL, heap, &later.known, sizeof(later), &allocator), -EINVAL);
-	assert_null(allocator);
+	test_true(!allocator);
 	bp_allocator_close(NULL);
 
 	struct bp_stats stats;
@@ -55,7 +53,7 @@ FOR_EACH_KIND(test_bad_requests_are_refused)
 	test_equal(bp_bytebuf_alloc(allocator, 1, 1, 2, &buf), -EINVAL);
 	test_equal(bp_bytebuf_alloc(allocator, SIZE_MAX, SIZE_MAX, 0, &buf), -E2BIG);
 	test_equal(bp_bytebuf_alloc_io(allocator, SIZE_MAX, SIZE_MAX, 0, &buf), -E2BIG);
-	assert_null(buf.data);
+	test_true(!buf.data);
 
 	buf = bytebuf_of(allocator, "kept");
 	test_equal(bp_bytebuf_ensure_writable(&buf, SIZE_MAX), -ENOBUFS);
@@ -90,15 +88,14 @@ FOR_EACH_KIND(test_zeroed_memory_is_zero_as_it_grows)
 	}
 	test_ok(bp_bytebuf_alloc(allocator, 97, BP_BYTEBUF_UNLIMITED, BP_BYTEBUF_ZEROED, &buf));
 	for (size_t size = 100; size < 100000; size *= 3) {
-		assert_true(all_zero(buf.data, buf.capacity));
+		test_true(all_zero(buf.data, buf.capacity));
 		test_ok(bp_bytebuf_set_capacity(&buf, size));
 	}
 	test_ok(bp_bytebuf_release(&buf));
 }
 
-static void test_unpooled_pages_go_back_at_once(void **state)
+POOL_TEST(test_unpooled_pages_go_back_at_once)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_UNPOOLED_DIRECT);
 	struct bp_bytebuf buf = bytebuf_of(allocator, "alone");
 	void *page = buf.data;
@@ -123,9 +120,8 @@ static int use_inherited_heap(void *argument)
 	return 0;
 }
 
-static void test_heaps_need_no_daemon_and_survive_fork(void **state)
+BARE_TEST(test_heaps_need_no_daemon_and_survive_fork)
 {
-	(void)state;
 	for (enum bp_allocator_kind kind = BP_ALLOCATOR_POOLED_HEAP;
 	     kind <= BP_ALLOCATOR_UNPOOLED_HEAP; kind++) {
 		bp_allocator *allocator = open_allocator(NULL, kind);
@@ -138,13 +134,12 @@ static void test_heaps_need_no_daemon_and_survive_fork(void **state)
 	}
 }
 
-static void test_pooled_heap_keeps_its_budget(void **state)
+BARE_TEST(test_pooled_heap_keeps_its_budget)
 {
 	bp_allocator *allocator = open_allocator(NULL, BP_ALLOCATOR_POOLED_HEAP);
 	struct bp_bytebuf all;
 	struct bp_bytebuf more = bytebuf_of(allocator, "cached");
 
-	(void)state;
 	test_ok(bp_bytebuf_release(&more));
 	test_ok(bp_bytebuf_alloc(allocator, POOL_BYTES, SIZE_MAX, 0, &all));
 	test_equal(bp_bytebuf_alloc(allocator, 1, 1, 0, &more), -ENOMEM);
@@ -154,9 +149,8 @@ static void test_pooled_heap_keeps_its_budget(void **state)
 	bp_allocator_close(allocator);
 }
 
-static void test_growth_settles_for_what_is_needed(void **state)
+POOL_TEST(test_growth_settles_for_what_is_needed)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf buf = bytebuf_of(allocator, "kept");
 	struct hoard hoard = hoard_gather(f->pool, CHUNK_BYTES, 12);
@@ -171,10 +165,8 @@ static void test_growth_settles_for_what_is_needed(void **state)
 	bp_allocator_close(allocator);
 }
 
-static void test_io_buffers_are_pooled_direct_where_possible(void **state)
+POOL_TEST(test_io_buffers_are_pooled_direct_where_possible)
 {
-	const struct fixture *f = *state;
-
 	for (enum bp_allocator_kind kind = BP_ALLOCATOR_POOLED_DIRECT;
 	     kind <= BP_ALLOCATOR_UNPOOLED_HEAP; kind++)
 		for (int with_pool = kind < BP_ALLOCATOR_POOLED_HEAP; with_pool <= 1; with_pool++) {
@@ -204,9 +196,8 @@ static size_t await_transfer(bp_ring *ring)
 	return completion.buf.size;
 }
 
-static void test_ranges_go_through_a_ring(void **state)
+POOL_TEST(test_ranges_go_through_a_ring)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf out = bytebuf_of(allocator, "header|payload");
 	struct bp_bytebuf in;
@@ -259,11 +250,10 @@ static uint64_t live_once(bp_allocator *allocator, bp_channel *channel)
 	return count_mallocs() - before;
 }
 
-static void test_steady_state_calls_no_malloc(void **state)
+POOL_TEST(test_steady_state_calls_no_malloc)
 {
 	static const enum bp_allocator_kind pooled[] = { BP_ALLOCATOR_POOLED_DIRECT,
 							 BP_ALLOCATOR_POOLED_HEAP };
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "loop", 1);
 	bp_allocator *allocator = open_allocator(NULL, BP_ALLOCATOR_UNPOOLED_HEAP);
 
@@ -314,27 +304,7 @@ static int leak_from_six_places(void *argument)
 	return 0;
 }
 
-static void test_leaks_are_traced_to_the_callers_code(void **state)
+POOL_TEST(test_leaks_are_traced_to_the_callers_code)
 {
-	test_join(test_fork(leak_from_six_places, *state));
-}
-
-int run_allocator_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_bad_allocators_are_refused),
-		POOL_TEST(test_bad_requests_are_refused),
-		POOL_TEST(test_only_direct_memory_is_shared),
-		POOL_TEST(test_zeroed_memory_is_zero_as_it_grows),
-		POOL_TEST(test_unpooled_pages_go_back_at_once),
-		BARE_TEST(test_heaps_need_no_daemon_and_survive_fork),
-		BARE_TEST(test_pooled_heap_keeps_its_budget),
-		POOL_TEST(test_growth_settles_for_what_is_needed),
-		POOL_TEST(test_io_buffers_are_pooled_direct_where_possible),
-		POOL_TEST(test_ranges_go_through_a_ring),
-		POOL_TEST(test_steady_state_calls_no_malloc),
-		POOL_TEST(test_leaks_are_traced_to_the_callers_code),
-	};
-
-	return cmocka_run_group_tests_name("allocators", tests, NULL, NULL);
+	test_join(test_fork(leak_from_six_places, f));
 }

@@ -5,12 +5,10 @@
 
 #include "tests/api/contention.h"
 #include "tests/api/costs.h"
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
-static void test_every_size_is_aligned_and_apart(void **state)
+BARE_TEST(test_every_size_is_aligned_and_apart)
 {
-	struct fixture *f = *state;
 	struct bp_buf bufs[400];
 	size_t n = 0;
 
@@ -22,19 +20,18 @@ static void test_every_size_is_aligned_and_apart(void **state)
 			test_ok(bp_alloc(f->pool, size, &bufs[n]));
 			test_true(bufs[n].handle != 0);
 			test_equal(bufs[n].size, size);
-			assert_in_range(bufs[n].capacity, size, 2 * size + 16);
+			test_between(bufs[n].capacity, size, 2 * size + 16);
 			test_equal((uintptr_t)bufs[n].data % (size >= 4096 ? 4096 : 16), 0);
 			test_fill(bufs[n].data, bufs[n].capacity, n);
 		}
 	for (size_t i = 0; i < n; i++) {
-		assert_true(test_verify(bufs[i].data, bufs[i].capacity, i));
+		test_true(test_verify(bufs[i].data, bufs[i].capacity, i));
 		test_ok(bp_release(f->pool, bufs[i].handle));
 	}
 }
 
-static void test_zeroed_buffers_are_zero_to_their_capacity(void **state)
+POOL_TEST(test_zeroed_buffers_are_zero_to_their_capacity)
 {
-	const struct fixture *f = *state;
 	struct bp_buf buf;
 
 	for (size_t size = 1; size < 3 * CHUNK_BYTES; size *= 5) {
@@ -71,10 +68,9 @@ static int borrow_and_rewrite(void *argument)
 	return 0;
 }
 
-static void test_bytes_size_and_count_are_shared_between_processes(void **state)
+POOL_TEST(test_bytes_size_and_count_are_shared_between_processes)
 {
 	static const size_t sizes[] = { 20, 5000, 100000, CHUNK_BYTES + 1 };
-	struct fixture *f = *state;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
 		struct bp_buf buf = alloc_filled(f->pool, sizes[i], 1);
@@ -87,7 +83,7 @@ static void test_bytes_size_and_count_are_shared_between_processes(void **state)
 
 		step_await(f, 1);
 		test_ok(bp_lookup(f->pool, buf.handle, &buf));
-		assert_true(buf.size == buf.capacity && test_verify(buf.data, buf.size, 2));
+		test_true(buf.size == buf.capacity && test_verify(buf.data, buf.size, 2));
 		test_ok(bp_release(f->pool, buf.handle));
 		test_equal(bp_release(f->pool, buf.handle), -EPERM);
 		test_ok(bp_release(f->pool, alloc_filled(f->pool, sizes[i], 3).handle));
@@ -98,18 +94,16 @@ static void test_bytes_size_and_count_are_shared_between_processes(void **state)
 	}
 }
 
-static void test_threads_of_two_connections_share_buffers(void **state)
+POOL_TEST(test_threads_of_two_connections_share_buffers)
 {
-	const struct fixture *f = *state;
 	bp_pool *second = test_connect(f->daemon);
 
 	share_between(f, second);
 	bp_close(second);
 }
 
-static void test_size_goes_from_zero_to_the_capacity(void **state)
+POOL_TEST(test_size_goes_from_zero_to_the_capacity)
 {
-	const struct fixture *f = *state;
 	struct bp_buf buf = alloc_filled(f->pool, 1000, 0);
 
 	test_ok(bp_set_size(f->pool, buf.handle, 0));
@@ -133,10 +127,8 @@ static struct bp_handle_info decode(bp_pool *pool, bp_handle handle)
 	return info;
 }
 
-static void test_handles_decode_to_their_place(void **state)
+BARE_TEST(test_handles_decode_to_their_place)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "64M", "--arenas", "1", "--policy", "buddy");
 
 	/* In a tree of depth 11, node 2 is the left half, and 3072 the first page after it. */
@@ -161,7 +153,7 @@ static void test_handles_decode_to_their_place(void **state)
 
 	test_equal(huge.kind, BP_HANDLE_HUGE);
 	test_equal(huge.memory_map_idx, 0);
-	assert_int_not_equal(huge.chunk, run.chunk);
+	test_true(huge.chunk != run.chunk);
 
 	test_ok(bp_release(f->pool, half.handle));
 	test_equal(decode(f->pool, half.handle).generation, run.generation);
@@ -170,7 +162,7 @@ static void test_handles_decode_to_their_place(void **state)
 		decode(f->pool, alloc_filled(f->pool, 8 * BP_MIB, 0).handle);
 
 	test_equal(again.memory_map_idx, 2);
-	assert_int_not_equal(again.generation, run.generation);
+	test_true(again.generation != run.generation);
 }
 
 static int hit_the_cache(void *argument)
@@ -202,31 +194,14 @@ static int hit_the_cache(void *argument)
 	return failed;
 }
 
-static void test_cache_hits_make_no_system_call_or_malloc(void **state)
+POOL_TEST(test_cache_hits_make_no_system_call_or_malloc)
 {
-	struct fixture *f = *state;
-
 	test_join(test_fork(hit_the_cache, f));
 
 	f->board->values[0] = true;
 
 	const int status = test_wait(test_fork(hit_the_cache, f));
 
-	assert_true(WIFSIGNALED(status) && WTERMSIG(status) == SIGSYS);
+	test_true(WIFSIGNALED(status) && WTERMSIG(status) == SIGSYS);
 	test_equal(f->board->step, 2);
-}
-
-int run_buffer_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_every_size_is_aligned_and_apart),
-		POOL_TEST(test_zeroed_buffers_are_zero_to_their_capacity),
-		POOL_TEST(test_bytes_size_and_count_are_shared_between_processes),
-		POOL_TEST(test_threads_of_two_connections_share_buffers),
-		POOL_TEST(test_size_goes_from_zero_to_the_capacity),
-		BARE_TEST(test_handles_decode_to_their_place),
-		POOL_TEST(test_cache_hits_make_no_system_call_or_malloc),
-	};
-
-	return cmocka_run_group_tests_name("buffers", tests, NULL, NULL);
 }

@@ -3,15 +3,13 @@
 #include <stdio.h>
 
 #include "shm/region/shape.h"
-#include "tests/api/groups.h"
 #include "tests/api/traffic.h"
 
-static void test_capacity_is_exact_on_every_lap(void **state)
+POOL_TEST(test_capacity_is_exact_on_every_lap)
 {
 	static const unsigned capacities[] = {
 		1, 2, 3, 5, 7, 100, 1000, BP_CHANNEL_CAPACITY_MAX - 1, BP_CHANNEL_CAPACITY_MAX
 	};
-	const struct fixture *f = *state;
 	struct bp_buf buf;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(capacities); i++) {
@@ -35,9 +33,8 @@ static void test_capacity_is_exact_on_every_lap(void **state)
 	}
 }
 
-static void test_order_holds_when_the_counters_wrap(void **state)
+POOL_TEST(test_order_holds_when_the_counters_wrap)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "ring", 3);
 
 	test_ok(send_number(f->pool, channel, 0, 0));
@@ -47,16 +44,15 @@ static void test_order_holds_when_the_counters_wrap(void **state)
 	}
 }
 
-static void test_first_open_fixes_the_capacity(void **state)
+POOL_TEST(test_first_open_fixes_the_capacity)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = NULL;
 
 	test_equal(bp_channel_open(f->pool, "new", 0, &channel), -EINVAL);
 	test_equal(bp_channel_open(f->pool, "new", BP_CHANNEL_CAPACITY_MAX + 1, &channel), -EINVAL);
 	test_equal(bp_channel_open(f->pool, "new", UINT_MAX, &channel), -EINVAL);
 	test_equal(bp_channel_remove(f->pool, "new"), -ENOENT);
-	assert_null(channel);
+	test_true(!channel);
 
 	bp_channel_close(open_channel(f->pool, "new", 1));
 	channel = open_channel(f->pool, "new", 100);
@@ -64,9 +60,8 @@ static void test_first_open_fixes_the_capacity(void **state)
 	test_equal(send_number(f->pool, channel, 2, 0), -EAGAIN);
 }
 
-static void test_table_of_channels_has_its_limit(void **state)
+POOL_TEST(test_table_of_channels_has_its_limit)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = NULL;
 	char name[16];
 
@@ -82,9 +77,8 @@ static void test_table_of_channels_has_its_limit(void **state)
 	test_ok(send_number(f->pool, open_channel(f->pool, "one more", 1), 0, 0));
 }
 
-static void test_one_buffer_can_be_queued_many_times(void **state)
+POOL_TEST(test_one_buffer_can_be_queued_many_times)
 {
-	const struct fixture *f = *state;
 	bp_channel *channels[] = { open_channel(f->pool, "a", 50), open_channel(f->pool, "b", 50) };
 	const struct bp_buf whole = alloc_filled(f->pool, 1000, 1);
 	struct bp_buf buf;
@@ -100,7 +94,7 @@ static void test_one_buffer_can_be_queued_many_times(void **state)
 
 		test_ok(bp_recv(channels[i % 2], &buf, 0));
 		test_equal(buf.handle, whole.handle);
-		assert_ptr_equal(buf.data, (uint8_t *)whole.data + offset);
+		test_same(buf.data, (uint8_t *)whole.data + offset);
 		test_equal(buf.size, i % 3 ? 2 * i : whole.size);
 		test_equal(buf.capacity, whole.capacity - offset);
 		test_ok(bp_release(f->pool, buf.handle));
@@ -108,9 +102,8 @@ static void test_one_buffer_can_be_queued_many_times(void **state)
 	test_equal(bp_retain(f->pool, whole.handle, NULL), -ESTALE);
 }
 
-static void test_range_lies_within_the_buffer_and_lasts_one_trip(void **state)
+POOL_TEST(test_range_lies_within_the_buffer_and_lasts_one_trip)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "ranges", 1);
 	const struct bp_buf whole = alloc_filled(f->pool, 64, 1);
 	struct bp_buf buf;
@@ -118,20 +111,19 @@ static void test_range_lies_within_the_buffer_and_lasts_one_trip(void **state)
 	test_equal(bp_send_range(channel, whole.handle, 0, 65, 0), -EINVAL);
 	test_equal(bp_send_range(channel, whole.handle, 65, 0, 0), -EINVAL);
 	test_equal(bp_send_range(channel, whole.handle, 2, UINT32_MAX, 0), -EINVAL);
-	assert_true(bp_send_range(channel, whole.handle, 2, SIZE_MAX, 0) < 0);
-	assert_true(bp_send_range(channel, whole.handle, 4 * BP_GIB, 1, 0) < 0);
+	test_true(bp_send_range(channel, whole.handle, 2, SIZE_MAX, 0) < 0);
+	test_true(bp_send_range(channel, whole.handle, 4 * BP_GIB, 1, 0) < 0);
 
 	test_ok(bp_send_range(channel, whole.handle, 64, 0, 0));
 	test_ok(bp_recv(channel, &buf, 0));
 	test_equal(buf.size + buf.capacity, 0);
 	test_ok(bp_send(channel, buf.handle, 0));
 	test_ok(bp_recv(channel, &buf, 0));
-	assert_memory_equal(&buf, &whole, sizeof(buf));
+	test_equal_bytes(&buf, &whole, sizeof(buf));
 }
 
-static void test_batches_move_what_they_can(void **state)
+POOL_TEST(test_batches_move_what_they_can)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "batches", 5);
 	bp_handle handles[8];
 	struct bp_buf bufs[8];
@@ -162,9 +154,8 @@ static void test_batches_move_what_they_can(void **state)
 	test_equal(bp_recv_batch(channel, bufs, 8, &n, 0), -EAGAIN);
 }
 
-static void test_removal_releases_the_queue_and_frees_the_name(void **state)
+POOL_TEST(test_removal_releases_the_queue_and_frees_the_name)
 {
-	const struct fixture *f = *state;
 	bp_channel *old = open_channel(f->pool, "name", 4);
 	const bp_handle kept = alloc_filled(f->pool, 100, 1).handle;
 	struct bp_buf buf;
@@ -203,12 +194,12 @@ static int play(void *argument)
 	return 0;
 }
 
-static void test_many_processes_get_each_message_once_and_in_order(void **state)
+POOL_TEST(test_many_processes_get_each_message_once_and_in_order)
 {
 	static const unsigned capacities[] = { 1, 3, 100 };
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(capacities); i++) {
-		struct party party = { .f = *state, .traffic = traffic_new(*state, capacities[i]) };
+		struct party party = { .f = f, .traffic = traffic_new(f, capacities[i]) };
 		pid_t children[TRAFFIC_PARTIES];
 
 		for (size_t j = 0; j < TRAFFIC_PARTIES; j++)
@@ -218,21 +209,4 @@ static void test_many_processes_get_each_message_once_and_in_order(void **state)
 			test_join(children[j]);
 		traffic_free(party.traffic);
 	}
-}
-
-int run_channel_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_capacity_is_exact_on_every_lap),
-		POOL_TEST(test_order_holds_when_the_counters_wrap),
-		POOL_TEST(test_first_open_fixes_the_capacity),
-		POOL_TEST(test_table_of_channels_has_its_limit),
-		POOL_TEST(test_one_buffer_can_be_queued_many_times),
-		POOL_TEST(test_range_lies_within_the_buffer_and_lasts_one_trip),
-		POOL_TEST(test_batches_move_what_they_can),
-		POOL_TEST(test_removal_releases_the_queue_and_frees_the_name),
-		POOL_TEST(test_many_processes_get_each_message_once_and_in_order),
-	};
-
-	return cmocka_run_group_tests_name("channels", tests, NULL, NULL);
 }

@@ -4,8 +4,7 @@
 #include <signal.h>
 #include <string.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 enum {
 	KEY = 7
@@ -41,9 +40,8 @@ static int check_and_report(void *argument)
 	return 0;
 }
 
-static void test_child_keeps_buffers_that_the_parent_drops(void **state)
+POOL_TEST(test_child_keeps_buffers_that_the_parent_drops)
 {
-	const struct fixture *f = *state;
 	bp_pool *parent = test_connect(f->daemon);
 	struct handover to = prepare(f, parent, alloc_filled(parent, CHUNK_BYTES, KEY));
 	const pid_t pid = test_fork(check_and_report, &to);
@@ -76,9 +74,8 @@ static int pass_on(void *argument)
 	return 0;
 }
 
-static void test_grandchild_has_the_same_addresses(void **state)
+POOL_TEST(test_grandchild_has_the_same_addresses)
 {
-	const struct fixture *f = *state;
 	struct handover to = prepare(f, f->pool, alloc_filled(f->pool, 100, KEY));
 
 	test_ok(bp_release(f->pool, to.buf.handle));
@@ -102,9 +99,8 @@ static void *fork_in_thread(void *argument)
 	return NULL;
 }
 
-static void test_another_threads_fork_does_not_take_it(void **state)
+POOL_TEST(test_another_threads_fork_does_not_take_it)
 {
-	const struct fixture *f = *state;
 	struct handover to = prepare(f, f->pool, alloc_filled(f->pool, 100, KEY));
 	pthread_t thread;
 
@@ -115,9 +111,8 @@ static void test_another_threads_fork_does_not_take_it(void **state)
 	test_true(test_verify(to.buf.data, to.buf.size, KEY));
 }
 
-static void test_closing_the_parent_first_ends_it(void **state)
+POOL_TEST(test_closing_the_parent_first_ends_it)
 {
-	const struct fixture *f = *state;
 	bp_pool *parent = test_connect(f->daemon), *other = NULL;
 	const struct handover to = prepare(f, parent, alloc_filled(parent, 100, KEY));
 
@@ -128,15 +123,14 @@ static void test_closing_the_parent_first_ends_it(void **state)
 	test_await_live(f->pool, 0);
 }
 
-static void test_another_pool_at_the_socket_is_told_apart(void **state)
+POOL_TEST(test_another_pool_at_the_socket_is_told_apart)
 {
-	const struct fixture *f = *state;
 	struct bp_pool_id first, same, other;
 	bp_pool *pool = test_connect(f->daemon);
 
 	test_ok(bp_get_pool_id(f->pool, &first));
 	test_ok(bp_get_pool_id(pool, &same));
-	assert_memory_equal(&first, &same, sizeof(first));
+	test_equal_bytes(&first, &same, sizeof(first));
 	bp_close(pool);
 
 	test_daemon_stop(f->daemon, SIGTERM);
@@ -146,13 +140,12 @@ static void test_another_pool_at_the_socket_is_told_apart(void **state)
 
 	pool = test_connect(f->daemon);
 	test_ok(bp_get_pool_id(pool, &other));
-	assert_memory_not_equal(&first, &other, sizeof(first));
+	test_true(memcmp(&first, &other, sizeof(first)) != 0);
 	bp_close(pool);
 }
 
-static void test_copy_of_the_lease_keeps_the_buffers(void **state)
+POOL_TEST(test_copy_of_the_lease_keeps_the_buffers)
 {
-	const struct fixture *f = *state;
 	bp_pool *pool = test_connect(f->daemon);
 	const bp_handle handle = alloc_filled(pool, 100, KEY).handle;
 	int fd = -1;
@@ -164,18 +157,4 @@ static void test_copy_of_the_lease_keeps_the_buffers(void **state)
 	assert_whole(f->pool, handle, KEY);
 	test_ok(close(copy));
 	test_await_live(f->pool, 0);
-}
-
-int run_child_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_child_keeps_buffers_that_the_parent_drops),
-		POOL_TEST(test_grandchild_has_the_same_addresses),
-		POOL_TEST(test_another_threads_fork_does_not_take_it),
-		POOL_TEST(test_closing_the_parent_first_ends_it),
-		POOL_TEST(test_another_pool_at_the_socket_is_told_apart),
-		POOL_TEST(test_copy_of_the_lease_keeps_the_buffers),
-	};
-
-	return cmocka_run_group_tests_name("children", tests, NULL, NULL);
 }

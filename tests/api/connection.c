@@ -3,12 +3,11 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/files.h"
+#include "tests/harness/fixture.h"
 
-static void test_connecting_fails_with_its_cause(void **state)
+BARE_TEST(test_connecting_fails_with_its_cause)
 {
-	struct fixture *f = *state;
 	char long_path[300];
 	bp_pool *pool = NULL;
 
@@ -21,7 +20,7 @@ static void test_connecting_fails_with_its_cause(void **state)
 	test_equal(bp_connect(f->daemon->socket, NULL), -EINVAL);
 	test_daemon_stop(f->daemon, SIGKILL);
 	test_equal(bp_connect(f->daemon->socket, &pool), -ECONNREFUSED);
-	assert_null(pool);
+	test_true(!pool);
 	bp_close(NULL);
 }
 
@@ -36,17 +35,14 @@ static int connect_by_environment(void *argument)
 	return 0;
 }
 
-static void test_null_path_means_the_environment(void **state)
+POOL_TEST(test_null_path_means_the_environment)
 {
-	struct fixture *f = *state;
-
 	f->board->values[0] = alloc_filled(f->pool, 100, 1).handle;
 	test_join(test_fork(connect_by_environment, f));
 }
 
-static void test_connections_of_one_process_are_separate_holders(void **state)
+POOL_TEST(test_connections_of_one_process_are_separate_holders)
 {
-	const struct fixture *f = *state;
 	bp_pool *pools[8];
 	bp_handle handles[BP_ARRAY_SIZE(pools)];
 
@@ -66,9 +62,8 @@ static void test_connections_of_one_process_are_separate_holders(void **state)
 	}
 }
 
-static void test_one_thread_uses_two_pools(void **state)
+POOL_TEST(test_one_thread_uses_two_pools)
 {
-	const struct fixture *f = *state;
 	void *second = NULL;
 
 	test_ok(test_daemon_setup(&second));
@@ -91,9 +86,8 @@ static void test_one_thread_uses_two_pools(void **state)
 	test_ok(test_daemon_teardown(&second));
 }
 
-static void test_closing_drops_only_its_own_references(void **state)
+POOL_TEST(test_closing_drops_only_its_own_references)
 {
-	const struct fixture *f = *state;
 	bp_pool *pool = test_connect(f->daemon);
 	const bp_handle shared = alloc_filled(pool, 5000, 1).handle;
 	const bp_handle own = alloc_filled(pool, 3 * CHUNK_BYTES, 2).handle;
@@ -115,10 +109,9 @@ static void test_closing_drops_only_its_own_references(void **state)
 	test_equal(recv_number(f->pool, open_channel(f->pool, "kept", 1), 0), 4);
 }
 
-static void test_closing_leaves_nothing_in_the_process(void **state)
+POOL_TEST(test_closing_leaves_nothing_in_the_process)
 {
-	const struct fixture *f = *state;
-	const size_t n_descriptors = count_own("fd");
+	const size_t n_descriptors = proc_count(getpid(), "fd");
 
 	/* Each maps gigabytes, and there are more of them than the pool has slots for clients. */
 	for (unsigned i = 0; i < 2100; i++) {
@@ -130,13 +123,12 @@ static void test_closing_leaves_nothing_in_the_process(void **state)
 		}
 		bp_close(pool);
 	}
-	test_equal(count_own("fd"), n_descriptors);
+	test_equal(proc_count(getpid(), "fd"), n_descriptors);
 	test_equal(test_stats(f->pool).live_buffers, 0);
 }
 
-static void test_figures_add_up(void **state)
+POOL_TEST(test_figures_add_up)
 {
-	const struct fixture *f = *state;
 	uint64_t live_bytes = 0;
 	uint64_t n_live = 0;
 
@@ -151,14 +143,13 @@ static void test_figures_add_up(void **state)
 	test_equal(stats.page_bytes, PAGE_BYTES);
 	test_equal(stats.live_buffers, n_live);
 	test_equal(stats.live_bytes, live_bytes);
-	assert_in_range(stats.cached_bytes, 1, POOL_BYTES);
-	assert_in_range(stats.free_bytes, 1, POOL_BYTES);
+	test_between(stats.cached_bytes, 1, POOL_BYTES);
+	test_between(stats.free_bytes, 1, POOL_BYTES);
 	test_equal(stats.live_bytes + stats.cached_bytes + stats.free_bytes, stats.committed_bytes);
 }
 
-static void test_structures_may_be_older_or_newer(void **state)
+POOL_TEST(test_structures_may_be_older_or_newer)
 {
-	const struct fixture *f = *state;
 	const bp_handle handle = alloc_number(f->pool, 0);
 	struct {
 		struct bp_stats stats;
@@ -181,35 +172,17 @@ static void test_structures_may_be_older_or_newer(void **state)
 	test_equal(out.after_info, 0);
 }
 
-static void test_each_error_has_a_phrase_of_its_own(void **state)
+TEST(test_each_error_has_a_phrase_of_its_own)
 {
 	static const int errors[] = { 0,	ESTALE,	   EPERM,  ENOMEM,  E2BIG,   EDQUOT,
 				      EAGAIN,	ETIMEDOUT, ECHILD, EINVAL,  EPIPE,   EOVERFLOW,
 				      ENOTCONN, EREMCHG,   ENOSPC, EUCLEAN, ENODATA, ENOBUFS,
 				      ERANGE,	EXDEV,	   ENOENT, EEXIST,  EBUSY,   ECONNREFUSED };
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(errors); i++)
 		for (size_t j = 0; j < i; j++)
-			assert_string_not_equal(bp_strerror(-errors[i]), bp_strerror(-errors[j]));
-	assert_string_not_equal(bp_strerror(-ESTALE), strerror(ESTALE));
-	assert_string_not_equal(bp_strerror(INT32_MIN), "");
-	assert_string_not_equal(bp_strerror(INT32_MAX), "");
-}
-
-int run_connection_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_connecting_fails_with_its_cause),
-		POOL_TEST(test_null_path_means_the_environment),
-		POOL_TEST(test_connections_of_one_process_are_separate_holders),
-		POOL_TEST(test_one_thread_uses_two_pools),
-		POOL_TEST(test_closing_drops_only_its_own_references),
-		POOL_TEST(test_closing_leaves_nothing_in_the_process),
-		POOL_TEST(test_figures_add_up),
-		POOL_TEST(test_structures_may_be_older_or_newer),
-		cmocka_unit_test(test_each_error_has_a_phrase_of_its_own),
-	};
-
-	return cmocka_run_group_tests_name("connections", tests, NULL, NULL);
+			test_true(strcmp(bp_strerror(-errors[i]), bp_strerror(-errors[j])) != 0);
+	test_true(strcmp(bp_strerror(-ESTALE), strerror(ESTALE)) != 0);
+	test_true(strcmp(bp_strerror(INT32_MIN), "") != 0);
+	test_true(strcmp(bp_strerror(INT32_MAX), "") != 0);
 }

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 /* Threads of the fixture's connection and of `second` retain, send and name the same buffers. */
 void share_between(const struct fixture *f, bp_pool *second);

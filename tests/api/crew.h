@@ -3,7 +3,7 @@
 
 #include <pthread.h>
 
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 struct member {
 	const struct fixture *f;

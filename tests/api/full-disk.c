@@ -9,8 +9,7 @@
 #include <sys/stat.h>
 #include <sys/wait.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 enum {
 	EXIT_SKIP = 77,
@@ -254,29 +253,17 @@ static void run_with_mount(int (*body)(void *), void *fixture)
 {
 	const int status = test_wait(test_fork(body, fixture));
 
-	if (WIFEXITED(status) && WEXITSTATUS(status) == EXIT_SKIP) {
-		print_message("skipped: a private tmpfs cannot be mounted here\n");
-		skip();
-	}
+	if (WIFEXITED(status) && WEXITSTATUS(status) == EXIT_SKIP)
+		test_skip("a private tmpfs cannot be mounted here");
 	test_equal(status, 0);
 }
 
-static void test_full_file_system_gives_enospc(void **state)
+BARE_TEST(test_full_file_system_gives_enospc)
 {
-	run_with_mount(fill_the_file_system, *state);
+	run_with_mount(fill_the_file_system, f);
 }
 
-static void test_what_is_stored_stays_readable_on_a_full_file_system(void **state)
+BARE_TEST(test_what_is_stored_stays_readable_on_a_full_file_system)
 {
-	run_with_mount(read_on_a_full_file_system, *state);
-}
-
-int run_full_disk_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_full_file_system_gives_enospc),
-		BARE_TEST(test_what_is_stored_stays_readable_on_a_full_file_system),
-	};
-
-	return cmocka_run_group_tests_name("full file system", tests, NULL, NULL);
+	run_with_mount(read_on_a_full_file_system, f);
 }

@@ -1,7 +1,7 @@
 /* Runs a test of ByteBuf once for each kind of allocator. */
 #pragma once
 
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 /* With a pooled heap of POOL_BYTES. `pool` may be NULL. */
 bp_allocator *open_allocator(bp_pool *pool, enum bp_allocator_kind kind);
@@ -16,9 +16,9 @@ void for_each_kind(const struct fixture *f, void (*body)(const struct fixture *,
 /* Defines the test `name`, with the body that follows, in which `f` and `allocator` are set. */
 #define FOR_EACH_KIND(name) \
 	static void name##_body(const struct fixture *f, bp_allocator *allocator); \
-	static void name(void **state) \
+	POOL_TEST(name) \
 	{ \
-		for_each_kind(*state, name##_body); \
+		for_each_kind(f, name##_body); \
 	} \
 	static void name##_body(const struct fixture *f __attribute__((unused)), \
 				bp_allocator *allocator)

@@ -12,11 +12,8 @@ tests_api_libsupport_la_SOURCES = \
 	tests/api/costs.h \
 	tests/api/crew.c \
 	tests/api/crew.h \
-	tests/api/groups.h \
 	tests/api/kinds.c \
 	tests/api/kinds.h \
-	tests/api/support.c \
-	tests/api/support.h \
 	tests/api/traffic.c \
 	tests/api/traffic.h
 
@@ -33,7 +30,6 @@ tests_api_test_pool_SOURCES = \
 	tests/api/name.c \
 	tests/api/process.c \
 	tests/api/quota.c \
-	tests/api/test-pool.c \
 	tests/api/waiting.c
 
 tests_api_test_bytebuf_CPPFLAGS = $(test_cppflags)
@@ -42,12 +38,10 @@ tests_api_test_bytebuf_SOURCES = \
 	tests/api/accessor.c \
 	tests/api/allocator.c \
 	tests/api/model.c \
-	tests/api/test-bytebuf.c \
 	tests/api/view.c
 
 tests_api_test_threads_CPPFLAGS = $(test_cppflags)
 tests_api_test_threads_LDADD = tests/api/libsupport.la $(test_ldadd)
 tests_api_test_threads_SOURCES = \
-	tests/api/test-threads.c \
 	tests/api/thread-life.c \
 	tests/api/thread-sharing.c

@@ -3,8 +3,7 @@
 
 #include "client/core/hooks.h"
 #include "tests/api/contention.h"
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 /* With several arenas in the pool, this leaves a chunk in another one that holds nothing live. */
 static int cache_and_idle(void *argument)
@@ -38,25 +37,23 @@ static void wake_idlers(const struct fixture *f)
 	test_eventually(f->board->values[0] == (f->board->step + 1ULL) * N_IDLERS);
 }
 
-static void test_caches_of_idle_processes_come_back_before_enomem(void **state)
+BARE_TEST(test_caches_of_idle_processes_come_back_before_enomem)
 {
 	static const size_t sizes[] = { POOL_BYTES, 2 * CHUNK_BYTES, CHUNK_BYTES, PAGE_BYTES,
 					1024 };
-	struct fixture *f = *state;
 
 	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
 	start_idlers(f);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
 		fill_caches(f->pool);
-		assert_true(test_stats(f->pool).cached_bytes > 0);
+		test_true(test_stats(f->pool).cached_bytes > 0);
 		assert_whole_budget(f->pool, sizes[i]);
 		wake_idlers(f);
 	}
 }
 
-static void test_room_in_other_arenas_is_used_before_enomem(void **state)
+POOL_TEST(test_room_in_other_arenas_is_used_before_enomem)
 {
-	struct fixture *f = *state;
 	bp_pool *pools[4];
 	size_t n_pages = 0;
 
@@ -79,9 +76,8 @@ static void test_room_in_other_arenas_is_used_before_enomem(void **state)
 		bp_close(pools[i]);
 }
 
-static void test_whole_budget_is_there_after_churn(void **state)
+POOL_TEST(test_whole_budget_is_there_after_churn)
 {
-	const struct fixture *f = *state;
 	uint64_t random = test_seed();
 	bp_handle handles[300] = { 0 };
 	struct bp_buf buf;
@@ -96,7 +92,7 @@ static void test_whole_budget_is_there_after_churn(void **state)
 
 		const int r = bp_alloc(f->pool, size, &buf);
 
-		assert_true(r == 0 || r == -ENOMEM);
+		test_true(r == 0 || r == -ENOMEM);
 		*handle = r == 0 ? buf.handle : 0;
 	}
 	for (size_t i = 0; i < BP_ARRAY_SIZE(handles); i++)
@@ -106,10 +102,8 @@ static void test_whole_budget_is_there_after_churn(void **state)
 	assert_whole_budget(f->pool, 512);
 }
 
-static void test_threads_are_served_while_the_daemon_takes_memory_back(void **state)
+BARE_TEST(test_threads_are_served_while_the_daemon_takes_memory_back)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "3M", "--max-order", "6", "--arenas", "8", "--decay", "1ms");
 	churn_and_trim(f);
 }
@@ -121,10 +115,8 @@ static bool is_at_rest(bp_pool *pool)
 	return stats.cached_bytes == 0 && stats.committed_bytes <= CHUNK_BYTES;
 }
 
-static void test_idle_pool_falls_to_one_spare_chunk(void **state)
+BARE_TEST(test_idle_pool_falls_to_one_spare_chunk)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "100ms");
 
 	const uint64_t at_start = resident_bytes(f->pool);
@@ -133,7 +125,7 @@ static void test_idle_pool_falls_to_one_spare_chunk(void **state)
 	for (unsigned round = 0; round < 2; round++) {
 		struct hoard hoard = hoard_gather(f->pool, 1024, 12 * BP_KIB);
 
-		assert_true(resident_bytes(f->pool) >= 12 * BP_MIB);
+		test_true(resident_bytes(f->pool) >= 12 * BP_MIB);
 		hoard_release(&hoard);
 		wake_idlers(f);
 		test_eventually(is_at_rest(f->pool));
@@ -144,10 +136,8 @@ static void test_idle_pool_falls_to_one_spare_chunk(void **state)
 	}
 }
 
-static void test_decay_takes_a_cache_that_filled_without_the_daemon(void **state)
+BARE_TEST(test_decay_takes_a_cache_that_filled_without_the_daemon)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "1", "--decay", "100ms");
 
 	/* This keeps the chunk, so that nothing below has a reason to call the daemon. */
@@ -162,22 +152,18 @@ static void test_decay_takes_a_cache_that_filled_without_the_daemon(void **state
 	test_eventually(is_at_rest(f->pool));
 }
 
-static void test_trim_does_not_wait_for_the_decay(void **state)
+BARE_TEST(test_trim_does_not_wait_for_the_decay)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
 	assert_whole_budget(f->pool, CHUNK_BYTES / 2);
 	start_idlers(f);
-	assert_false(is_at_rest(f->pool));
+	test_true(!is_at_rest(f->pool));
 	test_ok(bp_trim(f->pool));
-	assert_true(is_at_rest(f->pool));
+	test_true(is_at_rest(f->pool));
 }
 
-static void test_load_at_a_chunks_border_does_not_thrash(void **state)
+BARE_TEST(test_load_at_a_chunks_border_does_not_thrash)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "1", "--decay", "1h");
 	alloc_filled(f->pool, CHUNK_BYTES, 0);
 
@@ -192,28 +178,9 @@ static void test_load_at_a_chunks_border_does_not_thrash(void **state)
 	test_equal(bp_pool_return_count(f->pool), n_returns);
 }
 
-static void test_huge_buffer_goes_back_without_the_decay(void **state)
+BARE_TEST(test_huge_buffer_goes_back_without_the_decay)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "1h");
 	test_ok(bp_release(f->pool, alloc_filled(f->pool, 10 * BP_MIB, 0).handle));
 	test_eventually(is_at_rest(f->pool) && resident_bytes(f->pool) < 10 * BP_MIB);
-}
-
-int run_memory_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_caches_of_idle_processes_come_back_before_enomem),
-		POOL_TEST(test_room_in_other_arenas_is_used_before_enomem),
-		POOL_TEST(test_whole_budget_is_there_after_churn),
-		BARE_TEST(test_threads_are_served_while_the_daemon_takes_memory_back),
-		BARE_TEST(test_idle_pool_falls_to_one_spare_chunk),
-		BARE_TEST(test_decay_takes_a_cache_that_filled_without_the_daemon),
-		BARE_TEST(test_trim_does_not_wait_for_the_decay),
-		BARE_TEST(test_load_at_a_chunks_border_does_not_thrash),
-		BARE_TEST(test_huge_buffer_goes_back_without_the_decay),
-	};
-
-	return cmocka_run_group_tests_name("memory", tests, NULL, NULL);
 }

@@ -1,8 +1,7 @@
 /* A program's mistakes: each gets its error and changes nothing. */
 #include <string.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 #define REFERENCES_MAX 1048575U
 
@@ -38,12 +37,11 @@ static void assert_refused(bp_pool *pool, bp_channel *channel, bp_handle handle,
 
 	test_equal(bp_recv(channel, &buf, 0), -EAGAIN);
 	test_equal(bp_name_get(pool, "refused", &buf), -ENOENT);
-	assert_memory_equal(&buf, &untouched, sizeof(buf));
+	test_equal_bytes(&buf, &untouched, sizeof(buf));
 }
 
-static void test_released_and_reused_handles_are_stale(void **state)
+POOL_TEST(test_released_and_reused_handles_are_stale)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "unused", 4);
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
@@ -64,9 +62,8 @@ static void test_released_and_reused_handles_are_stale(void **state)
 	}
 }
 
-static void test_handles_stay_stale_when_memory_is_returned_and_recut(void **state)
+POOL_TEST(test_handles_stay_stale_when_memory_is_returned_and_recut)
 {
-	const struct fixture *f = *state;
 	static const size_t cuts[] = { 64, PAGE_BYTES, 2048, 64, 2 * CHUNK_BYTES, PAGE_BYTES, 64 };
 	bp_handle old[BP_ARRAY_SIZE(cuts) * 200];
 	size_t n_old = 0;
@@ -91,9 +88,8 @@ static bool is_among(bp_handle handle, const bp_handle *handles, size_t n)
 	return false;
 }
 
-static void test_made_up_handles_are_stale(void **state)
+POOL_TEST(test_made_up_handles_are_stale)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "unused", 4);
 	bp_handle live[BP_ARRAY_SIZE(sizes)];
 	uint64_t random = test_seed();
@@ -126,9 +122,8 @@ static void test_made_up_handles_are_stale(void **state)
 		assert_whole(f->pool, live[i], i);
 }
 
-static void test_references_of_others_are_out_of_reach(void **state)
+POOL_TEST(test_references_of_others_are_out_of_reach)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "unused", 4);
 	bp_channel *queue = open_channel(f->pool, "queue", 4);
 	bp_pool *other = test_connect(f->daemon);
@@ -156,12 +151,11 @@ static void retain_to_the_limit(bp_pool *pool, bp_handle handle, unsigned n_held
 	for (; n_held < REFERENCES_MAX; n_held++)
 		test_ok(bp_retain(pool, handle, NULL));
 	test_equal(bp_retain(pool, handle, &buf), -EOVERFLOW);
-	assert_memory_equal(&buf, &untouched, sizeof(buf));
+	test_equal_bytes(&buf, &untouched, sizeof(buf));
 }
 
-static void test_count_stops_at_its_limit(void **state)
+POOL_TEST(test_count_stops_at_its_limit)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	const bp_handle handle = alloc_filled(f->pool, 100, 1).handle;
 
@@ -174,11 +168,10 @@ static void test_count_stops_at_its_limit(void **state)
 	test_equal(bp_release(f->pool, handle), -ESTALE);
 }
 
-static void test_impossible_sizes_are_refused(void **state)
+POOL_TEST(test_impossible_sizes_are_refused)
 {
 	static const size_t too_large[] = { POOL_BYTES + 1, 4 * BP_GIB,	     4 * BP_GIB + 16,
 					    SIZE_MAX / 2,   SIZE_MAX - 4096, SIZE_MAX };
-	const struct fixture *f = *state;
 	struct bp_buf buf = untouched;
 
 	fill_caches(f->pool);
@@ -191,14 +184,13 @@ static void test_impossible_sizes_are_refused(void **state)
 		test_equal(bp_alloc(f->pool, too_large[i], &buf), -E2BIG);
 		test_equal(bp_alloc_zeroed(f->pool, too_large[i], &buf), -E2BIG);
 	}
-	assert_memory_equal(&buf, &untouched, sizeof(buf));
+	test_equal_bytes(&buf, &untouched, sizeof(buf));
 	assert_unchanged(f->pool, &before);
 	test_ok(bp_alloc(f->pool, POOL_BYTES, &buf));
 }
 
-static void test_null_arguments_are_refused(void **state)
+POOL_TEST(test_null_arguments_are_refused)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "one", 1);
 	const bp_handle handle = alloc_number(f->pool, 1);
 	struct bp_handle_info info;
@@ -258,24 +250,9 @@ static void test_null_arguments_are_refused(void **state)
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(results); i++)
 		if (results[i] != -EINVAL)
-			fail_msg("call %zu gave %d", i, results[i]);
+			test_fail("call %zu gave %d", i, results[i]);
 	bp_channel_close(NULL);
 	test_equal(recv_number(f->pool, channel, 0), 2);
 	test_ok(bp_release(f->pool, handle));
 	test_equal(test_stats(f->pool).live_buffers, 1);
-}
-
-int run_misuse_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_released_and_reused_handles_are_stale),
-		POOL_TEST(test_handles_stay_stale_when_memory_is_returned_and_recut),
-		POOL_TEST(test_made_up_handles_are_stale),
-		POOL_TEST(test_references_of_others_are_out_of_reach),
-		POOL_TEST(test_count_stops_at_its_limit),
-		POOL_TEST(test_impossible_sizes_are_refused),
-		POOL_TEST(test_null_arguments_are_refused),
-	};
-
-	return cmocka_run_group_tests_name("misuse", tests, NULL, NULL);
 }

@@ -5,7 +5,6 @@
  */
 #include <string.h>
 
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 
 enum {
@@ -298,11 +297,4 @@ FOR_EACH_KIND(test_bytebufs_follow_the_model)
 	for (size_t i = 0; i < N_VIEWS; i++)
 		if (m.views[i].store)
 			do_release(&m, &m.views[i]);
-}
-
-int run_model_tests(void)
-{
-	const struct CMUnitTest tests[] = { POOL_TEST(test_bytebufs_follow_the_model) };
-
-	return cmocka_run_group_tests_name("model", tests, NULL, NULL);
 }

@@ -3,8 +3,7 @@
 #include <string.h>
 
 #include "shm/region/shape.h"
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 static uint64_t get_number(bp_pool *pool, const char *name)
 {
@@ -23,9 +22,8 @@ static int put_and_exit(void *argument)
 	return bp_name_put(pool, "left", alloc_filled(pool, 2 * CHUNK_BYTES + 1, 1).handle, 0) < 0;
 }
 
-static void test_name_outlives_its_maker_and_a_reader_the_name(void **state)
+POOL_TEST(test_name_outlives_its_maker_and_a_reader_the_name)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	test_join(test_fork(put_and_exit, f));
@@ -41,9 +39,8 @@ static void test_name_outlives_its_maker_and_a_reader_the_name(void **state)
 	test_equal(test_stats(f->pool).live_buffers, 0);
 }
 
-static void test_putting_replaces_unless_told_not_to(void **state)
+POOL_TEST(test_putting_replaces_unless_told_not_to)
 {
-	const struct fixture *f = *state;
 	const bp_handle first = alloc_number(f->pool, 1);
 	const bp_handle second = alloc_number(f->pool, 2);
 
@@ -67,9 +64,8 @@ static void test_putting_replaces_unless_told_not_to(void **state)
 	test_equal(bp_retain(f->pool, second, NULL), -ESTALE);
 }
 
-static void test_names_are_any_bytes_up_to_the_limit(void **state)
+POOL_TEST(test_names_are_any_bytes_up_to_the_limit)
 {
-	const struct fixture *f = *state;
 	char longest[BP_NAME_MAX + 2] = "";
 	const char *const names[] = { "a",     "A",	   "a ", "../a", "\n\033[2J\xff%s",
 				      longest, longest + 1 };
@@ -119,9 +115,8 @@ static int check_and_remove(void *context, const char *name, bp_handle handle, s
 	return ++listing->n_seen == 10 ? 42 : 0;
 }
 
-static void test_full_table_is_listed_and_emptied(void **state)
+POOL_TEST(test_full_table_is_listed_and_emptied)
 {
-	const struct fixture *f = *state;
 	struct listing listing = { .pool = f->pool };
 	char name[16];
 
@@ -162,10 +157,8 @@ static int read_versions(void *argument)
 	return 0;
 }
 
-static void test_readers_never_miss_a_name_that_is_being_replaced(void **state)
+POOL_TEST(test_readers_never_miss_a_name_that_is_being_replaced)
 {
-	struct fixture *f = *state;
-
 	test_ok(bp_name_put(f->pool, "current", alloc_number(f->pool, 0), 0));
 
 	const pid_t readers[] = { test_fork(read_versions, f), test_fork(read_versions, f) };
@@ -186,9 +179,8 @@ static void put_tied(bp_pool *pool, bp_handle anchor, const char *ending)
 	test_ok(bp_name_put(pool, name, alloc_number(pool, 1), 0));
 }
 
-static void test_tied_name_goes_after_its_buffer(void **state)
+POOL_TEST(test_tied_name_goes_after_its_buffer)
 {
-	const struct fixture *f = *state;
 	bp_pool *leaving = test_connect(f->daemon);
 	const bp_handle lost = alloc_number(leaving, 1), queued = alloc_number(leaving, 2);
 
@@ -203,18 +195,4 @@ static void test_tied_name_goes_after_its_buffer(void **state)
 	test_ok(bp_channel_remove(f->pool, "queue"));
 	bp_close(test_connect(f->daemon));
 	test_await_live(f->pool, 1);
-}
-
-int run_name_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_name_outlives_its_maker_and_a_reader_the_name),
-		POOL_TEST(test_putting_replaces_unless_told_not_to),
-		POOL_TEST(test_names_are_any_bytes_up_to_the_limit),
-		POOL_TEST(test_tied_name_goes_after_its_buffer),
-		POOL_TEST(test_full_table_is_listed_and_emptied),
-		POOL_TEST(test_readers_never_miss_a_name_that_is_being_replaced),
-	};
-
-	return cmocka_run_group_tests_name("names", tests, NULL, NULL);
 }

@@ -6,8 +6,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 enum {
 	N_REUSED_FDS = 64
@@ -78,9 +77,8 @@ static int use_inherited(void *argument)
 	return 0;
 }
 
-static void test_child_of_a_fork_must_connect_afresh(void **state)
+POOL_TEST(test_child_of_a_fork_must_connect_afresh)
 {
-	const struct fixture *f = *state;
 	struct inheritance inheritance = {
 		.f = f,
 		.channel = open_channel(f->pool, "queue", 2),
@@ -116,10 +114,8 @@ static int hold_fork_and_exit(void *argument)
 	return 0;
 }
 
-static void test_living_child_does_not_keep_its_parents_buffers(void **state)
+POOL_TEST(test_living_child_does_not_keep_its_parents_buffers)
 {
-	struct fixture *f = *state;
-
 	test_ok(prctl(PR_SET_CHILD_SUBREAPER, 1));
 	test_join(test_fork(hold_fork_and_exit, f));
 	test_await_live(f->pool, 0);
@@ -153,9 +149,8 @@ static int hold_and_exec(void *argument)
 	return execlp("sleep", "sleep", "600", NULL);
 }
 
-static void test_exec_gives_everything_back(void **state)
+POOL_TEST(test_exec_gives_everything_back)
 {
-	struct fixture *f = *state;
 	const pid_t child = test_fork(hold_and_exec, f);
 
 	step_await(f, 1);
@@ -224,10 +219,8 @@ static int close_every_descriptor(void *argument)
 	return plan & REUSE_NUMBERS ? assert_fds_undisturbed(inodes) : 0;
 }
 
-static void test_closing_every_descriptor_is_safe(void **state)
+POOL_TEST(test_closing_every_descriptor_is_safe)
 {
-	struct fixture *f = *state;
-
 	for (uint64_t plan = 0; plan <= (REUSE_NUMBERS | GO_ON); plan++) {
 		f->board->step = 0;
 		f->board->values[1] = plan;
@@ -261,20 +254,7 @@ static int run_without_standard_streams(void *argument)
 	return 0;
 }
 
-static void test_closed_standard_streams_are_left_closed(void **state)
+POOL_TEST(test_closed_standard_streams_are_left_closed)
 {
-	test_join(test_fork(run_without_standard_streams, *state));
-}
-
-int run_process_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_child_of_a_fork_must_connect_afresh),
-		POOL_TEST(test_living_child_does_not_keep_its_parents_buffers),
-		POOL_TEST(test_exec_gives_everything_back),
-		POOL_TEST(test_closing_every_descriptor_is_safe),
-		POOL_TEST(test_closed_standard_streams_are_left_closed),
-	};
-
-	return cmocka_run_group_tests_name("processes", tests, NULL, NULL);
+	test_join(test_fork(run_without_standard_streams, f));
 }

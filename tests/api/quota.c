@@ -1,6 +1,5 @@
 /* The limit on the bytes that one connection holds. */
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 #define QUOTA_BYTES BP_MIB
 
@@ -15,6 +14,8 @@ static int setup(void **state)
 	return 0;
 }
 
+#define QUOTA_TEST(name) TEST_CASE(name, setup, fixture_teardown, struct fixture *f)
+
 /* Asserts that exactly `bytes` more can be had in buffers of `size`. */
 static void assert_allowance(bp_pool *pool, size_t size, size_t bytes)
 {
@@ -25,9 +26,8 @@ static void assert_allowance(bp_pool *pool, size_t size, size_t bytes)
 	test_equal(hoard.error, -EDQUOT);
 }
 
-static void test_quota_is_exact_and_ignores_caches(void **state)
+QUOTA_TEST(test_quota_is_exact_and_ignores_caches)
 {
-	const struct fixture *f = *state;
 	struct bp_buf buf;
 
 	test_equal(bp_alloc(f->pool, QUOTA_BYTES + 1, &buf), -EDQUOT);
@@ -38,9 +38,8 @@ static void test_quota_is_exact_and_ignores_caches(void **state)
 	}
 }
 
-static void test_each_connection_has_its_own(void **state)
+QUOTA_TEST(test_each_connection_has_its_own)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 
 	alloc_filled(other, QUOTA_BYTES, 0);
@@ -54,9 +53,8 @@ static void test_each_connection_has_its_own(void **state)
 	bp_close(other);
 }
 
-static void test_charge_follows_the_reference(void **state)
+QUOTA_TEST(test_charge_follows_the_reference)
 {
-	const struct fixture *f = *state;
 	const size_t quarter = QUOTA_BYTES / 4;
 	bp_pool *other = test_connect(f->daemon);
 	struct bp_buf buf = alloc_filled(f->pool, quarter, 0);
@@ -81,9 +79,8 @@ static void test_charge_follows_the_reference(void **state)
 	bp_close(other);
 }
 
-static void test_receiving_goes_on_over_the_quota(void **state)
+QUOTA_TEST(test_receiving_goes_on_over_the_quota)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "pass", 2);
 	struct bp_buf bufs[2];
 
@@ -96,18 +93,4 @@ static void test_receiving_goes_on_over_the_quota(void **state)
 		test_ok(bp_release(f->pool, bufs[i].handle));
 	}
 	assert_allowance(f->pool, PAGE_BYTES, QUOTA_BYTES);
-}
-
-#define QUOTA_TEST(name) cmocka_unit_test_setup_teardown(name, setup, fixture_teardown)
-
-int run_quota_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		QUOTA_TEST(test_quota_is_exact_and_ignores_caches),
-		QUOTA_TEST(test_each_connection_has_its_own),
-		QUOTA_TEST(test_charge_follows_the_reference),
-		QUOTA_TEST(test_receiving_goes_on_over_the_quota),
-	};
-
-	return cmocka_run_group_tests_name("quota", tests, NULL, NULL);
 }

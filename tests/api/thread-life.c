@@ -1,6 +1,5 @@
 /* Threads that come, idle and go: their arenas and their caches. */
 #include "tests/api/crew.h"
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 
 static void hold_a_megabyte(const struct member *self)
@@ -18,10 +17,8 @@ static void hold_a_megabyte(const struct member *self)
 	}
 }
 
-static void test_pool_of_one_chunk_serves_eight_threads(void **state)
+BARE_TEST(test_pool_of_one_chunk_serves_eight_threads)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "16M", "--arenas", "8");
 	crew_run(8, hold_a_megabyte, f, NULL);
 	assert_whole_budget(f->pool, POOL_BYTES);
@@ -74,9 +71,8 @@ static int sit_elsewhere(void *argument)
 	return 0;
 }
 
-static void test_thread_binds_to_the_least_used_arena(void **state)
+POOL_TEST(test_thread_binds_to_the_least_used_arena)
 {
-	struct fixture *f = *state;
 	static struct bound_thread threads[7];
 	unsigned n_threads[2 * POOL_BYTES / CHUNK_BYTES] = { 0 };
 	const pid_t child = test_fork(sit_elsewhere, f);
@@ -105,10 +101,8 @@ static void cache_and_leave_one(const struct member *self)
 	self->f->board->values[self->index] = alloc_filled(self->f->pool, 100, self->index).handle;
 }
 
-static void test_exiting_thread_empties_its_cache_and_keeps_its_buffers(void **state)
+POOL_TEST(test_exiting_thread_empties_its_cache_and_keeps_its_buffers)
 {
-	const struct fixture *f = *state;
-
 	crew_run(4, cache_and_leave_one, f, NULL);
 	test_eventually(test_stats(f->pool).cached_bytes == 0);
 	for (unsigned i = 0; i < 4; i++) {
@@ -129,9 +123,8 @@ static void set_key(const struct member *self)
 	test_ok(pthread_setspecific(*(pthread_key_t *)self->shared, self->f->pool));
 }
 
-static void test_thread_may_use_the_pool_from_its_destructors(void **state)
+POOL_TEST(test_thread_may_use_the_pool_from_its_destructors)
 {
-	const struct fixture *f = *state;
 	pthread_key_t key;
 
 	/* The library's key is older, so its destructor runs first. */
@@ -166,9 +159,8 @@ static void await_idlers(const struct fixture *f, unsigned turn)
 	test_true(test_stats(f->pool).cached_bytes > 0);
 }
 
-static void test_caches_of_idle_threads_come_back(void **state)
+BARE_TEST(test_caches_of_idle_threads_come_back)
 {
-	struct fixture *f = *state;
 	static struct crew crew;
 
 	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
@@ -184,9 +176,8 @@ static void test_caches_of_idle_threads_come_back(void **state)
 	crew_join(&crew);
 }
 
-static void test_closing_while_other_threads_have_caches(void **state)
+POOL_TEST(test_closing_while_other_threads_have_caches)
 {
-	const struct fixture *f = *state;
 	bp_pool *pool = test_connect(f->daemon);
 	static struct crew crew;
 
@@ -208,9 +199,8 @@ static void cache_and_exit(const struct member *self)
 	step_done(self->f);
 }
 
-static void test_closing_while_other_threads_exit(void **state)
+POOL_TEST(test_closing_while_other_threads_exit)
 {
-	const struct fixture *f = *state;
 	struct crew crew;
 
 	for (unsigned turn = 1; turn <= 30; turn++) {
@@ -260,15 +250,13 @@ static int connect_after_fork(void *argument)
 	return 0;
 }
 
-static void test_forking_while_other_threads_connect(void **state)
+POOL_TEST(test_forking_while_other_threads_connect)
 {
-	struct fixture *f = *state;
 	static struct crew crew;
 	pid_t children[N_FORKS];
 
 #ifdef __SANITIZE_ADDRESS__
-	print_message("skipped: GCC 12's ASan may leave malloc() locked in the child of a fork\n");
-	skip();
+	test_skip("GCC 12's ASan may leave malloc() locked in the child of a fork");
 #endif
 	crew_start(&crew, 2, connect_during_forks, f, NULL);
 	for (uint64_t i = 0; i < N_FORKS; i++) {
@@ -306,9 +294,8 @@ static void use_heap_until_told(const struct member *self)
 		use_heap(self->shared);
 }
 
-static void test_pooled_heap_survives_a_fork_while_threads_hold_its_locks(void **state)
+BARE_TEST(test_pooled_heap_survives_a_fork_while_threads_hold_its_locks)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(NULL, BP_ALLOCATOR_POOLED_HEAP);
 	static struct crew crew;
 
@@ -319,21 +306,4 @@ static void test_pooled_heap_survives_a_fork_while_threads_hold_its_locks(void *
 	step_done(f);
 	crew_join(&crew);
 	bp_allocator_close(allocator);
-}
-
-int run_thread_life_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_pool_of_one_chunk_serves_eight_threads),
-		POOL_TEST(test_thread_binds_to_the_least_used_arena),
-		POOL_TEST(test_exiting_thread_empties_its_cache_and_keeps_its_buffers),
-		POOL_TEST(test_thread_may_use_the_pool_from_its_destructors),
-		BARE_TEST(test_caches_of_idle_threads_come_back),
-		POOL_TEST(test_closing_while_other_threads_have_caches),
-		POOL_TEST(test_closing_while_other_threads_exit),
-		POOL_TEST(test_forking_while_other_threads_connect),
-		BARE_TEST(test_pooled_heap_survives_a_fork_while_threads_hold_its_locks),
-	};
-
-	return cmocka_run_group_tests_name("threads' lives", tests, NULL, NULL);
 }

@@ -3,7 +3,6 @@
 #include "client/core/hooks.h"
 #include "tests/api/contention.h"
 #include "tests/api/crew.h"
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 #include "tests/api/traffic.h"
 
@@ -11,10 +10,8 @@ enum {
 	N_THREADS = 6
 };
 
-static void test_threads_of_one_connection_share_buffers(void **state)
+POOL_TEST(test_threads_of_one_connection_share_buffers)
 {
-	const struct fixture *f = *state;
-
 	share_between(f, f->pool);
 }
 
@@ -34,9 +31,8 @@ static void release_them_all(const struct member *self)
 	self->f->board->values[0] += n_released;
 }
 
-static void test_racing_releases_succeed_once_for_each_reference(void **state)
+POOL_TEST(test_racing_releases_succeed_once_for_each_reference)
 {
-	const struct fixture *f = *state;
 	struct hoard hoard = hoard_gather(f->pool, 64, 30000);
 
 	for (size_t i = 0; i < hoard.n; i += 2)
@@ -47,10 +43,8 @@ static void test_racing_releases_succeed_once_for_each_reference(void **state)
 	assert_whole_budget(f->pool, CHUNK_BYTES);
 }
 
-static void test_threads_churn_while_their_caches_are_taken(void **state)
+BARE_TEST(test_threads_churn_while_their_caches_are_taken)
 {
-	struct fixture *f = *state;
-
 	/* A private pool runs the same code, and does the daemon's part where it can be watched. */
 	test_ok(bp_pool_new_private(2 * POOL_BYTES, &f->pool));
 	churn_and_trim(f);
@@ -61,14 +55,14 @@ static void play(const struct member *self)
 	traffic_play(self->shared, self->f->pool);
 }
 
-static void test_many_threads_get_each_message_once_and_in_order(void **state)
+POOL_TEST(test_many_threads_get_each_message_once_and_in_order)
 {
 	static struct crew crew;
 
 	for (unsigned capacity = 1; capacity < 100; capacity *= 7) {
-		struct traffic *traffic = traffic_new(*state, capacity);
+		struct traffic *traffic = traffic_new(f, capacity);
 
-		crew_start(&crew, TRAFFIC_PARTIES, play, *state, traffic);
+		crew_start(&crew, TRAFFIC_PARTIES, play, f, traffic);
 		traffic_await(traffic);
 		crew_join(&crew);
 		traffic_free(traffic);
@@ -91,10 +85,8 @@ static void relay(const struct member *self)
 	self->f->board->values[0] += sum;
 }
 
-static void test_threads_share_one_channel_object(void **state)
+POOL_TEST(test_threads_share_one_channel_object)
 {
-	const struct fixture *f = *state;
-
 	crew_run(4, relay, f, open_channel(f->pool, "shared", 2));
 	test_equal(f->board->values[0], 999 * 1000);
 	test_equal(f->board->values[1], f->board->values[3]);
@@ -136,20 +128,6 @@ FOR_EACH_KIND(test_threads_grow_and_release_views_of_one_bytebuf)
 		}
 		test_ok(bp_bytebuf_release(&views.original));
 		crew_run(N_THREADS, grow_a_view, f, &views);
-		assert_null(views.original.data);
+		test_true(!views.original.data);
 	}
-}
-
-int run_thread_sharing_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_threads_of_one_connection_share_buffers),
-		POOL_TEST(test_racing_releases_succeed_once_for_each_reference),
-		BARE_TEST(test_threads_churn_while_their_caches_are_taken),
-		POOL_TEST(test_many_threads_get_each_message_once_and_in_order),
-		POOL_TEST(test_threads_share_one_channel_object),
-		POOL_TEST(test_threads_grow_and_release_views_of_one_bytebuf),
-	};
-
-	return cmocka_run_group_tests_name("threads that share", tests, NULL, NULL);
 }

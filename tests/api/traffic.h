@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 enum {
 	TRAFFIC_SENDERS = 3,

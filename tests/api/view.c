@@ -1,7 +1,6 @@
 /* ByteBufs that share memory: with views in this process, and through channels with others. */
 #include <string.h>
 
-#include "tests/api/groups.h"
 #include "tests/api/kinds.h"
 
 FOR_EACH_KIND(test_views_share_bytes_and_outlive_the_original)
@@ -47,7 +46,7 @@ FOR_EACH_KIND(test_discarding_moves_bytes_only_when_alone)
 
 	test_ok(bp_bytebuf_read_slice(&buf, 4, &word));
 	test_ok(bp_bytebuf_discard_read_bytes(&buf));
-	assert_ptr_equal(buf.data, start + 4);
+	test_same(buf.data, start + 4);
 	test_equal(buf.capacity, 9);
 	assert_reads(&word, "one ");
 
@@ -55,14 +54,13 @@ FOR_EACH_KIND(test_discarding_moves_bytes_only_when_alone)
 	test_ok(bp_bytebuf_skip(&buf, 4));
 	test_ok(bp_bytebuf_discard_read_bytes(&buf));
 	test_ok(bp_bytebuf_write_bytes(&buf, " four go", 8));
-	assert_ptr_equal(buf.data, start);
+	test_same(buf.data, start);
 	assert_reads(&buf, "three four go");
 	test_ok(bp_bytebuf_release(&buf));
 }
 
-static void test_shrinking_gives_memory_back(void **state)
+POOL_TEST(test_shrinking_gives_memory_back)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf buf = bytebuf_of(allocator, "small");
 
@@ -99,9 +97,8 @@ static int receive_and_append(void *argument)
 	return 0;
 }
 
-static void test_neither_end_of_a_channel_disturbs_the_other(void **state)
+POOL_TEST(test_neither_end_of_a_channel_disturbs_the_other)
 {
-	struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "words", 2);
 
 	for (enum bp_allocator_kind kind = BP_ALLOCATOR_POOLED_DIRECT;
@@ -135,9 +132,8 @@ static void test_neither_end_of_a_channel_disturbs_the_other(void **state)
 	}
 }
 
-static void test_sending_uses_up_one_reference_or_none(void **state)
+POOL_TEST(test_sending_uses_up_one_reference_or_none)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "one", 1);
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf buf = bytebuf_of(allocator, "skip, send");
@@ -154,7 +150,7 @@ static void test_sending_uses_up_one_reference_or_none(void **state)
 	assert_reads(&buf, "send");
 
 	test_ok(bp_recv(channel, &plain, 0));
-	assert_ptr_equal(plain.data, buf.data + 6);
+	test_same(plain.data, buf.data + 6);
 	test_equal(plain.size, 4);
 	test_ok(bp_release(f->pool, plain.handle));
 
@@ -182,9 +178,8 @@ FOR_EACH_KIND(test_only_the_channels_own_memory_can_be_sent)
 	bp_close(other);
 }
 
-static void test_wrapping_takes_over_a_reference(void **state)
+POOL_TEST(test_wrapping_takes_over_a_reference)
 {
-	const struct fixture *f = *state;
 	const struct bp_buf whole = alloc_filled(f->pool, 64, 1);
 	struct bp_buf range = whole;
 	struct bp_bytebuf buf;
@@ -203,20 +198,4 @@ static void test_wrapping_takes_over_a_reference(void **state)
 	test_ok(bp_bytebuf_release(&buf));
 	test_equal(bp_bytebuf_wrap(f->pool, &range, &buf), -ESTALE);
 	test_equal(test_stats(f->pool).live_buffers, 0);
-}
-
-int run_view_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_views_share_bytes_and_outlive_the_original),
-		POOL_TEST(test_each_retain_needs_a_release),
-		POOL_TEST(test_discarding_moves_bytes_only_when_alone),
-		POOL_TEST(test_shrinking_gives_memory_back),
-		POOL_TEST(test_neither_end_of_a_channel_disturbs_the_other),
-		POOL_TEST(test_sending_uses_up_one_reference_or_none),
-		POOL_TEST(test_only_the_channels_own_memory_can_be_sent),
-		POOL_TEST(test_wrapping_takes_over_a_reference),
-	};
-
-	return cmocka_run_group_tests_name("views", tests, NULL, NULL);
 }

@@ -5,12 +5,11 @@
 #include <sys/time.h>
 #include <sys/wait.h>
 
-#include "tests/api/groups.h"
-#include "tests/api/support.h"
+#include "tests/harness/files.h"
+#include "tests/harness/fixture.h"
 
-static void test_timeouts_leave_the_reference_with_the_caller(void **state)
+POOL_TEST(test_timeouts_leave_the_reference_with_the_caller)
 {
-	const struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "one", 1);
 	const bp_handle handle = alloc_number(f->pool, 2);
 	struct bp_buf buf;
@@ -65,9 +64,8 @@ static int wait_through_signals(void *argument)
 	return 0;
 }
 
-static void test_signals_neither_end_nor_prolong_a_wait(void **state)
+POOL_TEST(test_signals_neither_end_nor_prolong_a_wait)
 {
-	struct fixture *f = *state;
 	const pid_t child = test_fork(wait_through_signals, f);
 
 	step_await(f, 1);
@@ -112,9 +110,8 @@ static void join_sleepers(const pid_t *sleepers, int error)
 		test_equal(test_wait(sleepers[i]), W_EXITCODE(error, 0));
 }
 
-static void test_batch_and_removal_wake_every_sleeper(void **state)
+POOL_TEST(test_batch_and_removal_wake_every_sleeper)
 {
-	struct fixture *f = *state;
 	bp_channel *empty = open_channel(f->pool, "empty", N_SLEEPERS);
 	bp_channel *full = open_channel(f->pool, "full", N_SLEEPERS);
 	bp_handle handles[N_SLEEPERS];
@@ -157,10 +154,9 @@ static int channel_fd(bp_channel *channel, enum bp_channel_event event)
 	return fd;
 }
 
-static void test_descriptors_follow_the_channel(void **state)
+POOL_TEST(test_descriptors_follow_the_channel)
 {
-	const struct fixture *f = *state;
-	const size_t n_descriptors = count_own("fd");
+	const size_t n_descriptors = proc_count(getpid(), "fd");
 	bp_channel *watched = open_channel(f->pool, "one", 1);
 	bp_channel *other = open_channel(f->pool, "one", 1);
 	struct bp_buf buf;
@@ -175,24 +171,24 @@ static void test_descriptors_follow_the_channel(void **state)
 	test_equal(channel_fd(watched, BP_CHANNEL_MESSAGE), message);
 	test_equal(bp_channel_fd(watched, 2, &fd), -EINVAL);
 	for (unsigned i = 0; i < 3; i++) {
-		assert_true(is_readable(message, PATIENCE_MS));
+		test_true(is_readable(message, PATIENCE_MS));
 		test_equal(send_number(f->pool, watched, 2, 0), -EAGAIN);
-		assert_false(is_readable(room, 2));
-		assert_true(is_readable(message, 0));
+		test_true(!is_readable(room, 2));
+		test_true(is_readable(message, 0));
 
 		test_equal(recv_number(f->pool, other, 0), 1);
-		assert_true(is_readable(room, PATIENCE_MS));
+		test_true(is_readable(room, PATIENCE_MS));
 		test_equal(bp_recv(watched, &buf, 0), -EAGAIN);
-		assert_false(is_readable(message, 2));
+		test_true(!is_readable(message, 2));
 		if (i < 2)
 			test_ok(send_number(f->pool, other, 1, 0));
 	}
 
 	test_ok(bp_channel_remove(f->pool, "one"));
-	assert_true(is_readable(message, PATIENCE_MS));
+	test_true(is_readable(message, PATIENCE_MS));
 	test_equal(bp_recv(watched, &buf, 0), -EPIPE);
 	bp_channel_close(watched);
-	test_equal(count_own("fd"), n_descriptors);
+	test_equal(proc_count(getpid(), "fd"), n_descriptors);
 }
 
 enum {
@@ -245,21 +241,8 @@ static void run_event_loop(struct fixture *f, uint32_t mode)
 	bp_closep(&loop);
 }
 
-static void test_event_loop_misses_nothing(void **state)
+POOL_TEST(test_event_loop_misses_nothing)
 {
-	run_event_loop(*state, 0);
-	run_event_loop(*state, EPOLLET);
-}
-
-int run_waiting_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_timeouts_leave_the_reference_with_the_caller),
-		POOL_TEST(test_signals_neither_end_nor_prolong_a_wait),
-		POOL_TEST(test_batch_and_removal_wake_every_sleeper),
-		POOL_TEST(test_descriptors_follow_the_channel),
-		POOL_TEST(test_event_loop_misses_nothing),
-	};
-
-	return cmocka_run_group_tests_name("waiting", tests, NULL, NULL);
+	run_event_loop(f, 0);
+	run_event_loop(f, EPOLLET);
 }

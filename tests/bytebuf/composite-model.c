@@ -4,7 +4,6 @@
  */
 #include <string.h>
 
-#include "tests/bytebuf/groups.h"
 #include "tests/bytebuf/plain.h"
 
 #define ROUNDS 300
@@ -44,7 +43,7 @@ static void assert_holds(const bp_composite *actual, const uint8_t *bytes, size_
 	test_ok(bp_composite_readable_ranges(actual, ranges, BP_ARRAY_SIZE(ranges), &n_ranges));
 	for (size_t i = 0; i < n_ranges; at += ranges[i++].size) {
 		test_true(ranges[i].size > 0 && plain_within(at, ranges[i].size, size));
-		assert_memory_equal(ranges[i].data, bytes + at, ranges[i].size);
+		test_equal_bytes(ranges[i].data, bytes + at, ranges[i].size);
 	}
 	test_equal(at, size);
 	test_ok(bp_composite_hash(actual, &hash));
@@ -212,7 +211,7 @@ static void step_read(void)
 	else
 		plain_assert_decoded(model.bytes + model.reader, size, charset, r, text, text_size);
 	if (!as_text && r == 0)
-		assert_memory_equal(bytes, model.bytes + model.reader, size);
+		test_equal_bytes(bytes, model.bytes + model.reader, size);
 	model.reader += r == 0 ? size : 0;
 }
 
@@ -248,7 +247,7 @@ static void step_slice(void)
 		return;
 	model.reader += reads ? size : 0;
 	test_equal(bp_bytebuf_readable(&copy), size);
-	assert_memory_equal(copy.data, model.bytes + index, size);
+	test_equal_bytes(copy.data, model.bytes + index, size);
 	test_ok(bp_bytebuf_release(&copy));
 
 	test_ok(bp_composite_compare(composite, slice, &order));
@@ -274,12 +273,11 @@ static void assert_same(void)
 	bp_composite_free(duplicate);
 }
 
-static void test_random_calls_on_a_composite_agree_with_the_model(void **state)
+POOL_TEST(test_random_calls_on_a_composite_agree_with_the_model)
 {
 	static void (*const steps[])(
 		void) = { step_insert,	    step_insert, step_insert, step_remove, step_move_reader,
 			  step_move_within, step_number, step_read,   step_search, step_slice };
-	const struct fixture *f = *state;
 
 	plain_seed = test_seed();
 	allocators[0] = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
@@ -297,13 +295,4 @@ static void test_random_calls_on_a_composite_agree_with_the_model(void **state)
 	test_equal(test_stats(f->pool).live_buffers, 0);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(allocators); i++)
 		bp_allocator_close(allocators[i]);
-}
-
-int run_composite_model_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_random_calls_on_a_composite_agree_with_the_model),
-	};
-
-	return cmocka_run_group_tests_name("composite model", tests, NULL, NULL);
 }

@@ -2,7 +2,6 @@
 #include <sys/uio.h>
 
 #include "tests/api/kinds.h"
-#include "tests/bytebuf/groups.h"
 
 FOR_EACH_KIND(test_a_composite_is_written_out_from_its_components_own_memory)
 {
@@ -23,8 +22,8 @@ FOR_EACH_KIND(test_a_composite_is_written_out_from_its_components_own_memory)
 	test_ok(bp_composite_readable_ranges(composite, ranges, 3, &n));
 	test_equal(n, 2);
 	test_ok(bp_bytebuf_readable_range(&body, &plain));
-	assert_ptr_equal(ranges[0].data, head.data + 1);
-	assert_ptr_equal(ranges[1].data, body.data);
+	test_same(ranges[0].data, head.data + 1);
+	test_same(ranges[1].data, body.data);
 	test_equal(ranges[1].handle, plain.handle);
 
 	/* A set is seen by both. Later growth and release of the originals is not. */
@@ -40,15 +39,14 @@ FOR_EACH_KIND(test_a_composite_is_written_out_from_its_components_own_memory)
 	test_ok(pipe(fds));
 	test_equal(writev(fds[1], vector, 2), 8);
 	test_equal(read(fds[0], written, sizeof(written) - 1), 8);
-	assert_string_equal(written, "ead-Body");
+	test_equal_text(written, "ead-Body");
 	close(fds[0]);
 	close(fds[1]);
 	bp_composite_free(composite);
 }
 
-static void test_a_failure_half_way_changes_nothing(void **state)
+POOL_TEST(test_a_failure_half_way_changes_nothing)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf first = bytebuf_of(allocator, "one"),
 			  second = bytebuf_of(allocator, "two");
@@ -68,7 +66,7 @@ static void test_a_failure_half_way_changes_nothing(void **state)
 	test_equal(bp_bytebuf_slice(&second, 0, 1, &view), -EOVERFLOW);
 	test_equal(bp_composite_append_composite(composite, composite), -EOVERFLOW);
 	test_equal(bp_composite_read_slice(composite, 6, &slice), -EOVERFLOW);
-	assert_null(slice);
+	test_true(!slice);
 	test_equal(bp_composite_count(composite), 2);
 	test_equal(bp_composite_readable(composite), 6);
 	bp_composite_free(composite);
@@ -76,7 +74,7 @@ static void test_a_failure_half_way_changes_nothing(void **state)
 	bp_allocator_close(allocator);
 }
 
-static void test_composites_refuse_missing_arguments(void **state)
+TEST(test_composites_refuse_missing_arguments)
 {
 	const struct bp_bytebuf released = { 0 };
 	bp_composite *composite;
@@ -84,7 +82,6 @@ static void test_composites_refuse_missing_arguments(void **state)
 	uint8_t byte;
 	size_t n;
 
-	(void)state;
 	test_equal(bp_composite_new(NULL), -EINVAL);
 	test_ok(bp_composite_new(&composite));
 	test_equal(bp_composite_append(composite, &released), -ESTALE);
@@ -102,15 +99,4 @@ static void test_composites_refuse_missing_arguments(void **state)
 	test_equal(bp_composite_readable(NULL), 0);
 	bp_composite_free(composite);
 	bp_composite_free(NULL);
-}
-
-int run_composite_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_composite_is_written_out_from_its_components_own_memory),
-		POOL_TEST(test_a_failure_half_way_changes_nothing),
-		cmocka_unit_test(test_composites_refuse_missing_arguments),
-	};
-
-	return cmocka_run_group_tests_name("composites", tests, NULL, NULL);
 }

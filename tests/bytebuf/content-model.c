@@ -1,7 +1,6 @@
 /* Random calls on one ByteBuf, each checked against the plain model. */
 #include <string.h>
 
-#include "tests/bytebuf/groups.h"
 #include "tests/bytebuf/plain.h"
 
 #define ROUNDS 150
@@ -196,7 +195,7 @@ static void step_copy_and_compare(void)
 	model.reader += reads ? size : 0;
 	test_true(copy.kind == buf.kind && copy.max_capacity == PLAIN_BYTES);
 	test_true(copy.capacity == size && bp_bytebuf_readable(&copy) == size);
-	assert_memory_equal(copy.data, model.bytes + index, size);
+	test_equal_bytes(copy.data, model.bytes + index, size);
 
 	const uint8_t *readable = model.bytes + model.reader;
 	const int expected = plain_compare(readable, model.writer - model.reader, copy.data, size);
@@ -232,17 +231,8 @@ FOR_EACH_KIND(test_random_calls_agree_with_the_model)
 			steps[plain_below(BP_ARRAY_SIZE(steps))]();
 			test_equal(buf.reader_index, model.reader);
 			test_equal(buf.writer_index, model.writer);
-			assert_memory_equal(buf.data, model.bytes, buf.capacity);
+			test_equal_bytes(buf.data, model.bytes, buf.capacity);
 		}
 		test_ok(bp_bytebuf_release(&buf));
 	}
-}
-
-int run_content_model_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_random_calls_agree_with_the_model),
-	};
-
-	return cmocka_run_group_tests_name("content model", tests, NULL, NULL);
 }

@@ -2,7 +2,6 @@
 #include <pthread.h>
 
 #include "tests/api/kinds.h"
-#include "tests/bytebuf/groups.h"
 
 /* The kind of a new ByteBuf under this setting, or the error. */
 static int default_kind(bp_pool *pool, const char *setting)
@@ -27,7 +26,7 @@ static int default_kind(bp_pool *pool, const char *setting)
 	return (int)kind;
 }
 
-static void test_a_setting_chooses_the_default_allocator(void **state)
+POOL_TEST(test_a_setting_chooses_the_default_allocator)
 {
 	static const struct {
 		const char *setting;
@@ -43,7 +42,6 @@ static void test_a_setting_chooses_the_default_allocator(void **state)
 		{ "", BP_ALLOCATOR_POOLED_DIRECT, BP_ALLOCATOR_POOLED_HEAP },
 		{ NULL, BP_ALLOCATOR_POOLED_DIRECT, BP_ALLOCATOR_POOLED_HEAP },
 	};
-	const struct fixture *f = *state;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		test_equal(default_kind(f->pool, cases[i].setting), cases[i].with_pool);
@@ -108,9 +106,8 @@ FOR_EACH_KIND(test_threads_slice_one_bytebuf_at_once)
 }
 
 /* The quick count must not be taken for the buffer that has the same place now. */
-static void test_a_view_of_memory_that_was_taken_away_is_stale(void **state)
+POOL_TEST(test_a_view_of_memory_that_was_taken_away_is_stale)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	struct bp_bytebuf buf = bytebuf_of(allocator, "first"), slice, view;
 	struct bp_buf range;
@@ -121,7 +118,7 @@ static void test_a_view_of_memory_that_was_taken_away_is_stale(void **state)
 	test_ok(bp_release(f->pool, range.handle));
 
 	buf = bytebuf_of(allocator, "later");
-	assert_ptr_equal(buf.data, slice.data);
+	test_same(buf.data, slice.data);
 	test_ok(bp_bytebuf_duplicate(&buf, &view));
 	test_equal(bp_bytebuf_slice(&slice, 0, 1, &view), -ESTALE);
 	test_equal(bp_bytebuf_release(&slice), -ESTALE);
@@ -155,23 +152,8 @@ static void assert_all_fail(struct bp_bytebuf *buf, int error)
 	test_equal(bp_bytebuf_hash(buf, &number), error);
 }
 
-static void test_calls_refuse_a_missing_or_released_bytebuf(void **state)
+TEST(test_calls_refuse_a_missing_or_released_bytebuf)
 {
-	(void)state;
 	assert_all_fail(NULL, -EINVAL);
 	assert_all_fail(&(struct bp_bytebuf){ 0 }, -ESTALE);
-}
-
-int run_life_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_setting_chooses_the_default_allocator),
-		POOL_TEST(test_the_count_is_the_number_of_releases_to_come),
-		POOL_TEST(test_the_copy_of_a_slice_can_grow),
-		POOL_TEST(test_threads_slice_one_bytebuf_at_once),
-		POOL_TEST(test_a_view_of_memory_that_was_taken_away_is_stale),
-		cmocka_unit_test(test_calls_refuse_a_missing_or_released_bytebuf),
-	};
-
-	return cmocka_run_group_tests_name("life", tests, NULL, NULL);
 }

@@ -7,10 +7,8 @@ tests_bytebuf_test_content_SOURCES = \
 	tests/bytebuf/composite-model.c \
 	tests/bytebuf/composite.c \
 	tests/bytebuf/content-model.c \
-	tests/bytebuf/groups.h \
 	tests/bytebuf/life.c \
 	tests/bytebuf/overlap.c \
 	tests/bytebuf/plain.c \
 	tests/bytebuf/plain.h \
-	tests/bytebuf/test-content.c \
 	tests/bytebuf/values.c

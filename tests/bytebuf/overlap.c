@@ -1,7 +1,6 @@
 /* Writes that grow a ByteBuf, from a source anywhere in the memory that it had before. */
 #include <string.h>
 
-#include "tests/bytebuf/groups.h"
 #include "tests/bytebuf/plain.h"
 
 #define WHOLE_BYTES 200
@@ -32,7 +31,7 @@ static void write_from_own_memory(bp_allocator *allocator, unsigned flags, enum 
 	if (source == SECOND_VIEW) {
 		test_ok(bp_bytebuf_skip(&whole, from));
 		test_ok(bp_bytebuf_write_from(&buf, &whole, size));
-		assert_memory_equal(whole.data, bytes, WHOLE_BYTES);
+		test_equal_bytes(whole.data, bytes, WHOLE_BYTES);
 		test_ok(bp_bytebuf_release(&whole));
 	} else {
 		const uint8_t *pointer = whole.data + from;
@@ -41,8 +40,8 @@ static void write_from_own_memory(bp_allocator *allocator, unsigned flags, enum 
 		test_ok(bp_bytebuf_write_bytes(&buf, pointer, size));
 	}
 	test_equal(bp_bytebuf_readable(&buf), n_kept + size);
-	assert_memory_equal(buf.data, bytes + n_discarded, n_kept);
-	assert_memory_equal(buf.data + n_kept, bytes + from, size);
+	test_equal_bytes(buf.data, bytes + n_discarded, n_kept);
+	test_equal_bytes(buf.data + n_kept, bytes + from, size);
 	for (size_t i = buf.writer_index; flags & BP_BYTEBUF_ZEROED && i < buf.capacity; i++)
 		test_equal(buf.data[i], 0);
 	test_ok(bp_bytebuf_release(&buf));
@@ -68,9 +67,8 @@ FOR_EACH_KIND(test_a_bytebuf_may_be_its_own_source)
 	test_ok(bp_bytebuf_release(&buf));
 }
 
-static void test_a_message_may_be_appended_to_one_that_it_overlaps(void **state)
+POOL_TEST(test_a_message_may_be_appended_to_one_that_it_overlaps)
 {
-	const struct fixture *f = *state;
 	bp_allocator *allocator = open_allocator(f->pool, BP_ALLOCATOR_POOLED_DIRECT);
 	bp_channel *channel = open_channel(f->pool, "frames", 2);
 	struct bp_bytebuf frame = bytebuf_of(allocator, "head and body");
@@ -84,15 +82,4 @@ static void test_a_message_may_be_appended_to_one_that_it_overlaps(void **state)
 	test_ok(bp_bytebuf_write_from(&head, &frame, bp_bytebuf_readable(&frame)));
 	assert_reads(&head, "head head and body");
 	bp_allocator_close(allocator);
-}
-
-int run_overlap_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_growing_write_may_come_from_anywhere_in_the_old_memory),
-		POOL_TEST(test_a_bytebuf_may_be_its_own_source),
-		POOL_TEST(test_a_message_may_be_appended_to_one_that_it_overlaps),
-	};
-
-	return cmocka_run_group_tests_name("overlap", tests, NULL, NULL);
 }

@@ -160,6 +160,6 @@ void plain_assert_decoded(const uint8_t *bytes, size_t size, enum bp_charset cha
 	test_equal(r < 0 ? r : (long)text_size,
 		   convert(charset, BP_CHARSET_UTF8, bytes, size, expected));
 	if (r == 0)
-		assert_memory_equal(text, expected, text_size + 1);
+		test_equal_bytes(text, expected, text_size + 1);
 	free(text);
 }

@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include "tests/api/kinds.h"
-#include "tests/bytebuf/groups.h"
 
 #ifndef TEST_BUILDDIR
 #define TEST_BUILDDIR "build"
@@ -29,6 +28,8 @@ static int teardown(void **state)
 	return bp_bytebuf_release(&buf);
 }
 
+#define HEAP_TEST(name) TEST_CASE(name, setup, teardown, bp_allocator *allocator)
+
 static void hold(const char *bytes, size_t size)
 {
 	test_ok(bp_bytebuf_clear(&buf));
@@ -38,12 +39,11 @@ static void hold(const char *bytes, size_t size)
 static void assert_holds(const char *bytes, size_t size)
 {
 	test_equal(buf.writer_index, size);
-	assert_memory_equal(buf.data, bytes, size);
+	test_equal_bytes(buf.data, bytes, size);
 }
 
-static void test_numbers_are_stored_as_netty_does(void **state)
+HEAP_TEST(test_numbers_are_stored_as_netty_does)
 {
-	(void)state;
 	hold(BYTES(""));
 	test_ok(bp_bytebuf_write_u24be(&buf, 0x123456));
 	test_ok(bp_bytebuf_write_u24le(&buf, 0x7f123456));
@@ -59,7 +59,7 @@ static void test_numbers_are_stored_as_netty_does(void **state)
 	test_true(bp_bytebuf_get_f64be_unchecked(&buf, 17) == M_PI);
 }
 
-static void test_hashes_are_nettys(void **state)
+HEAP_TEST(test_hashes_are_nettys)
 {
 	static const struct {
 		const char *bytes;
@@ -75,7 +75,6 @@ static void test_hashes_are_nettys(void **state)
 	};
 	int32_t hash;
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		hold(cases[i].bytes, strlen(cases[i].bytes));
 		test_ok(bp_bytebuf_hash(&buf, &hash));
@@ -91,11 +90,11 @@ static void assert_decodes(enum bp_charset charset, const char *expected)
 		   expected ? 0 : -EILSEQ);
 	test_equal(buf.reader_index, expected ? buf.writer_index : 0);
 	if (expected)
-		assert_string_equal(text, expected);
+		test_equal_text(text, expected);
 	free(text);
 }
 
-static void test_strings_are_stored_as_netty_does(void **state)
+HEAP_TEST(test_strings_are_stored_as_netty_does)
 {
 	static const struct {
 		enum bp_charset charset;
@@ -111,7 +110,6 @@ static void test_strings_are_stored_as_netty_does(void **state)
 		{ BP_CHARSET_LATIN1, "a\u00e9", BYTES("a\xe9") },
 	};
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		hold(BYTES(""));
 		test_ok(bp_bytebuf_write_string(&buf, cases[i].text, strlen(cases[i].text),
@@ -125,7 +123,7 @@ static void test_strings_are_stored_as_netty_does(void **state)
 	assert_decodes(BP_CHARSET_UTF16, "z");
 }
 
-static void test_malformed_text_is_refused(void **state)
+HEAP_TEST(test_malformed_text_is_refused)
 {
 	static const char *const not_utf8[] = {
 		"\x80",
@@ -138,7 +136,6 @@ static void test_malformed_text_is_refused(void **state)
 		"\xff",
 	};
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(not_utf8); i++) {
 		const size_t size = strlen(not_utf8[i]);
 
@@ -167,12 +164,11 @@ static void *look_up(void *library, const char *name)
 #define EXPORTED(name) ((__typeof__(&(name)))look_up(library, #name))
 
 /* As another language would call them: by name, in the shared library. */
-static void test_checked_accessors_are_exported(void **state)
+HEAP_TEST(test_checked_accessors_are_exported)
 {
 	void *library = dlopen(TEST_BUILDDIR "/client/.libs/libbufpool-client.so", RTLD_NOW);
 
-	(void)state;
-	assert_non_null(library);
+	test_true(library);
 #define TRY(type, T, size) \
 	{ \
 		T value = 0; \
@@ -191,17 +187,4 @@ static void test_checked_accessors_are_exported(void **state)
 	BP_BYTEBUF_TYPES_(TRY)
 	test_equal(EXPORTED(bp_bytebuf_writable)(&buf), bp_bytebuf_writable(&buf));
 	dlclose(library);
-}
-
-int run_value_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_numbers_are_stored_as_netty_does),
-		cmocka_unit_test(test_hashes_are_nettys),
-		cmocka_unit_test(test_strings_are_stored_as_netty_does),
-		cmocka_unit_test(test_malformed_text_is_refused),
-		cmocka_unit_test(test_checked_accessors_are_exported),
-	};
-
-	return cmocka_run_group_tests_name("values", tests, setup, teardown);
 }

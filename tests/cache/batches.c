@@ -2,7 +2,7 @@
 #include <stdatomic.h>
 #include <sys/mman.h>
 
-#include "tests/cache/support.h"
+#include "tests/harness/buffers.h"
 
 #define BATCH 300 /* more than a bin holds, and than moves through a channel at once */
 
@@ -12,7 +12,7 @@ static void take_handles(bp_handle *handles, const struct bp_buf *bufs, size_t n
 		handles[i] = bufs[i].handle;
 }
 
-static void test_batch_gives_distinct_buffers_of_every_kind(void **state)
+DAEMON_TEST(test_batch_gives_distinct_buffers_of_every_kind)
 {
 	static const struct {
 		size_t size, n;
@@ -20,9 +20,9 @@ static void test_batch_gives_distinct_buffers_of_every_kind(void **state)
 	struct bp_buf bufs[BATCH], seen;
 	bp_handle handles[BATCH];
 
-	test_daemon_start(*state, "--size", "16M", "--max-order", "5", NULL);
+	test_daemon_start(daemon, "--size", "16M", "--max-order", "5", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	for (size_t round = 0; round < 2 * BP_ARRAY_SIZE(rows); round++) {
 		const size_t size = rows[round / 2].size, n = rows[round / 2].n;
 
@@ -31,7 +31,7 @@ static void test_batch_gives_distinct_buffers_of_every_kind(void **state)
 			test_fill(bufs[i].data, bufs[i].capacity, i);
 		for (size_t i = 0; i < n; i++) {
 			test_ok(bp_lookup(pool, bufs[i].handle, &seen));
-			assert_memory_equal(&seen, &bufs[i], sizeof(seen));
+			test_equal_bytes(&seen, &bufs[i], sizeof(seen));
 			test_equal(seen.size, size);
 			test_true(test_verify(seen.data, seen.capacity, i));
 		}
@@ -40,17 +40,17 @@ static void test_batch_gives_distinct_buffers_of_every_kind(void **state)
 		test_ok(bp_release_batch(pool, handles, n));
 		test_equal(test_stats(pool).live_buffers, 0);
 	}
-	test_check(*state);
+	test_check(daemon);
 	bp_close(pool);
 }
 
-static void test_batch_is_all_or_none(void **state)
+DAEMON_TEST(test_batch_is_all_or_none)
 {
 	struct bp_buf bufs[BATCH];
 
-	test_daemon_start(*state, "--size", "4M", "--max-order", "5", "--quota", "3M", NULL);
+	test_daemon_start(daemon, "--size", "4M", "--max-order", "5", "--quota", "3M", NULL);
 
-	bp_pool *pool = test_connect(*state), *other = test_connect(*state);
+	bp_pool *pool = test_connect(daemon), *other = test_connect(daemon);
 	test_equal(bp_alloc_batch(pool, 65536, bufs, 65), -E2BIG);
 	test_equal(bp_alloc_batch(pool, 65536, bufs, SIZE_MAX), -E2BIG);
 	test_equal(bp_alloc_batch(pool, SIZE_MAX, bufs, 1), -E2BIG);
@@ -68,13 +68,13 @@ static void test_batch_is_all_or_none(void **state)
 	bp_close(pool);
 }
 
-static void test_bad_arguments_of_a_batch_are_refused(void **state)
+DAEMON_TEST(test_bad_arguments_of_a_batch_are_refused)
 {
 	struct bp_buf buf;
 
-	test_daemon_start(*state, "--size", "16M", NULL);
+	test_daemon_start(daemon, "--size", "16M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	test_equal(bp_alloc_batch(NULL, 1, &buf, 1), -EINVAL);
 	test_equal(bp_alloc_batch(pool, 0, &buf, 1), -EINVAL);
 	test_equal(bp_alloc_batch(pool, 1, NULL, 1), -EINVAL);
@@ -85,11 +85,11 @@ static void test_bad_arguments_of_a_batch_are_refused(void **state)
 	bp_close(pool);
 }
 
-static void test_release_goes_on_after_an_error(void **state)
+DAEMON_TEST(test_release_goes_on_after_an_error)
 {
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state), *other = test_connect(*state);
+	bp_pool *pool = test_connect(daemon), *other = test_connect(daemon);
 	const bp_handle twice = must_alloc(pool, 100), retained = must_alloc(pool, 100);
 	const bp_handle others = must_alloc(other, 100), shared = must_alloc(other, 100);
 	const bp_handle huge = must_alloc(pool, 17 * BP_MIB);
@@ -107,16 +107,16 @@ static void test_release_goes_on_after_an_error(void **state)
 	bp_close(pool);
 }
 
-static void test_send_stops_at_the_capacity_and_at_a_bad_handle(void **state)
+DAEMON_TEST(test_send_stops_at_the_capacity_and_at_a_bad_handle)
 {
 	static const unsigned capacities[] = { 1, 2, 3, 64, 100, 128 };
 	struct bp_buf bufs[BATCH];
 	bp_handle handles[BATCH];
 	size_t n = 0;
 
-	test_daemon_start(*state, "--size", "16M", NULL);
+	test_daemon_start(daemon, "--size", "16M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	for (size_t row = 0; row < BP_ARRAY_SIZE(capacities); row++) {
 		const size_t capacity = capacities[row];
 		bp_channel *channel = NULL;
@@ -131,7 +131,7 @@ static void test_send_stops_at_the_capacity_and_at_a_bad_handle(void **state)
 		test_ok(bp_send_batch(channel, handles, BATCH, &n, 0));
 		test_equal(n, capacity);
 		test_equal(bp_send_batch(channel, handles + n, 2, &n, 0), -EAGAIN);
-		test_check(*state);
+		test_check(daemon);
 
 		test_ok(bp_recv_batch(channel, bufs, BATCH, &n, 0));
 		test_equal(n, capacity);
@@ -208,16 +208,16 @@ static int receive_batches(void *argument)
 	return 0;
 }
 
-static void test_rival_batches_deliver_once_and_in_order(void **state)
+DAEMON_TEST(test_rival_batches_deliver_once_and_in_order)
 {
 	const size_t n_messages = (size_t)PEERS * MESSAGES_EACH, bytes = n_messages * 8;
 	_Atomic uint64_t *n_received = test_shared_new(bytes);
 	pid_t senders[PEERS], receivers[PEERS];
 	uint64_t random = test_seed();
 
-	test_daemon_start(*state, "--size", "256M", "--decay", "10ms", NULL);
+	test_daemon_start(daemon, "--size", "256M", "--decay", "10ms", NULL);
 	for (uint64_t i = 0; i < PEERS; i++) {
-		struct peer peer = { *state, i, test_random(&random), n_received };
+		struct peer peer = { daemon, i, test_random(&random), n_received };
 
 		senders[i] = test_fork(send_batches, &peer);
 		receivers[i] = test_fork(receive_batches, &peer);
@@ -225,9 +225,9 @@ static void test_rival_batches_deliver_once_and_in_order(void **state)
 	for (size_t i = 0; i < PEERS; i++)
 		test_join(senders[i]);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	test_await_live(pool, 0);
-	test_check(*state);
+	test_check(daemon);
 	test_ok(bp_channel_remove(pool, "c"));
 	for (size_t i = 0; i < PEERS; i++)
 		test_join(receivers[i]);
@@ -240,16 +240,16 @@ static void test_rival_batches_deliver_once_and_in_order(void **state)
 }
 
 /* What the consumer hands back must come round again, or the pool would grow and grow. */
-static void test_producer_reuses_what_its_consumer_releases(void **state)
+DAEMON_TEST(test_producer_reuses_what_its_consumer_releases)
 {
 	bp_channel *out = NULL, *in = NULL;
 	struct bp_buf bufs[32];
 	bp_handle handles[32];
 	size_t n = 0;
 
-	test_daemon_start(*state, "--size", "1G", "--arenas", "2", "--max-order", "7", NULL);
+	test_daemon_start(daemon, "--size", "1G", "--arenas", "2", "--max-order", "7", NULL);
 
-	bp_pool *producer = test_connect(*state), *consumer = test_connect(*state);
+	bp_pool *producer = test_connect(daemon), *consumer = test_connect(daemon);
 	test_ok(bp_channel_open(producer, "c", 32, &out));
 	test_ok(bp_channel_open(consumer, "c", 32, &in));
 	for (unsigned round = 0; round < 500; round++) {
@@ -260,22 +260,7 @@ static void test_producer_reuses_what_its_consumer_releases(void **state)
 		test_ok(bp_release_batch(consumer, handles, 32));
 	}
 	test_true(test_stats(producer).committed_bytes <= 8 * BP_MIB);
-	test_check(*state);
+	test_check(daemon);
 	bp_close(consumer);
 	bp_close(producer);
-}
-
-int run_batches(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_batch_gives_distinct_buffers_of_every_kind),
-		DAEMON_TEST(test_batch_is_all_or_none),
-		DAEMON_TEST(test_bad_arguments_of_a_batch_are_refused),
-		DAEMON_TEST(test_release_goes_on_after_an_error),
-		DAEMON_TEST(test_send_stops_at_the_capacity_and_at_a_bad_handle),
-		DAEMON_TEST(test_rival_batches_deliver_once_and_in_order),
-		DAEMON_TEST(test_producer_reuses_what_its_consumer_releases),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

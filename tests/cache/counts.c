@@ -2,7 +2,7 @@
 #include <signal.h>
 #include <string.h>
 
-#include "tests/cache/support.h"
+#include "tests/harness/buffers.h"
 
 static struct bp_class_stats class_of(bp_pool *pool, uint64_t capacity_bytes)
 {
@@ -26,13 +26,13 @@ static struct bp_arena_stats arena(bp_pool *pool, unsigned number)
 #define assert_counts(stats, n_allocations, n_releases) \
 	(test_equal((stats).allocations, n_allocations), test_equal((stats).releases, n_releases))
 
-static void test_hits_and_misses_count_by_class(void **state)
+DAEMON_TEST(test_hits_and_misses_count_by_class)
 {
 	struct bp_class_stats stats;
 
-	test_daemon_start(*state, "--size", "128M", NULL);
+	test_daemon_start(daemon, "--size", "128M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	for (unsigned i = 0; i < 1000; i++)
 		cycle(pool, 256, 1);
 	cycle(pool, 4096, 2000);
@@ -53,15 +53,15 @@ static void test_hits_and_misses_count_by_class(void **state)
 	bp_close(pool);
 }
 
-static void test_buffer_counts_in_its_own_arena(void **state)
+DAEMON_TEST(test_buffer_counts_in_its_own_arena)
 {
 	bp_channel *out = NULL, *in = NULL;
 	struct bp_arena_stats stats;
 	struct bp_buf buf;
 
-	test_daemon_start(*state, "--size", "1G", "--arenas", "2", "--decay", "1h", NULL);
+	test_daemon_start(daemon, "--size", "1G", "--arenas", "2", "--decay", "1h", NULL);
 
-	bp_pool *first = test_connect(*state), *second = test_connect(*state);
+	bp_pool *first = test_connect(daemon), *second = test_connect(daemon);
 	cycle(first, 64, 1);
 	cycle(second, BP_MIB, 16);
 
@@ -95,7 +95,7 @@ static int work_and_die(void *daemon)
 	bp_pool *pool = test_connect(daemon);
 
 	for (unsigned i = 0; i < 10; i++)
-		in_thread(cycle_in_thread, pool);
+		test_in_thread(cycle_in_thread, pool);
 	cycle(pool, 64, 10);
 	must_alloc(pool, 64);
 	return raise(SIGKILL);
@@ -112,13 +112,13 @@ static int work_while_tracked(void *daemon)
 	return 0;
 }
 
-static void test_every_end_of_a_buffer_counts_once(void **state)
+DAEMON_TEST(test_every_end_of_a_buffer_counts_once)
 {
 	bp_channel *channel = NULL;
 
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state), *other = test_connect(*state);
+	bp_pool *pool = test_connect(daemon), *other = test_connect(daemon);
 	const bp_handle shared = must_alloc(pool, 64);
 	test_ok(bp_retain(pool, shared, NULL));
 	test_ok(bp_retain(other, shared, NULL));
@@ -135,25 +135,25 @@ static void test_every_end_of_a_buffer_counts_once(void **state)
 	test_ok(bp_trim(pool));
 	assert_counts(test_stats(pool), 4, 4);
 
-	test_wait(test_fork(work_and_die, *state));
-	test_join(test_fork(work_while_tracked, *state));
+	test_wait(test_fork(work_and_die, daemon));
+	test_join(test_fork(work_while_tracked, daemon));
 	test_eventually(test_stats(pool).releases == 4 + 7011 + 501);
 	assert_counts(test_stats(pool), 4 + 7011 + 501, 4 + 7011 + 501);
 	bp_close(other);
 	bp_close(pool);
 }
 
-static void test_stat_shows_the_counts(void **state)
+DAEMON_TEST(test_stat_shows_the_counts)
 {
 	static char output[1 << 16];
 
-	test_daemon_start(*state, "--size", "64M", "--arenas", "1", NULL);
+	test_daemon_start(daemon, "--size", "64M", "--arenas", "1", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	cycle(pool, 4096, 1234);
 	must_alloc(pool, 4096);
 
-	test_ok(test_tool(*state, output, sizeof(output), "stat", "--prometheus", NULL));
+	test_ok(test_tool(daemon, output, sizeof(output), "stat", "--prometheus", NULL));
 	test_true(strstr(output, "\nbufpool_allocations_total 1235\n"));
 	test_true(strstr(output, "\nbufpool_releases_total 1234\n"));
 	test_true(strstr(output, "\nbufpool_class_allocations_total{class=\"4096\"} 1235\n"));
@@ -161,7 +161,7 @@ static void test_stat_shows_the_counts(void **state)
 
 	/* The pool, its arena and the class. */
 	const char *rest = output;
-	test_ok(test_tool(*state, output, sizeof(output), "stat", "--json", NULL));
+	test_ok(test_tool(daemon, output, sizeof(output), "stat", "--json", NULL));
 	for (unsigned i = 0; i < 3; i++) {
 		test_true(rest = strstr(rest, "\"allocations\": 1235,"));
 		test_true(rest = strstr(rest, "\"releases\": 1234"));
@@ -177,14 +177,14 @@ static uint64_t references(bp_pool *pool, bp_handle handle)
 	return count;
 }
 
-static void test_reference_count_has_every_holder(void **state)
+DAEMON_TEST(test_reference_count_has_every_holder)
 {
 	bp_channel *channel = NULL;
 	uint64_t count = 7;
 
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state), *other = test_connect(*state);
+	bp_pool *pool = test_connect(daemon), *other = test_connect(daemon);
 	const bp_handle handle = must_alloc(pool, 64), neighbour = must_alloc(pool, 64);
 	test_ok(bp_retain(other, neighbour, NULL));
 	test_equal(references(other, handle), 1);
@@ -210,17 +210,4 @@ static void test_reference_count_has_every_holder(void **state)
 	test_equal(count, 7);
 	bp_close(other);
 	bp_close(pool);
-}
-
-int run_counts(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_hits_and_misses_count_by_class),
-		DAEMON_TEST(test_buffer_counts_in_its_own_arena),
-		DAEMON_TEST(test_every_end_of_a_buffer_counts_once),
-		DAEMON_TEST(test_stat_shows_the_counts),
-		DAEMON_TEST(test_reference_count_has_every_holder),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

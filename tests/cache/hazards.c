@@ -9,8 +9,8 @@
 #include "shm/cache/hazard.h"
 #include "shm/share/ref.h"
 #include "shm/sync/barrier.h"
-#include "tests/cache/support.h"
-#include "tests/daemon/raw.h"
+#include "tests/harness/buffers.h"
+#include "tests/harness/raw.h"
 
 static enum bp_cache_mode mode_of(bp_pool *pool)
 {
@@ -20,10 +20,8 @@ static enum bp_cache_mode mode_of(bp_pool *pool)
 
 static bp_pool *connect_plain(struct test_daemon *daemon)
 {
-	if (!bp_barrier_register()) {
-		print_message("skipped: this kernel has no membarrier(2) for all processes\n");
-		skip();
-	}
+	if (!bp_barrier_register())
+		test_skip("this kernel has no membarrier(2) for all processes");
 	test_daemon_start(daemon, "--size", "64M", "--decay", "1h", NULL);
 
 	bp_pool *pool = test_connect(daemon);
@@ -46,9 +44,9 @@ static bp_handle begin_claim(bp_pool *pool)
 	return bp_next_generation(handle);
 }
 
-static void test_taker_spares_only_the_buffer_that_is_being_claimed(void **state)
+DAEMON_TEST(test_taker_spares_only_the_buffer_that_is_being_claimed)
 {
-	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_plain(daemon), *other = test_connect(daemon);
 
 	cycle(pool, 4096, 50);
 
@@ -61,13 +59,13 @@ static void test_taker_spares_only_the_buffer_that_is_being_claimed(void **state
 	cycle(pool, 64, 1);
 	bp_close(pool);
 	test_eventually(test_stats(other).cached_bytes == 0);
-	test_check(*state);
+	test_check(daemon);
 	bp_close(other);
 }
 
-static void test_caches_are_bypassed_while_a_taker_works(void **state)
+DAEMON_TEST(test_caches_are_bypassed_while_a_taker_works)
 {
-	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_plain(daemon), *other = test_connect(daemon);
 	struct bp_take take;
 
 	test_ok(bp_trim(other));
@@ -80,13 +78,13 @@ static void test_caches_are_bypassed_while_a_taker_works(void **state)
 	bp_close(other);
 	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
 	test_equal(test_stats(pool).allocations, test_stats(pool).releases);
-	test_check(*state);
+	test_check(daemon);
 	bp_close(pool);
 }
 
-static void test_stopped_taker_leaves_busy_threads_their_caches(void **state)
+DAEMON_TEST(test_stopped_taker_leaves_busy_threads_their_caches)
 {
-	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_plain(daemon), *other = test_connect(daemon);
 	struct bp_locked locked;
 	struct bp_take take;
 
@@ -105,14 +103,14 @@ static void test_stopped_taker_leaves_busy_threads_their_caches(void **state)
 	test_eventually(mode_of(pool) == BP_CACHE_PLAIN);
 	bp_close(pool);
 	test_eventually(test_stats(other).cached_bytes == 0);
-	test_check(*state);
+	test_check(daemon);
 	bp_close(other);
 }
 
 /* The thread is as if stopped in bp_release(), between its swap and putting the buffer away. */
-static void test_huge_buffer_taken_in_its_release_enters_no_bin(void **state)
+DAEMON_TEST(test_huge_buffer_taken_in_its_release_enters_no_bin)
 {
-	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_plain(daemon), *other = test_connect(daemon);
 	struct bp_region *region = &pool->region;
 	const bp_handle handle = must_alloc(pool, bp_chunk_bytes(region) + 1);
 	const uint64_t index = bp_handle_index(handle);
@@ -136,15 +134,15 @@ static void test_huge_buffer_taken_in_its_release_enters_no_bin(void **state)
 	bp_close(pool);
 }
 
-static void test_older_client_turns_claims_into_swaps(void **state)
+DAEMON_TEST(test_older_client_turns_claims_into_swaps)
 {
-	bp_pool *pool = connect_plain(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_plain(daemon), *other = test_connect(daemon);
 	const bp_handle handle = begin_claim(pool);
 	struct raw_client older;
-	test_ok(raw_attach(*state, &older));
+	test_ok(raw_attach(daemon, &older));
 
 	test_equal(bp_word_state(*word_of(pool, handle)), BP_STATE_CLOSING);
-	test_check(*state);
+	test_check(daemon);
 	test_equal(mode_of(pool), BP_CACHE_SWAPPING);
 	cycle(pool, 4096, 500);
 
@@ -168,11 +166,11 @@ static int trim_without_membarrier(void *daemon)
 	return 0;
 }
 
-static void test_taker_that_has_lost_membarrier_still_takes(void **state)
+DAEMON_TEST(test_taker_that_has_lost_membarrier_still_takes)
 {
-	bp_pool *pool = connect_plain(*state);
+	bp_pool *pool = connect_plain(daemon);
 
-	test_join(test_fork(trim_without_membarrier, *state));
+	test_join(test_fork(trim_without_membarrier, daemon));
 	bp_close(pool);
 }
 
@@ -214,14 +212,14 @@ static int use_in_two_threads(void *argument)
 	return 0;
 }
 
-static void test_takers_never_take_what_is_claimed(void **state)
+DAEMON_TEST(test_takers_never_take_what_is_claimed)
 {
 	atomic_bool *stop = test_shared_new(1);
 
-	test_daemon_start(*state, "--size", "8M", "--max-order", "4", "--arenas", "1", NULL);
+	test_daemon_start(daemon, "--size", "8M", "--max-order", "4", "--arenas", "1", NULL);
 
-	bp_pool *pool = test_connect(*state);
-	const pid_t user = test_fork(use_in_two_threads, &(struct user){ *state, NULL, stop });
+	bp_pool *pool = test_connect(daemon);
+	const pid_t user = test_fork(use_in_two_threads, &(struct user){ daemon, NULL, stop });
 	test_eventually(test_stats(pool).allocations > 0);
 	for (const uint64_t start_ns = bp_now_ns(); bp_now_ns() - start_ns < 300 * BP_NS_PER_MS;) {
 		bp_reclaim(&pool->region, BP_WAIT_PROBE);
@@ -231,34 +229,18 @@ static void test_takers_never_take_what_is_claimed(void **state)
 	test_join(user);
 	test_await_live(pool, 0);
 	test_equal(test_stats(pool).allocations, test_stats(pool).releases);
-	test_check(*state);
+	test_check(daemon);
 	munmap(stop, 1);
 	bp_close(pool);
 }
 
-static void test_check_names_damage_to_the_cache_tables(void **state)
+DAEMON_TEST(test_check_names_damage_to_the_cache_tables)
 {
-	bp_pool *pool = connect_plain(*state);
+	bp_pool *pool = connect_plain(daemon);
 	char output[1024];
 
 	bp_cache_table(&pool->region)->takers[100] = UINT64_MAX;
-	test_true(test_tool(*state, output, sizeof(output), "check", NULL) != 0);
+	test_true(test_tool(daemon, output, sizeof(output), "check", NULL) != 0);
 	test_true(strstr(output, "its mark as a taker is impossible"));
 	bp_close(pool);
-}
-
-int run_hazards(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_taker_spares_only_the_buffer_that_is_being_claimed),
-		DAEMON_TEST(test_caches_are_bypassed_while_a_taker_works),
-		DAEMON_TEST(test_stopped_taker_leaves_busy_threads_their_caches),
-		DAEMON_TEST(test_huge_buffer_taken_in_its_release_enters_no_bin),
-		DAEMON_TEST(test_older_client_turns_claims_into_swaps),
-		DAEMON_TEST(test_taker_that_has_lost_membarrier_still_takes),
-		DAEMON_TEST(test_takers_never_take_what_is_claimed),
-		DAEMON_TEST(test_check_names_damage_to_the_cache_tables),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

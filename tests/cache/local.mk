@@ -5,10 +5,7 @@ tests_cache_test_cache_SOURCES = \
 	tests/cache/batches.c \
 	tests/cache/counts.c \
 	tests/cache/hazards.c \
-	tests/cache/main.c \
 	tests/cache/name-index.c \
 	tests/cache/quota.c \
-	tests/cache/settings.c \
-	tests/cache/support.c tests/cache/support.h \
-	tests/daemon/raw.c
+	tests/cache/settings.c
 TESTS += tests/cache/test-cache

@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "client/core/pool.h"
-#include "tests/cache/support.h"
-#include "tests/daemon/raw.h"
+#include "tests/harness/buffers.h"
+#include "tests/harness/raw.h"
 
 struct name {
 	char text[24];
@@ -57,13 +57,13 @@ static bp_handle put(bp_pool *pool, const char *name)
 	return handle;
 }
 
-static void test_search_of_a_full_table_is_short(void **state)
+DAEMON_TEST(test_search_of_a_full_table_is_short)
 {
 	bp_channel *channel = NULL;
 
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	for (uint64_t i = 0; i < BP_NAMES_MAX; i++)
 		put(pool, NAME(i));
 	for (uint64_t i = 0; i < BP_CHANNELS_MAX; i++) {
@@ -71,25 +71,25 @@ static void test_search_of_a_full_table_is_short(void **state)
 		bp_channel_close(channel);
 	}
 	for (uint64_t i = 0; i < 2 * BP_NAMES_MAX; i++) {
-		assert_in_range(n_proposed(pool, BP_INDEXED_NAMES, NAME(i)), i < BP_NAMES_MAX, 10);
-		assert_in_range(n_proposed(pool, BP_INDEXED_CHANNELS, NAME(i)), i < BP_CHANNELS_MAX,
-				10);
+		test_between(n_proposed(pool, BP_INDEXED_NAMES, NAME(i)), i < BP_NAMES_MAX, 10);
+		test_between(n_proposed(pool, BP_INDEXED_CHANNELS, NAME(i)), i < BP_CHANNELS_MAX,
+			     10);
 	}
 	test_equal(bp_name_put(pool, "more", must_alloc(pool, 16), 0), -ENOSPC);
 	test_ok(bp_name_remove(pool, NAME(77)));
 	expect(pool, "more", put(pool, "more"));
-	test_check(*state);
+	test_check(daemon);
 	bp_close(pool);
 }
 
-static void test_names_agree_with_a_model(void **state)
+DAEMON_TEST(test_names_agree_with_a_model)
 {
 	bp_handle handles[300] = { 0 };
 	uint64_t random = test_seed();
 
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	for (unsigned step = 0; step < 20000; step++) {
 		const uint64_t number = test_random(&random) % BP_ARRAY_SIZE(handles);
 		bp_handle *handle = &handles[number];
@@ -103,18 +103,18 @@ static void test_names_agree_with_a_model(void **state)
 		}
 	}
 	test_true(pool->region.header->n_names <= BP_ARRAY_SIZE(handles));
-	test_check(*state);
+	test_check(daemon);
 	bp_close(pool);
 }
 
-static void test_index_is_distrusted_beside_an_older_client(void **state)
+DAEMON_TEST(test_index_is_distrusted_beside_an_older_client)
 {
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	const bp_handle handle = put(pool, "a");
 	struct raw_client older;
-	test_ok(raw_attach(*state, &older));
+	test_ok(raw_attach(daemon, &older));
 
 	/* As if that client had put the name. */
 	memset((void *)index_of(pool, BP_INDEXED_NAMES)->heads, 0, BP_NAMES_MAX * sizeof(uint16_t));
@@ -126,19 +126,19 @@ static void test_index_is_distrusted_beside_an_older_client(void **state)
 	bp_close(pool);
 }
 
-static void test_damaged_index_is_named_and_hangs_nobody(void **state)
+DAEMON_TEST(test_damaged_index_is_named_and_hangs_nobody)
 {
 	char output[1024];
 
-	test_daemon_start(*state, "--size", "64M", NULL);
+	test_daemon_start(daemon, "--size", "64M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	struct bp_name_index *index = index_of(pool, BP_INDEXED_NAMES);
 	put(pool, "a");
 
 	const bp_handle handle = put(pool, "b");
 	memset((void *)index->heads, 0, sizeof(index->heads));
-	test_true(test_tool(*state, output, sizeof(output), "check", NULL) != 0);
+	test_true(test_tool(daemon, output, sizeof(output), "check", NULL) != 0);
 	test_true(strstr(output, "missing from the index"));
 
 	for (size_t i = 0; i < BP_NAMES_MAX; i++)
@@ -146,16 +146,4 @@ static void test_damaged_index_is_named_and_hangs_nobody(void **state)
 	expect(pool, "b", handle);
 	expect(pool, "c", 0);
 	bp_close(pool);
-}
-
-int run_name_index(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_search_of_a_full_table_is_short),
-		DAEMON_TEST(test_names_agree_with_a_model),
-		DAEMON_TEST(test_index_is_distrusted_beside_an_older_client),
-		DAEMON_TEST(test_damaged_index_is_named_and_hangs_nobody),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,7 +1,7 @@
 /* Reservations of the quota: they open the fast path, and never change who is refused. */
 #include "client/alloc/quota.h"
 
-#include "tests/cache/support.h"
+#include "tests/harness/buffers.h"
 
 #define BUFFER_BYTES 4096
 #define QUOTA_BUFFERS 64
@@ -28,9 +28,9 @@ static size_t fill_quota(bp_pool *pool)
 	return n;
 }
 
-static void test_hits_under_a_quota_share_no_counter(void **state)
+DAEMON_TEST(test_hits_under_a_quota_share_no_counter)
 {
-	bp_pool *pool = connect_with_quota(*state);
+	bp_pool *pool = connect_with_quota(daemon);
 
 	for (unsigned round = 0; round < 100; round++)
 		cycle(pool, BUFFER_BYTES, QUOTA_BUFFERS);
@@ -55,18 +55,18 @@ static void *take_whole_quota(void *pool)
 	return NULL;
 }
 
-static void test_idle_thread_gives_up_its_reservation(void **state)
+DAEMON_TEST(test_idle_thread_gives_up_its_reservation)
 {
-	bp_pool *pool = connect_with_quota(*state);
+	bp_pool *pool = connect_with_quota(daemon);
 
 	cycle(pool, BUFFER_BYTES, 8);
 	test_true(bp_cache_get(pool)->limit_bytes > 0);
-	in_thread(fill_whole_quota, pool);
+	test_in_thread(fill_whole_quota, pool);
 	cycle(pool, BUFFER_BYTES, 8);
-	in_thread(take_whole_quota, pool);
+	test_in_thread(take_whole_quota, pool);
 	test_equal(fill_quota(pool), 0);
 	test_equal(test_stats(pool).live_buffers, QUOTA_BUFFERS);
-	test_check(*state);
+	test_check(daemon);
 	bp_close(pool);
 }
 
@@ -83,12 +83,12 @@ static void *retain_gift(void *argument)
 	return NULL;
 }
 
-static void test_what_another_thread_retains_shrinks_a_reservation(void **state)
+DAEMON_TEST(test_what_another_thread_retains_shrinks_a_reservation)
 {
-	bp_pool *pool = connect_with_quota(*state), *other = test_connect(*state);
+	bp_pool *pool = connect_with_quota(daemon), *other = test_connect(daemon);
 
 	cycle(pool, BUFFER_BYTES, QUOTA_BUFFERS);
-	in_thread(retain_gift, &(struct gift){ pool, must_alloc(other, 16 * BUFFER_BYTES) });
+	test_in_thread(retain_gift, &(struct gift){ pool, must_alloc(other, 16 * BUFFER_BYTES) });
 	test_equal(fill_quota(pool), QUOTA_BUFFERS - 16);
 	bp_close(other);
 	bp_close(pool);
@@ -141,24 +141,12 @@ static size_t n_refused_of_a_crowd(bp_pool *pool, size_t n_each)
 	return crowd.n_refused;
 }
 
-static void test_threads_get_the_whole_quota_and_no_more(void **state)
+DAEMON_TEST(test_threads_get_the_whole_quota_and_no_more)
 {
-	bp_pool *pool = connect_with_quota(*state);
+	bp_pool *pool = connect_with_quota(daemon);
 
 	test_equal(n_refused_of_a_crowd(pool, QUOTA_BUFFERS / THREADS), 0);
 	n_refused_of_a_crowd(pool, QUOTA_BUFFERS);
 	test_equal(fill_quota(pool), QUOTA_BUFFERS);
 	bp_close(pool);
-}
-
-int run_quota(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_hits_under_a_quota_share_no_counter),
-		DAEMON_TEST(test_idle_thread_gives_up_its_reservation),
-		DAEMON_TEST(test_what_another_thread_retains_shrinks_a_reservation),
-		DAEMON_TEST(test_threads_get_the_whole_quota_and_no_more),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -9,7 +9,7 @@
 #include <sys/wait.h>
 
 #include "tests/compat/service.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 
 #define N_HANDOVERS 4U
 #define CALLS_PER_DAEMON 30U
@@ -82,10 +82,7 @@ static int hold(void *service)
 
 static pid_t await_stop(pid_t pid)
 {
-	siginfo_t info = { 0 };
-
-	test_ok(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT));
-	test_equal(info.si_code, CLD_STOPPED);
+	test_true(test_await_stop(pid));
 	return pid;
 }
 
@@ -202,38 +199,24 @@ static void take_turns(struct service *service, enum service_daemon creator)
 	bp_close(pool);
 }
 
-static void test_a_memfd_of_the_old_daemon_changes_hands(void **state)
+SERVICE_TEST(test_a_memfd_of_the_old_daemon_changes_hands)
 {
-	take_turns(*state, SERVICE_OLD);
+	take_turns(service, SERVICE_OLD);
 }
 
-static void test_a_memfd_of_the_new_daemon_changes_hands(void **state)
+SERVICE_TEST(test_a_memfd_of_the_new_daemon_changes_hands)
 {
-	take_turns(*state, SERVICE_NEW);
+	take_turns(service, SERVICE_NEW);
 }
 
-static void test_a_backing_file_of_the_old_daemon_changes_hands(void **state)
+SERVICE_TEST(test_a_backing_file_of_the_old_daemon_changes_hands)
 {
-	service_use_backing_file(*state);
-	take_turns(*state, SERVICE_OLD);
+	service_use_backing_file(service);
+	take_turns(service, SERVICE_OLD);
 }
 
-static void test_a_backing_file_of_the_new_daemon_changes_hands(void **state)
+SERVICE_TEST(test_a_backing_file_of_the_new_daemon_changes_hands)
 {
-	service_use_backing_file(*state);
-	take_turns(*state, SERVICE_NEW);
-}
-
-#define CASE(function) cmocka_unit_test_setup_teardown(function, service_setup, service_teardown)
-
-int main(void)
-{
-	const struct CMUnitTest cases[] = {
-		CASE(test_a_memfd_of_the_old_daemon_changes_hands),
-		CASE(test_a_memfd_of_the_new_daemon_changes_hands),
-		CASE(test_a_backing_file_of_the_old_daemon_changes_hands),
-		CASE(test_a_backing_file_of_the_new_daemon_changes_hands),
-	};
-
-	return cmocka_run_group_tests(cases, NULL, NULL);
+	service_use_backing_file(service);
+	take_turns(service, SERVICE_NEW);
 }

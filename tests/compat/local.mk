@@ -7,21 +7,18 @@ EXTRA_DIST += tests/compat/messages-0.2.tar.gz tests/compat/store-messages \
 	tests/compat/test-library.sh tests/compat/test-stored.sh
 
 # The rest needs an earlier release, and is run by ./dev test-compat.
-check_PROGRAMS += tests/compat/upgrade
-tests_compat_upgrade_SOURCES = tests/compat/service.c tests/compat/service.h tests/compat/upgrade.c
+check_LTLIBRARIES += tests/compat/libservice.la
+tests_compat_libservice_la_SOURCES = tests/compat/service.c tests/compat/service.h
+tests_compat_libservice_la_CPPFLAGS = $(test_cppflags)
+compat_ldadd = tests/compat/libservice.la tests/libkill.la $(test_ldadd)
+
+check_PROGRAMS += tests/compat/handover tests/compat/messages tests/compat/upgrade
+tests_compat_handover_CPPFLAGS = $(test_cppflags)
+tests_compat_handover_LDADD = $(compat_ldadd)
+tests_compat_messages_CPPFLAGS = $(test_cppflags)
+tests_compat_messages_LDADD = $(compat_ldadd)
 tests_compat_upgrade_CPPFLAGS = $(test_cppflags)
-tests_compat_upgrade_LDADD = $(test_ldadd)
+tests_compat_upgrade_LDADD = $(compat_ldadd)
+
 EXTRA_DIST += tests/compat/api-shim.c tests/compat/cases tests/compat/lib.sh \
 	tests/compat/memory.c tests/compat/old tests/compat/run tests/compat/wheels.py
-
-check_PROGRAMS += tests/compat/messages
-tests_compat_messages_SOURCES = tests/compat/messages.c tests/compat/service.c \
-	tests/message/numbers.c
-tests_compat_messages_CPPFLAGS = $(test_cppflags)
-tests_compat_messages_LDADD = $(test_ldadd)
-
-check_PROGRAMS += tests/compat/handover
-tests_compat_handover_SOURCES = tests/compat/handover.c tests/compat/service.c \
-	tests/message/numbers.c
-tests_compat_handover_CPPFLAGS = $(test_cppflags)
-tests_compat_handover_LDADD = $(test_ldadd)

@@ -3,10 +3,9 @@
  * $BUFPOOL_TEST_OLD_PEER is old/channel-peer.c.
  */
 #include <signal.h>
-#include <sys/wait.h>
 
 #include "tests/compat/service.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 
 static bp_pool *start(struct service *service, enum service_daemon which)
 {
@@ -14,9 +13,8 @@ static bp_pool *start(struct service *service, enum service_daemon which)
 	return test_connect(service->daemon);
 }
 
-static void test_old_peers_share_a_channel_with_workers(void **state)
+SERVICE_TEST(test_old_peers_share_a_channel_with_workers)
 {
-	struct service *service = *state;
 	bp_pool *pool = start(service, SERVICE_NEW);
 	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER, .capacity = 2);
 	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
@@ -47,9 +45,8 @@ static int count_if_delivered_once(void *n, const struct bp_msg *msg)
 	return 0;
 }
 
-static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
+SERVICE_TEST(test_a_job_keeps_its_count_and_header_through_the_ring)
 {
-	struct service *service = *state;
 	bp_pool *pool = start(service, SERVICE_NEW);
 	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER, .capacity = 2);
 	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
@@ -61,7 +58,7 @@ static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
 	const pid_t old = START_OLD_PEER(service, "send", "c", "4", "4", "4", "4", "4");
 	test_eventually(depth_of(sender) == 2);
 	test_ok(kill(old, SIGSTOP));
-	test_ok(waitid(P_PID, (id_t)old, &(siginfo_t){ 0 }, WSTOPPED));
+	test_true(test_await_stop(old));
 	for (unsigned i = 0; i < 2; i++)
 		test_equal(get(pool, worker), 4);
 	bp_endpoint_close(worker);
@@ -82,10 +79,8 @@ static void test_a_job_keeps_its_count_and_header_through_the_ring(void **state)
 	bp_close(pool);
 }
 
-static void test_a_downgrade_keeps_the_ring_and_leaks_nothing(void **state)
+SERVICE_TEST(test_a_downgrade_keeps_the_ring_and_leaks_nothing)
 {
-	struct service *service = *state;
-
 	service_use_backing_file(service);
 
 	bp_pool *pool = start(service, SERVICE_NEW);
@@ -119,17 +114,4 @@ static void test_a_downgrade_keeps_the_ring_and_leaks_nothing(void **state)
 	test_equal(recv_error(worker, 0), -EAGAIN);
 	test_check(service->daemon);
 	bp_close(pool);
-}
-
-#define CASE(function) cmocka_unit_test_setup_teardown(function, service_setup, service_teardown)
-
-int main(void)
-{
-	const struct CMUnitTest cases[] = {
-		CASE(test_old_peers_share_a_channel_with_workers),
-		CASE(test_a_job_keeps_its_count_and_header_through_the_ring),
-		CASE(test_a_downgrade_keeps_the_ring_and_leaks_nothing),
-	};
-
-	return cmocka_run_group_tests(cases, NULL, NULL);
 }

@@ -1,23 +1,16 @@
 #include "tests/compat/service.h"
 
-#include <limits.h>
 #include <poll.h>
-#include <stdalign.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/wait.h>
+#include <sys/socket.h>
 
-#include "proto/wire.h"
+#include "tests/kill/passes.h"
 #include "util/util.h"
-
-#define FIRST_INHERITED_FD 3
-#define FIRST_SPARE_FD 100
 
 int service_setup(void **state)
 {
 	struct service *service = calloc(1, sizeof(*service));
-	struct sockaddr_un address;
-	socklen_t length;
 	void *daemon = NULL;
 
 	if (!service || test_daemon_setup(&daemon) < 0) {
@@ -28,9 +21,8 @@ int service_setup(void **state)
 	service->daemon = daemon;
 	(void)snprintf(service->notify_path, sizeof(service->notify_path), "%s/notify",
 		       service->daemon->dir);
-	service->notify_fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-	test_ok(bp_wire_address(service->notify_path, &address, &length));
-	return bind(service->notify_fd, (const struct sockaddr *)&address, length);
+	service->notify_fd = bind_to(service->notify_path, SOCK_DGRAM);
+	return 0;
 }
 
 int service_teardown(void **state)
@@ -38,6 +30,7 @@ int service_teardown(void **state)
 	struct service *service = *state;
 	void *daemon = service->daemon;
 
+	passes_show_failure();
 	service_forget(service, 0);
 	close(service->notify_fd);
 	free(service);
@@ -50,32 +43,20 @@ void service_forget(struct service *service, unsigned n_kept)
 		close(service->stored[--service->n_stored]);
 }
 
-static void set_number(const char *variable, long number)
-{
-	char text[24];
-
-	(void)snprintf(text, sizeof(text), "%ld", number);
-	setenv(variable, text, 1);
-}
-
 static int become_daemon(void *argument)
 {
 	static const char *const paths[] = { [SERVICE_OLD] = "build/daemon/bufpoold",
 					     [SERVICE_NEW] = "daemon/bufpoold",
-					     [SERVICE_MORTAL] = "tests/crash/mortal-bufpoold" };
+					     [SERVICE_MORTAL] = "tests/kill/mortal-bufpoold" };
 	const struct service *service = argument;
 	const char *folder =
 		getenv(service->which == SERVICE_OLD ? "BUFPOOL_OLD" : "BUFPOOL_BUILDDIR");
-	const int log = open(service->daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 	char program[PATH_MAX];
 
-	test_require(folder && log >= 0 && dup2(log, STDERR_FILENO) >= 0);
-	for (unsigned i = 0; i < service->n_stored; i++)
-		test_require(dup2(service->stored[i], FIRST_INHERITED_FD + (int)i) >= 0);
-	if (service->n_stored > 0) {
-		set_number("LISTEN_PID", getpid());
-		set_number("LISTEN_FDS", service->n_stored);
-	}
+	test_true(folder);
+	launch_prepare(service->daemon, service->stored, service->n_stored);
+	if (service->which == SERVICE_MORTAL)
+		putenv(service->setting);
 	setenv("NOTIFY_SOCKET", service->notify_path, 1);
 
 	(void)snprintf(program, sizeof(program), "%s/%s", folder, paths[service->which]);
@@ -89,27 +70,17 @@ static int become_daemon(void *argument)
 /* Reads the notifications that have come; whether one of them says that the daemon is ready. */
 static bool read_notifications(struct service *service)
 {
-	for (bool ready = false;;) {
-		alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
-		char text[256] = "";
-		struct msghdr message = { .msg_iov = &(struct iovec){ text, sizeof(text) - 1 },
-					  .msg_iovlen = 1,
-					  .msg_control = control,
-					  .msg_controllen = sizeof(control) };
-		int fd;
+	struct notice notice;
+	bool ready = false;
 
-		if (recvmsg(service->notify_fd, &message, MSG_CMSG_CLOEXEC) < 0)
-			return ready;
-		ready |= strstr(text, "READY=1") != NULL;
-		if (message.msg_controllen == 0)
+	while (notice_receive(service->notify_fd, MSG_DONTWAIT, &notice)) {
+		ready |= strstr(notice.text, "READY=1") != NULL;
+		if (notice.fd < 0)
 			continue;
-
-		/* Out of the way of the numbers that it is passed on under. */
-		memcpy(&fd, CMSG_DATA((struct cmsghdr *)control), sizeof(fd));
-		test_true(service->n_stored < SERVICE_FDS_MAX);
-		service->stored[service->n_stored++] = fcntl(fd, F_DUPFD_CLOEXEC, FIRST_SPARE_FD);
-		close(fd);
+		test_true(service->n_stored < LAUNCH_FDS_MAX);
+		service->stored[service->n_stored++] = notice.fd;
 	}
+	return ready;
 }
 
 bool service_start(struct service *service, enum service_daemon which)
@@ -118,14 +89,12 @@ bool service_start(struct service *service, enum service_daemon which)
 	service->daemon->pid = test_fork(become_daemon, service);
 
 	for (;;) {
-		siginfo_t ended = { 0 };
+		const bool ended = test_has_ended(service->daemon->pid);
 
-		test_ok(waitid(P_PID, (id_t)service->daemon->pid, &ended,
-			       WEXITED | WNOWAIT | WNOHANG));
 		if (read_notifications(service))
 			return true;
-		if (ended.si_pid) {
-			test_wait(ended.si_pid);
+		if (ended) {
+			test_wait(service->daemon->pid);
 			service->daemon->pid = 0;
 			return false;
 		}
@@ -154,18 +123,11 @@ bool service_old_is(const char *release)
 	return strcmp(old, release) == 0;
 }
 
-int service_exec(void *argv)
-{
-	execv(((char **)argv)[0], argv);
-	perror(((char **)argv)[0]);
-	return EXIT_FAILURE;
-}
-
 void service_check_with_old(const struct service *service)
 {
 	char tool[PATH_MAX];
 
 	(void)snprintf(tool, sizeof(tool), "%s/build/tools/bufpool", getenv("BUFPOOL_OLD"));
-	test_join(test_fork(service_exec, (const char *[]){ tool, "check", "--socket",
-							    service->daemon->socket, NULL }));
+	test_join(test_fork(test_exec, (const char *[]){ tool, "check", "--socket",
+							 service->daemon->socket, NULL }));
 }

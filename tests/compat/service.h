@@ -1,14 +1,12 @@
 /* Plays systemd for daemons of either release: it keeps the descriptors that they store. */
 #pragma once
 
-#include "tests/harness/harness.h"
-
-#define SERVICE_FDS_MAX 3U
+#include "tests/harness/launch.h"
 
 enum service_daemon {
 	SERVICE_OLD, /* the release in $BUFPOOL_OLD */
 	SERVICE_NEW,
-	SERVICE_MORTAL, /* the new one with kill points, armed by $BUFPOOL_KILL_AT */
+	SERVICE_MORTAL, /* the new one with kill points, armed by `setting` */
 };
 
 struct service {
@@ -16,14 +14,17 @@ struct service {
 	char backing_file[128]; /* empty for a memfd */
 	char notify_path[108];
 	int notify_fd;
-	int stored[SERVICE_FDS_MAX];
+	int stored[LAUNCH_FDS_MAX];
 	unsigned n_stored;
 	enum service_daemon which;
+	char *setting; /* VARIABLE=VALUE */
 };
 
 /* As a CMocka setup, it leaves the service in *state. It starts nothing. */
 int service_setup(void **state);
 int service_teardown(void **state);
+
+#define SERVICE_TEST(name) TEST_CASE(name, service_setup, service_teardown, struct service *service)
 
 /* Waits until the daemon is ready; false if it ended first. */
 bool service_start(struct service *service, enum service_daemon which);
@@ -43,6 +44,5 @@ void service_check_with_old(const struct service *service);
 
 /* Starts "$BUFPOOL_TEST_OLD_PEER SOCKET ARGUMENT...", a program of old/, and returns its id. */
 #define START_OLD_PEER(service, ...) \
-	test_fork(service_exec, (const char *[]){ getenv("BUFPOOL_TEST_OLD_PEER"), \
-						  (service)->daemon->socket, __VA_ARGS__, NULL })
-int service_exec(void *argv);
+	test_fork(test_exec, (const char *[]){ getenv("BUFPOOL_TEST_OLD_PEER"), \
+					       (service)->daemon->socket, __VA_ARGS__, NULL })

@@ -47,6 +47,8 @@ static int teardown(void **state)
 	return close(f->file.fd);
 }
 
+#define FILE_TEST(name) TEST_CASE(name, setup, teardown, struct fixture *f)
+
 static struct bp_directory read_directory(const struct fixture *f)
 {
 	struct bp_directory directory;
@@ -55,14 +57,12 @@ static struct bp_directory read_directory(const struct fixture *f)
 	return directory;
 }
 
-static void test_tables_of_another_release_are_kept_and_passed_over(void **state)
+FILE_TEST(test_tables_of_another_release_are_kept_and_passed_over)
 {
-	struct fixture *f = *state;
-
 	test_ok(bp_extend(&f->region, f->file, later_specs));
 	test_ok(bp_extension_map(&f->region, f->file, bp_table_specs));
 	for (const struct bp_table_spec *spec = bp_table_specs; spec->kind; spec++)
-		assert_null(f->region.extension.tables[spec->kind]);
+		test_true(!(f->region.extension.tables[spec->kind]));
 	bp_region_unmap(&f->region);
 
 	const struct bp_directory before = read_directory(f);
@@ -80,10 +80,10 @@ static void test_tables_of_another_release_are_kept_and_passed_over(void **state
 	}
 	test_equal(after.n_tables, n_tables);
 	test_true(after.id == before.id && f->region.extension.id == before.id);
-	assert_memory_equal(after.tables, before.tables, 2 * sizeof(*before.tables));
+	test_equal_bytes(after.tables, before.tables, 2 * sizeof(*before.tables));
 }
 
-static void test_damaged_directory_is_refused_and_left_alone(void **state)
+FILE_TEST(test_damaged_directory_is_refused_and_left_alone)
 {
 	static const size_t places[] = {
 		offsetof(struct bp_directory, magic),
@@ -93,7 +93,6 @@ static void test_damaged_directory_is_refused_and_left_alone(void **state)
 		offsetof(struct bp_directory, tables[0].bytes) + 2,
 		offsetof(struct bp_directory, tables[1].bytes) + 7,
 	};
-	struct fixture *f = *state;
 
 	test_ok(bp_extend(&f->region, f->file, later_specs));
 
@@ -108,14 +107,12 @@ static void test_damaged_directory_is_refused_and_left_alone(void **state)
 		test_equal(bp_extension_map(&f->region, f->file, bp_table_specs), -EUCLEAN);
 		test_equal(pread(f->file.fd, &left, sizeof(left), (off_t)f->file.offset),
 			   sizeof(left));
-		assert_memory_equal(&left, &damaged, sizeof(left));
+		test_equal_bytes(&left, &damaged, sizeof(left));
 	}
 }
 
-static void test_file_that_is_cut_inside_a_table_is_refused(void **state)
+FILE_TEST(test_file_that_is_cut_inside_a_table_is_refused)
 {
-	struct fixture *f = *state;
-
 	test_ok(bp_extend(&f->region, f->file, later_specs));
 
 	const struct bp_table_entry last = read_directory(f).tables[1];
@@ -124,17 +121,4 @@ static void test_file_that_is_cut_inside_a_table_is_refused(void **state)
 	test_ok(bp_extend(&f->region, f->file, later_specs));
 	test_ok(ftruncate(f->file.fd, end - 1));
 	test_equal(bp_extend(&f->region, f->file, later_specs), -EUCLEAN);
-}
-
-#define CASE(function) cmocka_unit_test_setup_teardown(function, setup, teardown)
-
-int main(void)
-{
-	const struct CMUnitTest cases[] = {
-		CASE(test_tables_of_another_release_are_kept_and_passed_over),
-		CASE(test_damaged_directory_is_refused_and_left_alone),
-		CASE(test_file_that_is_cut_inside_a_table_is_refused),
-	};
-
-	return cmocka_run_group_tests(cases, NULL, NULL);
 }

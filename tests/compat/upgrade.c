@@ -7,6 +7,7 @@
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "tests/compat/service.h"
+#include "tests/kill/passes.h"
 
 #define KEPT_BYTES 300000U
 
@@ -77,52 +78,68 @@ static void expect_upgraded(struct service *service, bp_pool *earlier)
 	service_kill(service);
 }
 
+static bool kill_upgrading_daemon(void *context)
+{
+	struct service *service = context;
+	const unsigned n_memfds = old_has_extension() ? 1 : 2;
+	bp_pool *earlier = start_old(service);
+	const bool killed = !service_start(service, SERVICE_MORTAL);
+
+	if (!killed)
+		service_kill(service);
+	test_true(service_start(service, SERVICE_NEW));
+	expect_upgraded(service, earlier);
+
+	test_equal(service->n_stored, service->backing_file[0] ? 0 : n_memfds);
+	service_forget(service, 0);
+	unlink(service->backing_file);
+	return killed;
+}
+
+static bool is_in_upgrade(const char *point)
+{
+	return strstr(point, "extension.") == point || strcmp(point, "compat.published") == 0;
+}
+
 static void upgrade_with_kills(struct service *service)
 {
-	static const char *const points[] = { "extension.lengthened", "extension.stored",
-					      "compat.published" };
-	const unsigned n_memfds = old_has_extension() ? 1 : 2;
+	struct passes passes = { .daemon = service->daemon,
+				 .context = service,
+				 .wants = is_in_upgrade };
 
-	for (size_t i = 0; i < BP_ARRAY_SIZE(points); i++) {
-		/* An extension that has every table already is not written to. */
-		const bool optional = old_has_extension() && strstr(points[i], "extension.");
-		bool killed = true;
+	service->setting = passes.setting;
+	passes_play(&passes, kill_upgrading_daemon, "the upgrading daemon died", PASSES_ALL);
+	service->setting = NULL;
+	test_true(passes_reached(&passes, "compat.published"));
 
-		for (unsigned n_skips = 0; killed; n_skips++) {
-			bp_pool *earlier = start_old(service);
-			char point[64];
-
-			(void)snprintf(point, sizeof(point), "%s:%u", points[i], n_skips);
-			setenv("BUFPOOL_KILL_AT", point, 1);
-			killed = !service_start(service, SERVICE_MORTAL);
-			test_true(killed || n_skips > 0 || optional);
-			if (!killed)
-				service_kill(service);
-			test_true(service_start(service, SERVICE_NEW));
-			expect_upgraded(service, earlier);
-
-			test_equal(service->n_stored, service->backing_file[0] ? 0 : n_memfds);
-			service_forget(service, 0);
-			unlink(service->backing_file);
-		}
+	/* An extension that has every table already is not written to. */
+	if (!old_has_extension()) {
+		test_true(passes_reached(&passes, "extension.lengthened"));
+		test_true(passes_reached(&passes, "extension.stored"));
 	}
 }
 
-static void test_memfd_is_upgraded_through_a_kill_at_each_step(void **state)
+/* An upgrade from a release without the extension adds a second memfd. */
+static void need_second_memfd(void)
 {
-	upgrade_with_kills(*state);
+	if (old_has_extension())
+		test_skip("an upgrade from this release adds no second memfd");
 }
 
-static void test_backing_file_is_upgraded_through_a_kill_at_each_step(void **state)
+SERVICE_TEST(test_memfd_is_upgraded_through_a_kill_at_each_step)
 {
-	service_use_backing_file(*state);
-	upgrade_with_kills(*state);
+	upgrade_with_kills(service);
 }
 
-static void test_client_of_a_lost_extension_counts_as_old(void **state)
+SERVICE_TEST(test_backing_file_is_upgraded_through_a_kill_at_each_step)
 {
-	struct service *service = *state;
+	service_use_backing_file(service);
+	upgrade_with_kills(service);
+}
 
+SERVICE_TEST(test_client_of_a_lost_extension_counts_as_old)
+{
+	need_second_memfd();
 	bp_close(start_old(service));
 	test_true(service_start(service, SERVICE_NEW));
 
@@ -136,9 +153,10 @@ static void test_client_of_a_lost_extension_counts_as_old(void **state)
 }
 
 /* It shares its parent's view of the region, which has no extension, and may outlive the parent. */
-static void test_child_of_a_connection_from_before_the_upgrade_counts_as_old(void **state)
+SERVICE_TEST(test_child_of_a_connection_from_before_the_upgrade_counts_as_old)
 {
-	struct service *service = *state;
+	need_second_memfd();
+
 	bp_pool *earlier = start_old(service), *child = NULL;
 	struct bp_client_info shown;
 
@@ -170,20 +188,21 @@ static void downgrade_and_upgrade(struct service *service)
 	expect_upgraded(service, pool);
 }
 
-static void test_new_memfd_survives_a_downgrade(void **state)
+SERVICE_TEST(test_new_memfd_survives_a_downgrade)
 {
-	downgrade_and_upgrade(*state);
+	downgrade_and_upgrade(service);
 }
 
-static void test_new_backing_file_survives_a_downgrade(void **state)
+SERVICE_TEST(test_new_backing_file_survives_a_downgrade)
 {
-	service_use_backing_file(*state);
-	downgrade_and_upgrade(*state);
+	service_use_backing_file(service);
+	downgrade_and_upgrade(service);
 }
 
-static void test_old_daemon_refuses_a_second_memfd_and_harms_nothing(void **state)
+SERVICE_TEST(test_old_daemon_refuses_a_second_memfd_and_harms_nothing)
 {
-	struct service *service = *state;
+	need_second_memfd();
+
 	bp_pool *earlier = start_old(service);
 
 	test_true(service_start(service, SERVICE_NEW));
@@ -191,26 +210,4 @@ static void test_old_daemon_refuses_a_second_memfd_and_harms_nothing(void **stat
 	test_true(!service_start(service, SERVICE_OLD));
 	test_true(service_start(service, SERVICE_NEW));
 	expect_upgraded(service, earlier);
-}
-
-#define CASE(function) cmocka_unit_test_setup_teardown(function, service_setup, service_teardown)
-
-int main(void)
-{
-	const struct CMUnitTest cases[] = {
-		CASE(test_memfd_is_upgraded_through_a_kill_at_each_step),
-		CASE(test_backing_file_is_upgraded_through_a_kill_at_each_step),
-		CASE(test_new_memfd_survives_a_downgrade),
-		CASE(test_new_backing_file_survives_a_downgrade),
-	};
-	const struct CMUnitTest second_memfd_cases[] = {
-		CASE(test_client_of_a_lost_extension_counts_as_old),
-		CASE(test_child_of_a_connection_from_before_the_upgrade_counts_as_old),
-		CASE(test_old_daemon_refuses_a_second_memfd_and_harms_nothing),
-	};
-	int n_failed = cmocka_run_group_tests(cases, NULL, NULL);
-
-	if (!old_has_extension())
-		n_failed += cmocka_run_group_tests(second_memfd_cases, NULL, NULL);
-	return n_failed;
 }

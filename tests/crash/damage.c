@@ -5,7 +5,6 @@
 #include "shm/alloc/waiters.h"
 #include "shm/region/clients.h"
 #include "shm/share/cells.h"
-#include "tests/crash/cases.h"
 #include "tests/crash/checker.h"
 
 /* The check looks at a fault for half a second, so several pools are checked at once. */
@@ -123,7 +122,7 @@ static int damage_and_check(void *argument)
 	char output[16384];
 
 	(void)snprintf(daemon->socket, sizeof(daemon->socket), "%s/%u", daemon->dir, turn->number);
-	fixture->ledger = test_shared_new(sizeof(*fixture->ledger));
+	fixture_new_record(fixture, sizeof(struct ledger));
 	fixture_start(fixture);
 	worker_init(&checker, fixture, test_connect(daemon), 0);
 	checker_prepare(&checker);
@@ -142,7 +141,7 @@ static int damage_and_check(void *argument)
 	return EXIT_SUCCESS;
 }
 
-void test_check_names_each_kind_of_damage(void **state)
+CRASH_TEST(test_check_names_each_kind_of_damage)
 {
 	pid_t pids[N_DAMAGES];
 
@@ -150,6 +149,6 @@ void test_check_names_each_kind_of_damage(void **state)
 		if (i >= N_AT_ONCE)
 			test_join(pids[i - N_AT_ONCE]);
 		if (i < N_DAMAGES)
-			pids[i] = test_fork(damage_and_check, &(struct turn){ *state, i });
+			pids[i] = test_fork(damage_and_check, &(struct turn){ fixture, i });
 	}
 }

@@ -2,9 +2,8 @@
 #include <signal.h>
 #include <stdio.h>
 
-#include "tests/crash/cases.h"
-#include "tests/crash/coverage.h"
 #include "tests/crash/worker.h"
+#include "tests/kill/coverage.h"
 
 /* Each buffer of this size gets the same chunks, which go back to the kernel on its release. */
 #define HUGE_BYTES (2 * FIXTURE_CHUNK_BYTES)
@@ -56,7 +55,7 @@ static void stop_daemon_in_commit(struct fixture *fixture, struct worker *owner,
 	(void)snprintf(setting, sizeof(setting), "BUFPOOL_KILL_AT=commit.allocated:0:%d", SIGSTOP);
 	fixture_launch(fixture, setting);
 	test_ok(pthread_create(thread, NULL, allocate_successor, owner));
-	test_true(fixture_await_stop(fixture->daemon->pid));
+	test_true(test_await_stop(fixture->daemon->pid));
 }
 
 static void play(struct worker *owner, struct late late)
@@ -68,7 +67,7 @@ static void play(struct worker *owner, struct late late)
 	late.handle = worker_top(owner);
 
 	const pid_t pid = test_fork(retain_late, &late);
-	test_true(fixture_await_stop(pid));
+	test_true(test_await_stop(pid));
 	worker_release(owner);
 	test_ok(bp_trim(pool));
 	if (late.moment == SUCCESSOR_THERE)
@@ -77,7 +76,7 @@ static void play(struct worker *owner, struct late late)
 		stop_daemon_in_commit(late.fixture, owner, &thread);
 
 	test_ok(kill(pid, SIGCONT));
-	test_equal(fixture_await_stop(pid), !late.dies);
+	test_equal(test_await_stop(pid), !late.dies);
 	if (late.moment == CHUNK_HALF_COMMITTED) {
 		test_ok(kill(late.fixture->daemon->pid, SIGCONT));
 		test_ok(pthread_join(thread, NULL));
@@ -104,9 +103,8 @@ static void play(struct worker *owner, struct late late)
 	fixture_await_clients(pool, 1);
 }
 
-void test_late_retain_leaves_no_trace(void **state)
+CRASH_TEST(test_late_retain_leaves_no_trace)
 {
-	struct fixture *fixture = *state;
 	struct worker owner;
 
 	fixture_start(fixture);

@@ -4,6 +4,14 @@
 
 #include "util/util.h"
 
+int ledger_setup(void **state)
+{
+	if (kill_setup(state) < 0)
+		return -1;
+	fixture_new_record(*state, sizeof(struct ledger));
+	return 0;
+}
+
 unsigned ledger_balance(struct ledger *ledger)
 {
 	const unsigned n_buffers = BP_MIN(ledger->n_buffers, LEDGER_BUFFERS);

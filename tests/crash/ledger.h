@@ -6,7 +6,7 @@
 
 #include <stdatomic.h>
 
-#include "tests/harness/harness.h"
+#include "tests/kill/fixture.h"
 
 #define LEDGER_BUFFERS (1U << 22)
 #define LEDGER_SHOWN 3U
@@ -30,6 +30,16 @@ struct ledger {
 	_Atomic bp_handle board[16]; /* for anyone to retain; they may be stale */
 	struct ledger_entry entries[LEDGER_BUFFERS];
 };
+
+/* As kill_setup(), with a ledger as the fixture's record. */
+int ledger_setup(void **state);
+
+#define CRASH_TEST(name) TEST_CASE(name, ledger_setup, kill_teardown, struct fixture *fixture)
+
+static inline struct ledger *ledger_of(const struct fixture *fixture)
+{
+	return fixture->record;
+}
 
 /*
  * Once the channel is empty and nobody works: fails if a message was lost, but for those that a

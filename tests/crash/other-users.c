@@ -7,7 +7,6 @@
 #include <sys/stat.h>
 
 #include "shm/alloc/arena.h"
-#include "tests/crash/cases.h"
 #include "tests/crash/worker.h"
 
 #define FIRST_UID 61000U
@@ -165,20 +164,18 @@ static void skip_unless(int (*probe)(void *unused), const char *what)
 {
 	const int status = test_wait(test_fork(probe, NULL));
 
-	if (status != 0) {
-		(void)printf("skipped: cannot %s: %s\n", what, strerror(WEXITSTATUS(status)));
-		skip();
-	}
+	if (status != 0)
+		test_skip("cannot %s: %s", what, strerror(WEXITSTATUS(status)));
 }
 
-void test_other_users_share_and_survive_each_other(void **state)
+CRASH_TEST(test_other_users_share_and_survive_each_other)
 {
 	skip_unless(try_other_user, "become another user");
-	play(*state, true, false);
+	play(fixture, true, false);
 }
 
-void test_equal_pids_share_and_survive_each_other(void **state)
+CRASH_TEST(test_equal_pids_share_and_survive_each_other)
 {
 	skip_unless(unshare_pids, "make a PID namespace");
-	play(*state, false, true);
+	play(fixture, false, true);
 }

@@ -2,11 +2,10 @@
 #include <signal.h>
 #include <string.h>
 
-#include "tests/crash/cases.h"
 #include "tests/crash/checker.h"
-#include "tests/crash/passes.h"
 #include "tests/crash/scenario-memory.h"
 #include "tests/crash/scenario.h"
+#include "tests/kill/scenes.h"
 
 struct trial {
 	struct fixture *fixture;
@@ -19,7 +18,7 @@ static int scenario_as_victim(void *argument)
 {
 	const struct trial *trial = argument;
 
-	passes_arm(&trial->passes);
+	scene_arm(&trial->passes);
 	scenario_run(&(struct scenario){ trial->fixture, trial->seed, .repairs = true });
 	return EXIT_SUCCESS;
 }
@@ -29,9 +28,8 @@ static bool kill_client(void *context)
 	struct trial *trial = context;
 
 	checker_prepare(&trial->checker);
-	trial->passes.signal = SIGKILL;
 
-	const bool reached = fixture_reap(test_fork(scenario_as_victim, trial));
+	const bool reached = scene_kill_client(&trial->passes, scenario_as_victim);
 	test_ok(kill(trial->fixture->daemon->pid, SIGCONT));
 	checker_conclude(&trial->checker, trial->fixture);
 	return reached;
@@ -42,7 +40,7 @@ static int allocate_afresh(void *argument)
 {
 	const struct trial *trial = argument;
 	struct worker worker = { .pool = test_connect(trial->fixture->daemon),
-				 .ledger = trial->fixture->ledger };
+				 .ledger = ledger_of(trial->fixture) };
 
 	for (size_t size = WORKER_SIZE_MIN; size <= 2 * FIXTURE_CHUNK_BYTES; size *= 4)
 		test_true(worker_alloc(&worker, size));
@@ -50,26 +48,27 @@ static int allocate_afresh(void *argument)
 	return EXIT_SUCCESS;
 }
 
-static bool stop_client(void *context)
+static void work_beside_victim(void *context)
 {
 	struct trial *trial = context;
 	bp_pool *pool = trial->checker.pool;
 
-	checker_prepare(&trial->checker);
-	trial->passes.signal = SIGSTOP;
+	test_ok(kill(trial->fixture->daemon->pid, SIGCONT));
+	checker_work(&trial->checker);
+	test_join(test_fork(allocate_afresh, trial));
+	test_ok(bp_trim(pool));
+	test_ok(bp_pool_await_sweep(pool));
+	test_true(fixture_count_clients(pool) > 1);
+}
 
-	const pid_t victim = test_fork(scenario_as_victim, trial);
-	const bool reached = fixture_await_stop(victim);
-	if (reached) {
-		test_ok(kill(trial->fixture->daemon->pid, SIGCONT));
-		checker_work(&trial->checker);
-		test_join(test_fork(allocate_afresh, trial));
-		test_ok(bp_trim(pool));
-		test_ok(bp_pool_await_sweep(pool));
-		test_true(fixture_count_clients(pool) > 1);
-		test_ok(kill(victim, SIGCONT));
-	}
-	test_join(victim);
+static bool stop_client(void *context)
+{
+	struct trial *trial = context;
+
+	checker_prepare(&trial->checker);
+
+	const bool reached =
+		scene_stop_client(&trial->passes, scenario_as_victim, work_beside_victim);
 	test_equal(checker_conclude(&trial->checker, trial->fixture), 0);
 	return reached;
 }
@@ -89,7 +88,8 @@ static bool kill_daemon(void *context)
 	checker_prepare(&trial->checker);
 	fixture_kill(trial->fixture);
 
-	const bool reached = passes_arm_daemon(&trial->passes, scenario_as_survivor, trial);
+	const bool reached =
+		scene_kill_daemon(&trial->passes, trial->fixture, scenario_as_survivor);
 	checker_conclude(&trial->checker, trial->fixture);
 	return reached;
 }
@@ -107,7 +107,7 @@ static bool kill_daemon_in_fallback(void *context)
 	checker_prepare(&trial->checker);
 	fixture_kill(trial->fixture);
 
-	const bool reached = passes_arm_daemon(&trial->passes, lock_out, trial);
+	const bool reached = scene_kill_daemon(&trial->passes, trial->fixture, lock_out);
 	checker_conclude(&trial->checker, trial->fixture);
 	return reached;
 }
@@ -135,7 +135,7 @@ static bool kill_new_daemon(void *context)
 {
 	struct trial *trial = context;
 	struct fixture *fixture = trial->fixture;
-	const bool reached = passes_arm_daemon(&trial->passes, attach_twice, trial);
+	const bool reached = scene_kill_daemon(&trial->passes, trial->fixture, attach_twice);
 	bp_pool *pool = test_connect(fixture->daemon);
 
 	fixture_await_clients(pool, 1);
@@ -159,47 +159,42 @@ static void begin(struct trial *trial, struct fixture *fixture)
 {
 	*trial = (struct trial){ .fixture = fixture,
 				 .seed = test_seed(),
-				 .passes.fixture = fixture };
+				 .passes = { .daemon = fixture->daemon, .context = trial } };
 	fixture_start(fixture);
 	worker_init(&trial->checker, fixture, test_connect(fixture->daemon), 0);
 }
 
-void test_death_at_every_point_leaves_all_whole(void **state)
+CRASH_TEST(test_death_at_every_point_leaves_all_whole)
 {
-	struct coverage signalled = { 0 };
 	struct trial trial;
 
-	begin(&trial, *state);
-	passes_play(&trial.passes, kill_client, &trial, "a client died", 4, &signalled);
-	passes_play(&trial.passes, kill_daemon, &trial, "the daemon died", 3, &signalled);
+	begin(&trial, fixture);
+	passes_play(&trial.passes, kill_client, "a client died", 4);
+	passes_play(&trial.passes, kill_daemon, "the daemon died", 3);
 	trial.passes.wants = is_in_fallback;
-	passes_play(&trial.passes, kill_daemon_in_fallback, &trial,
-		    "the daemon died in its own arena", 2, &signalled);
+	passes_play(&trial.passes, kill_daemon_in_fallback, "the daemon died in its own arena", 2);
 	bp_close(trial.checker.pool);
 
 	fixture_kill(trial.fixture);
 	bp_closep(&trial.fixture->region_fd);
 	trial.passes.wants = is_partial_commit;
-	passes_play(&trial.passes, kill_new_daemon, &trial, "the daemon of a new memfd died", 1,
-		    &signalled);
+	passes_play(&trial.passes, kill_new_daemon, "the daemon of a new memfd died", 1);
 	trial.passes.wants = NULL;
-	fixture_path(trial.fixture, "region", trial.fixture->backing_file);
-	passes_play(&trial.passes, kill_new_daemon, &trial, "the daemon of a new file died", 1,
-		    &signalled);
-	passes_assert_reached(&signalled, false);
+	fixture_use_backing_file(trial.fixture);
+	passes_play(&trial.passes, kill_new_daemon, "the daemon of a new file died", 1);
+	passes_assert_reached(&trial.passes, false);
 }
 
-void test_stop_at_every_point_stalls_nobody(void **state)
+CRASH_TEST(test_stop_at_every_point_stalls_nobody)
 {
-	struct coverage signalled = { 0 };
 	struct trial trial;
 
-	begin(&trial, *state);
-	passes_play(&trial.passes, stop_client, &trial, "a client stopped", 2, &signalled);
+	begin(&trial, fixture);
+	passes_play(&trial.passes, stop_client, "a client stopped", 2);
 	bp_close(trial.checker.pool);
 
-	test_true(coverage_find(&signalled, "arena.locked")->n_passes > 0);
-	test_true(coverage_find(&signalled, "repair.cleared")->n_passes > 0);
-	test_true(coverage_find(&signalled, "send.ticketed")->n_passes > 0);
-	test_true(coverage_find(&signalled, "receive.taken")->n_passes > 0);
+	test_true(passes_reached(&trial.passes, "arena.locked"));
+	test_true(passes_reached(&trial.passes, "repair.cleared"));
+	test_true(passes_reached(&trial.passes, "send.ticketed"));
+	test_true(passes_reached(&trial.passes, "receive.taken"));
 }

@@ -1,7 +1,6 @@
 /* Clients without a daemon, and with its successor. */
 #include <signal.h>
 
-#include "tests/crash/cases.h"
 #include "tests/crash/checker.h"
 
 #define N_WORKERS 2U
@@ -14,7 +13,7 @@ static int work_until_closing(void *argument)
 
 	worker_init(&worker, fixture, test_connect(fixture->daemon), (uint64_t)getpid());
 	worker.no_huge = true;
-	while (!fixture->ledger->closing)
+	while (!ledger_of(fixture)->closing)
 		worker_call_randomly(&worker);
 
 	/* This one needs the daemon of the day. */
@@ -30,7 +29,7 @@ static int hold_and_stop(void *argument)
 	struct worker worker;
 
 	worker_init(&worker, fixture, test_connect(fixture->daemon), 0);
-	test_true(worker_retain(&worker, fixture->ledger->shown[0]));
+	test_true(worker_retain(&worker, ledger_of(fixture)->shown[0]));
 	test_true(worker_alloc(&worker, 1234));
 	return raise(SIGSTOP);
 }
@@ -73,11 +72,11 @@ static void restart_under_load(struct fixture *fixture)
 	for (unsigned i = 0; i < N_RESTARTS; i++) {
 		const pid_t mortal = test_fork(hold_and_stop, fixture);
 
-		test_true(fixture_await_stop(mortal));
-		await_progress(&fixture->ledger->totals);
+		test_true(test_await_stop(mortal));
+		await_progress(&ledger_of(fixture)->totals);
 		fixture_kill(fixture);
 		test_kill(mortal);
-		await_progress(&fixture->ledger->totals);
+		await_progress(&ledger_of(fixture)->totals);
 		fixture_await_clients(checker.pool, 2 + N_WORKERS);
 
 		fixture_start(fixture);
@@ -85,23 +84,21 @@ static void restart_under_load(struct fixture *fixture)
 		worker_verify(&checker);
 	}
 
-	fixture->ledger->closing = true;
+	ledger_of(fixture)->closing = true;
 	for (size_t i = 0; i < N_WORKERS; i++)
 		test_join(workers[i]);
 	test_equal(checker_conclude(&checker, fixture), 0);
 	bp_close(checker.pool);
 }
 
-void test_clients_outlive_daemons_with_a_stored_descriptor(void **state)
+CRASH_TEST(test_clients_outlive_daemons_with_a_stored_descriptor)
 {
-	restart_under_load(*state);
+	restart_under_load(fixture);
 }
 
-void test_clients_outlive_daemons_with_a_backing_file(void **state)
+CRASH_TEST(test_clients_outlive_daemons_with_a_backing_file)
 {
-	struct fixture *fixture = *state;
-
-	fixture_path(fixture, "region", fixture->backing_file);
+	fixture_use_backing_file(fixture);
 	restart_under_load(fixture);
 }
 
@@ -125,9 +122,8 @@ static void *ask_for_huge(void *pool)
 	return NULL;
 }
 
-void test_growth_without_a_daemon_fails_and_later_works(void **state)
+CRASH_TEST(test_growth_without_a_daemon_fails_and_later_works)
 {
-	struct fixture *fixture = *state;
 	struct worker worker;
 	pthread_t thread;
 
@@ -152,9 +148,8 @@ void test_growth_without_a_daemon_fails_and_later_works(void **state)
 	bp_close(worker.pool);
 }
 
-void test_replaced_region_is_told_and_never_mixed(void **state)
+CRASH_TEST(test_replaced_region_is_told_and_never_mixed)
 {
-	struct fixture *fixture = *state;
 	struct worker old, new;
 	struct bp_buf buf;
 

@@ -5,8 +5,8 @@
 
 #include "shm/alloc/reclaim.h"
 #include "tests/crash/checker.h"
-#include "tests/crash/coverage.h"
 #include "tests/crash/scenario-memory.h"
+#include "tests/kill/coverage.h"
 
 #define RANDOM_STEPS 150U
 

@@ -4,9 +4,8 @@
 #include <signal.h>
 
 #include "shm/region/lock.h"
-#include "tests/crash/cases.h"
-#include "tests/crash/coverage.h"
 #include "tests/crash/worker.h"
+#include "tests/kill/coverage.h"
 
 enum {
 	OLD_RANGE = 111,
@@ -26,9 +25,8 @@ static int receive_slowly(void *fixture)
 }
 
 /* After a whole round of tickets, the word that the receiver chose reads the same again. */
-void test_stalled_receiver_gets_the_range_of_its_own_message(void **state)
+CRASH_TEST(test_stalled_receiver_gets_the_range_of_its_own_message)
 {
-	struct fixture *fixture = *state;
 	struct bp_buf whole, slice;
 	bp_channel *channel;
 
@@ -41,7 +39,7 @@ void test_stalled_receiver_gets_the_range_of_its_own_message(void **state)
 	test_ok(bp_send_range(channel, whole.handle, 0, OLD_RANGE, 0));
 
 	const pid_t pid = test_fork(receive_slowly, fixture);
-	test_true(fixture_await_stop(pid));
+	test_true(test_await_stop(pid));
 	for (unsigned i = 0; i <= BP_TICKET_MASK; i++) {
 		test_ok(bp_recv(channel, &slice, 0));
 		test_equal(slice.size, i == 0 ? OLD_RANGE : NEW_RANGE);
@@ -97,17 +95,15 @@ static void *allocate_all(void *argument)
 	return NULL;
 }
 
-void test_huge_buffer_waits_for_idle_memory_in_a_locked_arena(void **state)
+CRASH_TEST(test_huge_buffer_waits_for_idle_memory_in_a_locked_arena)
 {
-	struct fixture *fixture = *state;
-
 	fixture_start(fixture);
 
 	struct waiter waiter = { .pool = test_connect(fixture->daemon) };
 	const _Atomic uint32_t *lock = &waiter.pool->region.arenas[0].lock.word;
 	const pid_t pid = test_fork(stop_with_arena, fixture);
 
-	test_true(fixture_await_stop(pid));
+	test_true(test_await_stop(pid));
 	test_ok(pthread_create(&waiter.thread, NULL, allocate_all, &waiter));
 	test_eventually(*lock & BP_LOCK_STALLED);
 
@@ -135,9 +131,8 @@ static void *create_channel(void *argument)
 	return NULL;
 }
 
-void test_held_table_lock_delays_only_changes(void **state)
+CRASH_TEST(test_held_table_lock_delays_only_changes)
 {
-	struct fixture *fixture = *state;
 	struct worker first, second;
 
 	fixture_start(fixture);
@@ -146,7 +141,7 @@ void test_held_table_lock_delays_only_changes(void **state)
 	worker_init(&first, fixture, waiter.pool, 0);
 
 	const pid_t pid = test_fork(stop_with_table_lock, fixture);
-	test_true(fixture_await_stop(pid));
+	test_true(test_await_stop(pid));
 	test_ok(pthread_create(&waiter.thread, NULL, create_channel, &waiter));
 	test_eventually(waiter.pool->region.header->table_lock.word & BP_LOCK_WAITED);
 

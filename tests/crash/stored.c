@@ -6,9 +6,9 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "tests/crash/cases.h"
-#include "tests/crash/fixture.h"
+#include "tests/crash/ledger.h"
 
+#define STORE_VARIABLE "BUFPOOL_TEST_STORE"
 #define CHANNEL "queue"
 #define CAPACITY 6U
 #define N_PASSED 13U /* messages before those that stay, so that the ring has wrapped */
@@ -81,7 +81,7 @@ static void store_item(bp_pool *pool, bp_channel *channel, const struct item *it
 }
 
 /* The daemon is killed under a client that holds a buffer, so its successor has one to sweep. */
-void store_regions(void **state)
+static void store_regions(void **state)
 {
 	struct fixture *fixture = *state;
 	bp_channel *channel;
@@ -132,9 +132,8 @@ static int unpack(void *folder)
 	return EXIT_FAILURE;
 }
 
-void test_regions_of_format_1_are_adopted(void **state)
+CRASH_TEST(test_regions_of_format_1_are_adopted)
 {
-	struct fixture *fixture = *state;
 	bp_channel *channel;
 	struct bp_buf buf;
 
@@ -153,4 +152,16 @@ void test_regions_of_format_1_are_adopted(void **state)
 		bp_close(pool);
 		fixture_kill(fixture);
 	}
+}
+
+/* If STORE_VARIABLE names a folder, the program runs no test, and writes the regions there. */
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest storing[] = {
+		cmocka_unit_test_setup_teardown(store_regions, kill_setup, kill_teardown),
+	};
+
+	if (getenv(STORE_VARIABLE))
+		return cmocka_run_group_tests(storing, NULL, NULL);
+	return test_main(argc, argv);
 }

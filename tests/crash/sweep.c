@@ -2,7 +2,6 @@
 #include <signal.h>
 #include <sys/stat.h>
 
-#include "tests/crash/cases.h"
 #include "tests/crash/worker.h"
 
 #define N_HOARDED 100000U
@@ -35,9 +34,8 @@ static int hoard_and_stop(void *argument)
 	return raise(SIGSTOP);
 }
 
-void test_all_of_a_killed_client_comes_back(void **state)
+CRASH_TEST(test_all_of_a_killed_client_comes_back)
 {
-	struct fixture *fixture = *state;
 	struct worker heir;
 
 	fixture->size = "1G";
@@ -45,13 +43,13 @@ void test_all_of_a_killed_client_comes_back(void **state)
 	worker_init(&heir, fixture, test_connect(fixture->daemon), 0);
 	for (size_t i = 0; i < LEDGER_SHOWN; i++) {
 		test_true(worker_alloc(&heir, (size_t)100 << 5 * i));
-		fixture->ledger->shown[i] = worker_top(&heir);
+		ledger_of(fixture)->shown[i] = worker_top(&heir);
 	}
 	test_ok(bp_trim(heir.pool));
 
 	const pid_t pid = test_fork(hoard_and_stop, fixture);
-	test_true(fixture_await_stop(pid));
-	test_true(worker_retain(&heir, fixture->ledger->board[0]));
+	test_true(test_await_stop(pid));
+	test_true(worker_retain(&heir, ledger_of(fixture)->board[0]));
 	test_equal(test_stats(heir.pool).live_buffers, N_HOARDED + LEDGER_SHOWN + 4);
 	test_equal(fixture_count_threads(heir.pool), 2);
 
@@ -82,9 +80,8 @@ static int connect_and_die(void *fixture)
 }
 
 /* Reading a hole of a memfd fills it, so a sweep over the whole budget would show in its size. */
-void test_sweep_visits_only_what_is_in_use(void **state)
+CRASH_TEST(test_sweep_visits_only_what_is_in_use)
 {
-	struct fixture *fixture = *state;
 	struct stat before, after;
 
 	fixture->size = "4G";

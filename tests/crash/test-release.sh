@@ -10,7 +10,7 @@ libraries=(client/.libs/libbufpool-client.{so.*.*,a*})
 
 # The section of names, the function, its variable, and one point's name.
 for trace in bp_kill_points bp_kill_point_pass BUFPOOL_KILL_AT arena.locked; do
-	grep -qF "$trace" tests/crash/mortal-bufpoold || fail "the test build lacks $trace"
+	grep -qF "$trace" tests/kill/mortal-bufpoold || fail "the test build lacks $trace"
 	for file in daemon/bufpoold tools/bufpool "${libraries[@]}"; do
 		[[ -s $file ]] || fail "$file has not been built"
 		! grep -qF "$trace" "$file" || fail "$file has $trace"

@@ -73,7 +73,7 @@ static bool succeeds_or_at(int r, int excuse, const char *text, int line)
 
 void worker_init(struct worker *worker, const struct fixture *fixture, bp_pool *pool, uint64_t seed)
 {
-	*worker = (struct worker){ .pool = pool, .ledger = fixture->ledger, .random = seed };
+	*worker = (struct worker){ .pool = pool, .ledger = ledger_of(fixture), .random = seed };
 	test_ok(bp_channel_open(pool, "main", WORKER_CHANNEL_CAPACITY, &worker->channel));
 }
 

@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "tests/crash/fixture.h"
+#include "tests/crash/ledger.h"
 
 #define WORKER_SIZE_MIN 8U
 #define WORKER_CHANNEL_CAPACITY 7U /* one less than its ring */

@@ -40,7 +40,7 @@ static int connect_as(const struct test_daemon *daemon, uid_t uid, gid_t gid, gi
 	const int status =
 		test_wait(test_fork(visit, &(struct visitor){ daemon, uid, gid, extra_gid }));
 
-	assert_true(WIFEXITED(status));
+	test_true(WIFEXITED(status));
 	return -WEXITSTATUS(status);
 }
 
@@ -52,36 +52,33 @@ static mode_t mode_of(const char *path)
 	return status.st_mode & 07777;
 }
 
-static void test_socket_mode_ignores_the_umask(void **state)
+DAEMON_TEST(test_socket_mode_ignores_the_umask)
 {
-	struct test_daemon *daemon = *state;
 	const mode_t old_mask = umask(0);
 
 	test_daemon_start(daemon, SMALL_POOL, NULL);
-	assert_int_equal(mode_of(daemon->socket), 0600);
+	test_equal(mode_of(daemon->socket), 0600);
 	test_daemon_stop(daemon, SIGTERM);
 
 	umask(077);
 	launch_serving(daemon, &(struct launch){ .options = { "--socket-mode", "0666", "--socket",
 							      PATH_IN(daemon, "new/socket") } });
 	umask(old_mask);
-	assert_int_equal(mode_of(PATH_IN(daemon, "new/socket")), 0666);
-	assert_int_equal(mode_of(PATH_IN(daemon, "new")), 0755);
+	test_equal(mode_of(PATH_IN(daemon, "new/socket")), 0666);
+	test_equal(mode_of(PATH_IN(daemon, "new")), 0755);
 }
 
-static void test_socket_admits_its_user_and_group(void **state)
+DAEMON_TEST(test_socket_admits_its_user_and_group)
 {
-	struct test_daemon *daemon = *state;
-
 	need_root(daemon);
 	test_daemon_start(daemon, SMALL_POOL, NULL);
-	assert_int_equal(connect_as(daemon, USER, GROUP, 0), -EACCES);
+	test_equal(connect_as(daemon, USER, GROUP, 0), -EACCES);
 	test_daemon_stop(daemon, SIGTERM);
 
 	test_daemon_start(daemon, SMALL_POOL, "--socket-group", "62001", NULL);
-	assert_int_equal(mode_of(daemon->socket), 0660);
-	assert_int_equal(connect_as(daemon, USER, GROUP, 0), 0);
-	assert_int_equal(connect_as(daemon, USER, OTHER_GROUP, 0), -EACCES);
+	test_equal(mode_of(daemon->socket), 0660);
+	test_equal(connect_as(daemon, USER, GROUP, 0), 0);
+	test_equal(connect_as(daemon, USER, OTHER_GROUP, 0), -EACCES);
 }
 
 static void become_user(const struct test_daemon *daemon)
@@ -90,36 +87,32 @@ static void become_user(const struct test_daemon *daemon)
 	test_become(USER, GROUP);
 }
 
-static void test_socket_group_of_others_is_refused(void **state)
+DAEMON_TEST(test_socket_group_of_others_is_refused)
 {
-	const struct test_daemon *daemon = *state;
 	const struct launch how = { .options = { "--socket-group", "62002" },
 				    .prepare = become_user };
 
 	need_root(daemon);
 	assert_refused(daemon, &how, 1, "to group 62002");
-	assert_int_equal(access(daemon->socket, F_OK), -1);
+	test_equal(access(daemon->socket, F_OK), -1);
 }
 
-static void test_allow_lists_go_by_peer_credentials(void **state)
+DAEMON_TEST(test_allow_lists_go_by_peer_credentials)
 {
-	struct test_daemon *daemon = *state;
-
 	need_root(daemon);
 	test_daemon_start(daemon, SMALL_POOL, "--socket-mode", "0666", "--allow-user", "61001",
 			  "--allow-group", "62001", NULL);
-	assert_int_equal(connect_as(daemon, USER, OTHER_GROUP, 0), 0);
-	assert_int_equal(connect_as(daemon, OTHER_USER, GROUP, 0), 0);
-	assert_int_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, GROUP), 0);
-	assert_int_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, OTHER_GROUP), -EACCES);
-	assert_int_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, 0), -EACCES);
-	assert_int_equal(connect_as(daemon, 0, 0, 0), -EACCES);
-	assert_int_equal(log_count(daemon, "uid 61002): not on the allow lists"), 2);
+	test_equal(connect_as(daemon, USER, OTHER_GROUP, 0), 0);
+	test_equal(connect_as(daemon, OTHER_USER, GROUP, 0), 0);
+	test_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, GROUP), 0);
+	test_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, OTHER_GROUP), -EACCES);
+	test_equal(connect_as(daemon, OTHER_USER, OTHER_GROUP, 0), -EACCES);
+	test_equal(connect_as(daemon, 0, 0, 0), -EACCES);
+	test_equal(log_count(daemon, "uid 61002): not on the allow lists"), 2);
 }
 
-static void test_reload_changes_the_allow_list(void **state)
+DAEMON_TEST(test_reload_changes_the_allow_list)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool.conf");
 	struct raw_client inside, other;
 
@@ -129,26 +122,25 @@ static void test_reload_changes_the_allow_list(void **state)
 
 	write_file(file, "allow-user = 61001\n");
 	reload(daemon, "reloaded the settings");
-	assert_int_equal(raw_attach(daemon, &other), -EACCES);
-	assert_int_equal(raw_resume(daemon, &inside, &other), -EACCES);
+	test_equal(raw_attach(daemon, &other), -EACCES);
+	test_equal(raw_resume(daemon, &inside, &other), -EACCES);
 	test_ok(raw_grow(inside.fd));
 
 	write_file(file, "\nallow-user = 61001\nquota = lots\n");
 	reload(daemon, "not reloaded");
-	assert_int_equal(log_count(daemon, "pool.conf:3:"), 1);
-	assert_int_equal(raw_attach(daemon, &other), -EACCES);
+	test_equal(log_count(daemon, "pool.conf:3:"), 1);
+	test_equal(raw_attach(daemon, &other), -EACCES);
 
 	write_file(file, "max-clients = 1\n");
 	reload(daemon, "reloaded the settings");
-	assert_int_equal(log_count(daemon, "the other changes are not in force"), 1);
+	test_equal(log_count(daemon, "the other changes are not in force"), 1);
 	test_ok(raw_attach(daemon, &other));
 	raw_close(&other);
 	raw_close(&inside);
 }
 
-static void test_quota_binds_each_client_and_reloads(void **state)
+DAEMON_TEST(test_quota_binds_each_client_and_reloads)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool.conf");
 	struct raw_client raw;
 	struct bp_buf buf;
@@ -158,11 +150,11 @@ static void test_quota_binds_each_client_and_reloads(void **state)
 	bp_pool *first = test_connect(daemon), *second = test_connect(daemon);
 	for (int i = 0; i < 4; i++)
 		test_ok(bp_alloc(first, 256 * BP_KIB, &buf));
-	assert_int_equal(bp_alloc(first, 256 * BP_KIB, &buf), -EDQUOT);
+	test_equal(bp_alloc(first, 256 * BP_KIB, &buf), -EDQUOT);
 	test_ok(bp_alloc(second, BP_MIB, &buf));
 
 	test_ok(raw_attach(daemon, &raw));
-	assert_int_equal(raw_huge(raw.fd, BP_MIB + 1), -EDQUOT);
+	test_equal(raw_huge(raw.fd, BP_MIB + 1), -EDQUOT);
 	raw_close(&raw);
 
 	write_file(file, "quota = 2M\n");
@@ -172,9 +164,8 @@ static void test_quota_binds_each_client_and_reloads(void **state)
 	bp_close(second);
 }
 
-static void test_new_quota_binds_a_client_with_a_warm_cache(void **state)
+DAEMON_TEST(test_new_quota_binds_a_client_with_a_warm_cache)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool.conf");
 	struct bp_buf held, cached;
 
@@ -187,16 +178,14 @@ static void test_new_quota_binds_a_client_with_a_warm_cache(void **state)
 
 	write_file(file, "decay = 1h\nquota = 256K\n");
 	reload(daemon, "reloaded the settings");
-	assert_int_equal(bp_alloc(pool, 64, &cached), -EDQUOT);
+	test_equal(bp_alloc(pool, 64, &cached), -EDQUOT);
 	test_ok(bp_release(pool, held.handle));
 	test_ok(bp_alloc(pool, 64, &cached));
 	bp_close(pool);
 }
 
-static void test_other_versions_are_refused(void **state)
+DAEMON_TEST(test_other_versions_are_refused)
 {
-	struct test_daemon *daemon = *state;
-
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	for (unsigned i = 0; i < 2; i++) {
 		struct raw_client client = { .fd = raw_connect(daemon) };
@@ -204,15 +193,14 @@ static void test_other_versions_are_refused(void **state)
 
 		attach.protocol += i;
 		attach.format += 1 - i;
-		assert_int_equal(raw_greet(&client, &attach), -EPROTONOSUPPORT);
+		test_equal(raw_greet(&client, &attach), -EPROTONOSUPPORT);
 		raw_await_hangup(client.fd);
 	}
 }
 
-static void test_client_limit_holds_to_the_last_slot(void **state)
+DAEMON_TEST(test_client_limit_holds_to_the_last_slot)
 {
 	static struct raw_client clients[BP_CLIENTS_MAX];
-	struct test_daemon *daemon = *state;
 	struct raw_client extra;
 	bp_pool *pool = NULL;
 
@@ -220,35 +208,18 @@ static void test_client_limit_holds_to_the_last_slot(void **state)
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	for (size_t i = 0; i < BP_CLIENTS_MAX; i++)
 		test_ok(raw_attach(daemon, &clients[i]));
-	assert_int_equal(bp_connect(daemon->socket, &pool), -EUSERS);
+	test_equal(bp_connect(daemon->socket, &pool), -EUSERS);
 
 	/* One that is inside may come back, and a slot is free as soon as its lease has ended. */
 	test_ok(raw_resume(daemon, &clients[7], &extra));
 	raw_close(&extra);
 	raw_close(&clients[7]);
 	test_ok(raw_attach(daemon, &extra));
-	assert_int_equal(bp_token_slot(extra.token), bp_token_slot(clients[7].token));
-	assert_int_not_equal(extra.token, clients[7].token);
+	test_equal(bp_token_slot(extra.token), bp_token_slot(clients[7].token));
+	test_true(extra.token != (clients[7].token));
 
 	raw_close(&extra);
 	for (size_t i = 0; i < BP_CLIENTS_MAX; i++)
 		raw_close(&clients[i]);
 	bp_close(test_connect(daemon));
-}
-
-int run_admission_tests(void)
-{
-	const struct CMUnitTest admission[] = {
-		DAEMON_TEST(test_socket_mode_ignores_the_umask),
-		DAEMON_TEST(test_socket_admits_its_user_and_group),
-		DAEMON_TEST(test_socket_group_of_others_is_refused),
-		DAEMON_TEST(test_allow_lists_go_by_peer_credentials),
-		DAEMON_TEST(test_reload_changes_the_allow_list),
-		DAEMON_TEST(test_quota_binds_each_client_and_reloads),
-		DAEMON_TEST(test_new_quota_binds_a_client_with_a_warm_cache),
-		DAEMON_TEST(test_other_versions_are_refused),
-		DAEMON_TEST(test_client_limit_holds_to_the_last_slot),
-	};
-
-	return cmocka_run_group_tests(admission, NULL, NULL);
 }

@@ -8,43 +8,41 @@
 #define ON_FILE(path) (&(struct launch){ .options = { "--backing-file", path } })
 #define EXIT_NO_MOUNT 77
 
-static void test_adopted_pool_keeps_its_data_and_shape(void **state)
+DAEMON_TEST(test_adopted_pool_keeps_its_data_and_shape)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 	struct stat status;
 
 	test_daemon_start(daemon, SMALL_POOL, "--backing-file", file, NULL);
 	test_ok(stat(file, &status));
-	assert_int_equal(status.st_mode & 0777, 0600);
+	test_equal(status.st_mode & 0777, 0600);
 	put_keepsake(daemon);
-	assert_int_equal(test_daemon_stop(daemon, SIGTERM), 0);
+	test_equal(test_daemon_stop(daemon, SIGTERM), 0);
 	test_daemon_restart(daemon);
-	assert_int_equal(log_count(daemon, "keeps its data"), 0);
+	test_equal(log_count(daemon, "keeps its data"), 0);
 	test_daemon_stop(daemon, SIGKILL);
 
 	test_daemon_start(daemon, "--size", "64M", "--prefault", "--backing-file", file, NULL);
-	assert_int_equal(log_count(daemon, "keeps its data, and so size = 8 MiB; 64 MiB"), 1);
-	assert_int_equal(log_count(daemon, "max-order = 6; 11"), 1);
-	assert_int_equal(log_count(daemon, "prefault = no; yes"), 1);
+	test_equal(log_count(daemon, "keeps its data, and so size = 8 MiB; 64 MiB"), 1);
+	test_equal(log_count(daemon, "max-order = 6; 11"), 1);
+	test_equal(log_count(daemon, "prefault = no; yes"), 1);
 	assert_keepsake(daemon);
 	test_check(daemon);
 }
 
-static void test_empty_or_unfinished_file_becomes_a_pool(void **state)
+DAEMON_TEST(test_empty_or_unfinished_file_becomes_a_pool)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 
 	write_file(file, "");
 	test_ok(chmod(file, 0644));
 	launch_serving(daemon, ON_FILE(file));
-	assert_int_equal(log_count(daemon, "any user may open"), 1);
+	test_equal(log_count(daemon, "any user may open"), 1);
 	test_daemon_stop(daemon, SIGKILL);
 
 	test_ok(truncate(file, sizeof(struct bp_identity)));
 	launch_serving(daemon, ON_FILE(file));
-	assert_int_equal(log_count(daemon, "serving a new pool"), 2);
+	test_equal(log_count(daemon, "serving a new pool"), 2);
 	put_keepsake(daemon);
 }
 
@@ -59,24 +57,24 @@ static void assert_refused_untouched(const struct test_daemon *daemon, const cha
 	test_ok(stat(file, &before));
 	assert_refused(daemon, ON_FILE(file), 1, cause);
 	test_ok(stat(file, &after));
-	assert_int_equal(after.st_mtim.tv_sec, 1000);
-	assert_int_equal(after.st_size, before.st_size);
-	assert_int_equal(after.st_mode, before.st_mode);
+	test_equal(after.st_mtim.tv_sec, 1000);
+	test_equal(after.st_size, before.st_size);
+	test_equal(after.st_mode, before.st_mode);
 }
 
-static void test_foreign_files_are_left_untouched(void **state)
+DAEMON_TEST(test_foreign_files_are_left_untouched)
 {
-	const char *file = PATH_IN(*state, "pool"), *fifo = PATH_IN(*state, "fifo");
+	const char *file = PATH_IN(daemon, "pool"), *fifo = PATH_IN(daemon, "fifo");
 
 	write_file(file, "someone's only copy\n");
-	assert_refused_untouched(*state, file, "is not a bufpool region");
-	assert_string_equal(read_file("%s", file), "someone's only copy\n");
+	assert_refused_untouched(daemon, file, "is not a bufpool region");
+	test_equal_text(read_file("%s", file), "someone's only copy\n");
 	test_ok(truncate(file, sizeof(struct bp_identity)));
-	assert_refused_untouched(*state, file, "is not a bufpool region");
+	assert_refused_untouched(daemon, file, "is not a bufpool region");
 
 	test_ok(mkfifo(fifo, 0600));
-	assert_refused_untouched(*state, fifo, "is not a bufpool region");
-	assert_refused(*state, ON_FILE(PATH_IN(*state, ".")), 1, "Is a directory");
+	assert_refused_untouched(daemon, fifo, "is not a bufpool region");
+	assert_refused(daemon, ON_FILE(PATH_IN(daemon, ".")), 1, "Is a directory");
 }
 
 static void flip_bits(const char *file, size_t offset, uint8_t bits)
@@ -89,9 +87,8 @@ static void flip_bits(const char *file, size_t offset, uint8_t bits)
 	test_equal(pwrite(fd, &byte, 1, (off_t)offset), 1);
 }
 
-static void test_other_version_and_damage_are_left_untouched(void **state)
+DAEMON_TEST(test_other_version_and_damage_are_left_untouched)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 
 	test_daemon_start(daemon, SMALL_POOL, "--backing-file", file, NULL);
@@ -112,9 +109,8 @@ static void test_other_version_and_damage_are_left_untouched(void **state)
 	assert_refused_untouched(daemon, file, "is damaged or cut short");
 }
 
-static void test_second_daemon_on_a_file_is_refused(void **state)
+DAEMON_TEST(test_second_daemon_on_a_file_is_refused)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool"), *other = PATH_IN(daemon, "other");
 
 	test_daemon_start(daemon, SMALL_POOL, "--backing-file", file, NULL);
@@ -122,13 +118,12 @@ static void test_second_daemon_on_a_file_is_refused(void **state)
 	assert_refused(daemon,
 		       &(struct launch){ .options = { "--backing-file", file, "--socket", other } },
 		       1, "pool is in use by another daemon");
-	assert_int_equal(access(other, F_OK), -1);
+	test_equal(access(other, F_OK), -1);
 	assert_keepsake(daemon);
 }
 
-static void test_successor_waits_for_a_dying_daemon(void **state)
+DAEMON_TEST(test_successor_waits_for_a_dying_daemon)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 
 	launch_serving(daemon, ON_FILE(file));
@@ -140,9 +135,8 @@ static void test_successor_waits_for_a_dying_daemon(void **state)
 	assert_keepsake(daemon);
 }
 
-static void test_new_daemon_tells_the_living_from_the_dead(void **state)
+DAEMON_TEST(test_new_daemon_tells_the_living_from_the_dead)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client clients[40], resumed;
 	struct bp_region region;
 
@@ -158,12 +152,12 @@ static void test_new_daemon_tells_the_living_from_the_dead(void **state)
 	region.clients[bp_token_slot(clients[2].token)].token = 0;
 	region.clients[bp_token_slot(clients[4].token)].token += BP_CLIENT_SLOTS;
 	test_daemon_restart(daemon);
-	assert_int_equal(log_count(daemon, "adopted pool of 8 MiB with 20 clients"), 1);
-	assert_int_equal(log_count(daemon, "entry of a living client was overwritten"), 2);
+	test_equal(log_count(daemon, "adopted pool of 8 MiB with 20 clients"), 1);
+	test_equal(log_count(daemon, "entry of a living client was overwritten"), 2);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
-		assert_int_equal(raw_attached(&region, clients[i].token), i % 2 == 0);
+		test_equal(raw_attached(&region, clients[i].token), i % 2 == 0);
 
-	assert_int_equal(raw_resume(daemon, &clients[1], &resumed), -EREMCHG);
+	test_equal(raw_resume(daemon, &clients[1], &resumed), -EREMCHG);
 	test_ok(raw_resume(daemon, &clients[2], &resumed));
 	raw_close(&resumed);
 	for (size_t i = 2; i < BP_ARRAY_SIZE(clients); i += 2) {
@@ -174,15 +168,14 @@ static void test_new_daemon_tells_the_living_from_the_dead(void **state)
 	raw_close(&clients[0]);
 }
 
-static void test_file_cut_short_ends_the_daemon_with_a_line(void **state)
+DAEMON_TEST(test_file_cut_short_ends_the_daemon_with_a_line)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 
 	test_daemon_start(daemon, SMALL_POOL, "--backing-file", file, NULL);
 	test_ok(truncate(file, 0));
-	assert_int_equal(test_daemon_stop(daemon, SIGTERM), W_EXITCODE(1, 0));
-	assert_int_equal(log_count(daemon, "the backing file was cut short"), 1);
+	test_equal(test_daemon_stop(daemon, SIGTERM), W_EXITCODE(1, 0));
+	test_equal(log_count(daemon, "the backing file was cut short"), 1);
 }
 
 static void fill_file_system(const char *path)
@@ -292,30 +285,11 @@ static int run_on_full_file_system(void *argument)
 	return 0;
 }
 
-static void test_full_file_system_refuses_only_a_new_pool(void **state)
+DAEMON_TEST(test_full_file_system_refuses_only_a_new_pool)
 {
-	const int status = test_wait(test_fork(run_on_full_file_system, *state));
+	const int status = test_wait(test_fork(run_on_full_file_system, daemon));
 
-	if (status == W_EXITCODE(EXIT_NO_MOUNT, 0)) {
-		print_message("skipped: this user cannot mount a private tmpfs\n");
-		skip();
-	}
-	assert_int_equal(status, 0);
-}
-
-int run_adoption_tests(void)
-{
-	const struct CMUnitTest adoption[] = {
-		DAEMON_TEST(test_adopted_pool_keeps_its_data_and_shape),
-		DAEMON_TEST(test_empty_or_unfinished_file_becomes_a_pool),
-		DAEMON_TEST(test_foreign_files_are_left_untouched),
-		DAEMON_TEST(test_other_version_and_damage_are_left_untouched),
-		DAEMON_TEST(test_second_daemon_on_a_file_is_refused),
-		DAEMON_TEST(test_successor_waits_for_a_dying_daemon),
-		DAEMON_TEST(test_new_daemon_tells_the_living_from_the_dead),
-		DAEMON_TEST(test_file_cut_short_ends_the_daemon_with_a_line),
-		DAEMON_TEST(test_full_file_system_refuses_only_a_new_pool),
-	};
-
-	return cmocka_run_group_tests(adoption, NULL, NULL);
+	if (status == W_EXITCODE(EXIT_NO_MOUNT, 0))
+		test_skip("this user cannot mount a private tmpfs");
+	test_equal(status, 0);
 }

@@ -17,9 +17,8 @@ static uint64_t file_bytes(const struct raw_client *client)
 }
 
 /* Both requests wait at a stopped daemon, the large one first. The grants show the order. */
-static void test_small_request_overtakes_a_large_one(void **state)
+DAEMON_TEST(test_small_request_overtakes_a_large_one)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client large, small;
 	struct bp_region region;
 	uint64_t granted_ns[2] = { 0 };
@@ -36,24 +35,23 @@ static void test_small_request_overtakes_a_large_one(void **state)
 
 	test_ok(raw_await_reply(small.fd));
 	test_ok(raw_await_reply(large.fd));
-	assert_int_equal(raw_await_reply(large.fd), -E2BIG);
-	assert_true(file_bytes(&large) >= LARGE_BYTES + 20 * BP_MIB);
+	test_equal(raw_await_reply(large.fd), -E2BIG);
+	test_true(file_bytes(&large) >= LARGE_BYTES + 20 * BP_MIB);
 
 	raw_map(&small, &region);
 	for (uint32_t i = 0; i < region.n_chunks; i++)
 		if (region.chunks[i].owner == BP_CHUNK_HUGE)
 			granted_ns[region.chunks[i].bytes == LARGE_BYTES] =
 				region.chunks[i].granted_ns;
-	assert_in_range(granted_ns[0], 1, granted_ns[1] - 1);
+	test_between(granted_ns[0], 1, granted_ns[1] - 1);
 	bp_region_unmap(&region);
 	test_check(daemon);
 	raw_close(&large);
 	raw_close(&small);
 }
 
-static void test_commit_ends_with_its_connection(void **state)
+DAEMON_TEST(test_commit_ends_with_its_connection)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client leaver, stayer;
 	struct bp_region region;
 
@@ -68,8 +66,8 @@ static void test_commit_ends_with_its_connection(void **state)
 	bp_closep(&leaver.fd);
 	test_ok(kill(daemon->pid, SIGCONT));
 	test_eventually(region.header->counters.n_returns == 1);
-	assert_int_equal(region.header->counters.n_commits, n_commits);
-	assert_true(file_bytes(&stayer) < 2 * BP_MIB);
+	test_equal(region.header->counters.n_commits, n_commits);
+	test_true(file_bytes(&stayer) < 2 * BP_MIB);
 	test_check(daemon);
 
 	bp_region_unmap(&region);
@@ -77,9 +75,8 @@ static void test_commit_ends_with_its_connection(void **state)
 	raw_close(&stayer);
 }
 
-static void test_memory_on_its_way_back_is_room(void **state)
+DAEMON_TEST(test_memory_on_its_way_back_is_room)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client observer;
 	struct bp_buf buf;
 
@@ -92,22 +89,21 @@ static void test_memory_on_its_way_back_is_room(void **state)
 	}
 	test_ok(bp_alloc(pool, 100, &buf));
 	test_ok(bp_trim(pool));
-	assert_true(test_stats(pool).committed_bytes <= 2 * SMALL_CHUNK_BYTES);
-	assert_true(file_bytes(&observer) < 3 * BP_MIB);
+	test_true(test_stats(pool).committed_bytes <= 2 * SMALL_CHUNK_BYTES);
+	test_true(file_bytes(&observer) < 3 * BP_MIB);
 
 	/* With no request to drive it. */
 	test_ok(bp_alloc(pool, LARGE_BYTES, &buf));
 	test_ok(bp_release(pool, buf.handle));
 	test_eventually(file_bytes(&observer) < 3 * BP_MIB);
 	test_check(daemon);
-	assert_int_equal(log_count(daemon, "damaged"), 0);
+	test_equal(log_count(daemon, "damaged"), 0);
 	bp_close(pool);
 	raw_close(&observer);
 }
 
-static void test_unclaimed_grant_is_room(void **state)
+DAEMON_TEST(test_unclaimed_grant_is_room)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client first, second;
 
 	test_daemon_start(daemon, SMALL_POOL, "--decay", "1000s", NULL);
@@ -123,9 +119,8 @@ static void test_unclaimed_grant_is_room(void **state)
 	raw_close(&second);
 }
 
-static void test_commit_clears_what_was_left_in_a_vacant_chunk(void **state)
+DAEMON_TEST(test_commit_clears_what_was_left_in_a_vacant_chunk)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client client;
 	struct bp_region region;
 
@@ -137,20 +132,19 @@ static void test_commit_clears_what_was_left_in_a_vacant_chunk(void **state)
 	_Atomic uint64_t *cell = &region.cells[(uint64_t)last << region.cell_shift];
 	*cell = bp_word_make(0, bp_slot_bits(bp_token_slot(client.token)), BP_FORM_STAGED);
 	test_ok(raw_huge(client.fd, SMALL_CHUNK_BYTES));
-	assert_int_equal(region.chunks[last].owner, BP_CHUNK_HUGE);
-	assert_int_equal(*cell, 0);
+	test_equal(region.chunks[last].owner, BP_CHUNK_HUGE);
+	test_equal(*cell, 0);
 	bp_region_unmap(&region);
 	raw_close(&client);
 }
 
 /* As after mlockall(), to which MADV_DONTNEED does not apply. */
-static void test_locked_private_memory_goes_back(void **state)
+TEST(test_locked_private_memory_goes_back)
 {
 	struct bp_region region;
 	struct bp_committer committer;
 	struct bp_shape shape;
 
-	(void)state;
 	bp_shape_init(&shape);
 	shape.max_order = 6;
 	shape.budget_bytes = 8 * BP_MIB;
@@ -160,13 +154,12 @@ static void test_locked_private_memory_goes_back(void **state)
 
 	/* The sanitizers replace mlock() with nothing. */
 	if (syscall(SYS_mlock, region.data, 1) < 0) {
-		print_message("skipped: this process may lock no memory\n");
 		bp_region_unmap(&region);
-		skip();
+		test_skip("this process may lock no memory");
 	}
 	bp_committer_shrink(&committer, 0, 0);
-	assert_int_equal(committer.committed_bytes, 0);
-	assert_int_equal(region.data[0], 0);
+	test_equal(committer.committed_bytes, 0);
+	test_equal(region.data[0], 0);
 	bp_region_unmap(&region);
 }
 
@@ -189,38 +182,19 @@ static int connect_with_memory_locked(void *daemon)
 	return 0;
 }
 
-static void test_a_client_that_locks_its_memory_fills_no_holes(void **state)
+DAEMON_TEST(test_a_client_that_locks_its_memory_fills_no_holes)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client observer;
 
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-	print_message("skipped: the sanitizer's shadow memory would be locked too\n");
-	skip();
+	test_skip("the sanitizer's shadow memory would be locked too");
 #endif
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	const int status = test_wait(test_fork(connect_with_memory_locked, daemon));
-	if (WIFEXITED(status) && WEXITSTATUS(status) == NOT_ALLOWED) {
-		print_message("skipped: the region is larger than this process may lock\n");
-		skip();
-	}
-	assert_int_equal(status, 0);
+	if (WIFEXITED(status) && WEXITSTATUS(status) == NOT_ALLOWED)
+		test_skip("the region is larger than this process may lock");
+	test_equal(status, 0);
 	test_ok(raw_attach(daemon, &observer));
-	assert_true(file_bytes(&observer) < 4 * BP_MIB);
+	test_true(file_bytes(&observer) < 4 * BP_MIB);
 	raw_close(&observer);
-}
-
-int run_commit_tests(void)
-{
-	const struct CMUnitTest committer[] = {
-		DAEMON_TEST(test_small_request_overtakes_a_large_one),
-		DAEMON_TEST(test_commit_ends_with_its_connection),
-		DAEMON_TEST(test_memory_on_its_way_back_is_room),
-		DAEMON_TEST(test_unclaimed_grant_is_room),
-		DAEMON_TEST(test_commit_clears_what_was_left_in_a_vacant_chunk),
-		cmocka_unit_test(test_locked_private_memory_goes_back),
-		DAEMON_TEST(test_a_client_that_locks_its_memory_fills_no_holes),
-	};
-
-	return cmocka_run_group_tests(committer, NULL, NULL);
 }

@@ -139,9 +139,7 @@ static bool survive(struct test_daemon *daemon, const struct table *table, enum 
 	(void)unlink(daemon->log);
 	launch_serving(daemon, &how);
 	const pid_t user = test_fork(use_everything, daemon);
-	siginfo_t info;
-	test_ok(waitid(P_PID, (id_t)user, &info, WSTOPPED | WEXITED | WNOWAIT));
-	test_equal(info.si_code, CLD_STOPPED);
+	test_true(test_await_stop(user));
 	test_ok(raw_attach(daemon, &vandal));
 	raw_map(&vandal, &region);
 
@@ -178,22 +176,21 @@ static void spoil_each_table(struct test_daemon *daemon, bool before_adoption)
 		survive(daemon, table, other, before_adoption, &seed);
 	}
 	print_message("\n");
-	assert_int_equal(n_unreported, 0);
+	test_equal(n_unreported, 0);
 }
 
-static void test_garbage_under_a_running_daemon(void **state)
+DAEMON_TEST(test_garbage_under_a_running_daemon)
 {
-	spoil_each_table(*state, false);
+	spoil_each_table(daemon, false);
 }
 
-static void test_garbage_before_an_adoption(void **state)
+DAEMON_TEST(test_garbage_before_an_adoption)
 {
-	spoil_each_table(*state, true);
+	spoil_each_table(daemon, true);
 }
 
-static void test_identity_is_restored_and_counts_are_logged(void **state)
+DAEMON_TEST(test_identity_is_restored_and_counts_are_logged)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client vandal;
 	struct bp_region region;
 
@@ -201,11 +198,11 @@ static void test_identity_is_restored_and_counts_are_logged(void **state)
 	put_keepsake(daemon);
 	test_ok(raw_attach(daemon, &vandal));
 	raw_map(&vandal, &region);
-	assert_int_equal(log_count(daemon, "damaged"), 0);
+	test_equal(log_count(daemon, "damaged"), 0);
 
 	test_fill(region.base, sizeof(struct bp_identity), 1);
 	assert_keepsake(daemon);
-	assert_true(log_count(daemon, "identity was overwritten") > 0);
+	test_true(log_count(daemon, "identity was overwritten") > 0);
 
 	bp_region_damage(&region, "as a client would");
 	test_ok(raw_trim(vandal.fd));
@@ -218,15 +215,4 @@ static void test_identity_is_restored_and_counts_are_logged(void **state)
 	assert_keepsake(daemon);
 	bp_region_unmap(&region);
 	raw_close(&vandal);
-}
-
-int run_damage_tests(void)
-{
-	const struct CMUnitTest damage[] = {
-		DAEMON_TEST(test_garbage_under_a_running_daemon),
-		DAEMON_TEST(test_garbage_before_an_adoption),
-		DAEMON_TEST(test_identity_is_restored_and_counts_are_logged),
-	};
-
-	return cmocka_run_group_tests(damage, NULL, NULL);
 }

@@ -32,7 +32,7 @@ static void assert_outlives_its_socket(const struct test_daemon *daemon)
 	test_ok(raw_attach(daemon, &client));
 	bp_closep(&client.fd);
 	test_ok(raw_settle(observer.client.fd));
-	assert_true(raw_attached(&observer.region, client.token));
+	test_true(raw_attached(&observer.region, client.token));
 
 	/* No message tells the daemon of this. */
 	raw_close(&client);
@@ -40,10 +40,10 @@ static void assert_outlives_its_socket(const struct test_daemon *daemon)
 	stop_observing(&observer);
 }
 
-static void test_closed_socket_is_only_a_hint(void **state)
+DAEMON_TEST(test_closed_socket_is_only_a_hint)
 {
-	test_daemon_start(*state, SMALL_POOL, NULL);
-	assert_outlives_its_socket(*state);
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	assert_outlives_its_socket(daemon);
 }
 
 static void become_user_and_tell_all(const struct test_daemon *daemon)
@@ -61,49 +61,46 @@ static int forbid_threads(void *daemon)
 		       NULL);
 }
 
-static void test_lease_is_polled_for_want_of_a_thread(void **state)
+DAEMON_TEST(test_lease_is_polled_for_want_of_a_thread)
 {
-	struct test_daemon *daemon = *state;
-
 	test_ok(chmod(daemon->dir, 0777));
 	launch_serving(daemon, &(struct launch){ .prepare = become_user_and_tell_all });
 	test_join(test_fork(forbid_threads, daemon));
 	assert_outlives_its_socket(daemon);
-	assert_true(log_count(daemon, "for want of a thread") > 0);
+	test_true(log_count(daemon, "for want of a thread") > 0);
 
 	/* At an orderly exit LeakSanitizer would need a thread too. */
 	test_daemon_stop(daemon, SIGKILL);
 }
 
-static void test_settle_sweeps_a_sender_without_a_lease(void **state)
+DAEMON_TEST(test_settle_sweeps_a_sender_without_a_lease)
 {
 	struct observer observer;
 	struct raw_client client;
 
-	test_daemon_start(*state, SMALL_POOL, NULL);
-	observe(*state, &observer);
-	test_ok(raw_attach(*state, &client));
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	observe(daemon, &observer);
+	test_ok(raw_attach(daemon, &client));
 	test_ok(raw_settle(client.fd));
-	assert_true(raw_attached(&observer.region, client.token));
+	test_true(raw_attached(&observer.region, client.token));
 
 	bp_wire_fds_close(&client.lease);
 	test_ok(raw_settle(client.fd));
-	assert_false(raw_attached(&observer.region, client.token));
+	test_true(!raw_attached(&observer.region, client.token));
 	raw_await_hangup(client.fd);
 	stop_observing(&observer);
 }
 
 /* The stopped daemon finds the request ahead of the hang-up that makes room for it. */
-static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
+DAEMON_TEST(test_room_of_the_dead_is_used_before_a_refusal)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client hog, asker;
 
 	test_daemon_start(daemon, SMALL_POOL, "--decay", "1000s", NULL);
 	test_ok(raw_attach(daemon, &asker));
 	test_ok(raw_attach(daemon, &hog));
 	test_ok(raw_huge(hog.fd, 8 * BP_MIB));
-	assert_int_equal(raw_grow(asker.fd), -ENOMEM);
+	test_equal(raw_grow(asker.fd), -ENOMEM);
 
 	pause_daemon(daemon);
 	raw_send_huge(asker.fd, 6 * BP_MIB);
@@ -113,48 +110,48 @@ static void test_room_of_the_dead_is_used_before_a_refusal(void **state)
 	raw_close(&asker);
 }
 
-static void test_resume_takes_over_slot_and_lease(void **state)
+DAEMON_TEST(test_resume_takes_over_slot_and_lease)
 {
 	struct raw_client client, resumed;
 	struct observer observer;
 
-	test_daemon_start(*state, SMALL_POOL, NULL);
-	observe(*state, &observer);
-	test_ok(raw_attach(*state, &client));
-	test_ok(raw_resume(*state, &client, &resumed));
-	assert_int_equal(resumed.token, client.token);
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	observe(daemon, &observer);
+	test_ok(raw_attach(daemon, &client));
+	test_ok(raw_resume(daemon, &client, &resumed));
+	test_equal(resumed.token, client.token);
 	raw_await_hangup(bp_steal_fd(&client.fd));
 
 	raw_close(&client);
 	test_ok(raw_settle(resumed.fd));
-	assert_true(raw_attached(&observer.region, client.token));
+	test_true(raw_attached(&observer.region, client.token));
 	raw_close(&resumed);
 	test_ok(raw_settle(observer.client.fd));
-	assert_false(raw_attached(&observer.region, client.token));
+	test_true(!raw_attached(&observer.region, client.token));
 	stop_observing(&observer);
 }
 
-static void test_resume_needs_region_token_and_lease(void **state)
+DAEMON_TEST(test_resume_needs_region_token_and_lease)
 {
 	struct raw_client client, forged, resumed;
 
-	test_daemon_start(*state, SMALL_POOL, NULL);
-	test_ok(raw_attach(*state, &client));
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	test_ok(raw_attach(daemon, &client));
 
 	const uint32_t tokens[] = { 0, client.token + BP_CLIENT_SLOTS, client.token + 1,
 				    BP_CLIENT_SLOTS + BP_DAEMON_SLOT, UINT32_MAX };
 	forged = client;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(tokens); i++) {
 		forged.token = tokens[i];
-		assert_int_equal(raw_resume(*state, &forged, &resumed), -EREMCHG);
+		test_equal(raw_resume(daemon, &forged, &resumed), -EREMCHG);
 	}
 	forged = client;
 	forged.identity.id[15] ^= 1;
-	assert_int_equal(raw_resume(*state, &forged, &resumed), -EREMCHG);
+	test_equal(raw_resume(daemon, &forged, &resumed), -EREMCHG);
 	test_ok(raw_grow(client.fd));
 
 	bp_wire_fds_close(&client.lease);
-	assert_int_equal(raw_resume(*state, &client, &resumed), -EREMCHG);
+	test_equal(raw_resume(daemon, &client, &resumed), -EREMCHG);
 	raw_close(&client);
 }
 
@@ -166,36 +163,21 @@ static int die_with_a_buffer(void *daemon)
 	return raise(SIGKILL);
 }
 
-static void test_log_names_the_dead_and_not_the_orderly(void **state)
+DAEMON_TEST(test_log_names_the_dead_and_not_the_orderly)
 {
 	struct bp_buf buf;
 	char line[96];
 
-	test_daemon_start(*state, SMALL_POOL, NULL);
-	const unsigned n_lines = log_count(*state, "\n");
-	bp_pool *pool = test_connect(*state);
+	test_daemon_start(daemon, SMALL_POOL, NULL);
+	const unsigned n_lines = log_count(daemon, "\n");
+	bp_pool *pool = test_connect(daemon);
 	test_ok(bp_alloc(pool, 100, &buf));
 	bp_close(pool);
 
-	const pid_t pid = test_fork(die_with_a_buffer, *state);
+	const pid_t pid = test_fork(die_with_a_buffer, daemon);
 	test_wait(pid);
 	(void)snprintf(line, sizeof(line), "pid %d, uid %u) ended without closing; reclaimed ", pid,
 		       geteuid());
-	test_eventually(log_count(*state, line) == 1);
-	assert_int_equal(log_count(*state, "\n"), n_lines + 1);
-}
-
-int run_lease_tests(void)
-{
-	const struct CMUnitTest leases[] = {
-		DAEMON_TEST(test_closed_socket_is_only_a_hint),
-		DAEMON_TEST(test_lease_is_polled_for_want_of_a_thread),
-		DAEMON_TEST(test_settle_sweeps_a_sender_without_a_lease),
-		DAEMON_TEST(test_room_of_the_dead_is_used_before_a_refusal),
-		DAEMON_TEST(test_resume_takes_over_slot_and_lease),
-		DAEMON_TEST(test_resume_needs_region_token_and_lease),
-		DAEMON_TEST(test_log_names_the_dead_and_not_the_orderly),
-	};
-
-	return cmocka_run_group_tests(leases, NULL, NULL);
+	test_eventually(log_count(daemon, line) == 1);
+	test_equal(log_count(daemon, "\n"), n_lines + 1);
 }

@@ -9,7 +9,6 @@ tests_daemon_test_daemon_SOURCES = \
 	tests/daemon/main.c \
 	tests/daemon/systemd.c \
 	tests/daemon/messages.c \
-	tests/daemon/raw.c tests/daemon/raw.h \
 	tests/daemon/resources.c \
 	tests/daemon/start.c \
 	tests/daemon/commit.c \

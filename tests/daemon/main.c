@@ -20,7 +20,7 @@ static void test_deadline_drops_only_the_unattached(void **state)
 	(void)state;
 	test_true(silent_fd >= 0);
 	raw_await_hangup(silent_fd);
-	assert_int_equal(log_count(patient_daemon, "did not attach in time"), 1);
+	test_equal(log_count(patient_daemon, "did not attach in time"), 1);
 	test_ok(raw_grow(quiet_client.fd));
 	test_ok(test_daemon_teardown(&patient_daemon));
 }
@@ -32,20 +32,10 @@ int main(int argc, char *argv[])
 		cmocka_unit_test(test_deadline_drops_only_the_unattached),
 	};
 
-	if (argc > 1)
-		cmocka_set_test_filter(argv[1]);
+	test_select(argc, argv);
 
 	int n_failed = cmocka_run_group_tests(first, NULL, NULL);
-	n_failed += run_start_tests();
-	n_failed += run_admission_tests();
-	n_failed += run_message_tests();
-	n_failed += run_lease_tests();
-	n_failed += run_commit_tests();
-	n_failed += run_uplink_tests();
-	n_failed += run_adoption_tests();
-	n_failed += run_systemd_tests();
-	n_failed += run_resource_tests();
-	n_failed += run_damage_tests();
+	n_failed += test_run(NULL, NULL, NULL);
 	n_failed += cmocka_run_group_tests(last, NULL, NULL);
 	return n_failed > 0;
 }

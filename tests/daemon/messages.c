@@ -35,9 +35,11 @@ static int teardown(void **state)
 	return test_daemon_teardown(state);
 }
 
+#define MESSAGE_TEST(name) TEST_CASE(name, setup, teardown, struct test_daemon *daemon)
+
 static void send_packet(int fd, const void *bytes, size_t size)
 {
-	assert_int_equal(send(fd, bytes, size, MSG_NOSIGNAL), size);
+	test_equal(send(fd, bytes, size, MSG_NOSIGNAL), size);
 }
 
 /* Once as a connection's first packet, and once after an Attach. */
@@ -55,14 +57,14 @@ static void assert_dropped_for(const struct test_daemon *daemon, const void *byt
 	raw_close(&client);
 }
 
-static void test_truncated_messages(void **state)
+MESSAGE_TEST(test_truncated_messages)
 {
 	/* The serial comes last, so that no prefix is a whole message. */
 	static const uint8_t attach[] = { 0x12, 0x04, 0x08, 0x01, 0x10, 0x01, 0x08, 0x81, 0x01 };
 
 	for (size_t size = 0; size < sizeof(attach); size++)
-		assert_dropped_for(*state, attach, size);
-	assert_true(log_count(*state, "malformed message") > 0);
+		assert_dropped_for(daemon, attach, size);
+	test_true(log_count(daemon, "malformed message") > 0);
 }
 
 /* A Trim, padded by a field that no version has. */
@@ -75,37 +77,37 @@ static void pad_trim(uint8_t *packet, size_t size)
 	memcpy(packet + sizeof(trim_packet), field, sizeof(field));
 }
 
-static void test_message_size_limit(void **state)
+MESSAGE_TEST(test_message_size_limit)
 {
 	static uint8_t packet[100000];
 	uint8_t reply[16];
 
 	pad_trim(packet, BP_WIRE_BYTES_MAX);
 	send_packet(bystander.client.fd, packet, BP_WIRE_BYTES_MAX);
-	assert_int_equal(read(bystander.client.fd, reply, sizeof(reply)), 2);
-	assert_memory_equal(reply, trim_packet, 2);
+	test_equal(read(bystander.client.fd, reply, sizeof(reply)), 2);
+	test_equal_bytes(reply, trim_packet, 2);
 
 	pad_trim(packet, BP_WIRE_BYTES_MAX + 1);
-	assert_dropped_for(*state, packet, BP_WIRE_BYTES_MAX + 1);
-	assert_dropped_for(*state, packet, sizeof(packet));
-	assert_int_equal(log_count(*state, "oversized message"), 4);
+	assert_dropped_for(daemon, packet, BP_WIRE_BYTES_MAX + 1);
+	assert_dropped_for(daemon, packet, sizeof(packet));
+	test_equal(log_count(daemon, "oversized message"), 4);
 }
 
-static void test_random_messages_cannot_flood_the_log(void **state)
+MESSAGE_TEST(test_random_messages_cannot_flood_the_log)
 {
 	uint64_t seed = test_seed();
 	uint8_t packet[BP_WIRE_BYTES_MAX];
 
 	for (int i = 0; i < 200; i++) {
 		const size_t size = 1 + test_random(&seed) % (i % 2 ? sizeof(packet) : 16);
-		const int fd = raw_connect(*state);
+		const int fd = raw_connect(daemon);
 
 		test_fill(packet, size, test_random(&seed));
 		send_packet(fd, packet, size);
 		raw_await_hangup(fd);
 	}
-	assert_true(log_count(*state, "muting such lines") > 0);
-	assert_true(log_count(*state, "\n") < 100);
+	test_true(log_count(daemon, "muting such lines") > 0);
+	test_true(log_count(daemon, "\n") < 100);
 }
 
 static void send_with_fds(int fd, size_t size, int passed_fd, size_t n)
@@ -126,7 +128,7 @@ static void send_with_fds(int fd, size_t size, int passed_fd, size_t n)
 	free(part);
 }
 
-static void test_stray_descriptors_are_closed(void **state)
+MESSAGE_TEST(test_stray_descriptors_are_closed)
 {
 	static const size_t counts[] = { 1, 2, 3, 5, 253 };
 
@@ -134,7 +136,7 @@ static void test_stray_descriptors_are_closed(void **state)
 		struct raw_client client;
 		int ends[2];
 
-		test_ok(raw_attach(*state, &client));
+		test_ok(raw_attach(daemon, &client));
 		test_ok(pipe2(ends, O_CLOEXEC));
 		send_with_fds(client.fd, sizeof(trim_packet), ends[1], counts[i]);
 		close(ends[1]);
@@ -162,19 +164,16 @@ static int lingering_socket(int listening_fd)
 	return fd;
 }
 
-static void test_stray_descriptor_that_lingers_delays_no_one(void **state)
+MESSAGE_TEST(test_stray_descriptor_that_lingers_delays_no_one)
 {
-	const struct test_daemon *daemon = *state;
 	const struct sockaddr_in loopback = { .sin_family = AF_INET,
 					      .sin_addr = { htonl(INADDR_LOOPBACK) } };
 	bp_cleanup(bp_closep) int listening_fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	const int small = 4096;
 
 	test_ok(setsockopt(listening_fd, SOL_SOCKET, SO_RCVBUF, &small, sizeof(small)));
-	if (bind(listening_fd, &loopback, sizeof(loopback)) < 0 || listen(listening_fd, 4) < 0) {
-		print_message("skipped: there is no loopback interface\n");
-		skip();
-	}
+	if (bind(listening_fd, &loopback, sizeof(loopback)) < 0 || listen(listening_fd, 4) < 0)
+		test_skip("there is no loopback interface");
 
 	/* In the packet that is read, and then behind an empty one, which reads like the end. */
 	for (int hidden = 0; hidden < 2; hidden++) {
@@ -189,38 +188,38 @@ static void test_stray_descriptor_that_lingers_delays_no_one(void **state)
 		raw_await_hangup(fd);
 		test_ok(raw_trim(bystander.client.fd));
 		/* It does linger: beside the loop's thread and the doorbell's, one still waits. */
-		assert_true(proc_count(daemon->pid, "task") >= 3);
+		test_true(proc_count(daemon->pid, "task") >= 3);
 	}
 }
 
-static void test_requests_out_of_turn(void **state)
+MESSAGE_TEST(test_requests_out_of_turn)
 {
 	Bp__Wire__Attach attach = raw_greeting();
-	const int unattached = raw_connect(*state), fd = bystander.client.fd;
+	const int unattached = raw_connect(daemon), fd = bystander.client.fd;
 
-	assert_int_equal(raw_grow(unattached), -ENOTCONN);
+	test_equal(raw_grow(unattached), -ENOTCONN);
 	raw_await_hangup(unattached);
 
-	assert_int_equal(raw_greet(&bystander.client, &attach), -EISCONN);
-	assert_int_equal(raw_nothing(fd), -EOPNOTSUPP);
-	assert_int_equal(raw_huge(fd, 0), -EINVAL);
-	assert_int_equal(raw_huge(fd, 8 * BP_MIB + 1), -E2BIG);
-	assert_int_equal(raw_huge(fd, UINT64_MAX), -E2BIG);
+	test_equal(raw_greet(&bystander.client, &attach), -EISCONN);
+	test_equal(raw_nothing(fd), -EOPNOTSUPP);
+	test_equal(raw_huge(fd, 0), -EINVAL);
+	test_equal(raw_huge(fd, 8 * BP_MIB + 1), -E2BIG);
+	test_equal(raw_huge(fd, UINT64_MAX), -E2BIG);
 }
 
-static void test_client_that_never_reads(void **state)
+MESSAGE_TEST(test_client_that_never_reads)
 {
 	struct raw_client client;
 	struct bp_region region;
 
-	test_ok(raw_attach(*state, &client));
+	test_ok(raw_attach(daemon, &client));
 	while (send(client.fd, trim_packet, sizeof(trim_packet), MSG_NOSIGNAL) > 0)
 		test_ok(raw_trim(bystander.client.fd));
-	assert_int_equal(log_count(*state, "does not read its replies"), 1);
+	test_equal(log_count(daemon, "does not read its replies"), 1);
 
 	raw_map(&client, &region);
 	test_ok(raw_settle(bystander.client.fd));
-	assert_true(raw_attached(&region, client.token));
+	test_true(raw_attached(&region, client.token));
 	bp_region_unmap(&region);
 	raw_close(&client);
 }
@@ -239,21 +238,21 @@ static int flood_the_socket(void *daemon)
 	return 0;
 }
 
-static void test_silent_crowd_displaces_only_its_own(void **state)
+MESSAGE_TEST(test_silent_crowd_displaces_only_its_own)
 {
-	struct raw_client slow = { .fd = raw_connect(*state) };
+	struct raw_client slow = { .fd = raw_connect(daemon) };
 	Bp__Wire__Attach attach = raw_greeting();
 
-	test_join(test_fork(flood_the_socket, *state));
+	test_join(test_fork(flood_the_socket, daemon));
 	test_ok(raw_greet(&slow, &attach));
-	assert_true(log_count(*state, "too many connections have not attached") > 0);
+	test_true(log_count(daemon, "too many connections have not attached") > 0);
 	raw_close(&slow);
 }
 
-static void test_command_stays_text_in_the_log(void **state)
+MESSAGE_TEST(test_command_stays_text_in_the_log)
 {
 	char command[200] = "x\n<0>\033[2J\xff";
-	struct raw_client client = { .fd = raw_connect(*state) };
+	struct raw_client client = { .fd = raw_connect(daemon) };
 	Bp__Wire__Attach attach = raw_greeting();
 
 	memset(command + strlen(command), 'y', sizeof(command) - strlen(command));
@@ -262,33 +261,30 @@ static void test_command_stays_text_in_the_log(void **state)
 	test_ok(raw_greet(&client, &attach));
 	send_packet(client.fd, "\xff", 1);
 	raw_await_hangup(bp_steal_fd(&client.fd));
-	assert_int_equal(log_count(*state, "(x\\x0a<0>\\x1b[2J\\xffyyyyyyyyyyyyyyyyyyyyyy, pid "),
-			 1);
+	test_equal(log_count(daemon, "(x\\x0a<0>\\x1b[2J\\xffyyyyyyyyyyyyyyyyyyyyyy, pid "), 1);
 	raw_close(&client);
 }
 
-static void test_client_cannot_resize_or_seal_the_memfd(void **state)
+MESSAGE_TEST(test_client_cannot_resize_or_seal_the_memfd)
 {
 	const int fd = bystander.client.lease.fd[0];
 	struct stat status;
 
-	(void)state;
 	test_ok(fstat(fd, &status));
-	assert_true(ftruncate(fd, 0) < 0 && errno == EPERM);
-	assert_true(ftruncate(fd, status.st_size + 1) < 0 && errno == EPERM);
-	assert_true(fallocate(fd, 0, status.st_size, 4096) < 0 && errno == EPERM);
-	assert_true(pwrite(fd, "x", 1, status.st_size) < 0 && errno == EPERM);
-	assert_true(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) < 0 && errno == EPERM);
+	test_true(ftruncate(fd, 0) < 0 && errno == EPERM);
+	test_true(ftruncate(fd, status.st_size + 1) < 0 && errno == EPERM);
+	test_true(fallocate(fd, 0, status.st_size, 4096) < 0 && errno == EPERM);
+	test_true(pwrite(fd, "x", 1, status.st_size) < 0 && errno == EPERM);
+	test_true(fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) < 0 && errno == EPERM);
 }
 
 /* Linux reports unread data at a close as ECONNRESET, before what the peer had sent. */
-static void test_reply_outlives_a_reset(void **state)
+TEST(test_reply_outlives_a_reset)
 {
 	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
 	ProtobufCMessage *message;
 	int ends[2];
 
-	(void)state;
 	test_ok(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends));
 	send_packet(ends[0], trim_packet, sizeof(trim_packet));
 	test_ok(bp_wire_send(ends[1], &reply.base, NULL));
@@ -296,29 +292,7 @@ static void test_reply_outlives_a_reset(void **state)
 
 	test_ok(bp_wire_receive(ends[0], reply.base.descriptor, &message, NULL));
 	protobuf_c_message_free_unpacked(message, NULL);
-	assert_int_equal(bp_wire_receive(ends[0], reply.base.descriptor, &message, NULL),
-			 -ECONNRESET);
-	assert_int_equal(bp_wire_send(ends[0], &reply.base, NULL), -EPIPE);
+	test_equal(bp_wire_receive(ends[0], reply.base.descriptor, &message, NULL), -ECONNRESET);
+	test_equal(bp_wire_send(ends[0], &reply.base, NULL), -EPIPE);
 	close(ends[0]);
-}
-
-#define MESSAGE_TEST(name) cmocka_unit_test_setup_teardown(name, setup, teardown)
-
-int run_message_tests(void)
-{
-	const struct CMUnitTest messages[] = {
-		MESSAGE_TEST(test_truncated_messages),
-		MESSAGE_TEST(test_message_size_limit),
-		MESSAGE_TEST(test_random_messages_cannot_flood_the_log),
-		MESSAGE_TEST(test_stray_descriptors_are_closed),
-		MESSAGE_TEST(test_stray_descriptor_that_lingers_delays_no_one),
-		MESSAGE_TEST(test_requests_out_of_turn),
-		MESSAGE_TEST(test_client_that_never_reads),
-		MESSAGE_TEST(test_silent_crowd_displaces_only_its_own),
-		MESSAGE_TEST(test_command_stays_text_in_the_log),
-		MESSAGE_TEST(test_client_cannot_resize_or_seal_the_memfd),
-		cmocka_unit_test(test_reply_outlives_a_reset),
-	};
-
-	return cmocka_run_group_tests(messages, NULL, NULL);
 }

@@ -48,9 +48,8 @@ static void churn(bp_pool *pool, size_t size)
 		test_ok(bp_release(pool, bufs[i].handle));
 }
 
-static void test_idle_daemon_sleeps_and_stays_small(void **state)
+DAEMON_TEST(test_idle_daemon_sleeps_and_stays_small)
 {
-	struct test_daemon *daemon = *state;
 	struct raw_client absent;
 	struct stat region;
 
@@ -75,17 +74,16 @@ static void test_idle_daemon_sleeps_and_stays_small(void **state)
 				 proc_value(daemon->pid, "status", "VmPTE:");
 	print_message("idle: %" PRIu64 " KiB of region, %" PRIu64 " KiB of daemon\n", region_kib,
 		      own_kib);
-	assert_in_range(region_kib, 16 * 1024, 20 * 1024);
+	test_between(region_kib, 16 * 1024, 20 * 1024);
 #ifndef __SANITIZE_ADDRESS__
-	assert_in_range(region_kib + own_kib, 0, 40 * 1024);
+	test_between(region_kib + own_kib, 0, 40 * 1024);
 #endif
 	raw_close(&absent);
 	bp_close(pool);
 }
 
-static void test_trim_and_reloaded_decay_return_memory(void **state)
+DAEMON_TEST(test_trim_and_reloaded_decay_return_memory)
 {
-	struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool.conf");
 
 	write_file(file, "decay = 1000s\n");
@@ -93,39 +91,35 @@ static void test_trim_and_reloaded_decay_return_memory(void **state)
 	bp_pool *pool = test_connect(daemon);
 	churn(pool, SMALL_CHUNK_BYTES);
 	test_ok(bp_trim(pool));
-	assert_int_equal(test_stats(pool).committed_bytes, SMALL_CHUNK_BYTES);
+	test_equal(test_stats(pool).committed_bytes, SMALL_CHUNK_BYTES);
 
 	churn(pool, SMALL_CHUNK_BYTES);
-	assert_true(test_stats(pool).committed_bytes > SMALL_CHUNK_BYTES);
+	test_true(test_stats(pool).committed_bytes > SMALL_CHUNK_BYTES);
 	write_file(file, "decay = 10ms\n");
 	reload(daemon, "reloaded the settings");
 	test_eventually(test_stats(pool).committed_bytes == SMALL_CHUNK_BYTES);
 	bp_close(pool);
 }
 
-static void test_prefault_touches_the_spare(void **state)
+DAEMON_TEST(test_prefault_touches_the_spare)
 {
-	struct test_daemon *daemon = *state;
-
 	test_daemon_start(daemon, NULL);
-	assert_true(proc_value(daemon->pid, "status", "RssShmem:") < 8 * 1024);
+	test_true(proc_value(daemon->pid, "status", "RssShmem:") < 8 * 1024);
 	test_daemon_stop(daemon, SIGTERM);
 	test_daemon_start(daemon, "--prefault", NULL);
-	assert_true(proc_value(daemon->pid, "status", "RssShmem:") > 8 * 1024);
+	test_true(proc_value(daemon->pid, "status", "RssShmem:") > 8 * 1024);
 }
 
-static void test_huge_pages_that_cannot_be_had_get_one_line(void **state)
+DAEMON_TEST(test_huge_pages_that_cannot_be_had_get_one_line)
 {
 	const char *overcommit = read_file("/proc/sys/vm/nr_overcommit_hugepages");
 
 	if (strcmp(overcommit, "0\n") != 0 ||
-	    strcmp(read_file("/proc/sys/vm/nr_hugepages"), "0\n") != 0) {
-		print_message("skipped: this host has huge pages, or no hugetlbfs\n");
-		skip();
-	}
-	assert_refused(*state, &(struct launch){ .options = { "--huge-pages" } }, 1,
+	    strcmp(read_file("/proc/sys/vm/nr_hugepages"), "0\n") != 0)
+		test_skip("this host has huge pages, or no hugetlbfs");
+	assert_refused(daemon, &(struct launch){ .options = { "--huge-pages" } }, 1,
 		       "do not fit into a chunk of 512 KiB");
-	assert_refused(*state,
+	assert_refused(daemon,
 		       &(struct launch){
 			       .options = { "--huge-pages", "--size", "1G", "--max-order", "11" } },
 		       1, "huge pages");
@@ -137,22 +131,21 @@ static void allow_few_fds(const struct test_daemon *daemon)
 	test_ok(setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 24, 48 }));
 }
 
-static void test_descriptor_limit_lowers_the_client_limit(void **state)
+DAEMON_TEST(test_descriptor_limit_lowers_the_client_limit)
 {
 	struct raw_client clients[12], extra;
 
-	launch_serving(*state, &(struct launch){ .prepare = allow_few_fds });
-	assert_int_equal(log_count(*state, "48 open files allows only 12 clients"), 1);
+	launch_serving(daemon, &(struct launch){ .prepare = allow_few_fds });
+	test_equal(log_count(daemon, "48 open files allows only 12 clients"), 1);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
-		test_ok(raw_attach(*state, &clients[i]));
-	assert_int_equal(raw_attach(*state, &extra), -EUSERS);
+		test_ok(raw_attach(daemon, &clients[i]));
+	test_equal(raw_attach(daemon, &extra), -EUSERS);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
 		raw_close(&clients[i]);
 }
 
-static void test_accepting_goes_on_after_a_want_of_descriptors(void **state)
+DAEMON_TEST(test_accepting_goes_on_after_a_want_of_descriptors)
 {
-	struct test_daemon *daemon = *state;
 	Bp__Wire__Attach attach = raw_greeting();
 	struct rlimit limit;
 
@@ -167,7 +160,7 @@ static void test_accepting_goes_on_after_a_want_of_descriptors(void **state)
 	raw_close(&client);
 }
 
-static void test_memory_limit_is_the_lowest_on_the_way_up(void **state)
+DAEMON_TEST(test_memory_limit_is_the_lowest_on_the_way_up)
 {
 	static const char *const folders[] = { "proc",
 					       "proc/self",
@@ -177,34 +170,18 @@ static void test_memory_limit_is_the_lowest_on_the_way_up(void **state)
 					       "sys/fs/cgroup/a",
 					       "sys/fs/cgroup/a/b",
 					       "sys/fs/cgroup/memory" };
-	const struct test_daemon *daemon = *state;
 
-	assert_int_equal(bp_host_memory_limit(daemon->dir), UINT64_MAX);
+	test_equal(bp_host_memory_limit(daemon->dir), UINT64_MAX);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(folders); i++)
 		test_ok(mkdir(PATH_IN(daemon, folders[i]), 0700));
 	write_file(PATH_IN(daemon, "proc/self/cgroup"), "5:cpu:/a\n4:memory:/\n0::/a/b\n");
 	write_file(PATH_IN(daemon, "sys/fs/cgroup/a/b/memory.max"), "max\n");
-	assert_int_equal(bp_host_memory_limit(daemon->dir), UINT64_MAX);
+	test_equal(bp_host_memory_limit(daemon->dir), UINT64_MAX);
 
 	write_file(PATH_IN(daemon, "sys/fs/cgroup/a/memory.max"), "3000\n");
-	assert_int_equal(bp_host_memory_limit(daemon->dir), 3000);
+	test_equal(bp_host_memory_limit(daemon->dir), 3000);
 	write_file(PATH_IN(daemon, "sys/fs/cgroup/memory.max"), "2000\n");
-	assert_int_equal(bp_host_memory_limit(daemon->dir), 2000);
+	test_equal(bp_host_memory_limit(daemon->dir), 2000);
 	write_file(PATH_IN(daemon, "sys/fs/cgroup/memory/memory.limit_in_bytes"), "1000\n");
-	assert_int_equal(bp_host_memory_limit(daemon->dir), 1000);
-}
-
-int run_resource_tests(void)
-{
-	const struct CMUnitTest resources[] = {
-		DAEMON_TEST(test_idle_daemon_sleeps_and_stays_small),
-		DAEMON_TEST(test_trim_and_reloaded_decay_return_memory),
-		DAEMON_TEST(test_prefault_touches_the_spare),
-		DAEMON_TEST(test_huge_pages_that_cannot_be_had_get_one_line),
-		DAEMON_TEST(test_descriptor_limit_lowers_the_client_limit),
-		DAEMON_TEST(test_accepting_goes_on_after_a_want_of_descriptors),
-		DAEMON_TEST(test_memory_limit_is_the_lowest_on_the_way_up),
-	};
-
-	return cmocka_run_group_tests(resources, NULL, NULL);
+	test_equal(bp_host_memory_limit(daemon->dir), 1000);
 }

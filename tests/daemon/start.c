@@ -12,53 +12,50 @@ static bool exists(const char *path)
 	return lstat(path, &status) == 0;
 }
 
-static void test_bad_command_line_gets_one_line(void **state)
+DAEMON_TEST(test_bad_command_line_gets_one_line)
 {
-	assert_refused(*state, &(struct launch){ .options = { "--colour" } }, 2, "--colour");
-	assert_refused(*state, &(struct launch){ .options = { "--size", "big" } }, 2, "big");
-	assert_refused(*state, &(struct launch){ .options = { "a\nb" } }, 2, "argument 'a\\x0ab'");
-	assert_refused(*state,
-		       &(struct launch){ .options = { "--config", PATH_IN(*state, "none") } }, 1,
+	assert_refused(daemon, &(struct launch){ .options = { "--colour" } }, 2, "--colour");
+	assert_refused(daemon, &(struct launch){ .options = { "--size", "big" } }, 2, "big");
+	assert_refused(daemon, &(struct launch){ .options = { "a\nb" } }, 2, "argument 'a\\x0ab'");
+	assert_refused(daemon,
+		       &(struct launch){ .options = { "--config", PATH_IN(daemon, "none") } }, 1,
 		       "No such file");
-	assert_refused(*state,
+	assert_refused(daemon,
 		       &(struct launch){ .options = { "--huge-pages", "--backing-file",
-						      PATH_IN(*state, "pool") } },
+						      PATH_IN(daemon, "pool") } },
 		       2, "huge pages");
 }
 
-static void test_informing_starts_nothing(void **state)
+DAEMON_TEST(test_informing_starts_nothing)
 {
-	const struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 
 	test_join(launch(daemon, &(struct launch){ .options = { "--check-config", "--quota", "1.5M",
 								"--backing-file", file } }));
 	test_join(launch(daemon, &(struct launch){ .options = { "--help" } }));
 	test_join(launch(daemon, &(struct launch){ .options = { "--version" } }));
-	assert_int_equal(log_count(daemon, "quota = 1536K\n"), 1);
-	assert_int_equal(log_count(daemon, "Usage: bufpoold"), 1);
-	assert_int_equal(log_count(daemon, "bufpoold " PACKAGE_VERSION "\n"), 1);
-	assert_false(exists(daemon->socket) || exists(file));
+	test_equal(log_count(daemon, "quota = 1536K\n"), 1);
+	test_equal(log_count(daemon, "Usage: bufpoold"), 1);
+	test_equal(log_count(daemon, "bufpoold " PACKAGE_VERSION "\n"), 1);
+	test_true(!(exists(daemon->socket) || exists(file)));
 }
 
-static void test_stop_removes_socket_and_its_folders(void **state)
+DAEMON_TEST(test_stop_removes_socket_and_its_folders)
 {
 	static const int signals[] = { SIGTERM, SIGINT };
-	struct test_daemon *daemon = *state;
 	const char *path = PATH_IN(daemon, "a//b/socket");
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(signals); i++) {
 		launch_serving(daemon, &(struct launch){ .options = { "--socket", path } });
-		assert_true(exists(path));
-		assert_int_equal(test_daemon_stop(daemon, signals[i]), 0);
-		assert_false(exists(PATH_IN(daemon, "a")));
-		assert_true(exists(daemon->dir));
+		test_true(exists(path));
+		test_equal(test_daemon_stop(daemon, signals[i]), 0);
+		test_true(!exists(PATH_IN(daemon, "a")));
+		test_true(exists(daemon->dir));
 	}
 }
 
-static void test_a_successor_makes_the_sockets_folder_again(void **state)
+DAEMON_TEST(test_a_successor_makes_the_sockets_folder_again)
 {
-	struct test_daemon *daemon = *state;
 	const struct launch how = { .options = { "--socket", PATH_IN(daemon, "a/socket") } };
 
 	launch_serving(daemon, &how);
@@ -67,15 +64,13 @@ static void test_a_successor_makes_the_sockets_folder_again(void **state)
 	const pid_t successor = launch(daemon, &how);
 	test_eventually(strtol(read_file("/proc/%d/syscall", successor), NULL, 10) ==
 			SYS_clock_nanosleep);
-	assert_int_equal(test_daemon_stop(daemon, SIGTERM), 0);
+	test_equal(test_daemon_stop(daemon, SIGTERM), 0);
 	daemon->pid = successor;
 	test_eventually(exists(how.options[1]));
 }
 
-static void test_stop_spares_a_successors_socket(void **state)
+DAEMON_TEST(test_stop_spares_a_successors_socket)
 {
-	struct test_daemon *daemon = *state;
-
 	launch_serving(daemon, &(struct launch){ 0 });
 	const pid_t first = daemon->pid;
 	test_ok(unlink(daemon->socket));
@@ -86,20 +81,17 @@ static void test_stop_spares_a_successors_socket(void **state)
 	bp_close(test_connect(daemon));
 }
 
-static void test_stale_socket_is_replaced(void **state)
+DAEMON_TEST(test_stale_socket_is_replaced)
 {
-	struct test_daemon *daemon = *state;
-
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	test_daemon_stop(daemon, SIGKILL);
-	assert_true(exists(daemon->socket));
+	test_true(exists(daemon->socket));
 	test_daemon_restart(daemon);
 	bp_close(test_connect(daemon));
 }
 
-static void test_one_of_many_daemons_gets_the_socket(void **state)
+DAEMON_TEST(test_one_of_many_daemons_gets_the_socket)
 {
-	struct test_daemon *daemon = *state;
 	pid_t pids[4];
 	unsigned n_served = 0;
 
@@ -114,21 +106,19 @@ static void test_one_of_many_daemons_gets_the_socket(void **state)
 		test_ok(kill(pids[i], SIGTERM));
 		n_served += test_wait(pids[i]) == 0;
 	}
-	assert_int_equal(n_served, 1);
+	test_equal(n_served, 1);
 }
 
-static void test_path_that_is_no_socket_stays(void **state)
+DAEMON_TEST(test_path_that_is_no_socket_stays)
 {
-	const struct test_daemon *daemon = *state;
-
 	write_file(daemon->socket, "precious");
 	assert_refused(daemon, &(struct launch){ 0 }, 1, "is not a socket");
-	assert_string_equal(read_file("%s", daemon->socket), "precious");
+	test_equal_text(read_file("%s", daemon->socket), "precious");
 
 	test_ok(unlink(daemon->socket));
 	test_ok(symlink("nowhere", daemon->socket));
 	assert_refused(daemon, &(struct launch){ 0 }, 1, "is not a socket");
-	assert_true(exists(daemon->socket));
+	test_true(exists(daemon->socket));
 }
 
 static void limit_file_size(const struct test_daemon *daemon)
@@ -137,21 +127,20 @@ static void limit_file_size(const struct test_daemon *daemon)
 	test_ok(setrlimit(RLIMIT_FSIZE, &(struct rlimit){ BP_MIB, BP_MIB }));
 }
 
-static void test_failed_start_leaves_nothing(void **state)
+DAEMON_TEST(test_failed_start_leaves_nothing)
 {
-	const struct test_daemon *daemon = *state;
 	const char *file = PATH_IN(daemon, "pool");
 	const struct launch how = { .options = { "--backing-file", file },
 				    .prepare = limit_file_size };
 	struct stat status;
 
 	assert_refused(daemon, &how, 1, "File too large");
-	assert_false(exists(file) || exists(daemon->socket));
+	test_true(!(exists(file) || exists(daemon->socket)));
 
 	write_file(file, "");
 	assert_refused(daemon, &how, 1, "File too large");
 	test_ok(stat(file, &status));
-	assert_int_equal(status.st_size, 0);
+	test_equal(status.st_size, 0);
 }
 
 static void close_streams(const struct test_daemon *daemon)
@@ -161,9 +150,8 @@ static void close_streams(const struct test_daemon *daemon)
 		close(fd);
 }
 
-static void test_closed_streams_are_not_reused(void **state)
+DAEMON_TEST(test_closed_streams_are_not_reused)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = NULL;
 	struct stat status;
 	char path[64];
@@ -173,13 +161,11 @@ static void test_closed_streams_are_not_reused(void **state)
 	bp_close(pool);
 	(void)snprintf(path, sizeof(path), "/proc/%d/fd/%d", daemon->pid, STDERR_FILENO);
 	test_ok(stat(path, &status));
-	assert_true(S_ISCHR(status.st_mode));
+	test_true(S_ISCHR(status.st_mode));
 }
 
-static void test_unused_daemon_exits_after_its_last_client(void **state)
+DAEMON_TEST(test_unused_daemon_exits_after_its_last_client)
 {
-	struct test_daemon *daemon = *state;
-
 	launch_serving(daemon, &(struct launch){ .options = { "--exit-when-unused" } });
 	bp_pool *first = test_connect(daemon), *second = test_connect(daemon);
 	bp_close(first);
@@ -190,23 +176,4 @@ static void test_unused_daemon_exits_after_its_last_client(void **state)
 	test_equal(test_wait(daemon->pid), 0);
 	daemon->pid = 0;
 	test_equal(access(daemon->socket, F_OK), -1);
-}
-
-int run_start_tests(void)
-{
-	const struct CMUnitTest start[] = {
-		DAEMON_TEST(test_bad_command_line_gets_one_line),
-		DAEMON_TEST(test_informing_starts_nothing),
-		DAEMON_TEST(test_stop_removes_socket_and_its_folders),
-		DAEMON_TEST(test_a_successor_makes_the_sockets_folder_again),
-		DAEMON_TEST(test_stop_spares_a_successors_socket),
-		DAEMON_TEST(test_stale_socket_is_replaced),
-		DAEMON_TEST(test_one_of_many_daemons_gets_the_socket),
-		DAEMON_TEST(test_path_that_is_no_socket_stays),
-		DAEMON_TEST(test_failed_start_leaves_nothing),
-		DAEMON_TEST(test_closed_streams_are_not_reused),
-		DAEMON_TEST(test_unused_daemon_exits_after_its_last_client),
-	};
-
-	return cmocka_run_group_tests(start, NULL, NULL);
 }

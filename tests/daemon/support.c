@@ -1,12 +1,9 @@
 #include "tests/daemon/support.h"
 
-#include <dirent.h>
 #include <fcntl.h>
 
 #include "daemon/runtime/host.h"
 
-#define FIRST_PASSED_FD 3
-#define SCRATCH_FD 100
 #define KEEPSAKE_BYTES 20000
 
 struct launching {
@@ -14,42 +11,23 @@ struct launching {
 	const struct launch *how;
 };
 
-static void pass_fds(const struct launch *how)
-{
-	int moved[BP_ARRAY_SIZE(how->fds)], n = 0;
-	char text[16];
-
-	for (; n < (int)BP_ARRAY_SIZE(moved) && how->fds[n]; n++)
-		moved[n] = fcntl(how->fds[n], F_DUPFD_CLOEXEC, SCRATCH_FD);
-	for (int i = 0; i < n; i++)
-		test_require(dup2(moved[i], FIRST_PASSED_FD + i) >= 0);
-	if (n == 0)
-		return;
-	(void)snprintf(text, sizeof(text), "%d", n);
-	setenv("LISTEN_FDS", text, 1);
-	(void)snprintf(text, sizeof(text), "%d", getpid());
-	setenv("LISTEN_PID", text, 1);
-}
-
 static int become_daemon(void *argument)
 {
 	const struct launching *launching = argument;
 	const struct test_daemon *daemon = launching->daemon;
 	const struct launch *how = launching->how;
-	const char *policy = getenv("BUFPOOL_TEST_POLICY");
-	const char *const common[] = {
-		"bufpoold", "--socket", daemon->socket,
-		SMALL_POOL, "--policy", policy && *policy ? policy : "buddy"
-	};
+	const char *const common[] = { "bufpoold", "--socket", daemon->socket,
+				       SMALL_POOL, "--policy", test_policy() };
 	const char *args[BP_ARRAY_SIZE(common) + BP_ARRAY_SIZE(how->options) + 1] = { NULL };
 	char program[PATH_MAX];
+	size_t n_fds = 0;
 
 	memcpy(args, common, sizeof(common));
 	memcpy(&args[BP_ARRAY_SIZE(common)], how->options, sizeof(how->options));
 
-	const int log_fd = open(daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
-	test_require(dup2(log_fd, STDOUT_FILENO) >= 0 && dup2(log_fd, STDERR_FILENO) >= 0);
-	pass_fds(how);
+	while (n_fds < LAUNCH_FDS_MAX && how->fds[n_fds])
+		n_fds++;
+	launch_prepare(daemon, how->fds, n_fds);
 
 	/* Opened first, because another user may have no way to the build's folder. */
 	test_built_path(program, "daemon/bufpoold");
@@ -90,7 +68,7 @@ void assert_refused(const struct test_daemon *daemon, const struct launch *how, 
 void pause_daemon(const struct test_daemon *daemon)
 {
 	test_ok(kill(daemon->pid, SIGSTOP));
-	test_ok(waitid(P_PID, (id_t)daemon->pid, &(siginfo_t){ 0 }, WSTOPPED));
+	test_true(test_await_stop(daemon->pid));
 }
 
 void reload(const struct test_daemon *daemon, const char *outcome)
@@ -101,81 +79,16 @@ void reload(const struct test_daemon *daemon, const char *outcome)
 	test_eventually(log_count(daemon, outcome) > n_before);
 }
 
-const char *path_in(char out[static PATH_MAX], const struct test_daemon *daemon, const char *name)
-{
-	(void)snprintf(out, PATH_MAX, "%s/%s", daemon->dir, name);
-	return out;
-}
-
-void write_file(const char *path, const char *text)
-{
-	const int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-
-	test_equal(write(fd, text, strlen(text)), strlen(text));
-	close(fd);
-}
-
-const char *read_file(const char *format, ...)
-{
-	static char text[256 * 1024];
-	char path[PATH_MAX];
-	va_list args;
-
-	va_start(args, format);
-	(void)vsnprintf(path, sizeof(path), format, args);
-	va_end(args);
-
-	bp_cleanup(bp_closep) int fd = open(path, O_RDONLY | O_CLOEXEC);
-	const ssize_t n = fd < 0 ? 0 : read(fd, text, sizeof(text) - 1);
-	text[BP_MAX(n, 0)] = '\0';
-	return text;
-}
-
-unsigned log_count(const struct test_daemon *daemon, const char *text)
-{
-	unsigned n = 0;
-
-	for (const char *at = read_file("%s", daemon->log); (at = strstr(at, text)); at++)
-		n++;
-	return n;
-}
-
-uint64_t proc_value(pid_t pid, const char *file, const char *key)
-{
-	const char *at = strstr(read_file("/proc/%d/%s", pid, file), key);
-
-	test_true(at);
-	return strtoull(at + strlen(key), NULL, 10);
-}
-
-unsigned proc_count(pid_t pid, const char *folder)
-{
-	char path[64];
-	unsigned n = 0;
-
-	(void)snprintf(path, sizeof(path), "/proc/%d/%s", pid, folder);
-	DIR *entries = opendir(path);
-	test_true(entries);
-	for (const struct dirent *entry; (entry = readdir(entries));)
-		n += entry->d_name[0] != '.';
-	closedir(entries);
-	return n;
-}
-
 void need_fds(uint64_t n)
 {
-	if (bp_host_raise_fd_limit() >= n)
-		return;
-	print_message("skipped: the hard limit on open files is too low\n");
-	skip();
+	if (bp_host_raise_fd_limit() < n)
+		test_skip("the hard limit on open files is too low");
 }
 
 void need_root(const struct test_daemon *daemon)
 {
-	if (geteuid() != 0) {
-		print_message("skipped: only root can act as other users\n");
-		skip();
-	}
+	if (geteuid() != 0)
+		test_skip("only root can act as other users");
 	test_ok(chmod(daemon->dir, 0777));
 }
 

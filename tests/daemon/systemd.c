@@ -4,23 +4,6 @@
 
 #include "tests/daemon/support.h"
 
-struct notice {
-	char text[256];
-	int fd; /* -1 if none came with it */
-};
-
-static int bind_to(const char *path, int type)
-{
-	const int fd = socket(AF_UNIX, type | SOCK_CLOEXEC, 0);
-	struct sockaddr_un address;
-	socklen_t length;
-
-	test_ok(bp_wire_address(path, &address, &length));
-	test_true(fd >= 0 && bind(fd, &address, length) == 0);
-	test_true(type == SOCK_DGRAM || listen(fd, 16) == 0);
-	return fd;
-}
-
 static int open_manager(const struct test_daemon *daemon)
 {
 	return bind_to(PATH_IN(daemon, "notify"), SOCK_DGRAM);
@@ -33,21 +16,9 @@ static void under_manager(const struct test_daemon *daemon)
 
 static struct notice next_notice(int manager_fd)
 {
-	union {
-		struct cmsghdr part;
-		char bytes[CMSG_SPACE(sizeof(int))];
-	} control;
-	struct notice notice = { .fd = -1 };
-	struct msghdr packet = {
-		.msg_iov = &(struct iovec){ notice.text, sizeof(notice.text) - 1 },
-		.msg_iovlen = 1,
-		.msg_control = &control,
-		.msg_controllen = sizeof(control),
-	};
+	struct notice notice;
 
-	test_true(recvmsg(manager_fd, &packet, MSG_CMSG_CLOEXEC) > 0);
-	if (packet.msg_controllen > 0)
-		memcpy(&notice.fd, CMSG_DATA(&control.part), sizeof(int));
+	test_true(notice_receive(manager_fd, 0, &notice));
 	return notice;
 }
 
@@ -64,9 +35,8 @@ static int expect(int manager_fd, const char *start)
 	}
 }
 
-static void test_manager_hears_of_each_stage(void **state)
+DAEMON_TEST(test_manager_hears_of_each_stage)
 {
-	struct test_daemon *daemon = *state;
 	bp_cleanup(bp_closep) int manager_fd = open_manager(daemon);
 
 	daemon->pid = launch(daemon, &(struct launch){ .prepare = under_manager });
@@ -80,7 +50,7 @@ static void test_manager_hears_of_each_stage(void **state)
 	test_ok(kill(daemon->pid, SIGHUP));
 	expect(manager_fd, "RELOADING=1\nMONOTONIC_USEC=");
 	expect(manager_fd, "READY=1\n");
-	assert_int_equal(test_daemon_stop(daemon, SIGTERM), 0);
+	test_equal(test_daemon_stop(daemon, SIGTERM), 0);
 	expect(manager_fd, "STOPPING=1\n");
 }
 
@@ -90,9 +60,8 @@ static void under_watchdog(const struct test_daemon *daemon)
 	setenv("WATCHDOG_USEC", "40000", 1);
 }
 
-static void test_idle_daemon_feeds_the_watchdog(void **state)
+DAEMON_TEST(test_idle_daemon_feeds_the_watchdog)
 {
-	struct test_daemon *daemon = *state;
 	bp_cleanup(bp_closep) int manager_fd = open_manager(daemon);
 
 	daemon->pid = launch(daemon, &(struct launch){ .prepare = under_watchdog });
@@ -104,9 +73,8 @@ static void test_idle_daemon_feeds_the_watchdog(void **state)
 	}
 }
 
-static void test_store_carries_the_pool_across_a_kill(void **state)
+DAEMON_TEST(test_store_carries_the_pool_across_a_kill)
 {
-	struct test_daemon *daemon = *state;
 	bp_cleanup(bp_closep) int manager_fd = open_manager(daemon);
 	bp_cleanup(bp_closep) int socket_fd = bind_to(daemon->socket, SOCK_SEQPACKET);
 	struct bp_buf held, huge;
@@ -122,7 +90,7 @@ static void test_store_carries_the_pool_across_a_kill(void **state)
 	test_fill(held.data, held.size, 1);
 
 	test_daemon_stop(daemon, SIGKILL);
-	assert_null(strstr(read_file("/proc/self/fdinfo/%d", region_fd), "lock:"));
+	test_true(!strstr(read_file("/proc/self/fdinfo/%d", region_fd), "lock:"));
 
 	/* The stored pool goes before a backing file that was configured since. */
 	const char *file = PATH_IN(daemon, "pool");
@@ -130,43 +98,39 @@ static void test_store_carries_the_pool_across_a_kill(void **state)
 						       .fds = { region_fd, socket_fd },
 						       .prepare = under_manager });
 	expect(manager_fd, "READY=1\nSTATUS=1 client, ");
-	assert_int_equal(log_count(daemon, "keeps its data, and so backing-file = none"), 1);
+	test_equal(log_count(daemon, "keeps its data, and so backing-file = none"), 1);
 	assert_keepsake(daemon);
 	test_ok(bp_alloc(pool, 2 * BP_MIB, &huge));
-	assert_true(test_verify(held.data, held.size, 1));
+	test_true(test_verify(held.data, held.size, 1));
 	test_check(daemon);
 	bp_close(pool);
 
 	struct stat status;
-	assert_int_equal(test_daemon_stop(daemon, SIGTERM), 0);
+	test_equal(test_daemon_stop(daemon, SIGTERM), 0);
 	test_ok(stat(daemon->socket, &status));
-	assert_int_equal(status.st_mode & 0777, 0640);
+	test_equal(status.st_mode & 0777, 0640);
 }
 
-static void test_unfit_descriptors_are_refused(void **state)
+DAEMON_TEST(test_unfit_descriptors_are_refused)
 {
-	const struct test_daemon *daemon = *state;
 	bp_cleanup(bp_closep) int stream_fd = bind_to(PATH_IN(daemon, "stream"), SOCK_STREAM);
 	bp_cleanup(bp_closep) int foreign_fd = memfd_create("foreign", MFD_CLOEXEC);
 
 	assert_refused(daemon, &(struct launch){ .fds = { stream_fd } }, 1, "SOCK_SEQPACKET");
-	assert_int_equal(write(foreign_fd, "not a region", 12), 12);
+	test_equal(write(foreign_fd, "not a region", 12), 12);
 	assert_refused(daemon, &(struct launch){ .fds = { foreign_fd } }, 1,
 		       "the inherited region is not a bufpool region");
 	assert_refused(daemon, &(struct launch){ .fds = { foreign_fd, foreign_fd } }, 1,
 		       "more than one region");
-	assert_string_equal(read_file("/proc/self/fd/%d", foreign_fd), "not a region");
+	test_equal_text(read_file("/proc/self/fd/%d", foreign_fd), "not a region");
 }
 
-static void test_huge_page_file_without_a_region_is_dropped(void **state)
+DAEMON_TEST(test_huge_page_file_without_a_region_is_dropped)
 {
-	struct test_daemon *daemon = *state;
 	const int data_fd = memfd_create("data", MFD_CLOEXEC | MFD_HUGETLB);
 
-	if (data_fd < 0) {
-		print_message("skipped: this kernel has no hugetlbfs\n");
-		skip();
-	}
+	if (data_fd < 0)
+		test_skip("this kernel has no hugetlbfs");
 
 	bp_cleanup(bp_closep) int manager_fd = open_manager(daemon);
 	daemon->pid =
@@ -194,29 +158,13 @@ static void claim_another_journal(const struct test_daemon *daemon)
 	setenv("JOURNAL_STREAM", "1:1", 1);
 }
 
-static void test_priorities_go_only_to_the_journal(void **state)
+DAEMON_TEST(test_priorities_go_only_to_the_journal)
 {
-	struct test_daemon *daemon = *state;
-
 	assert_refused(daemon, &(struct launch){ .options = { "x" }, .prepare = claim_journal }, 2,
 		       "<3>unexpected argument");
 	assert_refused(daemon,
 		       &(struct launch){ .options = { "x" }, .prepare = claim_another_journal }, 2,
 		       "bufpoold: unexpected argument");
 	launch_serving(daemon, &(struct launch){ .prepare = claim_journal });
-	assert_int_equal(log_count(daemon, "\n<6>serving a new pool"), 1);
-}
-
-int run_systemd_tests(void)
-{
-	const struct CMUnitTest manager[] = {
-		DAEMON_TEST(test_manager_hears_of_each_stage),
-		DAEMON_TEST(test_idle_daemon_feeds_the_watchdog),
-		DAEMON_TEST(test_store_carries_the_pool_across_a_kill),
-		DAEMON_TEST(test_unfit_descriptors_are_refused),
-		DAEMON_TEST(test_huge_page_file_without_a_region_is_dropped),
-		DAEMON_TEST(test_priorities_go_only_to_the_journal),
-	};
-
-	return cmocka_run_group_tests(manager, NULL, NULL);
+	test_equal(log_count(daemon, "\n<6>serving a new pool"), 1);
 }

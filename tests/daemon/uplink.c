@@ -24,9 +24,8 @@ int wrapped_clock(clockid_t clock, struct timespec *now)
 	return r;
 }
 
-static void test_waiting_behind_an_answered_request_costs_no_patience(void **state)
+DAEMON_TEST(test_waiting_behind_an_answered_request_costs_no_patience)
 {
-	struct test_daemon *daemon = *state;
 	uint64_t handle = 0;
 
 	test_daemon_start(daemon, SMALL_POOL, "--size", "80M", NULL);
@@ -35,31 +34,29 @@ static void test_waiting_behind_an_answered_request_costs_no_patience(void **sta
 	test_ok(bp_uplink_await_sweep(pool->link));
 	held_up_s = 60;
 	test_ok(bp_uplink_huge(pool->link, 64 * BP_MIB, false, &handle));
-	assert_int_equal(held_up_s, 0);
-	assert_int_not_equal(handle, 0);
+	test_equal(held_up_s, 0);
+	test_true(handle != 0);
 	bp_close(pool);
 }
 
-static void test_a_silent_daemon_is_no_daemon(void **state)
+DAEMON_TEST(test_a_silent_daemon_is_no_daemon)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = NULL;
 	int status;
 
 	test_daemon_start(daemon, SMALL_POOL, NULL);
 	test_ok(kill(daemon->pid, SIGSTOP));
-	assert_int_equal(waitpid(daemon->pid, &status, WUNTRACED), daemon->pid);
+	test_equal(waitpid(daemon->pid, &status, WUNTRACED), daemon->pid);
 	held_up_s = 60;
 	const int r = bp_connect(daemon->socket, &pool);
 
 	test_ok(kill(daemon->pid, SIGCONT));
-	assert_int_equal(r, -ENOTCONN);
+	test_equal(r, -ENOTCONN);
 }
 
 /* A new daemon's socket has the wrong group between bind() and lchown(). */
-static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
+DAEMON_TEST(test_a_socket_that_is_not_yet_ours_is_no_daemon)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *unattached = NULL;
 
 	test_daemon_start(daemon, SMALL_POOL, NULL);
@@ -74,18 +71,7 @@ static void test_a_socket_that_is_not_yet_ours_is_no_daemon(void **state)
 	const int first = bp_connect(daemon->socket, &unattached);
 
 	setfsuid((uid_t)fs_uid);
-	assert_int_equal(again, -ENOTCONN);
-	assert_int_equal(first, -EACCES);
+	test_equal(again, -ENOTCONN);
+	test_equal(first, -EACCES);
 	bp_close(pool);
-}
-
-int run_uplink_tests(void)
-{
-	const struct CMUnitTest uplink[] = {
-		DAEMON_TEST(test_waiting_behind_an_answered_request_costs_no_patience),
-		DAEMON_TEST(test_a_silent_daemon_is_no_daemon),
-		DAEMON_TEST(test_a_socket_that_is_not_yet_ours_is_no_daemon),
-	};
-
-	return cmocka_run_group_tests(uplink, NULL, NULL);
 }

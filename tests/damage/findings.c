@@ -8,7 +8,6 @@
 #include "shm/message/topic.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/queue-steps.h"
-#include "tests/damage/groups.h"
 #include "tests/damage/stock.h"
 
 static char output[16384];
@@ -117,14 +116,13 @@ static void zero_and_rescue(struct test_daemon *daemon, unsigned number)
 	bp_close(pool);
 }
 
-static void test_a_zeroed_entry_is_reported_and_the_rest_is_saved(void **state)
+DAEMON_TEST(test_a_zeroed_entry_is_reported_and_the_rest_is_saved)
 {
-	stock_run_each(*state, N_ZEROINGS, zero_and_rescue);
+	stock_run_each(daemon, N_ZEROINGS, zero_and_rescue);
 }
 
-static void test_a_restart_saves_the_buffers_of_zeroed_page_descriptions(void **state)
+DAEMON_TEST(test_a_restart_saves_the_buffers_of_zeroed_page_descriptions)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = stock_start(daemon);
 	const uint64_t digest = stock_digest(pool);
 	const uint32_t chunk = bp_index_place(&pool->region, index_of(pool, "run")).chunk;
@@ -146,19 +144,18 @@ static void test_a_restart_saves_the_buffers_of_zeroed_page_descriptions(void **
 	test_check(daemon);
 }
 
-static void test_check_names_a_buffer_whose_page_has_forgotten_it(void **state)
+DAEMON_TEST(test_check_names_a_buffer_whose_page_has_forgotten_it)
 {
-	bp_pool *pool = stock_start(*state);
+	bp_pool *pool = stock_start(daemon);
 	const struct bp_place place = bp_index_place(&pool->region, index_of(pool, "run"));
 
 	bp_place_page(&pool->region, place)->n_records = 0;
-	ASSERT_FAILS(*state, "does not know of the buffer", "check");
+	ASSERT_FAILS(daemon, "does not know of the buffer", "check");
 	bp_close(pool);
 }
 
-static void test_a_damaged_size_is_refused_and_export_names_it(void **state)
+DAEMON_TEST(test_a_damaged_size_is_refused_and_export_names_it)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = stock_start(daemon);
 	struct bp_region *region = &pool->region;
 	struct bp_chunk *huge = &region->chunks[index_of(pool, "huge") >> region->record_shift];
@@ -218,9 +215,9 @@ static int count_depth(void *depth, const struct bp_destination_info *info)
 	return 0;
 }
 
-static void test_a_damaged_message_is_refused_once_and_the_next_follows(void **state)
+DAEMON_TEST(test_a_damaged_message_is_refused_once_and_the_next_follows)
 {
-	bp_pool *pool = stock_start(*state);
+	bp_pool *pool = stock_start(daemon);
 	struct bp_region *region = &pool->region;
 	bp_channel *plain = open_channel(pool, "plain", 1);
 	struct bp_buf bufs[STOCK_MESSAGES];
@@ -250,10 +247,10 @@ static void test_a_damaged_message_is_refused_once_and_the_next_follows(void **s
 	bp_close(pool);
 }
 
-static void test_a_ring_that_never_ends_is_damage(void **state)
+DAEMON_TEST(test_a_ring_that_never_ends_is_damage)
 {
 	const struct bp_endpoint_options options = { BP_SUBSCRIBER, .replay = 1 };
-	bp_pool *pool = stock_start(*state);
+	bp_pool *pool = stock_start(daemon);
 	struct bp_topic_view news;
 	bp_endpoint *subscriber;
 	struct bp_msg msg;
@@ -262,7 +259,7 @@ static void test_a_ring_that_never_ends_is_damage(void **state)
 	test_ok(bp_endpoint_open(pool, "news", &options, sizeof(options), &subscriber));
 	memset((void *)news.ring, 'A', news.base.capacity * sizeof(*news.ring));
 	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
-	ASSERT_FAILS(*state, "topic 0: its ring disagrees with head 0 and tail 24", "check");
+	ASSERT_FAILS(daemon, "topic 0: its ring disagrees with head 0 and tail 24", "check");
 
 	news.base.entry->tail = UINT64_C(1) << 40;
 	test_equal(bp_endpoint_recv(subscriber, &msg, sizeof(msg), 0), -EUCLEAN);
@@ -292,9 +289,9 @@ static void destroy_and_use(struct test_daemon *daemon, unsigned number)
 	bp_close(pool);
 }
 
-static void test_commands_name_the_damage_of_a_destroyed_pool(void **state)
+DAEMON_TEST(test_commands_name_the_damage_of_a_destroyed_pool)
 {
-	stock_run_each(*state, 2, destroy_and_use);
+	stock_run_each(daemon, 2, destroy_and_use);
 }
 
 /* Either loss makes the last daemon look like one of 0.1, after which topics and headers are void.
@@ -321,14 +318,13 @@ static void lose_identity_of_extension(struct test_daemon *daemon, unsigned numb
 	test_true(strstr(output, "warn  metadata    damage was met 1 time"));
 }
 
-static void test_topics_outlast_the_loss_of_the_daemons_entry_or_the_directory(void **state)
+DAEMON_TEST(test_topics_outlast_the_loss_of_the_daemons_entry_or_the_directory)
 {
-	stock_run_each(*state, 2, lose_identity_of_extension);
+	stock_run_each(daemon, 2, lose_identity_of_extension);
 }
 
-static void test_headers_lost_in_a_downgrade_are_no_damage(void **state)
+DAEMON_TEST(test_headers_lost_in_a_downgrade_are_no_damage)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = stock_start(daemon);
 
 	/* As a daemon of 0.1 leaves its entry. */
@@ -337,13 +333,12 @@ static void test_headers_lost_in_a_downgrade_are_no_damage(void **state)
 	bp_close(pool);
 	test_daemon_restart(daemon);
 	test_ok(test_tool(daemon, output, sizeof(output), "ls", "--topics", NULL));
-	assert_string_equal(output, "");
+	test_equal_text(output, "");
 	test_check(daemon);
 }
 
-static void test_a_sender_stopped_in_mid_call_is_no_damage(void **state)
+DAEMON_TEST(test_a_sender_stopped_in_mid_call_is_no_damage)
 {
-	struct test_daemon *daemon = *state;
 	bp_pool *pool = stock_start(daemon);
 	const struct bp_queue plain = queue_of(pool, "plain");
 	const bp_handle handle = alloc_number(pool, 1);
@@ -355,22 +350,4 @@ static void test_a_sender_stopped_in_mid_call_is_no_damage(void **state)
 	test_ok(test_tool(daemon, output, sizeof(output), "export", stock_path(daemon, "export"),
 			  NULL));
 	bp_close(pool);
-}
-
-int run_finding_tests(void)
-{
-	const struct CMUnitTest findings[] = {
-		DAEMON_TEST(test_a_zeroed_entry_is_reported_and_the_rest_is_saved),
-		DAEMON_TEST(test_a_restart_saves_the_buffers_of_zeroed_page_descriptions),
-		DAEMON_TEST(test_check_names_a_buffer_whose_page_has_forgotten_it),
-		DAEMON_TEST(test_a_damaged_size_is_refused_and_export_names_it),
-		DAEMON_TEST(test_a_damaged_message_is_refused_once_and_the_next_follows),
-		DAEMON_TEST(test_a_ring_that_never_ends_is_damage),
-		DAEMON_TEST(test_commands_name_the_damage_of_a_destroyed_pool),
-		DAEMON_TEST(test_topics_outlast_the_loss_of_the_daemons_entry_or_the_directory),
-		DAEMON_TEST(test_headers_lost_in_a_downgrade_are_no_damage),
-		DAEMON_TEST(test_a_sender_stopped_in_mid_call_is_no_damage),
-	};
-
-	return cmocka_run_group_tests(findings, NULL, NULL);
 }

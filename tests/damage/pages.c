@@ -15,18 +15,11 @@
 #include "client/core/pool.h"
 #include "shm/manage/extension-tables.h"
 #include "shm/message/tables.h"
-#include "tests/damage/groups.h"
 #include "tests/damage/stock.h"
 
 #define BLOCK_BYTES UINT64_C(4096)
 #define TABLES_MAX 48U
-
-/* Under AddressSanitizer a command costs ten times as much to start. */
-#ifdef __SANITIZE_ADDRESS__
-#define FIRST_POOLS 4U
-#else
-#define FIRST_POOLS 12U
-#endif
+#define FIRST_POOLS TEST_USUALLY(12U, 4U)
 
 enum garbage {
 	ZEROS,
@@ -278,18 +271,10 @@ static void spoil_and_use(struct test_daemon *daemon, unsigned number)
 	bp_close(pool);
 }
 
-static void test_no_command_crashes_on_a_spoilt_page(void **state)
+DAEMON_TEST(test_no_command_crashes_on_a_spoilt_page)
 {
-	const char *passes = getenv("BUFPOOL_TEST_PASSES");
-	const unsigned n_passes = passes ? (unsigned)strtoul(passes, NULL, 10) : 0;
+	const unsigned n_passes = test_number("BUFPOOL_TEST_PASSES", 0);
 
 	seed = test_seed();
-	stock_run_each(*state, FIRST_POOLS + n_passes * TABLES_MAX, spoil_and_use);
-}
-
-int run_page_tests(void)
-{
-	const struct CMUnitTest pages[] = { DAEMON_TEST(test_no_command_crashes_on_a_spoilt_page) };
-
-	return cmocka_run_group_tests(pages, NULL, NULL);
+	stock_run_each(daemon, FIRST_POOLS + n_passes * TABLES_MAX, spoil_and_use);
 }

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "tests/harness/numbers.h"
 #include "util/hash.h"
 
 #define N_AT_ONCE 12U
@@ -14,15 +15,6 @@ const struct stock_name stock_names[] = {
 	{ "run", 70000 },
 	{ "huge", CHUNK_BYTES + 300000 },
 };
-
-static bp_endpoint *open_endpoint(bp_pool *pool, const char *name,
-				  struct bp_endpoint_options options)
-{
-	bp_endpoint *endpoint = NULL;
-
-	test_ok(bp_endpoint_open(pool, name, &options, sizeof(options), &endpoint));
-	return endpoint;
-}
 
 /* Each has a header, every second is a part of its buffer, and every third is held by a cell. */
 static void send_messages(bp_pool *pool, bp_endpoint *endpoint)
@@ -57,17 +49,12 @@ void stock_fill(bp_pool *pool)
 		test_ok(bp_name_put(pool, each->name, handle, 0));
 	}
 
-	send_messages(pool, open_endpoint(pool, "news",
-					  (struct bp_endpoint_options){
-						  BP_PUBLISHER, .history = STOCK_MESSAGES }));
-	send_messages(pool, open_endpoint(pool, "jobs",
-					  (struct bp_endpoint_options){ BP_SENDER,
-									.dead_letter = "failed",
-									.max_deliveries = 5 }));
+	send_messages(pool, OPEN(pool, "news", BP_PUBLISHER, .history = STOCK_MESSAGES));
+	send_messages(pool,
+		      OPEN(pool, "jobs", BP_SENDER, .dead_letter = "failed", .max_deliveries = 5));
 
 	/* Closing returns the two jobs. */
-	bp_endpoint *worker =
-		open_endpoint(pool, "jobs", (struct bp_endpoint_options){ .role = BP_WORKER });
+	bp_endpoint *worker = OPEN(pool, "jobs", BP_WORKER);
 	test_ok(bp_endpoint_recv(worker, &job, sizeof(job), 0));
 	test_ok(bp_endpoint_recv(worker, &job, sizeof(job), 0));
 	bp_endpoint_close(worker);

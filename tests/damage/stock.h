@@ -1,7 +1,7 @@
 /* A pool with stored things of every kind, which a test then damages. */
 #pragma once
 
-#include "tests/api/support.h"
+#include "tests/harness/fixture.h"
 
 /* A named buffer. Its bytes have the pattern whose key is its size. */
 struct stock_name {

@@ -5,8 +5,7 @@
 
 #include "client/core/pool.h"
 #include "client/uplink/uplink.h"
-#include "tests/api/support.h"
-#include "tests/growth/groups.h"
+#include "tests/harness/fixture.h"
 
 #define THREADS_MAX 128U
 #define STACK_BYTES (256 * BP_KIB)
@@ -91,10 +90,8 @@ static void run_crowd(struct crowd wanted, void (*meanwhile)(const struct fixtur
 	munmap(crowd, sizeof(*crowd));
 }
 
-static void test_hundreds_of_processes_all_get_memory(void **state)
+BARE_TEST(test_hundreds_of_processes_all_get_memory)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "32M", "--max-order", "5", "--arenas", "64");
 	run_crowd((struct crowd){ .f = f,
 				  .n_processes = 200,
@@ -104,16 +101,13 @@ static void test_hundreds_of_processes_all_get_memory(void **state)
 		  NULL);
 }
 
-static void test_the_full_number_of_clients_all_get_memory(void **state)
+BARE_TEST(test_the_full_number_of_clients_all_get_memory)
 {
-	struct fixture *f = *state;
 	struct rlimit limit;
 
 	test_ok(getrlimit(RLIMIT_NOFILE, &limit));
-	if (limit.rlim_max < 4096) {
-		print_message("skipped: the hard limit on open files is too low\n");
-		skip();
-	}
+	if (limit.rlim_max < 4096)
+		test_skip("the hard limit on open files is too low");
 	fixture_start(f, "--size", "48M", "--max-order", "5");
 	run_crowd((struct crowd){ .f = f,
 				  .n_processes = 18,
@@ -125,10 +119,8 @@ static void test_the_full_number_of_clients_all_get_memory(void **state)
 }
 
 /* Each needs a chunk for itself, so every grant is raced for, and the last must still be had. */
-static void test_threads_get_the_whole_budget_between_them(void **state)
+BARE_TEST(test_threads_get_the_whole_budget_between_them)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "32M", "--max-order", "3");
 	run_crowd((struct crowd){ .f = f,
 				  .n_processes = 2,
@@ -151,10 +143,8 @@ static void hold_up_daemon(const struct fixture *f)
 	usleep(300);
 }
 
-static void test_a_slow_daemon_is_waited_for(void **state)
+BARE_TEST(test_a_slow_daemon_is_waited_for)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "64M", "--max-order", "5");
 	run_crowd((struct crowd){ .f = f,
 				  .n_processes = 1,
@@ -181,9 +171,8 @@ static int work_for_others_then_go_on(void *argument)
 }
 
 /* A quick request bears a quarter of a second of silence, and this one takes more than half. */
-static void test_work_for_others_is_no_silence(void **state)
+POOL_TEST(test_work_for_others_is_no_silence)
 {
-	struct fixture *f = *state;
 	const uint64_t heartbeat = f->pool->region.header->heartbeat;
 
 	test_ok(bp_pool_await_sweep(f->pool));
@@ -196,9 +185,8 @@ static void test_work_for_others_is_no_silence(void **state)
 }
 
 /* A buffer that a walk would take back shows whether one has run. */
-static void test_a_repeated_refusal_does_not_read_the_pool(void **state)
+POOL_TEST(test_a_repeated_refusal_does_not_read_the_pool)
 {
-	struct fixture *f = *state;
 	const struct bp_region *region = &f->pool->region;
 	struct hoard hoard = hoard_gather(f->pool, 64 * BP_KIB, POOL_BYTES / PAGE_BYTES);
 	struct bp_buf buf;
@@ -225,18 +213,4 @@ static void test_a_repeated_refusal_does_not_read_the_pool(void **state)
 	test_ok(bp_alloc(other, 100, &buf));
 	bp_close(other);
 	hoard_release(&hoard);
-}
-
-int run_crowd_tests(void)
-{
-	const struct CMUnitTest crowds[] = {
-		BARE_TEST(test_hundreds_of_processes_all_get_memory),
-		BARE_TEST(test_the_full_number_of_clients_all_get_memory),
-		BARE_TEST(test_threads_get_the_whole_budget_between_them),
-		BARE_TEST(test_a_slow_daemon_is_waited_for),
-		POOL_TEST(test_work_for_others_is_no_silence),
-		POOL_TEST(test_a_repeated_refusal_does_not_read_the_pool),
-	};
-
-	return cmocka_run_group_tests(crowds, NULL, NULL);
 }

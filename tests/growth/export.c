@@ -8,8 +8,8 @@
 #include <zlib.h>
 
 #include "shm/share/names.h"
-#include "tests/api/support.h"
-#include "tests/growth/groups.h"
+#include "tests/harness/fixture.h"
+#include "tests/harness/numbers.h"
 
 #define ODD_NAME "line\nbreak \xff"
 #define FIRST_RECORD_AT 23 /* after the signature and the format */
@@ -40,22 +40,6 @@ static void run(const struct fixture *f, const char *command, const char *path)
 		test_fail("%s failed: %s", command, output);
 }
 
-static int count_destination(void *n, const struct bp_destination_info *info)
-{
-	(void)info;
-	++*(unsigned *)n;
-	return 0;
-}
-
-static unsigned count_destinations(bp_pool *pool)
-{
-	unsigned n = 0;
-
-	test_ok(bp_channel_list(pool, NULL, count_destination, &n));
-	test_ok(bp_topic_list(pool, NULL, count_destination, &n));
-	return n;
-}
-
 static void assert_refused(const struct fixture *f, const char *option, const char *cause)
 {
 	const uint64_t n_live = test_stats(f->pool).live_buffers;
@@ -76,16 +60,7 @@ static void end_pool(struct fixture *f)
 	test_equal(test_daemon_stop(f->daemon, SIGTERM), 0);
 }
 
-static bp_endpoint *open_endpoint(bp_pool *pool, const char *name,
-				  struct bp_endpoint_options options)
-{
-	bp_endpoint *endpoint = NULL;
-
-	test_ok(bp_endpoint_open(pool, name, &options, sizeof(options), &endpoint));
-	return endpoint;
-}
-
-static void put(bp_pool *pool, const char *name, size_t size, uint64_t key)
+static void put_named(bp_pool *pool, const char *name, size_t size, uint64_t key)
 {
 	test_ok(bp_name_put(pool, name, alloc_filled(pool, size, key).handle, 0));
 }
@@ -125,8 +100,8 @@ static void furnish(bp_pool *pool)
 	struct bp_buf shared = alloc_filled(pool, 300, 3), empty = alloc_filled(pool, 1, 0);
 	bp_channel *plain = open_channel(pool, "plain", 3);
 
-	put(pool, "small", 5, 1);
-	put(pool, ODD_NAME, 5000, 2);
+	put_named(pool, "small", 5, 1);
+	put_named(pool, ODD_NAME, 5000, 2);
 	test_ok(bp_set_size(pool, empty.handle, 0));
 	test_ok(bp_name_put(pool, "empty", empty.handle, 0));
 
@@ -140,25 +115,17 @@ static void furnish(bp_pool *pool)
 	test_ok(send_number(pool, plain, 42, 0));
 
 	open_channel(pool, "dead", 7);
-	bp_endpoint *jobs = open_endpoint(pool, "jobs",
-					  (struct bp_endpoint_options){ .role = BP_SENDER,
-									.capacity = 2,
-									.max_bytes = 9000,
-									.dead_letter = "dead",
-									.max_deliveries = 5 });
+	bp_endpoint *jobs = OPEN(pool, "jobs", BP_SENDER, .capacity = 2, .max_bytes = 9000,
+				 .dead_letter = "dead", .max_deliveries = 5);
 	send_keyed(pool, jobs, 1);
-	receive_keyed(
-		open_endpoint(pool, "jobs", (struct bp_endpoint_options){ .role = BP_WORKER }), 1);
+	receive_keyed(OPEN(pool, "jobs", BP_WORKER), 1);
 	send_keyed(pool, jobs, 2);
 	send_keyed(pool, jobs, 3);
 
 	for (uint8_t key = 4; key <= 6; key++)
 		send_keyed(pool,
-			   open_endpoint(pool, "news",
-					 (struct bp_endpoint_options){ .role = BP_PUBLISHER,
-								       .capacity = 8,
-								       .history = 2,
-								       .origin = key }),
+			   OPEN(pool, "news", BP_PUBLISHER, .capacity = 8, .history = 2,
+				.origin = key),
 			   key);
 }
 
@@ -202,33 +169,26 @@ static void assert_furnished(bp_pool *pool)
 	test_ok(bp_topic_list(pool, "news", assert_capacity, &(unsigned){ 8 }));
 	test_equal(count_destinations(pool), 4);
 
-	bp_endpoint *worker =
-		open_endpoint(pool, "jobs", (struct bp_endpoint_options){ .role = BP_WORKER });
+	bp_endpoint *worker = OPEN(pool, "jobs", BP_WORKER);
 	for (uint8_t key = 1; key <= 3; key++)
 		test_equal(receive_keyed(worker, key).deliveries, key == 1 ? 2 : 1);
 
-	bp_endpoint *subscriber = open_endpoint(
-		pool, "news", (struct bp_endpoint_options){ .role = BP_SUBSCRIBER, .replay = 8 });
+	bp_endpoint *subscriber = OPEN(pool, "news", BP_SUBSCRIBER, .replay = 8);
 	for (uint8_t key = 5; key <= 6; key++)
 		test_equal(receive_keyed(subscriber, key).origin, key);
 }
 
-static void test_everything_moves_to_a_pool_of_another_shape(void **state)
+POOL_TEST(test_everything_moves_to_a_pool_of_another_shape)
 {
-	struct fixture *f = *state;
 	struct stat status;
 	char tied[64];
 
 	furnish(f->pool);
-	put(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
-	put(f->pool, "a chunk", CHUNK_BYTES, 10);
+	put_named(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
+	put_named(f->pool, "a chunk", CHUNK_BYTES, 10);
 	snprintf(tied, sizeof(tied), BP_TIED_PREFIX "%016" PRIx64 "/x", alloc_number(f->pool, 1));
-	put(f->pool, tied, 1, 1);
-	send_keyed(f->pool,
-		   open_endpoint(f->pool, "passing",
-				 (struct bp_endpoint_options){ .role = BP_SENDER,
-							       .flags = BP_OPEN_TEMPORARY }),
-		   1);
+	put_named(f->pool, tied, 1, 1);
+	send_keyed(f->pool, OPEN(f->pool, "passing", BP_SENDER, .flags = BP_OPEN_TEMPORARY), 1);
 	run(f, "export", file_of(f));
 	test_true(strstr(output, "left out 1 message of temporary"));
 	test_true(stat(file_of(f), &status) == 0 && (status.st_mode & 077) == 0);
@@ -237,7 +197,7 @@ static void test_everything_moves_to_a_pool_of_another_shape(void **state)
 
 	fixture_start(f, "--size", "6M", "--page-size", "4K", "--max-order", "2", "--arenas", "1",
 		      "--policy", "packed");
-	put(f->pool, "small", 9, 9);
+	put_named(f->pool, "small", 9, 9);
 	run(f, "import", file_of(f));
 	test_equal(bp_name_get(f->pool, tied, &(struct bp_buf){ 0 }), -ENOENT);
 	assert_named(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
@@ -245,10 +205,8 @@ static void test_everything_moves_to_a_pool_of_another_shape(void **state)
 	assert_furnished(f->pool);
 }
 
-static void test_a_stored_export_still_loads(void **state)
+POOL_TEST(test_a_stored_export_still_loads)
 {
-	const struct fixture *f = *state;
-
 	run(f, "import", stored_file());
 	assert_furnished(f->pool);
 }
@@ -277,13 +235,12 @@ static struct bytes read_stored(void)
 	return bytes;
 }
 
-static void test_a_cut_or_damaged_file_changes_nothing(void **state)
+POOL_TEST(test_a_cut_or_damaged_file_changes_nothing)
 {
-	const struct fixture *f = *state;
 	struct bytes bytes = read_stored();
 	uint64_t random = test_seed();
 
-	put(f->pool, "small", 9, 9);
+	put_named(f->pool, "small", 9, 9);
 	for (unsigned i = 0; i < 16; i++) {
 		/* The last eight are in the end record and the message before it. */
 		const size_t at = i < 8 ? 1 + test_random(&random) % (bytes.n - 1)
@@ -341,9 +298,8 @@ static void end_by_hand(const struct fixture *f, struct bytes *bytes)
 	write_export(f, bytes->data, bytes->n);
 }
 
-static void test_the_format_can_grow(void **state)
+POOL_TEST(test_the_format_can_grow)
 {
-	const struct fixture *f = *state;
 	struct bytes bytes = begin_by_hand();
 	struct bp_buf buf;
 
@@ -360,9 +316,8 @@ static void test_the_format_can_grow(void **state)
 	test_true(buf.size == 3 && memcmp(buf.data, "abc", 3) == 0);
 }
 
-static void test_records_that_make_no_sense_are_refused(void **state)
+POOL_TEST(test_records_that_make_no_sense_are_refused)
 {
-	const struct fixture *f = *state;
 	struct bytes bytes = begin_by_hand();
 
 	APPEND_RECORD(&bytes, "\x2a\x05\x0a\x01m\x10\x01");
@@ -381,9 +336,8 @@ static void test_records_that_make_no_sense_are_refused(void **state)
 	assert_refused(f, NULL, "out of range");
 }
 
-static void test_a_conflict_or_a_full_pool_changes_nothing(void **state)
+POOL_TEST(test_a_conflict_or_a_full_pool_changes_nothing)
 {
-	struct fixture *f = *state;
 	const struct bytes bytes = read_stored();
 	bp_channel *plain = open_channel(f->pool, "plain", 3);
 	struct bp_buf all;
@@ -393,7 +347,7 @@ static void test_a_conflict_or_a_full_pool_changes_nothing(void **state)
 	assert_refused(f, NULL, "no room");
 	test_ok(bp_release(f->pool, all.handle));
 
-	put(f->pool, "shared", 9, 9);
+	put_named(f->pool, "shared", 9, 9);
 	assert_refused(f, "--no-replace", "'shared' exists already");
 	test_ok(send_number(f->pool, plain, 1, 0));
 	assert_refused(f, NULL, "no room for 3 more messages: it holds 1 of 3");
@@ -402,18 +356,4 @@ static void test_a_conflict_or_a_full_pool_changes_nothing(void **state)
 	test_equal(recv_number(f->pool, plain, 0), 1);
 	run(f, "import", file_of(f));
 	assert_furnished(f->pool);
-}
-
-int run_export_tests(void)
-{
-	const struct CMUnitTest exports[] = {
-		POOL_TEST(test_everything_moves_to_a_pool_of_another_shape),
-		POOL_TEST(test_a_stored_export_still_loads),
-		POOL_TEST(test_a_cut_or_damaged_file_changes_nothing),
-		POOL_TEST(test_the_format_can_grow),
-		POOL_TEST(test_records_that_make_no_sense_are_refused),
-		POOL_TEST(test_a_conflict_or_a_full_pool_changes_nothing),
-	};
-
-	return cmocka_run_group_tests(exports, NULL, NULL);
 }

@@ -7,9 +7,8 @@
 #include "client/core/pool.h"
 #include "client/uplink/uplink.h"
 #include "shm/region/shape.h"
-#include "tests/api/support.h"
-#include "tests/daemon/raw.h"
-#include "tests/growth/groups.h"
+#include "tests/harness/fixture.h"
+#include "tests/harness/raw.h"
 
 static char output[1 << 16];
 
@@ -35,25 +34,23 @@ static uint64_t metric(const struct fixture *f, const char *name)
 	return strtoull(strstr(output, line) + strlen(line), NULL, 10);
 }
 
-static void test_stat_shows_what_is_resident(void **state)
+POOL_TEST(test_stat_shows_what_is_resident)
 {
-	const struct fixture *f = *state;
 	struct hoard hoard = hoard_gather(f->pool, 64, POOL_BYTES / 64);
 
 	/* Each buffer has a record of 16 bytes. */
 	const uint64_t metadata_bytes = metric(f, "metadata_bytes");
-	assert_in_range(metadata_bytes, hoard.n * 16, hoard.n * 16 + 2 * BP_MIB);
-	assert_in_range(metric(f, "resident_bytes") - POOL_BYTES, metadata_bytes,
-			metadata_bytes + BP_MIB);
+	test_between(metadata_bytes, hoard.n * 16, hoard.n * 16 + 2 * BP_MIB);
+	test_between(metric(f, "resident_bytes") - POOL_BYTES, metadata_bytes,
+		     metadata_bytes + BP_MIB);
 
 	hoard_release(&hoard);
 	test_ok(bp_trim(f->pool));
 	test_true(metric(f, "resident_bytes") < POOL_BYTES / 4);
 }
 
-static void test_stat_shows_what_rings_have_pinned(void **state)
+POOL_TEST(test_stat_shows_what_rings_have_pinned)
 {
-	const struct fixture *f = *state;
 	bp_cleanup(bp_closep) int fd = open("/dev/zero", O_RDONLY | O_CLOEXEC);
 	const struct bp_buf buf = alloc_filled(f->pool, PAGE_BYTES, 1);
 	struct bp_completion completion;
@@ -64,18 +61,15 @@ static void test_stat_shows_what_rings_have_pinned(void **state)
 	test_ok(bp_ring_read(ring, fd, &buf, 0, 0, 0));
 	test_ok(bp_ring_wait(ring, &completion, 1, &(size_t){ 0 }, PATIENCE_MS));
 	test_ok(bp_ring_get_stats(ring, &stats, sizeof(stats)));
-	if (stats.registered_bytes == 0) {
-		print_message("skipped: this host registers no buffers with io_uring\n");
-		skip();
-	}
+	if (stats.registered_bytes == 0)
+		test_skip("this host registers no buffers with io_uring");
 	test_equal(metric(f, "pinned_bytes"), stats.registered_bytes);
 	bp_ring_close(ring);
 	test_equal(metric(f, "pinned_bytes"), 0);
 }
 
-static void test_the_pool_can_be_inspected_at_the_limit_of_clients(void **state)
+BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients)
 {
-	struct fixture *f = *state;
 	bp_pool *refused = NULL;
 
 	fixture_start(f, SMALL_POOL, "--max-clients", "1");
@@ -86,42 +80,38 @@ static void test_the_pool_can_be_inspected_at_the_limit_of_clients(void **state)
 
 	test_ok(bp_name_put(f->pool, "kept", alloc_number(f->pool, 0x6b6f), 0));
 	test_ok(test_tool(f->daemon, output, sizeof(output), "ls", NULL));
-	assert_string_equal(output, "kept\n");
+	test_equal_text(output, "kept\n");
 	test_ok(test_tool(f->daemon, output, sizeof(output), "get", "kept", NULL));
-	assert_string_equal(output, "ok");
+	test_equal_text(output, "ok");
 	test_ok(test_tool(f->daemon, output, sizeof(output), "rm", "kept", NULL));
 }
 
-static void test_doctor_advises_no_limit_beyond_the_most(void **state)
+POOL_TEST(test_doctor_advises_no_limit_beyond_the_most)
 {
 	static struct raw_client clients[BP_CLIENTS_MAX - 1];
-	const struct fixture *f = *state;
 	struct rlimit limit;
 
 	test_ok(getrlimit(RLIMIT_NOFILE, &limit));
-	if (limit.rlim_max < 2 * BP_CLIENTS_MAX + 100) {
-		print_message("skipped: the limit on descriptors is too low for 2000 clients\n");
-		skip();
-	}
+	if (limit.rlim_max < 2 * BP_CLIENTS_MAX + 100)
+		test_skip("the limit on descriptors is too low for 2000 clients");
 	test_ok(setrlimit(RLIMIT_NOFILE, &(struct rlimit){ limit.rlim_max, limit.rlim_max }));
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
 		test_ok(raw_attach(f->daemon, &clients[i]));
 
 	test_ok(test_tool(f->daemon, output, sizeof(output), "ls", NULL));
 	assert_finding(f, 1, "the table of clients is full: 2000 of 2000");
-	assert_null(strstr(output, "max-clients"));
+	test_true(!strstr(output, "max-clients"));
 	for (size_t i = 0; i < BP_ARRAY_SIZE(clients); i++)
 		raw_close(&clients[i]);
 	test_ok(setrlimit(RLIMIT_NOFILE, &limit));
 }
 
-static void test_doctor_tells_full_from_fragmented(void **state)
+POOL_TEST(test_doctor_tells_full_from_fragmented)
 {
-	const struct fixture *f = *state;
 	struct hoard hoard = hoard_gather(f->pool, 256, POOL_BYTES / 256);
 
 	assert_finding(f, 0, "warn  memory      full: 16 MiB of 16 MiB");
-	assert_null(strstr(output, "raise size")); /* it is at max-size */
+	test_true(!strstr(output, "raise size")); /* it is at max-size */
 	thin_out(&hoard, 32);
 	assert_finding(f, 0, "warn  memory      fragmented: 512 KiB of 16 MiB");
 	hoard_release(&hoard);
@@ -133,9 +123,8 @@ static void test_doctor_tells_full_from_fragmented(void **state)
 	hoard_release(&hoard);
 }
 
-static void test_doctor_says_when_survivors_keep_a_large_buffer_out(void **state)
+BARE_TEST(test_doctor_says_when_survivors_keep_a_large_buffer_out)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 	bp_pool *pools[8];
 
@@ -152,17 +141,16 @@ static void test_doctor_says_when_survivors_keep_a_large_buffer_out(void **state
 		       "warn  places      the size has room for 3.9 MiB, but no buffer above ");
 	assert_shown("live buffers lie in 8 of the pool's 8 places");
 	assert_shown("a larger max-size");
-	assert_null(strstr(output, "unpooled"));
+	test_true(!strstr(output, "unpooled"));
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pools); i++)
 		bp_close(pools[i]);
 	assert_finding(f, 0, "ok    memory");
-	assert_null(strstr(output, "warn  places"));
+	test_true(!strstr(output, "warn  places"));
 }
 
-static void test_doctor_names_the_largest_holder(void **state)
+POOL_TEST(test_doctor_names_the_largest_holder)
 {
-	const struct fixture *f = *state;
 	char client[64];
 
 	alloc_filled(f->pool, CHUNK_BYTES, 1);
@@ -178,9 +166,8 @@ static void test_doctor_names_the_largest_holder(void **state)
 	assert_finding(f, 0, "has 3 MiB: the channel 'unread', in 1 message");
 }
 
-static void test_a_full_table_is_named(void **state)
+POOL_TEST(test_a_full_table_is_named)
 {
-	const struct fixture *f = *state;
 	char name[16];
 
 	assert_finding(f, 0, "ok    tables");
@@ -196,20 +183,4 @@ static void test_a_full_table_is_named(void **state)
 	test_equal(test_tool(f->daemon, output, sizeof(output), "put", "more", "/dev/null", NULL),
 		   1);
 	assert_shown("the table of names is full");
-}
-
-int run_finding_tests(void)
-{
-	const struct CMUnitTest findings[] = {
-		POOL_TEST(test_stat_shows_what_is_resident),
-		POOL_TEST(test_stat_shows_what_rings_have_pinned),
-		BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients),
-		POOL_TEST(test_doctor_advises_no_limit_beyond_the_most),
-		POOL_TEST(test_doctor_tells_full_from_fragmented),
-		BARE_TEST(test_doctor_says_when_survivors_keep_a_large_buffer_out),
-		POOL_TEST(test_doctor_names_the_largest_holder),
-		POOL_TEST(test_a_full_table_is_named),
-	};
-
-	return cmocka_run_group_tests(findings, NULL, NULL);
 }

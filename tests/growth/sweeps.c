@@ -5,11 +5,22 @@
 
 #include "client/core/pool.h"
 #include "shm/region/doorbell.h"
-#include "tests/api/support.h"
-#include "tests/daemon/raw.h"
-#include "tests/growth/groups.h"
+#include "tests/harness/fixture.h"
+#include "tests/harness/raw.h"
 
 #define N_HOARDED 500000U
+
+static int setup_roomy(void **state)
+{
+	if (fixture_setup(state) < 0)
+		return -1;
+
+	struct fixture *f = *state;
+	fixture_start(f, "--size", "32M", "--max-order", "7", "--decay", "1h");
+	return 0;
+}
+
+#define ROOMY_TEST(name) TEST_CASE(name, setup_roomy, fixture_teardown, struct fixture *f)
 
 static int hoard_and_pause(void *argument)
 {
@@ -36,9 +47,8 @@ static void send_settle(int fd)
 /*
  * The daemon meets a death, a request that waits for the sweep, and one for memory, in that order.
  */
-static void test_memory_is_granted_during_a_sweep(void **state)
+ROOMY_TEST(test_memory_is_granted_during_a_sweep)
 {
-	struct fixture *f = *state;
 	const pid_t pid = test_fork(hoard_and_pause, f);
 	bp_cleanup(bp_closep) int epoll_fd = epoll_create1(EPOLL_CLOEXEC);
 	struct raw_client clients[2];
@@ -69,9 +79,8 @@ static void test_memory_is_granted_during_a_sweep(void **state)
 }
 
 /* The second joins the walk wherever it is by then, and must still get a whole lap. */
-static void test_a_death_during_a_sweep_loses_nothing(void **state)
+ROOMY_TEST(test_a_death_during_a_sweep_loses_nothing)
 {
-	struct fixture *f = *state;
 	const pid_t first = test_fork(hoard_and_pause, f), second = test_fork(hoard_and_pause, f);
 
 	step_await(f, 2);
@@ -86,9 +95,8 @@ static bool is_flagged_empty(const bp_pool *observer, unsigned slot)
 	return observer->region.clients[slot].flags & BP_CLIENT_EMPTY;
 }
 
-static void test_a_client_is_empty_until_it_can_hold_something(void **state)
+POOL_TEST(test_a_client_is_empty_until_it_can_hold_something)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf = alloc_filled(f->pool, 100, 1);
 	bp_channel *channel;
 
@@ -129,9 +137,8 @@ static void use_and_close(const struct fixture *f, bool release)
 }
 
 /* Every walk frees a shared buffer that has no holder left, so one of those shows if it ran. */
-static void test_no_walk_follows_a_client_that_held_nothing(void **state)
+POOL_TEST(test_no_walk_follows_a_client_that_held_nothing)
 {
-	struct fixture *f = *state;
 	const bp_handle handle = alloc_filled(f->pool, 100, 1).handle;
 	_Atomic uint64_t *word = &f->pool->region.records[bp_handle_index(handle)].word;
 	const uint64_t vacant = bp_word_make(handle, 0, BP_WORD_SHARED | BP_FORM_ENDING);
@@ -165,10 +172,8 @@ static void release_and_see_decay(struct fixture *f, struct hoard *hoard)
 }
 
 /* It counts the ring so early that the daemon wakes, and falls asleep again, before the rest. */
-static void test_a_client_stopped_while_it_rings_does_not_halt_decay(void **state)
+BARE_TEST(test_a_client_stopped_while_it_rings_does_not_halt_decay)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "10ms");
 
 	struct hoard hoard = hold_until_idle(f);
@@ -180,9 +185,8 @@ static void test_a_client_stopped_while_it_rings_does_not_halt_decay(void **stat
 }
 
 /* Such a client clears the flag, and only then wakes the daemon. */
-static void test_nor_does_one_of_the_first_release(void **state)
+BARE_TEST(test_nor_does_one_of_the_first_release)
 {
-	struct fixture *f = *state;
 	struct raw_client old;
 
 	fixture_start(f, SMALL_POOL, "--decay", "10ms");
@@ -192,30 +196,4 @@ static void test_nor_does_one_of_the_first_release(void **state)
 	f->pool->region.header->asleep = 0;
 	release_and_see_decay(f, &hoard);
 	raw_close(&old);
-}
-
-static int setup_roomy(void **state)
-{
-	if (fixture_setup(state) < 0)
-		return -1;
-
-	struct fixture *f = *state;
-	fixture_start(f, "--size", "32M", "--max-order", "7", "--decay", "1h");
-	return 0;
-}
-
-#define ROOMY_TEST(name) cmocka_unit_test_setup_teardown(name, setup_roomy, fixture_teardown)
-
-int run_sweep_tests(void)
-{
-	const struct CMUnitTest sweeps[] = {
-		ROOMY_TEST(test_memory_is_granted_during_a_sweep),
-		ROOMY_TEST(test_a_death_during_a_sweep_loses_nothing),
-		POOL_TEST(test_a_client_is_empty_until_it_can_hold_something),
-		POOL_TEST(test_no_walk_follows_a_client_that_held_nothing),
-		BARE_TEST(test_a_client_stopped_while_it_rings_does_not_halt_decay),
-		BARE_TEST(test_nor_does_one_of_the_first_release),
-	};
-
-	return cmocka_run_group_tests(sweeps, NULL, NULL);
 }

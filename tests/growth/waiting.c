@@ -4,8 +4,7 @@
 #include "client/alloc/alloc.h"
 #include "client/core/pool.h"
 #include "shm/alloc/waiters.h"
-#include "tests/api/support.h"
-#include "tests/growth/groups.h"
+#include "tests/harness/fixture.h"
 
 #define SMALL_BYTES (64 * BP_KIB)
 
@@ -61,9 +60,8 @@ static void release_one(struct hoard *hoard)
 	test_ok(bp_release(hoard->pool, hoard->handles[--hoard->n]));
 }
 
-static void test_a_wait_ends_with_its_timeout(void **state)
+POOL_TEST(test_a_wait_ends_with_its_timeout)
 {
-	struct fixture *f = *state;
 	const _Atomic uint64_t *n_failures = &f->pool->region.header->counters.n_failures;
 	struct hoard hoard = fill_pool(f->pool);
 	struct bp_buf buf = { .size = 7 };
@@ -82,9 +80,8 @@ static void test_a_wait_ends_with_its_timeout(void **state)
 	hoard_release(&hoard);
 }
 
-static void test_what_waiting_cannot_mend_fails_at_once(void **state)
+BARE_TEST(test_what_waiting_cannot_mend_fails_at_once)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf, other;
 
 	fixture_start(f, SMALL_POOL, "--quota", "1M");
@@ -99,9 +96,8 @@ static void test_what_waiting_cannot_mend_fails_at_once(void **state)
 }
 
 /* The buffer goes into the cache of a thread that does nothing more, and no daemon helps. */
-static void test_a_release_ends_a_wait(void **state)
+POOL_TEST(test_a_release_ends_a_wait)
 {
-	struct fixture *f = *state;
 	struct hoard hoard = fill_pool(f->pool);
 	const pid_t pid = start_waiter(f, 100, 0);
 
@@ -120,9 +116,8 @@ static int fill_and_pause(void *argument)
 	return pause();
 }
 
-static void test_a_death_ends_a_wait(void **state)
+POOL_TEST(test_a_death_ends_a_wait)
 {
-	struct fixture *f = *state;
 	const pid_t holder = test_fork(fill_and_pause, f);
 
 	step_await(f, 1);
@@ -133,9 +128,8 @@ static void test_a_death_ends_a_wait(void **state)
 }
 
 /* One buffer's room passes from each to the next. */
-static void test_waiters_are_served_oldest_first(void **state)
+POOL_TEST(test_waiters_are_served_oldest_first)
 {
-	struct fixture *f = *state;
 	struct hoard hoard = fill_pool(f->pool);
 	pid_t pids[12];
 
@@ -165,9 +159,8 @@ static int churn(void *argument)
 }
 
 /* The small ones want more than the pool has, so without an order it would never be empty. */
-static void test_small_waiters_do_not_starve_a_large_one(void **state)
+POOL_TEST(test_small_waiters_do_not_starve_a_large_one)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 	pid_t pids[24];
 
@@ -186,9 +179,8 @@ static void test_small_waiters_do_not_starve_a_large_one(void **state)
 }
 
 /* The large ones wait for a buffer that is released only after a small allocation. */
-static void test_a_large_waiter_yields_rather_than_deadlock(void **state)
+POOL_TEST(test_a_large_waiter_yields_rather_than_deadlock)
 {
-	struct fixture *f = *state;
 	struct bp_buf held = alloc_filled(f->pool, 100, 1), more;
 	const pid_t first = start_waiter(f, POOL_BYTES, 0), second = start_waiter(f, POOL_BYTES, 1);
 
@@ -221,9 +213,8 @@ static void assert_small_calls_pass(bp_pool *pool, struct bp_buf *replaced)
 	}
 }
 
-static void test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody(void **state)
+POOL_TEST(test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody)
 {
-	struct fixture *f = *state;
 	const struct bp_buf held = alloc_filled(f->pool, CHUNK_BYTES, 1);
 	const pid_t pid = start_waiter(f, POOL_BYTES, 0);
 
@@ -233,9 +224,8 @@ static void test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody(void **st
 }
 
 /* The budget has room, but each buffer with memory of its own takes a place. */
-static void test_a_waiter_that_finds_no_place_holds_up_nobody(void **state)
+POOL_TEST(test_a_waiter_that_finds_no_place_holds_up_nobody)
 {
-	struct fixture *f = *state;
 	struct bp_buf bufs[2 * POOL_BYTES / CHUNK_BYTES];
 	const struct bp_buf first = alloc_filled(f->pool, PAGE_BYTES, 1);
 	size_t n = 0;
@@ -252,9 +242,8 @@ static void test_a_waiter_that_finds_no_place_holds_up_nobody(void **state)
 	test_ok(bp_release(f->pool, first.handle));
 }
 
-static void test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody(void **state)
+POOL_TEST(test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody)
 {
-	struct fixture *f = *state;
 	struct bp_buf held = alloc_filled(f->pool, CHUNK_BYTES, 1);
 	const pid_t pid = start_waiter(f, POOL_BYTES, 0);
 
@@ -264,9 +253,8 @@ static void test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody(vo
 }
 
 /* The released buffer is in the caller's own cache, and would be the quickest to get. */
-static void test_a_request_of_the_same_size_never_passes_a_waiter(void **state)
+POOL_TEST(test_a_request_of_the_same_size_never_passes_a_waiter)
 {
-	struct fixture *f = *state;
 	struct hoard hoard = fill_pool(f->pool);
 	const pid_t pid = start_waiter(f, SMALL_BYTES, 0);
 	struct bp_buf buf;
@@ -280,9 +268,8 @@ static void test_a_request_of_the_same_size_never_passes_a_waiter(void **state)
 	hoard_release(&hoard);
 }
 
-static void test_killed_and_stopped_waiters_lose_their_turn(void **state)
+POOL_TEST(test_killed_and_stopped_waiters_lose_their_turn)
 {
-	struct fixture *f = *state;
 	struct hoard hoard = fill_pool(f->pool);
 	const pid_t killed = start_waiter(f, 100, 0), stopped = start_waiter(f, 100, 1);
 	const pid_t last = start_waiter(f, 100, 0);
@@ -294,24 +281,4 @@ static void test_killed_and_stopped_waiters_lose_their_turn(void **state)
 	test_ok(kill(stopped, SIGCONT));
 	test_join(stopped);
 	test_eventually(bp_waiters_count(&f->pool->region) == 0);
-}
-
-int run_room_tests(void)
-{
-	const struct CMUnitTest room[] = {
-		POOL_TEST(test_a_wait_ends_with_its_timeout),
-		BARE_TEST(test_what_waiting_cannot_mend_fails_at_once),
-		POOL_TEST(test_a_release_ends_a_wait),
-		POOL_TEST(test_a_death_ends_a_wait),
-		POOL_TEST(test_waiters_are_served_oldest_first),
-		POOL_TEST(test_small_waiters_do_not_starve_a_large_one),
-		POOL_TEST(test_a_large_waiter_yields_rather_than_deadlock),
-		POOL_TEST(test_a_waiter_kept_out_by_a_lasting_buffer_holds_up_nobody),
-		POOL_TEST(test_a_waiter_that_finds_no_place_holds_up_nobody),
-		POOL_TEST(test_a_waiter_kept_out_by_calls_that_do_not_queue_holds_up_nobody),
-		POOL_TEST(test_a_request_of_the_same_size_never_passes_a_waiter),
-		POOL_TEST(test_killed_and_stopped_waiters_lose_their_turn),
-	};
-
-	return cmocka_run_group_tests(room, NULL, NULL);
 }

@@ -18,6 +18,49 @@
 #include <bufpool.h>
 #include <cmocka.h>
 
+#include "tests/harness/assertions.h"
+
+/* Long enough that only a fault makes it run out. */
+#define PATIENCE_MS 30000
+
+/* Under AddressSanitizer a process costs ten times as much to start, so tests start fewer. */
+#ifdef __SANITIZE_ADDRESS__
+#define TEST_USUALLY(plain, sanitized) (1 ? (sanitized) : (plain))
+#else
+#define TEST_USUALLY(plain, sanitized) (plain)
+#endif
+
+/*
+ * Defines a case with the body that follows, and adds it to the program's list. The body gets what
+ * `setup` has left in *state as `parameter`. Each fixture has a shorthand, such as DAEMON_TEST().
+ */
+/* NOLINTBEGIN(bugprone-macro-parentheses): `parameter` is a declaration */
+#define TEST_CASE(name, setup, teardown, parameter) \
+	static void name(parameter); \
+	static void run_##name(void **state) \
+	{ \
+		name(*state); \
+	} \
+	__attribute__((constructor)) static void register_##name(void) \
+	{ \
+		test_register(__FILE__, __LINE__, \
+			      (struct CMUnitTest){ #name, run_##name, setup, teardown, NULL }); \
+	} \
+	static void name(__attribute__((unused)) parameter)
+/* NOLINTEND(bugprone-macro-parentheses) */
+#define TEST(name) TEST_CASE(name, NULL, NULL, void *no_state)
+void test_register(const char *file, int line, struct CMUnitTest test);
+
+/* What a program does that has no main() of its own: test_select(), and test_run() on all cases. */
+int test_main(int argc, char **argv);
+/* An argument is a pattern, such as '*storm*', that selects cases by name. */
+void test_select(int argc, char **argv);
+/*
+ * Runs the cases whose setup is `only`, or all for NULL, and returns how many failed. Those of each
+ * file are one CMocka group, with the other two as its setup and teardown.
+ */
+int test_run(CMFixtureFunction only, CMFixtureFunction file_setup, CMFixtureFunction file_teardown);
+
 struct test_daemon {
 	pid_t pid; /* 0 while it is not running */
 	char dir[64]; /* a private temporary folder */
@@ -46,7 +89,7 @@ int test_daemon_stop(struct test_daemon *daemon, int signal);
 void test_daemon_restart(struct test_daemon *daemon);
 
 #define DAEMON_TEST(name) \
-	cmocka_unit_test_setup_teardown(name, test_daemon_setup, test_daemon_teardown)
+	TEST_CASE(name, test_daemon_setup, test_daemon_teardown, struct test_daemon *daemon)
 
 /* Of a file in the build's folder, such as "daemon/bufpoold". */
 void test_built_path(char path[static PATH_MAX], const char *name);
@@ -61,6 +104,10 @@ void test_await_live(bp_pool *pool, uint64_t n_buffers);
  * writes to standard error is shown when a child is next reaped.
  */
 pid_t test_fork(int (*body)(void *argument), void *argument);
+/* A body for test_fork() that runs a program. The argument is its argv, up to a NULL. */
+int test_exec(void *argv);
+/* Waits until this child has stopped or ended; whether it has stopped. It is not reaped. */
+bool test_await_stop(pid_t pid);
 /* Whether a child has exited or been killed. It is not reaped. */
 bool test_has_ended(pid_t pid);
 /* Reaps a child and returns its wait status. */
@@ -71,6 +118,8 @@ void test_join(pid_t pid);
 void test_kill(pid_t pid);
 /* Whether this thread or child sleeps on a futex in shared memory. */
 bool test_sleeps_on_region(pid_t id);
+/* Runs `body` in a thread of its own, to its end. */
+void test_in_thread(void *(*body)(void *argument), void *argument);
 /* Zeroed memory that forked children share. */
 void *test_shared_new(size_t bytes);
 /* In a child: makes a system call fail with this errno from now on. */
@@ -84,36 +133,6 @@ void test_become(uid_t uid, gid_t gid);
  */
 void test_restart_alarm(void);
 
-/* The assertion for children and threads, where CMocka's cannot be used: prints and exits 1. */
-#define test_require(condition) \
-	((condition) ? (void)0 : test_require_failed(#condition, __FILE__, __LINE__))
-_Noreturn void test_require_failed(const char *condition, const char *file, int line);
-
-/* Fails through CMocka on the program's main thread; anywhere else it exits with 1. */
-_Noreturn void test_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
-
-/* Assertions that work anywhere, through test_fail(). The first two show the numbers. */
-#define test_equal(actual, wanted) \
-	test_equal_at((long long)(actual), (long long)(wanted), #actual, __FILE__, __LINE__)
-#define test_ok(call) test_equal_at((call), 0, #call, __FILE__, __LINE__)
-#define test_true(condition) \
-	((condition) ? (void)0 : test_fail("%s:%d: not true: %s", __FILE__, __LINE__, #condition))
-
-static inline void test_equal_at(long long actual, long long wanted, const char *text,
-				 const char *file, int line)
-{
-	if (actual != wanted)
-		test_fail("%s:%d: %s is %lld, not %lld", file, line, text, actual, wanted);
-}
-
-/* Asserts that `condition` comes true within a generous time; this is no measurement. */
-#define test_eventually(condition) \
-	do { \
-		for (unsigned tries_ = 0; !(condition); tries_++) \
-			test_pause(tries_, #condition); \
-	} while (0)
-void test_pause(unsigned tries, const char *condition);
-
 /* Runs tools/bufpool on this daemon with these arguments; returns its status and all it printed. */
 int test_tool(const struct test_daemon *daemon, char *output, size_t output_size, ...)
 	__attribute__((sentinel));
@@ -123,6 +142,10 @@ void test_check(const struct test_daemon *daemon);
 /* For bp_audit(). */
 void test_show_fault(void *context, const char *fault);
 
+/* $BUFPOOL_TEST_POLICY, else "buddy". */
+const char *test_policy(void);
+/* The positive number in an environment variable, or `otherwise` if it is not set. */
+unsigned test_number(const char *variable, unsigned otherwise);
 /* $BUFPOOL_TEST_SEED, else a fixed seed; printed either way. */
 uint64_t test_seed(void);
 uint64_t test_random(uint64_t *state);

@@ -13,7 +13,6 @@ void test_folder_remove_all(void);
 pid_t test_spawn(char *const *argv, const char *socket_path, int output_fd);
 /* Whether this is a child that has not been reaped. */
 bool test_owns(pid_t pid);
-/* Whether the child has ended; it is left to be reaped. */
 /* Kills what test_fork() started, but for the daemon; false if a sanitizer has reported in any. */
 bool test_end_children(pid_t daemon);
 

@@ -10,6 +10,7 @@
 #include <linux/filter.h>
 #include <linux/futex.h>
 #include <linux/seccomp.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -25,8 +26,6 @@ enum {
 	DEFAULT_TIMEOUT_S = 120,
 	CLEAN_UP_TIMEOUT_S = 10,
 	EXIT_NOT_RUN = 127,
-	QUICK_TRIES = 50, /* of 200 us each: most conditions come true at once */
-	SLOW_TRIES = 15000, /* of 2 ms each */
 };
 
 struct child {
@@ -126,15 +125,9 @@ __attribute__((constructor)) static void watch_program(void)
 	test_restart_alarm();
 }
 
-static _Noreturn void exit_failed(void)
-{
-	clean_up();
-	_exit(EXIT_FAILURE);
-}
-
 void test_fail(const char *format, ...)
 {
-	char message[512];
+	char message[2048];
 	va_list args;
 
 	va_start(args, format);
@@ -143,20 +136,8 @@ void test_fail(const char *format, ...)
 	(void)fprintf(stderr, "%s\n", message);
 	if (gettid() == program_pid)
 		fail();
-	exit_failed();
-}
-
-void test_require_failed(const char *condition, const char *file, int line)
-{
-	(void)fprintf(stderr, "%s:%d: process %d: not true: %s\n", file, line, getpid(), condition);
-	exit_failed();
-}
-
-void test_pause(unsigned tries, const char *condition)
-{
-	if (tries >= QUICK_TRIES + SLOW_TRIES)
-		test_fail("never came true: %s", condition);
-	usleep(tries < QUICK_TRIES ? 200 : 2000);
+	clean_up();
+	_exit(EXIT_FAILURE);
 }
 
 /* It may also sleep on locks and page faults, but libc's futexes are private ones. */
@@ -198,8 +179,8 @@ void test_forbid(uint32_t system_call, int error)
 	};
 	const struct sock_fprog program = { BP_ARRAY_SIZE(code), code };
 
-	test_require(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-	test_require(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
+	test_true(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+	test_true(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0);
 }
 
 static void die_with(pid_t parent)
@@ -217,9 +198,9 @@ void test_become(uid_t uid, gid_t gid)
 {
 	const pid_t parent = getppid();
 
-	test_require(setgroups(0, NULL) == 0);
-	test_require(setresgid(gid, gid, gid) == 0);
-	test_require(setresuid(uid, uid, uid) == 0);
+	test_true(setgroups(0, NULL) == 0);
+	test_true(setresgid(gid, gid, gid) == 0);
+	test_true(setresuid(uid, uid, uid) == 0);
 	/* The kernel has just cleared both of these. */
 	prctl(PR_SET_DUMPABLE, 1);
 	die_with(parent);
@@ -280,6 +261,24 @@ pid_t test_fork(int (*body)(void *argument), void *argument)
 	_exit(status);
 }
 
+int test_exec(void *argv)
+{
+	char *const *words = argv;
+
+	test_true(words[0]);
+	execv(words[0], words);
+	perror(words[0]);
+	return EXIT_NOT_RUN;
+}
+
+void test_in_thread(void *(*body)(void *argument), void *argument)
+{
+	pthread_t thread;
+
+	test_ok(pthread_create(&thread, NULL, body, argument));
+	test_ok(pthread_join(thread, NULL));
+}
+
 pid_t test_spawn(char *const *argv, const char *socket_path, int output_fd)
 {
 	const pid_t pid = start_child(false);
@@ -294,9 +293,7 @@ pid_t test_spawn(char *const *argv, const char *socket_path, int output_fd)
 	dup2(output_fd, STDOUT_FILENO);
 	dup2(output_fd, STDERR_FILENO);
 	setenv("BUFPOOL_SOCKET", socket_path, 1);
-	execv(argv[0], argv);
-	perror(argv[0]);
-	_exit(EXIT_NOT_RUN);
+	_exit(test_exec((void *)argv));
 }
 
 static struct child *find_child(pid_t pid)
@@ -317,6 +314,14 @@ bool test_has_ended(pid_t pid)
 	siginfo_t info = { 0 };
 
 	return waitid(P_PID, (id_t)pid, &info, WEXITED | WNOHANG | WNOWAIT) < 0 || info.si_pid != 0;
+}
+
+bool test_await_stop(pid_t pid)
+{
+	siginfo_t info = { 0 };
+
+	test_ok(TEMP_FAILURE_RETRY(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT)));
+	return info.si_code == CLD_STOPPED;
 }
 
 int test_wait(pid_t pid)

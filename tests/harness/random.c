@@ -1,4 +1,4 @@
-/* Seeded numbers and byte patterns. */
+/* What the environment asks of a run, seeded numbers and byte patterns. */
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
@@ -6,6 +6,27 @@
 #include "tests/harness/internal.h"
 
 #define DEFAULT_SEED UINT64_C(20260101)
+
+const char *test_policy(void)
+{
+	const char *policy = getenv("BUFPOOL_TEST_POLICY");
+
+	return policy && policy[0] ? policy : "buddy";
+}
+
+unsigned test_number(const char *variable, unsigned otherwise)
+{
+	const char *text = getenv(variable);
+	char *end = NULL;
+
+	if (!text || !text[0])
+		return otherwise;
+
+	const unsigned long number = strtoul(text, &end, 10);
+	if (*end || number == 0 || number > INT_MAX)
+		test_fail("%s is not a positive number: %s", variable, text);
+	return (unsigned)number;
+}
 
 uint64_t test_seed(void)
 {

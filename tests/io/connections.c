@@ -35,13 +35,12 @@ static void assert_at_end(int fd)
 {
 	char byte;
 
-	assert_true(io_is_readable(fd, IO_PATIENCE_MS));
+	test_true(io_is_readable(fd, PATIENCE_MS));
 	test_equal(read(fd, &byte, 1), 0);
 }
 
-static void test_both_sides_of_a_connection_run_on_one_ring(void **state)
+IO_TEST(test_both_sides_of_a_connection_run_on_one_ring)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf request = io_alloc_filled(f, 1000, 1);
 	const struct bp_buf seen = io_alloc(f, 2000);
 	struct sockaddr_in address;
@@ -80,9 +79,8 @@ static void test_both_sides_of_a_connection_run_on_one_ring(void **state)
 	io_release(f, seen);
 }
 
-static void test_a_repeating_accept_names_each_peer(void **state)
+IO_TEST(test_a_repeating_accept_names_each_peer)
 {
-	struct io_fixture *f = *state;
 	struct sockaddr_in address;
 	struct sockaddr_in peers[3];
 	const int listener = listen_on_loopback(f, &address);
@@ -99,7 +97,7 @@ static void test_a_repeating_accept_names_each_peer(void **state)
 		/* The next accept has run by now, and must not have changed this address. */
 		test_ok(bp_ring_submit(f->ring));
 		test_equal(done.peer_size, sizeof(peers[i]));
-		assert_memory_equal(done.peer, &peers[i], sizeof(peers[i]));
+		test_equal_bytes(done.peer, &peers[i], sizeof(peers[i]));
 		io_read_pattern(io_keep(f, done.value), 10, i);
 	}
 	test_ok(bp_ring_cancel_fd(f->ring, listener));
@@ -109,12 +107,11 @@ static void test_a_repeating_accept_names_each_peer(void **state)
 	test_equal(last.error, -ECANCELED);
 	test_equal(last.value, -1);
 	test_equal(last.flags, 0);
-	assert_null(last.peer);
+	test_true(!last.peer);
 }
 
-static void test_closing_the_ring_leaks_no_socket(void **state)
+IO_TEST(test_closing_the_ring_leaks_no_socket)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, LARGE_BYTES);
 	struct sockaddr_in address;
 	struct sockaddr_in peer;
@@ -126,7 +123,7 @@ static void test_closing_the_ring_leaks_no_socket(void **state)
 
 	const int stuck = dup(ends[0]);
 
-	assert_true(io_is_readable(listener, IO_PATIENCE_MS));
+	test_true(io_is_readable(listener, PATIENCE_MS));
 	test_ok(bp_ring_accept(f->ring, listener, BP_IO_REPEAT, 1));
 	test_ok(bp_ring_send(f->ring, stuck, &buf, 0, 2));
 	test_ok(bp_ring_close_fd(f->ring, stuck, 3));
@@ -136,9 +133,8 @@ static void test_closing_the_ring_leaks_no_socket(void **state)
 	test_equal(fcntl(stuck, F_GETFD), -1);
 }
 
-static void test_a_refused_connect_cancels_what_waits_for_it(void **state)
+IO_TEST(test_a_refused_connect_cancels_what_waits_for_it)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, 10, 1);
 	const int client = socket(AF_INET, SOCK_STREAM, 0);
 	const int errors[] = { -ECONNREFUSED, -ECANCELED, -ECANCELED, -ECANCELED };
@@ -157,9 +153,8 @@ static void test_a_refused_connect_cancels_what_waits_for_it(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_connect_waits_for_room_in_the_backlog(void **state)
+IO_TEST(test_a_connect_waits_for_room_in_the_backlog)
 {
-	struct io_fixture *f = *state;
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	const struct sockaddr *to = (const struct sockaddr *)&address;
 	const int listener = io_keep(f, socket(AF_UNIX, SOCK_STREAM, 0));
@@ -177,9 +172,8 @@ static void test_a_connect_waits_for_room_in_the_backlog(void **state)
 	io_expect(f, 2);
 }
 
-static void test_a_tcp_connect_that_gets_no_answer_times_out(void **state)
+IO_TEST(test_a_tcp_connect_that_gets_no_answer_times_out)
 {
-	struct io_fixture *f = *state;
 	struct sockaddr_in address;
 	struct sockaddr_in peer;
 	const int listener = io_bound_socket(f, SOCK_STREAM, &address);
@@ -187,15 +181,14 @@ static void test_a_tcp_connect_that_gets_no_answer_times_out(void **state)
 	/* With its one place taken, the listener drops the next SYN. */
 	test_ok(listen(listener, 0));
 	dial(f, &address, &peer);
-	assert_true(io_is_readable(listener, IO_PATIENCE_MS));
+	test_true(io_is_readable(listener, PATIENCE_MS));
 	test_ok(queue_connect(f, io_bound_socket(f, SOCK_STREAM, &peer), &address, 1));
 	test_ok(bp_ring_set_timeout(f->ring, 1, 5));
 	io_expect_error(f, 1, -ETIMEDOUT);
 }
 
-static void test_a_close_stops_input_and_waits_for_output(void **state)
+IO_TEST(test_a_close_stops_input_and_waits_for_output)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, LARGE_BYTES, 1);
 	struct bp_completion done[3];
 	int ends[2];
@@ -225,9 +218,8 @@ static void test_a_close_stops_input_and_waits_for_output(void **state)
 	io_release(f, buf);
 }
 
-static void test_nothing_is_queued_behind_a_close(void **state)
+IO_TEST(test_nothing_is_queued_behind_a_close)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, 10, 1);
 	int ends[2];
 
@@ -251,10 +243,8 @@ static void test_nothing_is_queued_behind_a_close(void **state)
 	io_release(f, buf);
 }
 
-static void test_another_io_uring_can_be_closed(void **state)
+IO_TEST(test_another_io_uring_can_be_closed)
 {
-	struct io_fixture *f = *state;
-
 	io_need_uring();
 
 	const int fd = io_uring_setup(1, &(struct io_uring_params){ 0 });
@@ -285,18 +275,15 @@ static int poll_host_name(void *argument)
 	return 0;
 }
 
-static void test_a_poll_reports_an_event_that_polling_clears(void **state)
+IO_TEST(test_a_poll_reports_an_event_that_polling_clears)
 {
-	if (test_wait(test_fork(set_own_host_name, NULL)) != 0) {
-		print_message("skipped: it needs user namespaces\n");
-		skip();
-	}
-	test_join(test_fork(poll_host_name, *state));
+	if (test_wait(test_fork(set_own_host_name, NULL)) != 0)
+		test_skip("it needs user namespaces");
+	test_join(test_fork(poll_host_name, f));
 }
 
-static void test_a_close_that_times_out_still_closes(void **state)
+IO_TEST(test_a_close_that_times_out_still_closes)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, LARGE_BYTES);
 	int ends[2];
 
@@ -313,9 +300,8 @@ static void test_a_close_that_times_out_still_closes(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_number_is_reused_before_its_close_is_reported(void **state)
+IO_TEST(test_a_number_is_reused_before_its_close_is_reported)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, 100, 1);
 	const int file = io_file(f, 0, 0);
 	struct bp_completion done[2];
@@ -338,9 +324,8 @@ static void test_a_number_is_reused_before_its_close_is_reported(void **state)
 	io_release(f, buf);
 }
 
-static void test_bad_sockets_and_arguments_are_named(void **state)
+IO_TEST(test_bad_sockets_and_arguments_are_named)
 {
-	struct io_fixture *f = *state;
 	struct sockaddr_in address;
 	const int idle = io_bound_socket(f, SOCK_STREAM, &address);
 	const int file = io_file(f, 0, 0);
@@ -365,17 +350,3 @@ static void test_bad_sockets_and_arguments_are_named(void **state)
 	test_equal(bp_ring_connect(f->ring, idle, to, sizeof(struct sockaddr_storage) + 1, 0),
 		   -EINVAL);
 }
-
-IO_SUITE(io_connections, IO_TEST(test_both_sides_of_a_connection_run_on_one_ring),
-	 IO_TEST(test_a_repeating_accept_names_each_peer),
-	 IO_TEST(test_closing_the_ring_leaks_no_socket),
-	 IO_TEST(test_a_refused_connect_cancels_what_waits_for_it),
-	 IO_TEST(test_a_connect_waits_for_room_in_the_backlog),
-	 IO_TEST(test_a_tcp_connect_that_gets_no_answer_times_out),
-	 IO_TEST(test_a_close_stops_input_and_waits_for_output),
-	 IO_TEST(test_nothing_is_queued_behind_a_close),
-	 IO_TEST(test_another_io_uring_can_be_closed),
-	 IO_TEST(test_a_poll_reports_an_event_that_polling_clears),
-	 IO_TEST(test_a_close_that_times_out_still_closes),
-	 IO_TEST(test_a_number_is_reused_before_its_close_is_reported),
-	 IO_TEST(test_bad_sockets_and_arguments_are_named));

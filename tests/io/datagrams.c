@@ -91,19 +91,18 @@ static void receive_each_size(struct io_fixture *f, int type, enum way way)
 	io_release(f, own);
 }
 
-static void test_a_long_message_is_flagged_and_an_empty_one_is_no_end(void **state)
+IO_TEST(test_a_long_message_is_flagged_and_an_empty_one_is_no_end)
 {
-	open_receiver(*state);
+	open_receiver(f);
 	for (enum way way = 0; way < N_WAYS; way++) {
-		receive_each_size(*state, 0, way);
-		receive_each_size(*state, SOCK_DGRAM, way);
-		receive_each_size(*state, SOCK_SEQPACKET, way);
+		receive_each_size(f, 0, way);
+		receive_each_size(f, SOCK_DGRAM, way);
+		receive_each_size(f, SOCK_SEQPACKET, way);
 	}
 }
 
-static void test_a_shutdown_for_reading_is_the_end(void **state)
+IO_TEST(test_a_shutdown_for_reading_is_the_end)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf own = io_alloc(f, ROOM_BYTES);
 	struct bp_completion done;
 	int ends[2];
@@ -122,10 +121,9 @@ static void test_a_shutdown_for_reading_is_the_end(void **state)
 	io_release(f, own);
 }
 
-static void test_the_end_comes_after_all_datagrams_even_behind_empty_ones(void **state)
+IO_TEST(test_the_end_comes_after_all_datagrams_even_behind_empty_ones)
 {
 	const size_t sizes[] = { 0, 0, 100 };
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	open_receiver(f);
@@ -144,10 +142,9 @@ static void test_the_end_comes_after_all_datagrams_even_behind_empty_ones(void *
 	test_equal(io_expect(f, 1).flags, BP_COMPLETION_EOF);
 }
 
-static void test_a_server_answers_each_sender(void **state)
+IO_TEST(test_a_server_answers_each_sender)
 {
 	const size_t sizes[] = { 100, 0, ROOM_BYTES };
-	struct io_fixture *f = *state;
 	struct sockaddr_in address;
 	struct sockaddr_in senders[3];
 	int clients[3];
@@ -163,7 +160,7 @@ static void test_a_server_answers_each_sender(void **state)
 		const struct bp_completion done = io_expect(f, 1);
 
 		test_equal(done.peer_size, sizeof(senders[i]));
-		assert_memory_equal(done.peer, &senders[i], sizeof(senders[i]));
+		test_equal_bytes(done.peer, &senders[i], sizeof(senders[i]));
 		test_ok(bp_ring_send_to(f->ring, server, &done.buf, 1, done.peer, done.peer_size,
 					i == 2 ? BP_IO_ZERO_COPY : 0, 2));
 		if (done.buf.handle)
@@ -172,16 +169,15 @@ static void test_a_server_answers_each_sender(void **state)
 
 		uint8_t answer[2 * ROOM_BYTES];
 
-		assert_true(io_is_readable(clients[i], IO_PATIENCE_MS));
+		test_true(io_is_readable(clients[i], PATIENCE_MS));
 		test_equal(recv(clients[i], answer, sizeof(answer), 0), sizes[i]);
 		test_true(test_verify(answer, sizes[i], i));
 		test_equal(io_expect(f, 2).buf.size, sizes[i]);
 	}
 }
 
-static void test_a_datagram_that_fails_cancels_no_other(void **state)
+IO_TEST(test_a_datagram_that_fails_cancels_no_other)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, 70000, 1);
 	const struct bp_buf parts[] = { io_slice(buf, 0, 10), io_slice(buf, 10, 90) };
 	struct sockaddr_in address;
@@ -206,9 +202,3 @@ static void test_a_datagram_that_fails_cancels_no_other(void **state)
 	test_equal(bp_ring_recv_from(f->ring, receiver, 0, 0), -EINVAL);
 	io_release(f, buf);
 }
-
-IO_SUITE(io_datagrams, IO_TEST(test_a_long_message_is_flagged_and_an_empty_one_is_no_end),
-	 IO_TEST(test_a_shutdown_for_reading_is_the_end),
-	 IO_TEST(test_the_end_comes_after_all_datagrams_even_behind_empty_ones),
-	 IO_TEST(test_a_server_answers_each_sender),
-	 IO_TEST(test_a_datagram_that_fails_cancels_no_other));

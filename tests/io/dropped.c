@@ -63,9 +63,8 @@ static void assert_kept_until_the_end(struct io_fixture *f, uint64_t n_buffers)
 	test_await_live(f->pool, 0);
 }
 
-static void test_no_call_waits_for_a_dropped_result(void **state)
+IO_TEST_ALONE(test_no_call_waits_for_a_dropped_result)
 {
-	struct io_fixture *f = *state;
 	struct bp_buf kept;
 	int ends[2];
 
@@ -79,19 +78,18 @@ static void test_no_call_waits_for_a_dropped_result(void **state)
 	count_drop(f->ring);
 	queue_read(f, ends[1], BP_IO_STREAM, LATER);
 	for (int i = 0; i < 2; i++) {
-		assert_int_equal(wait_for_ever(f->ring), -EBADR);
-		assert_int_equal(bp_ring_submit(f->ring), -EBADR);
-		assert_int_equal(bp_ring_cancel(f->ring, LOST), -EBADR);
-		assert_int_equal(bp_ring_cancel_fd(f->ring, ends[0]), -EBADR);
+		test_equal(wait_for_ever(f->ring), -EBADR);
+		test_equal(bp_ring_submit(f->ring), -EBADR);
+		test_equal(bp_ring_cancel(f->ring, LOST), -EBADR);
+		test_equal(bp_ring_cancel_fd(f->ring, ends[0]), -EBADR);
 	}
 	io_close_ring(f);
 	test_ok(bp_retain(f->pool, lost, &kept));
 	assert_kept_until_the_end(f, 1);
 }
 
-static void test_a_stream_does_not_go_on_after_a_gap(void **state)
+IO_TEST_ALONE(test_a_stream_does_not_go_on_after_a_gap)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f, 4);
@@ -101,17 +99,16 @@ static void test_a_stream_does_not_go_on_after_a_gap(void **state)
 	steal_result(f->ring);
 	count_drop(f->ring);
 	io_write_pattern(ends[1], 10, 2);
-	assert_true(io_is_readable(f->ring->engine->fd, IO_PATIENCE_MS));
-	assert_int_equal(wait_for_ever(f->ring), -EBADR);
+	test_true(io_is_readable(f->ring->engine->fd, PATIENCE_MS));
+	test_equal(wait_for_ever(f->ring), -EBADR);
 
 	/* The receive itself is seen to end, so the kernel has none of the buffers. */
 	io_close_ring(f);
 	assert_kept_until_the_end(f, 0);
 }
 
-static void test_receive_buffers_stay_while_a_receive_may_run(void **state)
+IO_TEST_ALONE(test_receive_buffers_stay_while_a_receive_may_run)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f, 4);
@@ -124,10 +121,8 @@ static void test_receive_buffers_stay_while_a_receive_may_run(void **state)
 	assert_kept_until_the_end(f, 4);
 }
 
-static void test_closing_the_connection_does_not_wait_for_it_either(void **state)
+IO_TEST_ALONE(test_closing_the_connection_does_not_wait_for_it_either)
 {
-	struct io_fixture *f = *state;
-
 	start(f, 0);
 	queue_read(f, io_file(f, 1000, 1), 0, LOST);
 	steal_result(f->ring);
@@ -144,9 +139,8 @@ static void *wait_under_a_filter(void *ring)
 }
 
 /* The filter ends with its thread, so the error comes once, as it does from the kernel. */
-static void test_the_error_is_remembered(void **state)
+IO_TEST_ALONE(test_the_error_is_remembered)
 {
-	struct io_fixture *f = *state;
 	pthread_t thread;
 
 	start(f, 0);
@@ -154,13 +148,7 @@ static void test_the_error_is_remembered(void **state)
 	steal_result(f->ring);
 	test_ok(pthread_create(&thread, NULL, wait_under_a_filter, f->ring));
 	test_ok(pthread_join(thread, NULL));
-	assert_int_equal(wait_for_ever(f->ring), -EBADR);
+	test_equal(wait_for_ever(f->ring), -EBADR);
 	io_close_ring(f);
 	assert_kept_until_the_end(f, 1);
 }
-
-IO_SUITE(io_dropped, IO_TEST_ALONE(test_no_call_waits_for_a_dropped_result),
-	 IO_TEST_ALONE(test_a_stream_does_not_go_on_after_a_gap),
-	 IO_TEST_ALONE(test_receive_buffers_stay_while_a_receive_may_run),
-	 IO_TEST_ALONE(test_closing_the_connection_does_not_wait_for_it_either),
-	 IO_TEST_ALONE(test_the_error_is_remembered));

@@ -7,6 +7,7 @@
 #include <sys/vfs.h>
 #include <sys/wait.h>
 
+#include "tests/harness/files.h"
 #include "tests/io/fixture.h"
 
 #define FILE_BYTES (6 * BP_MIB)
@@ -37,10 +38,10 @@ static struct bp_io_stats exercise(struct io_fixture *f, uint64_t max_registered
 						  .n_recv_buffers = 2 });
 	io_read_back(f, io_file(f, FILE_BYTES, 1), buf, 1);
 	io_tcp_pair(f, ends);
-	assert_int_equal(bp_ring_send(f->ring, ends[0], &part, BP_IO_ZERO_COPY, 1), 0);
+	test_ok(bp_ring_send(f->ring, ends[0], &part, BP_IO_ZERO_COPY, 1));
 	io_expect(f, 1);
-	assert_int_equal(bp_ring_recv(f->ring, ends[1], 0, 2), 0);
-	assert_true(test_verify(io_expect(f, 2).buf.data, part.size, 1));
+	test_ok(bp_ring_recv(f->ring, ends[1], 0, 2));
+	test_true(test_verify(io_expect(f, 2).buf.data, part.size, 1));
 	return io_stats(f);
 }
 
@@ -56,34 +57,34 @@ static int run_with_little_locked_memory(void *argument)
 
 	const struct bp_io_stats stats = exercise(hardship->f, hardship->max_registered_bytes);
 
-	assert_int_equal(stats.reason, BP_IO_REASON_MEMLOCK);
+	test_equal(stats.reason, BP_IO_REASON_MEMLOCK);
 	if (limit < BP_MIB) {
 		/* Newer kernels count the queues too, and then there is no ring at all. */
-		assert_int_not_equal(stats.path, BP_IO_PATH_FIXED);
-		assert_int_equal(stats.fixed_transfers, 0);
+		test_true(stats.path != BP_IO_PATH_FIXED);
+		test_equal(stats.fixed_transfers, 0);
 	}
 	if (limit > 0 && alone) {
-		assert_true(stats.unregistered_transfers > 0);
-		assert_int_equal(stats.path == BP_IO_PATH_FIXED, limit > BP_MIB);
+		test_true(stats.unregistered_transfers > 0);
+		test_equal(stats.path == BP_IO_PATH_FIXED, limit > BP_MIB);
 		if (hardship->max_registered_bytes)
-			assert_int_equal(stats.error, -ENOMEM);
+			test_equal(stats.error, -ENOMEM);
 		else
-			assert_int_equal(stats.registered_bytes, limit / 2 / BP_MIB * BP_MIB);
+			test_equal(stats.registered_bytes, limit / 2 / BP_MIB * BP_MIB);
 	}
 	return 0;
 }
 
-static void test_little_locked_memory_means_unregistered_buffers(void **state)
+IO_TEST_ALONE(test_little_locked_memory_means_unregistered_buffers)
 {
 	const rlim_t limits[] = { 0, 256 * BP_KIB, 4 * BP_MIB };
 	struct rlimit ours;
 
-	start(*state);
-	assert_int_equal(getrlimit(RLIMIT_MEMLOCK, &ours), 0);
+	start(f);
+	test_ok(getrlimit(RLIMIT_MEMLOCK, &ours));
 	if (getuid() != 0)
 		print_message("skipped in part: only root can be a user that locks nothing else\n");
 	for (size_t i = 0; i < BP_ARRAY_SIZE(limits) && limits[i] <= ours.rlim_max; i++) {
-		struct hardship hardship = { .f = *state, .memlock_bytes = limits[i] };
+		struct hardship hardship = { .f = f, .memlock_bytes = limits[i] };
 
 		/* First within the library's own estimate, and then until the kernel refuses. */
 		test_join(test_fork(run_with_little_locked_memory, &hardship));
@@ -113,36 +114,30 @@ static int run_in_a_user_namespace(void *argument)
 }
 
 /* The first process of a user namespace has every capability there. */
-static void test_a_capability_in_a_user_namespace_lifts_no_limit(void **state)
+IO_TEST_ALONE(test_a_capability_in_a_user_namespace_lifts_no_limit)
 {
-	if (getuid() != 0) {
-		print_message("skipped: only root can be a user that locks nothing else\n");
-		skip();
-	}
-	start(*state);
+	if (getuid() != 0)
+		test_skip("only root can be a user that locks nothing else");
+	start(f);
 
-	const int status = test_wait(test_fork(run_in_a_user_namespace, *state));
+	const int status = test_wait(test_fork(run_in_a_user_namespace, f));
 
-	if (status == W_EXITCODE(NO_NAMESPACE, 0)) {
-		print_message("skipped: this host gives no user namespace\n");
-		skip();
-	}
-	assert_int_equal(status, 0);
+	if (status == W_EXITCODE(NO_NAMESPACE, 0))
+		test_skip("this host gives no user namespace");
+	test_equal(status, 0);
 }
 
 static void copy_with_the_tool(struct io_fixture *f)
 {
-	char from[128];
-	char to[128];
 	char output[512];
 
-	snprintf(from, sizeof(from), "%s/from", f->daemon->dir);
-	snprintf(to, sizeof(to), "%s/to", f->daemon->dir);
+	const char *from = PATH_IN(f->daemon, "from");
+	const char *to = PATH_IN(f->daemon, "to");
 	io_write_pattern(io_keep(f, creat(from, 0600)), FILE_BYTES + 1, 2);
-	assert_int_equal(
-		test_tool(f->daemon, output, sizeof(output), "cp", "--verbose", from, to, NULL), 0);
-	assert_non_null(strstr(output, "plain system calls"));
-	assert_non_null(strstr(output, "io_uring is forbidden"));
+	test_equal(test_tool(f->daemon, output, sizeof(output), "cp", "--verbose", from, to, NULL),
+		   0);
+	test_true(strstr(output, "plain system calls"));
+	test_true(strstr(output, "io_uring is forbidden"));
 	io_read_pattern(io_keep(f, open(to, O_RDONLY)), FILE_BYTES + 1, 2);
 }
 
@@ -156,56 +151,47 @@ static int run_under_a_filter(void *argument)
 
 	const struct bp_io_stats stats = exercise(hardship->f, 0);
 
-	assert_int_equal(stats.path, BP_IO_PATH_SYSCALLS);
-	assert_int_equal(stats.reason, BP_IO_REASON_FORBIDDEN);
-	assert_int_equal(stats.error, -hardship->error);
-	assert_int_equal(stats.syscall_transfers, 3);
-	assert_int_equal(stats.fixed_transfers + stats.unregistered_transfers, 0);
+	test_equal(stats.path, BP_IO_PATH_SYSCALLS);
+	test_equal(stats.reason, BP_IO_REASON_FORBIDDEN);
+	test_equal(stats.error, -hardship->error);
+	test_equal(stats.syscall_transfers, 3);
+	test_equal(stats.fixed_transfers + stats.unregistered_transfers, 0);
 	bp_close(hardship->f->pool);
 	if (hardship->error == ENOSYS)
 		copy_with_the_tool(hardship->f);
 	return 0;
 }
 
-static void test_a_seccomp_filter_means_system_calls(void **state)
+IO_TEST_ALONE(test_a_seccomp_filter_means_system_calls)
 {
 	struct hardship filters[] = {
-		{ *state, .system_call = SYS_io_uring_setup, .error = EPERM },
-		{ *state, .system_call = SYS_io_uring_setup, .error = ENOSYS },
-		{ *state, .system_call = SYS_io_uring_enter, .error = EPERM },
-		{ *state, .system_call = SYS_io_uring_register, .error = EPERM },
+		{ f, .system_call = SYS_io_uring_setup, .error = EPERM },
+		{ f, .system_call = SYS_io_uring_setup, .error = ENOSYS },
+		{ f, .system_call = SYS_io_uring_enter, .error = EPERM },
+		{ f, .system_call = SYS_io_uring_register, .error = EPERM },
 	};
 
-	start(*state);
+	start(f);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(filters); i++)
 		test_join(test_fork(run_under_a_filter, &filters[i]));
 }
 
-static void test_a_pool_on_disk_is_not_registered(void **state)
+IO_TEST_ALONE(test_a_pool_on_disk_is_not_registered)
 {
-	struct io_fixture *f = *state;
 	struct statfs system;
-	char path[128];
 
 	io_need_uring();
-	assert_int_equal(statfs(f->daemon->dir, &system), 0);
-	if (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC) {
-		print_message("skipped: $TMPDIR is not on a disk\n");
-		skip();
-	}
-	snprintf(path, sizeof(path), "%s/region", f->daemon->dir);
+	test_ok(statfs(f->daemon->dir, &system));
+	if (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC)
+		test_skip("$TMPDIR is not on a disk");
+	const char *path = PATH_IN(f->daemon, "region");
 	test_daemon_start(f->daemon, "--size", "16M", "--backing-file", path, NULL);
 	io_connect(f);
 
 	const struct bp_io_stats stats = exercise(f, 0);
 
 	io_need_locked_memory(stats);
-	assert_int_equal(stats.path, BP_IO_PATH_UNREGISTERED);
-	assert_int_equal(stats.reason, BP_IO_REASON_BACKING_FILE);
-	assert_int_equal(stats.fixed_transfers, 0);
+	test_equal(stats.path, BP_IO_PATH_UNREGISTERED);
+	test_equal(stats.reason, BP_IO_REASON_BACKING_FILE);
+	test_equal(stats.fixed_transfers, 0);
 }
-
-IO_SUITE(io_fallbacks, IO_TEST_ALONE(test_little_locked_memory_means_unregistered_buffers),
-	 IO_TEST_ALONE(test_a_capability_in_a_user_namespace_lifts_no_limit),
-	 IO_TEST_ALONE(test_a_seccomp_filter_means_system_calls),
-	 IO_TEST_ALONE(test_a_pool_on_disk_is_not_registered));

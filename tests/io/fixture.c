@@ -7,7 +7,7 @@ int io_setup(void **state)
 {
 	struct io_fixture *f = malloc(sizeof(*f));
 
-	assert_non_null(f);
+	test_true(f);
 	*f = *(const struct io_fixture *)*state;
 	*state = f;
 	test_restart_alarm();
@@ -35,7 +35,7 @@ int io_teardown(void **state)
 
 	bp_close(f->pool);
 	free(f);
-	assert_int_equal(n_live, 0);
+	test_equal(n_live, 0);
 	return 0;
 }
 
@@ -44,7 +44,7 @@ int io_setup_alone(void **state)
 	struct io_fixture *f = calloc(1, sizeof(*f));
 	void *daemon = NULL;
 
-	assert_non_null(f);
+	test_true(f);
 	*state = f;
 
 	const int r = test_daemon_setup(&daemon);
@@ -73,7 +73,7 @@ void io_open_ring(struct io_fixture *f, struct bp_ring_options options)
 {
 	io_close_ring(f);
 	options.flags |= f->ring_flags;
-	assert_int_equal(bp_ring_open(f->pool, &options, sizeof(options), &f->ring), 0);
+	test_ok(bp_ring_open(f->pool, &options, sizeof(options), &f->ring));
 }
 
 void io_close_ring(struct io_fixture *f)
@@ -86,7 +86,7 @@ struct bp_io_stats io_stats(struct io_fixture *f)
 {
 	struct bp_io_stats stats;
 
-	assert_int_equal(bp_ring_get_stats(f->ring, &stats, sizeof(stats)), 0);
+	test_ok(bp_ring_get_stats(f->ring, &stats, sizeof(stats)));
 	return stats;
 }
 
@@ -95,19 +95,15 @@ void io_need_uring(void)
 	struct io_uring uring;
 	const int r = io_uring_queue_init(1, &uring, 0);
 
-	if (r < 0) {
-		print_message("skipped: this host gives no io_uring: %s\n", strerror(-r));
-		skip();
-	}
+	if (r < 0)
+		test_skip("this host gives no io_uring: %s", strerror(-r));
 	io_uring_queue_exit(&uring);
 }
 
 void io_need_locked_memory(struct bp_io_stats stats)
 {
-	if (stats.reason == BP_IO_REASON_MEMLOCK) {
-		print_message("skipped: this user has too little locked memory left\n");
-		skip();
-	}
+	if (stats.reason == BP_IO_REASON_MEMLOCK)
+		test_skip("this user has too little locked memory left");
 }
 
 void io_limit_locked_memory(uint64_t bytes)
@@ -121,7 +117,7 @@ struct bp_buf io_alloc(struct io_fixture *f, size_t bytes)
 {
 	struct bp_buf buf;
 
-	assert_int_equal(bp_alloc(f->pool, bytes, &buf), 0);
+	test_ok(bp_alloc(f->pool, bytes, &buf));
 	return buf;
 }
 
@@ -142,7 +138,7 @@ struct bp_buf io_slice(struct bp_buf buf, size_t offset, size_t bytes)
 
 void io_release(struct io_fixture *f, struct bp_buf buf)
 {
-	assert_int_equal(bp_release(f->pool, buf.handle), 0);
+	test_ok(bp_release(f->pool, buf.handle));
 }
 
 void io_trim_to(struct io_fixture *f, uint64_t bytes)
@@ -155,8 +151,8 @@ struct bp_completion io_next(struct io_fixture *f)
 	struct bp_completion done;
 	size_t n = 0;
 
-	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_PATIENCE_MS), 0);
-	assert_int_equal(n, 1);
+	test_ok(bp_ring_wait(f->ring, &done, 1, &n, PATIENCE_MS));
+	test_equal(n, 1);
 	return done;
 }
 
@@ -164,8 +160,8 @@ struct bp_completion io_expect(struct io_fixture *f, uint64_t tag)
 {
 	const struct bp_completion done = io_next(f);
 
-	assert_int_equal(done.error, 0);
-	assert_int_equal(done.tag, tag);
+	test_equal(done.error, 0);
+	test_equal(done.tag, tag);
 	return done;
 }
 
@@ -173,8 +169,8 @@ void io_expect_error(struct io_fixture *f, uint64_t tag, int error)
 {
 	const struct bp_completion done = io_next(f);
 
-	assert_int_equal(done.error, error);
-	assert_int_equal(done.tag, tag);
+	test_equal(done.error, error);
+	test_equal(done.tag, tag);
 }
 
 void io_expect_nothing(struct io_fixture *f)
@@ -182,7 +178,7 @@ void io_expect_nothing(struct io_fixture *f)
 	struct bp_completion done;
 	size_t n = 0;
 
-	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_GLANCE_MS), -ETIMEDOUT);
+	test_equal(bp_ring_wait(f->ring, &done, 1, &n, IO_GLANCE_MS), -ETIMEDOUT);
 }
 
 void io_collect(struct io_fixture *f, struct bp_completion *done, size_t n)
@@ -192,8 +188,8 @@ void io_collect(struct io_fixture *f, struct bp_completion *done, size_t n)
 	for (size_t i = 0; i < n; i++) {
 		const struct bp_completion next = io_next(f);
 
-		assert_in_range(next.tag, 0, n - 1);
-		assert_int_equal(done[next.tag].tag, UINT64_MAX);
+		test_between(next.tag, 0, n - 1);
+		test_equal(done[next.tag].tag, UINT64_MAX);
 		done[next.tag] = next;
 	}
 }
@@ -205,21 +201,21 @@ struct bp_completion io_next_by_polling(struct io_fixture *f)
 	int fd = -1;
 	int r;
 
-	assert_int_equal(bp_ring_fd(f->ring, &fd), 0);
+	test_ok(bp_ring_fd(f->ring, &fd));
 	do {
-		assert_true(io_is_readable(fd, IO_PATIENCE_MS));
+		test_true(io_is_readable(fd, PATIENCE_MS));
 		r = bp_ring_wait(f->ring, &done, 1, &n, 0);
 	} while (r == -EAGAIN);
-	assert_int_equal(r, 0);
+	test_ok(r);
 	return done;
 }
 
 void io_read_back(struct io_fixture *f, int fd, struct bp_buf range, uint64_t key)
 {
 	memset(range.data, 0, range.size);
-	assert_int_equal(bp_ring_read(f->ring, fd, &range, 0, 0, key), 0);
-	assert_int_equal(io_expect(f, key).buf.size, range.size);
-	assert_true(test_verify(range.data, range.size, key));
+	test_ok(bp_ring_read(f->ring, fd, &range, 0, 0, key));
+	test_equal(io_expect(f, key).buf.size, range.size);
+	test_true(test_verify(range.data, range.size, key));
 }
 
 struct reader {
@@ -234,9 +230,9 @@ static int look(void *argument)
 	bp_pool *pool = test_connect(reader->daemon);
 	struct bp_buf buf;
 
-	test_require(bp_retain(pool, reader->handle, &buf) == 0);
-	test_require(test_verify(buf.data, buf.size, reader->key));
-	test_require(bp_release(pool, buf.handle) == 0);
+	test_true(bp_retain(pool, reader->handle, &buf) == 0);
+	test_true(test_verify(buf.data, buf.size, reader->key));
+	test_true(bp_release(pool, buf.handle) == 0);
 	return 0;
 }
 

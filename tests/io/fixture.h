@@ -8,8 +8,6 @@
 #include "tests/harness/harness.h"
 #include "util/util.h"
 
-#define IO_PATIENCE_MS 30000
-
 /* An operation that must not complete is given this long to do so. */
 #define IO_GLANCE_MS 20
 
@@ -22,30 +20,11 @@ struct io_fixture {
 	size_t n_fds;
 };
 
-/* The cases of one file. */
-struct io_suite {
-	const struct CMUnitTest *tests;
-	size_t n_tests;
-};
+/* Runs once on each I/O path, on a daemon that its file shares. It must leave no buffer live. */
+#define IO_TEST(name) TEST_CASE(name, io_setup, io_teardown, struct io_fixture *f)
 
-#define IO_SUITE(name, ...) \
-	static const struct CMUnitTest name##_tests[] = { __VA_ARGS__ }; \
-	const struct io_suite name = { name##_tests, BP_ARRAY_SIZE(name##_tests) }
-
-/* On the daemon that the group shares, with its ring flags; it must leave no buffer live. */
-#define IO_TEST(function) cmocka_unit_test_setup_teardown(function, io_setup, io_teardown)
-
-/* On a daemon of its own, which it starts, and then calls io_connect(). */
-#define IO_TEST_ALONE(function) \
-	cmocka_unit_test_setup_teardown(function, io_setup_alone, io_teardown_alone)
-
-/* Run on each path: */
-extern const struct io_suite io_connections, io_datagrams, io_files, io_mixtures, io_pipes,
-	io_sockets;
-extern const struct io_suite io_storage, io_streams, io_terminals, io_timeouts, io_vectors;
-/* Run once: */
-extern const struct io_suite io_dropped, io_fallbacks, io_lifetimes, io_lingering, io_registries,
-	io_windows, io_zero_copy;
+/* Runs once, on a daemon of its own, which it starts, and then calls io_connect(). */
+#define IO_TEST_ALONE(name) TEST_CASE(name, io_setup_alone, io_teardown_alone, struct io_fixture *f)
 
 /* The state of a group of IO_TEST()s is a fixture with `daemon` and `ring_flags` alone. */
 int io_setup(void **state);

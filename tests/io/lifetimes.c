@@ -24,7 +24,7 @@ static void strand_a_send(struct io_fixture *f, int fd)
 	const struct bp_buf buf = io_alloc_filled(f, IO_TCP_BACKLOG_BYTES, 1);
 
 	io_open_ring(f, (struct bp_ring_options){ 0 });
-	assert_int_equal(bp_ring_send(f->ring, fd, &buf, BP_IO_ZERO_COPY, 1), 0);
+	test_ok(bp_ring_send(f->ring, fd, &buf, BP_IO_ZERO_COPY, 1));
 	io_release(f, buf);
 	test_eventually((io_expect_nothing(f), io_stats(f).written_bytes == buf.size));
 }
@@ -33,30 +33,28 @@ static void strand_a_send(struct io_fixture *f, int fd)
 static void assert_held_until_read(struct io_fixture *f, int peer)
 {
 	test_check(f->daemon);
-	assert_int_equal(test_stats(f->pool).live_buffers, 1);
+	test_equal(test_stats(f->pool).live_buffers, 1);
 	io_release(f, io_alloc_filled(f, IO_TCP_BACKLOG_BYTES, 2));
 	io_read_pattern(peer, IO_TCP_BACKLOG_BYTES, 1);
 	if (f->ring)
-		assert_int_equal(io_expect(f, 1).buf.size, IO_TCP_BACKLOG_BYTES);
+		test_equal(io_expect(f, 1).buf.size, IO_TCP_BACKLOG_BYTES);
 	test_await_live(f->pool, 0);
 }
 
-static void test_a_zero_copy_send_holds_until_its_notification(void **state)
+IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notification)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
 	io_tcp_pair(f, ends);
 	strand_a_send(f, ends[0]);
-	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	test_ok(bp_ring_cancel(f->ring, 1));
 	io_expect_nothing(f);
 	assert_held_until_read(f, ends[1]);
 }
 
-static void test_no_send_follows_a_zero_copy_send_that_was_cut_off(void **state)
+IO_TEST_ALONE(test_no_send_follows_a_zero_copy_send_that_was_cut_off)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
@@ -74,12 +72,11 @@ static void test_no_send_follows_a_zero_copy_send_that_was_cut_off(void **state)
 	io_expect_error(f, 2, -ECANCELED);
 	io_read_pattern(ends[1], io_stats(f).written_bytes, 1);
 	io_expect_error(f, 1, -ECANCELED);
-	assert_false(io_is_readable(ends[1], 0));
+	test_true(!io_is_readable(ends[1], 0));
 }
 
-static void test_a_zero_copy_send_outlives_its_ring(void **state)
+IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_ring)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
@@ -89,9 +86,8 @@ static void test_a_zero_copy_send_outlives_its_ring(void **state)
 	assert_held_until_read(f, ends[1]);
 }
 
-static void test_a_zero_copy_send_outlives_its_connection(void **state)
+IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_connection)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
@@ -129,15 +125,14 @@ static int send_and_die(void *argument)
 	return raise(SIGKILL);
 }
 
-static void test_a_zero_copy_send_outlives_its_process(void **state)
+IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_process)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
 	io_tcp_pair(f, ends);
-	assert_int_equal(test_wait(test_fork(send_and_die, &(struct victim){ f, .fd = ends[0] })),
-			 SIGKILL);
+	test_equal(test_wait(test_fork(send_and_die, &(struct victim){ f, .fd = ends[0] })),
+		   SIGKILL);
 	assert_held_until_read(f, ends[1]);
 }
 
@@ -159,17 +154,14 @@ static int read_and_die(void *argument)
 	for (size_t i = 0; i < 2 * N; i++) {
 		const struct bp_buf range = io_slice(buf, i % N * BYTES, BYTES);
 
-		assert_int_equal(
-			bp_ring_read(f->ring, victim->fd, &range, (int64_t)(i % N * BYTES), 0, i),
-			0);
+		test_ok(bp_ring_read(f->ring, victim->fd, &range, (int64_t)(i % N * BYTES), 0, i));
 	}
-	assert_int_equal(bp_ring_submit(f->ring), 0);
+	test_ok(bp_ring_submit(f->ring));
 	return raise(SIGKILL);
 }
 
-static void test_direct_reads_of_the_dead_land_in_no_reused_buffer(void **state)
+IO_TEST_ALONE(test_direct_reads_of_the_dead_land_in_no_reused_buffer)
 {
-	struct io_fixture *f = *state;
 	struct victim victim = { f, .fd = io_direct_file(f, POOL_BYTES, 1) };
 
 	start(f);
@@ -180,7 +172,7 @@ static void test_direct_reads_of_the_dead_land_in_no_reused_buffer(void **state)
 		struct bp_buf buf;
 
 		victim.ring_flags = round % 2 ? BP_RING_NO_FIXED : 0;
-		assert_int_equal(test_wait(test_fork(read_and_die, &victim)), SIGKILL);
+		test_equal(test_wait(test_fork(read_and_die, &victim)), SIGKILL);
 
 		/* There is one chunk, so this is the same memory, as soon as it can be had. */
 		test_eventually(bp_alloc(f->pool, POOL_BYTES, &buf) == 0);
@@ -190,10 +182,10 @@ static void test_direct_reads_of_the_dead_land_in_no_reused_buffer(void **state)
 		for (size_t i = n_words; i > 0; i -= stride)
 			words[i - stride] = mark;
 		/* A read of our own queues behind any that are left. */
-		assert_int_equal(pread(victim.fd, (uint8_t *)buf.data, 4096, 0), 4096);
+		test_equal(pread(victim.fd, (uint8_t *)buf.data, 4096, 0), 4096);
 		usleep(IO_GLANCE_MS * 1000);
 		for (size_t i = stride; i < n_words; i += stride)
-			assert_int_equal(words[i], mark);
+			test_equal(words[i], mark);
 		io_release(f, buf);
 	}
 }
@@ -208,22 +200,21 @@ static int use_inherited(void *argument)
 	size_t n;
 	int fd;
 
-	assert_int_equal(bp_ring_read(f->ring, 0, &buf, 0, 0, 0), -ECHILD);
-	assert_int_equal(bp_ring_recv(f->ring, 0, 0, 0), -ECHILD);
-	assert_int_equal(bp_ring_submit(f->ring), -ECHILD);
-	assert_int_equal(bp_ring_cancel(f->ring, 1), -ECHILD);
-	assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, 0), -ECHILD);
-	assert_int_equal(bp_ring_fd(f->ring, &fd), -ECHILD);
-	assert_int_equal(bp_ring_get_stats(f->ring, &stats, sizeof(stats)), -ECHILD);
-	assert_int_equal(bp_ring_open(f->pool, NULL, 0, &ring), -ECHILD);
+	test_equal(bp_ring_read(f->ring, 0, &buf, 0, 0, 0), -ECHILD);
+	test_equal(bp_ring_recv(f->ring, 0, 0, 0), -ECHILD);
+	test_equal(bp_ring_submit(f->ring), -ECHILD);
+	test_equal(bp_ring_cancel(f->ring, 1), -ECHILD);
+	test_equal(bp_ring_wait(f->ring, &done, 1, &n, 0), -ECHILD);
+	test_equal(bp_ring_fd(f->ring, &fd), -ECHILD);
+	test_equal(bp_ring_get_stats(f->ring, &stats, sizeof(stats)), -ECHILD);
+	test_equal(bp_ring_open(f->pool, NULL, 0, &ring), -ECHILD);
 	io_close_ring(f);
 	bp_close(f->pool);
 	return 0;
 }
 
-static void test_a_child_cannot_disturb_the_ring(void **state)
+IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring)
 {
-	struct io_fixture *f = *state;
 	int ends[2];
 
 	start(f);
@@ -231,11 +222,11 @@ static void test_a_child_cannot_disturb_the_ring(void **state)
 	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING) {
 		io_open_ring(f, (struct bp_ring_options){ .flags = flags, .n_recv_buffers = 1 });
 		for (uint64_t key = 0; key < 2; key++) {
-			assert_int_equal(bp_ring_recv(f->ring, ends[0], 0, 1), 0);
+			test_ok(bp_ring_recv(f->ring, ends[0], 0, 1));
 			io_expect_nothing(f);
 			test_join(test_fork(use_inherited, f));
 			io_write_pattern(ends[1], 100, key);
-			assert_true(test_verify(io_expect(f, 1).buf.data, 100, key));
+			test_true(test_verify(io_expect(f, 1).buf.data, 100, key));
 		}
 	}
 }
@@ -254,13 +245,13 @@ static int leave_a_child_and_die(void *argument)
 	return raise(SIGKILL);
 }
 
-static void test_a_child_does_not_keep_the_lease(void **state)
+IO_TEST_ALONE(test_a_child_does_not_keep_the_lease)
 {
-	struct victim victim = { .f = *state };
+	struct victim victim = { .f = f };
 
 	start(victim.f);
 	io_pipe(victim.f, victim.ready, 0);
-	assert_int_equal(test_wait(test_fork(leave_a_child_and_die, &victim)), SIGKILL);
+	test_equal(test_wait(test_fork(leave_a_child_and_die, &victim)), SIGKILL);
 	test_await_live(victim.f->pool, 0);
 }
 
@@ -278,7 +269,7 @@ static int close_every_descriptor_first(void *argument)
 
 	const struct bp_buf buf = io_alloc(f, 100);
 
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1));
 	io_release(f, buf);
 	io_expect_nothing(f);
 	closefrom(3);
@@ -288,14 +279,12 @@ static int close_every_descriptor_first(void *argument)
 	for (int fd = 3; fd < N_REUSED; fd++)
 		test_equal(close(fd), 0);
 	/* The read could not be stopped, so its buffer must not be free. */
-	assert_int_equal(test_stats(f->pool).live_buffers, 1);
+	test_equal(test_stats(f->pool).live_buffers, 1);
 	return 0;
 }
 
-static void test_a_ring_that_lost_its_descriptor_frees_no_buffer(void **state)
+IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer)
 {
-	struct io_fixture *f = *state;
-
 	start(f);
 	test_join(test_fork(close_every_descriptor_first, f));
 	test_await_live(f->pool, 0);
@@ -336,11 +325,11 @@ static int open_rings_beside_requests(void *argument)
 	return 0;
 }
 
-static void test_a_ring_opens_while_another_thread_reconnects(void **state)
+IO_TEST_ALONE(test_a_ring_opens_while_another_thread_reconnects)
 {
 	io_need_uring();
-	start(*state);
-	test_join(test_fork(open_rings_beside_requests, &(struct victim){ .f = *state }));
+	start(f);
+	test_join(test_fork(open_rings_beside_requests, &(struct victim){ .f = f }));
 }
 
 static int reuse_every_number(void *argument)
@@ -373,12 +362,12 @@ static int reuse_every_number(void *argument)
 	return 0;
 }
 
-static void test_a_ring_leaves_alone_what_took_its_numbers(void **state)
+IO_TEST_ALONE(test_a_ring_leaves_alone_what_took_its_numbers)
 {
-	start(*state);
+	start(f);
 	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING)
-		test_join(test_fork(reuse_every_number,
-				    &(struct victim){ *state, .ring_flags = flags }));
+		test_join(
+			test_fork(reuse_every_number, &(struct victim){ f, .ring_flags = flags }));
 }
 
 static size_t count_open_descriptors(void)
@@ -390,15 +379,15 @@ static size_t count_open_descriptors(void)
 	return n;
 }
 
-static void test_a_ring_closes_all_its_own_descriptors(void **state)
+IO_TEST_ALONE(test_a_ring_closes_all_its_own_descriptors)
 {
-	start(*state);
+	start(f);
 
 	const size_t n_before = count_open_descriptors();
 
 	for (uint32_t flags = 0; flags <= BP_RING_NO_URING; flags += BP_RING_NO_URING) {
-		io_open_ring(*state, (struct bp_ring_options){ .flags = flags });
-		io_close_ring(*state);
+		io_open_ring(f, (struct bp_ring_options){ .flags = flags });
+		io_close_ring(f);
 		test_equal(count_open_descriptors(), n_before);
 	}
 }
@@ -417,10 +406,10 @@ static int open_without_standard_input(void *argument)
 	return 0;
 }
 
-static void test_a_ring_takes_no_standard_stream(void **state)
+IO_TEST_ALONE(test_a_ring_takes_no_standard_stream)
 {
-	start(*state);
-	test_join(test_fork(open_without_standard_input, *state));
+	start(f);
+	test_join(test_fork(open_without_standard_input, f));
 }
 
 static void *close_ring(void *argument)
@@ -429,33 +418,17 @@ static void *close_ring(void *argument)
 	return NULL;
 }
 
-static void test_another_thread_may_close_the_ring(void **state)
+IO_TEST_ALONE(test_another_thread_may_close_the_ring)
 {
-	struct io_fixture *f = *state;
 	pthread_t thread;
 	int ends[2];
 
 	start(f);
 	io_unix_pair(f, ends, SOCK_STREAM);
 	io_open_ring(f, (struct bp_ring_options){ .n_recv_buffers = 1 });
-	assert_int_equal(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1), 0);
+	test_ok(bp_ring_recv(f->ring, ends[0], BP_IO_REPEAT, 1));
 	io_expect_nothing(f);
-	assert_int_equal(pthread_create(&thread, NULL, close_ring, f), 0);
+	test_ok(pthread_create(&thread, NULL, close_ring, f));
 	pthread_join(thread, NULL);
-	assert_int_equal(test_stats(f->pool).live_buffers, 0);
+	test_equal(test_stats(f->pool).live_buffers, 0);
 }
-
-IO_SUITE(io_lifetimes, IO_TEST_ALONE(test_a_zero_copy_send_holds_until_its_notification),
-	 IO_TEST_ALONE(test_no_send_follows_a_zero_copy_send_that_was_cut_off),
-	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_ring),
-	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_connection),
-	 IO_TEST_ALONE(test_a_zero_copy_send_outlives_its_process),
-	 IO_TEST_ALONE(test_direct_reads_of_the_dead_land_in_no_reused_buffer),
-	 IO_TEST_ALONE(test_a_child_cannot_disturb_the_ring),
-	 IO_TEST_ALONE(test_a_child_does_not_keep_the_lease),
-	 IO_TEST_ALONE(test_a_ring_that_lost_its_descriptor_frees_no_buffer),
-	 IO_TEST_ALONE(test_a_ring_opens_while_another_thread_reconnects),
-	 IO_TEST_ALONE(test_a_ring_leaves_alone_what_took_its_numbers),
-	 IO_TEST_ALONE(test_a_ring_closes_all_its_own_descriptors),
-	 IO_TEST_ALONE(test_a_ring_takes_no_standard_stream),
-	 IO_TEST_ALONE(test_another_thread_may_close_the_ring));

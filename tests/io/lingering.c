@@ -13,8 +13,9 @@
 #include "shm/region/clients.h"
 #include "shm/region/lock.h"
 #include "shm/share/inflight.h"
+#include "tests/harness/files.h"
+#include "tests/harness/numbers.h"
 #include "tests/io/fixture.h"
-#include "tests/message/numbers.h"
 
 /* Several times as long as the daemon lets a lease linger before it sweeps. */
 #define UNSWEPT_MS 300
@@ -33,10 +34,9 @@ struct scene {
 static struct scene set_scene(struct io_fixture *f)
 {
 	struct scene scene = { .f = f };
-	char file[sizeof(f->daemon->dir) + 8];
 
 	io_need_uring();
-	(void)snprintf(file, sizeof(file), "%s/pool", f->daemon->dir);
+	const char *file = PATH_IN(f->daemon, "pool");
 	test_daemon_start(f->daemon, "--size", "16M", "--backing-file", file, NULL);
 	io_connect(f);
 	io_unix_pair(f, scene.idle, SOCK_STREAM);
@@ -84,10 +84,8 @@ static int be_victim(void *argument)
 static pid_t start_victim(struct scene *scene)
 {
 	const pid_t pid = test_fork(be_victim, scene);
-	siginfo_t info;
 
-	test_ok(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT));
-	if (info.si_code == CLD_STOPPED)
+	if (test_await_stop(pid))
 		return pid;
 	test_join(pid);
 	return 0;
@@ -96,7 +94,7 @@ static pid_t start_victim(struct scene *scene)
 static void assert_unsubscribed(const struct scene *scene)
 {
 	for (uint64_t number = 0; number < 4; number += 2)
-		test_ok(put(scene->f->pool, scene->publisher, number, IO_PATIENCE_MS));
+		test_ok(put(scene->f->pool, scene->publisher, number, PATIENCE_MS));
 	test_eventually(put(scene->f->pool, scene->sender, 6, 0) == -ESHUTDOWN);
 	test_equal(describe(scene->f->pool, "jobs").info.n_openers, 1);
 }
@@ -157,9 +155,9 @@ static void assert_shows(const struct scene *scene, const char *command, const c
 		test_fail("no '%s' in:\n%s", wanted, output);
 }
 
-static void test_a_killed_client_keeps_only_what_the_kernel_reads(void **state)
+IO_TEST_ALONE(test_a_killed_client_keeps_only_what_the_kernel_reads)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 	char handle[32];
 
 	test_kill(start_victim(&scene));
@@ -217,24 +215,24 @@ static void end_by(struct io_fixture *f, void (*ending)(struct scene *scene))
 	assert_only_the_frame_waits(&scene);
 }
 
-static void test_the_same_for_a_client_that_exits_without_closing(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_that_exits_without_closing)
 {
-	end_by(*state, exit_unclosed);
+	end_by(f, exit_unclosed);
 }
 
-static void test_the_same_for_a_client_that_closes_with_its_send_stalled(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_that_closes_with_its_send_stalled)
 {
-	end_by(*state, close_the_pool);
+	end_by(f, close_the_pool);
 }
 
-static void test_the_same_for_a_client_that_runs_another_program(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_that_runs_another_program)
 {
-	end_by(*state, run_another_program);
+	end_by(f, run_another_program);
 }
 
-static void test_the_same_for_a_client_that_dies_between_two_daemons(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_that_dies_between_two_daemons)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 	const pid_t victim = start_victim(&scene);
 
 	test_daemon_stop(scene.f->daemon, SIGKILL);
@@ -252,9 +250,9 @@ static void forbid_opening_files(struct scene *scene)
 	test_forbid(SYS_openat, EACCES);
 }
 
-static void test_the_same_for_a_client_that_may_not_open_the_region_itself(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_that_may_not_open_the_region_itself)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.before = forbid_opening_files;
 	test_kill(start_victim(&scene));
@@ -277,17 +275,15 @@ static int be_victim_as_pid_1(void *scene)
 	_exit(status != 0);
 }
 
-static void test_the_same_for_a_client_in_another_pid_namespace(void **state)
+IO_TEST_ALONE(test_the_same_for_a_client_in_another_pid_namespace)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.after = exit_unclosed;
 
 	const int status = test_wait(test_fork(be_victim_as_pid_1, &scene));
-	if (WEXITSTATUS(status) == NO_NAMESPACES) {
-		print_message("skipped: this user may not make a PID namespace\n");
-		skip();
-	}
+	if (WEXITSTATUS(status) == NO_NAMESPACES)
+		test_skip("this user may not make a PID namespace");
 	test_equal(status, 0);
 	assert_only_the_frame_waits(&scene);
 }
@@ -302,9 +298,9 @@ static void take_every_lock(struct scene *scene)
 }
 
 /* Clients of 0.1 and 0.2 would not take them over, so the daemon must. */
-static void test_a_killed_client_keeps_no_lock(void **state)
+IO_TEST_ALONE(test_a_killed_client_keeps_no_lock)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 	const struct bp_region *region = &scene.f->pool->region;
 
 	scene.after = take_every_lock;
@@ -330,9 +326,9 @@ static void close_every_descriptor(struct scene *scene)
 	closefrom(3);
 }
 
-static void test_a_stopped_client_without_descriptors_has_not_ended(void **state)
+IO_TEST_ALONE(test_a_stopped_client_without_descriptors_has_not_ended)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.after = close_every_descriptor;
 
@@ -349,9 +345,9 @@ static void lose_the_table(struct scene *scene)
 }
 
 /* The rings of 0.1 and 0.2 do the same. */
-static void test_a_ring_that_lists_nothing_keeps_the_whole_client(void **state)
+IO_TEST_ALONE(test_a_ring_that_lists_nothing_keeps_the_whole_client)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.before = lose_the_table;
 	test_kill(start_victim(&scene));
@@ -402,9 +398,9 @@ static void assert_jobs_wait(struct scene *scene, uint64_t n_jobs, uint64_t sum)
 	assert_live(pool, 0);
 }
 
-static void test_a_client_keeps_the_job_that_the_kernel_may_write(void **state)
+IO_TEST_ALONE(test_a_client_keeps_the_job_that_the_kernel_may_write)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.after = read_into_jobs;
 	test_kill(start_victim(&scene));
@@ -423,21 +419,20 @@ static void read_with_the_table_full(struct scene *scene)
 	read_into_job(scene, scene->f->ring, 1);
 }
 
-static void test_every_job_waits_if_a_buffer_could_not_be_listed(void **state)
+IO_TEST_ALONE(test_every_job_waits_if_a_buffer_could_not_be_listed)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.after = read_with_the_table_full;
 	test_kill(start_victim(&scene));
 	assert_jobs_wait(&scene, 3, 7);
 }
 
-static void test_check_finds_a_listed_buffer_that_is_not_live(void **state)
+IO_TEST_ALONE(test_check_finds_a_listed_buffer_that_is_not_live)
 {
-	const struct scene scene = set_scene(*state);
-	struct io_fixture *f = scene.f;
 	char output[1024];
 
+	set_scene(f);
 	io_open_ring(f, (struct bp_ring_options){ .n_recv_buffers = 1 });
 	test_check(f->daemon);
 	bp_inflight_table(&f->pool->region, &(uint32_t){ 0 })->blocks[0].entries[0] +=
@@ -463,26 +458,11 @@ static void send_on_a_ring_of_its_own(struct scene *scene)
 	_exit(0);
 }
 
-static void test_every_job_of_a_client_with_a_registry_waits(void **state)
+IO_TEST_ALONE(test_every_job_of_a_client_with_a_registry_waits)
 {
-	struct scene scene = set_scene(*state);
+	struct scene scene = set_scene(f);
 
 	scene.before = send_on_a_ring_of_its_own;
 	start_victim(&scene);
 	assert_jobs_wait(&scene, 3, 7);
 }
-
-IO_SUITE(io_lingering, IO_TEST_ALONE(test_a_killed_client_keeps_only_what_the_kernel_reads),
-	 IO_TEST_ALONE(test_the_same_for_a_client_that_exits_without_closing),
-	 IO_TEST_ALONE(test_the_same_for_a_client_that_closes_with_its_send_stalled),
-	 IO_TEST_ALONE(test_the_same_for_a_client_that_runs_another_program),
-	 IO_TEST_ALONE(test_the_same_for_a_client_that_dies_between_two_daemons),
-	 IO_TEST_ALONE(test_the_same_for_a_client_that_may_not_open_the_region_itself),
-	 IO_TEST_ALONE(test_the_same_for_a_client_in_another_pid_namespace),
-	 IO_TEST_ALONE(test_a_killed_client_keeps_no_lock),
-	 IO_TEST_ALONE(test_a_stopped_client_without_descriptors_has_not_ended),
-	 IO_TEST_ALONE(test_a_ring_that_lists_nothing_keeps_the_whole_client),
-	 IO_TEST_ALONE(test_a_client_keeps_the_job_that_the_kernel_may_write),
-	 IO_TEST_ALONE(test_every_job_waits_if_a_buffer_could_not_be_listed),
-	 IO_TEST_ALONE(test_check_finds_a_listed_buffer_that_is_not_live),
-	 IO_TEST_ALONE(test_every_job_of_a_client_with_a_registry_waits));

@@ -22,8 +22,7 @@ tests_io_test_io_SOURCES = \
 	tests/io/timeouts.c \
 	tests/io/vectors.c \
 	tests/io/windows.c \
-	tests/io/zero-copy.c \
-	tests/message/numbers.c
+	tests/io/zero-copy.c
 
 io_scripts = \
 	tests/io/test-pipeline.sh \

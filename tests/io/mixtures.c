@@ -172,7 +172,7 @@ static void finish_streams(struct mixture *mixture)
 		struct stream *stream = &mixture->streams[i];
 
 		do
-			test_true(io_is_readable(stream->peer, IO_PATIENCE_MS));
+			test_true(io_is_readable(stream->peer, PATIENCE_MS));
 		while (read_peer(mixture, stream) > 0);
 		test_equal(stream->seen_bytes, stream->reported_bytes);
 		test_true(stream->failed || stream->seen_bytes == stream->queued_bytes);
@@ -180,20 +180,18 @@ static void finish_streams(struct mixture *mixture)
 	}
 }
 
-static void test_no_mixture_leaves_a_hole_or_loses_a_completion(void **state)
+IO_TEST(test_no_mixture_leaves_a_hole_or_loses_a_completion)
 {
-	const struct bp_buf source = io_alloc_filled(*state, STREAM_BYTES, 1);
+	const struct bp_buf source = io_alloc_filled(f, STREAM_BYTES, 1);
 	uint64_t random = test_seed();
 
 	for (int round = 0; round < N_ROUNDS; round++) {
-		struct mixture mixture = { .f = *state, .random = &random, .source = source };
+		struct mixture mixture = { .f = f, .random = &random, .source = source };
 
 		open_streams(&mixture);
 		for (int i = 0; i < 10 * N_OPS && mixture.n_ops < N_OPS; i++)
 			act(&mixture);
 		finish_streams(&mixture);
 	}
-	io_release(*state, source);
+	io_release(f, source);
 }
-
-IO_SUITE(io_mixtures, IO_TEST(test_no_mixture_leaves_a_hole_or_loses_a_completion));

@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 
+#include "tests/harness/files.h"
 #include "tests/io/fixture.h"
 
 #define N_PIECES 6
@@ -23,27 +24,24 @@ static void pass_through(struct io_fixture *f, int in, int out)
 		const struct bp_buf source = io_slice(from, i * PIECE_BYTES, PIECE_BYTES);
 		const struct bp_buf target = io_slice(to, i * PIECE_BYTES, PIECE_BYTES);
 
-		assert_int_equal(bp_ring_write(f->ring, out, &source, BP_IO_STREAM, 0, 2 * i), 0);
-		assert_int_equal(
-			bp_ring_read(f->ring, in, &target, BP_IO_STREAM, BP_IO_FILL, 2 * i + 1), 0);
+		test_ok(bp_ring_write(f->ring, out, &source, BP_IO_STREAM, 0, 2 * i));
+		test_ok(bp_ring_read(f->ring, in, &target, BP_IO_STREAM, BP_IO_FILL, 2 * i + 1));
 	}
 	io_release(f, from);
 	for (int i = 0; i < 2 * N_PIECES; i++) {
 		const struct bp_completion done = io_next(f);
 
-		assert_int_equal(done.error, 0);
-		assert_int_equal(done.buf.size, PIECE_BYTES);
-		assert_int_equal(done.tag, next[done.tag % 2]);
+		test_equal(done.error, 0);
+		test_equal(done.buf.size, PIECE_BYTES);
+		test_equal(done.tag, next[done.tag % 2]);
 		next[done.tag % 2] += 2;
 	}
-	assert_true(test_verify(to.data, TOTAL_BYTES, 1));
+	test_true(test_verify(to.data, TOTAL_BYTES, 1));
 	io_release(f, to);
 }
 
-static void test_short_transfers_keep_every_byte_in_order(void **state)
+IO_TEST(test_short_transfers_keep_every_byte_in_order)
 {
-	struct io_fixture *f = *state;
-	char path[128];
 	int ends[2];
 
 	io_pipe(f, ends, 0);
@@ -53,36 +51,35 @@ static void test_short_transfers_keep_every_byte_in_order(void **state)
 	io_unix_pair(f, ends, SOCK_STREAM);
 	pass_through(f, ends[0], ends[1]);
 
-	snprintf(path, sizeof(path), "%s/fifo", f->daemon->dir);
-	assert_int_equal(mkfifo(path, 0600), 0);
+	const char *path = PATH_IN(f->daemon, "fifo");
+	test_ok(mkfifo(path, 0600));
 	ends[0] = io_keep(f, open(path, O_RDWR | O_CLOEXEC));
 	pass_through(f, ends[0], ends[0]);
 }
 
-static void test_a_stream_read_takes_what_is_there(void **state)
+IO_TEST(test_a_stream_read_takes_what_is_there)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, 1000);
 	int ends[2];
 
 	io_pipe(f, ends, 0);
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1));
 	io_expect_nothing(f);
 	io_write_pattern(ends[1], 10, 1);
 
 	struct bp_completion done = io_expect(f, 1);
 
-	assert_int_equal(done.buf.size, 10);
-	assert_int_equal(done.flags, 0);
+	test_equal(done.buf.size, 10);
+	test_equal(done.flags, 0);
 
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 2), 0);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 2));
 	io_write_pattern(ends[1], 20, 2);
 	io_expect_nothing(f);
 	io_close(f, ends[1]);
 	done = io_expect(f, 2);
-	assert_int_equal(done.buf.size, 20);
-	assert_int_equal(done.flags, BP_COMPLETION_EOF);
-	assert_true(test_verify(buf.data, 20, 2));
+	test_equal(done.buf.size, 20);
+	test_equal(done.flags, BP_COMPLETION_EOF);
+	test_true(test_verify(buf.data, 20, 2));
 	io_release(f, buf);
 }
 
@@ -111,9 +108,8 @@ static void *heckle_then_write(void *argument)
 	return NULL;
 }
 
-static void test_signals_do_not_end_a_wait(void **state)
+IO_TEST(test_signals_do_not_end_a_wait)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, 100);
 	struct sigaction before;
 	int ends[2];
@@ -127,13 +123,12 @@ static void test_signals_do_not_end_a_wait(void **state)
 		size_t n;
 
 		n_signals = 0;
-		assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
-		assert_int_equal(pthread_create(&thread, NULL, heckle_then_write, &heckler), 0);
-		assert_int_equal(bp_ring_wait(f->ring, &done, 1, &n, round ? IO_PATIENCE_MS : -1),
-				 0);
+		test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1));
+		test_ok(pthread_create(&thread, NULL, heckle_then_write, &heckler));
+		test_ok(bp_ring_wait(f->ring, &done, 1, &n, round ? PATIENCE_MS : -1));
 		pthread_join(thread, NULL);
-		assert_int_equal(done.error, 0);
-		assert_int_equal(done.buf.size, 100);
+		test_equal(done.error, 0);
+		test_equal(done.buf.size, 100);
 	}
 	sigaction(SIGUSR1, &before, NULL);
 	io_release(f, buf);
@@ -169,72 +164,70 @@ static void *work_with_a_cancel_pending(void *argument)
 	return NULL;
 }
 
-static void test_no_call_is_a_cancellation_point(void **state)
+IO_TEST(test_no_call_is_a_cancellation_point)
 {
-	struct doomed doomed = { .f = *state };
+	struct doomed doomed = { .f = f };
 	pthread_t thread;
 
 	io_pipe(doomed.f, doomed.ends, 0);
-	assert_int_equal(pthread_create(&thread, NULL, work_with_a_cancel_pending, &doomed), 0);
+	test_ok(pthread_create(&thread, NULL, work_with_a_cancel_pending, &doomed));
 	pthread_join(thread, NULL);
-	assert_true(doomed.finished);
+	test_true(doomed.finished);
 }
 
-static void test_cancelling_picks_by_tag_and_loses_nothing(void **state)
+IO_TEST(test_cancelling_picks_by_tag_and_loses_nothing)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, 100);
 	int ends[2];
 
 	io_pipe(f, ends, 0);
 	for (uint64_t tag = 1; tag <= 4; tag++)
-		assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, tag), 0);
+		test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, tag));
 	/* The last in line, one in the middle, and the one that the kernel has. */
-	assert_int_equal(bp_ring_cancel(f->ring, 4), 0);
+	test_ok(bp_ring_cancel(f->ring, 4));
 	io_expect_error(f, 4, -ECANCELED);
-	assert_int_equal(bp_ring_cancel(f->ring, 2), 0);
+	test_ok(bp_ring_cancel(f->ring, 2));
 	io_expect_error(f, 2, -ECANCELED);
 	io_expect_nothing(f);
-	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	test_ok(bp_ring_cancel(f->ring, 1));
 	io_expect_error(f, 1, -ECANCELED);
-	assert_int_equal(bp_ring_cancel(f->ring, 1), -ENOENT);
+	test_equal(bp_ring_cancel(f->ring, 1), -ENOENT);
 
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 5), 0);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 5));
 	io_write_pattern(ends[1], 100, 1);
-	assert_int_equal(io_expect(f, 3).buf.size, 100);
+	test_equal(io_expect(f, 3).buf.size, 100);
 	io_write_pattern(ends[1], 30, 2);
 	test_eventually((io_expect_nothing(f), io_stats(f).read_bytes == 130));
-	assert_int_equal(bp_ring_cancel(f->ring, 5), 0);
+	test_ok(bp_ring_cancel(f->ring, 5));
 
 	const struct bp_completion done = io_next(f);
 
-	assert_int_equal(done.error, -ECANCELED);
-	assert_int_equal(done.buf.size, 30);
-	assert_true(test_verify(buf.data, 30, 2));
+	test_equal(done.error, -ECANCELED);
+	test_equal(done.buf.size, 30);
+	test_true(test_verify(buf.data, 30, 2));
 	io_release(f, buf);
 }
 
-static void test_no_write_follows_one_that_was_cut_off(void **state)
+IO_TEST(test_no_write_follows_one_that_was_cut_off)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, PIECE_BYTES, 1);
 	int ends[2];
 
 	io_pipe(f, ends, 0);
 	for (uint64_t tag = 1; tag <= 3; tag++)
-		assert_int_equal(bp_ring_write(f->ring, ends[1], &buf, BP_IO_STREAM, 0, tag), 0);
+		test_ok(bp_ring_write(f->ring, ends[1], &buf, BP_IO_STREAM, 0, tag));
 	io_release(f, buf);
 	test_eventually((io_expect_nothing(f), io_is_readable(ends[0], 0)));
-	assert_int_equal(bp_ring_cancel(f->ring, 1), 0);
+	test_ok(bp_ring_cancel(f->ring, 1));
 
 	const struct bp_completion done = io_next(f);
 
-	assert_int_equal(done.error, -ECANCELED);
-	assert_in_range(done.buf.size, 1, PIECE_BYTES - 1);
+	test_equal(done.error, -ECANCELED);
+	test_between(done.buf.size, 1, PIECE_BYTES - 1);
 	io_expect_error(f, 2, -ECANCELED);
 	io_expect_error(f, 3, -ECANCELED);
 	io_read_pattern(ends[0], done.buf.size, 1);
-	assert_false(io_is_readable(ends[0], 0));
+	test_true(!io_is_readable(ends[0], 0));
 }
 
 static int read_two_pieces(void *fd)
@@ -244,9 +237,8 @@ static int read_two_pieces(void *fd)
 	return 0;
 }
 
-static void test_no_write_follows_one_that_was_cancelled_in_line(void **state)
+IO_TEST(test_no_write_follows_one_that_was_cancelled_in_line)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, PIECE_BYTES, 1);
 	struct bp_completion done[5];
 	int ends[2];
@@ -266,7 +258,7 @@ static void test_no_write_follows_one_that_was_cancelled_in_line(void **state)
 		test_equal(done[tag].error, tag < 2 ? 0 : -ECANCELED);
 		test_equal(done[tag].buf.size, tag < 2 ? PIECE_BYTES : 0);
 	}
-	assert_false(io_is_readable(ends[0], 0));
+	test_true(!io_is_readable(ends[0], 0));
 
 	const struct bp_buf start = io_slice(buf, 0, 10);
 
@@ -276,73 +268,62 @@ static void test_no_write_follows_one_that_was_cancelled_in_line(void **state)
 	io_release(f, buf);
 }
 
-static void test_an_operation_holds_its_buffer(void **state)
+IO_TEST(test_an_operation_holds_its_buffer)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, 100);
 	int ends[2];
 
 	io_pipe(f, ends, 0);
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1), 0);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 1));
 	io_release(f, buf);
 	io_expect_nothing(f);
 
 	const struct bp_buf other = io_alloc(f, 100);
 
-	assert_ptr_not_equal(other.data, buf.data);
+	test_true(other.data != buf.data);
 	io_write_pattern(ends[1], 100, 1);
 	io_expect(f, 1);
-	assert_int_equal(bp_retain(f->pool, buf.handle, NULL), -ESTALE);
+	test_equal(bp_retain(f->pool, buf.handle, NULL), -ESTALE);
 
 	/* Closing stops the reads first, so these bytes stay in the pipe. */
 	for (int i = 0; i < 3; i++)
-		assert_int_equal(bp_ring_read(f->ring, ends[0], &other, BP_IO_STREAM, 0, 2), 0);
+		test_ok(bp_ring_read(f->ring, ends[0], &other, BP_IO_STREAM, 0, 2));
 	io_release(f, other);
 	io_expect_nothing(f);
 	io_close_ring(f);
-	assert_int_equal(test_stats(f->pool).live_buffers, 0);
+	test_equal(test_stats(f->pool).live_buffers, 0);
 	io_write_pattern(ends[1], 100, 2);
 	io_read_pattern(ends[0], 100, 2);
 }
 
-static void test_the_descriptor_is_readable_only_with_work(void **state)
+IO_TEST(test_the_descriptor_is_readable_only_with_work)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, TOTAL_BYTES);
 	const int file = io_file(f, 100, 1);
 	int ends[2];
 	int fd = -1;
 
 	io_pipe(f, ends, O_NONBLOCK);
-	assert_int_equal(bp_ring_fd(f->ring, &fd), 0);
-	assert_true(fcntl(fd, F_GETFD) & FD_CLOEXEC);
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 1), 0);
+	test_ok(bp_ring_fd(f->ring, &fd));
+	test_true(fcntl(fd, F_GETFD) & FD_CLOEXEC);
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, BP_IO_FILL, 1));
 	io_expect_nothing(f);
-	assert_false(io_is_readable(fd, IO_GLANCE_MS));
+	test_true(!io_is_readable(fd, IO_GLANCE_MS));
 
 	const pid_t writer = io_fork_writer(ends[1], TOTAL_BYTES, 1);
 
-	assert_int_equal(io_next_by_polling(f).buf.size, TOTAL_BYTES);
-	assert_true(test_verify(buf.data, TOTAL_BYTES, 1));
+	test_equal(io_next_by_polling(f).buf.size, TOTAL_BYTES);
+	test_true(test_verify(buf.data, TOTAL_BYTES, 1));
 	test_join(writer);
 
 	for (int i = 0; i < 2; i++)
-		assert_int_equal(bp_ring_read(f->ring, file, &buf, 0, 0, 2), 0);
-	assert_int_equal(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 3), 0);
-	assert_int_equal(bp_ring_submit(f->ring), 0);
+		test_ok(bp_ring_read(f->ring, file, &buf, 0, 0, 2));
+	test_ok(bp_ring_read(f->ring, ends[0], &buf, BP_IO_STREAM, 0, 3));
+	test_ok(bp_ring_submit(f->ring));
 	for (int i = 0; i < 2; i++)
-		assert_int_equal(io_next_by_polling(f).tag, 2);
-	assert_int_equal(bp_ring_cancel(f->ring, 3), 0);
-	assert_int_equal(io_next_by_polling(f).error, -ECANCELED);
-	assert_false(io_is_readable(fd, 0));
+		test_equal(io_next_by_polling(f).tag, 2);
+	test_ok(bp_ring_cancel(f->ring, 3));
+	test_equal(io_next_by_polling(f).error, -ECANCELED);
+	test_true(!io_is_readable(fd, 0));
 	io_release(f, buf);
 }
-
-IO_SUITE(io_pipes, IO_TEST(test_short_transfers_keep_every_byte_in_order),
-	 IO_TEST(test_a_stream_read_takes_what_is_there), IO_TEST(test_signals_do_not_end_a_wait),
-	 IO_TEST(test_no_call_is_a_cancellation_point),
-	 IO_TEST(test_cancelling_picks_by_tag_and_loses_nothing),
-	 IO_TEST(test_no_write_follows_one_that_was_cut_off),
-	 IO_TEST(test_no_write_follows_one_that_was_cancelled_in_line),
-	 IO_TEST(test_an_operation_holds_its_buffer),
-	 IO_TEST(test_the_descriptor_is_readable_only_with_work));

@@ -16,9 +16,8 @@ static struct stat status_of(int fd)
 	return status;
 }
 
-static void test_a_direct_stream_advances(void **state)
+IO_TEST(test_a_direct_stream_advances)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, FILE_BYTES);
 	const int fd = io_direct_file(f, 0, 0);
 
@@ -44,9 +43,8 @@ static void test_a_direct_stream_advances(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_direct_stream_ends_inside_a_block(void **state)
+IO_TEST(test_a_direct_stream_ends_inside_a_block)
 {
-	struct io_fixture *f = *state;
 	const int fd = io_direct_file(f, BLOCK_BYTES + 100, 1);
 	const struct bp_buf buf = io_alloc(f, FILE_BYTES);
 
@@ -93,9 +91,8 @@ static int write_records(void *argument)
 	return 0;
 }
 
-static void test_writers_that_share_a_position_lose_nothing(void **state)
+IO_TEST(test_writers_that_share_a_position_lose_nothing)
 {
-	struct io_fixture *f = *state;
 	/* Linux does not lock the position of a memfd, not even for write(2). */
 	const int fd = io_direct_file(f, 0, 0);
 	size_t counts[N_WRITERS] = { 0 };
@@ -115,9 +112,8 @@ static void test_writers_that_share_a_position_lose_nothing(void **state)
 	test_await_live(f->pool, 0);
 }
 
-static void test_a_file_may_be_non_blocking(void **state)
+IO_TEST(test_a_file_may_be_non_blocking)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, FILE_BYTES, 1);
 
 	for (int direct = 0; direct < 2; direct++) {
@@ -133,9 +129,8 @@ static void test_a_file_may_be_non_blocking(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_file_is_reserved_written_synced_and_closed_in_one_batch(void **state)
+IO_TEST(test_a_file_is_reserved_written_synced_and_closed_in_one_batch)
 {
-	struct io_fixture *f = *state;
 	const int kept = io_direct_file(f, 0, 0);
 	const int fd = dup(kept);
 	const struct bp_buf buf = io_alloc_filled(f, FILE_BYTES, 1);
@@ -163,10 +158,9 @@ static void test_a_file_is_reserved_written_synced_and_closed_in_one_batch(void 
 	io_release(f, buf);
 }
 
-static void test_a_hole_is_punched_between_a_write_and_a_read(void **state)
+IO_TEST(test_a_hole_is_punched_between_a_write_and_a_read)
 {
 	static const uint8_t zeros[BLOCK_BYTES];
-	struct io_fixture *f = *state;
 	const int fd = io_file(f, 0, 0);
 	const struct bp_buf from = io_alloc_filled(f, FILE_BYTES, 1);
 	const struct bp_buf to = io_alloc_filled(f, FILE_BYTES, 2);
@@ -178,14 +172,13 @@ static void test_a_hole_is_punched_between_a_write_and_a_read(void **state)
 	for (uint64_t tag = 0; tag < 3; tag++)
 		io_expect(f, tag);
 	memcpy((uint8_t *)from.data + BLOCK_BYTES, zeros, BLOCK_BYTES);
-	assert_memory_equal(to.data, from.data, FILE_BYTES);
+	test_equal_bytes(to.data, from.data, FILE_BYTES);
 	io_release(f, from);
 	io_release(f, to);
 }
 
-static void test_no_fsync_vouches_for_a_write_that_failed(void **state)
+IO_TEST(test_no_fsync_vouches_for_a_write_that_failed)
 {
-	struct io_fixture *f = *state;
 	const int fd = memfd_create("cannot-grow", MFD_CLOEXEC | MFD_ALLOW_SEALING);
 	const struct bp_buf buf = io_alloc_filled(f, BLOCK_BYTES, 1);
 	const int errors[] = { -EPERM, 0, -ECANCELED, -ECANCELED, -ECANCELED, 0 };
@@ -206,9 +199,8 @@ static void test_no_fsync_vouches_for_a_write_that_failed(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_close_lets_the_reads_of_a_file_finish(void **state)
+IO_TEST(test_a_close_lets_the_reads_of_a_file_finish)
 {
-	struct io_fixture *f = *state;
 	const int fd = dup(io_file(f, 200, 1));
 	const struct bp_buf buf = io_alloc(f, 200);
 	const struct bp_buf halves[] = { io_slice(buf, 0, 100), io_slice(buf, 100, 100) };
@@ -222,9 +214,8 @@ static void test_a_close_lets_the_reads_of_a_file_finish(void **state)
 	io_release(f, buf);
 }
 
-static void test_the_errors_are_those_of_the_system_calls(void **state)
+IO_TEST(test_the_errors_are_those_of_the_system_calls)
 {
-	struct io_fixture *f = *state;
 	const int file = io_file(f, 0, 0);
 	int ends[2];
 	int own = -1;
@@ -251,13 +242,3 @@ static void test_the_errors_are_those_of_the_system_calls(void **state)
 	test_equal(bp_ring_close_fd(f->ring, own, 0), -EBADF);
 	test_equal(io_stats(f).n_unfinished, 0);
 }
-
-IO_SUITE(io_storage, IO_TEST(test_a_direct_stream_advances),
-	 IO_TEST(test_a_direct_stream_ends_inside_a_block),
-	 IO_TEST(test_writers_that_share_a_position_lose_nothing),
-	 IO_TEST(test_a_file_may_be_non_blocking),
-	 IO_TEST(test_a_file_is_reserved_written_synced_and_closed_in_one_batch),
-	 IO_TEST(test_a_hole_is_punched_between_a_write_and_a_read),
-	 IO_TEST(test_no_fsync_vouches_for_a_write_that_failed),
-	 IO_TEST(test_a_close_lets_the_reads_of_a_file_finish),
-	 IO_TEST(test_the_errors_are_those_of_the_system_calls));

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "tests/harness/files.h"
 #include "tests/io/fixture.h"
 
 #define RANGE_BYTES 100
@@ -117,9 +118,7 @@ static void open_stream(struct trial *trial)
 
 static void open_lonely_fifo(struct trial *trial)
 {
-	char path[128];
-
-	snprintf(path, sizeof(path), "%s/lonely", trial->f->daemon->dir);
+	const char *path = PATH_IN(trial->f->daemon, "lonely");
 	test_ok(mkfifo(path, 0600));
 	trial->fd = io_keep(trial->f, open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC));
 	trial->peer = -1;
@@ -203,7 +202,7 @@ static void run_trial(struct trial *trial, const sigset_t *sigpipe)
 	io_release(f, buf);
 }
 
-static void test_every_stream_gives_the_results_of_the_table(void **state)
+IO_TEST(test_every_stream_gives_the_results_of_the_table)
 {
 	sigset_t sigpipe;
 	sigset_t before;
@@ -214,11 +213,8 @@ static void test_every_stream_gives_the_results_of_the_table(void **state)
 	for (const struct row *row = table; row < table + BP_ARRAY_SIZE(table); row++)
 		for (unsigned kind = PIPE; kind <= TERMINAL; kind <<= 1)
 			for (unsigned way = 0; way < 4 && (row->kinds & kind); way++)
-				run_trial(&(struct trial){ *state, row, kind,
-							   way & 1 ? O_NONBLOCK : 0,
+				run_trial(&(struct trial){ f, row, kind, way & 1 ? O_NONBLOCK : 0,
 							   .vectored = way & 2 },
 					  &sigpipe);
 	test_ok(sigprocmask(SIG_SETMASK, &before, NULL));
 }
-
-IO_SUITE(io_streams, IO_TEST(test_every_stream_gives_the_results_of_the_table));

@@ -22,13 +22,13 @@ static void write_past_a_stall(struct io_fixture *f, int fd, int peer)
 	test_join(reader);
 }
 
-static void test_a_terminal_that_nobody_reads_does_not_block_a_wait(void **state)
+IO_TEST(test_a_terminal_that_nobody_reads_does_not_block_a_wait)
 {
 	int ends[2];
 
-	io_terminal(*state, ends);
-	write_past_a_stall(*state, ends[1], ends[0]);
-	write_past_a_stall(*state, ends[0], ends[1]);
+	io_terminal(f, ends);
+	write_past_a_stall(f, ends[1], ends[0]);
+	write_past_a_stall(f, ends[0], ends[1]);
 }
 
 static int write_to_the_controlling_terminal(void *argument)
@@ -47,17 +47,14 @@ static int write_to_the_controlling_terminal(void *argument)
 	return 0;
 }
 
-static void test_nor_does_the_controlling_terminal(void **state)
+IO_TEST(test_nor_does_the_controlling_terminal)
 {
-	struct io_fixture *f = *state;
-
 	test_join(test_fork(write_to_the_controlling_terminal, f));
 	test_await_live(f->pool, 0);
 }
 
-static void test_a_write_to_a_stopped_terminal_times_out(void **state)
+IO_TEST(test_a_write_to_a_stopped_terminal_times_out)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, 100, 1);
 	int ends[2];
 
@@ -72,13 +69,12 @@ static void test_a_write_to_a_stopped_terminal_times_out(void **state)
 	test_ok(tcflow(ends[1], TCOON));
 	io_expect(f, 2);
 	io_read_pattern(ends[0], 100, 1);
-	assert_false(io_is_readable(ends[0], 0));
+	test_true(!io_is_readable(ends[0], 0));
 	io_release(f, buf);
 }
 
-static void test_a_device_takes_an_offset_only_if_pread_does(void **state)
+IO_TEST(test_a_device_takes_an_offset_only_if_pread_does)
 {
-	struct io_fixture *f = *state;
 	const int zero = io_keep(f, open("/dev/zero", O_RDONLY | O_CLOEXEC));
 	const int counter = io_keep(f, eventfd(0, EFD_CLOEXEC));
 	const struct bp_buf buf = io_alloc_filled(f, sizeof(eventfd_t), 1);
@@ -96,8 +92,3 @@ static void test_a_device_takes_an_offset_only_if_pread_does(void **state)
 	test_equal(*(eventfd_t *)buf.data, 7);
 	io_release(f, buf);
 }
-
-IO_SUITE(io_terminals, IO_TEST(test_a_terminal_that_nobody_reads_does_not_block_a_wait),
-	 IO_TEST(test_nor_does_the_controlling_terminal),
-	 IO_TEST(test_a_write_to_a_stopped_terminal_times_out),
-	 IO_TEST(test_a_device_takes_an_offset_only_if_pread_does));

@@ -5,9 +5,8 @@
 
 #define HOUR_MS 3600000
 
-static void test_each_kind_of_operation_times_out(void **state)
+IO_TEST(test_each_kind_of_operation_times_out)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, BP_MIB);
 	struct bp_completion done[4];
 	struct sockaddr_in address;
@@ -38,9 +37,8 @@ static void test_each_kind_of_operation_times_out(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_write_that_times_out_leaves_no_hole(void **state)
+IO_TEST(test_a_write_that_times_out_leaves_no_hole)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, BP_MIB, 1);
 	struct bp_completion done[3];
 	int ends[2];
@@ -54,15 +52,14 @@ static void test_a_write_that_times_out_leaves_no_hole(void **state)
 	test_ok(bp_ring_set_timeout(f->ring, 0, 1));
 	io_collect(f, done, 1);
 	test_equal(done[0].error, -ETIMEDOUT);
-	assert_in_range(done[0].buf.size, 1, BP_MIB - 1);
+	test_between(done[0].buf.size, 1, BP_MIB - 1);
 	io_read_pattern(ends[1], done[0].buf.size, 1);
-	assert_false(io_is_readable(ends[1], 0));
+	test_true(!io_is_readable(ends[1], 0));
 	io_release(f, buf);
 }
 
-static void test_what_was_ready_in_time_does_not_time_out(void **state)
+IO_TEST(test_what_was_ready_in_time_does_not_time_out)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, 100);
 	struct bp_completion done;
 	int ends[2];
@@ -87,9 +84,8 @@ static void test_what_was_ready_in_time_does_not_time_out(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_timeout_is_moved_and_removed(void **state)
+IO_TEST(test_a_timeout_is_moved_and_removed)
 {
-	struct io_fixture *f = *state;
 	struct bp_completion done;
 	int ends[2];
 	int fd = -1;
@@ -121,15 +117,14 @@ static void test_a_timeout_is_moved_and_removed(void **state)
 	usleep(10000);
 	test_ok(bp_ring_fd(f->ring, &fd));
 	test_equal(bp_ring_wait(f->ring, &done, 1, &n, -1), -ENOENT);
-	assert_false(io_is_readable(fd, 0));
+	test_true(!io_is_readable(fd, 0));
 }
 
-static void test_only_the_operations_that_are_due_time_out(void **state)
+IO_TEST(test_only_the_operations_that_are_due_time_out)
 {
 	enum {
 		N = 100
 	};
-	struct io_fixture *f = *state;
 	uint64_t random = test_seed();
 	bool due[N];
 	size_t n_due = 0;
@@ -163,9 +158,8 @@ static void test_only_the_operations_that_are_due_time_out(void **state)
 	}
 }
 
-static void test_cancelling_by_descriptor_spares_the_others(void **state)
+IO_TEST(test_cancelling_by_descriptor_spares_the_others)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc(f, BP_MIB);
 	struct bp_completion done[5];
 	int ends[2];
@@ -191,9 +185,8 @@ static void test_cancelling_by_descriptor_spares_the_others(void **state)
 	io_release(f, buf);
 }
 
-static void test_a_poll_gives_what_poll_gives(void **state)
+IO_TEST(test_a_poll_gives_what_poll_gives)
 {
-	struct io_fixture *f = *state;
 	const int file = io_file(f, 0, 0);
 	int ends[2];
 
@@ -221,9 +214,8 @@ static void test_a_poll_gives_what_poll_gives(void **state)
 	test_equal(bp_ring_poll(f->ring, file, 1U << 20, 0), -EINVAL);
 }
 
-static void test_a_channel_and_a_socket_share_one_loop(void **state)
+IO_TEST(test_a_channel_and_a_socket_share_one_loop)
 {
-	struct io_fixture *f = *state;
 	bp_channel *channel = NULL;
 	struct bp_buf buf;
 	int ends[2];
@@ -247,12 +239,3 @@ static void test_a_channel_and_a_socket_share_one_loop(void **state)
 	bp_channel_close(channel);
 	test_ok(bp_channel_remove(f->pool, "loop"));
 }
-
-IO_SUITE(io_timeouts, IO_TEST(test_each_kind_of_operation_times_out),
-	 IO_TEST(test_a_write_that_times_out_leaves_no_hole),
-	 IO_TEST(test_what_was_ready_in_time_does_not_time_out),
-	 IO_TEST(test_a_timeout_is_moved_and_removed),
-	 IO_TEST(test_only_the_operations_that_are_due_time_out),
-	 IO_TEST(test_cancelling_by_descriptor_spares_the_others),
-	 IO_TEST(test_a_poll_gives_what_poll_gives),
-	 IO_TEST(test_a_channel_and_a_socket_share_one_loop));

@@ -52,9 +52,8 @@ static void pass_through(struct io_fixture *f, int in, int out, int64_t offset, 
 	}
 }
 
-static void test_ranges_move_in_order_through_files_pipes_and_sockets(void **state)
+IO_TEST(test_ranges_move_in_order_through_files_pipes_and_sockets)
 {
-	struct io_fixture *f = *state;
 	const int file = io_file(f, 0, 0);
 	uint64_t random = test_seed();
 	int ends[2];
@@ -67,9 +66,8 @@ static void test_ranges_move_in_order_through_files_pipes_and_sockets(void **sta
 	pass_through(f, ends[0], ends[1], BP_IO_STREAM, &random);
 }
 
-static void test_an_operation_holds_each_of_its_buffers(void **state)
+IO_TEST(test_an_operation_holds_each_of_its_buffers)
 {
-	struct io_fixture *f = *state;
 	struct bp_buf bufs[3];
 	int ends[2];
 
@@ -90,9 +88,8 @@ static void test_an_operation_holds_each_of_its_buffers(void **state)
 	test_equal(io_stats(f).zero_copy_transfers, io_stats(f).path != BP_IO_PATH_SYSCALLS);
 }
 
-static void test_a_composite_is_written_without_a_copy(void **state)
+IO_TEST(test_a_composite_is_written_without_a_copy)
 {
-	struct io_fixture *f = *state;
 	const size_t sizes[] = { 12, 70000, 1 };
 	const int fd = io_file(f, 0, 0);
 	bp_composite *composite = NULL;
@@ -120,9 +117,8 @@ static void test_a_composite_is_written_without_a_copy(void **state)
 		io_read_pattern(fd, sizes[i], i);
 }
 
-static void test_a_vectored_read_stops_at_the_end_of_the_file(void **state)
+IO_TEST(test_a_vectored_read_stops_at_the_end_of_the_file)
 {
-	struct io_fixture *f = *state;
 	const struct bp_buf bufs[] = { io_alloc(f, 4096), io_alloc(f, 4096), io_alloc(f, 4096) };
 	const int files[] = { io_file(f, 4097, 1), io_direct_file(f, 4097, 1) };
 
@@ -140,10 +136,9 @@ static void test_a_vectored_read_stops_at_the_end_of_the_file(void **state)
 		io_release(f, bufs[i]);
 }
 
-static void test_a_datagram_is_never_made_of_two_calls(void **state)
+IO_TEST(test_a_datagram_is_never_made_of_two_calls)
 {
 	static struct bp_buf ranges[IOV_MAX + 1];
-	struct io_fixture *f = *state;
 	const struct bp_buf buf = io_alloc_filled(f, IOV_MAX + 1, 1);
 	uint8_t seen[2 * IOV_MAX];
 	int ends[2];
@@ -161,9 +156,8 @@ static void test_a_datagram_is_never_made_of_two_calls(void **state)
 }
 
 /* The teardown finds any reference that a refused call has kept. */
-static void test_a_bad_range_refuses_the_whole_vector(void **state)
+IO_TEST(test_a_bad_range_refuses_the_whole_vector)
 {
-	struct io_fixture *f = *state;
 	const int fd = io_file(f, 0, 0);
 	const struct bp_buf buf = io_alloc(f, 100);
 	const struct bp_buf stale = io_alloc(f, 100);
@@ -183,10 +177,3 @@ static void test_a_bad_range_refuses_the_whole_vector(void **state)
 	test_equal(io_stats(f).n_unfinished, 0);
 	io_release(f, buf);
 }
-
-IO_SUITE(io_vectors, IO_TEST(test_ranges_move_in_order_through_files_pipes_and_sockets),
-	 IO_TEST(test_an_operation_holds_each_of_its_buffers),
-	 IO_TEST(test_a_composite_is_written_without_a_copy),
-	 IO_TEST(test_a_vectored_read_stops_at_the_end_of_the_file),
-	 IO_TEST(test_a_datagram_is_never_made_of_two_calls),
-	 IO_TEST(test_a_bad_range_refuses_the_whole_vector));

@@ -14,11 +14,8 @@ static void start(struct io_fixture *f)
 
 	io_need_uring();
 	test_ok(getrlimit(RLIMIT_MEMLOCK, &ours));
-	if (getuid() != 0 || ours.rlim_max < LIMIT_BYTES) {
-		print_message(
-			"skipped: only root can be a user that has 8 MiB to lock by itself\n");
-		skip();
-	}
+	if (getuid() != 0 || ours.rlim_max < LIMIT_BYTES)
+		test_skip("only root can be a user that has 8 MiB to lock by itself");
 	test_daemon_start(f->daemon, "--size", "64M", NULL);
 }
 
@@ -82,10 +79,10 @@ static int send_frames(void *argument)
 	return 0;
 }
 
-static void test_frames_above_the_limit_go_in_pieces(void **state)
+IO_TEST_ALONE(test_frames_above_the_limit_go_in_pieces)
 {
-	start(*state);
-	test_join(test_fork(send_frames, *state));
+	start(f);
+	test_join(test_fork(send_frames, f));
 }
 
 /* Has another ring of this user lock all but `free_bytes` of the limit. */
@@ -129,10 +126,10 @@ static int send_to_a_slow_peer(void *argument)
 	return 0;
 }
 
-static void test_a_send_waits_for_its_own_pieces(void **state)
+IO_TEST_ALONE(test_a_send_waits_for_its_own_pieces)
 {
-	start(*state);
-	test_join(test_fork(send_to_a_slow_peer, *state));
+	start(f);
+	test_join(test_fork(send_to_a_slow_peer, f));
 }
 
 static void send_frame(struct io_fixture *f, const int ends[2], struct bp_buf frame)
@@ -175,10 +172,10 @@ static int send_without_locked_memory(void *argument)
 	return 0;
 }
 
-static void test_a_send_is_copied_and_counted_while_others_hold_the_memory(void **state)
+IO_TEST_ALONE(test_a_send_is_copied_and_counted_while_others_hold_the_memory)
 {
-	start(*state);
-	test_join(test_fork(send_without_locked_memory, *state));
+	start(f);
+	test_join(test_fork(send_without_locked_memory, f));
 }
 
 static struct bp_io_stats send_a_little(struct io_fixture *f, int fd, unsigned flags)
@@ -191,9 +188,8 @@ static struct bp_io_stats send_a_little(struct io_fixture *f, int fd, unsigned f
 	return io_stats(f);
 }
 
-static void test_every_copy_has_its_reason(void **state)
+IO_TEST_ALONE(test_every_copy_has_its_reason)
 {
-	struct io_fixture *f = *state;
 	int tcp[2], local[2];
 
 	io_need_uring();
@@ -202,7 +198,7 @@ static void test_every_copy_has_its_reason(void **state)
 	io_tcp_pair(f, tcp);
 	io_unix_pair(f, local, SOCK_STREAM);
 	io_open_ring(f, (struct bp_ring_options){ 0 });
-	assert_int_equal(send_a_little(f, tcp[0], 0).copied_sends, 0);
+	test_equal(send_a_little(f, tcp[0], 0).copied_sends, 0);
 
 	struct bp_io_stats stats = send_a_little(f, tcp[0], BP_IO_ZERO_COPY);
 
@@ -210,25 +206,20 @@ static void test_every_copy_has_its_reason(void **state)
 	if (f->ring->zero_copy.unreported) {
 		print_message("skipped in part: this kernel does not report its own copies\n");
 	} else {
-		assert_int_equal(stats.copied_sends, 1);
-		assert_int_equal(stats.copy_reason, BP_IO_REASON_ROUTE);
+		test_equal(stats.copied_sends, 1);
+		test_equal(stats.copy_reason, BP_IO_REASON_ROUTE);
 	}
-	assert_int_equal(stats.reason, BP_IO_REASON_NONE);
+	test_equal(stats.reason, BP_IO_REASON_NONE);
 
 	const uint64_t n_before = stats.copied_sends;
 
 	stats = send_a_little(f, local[0], BP_IO_ZERO_COPY);
-	assert_int_equal(stats.copied_sends, n_before + 1);
-	assert_int_equal(stats.copy_reason, BP_IO_REASON_KERNEL);
-	assert_int_equal(stats.copy_error, -EOPNOTSUPP);
+	test_equal(stats.copied_sends, n_before + 1);
+	test_equal(stats.copy_reason, BP_IO_REASON_KERNEL);
+	test_equal(stats.copy_error, -EOPNOTSUPP);
 
 	io_open_ring(f, (struct bp_ring_options){ .flags = BP_RING_NO_URING });
 	stats = send_a_little(f, tcp[0], BP_IO_ZERO_COPY);
-	assert_int_equal(stats.copied_sends, 1);
-	assert_int_equal(stats.copy_reason, BP_IO_REASON_OPTIONS);
+	test_equal(stats.copied_sends, 1);
+	test_equal(stats.copy_reason, BP_IO_REASON_OPTIONS);
 }
-
-IO_SUITE(io_zero_copy, IO_TEST_ALONE(test_frames_above_the_limit_go_in_pieces),
-	 IO_TEST_ALONE(test_a_send_waits_for_its_own_pieces),
-	 IO_TEST_ALONE(test_a_send_is_copied_and_counted_while_others_hold_the_memory),
-	 IO_TEST_ALONE(test_every_copy_has_its_reason));

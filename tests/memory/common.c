@@ -1,8 +1,5 @@
 #include "tests/memory/common.h"
 
-#include <stdio.h>
-#include <sys/stat.h>
-
 uint64_t committed_bytes(bp_pool *pool)
 {
 	return test_stats(pool).committed_bytes;
@@ -43,9 +40,4 @@ size_t count_grants(bp_pool *pool, size_t size)
 
 	hoard_release(&hoard);
 	return n;
-}
-
-void path_of(const struct fixture *f, const char *name, char path[TEST_PATH_BYTES])
-{
-	(void)snprintf(path, TEST_PATH_BYTES, "%s/%s", f->daemon->dir, name);
 }

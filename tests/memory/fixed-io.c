@@ -65,17 +65,13 @@ static bp_ring *open_fixed_ring(const struct fixture *f)
 	test_ok(bp_ring_open(f->pool, NULL, 0, &ring));
 	read_into(ring, first, 1);
 	test_ok(bp_release(f->pool, first.handle));
-	if (stats_of(ring).fixed_transfers == 0) {
-		print_message("skipped: this host lets the process register no buffers\n");
-		skip();
-	}
+	if (stats_of(ring).fixed_transfers == 0)
+		test_skip("this host lets the process register no buffers");
 	return ring;
 }
 
-static void test_fixed_reads_reach_pages_that_were_holes(void **state)
+BARE_TEST(test_fixed_reads_reach_pages_that_were_holes)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, POOL);
 
 	bp_ring *ring = open_fixed_ring(f);
@@ -91,17 +87,15 @@ static void test_fixed_reads_reach_pages_that_were_holes(void **state)
 
 		for (size_t i = 0; i < others.n; i += 7)
 			read_into(ring, look_up(f->pool, others.handles[i]), round << 16 | i);
-		assert_true(stats_of(ring).fixed_transfers > n_fixed);
+		test_true(stats_of(ring).fixed_transfers > n_fixed);
 		hoard_release(&others);
 	}
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
 }
 
-static void test_windows_neither_pin_nor_fill_holes(void **state)
+BARE_TEST(test_windows_neither_pin_nor_fill_holes)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, POOL);
 
 	bp_ring *ring = open_fixed_ring(f);
@@ -113,7 +107,7 @@ static void test_windows_neither_pin_nor_fill_holes(void **state)
 
 	/* A huge page cannot be split until the ring has let go, so that takes a second trim. */
 	test_ok(bp_trim(f->pool));
-	assert_int_equal(stats_of(ring).registered_bytes, 0);
+	test_equal(stats_of(ring).registered_bytes, 0);
 	test_eventually(bp_trim(f->pool) == 0 &&
 			resident_bytes(f->pool) <= committed_bytes(f->pool) + 3 * BP_MIB / 2);
 
@@ -121,15 +115,14 @@ static void test_windows_neither_pin_nor_fill_holes(void **state)
 
 	for (size_t i = 0; i < 2; i++)
 		read_into(ring, look_up(f->pool, survivors.handles[i]), i);
-	assert_int_equal(stats_of(ring).fixed_transfers, n_fixed + 2);
-	assert_int_equal(stats_of(ring).registered_bytes, 2 * SURVIVOR_BYTES);
-	assert_int_equal(resident_bytes(f->pool), bytes);
+	test_equal(stats_of(ring).fixed_transfers, n_fixed + 2);
+	test_equal(stats_of(ring).registered_bytes, 2 * SURVIVOR_BYTES);
+	test_equal(resident_bytes(f->pool), bytes);
 	hoard_release(&survivors);
 }
 
-static void test_a_waiting_read_outlasts_a_punch(void **state)
+BARE_TEST(test_a_waiting_read_outlasts_a_punch)
 {
-	struct fixture *f = *state;
 	struct bp_completion done;
 	char bytes[100];
 	size_t n = 0;
@@ -150,9 +143,9 @@ static void test_a_waiting_read_outlasts_a_punch(void **state)
 	test_fill(bytes, sizeof(bytes), 8);
 	test_equal(write(ends[1], bytes, sizeof(bytes)), sizeof(bytes));
 	test_ok(bp_ring_wait(ring, &done, 1, &n, PATIENCE_MS));
-	assert_int_equal(done.buf.size, sizeof(bytes));
-	assert_true(test_verify(waiting.data, sizeof(bytes), 8));
-	assert_in_range(stats_of(ring).registered_bytes, 0, SURVIVOR_BYTES);
+	test_equal(done.buf.size, sizeof(bytes));
+	test_true(test_verify(waiting.data, sizeof(bytes), 8));
+	test_between(stats_of(ring).registered_bytes, 0, SURVIVOR_BYTES);
 	close(ends[0]);
 	close(ends[1]);
 	hoard_release(&survivors);
@@ -179,17 +172,14 @@ static void prepare(struct batch *batch, struct bp_buf buf)
 	batch->n++;
 }
 
-static void test_entries_that_are_not_yet_submitted_keep_their_slots(void **state)
+BARE_TEST(test_entries_that_are_not_yet_submitted_keep_their_slots)
 {
-	struct fixture *f = *state;
 	struct batch batch = { 0 };
 	struct io_uring_cqe *cqe;
 
 	fixture_start(f, POOL);
-	if (io_uring_queue_init(N_ENTRIES, &batch.uring, 0) < 0) {
-		print_message("skipped: this host refuses io_uring\n");
-		skip();
-	}
+	if (io_uring_queue_init(N_ENTRIES, &batch.uring, 0) < 0)
+		test_skip("this host refuses io_uring");
 	test_ok(bp_registry_open(f->pool, &batch.uring, NULL, 0, &batch.registry));
 
 	/* Four survivors in each window. Entries follow the punch, and then the recommit. */
@@ -210,13 +200,13 @@ static void test_entries_that_are_not_yet_submitted_keep_their_slots(void **stat
 		if ((size_t)((char *)buf.data - (char *)batch.bufs[0].data) / BP_MIB == batch.n % 3)
 			prepare(&batch, buf);
 	}
-	assert_in_range(batch.n, 5, N_ENTRIES);
-	assert_int_equal(io_uring_submit_and_wait(&batch.uring, batch.n), batch.n);
+	test_between(batch.n, 5, N_ENTRIES);
+	test_equal(io_uring_submit_and_wait(&batch.uring, batch.n), batch.n);
 	for (unsigned i = 0; i < batch.n; i++) {
 		test_ok(io_uring_wait_cqe(&batch.uring, &cqe));
-		assert_int_equal(cqe->res, SURVIVOR_BYTES);
+		test_equal(cqe->res, SURVIVOR_BYTES);
 		io_uring_cqe_seen(&batch.uring, cqe);
-		assert_true(test_verify(batch.bufs[i].data, SURVIVOR_BYTES, 100 + i));
+		test_true(test_verify(batch.bufs[i].data, SURVIVOR_BYTES, 100 + i));
 		close(batch.fds[i]);
 	}
 	bp_registry_close(batch.registry);
@@ -225,9 +215,8 @@ static void test_entries_that_are_not_yet_submitted_keep_their_slots(void **stat
 	hoard_release(&survivors);
 }
 
-static void test_a_reused_buffer_is_registered_to_its_new_end(void **state)
+BARE_TEST(test_a_reused_buffer_is_registered_to_its_new_end)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	fixture_start(f, POOL);
@@ -246,7 +235,7 @@ static void test_a_reused_buffer_is_registered_to_its_new_end(void **state)
 			  i);
 		test_ok(bp_release(f->pool, buf.handle));
 	}
-	assert_int_equal(stats_of(ring).unregistered_transfers, 0);
+	test_equal(stats_of(ring).unregistered_transfers, 0);
 }
 
 static uint64_t pinned_bytes(void)
@@ -286,24 +275,8 @@ static int read_under_a_limit(void *argument)
 	return 0;
 }
 
-static void test_a_ring_on_huge_pages_locks_half_of_the_limit_at_most(void **state)
+BARE_TEST(test_a_ring_on_huge_pages_locks_half_of_the_limit_at_most)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, POOL);
 	test_join(test_fork(read_under_a_limit, f));
-}
-
-int run_fixed_io_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_fixed_reads_reach_pages_that_were_holes),
-		BARE_TEST(test_windows_neither_pin_nor_fill_holes),
-		BARE_TEST(test_a_waiting_read_outlasts_a_punch),
-		BARE_TEST(test_entries_that_are_not_yet_submitted_keep_their_slots),
-		BARE_TEST(test_a_ring_on_huge_pages_locks_half_of_the_limit_at_most),
-		BARE_TEST(test_a_reused_buffer_is_registered_to_its_new_end),
-	};
-
-	return cmocka_run_group_tests_name("fixed I/O and holes", tests, NULL, NULL);
 }

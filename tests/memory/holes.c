@@ -2,44 +2,39 @@
 #include <signal.h>
 #include <string.h>
 
+#include "tests/harness/files.h"
 #include "tests/memory/common.h"
 
 /* Room for the tables of SMALL_POOL, and its spare. */
 #define OVERHEAD_BYTES (3 * BP_MIB)
 
-static void test_survivors_keep_little_resident_after_a_trim(void **state)
+BARE_TEST(test_survivors_keep_little_resident_after_a_trim)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "128M", "--decay", "1h");
 
 	struct hoard survivors = burst(f->pool, 100);
 	const uint64_t live_bytes = test_stats(f->pool).live_bytes;
 
-	assert_true(resident_bytes(f->pool) >= 128 * BP_MIB);
+	test_true(resident_bytes(f->pool) >= 128 * BP_MIB);
 	test_ok(bp_trim(f->pool));
-	assert_in_range(committed_bytes(f->pool), live_bytes, live_bytes + 16 * BP_MIB);
-	assert_in_range(resident_bytes(f->pool), live_bytes, live_bytes + 24 * BP_MIB);
-	assert_int_equal(test_stats(f->pool).live_buffers, survivors.n);
+	test_between(committed_bytes(f->pool), live_bytes, live_bytes + 16 * BP_MIB);
+	test_between(resident_bytes(f->pool), live_bytes, live_bytes + 24 * BP_MIB);
+	test_equal(test_stats(f->pool).live_buffers, survivors.n);
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
 }
 
-static void test_a_large_spare_does_not_stay_beside_holes(void **state)
+BARE_TEST(test_a_large_spare_does_not_stay_beside_holes)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "128M", "--max-order", "13", "--decay", "1h");
 	alloc_filled(f->pool, 64, 0);
 	test_ok(bp_release(f->pool, alloc_filled(f->pool, 64 * BP_MIB, 0).handle));
 	test_ok(bp_trim(f->pool));
-	assert_in_range(resident_bytes(f->pool), 1, OVERHEAD_BYTES);
+	test_between(resident_bytes(f->pool), 1, OVERHEAD_BYTES);
 }
 
-static void test_free_pages_go_back_after_the_decay_time(void **state)
+BARE_TEST(test_free_pages_go_back_after_the_decay_time)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "20ms");
 
 	struct hoard survivors = burst(f->pool, 50);
@@ -55,10 +50,8 @@ static void test_free_pages_go_back_after_the_decay_time(void **state)
 	assert_whole_budget(f->pool, POOL_BYTES);
 }
 
-static void test_free_pages_stay_until_the_decay_time(void **state)
+BARE_TEST(test_free_pages_stay_until_the_decay_time)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "1h");
 
 	struct hoard survivors = burst(f->pool, 50);
@@ -72,15 +65,13 @@ static void test_free_pages_stay_until_the_decay_time(void **state)
 		test_eventually(i == 0 || test_stats(f->pool).cached_bytes == 0);
 	}
 	test_ok(bp_pool_await_sweep(f->pool));
-	assert_int_equal(committed_bytes(f->pool), POOL_BYTES);
+	test_equal(committed_bytes(f->pool), POOL_BYTES);
 	hoard_release(&survivors);
 }
 
 /* With no trim and no decay: the request itself has the pages returned. */
-static void test_a_nearly_free_pool_serves_every_size_at_once(void **state)
+BARE_TEST(test_a_nearly_free_pool_serves_every_size_at_once)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
 
 	struct hoard survivors = burst(f->pool, 50);
@@ -89,21 +80,20 @@ static void test_a_nearly_free_pool_serves_every_size_at_once(void **state)
 				 3 * CHUNK_BYTES / 2, CHUNK_BYTES / 2, 1024 };
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
-		assert_int_equal(count_grants(f->pool, sizes[i]),
-				 /* A huge buffer takes whole places, of which 16 are left. */
-				 sizes[i] == 3 * CHUNK_BYTES / 2 ? 8 : free_bytes / sizes[i]);
-		assert_in_range(committed_bytes(f->pool), 0, POOL_BYTES);
+		/* A huge buffer takes whole places, of which 16 are left. */
+		test_equal(count_grants(f->pool, sizes[i]),
+			   sizes[i] == 3 * CHUNK_BYTES / 2 ? 8 : free_bytes / sizes[i]);
+		test_between(committed_bytes(f->pool), 0, POOL_BYTES);
 	}
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
 }
 
-static void test_arenas_that_hold_little_leave_the_budget_to_others(void **state)
+BARE_TEST(test_arenas_that_hold_little_leave_the_budget_to_others)
 {
 	enum {
 		N_ARENAS = 64
 	};
-	struct fixture *f = *state;
 	bp_pool *pools[N_ARENAS];
 	bp_handle handles[N_ARENAS];
 
@@ -122,19 +112,16 @@ static void test_arenas_that_hold_little_leave_the_budget_to_others(void **state
 	}
 }
 
-static void test_less_than_a_chunk_of_the_budget_is_not_lost(void **state)
+BARE_TEST(test_less_than_a_chunk_of_the_budget_is_not_lost)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "3600K", "--max-order", "7", "--decay", "1h");
-	assert_int_equal(count_grants(f->pool, PAGE_BYTES), 3600 * BP_KIB / PAGE_BYTES);
+	test_equal(count_grants(f->pool, PAGE_BYTES), 3600 * BP_KIB / PAGE_BYTES);
 	alloc_filled(f->pool, 3 * BP_MIB + 1, 0);
-	assert_int_equal(count_grants(f->pool, 1024), 3600 - 3072 - 8);
+	test_equal(count_grants(f->pool, 1024), 3600 - 3072 - 8);
 }
 
-static void test_bursts_reuse_their_holes(void **state)
+BARE_TEST(test_bursts_reuse_their_holes)
 {
-	struct fixture *f = *state;
 	struct hoard survivors[6];
 
 	fixture_start(f, SMALL_POOL, "--arenas", "1", "--decay", "1h");
@@ -154,9 +141,8 @@ static void test_bursts_reuse_their_holes(void **state)
 	}
 }
 
-static void test_no_handle_names_a_hole(void **state)
+BARE_TEST(test_no_handle_names_a_hole)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	fixture_start(f, SMALL_POOL, "--decay", "1h");
@@ -167,22 +153,18 @@ static void test_no_handle_names_a_hole(void **state)
 		if (i % 50)
 			test_ok(bp_release(f->pool, all.handles[i]));
 	test_ok(bp_trim(f->pool));
-	assert_true(committed_bytes(f->pool) < 2 * CHUNK_BYTES);
+	test_true(committed_bytes(f->pool) < 2 * CHUNK_BYTES);
 	for (size_t i = 0; i < all.n; i++)
 		for (uint64_t ahead = 0; i % 50 && ahead < 4; ahead++)
-			assert_int_equal(
-				bp_retain(f->pool, all.handles[i] + ahead * BP_TAG_ONE, &buf),
-				-ESTALE);
+			test_equal(bp_retain(f->pool, all.handles[i] + ahead * BP_TAG_ONE, &buf),
+				   -ESTALE);
 	free(all.handles);
 }
 
-static void test_holes_outlive_the_daemon(void **state)
+BARE_TEST(test_holes_outlive_the_daemon)
 {
-	struct fixture *f = *state;
-	char file[TEST_PATH_BYTES];
-
 	/* On a disk a hole is at least 2 MiB, so the chunks are larger than that. */
-	path_of(f, "region", file);
+	const char *file = PATH_IN(f->daemon, "region");
 	fixture_start(f, "--size", "32M", "--max-order", "10", "--decay", "1h", "--backing-file",
 		      file);
 
@@ -192,7 +174,7 @@ static void test_holes_outlive_the_daemon(void **state)
 
 	const uint64_t bytes = committed_bytes(f->pool);
 
-	assert_in_range(bytes, 1, 16 * BP_MIB);
+	test_between(bytes, 1, 16 * BP_MIB);
 	for (size_t i = 0; i < survivors.n; i++) {
 		test_ok(bp_retain(f->pool, survivors.handles[i], &(struct bp_buf){ 0 }));
 		test_ok(bp_name_put(f->pool, (char[]){ (char)('a' + i), 0 }, survivors.handles[i],
@@ -204,20 +186,18 @@ static void test_holes_outlive_the_daemon(void **state)
 	survivors.pool = f->pool = test_connect(f->daemon);
 
 	/* The new daemon has added a spare at most, and has left the holes empty. */
-	assert_in_range(committed_bytes(f->pool), survivors.n * SURVIVOR_BYTES, bytes + 8 * BP_MIB);
-	assert_in_range(resident_bytes(f->pool), 1, committed_bytes(f->pool) + 4 * BP_MIB);
-	assert_int_equal(count_grants(f->pool, SURVIVOR_BYTES),
-			 32 * BP_MIB / SURVIVOR_BYTES - survivors.n);
+	test_between(committed_bytes(f->pool), survivors.n * SURVIVOR_BYTES, bytes + 8 * BP_MIB);
+	test_between(resident_bytes(f->pool), 1, committed_bytes(f->pool) + 4 * BP_MIB);
+	test_equal(count_grants(f->pool, SURVIVOR_BYTES),
+		   32 * BP_MIB / SURVIVOR_BYTES - survivors.n);
 	for (size_t i = 0; i < survivors.n; i++)
 		test_ok(bp_retain(f->pool, survivors.handles[i], &(struct bp_buf){ 0 }));
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
 }
 
-static void test_prefaulting_leaves_holes_empty(void **state)
+BARE_TEST(test_prefaulting_leaves_holes_empty)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--arenas", "1", "--decay", "1h", "--prefault");
 
 	struct hoard survivors = burst(f->pool, 2);
@@ -231,15 +211,14 @@ static void test_prefaulting_leaves_holes_empty(void **state)
 	const uint64_t overhead_bytes = resident_bytes(f->pool) - committed_bytes(f->pool);
 
 	alloc_filled(other, SURVIVOR_BYTES, 0);
-	assert_in_range(resident_bytes(f->pool) - committed_bytes(f->pool), 0,
-			overhead_bytes + CHUNK_BYTES / 4);
+	test_between(resident_bytes(f->pool) - committed_bytes(f->pool), 0,
+		     overhead_bytes + CHUNK_BYTES / 4);
 	bp_close(other);
 	hoard_release(&survivors);
 }
 
-static void test_check_finds_a_wrong_map_of_holes(void **state)
+BARE_TEST(test_check_finds_a_wrong_map_of_holes)
 {
-	struct fixture *f = *state;
 	char output[4096];
 
 	fixture_start(f, SMALL_POOL, "--decay", "1h");
@@ -249,8 +228,8 @@ static void test_check_finds_a_wrong_map_of_holes(void **state)
 
 	test_ok(bp_trim(f->pool));
 	*map ^= 1;
-	assert_int_not_equal(test_tool(f->daemon, output, sizeof(output), "check", NULL), 0);
-	assert_non_null(strstr(output, "the map of holes and the records differ"));
+	test_true(test_tool(f->daemon, output, sizeof(output), "check", NULL) != 0);
+	test_true(strstr(output, "the map of holes and the records differ"));
 	*map ^= 1;
 	hoard_release(&survivors);
 }
@@ -291,9 +270,8 @@ static int churn(void *argument)
 	return 0;
 }
 
-static void test_punches_never_touch_a_live_buffer(void **state)
+BARE_TEST(test_punches_never_touch_a_live_buffer)
 {
-	struct fixture *f = *state;
 	pid_t pids[N_CHURNERS];
 
 	fixture_start(f, SMALL_POOL, "--arenas", "3", "--decay", "1ms");
@@ -302,27 +280,6 @@ static void test_punches_never_touch_a_live_buffer(void **state)
 		pids[i] = test_fork(churn, f);
 	for (size_t i = 0; i < N_CHURNERS; i++)
 		test_join(pids[i]);
-	assert_true(bp_memory_table(&f->pool->region)->n_punches > 0);
+	test_true(bp_memory_table(&f->pool->region)->n_punches > 0);
 	assert_whole_budget(f->pool, POOL_BYTES);
-}
-
-int run_hole_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_survivors_keep_little_resident_after_a_trim),
-		BARE_TEST(test_a_large_spare_does_not_stay_beside_holes),
-		BARE_TEST(test_free_pages_go_back_after_the_decay_time),
-		BARE_TEST(test_free_pages_stay_until_the_decay_time),
-		BARE_TEST(test_a_nearly_free_pool_serves_every_size_at_once),
-		BARE_TEST(test_arenas_that_hold_little_leave_the_budget_to_others),
-		BARE_TEST(test_less_than_a_chunk_of_the_budget_is_not_lost),
-		BARE_TEST(test_bursts_reuse_their_holes),
-		BARE_TEST(test_no_handle_names_a_hole),
-		BARE_TEST(test_holes_outlive_the_daemon),
-		BARE_TEST(test_prefaulting_leaves_holes_empty),
-		BARE_TEST(test_check_finds_a_wrong_map_of_holes),
-		BARE_TEST(test_punches_never_touch_a_live_buffer),
-	};
-
-	return cmocka_run_group_tests_name("holes", tests, NULL, NULL);
 }

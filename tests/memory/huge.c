@@ -9,11 +9,10 @@
 
 #define FRAME_BYTES (3 * CHUNK_BYTES)
 
-static void test_reuse_needs_no_daemon_and_keeps_capacities_exact(void **state)
+POOL_TEST(test_reuse_needs_no_daemon_and_keeps_capacities_exact)
 {
 	static const size_t sizes[] = { FRAME_BYTES, 2 * CHUNK_BYTES + 1, FRAME_BYTES - 12345,
 					FRAME_BYTES };
-	struct fixture *f = *state;
 	struct bp_buf last = alloc_filled(f->pool, FRAME_BYTES, 0);
 
 	test_ok(kill(f->daemon->pid, SIGSTOP));
@@ -22,11 +21,11 @@ static void test_reuse_needs_no_daemon_and_keeps_capacities_exact(void **state)
 
 		const struct bp_buf buf = alloc_filled(f->pool, sizes[i], i);
 
-		assert_ptr_equal(buf.data, last.data);
-		assert_int_equal(buf.size, sizes[i]);
-		assert_int_equal(buf.capacity, bp_align_up(sizes[i], PAGE_BYTES));
-		assert_int_equal(test_stats(f->pool).live_bytes, buf.capacity);
-		assert_int_equal(bp_release(f->pool, last.handle), -ESTALE);
+		test_same(buf.data, last.data);
+		test_equal(buf.size, sizes[i]);
+		test_equal(buf.capacity, bp_align_up(sizes[i], PAGE_BYTES));
+		test_equal(test_stats(f->pool).live_bytes, buf.capacity);
+		test_equal(bp_release(f->pool, last.handle), -ESTALE);
 		last = buf;
 	}
 	test_ok(kill(f->daemon->pid, SIGCONT));
@@ -51,9 +50,8 @@ static int consume_frames(void *argument)
 	return 0;
 }
 
-static void test_one_process_reuses_what_another_releases(void **state)
+POOL_TEST(test_one_process_reuses_what_another_releases)
 {
-	struct fixture *f = *state;
 	bp_channel *channel = open_channel(f->pool, "frames", 1);
 	const pid_t consumer = test_fork(consume_frames, f);
 	const uint64_t n_before = n_commits(f->pool);
@@ -67,53 +65,48 @@ static void test_one_process_reuses_what_another_releases(void **state)
 	test_join(consumer);
 
 	/* One with each process, and one in the channel. */
-	assert_in_range(n_commits(f->pool) - n_before, 1, 3);
+	test_between(n_commits(f->pool) - n_before, 1, 3);
 }
 
-static void test_unpooled_buffers_are_reused(void **state)
+POOL_TEST(test_unpooled_buffers_are_reused)
 {
-	struct fixture *f = *state;
 	const uint64_t n_before = n_commits(f->pool);
 	struct bp_buf buf;
 
 	for (size_t size = 200 * BP_KIB; size > 100 * BP_KIB; size -= 5000) {
 		test_ok(bp_alloc_unpooled(f->pool, size, &buf, NULL));
-		assert_int_equal(buf.capacity, bp_align_up(size, PAGE_BYTES));
+		test_equal(buf.capacity, bp_align_up(size, PAGE_BYTES));
 		test_ok(bp_release(f->pool, buf.handle));
 	}
-	assert_int_equal(n_commits(f->pool) - n_before, 1);
+	test_equal(n_commits(f->pool) - n_before, 1);
 
 	/* It would hold more than twice its size. */
 	test_ok(bp_alloc_unpooled(f->pool, 90 * BP_KIB, &buf, NULL));
-	assert_int_equal(n_commits(f->pool) - n_before, 2);
+	test_equal(n_commits(f->pool) - n_before, 2);
 }
 
-static void test_a_reused_buffer_is_zeroed_on_request(void **state)
+POOL_TEST(test_a_reused_buffer_is_zeroed_on_request)
 {
-	struct fixture *f = *state;
 	const struct bp_buf dirty = alloc_filled(f->pool, FRAME_BYTES, 1);
 	struct bp_buf buf;
 
 	test_ok(bp_release(f->pool, dirty.handle));
 	test_ok(bp_alloc_zeroed(f->pool, FRAME_BYTES - 1, &buf));
-	assert_ptr_equal(buf.data, dirty.data);
-	assert_int_equal(*(char *)buf.data, 0);
-	assert_memory_equal(buf.data, (char *)buf.data + 1, buf.capacity - 1);
+	test_same(buf.data, dirty.data);
+	test_equal(*(char *)buf.data, 0);
+	test_equal_bytes(buf.data, (char *)buf.data + 1, buf.capacity - 1);
 }
 
-static void test_growing_sizes_do_not_pile_up(void **state)
+POOL_TEST(test_growing_sizes_do_not_pile_up)
 {
-	struct fixture *f = *state;
-
 	for (size_t size = 2 * CHUNK_BYTES + 1; size < FRAME_BYTES; size += 100 * BP_KIB) {
 		test_ok(bp_release(f->pool, alloc_filled(f->pool, size, 0).handle));
-		assert_in_range(committed_bytes(f->pool), size, FRAME_BYTES + CHUNK_BYTES);
+		test_between(committed_bytes(f->pool), size, FRAME_BYTES + CHUNK_BYTES);
 	}
 }
 
-static void test_kept_buffers_and_slack_are_room(void **state)
+POOL_TEST(test_kept_buffers_and_slack_are_room)
 {
-	struct fixture *f = *state;
 	const size_t size = 2 * CHUNK_BYTES + PAGE_BYTES;
 
 	test_ok(bp_release(f->pool, alloc_filled(f->pool, FRAME_BYTES, 0).handle));
@@ -123,7 +116,7 @@ static void test_kept_buffers_and_slack_are_room(void **state)
 
 	const bp_handle smaller = alloc_filled(f->pool, size, 1).handle;
 
-	assert_int_equal(count_grants(f->pool, PAGE_BYTES), (POOL_BYTES - size) / PAGE_BYTES);
+	test_equal(count_grants(f->pool, PAGE_BYTES), (POOL_BYTES - size) / PAGE_BYTES);
 	assert_whole(f->pool, smaller, 1);
 
 	/* Its slack is gone, so it cannot serve its first size again. */
@@ -131,29 +124,26 @@ static void test_kept_buffers_and_slack_are_room(void **state)
 
 	test_ok(bp_release(f->pool, smaller));
 	alloc_filled(f->pool, FRAME_BYTES, 2);
-	assert_true(n_commits(f->pool) > n_before);
+	test_true(n_commits(f->pool) > n_before);
 }
 
 /* Clients of 0.1 decide from this figure whether to wait for the daemon. */
-static void test_a_kept_buffer_is_published_as_room(void **state)
+POOL_TEST(test_a_kept_buffer_is_published_as_room)
 {
-	struct fixture *f = *state;
 	const bp_handle all = alloc_filled(f->pool, POOL_BYTES, 0).handle;
 	const uint32_t n_returns = bp_pool_return_count(f->pool);
 
-	assert_int_equal(bp_region_room(&f->pool->region), 0);
+	test_equal(bp_region_room(&f->pool->region), 0);
 	test_ok(bp_release(f->pool, all));
 	test_eventually(bp_region_room(&f->pool->region) > 0);
-	assert_int_equal(bp_pool_return_count(f->pool), n_returns);
+	test_equal(bp_pool_return_count(f->pool), n_returns);
 }
 
-static void test_kept_buffers_go_back_after_the_decay_time_or_a_trim(void **state)
+POOL_TEST(test_kept_buffers_go_back_after_the_decay_time_or_a_trim)
 {
-	struct fixture *f = *state;
-
 	test_ok(bp_release(f->pool, alloc_filled(f->pool, FRAME_BYTES, 0).handle));
 	test_ok(bp_trim(f->pool));
-	assert_true(resident_bytes(f->pool) < FRAME_BYTES);
+	test_true(resident_bytes(f->pool) < FRAME_BYTES);
 
 	bp_close(f->pool);
 	test_daemon_stop(f->daemon, SIGTERM);
@@ -190,9 +180,8 @@ static int race_for_frames(void *argument)
 	return 0;
 }
 
-static void test_reuse_races_with_trims_and_other_processes(void **state)
+POOL_TEST(test_reuse_races_with_trims_and_other_processes)
 {
-	struct fixture *f = *state;
 	pid_t pids[3];
 
 	f->board->values[0] = test_seed();
@@ -201,21 +190,4 @@ static void test_reuse_races_with_trims_and_other_processes(void **state)
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pids); i++)
 		test_join(pids[i]);
 	assert_whole_budget(f->pool, POOL_BYTES);
-}
-
-int run_huge_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_reuse_needs_no_daemon_and_keeps_capacities_exact),
-		POOL_TEST(test_one_process_reuses_what_another_releases),
-		POOL_TEST(test_unpooled_buffers_are_reused),
-		POOL_TEST(test_a_reused_buffer_is_zeroed_on_request),
-		POOL_TEST(test_growing_sizes_do_not_pile_up),
-		POOL_TEST(test_kept_buffers_and_slack_are_room),
-		POOL_TEST(test_a_kept_buffer_is_published_as_room),
-		POOL_TEST(test_kept_buffers_go_back_after_the_decay_time_or_a_trim),
-		POOL_TEST(test_reuse_races_with_trims_and_other_processes),
-	};
-
-	return cmocka_run_group_tests_name("huge buffers", tests, NULL, NULL);
 }

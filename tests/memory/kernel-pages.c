@@ -33,14 +33,13 @@ int pretending_madvise(void *start, size_t bytes, int advice)
 }
 
 /* The tables of small chunks are shorter than such a page, and start on no border of one. */
-static void test_private_memory_works_with_pages_of_64_kib(void **state)
+TEST(test_private_memory_works_with_pages_of_64_kib)
 {
 	struct bp_region region;
 	struct bp_committer committer;
 	struct bp_shape shape;
 	struct bp_buffer buffers[6];
 
-	(void)state;
 	bp_shape_init(&shape);
 	shape.budget_bytes = 64 * BP_MIB;
 	for (shape.max_order = 0; shape.max_order <= 8; shape.max_order += 2) {
@@ -57,7 +56,7 @@ static void test_private_memory_works_with_pages_of_64_kib(void **state)
 			test_ok(bp_private_free(&committer, buffers[i].handle));
 		}
 		pretended_page_bytes = 0;
-		assert_int_equal(committer.committed_bytes, 0);
+		test_equal(committer.committed_bytes, 0);
 		bp_region_unmap(&region);
 	}
 }
@@ -66,14 +65,11 @@ static void need_huge_pages(const struct fixture *f)
 {
 	const enum bp_thp thp = bp_region_thp(&f->pool->region);
 
-	assert_in_set(thp, ((const uintmax_t[]){ BP_THP_WORKS, BP_THP_SCARCE, BP_THP_REFUSED }), 3);
-	if (thp != BP_THP_WORKS) {
-		print_message("skipped: transparent huge pages: %s\n", bp_thp_describe(thp));
-		skip();
-	}
+	test_true(thp == BP_THP_WORKS || thp == BP_THP_SCARCE || thp == BP_THP_REFUSED);
+	if (thp != BP_THP_WORKS)
+		test_skip("transparent huge pages: %s", bp_thp_describe(thp));
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-	print_message("skipped: the sanitizer's shadow memory takes faults of its own\n");
-	skip();
+	test_skip("the sanitizer's shadow memory takes faults of its own");
 #endif
 }
 
@@ -93,24 +89,21 @@ static long count_faults(const struct fixture *f, bp_handle handle)
 	return after.ru_minflt - before.ru_minflt;
 }
 
-static void test_a_new_process_takes_at_most_two_faults_a_mebibyte(void **state)
+BARE_TEST(test_a_new_process_takes_at_most_two_faults_a_mebibyte)
 {
 	static const size_t sizes[] = { 2 * BP_MIB, 16 * BP_MIB, 17 * BP_MIB + 12345 };
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	fixture_start(f, "--size", "128M");
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
 		test_ok(bp_alloc(f->pool, sizes[i], &buf));
 		need_huge_pages(f);
-		assert_in_range(count_faults(f, buf.handle), 1, 2 * sizes[i] / BP_MIB);
+		test_between(count_faults(f, buf.handle), 1, 2 * sizes[i] / BP_MIB);
 	}
 }
 
-static void test_holes_that_are_committed_again_are_huge_pages(void **state)
+BARE_TEST(test_holes_that_are_committed_again_are_huge_pages)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "32M", "--arenas", "1", "--decay", "1h");
 	need_huge_pages(f);
 
@@ -120,7 +113,7 @@ static void test_holes_that_are_committed_again_are_huge_pages(void **state)
 
 	const struct bp_buf buf = alloc_filled(f->pool, BP_MIB, 0);
 
-	assert_in_range(count_faults(f, buf.handle), 1, 2);
+	test_between(count_faults(f, buf.handle), 1, 2);
 	assert_survivors_whole(&survivors);
 	hoard_release(&survivors);
 }
@@ -128,13 +121,11 @@ static void test_holes_that_are_committed_again_are_huge_pages(void **state)
 static void assert_works_without(struct fixture *f, enum bp_thp reason)
 {
 	assert_whole(f->pool, alloc_filled(f->pool, 5 * BP_MIB, 1).handle, 1);
-	assert_string_equal(bp_thp_name(bp_region_thp(&f->pool->region)), bp_thp_name(reason));
+	test_equal_text(bp_thp_name(bp_region_thp(&f->pool->region)), bp_thp_name(reason));
 }
 
-static void test_a_pool_without_huge_pages_works_and_says_why(void **state)
+BARE_TEST(test_a_pool_without_huge_pages_works_and_says_why)
 {
-	struct fixture *f = *state;
-
 	/* The daemon inherits this. */
 	test_ok(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0));
 	fixture_start(f, "--size", "64M");
@@ -152,9 +143,8 @@ static void test_a_pool_without_huge_pages_works_and_says_why(void **state)
 	assert_works_without(f, BP_THP_SMALL_CHUNKS);
 }
 
-static void test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place(void **state)
+BARE_TEST(test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	fixture_start(f, "--size", "16M", "--max-order", "5");
@@ -163,17 +153,4 @@ static void test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place(vo
 	const uint64_t before = committed_bytes(f->pool);
 	test_ok(bp_alloc(f->pool, 2 * BP_MIB + 1, &buf));
 	test_true(committed_bytes(f->pool) - before < 3 * BP_MIB);
-}
-
-int run_kernel_page_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_private_memory_works_with_pages_of_64_kib),
-		BARE_TEST(test_a_new_process_takes_at_most_two_faults_a_mebibyte),
-		BARE_TEST(test_holes_that_are_committed_again_are_huge_pages),
-		BARE_TEST(test_a_pool_without_huge_pages_works_and_says_why),
-		BARE_TEST(test_a_false_word_of_huge_pages_makes_no_buffer_overrun_its_place),
-	};
-
-	return cmocka_run_group_tests_name("the kernel's pages", tests, NULL, NULL);
 }

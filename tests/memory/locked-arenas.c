@@ -55,10 +55,9 @@ static void unlock_all(const struct fixture *f, pid_t holder)
 }
 
 /* One chunk is in the locked arena. Everything else can be had, again and again. */
-static void test_the_rest_of_the_budget_serves_every_size(void **state)
+BARE_TEST(test_the_rest_of_the_budget_serves_every_size)
 {
 	static const size_t sizes[] = { 16 * BP_KIB, CHUNK_BYTES, 3 * CHUNK_BYTES, 64 * BP_KIB };
-	struct fixture *f = *state;
 
 	fixture_start(f, SMALL_POOL, "--arenas", "1", "--cache=no");
 
@@ -82,10 +81,8 @@ static void test_the_rest_of_the_budget_serves_every_size(void **state)
 	assert_whole_budget(f->pool, CHUNK_BYTES);
 }
 
-static void test_less_than_a_chunk_of_the_budget_serves_too(void **state)
+BARE_TEST(test_less_than_a_chunk_of_the_budget_serves_too)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "1536K", "--max-order", "7");
 	alloc_filled(f->pool, 100, 1);
 
@@ -97,10 +94,8 @@ static void test_less_than_a_chunk_of_the_budget_serves_too(void **state)
 }
 
 /* If each stop left its chunk to the arena, the third would find none. */
-static void test_one_chunk_serves_stop_after_stop(void **state)
+BARE_TEST(test_one_chunk_serves_stop_after_stop)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, "--size", "3M", "--max-order", "7", "--cache=no");
 	alloc_filled(f->pool, 100, 1);
 	for (unsigned i = 0; i < 4; i++) {
@@ -115,9 +110,8 @@ static void test_one_chunk_serves_stop_after_stop(void **state)
 }
 
 /* To wait for each of the locks in turn would take 2.5 s. */
-static void test_many_locked_arenas_are_not_each_waited_for(void **state)
+BARE_TEST(test_many_locked_arenas_are_not_each_waited_for)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	fixture_start(f, SMALL_POOL, "--arenas", "256");
@@ -138,9 +132,8 @@ static int allocate_and_pause(void *argument)
 	return pause();
 }
 
-static void test_a_client_that_dies_meanwhile_is_swept(void **state)
+POOL_TEST(test_a_client_that_dies_meanwhile_is_swept)
 {
-	struct fixture *f = *state;
 	const pid_t holder = lock_all(f), victim = test_fork(allocate_and_pause, f);
 
 	step_await(f, 1);
@@ -174,9 +167,8 @@ static int churn(void *argument)
 	return EXIT_SUCCESS;
 }
 
-static void test_a_storm_of_stops_refuses_nobody(void **state)
+BARE_TEST(test_a_storm_of_stops_refuses_nobody)
 {
-	struct fixture *f = *state;
 	uint64_t random = test_seed();
 	unsigned n_fallbacks = 0;
 	pid_t pids[3];
@@ -204,18 +196,4 @@ static void test_a_storm_of_stops_refuses_nobody(void **state)
 		test_join(pids[i]);
 	test_await_live(f->pool, 0);
 	assert_whole_budget(f->pool, CHUNK_BYTES);
-}
-
-int run_locked_arena_tests(void)
-{
-	const struct CMUnitTest locked[] = {
-		BARE_TEST(test_the_rest_of_the_budget_serves_every_size),
-		BARE_TEST(test_less_than_a_chunk_of_the_budget_serves_too),
-		BARE_TEST(test_many_locked_arenas_are_not_each_waited_for),
-		BARE_TEST(test_one_chunk_serves_stop_after_stop),
-		POOL_TEST(test_a_client_that_dies_meanwhile_is_swept),
-		BARE_TEST(test_a_storm_of_stops_refuses_nobody),
-	};
-
-	return cmocka_run_group_tests(locked, NULL, NULL);
 }

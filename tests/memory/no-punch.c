@@ -3,6 +3,7 @@
 #include <string.h>
 #include <sys/personality.h>
 
+#include "tests/harness/files.h"
 #include "tests/memory/common.h"
 
 /* Room for the tables of SMALL_POOL. */
@@ -19,7 +20,7 @@ static int setup(void **state)
 	return r;
 }
 
-#define SANDBOXED_TEST(name) cmocka_unit_test_setup_teardown(name, setup, fixture_teardown)
+#define SANDBOXED_TEST(name) TEST_CASE(name, setup, fixture_teardown, struct fixture *f)
 
 static bool log_has(const struct fixture *f, const char *text)
 {
@@ -30,30 +31,29 @@ static bool log_has(const struct fixture *f, const char *text)
 	return strstr(log, text);
 }
 
-static void test_the_log_and_doctor_say_that_no_memory_goes_back(void **state)
+SANDBOXED_TEST(test_the_log_and_doctor_say_that_no_memory_goes_back)
 {
-	struct fixture *f = *state;
-	char report[8192], file[TEST_PATH_BYTES];
+	char report[8192];
 
-	path_of(f, "region", file);
+	const char *file = PATH_IN(f->daemon, "region");
 	fixture_start(f, SMALL_POOL, "--backing-file", file);
-	assert_true(log_has(f, "gives no memory back"));
+	test_true(log_has(f, "gives no memory back"));
 
 	/* gVisor also claims to be an old kernel. */
 	const int persona = personality(UNAME26);
 	const int status = test_tool(f->daemon, report, sizeof(report), "doctor", NULL);
 
 	personality((unsigned)persona);
-	assert_int_equal(status, 0);
-	assert_non_null(strstr(report, "gives no memory back"));
-	assert_non_null(strstr(report, "keep 32 MiB"));
+	test_equal(status, 0);
+	test_true(strstr(report, "gives no memory back"));
+	test_true(strstr(report, "keep 32 MiB"));
 
 	bp_close(f->pool);
 	test_daemon_stop(f->daemon, SIGTERM);
 	f->daemon->program = NULL;
 	fixture_start(f, SMALL_POOL, "--backing-file", file);
 	test_ok(test_tool(f->daemon, report, sizeof(report), "doctor", NULL));
-	assert_null(strstr(report, "gives no memory back"));
+	test_true(!strstr(report, "gives no memory back"));
 }
 
 /* Leaves bytes other than zero all over the pool, and in records and cells. */
@@ -62,7 +62,7 @@ static void soil(const struct fixture *f, size_t size)
 	struct hoard hoard = hoard_gather(f->pool, size, POOL_BYTES / size);
 	bp_pool *other = test_connect(f->daemon);
 
-	assert_true(hoard.n * size > POOL_BYTES / 2);
+	test_true(hoard.n * size > POOL_BYTES / 2);
 	for (size_t i = 0; i < hoard.n; i++) {
 		struct bp_buf buf;
 
@@ -77,10 +77,9 @@ static void soil(const struct fixture *f, size_t size)
 
 /* bp_alloc_zeroed() of every release leaves a new huge buffer as it gets it, so bp_alloc() shows.
  */
-static void test_a_new_huge_buffer_is_zero_in_a_place_that_was_used(void **state)
+SANDBOXED_TEST(test_a_new_huge_buffer_is_zero_in_a_place_that_was_used)
 {
 	static const size_t sizes[] = { 4 * BP_KIB, CHUNK_BYTES, 3 * CHUNK_BYTES + 1 };
-	struct fixture *f = *state;
 
 	fixture_start(f, SMALL_POOL);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
@@ -96,32 +95,29 @@ static void test_a_new_huge_buffer_is_zero_in_a_place_that_was_used(void **state
 	}
 }
 
-static void test_chunks_and_huge_buffers_reuse_the_same_memory(void **state)
+SANDBOXED_TEST(test_chunks_and_huge_buffers_reuse_the_same_memory)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--max-size", "1G");
 	for (unsigned round = 0; round < 2; round++) {
 		soil(f, SURVIVOR_BYTES);
 		soil(f, 3 * CHUNK_BYTES);
 	}
-	assert_in_range(resident_bytes(f->pool), POOL_BYTES, POOL_BYTES + TABLE_BYTES);
+	test_between(resident_bytes(f->pool), POOL_BYTES, POOL_BYTES + TABLE_BYTES);
 	assert_whole_budget(f->pool, CHUNK_BYTES);
 }
 
-static void test_survivors_leave_room_and_memory_stays_within_twice_the_size(void **state)
+SANDBOXED_TEST(test_survivors_leave_room_and_memory_stays_within_twice_the_size)
 {
-	struct fixture *f = *state;
 	struct hoard survivors[4];
 
 	fixture_start(f, SMALL_POOL, "--max-size", "1G", "--decay", "20ms");
 	survivors[0] = burst(f->pool, 50);
-	assert_in_range(count_grants(f->pool, CHUNK_BYTES), 12, 16);
+	test_between(count_grants(f->pool, CHUNK_BYTES), 12, 16);
 	for (size_t i = 1; i < BP_ARRAY_SIZE(survivors); i++)
 		survivors[i] = burst(f->pool, 50);
 	count_grants(f->pool, CHUNK_BYTES);
 	count_grants(f->pool, 2 * CHUNK_BYTES);
-	assert_in_range(resident_bytes(f->pool), POOL_BYTES, 2 * POOL_BYTES + TABLE_BYTES);
+	test_between(resident_bytes(f->pool), POOL_BYTES, 2 * POOL_BYTES + TABLE_BYTES);
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(survivors); i++) {
 		assert_survivors_whole(&survivors[i]);
@@ -129,16 +125,4 @@ static void test_survivors_leave_room_and_memory_stays_within_twice_the_size(voi
 	}
 	test_eventually(committed_bytes(f->pool) <= CHUNK_BYTES &&
 			atomic_load(&f->pool->region.header->asleep));
-}
-
-int run_no_punch_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		SANDBOXED_TEST(test_the_log_and_doctor_say_that_no_memory_goes_back),
-		SANDBOXED_TEST(test_a_new_huge_buffer_is_zero_in_a_place_that_was_used),
-		SANDBOXED_TEST(test_chunks_and_huge_buffers_reuse_the_same_memory),
-		SANDBOXED_TEST(test_survivors_leave_room_and_memory_stays_within_twice_the_size),
-	};
-
-	return cmocka_run_group_tests_name("where holes cannot be punched", tests, NULL, NULL);
 }

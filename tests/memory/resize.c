@@ -3,67 +3,50 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "tests/harness/files.h"
 #include "tests/memory/common.h"
 
 static void configure(const struct fixture *f, const char *lines)
 {
-	char path[TEST_PATH_BYTES];
-
-	path_of(f, "pool.conf", path);
+	const char *path = PATH_IN(f->daemon, "pool.conf");
 	FILE *file = fopen(path, "we");
-	assert_non_null(file);
-	assert_true(fprintf(file, "max-order = 7\ndecay = 1h\n%s\n", lines) > 0);
+	test_true(file);
+	test_true(fprintf(file, "max-order = 7\ndecay = 1h\n%s\n", lines) > 0);
 	test_ok(fclose(file));
 }
 
 static void start(struct fixture *f, const char *lines)
 {
-	char path[TEST_PATH_BYTES];
-
-	path_of(f, "pool.conf", path);
+	const char *path = PATH_IN(f->daemon, "pool.conf");
 	configure(f, lines);
 	fixture_start(f, "--config", path);
 }
 
-static unsigned count_in_log(const struct fixture *f, const char *text)
-{
-	FILE *log = fopen(f->daemon->log, "re");
-	char line[1024];
-	unsigned n = 0;
-
-	assert_non_null(log);
-	while (fgets(line, sizeof(line), log))
-		n += strstr(line, text) != NULL;
-	test_ok(fclose(log));
-	return n;
-}
-
 static void reload(const struct fixture *f, const char *lines)
 {
-	const unsigned n_reloads = count_in_log(f, "reloaded");
+	const unsigned n_reloads = log_count(f->daemon, "reloaded");
 
 	configure(f, lines);
 	test_ok(kill(f->daemon->pid, SIGHUP));
-	test_eventually(count_in_log(f, "reloaded") > n_reloads);
+	test_eventually(log_count(f->daemon, "reloaded") > n_reloads);
 }
 
 static void assert_size(const struct fixture *f, uint64_t bytes)
 {
 	const struct bp_stats stats = test_stats(f->pool);
 
-	assert_int_equal(stats.size_bytes, bytes);
-	assert_int_equal(count_grants(f->pool, SURVIVOR_BYTES),
-			 (bytes - stats.live_bytes) / SURVIVOR_BYTES);
+	test_equal(stats.size_bytes, bytes);
+	test_equal(count_grants(f->pool, SURVIVOR_BYTES),
+		   (bytes - stats.live_bytes) / SURVIVOR_BYTES);
 }
 
-static void test_the_size_rises_up_to_max_size(void **state)
+BARE_TEST(test_the_size_rises_up_to_max_size)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	start(f, "size = 4M\nmax-size = 16M");
 	assert_size(f, 4 * BP_MIB);
-	assert_int_equal(bp_alloc(f->pool, 5 * BP_MIB, &buf), -E2BIG);
+	test_equal(bp_alloc(f->pool, 5 * BP_MIB, &buf), -E2BIG);
 
 	struct hoard held = burst(f->pool, 1);
 
@@ -72,16 +55,15 @@ static void test_the_size_rises_up_to_max_size(void **state)
 	assert_survivors_whole(&held);
 
 	reload(f, "size = 32M\nmax-size = 32M");
-	assert_int_equal(count_in_log(f, "above the max-size of 16 MiB"), 1);
+	test_equal(log_count(f->daemon, "above the max-size of 16 MiB"), 1);
 	reload(f, "size = 8M\nmax-size = 4M");
-	assert_int_equal(count_in_log(f, "max-size: it is below the size"), 1);
+	test_equal(log_count(f->daemon, "max-size: it is below the size"), 1);
 	assert_size(f, 16 * BP_MIB);
 	hoard_release(&held);
 }
 
-static void test_a_lowered_size_takes_free_memory_and_leaves_live_buffers(void **state)
+BARE_TEST(test_a_lowered_size_takes_free_memory_and_leaves_live_buffers)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	start(f, "size = 16M");
@@ -91,8 +73,8 @@ static void test_a_lowered_size_takes_free_memory_and_leaves_live_buffers(void *
 	reload(f, "size = 4M");
 	test_eventually(committed_bytes(f->pool) == 8 * BP_MIB);
 	assert_survivors_whole(&held);
-	assert_int_equal(bp_alloc(f->pool, SURVIVOR_BYTES, &buf), -ENOMEM);
-	assert_int_equal(bp_alloc(f->pool, 2 * CHUNK_BYTES, &buf), -ENOMEM);
+	test_equal(bp_alloc(f->pool, SURVIVOR_BYTES, &buf), -ENOMEM);
+	test_equal(bp_alloc(f->pool, 2 * CHUNK_BYTES, &buf), -ENOMEM);
 	test_check(f->daemon);
 
 	/* The rest goes as it falls free, though the decay time is an hour. */
@@ -107,14 +89,12 @@ static void test_a_lowered_size_takes_free_memory_and_leaves_live_buffers(void *
 }
 
 /* The default number of arenas follows the size, and must not count as a changed setting. */
-static void test_a_new_size_alone_asks_for_no_restart(void **state)
+BARE_TEST(test_a_new_size_alone_asks_for_no_restart)
 {
-	struct fixture *f = *state;
-
 	start(f, "size = 2M\nmax-size = 64M");
 	reload(f, "size = 64M\nmax-size = 64M");
-	assert_int_equal(test_stats(f->pool).size_bytes, 64 * BP_MIB);
-	assert_int_equal(count_in_log(f, "not in force"), 0);
+	test_equal(test_stats(f->pool).size_bytes, 64 * BP_MIB);
+	test_equal(log_count(f->daemon, "not in force"), 0);
 }
 
 static int wait_for_room(void *argument)
@@ -128,10 +108,8 @@ static int wait_for_room(void *argument)
 	return 0;
 }
 
-static void test_a_raised_size_wakes_those_who_wait(void **state)
+BARE_TEST(test_a_raised_size_wakes_those_who_wait)
 {
-	struct fixture *f = *state;
-
 	start(f, "size = 4M\nmax-size = 8M");
 	alloc_filled(f->pool, 4 * BP_MIB, 0);
 
@@ -150,13 +128,10 @@ static void restart(struct fixture *f, const char *lines)
 	test_daemon_restart(f->daemon);
 }
 
-static void test_a_restart_follows_the_size_of_a_resizable_pool(void **state)
+BARE_TEST(test_a_restart_follows_the_size_of_a_resizable_pool)
 {
-	struct fixture *f = *state;
-	char path[TEST_PATH_BYTES], region[TEST_PATH_BYTES];
-
-	path_of(f, "pool.conf", path);
-	path_of(f, "region", region);
+	const char *path = PATH_IN(f->daemon, "pool.conf");
+	const char *region = PATH_IN(f->daemon, "region");
 	configure(f, "size = 8M");
 	fixture_start(f, "--config", path, "--backing-file", region);
 	restart(f, "size = 4M");
@@ -172,9 +147,8 @@ static void test_a_restart_follows_the_size_of_a_resizable_pool(void **state)
 	assert_size(f, 6 * BP_MIB);
 }
 
-static void test_a_request_outlasts_the_return_of_much_memory(void **state)
+BARE_TEST(test_a_request_outlasts_the_return_of_much_memory)
 {
-	struct fixture *f = *state;
 	struct bp_buf buf;
 
 	start(f, "size = 512M");
@@ -182,18 +156,4 @@ static void test_a_request_outlasts_the_return_of_much_memory(void **state)
 	reload(f, "size = 16M");
 	test_ok(bp_release(f->pool, buf.handle));
 	test_ok(bp_alloc(f->pool, 4096, &buf));
-}
-
-int run_resize_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_the_size_rises_up_to_max_size),
-		BARE_TEST(test_a_lowered_size_takes_free_memory_and_leaves_live_buffers),
-		BARE_TEST(test_a_request_outlasts_the_return_of_much_memory),
-		BARE_TEST(test_a_new_size_alone_asks_for_no_restart),
-		BARE_TEST(test_a_raised_size_wakes_those_who_wait),
-		BARE_TEST(test_a_restart_follows_the_size_of_a_resizable_pool),
-	};
-
-	return cmocka_run_group_tests_name("resizing", tests, NULL, NULL);
 }

@@ -30,7 +30,7 @@ static void assert_intact(const struct fixture *f, struct contents *contents)
 {
 	assert_survivors_whole(&contents->survivors);
 	assert_whole(f->pool, contents->huge, 7);
-	assert_int_equal(recv_number(f->pool, contents->channel, 0), 42);
+	test_equal(recv_number(f->pool, contents->channel, 0), 42);
 	bp_channel_close(contents->channel);
 	hoard_release(&contents->survivors);
 }
@@ -70,25 +70,21 @@ static int run_away_and_end(void *argument)
 	return 0;
 }
 
-static void test_a_trim_returns_what_its_caller_has_read(void **state)
+BARE_TEST(test_a_trim_returns_what_its_caller_has_read)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "1h");
 
 	struct contents contents = fill(f);
 
 	run_away(&f->pool->region);
-	assert_true(resident_bytes(f->pool) > contents.resident_bytes + 2 * POOL_BYTES);
+	test_true(resident_bytes(f->pool) > contents.resident_bytes + 2 * POOL_BYTES);
 	test_ok(bp_trim(f->pool));
-	assert_in_range(resident_bytes(f->pool), 1, contents.resident_bytes + LEFT_OVER_BYTES);
+	test_between(resident_bytes(f->pool), 1, contents.resident_bytes + LEFT_OVER_BYTES);
 	assert_intact(f, &contents);
 }
 
-static void test_decay_returns_what_a_client_has_read_and_then_sleeps(void **state)
+BARE_TEST(test_decay_returns_what_a_client_has_read_and_then_sleeps)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, SMALL_POOL, "--decay", "20ms");
 
 	struct contents contents = fill(f);
@@ -99,7 +95,7 @@ static void test_decay_returns_what_a_client_has_read_and_then_sleeps(void **sta
 	test_ok(bp_release(f->pool, alloc_number(f->pool, 0)));
 	test_eventually(resident_bytes(f->pool) < contents.resident_bytes + 2 * POOL_BYTES &&
 			atomic_load(&f->pool->region.header->asleep));
-	assert_true(resident_bytes(f->pool) > contents.resident_bytes + 4 * LEFT_OVER_BYTES);
+	test_true(resident_bytes(f->pool) > contents.resident_bytes + 4 * LEFT_OVER_BYTES);
 	step_done(f);
 	test_join(reader);
 	test_eventually(resident_bytes(f->pool) <= contents.resident_bytes + 2 * LEFT_OVER_BYTES &&
@@ -111,9 +107,8 @@ static void test_decay_returns_what_a_client_has_read_and_then_sleeps(void **sta
  * A page that has been touched for writing may hold a client's write by the time that the daemon
  * acts on its zeros. In a backing file, giving it back could also have a later write refused.
  */
-static void test_committed_pages_of_zeros_stay(void **state)
+POOL_TEST(test_committed_pages_of_zeros_stay)
 {
-	struct fixture *f = *state;
 	uint8_t *start = (uint8_t *)f->pool->region.rings;
 
 	test_ok(madvise(start, 8 * BP_MIB, MADV_POPULATE_WRITE));
@@ -121,16 +116,5 @@ static void test_committed_pages_of_zeros_stay(void **state)
 	const uint64_t before = resident_bytes(f->pool);
 
 	test_ok(bp_trim(f->pool));
-	assert_true(resident_bytes(f->pool) + LEFT_OVER_BYTES > before);
-}
-
-int run_stray_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		BARE_TEST(test_a_trim_returns_what_its_caller_has_read),
-		BARE_TEST(test_decay_returns_what_a_client_has_read_and_then_sleeps),
-		POOL_TEST(test_committed_pages_of_zeros_stay),
-	};
-
-	return cmocka_run_group_tests_name("stray pages", tests, NULL, NULL);
+	test_true(resident_bytes(f->pool) + LEFT_OVER_BYTES > before);
 }

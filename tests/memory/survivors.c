@@ -85,7 +85,7 @@ static void run_stream(const struct fixture *f, uint64_t largest_bytes, unsigned
 	while (stream.n_frames > 0)
 		release_any(&stream);
 
-	assert_in_range(__builtin_popcountll(stream.kept_places), 1, n_connections > 1 ? 12 : 7);
+	test_between(__builtin_popcountll(stream.kept_places), 1, n_connections > 1 ? 12 : 7);
 
 	/* The records alone leave nearly all of the size to one buffer. */
 	test_ok(bp_alloc(f->pool, size_bytes / 4 * 3, &buf));
@@ -93,43 +93,34 @@ static void run_stream(const struct fixture *f, uint64_t largest_bytes, unsigned
 		bp_close(pools[i]);
 }
 
-static void test_frames_of_up_to_a_chunk_pass_a_pool_of_four(void **state)
+BARE_TEST(test_frames_of_up_to_a_chunk_pass_a_pool_of_four)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, GEOMETRY, "--size", "4M", "--arenas", "1");
 	run_stream(f, CHUNK_BYTES, 1);
 }
 
-static void test_frames_pass_a_pool_with_more_arenas_than_chunks(void **state)
+BARE_TEST(test_frames_pass_a_pool_with_more_arenas_than_chunks)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, GEOMETRY, "--size", "16M", "--arenas", "64");
 	run_stream(f, CHUNK_BYTES, CONNECTIONS_MAX);
 }
 
-static void test_huge_frames_pass_a_pool_with_few_places(void **state)
+BARE_TEST(test_huge_frames_pass_a_pool_with_few_places)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, GEOMETRY, "--size", "16M", "--arenas", "1");
 	run_stream(f, 2 * CHUNK_BYTES, 1);
 }
 
-static void test_huge_frames_pass_a_pool_with_more_places(void **state)
+BARE_TEST(test_huge_frames_pass_a_pool_with_more_places)
 {
-	struct fixture *f = *state;
-
 	fixture_start(f, GEOMETRY, "--size", "24M", "--arenas", "1");
 	run_stream(f, 2 * CHUNK_BYTES, 1);
 }
 
 /* The fullest chunk with room is each time another, and Netty's order would put the record there.
  */
-static void test_records_gather_in_a_pool_with_many_places(void **state)
+BARE_TEST(test_records_gather_in_a_pool_with_many_places)
 {
-	struct fixture *f = *state;
 	struct bp_buf record, frame;
 
 	fixture_start(f, GEOMETRY, "--size", "16M", "--max-size", "1G", "--cache=no");
@@ -140,17 +131,4 @@ static void test_records_gather_in_a_pool_with_many_places(void **state)
 		test_ok(bp_alloc(f->pool, CHUNK_BYTES / 2, &frame));
 		test_ok(bp_alloc(f->pool, CHUNK_BYTES / 4, &frame));
 	}
-}
-
-int run_survivor_tests(void)
-{
-	const struct CMUnitTest survivors[] = {
-		BARE_TEST(test_frames_of_up_to_a_chunk_pass_a_pool_of_four),
-		BARE_TEST(test_frames_pass_a_pool_with_more_arenas_than_chunks),
-		BARE_TEST(test_huge_frames_pass_a_pool_with_few_places),
-		BARE_TEST(test_huge_frames_pass_a_pool_with_more_places),
-		BARE_TEST(test_records_gather_in_a_pool_with_many_places),
-	};
-
-	return cmocka_run_group_tests(survivors, NULL, NULL);
 }

@@ -46,9 +46,8 @@ static uint64_t take_request(bp_pool *pool, bp_endpoint *server)
 	return msg.request;
 }
 
-static void test_every_accepted_request_can_be_answered_before_any_reply_is_taken(void **state)
+POOL_TEST(test_every_accepted_request_can_be_answered_before_any_reply_is_taken)
 {
-	struct fixture *f = *state;
 	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER);
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
 	const pid_t doomed = start_peer(f, ask_twice);
@@ -85,9 +84,8 @@ static void test_every_accepted_request_can_be_answered_before_any_reply_is_take
 }
 
 /* Release 0.2 cannot see the reserve: neither its callers, nor its daemon's sweep. */
-static void test_no_reply_goes_into_a_reserve_that_its_caller_or_the_daemon_lacks(void **state)
+POOL_TEST(test_no_reply_goes_into_a_reserve_that_its_caller_or_the_daemon_lacks)
 {
-	const struct fixture *f = *state;
 	struct bp_region *region = &f->pool->region;
 	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER);
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
@@ -189,9 +187,8 @@ static void free_as_an_old_client(const struct crowd *crowd)
 	assert_one_is_free(crowd);
 }
 
-static void test_the_last_free_envelope_is_found_at_once_however_it_came_free(void **state)
+POOL_TEST(test_the_last_free_envelope_is_found_at_once_however_it_came_free)
 {
-	struct fixture *f = *state;
 	const struct crowd crowd = { f, OPEN(f->pool, "spare", BP_SENDER, .capacity = 8192) };
 	bp_endpoint *temporary = OPEN(f->pool, "closed", BP_SENDER, .flags = BP_OPEN_TEMPORARY);
 	bp_endpoint *subscriber = OPEN(f->pool, "t", BP_SUBSCRIBER);
@@ -226,9 +223,8 @@ static void test_the_last_free_envelope_is_found_at_once_however_it_came_free(vo
 }
 
 /* A message with a range and no header keeps the note of the buffer's previous message. */
-static void test_a_stale_note_leaves_no_free_envelope_marked(void **state)
+POOL_TEST(test_a_stale_note_leaves_no_free_envelope_marked)
 {
-	const struct fixture *f = *state;
 	const struct bp_region *region = &f->pool->region;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
 	bp_endpoint *receiver = OPEN(f->pool, "c", BP_RECEIVER);
@@ -241,16 +237,4 @@ static void test_a_stale_note_leaves_no_free_envelope_marked(void **state)
 	test_ok(bp_release(f->pool, take(receiver).buf.handle));
 	test_equal(get(f->pool, receiver), 1);
 	test_equal(bp_envelope_map(region, BP_COMMON_ENVELOPES)->marks[0], 0);
-}
-
-int run_envelope_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_every_accepted_request_can_be_answered_before_any_reply_is_taken),
-		POOL_TEST(test_no_reply_goes_into_a_reserve_that_its_caller_or_the_daemon_lacks),
-		POOL_TEST(test_a_stale_note_leaves_no_free_envelope_marked),
-		POOL_TEST(test_the_last_free_envelope_is_found_at_once_however_it_came_free),
-	};
-
-	return cmocka_run_group_tests_name("envelopes", tests, NULL, NULL);
 }

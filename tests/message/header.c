@@ -5,9 +5,8 @@
 #include "shm/message/tables.h"
 #include "tests/message/support.h"
 
-static void test_headers_of_every_size_arrive(void **state)
+POOL_TEST(test_headers_of_every_size_arrive)
 {
-	const struct fixture *f = *state;
 	const uint32_t roles[][2] = { { BP_SENDER, BP_RECEIVER },
 				      { BP_SENDER, BP_WORKER },
 				      { BP_PUBLISHER, BP_SUBSCRIBER } };
@@ -24,9 +23,8 @@ static void test_headers_of_every_size_arrive(void **state)
 	assert_live(f->pool, 0);
 }
 
-static void test_bad_messages_are_refused_and_stay_the_senders(void **state)
+POOL_TEST(test_bad_messages_are_refused_and_stay_the_senders)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_endpoint *ends[] = { OPEN(f->pool, "c", BP_SENDER),
 				OPEN(f->pool, "t", BP_PUBLISHER, .history = 1) };
@@ -58,9 +56,8 @@ static void test_bad_messages_are_refused_and_stay_the_senders(void **state)
 	assert_live(f->pool, 0);
 }
 
-static void test_a_range_is_forwarded_as_it_is(void **state)
+POOL_TEST(test_a_range_is_forwarded_as_it_is)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *hops[][2] = {
 		{ OPEN(f->pool, "a", BP_SENDER), OPEN(f->pool, "a", BP_RECEIVER) },
 		{ OPEN(f->pool, "b", BP_PUBLISHER), OPEN(f->pool, "b", BP_SUBSCRIBER) },
@@ -93,9 +90,8 @@ static void test_a_range_is_forwarded_as_it_is(void **state)
 }
 
 /* The same word comes by again, in the same place of a new channel, with an old note beside it. */
-static void test_a_later_message_never_gets_an_earlier_header(void **state)
+POOL_TEST(test_a_later_message_never_gets_an_earlier_header)
 {
-	const struct fixture *f = *state;
 	struct bp_msg msg = make_msg(f->pool, 1);
 
 	for (unsigned round = 0; round < 2; round++) {
@@ -116,9 +112,8 @@ static void test_a_later_message_never_gets_an_earlier_header(void **state)
 	}
 }
 
-static void test_envelopes_come_free_whoever_receives(void **state)
+POOL_TEST(test_envelopes_come_free_whoever_receives)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
 	bp_channel *plain = open_channel(f->pool, "c", 1);
 	bp_endpoint *unread = OPEN(f->pool, "unread", BP_SENDER, .capacity = 1000);
@@ -136,9 +131,8 @@ static void test_envelopes_come_free_whoever_receives(void **state)
 		test_equal(get(f->pool, reader), 2 * i + 1);
 }
 
-static void test_a_message_of_a_later_release_is_filled_with_zeros(void **state)
+POOL_TEST(test_a_message_of_a_later_release_is_filled_with_zeros)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
 		    *receiver = OPEN(f->pool, "c", BP_RECEIVER);
 	struct {
@@ -154,18 +148,4 @@ static void test_a_message_of_a_later_release_is_filled_with_zeros(void **state)
 	test_ok(bp_endpoint_recv(receiver, &grown.known, sizeof(grown), 0));
 	test_equal(grown.later, 0);
 	test_equal(finish(f->pool, receiver, &grown.known), 1);
-}
-
-int run_header_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_headers_of_every_size_arrive),
-		POOL_TEST(test_bad_messages_are_refused_and_stay_the_senders),
-		POOL_TEST(test_a_range_is_forwarded_as_it_is),
-		POOL_TEST(test_a_later_message_never_gets_an_earlier_header),
-		POOL_TEST(test_envelopes_come_free_whoever_receives),
-		POOL_TEST(test_a_message_of_a_later_release_is_filled_with_zeros),
-	};
-
-	return cmocka_run_group_tests_name("headers", tests, NULL, NULL);
 }

@@ -7,11 +7,11 @@
 #include "client/endpoint/endpoint.h"
 #include "shm/message/take.h"
 #include "shm/region/lock.h"
+#include "tests/harness/files.h"
 #include "tests/message/support.h"
 
-static void test_a_job_ends_once_and_only_in_its_own_hands(void **state)
+POOL_TEST(test_a_job_ends_once_and_only_in_its_own_hands)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
 		    *worker = OPEN(f->pool, "c", BP_WORKER);
@@ -46,9 +46,8 @@ static void test_a_job_ends_once_and_only_in_its_own_hands(void **state)
 }
 
 /* One buffer is a job three times over in each of three ways, so that its place comes again. */
-static void test_an_old_id_never_ends_a_later_delivery(void **state)
+POOL_TEST(test_an_old_id_never_ends_a_later_delivery)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
 	const struct bp_msg msg = make_msg(f->pool, 2);
 
@@ -124,18 +123,15 @@ static pid_t fill_behind_a_worker(struct fixture *f)
 	return peer;
 }
 
-static void test_a_dead_workers_jobs_come_back_to_a_full_channel(void **state)
+POOL_TEST(test_a_dead_workers_jobs_come_back_to_a_full_channel)
 {
-	test_kill(fill_behind_a_worker(*state));
-	assert_two_came_back(*state);
+	test_kill(fill_behind_a_worker(f));
+	assert_two_came_back(f);
 }
 
-static void test_jobs_come_back_when_the_daemon_does(void **state)
+BARE_TEST(test_jobs_come_back_when_the_daemon_does)
 {
-	struct fixture *f = *state;
-	char path[128];
-
-	(void)snprintf(path, sizeof(path), "%s/region", f->daemon->dir);
+	const char *path = PATH_IN(f->daemon, "region");
 	fixture_start(f, SMALL_POOL, "--backing-file", path);
 
 	const pid_t peer = fill_behind_a_worker(f);
@@ -152,12 +148,11 @@ static void test_jobs_come_back_when_the_daemon_does(void **state)
 	assert_two_came_back(f);
 }
 
-static void test_closing_returns_any_number_of_jobs(void **state)
+POOL_TEST(test_closing_returns_any_number_of_jobs)
 {
 	enum {
 		N = 500
 	};
-	const struct fixture *f = *state;
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER, .capacity = N);
 	bp_endpoint *successor = OPEN(f->pool, "c", BP_WORKER);
 	bp_channel *plain = open_channel(f->pool, "c", 1);
@@ -184,13 +179,12 @@ static void test_closing_returns_any_number_of_jobs(void **state)
 	assert_live(f->pool, 0);
 }
 
-static void test_failing_jobs_block_neither_the_channel_nor_each_other(void **state)
+POOL_TEST(test_failing_jobs_block_neither_the_channel_nor_each_other)
 {
 	enum {
 		N_BAD = 100,
 		N_GOOD = 50
 	};
-	const struct fixture *f = *state;
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
 	unsigned deliveries[N_BAD + 1] = { 0 }, n_good = 0, n_retried = 0;
 
@@ -215,9 +209,8 @@ static void take_one(bp_pool *pool)
 	take(OPEN(pool, "c", BP_WORKER));
 }
 
-static void test_a_job_moves_to_the_dead_letter_channel_at_its_limit(void **state)
+POOL_TEST(test_a_job_moves_to_the_dead_letter_channel_at_its_limit)
 {
-	struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER, .capacity = 1, .max_deliveries = 2,
 				   .dead_letter = "dead");
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
@@ -244,9 +237,8 @@ static void test_a_job_moves_to_the_dead_letter_channel_at_its_limit(void **stat
 	assert_live(f->pool, 0);
 }
 
-static void test_a_hang_up_waits_for_jobs_that_may_come_back(void **state)
+POOL_TEST(test_a_hang_up_waits_for_jobs_that_may_come_back)
 {
-	struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
 	bp_endpoint *idle = OPEN(f->pool, "c", BP_WORKER, .flags = BP_OPEN_HANGUP);
 	bp_endpoint *busy = OPEN(f->pool, "c", BP_WORKER, .flags = BP_OPEN_HANGUP);
@@ -271,9 +263,8 @@ static void test_a_hang_up_waits_for_jobs_that_may_come_back(void **state)
  * A client of 0.1 removes the channel just after a worker has found it open. Such a client leaves
  * the returned jobs, and the worker must not spin on one that stands back for an empty ring.
  */
-static void test_taking_ends_when_the_channel_is_removed_meanwhile(void **state)
+POOL_TEST(test_taking_ends_when_the_channel_is_removed_meanwhile)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
 	const struct bp_queue *queue = &worker->member.channel.queue;
 	struct bp_lock *table_lock = &queue->region->header->table_lock;
@@ -293,21 +284,4 @@ static void test_taking_ends_when_the_channel_is_removed_meanwhile(void **state)
 	/* The public call would have charged it, and closing takes the charge off again. */
 	bp_pool_charge(f->pool,
 		       (int64_t)bp_buffer_capacity(queue->region, bp_handle_index(content.handle)));
-}
-
-int run_job_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_job_ends_once_and_only_in_its_own_hands),
-		POOL_TEST(test_an_old_id_never_ends_a_later_delivery),
-		POOL_TEST(test_a_dead_workers_jobs_come_back_to_a_full_channel),
-		BARE_TEST(test_jobs_come_back_when_the_daemon_does),
-		POOL_TEST(test_closing_returns_any_number_of_jobs),
-		POOL_TEST(test_failing_jobs_block_neither_the_channel_nor_each_other),
-		POOL_TEST(test_a_job_moves_to_the_dead_letter_channel_at_its_limit),
-		POOL_TEST(test_a_hang_up_waits_for_jobs_that_may_come_back),
-		POOL_TEST(test_taking_ends_when_the_channel_is_removed_meanwhile),
-	};
-
-	return cmocka_run_group_tests_name("jobs", tests, NULL, NULL);
 }

@@ -49,10 +49,10 @@ static void check_limit(const struct fixture *f, uint32_t in_role, uint32_t out_
 	}
 }
 
-static void test_the_limit_on_bytes_is_exact(void **state)
+POOL_TEST(test_the_limit_on_bytes_is_exact)
 {
-	check_limit(*state, BP_SENDER, BP_RECEIVER);
-	check_limit(*state, BP_PUBLISHER, BP_SUBSCRIBER);
+	check_limit(f, BP_SENDER, BP_RECEIVER);
+	check_limit(f, BP_PUBLISHER, BP_SUBSCRIBER);
 }
 
 struct sized_send {
@@ -68,9 +68,8 @@ static int send_sized(void *argument)
 	return put_sized(send->pool, send->sender, send->size, -1);
 }
 
-static void test_one_large_receive_lets_all_small_senders_go(void **state)
+POOL_TEST(test_one_large_receive_lets_all_small_senders_go)
 {
-	const struct fixture *f = *state;
 	struct sized_send send = { f->pool, OPEN(f->pool, "c", BP_SENDER, .max_bytes = 65536),
 				   4096 };
 	struct helper senders[4];
@@ -96,9 +95,8 @@ static int stop_listing(void *n_calls, const struct bp_destination_info *info)
 	return ++*(int *)n_calls + 40;
 }
 
-static void test_a_listing_shows_who_is_stuck(void **state)
+POOL_TEST(test_a_listing_shows_who_is_stuck)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_endpoint *sender =
 		OPEN(f->pool, "c", BP_SENDER, .capacity = 9, .flags = BP_OPEN_TEMPORARY);
@@ -140,7 +138,7 @@ static void test_a_listing_shows_who_is_stuck(void **state)
 }
 
 /* An hour of one message a second, by a made-up clock, and then a receiver that catches up. */
-static void test_the_oldest_age_stays_within_its_stated_error(void **state)
+TEST(test_the_oldest_age_stays_within_its_stated_error)
 {
 	enum {
 		N = 3600,
@@ -149,7 +147,6 @@ static void test_the_oldest_age_stays_within_its_stated_error(void **state)
 	static struct bp_channel_entry entry;
 	const uint64_t start_ms = bp_coarse_ms() - N * UINT64_C(1000);
 
-	(void)state;
 	for (; entry.tail < N; entry.tail++)
 		bp_age_stamp(&entry, entry.tail, start_ms + entry.tail * 1000);
 	for (; entry.head < N; entry.head += 7) {
@@ -177,9 +174,8 @@ static int copy_message(void *context, const struct bp_msg *shown)
 	return bp_endpoint_restore(copying->sender, &copy, sizeof(copy));
 }
 
-static void test_what_peeking_shows_can_be_restored(void **state)
+POOL_TEST(test_what_peeking_shows_can_be_restored)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER, .capacity = 2);
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
 	struct copying copying = { f->pool,
@@ -227,9 +223,8 @@ static int move_one_through(void *context, const struct bp_msg *shown)
 }
 
 /* An export with more could never be imported. */
-static void test_peeking_at_a_busy_channel_shows_at_most_its_capacity(void **state)
+POOL_TEST(test_peeking_at_a_busy_channel_shows_at_most_its_capacity)
 {
-	const struct fixture *f = *state;
 	struct traffic traffic = { .pool = f->pool };
 
 	traffic.sender = OPEN(f->pool, "c", BP_SENDER, .capacity = 4);
@@ -237,18 +232,4 @@ static void test_peeking_at_a_busy_channel_shows_at_most_its_capacity(void **sta
 	put_all(f->pool, traffic.sender, 1, 4);
 	test_ok(bp_channel_peek(f->pool, "c", move_one_through, &traffic));
 	test_equal(traffic.n_shown, 4);
-}
-
-int run_limit_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_the_limit_on_bytes_is_exact),
-		POOL_TEST(test_one_large_receive_lets_all_small_senders_go),
-		POOL_TEST(test_a_listing_shows_who_is_stuck),
-		cmocka_unit_test(test_the_oldest_age_stays_within_its_stated_error),
-		POOL_TEST(test_what_peeking_shows_can_be_restored),
-		POOL_TEST(test_peeking_at_a_busy_channel_shows_at_most_its_capacity),
-	};
-
-	return cmocka_run_group_tests_name("limits", tests, NULL, NULL);
 }

@@ -1,38 +1,30 @@
 check_PROGRAMS += tests/message/test-message
 TESTS += tests/message/test-message
 tests_message_test_message_CPPFLAGS = $(test_cppflags)
-tests_message_test_message_LDADD = tests/api/libsupport.la $(test_ldadd)
+tests_message_test_message_LDADD = $(test_ldadd)
 tests_message_test_message_SOURCES = \
 	tests/message/envelopes.c \
 	tests/message/header.c \
 	tests/message/job.c \
 	tests/message/limit.c \
 	tests/message/lossy.c \
-	tests/message/numbers.c tests/message/numbers.h \
 	tests/message/open.c \
 	tests/message/poll.c \
 	tests/message/request.c \
 	tests/message/support.c tests/message/support.h \
-	tests/message/test-message.c \
 	tests/message/topic.c \
 	tests/message/wait.c
 
-# Kills and damage, with the fixture and the library with kill points of tests/crash.
+# Kills and damage, with the driver and the library of tests/kill.
 check_PROGRAMS += tests/message/test-message-crash
 TESTS += tests/message/test-message-crash
-tests_message_test_message_crash_CPPFLAGS = $(tests_crash_test_crash_CPPFLAGS)
+tests_message_test_message_crash_CPPFLAGS = $(mortal_cppflags)
 tests_message_test_message_crash_LDFLAGS = $(mortal_ldflags) -Wl,--wrap=bp_interruptible_wait
-tests_message_test_message_crash_LDADD = $(tests_crash_test_crash_LDADD)
+tests_message_test_message_crash_LDADD = $(mortal_ldadd)
 tests_message_test_message_crash_SOURCES = \
-	tests/crash/coverage.c \
-	tests/crash/fixture.c \
-	tests/crash/passes.c \
-	tests/daemon/raw.c \
 	tests/message/crash/driver.c tests/message/crash/driver.h \
-	tests/message/crash/cases.h \
 	tests/message/crash/damage.c \
 	tests/message/crash/journal.h \
-	tests/message/crash/main.c \
 	tests/message/crash/points.c \
 	tests/message/crash/refusal.c \
 	tests/message/crash/removal.c \
@@ -40,6 +32,5 @@ tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/ring.c tests/message/crash/ring.h \
 	tests/message/crash/storm.c \
 	tests/message/crash/verifier.c tests/message/crash/verifier.h \
-	tests/message/crash/wake.c \
-	tests/message/numbers.c
+	tests/message/crash/wake.c
 $(tests_message_test_message_crash_OBJECTS): $(proto_generated)

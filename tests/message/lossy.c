@@ -12,9 +12,8 @@ static void subscribe_lossily(bp_pool *pool)
 	OPEN(pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
 }
 
-static void test_a_stopped_lossy_subscriber_cannot_take_the_pool(void **state)
+POOL_TEST(test_a_stopped_lossy_subscriber_cannot_take_the_pool)
 {
-	struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
 	const pid_t peer = start_peer(f, subscribe_lossily);
 
@@ -27,14 +26,13 @@ static void test_a_stopped_lossy_subscriber_cannot_take_the_pool(void **state)
 }
 
 /* Each topic keeps to its quarter, but there are more than four. */
-static void test_lossy_subscribers_of_many_topics_cannot_take_the_pool(void **state)
+POOL_TEST(test_lossy_subscribers_of_many_topics_cannot_take_the_pool)
 {
 	enum {
 		N_TOPICS = 8,
 		N_EACH = 40
 	};
 	static const size_t sizes[] = { CHUNK_BYTES / 4, CHUNK_BYTES + 1 };
-	const struct fixture *f = *state;
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
 		const unsigned n_topics = i ? 5 : N_TOPICS;
@@ -78,9 +76,8 @@ static int churn(void *argument)
 	return EXIT_FAILURE;
 }
 
-static void test_a_huge_buffer_gets_its_room_beside_busy_processes(void **state)
+POOL_TEST(test_a_huge_buffer_gets_its_room_beside_busy_processes)
 {
-	struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .max_bytes = 3 * POOL_BYTES / 4);
 	struct bp_buf buf;
 
@@ -103,9 +100,8 @@ static void lock_all_arenas(bp_pool *pool)
 				      BP_WAIT_LONG));
 }
 
-static void test_a_locked_arena_is_not_taken_for_a_full_pool(void **state)
+POOL_TEST(test_a_locked_arena_is_not_taken_for_a_full_pool)
 {
-	struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
 	bp_endpoint *idler = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
 
@@ -122,9 +118,8 @@ static void test_a_locked_arena_is_not_taken_for_a_full_pool(void **state)
 	test_kill(holder);
 }
 
-static void test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones(void **state)
+POOL_TEST(test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .capacity = BP_TOPIC_CAPACITY_MAX,
 				      .max_bytes = BP_NO_BYTE_LIMIT);
 	bp_endpoint *idler = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
@@ -137,10 +132,8 @@ static void test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones(void *
 	test_true(depth_of(idler) * 4096 >= POOL_BYTES / 32);
 }
 
-static void test_lossy_subscribers_cannot_take_all_envelopes(void **state)
+POOL_TEST(test_lossy_subscribers_cannot_take_all_envelopes)
 {
-	const struct fixture *f = *state;
-
 	for (unsigned i = 0; i <= BP_ENVELOPES_MAX / BP_TOPIC_CAPACITY_MAX; i++) {
 		const char name[] = { (char)('a' + i), '\0' };
 		bp_endpoint *publisher =
@@ -153,9 +146,8 @@ static void test_lossy_subscribers_cannot_take_all_envelopes(void **state)
 	test_equal(bp_message_tables(&f->pool->region)->n_envelopes, BP_ENVELOPES_MAX);
 }
 
-static void test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for(void **state)
+POOL_TEST(test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *kept = OPEN(f->pool, "kept", BP_PUBLISHER, .history = 3);
 	bp_endpoint *read = OPEN(f->pool, "read", BP_PUBLISHER);
 	bp_endpoint *lossless = OPEN(f->pool, "read", BP_SUBSCRIBER);
@@ -181,19 +173,4 @@ static void test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for(vo
 	test_equal(get(f->pool, OPEN(f->pool, "kept", BP_SUBSCRIBER, .replay = 3)), 8);
 	for (uint64_t number = 5; number <= 10; number++)
 		test_equal(get(f->pool, lossless), number);
-}
-
-int run_lossy_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_stopped_lossy_subscriber_cannot_take_the_pool),
-		POOL_TEST(test_lossy_subscribers_of_many_topics_cannot_take_the_pool),
-		POOL_TEST(test_a_huge_buffer_gets_its_room_beside_busy_processes),
-		POOL_TEST(test_a_locked_arena_is_not_taken_for_a_full_pool),
-		POOL_TEST(test_a_huge_buffer_gets_its_room_from_a_backlog_of_small_ones),
-		POOL_TEST(test_lossy_subscribers_cannot_take_all_envelopes),
-		POOL_TEST(test_a_full_pool_drops_only_what_lossy_subscribers_alone_wait_for),
-	};
-
-	return cmocka_run_group_tests_name("lossy subscribers", tests, NULL, NULL);
 }

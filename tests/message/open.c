@@ -4,9 +4,8 @@
 
 #include "tests/message/support.h"
 
-static void test_bad_options_are_refused_and_create_nothing(void **state)
+POOL_TEST(test_bad_options_are_refused_and_create_nothing)
 {
-	const struct fixture *f = *state;
 	const struct bp_endpoint_options bad[] = {
 		{ .role = 0 },
 		{ .role = BP_SUBSCRIBER + 1 },
@@ -56,9 +55,8 @@ static void test_bad_options_are_refused_and_create_nothing(void **state)
 	test_ok(TRY_OPEN(f->pool, name, BP_PUBLISHER, .capacity = BP_TOPIC_CAPACITY_MAX));
 }
 
-static void test_a_name_has_one_kind_and_a_role_its_own_calls(void **state)
+POOL_TEST(test_a_name_has_one_kind_and_a_role_its_own_calls)
 {
-	const struct fixture *f = *state;
 	struct bp_msg msg = make_msg(f->pool, 1);
 	bp_channel *channel;
 	uint64_t id;
@@ -91,9 +89,8 @@ static void test_a_name_has_one_kind_and_a_role_its_own_calls(void **state)
 	test_ok(bp_release(f->pool, msg.buf.handle));
 }
 
-static void test_removal_releases_all_and_frees_the_name(void **state)
+POOL_TEST(test_removal_releases_all_and_frees_the_name)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
 		    *worker = OPEN(f->pool, "c", BP_WORKER);
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .history = 2);
@@ -131,10 +128,8 @@ static void open_temporaries(bp_pool *pool)
 	take(OPEN(pool, "c", BP_WORKER));
 }
 
-static void test_temporaries_go_with_their_last_user(void **state)
+POOL_TEST(test_temporaries_go_with_their_last_user)
 {
-	struct fixture *f = *state;
-
 	test_kill(start_peer(f, open_temporaries));
 	assert_live(f->pool, 0);
 	test_equal(count_destinations(f->pool), 0);
@@ -164,9 +159,8 @@ static void send_two(bp_pool *pool)
 	put_all(pool, OPEN(pool, "t", BP_PUBLISHER), 1, 2);
 }
 
-static void test_receivers_hear_a_hang_up_after_draining(void **state)
+POOL_TEST(test_receivers_hear_a_hang_up_after_draining)
 {
-	struct fixture *f = *state;
 	bp_endpoint *ends[] = { OPEN(f->pool, "c", BP_RECEIVER, .flags = BP_OPEN_HANGUP),
 				OPEN(f->pool, "t", BP_SUBSCRIBER, .flags = BP_OPEN_HANGUP) };
 	bp_endpoint *patient = OPEN(f->pool, "c", BP_RECEIVER);
@@ -196,9 +190,8 @@ static void test_receivers_hear_a_hang_up_after_draining(void **state)
 		test_equal(helper_join(&waiters[i]), -ESHUTDOWN);
 }
 
-static void test_past_senders_count_only_with_their_messages(void **state)
+POOL_TEST(test_past_senders_count_only_with_their_messages)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);
 
 	test_ok(put(f->pool, sender, 1, 0));
@@ -230,9 +223,8 @@ static void listen_to_both(bp_pool *pool)
 	OPEN(pool, "t", BP_SUBSCRIBER);
 }
 
-static void test_senders_hear_a_hang_up(void **state)
+POOL_TEST(test_senders_hear_a_hang_up)
 {
-	struct fixture *f = *state;
 	struct blocked_send sends[] = {
 		{ f->pool, OPEN(f->pool, "c", BP_SENDER, .flags = BP_OPEN_HANGUP, .capacity = 2) },
 		{ f->pool,
@@ -254,9 +246,8 @@ static void test_senders_hear_a_hang_up(void **state)
 	assert_live(f->pool, 2);
 }
 
-static void test_tables_fill_at_their_stated_limits(void **state)
+POOL_TEST(test_tables_fill_at_their_stated_limits)
 {
-	const struct fixture *f = *state;
 	bp_pool *pool = test_connect(f->daemon);
 	char name[16];
 
@@ -293,9 +284,8 @@ static int use_inherited(void *argument)
 	return 0;
 }
 
-static void test_a_forked_child_leaves_its_parents_endpoints_alone(void **state)
+POOL_TEST(test_a_forked_child_leaves_its_parents_endpoints_alone)
 {
-	const struct fixture *f = *state;
 	struct inherited objects = { .endpoint = OPEN(f->pool, "c", BP_WORKER), .pool = f->pool };
 
 	test_ok(put(f->pool, OPEN(f->pool, "c", BP_SENDER), 1, 0));
@@ -305,21 +295,4 @@ static void test_a_forked_child_leaves_its_parents_endpoints_alone(void **state)
 	const struct bp_msg job = take(objects.endpoint);
 	test_join(test_fork(use_inherited, &objects));
 	test_equal(finish(f->pool, objects.endpoint, &job), 1);
-}
-
-int run_open_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_bad_options_are_refused_and_create_nothing),
-		POOL_TEST(test_a_name_has_one_kind_and_a_role_its_own_calls),
-		POOL_TEST(test_removal_releases_all_and_frees_the_name),
-		POOL_TEST(test_temporaries_go_with_their_last_user),
-		POOL_TEST(test_receivers_hear_a_hang_up_after_draining),
-		POOL_TEST(test_past_senders_count_only_with_their_messages),
-		POOL_TEST(test_senders_hear_a_hang_up),
-		POOL_TEST(test_tables_fill_at_their_stated_limits),
-		POOL_TEST(test_a_forked_child_leaves_its_parents_endpoints_alone),
-	};
-
-	return cmocka_run_group_tests_name("opening", tests, NULL, NULL);
 }

@@ -4,6 +4,7 @@
 #include <sys/resource.h>
 
 #include "client/endpoint/endpoint.h"
+#include "tests/harness/files.h"
 #include "tests/message/support.h"
 
 static bp_poll *open_set(bp_pool *pool)
@@ -44,7 +45,7 @@ static void assert_quiet(bp_poll *set)
 static void serve_many(bp_pool *pool, unsigned n)
 {
 	bp_endpoint *in[300], *out[300];
-	const size_t n_threads = count_own("task");
+	const size_t n_threads = proc_count(getpid(), "task");
 	bp_poll *set = open_set(pool);
 
 	for (unsigned i = 0; i < n; i++) {
@@ -55,7 +56,7 @@ static void serve_many(bp_pool *pool, unsigned n)
 		out[i] = OPEN(pool, name, i % 2 ? BP_SUBSCRIBER : BP_WORKER);
 		test_ok(bp_poll_set(set, out[i], BP_POLL_RECV, i));
 	}
-	test_equal(count_own("task") - n_threads, n / 127 + 1);
+	test_equal(proc_count(getpid(), "task") - n_threads, n / 127 + 1);
 	for (unsigned i = 0; i < n; i += 7) {
 		assert_quiet(set);
 		test_ok(put(pool, in[i], i, 0));
@@ -64,12 +65,12 @@ static void serve_many(bp_pool *pool, unsigned n)
 		bp_endpoint_close(out[i]);
 	}
 	bp_poll_close(set);
-	test_eventually(count_own("task") == n_threads);
+	test_eventually(proc_count(getpid(), "task") == n_threads);
 }
 
-static void test_one_descriptor_serves_hundreds_of_endpoints(void **state)
+POOL_TEST(test_one_descriptor_serves_hundreds_of_endpoints)
 {
-	serve_many(((struct fixture *)*state)->pool, 300);
+	serve_many(f->pool, 300);
 }
 
 static int refusal;
@@ -98,19 +99,18 @@ static int serve_without_waitv(void *argument)
 	return 0;
 }
 
-static void test_sets_work_on_a_kernel_without_futex_waitv(void **state)
+POOL_TEST(test_sets_work_on_a_kernel_without_futex_waitv)
 {
 	static const int refusals[] = { ENOSYS, EACCES };
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(refusals); i++) {
 		refusal = refusals[i];
-		test_join(test_fork(serve_without_waitv, *state));
+		test_join(test_fork(serve_without_waitv, f));
 	}
 }
 
-static void test_room_replies_and_hang_ups_are_events(void **state)
+POOL_TEST(test_room_replies_and_hang_ups_are_events)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *caller =
 		OPEN(f->pool, "c", BP_CALLER, .max_bytes = 24, .flags = BP_OPEN_HANGUP);
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
@@ -137,9 +137,8 @@ static void test_room_replies_and_hang_ups_are_events(void **state)
 	assert_quiet(set);
 }
 
-static void test_ready_endpoints_are_reported_in_rotation(void **state)
+POOL_TEST(test_ready_endpoints_are_reported_in_rotation)
 {
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_poll *set = open_set(f->pool);
 	bp_endpoint *sender = NULL;
@@ -163,12 +162,11 @@ static void test_ready_endpoints_are_reported_in_rotation(void **state)
 }
 
 /* Sleeps end by themselves after a second, so a lost wake-up would add up to that in each round. */
-static void test_an_unattended_descriptor_passes_its_wake_up_on(void **state)
+POOL_TEST(test_an_unattended_descriptor_passes_its_wake_up_on)
 {
 	enum {
 		N_ROUNDS = 20
 	};
-	const struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
 		    *worker = OPEN(f->pool, "c", BP_WORKER);
 	unsigned n_unwoken = 0;
@@ -195,17 +193,4 @@ static void test_an_unattended_descriptor_passes_its_wake_up_on(void **state)
 
 	/* Without the wake-up, half of the rounds would last a slice. A stall spoils only one. */
 	test_true(n_unwoken < N_ROUNDS / 3);
-}
-
-int run_poll_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_one_descriptor_serves_hundreds_of_endpoints),
-		POOL_TEST(test_sets_work_on_a_kernel_without_futex_waitv),
-		POOL_TEST(test_room_replies_and_hang_ups_are_events),
-		POOL_TEST(test_ready_endpoints_are_reported_in_rotation),
-		POOL_TEST(test_an_unattended_descriptor_passes_its_wake_up_on),
-	};
-
-	return cmocka_run_group_tests_name("poll sets", tests, NULL, NULL);
 }

@@ -32,12 +32,11 @@ static void assert_nothing_left(bp_pool *pool)
 		test_equal(bp_owner_state(tables->envelopes[i].owner), BP_ENVELOPE_LOOSE);
 }
 
-static void test_replies_reach_their_own_requests_in_any_order(void **state)
+POOL_TEST(test_replies_reach_their_own_requests_in_any_order)
 {
 	enum {
 		N = 200
 	};
-	const struct fixture *f = *state;
 	bp_endpoint *callers[] = { OPEN(f->pool, "c", BP_CALLER), OPEN(f->pool, "c", BP_CALLER) };
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
 	struct bp_msg requests[N];
@@ -70,9 +69,8 @@ static void ask_twice(bp_pool *pool)
 	ask(pool, caller, 2);
 }
 
-static void test_late_replies_leave_nothing_behind(void **state)
+POOL_TEST(test_late_replies_leave_nothing_behind)
 {
-	struct fixture *f = *state;
 	bp_endpoint *server = OPEN(f->pool, "c", BP_WORKER, .capacity = 4);
 	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER),
 		    *stranger = OPEN(f->pool, "c", BP_CALLER);
@@ -113,9 +111,8 @@ static void test_late_replies_leave_nothing_behind(void **state)
 	}
 }
 
-static void test_failed_requests_and_replies_keep_the_books(void **state)
+POOL_TEST(test_failed_requests_and_replies_keep_the_books)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER, .capacity = 1);
 	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER, .flags = BP_OPEN_HANGUP);
 	struct bp_msg msg = make_msg(f->pool, 1), reply;
@@ -138,9 +135,8 @@ static void test_failed_requests_and_replies_keep_the_books(void **state)
 	assert_nothing_left(f->pool);
 }
 
-static void test_envelopes_run_out_at_their_stated_limit(void **state)
+POOL_TEST(test_envelopes_run_out_at_their_stated_limit)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *caller = OPEN(f->pool, "c", BP_CALLER),
 		    *sender = OPEN(f->pool, "c", BP_SENDER);
 	bp_endpoint *server = OPEN(f->pool, "c", BP_RECEIVER);
@@ -168,9 +164,8 @@ static void take_one(bp_pool *pool)
 	take(OPEN(pool, "back", BP_WORKER));
 }
 
-static void test_a_request_outlives_a_broker_and_a_dead_worker(void **state)
+POOL_TEST(test_a_request_outlives_a_broker_and_a_dead_worker)
 {
-	struct fixture *f = *state;
 	bp_endpoint *caller = OPEN(f->pool, "front", BP_CALLER);
 	bp_endpoint *server = OPEN(f->pool, "back", BP_WORKER);
 
@@ -219,9 +214,8 @@ static void *call_often(void *argument)
 	return NULL;
 }
 
-static void test_threads_call_at_once_on_one_endpoint(void **state)
+POOL_TEST(test_threads_call_at_once_on_one_endpoint)
 {
-	struct fixture *f = *state;
 	struct shared_caller caller = { f->pool, OPEN(f->pool, "c", BP_CALLER, .capacity = 2), 0 };
 	const pid_t servers[] = { test_fork(serve, f), test_fork(serve, f) };
 	pthread_t threads[4];
@@ -235,18 +229,4 @@ static void test_threads_call_at_once_on_one_endpoint(void **state)
 	test_join(servers[0]);
 	test_join(servers[1]);
 	assert_nothing_left(f->pool);
-}
-
-int run_request_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_replies_reach_their_own_requests_in_any_order),
-		POOL_TEST(test_late_replies_leave_nothing_behind),
-		POOL_TEST(test_failed_requests_and_replies_keep_the_books),
-		POOL_TEST(test_envelopes_run_out_at_their_stated_limit),
-		POOL_TEST(test_a_request_outlives_a_broker_and_a_dead_worker),
-		POOL_TEST(test_threads_call_at_once_on_one_endpoint),
-	};
-
-	return cmocka_run_group_tests_name("requests", tests, NULL, NULL);
 }

@@ -1,19 +1,8 @@
 /* What the tests of endpoints share. The helpers work in children and threads too. */
 #pragma once
 
-#include "tests/api/support.h"
-#include "tests/message/numbers.h"
-
-int run_open_tests(void);
-int run_header_tests(void);
-int run_job_tests(void);
-int run_topic_tests(void);
-int run_lossy_tests(void);
-int run_request_tests(void);
-int run_envelope_tests(void);
-int run_limit_tests(void);
-int run_wait_tests(void);
-int run_poll_tests(void);
+#include "tests/harness/fixture.h"
+#include "tests/harness/numbers.h"
 
 /* A child that runs `body` on a connection of its own, and then waits to be killed. */
 pid_t start_peer(struct fixture *f, void (*body)(bp_pool *pool));

@@ -4,12 +4,11 @@
 #include "client/alloc/quota.h"
 #include "tests/message/support.h"
 
-static void test_many_subscribers_share_one_copy(void **state)
+POOL_TEST(test_many_subscribers_share_one_copy)
 {
 	enum {
 		N = 300
 	};
-	const struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .origin = 7);
 	bp_endpoint *subscribers[N];
 	bp_pool *pools[N];
@@ -43,12 +42,11 @@ static void test_many_subscribers_share_one_copy(void **state)
 }
 
 /* What crowds cost is how far a search may have to go, and that must follow the present number. */
-static void test_a_buffer_held_by_thousands_keeps_its_cells_together(void **state)
+POOL_TEST(test_a_buffer_held_by_thousands_keeps_its_cells_together)
 {
 	enum {
 		N = 2000
 	};
-	const struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_channel *in = open_channel(f->pool, "c", N), *out = open_channel(other, "c", N);
 	const bp_handle handle = alloc_number(f->pool, 1);
@@ -96,12 +94,11 @@ static void *circulate(void *argument)
 	return NULL;
 }
 
-static void test_threads_never_miss_their_cell_in_a_crowd(void **state)
+POOL_TEST(test_threads_never_miss_their_cell_in_a_crowd)
 {
 	enum {
 		N = 200
 	};
-	const struct fixture *f = *state;
 	struct crowd crowd = { f->pool, open_channel(f->pool, "c", N) };
 	const bp_handle handle = alloc_number(f->pool, 1);
 	pthread_t threads[4];
@@ -128,9 +125,8 @@ static void assert_next(const struct fixture *f, bp_endpoint *subscriber, uint64
 	test_equal(finish(f->pool, subscriber, &msg), number);
 }
 
-static void test_each_subscriber_falls_behind_in_its_own_way(void **state)
+POOL_TEST(test_each_subscriber_falls_behind_in_its_own_way)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .capacity = 5);
 	bp_endpoint *lossless = OPEN(f->pool, "t", BP_SUBSCRIBER);
 	bp_endpoint *lossy = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
@@ -165,9 +161,8 @@ static void test_each_subscriber_falls_behind_in_its_own_way(void **state)
 	test_equal(topic.info.n_received, 4 * 12 - 28);
 }
 
-static void test_a_late_subscriber_replays_the_history(void **state)
+POOL_TEST(test_a_late_subscriber_replays_the_history)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *early = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_NEWEST_ONLY);
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .history = 3);
 
@@ -199,9 +194,8 @@ static int publish_one_more(void *argument)
 	return put(f->pool, OPEN(f->pool, "t", BP_PUBLISHER), 6, -1);
 }
 
-static void test_a_dead_subscriber_holds_nothing_back(void **state)
+POOL_TEST(test_a_dead_subscriber_holds_nothing_back)
 {
-	struct fixture *f = *state;
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .capacity = 4, .history = 1);
 	struct helper blocked;
 
@@ -254,9 +248,8 @@ static int check_order(void *argument)
 	return 0;
 }
 
-static void test_all_subscribers_see_one_order_from_many_publishers(void **state)
+POOL_TEST(test_all_subscribers_see_one_order_from_many_publishers)
 {
-	struct fixture *f = *state;
 	bp_endpoint *lossy =
 		OPEN(f->pool, "t", BP_SUBSCRIBER, .capacity = 48, .overflow = BP_DROP_OLDEST);
 	pid_t children[2 * N_PUBLISHERS];
@@ -272,19 +265,4 @@ static void test_all_subscribers_see_one_order_from_many_publishers(void **state
 	for (unsigned i = 0; i < BP_ARRAY_SIZE(children); i++)
 		test_join(children[i]);
 	assert_live(f->pool, 0);
-}
-
-int run_topic_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_many_subscribers_share_one_copy),
-		POOL_TEST(test_a_buffer_held_by_thousands_keeps_its_cells_together),
-		POOL_TEST(test_threads_never_miss_their_cell_in_a_crowd),
-		POOL_TEST(test_each_subscriber_falls_behind_in_its_own_way),
-		POOL_TEST(test_a_late_subscriber_replays_the_history),
-		POOL_TEST(test_a_dead_subscriber_holds_nothing_back),
-		POOL_TEST(test_all_subscribers_see_one_order_from_many_publishers),
-	};
-
-	return cmocka_run_group_tests_name("topics", tests, NULL, NULL);
 }

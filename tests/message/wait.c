@@ -29,13 +29,12 @@ static int receive_until_removed(void *argument)
 	return 0;
 }
 
-static void test_a_message_wakes_one_of_many_sleepers(void **state)
+POOL_TEST(test_a_message_wakes_one_of_many_sleepers)
 {
 	enum {
 		N_SLEEPERS = 64,
 		N_MESSAGES = 200
 	};
-	const struct fixture *f = *state;
 	struct receivers all = { .pool = f->pool, .channel = open_channel(f->pool, "c", 8) };
 	const uint64_t start_ns = bp_now_ns();
 	struct helper sleepers[N_SLEEPERS];
@@ -71,13 +70,12 @@ static int send_until_removed(void *argument)
 	return 0;
 }
 
-static void test_blocked_senders_all_get_their_turns(void **state)
+POOL_TEST(test_blocked_senders_all_get_their_turns)
 {
 	enum {
 		N_SENDERS = 8,
 		N_MESSAGES = 800
 	};
-	const struct fixture *f = *state;
 	struct senders all = { f->pool, open_channel(f->pool, "c", 2), 0 };
 	struct helper senders[N_SENDERS];
 	unsigned last[N_SENDERS] = { 0 };
@@ -126,9 +124,8 @@ static int send_small(void *sender)
 	return put_sized(((bp_endpoint *)sender)->pool, sender, 4096, -1);
 }
 
-static void test_small_messages_do_not_starve_a_large_one(void **state)
+POOL_TEST(test_small_messages_do_not_starve_a_large_one)
 {
-	struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER, .max_bytes = 16384);
 	bp_endpoint *receiver = OPEN(f->pool, "c", BP_RECEIVER);
 	const pid_t large = give_the_turn_away(f, sender, receiver);
@@ -144,9 +141,8 @@ static void test_small_messages_do_not_starve_a_large_one(void **state)
 	test_equal(sender->member.destination.entry->turn.sender, 0);
 }
 
-static void test_a_stopped_or_dead_holder_loses_the_turn(void **state)
+POOL_TEST(test_a_stopped_or_dead_holder_loses_the_turn)
 {
-	struct fixture *f = *state;
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER, .max_bytes = 16384);
 	bp_endpoint *receiver = OPEN(f->pool, "c", BP_RECEIVER);
 
@@ -185,9 +181,8 @@ static int allocate_all(void *pool)
 	return bp_alloc_wait(pool, POOL_BYTES, &(struct bp_buf){ 0 }, -1);
 }
 
-static void test_an_interrupt_ends_every_kind_of_wait(void **state)
+POOL_TEST(test_an_interrupt_ends_every_kind_of_wait)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *full = OPEN(f->pool, "full", BP_SENDER, .capacity = 1);
 	bp_endpoint *reader = OPEN(f->pool, "full", BP_RECEIVER);
 	struct sigaction before;
@@ -225,9 +220,8 @@ static void ignore(int number)
 	(void)number;
 }
 
-static void test_one_endpoint_can_be_interrupted_alone(void **state)
+POOL_TEST(test_one_endpoint_can_be_interrupted_alone)
 {
-	const struct fixture *f = *state;
 	bp_endpoint *closing = OPEN(f->pool, "c", BP_WORKER);
 	struct helper waiters[3];
 	struct sigaction before;
@@ -249,9 +243,8 @@ static void test_one_endpoint_can_be_interrupted_alone(void **state)
 	test_ok(sigaction(SIGUSR1, &before, NULL));
 }
 
-static void test_waiters_learn_that_the_pool_has_been_replaced(void **state)
+POOL_TEST(test_waiters_learn_that_the_pool_has_been_replaced)
 {
-	struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_endpoint *watched = OPEN(other, "t", BP_SUBSCRIBER);
 	bp_channel *plain = open_channel(f->pool, "c", 1);
@@ -292,9 +285,8 @@ static bp_endpoint *overdue(bp_endpoint *endpoint)
 	return endpoint;
 }
 
-static void test_calls_that_never_wait_learn_that_they_are_left_alone(void **state)
+POOL_TEST(test_calls_that_never_wait_learn_that_they_are_left_alone)
 {
-	struct fixture *f = *state;
 	const pid_t peer = start_peer(f, listen_to_all);
 	bp_endpoint *senders[] = { OPEN(f->pool, "t", BP_PUBLISHER), OPEN(f->pool, "c", BP_SENDER),
 				   OPEN(f->pool, "plain", BP_SENDER) };
@@ -329,9 +321,8 @@ static void test_calls_that_never_wait_learn_that_they_are_left_alone(void **sta
 	test_equal(get(f->pool, subscriber), 3);
 }
 
-static void test_waiters_that_are_often_woken_learn_of_the_replacement_too(void **state)
+POOL_TEST(test_waiters_that_are_often_woken_learn_of_the_replacement_too)
 {
-	struct fixture *f = *state;
 	bp_pool *other = test_connect(f->daemon);
 	bp_endpoint *watched = OPEN(other, "t", BP_SUBSCRIBER);
 	bp_endpoint *changing = OPEN(other, "c", BP_WORKER);
@@ -353,21 +344,4 @@ static void test_waiters_that_are_often_woken_learn_of_the_replacement_too(void 
 	test_equal(helper_join(&waiter), -EREMCHG);
 	test_ok(sigaction(SIGUSR1, &before, NULL));
 	bp_close(other);
-}
-
-int run_wait_tests(void)
-{
-	const struct CMUnitTest tests[] = {
-		POOL_TEST(test_a_message_wakes_one_of_many_sleepers),
-		POOL_TEST(test_blocked_senders_all_get_their_turns),
-		POOL_TEST(test_small_messages_do_not_starve_a_large_one),
-		POOL_TEST(test_a_stopped_or_dead_holder_loses_the_turn),
-		POOL_TEST(test_an_interrupt_ends_every_kind_of_wait),
-		POOL_TEST(test_one_endpoint_can_be_interrupted_alone),
-		POOL_TEST(test_waiters_learn_that_the_pool_has_been_replaced),
-		POOL_TEST(test_calls_that_never_wait_learn_that_they_are_left_alone),
-		POOL_TEST(test_waiters_that_are_often_woken_learn_of_the_replacement_too),
-	};
-
-	return cmocka_run_group_tests_name("waiting", tests, NULL, NULL);
 }

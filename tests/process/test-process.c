@@ -71,10 +71,10 @@ static int fork_against_a_worker(void *daemon)
 	return pthread_join(worker, NULL);
 }
 
-static void test_fork_waits_for_a_thread_that_calls_the_library(void **state)
+DAEMON_TEST(test_fork_waits_for_a_thread_that_calls_the_library)
 {
-	test_daemon_start(*state, "--size=64M", NULL);
-	test_join(test_fork(fork_against_a_worker, *state));
+	test_daemon_start(daemon, "--size=64M", NULL);
+	test_join(test_fork(fork_against_a_worker, daemon));
 }
 
 static pthread_key_t program_key;
@@ -98,13 +98,13 @@ static void *end_late(void *uses_pool_first)
 	return NULL;
 }
 
-static void test_last_destructor_round_leaves_no_cache_behind(void **state)
+DAEMON_TEST(test_last_destructor_round_leaves_no_cache_behind)
 {
 	const unsigned n_threads = 200;
 	unsigned n_caches = 0;
 
-	test_daemon_start(*state, "--size=64M", "--arenas=1", NULL);
-	pool = test_connect(*state);
+	test_daemon_start(daemon, "--size=64M", "--arenas=1", NULL);
+	pool = test_connect(daemon);
 	use_pool();
 
 	/* Made after the library's key, so that in each round it comes after that one. */
@@ -119,9 +119,9 @@ static void test_last_destructor_round_leaves_no_cache_behind(void **state)
 	/* The kernel may still know the last few threads after they have been joined. */
 	for (const struct bp_cache *cache = pool->caches; cache; cache = cache->next)
 		n_caches++;
-	assert_in_range(n_caches, 2, n_threads / 4);
-	assert_in_range(bp_arena_n_threads(&pool->region, 0), 1, n_caches);
-	test_check(*state);
+	test_between(n_caches, 2, n_threads / 4);
+	test_between(bp_arena_n_threads(&pool->region, 0), 1, n_caches);
+	test_check(daemon);
 	bp_close(pool);
 }
 
@@ -144,22 +144,10 @@ static int start_threads(void *cache)
 }
 
 /* In the child it has another id, and must not be taken for a thread that has ended. */
-static void test_forking_thread_keeps_its_cache(void **state)
+DAEMON_TEST(test_forking_thread_keeps_its_cache)
 {
-	(void)state;
 	test_ok(bp_pool_new_private(64 * BP_MIB, &pool));
 	use_pool();
 	test_join(test_fork(start_threads, bp_cache_get(pool)));
 	bp_close(pool);
-}
-
-int main(void)
-{
-	const struct CMUnitTest tests[] = {
-		DAEMON_TEST(test_fork_waits_for_a_thread_that_calls_the_library),
-		DAEMON_TEST(test_forking_thread_keeps_its_cache),
-		DAEMON_TEST(test_last_destructor_round_leaves_no_cache_behind),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,5 +1,5 @@
 /* An allocation in a full pool, which gets its room from a lossy subscriber's backlog. */
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 #define NAME "shed"

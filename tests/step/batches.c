@@ -1,7 +1,7 @@
 /* bp_alloc_batch() and bp_release_batch(), and the hand-back from a consumer to its producer. */
 #include "client/core/pool.h"
 #include "shm/alloc/reclaim.h"
-#include "tests/daemon/raw.h"
+#include "tests/harness/raw.h"
 #include "tests/step/step.h"
 
 #define N 4

@@ -6,7 +6,7 @@
 
 #include "client/core/pool.h"
 #include "shm/alloc/arena.h"
-#include "tests/daemon/raw.h"
+#include "tests/harness/raw.h"
 #include "tests/step/successors.h"
 
 #define HUGE_BYTES (2 * STEP_CHUNK_BYTES)

@@ -1,5 +1,5 @@
-/* The calls on endpoints. Their messages are those of tests/message/numbers.h. */
-#include "tests/message/numbers.h"
+/* The calls on endpoints. Their messages are those of tests/harness/numbers.h. */
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 #define NAME "endpoint"

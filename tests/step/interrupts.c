@@ -5,7 +5,7 @@
 #include <pthread.h>
 #include <unistd.h>
 
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 #define NAME "interrupted"

@@ -25,7 +25,7 @@ tests_step_test_step_SOURCES = \
 
 # The cases.
 tests_step_test_step_SOURCES += tests/step/accessors.c
-tests_step_test_step_SOURCES += tests/step/batches.c tests/daemon/raw.c
+tests_step_test_step_SOURCES += tests/step/batches.c
 tests_step_test_step_SOURCES += tests/step/buffers.c
 tests_step_test_step_SOURCES += tests/step/bytebuf.c
 tests_step_test_step_SOURCES += tests/step/bytebuf-calls.c
@@ -36,7 +36,7 @@ tests_step_test_step_SOURCES += tests/step/composite.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/daemon-calls.c
 tests_step_test_step_SOURCES += tests/step/huge.c
-tests_step_test_step_SOURCES += tests/step/endpoints.c tests/message/numbers.c
+tests_step_test_step_SOURCES += tests/step/endpoints.c
 tests_step_test_step_SOURCES += tests/step/interrupts.c
 tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/observers.c

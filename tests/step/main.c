@@ -108,10 +108,8 @@ static void run_case(void **state)
 	size_t n_reached = 0;
 
 	(void)state;
-	if (!stepper_supported()) {
-		print_message("skipped: stopping at an instruction is written for x86-64\n");
-		skip();
-	}
+	if (!stepper_supported())
+		test_skip("stopping at an instruction is written for x86-64");
 	start_daemon();
 	run.rival = test_connect(run.daemon);
 	run.other = test_connect(run.daemon);
@@ -147,10 +145,8 @@ static void run_case(void **state)
 static void every_public_call_has_a_case(void **state)
 {
 	(void)state;
-	if (n_traced_cases < n_tests) {
-		print_message("skipped: some cases did not run\n");
-		skip();
-	}
+	if (n_traced_cases < n_tests)
+		test_skip("some cases did not run");
 	test_equal(coverage_list_missing(), 0);
 }
 
@@ -181,7 +177,7 @@ static int tear_down(void **state)
 
 void step_register(const struct step_case *step_case)
 {
-	test_require(n_tests + 1 < CASES_MAX);
+	test_true(n_tests + 1 < CASES_MAX);
 	tests[n_tests++] = (struct CMUnitTest){ step_case->name, run_case, set_up, tear_down,
 						(void *)step_case };
 }
@@ -190,8 +186,7 @@ int main(int argc, char **argv)
 {
 	if (argc > 1 && strcmp(argv[1], "--socket") == 0)
 		return step_daemon_main(argc, argv);
-	if (argc > 1)
-		cmocka_set_test_filter(argv[1]);
+	test_select(argc, argv);
 	tests[n_tests] = (struct CMUnitTest)cmocka_unit_test(every_public_call_has_a_case);
 	return _cmocka_run_group_tests("step", tests, n_tests + 1, NULL, NULL);
 }

@@ -2,7 +2,7 @@
  * The calls that watch a channel or a topic without taking from it, and its removal. Message 1 is
  * there at the start. The race takes it, and then goes round the ring with message 5.
  */
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 #define NAME "observed"

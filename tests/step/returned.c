@@ -5,7 +5,7 @@
 #include "client/core/pool.h"
 #include "shm/message/tables.h"
 #include "shm/share/walk.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 #define NAME "returned"

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 #include "tests/step/step.h"
 
 /* The channel has a job in hand, a returned one and queued ones. The topic is full. */

@@ -4,7 +4,6 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/mman.h>
-#include <sys/wait.h>
 
 #include "client/alloc/quota.h"
 #include "shm/audit/audit.h"
@@ -83,10 +82,7 @@ static int run_victim(void *argument)
 
 static void await_stop(pid_t pid)
 {
-	siginfo_t info = { 0 };
-
-	test_ok(TEMP_FAILURE_RETRY(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT)));
-	if (info.si_code == CLD_STOPPED)
+	if (test_await_stop(pid))
 		return;
 	test_join(pid);
 	test_fail("the victim ended without a STEP()");

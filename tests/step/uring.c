@@ -22,10 +22,8 @@ static void open_sockets(struct step_trial *trial)
 	struct io_uring uring;
 	int ends[2];
 
-	if (io_uring_queue_init(1, &uring, 0) < 0) {
-		print_message("skipped: io_uring is missing or forbidden here\n");
-		skip();
-	}
+	if (io_uring_queue_init(1, &uring, 0) < 0)
+		test_skip("io_uring is missing or forbidden here");
 	io_uring_queue_exit(&uring);
 	test_ok(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends));
 	trial->values[READ_END] = (uint64_t)ends[0];

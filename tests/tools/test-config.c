@@ -19,7 +19,7 @@ static int read_bytes(const char *text, size_t size)
 {
 	FILE *file = fmemopen((void *)text, size, "r");
 
-	assert_non_null(file);
+	test_true(file);
 	const int r = bp_config_read(&config, file, "f", &error);
 	fclose(file);
 	return r;
@@ -28,7 +28,7 @@ static int read_bytes(const char *text, size_t size)
 static void read_text(const char *text)
 {
 	if (read_bytes(text, strlen(text)) < 0)
-		fail_msg("%s", error.text);
+		test_fail("%s", error.text);
 }
 
 static char *printed(void)
@@ -37,7 +37,7 @@ static char *printed(void)
 	size_t size;
 	FILE *file = open_memstream(&text, &size);
 
-	assert_non_null(file);
+	test_true(file);
 	bp_config_print(&config, file);
 	fclose(file);
 	return text;
@@ -54,7 +54,7 @@ static int load(const char *flags, const char *text)
 
 	snprintf(line, sizeof(line), "test %s", flags);
 	if (text) {
-		assert_int_equal(write(fd, text, strlen(text)), strlen(text));
+		test_equal(write(fd, text, strlen(text)), strlen(text));
 		snprintf(line, sizeof(line), "test %s=/proc/self/fd/%d", flags, fd);
 	}
 	while ((argv[argc] = strsep(&rest, " ")))
@@ -64,13 +64,13 @@ static int load(const char *flags, const char *text)
 
 static void assert_refused(int r, const char *cause, bool usage)
 {
-	assert_int_equal(r, -EINVAL);
+	test_equal(r, -EINVAL);
 	if (!strstr(error.text, cause))
-		fail_msg("'%s' is missing from: %s", cause, error.text);
-	assert_int_equal(error.usage, usage);
+		test_fail("'%s' is missing from: %s", cause, error.text);
+	test_equal(error.usage, usage);
 }
 
-static void test_unsafe_bytes_are_escaped(void **state)
+TEST(test_unsafe_bytes_are_escaped)
 {
 	static const char *const cases[][2] = {
 		{ "caf\xc3\xa9 \xf0\x9f\x98\x80 a\\b \"%s\"", NULL },
@@ -85,31 +85,29 @@ static void test_unsafe_bytes_are_escaped(void **state)
 	};
 	char out[8];
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++)
-		assert_string_equal(BP_TEXT(cases[i][0]), cases[i][cases[i][1] != NULL]);
-	assert_string_equal(bp_text_escape(out, sizeof(out), "1234567"), "1234567");
-	assert_string_equal(bp_text_escape(out, sizeof(out), "12345678"), "1234...");
-	assert_string_equal(bp_text_escape(out, sizeof(out), "123\xc3\xa9xyz"), "123...");
-	assert_string_equal(bp_text_escape(out, sizeof(out), "1\n\n"), "1...");
+		test_equal_text(BP_TEXT(cases[i][0]), cases[i][cases[i][1] != NULL]);
+	test_equal_text(bp_text_escape(out, sizeof(out), "1234567"), "1234567");
+	test_equal_text(bp_text_escape(out, sizeof(out), "12345678"), "1234...");
+	test_equal_text(bp_text_escape(out, sizeof(out), "123\xc3\xa9xyz"), "123...");
+	test_equal_text(bp_text_escape(out, sizeof(out), "1\n\n"), "1...");
 }
 
-static void test_sizes_and_ages_are_short(void **state)
+TEST(test_sizes_and_ages_are_short)
 {
 	const uint64_t now_s = (uint64_t)time(NULL);
 
-	(void)state;
-	assert_string_equal(BP_TEXT_SIZE(0), "0 B");
-	assert_string_equal(BP_TEXT_SIZE(1023), "1023 B");
-	assert_string_equal(BP_TEXT_SIZE(1536), "1.5 KiB");
-	assert_string_equal(BP_TEXT_SIZE(BP_MIB - 1), "1.0 MiB");
-	assert_string_equal(BP_TEXT_SIZE(16 * BP_MIB), "16 MiB");
-	assert_string_equal(BP_TEXT_SIZE(UINT64_MAX), "16.0 EiB");
-	assert_string_equal(BP_TEXT_AGE(now_s - UINT64_C(52) * 3600), "2d04h");
-	assert_string_equal(BP_TEXT_AGE(UINT64_MAX), "0s");
+	test_equal_text(BP_TEXT_SIZE(0), "0 B");
+	test_equal_text(BP_TEXT_SIZE(1023), "1023 B");
+	test_equal_text(BP_TEXT_SIZE(1536), "1.5 KiB");
+	test_equal_text(BP_TEXT_SIZE(BP_MIB - 1), "1.0 MiB");
+	test_equal_text(BP_TEXT_SIZE(16 * BP_MIB), "16 MiB");
+	test_equal_text(BP_TEXT_SIZE(UINT64_MAX), "16.0 EiB");
+	test_equal_text(BP_TEXT_AGE(now_s - UINT64_C(52) * 3600), "2d04h");
+	test_equal_text(BP_TEXT_AGE(UINT64_MAX), "0s");
 }
 
-static void test_sizes_are_read_as_typed(void **state)
+TEST(test_sizes_are_read_as_typed)
 {
 	static const struct {
 		const char *text;
@@ -132,16 +130,15 @@ static void test_sizes_are_read_as_typed(void **state)
 	};
 	uint64_t bytes;
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(good); i++) {
-		assert_null(bp_value_size(good[i].text, &bytes));
-		assert_int_equal(bytes, good[i].bytes);
+		test_true(!bp_value_size(good[i].text, &bytes));
+		test_equal(bytes, good[i].bytes);
 	}
 	for (size_t i = 0; i < BP_ARRAY_SIZE(bad); i++)
-		assert_non_null(bp_value_size(bad[i], &bytes));
+		test_true(bp_value_size(bad[i], &bytes));
 }
 
-static void test_times_need_a_unit(void **state)
+TEST(test_times_need_a_unit)
 {
 	static const struct {
 		const char *text;
@@ -156,16 +153,15 @@ static void test_times_need_a_unit(void **state)
 					   "1min -30s", "1min s", "1:30",   "1y" };
 	uint32_t ms;
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(good); i++) {
-		assert_null(bp_value_duration(good[i].text, &ms));
-		assert_int_equal(ms, good[i].ms);
+		test_true(!bp_value_duration(good[i].text, &ms));
+		test_equal(ms, good[i].ms);
 	}
 	for (size_t i = 0; i < BP_ARRAY_SIZE(bad); i++)
-		assert_non_null(bp_value_duration(bad[i], &ms));
+		test_true(bp_value_duration(bad[i], &ms));
 }
 
-static void test_messy_files_read_as_the_clean_one(void **state)
+TEST(test_messy_files_read_as_the_clean_one)
 {
 	static const char *const messy[] = {
 		"\xef\xbb\xbf[pool]\r\nsize = 512M\r\npolicy = packed\r\nprefault = yes\r\n"
@@ -178,27 +174,26 @@ static void test_messy_files_read_as_the_clean_one(void **state)
 		"allow-user=7\nbacking-file='/a b'\n\x1a",
 	};
 
-	(void)state;
 	read_text(CLEAN);
-	assert_int_equal(config.shape.budget_bytes, 512 * BP_MIB);
-	assert_int_equal(config.shape.policy, BP_POLICY_PACKED);
-	assert_true(config.prefault);
-	assert_int_equal(config.n_allow_users, 2);
-	assert_int_equal(config.allow_users[1], 7);
-	assert_string_equal(config.backing_file, "/a b");
+	test_equal(config.shape.budget_bytes, 512 * BP_MIB);
+	test_equal(config.shape.policy, BP_POLICY_PACKED);
+	test_true(config.prefault);
+	test_equal(config.n_allow_users, 2);
+	test_equal(config.allow_users[1], 7);
+	test_equal_text(config.backing_file, "/a b");
 
 	bp_cleanup(bp_freep) char *clean = printed();
 	for (size_t i = 0; i < BP_ARRAY_SIZE(messy); i++) {
 		read_text(messy[i]);
 
 		bp_cleanup(bp_freep) char *text = printed();
-		assert_string_equal(text, clean);
+		test_equal_text(text, clean);
 	}
 	read_text("backing-file = /a#b;c:d=e's\n");
-	assert_string_equal(config.backing_file, "/a#b;c:d=e's");
+	test_equal_text(config.backing_file, "/a#b;c:d=e's");
 }
 
-static void test_bad_files_name_line_and_cause(void **state)
+TEST(test_bad_files_name_line_and_cause)
 {
 	static const char *const cases[][2] = {
 		{ "\r\n\r\nsise = 1G\n", "f:3: unknown key 'sise'" },
@@ -227,13 +222,12 @@ static void test_bad_files_name_line_and_cause(void **state)
 		{ "\xfe\xff", "f:1: the file is UTF-16" },
 	};
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++)
 		assert_refused(read_bytes(cases[i][0], strlen(cases[i][0])), cases[i][1], false);
 	assert_refused(read_bytes("s\0i\0", 4), "f:1: the file is UTF-16 or binary", false);
 }
 
-static void test_ordinary_words_are_understood(void **state)
+TEST(test_ordinary_words_are_understood)
 {
 	static const char *const cases[][2] = {
 		{ "quota = Unlimited", "quota = none\n" },
@@ -250,18 +244,17 @@ static void test_ordinary_words_are_understood(void **state)
 		{ "arenas = auto", "arenas = " },
 	};
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		read_text(cases[i][0]);
 
 		bp_cleanup(bp_freep) char *text = printed();
-		assert_non_null(strstr(text, cases[i][1]));
-		assert_int_equal(config.n_warnings, 0);
+		test_true(strstr(text, cases[i][1]));
+		test_equal(config.n_warnings, 0);
 	}
 	assert_refused(load("--decay off", NULL), "write 0 or never", true);
 }
 
-static void test_the_default_arenas_respect_the_size(void **state)
+TEST(test_the_default_arenas_respect_the_size)
 {
 	static const struct {
 		uint32_t mib, n_cpus, n_arenas;
@@ -271,31 +264,29 @@ static void test_the_default_arenas_respect_the_size(void **state)
 	};
 	struct bp_shape shape;
 
-	(void)state;
 	bp_shape_init(&shape);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		shape.budget_bytes = cases[i].mib * BP_MIB;
-		assert_int_equal(bp_shape_default_arenas(&shape, cases[i].n_cpus),
-				 cases[i].n_arenas);
+		test_equal(bp_shape_default_arenas(&shape, cases[i].n_cpus), cases[i].n_arenas);
 	}
 
-	assert_int_equal(load("--size 32M", NULL), 0);
-	assert_int_equal(config.shape.n_arenas, 1);
-	assert_int_equal(load("--arenas 7 --arenas auto --size 32M --max-order 9", NULL), 0);
-	assert_int_equal(config.shape.n_arenas, 2);
-	assert_int_equal(load("--arenas 64 --size 32M", NULL), 0);
-	assert_int_equal(config.shape.n_arenas, 64);
+	test_equal(load("--size 32M", NULL), 0);
+	test_equal(config.shape.n_arenas, 1);
+	test_equal(load("--arenas 7 --arenas auto --size 32M --max-order 9", NULL), 0);
+	test_equal(config.shape.n_arenas, 2);
+	test_equal(load("--arenas 64 --size 32M", NULL), 0);
+	test_equal(config.shape.n_arenas, 64);
 }
 
 static void assert_warned(int r, const char *cause)
 {
-	assert_int_equal(r, 0);
-	assert_int_equal(config.n_warnings, 1);
+	test_ok(r);
+	test_equal(config.n_warnings, 1);
 	if (!strstr(config.warnings[0].text, cause))
-		fail_msg("'%s' is missing from: %s", cause, config.warnings[0].text);
+		test_fail("'%s' is missing from: %s", cause, config.warnings[0].text);
 }
 
-static void test_doubtful_values_fail_as_flags_and_warn_in_files(void **state)
+TEST(test_doubtful_values_fail_as_flags_and_warn_in_files)
 {
 	static const char *const cases[][3] = {
 		{ "socket-mode", "432", "shuts the socket's owner out" },
@@ -311,94 +302,89 @@ static void test_doubtful_values_fail_as_flags_and_warn_in_files(void **state)
 	};
 	char text[128];
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(cases); i++) {
 		snprintf(text, sizeof(text), "--%s %s", cases[i][0], cases[i][1]);
 		assert_refused(load(text, NULL), cases[i][2], true);
 		snprintf(text, sizeof(text), "%s = %s", cases[i][0], cases[i][1]);
 		assert_warned(load("--config", text), cases[i][2]);
 	}
-	assert_int_equal(config.socket_mode, 0066);
+	test_equal(config.socket_mode, 0066);
 
 	assert_warned(load("--quota 512", NULL), "--quota: no client can hold even one page");
 	assert_warned(load("--socket-group 5 --socket-mode 0640", NULL), "cannot connect");
 	assert_warned(load("--config /first --config", CLEAN), "and not /first");
 }
 
-static void test_an_option_is_never_taken_for_a_value(void **state)
+TEST(test_an_option_is_never_taken_for_a_value)
 {
-	(void)state;
 	assert_refused(load("--backing-file --prefault", NULL), "file: the value is missing", true);
 	assert_refused(load("--socket -- command", NULL), "--socket: the value is missing", true);
 	assert_refused(load("--config-if-exists -h", NULL), "the file's name is missing", true);
 	assert_refused(load("--size -1", NULL), "'-1' is negative", true);
-	assert_int_equal(load("--backing-file=--prefault", NULL), 0);
-	assert_string_equal(config.backing_file, "--prefault");
+	test_equal(load("--backing-file=--prefault", NULL), 0);
+	test_equal_text(config.backing_file, "--prefault");
 
 	assert_refused(load("--prefault true -- command", NULL), "write --prefault=true", true);
-	assert_int_equal(load("--prefault true", NULL), 0);
-	assert_int_equal(request.first_operand, 2);
+	test_equal(load("--prefault true", NULL), 0);
+	test_equal(request.first_operand, 2);
 }
 
-static void test_limits_hold_on_both_sides(void **state)
+TEST(test_limits_hold_on_both_sides)
 {
 	static char text[BP_LINE_BYTES_MAX + 2];
 	size_t length = 0;
 
-	(void)state;
 	memset(text, '#', sizeof(text));
-	assert_int_equal(read_bytes(text, BP_LINE_BYTES_MAX), 0);
+	test_equal(read_bytes(text, BP_LINE_BYTES_MAX), 0);
 	assert_refused(read_bytes(text, BP_LINE_BYTES_MAX + 1), "f:1: the line is longer", false);
 
 	snprintf(text, sizeof(text), "backing-file = %0*d", PATH_MAX, 0);
-	assert_int_equal(read_bytes(text, strlen(text) - 1), 0);
-	assert_int_equal(strlen(config.backing_file), PATH_MAX - 1);
+	test_equal(read_bytes(text, strlen(text) - 1), 0);
+	test_equal(strlen(config.backing_file), PATH_MAX - 1);
 	assert_refused(read_bytes(text, strlen(text)), "...' is too long", false);
 
 	snprintf(text, sizeof(text), "socket = %0108d", 0);
-	assert_int_equal(read_bytes(text, strlen(text) - 1), 0);
+	test_equal(read_bytes(text, strlen(text) - 1), 0);
 	assert_refused(read_bytes(text, strlen(text)), "at most 107 bytes", false);
 
 	for (int i = 0; i < BP_CONFIG_ALLOW_MAX; i++)
 		length += (size_t)sprintf(text + length, "allow-group = %d\n", i);
-	assert_int_equal(read_bytes(text, length), 0);
+	test_equal(read_bytes(text, length), 0);
 	length += (size_t)sprintf(text + length, "allow-group = 0\n");
 	assert_refused(read_bytes(text, length), "f:65: allow-group: '0' is one too many", false);
 }
 
-static void test_flags_override_the_file(void **state)
+TEST(test_flags_override_the_file)
 {
-	(void)state;
-	assert_int_equal(
-		load("--size 2G --prefault=no --allow-user 8 --allow-user=9 --config", CLEAN), 0);
-	assert_int_equal(config.shape.budget_bytes, 2 * BP_GIB);
-	assert_int_equal(config.shape.policy, BP_POLICY_PACKED);
-	assert_false(config.prefault);
-	assert_int_equal(config.n_allow_users, 2);
-	assert_int_equal(config.allow_users[0], 8);
+	test_equal(load("--size 2G --prefault=no --allow-user 8 --allow-user=9 --config", CLEAN),
+		   0);
+	test_equal(config.shape.budget_bytes, 2 * BP_GIB);
+	test_equal(config.shape.policy, BP_POLICY_PACKED);
+	test_true(!config.prefault);
+	test_equal(config.n_allow_users, 2);
+	test_equal(config.allow_users[0], 8);
 
-	assert_int_equal(load("--config", "socket = /file"), 0);
-	assert_string_equal(config.socket_path, "/file");
-	assert_int_equal(config.socket_mode, 0600);
+	test_equal(load("--config", "socket = /file"), 0);
+	test_equal_text(config.socket_path, "/file");
+	test_equal(config.socket_mode, 0600);
 	setenv("BUFPOOL_SOCKET", "/environment", 1);
-	assert_int_equal(load("--socket-group 5 --config-if-exists", "socket = /file"), 0);
-	assert_string_equal(config.socket_path, "/environment");
-	assert_int_equal(config.socket_mode, 0660);
-	assert_int_equal(load("--socket /flag --config", "socket = /file"), 0);
-	assert_string_equal(config.socket_path, "/flag");
+	test_equal(load("--socket-group 5 --config-if-exists", "socket = /file"), 0);
+	test_equal_text(config.socket_path, "/environment");
+	test_equal(config.socket_mode, 0660);
+	test_equal(load("--socket /flag --config", "socket = /file"), 0);
+	test_equal_text(config.socket_path, "/flag");
 	unsetenv("BUFPOOL_SOCKET");
 }
 
-static void test_flags_end_at_the_first_operand(void **state)
+TEST(test_flags_end_at_the_first_operand)
 {
-	(void)state;
-	assert_int_equal(load("--huge-pages --check-config command --bogus", NULL), 0);
-	assert_int_equal(request.action, BP_CONFIG_CHECK);
-	assert_int_equal(request.first_operand, 3);
-	assert_int_equal(load("--config-if-exists /proc/none -- --bogus", NULL), 0);
-	assert_int_equal(request.first_operand, 4);
-	assert_int_equal(load("--config /proc/none --help", NULL), 0);
-	assert_int_equal(request.action, BP_CONFIG_HELP);
+	test_equal(load("--huge-pages --check-config command --bogus", NULL), 0);
+	test_equal(request.action, BP_CONFIG_CHECK);
+	test_equal(request.first_operand, 3);
+	test_equal(load("--config-if-exists /proc/none -- --bogus", NULL), 0);
+	test_equal(request.first_operand, 4);
+	test_equal(load("--config /proc/none --help", NULL), 0);
+	test_equal(request.action, BP_CONFIG_HELP);
 
 	assert_refused(load("--config /proc/none", NULL), "cannot open /proc/none", false);
 	assert_refused(load("--config-if-exists /", NULL), "cannot read /: Is a directory", false);
@@ -408,10 +394,9 @@ static void test_flags_end_at_the_first_operand(void **state)
 	assert_refused(load("--size 1M --config", CLEAN), "--size: the size must hold one", true);
 }
 
-static void test_printed_settings_read_back_the_same(void **state)
+TEST(test_printed_settings_read_back_the_same)
 {
-	(void)state;
-	assert_int_equal(
+	test_equal(
 		load("--size 100000001 --arenas 3 --page-size 4K --max-order 5 --prefault "
 		     "--backing-file /\"'\n\xff\\x41\t#;\xc2\xa0 --socket-group 4 --socket-mode 606 "
 		     "--max-clients 9 --allow-group 1,2 --quota 1.5G --decay 1001ms",
@@ -423,34 +408,17 @@ static void test_printed_settings_read_back_the_same(void **state)
 	read_text(text);
 
 	bp_cleanup(bp_freep) char *again = printed();
-	assert_string_equal(again, text);
-	assert_string_equal(config.backing_file, first.backing_file);
-	assert_int_equal(config.shape.budget_bytes, 100000001);
-	assert_int_equal(config.socket_mode, 0606);
-	assert_int_equal(config.n_allow_groups, 2);
-	assert_int_equal(config.quota_bytes, 1536 * BP_MIB);
-	assert_int_equal(config.decay_ms, 1001);
+	test_equal_text(again, text);
+	test_equal_text(config.backing_file, first.backing_file);
+	test_equal(config.shape.budget_bytes, 100000001);
+	test_equal(config.socket_mode, 0606);
+	test_equal(config.n_allow_groups, 2);
+	test_equal(config.quota_bytes, 1536 * BP_MIB);
+	test_equal(config.decay_ms, 1001);
 }
 
-int main(void)
+int main(int argc, char **argv)
 {
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_unsafe_bytes_are_escaped),
-		cmocka_unit_test(test_sizes_and_ages_are_short),
-		cmocka_unit_test(test_sizes_are_read_as_typed),
-		cmocka_unit_test(test_times_need_a_unit),
-		cmocka_unit_test(test_messy_files_read_as_the_clean_one),
-		cmocka_unit_test(test_bad_files_name_line_and_cause),
-		cmocka_unit_test(test_ordinary_words_are_understood),
-		cmocka_unit_test(test_the_default_arenas_respect_the_size),
-		cmocka_unit_test(test_doubtful_values_fail_as_flags_and_warn_in_files),
-		cmocka_unit_test(test_an_option_is_never_taken_for_a_value),
-		cmocka_unit_test(test_limits_hold_on_both_sides),
-		cmocka_unit_test(test_flags_override_the_file),
-		cmocka_unit_test(test_flags_end_at_the_first_operand),
-		cmocka_unit_test(test_printed_settings_read_back_the_same),
-	};
-
 	unsetenv("BUFPOOL_SOCKET");
-	return cmocka_run_group_tests(tests, NULL, NULL);
+	return test_main(argc, argv);
 }

@@ -17,19 +17,19 @@ static inline void fixture_init(struct fixture *f, enum bp_policy policy, uint32
 	const struct bp_shape shape = { (uint64_t)n_chunks * page_bytes << max_order, page_bytes,
 					max_order, 1, policy };
 
-	assert_int_equal(bp_private_init(&f->region, &f->committer, &shape), 0);
+	test_ok(bp_private_init(&f->region, &f->committer, &shape));
 }
 
 static inline void assert_sound(struct fixture *f)
 {
-	assert_int_equal(bp_audit(&f->region, test_show_fault, NULL), 0);
+	test_equal(bp_audit(&f->region, test_show_fault, NULL), 0);
 }
 
 static inline struct bp_buffer must_alloc(struct fixture *f, uint64_t size)
 {
 	struct bp_buffer buffer = { 0 };
 
-	assert_int_equal(bp_private_alloc(&f->committer, size, &buffer), 0);
+	test_ok(bp_private_alloc(&f->committer, size, &buffer));
 	return buffer;
 }
 

@@ -32,17 +32,17 @@ static void step_alloc(struct fixture *f, struct model *model)
 		const uint64_t needed =
 			BP_MAX(bp_huge_capacity(&f->region, size), bp_chunk_bytes(&f->region));
 
-		assert_true(f->committer.committed_bytes + needed >
-			    f->region.identity.shape.budget_bytes);
+		test_true(f->committer.committed_bytes + needed >
+			  f->region.identity.shape.budget_bytes);
 		return;
 	}
-	assert_int_equal(r, 0);
-	assert_int_equal(fresh.size, size);
-	assert_in_range(fresh.capacity, size, BP_MAX(2 * size - 1, 16));
-	assert_int_equal((uintptr_t)fresh.data % (fresh.capacity >= 4096 ? 4096 : 16), 0);
+	test_ok(r);
+	test_equal(fresh.size, size);
+	test_between(fresh.capacity, size, BP_MAX(2 * size - 1, 16));
+	test_equal((uintptr_t)fresh.data % (fresh.capacity >= 4096 ? 4096 : 16), 0);
 	for (const struct bp_buffer *old = model->live; old < model->live + model->n; old++)
-		assert_true(fresh.data + fresh.capacity <= old->data ||
-			    old->data + old->capacity <= fresh.data);
+		test_true(fresh.data + fresh.capacity <= old->data ||
+			  old->data + old->capacity <= fresh.data);
 
 	test_fill(fresh.data + fresh.capacity - 16, 16, fresh.handle);
 	model->live[model->n++] = fresh;
@@ -54,9 +54,9 @@ static void step_free(struct fixture *f, struct model *model)
 	const unsigned i = (unsigned)(test_random(&model->random) % model->n);
 	const struct bp_buffer old = model->live[i];
 
-	assert_true(test_verify(old.data + old.capacity - 16, 16, old.handle));
-	assert_int_equal(bp_private_free(&f->committer, old.handle), 0);
-	assert_int_equal(bp_private_free(&f->committer, old.handle), -ESTALE);
+	test_true(test_verify(old.data + old.capacity - 16, 16, old.handle));
+	test_ok(bp_private_free(&f->committer, old.handle));
+	test_equal(bp_private_free(&f->committer, old.handle), -ESTALE);
 	model->live[i] = model->live[--model->n];
 	model->bytes -= old.capacity;
 }
@@ -84,24 +84,23 @@ static void run_model(enum bp_policy policy, uint32_t page_bytes, uint32_t max_o
 		assert_sound(&f);
 
 		const struct bp_totals totals = totals_of(&f);
-		assert_int_equal(totals.live_buffers, model.n);
-		assert_int_equal(totals.live_bytes, model.bytes);
-		assert_int_equal(totals.committed_bytes, f.committer.committed_bytes);
+		test_equal(totals.live_buffers, model.n);
+		test_equal(totals.live_bytes, model.bytes);
+		test_equal(totals.committed_bytes, f.committer.committed_bytes);
 	}
 
 	/* Everything has merged: no chunk is left, and each can be had whole. */
 	bp_reclaim(&f.region, BP_WAIT_PROBE);
 	bp_committer_shrink(&f.committer, 0, 0);
-	assert_int_equal(f.committer.committed_bytes, 0);
+	test_equal(f.committer.committed_bytes, 0);
 	for (unsigned i = 0; i < 12; i++)
 		must_alloc(&f, bp_chunk_bytes(&f.region));
-	assert_int_equal(f.region.header->counters.n_damages, 0);
+	test_equal(f.region.header->counters.n_damages, 0);
 	bp_region_unmap(&f.region);
 }
 
-static void test_random_steps_agree_with_the_model(void **state)
+TEST(test_random_steps_agree_with_the_model)
 {
-	(void)state;
 	for (enum bp_policy policy = BP_POLICY_BUDDY; policy <= BP_POLICY_PACKED; policy++) {
 		run_model(policy, 4096, 0, 600);
 		run_model(policy, 4096, 6, 1500);
@@ -110,13 +109,12 @@ static void test_random_steps_agree_with_the_model(void **state)
 	}
 }
 
-static void test_packed_commits_at_most_a_quarter_more_under_churn(void **state)
+TEST(test_packed_commits_at_most_a_quarter_more_under_churn)
 {
 	static struct bp_buffer live[4096];
 	uint64_t random = test_seed(), bytes = 0, peak_bytes = 0, peak_committed_bytes = 0;
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_PACKED, 8192, 11, 128);
 	for (size_t step = 0; step < 50000; step++) {
 		const size_t n = BP_ARRAY_SIZE(live);
@@ -124,138 +122,112 @@ static void test_packed_commits_at_most_a_quarter_more_under_churn(void **state)
 		const uint64_t least = BP_KIB << test_random(&random) % 10;
 
 		if (step >= n)
-			assert_int_equal(bp_private_free(&f.committer, buffer->handle), 0);
+			test_ok(bp_private_free(&f.committer, buffer->handle));
 		bytes -= buffer->size;
 		*buffer = must_alloc(&f, least + test_random(&random) % least);
 		bytes += buffer->size;
 		peak_bytes = BP_MAX(peak_bytes, bytes);
 		peak_committed_bytes = BP_MAX(peak_committed_bytes, f.committer.committed_bytes);
 	}
-	assert_in_range(peak_committed_bytes, peak_bytes, peak_bytes * 5 / 4);
+	test_between(peak_committed_bytes, peak_bytes, peak_bytes * 5 / 4);
 	bp_region_unmap(&f.region);
 }
 
-static void test_generations_outlast_recutting_and_return(void **state)
+TEST(test_generations_outlast_recutting_and_return)
 {
 	static const uint64_t sizes[] = { 16, 4096, 48, 64 * BP_KIB, 100 * BP_KIB };
 	uint64_t old[100];
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 2);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(old); i++) {
 		old[i] = must_alloc(&f, sizes[i % BP_ARRAY_SIZE(sizes)]).handle;
 		for (size_t j = 0; j < i; j++)
-			assert_int_equal(bp_ref_check(&f.region, old[j]), -ESTALE);
-		assert_int_equal(bp_private_free(&f.committer, old[i]), 0);
+			test_equal(bp_ref_check(&f.region, old[j]), -ESTALE);
+		test_ok(bp_private_free(&f.committer, old[i]));
 		bp_reclaim(&f.region, BP_WAIT_PROBE);
 		if (i % 3 == 0)
 			bp_committer_shrink(&f.committer, 0, 0);
 	}
-	assert_true(f.region.header->counters.n_returns > 30);
+	test_true(f.region.header->counters.n_returns > 30);
 	bp_region_unmap(&f.region);
 }
 
-static void test_generation_wraps_past_zero(void **state)
+TEST(test_generation_wraps_past_zero)
 {
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 1);
 	f.region.chunks[0].next_first_generation = BP_GENERATION_MASK;
 
 	const uint64_t last = must_alloc(&f, 4096).handle;
-	assert_int_equal(last >> BP_TAG_SHIFT, BP_GENERATION_MASK);
-	assert_int_equal(bp_private_free(&f.committer, last), 0);
-	assert_int_equal(must_alloc(&f, 4096).handle >> BP_TAG_SHIFT, 1);
+	test_equal(last >> BP_TAG_SHIFT, BP_GENERATION_MASK);
+	test_ok(bp_private_free(&f.committer, last));
+	test_equal(must_alloc(&f, 4096).handle >> BP_TAG_SHIFT, 1);
 	bp_region_unmap(&f.region);
 }
 
-static void test_no_single_bit_of_a_handle_is_ignored(void **state)
+TEST(test_no_single_bit_of_a_handle_is_ignored)
 {
 	static const uint64_t sizes[] = { 16, 8192, 64 * BP_KIB, 100 * BP_KIB };
 	struct fixture f;
 
-	(void)state;
 	for (size_t i = 0; i < BP_ARRAY_SIZE(sizes); i++) {
 		fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 2);
 
 		const uint64_t handle = must_alloc(&f, sizes[i]).handle;
 		for (unsigned bit = 0; bit < 64; bit++)
-			assert_int_equal(bp_private_free(&f.committer, handle ^ UINT64_C(1) << bit),
-					 -ESTALE);
-		assert_int_equal(bp_private_free(&f.committer, handle), 0);
+			test_equal(bp_private_free(&f.committer, handle ^ UINT64_C(1) << bit),
+				   -ESTALE);
+		test_ok(bp_private_free(&f.committer, handle));
 		bp_region_unmap(&f.region);
 	}
 }
 
-static void test_skipped_list_serves_before_failing(void **state)
+TEST(test_skipped_list_serves_before_failing)
 {
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 6, 1);
-	assert_int_equal(bp_private_free(&f.committer, must_alloc(&f, 4096).handle), 0);
-	assert_int_equal(f.region.chunks[0].list, BP_QINIT);
-	assert_ptr_equal(must_alloc(&f, bp_chunk_bytes(&f.region)).data, f.region.data);
+	test_ok(bp_private_free(&f.committer, must_alloc(&f, 4096).handle));
+	test_equal(f.region.chunks[0].list, BP_QINIT);
+	test_same(must_alloc(&f, bp_chunk_bytes(&f.region)).data, f.region.data);
 	bp_region_unmap(&f.region);
 }
 
-static void test_release_does_not_wait_for_the_lock(void **state)
+TEST(test_release_does_not_wait_for_the_lock)
 {
 	struct bp_cached freed = { 0 };
 	struct bp_locked locked;
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 6, 1);
 
 	const struct bp_buffer first = must_alloc(&f, 4096);
-	assert_int_equal(bp_arena_lock(&locked, &f.region, 0, BP_WAIT_SPIN), 0);
-	assert_int_equal(
-		bp_ref_release(&f.region, first.handle, &(struct bp_effect){ 0 }, &freed.handle),
-		0);
+	test_ok(bp_arena_lock(&locked, &f.region, 0, BP_WAIT_SPIN));
+	test_ok(bp_ref_release(&f.region, first.handle, &(struct bp_effect){ 0 }, &freed.handle));
 	bp_arena_give(&f.region, 0, &freed, 1);
-	assert_int_equal(f.region.chunks[0].n_free_pages, 63);
+	test_equal(f.region.chunks[0].n_free_pages, 63);
 	bp_arena_unlock(&locked);
 
-	assert_ptr_equal(must_alloc(&f, 4096).data, first.data);
+	test_same(must_alloc(&f, 4096).data, first.data);
 	assert_sound(&f);
 	bp_region_unmap(&f.region);
 }
 
-static void test_largest_pool_maps_and_reaches_its_top(void **state)
+TEST(test_largest_pool_maps_and_reaches_its_top)
 {
 	struct fixture f;
 
-	(void)state;
 #if defined(__SANITIZE_THREAD__)
-	print_message("skipped: ThreadSanitizer leaves too little address space\n");
-	skip();
+	test_skip("ThreadSanitizer leaves too little address space");
 #elif defined(TEST_EMULATED)
-	print_message("skipped: qemu-user would take tens of GiB to track a mapping of 9 TiB\n");
-	skip();
+	test_skip("qemu-user would take tens of GiB to track a mapping of 9 TiB");
 #endif
 	fixture_init(&f, BP_POLICY_BUDDY, 8192, 11, 65536);
 
 	const struct bp_buffer top = must_alloc(&f, 17 * BP_MIB);
-	assert_ptr_equal(top.data, f.region.data + 1024 * BP_GIB - 32 * BP_MIB);
-	assert_int_equal(bp_private_free(&f.committer, top.handle), 0);
+	test_same(top.data, f.region.data + 1024 * BP_GIB - 32 * BP_MIB);
+	test_ok(bp_private_free(&f.committer, top.handle));
 	bp_region_unmap(&f.region);
-}
-
-int main(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_random_steps_agree_with_the_model),
-		cmocka_unit_test(test_packed_commits_at_most_a_quarter_more_under_churn),
-		cmocka_unit_test(test_generations_outlast_recutting_and_return),
-		cmocka_unit_test(test_generation_wraps_past_zero),
-		cmocka_unit_test(test_no_single_bit_of_a_handle_is_ignored),
-		cmocka_unit_test(test_skipped_list_serves_before_failing),
-		cmocka_unit_test(test_release_does_not_wait_for_the_lock),
-		cmocka_unit_test(test_largest_pool_maps_and_reaches_its_top),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -8,32 +8,30 @@ static void check_table(const struct bp_shape *shape)
 	struct bp_classes classes;
 
 	bp_classes_init(&classes, shape);
-	assert_true(classes.n < BP_CLASS_HUGE);
-	assert_int_equal(classes.table[classes.n - 1].bytes, chunk_bytes);
-	assert_int_equal(bp_class_of(&classes, 0), 0);
-	assert_int_equal(bp_class_of(&classes, chunk_bytes + 1), 0);
-	assert_int_equal(bp_class_of(&classes, UINT64_MAX), 0);
+	test_true(classes.n < BP_CLASS_HUGE);
+	test_equal(classes.table[classes.n - 1].bytes, chunk_bytes);
+	test_equal(bp_class_of(&classes, 0), 0);
+	test_equal(bp_class_of(&classes, chunk_bytes + 1), 0);
+	test_equal(bp_class_of(&classes, UINT64_MAX), 0);
 
 	for (unsigned i = 1; i < classes.n; i++) {
 		const struct bp_class *sc = &classes.table[i];
 
-		assert_int_equal(bp_class_of(&classes, sc[-1].bytes + 1), i);
-		assert_int_equal(bp_class_of(&classes, sc->bytes), i);
-		assert_int_equal(sc->bytes % (sc->bytes >= 4096 ? 4096 : 16), 0);
-		assert_true(bp_gap_list(sc->n_pages - 1U) < bp_gap_list(sc->n_pages));
-		assert_in_range(sc->n_pages, 1, 1U << shape->max_order);
-		assert_int_equal(sc->n_slots,
-				 (uint64_t)sc->n_pages * shape->page_bytes / sc->bytes);
-		assert_in_range(sc->n_slots, 1, shape->page_bytes / (sc->bytes < 1024 ? 16 : 1024));
+		test_equal(bp_class_of(&classes, sc[-1].bytes + 1), i);
+		test_equal(bp_class_of(&classes, sc->bytes), i);
+		test_equal(sc->bytes % (sc->bytes >= 4096 ? 4096 : 16), 0);
+		test_true(bp_gap_list(sc->n_pages - 1U) < bp_gap_list(sc->n_pages));
+		test_between(sc->n_pages, 1, 1U << shape->max_order);
+		test_equal(sc->n_slots, (uint64_t)sc->n_pages * shape->page_bytes / sc->bytes);
+		test_between(sc->n_slots, 1, shape->page_bytes / (sc->bytes < 1024 ? 16 : 1024));
 	}
 }
 
-static void test_every_shape_has_a_sound_table(void **state)
+TEST(test_every_shape_has_a_sound_table)
 {
 	struct bp_shape shape = { .budget_bytes = 0, .n_arenas = 1 };
 	unsigned n_shapes = 0;
 
-	(void)state;
 	for (shape.policy = 0; shape.policy <= BP_POLICY_PACKED + 1; shape.policy++) {
 		for (shape.page_bytes = 2048; shape.page_bytes <= BP_MIB; shape.page_bytes *= 2) {
 			for (shape.max_order = 0; shape.max_order <= 15; shape.max_order++) {
@@ -45,10 +43,10 @@ static void test_every_shape_has_a_sound_table(void **state)
 			}
 		}
 	}
-	assert_int_equal(n_shapes, 2 * (8 * 15 - 6));
+	test_equal(n_shapes, 2 * (8 * 15 - 6));
 }
 
-static void test_sizes_round_as_documented(void **state)
+TEST(test_sizes_round_as_documented)
 {
 	static const uint32_t rows[][3] = {
 		/* request, buddy, packed */
@@ -59,22 +57,11 @@ static void test_sizes_round_as_documented(void **state)
 	struct bp_classes classes;
 	struct bp_shape shape;
 
-	(void)state;
 	bp_shape_init(&shape);
 	for (; shape.policy <= BP_POLICY_PACKED; shape.policy++) {
 		bp_classes_init(&classes, &shape);
 		for (size_t i = 0; i < BP_ARRAY_SIZE(rows); i++)
-			assert_int_equal(classes.table[bp_class_of(&classes, rows[i][0])].bytes,
-					 rows[i][1 + shape.policy]);
+			test_equal(classes.table[bp_class_of(&classes, rows[i][0])].bytes,
+				   rows[i][1 + shape.policy]);
 	}
-}
-
-int main(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_every_shape_has_a_sound_table),
-		cmocka_unit_test(test_sizes_round_as_documented),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

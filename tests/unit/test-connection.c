@@ -16,11 +16,10 @@ static struct bp_buf must_alloc(bp_pool *pool, size_t size)
 	return buf;
 }
 
-static void test_stale_bin_never_claims_a_buffer_of_another_class(void **state)
+TEST(test_stale_bin_never_claims_a_buffer_of_another_class)
 {
 	bp_pool *pool = NULL;
 
-	(void)state;
 	test_ok(bp_pool_new_private(16 * BP_MIB, &pool));
 
 	const bp_handle large = must_alloc(pool, 64 * BP_KIB).handle;
@@ -52,11 +51,10 @@ static bool is_resident(void *address)
 }
 
 /* On a full file system, touching that hole would raise SIGBUS. */
-static void test_fast_paths_never_touch_a_returned_chunk(void **state)
+TEST(test_fast_paths_never_touch_a_returned_chunk)
 {
 	bp_pool *pool = NULL;
 
-	(void)state;
 	test_ok(bp_pool_new_private(64 * BP_MIB, &pool));
 
 	const bp_handle filler = must_alloc(pool, 16 * BP_MIB).handle;
@@ -75,12 +73,11 @@ static void test_fast_paths_never_touch_a_returned_chunk(void **state)
 }
 
 /* Two pools have the same handles, and malloc() gives the second the memory of the first's bins. */
-static void test_bin_never_gives_an_address_of_a_closed_pool(void **state)
+TEST(test_bin_never_gives_an_address_of_a_closed_pool)
 {
 	bp_pool *closed = NULL, *pool = NULL;
 	struct bp_buf bufs[3];
 
-	(void)state;
 	mallopt(M_MMAP_THRESHOLD, 16 * BP_MIB);
 	mallopt(M_TRIM_THRESHOLD, 16 * BP_MIB);
 	test_ok(bp_pool_new_private(16 * BP_MIB, &closed));
@@ -118,24 +115,23 @@ static int expect_hazard_in_sight(void *argument)
 }
 
 /* A taker looks only at entries with a current token, and a fork changes a private pool's token. */
-static void test_forked_thread_shows_takers_what_it_claims(void **state)
+TEST(test_forked_thread_shows_takers_what_it_claims)
 {
 	bp_pool *pool = NULL;
 
-	(void)state;
 	test_ok(bp_pool_new_private(16 * BP_MIB, &pool));
 	test_ok(bp_release(pool, must_alloc(pool, 1024).handle));
 	test_join(test_fork(expect_hazard_in_sight, pool));
 	bp_close(pool);
 }
 
-static void test_thread_refused_by_the_quota_gives_up_its_whole_cache(void **state)
+DAEMON_TEST(test_thread_refused_by_the_quota_gives_up_its_whole_cache)
 {
 	struct bp_buf buf;
 
-	test_daemon_start(*state, "--size", "64M", "--quota", "1M", NULL);
+	test_daemon_start(daemon, "--size", "64M", "--quota", "1M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	test_ok(bp_release(pool, must_alloc(pool, 64 * BP_KIB).handle));
 	must_alloc(pool, BP_MIB);
 	for (unsigned i = 0; i < 2; i++)
@@ -145,13 +141,13 @@ static void test_thread_refused_by_the_quota_gives_up_its_whole_cache(void **sta
 	bp_close(pool);
 }
 
-static void test_removing_a_channel_leaves_the_charge_right(void **state)
+DAEMON_TEST(test_removing_a_channel_leaves_the_charge_right)
 {
 	bp_channel *channel = NULL;
 
-	test_daemon_start(*state, "--size", "16M", NULL);
+	test_daemon_start(daemon, "--size", "16M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	const bp_handle handle = must_alloc(pool, 4096).handle;
 	test_ok(bp_channel_open(pool, "c", 4, &channel));
 	test_ok(bp_retain(pool, handle, NULL));
@@ -166,14 +162,14 @@ static void test_removing_a_channel_leaves_the_charge_right(void **state)
 }
 
 /* Were a share to rise, a thread that adds them up while others work could count too much. */
-static void test_no_cache_gains_a_share_without_a_reservation(void **state)
+DAEMON_TEST(test_no_cache_gains_a_share_without_a_reservation)
 {
 	bp_channel *channel = NULL;
 	struct bp_buf buf;
 
-	test_daemon_start(*state, "--size", "16M", "--quota", "1M", NULL);
+	test_daemon_start(daemon, "--size", "16M", "--quota", "1M", NULL);
 
-	bp_pool *pool = test_connect(*state);
+	bp_pool *pool = test_connect(daemon);
 	test_ok(bp_channel_open(pool, "c", 4, &channel));
 	test_ok(bp_send(channel, must_alloc(pool, 4096).handle, 0));
 
@@ -209,17 +205,17 @@ static void *work_while_cancelled(void *daemon)
 	return NULL;
 }
 
-static void test_no_call_is_a_cancellation_point(void **state)
+DAEMON_TEST(test_no_call_is_a_cancellation_point)
 {
 	pthread_t thread;
 
-	test_daemon_start(*state, "--size", "32M", NULL);
-	test_ok(pthread_create(&thread, NULL, work_while_cancelled, *state));
+	test_daemon_start(daemon, "--size", "32M", NULL);
+	test_ok(pthread_create(&thread, NULL, work_while_cancelled, daemon));
 	test_ok(pthread_join(thread, NULL));
 	test_true(came_through);
 }
 
-static void test_only_low_unknown_flags_refuse_a_region(void **state)
+TEST(test_only_low_unknown_flags_refuse_a_region)
 {
 	static const struct {
 		uint32_t flag;
@@ -230,7 +226,6 @@ static void test_only_low_unknown_flags_refuse_a_region(void **state)
 	struct bp_identity identity;
 	struct bp_shape shape;
 
-	(void)state;
 	bp_shape_init(&shape);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(rows); i++) {
 		const int fd = memfd_create("region", MFD_CLOEXEC);
@@ -240,21 +235,4 @@ static void test_only_low_unknown_flags_refuse_a_region(void **state)
 		test_equal(bp_identity_read(&identity, fd), rows[i].result);
 		close(fd);
 	}
-}
-
-int main(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_stale_bin_never_claims_a_buffer_of_another_class),
-		cmocka_unit_test(test_fast_paths_never_touch_a_returned_chunk),
-		cmocka_unit_test(test_bin_never_gives_an_address_of_a_closed_pool),
-		cmocka_unit_test(test_forked_thread_shows_takers_what_it_claims),
-		DAEMON_TEST(test_thread_refused_by_the_quota_gives_up_its_whole_cache),
-		cmocka_unit_test(test_only_low_unknown_flags_refuse_a_region),
-		DAEMON_TEST(test_removing_a_channel_leaves_the_charge_right),
-		DAEMON_TEST(test_no_cache_gains_a_share_without_a_reservation),
-		DAEMON_TEST(test_no_call_is_a_cancellation_point),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -63,9 +63,8 @@ static void step_channel(struct model *m, unsigned b, unsigned client, bool send
 		const int held = expected_hold(m, b, client);
 		const int expected = held || m->n_queued < CAPACITY ? held : -EAGAIN;
 
-		assert_int_equal(
-			bp_queue_push(&m->queue, m->handles[b], NULL, &(struct bp_effect){ 0 }),
-			expected);
+		test_equal(bp_queue_push(&m->queue, m->handles[b], NULL, &(struct bp_effect){ 0 }),
+			   expected);
 		if (expected == 0) {
 			m->counts[b][client]--;
 			m->queued[m->n_queued++] = b;
@@ -73,10 +72,10 @@ static void step_channel(struct model *m, unsigned b, unsigned client, bool send
 		return;
 	}
 
-	assert_int_equal(bp_queue_pop(&m->queue, &message), m->n_queued ? 0 : -EAGAIN);
+	test_equal(bp_queue_pop(&m->queue, &message), m->n_queued ? 0 : -EAGAIN);
 	if (m->n_queued) {
-		assert_int_equal(bp_buffer_describe(&m->f.region, message.index).handle,
-				 m->handles[m->queued[0]]);
+		test_equal(bp_buffer_describe(&m->f.region, message.index).handle,
+			   m->handles[m->queued[0]]);
 		m->counts[m->queued[0]][client]++;
 		memmove(m->queued, m->queued + 1, --m->n_queued * sizeof(*m->queued));
 	}
@@ -90,16 +89,16 @@ static void step_name(struct model *m, unsigned b, unsigned client, unsigned cho
 	uint64_t handle = 0;
 
 	if (choice == 0) {
-		assert_int_equal(bp_names_put(region, "n", m->handles[b], true, &effect), held);
+		test_equal(bp_names_put(region, "n", m->handles[b], true, &effect), held);
 		m->counts[b][client] -= held == 0;
 		m->named = held == 0 ? (int)b : m->named;
 	} else if (choice == 1) {
-		assert_int_equal(bp_names_remove(region, "n"), exists);
+		test_equal(bp_names_remove(region, "n"), exists);
 		m->named = -1;
 	} else {
-		assert_int_equal(bp_names_get(region, "n", &handle, &effect), exists);
+		test_equal(bp_names_get(region, "n", &handle, &effect), exists);
 		if (m->named >= 0) {
-			assert_int_equal(handle, m->handles[m->named]);
+			test_equal(handle, m->handles[m->named]);
 			m->counts[m->named][client]++;
 		}
 	}
@@ -124,15 +123,15 @@ static void step(struct model *m, unsigned b, unsigned client, unsigned choice)
 
 	act_as(m, client);
 	if (choice < 4 && !is_live(m, b)) {
-		assert_int_equal(bp_ref_retain(region, m->handles[b], &effect), -ESTALE);
+		test_equal(bp_ref_retain(region, m->handles[b], &effect), -ESTALE);
 		m->handles[b] = must_alloc(&m->f, 16U << (2 * b)).handle;
 		m->counts[b][client] = 1;
 	} else if (choice < 4) {
-		assert_int_equal(bp_ref_retain(region, m->handles[b], &effect), 0);
+		test_ok(bp_ref_retain(region, m->handles[b], &effect));
 		m->counts[b][client]++;
 	} else if (choice < 13) {
-		assert_int_equal(bp_ref_discard(region, m->handles[b], &effect),
-				 expected_hold(m, b, client));
+		test_equal(bp_ref_discard(region, m->handles[b], &effect),
+			   expected_hold(m, b, client));
 		m->counts[b][client] -= m->counts[b][client] > 0;
 	} else if (choice < 20) {
 		step_channel(m, b, client, choice < 18);
@@ -143,15 +142,14 @@ static void step(struct model *m, unsigned b, unsigned client, unsigned choice)
 	}
 }
 
-static void test_random_steps_agree_with_the_model(void **state)
+TEST(test_random_steps_agree_with_the_model)
 {
 	struct model m = { .named = -1 };
 	uint64_t random = test_seed();
 
-	(void)state;
 	fixture_init(&m.f, BP_POLICY_BUDDY, 4096, 4, 4);
 	m.own_token = m.f.region.token;
-	assert_int_equal(bp_channels_open(&m.f.region, &opens, "c", CAPACITY, NULL, &m.queue), 0);
+	test_ok(bp_channels_open(&m.f.region, &opens, "c", CAPACITY, NULL, &m.queue));
 
 	for (unsigned i = 0; i < 10000; i++) {
 		const uint64_t bits = test_random(&random);
@@ -162,46 +160,44 @@ static void test_random_steps_agree_with_the_model(void **state)
 		assert_sound(&m.f);
 		for (unsigned b = 0; b < N_BUFFERS; b++)
 			n_live += is_live(&m, b);
-		assert_int_equal(totals_of(&m.f).live_buffers, n_live);
+		test_equal(totals_of(&m.f).live_buffers, n_live);
 	}
 	bp_region_unmap(&m.f.region);
 }
 
-static void test_every_client_can_hold_one_buffer_of_the_smallest_chunk(void **state)
+TEST(test_every_client_can_hold_one_buffer_of_the_smallest_chunk)
 {
 	struct bp_effect effect = { 0 };
 	struct model m = { 0 };
 
-	(void)state;
 	fixture_init(&m.f, BP_POLICY_BUDDY, 4096, 0, 1);
 
 	const uint64_t handle = must_alloc(&m.f, 100).handle;
 	const uint32_t owner = m.f.region.token;
 	for (unsigned client = 0; client < BP_CLIENTS_MAX; client++) {
 		act_as(&m, client);
-		assert_int_equal(bp_ref_retain(&m.f.region, handle, &effect), 0);
+		test_ok(bp_ref_retain(&m.f.region, handle, &effect));
 	}
 	assert_sound(&m.f);
 	bp_region_assume(&m.f.region, owner);
-	assert_int_equal(bp_ref_discard(&m.f.region, handle, &effect), 0);
+	test_ok(bp_ref_discard(&m.f.region, handle, &effect));
 	for (unsigned client = 0; client < BP_CLIENTS_MAX; client++) {
 		act_as(&m, client);
-		assert_int_equal(bp_ref_discard(&m.f.region, handle, &effect), 0);
+		test_ok(bp_ref_discard(&m.f.region, handle, &effect));
 	}
-	assert_int_equal(totals_of(&m.f).live_buffers, 0);
+	test_equal(totals_of(&m.f).live_buffers, 0);
 	bp_region_unmap(&m.f.region);
 }
 
-static void test_ring_outlasts_the_wrap_of_tickets_and_laps(void **state)
+TEST(test_ring_outlasts_the_wrap_of_tickets_and_laps)
 {
 	const uint64_t start = (UINT64_C(4) << 26) - 8; /* two laps of four slots before the wrap */
 	struct bp_message message;
 	struct bp_queue queue;
 	struct fixture f;
 
-	(void)state;
 	fixture_init(&f, BP_POLICY_BUDDY, 4096, 4, 1);
-	assert_int_equal(bp_channels_open(&f.region, &opens, "c", 3, NULL, &queue), 0);
+	test_ok(bp_channels_open(&f.region, &opens, "c", 3, NULL, &queue));
 	queue.entry->head = queue.entry->tail = start;
 	for (unsigned i = 0; i < 4; i++)
 		queue.ring[i] = start / 4 << 38;
@@ -211,27 +207,16 @@ static void test_ring_outlasts_the_wrap_of_tickets_and_laps(void **state)
 
 		for (unsigned i = 0; i < 4; i++) {
 			handles[i] = must_alloc(&f, 64).handle;
-			assert_int_equal(
+			test_equal(
 				bp_queue_push(&queue, handles[i], NULL, &(struct bp_effect){ 0 }),
 				i < 3 ? 0 : -EAGAIN);
 			assert_sound(&f);
 		}
 		for (unsigned i = 0; i < 3; i++) {
-			assert_int_equal(bp_queue_pop(&queue, &message), 0);
-			assert_int_equal(message.index, bp_handle_index(handles[i]));
+			test_ok(bp_queue_pop(&queue, &message));
+			test_equal(message.index, bp_handle_index(handles[i]));
 		}
-		assert_int_equal(bp_queue_pop(&queue, &message), -EAGAIN);
+		test_equal(bp_queue_pop(&queue, &message), -EAGAIN);
 	}
 	bp_region_unmap(&f.region);
-}
-
-int main(void)
-{
-	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(test_random_steps_agree_with_the_model),
-		cmocka_unit_test(test_every_client_can_hold_one_buffer_of_the_smallest_chunk),
-		cmocka_unit_test(test_ring_outlasts_the_wrap_of_tickets_and_laps),
-	};
-
-	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -7,7 +7,6 @@
 #include "shm/audit/auditor.h"
 #include "shm/message/envelope.h"
 #include "shm/message/topic.h"
-#include "tests/message/crash/cases.h"
 #include "tests/message/crash/verifier.h"
 
 /* One pass is enough, since nobody else is running. */
@@ -46,11 +45,11 @@ static void use_everything(struct driver *driver)
 	driver_serve(driver);
 }
 
-void test_the_audit_names_each_kind_of_damage(void **state)
+KILL_TEST(test_the_audit_names_each_kind_of_damage)
 {
 	struct verifier verifier;
 
-	verifier_start(&verifier, *state);
+	verifier_start(&verifier, fixture);
 	use_everything(&verifier.driver);
 
 	bp_pool *pool = verifier.driver.pool;
@@ -112,12 +111,11 @@ static int scribble_and_die(void *argument)
 	return raise(SIGKILL);
 }
 
-void test_the_daemon_sweeps_through_any_damage(void **state)
+KILL_TEST(test_the_daemon_sweeps_through_any_damage)
 {
-	struct fixture *fixture = *state;
 	uint64_t random = test_seed();
 
-	for (unsigned round = 0; round < cases_number("BUFPOOL_TEST_PASSES", CASES_USUALLY(30, 5));
+	for (unsigned round = 0; round < test_number("BUFPOOL_TEST_PASSES", TEST_USUALLY(30, 5));
 	     round++) {
 		static struct bp_auditor auditor;
 		struct verifier verifier;

@@ -1,8 +1,8 @@
 /* A thread that uses endpoints in every role, and checks all that it gets against the journal. */
 #pragma once
 
+#include "tests/harness/numbers.h"
 #include "tests/message/crash/journal.h"
-#include "tests/message/numbers.h"
 
 #define DRIVER_HAND 4U
 #define JOBS_CAPACITY 8U

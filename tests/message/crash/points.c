@@ -4,15 +4,15 @@
 
 #include "client/endpoint/endpoint.h"
 #include "shm/share/queue-steps.h"
-#include "tests/crash/passes.h"
-#include "tests/daemon/raw.h"
-#include "tests/message/crash/cases.h"
+#include "tests/harness/raw.h"
+#include "tests/kill/scenes.h"
 #include "tests/message/crash/ring.h"
 
 struct trial {
 	struct verifier verifier;
 	struct passes passes;
 	struct ring ring;
+	bool daemon_is_victim; /* in the scenes with a ring */
 };
 
 static void play_jobs(struct driver *driver)
@@ -118,7 +118,7 @@ static int be_victim(void *argument)
 	const struct trial *trial = argument;
 	struct driver driver = verifier_new_driver(&trial->verifier, 1);
 
-	passes_arm(&trial->passes);
+	scene_arm(&trial->passes);
 	play_jobs(&driver);
 	play_topic(&driver);
 	play_requests(&driver);
@@ -134,12 +134,15 @@ static int be_victim(void *argument)
 static bool kill_client(void *context)
 {
 	struct trial *trial = context;
+	const bool reached = scene_kill_client(&trial->passes, be_victim);
 
-	trial->passes.signal = SIGKILL;
-
-	const bool reached = fixture_reap(test_fork(be_victim, trial));
 	verifier_conclude(&trial->verifier);
 	return reached;
+}
+
+static void work_beside_victim(void *trial)
+{
+	verifier_work(&((struct trial *)trial)->verifier);
 }
 
 static bool stop_client(void *context)
@@ -148,15 +151,8 @@ static bool stop_client(void *context)
 
 	/* Opening would have to wait for a victim that is stopped with the table lock. */
 	driver_end(&trial->verifier.driver, DRIVER_WORKER);
-	trial->passes.signal = SIGSTOP;
 
-	const pid_t victim = test_fork(be_victim, trial);
-	const bool reached = fixture_await_stop(victim);
-	if (reached) {
-		verifier_work(&trial->verifier);
-		test_ok(kill(victim, SIGCONT));
-	}
-	test_join(victim);
+	const bool reached = scene_stop_client(&trial->passes, be_victim, work_beside_victim);
 	verifier_conclude(&trial->verifier);
 	return reached;
 }
@@ -216,7 +212,8 @@ static bool kill_daemon(void *context)
 	test_true(fixture_reap(test_fork(leave_a_mess, trial)));
 	test_true(fixture_reap(fixture->daemon->pid));
 
-	const bool reached = passes_arm_daemon(&trial->passes, await_requeuing, trial);
+	const bool reached =
+		scene_kill_daemon(&trial->passes, trial->verifier.fixture, await_requeuing);
 	raw_close(&old);
 	verifier_conclude(&trial->verifier);
 	return reached;
@@ -231,13 +228,13 @@ static int leave_a_ring(void *argument)
 	struct trial *trial = argument;
 	struct driver driver = verifier_new_driver(&trial->verifier, 1);
 
-	if (trial->passes.signal)
-		passes_arm(&trial->passes);
+	if (!trial->daemon_is_victim)
+		scene_arm(&trial->passes);
 	driver_end(&driver, DRIVER_LOSSLESS);
 	test_true(driver_send(&driver, true, false) && driver_take(&driver));
 	ring_open(&trial->ring, driver.pool);
 	test_true(ring_read_into_job(&trial->ring, &driver));
-	if (!trial->passes.signal)
+	if (trial->daemon_is_victim)
 		test_ok(kill(trial->verifier.fixture->daemon->pid, SIGKILL));
 	return EXIT_SUCCESS;
 }
@@ -245,10 +242,8 @@ static int leave_a_ring(void *argument)
 static bool kill_client_with_ring(void *context)
 {
 	struct trial *trial = context;
+	const bool reached = scene_kill_client(&trial->passes, leave_a_ring);
 
-	trial->passes.signal = SIGKILL;
-
-	const bool reached = fixture_reap(test_fork(leave_a_ring, trial));
 	ring_end(&trial->ring);
 	verifier_conclude(&trial->verifier);
 	return reached;
@@ -269,11 +264,12 @@ static bool kill_daemon_beside_ring(void *context)
 	struct trial *trial = context;
 	struct driver *driver = &trial->verifier.driver;
 
-	trial->passes.signal = 0;
+	trial->daemon_is_victim = true;
 	test_join(test_fork(leave_a_ring, trial));
 	test_true(fixture_reap(trial->verifier.fixture->daemon->pid));
 
-	const bool reached = passes_arm_daemon(&trial->passes, await_early_sweep, trial);
+	const bool reached =
+		scene_kill_daemon(&trial->passes, trial->verifier.fixture, await_early_sweep);
 	ring_await_early_sweep(driver->pool);
 	test_true(driver_take(driver) && !driver_take(driver));
 	driver_acknowledge(driver);
@@ -293,33 +289,34 @@ static bool is_of_interest(const char *point)
 	return passes_is_messaging(point);
 }
 
-void test_death_at_every_point_loses_no_message(void **state)
+KILL_TEST(test_death_at_every_point_loses_no_message)
 {
-	struct coverage signalled = { 0 };
-	struct trial trial = { .passes = { .fixture = *state, .wants = is_of_interest } };
+	struct trial trial = {
+		.passes = { .daemon = fixture->daemon, .context = &trial, .wants = is_of_interest }
+	};
 
-	verifier_start(&trial.verifier, *state);
-	passes_play(&trial.passes, kill_client, &trial, "a client died", 4, &signalled);
-	passes_play(&trial.passes, kill_daemon, &trial, "the daemon died", 2, &signalled);
+	verifier_start(&trial.verifier, fixture);
+	passes_play(&trial.passes, kill_client, "a client died", 4);
+	passes_play(&trial.passes, kill_daemon, "the daemon died", 2);
 
 	trial.passes.wants = passes_is_lingering;
 	ring_init(&trial.ring);
-	passes_play(&trial.passes, kill_client_with_ring, &trial, "a client with a ring died", 1,
-		    &signalled);
-	passes_play(&trial.passes, kill_daemon_beside_ring, &trial,
-		    "the daemon died beside a lingering client", 1, &signalled);
+	passes_play(&trial.passes, kill_client_with_ring, "a client with a ring died", 1);
+	passes_play(&trial.passes, kill_daemon_beside_ring,
+		    "the daemon died beside a lingering client", 1);
 	ring_fini(&trial.ring);
 	verifier_stop(&trial.verifier);
-	passes_assert_reached(&signalled, true);
+	passes_assert_reached(&trial.passes, true);
 }
 
-void test_stop_at_every_point_holds_no_message_up(void **state)
+KILL_TEST(test_stop_at_every_point_holds_no_message_up)
 {
-	struct coverage signalled = { 0 };
-	struct trial trial = { .passes = { .fixture = *state, .wants = is_of_interest } };
+	struct trial trial = {
+		.passes = { .daemon = fixture->daemon, .context = &trial, .wants = is_of_interest }
+	};
 
-	verifier_start(&trial.verifier, *state);
-	passes_play(&trial.passes, stop_client, &trial, "a client stopped", 2, &signalled);
+	verifier_start(&trial.verifier, fixture);
+	passes_play(&trial.passes, stop_client, "a client stopped", 2);
 	verifier_stop(&trial.verifier);
-	test_true(coverage_find(&signalled, "message.marked")->n_passes > 0);
+	test_true(passes_reached(&trial.passes, "message.marked"));
 }

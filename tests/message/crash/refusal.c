@@ -2,9 +2,8 @@
 #include <signal.h>
 
 #include "shm/sync/killpoint.h"
-#include "tests/crash/fixture.h"
-#include "tests/message/crash/cases.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
+#include "tests/kill/fixture.h"
 
 #define NAME "full"
 
@@ -18,10 +17,8 @@ static int stop_inside_receive(void *fixture)
 	return EXIT_SUCCESS;
 }
 
-void test_a_polling_sender_gets_the_place_of_a_stopped_receiver(void **state)
+KILL_TEST(test_a_polling_sender_gets_the_place_of_a_stopped_receiver)
 {
-	struct fixture *fixture = *state;
-
 	fixture_start(fixture);
 
 	bp_pool *pool = fixture_connect(fixture);
@@ -44,7 +41,7 @@ void test_a_polling_sender_gets_the_place_of_a_stopped_receiver(void **state)
 	test_equal(put(pool, sender, 4, 0), -EAGAIN);
 
 	const pid_t receiver = test_fork(stop_inside_receive, fixture);
-	test_true(fixture_await_stop(receiver));
+	test_true(test_await_stop(receiver));
 	test_ok(put(pool, sender, 4, 0));
 	test_ok(kill(receiver, SIGCONT));
 	test_join(receiver);

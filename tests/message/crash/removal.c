@@ -4,9 +4,8 @@
 
 #include "client/endpoint/endpoint.h"
 #include "shm/sync/killpoint.h"
-#include "tests/crash/fixture.h"
-#include "tests/message/crash/cases.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
+#include "tests/kill/fixture.h"
 
 #define NAME "channel"
 #define DEAD "dead letters"
@@ -41,21 +40,19 @@ static bool has_stopped(pid_t pid)
 	return info.si_pid == pid;
 }
 
-void test_a_plain_open_outlasts_the_removal_of_a_deserted_channel(void **state)
+KILL_TEST(test_a_plain_open_outlasts_the_removal_of_a_deserted_channel)
 {
-	struct fixture *fixture = *state;
-
 	fixture_start(fixture);
 
 	/* The closer has seen that there is no opener, and has not yet marked the channel. */
 	const pid_t closer = test_fork(close_last, fixture);
-	test_true(fixture_await_stop(closer));
+	test_true(test_await_stop(closer));
 
 	const pid_t opener = test_fork(open_and_send, fixture);
 	test_eventually(has_stopped(opener) || test_sleeps_on_region(opener));
 	test_ok(kill(closer, SIGCONT));
 	test_join(closer);
-	test_true(fixture_await_stop(opener));
+	test_true(test_await_stop(opener));
 	test_ok(kill(opener, SIGCONT));
 	test_join(opener);
 
@@ -92,7 +89,7 @@ static void replace_dead_letter_channel(bp_pool *pool, struct stall stall)
 	test_ok(bp_channels_find(&pool->region, DEAD, &dead));
 
 	const pid_t worker = test_fork(return_job, &stall);
-	test_true(fixture_await_stop(worker));
+	test_true(test_await_stop(worker));
 	test_ok(bp_channel_remove(pool, DEAD));
 
 	bp_endpoint *later = OPEN(pool, "later", BP_RECEIVER, .flags = BP_OPEN_TEMPORARY);
@@ -109,10 +106,8 @@ static void replace_dead_letter_channel(bp_pool *pool, struct stall stall)
 	bp_endpoint_close(sender);
 }
 
-void test_a_stalled_dead_letter_never_reaches_a_later_channel(void **state)
+KILL_TEST(test_a_stalled_dead_letter_never_reaches_a_later_channel)
 {
-	struct fixture *fixture = *state;
-
 	fixture_start(fixture);
 
 	bp_pool *pool = fixture_connect(fixture);

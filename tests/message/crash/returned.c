@@ -3,9 +3,8 @@
 
 #include "client/endpoint/endpoint.h"
 #include "shm/sync/killpoint.h"
-#include "tests/crash/fixture.h"
-#include "tests/message/crash/cases.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
+#include "tests/kill/fixture.h"
 
 #define NAME "jobs"
 
@@ -59,9 +58,8 @@ static unsigned work_until_hang_up(bp_pool *pool, bp_endpoint *worker)
 	return n;
 }
 
-void test_a_stopped_receiver_hides_no_returned_job(void **state)
+KILL_TEST(test_a_stopped_receiver_hides_no_returned_job)
 {
-	struct fixture *fixture = *state;
 	const struct stop stops[] = {
 		{ fixture, "message.refilling", 0, 200, BP_RETURN_HINTS },
 		{ fixture, "message.refilling", 1, 100, BP_RETURN_HINTS }, /* the last walk */
@@ -78,7 +76,7 @@ void test_a_stopped_receiver_hides_no_returned_job(void **state)
 		const pid_t receiver = test_fork(receive_until_stopped, (void *)&stops[i]);
 		const unsigned n_left = stops[i].n_jobs - stops[i].n_taken;
 
-		test_true(fixture_await_stop(receiver));
+		test_true(test_await_stop(receiver));
 		test_equal(depth_of(worker), n_left);
 		test_equal(work_until_hang_up(pool, worker), n_left);
 		test_kill(receiver);
@@ -89,10 +87,8 @@ void test_a_stopped_receiver_hides_no_returned_job(void **state)
 	bp_close(pool);
 }
 
-void test_damaged_hints_hide_no_returned_job(void **state)
+KILL_TEST(test_damaged_hints_hide_no_returned_job)
 {
-	struct fixture *fixture = *state;
-
 	fixture_start(fixture);
 
 	bp_pool *pool = fixture_connect(fixture);

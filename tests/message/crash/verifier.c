@@ -2,20 +2,14 @@
 
 #include <stdio.h>
 #include <string.h>
-#include <sys/mman.h>
 
 #include "shm/audit/audit.h"
 #include "shm/message/envelope.h"
 
 void verifier_start(struct verifier *verifier, struct fixture *fixture)
 {
-	*verifier =
-		(struct verifier){ .fixture = fixture, .journal_fd = memfd_create("journal", 0) };
-	test_ok(ftruncate(verifier->journal_fd, sizeof(struct journal)));
-	verifier->driver.journal = mmap(NULL, sizeof(struct journal), PROT_READ | PROT_WRITE,
-					MAP_SHARED, verifier->journal_fd, 0);
-	test_true(verifier->driver.journal != MAP_FAILED);
-
+	*verifier = (struct verifier){ .fixture = fixture };
+	fixture_new_record(fixture, sizeof(struct journal));
 	fixture_start(fixture);
 	verifier->driver = verifier_new_driver(verifier, 1);
 	for (enum driver_end end = 0; end < DRIVER_ENDS; end++)
@@ -26,14 +20,12 @@ void verifier_start(struct verifier *verifier, struct fixture *fixture)
 void verifier_stop(struct verifier *verifier)
 {
 	bp_close(verifier->driver.pool);
-	munmap(verifier->driver.journal, sizeof(struct journal));
-	close(verifier->journal_fd);
 }
 
 struct driver verifier_new_driver(const struct verifier *verifier, uint64_t seed)
 {
 	return (struct driver){ .pool = fixture_connect(verifier->fixture),
-				.journal = verifier->driver.journal,
+				.journal = verifier->fixture->record,
 				.random = seed };
 }
 

@@ -1,13 +1,12 @@
 /* The test's own driver, which never dies, and which settles the journal after the others have. */
 #pragma once
 
-#include "tests/crash/fixture.h"
+#include "tests/kill/fixture.h"
 #include "tests/message/crash/driver.h"
 
 struct verifier {
 	struct driver driver;
 	struct fixture *fixture;
-	int journal_fd;
 	uint64_t n_jobs, n_published; /* over all rounds */
 };
 

@@ -6,9 +6,8 @@
 
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
-#include "tests/crash/fixture.h"
-#include "tests/message/crash/cases.h"
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
+#include "tests/kill/fixture.h"
 
 #define NAME "awaited"
 
@@ -137,11 +136,10 @@ static void end_round(bp_pool *pool, bp_endpoint *sender)
 	assert_live(pool, 0);
 }
 
-void test_the_next_sleeper_is_woken_when_the_woken_one_dies(void **state)
+KILL_TEST(test_the_next_sleeper_is_woken_when_the_woken_one_dies)
 {
 	static const uint32_t roles[] = { PLAIN_RECEIVER, BP_RECEIVER, BP_WORKER, PLAIN_SENDER,
 					  BP_SENDER };
-	struct fixture *fixture = *state;
 	bp_pool *pool = start_pool(fixture);
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(roles); i++) {
@@ -157,7 +155,7 @@ void test_the_next_sleeper_is_woken_when_the_woken_one_dies(void **state)
 			test_ok(put(pool, sender, 2, 0));
 
 		/* The only wake-up has gone to the first, and is about to die with it. */
-		test_true(fixture_await_stop(first));
+		test_true(test_await_stop(first));
 		test_true(test_sleeps_on_region(second));
 		test_kill(first);
 		assert_woken(second);
@@ -167,7 +165,7 @@ void test_the_next_sleeper_is_woken_when_the_woken_one_dies(void **state)
 	bp_close(pool);
 }
 
-void test_a_sleeper_is_woken_when_its_waker_dies(void **state)
+KILL_TEST(test_a_sleeper_is_woken_when_its_waker_dies)
 {
 	static const struct {
 		uint32_t sleeper, waker;
@@ -177,7 +175,6 @@ void test_a_sleeper_is_woken_when_its_waker_dies(void **state)
 		{ BP_SENDER, BP_RECEIVER },	  { BP_SUBSCRIBER, BP_PUBLISHER },
 		{ BP_CALLER, BP_RECEIVER },
 	};
-	struct fixture *fixture = *state;
 	bp_pool *pool = start_pool(fixture);
 
 	for (size_t i = 0; i < BP_ARRAY_SIZE(pairs); i++) {

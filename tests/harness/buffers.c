@@ -1,88 +1,26 @@
-#include "tests/api/support.h"
+#include "tests/harness/buffers.h"
 
-#include <dirent.h>
-#include <fcntl.h>
-#include <stdio.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
 
-int fixture_setup(void **state)
+bp_handle must_alloc(bp_pool *pool, size_t size)
 {
-	static struct fixture fixture;
-	void *daemon = NULL;
+	struct bp_buf buf = { 0 };
 
-	if (test_daemon_setup(&daemon) < 0)
-		return -1;
-	fixture = (struct fixture){
-		.daemon = daemon,
-		.board = mmap(NULL, sizeof(struct board), PROT_READ | PROT_WRITE,
-			      MAP_SHARED | MAP_ANONYMOUS, -1, 0),
-	};
-	*state = &fixture;
-	return fixture.board == MAP_FAILED ? -1 : 0;
+	test_ok(bp_alloc(pool, size, &buf));
+	return buf.handle;
 }
 
-int fixture_setup_started(void **state)
+void cycle(bp_pool *pool, size_t size, size_t n)
 {
-	if (fixture_setup(state) < 0)
-		return -1;
+	bp_handle *handles = calloc(n, sizeof(*handles));
 
-	struct fixture *f = *state;
-
-	fixture_start(f, SMALL_POOL, "--arenas", "4", "--decay", "1h");
-	return 0;
-}
-
-int fixture_teardown(void **state)
-{
-	struct fixture *f = *state;
-	void *daemon = f->daemon;
-
-	if (f->daemon->pid)
-		test_check(f->daemon);
-	bp_close(f->pool);
-	munmap(f->board, sizeof(*f->board));
-	return test_daemon_teardown(&daemon);
-}
-
-int run_groups(int argc, char **argv, int (*const *groups)(void))
-{
-	int status = EXIT_SUCCESS;
-
-	if (argc > 1)
-		cmocka_set_test_filter(argv[1]);
-	for (; *groups; groups++)
-		if ((*groups)() != 0)
-			status = EXIT_FAILURE;
-	return status;
-}
-
-void step_done(const struct fixture *f)
-{
-	f->board->step++;
-}
-
-void step_await(const struct fixture *f, unsigned n_steps)
-{
-	test_eventually(f->board->step >= n_steps);
-}
-
-static bool sleeps(pid_t id)
-{
-	char text[512] = "";
-
-	snprintf(text, sizeof(text), "/proc/%d/stat", id);
-
-	bp_cleanup(bp_closep) int fd = open(text, O_RDONLY | O_CLOEXEC);
-
-	test_true(fd >= 0 && read(fd, text, sizeof(text) - 1) > 0);
-	return strstr(text, ") S ") != NULL;
-}
-
-void await_sleep(pid_t id)
-{
-	test_eventually(sleeps(id));
+	test_true(handles);
+	for (size_t i = 0; i < n; i++)
+		handles[i] = must_alloc(pool, size);
+	for (size_t i = 0; i < n; i++)
+		test_ok(bp_release(pool, handles[i]));
+	free(handles);
 }
 
 struct bp_buf alloc_filled(bp_pool *pool, size_t size, uint64_t key)
@@ -161,15 +99,6 @@ void hoard_release(struct hoard *hoard)
 	hoard->handles = NULL;
 }
 
-void assert_whole_budget(bp_pool *pool, size_t size)
-{
-	struct hoard hoard = hoard_gather(pool, size, POOL_BYTES / size + 1);
-
-	hoard_release(&hoard);
-	test_equal(hoard.n, POOL_BYTES / size);
-	test_equal(hoard.error, -ENOMEM);
-}
-
 void fill_caches(bp_pool *pool)
 {
 	for (size_t size = 16; size <= 64 * BP_KIB; size += size < 512 ? 16 : size) {
@@ -187,22 +116,6 @@ void assert_whole(bp_pool *pool, bp_handle handle, uint64_t key)
 	test_ok(bp_retain(pool, handle, &buf));
 	test_true(buf.size > 0 && test_verify(buf.data, buf.size, key));
 	test_ok(bp_release(pool, handle));
-}
-
-size_t count_own(const char *what)
-{
-	char path[32];
-	size_t n = 0;
-
-	snprintf(path, sizeof(path), "/proc/self/%s", what);
-
-	DIR *folder = opendir(path);
-
-	test_true(folder);
-	while (readdir(folder))
-		n++;
-	closedir(folder);
-	return n;
 }
 
 void thin_out(struct hoard *hoard, size_t n)

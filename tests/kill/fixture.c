@@ -1,30 +1,24 @@
-#include "tests/crash/fixture.h"
+#include "tests/kill/fixture.h"
 
-#include <fcntl.h>
-#include <inttypes.h>
-#include <limits.h>
 #include <signal.h>
 #include <stdio.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
-#include <sys/un.h>
 #include <sys/wait.h>
 
 #include "shm/region/clients.h"
-
-#define FIRST_INHERITED_FD 3
+#include "tests/harness/launch.h"
+#include "tests/kill/passes.h"
 
 struct launch {
 	const struct fixture *fixture;
 	char *setting;
-	struct sockaddr_un store; /* has a path if the daemon is to store a new region */
+	const char *store; /* $NOTIFY_SOCKET, if the daemon is to store a new region */
 };
 
-int fixture_setup(void **state)
+int kill_setup(void **state)
 {
 	struct fixture *fixture = calloc(1, sizeof(*fixture));
-	const char *policy = getenv("BUFPOOL_TEST_POLICY");
 	void *daemon = NULL;
 
 	if (!fixture || test_daemon_setup(&daemon) < 0) {
@@ -33,65 +27,67 @@ int fixture_setup(void **state)
 	}
 	*fixture = (struct fixture){
 		.daemon = daemon,
-		.ledger_fd = memfd_create("ledger", 0),
+		.record_fd = -1,
 		.size = "2M",
 		.decay = "3600s",
-		.policy = policy && policy[0] ? policy : "buddy",
+		.policy = test_policy(),
 		.region_fd = -1,
 	};
 	*state = fixture;
-	test_ok(ftruncate(fixture->ledger_fd, sizeof(struct ledger)));
-	fixture->ledger = mmap(NULL, sizeof(struct ledger), PROT_READ | PROT_WRITE, MAP_SHARED,
-			       fixture->ledger_fd, 0);
-	test_true(fixture->ledger != MAP_FAILED);
 	return 0;
 }
 
-int fixture_teardown(void **state)
+static void drop_record(struct fixture *fixture)
+{
+	if (fixture->record)
+		munmap(fixture->record, fixture->record_bytes);
+	bp_closep(&fixture->record_fd);
+}
+
+int kill_teardown(void **state)
 {
 	struct fixture *fixture = *state;
 	void *daemon = fixture->daemon;
 
+	passes_show_failure();
 	bp_closep(&fixture->region_fd);
-	bp_closep(&fixture->ledger_fd);
-	munmap(fixture->ledger, sizeof(*fixture->ledger));
+	drop_record(fixture);
 	free(fixture);
 	return test_daemon_teardown(&daemon);
 }
 
-void fixture_path(const struct fixture *fixture, const char *name, char path[FIXTURE_PATH_BYTES])
+void *fixture_new_record(struct fixture *fixture, size_t bytes)
 {
-	(void)snprintf(path, FIXTURE_PATH_BYTES, "%s/%s", fixture->daemon->dir, name);
+	drop_record(fixture);
+	fixture->record_fd = memfd_create("record", 0);
+	fixture->record_bytes = bytes;
+	test_ok(ftruncate(fixture->record_fd, (off_t)bytes));
+	fixture->record =
+		mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, fixture->record_fd, 0);
+	test_true(fixture->record != MAP_FAILED);
+	return fixture->record;
 }
 
-static void pass_on(int region_fd)
+void fixture_use_backing_file(struct fixture *fixture)
 {
-	char pid[16];
-
-	test_require(dup2(region_fd, FIRST_INHERITED_FD) >= 0);
-	test_require(fcntl(FIRST_INHERITED_FD, F_SETFD, 0) == 0);
-	(void)snprintf(pid, sizeof(pid), "%d", getpid());
-	setenv("LISTEN_PID", pid, 1);
-	setenv("LISTEN_FDS", "1", 1);
+	(void)snprintf(fixture->backing_file, sizeof(fixture->backing_file), "%s/region",
+		       fixture->daemon->dir);
 }
 
 static int become_daemon(void *argument)
 {
 	const struct launch *launch = argument;
 	const struct fixture *fixture = launch->fixture;
-	const int log = open(fixture->daemon->log, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 	char program[PATH_MAX];
 
-	test_require(log >= 0 && dup2(log, STDERR_FILENO) >= 0);
+	launch_prepare(fixture->daemon, &fixture->region_fd, fixture->region_fd >= 0);
 	if (launch->setting)
 		putenv(launch->setting);
-	if (launch->store.sun_path[0])
-		setenv("NOTIFY_SOCKET", launch->store.sun_path, 1);
-	if (fixture->region_fd >= 0)
-		pass_on(fixture->region_fd);
+	if (launch->store)
+		setenv("NOTIFY_SOCKET", launch->store, 1);
 
 	test_built_path(program,
-			launch->setting ? "tests/crash/mortal-bufpoold" : "daemon/bufpoold");
+			launch->setting ? "tests/kill/mortal-bufpoold" : "daemon/bufpoold");
 	execl(program, program, "--socket", fixture->daemon->socket, "--socket-mode", "0666",
 	      "--size", fixture->size, "--page-size", "4K", "--max-order", "4", "--arenas", "3",
 	      "--decay", fixture->decay, "--policy", fixture->policy,
@@ -100,35 +96,25 @@ static int become_daemon(void *argument)
 	return EXIT_FAILURE;
 }
 
-/* The descriptor that the next notification carries, or -1. */
-static int receive_descriptor(int store_fd)
-{
-	alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
-	struct msghdr message = { .msg_control = control, .msg_controllen = sizeof(control) };
-	int fd = -1;
-
-	if (recvmsg(store_fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) >= 0 &&
-	    message.msg_controllen > 0)
-		memcpy(&fd, CMSG_DATA((struct cmsghdr *)control), sizeof(fd));
-	return fd;
-}
-
 void fixture_launch(struct fixture *fixture, char *setting)
 {
-	struct launch launch = { fixture, setting, { .sun_family = AF_UNIX } };
+	struct launch launch = { fixture, setting, NULL };
+	struct notice notice;
+	char store[sizeof(fixture->daemon->socket) + 8];
 
 	if (fixture->backing_file[0] || fixture->region_fd >= 0) {
 		fixture->daemon->pid = test_fork(become_daemon, &launch);
 		return;
 	}
 
-	bp_cleanup(bp_closep) int store_fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-	(void)snprintf(launch.store.sun_path, sizeof(launch.store.sun_path), "%s.store",
-		       fixture->daemon->socket);
-	test_ok(bind(store_fd, (const struct sockaddr *)&launch.store, sizeof(launch.store)));
+	(void)snprintf(store, sizeof(store), "%s.store", fixture->daemon->socket);
+	launch.store = store;
+
+	bp_cleanup(bp_closep) int store_fd = bind_to(store, SOCK_DGRAM);
 	fixture->daemon->pid = test_fork(become_daemon, &launch);
-	test_eventually((fixture->region_fd = receive_descriptor(store_fd)) >= 0);
-	test_ok(unlink(launch.store.sun_path));
+	test_eventually(notice_receive(store_fd, MSG_DONTWAIT, &notice) && notice.fd >= 0);
+	fixture->region_fd = notice.fd;
+	test_ok(unlink(store));
 }
 
 void fixture_start(struct fixture *fixture)
@@ -208,14 +194,6 @@ pid_t fixture_await_end(void)
 	return info.si_pid;
 }
 
-bool fixture_await_stop(pid_t pid)
-{
-	siginfo_t info = { 0 };
-
-	test_ok(TEMP_FAILURE_RETRY(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WEXITED | WNOWAIT)));
-	return info.si_code == CLD_STOPPED;
-}
-
 bool fixture_reap(pid_t pid)
 {
 	const int status = test_wait(pid);
@@ -223,28 +201,4 @@ bool fixture_reap(pid_t pid)
 	if (status != 0 && !(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL))
 		test_fail("process %d ended with wait status %#x", pid, (unsigned)status);
 	return status != 0;
-}
-
-void fixture_die_in(uint64_t ns)
-{
-	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL };
-	timer_t timer;
-
-	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-	test_ok(timer_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = (long)ns },
-			      NULL));
-}
-
-int fixture_exec_old_victim(const struct fixture *fixture, int fd, uint64_t seed, uint64_t life_ns)
-{
-	const char *program = getenv("BUFPOOL_TEST_OLD_VICTIM");
-	char fd_text[16], seed_text[24], life_text[24];
-
-	(void)snprintf(fd_text, sizeof(fd_text), "%d", fd);
-	(void)snprintf(seed_text, sizeof(seed_text), "%" PRIu64, seed);
-	(void)snprintf(life_text, sizeof(life_text), "%" PRIu64, life_ns);
-	test_true(program);
-	execl(program, program, fixture->daemon->socket, fd_text, seed_text, life_text, NULL);
-	perror(program);
-	return EXIT_FAILURE;
 }

@@ -1,13 +1,10 @@
-#include "tests/message/numbers.h"
+#include "tests/harness/numbers.h"
 
 #include <stdio.h>
 #include <string.h>
 
 #include "client/core/pool.h"
 #include "shm/message/tables.h"
-
-/* Long enough that only a fault makes it run out. */
-#define PATIENCE_MS 30000
 
 bp_endpoint *open_endpoint(bp_pool *pool, const char *name,
 			   const struct bp_endpoint_options *options)

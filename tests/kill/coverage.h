@@ -26,6 +26,8 @@ struct coverage {
 void coverage_start(const char *path);
 void coverage_stop(void);
 
+/* Makes the file if it is new. */
+struct coverage *coverage_map(const char *path);
 /* Reads the file and removes it. */
 void coverage_collect(const char *path, struct coverage *coverage);
 

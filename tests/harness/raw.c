@@ -1,4 +1,4 @@
-#include "tests/daemon/raw.h"
+#include "tests/harness/raw.h"
 
 #include <poll.h>
 

@@ -1,5 +1,4 @@
-/* Linked with --wrap=bp_kill_point_pass, into the test and into its daemon. */
-#include "tests/crash/coverage.h"
+#include "tests/kill/coverage.h"
 
 #include <err.h>
 #include <fcntl.h>
@@ -8,11 +7,6 @@
 #include <sys/mman.h>
 
 #include "util/util.h"
-
-void count_and_pass(const char *name) __asm__("__wrap_bp_kill_point_pass");
-void just_pass(const char *name) __asm__("__real_bp_kill_point_pass");
-
-static struct coverage *counting;
 
 struct coverage_point *coverage_find(struct coverage *coverage, const char *name)
 {
@@ -27,16 +21,9 @@ struct coverage_point *coverage_find(struct coverage *coverage, const char *name
 	return point;
 }
 
-void count_and_pass(const char *name)
+struct coverage *coverage_map(const char *path)
 {
-	if (counting)
-		coverage_find(counting, name)->n_passes++;
-	just_pass(name);
-}
-
-static struct coverage *map(const char *path, int flags)
-{
-	bp_cleanup(bp_closep) int fd = open(path, O_RDWR | O_CLOEXEC | flags, 0600);
+	bp_cleanup(bp_closep) int fd = open(path, O_RDWR | O_CLOEXEC | O_CREAT, 0600);
 
 	if (fd < 0 || ftruncate(fd, sizeof(struct coverage)) < 0)
 		err(EXIT_FAILURE, "%s", path);
@@ -48,31 +35,11 @@ static struct coverage *map(const char *path, int flags)
 	return coverage;
 }
 
-void coverage_start(const char *path)
-{
-	counting = map(path, O_CREAT);
-	for (size_t i = 0; bp_kill_point_name(i); i++)
-		coverage_find(counting, bp_kill_point_name(i));
-}
-
-void coverage_stop(void)
-{
-	counting = NULL;
-}
-
 void coverage_collect(const char *path, struct coverage *coverage)
 {
-	struct coverage *mapped = map(path, 0);
+	struct coverage *mapped = coverage_map(path);
 
 	memcpy(coverage, mapped, sizeof(*coverage));
 	munmap(mapped, sizeof(*mapped));
 	unlink(path);
-}
-
-__attribute__((constructor)) static void start_from_environment(void)
-{
-	const char *path = getenv("BUFPOOL_KILL_COVERAGE");
-
-	if (path)
-		coverage_start(path);
 }

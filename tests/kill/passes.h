@@ -1,0 +1,45 @@
+/*
+ * The driver of all tests of kill points. It plays a scene again and again, with a signal at each
+ * point in turn.
+ *
+ * The scene is first played to its end under coverage counting, which lists the points of the
+ * program and counts the passes of each. It is then played again for several passes of each point,
+ * spread from the first to the last; $BUFPOOL_TEST_PASSES says how many.
+ */
+#pragma once
+
+#include "tests/harness/harness.h"
+#include "tests/kill/coverage.h"
+
+#define PASSES_ALL UINT_MAX
+
+struct passes {
+	const struct test_daemon *daemon; /* the count is kept in its folder */
+	void *context; /* for the scenes */
+	bool (*wants)(const char *point); /* NULL for every point */
+	struct coverage signalled; /* how often a process has signalled itself at each point */
+
+	/* The present trial. */
+	char coverage_path[128];
+	const char *point; /* NULL to take the coverage count */
+	unsigned n_skips;
+	char setting[192]; /* the VARIABLE=VALUE that arms a daemon for it */
+};
+
+/* Plays a scene once and checks its outcome; whether the point was reached. */
+typedef bool passes_scene_fn(void *context);
+
+void passes_play(struct passes *passes, passes_scene_fn *scene, const char *who,
+		 unsigned default_n_passes);
+
+bool passes_reached(struct passes *passes, const char *point);
+
+/* For a teardown: if a trial has failed, prints which it was. */
+void passes_show_failure(void);
+
+/* Points of endpoints and of lingering clients are for tests/message, others for tests/crash. */
+bool passes_is_lingering(const char *point);
+bool passes_is_messaging(const char *point);
+
+/* Asserts that all the points of the one kind or the other were reached. */
+void passes_assert_reached(const struct passes *passes, bool messaging);
