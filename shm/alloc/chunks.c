@@ -20,7 +20,7 @@ static void join_gap_list(const struct bp_locked *locked, uint32_t number)
 {
 	struct bp_chunk *chunk = &locked->region->chunks[number];
 	struct bp_gaps *gaps = &locked->arena->gaps;
-	const uint32_t list = bp_gap_list(chunk->longest);
+	const uint32_t list = bp_gap_list(bp_load_relaxed(&chunk->longest));
 
 	if (!locked->region->packed)
 		return;
@@ -49,7 +49,8 @@ static inline void update_gap_list(const struct bp_locked *locked, uint32_t numb
 {
 	const struct bp_chunk *chunk = &locked->region->chunks[number];
 
-	if (locked->region->packed && chunk->gap_list != bp_gap_list(chunk->longest)) {
+	if (locked->region->packed &&
+	    chunk->gap_list != bp_gap_list(bp_load_relaxed(&chunk->longest))) {
 		leave_gap_list(locked, number);
 		join_gap_list(locked, number);
 	}
@@ -94,7 +95,7 @@ static void join(const struct bp_locked *locked, uint32_t number, enum bp_list_i
 
 	bp_store_relaxed(&chunk->list, id);
 	bp_chunklist_join(locked, BP_BY_USAGE, &list->first, number);
-	list->longest = BP_MAX(list->longest, chunk->longest);
+	list->longest = BP_MAX(list->longest, bp_load_relaxed(&chunk->longest));
 }
 
 static void leave(const struct bp_locked *locked, uint32_t number, enum bp_list_id id)
@@ -166,7 +167,7 @@ void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *exte
 
 	const unsigned usage = bp_chunk_usage(region, extent->chunk);
 	if (usage >= bounds[from].lower) {
-		list->longest = BP_MAX(list->longest, chunk->longest);
+		list->longest = BP_MAX(list->longest, bp_load_relaxed(&chunk->longest));
 		return;
 	}
 
@@ -217,7 +218,7 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 
 	if (!bp_runs_reserve(region, map, page, n_pages))
 		return false;
-	region->chunks[chunk].longest = bp_runs_longest(region, map);
+	bp_store_relaxed(&region->chunks[chunk].longest, bp_runs_longest(region, map));
 	count_taken(locked, chunk, list_of(locked, chunk), n_pages);
 	return true;
 }
@@ -233,13 +234,13 @@ static uint32_t find_in_list(const struct bp_locked *locked, enum bp_list_id id,
 	uint32_t link = bp_read_once(list->first), longest = 0, n_steps = 0;
 
 	for (const struct bp_chunk *chunk; (chunk = bp_chunklist_follow(locked, link));) {
-		if (chunk->longest >= n_pages)
+		if (bp_load_relaxed(&chunk->longest) >= n_pages)
 			return link;
 		if (++n_steps > locked->region->n_chunks) {
 			bp_locked_damage(locked, "a chunk list");
 			break;
 		}
-		longest = BP_MAX(longest, chunk->longest);
+		longest = BP_MAX(longest, bp_load_relaxed(&chunk->longest));
 		link = bp_read_once(chunk->links[BP_BY_USAGE].next);
 	}
 	list->longest = longest;
@@ -311,7 +312,7 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 		bp_add_relaxed(&chunk->n_adoptions, 1);
 		bp_runs_reset(region, bp_chunk_metadata(region, number));
 		bp_store_relaxed(&chunk->n_free_pages, region->n_pages);
-		chunk->longest = region->n_pages;
+		bp_store_relaxed(&chunk->longest, region->n_pages);
 		bp_chunks_enter(locked, number);
 
 		/*

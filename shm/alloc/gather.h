@@ -62,7 +62,7 @@ static inline void bp_region_set_mixed(const struct bp_region *region)
 static inline bool bp_chunk_has_run(const struct bp_region *region, uint32_t chunk,
 				    uint32_t n_pages)
 {
-	return bp_read_once(region->chunks[chunk].longest) >= n_pages;
+	return bp_load_relaxed(&region->chunks[chunk].longest) >= n_pages;
 }
 
 /*

@@ -82,7 +82,7 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 			bp_runs_reserve(region, map, page, 1);
 		bp_store_relaxed(&chunk->n_free_pages, 0);
 	}
-	chunk->longest = bp_runs_longest(region, map);
+	bp_store_relaxed(&chunk->longest, bp_runs_longest(region, map));
 	BP_KILL_POINT("repair.chunk_restored");
 	bp_chunks_enter(locked, number);
 }

@@ -51,15 +51,18 @@ struct bp_extent {
 static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent *extent)
 {
 	void *map = bp_chunk_metadata(region, extent->chunk);
-	uint32_t *longest = &region->chunks[extent->chunk].longest;
+	struct bp_chunk *chunk = &region->chunks[extent->chunk];
+	uint32_t longest = bp_load_relaxed(&chunk->longest);
 	int32_t page;
 
 	if (region->packed) {
-		page = bp_fit_take(map, region->n_pages, extent->n_pages, &extent->n_runs, longest);
+		page = bp_fit_take(map, region->n_pages, extent->n_pages, &extent->n_runs,
+				   &longest);
 	} else {
 		page = bp_buddy_take(map, region->max_order, extent->n_pages, &extent->n_runs);
-		*longest = bp_buddy_longest(map, region->max_order);
+		longest = bp_buddy_longest(map, region->max_order);
 	}
+	bp_store_relaxed(&chunk->longest, longest);
 	extent->page = (uint32_t)page;
 	return page >= 0;
 }
@@ -67,16 +70,17 @@ static inline bool bp_runs_take(const struct bp_region *region, struct bp_extent
 static inline void bp_runs_give(const struct bp_region *region, const struct bp_extent *extent)
 {
 	void *map = bp_chunk_metadata(region, extent->chunk);
-	uint32_t *longest = &region->chunks[extent->chunk].longest;
+	_Atomic uint32_t *longest = &region->chunks[extent->chunk].longest;
 
 	if (region->packed) {
 		const uint32_t merged = bp_fit_give(map, region->n_pages, extent->page,
 						    extent->n_pages * extent->n_runs);
 
-		*longest = BP_MAX(*longest, merged);
+		if (merged > bp_load_relaxed(longest))
+			bp_store_relaxed(longest, merged);
 	} else {
 		bp_buddy_give(map, region->max_order, extent->page, extent->n_pages,
 			      extent->n_runs);
-		*longest = bp_buddy_longest(map, region->max_order);
+		bp_store_relaxed(longest, bp_buddy_longest(map, region->max_order));
 	}
 }

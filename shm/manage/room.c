@@ -56,7 +56,7 @@ int bp_room_find_free_run(const struct bp_room_request *request)
 		const uint32_t arena = bp_chunk_arena(region, chunk);
 
 		if (arena < region->n_arenas &&
-		    bp_read_once(region->chunks[chunk].longest) >= request->n_pages &&
+		    bp_load_relaxed(&region->chunks[chunk].longest) >= request->n_pages &&
 		    !(atomic_load(&region->arenas[arena].lock.word) & BP_LOCK_STALLED))
 			return (int)arena;
 	}

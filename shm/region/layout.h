@@ -237,7 +237,8 @@ struct bp_chunk {
 	/* An enum bp_list_id; atomic, since statistics read it without the lock. */
 	_Atomic uint32_t list;
 	_Atomic uint32_t n_free_pages; /* atomic, since statistics read it without the lock */
-	uint32_t longest; /* the longest free run, in pages */
+	_Atomic uint32_t
+		longest; /* the longest free run, in pages; read without the lock as a hint */
 	uint32_t gap_list;
 };
 
