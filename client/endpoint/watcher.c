@@ -91,9 +91,9 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	_Atomic uint32_t *control_word = &watcher->poll->control;
 
 	/*
-	 * A set behind bp_channel_fd() has one watch that never changes, and bp_watchers_stop()
-	 * wakes that watch's futex. So its thread need not sleep on `control` too, and a plain
-	 * futex wait will do, on any kernel.
+	 * A set that serves bp_channel_fd() has one watch, which never changes. Its thread need not
+	 * sleep on `control` too, because bp_watchers_stop() wakes the watch's own futex. So a
+	 * plain futex wait is enough, and that works on any kernel.
 	 */
 	if (watcher->poll->is_single) {
 		const struct bp_watch *watch = watcher->poll->watches;
@@ -159,16 +159,17 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	pthread_mutex_unlock(&poll->mutex);
 
 	/*
-	 * Check whether the daemon now serves another region. That may wait for the daemon, and so
-	 * delay events; only a set that has been idle for a second does it.
+	 * Check whether the pool was replaced: whether the daemon now serves another region. The
+	 * check may wait for the daemon, which would delay events. So do it only after the set has
+	 * been idle for a second.
 	 */
 	const bool replaced = !poll->is_single &&
 			      bp_now_ns() - watcher->idle_since_ns >= BP_SLEEP_SLICE_NS &&
 			      bp_pool_check_replaced(poll->pool);
 
 	/*
-	 * In a replaced pool every watch counts as ready, so go and fire the set instead of
-	 * sleeping.
+	 * If the pool was replaced, every watch counts as ready. Skip the sleep, so that the next
+	 * round fires the set.
 	 */
 	if (!replaced || !has_watches)
 		sleep_armed(watcher, control);
@@ -178,10 +179,10 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 }
 
 /*
- * Sleeps while the set is fired: its pipe is readable, and the program has yet to act. An event
- * wakes only one sleeper, and `owes` says that this thread may have been that one. If so, and the
- * program has not acted within PASS_ON_NS, the thread wakes another sleeper to take the event.
- * Returns the new value of `owes`.
+ * Sleeps while the set is fired, that is, while its pipe is readable and the program has not yet
+ * acted. An event wakes only one sleeper. `owes` is true if this thread may have used up that
+ * wake-up. In that case, if the program does not act within PASS_ON_NS, this wakes another sleeper
+ * to take the event. Returns the new value of `owes`.
  */
 static bool rest_locked(const struct bp_watcher *watcher, uint32_t control, bool owes)
 {

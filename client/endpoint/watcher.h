@@ -1,13 +1,15 @@
 /*
- * Poll sets. A watch is one event, a message or room, of one endpoint. Events are signalled on
- * futexes, which cannot be polled. So a thread of the library sleeps on the futexes of up to 127
- * watches with futex_waitv(), and writes to a pipe when one of them is ready. Peers wake that
- * thread like any other sleeper.
+ * Poll sets. A watch is one event of one endpoint: either a message to receive, or room to send.
+ * Events are signalled on futexes, which cannot be polled. So a thread of the library sleeps on the
+ * futexes of up to 127 watches with futex_waitv(), and writes to a pipe when one of them is ready.
+ * Peers wake that thread like any other sleeper.
  *
- * The set is armed or fired. While it is fired the pipe holds one byte, and the threads do not
- * sleep on the watches; bp_poll_wait() looks at the endpoints itself, and arms the set when none is
- * ready. A message wakes only one sleeper, which may be a thread of the set. If the program is slow
- * to receive that message, the thread wakes another sleeper.
+ * A set is either armed or fired. While it is armed, its threads sleep on the watches. While it is
+ * fired, the pipe holds one byte and the threads ignore the watches. bp_poll_wait() checks the
+ * endpoints itself, and arms the set again when none is ready.
+ *
+ * A message wakes only one sleeper, which may be a thread of the set. If the program is slow to
+ * receive that message, the thread wakes another sleeper.
  */
 #pragma once
 
@@ -34,7 +36,7 @@ struct bp_poll {
 	unsigned n_waiting; /* threads asleep in bp_poll_wait() */
 	struct bp_watcher *watchers;
 	bool fired, stopping;
-	bool is_single; /* see bp_poll_new_single() */
+	bool is_single; /* the set serves bp_channel_fd(), and has one fixed watch */
 };
 
 bool bp_watch_is_ready(const struct bp_watch *watch);
@@ -49,8 +51,9 @@ void bp_watch_pass_on(const struct bp_watch *watch);
 int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches);
 
 /*
- * Ends the set's threads, and waits for them. The caller must not hold the fork lock, which a
- * thread needs when it asks the daemon whether the pool was replaced. The thread behind
- * bp_channel_fd() never asks, so its set is exempt.
+ * Ends the set's threads, and waits for them. The caller must not hold the fork lock: a thread
+ * takes that lock when it asks the daemon whether the pool was replaced, so the wait could
+ * deadlock. A set that serves bp_channel_fd() may be stopped under the lock, because its thread
+ * never asks.
  */
 void bp_watchers_stop(bp_poll *poll);

@@ -13,7 +13,7 @@
 struct bp_engine {
 	/* Queues a step, and makes no system call. */
 	void (*start)(struct bp_engine *engine, struct bp_step *step);
-	/* Starts what is queued, and waits at most this long for a result; it may return early. */
+	/* Starts the queued steps, and waits up to `timeout_ns` for a result. May return early. */
 	int (*run)(struct bp_engine *engine, int64_t timeout_ns);
 	/* Takes one result, if there is any. */
 	bool (*next)(struct bp_engine *engine, struct bp_step_result *result);
@@ -43,12 +43,12 @@ struct bp_engine {
 };
 
 /*
- * Whether the kernel has dropped a step's result, as it does if the completion queue is full and it
- * has no memory for the overflow. Nobody can tell which step the result belonged to. From then on,
- * run() does not wait, and gives -EBADR.
+ * Whether the kernel has dropped a step's result. That happens if the completion queue is full and
+ * the kernel cannot allocate an overflow entry. Nobody can tell which step lost its result. From
+ * then on, run() gives -EBADR and does not wait.
  *
- * The kernel itself gives -EBADR only once, and only to a wait that submitted nothing, so this also
- * reads the queue's overflow count.
+ * The kernel reports the loss with -EBADR only once, and only from a wait that submitted nothing.
+ * That report is easy to miss, so this also reads the queue's overflow count.
  */
 static inline bool bp_engine_has_dropped(const struct bp_engine *engine)
 {

@@ -66,9 +66,9 @@ int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool)
 }
 
 /*
- * Gives the blocks back in reverse order. The first block's number is the ring's id, which the
- * other blocks carry too. If it went first, another ring could claim it while they still had that
- * id.
+ * Gives the blocks back, the first one last. The first block's number serves as the ring's id, and
+ * the other blocks are marked with that id. If the first block were freed first, another ring could
+ * claim it, and would then seem to own our remaining blocks.
  */
 void bp_inflight_list_close(struct bp_inflight_list *list)
 {

@@ -11,7 +11,7 @@
 
 struct bp_inflight_block;
 
-/* Starts as zeros, and lists nothing until it is opened. One thread at a time. */
+/* A zeroed list is closed, and adding to it does nothing until it is opened. Not thread-safe. */
 struct bp_inflight_list {
 	bp_pool *pool;
 	struct bp_inflight_block **blocks;
@@ -33,13 +33,13 @@ struct bp_inflight_chain {
 };
 
 /*
- * Opens the list; call it under the fork lock. Returns a new descriptor that holds the lease and a
- * lock that identifies this ring (shm/region/lease.h). The caller puts it into the ring's file
- * table, and then closes it.
+ * Opens the list; call it under the fork lock. Returns a new descriptor, which holds both the
+ * connection's lease and a file lock that identifies this ring (shm/region/lease.h). The caller
+ * puts the descriptor into the io_uring's file table, and then closes it.
  *
  * After an error the list stays closed, and the ring must use the connection's own lease
- * descriptor. If the process then dies, the daemon sweeps none of its buffers until the ring's I/O
- * has ended.
+ * descriptor. If the process then dies, the daemon cannot tell which buffers the kernel has, and
+ * sweeps none of them until the ring's I/O has ended.
  */
 int bp_inflight_list_open(struct bp_inflight_list *list, bp_pool *pool);
 

@@ -113,8 +113,8 @@ static bool transfer_privately(const struct bp_step *step, int flags, ssize_t *n
 }
 
 /*
- * Writes at most PIPE_BUF bytes, which a pipe that polls as writable takes without blocking. It
- * stops between ranges where it can, so that a small write stays atomic.
+ * Writes at most PIPE_BUF bytes, because a pipe that polls as writable takes that many without
+ * blocking. It splits a range only if the first one exceeds PIPE_BUF, so small ranges stay atomic.
  */
 static ssize_t write_a_little(const struct bp_step *step)
 {

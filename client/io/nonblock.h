@@ -3,7 +3,10 @@
 
 #include "client/io/step.h"
 
-/* Reads or writes a pipe, a terminal or another device. Returns as read(2) does, with EAGAIN. */
+/*
+ * Reads or writes a pipe, a terminal or another device. Returns the number of bytes, or -1 with
+ * errno set. The errno is EAGAIN if the call would block.
+ */
 ssize_t bp_nonblock_transfer(const struct bp_step *step);
 
 /* Sets O_NONBLOCK for everyone who shares the descriptor. Returns its former flags, or -1. */

@@ -7,21 +7,21 @@
 #include <stdbool.h>
 
 enum bp_file_kind {
-	BP_FILE_UNKNOWN, /* not asked yet */
+	BP_FILE_UNKNOWN, /* the kernel has not been asked yet */
 	BP_FILE_STORAGE, /* a regular file or a block device */
-	BP_FILE_PIPE, /* named or not */
+	BP_FILE_PIPE, /* an anonymous pipe or a FIFO */
 	BP_FILE_SOCKET,
 	BP_FILE_TERMINAL,
 	BP_FILE_OTHER, /* any other device, an eventfd, or no open descriptor at all */
 };
 
-/* Never BP_FILE_UNKNOWN. */
+/* Asks the kernel what kind of file `fd` is. Never gives BP_FILE_UNKNOWN. */
 enum bp_file_kind bp_probe_kind(int fd);
 
 /* Whether pread(2) and pwrite(2) work on the descriptor, rather than give ESPIPE. */
 bool bp_probe_takes_offsets(int fd);
 
-/* SOCK_STREAM and the like, or a negative errno. */
+/* The socket's type, such as SOCK_STREAM, or a negative errno. */
 int bp_probe_socket_type(int fd);
 
 /* Whether a socket preserves message boundaries. */

@@ -13,9 +13,10 @@
 
 struct bp_provided {
 	bp_pool *pool;
-	struct bp_inflight_list *inflight; /* the ring's */
-	struct io_uring_buf_ring *shared; /* shared with the kernel; NULL without buffers */
-	uint32_t n_entries; /* of `shared`: a power of two */
+	struct bp_inflight_list *inflight; /* the ring's list of buffers that the kernel has */
+	/* The provided-buffer ring, which the kernel reads. NULL if `n_buffers` is 0. */
+	struct io_uring_buf_ring *shared;
+	uint32_t n_entries; /* the length of `shared`: a power of two */
 	uint32_t n_buffers;
 	uint32_t buffer_bytes;
 	struct bp_buf *buffers; /* by buffer id; the handle is 0 if the id has no buffer */
@@ -45,7 +46,10 @@ static inline bool bp_provided_is_dry(const struct bp_provided *provided)
 	return provided->n_empty == provided->n_buffers;
 }
 
-/* Gives the caller buffer `id`, into which a receive has put `bytes` bytes, and its reference. */
+/*
+ * Takes out buffer `id`, into which a receive has put `bytes` bytes. The buffer's reference passes
+ * to the caller.
+ */
 struct bp_buf bp_provided_take(struct bp_provided *provided, uint16_t id, size_t bytes);
 
 /* Offers buffer `id` to the kernel: a new buffer, or one that a receive picked but left empty. */

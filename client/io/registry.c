@@ -15,7 +15,10 @@ struct bp_registry {
 	struct bp_attachment attachment;
 	bp_pool *pool;
 	struct io_uring *uring; /* NULL in the child of a fork */
-	struct bp_owned_fd ring_fd; /* the caller's, but the child of a fork must close it */
+	/*
+	 * The io_uring's descriptor. The program owns it, but we close it in the child of a fork.
+	 */
+	struct bp_owned_fd ring_fd;
 	int64_t file_slot;
 	struct bp_inflight_list inflight;
 	struct bp_windows windows;
@@ -125,9 +128,10 @@ void bp_registry_close(bp_registry *registry)
 }
 
 /*
- * Whether a transfer at the file's own position would leave that position unchanged, as io_uring
- * does for an O_DIRECT file. Every such transfer would then hit the same bytes. If the ring has the
- * caller's own file table, `fd` may be an index into that table, so nothing is checked.
+ * Whether a transfer at the file's own position would fail to advance that position. io_uring has
+ * this fault with O_DIRECT files, so every such transfer would use the same offset. The check is
+ * skipped if the program has its own io_uring file table, because `fd` may then be an index into
+ * that table rather than a descriptor.
  */
 static bool would_not_advance(const bp_registry *registry, bool write, int fd)
 {

@@ -57,10 +57,13 @@ BP_EXPORT size_t bp_composite_readable(const bp_composite *composite);
 
 BP_EXPORT int bp_composite_set_reader_index(bp_composite *composite, size_t index);
 BP_EXPORT int bp_composite_skip(bp_composite *composite, size_t size);
-/* Makes the first readable byte index 0, and releases the components before it. Moves no byte. */
+/*
+ * Drops the bytes that have been read, so that the first readable byte gets index 0. Releases the
+ * components before that byte, and copies nothing.
+ */
 BP_EXPORT int bp_composite_discard_read_bytes(bp_composite *composite);
 
-/* New composites on the same memory, each to be freed. */
+/* These make a new composite that shares the memory of this one. The caller must free it. */
 BP_EXPORT int bp_composite_duplicate(const bp_composite *composite, bp_composite **duplicate);
 BP_EXPORT int bp_composite_slice(const bp_composite *composite, size_t index, size_t size,
 				 bp_composite **slice);

@@ -150,7 +150,7 @@ BP_BYTEBUF_WORD_(f32le, float, 32, BP_BYTEBUF_LE_)
 BP_BYTEBUF_WORD_(f64be, double, 64, BP_BYTEBUF_BE_)
 BP_BYTEBUF_WORD_(f64le, double, 64, BP_BYTEBUF_LE_)
 
-/* Applies `each` to every TYPE, its T and its size in a ByteBuf. */
+/* Calls the macro `each` for every number type, with its name, its C type and its size in bytes. */
 /* clang-format off */
 #define BP_BYTEBUF_TYPES_(each) \
 	each(u8, uint8_t, 1) \

@@ -39,17 +39,18 @@ struct bp_allocator_options {
 };
 
 /*
- * Opens an allocator, which is thread-safe. `options` may be NULL. So may `pool` for the two heap
- * kinds; if they have one, bp_bytebuf_alloc_io() allocates from it.
+ * Opens an allocator, which is thread-safe. `options` may be NULL. The two heap kinds need no
+ * `pool`, so for them it may be NULL too. If they are given one, only bp_bytebuf_alloc_io() uses
+ * it.
  */
 BP_EXPORT int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 				const struct bp_allocator_options *options, size_t options_size,
 				bp_allocator **allocator);
 
 /*
- * As bp_allocator_open(), with the kind that $BUFPOOL_ALLOCATOR names: pooled-direct,
- * unpooled-direct, pooled-heap or unpooled-heap; or pooled (the default) or unpooled, which are
- * direct if there is a `pool`.
+ * As bp_allocator_open(), but $BUFPOOL_ALLOCATOR chooses the kind: pooled-direct, unpooled-direct,
+ * pooled-heap or unpooled-heap. It may also be just "pooled", the default, or "unpooled". Those two
+ * mean the direct kind if `pool` is given, and the heap kind if it is NULL.
  */
 BP_EXPORT int bp_allocator_open_default(bp_pool *pool, const struct bp_allocator_options *options,
 					size_t options_size, bp_allocator **allocator);
@@ -82,11 +83,11 @@ struct bp_bytebuf {
 	uint64_t reserved[2];
 };
 
-#define BP_BYTEBUF_UNLIMITED SIZE_MAX /* as a maximum capacity */
+#define BP_BYTEBUF_UNLIMITED SIZE_MAX /* a `max_capacity` that sets no limit */
 
 #define BP_BYTEBUF_ZEROED 1U /* zero the memory at first, and whenever it grows */
 
-/* An empty ByteBuf with one reference. `capacity` may be 0, `max_capacity` not. */
+/* Makes an empty ByteBuf with one reference. `capacity` may be 0, but `max_capacity` may not. */
 BP_EXPORT int bp_bytebuf_alloc(bp_allocator *allocator, size_t capacity, size_t max_capacity,
 			       unsigned flags, struct bp_bytebuf *buf);
 
@@ -105,8 +106,8 @@ BP_EXPORT int bp_bytebuf_alloc_io(bp_allocator *allocator, size_t capacity, size
 BP_EXPORT int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf *buf);
 
 /*
- * These count references to the structure. The last release drops the structure's reference to its
- * memory, and zeroes the structure.
+ * These add and drop a reference to the struct bp_bytebuf itself. The last release zeroes the
+ * structure, and lets go of its memory, which is freed unless a view or another holder shares it.
  */
 BP_EXPORT int bp_bytebuf_retain(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_release(struct bp_bytebuf *buf);
@@ -124,14 +125,20 @@ BP_EXPORT int bp_bytebuf_slice(const struct bp_bytebuf *buf, size_t index, size_
 			       struct bp_bytebuf *slice);
 BP_EXPORT int bp_bytebuf_read_slice(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *slice);
 
-/* A copy has new memory of the same kind, is all readable, and must be released. */
+/*
+ * These copy `size` bytes into a new ByteBuf of the same allocator kind. All of the copy's bytes
+ * are readable, and the caller must release it.
+ */
 BP_EXPORT int bp_bytebuf_copy(const struct bp_bytebuf *buf, size_t index, size_t size,
 			      struct bp_bytebuf *copy);
 BP_EXPORT int bp_bytebuf_read_copy(struct bp_bytebuf *buf, size_t size, struct bp_bytebuf *copy);
 
 /* Moves the reader index to anywhere from 0 to the writer index. */
 BP_EXPORT int bp_bytebuf_set_reader_index(struct bp_bytebuf *buf, size_t index);
-/* Moves the writer index back, at most to the reader index. bp_bytebuf_commit() advances it. */
+/*
+ * Moves the writer index back, but not below the reader index. To move it forward, use
+ * bp_bytebuf_commit().
+ */
 BP_EXPORT int bp_bytebuf_set_writer_index(struct bp_bytebuf *buf, size_t index);
 /* Passes over readable bytes. */
 BP_EXPORT int bp_bytebuf_skip(struct bp_bytebuf *buf, size_t size);
@@ -150,15 +157,17 @@ BP_EXPORT int bp_bytebuf_mark_writer(struct bp_bytebuf *buf);
 BP_EXPORT int bp_bytebuf_reset_writer(struct bp_bytebuf *buf);
 
 /*
- * Growth keeps the contents. If others hold the memory too, the ByteBuf moves to new memory, and
- * they keep the old. The capacity can be set to anything from the writer index to the maximum.
+ * bp_bytebuf_ensure_writable() makes room for `size` more bytes. bp_bytebuf_set_capacity() accepts
+ * anything from the writer index to the maximum capacity. Both keep the contents. If the ByteBuf
+ * must grow while others share its memory, it moves to new memory, and they keep the old.
  */
 BP_EXPORT int bp_bytebuf_ensure_writable(struct bp_bytebuf *buf, size_t size);
 BP_EXPORT int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity);
 
 /*
- * Makes the first readable byte index 0. While others hold the memory, no byte moves: `data`
- * advances, and the capacity falls by as much. What lay past the writer index is lost.
+ * Drops the bytes that have been read, so that the first readable byte gets index 0. Usually the
+ * readable bytes move to the front. If others share the memory, `data` advances instead, and the
+ * capacity falls by as much. Bytes past the writer index are not kept.
  */
 BP_EXPORT int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf);
 
@@ -189,8 +198,9 @@ BP_EXPORT int bp_bytebuf_readable_range(const struct bp_bytebuf *buf, struct bp_
 BP_EXPORT int bp_bytebuf_writable_range(const struct bp_bytebuf *buf, struct bp_buf *range);
 
 /*
- * Sends the readable bytes without a copy, and on success releases `buf` once. -EXDEV for a heap
- * ByteBuf, or one of another connection than the channel's.
+ * Sends the readable bytes without a copy. On success it drops one reference to `buf`, as
+ * bp_bytebuf_release() does. -EXDEV if `buf` is of a heap kind, or if `buf` and `channel` belong to
+ * different connections.
  */
 BP_EXPORT int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms);
 

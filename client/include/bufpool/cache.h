@@ -16,7 +16,10 @@ enum bp_cache_use {
 
 #define BP_CACHE_NEVER_TRIM UINT32_MAX
 
-/* A thread has a bin for each size class. Zero in a field stands for the pool's setting. */
+/*
+ * Each thread's cache has one stack of buffers, called a bin, for each size class. Zero in a field
+ * means the pool's own setting.
+ */
 struct bp_cache_options {
 	uint32_t use; /* enum bp_cache_use */
 	uint32_t bin_buffers; /* the most buffers in a bin, up to 4096 */

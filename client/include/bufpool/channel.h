@@ -20,14 +20,14 @@ extern "C" {
 typedef struct bp_channel bp_channel;
 
 /*
- * The first open creates the channel and fixes its capacity; it then lasts until it is removed.
- * Creating gives -EBUSY after 5 s if a stopped process is in the middle of changing the pool's
- * names.
+ * Opens a channel. The first open creates it and fixes its capacity, and the channel then lasts
+ * until it is removed. Creating needs the lock on the pool's names, and gives -EBUSY after 5 s if a
+ * stopped process holds that lock.
  */
 BP_EXPORT int bp_channel_open(bp_pool *pool, const char *name, unsigned capacity,
 			      bp_channel **channel);
 
-/* Frees the object, which no other thread may be using; what is queued stays. Accepts NULL. */
+/* Frees `channel`, which no other thread may be using. Queued messages stay. Accepts NULL. */
 BP_EXPORT void bp_channel_close(bp_channel *channel);
 
 /*
@@ -41,7 +41,7 @@ BP_EXPORT int bp_send(bp_channel *channel, bp_handle handle, int timeout_ms);
 
 /*
  * As bp_send(), but the receiver's `data` and `size` cover only this part of the buffer, and its
- * `capacity` counts from `offset`. Both numbers are below 4 GiB, else -EOVERFLOW.
+ * `capacity` counts from `offset`. -EOVERFLOW if `offset` or `size` is 4 GiB or more.
  */
 BP_EXPORT int bp_send_range(bp_channel *channel, bp_handle handle, size_t offset, size_t size,
 			    int timeout_ms);

@@ -34,13 +34,13 @@ extern "C" {
 typedef struct bp_endpoint bp_endpoint;
 
 enum bp_role {
-	/* Of a channel, where each message goes to one receiver or worker. */
+	/* The roles on a channel, where each message goes to one receiver or worker. */
 	BP_SENDER = 1,
 	BP_RECEIVER = 2, /* owns what it receives, which is released if it dies */
 	BP_WORKER = 3, /* what it receives is a job, which is queued again unless acknowledged */
 	BP_CALLER = 4, /* sends requests, and receives the replies to them */
 
-	/* Of a topic, where each message goes to every subscriber. */
+	/* The roles on a topic, where each message goes to every subscriber. */
 	BP_PUBLISHER = 5,
 	BP_SUBSCRIBER = 6,
 };
@@ -52,21 +52,21 @@ enum bp_overflow {
 	BP_NEWEST_ONLY = 2, /* as BP_DROP_OLDEST with a backlog of 1 */
 };
 
-#define BP_OPEN_EXISTING 0x1U /* do not create: -ENOENT */
-#define BP_OPEN_EXCLUSIVE 0x2U /* only create: -EEXIST */
+#define BP_OPEN_EXISTING 0x1U /* never create; -ENOENT if the name is missing */
+#define BP_OPEN_EXCLUSIVE 0x2U /* always create; -EEXIST if the name is taken */
 /*
  * If this call creates the channel or topic, it is removed with its messages when its last opener
  * closes or dies.
  */
 #define BP_OPEN_TEMPORARY 0x4U
 /*
- * Report -ESHUTDOWN once the other side (the receiving side for a sender, and the reverse) has had
- * an endpoint, and now has none. Sending fails at once. Receiving first drains the queue, and a
- * worker that holds no job also waits for the other workers' jobs, which may yet be returned. A
- * bp_channel counts for neither side.
+ * Report -ESHUTDOWN when the other side hangs up: it has had endpoints, and all have closed or
+ * died. For a sender the other side is the receivers, and the reverse. A send then fails at once,
+ * and a receive fails when the queue is empty. A worker that holds no job first waits for the other
+ * workers' jobs, which may yet be returned. A bp_channel counts for neither side.
  */
 #define BP_OPEN_HANGUP 0x8U
-/* A signal handler that runs in a sleeping thread ends its wait with -EINTR. */
+/* If a signal handler runs in a thread that sleeps on this endpoint, the call gives -EINTR. */
 #define BP_OPEN_INTERRUPTIBLE 0x10U
 
 /*
@@ -88,14 +88,14 @@ struct bp_endpoint_options {
 	 */
 	uint32_t history; /* topic: messages kept for late subscribers; at most the capacity */
 	/*
-	 * The most that the queued buffers' capacities may add up to; one message always fits. At
-	 * first a channel has no limit, and a topic a quarter of the pool.
+	 * A limit on the total capacity of the queued buffers. One message always fits, however
+	 * large. By default a channel has no limit, and a topic's limit is a quarter of the pool.
 	 */
 	uint64_t max_bytes;
 	/*
-	 * For a channel; set both or neither. A job that is returned after `max_deliveries`
-	 * deliveries moves to the channel named `dead_letter`, even if that is full. Opening
-	 * creates that channel.
+	 * For a channel; set both fields or neither. A job that is returned after `max_deliveries`
+	 * deliveries moves to the channel named `dead_letter`, even if that channel is full.
+	 * bp_endpoint_open() creates the dead-letter channel if it is missing.
 	 */
 	const char *dead_letter;
 	uint32_t max_deliveries;
@@ -115,13 +115,13 @@ struct bp_endpoint_options {
  */
 struct bp_msg {
 	/*
-	 * `data` and `size` are the payload, which may be any part of the buffer. A sender may
-	 * leave `data` NULL to mean the buffer with its own size. `capacity` counts from `data`,
-	 * and is ignored in sending.
+	 * `data` and `size` are the payload, which may be any part of the buffer. If a sender
+	 * leaves `data` NULL, the payload is the buffer from its start up to its current size.
+	 * `capacity` counts from `data`, and is ignored in sending.
 	 */
 	struct bp_buf buf;
 	uint64_t job; /* for a worker: what it passes to bp_job_ack(); else 0 */
-	uint64_t request; /* not 0 in a request, and the same in its reply */
+	uint64_t request; /* a request's id, which its reply carries too; else 0 */
 	uint64_t origin; /* for a subscriber: the publisher's `origin`; else 0 */
 	uint64_t n_missed; /* for a subscriber: messages dropped just before this one */
 	uint32_t deliveries; /* 1 the first time, and more for a job that has come back */
@@ -131,9 +131,9 @@ struct bp_msg {
 
 /*
  * Opens a channel or topic, as the role says, and creates it if it is missing. -EPROTOTYPE: the
- * name is a topic's and the role a channel's, or the reverse. -ENOSPC: the pool has 1024 channels,
- * 1024 topics or 16,384 endpoints. -EOPNOTSUPP: the daemon is of release 0.1. -EBUSY after 5 s if
- * a stopped process is in the middle of changing the pool's names.
+ * name belongs to a topic but the role is for a channel, or the reverse. -ENOSPC: the pool already
+ * has 1024 channels, 1024 topics or 16,384 endpoints. -EOPNOTSUPP: the daemon is of release 0.1.
+ * -EBUSY: a stopped process has held the lock on the pool's names for 5 s.
  */
 BP_EXPORT int bp_endpoint_open(bp_pool *pool, const char *name,
 			       const struct bp_endpoint_options *options, size_t options_size,
@@ -149,14 +149,15 @@ BP_EXPORT void bp_endpoint_close(bp_endpoint *endpoint);
 BP_EXPORT int bp_topic_remove(bp_pool *pool, const char *name);
 
 /*
- * Sends or publishes: moves one of the caller's references; on failure the caller keeps it. If
- * `msg->job` is not 0, a new reference is sent instead, and the worker still holds the job. A
- * sender passes `msg->request` on, so that the next receiver can reply. Senders that wait take
- * turns.
+ * Sends or publishes a message. One of the caller's references moves with it; on failure the caller
+ * keeps that reference. If `msg->job` is not 0, a new reference is sent instead, and the worker
+ * still holds the job. A BP_SENDER forwards `msg->request`, so that the next receiver can reply to
+ * the request. Senders that wait for room take turns.
  *
- * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -EOVERFLOW: on
- * a channel, the offset or size is 4 GiB or more, and the payload is only part of its buffer or has
- * a header or request. -ENOSPC: the pool has 262,144 headers, topic messages and open requests.
+ * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -ENOSPC: the
+ * pool already has 262,144 headers, topic messages and open requests in all. -EOVERFLOW: the
+ * payload's offset or size is 4 GiB or more. That last limit applies only on a channel, and not to
+ * a whole buffer that is sent with no header or request.
  */
 BP_EXPORT int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size,
 			       int timeout_ms);
@@ -170,11 +171,13 @@ BP_EXPORT int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t
 			       int timeout_ms);
 
 /*
- * Sets `depth` to the number of queued messages: a subscriber's unread ones, or a channel's
- * together with its returned jobs. `n_jobs`, which may be NULL, gets the number of the channel's
- * jobs that workers hold. A job that moves meanwhile may count in both, but never in neither. Never
- * waits, and is quick unless the channel has more than 63 returned jobs: those are counted by a
- * walk over the pool.
+ * Sets `depth` to the number of waiting messages. For a subscriber, those are its unread messages;
+ * for a channel, its queued messages and returned jobs. `n_jobs`, which may be NULL, gets the
+ * number of the channel's jobs that workers hold. A job that moves during the call is counted at
+ * least once, and perhaps in both numbers.
+ *
+ * Never waits. It is quick unless the channel has more than 63 returned jobs, which it must walk
+ * the pool to count.
  */
 BP_EXPORT int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 
@@ -200,9 +203,11 @@ BP_EXPORT int bp_job_return(bp_endpoint *endpoint, uint64_t job);
 
 /*
  * For a BP_CALLER: sends a request and waits for its reply, both within the timeout. Many threads
- * may call at once. `reply` may be `request`. Unlike bp_endpoint_send(), it consumes the request's
- * reference on every failure too, but for -EINVAL, -EBADF, -ECHILD, -EMSGSIZE, -ESTALE and -EPERM.
- * After a failure the request may still be served, and its reply is released.
+ * may call at once. `reply` may point to the same structure as `request`.
+ *
+ * Unlike bp_endpoint_send(), this takes the caller's reference to the request even when it fails.
+ * The caller keeps the reference only after -EINVAL, -EBADF, -ECHILD, -EMSGSIZE, -ESTALE or -EPERM.
+ * After a failure the request may still be served; the library then releases the reply.
  */
 BP_EXPORT int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_msg *reply,
 			 size_t msg_size, int timeout_ms);
@@ -215,7 +220,10 @@ BP_EXPORT int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, st
 BP_EXPORT int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
 			      uint64_t *id, int timeout_ms);
 
-/* Gives a request up; its reply is released, now or when it comes. -ESTALE if it is not open. */
+/*
+ * Abandons a request. Its reply is released, now or when it comes. -ESTALE if the request is not
+ * open.
+ */
 BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
 
 /*
@@ -227,10 +235,10 @@ BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
 BP_EXPORT int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size);
 
 /*
- * From now until bp_resume(), a call on this connection that takes a timeout gives -EINTR rather
- * than wait, even if it is waiting already. That includes bp_send(), bp_recv() and bp_alloc_wait().
- * A call that needs no wait still succeeds. Both are async-signal-safe, keep errno, and accept
- * NULL.
+ * bp_interrupt() ends this connection's waits. Until bp_resume(), any call that takes a timeout
+ * gives -EINTR instead of waiting, and so does one that is waiting already. That includes
+ * bp_send(), bp_recv() and bp_alloc_wait(). A call that needs no wait still succeeds. Both
+ * functions are async-signal-safe, keep errno, and accept NULL.
  */
 BP_EXPORT void bp_interrupt(bp_pool *pool);
 BP_EXPORT void bp_resume(bp_pool *pool);

@@ -36,7 +36,10 @@ struct bp_ring_options {
 	uint32_t recv_buffer_bytes; /* the size of each; by default 16 KiB */
 };
 
-/* `options` may be NULL. Waits as bp_alloc() if it asks for receive buffers. */
+/*
+ * Opens a ring. `options` may be NULL. The call allocates the receive buffers, if there are any,
+ * and may wait as bp_alloc() does.
+ */
 BP_EXPORT int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options,
 			   size_t options_size, bp_ring **ring);
 
@@ -48,14 +51,15 @@ BP_EXPORT int bp_ring_open(bp_pool *pool, const struct bp_ring_options *options,
 BP_EXPORT void bp_ring_close(bp_ring *ring);
 
 /*
- * As an `offset`: use the descriptor's own position, as pipes and sockets must. These stream
- * operations, like sends and receives, run in the order given for each descriptor and direction. A
- * write that fails, is cancelled or times out cancels the operations that wait behind it.
+ * Pass this as `offset` to use the descriptor's own position, as pipes and sockets require. Such
+ * reads and writes are stream operations, and so are sends and receives. On each descriptor, stream
+ * input runs in the order queued, and so does stream output. If a stream write fails, is cancelled
+ * or times out, the operations that wait behind it are cancelled.
  */
 #define BP_IO_STREAM (-1)
 
-#define BP_IO_FILL 1U /* read: fill the range even from a stream, unless it ends */
-#define BP_IO_ZERO_COPY 2U /* send: from the buffer itself, if the socket can */
+#define BP_IO_FILL 1U /* read: go on until the range is full or the stream ends */
+#define BP_IO_ZERO_COPY 2U /* send: avoid the kernel's copy, if the socket allows it */
 #define BP_IO_REPEAT 4U /* recv, accept: go on until the end, an error or cancellation */
 #define BP_IO_DATA_ONLY 8U /* fsync: as fdatasync(2) */
 
@@ -85,16 +89,17 @@ BP_EXPORT int bp_ring_writev(bp_ring *ring, int fd, const struct bp_buf *ranges,
 			     int64_t offset, unsigned flags, uint64_t tag);
 
 /*
- * Sends the ranges as one message to `peer`, or with NULL to the connected peer. No ranges make an
- * empty datagram. A datagram that fails cancels no other.
+ * Sends the ranges as one message to `peer`, or to the connected peer if that is NULL. With
+ * `n_ranges` 0, sends an empty datagram. A failed datagram does not cancel later ones.
  */
 BP_EXPORT int bp_ring_send_to(bp_ring *ring, int fd, const struct bp_buf *ranges, size_t n_ranges,
 			      const struct sockaddr *peer, size_t peer_size, unsigned flags,
 			      uint64_t tag);
 
 /*
- * Receives from a socket into one of the ring's receive buffers, chosen when bytes arrive. While
- * the pool has no room for another, the bytes wait in the socket. -EINVAL if the ring has none.
+ * Receives from a socket into one of the ring's receive buffers, which is chosen when bytes arrive.
+ * If those run out and the pool is full, the bytes wait in the socket. -EINVAL if the ring was
+ * opened without receive buffers.
  */
 BP_EXPORT int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
@@ -102,8 +107,8 @@ BP_EXPORT int bp_ring_recv(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 BP_EXPORT int bp_ring_recv_from(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
 /*
- * The completion's `value` is the new socket, close-on-exec, and `peer` its peer. This call makes
- * the listener non-blocking.
+ * Accepts a connection. The completion's `value` is the new socket, which is close-on-exec, and its
+ * `peer` is the peer's address. This call makes the listening socket non-blocking.
  */
 BP_EXPORT int bp_ring_accept(bp_ring *ring, int fd, unsigned flags, uint64_t tag);
 
@@ -128,9 +133,9 @@ BP_EXPORT int bp_ring_close_fd(bp_ring *ring, int fd, uint64_t tag);
 BP_EXPORT int bp_ring_poll(bp_ring *ring, int fd, unsigned events, uint64_t tag);
 
 /*
- * Starts the queued operations. Reads and writes of a file at BP_IO_STREAM, and without io_uring
- * all operations on files, run inside this call, which then waits for the disk. Operations that the
- * kernel leaves half done, or that wait behind others, go on in bp_ring_wait().
+ * Starts the queued operations. Some run inside this call, which then waits for the disk: reads and
+ * writes of a file at BP_IO_STREAM, and, without io_uring, all operations on files. bp_ring_wait()
+ * continues any operation that the kernel leaves half done, or that waits behind another.
  */
 BP_EXPORT int bp_ring_submit(bp_ring *ring);
 
@@ -150,8 +155,8 @@ BP_EXPORT int bp_ring_cancel_fd(bp_ring *ring, int fd);
  */
 BP_EXPORT int bp_ring_set_timeout(bp_ring *ring, uint64_t tag, int timeout_ms);
 
-#define BP_COMPLETION_EOF 1U /* the file or stream has ended; an empty datagram is no end */
-#define BP_COMPLETION_MORE 2U /* a repeating operation goes on */
+#define BP_COMPLETION_EOF 1U /* the file or stream has ended; not set for an empty datagram */
+#define BP_COMPLETION_MORE 2U /* this repeating operation will complete again */
 #define BP_COMPLETION_TRUNCATED 4U /* a datagram did not fit, and the rest of it is lost */
 
 struct bp_completion {
@@ -167,21 +172,22 @@ struct bp_completion {
 	__extension__ union {
 		__extension__ struct {
 			/*
-			 * From an accept or recv_from, else NULL. Valid until the next
-			 * bp_ring_wait().
+			 * The peer's address after an accept or a recv_from, else NULL. Valid until
+			 * the next bp_ring_wait().
 			 */
 			const struct sockaddr *peer;
 			uint32_t peer_size;
-			int32_t value; /* an accept's socket, or -1; a poll's events */
+			int32_t value; /* accept: the new socket, or -1; poll: the events */
 		};
 		uint64_t reserved[2];
 	};
 };
 
 /*
- * Submits, waits for one completion, and takes as many of `n` as are ready. Signals do not end the
- * wait. If none comes: -EAGAIN for timeout 0, else -ETIMEDOUT, or -ENOENT at once if nothing is
- * unfinished. Replacing a receive buffer waits as bp_alloc().
+ * Submits, waits for at least one completion, and takes up to `n`. Signals do not end the wait. If
+ * no completion comes, gives -EAGAIN for timeout 0, and otherwise -ETIMEDOUT. Gives -ENOENT at once
+ * if the ring has no unfinished operation. The call also allocates new receive buffers in place of
+ * filled ones, and that may wait as bp_alloc() does.
  */
 BP_EXPORT int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n,
 			   size_t *n_completed, int timeout_ms);
@@ -199,12 +205,13 @@ enum bp_io_path {
 };
 
 /*
- * Why a ring or registry does not use BP_IO_PATH_FIXED. If it does use it: why some transfers still
- * used unregistered buffers, or why a zero-copy send was refused.
+ * Why a ring or registry took a slower way. If its path is not BP_IO_PATH_FIXED, this says why not.
+ * If it is, this says why some transfers still used unregistered buffers, or why a zero-copy send
+ * was refused.
  */
 enum bp_io_reason {
 	BP_IO_REASON_NONE = 0,
-	BP_IO_REASON_OPTIONS = 1, /* the caller asked for it */
+	BP_IO_REASON_OPTIONS = 1, /* the caller's options chose the slower way */
 	BP_IO_REASON_MEMLOCK = 2, /* RLIMIT_MEMLOCK, which all of a user's processes share */
 	BP_IO_REASON_BACKING_FILE = 3, /* the kernel does not pin the pages of a file on disk */
 	BP_IO_REASON_FORBIDDEN = 4, /* EPERM, EACCES or ENOSYS, as from a seccomp profile */
@@ -242,28 +249,32 @@ struct io_uring_sqe;
 
 typedef struct bp_registry bp_registry;
 
-#define BP_REGISTRY_FILE_SLOT 1U /* the ring has a file table, and `file_slot` in it is free */
+/*
+ * Set this if the io_uring already has a file table. `file_slot` is then a free slot in that table,
+ * for the library to use.
+ */
+#define BP_REGISTRY_FILE_SLOT 1U
 
 struct bp_registry_options {
-	uint64_t max_registered_bytes; /* as for a ring */
+	uint64_t max_registered_bytes; /* as in struct bp_ring_options */
 	uint32_t flags; /* BP_REGISTRY_* */
 	uint32_t file_slot;
 };
 
 /*
- * Lets the caller's own io_uring use pool buffers as registered buffers. It takes over the ring's
- * table of those, and puts the connection's lease into the ring's file table. -EBUSY if the ring
- * already has a file table and `options`, which may be NULL, names no slot in it. The ring must
- * outlive the registry, and from now on does not exist in the child of a fork. Waits as
- * bp_get_lease_fd().
+ * Lets the caller's own io_uring use pool buffers as registered buffers. The registry takes over
+ * the io_uring's table of registered buffers, and puts the connection's lease into its file table.
+ * -EBUSY if the io_uring already has a file table, and `options` names no slot in it. `options` may
+ * be NULL. The io_uring must outlive the registry, and from now on the child of a fork does not
+ * inherit it. May wait for the daemon, as bp_get_lease_fd() may.
  */
 BP_EXPORT int bp_registry_open(bp_pool *pool, struct io_uring *uring,
 			       const struct bp_registry_options *options, size_t options_size,
 			       bp_registry **registry);
 
 /*
- * Gives the buffer table and the file table back to the caller. Every entry that was prepared must
- * have completed. Accepts NULL.
+ * Frees the registry, and gives the io_uring's buffer table and file table back to the caller.
+ * Every request that the registry prepared must have completed. Accepts NULL.
  */
 BP_EXPORT void bp_registry_close(bp_registry *registry);
 

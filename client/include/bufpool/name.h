@@ -21,13 +21,16 @@ extern "C" {
  */
 BP_EXPORT int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, unsigned flags);
 
-/* Takes one reference to the named buffer. -ENOENT. Never waits. */
+/* Takes one reference to the named buffer. -ENOENT if there is no such name. Never waits. */
 BP_EXPORT int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf);
 
-/* Frees the name and drops its reference. -ENOENT. */
+/* Removes the name, and drops its reference to the buffer. -ENOENT if there is no such name. */
 BP_EXPORT int bp_name_remove(bp_pool *pool, const char *name);
 
-/* `name` lasts for the call alone. A result other than 0 ends the listing and is passed on. */
+/*
+ * The callback of bp_name_list(). `name` is valid only until it returns. If it returns anything but
+ * 0, the listing ends and bp_name_list() returns that value.
+ */
 typedef int bp_name_fn(void *context, const char *name, bp_handle handle, size_t size);
 
 /* Calls `visit` for each name, in no order, holding no lock and taking no reference. */

@@ -28,24 +28,25 @@ struct bp_poll_event {
 	uint32_t reserved;
 };
 
-/* Makes an empty set. bp_close() frees it, unless bp_poll_close() has. */
+/* Makes an empty set. If it is still open at bp_close(), that call frees it. */
 BP_EXPORT int bp_poll_open(bp_pool *pool, bp_poll **poll);
 
 /* Frees the set, which no other thread may be using; its endpoints stay open. Accepts NULL. */
 BP_EXPORT void bp_poll_close(bp_poll *poll);
 
 /*
- * Sets the events to watch an endpoint for, and the cookie to report them with; with `events` 0,
- * removes the endpoint from the set. It is cheap, so watch only while there is something to wait
- * for. -EBADF: the role does not have that call. -EBUSY: the endpoint is in another set. -EINVAL:
- * it is another connection's.
+ * Watches an endpoint for `events`, which bp_poll_wait() will report with `cookie`. With `events`
+ * 0, removes the endpoint from the set. The call is cheap, so a program can watch an event only
+ * while it needs it. -EBADF: the endpoint's role cannot receive, or cannot send, as `events` asks.
+ * -EBUSY: the endpoint is in another set. -EINVAL: it belongs to another connection.
  */
 BP_EXPORT int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie);
 
 /*
- * Reports from 1 to `n` endpoints that are ready now, in rotation. Like poll(2), it reports one
- * again for as long as it stays ready. -EAGAIN, -ETIMEDOUT or -EINTR if there is none.
- * -EREMCHG: the set is empty, and the daemon now serves another region.
+ * Waits for a ready endpoint, and reports up to `n` of them. Successive calls rotate through the
+ * set, so that no endpoint is starved. Like poll(2), it reports an endpoint again for as long as it
+ * stays ready. -EAGAIN, -ETIMEDOUT or -EINTR if none is ready. -EREMCHG: the set is empty, and the
+ * daemon now serves another region.
  */
 BP_EXPORT int bp_poll_wait(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
 			   int timeout_ms);

@@ -35,7 +35,7 @@ typedef uint64_t bp_handle;
 struct bp_buf {
 	bp_handle handle;
 	void *data; /* this process's address of the bytes */
-	size_t size; /* bytes in use: as requested, or as last set; it travels with the handle */
+	size_t size; /* bytes in use, as allocated or set by bp_set_size(); all holders see it */
 	size_t capacity; /* size rounded up to its class */
 };
 
@@ -55,16 +55,17 @@ BP_EXPORT int bp_connect(const char *socket_path, bp_pool **pool);
 BP_EXPORT void bp_close(bp_pool *pool);
 
 /*
- * Opens a second connection to the same pool, for the child of this thread's next fork(). It gives
- * the same addresses as `pool`, so a buffer that it retains now keeps its address in the child.
- * After the fork it works only in the child, and the parent should bp_close() its copy. Fails as
- * bp_connect().
+ * Opens a second connection to the same pool, for the child of this thread's next fork(). Buffers
+ * have the same addresses on both connections, so a pointer to a buffer that `child` has retained
+ * stays valid in the child process. After the fork, `child` works only there, and the parent should
+ * bp_close() its copy. Fails as bp_connect() does.
  */
 BP_EXPORT int bp_connect_child(bp_pool *pool, bp_pool **child);
 
 /*
- * The descriptor of the connection's lease, which the library still owns. While a copy is open in
- * any process, the connection is not taken for dead, and keeps what it holds.
+ * Gives the descriptor that holds the connection's lease: the file lock by which the daemon knows
+ * that the connection is alive. While any process has a copy of it open, the connection keeps its
+ * buffers. The library still owns the descriptor.
  */
 BP_EXPORT int bp_get_lease_fd(bp_pool *pool, int *fd);
 
@@ -76,10 +77,12 @@ struct bp_pool_id {
 BP_EXPORT int bp_get_pool_id(bp_pool *pool, struct bp_pool_id *id);
 
 /*
- * Takes one reference to a new buffer, whose bytes are not initialised. From 4 KiB on, a buffer is
- * aligned to 4 KiB; smaller ones to 16 bytes. Waits a few seconds at most, and only when the pool
- * must grow, or a stopped process holds the lock on the pool's last free memory. -ENOMEM: no room
- * now. -E2BIG: it could never fit. -EDQUOT: over quota.
+ * Allocates a buffer, and gives the caller one reference to it. Its bytes are not initialised. A
+ * buffer of 4 KiB or more is aligned to 4 KiB, and a smaller one to 16 bytes.
+ *
+ * The call waits only if the pool must grow, or if a stopped process has locked the last free
+ * memory, and then for a few seconds at most. -ENOMEM: no room now. -E2BIG: the size could never
+ * fit. -EDQUOT: the connection is over its quota.
  */
 BP_EXPORT int bp_alloc(bp_pool *pool, size_t size, struct bp_buf *buf);
 
@@ -98,13 +101,16 @@ BP_EXPORT int bp_alloc_zeroed(bp_pool *pool, size_t size, struct bp_buf *buf);
  */
 BP_EXPORT int bp_alloc_batch(bp_pool *pool, size_t size, struct bp_buf *bufs, size_t n);
 
-/* Adds one reference, whoever holds the buffer now. `buf` may be NULL. Never waits. */
+/*
+ * Gives the caller one more reference to a live buffer, even one that only others hold. `buf`, if
+ * not NULL, is filled in. Never waits.
+ */
 BP_EXPORT int bp_retain(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
 
 /* Drops one of the caller's references; the last one frees the buffer. Never waits. */
 BP_EXPORT int bp_release(bp_pool *pool, bp_handle handle);
 
-/* As bp_release() for each handle in turn. It goes on after an error, and returns the first. */
+/* Calls bp_release() for each handle in turn, even after an error. Returns the first error. */
 BP_EXPORT int bp_release_batch(bp_pool *pool, const bp_handle *handles, size_t n);
 
 /* Describes the whole of a buffer that the caller holds; takes no reference. Never waits. */
@@ -125,8 +131,8 @@ enum bp_handle_kind {
 struct bp_handle_info {
 	uint32_t kind; /* enum bp_handle_kind */
 	uint32_t chunk;
-	uint32_t memory_map_idx; /* 0 for a huge buffer */
-	uint32_t bitmap_idx; /* 0 unless it is a subpage's slot */
+	uint32_t memory_map_idx; /* its node in the chunk's buddy tree; 0 for a huge buffer */
+	uint32_t bitmap_idx; /* its slot in the subpage; 0 for other kinds */
 	uint32_t generation;
 };
 
@@ -135,7 +141,7 @@ BP_EXPORT int bp_handle_decode(bp_pool *pool, bp_handle handle, struct bp_handle
 			       size_t info_size);
 
 struct bp_stats {
-	uint64_t size_bytes; /* the budget */
+	uint64_t size_bytes; /* the most buffer memory that the pool may commit */
 	uint64_t chunk_bytes;
 	uint64_t page_bytes;
 	uint64_t committed_bytes; /* live + cached + free */
@@ -151,7 +157,7 @@ struct bp_stats {
 BP_EXPORT int bp_get_stats(bp_pool *pool, struct bp_stats *stats, size_t stats_size);
 
 struct bp_class_stats {
-	uint64_t capacity_bytes; /* of each buffer; 0 in the last class, that of the huge ones */
+	uint64_t capacity_bytes; /* of each buffer; 0 in the last class, which has huge buffers */
 	uint64_t allocations;
 	uint64_t releases;
 };
@@ -170,10 +176,13 @@ BP_EXPORT int bp_get_class_stats(bp_pool *pool, unsigned number, struct bp_class
 BP_EXPORT int bp_get_arena_stats(bp_pool *pool, unsigned number, struct bp_arena_stats *stats,
 				 size_t stats_size);
 
-/* Empties every thread's cache and has the daemon return idle memory now; waits for its answer. */
+/*
+ * Empties every thread's cache, and asks the daemon to give idle memory back to the kernel now.
+ * Waits for the daemon's answer.
+ */
 BP_EXPORT int bp_trim(bp_pool *pool);
 
-/* A constant English phrase for an error, in the sense that this library gives the errno. */
+/* A constant English phrase that says what an error means when this library returns it. */
 BP_EXPORT const char *bp_strerror(int error);
 
 #ifdef __cplusplus

@@ -8,7 +8,7 @@
 extern "C" {
 #endif
 
-/* The version of these headers. Those of release 0.1 define none of these. */
+/* The version of these headers. The headers of release 0.1 do not define these macros. */
 #define BP_VERSION_MAJOR 0
 #define BP_VERSION_MINOR 2
 #define BP_VERSION_PATCH 0

@@ -123,9 +123,9 @@ static bool is_receiving(const bp_ring *ring)
 }
 
 /*
- * Stops a ring for which the kernel has dropped a result, and which therefore cannot wait for its
- * operations. Cancels them all, and ends those whose results come at once. Returns 0 if no
- * operation is left, else -EBADR.
+ * Stops a ring after the kernel has dropped one of its results. Waiting for the operations could
+ * then hang. So this cancels them all, and takes only the results that come at once. Returns 0 if
+ * no operation is left, else -EBADR.
  */
 static int salvage(bp_ring *ring)
 {
@@ -255,8 +255,8 @@ void bp_ring_close(bp_ring *ring)
 }
 
 /*
- * bp_close() calls this first, while it may still wait, to stop the ring's operations. Errors are
- * ignored, because bp_ring_on_pool_close() follows and meets them again.
+ * Stops the ring's operations. bp_close() calls this before it takes the fork lock, so this may
+ * wait. Errors are ignored here: bp_ring_on_pool_close() runs next, and handles the same errors.
  */
 void bp_ring_on_pool_stop(struct bp_attachment *attachment)
 {

@@ -1,6 +1,6 @@
 /*
- * What a ring knows of each descriptor that has an unfinished operation. The caller keeps such a
- * descriptor open, so its number means one file for exactly as long as the entry lasts.
+ * A ring's table of the file descriptors that have unfinished operations. The program must keep
+ * such a descriptor open, so the number refers to the same file for as long as its entry exists.
  */
 #pragma once
 
@@ -10,14 +10,14 @@
 struct bp_descriptor {
 	int fd; /* -1 after bp_descriptors_forget() */
 	enum bp_file_kind kind;
-	bool takes_offsets; /* false too while that is not known */
+	bool takes_offsets; /* false if the file cannot seek, or if that is not known yet */
 	uint32_t n_users;
 	/*
 	 * Failed zero-copy sends that are not reported yet, because the kernel still has their
 	 * buffers.
 	 */
 	uint32_t n_unreported_failures;
-	struct bp_descriptor *next; /* in its bucket, or among the free ones */
+	struct bp_descriptor *next; /* in its hash bucket, or in the free list */
 	struct bp_fd_watch watch;
 	struct bp_order order;
 };
@@ -53,8 +53,8 @@ static inline enum bp_file_kind bp_descriptor_kind(struct bp_descriptor *descrip
 }
 
 /*
- * Whether pread(2) and pwrite(2) work on the descriptor. That is all that a transfer at an offset
- * needs to know, and is cheaper to find out than the kind of file. A yes is kept.
+ * Whether pread(2) and pwrite(2) work on the descriptor. A transfer at an offset needs to know only
+ * this, which is cheaper to find out than the kind of file. Only the answer "true" is cached.
  */
 static inline bool bp_descriptor_takes_offsets(struct bp_descriptor *descriptor)
 {

@@ -21,9 +21,9 @@
 #define MAX_FALSE_WAKEUPS 3
 
 /*
- * io_uring fails a request with ECANCELED or EFAULT if the thread that submitted it has exited, so
- * such a request is submitted again. A file may also give those two errors itself, every time, so
- * this limits the restarts in a row.
+ * io_uring fails a request with ECANCELED or EFAULT if the thread that submitted it has exited.
+ * Such a request is submitted again, at most this many times in a row. The limit is needed because
+ * a file may really give one of those errors every time.
  */
 #define MAX_RESTARTS 64
 
@@ -112,9 +112,9 @@ static void give_up_turn(bp_ring *ring, struct bp_op *op)
 			op_of(turn)->type->start(ring, op_of(turn));
 
 	/*
-	 * A failed zero-copy send is reported only once the kernel has let go of its buffers. Until
-	 * then, count it on the descriptor, so that bp_op_begin() cancels the sends that the
-	 * program queues in ignorance of the failure.
+	 * A failed zero-copy send is not reported until the kernel has finished with its buffers.
+	 * Meanwhile the program does not know of the failure, and may queue more sends. Count the
+	 * failure on the descriptor, so that bp_op_begin() cancels those sends.
 	 */
 	if (breaks_order && op->n_notifications > 0)
 		descriptor->n_unreported_failures++;
@@ -130,16 +130,19 @@ void bp_op_conclude(bp_ring *ring, struct bp_op *op, int32_t error)
 		give_up_turn(ring, op);
 }
 
-/* Whether epoll or io_uring gave `error` because the file, say a regular one, cannot be polled. */
+/*
+ * Whether `error`, from epoll or io_uring, means that the file cannot be polled, as a regular file
+ * cannot.
+ */
 static bool cannot_be_awaited(int32_t error)
 {
 	return error == -EPERM || error == -EINVAL;
 }
 
 /*
- * Whether the `events` that woke a poll operation must serve as its result. Usually the descriptor
- * is polled once more for fresh events, but some files in /proc report each change (POLLPRI) only
- * once.
+ * Whether a poll operation must report the `events` that woke it. Usually it polls the descriptor
+ * again, to get fresh events. But some files in /proc report each change (POLLPRI) only once, so a
+ * second poll would miss the change.
  */
 static bool has_used_up_event(const struct bp_op *op, int32_t events)
 {
@@ -164,9 +167,9 @@ static void after_sleeping(bp_ring *ring, struct bp_op *op, int32_t value)
 }
 
 /*
- * Whether `error` may only mean that the thread which submitted the request has exited. io_uring
- * retries a request in that thread, and without it fails the request instead: with EFAULT if it was
- * waiting for a file's pages, else with ECANCELED.
+ * Whether the request may have failed only because the thread that submitted it has exited.
+ * io_uring needs that thread to retry a request. If the thread is gone, the request fails: with
+ * EFAULT if it was waiting for a file's pages, and otherwise with ECANCELED.
  */
 static bool may_be_orphaned(const bp_ring *ring, const struct bp_op *op, int32_t error)
 {
@@ -222,7 +225,10 @@ void bp_op_count(bp_ring *ring, struct bp_op *op, size_t bytes)
 		counters->read_bytes += bytes;
 }
 
-/* The next step may overwrite the address before the program reads it, so report a copy. */
+/*
+ * Reports a copy of the peer's address, because the next step may overwrite the original before the
+ * program reads it.
+ */
 void bp_op_report_peer(struct bp_op *op)
 {
 	struct bp_step_memory *memory = op->step.memory;

@@ -4,13 +4,15 @@
 
 #define LINE(name) (1U << BP_LINE_##name)
 
-/* The lines (queues of one kind of operation; see order.h) that change the file or the stream. */
+/* The lines (see order.h) whose operations change the file or the stream. */
 #define CHANGES (LINE(OUTPUT) | LINE(WRITE_AT) | LINE(BARRIER))
 
 /*
- * For an operation in each line, the lines whose earlier operations on the same descriptor must
- * finish before it starts. Input may never arrive, so only later input waits for it, and a close,
- * which first cancels any input that could block.
+ * Each descriptor has a queue, or line, for each kind of operation. This table says which lines an
+ * operation waits for: all earlier operations in those lines must finish before it starts.
+ *
+ * Input may never arrive, so only two things wait for it: later input, and a close. The close first
+ * cancels any input that could block.
  */
 static const unsigned waits_for[BP_N_LINES] = {
 	[BP_LINE_INPUT] = LINE(INPUT) | LINE(BARRIER),

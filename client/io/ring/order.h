@@ -1,10 +1,10 @@
 /*
  * The order of the operations on one descriptor.
  *
- * The kernel runs requests in any order, so the remainder of a short write could come after the
- * start of the next write. To prevent that, each descriptor has a queue, or line, for each kind of
- * operation, and an operation's entry in its line is its turn. A table says which lines each line
- * waits for. An operation may start once no earlier turn is left in those lines.
+ * The kernel runs requests in any order, so the remainder of a short write could land after the
+ * start of the next write. To prevent that, each descriptor has one queue, called a line, for each
+ * kind of operation. An operation's entry in its line is called its turn. Before an operation
+ * starts, it waits for the earlier operations in certain lines; a table in order.c says which.
  */
 #pragma once
 
@@ -15,7 +15,7 @@
 enum bp_line {
 	BP_LINE_INPUT, /* stream reads, receives and accepts */
 	BP_LINE_OUTPUT, /* stream writes, sends and shutdowns */
-	BP_LINE_READ_AT, /* at an offset */
+	BP_LINE_READ_AT, /* reads at an offset */
 	BP_LINE_WRITE_AT,
 	BP_LINE_POLL,
 	BP_LINE_SYNC,
@@ -34,7 +34,8 @@ struct bp_turn {
 TAILQ_HEAD(bp_turn_list, bp_turn);
 
 struct bp_order {
-	struct bp_turn_list lines[BP_N_LINES]; /* oldest first, so those that wait are at the end */
+	/* Each is oldest first: the running operations, and then the waiting ones. */
+	struct bp_turn_list lines[BP_N_LINES];
 	struct bp_turn *first_waiting[BP_N_LINES];
 	uint64_t n_joined;
 	uint32_t n_waiting;
@@ -55,9 +56,9 @@ struct bp_turn *bp_order_admit(struct bp_order *order);
 bool bp_order_depends(enum bp_line line, enum bp_line failed);
 
 /*
- * Takes the operations that depend on `failed` out of their lines, and appends their turns to `out`
- * for the caller to cancel. That includes any that depend on it only through a connect or fallocate
- * (BP_LINE_BARRIER).
+ * Finds the operations that must be cancelled because `failed` has failed. Takes them out of their
+ * lines, and appends their turns to `out` for the caller to cancel. If one of them is a connect or
+ * a fallocate (BP_LINE_BARRIER), the operations that depend on it are taken too.
  */
 void bp_order_evict_dependents(struct bp_order *order, const struct bp_turn *failed,
 			       struct bp_turn_list *out);

@@ -46,7 +46,7 @@ struct transfer {
 	int64_t offset;
 	unsigned flags;
 	uint64_t tag;
-	const void *site; /* for leak tracking */
+	const void *site; /* the address in the program that made the call, for leak reports */
 };
 
 static bool has_unknown_flags(const struct transfer *transfer)

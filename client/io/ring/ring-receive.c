@@ -1,4 +1,6 @@
-/* Receives into the ring's own buffers, of which the kernel picks one when bytes arrive. */
+/*
+ * Receive operations. They use the ring's own buffers, and the kernel picks one when bytes arrive.
+ */
 #include "client/io/ring/ring.h"
 
 static void start(bp_ring *ring, struct bp_op *op)
@@ -10,8 +12,9 @@ static void start(bp_ring *ring, struct bp_op *op)
 }
 
 /*
- * Refills the ring's receive buffers from the pool, and receives if it has any. With none, pauses
- * and tries again if the allocation's error may pass, and otherwise fails the operation.
+ * Refills the ring's receive buffers from the pool, and starts the receive. If the ring still has
+ * no buffer, the allocation's error decides: a temporary one, such as a full pool, makes the
+ * operation pause and try again, and any other fails it.
  */
 static void resume(bp_ring *ring, struct bp_op *op)
 {
@@ -26,10 +29,11 @@ static void resume(bp_ring *ring, struct bp_op *op)
 }
 
 /*
- * Handles -ENOBUFS: the kernel found no receive buffer to pick. Another request that sleeps in a
- * kernel worker may hold one that we still count as available, so refilling may add nothing, and
- * retrying at once could spin. So the receive pauses first, unless the ring has read some bytes
- * since this receive's last -ENOBUFS.
+ * Handles -ENOBUFS, which means that the kernel found no free receive buffer.
+ *
+ * Retrying at once could spin. A request that sleeps in a kernel worker may have taken a buffer
+ * without our knowing, and a refill does not replace that buffer. So retry at once only if the ring
+ * has read some bytes since this receive's last -ENOBUFS, and otherwise pause first.
  */
 static void after_running_dry(bp_ring *ring, struct bp_op *op)
 {

@@ -10,8 +10,8 @@
 
 /*
  * Sets the ring's one timer, the alarm, for the earliest timeout of any operation. If the alarm is
- * already set for a later time, this only cancels it; a later call sets it again, once the
- * cancelled step's result has been taken.
+ * already set for a later time, it must be cancelled first, and cancelling is asynchronous. So this
+ * call only cancels it, and a later call sets the new time.
  */
 static void set_alarm(bp_ring *ring)
 {
@@ -45,8 +45,8 @@ static void stop_overdue(bp_ring *ring)
 
 	ring->alarm.state = BP_ALARM_OFF;
 	/*
-	 * Submit the queued steps before cancelling anything. An operation whose descriptor became
-	 * ready in time has its read or write among them, and should not time out.
+	 * Submit the queued steps before cancelling anything. If a descriptor became ready just in
+	 * time, its operation's read or write is still queued, and should get to run.
 	 */
 	ring->engine->run(ring->engine, 0);
 	while ((first = bp_deadlines_first(&ring->deadlines)) && first->at_ns <= now_ns) {
@@ -57,8 +57,8 @@ static void stop_overdue(bp_ring *ring)
 
 /*
  * Submits the queued steps, and waits up to `timeout_ns` for a result. Once the kernel has dropped
- * a result for lack of memory, this always gives -EBADR: the result may have been part of a stream,
- * whose later bytes must not follow as if nothing were lost.
+ * a result for lack of memory, this always gives -EBADR. The lost result may have carried bytes of
+ * a stream, and going on would hide the gap from the program.
  */
 static int run(bp_ring *ring, int64_t timeout_ns)
 {
@@ -196,8 +196,8 @@ static int await(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 			return 0;
 		}
 		/*
-		 * Give up only if this round took no result. A result that completed nothing may
-		 * have queued its operation's next step, which may finish at once.
+		 * Give up only if this round took no result at all. Even a result that gave no
+		 * completion may have queued another step, and that step may finish at once.
 		 */
 		if (!progress && r < 0)
 			return r;
@@ -228,8 +228,8 @@ int bp_ring_wait(bp_ring *ring, struct bp_completion *completions, size_t n, siz
 	const bool idle = ring->counters.n_unfinished == 0;
 
 	/*
-	 * Take results even with no operation unfinished, if the timer for timeouts is still set.
-	 * Its result would otherwise keep the ring's descriptor readable for ever.
+	 * Even if no operation is left, the timeout timer may still be set. Take its result, which
+	 * would otherwise keep the ring's descriptor readable for ever.
 	 */
 	if (!idle || ring->alarm.state != BP_ALARM_OFF) {
 		r = await(ring, completions, n, n_completed, idle ? 0 : timeout_ms);

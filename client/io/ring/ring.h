@@ -9,8 +9,8 @@ TAILQ_HEAD(bp_op_list, bp_op);
 
 enum bp_alarm_state {
 	BP_ALARM_OFF,
-	BP_ALARM_SET, /* the engine has its step */
-	BP_ALARM_RUNG, /* its result was taken, and deadlines may have passed */
+	BP_ALARM_SET, /* the engine is running the timer's step */
+	BP_ALARM_RUNG, /* the timer's step has ended, so some deadlines may have passed */
 };
 
 /*
@@ -25,16 +25,18 @@ struct bp_alarm {
 
 struct bp_ring {
 	struct bp_attachment attachment;
-	bp_pool *pool; /* NULL once all but this structure is freed; see close.c */
+	/* NULL once the ring's parts are freed and only this structure is left; see close.c. */
+	bp_pool *pool;
 	struct bp_engine *engine;
 	uint32_t depth;
 	struct bp_op *ops;
 	struct bp_op *free_ops;
 	struct bp_step_memory
 		*step_memories; /* one for each operation, in a mapping of their own */
-	struct bp_op_list *by_tag; /* `depth` buckets of unfinished operations */
-	bool inherited; /* this process inherited it across a fork, and cannot use it */
-	bool stopped; /* closed, and the kernel is known to have none of its steps */
+	/* A hash table of the unfinished operations, with `depth` buckets. */
+	struct bp_op_list *by_tag;
+	bool inherited; /* the ring came from the parent of a fork, and cannot be used here */
+	bool stopped; /* the ring is closed, and the kernel runs none of its steps any more */
 	bool lingering; /* closed, but a thread waits for its zero-copy sends; see close.c */
 	struct bp_descriptors descriptors;
 	struct bp_deadlines deadlines;
@@ -43,7 +45,8 @@ struct bp_ring {
 	struct bp_zero_copy zero_copy;
 	struct bp_provided provided;
 	struct bp_inflight_list inflight;
-	struct bp_io_stats counters; /* without io_uring, `counters.reason` says why */
+	/* Statistics. If the ring does not use io_uring, `counters.reason` says why not. */
+	struct bp_io_stats counters;
 };
 
 static inline int bp_ring_check(const bp_ring *ring)
@@ -59,7 +62,9 @@ static inline struct bp_op_list *bp_ring_bucket(const bp_ring *ring, uint64_t ta
 	return &ring->by_tag[(tag * UINT64_C(0x9e3779b97f4a7c15) >> 32) * ring->depth >> 32];
 }
 
-/* Applies the result of any step; true if that gave a completion. */
+/*
+ * Handles the result of an operation's step, or of the timer's. True if it filled in `completion`.
+ */
 bool bp_ring_apply(bp_ring *ring, const struct bp_step_result *result,
 		   struct bp_completion *completion);
 

@@ -18,7 +18,7 @@
 #include "client/io/ring/ring.h"
 #include "util/valgrind.h"
 
-/* The smallest sector. An O_DIRECT read gives part of one only at the end of the file. */
+/* The smallest disk sector. An O_DIRECT read gives whole sectors, except at the end of the file. */
 #define SECTOR_BYTES 512U
 
 static void choose_step(bp_ring *ring, struct bp_op *op)
@@ -56,9 +56,9 @@ static void aim_at_range(bp_ring *ring, struct bp_op *op)
 	uint32_t bytes = (uint32_t)BP_MIN(op->total_bytes - moved_bytes, BP_IO_TRANSFER_MAX_BYTES);
 
 	/*
-	 * Use registered memory if possible. A transfer at an offset may be split where a
-	 * registered window (windows.h) ends. One on a stream may not, since it could be a
-	 * datagram.
+	 * Use registered memory if possible. Memory is registered in windows (windows.h), and the
+	 * range may cross a window's end. A transfer at an offset can be split there. A transfer
+	 * with no offset cannot, because it might be a single datagram.
 	 */
 	if (!op->stopped && !step->direct && can_be_fixed(ring, op))
 		step->slot =
@@ -128,8 +128,8 @@ static void after_failure(bp_ring *ring, struct bp_op *op, int32_t error)
 	if (error == -EAGAIN && op->offset != BP_IO_STREAM && !op->step.direct &&
 	    bp_descriptor_kind(op->descriptor) == BP_FILE_STORAGE) {
 		/*
-		 * Retry as a plain system call, which waits for the disk. io_uring does not if the
-		 * file has O_NONBLOCK.
+		 * io_uring does not wait for the disk if the file has O_NONBLOCK. Retry as a plain
+		 * system call, which does wait.
 		 */
 		op->step.direct = true;
 		start(ring, op);
