@@ -34,7 +34,7 @@ int bp_io_write_stats(struct bp_io_stats stats, struct bp_io_stats *out, size_t 
 	return bp_sized_write(out, out_size, &stats, sizeof(stats));
 }
 
-/* A kernel without user namespaces has /proc/self/ns, but no `user` file in it. */
+/* If /proc/self/ns exists but has no `user` file, the kernel has only the first user namespace. */
 static bool is_in_first_user_namespace(void)
 {
 	struct stat status;

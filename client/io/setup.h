@@ -10,7 +10,7 @@
 /* The most bytes in one request: its result is an int, and the kernel cuts longer ones short. */
 #define BP_IO_TRANSFER_MAX_BYTES BP_GIB
 
-/* As a `file_slot`: the io_uring has no file table yet, so bp_io_keep_lease() makes one. */
+/* Pass this as `file_slot` if the io_uring has no file table yet; bp_io_keep_lease() makes one. */
 #define BP_IO_NEW_FILE_TABLE (-1)
 
 /* Fills in the text fields of `stats`, and copies it out, cut or zero-padded to `out_size`. */
@@ -23,17 +23,19 @@ uint64_t bp_io_memlock_limit(void);
 enum bp_io_reason bp_io_reason_of(int error);
 
 /*
- * Takes the fork lock, as is needed around bp_io_keep_lease(). If the program has closed the
- * lease's descriptor, this first asks the daemon for a new one, which cannot always be done under
- * that lock.
+ * Takes the fork lock, which callers of bp_io_keep_lease() must hold. First, if the program has
+ * closed the lease's descriptor, it asks the daemon for a new one. That comes first because a
+ * request to the daemon may time out while the fork lock is held.
  */
 void bp_io_block_fork(bp_pool *pool);
 
 /*
  * Puts the connection's lease into the io_uring's file table, so that the lease lasts as long as
- * the ring. The kernel frees a dead process's ring only after its last request, so the buffers of
- * those requests are not swept too early. This also opens `list` if it can, which lets the daemon
- * sweep a dead process's other buffers at once.
+ * the ring. The kernel frees a dead process's ring only after its last request has ended. So the
+ * daemon cannot sweep a buffer that the kernel may still write.
+ *
+ * It also opens `list` if it can. The ring lists its buffers in flight there, so that after a death
+ * the daemon can sweep all other buffers at once.
  */
 int bp_io_keep_lease(bp_pool *pool, struct io_uring *uring, int64_t file_slot,
 		     struct bp_inflight_list *list);

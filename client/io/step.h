@@ -25,7 +25,8 @@ enum bp_step_kind {
 	BP_STEP_SEND_ZERO_COPY,
 	BP_STEP_RECV, /* into the step's own ranges */
 	BP_STEP_RECV_PROVIDED, /* into one of the ring's receive buffers */
-	BP_STEP_RECV_REPEAT, /* multishot: one result for each buffer, with no address */
+	/* Multishot: a result for each buffer filled, with no sender address. */
+	BP_STEP_RECV_REPEAT,
 	BP_STEP_ACCEPT,
 	BP_STEP_SHUTDOWN,
 	BP_STEP_CLOSE,
@@ -48,7 +49,8 @@ enum bp_step_stage {
 struct bp_step_memory {
 	struct msghdr header;
 	struct sockaddr_storage address;
-	struct sockaddr_storage reported; /* the copy of `address` that a completion points to */
+	/* A copy of `address` for the program, which gets a pointer to it in the completion. */
+	struct sockaddr_storage reported;
 };
 
 struct bp_step;
@@ -73,7 +75,7 @@ struct bp_step {
 	enum bp_step_kind kind;
 	int fd;
 	enum bp_file_kind file; /* the descriptor's kind, for a read or write on a stream */
-	bool direct; /* use a plain system call, because io_uring would get this step wrong */
+	bool direct; /* use a plain system call, where io_uring's result would differ from it */
 	bool reports_copy; /* ask the kernel to report whether it copied a zero-copy send */
 	struct iovec *ranges;
 	uint32_t n_ranges;
@@ -95,7 +97,10 @@ struct bp_step {
 	struct bp_step_result result;
 };
 
-/* Resets and returns the step's msghdr for sendmsg(2) or recvmsg(2). Each receive changes it. */
+/*
+ * Fills in the step's msghdr for sendmsg(2) or recvmsg(2), and returns it. Call it before every
+ * try, because recvmsg(2) overwrites some of the fields.
+ */
 static inline struct msghdr *bp_step_header(const struct bp_step *step)
 {
 	struct bp_step_memory *memory = step->memory;

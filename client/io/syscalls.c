@@ -3,14 +3,15 @@
  * that must wait for a descriptor or a timer do so in an epoll set. Nothing is in flight between
  * calls, so this engine need not keep the lease.
  *
- * Beside the caller's descriptors, the epoll set holds a timer, for the steps that pause, and a
- * doorbell (not the region's), which makes the set readable while results wait to be taken. The
- * doorbell is an unconnected socket. That is always writable, so it is rung by asking the set for
- * EPOLLOUT on it.
+ * Beside the caller's descriptors, the epoll set holds two of its own. A timer wakes the steps that
+ * pause. A *doorbell* (unrelated to the region's) makes the set readable while results wait to be
+ * taken. The doorbell is an unconnected socket, which is always writable. So to ring it, the engine
+ * asks the set to watch it for EPOLLOUT.
  *
  * A program may close our descriptors and reuse the numbers. Epoll sets, timers and eventfds all
- * share one inode, so fstat() cannot tell ours from the program's; but a socket has its own. So an
- * epoll set is known to be ours if it holds our doorbell, and a timer if our set holds it.
+ * share one inode, so fstat() cannot tell ours from the program's. But each socket has its own
+ * inode, so the doorbell can be recognized. An epoll set is then ours if it holds our doorbell, and
+ * a timer is ours if our set holds it.
  */
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
@@ -44,7 +45,8 @@ struct syscall_engine {
 	enum ownership ownership;
 	bool ringing;
 	int timer_fd;
-	uint64_t timer_ns; /* when the timer wakes all paused steps, some perhaps early; or 0 */
+	/* When the timer expires, or 0. It wakes all paused steps, even those not yet due. */
+	uint64_t timer_ns;
 	uint32_t n_asleep;
 	struct bp_step_list queued;
 	struct bp_step_list paused;
@@ -85,8 +87,8 @@ static bool may_use_set(struct syscall_engine *self)
 }
 
 /*
- * Makes the next use of the epoll set check again that it is ours. Call it before returning to the
- * program, which may close any descriptor.
+ * Forgets that the epoll set was found to be ours, so that its next use checks again. Call it
+ * before returning to the program, which may close any descriptor.
  */
 static void forget_check(struct syscall_engine *self)
 {
@@ -311,8 +313,9 @@ static int cancel(struct bp_engine *engine, struct bp_step *step)
 }
 
 /*
- * Closes those descriptors that are still ours. The child of a fork shares the epoll set with its
- * parent, so unlike is_intact() this must not modify the doorbell's entry in the set.
+ * Closes those descriptors that are still ours. It cannot check them with is_intact(), which
+ * modifies the doorbell's entry in the epoll set: this may run in the child of a fork, which shares
+ * that set with its parent.
  */
 static void close_all(struct bp_engine *engine)
 {

@@ -15,7 +15,7 @@
 struct uring_engine {
 	struct bp_engine engine;
 	struct io_uring uring;
-	/* The ring's descriptor; its inode tells it from a reused number. */
+	/* The io_uring's descriptor, with the means to detect that the program has closed it. */
 	struct bp_owned_fd owned;
 	struct bp_step_list queued; /* steps that have no submission entry yet */
 };
@@ -68,7 +68,7 @@ static void prepare_receive(struct io_uring_sqe *sqe, const struct bp_step *step
 {
 	struct msghdr *header = bp_step_header(step);
 
-	/* Length 0 stands for the length of the buffer that the kernel picks. */
+	/* The kernel picks a multishot receive's buffers. Length 0 lets it fill each one whole. */
 	if (step->kind == BP_STEP_RECV_REPEAT)
 		io_uring_prep_recv_multishot(sqe, step->fd, NULL, 0, step->option);
 	else
@@ -139,9 +139,9 @@ static void start(struct bp_engine *engine, struct bp_step *step)
 }
 
 /*
- * Gets a free submission entry, first submitting the queue if it is full. It can be full because it
- * is sized for one step of each operation, and the ring's timer for timeouts (struct bp_alarm) is
- * one step more.
+ * Gets a free submission entry. If the submission queue is full, it submits the queue first. The
+ * queue has one entry for each operation, but can still fill up, because the ring's timeout timer
+ * (struct bp_alarm) needs an entry too.
  */
 static struct io_uring_sqe *get_entry(struct io_uring *uring)
 {

@@ -9,8 +9,8 @@
 #define KERNEL_MAX_SLOTS 16384U
 
 /*
- * A transfer is split at a window's end only if it starts at this alignment. Both parts then stay
- * aligned for O_DIRECT, whatever the device's block size.
+ * A transfer that crosses the end of a window is split there only if its start is a multiple of
+ * this. Both parts then stay aligned for O_DIRECT, whatever the device's block size.
  */
 #define CUT_ALIGNMENT 4096U
 
@@ -150,8 +150,8 @@ static bool is_filled(const struct bp_window *window)
 }
 
 /*
- * Unregisters a window some of whose pages the daemon has given back to the kernel (`state` says
- * how), unless a request may still use it. Returns whether it was unregistered.
+ * Unregisters a window that pins pages which the daemon has given back to the kernel. The window
+ * stays if a request may still use it. Returns whether it was unregistered.
  */
 static bool retire(struct bp_windows *windows, uint32_t slot, enum bp_span_state state)
 {
@@ -219,8 +219,9 @@ static bool make_room(struct bp_windows *windows, size_t start, uint32_t transfe
 	bp_windows_drop_stale(windows);
 
 	/*
-	 * Even at the limit on huge pages, there is room for a window whose huge page is already
-	 * pinned by its neighbour: registering it locks no more memory.
+	 * If this window shares a huge page with one that is registered already, it may exceed the
+	 * limit on pairs: the kernel has charged the whole huge page, so registering this window
+	 * locks no more memory.
 	 */
 	if (windows->n_pairs >= windows->max_pairs && windows->n_filled < windows->n_slots &&
 	    windows->error == 0 && has_partner(windows, start))
@@ -299,8 +300,9 @@ static int widen(struct bp_windows *windows, uint32_t slot, size_t start)
 	struct bp_span span;
 
 	/*
-	 * Do not try if the kernel has refused a registration. Even a refusal for lack of locked
-	 * memory would probably recur, and each attempt pins pages before it fails.
+	 * Do not try if the kernel has refused an earlier registration, even if only for lack of
+	 * locked memory. It would probably refuse again, and a failed attempt is costly, because it
+	 * pins the pages first.
 	 */
 	if (windows->refused || (windows->is_full && windows->error != 0) ||
 	    !bp_span_find(windows->pool, start, windows->shift, &span) ||

@@ -21,8 +21,9 @@
 struct bp_window {
 	struct bp_span span; /* the registered range; `span.epoch` is 0 if the slot is empty */
 	uint32_t n_users;
-	bool overdue; /* pins pages that were given back: unregister it when it has no users */
-	bool recent; /* used since the eviction clock's hand last passed */
+	/* It pins pages that the daemon has decommitted; unregister it once it has no users. */
+	bool overdue;
+	bool recent; /* used since the search for a window to evict last looked at it */
 };
 
 struct bp_windows {
@@ -41,7 +42,8 @@ struct bp_windows {
 	bool search_again; /* a window that is marked `overdue` has lost its last user */
 	uint64_t missed_bytes; /* bytes transferred unregistered since the last try to evict */
 	bool is_full; /* the table or the user's locked memory is full */
-	bool irreplaceable; /* never evict: the owner cannot tell when a window is in use */
+	/* Never evict a window. A registry sets this: it cannot tell which windows are in use. */
+	bool irreplaceable;
 	bool refused; /* the kernel will not register this pool at all */
 	enum bp_io_reason limit; /* the reason to report when the table is full */
 	enum bp_io_reason reason;
@@ -64,18 +66,20 @@ void bp_windows_unregister(struct bp_windows *windows);
 void bp_windows_fini(struct bp_windows *windows);
 
 /*
- * Returns the slot of the registered buffer that covers a transfer of `*bytes` at `data`,
- * registering it if need be; or BP_NO_WINDOW. The caller must hold the pool buffer. If `divisible`,
- * `*bytes` may be cut so that the transfer ends with its window. The slot stays valid until
- * bp_windows_put(); with `irreplaceable` set, until the pool buffer is released.
+ * Returns the slot of the registered buffer that covers `*bytes` at `data`, or BP_NO_WINDOW. It
+ * registers the window if need be. The caller must hold the pool buffer that contains `data`. If
+ * `divisible` is set, `*bytes` may be reduced so that the transfer stops at the end of the window.
+ *
+ * The slot stays valid until bp_windows_put(). If `windows->irreplaceable` is set, it stays valid
+ * until the pool buffer is released.
  */
 int bp_windows_get(struct bp_windows *windows, const void *data, uint32_t *bytes, bool divisible);
 
 /*
- * Whether a zero-copy send should use registered memory. It should not on huge pages, where newer
- * kernels charge the socket for the range's offset in the page too: up to 2 MiB for each packet.
- * That fills the send buffer, and over loopback shrinks a small TCP receive window until the stream
- * crawls.
+ * Whether a zero-copy send should use registered memory. It should not if the pool is on huge
+ * pages. Newer kernels then charge the socket not only for the bytes sent, but also for their
+ * offset within the huge page: up to 2 MiB for each packet. That fills the send buffer. Over
+ * loopback it also shrinks the TCP receive window, until the stream almost stops.
  */
 static inline bool bp_windows_suit_zero_copy(const struct bp_windows *windows)
 {

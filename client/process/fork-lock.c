@@ -30,7 +30,7 @@ static THREAD_LOCAL bool forking;
 static int holder_cancel_state;
 static void (*parent_handler)(void), (*child_handler)(void);
 
-/* Takes the turnstile. False, without it, if a fork has held it for over FORK_PATIENCE_NS. */
+/* Locks `turnstile`. Gives up and returns false if a fork has held it for FORK_PATIENCE_NS. */
 static bool enter_turnstile(void)
 {
 	int error = pthread_mutex_trylock(&turnstile);
@@ -56,8 +56,9 @@ void bp_fork_block(void)
 		return;
 
 	/*
-	 * A forking thread holds `turnstile` already, so it skips it. It gets here from our fork
-	 * handlers, and from any of the program's that call the library.
+	 * A thread that is inside fork() already holds `turnstile`, and must not take it again.
+	 * Such a thread gets here from our fork handlers, or from a handler of the program's that
+	 * calls the library.
 	 */
 	const bool entered = !forking && enter_turnstile();
 	pthread_mutex_lock(&mutex);

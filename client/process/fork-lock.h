@@ -1,14 +1,14 @@
 /*
  * The process-wide lock that fork() takes, so that a child never inherits half-made state.
  *
- * A program may have fork handlers of its own that lock its own mutexes, and a thread that holds
- * such a mutex may be calling the library. fork() must then take the program's mutex first. It runs
- * the handlers in reverse order of registration, so the library registers its own early, as it is
- * loaded.
+ * A program may have fork handlers of its own that lock its own mutexes. A thread that holds such a
+ * mutex may call the library, and wait for the fork lock. To avoid a deadlock, fork() must take the
+ * program's mutexes before the fork lock. fork() runs handlers in reverse order of registration, so
+ * the library registers its handlers early, when it is loaded.
  *
- * That is too late where the library is loaded after a handler was registered. So a fork holds
- * other threads back for a second at most. After that the fork is assumed to be waiting for one of
- * those threads, and they may take the lock again, one at a time.
+ * The order is still wrong if the program registered a handler before it loaded the library. So a
+ * fork keeps other threads from the fork lock for one second at most. After that, the fork is
+ * assumed to be waiting for one of those threads, and they may take the lock again, one at a time.
  */
 #pragma once
 

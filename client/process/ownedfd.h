@@ -13,7 +13,8 @@ struct bp_owned_fd {
 	/* -1 for none; stored last, so whoever sees it also sees the fields below. */
 	_Atomic int fd;
 	_Atomic uint64_t device, inode;
-	_Atomic int64_t position; /* a file offset that identifies the open description, or 0 */
+	/* The file offset that we gave `fd`, to tell it from other opens of the same file; or 0. */
+	_Atomic int64_t position;
 };
 
 /*

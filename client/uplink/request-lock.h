@@ -57,10 +57,12 @@ uint64_t bp_request_lock_left_ns(struct bp_request_lock *lock, struct bp_silence
 void bp_request_lock_heard(struct bp_request_lock *lock);
 
 /*
- * Takes the request lock and returns 0, or gives -ETIMEDOUT; a NULL `limit` waits for ever.
- * `to_grow` says that the caller wants to ask for more memory. If the lock's holder gets more
- * memory meanwhile, and says so with `grown`, that caller gets BP_REQUEST_LOCK_GROWN instead of the
- * lock: one new chunk is usually enough for all threads.
+ * Take and release the request lock. Taking it returns 0, or -ETIMEDOUT; a NULL `limit` waits for
+ * ever.
+ *
+ * One new chunk is usually enough for all threads, so they need not all ask for one. A thread that
+ * wants more memory enters with `to_grow`, and a thread that got more leaves with `grown`. Each
+ * thread that was waiting with `to_grow` then gets BP_REQUEST_LOCK_GROWN instead of the lock.
  */
 int bp_request_lock_enter(struct bp_request_lock *lock, const struct bp_silence_limit *limit,
 			  bool to_grow);

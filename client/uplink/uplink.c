@@ -15,8 +15,8 @@
 
 #define ATTACH_NS (10 * BP_NS_PER_S)
 #define ATTACH_RETRIES 5U
-#define RESTART_NS (3 * BP_NS_PER_S) /* for a daemon to come back */
-#define ANSWER_NS (5 * BP_NS_PER_S) /* for a running daemon to answer */
+#define RESTART_NS (3 * BP_NS_PER_S) /* time allowed for a daemon to restart */
+#define ANSWER_NS (5 * BP_NS_PER_S) /* time allowed for a running daemon to answer */
 #define ANSWER_NS_PER_MIB (5 * BP_NS_PER_MS) /* extra time to commit a huge buffer */
 #define QUICK_NS (250 * BP_NS_PER_MS)
 #define GLANCE_NS BP_NS_PER_MS
@@ -31,13 +31,16 @@ struct bp_uplink {
 
 	/* These descriptors change only under the fork lock, so a child can close them all. */
 	struct bp_owned_fd socket, lease;
-	int data_fd, extension_fd; /* until the region is mapped */
+	int data_fd, extension_fd; /* open only until the region has been mapped */
 	/*
 	 * Whether `lease` has the process mark: a second lock beside the lease, which shows that
 	 * the process lives. See shm/region/lease.h.
 	 */
 	bool marked;
-	/* If set, the next lease descriptor from the daemon goes here, with no process mark. */
+	/*
+	 * If not NULL, the next lease descriptor that the daemon sends is stored here instead of in
+	 * `lease`. It is meant for an io_uring, so it does not get the process mark.
+	 */
 	int *wanted_lease;
 
 	/* Guards the use of the socket, and the fields below. */
@@ -50,7 +53,9 @@ struct bp_uplink {
 	bool greeting; /* an Attach has been sent, and its reply is still to be read */
 	bool replaced;
 	bool observer;
-	/* Capabilities to leave out of an Attach, as their tables are not mapped. */
+	/*
+	 * Capabilities not to offer the daemon, because this process has not mapped their tables.
+	 */
 	uint64_t lacking;
 };
 
@@ -113,10 +118,11 @@ static int await_readable(struct bp_uplink *link, int fd, struct bp_silence_limi
 static int keep_lease(struct bp_uplink *link, int fd, uint32_t token)
 {
 	/*
-	 * Add the process mark: a second lock, whose end tells the daemon that only io_uring rings
-	 * are left of this client (shm/region/lease.h). If the first lease descriptor got the mark,
-	 * every later one must too. The child of a fork may map the region through a later one, and
-	 * without the mark would be swept while it runs.
+	 * Add the process mark, a second file lock beside the lease. When that lock ends, the
+	 * daemon assumes that the process is dead, and that only its io_uring rings are left
+	 * (shm/region/lease.h). So if the first lease descriptor got the mark, every later one must
+	 * get it too. Otherwise a forked child that maps the region through a later descriptor
+	 * would be swept while it runs.
 	 */
 	const int r = bp_lease_mark_process(fd, token);
 
@@ -241,7 +247,7 @@ static int send_attach(struct bp_uplink *link, struct bp_silence_limit limit)
 	return r < 0 ? r : send_request(link, &request);
 }
 
-/* Connects and attaches: for the first time, or to the slot that the link already has. */
+/* Connects and attaches. A link that was attached before asks for the same client slot again. */
 static int greet(struct bp_uplink *link, struct bp_silence_limit limit)
 {
 	Bp__Wire__Reply reply = BP__WIRE__REPLY__INIT;
@@ -313,9 +319,9 @@ static int call(struct bp_uplink *link, Bp__Wire__Request *request, Bp__Wire__Re
 		return -ENOTCONN;
 
 	/*
-	 * Take the request lock, whose holder may wait seconds for the daemon to restart. Only a
-	 * BP_UPLINK_PATIENT request waits that out; the others keep to their own time limit, since
-	 * their callers have other things to try.
+	 * Take the request lock. Its holder may keep it for seconds, while it waits for the daemon
+	 * to restart. A BP_UPLINK_PATIENT request waits for the lock however long that takes. Other
+	 * requests give up at their time limit, since their callers have other things to try.
 	 */
 	int r = bp_request_lock_enter(&link->request_lock, quick ? &answer : NULL, grows);
 	if (r == BP_REQUEST_LOCK_GROWN)
@@ -441,9 +447,9 @@ int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link)
 		return -EBADF;
 
 	/*
-	 * Open the region's file again, with a lease on the new descriptor. That needs /proc, and
-	 * the right to open a backing file. If it fails, attach again, and the daemon sends a new
-	 * descriptor.
+	 * Open the region's file again through /proc, and take the lease on the new descriptor.
+	 * That fails without /proc, or without permission to open the backing file. In that case
+	 * attach again, which makes the daemon send a new descriptor.
 	 */
 	int fd = bp_lease_open(lease_fd, link->token);
 	if (fd < 0) {
@@ -474,9 +480,9 @@ static int map_extension(const struct bp_uplink *link, struct bp_region *region)
 }
 
 /*
- * Attaches for the first time, and retries if the daemon hangs up. The daemon limits how many
- * sockets may be connected without having attached. When many processes start at once, it may so
- * drop one that was merely preempted after connect().
+ * Attaches for the first time, and retries if the daemon hangs up. The daemon allows only so many
+ * sockets that have connected but not yet attached. When many processes start at once, it may
+ * therefore drop a healthy client that was preempted just after connect().
  */
 static int greet_first(struct bp_uplink *link)
 {

@@ -10,7 +10,7 @@
 struct bp_uplink;
 
 enum bp_uplink_wait {
-	BP_UPLINK_GLANCE, /* waits 1 ms; the next probe picks up a late answer */
+	BP_UPLINK_GLANCE, /* waits 1 ms; the next bp_uplink_probe() reads a late answer */
 	BP_UPLINK_QUICK, /* waits briefly, and not at all if there is no daemon */
 	BP_UPLINK_PATIENT, /* waits even for a daemon that is restarting */
 };
@@ -28,9 +28,9 @@ void bp_uplink_observe(struct bp_uplink *link);
 int bp_uplink_attach(struct bp_uplink *link, struct bp_region *region);
 
 /*
- * bp_uplink_attach() in two steps, for a region that another connection has mapped as `like`. The
- * first step attaches, and gives -EREMCHG if the daemon serves another region. The second maps the
- * region at the addresses in `region`, and is async-signal-safe.
+ * These two do the work of bp_uplink_attach() when another connection has already mapped the
+ * region, as `like`. The first attaches, and returns -EREMCHG if the daemon now serves a different
+ * region. The second maps the region at the addresses in `region`, and is async-signal-safe.
  */
 int bp_uplink_attach_unmapped(struct bp_uplink *link, const struct bp_region *like,
 			      uint32_t *token);
@@ -42,8 +42,9 @@ const char *bp_uplink_path(const struct bp_uplink *link);
 void bp_uplink_end_lease_locked(struct bp_uplink *link);
 
 /*
- * For a connection whose lease has just ended: asks the daemon to sweep it now, waits for that
- * unless the daemon is silent for a second, and closes the socket. Accepts NULL.
+ * Call this after ending the connection's lease. It asks the daemon to sweep the connection now,
+ * waits for the reply, and closes the socket. It stops waiting if the daemon is silent for a
+ * second. `link` may be NULL.
  */
 void bp_uplink_leave(struct bp_uplink *link);
 
@@ -51,8 +52,9 @@ void bp_uplink_leave(struct bp_uplink *link);
 void bp_uplink_forked(struct bp_uplink *link);
 
 /*
- * Gives the lease's descriptor. If the program has closed it, this asks the daemon for a new one.
- * That can fail if the caller holds the fork lock while another thread has a request under way.
+ * Stores the lease's descriptor in `*fd`. If the program has closed that descriptor, this asks the
+ * daemon for a new one. Avoid holding the fork lock here: another thread's request may need that
+ * lock, and this request would then time out behind it.
  */
 int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 
@@ -64,8 +66,9 @@ int bp_uplink_lease_fd(struct bp_uplink *link, int *fd);
 int bp_uplink_open_unmarked_lease_locked(struct bp_uplink *link);
 
 /*
- * Asks for room for a run of pages, preferably in `*arena`, and sets `*arena` to where the room is.
- * The room is not reserved. Also returns 0 if another thread's request was granted meanwhile.
+ * Asks the daemon to make room for a run of pages, preferably in `*arena`. On success `*arena` is
+ * the arena with the room, but other threads may take that room first. If another thread gets
+ * memory while this one waits to send its request, this returns 0 without asking.
  */
 int bp_uplink_grow(struct bp_uplink *link, uint32_t *arena, uint32_t n_pages,
 		   enum bp_uplink_wait wait);

@@ -64,8 +64,9 @@ static bp_always_inline int take_slots(struct allocation *allocation)
 }
 
 /*
- * Faults in the rows of the chunk's records (shm/region/region.h) that a subpage of `n_slots`
- * needs, so that writing those records cannot raise SIGBUS.
+ * A chunk's records are laid out in rows (shm/region/region.h), and a subpage with more slots uses
+ * more rows. This faults in the rows that `n_slots` slots need, so that writing their records
+ * cannot raise SIGBUS.
  */
 static int add_rows(const struct bp_region *region, uint32_t chunk, uint32_t n_slots)
 {

@@ -45,11 +45,13 @@ void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp
 			lock = bp_arena_lock(&locked, region, home, BP_WAIT_SPIN) ? BUSY : LOCKED;
 
 		/*
-		 * While we hold the arena's lock, nobody can reclaim this buffer. If the cache
-		 * epoch is still `sure_epoch`, nobody did so earlier either, and a load of its word
-		 * is check enough. Otherwise the buffer may have been reclaimed and, once its
-		 * generation wrapped, cached under the same handle by another thread of this
-		 * client. That thread may claim it at any moment, so free it by compare-and-swap.
+		 * Free the buffer only if it has not been reclaimed. Nobody can reclaim it while we
+		 * hold the arena's lock. If the cache epoch is still `sure_epoch`, nobody did so
+		 * earlier either, and a plain load of the word is enough.
+		 *
+		 * Otherwise, use compare-and-swap. The buffer may have been reclaimed and reused
+		 * until its generation wrapped. Another thread of this client could then have it
+		 * cached under the same handle, and claim it at any moment.
 		 */
 		_Atomic uint64_t *word = &region->records[index].word;
 		if (!at_home || lock != LOCKED)

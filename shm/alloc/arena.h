@@ -20,8 +20,9 @@ static inline void bp_arena_unlock(const struct bp_locked *locked)
 }
 
 /*
- * As bp_arena_give() below. The caller promises that none of the buffers has been reclaimed as long
- * as the cache epoch equals `sure_epoch`, which saves a compare-and-swap on each.
+ * As bp_arena_give() below, but faster. `sure_epoch` is a cache epoch at which the caller knew that
+ * none of the buffers had been reclaimed. If the epoch is still the same, each buffer is freed
+ * without a compare-and-swap.
  */
 void bp_arena_give_sure(struct bp_region *region, uint32_t home, const struct bp_cached *buffers,
 			unsigned n, uint64_t sure_epoch);

@@ -316,7 +316,8 @@ static bool take_from_spare(const struct bp_locked *locked, struct bp_extent *ex
 		bp_chunks_enter(locked, number);
 
 		/*
-		 * If that was the last spare, have the daemon commit another while this one fills.
+		 * If that was the last spare, wake the daemon so that it commits another in
+		 * advance.
 		 */
 		if (bp_bits_next(region->spare_chunks, region->n_chunks, number) >=
 			    region->n_chunks &&

@@ -8,19 +8,19 @@
 #include "shm/alloc/locked.h"
 #include "shm/alloc/runs.h"
 
-/* Which chunks an allocation may use. From BP_REACH_LISTS on, each value adds to the one before. */
+/* Which chunks an allocation may use. Each value after BP_REACH_LISTS includes the one before. */
 enum bp_reach {
 	/* Only the arena's chunks that are marked for small buffers; see gather.h. */
 	BP_REACH_GATHERED,
 	/* The arena's lowest-numbered chunk with room, or a spare with a lower number. */
 	BP_REACH_LOWEST,
 	/*
-	 * The arena's chunks. Policy buddy skips each list whose chunks are, by the list's range of
-	 * usage, too full for this size.
+	 * The arena's chunks. Policy buddy skips a list of chunks if even the emptiest chunk
+	 * allowed in that list would be too full for the request.
 	 */
 	BP_REACH_LISTS,
 	BP_REACH_SPARE, /* also a spare chunk */
-	BP_REACH_ALL, /* last, the lists that BP_REACH_LISTS skips */
+	BP_REACH_ALL, /* also, as a last resort, the lists that BP_REACH_LISTS skips */
 };
 
 /* Allocates 1 to `n_runs` adjacent runs for a class, into `extent`. False if there is no room. */
@@ -32,8 +32,8 @@ bool bp_chunks_reserve(const struct bp_locked *locked, uint32_t chunk, uint32_t 
 		       uint32_t n_pages);
 
 /*
- * Frees runs. A chunk that this leaves empty turns spare, and is then no longer the arena's. The
- * exception is a chunk in list BP_QINIT, which has not yet been a quarter full: it stays.
+ * Frees runs. If that empties the chunk, the chunk leaves the arena and becomes a spare. But a new
+ * chunk that has never been a quarter full (list BP_QINIT) stays in the arena.
  */
 void bp_chunks_give(const struct bp_locked *locked, const struct bp_extent *extent);
 
@@ -55,13 +55,13 @@ unsigned bp_chunk_usage(const struct bp_region *region, uint32_t chunk);
 bool bp_list_fits(enum bp_list_id list, unsigned usage);
 
 /*
- * Policy packed also sorts an arena's chunks into lists by their longest free run, their gap. A
- * request goes to the chunk whose gap it fits most tightly, which keeps the long gaps for long
+ * A chunk's *gap* is its longest free run. Policy packed sorts an arena's chunks into lists by gap,
+ * and gives a request to the chunk with the smallest gap that fits. That keeps long gaps for long
  * runs.
  *
- * This returns the number of the list for a gap of `n_pages`; there are sixteen lists between one
- * power of two and the next. Each size class's run length is the shortest gap of some list, so any
- * chunk in that list has room for the run.
+ * This function returns the list for a gap of `n_pages`. There are sixteen lists between one power
+ * of two and the next. The run length of every size class is the lower bound of some list, so every
+ * chunk in that list has room for such a run.
  */
 static inline uint32_t bp_gap_list(uint32_t n_pages)
 {

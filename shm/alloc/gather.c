@@ -4,16 +4,16 @@
 #include "shm/region/lock.h"
 
 /*
- * When a thread's arena has no marked chunk (gather.h) with room, a small buffer up to this size
- * gets another chunk of that arena marked. A larger one goes to the lowest chunk that suits it,
- * even in another arena.
+ * Decides where a small buffer goes when no chunk that its arena has marked for small buffers
+ * (gather.h) has room. Up to this size, the buffer stays in its arena, and another chunk there is
+ * marked. Above this size, it goes to the lowest suitable chunk of any arena.
  */
 #define OWN_CHUNK_BYTES_MAX (128 * BP_KIB)
 
 /*
- * The value of `small_mark` that means that the chunk is marked for small buffers (gather.h). It is
- * derived from how often arenas have taken the chunk as a spare. So the mark lapses by itself the
- * next time, even if an older client, which knows nothing of marks, takes the chunk.
+ * A chunk is marked for small buffers (gather.h) while its `small_mark` equals this value. The
+ * value changes whenever an arena takes the chunk as a spare. So a reused chunk starts unmarked and
+ * nobody has to clear its mark, which older clients would not know to do.
  */
 static uint32_t present_mark(const struct bp_region *region, uint32_t chunk)
 {
@@ -36,8 +36,9 @@ void bp_gather_mark(const struct bp_region *region, uint32_t chunk)
 uint32_t bp_gather_arena(const struct bp_region *region, uint32_t home)
 {
 	/*
-	 * By default a pool has at most one arena for every six chunks of its size
-	 * (bp_shape_default_arenas()). `n_chunks` counts places, of which there are twice as many.
+	 * The default number of arenas is at most one for every six chunks of the pool's size
+	 * (bp_shape_default_arenas()). A region has two places for each of those chunks, and
+	 * `n_chunks` counts places, so divide by 12.
 	 */
 	const uint32_t n_affordable = BP_MAX(region->n_chunks / 12, 2);
 
@@ -68,7 +69,7 @@ uint32_t bp_gather_find(const struct bp_locked *locked, uint32_t chosen, uint32_
 	return 0;
 }
 
-/* Whether the chunk has the run, or may have it once its holes are committed. */
+/* Whether the chunk has `n_pages` free pages in a row, or at least that many pages in holes. */
 static bool could_have_run(const struct bp_region *region, uint32_t chunk, uint32_t n_pages)
 {
 	return bp_chunk_has_run(region, chunk, n_pages) ||
@@ -82,9 +83,9 @@ static bool can_get_chunk(const struct bp_region *region, uint32_t arena)
 }
 
 /*
- * The lowest-numbered chunk that could hold a run, under four conditions: `own` limits the search
- * to the caller's arena, and `marked` to chunks marked for small buffers. A field is n_chunks if
- * there is no such chunk.
+ * The results of four searches for the lowest-numbered chunk that could hold a run. The `own`
+ * searches look only in the caller's arena, and the `marked` searches only at chunks marked for
+ * small buffers. A field is n_chunks if its search found nothing.
  */
 struct candidates {
 	uint32_t own_marked, own, marked, any;
@@ -122,10 +123,11 @@ uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32
 	uint32_t chunk = found.own_marked;
 
 	/*
-	 * Without a marked chunk of its own arena, a larger buffer takes the lowest chunk of any
-	 * arena, preferably a marked one. Such buffers are allocated a few at a time, so sharing
-	 * another arena's lock costs little, and marking fewer chunks leaves them more room.
-	 * Smaller buffers stay in their own arena as long as it has room or can get a chunk.
+	 * If no marked chunk of this arena has room, a run above OWN_CHUNK_BYTES_MAX goes to the
+	 * lowest chunk of any arena, preferably a marked one. That keeps the number of marked
+	 * chunks low. Using another arena's lock costs little here, because such runs are allocated
+	 * only a few at a time. A shorter run stays in this arena as long as the arena has room or
+	 * can get a new chunk.
 	 */
 	if (chunk == none && (uint64_t)n_pages << region->page_shift > OWN_CHUNK_BYTES_MAX)
 		chunk = found.marked != none ? found.marked : found.any;
@@ -163,7 +165,10 @@ static bool find_in_chunk(struct bp_region *region, uint32_t n_pages, struct bp_
 struct bp_lowest bp_gather_lowest(struct bp_region *region, uint32_t arena, uint32_t n_pages,
 				  bool is_small)
 {
-	/* The place after the last chunk seen; for a large run, the first vacant place. */
+	/*
+	 * The place after the last chunk visited. For a large run, the loop stops at the first
+	 * vacant place, and this is then that place.
+	 */
 	uint32_t after_last = 0;
 
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {

@@ -1,31 +1,33 @@
 /*
- * Placing buffers so that whole places stay free, in a pool that has both small and large ones.
+ * Keeps small buffers together in few chunks, so that whole places stay free for large buffers.
  *
- * A chunk keeps its place while it has one live buffer, and small buffers are the ones that tend to
- * outlive their neighbours. Netty's order puts each into whichever chunk is fullest. Among large
- * buffers that come and go, every chunk is the fullest at some time, so in the end every place has
- * a survivor and none is left for a large buffer. A new pool cannot simply have more places: format
- * 1 derives their number from the size that clients report.
+ * One live buffer is enough to keep a chunk in its place, and small buffers tend to live longest.
+ * Netty's algorithm puts a small buffer into a well-filled chunk. While large buffers come and go,
+ * every chunk is well filled at some time. So in the end every place holds a few small buffers, and
+ * none is free for a large one. Giving the region more places is not possible, because the region's
+ * format derives their number from the pool's maximum size.
  *
- * So a chunk is marked when a small buffer is put into it, until it next turns spare. From a pool's
- * first large buffer on, it is *mixed*, and these rules come before those of its policy:
+ * So a chunk is *marked* when it gets a small buffer, and stays marked until it becomes a spare. A
+ * pool is flagged as *mixed* when it gets its first large buffer. In a mixed pool, these rules come
+ * before those of the policy:
  *
- *   1. A small buffer goes to its arena's lowest marked chunk with room, whose holes are committed
- *      again if need be. Only if there is none is another chunk marked, and then a low one, since
- *      huge buffers need adjacent places and start at the top.
- *   2. Threads use no more arenas than a pool of this size has by default, as each keeps places.
- *   3. A region with few places cannot afford to waste one. There a run goes to the lowest address
- *      that fits, committed or not: a small one in its arena's marked chunks, a large one anywhere.
+ *   1. A small buffer goes to its arena's lowest marked chunk with room. That chunk's holes are
+ *      committed again if need be. If there is no such chunk, another is marked. A low one is
+ *      chosen, because huge buffers need adjacent places, and take them from the top.
+ *   2. Threads use only as many arenas as a pool of this size has by default, because each arena
+ *      in use occupies places.
+ *   3. In a region with few places, a run goes to the lowest address where it fits, even if memory
+ *      must be committed there. A small run may use only its arena's marked chunks.
  *
- * The marks and the flag are hints. Anyone writes them, with no lock, and any value is safe.
- * Older clients do not know them, and `bufpool replay` never sets the flag.
+ * The chunks' marks and the pool's `mixed` flag are only hints. Any process writes them without a
+ * lock, and any value is safe. Older clients ignore them, and `bufpool replay` never sets `mixed`.
  */
 #pragma once
 
 #include "shm/alloc/locked.h"
 #include "shm/region/memory-table.h"
 
-/* A buffer counts as small up to a sixteenth of a chunk, or up to this size if that is larger. */
+/* A buffer is small if it is at most this size, or at most a sixteenth of a chunk. */
 #define BP_SMALL_BYTES_MIN (32 * BP_KIB)
 /* With at most this many places, a region puts each run at the lowest address (rule 3 above). */
 #define BP_FEW_PLACES 32U
@@ -40,10 +42,7 @@ static inline bool bp_size_is_small(const struct bp_region *region, uint64_t byt
 	return bytes <= BP_MAX(bp_chunk_bytes(region) / 16, BP_SMALL_BYTES_MIN);
 }
 
-/*
- * Whether the pool has had a large buffer. The flag is in the extension, so without the extension
- * this is false.
- */
+/* Whether the pool has ever had a large buffer. Always false without the region's extension. */
 static inline bool bp_region_is_mixed(const struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_table(region);
@@ -72,22 +71,22 @@ static inline bool bp_chunk_has_run(const struct bp_region *region, uint32_t chu
 void bp_gather_mark(const struct bp_region *region, uint32_t chunk);
 
 /*
- * The arena that a thread bound to arena `home` tries first in a mixed pool. Each arena in use
- * occupies places, so threads share the first few arenas (rule 2 above).
+ * In a mixed pool, the arena that a thread tries first instead of its own arena `home`. All threads
+ * share the first few arenas, because each arena in use occupies places (rule 2 above).
  */
 uint32_t bp_gather_arena(const struct bp_region *region, uint32_t home);
 
 /*
- * Finds a marked chunk of the arena with a free run of `n_pages`. Returns its number plus 1, or 0
- * if there is none. `chosen` is, likewise, the chunk that the policy would use if there were no
- * marks.
+ * Finds a chunk of the arena that is marked for small buffers and has a free run of `n_pages`.
+ * Returns the chunk's number plus 1, or 0 if there is none. `chosen` is the chunk that the policy
+ * would pick by itself, also as its number plus 1. A large region prefers it if it is marked.
  */
 uint32_t bp_gather_find(const struct bp_locked *locked, uint32_t chosen, uint32_t n_pages);
 
 /*
- * Chooses the arena for a small buffer when no marked chunk of the thread's `arena` has a free run
- * of `n_pages`. It picks a chunk that has the run, or may have it once its holes are committed,
- * marks that chunk, and returns its arena. BP_ANY_ARENA means that the thread's arena should get a
+ * Chooses an arena for a small buffer, when no marked chunk of the thread's `arena` has a free run
+ * of `n_pages`. It looks for a chunk with enough free pages or holes, marks that chunk for small
+ * buffers, and returns the chunk's arena. BP_ANY_ARENA means that the thread's arena should get a
  * new chunk instead. It takes no lock, so the answer may be out of date.
  */
 uint32_t bp_gather_choose(const struct bp_region *region, uint32_t arena, uint32_t n_pages);
@@ -100,9 +99,10 @@ struct bp_lowest {
 };
 
 /*
- * Finds the lowest place for a run, counting holes as free: a small buffer's among the marked
- * chunks of `arena`, and a large one's anywhere. To look at a chunk's holes it locks that chunk's
- * arena. It skips arenas whose lock is flagged as stalled, since their holder may be stopped.
+ * Finds the lowest place in which a run fits, counting holes as free. For a small buffer it
+ * searches only the marked chunks of `arena`; for a large one it searches everywhere. It locks a
+ * chunk's arena to look at the chunk's holes. It skips arenas whose lock is flagged as stalled,
+ * since the lock's holder may be stopped.
  */
 struct bp_lowest bp_gather_lowest(struct bp_region *region, uint32_t arena, uint32_t n_pages,
 				  bool is_small);

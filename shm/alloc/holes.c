@@ -181,9 +181,10 @@ void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, ui
 	const uint64_t index = run_index(region, chunk, page);
 
 	/*
-	 * Raise `n_recommits` before clearing the hole's bits. That count tells an io_uring that
-	 * its registration of the chunk lacks these pages (client/core/span.c). In the other order,
-	 * a ring could find the hole gone and still trust its old registration.
+	 * Raise `n_recommits` before clearing the hole's bits. A ring that registered this chunk
+	 * with io_uring earlier does not have the new pages, and learns so from that count
+	 * (client/core/span.c). In the other order, the ring could see no hole and an unchanged
+	 * count, and use its old registration for the new pages.
 	 */
 	atomic_fetch_add(&memory->n_recommits, 1);
 	map(region, chunk, page, n_pages, false);

@@ -17,7 +17,7 @@ struct bp_pages {
 	uint32_t start, end;
 };
 
-/* The length of the hole that starts at this page, going by its record; 0 if none does. */
+/* The length in pages of the hole that starts at this page, or 0. It reads the page's record. */
 uint32_t bp_hole_at(const struct bp_region *region, uint32_t chunk, uint32_t page);
 
 /* Rebuilds a chunk's map and count of holes from its records. It needs no lock. */
@@ -44,16 +44,17 @@ void bp_holes_record(const struct bp_region *region, uint32_t chunk, struct bp_p
 void bp_hole_release(struct bp_region *region, uint32_t chunk, uint32_t page, uint32_t n_pages);
 
 /*
- * Widens `pages` to cover fully every hole that they overlap, and returns the bytes of those holes.
- * The search starts at page `range_start`, which no hole may straddle.
+ * Widens the range `pages` so that it wholly includes every hole that it overlaps. Returns the
+ * total bytes of those holes. The search for holes starts at page `range_start`, which must not be
+ * in the middle of a hole.
  */
 uint64_t bp_holes_cover(const struct bp_region *region, uint32_t chunk, uint32_t range_start,
 			struct bp_pages *pages);
 
 /*
- * Finds `n_pages` adjacent pages that are free or in holes, such that committing the holes takes at
- * most `room_bytes`. It takes the arena's lock; false if that is busy, or if the chunk has no
- * holes.
+ * Finds `n_pages` adjacent pages that are free or in holes. The holes among them must need no more
+ * than `room_bytes` to commit. It takes the arena's lock. Returns false if there are no such pages,
+ * if the lock is busy, or if the chunk has no holes.
  */
 bool bp_holes_find_run(struct bp_region *region, uint32_t chunk, uint32_t n_pages,
 		       uint64_t room_bytes, struct bp_pages *place);

@@ -73,8 +73,9 @@ static bool take(struct bp_region *region, uint32_t chunk, uint64_t released, ui
 }
 
 /*
- * Whether released huge buffers may be reused. That needs a daemon that keeps the memory table, and
- * a pool within its budget: over the budget, they must go back to the kernel instead.
+ * Whether released huge buffers may be reused. The daemon must be new enough to maintain the
+ * extension's memory table. The pool must also be within its budget; otherwise released buffers
+ * have to go back to the kernel.
  */
 static bool may_reuse(const struct bp_region *region, uint64_t capacity)
 {
@@ -128,9 +129,9 @@ void bp_huge_announce(struct bp_region *region)
 	const struct bp_memory_table *table = bp_memory_served(region);
 
 	/*
-	 * While `huge_watched` is set, the daemon has a timer running to look for released huge
-	 * buffers, so it need not be told of this one. It clears the flag before each look, so a
-	 * buffer that was released while the flag was set is always seen.
+	 * While `huge_watched` is set, the daemon looks for released huge buffers on a timer, so it
+	 * need not be told of this one. The daemon clears the flag before it looks, so it cannot
+	 * miss a buffer that was released while the flag was set.
 	 */
 	if (table && atomic_load(&table->huge_watched)) {
 		bp_doorbell_ring_if_asleep(region);

@@ -1,10 +1,11 @@
 /*
  * Reusing a released huge buffer, with no lock and no request to the daemon.
  *
- * A released huge buffer stays committed for a while, with its word PENDING. Its *extent* is the
- * memory behind it. The chunk table, which older clients read, shows only its present capacity;
- * the rest of the extent, the *slack*, is known only to the extension. A buffer serves any size
- * that takes the same number of chunks and at least half of its extent.
+ * A released huge buffer stays committed for a while, with its word PENDING. Its *extent* is all
+ * the memory behind it. It can be reused for any size that needs the same number of chunks and at
+ * least half of the extent. The part of the extent beyond the new capacity is *slack*. The chunk
+ * table, which older clients read, has only the capacity; the extent is in the extension. A client
+ * reuses a buffer in four steps:
  *
  *   1. Compare-and-swap the word from PENDING to CLOSING, with the client's slot. The daemon does
  *      the same before it decommits the buffer, so only one of the two wins.
@@ -14,10 +15,12 @@
  *      io_uring has registered the chunk only up to the old capacity.
  *   4. Store the word as HELD.
  *
- * After a death at any step the sweep releases the word, and the next user repeats step 3 whole.
+ * If the client dies after any step, the sweep releases the buffer again. The next client to reuse
+ * it does all of step 3 anew.
  *
- * The daemon cuts slack only from a live buffer: it sets `cutting_slack` and then loads the word,
- * while a client changes the word and then loads the flag, so at least one sees the other.
+ * The daemon cuts slack only from a live buffer. It sets the flag `cutting_slack` and then loads
+ * the word. A client changes the word and then loads the flag. So at least one of them sees what
+ * the other has written.
  */
 #pragma once
 

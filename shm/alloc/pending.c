@@ -172,8 +172,9 @@ unsigned bp_pending_recycle(struct bp_region *region, uint32_t arena, unsigned s
 	struct wanted wanted = { size_class, buffers, buffers + n };
 
 	/*
-	 * Unlike bp_arena_lock(), this does not repair the arena. BP_WAIT_SPIN never takes the lock
-	 * over from a dead holder, so the arena is intact unless it is flagged `unsound`.
+	 * Unlike bp_arena_lock(), this function never repairs the arena. It need not check for a
+	 * dead holder, because BP_WAIT_SPIN never takes over a dead holder's lock. If the arena is
+	 * flagged as damaged (`unsound`), it is left alone.
 	 */
 	if (n == 0 || !atomic_load(&locked.arena->has_pending) ||
 	    bp_lock_acquire(region, &locked.arena->lock, BP_WAIT_SPIN) < 0)

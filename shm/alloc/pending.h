@@ -9,7 +9,7 @@
 
 #include "shm/alloc/allocation.h"
 
-/* Releases an unshared record if its word still reads `word`. Returns whether it did. */
+/* Makes an unshared buffer PENDING, if its state word still equals `word`. True if it did. */
 bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word);
 
 void bp_pending_hint(struct bp_region *region, uint64_t index);
@@ -21,7 +21,7 @@ void bp_pending_hint(struct bp_region *region, uint64_t index);
 struct bp_pending_hints {
 	struct bp_region *region;
 	uint64_t last_index;
-	/* Bits yet to be set, in the bitmap word that has the page of `last_index`. */
+	/* Page bits that wait to be set. All are in the same bitmap word as `last_index`'s page. */
 	uint64_t pages;
 };
 

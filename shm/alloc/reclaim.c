@@ -72,9 +72,9 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 }
 
 /*
- * The header's `reclaimed_at` is 0, or the doorbell's value before the last complete reclaim
- * (flagged READING), or a number unique to a reclaim under way (flagged MARK). See
- * bp_reclaim_if_cached() in reclaim.h.
+ * Flags that say what the header's `reclaimed_at` holds; see bp_reclaim_if_cached() in reclaim.h.
+ * With READING, it is the doorbell's count from just before the last complete reclaim. With MARK,
+ * it is a number that identifies a reclaim under way.
  */
 #define READING (UINT64_C(1) << 62)
 #define MARK (UINT64_C(1) << 63)

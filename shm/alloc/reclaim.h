@@ -19,18 +19,18 @@ struct bp_reclaimed bp_reclaim(struct bp_region *region, enum bp_patience patien
 /*
  * As bp_reclaim(), but it returns zeros at once if nothing was cached since the last call.
  *
- * Taking back every thread's cache reads the whole pool, and a full pool may be asked for memory
- * thousands of times a second. So the pool remembers that nothing is cached:
+ * A reclaim walks the whole pool, and a full pool may be asked for memory thousands of times a
+ * second. So the header's `reclaimed_at` remembers that nothing is cached:
  *
- *   1. arm the doorbell, and read it      see shm/region/doorbell.h
- *   2. store a unique number, the mark, in the header's `reclaimed_at`
- *   3. take back every cached buffer
- *   4. compare-and-swap the mark to the value read in step 1; after a kill before this step, the
- *      next call simply reclaims again
+ *   1. Arm the doorbell (shm/region/doorbell.h), and read its count.
+ *   2. Store a number that is unique to this call in `reclaimed_at`.
+ *   3. Take back every cached buffer.
+ *   4. Compare-and-swap `reclaimed_at` from that number to the count of step 1. If the caller is
+ *      killed before this step, the next call simply reclaims again.
  *
- * Whoever caches a buffer after step 1 rings or disarms the doorbell, and whoever arms it again
- * clears `reclaimed_at`. So while the doorbell is armed and equals the stored reading, another walk
- * would find nothing. (If one process stalls in the middle of arming, and another in the middle of
- * disarming, a walk may be skipped until either goes on.)
+ * A thread that caches a buffer after step 1 rings or disarms the doorbell, and arming it again
+ * clears `reclaimed_at`. So while the doorbell is armed and its count equals `reclaimed_at`,
+ * another reclaim would find nothing. There is one exception. If one process stops while it arms
+ * the doorbell and another while it disarms it, reclaims may be skipped until either continues.
  */
 struct bp_reclaimed bp_reclaim_if_cached(struct bp_region *region);

@@ -27,7 +27,7 @@ static bool restore_run(const struct bp_locked *locked, struct bp_place place, u
 	return true;
 }
 
-/* Rebuilds what a page's records imply. False if they contradict each other. */
+/* Marks a page's run and slots as used, going by its records. False if the records disagree. */
 static bool restore_page(const struct bp_locked *locked, struct bp_place place)
 {
 	const struct bp_region *region = locked->region;
@@ -88,10 +88,11 @@ void bp_repair_chunk(const struct bp_locked *locked, uint32_t number)
 }
 
 /*
- * Restores each page's `n_records` if it has been zeroed, as by a lost disk block. A repair reads
- * only that many of the page's records, so it would take the page's buffers for free. A page's
- * first record is always the first to be used, so if that record is not zero while the count is,
- * the count was lost. It is then set to the maximum.
+ * Restores each page's `n_records` if damage, such as a lost disk block, has zeroed it. A repair
+ * reads only `n_records` of a page's records, so with 0 it would treat live buffers as free.
+ *
+ * A page's first record is always used first. So if that record is nonzero while the count is 0,
+ * the count has been lost, and it is set to the maximum.
  */
 static void restore_record_counts(struct bp_region *region, uint32_t chunk)
 {

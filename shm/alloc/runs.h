@@ -39,8 +39,8 @@ static inline uint32_t bp_runs_longest(const struct bp_region *region, const voi
 /* Runs of one length that follow each other directly in a chunk. */
 struct bp_extent {
 	uint32_t chunk;
-	uint32_t page; /* the first */
-	uint32_t n_pages; /* of each run */
+	uint32_t page; /* the first page of the first run */
+	uint32_t n_pages; /* the length of each run */
 	uint32_t n_runs;
 };
 

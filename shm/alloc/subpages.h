@@ -1,6 +1,6 @@
 /*
- * Subpages: runs cut into equal slots. Each class has a list of those with room, and a subpage is
- * in it exactly while it has a free slot.
+ * Subpages: runs that are cut into equal slots. For each size class, an arena has a list of exactly
+ * those subpages that have a free slot.
  */
 #pragma once
 
@@ -50,8 +50,8 @@ bool bp_subpages_give(const struct bp_locked *locked, struct bp_place place, uns
 		      uint32_t n);
 
 /*
- * If a subpage is empty, takes it out of its list and returns true: the caller must then free its
- * run. Unlike bp_subpages_give(), this does not keep a list's only subpage.
+ * If a subpage is empty, takes it out of its class's list and returns true. The caller must then
+ * free its run. It does so even for the last subpage of a list, which bp_subpages_give() keeps.
  */
 bool bp_subpages_give_up(const struct bp_locked *locked, struct bp_place place,
 			 unsigned size_class);

@@ -4,17 +4,17 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * A waiter wakes to renew its entry after SLICE_MS_MIN, plus 1 ms for each waiter ahead of it, so
- * that a long queue causes few wake-ups.
+ * A waiter must wake from time to time to renew its entry in the queue. It sleeps for SLICE_MS_MIN,
+ * plus 1 ms for each waiter ahead of it, so that a long queue causes few wake-ups.
  */
 #define SLICE_MS_MIN 100U
 #define SLICE_MS_MAX 1000U
-/* How late a waiter may wake before its entry expires, and the others take it for stopped. */
+/* If a waiter is this late in renewing its entry, the entry expires and the others ignore it. */
 #define GRACE_MS 200U
 
 /*
- * When the oldest waiter (the head) lets smaller requests pass, at most this many other waiters are
- * woken, each wanting less than the one before.
+ * The most waiters to wake besides the oldest, while smaller requests are allowed to pass it. Each
+ * one woken wants less memory than the one woken before it.
  */
 #define PASSERS_MAX 8U
 
@@ -245,7 +245,10 @@ static struct bp_waiter_entry *oldest_below(struct bp_waiter_table *table, uint3
 	return oldest;
 }
 
-/* Wakes the oldest waiter, and, while that one lets smaller requests pass, some that want less. */
+/*
+ * Wakes the oldest waiter. If smaller requests are allowed to pass it, this also wakes up to
+ * PASSERS_MAX waiters that want less.
+ */
 static void wake_next(struct bp_waiter_table *table)
 {
 	const unsigned n_wanted = head_yields(table) ? 1 + PASSERS_MAX : 1;

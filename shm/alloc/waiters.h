@@ -1,25 +1,26 @@
 /*
- * The queue of threads that wait for room in bp_alloc_wait(). It decides only who may try to
- * allocate. It holds no memory, so no content of the table can make the pool lose a buffer.
+ * The queue of threads that wait for room in bp_alloc_wait(). The queue decides only who may try to
+ * allocate. It holds no buffers, so even a damaged queue cannot make the pool lose one.
  *
- * Each waiter draws a ticket. The oldest, the head, tries to allocate whenever something has been
- * released. A request that is no smaller than the head's could not succeed where the head fails, so
- * it always queues. What smaller ones may do depends on the head's stance, which
- * client/alloc/precedence.h chooses. While the head gathers room it keeps a gate closed, and all
- * newcomers queue: that is what keeps small requests from starving a large one. While it yields, a
- * waiter may pass all those who want more than it does.
+ * Each waiter draws a ticket, which gives its position. The oldest waiter, the *head*, tries to
+ * allocate whenever a buffer has been released. A request that is at least as large as the head's
+ * would fail too, so it always queues. The head decides what smaller requests may do (enum
+ * bp_waiter_stance; client/alloc/precedence.h makes the choice). It can close the *gate*, so that
+ * every new request queues and small requests cannot starve a large one. Or it can *yield*, so that
+ * a waiter may pass all those that want more than it does.
  *
- * A position in the queue, the head's size, a closed gate and a yield are each one word with a time
- * of expiry, which the waiter renews whenever it wakes:
+ * A waiter's position, the head's size, a closed gate and a yield are each stored in one word,
+ * together with an expiry time. The waiter renews that time whenever it wakes. Its steps are:
  *
- *   1. compare-and-swap a ticket and an expiry into a free or expired entry
- *   2. as the head, after each failure, write its size, and the expiry of the gate or of the yield
- *   3. to leave, clear those words, and wake the next waiter
+ *   1. Compare-and-swap its ticket and an expiry time into a free or expired entry.
+ *   2. As the head, after each failed try: write its size, and close the gate or yield if it
+ *      chooses to.
+ *   3. To leave: clear those words, and wake the next waiter.
  *
- * A waiter that is killed or stopped after any step thus delays the others until its words expire,
- * and needs no sweep. One that goes on after a stop takes its old position, since it keeps its
- * ticket. Processes in different time namespaces take each other's words for expired, and do not
- * queue.
+ * So a waiter that is killed or stopped after any step delays the others only until its words
+ * expire, and needs no sweep. A stopped waiter keeps its ticket, and gets its old position back
+ * when it continues. Processes in different time namespaces see each other's words as expired, so
+ * they do not queue behind each other.
  */
 #pragma once
 
@@ -33,7 +34,7 @@ struct bp_waiter_need {
 
 /* One waiting thread's own state. */
 struct bp_waiter {
-	/* NULL if the pool has no table; waiters then keep no order. */
+	/* NULL if the region has no table of waiters. Every waiter may then try at any time. */
 	struct bp_waiter_table *table;
 	struct bp_waiter_entry *entry; /* NULL while the table is full */
 	uint64_t claim;
@@ -45,9 +46,9 @@ struct bp_waiter {
 
 /* How the oldest waiter (the head) treats requests that are smaller than its own. */
 enum bp_waiter_stance {
-	BP_WAITER_KEEPS_ORDER, /* they may try once; if that fails, they queue */
-	BP_WAITER_YIELDS, /* smaller requests pass the head */
-	BP_WAITER_GATHERS, /* smaller requests queue, even if they would fit */
+	BP_WAITER_KEEPS_ORDER, /* a smaller request tries once, and queues if that fails */
+	BP_WAITER_YIELDS, /* smaller requests may try, even those that have queued */
+	BP_WAITER_GATHERS, /* smaller requests must queue, so that room builds up for the head */
 };
 
 /* What a waiter is to do next. */
@@ -70,7 +71,7 @@ static inline struct bp_waiter_table *bp_waiters(const struct bp_region *region)
  */
 bool bp_waiters_go_first(const struct bp_region *region, uint64_t size);
 
-/* The size of the largest request that has overtaken the head, or 0 for none. */
+/* The size of the largest request that was let past the oldest waiter, or 0 for none. */
 uint64_t bp_waiters_largest_passer(const struct bp_region *region);
 
 /* How many threads wait now. */
@@ -84,7 +85,7 @@ void bp_waiter_init(struct bp_waiter *waiter, const struct bp_region *region, ui
  */
 struct bp_waiter_turn bp_waiter_take_turn(struct bp_waiter *waiter, struct bp_region *region);
 
-/* Whether the waiter was the oldest at its last turn. */
+/* Whether the waiter was the oldest at its last call of bp_waiter_take_turn(). */
 static inline bool bp_waiter_is_head(const struct bp_waiter *waiter)
 {
 	return waiter->table && waiter->n_ahead == 0;

@@ -154,8 +154,8 @@ static bool belongs(const struct arena_audit *audit, enum bp_sorting sorting, ui
 }
 
 /*
- * Audits a list of chunks, and returns its length up to the first bad link. Checking each
- * `previous` link rules out a cycle.
+ * Audits a list of chunks, and returns its length up to the first bad link. The walk cannot loop
+ * for ever: a cycle would have a wrong `previous` link, and each of those is checked.
  */
 static uint32_t audit_chunk_list(const struct arena_audit *audit, enum bp_sorting sorting,
 				 uint32_t list, uint32_t link)

@@ -11,8 +11,9 @@ static void audit_takers(struct bp_auditor *auditor, const struct bp_cache_table
 		const uint64_t mark = atomic_load(&table->takers[slot]);
 
 		/*
-		 * A mark is token:32 | count of reclaiming threads:32. The token must be this
-		 * slot's, and the count below 2^22, since no process can have that many threads.
+		 * `mark` has a client's token in its high half, and the number of that client's
+		 * reclaiming threads in its low half. The token must belong to this slot. The
+		 * number must be below 2^22, since no process can have that many threads.
 		 */
 		if (mark && (bp_token_slot((uint32_t)(mark >> 32)) != slot || (uint32_t)mark >> 22))
 			bp_auditor_fault(auditor, "client %u: its mark as a taker is impossible",
@@ -48,7 +49,7 @@ void bp_audit_caches(struct bp_auditor *auditor)
 		audit_entry(auditor, number);
 }
 
-/* Whether a search for an entry's name would conclude that there is no such entry. */
+/* Whether looking up `name` in the index would miss `entry`, although the entry exists. */
 static bool is_hidden(const struct bp_region *region, enum bp_indexed table, uint32_t entry,
 		      const char *name, uint32_t *version)
 {

@@ -1,7 +1,7 @@
 /*
- * Audits the entries of names, channels and topics. A lost disk block reads as zeros, and an entry
- * of zeros looks free. But entries that have ever been used keep some fields for good, and so show
- * the loss.
+ * Audits the entries of names, channels and topics, mainly for disk blocks that a backing file has
+ * lost. A lost block reads as zeros, so its entries look free. The loss can still be detected,
+ * because an entry that has ever been used keeps some fields nonzero even when it is free.
  */
 #include <inttypes.h>
 
@@ -19,8 +19,9 @@ static const char *name_fault(const struct bp_region *region, uint32_t number)
 	struct bp_name_info info;
 
 	/*
-	 * A name's hash is kept in a separate table, and is written after the entry's version and
-	 * name. So if there is a hash but one of those is zero, the entry was zeroed.
+	 * A name's hash is stored in a separate table, after the entry's version and name have been
+	 * written. So if the hash exists but the version or the name is zero, damage has zeroed the
+	 * entry.
 	 */
 	if (hash && (!atomic_load(&entry->version) || !atomic_load(&entry->name[0])))
 		return "its entry has been zeroed";
@@ -49,8 +50,9 @@ static const char *entry_fault(const struct bp_channel_entry *entry, uint32_t ca
 }
 
 /*
- * Whether one of the channel's `hints` points to a returned job that bp_walk() would not visit.
- * Peeks and exports find returned jobs with bp_walk(), so they would miss that job.
+ * Whether the channel has a returned job that a peek or an export would miss. Those find returned
+ * jobs with bp_walk(). So this checks that bp_walk() reaches each job in `hints`, the channel's
+ * short list of returned jobs.
  */
 static bool hides_returned_job(const struct bp_destination *destination)
 {

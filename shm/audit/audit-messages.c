@@ -24,9 +24,9 @@ static const char *returned_fault(const struct bp_auditor *auditor, uint64_t wor
 }
 
 /*
- * Whether a message's note names an envelope that does not exist or has never been used, so that
- * the header in it is lost. No stricter check is possible: a queued word's note may be left from an
- * earlier message, and name an envelope that has been reused since.
+ * Whether a message has lost its header: its note (in the auxiliary record) points to an envelope
+ * that does not exist or has never been used. The envelope's contents cannot be checked too. A
+ * queued message may still have an earlier message's note, and that envelope may have been reused.
  */
 static bool has_lost_header(const struct bp_region *region, const struct bp_visited_word *visited)
 {
@@ -78,9 +78,10 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 	const char *fault = word_fault(auditor, visited);
 
 	/*
-	 * Include the record's word, which has the buffer's generation. A fault is reported only if
-	 * every pass of the audit gives the same text, and a cell's word is the same at each use.
-	 * Without the generation, two brief states could pass for one lasting fault.
+	 * Put the record's word, which has the buffer's generation, into the fault's text. The
+	 * audit reports a fault only if every pass gives the same text. A cell's word has no
+	 * generation, so without this, brief states of two different buffers could look like one
+	 * lasting fault.
 	 */
 	if (fault && bp_record_exists(auditor->region, visited->index))
 		bp_auditor_fault(auditor,

@@ -16,8 +16,8 @@ static bool is_client(const struct bp_region *region, unsigned slot)
 }
 
 /*
- * Whether a client has declared that it holds no buffer. Its sweep will not look for any, so a
- * buffer that it does hold would leak.
+ * Whether a client has declared that it holds no buffer. The daemon does not sweep such a client's
+ * buffers, so any that it does hold would leak.
  */
 static bool claims_to_be_empty(const struct bp_region *region, unsigned slot)
 {
@@ -34,8 +34,9 @@ static const char *cell_fault(const struct bp_region *region, const struct bp_vi
 		return "belongs to no record";
 
 	/*
-	 * A cell's buffer must be live, flagged as shared, and able to find the cell. A STAGED cell
-	 * is exempt: a retain writes it before it checks the record or sets the flag.
+	 * If a cell is in use, its buffer must be live and flagged as shared, and a search of that
+	 * buffer's cells must reach it. A STAGED cell is exempt, because a retain writes the cell
+	 * before it checks the record or sets the flag.
 	 */
 	const uint64_t record = atomic_load(&region->records[visited->index].word);
 	if (state != BP_STATE_STAGED &&
@@ -63,8 +64,9 @@ static const char *record_fault(const struct bp_auditor *auditor,
 }
 
 /*
- * Whether the word's holder may be stopped in the middle of a send or a put, with the word QUEUED
- * or NAMED but not yet in the ring or the name's entry.
+ * Whether a tolerant audit should excuse a QUEUED or NAMED word that is not in its ring or name
+ * entry. A send or a put changes the word first and the ring or entry second, so another client may
+ * be stopped between the two.
  */
 static bool may_be_moving(const struct bp_auditor *auditor, uint64_t word)
 {
@@ -119,9 +121,9 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 		return;
 
 	/*
-	 * Include the buffer's generation. A fault is reported only if every pass of the audit
-	 * gives the same text, and a cell's word is the same at each use. Without the generation,
-	 * two brief states could pass for one lasting fault.
+	 * Put the buffer's generation into the fault's text. The audit reports a fault only if
+	 * every pass gives the same text. A cell's word has no generation, so without this, brief
+	 * states of two different buffers could look like one lasting fault.
 	 */
 	const struct bp_place place = bp_index_place(auditor->region, visited->index);
 	const uint64_t record =
@@ -135,10 +137,12 @@ static void audit_word(void *context, const struct bp_visited_word *visited)
 }
 
 /*
- * Whether the state word of a message in the ring has been zeroed. Even a message that has just
- * been received keeps its generation in the word, so a word of zeros is damage. The slot at the
- * head is skipped: a receiver may have died before emptying it, and that buffer's chunk may since
- * have gone back to the kernel, records included.
+ * Whether the state word of a queued message has been zeroed by damage. A sound word is never zero,
+ * because it keeps its generation even after the message is received.
+ *
+ * The slot at the head of the ring is skipped. A receiver may have taken that message and died
+ * before it emptied the slot. The buffer's chunk may since have been decommitted, which rightly
+ * zeroes its records.
  */
 static bool has_lost_words(const struct bp_queue *queue)
 {
@@ -188,8 +192,9 @@ static bool is_live(const struct bp_region *region, uint64_t index)
 }
 
 /*
- * Checks that buffers with I/O in flight are live. Lingering clients are skipped: some of their
- * rings may have ended, and those rings' buffers have been swept.
+ * Checks that buffers with I/O in flight are live. It skips a dead client whose lease is kept only
+ * by its io_uring rings: if one of those rings has ended, the daemon has already freed the buffers
+ * that it lists.
  */
 static void audit_inflight(struct bp_auditor *auditor)
 {

@@ -87,8 +87,8 @@ static void audit_huge(struct bp_auditor *auditor, uint32_t chunk, uint32_t epoc
 }
 
 /*
- * Audits a chunk, and returns the next place to audit. That skips the TAIL chunks, which continue a
- * huge buffer, or a CHANGING chunk that is being committed or decommitted.
+ * Audits a chunk, and returns the next place to audit. A huge buffer, or a commit or decommit under
+ * way, may cover further places (owner TAIL). Those are skipped.
  */
 static uint32_t audit_chunk(struct bp_auditor *auditor, uint32_t chunk)
 {
@@ -177,9 +177,10 @@ int bp_audit_within(struct bp_region *region, enum bp_audit_scope scope, bp_audi
 {
 	static const uint64_t pauses_ms[] = { 5, 20, 100, 375 };
 	/*
-	 * A fault counts only if it recurs after each pause, since a live process may be half-way
-	 * through an operation. BP_AUDIT_ENTRIES needs just one repeat: a sound entry looks wrong
-	 * only if it changes while it is read, which never gives the same text twice.
+	 * A live process that is half-way through an operation can look like a fault. So the audit
+	 * repeats after each pause, and keeps only the faults that recur. One repeat is enough for
+	 * BP_AUDIT_ENTRIES: a sound entry looks wrong only if it changes while it is read, and two
+	 * such changes never give the same text.
 	 */
 	const size_t n_pauses = scope == BP_AUDIT_ENTRIES ? 1 : BP_ARRAY_SIZE(pauses_ms);
 	bp_cleanup(bp_freep) struct bp_auditor *passes = malloc(2 * sizeof(*passes));

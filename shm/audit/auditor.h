@@ -14,9 +14,9 @@ struct bp_auditor {
 };
 
 /*
- * Records a fault. The audit makes several passes, and reports only a text that recurs in all of
- * them, because an operation in progress can look like a fault. So put a generation or a count into
- * the text, to keep two such moments from looking like one lasting fault.
+ * Records a fault. An operation in progress can look like a fault, so the audit makes several
+ * passes, and reports a fault only if every pass gives the same text. Put a generation or a count
+ * into the text, so that two different operations do not give the same text.
  */
 void bp_auditor_fault(struct bp_auditor *auditor, const char *format, ...) bp_printf(2, 3);
 
@@ -32,8 +32,8 @@ void bp_audit_references(struct bp_auditor *auditor);
 /* Checks jobs, envelopes, endpoints and topics against each other, and against the state words. */
 void bp_audit_messages(struct bp_auditor *auditor);
 
-/* Checks the threads' cache entries and the takers' marks. */
+/* Checks the threads' cache entries, and the table that says which clients are reclaiming. */
 void bp_audit_caches(struct bp_auditor *auditor);
 
-/* Checks that no search of an index could miss a name or a channel. */
+/* Checks that every name and channel can be found through its index. */
 void bp_audit_name_indexes(struct bp_auditor *auditor);

@@ -1,10 +1,10 @@
 /*
  * Statistics: how many buffers have been allocated, and how many have lost their last reference.
  *
- * What a thread's cache serves is counted in that thread's cache entry (table.h), with plain
- * stores. All else is counted in one shared table, with atomic additions. No count is ever moved or
- * reset, so the sums only rise, and stay right when a client closes or dies. A kill may lose the
- * counts of the call that it interrupts. Clients without the extension count nothing.
+ * A thread counts the hits of its cache in its own cache entry (table.h), with plain stores. Other
+ * allocations and releases are counted in one shared table, with atomic additions. No count is ever
+ * moved or reset, so the sums only rise, and stay right when a client closes or dies. A kill may
+ * lose the counts of the call that it interrupts. Clients without the extension count nothing.
  */
 #pragma once
 
@@ -25,8 +25,8 @@ struct bp_turnovers {
 void bp_counts_read(const struct bp_region *region, struct bp_turnovers *turnovers);
 
 /*
- * The shared counters for the arena and class of a record's buffer, which the caller must hold.
- * NULL if the region has no such counters.
+ * The shared counters for the arena and size class of the buffer with record `index`. The caller
+ * must hold that buffer. NULL if the region has no such counters.
  */
 struct bp_count *bp_counts_of(const struct bp_region *region, uint64_t index);
 

@@ -29,9 +29,9 @@ static uint64_t hazard_of(const struct bp_region *region, uint32_t number)
 }
 
 /*
- * Daemon only: undoes bp_hazards_defer_claims() for each thread whose hazard no longer names the
- * deferred buffer. That thread has finished or abandoned its claim, so if the word is still
- * deferred, it can safely be CACHED again.
+ * Daemon only: undoes bp_hazards_defer_claims() for claims that have ended. A thread has finished
+ * or abandoned its claim once its hazard no longer names the buffer. If the buffer's word is still
+ * CLOSING then, it can safely become CACHED again.
  */
 static void end_finished_deferrals(struct bp_region *region)
 {
@@ -87,8 +87,9 @@ static void add_mark(const struct bp_region *region)
 	uint64_t mark = atomic_load(own_mark(region));
 
 	/*
-	 * Add 1 to this client's count of reclaiming threads. If the word has another token, a dead
-	 * client of this slot left it, so count from 0.
+	 * Add 1 to this client's count of reclaiming threads, in the low half of `mark`. If the
+	 * high half is not our token, an earlier client of this slot died and left the count, so
+	 * start from 0.
 	 */
 	while (!atomic_compare_exchange_weak(own_mark(region), &mark,
 					     (mark >> 32 == region->token ? mark : none) + 1))

@@ -1,40 +1,44 @@
 /*
- * Claiming a cached buffer with a plain store, while anyone may still take it back.
+ * How a thread claims a cached buffer with a plain store, although others may take the buffer back.
  *
- * A thread (the *owner*) allocates from its cache by changing a word from CACHED to HELD. Only a
- * *taker*, a thread that is reclaiming, competes for that word. Takers are rare, so they pay for
- * the synchronization: this is a hazard pointer, with membarrier(2) in place of the owner's fence.
+ * A thread (the *owner*) allocates from its cache by changing a state word from CACHED to HELD.
+ * Only a *taker*, a thread that is reclaiming, competes for that word. Takers are rare, so they pay
+ * for the synchronization. The scheme is a hazard pointer, with membarrier(2) in place of the
+ * owner's fence:
  *
  *   owner  1. store the handle as its hazard
- *          2. check that the cache epoch is the one at which it last saw no taker
+ *          2. check that the cache epoch has not changed since it last saw that there is no taker
  *          3. store HELD into the word
- *   taker  1. mark itself as a taker, change the count of takes, and change the cache epoch
+ *   taker  1. announce itself in `takers` (table.h), raise `n_takes`, and change the cache epoch
  *          2. make a barrier for all threads
  *          3. take every CACHED word that no hazard names, by compare-and-swap
- *          4. remove its mark
+ *          4. remove itself from `takers`
  *
  * After the barrier, either the taker sees an owner's hazard, or that owner sees the new epoch. So
- * a thread that is idle, or stopped at any instruction, gives up all but the buffer that it is just
- * allocating. A hazard needs no clearing after a claim: the release changes the generation.
+ * a thread that is idle, or stopped at any instruction, loses all its cached buffers except the one
+ * that it is allocating. A hazard need not be cleared after a claim: the buffer's next release
+ * changes its generation, and the hazard then no longer matches.
  *
- * An owner that sees a new count of takes forgets its whole cache, and leaves the words alone.
- * Comparing them would not do: once the generation has wrapped, a word can match again while it is
- * cached by another thread of the same client. What the taker missed waits for the next one.
+ * An owner that sees a new `n_takes` forgets its whole cache, without touching the words. It cannot
+ * tell from a word whether the buffer is still its own: after the generation has wrapped, another
+ * thread of the same client may have the buffer cached under the same word. A buffer that the taker
+ * missed stays CACHED until the next reclaim.
  *
- * While a taker's mark shows, nobody claims with a plain store. A thread first bypasses its cache,
- * so that the taker gets everything. But the taker may be stopped, so a busy thread soon goes back
- * to its cache and claims by compare-and-swap. It looks at the mark before each such claim, and
- * forgets its cache once the mark has gone: other threads may then be claiming with plain stores
- * again.
+ * While there is a taker, nobody claims with a plain store. At first a thread bypasses its cache,
+ * so that the taker gets everything. But the taker may be stopped, so a busy thread soon uses its
+ * cache again, and claims by compare-and-swap. Before each such claim it checks that the taker is
+ * still there. Once the taker has gone, the thread forgets its cache, because other threads may be
+ * claiming with plain stores again.
  *
  * Nothing takes the CACHED word of a living client outside this protocol.
  *
- * A dead owner's words are swept like any others. A dead taker's mark ends with its token.
+ * A dead owner's words are swept like any others. A dead taker's entry in `takers` is ignored once
+ * its token has left the client table.
  *
- * Clients without BP_CAP_HAZARDS take by compare-and-swap alone, so owners claim by
- * compare-and-swap too while one is attached. An owner may be stopped between its steps 2 and 3
- * when the first one comes. The daemon then defers the claim: it makes the word CLOSING, which
- * nobody takes, and which step 3 may overwrite.
+ * Clients without BP_CAP_HAZARDS ignore hazards when they reclaim. So while such a client is
+ * attached, owners claim by compare-and-swap. When the first such client attaches, an owner may be
+ * stopped between its steps 2 and 3. The daemon then *defers* that claim: it makes the word
+ * CLOSING, which no taker takes, and which the owner's step 3 may overwrite.
  */
 #pragma once
 
@@ -66,9 +70,10 @@ static inline bool bp_is_taking(const struct bp_region *region, unsigned slot)
 unsigned bp_takers_find(const struct bp_region *region, unsigned likely);
 
 /*
- * Protects buffers that threads are in the middle of claiming from a new client that ignores
- * hazards: it makes each CACHED word that a hazard names CLOSING, which nobody reclaims. The daemon
- * calls this between bp_take_begin() and bp_take_end(), before it withdraws BP_CAP_HAZARDS. Its
- * later calls of bp_take_begin() undo it once each claim has ended.
+ * Prepares for a new client that ignores hazards, and so could reclaim a buffer that a thread is in
+ * the middle of claiming. This finds each CACHED word that a hazard names, and makes it CLOSING,
+ * which nobody reclaims. The daemon calls it between bp_take_begin() and bp_take_end(), before it
+ * withdraws BP_CAP_HAZARDS. When a claim has ended, the daemon's next bp_take_begin() makes the
+ * word CACHED again if it is still CLOSING.
  */
 void bp_hazards_defer_claims(struct bp_region *region);

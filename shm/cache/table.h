@@ -1,10 +1,11 @@
 /*
- * What the region's extension holds about the thread caches: their settings, who is taking cached
- * buffers back, and an entry for each thread with its hazard (hazard.h) and its counts (counts.h).
+ * The thread caches' tables in the region's extension. They hold the caches' settings, which
+ * clients are reclaiming, and an entry for each thread with its hazard (hazard.h) and its counts
+ * (counts.h).
  *
- * Whatever a process puts here carries its token, and means nothing once that token has left the
- * client table. So a sweep has nothing to clean up, and a daemon without the extension cannot leave
- * anything wrong.
+ * What a client stores here is labelled with its token, and is ignored once that token has left the
+ * client table. So a sweep need not clean these tables, and they stay correct even under an older
+ * daemon that does not know them.
  */
 #pragma once
 
@@ -20,8 +21,8 @@ struct bp_count {
 };
 
 /*
- * The extension's table BP_TABLE_CACHES. The daemon allocates all of it in a backing file, so
- * clients need not fault its pages in first.
+ * The extension's table BP_TABLE_CACHES. If the pool has a backing file, the daemon allocates all
+ * of this table's pages in advance. So clients can touch it without populating it first.
  */
 struct bp_cache_table {
 	_Atomic uint64_t settings[sizeof(struct bp_cache_settings) / 8];
@@ -30,12 +31,13 @@ struct bp_cache_table {
 	_Atomic uint32_t n_takes; /* rises at the start of each reclaim; see hazard.h */
 
 	/*
-	 * Which clients are reclaiming, by client slot. Each word (a taker's *mark*) is token:32 |
-	 * count:32, where the count is of the client's threads that are reclaiming.
+	 * Which clients are reclaiming, by client slot. Each word, called a *mark*, has the
+	 * client's token in its high half, and the number of its reclaiming threads in its low
+	 * half.
 	 */
 	alignas(128) _Atomic uint64_t takers[BP_CLIENT_SLOTS];
 
-	/* The shared counts, for all that no thread's entry counts; see counts.c. */
+	/* Counts of the allocations and releases that bypass the thread caches; see counts.c. */
 	struct bp_count counts[];
 };
 
@@ -45,10 +47,12 @@ struct bp_class_counts {
 };
 
 /*
- * A thread's hazard and statistics. One thread has the entry at a time, and writes it with plain
- * stores. The counts are never reset: the entry passes, with them, to a later thread of the same
- * arena. After `classes` comes a struct bp_count for each arena, in which the buffers of other
- * arenas are counted a second time, by arena.
+ * A thread's hazard and statistics. The entry belongs to one thread at a time, which writes it with
+ * plain stores. When that thread is done, the entry passes to a later thread of the same arena, and
+ * the counts carry on.
+ *
+ * `classes` counts buffers by size class. It is followed by one struct bp_count for each arena,
+ * which counts the `foreign` buffers again, this time by arena.
  */
 struct bp_cache_entry {
 	_Atomic uint64_t hazard; /* the handle that the thread claimed last, or is claiming */
@@ -83,7 +87,7 @@ static inline struct bp_cache_table *bp_cache_table(const struct bp_region *regi
 		       : NULL;
 }
 
-/* The daemon's settings; all zeros without the table. */
+/* The cache settings that the daemon has stored; all zeros if the region has no cache table. */
 struct bp_cache_settings bp_cache_settings_read(const struct bp_region *region);
 
 /* Daemon only. Change the cache epoch afterwards, so that threads read the new settings. */
@@ -95,10 +99,10 @@ uint32_t bp_cache_entries_end(const struct bp_region *region);
 
 struct bp_cache_entry *bp_cache_entry_at(const struct bp_region *region, uint32_t number);
 
-/* The token of the attached client whose thread has the entry, or 0. */
+/* The token of the client that owns the entry; 0 if no attached client does. */
 uint32_t bp_cache_entry_token(const struct bp_region *region, uint32_t number);
 
-/* The arena of the entry's threads; n_arenas or more if they are bound to none. */
+/* The arena that this entry counts for; n_arenas or more if it is for threads without an arena. */
 uint32_t bp_cache_entry_arena(const struct bp_region *region, uint32_t number);
 
 /* Takes an entry for a thread of this arena. Returns its number, -EOPNOTSUPP or -ENOSPC. */

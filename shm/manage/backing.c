@@ -104,8 +104,9 @@ bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint6
 	uint8_t *start = bp_chunk_data(backing->region, chunk) + offset;
 
 	/*
-	 * On hugetlbfs (`data_fd`), SEEK_DATA reports the whole file as data, so answer no without
-	 * asking. Pages there are punched whole, so a punch leaves no memory behind.
+	 * On hugetlbfs (`data_fd`), answer no without asking the kernel, whose SEEK_DATA would
+	 * report the whole file as data. A punch there removes whole huge pages, so it leaves no
+	 * memory behind.
 	 */
 	if (backing->fd < 0 || backing->data_fd >= 0 || !backing->can_punch)
 		return false;

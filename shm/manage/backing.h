@@ -52,32 +52,33 @@ int bp_backing_commit_data(struct bp_backing *backing, uint32_t chunk, uint64_t 
 int bp_backing_punch_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			  uint64_t bytes);
 
-/* Makes huge pages of the whole blocks among these bytes, if it can. Their contents stay. */
+/* Tries to turn each aligned 2 MiB in this range into a transparent huge page, keeping its data. */
 void bp_backing_collapse(struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 
-/* Whether any of these bytes has memory that has been touched, and that a punch would free. */
+/* Whether the file has data (as SEEK_DATA sees it) in this range, which a punch would free. */
 bool bp_backing_has_data(const struct bp_backing *backing, uint32_t chunk, uint64_t offset,
 			 uint64_t bytes);
 
 /*
- * Zeroes a chunk's records, cells and metadata. Where touching an unallocated page could raise
- * SIGBUS (bp_region_can_run_out()), it also allocates the metadata, the first row of records and,
- * in a backing file, the first cells.
+ * Both functions zero a chunk's records, cells and metadata. If touching an unallocated page could
+ * raise SIGBUS (bp_region_can_run_out()), the commit also allocates the pages that are needed
+ * first: the metadata, the first row of records and, in a backing file, the first cells.
  */
 int bp_backing_commit_tables(const struct bp_backing *backing, uint32_t chunk);
 int bp_backing_punch_tables(const struct bp_backing *backing, uint32_t chunk);
 
 /*
- * Commit again the tables, or the buffer bytes, that are in use. A copy of a backing file may have
- * holes where the original had zeros, and touching one on a full file system would raise SIGBUS.
- * bp_backing_restore_data() needs the chunks' maps of holes to be right.
+ * These allocate any missing pages of the tables in use, and of the buffer memory in use. They are
+ * for a backing file that has been copied: the copy may be sparse where the original had zeros, and
+ * touching such a page on a full file system would raise SIGBUS. Rebuild the chunks' maps of holes
+ * before calling bp_backing_restore_data().
  */
 int bp_backing_restore_tables(const struct bp_backing *backing);
 int bp_backing_restore_data(const struct bp_backing *backing);
 
 /*
- * Allocates each chunk's first cells (bp_cells_reserved_bytes()), as far as there is room. A copied
- * or older backing file lacks them.
+ * Allocates the first bp_cells_reserved_bytes() of each chunk's cell table, if there is room. A
+ * backing file may lack those pages if it is a copy, or if an older daemon made it.
  */
 void bp_backing_reserve_cells(const struct bp_backing *backing);

@@ -6,10 +6,10 @@
 #define COMMIT_SLICE_BYTES (16 * BP_MIB)
 
 /*
- * Finds adjacent vacant places for `bytes`, and returns the first of them, or n_chunks. Arenas'
- * chunks fill the region from the bottom, so huge buffers start at the top. But where holes cannot
- * be punched, a place that was ever used keeps its pages, so there they start at the bottom too, to
- * reuse those pages.
+ * Finds adjacent vacant places for `bytes`, and returns the first of them, or n_chunks. The search
+ * normally starts at the top of the region, because arenas' chunks fill it from the bottom. If the
+ * kernel cannot punch holes, it starts at the bottom: places that were used before still have their
+ * pages then, and should be used again.
  */
 static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 {
@@ -29,8 +29,8 @@ static uint32_t find_gap(const struct bp_committer *committer, uint64_t bytes)
 }
 
 /*
- * The bytes to commit for a huge buffer. Rounding up to a whole block, if the budget allows, puts
- * the buffer's end on a huge page too.
+ * The bytes to commit for a huge buffer. If the budget allows, the capacity is rounded up to a
+ * multiple of 2 MiB, so that the end of the buffer is on a transparent huge page too.
  */
 static uint64_t choose_extent(const struct bp_committer *committer, uint64_t capacity)
 {
@@ -101,9 +101,9 @@ static int place(struct bp_committer *committer, struct bp_commit *commit, uint6
 		return 0;
 
 	/*
-	 * If there are vacant places for the buffer and only the budget is short, punch free pages
-	 * until it has room. Otherwise go over all chunks: that decommits those that have only
-	 * holes and free pages, and so vacates their places.
+	 * If there are vacant places for the buffer, only the budget is short, so punch free pages
+	 * until the budget has room. Otherwise places are short. Then run a full punch pass, which
+	 * decommits every chunk that has only holes and free pages, and so vacates its place.
 	 */
 	int r = 0;
 	if (has_pages_to_spare(committer) &&

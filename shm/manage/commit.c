@@ -5,10 +5,13 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * Clients ask for memory only if the header's `committed_bytes` is enough below the pool's maximum
- * size, and older clients that see no room give up almost at once. So the published figure leaves
- * out memory that can soon be had: what is being decommitted, and released huge buffers. If the
- * budget is below the maximum size, the difference is added to it.
+ * A client compares the header's `committed_bytes` with the pool's maximum size to see whether
+ * there is room. An older client that sees no room gives up almost at once. So the header does not
+ * get the true figure:
+ *
+ *   - Released huge buffers and memory that is being decommitted are left out, since their room
+ *     can soon be used again.
+ *   - If the budget is below the maximum size, the difference is added, since it cannot be used.
  */
 void bp_committer_publish(const struct bp_committer *committer)
 {
@@ -51,7 +54,8 @@ void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64
 
 	/*
 	 * Count the bytes here, but do not publish them in the header until the commit has
-	 * succeeded. Clients that saw no room there would stop asking for memory.
+	 * succeeded. The header could otherwise show a full pool, and clients would stop asking for
+	 * memory.
 	 */
 	committer->committed_bytes += bytes;
 }
@@ -216,9 +220,9 @@ void bp_committer_prepare(struct bp_committer *committer)
 	bp_committer_collect(committer);
 
 	/*
-	 * Prepare no spare if the arena that took the last one has holes. An arena takes a spare
-	 * before it asks the daemon for memory, so with one always ready, its holes would never be
-	 * committed again.
+	 * Commit no new spare if the arena that took the last spare has holes. An arena's holes are
+	 * filled only when it asks the daemon for memory, and it does not ask while there is a
+	 * spare to take.
 	 */
 	if (arena < region->n_arenas &&
 	    atomic_load(&bp_memory_table(region)->arena_has_holes[arena]))

@@ -24,8 +24,9 @@ static inline uint64_t bp_committer_room(const struct bp_committer *committer)
 }
 
 /*
- * How many places, from the lowest, new memory may go to. Where holes cannot be punched, every
- * place that has been used keeps its pages, so this limit is what bounds the pool's memory.
+ * New memory may be committed only in places below this number. The limit matters if the kernel
+ * cannot punch holes: a place then keeps its pages for ever once it is used, so only this limit
+ * bounds the pool's memory.
  */
 static inline uint32_t bp_committer_n_places(const struct bp_committer *committer)
 {
@@ -43,8 +44,8 @@ static inline bool bp_committer_is_crowded(const struct bp_committer *committer)
 }
 
 /*
- * How many spares to keep ready: one, or none if the pool has holes and its chunks are above 16
- * MiB. So large a spare would use up much of the memory that the holes save.
+ * How many spares to keep ready. That is normally one. It is none if the pool has holes and a chunk
+ * is larger than 16 MiB, because such a spare would use up much of the memory that the holes save.
  */
 static inline unsigned bp_committer_spares_kept(const struct bp_committer *committer)
 {
@@ -70,7 +71,7 @@ static inline struct bp_locked bp_committer_fallback(const struct bp_committer *
 
 /* commit.c: chunks. */
 
-/* Tells clients how much room there is, from which they decide whether to ask for memory. */
+/* Writes into the region how much room is left. Clients read that before they ask for memory. */
 void bp_committer_publish(const struct bp_committer *committer);
 
 bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
@@ -79,20 +80,22 @@ bool bp_chunk_is_vacant(const struct bp_region *region, uint32_t chunk);
 uint32_t bp_first_vacant(const struct bp_committer *committer);
 
 /*
- * Reserves the places from `chunk` on for a commit of `bytes`: the first gets the owner CHANGING,
- * and the rest TAIL. The bytes count against the budget, but have no memory yet.
+ * Reserves enough places for `bytes`, starting at `chunk`. It sets the first place's owner to
+ * BP_CHUNK_CHANGING, and the others' to BP_CHUNK_TAIL. The bytes now count against the budget, but
+ * they have no memory yet.
  */
 void bp_committer_reserve(struct bp_committer *committer, uint32_t chunk, uint64_t bytes);
 
 /*
- * The last step of a commit: zeroes the chunk's tables, and makes its first row of records usable.
- * The chunk's owner stays CHANGING, for the caller to set.
+ * The last step of a commit: zeroes the chunk's records, cells and metadata, and makes its first
+ * row of records (shm/region/region.h) usable. The chunk's owner is still BP_CHUNK_CHANGING
+ * afterwards; the caller sets the real owner.
  */
 int bp_committer_open_tables(struct bp_committer *committer, uint32_t chunk);
 
 bool bp_has_spare(const struct bp_region *region);
 
-/* Commits a spare if the budget has room for one as it stands. */
+/* Commits a spare if the budget has room for one. It frees nothing to make that room. */
 int bp_committer_add_spare(struct bp_committer *committer);
 
 /*
@@ -104,18 +107,21 @@ int bp_committer_add_partial(struct bp_committer *committer, uint32_t arena, uin
 /* keep.c: huge buffers that are released, or larger than they need be. */
 
 /*
- * At the committer's start: repairs a huge buffer's extent, which a daemon without the extension
- * does not keep up to date.
+ * Called when a committer starts: corrects the stored extent of a huge buffer. The previous daemon
+ * may have been too old to know the extension, where extents are stored.
  */
 void bp_committer_adopt_huge(struct bp_committer *committer, uint32_t chunk);
 
 /*
- * Decommits all released huge buffers, after calling bp_committer_revoke() with `client_slot` to
- * release those that clients have not claimed. Returns whether there were any.
+ * Decommits all released huge buffers, and returns whether there were any. It first calls
+ * bp_committer_revoke() with `client_slot`, so huge buffers that were never claimed may go too.
  */
 bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot);
 
-/* Gives back one released huge buffer that a new one of this capacity can replace. */
+/*
+ * Before a new huge buffer of `capacity` is committed, decommits one released huge buffer of
+ * similar size that the client cannot reuse. That keeps unusable ones from piling up.
+ */
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity,
 			    unsigned client_slot);
 
@@ -131,8 +137,8 @@ bool bp_committer_cut_slack(struct bp_committer *committer);
 void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk);
 
 /*
- * Punches a chunk's existing holes again, if `may_punch` allows it: a process that reads a hole
- * makes the kernel put memory there.
+ * Punches a chunk's existing holes again, if `may_punch` allows it. This frees stray pages, which
+ * the kernel puts into a hole whenever a process reads it.
  */
 void bp_committer_punch_again(struct bp_committer *committer, uint32_t chunk);
 
@@ -156,12 +162,15 @@ int bp_committer_punch_for(struct bp_committer *committer, struct bp_punch_pass 
 
 /* recommit.c: filling holes. */
 
-/* Whether a run of `n_pages` could be had in some chunk, if the budget had room for its holes. */
+/*
+ * Whether committing the holes of some chunk would give it a free run of `n_pages`. The budget is
+ * ignored.
+ */
 bool bp_committer_could_recommit(struct bp_committer *committer, uint32_t n_pages);
 
 /*
- * Commits the holes of one chunk of `arena`, as far as the budget goes, so that it has a free run
- * of `n_pages`. Returns that chunk, -ENOENT if there is none, or the kernel's error.
+ * Makes a free run of `n_pages` in one chunk of `arena`, by committing that chunk's holes within
+ * the budget. Returns the chunk, -ENOENT if no chunk suits, or the kernel's error.
  */
 int bp_committer_recommit(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 

@@ -23,16 +23,18 @@
  *                   Recommit: allocate a hole's memory, and then release it into the arena. A
  *                   death in between leaves that one hole with memory that is not counted.
  *
- * Holes let chunks outnumber the budget, and the region has places for twice that. Once arenas
- * occupy half of the places the pool is *crowded*: a request then gets a new place only if it fits
- * into no chunk, so that long runs of places remain for huge buffers.
+ * Holes do not count against the budget, so a pool can have more chunks than would fit in its
+ * budget. The region has places for twice as many. Once arenas occupy half of the places, the pool
+ * is *crowded*: a request then gets a new place only if it fits into no existing chunk. That leaves
+ * long stretches of vacant places for huge buffers.
  *
- * Where the kernel cannot punch holes, all of this goes on with zeros written in their stead. The
- * budget then limits what is in use, and bp_committer_n_places() what is resident.
+ * If the kernel cannot punch holes, the committer takes the same steps, but writes zeros instead of
+ * punching. The budget then limits only the memory in use, and bp_committer_n_places() limits the
+ * memory that is resident.
  *
- * The kernel takes about a second for each few GiB. So in a shared region no call works for much
- * longer than a slice of a few milliseconds, and the daemon serves others in between. Only a chunk
- * is committed in one piece, however large it is.
+ * The kernel takes about a second to commit or punch a few GiB. So in a shared region each call
+ * does a *slice* of the work, a few milliseconds long, and the daemon serves other clients in
+ * between. The exception is a chunk, which is committed in one piece however large it is.
  */
 #pragma once
 
@@ -44,10 +46,10 @@ struct bp_punch_pass {
 	uint64_t age_ns; /* punch only pages that have been free this long; 0 for all */
 	uint32_t next_chunk;
 	bool under_way;
-	bool thorough; /* whether to make new holes, or only to tend existing ones */
+	bool thorough; /* if false, the pass makes no new holes, and skips chunks that have none */
 	/*
-	 * A later pass may find more to punch: this one met pages that were not idle long enough or
-	 * an arena that was locked, or it has just punched some.
+	 * A later pass may find more to punch. This is set if the pass punched pages, met pages
+	 * that had not been free for long enough, or found an arena locked.
 	 */
 	bool unfinished_business;
 };
@@ -67,14 +69,14 @@ struct bp_commit {
 };
 
 /*
- * The chunk whose holes were last committed again for an older client, which does not say what size
- * it needs. If that client asks again without having used those pages, they did not help it; see
- * recommit_for() in compat.c.
+ * Remembers the last time that holes were committed again for an older client. Such a client does
+ * not say what size it needs, so the committer guesses. If the client asks again and has not used
+ * the new pages, the guess was wrong. See recommit_for() in compat.c.
  */
 struct bp_last_recommit {
 	unsigned client_slot; /* 0 if there is nothing to remember */
 	uint32_t chunk;
-	uint32_t n_free_pages; /* the chunk's free pages just afterwards */
+	uint32_t n_free_pages; /* the chunk's free pages right after that commit */
 };
 
 struct bp_committer {
@@ -85,25 +87,27 @@ struct bp_committer {
 	uint64_t committed_bytes;
 	/* The part of `committed_bytes` that is going back to the kernel. */
 	uint64_t returning_bytes;
-	uint64_t kept_bytes; /* the part that was in released huge buffers at the last count */
+	/* The part of `committed_bytes` that is in released huge buffers, as last counted. */
+	uint64_t kept_bytes;
 	uint64_t hole_bytes;
 	uint32_t n_pooled_chunks; /* spare chunks plus arenas' chunks */
 	uint32_t n_fallback_chunks; /* chunks in the committer's own arena; see fallback.c */
 	uint64_t fallback_used_ns; /* when a client last asked for a buffer from that arena */
-	uint32_t last_spare; /* the chunk that was most recently kept ready as a spare */
+	uint32_t last_spare; /* the spare that was last committed, or last kept by a shrink */
 	struct bp_last_recommit last_recommit;
 	struct bp_punch_pass decay_pass;
 	struct bp_strays strays;
-	/* `decay_pass` was still under way at the last bp_committer_decay(). */
+	/* The last bp_committer_decay() returned while `decay_pass` was still under way. */
 	bool pass_unreported;
-	bool watching_huge; /* huge buffers may be kept: call bp_committer_expire() later */
+	/* Released huge buffers may be committed still, so call bp_committer_expire() later. */
+	bool watching_huge;
 
 	/* Whoever uses the committer sets the remaining fields, after bp_committer_init(). */
 	uint64_t keep_huge_ns; /* how long a released huge buffer is kept; 0 for not at all */
 	/*
-	 * The arena for clients that find all others locked (fallback.c); NULL in a private region.
-	 * It is in the daemon's own memory, and must start with `unsound` set, so that its first
-	 * use builds its lists.
+	 * The arena that serves clients while all other arenas are locked (fallback.c); NULL in a
+	 * private region. It lives in the daemon's own memory. Set its `unsound` flag at the start,
+	 * so that its first use builds its lists as a repair would.
 	 */
 	struct bp_arena *fallback;
 	bool (*may_punch)(struct bp_committer *committer); /* NULL if there are to be no holes */
@@ -117,8 +121,8 @@ void bp_committer_init(struct bp_committer *committer, struct bp_region *region,
 		       int data_fd);
 
 /*
- * Sets the budget, which must not exceed the size in the region's identity, the pool's maximum.
- * After the budget is lowered, the excess memory is decommitted as it falls free.
+ * Sets the budget. It must not exceed the pool's maximum size, which is in the region's identity.
+ * If more than the new budget is committed, the excess is decommitted as buffers are freed.
  */
 void bp_committer_resize(struct bp_committer *committer, uint64_t budget_bytes);
 
@@ -140,7 +144,7 @@ static inline bool bp_committer_is_over(const struct bp_committer *committer)
  */
 void bp_committer_decommit(struct bp_committer *committer);
 
-/* Whether work is left over, of which bp_committer_continue() does one slice. */
+/* Whether there is unfinished work. Each bp_committer_continue() does one slice of it. */
 static inline bool bp_committer_is_busy(const struct bp_committer *committer)
 {
 	return committer->returning_bytes > 0 || committer->decay_pass.under_way ||
@@ -156,9 +160,11 @@ void bp_committer_continue(struct bp_committer *committer);
 int bp_committer_grow(struct bp_committer *committer);
 
 /*
- * Makes sure that a run of `n_pages` can be had, from `arena` if possible, and returns the arena to
- * take it from with BP_REACH_ALL. Fails as bp_committer_grow() does once nothing is left to give
- * up, or with -EINVAL. -EINPROGRESS asks for another call, while memory is on its way back.
+ * Makes room for a run of `n_pages`, in `arena` if possible. Returns the arena that has the room;
+ * allocate there with BP_REACH_ALL.
+ *
+ * -EINPROGRESS: idle memory is still being decommitted, so call again. If there is no room and no
+ * idle memory, it fails as bp_committer_grow() does. A bad argument gives -EINVAL.
  */
 int bp_committer_make_room(struct bp_committer *committer, uint32_t arena, uint32_t n_pages);
 
@@ -171,26 +177,26 @@ int bp_committer_take(struct bp_committer *committer, uint64_t size, unsigned cl
 		      uint64_t *handle);
 
 /*
- * Turns the fallback arena's empty chunks spare, and gives the others to any arena whose lock is
- * free. False, at no cost, if the fallback has no chunk.
+ * Tries to empty the fallback arena. Empty chunks become spares, and the rest move to any
+ * arena whose lock is free. Returns false at once if the fallback arena has no chunk.
  */
 bool bp_committer_end_fallback(struct bp_committer *committer);
 
 /*
- * Calls bp_committer_end_fallback() if the fallback has gone unused for a moment, and some arena's
- * lock is free.
+ * Calls bp_committer_end_fallback() if no client has used the fallback arena recently, and the lock
+ * of some other arena is free.
  */
 void bp_committer_expire_fallback(struct bp_committer *committer);
 
 /*
- * Commits one more spare if there are fewer than `n_spares`, the pool is not crowded, and the
- * budget has room as it stands.
+ * Commits one more spare if there are fewer than `n_spares`. It does nothing if the pool is crowded
+ * (see above), or if the budget has no room for the spare.
  */
 bool bp_committer_stock(struct bp_committer *committer, unsigned n_spares);
 
 /*
- * Commits a spare ahead of need, if it can. It does not under policy packed, which is chosen to
- * save memory: there, clients wait for each chunk to be committed.
+ * Commits a spare before any client needs it, if there is room. Under policy packed it commits
+ * none, to save memory; clients then wait for each new chunk.
  */
 void bp_committer_prepare(struct bp_committer *committer);
 
@@ -214,12 +220,13 @@ int bp_committer_huge_step(struct bp_committer *committer, struct bp_commit *com
  */
 int bp_committer_trim_step(struct bp_committer *committer, struct bp_commit *commit);
 
-/* Ends a request, whether or not it has finished or even begun. */
+/* Ends a huge buffer's commit or a trim, whether it is finished, under way or not begun. */
 void bp_committer_abandon(struct bp_committer *committer, struct bp_commit *commit);
 
 /*
- * Takes note of newly released huge buffers, or returns them to the kernel if none are to be kept.
- * It is cheap if there are none.
+ * Handles huge buffers that clients have released since the last call. It starts their
+ * `keep_huge_ns` clock, or decommits them at once if that time is 0 or the pool is over its budget.
+ * The call is cheap if no huge buffer has been released.
  */
 void bp_committer_collect(struct bp_committer *committer);
 
@@ -227,15 +234,17 @@ void bp_committer_collect(struct bp_committer *committer);
 void bp_committer_expire(struct bp_committer *committer);
 
 /*
- * Releases huge buffers that were committed for a client and left CACHED, but that it has not
- * claimed: those of `client_slot` (0 for none) at once, and other clients' once they have had time
- * to claim them. A client that still wants its buffer asks again. True if an unclaimed one is left.
+ * Takes back huge buffers that clients have asked for but not claimed; a new huge buffer is CACHED
+ * until its client claims it. Those of `client_slot` (0 for none) are released at once. Other
+ * clients first get a short time to claim theirs. A client that loses its buffer asks again.
+ * Returns true if an unclaimed buffer remains.
  */
 bool bp_committer_revoke(struct bp_committer *committer, unsigned client_slot);
 
 /*
- * Decommits the spare chunks, beyond the first `n_kept`, that have stayed spare for `age_ns`,
- * counted from when this function first saw them. Returns how many are not yet that old.
+ * Keeps the first `n_kept` spare chunks, and decommits each other one that has been spare for
+ * `age_ns`. A spare's age counts from the call that first saw it. Returns how many spares were too
+ * young.
  */
 unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, unsigned n_kept);
 

@@ -1,4 +1,4 @@
-/* The ranges of a vectored operation, with a reference for each, and how far it has got. */
+/* The ranges of a vectored I/O operation and its progress. Each range holds its buffer. */
 #pragma once
 
 #include "client/io/setup.h"
@@ -11,7 +11,7 @@ struct bp_vector {
 	struct iovec ranges[]; /* ranges[n_done] is cut to what is left of it */
 };
 
-/* Takes a reference to the buffer of a range, which must lie within it. */
+/* Takes a reference to the buffer that `range` is part of. The range must lie within the buffer. */
 int bp_range_retain(bp_pool *pool, const struct bp_buf *range, const void *site);
 
 /*
@@ -21,7 +21,7 @@ int bp_range_retain(bp_pool *pool, const struct bp_buf *range, const void *site)
 int bp_vector_new(bp_pool *pool, const struct bp_buf *ranges, size_t n_ranges, const void *site,
 		  struct bp_vector **vector);
 
-/* Drops the references, and frees it. */
+/* Drops the vector's references, and frees the vector. */
 void bp_vector_release(bp_pool *pool, struct bp_vector *vector);
 
 /* Advances past `bytes` that have been transferred. */

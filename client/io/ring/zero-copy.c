@@ -4,9 +4,9 @@
 
 /*
  * A large zero-copy send goes in pieces of an eighth of RLIMIT_MEMLOCK. Registered buffers take up
- * to half of that limit by default, so several pieces fit into the rest. Pieces much below the
- * minimum would be slower than a copy, because each one that the kernel refuses costs a pause of a
- * millisecond or more.
+ * to half of that limit by default, so several pieces fit into the rest. With pieces much smaller
+ * than PIECE_BYTES_MIN, the send would be slower than a copy, because each piece that the kernel
+ * refuses costs a pause of a millisecond or more.
  */
 #define PIECES_PER_LIMIT 8U
 #define PIECE_BYTES_MIN (256 * BP_KIB)

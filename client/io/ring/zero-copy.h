@@ -21,7 +21,7 @@ struct bp_op;
 /* The zero-copy state of a ring. */
 struct bp_zero_copy {
 	size_t piece_bytes; /* the most that one step sends; SIZE_MAX if there is no limit */
-	/* Until then other sends pause, to leave locked memory to one that waits for it; or 0. */
+	/* One send is waiting for locked memory, so the others pause until this time; or 0. */
 	uint64_t yield_until_ns;
 	int32_t refusal; /* the last error for which a zero-copy send fell back to copying, or 0 */
 	bool starved; /* a send has given up waiting for locked memory */
@@ -32,8 +32,8 @@ struct bp_zero_copy {
 struct bp_zero_copy_send {
 	uint64_t give_up_ns; /* when to stop waiting for locked memory that others hold, or 0 */
 	int32_t n_copied; /* pieces that the kernel accepted, and then copied */
-	int32_t refusal; /* the error after which it became an ordinary send, or 0 */
-	bool unreported; /* it has stopped asking whether the kernel copied */
+	int32_t refusal; /* the error that made this send fall back to copying, or 0 */
+	bool unreported; /* this send no longer asks the kernel to report whether it copied */
 };
 
 void bp_zero_copy_init(struct bp_zero_copy *state);
@@ -59,7 +59,7 @@ bool bp_zero_copy_may_wait(bp_ring *ring, struct bp_op *op, int32_t error);
  */
 bool bp_zero_copy_fall_back(bp_ring *ring, struct bp_op *op, int32_t error);
 
-/* Reports the last refusal of a zero-copy send in `stats`, unless that has a reason already. */
+/* Writes into `stats` why a zero-copy send last had to copy, unless `stats->reason` is set. */
 void bp_zero_copy_describe(const struct bp_zero_copy *state, struct bp_io_stats *stats);
 
 /* Call it when any operation ends. Counts a send that asked for zero copy, but was copied. */
