@@ -37,8 +37,8 @@ static inline uint32_t bp_doorbell_wait(struct bp_region *region, uint32_t heard
 }
 
 /*
- * Makes the next release ring the doorbell. Look at the pool afterwards, because earlier releases
- * may not have rung.
+ * Makes the next release ring the doorbell. The caller must then check the pool once more for free
+ * buffers, because a release just before this call did not ring.
  */
 static inline void bp_doorbell_arm(struct bp_region *region)
 {
@@ -49,20 +49,25 @@ static inline void bp_doorbell_arm(struct bp_region *region)
 	atomic_store(&region->header->asleep, 1);
 
 	/*
-	 * Clear `reclaimed_at`, the note that nothing is cached (shm/alloc/reclaim.h), once more.
-	 * Between the two stores above, another process may have armed the flag and written that
-	 * note, and a release may then have disarmed the flag. Our arming would make the outdated
-	 * note look valid.
+	 * Clear `reclaimed_at` a second time. That field says that no buffer is cached, and it
+	 * counts only while `asleep` is set (shm/alloc/reclaim.h). Between our two stores above,
+	 * another process may have set both fields, and a release may then have cached a buffer and
+	 * cleared `asleep`. By setting `asleep` again, we would make the outdated `reclaimed_at`
+	 * count.
 	 */
 	atomic_store(&region->header->reclaimed_at, 0);
 }
 
-/* Rings the doorbell and clears the flag `asleep`. Wakes the sleepers on both futexes. */
+/*
+ * Rings the doorbell and clears the flag `asleep`. Both are futexes, and this wakes every thread
+ * that sleeps on either.
+ */
 void bp_doorbell_disarm(struct bp_region *region);
 
 /*
- * Call it after releasing a buffer. Wakes the daemon and any clients that have asked to hear of the
- * next release, since the memory could now decay or serve one of them.
+ * Call this after releasing a buffer. If the flag `asleep` is set, it wakes the daemon and the
+ * clients that wait for a release. The daemon can then let the memory decay, or a client can
+ * allocate it.
  */
 static inline void bp_doorbell_ring_if_asleep(struct bp_region *region)
 {

@@ -72,7 +72,10 @@ static void list_private_tables(struct bp_directory *directory, const struct bp_
 	}
 }
 
-/* Where the last table that this release knows ends; 0 if one of them is too small. */
+/*
+ * The offset at which the last of the tables in `specs` ends. Returns 0 if the directory gives one
+ * of those tables fewer bytes than it needs.
+ */
 static uint64_t known_end(const struct bp_directory *directory, const struct bp_region *region,
 			  const struct bp_table_spec *specs)
 {

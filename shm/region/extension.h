@@ -22,7 +22,7 @@
 #define BP_EXTENSION_MAGIC "bufpoolx"
 #define BP_EXTENSION_TABLES_MAX 160U
 
-/* The numbers are stored, so a kind keeps its number for ever. */
+/* These numbers are stored in the region, so never change or reuse one. */
 enum bp_table_kind {
 	BP_TABLE_NONE,
 	BP_TABLE_WAITERS, /* shm/alloc/waiters.h */
@@ -37,7 +37,7 @@ enum bp_table_kind {
 };
 
 struct bp_table_entry {
-	uint32_t kind; /* enum bp_table_kind, or one of a later release */
+	uint32_t kind; /* enum bp_table_kind, or a kind that a later release has added */
 	uint32_t version;
 	uint64_t offset; /* in bytes, from the start of the extension */
 	uint64_t bytes;
@@ -57,7 +57,7 @@ BP_LAYOUT_FIXED(struct bp_directory, 3904);
 
 struct bp_region;
 
-/* What this release knows of a table. */
+/* Describes one kind of table that this release can create and use. */
 struct bp_table_spec {
 	uint32_t kind;
 	uint32_t version;
@@ -78,7 +78,8 @@ struct bp_extension_file {
 
 /* One process's view of the extension; all zeros if it has none. */
 struct bp_extension {
-	void *tables[BP_TABLE_KINDS]; /* NULL for a table that the daemon did not know */
+	/* By kind. A table is NULL if the daemon was too old to create it. */
+	void *tables[BP_TABLE_KINDS];
 	uint64_t id;
 	uint8_t *base; /* the start of the mapping, which leaves out the directory */
 	size_t bytes;
@@ -99,8 +100,8 @@ const struct bp_table_entry *bp_directory_find(const struct bp_directory *direct
 					       const struct bp_table_spec *spec);
 
 /*
- * Maps the tables that both `specs` and the directory have; bp_region_unmap() unmaps them.
- * With a descriptor of -1, it makes all tables in private memory.
+ * Maps each table that is listed both in `specs` and in the extension's directory. If `file.fd` is
+ * -1, it creates all tables of `specs` in private memory instead. bp_region_unmap() unmaps them.
  */
 int bp_extension_map(struct bp_region *region, struct bp_extension_file file,
 		     const struct bp_table_spec *specs);

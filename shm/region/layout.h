@@ -1,11 +1,13 @@
 /*
- * The region's format: fixed-width integers and indices, never pointers. Any change here or in
- * word.h, to the size classes or to the order of the tables in region.c is a new format version.
+ * The region's format: fixed-width integers and indices, never pointers. A new format version is
+ * needed for any change to this file, to word.h, to the size classes, or to the order of the tables
+ * in region.c.
  *
- * Any peer can write any of it. Readers load a value once, range-check the copy and bound every
- * walk. "Derived" fields belong to the holder of the arena's lock, and repair.c rebuilds them from
- * the records. Links count from 1, so that zeroed memory is an empty list. Padding and reserved
- * fields start as zero, and are for later releases to use.
+ * Any process can overwrite any field. So a reader loads a value once, checks the range of its
+ * copy, and bounds every loop over a list. Only the holder of the arena's lock may change a field
+ * that is marked "derived", and repair.c can rebuild such a field from the records. List links
+ * count from 1, so that zeroed memory is an empty list. Padding and reserved fields start as zero,
+ * and are for later releases to use.
  */
 #pragma once
 
@@ -34,12 +36,15 @@
 #define BP_REGION_HUGE_PAGES 4U /* buffer bytes are in a second file */
 #define BP_REGION_PREFAULT 8U
 /*
- * The flags that are set aside for incompatible features: a region that has one is refused. Unknown
- * flags in higher bits may be ignored.
+ * These flag bits are reserved for incompatible features of later releases, so this release refuses
+ * a region that has any of them set. It ignores unknown flags in higher bits.
  */
 #define BP_REGION_UNKNOWN 0xfff0U
 
-/* Written once, when the region is made. The magic and the version never move. */
+/*
+ * Identifies a region and gives its shape. It is written once, when the region is made. `magic` and
+ * `version` keep their offsets in every format, so that any release can read them.
+ */
 struct bp_identity {
 	char magic[8];
 	uint32_t version;
@@ -72,7 +77,7 @@ struct bp_counters {
 /* Whether released huge buffers are waiting for the daemon. */
 enum bp_huge_backlog {
 	BP_HUGE_BACKLOG_NONE,
-	BP_HUGE_BACKLOG_WAITING, /* set by whoever releases one */
+	BP_HUGE_BACKLOG_WAITING, /* set by whoever releases a huge buffer */
 	/* The daemon is handling the released buffers, so their memory is about to be free. */
 	BP_HUGE_BACKLOG_COLLECTING,
 };
@@ -86,7 +91,10 @@ struct bp_header {
 		asleep; /* 1 while the next release must ring the doorbell; see doorbell.h */
 	/* Changes whenever thread caches must check their contents again. */
 	_Atomic uint32_t cache_epoch;
-	/* Written by the daemon; read it with bp_clients_all_have(). */
+	/*
+	 * The capabilities that all attached clients have. The daemon writes this field. Read it
+	 * with bp_clients_all_have().
+	 */
 	_Atomic uint64_t common_capabilities;
 
 	alignas(128) _Atomic uint32_t doorbell; /* a futex: anyone adds 1 to call the daemon */
@@ -100,9 +108,11 @@ struct bp_header {
 	_Atomic uint64_t heartbeat; /* the daemon raises it at each step of its work on requests */
 
 	alignas(128) struct bp_lock table_lock; /* guards changes to the channel and name tables */
-	_Atomic uint32_t n_channels; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_names; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_clients; /* slots ever used; written by the daemon */
+	/* How many entries of the channel table have ever been used. The table lock guards it. */
+	_Atomic uint32_t n_channels;
+	_Atomic uint32_t n_names; /* the same for the table of names */
+	/* How many client slots have ever been used. The daemon writes it. */
+	_Atomic uint32_t n_clients;
 	/* Written by the daemon, for display only; 0 if the daemon was 0.1. */
 	_Atomic uint32_t max_clients;
 
@@ -111,8 +121,9 @@ struct bp_header {
 
 #define BP_CLIENT_TRACKED 1U /* the client records where its references come from */
 /*
- * The client holds nothing, so its sweep can skip the walk. The client clears this flag before it
- * first puts its slot into a state word.
+ * The client promises that no state word has its slot, so the daemon need not search the records
+ * when the client ends. The client clears this flag before it first writes its slot into a state
+ * word.
  */
 #define BP_CLIENT_EMPTY 2U
 /* Set by the daemon, for display: the process has ended, but its lease has not. */
@@ -150,7 +161,7 @@ enum bp_list_id {
 
 struct bp_chunk_list {
 	uint32_t first;
-	uint32_t longest; /* no chunk in the list has a longer free run, in pages */
+	uint32_t longest; /* an upper bound on the free runs of the list's chunks, in pages */
 };
 
 #define BP_GAP_LISTS 192U
@@ -177,8 +188,8 @@ struct bp_arena {
 };
 
 /*
- * Only the daemon changes an owner that is VACANT, CHANGING, HUGE or TAIL. Anyone may take a SPARE
- * chunk, by compare-and-swap.
+ * The values of a chunk's `owner` field. Only the daemon may change the field while it is VACANT,
+ * CHANGING, HUGE or TAIL. Any process may take a SPARE chunk, by compare-and-swap.
  */
 enum bp_chunk_owner {
 	BP_CHUNK_VACANT,
@@ -189,7 +200,10 @@ enum bp_chunk_owner {
 	BP_CHUNK_SPARE, /* committed and empty */
 	BP_CHUNK_HUGE, /* starts a huge buffer */
 	BP_CHUNK_TAIL, /* continues a huge buffer */
-	BP_CHUNK_ARENA = 256, /* plus the arena's number, or BP_FALLBACK_ARENA */
+	/*
+	 * An arena's chunk has this value plus the arena's number, which may be BP_FALLBACK_ARENA.
+	 */
+	BP_CHUNK_ARENA = 256,
 };
 
 enum bp_sorting {
@@ -210,7 +224,7 @@ struct bp_chunk {
 	 */
 	alignas(64) _Atomic uint32_t owner;
 	_Atomic uint32_t epoch; /* changes whenever the chunk's pages are replaced */
-	/* Bytes committed from this chunk's start, its TAIL chunks included. */
+	/* The bytes committed for this chunk. For a HUGE chunk, this includes its TAIL chunks. */
 	_Atomic uint64_t bytes;
 	/* A huge buffer's size, which does not fit in a record's 32 bits. */
 	_Atomic uint64_t huge_size;
@@ -223,7 +237,8 @@ struct bp_chunk {
 	uint32_t next_first_generation;
 	_Atomic uint32_t n_adoptions; /* times that an arena has taken the chunk as a spare */
 	/*
-	 * Daemon only: `n_adoptions` at `spare_since_ns`. A change shows that the chunk was used.
+	 * Daemon only: the value that `n_adoptions` had at the time `spare_since_ns`. If the two
+	 * counts differ, an arena has used the chunk since then.
 	 */
 	uint32_t spare_adoptions;
 	/* Daemon only, on CLOCK_MONOTONIC. The chunk's `owner` tells which field is valid. */
@@ -233,7 +248,7 @@ struct bp_chunk {
 	};
 
 	/* The remaining fields are derived. */
-	alignas(64) struct bp_links links[2]; /* by enum bp_sorting */
+	alignas(64) struct bp_links links[2]; /* indexed by enum bp_sorting */
 	/* An enum bp_list_id; atomic, since statistics read it without the lock. */
 	_Atomic uint32_t list;
 	_Atomic uint32_t n_free_pages; /* atomic, since statistics read it without the lock */
@@ -251,7 +266,8 @@ struct bp_page {
 	uint32_t next;
 	uint16_t n_free; /* free slots; a subpage is in its class's list while this is not 0 */
 	uint16_t last_freed; /* the slot that was freed last, plus 1; or 0 */
-	_Atomic uint16_t n_records; /* records of this page ever used since the commit */
+	/* How many of this page's records have been used since the chunk was committed. */
+	_Atomic uint16_t n_records;
 	uint8_t size_class; /* 0 if no run or subpage starts at this page */
 	uint8_t unused;
 };
@@ -284,7 +300,9 @@ enum bp_channel_state {
 
 /* Which waiting sender goes next; see shm/message/wake.h. */
 struct bp_turn {
-	/* 0 if nobody has the turn; else a number that only the sender with the turn changes. */
+	/*
+	 * 0 if no sender has the turn. Otherwise the sender with the turn has stored a number here.
+	 */
 	_Atomic uint32_t sender;
 	_Atomic uint32_t sleepers; /* a futex on which the sender with the turn sleeps */
 };
@@ -293,26 +311,36 @@ struct bp_turn {
 
 /*
  * A channel's entry in the table of channels. It is reused only after the channel has been removed
- * and every client has closed it. Release 0.1 takes the fields from `turn` to `pending_return`, and
- * `stamps`, for padding, and does not reset them when it reuses an entry.
+ * and every client has closed it.
+ *
+ * To release 0.1, `stamps` and the fields from `turn` to `pending_return` are padding. So that
+ * release leaves old values in them when it reuses an entry.
  */
 struct bp_channel_entry {
-	alignas(128) _Atomic uint32_t state; /* under the table lock; written last */
+	/* An enum bp_channel_state. A channel's creator stores it last, under the table lock. */
+	alignas(128) _Atomic uint32_t state;
 	_Atomic uint32_t capacity;
-	_Atomic uint32_t sleepers[2]; /* futexes, by enum bp_queue_event; see sleepers.h */
+	/*
+	 * Two futexes: receivers sleep on one and senders on the other. The index is an enum
+	 * bp_queue_event; see shm/sync/sleepers.h.
+	 */
+	_Atomic uint32_t sleepers[2];
 	struct bp_turn turn;
 	/*
 	 * `max_bytes` and `returned` are valid only while the channel is extended; see
 	 * shm/message/destination.h.
 	 */
 	_Atomic uint64_t max_bytes; /* 0 for no limit */
-	/* A bit for each hint to a returned job; see shm/message/returned.h. */
+	/*
+	 * A channel has a small table of hints that point to its returned jobs. This mask tells
+	 * which hints are in use; see shm/message/returned.h.
+	 */
 	_Atomic uint64_t returned;
-	/* When a sender last added a timestamp; see shm/message/age.h. */
+	/* When a sender last added a timestamp to `stamps`; see shm/message/age.h. */
 	_Atomic uint64_t stamped_ms;
 	/*
-	 * The serial number of the job that was returned last, or 0 once a receiver has found no
-	 * returned job left; see shm/message/returned.h.
+	 * Not 0 while the channel may have a returned job. Each return stores a new serial number
+	 * here, and a receiver that finds no returned job resets it; see shm/message/returned.h.
 	 */
 	_Atomic uint64_t pending_return;
 	/* The next position to send to; it may lag, and anyone advances it. */
@@ -326,9 +354,12 @@ struct bp_channel_entry {
 
 #define BP_NAME_TAKEN (UINT64_C(1) << 63)
 
-/* An entry in the table of named buffers. It is written under the table lock, and read without. */
+/* An entry in the table of named buffers. Writers hold the table lock; readers take no lock. */
 struct bp_name_entry {
-	/* 0, or BP_NAME_TAKEN | the id of the word that holds the buffer; written last. */
+	/*
+	 * BP_NAME_TAKEN | the id of the state word that holds the buffer, or 0 if the entry is
+	 * free. A writer stores this field after the others.
+	 */
 	_Atomic uint64_t word_id;
 	/* Raised before an entry gets a new name or buffer, so that readers notice. */
 	_Atomic uint64_t version;
@@ -338,8 +369,8 @@ struct bp_name_entry {
 
 struct bp_site {
 	/*
-	 * A hash of `text`, which names a call site for leak reports. A client claims a free entry
-	 * by a compare-and-swap of this from 0.
+	 * A hash of `text`, or 0 while the entry is free. A client claims a free entry by a
+	 * compare-and-swap of this field. `text` names a call site, for leak reports.
 	 */
 	_Atomic uint64_t hash;
 	_Atomic char text[248];

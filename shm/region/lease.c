@@ -63,8 +63,9 @@ static int any_held(int fd, off_t first, off_t n_bytes)
 		return bp_errno();
 
 	/*
-	 * Only a read lock is a lease or a mark. await_end() takes a write lock on the same byte
-	 * for a moment once they have ended, and that must not count.
+	 * Leases and marks are read locks, so ignore a write lock. await_end() waits for a read
+	 * lock to end by asking for a write lock on the same byte, which it then holds for a
+	 * moment.
 	 */
 	return lock.l_type == F_RDLCK;
 }
@@ -113,7 +114,10 @@ bool bp_lease_kept_by_mapping(int fd)
 {
 	struct statfs status;
 
-	/* FUSE is listed because, in its passthrough mode, mmap() maps an underlying file. */
+	/*
+	 * On these file systems, mmap() may map an underlying file. FUSE does so in passthrough
+	 * mode.
+	 */
 	return fstatfs(fd, &status) < 0 ||
 	       (status.f_type != OVERLAYFS_SUPER_MAGIC && status.f_type != FUSE_SUPER_MAGIC &&
 		status.f_type != CODA_SUPER_MAGIC);

@@ -31,7 +31,10 @@ int bp_lease_open(int fd, uint32_t token);
 /* 1 while a description other than `fd`'s holds the lease, else 0, or a negative errno. */
 int bp_lease_held(int fd, uint32_t token);
 
-/* Each io_uring of a connection has a number below this, which selects the byte of its mark. */
+/*
+ * The limit on the numbers of a connection's io_urings. An io_uring's number selects the byte of
+ * the file that is locked as its ring mark.
+ */
 #define BP_LEASE_RINGS 16384U
 
 /*
@@ -41,14 +44,21 @@ int bp_lease_held(int fd, uint32_t token);
 int bp_lease_mark_process(int fd, uint32_t token);
 int bp_lease_mark_ring(int fd, uint32_t token, uint32_t ring);
 
-/* Whether the kernel still has this io_uring, as its mark shows. True if the kernel cannot say. */
+/*
+ * Whether this io_uring still exists, judged by whether the file lock that marks it is still held.
+ * True if the kernel cannot say.
+ */
 bool bp_lease_ring_exists(int fd, uint32_t token, uint32_t ring);
 
 enum bp_lease_state {
 	BP_LEASE_ENDED,
 	BP_LEASE_LINGERS, /* the process has ended; only the kernel's io_urings keep the lease */
-	BP_LEASE_UNMARKED, /* the lease is held, and no mark says by what */
-	BP_LEASE_MARKED, /* the process mark is still held */
+	/*
+	 * The lease is held, but with neither a process mark nor a ring mark, as by an older
+	 * client.
+	 */
+	BP_LEASE_UNMARKED,
+	BP_LEASE_MARKED, /* the process mark is held, so the process may still run */
 };
 
 /*
@@ -64,8 +74,8 @@ static inline bool bp_lease_keeper_lives(int fd, uint32_t token)
 }
 
 /*
- * Whether a mapping of `fd` keeps its description, and so its lease. False on a file system that
- * may map an underlying file instead, such as overlayfs.
+ * Whether a mapping of `fd` keeps `fd`'s open file description alive, and with it the lease. False
+ * on a file system such as overlayfs, where mmap() may map an underlying file instead.
  */
 bool bp_lease_kept_by_mapping(int fd);
 

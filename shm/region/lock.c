@@ -3,10 +3,13 @@
 #include "shm/sync/futex.h"
 #include "shm/sync/killpoint.h"
 
-/* How often to try a busy lock before sleeping: about as long as one batch of allocations takes. */
+/*
+ * How many times to try a busy lock before sleeping. That many tries take about as long as the
+ * lock's holder needs for one batch of allocations.
+ */
 #define N_SPINS 200U
 #define BRIEF_NS (10 * BP_NS_PER_MS)
-/* A process that dies with the lock wakes no one, so sleepers check on it this often. */
+/* A holder that dies wakes nobody, so waiters wake this often to check that the holder is alive. */
 #define SLICE_NS (2 * BP_NS_PER_MS)
 
 static bool spin(const struct bp_region *region, struct bp_lock *lock)
@@ -48,9 +51,10 @@ int bp_lock_acquire_slow(struct bp_region *region, struct bp_lock *lock, enum bp
 		const bool giving_up = hopeless || waited_ns >= limit_ns;
 
 		/*
-		 * Take the lock if it is free, or if its holder is dead. The compare-and-swap
-		 * cannot rob a living client that took the lock after our check: a token recurs
-		 * only after its slot has been reused 2^19 times.
+		 * Take the lock if it is free, or if its holder is dead. If a living client takes
+		 * the lock after our check, our compare-and-swap fails, because that client's token
+		 * differs from the dead one's. A token recurs only after its slot has been reused
+		 * 2^19 times.
 		 */
 		if (word == 0 ||
 		    ((giving_up || waited_ns >= SLICE_NS) && holder_is_dead(region, word))) {

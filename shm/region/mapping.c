@@ -9,8 +9,9 @@
 #define RESERVATION (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
 
 /*
- * valgrind puts a program's mappings in the first 128 GiB, which a few regions fill. It leaves this
- * higher range unused, so MAP_FIXED can map there. No address in it is handed out twice.
+ * valgrind places a program's mappings in the first 128 GiB of address space, and a few regions are
+ * enough to fill that. Further reservations then go into this higher range, which valgrind leaves
+ * unused. We never use an address of the range twice, so MAP_FIXED is safe there.
  */
 #define HIGH_START (BP_GIB * 1024 * 16)
 #define HIGH_END (BP_GIB * 1024 * 64)
@@ -39,21 +40,24 @@ int bp_map_reserve_at(void *start, size_t bytes)
 	return mapped == MAP_FAILED ? bp_errno() : 0;
 }
 
-/* Whether mlockall(MCL_FUTURE) applied to this new mapping. MADV_DONTNEED fails on locked pages. */
+/*
+ * Whether this new mapping is locked in memory, as it is after mlockall(MCL_FUTURE). The test
+ * relies on MADV_DONTNEED, which fails on locked pages.
+ */
 static bool is_locked(void *start, size_t bytes)
 {
 	return madvise(start, bytes, MADV_DONTNEED) < 0 && errno == EINVAL;
 }
 
 /*
- * Two cases would fill the holes of a sparse mapping, and are avoided here.
+ * mlockall() and valgrind's memcheck would each fill the holes of a sparse mapping with memory.
  *
- * After mlockall(MCL_FUTURE), the kernel fills a mapping as soon as it is accessible. So it is then
- * made with PROT_NONE, set to lock on fault, and only then given access. Otherwise it is made in
- * one step, because valgrind's memcheck takes seconds for each GiB of an mprotect().
+ * After mlockall(MCL_FUTURE), the kernel fills a mapping as soon as it is accessible. In that case
+ * we map with PROT_NONE, ask for pages to be locked only on fault, and then allow access. In other
+ * cases we map in one step, because mprotect() takes seconds for each GiB under memcheck.
  *
- * memcheck's search for leaks reads every mapping that it takes for readable. So under memcheck the
- * mapping is made write-only, and read access is added by a call that memcheck does not see.
+ * memcheck's search for leaks reads every mapping that it believes to be readable. So under
+ * memcheck we map write-only, and add read access by a call that memcheck does not see.
  */
 int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
 {
@@ -66,8 +70,8 @@ int bp_map_sparsely(void *start, size_t bytes, int fd, uint64_t offset)
 		return bp_errno();
 
 	/*
-	 * Keep the file out of forks, and out of core dumps, which would read and so fill every
-	 * hole.
+	 * Keep the mapping out of child processes. Keep it out of core dumps too: a dump would read
+	 * every hole, and so fill it with memory.
 	 */
 	if (fd >= 0 &&
 	    (madvise(start, bytes, MADV_DONTFORK) < 0 || madvise(start, bytes, MADV_DONTDUMP) < 0))

@@ -1,9 +1,9 @@
 /*
- * The extension's table about committed memory: the budget in force, the holes in chunks, and how
+ * The extension's table about committed memory: the current budget, the holes in chunks, and how
  * much memory lies behind each huge buffer. shm/manage/committer.h tells how it is used.
  *
- * A hole is a run of pages inside an arena's chunk that has gone back to the kernel. The truth
- * about it is its record, whose state word is a hole word. The maps and counts here are
+ * A hole is a run of pages inside an arena's chunk that has gone back to the kernel. Each hole has
+ * a record, with the state word that bp_word_hole() makes. The maps and counts of holes here are
  * derived from those records, and each new daemon rebuilds them. Only the daemon writes the table,
  * except where a field says otherwise.
  */
@@ -11,7 +11,7 @@
 
 #include "shm/region/capabilities.h"
 
-/* A transparent huge page, and the unit in which the daemon tells idle pages from busy ones. */
+/* A block has the size of a transparent huge page. The daemon tracks idleness for each block. */
 #define BP_BLOCK_BYTES (2 * BP_MIB)
 
 /* Whether buffer memory gets transparent huge pages, as of the latest commit. */
@@ -30,7 +30,10 @@ enum bp_thp {
 /* Whether the host refuses to overcommit memory; see daemon/pool/overcommit.h. */
 enum bp_strictness {
 	BP_OVERCOMMITS,
-	BP_BECOMING_STRICT, /* the host refuses, and the tables in use are not all committed yet */
+	/*
+	 * The host does not overcommit, and the daemon has yet to commit some of the tables in use.
+	 */
+	BP_BECOMING_STRICT,
 	BP_STRICT,
 };
 
@@ -42,23 +45,30 @@ enum bp_punch_state {
 };
 
 struct bp_chunk_memory {
-	/* The chunk's epoch as of its last commit; punches do not change this. */
+	/*
+	 * The epoch that the chunk got at its last commit. Punching a hole changes the chunk's
+	 * epoch, but not this copy.
+	 */
 	_Atomic uint32_t commit_epoch;
 	_Atomic uint32_t n_hole_pages;
-	_Atomic uint32_t n_recommits; /* rises before the pages of a hole are used again */
+	/* Raised before a hole's pages are used again, so that io_urings register the new pages. */
+	_Atomic uint32_t n_recommits;
 	_Atomic uint32_t punch_state; /* enum bp_punch_state */
 
 	/*
 	 * The next six fields describe a huge buffer, and are valid only in its first chunk; see
 	 * shm/alloc/huge.h.
 	 */
-	_Atomic uint64_t extent_bytes; /* committed: the capacity, and the slack after it */
+	_Atomic uint64_t extent_bytes; /* all of its committed memory: capacity plus slack */
 	uint32_t extent_generation; /* the chunk's first_generation when extent_bytes was written */
 	_Atomic uint32_t cutting_slack; /* not 0 while the daemon may shorten the extent */
 	/* Set by a client that reuses the released buffer, whose bytes are then not all zero. */
 	_Atomic uint32_t reused;
-	uint32_t released_generation; /* the generation in which the daemon last saw it released */
-	uint64_t released_ns; /* when the daemon first saw it released, on CLOCK_MONOTONIC */
+	/*
+	 * The buffer's generation at `released_ns`. A later one shows that the buffer was reused.
+	 */
+	uint32_t released_generation;
+	uint64_t released_ns; /* when the daemon first saw the buffer released; CLOCK_MONOTONIC */
 
 	/* A hint that anyone writes: the chunk has had a small buffer; see shm/alloc/gather.h. */
 	_Atomic uint32_t small_mark;
@@ -67,7 +77,8 @@ struct bp_chunk_memory {
 
 /* What the daemon remembers about one block of a chunk, to tell how long it has been idle. */
 struct bp_block_activity {
-	uint64_t digest; /* changes whenever one of the block's free pages has been used */
+	/* A summary of the block's free pages. It changes whenever one of them has been used. */
+	uint64_t digest;
 	uint64_t since_ns; /* when the digest last changed */
 };
 
@@ -76,12 +87,15 @@ struct bp_block_activity {
  * block's struct bp_block_activity.
  */
 struct bp_memory_table {
-	/* The pool's present size; 0 means the size in the identity. */
+	/* The pool's current budget. If this is 0, the budget in the region's identity applies. */
 	_Atomic uint64_t budget_bytes;
 	_Atomic uint32_t thp; /* enum bp_thp */
 	_Atomic uint32_t strict; /* enum bp_strictness */
 	_Atomic uint32_t crowded; /* the pool has holes, and arenas occupy half of its places */
-	/* The daemon's timer is running, and will find released huge buffers. */
+	/*
+	 * Set while the daemon looks for released huge buffers on a timer. A client that releases
+	 * one then need not tell the daemon.
+	 */
 	_Atomic uint32_t huge_watched;
 	_Atomic uint32_t n_punches; /* punches so far, in all chunks */
 	_Atomic uint32_t cannot_punch; /* the kernel cannot punch holes in the region's file */
@@ -89,7 +103,7 @@ struct bp_memory_table {
 		mixed; /* set by clients: the pool has had a large buffer; see shm/alloc/gather.h */
 	_Atomic uint32_t falling_back; /* the daemon's own arena has chunks */
 	uint32_t reserved[6];
-	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* hints, by arena */
+	_Atomic uint32_t arena_has_holes[BP_ARENAS_MAX]; /* a hint for each arena */
 	struct bp_chunk_memory chunks[];
 };
 
@@ -99,13 +113,16 @@ BP_LAYOUT_FIXED(struct bp_memory_table, 1088);
 
 size_t bp_memory_table_bytes(const struct bp_region *region);
 
-/* NULL in a client whose daemon had no extension. A committer always has it. */
+/*
+ * The memory table. It is NULL in a client that attached to a daemon without the extension, and
+ * never NULL in a committer.
+ */
 static inline struct bp_memory_table *bp_memory_table(const struct bp_region *region)
 {
 	return region->extension.tables[BP_TABLE_MEMORY];
 }
 
-/* The memory table, or NULL if the latest daemon does not keep it up to date. */
+/* The memory table, or NULL if the current daemon is too old to keep the table up to date. */
 static inline struct bp_memory_table *bp_memory_served(const struct bp_region *region)
 {
 	return bp_daemon_has(region, BP_CAP_EXTENSION) ? bp_memory_table(region) : NULL;
@@ -118,7 +135,10 @@ static inline struct bp_chunk_memory *bp_chunk_memory(const struct bp_region *re
 	return &bp_memory_table(region)->chunks[chunk];
 }
 
-/* A bitmap of the chunks at which a huge buffer starts. It is only a hint: `owner` decides. */
+/*
+ * A bitmap of the chunks at which a huge buffer starts. It is only a hint, so check the chunk's
+ * `owner` too.
+ */
 static inline _Atomic uint64_t *bp_huge_heads(const struct bp_region *region)
 {
 	return (void *)bp_chunk_memory(region, region->n_chunks);
@@ -147,7 +167,7 @@ static inline uint64_t bp_chunk_hole_bytes(const struct bp_region *region, uint3
 	return (uint64_t)BP_MIN(n_pages, region->n_pages) << region->page_shift;
 }
 
-/* The pool's present size. The size in the identity is the most that it can be raised to. */
+/* The pool's current budget. The budget in the region's identity is the upper limit for it. */
 static inline uint64_t bp_region_budget(const struct bp_region *region)
 {
 	const struct bp_memory_table *table = bp_memory_served(region);
@@ -168,12 +188,12 @@ static inline uint64_t bp_kept_bytes_max(const struct bp_region *region, uint64_
 }
 
 /*
- * The bytes left in the budget, as a hint; negative while a pool that was made smaller is
- * shrinking.
+ * An estimate of the bytes left in the budget. It is negative if the budget has been lowered, and
+ * the pool has not yet shrunk to fit.
  *
- * It subtracts from the largest size, which is in the identity, rather than from the present size.
- * That is right because the daemon adds the difference between the two to `committed_bytes`, for
- * the sake of clients without the extension, which know only the largest size.
+ * The identity has the maximum budget, not the current one, but the result is still right. The
+ * daemon counts the difference between the two budgets as part of `committed_bytes`. It does so for
+ * clients without the extension, which know only the maximum.
  */
 static inline int64_t bp_region_room(const struct bp_region *region)
 {
@@ -182,8 +202,9 @@ static inline int64_t bp_region_room(const struct bp_region *region)
 }
 
 /*
- * Whether the first touch of a page of the tables can fail, and so raise SIGBUS: in a backing file,
- * and in a memfd on a host that does not overcommit. Elsewhere the tables stay sparse.
+ * Whether the first access to a page of the region's tables can raise SIGBUS for lack of room. That
+ * can happen in a backing file, and in a memfd on a host that does not overcommit. Otherwise there
+ * is no need to populate the tables, and they stay sparse.
  */
 static inline bool bp_region_can_run_out(const struct bp_region *region)
 {
@@ -193,7 +214,10 @@ static inline bool bp_region_can_run_out(const struct bp_region *region)
 	       (table && bp_load_relaxed(&table->strict));
 }
 
-/* Whether an arena that is out of room should ask the daemon before it tries other arenas. */
+/*
+ * Whether a thread whose arena is full should ask the daemon for memory before it tries other
+ * arenas.
+ */
 bool bp_arena_may_grow(const struct bp_region *region, uint32_t arena);
 
 enum bp_thp bp_region_thp(const struct bp_region *region);

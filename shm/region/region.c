@@ -18,8 +18,7 @@
 #define DATA_ALIGNMENT (2 * BP_MIB)
 
 /*
- * A chunk has at least 2^14 cells, so that even in the smallest one, all clients can hold a buffer
- * at once.
+ * Even the smallest chunk has 2^14 cells, so that all clients can hold one buffer at the same time.
  */
 #define CELL_SHIFT_MIN 14U
 

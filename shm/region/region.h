@@ -1,11 +1,12 @@
 /*
- * One process's view of a region: its private, trusted copy of the geometry, where the tables are
- * mapped, and its own token. The region is mapped whole and once; most of the file stays sparse.
+ * One process's view of a region: its private, trusted copy of the geometry, the addresses of the
+ * tables, and its own token. The whole region is mapped once, and most of the file stays sparse.
  *
- * A chunk has a record for every 16 bytes, the smallest buffer, but few of them are ever used. To
- * keep the used ones close together, the records form 64 rows, each with page_bytes / 1024 records
- * for every page. Buffers of 1 KiB and more need the first row alone. A handle contains its
- * record's index, so finding the record takes no load.
+ * The smallest buffer has 16 bytes, so a chunk has a record for every 16 bytes. Few of those
+ * records are ever used. To keep the used ones close together, a chunk's records are laid out in 64
+ * rows. Each row has page_bytes / 1024 records for every page. A page's buffers use its records in
+ * the first row first, so buffers of 1 KiB and more need no other row. A handle contains its
+ * record's index, so finding the record needs no memory access.
  */
 #pragma once
 
@@ -14,7 +15,10 @@
 #include "shm/sync/atomic.h"
 
 #define BP_RECORD_ROWS 64U
-/* A huge buffer uses this slot's record in page 0 of its first chunk. A run uses slot 0's. */
+/*
+ * A huge buffer uses the record of this slot, in page 0 of its first chunk. A buffer that is an
+ * ordinary run uses the record of slot 0, in the run's first page.
+ */
 #define BP_HUGE_SLOT 1U
 #define BP_RING_SLOTS_MAX 65536U
 #define BP_CELLS_PER_BLOCK 512U /* cells are marked as used in blocks of 4 KiB */
@@ -44,13 +48,13 @@ struct bp_region {
 	uint64_t slot_bits; /* this client's slot, shifted to where a state word has it */
 	uint32_t record_mask; /* records in a chunk, less 1 */
 	/*
-	 * Masks for a record's index within its chunk, which is row | page | column. The row and
-	 * the column together are the buffer's slot in its subpage.
+	 * A record's index within its chunk has the bit fields row | page | column, which these
+	 * masks select. The row and the column together give the buffer's slot in its subpage.
 	 */
 	uint32_t column_mask, page_mask, row_mask;
 	uint8_t record_shift; /* log2 of records in a chunk */
 	uint8_t row_shift; /* log2 of records in a row */
-	uint8_t width_shift; /* log2 of a page's records in a row */
+	uint8_t width_shift; /* log2 of the records that each page has in one row */
 	uint8_t page_shift;
 	uint8_t max_order;
 	uint8_t chunk_shift;
@@ -70,8 +74,16 @@ struct bp_region {
 	struct bp_arena *arenas;
 	_Atomic uint64_t *pending_chunks; /* [arena]: a bitmap of chunks with PENDING buffers */
 	struct bp_chunk *chunks;
-	_Atomic uint64_t *used_chunks; /* a bitmap: set before a chunk stops being vacant */
-	_Atomic uint64_t *spare_chunks; /* a bitmap, and a hint: set after a chunk turns spare */
+	/*
+	 * A bitmap of the places that are not vacant. A place's bit is set before its chunk's
+	 * `owner` changes.
+	 */
+	_Atomic uint64_t *used_chunks;
+	/*
+	 * A bitmap of the spare chunks. It is only a hint: a bit is set after its chunk turns
+	 * spare.
+	 */
+	_Atomic uint64_t *spare_chunks;
 	/* [chunk]: a bitmap of the blocks of cells ever used; never cleared. */
 	_Atomic uint64_t *cell_blocks;
 	_Atomic uint32_t *name_hashes;
@@ -89,8 +101,11 @@ struct bp_region {
 
 	struct bp_identity identity;
 	uint8_t *base;
-	size_t fixed_bytes; /* bytes of the tables that exist from the start */
-	size_t bytes; /* of all format 1 tables */
+	/*
+	 * The size of the leading tables, which a backing file allocates in full when it is made.
+	 */
+	size_t fixed_bytes;
+	size_t bytes; /* the size of the whole region, without the extension */
 	struct bp_extension extension;
 
 	/* Whoever has mapped the region sets the next three fields. */
@@ -120,23 +135,24 @@ int bp_identity_read(struct bp_identity *identity, int fd);
 void bp_region_measure(struct bp_region *region, const struct bp_identity *identity);
 
 /*
- * Gives an empty file its size and identity; with huge pages, `data_fd` gets its size too. A kill
- * leaves a file without an identity, so name or store the file only afterwards.
+ * Turns an empty file into a region: sets its size and writes the identity. With huge pages, it
+ * also sets the size of `data_fd`. If the caller is killed midway, the file has no identity. So
+ * give the file a name, or hand it over for safekeeping, only after this call.
  */
 int bp_region_format(const struct bp_identity *identity, int fd, int data_fd);
 
 /*
- * Maps a region through `fd`, which the mapping then keeps open, lease and all, in this process
- * but not in its forks. `data_fd` is -1 without huge pages. With `fd` -1, it makes a new region
- * in private memory.
+ * Maps the region in the file `fd`. The mapping keeps `fd`'s open file description alive, and with
+ * it any lease. A forked child does not inherit the mapping. `data_fd` is the file of huge pages,
+ * or -1. If `fd` is -1, this makes a new region in private memory.
  */
 int bp_region_map(struct bp_region *region, const struct bp_identity *identity, int fd,
 		  int data_fd);
 void bp_region_unmap(struct bp_region *region);
 
 /*
- * In the child of a fork, which has lost the mappings: makes them again at the addresses that the
- * view has. -EEXIST if something else is there by now.
+ * Maps the region again in a forked child, which does not inherit the mappings. It uses the same
+ * addresses as the parent. Returns -EEXIST if something else has been mapped there meanwhile.
  */
 int bp_region_map_again(const struct bp_region *region, int fd, int data_fd,
 			struct bp_extension_file extension);
@@ -153,7 +169,7 @@ int bp_region_populate(const struct bp_region *region, const volatile void *star
 /* Counts and reports overwritten metadata, and returns -EUCLEAN. */
 int bp_region_damage(struct bp_region *region, const char *what);
 
-/* Whether the identity in the region's header still equals our copy, or has been overwritten. */
+/* Whether the identity in the region's header equals our copy. If not, it has been overwritten. */
 bool bp_region_intact(const struct bp_region *region);
 
 static inline unsigned bp_token_slot(uint32_t token)
@@ -184,7 +200,7 @@ static inline uint32_t bp_chunk_arena(const struct bp_region *region, uint32_t c
  */
 #define BP_FALLBACK_ARENA BP_ARENAS_MAX
 
-/* Whether a chunk of this owner is cut into runs: it is an arena's, or the fallback's. */
+/* Whether this value of a chunk's `owner` means an arena, the daemon's fallback arena included. */
 static inline bool bp_owner_is_arena(const struct bp_region *region, uint32_t owner)
 {
 	return owner - BP_CHUNK_ARENA < region->n_arenas ||
@@ -297,9 +313,11 @@ static inline bool bp_place_fits(const struct bp_region *region, struct bp_place
 }
 
 /*
- * The address of a record's buffer: its chunk's offset, plus its page's, plus its slot's. A chunk
- * has one record for each 16 bytes, so the index of its first record times 16 is its offset. A row
- * of records has one for each KiB, so the index's page bits times 1024 are the page's offset.
+ * The address of a record's buffer. Its offset in the data is the sum of three parts:
+ *
+ *   chunk  the index of the chunk's first record times 16, as there is a record for each 16 bytes
+ *   page   the index's page bits times 1024, as a row has a record for each KiB
+ *   slot   the slot's number times `class_bytes`
  */
 static inline uint8_t *bp_index_data(const struct bp_region *region, uint64_t index,
 				     uint32_t class_bytes)

@@ -4,14 +4,15 @@
 #include "shm/region/layout.h"
 
 /*
- * The most waiters that the queue can list. A further one still lets older waiters go first, but
- * newer ones cannot see it, and may overtake it.
+ * The most waiters that the queue can list. A waiter that finds the queue full still lets the
+ * listed ones go first. But newer waiters cannot see it, and may overtake it.
  */
 #define BP_WAITERS_MAX 4096U
 
 struct bp_waiter_entry {
 	/*
-	 * The waiter's number in order of arrival:32 | the entry's expiry:32; or 0 if it is free.
+	 * The high 32 bits number the waiter in order of arrival, and the low 32 bits are the time
+	 * at which the entry expires. 0 means that the entry is free.
 	 */
 	_Atomic uint64_t claim;
 	/* The size that the waiter wants, rounded up; written after `claim`. */
@@ -32,8 +33,10 @@ struct bp_waiter_table {
 	alignas(128) _Atomic uint32_t closed_until;
 	/* Until this time, the oldest waiter lets smaller requests go before it. */
 	_Atomic uint32_t yields_until;
-	_Atomic uint64_t
-		head; /* the head's size_kib:32 | expiry:32, or 0; older clients ignore it */
+	/*
+	 * What the oldest waiter wants, as size_kib:32 | expiry:32, or 0. Older clients ignore it.
+	 */
+	_Atomic uint64_t head;
 	/*
 	 * A hint: the size of the largest request that has overtaken the oldest waiter. That waiter
 	 * clears it when it leaves.

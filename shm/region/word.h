@@ -1,13 +1,13 @@
 /*
- * The two 64-bit encodings that everything rests on.
+ * The bit layouts of handles and of state words.
  *
  * A handle:      generation:24 | kind:4 | record index:36
  * A state word:  tag:24 | ranged:1 | shared:1 | queued:1 | client slot:11 | payload:26
  *
- * Each buffer has one state word in its record, tagged with the buffer's generation. Each further
- * holder of a shared buffer has a word of the same form in a cell, tagged with the record. A word
- * changes owner in one compare-and-swap that also names who answers for it, so whatever a process
- * leaves when it dies carries its slot.
+ * Each buffer has one state word in its record, and that word's tag is the buffer's generation.
+ * Each further holder of a shared buffer has a state word in a cell, and that word's tag identifies
+ * the record. A client takes over a word with one compare-and-swap, which also writes the client's
+ * slot into the word. So every word that a dead client leaves behind has that client's slot.
  */
 #pragma once
 
@@ -58,7 +58,8 @@ static inline uint64_t bp_next_generation(uint64_t tagged)
 
 #define BP_WORD_RANGED \
 	(UINT64_C(1) << 39) /* the message has a range, in the word's auxiliary record */
-#define BP_WORD_SHARED (UINT64_C(1) << 38) /* records only: cells may hold the buffer too */
+/* Set only in a record's word: the buffer may have further holders, in cells. */
+#define BP_WORD_SHARED (UINT64_C(1) << 38)
 #define BP_WORD_QUEUED (UINT64_C(1) << 37) /* the payload is channel:10 | ticket:16 */
 #define BP_CLIENT_SLOT_SHIFT 26
 #define BP_CLIENT_SLOTS 2048U
@@ -83,11 +84,17 @@ enum bp_state {
 	BP_STATE_CLOSING, /* not live, and not to be taken; its meanings are listed below */
 	BP_STATE_HELD, /* the value counts the holder's references */
 	BP_STATE_STAGED, /* one reference that is set apart; its meanings are listed below */
-	/* Owned by a channel if a ring slot points to the word, else still by the sender. */
+	/*
+	 * If a ring slot points to the word, the channel owns it. Otherwise the sender still does.
+	 */
 	BP_STATE_QUEUED,
-	/* Owned by name entry `value` if that points to the word, else still by the client. */
+	/*
+	 * The value is an entry's number in the table of names. If that entry points to the word,
+	 * the name owns the reference. Otherwise the client still does.
+	 */
 	BP_STATE_NAMED,
-	BP_STATE_VACANT, /* only cells hold the buffer; ref.h explains the value and the slot */
+	/* The record's holder has left a shared buffer, and cells may still hold it; see ref.h. */
+	BP_STATE_VACANT,
 };
 
 static inline unsigned bp_word_client_slot(uint64_t word)
@@ -151,7 +158,7 @@ static inline uint64_t bp_word_make(uint64_t tagged, uint64_t slot_bits, uint64_
 	return (tagged & BP_TAG_MASK) | slot_bits | payload;
 }
 
-/* The PENDING word of a released buffer, in the generation after that of `tagged`. */
+/* The PENDING word for a released buffer. Its generation is the one in `tagged`, plus 1. */
 static inline uint64_t bp_word_pending(uint64_t tagged)
 {
 	return bp_word_make(bp_next_generation(tagged), 0, BP_FORM_ENDING);
@@ -166,15 +173,15 @@ static inline uint64_t bp_word_vacant(uint64_t tagged)
 /*
  * The meanings of CLOSING. In all of them the buffer is not live, and nobody else may take it.
  *
- *   tidying    the last holder of a shared buffer is clearing up after it    shm/share/ref.h
+ *   tidying    the last holder of a shared buffer is resetting its record    shm/share/ref.h
  *   deferred   a cached buffer that its thread may be about to claim         shm/cache/hazard.h
  *   reusing    a client is making a released huge buffer its own             shm/alloc/huge.h
  *   withdrawn  the daemon is giving a released huge buffer back              shm/manage/keep.c
  *   hole       a free run whose pages have gone back to the kernel           shm/alloc/holes.h
  *
- * Only a hole has bits of its own. A deferred word is known by the cache entry that names it. The
- * other three have no predicate: only their writer knows which it wrote, and if the writer dies, a
- * sweep releases them all alike.
+ * Only a hole can be recognized from the word alone. A deferred word can be recognized because a
+ * cache entry names its buffer. Nobody but the writer needs to tell the other three apart: if the
+ * writer dies, the sweep releases them all in the same way.
  */
 
 /*
@@ -192,9 +199,9 @@ static inline uint64_t bp_word_deferred(uint64_t cached)
 }
 
 /*
- * Whether the daemon has deferred the claim of this cached buffer (shm/cache/hazard.h). Such a word
- * looks like any other CLOSING word, so ask only about a buffer that a cache entry's `deferred`
- * field names, in that generation.
+ * Whether the daemon has deferred the claim of this cached buffer (shm/cache/hazard.h). A deferred
+ * word looks like any other CLOSING word. So the caller must first check that a cache entry's
+ * `deferred` field names this buffer, with the same generation.
  */
 static inline bool bp_word_is_deferred(uint64_t word)
 {
@@ -217,9 +224,11 @@ static inline uint64_t bp_word_withdrawn(uint64_t pending)
 }
 
 /*
- * The word in the record of a hole. It is the only CLOSING word whose value is not 0. Processes
- * without the extension know no holes, and this form is safe with them: a client sees a run in use
- * that it can neither retain nor reclaim, and a daemon sweeps it, which frees the run in its arena.
+ * The word in the record of a hole. It is the only CLOSING word whose value is not 0.
+ *
+ * Processes without the extension do not know about holes, but this word is safe with them. Such a
+ * client sees a run in use, which it can neither retain nor reclaim. Such a daemon sweeps the word,
+ * and so returns the run to its arena as free pages.
  */
 static inline uint64_t bp_word_hole(uint64_t tagged)
 {
@@ -262,8 +271,8 @@ static inline uint64_t bp_use_payload(enum bp_word_use use, uint32_t detail)
 }
 
 /*
- * The payloads of the STAGED words "moving" and "job" above. They are not whole words: the caller
- * adds the tag and its own slot with bp_word_make().
+ * These build the payload of a STAGED word that is "moving" or a "job" (see enum bp_word_use). To
+ * get a whole word, pass the payload to bp_word_make() with the tag and the caller's slot.
  */
 static inline uint64_t bp_payload_moving(void)
 {

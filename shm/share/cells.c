@@ -6,8 +6,8 @@
 #define FIRST_LINES_SHIFT 8U
 #define RESERVED_LINES 3U
 /*
- * The most cache lines of cells for one buffer. Each queued copy of a buffer takes a cell, and this
- * is enough to fill the longest channel with them.
+ * The most cache lines of cells that one buffer can have. A buffer needs a cell for each time that
+ * it is queued, and this limit lets one buffer fill every slot of the longest channel.
  */
 #define PROBES_MAX 16384U
 
@@ -40,7 +40,10 @@ uint64_t bp_cell_record(const struct bp_region *region, uint64_t cell, uint64_t 
 	       ((high << 2 | low) & region->record_mask);
 }
 
-/* The index of the first cell in cache line number `probe` of those that a record's cells use. */
+/*
+ * A record's cells lie in a sequence of cache lines. This finds line number `probe` of that
+ * sequence, and returns the index of the line's first cell.
+ */
 static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t probe)
 {
 	const uint64_t local = index & region->record_mask, high = local >> 2;
@@ -54,8 +57,8 @@ static uint64_t line_of(const struct bp_region *region, uint64_t index, uint32_t
 size_t bp_cells_reserved_bytes(const struct bp_region *region)
 {
 	/*
-	 * line_of() takes every record's first line from the first 2^FIRST_LINES_SHIFT lines of the
-	 * table, and each further line from four times as many.
+	 * line_of() picks a record's first line among the first 2^FIRST_LINES_SHIFT lines of the
+	 * table. For each further line, it picks from a range that is four times as large.
 	 */
 	size_t bytes = sizeof(*region->cells) * CELLS_PER_LINE << FIRST_LINES_SHIFT;
 
@@ -149,10 +152,11 @@ static int add_in_line(struct bp_region *region, uint64_t index, uint32_t probe,
 }
 
 /*
- * Adds a cell to a record that has many cache lines of them. Trying every line would be slow, so it
- * tries the last and a few random ones, and then adds a line. It tries all lines only when their
- * number is a power of two, which keeps the record from having more than twice the lines it needs,
- * and before it fails.
+ * Adds a cell to a record that already has many cache lines of cells. Searching every line for a
+ * free cell would be slow. So this tries the last line and a few random ones, and then adds a line.
+ *
+ * It searches every line in two cases. One is when the number of lines is a power of two, so that a
+ * record never has more than twice the lines that it needs. The other is when no line can be added.
  */
 static bp_noinline int add_among_many(struct bp_region *region, uint64_t index, uint64_t word,
 				      uint64_t *cell, uint32_t *probe)
@@ -244,8 +248,8 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 }
 
 /*
- * Whether this cache line of the record's cells is the same as an earlier one of its lines. Hashing
- * can give a line twice, and its cells must count only once.
+ * Whether line number `probe` has already occurred in the record's sequence of cache lines. Hashing
+ * can give the same line twice, and the cells in it must be counted only once.
  */
 static bool came_before(const struct bp_region *region, uint64_t index, uint32_t probe)
 {

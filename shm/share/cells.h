@@ -41,9 +41,10 @@ uint64_t bp_cells_recall(const struct bp_region *region, uint64_t index, uint64_
 void bp_cells_prefetch(const struct bp_region *region, uint64_t index);
 
 /*
- * The bytes of each chunk's cell table that a backing file allocates in advance, so that buffers
- * can be retained on a full file system. They cover the first three lines of every record, or fewer
- * if that would take more than a sixteenth of a chunk's bytes.
+ * How many bytes of each chunk's cell table are allocated in advance in a backing file, so that
+ * buffers can still be retained when the file system is full. These bytes cover the first three
+ * cache lines of every record's cells. They cover fewer if three would exceed 1/16 of a chunk's
+ * size.
  */
 size_t bp_cells_reserved_bytes(const struct bp_region *region);
 
@@ -78,5 +79,5 @@ static inline uint32_t bp_word_n_references(uint64_t word)
 /* The references in all of a record's cells. */
 uint64_t bp_cells_n_references(const struct bp_region *region, uint64_t index);
 
-/* Whether a search of the record's cells would reach this cell. */
+/* Whether `cell` lies in one of the cache lines that are searched for this record's cells. */
 bool bp_cells_reach(const struct bp_region *region, uint64_t index, uint64_t cell);

@@ -1,7 +1,7 @@
 /*
- * The table of channels. Creating and removing take the table lock, and each commits with one
- * store, so the lock needs no repair. Opening an existing channel, sending and receiving never take
- * it.
+ * The table of channels. Creating or removing a channel takes the table lock. Either change takes
+ * effect with a single store, so there is nothing to repair if the lock's holder dies. Opening an
+ * existing channel, sending and receiving never take the lock.
  */
 #pragma once
 
@@ -24,13 +24,16 @@ int bp_channels_open(struct bp_region *region, struct bp_opens *opens, const cha
 		     uint32_t capacity, bp_admit_fn *admit, struct bp_queue *queue);
 void bp_channels_close(const struct bp_queue *queue, struct bp_opens *opens);
 
-/* Finds an open channel, or gives -ENOENT. Without the lock, it may be removed at any moment. */
+/*
+ * Finds an open channel by name, or gives -ENOENT. Unless the caller holds the table lock, the
+ * channel may be removed at any moment.
+ */
 int bp_channels_find(struct bp_region *region, const char *name, struct bp_queue *queue);
 
 /*
- * Whether the entry is open under this name, with this capacity. An entry that the caller does not
- * have open can pass to another channel or topic at any moment, so check this after reading from
- * one.
+ * Whether the entry is open under this name, with this capacity. Call this after reading from an
+ * entry that you do not have open: such an entry can be reused for another channel or topic at any
+ * moment.
  */
 bool bp_channel_entry_is_named(const struct bp_channel_entry *entry, uint32_t capacity,
 			       const char *name);
@@ -58,16 +61,17 @@ struct bp_channel_info {
 uint32_t bp_channels_end(const struct bp_region *region);
 
 /*
- * Whether a channel's or topic's entry that has been used before can be reused. Removal never
- * clears `capacity`, so 0 there means that a wild write has zeroed the entry. Such an entry is not
- * reused: queued messages may still name it, and an audit must go on reporting it.
+ * Whether an entry that once held a channel or topic is free for reuse. Removal never clears
+ * `capacity`, so a capacity of 0 means that the entry has been overwritten with zeros. Such an
+ * entry is not reused, because queued messages may still refer to it, and audits must go on
+ * reporting the damage.
  */
 static inline bool bp_channel_entry_is_free(const struct bp_channel_entry *entry)
 {
 	return atomic_load(&entry->state) == BP_CHANNEL_UNUSED && atomic_load(&entry->capacity) > 0;
 }
 
-/* Whether an entry is an open channel, and which. Takes no lock. */
+/* If the entry is an open channel, fills in `info` and returns true. Takes no lock. */
 bool bp_channels_read(const struct bp_region *region, uint32_t channel,
 		      struct bp_channel_info *info);
 

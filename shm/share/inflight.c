@@ -97,9 +97,9 @@ struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd
 	}
 
 	/*
-	 * The caller has seen the lease linger, so the kernel has at least one of the client's
-	 * rings. If we found no list for any, we cannot tell which buffers are in use, so assume
-	 * all.
+	 * The caller has seen the lease linger, so the kernel still has at least one of the
+	 * client's rings. If we found no ring's list, we cannot tell which buffers are in use.
+	 * Assume that all of them are.
 	 */
 	inflight.unlisted |= inflight.n_rings == 0;
 	if (inflight.n_entries > 0)

@@ -1,21 +1,24 @@
 /*
- * Which buffers the kernel may be using for a client's rings. When the client has ended and its
- * lease lingers (lease.h), the daemon sweeps all that it left except for these.
+ * Lists of the buffers that the kernel may be using for a client's io_urings ("rings"). When a
+ * client has ended but its lease lingers (lease.h), the daemon sweeps all its buffers except those
+ * listed.
  *
- * Each ring owns some blocks of one table, and has the number of its first block. Only the ring
- * writes them. It holds a reference to each buffer that it lists:
+ * Each ring keeps its list in some blocks of one table, which only that ring writes. The number of
+ * its first block is also the ring's number. The ring holds a reference to each buffer that it
+ * lists:
  *
  *   begin   1. take the reference   2. write an entry   3. hand the buffer to the kernel
  *   end     1. learn that the kernel is done   2. clear the entry   3. drop the reference
  *
- * So at any death the list has every buffer that the kernel has, and perhaps a few more. A ring
- * that finds no room for an entry, or whose requests the program makes itself, counts as having
- * "unlisted" ones, and then any buffer that the client holds may be written.
+ * So whenever the client dies, the list has every buffer that the kernel is using, and perhaps a
+ * few more. A ring cannot list a request if it finds no room for an entry, or if the program
+ * submits the request itself. It then counts the request as "unlisted", and the daemon assumes that
+ * the kernel may write any buffer that the client holds.
  *
- * A block is claimed by a compare-and-swap of its owner word, which has the client's token. It is
- * free again when its ring lets go or that token has gone, so a sweep has nothing to do, whichever
- * release the daemon is. The daemon reads a list only when its writer has ended, and the token goes
- * only after that.
+ * A ring claims a block by a compare-and-swap that puts the client's token into the block's
+ * `owner`. The block is free again when the ring clears `owner`, or when the token is no longer in
+ * the client table. So no daemon, old or new, has to free blocks in a sweep. The daemon reads a
+ * list only after the client has ended, and removes the client's token only after that.
  */
 #pragma once
 
@@ -45,7 +48,7 @@ struct bp_inflight_block {
 
 /* The table is sparse: a block's page is populated before `n_blocks` counts the block. */
 struct bp_inflight_table {
-	_Atomic uint32_t n_blocks; /* blocks ever used; anyone raises it */
+	_Atomic uint32_t n_blocks; /* how many blocks have ever been used; any client raises it */
 	alignas(512) struct bp_inflight_block blocks[BP_INFLIGHT_BLOCKS];
 };
 

@@ -32,7 +32,8 @@ uint32_t bp_leak_site(struct bp_region *region, const char *text)
 			break;
 
 		/*
-		 * Every caller writes the text, in case the one that claimed the entry died first.
+		 * Write the text even if another process has claimed the entry for the same site.
+		 * That process may have died before it wrote the text.
 		 */
 		if (bp_cas(&site->hash, 0, hash) || atomic_load(&site->hash) == hash) {
 			BP_KILL_POINT("site.claimed");

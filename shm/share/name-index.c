@@ -87,9 +87,10 @@ bool bp_name_search_was_complete(const struct bp_name_search *search)
 	const struct bp_name_index *index = search->index;
 
 	/*
-	 * A miss is proof only if the index is trusted and nobody changed it during the search.
-	 * Read the version last: a rebuild marks the index as trusted before it ends, and only the
-	 * version shows that it overlapped our search.
+	 * Finding nothing proves that the name is absent only if the index is trusted, and nobody
+	 * changed it during the search. Check the version after the trust. Otherwise a rebuild
+	 * could run between the two checks, and make an index look trusted that was not when we
+	 * searched it.
 	 */
 	return index && search->version % 2 == 0 && is_trusted(search->region, index) &&
 	       atomic_load(&index->version) == search->version;
@@ -168,10 +169,11 @@ bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed t
 		return false;
 
 	/*
-	 * Read `n_distrusts` before the capabilities. To admit a client that will not update the
-	 * index, the daemon first clears BP_CAP_NAME_INDEX and then raises `n_distrusts`. So if we
-	 * still see the capability, we have the old count, and the index that we build ends up
-	 * untrusted.
+	 * The daemon may be admitting an older client, which will not update the index. An index
+	 * that we build now must then not be trusted. The daemon first clears BP_CAP_NAME_INDEX and
+	 * then raises `n_distrusts`, so read the two in the opposite order. If we still see the
+	 * capability, we have read the old count. The daemon's new count then invalidates our
+	 * index, as it should.
 	 */
 	const uint32_t n_distrusts = atomic_load(&index->n_distrusts);
 	const uint32_t version = atomic_load(&index->version);
@@ -194,9 +196,9 @@ void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed t
 	const uint32_t chain = chain_for(table, hash);
 
 	/*
-	 * Rebuild the index if that is needed and possible. Then move the entry even if the index
-	 * stays untrusted, unless an odd version shows that a writer died and left the chains
-	 * broken.
+	 * First rebuild the index, if it is untrusted and can be rebuilt. An index that stays
+	 * untrusted is still updated. The exception is an odd version, which means that a writer
+	 * died and may have left the chains broken.
 	 */
 	bp_name_index_mend_locked(region, table);
 	if (!index || atomic_load(&index->version) % 2 || index->chain_of[entry] == chain + 1)

@@ -1,17 +1,21 @@
 /*
- * A hash index over the table of names, and another over the table of channels, in the extension.
- * The tables stay the truth: an index only proposes entries, and the caller reads each one.
+ * Two hash indexes in the extension: one for the table of names, and one for the table of channels.
+ * An index only suggests entries, and the caller compares the name in each of them.
  *
- * Every entry is in the chain of the name that it had last, so removing a name changes no chain.
- * Whoever gives an entry a name files it first, under the table lock:
+ * An entry stays in the hash chain of its last name, so removing a name changes no chain. Before a
+ * writer gives an entry a new name, it moves the entry to that name's chain, under the table lock:
  *
- *   1. make the version odd      a death from here on leaves an index that nobody trusts,
- *   2. move the entry              and that the lock's next holder builds anew
+ *   1. make the index's version odd
+ *   2. move the entry
  *   3. make the version even
  *
- * A search takes no lock. What it finds is right in any case. When it finds nothing, that is right
- * if the version was even and has not changed, and if no client without BP_CAP_NAME_INDEX has been
- * attached since the index was built. Otherwise the caller scans its table, as such clients do.
+ * If the writer dies in between, the version stays odd. Nobody trusts such an index, and the lock's
+ * next holder rebuilds it.
+ *
+ * A search takes no lock. An entry that it finds is always right. If it finds nothing, the name is
+ * surely absent only on two conditions. The version must have been even and unchanged throughout.
+ * And no client without BP_CAP_NAME_INDEX may have been attached since the index was built, because
+ * such a client does not update it. Otherwise the caller scans the whole table.
  */
 #pragma once
 
@@ -35,7 +39,8 @@ struct bp_name_index {
 	 */
 	_Atomic uint32_t n_distrusts;
 	/*
-	 * `n_distrusts` + 1 at the last rebuild; the index is trusted only while that still holds.
+	 * A rebuild sets this to `n_distrusts` + 1. The index is trusted only while the two fields
+	 * still differ by exactly 1.
 	 */
 	_Atomic uint32_t built_after;
 	/* A hint: a bitmap of free entries; under the table lock. */
@@ -74,22 +79,24 @@ bool bp_name_search_was_complete(const struct bp_name_search *search);
 bool bp_name_index_mend_locked(const struct bp_region *region, enum bp_indexed table);
 
 /*
- * Moves an entry to the chain of its new name. Call it after the table's length covers the entry,
- * and before the entry shows the name.
+ * Moves an entry to the chain of its new name. Call this before storing the name in the entry. If
+ * the entry is new, raise the table's count of entries first.
  */
 void bp_name_index_file_locked(const struct bp_region *region, enum bp_indexed table,
 			       uint32_t entry, uint32_t hash);
 
 /*
- * These keep a bitmap, only a hint, of the free entries in the table of names. The second removes
- * the lowest entry from the bitmap and returns it, or gives -ENOENT.
+ * The index has a bitmap of the free entries in the table of names, as a hint. The first function
+ * adds an entry to the bitmap. The second removes the lowest entry and returns it, or gives
+ * -ENOENT.
  */
 void bp_name_index_note_free_locked(const struct bp_region *region, uint32_t entry);
 int bp_name_index_take_free_locked(const struct bp_region *region);
 
 /*
  * Marks both indexes as untrusted, so that searches scan the tables until the next rebuild. The
- * daemon calls it at its start, and whenever it changes whether all clients have BP_CAP_NAME_INDEX.
+ * daemon calls this when it starts, when the first client without BP_CAP_NAME_INDEX attaches, and
+ * when the last such client has left.
  */
 void bp_name_indexes_distrust(const struct bp_region *region);
 

@@ -105,9 +105,10 @@ static bool still_names(const struct bp_region *region, uint32_t entry, const ch
 }
 
 /*
- * Looks up a name and retains its buffer, with no lock. The name may get another buffer between the
- * two steps. The old handle is then stale or, if the caller was stopped until the generation
- * wrapped, that of an unrelated buffer. So the name is read again once the reference is held.
+ * Looks up a name and then retains its buffer, with no lock. Between the two steps, the name may
+ * get another buffer. The handle that we read is then usually stale. But if we were stopped for so
+ * long that the generation wrapped around, the handle may belong to an unrelated buffer. So we read
+ * the name again once we hold the reference.
  */
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect)
@@ -144,8 +145,9 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 }
 
 /*
- * Finds a free entry in the table of names, or adds one. An entry is free if its `word_id` is 0.
- * Its hash does not tell: a process that died while adding or removing a name may have left one.
+ * Finds a free entry in the table of names, or adds one. An entry is free if its `word_id` is 0. A
+ * free entry may still have a hash in `name_hashes`, if a process died while adding or removing a
+ * name.
  */
 static int find_free_locked(struct bp_region *region)
 {
@@ -157,8 +159,8 @@ static int find_free_locked(struct bp_region *region)
 			return entry;
 
 	/*
-	 * The index's bitmap of free entries can miss some. So scan the table if it cannot grow,
-	 * and also if there is no usable index.
+	 * Scan the table if there is no usable index. Also scan it if it cannot grow, because the
+	 * index's bitmap may have missed some free entries.
 	 */
 	for (uint32_t entry = 0; entry < end && (!indexed || end == BP_NAMES_MAX); entry++)
 		if ((end == BP_NAMES_MAX || !bp_load_relaxed(&region->name_hashes[entry])) &&
@@ -271,7 +273,9 @@ static bool is_untied(const struct bp_region *region, uint32_t entry)
 	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;
 	struct bp_name_info info = { 0 };
 
-	/* Check the first byte first, to avoid reading most other names in full. */
+	/*
+	 * Most names differ from the prefix in their first byte, so test that before reading more.
+	 */
 	if (!bp_load_relaxed(&region->name_hashes[entry]) ||
 	    bp_load_relaxed(&region->names[entry].name[0]) != BP_TIED_PREFIX[0] ||
 	    bp_names_read(region, entry, &info) <= 0 ||

@@ -1,8 +1,10 @@
 /*
- * Named buffers. A name owns one reference, in a state word that its entry points to. The store of
- * that pointer commits each change. Before a client puts a word into an entry or takes it out, it
- * writes its own slot into the word. If it then dies, the sweep looks at the entry: the word is the
- * name's if the entry points to it, and is released otherwise.
+ * Named buffers. A name owns one reference to its buffer. That reference is a state word, and the
+ * name's entry points to it. Each change to a name takes effect with the store of that pointer.
+ *
+ * Before a client points an entry at a word, or away from one, it writes its own slot into that
+ * word. If the client then dies, the sweep finds the word and checks the entry. If the entry points
+ * to the word, the name keeps it. Otherwise the sweep releases it.
  */
 #pragma once
 
@@ -21,10 +23,13 @@ int bp_names_remove(struct bp_region *region, const char *name);
  */
 #define BP_TIED_PREFIX "bufpool.tied/"
 
-/* Removes the names that are tied to a freed buffer; it leaves them if the lock is busy. */
+/* Removes every name that is tied to a freed buffer. Does nothing if the table lock is busy. */
 void bp_names_remove_untied(struct bp_region *region);
 
-/* Whether a NAMED word really belongs to its name: the entry that it names points back to it. */
+/*
+ * A NAMED word has the number of a name's entry. This tells whether that entry points back to the
+ * word, and so really owns it.
+ */
 bool bp_names_show(const struct bp_region *region, bp_word_id word_id, uint64_t word);
 
 struct bp_name_info {

@@ -68,7 +68,7 @@ void bp_obstacles_fini(struct bp_obstacles *obstacles)
 	*obstacles = (struct bp_obstacles){ 0 };
 }
 
-/* What a buffer takes: its run, its subpage, or the memory of a huge one. */
+/* The memory that a buffer keeps in use: its run, its whole subpage, or a huge buffer's chunks. */
 struct footprint {
 	uint64_t bytes; /* counted against the budget */
 	uint64_t address_bytes; /* of address space; a huge buffer takes whole chunks */
@@ -141,8 +141,9 @@ static uint64_t first_fit(const struct bp_region *region, uint64_t start, uint64
 }
 
 /*
- * How many bytes of the region's address space can get buffers. If the kernel cannot punch holes,
- * memory is never given back, so the daemon limits itself to the lower places.
+ * How many bytes of the region's address space can hold buffers. If the kernel cannot punch holes,
+ * every page that was once used stays resident. The daemon then uses only the lower addresses, to
+ * limit that memory.
  */
 static uint64_t usable_bytes(const struct bp_region *region)
 {

@@ -22,15 +22,12 @@ struct bp_obstacles {
 void bp_obstacles_find(struct bp_obstacles *obstacles, const struct bp_region *region,
 		       uint64_t above_bytes);
 
-/*
- * Drops the obstacles that have been released since they were listed. Returns whether there were
- * any.
- */
+/* Removes the buffers from the list that have been released meanwhile. True if it removed any. */
 bool bp_obstacles_update(struct bp_obstacles *obstacles, const struct bp_region *region);
 
 void bp_obstacles_fini(struct bp_obstacles *obstacles);
 
-/* The bytes of the budget that the obstacles leave. A small buffer counts as its whole subpage. */
+/* The budget minus the bytes of the obstacles. A small buffer counts as its whole subpage. */
 uint64_t bp_obstacles_room(const struct bp_obstacles *obstacles, const struct bp_region *region);
 
 /* Whether the obstacles leave an address range for a buffer of this size, whatever the budget. */

@@ -106,9 +106,9 @@ static unsigned fill_slots(const struct bp_queue *queue, uint64_t tail, const ui
 }
 
 /*
- * Undoes the send of a buffer whose word is QUEUED, but whose ring slot another sender won: makes
- * the word HELD again. False if a receiver has taken the word anyway. One can that stalled for 2^16
- * messages, and so mistakes the ticket for that of an earlier message.
+ * Makes a QUEUED word HELD again, after another sender has won its ring slot. Returns false if a
+ * receiver has taken the word all the same. Tickets repeat every 2^16 messages, so a receiver that
+ * was stopped for that long can mistake the word for an earlier message.
  */
 static bool take_back(const struct bp_queue *queue, uint64_t handle, uint64_t position)
 {

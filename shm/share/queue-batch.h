@@ -1,20 +1,21 @@
 /*
- * Sending and receiving several messages at once. Each message still takes the steps of queue.h and
- * has its own commit, so a batch works beside single calls, whoever makes them. Only the order of
- * the steps differs, so that the cache misses of a batch overlap:
+ * Sending and receiving several messages at once. Each message still goes through the steps of
+ * queue.h and has its own commit, so other processes may use single calls at the same time. A batch
+ * does each step for all its messages before the next step, so that their cache misses overlap:
  *
- *   send     1. give each word the ticket of its position    a sweep releases them all
- *            2. fill the slots, oldest first                 a sweep releases those not shown
+ *                                                            if the caller dies in this step
+ *   send     1. give each word the ticket of its position    a sweep releases all the words
+ *            2. fill the slots, oldest first                 a sweep releases those in no slot
  *            3. move the tail past them all
  *   receive  1. take each word, oldest first                 a sweep releases those taken
  *            2. empty the slots                              anyone empties the rest
  *            3. move the head past them all
  *
- * So head and tail can each lag by a whole batch, and whoever next uses the ring catches them up.
- * A sender that loses a slot to another takes back the words that it has not yet committed.
+ * So head and tail can each lag by a whole batch, and whoever next uses the ring advances them. A
+ * sender that loses a slot to another takes back the words that it has not yet committed.
  *
- * Both calls handle only the usual message: all of a buffer that has never been shared. They stop
- * before anything else, errors included, and the caller then makes the single call.
+ * Both calls handle only the usual message: a whole buffer that has never been shared. They stop at
+ * any other message, and at any error. The caller then uses the single call for that message.
  */
 #pragma once
 

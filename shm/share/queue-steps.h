@@ -7,8 +7,9 @@
 #include "shm/share/queue.h"
 
 /*
- * A ring slot is lap:26 | full:1 | word id:37, where the lap counts the times that the ring has
- * gone round. A process that stalled for a lap has an old count, so its compare-and-swap fails.
+ * A ring slot is lap:26 | full:1 | word id:37. The lap counts how many times the queue has wrapped
+ * around the ring. A process that was stopped while the queue wrapped still expects the old lap, so
+ * its compare-and-swap on the slot fails.
  */
 #define BP_SLOT_LAP_SHIFT 38
 #define BP_SLOT_FULL (UINT64_C(1) << 37)
@@ -60,8 +61,8 @@ static inline void bp_queue_empty_slot(const struct bp_queue *queue, uint64_t po
 int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position);
 
 /*
- * Commits a send: puts the id of a word that has the position's ticket into the ring slot. False if
- * another sender won the slot.
+ * Commits a send by putting `word_id` into the ring slot of `position`. The word must already have
+ * that position's ticket. False if another sender has filled the slot first.
  */
 bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_id word_id);
 

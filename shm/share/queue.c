@@ -81,8 +81,9 @@ int bp_queue_find_tail(const struct bp_queue *queue, uint64_t *position)
 }
 
 /*
- * Prefetches the state word that a full ring slot points to. The sender's CPU wrote it last, so it
- * is a cache miss, which can then overlap with the other misses of a receive.
+ * Prefetches the state word that a full ring slot points to. The sender's CPU wrote that word last,
+ * so reading it misses our cache. The prefetch lets this miss overlap with a receive's other
+ * misses.
  */
 static void prefetch_word(const struct bp_queue *queue, uint64_t position, uint64_t slot)
 {
@@ -129,9 +130,12 @@ bool bp_queue_publish(const struct bp_queue *queue, uint64_t position, bp_word_i
 }
 
 /*
- * Sends a word that is STAGED, or QUEUED for a slot that another sender won, and tries the next
- * position until it wins one. If the word changes meanwhile, the message counts as sent: a receiver
- * that stalled for 2^16 messages has mistaken its ticket for an earlier one, and taken it.
+ * Sends a state word, trying one position after another until it wins a ring slot. The word is
+ * either STAGED, or still QUEUED from an attempt that lost its slot to another sender.
+ *
+ * If someone else changes the word meanwhile, a receiver has taken it, and the message counts as
+ * sent. Tickets repeat every 2^16 messages, so a receiver that was stopped for that long can
+ * mistake the word for an earlier message.
  */
 static int push_staged(const struct bp_queue *queue, struct bp_staged *staged, uint64_t flags)
 {
@@ -314,9 +318,9 @@ void bp_queue_drain(const struct bp_queue *queue)
 	struct bp_staged taken;
 
 	/*
-	 * Stop after a full ring and one message for each client, so that senders cannot keep us
-	 * here. A sender that adds a message later sees that the channel is removed, and drains it
-	 * itself.
+	 * Limit the loop, so that busy senders cannot keep us here for ever. The limit covers a
+	 * full ring, plus one send in progress for each client. Any later sender sees that the
+	 * channel has been removed, and drains the channel itself.
 	 */
 	for (uint32_t n = 0;
 	     n < queue->capacity + BP_CLIENT_SLOTS && take(queue, true, &taken) == 0; n++)

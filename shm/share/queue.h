@@ -1,15 +1,16 @@
 /*
- * A channel's ring: many senders, many receivers, and no lock or reservation for a stopped or
- * dead process to sit on.
+ * A channel's ring, for many senders and many receivers. Nobody locks the ring or reserves a slot,
+ * so a stopped or dead process cannot block the others.
  *
  *   send     1. set the state word to QUEUED (sender, channel, ticket of the tail position)
  *            2. fill the empty slot with that word's id: this is the commit
  *   receive  1. set the state word to HELD by the receiver: this is the commit
  *            2. empty the slot, for the next lap
  *
- * Each step is one compare-and-swap, and a ticket is the low 16 bits of a position. A sweep
- * releases a dead sender's word unless the slot shows it. A full slot whose word no longer has its
- * ticket has been received, and anyone empties it. Anyone advances head and tail.
+ * Each step is one compare-and-swap, and a ticket is the low 16 bits of a position. If a sender
+ * dies, the sweep releases its word unless the ring slot points to that word. If a full slot points
+ * to a word that no longer has the slot's ticket, the message has been received, and anyone may
+ * empty the slot. Anyone may advance the head and the tail.
  */
 #pragma once
 
@@ -85,7 +86,10 @@ int bp_queue_pop(const struct bp_queue *queue, struct bp_message *message);
 /* Releases every message. */
 void bp_queue_drain(const struct bp_queue *queue);
 
-/* Whether a receive (BP_QUEUE_MESSAGE) or a send (BP_QUEUE_ROOM) might now not give -EAGAIN. */
+/*
+ * Whether a receive (BP_QUEUE_MESSAGE) or a send (BP_QUEUE_ROOM) is worth trying now. False means
+ * that it would give -EAGAIN. A removed channel counts as ready.
+ */
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event);
 
 /* Advances a head or tail that a process left lagging when it died. */

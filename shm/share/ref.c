@@ -6,7 +6,7 @@
 #include "shm/sync/killpoint.h"
 
 #define SLOT_MASK bp_slot_bits(BP_CLIENT_SLOTS - 1)
-/* The bits that say whose a word is and what form it has. */
+/* The bits of a state word that give its holder and its state. */
 #define OWNERSHIP (BP_WORD_QUEUED | SLOT_MASK | BP_FORM_MASK)
 
 _Atomic uint64_t *bp_word_at(const struct bp_region *region, bp_word_id word_id)
@@ -41,14 +41,16 @@ static inline uint64_t look_up(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Finds a cell in which the caller holds the buffer; it may have one for each copy that it has
- * received. Without `thorough`, a buffer with many cells is not searched beyond the cell used last.
+ * Finds a cell in which the caller holds the buffer. The caller may have several, one for each time
+ * that it has received the buffer. If the buffer has many cells and `thorough` is false, this
+ * checks only the cell that the process used last.
  *
- * The search must not fail just because the caller's other threads are emptying cells. While the
- * buffer has few cache lines of cells, all threads search in the same order and take the first
- * cell, so one is always left ahead of a slower thread. With many lines the order is random, and a
- * thread may take the last cell ahead of another. So pick_word() counts each cell taken in
- * `n_picks`, and a search that found nothing is repeated if that count has changed.
+ * The caller's other threads may be emptying cells meanwhile, and that must not make the search
+ * fail. While the buffer has few cache lines of cells, all threads search in the same order and
+ * take the first match. So a slower thread always has a cell still ahead of it. With many lines the
+ * order is random, and another thread may empty the only cell that this search has yet to visit.
+ * pick_word() therefore raises `n_picks` for each cell that it takes, and a search that found
+ * nothing is repeated if that count has changed.
  */
 static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bool thorough,
 			      uint64_t *cell)
@@ -69,8 +71,8 @@ static uint64_t find_own_cell(const struct bp_region *region, uint64_t index, bo
 }
 
 /*
- * Finds a HELD word of the caller's for this buffer. Without `thorough`, it may miss a cell of a
- * buffer that has many.
+ * Finds a state word in which the caller holds this buffer. If the buffer has many cells and
+ * `thorough` is false, the search may miss the word.
  */
 static int find_word(const struct bp_region *region, uint64_t handle, bool thorough,
 		     struct bp_staged *own)
@@ -97,9 +99,9 @@ static int find_word(const struct bp_region *region, uint64_t handle, bool thoro
 }
 
 /*
- * As find_word(), for a word that the caller is about to empty or stage. If it picks one of many
- * cells, it raises `n_picks`, so that another thread's find_own_cell() that misses this cell
- * searches again.
+ * As find_word(), for a word that the caller is about to empty or stage. If the word is a cell and
+ * the buffer has many cells, this raises `n_picks`. Another thread that is in find_own_cell() then
+ * knows that it may have missed a cell, and searches again.
  */
 static int pick_word(struct bp_region *region, uint64_t handle, struct bp_staged *own)
 {
@@ -153,11 +155,11 @@ bool bp_ref_is_only(const struct bp_region *region, uint64_t handle)
 }
 
 /*
- * If a shared buffer has lost its last holder, caches it under the caller and returns its new
- * handle; else 0.
+ * If a shared buffer has no holder left, makes it CACHED with the caller's slot and returns its new
+ * handle. Otherwise returns 0.
  *
- * The first round of the loop writes the caller's slot into the VACANT word, and the second makes
- * that word CLOSING if there is still no cell. A retain in between clears the slot, and so makes
+ * The first round of the loop writes the caller's slot into the VACANT word. The second round makes
+ * that word CLOSING, if there is still no cell. A retain in between clears the slot, and so makes
  * the second compare-and-swap fail. ref.h has the whole protocol.
  */
 static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
@@ -191,8 +193,9 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 }
 
 /*
- * Drops all references in a word; false if the word has changed. If the buffer lost its last
- * reference, it is left cached under the caller, with its new handle in `freed`.
+ * Drops all references in a state word. Returns false if the word has changed. If those were the
+ * buffer's last references, the buffer becomes CACHED with the caller's slot, and `freed` gets its
+ * new handle.
  */
 static bool let_go(struct bp_region *region, const struct bp_staged *held, uint64_t *freed)
 {
@@ -221,7 +224,10 @@ static bool let_go(struct bp_region *region, const struct bp_staged *held, uint6
 	return true;
 }
 
-/* Hands a buffer cached under the caller to its arena, and returns its capacity. */
+/*
+ * Returns a buffer that the caller has just freed to its arena, by making it PENDING. `freed` is
+ * the buffer's new handle, or 0 for no buffer. The result is the buffer's capacity.
+ */
 static uint64_t dispose(struct bp_region *region, uint64_t freed)
 {
 	if (!freed)
@@ -240,8 +246,9 @@ uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word
 
 	if (!bp_record_exists(region, bp_word_record(region, word_id, word))) {
 		/*
-		 * The buffer's chunk has gone back to the kernel, so this can only be a cell that a
-		 * stalled retain wrote afterwards. Clear it.
+		 * The buffer's chunk has been decommitted, so the word must be a cell. A process
+		 * that was stopped in the middle of a retain wrote it after the decommit. Clear the
+		 * cell.
 		 */
 		if (held.at)
 			bp_cas(held.at, word, 0);
@@ -297,10 +304,11 @@ int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *
 }
 
 /*
- * Call it after adding a cell: checks that the buffer is still live, and marks it as SHARED. If the
- * record's word is VACANT, another process may have found no cell and be about to free the buffer.
- * So this changes that word, by counting its value up and clearing its client slot, which makes the
- * other's compare-and-swap fail.
+ * Call this after adding a cell. It checks that the buffer is still live, and marks it as SHARED.
+ *
+ * If the record's word is VACANT, another process may have searched before our cell was there, and
+ * may be about to free the buffer. To make that process's compare-and-swap fail, we change the
+ * word: we add 1 to its value and clear its client slot.
  */
 static bool affirm_shared(struct bp_region *region, uint64_t handle)
 {
@@ -318,9 +326,12 @@ static bool affirm_shared(struct bp_region *region, uint64_t handle)
 }
 
 /*
- * Whether a cell that has just been added, in the record's line number `probe`, really holds the
- * buffer. A live handle is not enough: if the caller was stopped until the generation wrapped, the
- * buffer was freed meanwhile and `n_probes` was reset, so that searches may not reach the cell.
+ * Whether a newly added cell really holds the buffer. `probe` is the number of the cell's cache
+ * line among the record's lines.
+ *
+ * It is not enough that the handle is live. If the caller was stopped until the generation wrapped
+ * around, the handle now names a later buffer. Freeing the earlier buffer reset `n_probes`, so
+ * searches may no longer reach the cell.
  */
 static bool cell_holds(struct bp_region *region, uint64_t handle, uint32_t probe)
 {
@@ -353,9 +364,10 @@ static int add_cell(struct bp_region *region, uint64_t handle, struct bp_staged 
 	*staged = (struct bp_staged){ BP_WORD_ID_CELL | cell, &region->cells[cell], word };
 	if (!cell_holds(region, handle, probe)) {
 		/*
-		 * The buffer was freed meanwhile, so take the cell back. Clear it directly, since
-		 * bp_ref_drop() would not find it if the chunk has been decommitted. Our cell may
-		 * have kept the record's present buffer from being freed, so check that too.
+		 * The buffer was freed meanwhile, so clear our cell. Do it directly, because
+		 * bp_ref_drop() would not find the cell if the chunk has been decommitted. The
+		 * record may have a new buffer by now, and its last holder may have seen our cell
+		 * and not freed it. If so, free it here.
 		 */
 		bp_cas(staged->at, word, 0);
 		if (bp_record_exists(region, index))
@@ -374,9 +386,9 @@ bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *stag
 }
 
 /*
- * Call it after raising the count in a cell. A cell has no generation, so if the buffer was freed
- * after the look-up, that count belongs to a later buffer in the same record. This then takes the
- * reference back and gives -ESTALE.
+ * Call this after raising the count in a cell. A cell has no generation. So if the buffer was freed
+ * after we looked it up, we may have retained a later buffer of the same record. In that case this
+ * drops the new reference and gives -ESTALE.
  */
 static int confirm_count(struct bp_region *region, uint64_t handle, struct bp_effect *effect)
 {

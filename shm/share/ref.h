@@ -1,40 +1,44 @@
 /*
  * References to buffers, with no lock.
  *
- * A single count for each buffer would not survive a death: nobody could tell how much of it was
- * the dead client's. So each holder counts its references in a state word of its own (word.h),
- * which bears its slot, and a sweep drops every word that bears a dead slot. The first holder uses
- * the word in the buffer's record. Each further holder has a cell (cells.h), and the record is then
- * marked SHARED. If the first holder leaves before the others, the record's word turns VACANT.
+ * A single count for each buffer would not survive a death: nobody could tell how much of the count
+ * was the dead client's. So each holder counts its references in a state word of its own (word.h),
+ * which has the holder's slot. A sweep drops every word that has a dead client's slot. The first
+ * holder uses the word in the buffer's record. Each further holder has a cell (cells.h), and the
+ * record's word is then marked SHARED. If the first holder leaves before the others, the record's
+ * word turns VACANT.
  *
- * The invariant: a shared buffer is live while its record's word is held or vacant, and it is freed
- * only when that word is vacant and it has no cell. No single compare-and-swap can test both, so
- * the two sides each write first and look second, and at least one of them sees the other.
+ * The invariant: a shared buffer is live while its record's word is held or VACANT. It is freed
+ * only when that word is VACANT and the buffer has no cell. No single compare-and-swap can test
+ * both. So a retain and a release each write first and read second, and at least one of them sees
+ * the other.
  *
  * To retain:
  *   1. Put a STAGED word into a free cell.
- *   2. Look at the record. If the handle is no longer live, take the cell back: -ESTALE. Else mark
- *      the word SHARED or, if it is vacant, count its value up and clear its stamp.
+ *   2. Read the record's word. If the handle is no longer live, clear the cell and give -ESTALE.
+ *      Otherwise mark the word SHARED. If it is VACANT, add 1 to its value and clear its slot.
  *   3. Turn the cell into one HELD reference.
  *
  * To release a word's last reference:
- *   4. Empty the cell, or make the record's word vacant.
- *   5. Read the record's word, and then search for cells. Unless it is vacant with none, stop.
- *   6. Stamp the word with the caller's slot, by compare-and-swap, and do step 5 again.
+ *   4. Empty the cell, or make the record's word VACANT.
+ *   5. Read the record's word, and then search for cells. Stop if the word is not VACANT, or if
+ *      there is a cell.
+ *   6. Stamp the word: write the caller's slot into it by compare-and-swap. Do step 5 again.
  *   7. Compare-and-swap the stamped word to CLOSING, in the next generation. Only one caller wins.
- *   8. Reset the search for cells, and make the word CACHED: the buffer is now the caller's to
- * free.
+ *   8. Reset `n_probes`, and make the word CACHED. The caller may now free the buffer.
  *
- * A cell that the search of step 5 missed was added later, so its step 2 either changes the word,
- * and step 7 fails, or comes after step 7 and gives -ESTALE. The value alone would do for that, but
- * it has 24 bits, and a process can be stopped before step 7 while the value wraps. The stamp does
- * not come back with it. A client without the extension neither sets nor clears stamps.
+ * If the search of step 5 misses a cell, that cell was added later. Its step 2 then either changes
+ * the word, so that step 7 fails, or comes after step 7 and gives -ESTALE. Changing the value is
+ * not quite enough: it has 24 bits, and can wrap around while a process is stopped before step 7.
+ * The stamp covers that case, because a stamp that was cleared does not come back. A client without
+ * the extension neither sets nor clears stamps.
  *
  * A death after steps 1 to 3 leaves a cell with the dead client's slot, and the sweep does steps 4
- * to 8 for it. A death after 4 to 6 leaves a vacant word that nobody may look at again, so every
- * sweep repeats step 5 for every vacant word. After 7 or 8 the record's word bears the slot.
+ * to 8 for it. A death after steps 4 to 6 leaves a VACANT word that perhaps nobody would check
+ * again, so every sweep repeats step 5 for every VACANT word. A death after step 7 or 8 leaves the
+ * dead client's slot in the record's word, where the sweep finds it.
  *
- * A reference on its way to a channel or a name is first STAGED: set apart in a word that the
+ * Before a reference moves to a channel or a name, it is STAGED: set apart in a word that the
  * holder's other threads leave alone. tests/model/share.pml checks this protocol.
  */
 #pragma once
@@ -46,7 +50,10 @@
  * notes. Initialize it to zeros.
  */
 struct bp_effect {
-	/* The change in the capacity that the caller holds, counted once for each state word. */
+	/*
+	 * The change in the bytes that the caller holds. Each state word of the caller's counts as
+	 * its buffer's capacity, however many references the word has.
+	 */
 	int64_t bytes;
 	bp_word_id word_id; /* the word that took a new reference */
 };
@@ -96,8 +103,9 @@ int bp_ref_retain(struct bp_region *region, uint64_t handle, struct bp_effect *e
 int bp_ref_retain_anew(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
 /*
- * Drops one of the caller's references. If it was the last, the buffer is left cached under the
- * caller with the new handle in `freed`, to be kept or given back; else `freed` is 0.
+ * Drops one of the caller's references. If that was the buffer's last reference, the buffer becomes
+ * CACHED with the caller's slot, and `freed` gets its new handle. The caller must then put the
+ * buffer into a thread cache, or return it to its arena. Otherwise `freed` is 0.
  */
 int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *effect,
 		   uint64_t *freed);
@@ -109,8 +117,8 @@ int bp_ref_release(struct bp_region *region, uint64_t handle, struct bp_effect *
 int bp_ref_discard(struct bp_region *region, uint64_t handle, struct bp_effect *effect);
 
 /*
- * A state word with its id, its address and the value last seen. Mostly the word is STAGED: it
- * holds one reference, which the caller's other threads leave alone.
+ * A state word's id, its address, and the value last read from it. In most uses the word is STAGED:
+ * it holds one reference, which the caller's other threads leave alone.
  */
 struct bp_staged {
 	bp_word_id word_id;
@@ -126,7 +134,8 @@ int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *st
 bool bp_ref_unstage(const struct bp_region *region, const struct bp_staged *staged);
 
 /*
- * Drops all references in a state word, whoever holds them, if it still reads `word`. For a VACANT
- * word, it only frees the buffer if no cell is left. Returns the bytes freed.
+ * Drops all references in a state word, whoever holds them, provided that the word still equals
+ * `word`. A VACANT word has no references; for such a word, this frees the buffer if no cell is
+ * left. Returns the bytes freed.
  */
 uint64_t bp_ref_drop(struct bp_region *region, bp_word_id word_id, uint64_t word);

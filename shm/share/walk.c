@@ -109,8 +109,9 @@ struct tally {
 	const struct bp_region *region;
 	struct bp_totals *totals;
 	/*
-	 * The chunk's committed bytes that have not been counted yet. No more than this is added,
-	 * since pages that are freed and reused during the walk could count twice.
+	 * The chunk's committed bytes that have not been counted yet. This caps what the walk adds
+	 * for the chunk. Without a cap, pages that are freed and reused during the walk could count
+	 * twice.
 	 */
 	uint64_t room_bytes;
 };

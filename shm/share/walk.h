@@ -1,17 +1,17 @@
 /*
- * Visits what a region holds, with no lock, in time that grows with the memory in use. Under load
- * the result is no snapshot: a word that changes meanwhile may be seen before or after.
+ * Visits the state words of a region's buffers, with no lock. The time grows with the memory in
+ * use. The result is not a snapshot: if a word changes during the walk, either value may be seen.
  */
 #pragma once
 
 #include "shm/region/region.h"
 
 /*
- * One state word that is neither free nor a hole's. A walk visits a buffer once for its record, and
- * once for each of its cells.
+ * A state word that a walk has found. Walks skip free words and the words of holes. A buffer is
+ * visited once for its record, and once for each of its cells.
  */
 struct bp_visited_word {
-	bp_word_id word_id; /* has BP_WORD_ID_CELL for a further holder */
+	bp_word_id word_id; /* BP_WORD_ID_CELL is set if the word is a cell */
 	uint64_t word; /* see bp_word_state(), bp_word_client_slot() and bp_word_channel() */
 	uint64_t index; /* of the buffer's record */
 };
@@ -26,11 +26,12 @@ void bp_walk_pages(const struct bp_region *region, uint32_t chunk, uint32_t firs
 void bp_walk_cells(const struct bp_region *region, uint32_t chunk, bp_walk_fn *visit,
 		   void *context);
 
-/* Every chunk in rising order: its cells, then its records. */
+/* Visits the chunks in ascending order. In each chunk it visits the cells, and then the records. */
 void bp_walk(const struct bp_region *region, bp_walk_fn *visit, void *context);
 
 /*
- * Whether a walk would reach this word, which must exist. Only damage hides a word that is in use.
+ * Whether a walk would visit this word; `word_id` must be valid. A walk misses a word that is in
+ * use only if the region is damaged.
  */
 bool bp_walk_reaches(const struct bp_region *region, bp_word_id word_id);
 

@@ -1,8 +1,10 @@
 /*
- * Short names for the atomics, bitmaps and strings of the region. State words, ring slots and hints
- * are sequentially consistent, because their protocols store to one address and then load from
- * another; bp_load_relaxed() and bp_store_relaxed() are for fields that a lock or such a word
- * already orders.
+ * Helpers for the region's atomic fields, bitmaps and strings.
+ *
+ * State words, ring slots and hints use sequentially consistent operations. Their protocols store
+ * to one address and then load from another, and no weaker ordering keeps those two in order. Use
+ * bp_load_relaxed() and bp_store_relaxed() for fields whose accesses are already ordered by a lock
+ * or by such an operation.
  */
 #pragma once
 

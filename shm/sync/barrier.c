@@ -6,7 +6,10 @@
 #include "shm/sync/atomic.h"
 #include "util/util.h"
 
-/* A processor's stores leave its store buffer within microseconds, even with no barrier. */
+/*
+ * How long to wait for other CPUs' stores to become visible without a barrier. A store leaves its
+ * CPU's store buffer within microseconds, so this is ample.
+ */
 #define STORES_VISIBLE_NS (2 * BP_NS_PER_MS)
 
 static bool membarrier(int command)

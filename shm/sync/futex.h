@@ -32,8 +32,8 @@ static inline int bp_futex_wake(_Atomic uint32_t *word, int n_waiters)
 }
 
 /*
- * Has the kernel write the word's own value back to it, atomically, which faults its page in.
- * Returns -EFAULT where a direct write would raise SIGBUS.
+ * Faults the word's page in, by asking the kernel for an atomic write that leaves the word's value
+ * unchanged. Returns -EFAULT where a direct write would raise SIGBUS.
  */
 static inline int bp_futex_touch(void *word)
 {
@@ -45,7 +45,10 @@ static inline int bp_futex_touch(void *word)
 		       : 0;
 }
 
-/* The kernel's struct futex_waitv. Older headers lack it, and the system call's number too. */
+/*
+ * A copy of the kernel's struct futex_waitv. Older headers define neither that struct nor the
+ * number of the futex_waitv system call.
+ */
 struct bp_futex_waiter {
 	uint64_t expected, word;
 	uint32_t flags, reserved;

@@ -18,14 +18,15 @@
 void bp_kill_point_pass(const char *name);
 
 /*
- * The name of a kill point, which each program numbers from 0; NULL past the last point. Two points
- * may have the same name.
+ * The name of the kill point with this number, or NULL if there is no such point. A program's
+ * points are numbered from 0. Two points may have the same name.
  */
 const char *bp_kill_point_name(size_t number);
 
 /*
- * Raises the signal, once, when the point has been passed `n_skips` times. A program also arms
- * itself at its start from $BUFPOOL_KILL_AT, which is NAME[:SKIPS[:SIGNAL]].
+ * Arms a kill point: the process passes the point `n_skips` times, and raises the signal at the
+ * next pass only. If $BUFPOOL_KILL_AT is set to NAME[:SKIPS[:SIGNAL]], a program arms that point
+ * when it starts.
  */
 void bp_kill_point_arm(const char *name, unsigned n_skips, int signal_number);
 
