@@ -1,8 +1,8 @@
 /*
- * bp_alloc_wait(): an ordinary allocation, repeated until the pool has room. The queue in
- * shm/alloc/waiters.h says which waiter may try. After a failed try, that waiter sleeps on the
- * region's doorbell, which the next release of any buffer rings. So waiting needs no daemon,
- * notices the releases of older clients too, and adds nothing to a release's fast path.
+ * bp_alloc_wait() repeats an ordinary allocation until the pool has room. Waiting threads queue,
+ * and shm/alloc/waiters.h decides which of them may try. After a failed try, the thread sleeps on
+ * the doorbell, a futex in the region that the next release of any buffer wakes. Clients of every
+ * version already ring the doorbell, so waiting needs no daemon and adds no work to a release.
  */
 #include "client/alloc/alloc.h"
 #include "client/alloc/precedence.h"
@@ -23,9 +23,8 @@
  */
 #define LAST_TRY_MS 1000
 /*
- * A waiter sleeps until a buffer is released, and the unlocking of an arena does not wake it. So if
- * its try found an arena locked, it tries again after this pause, multiplied by the number of its
- * failed tries.
+ * Releasing a buffer wakes a waiter, but unlocking an arena does not. So a waiter that found an
+ * arena locked sets a timer to try again: LOCK_PAUSE_NS times the number of its failed tries.
  */
 #define LOCK_PAUSE_NS BP_NS_PER_MS
 
@@ -36,7 +35,9 @@ struct request {
 	const void *site;
 	uint64_t n_failures;
 	struct bp_retry retry; /* tells whether the last try met a locked arena */
-	/* For the oldest waiter: whether to hold smaller requests back. */
+	/*
+	 * Decides whether smaller requests may overtake this one, while it is first in the queue.
+	 */
 	struct bp_precedence precedence;
 	uint64_t no_daemon_since_ns; /* 0 while the daemon answers */
 	uint64_t heartbeat; /* the daemon's heartbeat at no_daemon_since_ns */
@@ -66,9 +67,9 @@ static bool worth_waiting(struct request *request, int r)
 		return false;
 
 	/*
-	 * Give up only after NO_DAEMON_NS of silence, over however many tries. The daemon's
-	 * heartbeat is a count that rises whenever it works for any client. A change shows that it
-	 * is slow rather than gone, and restarts the clock.
+	 * Give up once the daemon has been silent for NO_DAEMON_NS, which may span several tries.
+	 * The daemon's heartbeat is a count that rises whenever it works for any client. If the
+	 * heartbeat has changed, the daemon is only slow, so start timing again.
 	 */
 	const uint64_t heartbeat = bp_daemon_heartbeat(request->pool->region.header);
 	if (!request->no_daemon_since_ns || heartbeat != request->heartbeat)
@@ -86,9 +87,9 @@ static void sleep_until(bp_pool *pool, _Atomic uint32_t *word, uint32_t seen, ui
 }
 
 /*
- * Pauses after a failed try, for as long as the try took, times the number of earlier failures. A
- * failed try empties every thread's cache, and in a busy pool releases wake the waiter all the
- * time, so without the pause it would slow everyone down.
+ * Pauses after a failed try. Every failed try empties all thread caches, and in a busy pool a
+ * release wakes the waiter almost at once. Without a pause, the waiter would slow down every other
+ * thread. The pause is the duration of the try, times the number of earlier failures.
  */
 static void rest(struct request *request, uint64_t start_ns, uint64_t until_ns)
 {

@@ -19,9 +19,9 @@
 #include "shm/share/ref.h"
 
 /*
- * Frees a buffer that was claimed by mistake, through a stale bin entry. The entry's own buffer was
- * reclaimed, and the record's generation has since wrapped round, so that the old handle matched a
- * cached buffer of another size class.
+ * Frees a buffer that was claimed by mistake. That happens when a bin still has the handle of a
+ * buffer that was reclaimed long ago. Once the record's generation has wrapped round, the old
+ * handle can match a cached buffer of another size class.
  */
 static bp_noinline void undo_claim(struct bp_region *region, uint64_t handle)
 {
@@ -233,9 +233,9 @@ static bp_noinline int alloc_overdrawn(bp_pool *pool, size_t size, struct bp_buf
 	withdraw_hazard(bp_current.cache);
 	if (!bp_cas(&region->records[index].word, cached + 1, cached)) {
 		/*
-		 * The state word has changed, so someone has guessed the handle and retained the
-		 * buffer. It cannot be cached again: drop it from the bin, and give up this
-		 * thread's reference.
+		 * The state word has changed since the claim. The program has not been given this
+		 * handle yet, so someone has guessed it and retained the buffer. The buffer cannot
+		 * be cached again: drop it from the bin, and release this thread's reference.
 		 */
 		bin->top--;
 		bp_count_allocation(bp_counts_of(region, index));

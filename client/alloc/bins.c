@@ -84,8 +84,8 @@ static struct bp_cache_settings settings_in_force(bp_pool *pool)
 	const struct bp_cache_settings pools = bp_cache_settings_read(region);
 	const uint64_t budget = bp_region_budget(region);
 	/*
-	 * Bins are a quarter of the size under the packed policy, which has up to eight times as
-	 * many size classes, and is chosen to save memory.
+	 * Under the packed policy, make each bin a quarter of the usual size. That policy has up to
+	 * eight times as many size classes, and its users want to save memory.
 	 */
 	const uint64_t bin_bytes =
 		BP_MIN(DEFAULT_BIN_BYTES, budget / 64) / (region->packed ? 4 : 1);
@@ -151,8 +151,8 @@ bool bp_bins_follow_settings(bp_pool *pool, struct bp_cache *cache)
 		return true;
 
 	/*
-	 * Give each bin one entry more than its limit. Every allocation passes through its bin,
-	 * even in a size class whose limit of 0 means that it is not cached.
+	 * Give each bin one entry more than its limit. A size class that is not cached has a limit
+	 * of 0, but its allocations still pass through its bin.
 	 */
 	for (unsigned i = 1; i < region->classes.n; i++)
 		n_items += bin_limit(&settings, region->classes.table[i].bytes) + 1;

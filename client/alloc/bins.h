@@ -1,4 +1,4 @@
-/* How much each bin of a cache may hold, and giving back what is beyond that or goes unused. */
+/* Sizing the bins of a thread cache, and giving surplus or idle buffers back to their arenas. */
 #pragma once
 
 #include "client/alloc/cache.h"

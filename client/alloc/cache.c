@@ -82,9 +82,9 @@ struct bp_cache *bp_cache_assign_locked(bp_pool *pool)
 }
 
 /*
- * Whether the cache owns an entry in the region's cache table, where its thread publishes its
- * hazard and its counts. Entries are owned by token, so a private pool, which gets a new token at a
- * fork, loses those that it had.
+ * Whether the cache owns an entry in the region's cache table. The entry holds the thread's hazard
+ * and statistics. An entry belongs to the connection's token. A private pool gets a new token in
+ * the child of a fork, so the entries from before the fork no longer count.
  */
 static bool has_entry(const struct bp_region *region, const struct bp_cache *cache)
 {
@@ -184,9 +184,12 @@ static uint32_t count_of_takes(const struct bp_region *region)
 }
 
 /*
- * Sets the cache's mode by whether a reclaim is under way, and empties the bins if there has been
- * one. Call it after reading the cache epoch. A reclaim sets its mark and raises `n_takes` before
- * it changes the epoch, so a thread that has read the new epoch cannot miss the reclaim.
+ * Chooses the cache's mode, which depends on whether any client is reclaiming cached buffers now.
+ * It also empties the bins if a reclaim may have taken their buffers since the last call.
+ *
+ * The caller must read the cache epoch first. A reclaiming client announces itself in the region,
+ * and raises `n_takes`, before it changes the epoch. So a thread that has read the new epoch is
+ * sure to see that reclaim here.
  */
 static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 {
@@ -196,10 +199,10 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 
 	if (!pool_is_plain(pool)) {
 		/*
-		 * Claims need a compare-and-swap from now on. If this thread was in the middle of a
-		 * plain claim, the daemon has marked that buffer so that nobody takes it (see
-		 * shm/cache/hazard.h). Emptying the bins does not free such a buffer, so note that
-		 * bp_close() must leave the connection to a sweep.
+		 * From now on, claim cached buffers by compare-and-swap. This thread may have been
+		 * halfway through a claim by plain store. The daemon has then put that buffer out
+		 * of every reclaim's reach (see shm/cache/hazard.h), and only a sweep can free it.
+		 * `left_words` makes sure that the sweep happens after bp_close().
 		 */
 		if (cache->mode == BP_CACHE_PLAIN || last_taker)
 			pool->caching.left_words = true;
@@ -211,15 +214,14 @@ static void choose_mode(bp_pool *pool, struct bp_cache *cache)
 
 	cache->taker_slot = bp_takers_find(region, last_taker);
 	if (last_taker && cache->taker_slot == last_taker && n_takes == cache->seen_takes) {
-		/* The same reclaim is still under way, so the mode stays as it is. */
+		/* The reclaim that the last call saw is still running, so keep the mode. */
 		forget_holes(region, cache);
 		return;
 	}
 
 	/*
-	 * Empty the bins if a reclaim may have taken their buffers. Otherwise they are valid as
-	 * they are, with no need for forget_holes(): a chunk is not decommitted while it has a
-	 * cached buffer.
+	 * Empty the bins if a reclaim may have taken their buffers. Otherwise every entry is still
+	 * valid, because the daemon never decommits a chunk that has a cached buffer.
 	 */
 	if (cache->mode != BP_CACHE_PLAIN || cache->taker_slot || n_takes != cache->seen_takes)
 		forget_all(pool, cache);
@@ -245,9 +247,9 @@ void bp_cache_revalidate(bp_pool *pool, struct bp_cache *cache)
 	choose_mode(pool, cache);
 
 	/*
-	 * The fast paths keep their statistics in the cache's entry in the region. If the region
-	 * had no entry to spare, they stay off, so that the slow paths count each call in the
-	 * region's shared counters.
+	 * The fast paths count allocations and releases in this cache's entry in the region's cache
+	 * table. If that table was full, the cache has no entry. Then keep the fast paths off, so
+	 * that the slow paths count each call in the region's shared counters.
 	 */
 	const bool hits_count = has_entry(region, cache) || !bp_cache_table(region);
 	cache->seen_epoch = epoch;
@@ -303,9 +305,9 @@ static int take_from_arenas(bp_pool *pool, const struct bp_cache *cache, struct 
 			  cache->taker_slot ? 1 : bin->batch, retry);
 
 	/*
-	 * If a reclaim began during bp_refill(), keep only the buffer that is needed now, and free
-	 * the rest. The next bp_cache_refresh() will empty the bin without freeing anything, so
-	 * they would lie unused until another reclaim.
+	 * If a reclaim began during bp_refill(), the next bp_cache_refresh() will forget the bin's
+	 * buffers without freeing them. They would lie unused until another reclaim. So keep only
+	 * the one buffer that is needed now, and free the rest.
 	 */
 	if (n > 1 && count_of_takes(&pool->region) != n_takes) {
 		bp_arena_give(&pool->region, cache->arena, bin->bottom + 1, (unsigned)n - 1);
@@ -332,7 +334,7 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 	if (n < 0)
 		return n;
 
-	/* The bin is a stack, so reverse the buffers to hand them out in the arena's order. */
+	/* Reverse the buffers, so that popping the bin gives them in the order they were found. */
 	for (int i = 0; i < n / 2; i++) {
 		const struct bp_cached item = bin->bottom[i];
 
@@ -360,10 +362,12 @@ void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle)
 	struct bp_cached item = { handle, buffer.data };
 
 	/*
-	 * Put the buffer into its bin if possible, or else free it. If it has been reclaimed
-	 * meanwhile, `size_class` may be another buffer's. That is harmless, because a reclaim
-	 * makes this thread empty its bins before it next allocates. But an older daemon takes back
-	 * a huge buffer with no such notice, so a huge buffer never enters a bin.
+	 * Put the buffer into its bin if possible, or else free it.
+	 *
+	 * A reclaim may already have taken the buffer back, and `size_class` may then be wrong.
+	 * That does no harm: the reclaim changes the cache epoch, so this thread empties its bins
+	 * before it next allocates. Huge buffers never enter a bin, because an older daemon takes
+	 * them back without changing the epoch.
 	 */
 	if (cache && cache->mode != BP_CACHE_BYPASSED && !is_huge(&pool->region, handle) &&
 	    bp_bins_make_room(pool, cache, buffer.size_class)) {

@@ -1,15 +1,16 @@
 /*
- * Thread caches: for each connection and thread, a bounded stack of buffers for each size class.
+ * Thread caches. A thread has one cache for each connection that it uses. A cache has one bin for
+ * each size class: a bounded stack of released buffers.
  *
- * A bin only remembers where the buffers are. What counts is that their state words say CACHED, so
- * a sweep or a process short of memory can take them back without the bin. So a cache needs no
- * lock, and nothing leaks when its thread dies. shm/cache/hazard.h says how a thread and a reclaim
- * avoid taking the same buffer.
+ * A bin is only an index. A buffer is cached because its state word says CACHED, so a sweep or a
+ * reclaim can take it back without touching the bin. A cache therefore needs no lock, and nothing
+ * leaks when its thread dies. shm/cache/hazard.h says how a thread and a reclaim avoid taking the
+ * same buffer.
  *
- * Every event that a cache hit must respect changes the region's cache epoch: a reclaim, a
- * decommitted chunk, the arrival of an older client, a new quota or setting. So a hit rules them
- * all out by comparing the epoch with the cache's copy of it. If they differ, the thread calls
- * bp_cache_refresh(), which deals with the change.
+ * Some events make a cache out of date: a reclaim, a decommitted chunk, the arrival of an older
+ * client, or a new quota or setting. Each of them changes the cache epoch, a counter in the region.
+ * So a cache hit only has to compare the epoch with the cache's copy. If they differ, the thread
+ * calls bp_cache_refresh(), which deals with the change.
  */
 #pragma once
 
@@ -45,26 +46,30 @@ enum bp_cache_mode {
 /* One thread's cache. The connection owns it, and assigns it to one thread at a time. */
 struct bp_cache {
 	/*
-	 * The fields that a cache hit uses. `open_epoch` and `plain_epoch` each stand for a
-	 * condition. They hold the cache epoch at which it was found true, or else
-	 * BP_NO_CACHE_EPOCH, so comparing one with the region's epoch tests that its condition
-	 * still holds.
+	 * A cache hit uses this first group of fields. Each of the two epochs is a copy of the
+	 * region's cache epoch, or BP_NO_CACHE_EPOCH, which never matches. A fast path may run only
+	 * while its copy equals the region's epoch.
 	 */
-	uint64_t open_epoch; /* the bins may be used, and all their buffers' records exist */
-	uint64_t plain_epoch; /* as open_epoch, and an allocation needs no atomic operation */
-	struct bp_cache_entry *entry; /* the hazard and counts; in the region, or `private_entry` */
+	uint64_t open_epoch; /* while it matches, the fast paths may use the bins */
+	uint64_t plain_epoch; /* while it matches, they may also claim with a plain store */
+	/*
+	 * The thread's hazard and statistics. It points into the region's cache table, or else to
+	 * `private_entry`.
+	 */
+	struct bp_cache_entry *entry;
 	int64_t n_until_trim;
 	_Atomic int64_t held_bytes; /* this thread's share of what the quota counts; see quota.h */
 	_Atomic int64_t limit_bytes;
-	uint32_t home_owner; /* the `owner` field of the chunks of this thread's arena */
+	uint32_t home_owner; /* what `chunk->owner` is for each chunk of this thread's arena */
 
 	uint32_t arena; /* the thread's arena; BP_NO_ARENA until the first refill */
 	uint64_t seen_epoch; /* the cache epoch at the last refresh */
 	enum bp_cache_mode mode;
 	uint32_t seen_takes;
 	unsigned taker_slot; /* the slot of the client that is reclaiming, or 0 */
-	unsigned n_bypasses; /* refreshes during that reclaim; see BYPASSES_MAX */
-	int entry_number; /* negative unless the entry is in the region */
+	/* Calls of bp_cache_refresh() during the current reclaim; see BYPASSES_MAX in cache.c. */
+	unsigned n_bypasses;
+	int entry_number; /* the index of `entry` in the region's cache table; negative if none */
 	uint32_t entry_token;
 	struct bp_cache_entry *private_entry;
 
@@ -74,12 +79,12 @@ struct bp_cache {
 	_Atomic int32_t n_until_reserving;
 
 	/* For bins.c. */
-	struct bp_cache_settings settings; /* those in force, with the defaults filled in */
+	struct bp_cache_settings settings; /* the settings in force, defaults included */
 	struct bp_cached *items;
 	uint8_t open_bins[BP_OPEN_BINS]; /* the large size classes that are cached now */
 	uint8_t n_bins_opened;
 
-	bool assigned; /* under the fork lock */
+	bool assigned; /* a thread is using this cache; guarded by the fork lock */
 	struct bp_cache *next;
 	alignas(64) struct bp_bin bins[BP_CLASSES];
 	/*
@@ -89,7 +94,10 @@ struct bp_cache {
 	uint64_t tops_at_trim[BP_CLASSES];
 };
 
-/* The calling thread's cache of the connection that it used last. */
+/*
+ * Each thread remembers which connection it used last, and its own cache for that connection. The
+ * fast paths find the cache here, without a search.
+ */
 struct bp_current_cache {
 	uint64_t pool_id;
 	struct bp_cache *cache;
@@ -102,8 +110,9 @@ extern _Thread_local struct bp_current_cache bp_current
 struct bp_cache *bp_cache_get(bp_pool *pool);
 
 /*
- * Give the calling thread a cache, and empty a cache for reuse by another thread. threads.c calls
- * them under the fork lock. Any thread may unassign a cache whose own thread has ended.
+ * bp_cache_assign_locked() gives the calling thread a cache. bp_cache_unassign_locked() empties a
+ * cache, so that another thread can reuse it. Any thread may unassign a cache whose own thread has
+ * ended. The caller holds the fork lock.
  */
 struct bp_cache *bp_cache_assign_locked(bp_pool *pool);
 void bp_cache_unassign_locked(bp_pool *pool, struct bp_cache *cache);
@@ -116,9 +125,8 @@ static inline uint64_t bp_cache_epoch(const bp_pool *pool)
 }
 
 /*
- * Whether the reclaim that was under way at the cache's last refresh has ended. The cache epoch
- * cannot tell, since it does not change if the reclaiming client dies. So this reads that client's
- * mark in the region.
+ * Whether a reclaim was running at the last bp_cache_refresh(), and has ended since. A client that
+ * dies while reclaiming does not change the cache epoch, so this checks that client itself.
  */
 static inline bool bp_cache_taker_has_left(const bp_pool *pool, const struct bp_cache *cache)
 {
@@ -150,8 +158,8 @@ int bp_cache_refill(bp_pool *pool, struct bp_cache *cache, unsigned size_class,
 		    struct bp_retry *retry);
 
 /*
- * Takes a buffer whose state word is already marked as cached by this connection, and puts it into
- * its bin, or else gives it back to its arena. `cache` may be NULL.
+ * Puts a buffer into its bin, or else gives it back to its arena. The buffer's state word must
+ * already say that this connection has it cached. `cache` may be NULL.
  */
 void bp_cache_put(bp_pool *pool, struct bp_cache *cache, uint64_t handle);
 

@@ -73,8 +73,8 @@ static bp_always_inline struct bp_class_counts *bp_hit_counts(const struct bp_ca
 }
 
 /*
- * This thread's counts of allocations and releases for the arena that has record `index`. Used only
- * for buffers of other arenas than the thread's own.
+ * This thread's counts of allocations and releases in another arena: the one that has record
+ * `index`. Buffers of the thread's own arena are counted elsewhere.
  */
 static bp_always_inline struct bp_count *
 bp_hit_arena_count(const struct bp_region *region, const struct bp_cache *cache, uint64_t index)

@@ -3,19 +3,20 @@
 #include "shm/share/walk.h"
 
 /*
- * For this long after the oldest waiter's first failure, smaller waiters that also found no room
- * stay queued behind it.
+ * After the oldest waiter first fails to allocate, the queue keeps its order for this long. Then
+ * waiters with smaller requests may overtake it.
  */
 #define IN_ORDER_NS (500 * BP_NS_PER_MS)
 /*
- * Gathering is the phase in which the oldest waiter holds all others back (see precedence.h). It
- * waits at least PATIENCE_NS_MIN for each release, and lasts at most GATHERING_NS_MAX.
+ * The oldest waiter may block all other waiters, so that freed memory adds up to the room it needs.
+ * This is called gathering (see precedence.h). The waiter allows at least PATIENCE_NS_MIN for each
+ * next release, and gathers for at most GATHERING_NS_MAX.
  */
 #define PATIENCE_NS_MIN (50 * BP_NS_PER_MS)
 #define GATHERING_NS_MAX (16 * BP_NS_PER_S)
 /*
- * After holding smaller requests back in vain, the oldest waiter lets them pass for a time that
- * doubles with each failure, between these bounds.
+ * If the oldest waiter has blocked smaller requests and still got no room, it lets them through for
+ * a while. That time doubles with each such failure, within these bounds.
  */
 #define WATCH_NS_MIN (250 * BP_NS_PER_MS)
 #define WATCH_NS_MAX (8 * BP_NS_PER_S)
@@ -27,7 +28,11 @@ static void watch_again_later(struct bp_precedence *precedence)
 		BP_MIN(BP_MAX(2 * precedence->least_watch_ns, WATCH_NS_MIN), WATCH_NS_MAX);
 }
 
-/* One step of the watching phase (see precedence.h). True when gathering should begin. */
+/*
+ * Returns whether the oldest waiter should start to block smaller requests. The first call lists
+ * the live buffers. Later calls check whether enough of those have been released to leave room for
+ * `size` bytes. If so, only newer allocations can be keeping the waiter out.
+ */
 static bool watch(struct bp_precedence *precedence, const struct bp_region *region, uint64_t size,
 		  uint64_t now_ns)
 {
@@ -47,10 +52,10 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 	}
 
 	/*
-	 * Let smaller requests go on passing while holding them back cannot help: no listed buffer
-	 * has been released yet, so they have not taken the waiter's room; or the listed buffers
-	 * that are still live leave no room. After a failed gathering, also wait out
-	 * `least_watch_ns`.
+	 * Do not block smaller requests yet, in three cases:
+	 *   - No listed buffer has been released, so they cannot have taken any freed room.
+	 *   - Blocking them failed a short while ago.
+	 *   - The listed buffers that are still live leave no room for this waiter anyway.
 	 */
 	if (precedence->longest_pause_ns == 0 ||
 	    now_ns - precedence->phase_start_ns < precedence->least_watch_ns ||
@@ -58,18 +63,17 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 		return false;
 
 	/*
-	 * Requests that overtake this waiter record their size, except those of older clients,
-	 * which do not queue. If no size is recorded, holding requests back has no known cost, so
-	 * begin.
+	 * Find the size of the largest request that has overtaken this waiter. If none is recorded,
+	 * then no request is known to suffer from being blocked, so start blocking.
 	 */
 	const uint64_t passer_bytes = bp_waiters_largest_passer(region);
 	if (passer_bytes == 0)
 		return true;
 
 	/*
-	 * Holding requests back stops only those that queue. Live buffers larger than any that
-	 * overtook this waiter came from calls that do not queue, such as bp_alloc(). So hold
-	 * requests back only if those buffers alone leave room for the waiter.
+	 * Blocking stops only the requests that queue. A live buffer above `passer_bytes` did not
+	 * come from such a request, but from a call like bp_alloc(). If those larger buffers leave
+	 * no room for this waiter, blocking cannot help.
 	 */
 	bp_obstacles_find(obstacles, region, passer_bytes);
 	if (bp_obstacles_allow(obstacles, region, size))
@@ -79,8 +83,8 @@ static bool watch(struct bp_precedence *precedence, const struct bp_region *regi
 }
 
 /*
- * One step of the gathering phase (see precedence.h), in which all other waiters are held back.
- * False once the pool's live bytes have stopped falling, or the phase has lasted too long.
+ * Returns whether the oldest waiter should go on blocking all other waiters. It should while the
+ * total of the pool's live buffers keeps falling, up to GATHERING_NS_MAX.
  */
 static bool gather(struct bp_precedence *precedence, const struct bp_region *region,
 		   uint64_t now_ns)
@@ -123,9 +127,9 @@ enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 	}
 
 	/*
-	 * Let smaller waiters pass once IN_ORDER_NS is over. Do so at once if they have been held
-	 * back in vain (`least_watch_ns` > 0), since those that queued meanwhile have not even
-	 * tried.
+	 * Let smaller waiters overtake this one after IN_ORDER_NS. If this waiter has already
+	 * blocked them without success (`least_watch_ns` > 0), let them overtake at once: those
+	 * that arrived during the blocking have not had a single try.
 	 */
 	return precedence->least_watch_ns > 0 ||
 			       now_ns - precedence->first_failure_ns >= IN_ORDER_NS

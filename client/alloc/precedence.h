@@ -1,39 +1,44 @@
 /*
- * When the oldest waiter for room holds smaller requests back.
+ * Keeps a stream of small requests from starving a large one in bp_alloc_wait().
  *
- * Holding them back helps only if it is their buffers that keep the waiter out. If other buffers
- * are in its way, it would stall the smaller requests for nothing, and perhaps stall the very
- * thread that is about to release those buffers. So the waiter alternates between two phases:
+ * The oldest waiter can block smaller requests. That helps only if their buffers take the room that
+ * it needs. Otherwise it stalls them for nothing, and may even stall the thread that was about to
+ * release that room. So the waiter alternates between two phases:
  *
- *   Watching.   The waiter lists the live buffers. It lets smaller requests pass for as long as
- *               the listed buffers that are still live would by themselves keep it out. It also
- *               lets them pass if buffers larger than any of those requests would keep it out.
- *   Gathering.  Enough listed buffers have gone, so what keeps the waiter out now was allocated
- *               since. It holds everyone back while the live bytes keep falling. If they stop
- *               falling for twice the longest pause between releases that it saw while watching,
- *               it goes back to watching.
+ *   Watching.   The waiter lists the live buffers, and lets smaller requests through. It does so
+ *               until enough listed buffers have been released to leave it room. It also keeps
+ *               watching if the buffers in its way are too large to come from those requests.
+ *   Gathering.  Only newer buffers are in its way now, so the waiter blocks all other waiters. It
+ *               does so while the pool's live bytes keep falling. It goes back to watching if they
+ *               stop falling for twice the longest gap between releases that it has seen.
  */
 #pragma once
 
 #include "shm/alloc/waiters.h"
 #include "shm/share/obstacles.h"
 
-/* It starts as zeros. Times are on CLOCK_MONOTONIC. */
+/* One waiter's progress through those phases. Zero it to begin. Times are CLOCK_MONOTONIC. */
 struct bp_precedence {
 	uint64_t first_failure_ns;
-	bool listed; /* `obstacles` has the buffers that were live when this watching began */
+	bool listed; /* `obstacles` has been filled with the live buffers, for this phase */
 	bool gathering;
 	struct bp_obstacles obstacles;
-	uint64_t progress_ns; /* when a listed buffer was last freed, or the live bytes last fell */
-	/* The longest gap between releases of listed buffers, while watching. */
+	uint64_t progress_ns; /* when the waiter last saw memory being freed */
+	/* The longest gap seen between two releases of buffers in `obstacles`. */
 	uint64_t longest_pause_ns;
-	uint64_t fewest_live_bytes; /* the lowest count seen in this gathering */
+	uint64_t fewest_live_bytes; /* the pool's lowest live bytes since `gathering` was set */
 	uint64_t phase_start_ns;
-	/* The shortest watching phase; doubles after each failed gathering. */
+	/*
+	 * How long to let smaller requests through before blocking them again. It doubles each time
+	 * that blocking them fails.
+	 */
 	uint64_t least_watch_ns;
 };
 
-/* Decides how the oldest waiter treats the others, after it found no room for `size` bytes. */
+/*
+ * The oldest waiter calls this after it fails to allocate `size` bytes. The result says whether the
+ * other waiters keep their order, may overtake it, or are all blocked.
+ */
 enum bp_waiter_stance bp_precedence_choose(struct bp_precedence *precedence,
 					   const struct bp_region *region, uint64_t size);
 

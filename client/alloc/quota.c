@@ -67,8 +67,9 @@ void bp_quota_follow(bp_pool *pool, struct bp_cache *cache)
 }
 
 /*
- * Reserves half of the unused quota, or all of it for a lone thread, and charges `bytes` to that
- * reservation. False if it would be too small, or the thread may not reserve now.
+ * Reserves part of the quota for this thread, and charges `bytes` to it. The thread gets half of
+ * the unused quota, or all of it if no other thread has a cache. False if that is less than
+ * `bytes`, or the thread may not reserve now.
  */
 static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, int64_t bytes)
 {
@@ -102,9 +103,9 @@ static bool reserve(bp_pool *pool, struct bp_cache *cache, int64_t quota_bytes, 
 }
 
 /*
- * Revokes every thread's reservation. Threads charge their reservations with plain stores. So this
- * lowers their limits, makes a barrier for all threads so that those stores are visible, and only
- * then stops counting the reservations in full.
+ * Revokes every thread's reservation. A thread charges its reservation with a plain store, which
+ * other threads may not see yet. So this first lowers each thread's limit, and then makes a barrier
+ * for all threads, which makes those stores visible. Only then does it clear the reservations.
  */
 static void revoke_all(bp_pool *pool)
 {

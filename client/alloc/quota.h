@@ -1,15 +1,16 @@
 /*
- * The quota, without an atomic operation for each buffer.
+ * Enforcing a connection's quota without an atomic operation for each buffer.
  *
- * A connection holds the sum of `pool->held_bytes` and of each cache's `held_bytes`, which only
- * that cache's thread writes. Under a quota, a thread raises its own share only up to a limit that
- * it has reserved, and all reservations together fit the quota. A thread without a reservation adds
- * to `pool->held_bytes`, and then checks the sum.
+ * The bytes that a connection holds are counted in several places: in the shared counter
+ * `pool->held_bytes`, and in each thread's `cache->held_bytes`, which only that thread writes. A
+ * thread may reserve part of the quota, and then raises its own counter freely up to that limit.
+ * All reservations together fit the quota. A thread without a reservation adds to the shared
+ * counter, and then checks the total.
  *
- * A reservation never causes a refusal. A thread that finds no room revokes them all, makes a
- * barrier for all threads (shm/sync/barrier.h), and adds up what is really held. From then on the
- * caches' shares only fall, so that a sum read piece by piece is never too high. A thread whose
- * reservation was revoked does without one for a while, which keeps barriers rare.
+ * An unused reservation never makes an allocation fail. A thread that finds the quota used up
+ * revokes all reservations, makes a barrier for all threads (shm/sync/barrier.h), and adds up the
+ * counters. After the barrier the threads' own counters can only fall. A thread whose reservation
+ * was revoked does without one for a while, which keeps barriers rare.
  */
 #pragma once
 
@@ -23,12 +24,12 @@
 #define BP_QUOTA_UNLIMITED INT64_MAX
 #define BP_QUOTA_UNRESERVED INT64_MIN
 
-/* The capacity that the connection holds: what its quota counts. Takes no lock. */
+/* The total capacity of the connection's buffers, which the quota limits. Takes no lock. */
 int64_t bp_pool_held_bytes(const bp_pool *pool);
 
 /*
- * Charges `bytes` even beyond the quota, and returns whether the connection is still within it.
- * `cache` is the calling thread's, and has just been refreshed; or NULL.
+ * Charges `bytes` to the quota, even if that exceeds it. Returns whether the connection is still
+ * within its quota. `cache` is NULL, or the calling thread's cache just after bp_cache_refresh().
  */
 bool bp_quota_charge(bp_pool *pool, struct bp_cache *cache, int64_t bytes);
 

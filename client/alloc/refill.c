@@ -19,13 +19,16 @@
 #define HUGE_ROUNDS_MAX 32U
 
 /*
- * How long one thread may hold an arena's lock before it is assumed to be stopped. A thread that
- * was merely preempted waits for a time slice of every busy thread, so the limit grows with the
- * number of threads.
+ * A thread that holds an arena's lock for STALL_NS is assumed to be stopped. But it may only have
+ * been preempted, and be waiting for the CPU behind all the other threads. So each thread of the
+ * pool adds STALL_NS_PER_THREAD to the limit.
  */
 #define STALL_NS (2 * BP_NS_PER_S)
 #define STALL_NS_PER_THREAD (5 * BP_NS_PER_MS)
-/* The pauses double, so that many waiting threads leave the CPUs to the lock's holder. */
+/*
+ * A thread pauses between tries of a locked arena. Each pause is twice the last, within these
+ * bounds, so that waiting threads leave the CPUs to the lock's holder.
+ */
 #define PAUSE_NS_MIN BP_NS_PER_MS
 #define PAUSE_NS_MAX (64 * BP_NS_PER_MS)
 
@@ -35,7 +38,7 @@
  * stopped.
  */
 struct stall {
-	const struct bp_lock *lock; /* the one that is being timed, or NULL */
+	const struct bp_lock *lock; /* the lock whose holder may be stopped, or NULL */
 	uint32_t token; /* the token of that lock's holder */
 	uint64_t end_ns;
 	uint64_t pause_ns;
@@ -44,8 +47,16 @@ struct stall {
 struct huge_search {
 	uint64_t handle; /* the result */
 	unsigned n_rounds;
-	int refusal; /* the daemon's error in this round: -ENOMEM or -ENOSPC; 0 after a lost race */
-	bool may_succeed; /* false once a reclaim has freed nothing and has nothing to wait for */
+	/*
+	 * The daemon's error in this round, -ENOMEM or -ENOSPC. It is 0 if the daemon had room but
+	 * another thread took it first.
+	 */
+	int refusal;
+	/*
+	 * Whether to try another round. False once a reclaim has freed nothing, unless the thread
+	 * is still waiting for that reclaim's locked arenas.
+	 */
+	bool may_succeed;
 	bool caches_left; /* the last reclaim could not take back every cached buffer */
 };
 
@@ -55,7 +66,7 @@ struct refill {
 	uint64_t bytes; /* of one buffer */
 	struct bp_retry *retry;
 	struct stall stall;
-	unsigned n_drops; /* how many times it has dropped messages of topics' backlogs */
+	unsigned n_drops; /* how often this allocation has dropped topics' backlogs */
 	union {
 		struct bp_search *pooled;
 		struct huge_search *huge;
@@ -68,7 +79,7 @@ struct refill {
  */
 typedef int step_fn(struct refill *refill);
 
-/* The token of the lock's holder if some waiter has already timed out on it, else 0. */
+/* If a waiter has timed out on this lock, returns the token of its holder. Otherwise 0. */
 static uint32_t stalled_holder(const struct bp_lock *lock)
 {
 	const uint32_t word = atomic_load(&lock->word);
@@ -91,10 +102,11 @@ static void start_clock(struct stall *stall, const struct bp_region *region)
 }
 
 /*
- * Pauses before the next round of the search and returns true, or returns false to give up.
- * `met_lock` says that an arena's lock kept the caller out; the time limit then restarts whenever
- * the lock changes hands. When the caller waits for anything else, such as a reclaim that could not
- * finish, the limit does not restart.
+ * Pauses before the next round of the search. Returns false instead if the search should give up,
+ * because its time limit has passed or the caller does its own retrying.
+ *
+ * `met_lock` is true if the search found an arena locked. The time limit then restarts whenever the
+ * lock gets a new holder. Other waits, such as for an unfinished reclaim, do not restart it.
  */
 static bool wait_for_holder(struct refill *refill, bool met_lock)
 {
@@ -140,9 +152,9 @@ static int search_last_resorts(struct refill *refill)
 }
 
 /*
- * The last resort of a search that has found nothing. If an arena was locked, or a reclaim could
- * not finish, it pauses before another search. Only if the pool is really full does it drop the
- * messages that only lossy subscribers still need.
+ * The last step of a search that has found nothing. If an arena was locked, or a reclaim could not
+ * finish, the pool may still have room, so this pauses before another search. Otherwise the pool is
+ * full, and this drops the messages that only lossy subscribers still need.
  */
 static int wait_or_drop_backlogs(struct refill *refill)
 {
@@ -206,9 +218,9 @@ static int take_huge(struct refill *refill)
 }
 
 /*
- * If the daemon has no room for a huge buffer, and reclaiming does not help, drops the messages
- * that only lossy subscribers still need. In a busy pool every reclaim frees a little, which may
- * never be enough, so after BP_RACES_MAX rounds it drops them anyway.
+ * Makes room for a huge buffer by dropping the messages that only lossy subscribers still need. It
+ * does so once reclaiming cached buffers has stopped freeing memory. In a busy pool every reclaim
+ * frees a little, but perhaps never enough, so it also does so after BP_RACES_MAX rounds.
  */
 static int drop_backlogs_for_huge(struct refill *refill)
 {
@@ -223,9 +235,9 @@ static int drop_backlogs_for_huge(struct refill *refill)
 }
 
 /*
- * If the daemon has refused a huge buffer, takes back the buffers of all thread caches, to free
- * whole chunks. If locked arenas prevent that, it pauses, and the round does not count against
- * HUGE_ROUNDS_MAX.
+ * After the daemon has refused a huge buffer, this reclaims the buffers of all thread caches, which
+ * may free whole chunks. If a locked arena keeps the reclaim from finishing, this pauses, and does
+ * not count the round against HUGE_ROUNDS_MAX.
  */
 static int reclaim_for_huge(struct refill *refill)
 {

@@ -1,12 +1,12 @@
 /*
- * Where memory comes from when a cache has none, in this order: the thread's arena, a spare chunk,
- * the daemon, every other arena, whatever all threads of all processes have cached, and last the
- * messages that wait only for lossy subscribers.
+ * Finding memory when a thread's cache is empty. The sources are, in order: the thread's arena, a
+ * spare chunk, the daemon, every other arena, and the caches of all threads in all processes. The
+ * last resort is to drop messages that only lossy subscribers still need.
  *
- * Another thread may take the room that the daemon has just made, and an arena's lock may be held
- * by a preempted thread. Neither makes an allocation fail: a thread goes on until the daemon
- * refuses and every arena has been searched, or until the daemon or a lock's holder has shown no
- * sign of life for seconds.
+ * Another thread may take the room that the daemon has just made, and a preempted thread may hold
+ * an arena's lock. In both cases the allocation tries again. It fails once the daemon has refused
+ * and every arena has been searched. It also fails if the daemon, or a lock's holder, shows no sign
+ * of life for seconds.
  */
 #pragma once
 
@@ -14,9 +14,9 @@
 #include "shm/alloc/arena.h"
 
 /*
- * bp_alloc_wait() has its own deadline and will try again, so it passes this structure where other
- * callers pass NULL. The refill then does not wait for stopped processes, and does not count a full
- * pool in the statistics of failures.
+ * bp_alloc_wait() passes this structure to a refill, and all other callers pass NULL. It tells the
+ * refill that the caller has its own deadline and will try again. The refill then does not wait for
+ * stopped processes, and does not count a full pool as a failure in the statistics.
  */
 struct bp_retry {
 	bool met_lock; /* set if the refill gave up where it would have waited for a lock */
@@ -40,9 +40,8 @@ void bp_refill_decommit(bp_pool *pool, unsigned n_spares_kept);
 static inline void bp_refill_decommit_surplus(bp_pool *pool)
 {
 	/*
-	 * A private pool has no daemon, so it decommits here. It keeps two spare chunks, so that a
-	 * load that hovers around a whole number of chunks does not commit and decommit all the
-	 * time.
+	 * A private pool has no daemon, so the caller decommits. Keep two spare chunks, so that a
+	 * small rise and fall in use does not commit and decommit a chunk each time.
 	 */
 	if (!pool->link)
 		bp_refill_decommit(pool, 2);

@@ -52,8 +52,8 @@ static bp_always_inline int finish(bp_pool *pool)
 }
 
 /*
- * The payload of a state word is what it has besides the generation and the slot. This is its value
- * when the caller holds the only reference to an unshared buffer.
+ * The low bits of a state word (its payload) when one client holds the only reference to the
+ * buffer: a reference count of 1, and no flags.
  */
 #define SOLE_REFERENCE 1U
 
@@ -100,8 +100,9 @@ static bp_always_inline bool push_home(const struct bp_region *region, struct bp
 	struct bp_cached *top = bin->top;
 
 	/*
-	 * The next allocation of this class gets this buffer, and the program will write to it.
-	 * Prefetch it now, or the next compare-and-swap would stall on that write's cache miss.
+	 * The next allocation of this size class gets this buffer, and the program will write to
+	 * it. Prefetch it now. Otherwise that write would miss the CPU's cache, and the
+	 * compare-and-swap of the following release would have to wait for it.
 	 */
 	bp_prefetch_for_write(data);
 	if (bp_unlikely(!push(region, cache, bin, top, handle, payload)))

@@ -8,15 +8,16 @@
 #include "shm/share/walk.h"
 
 /*
- * A thread asks again for as long as the daemon reports room. If the daemon reports room this many
- * times in a row, commits nothing, and the thread never finds that room, then the tables are
- * damaged and the thread gives up.
+ * A thread that finds no buffer asks the daemon again, as long as the daemon says that there is
+ * room. With damaged tables that could go on for ever. So the thread gives up after this many such
+ * answers in a row, if the daemon has committed no memory meanwhile.
  */
 #define EMPTY_PROMISES_MAX 4096U
 
 /*
- * Once an allocation's first pass over the arenas has waited this long for locks, it hardly waits
- * for further ones. So the delay does not grow with the number of arenas.
+ * An allocation's first pass over the arenas waits for locks for about this long in total. After
+ * that it skips a locked arena almost at once, so the delay does not grow with the number of
+ * arenas.
  */
 #define FIRST_WAITS_NS (15 * BP_NS_PER_MS)
 /*
@@ -29,9 +30,9 @@
 #define NOT_ASKED 1
 
 /*
- * Allocates from an arena whose lock the caller holds. `reach` says which of its chunks may be
- * used. If shm/alloc/gather.h prefers certain chunks for this size, to leave others free for large
- * buffers, those are tried first.
+ * Allocates from an arena whose lock the caller holds. `reach` says which of the arena's chunks may
+ * be used. The search may prefer certain chunks, to leave others free for large buffers (see
+ * shm/alloc/gather.h). Those are tried first.
  */
 static int take(const struct bp_search *search, const struct bp_locked *locked, enum bp_reach reach)
 {
@@ -65,7 +66,7 @@ static int try_arena(struct bp_search *search, uint32_t arena, enum bp_reach rea
 	struct bp_locked locked;
 	int r = -EUCLEAN;
 
-	/* If the first try finds the arena damaged, locking it again repairs it. */
+	/* Try twice: if the first try finds the arena damaged, the next locking repairs it. */
 	for (unsigned i = 0; i < 2 && r == -EUCLEAN; i++) {
 		if (!lock_arena(search, &locked, arena))
 			return 0;
@@ -139,9 +140,9 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 	struct bp_lowest lowest = bp_gather_lowest(region, arena, n_pages, is_small);
 
 	/*
-	 * Huge buffers need adjacent chunks, and start at the top of the region. So before putting
-	 * a large run into the upper half, reclaim: the lower half may be full only of cached
-	 * buffers.
+	 * Huge buffers need adjacent chunks, and are placed from the top of the region down, so
+	 * keep the upper half free if possible. The lower half may only look full, because of
+	 * cached buffers. So reclaim those before putting a large buffer into the upper half.
 	 */
 	if (!is_small && lowest.chunk >= region->n_chunks / 2 &&
 	    bp_reclaim_if_cached(region).n_freed > 0)
@@ -153,8 +154,8 @@ static int try_lowest(struct bp_search *search, uint32_t arena)
 }
 
 /*
- * Allocates a small buffer beside the arena's other small buffers, or else in the chunk that
- * shm/alloc/gather.h chooses for small buffers next.
+ * Allocates a small buffer in a chunk that already has small buffers, which keeps other chunks free
+ * for large ones. If those chunks are full, bp_gather_choose() picks another.
  */
 static int try_gathering(struct bp_search *search, uint32_t arena)
 {
@@ -182,17 +183,17 @@ static int try_own_arena(struct bp_search *search, uint32_t arena)
 		return n;
 
 	/*
-	 * Fall back on any chunk of `arena`, or a spare. Do so even if a try above met a locked
-	 * arena, which may have been another one. If it was this one, this does not wait again: a
-	 * lock on which a wait has timed out is marked as stalled.
+	 * The preferred chunks had no room, so try any chunk of `arena`, or a spare. The tries
+	 * above may have met a locked arena, but perhaps not this one. Trying the same lock again
+	 * is cheap, because a lock that has timed out once is marked as stalled and fails at once.
 	 */
 	search->met_busy = false;
 	return try_arena(search, arena, BP_REACH_SPARE);
 }
 
 /*
- * Tries the first arena, counting from the thread's own, whose lock can be had. If that arena is
- * full, asks the daemon to grow it while the budget has room.
+ * Allocates from the thread's own arena or, if that is locked, from the next arena that is not. If
+ * the arena is full and the budget has room, asks the daemon to grow it.
  */
 static int try_near_home(struct bp_search *search)
 {
@@ -222,7 +223,7 @@ int bp_search_arenas(struct bp_search *search)
 	return n > 0 ? n : try_all_arenas(search);
 }
 
-/* Has the daemon allocate one buffer; see shm/manage/fallback.c. */
+/* Asks the daemon to allocate one buffer from its own arena; see shm/manage/fallback.c. */
 static int take_from_fallback(const struct bp_search *search)
 {
 	bp_pool *pool = search->pool;
@@ -232,8 +233,9 @@ static int take_from_fallback(const struct bp_search *search)
 	const int r = bp_uplink_take(pool->link, bytes, &handle);
 	if (r == -ENOTCONN)
 		/*
-		 * If the daemon answers late, its buffer stays cached in this client's name, but in
-		 * no bin.
+		 * The daemon did not answer in time, but may still carry out the request. It would
+		 * mark a buffer as cached by this client, which never learns the handle.
+		 * `left_words` makes sure that a sweep after bp_close() frees that buffer.
 		 */
 		pool->caching.left_words = true;
 	if (r < 0 || !bp_record_exists(&pool->region, bp_handle_index(handle)))
@@ -276,7 +278,10 @@ static uint64_t idle_bytes(const struct bp_region *region, uint32_t chunk)
 	return 0;
 }
 
-/* Whether the daemon is likely to find room, and so is worth waiting for when it is silent. */
+/*
+ * Whether the daemon could probably make room for this request. If not, there is no point in
+ * waiting for its answer.
+ */
 static bool daemon_has_room(const struct bp_search *search)
 {
 	const struct bp_region *region = &search->pool->region;
@@ -286,9 +291,7 @@ static bool daemon_has_room(const struct bp_search *search)
 
 	if (bp_region_may_grow(region))
 		return true;
-	/*
-	 * A daemon without the extension commits only whole chunks, and there is no room for one.
-	 */
+	/* The budget has no room for a whole chunk, and an older daemon cannot commit less. */
 	if (!bp_memory_served(region))
 		return false;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks)
@@ -311,8 +314,8 @@ int bp_search_last_resorts(struct bp_search *search, bool patient)
 		n = bp_search_arenas(search);
 
 	/*
-	 * If the daemon refused and there is room now, another thread has freed pages since then.
-	 * So forget the refusal, and ask again below.
+	 * The daemon refused earlier, but the pool has room now, and the reclaim above freed
+	 * nothing. So another thread has freed pages since the refusal. Ask again below.
 	 */
 	if (search->answer == -ENOMEM && reclaimed.n_freed == 0 && daemon_has_room(search))
 		search->answer = NOT_ASKED;

@@ -21,14 +21,14 @@ struct bp_search {
 	struct bp_cached *buffers;
 	unsigned n;
 	/*
-	 * Which chunks to try first: BP_REACH_LISTS, unless shm/alloc/gather.h prefers certain
-	 * ones.
+	 * Which chunks of an arena to try first. It is BP_REACH_LISTS, unless the pool keeps small
+	 * and large buffers apart (see shm/alloc/gather.h).
 	 */
 	enum bp_reach first_reach;
 	bool met_busy; /* some arena was locked, and could not be searched */
 	bool all_busy; /* the last pass over the arenas found every one locked */
-	bool under_pressure; /* the first search has found nothing */
-	uint64_t first_busy_ns; /* when it first gave up on a lock, or 0 */
+	bool under_pressure; /* the first pass over the arenas found no buffer */
+	uint64_t first_busy_ns; /* when the search first gave up on an arena's lock, or 0 */
 	bool caches_left; /* the last reclaim could not take back every cached buffer */
 	int cause; /* the error to report if nothing is found */
 	int answer; /* the daemon's last answer: 0 or an error; positive if not asked yet */

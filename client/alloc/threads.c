@@ -1,10 +1,10 @@
 /*
- * Which cache each thread has of each connection, and giving them back when the thread ends.
+ * Tracks each thread's caches, one for each connection, and gives them back when the thread ends.
  *
- * The destructor of a pthread key gives them back. But glibc runs only four rounds of destructors,
- * so if another destructor uses a pool in the last round, the thread ends with a cache, unnoticed.
- * Therefore all threads are listed, and each new one checks whether a few of the others have ended,
- * and gives their caches back.
+ * Normally the destructor of a pthread key gives them back. But glibc runs only four rounds of
+ * destructors. If another destructor uses a pool in the last round, the thread gets a cache that
+ * nothing gives back. So this file also lists all threads. Each new thread checks a few listed
+ * ones, and gives back the caches of those that have ended.
  */
 #include "client/alloc/threads.h"
 
@@ -14,14 +14,14 @@
 #include "client/alloc/cache.h"
 
 /*
- * How many listed threads each new thread checks for having ended. With more than one, ended
- * threads leave the list faster than new ones join it.
+ * Each new thread checks this many listed threads, to see whether they have ended. It is more than
+ * one, so that ended threads leave the list faster than new ones join it.
  */
 #define CHECKS_PER_NEW_THREAD 2U
 
 /*
- * One of a thread's caches. The assignment may outlive the connection, so it names the connection
- * by id.
+ * Links a thread to its cache for one connection. The connection may be closed before the thread
+ * ends, so this holds the connection's id rather than a pointer.
  */
 struct assignment {
 	struct assignment *next;
@@ -35,7 +35,7 @@ struct thread {
 	struct assignment *assignments;
 };
 
-/* Under the fork lock. The thread that was checked longest ago is first. */
+/* All threads that have caches, least recently checked first. The fork lock guards the list. */
 static TAILQ_HEAD(, thread) threads = TAILQ_HEAD_INITIALIZER(threads);
 
 static pthread_once_t key_once = PTHREAD_ONCE_INIT;
@@ -87,9 +87,9 @@ static void retire_ended_locked(void)
 }
 
 /*
- * In the child of a fork, keeps retire_ended_locked() away from all threads listed so far. The
- * forking thread lives on under a new id, and would be taken for ended. The others are gone, but
- * may have left their caches half changed.
+ * In the child of a fork, sets every listed thread's id to 0, so that retire_ended_locked() leaves
+ * its caches alone. The forking thread still uses its caches, but has a new id here, so it would
+ * look ended. The other threads are gone, and may have left their caches half changed.
  */
 void bp_threads_forked(void)
 {

@@ -15,7 +15,11 @@
 
 struct bp_allocator {
 	enum bp_allocator_kind kind;
-	bp_pool *pool; /* for ordinary ByteBufs: `shared`, its own private pool, or NULL */
+	/*
+	 * Where ByteBufs that are not for I/O come from. It is `shared` for the direct kinds, a
+	 * private pool for the pooled heap, and NULL for the unpooled heap.
+	 */
+	bp_pool *pool;
 	bp_pool *shared; /* the caller's connection, or NULL */
 };
 
@@ -59,7 +63,10 @@ int bp_allocator_open(bp_pool *pool, enum bp_allocator_kind kind,
 	return 0;
 }
 
-/* The kind that $BUFPOOL_ALLOCATOR names, or 0, which bp_allocator_open() refuses. */
+/*
+ * The allocator kind that $BUFPOOL_ALLOCATOR names. 0 if the name is unknown, or if that kind needs
+ * a pool and there is none.
+ */
 static enum bp_allocator_kind default_kind(bool has_pool)
 {
 	static const struct {

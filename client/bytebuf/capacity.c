@@ -31,8 +31,9 @@ static size_t roomy_capacity(const struct bp_bytebuf *buf, size_t needed)
 }
 
 /*
- * Bytes that a growing write puts at the writer index. They may lie anywhere in the ByteBuf's old
- * memory, also past its capacity, so they are copied before that memory is zeroed or released.
+ * The bytes of a write that makes the ByteBuf grow. They are appended at the writer index. They may
+ * point anywhere into the ByteBuf's old memory, so they must be copied before that memory is zeroed
+ * or released.
  */
 struct tail {
 	const void *bytes;
@@ -144,8 +145,8 @@ int bp_bytebuf_set_capacity(struct bp_bytebuf *buf, size_t capacity)
 		return grow(buf, capacity, capacity, no_tail, BP_CALL_SITE);
 
 	/*
-	 * To shrink, move to smaller memory if that saves at least half and nobody shares the old.
-	 * Otherwise, or if the allocation fails, only lower the capacity.
+	 * Shrink. Move to smaller memory only if that saves at least half, and nothing shares the
+	 * current memory. Otherwise, or if the allocation fails, just lower the capacity.
 	 */
 	const bool saves = capacity <= buf->memory.capacity / 2 && !bp_memory_is_shared(buf);
 
@@ -169,8 +170,8 @@ int bp_bytebuf_discard_read_bytes(struct bp_bytebuf *buf)
 		buf->capacity -= n_read;
 	} else {
 		/*
-		 * Move the readable bytes to the very start of the memory. That also regains what
-		 * earlier discards skipped while the memory was shared.
+		 * Move the readable bytes to the start of the memory. An earlier discard may have
+		 * advanced `buf->data`, as above, and this wins that space back too.
 		 */
 		buf->data = memmove(buf->memory.data, buf->data + n_read, bp_bytebuf_readable(buf));
 	}

@@ -19,9 +19,9 @@ static void scatter(const bp_composite *composite, size_t index, const uint8_t *
 }
 
 /*
- * Checks a copy between `bytes` and a range of the composite. The copy goes one component at a
- * time, so if `bytes` overlaps one of several components, an early part could overwrite the source
- * of a later one. In that case this allocates `*spare`, a temporary buffer to copy through.
+ * Checks the arguments of a copy between `bytes` and a range of the composite. The copy handles one
+ * component at a time. If `bytes` overlaps a component, copying one part could overwrite the source
+ * of a later part. In that case this allocates `*spare`, a temporary buffer to copy through.
  */
 static int prepare_move(const bp_composite *composite, size_t index, const void *bytes, size_t size,
 			uint8_t **spare)

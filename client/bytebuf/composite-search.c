@@ -78,7 +78,10 @@ int bp_composite_find(const bp_composite *composite, size_t from, size_t to, con
 
 	if (needle_size > (forward ? to - from : from - to))
 		return -ENOENT;
-	/* Narrow the range to where a match could start, and try each first byte that is found. */
+	/*
+	 * Narrow the range to the positions where a match could start. Then search it for the
+	 * needle's first byte, and compare the whole needle at each hit.
+	 */
 	if (forward)
 		to -= needle_size - 1;
 	else

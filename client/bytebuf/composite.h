@@ -10,7 +10,7 @@
 #include "util/util.h"
 
 struct bp_component {
-	size_t start; /* the composite's index of its first byte */
+	size_t start; /* the index of this component's first byte, within the composite */
 	struct bp_bytebuf slice; /* all its bytes are readable; it may be empty */
 };
 
@@ -46,7 +46,7 @@ struct bp_piece {
 
 /* The first piece of a range, which must have passed bp_composite_check(). */
 struct bp_piece bp_piece_first(const bp_composite *composite, size_t index, size_t size);
-/* Advances by `size` bytes, at most `piece->size`. A piece that is used up becomes the next one. */
+/* Skips `size` bytes, at most `piece->size`. At the end of a piece, moves on to the next piece. */
 void bp_piece_advance(struct bp_piece *piece, size_t size);
 
 #define BP_FOR_EACH_PIECE(piece, composite, index, n_bytes) \

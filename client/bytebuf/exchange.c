@@ -15,7 +15,7 @@ int bp_bytebuf_wrap(bp_pool *pool, const struct bp_buf *range, struct bp_bytebuf
 	if (offset > memory.capacity || range->size > memory.capacity - offset)
 		return -EINVAL;
 
-	/* The bytes after the range may be in use by others, so the capacity ends with it. */
+	/* End the capacity where the range ends, because others may be using the bytes after it. */
 	bp_bytebuf_init(buf, pool, BP_ALLOCATOR_POOLED_DIRECT, 0, range->data, range->size,
 			range->size, BP_BYTEBUF_UNLIMITED);
 	buf->memory = memory;
@@ -66,9 +66,9 @@ int bp_bytebuf_send(bp_channel *channel, struct bp_bytebuf *buf, int timeout_ms)
 		return -EXDEV;
 
 	/*
-	 * Sending gives away one reference to the pool buffer. If nobody else has retained this
-	 * ByteBuf, give away the ByteBuf's own. Otherwise the others still need that, so take a new
-	 * one to send.
+	 * A send consumes one reference to the pool buffer, and the ByteBuf holds one. If the
+	 * caller is the ByteBuf's only holder, send that reference. Otherwise the other holders
+	 * still need it, so retain the buffer and send the new reference.
 	 */
 	if (bp_bytebuf_ref_count(buf) == 1) {
 		r = send_readable(channel, buf, timeout_ms);

@@ -1,6 +1,7 @@
 /*
- * Netty's hash of a buffer, for bytes that may come in pieces. Starting from 1, it multiplies by 31
- * and adds each big-endian 32-bit word, and then each of the up to three bytes left, as signed.
+ * Netty's hash of a buffer, computed over bytes that may arrive in pieces. The hash starts at 1.
+ * For each big-endian 32-bit word, it is multiplied by 31 and the word is added. The last one to
+ * three bytes are then added in the same way, each as a signed number.
  */
 #pragma once
 
@@ -8,7 +9,7 @@
 
 struct bp_hash {
 	uint32_t value;
-	uint8_t held[4]; /* the start of a word that the next piece may complete */
+	uint8_t held[4]; /* left-over bytes that do not yet make a 32-bit word */
 	size_t n_held;
 };
 

@@ -1,7 +1,9 @@
 /*
- * A ByteBuf's reader and writer indices, and their marks, which are saved positions to reset them
- * to. Always, reader <= writer <= capacity, and the writer's mark <= capacity. Every byte below the
- * writer index or its mark was written, received or passed to bp_bytebuf_commit().
+ * A ByteBuf's reader and writer indices. Each has a mark: a saved position to which it can be
+ * reset. These invariants always hold:
+ *   - reader index <= writer index <= capacity, and the writer's mark <= capacity
+ *   - each byte below the writer index, or below the writer's mark, has been written, received
+ *     or passed to bp_bytebuf_commit()
  */
 #include <bufpool/bytebuf-inline.h>
 

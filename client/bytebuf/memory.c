@@ -49,8 +49,8 @@ void bp_block_release(const struct bp_buf *memory)
 	struct block *block = block_of(memory);
 
 	/*
-	 * Drop one reference, and free the block after the last; a sole holder skips the atomic
-	 * write. The orderings make every earlier holder's writes visible to the one that is left.
+	 * Drop one reference, and free the block if it was the last. A sole holder skips the atomic
+	 * write. Acquire and release ordering let the last holder see all the others' writes.
 	 */
 	bp_tsan_release(block);
 	if (atomic_load_explicit(&block->n_refs, memory_order_acquire) > 1 &&

@@ -17,12 +17,12 @@
 
 /* Private flags beside BP_BYTEBUF_ZEROED. */
 #define BP_BYTEBUF_FOR_IO (1U << 31) /* the memory is aligned for O_DIRECT */
-#define BP_BYTEBUF_SLICE (1U << 30) /* a slice, or a duplicate of one */
+#define BP_BYTEBUF_SLICE (1U << 30) /* a slice, or a duplicate of a slice */
 #define BP_BYTEBUF_VIEW (1U << 29) /* a slice or a duplicate; see bp_memory_release() */
 
 enum {
 	BP_PLAIN_ALIGNMENT = 16,
-	BP_IO_ALIGNMENT = 4096, /* a pool aligns each buffer of this size or more to it */
+	BP_IO_ALIGNMENT = 4096, /* pool buffers of this size or more have this alignment */
 };
 
 /* Reference-counted blocks from malloc(), for BP_ALLOCATOR_UNPOOLED_HEAP. */
@@ -44,9 +44,9 @@ static inline int bp_memory_alloc(bp_pool *pool, uint32_t kind, uint32_t flags, 
 }
 
 /*
- * Whether a retain or release may change the count in the state word inline (shm/share/count.h).
- * Leak tracking and memory checkers need the full call, as does a connection inherited across a
- * fork.
+ * Whether a retain or release may take the shortcut of shm/share/count.h, which changes the
+ * reference count inline. Otherwise it must call bp_retain() or bp_release(): under leak tracking
+ * or a checker, and on a connection inherited across a fork.
  */
 static inline bool bp_memory_may_count(const bp_pool *pool)
 {
@@ -76,8 +76,8 @@ static inline int bp_memory_release(const struct bp_bytebuf *buf)
 		return 0;
 	}
 	/*
-	 * The inline decrement fails on a buffer's last reference. So try it only for a slice or
-	 * duplicate, which seldom has the last one.
+	 * bp_count_lower() is a shortcut that cannot release a buffer's last reference. So try it
+	 * only for a slice or duplicate, which is seldom the last holder.
 	 */
 	if (buf->flags & BP_BYTEBUF_VIEW && bp_memory_may_count(pool) &&
 	    bp_count_lower(&pool->region, buf->memory.handle))
@@ -86,9 +86,9 @@ static inline int bp_memory_release(const struct bp_bytebuf *buf)
 }
 
 /*
- * Sets every field but `memory`, for a ByteBuf with one reference and both marks at 0. Field by
- * field, because compilers fill a whole structure of this size with "rep stos", which takes longer
- * than the allocation.
+ * Initializes every field except `memory`. The ByteBuf gets one reference, and its saved reader and
+ * writer positions are 0. The fields are set one by one, because compilers fill a structure of this
+ * size with x86's "rep stos", which takes longer than the allocation.
  */
 static inline void bp_bytebuf_init(struct bp_bytebuf *buf, bp_pool *pool, uint32_t kind,
 				   uint32_t flags, uint8_t *data, size_t size, size_t capacity,

@@ -25,8 +25,8 @@ int bp_bytebuf_release(struct bp_bytebuf *buf)
 		return -EINVAL;
 
 	/*
-	 * Acquire, so that the last holder sees the other holders' writes. A sole holder needs no
-	 * atomic write.
+	 * Load with acquire ordering, so that the last holder sees the other holders' writes. If
+	 * the count is 1, the caller is the only holder, and no atomic decrement is needed.
 	 */
 	const uint64_t n_refs = __atomic_load_n(&buf->n_refs, __ATOMIC_ACQUIRE);
 

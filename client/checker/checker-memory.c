@@ -45,7 +45,7 @@ struct holding {
 struct bp_shadow {
 	uint8_t *data;
 	size_t bytes;
-	void *holdings; /* a tsearch(3) tree, by handle */
+	void *holdings; /* the held buffers: a tsearch(3) tree of struct holding, by handle */
 
 	const uint8_t *recent[N_RECENT]; /* the buffers that were given up last */
 	unsigned n_given;
@@ -143,8 +143,8 @@ static struct holding *find(struct bp_shadow *shadow, uint64_t handle)
 }
 
 /*
- * Unpoisons a buffer that the connection has just gained, and records it as held. If malloc()
- * fails, the buffer simply stays unpoisoned after its release.
+ * Unpoisons a buffer to which the connection has just got its first reference, and records it as
+ * held. If malloc() fails it is not recorded, and so is not poisoned again on release.
  */
 static void add(struct bp_shadow *shadow, const struct bp_buffer *buffer)
 {

@@ -9,7 +9,7 @@
 
 struct bp_shadow;
 
-/* Whether the process runs under either checker. */
+/* Whether the process runs under AddressSanitizer or memcheck. */
 bool bp_shadow_wanted(void);
 
 struct bp_shadow *bp_shadow_new(const struct bp_region *region);
@@ -24,9 +24,9 @@ void bp_shadow_gain(struct bp_shadow *shadow, const struct bp_buffer *buffer);
 bool bp_shadow_give(struct bp_shadow *shadow, uint64_t handle);
 
 /*
- * Whether an allocation should skip this cached buffer; see bp_checker_avoids(). The total that may
- * be skipped is limited. It restarts when `cache_epoch` changes, since a reclaim has then probably
- * freed the buffers skipped so far.
+ * Whether an allocation should skip this cached buffer; see bp_checker_avoids(). Skipped buffers
+ * stay unusable until a reclaim frees them, so their total size is limited. The total starts again
+ * from 0 when `cache_epoch` changes, which usually means that a reclaim has run.
  */
 bool bp_shadow_avoids(struct bp_shadow *shadow, const uint8_t *data, size_t capacity,
 		      uint32_t cache_epoch);

@@ -1,9 +1,12 @@
 /*
- * ThreadSanitizer orders a release before a later acquire of the same key. One key for the whole
- * pool would order everything, and so hide true races. One key for each buffer would miss memory
- * that is reused in another size. So keys stand for blocks of the pool, in levels whose blocks are
- * 64 bytes, 512 bytes, 4 KiB and so on. A buffer belongs to the highest level whose blocks are no
- * larger than it, and each block has two keys:
+ * ThreadSanitizer learns of synchronization through keys, which are arbitrary addresses: releasing
+ * a key happens before any later acquiring of it. One key for the whole pool would order all
+ * accesses, and so hide true races. One key for each buffer would not order two buffers of
+ * different sizes that use the same memory in turn.
+ *
+ * So each key stands for a block of the pool. There are several levels, with blocks of 64 bytes,
+ * 512 bytes, 4 KiB and so on. A buffer belongs to the highest level whose blocks are no larger than
+ * the buffer. Each block has two keys:
  *
  *   OWN     released by buffers of this level; acquired by those of this level and of lower ones
  *   INSIDE  released by buffers of lower levels; acquired by those of this level

@@ -1,13 +1,13 @@
 /*
  * Tells AddressSanitizer, valgrind's memcheck and ThreadSanitizer which buffers a connection holds.
- * To them the region is one valid mapping, and the library's atomic operations are invisible.
+ * Without that, they see the region as one valid mapping, and miss the library's synchronization.
  *
  * Every path on which the program gains or gives up a reference follows two rules:
  *
- * 1. bp_checker_gain() comes AFTER the reference is the connection's, and before anyone, the
- * library included, touches the bytes. 2. bp_checker_give() comes BEFORE the step that drops or
- * passes the reference, since another thread may own the buffer right after that step. If the step
- * fails, bp_checker_undo().
+ *   1. Call bp_checker_gain() AFTER the connection has the reference, and before anyone touches
+ *      the bytes, the library included.
+ *   2. Call bp_checker_give() BEFORE releasing or sending the reference, since another thread may
+ *      own the buffer right afterwards. If the release or send fails, call bp_checker_undo().
  *
  * There is one call for each reference. The fast paths need neither call, because a connection
  * under a checker never takes them.
@@ -23,17 +23,17 @@
 int bp_checker_start(bp_pool *pool);
 
 /*
- * Removes the connection's poison, and frees its checker. Call it before the region is unmapped, or
- * in the child of a fork, which has lost the mapping. Otherwise the poison would stay on addresses
- * that get reused.
+ * Unpoisons the region, and frees the connection's checker. Call it before unmapping the region,
+ * and in the child of a fork, which does not inherit the mapping. Otherwise the checker would
+ * report valid accesses to whatever is mapped at those addresses next.
  */
 void bp_checker_stop(bp_pool *pool);
 
 /*
- * Whether an allocation should skip this cached buffer. A memory checker misses a bad access that
- * lands in a buffer which the connection holds. So an allocation skips a buffer that was just
- * released, or that borders on a held one. The buffer stays marked as cached, in no bin, until the
- * next reclaim.
+ * Whether an allocation should skip this cached buffer, to help a memory checker. The checker
+ * cannot report a bad access that lands in a buffer which the connection holds. Reusing a buffer
+ * that was just released would hide a use after release. Using the neighbour of a held buffer would
+ * hide an overrun. A skipped buffer leaves its bin, and the next reclaim frees it.
  */
 bool bp_checker_avoids(bp_pool *pool, const void *data, size_t capacity);
 #define BP_CHECKER_PASSES_MAX 8U /* the most buffers that one allocation skips */
@@ -49,8 +49,8 @@ static inline void bp_checker_gain(bp_pool *pool, bp_handle handle)
 }
 
 /*
- * Call it before giving up a reference. The handle need not be valid. If giving it up then fails,
- * pass the result to bp_checker_undo().
+ * Tells the checker that the connection is about to release or send a reference. The handle need
+ * not be valid. If the release or send then fails, pass this result to bp_checker_undo().
  */
 static inline bool bp_checker_give(bp_pool *pool, bp_handle handle)
 {
@@ -64,8 +64,8 @@ static inline void bp_checker_undo(bp_pool *pool, bp_handle handle, bool given)
 }
 
 /*
- * Call it on finding that all other holders have released the buffer. It tells ThreadSanitizer that
- * their reads happened before the caller's coming writes.
+ * Call this when the caller turns out to be the buffer's only remaining holder. It tells
+ * ThreadSanitizer that the former holders' reads happened before the caller's next writes.
  */
 static inline void bp_checker_alone(bp_pool *pool, bp_handle handle)
 {

@@ -42,8 +42,8 @@ static int finish_opening(bp_pool *pool, int r, bp_pool **poolp)
 static int attach(bp_pool *pool, const char *socket_path, bool observer)
 {
 	/*
-	 * Register the connection with the fork handlers before it opens any descriptor, so that
-	 * the child of a fork at any moment closes them all.
+	 * Register the connection with the fork handlers before it opens any descriptor. Then,
+	 * whenever another thread forks, the child closes all of the connection's descriptors.
 	 */
 	int r = bp_uplink_new(socket_path, &pool->link);
 	if (r == 0 && observer)
@@ -69,8 +69,8 @@ static int attach(bp_pool *pool, const char *socket_path, bool observer)
 
 	/*
 	 * Start the annotations for sanitizers, unless this connection borrows another's mapping
-	 * (see fork.c). They poison every buffer that a connection does not hold, which would
-	 * include the other connection's.
+	 * (see fork.c). The annotations poison every buffer that this connection does not hold. In
+	 * a borrowed mapping, that would poison the lender's buffers.
 	 */
 	return r < 0 || pool->mapping_owner ? r : bp_checker_start(pool);
 }
@@ -162,7 +162,7 @@ static bool stop_attachment(bp_pool *pool)
  */
 static void spare_the_sweep_locked(bp_pool *pool)
 {
-	/* The count of held bytes covers every reference, so at 0 the connection has none. */
+	/* Every reference adds to the held bytes, so 0 means that the connection has none. */
 	if (!pool->link || pool->inherited || !pool->region.is_alive ||
 	    bp_pool_held_bytes(pool) != 0)
 		return;

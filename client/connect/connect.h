@@ -1,4 +1,4 @@
-/* Ways to open a connection that only the library and the tools use. Not installed. */
+/* Ways to open a connection that only the library and the tools use. */
 #pragma once
 
 #include <bufpool/pool.h>

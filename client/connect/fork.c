@@ -1,16 +1,17 @@
 /*
- * The child of a fork loses its parent's connections, except those of bp_connect_child().
+ * The child of a fork cannot use its parent's connections. The exception is a connection that
+ * bp_connect_child() has made for it.
  *
- * Such a connection has a slot and a lease of its own, but at first no mapping: it borrows that of
- * another connection to the same region, its parent connection. So it gives the same addresses as
- * the parent connection.
+ * Such a connection has its own slot and lease. At first it has no mapping, and borrows the mapping
+ * of another connection to the same region. So a buffer has the same address in both.
  *
  *   1. before the fork   the parent process uses it like any other connection
- *   2. in the child      the parent connection's mapping is gone, so the region is mapped again at
+ *   2. in the child      the borrowed mapping is not inherited, so the region is mapped again at
  *                        the same addresses, through this connection's lease
  *   3. in the parent     its descriptors are closed, which leaves the lease to the child alone
  *
- * The lease has a descriptor in some process all along, so no sweep can come between the steps.
+ * At every step some process has the lease's descriptor open, so the daemon never sweeps the
+ * connection in between.
  */
 #include "client/connect/fork.h"
 
@@ -41,8 +42,8 @@ int bp_child_attach(bp_pool *pool)
 }
 
 /*
- * For a fork handler: whether this is a connection of bp_connect_child() that the current fork must
- * hand to the child. It is if the thread that made it is the one that forks.
+ * Whether the fork now in progress must hand this connection to the child. That is so if the
+ * forking thread made the connection with bp_connect_child().
  */
 static bool is_due(const bp_pool *pool)
 {
@@ -63,9 +64,9 @@ static int take_over(bp_pool *pool)
 	pool->mapping_owner = NULL;
 
 	/*
-	 * The daemon recorded the parent's pid for this client, so replace it with the child's. But
-	 * if the recorded pid differs from the parent's getpid(), the daemon is in another PID
-	 * namespace, where the child's getpid() would name the wrong process.
+	 * The region lists the parent's pid for this client. Replace it with the child's, unless
+	 * the listed pid is not what getpid() gave in the parent. In that case the daemon is in
+	 * another PID namespace, where the child's getpid() would name the wrong process.
 	 */
 	struct bp_client *client = &pool->region.clients[bp_token_slot(pool->region.token)];
 	if (client->pid == pool->parent_pid)
@@ -100,8 +101,9 @@ static void after_fork_in_child(void)
 	for (bp_pool *pool = bp_pools_first_locked(); pool; pool = pool->next) {
 		if (is_due(pool) && take_over(pool) == 0) {
 			/*
-			 * Some file systems need a thread to keep the lease (lease-keeper.h). If it
-			 * cannot start, go on: the open descriptor keeps the lease too.
+			 * On some file systems a thread guards the lease against a program that
+			 * closes all its descriptors (see lease-keeper.h). Ignore a failure to
+			 * start that thread: the lease still lasts while its descriptor is open.
 			 */
 			(void)bp_lease_keeper_start(pool);
 			continue;
@@ -119,9 +121,9 @@ static void install_handlers(void)
 }
 
 /*
- * Priority 101 runs this before the program's own constructors, even in a static link. Fork
- * handlers that are registered first lock last, and the fork lock must come after the program's own
- * locks; see client/process/fork-lock.h.
+ * The fork lock must be taken after the program's own locks (see client/process/fork-lock.h).
+ * fork() runs its prepare handlers in reverse order of registration, so ours must be registered
+ * first. Priority 101 runs this before the program's own constructors, even in a static link.
  */
 __attribute__((constructor(101))) static void install_handlers_once(void)
 {
@@ -129,17 +131,17 @@ __attribute__((constructor(101))) static void install_handlers_once(void)
 }
 
 /*
- * Makes dlclose() leave the shared object that holds this code in place. After bp_close(), threads
- * that used the pool still run our destructor when they end, and a ring's thread may linger. The
- * shared library is linked with -z nodelete for that reason; this function does the same where the
- * static library is part of a shared object.
+ * Keeps dlclose() from unloading this code, which may still run after bp_close(). Threads that used
+ * the pool run our destructor when they end, and a ring's thread may linger. The shared library
+ * gets the same effect from -z nodelete. This function is for a shared object that links the static
+ * library.
  */
 static void keep_code_loaded(void)
 {
 	/*
-	 * A plain flag makes this run once. pthread_once() could deadlock: one thread would wait
-	 * inside it for the dynamic loader's lock, while a constructor that holds that lock
-	 * connects.
+	 * Run once, using a plain flag, because pthread_once() could deadlock. One thread could be
+	 * inside it, waiting for the dynamic loader's lock. Another could hold that lock while it
+	 * runs a constructor that calls bp_connect(), and so wait for the first.
 	 */
 	static _Atomic bool pinned;
 	struct link_map *object = NULL;

@@ -10,7 +10,7 @@ int bp_fork_register(bp_pool *pool);
 int bp_child_attach(bp_pool *pool);
 
 /*
- * Call it before a connection is unmapped. Connections of bp_connect_child() that still use its
- * mapping give -ECHILD from then on.
+ * Call this before unmapping `mapping_owner`. Any connection from bp_connect_child() that still
+ * borrows its mapping becomes unusable, and gives -ECHILD.
  */
 void bp_fork_end_children_locked(const bp_pool *mapping_owner);

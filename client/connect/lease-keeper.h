@@ -1,11 +1,11 @@
 /*
- * Keeps a connection's lease where the region's mapping does not.
+ * Keeps a connection's lease alive on a stacking file system, such as overlayfs.
  *
- * The lease is a lock on an open file description, and a mapping normally keeps that description
- * open, even if the program closes all its descriptors. A stacking file system such as overlayfs
- * maps the file below it instead. There, a thread holds the description in a descriptor table of
- * its own. Like a mapping, that is out of the program's reach, ends with the process or at exec(),
- * and is not inherited by a child.
+ * The lease is a lock on an open file description. Normally the region's mapping keeps that
+ * description open, even if the program closes all its descriptors. A stacking file system maps the
+ * underlying file instead, so the mapping does not. There, a thread keeps the description open in a
+ * descriptor table of its own. That table behaves as the mapping would: the program cannot close
+ * it, a child does not inherit it, and it ends with the process or at exec().
  */
 #pragma once
 

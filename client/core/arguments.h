@@ -1,4 +1,4 @@
-/* Checking and filling what callers pass in. */
+/* Helpers for the public calls: checking their arguments, and filling in their results. */
 #pragma once
 
 #include <string.h>
@@ -27,8 +27,9 @@ static inline bool bp_narrow_buf(struct bp_buf *buf, uint64_t offset, uint64_t s
 }
 
 /*
- * Drops a reference that was just gained to a damaged buffer, and has not been charged to the
- * quota. It bypasses the thread's cache, which would hand the buffer out again. Returns -EUCLEAN.
+ * Releases a buffer that the caller has just received or retained, and has found to be damaged.
+ * Returns -EUCLEAN. The caller must not have charged the buffer to the quota yet. The buffer does
+ * not go into the thread's cache, which would hand it out again.
  */
 static inline int bp_reject_damaged(struct bp_region *region, uint64_t handle)
 {

@@ -8,16 +8,16 @@
 
 struct bp_caching {
 	/*
-	 * The settings of bp_set_cache_options(). It changes the cache epoch after storing them,
-	 * which makes every thread read them again.
+	 * The settings from bp_set_cache_options(). After storing them, that call changes the cache
+	 * epoch, which makes every thread read them again.
 	 */
 	_Atomic uint32_t use, bin_buffers, trim_interval;
 	_Atomic uint64_t bin_bytes, largest_bytes;
 
 	/*
-	 * Set if a buffer may be cached under this connection's slot without being in any bin.
-	 * Emptying the bins does not free such a buffer, so bp_close() must not tell the daemon to
-	 * skip the sweep of this connection.
+	 * Set if this connection may have a cached buffer that is in none of its bins. Emptying the
+	 * bins cannot free such a buffer; the daemon's sweep can. So if this is set, bp_close()
+	 * does not tell the daemon to skip the sweep.
 	 */
 	atomic_bool left_words;
 

@@ -1,4 +1,4 @@
-/* What the layers on top of a connection (channels, I/O, ByteBuf) may ask of it. Not installed. */
+/* What the layers on top of a connection (channels, I/O, ByteBuf) may ask of it. */
 #pragma once
 
 #include <stdbool.h>
@@ -34,7 +34,7 @@ struct bp_attachment {
 	void (*forked)(struct bp_attachment *attachment);
 };
 
-/* Add an attachment to the connection, and remove it. The caller may hold the fork lock. */
+/* Add an attachment to the connection, or remove one. Both work with or without the fork lock. */
 void bp_pool_attach(bp_pool *pool, struct bp_attachment *attachment);
 void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
 
@@ -42,8 +42,8 @@ void bp_pool_detach(bp_pool *pool, struct bp_attachment *attachment);
 int bp_pool_usable(const bp_pool *pool);
 
 /*
- * A descriptor that keeps this connection's lease alive for as long as its open file description
- * lasts. The pool still owns the descriptor: put it into a ring's file table, do not close it.
+ * Gets a descriptor for this connection's lease. An io_uring that has it in its file table keeps
+ * the lease alive. The connection owns the descriptor, so the caller must not close it.
  */
 int bp_pool_lease_fd(bp_pool *pool, int *fd);
 
@@ -55,15 +55,15 @@ struct bp_pool_span {
 	uint8_t *data;
 	uint32_t n_chunks;
 	unsigned chunk_shift;
-	bool on_disk; /* a file that is not in memory, whose pages the kernel refuses to pin */
+	bool on_disk; /* the region is a file on disk, whose pages the kernel refuses to pin */
 };
 
 void bp_pool_get_span(const bp_pool *pool, struct bp_pool_span *span);
 
 /*
- * The chunk's epoch: 0 while the chunk has no memory, and a new number whenever it gets new pages.
- * `bytes` is how much of it is committed, which is less than all at the end of a huge buffer. The
- * pages of a buffer to which the caller has a reference are never replaced.
+ * Returns the chunk's epoch, which changes whenever the chunk gets new pages, and is 0 while it has
+ * no memory. `*bytes` gets the committed size of the chunk. That is the whole chunk, except for the
+ * last chunk of a huge buffer. A buffer's pages are never replaced while the caller holds it.
  */
 uint32_t bp_pool_chunk_epoch(const bp_pool *pool, uint32_t number, uint64_t *bytes);
 

@@ -28,14 +28,15 @@ struct bp_interrupts {
 bool bp_is_interrupted(const bp_pool *pool);
 
 /*
- * As bp_futex_wait(), but it returns when the connection is interrupted. The word must last as long
- * as the connection, and its users must tolerate bp_futex_disturb(), which adds 4 to it.
+ * As bp_futex_wait(), but bp_interrupt() also ends the wait. It does so with bp_futex_disturb(),
+ * which adds 4 to `*word`, so all users of the word must tolerate that. The word must stay valid
+ * for as long as the connection is open.
  */
 int bp_interruptible_wait(bp_pool *pool, _Atomic uint32_t *word, uint32_t expected,
 			  uint64_t timeout_ns);
 
 /*
- * Wakes all who sleep on the word, and changes it so that nobody who is about to sleep does.
- * Async-signal-safe.
+ * Wakes every thread that sleeps on the futex. It also changes the futex's value, so that a thread
+ * which is just about to sleep returns at once. Async-signal-safe.
  */
 void bp_futex_disturb(_Atomic uint32_t *word);

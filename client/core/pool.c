@@ -59,9 +59,10 @@ int bp_pool_check_slowly(const bp_pool *pool)
 		return -ECHILD;
 
 	/*
-	 * Withdraw the promise that no state word has this client's slot (see pool.h), and do so in
-	 * the region first. Once `declared_empty` is false, another thread may write such a word.
-	 * If the process died then with the flag still set, the daemon would skip its sweep.
+	 * The caller may be about to take a buffer, so the daemon must no longer skip this client's
+	 * sweep. Clear BP_CLIENT_EMPTY in the region first, and `declared_empty` second. In the
+	 * other order, another thread could take a buffer in between, and a kill then would leak
+	 * it.
 	 */
 	atomic_fetch_and(flags_of(pool), ~BP_CLIENT_EMPTY);
 	((bp_pool *)pool)->declared_empty = false;

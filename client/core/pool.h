@@ -1,4 +1,4 @@
-/* A connection. Not installed; the tools use it to reach the region. */
+/* The state of a connection. The tools also include this header, to reach the region. */
 #pragma once
 
 #include <pthread.h>
@@ -16,10 +16,9 @@ struct bp_tracker;
 
 struct bp_pool {
 	/*
-	 * The fast paths run only if `fast_id` equals the id that the calling thread has noted
-	 * beside its current cache. It is `id`, or BP_NO_FAST_PATH if every call must take the slow
-	 * path. A process never reuses an id, so the noted id of a closed connection matches no
-	 * other.
+	 * Equal to `id`, or BP_NO_FAST_PATH if every call must take the slow path. A fast path
+	 * compares this with bp_current.pool_id, the id of the connection that the thread used
+	 * last. Ids are never reused, so a closed connection's id cannot match a new connection.
 	 */
 	uint64_t fast_id;
 	struct bp_region region;
@@ -27,17 +26,25 @@ struct bp_pool {
 	bool inherited; /* this process inherited it across a fork, and cannot use it */
 	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
-	/* For a connection of bp_connect_child(), until its fork; see client/connect/fork.c. */
-	/* The connection whose mapping this one borrows, or NULL. */
+	/*
+	 * These three fields serve a connection from bp_connect_child(), until the fork (see
+	 * client/connect/fork.c). `mapping_owner` is the connection whose mapping this one borrows.
+	 * It is NULL in any other connection.
+	 */
 	const struct bp_pool *mapping_owner;
 	pthread_t forker;
 	pid_t parent_pid;
 
 	struct bp_uplink *link; /* to the daemon; NULL for a private pool */
 	struct bp_committer committer; /* only for a private pool; under the fork lock */
-	_Atomic uint32_t *faulted_epochs; /* each chunk's epoch when last prefaulted, or NULL */
+	/*
+	 * For each chunk, its epoch when this process last prefaulted it. NULL if prefaulting is
+	 * off.
+	 */
+	_Atomic uint32_t *faulted_epochs;
 
-	_Atomic(struct bp_cache *) caches; /* only ever grows, under the fork lock */
+	/* A list of all thread caches. Caches are added under the fork lock, and never removed. */
+	_Atomic(struct bp_cache *) caches;
 	_Atomic int64_t held_bytes; /* the quota counts this plus each cache's held_bytes */
 	struct bp_caching caching;
 	struct bp_tracker *tracker; /* NULL unless leaks are tracked */
@@ -75,17 +82,16 @@ bp_pool *bp_pools_first_locked(void);
 bp_pool *bp_pools_find_locked(uint64_t id);
 
 /*
- * Sweeping a client means reading the whole pool (see shm/manage/sweep.h), unless it has set
- * BP_CLIENT_EMPTY: a promise that no state word carries its slot. It makes that promise twice:
+ * Tells the daemon that this connection holds nothing, by setting BP_CLIENT_EMPTY in the region. If
+ * the client ends with that flag set, the daemon skips its sweep, which would read the whole pool
+ * (see shm/manage/sweep.h). The flag is set during two periods:
  *
- *   1. from its attachment until its first call that could write its slot into a word
- *   2. in bp_close(), if it holds nothing and has emptied its caches
+ *   1. from connecting until the first call that could take a buffer
+ *   2. in bp_close(), if the connection holds nothing and has emptied its caches
  *
- * The flag is cleared before the first word is marked and set after the last is gone, so a kill
- * can only cost a walk that was not needed.
- *
- * This function makes the promise. bp_pool_check() withdraws it, and every call that is not
- * read-only starts with bp_pool_check().
+ * Every call that is not read-only starts with bp_pool_check(), which clears the flag. So the flag
+ * is clear whenever any state word names this client, and a kill can at worst cause a needless
+ * sweep.
  */
 void bp_pool_declare_empty(bp_pool *pool);
 
@@ -109,5 +115,5 @@ static inline int bp_pool_check(const bp_pool *pool)
 								    : 0;
 }
 
-/* Has the daemon sweep the clients whose leases have ended, and waits until it has. */
+/* Asks the daemon to sweep all clients whose leases have ended, and waits for it to finish. */
 int bp_pool_await_sweep(bp_pool *pool);

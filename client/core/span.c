@@ -1,10 +1,12 @@
 /*
  * A span is a range of the pool that an io_uring has registered (see span.h). It is valid only if
- * none of its pages has been a hole since bp_span_find() found it. To make a hole, the daemon sets
- * its bits in the map, punches it, and changes the chunk's epoch. To fill one, it commits the
- * pages, raises the chunk's count of recommits, and clears the bits. So a reader looks at the bits
- * first and at the count second: if the span's bits are clear and the count is the one from before
- * the span was found, no hole has come and gone in it.
+ * none of its pages has been a hole since bp_span_find() found it.
+ *
+ * To make a hole, the daemon sets the pages' bits in the chunk's map of holes, punches the pages,
+ * and changes the chunk's epoch. To fill a hole, it commits the pages, raises the chunk's
+ * `n_recommits`, and clears the bits. So a check reads the bits first and `n_recommits` second. If
+ * the bits are clear, the span has no hole now. If `n_recommits` is also unchanged, it has had none
+ * in between.
  */
 #include "client/core/span.h"
 
@@ -85,9 +87,9 @@ static bp_noinline enum bp_span_state examine(const struct bp_region *region, st
 					      uint32_t epoch)
 {
 	/*
-	 * The chunk's epoch has changed. The span is gone if the chunk has no memory now. It is
-	 * gone too in a region without the extension, where an epoch changes only when the whole
-	 * chunk has been decommitted.
+	 * The chunk's epoch has changed. An epoch of 0 means that the chunk is decommitted. A
+	 * region without the extension has no holes, so there any change means that the whole chunk
+	 * was decommitted. In both cases the span is gone.
 	 */
 	if (epoch == 0 || !bp_memory_table(region))
 		return BP_SPAN_GONE;

@@ -14,8 +14,8 @@
 struct bp_tracker {
 	uint32_t one_in;
 	/*
-	 * A hash table that caches the number under which the region lists each call site. An entry
-	 * is the site's code address * BP_SITES + that number.
+	 * The region has a numbered table of call sites. This hash table remembers each site's
+	 * number, to save searching that table. An entry is (code address * BP_SITES + number).
 	 */
 	_Atomic uint64_t known[KNOWN_SITES];
 };

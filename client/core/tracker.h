@@ -4,7 +4,10 @@
 #include "client/core/pool.h"
 #include "shm/share/ref.h"
 
-/* -EINVAL unless $BUFPOOL_LEAKS is unset, empty, off, sampled, full or its synonym complete. */
+/*
+ * Starts leak tracking if $BUFPOOL_LEAKS is "sampled", "full" or "complete" (the same as "full").
+ * Does nothing if it is unset, empty or "off". Any other value gives -EINVAL.
+ */
 int bp_tracker_start(bp_pool *pool);
 
 void bp_tracker_note(bp_pool *pool, bp_word_id word_id, uint64_t handle, const void *site);

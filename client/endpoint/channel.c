@@ -41,9 +41,10 @@ static bp_always_inline int plain_receive(bp_endpoint *endpoint, struct bp_incom
 		return -EPIPE;
 
 	/*
-	 * Take a returned job, or else a queued message. take_returned() declines while a queued
-	 * message is ahead of the job. If another receiver then empties the ring, try the job
-	 * again, rather than report an empty channel.
+	 * Take a job that a worker has returned, or else a message from the ring. take_returned()
+	 * fails while the ring has a message that must be delivered before the job. Another
+	 * receiver may take that message first. So if the ring turns out to be empty, try the job
+	 * again.
 	 */
 	const int r = take_returned(queue, &message) ? 0 : bp_queue_pop(queue, &message);
 	if (r < 0 && (r != -EAGAIN || !take_returned(queue, &message)))
@@ -57,9 +58,8 @@ static bp_always_inline int plain_receive(bp_endpoint *endpoint, struct bp_incom
 		content->offset = message.range.offset;
 		content->size = message.range.size;
 		/*
-		 * If an endpoint sent this message with a header, the header's envelope is free
-		 * now, so record that in the map of envelopes. Only messages with a range can have
-		 * one.
+		 * A message with a range may have a header, stored in an envelope. Receiving the
+		 * message has freed that envelope, so record this in the map of envelopes.
 		 */
 		bp_envelope_note_gone(queue->region,
 				      bp_note_read(queue->region, message.word_id).envelope);
@@ -265,10 +265,10 @@ int bp_recv(bp_channel *channel, struct bp_buf *buf, int timeout_ms)
 }
 
 /*
- * Whether `n` messages may be moved in one batch. Not under leak tracking or a sanitizer, which
- * must see each message. Nor with a daemon that lacks the extension: a process killed during a
- * batch leaves the ring's head or tail several slots behind, which that daemon would report as
- * damage.
+ * Whether `n` messages may be moved in one batch. Leak tracking and sanitizers rule that out,
+ * because they must see each message. So does an older daemon, one without the extension. A process
+ * that is killed during a batch leaves the ring's head or tail several slots behind, and that
+ * daemon would report this as damage.
  */
 static bool may_batch(const bp_endpoint *endpoint, size_t n)
 {

@@ -1,7 +1,7 @@
 /*
  * A bp_channel: an endpoint that both sends and receives. Unlike other endpoints, it has no entry
  * in the region's table of endpoints. So it works in a region without the extension, but offers no
- * jobs, no headers and no notice that the other side has left. Not installed.
+ * jobs, no headers and no notice that the other side has left.
  */
 #pragma once
 

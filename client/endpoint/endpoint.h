@@ -1,5 +1,5 @@
 /*
- * A connection's object for one end of a channel or topic. Not installed.
+ * An endpoint: one end of a channel or topic, as a connection has opened it.
  *
  * There is one path for sending (send.h), one for receiving (receive.h) and one for waiting
  * (wait.h). What differs between senders, workers, subscribers and the rest is in a table of
@@ -51,9 +51,9 @@ struct bp_role_ops {
 	void (*measure)(const bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs);
 
 	bool of_topic;
-	bool shares_messages; /* each message goes to one endpoint, so it wakes only one */
+	bool shares_messages; /* each message goes to just one of the endpoints that wait for it */
 	bool sleeps_apart; /* waits for messages on its own futex, not on the channel's */
-	bool ignores_replacement; /* it never gives -EREMCHG; see replaced.h */
+	bool ignores_replacement; /* never gives -EREMCHG when the daemon starts a new region */
 };
 
 /* How well spinning has worked lately, when an endpoint waited for a message or for room. */
@@ -79,11 +79,11 @@ struct bp_endpoint {
 	uint32_t flags; /* BP_OPEN_* */
 	_Atomic bool interrupted;
 	uint64_t origin;
-	/* When the endpoint was last found not to be stranded; Unix time. */
+	/* When bp_endpoint_is_stranded() last checked and answered no; Unix time. */
 	_Atomic uint64_t checked_ms;
 	/*
-	 * The capacity of the last buffer that a send with timeout 0 found no room for. A poll set
-	 * reports the endpoint as ready to send once that much fits.
+	 * When a send with timeout 0 finds no room, this records the capacity of its buffer. A poll
+	 * set reports the endpoint as ready to send once a buffer of that capacity fits.
 	 */
 	_Atomic uint64_t refused_bytes;
 	struct bp_spin spins[2]; /* indexed by enum bp_queue_event */
@@ -92,9 +92,9 @@ struct bp_endpoint {
 	struct bp_requests requests;
 
 	/*
-	 * The poll set that the endpoint is in, or NULL. bp_poll_wait() reports an endpoint that
-	 * can both send and receive in a single array element, which it finds again through
-	 * `report` and `reported_at`. The set's mutex guards those two.
+	 * `poll` is the poll set that the endpoint is in, or NULL. An endpoint may be ready both to
+	 * send and to receive, and bp_poll_wait() reports both in one array element. It finds that
+	 * element again through `report` and `reported_at`, which the set's mutex guards.
 	 */
 	_Atomic(bp_poll *) poll;
 	uint64_t report; /* the number of the last bp_poll_wait() that reported the endpoint */
@@ -106,11 +106,14 @@ struct bp_endpoint {
 /* The table of operations for this role. */
 const struct bp_role_ops *bp_role_ops(enum bp_role role);
 
-/* has_room() and has_message() of the channel roles in roles.c, which channel.c uses too. */
+/* The has_room() and has_message() operations for a channel. roles.c and channel.c share them. */
 bool bp_role_channel_has_room(bp_endpoint *endpoint, uint64_t bytes);
 bool bp_role_channel_has_message(bp_endpoint *endpoint, uint64_t request);
 
-/* 0 if the endpoint is usable and its role allows any of `calls`. With 0, any role will do. */
+/*
+ * Returns 0 if the endpoint is usable and its role allows at least one of `calls`, a mask of enum
+ * bp_calls. If `calls` is 0, the role is not checked.
+ */
 static inline int bp_endpoint_check(const bp_endpoint *endpoint, uint32_t calls)
 {
 	if (bp_unlikely(!endpoint))

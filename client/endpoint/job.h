@@ -1,4 +1,4 @@
-/* A worker's jobs. Not installed. */
+/* A worker's jobs. */
 #pragma once
 
 #include "client/endpoint/endpoint.h"

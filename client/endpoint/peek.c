@@ -21,7 +21,8 @@ struct peek {
 	const struct bp_channel_entry *entry;
 	uint32_t capacity;
 	bool of_topic;
-	const struct bp_channel_view *channel; /* NULL unless it is an extended channel */
+	/* NULL for a channel that has never had an endpoint, and for a topic. */
+	const struct bp_channel_view *channel;
 	bp_msg_fn *visit;
 	void *context;
 	int result;
@@ -29,8 +30,8 @@ struct peek {
 };
 
 /*
- * The result of a finished peek. Damaged messages were skipped so that the others could be shown;
- * this reports the damage.
+ * Returns the result of a finished peek. The peek skips damaged messages, so that it can show the
+ * others. If it skipped any, this reports the damage now.
  */
 static int conclude(const struct peek *peek)
 {
@@ -108,8 +109,8 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	struct bp_note note = { .deliveries = 1 };
 
 	/*
-	 * A queued message keeps its range and its note in the auxiliary record, as a job does. So
-	 * make up a job's state word for it, and let bp_job_describe() read them.
+	 * Reuse bp_job_describe() to read the message's range and header, which a queued message
+	 * stores just as a job does. That function expects a job's state word, so build one.
 	 */
 	as_job.word = queued->word & BP_WORD_RANGED ? BP_JOB_RANGED : 0;
 	if (peek->channel && bp_post_find_note(peek->channel, position, queued, &note))
@@ -118,7 +119,7 @@ static void show_queued(struct peek *peek, uint64_t position, const struct bp_st
 	bp_job_describe(&peek->pool->region, &as_job, bp_job_note(&peek->pool->region, &as_job),
 			&content);
 
-	/* Show only past deliveries: the note's count includes the one that is still to come. */
+	/* The stored count includes the next delivery, which has not happened yet. Leave it out. */
 	content.deliveries = note.deliveries - (note.deliveries > 0);
 	show_word(peek, queued, &content);
 }

@@ -29,7 +29,8 @@ void bp_poll_arm(bp_poll *poll)
 }
 
 /*
- * Grows the array of watches to hold `n_watches`, and starts another thread if that many need one.
+ * Makes room for `n_watches` watches. Each of the set's threads can sleep on only a limited number
+ * of watches, so this also starts another thread if need be.
  */
 static int reserve_locked(bp_poll *poll, size_t n_watches)
 {
@@ -96,9 +97,9 @@ static int set_locked(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uin
 		endpoint->poll = NULL;
 	/*
 	 * If the watches have changed, wake the set's threads so that they sleep on the new list.
-	 * While the set is fired (see watcher.h) that can wait, because arming it wakes them. A
-	 * thread that meanwhile gets a wake-up for a removed watch wakes another sleeper in its
-	 * place.
+	 * Skip that while the set is fired, which means that its descriptor is readable. The
+	 * threads are woken anyway when the set is armed again (see watcher.h). Until then, a
+	 * thread that is woken for a removed watch passes the wake-up on to another sleeper.
 	 */
 	if (!poll->fired && (added || poll->n_removals != n_removals))
 		bp_futex_disturb(&poll->control);
@@ -185,9 +186,9 @@ static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, si
 		if (now_ns >= deadline_ns)
 			return -ETIMEDOUT;
 		/*
-		 * Fail if the daemon now serves another region (see replaced.h). Only an empty set
-		 * must check here: in any other, the set's threads notice, and every watch becomes
-		 * ready.
+		 * Fail if the daemon now serves another region (see replaced.h). This check is
+		 * needed only for an empty set. If the set has watches, its threads notice the new
+		 * region, and every watch becomes ready.
 		 */
 		if (poll->n_watches == 0 && poll->pool->link && bp_pool_check_replaced(poll->pool))
 			return -EREMCHG;

@@ -1,4 +1,4 @@
-/* The calls on poll sets that are for the rest of the library. Not installed. */
+/* The calls on poll sets that only the library itself uses. */
 #pragma once
 
 #include "client/endpoint/endpoint.h"
@@ -7,9 +7,9 @@
 void bp_poll_forget(bp_endpoint *endpoint);
 
 /*
- * Makes the poll set behind one descriptor of bp_channel_fd(). The set watches this one event of
- * this one endpoint for life, and the channel frees it. The caller holds the fork lock until it has
- * stored the set in the channel, so that the child of a fork can find the set's pipe and close it.
+ * Makes a poll set that watches one event of one endpoint, for bp_channel_fd(). The channel owns
+ * the set and frees it. The caller must hold the fork lock until it has stored the set in the
+ * channel. Otherwise the child of a fork could not find the set's pipe to close it.
  */
 int bp_poll_new_single(bp_endpoint *endpoint, enum bp_queue_event event, bp_poll **poll);
 

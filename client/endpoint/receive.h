@@ -1,7 +1,6 @@
 /*
- * The path of every receive: bp_receive(), then bp_deliver(). Not installed. The functions are
- * inline, so that where the table of operations is a constant, the compiler inlines the role's
- * operation too.
+ * Every receive calls bp_receive(), and then bp_deliver(). Both are inline. So where the role's
+ * table of operations is a constant, the compiler can inline the role's receive() too.
  */
 #pragma once
 
@@ -18,8 +17,8 @@ struct bp_incoming {
 	uint64_t request; /* the request whose reply a BP_CALLER wants, or 0 for any */
 	struct bp_content content;
 	/*
-	 * A subscriber retains each message's buffer. This is what that adds to its quota: nothing
-	 * if the connection already held the buffer.
+	 * For a subscriber, which retains the buffer of each message: how many bytes that adds to
+	 * the connection's quota. It adds none if the connection already held the buffer.
 	 */
 	struct bp_effect effect;
 };

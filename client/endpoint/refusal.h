@@ -30,9 +30,9 @@ static inline bool bp_refusal_stands(const struct bp_refusal *refusal, const str
 }
 
 /*
- * As bp_queue_push(), but for BP_REFUSAL_NS after the ring was found full, it gives -EAGAIN at once
- * if the slot is still occupied, without checking the handle. A NULL `refusal` turns that shortcut
- * off.
+ * As bp_queue_push(), with a shortcut for BP_REFUSAL_NS after a send has found the ring full.
+ * During that time, if the next ring slot is occupied, this gives -EAGAIN without checking the
+ * handle. Pass a NULL `refusal` to turn the shortcut off.
  */
 static inline int bp_push_unless_refused(struct bp_refusal *refusal, const struct bp_queue *queue,
 					 uint64_t handle, const struct bp_range *range,

@@ -22,9 +22,9 @@ bool bp_pool_check_replaced(bp_pool *pool)
 	if (now_ns >= due_ns &&
 	    bp_cas(&pool->replaced_due_ns, due_ns, now_ns + REPLACED_INTERVAL_NS))
 		/*
-		 * While this region has a daemon, it counts as replaced only if that daemon lacks
-		 * the extension, which endpoints need. With no daemon, ask whether the socket now
-		 * leads to another region.
+		 * If no daemon serves this region, ask whether the socket now leads to another
+		 * region. If a daemon does serve it, but is too old to support endpoints, treat the
+		 * pool as replaced too.
 		 */
 		pool->replaced = has_daemon(pool)
 					 ? !bp_daemon_has(&pool->region, BP_CAP_EXTENSION)
@@ -51,7 +51,7 @@ static bool has_living_peer(const bp_endpoint *endpoint)
 				     atomic_load(&destination->tables->endpoints[peer].token)))
 			return true;
 
-	/* A bp_channel has no role, so whoever has one open may be a peer. */
+	/* A bp_channel can both send and receive, so any client that has one open may be a peer. */
 	bp_bits_foreach(slot, destination->entry->openers, BP_CLIENT_SLOTS)
 		if (slot != BP_DAEMON_SLOT &&
 		    is_of_the_living(region, atomic_load(&region->clients[slot].token)))

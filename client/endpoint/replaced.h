@@ -1,11 +1,12 @@
 /*
- * Finding out that the pool has been replaced.
+ * Detecting that the pool has been replaced, which means that the daemon now serves a new region.
  *
- * When a daemon starts with a new region, the old clients keep the old one, where no new peer can
- * join them. A call that waits in the old region soon checks what the daemon serves, and fails with
- * -EREMCHG. A publisher without a lossless subscriber never waits, and would go on succeeding. So
- * calls that do not wait check too, once a second. They fail only if the endpoint is stranded: the
- * pool has been replaced, and nobody is left on the other side.
+ * Existing clients keep the old region, where no new peer can ever join them. So a call that waits
+ * soon checks which region the daemon serves, and fails with -EREMCHG if it is another.
+ *
+ * Some endpoints never wait, such as a publisher with no lossless subscriber, and would never find
+ * out. So calls that do not wait check too, once a second. They fail only if the endpoint is
+ * stranded: the pool has been replaced, and nobody is left on the other side.
  */
 #pragma once
 

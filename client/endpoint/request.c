@@ -31,8 +31,8 @@ static int add_locked(struct bp_requests *requests, uint64_t id)
 }
 
 /*
- * Removes the id at `index` by moving the older ids up. Replies mostly come in order, so few ids
- * have to move.
+ * Removes the id at `index`, and closes the gap by shifting the older ids. Replies mostly come in
+ * order, so there are few older ids to shift.
  */
 static void remove_locked(struct bp_requests *requests, size_t index)
 {
@@ -58,8 +58,8 @@ static size_t find_locked(const bp_endpoint *caller, uint64_t id)
 }
 
 /*
- * Removes the id that find_locked() finds from the list, and returns it, or 0. No other thread can
- * then receive or cancel that request.
+ * Removes request `id` from the list or, if `id` is 0, the oldest request that has a reply. Returns
+ * its id, or 0 if there is none. No other thread can then receive or cancel that request.
  */
 static uint64_t take_listed(bp_endpoint *caller, uint64_t id)
 {

@@ -1,4 +1,4 @@
-/* The requests of a BP_CALLER that still await their replies. Not installed. */
+/* The requests of a BP_CALLER that still await their replies. */
 #pragma once
 
 #include "client/endpoint/endpoint.h"

@@ -1,7 +1,7 @@
 /*
- * The path of every send: bp_outgoing_begin(), bp_transmit(), bp_outgoing_end(). Not installed. The
- * functions are inline, so that where the table of operations is a constant, as for a bp_channel,
- * the compiler inlines the role's operation too.
+ * Every send calls bp_outgoing_begin(), bp_transmit() and bp_outgoing_end(). The path is inline. So
+ * where the role's table of operations is a constant, as for a bp_channel, the compiler can inline
+ * the role's send() too.
  */
 #pragma once
 
@@ -13,11 +13,11 @@
 struct bp_outgoing {
 	struct bp_content content; /* content.source is the id of the message's request, or 0 */
 	struct bp_effect effect;
-	bool is_polling; /* the timeout is 0, so a full ring may be detected as in refusal.h */
+	bool is_polling; /* the timeout is 0, so the send may use refusal.h's quick check */
 	bool ignores_limit; /* send even if the channel is at its limit on bytes */
 	/*
-	 * The program is forwarding a job, and the job keeps its reference, so the send has
-	 * retained another.
+	 * The send has taken an extra reference to the buffer. It does so when the program forwards
+	 * a job's buffer, because the job keeps its own reference.
 	 */
 	bool retained;
 	bool given; /* from bp_checker_give(), for bp_checker_undo() if the send fails */
@@ -54,9 +54,10 @@ static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *o
 }
 
 /*
- * Prepares `content` for a channel. A header or a request id travels in an envelope, and on a
- * channel only a message with a range can have one. So this gives such a message a range over its
- * whole buffer. -EOVERFLOW if a range does not fit the 32 bits that a channel has for it.
+ * Prepares `content` for sending on a channel. A header or a request id travels in an envelope. A
+ * channel allows an envelope only on a message that has a range (an offset and a size). So if such
+ * a message has no range, this gives it one that covers the whole buffer. -EOVERFLOW if the offset
+ * or size does not fit in 32 bits.
  */
 static inline int bp_content_fit_channel(const struct bp_region *region, struct bp_content *content)
 {

@@ -9,9 +9,9 @@
 #define SPIN_NS_MIN 1000U
 #define SPIN_NS_MAX 64000U
 /*
- * After every this many failed spins, a wait spins for SPIN_NS_MAX. Once two peers both sleep in
- * their waits, each answers too late for the other's short spin, and they would go on sleeping for
- * ever. One long spin gets them back to spinning.
+ * After every this many failed spins, the next wait spins for the full SPIN_NS_MAX. Two peers can
+ * get stuck with short spins: each sleeps, and so answers too late for the other's spin, which
+ * fails and stays short. One long spin breaks that cycle.
  */
 #define FAILURES_PER_LONG_SPIN 64U
 
@@ -41,8 +41,12 @@ struct wait {
 	uint64_t start_ns, deadline_ns;
 	bool has_slept;
 	int verdict; /* the error to return if one last try fails too; 0 while the wait goes on */
-	uint32_t turn; /* the value that this sender put into turn.sender to take the turn, or 0 */
-	uint32_t others_turn; /* the value of turn.sender to which this sender last yielded */
+	/*
+	 * A sender that has waited long takes the turn: the right to the ring's next free slot. It
+	 * stores a nonzero value in entry->turn.sender. This is that value, or 0 without the turn.
+	 */
+	uint32_t turn;
+	uint32_t others_turn; /* entry->turn.sender when this sender last gave way to another */
 	uint64_t others_turn_ns; /* when this sender first saw that value */
 };
 
@@ -82,7 +86,8 @@ static bool spin(const struct wait *wait)
 }
 
 /*
- * For a waiting sender: turn.sender, which is nonzero, if another sender has the turn. Otherwise 0.
+ * Checks whether another sender has the turn, the right to the ring's next free slot. Returns the
+ * nonzero value of entry->turn.sender if so, and otherwise 0. Always 0 for a receiver.
  */
 static uint32_t others_turn(const struct wait *wait)
 {
@@ -93,8 +98,9 @@ static uint32_t others_turn(const struct wait *wait)
 }
 
 /*
- * Takes the turn if this sender has waited long enough. If it has the turn already, this changes
- * turn.sender after each wake-up, to show the others that it is still running.
+ * Takes the turn, the right to the ring's next free slot, if this sender has waited long enough. A
+ * sender that already has the turn stores a new value in entry->turn.sender instead. That shows the
+ * other senders that it is still running.
  */
 static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 {
@@ -105,8 +111,8 @@ static void take_or_renew_turn(struct wait *wait, uint64_t now_ns)
 			    atomic_load(&entry->turn.sender)))
 		return;
 	/*
-	 * Do without the turn if a client that lacks the extension has the channel open. The turn's
-	 * holder sleeps on a futex of its own, which that client would not wake.
+	 * The sender with the turn sleeps on a separate futex, which older clients do not know to
+	 * wake. So do without the turn while such a client has the channel open.
 	 */
 	if (bp_channel_has_old_opener(&wait->endpoint->pool->region, entry))
 		next = 0;
@@ -178,9 +184,9 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 	}
 
 	/*
-	 * In a long wait, check whether the daemon now serves another region. The same check
-	 * follows each sleep that times out, but signals, or wake-ups for messages that others
-	 * take, may end every sleep before that.
+	 * Once the wait has lasted a while, check whether the daemon now serves another region. The
+	 * check after the sleep below is not enough, because it runs only if the sleep times out.
+	 * Frequent signals or wake-ups could keep that from ever happening.
 	 */
 	if (checks_pool && now_ns - wait->start_ns >= BP_SLEEP_SLICE_NS) {
 		bp_pool_check_replaced(endpoint->pool);
@@ -201,9 +207,9 @@ static bool sleep_once(struct wait *wait, uint64_t now_ns)
 }
 
 /*
- * Sleeps until the send or receive should be tried again. It also returns, with `verdict` set, when
- * the wait has timed out or been interrupted. The caller then makes one last try, even during
- * another sender's turn.
+ * Sleeps until the send or receive should be tried again. If the wait times out or is interrupted,
+ * this sets `verdict` and returns. The caller then makes one last try, even if another sender has
+ * the right to the next free slot.
  */
 static void sleep_until_ready(struct wait *wait)
 {
@@ -222,9 +228,9 @@ static void finish(const struct wait *wait, int result)
 		bp_cas32(&wait->entry->turn.sender, wait->turn, 0);
 
 	/*
-	 * Each message or free slot wakes only one sleeper. If this call was woken and then failed,
-	 * it must wake the next, which would otherwise sleep on beside a ready queue. A sender does
-	 * so even after success: under a limit on bytes, one receive can make room for several
+	 * Each message or free slot wakes only one sleeper. If this call was woken but failed, it
+	 * has used up that wake-up, so it wakes the next sleeper. A sender wakes the next one even
+	 * after success: if the channel has a limit on bytes, one receive can make room for several
 	 * senders.
 	 */
 	const bool may_owe =
