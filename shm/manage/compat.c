@@ -20,8 +20,9 @@ static bool is_bound(const struct bp_region *region, unsigned client_slot, uint3
 }
 
 /*
- * Commits holes in one of the client's own arenas, unless the client used none of the pages that it
- * got in this way last time.
+ * Commits holes in an arena that the client's threads use. It refuses if the previous call did that
+ * for the same client and the client has used none of those pages, since they were evidently no
+ * help.
  */
 static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
 {
@@ -50,9 +51,10 @@ static bool recommit_for(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * A client of 0.1 does not say what size it needs. While the budget has room for a chunk, it asks
- * again and again until it is served, so try the cheapest thing first: committing holes. Otherwise
- * it asks only once, after it has searched every arena, so make room for the longest run possible.
+ * A client of 0.1 does not say what size it needs, so the daemon must guess. If the budget has room
+ * for a chunk, the client keeps asking until it is served, so the daemon can try the cheapest thing
+ * first: committing holes. If the budget has less room, the client asks only once, so the daemon
+ * makes room for the longest run that it can.
  */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 {
@@ -72,8 +74,9 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot)
 		return 0;
 
 	/*
-	 * Try to make room for a whole chunk's pages, then for half as many, and so on. Stop at a
-	 * length that is free already: the client did not use that run, so it needs a longer one.
+	 * Try to make room for a run as long as a chunk, then half as long, and so on. Stop if some
+	 * arena already has a free run of that length. The client has searched every arena, so it
+	 * must need a longer one.
 	 */
 	for (; request.n_pages > 0 && bp_room_find_free_run(&request) < 0; request.n_pages /= 2) {
 		const int arena = bp_room_satisfy(&request);

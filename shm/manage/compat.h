@@ -4,8 +4,8 @@
 #include "shm/manage/committer.h"
 
 /*
- * As bp_committer_make_room(), for a client that does not say what size it needs. Returns 0 on
- * success, not an arena.
+ * As bp_committer_make_room(), for a client that does not say what size it needs. On success it
+ * returns 0, whereas that function returns an arena's number.
  */
 int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
 
@@ -14,9 +14,11 @@ int bp_committer_grow_for(struct bp_committer *committer, unsigned client_slot);
  * normally wait outside the ring, where receivers of 0.1 never look. So this is done for each
  * channel that a client of 0.1 has open and that no endpoint receives from.
  *
- * Such a job's QUEUED word has the daemon's slot. That tells a receiver that the job's note is
- * valid, and tells a sweep that finds it missing from the ring to return it, not release it.
+ * The QUEUED word of a moved job carries the daemon's slot. A receiver knows from this that the
+ * job's note is valid. A sweep knows from it that the word is a job, which must be returned again,
+ * and not released, if it never reached the ring.
  *
- * Returns true, to be called again soon, if there are both clients of 0.1 and returned jobs.
+ * Returns true if clients of 0.1 are attached and there are returned jobs. The caller should then
+ * call again soon.
  */
 bool bp_messages_requeue(struct bp_region *region);

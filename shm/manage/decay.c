@@ -6,7 +6,7 @@
 #include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
 
-/* Decay rests this many times as long as it has worked, which bounds its share of a CPU. */
+/* After a round, decay pauses for at least this many times the round's duration. */
 #define REST_PER_WORK 20U
 #define SHRINKING_DECAY_NS BP_NS_PER_S
 
@@ -45,10 +45,10 @@ bool bp_committer_decay(struct bp_committer *committer, uint64_t age_ns)
 	committer->strays.wanted = bp_strays_are_likely(committer);
 
 	/*
-	 * If the last pass over the chunks outlasted our previous call, bp_committer_continue() has
-	 * finished it since. If it left nothing to do, report that instead of starting another
-	 * pass. Otherwise a pool whose passes take several slices would never look idle, and the
-	 * decay timer would never stop.
+	 * A pass that needs several slices is finished by bp_committer_continue(), between two
+	 * calls of this function. If such a pass has just ended with no work left, return its
+	 * result and do not start another. Otherwise a pass would always be under way when we
+	 * return, so the pool would never look idle and the decay timer would never stop.
 	 */
 	if (committer->pass_unreported && !pass->under_way && !pass->unfinished_business) {
 		committer->pass_unreported = false;

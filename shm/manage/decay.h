@@ -8,7 +8,8 @@
 
 struct bp_decay {
 	struct bp_committer *committer;
-	uint64_t digest; /* a sum of all state words at the last round */
+	/* A sum of all state words at the last round, to detect whether the pool has changed. */
+	uint64_t digest;
 	bool awake;
 };
 

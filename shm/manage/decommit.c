@@ -1,19 +1,19 @@
-/* The part of a committer that gives chunks back to the kernel, and keeps the count. */
+/* The part of a committer that gives chunks back to the kernel, and counts committed bytes. */
 #include "shm/manage/committer-internal.h"
 #include "shm/share/walk.h"
 #include "shm/sync/killpoint.h"
 
-/* The bytes returned in one slice: a few milliseconds of the kernel's work. */
+/* The most bytes that one slice decommits. They take the kernel a few milliseconds. */
 #define RETURN_SLICE_BYTES (64 * BP_MIB)
-/* The slice where pages cannot be punched, and are zeroed instead. */
+/* The same limit for a file that cannot be punched, whose pages must be zeroed instead. */
 #define ZERO_SLICE_BYTES (8 * BP_MIB)
-/* The system calls for a chunk's tables cost about as much as returning this many bytes. */
+/* Punching a chunk's tables takes about as long as decommitting this many bytes of data. */
 #define TABLES_COST_BYTES (256 * BP_KIB)
 
 /*
- * Decommitting a chunk zeroes its records, generations included. So save a generation beyond all of
- * theirs, at which the next chunk in this place starts. Otherwise an old handle could match a new
- * buffer.
+ * Saves the generation at which the next chunk in this place will start: one above the highest in
+ * this chunk's records. Decommitting zeroes the records, so without this an old handle could match
+ * a new buffer.
  */
 static void save_generations(const struct bp_region *region, uint32_t number)
 {
@@ -61,9 +61,9 @@ static int close_tables(const struct bp_committer *committer, uint32_t chunk)
 }
 
 /*
- * Gives a chunk that is marked for decommit back to the kernel, with the TAIL chunks that follow it
- * if it was a huge buffer. It works from the last chunk down, as far as `*allowance_bytes` goes,
- * and subtracts the cost from that.
+ * Gives a chunk that is marked for decommit back to the kernel. If it starts a huge buffer, the
+ * buffer's other chunks go too, the last one first. One call gives back about `*allowance_bytes` at
+ * most, and lowers `*allowance_bytes` by the work that it did.
  */
 static int give_back(const struct bp_committer *committer, uint32_t chunk,
 		     uint64_t *allowance_bytes)
@@ -109,7 +109,7 @@ static bool is_returning(const struct bp_committer *committer, uint32_t chunk)
 	return true;
 }
 
-/* Adds a chunk to the committer's figures. */
+/* Adds a chunk to the committer's totals, such as its committed bytes and its bytes of holes. */
 static void count(struct bp_committer *committer, uint32_t chunk, bool *arena_has_holes)
 {
 	const struct bp_region *region = committer->region;
@@ -141,9 +141,10 @@ void bp_committer_decommit(struct bp_committer *committer)
 	committer->kept_bytes = committer->n_pooled_chunks = committer->n_fallback_chunks = 0;
 	bp_bits_foreach(chunk, region->used_chunks, region->n_chunks) {
 		/*
-		 * Decommit the chunk if the slice has allowance left, and count what remains of it
-		 * as returning. If the kernel refuses, the next call tries again, but the chunk is
-		 * not counted, so that no request waits for its memory.
+		 * If the chunk is marked for decommit, give back as much of it as this slice
+		 * allows. The rest counts in `returning_bytes`, which is memory that requests may
+		 * wait for. If the kernel refuses, the chunk does not count there, and the next
+		 * call tries again.
 		 */
 		if (is_returning(committer, chunk) &&
 		    (allowance_bytes == 0 || give_back(committer, chunk, &allowance_bytes) == 0))
@@ -151,8 +152,8 @@ void bp_committer_decommit(struct bp_committer *committer)
 		count(committer, chunk, arena_has_holes);
 	}
 	/*
-	 * The loop reads each chunk's size from shared memory once for each of these two sums. A
-	 * faulty client may overwrite it in between, so keep the part from exceeding the whole.
+	 * `returning_bytes` is a part of `committed_bytes`. It can come out larger only if a faulty
+	 * client overwrote a chunk's size during the loop, so cap it.
 	 */
 	committer->returning_bytes = BP_MIN(committer->returning_bytes, committer->committed_bytes);
 	for (uint32_t arena = 0; arena < region->n_arenas; arena++)
@@ -207,7 +208,8 @@ unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, un
 	bool any_old = false;
 
 	/*
-	 * Keep the lowest spares. Arenas take those first, so it is the higher ones that grow old.
+	 * Keep the first `n_kept` spares, which have the lowest numbers. Arenas take low spares
+	 * first, so those are the most likely to be needed again.
 	 */
 	bp_bits_foreach(number, region->spare_chunks, region->n_chunks) {
 		struct bp_chunk *chunk = &region->chunks[number];
@@ -221,8 +223,10 @@ unsigned bp_committer_shrink(struct bp_committer *committer, uint64_t age_ns, un
 			n_young++;
 		} else {
 			/*
-			 * Clients ask for memory only if `committed_bytes` leaves room for a chunk,
-			 * so show room before taking the spare away.
+			 * A client that finds no spare asks the daemon for memory only if the
+			 * header's `committed_bytes` is a chunk below the budget. So zero that
+			 * figure before taking the spare away. bp_committer_decommit() then stores
+			 * the true one.
 			 */
 			atomic_store(&region->header->committed_bytes, 0);
 			bp_cas32(&chunk->owner, BP_CHUNK_SPARE, BP_CHUNK_CHANGING);

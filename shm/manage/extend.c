@@ -83,9 +83,10 @@ int bp_extend(const struct bp_region *region, struct bp_extension_file file,
 		if (!bp_directory_find(&directory, spec))
 			r = append(&directory, region, file, spec);
 		/*
-		 * In a backing file, allocate all disk blocks of a `dense` table, which clients
-		 * write without faulting its pages in first. Do so at every start, since a copy of
-		 * the file may have holes where the original had zeros.
+		 * Clients write a `dense` table without populating it first, which on a full disk
+		 * would raise SIGBUS. So in a backing file, allocate all its disk blocks now. Do
+		 * this at every start, because the file may be a copy with holes where the original
+		 * had zeros.
 		 */
 		if (r == 0 && spec->dense && region->identity.flags & BP_REGION_FILE) {
 			const struct bp_table_entry *entry = bp_directory_find(&directory, spec);

@@ -1,31 +1,33 @@
 /*
  * The part of a committer that serves clients while stopped processes hold every arena's lock.
  *
- * A lock cannot be taken from a process that is only stopped, and a further arena's lock could be
- * held in the same way. So the committer has an arena of its own, the *fallback*, whose lists are
- * in its private memory and which needs no lock. It allocates there for a client, one buffer a
- * request:
+ * A lock cannot be taken from a process that is only stopped. One more shared arena would not help,
+ * since a stopped process could hold its lock too. So the committer has an arena of its own, the
+ * *fallback*. Its lists are in the daemon's private memory, and need no lock. For each request of a
+ * client, the daemon allocates one buffer there:
  *
- *   1. take a buffer as any arena does, cached under the daemon's slot
- *   2. store the client's slot in its word
+ *   1. take a buffer as in any arena, and mark it as cached under the daemon's slot
+ *   2. store the client's slot in the buffer's state word
  *
- * The client claims it as it claims any cached buffer. To clients of every release it is another
- * arena's, so they give it back by leaving it PENDING, which the fallback's next rebuild frees.
+ * The client then claims the buffer like any cached one. Clients of every release see it as a
+ * buffer of another arena, so they release it by marking it PENDING. The daemon frees it when it
+ * next rebuilds the fallback's lists.
  *
- * Older daemons do not know the fallback, and its chunks get neither decay nor holes. So once it
- * has gone unused for a moment, or memory is short, they go to the first arena whose lock is free.
- * The delay is for pools of a few chunks, where the fallback might find no new chunk the next time
- * that all locks are held. Under the arena's lock, for each chunk:
+ * Chunks should not stay in the fallback: older daemons do not know it, and decay never shrinks it.
+ * So they move to the first arena whose lock is free, once the fallback has been unused for a
+ * moment or memory is short. They do not move at once, because in a pool of few chunks the fallback
+ * might not get a chunk again. For each chunk, under the arena's lock:
  *
- *   3. store the arena as its owner
- *   4. enter it into the arena's lists, going by its records
+ *   3. store the arena as the chunk's owner
+ *   4. read the chunk's records, and enter the chunk into the arena's lists
  *
- * No release is lost meanwhile. It writes PENDING and then reads the chunk's owner, so either step
- * 4 sees the PENDING word, or the release sees the new owner and tells that arena (pending.h).
+ * No release is lost during the move. A releasing client writes PENDING and then reads the chunk's
+ * owner. So either step 4 sees the PENDING word, or the client sees the new owner and tells that
+ * arena (pending.h).
  *
- * After the daemon's death at step 1 the next daemon's sweep frees the buffer, and after step 3 the
- * lock's next holder repairs the arena. The next daemon rebuilds the lists of the chunks that are
- * left.
+ * If the daemon dies after step 1, the next daemon's sweep frees the buffer. If it dies after step
+ * 3, the lock's next holder repairs the arena. The next daemon rebuilds the lists of any chunks
+ * that are still in the fallback.
  */
 #include "shm/alloc/arena.h"
 #include "shm/alloc/repair.h"
@@ -56,8 +58,8 @@ static void hand_over(struct bp_committer *committer, const struct bp_locked *lo
 static bool lock_any(struct bp_region *region, struct bp_locked *locked)
 {
 	/*
-	 * Try the last arena first. Threads' statistics count the fallback's buffers under that
-	 * arena, so it is the best one to get the fallback's chunks.
+	 * Try the last arena first. Clients' statistics count the fallback's buffers as that
+	 * arena's, so they stay right if the fallback's chunks move there.
 	 */
 	for (uint32_t arena = region->n_arenas; arena-- > 0;)
 		if (bp_arena_lock(locked, region, arena, BP_WAIT_PROBE) == 0)
@@ -96,9 +98,9 @@ void bp_committer_expire_fallback(struct bp_committer *committer)
 	struct bp_locked locked;
 
 	/*
-	 * Ending the fallback reads all its records, and is of no use unless some arena can be
-	 * locked to take its chunks. The locks' holders may stay stopped for hours, so check that
-	 * first.
+	 * bp_committer_end_fallback() moves the fallback's chunks to an arena. It reads all their
+	 * records, which is wasted work if no arena can be locked. Stopped processes may hold the
+	 * locks for hours, so check first that one is free.
 	 */
 	if (bp_now_ns() - committer->fallback_used_ns < LINGER_NS ||
 	    !lock_any(committer->region, &locked))
@@ -128,8 +130,8 @@ static int take(struct bp_committer *committer, unsigned size_class, struct bp_c
 			return r;
 
 		/*
-		 * The room may have been found in another arena, whose lock has just come free. The
-		 * client should then try the arenas again.
+		 * If the fallback still has no room, the room is in an ordinary arena whose lock
+		 * has just come free. -EAGAIN tells the client to try the arenas again.
 		 */
 		r = bp_arena_take(&fallback, size_class, BP_REACH_ALL, buffer, 1);
 		r = r == -ENOMEM ? -EAGAIN : r;

@@ -28,8 +28,8 @@ bool bp_file_can_punch(int fd)
 		return true;
 
 	/*
-	 * Probe with a punch past the file's end, which changes nothing. A seccomp filter may
-	 * refuse it with any of the errors below.
+	 * Test by punching past the file's end, which changes nothing. The errors below mean that
+	 * the file system cannot punch, or that a seccomp filter forbids it.
 	 */
 	const int r = bp_range_punch((struct bp_file_range){
 		.fd = fd, .offset = (uint64_t)status.st_size, .bytes = READ_BYTES });
@@ -55,8 +55,9 @@ static bool is_zero(const uint8_t *bytes, size_t n)
 typedef void run_fn(struct bp_file_range run);
 
 /*
- * Splits the range's data into runs of pages that are all zeros, or not, and calls the function for
- * that kind unless it is NULL. Returns the bytes of the runs that are not zeros, or an errno.
+ * Reads the range, skipping its holes, and splits it into runs of pages. It calls `on_zeros` for
+ * each run of pages that are all zeros, and `on_content` for each other run; either may be NULL.
+ * Returns the total bytes of those other runs, or a negative errno.
  */
 static int64_t visit_runs(struct bp_file_range range, run_fn *on_zeros, run_fn *on_content)
 {
@@ -127,8 +128,9 @@ uint64_t bp_range_punch_zeros(struct bp_file_range range)
 }
 
 /*
- * Asks the kernel to reclaim these pages. MADV_PAGEOUT sees only pages that this process has
- * mapped, so map them first, but only the resident ones, since mapping a hole would fill it.
+ * Asks the kernel to reclaim these pages. MADV_PAGEOUT acts only on pages that this process has
+ * mapped, so they are mapped first. Pages that are not resident are skipped, because mapping a hole
+ * would fill it.
  */
 static void page_out(struct bp_file_range run)
 {

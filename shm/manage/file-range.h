@@ -9,8 +9,8 @@
 
 struct bp_file_range {
 	int fd; /* not owned */
-	uint64_t offset; /* in the file */
-	uint8_t *start; /* in this process */
+	uint64_t offset; /* where the range starts in the file */
+	uint8_t *start; /* where it is mapped in this process */
 	uint64_t bytes;
 };
 
@@ -22,15 +22,19 @@ static inline struct bp_file_range bp_range_part(struct bp_file_range range, uin
 				       to - from };
 }
 
-/* fallocate(), with a negative errno. It succeeds on a full disk if the file has the blocks. */
+/*
+ * Calls fallocate(), and returns 0 or a negative errno. A full disk is no error if the file already
+ * has blocks for the whole range.
+ */
 int bp_file_allocate(int fd, uint64_t offset, uint64_t bytes);
 
 /* Whether holes can be punched in this file. gVisor and some file systems cannot do that. */
 bool bp_file_can_punch(int fd);
 
 /*
- * The offset of the first byte at or after `from` that is not in a hole, or range.bytes. Where the
- * kernel cannot tell holes from data, as on hugetlbfs and under gVisor, that is `from`.
+ * Returns the offset of the first byte at or after `from` that is not in a hole, or range.bytes if
+ * there is none. It always returns `from` where the kernel cannot tell holes from data, as on
+ * hugetlbfs and under gVisor.
  */
 uint64_t bp_range_next_data(struct bp_file_range range, uint64_t from);
 

@@ -1,12 +1,13 @@
-/* The part of a committer that keeps released huge buffers for reuse, and returns them. */
+/* The part of a committer that keeps released huge buffers for reuse, and later decommits them. */
 #include "shm/alloc/pending.h"
 #include "shm/cache/hazard.h"
 #include "shm/manage/committer-internal.h"
 #include "shm/sync/killpoint.h"
 
 /*
- * How long a client has to claim a huge buffer that was committed for it, before the daemon may
- * take it back. With less time, clients that compete for room could keep taking it from each other.
+ * A client has this long to claim a huge buffer that the daemon committed for it. After that the
+ * daemon may take the buffer back. With less time, two clients could keep making the daemon take
+ * back each other's buffer.
  */
 #define CLAIM_NS (100 * BP_NS_PER_MS)
 
@@ -21,8 +22,9 @@ static bool is_released(uint64_t word)
 static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t released)
 {
 	/*
-	 * Put the daemon's slot into the word, which keeps clients from reusing the buffer. If this
-	 * daemon dies now, the next one sweeps that slot, and so releases the buffer again.
+	 * Put the daemon's slot into the buffer's state word, so that no client can reuse the
+	 * buffer. If this daemon dies now, the next daemon sweeps that slot, which releases the
+	 * buffer again.
 	 */
 	const uint64_t own = bp_word_withdrawn(released);
 
@@ -38,8 +40,8 @@ static bool withdraw(const struct bp_region *region, uint32_t chunk, uint64_t re
 }
 
 /*
- * How long a huge buffer has been released. Each use changes the generation, which restarts the
- * clock.
+ * How long ago a huge buffer was first seen released. If its generation has changed, it has been
+ * used again since, and the time starts anew.
  */
 static uint64_t released_for_ns(struct bp_chunk_memory *memory, uint64_t word, uint64_t now_ns)
 {
@@ -103,9 +105,9 @@ void bp_committer_collect(struct bp_committer *committer)
 	atomic_store(backlog, BP_HUGE_BACKLOG_COLLECTING);
 
 	/*
-	 * Tell clients that our timer will look for released huge buffers, so that their releases
-	 * need not ring the doorbell. Do so even if the buffer just released has been reused
-	 * already, since it is likely to be released again.
+	 * Tell clients that the daemon's timer will look for released huge buffers, so they need
+	 * not ring the doorbell when they release one. Do this even if no buffer is in the released
+	 * state now: one that a client has reused will probably be released again soon.
 	 */
 	watch(committer, keep_ns(committer) > 0);
 	return_older(committer, keep_ns(committer));
@@ -120,9 +122,10 @@ void bp_committer_expire(struct bp_committer *committer)
 }
 
 /*
- * Releases a CACHED huge buffer. A huge buffer is in that state until its client claims it, and for
- * a moment during its release. That client may be alive and about to write the word, so follow the
- * protocol for reclaiming cached buffers (shm/cache/hazard.h).
+ * Releases a huge buffer whose state word is CACHED. Such a buffer has been committed for a client
+ * that has not claimed it yet, or its client is in the middle of releasing it. That client may be
+ * about to write the word, so follow the protocol for reclaiming cached buffers
+ * (shm/cache/hazard.h).
  */
 static void take_back(struct bp_region *region, uint32_t chunk, uint64_t cached)
 {
@@ -165,12 +168,13 @@ bool bp_committer_evict(struct bp_committer *committer, unsigned client_slot)
 }
 
 /*
- * Decommits one released huge buffer that the new one of `capacity` replaces, so that unusable ones
- * do not pile up. That is one that is a little too small. For a client without the extension it is
- * also one that fits, since such a client expects zeroed pages and never reuses a buffer.
+ * A client is getting a new huge buffer of `capacity` bytes. This decommits one released huge
+ * buffer that the new one makes useless, so that useless buffers do not pile up.
  *
- * For any other client, a buffer that fits is kept. It must have been released after the client
- * looked for one, which suggests a pipeline that needs both buffers.
+ * A released buffer is useless if it is a little smaller than `capacity`. One that is large enough
+ * is normally kept: the client would have reused it had it been free in time, so the program
+ * probably needs both buffers. But a client without the extension never reuses huge buffers, so for
+ * such a client that buffer is useless too.
  */
 void bp_committer_supersede(struct bp_committer *committer, uint64_t capacity, unsigned client_slot)
 {

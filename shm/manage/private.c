@@ -5,7 +5,7 @@
 #include "shm/region/clients.h"
 #include "shm/share/ref.h"
 
-/* A private region has one process, so any other token is from before a fork, and dead. */
+/* A private region has one process. Any other token is left from before a fork, and is dead. */
 static bool is_alive(struct bp_region *region, uint32_t token)
 {
 	return token == region->token;
@@ -21,8 +21,9 @@ void bp_private_forked(struct bp_region *region)
 	bp_region_assume(region, self.token);
 
 	/*
-	 * A hazard (shm/cache/hazard.h) counts only while its cache entry has a current token, and
-	 * the token has just changed. A new cache epoch makes the thread get a new entry.
+	 * The thread's entry in the table of caches still has the old token, so takers would ignore
+	 * its hazard (shm/cache/hazard.h). Changing the cache epoch makes the thread get a new
+	 * entry.
 	 */
 	atomic_fetch_add(&region->header->cache_epoch, 1);
 }

@@ -8,9 +8,9 @@
 #define SLICE_NS (5 * BP_NS_PER_MS)
 
 /*
- * Unless memory is short, no new holes are made while the arenas' free pages total at most one
- * chunk, or this many bytes if that is less. A lightly used pool then keeps its huge pages whole,
- * and need not ask the daemon for memory after each idle spell.
+ * Unless memory is short, the arenas may keep one chunk's worth of free pages unpunched, but at
+ * most this many bytes. A lightly used pool then keeps its huge pages whole, and its clients need
+ * not ask the daemon for memory after each pause.
  */
 #define KEPT_FREE_BYTES_MAX (16 * BP_MIB)
 
@@ -23,7 +23,7 @@ enum permission {
 	PERMISSION_REFUSED,
 };
 
-/* The state of one slice: a few milliseconds of a pass over the chunks that punches free pages. */
+/* The state of one slice, which is a few milliseconds of a pass that punches free pages. */
 struct slice {
 	struct bp_committer *committer;
 	struct bp_punch_pass *pass;
@@ -33,8 +33,8 @@ struct slice {
 };
 
 /*
- * Asking whether holes are allowed costs system calls, so ask once in a slice, and only if there is
- * work.
+ * Whether the committer may make holes now. Finding out costs system calls, so the answer is
+ * fetched when it is first needed, and kept for the rest of the slice.
  */
 static bool may_punch(struct slice *slice)
 {
@@ -62,7 +62,7 @@ uint64_t bp_free_bytes(const struct bp_region *region)
 	return n_pages << region->page_shift;
 }
 
-/* Finds the next range of adjacent holes, from pages->end on, going by the records. */
+/* Finds the next range of adjacent holes from pages->end on, as the chunk's records show them. */
 static bool next_holes(const struct bp_region *region, uint32_t chunk, struct bp_pages *pages)
 {
 	const _Atomic uint64_t *map = bp_chunk_hole_map(region, chunk);
@@ -140,10 +140,10 @@ void bp_committer_adopt_holes(struct bp_committer *committer, uint32_t chunk)
 }
 
 /*
- * Records, for each 2 MiB block of the chunk, when its free pages were last seen to change, from
- * which are_idle() tells their age. It compares a sum of their records' generations with the last
- * call's. Each release changes a generation, so this reveals even a buffer that came and went
- * between two calls.
+ * For each 2 MiB block of the chunk, notes the time if its free pages have changed since the last
+ * call. are_idle() reads these times. To detect a change, this sums the generations in the free
+ * pages' records. Every release changes a generation, so the sum reveals even a buffer that was
+ * allocated and released between two calls.
  */
 static void note_activity(const struct bp_locked *locked, uint32_t chunk, uint64_t now_ns)
 {
@@ -195,8 +195,9 @@ static bool are_idle(const struct slice *slice, uint32_t chunk, struct bp_pages 
 }
 
 /*
- * Flags a punch as under way, and allocates the chunk's idle pages as holes, which punch_holes()
- * then empties (steps 1 and 2 in committer.h). Returns whether it made any hole.
+ * Turns the chunk's idle pages into holes: it flags that a punch is under way, and allocates those
+ * pages so that no client can get them (steps 1 and 2 in committer.h). Their memory stays until
+ * punch_holes() runs. Returns whether it made any hole.
  */
 static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint32_t chunk)
 {
@@ -226,8 +227,8 @@ static bool make_holes(struct slice *slice, const struct bp_locked *locked, uint
 }
 
 /*
- * Whether the chunk has nothing but holes and free pages. Its arena counts holes as used, so such a
- * chunk never turns spare.
+ * Whether the chunk has holes, and apart from them only free pages. An arena counts holes as
+ * allocated, so it would never give up such a chunk by itself.
  */
 static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 {
@@ -239,8 +240,9 @@ static bool is_unused(const struct bp_locked *locked, uint32_t chunk)
 }
 
 /*
- * Takes the chunk from its arena, for bp_committer_decommit() to give back. That function reads
- * from `bytes` how much is committed, so set it to the size of the free pages; the rest is holes.
+ * Takes an unused chunk from its arena, so that bp_committer_decommit() gives it back to the
+ * kernel. That function takes the chunk's `bytes` as its committed size. Only the free pages are
+ * still committed, so `bytes` is set to their size.
  */
 static void hand_over(const struct bp_locked *locked, uint32_t chunk)
 {
@@ -306,7 +308,7 @@ static void visit(struct slice *slice, uint32_t chunk)
 	}
 }
 
-/* Goes on with the pass for one slice, or until the budget has room for `wanted_bytes`. */
+/* Runs one slice of the pass. It stops early once the budget has room for `wanted_bytes`. */
 static void run_slice(struct bp_committer *committer, struct bp_punch_pass *pass,
 		      uint64_t wanted_bytes)
 {
@@ -341,9 +343,9 @@ void bp_committer_punch_idle(struct bp_committer *committer, struct bp_punch_pas
 		return;
 
 	/*
-	 * A new pass makes new holes if the pool is over its budget, or has more free pages than it
-	 * keeps. Where the kernel cannot punch, a hole frees no memory, so only the first reason
-	 * counts.
+	 * Only a `thorough` pass makes new holes. A pass is thorough if the pool is over its
+	 * budget. It is also thorough if more than `kept_bytes` are free, unless the file cannot be
+	 * punched, in which case a hole would save no memory.
 	 */
 	if (!pass->under_way)
 		*pass = (struct bp_punch_pass){

@@ -9,9 +9,8 @@ static int fill_step(struct bp_committer *committer, uint32_t chunk, struct bp_p
 	struct bp_region *region = committer->region;
 
 	/*
-	 * Commit hole by hole, and not as one range. On tmpfs, a failing fallocate() would also
-	 * free the pages between the holes that were committed earlier and have not been written
-	 * yet.
+	 * Commit each hole separately. If one fallocate() over the whole range failed, tmpfs would
+	 * free every unwritten page in the range, including those that were committed earlier.
 	 */
 	for (uint32_t page = pages.start; page < pages.end; page++) {
 		const uint32_t n_pages = bp_hole_at(region, chunk, page);
@@ -43,9 +42,9 @@ static int fill_holes(struct bp_committer *committer, uint32_t chunk, struct bp_
 		step.end = BP_MIN((step.start / n_block_pages + 1) * n_block_pages, pages.end);
 
 		/*
-		 * If the step covers a whole block of which only a part is holes, collapse the
-		 * block into one huge page first; its live buffers keep their contents. Committing
-		 * the holes one by one would leave it in small pages.
+		 * If `step` is a whole block that is only partly holes, collapse the block into one
+		 * huge page first. Its live buffers keep their contents. Committing the holes one
+		 * by one would leave the block in small pages.
 		 */
 		const uint64_t bytes = bp_holes_cover(region, chunk, step.start, &step);
 		if (bytes > 0 && bytes < BP_BLOCK_BYTES && bytes <= bp_committer_room(committer))

@@ -9,7 +9,7 @@
 /* Each round of bp_room_satisfy() frees memory, so only damaged tables make it reach this limit. */
 #define ROUNDS_MAX 64U
 
-/* Whether the result `r` is a success. If the kernel refused, notes its error in the request. */
+/* Returns whether `r` means success. Any error but -ENOENT is saved as the kernel's refusal. */
 static bool worked(struct bp_room_request *request, int r)
 {
 	if (r < 0 && r != -ENOENT) {
@@ -33,9 +33,9 @@ bool bp_room_add_spare(struct bp_room_request *request)
 }
 
 /*
- * Commits holes in a chunk of `arena` to make room for the run. Returns the arena to take the run
- * from, or -1. A chunk that had only holes and free pages may turn spare as a result, and any arena
- * can take a spare, so the request's own arena is returned then.
+ * Commits holes in a chunk of `arena`, to make room for the requested run. Returns the arena from
+ * which to take the run, or -1. If the chunk is then wholly free, it leaves its arena and becomes a
+ * spare. Any arena can take a spare, so in that case the result is the request's own arena.
  */
 static int recommit(struct bp_room_request *request, uint32_t arena)
 {
@@ -64,7 +64,8 @@ int bp_room_find_free_run(const struct bp_room_request *request)
 }
 
 /*
- * Finds or commits room without giving any memory up. Returns the arena that has the room, or -1.
+ * Finds room for the run, or commits some within the budget, without decommitting anything. Returns
+ * the arena that has the room, or -1.
  */
 static int use_budget(struct bp_room_request *request)
 {
@@ -113,8 +114,9 @@ static int add_partial(struct bp_room_request *request)
 }
 
 /*
- * Decommits some idle memory outside the arenas: chunks already marked for that, else released huge
- * buffers, else the slack of live ones. Returns whether any went back.
+ * Decommits some idle memory that no arena holds. It tries, in this order, chunks that are marked
+ * for decommit, released huge buffers, and the slack of live huge buffers. Returns whether it
+ * decommitted anything.
  */
 static bool return_idle(struct bp_committer *committer)
 {
@@ -141,9 +143,9 @@ static bool punch_for(struct bp_committer *committer, uint64_t bytes)
 }
 
 /*
- * Punches free pages elsewhere, so that the budget or the kernel has memory for the run. It does
- * not if the run would still have nowhere to go: no vacant place, and no holes that fit it. Returns
- * whether it freed enough.
+ * Punches free pages, so that their memory can be committed for the requested run instead. It gives
+ * up at once if the run would have no address, because no place is vacant and no holes are long
+ * enough. Returns whether it freed enough.
  */
 static bool punch(struct bp_room_request *request)
 {
@@ -156,9 +158,9 @@ static bool punch(struct bp_room_request *request)
 		return punch_for(committer, room_bytes + least_bytes(request));
 
 	/*
-	 * Punch until the budget has room for the run, and in any case more room than it has now.
-	 * The present room may cover the run and still have been too little, because a hole is
-	 * committed whole, and may be longer than the run.
+	 * Free at least one more page, even if the budget seems to have room for the run already. A
+	 * hole can only be committed whole, and the one that the run needs may be longer than the
+	 * run.
 	 */
 	return punch_for(committer, BP_MAX(least_bytes(request), room_bytes + 1));
 }
@@ -198,8 +200,8 @@ static bool commit_lowest(struct bp_room_request *request, uint32_t chunk)
 }
 
 /*
- * Gives up some idle memory: spares first, then huge buffers, then free pages. Returns whether
- * there was any.
+ * Decommits some idle memory: spare chunks if there are any, else huge buffers, else free pages.
+ * Returns whether it found any.
  */
 static bool give_up_idle(struct bp_room_request *request)
 {
@@ -212,9 +214,10 @@ static bool give_up_idle(struct bp_room_request *request)
 }
 
 /*
- * In a pool with both small and large buffers, makes room for the run at the lowest place that
- * suits it, so that higher places stay vacant (shm/alloc/gather.h). It decommits idle memory for
- * that even if the run is free elsewhere. Returns the arena that has the room, or -1.
+ * Makes room for the run as low in the region as possible, so that the higher places stay vacant
+ * for large buffers (shm/alloc/gather.h). It may decommit idle memory to do so, even if a higher
+ * chunk has room. It applies only to a pool that has both small and large buffers. Returns the
+ * arena that has the room, or -1.
  */
 static int keep_low(struct bp_room_request *request)
 {

@@ -8,16 +8,17 @@
 #define STAT_BLOCK_BYTES 512U
 
 /*
- * A search for stray pages starts only when the files hold more memory than is accounted for, by
- * this many bytes plus an eighth of the tables' content. The margin is there because tables have
- * some pages of zeros in ordinary use.
+ * A search for stray pages starts only if the region's files hold more memory than expected, by
+ * more than a margin. The margin is this many bytes plus an eighth of the tables' size. It is
+ * needed because the tables have some pages of zeros even in ordinary use.
  */
 #define TOLERATED_BYTES BP_MIB
 
 /* The parts of the region's files, in the order in which they are searched for stray pages. */
 enum {
 	AREA_DATA,
-	AREA_CHUNK_TABLES, /* one for each table that chunks have a share of */
+	/* The first of BP_CHUNK_TABLES areas: one for each table that is divided by chunk. */
+	AREA_CHUNK_TABLES,
 	AREA_OTHER_TABLES = AREA_CHUNK_TABLES + BP_CHUNK_TABLES,
 	AREA_EXTENSION,
 	AREAS
@@ -82,8 +83,9 @@ static uint64_t end_of_data(const struct bp_region *region, uint32_t chunk)
 }
 
 /*
- * Where the stretch of the area that starts at offset `at` and belongs to no chunk or huge buffer
- * ends, up to `limit`. The result is at most `at` if the byte there is in use.
+ * Returns the offset at which the unused bytes from `at` on end, or `limit` if that is lower. Bytes
+ * of the area are unused if they belong to no chunk or huge buffer. If the byte at `at` is in use,
+ * the result is `at` or less.
  */
 static uint64_t end_of_unused(const struct bp_region *region, unsigned number,
 			      const struct area *area, uint64_t at, uint64_t limit)
@@ -117,8 +119,9 @@ static uint64_t visit(struct bp_committer *committer, struct bp_stray_pass *pass
 		}
 		if (pass->area == AREA_DATA) {
 			/*
-			 * On hugetlbfs, decay cannot see whether a chunk's holes have memory, so
-			 * punch them again here.
+			 * Decay normally finds the holes of a chunk that have got memory again. It
+			 * cannot on hugetlbfs (where the data has its own file, `data_fd`), so
+			 * punch the holes again here.
 			 */
 			if (committer->backing.data_fd >= 0)
 				bp_committer_punch_again(committer, chunk);
@@ -185,8 +188,9 @@ bool bp_strays_are_likely(struct bp_committer *committer)
 	bytes -= BP_MIN(committer->committed_bytes, bytes);
 
 	/*
-	 * `bytes` is now the tables plus any stray pages, and `content_bytes` is the tables' size
-	 * at the last search. Tables shrink as chunks are decommitted, so cap that figure.
+	 * `bytes` is now the memory of the tables plus any stray pages. `content_bytes` is what the
+	 * tables held at the last search. They may have shrunk since, as chunks were decommitted,
+	 * so lower `content_bytes` to `bytes` if it is higher.
 	 */
 	strays->content_bytes = BP_MIN(strays->content_bytes, bytes);
 	return may_have_strays(backing) &&

@@ -34,7 +34,8 @@ struct bp_stray_pass {
 struct bp_strays {
 	struct bp_stray_pass pass;
 	bool wanted; /* a new pass should start */
-	uint64_t content_bytes; /* this and `work_ns` are from the last complete pass */
+	/* The last complete pass's `content_bytes` and `work_ns`. */
+	uint64_t content_bytes;
 	uint64_t work_ns;
 };
 
@@ -42,8 +43,9 @@ struct bp_strays {
 void bp_strays_step(struct bp_committer *committer, struct bp_stray_pass *pass);
 
 /*
- * Whether the region's files hold clearly more memory than the committed bytes plus the tables, as
- * the last pass measured them. It costs only an fstat() for each file.
+ * Whether stray pages probably exist: the region's files hold clearly more memory than the
+ * committed bytes and the tables explain. The tables' size is that which the last pass found. The
+ * check costs one fstat() for each file.
  */
 bool bp_strays_are_likely(struct bp_committer *committer);
 

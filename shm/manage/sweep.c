@@ -35,9 +35,9 @@ static bool is_abandoned(const struct bp_sweep *sweep, const struct bp_visited_w
 }
 
 /*
- * Whether the sweep must leave this word alone, because its client's process has ended with I/O in
- * flight on the buffer (the lease lingers). A job whose buffer the kernel only reads can still go
- * to the next worker, since the io_uring has a reference of its own.
+ * Whether the sweep must leave this word alone, because the kernel still has I/O in flight on the
+ * dead client's buffer. A job is an exception if the kernel only reads its buffer. It can go to the
+ * next worker at once, since the io_uring holds a separate reference.
  */
 static bool waits_for_kernel(const struct bp_sweep *sweep, const struct bp_visited_word *visited)
 {
@@ -104,8 +104,9 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 
 		bp_bits_foreach(slot, entry->openers, BP_CLIENT_SLOTS) {
 			/*
-			 * Never clear the daemon's bit. It stands for no opener, but says that the
-			 * channel has state in the extension, which outlasts each daemon.
+			 * Never clear the daemon's bit in `openers`. It does not mean that the
+			 * daemon has the channel open. It marks the channel as extended, and must
+			 * survive the daemon's death.
 			 */
 			if (slot != BP_DAEMON_SLOT && bp_slots_have(dead, slot)) {
 				close_channel(region, channel, slot);
@@ -120,8 +121,8 @@ static void sweep_channels(struct bp_region *region, const struct bp_slots *dead
 }
 
 /*
- * Locking an arena repairs it and frees its pending buffers. If the lock is busy, its holder is
- * alive, and the lock's next holder frees them.
+ * Locks and unlocks each arena, which repairs it if need be and frees its pending buffers. An arena
+ * that a live process has locked is skipped; the lock's next holder frees those buffers.
  */
 static void sweep_arenas(struct bp_region *region)
 {
@@ -134,8 +135,8 @@ static void sweep_arenas(struct bp_region *region)
 }
 
 /*
- * Frees the buffers that the walk has left PENDING. That takes as long as the walk, so it is done
- * after each slice.
+ * Frees the buffers that the walk has marked PENDING. It is called after each slice, because
+ * freeing them all at the end would block the daemon for as long as the whole walk.
  */
 static void free_pending(struct bp_region *region)
 {
@@ -214,8 +215,9 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 		swept.n++;
 
 		/*
-		 * Slot 0 collects the bytes freed from words that name no dead client, such as
-		 * VACANT records. Add them to the first client that is done.
+		 * Some freed bytes belong to no particular dead client, such as those of VACANT
+		 * records. They are counted in `slots[0]`. Report them with the first client that
+		 * is done.
 		 */
 		swept.freed_bytes += sweep->slots[slot].freed_bytes + sweep->slots[0].freed_bytes;
 		sweep->slots[slot].freed_bytes = sweep->slots[0].freed_bytes = 0;
@@ -224,9 +226,10 @@ static struct bp_swept take_done(struct bp_sweep *sweep)
 }
 
 /*
- * For a client whose process has ended but whose lease lingers: takes over the table lock if it
- * held that, clears its mark as a taker, and unbinds it from its arenas. Older clients think it
- * alive until the lease ends, and would respect the lock and the mark until then.
+ * Cleans up after a client whose process has ended but whose lease lingers. It frees the table lock
+ * if the client held it, clears the client's entry in `takers`, and unbinds its threads from their
+ * arenas. Clients of older releases treat it as alive while the lease lasts, so they would never
+ * free that lock or ignore that entry themselves.
  */
 static void leave_lingering(struct bp_region *region, unsigned slot)
 {

@@ -52,7 +52,8 @@ static inline bool bp_slots_have(const struct bp_slots *slots, unsigned slot)
 
 /*
  * The daemon's sweep of all dead clients. To initialize it, set `region` and zero the other fields.
- * The walk circles the region, and `position` counts the pages passed, over all laps.
+ * The sweep walks the region's pages in a circle. `position` counts the pages that it has passed,
+ * and does not restart with each lap.
  */
 struct bp_sweep {
 	struct bp_region *region;
@@ -76,8 +77,8 @@ struct bp_swept {
 
 /*
  * Starts to sweep a client whose lease has ended. Returns false if the client is known to hold
- * nothing, and so needs no walk over the records. A new daemon adds BP_DAEMON_SLOT too, to clean up
- * after its predecessor; that slot is not freed.
+ * nothing, so that the records need not be walked. A new daemon also calls this with
+ * BP_DAEMON_SLOT, to clean up after the previous daemon. The sweep never frees that slot.
  */
 bool bp_sweep_add(struct bp_sweep *sweep, unsigned slot);
 
@@ -89,8 +90,9 @@ bool bp_sweep_add_lingering(struct bp_sweep *sweep, unsigned slot,
 			    const struct bp_inflight *inflight);
 
 /*
- * Walks the records for about a millisecond. For each client whose walk is then complete, it closes
- * the channels and, unless the lease lingers, frees the slot.
+ * Walks the records for about a millisecond. Then it finishes with each dead client for which all
+ * records have been seen: it closes the client's channels and, unless its lease lingers, frees its
+ * slot.
  */
 struct bp_swept bp_sweep_step(struct bp_sweep *sweep);
 

@@ -3,8 +3,8 @@
 #include <sys/mman.h>
 
 /*
- * A failed collapse may have spent long on compacting memory, so wait this long before trying
- * again.
+ * After a collapse fails, wait this long before the next. Each failure can be slow, because the
+ * kernel first tries to compact memory.
  */
 #define RETRY_NS BP_NS_PER_S
 
@@ -54,13 +54,13 @@ void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, boo
 static int collapse(uint8_t *block)
 {
 	/*
-	 * The kernel collapses no block that is wholly empty, so populate one page. Unlike a write,
-	 * madvise() cannot raise SIGBUS.
+	 * The kernel refuses to collapse a block that has no page at all, so populate one. Use
+	 * madvise() for that, because a write could raise SIGBUS.
 	 */
 	if (madvise(block, (size_t)sysconf(_SC_PAGESIZE), MADV_POPULATE_WRITE) < 0)
 		return errno == EINVAL ? -EINVAL : -ENOMEM;
 
-	/* A page that the kernel is busy with for a moment gives EAGAIN. */
+	/* The collapse fails with EAGAIN if the kernel is briefly using a page, so try twice. */
 	int r = -EAGAIN;
 	for (unsigned i = 0; i < 2 && r == -EAGAIN; i++)
 		r = madvise(block, BP_BLOCK_BYTES, MADV_COLLAPSE) < 0 ? bp_errno() : 0;
@@ -85,9 +85,9 @@ void bp_thp_collapse(struct bp_thp_state *state, const struct bp_region *region,
 		madvise(block, BP_BLOCK_BYTES, MADV_DONTNEED);
 
 		/*
-		 * Go on to the next block if only this one failed. EAGAIN means that it has pinned
-		 * pages. EINVAL, on a kernel where collapsing has worked before, means that it has
-		 * pages that were allocated but never touched.
+		 * Two errors concern only this block, so go on to the next. EAGAIN means that the
+		 * block has pinned pages. EINVAL means that it has pages that were allocated but
+		 * never touched, provided that this kernel has collapsed a block before.
 		 */
 		if (r == -EAGAIN || (r == -EINVAL && state->has_worked))
 			continue;

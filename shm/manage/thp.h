@@ -15,14 +15,15 @@ struct bp_thp_state {
 };
 
 /*
- * Decides whether the region can have transparent huge pages, and publishes that. Without this
- * call, a zeroed `state` leaves them off.
+ * Decides whether the region can have transparent huge pages, and stores the answer in the region
+ * for clients to read. If this is never called, a zeroed `state` means no huge pages.
  */
 void bp_thp_init(struct bp_thp_state *state, const struct bp_region *region, bool wanted);
 
 /*
- * Tries to make huge pages of the whole blocks among these bytes, and publishes how that went. Call
- * it before fallocate(): Linux 6.1 refuses to collapse pages that were allocated but never touched.
+ * Tries to make a huge page of each whole block in this range, and stores the outcome in the
+ * region. Call it before fallocate(): Linux 6.1 refuses to collapse pages that were allocated but
+ * never touched.
  */
 void bp_thp_collapse(struct bp_thp_state *state, const struct bp_region *region, uint8_t *start,
 		     uint64_t bytes);

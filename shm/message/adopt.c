@@ -58,8 +58,8 @@ static int populate_envelope_extension(struct bp_region *region)
 }
 
 /*
- * Populates every entry in use, because a copy of a backing file may have holes where its pages
- * held only zeros.
+ * Populates every entry in use. The backing file may be a copy, with holes where the original had
+ * pages of zeros, and touching a hole on a full file system raises SIGBUS.
  */
 static int populate_used(struct bp_region *region, struct bp_message_tables *tables)
 {
@@ -92,9 +92,9 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 }
 
 /*
- * Whether the messaging tables may be emptied, given that the last daemon did not use this
- * extension. They may if that daemon had no extension, or if the tables have never been used.
- * Otherwise the mismatch comes from damage to that daemon's entry or to the directory.
+ * Whether it is safe to empty the messaging tables. It is asked when the last daemon's entry does
+ * not name this extension. It is safe if that daemon had no extension, or if the tables have never
+ * been used. In any other case, that entry or the extension's directory is damaged.
  */
 static bool are_void(const struct bp_region *region, const struct bp_message_tables *tables)
 {

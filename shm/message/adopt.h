@@ -4,7 +4,8 @@
 #include "shm/region/region.h"
 
 /*
- * Call it before a new daemon enters the region. A predecessor without the extension has released
- * the buffers that these tables owned, so the tables are then emptied.
+ * Prepares the messaging tables for a new daemon. Call it before that daemon fills in its entry of
+ * the client table. If the previous daemon had no extension, it has released the buffers that the
+ * tables refer to, so this empties the tables.
  */
 int bp_messages_adopt(struct bp_region *region);

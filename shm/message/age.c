@@ -35,7 +35,10 @@ static uint64_t age_at(const struct bp_channel_entry *entry, uint64_t position, 
 	return age_ms;
 }
 
-/* The time between the neighbours of stamp `i`: the error that dropping it can cause. */
+/*
+ * The time between the stamps just older and just newer than stamp `i`. If stamp `i` is dropped, an
+ * age can be wrong by that much.
+ */
 static uint64_t gap_around(const uint64_t ages_ms[BP_STAMPS], unsigned i)
 {
 	uint64_t older_ms = NO_STAMP, newer_ms = 0;
@@ -60,8 +63,8 @@ static unsigned choose_stamp(const struct bp_channel_entry *entry, uint64_t posi
 		const uint64_t stamp = bp_load_relaxed(&entry->stamps[i]);
 
 		/*
-		 * Reuse a stamp that is empty, that is at or past the new stamp's position, or that
-		 * is older than the stamp of the oldest queued message.
+		 * Overwrite a stamp that is no longer needed: it is empty, or the new stamp's
+		 * position is not after its own, or all its messages have been received.
 		 */
 		ages_ms[i] = age_of(stamp, now_ms);
 		if (!covers(stamp, position - 1) || ages_ms[i] > oldest_ms)

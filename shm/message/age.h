@@ -1,9 +1,12 @@
 /*
  * Estimates the age of a channel's oldest message, without storing a time for each message. At most
- * every 10 ms, a sender adds a stamp to the channel's entry: "messages from this position on were
- * sent no earlier than now". When all BP_STAMPS are in use, the one closest in time to its
- * neighbours is replaced. So the age is right for the message at which a channel got stuck. For
- * later ones it may be too high by a seventh of the time that the queued messages span.
+ * every 10 ms, a sender adds a *stamp* to the channel's entry. A stamp is a queue position and a
+ * time, and says that no message from that position on was sent earlier.
+ *
+ * The entry has room for BP_STAMPS stamps. When all are in use, a new one replaces the stamp whose
+ * two neighbours are closest in time. So if receivers stop, the age of the first unread message
+ * stays right. For later messages, it may be too high by a seventh of the time between the oldest
+ * and the newest queued message.
  *
  * Senders without the extension leave no stamps, so whoever reads the age adds one too. Stamps are
  * only hints, and racing writers may lose one.

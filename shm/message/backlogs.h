@@ -1,7 +1,8 @@
 /*
- * Dropping backlogs. A lossy subscriber must delay nobody. So before a call fails because the pool
- * is full, it releases the messages that only such subscribers wait for. Each topic keeps its
- * history and its newest message. topic.h describes how a topic is truncated.
+ * Dropping backlogs. A backlog is the messages of a topic that only lossy subscribers still need. A
+ * lossy subscriber must delay nobody, so a call that finds the pool full releases backlogs before
+ * it fails. Each topic keeps its history and its newest message. topic.h describes how a topic is
+ * truncated.
  */
 #pragma once
 
@@ -14,8 +15,8 @@
 #define BP_BACKLOGS_FOR_ENVELOPE 0
 
 /*
- * Halves the largest backlogs. Returns false if retrying the failed call is of no use, as when
- * `wanted_bytes` would not fit even with no backlog. The caller sets `n_rounds` to 0 before its
- * first try.
+ * Drops the older half of the largest backlogs, after a call has failed to get `wanted_bytes`.
+ * Returns false if retrying that call is of no use, as when the bytes would not fit even with no
+ * backlog. `n_rounds` counts the retries; set it to 0 before the first.
  */
 bool bp_backlogs_drop(struct bp_region *region, uint64_t wanted_bytes, unsigned *n_rounds);

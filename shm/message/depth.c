@@ -47,10 +47,10 @@ static uint64_t ring_depth(const struct bp_queue *queue)
 }
 
 /*
- * The three counts are not read at one instant. A job that a worker takes meanwhile is still seen,
- * because the worker counts it before taking it, and the workers' counts are read last. A job that
- * is returned meanwhile can be missed. A return raises `n_announced`, so read again if that
- * changed.
+ * The ring, the returned jobs and the workers' jobs are counted one after another, and a job may
+ * move between them meanwhile. A job that a worker takes is not missed: the worker counts it before
+ * taking it, and the workers' counts are read last. A job that is returned can be missed. Every
+ * return raises `n_announced`, so count again if that has changed.
  */
 void bp_channel_measure(const struct bp_channel_view *channel, uint64_t *depth, uint64_t *n_jobs)
 {
@@ -81,9 +81,9 @@ static bool looks_drained(const struct bp_member *member)
 }
 
 /*
- * A hang-up cannot be taken back, and the hints to returned jobs may miss one (returned.h). So if
- * any job has been returned since this endpoint last walked the pool, walk it again before
- * reporting the end.
+ * A hang-up is final, so no returned job may be overlooked, and the channel's hints (returned.h)
+ * can miss one. So before reporting a hang-up, this walks the pool for returned jobs. It skips the
+ * walk if no job has been returned since this endpoint's last walk.
  */
 bool bp_channel_has_ended(struct bp_member *member)
 {

@@ -208,9 +208,9 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	BP_KILL_POINT("message.removed");
 
 	/*
-	 * Look for members only after marking the destination as removed, and before draining it.
-	 * One that sends after the drain sees the removal and drains the ring itself, so the entry
-	 * is freed only if there was none.
+	 * The entry may be freed only if the destination has no members. Check that after marking
+	 * it as removed and before draining its ring. A remaining member may still send after the
+	 * drain; it then sees the removal, and drains the ring itself.
 	 */
 	const bool unopened = !bp_destination_has_members(destination);
 	bp_destination_wake_all(destination);
@@ -273,8 +273,9 @@ bool bp_destinations_tidy(struct bp_region *region)
 }
 
 /*
- * Taking and releasing the table lock waits for any removal of the temporary channel that is under
- * way. Later tidying sees the caller among the openers, and so leaves the channel alone.
+ * Another process may be removing this temporary channel under the table lock right now. So take
+ * and release that lock, to wait until it has finished. No later removal can start, because the
+ * caller now counts among the channel's openers.
  */
 bool bp_channel_confirm_open(const struct bp_queue *queue)
 {

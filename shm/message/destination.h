@@ -1,15 +1,15 @@
 /*
  * Opening and closing channels and topics as endpoints.
  *
- * A channel that has ever had an endpoint is *extended*: the daemon's bit is set among its openers.
- * Clients without the extension then cannot use its entry again after a removal, and the channel's
- * state in the extension counts for exactly as long as that bit is set. Endpoints set no opener bit
- * of their own.
+ * A channel that has ever had an endpoint is *extended*. That is marked by the daemon's bit in the
+ * channel's `openers`; endpoints set no bit of their own there. The channel's state in the
+ * extension is valid only while the daemon's bit is set. Clients without the extension take the bit
+ * for an opener, so they never reuse the channel's entry, even after a removal.
  *
- * Opening holds the table lock. It commits a new destination with one store of its state, and
- * until then the destination counts as removed, so that a death leaves nothing. Closing takes no
- * lock. What is left to do afterwards, removing a temporary destination that nobody has open and
- * freeing a removed one, is called tidying: anyone does it under the lock, any number of times.
+ * Opening holds the table lock. A new destination is created in the state "removed", and one final
+ * store opens it, so a creator that dies leaves nothing behind. Closing takes no lock. It leaves
+ * two chores, called *tidying*: removing a temporary destination that nobody has open, and freeing
+ * the entry of a removed one. Anyone may tidy under the lock, any number of times.
  */
 #pragma once
 
@@ -57,15 +57,16 @@ struct bp_member {
 	uint32_t number;
 	enum bp_stored_role role;
 	/*
-	 * The thread that may add to this endpoint's counts with plain stores; see struct
-	 * bp_split_sum.
+	 * The one thread that may add to this endpoint's counters without atomic operations; see
+	 * struct bp_split_sum.
 	 */
 	_Atomic(void *) first_thread;
 	_Atomic uint32_t envelope_cursor;
 	_Atomic uint32_t serial; /* the serial number for the next job that gets a note */
 	/*
-	 * The worker has kept the buffer of a finished job, or returned a job. The same buffer
-	 * could then come to it again, so its job ids need a serial number.
+	 * Set once the worker has returned a job, or has kept the buffer of a finished one. It
+	 * could then receive the same buffer again, so its job ids need a serial number to stay
+	 * unique.
 	 */
 	_Atomic bool may_repeat;
 	/*
@@ -136,8 +137,8 @@ static inline bool bp_channel_is_extended(const struct bp_channel_entry *entry)
 }
 
 /*
- * Makes a view. False for a channel that is not extended, a topic that is not in use, and a damaged
- * entry.
+ * Fills in `destination` for the channel or topic with this number. False if the channel is not
+ * extended, the topic is not in use, or the entry is damaged.
  */
 bool bp_destination_init(struct bp_destination *destination, struct bp_region *region,
 			 uint32_t number);
@@ -189,7 +190,7 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint);
 /* Wakes all who sleep on the destination, including callers that wait for replies. */
 void bp_destination_wake_all(const struct bp_destination *destination);
 
-/* Whether an endpoint is a member of this side, and no orphan. */
+/* Whether the endpoint is a member of this side of the destination, and is not an orphan. */
 static inline bool bp_is_peer(const struct bp_destination *destination, enum bp_side side,
 			      uint32_t endpoint)
 {
@@ -235,7 +236,7 @@ void bp_destinations_tidy_locked(struct bp_region *region);
 bool bp_channel_confirm_open(const struct bp_queue *queue);
 
 /*
- * Call it under the table lock before creating a channel. It tidies all destinations, which may
- * free an entry, and gives -EPROTOTYPE if a topic has the name.
+ * Call it under the table lock before creating a channel. Returns -EPROTOTYPE if a topic has the
+ * name. It also tidies all destinations, which may free an entry for the new channel.
  */
 int bp_destinations_admit_channel(struct bp_region *region, const char *name);

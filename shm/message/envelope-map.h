@@ -1,23 +1,24 @@
 /*
- * A map of the envelopes that are in use, so that the last free ones are found at once, and so that
- * a full table refuses at once. It is kept only once half of a table has been in use together,
- * since it costs each message two writes to a shared cache line.
+ * A bitmap that marks the envelopes in use. With it, a search finds the last free envelopes
+ * quickly, and fails quickly if there are none. The map costs each message two writes to a shared
+ * cache line, so a table gets one only when half of its envelopes are in use at once.
  *
- * An envelope's own words stay the truth (envelope.h), and a mark is only a reason not to look.
- * Both sides write first and look second, so that a free envelope does not stay marked:
+ * The map is only a hint; the envelope itself says whether it is free (envelope.h). A search skips
+ * marked envelopes, so a free envelope must not stay marked. This order of steps ensures that:
  *
  *   claim   1. mark an envelope that has no mark
- *           2. try to claim it; if it is in use, the mark is right as well
+ *           2. try to claim it; if it is in use already, the mark is right and stays
  *   free    1. make the envelope free
  *           2. clear its mark
  *
- * A second level has a bit for each word of marks that is full, and follows the same rule.
+ * A second bitmap, `full_words`, has a bit for each word of 64 marks that are all set. It is
+ * updated in the same order.
  *
- * A process that is stopped between the steps hides one envelope, or the 64 of one word. So does
- * one that dies there, until the sweep clears the marks of all free envelopes. A late step can only
- * clear the mark of an envelope in use, which costs the next claim one look. A client without
- * BP_CAP_ENVELOPES clears no marks, so while one is attached, a claim looks at every envelope
- * before it gives up.
+ * A process that stops between the two steps hides one free envelope, or at worst the 64 of one
+ * word. If it dies there, the sweep clears the marks of all free envelopes. A delayed step may also
+ * clear the mark of an envelope in use, which only costs a later search one failed try. A client
+ * without BP_CAP_ENVELOPES never clears marks. While such a client is attached, a search therefore
+ * tries every envelope before it gives up.
  */
 #pragma once
 
@@ -48,8 +49,9 @@ static inline void bp_envelope_map_unmark(struct bp_envelope_map *map, uint32_t 
 }
 
 /*
- * Clears the mark of each envelope that `is_free` accepts. Also clears each bit of `full_words`
- * whose word of marks is not full, as a process that died between the two writes can leave.
+ * Clears the mark of each envelope for which `is_free` returns true. It also clears each bit of
+ * `full_words` whose word of marks is not full. A process leaves such a bit if it dies after
+ * updating one bitmap and before updating the other.
  */
 void bp_envelope_map_repair(struct bp_envelope_map *map,
 			    bool (*is_free)(const void *context, uint32_t index),

@@ -62,10 +62,10 @@ static struct table table_of(const struct bp_region *region, enum bp_envelope_ta
 }
 
 /*
- * Tries `n_looks` envelopes, and returns the index of the first that it can claim, or -1. Envelopes
- * mostly come free in the order of their use, so the first LOOKS_IN_ORDER tries go on from `start`.
- * Tries up to LOOKS are then random, to get past the long stretches that an unread channel holds.
- * Any further ones are in order again.
+ * Tries to claim up to `n_looks` envelopes, and returns the index of the one that it got, or -1.
+ * The first LOOKS_IN_ORDER tries are consecutive from `start`, because envelopes mostly come free
+ * in the order of their use. The next tries, up to LOOKS in all, are random, because an unread
+ * channel can hold a long stretch of envelopes. Any further tries are consecutive again.
  */
 static int probe(const struct table *table, uint32_t start, uint32_t end, uint32_t n_looks)
 {
@@ -87,9 +87,10 @@ static int probe(const struct table *table, uint32_t start, uint32_t end, uint32
 }
 
 /*
- * Claims an envelope that the map does not mark as in use; -1 on failure. Envelopes that were
- * claimed before the map existed are in use but unmarked. Trying one marks it, and while the table
- * can still grow, each call tries only a few.
+ * Claims an envelope that the map does not mark as in use; -1 on failure. A try can fail, because
+ * envelopes that were claimed before the map existed have no mark. Each try marks its envelope, so
+ * the map becomes right over time. While the table can still grow, a call gives up after a few
+ * tries.
  */
 static bp_noinline int search_map(const struct table *table, struct bp_envelope_map *map,
 				  uint32_t start, uint32_t end)
@@ -179,9 +180,9 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 	const int found = bp_likely(got_next) ? (int)next : claim_any(region, which, next);
 
 	/*
-	 * Move the cursor on after a failure too. The map may wrongly mark a free envelope as in
-	 * use, and only the few direct probes at the cursor can find it, so the next call must
-	 * probe others.
+	 * Move the cursor on after a failure too, so that the next call probes other envelopes. If
+	 * the map shows no free envelope, a search still probes a few at the cursor. Only those
+	 * probes can find a free envelope that the map wrongly marks as in use.
 	 */
 	bp_store_relaxed(cursor, found < 0 ? next + LOOKS_IN_ORDER : (uint32_t)found + 1);
 	if (found < 0)
@@ -189,8 +190,8 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 	*envelope = &table.envelopes[found];
 
 	/*
-	 * Prefetch the following envelope: it is likely to be claimed next, and a receiver's CPU
-	 * had it last.
+	 * Prefetch the following envelope. It will probably be claimed next, and it is likely to be
+	 * in the cache of a receiver's CPU.
 	 */
 	bp_prefetch_for_write(&(*envelope)[1].owner);
 	bp_prefetch_for_write(&(*envelope)[1].n_claims);
@@ -205,9 +206,9 @@ void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number)
 	if (!map || !envelope)
 		return;
 	/*
-	 * Adding 0 is a full barrier. It makes the caller's write that freed the envelope visible
-	 * before we read the map, or a claimer could mark the envelope unseen while it still looks
-	 * in use.
+	 * Adding 0 is a full barrier. Others must see that the envelope is free before we clear its
+	 * mark. Otherwise another client could mark it again and find it still in use, and the free
+	 * envelope would stay marked.
 	 */
 	atomic_fetch_add(&envelope->owner, 0);
 	BP_KILL_POINT("message.map_unmarking");

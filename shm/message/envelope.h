@@ -1,24 +1,26 @@
 /*
- * Envelopes: what travels beside a buffer. The `owner` word says who answers for an envelope, and
- * changes by compare-and-swap:
+ * Envelopes: table entries for what travels beside a buffer, such as a header. An envelope's
+ * `owner` word changes by compare-and-swap. Its state says who is responsible for the envelope:
  *
  *   loose      nobody. It is free, unless a message on a channel has a note that points to it.
  *   claimed    one client, which is filling or emptying it
- *   published  a topic if its ring shows the envelope, else still the publisher
+ *   published  the topic once its ring points to the envelope; until then, the publisher
  *   request    the caller of an open request
- *   reply      that request if it shows the envelope, else still the replier
+ *   reply      the request once it points to the envelope; until then, the replier
  *
- * Nobody frees the envelope of a message on a channel: it is free as soon as the message's state
- * word has moved on. So a receiver that knows nothing of envelopes leaks none.
+ * Nobody has to free the envelope of a message on a channel. The envelope counts as free as soon as
+ * the message's state word is neither queued nor a job. So a receiver that knows nothing of
+ * envelopes leaks none.
  *
- * On topics and in replies the envelope owns the buffer's reference, in an "attached" word that
- * names the envelope. Whoever has claimed the envelope may take or drop that word. A sweep claims
- * what the dead still answered for, drops the word if it is still attached, and lets go.
+ * On topics and in replies, the envelope owns the buffer's reference. The reference's state word is
+ * then "attached", and names the envelope. Whoever has claimed the envelope may take or drop that
+ * reference. A sweep claims each envelope for which a dead client was responsible, drops any
+ * attached reference, and releases the envelope.
  *
- * The pool has two tables of them, which grow as they are needed. The common one is for every use.
- * The reserve is for replies alone, once half of the common one has been in use. Each open request
- * holds a common envelope and gets one reply, so the reserve has room for them all. Its envelopes
- * are numbered from BP_ENVELOPES_MAX on.
+ * The pool has two tables of envelopes, which grow as needed. The common table serves every use.
+ * The reserve serves only replies, and only once half of the common table has been in use. The
+ * reserve cannot run out: it is as large as the common table, and each reply answers a request that
+ * holds a common envelope. The reserve's envelopes are numbered from BP_ENVELOPES_MAX on.
  */
 #pragma once
 
@@ -60,11 +62,14 @@ static inline uint32_t bp_reserve_end(const struct bp_region *region)
 		       : 0;
 }
 
-/* An owner word is state:3 | client slot:11 | detail:50. */
+/*
+ * The state in an envelope's `owner` word, which is state:3 | client slot:11 | detail:50. What the
+ * detail holds depends on the state.
+ */
 enum bp_envelope_state {
 	/*
-	 * Nobody has claimed it. Detail: the number of claims so far, so that a compare-and-swap
-	 * with an outdated owner word fails.
+	 * Nobody has claimed the envelope. The detail counts its claims so far, so that a
+	 * compare-and-swap with an outdated owner word fails.
 	 */
 	BP_ENVELOPE_LOOSE,
 	BP_ENVELOPE_CLAIMED,
@@ -139,9 +144,9 @@ int bp_envelope_claim(struct bp_region *region, enum bp_envelope_table which,
 void bp_envelope_unmark_if_free(const struct bp_region *region, uint32_t number);
 
 /*
- * Call it after a message has left its channel for good. That frees its envelope without any write,
- * so this clears the envelope's mark in the map of those in use. Read `number` from the message's
- * note beforehand.
+ * Call it after a message has left its channel for good. The message's envelope is then free, but
+ * the map of envelopes in use may still mark it, so this clears the mark. `number` is the
+ * envelope's; read it from the message's note while the message still exists.
  */
 static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_t number)
 {
@@ -150,8 +155,9 @@ static inline void bp_envelope_note_gone(const struct bp_region *region, uint32_
 }
 
 /*
- * Clears the marks of all free envelopes in the maps of those in use. Call it after messages have
- * gone without bp_envelope_note_gone(), as when a channel is removed or a client dies.
+ * Corrects the maps of envelopes in use, by clearing the mark of every free envelope. Call it when
+ * messages may have gone without a call of bp_envelope_note_gone(), as after a channel's removal or
+ * a client's death.
  */
 void bp_envelope_maps_repair(const struct bp_region *region);
 
@@ -170,8 +176,8 @@ static inline void bp_envelope_release(const struct bp_region *region, struct bp
 			      memory_order_release);
 
 	/*
-	 * If there is a map of envelopes in use, clear this one's mark. Testing for the common
-	 * table's map is enough, since the reserve is used only once that exists.
+	 * If there is a map of envelopes in use, clear this envelope's mark. The reserve is never
+	 * used before the common table has a map, so one test covers both tables.
 	 */
 	if (bp_envelope_map(region, BP_COMMON_ENVELOPES))
 		bp_envelope_unmark_if_free(region, bp_envelope_number(region, envelope));

@@ -37,8 +37,9 @@ void bp_job_wake_if_last(const struct bp_member *member)
 	const struct bp_channel_view *channel = &member->channel;
 
 	/*
-	 * Adding 0 is a full barrier, between the new count of jobs and the check for sleepers. So
-	 * a worker that is going to sleep either sees the count, or is seen here.
+	 * Adding 0 is a full barrier: it makes our lowered count of jobs visible before we check
+	 * for sleepers. So a worker that is about to sleep either sees the new count, or is seen
+	 * here and woken.
 	 */
 	atomic_fetch_add(&member->entry->n_ended.others, 0);
 	if (bp_has_sleepers(channel->base.entry, BP_QUEUE_MESSAGE) &&

@@ -1,25 +1,28 @@
 /*
  * Jobs. take.c starts them, this file ends them, and depth.c counts them.
  *
- * A worker takes a message with the compare-and-swap of any receive, but into a word of the form
- * "job", which names its endpoint. One more compare-and-swap ends the job: to an ordinary reference
- * or a cached buffer, which acknowledges it, or to "returned". So a job is at every moment queued,
- * in one hand, returned or done, and a sweep returns those whose hand is dead. A first delivery
- * writes nothing but the word.
+ * A worker takes a message with the same compare-and-swap as any receiver. But it gives the state
+ * word the form "job" (tables.h), which names the worker's endpoint. The job is then *in hand*. One
+ * more compare-and-swap ends it. To acknowledge the job, the worker makes the word an ordinary
+ * reference or a cached buffer. To give it back, the worker makes the word "returned". So a job is
+ * always queued, in one worker's hand, returned or done. A sweep returns the jobs of a dead worker.
  *
- * Every other delivery counts in the word's note, after the word has been taken. A worker that dies
- * in between never saw the job, and that delivery goes uncounted.
+ * A first delivery writes nothing but the word. Each later delivery is counted in the job's note,
+ * after the word has been taken. If the worker dies between those two writes, it never saw the job,
+ * and the delivery is not counted.
  *
- * A worker's count of jobs in hand rises before it takes the word, and falls after the job has
- * ended. It is never too low, so nobody is told of a hang-up while a job could still come back.
+ * A worker raises its count of jobs in hand before it takes the word, and lowers it after the job
+ * has ended. The count is never too low, so nobody is told of a hang-up while a job could still
+ * come back.
  */
 #pragma once
 
 #include "shm/message/destination.h"
 
 /*
- * A job's id is check:27 | word id:37. The check holds bits of the word's tag and, if the job has a
- * note, its serial number. So an old id does not match a later job in the same state word.
+ * A job's id is check:27 | word id:37. The `check` field keeps an old id from matching a later job
+ * in the same state word. It holds bits of the word's tag and, if the job has a note, the note's
+ * serial number.
  */
 #define BP_JOB_CHECK_SHIFT 37
 #define BP_JOB_CHECK_NOTED (UINT64_C(1) << 26)
@@ -64,13 +67,13 @@ void bp_job_describe(const struct bp_region *region, const struct bp_staged *job
 void bp_job_wake_if_last(const struct bp_member *member);
 
 /*
- * Lowers the endpoint's count of jobs in hand, which is `n_messages` less `n_ended`, by adding `n`
- * to one of those sums.
+ * Lowers the endpoint's count of jobs in hand, which is `n_messages` minus `n_ended`. `sum` is one
+ * of those two counters, and `n` is added to it.
  *
- * Workers are not told of a hang-up while any job is in hand. So once the senders have left, ending
- * the last job must wake them. While there are senders, this skips the memory barrier for speed. If
- * the last sender leaves at that very instant, a worker may still read the old count, and then
- * learns of the hang-up only when its sleep times out.
+ * Workers are not told of a hang-up while any job is in hand. So once the senders have left,
+ * whoever ends the last job must wake the workers. For speed, the check for senders uses no memory
+ * barrier. If the last sender leaves at that very instant, a worker may miss the wake-up. It then
+ * learns of the hang-up when its sleep times out.
  */
 static inline void bp_job_count_down(struct bp_member *member, struct bp_split_sum *sum, int n)
 {
@@ -91,8 +94,8 @@ int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
 
 /*
- * Counts a job as ended. It replaces bp_job_finish() for a caller that has released the job's word
- * itself. Read `envelope` from the job's note before that release.
+ * Counts a job as ended. Call it instead of bp_job_finish() if you have released the job's state
+ * word yourself. Read `envelope` from the job's note before that release.
  */
 void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
 

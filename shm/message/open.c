@@ -137,8 +137,9 @@ static int find_or_create(struct bp_destination *destination, struct bp_region *
 		return found;
 
 	/*
-	 * Go by the kind that the caller wants. A channel and a topic can have the same name, since
-	 * a client without the extension sees no topics when it creates a channel.
+	 * If the name exists as the kind that the caller wants, open that one. A channel and a
+	 * topic can have the same name, because a client without the extension cannot see topics
+	 * when it creates a channel.
 	 */
 	if (wants_topic(request) ? is_topic : found == 0) {
 		if (!request->may_exist)
@@ -182,8 +183,9 @@ static int find_free_endpoint(const struct bp_region *region)
 	const uint32_t end = bp_endpoints_end(tables);
 
 	/*
-	 * Scan with relaxed loads, because sequentially consistent ones are slow under
-	 * ThreadSanitizer. Only an entry that looks free is read again with one.
+	 * Scan with relaxed loads, because sequentially consistent loads are slow under
+	 * ThreadSanitizer. If an entry looks free, confirm that with a sequentially consistent
+	 * load.
 	 */
 	for (uint32_t number = 0; number < end; number++)
 		if (!bp_load_relaxed(&tables->endpoints[number].token) &&
@@ -249,9 +251,11 @@ static int apply_settings(const struct bp_destination *destination,
 
 /*
  * Call it when an endpoint joins a destination that has no members. It clears `was_open`, so that
- * peers which left earlier do not give the new endpoint a hang-up. Past senders are remembered in
- * two cases: their messages are still waiting, or the request may not create the destination, and
- * so means to join earlier work, as a worker does that replaces a dead one.
+ * the new endpoint gets no hang-up from peers that left before it came.
+ *
+ * The senders' flag stays set in two cases, in which the endpoint continues earlier work and should
+ * get the hang-up. One is that their messages are still waiting. The other is that the request has
+ * no `may_create`, as when a worker replaces a dead one.
  */
 static void forget_past_peers(const struct bp_member *member, const struct bp_open_request *request)
 {
@@ -279,8 +283,8 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 	member->entry = entry;
 	member->role = request->role;
 	/*
-	 * Spread the endpoints' starting values, so that they seldom want the same envelope or
-	 * serial number.
+	 * Start each endpoint at a different value, a hash of its id, so that two endpoints seldom
+	 * try the same envelope or use the same serial number.
 	 */
 	member->envelope_cursor = member->serial = (uint32_t)id * 2654435761U >> 8;
 

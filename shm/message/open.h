@@ -26,7 +26,7 @@ int bp_member_open(struct bp_member *member, struct bp_region *region,
 bool bp_dead_letter_find(const struct bp_channel_view *channel, struct bp_channel_view *found);
 
 /*
- * Allocates room in a backing file in advance, as far as there is any, so that existing channels
- * and topics can still be opened once the file system is full.
+ * Populates some entries of a backing file in advance, so that existing channels and topics can
+ * still be opened once the file system is full. If it is full already, fewer are populated.
  */
 void bp_members_reserve(const struct bp_region *region);

@@ -55,9 +55,10 @@ static void catch_up(const struct bp_queue *queue, struct bp_byte_count *count, 
 }
 
 /*
- * Gives -EAGAIN if `bytes` more would exceed the channel's limit on bytes; an empty channel takes
- * any message. The sender's count may still include messages that have been received. So only when
- * it exceeds the limit is the ring's head read, to subtract those.
+ * Returns -EAGAIN if a message of `bytes` would exceed the channel's limit on bytes. An empty
+ * channel accepts any message. `count` may still include messages that have been received.
+ * Subtracting those means reading the ring's head, so it is done only if the message does not fit
+ * otherwise.
  */
 static int admit_locked(const struct bp_queue *queue, struct bp_byte_count *count,
 			uint64_t position, uint64_t bytes)
@@ -126,8 +127,9 @@ bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 
 	/*
 	 * The note may be left from an earlier message, so accept it only if its envelope names
-	 * this word and this position. A later position counts too: if the caller stalled until the
-	 * 16-bit ticket came round again, the message that it takes is that later one.
+	 * this state word and this position. Accept a later position too. If the caller stalled
+	 * until the 16-bit ticket wrapped, the same word may be queued again, and the caller will
+	 * take that later message.
 	 */
 	if (envelope && atomic_load(&envelope->queued_word) == (queued->word & ~BP_WORD_SHARED) &&
 	    atomic_load(&envelope->word_id) == queued->word_id &&
@@ -160,9 +162,9 @@ static void attach(const struct bp_region *region, const struct outgoing *messag
 }
 
 /*
- * Gets a message ready to send: stages its reference, and writes its envelope and range if it has
- * them. A message with a range gets a note with one delivery. With `noted`, any message gets a
- * note, which has `content->deliveries`.
+ * Gets a message ready to send: stages its reference, and writes its envelope and its range if it
+ * has them. If `noted` is true, it also writes a note with `content->deliveries`. Otherwise only a
+ * message with a range gets a note, whose count of deliveries is 1.
  */
 static int prepare(struct bp_region *region, struct bp_member *member,
 		   const struct bp_content *content, bool noted, struct bp_effect *effect,
@@ -203,9 +205,11 @@ static int prepare(struct bp_region *region, struct bp_member *member,
 }
 
 /*
- * Tries to send at one position; false if another sender won it. If the word has changed since an
- * earlier try, the message counts as sent: a stalled receiver has mistaken that try's ticket for an
- * older message's, and taken it.
+ * Tries to send the message at one queue position; false if another sender took that position.
+ *
+ * A failed try leaves its ticket in the message's state word. A stalled receiver can mistake that
+ * ticket for an older message's, and take the word. So if the word has changed since the last try,
+ * the message has been received, and counts as sent.
  */
 static bool try_position(const struct bp_channel_view *channel, struct outgoing *message,
 			 uint64_t position)
@@ -272,8 +276,9 @@ int bp_post_returned(struct bp_member *member, const struct bp_content *content,
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(content->handle));
 
 	/*
-	 * An envelope whose `queued_word` is 0 counts as free once it is released. This message is
-	 * in no ring and has no queued word, so store 1, which no queued word can equal.
+	 * Keep the envelope in use after we release it below. That needs a `queued_word` other than
+	 * 0. This message never enters the ring and so has no queued word; store 1, which equals no
+	 * real one.
 	 */
 	if (message.envelope)
 		atomic_store(&message.envelope->queued_word, 1);

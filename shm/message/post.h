@@ -1,14 +1,15 @@
 /*
- * Sending on a channel with an envelope, or under a limit on its bytes.
+ * Sending a message that needs an envelope, or sending on a channel that limits its queued bytes.
  *
- * A message with an envelope is queued like any message with a range, so a receiver that knows
- * nothing of envelopes gets the right payload. The word's note points to the envelope, and the
- * envelope repeats the word and its position. A note left from an earlier message therefore never
- * passes for this one's.
+ * A message with an envelope is queued like any message that covers a range of its buffer. A
+ * receiver that knows nothing of envelopes therefore still gets the right bytes. The message's note
+ * points to the envelope, and the envelope records the message's state word and queue position. A
+ * receiver compares those, and so detects a note that an earlier message left.
  *
- * No shared count of bytes could stay right through kills and clients without the extension. Each
- * sender keeps a count of its own instead, and reads the sizes of others' messages from the ring.
- * The limit is exact, because a sender commits only the position for which it has checked.
+ * There is no shared count of queued bytes, because killed senders and clients without the
+ * extension would make it wrong. Each sender keeps its own count, and reads the sizes of other
+ * senders' messages from the ring. The limit is still exact: a sender checks it for one queue
+ * position, and checks again if another sender takes that position first.
  */
 #pragma once
 
@@ -16,10 +17,11 @@
 #include "shm/message/destination.h"
 #include "shm/message/wake.h"
 
-/* One sender's count of the bytes that a channel queues. It may be too high, never too low. */
+/* One sender's count of the bytes queued on a channel. It may be too high, but never too low. */
 struct bp_byte_count {
 	pthread_mutex_t mutex;
-	uint64_t head, tail; /* the positions that `bytes` covers */
+	/* `bytes` is the total of the messages at queue positions `head` to `tail` - 1. */
+	uint64_t head, tail;
 	uint64_t bytes;
 	uint64_t *sizes; /* each message's bytes, by ring slot */
 };
@@ -33,12 +35,13 @@ static inline bool bp_post_is_limited(const struct bp_queue *queue)
 	return bp_load_relaxed(&queue->entry->max_bytes) && bp_channel_is_extended(queue->entry);
 }
 
-/* Whether sending a buffer of this capacity might now succeed, or at least not give -EAGAIN. */
+/* False if sending a buffer with a capacity of `bytes` would give -EAGAIN now. */
 bool bp_post_has_room(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t bytes);
 
 /*
- * As bp_queue_push(), with an envelope if one is needed. With a NULL `count` it ignores the limit
- * on bytes. Content with a header or a request must be ranged.
+ * As bp_queue_push(), but adds an envelope if the message has a header or a request's id. Such a
+ * message must have `content->ranged` set. If `count` is NULL, the channel's limit on bytes is
+ * ignored.
  */
 int bp_post(struct bp_member *member, struct bp_byte_count *count, const struct bp_content *content,
 	    struct bp_effect *effect);
@@ -51,7 +54,7 @@ static inline void bp_post_announce_at(const struct bp_queue *queue, size_t n, u
 {
 	bp_wake(queue->region, queue->entry, BP_QUEUE_MESSAGE, n);
 	bp_age_note(queue->entry, n, now_ms);
-	/* A message that raced with the channel's removal is released like those before it. */
+	/* If the channel was removed during the send, release the messages left in its ring. */
 	if (bp_unlikely(bp_queue_removed(queue)))
 		bp_queue_drain(queue);
 }
@@ -78,14 +81,17 @@ static inline bool bp_post_is_requeued(uint64_t word)
 }
 
 /*
- * The BP_JOB_ flags for a job that the daemon had moved into the ring, when it is made a returned
- * job again.
+ * The BP_JOB_ flags with which to return a queued job again. `word` must be one that
+ * bp_post_is_requeued() accepts.
  */
 static inline uint32_t bp_requeued_job_flags(uint64_t word)
 {
 	return BP_JOB_NOTED | (word & BP_WORD_RANGED ? BP_JOB_RANGED : 0);
 }
 
-/* The note of the word that is queued at a position; false, and an empty note, if it has none. */
+/*
+ * Reads the note of the message that is queued at `position`. If the message has no valid note, it
+ * returns false, and sets `note` to a first delivery with no envelope.
+ */
 bool bp_post_find_note(const struct bp_channel_view *channel, uint64_t position,
 		       const struct bp_staged *queued, struct bp_note *note);

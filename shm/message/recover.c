@@ -70,9 +70,9 @@ static bool is_among(const uint64_t *slots, unsigned slot)
 }
 
 /*
- * Releases a dead client's envelope, and any reference attached to it. If the client had sent a
- * message with it on a channel, that message's note still points here, and `queued_word` must stay
- * set to keep the envelope for the receiver.
+ * Releases a dead client's envelope, and any reference attached to it. The client may already have
+ * sent a message with this envelope on a channel. In that case `queued_word` is left set, which
+ * keeps the envelope in use until that message is gone.
  */
 static uint64_t discard(struct bp_region *region, struct bp_envelope *envelope)
 {
@@ -97,9 +97,10 @@ static uint64_t sweep_envelope(struct bp_region *region, struct bp_envelope *env
 }
 
 /*
- * Sweeps those of the `n` envelopes from `first` on that dead clients own. In the reserve (`first`
- * > 0), it also sweeps those whose client slot is free: an earlier daemon without BP_CAP_ENVELOPES
- * could not see the reserve, and freed slots without sweeping it.
+ * Sweeps the dead clients' envelopes among the `n` from number `first` on. If `first` is above 0,
+ * these are the reserve's, and it also sweeps those whose owner's slot is free. Such envelopes are
+ * left by an earlier daemon without BP_CAP_ENVELOPES, which freed dead clients' slots but could not
+ * see the reserve.
  */
 static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, uint32_t first,
 				uint32_t n)

@@ -20,17 +20,19 @@ uint64_t bp_messages_sweep_word(struct bp_region *region, const struct bp_visite
 
 /*
  * Call it instead of bp_messages_sweep_word() for a dead worker's job whose buffer the kernel may
- * still write. The job stays where it is, and its endpoint becomes an orphan: senders take it for
- * closed, but its jobs still count, so no worker is told of a hang-up before they are back. False
- * if the endpoint is a plain receiver that died while taking the message; that is no job to hold
- * back.
+ * still write. The job is not returned yet, and the worker's endpoint becomes an orphan. Senders
+ * treat an orphan as closed. But its jobs still count as in hand, so other workers get no hang-up
+ * until those jobs have been returned.
+ *
+ * Returns false if the word belongs to a plain receiver, not a worker. Such a receiver died while
+ * taking a message, and has no job to hold back.
  */
 bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word);
 
 /*
- * Call it after the sweep's walk. Releases the envelopes and closes the endpoints of the client
- * slots in the bitmap `dead`, but keeps the orphans of those that are in `lingering` too. It can be
- * repeated. Returns the bytes freed.
+ * Call it after the sweep has walked the state words. It releases the envelopes and closes the
+ * endpoints of the clients in `dead`, a bitmap of slots. If a client is in `lingering` too, its
+ * orphan endpoints stay open. The call can be repeated. Returns the bytes freed.
  */
 uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 			   const uint64_t *lingering);

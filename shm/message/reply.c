@@ -28,8 +28,9 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 		return r;
 
 	/*
-	 * The envelope's count of claims makes the id unique. Set its top bit, so that neither the
-	 * id nor the `reply` word is 0, which would mean a closed request.
+	 * The id includes how often the envelope has been claimed, which makes it unique. Set the
+	 * top bit of that count, so that neither the id nor the `reply` word can be 0. A 0 there
+	 * means that the request is closed.
 	 */
 	const uint32_t claims = (uint32_t)bp_load_relaxed(&request->n_claims) | 1U << 31;
 	*id = (uint64_t)claims << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
@@ -107,10 +108,12 @@ static uint64_t answered_word(const struct bp_region *region, uint64_t id,
 }
 
 /*
- * Marks the envelope as the reply to request `id`, and then points the request at it. False if the
- * request is no longer open. That is checked before the marking too: a request that is being closed
- * may still point to this envelope from an earlier reply, and the mark alone would then make ours
- * look committed.
+ * Commits a reply: writes the request's `id` into the reply's owner word, and then points the
+ * request at the reply. False if the request is no longer open.
+ *
+ * It also checks that the request is open before the first write. A request that is being closed
+ * may still point to this same envelope, from an earlier reply. The first write alone would then
+ * make our reply look committed.
  */
 static bool commit(const struct bp_region *region, struct bp_envelope *request,
 		   struct bp_envelope *reply, uint64_t id)
@@ -160,9 +163,9 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		return -EINVAL;
 
 	/*
-	 * Read the request's owner word before checking that the request is open. If it still is,
-	 * the envelope was not reused in between, so the word is the caller's. A late reply is
-	 * dropped.
+	 * Read the owner word first, and then check that the request is open. If it is open, its
+	 * envelope has not been reused, so `owner` is the one that the caller wrote. If it is
+	 * closed, the reply is late, so drop it.
 	 */
 	const uint64_t owner = atomic_load(&request->owner);
 	if (atomic_load(&request->reply) != open_word(id))

@@ -1,21 +1,23 @@
 /*
- * Requests and replies. A caller holds one envelope for each open request, and sends the request's
- * id, claims:32 | envelope:18, through the channel. The envelope's `reply` word is 0 once the
- * request is closed, and until then claims:32 | answered:1 | the reply's envelope:31.
+ * Requests and replies. A caller holds one envelope for each open request. It sends the request's
+ * id through the channel. The id is claims:32 | envelope:18, where `claims` counts how often that
+ * envelope has been claimed. While the request is open, the envelope's `reply` word is claims:32 |
+ * answered:1 | the reply's envelope:31. Once it is closed, the word is 0.
  *
- *   reply    1. attach the reference to an envelope; if the request is open, mark that with its id
- *            2. compare-and-swap the request's word from open to answered: this is the commit
+ *   reply    1. attach the buffer's reference to a second envelope; if the request is still
+ *               open, write its id into that envelope's owner word
+ *            2. compare-and-swap the `reply` word from open to answered: this is the commit
  *   close    1. if it is answered, claim the reply's envelope, and take or drop its reference
- *            2. compare-and-swap the request's word to 0, and let its envelope go
+ *            2. compare-and-swap the `reply` word to 0, and release the request's envelope
  *
- * A reply whose step 2 fails is late, and the replier drops it. No id comes twice, so it cannot
- * reach another request. A sweep closes the requests of the dead, and discards those of their
- * replies that the request does not show.
+ * If step 2 of a reply fails, the reply is late, and the replier drops it. Ids never repeat, so a
+ * late reply cannot reach another request. A sweep closes a dead client's requests, and discards
+ * the replies that it had not committed.
  *
  * When envelopes are scarce, the reply's envelope comes from the reserve (envelope.h), so that an
  * accepted request can always be answered. The steps are the same. A process without
- * BP_CAP_ENVELOPES cannot see the reserve, so it is used only if the daemon can, and the request's
- * owner word says that the caller can.
+ * BP_CAP_ENVELOPES cannot see the reserve. So the reserve is used only if both the daemon and the
+ * caller have that capability; the request's owner word tells whether the caller does.
  */
 #pragma once
 
@@ -32,8 +34,8 @@ bool bp_request_is_answered(const struct bp_region *region, uint64_t id);
 int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content *content);
 
 /*
- * Closes a request of the caller's, or of a dead client's, and drops any reply. Returns the bytes
- * freed.
+ * Closes a request and drops its reply, if it has one. The request must be this client's or a dead
+ * client's. Returns the bytes freed.
  */
 uint64_t bp_request_abandon(struct bp_region *region, struct bp_envelope *request);
 
@@ -44,6 +46,9 @@ struct bp_envelope *bp_request_envelope(const struct bp_region *region, uint64_t
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 		  struct bp_effect *effect);
 
-/* Whether a reply has been committed: the request that its owner word names points back to it. */
+/*
+ * Whether a reply has been committed. `owner` is the owner word of the reply's envelope, and names
+ * a request. The reply is committed if that request points back to the envelope.
+ */
 bool bp_request_shows(const struct bp_region *region, const struct bp_envelope *reply,
 		      uint64_t owner);

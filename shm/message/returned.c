@@ -9,14 +9,14 @@
 #define OVERFLOW (UINT64_C(1) << BP_RETURN_HINTS)
 #define HINT_FULL (UINT64_C(1) << 63) /* set in every hint in use, because a word's id may be 0 */
 /*
- * Marks a hint that remove_hint() is about to remove. Such a hint also has a serial number above
- * the word's id, so that each remover's mark is unique.
+ * Set in a hint that remove_hint() is about to remove. That function also puts a serial number at
+ * HINT_SERIAL_SHIFT, so that two threads which remove the same hint write different values.
  */
 #define HINT_DOOMED (UINT64_C(1) << 62)
 #define HINT_SERIAL_SHIFT 37
 #define ADDRESS_MASK 0xffffU
 
-/* How a returned word names its channel: incarnation:6 | channel:10. */
+/* The 16 bits by which a returned job's word names its channel: incarnation:6 | channel:10. */
 static uint32_t address_of(const struct bp_channel_view *channel, uint32_t incarnation)
 {
 	return (incarnation * BP_CHANNELS_MAX + channel->base.number) & ADDRESS_MASK;
@@ -35,8 +35,9 @@ static uint64_t next_serial(const struct bp_channel_view *channel)
 }
 
 /*
- * Gives a returned word a hint; if none is free, sets the overflow bit and returns false. Hints are
- * filled and taken round-robin, so that jobs mostly leave in the order that they came.
+ * Stores a returned job's word id in one of the channel's hints. If no hint is free, it sets the
+ * overflow bit and returns false. Hints are filled and taken round-robin, so that jobs are mostly
+ * delivered in the order of their return.
  */
 static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 {
@@ -56,8 +57,9 @@ static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 
 /*
  * Tells receivers that a returned job is waiting, by storing a new serial number in
- * `pending_return`, and in `pending_overflow` if the job got no hint. Call it after adding the hint
- * or setting the overflow bit: a receiver that sees the number and finds no job clears it.
+ * `pending_return`. If the job got no hint, the number goes into `pending_overflow` too. Call it
+ * only after adding the hint or setting the overflow bit. Otherwise a receiver could see the
+ * number, find no job, and clear the number.
  */
 static void note_pending(const struct bp_channel_view *channel, bool hinted)
 {
@@ -174,9 +176,10 @@ static bool hint_all(const struct bp_channel_view *channel)
 }
 
 /*
- * Gives hints to the returned jobs that have none, and wakes receivers. If all of them got one, it
- * clears the overflow bit, so that new jobs get hints again. A job that was returned during that
- * walk got no hint and may have been passed, so a second walk follows.
+ * Walks the pool to give hints to the returned jobs that have none, and wakes receivers. If every
+ * job got a hint, it clears the overflow bit, so that newly returned jobs get hints again. It then
+ * walks a second time, because the first walk may have missed a job that was returned while the bit
+ * was still set.
  */
 static void refill_hints(const struct bp_channel_view *channel)
 {
@@ -222,10 +225,10 @@ static bool follow(const struct bp_channel_view *channel, uint64_t hint, struct 
 }
 
 /*
- * Removes a hint whose job has been taken. The same word may be returned again at any moment, and
- * its returner, seeing this hint, would add no other. So first mark the hint as doomed, which makes
- * later returners ignore it. Then read the word again, and restore the hint if it has been
- * returned.
+ * Removes a hint whose job has been taken. The same state word may be returned again at any moment.
+ * The client that returns it would see this hint and add no other, so simply clearing the hint
+ * could lose the job. So first set HINT_DOOMED, which makes such clients ignore the hint. Then read
+ * the word again, and restore the hint if the job is back.
  */
 static void remove_hint(const struct bp_channel_view *channel, _Atomic uint64_t *at, uint64_t hint)
 {
@@ -273,9 +276,10 @@ enum sight {
 };
 
 /*
- * Searches the hints for a returned job. NEEDS_WALK if there is none, but some jobs have no hint.
- * That overflow is read first: another receiver may fill the hints and then clear it, and in the
- * opposite order we could miss both.
+ * Searches the hints for a returned job. Returns NEEDS_WALK if they lead to none, but some jobs
+ * have no hint (an overflow). The overflow is checked before the hints. Another receiver may be
+ * moving jobs from the overflow into the hints, and in the other order we could miss them in both
+ * places.
  */
 static enum sight look(const struct bp_channel_view *channel, struct bp_staged *returned)
 {

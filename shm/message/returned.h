@@ -1,28 +1,31 @@
 /*
- * Returned jobs. They do not go back into the ring, which may be full, and in which senders without
- * the extension leave no room. A job is returned by one compare-and-swap of its word, which then
- * names the channel. That word is the whole truth. The rest only helps receivers to find it: 63
- * hints, each the id of a word, and a mask in the channel's entry with a bit for each hint and one
- * for an overflow.
+ * Returned jobs. A returned job does not go back into the channel's ring, because the ring may be
+ * full. No room can be reserved there, since senders without the extension would fill it. Instead,
+ * one compare-and-swap makes the job's state word "returned", and writes the channel's number into
+ * it. That word alone decides whether the job is returned.
+ *
+ * The rest only helps receivers to find such words. A channel has 63 *hints*, each of which can
+ * hold a word's id. The mask `returned` in its entry has a bit for each hint in use, and an
+ * *overflow* bit, which says that some jobs have no hint.
  *
  *   return   1. compare-and-swap the word to "returned": this is the commit
  *            2. put its id into a free hint and set that bit, or else set the overflow bit and
  *               store a new serial number in `pending_overflow`
  *            3. store that serial number in `pending_return`
  *   take     1. find a hint whose word is returned
- *            2. compare-and-swap the word to the taker's own: this is the commit
- *            3. remove the hint, as anyone does who finds that its word has been taken
+ *            2. compare-and-swap the word to the receiver's own: this is the commit
+ *            3. remove the hint; anyone else who finds it outdated removes it too
  *
- * A receiver that finds an overflow and no hint walks the pool's words to fill the hints again. A
- * death before step 3 of a return may leave a word that cannot be found, and the sweep repeats
+ * A receiver that finds an overflow and no hint walks the pool's words to fill the hints again. If
+ * a client dies before step 3 of a return, receivers may not find the job, so the sweep repeats
  * steps 2 and 3 for it.
  *
- * The invariant: once step 3 of its return is done, every receiver can find a job until it is
- * taken, wherever other receivers are stopped. The mask cannot promise that, since a bit may be
- * cleared on the strength of an old look. So a receiver reads a serial number, then checks that no
- * job is left (or none without a hint), and replaces that number with 0 by compare-and-swap, which
- * fails if a job has been returned since. Older receivers know only the mask, which is kept up for
- * their sake.
+ * The invariant: once step 3 of a return is done, every receiver can find the job until it is
+ * taken, even if other receivers are stopped. The mask alone cannot promise that, because a stalled
+ * receiver may clear a bit that a new job needs. The serial numbers can. A receiver reads
+ * `pending_return`, checks that no job is left, and then sets it to 0 by compare-and-swap. That
+ * fails if a job has been returned meanwhile. `pending_overflow` works alike for jobs without a
+ * hint. The mask is still updated, because older receivers know nothing else.
  *
  * tests/model/job.pml checks this protocol.
  */
@@ -31,8 +34,8 @@
 #include "shm/message/destination.h"
 
 /*
- * Makes one of the caller's staged words, or a dead worker's job, a returned job of the channel.
- * `flags` are its BP_JOB_ flags. False if the word has changed.
+ * Makes a state word a returned job of the channel. The word must be staged by the caller, or be a
+ * dead worker's job. `flags` are the job's BP_JOB_ flags. False if the word has changed meanwhile.
  */
 bool bp_returned_add(const struct bp_channel_view *channel, const struct bp_staged *staged,
 		     uint32_t flags);
@@ -65,9 +68,9 @@ bool bp_returned_find(const struct bp_channel_view *channel, struct bp_staged *r
 void bp_returned_taken(const struct bp_channel_view *channel);
 
 /*
- * Walks the pool for the channel's returned jobs, makes them findable, and says if there were any.
- * This finds jobs that no hint points to, as when a process is stopped in the middle of a return,
- * or an older receiver in the middle of a take.
+ * Walks the whole pool for the channel's returned jobs, and makes them findable. Returns whether
+ * there were any. It finds even jobs that no hint points to. Those exist while a process is stopped
+ * in the middle of returning a job, or a receiver of an older release in the middle of taking one.
  */
 bool bp_returned_rescan(const struct bp_channel_view *channel);
 

@@ -16,7 +16,7 @@ void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay);
 int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
 			  struct bp_effect *effect);
 
-/* Whether bp_subscriber_receive() might now not give -EAGAIN. */
+/* False if bp_subscriber_receive() would give -EAGAIN now. */
 bool bp_subscriber_has_message(const struct bp_member *subscriber);
 
 struct bp_subscriber_figures {

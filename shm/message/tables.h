@@ -1,20 +1,22 @@
 /*
  * The extension's table for messaging, and the forms of state word that go with it.
  *
- * A destination is a channel or a topic. A channel keeps its entry and ring in format 1, where
- * clients without the extension use them too; a topic has an entry of the same type here. An
- * endpoint is one opening of a destination. An envelope holds what travels beside a buffer.
+ * A destination is a channel or a topic. A channel's entry and ring are in the original part of the
+ * region (format 1), so clients without the extension can use them too. A topic has an entry of the
+ * same type, but in this table. An endpoint is one opening of a destination. An envelope holds what
+ * travels beside a buffer, such as a header.
  *
- * As everywhere, the state word is the truth about who has a buffer. Messaging uses staged words
- * with a value, which clients without the extension never write, and leave alone:
+ * As everywhere, a buffer's state word says who has the buffer. Messaging uses staged words that
+ * carry a value. Clients without the extension never write such words, and leave them alone. There
+ * are three forms, shown with their holder and the bit fields of their value:
  *
  *   job       holder: the worker   1:2 | ranged:1 | noted:1 | unused:2 | endpoint:14
  *   returned  holder: the daemon   2:2 | ranged:1 | noted:1 | incarnation:6 | channel:10
  *   attached  holder: the daemon   3:2 | envelope:18
  *
- * The values stay below 2^20, the limit of format 1. A daemon without the extension releases all
- * words of its predecessor's, so it leaks none of these. Only a word that is attached to an
- * envelope of the reserve has bit 20 set as well.
+ * Format 1 allows values below 2^20, and these fit. The one exception is a word attached to an
+ * envelope of the reserve, which also has bit 20 set. A daemon without the extension leaks none of
+ * these words, because it releases every word that the previous daemon held.
  */
 #pragma once
 
@@ -60,24 +62,29 @@ struct bp_destination_entry {
 	_Atomic uint32_t temporary;
 	_Atomic uint32_t history;
 	/*
-	 * The deliveries after which a job goes to `dead_letter`. 0 for no limit, and also while
-	 * that name is being rewritten.
+	 * A job goes to the channel `dead_letter` after this many deliveries; 0 means no limit. It
+	 * is also 0 for a moment while `dead_letter` is being rewritten.
 	 */
 	_Atomic uint32_t max_deliveries;
-	/* By enum bp_side. Set once this side has had an endpoint; only then can it hang up. */
+	/*
+	 * Indexed by enum bp_side: whether that side has had an endpoint. Until it has, the other
+	 * side gets no hang-up.
+	 */
 	_Atomic uint32_t was_open[2];
 	_Atomic uint64_t first_position; /* a topic's tail when it was created */
 	_Atomic char dead_letter[BP_NAME_BYTES];
 
 	/*
-	 * Totals, updated with relaxed additions; a kill may lose a count. A subscriber's counts
-	 * are added when it leaves.
+	 * Totals for statistics. A process that is killed may fail to add to them. A subscriber
+	 * adds its counts only when it leaves.
 	 */
 	alignas(128) _Atomic uint64_t n_returned;
 	_Atomic uint64_t n_dropped;
 	_Atomic uint64_t n_received;
 
-	/* Where returned jobs are; see returned.h. */
+	/*
+	 * The fields from here to `last_serial` help receivers to find returned jobs (returned.h).
+	 */
 	_Atomic uint64_t n_announced; /* rises after a returned job has become findable */
 	_Atomic uint64_t returned_ms; /* Unix time since which the channel has had returned jobs */
 	/* Deliver queued messages before returned jobs until the head reaches this position. */
@@ -90,16 +97,16 @@ struct bp_destination_entry {
 	_Atomic uint64_t last_serial; /* never reset, so that no serial number comes twice */
 
 	/*
-	 * By enum bp_side: a bitmap of endpoints. Bits are set under the table lock, and cleared
-	 * without it.
+	 * The destination's endpoints, as one bitmap for each enum bp_side. Setting a bit needs the
+	 * table lock; clearing one does not.
 	 */
 	alignas(128) _Atomic uint64_t members[2][BP_ENDPOINTS_MAX / 64];
 };
 
 /*
- * A counter that only one process adds to, in two parts. An atomic addition would cost a tenth of
- * the time to send a message. So the first thread that adds gets `first_thread` to itself and uses
- * plain stores, and other threads add atomically to `others`.
+ * A counter that one process adds to. Its value is the sum of two parts, so that most additions
+ * need not be atomic, which would make a send a tenth slower. The first thread that adds owns
+ * `first_thread`, and uses plain stores. Other threads add atomically to `others`.
  */
 struct bp_split_sum {
 	_Atomic uint64_t first_thread, others;
@@ -115,25 +122,30 @@ static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
  * write it, except that anyone may wake `sleepers`.
  */
 struct bp_endpoint_entry {
-	alignas(128) _Atomic uint32_t token; /* the owner's, or 0; written last */
+	/*
+	 * The owning client's token, or 0 if the entry is free. It is written after the other
+	 * fields.
+	 */
+	alignas(128) _Atomic uint32_t token;
 	_Atomic uint32_t destination;
 	_Atomic uint32_t role; /* enum bp_stored_role */
-	/* Subscriber: the most messages that wait for it; 0 if it is lossless. */
+	/* Subscriber: the most unread messages that are kept for it, or 0 if it is lossless. */
 	_Atomic uint32_t backlog;
 	/* Subscriber: the overflow policy that it asked for, for display only. */
 	_Atomic uint32_t overflow;
-	_Atomic uint32_t sleepers; /* caller: a futex for its replies; see sleepers.h */
+	/* Caller: the futex on which it waits for replies (sleepers.h). */
+	_Atomic uint32_t sleepers;
 	_Atomic uint64_t id;
-	/* Subscriber: the tail when it joined; earlier messages never count as missed. */
+	/* Subscriber: the topic's tail when it joined. Earlier messages never count as missed. */
 	_Atomic uint64_t joined;
 	/*
-	 * Subscriber: how many positions below its cursor it did not receive, those before it
-	 * joined included.
+	 * Subscriber: how many messages before its cursor it has not received. This includes those
+	 * that were published before it joined.
 	 */
 	_Atomic uint64_t n_passed;
 	/* Subscriber: how many of `n_passed` were reported to it as missed. */
 	_Atomic uint64_t n_missed;
-	/* Set by the daemon; the endpoint is an orphan while this equals `token`. */
+	/* The daemon copies `token` here to mark the endpoint as an orphan. */
 	_Atomic uint32_t orphan_of;
 
 	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
@@ -142,8 +154,8 @@ struct bp_endpoint_entry {
 };
 
 /*
- * Whether the endpoint is a dead worker's, and stays only for jobs whose buffers the kernel may
- * still write.
+ * Whether the endpoint is an orphan: its worker has died, but the kernel may still write the
+ * buffers of its jobs.
  */
 static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 {
@@ -154,7 +166,8 @@ static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 
 /*
  * What travels beside a buffer; see envelope.h. Only the client that has claimed an envelope writes
- * it, except for `owner` and `reply`.
+ * it, except for `owner` and `reply`. A field whose comment starts with "topic", "channel" or
+ * "request" is used only there.
  */
 struct bp_envelope {
 	alignas(64) _Atomic uint64_t owner;
@@ -163,17 +176,18 @@ struct bp_envelope {
 	_Atomic uint64_t size;
 	_Atomic uint64_t source; /* the request's id, or on a topic the message's origin */
 	_Atomic uint64_t word_id;
-	_Atomic uint64_t total_bytes; /* topic: a running sum of `bytes`, this message included */
+	/* Topic: the sum of `bytes` over this message and all that were published before it. */
+	_Atomic uint64_t total_bytes;
 	_Atomic uint32_t header_size;
 	_Atomic uint32_t endpoint; /* request: the caller's endpoint, which a reply wakes */
 
 	alignas(64) _Atomic uint64_t n_claims;
 	_Atomic uint64_t bytes; /* topic: the buffer's capacity */
-	_Atomic uint64_t sent_ms; /* topic: Unix time */
+	_Atomic uint64_t sent_ms; /* topic: the Unix time at which it was published */
 	_Atomic uint64_t queued_word; /* channel: the message's state word as it is queued, or 0 */
 	/* Channel: where the message is queued, as incarnation:16 | position:48. */
 	_Atomic uint64_t queued_at;
-	_Atomic uint64_t reply; /* see reply.h; 0 in all other uses */
+	_Atomic uint64_t reply; /* request: whether it is open, and its reply (reply.h); else 0 */
 
 	alignas(64) _Atomic uint64_t header[BP_HEADER_BYTES / 8];
 };
@@ -186,17 +200,22 @@ enum bp_envelope_table {
 };
 
 /*
- * The messaging tables. They are sparse, so whoever adds an entry populates its page first: before
- * raising the count of entries or, for a channel's state, before marking the channel as extended.
+ * The messaging tables. They are sparse, so whoever adds an entry must populate its page before
+ * others can see it. Others see an entry once its table's count is raised, or for a channel's
+ * state, once the channel is marked as extended.
  */
 struct bp_message_tables {
-	alignas(128) _Atomic uint32_t n_topics; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_endpoints; /* entries ever used; under the table lock */
-	_Atomic uint32_t n_envelopes; /* entries ever used; anyone raises it */
-	_Atomic uint64_t last_endpoint_id; /* under the table lock */
-	/* Entries of the reserve ever used; anyone raises it. */
+	/*
+	 * How many entries of each array have ever been used. Raising `n_topics` or `n_endpoints`
+	 * needs the table lock; raising `n_envelopes` does not.
+	 */
+	alignas(128) _Atomic uint32_t n_topics;
+	_Atomic uint32_t n_endpoints;
+	_Atomic uint32_t n_envelopes;
+	_Atomic uint64_t last_endpoint_id; /* changes only under the table lock */
+	/* As `n_envelopes`, for the reserve of envelopes for replies. */
 	_Atomic uint32_t n_reserve_envelopes;
-	/* By enum bp_envelope_table: set once the table's map is populated. */
+	/* Indexed by enum bp_envelope_table: whether that table has a map (envelope-map.h) yet. */
 	_Atomic uint32_t has_envelope_map[BP_ENVELOPE_TABLES];
 
 	alignas(4096) struct bp_channel_entry topics[BP_TOPICS_MAX];
@@ -223,7 +242,7 @@ static inline uint32_t bp_load_bounded(const _Atomic uint32_t *count, uint32_t l
 	return BP_MIN(n, limit);
 }
 
-/* Entries from these numbers on have never been used. */
+/* These three return how many entries of an array have ever been used. */
 static inline uint32_t bp_topics_end(const struct bp_message_tables *tables)
 {
 	return bp_load_bounded(&tables->n_topics, BP_TOPICS_MAX);
@@ -261,15 +280,15 @@ static inline uint32_t bp_word_envelope(uint64_t word)
 }
 
 /*
- * A message's envelope and count of deliveries. It is stored in the `note` field of the word's
- * auxiliary record, as (envelope + 1):19 | deliveries:16 | zero:16 | serial:13. Leak notes
- * (shm/share/leak.c) use the same field, and have a client slot where the zeros are, which tells
- * the two apart.
+ * A note: the number of a message's envelope, and its count of deliveries. It is stored in the
+ * `note` field of the auxiliary record, as (envelope + 1):19 | deliveries:16 | zero:16 | serial:13.
+ * Leak tracking (shm/share/leak.c) uses the same field, but always puts a client slot into the 16
+ * zero bits, so the two cannot be confused.
  */
 struct bp_note {
 	uint32_t envelope; /* or BP_NO_ENVELOPE */
 	uint32_t deliveries;
-	uint32_t serial; /* tells one delivery of a word from the next */
+	uint32_t serial; /* differs for each delivery, to make the job's id unique */
 };
 
 #define BP_NO_ENVELOPE UINT32_MAX
@@ -302,8 +321,8 @@ static inline void bp_note_write(const struct bp_region *region, bp_word_id word
 }
 
 /*
- * The handle of the buffer that a word holds. A cell has no generation, so for a cell that is read
- * from the buffer's record.
+ * The handle of the buffer that a state word refers to. A handle includes the generation. A cell
+ * does not store that, so it is then read from the buffer's record.
  */
 static inline uint64_t bp_word_handle(const struct bp_region *region, const struct bp_staged *held)
 {
@@ -314,7 +333,7 @@ static inline uint64_t bp_word_handle(const struct bp_region *region, const stru
 	return bp_buffer_handle(region, index, atomic_load(&region->records[index].word));
 }
 
-/* A message in one process's own memory, on its way in or out. */
+/* A message that is being sent or received, as described in the process's private memory. */
 struct bp_content {
 	uint64_t handle;
 	bp_word_id word_id; /* after receiving: the word that holds the reference */

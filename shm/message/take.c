@@ -17,8 +17,9 @@ static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
 }
 
 /*
- * Completes a delivery once the word has been taken as a job. A worker's job gets `note` and an id;
- * any other receiver gets an ordinary reference.
+ * Completes a delivery, after the receiver has taken the message's state word in the form of a job.
+ * For a worker, it writes `note` and sets the job's id. For any other receiver, it turns the word
+ * into an ordinary reference.
  */
 static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_note note,
 		    struct bp_content *content)
@@ -34,9 +35,9 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 	}
 
 	/*
-	 * Write the job's note, with its count of deliveries and a new serial number. If a full
-	 * file system has no room for it, the job goes on without one, and its count of deliveries
-	 * starts again.
+	 * Write the job's note, with its count of deliveries and a new serial number. If the file
+	 * system is too full to populate the note's page, deliver the job without a note. Its count
+	 * of deliveries then starts again.
 	 */
 	if (held->word & BP_JOB_FLAGS ||
 	    bp_region_populate(region, bp_word_aux(region, held->word_id),
@@ -62,8 +63,9 @@ static bool returned_is_due(const struct bp_channel_view *channel)
 }
 
 /*
- * Finds a returned job and takes its word, by writing the caller's slot and `payload` into it. Sets
- * `flags` to the job's BP_JOB_ flags. If `payload` is that of a job, the new word keeps them too.
+ * Finds a returned job and takes it, by writing the caller's slot and `payload` into its state
+ * word. Sets `flags` to the job's BP_JOB_ flags. If `payload` makes the word a job again, those
+ * flags stay in the word too.
  */
 static bool take_returned_word(const struct bp_channel_view *channel, uint64_t payload,
 			       uint32_t *flags, struct bp_staged *held)
@@ -127,10 +129,13 @@ static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged
 }
 
 /*
- * Takes a queued message that may have a note. The compare-and-swap that takes the word also
- * records whether the note is valid, so that if we die right after it, the returned job keeps its
- * header. The note is then read again: if we stalled until the ticket came round again, we took a
- * later message in the same word.
+ * Takes a queued message that may have a note. The note is read twice.
+ *
+ * The first read decides whether the job's word gets BP_JOB_NOTED. That flag is set by the same
+ * compare-and-swap that takes the word, so the job keeps its header even if we die right after.
+ *
+ * The second read follows the compare-and-swap. If we stalled until the 16-bit ticket wrapped, we
+ * may have taken a later message in the same word, which has another note.
  */
 static bp_noinline bool take_noted(struct bp_member *member, const struct bp_queue_head *head,
 				   struct bp_staged *held, struct bp_content *content)
@@ -166,10 +171,11 @@ static bp_noinline bool take_noted(struct bp_member *member, const struct bp_que
 /*
  * Takes the message at the ring's head; false if another receiver was first.
  *
- * A job's id must not repeat, or acknowledging a job twice could end a later one. The word's id and
- * generation make a unique id if this endpoint cannot get the same buffer again before it is freed:
- * the buffer is unshared, and the endpoint has never kept or returned a job. Other jobs go through
- * take_noted(), which adds a serial number.
+ * A job's id must never repeat, or a second acknowledgement of one job could end a later job. The
+ * fast path builds the id from the word id and the generation. That is unique only if this endpoint
+ * cannot receive the buffer again before it is freed. So the buffer must be unshared, and the
+ * endpoint must never have returned a job or kept a job's buffer. All other jobs go through
+ * take_noted(), which adds a serial number to the id.
  */
 static inline bool take_queued(struct bp_member *member, const struct bp_queue_head *head,
 			       struct bp_staged *held, struct bp_content *content)

@@ -9,5 +9,8 @@
  */
 int bp_channel_take(struct bp_member *member, struct bp_content *content);
 
-/* For a plain bp_channel: takes a returned job, if one is due, as an ordinary reference. */
+/*
+ * For a `bp_channel`, which has no endpoint: takes a returned job as an ordinary reference. False
+ * if there is none, or if a message in the ring should go first.
+ */
 bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *message);

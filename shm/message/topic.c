@@ -67,7 +67,10 @@ static int find_tail(const struct bp_topic_view *topic, uint64_t *tail, uint64_t
 		if (compare(*slot, *tail) < 0)
 			return 0;
 
-		/* Only damage puts a later lap into the slot while the tail stays where it is. */
+		/*
+		 * If the slot holds a later position than the tail, the tail must have moved since
+		 * we read it. If it has not, the ring is damaged.
+		 */
 		if (compare(*slot, *tail) > 0 && atomic_load(&topic->base.entry->tail) == *tail)
 			break;
 		n_advances += bp_cas(&topic->base.entry->tail, *tail, *tail + 1);
@@ -97,9 +100,10 @@ static struct bp_envelope *named_at(const struct bp_topic_view *topic, uint64_t 
 }
 
 /*
- * A message's record, cells and bytes can be prefetched only after its envelope has been read. So
- * each call prefetches the envelope 2 * LOOK_AHEAD messages ahead. It then reads the one LOOK_AHEAD
- * ahead, which an earlier call prefetched, and prefetches what that points to.
+ * Prefetches in two stages, because a message's envelope must be read before its record, cells and
+ * bytes can be located. Each call prefetches the envelope that is 2 * LOOK_AHEAD messages ahead. It
+ * also reads the envelope that is LOOK_AHEAD ahead, which an earlier call prefetched, and
+ * prefetches that message's record, cells and bytes.
  */
 void bp_topic_prefetch(const struct bp_topic_view *topic, uint64_t position)
 {
@@ -208,10 +212,10 @@ struct needs {
 };
 
 /*
- * Finds the oldest positions that are still needed, from the history and the subscribers' cursors,
- * starting at endpoint `first`. It stops early once the message at `head` is needed, since nothing
- * can then be truncated. With `exact`, it stops only if a lossless subscriber needs that message,
- * so that `lossless` is right.
+ * Finds the oldest positions that the topic's history and its subscribers still need. It reads the
+ * subscribers' cursors from endpoint `first` on. It stops as soon as someone needs the message at
+ * `head`, since nothing can then be truncated. That can leave `lossless` too high. With `exact`, it
+ * stops only if a lossless subscriber needs that message, so `lossless` is right.
  */
 static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head, uint64_t tail,
 			       uint32_t first, bool exact)
@@ -222,8 +226,9 @@ static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head,
 	struct needs needs = { tail - BP_MIN(history, tail), tail };
 
 	/*
-	 * Scan from `first` to the end, and then from the start. Subscribers tend to read in turn,
-	 * so the one after the calling subscriber most likely lags, and ends the search early.
+	 * Scan from `first` to the end, and then from the start. Subscribers tend to read one after
+	 * another, so the one that follows the caller is the most likely to lag. Finding it first
+	 * ends the search early.
 	 */
 	for (unsigned round = 0; round < 2; round++) {
 		const uint32_t stop = round ? BP_MIN(first, end) : end;
@@ -334,8 +339,8 @@ void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoin
 }
 
 /*
- * Truncates until a message of `bytes` fits. Messages that a lossy subscriber still wants are
- * dropped only if that does make enough room.
+ * Truncates the topic until a message of `bytes` fits. If a lossless subscriber makes that
+ * impossible, it returns -EAGAIN and drops nothing, so lossy subscribers lose no message in vain.
  */
 static int make_room(const struct bp_topic_view *topic, uint64_t tail, uint64_t bytes)
 {
@@ -373,10 +378,10 @@ static bool commit(const struct bp_topic_view *topic, struct bp_envelope *envelo
 	uint64_t total;
 
 	/*
-	 * Check that the slot is unchanged before marking the envelope as published. Before we
-	 * claimed it, another publisher may have published this envelope at this very position, and
-	 * it may have been truncated. The slot would still name it, so our mark alone would look
-	 * like a commit.
+	 * Check that the slot is unchanged before marking the envelope as published. Another
+	 * publisher may have used this same envelope at this same position, and that message may
+	 * have been truncated before we claimed the envelope. The slot would still point to the
+	 * envelope, so our mark alone would look like a commit.
 	 */
 	if (atomic_load(slot_at(topic, tail)) != slot)
 		return false;

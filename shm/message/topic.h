@@ -1,6 +1,7 @@
 /*
- * A topic: one ring of envelopes, each of which owns one reference, and a cursor for each
- * subscriber. There is no lock, and no reservation for a stopped or dead process to sit on.
+ * A topic is one ring of envelopes, and a cursor for each subscriber. Each envelope owns one
+ * reference to a buffer. There is no lock and no reserved slot, so a stopped or dead process blocks
+ * nobody.
  *
  *   publish  1. claim an envelope, and attach the reference to it
  *            2. if the tail's slot is still free, mark the envelope as published there
@@ -9,18 +10,22 @@
  *            2. check that the envelope is still published there
  *            3. compare-and-swap the cursor forward: this is the commit
  *   truncate 1. compare-and-swap the head's envelope from published to claimed: this is the commit
- *            2. drop its reference, and let it go
+ *            2. drop its reference, and release the envelope
  *
- * Anyone advances the tail past a committed slot, and the head past a claimed envelope. A sweep
- * discards the envelopes that the dead had claimed, or had marked but not committed.
+ * After a commit, anyone may advance the tail or the head past that position. A sweep discards the
+ * envelopes that a dead client had claimed, or had marked as published but not committed.
  *
- * Anyone truncates what no subscriber and no history needs. A publisher that finds no room also
- * truncates what only lossy subscribers and the history need, and a call that finds the pool full
- * what only lossy subscribers need, but neither at or past a lossless cursor. They read the tail
- * before the cursors, and a new subscriber shows itself before it reads the tail, so nothing that
- * is published after a subscriber has joined is truncated without regard to it.
+ * Anyone may truncate messages that neither a subscriber nor the topic's history needs. A call that
+ * finds the pool full may also truncate messages that only lossy subscribers need. A publisher that
+ * finds the topic full may truncate those, and the history too. Nobody truncates a message that a
+ * lossless subscriber has yet to read.
  *
- * Positions go on from one topic to the next in the same entry, so none ever comes twice.
+ * Whoever truncates reads the tail first, and then the cursors. A new subscriber becomes a member
+ * first, and then reads the tail. So the subscriber's cursor is respected for every message that is
+ * published after it has joined.
+ *
+ * When a new topic reuses an entry, its positions continue from the old topic's, so no position
+ * repeats.
  */
 #pragma once
 
@@ -46,8 +51,8 @@ bool bp_topic_still_has(const struct bp_topic_view *topic, const struct bp_envel
 			uint64_t position);
 
 /*
- * Whether a publish has been committed: the ring slot that the envelope's owner word names points
- * back to it.
+ * Whether a publish has been committed. `owner` is the envelope's owner word, and names a slot of a
+ * topic's ring. The publish is committed if that slot points back to the envelope.
  */
 bool bp_topic_shows(struct bp_region *region, const struct bp_envelope *envelope, uint64_t owner);
 
@@ -61,19 +66,20 @@ uint64_t bp_topic_bytes(const struct bp_topic_view *topic, uint64_t from, uint64
 int bp_topic_publish(struct bp_member *publisher, const struct bp_content *content,
 		     uint64_t sent_ms, struct bp_effect *effect);
 
-/* Whether publishing a buffer of this capacity might not give -EAGAIN. */
+/* False if publishing a buffer with a capacity of `bytes` would give -EAGAIN now. */
 bool bp_topic_has_room(const struct bp_topic_view *topic, uint64_t bytes);
 
 /*
- * Releases the messages that nobody needs, or all of them if the topic is removed. The search for a
- * lagging subscriber starts at `endpoint`.
+ * Releases the messages that nobody needs, or all messages if the topic is removed. It checks the
+ * subscribers' cursors in order of endpoint number, starting at `endpoint`; that choice affects
+ * only its speed.
  */
 void bp_topic_truncate(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
- * The oldest position that a lossless subscriber needs, or `tail` if none needs any. The caller
- * must have read `tail` before this call: a subscriber that joins too late to be seen here then
- * starts at or after it, unless it replays the history.
+ * The oldest position that a lossless subscriber needs, or `tail` if there is none. Read `tail`
+ * before this call. A subscriber that joins too late to be seen here then starts at `tail` or
+ * later, unless it replays the history.
  */
 uint64_t bp_topic_lossless_from(const struct bp_topic_view *topic, uint64_t head, uint64_t tail);
 
@@ -87,9 +93,9 @@ void bp_topic_truncate_range(const struct bp_topic_view *topic, uint64_t from, u
 void bp_topic_wake_publisher(const struct bp_topic_view *topic, uint32_t endpoint);
 
 /*
- * Whether to truncate the topic after the message at this position, whose buffer has `bytes`.
- * Truncating reads every subscriber's cursor, so for small messages it is done only every 32nd
- * time. Those left over go when the last subscriber has caught up.
+ * Whether to truncate the topic after the message at `position`, whose buffer has a capacity of
+ * `bytes`. Truncating reads every subscriber's cursor, so it is done only after every 32nd small
+ * message. The remaining messages are released when the last subscriber has caught up.
  */
 static inline bool bp_topic_truncate_is_due(uint64_t position, uint64_t bytes)
 {

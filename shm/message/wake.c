@@ -29,9 +29,9 @@ void bp_wake_slow(const struct bp_region *region, struct bp_channel_entry *entry
 	bp_sleepers_wake_some(&entry->sleepers[event], (int)n);
 
 	/*
-	 * Also wake a sender that has taken the turn since the check above. It counts on the
-	 * BP_SLEEPING flag in `sleepers[event]` to get later wake-ups, and the call above may have
-	 * cleared that flag.
+	 * A sender may have taken the turn since the check above, so wake it too. It gets later
+	 * wake-ups only while the BP_SLEEPING flag in `sleepers[event]` is set, and the call above
+	 * may have cleared that flag.
 	 */
 	if (event == BP_QUEUE_ROOM)
 		bp_sleepers_wake(&entry->turn.sleepers);

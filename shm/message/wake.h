@@ -1,15 +1,17 @@
 /*
- * Waking those who sleep on a channel or topic: one for each message, or for each freed ring slot.
+ * Waking the threads that sleep on a channel or topic. One thread is woken for each new message, or
+ * for each freed ring slot.
  *
- * The one that is woken might never act. If it dies, the sweep wakes all the others. If it stops,
- * or there is no daemon, they find out when their sleep ends, which is within a second. A client
- * without the extension may sleep only to make a descriptor readable, and passes no wake-up on, so
- * all are woken on a channel that one has open.
+ * The woken thread might never act. If its process dies, the sweep wakes all the other sleepers. If
+ * it is stopped, or there is no daemon, the others notice when their sleep times out, within a
+ * second. A client without the extension may sleep only in order to make a descriptor readable, and
+ * then takes no message and wakes nobody else. So on a channel that such a client has open, all
+ * sleepers are woken.
  *
- * The kernel wakes in order of arrival, but a running sender could take each freed slot before the
- * woken one gets there. So a sender that keeps losing takes the turn (struct bp_turn), and other
- * senders that may wait yield until it is through. The turn is only a courtesy: the ring is
- * right without it, and it is taken from a sender that does not answer.
+ * The kernel wakes sleepers in order of arrival. But a running sender could take each freed slot
+ * before the woken sender gets there. So a sender that keeps losing takes the *turn* (struct
+ * bp_turn), and other blocking senders wait until it has sent. The turn serves only fairness: the
+ * ring is correct without it, and a sender that does not respond loses it.
  */
 #pragma once
 

@@ -7,10 +7,13 @@ struct bp_buffer {
 	uint64_t handle;
 	uint8_t *data;
 	uint64_t size;
-	/* 0 if the record is damaged, and describes memory that cannot be this buffer's. */
+	/* 0 if the record is damaged, so that it describes memory which cannot be this buffer's. */
 	uint64_t capacity;
 	unsigned size_class;
-	/* `capacity` is not 0 and `size` fits in it; a buffer that is not live may fail this. */
+	/*
+	 * True if `capacity` is not 0 and `size` fits in it. It may be false without any damage if
+	 * the buffer is not live.
+	 */
 	bool sound;
 };
 

@@ -1,22 +1,24 @@
 /*
  * Capabilities: the shared-memory protocols that a process knows beyond those of 0.1. A client
- * states its own when it attaches, and keeps those that the daemon has too until it closes.
+ * states its capabilities when it attaches. It gets those that the daemon has too, and keeps them
+ * until it closes.
  *
- * Where a client without a capability would break a protocol, the others use the older protocol
- * for as long as it is attached. daemon/pool/compat.c makes that switch before it admits the
- * client.
+ * A client that lacks a capability may break the protocol for others. While such a client is
+ * attached, everyone therefore uses the older protocol. daemon/pool/compat.c makes that switch
+ * before it admits the client.
  *
- * The rest of the code asks through the three functions below, and never for a release. Release 0.1
- * has no capability: comments call its clients and daemon those "without the extension". Release
- * 0.2 has the first three. It also lacks the hints and marks that need no agreement between
- * processes: where comments speak of "older" clients or daemons, they mean both releases.
+ * The rest of the code tests capabilities with the three functions below, and never tests for a
+ * release. Release 0.1 has no capability; comments call its clients and daemon those "without the
+ * extension". Release 0.2 has the first three capabilities. In comments, "older" clients or daemons
+ * are those of 0.1 and 0.2. Both also lack some later hints in shared memory, which have no
+ * capability bit because a process may safely ignore them.
  */
 #pragma once
 
 #include "shm/region/region.h"
 #include "shm/sync/barrier.h"
 
-/* The bits are stored and sent, so each keeps its number for ever. */
+/* These bits are stored in the region and sent to the daemon, so never renumber them. */
 #define BP_CAP_EXTENSION (UINT64_C(1) << 0) /* the process maps the region's extension */
 /* The process reclaims cached buffers as shm/cache/hazard.h says. */
 #define BP_CAP_HAZARDS (UINT64_C(1) << 1)
@@ -38,9 +40,8 @@ static inline uint64_t bp_own_capabilities(void)
 }
 
 /*
- * Whether the client in this slot has all these capabilities. All later protocols keep their state
- * in the extension, so a client that maps another extension than this process, or none, counts as
- * having none.
+ * Whether the client in this slot has all these capabilities. Every capability relies on state in
+ * the extension. So a client has none unless it maps the same extension as this process.
  */
 static inline bool bp_client_has(const struct bp_region *region, unsigned slot,
 				 uint64_t capabilities)

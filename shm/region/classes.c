@@ -14,8 +14,8 @@ static uint64_t next_size(uint64_t size, enum bp_policy policy)
 		return size * 2;
 
 	/*
-	 * Classes are closer from 64 KiB to 4 MiB, where rounding up wastes the most bytes. From 4
-	 * KiB on, each is a multiple of O_DIRECT's alignment.
+	 * From 64 KiB to 4 MiB, use twice as many classes, because rounding up wastes the most
+	 * bytes there. From 4 KiB on, every class's size is a multiple of O_DIRECT's alignment.
 	 */
 	const unsigned n_per_doubling = size >= 64 * BP_KIB && size < 4 * BP_MIB ? 16 : 8;
 	const uint64_t step = (UINT64_C(1) << bp_log2(size)) / n_per_doubling;
@@ -23,15 +23,16 @@ static uint64_t next_size(uint64_t size, enum bp_policy policy)
 }
 
 /*
- * The pages in a subpage of this size: the fewest that leave at most 1/32 unused after the last
- * slot, or else the number that wastes least.
+ * How many pages a subpage has, if its slots have `size` bytes. It is the fewest pages that waste
+ * at most 1/32 of the subpage after the last slot. If no number does, it is the one that wastes
+ * least.
  */
 static uint32_t packed_subpage_pages(uint32_t size, const struct bp_shape *shape)
 {
 	/*
-	 * Each page has page_bytes / 1024 records in the first row of its chunk's records
-	 * (region.h). For sizes from 1 KiB on, allow a subpage no more slots than that, so that the
-	 * other rows are never touched and take no memory.
+	 * A chunk's records are laid out in rows (region.h), and the first row has page_bytes /
+	 * 1024 records for each page. For sizes from 1 KiB on, limit a subpage to that many slots.
+	 * The other rows are then never touched, and take no memory.
 	 */
 	const uint32_t n_slots_max = shape->page_bytes / (size < 1024 ? 16 : 1024);
 	const uint32_t n_pages_max = BP_MIN(SUBPAGE_PAGES_MAX, 1U << shape->max_order);

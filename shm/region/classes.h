@@ -15,7 +15,8 @@
 #define BP_SIZE_STEPS 912U
 
 struct bp_class {
-	uint32_t bytes; /* 0 for a number that is no class, and for BP_CLASS_HUGE */
+	/* Each buffer's capacity; 0 for an unused class number, and for BP_CLASS_HUGE. */
+	uint32_t bytes;
 	uint16_t n_pages; /* pages in one run or subpage */
 	uint16_t n_slots; /* buffers in a subpage; 1 for a run */
 	uint8_t kind; /* the `kind` field of its buffers' handles */
@@ -24,7 +25,7 @@ struct bp_class {
 struct bp_classes {
 	uint8_t by_step[BP_SIZE_STEPS];
 	struct bp_class table[BP_CLASSES];
-	unsigned n; /* classes are 1 to n - 1, by rising size */
+	unsigned n; /* the valid class numbers are 1 to n - 1, in order of size */
 };
 
 void bp_classes_init(struct bp_classes *classes, const struct bp_shape *shape);

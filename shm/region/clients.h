@@ -14,7 +14,7 @@ struct bp_client_info {
 	uint64_t attached_s;
 	uint64_t capabilities;
 	uint64_t extension_id;
-	/* Terminated, but untrusted: may contain any bytes. */
+	/* Ends with a NUL. It is not trusted, and may contain any other bytes. */
 	char command[sizeof(((struct bp_client *)0)->command) + 1];
 };
 
@@ -37,8 +37,8 @@ bool bp_client_read(const struct bp_region *region, unsigned slot, struct bp_cli
 unsigned bp_client_slots_end(const struct bp_region *region);
 
 /*
- * Every daemon fills its own entry of the client table before it serves, and none clears it, so a
- * wrong token there means damage.
+ * Whether the daemon's entry in the client table has a valid token. Every daemon writes that token
+ * before it serves, and never clears it, so an invalid one means damage.
  */
 static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
 {
@@ -46,9 +46,9 @@ static inline bool bp_daemon_entry_is_sound(const struct bp_region *region)
 }
 
 /*
- * Checks the header and the daemon's entry, on which every call relies: NULL if they are sound,
- * else a phrase that names the damage. It reads only a few words, yet notices a wild write across
- * the tables.
+ * Checks the region's header and the daemon's entry in the client table, on which every call
+ * relies. Returns NULL if they are sound, else a phrase that names the damage. It reads only a few
+ * words, but that is enough to notice a long stray write over the tables.
  */
 const char *bp_region_vital_damage(const struct bp_region *region);
 
