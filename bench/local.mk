@@ -108,6 +108,7 @@ EXTRA_DIST += \
 	bench/driver/model.py \
 	bench/driver/pages.py \
 	bench/driver/plan.py \
+	bench/driver/pools.py \
 	bench/driver/processes.py \
 	bench/driver/python.py \
 	bench/driver/report.py \
@@ -125,6 +126,7 @@ EXTRA_DIST += \
 	bench/python/measure.py \
 	bench/python/objects.py \
 	bench/python/packages \
+	bench/python/pools.py \
 	bench/python/requirements.txt \
 	bench/run \
 	bench/summarize \

@@ -19,6 +19,15 @@ need_wheel_tools() {
 	echo "$tools" >"$wheel_tools/packages"
 }
 
+# Debian's joblib is older than parallel_config, so this puts PyPI's in $joblib_site.
+need_joblib() {
+	local version=joblib==1.6.0
+	joblib_site=$unpacked/$version
+	[[ -d $joblib_site/joblib ]] && return
+	mkdir -p "$unpacked"
+	quietly "$joblib_site.log" "$python" -m pip install --target "$joblib_site" "$version"
+}
+
 # make_wheel [PYTHON FOLDER]: builds the wheel from the default build, and names it in $wheel.
 make_wheel() {
 	local folder=${2-build/wheel}

@@ -17,7 +17,8 @@ from .roudi import roudi
 ROOT = Path(__file__).resolve().parents[2]
 PYTHON = os.environ.get("BUFPOOL_PYTHON", "/usr/bin/python3")  # which sees Debian's NumPy and torch
 PYTHON_PEERS = ROOT / "build-cache/bench-peers"  # scripts/bench installs them
-PYTHON_PROGRAMS = {"python": "measure.py", "loaders": "loaders.py", "objects": "objects.py"}
+PYTHON_PROGRAMS = {"python": "measure.py", "loaders": "loaders.py", "objects": "objects.py",
+                   "pools": "pools.py"}
 
 # Namespaces with only loopback, their own /dev/shm, and no process that outlives the command.
 ISOLATED = ("unshare", "--user", "--map-root-user", "--net", "--pid", "--kill-child",

@@ -11,7 +11,7 @@ PACKAGES = {"Boost": "libboost-dev", "iceoryx": "iceoryx", "Netty": "libnetty-ja
             "tcmalloc": "libtcmalloc-minimal4", "jemalloc": "libjemalloc2",
             "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio",
             "libnats": "libnats-dev"}
-PYTHON_PACKAGES = ("numpy", "torch", "ray", "iceoryx2", "faster-fifo")
+PYTHON_PACKAGES = ("numpy", "torch", "ray", "iceoryx2", "faster-fifo", "joblib")
 
 
 def answer(command: Command) -> str:

@@ -21,7 +21,8 @@ and its label says which way it points. Each of the two parts is one run, on the
 NATIVE, PYTHON = "C", "Python"
 
 # The blocks that are generated in each page, by the names of their markers.
-PAGES = {SUMMARY: ("setting", "python-setting", *SECTIONS),
+PAGES = {SUMMARY: ("setting", "python-setting", *(name for name in SECTIONS if name != "pools")),
+         "process-pools.md": ("python-setting", "pools"),
          "dataloader.md": ("python-setting", "dataloader")}
 NOT_MEASURED = "{}: not measured yet. `./dev bench --write-docs` fills this in."
 

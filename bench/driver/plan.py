@@ -6,6 +6,7 @@ from .messaging import jobs, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import dataloader, python, ray
 from .pages import frames, survivors, touch
+from .pools import pools
 from .rows import KIB, MIB, ahead, probe, row, size_text, tenfold
 from .speed import dpdk, live, lookup
 
@@ -221,7 +222,7 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     read, pipeline, bridge,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )
-_PYTHON_MAKERS: tuple[Callable[[], Group], ...] = (python, dataloader, ray)
+_PYTHON_MAKERS: tuple[Callable[[], Group], ...] = (python, pools, dataloader, ray)
 GROUPS = {make.__name__: make() for make in _MAKERS + _PYTHON_MAKERS}
 
 # These can be measured without the others, so they have their own part of the full results.

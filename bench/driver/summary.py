@@ -1,6 +1,7 @@
 """The tables of docs/performance.md: which rows of the full results, beside which peers."""
 from dataclasses import dataclass
 
+from . import pools
 from .figures import Line
 
 
@@ -67,6 +68,9 @@ SECTIONS = {
         ("bare ring", "multiprocessing", "shared_memory", "torch", "faster-fifo", "iceoryx2"),
         [Line(row, PYTHON, row, "µs", charted=row == "6 MiB")
          for row in ("a small dict", "64 KiB", "1 MiB", "6 MiB", "24 MiB")]),
+    "pools": Section(
+        "Process pools", ("original",),
+        [Line(row, pools.TITLE, row, "µs") for row in pools.ROWS]),
     "dataloader": Section(
         "DataLoader", ("torch", "file_system", "no workers"),
         [Line(row, LOADER, row, "ms", charted=row.startswith("no work"))

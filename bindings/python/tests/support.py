@@ -13,6 +13,7 @@ MIB = 1 << 20
 POOL_BYTES = 64 * MIB
 PATIENCE = 30  # seconds; only a fault makes it run out
 START_METHODS = ("fork", "spawn", "forkserver")
+WHOLE_UPSTREAM = os.environ.get("BUFPOOL_TEST_UPSTREAM") == "all"  # of other projects' tests
 FORK = multiprocessing.get_context("fork")
 
 

@@ -1,18 +1,35 @@
-"""Queues, jobs and topics that pass arrays between processes through shared memory.
+"""Process pools, queues, jobs and topics that pass arrays between processes through shared memory.
 
-    q = bufpool.Queue()              # in place of multiprocessing.Queue()
+    bufpool.ProcessPoolExecutor()    # in place of that of concurrent.futures
+    mp = bufpool.get_context()       # in place of multiprocessing: mp.Pool, mp.Queue, ...
     pool = bufpool.connect()
-    a = pool.empty(shape, dtype)     # an array that is sent without a copy
+    a = pool.empty(shape, dtype)     # an array that a queue sends without a copy
 
 Receiving unpickles, and so trusts every member of the pool. With bytes_only=True it does not.
 """
+import importlib
+from typing import TYPE_CHECKING
+
 from ._encode import Copies
 from ._endpoints import Caller, Receiver, Sender, Worker
 from ._message import Job, Message
 from ._native import VERSION as __version__
 from ._native import Buffer
 from ._pool import Overflow, Pool, connect
-from ._queue import JoinableQueue, Queue
+from ._queue import JoinableQueue, Queue, SimpleQueue
 
 __all__ = ["Buffer", "Caller", "Copies", "Job", "JoinableQueue", "Message", "Overflow", "Pool",
-           "Queue", "Receiver", "Sender", "Worker", "__version__", "connect"]
+           "ProcessPoolExecutor", "Queue", "Receiver", "Sender", "SimpleQueue", "Worker",
+           "__version__", "connect", "get_context"]
+
+# These need much of the standard library, which other programs should not have to import.
+_LAZY = {"ProcessPoolExecutor": "._executor", "get_context": "._context"}
+
+if TYPE_CHECKING:
+    from ._context import get_context
+    from ._executor import ProcessPoolExecutor
+else:
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_LAZY[name], __name__), name)

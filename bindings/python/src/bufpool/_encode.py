@@ -15,7 +15,7 @@ import struct
 import sys
 import types
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, NamedTuple
+from typing import Any, Callable, NamedTuple
 
 from . import _arrays, _tensors
 from ._connection import Connection
@@ -83,7 +83,7 @@ def _copy(source: Any) -> Any:
     return source.copy() if hasattr(source, "copy") else memoryview(bytes(source))
 
 
-class _Part:
+class Part:
     """Bytes that travel beside the pickle: `span` if they lie in the pool, else from `source`."""
 
     __slots__ = ("source", "span", "size", "flags", "offset")
@@ -95,22 +95,31 @@ class _Part:
         self.flags = flags | (PART_READONLY if span is not None and span.readonly else 0)
         self.offset = 0
 
+    def copy_into(self, buffer: Buffer, offset: int) -> None:
+        if isinstance(self.source, _tensors.Storage):
+            self.source.copy_into(buffer, offset)
+        elif self.flags & PART_COPIED_ARRAY:
+            _arrays.copy_into(buffer, offset, self.source)
+        else:
+            buffer.write(self.source, offset)
 
-class _Pickled(Draft):
+
+class Pickled(Draft):
     __slots__ = ("_connection", "_chunks", "_parts", "_stand_ins", "_pickle_offset", "_attached")
 
-    def __init__(self, connection: Connection, obj: object) -> None:
+    def __init__(self, connection: Connection, obj: object,
+                 make_pickler: "Callable[..., Pickler] | None" = None) -> None:
         self.header = b""
         self.buffer = None
         self._connection = connection
         self._chunks: list[Any] = []
-        self._parts: list[_Part] = []
-        self._stand_ins: dict[int, tuple[pickle.PickleBuffer, _Part]] = {}
+        self._parts: list[Part] = []
+        self._stand_ins: dict[int, tuple[pickle.PickleBuffer, Part]] = {}
         self._attached = False
 
         # The pickler hands large bytes objects to write() as they are, without a copy.
-        pickler = _Pickler(types.SimpleNamespace(write=self._chunks.append), 5,
-                           buffer_callback=self._add_part)
+        pickler = (make_pickler or Pickler)(types.SimpleNamespace(write=self._chunks.append), 5,
+                                            buffer_callback=self._add_part)
         pickler.draft = self
         pickler.dump(obj)
         if pickler.tensors:
@@ -122,9 +131,9 @@ class _Pickled(Draft):
             self._parts.append(self._stand_ins[id(wrapper)][1])
         else:
             view = wrapper.raw()
-            self._parts.append(_Part(view, self._connection.locate(view), view.nbytes))
+            self._parts.append(Part(view, self._connection.locate(view), view.nbytes))
 
-    def _stand_in(self, part: _Part) -> pickle.PickleBuffer:
+    def stand_in(self, part: Part) -> pickle.PickleBuffer:
         """A PickleBuffer cannot wrap every array, so an empty one marks the part's place."""
         wrapper = pickle.PickleBuffer(bytearray())
         self._stand_ins[id(wrapper)] = wrapper, part
@@ -133,13 +142,13 @@ class _Pickled(Draft):
     def reduce_array(self, array: Any) -> Any:
         span = self._connection.locate(array)
         if span is not None:
-            part = _Part(span, span, len(span))
+            part = Part(span, span, len(span))
             layout: Any = _arrays.first_item_offset(array), array.strides, "C"
         else:
             fortran = array.flags.fnc
-            part = _Part(array.T if fortran else array, None, array.nbytes, PART_COPIED_ARRAY)
+            part = Part(array.T if fortran else array, None, array.nbytes, PART_COPIED_ARRAY)
             layout = 0, None, "F" if fortran else "C"
-        return _arrays.rebuild_array, (self._stand_in(part), _arrays.describe_dtype(array.dtype),
+        return _arrays.rebuild_array, (self.stand_in(part), _arrays.describe_dtype(array.dtype),
                                        array.shape, *layout)
 
     def reduce_subclass(self, array: Any) -> Any:
@@ -149,13 +158,13 @@ class _Pickled(Draft):
         return type(plain).__new__, (type(array), shape, dtype, data, *layout)
 
     def reduce_buffer(self, buffer: Buffer) -> Any:
-        part = _Part(buffer, self._connection.locate(buffer), len(buffer), PART_BUFFER)
-        return getattr, (self._stand_in(part), "obj")
+        part = Part(buffer, self._connection.locate(buffer), len(buffer), PART_BUFFER)
+        return getattr, (self.stand_in(part), "obj")
 
     def add_tensor_part(self, source: _tensors.Storage | bytearray) -> pickle.PickleBuffer:
         """Its contents are not known until the last tensor has been pickled."""
-        return self._stand_in(_Part(source, None, len(source)) if isinstance(source, bytearray)
-                              else _Part(source, None, 0, PART_COPIED_ARRAY))
+        return self.stand_in(Part(source, None, len(source)) if isinstance(source, bytearray)
+                             else Part(source, None, 0, PART_COPIED_ARRAY))
 
     def _lay_out_storages(self) -> None:
         for i, part in enumerate(self._parts):
@@ -163,7 +172,7 @@ class _Pickled(Draft):
                 span = part.source.lay_out(self._connection)
                 part.size = part.source.size
                 if span is not None:
-                    self._parts[i] = _Part(span, span, len(span))
+                    self._parts[i] = Part(span, span, len(span))
 
     def _lay_out(self) -> None:
         end = 0
@@ -198,12 +207,7 @@ class _Pickled(Draft):
                 table.append(PART.pack(part.span.handle, part.span.offset, part.size, part.flags))
                 continue
             table.append(PART.pack(0, part.offset, part.size, part.flags))
-            if isinstance(part.source, _tensors.Storage):
-                part.source.copy_into(buffer, part.offset)
-            elif part.flags & PART_COPIED_ARRAY:
-                _arrays.copy_into(buffer, part.offset, part.source)
-            else:
-                buffer.write(part.source, part.offset)
+            part.copy_into(buffer, part.offset)
         table.append(TRAILER.pack(self._connection.id, self._pickle_offset, len(self._parts), MARK))
         buffer.write(b"".join(table), end)
 
@@ -240,8 +244,8 @@ class _Pickled(Draft):
             self._connection.attachments.collect()
 
 
-class _Pickler(pickle.Pickler):
-    draft: _Pickled
+class Pickler(pickle.Pickler):
+    draft: Pickled
     tensors: _tensors.Reducer | None = None
 
     def reducer_override(self, obj: Any) -> Any:
@@ -284,7 +288,7 @@ def _array_draft(connection: Connection, array: Any) -> Draft | None:
 
 def encode_object(connection: Connection, obj: object, header_allowed: bool = True) -> Draft:
     draft = _array_draft(connection, obj) if header_allowed and _arrays.is_array(obj) else None
-    return draft or _Pickled(connection, obj)
+    return draft or Pickled(connection, obj)
 
 
 def encode_bytes(connection: Connection, data: Any, header: bytes = b"") -> Draft:

@@ -1,4 +1,4 @@
-"""Queue and JoinableQueue, which stand in for those of multiprocessing.
+"""Queue, JoinableQueue and SimpleQueue, which stand in for those of multiprocessing.
 
 A queue is a temporary channel: it lasts while any process has it open. It has no lock that a killed
 process could take with it.
@@ -269,6 +269,31 @@ class JoinableQueue(Queue[T]):
         with self._lock:
             _finish_all(self._jobs)
         super().close()
+
+
+class SimpleQueue(Generic[T]):
+    """As multiprocessing.SimpleQueue, with the arguments and the transport of Queue."""
+
+    def __init__(self, *, pool: Pool | None = None, bytes_only: bool = False,
+                 ctx: object = None) -> None:
+        self._queue: Queue[T] = Queue(pool=pool, bytes_only=bytes_only)
+
+    def _open_queue(self) -> Queue[T]:
+        if self._queue._ports is None:
+            raise OSError("handle is closed")
+        return self._queue
+
+    def put(self, obj: T) -> None:
+        self._open_queue().put(obj)
+
+    def get(self) -> T:
+        return self._open_queue().get()
+
+    def empty(self) -> bool:
+        return self._open_queue().empty()
+
+    def close(self) -> None:
+        self._queue.close()
 
 
 def _finish_all(jobs: dict[int, collections.deque[Job]]) -> None:
