@@ -113,6 +113,7 @@ class Engine:
         self._task_timeout = task_timeout or math.inf
         self._max_tasks = max_tasks
         self._idle_timeout = math.inf if idle_timeout is None else idle_timeout
+        self._daemon = daemon
         self._death_error = death_error
         self._pid = os.getpid()
 
@@ -131,9 +132,9 @@ class Engine:
         self.failure: BaseException | None = None  # once set, it is what every task gets
         self._shared_main: dict[str, Any] = {}
         self.can_pack = threading.Event()  # the first worker has said what its __main__ defines
+        self.thread: threading.Thread | None = None  # the manager
 
         # The rest is the manager's alone.
-        self.thread = threading.Thread(target=self._manage, name="bufpool manager", daemon=daemon)
         self._begun: collections.deque[Task] = collections.deque()  # retries, and the next task
         self._idle: list[_Worker] = []
         self._watched: dict[int, _Worker] = {}
@@ -153,13 +154,16 @@ class Engine:
     def start(self) -> None:
         """The first workers are forked before the manager runs, which might hold some lock."""
         with self.lock:
-            if self.thread.ident is not None:
+            if self.thread:
                 return
             self._results.open()
             self._shared_main = _parcel.main_definitions()
             try:
                 self._start_workers()
-                self.thread.start()
+                thread = threading.Thread(target=self._manage, name="bufpool manager",
+                                          daemon=self._daemon)
+                thread.start()
+                self.thread = thread
             except BaseException:
                 for worker in self._workers.values():
                     worker.pipe.close()
@@ -214,7 +218,7 @@ class Engine:
         self._wake()
 
     def join(self) -> None:
-        if self.thread.is_alive() and self.thread is not threading.current_thread():
+        if self.thread and self.thread is not threading.current_thread():
             self.thread.join()
 
     def _wake(self) -> None:
