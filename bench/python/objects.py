@@ -37,15 +37,9 @@ def with_bufpool() -> Iterator[Calls]:
         pool.put("object", array)
         return "object"
 
-    def serve() -> None:
-        for job in pool.worker("tasks"):
-            with job:
-                job.reply(read(job.value))
-
-    with bufpool.connect() as pool, pool.caller("tasks") as caller:
-        for _ in range(N_WORKERS):
-            multiprocessing.get_context("fork").Process(target=serve, daemon=True).start()
-        yield put, pool.get, caller.request
+    with bufpool.connect() as pool, bufpool.ProcessPoolExecutor(
+            N_WORKERS, multiprocessing.get_context("fork")) as executor:
+        yield put, pool.get, lambda array: executor.submit(read, array).result()
 
 
 @contextmanager
