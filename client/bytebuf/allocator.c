@@ -127,8 +127,9 @@ static bp_always_inline int alloc(const bp_allocator *allocator, size_t capacity
 		return -EINVAL;
 
 	/*
-	 * For I/O, prefer pooled direct memory. Only a shared pool's buffers are registered with
-	 * io_uring, and pooled ones stay registered between uses.
+	 * A buffer for I/O comes from the daemon's arenas if the allocator has a connection,
+	 * whatever the allocator's kind. Only that memory stays registered with io_uring between
+	 * uses.
 	 */
 	const bool registered = for_io && allocator->shared;
 

@@ -1,4 +1,4 @@
-/* Opening, closing, measuring and interrupting endpoints. */
+/* Opening, closing and interrupting endpoints, and asking how many messages wait. */
 #include "shm/message/open.h"
 #include "client/core/arguments.h"
 #include "client/endpoint/job.h"

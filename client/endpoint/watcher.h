@@ -47,7 +47,7 @@ bool bp_watch_is_ready(const struct bp_watch *watch);
  */
 void bp_watch_pass_on(const struct bp_watch *watch);
 
-/* Starts another thread if the set's present threads cannot sleep on `n_watches` watches. */
+/* Each thread of a set serves up to 127 watches. Starts another if `n_watches` need one more. */
 int bp_watchers_cover_locked(bp_poll *poll, size_t n_watches);
 
 /*

@@ -4,9 +4,8 @@
 #include "shm/region/lock.h"
 
 /*
- * Decides where a small buffer goes when no chunk that its arena has marked for small buffers
- * (gather.h) has room. Up to this size, the buffer stays in its arena, and another chunk there is
- * marked. Above this size, it goes to the lowest suitable chunk of any arena.
+ * Runs up to this size stay in their own arena even if it must mark one more chunk for small
+ * buffers (gather.h). Longer runs go to a marked chunk of another arena instead.
  */
 #define OWN_CHUNK_BYTES_MAX (128 * BP_KIB)
 

@@ -15,8 +15,8 @@ bool bp_pending_add(struct bp_region *region, uint64_t index, uint64_t word);
 void bp_pending_hint(struct bp_region *region, uint64_t index);
 
 /*
- * Sets the hints (see above) for many PENDING buffers at once, with one atomic operation for up to
- * 64 adjacent pages.
+ * A batch of the bits that tell which pages have PENDING buffers. Collecting them first lets one
+ * atomic operation set the bits of up to 64 adjacent pages.
  */
 struct bp_pending_hints {
 	struct bp_region *region;
