@@ -14,3 +14,4 @@ s/test_equal(test_stats(pool).live_buffers, n_buffers)/test_await_live(pool, n_b
 1i extern struct bp_pool *last_opener;
 s/^\ttest_ok(bp_endpoint_open(pool, name, options/\tlast_opener = pool;\n&/
 s/endpoint->pool/last_opener/
+s/((bp_endpoint \*)sender)->pool/last_opener/
