@@ -2,6 +2,8 @@
 import os
 import signal
 
+from support import eventually
+
 _kept = []
 
 
@@ -52,3 +54,16 @@ def die_at_first(arguments):
 def describe(array):
     """The handle of the buffer that it lies in, whether it is writable, and its sum."""
     return getattr(array.base, "handle", None), array.flags.writeable, array.sum()
+
+
+def wait_for(path):
+    eventually(path.exists)
+
+
+def log_and_die_at_times(folder, i):
+    with open(folder / "log", "a") as log:
+        log.write(f"{i}\n")
+    if i % 100 == 0 and not (folder / str(i)).exists():
+        (folder / str(i)).touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return i

@@ -1,7 +1,9 @@
 """What ProcessPoolExecutor and get_context().Pool do beyond their originals."""
 import concurrent.futures
 import contextlib
+import functools
 import itertools
+import operator
 import os
 import random
 import signal
@@ -16,8 +18,8 @@ import pytest
 import bufpool
 from support import (FORK, MIB, PATIENCE, POOL_BYTES, START_METHODS, eventually, finish, in_pool,
                      is_running, join, live, script)
-from tasks import (add_one, die, die_at_first, identity, keep_and_return, spoil_and_die_at_first,
-                   tries)
+from tasks import (add_one, die, die_at_first, identity, keep_and_return, log_and_die_at_times,
+                   spoil_and_die_at_first, tries, wait_for)
 
 
 @pytest.fixture(params=["executor", "Pool"])
@@ -309,3 +311,22 @@ def test_a_context_has_our_queues_and_the_usual_rest(pool, method):
     sink.close()
     with pytest.raises(OSError, match="closed"):
         sink.put(1)
+
+
+def test_no_tiny_task_waits_behind_a_long_one(pool, tmp_path):
+    with bufpool.get_context("fork").Pool(2) as workers:
+        for n_before in range(300, 305):
+            end = tmp_path / str(n_before)
+            calls = [int] * n_before + [functools.partial(wait_for, end)] + [int] * 100
+            results = workers.imap_unordered(operator.call, calls)
+            assert not any(results.next(PATIENCE / 2) != 0 for _ in calls[1:])
+            end.touch()
+            assert list(results) == [None]
+
+
+def test_of_a_batch_of_tiny_tasks_only_the_killer_runs_twice(pool, tmp_path):
+    with bufpool.get_context("fork").Pool(2, retries=1) as workers:
+        tasks = [(tmp_path, i) for i in range(2000)]
+        assert workers.starmap(log_and_die_at_times, tasks, 1) == list(range(2000))
+    assert sorted(map(int, (tmp_path / "log").read_text().split())) == sorted(
+        [*range(2000), *range(0, 2000, 100)])

@@ -215,3 +215,16 @@ def test_a_subscriber_cannot_change_what_the_others_see(pool):
     first.recv().add_(1)
     view = second.recv()
     assert not view.any() and view.data_ptr() == made.ctypes.data
+
+
+def _fill_with_ones(tensor):
+    torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
+    return tensor.fill_(1)
+
+
+def test_a_task_gets_and_returns_tensors_of_its_own(pool):
+    tensors = [torch.zeros(100, 300).t(), torch.zeros(3), pool.zeros(20_000, torch.bfloat16)]
+    with bufpool.ProcessPoolExecutor(1, bufpool.get_context("fork")) as executor:
+        for sent, got in zip(tensors, executor.map(_fill_with_ones, tensors)):
+            assert (got.dtype, got.stride()) == (sent.dtype, sent.stride())
+            assert got.eq(1).all() and not sent.any() and not sent.is_shared()

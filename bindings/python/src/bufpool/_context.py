@@ -10,13 +10,13 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, Callable
 
 from . import _queue
-from ._engine import DEFAULT_RETRIES, Engine, Task, cpu_count
+from ._engine import BATCH_MAX, DEFAULT_RETRIES, Engine, Task, cpu_count
 from ._runner import Call, Outcome, Runner
 
 _stock: Any = multiprocessing.pool  # for the names that its type stubs leave out
 
 _EXIT_PRIORITY = 15  # as multiprocessing.Pool's
-_TASKS_PER_WORKER = 2  # that are packed at a time
+_PERMITS_PER_WORKER = 2  # each for one unfinished task, or for a batch of tiny ones
 
 
 class _PoolRunner(Runner):
@@ -53,8 +53,9 @@ class _Feeder:
         self.results: dict[int, Any] = {}  # the AsyncResult or iterator of each unfinished job
         self.is_terminated = False
         self.permits: queue.SimpleQueue[None] = queue.SimpleQueue()  # a semaphore, but faster
-        for _ in range(_TASKS_PER_WORKER * n_workers):
+        for _ in range(_PERMITS_PER_WORKER * n_workers):
             self.permits.put(None)
+        self._n_tiny = 0
         self.thread = threading.Thread(target=self._feed, name="bufpool feeder", daemon=True)
 
     def _feed(self) -> None:
@@ -71,7 +72,6 @@ class _Feeder:
         items, set_length = entry
         n_items = 0
         for job, index, *call in items:
-            self.permits.get()
             if self.is_terminated:
                 return False
             # The iterator of imap() may fill one array again and again, so a retry needs a copy.
@@ -82,12 +82,16 @@ class _Feeder:
             set_length(n_items)
         return True
 
-    def _submit(self, task: Task, freeze: bool) -> None:
+    def _submit(self, task: "_PoolTask", freeze: bool) -> None:
         task.is_frozen = freeze
         if task.call[0] is _stock._helper_reraises_exception:  # the iterator has raised
             task.error = task.call[1][0]
         elif not self.engine.failure:
             self.engine.pack(task)
+        self._n_tiny = (self._n_tiny + 1) % BATCH_MAX if task.is_tiny() else 0
+        task.has_permit = self._n_tiny == 0
+        if task.has_permit:
+            self.permits.get()
         try:
             self.engine.submit(task)
         except BrokenProcessPool as error:
@@ -103,14 +107,16 @@ class _Feeder:
 
 
 class _PoolTask(Task):
-    __slots__ = ("_feeder", "_job", "_index")
+    __slots__ = ("_feeder", "_job", "_index", "has_permit")
 
     def __init__(self, feeder: _Feeder, job: int, index: int, call: Call) -> None:
         super().__init__(call)
         self._feeder, self._job, self._index = feeder, job, index
+        self.has_permit = False
 
     def finish(self, success: bool, value: Any) -> None:
-        self._feeder.permits.put(None)
+        if self.has_permit:
+            self._feeder.permits.put(None)
         result = self._feeder.results.get(self._job)
         if result is not None and not self._feeder.is_terminated:
             result._set(self._index, (success, value))
@@ -140,7 +146,7 @@ class Pool(multiprocessing.pool.Pool):
         self._engine = Engine(functools.partial(_make_worker, self._ctx),
                               _PoolRunner(initializer, initargs), self._processes, eager=True,
                               retries=retries, task_timeout=task_timeout,
-                              max_tasks=maxtasksperchild, daemon=True)
+                              max_tasks=maxtasksperchild, daemon=True, batches=True)
         self._engine.start()
         self._feeder = _Feeder(self._engine, self._processes)
         self._taskqueue, self._cache = self._feeder.entries, self._feeder.results

@@ -1,8 +1,12 @@
 """The process pool under ProcessPoolExecutor, get_context().Pool and the joblib backend.
 
-Each worker has a pipe of its own and at most one task. So the workers share no lock that a killed
-one could take with it, and its death concerns only that task. One thread, the manager, hands out
+Each worker has a pipe of its own. So the workers share no lock that a killed one could take with
+it, and its death concerns only the task that it was running. One thread, the manager, hands out
 tasks, delivers outcomes and replaces workers. It packs one task ahead, while all workers are busy.
+
+Tiny tasks may go out in batches, since a round trip for each takes longer than the task. None must
+wait behind a long one, so the manager takes back what has not begun: at once if a worker is idle,
+and else at its next tick.
 
 A worker may write to its task's buffers. Therefore a retry is packed anew from the caller's
 objects, unless the task is frozen: its buffers then stay as they are, and the worker copies them.
@@ -28,7 +32,10 @@ from ._connection import open_connection
 from ._runner import Call, Runner
 
 DEFAULT_RETRIES = 2
+BATCH_MAX = 32
 
+_TINY_BYTES = 1024
+_QUICK_SECONDS = 0.005  # a worker gets a batch only if its last task took less
 _TICK_SECONDS = 0.25  # between looks at the exit codes, in case a stranger holds a dead one's pipe
 _TERMINATE_SECONDS = 5  # from SIGTERM to SIGKILL
 _SPARE_STARTS = 3  # workers in a row that may die while starting, beyond one for each place
@@ -54,7 +61,8 @@ def check_limits(retries: int, task_timeout: float | None) -> None:
 class Task:
     """The manager calls begin(), and unless that returns False, finish() once."""
 
-    __slots__ = ("call", "reducer", "pieces", "error", "is_frozen", "n_deaths", "n_unread")
+    __slots__ = ("call", "reducer", "pieces", "error", "is_frozen", "number", "n_deaths",
+                 "n_unread")
 
     def __init__(self, call: Call, reducer: _parcel.Reducer | None = None) -> None:
         self.call = call
@@ -62,8 +70,14 @@ class Task:
         self.pieces: list[_parcel.Piece] | None = None
         self.error: BaseException | None = None  # why it cannot be sent
         self.is_frozen = False
+        self.number = 0  # in the order of submission
         self.n_deaths = 0
         self.n_unread = 0  # deaths of workers that had not read it
+
+    def is_tiny(self) -> bool:
+        """False until it is packed."""
+        pieces = self.pieces
+        return pieces is not None and len(pieces) == 1 and len(pieces[0]) <= _TINY_BYTES
 
     def begin(self) -> bool:
         return True
@@ -76,14 +90,17 @@ class Task:
 
 
 class _Worker:
-    def __init__(self, process: Any, pipe: _runner.Pipe) -> None:
+    def __init__(self, process: Any, pipe: _runner.Pipe, tickets: tuple[Any, Any]) -> None:
         self.process = process
         self.pipe = pipe
+        self.ticket_reader, self.ticket_writer = tickets
         self.fd = -1  # what the manager watches: the pipe, and after its end the sentinel
         self.is_ready = False
         self.initializer_failed = False
         self.task: Task | None = None
+        self.queued: collections.deque[Task] = collections.deque()  # the rest of its batch
         self.n_tasks = 0
+        self.began_at = -math.inf  # its latest task
         self.has_read_task = True
         self.is_overdue = False
         self.deadline = math.inf  # when it is killed, or, if it is idle, told to exit
@@ -97,12 +114,15 @@ class _Worker:
 
 
 class Engine:
-    """`make_process` is a context's Process. If not `eager`, workers start when tasks need them."""
+    """`make_process` is a context's Process. If not `eager`, workers start when tasks need them.
+
+    `batches` is for tasks that come packed, and whose begin() always returns True.
+    """
 
     def __init__(self, make_process: Callable[..., Any], runner: Runner, n_workers: int, *,
                  eager: bool, retries: int, task_timeout: float | None,
                  max_tasks: int | None = None, idle_timeout: float | None = None,
-                 daemon: bool = False,
+                 daemon: bool = False, batches: bool = False,
                  death_error: type[BaseException] = BrokenProcessPool) -> None:
         check_limits(retries, task_timeout)
         self._make_process = make_process
@@ -114,6 +134,7 @@ class Engine:
         self._max_tasks = max_tasks
         self._idle_timeout = math.inf if idle_timeout is None else idle_timeout
         self._daemon = daemon
+        self._batches = batches and max_tasks is None
         self._death_error = death_error
         self._pid = os.getpid()
 
@@ -128,6 +149,7 @@ class Engine:
         self._workers: dict[int, _Worker] = {}
         self._pending: collections.deque[Task] = collections.deque()
         self._n_unfinished = 0
+        self._numbers = itertools.count()
         self.is_closed = False
         self.failure: BaseException | None = None  # once set, it is what every task gets
         self._shared_main: dict[str, Any] = {}
@@ -185,6 +207,7 @@ class Engine:
             if not self._eager:
                 self._start_workers(n_coming=1)
             self._n_unfinished += 1
+            task.number = next(self._numbers)
             self._pending.append(task)
         self._wake()
 
@@ -237,12 +260,16 @@ class Engine:
         while len(self._workers) < min(n_wanted, self._n_workers) and not self.failure:
             ours, theirs = multiprocessing.Pipe()
             _runner.pipes.add(ours)
+            tickets: Any = (None, None)
+            if self._batches:
+                tickets = multiprocessing.Pipe(duplex=False)
+                os.set_blocking(tickets[0].fileno(), False)
             with theirs:
                 process = self._make_process(
                     target=_runner.serve,
-                    args=(theirs, self._runner, self.connection, self._channel))
+                    args=(theirs, tickets[0], self._runner, self.connection, self._channel))
                 process.start()
-            self._workers[process.pid] = _Worker(process, ours)
+            self._workers[process.pid] = _Worker(process, ours, tickets)
             self.processes[process.pid] = process
 
     # The manager
@@ -305,6 +332,7 @@ class Engine:
         now = time.monotonic()
         self._next_tick = now + _TICK_SECONDS
         for worker in list(self._watched.values()):
+            self._take_back(worker)
             if not worker.pipe.closed and worker.pipe.poll():
                 continue  # it may have answered in time, while a callback held the manager up
             if worker.process.exitcode is not None:
@@ -323,6 +351,9 @@ class Engine:
         while self.can_pack.is_set() and not self.failure:
             if not self._begun:
                 if not self._pending:
+                    if self._batches and self._idle and any(
+                            map(self._take_back, self._watched.values())):
+                        continue
                     return
                 task = self._pending.popleft()
                 if not task.begin():
@@ -339,13 +370,39 @@ class Engine:
             else:
                 return
 
-    def _send(self, worker: _Worker, task: Task) -> None:
-        assert task.pieces
-        worker.task = task
+    def _take_back(self, worker: _Worker) -> int:
+        """Returns the number of tasks that it has taken from the end of the worker's batch."""
+        n_tasks = _runner.take_tickets(worker.ticket_reader, BATCH_MAX) if worker.queued else 0
+        self._put_back([worker.queued.pop() for _ in range(n_tasks)])
+        return n_tasks
+
+    def _put_back(self, tasks: list[Task]) -> None:
+        """The oldest goes out first, since the others may be waiting for it."""
+        if tasks:
+            self._begun = collections.deque(sorted((*tasks, *self._begun),
+                                                   key=lambda task: task.number))
+
+    def _fill_batch(self, worker: _Worker) -> None:
+        n_wanted = min((len(self._begun) + len(self._pending)) // self._n_workers, BATCH_MAX - 1)
+        for _ in range(n_wanted):
+            source = self._begun or self._pending
+            if not source[0].is_tiny():
+                break
+            worker.queued.append(source.popleft())
+        if worker.queued:
+            os.write(worker.ticket_writer.fileno(), bytes(len(worker.queued)))
+
+    def _assign(self, worker: _Worker, task: Task) -> None:
+        worker.task, worker.began_at = task, time.monotonic()
         self._set_deadline(worker, self._task_timeout)
+
+    def _send(self, worker: _Worker, task: Task) -> None:
+        if self._batches and task.is_tiny() and time.monotonic() < worker.began_at + _QUICK_SECONDS:
+            self._fill_batch(worker)
+        self._assign(worker, task)
         try:
-            _runner.send(worker.pipe, ([_parcel.refer(piece) for piece in task.pieces],
-                                       task.is_frozen))
+            _runner.send(worker.pipe, [(list(map(_parcel.refer, each.pieces or ())), each.is_frozen)
+                                       for each in (task, *worker.queued)])
         except OSError:
             worker.has_read_task = False
             self._hang_up(worker)
@@ -362,10 +419,13 @@ class Engine:
             return
         task = worker.task
         assert task
-        pieces = [self._take_buffer(worker) if piece is None else piece for piece in reply]
+        parcel, goes_on = reply
+        pieces = [self._take_buffer(worker) if piece is None else piece for piece in parcel]
         worker.task = task.pieces = None
         worker.n_tasks += 1
-        if worker.n_tasks == self._max_tasks:
+        if goes_on:
+            self._assign(worker, worker.queued.popleft())
+        elif worker.n_tasks == self._max_tasks:
             self._dismiss(worker)
         elif self._begun and self._begun[0].pieces and not self.failure:
             self._send(worker, self._begun.popleft())  # it works while the outcome is delivered
@@ -437,6 +497,8 @@ class Engine:
         if worker in self._idle:
             self._idle.remove(worker)
         self._watch(worker, worker.process.sentinel)
+        self._put_back(list(worker.queued))
+        worker.queued.clear()
         worker.pipe.close()
         worker.deadline = math.inf
 
@@ -483,7 +545,7 @@ class Engine:
                                                  worker.process.pid, ending)
         if not task.is_frozen:
             task.pieces = None
-        self._begun.appendleft(task)
+        self._put_back([task])
 
     def _wind_up(self) -> None:
         with self.lock:
@@ -494,7 +556,7 @@ class Engine:
             elif not worker.pipe.closed:
                 self._dismiss(worker)
             if worker.task:
-                self._begun.append(worker.task)
+                self._begun.extend((worker.task, *worker.queued))
         self.can_pack.set()
         while self._begun or self._pending:
             if self._begun:
@@ -533,7 +595,7 @@ def _after_fork_in_child() -> None:
     for engine in _engines:
         workers = engine._workers.values()
         for task in (*(worker.task for worker in workers), *engine._begun,
-                     *itertools.islice(engine._pending, 4 * engine._n_workers)):
+                     *itertools.islice(engine._pending, 4 * BATCH_MAX * engine._n_workers)):
             if task:
                 task.pieces = None
         for worker in workers:

@@ -1,10 +1,13 @@
 """What a worker of a process pool does. _engine.py is the other end of its pipe.
 
     worker  the names that its __main__ defines, or None if the initializer has failed
-    parent  a task's parcel, and whether the parent needs its buffers unchanged for a retry
-    worker  the parcel of the outcome: (True, result) or (False, exception)
+    parent  a batch of tasks: each one's parcel, and whether its buffers must stay as they are
+    worker  for each task, the parcel of its outcome, and whether it goes on with the next
     ...
     parent  None, for the worker to exit
+
+The parent puts a byte into a second pipe, the tickets, for each task of a batch but the first. The
+worker takes one before it goes on. By taking the rest itself, the parent gets those tasks back.
 
 The parent holds a task's buffers until it has the outcome. An outcome's buffers travel on a channel
 beside the pipe, which holds them whatever becomes of the worker.
@@ -26,7 +29,7 @@ from ._connection import Connection
 
 Pipe = multiprocessing.connection.Connection
 Call = tuple[Callable[..., Any], Any, Any]  # a function, its arguments and its keyword arguments
-Outcome = tuple[bool, Any]
+Outcome = tuple[bool, Any]  # (True, the result) or (False, the exception)
 
 # Either side learns of the other's death from the end of the pipe, so no forked child may hold one.
 pipes: "weakref.WeakSet[Pipe]" = weakref.WeakSet()
@@ -44,6 +47,13 @@ os.register_at_fork(after_in_child=_after_fork_in_child)
 def send(pipe: Pipe, obj: object) -> None:
     """Pipe.send() takes several times as long."""
     pipe.send_bytes(pickle.dumps(obj, 5))
+
+
+def take_tickets(tickets: Pipe, n_most: int) -> int:
+    try:
+        return len(os.read(tickets.fileno(), n_most))
+    except BlockingIOError:
+        return 0
 
 
 def unpickling_failure(what: str, error: BaseException) -> BrokenProcessPool:
@@ -158,20 +168,24 @@ class _Server:
         return [self._hand_over(piece) for piece in packed]
 
 
-def serve(pipe: Pipe, runner: Runner, connection: Connection, channel: bytes) -> None:
+def serve(pipe: Pipe, tickets: Pipe | None, runner: Runner, connection: Connection,
+          channel: bytes) -> None:
     """The worker's main function. It also returns when the parent has gone."""
     pipes.add(pipe)
     os.set_inheritable(pipe.fileno(), False)
     server = _Server(runner, connection, channel)
     reply: object = list(_parcel.main_definitions()) if runner.initialize() else None
+    batch: Any = []
     while True:
         try:
             send(pipe, reply)
             reply = None
-            request = pickle.loads(pipe.recv_bytes())
+            batch = batch or pickle.loads(pipe.recv_bytes())
         except (EOFError, OSError):
             return
-        if request is None:
+        if batch is None:
             return
-        reply = server.answer(*request)
-        del request
+        reply = server.answer(*batch.pop(0))
+        if batch and tickets and not take_tickets(tickets, 1):
+            batch.clear()
+        reply = reply, bool(batch)
