@@ -38,6 +38,7 @@ def test_an_array_that_many_tasks_use_is_stored_once_for_each_call():
     eventually(lambda: live(bufpool.connect()) == 0)
 
 
+@pytest.mark.slow
 def test_arrays_that_are_used_once_do_not_pile_up():
     arrays = [np.full(2 * MIB, i, np.uint8) for i in range(30)]
     results = parallel(batch_size=1, return_as="generator")(delayed(np.max)(a) for a in arrays)
@@ -47,6 +48,7 @@ def test_arrays_that_are_used_once_do_not_pile_up():
 
 @pytest.mark.parametrize("size, options", [(MIB, {}), (2 * MIB, {"mmap_mode": "c"}),
                                            (2 * MIB, {"max_nbytes": None})])
+@pytest.mark.slow
 def test_a_retry_gets_its_argument_as_it_was(tmp_path, size, options):
     array = np.zeros(size, np.uint8)
     (result,), = parallel(**options)([delayed(spoil_and_die_at_first)(tmp_path, array)])
@@ -75,6 +77,7 @@ def test_scikit_learn():
     assert set(ours["test_pid"]) <= set(backend._last_workers.engine.processes)
 
 
+@pytest.mark.slow
 def test_the_limits_are_options(tmp_path):
     from joblib.externals.loky.process_executor import TerminatedWorkerError
     with joblib.parallel_config(backend="bufpool", retries=1), pytest.raises(TerminatedWorkerError):
@@ -84,6 +87,7 @@ def test_the_limits_are_options(tmp_path):
         parallel(task_timeout=0.2)([delayed(time.sleep)(1000)])
 
 
+@pytest.mark.slow
 def test_idle_workers_exit_and_others_come():
     run = parallel(idle_worker_timeout=0.1)
     pid, = run([delayed(os.getpid)()])

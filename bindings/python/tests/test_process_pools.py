@@ -62,6 +62,7 @@ def test_a_task_that_keeps_killing_fails_alone(workers, tmp_path, retries):
     assert [result() for result in before + after] == [i * i for i in range(20)]
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_while_idle_costs_no_try(workers):
     submit = workers(1, retries=0)
     pid = submit(os.getpid)()
@@ -87,6 +88,7 @@ def test_a_death_is_seen_though_the_task_has_left_a_child(workers, tmp_path):
         (tmp_path / "over").touch()
 
 
+@pytest.mark.slow
 def test_the_time_limit_ends_only_the_task_that_passes_it(workers):
     submit = workers(1, task_timeout=1.5)
     pid = submit(os.getpid)()
@@ -160,6 +162,7 @@ def test_a_worker_cannot_change_a_result_that_it_has_returned(workers):
     assert submit(keep_and_return, None)().all() and not first.any()
 
 
+@pytest.mark.slow
 def test_nothing_waits_for_a_full_pool(workers, pool):
     submit = workers()
     size = 4 * MIB
@@ -233,6 +236,7 @@ def test_a_child_that_leaves_its_executor_open_can_exit(pool):
     join(process)
 
 
+@pytest.mark.slow
 def test_workers_end_with_a_killed_parent(tmp_path):
     program = script(tmp_path, """
         import bufpool
@@ -279,6 +283,7 @@ def test_lambdas_and_late_definitions_work_and_initializers_still_set_globals(tm
         """, method)) == "1\n2 True\n[11] [22]\n"
 
 
+@pytest.mark.slow
 def test_without_cloudpickle_a_lambda_fails_as_in_the_original(tmp_path):
     assert finish(script(tmp_path, """
         import sys
