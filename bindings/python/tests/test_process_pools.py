@@ -2,6 +2,7 @@
 import concurrent.futures
 import contextlib
 import functools
+import gc
 import itertools
 import operator
 import os
@@ -175,7 +176,14 @@ def test_nothing_waits_for_a_full_pool(workers, pool):
 def test_finished_tasks_hold_no_memory(workers, pool, tmp_path):
     submit = workers()
     submit(spoil_and_die_at_first, tmp_path, np.zeros(MIB))()
-    eventually(lambda: live(pool) == 0)
+
+    def is_empty():
+        # Without the GIL, what a sleeping thread has made is freed only by a collection.
+        if not getattr(sys, "_is_gil_enabled", lambda: True)():
+            gc.collect()
+        return live(pool) == 0
+
+    eventually(is_empty)
 
 
 def test_workers_that_cannot_start_fail_the_tasks(workers):
