@@ -4,6 +4,9 @@ tidy_flags = $(DEFS) $(AM_CPPFLAGS) $(CMOCKA_CFLAGS) $(SYSTEMD_CFLAGS) $(INIH_CF
 
 tidy/bindings/python/%: tidy_flags += $(patsubst -I%,-isystem %,$(shell pkg-config --cflags python3))
 
+# This program is only ever built with an earlier release's tests; scripts/lint unpacks their headers.
+tidy/tests/compat/old/storm-victim.c: tidy_flags += -iquote release-headers
+
 # Without carets, clang does not print a count of the warnings that it hid in system headers.
 tidy/%: $(BUILT_SOURCES)
 	@clang-tidy --quiet $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics
