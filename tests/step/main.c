@@ -17,6 +17,7 @@
 
 static struct CMUnitTest tests[CASES_MAX];
 static size_t n_tests, n_traced_cases;
+static uint64_t seed;
 
 static struct step_run run;
 static struct stepper_stop stops[STEPPER_TRACE_MAX];
@@ -152,12 +153,6 @@ static void every_public_call_has_a_case(void **state)
 
 static int set_up(void **state)
 {
-	static uint64_t seed;
-	static bool seeded;
-
-	if (!seeded)
-		seed = test_seed();
-	seeded = true;
 	run = (struct step_run){ .step_case = *state, .random = seed };
 
 	const int r = test_daemon_setup(state);
@@ -182,11 +177,28 @@ void step_register(const struct step_case *step_case)
 						(void *)step_case };
 }
 
+/*
+ * With $BUFPOOL_TEST_STEP_STRIDE set to N, only every Nth case runs, and the seed chooses the
+ * first. Returns how many cases are left, at the start of `tests`.
+ */
+static size_t thin_out_cases(void)
+{
+	const size_t stride = test_number("BUFPOOL_TEST_STEP_STRIDE", 1);
+	size_t n = 0;
+
+	for (size_t i = seed % stride; i < n_tests; i += stride)
+		tests[n++] = tests[i];
+	return n;
+}
+
 int main(int argc, char **argv)
 {
 	if (argc > 1 && strcmp(argv[1], "--socket") == 0)
 		return step_daemon_main(argc, argv);
 	test_select(argc, argv);
-	tests[n_tests] = (struct CMUnitTest)cmocka_unit_test(every_public_call_has_a_case);
-	return _cmocka_run_group_tests("step", tests, n_tests + 1, NULL, NULL);
+	seed = test_seed();
+
+	const size_t n = thin_out_cases();
+	tests[n] = (struct CMUnitTest)cmocka_unit_test(every_public_call_has_a_case);
+	return _cmocka_run_group_tests("step", tests, n + 1, NULL, NULL);
 }
