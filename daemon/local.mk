@@ -6,6 +6,7 @@ daemon_server_sources = \
 	daemon/pool/departures.c daemon/pool/departures.h \
 	daemon/pool/fdstore.c daemon/pool/fdstore.h \
 	daemon/pool/idle-watch.c daemon/pool/idle-watch.h \
+	daemon/pool/job-timers.c daemon/pool/job-timers.h \
 	daemon/pool/lease-monitor.c daemon/pool/lease-monitor.h \
 	daemon/pool/overcommit.c daemon/pool/overcommit.h \
 	daemon/pool/peer.c daemon/pool/peer.h \

@@ -103,8 +103,7 @@ static void rest(struct request *request, uint64_t start_ns, uint64_t until_ns)
 static int take_turns(struct request *request, struct bp_waiter *waiter, int timeout_ms)
 {
 	struct bp_region *region = &request->pool->region;
-	const uint64_t deadline_ns =
-		timeout_ms < 0 ? BP_FOR_EVER : bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS;
+	const uint64_t deadline_ns = bp_deadline_ns(timeout_ms);
 
 	for (;;) {
 		struct bp_waiter_turn turn = bp_waiter_take_turn(waiter, region);

@@ -10,6 +10,7 @@
 #include "shm/region/buffer.h"
 #include "shm/region/clients.h"
 #include "shm/region/lock.h"
+#include "shm/share/parts.h"
 #include "shm/share/walk.h"
 
 /*
@@ -126,12 +127,16 @@ static bool wait_for_holder(struct refill *refill, bool met_lock)
 }
 
 /*
- * Frees memory by dropping messages that only lossy subscribers still need. Returns whether it
- * dropped any, so that another search may succeed.
+ * Frees memory by collecting the parts of messages that have gone, or else by dropping messages
+ * that only lossy subscribers still need. Returns whether it freed any, so that another search may
+ * succeed.
  */
 static bool drop_backlogs(struct refill *refill)
 {
-	return refill->pool->drop_backlogs(&refill->pool->region, refill->bytes, &refill->n_drops);
+	struct bp_region *region = &refill->pool->region;
+
+	return bp_parts_collect(region) > 0 ||
+	       refill->pool->drop_backlogs(region, refill->bytes, &refill->n_drops);
 }
 
 static int search_arenas(struct refill *refill)

@@ -11,7 +11,7 @@
 #include "client/alloc/hit.h"
 #include "client/checker/checker.h"
 #include "shm/region/doorbell.h"
-#include "shm/share/ref.h"
+#include "shm/share/parts.h"
 
 static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
 {
@@ -26,6 +26,7 @@ static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
 	if (cache)
 		bp_cache_refresh(pool, cache);
 
+	const unsigned parts_mark = bp_parts_mark(&pool->region, bp_handle_index(handle));
 	const bool given = bp_checker_give(pool, handle);
 	r = bp_ref_release(&pool->region, handle, &effect, &freed);
 	if (r < 0) {
@@ -36,6 +37,8 @@ static bp_noinline int release_slow(bp_pool *pool, bp_handle handle)
 
 	if (freed)
 		bp_cache_put(pool, cache, freed);
+	if (bp_unlikely(parts_mark) && freed)
+		bp_parts_release(&pool->region, handle, parts_mark);
 	bp_pool_charge(pool, effect.bytes);
 	return 0;
 }

@@ -46,6 +46,10 @@ const char *bp_strerror(int error)
 		return "Address not available: the pool does not fit the address space (ulimit -v)";
 	case ENOSPC:
 		return "No space left on device, or a table of the pool is full";
+	case ETIME:
+		return "The job was taken away at its deadline";
+	case EREMOTEIO:
+		return "The request was answered with an error";
 	case EUCLEAN:
 		return "The pool's metadata is damaged";
 	default: {

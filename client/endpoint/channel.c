@@ -4,6 +4,7 @@
 #include "client/endpoint/receive.h"
 #include "client/endpoint/send.h"
 #include "shm/message/envelope.h"
+#include "shm/message/purge.h"
 #include "shm/message/returned.h"
 #include "shm/message/take.h"
 #include "shm/region/capabilities.h"
@@ -161,6 +162,32 @@ int bp_channel_remove(bp_pool *pool, const char *name)
 	return 0;
 }
 
+static int refuse_to_create(struct bp_region *region, const char *name)
+{
+	struct bp_topic_view topic;
+
+	return bp_topic_find(&topic, region, name) ? -EPROTOTYPE : -ENOENT;
+}
+
+int bp_channel_purge(bp_pool *pool, const char *name, uint64_t *n_purged)
+{
+	struct bp_queue queue;
+
+	int r = bp_pool_check_name(pool, name);
+	if (r == 0)
+		r = bp_channels_open(&pool->region, &pool->opens, name, 1, refuse_to_create,
+				     &queue);
+	if (r < 0)
+		return r;
+
+	const uint64_t n = bp_purge(&queue);
+	bp_channels_close(&queue, &pool->opens);
+	bp_destination_tidy_soon(&pool->region, queue.channel);
+	if (n_purged)
+		*n_purged = n;
+	return 0;
+}
+
 static inline int check(const bp_channel *channel, int timeout_ms)
 {
 	return !channel || timeout_ms < -1 ? -EINVAL : bp_endpoint_check(&channel->endpoint, 0);
@@ -245,8 +272,11 @@ static bp_always_inline int receive_one(bp_channel *channel, struct bp_buf *buf,
 					const void *site)
 {
 	struct bp_incoming incoming;
-	const int r = bp_receive(&channel->endpoint, &plain, 0, &incoming, timeout_ms);
 
+	incoming.request = 0;
+	incoming.is_more = false;
+
+	const int r = bp_receive(&channel->endpoint, &plain, &incoming, timeout_ms);
 	return r < 0 ? r : bp_deliver(&channel->endpoint, &plain, &incoming, buf, site);
 }
 

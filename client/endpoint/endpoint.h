@@ -40,7 +40,8 @@ struct bp_role_ops {
 	/*
 	 * Whether send() or receive() is worth calling now: it may give something other than
 	 * -EAGAIN. `bytes` is the capacity of the buffer to be sent. `request` is the id of the
-	 * request whose reply a BP_CALLER wants, or 0 for any.
+	 * request whose reply a BP_CALLER wants, or 0 for any. For a subscriber it is 1 if the
+	 * receive would add to a batch.
 	 */
 	bool (*has_room)(bp_endpoint *endpoint, uint64_t bytes);
 	bool (*has_message)(bp_endpoint *endpoint, uint64_t request);

@@ -4,8 +4,10 @@
 #include "client/core/arguments.h"
 #include "shm/message/age.h"
 #include "shm/message/depth.h"
+#include "shm/message/durable.h"
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
+#include "shm/message/timer.h"
 #include "shm/message/topic.h"
 #include "shm/region/clients.h"
 #include "shm/share/queue-steps.h"
@@ -13,6 +15,7 @@
 struct opener {
 	struct bp_opener_info info;
 	struct bp_client_info client;
+	char durable[BP_SUBSCRIPTION_NAME_BYTES];
 };
 
 struct listing {
@@ -26,10 +29,10 @@ struct listing {
 };
 
 /*
- * Appends the client in `slot` to the list of those that have the destination open. NULL if that
- * client has gone, or there is no memory.
+ * Appends the client in `slot` to the list of those that have the destination open, or with
+ * `is_away` a subscription that has none. NULL if that client has gone, or there is no memory.
  */
-static struct bp_opener_info *add_opener(struct listing *listing, unsigned slot)
+static struct bp_opener_info *add_opener(struct listing *listing, unsigned slot, bool is_away)
 {
 	const size_t n = listing->info.n_openers;
 
@@ -46,7 +49,9 @@ static struct bp_opener_info *add_opener(struct listing *listing, unsigned slot)
 	}
 
 	struct opener *opener = &listing->openers[n];
-	if (slot < BP_FIRST_CLIENT_SLOT || !bp_client_read(listing->region, slot, &opener->client))
+	*opener = (struct opener){ 0 };
+	if (!is_away && (slot < BP_FIRST_CLIENT_SLOT ||
+			 !bp_client_read(listing->region, slot, &opener->client)))
 		return NULL;
 	opener->info = (struct bp_opener_info){ .pid = opener->client.pid, .client = slot };
 	listing->info.n_openers++;
@@ -81,29 +86,64 @@ static void describe_subscriber(struct bp_opener_info *opener,
 	opener->n_missed = figures.n_missed;
 }
 
+static void describe_subscription(struct bp_opener_info *info, const struct bp_region *region,
+				  uint32_t endpoint)
+{
+	struct opener *opener = BP_CONTAINER_OF(info, struct opener, info);
+	const struct bp_subscription *subscription = bp_durable_at(region, endpoint);
+
+	if (!subscription)
+		return;
+	bp_text_load(opener->durable, subscription->name, sizeof(opener->durable));
+	info->away_ms = atomic_load(&subscription->away_ms);
+}
+
+static void describe_worker(struct bp_opener_info *opener, const struct bp_region *region,
+			    uint32_t endpoint)
+{
+	const struct bp_endpoint_entry *entry = &bp_message_tables(region)->endpoints[endpoint];
+	uint64_t taken_ms = atomic_load(&entry->taken_ms);
+
+	if (!bp_endpoint_knows_jobs(region, entry))
+		return;
+	opener->deadline_ms = atomic_load(&entry->deadline_ms);
+	if (opener->deadline_ms && bp_endpoint_n_unended(entry) > 0) {
+		const struct bp_deadline_figures figures = bp_deadlines_measure(region, endpoint);
+
+		opener->n_overdue = figures.n_overdue;
+		taken_ms = figures.oldest_ms;
+	}
+	opener->job_age_ms = opener->n_jobs > 0 ? ms_since(taken_ms) : 0;
+}
+
 static void add_endpoint(struct listing *listing, const struct bp_destination *destination,
 			 enum bp_side side, uint32_t endpoint)
 {
 	const struct bp_endpoint_entry *entry = &destination->tables->endpoints[endpoint];
 	const uint64_t id = atomic_load(&entry->id);
-	const unsigned slot = bp_token_slot(atomic_load(&entry->token));
+	const uint32_t token = atomic_load(&entry->token);
+	const unsigned slot = bp_token_slot(token);
 
 	if (bp_endpoint_is_orphan(entry)) {
-		const uint64_t n_jobs = bp_endpoint_n_jobs(entry);
+		const uint64_t n_jobs = bp_endpoint_n_unended(entry);
 
 		listing->info.n_jobs += atomic_load(&entry->id) == id ? n_jobs : 0;
 		return;
 	}
 
-	struct bp_opener_info *opener = add_opener(listing, slot);
+	struct bp_opener_info *opener = add_opener(listing, slot, token == BP_TOKEN_AWAY);
 	if (!opener)
 		return;
 	opener->role = atomic_load(&entry->role);
 	opener->id = id;
 	opener->n_messages = bp_split_sum_read(&entry->n_messages);
-	opener->n_jobs = bp_endpoint_n_jobs(entry);
-	if (opener->role == BP_SUBSCRIBER && bp_is_topic(destination))
+	opener->n_jobs = bp_endpoint_n_jobs(listing->region, endpoint);
+	if (opener->role == BP_WORKER)
+		describe_worker(opener, listing->region, endpoint);
+	if (opener->role == BP_SUBSCRIBER && bp_is_topic(destination)) {
 		describe_subscriber(opener, destination, entry);
+		describe_subscription(opener, listing->region, endpoint);
+	}
 	if (!bp_is_still_member(destination, side, endpoint) || atomic_load(&entry->id) != id) {
 		listing->info.n_openers--;
 		return;
@@ -140,6 +180,10 @@ static void add_state(struct listing *listing, const struct bp_destination *dest
 	info->n_received += atomic_load(&state->n_received);
 	info->n_returned = atomic_load(&state->n_returned);
 	info->n_dropped = atomic_load(&state->n_dropped);
+	if (atomic_load(&state->counted_incarnation) == destination->incarnation) {
+		info->n_expired = atomic_load(&state->n_expired);
+		info->n_abandoned = atomic_load(&state->n_abandoned);
+	}
 	for (unsigned side = 0; side < 2; side++)
 		bp_members_foreach(endpoint, destination, side)
 			add_endpoint(listing, destination, side, endpoint);
@@ -155,6 +199,8 @@ static int report(struct listing *listing, bp_destination_fn *visit, void *conte
 		return -ENOMEM;
 	for (size_t i = 0; i < n; i++) {
 		listing->openers[i].info.command = listing->openers[i].client.command;
+		if (listing->openers[i].durable[0])
+			listing->openers[i].info.durable = listing->openers[i].durable;
 		pointers[i] = &listing->openers[i].info;
 	}
 	listing->info.openers = pointers;
@@ -212,13 +258,14 @@ static bool describe_channel(struct listing *listing, const struct bp_queue *que
 
 		info->depth += returned.n;
 		info->bytes += returned.bytes;
-		if (returned.n > 0)
+		info->n_delayed = returned.n_delayed;
+		if (returned.n > returned.n_delayed)
 			info->oldest_age_ms = BP_MAX(info->oldest_age_ms, age_ms);
 		add_state(listing, &channel.base);
 	}
 	bp_bits_foreach(slot, queue->entry->openers, BP_CLIENT_SLOTS)
 		if (!listing->has_endpoint[slot])
-			add_opener(listing, slot);
+			add_opener(listing, slot, false);
 	return bp_channel_entry_is_named(queue->entry, queue->capacity, listing->name);
 }
 

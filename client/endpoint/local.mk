@@ -1,9 +1,11 @@
 client_sources += \
+	client/endpoint/alloc-watch.c client/endpoint/alloc-watch.h \
 	client/endpoint/channel.c client/endpoint/channel.h \
 	client/endpoint/endpoint.h \
 	client/endpoint/job.c client/endpoint/job.h \
 	client/endpoint/list.c \
 	client/endpoint/open.c \
+	client/endpoint/parts.c client/endpoint/parts.h \
 	client/endpoint/peek.c \
 	client/endpoint/poll.c client/endpoint/poll.h \
 	client/endpoint/receive.c client/endpoint/receive.h \
@@ -11,6 +13,7 @@ client_sources += \
 	client/endpoint/replaced.c client/endpoint/replaced.h \
 	client/endpoint/request.c client/endpoint/request.h \
 	client/endpoint/roles.c \
+	client/endpoint/select.c \
 	client/endpoint/send.c client/endpoint/send.h \
 	client/endpoint/wait.c client/endpoint/wait.h \
 	client/endpoint/watcher.c client/endpoint/watcher.h

@@ -4,6 +4,8 @@
 #include "client/endpoint/job.h"
 #include "client/endpoint/poll.h"
 #include "client/endpoint/request.h"
+#include "shm/message/job-tables.h"
+#include "shm/message/subscriber.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
 #include "util/sized.h"
@@ -15,12 +17,15 @@ static_assert((int)BP_SENDER == (int)BP_ROLE_SENDER && (int)BP_RECEIVER == (int)
 		      (int)BP_SUBSCRIBER == (int)BP_ROLE_SUBSCRIBER,
 	      "one is used as the other");
 static_assert(BP_HEADER_MAX == BP_HEADER_BYTES && BP_TOPIC_CAPACITY_MAX == BP_TOPIC_SLOTS_MAX &&
-		      BP_DELIVERIES_MAX == BP_NOTE_DELIVERIES_MAX,
+		      BP_DELIVERIES_MAX == BP_NOTE_DELIVERIES_MAX &&
+		      BP_DURABLE_NAME_MAX + 1 == BP_SUBSCRIPTION_NAME_BYTES,
 	      "the header states the limits");
 
 #define KNOWN_FLAGS \
 	(BP_OPEN_EXISTING | BP_OPEN_EXCLUSIVE | BP_OPEN_TEMPORARY | BP_OPEN_HANGUP | \
-	 BP_OPEN_INTERRUPTIBLE)
+	 BP_OPEN_INTERRUPTIBLE | BP_OPEN_SKIP_ABANDONED | BP_OPEN_ERROR_REPLIES)
+
+#define DEFAULT_AWAY_MS 5000U
 
 /*
  * An origin is the number by which subscribers tell publishers apart. This bit is set in those that
@@ -35,7 +40,13 @@ static bool suits_role(const struct bp_endpoint_options *options)
 	if (options->role < BP_SENDER || options->role > BP_SUBSCRIBER ||
 	    (options->origin && options->role != BP_PUBLISHER))
 		return false;
-	if (!subscriber && (options->overflow || options->replay))
+	if (!subscriber && (options->overflow || options->replay || options->durable))
+		return false;
+	if ((options->away_ms && !options->durable) ||
+	    (options->deadline_ms && options->role != BP_WORKER) ||
+	    (options->flags & BP_OPEN_ERROR_REPLIES && options->role != BP_CALLER) ||
+	    (options->flags & BP_OPEN_SKIP_ABANDONED && options->role != BP_WORKER &&
+	     options->role != BP_RECEIVER))
 		return false;
 	if (options->overflow > BP_NEWEST_ONLY ||
 	    (options->backlog && options->overflow != BP_DROP_OLDEST))
@@ -57,6 +68,13 @@ static uint32_t backlog_of(const struct bp_endpoint_options *options)
 	return options->backlog ? options->backlog : BP_TOPIC_CAPACITY_MAX;
 }
 
+static int check_durable_name(const char *name)
+{
+	if (!name || !name[0])
+		return -EINVAL;
+	return strnlen(name, BP_DURABLE_NAME_MAX + 1) > BP_DURABLE_NAME_MAX ? -ENAMETOOLONG : 0;
+}
+
 static int make_request(const bp_pool *pool, const char *name,
 			const struct bp_endpoint_options *options, struct bp_open_request *request)
 {
@@ -72,6 +90,8 @@ static int make_request(const bp_pool *pool, const char *name,
 		if (r < 0 || strcmp(options->dead_letter, name) == 0)
 			return r < 0 ? r : -EINVAL;
 	}
+	if (options->durable && check_durable_name(options->durable) < 0)
+		return check_durable_name(options->durable);
 
 	*request = (struct bp_open_request){
 		.name = name,
@@ -87,6 +107,10 @@ static int make_request(const bp_pool *pool, const char *name,
 		.overflow = options->overflow,
 		.backlog = backlog_of(options),
 		.replay = options->replay,
+		.durable = options->durable,
+		.away_ms = options->away_ms ? options->away_ms : DEFAULT_AWAY_MS,
+		.deadline_ms = options->deadline_ms,
+		.skips_abandoned = flags & BP_OPEN_SKIP_ABANDONED,
 	};
 	return 0;
 }
@@ -119,11 +143,17 @@ int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_o
 		return bp_region_vital_damage(&pool->region)
 			       ? bp_region_damage(&pool->region, "the daemon's entry")
 			       : -EOPNOTSUPP;
+	if ((request.durable || request.deadline_ms) && !bp_may_use(&pool->region, BP_CAP_JOBS))
+		return -EOPNOTSUPP;
 
 	bp_endpoint *endpoint = calloc(1, sizeof(*endpoint));
 	if (!endpoint)
 		return -ENOMEM;
 	r = bp_member_open(&endpoint->member, &pool->region, &request);
+
+	/* The subscription's last process may have died just now, and not have been swept yet. */
+	if (r == -EADDRINUSE && bp_pool_await_sweep(pool) == 0)
+		r = bp_member_open(&endpoint->member, &pool->region, &request);
 	if (r < 0) {
 		free(endpoint);
 		return r;
@@ -154,6 +184,8 @@ void bp_endpoint_close(bp_endpoint *endpoint)
 	if (!pool->inherited) {
 		bp_endpoint_return_jobs(endpoint);
 		bp_endpoint_cancel_requests(endpoint);
+		if (bp_subscriber_has_unconfirmed(&endpoint->member))
+			bp_subscriber_confirm(&endpoint->member);
 		bp_member_leave(&pool->region, endpoint->member.number);
 		bp_destination_tidy_soon(&pool->region, endpoint->member.destination.number);
 	}
@@ -167,6 +199,19 @@ int bp_topic_remove(bp_pool *pool, const char *name)
 	const int r = bp_pool_check_name(pool, name);
 
 	return r < 0 ? r : bp_topics_remove(&pool->region, name);
+}
+
+int bp_subscription_remove(bp_pool *pool, const char *topic, const char *name)
+{
+	int r = bp_pool_check_name(pool, topic);
+
+	if (r == 0)
+		r = check_durable_name(name);
+	if (r == 0)
+		r = bp_subscriptions_remove(&pool->region, topic, name);
+	if (r == -EADDRINUSE && bp_pool_await_sweep(pool) == 0)
+		r = bp_subscriptions_remove(&pool->region, topic, name);
+	return r;
 }
 
 int bp_endpoint_depth(bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs)
@@ -195,4 +240,10 @@ void bp_endpoint_interrupt(bp_endpoint *endpoint)
 		bp_futex_disturb(bp_endpoint_sleepers(endpoint, BP_QUEUE_ROOM));
 		bp_futex_disturb(&endpoint->member.destination.entry->turn.sleepers);
 	}
+}
+
+void bp_endpoint_resume(bp_endpoint *endpoint)
+{
+	if (endpoint)
+		endpoint->interrupted = false;
 }

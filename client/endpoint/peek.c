@@ -60,7 +60,7 @@ static void show_and_release(struct peek *peek, const struct bp_content *content
 	if (still_there && bp_channel_entry_is_named(peek->entry, peek->capacity, peek->name)) {
 		const bool sound = bp_output_payload(&msg.buf, &peek->pool->region, content) > 0;
 
-		bp_output_details(&msg, content, peek->of_topic);
+		bp_output_details(&msg, sizeof(msg), &peek->pool->region, content, peek->of_topic);
 		msg.request = 0;
 		if (sound)
 			peek->result = peek->visit(peek->context, &msg);
@@ -98,6 +98,7 @@ static void show_if_job(void *context, const struct bp_visited_word *visited)
 				       visited->word };
 	bp_content_clear(&content);
 	bp_job_describe(region, &job, bp_job_note(region, &job), &content);
+	content.deliveries -= content.deliveries > 0 && job.word & BP_RETURNED_UNTRIED;
 	if (job.at)
 		show_word(peek, &job, &content);
 }
@@ -141,7 +142,8 @@ int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *con
 	peek.capacity = queue.capacity;
 	if (bp_channel_view_init(&channel, &pool->region, queue.channel)) {
 		peek.channel = &channel;
-		if (bp_returned_may_exist(queue.entry) || bp_channel_n_jobs(&channel) > 0)
+		if (bp_returned_may_exist(queue.entry) || bp_channel_n_jobs(&channel) > 0 ||
+		    bp_returned_n_delayed(&channel) > 0)
 			bp_walk(&pool->region, show_if_job, &peek);
 	}
 
@@ -194,6 +196,7 @@ int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *conte
 		bp_content_clear(&content);
 		bp_envelope_read_attached(envelope, &content);
 		content.deliveries = 0;
+		content.sequence = bp_topic_sequence(&topic, position);
 		if (bp_topic_still_has(&topic, envelope, position) && retain(&peek, &content))
 			show_and_release(&peek, &content,
 					 bp_topic_still_has(&topic, envelope, position));

@@ -1,8 +1,8 @@
 /* The calls on a poll set. watcher.h says how it works. */
 #include "client/endpoint/poll.h"
 
+#include "client/endpoint/alloc-watch.h"
 #include "client/endpoint/replaced.h"
-#include "client/endpoint/watcher.h"
 
 static uint32_t bit_of(enum bp_queue_event event)
 {
@@ -140,12 +140,13 @@ void bp_poll_forget(bp_endpoint *endpoint)
 
 /*
  * Fills `events` with up to `n` ready endpoints, and returns how many. A BP_CALLER that can both
- * send and receive is reported once, with both events.
+ * send and receive is reported once, with both events. `room` is as for
+ * bp_alloc_watch_collect_locked().
  */
-static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t n)
+static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, bp_handle *room)
 {
 	const size_t first = poll->next_watch;
-	size_t n_ready = 0;
+	size_t n_ready = bp_alloc_watch_collect_locked(poll, events, room);
 
 	for (size_t i = 0; i < poll->n_watches && n_ready < n; i++) {
 		const size_t index = (first + i) % poll->n_watches;
@@ -167,14 +168,13 @@ static size_t collect_locked(bp_poll *poll, struct bp_poll_event *events, size_t
 }
 
 static int wait_locked(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *n_ready,
-		       int timeout_ms)
+		       int timeout_ms, bp_handle *room)
 {
 	_Atomic uint32_t *word = &poll->pool->interrupts.word;
-	const uint64_t deadline_ns =
-		timeout_ms <= 0 ? BP_FOR_EVER : bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS;
+	const uint64_t deadline_ns = timeout_ms == 0 ? 0 : bp_deadline_ns(timeout_ms);
 	size_t n_found;
 
-	while ((n_found = collect_locked(poll, events, n)) == 0) {
+	while ((n_found = collect_locked(poll, events, n, room)) == 0) {
 		arm_locked(poll);
 		if (timeout_ms == 0)
 			return -EAGAIN;
@@ -209,12 +209,15 @@ int bp_poll_wait(bp_poll *poll, struct bp_poll_event *events, size_t n, size_t *
 {
 	int r = poll && events && n > 0 && n_ready && timeout_ms >= -1 ? bp_pool_check(poll->pool)
 								       : -EINVAL;
+	bp_handle room = 0;
 
 	if (r < 0)
 		return r;
 	pthread_mutex_lock(&poll->mutex);
-	r = wait_locked(poll, events, n, n_ready, timeout_ms);
+	r = wait_locked(poll, events, n, n_ready, timeout_ms, &room);
 	pthread_mutex_unlock(&poll->mutex);
+	if (room)
+		bp_release(poll->pool, room);
 	return r;
 }
 
@@ -259,6 +262,7 @@ static int poll_new(bp_pool *pool, bp_poll **pollp)
 
 static void end_watches(bp_poll *poll)
 {
+	bp_alloc_watch_stop(poll);
 	bp_watchers_stop(poll);
 	for (size_t i = 0; i < poll->n_watches; i++) {
 		if (!poll->pool->inherited)
@@ -317,7 +321,10 @@ void bp_poll_close(bp_poll *poll)
 
 static void stop_attachment(struct bp_attachment *attachment)
 {
-	bp_watchers_stop(BP_CONTAINER_OF(attachment, bp_poll, attachment));
+	bp_poll *poll = BP_CONTAINER_OF(attachment, bp_poll, attachment);
+
+	bp_alloc_watch_stop(poll);
+	bp_watchers_stop(poll);
 }
 
 static void close_attachment(struct bp_attachment *attachment)

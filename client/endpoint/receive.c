@@ -1,7 +1,14 @@
 #include "client/endpoint/receive.h"
 
+#include "client/endpoint/job.h"
 #include "client/endpoint/wait.h"
-#include "shm/message/job.h"
+#include "shm/message/depth.h"
+
+/* What to pass to the role's has_message() for this receive. */
+static uint64_t detail_of(const bp_endpoint *endpoint, const struct bp_incoming *incoming)
+{
+	return endpoint->ops->of_topic ? incoming->is_more : incoming->request;
+}
 
 static int try_receive(bp_endpoint *endpoint, void *argument)
 {
@@ -10,15 +17,17 @@ static int try_receive(bp_endpoint *endpoint, void *argument)
 	bp_content_clear(&incoming->content);
 
 	const int r = endpoint->ops->receive(endpoint, incoming);
-	return r == -EAGAIN && bp_endpoint_has_ended(endpoint, incoming->request) ? -ESHUTDOWN : r;
+	return r == -EAGAIN && bp_endpoint_has_ended(endpoint, detail_of(endpoint, incoming))
+		       ? -ESHUTDOWN
+		       : r;
 }
 
 int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, int timeout_ms)
 {
-	if (bp_endpoint_has_ended(endpoint, incoming->request))
+	if (bp_endpoint_has_ended(endpoint, detail_of(endpoint, incoming)))
 		return -ESHUTDOWN;
-	return bp_endpoint_retry(endpoint, BP_QUEUE_MESSAGE, incoming->request, timeout_ms,
-				 try_receive, incoming);
+	return bp_endpoint_retry(endpoint, BP_QUEUE_MESSAGE, detail_of(endpoint, incoming),
+				 timeout_ms, try_receive, incoming);
 }
 
 /*
@@ -27,36 +36,124 @@ int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, i
  */
 int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle)
 {
-	struct bp_staged held;
-
-	if (job && bp_job_find(&endpoint->member, job, &held) == 0)
-		bp_job_finish(&endpoint->member, &held);
+	if (job && bp_endpoint_drop_job(endpoint, job) < 0)
+		return bp_region_damage(&endpoint->pool->region,
+					"a buffer's size or a message's range");
 	return bp_reject_damaged(&endpoint->pool->region, handle);
 }
 
-int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *msg,
+static bp_noinline int deliver_error(bp_endpoint *caller, const struct bp_incoming *incoming,
+				     struct bp_msg *msg, size_t msg_size, const void *site)
+{
+	const bool as_message = caller->flags & BP_OPEN_ERROR_REPLIES && msg_size >= sizeof(*msg);
+	struct bp_content content = incoming->content;
+	struct bp_buf buf = { 0 };
+
+	const int r = content.handle ? bp_deliver(caller, caller->ops, incoming, &buf, site) : 0;
+	if (r < 0)
+		return r;
+	if (content.handle && !as_message) {
+		bp_release(caller->pool, content.handle);
+		buf = (struct bp_buf){ 0 };
+		content.handle = 0;
+	}
+	msg->buf = buf;
+	bp_output_details(msg, msg_size, &caller->pool->region, &content, false);
+	return as_message ? 0 : -EREMOTEIO;
+}
+
+int bp_endpoint_receive(bp_endpoint *endpoint, struct bp_incoming *incoming, struct bp_msg *msg,
 			size_t msg_size, int timeout_ms, const void *site)
 {
 	const struct bp_role_ops *ops = endpoint->ops;
-	struct bp_incoming incoming;
 
-	int r = bp_receive(endpoint, ops, request, &incoming, timeout_ms);
+	int r = bp_receive(endpoint, ops, incoming, timeout_ms);
 	if (r < 0)
 		return r;
-	if (bp_unlikely(msg_size > sizeof(*msg)))
-		memset(msg, 0, msg_size);
-	r = bp_deliver(endpoint, ops, &incoming, &msg->buf, site);
+	if (bp_unlikely(incoming->content.error))
+		return deliver_error(endpoint, incoming, msg, msg_size, site);
+	r = bp_deliver(endpoint, ops, incoming, &msg->buf, site);
 	if (r == 0)
-		bp_output_details(msg, &incoming.content, ops->of_topic);
+		bp_output_details(msg, msg_size, &endpoint->pool->region, &incoming->content,
+				  ops->of_topic);
 	return r;
+}
+
+static inline int check(const bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size,
+			int timeout_ms)
+{
+	return timeout_ms < -1 || !bp_msg_can_be_written(msg, msg_size)
+		       ? -EINVAL
+		       : bp_endpoint_check(endpoint, BP_MAY_RECEIVE);
 }
 
 int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size, int timeout_ms)
 {
-	const int r = timeout_ms < -1 || !bp_msg_can_be_written(msg, msg_size)
-			      ? -EINVAL
-			      : bp_endpoint_check(endpoint, BP_MAY_RECEIVE);
+	const int r = check(endpoint, msg, msg_size, timeout_ms);
+	struct bp_incoming incoming;
 
+	incoming.request = 0;
+	incoming.is_more = false;
 	return r < 0 ? r
-		     : bp_endpoint_receive(endpoint, 0, msg, msg_size, timeout_ms, BP_CALL_SITE);
+		     : bp_endpoint_receive(endpoint, &incoming, msg, msg_size, timeout_ms,
+					   BP_CALL_SITE);
+}
+
+/* Receives a batch's messages after the first, and returns how many there are in all. */
+static size_t receive_more(bp_endpoint *endpoint, char *msgs, size_t msg_size, size_t n,
+			   int linger_ms, const void *site)
+{
+	const uint64_t deadline_ns = linger_ms > 0 ? bp_deadline_ns(linger_ms) : 0;
+	struct bp_incoming incoming = { .is_more = true };
+	size_t done = 1;
+
+	for (int timeout_ms = 0; done < n;) {
+		const int r =
+			bp_endpoint_receive(endpoint, &incoming, (void *)(msgs + done * msg_size),
+					    msg_size, timeout_ms, site);
+
+		/* Any other error is still there for the next call to report, or has been counted.
+		 */
+		if (r < 0 && (r != -EAGAIN || linger_ms == 0))
+			break;
+		done += r == 0;
+		timeout_ms = 0;
+		if (r == 0)
+			continue;
+
+		const uint64_t now_ns = bp_now_ns();
+		if (now_ns >= deadline_ns)
+			break;
+		timeout_ms = (int)((deadline_ns - now_ns + BP_NS_PER_MS - 1) / BP_NS_PER_MS);
+	}
+	return done;
+}
+
+int bp_endpoint_recv_batch(bp_endpoint *endpoint, struct bp_msg *msgs, size_t msg_size, size_t n,
+			   size_t *n_received, int timeout_ms, int linger_ms)
+{
+	const void *site = BP_CALL_SITE;
+	struct bp_incoming incoming = { 0 };
+
+	int r = n > 0 && n_received && linger_ms >= 0 && msg_size >= sizeof(*msgs)
+			? check(endpoint, msgs, msg_size, timeout_ms)
+			: -EINVAL;
+	if (r == 0 && endpoint->member.role == BP_ROLE_CALLER &&
+	    !(endpoint->flags & BP_OPEN_ERROR_REPLIES))
+		r = -EINVAL;
+	if (r == 0)
+		r = bp_endpoint_receive(endpoint, &incoming, msgs, msg_size, timeout_ms, site);
+	if (r < 0)
+		return r;
+
+	struct bp_endpoint_entry *entry = endpoint->member.entry;
+	const bool of_jobs = endpoint->member.role == BP_ROLE_WORKER;
+	*n_received = 1;
+	if (n > 1 && !(of_jobs && msgs->deliveries > 1)) {
+		bp_store_relaxed(&entry->has_batch, of_jobs);
+		*n_received = receive_more(endpoint, (char *)msgs, msg_size, n, linger_ms, site);
+	}
+	if (*n_received == 1 && bp_endpoint_n_unended(entry) <= 1)
+		bp_store_relaxed(&entry->has_batch, 0);
+	return 0;
 }

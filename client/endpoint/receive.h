@@ -12,9 +12,11 @@
 #include "client/core/tracker.h"
 #include "client/endpoint/endpoint.h"
 #include "shm/share/cells.h"
+#include "shm/share/parts.h"
 
 struct bp_incoming {
 	uint64_t request; /* the request whose reply a BP_CALLER wants, or 0 for any */
+	bool is_more; /* this is a batch's second or later message */
 	struct bp_content content;
 	/*
 	 * For a subscriber, which retains the buffer of each message: how many bytes that adds to
@@ -30,8 +32,8 @@ struct bp_incoming {
 static inline void bp_content_clear(struct bp_content *content)
 {
 	content->ranged = false;
-	content->source = content->job = content->n_missed = 0;
-	content->header_size = 0;
+	content->source = content->job = content->n_missed = content->sequence = 0;
+	content->header_size = content->error = 0;
 }
 
 /*
@@ -49,10 +51,22 @@ static inline uint64_t bp_output_payload(struct bp_buf *buf, const struct bp_reg
 										      : 0;
 }
 
-/* Fills in all of a message but its `buf`. */
-static inline void bp_output_details(struct bp_msg *msg, const struct bp_content *content,
-				     bool of_topic)
+/* The size of struct bp_msg in release 0.2, whose programs still pass it. */
+#define BP_MSG_SIZE_MIN offsetof(struct bp_msg, sequence)
+
+/* Fills in all of a message but its `buf`, as far as `msg_size` reaches. */
+static inline void bp_output_details(struct bp_msg *msg, size_t msg_size,
+				     const struct bp_region *region,
+				     const struct bp_content *content, bool of_topic)
 {
+	if (bp_unlikely(msg_size != sizeof(*msg)))
+		memset((char *)msg + BP_MSG_SIZE_MIN, 0, msg_size - BP_MSG_SIZE_MIN);
+	if (bp_likely(msg_size >= sizeof(*msg))) {
+		msg->sequence = content->sequence;
+		msg->parts = NULL;
+		msg->n_parts = bp_parts_count(region, content->handle);
+		msg->error = content->error;
+	}
 	msg->job = content->job;
 	msg->request = of_topic ? 0 : content->source;
 	msg->origin = of_topic ? content->source : 0;
@@ -91,12 +105,13 @@ static bp_always_inline int bp_deliver(bp_endpoint *endpoint, const struct bp_ro
 	return 0;
 }
 
-/* Takes a message, waiting if need be. bp_deliver() must follow. `ops` is endpoint->ops. */
+/*
+ * Takes a message, waiting if need be. bp_deliver() must follow. `ops` is endpoint->ops. The caller
+ * sets `request` and `is_more` in `incoming`.
+ */
 static bp_always_inline int bp_receive(bp_endpoint *endpoint, const struct bp_role_ops *ops,
-				       uint64_t request, struct bp_incoming *incoming,
-				       int timeout_ms)
+				       struct bp_incoming *incoming, int timeout_ms)
 {
-	incoming->request = request;
 	incoming->effect = (struct bp_effect){ 0 };
 	bp_content_clear(&incoming->content);
 
@@ -108,19 +123,15 @@ static bp_always_inline int bp_receive(bp_endpoint *endpoint, const struct bp_ro
 	return r;
 }
 
-/*
- * bp_endpoint_recv() after its arguments have been checked. For a BP_CALLER, `request` selects the
- * reply; 0 takes any.
- */
-int bp_endpoint_receive(bp_endpoint *endpoint, uint64_t request, struct bp_msg *msg,
+/* bp_endpoint_recv() after its arguments have been checked. `incoming` is as for bp_receive(). */
+int bp_endpoint_receive(bp_endpoint *endpoint, struct bp_incoming *incoming, struct bp_msg *msg,
 			size_t msg_size, int timeout_ms, const void *site);
 
 /*
- * Whether the program's `msg` is large enough to receive into. It must be a whole struct bp_msg: a
- * shorter one might lack the `job` field, and the program could never end the job. If the structure
- * ever grows, this minimum must stay at today's size.
+ * Whether the program's `msg` is large enough to receive into. A shorter one might lack the `job`
+ * field, and the program could never end the job.
  */
 static inline bool bp_msg_can_be_written(const struct bp_msg *msg, size_t msg_size)
 {
-	return msg && msg_size >= sizeof(*msg);
+	return msg && msg_size >= BP_MSG_SIZE_MIN;
 }

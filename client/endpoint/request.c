@@ -6,7 +6,10 @@
 
 #include "client/endpoint/receive.h"
 #include "client/endpoint/send.h"
+#include "shm/message/reason.h"
 #include "shm/message/reply.h"
+
+static_assert(BP_REASON_MAX + 1 == BP_REASON_BYTES, "the header states the limit");
 
 static int add_locked(struct bp_requests *requests, uint64_t id)
 {
@@ -99,10 +102,9 @@ int bp_endpoint_take_reply(bp_endpoint *caller, uint64_t request, struct bp_cont
 static void abandon(const bp_endpoint *caller, uint64_t id)
 {
 	struct bp_region *region = &caller->pool->region;
-	struct bp_envelope *request = bp_request_envelope(region, id);
 
-	if (request)
-		bp_request_abandon(region, request);
+	if (bp_request_is_open(region, id))
+		bp_request_abandon(region, bp_request_envelope(region, id));
 }
 
 void bp_endpoint_cancel_requests(bp_endpoint *endpoint)
@@ -150,81 +152,109 @@ static int open_and_send(bp_endpoint *caller, struct bp_outgoing *outgoing, bool
 	return r;
 }
 
-static int begin(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
-		 int timeout_ms, struct bp_outgoing *outgoing)
-{
-	const int r = timeout_ms < -1 ? -EINVAL : bp_endpoint_check(endpoint, BP_MAY_REQUEST);
-
-	return r < 0 ? r : bp_outgoing_begin(endpoint->pool, request, msg_size, outgoing);
-}
-
-int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
-		    uint64_t *id, int timeout_ms)
+static int send_request(bp_endpoint *caller, const struct bp_msg *request, bool listed,
+			int timeout_ms, uint64_t *id)
 {
 	struct bp_outgoing outgoing;
 
-	int r = id ? begin(endpoint, request, msg_size, timeout_ms, &outgoing) : -EINVAL;
+	int r = timeout_ms < -1 ? -EINVAL : bp_endpoint_check(caller, BP_MAY_REQUEST);
+	if (r == 0)
+		r = bp_outgoing_begin_for(caller, request, &timeout_ms, &outgoing);
 	if (r < 0)
 		return r;
-	r = bp_outgoing_end(endpoint->pool, &outgoing,
-			    open_and_send(endpoint, &outgoing, true, timeout_ms));
+	r = bp_outgoing_end(caller->pool, &outgoing,
+			    open_and_send(caller, &outgoing, listed, timeout_ms));
 	if (r == 0)
 		*id = outgoing.content.source;
 	return r;
 }
 
-/*
- * What is left of a timeout. A positive timeout never falls to 0, which would give -EAGAIN instead
- * of -ETIMEDOUT.
- */
-static int remaining_ms(int timeout_ms, uint64_t start_ns)
+int bp_request_send(bp_endpoint *endpoint, const struct bp_msg *request, size_t msg_size,
+		    uint64_t *id, int timeout_ms)
 {
-	if (timeout_ms <= 0)
-		return timeout_ms;
+	struct bp_msg resized;
 
-	const uint64_t spent_ms = (bp_now_ns() - start_ns) / BP_NS_PER_MS;
-	return spent_ms < (uint64_t)timeout_ms ? timeout_ms - (int)spent_ms : 1;
+	return id ? send_request(endpoint, bp_msg_read(request, msg_size, &resized), true,
+				 timeout_ms, id)
+		  : -EINVAL;
+}
+
+/*
+ * Releases the buffers of a request that could not be sent. The program cannot tell from an error
+ * whether the request was sent, so bp_request() consumes its references either way, unless the call
+ * itself was wrong.
+ */
+static void release_unsent(bp_endpoint *caller, const struct bp_msg *request, int error)
+{
+	if (error == -EINVAL || error == -EBADF || error == -ECHILD || error == -EMSGSIZE ||
+	    error == -ESTALE || error == -EPERM)
+		return;
+	if (!request->job && request->buf.handle)
+		bp_release(caller->pool, request->buf.handle);
+	for (uint32_t i = 0; request->parts && i < request->n_parts; i++)
+		bp_release(caller->pool, request->parts[i].handle);
 }
 
 int bp_request(bp_endpoint *endpoint, const struct bp_msg *request, struct bp_msg *reply,
 	       size_t msg_size, int timeout_ms)
 {
 	const uint64_t start_ns = timeout_ms > 0 ? bp_now_ns() : 0;
-	struct bp_outgoing outgoing;
+	struct bp_incoming incoming = { 0 };
+	struct bp_msg resized;
 
-	int r = bp_msg_can_be_written(reply, msg_size)
-			? begin(endpoint, request, msg_size, timeout_ms, &outgoing)
-			: -EINVAL;
-	if (r < 0)
-		return r;
-	r = bp_outgoing_end(endpoint->pool, &outgoing,
-			    open_and_send(endpoint, &outgoing, false, timeout_ms));
+	request = bp_msg_read(request, msg_size, &resized);
+	if (!request || !bp_msg_can_be_written(reply, msg_size))
+		return -EINVAL;
+
+	int r = send_request(endpoint, request, false, timeout_ms, &incoming.request);
 	if (r < 0) {
-		/*
-		 * Release the buffer of the unsent request. The program cannot tell from an error
-		 * whether the request was sent, so bp_request() consumes its reference either way.
-		 */
-		if (!outgoing.retained && r != -ESTALE && r != -EPERM)
-			bp_release(endpoint->pool, outgoing.content.handle);
+		release_unsent(endpoint, request, r);
 		return r;
 	}
-
-	r = bp_endpoint_receive(endpoint, outgoing.content.source, reply, msg_size,
-				remaining_ms(timeout_ms, start_ns), BP_CALL_SITE);
+	r = bp_endpoint_receive(endpoint, &incoming, reply, msg_size,
+				bp_remaining_ms(timeout_ms, start_ns), BP_CALL_SITE);
 	if (r < 0)
-		abandon(endpoint, outgoing.content.source);
+		abandon(endpoint, incoming.request);
 	return r;
+}
+
+int bp_request_check(bp_pool *pool, uint64_t id, char reason[BP_REASON_MAX + 1])
+{
+	const int r = bp_pool_check_to_read(pool);
+
+	if (r < 0)
+		return r;
+	if (reason)
+		bp_reason_read(&pool->region, id, reason);
+	return bp_message_tables(&pool->region) && bp_request_is_awaited(&pool->region, id)
+		       ? 0
+		       : -ESTALE;
 }
 
 int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size)
 {
 	struct bp_outgoing outgoing;
+	struct bp_msg resized;
 
 	int r = bp_endpoint_check(endpoint, BP_MAY_REPLY);
-	if (r == 0)
-		r = bp_outgoing_begin(endpoint->pool, reply, msg_size, &outgoing);
 	if (r < 0)
 		return r;
+	reply = bp_msg_read(reply, msg_size, &resized);
+	if (!reply || reply->error > BP_ERROR_MAX)
+		return -EINVAL;
+
+	const struct bp_region *region = &endpoint->pool->region;
+	const bool is_only_parts = bp_msg_is_only_parts(reply);
+	if ((reply->error || is_only_parts) &&
+	    !bp_request_takes_all_replies(region, reply->request))
+		return -EOPNOTSUPP;
+	if (reply->error && !reply->buf.handle && !reply->header_size && !is_only_parts)
+		return bp_request_fail(region, reply->request, reply->error);
+
+	r = bp_outgoing_begin(endpoint->pool, reply, &(int){ 0 }, &outgoing);
+	if (r < 0)
+		return r;
+	outgoing.content.error = reply->error;
 	return bp_outgoing_end(
 		endpoint->pool, &outgoing,
 		bp_reply_send(&endpoint->member, &outgoing.content, &outgoing.effect));

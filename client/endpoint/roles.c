@@ -43,7 +43,9 @@ static int channel_receive(bp_endpoint *endpoint, struct bp_incoming *incoming)
 	if (bp_destination_is_removed(channel))
 		return -EPIPE;
 
-	const int r = bp_channel_take(&endpoint->member, &incoming->content);
+	const int r = bp_unlikely(incoming->is_more) && endpoint->member.role == BP_ROLE_WORKER
+			      ? bp_channel_take_more(&endpoint->member, &incoming->content)
+			      : bp_channel_take(&endpoint->member, &incoming->content);
 	if (r == 0)
 		bp_destination_wake(channel, BP_QUEUE_ROOM, 1);
 	return r;
@@ -123,18 +125,30 @@ static int subscriber_receive(bp_endpoint *endpoint, struct bp_incoming *incomin
 {
 	if (bp_destination_is_removed(&endpoint->member.destination))
 		return -EPIPE;
+	if (bp_subscriber_has_unconfirmed(&endpoint->member) && !incoming->is_more)
+		bp_subscriber_confirm(&endpoint->member);
 	return bp_subscriber_receive(&endpoint->member, &incoming->content, &incoming->effect);
 }
 
-static bool subscriber_has_message(bp_endpoint *endpoint, uint64_t request)
+/*
+ * A durable subscriber confirms its last messages with its next receive, and a publisher may be
+ * waiting for that. So such a receive is worth trying, unless it only adds to a batch.
+ */
+static bool subscriber_has_message(bp_endpoint *endpoint, uint64_t is_more)
 {
-	(void)request;
-	return bp_subscriber_has_message(&endpoint->member);
+	return bp_subscriber_has_message(&endpoint->member) ||
+	       (!is_more && bp_subscriber_has_unconfirmed(&endpoint->member));
 }
 
 static void subscriber_measure(const bp_endpoint *endpoint, uint64_t *depth, uint64_t *n_jobs)
 {
-	*depth = bp_subscriber_measure(&endpoint->member.topic, endpoint->member.entry).depth;
+	const struct bp_member *member = &endpoint->member;
+	const struct bp_subscriber_figures figures =
+		bp_subscriber_measure(&member->topic, member->entry);
+	const uint64_t cursor = atomic_load(member->cursor);
+	const uint64_t n_unconfirmed = cursor > figures.position ? cursor - figures.position : 0;
+
+	*depth = figures.depth - BP_MIN(figures.depth, n_unconfirmed);
 	*n_jobs = 0;
 }
 

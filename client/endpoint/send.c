@@ -2,44 +2,54 @@
 
 #include <bufpool/list.h>
 
-#include "util/sized.h"
+#include "client/alloc/alloc.h"
+#include "client/core/tracker.h"
 
-static inline int find_payload(const struct bp_region *region, const struct bp_buf *buf,
-			       struct bp_content *content)
+/* Fills in `outgoing` for a message that has no buffer of its own, or has parts. */
+static bp_noinline int begin_unusual(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
+				     struct bp_outgoing *outgoing)
 {
-	const uint64_t index = bp_handle_index(buf->handle);
+	const uint32_t n_parts = msg->parts ? msg->n_parts : 0;
+	struct bp_buf carrier = msg->buf;
+	int r;
 
-	if (!bp_record_exists(region, index))
-		return -ESTALE;
-	if (!buf->data)
-		return 0;
+	if (n_parts > BP_PARTS_MAX)
+		return -EMSGSIZE;
+	if (carrier.handle) {
+		r = bp_find_payload(&pool->region, &carrier, &outgoing->content);
+		if (r == 0 && outgoing->retained)
+			r = n_parts > 0 ? -EINVAL : bp_retain(pool, carrier.handle, NULL);
+	} else if (msg->header_size || n_parts > 0) {
+		const uint64_t start_ns = bp_now_ns();
 
-	const struct bp_buffer buffer = bp_buffer_describe(region, index);
-	if (buffer.handle != buf->handle)
-		return -ESTALE;
-	content->offset = (uintptr_t)buf->data - (uintptr_t)buffer.data;
-	content->size = buf->size;
-	content->ranged = content->offset != 0 || content->size != buffer.size;
-	if (content->offset <= buffer.capacity &&
-	    content->size <= buffer.capacity - content->offset)
-		return 0;
+		r = bp_alloc_wait_from(pool, 1, &carrier, *timeout_ms, BP_CALL_SITE);
+		if (r == 0)
+			bp_buffer_set_size(&pool->region, bp_handle_index(carrier.handle), 0);
+		outgoing->content.handle = carrier.handle;
+		outgoing->retained = true;
+		*timeout_ms = bp_remaining_ms(*timeout_ms, start_ns);
+	} else {
+		r = -ESTALE;
+	}
+	if (r < 0 || n_parts == 0)
+		return r;
 
-	const int unheld = bp_ref_check(region, buf->handle);
-	return unheld == -ESTALE ? unheld : -EINVAL;
+	r = bp_parts_give(pool, carrier.handle, msg->parts, n_parts);
+	if (r < 0 && outgoing->retained)
+		bp_release(pool, carrier.handle);
+	outgoing->parts = msg->parts;
+	outgoing->n_parts = n_parts;
+	return r;
 }
 
-static bp_always_inline int begin(bp_pool *pool, const struct bp_msg *msg, size_t msg_size,
+static bp_always_inline int begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
 				  struct bp_outgoing *outgoing)
 {
 	struct bp_content *content = &outgoing->content;
-	struct bp_msg resized;
+	int r;
 
-	if (bp_unlikely(!msg || msg_size != sizeof(*msg))) {
-		if (!msg || msg_size < sizeof(msg->buf) ||
-		    bp_sized_read(&resized, sizeof(resized), msg, msg_size) < 0)
-			return -EINVAL;
-		msg = &resized;
-	}
+	if (bp_unlikely(!msg))
+		return -EINVAL;
 	if (msg->header_size > BP_HEADER_MAX)
 		return -EMSGSIZE;
 
@@ -53,18 +63,55 @@ static bp_always_inline int begin(bp_pool *pool, const struct bp_msg *msg, size_
 	}
 	outgoing->retained = msg->job != 0;
 
-	int r = find_payload(&pool->region, &msg->buf, content);
-	if (r == 0 && outgoing->retained)
-		r = bp_retain(pool, content->handle, NULL);
+	if (bp_unlikely(!content->handle || msg->parts)) {
+		r = begin_unusual(pool, msg, timeout_ms, outgoing);
+	} else {
+		r = bp_find_payload(&pool->region, &msg->buf, content);
+		if (r == 0 && outgoing->retained)
+			r = bp_retain(pool, content->handle, NULL);
+	}
 	if (r == 0)
 		outgoing->given = bp_checker_give(pool, content->handle);
 	return r;
 }
 
-int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, size_t msg_size,
+/* Whether a client that knows nothing of parts can receive from the destination now. */
+static bool has_older_receiver(const struct bp_destination *destination)
+{
+	const struct bp_region *region = destination->region;
+
+	bp_members_foreach(number, destination, BP_RECEIVING_SIDE) {
+		const struct bp_endpoint_entry *entry = &destination->tables->endpoints[number];
+
+		if (!bp_endpoint_knows_jobs(region, entry) &&
+		    bp_is_still_member(destination, BP_RECEIVING_SIDE, number))
+			return true;
+	}
+	bp_bits_foreach(slot, destination->entry->openers, BP_CLIENT_SLOTS)
+		if (!bp_client_has(region, slot, BP_CAP_JOBS))
+			return true;
+	return false;
+}
+
+static bp_always_inline int begin_for(bp_endpoint *endpoint, const struct bp_msg *msg,
+				      int *timeout_ms, struct bp_outgoing *outgoing)
+{
+	if (bp_unlikely(msg && bp_msg_is_only_parts(msg)) &&
+	    has_older_receiver(&endpoint->member.destination))
+		return -EOPNOTSUPP;
+	return begin(endpoint->pool, msg, timeout_ms, outgoing);
+}
+
+int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
 		      struct bp_outgoing *outgoing)
 {
-	return begin(pool, msg, msg_size, outgoing);
+	return begin(pool, msg, timeout_ms, outgoing);
+}
+
+int bp_outgoing_begin_for(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
+			  struct bp_outgoing *outgoing)
+{
+	return begin_for(endpoint, msg, timeout_ms, outgoing);
 }
 
 static int try_send(bp_endpoint *endpoint, void *outgoing)
@@ -91,14 +138,31 @@ int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg
 		     int timeout_ms)
 {
 	struct bp_outgoing outgoing;
+	struct bp_msg resized;
 
 	int r = timeout_ms < -1 ? -EINVAL : bp_endpoint_check(endpoint, BP_MAY_SEND);
 	if (r == 0)
-		r = begin(endpoint->pool, msg, msg_size, &outgoing);
+		r = begin_for(endpoint, bp_msg_read(msg, msg_size, &resized), &timeout_ms,
+			      &outgoing);
 	if (r < 0)
 		return r;
 	r = bp_transmit(endpoint, endpoint->ops, &outgoing, timeout_ms);
 	return bp_outgoing_end(endpoint->pool, &outgoing, r);
+}
+
+int bp_endpoint_send_batch(bp_endpoint *endpoint, const struct bp_msg *msgs, size_t msg_size,
+			   size_t n, size_t *n_sent, int timeout_ms)
+{
+	size_t done = 0;
+	int r = msgs && n > 0 && n_sent ? 0 : -EINVAL;
+
+	for (; r == 0 && done < n; done += r == 0)
+		r = bp_endpoint_send(endpoint, (const void *)((const char *)msgs + done * msg_size),
+				     msg_size, done == 0 ? timeout_ms : 0);
+	if (done == 0)
+		return r;
+	*n_sent = done;
+	return 0;
 }
 
 static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
@@ -119,9 +183,11 @@ static int restore(bp_endpoint *endpoint, struct bp_outgoing *outgoing)
 int bp_endpoint_restore(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size)
 {
 	struct bp_outgoing outgoing;
+	struct bp_msg resized;
 
 	int r = bp_endpoint_check(endpoint, BP_MAY_RESTORE);
 	if (r == 0)
-		r = bp_outgoing_begin(endpoint->pool, msg, msg_size, &outgoing);
+		r = bp_outgoing_begin_for(endpoint, bp_msg_read(msg, msg_size, &resized),
+					  &(int){ 0 }, &outgoing);
 	return r < 0 ? r : bp_outgoing_end(endpoint->pool, &outgoing, restore(endpoint, &outgoing));
 }

@@ -7,7 +7,9 @@
 
 #include "client/alloc/quota.h"
 #include "client/checker/checker.h"
+#include "client/endpoint/parts.h"
 #include "client/endpoint/wait.h"
+#include "util/sized.h"
 
 /* A message that is being sent. Sending passes the sender's reference on with it. */
 struct bp_outgoing {
@@ -17,10 +19,14 @@ struct bp_outgoing {
 	bool ignores_limit; /* send even if the channel is at its limit on bytes */
 	/*
 	 * The send has taken an extra reference to the buffer. It does so when the program forwards
-	 * a job's buffer, because the job keeps its own reference.
+	 * a job's buffer, because the job keeps its own reference. The buffer that the library
+	 * allocates for a message without one counts here too.
 	 */
 	bool retained;
 	bool given; /* from bp_checker_give(), for bp_checker_undo() if the send fails */
+	/* The program's parts, which have been attached to the buffer; else NULL. */
+	const struct bp_buf *parts;
+	uint32_t n_parts;
 };
 
 /* Starts `outgoing` as a message of a whole buffer, with no header. */
@@ -31,21 +37,51 @@ static inline void bp_outgoing_init(struct bp_outgoing *outgoing, bp_handle hand
 	outgoing->content.source = 0;
 	outgoing->content.header_size = 0;
 	outgoing->effect = (struct bp_effect){ 0 };
+	outgoing->parts = NULL;
 	outgoing->is_polling = outgoing->ignores_limit = outgoing->retained = outgoing->given =
 		false;
 }
 
 /*
- * Checks the program's `msg`, and fills in `outgoing` from it. After success, bp_outgoing_end()
- * must follow, with the result of sending.
+ * The program's message as a whole structure of this release: `msg` itself, or a copy in `resized`.
+ * NULL if it is not valid.
  */
-int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, size_t msg_size,
+static inline const struct bp_msg *bp_msg_read(const struct bp_msg *msg, size_t msg_size,
+					       struct bp_msg *resized)
+{
+	if (bp_likely(msg_size == sizeof(*msg)))
+		return msg;
+	return msg && msg_size >= sizeof(msg->buf) &&
+			       bp_sized_read(resized, sizeof(*resized), msg, msg_size) == 0
+		       ? resized
+		       : NULL;
+}
+
+/* Whether all that an older receiver would see of this message is an empty payload. */
+static inline bool bp_msg_is_only_parts(const struct bp_msg *msg)
+{
+	return !msg->buf.handle && msg->parts && msg->n_parts > 0;
+}
+
+/*
+ * Checks a message from bp_msg_read(), and fills in `outgoing` from it. After success,
+ * bp_outgoing_end() must follow, with the result of sending. If the message has no buffer, this
+ * waits for a small one, and takes that time off `*timeout_ms`.
+ */
+int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
 		      struct bp_outgoing *outgoing);
+
+/* As bp_outgoing_begin(), for a message to the endpoint's own channel or topic. */
+int bp_outgoing_begin_for(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
+			  struct bp_outgoing *outgoing);
 
 static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *outgoing, int result)
 {
 	bp_pool_charge(pool, outgoing->effect.bytes);
 	if (bp_unlikely(result < 0)) {
+		if (outgoing->parts)
+			bp_parts_take_back(pool, outgoing->content.handle, outgoing->parts,
+					   outgoing->n_parts);
 		bp_checker_undo(pool, outgoing->content.handle, outgoing->given);
 		if (outgoing->retained)
 			bp_release(pool, outgoing->content.handle);

@@ -7,14 +7,6 @@
 #define PASS_ON_NS (2 * BP_NS_PER_MS)
 
 /*
- * Without futex_waitv(), as before Linux 5.16 and under valgrind, a poll set's threads check their
- * endpoints at intervals. The interval doubles from the minimum to the maximum while nothing
- * happens.
- */
-#define FALLBACK_NS_MIN (250 * UINT64_C(1000))
-#define FALLBACK_NS_MAX (16 * BP_NS_PER_MS)
-
-/*
  * One thread of a poll set. `words` has the futexes that it last slept on, and `sources` the
  * destination and event of each. They are copies, because the endpoints may be closed while the
  * thread sleeps.
@@ -51,7 +43,7 @@ void bp_watch_pass_on(const struct bp_watch *watch)
 		bp_destination_wake(&watch->endpoint->member.destination, watch->event, 1);
 }
 
-static void fire_locked(bp_poll *poll)
+void bp_poll_fire_locked(bp_poll *poll)
 {
 	poll->fired = true;
 	/* Make the pipe readable. Ignore errors: if the program has closed it, nobody polls it. */
@@ -110,9 +102,9 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	if (watcher->fallback_ns) {
 		const int r = bp_futex_wait(control_word, control, watcher->fallback_ns);
 
-		watcher->fallback_ns = r == -ETIMEDOUT
-					       ? BP_MIN(2 * watcher->fallback_ns, FALLBACK_NS_MAX)
-					       : FALLBACK_NS_MIN;
+		watcher->fallback_ns =
+			r == -ETIMEDOUT ? BP_MIN(2 * watcher->fallback_ns, BP_FALLBACK_NS_MAX)
+					: BP_FALLBACK_NS_MIN;
 		return;
 	}
 
@@ -124,7 +116,7 @@ static void sleep_armed(struct bp_watcher *watcher, uint32_t control)
 	 * futex_waitv() with any errno.
 	 */
 	if (r < 0 && r != -EAGAIN && r != -ETIMEDOUT && r != -EINTR)
-		watcher->fallback_ns = FALLBACK_NS_MIN;
+		watcher->fallback_ns = BP_FALLBACK_NS_MIN;
 }
 
 /*
@@ -153,7 +145,7 @@ static void watch_locked(struct bp_watcher *watcher, uint32_t control)
 	const bool has_watches = watcher->first < end_of(watcher);
 
 	if (!prepare_locked(watcher)) {
-		fire_locked(poll);
+		bp_poll_fire_locked(poll);
 		return;
 	}
 	pthread_mutex_unlock(&poll->mutex);

@@ -16,6 +16,13 @@
 #include "client/endpoint/endpoint.h"
 #include "client/process/ownedfd.h"
 
+/*
+ * Without futex_waitv(), as before Linux 5.16 and under valgrind, a thread checks its endpoints at
+ * intervals. The interval doubles from the minimum to the maximum while nothing happens.
+ */
+#define BP_FALLBACK_NS_MIN (250 * UINT64_C(1000))
+#define BP_FALLBACK_NS_MAX (16 * BP_NS_PER_MS)
+
 struct bp_watch {
 	bp_endpoint *endpoint;
 	enum bp_queue_event event;
@@ -35,9 +42,13 @@ struct bp_poll {
 	uint64_t n_removals, n_reports;
 	unsigned n_waiting; /* threads asleep in bp_poll_wait() */
 	struct bp_watcher *watchers;
+	struct bp_alloc_watch *alloc; /* the request of bp_poll_set_alloc(), or NULL */
 	bool fired, stopping;
 	bool is_single; /* the set serves bp_channel_fd(), and has one fixed watch */
 };
+
+/* Makes the set's descriptor readable, and wakes its waiters. The set must be armed. */
+void bp_poll_fire_locked(bp_poll *poll);
 
 bool bp_watch_is_ready(const struct bp_watch *watch);
 

@@ -4,7 +4,7 @@
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"
 #include "client/share/account.h"
-#include "shm/share/ref.h"
+#include "shm/message/subscriber.h"
 #include "util/sized.h"
 
 int bp_retain_from(bp_pool *pool, bp_handle handle, struct bp_buf *buf, const void *site)
@@ -53,6 +53,10 @@ int bp_set_size(bp_pool *pool, bp_handle handle, size_t size)
 		return r;
 	if (size > bp_buffer_capacity(&pool->region, bp_handle_index(handle)))
 		return -EINVAL;
+	if (bp_subscriber_shares(&pool->region, handle))
+		return size == bp_buffer_describe(&pool->region, bp_handle_index(handle)).size
+			       ? 0
+			       : -EBUSY;
 	bp_buffer_set_size(&pool->region, bp_handle_index(handle), size);
 	return 0;
 }

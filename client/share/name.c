@@ -4,25 +4,36 @@
 #include "client/checker/checker.h"
 #include "client/core/arguments.h"
 #include "client/share/account.h"
+#include "client/uplink/uplink.h"
+#include "shm/region/capabilities.h"
 #include "shm/share/names.h"
+#include "shm/sync/sleepers.h"
+
+/* An older client wakes nobody when it puts a name, so a waiter then looks this often. */
+#define OLDER_CLIENTS_SLICE_NS (20 * BP_NS_PER_MS)
 
 int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, unsigned flags)
 {
 	struct bp_effect effect = { 0 };
-	int r = flags & ~BP_NAME_NO_REPLACE ? -EINVAL : bp_pool_check_name(pool, name);
+	const unsigned put_flags = (flags & BP_NAME_NO_REPLACE ? 0 : BP_PUT_REPLACE) |
+				   (flags & BP_NAME_OWNED ? BP_PUT_OWNED : 0);
+	int r = flags & ~(BP_NAME_NO_REPLACE | BP_NAME_OWNED) ? -EINVAL
+							      : bp_pool_check_name(pool, name);
 
 	if (r < 0)
 		return r;
+	if (flags & BP_NAME_OWNED && !bp_daemon_has(&pool->region, BP_CAP_JOBS))
+		return -EOPNOTSUPP;
 
 	const bool given = bp_checker_give(pool, handle);
-	r = bp_names_put(&pool->region, name, handle, !(flags & BP_NAME_NO_REPLACE), &effect);
+	r = bp_names_put(&pool->region, name, handle, put_flags, &effect);
 	if (r < 0)
 		bp_checker_undo(pool, handle, given);
 	bp_pool_charge(pool, effect.bytes);
 	return r;
 }
 
-int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf)
+static int get(bp_pool *pool, const char *name, struct bp_buf *buf, const void *site)
 {
 	struct bp_effect effect = { 0 };
 	uint64_t handle = 0;
@@ -34,9 +45,59 @@ int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf)
 		return r;
 	if (!bp_output_buf(buf, &pool->region, bp_handle_index(handle)))
 		return bp_reject_damaged(&pool->region, handle);
-	bp_account(pool, &effect, handle, BP_CALL_SITE);
+	bp_account(pool, &effect, handle, site);
 	bp_checker_gain(pool, handle);
 	return 0;
+}
+
+int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf)
+{
+	return get(pool, name, buf, BP_CALL_SITE);
+}
+
+/* Whether the pool's daemon has ended, and its socket now leads to another region. */
+static bool is_replaced(bp_pool *pool)
+{
+	struct bp_region *region = &pool->region;
+
+	return pool->link &&
+	       !region->is_alive(region, atomic_load(&region->clients[BP_DAEMON_SLOT].token)) &&
+	       bp_uplink_probe(pool->link, BP_UPLINK_QUICK) == -EREMCHG;
+}
+
+int bp_name_wait(bp_pool *pool, const char *name, struct bp_buf *buf, int timeout_ms)
+{
+	const void *site = BP_CALL_SITE;
+	const uint64_t deadline_ns = bp_deadline_ns(timeout_ms);
+	uint64_t checked_ns = bp_now_ns();
+
+	int r = timeout_ms < -1 ? -EINVAL : get(pool, name, buf, site);
+	if (r != -ENOENT || timeout_ms == 0)
+		return r == -ENOENT ? -EAGAIN : r;
+
+	for (_Atomic uint32_t *word = &pool->region.header->name_sleepers;;) {
+		const uint32_t announced = bp_sleepers_announce(word);
+		const uint64_t slice_ns = bp_clients_all_have(&pool->region, BP_CAP_JOBS)
+						  ? BP_SLEEP_SLICE_NS
+						  : OLDER_CLIENTS_SLICE_NS;
+
+		r = get(pool, name, buf, site);
+		if (r != -ENOENT)
+			return r;
+
+		const uint64_t now_ns = bp_now_ns();
+		if (bp_is_interrupted(pool))
+			return -EINTR;
+		if (now_ns >= deadline_ns)
+			return -ETIMEDOUT;
+		if (now_ns - checked_ns < BP_SLEEP_SLICE_NS)
+			bp_interruptible_wait(pool, word, announced,
+					      BP_MIN(slice_ns, deadline_ns - now_ns));
+		else if (is_replaced(pool))
+			return -EREMCHG;
+		else
+			checked_ns = now_ns;
+	}
 }
 
 int bp_name_remove(bp_pool *pool, const char *name)

@@ -8,6 +8,7 @@
 #include "shm/alloc/reclaim.h"
 #include "shm/cache/hazard.h"
 #include "shm/manage/compat.h"
+#include "shm/message/returned.h"
 #include "shm/region/capabilities.h"
 #include "shm/share/name-index.h"
 #include "shm/sync/killpoint.h"
@@ -81,6 +82,8 @@ void bp_compat_publish(const struct bp_client_table *table)
 	const uint64_t stored = atomic_load(&region->header->common_capabilities);
 	const uint64_t changed = first ? UINT64_MAX : stored ^ common;
 
+	if (changed & common & BP_CAP_JOBS)
+		bp_returned_reindex(region);
 	if (changed & BP_CAP_HAZARDS && !(first && stored & common & BP_CAP_HAZARDS))
 		switch_claims(region, common, first);
 	else if (changed)

@@ -177,7 +177,7 @@ static void sweep_slice(struct bp_client_table *table)
 				   swept.n - predecessor);
 	}
 	bp_compat_publish(table);
-	bp_names_remove_untied(&table->manager->region);
+	walked |= !bp_names_remove_orphans(&table->manager->region);
 	bp_committer_collect(&table->manager->committer);
 
 	/*

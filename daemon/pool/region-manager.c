@@ -158,6 +158,7 @@ static int on_requeue_timer(sd_event_source *timer, uint64_t now_us, void *conte
 
 void bp_manager_follow_up(struct bp_region_manager *manager)
 {
+	bp_job_timers_follow_up(&manager->job_timers);
 	requeue_jobs(manager);
 	bp_manager_check_header(manager);
 	if (bp_committer_is_busy(&manager->committer))
@@ -305,6 +306,8 @@ int bp_manager_open(struct bp_region_manager *manager, sd_event *event,
 		r = bp_timer_new(event, &manager->fallback_timer, on_fallback_timer, manager);
 	if (r >= 0)
 		r = bp_timer_new(event, &manager->requeue_timer, on_requeue_timer, manager);
+	if (r >= 0)
+		r = bp_job_timers_open(&manager->job_timers, event, region);
 	return r < 0 ? bp_log_errno(r, "cannot make a timer") : 0;
 }
 

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "daemon/pool/job-timers.h"
 #include "daemon/pool/storage.h"
 #include "daemon/runtime/loop.h"
 #include "shm/manage/decay.h"
@@ -14,6 +15,7 @@ struct bp_region_manager {
 	struct bp_committer committer;
 	struct bp_arena fallback; /* the committer's own; see shm/manage/fallback.c */
 	struct bp_decay decay;
+	struct bp_job_timers job_timers;
 	const struct bp_storage *storage;
 	const struct bp_config *config;
 	sd_event_source *timer;
@@ -47,7 +49,7 @@ void bp_manager_schedule_decay(struct bp_region_manager *manager);
 /* Restores an overwritten identity or quota, and logs damage that clients have met. A few loads. */
 void bp_manager_check_header(struct bp_region_manager *manager);
 
-/* Call it after every event: checks the header, and sees to returned jobs and free memory. */
+/* Call it after every event: checks the header, and sees to jobs and free memory. */
 void bp_manager_follow_up(struct bp_region_manager *manager);
 
 /* Logs gross damage to the tables. Call it before work that would mend some without a word. */

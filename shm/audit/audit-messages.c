@@ -18,7 +18,8 @@ static const char *returned_fault(const struct bp_auditor *auditor, uint64_t wor
 	if (!bp_channel_view_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
 		return "was returned to no channel";
-	return auditor->tolerant || bp_returned_may_exist(channel.queue.entry)
+	return auditor->tolerant || word & BP_RETURNED_DELAYED ||
+			       bp_returned_may_exist(channel.queue.entry)
 		       ? NULL
 		       : "is returned, but cannot be found";
 }
@@ -61,6 +62,8 @@ static const char *word_fault(const struct bp_auditor *auditor,
 	case BP_USE_RETURNED:
 		return returned_fault(auditor, visited->word);
 	case BP_USE_IN_ENVELOPE:
+		if (bp_word_is_part(visited->word))
+			return NULL; /* audit-jobs.c checks it */
 		envelope = bp_envelope_at(region, bp_word_envelope(visited->word));
 		return envelope && atomic_load(&envelope->word_id) == visited->word_id &&
 				       bp_owner_state(atomic_load(&envelope->owner)) !=
@@ -117,7 +120,8 @@ static const char *endpoint_fault(struct bp_region *region, const struct bp_endp
 {
 	const uint32_t role = atomic_load(&entry->role), number = atomic_load(&entry->destination);
 
-	if (atomic_load(&region->clients[bp_token_slot(token)].token) != token)
+	if (token != BP_TOKEN_AWAY &&
+	    atomic_load(&region->clients[bp_token_slot(token)].token) != token)
 		return "its client is gone";
 	if (role < BP_ROLE_SENDER || role > BP_ROLE_SUBSCRIBER || number >= BP_DESTINATIONS_MAX ||
 	    (role >= BP_ROLE_PUBLISHER) != (number >= BP_CHANNELS_MAX))
@@ -142,7 +146,7 @@ static const char *member_fault(const struct bp_auditor *auditor,
 	if (cursor > bp_topic_tail(&topic))
 		return "has read past the tail";
 	if (!auditor->tolerant && !atomic_load(&entry->backlog) &&
-	    !bp_destination_is_removed(destination) &&
+	    !atomic_load(&entry->is_durable) && !bp_destination_is_removed(destination) &&
 	    head > BP_MAX(cursor, atomic_load(&entry->joined)))
 		return "is lossless, and has lost a message";
 	return NULL;

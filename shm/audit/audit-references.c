@@ -96,7 +96,8 @@ static const char *holder_fault(const struct bp_auditor *auditor,
 			       ? NULL
 			       : "has lost its name";
 	default:
-		if ((bp_word_value(word) > BP_COUNT_MAX && !bp_word_is_in_envelope(word)) ||
+		if ((bp_word_value(word) > BP_COUNT_MAX && !bp_word_is_in_envelope(word) &&
+		     !bp_word_is_returned(word)) ||
 		    word & BP_WORD_RANGED)
 			return "has an impossible count";
 		if (!is_client(region, bp_word_client_slot(word)))

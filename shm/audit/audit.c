@@ -151,6 +151,7 @@ static void audit_once(struct bp_auditor *auditor, enum bp_audit_scope scope)
 		bp_audit_arena(auditor, arena);
 	bp_audit_references(auditor);
 	bp_audit_messages(auditor);
+	bp_audit_jobs(auditor);
 	if (scope == BP_AUDIT_ALL)
 		bp_audit_caches(auditor);
 	bp_audit_name_indexes(auditor);

@@ -1,5 +1,6 @@
 shm_audit_sources += \
 	shm/audit/audit-arena.c \
+	shm/audit/audit-jobs.c \
 	shm/audit/audit-messages.c \
 	shm/audit/audit-caches.c \
 	shm/audit/audit-entries.c \

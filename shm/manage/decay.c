@@ -5,6 +5,8 @@
 #include "shm/message/destination.h"
 #include "shm/region/doorbell.h"
 #include "shm/share/channel-table.h"
+#include "shm/share/names.h"
+#include "shm/share/parts.h"
 
 /* After a round, decay pauses for at least this many times the round's duration. */
 #define REST_PER_WORK 20U
@@ -73,15 +75,17 @@ void bp_committer_continue(struct bp_committer *committer)
 static bool decay_once(struct bp_decay *decay, uint64_t decay_ns)
 {
 	struct bp_region *region = decay->committer->region;
+	const bool had_parts = bp_parts_collect(region) > 0;
 	const struct bp_reclaimed reclaimed = bp_reclaim(region, BP_WAIT_PROBE);
-	const bool tidy = bp_destinations_tidy(region) && bp_channels_drain_removed(region);
+	const bool tidy = bp_destinations_tidy(region) && bp_channels_drain_removed(region) &&
+			  bp_names_remove_orphans(region);
 	const bool changed = reclaimed.digest != decay->digest;
 	const bool unclaimed = bp_committer_revoke(decay->committer, 0);
 
 	decay->digest = reclaimed.digest;
 	bp_committer_decommit(decay->committer);
 	return bp_committer_decay(decay->committer, decay_ns) || changed || !tidy || unclaimed ||
-	       reclaimed.n_freed > 0 || reclaimed.incomplete;
+	       had_parts || reclaimed.n_freed > 0 || reclaimed.incomplete;
 }
 
 uint64_t bp_decay_run(struct bp_decay *decay, uint64_t decay_ns)

@@ -8,6 +8,7 @@
 #include "shm/region/clients.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
+#include "shm/share/parts.h"
 #include "shm/share/walk.h"
 
 #define SLICE_NS BP_NS_PER_MS
@@ -248,6 +249,7 @@ static void finish(struct bp_region *region, struct bp_swept *swept)
 	BP_KILL_POINT("sweep.walked");
 	swept->freed_bytes += bp_messages_sweep(region, swept->slots.bits, swept->lingering.bits);
 	sweep_channels(region, &swept->slots);
+	swept->freed_bytes += bp_parts_sweep(region, swept->slots.bits);
 	sweep_arenas(region);
 	bp_add_relaxed(&counters->reclaimed_bytes, swept->freed_bytes);
 

@@ -4,8 +4,11 @@
 
 #include "shm/message/destination.h"
 #include "shm/message/envelope.h"
+#include "shm/message/job-tables.h"
+#include "shm/message/returned-index.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/clients.h"
+#include "shm/share/parts.h"
 #include "shm/share/walk.h"
 
 static void drop_if_used(void *region, const struct bp_visited_word *visited)
@@ -57,6 +60,36 @@ static int populate_envelope_extension(struct bp_region *region)
 					  bp_reserve_end(region) * sizeof(*extension->reserve));
 }
 
+/* Populates what is in use of the tables that came with BP_CAP_JOBS. */
+static int populate_job_tables(struct bp_region *region, const struct bp_message_tables *messages)
+{
+	const struct bp_job_tables *jobs = bp_job_tables(region);
+	const struct bp_part_table *parts = bp_part_table(region);
+
+	if (!jobs || !parts || !bp_returned_index(region))
+		return 0;
+
+	int r = bp_region_populate(region, jobs, offsetof(struct bp_job_tables, timers));
+	for (unsigned kind = 0; r == 0 && kind < BP_TIMER_KINDS; kind++)
+		r = bp_region_populate(region, jobs->timers[kind],
+				       bp_load_bounded(&jobs->n_timers[kind], BP_TIMERS_MAX) *
+					       sizeof(struct bp_timer_entry));
+	for (uint32_t i = 0; r == 0 && i < bp_endpoints_end(messages); i++)
+		if (atomic_load(&messages->endpoints[i].is_durable))
+			r = bp_region_populate(region, &jobs->subscriptions[i],
+					       sizeof(*jobs->subscriptions));
+	if (r == 0)
+		r = bp_region_populate(region, bp_returned_index(region),
+				       sizeof(struct bp_returned_index));
+	if (r == 0)
+		r = bp_region_populate(region, parts, offsetof(struct bp_part_table, entries));
+	if (r == 0)
+		r = bp_region_populate(region, parts->entries,
+				       bp_load_bounded(&parts->n_entries, BP_PART_ENTRIES_MAX) *
+					       sizeof(*parts->entries));
+	return r;
+}
+
 /*
  * Populates every entry in use. The backing file may be a copy, with holes where the original had
  * pages of zeros, and touching a hole on a full file system raises SIGBUS.
@@ -77,6 +110,8 @@ static int populate_used(struct bp_region *region, struct bp_message_tables *tab
 				       bp_envelopes_end(tables) * sizeof(*tables->envelopes));
 	if (r == 0)
 		r = populate_envelope_extension(region);
+	if (r == 0)
+		r = populate_job_tables(region, tables);
 	if (r < 0)
 		return r;
 	bp_destinations_foreach(&destination, region) {

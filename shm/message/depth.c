@@ -1,9 +1,10 @@
 #include "shm/message/depth.h"
 
 #include "shm/message/returned.h"
+#include "shm/message/timer.h"
 #include "shm/share/queue-steps.h"
 
-uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry)
+uint64_t bp_endpoint_n_unended(const struct bp_endpoint_entry *entry)
 {
 	const uint64_t n_ended = bp_split_sum_read(&entry->n_ended);
 	const uint64_t n_taken = bp_split_sum_read(&entry->n_messages);
@@ -12,13 +13,26 @@ uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry)
 										: 0;
 }
 
+/*
+ * The daemon cannot take a job away and change the worker's counts in one step. So it leaves the
+ * counts, and while they are too high, the worker's timers are counted instead.
+ */
+uint64_t bp_endpoint_n_jobs(const struct bp_region *region, uint32_t endpoint)
+{
+	const struct bp_endpoint_entry *entry = &bp_message_tables(region)->endpoints[endpoint];
+
+	if (bp_unlikely(atomic_load(&entry->has_overdue)) && !bp_endpoint_is_orphan(entry) &&
+	    bp_endpoint_has_deadline(region, entry))
+		return bp_deadlines_measure(region, endpoint).n_in_hand;
+	return bp_endpoint_n_unended(entry);
+}
+
 uint64_t bp_channel_n_jobs(const struct bp_channel_view *channel)
 {
 	uint64_t n = 0;
 
 	bp_members_foreach(endpoint, &channel->base, BP_RECEIVING_SIDE) {
-		const uint64_t n_jobs =
-			bp_endpoint_n_jobs(&channel->base.tables->endpoints[endpoint]);
+		const uint64_t n_jobs = bp_endpoint_n_jobs(channel->queue.region, endpoint);
 
 		if (bp_is_still_member(&channel->base, BP_RECEIVING_SIDE, endpoint))
 			n += n_jobs;
@@ -74,8 +88,10 @@ static bool looks_drained(const struct bp_member *member)
 	 * A worker that has a job in hand does not wait for others' jobs to end, or two such
 	 * workers would wait for each other.
 	 */
-	if (member->role != BP_ROLE_WORKER || bp_endpoint_n_jobs(member->entry) > 0)
-		return !bp_channel_has_message(&channel->queue);
+	if (member->role != BP_ROLE_WORKER ||
+	    bp_endpoint_n_jobs(channel->queue.region, member->number) > 0)
+		return bp_returned_n_delayed(channel) == 0 &&
+		       !bp_channel_has_message(&channel->queue);
 	bp_channel_measure(channel, &depth, &n_jobs);
 	return depth == 0 && n_jobs == 0;
 }

@@ -9,8 +9,11 @@
 /* Whether bp_channel_take() might now find a message or a returned job. */
 bool bp_channel_has_message(const struct bp_queue *queue);
 
-/* How many jobs a worker, or all workers of a channel, have taken and not yet ended. */
-uint64_t bp_endpoint_n_jobs(const struct bp_endpoint_entry *entry);
+/* How many jobs a worker has taken and not yet ended. That includes those taken away from it. */
+uint64_t bp_endpoint_n_unended(const struct bp_endpoint_entry *entry);
+
+/* How many jobs a worker, or all workers of a channel, have in hand. */
+uint64_t bp_endpoint_n_jobs(const struct bp_region *region, uint32_t endpoint);
 uint64_t bp_channel_n_jobs(const struct bp_channel_view *channel);
 
 /*

@@ -1,5 +1,6 @@
 #include "shm/message/destination.h"
 
+#include "shm/message/durable.h"
 #include "shm/message/envelope.h"
 #include "shm/message/returned.h"
 #include "shm/message/subscriber.h"
@@ -168,6 +169,9 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 		struct bp_topic_view topic;
 		const bool of_topic = bp_topic_view_init(&topic, region, destination.number);
 
+		if (of_topic && bp_bits_test(members, endpoint) &&
+		    !bp_destination_is_removed(&destination) && bp_durable_leave(region, endpoint))
+			return;
 		if (of_topic && role == BP_ROLE_SUBSCRIBER && bp_bits_test(members, endpoint))
 			bp_subscriber_add_totals(&topic, entry);
 		bp_bits_clear(members, endpoint);
@@ -177,6 +181,15 @@ void bp_member_leave(struct bp_region *region, uint32_t endpoint)
 		bp_destination_wake_all(&destination);
 	}
 	atomic_store(&entry->token, 0);
+}
+
+/* Removes a durable subscription; false if a process has it open. */
+static bool remove_subscription_locked(struct bp_region *region, uint32_t endpoint)
+{
+	if (!bp_durable_end_locked(region, endpoint))
+		return false;
+	bp_member_leave(region, endpoint);
+	return true;
 }
 
 static bool has_plain_openers(const struct bp_destination *destination)
@@ -206,6 +219,8 @@ void bp_destination_tidy_locked(const struct bp_destination *destination)
 	BP_KILL_POINT("message.removing");
 	atomic_store(&entry->state, BP_CHANNEL_REMOVED);
 	BP_KILL_POINT("message.removed");
+	bp_members_foreach(endpoint, destination, BP_RECEIVING_SIDE)
+		remove_subscription_locked(destination->region, endpoint);
 
 	/*
 	 * The entry may be freed only if the destination has no members. Check that after marking
@@ -326,4 +341,21 @@ int bp_topics_remove(struct bp_region *region, const char *name)
 	}
 	bp_lock_release(&region->header->table_lock);
 	return found ? 0 : -ENOENT;
+}
+
+int bp_subscriptions_remove(struct bp_region *region, const char *topic_name, const char *name)
+{
+	struct bp_topic_view topic;
+	int r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
+
+	if (r < 0)
+		return r;
+	r = bp_topic_find(&topic, region, topic_name) ? bp_durable_find_locked(&topic.base, name)
+						      : -ENOENT;
+	if (r >= 0) {
+		r = remove_subscription_locked(region, (uint32_t)r) ? 0 : -EADDRINUSE;
+		bp_destination_tidy_locked(&topic.base);
+	}
+	bp_lock_release(&region->header->table_lock);
+	return r;
 }

@@ -75,6 +75,17 @@ struct bp_member {
 	 */
 	_Atomic uint64_t n_announced_searched;
 	_Atomic uint32_t known_peer; /* the endpoint that was last seen on the other side */
+
+	uint32_t deadline_ms; /* worker: its deadline, or 0 */
+	_Atomic uint32_t last_timers[2]; /* the timer of each kind that it claimed last (timer.h) */
+	bool skips_abandoned; /* receiver or worker: it drops requests that nobody waits for */
+
+	/*
+	 * Subscriber: the position of its next message. That is its entry's `cursor`, unless it is
+	 * durable. It is then `private_cursor`, and the entry's lags behind; see durable.h.
+	 */
+	_Atomic uint64_t *cursor;
+	_Atomic uint64_t private_cursor;
 };
 
 static inline void bp_split_sum_add(struct bp_member *member, struct bp_split_sum *sum, int n)
@@ -184,7 +195,10 @@ bool bp_topic_find(struct bp_topic_view *topic, struct bp_region *region, const 
 bool bp_side_has_members(const struct bp_destination *destination, enum bp_side side);
 bool bp_destination_has_members(const struct bp_destination *destination);
 
-/* Frees an endpoint's entry, for its owner or for a sweep. Its jobs must have been returned. */
+/*
+ * Closes an endpoint, for its owner or for a sweep. Its jobs must have been returned. Its entry is
+ * freed, unless that holds a durable subscription.
+ */
 void bp_member_leave(struct bp_region *region, uint32_t endpoint);
 
 /* Wakes all who sleep on the destination, including callers that wait for replies. */
@@ -215,6 +229,9 @@ static inline bool bp_member_is_alone(struct bp_member *member)
 }
 
 int bp_topics_remove(struct bp_region *region, const char *name);
+
+/* Removes a durable subscription. -ENOENT if there is none, and -EADDRINUSE if it is open. */
+int bp_subscriptions_remove(struct bp_region *region, const char *topic, const char *name);
 
 /*
  * Tidies one destination. If the table lock stays busy, it leaves that to the daemon's next round

@@ -2,6 +2,7 @@
 
 #include "shm/message/backlogs.h"
 #include "shm/region/capabilities.h"
+#include "shm/share/parts.h"
 #include "shm/sync/killpoint.h"
 
 /* A table grows by GROWTH envelopes, 12 KiB, when LOOKS probes have found none free. */
@@ -358,7 +359,7 @@ uint64_t bp_envelope_discard(struct bp_region *region, struct bp_envelope *envel
 	uint64_t freed_bytes = 0;
 
 	if (bp_envelope_find_word(region, envelope, &attached))
-		freed_bytes = bp_ref_drop(region, attached.word_id, attached.word);
+		freed_bytes = bp_ref_drop_with_parts(region, attached.word_id, attached.word);
 	BP_KILL_POINT("message.discarded");
 	bp_envelope_release(region, envelope);
 	return freed_bytes;

@@ -74,7 +74,7 @@ enum bp_envelope_state {
 	BP_ENVELOPE_LOOSE,
 	BP_ENVELOPE_CLAIMED,
 	BP_ENVELOPE_PUBLISHED, /* detail: topic:10 | position:40 */
-	BP_ENVELOPE_REQUEST, /* detail: 1 if the caller can take a reply from the reserve */
+	BP_ENVELOPE_REQUEST, /* detail: 1 if the caller knows the reserve, errors and parts */
 	BP_ENVELOPE_REPLY, /* detail: the request's id */
 };
 

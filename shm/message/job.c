@@ -3,7 +3,9 @@
 #include "shm/message/depth.h"
 #include "shm/message/envelope.h"
 #include "shm/message/open.h"
+#include "shm/message/reply.h"
 #include "shm/message/returned.h"
+#include "shm/message/timer.h"
 #include "shm/message/wake.h"
 
 /*
@@ -91,43 +93,91 @@ bool bp_job_finish(struct bp_member *member, const struct bp_staged *held)
 	return true;
 }
 
-static bool requeue(const struct bp_channel_view *channel, const struct bp_staged *held)
+uint64_t bp_message_request(const struct bp_region *region, const struct bp_staged *message,
+			    struct bp_note note)
 {
+	const struct bp_envelope *envelope = bp_envelope_at(region, note.envelope);
+	const uint64_t request = envelope ? atomic_load(&envelope->source) : 0;
+
+	return (atomic_load(message->at) | BP_WORD_SHARED) == (message->word | BP_WORD_SHARED)
+		       ? request
+		       : 0;
+}
+
+/*
+ * Whether a job has used up its deliveries. If a worker leaves with a batch in hand, any one of
+ * those jobs may be to blame. So each gets a second delivery, in which it is alone, whatever the
+ * limit.
+ */
+static bool is_used_up(const struct bp_channel_view *channel, const struct bp_staged *held,
+		       uint32_t deliveries, const struct bp_give_back *how)
+{
+	const struct bp_endpoint_entry *worker =
+		&channel->base.tables->endpoints[bp_job_endpoint(held->word)];
+	const uint32_t limit = atomic_load(&channel->base.state->max_deliveries);
+
+	if (!limit || deliveries < limit || how->flags & BP_RETURNED_UNTRIED)
+		return false;
+	return !(how->is_involuntary && deliveries == 1 && atomic_load(&worker->has_batch) &&
+		 bp_endpoint_knows_jobs(channel->queue.region, worker));
+}
+
+static bool requeue(const struct bp_channel_view *channel, const struct bp_staged *held,
+		    const struct bp_give_back *how)
+{
+	const struct bp_region *region = channel->queue.region;
 	struct bp_destination_entry *state = channel->base.state;
-	const uint32_t deliveries = bp_job_note(channel->queue.region, held).deliveries;
-	const uint32_t limit = atomic_load(&state->max_deliveries);
+	const struct bp_note note = bp_job_note(region, held);
 	const uint32_t flags = held->word & BP_JOB_FLAGS;
 	struct bp_channel_view dead_letter;
 
 	/*
 	 * A job that has used up its deliveries goes to the dead-letter channel. If that channel is
-	 * not available now, the job is delivered once more rather than lost.
+	 * not available now, the job is delivered once more rather than lost. A request's caller is
+	 * told first, so that a death in between leaves a job which the sweep moves again.
 	 */
-	if (limit && deliveries >= limit && !bp_queue_removed(&channel->queue) &&
+	if (is_used_up(channel, held, note.deliveries, how) && !bp_queue_removed(&channel->queue) &&
 	    bp_dead_letter_find(channel, &dead_letter)) {
 		BP_KILL_POINT("message.dead_letter_found");
+		bp_request_fail(region, bp_message_request(region, held, note), ECANCELED);
 		if (!bp_returned_add(&dead_letter, held, flags))
 			return false;
 		bp_add_relaxed(&state->n_dropped, 1);
 		return true;
 	}
 
-	if (deliveries >= DELIVERIES_AHEAD)
+	if (note.deliveries >= DELIVERIES_AHEAD)
 		bp_store_relaxed(&state->retry_position,
 				 atomic_load(&channel->queue.entry->head) + 1);
-	if (!bp_returned_add(channel, held, flags))
+	if (!bp_returned_add(channel, held,
+			     flags | how->flags | (how->delay_ms ? BP_RETURNED_DELAYED : 0)))
 		return false;
 	bp_add_relaxed(&state->n_returned, 1);
 	return true;
 }
 
-bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held)
+int bp_job_give_back(struct bp_member *member, const struct bp_staged *held,
+		     const struct bp_give_back *how)
 {
+	struct bp_timer_entry *timer = NULL;
+	const int r = how->delay_ms ? bp_delay_prepare(member, held, how->delay_ms, &timer) : 0;
+
+	if (r < 0)
+		return r;
 	bp_store_relaxed(&member->may_repeat, true);
-	if (!requeue(&member->channel, held))
-		return false;
+
+	const bool requeued = requeue(&member->channel, held, how);
+	if (timer)
+		bp_delay_commit(timer);
+	if (!requeued)
+		return -ESTALE;
 	bp_job_count_down(member, &member->entry->n_ended, 1);
-	return true;
+	return 0;
+}
+
+bool bp_job_take_back(const struct bp_channel_view *channel, const struct bp_staged *held)
+{
+	return requeue(channel, held, &(struct bp_give_back){ .is_involuntary = true });
 }
 
 bool bp_job_channel(struct bp_region *region, uint64_t word, struct bp_channel_view *channel)
@@ -154,7 +204,7 @@ bool bp_job_recover(struct bp_region *region, const struct bp_staged *held)
 	 * Return the job, and count it as ended. The dead worker's endpoint may outlast this sweep
 	 * as an orphan, and its count of jobs in hand must then be right.
 	 */
-	if (requeue(&channel, held))
+	if (bp_job_take_back(&channel, held))
 		atomic_fetch_add(
 			&channel.base.tables->endpoints[bp_job_endpoint(held->word)].n_ended.others,
 			1);

@@ -5,7 +5,8 @@
  * word the form "job" (tables.h), which names the worker's endpoint. The job is then *in hand*. One
  * more compare-and-swap ends it. To acknowledge the job, the worker makes the word an ordinary
  * reference or a cached buffer. To give it back, the worker makes the word "returned". So a job is
- * always queued, in one worker's hand, returned or done. A sweep returns the jobs of a dead worker.
+ * always queued, in one worker's hand, returned or done. A sweep returns the jobs of a dead worker,
+ * and the daemon takes back those that are past their deadline (timer.h).
  *
  * A first delivery writes nothing but the word. Each later delivery is counted in the job's note,
  * after the word has been taken. If the worker dies between those two writes, it never saw the job,
@@ -99,14 +100,36 @@ bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
  */
 void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
 
-/*
- * Returns a job to its channel, or moves it to the dead-letter channel; false if another thread has
- * ended it.
- */
-bool bp_job_give_back(struct bp_member *member, const struct bp_staged *held);
+/* How a job is given back. */
+struct bp_give_back {
+	uint32_t flags; /* BP_RETURNED_UNTRIED and BP_RETURNED_IF_AWAITED */
+	uint32_t delay_ms;
+	/* The worker is leaving, rather than passing judgement on this job. */
+	bool is_involuntary;
+};
 
 /*
- * For a sweep: as bp_job_give_back(), for a dead worker's job. False if the word names no endpoint
+ * Returns a job to its channel, or moves it to the dead-letter channel. -ESTALE if it has been
+ * ended meanwhile, or the error of bp_delay_prepare().
+ */
+int bp_job_give_back(struct bp_member *member, const struct bp_staged *held,
+		     const struct bp_give_back *how);
+
+/*
+ * For the daemon: returns a job in its worker's place, but leaves the worker's counts. False if the
+ * word has changed.
+ */
+bool bp_job_take_back(const struct bp_channel_view *channel, const struct bp_staged *held);
+
+/*
+ * The id of the request in a message that has this note, or 0. The message's word may be queued,
+ * returned or a job. The result is 0 too if that word has changed meanwhile.
+ */
+uint64_t bp_message_request(const struct bp_region *region, const struct bp_staged *message,
+			    struct bp_note note);
+
+/*
+ * For a sweep: as bp_job_take_back(), for a dead worker's job. False if the word names no endpoint
  * of that client.
  */
 bool bp_job_recover(struct bp_region *region, const struct bp_staged *held);

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "shm/message/durable.h"
 #include "shm/message/subscriber.h"
 #include "shm/message/topic.h"
 #include "shm/message/wake.h"
@@ -185,11 +186,13 @@ static int find_free_endpoint(const struct bp_region *region)
 	/*
 	 * Scan with relaxed loads, because sequentially consistent loads are slow under
 	 * ThreadSanitizer. If an entry looks free, confirm that with a sequentially consistent
-	 * load.
+	 * load. Skip an entry whose last worker the daemon may still be taking a job from
+	 * (timer.h).
 	 */
 	for (uint32_t number = 0; number < end; number++)
 		if (!bp_load_relaxed(&tables->endpoints[number].token) &&
-		    !atomic_load(&tables->endpoints[number].token))
+		    !atomic_load(&tables->endpoints[number].token) &&
+		    !atomic_load(&tables->endpoints[number].has_overdue))
 			return (int)number;
 	if (end == BP_ENDPOINTS_MAX)
 		return -ENOSPC;
@@ -226,6 +229,11 @@ static int apply_settings(const struct bp_destination *destination,
 
 	if (request->history > destination->capacity)
 		return -EINVAL;
+	if (atomic_load(&state->counted_incarnation) != destination->incarnation) {
+		bp_store_relaxed(&state->n_expired, 0);
+		bp_store_relaxed(&state->n_abandoned, 0);
+		atomic_store(&state->counted_incarnation, destination->incarnation);
+	}
 	if (request->dead_letter) {
 		char present[BP_NAME_BYTES];
 		const int r = ensure_dead_letter(&dead_letter, destination, request->dead_letter);
@@ -273,28 +281,83 @@ static void forget_past_peers(const struct bp_member *member, const struct bp_op
 		atomic_store(&destination->state->was_open[BP_SENDING_SIDE], 0);
 }
 
-static void join(struct bp_member *member, const struct bp_open_request *request)
+/* Fills in the process's own view of the endpoint with this number and id. */
+static void init_member(struct bp_member *member, const struct bp_open_request *request,
+			uint32_t number, uint64_t id)
 {
-	const struct bp_destination *destination = &member->destination;
-	struct bp_endpoint_entry *entry = &destination->tables->endpoints[member->number];
-	const uint64_t id = atomic_fetch_add(&destination->tables->last_endpoint_id, 1) + 1;
-	const enum bp_side side = bp_role_side(request->role);
-
-	member->entry = entry;
+	member->number = number;
+	member->entry = &member->destination.tables->endpoints[number];
 	member->role = request->role;
+	member->deadline_ms = request->deadline_ms;
+	member->skips_abandoned = request->skips_abandoned;
+	member->cursor = request->durable ? &member->private_cursor : &member->entry->cursor;
 	/*
 	 * Start each endpoint at a different value, a hash of its id, so that two endpoints seldom
 	 * try the same envelope or use the same serial number.
 	 */
 	member->envelope_cursor = member->serial = (uint32_t)id * 2654435761U >> 8;
+}
 
+static void store_overflow(const struct bp_member *member, const struct bp_open_request *request)
+{
+	bp_store_relaxed(&member->entry->overflow, request->overflow);
+	bp_store_relaxed(&member->entry->backlog,
+			 BP_MIN(request->backlog, member->destination.capacity));
+}
+
+static uint32_t n_members(const struct bp_destination *destination)
+{
+	uint32_t n = 0;
+
+	for (unsigned side = 0; side < 2; side++)
+		bp_members_foreach(endpoint, destination, side)
+			n++;
+	return n;
+}
+
+/* Takes up the durable subscription that endpoint `number` holds. */
+static int resume(struct bp_member *member, const struct bp_open_request *request, uint32_t number)
+{
+	const struct bp_destination *topic = &member->destination;
+	struct bp_subscription *subscription = bp_durable_at(topic->region, number);
+
+	if (!subscription || !bp_durable_resume_locked(topic->region, number))
+		return -EADDRINUSE;
+	init_member(member, request, number, atomic_load(&subscription->id));
+	store_overflow(member, request);
+	atomic_store(&subscription->away_ms, request->away_ms);
+	atomic_store(&member->private_cursor, atomic_load(&member->entry->cursor));
+
+	/* As in forget_past_peers(): publishers that have left nothing to read cause no hang-up. */
+	if (request->may_create && n_members(topic) == 1 && !bp_subscriber_has_message(member))
+		atomic_store(&topic->state->was_open[BP_SENDING_SIDE], 0);
+	bp_destination_wake(topic, BP_QUEUE_ROOM, 1);
+	return 0;
+}
+
+static int join(struct bp_member *member, const struct bp_open_request *request, uint32_t number)
+{
+	const struct bp_destination *destination = &member->destination;
+	struct bp_endpoint_entry *entry = &destination->tables->endpoints[number];
+	const uint64_t id = atomic_fetch_add(&destination->tables->last_endpoint_id, 1) + 1;
+	const enum bp_side side = bp_role_side(request->role);
+
+	const int r = request->durable
+			      ? bp_durable_create_locked(destination->region, number, id,
+							 request->durable, request->away_ms)
+			      : 0;
+	if (r < 0)
+		return r;
+	init_member(member, request, number, id);
 	if (!bp_destination_has_members(destination))
 		forget_past_peers(member, request);
 	bp_store_relaxed(&entry->destination, destination->number);
 	bp_store_relaxed(&entry->role, request->role);
-	bp_store_relaxed(&entry->overflow, request->overflow);
-	bp_store_relaxed(&entry->backlog, BP_MIN(request->backlog, destination->capacity));
+	store_overflow(member, request);
 	bp_store_relaxed(&entry->id, id);
+	bp_store_relaxed(&entry->deadline_ms, request->deadline_ms);
+	bp_store_relaxed(&entry->has_batch, 0);
+	bp_store_relaxed(&entry->is_durable, request->durable != NULL);
 	entry->n_messages = entry->n_ended = (struct bp_split_sum){ 0 };
 	if (request->role == BP_ROLE_SUBSCRIBER)
 		bp_subscriber_set_cursor(member, request->replay);
@@ -312,6 +375,7 @@ static void join(struct bp_member *member, const struct bp_open_request *request
 		bp_subscriber_set_cursor(member, request->replay);
 		bp_destination_wake(destination, BP_QUEUE_ROOM, 1);
 	}
+	return 0;
 }
 
 static int open_locked(struct bp_member *member, struct bp_region *region,
@@ -336,9 +400,12 @@ static int open_locked(struct bp_member *member, struct bp_region *region,
 		member->topic = bp_as_topic(&member->destination);
 	else
 		member->channel = bp_as_channel(&member->destination);
-	member->number = (uint32_t)number;
-	join(member, request);
-	return 0;
+
+	const int found = request->durable
+				  ? bp_durable_find_locked(&member->destination, request->durable)
+				  : -ENOENT;
+	return found >= 0 ? resume(member, request, (uint32_t)found)
+			  : join(member, request, (uint32_t)number);
 }
 
 int bp_member_open(struct bp_member *member, struct bp_region *region,

@@ -14,6 +14,11 @@ struct bp_open_request {
 	const char *dead_letter;
 	/* For subscribers only. `backlog` is 0 for a lossless subscriber. */
 	uint32_t overflow, backlog, replay;
+	const char *durable; /* the name of a durable subscription, or NULL */
+	uint32_t away_ms;
+	/* For workers, and the second for receivers too. */
+	uint32_t deadline_ms;
+	bool skips_abandoned;
 };
 
 int bp_member_open(struct bp_member *member, struct bp_region *region,

@@ -2,6 +2,7 @@
 
 #include "shm/message/depth.h"
 #include "shm/message/envelope.h"
+#include "shm/message/expire.h"
 #include "shm/message/job.h"
 #include "shm/message/reply.h"
 #include "shm/message/returned.h"
@@ -132,6 +133,7 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 	freed_bytes += sweep_envelopes(region, dead, 0, bp_envelopes_end(tables));
 	freed_bytes += sweep_envelopes(region, dead, BP_ENVELOPES_MAX, bp_reserve_end(region));
 	bp_envelope_maps_repair(region);
+	bp_timers_sweep(region, dead);
 
 	/*
 	 * Make the returned jobs findable before closing the dead clients' endpoints. Closing can
@@ -142,7 +144,7 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 		const struct bp_endpoint_entry *entry = &tables->endpoints[i];
 		const uint32_t token = atomic_load(&entry->token);
 		const bool stays = is_among(lingering, bp_token_slot(token)) &&
-				   bp_endpoint_is_orphan(entry) && bp_endpoint_n_jobs(entry) > 0;
+				   bp_endpoint_is_orphan(entry) && bp_endpoint_n_unended(entry) > 0;
 
 		if (token && is_among(dead, bp_token_slot(token)) && !stays)
 			bp_member_leave(region, i);

@@ -2,9 +2,13 @@
 
 #include "shm/message/envelope.h"
 #include "shm/region/capabilities.h"
+#include "shm/share/parts.h"
 #include "shm/sync/sleepers.h"
 
 #define ANSWERED (UINT64_C(1) << 31)
+#define ERROR_SHIFT 21
+#define ERROR_MASK (UINT64_C(0x3ff) << ERROR_SHIFT)
+#define BARE (UINT64_C(1) << 20)
 #define NUMBER_MASK (BP_ENVELOPES_MAX - 1)
 
 static uint64_t open_word(uint64_t id)
@@ -44,11 +48,41 @@ int bp_request_open(struct bp_member *caller, uint64_t *id)
 	return 0;
 }
 
-bool bp_request_is_answered(const struct bp_region *region, uint64_t id)
+static bool is_id(uint64_t id)
+{
+	return id >> (BP_OWNER_DETAIL_BITS - 1) == 1;
+}
+
+static uint64_t reply_word_of(const struct bp_region *region, uint64_t id)
+{
+	const struct bp_envelope *request = is_id(id) ? bp_request_envelope(region, id) : NULL;
+
+	return request ? atomic_load(&request->reply) : 0;
+}
+
+bool bp_request_is_awaited(const struct bp_region *region, uint64_t id)
+{
+	const uint64_t word = reply_word_of(region, id);
+
+	return word && word == open_word(id);
+}
+
+bool bp_request_is_open(const struct bp_region *region, uint64_t id)
+{
+	const uint64_t word = reply_word_of(region, id);
+
+	return word && word >> 32 == open_word(id) >> 32;
+}
+
+bool bp_request_takes_all_replies(const struct bp_region *region, uint64_t id)
 {
 	const struct bp_envelope *request = bp_request_envelope(region, id);
 
-	return !request || atomic_load(&request->reply) != open_word(id);
+	/* Read the owner word first: if the request is still awaited after that, the word is its.
+	 */
+	return (request && bp_owner_is(atomic_load(&request->owner), BP_ENVELOPE_REQUEST, 1) &&
+		bp_daemon_has(region, BP_CAP_JOBS)) ||
+	       !bp_request_is_awaited(region, id);
 }
 
 /*
@@ -59,8 +93,9 @@ static struct bp_envelope *claim_reply(const struct bp_region *region,
 				       const struct bp_envelope *request, uint64_t word)
 {
 	const uint64_t id = word >> 32 << BP_ENVELOPE_BITS | bp_envelope_number(region, request);
-	struct bp_envelope *reply =
-		word & ANSWERED ? bp_envelope_at(region, (uint32_t)(word & (ANSWERED - 1))) : NULL;
+	struct bp_envelope *reply = (word & (ANSWERED | BARE)) == ANSWERED
+					    ? bp_envelope_at(region, (uint32_t)(word & (BARE - 1)))
+					    : NULL;
 	const uint64_t owner = reply ? atomic_load(&reply->owner) : 0;
 
 	if (!bp_owner_is(owner, BP_ENVELOPE_REPLY, id) || !bp_envelope_take(region, reply, owner))
@@ -72,12 +107,19 @@ static struct bp_envelope *claim_reply(const struct bp_region *region,
 int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content *content)
 {
 	struct bp_envelope *request = bp_request_envelope(region, id);
-	struct bp_envelope *reply =
-		request ? claim_reply(region, request, atomic_load(&request->reply)) : NULL;
+	const uint64_t word = request ? atomic_load(&request->reply) : 0;
+	struct bp_envelope *reply = request ? claim_reply(region, request, word) : NULL;
 
+	content->error = (uint32_t)((word & ERROR_MASK) >> ERROR_SHIFT);
+	content->handle = 0;
+	content->source = id;
+	content->deliveries = 1;
 	if (reply)
 		bp_envelope_read_attached(reply, content);
-	if (!reply || !bp_envelope_unpack(region, reply, &content->word_id))
+
+	const bool is_bare =
+		(word & ~ERROR_MASK) == (open_word(id) | ANSWERED | BARE) && content->error;
+	if (!is_bare && (!reply || !bp_envelope_unpack(region, reply, &content->word_id)))
 		return bp_region_damage(region, "a request's envelope");
 	atomic_store(&request->reply, 0);
 	BP_KILL_POINT("message.request_closed");
@@ -116,14 +158,40 @@ static uint64_t answered_word(const struct bp_region *region, uint64_t id,
  * make our reply look committed.
  */
 static bool commit(const struct bp_region *region, struct bp_envelope *request,
-		   struct bp_envelope *reply, uint64_t id)
+		   struct bp_envelope *reply, uint64_t id, uint32_t error)
 {
 	if (atomic_load(&request->reply) != open_word(id))
 		return false;
 	atomic_store_explicit(&reply->owner, bp_owner_make(region, BP_ENVELOPE_REPLY, id),
 			      memory_order_release);
 	BP_KILL_POINT("message.reply_marked");
-	return bp_cas(&request->reply, open_word(id), answered_word(region, id, reply));
+	return bp_cas(&request->reply, open_word(id),
+		      answered_word(region, id, reply) | (uint64_t)error << ERROR_SHIFT);
+}
+
+static void wake_caller(const struct bp_region *region, uint32_t caller)
+{
+	struct bp_message_tables *tables = bp_message_tables(region);
+
+	BP_KILL_POINT("message.replied");
+	if (caller < bp_endpoints_end(tables))
+		bp_sleepers_wake(&tables->endpoints[caller].sleepers);
+}
+
+int bp_request_fail(const struct bp_region *region, uint64_t id, uint32_t error)
+{
+	struct bp_envelope *request = bp_request_envelope(region, id);
+
+	if (!request || !is_id(id))
+		return -EINVAL;
+	if (!bp_request_takes_all_replies(region, id))
+		return -EOPNOTSUPP;
+
+	const uint32_t caller = atomic_load(&request->endpoint);
+	if (bp_cas(&request->reply, open_word(id),
+		   open_word(id) | ANSWERED | BARE | (uint64_t)error << ERROR_SHIFT))
+		wake_caller(region, caller);
+	return 0;
 }
 
 /* Whether the reserve is in use, and both the caller and the daemon can take a reply from it. */
@@ -159,7 +227,7 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 	const uint64_t id = content->source;
 	struct bp_envelope *request = bp_request_envelope(region, id), *reply = NULL;
 
-	if (!request || id >> (BP_OWNER_DETAIL_BITS - 1) != 1)
+	if (!request || !is_id(id))
 		return -EINVAL;
 
 	/*
@@ -169,20 +237,17 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
 	 */
 	const uint64_t owner = atomic_load(&request->owner);
 	if (atomic_load(&request->reply) != open_word(id))
-		return bp_ref_discard(region, content->handle, effect);
+		return bp_ref_discard_with_parts(region, content->handle, effect);
 
 	const int r = attach_reply(replier, owner, content, effect, &reply);
 	if (r < 0)
 		return r;
 
 	const uint32_t caller = atomic_load(&request->endpoint);
-	if (!commit(region, request, reply, id)) {
+	if (commit(region, request, reply, id, content->error))
+		wake_caller(region, caller);
+	else
 		bp_envelope_discard(region, reply);
-		return 0;
-	}
-	BP_KILL_POINT("message.replied");
-	if (caller < bp_endpoints_end(replier->destination.tables))
-		bp_sleepers_wake(&replier->destination.tables->endpoints[caller].sleepers);
 	return 0;
 }
 
@@ -192,5 +257,6 @@ bool bp_request_shows(const struct bp_region *region, const struct bp_envelope *
 	const uint64_t id = owner & BP_OWNER_DETAIL_MASK;
 	const struct bp_envelope *request = bp_request_envelope(region, id);
 
-	return request && atomic_load(&request->reply) == answered_word(region, id, reply);
+	return request &&
+	       (atomic_load(&request->reply) & ~ERROR_MASK) == answered_word(region, id, reply);
 }

@@ -2,7 +2,7 @@
  * Requests and replies. A caller holds one envelope for each open request. It sends the request's
  * id through the channel. The id is claims:32 | envelope:18, where `claims` counts how often that
  * envelope has been claimed. While the request is open, the envelope's `reply` word is claims:32 |
- * answered:1 | the reply's envelope:31. Once it is closed, the word is 0.
+ * answered:1 | error:10 | bare:1 | the reply's envelope:20. Once it is closed, the word is 0.
  *
  *   reply    1. attach the buffer's reference to a second envelope; if the request is still
  *               open, write its id into that envelope's owner word
@@ -13,6 +13,9 @@
  * If step 2 of a reply fails, the reply is late, and the replier drops it. Ids never repeat, so a
  * late reply cannot reach another request. A sweep closes a dead client's requests, and discards
  * the replies that it had not committed.
+ *
+ * A *bare* reply is an error with no buffer and no envelope. It is step 2 alone, so it cannot fail
+ * for want of memory, and the daemon can send one. A caller of release 0.2 gets no error replies.
  *
  * When envelopes are scarce, the reply's envelope comes from the reserve (envelope.h), so that an
  * accepted request can always be answered. The steps are the same. A process without
@@ -25,11 +28,24 @@
 
 int bp_request_open(struct bp_member *caller, uint64_t *id);
 
-bool bp_request_is_answered(const struct bp_region *region, uint64_t id);
+/* Whether the caller still waits for a reply. Any number will do as the id. */
+bool bp_request_is_awaited(const struct bp_region *region, uint64_t id);
+
+/* For the caller, which knows that it has not closed the request. */
+static inline bool bp_request_is_answered(const struct bp_region *region, uint64_t id)
+{
+	return !bp_request_is_awaited(region, id);
+}
+
+/* Whether the request has not been closed yet. It may have been answered. */
+bool bp_request_is_open(const struct bp_region *region, uint64_t id);
+
+/* False if the request is awaited by a caller that can take neither an error nor parts. */
+bool bp_request_takes_all_replies(const struct bp_region *region, uint64_t id);
 
 /*
  * Closes an answered request, and gives the reply's buffer to the caller. Only one thread at a time
- * may call it for a request.
+ * may call it for a request. A bare reply has the handle 0.
  */
 int bp_request_collect(struct bp_region *region, uint64_t id, struct bp_content *content);
 
@@ -41,6 +57,12 @@ uint64_t bp_request_abandon(struct bp_region *region, struct bp_envelope *reques
 
 /* The envelope that a request's id names. It is that request's only while the request is open. */
 struct bp_envelope *bp_request_envelope(const struct bp_region *region, uint64_t id);
+
+/*
+ * Sends a bare reply, unless it is late, and wakes the caller. -EINVAL for a made-up id, and
+ * -EOPNOTSUPP if the caller takes no errors.
+ */
+int bp_request_fail(const struct bp_region *region, uint64_t id, uint32_t error);
 
 /* Answers the request `content->source`, or drops the reply if it is late. Wakes the caller. */
 int bp_reply_send(struct bp_member *replier, const struct bp_content *content,

@@ -1,6 +1,8 @@
 #include "shm/message/returned.h"
 
 #include "shm/message/age.h"
+#include "shm/message/returned-index.h"
+#include "shm/message/timer.h"
 #include "shm/message/wake.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/doorbell.h"
@@ -27,6 +29,11 @@ bool bp_returned_to(const struct bp_channel_view *channel, uint64_t word)
 	return bp_word_is_returned(word) &&
 	       (word & ADDRESS_MASK) ==
 		       address_of(channel, atomic_load(&channel->base.state->incarnation));
+}
+
+static bool is_available(const struct bp_channel_view *channel, uint64_t word)
+{
+	return bp_returned_to(channel, word) && bp_returned_is_due(channel->queue.region, word);
 }
 
 static uint64_t next_serial(const struct bp_channel_view *channel)
@@ -58,39 +65,54 @@ static bool add_hint(const struct bp_channel_view *channel, bp_word_id word_id)
 /*
  * Tells receivers that a returned job is waiting, by storing a new serial number in
  * `pending_return`. If the job got no hint, the number goes into `pending_overflow` too. Call it
- * only after adding the hint or setting the overflow bit. Otherwise a receiver could see the
+ * only after adding the hint or marking the job in the index. Otherwise a receiver could see the
  * number, find no job, and clear the number.
  */
 static void note_pending(const struct bp_channel_view *channel, bool hinted)
 {
 	const uint64_t serial = next_serial(channel);
 
-	if (!hinted)
+	if (!hinted) {
 		atomic_store(&channel->base.state->pending_overflow, serial);
+		bp_bits_set(&channel->queue.entry->returned, BP_RETURN_HINTS);
+	}
 	BP_KILL_POINT("message.return_numbered");
 	atomic_store(&channel->queue.entry->pending_return, serial);
 }
 
-/*
- * Makes a returned job findable and wakes a receiver, or drops the job if its channel has gone.
- * Returns the bytes freed.
- */
-static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_id, uint64_t word)
+static void make_findable(const struct bp_channel_view *channel, bp_word_id word_id, uint64_t bits)
 {
-	const uint64_t bits = atomic_load(&channel->queue.entry->returned);
-
-	if (!bits)
-		bp_store_relaxed(&channel->base.state->returned_ms, bp_coarse_ms());
 	/*
 	 * While the overflow bit says that some jobs have no hint, give the new job none either.
 	 * Receivers search for jobs without a hint only when no hint is left, so a steady flow of
 	 * new hints would starve those older jobs.
 	 */
-	note_pending(channel, !(bits & OVERFLOW) && add_hint(channel, word_id));
+	const bool hinted = !(bits & OVERFLOW) && add_hint(channel, word_id);
+
+	if (!bits)
+		bp_store_relaxed(&channel->base.state->returned_ms, bp_coarse_ms());
+	if (!hinted)
+		bp_returned_index_mark(channel->queue.region, channel->base.number, word_id);
+	note_pending(channel, hinted);
+}
+
+/*
+ * Makes a returned job findable and wakes a receiver, unless the job is delayed. Drops the job if
+ * its channel has gone. Returns the bytes freed.
+ */
+static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_id, uint64_t word)
+{
+	const uint64_t bits = atomic_load(&channel->queue.entry->returned);
+	const bool is_due = bp_returned_is_due(channel->queue.region, word);
+
+	if (is_due)
+		make_findable(channel, word_id, bits);
 	atomic_fetch_add(&channel->base.state->n_announced, 1);
 	if (bp_queue_removed(&channel->queue) || !bp_returned_to(channel, word) ||
 	    !bp_channel_is_extended(channel->queue.entry))
 		return bp_ref_drop(channel->queue.region, word_id, word);
+	if (!is_due)
+		return 0;
 	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, 1);
 	/*
 	 * Clients without the extension receive only from the ring. If one is attached, wake the
@@ -142,9 +164,37 @@ static void count_word(void *context, const struct bp_visited_word *visited)
 {
 	struct search *search = context;
 
-	if (bp_returned_to(search->channel, visited->word)) {
+	if (is_available(search->channel, visited->word)) {
 		search->n_found++;
 		search->bytes += bp_buffer_capacity(search->channel->queue.region, visited->index);
+	}
+}
+
+/* As count_word(), in the form that a search of the index calls. It never ends that search. */
+static bool count_job(void *context, const struct bp_staged *job)
+{
+	const struct bp_region *region = ((struct search *)context)->channel->queue.region;
+
+	count_word(context,
+		   &(struct bp_visited_word){ job->word_id, job->word,
+					      bp_word_record(region, job->word_id, job->word) });
+	return false;
+}
+
+static void index_word(void *region, const struct bp_visited_word *visited)
+{
+	if (bp_word_is_returned(visited->word))
+		bp_returned_index_mark(region, bp_returned_channel(visited->word),
+				       visited->word_id);
+}
+
+static void count_and_index_word(void *context, const struct bp_visited_word *visited)
+{
+	struct search *search = context;
+
+	if (is_available(search->channel, visited->word)) {
+		search->n_found++;
+		index_word(search->channel->queue.region, visited);
 	}
 }
 
@@ -152,7 +202,7 @@ static void hint_word(void *context, const struct bp_visited_word *visited)
 {
 	struct search *search = context;
 
-	if (bp_returned_to(search->channel, visited->word) &&
+	if (is_available(search->channel, visited->word) &&
 	    search->n_found++ >= search->n_to_skip && search->n_hinted < BP_RETURN_HINTS)
 		search->n_hinted += add_hint(search->channel, visited->word_id);
 }
@@ -207,10 +257,9 @@ bool bp_returned_rescan(const struct bp_channel_view *channel)
 {
 	struct search search = { .channel = channel };
 
-	bp_walk(channel->queue.region, count_word, &search);
+	bp_walk(channel->queue.region, count_and_index_word, &search);
 	if (search.n_found == 0)
 		return false;
-	atomic_fetch_or(&channel->queue.entry->returned, OVERFLOW);
 	note_pending(channel, false);
 	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, search.n_found);
 	return true;
@@ -221,7 +270,7 @@ static bool follow(const struct bp_channel_view *channel, uint64_t hint, struct 
 	returned->word_id = hint & BP_WORD_ID_MASK;
 	returned->at = hint ? bp_word_at(channel->queue.region, returned->word_id) : NULL;
 	returned->word = returned->at ? atomic_load(returned->at) : 0;
-	return bp_returned_to(channel, returned->word);
+	return is_available(channel, returned->word);
 }
 
 /*
@@ -269,33 +318,100 @@ static bool has_overflow(const struct bp_channel_view *channel)
 	       atomic_load(&channel->queue.entry->returned) & OVERFLOW;
 }
 
+void bp_returned_reindex(struct bp_region *region)
+{
+	struct bp_channel_view channel;
+
+	atomic_store(&bp_returned_index(region)->is_incomplete, 0);
+	bp_channels_foreach(&channel, region)
+	{
+		if (has_overflow(&channel)) {
+			bp_walk(region, index_word, region);
+			return;
+		}
+	}
+}
+
+struct finding {
+	const struct bp_channel_view *channel;
+	struct bp_staged *returned;
+};
+
+static bool keep_if_available(void *context, const struct bp_staged *job)
+{
+	const struct finding *finding = context;
+
+	*finding->returned = *job;
+	return is_available(finding->channel, job->word);
+}
+
+/*
+ * Searches the index for a job without a hint. Each search goes on from where the last one ended,
+ * so that no job is starved. If there is none, this ends the overflow, unless a job has been
+ * returned meanwhile, or an older client has attached.
+ */
+static bool search_index(const struct bp_channel_view *channel, struct bp_staged *returned)
+{
+	const struct bp_region *region = channel->queue.region;
+	struct bp_destination_entry *state = channel->base.state;
+	const uint64_t serial = atomic_load(&state->pending_overflow);
+	uint64_t cursor = bp_load_relaxed(&state->index_cursor);
+
+	if (bp_returned_index_search(region, channel->base.number, &cursor, keep_if_available,
+				     &(struct finding){ channel, returned })) {
+		bp_store_relaxed(&state->index_cursor, cursor + 1);
+		return true;
+	}
+	bp_bits_clear(&channel->queue.entry->returned, BP_RETURN_HINTS);
+	BP_KILL_POINT("message.overflow_ending");
+	if (!bp_returned_index_is_complete(region) || !bp_cas(&state->pending_overflow, serial, 0))
+		bp_bits_set(&channel->queue.entry->returned, BP_RETURN_HINTS);
+	return false;
+}
+
 enum sight {
 	JOB_FOUND,
 	NO_JOB,
 	NEEDS_WALK
 };
 
+static bool search_hints(const struct bp_channel_view *channel, struct bp_staged *returned)
+{
+	struct bp_destination_entry *state = channel->base.state;
+	uint32_t place = bp_load_relaxed(&state->next_hint) % BP_RETURN_HINTS;
+	const uint64_t mask = atomic_load(&channel->queue.entry->returned);
+
+	for (uint32_t i = 0; i < BP_RETURN_HINTS; i++) {
+		if ((atomic_load(&state->hints[place]) || mask >> place & 1) &&
+		    try_hint(channel, place, returned)) {
+			bp_store_relaxed(&state->next_hint, place);
+			return true;
+		}
+		place = place + 1 < BP_RETURN_HINTS ? place + 1 : 0;
+	}
+	return false;
+}
+
 /*
- * Searches the hints for a returned job. Returns NEEDS_WALK if they lead to none, but some jobs
- * have no hint (an overflow). The overflow is checked before the hints. Another receiver may be
- * moving jobs from the overflow into the hints, and in the other order we could miss them in both
- * places.
+ * Searches the hints and the index for a returned job. Returns NEEDS_WALK if the hints lead to
+ * none, but some jobs have no hint (an overflow) and the index may lack them. The overflow is
+ * checked before the hints. Another receiver may be moving jobs from the overflow into the hints,
+ * and in the other order we could miss them in both places.
  */
 static enum sight look(const struct bp_channel_view *channel, struct bp_staged *returned)
 {
 	const uint64_t serial = atomic_load(&channel->queue.entry->pending_return);
 	const bool overflow = has_overflow(channel);
-	const uint32_t first = bp_load_relaxed(&channel->base.state->next_hint);
+	const bool indexed = overflow && bp_returned_index_is_complete(channel->queue.region);
 
-	for (uint32_t i = 0; i < BP_RETURN_HINTS; i++) {
-		const uint32_t place = (first % BP_RETURN_HINTS + i) % BP_RETURN_HINTS;
-
-		if (try_hint(channel, place, returned)) {
-			bp_store_relaxed(&channel->base.state->next_hint, place);
-			return JOB_FOUND;
-		}
-	}
-	if (overflow)
+	/* Jobs with hints are older, and go first. If the mask shows none, skip that scan for now.
+	 */
+	const bool index_first =
+		indexed && atomic_load(&channel->queue.entry->returned) == OVERFLOW;
+	if ((index_first && search_index(channel, returned)) || search_hints(channel, returned) ||
+	    (indexed && !index_first && search_index(channel, returned)))
+		return JOB_FOUND;
+	if (overflow && !(indexed && bp_returned_index_is_complete(channel->queue.region)))
 		return NEEDS_WALK;
 	bp_cas(&channel->queue.entry->pending_return, serial, 0);
 	return NO_JOB;
@@ -315,26 +431,67 @@ void bp_returned_taken(const struct bp_channel_view *channel)
 {
 	struct bp_staged next;
 
-	look(channel, &next);
+	/*
+	 * A job from the index leaves no hint to remove. The next receive finds out whether it was
+	 * the last.
+	 */
+	if (atomic_load(&channel->queue.entry->returned) != OVERFLOW)
+		look(channel, &next);
+}
+
+static void count_delayed(const struct bp_channel_view *channel, struct bp_returned_totals *totals)
+{
+	const struct bp_region *region = channel->queue.region;
+	const uint32_t end =
+		bp_delays_may_exist(region) ? bp_timers_end(region, BP_DELAY_TIMERS) : 0;
+	struct bp_staged job;
+
+	for (uint32_t i = 0; i < end; i++) {
+		const struct bp_timer_entry *timer = bp_timer_at(region, BP_DELAY_TIMERS, i);
+
+		/* A job that the daemon is releasing may not be findable yet, so it counts here. */
+		if (bp_delay_find_job(region, timer, &job) && bp_returned_to(channel, job.word) &&
+		    (!bp_returned_is_due(region, job.word) ||
+		     bp_timer_phase(atomic_load(&timer->state)) == BP_TIMER_RELEASING)) {
+			totals->n_delayed++;
+			totals->bytes += bp_buffer_capacity(
+				region, bp_word_record(region, job.word_id, job.word));
+		}
+	}
+}
+
+uint64_t bp_returned_n_delayed(const struct bp_channel_view *channel)
+{
+	struct bp_returned_totals totals = { 0 };
+
+	count_delayed(channel, &totals);
+	return totals.n_delayed;
 }
 
 struct bp_returned_totals bp_returned_measure(const struct bp_channel_view *channel)
 {
 	const struct bp_region *region = channel->queue.region;
+	const bool overflow = has_overflow(channel);
+	struct bp_returned_totals totals = { 0 };
 	struct search search = { .channel = channel };
 	struct bp_staged job;
 
-	if (has_overflow(channel)) {
+	count_delayed(channel, &totals);
+	if (overflow && !bp_returned_index_is_complete(region)) {
 		bp_walk(region, count_word, &search);
 	} else if (bp_returned_may_exist(channel->queue.entry)) {
+		if (overflow)
+			bp_returned_index_search(region, channel->base.number, &(uint64_t){ 0 },
+						 count_job, &search);
 		for (uint32_t i = 0; i < BP_RETURN_HINTS; i++)
-			if (follow(channel, atomic_load(&channel->base.state->hints[i]), &job))
-				count_word(&search,
-					   &(struct bp_visited_word){
-						   job.word_id, job.word,
-						   bp_word_record(region, job.word_id, job.word) });
+			if (follow(channel, atomic_load(&channel->base.state->hints[i]), &job) &&
+			    !(overflow &&
+			      bp_returned_index_reaches(region, channel->base.number, job.word_id)))
+				count_job(&search, &job);
 	}
-	return (struct bp_returned_totals){ search.n_found, search.bytes };
+	totals.n = totals.n_delayed + search.n_found;
+	totals.bytes += search.bytes;
+	return totals;
 }
 
 static void drop_word(void *context, const struct bp_visited_word *visited)
@@ -349,6 +506,7 @@ void bp_returned_drain(const struct bp_channel_view *channel)
 {
 	struct bp_channel_entry *entry = channel->queue.entry;
 
-	if (atomic_exchange(&entry->returned, 0) | atomic_exchange(&entry->pending_return, 0))
+	if (atomic_exchange(&entry->returned, 0) | atomic_exchange(&entry->pending_return, 0) ||
+	    bp_returned_n_delayed(channel) > 0)
 		bp_walk(channel->queue.region, drop_word, &(struct search){ .channel = channel });
 }

@@ -3,6 +3,7 @@
 #include "shm/message/envelope.h"
 #include "shm/message/topic.h"
 #include "shm/message/wake.h"
+#include "shm/share/parts.h"
 
 void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay)
 {
@@ -15,6 +16,7 @@ void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay)
 	bp_store_relaxed(&subscriber->entry->n_passed, cursor);
 	bp_store_relaxed(&subscriber->entry->n_missed, 0);
 	atomic_store(&subscriber->entry->cursor, cursor);
+	atomic_store(&subscriber->private_cursor, cursor);
 }
 
 /*
@@ -67,7 +69,7 @@ static int retain_at(const struct bp_topic_view *topic, uint64_t position,
 	 */
 	if (bp_topic_still_has(topic, envelope, position))
 		return 0;
-	bp_ref_discard(topic->base.region, content->handle, effect);
+	bp_ref_discard_with_parts(topic->base.region, content->handle, effect);
 	return -ENOENT;
 }
 
@@ -96,18 +98,87 @@ static int retain_next(const struct bp_topic_view *topic, uint64_t *position,
 	return -EAGAIN;
 }
 
-static bool move_cursor(struct bp_endpoint_entry *entry, uint64_t cursor, uint64_t position,
+static void raise_to(_Atomic uint64_t *cursor, uint64_t position)
+{
+	for (uint64_t seen; (seen = atomic_load(cursor)) < position;)
+		if (bp_cas(cursor, seen, position))
+			return;
+}
+
+static bool move_cursor(struct bp_member *subscriber, uint64_t cursor, uint64_t position,
 			struct bp_content *content)
 {
-	if (!bp_cas(&entry->cursor, cursor, position + 1))
+	struct bp_endpoint_entry *entry = subscriber->entry;
+
+	if (!bp_cas(subscriber->cursor, cursor, position + 1))
 		return false;
 	BP_KILL_POINT("message.cursor_moved");
 	if (position != cursor) {
+		/* What a durable subscriber has missed cannot come again, so confirm that at once.
+		 */
+		raise_to(&entry->cursor, position);
 		content->n_missed = count_missed(entry, cursor, position);
 		bp_add_relaxed(&entry->n_passed, position - cursor);
 		bp_add_relaxed(&entry->n_missed, content->n_missed);
 	}
 	return true;
+}
+
+/* Call it when the cursor in the subscriber's entry has passed the message at `position`. */
+static inline void release_read(const struct bp_member *subscriber, uint64_t position,
+				uint64_t bytes)
+{
+	const struct bp_topic_view *topic = &subscriber->topic;
+
+	if (bp_topic_truncate_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
+		bp_topic_truncate(topic, subscriber->number + 1);
+	if (bp_has_sleepers(topic->base.entry, BP_QUEUE_ROOM))
+		bp_topic_wake_publisher(topic, subscriber->number + 1);
+}
+
+void bp_subscriber_confirm(struct bp_member *subscriber)
+{
+	const uint64_t cursor = atomic_load(subscriber->cursor);
+
+	raise_to(&subscriber->entry->cursor, cursor);
+	BP_KILL_POINT("durable.confirmed");
+	release_read(subscriber, cursor - 1, UINT64_MAX);
+}
+
+static uint8_t subscribed_mark(uint64_t handle)
+{
+	return (uint8_t)(((handle >> BP_TAG_SHIFT) % 15 + 1) << 4);
+}
+
+static void mark_subscribed(const struct bp_region *region, uint64_t handle)
+{
+	_Atomic uint8_t *marks = &region->records[bp_handle_index(handle)].marks;
+	const uint8_t seen = bp_load_relaxed(marks);
+
+	if ((seen & BP_MARK_SUBSCRIBED) != subscribed_mark(handle))
+		bp_store_relaxed(marks, (seen & BP_MARK_PARTS) | subscribed_mark(handle));
+}
+
+bool bp_subscriber_shares(struct bp_region *region, uint64_t handle)
+{
+	const uint64_t index = bp_handle_index(handle);
+	const struct bp_record *record = &region->records[index];
+	const uint64_t word = atomic_load(&record->word);
+	struct bp_topic_view topic;
+
+	if (!(word & BP_WORD_SHARED) ||
+	    (bp_load_relaxed(&record->marks) & BP_MARK_SUBSCRIBED) != subscribed_mark(handle) ||
+	    (bp_word_state(word) == BP_STATE_HELD &&
+	     bp_word_client_slot(word) == bp_token_slot(region->token)))
+		return false;
+
+	/* Topics are truncated lazily, so one may still hold a message that nobody needs. */
+	bp_topics_foreach(&topic, region)
+		bp_topic_truncate(&topic, 0);
+
+	/* Two subscribers may share a connection, so its own further references count too. */
+	uint64_t n_references = 0;
+	return bp_ref_count_all(region, handle, &n_references) == 0 && n_references > 1;
 }
 
 int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
@@ -119,7 +190,7 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 	uint64_t position;
 
 	for (;;) {
-		const uint64_t cursor = atomic_load(&entry->cursor);
+		const uint64_t cursor = atomic_load(subscriber->cursor);
 
 		position = first_wanted(topic, entry, cursor);
 		bp_topic_prefetch(topic, position);
@@ -127,25 +198,23 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 		const int r = retain_next(topic, &position, content, effect);
 		if (r < 0)
 			return r;
-		if (move_cursor(entry, cursor, position, content))
+		if (move_cursor(subscriber, cursor, position, content))
 			break;
 		/* Another thread of this subscriber received the message first. */
-		bp_ref_discard(region, content->handle, effect);
+		bp_ref_discard_with_parts(region, content->handle, effect);
 	}
 	content->word_id = effect->word_id;
-
-	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
-	if (bp_topic_truncate_is_due(position, bytes) || !bp_topic_has_reached(topic, position + 1))
-		bp_topic_truncate(topic, subscriber->number + 1);
-	if (bp_has_sleepers(topic->base.entry, BP_QUEUE_ROOM))
-		bp_topic_wake_publisher(topic, subscriber->number + 1);
+	content->sequence = bp_topic_sequence(topic, position);
+	mark_subscribed(region, content->handle);
+	release_read(subscriber, position,
+		     bp_buffer_capacity(region, bp_handle_index(content->handle)));
 	return 0;
 }
 
 bool bp_subscriber_has_message(const struct bp_member *subscriber)
 {
 	const struct bp_topic_view *topic = &subscriber->topic;
-	const uint64_t cursor = atomic_load(&subscriber->entry->cursor);
+	const uint64_t cursor = atomic_load(subscriber->cursor);
 
 	/*
 	 * The cursor being behind the tail is not enough. A publisher may have dropped all of this

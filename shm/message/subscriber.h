@@ -1,4 +1,10 @@
-/* A subscriber's side of the protocol in topic.h. */
+/*
+ * A subscriber's side of the protocol in topic.h.
+ *
+ * Subscribers share a buffer's record, and so its size. To keep one from changing what the others
+ * see, a subscriber marks the record (BP_MARK_SUBSCRIBED). An older client may free the buffer and
+ * leave the mark, so the mark is made from the buffer's generation.
+ */
 #pragma once
 
 #include "shm/message/destination.h"
@@ -16,8 +22,23 @@ void bp_subscriber_set_cursor(struct bp_member *subscriber, uint32_t replay);
 int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *content,
 			  struct bp_effect *effect);
 
+/* For a durable subscriber: counts the messages that it has received so far as read. */
+void bp_subscriber_confirm(struct bp_member *subscriber);
+
+static inline bool bp_subscriber_has_unconfirmed(const struct bp_member *subscriber)
+{
+	return bp_unlikely(subscriber->cursor != &subscriber->entry->cursor) &&
+	       atomic_load(subscriber->cursor) > atomic_load(&subscriber->entry->cursor);
+}
+
 /* False if bp_subscriber_receive() would give -EAGAIN now. */
 bool bp_subscriber_has_message(const struct bp_member *subscriber);
+
+/*
+ * Whether the caller holds this buffer as a subscriber, and it has further references, such as
+ * those of other subscribers or of the topic. The handle must be one that the caller holds.
+ */
+bool bp_subscriber_shares(struct bp_region *region, uint64_t handle);
 
 struct bp_subscriber_figures {
 	uint64_t n_received, n_missed;

@@ -14,12 +14,14 @@
  *   returned  holder: the daemon   2:2 | ranged:1 | noted:1 | incarnation:6 | channel:10
  *   attached  holder: the daemon   3:2 | envelope:18
  *
- * Format 1 allows values below 2^20, and these fit. The one exception is a word attached to an
- * envelope of the reserve, which also has bit 20 set. A daemon without the extension leaks none of
- * these words, because it releases every word that the previous daemon held.
+ * Format 1 allows values below 2^20, and these fit. The exceptions are the flags above that:
+ * BP_WORD_IN_RESERVE and BP_WORD_PART in an attached word, and the BP_RETURNED_ flags. Older
+ * clients ignore those. A daemon without the extension leaks none of these words, because it
+ * releases every word that the previous daemon held.
  */
 #pragma once
 
+#include "shm/region/capabilities.h"
 #include "shm/share/queue.h"
 
 #define BP_TOPICS_MAX 1024U
@@ -95,6 +97,14 @@ struct bp_destination_entry {
 	/* The serial number of the last returned job that found no free entry in `hints`, or 0. */
 	_Atomic uint64_t pending_overflow;
 	_Atomic uint64_t last_serial; /* never reset, so that no serial number comes twice */
+	_Atomic uint64_t index_cursor; /* where to search the index of returned jobs next */
+
+	/*
+	 * Further totals, which older clients do not reset when they reuse the entry. They count
+	 * only if `counted_incarnation` equals `incarnation`.
+	 */
+	_Atomic uint64_t n_expired, n_abandoned;
+	_Atomic uint32_t counted_incarnation;
 
 	/*
 	 * The destination's endpoints, as one bitmap for each enum bp_side. Setting a bit needs the
@@ -118,13 +128,19 @@ static inline uint64_t bp_split_sum_read(const struct bp_split_sum *sum)
 }
 
 /*
- * An endpoint's entry. It is filled under the table lock. After that only its owner and a sweep
+ * The token of a durable subscription that no process has open. It names slot 0, which no client
+ * has, so no sweep takes it for a dead client's.
+ */
+#define BP_TOKEN_AWAY BP_CLIENT_SLOTS
+
+/*
+ * An endpoint's entry. It is filled under the table lock. After that only its owner and the daemon
  * write it, except that anyone may wake `sleepers`.
  */
 struct bp_endpoint_entry {
 	/*
-	 * The owning client's token, or 0 if the entry is free. It is written after the other
-	 * fields.
+	 * The owning client's token, BP_TOKEN_AWAY, or 0 if the entry is free. It is written after
+	 * the other fields.
 	 */
 	alignas(128) _Atomic uint32_t token;
 	_Atomic uint32_t destination;
@@ -151,6 +167,18 @@ struct bp_endpoint_entry {
 	alignas(64) _Atomic uint64_t cursor; /* subscriber: its next position */
 	struct bp_split_sum n_messages; /* all roles but subscriber: messages sent or received */
 	struct bp_split_sum n_ended; /* worker: jobs acknowledged or returned */
+
+	/*
+	 * A client without BP_CAP_JOBS leaves an earlier endpoint's values in the remaining fields;
+	 * see bp_endpoint_knows_jobs().
+	 */
+	_Atomic uint64_t taken_ms; /* worker: the Unix time at which it last took a job */
+	_Atomic uint32_t deadline_ms; /* worker: its deadline, or 0 */
+	/* Worker: set by the daemon before it takes a job away, until the worker has ended those.
+	 */
+	_Atomic uint8_t has_overdue;
+	_Atomic uint8_t has_batch; /* worker: it may hold several jobs from one batch */
+	_Atomic uint8_t is_durable; /* subscriber: it has a struct bp_subscription */
 };
 
 /*
@@ -162,6 +190,16 @@ static inline bool bp_endpoint_is_orphan(const struct bp_endpoint_entry *entry)
 	const uint32_t orphan_of = atomic_load(&entry->orphan_of);
 
 	return orphan_of && orphan_of == atomic_load(&entry->token);
+}
+
+/* Whether the endpoint's client has BP_CAP_JOBS. Only such a client makes durable subscriptions. */
+static inline bool bp_endpoint_knows_jobs(const struct bp_region *region,
+					  const struct bp_endpoint_entry *entry)
+{
+	const uint32_t token = atomic_load(&entry->token);
+
+	return token == BP_TOKEN_AWAY ||
+	       (token && bp_client_has(region, bp_token_slot(token), BP_CAP_JOBS));
 }
 
 /*
@@ -263,6 +301,11 @@ static inline uint32_t bp_envelopes_end(const struct bp_message_tables *tables)
 #define BP_JOB_NOTED (1U << 16) /* the auxiliary record has a struct bp_note */
 #define BP_JOB_FLAGS (BP_JOB_RANGED | BP_JOB_NOTED)
 
+/* Flags that only a returned job has. */
+#define BP_RETURNED_DELAYED (1U << 20) /* not to be delivered yet; see timer.h */
+#define BP_RETURNED_UNTRIED (1U << 21) /* its last delivery does not count */
+#define BP_RETURNED_IF_AWAITED (1U << 22) /* to be dropped if it is an abandoned request */
+
 static inline uint32_t bp_job_endpoint(uint64_t word)
 {
 	return (uint32_t)word & (BP_ENDPOINTS_MAX - 1);
@@ -271,6 +314,12 @@ static inline uint32_t bp_job_endpoint(uint64_t word)
 static inline uint32_t bp_returned_channel(uint64_t word)
 {
 	return (uint32_t)word & (BP_CHANNELS_MAX - 1);
+}
+
+/* Whether a returned job may be delivered now. An older daemon would never end a delay. */
+static inline bool bp_returned_is_due(const struct bp_region *region, uint64_t word)
+{
+	return !(word & BP_RETURNED_DELAYED) || !bp_daemon_has(region, BP_CAP_JOBS);
 }
 
 static inline uint32_t bp_word_envelope(uint64_t word)
@@ -342,8 +391,9 @@ struct bp_content {
 	uint64_t offset, size;
 	uint64_t source; /* the request's id, or on a topic the message's origin */
 	uint64_t job;
-	uint64_t n_missed;
+	uint64_t n_missed, sequence;
 	uint32_t deliveries;
+	uint32_t error; /* of a reply */
 	uint32_t header_size;
 	uint64_t header[BP_HEADER_BYTES / 8];
 };

@@ -3,7 +3,10 @@
 #include "shm/message/envelope.h"
 #include "shm/message/job.h"
 #include "shm/message/post.h"
+#include "shm/message/reply.h"
 #include "shm/message/returned.h"
+#include "shm/message/timer.h"
+#include "shm/share/parts.h"
 #include "shm/share/queue-steps.h"
 
 static void uncount(struct bp_member *member)
@@ -14,6 +17,30 @@ static void uncount(struct bp_member *member)
 static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
 {
 	return bp_payload_job(flags | member->number);
+}
+
+static bool is_unchanged(const struct bp_staged *held)
+{
+	return (atomic_load(held->at) | BP_WORD_SHARED) == (held->word | BP_WORD_SHARED);
+}
+
+/*
+ * Writes the note of a job in hand. A worker with a deadline may lose the job at any moment, and
+ * must not overwrite the note of whoever has the word next.
+ */
+static void write_note(const struct bp_member *worker, const struct bp_staged *held,
+		       struct bp_note note)
+{
+	const struct bp_region *region = worker->destination.region;
+	_Atomic uint64_t *at = &bp_word_aux(region, held->word_id)->note;
+
+	if (!worker->deadline_ms) {
+		bp_note_write(region, held->word_id, note);
+		return;
+	}
+	for (uint64_t seen = atomic_load(at); is_unchanged(held); seen = atomic_load(at))
+		if (bp_cas(at, seen, bp_note_pack(note)))
+			return;
 }
 
 /*
@@ -43,7 +70,7 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 	    bp_region_populate(region, bp_word_aux(region, held->word_id),
 			       sizeof(struct bp_aux_record)) == 0) {
 		note.serial = bp_add_relaxed(&member->serial, 1);
-		bp_note_write(region, held->word_id, note);
+		write_note(member, held, note);
 		BP_KILL_POINT("message.delivery_counted");
 		if (!(held->word & BP_JOB_NOTED))
 			bp_ref_move(held->at, held->word, held->word | BP_JOB_NOTED);
@@ -63,67 +90,56 @@ static bool returned_is_due(const struct bp_channel_view *channel)
 }
 
 /*
- * Finds a returned job and takes it, by writing the caller's slot and `payload` into its state
- * word. Sets `flags` to the job's BP_JOB_ flags. If `payload` makes the word a job again, those
- * flags stay in the word too.
+ * Takes a returned job, by writing the caller's slot and `payload` into its state word; false if
+ * another receiver was first.
  */
 static bool take_returned_word(const struct bp_channel_view *channel, uint64_t payload,
-			       uint32_t *flags, struct bp_staged *held)
+			       struct bp_staged *held)
 {
-	const uint64_t slot_bits = channel->queue.region->slot_bits;
+	const uint64_t taken = bp_word_make(held->word, channel->queue.region->slot_bits, payload);
 
-	while (bp_returned_find(channel, held)) {
-		*flags = held->word & BP_JOB_FLAGS;
-
-		const uint64_t taken = bp_word_make(
-			held->word, slot_bits, bp_word_use(payload) ? payload | *flags : payload);
-		if (bp_ref_move(held->at, held->word, taken)) {
-			BP_KILL_POINT("message.retaken");
-			held->word = taken;
-			bp_returned_taken(channel);
-			return true;
-		}
-	}
-	return false;
+	if (!bp_ref_move(held->at, held->word, taken))
+		return false;
+	BP_KILL_POINT("message.retaken");
+	held->word = taken;
+	bp_returned_taken(channel);
+	return true;
 }
 
 bool bp_channel_take_returned(const struct bp_queue *queue, struct bp_message *message)
 {
 	struct bp_channel_view channel;
 	struct bp_staged held;
-	uint32_t flags;
 
 	if (!bp_channel_view_init(&channel, queue->region, queue->channel) ||
-	    !returned_is_due(&channel) ||
-	    !take_returned_word(&channel, bp_payload_moving(), &flags, &held))
+	    !returned_is_due(&channel))
 		return false;
+	do {
+		if (!bp_returned_find(&channel, &held))
+			return false;
+		*message = (struct bp_message){
+			.word_id = held.word_id,
+			.index = bp_word_record(queue->region, held.word_id, held.word),
+			.ranged = held.word & BP_JOB_RANGED,
+		};
+	} while (!take_returned_word(&channel, bp_payload_moving(), &held));
 
-	*message = (struct bp_message){
-		.word_id = held.word_id,
-		.index = bp_word_record(queue->region, held.word_id, held.word),
-		.ranged = flags & BP_JOB_RANGED,
-	};
 	if (message->ranged)
 		message->range = bp_range_read(queue->region, held.word_id);
 	bp_ref_unstage(queue->region, &held);
 	return true;
 }
 
-static bp_noinline bool take_returned(struct bp_member *member, struct bp_staged *held,
-				      struct bp_content *content)
+static bp_noinline bool take_returned(struct bp_member *member, const struct bp_staged *returned,
+				      struct bp_staged *held, struct bp_content *content)
 {
-	uint32_t flags;
-
-	if (!returned_is_due(&member->channel))
+	*held = *returned;
+	if (!take_returned_word(&member->channel, job_payload(member, held->word & BP_JOB_FLAGS),
+				held))
 		return false;
-	bp_split_sum_add(member, &member->entry->n_messages, 1);
-	if (!take_returned_word(&member->channel, job_payload(member, 0), &flags, held)) {
-		uncount(member);
-		return false;
-	}
 
 	struct bp_note note = bp_job_note(member->destination.region, held);
-	note.deliveries++;
+	note.deliveries += !(returned->word & BP_RETURNED_UNTRIED);
 	deliver(member, held, note, content);
 	return true;
 }
@@ -200,29 +216,142 @@ static inline bool take_queued(struct bp_member *member, const struct bp_queue_h
 	content->deliveries = 1;
 	if (worker)
 		content->job = bp_job_plain_id(held);
+	held->word = bp_word_make(held->word, queue->region->slot_bits, job_payload(member, 0));
 	return true;
+}
+
+/* Finds the next message. If it is a returned job, only `next->queued` is set. */
+static inline int find_next(const struct bp_channel_view *channel, struct bp_queue_head *next)
+{
+	const struct bp_channel_entry *entry = channel->queue.entry;
+
+	for (;;) {
+		if (bp_unlikely(bp_returned_may_exist(entry)) && returned_is_due(channel) &&
+		    bp_returned_find(channel, &next->queued))
+			return 0;
+
+		const int r = bp_queue_find_head(&channel->queue, next);
+		if (bp_likely(r != -EAGAIN) || !bp_returned_may_exist(entry))
+			return r;
+	}
+}
+
+static bool was_tried(const struct bp_region *region, const struct bp_staged *next)
+{
+	if (next->word & BP_WORD_QUEUED)
+		return bp_post_is_requeued(next->word);
+	return bp_job_note(region, next).deliveries > !!(next->word & BP_RETURNED_UNTRIED);
+}
+
+/* Drops a request that has just been taken, because its caller has given up. */
+static void drop_abandoned(struct bp_member *member, const struct bp_staged *held, uint64_t handle)
+{
+	const bool is_job = member->role == BP_ROLE_WORKER;
+
+	if (is_job && !bp_job_finish(member, held)) {
+		bp_job_count_ended(member, BP_NO_ENVELOPE);
+		return;
+	}
+	bp_ref_discard_with_parts(member->destination.region, handle, &(struct bp_effect){ 0 });
+	bp_add_relaxed(&member->destination.state->n_abandoned, 1);
+}
+
+/*
+ * Decides whether the program gets a message that has just been taken; if not, this gets rid of it.
+ * `was` is the message's word before it was taken.
+ */
+static bp_noinline bool admit(struct bp_member *member, const struct bp_staged *held, uint64_t was,
+			      const struct bp_timer_entry *timer, const struct bp_content *content)
+{
+	/* If the daemon has begun to take the job away, what we have read of it may be another's.
+	 */
+	if (timer && (bp_timer_phase(atomic_load(&timer->state)) != BP_TIMER_RUNNING ||
+		      !is_unchanged(held))) {
+		const struct bp_give_back untried = { .flags = BP_RETURNED_UNTRIED };
+
+		if (bp_job_give_back(member, held, &untried) < 0)
+			bp_job_count_ended(member, BP_NO_ENVELOPE);
+		return false;
+	}
+
+	const bool if_awaited = member->skips_abandoned ||
+				(!(was & BP_WORD_QUEUED) && was & BP_RETURNED_IF_AWAITED);
+	if (!content->source || !if_awaited ||
+	    bp_request_is_awaited(member->destination.region, content->source))
+		return true;
+	drop_abandoned(member, held, content->handle);
+	bp_destination_wake(&member->destination, BP_QUEUE_ROOM, 1);
+	return false;
+}
+
+/* Takes the message that find_next() found; false if another must be tried. */
+static bp_always_inline bool take_found(struct bp_member *member, const struct bp_queue_head *next,
+					const struct bp_timer_entry *timer,
+					struct bp_content *content)
+{
+	struct bp_staged held;
+
+	bp_split_sum_add(member, &member->entry->n_messages, 1);
+	if (bp_likely(next->queued.word & BP_WORD_QUEUED)
+		    ? !take_queued(member, next, &held, content)
+		    : !take_returned(member, &next->queued, &held, content)) {
+		uncount(member);
+		return false;
+	}
+	content->handle = bp_word_handle(member->destination.region, &held);
+
+	/* For a job with no note or range, a late worker has read nothing that it could get wrong.
+	 */
+	if (bp_likely(!content->source && !(timer && held.word & BP_JOB_FLAGS)) ||
+	    admit(member, &held, next->queued.word, timer, content))
+		return true;
+	content->ranged = false;
+	content->source = content->job = 0;
+	content->header_size = 0;
+	return false;
+}
+
+static bp_always_inline int take(struct bp_member *member, bool must_be_untried,
+				 struct bp_content *content)
+{
+	const struct bp_region *region = member->destination.region;
+
+	for (;;) {
+		struct bp_timer_entry *timer = NULL;
+		struct bp_queue_head next;
+
+		int r = find_next(&member->channel, &next);
+		if (r < 0)
+			return r;
+		if (must_be_untried && was_tried(region, &next.queued))
+			return -EALREADY;
+		if (member->role == BP_ROLE_WORKER) {
+			const uint64_t now_ms = bp_coarse_ms();
+
+			bp_store_relaxed(&member->entry->taken_ms, now_ms);
+			if (member->deadline_ms)
+				r = bp_deadline_start(member, next.queued.word_id, now_ms, &timer);
+			if (r < 0)
+				return r;
+		}
+
+		const bool taken = take_found(member, &next, timer, content);
+		if (timer && taken)
+			content->job =
+				bp_deadline_name_job(region, timer, content->job, content->handle);
+		else if (timer)
+			bp_deadline_stop(member, timer);
+		if (taken)
+			return 0;
+	}
 }
 
 int bp_channel_take(struct bp_member *member, struct bp_content *content)
 {
-	const struct bp_queue *queue = &member->channel.queue;
-	struct bp_staged held;
+	return take(member, false, content);
+}
 
-	while (bp_likely(!bp_returned_may_exist(queue->entry)) ||
-	       !take_returned(member, &held, content)) {
-		struct bp_queue_head head;
-		const int r = bp_queue_find_head(queue, &head);
-
-		if (r == -EAGAIN && bp_returned_may_exist(queue->entry))
-			continue;
-		if (r < 0)
-			return r;
-		bp_split_sum_add(member, &member->entry->n_messages, 1);
-		if (take_queued(member, &head, &held, content))
-			break;
-		uncount(member);
-	}
-
-	content->handle = bp_word_handle(queue->region, &held);
-	return 0;
+int bp_channel_take_more(struct bp_member *worker, struct bp_content *content)
+{
+	return take(worker, true, content);
 }

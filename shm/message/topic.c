@@ -1,5 +1,6 @@
 #include "shm/message/topic.h"
 
+#include "shm/message/durable.h"
 #include "shm/message/envelope.h"
 #include "shm/message/wake.h"
 #include "shm/share/cells.h"
@@ -237,9 +238,12 @@ static struct needs find_needs(const struct bp_topic_view *topic, uint64_t head,
 		     i < stop && (exact ? needs.lossless : needs.anyone) > head;
 		     i = bp_bits_next(members, stop, i + 1)) {
 			const struct bp_endpoint_entry *entry = &topic->base.tables->endpoints[i];
-			const uint64_t backlog = atomic_load(&entry->backlog);
+			uint64_t backlog = atomic_load(&entry->backlog);
 			uint64_t cursor = atomic_load(&entry->cursor);
 
+			if (bp_unlikely(atomic_load(&entry->token) == BP_TOKEN_AWAY) && !backlog &&
+			    bp_durable_is_given_up(topic->base.region, i))
+				backlog = topic->base.capacity;
 			if (!bp_is_still_member(&topic->base, BP_RECEIVING_SIDE, i))
 				continue;
 			if (backlog == 0)

@@ -18,7 +18,8 @@
  * Anyone may truncate messages that neither a subscriber nor the topic's history needs. A call that
  * finds the pool full may also truncate messages that only lossy subscribers need. A publisher that
  * finds the topic full may truncate those, and the history too. Nobody truncates a message that a
- * lossless subscriber has yet to read.
+ * lossless subscriber has yet to read. A durable one (durable.h) that has been away for long counts
+ * as lossy.
  *
  * Whoever truncates reads the tail first, and then the cursors. A new subscriber becomes a member
  * first, and then reads the tail. So the subscriber's cursor is respected for every message that is
@@ -36,6 +37,12 @@ int bp_topic_clear_ring(struct bp_region *region, uint32_t topic, uint32_t capac
 
 /* The position that the next published message will get. */
 uint64_t bp_topic_tail(const struct bp_topic_view *topic);
+
+/* The number that subscribers see for the message at a position. A topic's first message has 1. */
+static inline uint64_t bp_topic_sequence(const struct bp_topic_view *topic, uint64_t position)
+{
+	return position - bp_load_relaxed(&topic->base.state->first_position) + 1;
+}
 
 /* How many messages the topic holds. */
 uint64_t bp_topic_depth(const struct bp_topic_view *topic);

@@ -7,7 +7,7 @@
  * attached, everyone therefore uses the older protocol. daemon/pool/compat.c makes that switch
  * before it admits the client.
  *
- * The rest of the code tests capabilities with the three functions below, and never tests for a
+ * The rest of the code tests capabilities with the functions below, and never tests for a
  * release. Release 0.1 has no capability; comments call its clients and daemon those "without the
  * extension". Release 0.2 has the first three capabilities. In comments, "older" clients or daemons
  * are those of 0.1 and 0.2. Both also lack some later hints in shared memory, which have no
@@ -26,9 +26,13 @@
 #define BP_CAP_NAME_INDEX (UINT64_C(1) << 2)
 /* The process updates the map of shm/message/envelope-map.h. */
 #define BP_CAP_ENVELOPES (UINT64_C(1) << 3)
+/* The process knows shm/message/job-tables.h, shm/message/returned-index.h and shm/share/parts.h.
+ */
+#define BP_CAP_JOBS (UINT64_C(1) << 4)
 
 /* Every capability of this release. */
-#define BP_CAPABILITIES (BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX | BP_CAP_ENVELOPES)
+#define BP_CAPABILITIES \
+	(BP_CAP_EXTENSION | BP_CAP_HAZARDS | BP_CAP_NAME_INDEX | BP_CAP_ENVELOPES | BP_CAP_JOBS)
 
 /*
  * The capabilities that this process can use. BP_CAP_HAZARDS is left out if the membarrier(2)
@@ -70,4 +74,11 @@ static inline bool bp_clients_all_have(const struct bp_region *region, uint64_t 
 {
 	return (atomic_load(&region->header->common_capabilities) & capabilities) == capabilities &&
 	       bp_daemon_has(region, BP_CAP_EXTENSION);
+}
+
+/* Whether both this connection and the daemon have all these capabilities. */
+static inline bool bp_may_use(const struct bp_region *region, uint64_t capabilities)
+{
+	return bp_client_has(region, bp_token_slot(region->token), capabilities) &&
+	       bp_daemon_has(region, capabilities);
 }

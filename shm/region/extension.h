@@ -33,6 +33,9 @@ enum bp_table_kind {
 	BP_TABLE_NAME_INDEXES, /* shm/share/name-index.h */
 	BP_TABLE_ENVELOPES, /* shm/message/envelope.h */
 	BP_TABLE_INFLIGHT, /* shm/share/inflight.h */
+	BP_TABLE_JOBS, /* shm/message/job-tables.h */
+	BP_TABLE_RETURNED_INDEX, /* shm/message/returned-index.h */
+	BP_TABLE_PARTS, /* shm/share/parts.h */
 	BP_TABLE_KINDS
 };
 

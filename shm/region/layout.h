@@ -115,6 +115,8 @@ struct bp_header {
 	_Atomic uint32_t n_clients;
 	/* Written by the daemon, for display only; 0 if the daemon was 0.1. */
 	_Atomic uint32_t max_clients;
+	/* A futex on which threads wait for a name to appear; see shm/sync/sleepers.h. */
+	_Atomic uint32_t name_sleepers;
 
 	alignas(128) struct bp_counters counters;
 };
@@ -279,8 +281,15 @@ struct bp_record {
 	/* How many cache lines may hold this buffer's cells; see shm/share/cells.h. */
 	_Atomic uint16_t n_probes;
 	_Atomic uint8_t size_class;
-	uint8_t unused;
+	/*
+	 * Hints about a SHARED buffer, as subscribed:4 | parts:4; see shm/message/subscriber.h and
+	 * shm/share/parts.h. Whoever frees the buffer clears them, but an older client does not.
+	 */
+	_Atomic uint8_t marks;
 };
+
+#define BP_MARK_PARTS 0x0fU
+#define BP_MARK_SUBSCRIBED 0xf0U
 
 /*
  * An auxiliary record: optional data for one state word, of a record or of a cell. The table is
@@ -354,6 +363,14 @@ struct bp_channel_entry {
 
 #define BP_NAME_TAKEN (UINT64_C(1) << 63)
 
+/*
+ * Says that a name is removed when the client with this token leaves. It applies only while the
+ * name has this state word and this buffer, so replacing the buffer also replaces the owner.
+ */
+struct bp_name_owner {
+	_Atomic uint64_t word_id, handle, token;
+};
+
 /* An entry in the table of named buffers. Writers hold the table lock; readers take no lock. */
 struct bp_name_entry {
 	/*
@@ -363,7 +380,9 @@ struct bp_name_entry {
 	_Atomic uint64_t word_id;
 	/* Raised before an entry gets a new name or buffer, so that readers notice. */
 	_Atomic uint64_t version;
-	uint64_t reserved[6];
+	/* Two, so that a writer can prepare the new buffer's owner while the old one still applies.
+	 */
+	struct bp_name_owner owners[2];
 	_Atomic char name[BP_NAME_BYTES];
 };
 

@@ -244,10 +244,12 @@ static inline bool bp_word_is_hole(uint64_t word)
  * The meanings of STAGED. In all of them the word is one reference, which no call by handle can
  * use. The value is use:2 | detail:18, and shm/message/tables.h lays out the detail.
  *
- *   moving    a single thread of the holder is sending, naming or receiving it
+ *   moving    a single thread of the holder is sending, naming or receiving it; or, with a
+ *             detail, it keeps the bytes of an overdue job valid (shm/message/timer.h)
  *   job       a worker has it in hand
  *   returned  it is a job that waits for its next delivery
- *   attached  an envelope owns it, for a topic or a reply
+ *   attached  an envelope owns it, for a topic or a reply; or, with BP_WORD_PART, an entry in the
+ *             table of parts does (shm/share/parts.h)
  */
 enum bp_word_use {
 	BP_USE_NONE, /* moving, or not STAGED at all */
@@ -257,6 +259,7 @@ enum bp_word_use {
 };
 
 #define BP_USE_SHIFT 18
+#define BP_WORD_PART (1U << 21)
 
 static inline enum bp_word_use bp_word_use(uint64_t word)
 {
@@ -314,6 +317,11 @@ static inline bool bp_word_is_returned(uint64_t word)
 static inline bool bp_word_is_in_envelope(uint64_t word)
 {
 	return bp_word_use(word) == BP_USE_IN_ENVELOPE;
+}
+
+static inline bool bp_word_is_part(uint64_t word)
+{
+	return bp_word_is_in_envelope(word) && word & BP_WORD_PART;
 }
 
 /* Where a state word is: a record's index, or a cell's index with BP_WORD_ID_CELL set. */

@@ -7,6 +7,7 @@ shm_sources += \
 	shm/share/name-index.c shm/share/name-index.h \
 	shm/share/names.c shm/share/names.h \
 	shm/share/obstacles.c shm/share/obstacles.h \
+	shm/share/parts.c shm/share/parts.h \
 	shm/share/queue.c shm/share/queue.h shm/share/queue-steps.h \
 	shm/share/queue-batch.c shm/share/queue-batch.h \
 	shm/share/ref.c shm/share/ref.h \

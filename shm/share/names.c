@@ -3,7 +3,9 @@
 #include <string.h>
 
 #include "shm/region/lock.h"
+#include "shm/share/parts.h"
 #include "shm/sync/killpoint.h"
+#include "shm/sync/sleepers.h"
 #include "util/tsan.h"
 
 uint32_t bp_names_end(const struct bp_region *region)
@@ -31,6 +33,35 @@ static bool follow(const struct bp_region *region, uint32_t entry, uint64_t show
 	return bp_word_state(named->word) == BP_STATE_NAMED && bp_word_value(named->word) == entry;
 }
 
+static uint32_t owner_of(const struct bp_name_entry *entry, uint64_t shown, uint64_t handle)
+{
+	for (size_t i = 0; i < BP_ARRAY_SIZE(entry->owners); i++)
+		if (atomic_load(&entry->owners[i].word_id) == shown &&
+		    atomic_load(&entry->owners[i].handle) == handle)
+			return (uint32_t)atomic_load(&entry->owners[i].token);
+	return 0;
+}
+
+/* Records who will own the name once it shows `shown`. The present buffer's owner stays as it is.
+ */
+static void prepare_owner_locked(struct bp_name_entry *entry, uint64_t shown, uint64_t handle,
+				 uint32_t token)
+{
+	const uint64_t present = atomic_load(&entry->word_id);
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(entry->owners); i++)
+		if (atomic_load(&entry->owners[i].word_id) != present)
+			atomic_store(&entry->owners[i].word_id, 0);
+	if (!token)
+		return;
+
+	struct bp_name_owner *owner = &entry->owners[atomic_load(&entry->owners[0].word_id) != 0];
+	atomic_store(&owner->handle, handle);
+	atomic_store(&owner->token, token);
+	atomic_store(&owner->word_id, shown);
+	BP_KILL_POINT("name.owner_prepared");
+}
+
 int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name_info *info)
 {
 	const struct bp_name_entry *source = &region->names[entry];
@@ -51,6 +82,7 @@ int bp_names_read(const struct bp_region *region, uint32_t entry, struct bp_name
 
 			info->handle = buffer.handle;
 			info->size = buffer.size;
+			info->owner = owner_of(source, shown, buffer.handle);
 			sound = buffer.sound && info->name[0];
 		}
 
@@ -191,18 +223,22 @@ static void commit_locked(struct bp_region *region, uint32_t entry, uint64_t sho
 	atomic_store(&region->names[entry].word_id, shown);
 	BP_KILL_POINT("name.committed");
 	if (ours)
-		bp_ref_drop(region, old.word_id, ours);
+		bp_ref_drop_with_parts(region, old.word_id, ours);
 }
 
-static int put_locked(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+static int put_locked(struct bp_region *region, const char *name, uint64_t handle, unsigned flags,
 		      struct bp_effect *effect)
 {
-	struct bp_name_info info;
+	struct bp_name_info info = { 0 };
 	struct bp_staged staged;
 	bool damaged;
 
+	/* A name whose owner has died is as good as gone, even if the daemon has yet to remove it.
+	 */
 	const int existing = find(region, name, &info, &damaged);
-	if (existing >= 0 && !replace)
+	if (existing >= 0 && !(flags & BP_PUT_REPLACE) &&
+	    (damaged || !info.owner || info.owner == region->token ||
+	     region->is_alive(region, info.owner)))
 		return -EEXIST;
 
 	const int found = existing >= 0 ? existing : find_free_locked(region);
@@ -214,7 +250,8 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	effect->bytes -= (int64_t)bp_buffer_capacity(region, bp_handle_index(handle));
 	atomic_fetch_add(&region->names[entry].version, 1);
 	BP_KILL_POINT("name.versioned");
-	bp_table_fill(region->names[entry].reserved, 0, sizeof(region->names[entry].reserved));
+	prepare_owner_locked(&region->names[entry], BP_NAME_TAKEN | staged.word_id, handle,
+			     flags & BP_PUT_OWNED ? region->token : 0);
 	if (existing < 0) {
 		const uint32_t hash = bp_names_hash(name);
 
@@ -230,7 +267,7 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	return 0;
 }
 
-int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, unsigned flags,
 		 struct bp_effect *effect)
 {
 	int r = bp_ref_check(region, handle);
@@ -239,8 +276,10 @@ int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bo
 		r = bp_lock_acquire(region, &region->header->table_lock, BP_WAIT_LONG);
 	if (r < 0)
 		return r;
-	r = put_locked(region, name, handle, replace, effect);
+	r = put_locked(region, name, handle, flags, effect);
 	bp_lock_release(&region->header->table_lock);
+	if (r == 0)
+		bp_sleepers_wake(&region->header->name_sleepers);
 	return r;
 }
 
@@ -267,37 +306,48 @@ int bp_names_remove(struct bp_region *region, const char *name)
 	return entry < 0 ? entry : 0;
 }
 
-/* Whether an entry's name is tied to a buffer (names.h) that has been freed. */
-static bool is_untied(const struct bp_region *region, uint32_t entry)
+/* Whether a name is tied to a buffer (names.h) that has been freed. */
+static bool is_untied(const struct bp_region *region, const char *name)
 {
 	const size_t n_prefix = strlen(BP_TIED_PREFIX), n_digits = 16;
-	struct bp_name_info info = { 0 };
+	const char *digits = name + n_prefix;
 
-	/*
-	 * Most names differ from the prefix in their first byte, so test that before reading more.
-	 */
-	if (!bp_load_relaxed(&region->name_hashes[entry]) ||
-	    bp_load_relaxed(&region->names[entry].name[0]) != BP_TIED_PREFIX[0] ||
-	    bp_names_read(region, entry, &info) <= 0 ||
-	    strncmp(info.name, BP_TIED_PREFIX, n_prefix) != 0)
-		return false;
-
-	const char *digits = info.name + n_prefix;
-	return strspn(digits, "0123456789abcdef") == n_digits && digits[n_digits] == '/' &&
+	return strncmp(name, BP_TIED_PREFIX, n_prefix) == 0 &&
+	       strspn(digits, "0123456789abcdef") == n_digits && digits[n_digits] == '/' &&
 	       bp_ref_check(region, strtoull(digits, NULL, 16)) == -ESTALE;
 }
 
-void bp_names_remove_untied(struct bp_region *region)
+static bool is_orphan(const struct bp_region *region, uint32_t number)
+{
+	const struct bp_name_entry *entry = &region->names[number];
+	struct bp_name_info info = { 0 };
+
+	/* Most names have no owner, and differ from the prefix in their first byte. */
+	if (!bp_load_relaxed(&region->name_hashes[number]) ||
+	    (bp_load_relaxed(&entry->name[0]) != BP_TIED_PREFIX[0] &&
+	     !(bp_load_relaxed(&entry->owners[0].word_id) |
+	       bp_load_relaxed(&entry->owners[1].word_id))) ||
+	    bp_names_read(region, number, &info) <= 0)
+		return false;
+
+	const struct bp_client *owner = &region->clients[bp_token_slot(info.owner)];
+	return is_untied(region, info.name) ||
+	       (info.owner && (atomic_load(&owner->token) != info.owner ||
+			       atomic_load(&owner->flags) & BP_CLIENT_LINGERS));
+}
+
+bool bp_names_remove_orphans(struct bp_region *region)
 {
 	struct bp_lock *lock = &region->header->table_lock;
 
 	for (uint32_t entry = 0; entry < bp_names_end(region); entry++) {
-		if (!is_untied(region, entry))
+		if (!is_orphan(region, entry))
 			continue;
 		if (bp_lock_acquire(region, lock, BP_WAIT_PROBE) < 0)
-			return;
-		if (is_untied(region, entry))
+			return false;
+		if (is_orphan(region, entry))
 			remove_locked(region, entry);
 		bp_lock_release(lock);
 	}
+	return true;
 }

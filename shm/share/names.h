@@ -11,7 +11,12 @@
 #include "shm/share/name-index.h"
 #include "shm/share/ref.h"
 
-int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, bool replace,
+enum bp_put_flags {
+	BP_PUT_REPLACE = 1 << 0,
+	BP_PUT_OWNED = 1 << 1, /* the name is removed when this client leaves */
+};
+
+int bp_names_put(struct bp_region *region, const char *name, uint64_t handle, unsigned flags,
 		 struct bp_effect *effect);
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect);
@@ -19,12 +24,16 @@ int bp_names_remove(struct bp_region *region, const char *name);
 
 /*
  * A name made of this prefix, a handle in 16 hex digits and a slash is tied to that handle's
- * buffer: the daemon removes the name once the buffer has been freed.
+ * buffer: the daemon removes the name once the buffer has been freed. Python's wheel of release 0.2
+ * uses such names in place of a message's parts.
  */
 #define BP_TIED_PREFIX "bufpool.tied/"
 
-/* Removes every name that is tied to a freed buffer. Does nothing if the table lock is busy. */
-void bp_names_remove_untied(struct bp_region *region);
+/*
+ * Removes every name whose owner has left, or that is tied to a freed buffer. Never waits: false if
+ * the table lock was needed and busy.
+ */
+bool bp_names_remove_orphans(struct bp_region *region);
 
 /*
  * A NAMED word has the number of a name's entry. This tells whether that entry points back to the
@@ -36,6 +45,7 @@ struct bp_name_info {
 	char name[BP_NAME_BYTES]; /* untrusted: may contain any bytes */
 	uint64_t handle;
 	uint64_t size;
+	uint32_t owner; /* the token of the client with which the name goes, or 0 */
 };
 
 /* Entries from this number on have never been used. */

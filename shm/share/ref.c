@@ -185,6 +185,7 @@ static uint64_t close_if_unheld(struct bp_region *region, uint64_t index)
 
 	const uint64_t handle = bp_buffer_handle(region, index, cached);
 	bp_count_release(bp_counts_of(region, index));
+	bp_store_relaxed(&record->marks, 0);
 	atomic_store(&record->n_probes, 0);
 	BP_KILL_POINT("share.probes_reset");
 	atomic_store(&record->word, cached);

@@ -25,7 +25,7 @@
  *      there is a cell.
  *   6. Stamp the word: write the caller's slot into it by compare-and-swap. Do step 5 again.
  *   7. Compare-and-swap the stamped word to CLOSING, in the next generation. Only one caller wins.
- *   8. Reset `n_probes`, and make the word CACHED. The caller may now free the buffer.
+ *   8. Reset `marks` and `n_probes`, and make the word CACHED. The caller may now free the buffer.
  *
  * If the search of step 5 misses a cell, that cell was added later. Its step 2 then either changes
  * the word, so that step 7 fails, or comes after step 7 and gives -ESTALE. Changing the value is

@@ -18,7 +18,8 @@ extern "C" {
 
 /*
  * One opener of a channel or topic: an endpoint or, with role 0, a client that has used
- * bp_channel_open() and has no endpoint.
+ * bp_channel_open() and has no endpoint. A durable subscription whose process is away is listed
+ * too, with `client` and `pid` 0.
  */
 struct bp_opener_info {
 	const char *command; /* the process's name; may contain unprintable bytes */
@@ -32,6 +33,16 @@ struct bp_opener_info {
 	uint64_t depth; /* subscriber: messages that wait for it */
 	uint64_t oldest_age_ms; /* subscriber: the age of its oldest waiting message */
 	uint64_t n_missed; /* subscriber: messages that it has missed, even if not yet told so */
+
+	const char *durable; /* subscriber: its subscription's name, or NULL; any bytes */
+	/*
+	 * Worker: how long it has had its oldest job. Without a deadline, a worker records only
+	 * when it took its newest job, and this is that job's age. 0 for a worker of release 0.2.
+	 */
+	uint64_t job_age_ms;
+	uint64_t n_overdue; /* worker: jobs that were taken from it, and that it has yet to end */
+	uint32_t deadline_ms; /* worker: its deadline, or 0 */
+	uint32_t away_ms; /* durable subscriber: as in its options */
 };
 
 /* A channel or a topic. Totals count from its creation: for a rate, subtract two readings. */
@@ -64,6 +75,10 @@ struct bp_destination_info {
 
 	size_t n_openers; /* 0 if nobody has it open */
 	const struct bp_opener_info *const *openers;
+
+	uint64_t n_delayed; /* the returned jobs, among `depth`, that wait for their delay to end */
+	uint64_t n_expired; /* times that a job was taken from a worker at its deadline */
+	uint64_t n_abandoned; /* requests that were dropped because their callers had given up */
 };
 
 typedef int bp_destination_fn(void *context, const struct bp_destination_info *info);
@@ -91,7 +106,7 @@ typedef int bp_msg_fn(void *context, const struct bp_msg *msg);
  */
 BP_EXPORT int bp_channel_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
 
-/* As bp_channel_peek(), for the messages that a topic holds, with their `origin`. */
+/* As bp_channel_peek(), for the messages that a topic holds, with their `origin` and `sequence`. */
 BP_EXPORT int bp_topic_peek(bp_pool *pool, const char *name, bp_msg_fn *visit, void *context);
 
 /*

@@ -14,6 +14,7 @@ extern "C" {
 #endif
 
 #define BP_NAME_NO_REPLACE 1U /* -EEXIST if the name is taken */
+#define BP_NAME_OWNED 2U /* the name is removed when this connection closes or its process dies */
 
 /*
  * Moves one of the caller's references to the name; on failure the caller keeps it. A buffer that
@@ -23,6 +24,12 @@ BP_EXPORT int bp_name_put(bp_pool *pool, const char *name, bp_handle handle, uns
 
 /* Takes one reference to the named buffer. -ENOENT if there is no such name. Never waits. */
 BP_EXPORT int bp_name_get(bp_pool *pool, const char *name, struct bp_buf *buf);
+
+/*
+ * As bp_name_get(), but waits for the name to appear. `timeout_ms` and the errors of waiting are
+ * those of <bufpool/endpoint.h>.
+ */
+BP_EXPORT int bp_name_wait(bp_pool *pool, const char *name, struct bp_buf *buf, int timeout_ms);
 
 /* Removes the name, and drops its reference to the buffer. -ENOENT if there is no such name. */
 BP_EXPORT int bp_name_remove(bp_pool *pool, const char *name);

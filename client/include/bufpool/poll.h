@@ -21,6 +21,8 @@ typedef struct bp_poll bp_poll;
  */
 #define BP_POLL_RECV 0x1U
 #define BP_POLL_SEND 0x2U
+/* The event of bp_poll_set_alloc(). */
+#define BP_POLL_ALLOC 0x4U
 
 struct bp_poll_event {
 	uint64_t cookie;
@@ -41,6 +43,13 @@ BP_EXPORT void bp_poll_close(bp_poll *poll);
  * -EBUSY: the endpoint is in another set. -EINVAL: it belongs to another connection.
  */
 BP_EXPORT int bp_poll_set(bp_poll *poll, bp_endpoint *endpoint, uint32_t events, uint64_t cookie);
+
+/*
+ * Has the set report BP_POLL_ALLOC with `cookie`, once, when allocating `size` bytes is worth
+ * trying. Until then a thread of the set waits as bp_alloc_wait() does, and it keeps the room that
+ * it gets until the report. A set has one such request: a call replaces it, and size 0 removes it.
+ */
+BP_EXPORT int bp_poll_set_alloc(bp_poll *poll, size_t size, uint64_t cookie);
 
 /*
  * Waits for a ready endpoint, and reports up to `n` of them. Successive calls rotate through the

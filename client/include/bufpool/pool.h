@@ -119,7 +119,10 @@ BP_EXPORT int bp_lookup(bp_pool *pool, bp_handle handle, struct bp_buf *buf);
 /* Counts the references that all clients, channels and names have to a live buffer. Never waits. */
 BP_EXPORT int bp_ref_count(bp_pool *pool, bp_handle handle, uint64_t *count);
 
-/* Sets the size, from 0 to the capacity, of a buffer that the caller holds. Never waits. */
+/*
+ * Sets the size, from 0 to the capacity, of a buffer that the caller holds. Never waits. -EBUSY:
+ * the caller has the buffer from a topic, and others still have it or are yet to receive it.
+ */
 BP_EXPORT int bp_set_size(bp_pool *pool, bp_handle handle, size_t size);
 
 enum bp_handle_kind {
