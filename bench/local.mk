@@ -3,6 +3,7 @@ bench_programs = \
 	bench/measure-boost \
 	bench/measure-bridge \
 	bench/measure-bufpool \
+	bench/measure-deadlines \
 	bench/measure-dpdk \
 	bench/measure-dpdk-bare \
 	bench/measure-iceoryx \
@@ -23,6 +24,7 @@ bench_measure_bufpool_SOURCES = bench/measure/measure.c $(bench_bufpool_sources)
 	bench/measure/lookup.c \
 	bench/measure/pages.c bench/measure/pages.h \
 	bench/measure/pool.h \
+	bench/measure/returned.c \
 	bench/measure/scale.c
 bench_measure_bufpool_LDADD = client/libbufpool-client.la -lm
 bench_measure_bufpool_LDFLAGS = -no-install
@@ -42,6 +44,10 @@ bench_measure_jobs_SOURCES = $(bench_measure_topic_SOURCES)
 bench_measure_jobs_CPPFLAGS = $(endpoint_cppflags) -DENDPOINT_READER=BP_WORKER
 bench_measure_jobs_LDADD = $(bench_measure_bufpool_LDADD)
 bench_measure_jobs_LDFLAGS = -no-install
+bench_measure_deadlines_SOURCES = $(bench_measure_topic_SOURCES)
+bench_measure_deadlines_CPPFLAGS = $(bench_measure_jobs_CPPFLAGS) -DENDPOINT_DEADLINE_MS=1000
+bench_measure_deadlines_LDADD = $(bench_measure_bufpool_LDADD)
+bench_measure_deadlines_LDFLAGS = -no-install
 
 # Without -fno-builtin, the compiler may drop a malloc() together with its free().
 bench_measure_malloc_SOURCES = bench/measure/measure.c $(bench_alloc_sources) bench/peers/malloc.h \

@@ -15,12 +15,28 @@ def topic() -> Group:
 
 def jobs() -> Group:
     rows = {label: {column: probe(subject, "stream", *flags, size=4 * KIB)["ns"]
-                    for column, subject in (("plain", "bufpool"), ("acknowledged", "jobs"))}
+                    for column, subject in (("plain", "bufpool"), ("acknowledged", "jobs"),
+                                            ("with a deadline", "deadlines"))}
             for label, flags in (("polling", ()), ("blocking calls", ("block",)))}
     return Group(
         [Table("Passing 4 KiB jobs, ns each", rows)],
         [Target(f"jobs, {label}: acknowledged over plain", [cells["acknowledged"]],
-                [cells["plain"]], "at most", 1.5) for label, cells in rows.items()])
+                [cells["plain"]], "at most", 1.5) for label, cells in rows.items()]
+        + [Target(f"jobs, {label}: with a deadline over without", [cells["with a deadline"]],
+                  [cells["acknowledged"]], "at most", 1.25) for label, cells in rows.items()])
+
+
+def returned() -> Group:
+    probes = {f"{n:,} jobs{where}": probe("bufpool", workload, count=n)
+              for where, workload in (("", "returned"),
+                                      (" among 2,000,000 buffers", "returned-scattered"))
+              for n in (1, 50, 1000, 400_000)}
+    return Group(
+        [Table("Taking and acknowledging a job, ns each",
+               {label: {"first delivery": each["first_ns"], "returned": each["again_ns"]}
+                for label, each in probes.items()})],
+        [Target(f"{label}: returned over first delivery", [each["again_ns"]], [each["first_ns"]],
+                "at most", 3) for label, each in probes.items()])
 
 
 def sleepers() -> Group:

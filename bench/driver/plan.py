@@ -2,7 +2,7 @@
 from typing import Callable
 
 from .bridge import bridge
-from .messaging import jobs, sleepers, subscribers, topic
+from .messaging import jobs, returned, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import dataloader, python, ray
 from .pages import frames, survivors, touch
@@ -218,7 +218,7 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     alloc, live, packed, bytebuf, bulk, parallel,
     frames, touch, survivors,
     stream, dpdk, latency,
-    topic, jobs, sleepers, subscribers,
+    topic, jobs, returned, sleepers, subscribers,
     read, pipeline, bridge,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )

@@ -33,6 +33,7 @@ static const struct bench_workload *const workloads[] = {
 	&bench_chunks, &bench_clients,
 	&bench_names, &bench_channels,
 	&bench_sleepers, &bench_sleeping_workers, &bench_subscribers,
+	&bench_returned, &bench_returned_scattered,
 	&bench_hold, &bench_hold_mixed,
 #endif
 };

@@ -17,6 +17,10 @@ extern const struct bench_workload bench_growth; /* size, count: buffers */
 extern const struct bench_workload bench_attach; /* count: connections, one after another */
 extern const struct bench_workload bench_reclaim; /* size, count: the killed client's buffers */
 
+/* returned.c. Each reports "first_ns" and "again_ns" for taking and acknowledging a job. */
+extern const struct bench_workload bench_returned; /* count: jobs */
+extern const struct bench_workload bench_returned_scattered; /* the same, among other buffers */
+
 /* scale.c */
 extern const struct bench_workload bench_chunks; /* count: half-used chunks */
 extern const struct bench_workload bench_clients; /* count: idle clients */

@@ -1,6 +1,7 @@
 /*
  * bufpool's endpoints as a subject. ENDPOINT_READER is the readers' role: BP_SUBSCRIBER for one
  * topic that all of them share, or BP_WORKER for a channel whose jobs are acknowledged.
+ * ENDPOINT_DEADLINE_MS, if it is defined, gives those jobs a deadline.
  */
 #pragma once
 
@@ -11,6 +12,10 @@
 #include "bench/workloads/job.h"
 
 #define SUBJECT_SHARES
+
+#ifndef ENDPOINT_DEADLINE_MS
+#define ENDPOINT_DEADLINE_MS 0
+#endif
 
 typedef uint64_t subject_id; /* a handle, or in a worker a job */
 
@@ -40,8 +45,10 @@ static inline void subject_clean_up(const struct bench_job *job)
 
 static inline bp_endpoint *subject_endpoint(struct subject *s, unsigned topic, uint32_t role)
 {
-	const struct bp_endpoint_options options = { role, BP_OPEN_TEMPORARY,
-						     .capacity = BENCH_QUEUE_SLOTS };
+	const struct bp_endpoint_options options = {
+		role, BP_OPEN_TEMPORARY, .capacity = BENCH_QUEUE_SLOTS,
+		.deadline_ms = role == BP_WORKER ? ENDPOINT_DEADLINE_MS : 0
+	};
 	bp_endpoint *endpoint = NULL;
 	char name[48];
 
