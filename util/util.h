@@ -17,6 +17,8 @@
 #define bp_unlikely(x) __builtin_expect(!!(x), 0)
 #define bp_noinline __attribute__((noinline))
 #define bp_always_inline inline __attribute__((always_inline))
+/* Inlines every call in the function whose callee is in sight and is not bp_noinline. */
+#define bp_flatten __attribute__((flatten))
 #define bp_cleanup(function) __attribute__((cleanup(function)))
 #define bp_printf(format_at, args_at) __attribute__((format(printf, format_at, args_at)))
 

@@ -94,7 +94,7 @@ static bp_always_inline int acknowledge(bp_endpoint *endpoint, const struct bp_s
 						      : -ESTALE;
 }
 
-int bp_job_ack(bp_endpoint *endpoint, uint64_t job)
+bp_flatten int bp_job_ack(bp_endpoint *endpoint, uint64_t job)
 {
 	return end_job(endpoint, job, acknowledge, NULL, true);
 }

@@ -22,7 +22,8 @@ static int try_receive(bp_endpoint *endpoint, void *argument)
 		       : r;
 }
 
-int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, int timeout_ms)
+bp_noinline int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming,
+				      int timeout_ms)
 {
 	if (bp_endpoint_has_ended(endpoint, detail_of(endpoint, incoming)))
 		return -ESHUTDOWN;
@@ -34,7 +35,7 @@ int bp_receive_when_ready(bp_endpoint *endpoint, struct bp_incoming *incoming, i
  * Drops a damaged message. If it is a job, this ends the job too. Otherwise the job would be
  * returned, and delivered ahead of the undamaged messages, again and again.
  */
-int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle)
+bp_noinline int bp_receive_reject(bp_endpoint *endpoint, uint64_t job, bp_handle handle)
 {
 	if (job && bp_endpoint_drop_job(endpoint, job) < 0)
 		return bp_region_damage(&endpoint->pool->region,
@@ -62,8 +63,9 @@ static bp_noinline int deliver_error(bp_endpoint *caller, const struct bp_incomi
 	return as_message ? 0 : -EREMOTEIO;
 }
 
-int bp_endpoint_receive(bp_endpoint *endpoint, struct bp_incoming *incoming, struct bp_msg *msg,
-			size_t msg_size, int timeout_ms, const void *site)
+bp_flatten int bp_endpoint_receive(bp_endpoint *endpoint, struct bp_incoming *incoming,
+				   struct bp_msg *msg, size_t msg_size, int timeout_ms,
+				   const void *site)
 {
 	const struct bp_role_ops *ops = endpoint->ops;
 
@@ -87,7 +89,8 @@ static inline int check(const bp_endpoint *endpoint, const struct bp_msg *msg, s
 		       : bp_endpoint_check(endpoint, BP_MAY_RECEIVE);
 }
 
-int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size, int timeout_ms)
+bp_flatten int bp_endpoint_recv(bp_endpoint *endpoint, struct bp_msg *msg, size_t msg_size,
+				int timeout_ms)
 {
 	const int r = check(endpoint, msg, msg_size, timeout_ms);
 	struct bp_incoming incoming;

@@ -61,25 +61,11 @@ static bool cell_exists(const struct bp_region *region, uint64_t cell)
 			    (uint32_t)(local / BP_CELLS_PER_BLOCK));
 }
 
-int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *held)
+_Atomic uint64_t *bp_job_cell_at(const struct bp_region *region, bp_word_id word_id)
 {
-	const struct bp_region *region = member->destination.region;
+	_Atomic uint64_t *at = bp_word_at(region, word_id);
 
-	held->word_id = job & BP_WORD_ID_MASK;
-	held->at = bp_word_at(region, held->word_id);
-	if (!held->at || (job & BP_WORD_ID_CELL && !cell_exists(region, job & BP_INDEX_MASK)))
-		return -ESTALE;
-	held->word = atomic_load(held->at);
-	if (!bp_word_is_job(held->word) || bp_job_id(region, held) != job)
-		return -ESTALE;
-	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
-}
-
-void bp_job_count_ended(struct bp_member *member, uint32_t envelope)
-{
-	BP_KILL_POINT("message.acknowledged");
-	bp_envelope_note_gone(member->destination.region, envelope);
-	bp_job_count_down(member, &member->entry->n_ended, 1);
+	return at && cell_exists(region, word_id & BP_INDEX_MASK) ? at : NULL;
 }
 
 bool bp_job_finish(struct bp_member *member, const struct bp_staged *held)

@@ -19,6 +19,8 @@
 #pragma once
 
 #include "shm/message/destination.h"
+#include "shm/message/envelope.h"
+#include "shm/sync/killpoint.h"
 
 /*
  * A job's id is check:27 | word id:37. The `check` field keeps an old id from matching a later job
@@ -83,11 +85,32 @@ static inline void bp_job_count_down(struct bp_member *member, struct bp_split_s
 		bp_job_wake_if_last(member);
 }
 
+/* As bp_word_at(), for the id of a cell that may be made up. */
+_Atomic uint64_t *bp_job_cell_at(const struct bp_region *region, bp_word_id word_id);
+
 /*
  * Finds the word of a job that this endpoint has in hand. -ESTALE if the job has ended, and -EPERM
  * if it is another endpoint's.
  */
-int bp_job_find(const struct bp_member *member, uint64_t job, struct bp_staged *held);
+static bp_always_inline int bp_job_find(const struct bp_member *member, uint64_t job,
+					struct bp_staged *held)
+{
+	const struct bp_region *region = member->destination.region;
+
+	held->word_id = job & BP_WORD_ID_MASK;
+	if (bp_unlikely(job & BP_WORD_ID_CELL))
+		held->at = bp_job_cell_at(region, held->word_id);
+	else
+		held->at = bp_record_exists(region, held->word_id)
+				   ? &region->records[held->word_id].word
+				   : NULL;
+	if (!held->at)
+		return -ESTALE;
+	held->word = atomic_load(held->at);
+	if (!bp_word_is_job(held->word) || bp_job_id(region, held) != job)
+		return -ESTALE;
+	return bp_job_endpoint(held->word) == member->number ? 0 : -EPERM;
+}
 
 /*
  * Acknowledges a job, which makes it an ordinary reference; false if another thread has ended it.
@@ -98,7 +121,12 @@ bool bp_job_finish(struct bp_member *member, const struct bp_staged *held);
  * Counts a job as ended. Call it instead of bp_job_finish() if you have released the job's state
  * word yourself. Read `envelope` from the job's note before that release.
  */
-void bp_job_count_ended(struct bp_member *member, uint32_t envelope);
+static inline void bp_job_count_ended(struct bp_member *member, uint32_t envelope)
+{
+	BP_KILL_POINT("message.acknowledged");
+	bp_envelope_note_gone(member->destination.region, envelope);
+	bp_job_count_down(member, &member->entry->n_ended, 1);
+}
 
 /* How a job is given back. */
 struct bp_give_back {

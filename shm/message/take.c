@@ -80,7 +80,7 @@ static void deliver(struct bp_member *member, struct bp_staged *held, struct bp_
 }
 
 /* Whether a returned job should be taken before the next message of the ring. */
-static bool returned_is_due(const struct bp_channel_view *channel)
+static bp_noinline bool returned_is_due(const struct bp_channel_view *channel)
 {
 	struct bp_queue_head first;
 
@@ -346,7 +346,7 @@ static bp_always_inline int take(struct bp_member *member, bool must_be_untried,
 	}
 }
 
-int bp_channel_take(struct bp_member *member, struct bp_content *content)
+bp_flatten int bp_channel_take(struct bp_member *member, struct bp_content *content)
 {
 	return take(member, false, content);
 }

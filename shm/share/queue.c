@@ -223,7 +223,8 @@ int bp_queue_push(const struct bp_queue *queue, uint64_t handle, const struct bp
 	return r;
 }
 
-static void prefetch_beyond(const struct bp_queue *queue, const struct bp_queue_head *head)
+static bp_always_inline void prefetch_beyond(const struct bp_queue *queue,
+					     const struct bp_queue_head *head)
 {
 	const struct bp_region *region = queue->region;
 	const uint64_t later = head->position + LOOK_AHEAD;
