@@ -46,13 +46,33 @@ void bp_timers_call_daemon(struct bp_region *region, uint64_t due_ms)
 }
 
 /*
+ * Calls the daemon, unless this worker has done so already and the daemon has yet to begin its
+ * look. Another worker's call is not enough, since that worker may have been stopped before it
+ * rang.
+ */
+static bp_noinline void call_daemon_once(struct bp_member *worker, uint64_t due_ms)
+{
+	struct bp_region *region = worker->destination.region;
+	const uint64_t wanted_ms = atomic_load(&bp_job_tables(region)->wanted_ms);
+
+	/* Anyone may ask for the time 1, which means "at once". */
+	if (wanted_ms > 1 && wanted_ms == atomic_load(&worker->called_for_ms))
+		return;
+	if (wanted_ms)
+		due_ms = BP_MIN(due_ms, wanted_ms);
+	bp_timers_call_daemon(region, due_ms);
+	atomic_store(&worker->called_for_ms, due_ms);
+}
+
+/*
  * Call it after writing a timer's time. The daemon sets `next_check_ms` to "never" before it reads
  * the timers. So either it sees this timer, or we see that it needs to be called.
  */
-static inline void ensure_watched(struct bp_region *region, uint64_t due_ms)
+static inline void ensure_watched(struct bp_member *worker, uint64_t due_ms)
 {
-	if (bp_unlikely(due_ms < atomic_load(&bp_job_tables(region)->next_check_ms)))
-		bp_timers_call_daemon(region, due_ms);
+	if (bp_unlikely(due_ms <
+			atomic_load(&bp_job_tables(worker->destination.region)->next_check_ms)))
+		call_daemon_once(worker, due_ms);
 }
 
 /*
@@ -132,7 +152,7 @@ int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, uint64_t now
 		return r;
 	bp_store_relaxed(&(*timer)->job, 0);
 	store_release(&(*timer)->word, word_id + 1);
-	ensure_watched(worker->destination.region, due_ms);
+	ensure_watched(worker, due_ms);
 	BP_KILL_POINT("deadline.started");
 	return 0;
 }
@@ -191,7 +211,7 @@ int bp_deadline_extend(struct bp_member *worker, struct bp_timer_entry *timer, u
 			return -ETIME;
 	} while (!bp_cas(&timer->state, state, extended));
 	BP_KILL_POINT("deadline.extended");
-	ensure_watched(worker->destination.region, due_ms);
+	ensure_watched(worker, due_ms);
 	return 0;
 }
 
@@ -254,7 +274,7 @@ int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uin
 	bp_store_relaxed(&(*timer)->job, held->word & BP_TAG_MASK);
 	store_release(&(*timer)->word, held->word_id + 1);
 	atomic_fetch_add(&bp_job_tables(region)->delay_serial, 1);
-	ensure_watched(region, due_ms);
+	ensure_watched(worker, due_ms);
 	BP_KILL_POINT("delay.prepared");
 	return 0;
 }
