@@ -13,6 +13,9 @@
 #include "client/endpoint/refusal.h"
 #include "shm/message/post.h"
 
+/* The size of struct bp_msg in release 0.2, whose programs still pass it. */
+#define BP_MSG_SIZE_MIN offsetof(struct bp_msg, sequence)
+
 struct bp_incoming;
 struct bp_outgoing;
 

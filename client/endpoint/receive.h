@@ -51,15 +51,12 @@ static inline uint64_t bp_output_payload(struct bp_buf *buf, const struct bp_reg
 										      : 0;
 }
 
-/* The size of struct bp_msg in release 0.2, whose programs still pass it. */
-#define BP_MSG_SIZE_MIN offsetof(struct bp_msg, sequence)
-
 /* Fills in all of a message but its `buf`, as far as `msg_size` reaches. */
 static inline void bp_output_details(struct bp_msg *msg, size_t msg_size,
 				     const struct bp_region *region,
 				     const struct bp_content *content, bool of_topic)
 {
-	if (bp_unlikely(msg_size != sizeof(*msg)))
+	if (bp_unlikely(msg_size != sizeof(*msg) && msg_size != BP_MSG_SIZE_MIN))
 		memset((char *)msg + BP_MSG_SIZE_MIN, 0, msg_size - BP_MSG_SIZE_MIN);
 	if (bp_likely(msg_size >= sizeof(*msg))) {
 		msg->sequence = content->sequence;

@@ -51,6 +51,12 @@ static inline const struct bp_msg *bp_msg_read(const struct bp_msg *msg, size_t 
 {
 	if (bp_likely(msg_size == sizeof(*msg)))
 		return msg;
+	if (msg && msg_size == BP_MSG_SIZE_MIN) {
+		/* With constant sizes, these compile to a few moves. */
+		memcpy(resized, msg, BP_MSG_SIZE_MIN);
+		memset((char *)resized + BP_MSG_SIZE_MIN, 0, sizeof(*resized) - BP_MSG_SIZE_MIN);
+		return resized;
+	}
 	return msg && msg_size >= sizeof(msg->buf) &&
 			       bp_sized_read(resized, sizeof(*resized), msg, msg_size) == 0
 		       ? resized
