@@ -21,6 +21,7 @@
 #include <string_view>
 #include <system_error>
 #include <utility>
+#include <vector>
 
 #include <bufpool.h>
 
@@ -59,6 +60,33 @@ public:
 	using error::error;
 };
 
+/* The job was taken away at its deadline, and has gone to another worker. */
+class overdue : public error
+{
+public:
+	using error::error;
+};
+
+/* The reply to a request is an error; never with BP_OPEN_ERROR_REPLIES. */
+class request_failed : public error
+{
+public:
+	request_failed(const bp_msg &reply, const char *call)
+	    : error(-EREMOTEIO, call), reply_(reply)
+	{
+	}
+
+	std::uint64_t request() const noexcept { return reply_.request; }
+	std::uint32_t error_number() const noexcept { return reply_.error; }
+	std::string_view header() const noexcept
+	{
+		return { reinterpret_cast<const char *>(reply_.header), reply_.header_size };
+	}
+
+private:
+	bp_msg reply_;
+};
+
 namespace detail
 {
 
@@ -66,6 +94,8 @@ inline void check(int result, const char *call)
 {
 	if (result == -ESHUTDOWN)
 		throw hung_up(result, call);
+	if (result == -ETIME)
+		throw overdue(result, call);
 	if (result < 0)
 		throw error(result, call);
 }
@@ -84,6 +114,13 @@ inline int milliseconds(timeout wait) noexcept
 	return wait == forever
 		       ? -1
 		       : static_cast<int>(std::clamp<timeout::rep>(wait.count(), 0, INT_MAX));
+}
+
+/* For a delay or a deadline, which cannot be for ever. */
+inline std::uint32_t bounded_milliseconds(timeout time, timeout::rep least) noexcept
+{
+	return static_cast<std::uint32_t>(
+		std::clamp<timeout::rep>(time.count(), least, UINT32_MAX));
 }
 
 /* The C calls would take a name with a NUL in it for a shorter one. */
@@ -238,12 +275,17 @@ public:
 			std::uint64_t n_references = 0;
 
 			detail::check(bp_ref_count(native(), value.handle(), &n_references), call);
-			if (n_references > 1) {
+
+			/* bp_set_size() gives -EBUSY too, if a subscriber's buffer is shared. */
+			const int r = n_references > 1
+					      ? -EBUSY
+					      : bp_set_size(native(), value.handle(), value.size());
+			if (r == -EBUSY) {
 				put(name, copy(value.view()), flags);
 				value = buffer();
 				return;
 			}
-			detail::check(bp_set_size(native(), value.handle(), value.size()), call);
+			detail::check(r, call);
 		}
 		detail::check(bp_name_put(native(), text, value.handle(), flags), call);
 		value.detach();
@@ -260,12 +302,46 @@ public:
 		return buffer(native(), buf);
 	}
 
+	/* As get(), but waits for the name to appear. */
+	[[nodiscard]] std::optional<buffer> wait_for(const std::string &name,
+						     timeout wait = forever)
+	{
+		const char *call = "bp_name_wait", *text = detail::c_name(name, call);
+		bp_buf buf{};
+
+		if (!detail::in_time(bp_name_wait(native(), text, &buf, detail::milliseconds(wait)),
+				     call))
+			return std::nullopt;
+		return buffer(native(), buf);
+	}
+
 	/* False if there is no such name. */
 	bool remove(const std::string &name)
 	{
 		const int r = bp_name_remove(native(), detail::c_name(name, "bp_name_remove"));
 
 		detail::check(r == -ENOENT ? 0 : r, "bp_name_remove");
+		return r == 0;
+	}
+
+	/* Releases what a channel queues, and returns how many messages that was. */
+	std::uint64_t purge(const std::string &channel)
+	{
+		const char *call = "bp_channel_purge";
+		std::uint64_t n = 0;
+
+		detail::check(bp_channel_purge(native(), detail::c_name(channel, call), &n), call);
+		return n;
+	}
+
+	/* False if there is no such durable subscription. */
+	bool remove_subscription(const std::string &topic, const std::string &name)
+	{
+		const char *call = "bp_subscription_remove";
+		const int r = bp_subscription_remove(native(), detail::c_name(topic, call),
+						     detail::c_name(name, call));
+
+		detail::check(r == -ENOENT ? 0 : r, call);
 		return r == 0;
 	}
 
@@ -302,17 +378,46 @@ public:
 	std::uint64_t origin() const noexcept { return msg_.origin; }
 	std::uint64_t missed() const noexcept { return msg_.n_missed; }
 	std::uint32_t deliveries() const noexcept { return msg_.deliveries; }
+	std::uint64_t sequence() const noexcept { return msg_.sequence; }
+	std::uint32_t error_number() const noexcept { return msg_.error; }
+
+	/* Whether this is a request whose caller no longer waits for a reply. */
+	bool abandoned() const
+	{
+		const int r = request() ? bp_request_check(pool_, request(), nullptr) : 0;
+
+		detail::check(r == -ESTALE ? 0 : r, "bp_request_check");
+		return r == -ESTALE;
+	}
+
+	/* New references to its further buffers. Take them while the payload or job is held. */
+	[[nodiscard]] std::vector<buffer> parts() const
+	{
+		std::vector<bp_buf> taken(msg_.n_parts);
+		std::vector<buffer> owners;
+
+		owners.reserve(taken.size()); /* so that nothing throws once they are taken */
+		detail::check(bp_msg_parts(pool_, &msg_, taken.data()), "bp_msg_parts");
+		for (const bp_buf &part : taken)
+			owners.emplace_back(pool_, part);
+		return owners;
+	}
 
 protected:
-	explicit envelope(const bp_msg &msg) noexcept : msg_(msg) {}
+	explicit envelope(const bp_msg &msg, bp_pool *pool = nullptr) noexcept
+	    : msg_(msg), pool_(pool)
+	{
+	}
 
 	bp_msg msg_;
+	bp_pool *pool_;
 };
 
 class message : public envelope
 {
 public:
-	message(bp_pool *pool, const bp_msg &msg) noexcept : envelope(msg), payload(pool, msg.buf)
+	message(bp_pool *pool, const bp_msg &msg) noexcept
+	    : envelope(msg, pool), payload(pool, msg.buf)
 	{
 	}
 
@@ -324,13 +429,12 @@ class job : public envelope
 {
 public:
 	job(bp_pool *pool, bp_endpoint *worker, const bp_msg &msg) noexcept
-	    : envelope(msg), pool_(pool), worker_(worker)
+	    : envelope(msg, pool), worker_(worker)
 	{
 	}
 
 	job(job &&other) noexcept
-	    : envelope(std::exchange(other.msg_, bp_msg{})), pool_(other.pool_),
-	      worker_(other.worker_)
+	    : envelope(std::exchange(other.msg_, bp_msg{}), other.pool_), worker_(other.worker_)
 	{
 	}
 
@@ -358,22 +462,61 @@ public:
 		return { static_cast<char *>(msg_.buf.data), size() };
 	}
 
-	void ack() { finish(bp_job_ack, "bp_job_ack"); }
-	void give_back() { finish(bp_job_return, "bp_job_return"); }
+	/* These four end the job. They do so too when they throw bufpool::overdue. */
+
+	void ack() { finish(bp_job_ack(worker_, msg_.job), "bp_job_ack"); }
+	void give_back() { finish(bp_job_return(worker_, msg_.job), "bp_job_return"); }
 
 	/* Acknowledges it, and keeps the payload. */
-	[[nodiscard]] buffer keep() { return { pool_, finish(bp_job_keep, "bp_job_keep") }; }
+	[[nodiscard]] buffer keep()
+	{
+		return { pool_, finish(bp_job_keep(worker_, msg_.job), "bp_job_keep") };
+	}
+
+	/* Gives it back for after a delay. `flags` are BP_RETRY_*. */
+	void retry(timeout delay, std::uint32_t flags = 0, const std::string &reason = {})
+	{
+		bp_retry_options options{};
+
+		options.flags = flags;
+		options.delay_ms = detail::bounded_milliseconds(delay, 0);
+		options.reason = reason.empty() ? nullptr : reason.c_str();
+		finish(bp_job_retry(worker_, msg_.job, &options, sizeof(options)), "bp_job_retry");
+	}
+
+	/* Moves its deadline to this long from now; by default, to the worker's `deadline_ms`. */
+	void extend(std::optional<timeout> from_now = std::nullopt)
+	{
+		const std::uint32_t ms = from_now ? detail::bounded_milliseconds(*from_now, 1) : 0;
+
+		detail::check(bp_job_extend(worker_, msg_.job, ms), "bp_job_extend");
+	}
 
 private:
-	bp_buf finish(int (*end)(bp_endpoint *, std::uint64_t), const char *call)
+	friend class endpoint;
+
+	bp_buf forget() noexcept
 	{
-		detail::check(end(worker_, msg_.job), call);
 		msg_.job = 0;
 		return std::exchange(msg_.buf, bp_buf{});
 	}
 
-	bp_pool *pool_;
+	bp_buf finish(int result, const char *call)
+	{
+		if (result == -ETIME)
+			forget();
+		detail::check(result, call);
+		return forget();
+	}
+
 	bp_endpoint *worker_;
+};
+
+/* A message to send. It needs at least one of the three; the payload may be empty. */
+struct outgoing {
+	buffer payload{};
+	std::string header{};
+	std::vector<buffer> parts{};
 };
 
 /* One end of a channel or topic. Sending empties the buffer on success, and leaves it otherwise. */
@@ -409,6 +552,48 @@ public:
 		return true;
 	}
 
+	bool send_message(outgoing &&out, timeout wait = forever)
+	{
+		const char *call = "bp_endpoint_send";
+		std::vector<bp_buf> parts;
+		const bp_msg msg = compose(out, parts, call);
+		const int r =
+			bp_endpoint_send(native(), &msg, sizeof(msg), detail::milliseconds(wait));
+
+		if (!detail::in_time(r, call))
+			return false;
+		detach(out);
+		return true;
+	}
+
+	/*
+	 * Sends as many as there is room for, and removes those from the front of `batch`. It waits
+	 * only for the first. Returns how many it has sent.
+	 */
+	std::size_t send_batch(std::vector<outgoing> &batch, timeout wait = forever)
+	{
+		const char *call = "bp_endpoint_send_batch";
+		std::vector<std::vector<bp_buf>> parts(batch.size());
+		std::vector<bp_msg> msgs;
+		std::size_t n_sent = 0;
+
+		if (batch.empty())
+			return 0;
+		for (std::size_t i = 0; i < batch.size(); i++)
+			msgs.push_back(compose(batch[i], parts[i], call));
+
+		const int r =
+			bp_endpoint_send_batch(native(), msgs.data(), sizeof(bp_msg), msgs.size(),
+					       &n_sent, detail::milliseconds(wait));
+		if (!detail::in_time(r, call))
+			return 0;
+
+		const auto unsent = batch.begin() + static_cast<std::ptrdiff_t>(n_sent);
+		std::for_each(batch.begin(), unsent, detach);
+		batch.erase(batch.begin(), unsent);
+		return n_sent;
+	}
+
 	/* For a receiver or a subscriber. */
 	[[nodiscard]] std::optional<message> recv(timeout wait = forever)
 	{
@@ -429,6 +614,70 @@ public:
 		return job(pool_, native(), msg);
 	}
 
+	/*
+	 * Up to `n` messages: it waits for the first, and then for more until `linger` has passed.
+	 * The result is empty if the wait runs out.
+	 */
+	[[nodiscard]] std::vector<message> recv_batch(std::size_t n, timeout wait = forever,
+						      timeout linger = no_wait)
+	{
+		std::vector<message> batch;
+
+		batch.reserve(n); /* so that nothing throws once they are received */
+		for (const bp_msg &msg : receive_batch(n, wait, linger, !is_worker_))
+			batch.emplace_back(pool_, msg);
+		return batch;
+	}
+
+	/* As recv_batch(), for a worker. A job that has been tried before comes alone. */
+	[[nodiscard]] std::vector<job> take_batch(std::size_t n, timeout wait = forever,
+						  timeout linger = no_wait)
+	{
+		std::vector<job> batch;
+
+		batch.reserve(n);
+		for (const bp_msg &msg : receive_batch(n, wait, linger, is_worker_))
+			batch.emplace_back(pool_, native(), msg);
+		return batch;
+	}
+
+	/* Acknowledges those that have not been ended, even if it throws bufpool::overdue. */
+	void ack_batch(std::vector<job> &batch)
+	{
+		const char *call = "bp_job_ack_batch";
+		std::vector<std::uint64_t> ids;
+
+		for (const job &one : batch) {
+			if (!one.msg_.job)
+				continue;
+			detail::check(one.worker_ == native() ? 0 : -EPERM, call);
+			ids.push_back(one.msg_.job);
+		}
+
+		const int r = bp_job_ack_batch(native(), ids.data(), ids.size());
+		for (job &one : batch)
+			one.forget();
+		detail::check(r, call);
+	}
+
+	/*
+	 * The first of these on which a receive is worth trying, or nullptr if the wait runs out.
+	 * Another receiver may be quicker, so receive with no_wait.
+	 */
+	[[nodiscard]] static endpoint *select(const std::vector<endpoint *> &by_priority,
+					      timeout wait = forever)
+	{
+		std::vector<bp_endpoint *> ends(by_priority.size());
+		std::size_t index = 0;
+
+		for (std::size_t i = 0; i < ends.size(); i++)
+			ends[i] = by_priority[i] ? by_priority[i]->native() : nullptr;
+
+		const int r = bp_endpoint_select(ends.data(), ends.size(), &index,
+						 detail::milliseconds(wait));
+		return detail::in_time(r, "bp_endpoint_select") ? by_priority[index] : nullptr;
+	}
+
 	/* For a caller. A request that has run out of time is gone too, and may still be served. */
 	[[nodiscard]] std::optional<message> request(buffer &&payload, timeout wait = forever,
 						     std::string_view header = {})
@@ -437,11 +686,21 @@ public:
 		const int r =
 			bp_request(native(), &msg, &msg, sizeof(msg), detail::milliseconds(wait));
 
-		if (r != -EINVAL && r != -EBADF && r != -ECHILD && r != -ESTALE && r != -EPERM)
+		if (request_is_consumed(r))
 			payload.detach();
-		if (!detail::in_time(r, "bp_request"))
-			return std::nullopt;
-		return message(pool_, msg);
+		return reply_of(r, msg);
+	}
+
+	[[nodiscard]] std::optional<message> request_message(outgoing &&out, timeout wait = forever)
+	{
+		std::vector<bp_buf> parts;
+		bp_msg msg = compose(out, parts, "bp_request");
+		const int r =
+			bp_request(native(), &msg, &msg, sizeof(msg), detail::milliseconds(wait));
+
+		if (request_is_consumed(r))
+			detach(out);
+		return reply_of(r, msg);
 	}
 
 	/* Answers a message or a job that is a request. */
@@ -454,6 +713,34 @@ public:
 		payload.detach();
 	}
 
+	/* With an `error_number`, the reply is an error that has a payload or parts. */
+	void reply_message(const envelope &to, outgoing &&out, std::uint32_t error_number = 0)
+	{
+		std::vector<bp_buf> parts;
+		bp_msg msg = compose(out, parts, "bp_reply");
+
+		msg.request = to.request();
+		msg.error = error_number;
+		detail::check(bp_reply(native(), &msg, sizeof(msg)), "bp_reply");
+		detach(out);
+	}
+
+	/*
+	 * Answers a request with an error, from 1 to BP_ERROR_MAX. False if its caller is of
+	 * release 0.2, which cannot be told.
+	 */
+	bool fail(const envelope &to, std::uint32_t error_number, std::string_view header = {})
+	{
+		bp_msg msg = with_header(header, "bp_reply");
+
+		msg.request = to.request();
+		msg.error = error_number;
+
+		const int r = error_number ? bp_reply(native(), &msg, sizeof(msg)) : -EINVAL;
+		detail::check(r == -EOPNOTSUPP ? 0 : r, "bp_reply");
+		return r == 0;
+	}
+
 	std::uint64_t depth() const
 	{
 		std::uint64_t n = 0;
@@ -462,20 +749,71 @@ public:
 		return n;
 	}
 
-	/* Ends its waits, now and for good, with std::errc::interrupted. */
+	/* Ends its waits with std::errc::interrupted, from now until resume(). */
 	void interrupt() noexcept { bp_endpoint_interrupt(native()); }
+	void resume() noexcept { bp_endpoint_resume(native()); }
 
 private:
-	bp_msg compose(const buffer &payload, std::string_view header, const char *call) const
+	static bp_msg with_header(std::string_view header, const char *call)
 	{
 		bp_msg msg{};
 
-		payload.check_owner(pool_, call);
 		detail::check(header.size() <= BP_HEADER_MAX ? 0 : -EMSGSIZE, call);
-		msg.buf = payload.buf_;
 		msg.header_size = static_cast<std::uint32_t>(
 			header.copy(reinterpret_cast<char *>(msg.header), BP_HEADER_MAX));
 		return msg;
+	}
+
+	bp_msg compose(const buffer &payload, std::string_view header, const char *call) const
+	{
+		payload.check_owner(pool_, call);
+
+		bp_msg msg = with_header(header, call);
+		msg.buf = payload.buf_;
+		return msg;
+	}
+
+	/* The result points into `parts`. */
+	bp_msg compose(const outgoing &out, std::vector<bp_buf> &parts, const char *call) const
+	{
+		const bool may_lack_payload = !out.header.empty() || !out.parts.empty();
+		bp_msg msg = !out.payload && may_lack_payload
+				     ? with_header(out.header, call)
+				     : compose(out.payload, out.header, call);
+
+		detail::check(out.parts.size() <= BP_PARTS_MAX ? 0 : -EMSGSIZE, call);
+		for (const buffer &part : out.parts) {
+			part.check_owner(pool_, call);
+			parts.push_back(part.buf_);
+		}
+		msg.parts = parts.empty() ? nullptr : parts.data();
+		msg.n_parts = static_cast<std::uint32_t>(parts.size());
+		return msg;
+	}
+
+	/* Empties a message whose references have been sent. */
+	static void detach(outgoing &out) noexcept
+	{
+		out.payload.detach();
+		for (buffer &part : out.parts)
+			part.detach();
+		out.parts.clear();
+		out.header.clear();
+	}
+
+	/* bp_request() takes the request's references even when it fails, but for these errors. */
+	static bool request_is_consumed(int r) noexcept
+	{
+		return r != -EINVAL && r != -EBADF && r != -ECHILD && r != -ESTALE && r != -EPERM;
+	}
+
+	std::optional<message> reply_of(int result, const bp_msg &reply) const
+	{
+		if (result == -EREMOTEIO)
+			throw request_failed(reply, "bp_request");
+		if (!detail::in_time(result, "bp_request"))
+			return std::nullopt;
+		return message(pool_, reply);
 	}
 
 	bool receive(bp_msg &msg, timeout wait, bool role_fits)
@@ -484,12 +822,72 @@ private:
 							   detail::milliseconds(wait))
 					: -EBADF;
 
+		if (r == -EREMOTEIO)
+			throw request_failed(msg, "bp_endpoint_recv");
 		return detail::in_time(r, "bp_endpoint_recv");
+	}
+
+	std::vector<bp_msg> receive_batch(std::size_t n, timeout wait, timeout linger,
+					  bool role_fits)
+	{
+		const char *call = "bp_endpoint_recv_batch";
+		const int linger_ms = linger == forever ? INT_MAX : detail::milliseconds(linger);
+		std::vector<bp_msg> msgs(n);
+
+		detail::check(role_fits ? 0 : -EBADF, call);
+
+		const int r = bp_endpoint_recv_batch(native(), msgs.data(), sizeof(bp_msg), n, &n,
+						     detail::milliseconds(wait), linger_ms);
+		msgs.resize(detail::in_time(r, call) ? n : 0);
+		return msgs;
 	}
 
 	bp_pool *pool_;
 	bool is_worker_;
 	std::unique_ptr<bp_endpoint, detail::closer> end_;
+};
+
+/* Lets one thread end another's waits with std::errc::interrupted. */
+class cancel_token
+{
+public:
+	/* While one exists, its thread watches the token. Scopes nest, and the innermost counts. */
+	class scope
+	{
+	public:
+		explicit scope(cancel_token &token) noexcept
+		    : outer_(std::exchange(watched(), &token.token_))
+		{
+			bp_cancel_watch(watched());
+		}
+
+		scope(const scope &) = delete;
+		scope &operator=(const scope &) = delete;
+		~scope() { bp_cancel_watch(watched() = outer_); }
+
+	private:
+		static bp_cancel_token *&watched() noexcept
+		{
+			static thread_local bp_cancel_token *token = nullptr;
+
+			return token;
+		}
+
+		bp_cancel_token *outer_;
+	};
+
+	cancel_token() noexcept = default;
+	cancel_token(const cancel_token &) = delete;
+	cancel_token &operator=(const cancel_token &) = delete;
+
+	/* Async-signal-safe. It lasts until reset(). */
+	void cancel() noexcept { bp_cancel(&token_); }
+
+	/* Not while another thread uses the token. */
+	void reset() noexcept { token_ = {}; }
+
+private:
+	bp_cancel_token token_{};
 };
 
 } // namespace bufpool

@@ -1,13 +1,16 @@
-/* <bufpool.hpp> against a real pool: each owner gives back exactly what it holds. */
+/*
+ * <bufpool.hpp> against a real pool: each owner gives back exactly what it holds. This is a program
+ * for the header of release 0.2, and must go on working unchanged.
+ */
 #include <bufpool.hpp>
 
-#include <cstdio>
-#include <cstdlib>
 #include <type_traits>
 #include <vector>
 
 #include <sys/wait.h>
 #include <unistd.h>
+
+#include "require.hpp"
 
 using namespace std::chrono_literals;
 using bufpool::no_wait;
@@ -20,29 +23,12 @@ constexpr bool move_only = (... &&
 static_assert(move_only<bufpool::connection, bufpool::buffer, bufpool::endpoint, bufpool::message,
 			bufpool::job>);
 
-static void require(bool holds, const char *text, int line)
-{
-	if (holds)
-		return;
-	std::fprintf(stderr, "owners.cpp:%d: not true: %s\n", line, text);
-	std::exit(1);
-}
-
-/* The errno that the action throws, or 0. */
-template <class Action> static int thrown_by(Action action)
-{
-	try {
-		action();
-		return 0;
-	} catch (const bufpool::error &error) {
-		return error.code() == static_cast<std::errc>(error.code().value())
-			       ? error.code().value()
-			       : -1;
-	}
-}
-
-#define REQUIRE(condition) require(static_cast<bool>(condition), #condition, __LINE__)
-#define THROWS(number, call) REQUIRE(thrown_by([&] { (void)(call); }) == (number))
+/* A program may take a member's address, so an overload would break it. */
+template <auto... member> constexpr bool not_overloaded = true;
+static_assert(not_overloaded<&bufpool::endpoint::send, &bufpool::endpoint::recv,
+			     &bufpool::endpoint::take, &bufpool::endpoint::request,
+			     &bufpool::endpoint::reply, &bufpool::connection::get,
+			     &bufpool::connection::remove, &bufpool::job::give_back>);
 
 static void buffers(bufpool::connection &pool)
 {
