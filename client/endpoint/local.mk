@@ -25,8 +25,10 @@ subheader_HEADERS += \
 dist_man_MANS += \
 	man/bp_channel_list.3 \
 	man/bp_endpoint_open.3 \
+	man/bp_endpoint_recv_batch.3 \
 	man/bp_endpoint_send.3 \
 	man/bp_interrupt.3 \
 	man/bp_job_ack.3 \
+	man/bp_msg_parts.3 \
 	man/bp_poll_open.3 \
 	man/bp_request.3
