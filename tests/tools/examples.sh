@@ -44,6 +44,8 @@ eventually is_shown 'channel_openers{channel="upper",role="worker"} 1'
 echo "no request" | bufpool send upper
 expect 0 "$examples/request-reply" one '' two
 assert_equal "$out" $'ONE\n\nTWO'
+expect 1 "$examples/request-reply" $'\xff'
+shows "$err" "request-reply: the server has refused: .* multibyte .*"
 stop "$spawned_pid"
 
 spawn "$examples/event-loop" >events 2>events.log
