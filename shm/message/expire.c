@@ -131,6 +131,18 @@ static bool find_job(const struct bp_region *region, const struct bp_timer_entry
 	       bp_job_endpoint(held->word) == bp_timer_endpoint(state);
 }
 
+/*
+ * A worker may be stopped after it has returned its job, and before it has made the job findable.
+ * This does that in its place. If the job is findable already, it does no harm.
+ */
+static void finish_return(struct bp_region *region, const struct bp_timer_entry *timer)
+{
+	struct bp_staged job;
+
+	if (bp_timer_find_word(region, timer, &job) && bp_word_is_returned(job.word))
+		bp_returned_recover(region, job.word_id, job.word);
+}
+
 /* Steps 2 and 3 of an expiry. False if they must be tried again later. */
 static bool take_away(struct run *run, struct bp_timer_entry *timer, uint64_t state,
 		      struct bp_endpoint_entry *worker)
@@ -162,6 +174,7 @@ static bool take_away(struct run *run, struct bp_timer_entry *timer, uint64_t st
 			run->report(region, &channel.base, bp_word_client_slot(held.word), r);
 		return r == 0;
 	}
+	finish_return(region, timer);
 	return true;
 }
 
@@ -187,6 +200,7 @@ static void run_deadline(struct run *run, struct bp_timer_entry *timer)
 		bp_timer_state(BP_TIMER_EXPIRING, bp_timer_endpoint(state), bp_timer_due_ms(state));
 	if (phase == BP_TIMER_RUNNING &&
 	    !(find_job(region, timer, state, &held) && bp_cas(&timer->state, state, expiring))) {
+		finish_return(region, timer);
 		look_again_at(run, run->now_ms + AGAIN_MS);
 		return;
 	}

@@ -17,9 +17,9 @@
  *   release  for an ENDED timer, the daemon drops the kept reference and frees the timer
  *
  * The timer runs before the job is taken, so a worker that is stopped at any instruction loses its
- * job in time. Only the daemon makes or drops kept references, and it can repeat each step, so the
- * next daemon finishes what a killed one began. A kept reference has the worker's slot, and is
- * swept with the worker.
+ * job in time. If it has returned the job itself by then, the daemon makes that findable. Only the
+ * daemon makes or drops kept references, and it can repeat each step, so the next daemon finishes
+ * what a killed one began. A kept reference has the worker's slot, and is swept with the worker.
  *
  * One endpoint may take a job again while its earlier delivery is overdue, and the word then looks
  * as it did before. So a stalled thread, or a stalled daemon, may end the later delivery in place
