@@ -28,9 +28,13 @@ struct bp_timer_entry {
 	_Atomic uint64_t serial; /* rises each time that a deadline's timer is given up */
 	/*
 	 * A deadline has the job's id (job.h) and its buffer here, once the job has been delivered.
-	 * A delay has only the tag of the job's word, in `job`.
+	 * A delay has the tag of the job's word in `job`, and in `note` the note of the delivery
+	 * that it ends.
 	 */
-	_Atomic uint64_t job, handle;
+	_Atomic uint64_t job;
+	union {
+		_Atomic uint64_t handle, note;
+	};
 
 	/*
 	 * The daemon writes these before it takes a job away: the job's buffer, and its worker's

@@ -1,6 +1,7 @@
 #include "shm/message/timer.h"
 
 #include "shm/message/age.h"
+#include "shm/message/job.h"
 #include "shm/region/doorbell.h"
 
 /* An array of timers grows by GROWTH, one page, when LOOKS probes have found none free. */
@@ -265,13 +266,19 @@ int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uin
 {
 	struct bp_region *region = worker->destination.region;
 	const uint64_t now_ms = bp_exact_ms(), due_ms = now_ms + 1 + delay_ms;
+	const uint64_t note = bp_note_pack(bp_job_note(region, held));
+
+	/* If the job has been taken away, the note may be that of another worker's delivery. */
+	if ((atomic_load(held->at) | BP_WORD_SHARED) != (held->word | BP_WORD_SHARED))
+		return -ESTALE;
+
 	const int r =
 		claim(worker, BP_DELAY_TIMERS,
 		      bp_timer_state(BP_TIMER_PREPARING, worker->number, due_ms), now_ms, timer);
-
 	if (r < 0)
 		return r;
 	bp_store_relaxed(&(*timer)->job, held->word & BP_TAG_MASK);
+	bp_store_relaxed(&(*timer)->note, note);
 	store_release(&(*timer)->word, held->word_id + 1);
 	atomic_fetch_add(&bp_job_tables(region)->delay_serial, 1);
 	ensure_watched(worker, due_ms);
@@ -287,9 +294,32 @@ void bp_delay_commit(struct bp_timer_entry *timer)
 			break;
 }
 
+/* Whether any delay's timer is for the delivery of this job that has this note. */
+static bool has_delay(const struct bp_region *region, const struct bp_staged *job, uint64_t note)
+{
+	for (uint32_t i = 0, end = bp_timers_end(region, BP_DELAY_TIMERS); i < end; i++) {
+		const struct bp_timer_entry *timer = bp_timer_at(region, BP_DELAY_TIMERS, i);
+
+		if (atomic_load(&timer->word) == job->word_id + 1 &&
+		    atomic_load(&timer->job) == (job->word & BP_TAG_MASK) &&
+		    atomic_load(&timer->note) == note)
+			return true;
+	}
+	return false;
+}
+
 bool bp_delay_find_job(const struct bp_region *region, const struct bp_timer_entry *timer,
 		       struct bp_staged *job)
 {
-	return bp_timer_find_word(region, timer, job) && bp_word_is_returned(job->word) &&
-	       (job->word & BP_TAG_MASK) == atomic_load(&timer->job);
+	if (!bp_timer_find_word(region, timer, job) || !bp_word_is_returned(job->word) ||
+	    (job->word & BP_TAG_MASK) != atomic_load(&timer->job))
+		return false;
+
+	/*
+	 * Another note means that the job has been delivered again. But a stalled thread may have
+	 * overwritten the note too, so give a delayed job up only if another timer will release it.
+	 */
+	const uint64_t note = bp_note_pack(bp_job_note(region, job));
+	return note == atomic_load(&timer->note) ||
+	       (job->word & BP_RETURNED_DELAYED && !has_delay(region, job, note));
 }

@@ -35,7 +35,8 @@
  *            2. clear BP_RETURNED_DELAYED, make the job findable, and free the timer
  *
  * The daemon does step 2 of a release for a due timer that is still PREPARING too, but keeps that
- * timer.
+ * timer. A timer can outlast its delay, if its worker or the daemon is stopped or killed. So it
+ * records which delivery it ends, and leaves the delay of a later delivery alone.
  *
  * The daemon sleeps until the earliest timer is due, and says when that is. A worker rings the
  * doorbell only for a timer that is due earlier. So a stream of jobs wakes the daemon once in each
@@ -169,7 +170,10 @@ struct bp_deadline_figures {
 /* Counts a worker's jobs by reading every deadline's timer. */
 struct bp_deadline_figures bp_deadlines_measure(const struct bp_region *region, uint32_t endpoint);
 
-/* Starts the delay of a job that the worker is about to return. -ENOSPC if no timer is free. */
+/*
+ * Starts the delay of a job that the worker is about to return. -ENOSPC if no timer is free, and
+ * -ESTALE if the job has been ended meanwhile.
+ */
 int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uint32_t delay_ms,
 		     struct bp_timer_entry **timer);
 
