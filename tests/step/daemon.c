@@ -3,6 +3,7 @@
 #include "daemon/runtime/log.h"
 #include "daemon/server.h"
 #include "shm/manage/compat.h"
+#include "shm/message/expire.h"
 #include "tests/step/trial.h"
 
 const char *step_daemon_program(void)
@@ -56,6 +57,7 @@ WRAPPED(bp_committer_trim_step);
 WRAPPED(bp_messages_requeue);
 WRAPPED(bp_committer_take);
 WRAPPED(bp_committer_end_fallback);
+WRAPPED(bp_timers_run);
 
 /* Slices end by the clock, which a traced process outruns. So the whole sweep counts as one call.
  */
@@ -128,5 +130,14 @@ bool __wrap_bp_committer_end_fallback(struct bp_committer *committer)
 	const bool stepped = begin(STEP_FALLBACK_END);
 
 	return end(stepped, __real_bp_committer_end_fallback(committer));
+}
+
+uint64_t __wrap_bp_timers_run(struct bp_region *region, bp_expiry_fn *report)
+{
+	const bool stepped = begin(STEP_TIMERS);
+	const uint64_t next_ms = __real_bp_timers_run(region, report);
+
+	end(stepped, 0);
+	return next_ms;
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */

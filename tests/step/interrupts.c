@@ -37,6 +37,7 @@ struct sleeper {
 	bp_endpoint *worker;
 	pthread_t thread;
 	_Atomic pid_t id;
+	struct bp_cancel_token token;
 };
 
 /* It acknowledges nothing, so closing returns the job if it got it. */
@@ -46,6 +47,7 @@ static void *take_until_interrupted(void *argument)
 	struct bp_msg msg;
 	int r;
 
+	bp_cancel_watch(&sleeper->token);
 	sleeper->id = gettid();
 	while ((r = bp_endpoint_recv(sleeper->worker, &msg, sizeof(msg), -1)) == 0)
 		;
@@ -96,3 +98,57 @@ static void pool_resume(struct step_trial *trial)
 	test_equal(recv_error(caller, 1), -ETIMEDOUT);
 }
 INTERRUPT_CASE(pool_resume);
+
+static void endpoint_resume(struct step_trial *trial)
+{
+	bp_endpoint *caller = OPEN(trial->own, NAME, BP_CALLER);
+
+	bp_endpoint_interrupt(caller);
+	test_equal(recv_error(caller, 1), -EINTR);
+	STEP(trial, (bp_endpoint_resume(caller), 0));
+	test_equal(recv_error(caller, 1), -ETIMEDOUT);
+}
+INTERRUPT_CASE(endpoint_resume);
+
+static void cancel_wait(struct step_trial *trial)
+{
+	struct sleeper sleeper;
+
+	start_sleeper(trial, &sleeper);
+	STEP(trial, (bp_cancel(&sleeper.token), 0));
+	join_sleeper(&sleeper);
+}
+INTERRUPT_CASE(cancel_wait);
+
+/* The token is cancelled at the stop, as by a signal handler, and the next wait must notice. */
+static struct bp_cancel_token own_token;
+
+static void cancel_own_token(struct step_trial *trial)
+{
+	(void)trial;
+	bp_cancel(&own_token);
+}
+
+static void cancel_watch(struct step_trial *trial)
+{
+	bp_endpoint *caller = OPEN(trial->own, NAME, BP_CALLER);
+
+	STEP(trial, (bp_cancel_watch(&own_token), 0));
+	test_equal(recv_error(caller, -1), -EINTR);
+}
+STEP_CASE(cancel_watch, .prepare = open_channel, .victim = cancel_watch,
+	  .stopped = cancel_own_token, .race = send_job, .verify = job_comes_once);
+
+/* The job is sent at the stop. If the call ends first, it times out. */
+static void endpoint_select(struct step_trial *trial)
+{
+	bp_endpoint *endpoints[] = { OPEN(trial->own, NAME, BP_CALLER),
+				     OPEN(trial->own, NAME, BP_WORKER) };
+	size_t index = 0;
+	const int r = STEP(trial, bp_endpoint_select(endpoints, 2, &index, 1));
+
+	test_true(r == -ETIMEDOUT || (r == 0 && index == 1));
+	test_ok(bp_endpoint_select(endpoints, 2, &index, 0));
+	test_equal(index, 1);
+}
+INTERRUPT_CASE(endpoint_select);

@@ -8,7 +8,7 @@ tests_step_test_step_LDFLAGS = -Wl,-z,now -Wl,--wrap=sigfillset -export-dynamic
 tests_step_test_step_LDFLAGS += -Wl,--wrap=bp_sweep_step,--wrap=bp_decay_run \
 	-Wl,--wrap=bp_committer_make_room,--wrap=bp_committer_huge_step \
 	-Wl,--wrap=bp_committer_trim_step,--wrap=bp_messages_requeue \
-	-Wl,--wrap=bp_committer_take,--wrap=bp_committer_end_fallback
+	-Wl,--wrap=bp_committer_take,--wrap=bp_committer_end_fallback,--wrap=bp_timers_run
 tests_step_test_step_LDADD = $(daemon_libs) $(test_ldadd) $(URING_LIBS)
 tests_step_test_step_SOURCES = \
 	$(daemon_server_sources) \
@@ -21,6 +21,7 @@ tests_step_test_step_SOURCES = \
 	tests/step/step.h \
 	tests/step/stepper.c tests/step/stepper.h \
 	tests/step/successors.c tests/step/successors.h \
+	tests/step/timers.c tests/step/timers.h \
 	tests/step/trial.c tests/step/trial.h
 
 # The cases.
@@ -35,11 +36,18 @@ tests_step_test_step_SOURCES += tests/step/channels.c
 tests_step_test_step_SOURCES += tests/step/composite.c
 tests_step_test_step_SOURCES += tests/step/connection.c
 tests_step_test_step_SOURCES += tests/step/daemon-calls.c
+tests_step_test_step_SOURCES += tests/step/daemon-timers.c
+tests_step_test_step_SOURCES += tests/step/deadlines.c
+tests_step_test_step_SOURCES += tests/step/delays.c
+tests_step_test_step_SOURCES += tests/step/durable.c
+tests_step_test_step_SOURCES += tests/step/endpoint-batches.c
+tests_step_test_step_SOURCES += tests/step/failures.c
 tests_step_test_step_SOURCES += tests/step/huge.c
 tests_step_test_step_SOURCES += tests/step/endpoints.c
 tests_step_test_step_SOURCES += tests/step/interrupts.c
 tests_step_test_step_SOURCES += tests/step/names.c
 tests_step_test_step_SOURCES += tests/step/observers.c
+tests_step_test_step_SOURCES += tests/step/parts.c
 tests_step_test_step_SOURCES += tests/step/queries.c
 tests_step_test_step_SOURCES += tests/step/returned.c
 tests_step_test_step_SOURCES += tests/step/reuse.c

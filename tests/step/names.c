@@ -74,6 +74,44 @@ static void was_replaced(struct step_trial *trial)
 STEP_CASE(name_put_replacing, .prepare = rival_puts, .victim = put_new, .race = other_gets,
 	  .verify = was_replaced);
 
+static void put_owned(struct step_trial *trial)
+{
+	const bp_handle handle = step_make(trial->own, NEW);
+
+	test_ok(STEP(trial, bp_name_put(trial->own, NAME, handle, BP_NAME_OWNED)));
+}
+
+static uint64_t mark_seen(struct step_trial *trial)
+{
+	return step_consume(trial->other, trial->handles[0]);
+}
+
+/* The victim has ended. Its own buffer has lost the name, but one that it never replaced has not.
+ */
+static void went_with_its_owner(struct step_trial *trial)
+{
+	const bool was_put = mark_seen(trial) == NEW || !trial->killed;
+
+	test_equal(take(trial, NAME), was_put ? 0 : OLD);
+}
+STEP_CASE(name_put_owned, .prepare = rival_puts, .victim = put_owned, .race = other_gets,
+	  .verify = went_with_its_owner);
+
+static void replace_owned(struct step_trial *trial)
+{
+	test_ok(bp_name_put(trial->own, NAME, step_make(trial->own, OLD), BP_NAME_OWNED));
+	put_new(trial);
+}
+
+static void outlived_its_owner(struct step_trial *trial)
+{
+	const bool was_put = mark_seen(trial) == NEW || !trial->killed;
+
+	test_equal(take(trial, NAME), was_put ? NEW : 0);
+}
+STEP_CASE(name_put_over_owned, .victim = replace_owned, .race = other_gets,
+	  .verify = outlived_its_owner);
+
 static void remove_name(struct step_trial *trial)
 {
 	test_ok(STEP(trial, bp_name_remove(trial->own, NAME)));
@@ -107,6 +145,19 @@ static void name_is_new(struct step_trial *trial)
 }
 STEP_CASE(name_get, .prepare = rival_puts, .victim = get, .race = rival_replaces,
 	  .verify = name_is_new);
+
+/* The name is put at the stop. If the call ends first, it times out. */
+static void wait_for_name(struct step_trial *trial)
+{
+	struct bp_buf buf;
+
+	if (STEP(trial, bp_name_wait(trial->own, NAME, &buf, 1)) == -ETIMEDOUT)
+		test_ok(bp_name_wait(trial->own, NAME, &buf, 0));
+	else
+		test_ok(trial->result);
+	test_equal(step_consume(trial->own, buf.handle), NEW);
+}
+STEP_CASE(name_wait, .victim = wait_for_name, .race = rival_replaces, .verify = name_is_new);
 
 /* The entry goes to another name, whose buffer has another size. */
 static void rival_reuses_the_entry(struct step_trial *trial)

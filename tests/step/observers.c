@@ -122,6 +122,7 @@ enum poll_call {
 	GET_FD,
 	SET,
 	WAIT,
+	SET_ALLOC,
 	CLOSE
 };
 
@@ -141,6 +142,12 @@ static void use_poll(struct step_trial *trial, enum poll_call stopped)
 	CALL(SET, bp_poll_set(poll, worker, BP_POLL_RECV, 7));
 	CALL(WAIT, bp_poll_wait(poll, &event, 1, &n, 0));
 	test_true(n == 1 && event.cookie == 7 && event.events == BP_POLL_RECV);
+	if (stopped == SET_ALLOC) {
+		test_ok(bp_poll_set(poll, worker, 0, 0));
+		test_ok(STEP(trial, bp_poll_set_alloc(poll, STEP_BUFFER_BYTES, 8)));
+		test_ok(bp_poll_wait(poll, &event, 1, &n, PATIENCE_MS));
+		test_true(n == 1 && event.cookie == 8 && event.events == BP_POLL_ALLOC);
+	}
 	CALL(CLOSE, (bp_poll_close(poll), 0));
 }
 
@@ -155,6 +162,7 @@ POLL_CASE(poll_open, OPEN_SET);
 POLL_CASE(poll_fd, GET_FD);
 POLL_CASE(poll_set, SET);
 POLL_CASE(poll_wait, WAIT);
+POLL_CASE(poll_set_alloc, SET_ALLOC);
 POLL_CASE(poll_close, CLOSE);
 
 static void remove_topic(struct step_trial *trial)

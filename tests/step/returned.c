@@ -10,6 +10,9 @@
 
 #define NAME "returned"
 #define N_LATE 3
+/* Enough jobs without a hint to fill several leaves of the index. */
+#define N_INDEXED 40
+#define N_RETURNED_MAX (BP_RETURN_HINTS + N_INDEXED)
 
 enum {
 	SENDER,
@@ -40,10 +43,11 @@ static void work(struct step_trial *trial, unsigned n_most)
 	}
 }
 
-/* One job is left to find. The first N_LATE of `values` are jobs that the test has in hand. */
-static void return_jobs(struct step_trial *trial, unsigned n)
+/* `n_left` jobs are left to find. The first N_LATE of `values` are jobs that the test has in hand.
+ */
+static void return_jobs(struct step_trial *trial, unsigned n, unsigned n_left)
 {
-	uint64_t jobs[BP_RETURN_HINTS + 1];
+	uint64_t jobs[N_RETURNED_MAX];
 
 	trial->objects[SENDER] = OPEN(trial->rival, NAME, BP_SENDER, .flags = BP_OPEN_TEMPORARY);
 	trial->objects[WORKER] = OPEN(trial->rival, NAME, BP_WORKER);
@@ -53,17 +57,28 @@ static void return_jobs(struct step_trial *trial, unsigned n)
 		jobs[i] = send_and_take(trial);
 	for (unsigned i = 0; i < n; i++)
 		test_ok(bp_job_return(trial->objects[WORKER], jobs[i]));
-	work(trial, n - 1);
+	work(trial, n - n_left);
 }
 
 static void leave_a_hinted_job(struct step_trial *trial)
 {
-	return_jobs(trial, 1);
+	return_jobs(trial, 1, 1);
 }
 
 static void leave_a_job_without_a_hint(struct step_trial *trial)
 {
-	return_jobs(trial, BP_RETURN_HINTS + 1);
+	return_jobs(trial, BP_RETURN_HINTS + 1, 1);
+}
+
+static void leave_jobs_in_the_index(struct step_trial *trial)
+{
+	return_jobs(trial, N_RETURNED_MAX, N_INDEXED / 2);
+}
+
+/* The victim finds only empty leaves, and prunes them while the late jobs arrive. */
+static void leave_an_index_to_prune(struct step_trial *trial)
+{
+	return_jobs(trial, N_RETURNED_MAX, 0);
 }
 
 static void take_and_give_back(struct step_trial *trial)
@@ -112,3 +127,29 @@ static void each_was_done_once(struct step_trial *trial)
 
 RETURNED_CASE(returned_job_with_a_hint, leave_a_hinted_job);
 RETURNED_CASE(returned_job_without_a_hint, leave_a_job_without_a_hint);
+RETURNED_CASE(returned_jobs_in_the_index, leave_jobs_in_the_index);
+RETURNED_CASE(returned_index_pruned, leave_an_index_to_prune);
+
+/* The victim's job gets no hint. The test empties and prunes the index while that job is marked. */
+static void return_into_the_index(struct step_trial *trial)
+{
+	bp_endpoint *worker = OPEN(trial->own, NAME, BP_WORKER);
+	const uint64_t job = take(worker).job;
+
+	test_ok(STEP(trial, bp_job_return(worker, job)));
+	test_true(depth_of(worker) > 0 || trial->values[N_WAITING] == 0);
+}
+
+static void leave_all_jobs(struct step_trial *trial)
+{
+	return_jobs(trial, N_RETURNED_MAX, N_RETURNED_MAX);
+}
+
+static void take_all_jobs(struct step_trial *trial)
+{
+	return_late_jobs(trial);
+	work(trial, UINT_MAX);
+	test_between(trial->values[N_WAITING], 0, !trial->returned);
+}
+STEP_CASE(returned_into_the_index, .prepare = leave_all_jobs, .victim = return_into_the_index,
+	  .race = take_all_jobs, .verify = each_was_done_once);

@@ -64,6 +64,7 @@ enum step_daemon_call {
 	STEP_REQUEUE,
 	STEP_FALLBACK_TAKE,
 	STEP_FALLBACK_END,
+	STEP_TIMERS,
 };
 
 struct step_case {
