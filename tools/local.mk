@@ -13,6 +13,7 @@ include tools/run/local.mk
 include tools/doctor/local.mk
 include tools/transfer/local.mk
 include tools/export/local.mk
+include tools/record/local.mk
 include tools/bench/local.mk
 
 dist_man_MANS += man/bufpool.1 man/bufpool.conf.5

@@ -25,6 +25,12 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 /* For a durable subscriber: counts the messages that it has received so far as read. */
 void bp_subscriber_confirm(struct bp_member *subscriber);
 
+/* For a durable subscriber: has it receive again the messages that do not yet count as read. */
+static inline void bp_subscriber_rewind(struct bp_member *subscriber)
+{
+	atomic_store(subscriber->cursor, atomic_load(&subscriber->entry->cursor));
+}
+
 static inline bool bp_subscriber_has_unconfirmed(const struct bp_member *subscriber)
 {
 	return bp_unlikely(subscriber->cursor != &subscriber->entry->cursor) &&

@@ -44,6 +44,12 @@ static inline uint64_t bp_topic_sequence(const struct bp_topic_view *topic, uint
 	return position - bp_load_relaxed(&topic->base.state->first_position) + 1;
 }
 
+/* Gives the first message of a topic that has had none this number, in place of 1. */
+static inline void bp_topic_number_from(const struct bp_topic_view *topic, uint64_t sequence)
+{
+	atomic_fetch_sub(&topic->base.state->first_position, sequence - 1);
+}
+
 /* How many messages the topic holds. */
 uint64_t bp_topic_depth(const struct bp_topic_view *topic);
 

@@ -153,11 +153,10 @@ DAEMON_TEST(test_stat_shows_the_counts)
 	cycle(pool, 4096, 1234);
 	must_alloc(pool, 4096);
 
-	test_ok(test_tool(daemon, output, sizeof(output), "stat", "--prometheus", NULL));
-	test_true(strstr(output, "\nbufpool_allocations_total 1235\n"));
-	test_true(strstr(output, "\nbufpool_releases_total 1234\n"));
-	test_true(strstr(output, "\nbufpool_class_allocations_total{class=\"4096\"} 1235\n"));
-	test_true(strstr(output, "\nbufpool_arena_releases_total{arena=\"0\"} 1234\n"));
+	test_equal(test_metric(daemon, "allocations_total"), 1235);
+	test_equal(test_metric(daemon, "releases_total"), 1234);
+	test_equal(test_metric(daemon, "class_allocations_total{class=\"4096\""), 1235);
+	test_equal(test_metric(daemon, "arena_releases_total{arena=\"0\""), 1234);
 
 	/* The pool, its arena and the class. */
 	const char *rest = output;

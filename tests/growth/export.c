@@ -1,64 +1,15 @@
 /* bufpool export and import: what moves between pools, and which files are refused. */
 #include <inttypes.h>
-#include <limits.h>
-#include <signal.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <zlib.h>
 
 #include "shm/share/names.h"
-#include "tests/harness/fixture.h"
+#include "tests/growth/files.h"
 #include "tests/harness/numbers.h"
 
 #define ODD_NAME "line\nbreak \xff"
-#define FIRST_RECORD_AT 23 /* after the signature and the format */
-
-static char output[4096];
-
-static const char *file_of(const struct fixture *f)
-{
-	static char path[128];
-
-	snprintf(path, sizeof(path), "%s/export", f->daemon->dir);
-	return path;
-}
-
-/* It is never made again: every later release must load these very bytes. */
-static const char *stored_file(void)
-{
-	static char path[PATH_MAX];
-	const char *sources = getenv("BUFPOOL_SRCDIR");
-
-	snprintf(path, sizeof(path), "%s/tests/data/format-1.export", sources ? sources : ".");
-	return path;
-}
-
-static void run(const struct fixture *f, const char *command, const char *path)
-{
-	if (test_tool(f->daemon, output, sizeof(output), command, path, NULL) != 0)
-		test_fail("%s failed: %s", command, output);
-}
-
-static void assert_refused(const struct fixture *f, const char *option, const char *cause)
-{
-	const uint64_t n_live = test_stats(f->pool).live_buffers;
-	const unsigned n_destinations = count_destinations(f->pool);
-
-	test_equal(test_tool(f->daemon, output, sizeof(output), "import", file_of(f), option, NULL),
-		   1);
-	if (!strstr(output, cause))
-		test_fail("no '%s' in: %s", cause, output);
-	test_equal(test_stats(f->pool).live_buffers, n_live);
-	test_equal(count_destinations(f->pool), n_destinations);
-}
-
-static void end_pool(struct fixture *f)
-{
-	test_check(f->daemon);
-	bp_close(f->pool);
-	test_equal(test_daemon_stop(f->daemon, SIGTERM), 0);
-}
+#define STORED_EXPORT "format-1.export"
 
 static void put_named(bp_pool *pool, const char *name, size_t size, uint64_t key)
 {
@@ -189,8 +140,8 @@ POOL_TEST(test_everything_moves_to_a_pool_of_another_shape)
 	snprintf(tied, sizeof(tied), BP_TIED_PREFIX "%016" PRIx64 "/x", alloc_number(f->pool, 1));
 	put_named(f->pool, tied, 1, 1);
 	send_keyed(f->pool, OPEN(f->pool, "passing", BP_SENDER, .flags = BP_OPEN_TEMPORARY), 1);
-	run(f, "export", file_of(f));
-	test_true(strstr(output, "left out 1 message of temporary"));
+	run_on_file(f, "export", file_of(f));
+	test_true(strstr(tool_output, "left out 1 message of temporary"));
 	test_true(stat(file_of(f), &status) == 0 && (status.st_mode & 077) == 0);
 	assert_plain_messages(f->pool);
 	end_pool(f);
@@ -198,7 +149,7 @@ POOL_TEST(test_everything_moves_to_a_pool_of_another_shape)
 	fixture_start(f, "--size", "6M", "--page-size", "4K", "--max-order", "2", "--arenas", "1",
 		      "--policy", "packed");
 	put_named(f->pool, "small", 9, 9);
-	run(f, "import", file_of(f));
+	run_on_file(f, "import", file_of(f));
 	test_equal(bp_name_get(f->pool, tied, &(struct bp_buf){ 0 }), -ENOENT);
 	assert_named(f->pool, "huge", 3 * CHUNK_BYTES + 1, 9);
 	assert_named(f->pool, "a chunk", CHUNK_BYTES, 10);
@@ -207,37 +158,13 @@ POOL_TEST(test_everything_moves_to_a_pool_of_another_shape)
 
 POOL_TEST(test_a_stored_export_still_loads)
 {
-	run(f, "import", stored_file());
+	run_on_file(f, "import", stored_file(STORED_EXPORT));
 	assert_furnished(f->pool);
-}
-
-struct bytes {
-	uint8_t data[8192];
-	size_t n;
-	uint32_t checksum;
-};
-
-static void write_export(const struct fixture *f, const uint8_t *data, size_t n)
-{
-	FILE *file = fopen(file_of(f), "we");
-
-	test_true(file && fwrite(data, 1, n, file) == n && fclose(file) == 0);
-}
-
-static struct bytes read_stored(void)
-{
-	FILE *file = fopen(stored_file(), "re");
-	struct bytes bytes = { 0 };
-
-	test_true(file);
-	bytes.n = fread(bytes.data, 1, sizeof(bytes.data), file);
-	test_true(feof(file) && fclose(file) == 0);
-	return bytes;
 }
 
 POOL_TEST(test_a_cut_or_damaged_file_changes_nothing)
 {
-	struct bytes bytes = read_stored();
+	struct bytes bytes = read_bytes(stored_file(STORED_EXPORT));
 	uint64_t random = test_seed();
 
 	put_named(f->pool, "small", 9, 9);
@@ -246,56 +173,23 @@ POOL_TEST(test_a_cut_or_damaged_file_changes_nothing)
 		const size_t at = i < 8 ? 1 + test_random(&random) % (bytes.n - 1)
 					: bytes.n - 1 - 2 * (size_t)(i - 8);
 
-		write_export(f, bytes.data, at);
+		write_bytes(f, bytes.data, at);
 		assert_refused(f, NULL, "is cut short");
 		bytes.data[at] ^= 0x40;
-		write_export(f, bytes.data, bytes.n);
+		write_bytes(f, bytes.data, bytes.n);
 		assert_refused(f, NULL, file_of(f));
 		bytes.data[at] ^= 0x40;
 	}
-	write_export(f, bytes.data, bytes.n + 1);
+	write_bytes(f, bytes.data, bytes.n + 1);
 	assert_refused(f, NULL, "more bytes after the end");
-	write_export(f, bytes.data, 0);
+	write_bytes(f, bytes.data, 0);
 	assert_refused(f, NULL, "is empty");
-	write_export(f, bytes.data + 1, bytes.n - 1);
+	write_bytes(f, bytes.data + 1, bytes.n - 1);
 	assert_refused(f, NULL, "is not an export");
 	bytes.data[FIRST_RECORD_AT - 4] = 2;
-	write_export(f, bytes.data, bytes.n);
+	write_bytes(f, bytes.data, bytes.n);
 	assert_refused(f, NULL, "has export format 2");
 	assert_named(f->pool, "small", 9, 9);
-}
-
-static void append(struct bytes *bytes, const void *data, size_t n, bool then_checksum)
-{
-	memcpy(bytes->data + bytes->n, data, n);
-	bytes->checksum = (uint32_t)crc32_z(bytes->checksum, data, n);
-	bytes->n += n;
-	for (unsigned shift = 0; then_checksum && shift < 32; shift += 8)
-		bytes->data[bytes->n++] = (uint8_t)(bytes->checksum >> shift);
-}
-
-/* Frames a record as docs/export.md says. `record` is in the wire form of Protocol Buffers. */
-#define APPEND_RECORD(bytes, record) \
-	(append(bytes, (uint8_t[4]){ sizeof(record) - 1 }, 4, false), \
-	 append(bytes, record, sizeof(record) - 1, true))
-
-/* A start, and a buffer with "abc" that has a field of a later release. */
-static struct bytes begin_by_hand(void)
-{
-	struct bytes bytes = { 0 };
-
-	append(&bytes, "\211bufpool export\r\n\032\n\1\0\0\0", FIRST_RECORD_AT, false);
-	APPEND_RECORD(&bytes, "\x1a\x00");
-	APPEND_RECORD(&bytes, "\x08\x03\x22\x04\x08\x03\x78\x01");
-	append(&bytes, "abc", 3, true);
-	return bytes;
-}
-
-static void end_by_hand(const struct fixture *f, struct bytes *bytes)
-{
-	APPEND_RECORD(bytes, "\x2a\x05\x0a\x01n\x10\x00");
-	APPEND_RECORD(bytes, "\x42\x00");
-	write_export(f, bytes->data, bytes->n);
 }
 
 POOL_TEST(test_the_format_can_grow)
@@ -311,7 +205,7 @@ POOL_TEST(test_the_format_can_grow)
 	APPEND_RECORD(&bytes, "\x08\x02\x10\x01\x7a\x00");
 	append(&bytes, "xy", 2, true);
 	end_by_hand(f, &bytes);
-	run(f, "import", file_of(f));
+	run_on_file(f, "import", file_of(f));
 	test_ok(bp_name_get(f->pool, "n", &buf));
 	test_true(buf.size == 3 && memcmp(buf.data, "abc", 3) == 0);
 }
@@ -338,11 +232,11 @@ POOL_TEST(test_records_that_make_no_sense_are_refused)
 
 POOL_TEST(test_a_conflict_or_a_full_pool_changes_nothing)
 {
-	const struct bytes bytes = read_stored();
+	const struct bytes bytes = read_bytes(stored_file(STORED_EXPORT));
 	bp_channel *plain = open_channel(f->pool, "plain", 3);
 	struct bp_buf all;
 
-	write_export(f, bytes.data, bytes.n);
+	write_bytes(f, bytes.data, bytes.n);
 	test_ok(bp_alloc(f->pool, POOL_BYTES, &all));
 	assert_refused(f, NULL, "no room");
 	test_ok(bp_release(f->pool, all.handle));
@@ -354,6 +248,6 @@ POOL_TEST(test_a_conflict_or_a_full_pool_changes_nothing)
 	assert_named(f->pool, "shared", 9, 9);
 
 	test_equal(recv_number(f->pool, plain, 0), 1);
-	run(f, "import", file_of(f));
+	run_on_file(f, "import", file_of(f));
 	assert_furnished(f->pool);
 }

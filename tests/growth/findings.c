@@ -24,29 +24,19 @@ static void assert_finding(const struct fixture *f, int status, const char *text
 	assert_shown(text);
 }
 
-static uint64_t metric(const struct fixture *f, const char *name)
-{
-	char line[64];
-
-	snprintf(line, sizeof(line), "\nbufpool_%s ", name);
-	test_ok(test_tool(f->daemon, output, sizeof(output), "stat", "--prometheus", NULL));
-	assert_shown(line);
-	return strtoull(strstr(output, line) + strlen(line), NULL, 10);
-}
-
 POOL_TEST(test_stat_shows_what_is_resident)
 {
 	struct hoard hoard = hoard_gather(f->pool, 64, POOL_BYTES / 64);
 
 	/* Each buffer has a record of 16 bytes. */
-	const uint64_t metadata_bytes = metric(f, "metadata_bytes");
+	const uint64_t metadata_bytes = test_metric(f->daemon, "metadata_bytes");
 	test_between(metadata_bytes, hoard.n * 16, hoard.n * 16 + 2 * BP_MIB);
-	test_between(metric(f, "resident_bytes") - POOL_BYTES, metadata_bytes,
+	test_between(test_metric(f->daemon, "resident_bytes") - POOL_BYTES, metadata_bytes,
 		     metadata_bytes + BP_MIB);
 
 	hoard_release(&hoard);
 	test_ok(bp_trim(f->pool));
-	test_true(metric(f, "resident_bytes") < POOL_BYTES / 4);
+	test_true(test_metric(f->daemon, "resident_bytes") < POOL_BYTES / 4);
 }
 
 POOL_TEST(test_stat_shows_what_rings_have_pinned)
@@ -63,9 +53,9 @@ POOL_TEST(test_stat_shows_what_rings_have_pinned)
 	test_ok(bp_ring_get_stats(ring, &stats, sizeof(stats)));
 	if (stats.registered_bytes == 0)
 		test_skip("this host registers no buffers with io_uring");
-	test_equal(metric(f, "pinned_bytes"), stats.registered_bytes);
+	test_equal(test_metric(f->daemon, "pinned_bytes"), stats.registered_bytes);
 	bp_ring_close(ring);
-	test_equal(metric(f, "pinned_bytes"), 0);
+	test_equal(test_metric(f->daemon, "pinned_bytes"), 0);
 }
 
 BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients)
@@ -73,7 +63,7 @@ BARE_TEST(test_the_pool_can_be_inspected_at_the_limit_of_clients)
 	bp_pool *refused = NULL;
 
 	fixture_start(f, SMALL_POOL, "--max-clients", "1");
-	test_equal(metric(f, "clients"), 1);
+	test_equal(test_metric(f->daemon, "clients"), 1);
 	test_equal(bp_connect(f->daemon->socket, &refused), -EUSERS);
 	assert_finding(f, 1, "the table of clients is full: 1 of 1");
 	assert_shown("raise max-clients");

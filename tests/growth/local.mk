@@ -6,6 +6,9 @@ tests_growth_test_growth_LDADD = $(test_ldadd) $(ZLIB_LIBS)
 tests_growth_test_growth_SOURCES = \
 	tests/growth/crowds.c \
 	tests/growth/export.c \
+	tests/growth/export-jobs.c \
+	tests/growth/files.c tests/growth/files.h \
 	tests/growth/findings.c \
+	tests/growth/recording.c \
 	tests/growth/sweeps.c \
 	tests/growth/waiting.c

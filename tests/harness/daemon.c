@@ -234,6 +234,23 @@ int test_tool(const struct test_daemon *daemon, char *output, size_t output_size
 	return WEXITSTATUS(status);
 }
 
+uint64_t test_metric(const struct test_daemon *daemon, const char *series)
+{
+	static char output[1 << 16];
+	char start[256];
+
+	snprintf(start, sizeof(start), "\nbufpool_%s%spool=\"", series,
+		 strchr(series, '{') ? "," : "{");
+	if (test_tool(daemon, output, sizeof(output), "stat", "--prometheus", NULL) != 0)
+		test_fail("stat failed: %s", output);
+
+	const char *line = strstr(output, start);
+	const char *value = line ? strstr(line + strlen(start), "\"} ") : NULL;
+	if (!value)
+		test_fail("no '%s' in:\n%s", series, output);
+	return strtoull(value + strlen("\"} "), NULL, 10);
+}
+
 void test_check(const struct test_daemon *daemon)
 {
 	char output[4096];

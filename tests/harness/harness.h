@@ -136,6 +136,11 @@ void test_restart_alarm(void);
 /* Runs tools/bufpool on this daemon with these arguments; returns its status and all it printed. */
 int test_tool(const struct test_daemon *daemon, char *output, size_t output_size, ...)
 	__attribute__((sentinel));
+/*
+ * A sample of stat --prometheus. `series` is its name after "bufpool_" and, if it has labels beside
+ * the pool's, a brace and those.
+ */
+uint64_t test_metric(const struct test_daemon *daemon, const char *series);
 /* Asserts that `bufpool check` passes. */
 void test_check(const struct test_daemon *daemon);
 

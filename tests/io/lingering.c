@@ -168,8 +168,8 @@ IO_TEST_ALONE(test_a_killed_client_keeps_only_what_the_kernel_reads)
 	assert_shows(&scene, "stat", "--interval=0", handle);
 	assert_shows(&scene, "stat", "--json", "\"ended\": true");
 	assert_shows(&scene, "stat", "--json", handle);
-	assert_shows(&scene, "stat", "--prometheus", "\nbufpool_clients 1\n");
-	assert_shows(&scene, "stat", "--prometheus", "\nbufpool_ended_client_bytes 65536\n");
+	test_equal(test_metric(f->daemon, "clients"), 1);
+	test_equal(test_metric(f->daemon, "ended_client_bytes"), 65536);
 	assert_shows(&scene, "doctor", NULL, "has ended, and the kernel may still use 64 KiB");
 	assert_shows(&scene, "doctor", NULL, handle);
 	assert_only_the_frame_waits(&scene);

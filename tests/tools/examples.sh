@@ -7,7 +7,7 @@ examples=$BUFPOOL_BUILDDIR/examples
 start_daemon --size 64M
 
 is_shown() {
-	[[ $(bufpool stat --prometheus) == *"bufpool_$1"$'\n'* ]]
+	[[ $(metrics) == *"bufpool_$1"$'\n'* ]]
 }
 
 for source in "$BUFPOOL_SRCDIR"/examples/*.c; do

@@ -38,7 +38,7 @@ shows "$out" " *$first [^ ]+ +2 +68 KiB .* first"
 shows "$out" " +huge +1 +20 MiB +0 B"
 shows "$out" " +1 +8 +64 KiB  work"
 shows "$out" " +64 KiB  $shared  kept"
-expect 0 bufpool stat --prometheus
+expect 0 metrics
 shows "$out" 'bufpool_live_buffers 5'
 shows "$out" "bufpool_client_bytes\{slot=\"[0-9]+\",pid=\"$first\",user=\".*\",command=\"first\"} 69632"
 shows "$out" 'bufpool_channel_depth\{channel="work"} 1'

@@ -48,6 +48,11 @@ terminal() {
 	tmux -N -u -S "$tmp/tmux" "$@"
 }
 
+# The metrics without the pool's label, which differs for each test.
+metrics() {
+	bufpool stat --prometheus | sed -E 's/\{pool="[^"]*"\}//; s/,pool="[^"]*"\}/}/'
+}
+
 # json_is FILTER EXPECTED: applies jq to $out.
 json_is() {
 	assert_equal "$(jq -c "$1" <<<"$out")" "$2"

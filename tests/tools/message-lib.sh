@@ -4,6 +4,9 @@
 source "$BUFPOOL_SRCDIR/tests/tools/lib.sh"
 have jq || skip "every check here reads JSON"
 
+# shellcheck disable=SC2034 # the tests run it
+messenger=$BUFPOOL_BUILDDIR/tests/tools/messenger
+
 # figure NAME FILTER: applies jq to a channel's or a topic's object.
 figure() {
 	bufpool stat --json | jq -c --arg name "$1" ".channels + .topics | .[] | select(.name == \$name) | $2"

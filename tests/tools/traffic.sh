@@ -27,7 +27,7 @@ publisher=$spawned_pid
 
 bufpool send left page page
 bufpool pub --history 1 -- "$odd" page
-eventually has work .jobs 1
+eventually has work '.oldest_job_age_ms > 0' true
 eventually has frames .depth 4
 eventually has frames '.oldest_age_ms > 0' true
 
@@ -44,14 +44,14 @@ rows=(
 	" +0 +4 +$age +blocks +subscriber $stuck .*"
 	" +0 +1 +$age +3 lossy +subscriber $lossy .*"
 	" +0 +0 +2 +16 KiB +$age +1 +0 +channel work"
-	" +0 +1 +worker $worker .*"
+	" +0 +$age +1 +worker $worker .*"
 )
 expect 0 bufpool stat --interval 10ms
 for row in "${rows[@]}" " +4 +4 +32 KiB  frames" ".* unused channel left" '.* topic o"\\x0a\\x1b\\xff'; do
 	shows "$out" "$row"
 done
 
-expect 0 bufpool stat --prometheus
+expect 0 metrics
 for line in 'topics 2' 'channel_jobs\{channel="work"} 1' 'channel_sent_total\{channel="work"} 3' \
 	'channel_openers\{channel="left",role="worker"} 0' 'topic_dropped_total\{topic="frames"} 3' \
 	'topic_oldest_age_seconds\{topic="frames"} [0-9]+\.[0-9]{3}' \
@@ -62,7 +62,7 @@ done
 shows "$out" '# TYPE bufpool_topic_sent_total counter'
 assert_equal "$(grep -v '^#' <<<"$out" | sed 's/ [0-9.]*$//' | sort | uniq -d)" ""
 if have promtool; then
-	promtool check metrics <<<"$out"
+	bufpool stat --prometheus | promtool check metrics
 fi
 
 expect 0 bufpool leaks --json

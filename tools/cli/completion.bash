@@ -3,6 +3,7 @@
 
 # The options of the messaging commands whose values there is no way to complete.
 _bufpool_valued='count|timeout|header|capacity|max-bytes|max-deliveries|history|replay|backlog|subscribers'
+_bufpool_valued+='|size|deadline|durable|away'
 
 # _bufpool_offer CURRENT: takes the candidates from standard input, one a line.
 _bufpool_offer() {
@@ -36,6 +37,7 @@ _bufpool_scan() {
 		elif [[ $word == --channels || $word == --topics ]]; then
 			listing+=("$word")
 		elif [[ $word =~ ^--($_bufpool_valued|dead-letter)$ ]]; then
+			[[ $word != --durable ]] || listing+=(--topics)
 			[[ ${COMP_WORDS[++i]} != = ]] || ((++i))
 		elif [[ $word != -* && -z $command ]]; then
 			command=$word
@@ -83,9 +85,9 @@ _bufpool_words() {
 		printf '%s\n' alloc channel io
 	elif [[ $command == rm || $command$n_operands == get0 ]]; then
 		_bufpool_names "$program" ls "${listing[@]}"
-	elif [[ $command$n_operands =~ ^(send|recv|work)0$ ]]; then
+	elif [[ $command$n_operands =~ ^(send|recv|work|peek|purge)0$ ]]; then
 		_bufpool_names "$program" ls --channels "${listing[@]}"
-	elif [[ $command$n_operands =~ ^(pub|sub)0$ ]]; then
+	elif [[ $command$n_operands =~ ^(pub0|sub0|record0|play1)$ ]]; then
 		_bufpool_names "$program" ls --topics "${listing[@]}"
 	fi
 }

@@ -37,16 +37,20 @@ json_t *bp_json_join(json_t *object, json_t *more)
 	return NULL;
 }
 
+json_t *bp_json_append(json_t *array, json_t *item)
+{
+	if (json_array_append_new(array, item) == 0)
+		return array;
+	json_decref(array);
+	return NULL;
+}
+
 json_t *bp_json_array(const void *items, size_t n, size_t stride, json_t *(*make)(const void *item))
 {
 	json_t *array = json_array();
 
-	for (size_t i = 0; i < n; i++) {
-		if (json_array_append_new(array, make((const char *)items + i * stride)) < 0) {
-			json_decref(array);
-			return NULL;
-		}
-	}
+	for (size_t i = 0; array && i < n; i++)
+		array = bp_json_append(array, make((const char *)items + i * stride));
 	return array;
 }
 

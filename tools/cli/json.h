@@ -16,6 +16,9 @@ json_t *bp_json_handle(uint64_t handle);
 /* Adds the keys of `more` to `object`, and takes both. */
 json_t *bp_json_join(json_t *object, json_t *more);
 
+/* Adds `item` to the end of `array`, and takes both. */
+json_t *bp_json_append(json_t *array, json_t *item);
+
 /* An array of what `make` returns for each of `n` items, `stride` bytes apart. */
 json_t *bp_json_array(const void *items, size_t n, size_t stride,
 		      json_t *(*make)(const void *item));

@@ -3,6 +3,7 @@
 #include "client/core/pool.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/names.h"
+#include "shm/share/parts.h"
 #include "tools/cli/cli.h"
 
 void bp_contents_fini(struct bp_contents *contents)
@@ -11,6 +12,8 @@ void bp_contents_fini(struct bp_contents *contents)
 	free(contents->names.items);
 	free(contents->destinations.items);
 	free(contents->messages.items);
+	free(contents->parts.items);
+	free(contents->subscriptions.items);
 	bp_close(contents->pool);
 }
 
@@ -67,6 +70,11 @@ static int add_name(struct bp_contents *contents, uint32_t entry)
 	int r = bp_names_read(region, entry, &info);
 	if (r == 0 || strncmp(info.name, BP_TIED_PREFIX, strlen(BP_TIED_PREFIX)) == 0)
 		return 0;
+	/* An owned name says that its process is there, which would be untrue in another pool. */
+	if (r > 0 && info.owner) {
+		contents->n_owned++;
+		return 0;
+	}
 	/* The text is garbage too, and the audit has given the entry's number. */
 	if (r < 0 && bp_names_hash(info.name) != bp_load_relaxed(&region->name_hashes[entry]))
 		return 0;
@@ -103,7 +111,7 @@ static int add_message(void *context, const struct bp_msg *msg)
 	message->msg = *msg;
 	message->whole = whole;
 	message->offset = (uint64_t)((char *)msg->buf.data - (char *)whole.data);
-	message->is_part = message->offset > 0 || msg->buf.size != whole.size;
+	message->is_range = message->offset > 0 || msg->buf.size != whole.size;
 	return add_buffer(contents, &whole, message->offset + msg->buf.size);
 }
 
@@ -146,6 +154,62 @@ static void drop_damaged_settings(struct bp_listed_destination *destination)
 		destination->dead_letter[0] = '\0';
 }
 
+/*
+ * An import queues a message that has had no delivery, and so needs room for it. But a job that was
+ * returned untried needed none here. If there are too many, the first count as delivered once.
+ */
+static void fit_capacity(struct bp_contents *contents, const struct bp_listed_destination *channel)
+{
+	uint32_t n_queued = 0;
+
+	for (size_t i = channel->end; i-- > channel->first;) {
+		struct bp_msg *msg = &contents->messages.items[i].msg;
+
+		if (msg->deliveries == 0 && n_queued++ >= channel->info.capacity)
+			msg->deliveries = 1;
+	}
+}
+
+static int compare_subscriptions(const void *a, const void *b)
+{
+	const struct bp_listed_subscription *x = a;
+	const struct bp_listed_subscription *y = b;
+
+	return x->next_sequence != y->next_sequence ? BP_COMPARE(x->next_sequence, y->next_sequence)
+						    : strcmp(x->name, y->name);
+}
+
+/*
+ * The listing reads `n_sent` before the subscribers' depths. So if a message is published
+ * meanwhile, a subscription is saved one message too early, and never too late.
+ */
+static int add_subscriptions(struct bp_contents *contents, struct bp_listed_destination *topic,
+			     const struct bp_destination_info *info)
+{
+	topic->first_subscription = contents->subscriptions.n;
+	for (size_t i = 0; i < info->n_openers; i++) {
+		const struct bp_opener_info *opener = info->openers[i];
+
+		if (!opener->durable)
+			continue;
+
+		struct bp_listed_subscription *subscription = BP_ARRAY_ADD(contents->subscriptions);
+		if (!subscription)
+			return -ENOMEM;
+		snprintf(subscription->name, sizeof(subscription->name), "%s", opener->durable);
+		subscription->overflow = BP_MIN(opener->overflow, (uint32_t)BP_NEWEST_ONLY);
+		subscription->away_ms = opener->away_ms;
+		subscription->next_sequence =
+			info->n_sent - BP_MIN(opener->depth, info->n_sent) + 1;
+	}
+	topic->end_subscription = contents->subscriptions.n;
+	if (topic->end_subscription > topic->first_subscription)
+		qsort(&contents->subscriptions.items[topic->first_subscription],
+		      topic->end_subscription - topic->first_subscription,
+		      sizeof(*contents->subscriptions.items), compare_subscriptions);
+	return 0;
+}
+
 static int add_destination(void *context, const struct bp_destination_info *info)
 {
 	struct bp_contents *contents = context;
@@ -185,6 +249,10 @@ static int add_destination(void *context, const struct bp_destination_info *info
 		 info->dead_letter ? info->dead_letter : "");
 	if (contents->incomplete)
 		drop_damaged_settings(destination);
+	if (destination->topic)
+		return add_subscriptions(contents, destination, info);
+	contents->n_delayed += info->n_delayed;
+	fit_capacity(contents, destination);
 	return 0;
 }
 
@@ -214,8 +282,74 @@ static void merge_buffers(struct bp_contents *contents)
 			buffers[n++] = buffers[i];
 	}
 	contents->buffers.n = n;
-	for (size_t i = 0; i < n; i++)
-		contents->total_bytes += buffers[i].bytes;
+}
+
+static int add_part(struct bp_contents *contents, const struct bp_part *found)
+{
+	struct bp_buf whole;
+
+	int r = bp_retain(contents->pool, found->handle, &whole);
+	if (make_room_after(contents, r))
+		r = bp_retain(contents->pool, found->handle, &whole);
+	if (r < 0)
+		return r;
+	if (found->offset > whole.capacity || found->size > whole.capacity - found->offset ||
+	    bp_parts_count(&contents->pool->region, whole.handle) > 0) {
+		bp_release(contents->pool, whole.handle);
+		return -EUCLEAN;
+	}
+
+	struct bp_listed_part *part = BP_ARRAY_ADD(contents->parts);
+	if (!part)
+		return -ENOMEM;
+	*part = (struct bp_listed_part){ whole, found->offset, found->size };
+	return add_buffer(contents, &whole, found->offset + found->size);
+}
+
+/* A buffer whose parts cannot all be listed gets an error, so that no part of it is saved alone. */
+static int add_parts(struct bp_contents *contents, size_t index)
+{
+	static struct bp_part found[BP_PARTS_MAX];
+	const struct bp_region *region = &contents->pool->region;
+	const bp_handle handle = contents->buffers.items[index].whole.handle;
+	const uint32_t n = bp_parts_count(region, handle);
+	const size_t first = contents->parts.n;
+
+	if (n == 0)
+		return 0;
+
+	int r = n <= BP_PARTS_MAX && bp_parts_read(region, handle, found, n) ? 0 : -EUCLEAN;
+	for (uint32_t i = 0; r == 0 && i < n; i++)
+		r = add_part(contents, &found[i]);
+	if (r == -ENOMEM)
+		return r;
+
+	/* The parts of a live buffer do not change, so any fault in them is damage. */
+	if (r == -EUCLEAN || r == -ESTALE)
+		r = bp_ref_check(region, handle) == -ESTALE ? -ESTALE : -EUCLEAN;
+
+	struct bp_listed_buffer *carrier = &contents->buffers.items[index];
+	carrier->error = r;
+	carrier->first_part = first;
+	carrier->end_part = contents->parts.n;
+	return 0;
+}
+
+/* Parts belong to a buffer, whatever names and messages it has. So this follows the merge. */
+static int complete_buffers(struct bp_contents *contents)
+{
+	int r = 0;
+
+	merge_buffers(contents);
+
+	const size_t n = contents->buffers.n;
+	for (size_t i = 0; r == 0 && i < n; i++)
+		r = add_parts(contents, i);
+	if (contents->buffers.n > n)
+		merge_buffers(contents);
+	for (size_t i = 0; i < contents->buffers.n; i++)
+		contents->total_bytes += contents->buffers.items[i].bytes;
+	return r;
 }
 
 int bp_contents_list(struct bp_contents *contents)
@@ -235,10 +369,11 @@ int bp_contents_list(struct bp_contents *contents)
 	contents->listing_topics = true;
 	if (r == 0)
 		r = bp_topic_list(contents->pool, NULL, add_destination, contents);
+	if (r == 0)
+		r = complete_buffers(contents);
 	if (r < 0)
 		return bp_cli_fail("cannot list the pool's contents: %s",
 				   r == -ENOMEM ? strerror(ENOMEM) : bp_strerror(r));
-	merge_buffers(contents);
 	return 0;
 }
 
@@ -253,7 +388,7 @@ const struct bp_listed_buffer *bp_contents_find(const struct bp_contents *conten
 
 bool bp_contents_begin_saving(struct bp_contents *contents, struct bp_listed_buffer *buffer)
 {
-	if (contents->unheld)
+	if (contents->unheld && buffer->error == 0)
 		buffer->error = bp_retain(contents->pool, buffer->whole.handle, NULL);
 	if (buffer->error == 0)
 		buffer->number = contents->n_saved++;

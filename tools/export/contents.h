@@ -16,7 +16,19 @@ struct bp_listed_buffer {
 	struct bp_buf whole;
 	uint64_t bytes; /* to store */
 	uint64_t number; /* in the file, once it is saved */
-	int error; /* why it could not be saved, or 0 */
+	int error; /* why it could not be saved with all of its parts, or 0 */
+	size_t first_part, end_part; /* its parts */
+};
+
+struct bp_listed_part {
+	struct bp_buf whole;
+	uint64_t offset, size;
+};
+
+struct bp_listed_subscription {
+	char name[BP_DURABLE_NAME_MAX + 1];
+	uint32_t overflow, away_ms;
+	uint64_t next_sequence; /* of the first message that it has yet to read */
 };
 
 struct bp_listed_name {
@@ -29,13 +41,14 @@ struct bp_listed_destination {
 	char name[BP_NAME_MAX + 1], dead_letter[BP_NAME_MAX + 1];
 	bool topic;
 	size_t first, end; /* its messages */
+	size_t first_subscription, end_subscription; /* the furthest behind comes first */
 };
 
 struct bp_listed_message {
 	struct bp_msg msg;
 	struct bp_buf whole;
 	uint64_t offset;
-	bool is_part;
+	bool is_range;
 };
 
 /* It starts as zeros, but for the pool, which it then owns. */
@@ -46,9 +59,13 @@ struct bp_contents {
 	BP_ARRAY_OF(struct bp_listed_name) names;
 	BP_ARRAY_OF(struct bp_listed_destination) destinations;
 	BP_ARRAY_OF(struct bp_listed_message) messages;
+	BP_ARRAY_OF(struct bp_listed_part) parts;
+	BP_ARRAY_OF(struct bp_listed_subscription) subscriptions;
 	uint64_t total_bytes;
 	size_t n_saved; /* buffers */
 	size_t n_left_out; /* messages of temporary channels and topics */
+	size_t n_owned; /* names, which are left out too */
+	uint64_t n_delayed; /* jobs, which are saved without their delays */
 	bool listing_topics;
 	bool unheld; /* the listed buffers are not retained */
 	bool incomplete; /* the pool is damaged, or something could not be saved */
@@ -58,7 +75,7 @@ struct bp_contents {
 int bp_contents_list(struct bp_contents *contents);
 void bp_contents_fini(struct bp_contents *contents);
 
-/* The buffer of a listed name or message. */
+/* The buffer of a listed name, message or part. */
 const struct bp_listed_buffer *bp_contents_find(const struct bp_contents *contents,
 						const struct bp_buf *whole);
 

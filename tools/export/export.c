@@ -5,7 +5,7 @@
 #include "shm/message/tables.h"
 #include "tools/cli/cli.h"
 #include "tools/export/contents.h"
-#include "tools/export/stream.h"
+#include "tools/export/format.h"
 
 BP_COMMAND(
 	export, .operands = "[FILE]", .max_operands = 1,
@@ -40,8 +40,33 @@ static int write_buffer(struct bp_stream *stream, struct bp_contents *contents,
 	record.has_data_bytes = true;
 	record.data_bytes = buffer->bytes;
 
-	const int status = bp_stream_write(stream, &record, buffer->whole.data);
+	const int status = bp_stream_write(stream, &record.base) ||
+			   bp_stream_write_piece(stream, buffer->whole.data, buffer->bytes) ||
+			   bp_stream_end_data(stream);
 	bp_contents_end_saving(contents, buffer);
+	return status;
+}
+
+/* Writes all of a buffer's parts, or none. In that case, its names and messages are left out. */
+static int write_parts(struct bp_stream *stream, struct bp_contents *contents,
+		       struct bp_listed_buffer *carrier)
+{
+	const struct bp_listed_part *parts = contents->parts.items;
+	int status = 0;
+
+	for (size_t i = carrier->first_part; carrier->error == 0 && i < carrier->end_part; i++)
+		carrier->error = bp_contents_find(contents, &parts[i].whole)->error;
+	if (carrier->error < 0)
+		return 0;
+	for (size_t i = carrier->first_part; status == 0 && i < carrier->end_part; i++) {
+		Bp__Export__Part body = BP__EXPORT__PART__INIT;
+
+		body.carrier = carrier->number;
+		body.buffer = bp_contents_find(contents, &parts[i].whole)->number;
+		body.offset = parts[i].offset;
+		body.size = parts[i].size;
+		status = bp_stream_write(stream, &RECORD(PART, part, &body).base);
+	}
 	return status;
 }
 
@@ -58,7 +83,7 @@ static int write_name(struct bp_stream *stream, struct bp_contents *contents,
 	}
 	body.name = bytes_of(name->text);
 	body.buffer = buffer->number;
-	return bp_stream_write(stream, &RECORD(NAME, name, &body), NULL);
+	return bp_stream_write(stream, &RECORD(NAME, name, &body).base);
 }
 
 static int write_message(struct bp_stream *stream, struct bp_contents *contents,
@@ -77,7 +102,7 @@ static int write_message(struct bp_stream *stream, struct bp_contents *contents,
 		return 0;
 	}
 	body.buffer = buffer->number;
-	body.has_offset = body.has_size = message->is_part;
+	body.has_offset = body.has_size = message->is_range;
 	body.offset = message->offset;
 	body.size = msg->buf.size;
 	body.has_header = msg->header_size > 0;
@@ -86,7 +111,38 @@ static int write_message(struct bp_stream *stream, struct bp_contents *contents,
 	body.deliveries = msg->deliveries;
 	body.has_origin = msg->origin != 0;
 	body.origin = msg->origin;
-	return bp_stream_write(stream, &RECORD(MESSAGE, message, &body), NULL);
+	return bp_stream_write(stream, &RECORD(MESSAGE, message, &body).base);
+}
+
+static int write_subscription(struct bp_stream *stream, struct bp_listed_subscription *subscription)
+{
+	Bp__Export__Subscription body = BP__EXPORT__SUBSCRIPTION__INIT;
+
+	body.name = bytes_of(subscription->name);
+	body.has_overflow = body.has_away_ms = true;
+	body.overflow = subscription->overflow;
+	body.away_ms = subscription->away_ms;
+	return bp_stream_write(stream, &RECORD(SUBSCRIPTION, subscription, &body).base);
+}
+
+/* Each subscription goes before the first message that it has yet to read. */
+static int write_queue(struct bp_stream *stream, struct bp_contents *contents,
+		       const struct bp_listed_destination *destination)
+{
+	struct bp_listed_subscription *subscriptions = contents->subscriptions.items;
+	struct bp_listed_message *messages = contents->messages.items;
+	size_t s = destination->first_subscription, m = destination->first;
+	int status = 0;
+
+	while (status == 0 && (s < destination->end_subscription || m < destination->end)) {
+		if (s < destination->end_subscription &&
+		    (m == destination->end ||
+		     subscriptions[s].next_sequence <= messages[m].msg.sequence))
+			status = write_subscription(stream, &subscriptions[s++]);
+		else
+			status = write_message(stream, contents, destination->name, &messages[m++]);
+	}
+	return status;
 }
 
 static int write_destination(struct bp_stream *stream, struct bp_contents *contents,
@@ -107,12 +163,12 @@ static int write_destination(struct bp_stream *stream, struct bp_contents *conte
 	body.max_deliveries = info->max_deliveries;
 	body.has_history = info->history > 0;
 	body.history = info->history;
-
-	int status = bp_stream_write(stream, &RECORD(DESTINATION, destination, &body), NULL);
-	for (size_t i = destination->first; status == 0 && i < destination->end; i++)
-		status = write_message(stream, contents, destination->name,
-				       &contents->messages.items[i]);
-	return status;
+	body.has_first_sequence = destination->end_subscription > destination->first_subscription;
+	body.first_sequence = destination->end > destination->first
+				      ? contents->messages.items[destination->first].msg.sequence
+				      : info->n_sent + 1;
+	return bp_stream_write(stream, &RECORD(DESTINATION, destination, &body).base) ||
+	       write_queue(stream, contents, destination);
 }
 
 static int write_contents(struct bp_stream *stream, struct bp_contents *contents)
@@ -127,15 +183,17 @@ static int write_contents(struct bp_stream *stream, struct bp_contents *contents
 	start.created_at = (uint64_t)time(NULL);
 	bp_stream_expect(stream, start.data_bytes);
 
-	int status = bp_stream_write(stream, &RECORD(START, start, &start), NULL);
+	int status = bp_stream_write(stream, &RECORD(START, start, &start).base);
 	for (size_t i = 0; status == 0 && i < contents->buffers.n; i++)
 		status = write_buffer(stream, contents, &contents->buffers.items[i]);
+	for (size_t i = 0; status == 0 && i < contents->buffers.n; i++)
+		status = write_parts(stream, contents, &contents->buffers.items[i]);
 	for (size_t i = 0; status == 0 && i < contents->names.n; i++)
 		status = write_name(stream, contents, &contents->names.items[i]);
 	for (size_t i = 0; status == 0 && i < contents->destinations.n; i++)
 		status = write_destination(stream, contents, &contents->destinations.items[i],
 					   stats.size_bytes);
-	return status || bp_stream_write(stream, &RECORD(END, end, &end), NULL) ||
+	return status || bp_stream_write(stream, &RECORD(END, end, &end).base) ||
 	       bp_stream_end_writing(stream);
 }
 
@@ -146,7 +204,7 @@ int bp_cmd_export(int argc, char **argv)
 		.pool = bp_cli_connect_to_rescue(&cli)
 	};
 	bp_cleanup(bp_file_close) struct bp_file target = BP_FILE_INIT;
-	bp_cleanup(bp_stream_close) struct bp_stream stream = { 0 };
+	bp_cleanup(bp_stream_close) struct bp_stream stream = { .format = &bp_export_format };
 
 	/* The file has all that the pool's socket guards, so it starts out private. */
 	if (!contents.pool || bp_file_open_target(&target, cli.operands[0], S_IRUSR | S_IWUSR))
@@ -160,6 +218,12 @@ int bp_cmd_export(int argc, char **argv)
 	if (contents.n_left_out > 0)
 		bp_cli_fail("left out %zu message%s of temporary channels and topics",
 			    BP_COUNTED(contents.n_left_out));
+	if (contents.n_owned > 0)
+		bp_cli_fail("left out %zu name%s owned by running processes",
+			    BP_COUNTED(contents.n_owned));
+	if (contents.n_delayed > 0)
+		bp_cli_fail("saved %" PRIu64 " delayed job%s, which an import will not delay",
+			    BP_COUNTED(contents.n_delayed));
 	if (contents.incomplete)
 		return bp_cli_fail("%s has only what could be saved: %zu buffer%s", target.name,
 				   BP_COUNTED(contents.n_saved));

@@ -4,13 +4,15 @@
  *
  *   1. create the missing channels and topics, and see that the others have room
  *   2. put the names, and keep the buffers that they had
- *   3. fill the new channels and topics
+ *   3. fill the new channels and topics, and subscribe to the topics on the way
  *   4. add to those that were there; a message that someone may have received cannot be undone
  */
 #include <signal.h>
 
+#include "client/core/pool.h"
+#include "shm/message/topic.h"
 #include "tools/cli/cli.h"
-#include "tools/export/load.h"
+#include "tools/export/buffers.h"
 
 BP_COMMAND(import, .operands = "[FILE]", .max_operands = 1,
 	   .summary = "load the names and queued messages that export saved",
@@ -155,45 +157,6 @@ static int create_destinations(struct import *import)
 	return 0;
 }
 
-/* One use of a buffer, which moves one reference. */
-typedef int use_fn(const struct bp_buf *buf, void *context);
-
-/* The last use gets this process's own reference, so that a buffer with one use is not shared. */
-static int try_use(bp_pool *pool, struct bp_loaded_buffer *buffer, use_fn *use, void *context)
-{
-	const bool last = buffer->n_uses == 1;
-	int r = last ? 0 : bp_retain(pool, buffer->buf.handle, NULL);
-
-	if (r < 0)
-		return r;
-	r = use(&buffer->buf, context);
-	if (r == 0)
-		buffer->n_uses--;
-	else if (!last)
-		bp_release(pool, buffer->buf.handle);
-	return r;
-}
-
-/* With smaller chunks a buffer can have fewer holders, and the rest then share a copy. */
-static int use_buffer(struct import *import, size_t number, use_fn *use, void *context)
-{
-	struct bp_loaded_buffer *buffer = &import->loaded.buffers.items[number];
-	struct bp_buf copy;
-
-	int r = try_use(import->pool, buffer, use, context);
-	if (r != -EOVERFLOW)
-		return r;
-	r = bp_alloc(import->pool, BP_MAX(buffer->bytes, 1), &copy);
-	if (r < 0)
-		return r;
-	memcpy(copy.data, buffer->buf.data, buffer->bytes);
-	copy.size = buffer->buf.size;
-	bp_set_size(import->pool, copy.handle, copy.size);
-	bp_release(import->pool, buffer->buf.handle);
-	buffer->buf = copy;
-	return try_use(import->pool, buffer, use, context);
-}
-
 static int put_next_name(const struct bp_buf *buf, void *context)
 {
 	const struct import *import = context;
@@ -212,7 +175,8 @@ static int put_names(struct import *import)
 		int r = bp_name_get(import->pool, name->text, &old);
 		import->replaced[import->n_names_put] = old.handle;
 		if (r == 0 || r == -ENOENT)
-			r = use_buffer(import, name->buffer, put_next_name, import);
+			r = bp_buffers_use(&import->loaded, import->pool, name->buffer,
+					   put_next_name, import);
 		if (r == -EEXIST)
 			return bp_cli_fail("a buffer named '%s' exists already", name->text);
 		if (r < 0)
@@ -236,7 +200,7 @@ static int send_message(const struct bp_buf *buf, void *context)
 			      .deliveries = message->deliveries,
 			      .header_size = message->header_size };
 
-	if (message->is_part) {
+	if (message->is_range) {
 		msg.buf.data = (char *)buf->data + message->offset;
 		msg.buf.size = message->size;
 	}
@@ -246,15 +210,46 @@ static int send_message(const struct bp_buf *buf, void *context)
 	return bp_endpoint_restore(sending->endpoint, &msg, sizeof(msg));
 }
 
+/* Ends a listing with 1 if the topic has the subscription. */
+static int find_subscription(void *name, const struct bp_destination_info *topic)
+{
+	for (size_t i = 0; i < topic->n_openers; i++)
+		if (topic->openers[i]->durable && strcmp(topic->openers[i]->durable, name) == 0)
+			return 1;
+	return 0;
+}
+
+/* Makes a subscription at the topic's present end, unless the topic has one of that name. */
+static int subscribe(bp_pool *pool, const char *topic, struct bp_loaded_subscription *subscription)
+{
+	int r = bp_topic_list(pool, topic, find_subscription, subscription->name);
+
+	if (r != 0)
+		return BP_MIN(r, 0);
+	r = open_and_close(pool, topic,
+			   (struct bp_endpoint_options){ BP_SUBSCRIBER, BP_OPEN_EXISTING,
+							 .overflow = subscription->overflow,
+							 .durable = subscription->name,
+							 .away_ms = subscription->away_ms });
+	subscription->is_created = r == 0;
+	return r;
+}
+
 static int fill_destination(struct import *import, size_t index)
 {
 	const struct bp_loaded_destination *destination = &import->loaded.destinations.items[index];
 	struct bp_endpoint_options options = { .role = destination->options.role,
 					       .flags = BP_OPEN_EXISTING };
 	struct sending sending = { .destination = destination };
+	struct bp_loaded_subscription *subscriptions = import->loaded.subscriptions.items;
+	size_t s = destination->first_subscription;
 	int r = 0;
 
-	for (size_t i = destination->first; r == 0 && i < destination->end; i++) {
+	for (size_t i = destination->first; r == 0; i++) {
+		while (r == 0 && s < destination->end_subscription && subscriptions[s].next == i)
+			r = subscribe(import->pool, destination->name, &subscriptions[s++]);
+		if (r < 0 || i == destination->end)
+			break;
 		sending.message = &import->loaded.messages.items[i];
 
 		/* A message has the origin of the endpoint that publishes it. */
@@ -266,7 +261,8 @@ static int fill_destination(struct import *import, size_t index)
 					     sizeof(options), &sending.endpoint);
 		}
 		if (r == 0)
-			r = use_buffer(import, sending.message->buffer, send_message, &sending);
+			r = bp_buffers_use(&import->loaded, import->pool, sending.message->buffer,
+					   send_message, &sending);
 		import->n_lasting += r == 0 && import->presences[index] == FOUND;
 	}
 	bp_endpoint_close(sending.endpoint);
@@ -292,6 +288,21 @@ static int fill_past_byte_limit(struct import *import, size_t index)
 	return r < 0 ? fail_at("fill", topic, r) : 0;
 }
 
+/* So a subscriber that remembers the number of its last message sees the numbers go on. */
+static void continue_sequence(bp_pool *pool, const struct bp_loaded_destination *loaded)
+{
+	struct bp_topic_view topic;
+
+	if (loaded->first_sequence > 1 && bp_topic_find(&topic, &pool->region, loaded->name))
+		bp_topic_number_from(&topic, loaded->first_sequence);
+}
+
+static int fill_new_topic(struct import *import, size_t index)
+{
+	continue_sequence(import->pool, &import->loaded.destinations.items[index]);
+	return fill_past_byte_limit(import, index);
+}
+
 static int fill_destinations(struct import *import, enum presence presence)
 {
 	for (size_t i = 0; i < import->loaded.destinations.n; i++) {
@@ -299,14 +310,40 @@ static int fill_destinations(struct import *import, enum presence presence)
 			presence == CREATED && is_topic(&import->loaded.destinations.items[i]);
 
 		if (import->presences[i] == presence &&
-		    (new_topic ? fill_past_byte_limit : fill_destination)(import, i))
+		    (new_topic ? fill_new_topic : fill_destination)(import, i))
 			return EXIT_FAILURE;
 	}
 	return 0;
 }
 
+/* A topic that has had messages gets none from the file, so a position among those means nothing.
+ */
+static void report_skipped_subscriptions(struct import *import)
+{
+	for (size_t i = 0; i < import->loaded.subscriptions.n; i++) {
+		const struct bp_loaded_subscription *subscription =
+			&import->loaded.subscriptions.items[i];
+
+		if (import->presences[subscription->destination] == IN_USE)
+			bp_cli_fail(
+				"left out the subscription '%s', since the topic '%s' has had messages",
+				subscription->name,
+				import->loaded.destinations.items[subscription->destination].name);
+	}
+}
+
 static void undo(struct import *import)
 {
+	for (size_t i = 0; i < import->loaded.subscriptions.n; i++) {
+		const struct bp_loaded_subscription *subscription =
+			&import->loaded.subscriptions.items[i];
+
+		if (subscription->is_created)
+			bp_subscription_remove(
+				import->pool,
+				import->loaded.destinations.items[subscription->destination].name,
+				subscription->name);
+	}
 	for (size_t i = import->n_names_put; i-- > 0;) {
 		const char *name = import->loaded.names.items[i].text;
 
@@ -358,6 +395,8 @@ static int publish(struct import *import)
 		undo(import);
 	else
 		status = EXIT_SUCCESS;
+	if (status == EXIT_SUCCESS)
+		report_skipped_subscriptions(import);
 	free(import->presences);
 	free(import->made_dead_letter);
 	free(import->replaced);
@@ -373,7 +412,7 @@ int bp_cmd_import(int argc, char **argv)
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 	bp_cleanup(bp_file_close) struct bp_file source = BP_FILE_INIT;
-	bp_cleanup(bp_stream_close) struct bp_stream stream = { 0 };
+	bp_cleanup(bp_stream_close) struct bp_stream stream = { .format = &bp_export_format };
 
 	if (bp_file_open_source(&source, cli.operands[0]))
 		return EXIT_FAILURE;
@@ -386,5 +425,6 @@ int bp_cmd_import(int argc, char **argv)
 		.name_flags = no_replace ? BP_NAME_NO_REPLACE : 0,
 	};
 	return !import.pool || bp_stream_begin_reading(&stream, &source) ||
-	       bp_load(&import.loaded, import.pool, &stream) || publish(&import);
+	       bp_load(&import.loaded, import.pool, &stream) ||
+	       bp_buffers_attach_parts(&import.loaded, import.pool) || publish(&import);
 }

@@ -17,11 +17,7 @@ static int out_of_memory(const struct loader *loader)
 
 static bool copy_name(char text[static BP_NAME_MAX + 1], ProtobufCBinaryData name)
 {
-	if (name.len == 0 || name.len > BP_NAME_MAX || memchr(name.data, 0, name.len))
-		return false;
-	memcpy(text, name.data, name.len);
-	text[name.len] = '\0';
-	return true;
+	return bp_stream_copy_name(text, BP_NAME_MAX, name);
 }
 
 static int load_buffer(struct loader *loader, const Bp__Export__Record *record)
@@ -55,6 +51,35 @@ static const struct bp_loaded_buffer *use_buffer(struct bp_loaded *loaded, uint6
 	return &loaded->buffers.items[number];
 }
 
+static int load_part(struct loader *loader, const Bp__Export__Part *body)
+{
+	struct bp_loaded *loaded = loader->loaded;
+
+	if (body->carrier >= loaded->buffers.n || !use_buffer(loaded, body->buffer))
+		return bp_stream_damaged(loader->stream, "a part has no buffer");
+
+	struct bp_loaded_buffer *carrier = &loaded->buffers.items[body->carrier];
+	struct bp_loaded_buffer *buffer = &loaded->buffers.items[body->buffer];
+	if (carrier->end_part == 0)
+		carrier->first_part = carrier->end_part = loaded->parts.n;
+	buffer->is_part = true;
+	if (carrier->is_part || buffer->end_part > 0)
+		return bp_stream_damaged(loader->stream, "a part has parts of its own");
+	if (carrier->end_part != loaded->parts.n ||
+	    carrier->end_part - carrier->first_part == BP_PARTS_MAX)
+		return bp_stream_damaged(loader->stream,
+					 "a buffer's parts are too many, or stand apart");
+	if (body->offset > buffer->bytes || body->size > buffer->bytes - body->offset)
+		return bp_stream_damaged(loader->stream, "a part is out of range");
+
+	struct bp_loaded_part *part = BP_ARRAY_ADD(loaded->parts);
+	if (!part)
+		return out_of_memory(loader);
+	*part = (struct bp_loaded_part){ body->buffer, body->offset, body->size };
+	carrier->end_part++;
+	return 0;
+}
+
 static int load_name(struct loader *loader, const Bp__Export__Name *body)
 {
 	struct bp_loaded_name *name = BP_ARRAY_ADD(loader->loaded->names);
@@ -78,6 +103,9 @@ static int load_destination(struct loader *loader, const Bp__Export__Destination
 		return bp_stream_damaged(loader->stream, "a channel or topic has an invalid name");
 
 	destination->first = destination->end = loader->loaded->messages.n;
+	destination->first_subscription = destination->end_subscription =
+		loader->loaded->subscriptions.n;
+	destination->first_sequence = body->topic ? body->first_sequence : 0;
 	destination->options = (struct bp_endpoint_options){
 		.role = body->topic ? BP_PUBLISHER : BP_SENDER,
 		.capacity = body->capacity,
@@ -106,7 +134,7 @@ static int load_message(struct loader *loader, const Bp__Export__Message *body)
 		.buffer = body->buffer,
 		.offset = body->offset,
 		.size = body->size,
-		.is_part = body->has_size,
+		.is_range = body->has_size,
 		.deliveries = body->deliveries,
 		.header_size = (uint32_t)body->header.len,
 		.origin = body->origin,
@@ -114,6 +142,28 @@ static int load_message(struct loader *loader, const Bp__Export__Message *body)
 	if (body->header.len > 0)
 		memcpy(message->header, body->header.data, body->header.len);
 	loaded->destinations.items[loaded->destinations.n - 1].end = loaded->messages.n;
+	return 0;
+}
+
+static int load_subscription(struct loader *loader, const Bp__Export__Subscription *body)
+{
+	struct bp_loaded *loaded = loader->loaded;
+	struct bp_loaded_subscription *subscription = BP_ARRAY_ADD(loaded->subscriptions);
+	const size_t last = loaded->destinations.n - 1;
+
+	if (!subscription)
+		return out_of_memory(loader);
+	if (loaded->destinations.n == 0 ||
+	    loaded->destinations.items[last].options.role != BP_PUBLISHER)
+		return bp_stream_damaged(loader->stream, "a subscription has no topic");
+	if (!bp_stream_copy_name(subscription->name, BP_DURABLE_NAME_MAX, body->name) ||
+	    body->overflow > BP_NEWEST_ONLY)
+		return bp_stream_damaged(loader->stream, "a subscription is invalid");
+	subscription->overflow = body->overflow;
+	subscription->away_ms = body->away_ms;
+	subscription->destination = last;
+	subscription->next = loaded->messages.n;
+	loaded->destinations.items[last].end_subscription = loaded->subscriptions.n;
 	return 0;
 }
 
@@ -132,6 +182,10 @@ static int load_description(struct loader *loader, const Bp__Export__Record *rec
 		return load_destination(loader, record->destination);
 	case BP__EXPORT__RECORD__BODY_MESSAGE:
 		return load_message(loader, record->message);
+	case BP__EXPORT__RECORD__BODY_PART:
+		return load_part(loader, record->part);
+	case BP__EXPORT__RECORD__BODY_SUBSCRIPTION:
+		return load_subscription(loader, record->subscription);
 	case BP__EXPORT__RECORD__BODY_END:
 		loader->ended = true;
 		return 0;
@@ -160,13 +214,13 @@ int bp_load(struct bp_loaded *loaded, bp_pool *pool, struct bp_stream *stream)
 	struct loader loader = { .loaded = loaded, .pool = pool, .stream = stream };
 
 	while (!loader.ended) {
-		Bp__Export__Record *record;
+		ProtobufCMessage *record;
 
 		if (bp_stream_read(stream, &record))
 			return EXIT_FAILURE;
 
-		const int status = load_record(&loader, record);
-		bp__export__record__free_unpacked(record, NULL);
+		const int status = load_record(&loader, (Bp__Export__Record *)record);
+		protobuf_c_message_free_unpacked(record, NULL);
 		if (status != 0)
 			return status;
 	}
@@ -179,4 +233,6 @@ void bp_loaded_fini(struct bp_loaded *loaded)
 	free(loaded->names.items);
 	free(loaded->destinations.items);
 	free(loaded->messages.items);
+	free(loaded->parts.items);
+	free(loaded->subscriptions.items);
 }

@@ -8,12 +8,27 @@
 #include <bufpool.h>
 
 #include "tools/cli/array.h"
-#include "tools/export/stream.h"
+#include "tools/export/format.h"
 
 struct bp_loaded_buffer {
 	struct bp_buf buf; /* this process has one reference */
 	uint64_t bytes; /* that the file had; `buf.size` may be less */
-	uint64_t n_uses; /* by names and messages */
+	uint64_t n_uses; /* by names, messages and parts */
+	size_t first_part, end_part; /* its parts */
+	bool is_part;
+};
+
+struct bp_loaded_part {
+	size_t buffer;
+	uint64_t offset, size;
+};
+
+struct bp_loaded_subscription {
+	char name[BP_DURABLE_NAME_MAX + 1];
+	uint32_t overflow, away_ms;
+	size_t destination;
+	size_t next; /* the first message that it has yet to read, or its topic's `end` */
+	bool is_created; /* by this import */
 };
 
 struct bp_loaded_name {
@@ -24,7 +39,7 @@ struct bp_loaded_name {
 struct bp_loaded_message {
 	size_t buffer;
 	uint64_t offset, size;
-	bool is_part;
+	bool is_range;
 	uint32_t deliveries, header_size;
 	uint64_t origin;
 	uint8_t header[BP_HEADER_MAX];
@@ -35,6 +50,8 @@ struct bp_loaded_destination {
 	char dead_letter[BP_NAME_MAX + 1]; /* empty for none */
 	struct bp_endpoint_options options; /* to create it with, but for the dead letter's name */
 	size_t first, end; /* its messages */
+	size_t first_subscription, end_subscription; /* the furthest behind comes first */
+	uint64_t first_sequence; /* of a topic, or 0 */
 };
 
 struct bp_loaded {
@@ -42,6 +59,8 @@ struct bp_loaded {
 	BP_ARRAY_OF(struct bp_loaded_name) names;
 	BP_ARRAY_OF(struct bp_loaded_destination) destinations;
 	BP_ARRAY_OF(struct bp_loaded_message) messages;
+	BP_ARRAY_OF(struct bp_loaded_part) parts;
+	BP_ARRAY_OF(struct bp_loaded_subscription) subscriptions;
 };
 
 /* `loaded` starts as zeros. On failure it says why, and returns EXIT_FAILURE. */

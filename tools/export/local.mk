@@ -1,14 +1,13 @@
 export_generated = tools/export/export.pb-c.c tools/export/export.pb-c.h
 
 tools_bufpool_SOURCES += \
+	tools/export/buffers.c tools/export/buffers.h \
 	tools/export/contents.c tools/export/contents.h \
 	tools/export/export.c \
+	tools/export/format.h \
 	tools/export/import.c \
-	tools/export/load.c tools/export/load.h \
-	tools/export/stream.c tools/export/stream.h
+	tools/export/load.c tools/export/load.h
 nodist_tools_bufpool_SOURCES = $(export_generated)
-tools_bufpool_CPPFLAGS += $(ZLIB_CFLAGS)
-tools_bufpool_LDADD += $(PROTOBUF_LIBS) $(ZLIB_LIBS)
 
 $(tools_bufpool_OBJECTS): $(export_generated)
 

@@ -5,8 +5,10 @@
 
 #include "shm/message/envelope.h"
 #include "shm/message/job.h"
+#include "shm/message/timer.h"
 #include "shm/share/channel-table.h"
 #include "shm/share/leak.h"
+#include "shm/share/parts.h"
 #include "tools/cli/cli.h"
 #include "tools/inspect/snapshot.h"
 
@@ -48,7 +50,7 @@ static void print_client(const struct subject *subject, const struct bp_visited_
 		       note.site[0] ? BP_TEXT(note.site) : "an unknown place");
 }
 
-static void print_worker(const struct bp_region *region, unsigned slot)
+static void print_process(const struct bp_region *region, unsigned slot)
 {
 	struct bp_snapshot_client client;
 
@@ -81,7 +83,7 @@ static void print_job(struct bp_region *region, uint64_t word)
 {
 	struct bp_channel_view channel;
 
-	print_worker(region, bp_word_client_slot(word));
+	print_process(region, bp_word_client_slot(word));
 	printf(", as a job");
 	if (bp_job_channel(region, word, &channel)) {
 		printf(" of ");
@@ -102,24 +104,66 @@ static void print_attached(struct bp_region *region, uint64_t word)
 		printf("a message that is being sent or received");
 }
 
-/* The holders that messaging adds: workers, topics and replies. False for any other state word. */
+static void print_carrier(const struct bp_region *region, uint64_t word)
+{
+	const struct bp_part_entry *entry = bp_part_at(region, bp_word_part(word));
+	const uint64_t carrier = entry ? atomic_load(&entry->carrier) : 0;
+
+	if (bp_ref_check(region, carrier) == -ESTALE)
+		printf("a message that has been released, as a part");
+	else
+		printf("the message in " BP_HANDLE_FORMAT ", as a part", carrier);
+}
+
+/*
+ * The holders that messaging adds: workers, topics, replies and the messages that have parts. False
+ * for any other state word.
+ */
 static bool print_message_holder(struct bp_region *region, uint64_t word)
 {
-	const enum bp_word_use use = bp_message_tables(region) ? bp_word_use(word) : BP_USE_NONE;
-
-	if (use == BP_USE_NONE)
+	if (!bp_message_tables(region) ||
+	    (bp_word_use(word) == BP_USE_NONE && !bp_word_is_kept(word)))
 		return false;
 	printf("holder        ");
-	if (use == BP_USE_JOB) {
+	if (bp_word_is_kept(word)) {
+		print_process(region, bp_word_client_slot(word));
+		printf(", as an overdue job");
+	} else if (bp_word_is_job(word)) {
 		print_job(region, word);
-	} else if (use == BP_USE_RETURNED) {
+	} else if (bp_word_is_returned(word)) {
 		print_numbered(region, bp_returned_channel(word));
-		printf(", as a job that has come back");
+		printf(", as a job that has come back%s",
+		       bp_returned_is_due(region, word) ? "" : " and is delayed");
+	} else if (bp_word_is_part(word)) {
+		print_carrier(region, word);
 	} else {
 		print_attached(region, word);
 	}
 	putchar('\n');
 	return true;
+}
+
+static void print_name(const struct bp_region *region, const struct bp_name_info *name)
+{
+	printf("holder        name %s\n", BP_TEXT(name->name));
+	if (!name->owner)
+		return;
+	printf("              owned by ");
+	print_process(region, bp_token_slot(name->owner));
+	putchar('\n');
+}
+
+static void print_parts(const struct bp_region *region, bp_handle carrier)
+{
+	static struct bp_part parts[BP_PARTS_MAX];
+	const uint32_t n = bp_parts_count(region, carrier);
+
+	if (n == 0 || n > BP_PARTS_MAX || !bp_parts_read(region, carrier, parts, n))
+		return;
+	for (uint32_t i = 0; i < n; i++)
+		printf("part          " BP_HANDLE_FORMAT ", %" PRIu64 " byte%s from offset %" PRIu64
+		       "\n",
+		       parts[i].handle, BP_COUNTED(parts[i].size), parts[i].offset);
 }
 
 static void print_holder(void *context, const struct bp_visited_word *visited)
@@ -141,7 +185,7 @@ static void print_holder(void *context, const struct bp_visited_word *visited)
 		printf("holder        channel %s\n", BP_TEXT(channel.name));
 	else if (state == BP_STATE_NAMED && entry < bp_names_end(region) &&
 		 bp_names_read(region, entry, &name) > 0)
-		printf("holder        name %s\n", BP_TEXT(name.name));
+		print_name(region, &name);
 }
 
 static void print_fields(bp_handle handle, const struct bp_handle_info *info)
@@ -207,5 +251,6 @@ int bp_cmd_inspect(int argc, char **argv)
 	if (bp_ref_check(&pool->region, handle) == -ESTALE)
 		return bp_cli_fail("the handle is stale: no live buffer has it");
 	print_buffer(&subject, info.chunk);
+	print_parts(&pool->region, handle);
 	return EXIT_SUCCESS;
 }

@@ -173,7 +173,8 @@ static size_t find_abandoned(struct bp_flow *found, const struct bp_flows *flows
 	for (size_t i = 0; i < flows->n; i++) {
 		const struct bp_destination_info *info = &flows->items[i].info;
 
-		if (info->n_openers == 0 && info->depth > 0 && info->oldest_age_ms >= age_ms)
+		if (flows->items[i].n_present == 0 && info->depth > 0 &&
+		    info->oldest_age_ms >= age_ms)
 			found[n++] = flows->items[i];
 	}
 	return n;

@@ -93,7 +93,7 @@ static json_t *rate_json(const struct bp_flow *flow, double per_s)
 	return flow->has_rates ? json_real(per_s) : json_null();
 }
 
-static json_t *subscription_json(const struct bp_flow *flow, const struct bp_flow_opener *opener)
+static json_t *backlog_json(const struct bp_flow *flow, const struct bp_flow_opener *opener)
 {
 	const struct bp_opener_info *info = &opener->info;
 	const char *lossy = info->overflow == BP_DROP_OLDEST ? "drop-oldest" : "newest";
@@ -117,25 +117,48 @@ static json_t *opener_json(const struct bp_flow *flow, const struct bp_flow_open
 			      json_pack("{sI sI so}", "id", info->id, "messages", info->n_messages,
 					"messages_per_s", rate_json(flow, opener->messages_per_s)));
 	if (info->role == BP_WORKER)
-		return bp_json_join(object, json_pack("{sI}", "jobs", info->n_jobs));
+		return bp_json_join(object,
+				    json_pack("{sI sI sI sI}", "jobs", info->n_jobs, "job_age_ms",
+					      info->job_age_ms, "overdue", info->n_overdue,
+					      "deadline_ms", (json_int_t)info->deadline_ms));
 	if (info->role == BP_SUBSCRIBER)
-		return bp_json_join(object, subscription_json(flow, opener));
+		return bp_json_join(bp_json_join(object, backlog_json(flow, opener)),
+				    json_pack("{so}", "durable", text_or_null(opener->durable)));
 	return object;
 }
 
-/* With `role` 0, all of them. */
+static json_t *subscription_json(const struct bp_flow *flow, const struct bp_flow_opener *opener)
+{
+	const bool away = bp_flow_opener_is_away(opener);
+
+	return bp_json_join(json_pack("{so sb so sI}", "name", bp_json_text(opener->durable),
+				      "away", away, "pid",
+				      away ? json_null() : json_integer(opener->info.pid),
+				      "away_ms", (json_int_t)opener->info.away_ms),
+			    backlog_json(flow, opener));
+}
+
+/* With `role` 0, all of them. Each has a process, so a subscription that is away is left out. */
 static json_t *openers_json(const struct bp_flow *flow, uint32_t role)
 {
 	json_t *array = json_array();
 
 	for (size_t i = 0; i < flow->info.n_openers; i++) {
-		if (role != 0 && flow->openers[i].info.role != role)
-			continue;
-		if (json_array_append_new(array, opener_json(flow, &flow->openers[i])) < 0) {
-			json_decref(array);
-			return NULL;
-		}
+		const struct bp_flow_opener *opener = &flow->openers[i];
+
+		if ((role == 0 || opener->info.role == role) && !bp_flow_opener_is_away(opener))
+			array = bp_json_append(array, opener_json(flow, opener));
 	}
+	return array;
+}
+
+static json_t *subscriptions_json(const struct bp_flow *flow)
+{
+	json_t *array = json_array();
+
+	for (size_t i = 0; i < flow->info.n_openers; i++)
+		if (flow->openers[i].durable[0])
+			array = bp_json_append(array, subscription_json(flow, &flow->openers[i]));
 	return array;
 }
 
@@ -162,14 +185,18 @@ static json_t *flow_json(const void *item)
 
 	if (flow->is_topic)
 		return bp_json_join(common_json(flow),
-				    json_pack("{sI so so}", "history", (json_int_t)info->history,
+				    json_pack("{sI so so so}", "history", (json_int_t)info->history,
 					      "publishers", openers_json(flow, BP_PUBLISHER),
-					      "subscribers", openers_json(flow, BP_SUBSCRIBER)));
+					      "subscribers", openers_json(flow, BP_SUBSCRIBER),
+					      "subscriptions", subscriptions_json(flow)));
 	return bp_json_join(
 		common_json(flow),
-		json_pack("{sI sI sI so so}", "jobs", info->n_jobs, "returned", info->n_returned,
-			  "max_deliveries", (json_int_t)info->max_deliveries, "dead_letter",
-			  text_or_null(flow->dead_letter), "openers", openers_json(flow, 0)));
+		json_pack("{sI sI sI so so sI sI sI sI sI}", "jobs", info->n_jobs, "returned",
+			  info->n_returned, "max_deliveries", (json_int_t)info->max_deliveries,
+			  "dead_letter", text_or_null(flow->dead_letter), "openers",
+			  openers_json(flow, 0), "oldest_job_age_ms", flow->oldest_job_age_ms,
+			  "overdue", flow->n_overdue, "delayed", info->n_delayed, "expired",
+			  info->n_expired, "abandoned", info->n_abandoned));
 }
 
 static json_t *metric_json(const struct bp_metric *metric)

@@ -8,6 +8,7 @@ enum form {
 	AS_IS,
 	NARROW, /* the field has 32 bits, and not 64 */
 	SECONDS, /* the field is in milliseconds */
+	IS_ZERO, /* the field has 32 bits, and the sample is 1 if it is 0 */
 	LIMIT, /* no sample for BP_NO_BYTE_LIMIT */
 };
 
@@ -67,6 +68,16 @@ static const struct series channel_metrics[] = {
 	{ "channel_received_total", "First deliveries from a channel", FLOW(n_received) },
 	{ "channel_returned_total", "Times that a job came back to a channel", FLOW(n_returned) },
 	{ "channel_dropped_total", "Jobs moved to the dead-letter channel", FLOW(n_dropped) },
+	{ "channel_oldest_job_age_seconds", "The greatest job age among a channel's workers",
+	  .offset = offsetof(struct bp_flow, oldest_job_age_ms), SECONDS },
+	{ "channel_overdue_jobs", "Jobs that were taken from workers which have yet to end them",
+	  .offset = offsetof(struct bp_flow, n_overdue) },
+	{ "channel_delayed_jobs", "Returned jobs that wait for their delay to end",
+	  FLOW(n_delayed) },
+	{ "channel_expired_total", "Times that a job was taken from a worker at its deadline",
+	  FLOW(n_expired) },
+	{ "channel_abandoned_total", "Requests dropped because their callers had given up",
+	  FLOW(n_abandoned) },
 	{ 0 },
 };
 
@@ -87,6 +98,11 @@ static const struct series channel_opener_metrics[] = {
 	{ "channel_endpoint_messages_total", "Messages that an endpoint has sent or received",
 	  OPENER(n_messages) },
 	{ "worker_jobs", "Jobs in a worker's hands", OPENER(n_jobs), .role = BP_WORKER },
+	{ "worker_job_age_seconds",
+	  "How long a worker has had its oldest job or, without a deadline, its newest",
+	  OPENER(job_age_ms), SECONDS, BP_WORKER },
+	{ "worker_overdue_jobs", "Jobs that were taken from a worker which has yet to end them",
+	  OPENER(n_overdue), .role = BP_WORKER },
 	{ 0 },
 };
 
@@ -101,6 +117,22 @@ static const struct series topic_opener_metrics[] = {
 	  OPENER(n_missed), .role = BP_SUBSCRIBER },
 	{ 0 },
 };
+
+/* Their labels name no process, so a series goes on while its subscriber is away. */
+static const struct series subscription_metrics[] = {
+	{ "subscription_away", "1 if no process has a durable subscription open, else 0",
+	  OPENER(client), IS_ZERO },
+	{ "subscription_depth", "Messages that wait for a durable subscription", OPENER(depth) },
+	{ "subscription_oldest_age_seconds",
+	  "How long a durable subscription's next message has waited", OPENER(oldest_age_ms),
+	  SECONDS },
+	{ "subscription_missed_total", "Messages that a durable subscription has missed",
+	  OPENER(n_missed) },
+	{ 0 },
+};
+
+/* The value of the label that every sample has. */
+static const char *pool_label;
 
 /* The lines that open a metric. It is a counter if its name ends in "_total". */
 static void declare(const char *name, const char *help)
@@ -165,18 +197,28 @@ static void begin_sample(const char *name, labels_fn *print_labels, const void *
 	print_labels(item, index);
 }
 
-static void end_sample(uint64_t value, enum form form)
+/* `separator` is the comma after the sample's other labels, or "" if it has none. */
+static void end_sample_after(const char *separator, uint64_t value, enum form form)
 {
+	fputs(separator, stdout);
+	print_label("pool", pool_label);
 	if (form == SECONDS)
 		printf("} %" PRIu64 ".%03" PRIu64 "\n", value / 1000, value % 1000);
 	else
 		printf("} %" PRIu64 "\n", value);
 }
 
+static void end_sample(uint64_t value, enum form form)
+{
+	end_sample_after(",", value, form);
+}
+
 static uint64_t value_of(const struct series *metric, const void *item)
 {
 	const void *field = (const char *)item + metric->offset;
 
+	if (metric->form == IS_ZERO)
+		return *(const uint32_t *)field == 0;
 	return metric->form == NARROW ? *(const uint32_t *)field : *(const uint64_t *)field;
 }
 
@@ -212,7 +254,8 @@ static void print_pool(const struct bp_snapshot *snapshot)
 		snprintf(name, sizeof(name), "%s%s", metric->name,
 			 metric->type == BP_METRIC_COUNTER ? "_total" : "");
 		declare(name, metric->help);
-		printf("bufpool_%s %" PRIu64 "\n", name, metric->value);
+		printf("bufpool_%s{", name);
+		end_sample_after("", metric->value, AS_IS);
 	}
 }
 
@@ -232,10 +275,13 @@ static void print_arenas(const struct bp_snapshot *snapshot)
 
 	PRINT_SERIES(arena_metrics, snapshot->arenas, n, arena_labels);
 	declare("arena_chunks", "Chunks in one of an arena's lists");
-	for (size_t i = 0; i < n; i++)
-		for (size_t list = 0; list < BP_LISTS; list++)
-			printf("bufpool_arena_chunks{arena=\"%zu\",list=\"%s\"} %" PRIu64 "\n", i,
-			       bp_list_names[list], snapshot->arenas[i].n_chunks[list]);
+	for (size_t i = 0; i < n; i++) {
+		for (size_t list = 0; list < BP_LISTS; list++) {
+			begin_sample("arena_chunks", arena_labels, &snapshot->arenas[i], i);
+			print_label(",list", bp_list_names[list]);
+			end_sample(snapshot->arenas[i].n_chunks[list], AS_IS);
+		}
+	}
 }
 
 static void print_opener(const struct series *metric, const struct bp_flow *flow,
@@ -244,7 +290,8 @@ static void print_opener(const struct series *metric, const struct bp_flow *flow
 	const struct bp_opener_info *info = &opener->info;
 
 	/* What bp_channel_open() has opened keeps no figures. */
-	if (info->role == 0 || (metric->role != 0 && metric->role != info->role))
+	if (info->role == 0 || (metric->role != 0 && metric->role != info->role) ||
+	    bp_flow_opener_is_away(opener))
 		return;
 	begin_sample(metric->name, flow_labels, flow, 0);
 	printf(",role=\"%s\",endpoint=\"%" PRIu64 "\",pid=\"%" PRId32 "\",",
@@ -253,13 +300,27 @@ static void print_opener(const struct series *metric, const struct bp_flow *flow
 	end_sample(value_of(metric, opener), metric->form);
 }
 
-static void print_openers(const struct series *metric, const struct bp_flows *flows)
+static void print_subscription(const struct series *metric, const struct bp_flow *flow,
+			       const struct bp_flow_opener *opener)
+{
+	if (!opener->durable[0])
+		return;
+	begin_sample(metric->name, flow_labels, flow, 0);
+	print_label(",subscription", opener->durable);
+	end_sample(value_of(metric, opener), metric->form);
+}
+
+typedef void opener_fn(const struct series *metric, const struct bp_flow *flow,
+		       const struct bp_flow_opener *opener);
+
+static void print_openers(const struct series *metric, const struct bp_flows *flows,
+			  opener_fn *print)
 {
 	for (; metric->name; metric++) {
 		declare(metric->name, metric->help);
 		for (size_t i = 0; i < flows->n; i++)
 			for (size_t j = 0; j < flows->items[i].info.n_openers; j++)
-				print_opener(metric, &flows->items[i], &flows->items[i].openers[j]);
+				print(metric, &flows->items[i], &flows->items[i].openers[j]);
 	}
 }
 
@@ -275,7 +336,8 @@ static void count_openers(const char *name, const struct bp_flows *flows, uint32
 			uint64_t n = 0;
 
 			for (size_t j = 0; j < flow->info.n_openers; j++)
-				n += flow->openers[j].info.role == role;
+				n += flow->openers[j].info.role == role &&
+				     !bp_flow_opener_is_away(&flow->openers[j]);
 			begin_sample(name, flow_labels, flow, 0);
 			printf(",role=\"%s\"", bp_role_name(role));
 			end_sample(n, AS_IS);
@@ -283,19 +345,21 @@ static void count_openers(const char *name, const struct bp_flows *flows, uint32
 	}
 }
 
-void bp_stat_print_prometheus(const struct bp_snapshot *snapshot)
+void bp_stat_print_prometheus(const struct bp_snapshot *snapshot, const char *pool)
 {
 	const struct bp_flows *channels = &snapshot->traffic.channels;
 	const struct bp_flows *topics = &snapshot->traffic.topics;
 
+	pool_label = pool;
 	print_pool(snapshot);
 	print_clients(snapshot);
 	print_arenas(snapshot);
 	PRINT_SERIES(class_metrics, snapshot->classes, snapshot->n_classes, class_labels);
 	PRINT_SERIES(channel_metrics, channels->items, channels->n, flow_labels);
 	count_openers("channel_openers", channels, 0, BP_CALLER);
-	print_openers(channel_opener_metrics, channels);
+	print_openers(channel_opener_metrics, channels, print_opener);
 	PRINT_SERIES(topic_metrics, topics->items, topics->n, flow_labels);
 	count_openers("topic_openers", topics, BP_PUBLISHER, BP_SUBSCRIBER);
-	print_openers(topic_opener_metrics, topics);
+	print_openers(topic_opener_metrics, topics, print_opener);
+	print_openers(subscription_metrics, topics, print_subscription);
 }

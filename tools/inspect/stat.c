@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 #include <poll.h>
+#include <string.h>
 
 #include "tools/cli/cli.h"
 #include "tools/inspect/traffic-table.h"
@@ -207,6 +208,25 @@ static struct bp_snapshot *take_with_rates(bp_pool *pool, uint32_t interval_ms)
 	return snapshot;
 }
 
+/* A pool of the service, at /run/bufpool/NAME/socket, is called NAME; any other by its socket. */
+static void print_metrics(const struct bp_snapshot *snapshot, const char *socket)
+{
+	const char *const services = "/run/bufpool/";
+	bp_cleanup(bp_freep) char *path = realpath(socket, NULL);
+	const char *pool = path ? path : socket;
+
+	if (path && strncmp(path, services, strlen(services)) == 0) {
+		char *name = path + strlen(services);
+		char *slash = strchr(name, '/');
+
+		if (slash && strcmp(slash, "/socket") == 0) {
+			*slash = '\0';
+			pool = name;
+		}
+	}
+	bp_stat_print_prometheus(snapshot, pool);
+}
+
 int bp_cmd_stat(int argc, char **argv)
 {
 	bool json = false;
@@ -245,7 +265,7 @@ int bp_cmd_stat(int argc, char **argv)
 	if (json)
 		return bp_json_print(bp_stat_json(snapshot));
 	if (prometheus) {
-		bp_stat_print_prometheus(snapshot);
+		print_metrics(snapshot, cli.socket);
 		return EXIT_SUCCESS;
 	}
 	print_pool(snapshot);

@@ -30,4 +30,5 @@ json_t *bp_stat_json(const struct bp_snapshot *snapshot);
 /* Who a client is, without what it holds. */
 json_t *bp_stat_json_identity(const struct bp_snapshot_client *client);
 
-void bp_stat_print_prometheus(const struct bp_snapshot *snapshot);
+/* Every sample gets `pool` as its last label. */
+void bp_stat_print_prometheus(const struct bp_snapshot *snapshot, const char *pool);

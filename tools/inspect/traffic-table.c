@@ -39,6 +39,28 @@ const char *bp_traffic_age(char out[static BP_TEXT_SIZE_BYTES], uint64_t ms)
 	return out;
 }
 
+/* What an operator should look at, or NULL. */
+static const char *alarm_of(const struct bp_flow *flow, const struct bp_flow_opener *opener)
+{
+	if (bp_flow_is_blocked_by(flow, opener))
+		return "blocks";
+	return opener->info.n_overdue > 0 ? "late" : NULL;
+}
+
+static void name_opener(char *out, size_t size, const struct bp_flow_opener *opener)
+{
+	const struct bp_opener_info *info = &opener->info;
+
+	if (bp_flow_opener_is_away(opener))
+		snprintf(out, size, "durable %s, away", BP_TEXT(opener->durable));
+	else if (opener->durable[0])
+		snprintf(out, size, "durable %s, %" PRId32 " %s", BP_TEXT(opener->durable),
+			 info->pid, BP_TEXT(opener->command));
+	else
+		snprintf(out, size, "%s %" PRId32 " %s", bp_role_name(info->role), info->pid,
+			 BP_TEXT(opener->command));
+}
+
 static void print_opener(const struct printer *printer, const struct bp_flow *flow,
 			 const struct bp_flow_opener *opener)
 {
@@ -47,23 +69,28 @@ static void print_opener(const struct printer *printer, const struct bp_flow *fl
 		info->role == BP_SENDER || info->role == BP_CALLER || info->role == BP_PUBLISHER;
 	const bool has_rate = flow->has_rates && info->role != 0;
 	const bool subscriber = info->role == BP_SUBSCRIBER;
-	const bool lossy = subscriber && info->overflow != BP_LOSSLESS;
-	const bool blocks = bp_flow_is_blocked_by(flow, opener);
+	const bool lossy = subscriber && (info->overflow != BP_LOSSLESS || opener->is_given_up);
+	const uint64_t age_ms = subscriber ? info->oldest_age_ms : info->job_age_ms;
+	const char *alarm = alarm_of(flow, opener);
 	const char *state = lossy ? "lossy" : "";
-	char row[2 * BP_TEXT_BYTES];
+	char who[3 * BP_TEXT_BYTES];
+	char row[4 * BP_TEXT_BYTES];
 
-	snprintf(row, sizeof(row), ROW_FORMAT "  %s %" PRId32 " %s",
+	name_opener(who, sizeof(who), opener);
+	snprintf(row, sizeof(row), ROW_FORMAT "  %s",
 		 FIGURE(has_rate && sends, opener->messages_per_s),
 		 FIGURE(has_rate && !sends, opener->messages_per_s),
 		 FIGURE(subscriber, info->depth), "",
-		 info->depth ? BP_TRAFFIC_AGE(info->oldest_age_ms) : "",
-		 FIGURE(info->role == BP_WORKER, info->n_jobs), FIGURE(lossy, info->n_missed),
-		 blocks ? "blocks" : state, bp_role_name(info->role), info->pid,
-		 BP_TEXT(opener->command));
-	printer->print(printer->context, row, blocks);
+		 info->depth || age_ms ? BP_TRAFFIC_AGE(age_ms) : "",
+		 FIGURE(info->role == BP_WORKER, info->n_jobs),
+		 FIGURE(lossy || info->n_missed, info->n_missed), alarm ? alarm : state, who);
+	printer->print(printer->context, row, alarm != NULL);
 }
 
-/* Lossless subscribers by their backlog, then workers by their jobs, and lossy subscribers. */
+/*
+ * Late workers come first. Then lossless subscribers go by their backlog, and workers by their jobs
+ * and the age of those. Lossy subscribers come last.
+ */
 static int compare_backlogs(const void *a, const void *b)
 {
 	const struct bp_opener_info *x = &((const struct bp_flow_opener *)a)->info;
@@ -71,8 +98,12 @@ static int compare_backlogs(const void *a, const void *b)
 	const uint64_t x_held = x->n_jobs + (x->overflow == BP_LOSSLESS ? x->depth : 0);
 	const uint64_t y_held = y->n_jobs + (y->overflow == BP_LOSSLESS ? y->depth : 0);
 
+	if (x->n_overdue != y->n_overdue)
+		return BP_COMPARE(y->n_overdue, x->n_overdue);
 	if (x_held != y_held)
 		return BP_COMPARE(y_held, x_held);
+	if (x->job_age_ms / 1000 != y->job_age_ms / 1000)
+		return BP_COMPARE(y->job_age_ms, x->job_age_ms);
 	if (x->role != y->role)
 		return BP_COMPARE(x->role, y->role);
 	return x->id != y->id ? BP_COMPARE(x->id, y->id) : BP_COMPARE(x->client, y->client);
@@ -104,6 +135,23 @@ static bool print_openers(const struct printer *printer, const struct bp_flow *f
 	return true;
 }
 
+static bool has_mishaps(const struct bp_flow *flow)
+{
+	return flow->n_overdue || flow->info.n_delayed || flow->info.n_expired ||
+	       flow->info.n_abandoned;
+}
+
+/* These counts are seldom above 0, and the table has no room for four more columns. */
+static void print_mishaps(const struct printer *printer, const struct bp_flow *flow)
+{
+	char row[BP_TEXT_BYTES];
+
+	snprintf(row, sizeof(row), "%11s %s overdue, %s delayed, %s expired, %s abandoned", "",
+		 FIGURE(true, flow->n_overdue), FIGURE(true, flow->info.n_delayed),
+		 FIGURE(true, flow->info.n_expired), FIGURE(true, flow->info.n_abandoned));
+	printer->print(printer->context, row, false);
+}
+
 static bool print_flow(const struct printer *printer, const struct bp_flow *flow)
 {
 	const struct bp_destination_info *info = &flow->info;
@@ -116,6 +164,8 @@ static bool print_flow(const struct printer *printer, const struct bp_flow *flow
 		 FIGURE(!flow->is_topic, info->n_jobs), FIGURE(true, info->n_dropped),
 		 state ? state : "", bp_flow_kind(flow), BP_TEXT(flow->name));
 	printer->print(printer->context, row, state != NULL);
+	if (has_mishaps(flow))
+		print_mishaps(printer, flow);
 	return print_openers(printer, flow);
 }
 
@@ -129,9 +179,9 @@ enum rank {
 
 static enum rank rank_of(const struct bp_flow *flow)
 {
-	if (flow->info.n_openers == 0)
+	if (flow->n_present == 0)
 		return RANK_UNUSED;
-	return bp_flow_state(flow) ? RANK_STUCK : RANK_IN_USE;
+	return bp_flow_state(flow) || flow->n_overdue ? RANK_STUCK : RANK_IN_USE;
 }
 
 static bool print_rank(const struct printer *printer, const struct bp_flows *flows, enum rank rank)
@@ -159,7 +209,8 @@ static size_t count_rows(const struct bp_flows *flows, size_t n_opener_rows)
 	size_t n = flows->n;
 
 	for (size_t i = 0; i < flows->n; i++)
-		n += BP_MIN(flows->items[i].info.n_openers, n_opener_rows);
+		n += has_mishaps(&flows->items[i]) +
+		     BP_MIN(flows->items[i].info.n_openers, n_opener_rows);
 	return n;
 }
 

@@ -2,9 +2,13 @@
 
 #include <string.h>
 
+#include "client/core/pool.h"
+#include "shm/message/durable.h"
+#include "shm/message/topic.h"
 #include "tools/cli/array.h"
 
 struct collector {
+	struct bp_region *region;
 	struct bp_flows *flows;
 	bool topics;
 };
@@ -27,7 +31,21 @@ static int compare_flows(const void *a, const void *b)
 	return compare_with_name(((const struct bp_flow *)a)->name, b);
 }
 
-static bool copy_openers(struct bp_flow *flow, const struct bp_destination_info *info)
+/* The listing does not say for how long a subscription has been away, so ask the topic itself. */
+static bool is_given_up(struct bp_region *region, const char *topic_name, uint64_t id)
+{
+	struct bp_topic_view topic;
+
+	if (!bp_topic_find(&topic, region, topic_name))
+		return false;
+	bp_members_foreach(endpoint, &topic.base, BP_RECEIVING_SIDE)
+		if (atomic_load(&topic.base.tables->endpoints[endpoint].id) == id)
+			return bp_durable_is_given_up(region, endpoint);
+	return false;
+}
+
+static bool copy_openers(struct bp_flow *flow, const struct bp_destination_info *info,
+			 struct bp_region *region)
 {
 	flow->openers = calloc(info->n_openers + 1, sizeof(*flow->openers));
 	if (!flow->openers)
@@ -37,7 +55,15 @@ static bool copy_openers(struct bp_flow *flow, const struct bp_destination_info 
 
 		opener->info = *info->openers[i];
 		snprintf(opener->command, sizeof(opener->command), "%s", opener->info.command);
-		opener->info.command = NULL;
+		snprintf(opener->durable, sizeof(opener->durable), "%s",
+			 opener->info.durable ? opener->info.durable : "");
+		opener->info.command = opener->info.durable = NULL;
+		if (bp_flow_opener_is_away(opener))
+			opener->is_given_up = is_given_up(region, flow->name, opener->info.id);
+		else
+			flow->n_present++;
+		flow->n_overdue += opener->info.n_overdue;
+		flow->oldest_job_age_ms = BP_MAX(flow->oldest_job_age_ms, opener->info.job_age_ms);
 	}
 	qsort(flow->openers, info->n_openers, sizeof(*flow->openers), compare_openers);
 	return true;
@@ -56,12 +82,12 @@ static int collect(void *context, const struct bp_destination_info *info)
 		 info->dead_letter ? info->dead_letter : "");
 	flow->info.name = flow->info.dead_letter = NULL;
 	flow->info.openers = NULL;
-	return copy_openers(flow, info) ? 0 : -ENOMEM;
+	return copy_openers(flow, info, collector->region) ? 0 : -ENOMEM;
 }
 
 static bool take_flows(struct bp_flows *flows, bp_pool *pool, bool topics)
 {
-	struct collector collector = { .flows = flows, .topics = topics };
+	struct collector collector = { .region = &pool->region, .flows = flows, .topics = topics };
 
 	if ((topics ? bp_topic_list : bp_channel_list)(pool, NULL, collect, &collector) != 0)
 		return false;
@@ -138,7 +164,7 @@ void bp_traffic_set_rates(struct bp_traffic *now, const struct bp_traffic *befor
 static bool have_openers(const struct bp_flows *flows)
 {
 	for (size_t i = 0; i < flows->n; i++)
-		if (flows->items[i].info.n_openers > 0)
+		if (flows->items[i].n_present > 0)
 			return true;
 	return false;
 }
@@ -159,7 +185,8 @@ static bool is_at_its_limit(const struct bp_destination_info *info)
 bool bp_flow_is_blocked_by(const struct bp_flow *flow, const struct bp_flow_opener *opener)
 {
 	return opener->info.role == BP_SUBSCRIBER && opener->info.overflow == BP_LOSSLESS &&
-	       is_at_its_limit(&flow->info) && opener->info.depth >= flow->info.depth;
+	       !opener->is_given_up && is_at_its_limit(&flow->info) &&
+	       opener->info.depth >= flow->info.depth;
 }
 
 const char *bp_flow_state(const struct bp_flow *flow)
@@ -168,7 +195,7 @@ const char *bp_flow_state(const struct bp_flow *flow)
 
 	if (flow->info.depth == 0)
 		return NULL;
-	if (flow->info.n_openers == 0)
+	if (flow->n_present == 0)
 		return "unused";
 	for (size_t i = 0; i < flow->info.n_openers; i++) {
 		const uint32_t role = flow->openers[i].info.role;

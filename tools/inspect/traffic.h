@@ -8,8 +8,16 @@
 struct bp_flow_opener {
 	struct bp_opener_info info;
 	char command[sizeof(((struct bp_client_info *)0)->command)];
+	char durable[BP_DURABLE_NAME_MAX + 1]; /* its subscription's name, or empty */
+	bool is_given_up; /* it has been away for so long that publishers no longer wait for it */
 	double messages_per_s;
 };
+
+/* Whether this is a durable subscription that no process has open. */
+static inline bool bp_flow_opener_is_away(const struct bp_flow_opener *opener)
+{
+	return opener->info.client == 0;
+}
 
 /* A channel or a topic. */
 struct bp_flow {
@@ -18,6 +26,8 @@ struct bp_flow {
 	char name[BP_NAME_MAX + 1];
 	char dead_letter[BP_NAME_MAX + 1];
 	struct bp_flow_opener *openers; /* oldest first */
+	size_t n_present; /* the openers, less the subscriptions that are away */
+	uint64_t n_overdue, oldest_job_age_ms; /* over all of a channel's workers */
 	bool has_rates;
 	double sent_per_s;
 	double received_per_s;

@@ -1,4 +1,4 @@
-/* Listing and removing named buffers, channels and topics. */
+/* Listing and removing named buffers, channels and topics, and emptying channels. */
 #include <inttypes.h>
 #include <string.h>
 
@@ -14,10 +14,18 @@ BP_COMMAND(ls, .summary = "list the named buffers, the channels or the topics",
 BP_COMMAND(
 	rm, .operands = "NAME...", .min_operands = 1, .max_operands = INT_MAX,
 	.summary = "remove named buffers, or channels or topics with their messages",
-	.details = "A buffer that a client also holds lives on until that client releases it.\n");
+	.details =
+		"A buffer that a client also holds lives on until that client releases it.\n"
+		"With --durable, the operands are topics, which stay and lose that subscription.\n");
+
+BP_COMMAND(purge, .operands = "CHANNEL", .min_operands = 1, .max_operands = 1,
+	   .summary = "release the messages that a channel has queued",
+	   .details = "The channel, its endpoints and the jobs in their hands stay.\n");
 
 struct listing {
+	const struct bp_region *region;
 	bool details;
+	bool owners;
 	bool null;
 };
 
@@ -29,11 +37,24 @@ static void print_name(const struct listing *listing, const char *name)
 		puts(BP_TEXT(name));
 }
 
+/* The process with which an owned name goes; false for any other name. */
+static bool find_owner(const struct listing *listing, const struct bp_name_info *name,
+		       struct bp_client_info *owner)
+{
+	return name->owner && bp_client_read(listing->region, bp_token_slot(name->owner), owner) &&
+	       owner->token == name->owner;
+}
+
 static void print_buffers(const struct listing *listing, const struct bp_snapshot *snapshot)
 {
 	for (size_t i = 0; i < snapshot->n_names; i++) {
 		const struct bp_name_info *name = &snapshot->names[i];
+		struct bp_client_info owner;
 
+		if (listing->owners && find_owner(listing, name, &owner))
+			printf("%7" PRId32 " ", owner.pid);
+		else if (listing->owners)
+			printf("%7s ", "-");
 		if (listing->details)
 			printf("%12" PRIu64 " " BP_HANDLE_FORMAT " ", name->size, name->handle);
 		print_name(listing, name->name);
@@ -61,13 +82,23 @@ static json_t *hex_json(const char *name)
 	return json_string(hex);
 }
 
-static json_t *buffer_json(const void *item)
+static json_t *buffer_json(const struct listing *listing, const struct bp_name_info *name)
 {
-	const struct bp_name_info *name = item;
+	struct bp_client_info owner;
 
-	return json_pack("{so so sI so}", "name", bp_json_text(name->name), "name_hex",
+	return json_pack("{so so sI so so}", "name", bp_json_text(name->name), "name_hex",
 			 hex_json(name->name), "size_bytes", name->size, "handle",
-			 bp_json_handle(name->handle));
+			 bp_json_handle(name->handle), "owner_pid",
+			 find_owner(listing, name, &owner) ? json_integer(owner.pid) : json_null());
+}
+
+static json_t *buffers_json(const struct listing *listing, const struct bp_snapshot *snapshot)
+{
+	json_t *array = json_array();
+
+	for (size_t i = 0; i < snapshot->n_names; i++)
+		array = bp_json_append(array, buffer_json(listing, &snapshot->names[i]));
+	return array;
 }
 
 static json_t *flow_json(const void *item)
@@ -90,6 +121,8 @@ int bp_cmd_ls(int argc, char **argv)
 		{ "topics", .help = "list topics instead", .flag = &topics },
 		{ "long", .help = "put size and handle, or depth and capacity, first",
 		  .flag = &listing.details },
+		{ "owners", .help = "put first the pid of the process that a name goes with",
+		  .flag = &listing.owners },
 		{ "null", .help = "(or -0) print exact names, each ended by a zero byte",
 		  .flag = &listing.null },
 		{ "json", .help = "print a JSON array", .flag = &json },
@@ -97,6 +130,8 @@ int bp_cmd_ls(int argc, char **argv)
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 
+	if (listing.owners && (channels || topics))
+		return bp_cli_usage_error("only named buffers have --owners");
 	if (json && listing.null)
 		return bp_cli_usage_error("give either --json or --null");
 	if (channels && topics)
@@ -108,6 +143,7 @@ int bp_cmd_ls(int argc, char **argv)
 
 	if (!snapshot)
 		return EXIT_FAILURE;
+	listing.region = &pool->region;
 
 	const struct bp_flows *flows =
 		topics ? &snapshot->traffic.topics : &snapshot->traffic.channels;
@@ -116,8 +152,7 @@ int bp_cmd_ls(int argc, char **argv)
 	if (json && (channels || topics))
 		status = bp_json_print(BP_JSON_ARRAY(flows->items, flows->n, flow_json));
 	else if (json)
-		status = bp_json_print(
-			BP_JSON_ARRAY(snapshot->names, snapshot->n_names, buffer_json));
+		status = bp_json_print(buffers_json(&listing, snapshot));
 	else if (channels || topics)
 		print_flows(&listing, flows);
 	else
@@ -167,13 +202,32 @@ static int remove_one(bp_pool *pool, const char *name, const struct kind *kind)
 	return EXIT_SUCCESS;
 }
 
+static int remove_subscription(bp_pool *pool, const char *topic, const char *name)
+{
+	if (bp_cli_check_name(topic))
+		return EXIT_FAILURE;
+
+	const int r = bp_subscription_remove(pool, topic, name);
+	if (r == 0)
+		return EXIT_SUCCESS;
+	if (bp_topic_list(pool, topic, ignore, NULL) == -ENOENT)
+		return bp_cli_fail("no topic is named '%s'", topic);
+	if (r == -ENOENT || r == -ENAMETOOLONG)
+		return bp_cli_fail("the topic '%s' has no subscription named '%s'", topic, name);
+	return bp_cli_fail("cannot remove the subscription '%s' of '%s': %s", name, topic,
+			   r == -EADDRINUSE ? "a process has it open" : bp_strerror(r));
+}
+
 int bp_cmd_rm(int argc, char **argv)
 {
 	bool channels = false;
 	bool topics = false;
+	const char *durable = NULL;
 	const struct bp_cli_option options[] = {
 		{ "channels", .help = "the names are those of channels", .flag = &channels },
 		{ "topics", .help = "the names are those of topics", .flag = &topics },
+		{ "durable", "NAME", "remove only this durable subscription of the topics",
+		  .text = &durable },
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
@@ -181,6 +235,8 @@ int bp_cmd_rm(int argc, char **argv)
 
 	if (channels && topics)
 		return bp_cli_usage_error("give either --channels or --topics");
+	if (channels && durable)
+		return bp_cli_usage_error("only topics have --durable subscriptions");
 	if (topics)
 		kind = &topic_kind;
 
@@ -190,7 +246,32 @@ int bp_cmd_rm(int argc, char **argv)
 	if (!pool)
 		return EXIT_FAILURE;
 	for (int i = 0; i < cli.n_operands; i++)
-		if (remove_one(pool, cli.operands[i], kind) != EXIT_SUCCESS)
+		if (durable ? remove_subscription(pool, cli.operands[i], durable)
+			    : remove_one(pool, cli.operands[i], kind))
 			status = EXIT_FAILURE;
 	return status;
+}
+
+int bp_cmd_purge(int argc, char **argv)
+{
+	const struct bp_cli cli = bp_cli_parse(argc, argv, NULL);
+	const char *name = cli.operands[0];
+	uint64_t n = 0;
+
+	if (bp_cli_check_name(name))
+		return EXIT_FAILURE;
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
+	if (!pool)
+		return EXIT_FAILURE;
+
+	const int r = bp_channel_purge(pool, name, &n);
+	if (r < 0 && bp_topic_list(pool, name, ignore, NULL) == 0)
+		return bp_cli_fail("'%s' is a topic, and only a channel can be purged", name);
+	if (r == -ENOENT)
+		return bp_cli_fail("no channel is named '%s'", name);
+	if (r < 0)
+		return bp_cli_fail("cannot purge '%s': %s", name, bp_strerror(r));
+	printf("purged %" PRIu64 " message%s\n", BP_COUNTED(n));
+	return EXIT_SUCCESS;
 }

@@ -4,6 +4,8 @@
 #include <signal.h>
 #include <string.h>
 
+#include "client/endpoint/endpoint.h"
+#include "shm/message/subscriber.h"
 #include "tools/message/stop.h"
 
 /* How soon an idle filter notices that its reader has gone, as in "bufpool sub | head -1". */
@@ -32,13 +34,6 @@ const char *bp_consumer_header(char out[static BP_HEADER_MAX + 1], const struct 
 	memcpy(out, msg->header, size);
 	out[size] = '\0';
 	return out;
-}
-
-int bp_consumer_acknowledge(struct bp_consumer *consumer, const struct bp_msg *msg)
-{
-	const int r = bp_job_ack(consumer->port.endpoint, msg->job);
-
-	return r < 0 ? bp_port_fail(&consumer->port, "acknowledge a job of", r) : EXIT_SUCCESS;
 }
 
 /* As bp_endpoint_recv(), with -ECANCELED if nobody would read the message. */
@@ -75,6 +70,26 @@ static int conclude(const struct bp_consumer *consumer, int error, uint64_t n)
 			   BP_COUNTED(consumer->count));
 }
 
+static int handle(struct bp_consumer *consumer, const struct bp_msg *msg)
+{
+	struct bp_port *port = &consumer->port;
+	bp_cleanup(bp_body_close) struct bp_body body = { 0 };
+
+	if (msg->n_missed > 0)
+		bp_cli_fail("missed %" PRIu64 " message%s", BP_COUNTED(msg->n_missed));
+
+	int status = bp_body_open(&body, port->pool, msg);
+	if (status == EXIT_SUCCESS)
+		status = consumer->handle(consumer, msg, &body);
+	if (!msg->job)
+		bp_release(port->pool, msg->buf.handle);
+
+	/* Closing the endpoint would count this message as read. */
+	if (status != EXIT_SUCCESS && port->options.durable)
+		bp_subscriber_rewind(&port->endpoint->member);
+	return status;
+}
+
 static int consume(struct bp_consumer *consumer)
 {
 	for (uint64_t n = 0; consumer->count == BP_UNLIMITED || n < consumer->count; n++) {
@@ -84,7 +99,7 @@ static int consume(struct bp_consumer *consumer)
 		if (r < 0)
 			return conclude(consumer, r, n);
 
-		const int status = consumer->handle(consumer, &msg);
+		const int status = handle(consumer, &msg);
 		if (status != EXIT_SUCCESS)
 			return status;
 	}
@@ -99,8 +114,13 @@ int bp_consumer_run(struct bp_consumer *consumer, const struct bp_cli *cli)
 
 	int status = bp_port_open(&consumer->port, cli);
 	if (status == EXIT_SUCCESS) {
-		bp_stop_catch(consumer->port.pool, !consumer->is_filter);
-		status = consume(consumer);
+		bp_stop_catch(consumer->port.pool, consumer->is_patient);
+		if (consumer->begin)
+			status = consumer->begin(consumer);
+		if (status == EXIT_SUCCESS)
+			status = consume(consumer);
+		if (consumer->end && consumer->end(consumer))
+			status = EXIT_FAILURE;
 		bp_stop_forget_pool();
 	}
 	bp_port_close(&consumer->port); /* returns a job that is still in hand */

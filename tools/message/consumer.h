@@ -1,15 +1,25 @@
-/* The loop of recv, sub and work, which takes one message at a time and never one too many. */
+/* The loop of recv, sub, work and record, which takes one message at a time and never one too many.
+ */
 #pragma once
 
+#include "tools/cli/body.h"
 #include "tools/message/port.h"
 
 struct bp_consumer {
 	struct bp_port port;
 	uint32_t count;
 	bool is_filter; /* it writes the messages to standard output, and ends when nobody reads */
+	bool is_patient; /* after a signal, it may take any time to finish the message in hand */
 
-	/* Ends the job, or releases the message. Any status but 0 ends the loop. */
-	int (*handle)(struct bp_consumer *consumer, const struct bp_msg *msg);
+	/*
+	 * A worker's `handle` ends the job. Any status but 0 ends the loop, and leaves the message
+	 * to be received again if it is a job, or that of a durable subscription.
+	 */
+	int (*handle)(struct bp_consumer *consumer, const struct bp_msg *msg,
+		      const struct bp_body *body);
+	/* These may be NULL. They run once the endpoint is open, and after the loop. */
+	int (*begin)(struct bp_consumer *consumer);
+	int (*end)(struct bp_consumer *consumer);
 };
 
 /* clang-format off */
@@ -23,9 +33,6 @@ struct bp_consumer {
 
 /* Opens the endpoint, runs the loop and closes. Returns an exit status, or dies of a signal. */
 int bp_consumer_run(struct bp_consumer *consumer, const struct bp_cli *cli);
-
-/* Returns an exit status. */
-int bp_consumer_acknowledge(struct bp_consumer *consumer, const struct bp_msg *msg);
 
 /* Whether standard output is a pipe or socket that has lost its reader. */
 bool bp_consumer_output_is_broken(void);

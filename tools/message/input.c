@@ -51,8 +51,11 @@ static int read_some(struct bp_input *input, char *data, size_t size, size_t *fi
 
 int bp_input_read(struct bp_input *input, void *data, size_t *size)
 {
-	size_t filled = 0;
+	size_t filled = BP_MIN(*size, input->end - input->start);
 
+	if (filled > 0)
+		memcpy(data, input->window + input->start, filled);
+	input->start += filled;
 	while (filled < *size && !input->ended)
 		if (read_some(input, data, *size, &filled))
 			return EXIT_FAILURE;
@@ -79,6 +82,15 @@ static int make_room(struct bp_input *input)
 		return bp_cli_fail("cannot read %s: out of memory", input->name);
 	input->window = window;
 	input->capacity = capacity;
+	return EXIT_SUCCESS;
+}
+
+int bp_input_look_ahead(struct bp_input *input, bool *has_more)
+{
+	if (input->start == input->end && !input->ended &&
+	    (make_room(input) || read_some(input, input->window, input->capacity, &input->end)))
+		return EXIT_FAILURE;
+	*has_more = input->start < input->end;
 	return EXIT_SUCCESS;
 }
 

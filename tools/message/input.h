@@ -29,6 +29,9 @@ void bp_input_close(struct bp_input *input);
 /* What is left of a regular file that is worth reading straight into the pool; otherwise 0. */
 uint64_t bp_input_known_bytes(const struct bp_input *input);
 
+/* Waits until the input has another byte, or has ended. Returns an exit status. */
+int bp_input_look_ahead(struct bp_input *input, bool *has_more);
+
 /* Fills `data`, and lowers `size` if the input ends first. Returns an exit status. */
 int bp_input_read(struct bp_input *input, void *data, size_t *size);
 

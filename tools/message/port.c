@@ -5,6 +5,8 @@
 #include <limits.h>
 #include <string.h>
 
+#define SUBSCRIBER_POLL_NS (10 * BP_NS_PER_MS)
+
 static bool is_topic(const struct bp_port *port)
 {
 	return port->options.role == BP_PUBLISHER || port->options.role == BP_SUBSCRIBER;
@@ -58,6 +60,12 @@ static int fail_to_open(const struct bp_port *port, int error)
 	if (error == -EINVAL && topic_exists && port->options.history > capacity)
 		return bp_cli_fail("--history is at most the capacity of '%s', %" PRIu32,
 				   port->name, capacity);
+	if (error == -EADDRINUSE)
+		return bp_cli_fail("another process has the subscription '%s' of '%s' open",
+				   port->options.durable, port->name);
+	if (error == -EOPNOTSUPP && (port->options.durable || port->options.deadline_ms))
+		return bp_cli_fail("%s needs a daemon of release 0.3 or later",
+				   port->options.durable ? "--durable" : "--deadline");
 	return bp_port_fail(port, "open", error);
 }
 
@@ -65,7 +73,8 @@ int bp_port_open(struct bp_port *port, const struct bp_cli *cli)
 {
 	struct bp_endpoint_options *options = &port->options;
 
-	port->name = cli->operands[0];
+	if (!port->name)
+		port->name = cli->operands[0];
 
 	const int status = check_options(port);
 	if (status != EXIT_SUCCESS)
@@ -94,6 +103,41 @@ void bp_port_close(struct bp_port *port)
 	bp_close(port->pool);
 	port->pool = NULL;
 	port->endpoint = NULL;
+}
+
+static int count_subscribers(void *context, const struct bp_destination_info *topic)
+{
+	uint32_t *n = context;
+
+	for (size_t i = 0; i < topic->n_openers; i++)
+		*n += topic->openers[i]->role == BP_SUBSCRIBER;
+	return 0;
+}
+
+int bp_port_await_subscribers(const struct bp_port *port, uint32_t n_wanted)
+{
+	const uint64_t deadline_ns = bp_port_deadline_ns(port);
+
+	for (;; bp_pause_ns(SUBSCRIBER_POLL_NS)) {
+		uint32_t n = 0;
+		const int r = bp_topic_list(port->pool, port->name, count_subscribers, &n);
+
+		if (r < 0)
+			return bp_port_fail(port, "send to", r == -ENOENT ? -EPIPE : r);
+		if (n >= n_wanted)
+			return EXIT_SUCCESS;
+		if (bp_port_ms_until(deadline_ns) == 0)
+			return bp_cli_fail("only %" PRIu32 " of %" PRIu32
+					   " subscribers came within the timeout",
+					   n, n_wanted);
+	}
+}
+
+int bp_port_fail_to_allocate(uint64_t size, const char *what, int error)
+{
+	return bp_cli_fail("cannot allocate %s for %s: %s", BP_TEXT_SIZE(size), what,
+			   error == -ETIMEDOUT ? "the pool had no room within the timeout"
+					       : bp_strerror(error));
 }
 
 uint64_t bp_port_deadline_ns(const struct bp_port *port)
@@ -125,7 +169,8 @@ static const char *cause(const struct bp_port *port, int error)
 		return is_topic(port) ? "its subscribers have all left"
 				      : "its receivers have all left";
 	case -EOPNOTSUPP:
-		return "the daemon is of release 0.1, and must be upgraded";
+		return port->endpoint ? "parts need a daemon and receivers of release 0.3 or later"
+				      : "the daemon is of release 0.1, and must be upgraded";
 	default:
 		return bp_strerror(error);
 	}

@@ -15,7 +15,7 @@ struct bp_port {
 	bool temporary;
 	bool hangup;
 
-	const char *name;
+	const char *name; /* the first operand, unless it is set before opening */
 	bp_pool *pool;
 	bp_endpoint *endpoint;
 };
@@ -45,11 +45,24 @@ struct bp_port {
 	BP_PORT_OPTIONS(port), \
 	{ "history", "N", "have it keep the last N messages for sub --replay", \
 	  .positive = &(port).options.history }
+
+#define BP_SENDING_OPTIONS(port) \
+	{ "timeout", "TIME", "fail if a message must wait longer for room", .ms = &(port).timeout_ms }, \
+	{ "hangup", .help = "fail once the other side has come and all left", .flag = &(port).hangup }
+
+#define BP_SUBSCRIBERS_OPTION(n) \
+	{ "subscribers", "N", "first wait until it has N subscribers", .count = &(n) }
 /* clang-format on */
 
-/* Checks the options, connects, and opens the first operand. Returns an exit status. */
+/* Checks the options, connects, and opens the endpoint. Returns an exit status. */
 int bp_port_open(struct bp_port *port, const struct bp_cli *cli);
 void bp_port_close(struct bp_port *port);
+
+/* For a publisher: waits within --timeout for so many subscribers. Returns an exit status. */
+int bp_port_await_subscribers(const struct bp_port *port, uint32_t n_wanted);
+
+/* Says that `size` bytes could not be allocated for `what`, and returns EXIT_FAILURE. */
+int bp_port_fail_to_allocate(uint64_t size, const char *what, int error);
 
 /* When a wait that starts now must end, by --timeout; and what is left of it, as a timeout. */
 uint64_t bp_port_deadline_ns(const struct bp_port *port);

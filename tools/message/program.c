@@ -7,8 +7,7 @@
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
-#include "tools/cli/cli.h"
-#include "tools/message/stop.h"
+#include "tools/cli/blocking.h"
 
 #define USUAL_PATH "/bin:/usr/bin" /* of execvp(), without $PATH */
 
@@ -55,18 +54,17 @@ int bp_program_check(const char *name)
  * A copy in a file, and not a pipe: if we were killed while feeding a pipe, a process that the
  * command had started would take the first part of the job for all of it. -1 with errno.
  */
-static int make_input(const char *data, size_t size)
+static int make_input(const struct bp_body *body)
 {
 	bp_cleanup(bp_closep) int fd = memfd_create("bufpool-job", MFD_CLOEXEC);
 
-	for (size_t done = 0; fd >= 0 && done < size;) {
-		const ssize_t n = pwrite(fd, data + done, size - done, (off_t)done);
-
-		if (n < 0)
+	if (fd < 0)
+		return -1;
+	for (uint32_t i = 0; i <= body->n_parts; i++)
+		if (bp_blocking_write(fd, bp_body_piece(body, i)->data,
+				      bp_body_piece(body, i)->size) < 0)
 			return -1;
-		done += (size_t)n;
-	}
-	return bp_steal_fd(&fd);
+	return lseek(fd, 0, SEEK_SET) < 0 ? -1 : bp_steal_fd(&fd);
 }
 
 /* A job that goes back to the queue when we die must not also go on running here. */
@@ -80,11 +78,12 @@ static _Noreturn void execute(char **argv, int input, int report, pid_t parent)
 	_exit(write(report, &error, sizeof(error)) < 0 ? EXIT_FAILURE : BP_EXIT_CANNOT_RUN);
 }
 
-int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
+int bp_program_run(char **argv, const struct bp_body *body, uint64_t deadline_ns,
+		   struct bp_child_end *end)
 {
 	/* A file-size limit is an error here, and the command gets the signal as we found it. */
 	void (*const on_limit)(int) = signal(SIGXFSZ, SIG_IGN);
-	bp_cleanup(bp_closep) int input = make_input(data, size);
+	bp_cleanup(bp_closep) int input = make_input(body);
 	int ends[2];
 
 	signal(SIGXFSZ, on_limit);
@@ -97,7 +96,7 @@ int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
 	bp_cleanup(bp_closep) int reports = ends[0];
 	bp_cleanup(bp_closep) int report = ends[1];
 	const pid_t parent = getpid();
-	const pid_t child = bp_stop_fork();
+	const pid_t child = bp_stop_fork(deadline_ns);
 	int error;
 
 	if (child < 0)
@@ -107,6 +106,6 @@ int bp_program_run(char **argv, const void *data, size_t size, int *wait_status)
 	bp_closep(&report);
 
 	const bool failed = read(reports, &error, sizeof(error)) == sizeof(error);
-	*wait_status = bp_stop_wait(child);
+	*end = bp_stop_wait(child);
 	return failed ? bp_cli_fail_to_run(argv[0], error) : EXIT_SUCCESS;
 }

@@ -1,11 +1,12 @@
 /*
- * bufpool recv and bufpool sub. They write straight from the pool, with no buffer in between, so
- * recv acknowledges only what the kernel has taken.
+ * bufpool recv, sub and peek. They write straight from the pool, with no buffer in between, so a
+ * message counts as done only when the kernel has taken all of it.
  */
 #include <string.h>
 
 #include "tools/cli/blocking.h"
 #include "tools/message/consumer.h"
+#include "tools/message/subscription.h"
 
 BP_COMMAND(
 	recv, .operands = "CHANNEL", .min_operands = 1, .max_operands = 1,
@@ -16,6 +17,11 @@ BP_COMMAND(sub, .operands = "TOPIC", .min_operands = 1, .max_operands = 1,
 	   .summary = "write a topic's messages to standard output",
 	   .details = "By default it misses nothing from now on, and publishers wait for it.\n");
 
+BP_COMMAND(peek, .operands = "CHANNEL", .min_operands = 1, .max_operands = 1,
+	   .summary = "write a channel's oldest messages, and leave them there",
+	   .details = "Jobs that workers hold or have returned come first. It never waits.\n"
+		      "Given a topic, it writes the messages that the topic holds.\n");
+
 struct printer {
 	struct bp_consumer consumer;
 	bool headers;
@@ -25,10 +31,11 @@ struct printer {
 #define PRINTER_INIT(role) \
 	{ .consumer = { BP_PORT_INIT(role), BP_UNLIMITED, .is_filter = true, .handle = print } }
 
+#define HEADERS_OPTION(headers) \
+	{ "headers", .help = "put its header and a tab before each message", .flag = &(headers) }
+
 #define PRINTER_OPTIONS(printer) \
-	BP_CONSUMER_OPTIONS((printer).consumer), \
-	{ "headers", .help = "put its header and a tab before each message", \
-	  .flag = &(printer).headers }
+	BP_CONSUMER_OPTIONS((printer).consumer), HEADERS_OPTION((printer).headers)
 /* clang-format on */
 
 static int write_all(const char *data, size_t size)
@@ -45,18 +52,25 @@ static int write_header(const struct bp_msg *msg)
 	return write_all(text, (size_t)length);
 }
 
-static int print(struct bp_consumer *consumer, const struct bp_msg *msg)
+static int write_message(const struct bp_msg *msg, const struct bp_body *body, bool with_header)
+{
+	if (with_header && write_header(msg))
+		return EXIT_FAILURE;
+	for (uint32_t i = 0; i <= body->n_parts; i++)
+		if (write_all(bp_body_piece(body, i)->data, bp_body_piece(body, i)->size))
+			return EXIT_FAILURE;
+	return EXIT_SUCCESS;
+}
+
+static int print(struct bp_consumer *consumer, const struct bp_msg *msg, const struct bp_body *body)
 {
 	const struct printer *printer = BP_CONTAINER_OF(consumer, struct printer, consumer);
 
-	if (msg->n_missed > 0)
-		bp_cli_fail("missed %" PRIu64 " message%s", BP_COUNTED(msg->n_missed));
-	if ((printer->headers && write_header(msg)) || write_all(msg->buf.data, msg->buf.size))
+	if (write_message(msg, body, printer->headers))
 		return EXIT_FAILURE;
-	if (msg->job)
-		return bp_consumer_acknowledge(consumer, msg);
-	bp_release(consumer->port.pool, msg->buf.handle);
-	return EXIT_SUCCESS;
+
+	const int r = msg->job ? bp_job_ack(consumer->port.endpoint, msg->job) : 0;
+	return r < 0 ? bp_port_fail(&consumer->port, "acknowledge a job of", r) : EXIT_SUCCESS;
 }
 
 int bp_cmd_recv(int argc, char **argv)
@@ -75,28 +89,62 @@ int bp_cmd_recv(int argc, char **argv)
 int bp_cmd_sub(int argc, char **argv)
 {
 	struct printer printer = PRINTER_INIT(BP_SUBSCRIBER);
-	struct bp_endpoint_options *subscription = &printer.consumer.port.options;
-	bool drop_oldest = false;
-	bool newest = false;
+	struct bp_subscription_choices choices = BP_SUBSCRIPTION_CHOICES_INIT;
 	const struct bp_cli_option options[] = {
 		PRINTER_OPTIONS(printer),
-		{ "replay", "N", "start with up to N messages of the topic's history",
-		  .count = &subscription->replay },
-		{ "drop-oldest", .help = "miss the oldest messages rather than delay publishers",
-		  .flag = &drop_oldest },
-		{ "backlog", "N", "the same, with at most N messages waiting",
-		  .positive = &subscription->backlog },
-		{ "newest", .help = "the same, with only the newest waiting", .flag = &newest },
-		BP_TOPIC_OPTIONS(printer.consumer.port),
+		BP_SUBSCRIPTION_OPTIONS(printer.consumer.port, choices),
 		{ 0 },
 	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const int status = bp_subscription_choose(&printer.consumer.port.options, &choices);
 
-	if (drop_oldest || subscription->backlog)
-		subscription->overflow = BP_DROP_OLDEST;
-	if (newest && subscription->overflow == BP_DROP_OLDEST)
-		return bp_cli_usage_error("--newest goes with neither --drop-oldest nor --backlog");
-	if (newest)
-		subscription->overflow = BP_NEWEST_ONLY;
-	return bp_consumer_run(&printer.consumer, &cli);
+	return status ? status : bp_consumer_run(&printer.consumer, &cli);
+}
+
+struct peeker {
+	bp_pool *pool;
+	uint32_t count;
+	bool headers;
+	uint64_t n_written;
+	int status;
+};
+
+/* A result of 1 ends the peek. */
+static int show(void *context, const struct bp_msg *msg)
+{
+	struct peeker *peeker = context;
+	bp_cleanup(bp_body_close) struct bp_body body = { 0 };
+
+	if (peeker->count != BP_UNLIMITED && peeker->n_written++ == peeker->count)
+		return 1;
+	peeker->status = bp_body_open(&body, peeker->pool, msg) ||
+			 write_message(msg, &body, peeker->headers);
+	return peeker->status != EXIT_SUCCESS;
+}
+
+int bp_cmd_peek(int argc, char **argv)
+{
+	struct peeker peeker = { .count = BP_UNLIMITED };
+	const struct bp_cli_option options[] = {
+		{ "count", "N", "write at most N messages", .count = &peeker.count },
+		HEADERS_OPTION(peeker.headers),
+		{ 0 },
+	};
+	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
+	const char *name = cli.operands[0];
+
+	if (bp_cli_check_name(name))
+		return EXIT_FAILURE;
+
+	bp_cleanup(bp_cli_closep) bp_pool *pool = bp_cli_connect_swept(&cli);
+	if (!pool)
+		return EXIT_FAILURE;
+	peeker.pool = pool;
+
+	int r = bp_channel_peek(pool, name, show, &peeker);
+	if (r == -ENOENT)
+		r = bp_topic_peek(pool, name, show, &peeker);
+	if (r == -ENOENT)
+		return bp_cli_fail("no channel or topic is named '%s'", name);
+	return r < 0 ? bp_cli_fail("cannot peek at '%s': %s", name, bp_strerror(r)) : peeker.status;
 }

@@ -9,7 +9,7 @@
 #include "tools/message/input.h"
 #include "tools/message/port.h"
 
-#define SUBSCRIBER_POLL_NS (10 * BP_NS_PER_MS)
+#define UNCUT UINT64_MAX /* the value of --size when it is not given */
 
 BP_COMMAND(
 	send, .operands = "CHANNEL [FILE...]", .min_operands = 1, .max_operands = INT_MAX,
@@ -24,6 +24,7 @@ struct sender {
 	struct bp_port port;
 	bool lines;
 	bool null;
+	uint64_t piece_bytes;
 	const char *header;
 	uint32_t n_subscribers;
 	bool broken; /* the fault was not one input's, so the others are not tried */
@@ -34,12 +35,11 @@ struct sender {
 	{ "lines", .help = "each line, with its newline, is a message", .flag = &(sender).lines }, \
 	{ "null", .help = "(or -0) the same for lines that end in a zero byte", \
 	  .flag = &(sender).null }, \
+	{ "size", "SIZE", "cut the input into messages of this size", \
+	  .bytes = &(sender).piece_bytes }, \
 	{ "header", "TEXT", "a header of up to 64 bytes for each message", \
 	  .text = &(sender).header }, \
-	{ "timeout", "TIME", "fail if a message must wait longer for room", \
-	  .ms = &(sender).port.timeout_ms }, \
-	{ "hangup", .help = "fail once the other side has come and all left", \
-	  .flag = &(sender).port.hangup }
+	BP_SENDING_OPTIONS((sender).port)
 /* clang-format on */
 
 static int allocate(struct sender *sender, const struct bp_input *input, uint64_t size,
@@ -52,12 +52,10 @@ static int allocate(struct sender *sender, const struct bp_input *input, uint64_
 	if (r == 0)
 		return EXIT_SUCCESS;
 	sender->broken = r != -E2BIG && r != -EDQUOT;
-	return bp_cli_fail("cannot allocate %s for %s: %s", BP_TEXT_SIZE(size), input->name,
-			   r == -ETIMEDOUT ? "the pool had no room within the timeout"
-					   : bp_strerror(r));
+	return bp_port_fail_to_allocate(size, input->name, r);
 }
 
-/* Sends the rest of the input as `size` bytes if `data` is NULL, and otherwise those bytes. */
+/* Sends the `size` bytes at `data` or, if that is NULL, up to `size` bytes of the input. */
 static int send_message(struct sender *sender, struct bp_input *input, const char *data,
 			size_t size)
 {
@@ -67,6 +65,9 @@ static int send_message(struct sender *sender, struct bp_input *input, const cha
 
 	if (allocate(sender, input, size, deadline_ns, &msg.buf))
 		return EXIT_FAILURE;
+
+	/* Waiting for input is not waiting for room, so it does not use up the timeout. */
+	const int timeout_ms = bp_port_ms_until(deadline_ns);
 	if (data) {
 		memcpy(msg.buf.data, data, size);
 	} else if (bp_input_read(input, msg.buf.data, &size)) {
@@ -81,8 +82,7 @@ static int send_message(struct sender *sender, struct bp_input *input, const cha
 
 	int r = bp_set_size(port->pool, msg.buf.handle, size);
 	if (r == 0)
-		r = bp_endpoint_send(port->endpoint, &msg, sizeof(msg),
-				     bp_port_ms_until(deadline_ns));
+		r = bp_endpoint_send(port->endpoint, &msg, sizeof(msg), timeout_ms);
 	sender->broken = r < 0;
 	return r < 0 ? bp_port_fail(port, "send to", r) : EXIT_SUCCESS;
 }
@@ -115,43 +115,31 @@ static int send_lines(struct sender *sender, struct bp_input *input)
 	}
 }
 
+/* It looks ahead before it allocates, so that the end of the input needs no room in the pool. */
+static int send_pieces(struct sender *sender, struct bp_input *input)
+{
+	for (;;) {
+		bool has_more;
+
+		if (bp_input_look_ahead(input, &has_more))
+			return EXIT_FAILURE;
+		if (!has_more)
+			return EXIT_SUCCESS;
+		if (send_message(sender, input, NULL, sender->piece_bytes))
+			return EXIT_FAILURE;
+	}
+}
+
 static int send_file(struct sender *sender, const char *path)
 {
 	bp_cleanup(bp_input_close) struct bp_input input = BP_INPUT_INIT;
 
 	if (bp_input_open(&input, path, bp_region_budget(&sender->port.pool->region)))
 		return EXIT_FAILURE;
+	if (sender->piece_bytes != UNCUT)
+		return send_pieces(sender, &input);
 	return sender->lines || sender->null ? send_lines(sender, &input)
 					     : send_whole(sender, &input);
-}
-
-static int count_subscribers(void *context, const struct bp_destination_info *topic)
-{
-	uint32_t *n = context;
-
-	for (size_t i = 0; i < topic->n_openers; i++)
-		*n += topic->openers[i]->role == BP_SUBSCRIBER;
-	return 0;
-}
-
-static int await_subscribers(const struct sender *sender)
-{
-	const struct bp_port *port = &sender->port;
-	const uint64_t deadline_ns = bp_port_deadline_ns(port);
-
-	for (;; bp_pause_ns(SUBSCRIBER_POLL_NS)) {
-		uint32_t n = 0;
-		const int r = bp_topic_list(port->pool, port->name, count_subscribers, &n);
-
-		if (r < 0)
-			return bp_port_fail(port, "send to", r == -ENOENT ? -EPIPE : r);
-		if (n >= sender->n_subscribers)
-			return EXIT_SUCCESS;
-		if (bp_port_ms_until(deadline_ns) == 0)
-			return bp_cli_fail("only %" PRIu32 " of %" PRIu32
-					   " subscribers came within the timeout",
-					   n, sender->n_subscribers);
-	}
 }
 
 /* As cat does, it goes on after a file that is at fault, and fails in the end. */
@@ -172,10 +160,14 @@ static int run(struct sender *sender, const struct bp_cli *cli)
 	if (sender->header && strlen(sender->header) > BP_HEADER_MAX)
 		return bp_cli_usage_error("--header has at most %d bytes, not %zu", BP_HEADER_MAX,
 					  strlen(sender->header));
+	if (sender->piece_bytes == 0)
+		return bp_cli_usage_error("--size is at least 1 byte");
+	if (sender->piece_bytes != UNCUT && (sender->lines || sender->null))
+		return bp_cli_usage_error("--size goes with neither --lines nor --null");
 
 	int status = bp_port_open(&sender->port, cli);
 	if (status == EXIT_SUCCESS && sender->n_subscribers > 0)
-		status = await_subscribers(sender);
+		status = bp_port_await_subscribers(&sender->port, sender->n_subscribers);
 	if (status == EXIT_SUCCESS)
 		status = send_files(sender, cli);
 	bp_port_close(&sender->port);
@@ -184,7 +176,7 @@ static int run(struct sender *sender, const struct bp_cli *cli)
 
 int bp_cmd_send(int argc, char **argv)
 {
-	struct sender sender = { .port = BP_PORT_INIT(BP_SENDER) };
+	struct sender sender = { .port = BP_PORT_INIT(BP_SENDER), .piece_bytes = UNCUT };
 	const struct bp_cli_option options[] = {
 		SENDER_OPTIONS(sender),
 		BP_CHANNEL_OPTIONS(sender.port),
@@ -197,11 +189,10 @@ int bp_cmd_send(int argc, char **argv)
 
 int bp_cmd_pub(int argc, char **argv)
 {
-	struct sender sender = { .port = BP_PORT_INIT(BP_PUBLISHER) };
+	struct sender sender = { .port = BP_PORT_INIT(BP_PUBLISHER), .piece_bytes = UNCUT };
 	const struct bp_cli_option options[] = {
 		SENDER_OPTIONS(sender),
-		{ "subscribers", "N", "first wait until it has N subscribers",
-		  .count = &sender.n_subscribers },
+		BP_SUBSCRIBERS_OPTION(sender.n_subscribers),
 		BP_TOPIC_OPTIONS(sender.port),
 		{ 0 },
 	};

@@ -17,11 +17,20 @@ void bp_stop_catch(bp_pool *pool, bool patient);
 
 bool bp_stop_requested(void);
 
-/* As fork(). The child has the usual signals, and is sent those that stop us. */
-pid_t bp_stop_fork(void);
+/*
+ * As fork(). The child has the usual signals, and is sent those that stop us. Unless `deadline_ns`
+ * is UINT64_MAX, it leads a new process group. Those signals then go to the whole group, and so
+ * does SIGKILL when bp_now_ns() reaches the deadline.
+ */
+pid_t bp_stop_fork(uint64_t deadline_ns);
 
-/* Waits for the end of that child, and returns its status as waitpid() gives it. */
-int bp_stop_wait(pid_t child);
+struct bp_child_end {
+	int wait_status; /* as waitpid() gives it */
+	bool is_overdue; /* the deadline passed before we saw its end */
+};
+
+/* Waits for the end of that child. */
+struct bp_child_end bp_stop_wait(pid_t child);
 
 /* Call this before the pool is closed, and the next one afterwards. */
 void bp_stop_forget_pool(void);

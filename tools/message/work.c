@@ -12,6 +12,7 @@
 #define PAUSE_MS_MIN 10
 #define PAUSE_MS_MAX 1000
 #define DOUBLINGS_MAX 7
+#define HANDOVER_MS 100 /* the daemon passes an overdue job on within this time */
 
 BP_COMMAND(work, .operands = "CHANNEL -- COMMAND [ARGUMENT...]", .min_operands = 2,
 	   .max_operands = INT_MAX, .summary = "run a command for each of a channel's messages",
@@ -38,14 +39,22 @@ static int describe_job(const struct bp_msg *msg)
 	return EXIT_SUCCESS;
 }
 
-static void report_failure(const struct worker *worker, const struct bp_msg *msg, int wait_status)
+static void report_failure(const struct worker *worker, const struct bp_msg *msg,
+			   struct bp_child_end end, bool is_late)
 {
-	if (WIFSIGNALED(wait_status))
-		bp_cli_fail("%s was killed by signal %d, on delivery %" PRIu32 " of a job",
-			    worker->argv[0], WTERMSIG(wait_status), msg->deliveries);
+	const char *program = worker->argv[0];
+	const int status = end.wait_status;
+
+	if (end.is_overdue && WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL)
+		bp_cli_fail("%s was killed at the deadline, on delivery %" PRIu32 " of a job",
+			    program, msg->deliveries);
+	else if (WIFSIGNALED(status))
+		bp_cli_fail("%s was killed by signal %d, on delivery %" PRIu32 " of a job", program,
+			    WTERMSIG(status), msg->deliveries);
 	else
-		bp_cli_fail("%s exited with status %d, on delivery %" PRIu32 " of a job",
-			    worker->argv[0], WEXITSTATUS(wait_status), msg->deliveries);
+		bp_cli_fail("%s exited with status %d%s, on delivery %" PRIu32 " of a job", program,
+			    WEXITSTATUS(status), is_late ? ", but the deadline had passed" : "",
+			    msg->deliveries);
 }
 
 /*
@@ -62,32 +71,45 @@ static void back_off(struct worker *worker, uint32_t deliveries)
 	poll(NULL, 0, BP_MIN(pause_ms, PAUSE_MS_MAX)); /* a signal ends it */
 }
 
-static int run_job(struct bp_consumer *consumer, const struct bp_msg *msg)
+static int run_job(struct bp_consumer *consumer, const struct bp_msg *msg,
+		   const struct bp_body *body)
 {
 	struct worker *worker = BP_CONTAINER_OF(consumer, struct worker, consumer);
-	int wait_status = 0;
+	const uint32_t deadline_ms = consumer->port.options.deadline_ms;
+	const uint64_t deadline_ns =
+		deadline_ms ? bp_now_ns() + deadline_ms * BP_NS_PER_MS : UINT64_MAX;
+	struct bp_child_end end = { 0 };
 	int status = describe_job(msg);
 
 	if (status == EXIT_SUCCESS)
-		status = bp_program_run(worker->argv, msg->buf.data, msg->buf.size, &wait_status);
+		status = bp_program_run(worker->argv, body, deadline_ns, &end);
 	if (status != EXIT_SUCCESS)
 		return status;
 	worker->n_runs++;
-	if (wait_status == 0) {
-		worker->n_repeats = 0;
-		return bp_consumer_acknowledge(consumer, msg);
-	}
 
-	const int r = bp_job_return(consumer->port.endpoint, msg->job);
-	if (r < 0)
-		return bp_port_fail(&consumer->port, "return a job to", r);
+	/*
+	 * Leave an overdue job to the daemon, which counts it as expired, and give an idle worker
+	 * time to take it before we ask for our next one.
+	 */
+	if (end.is_overdue && end.wait_status != 0)
+		poll(NULL, 0, HANDOVER_MS);
+
+	const bool is_done = end.wait_status == 0;
+	const int r = (is_done ? bp_job_ack : bp_job_return)(consumer->port.endpoint, msg->job);
+	if (r < 0 && r != -ETIME)
+		return bp_port_fail(&consumer->port,
+				    is_done ? "acknowledge a job of" : "return a job to", r);
+	if (r == 0 && is_done) {
+		worker->n_repeats = 0;
+		return EXIT_SUCCESS;
+	}
 	if (bp_stop_requested())
 		return EXIT_FAILURE;
 	/* As in "bufpool work jobs -- cat | head -1", where every later run would fail too. */
 	if (bp_consumer_output_is_broken())
 		return bp_consumer_fail_output(EPIPE);
 	worker->n_failures++;
-	report_failure(worker, msg, wait_status);
+	report_failure(worker, msg, end, r == -ETIME);
 	back_off(worker, msg->deliveries);
 	return EXIT_SUCCESS;
 }
@@ -95,9 +117,11 @@ static int run_job(struct bp_consumer *consumer, const struct bp_msg *msg)
 int bp_cmd_work(int argc, char **argv)
 {
 	struct worker worker = { .consumer = { BP_PORT_INIT(BP_WORKER), BP_UNLIMITED,
-					       .handle = run_job } };
+					       .is_patient = true, .handle = run_job } };
 	const struct bp_cli_option options[] = {
 		BP_CONSUMER_OPTIONS(worker.consumer),
+		{ "deadline", "TIME", "after this long, kill the command and pass its job on",
+		  .ms = &worker.consumer.port.options.deadline_ms },
 		BP_CHANNEL_OPTIONS(worker.consumer.port),
 		{ 0 },
 	};

@@ -2,6 +2,9 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "client/core/pool.h"
+#include "shm/share/parts.h"
+#include "tools/cli/body.h"
 #include "tools/transfer/rights.h"
 #include "tools/transfer/transfer.h"
 
@@ -91,12 +94,53 @@ BP_COMMAND(get, .operands = "NAME [FILE]", .min_operands = 1, .max_operands = 2,
 	   .summary = "write a named buffer to a file or to standard output",
 	   .details = "A regular FILE appears, or is replaced, only when it is whole.\n");
 
+#define NO_TIMEOUT UINT32_MAX
+
+/* The library's timeouts end at 24 days, and the option's at 49. */
+static int await_name(bp_pool *pool, const char *name, uint32_t timeout_ms, struct bp_buf *buf)
+{
+	if (timeout_ms == NO_TIMEOUT)
+		return bp_name_wait(pool, name, buf, -1);
+
+	const uint32_t first_ms = BP_MIN(timeout_ms, INT_MAX);
+	const int r = bp_name_wait(pool, name, buf, (int)first_ms);
+	return r == -ETIMEDOUT ? bp_name_wait(pool, name, buf, (int)(timeout_ms - first_ms)) : r;
+}
+
+/* A buffer that came as a message may have parts, which follow it as they do in bufpool recv. */
+static int fetch(bp_pool *pool, struct bp_transfer transfer, struct bp_file *target)
+{
+	const struct bp_msg msg = { .buf = transfer.buffer,
+				    .n_parts =
+					    bp_parts_count(&pool->region, transfer.buffer.handle) };
+	bp_cleanup(bp_body_close) struct bp_body body = { 0 };
+
+	if (bp_body_open(&body, pool, &msg))
+		return EXIT_FAILURE;
+	for (uint32_t i = 0; i <= body.n_parts; i++) {
+		transfer.buffer = *bp_body_piece(&body, i);
+		transfer.moved_bytes = 0;
+		if (bp_transfer_run(pool, &transfer))
+			return EXIT_FAILURE;
+		if (target->offset != BP_IO_STREAM)
+			target->offset += (int64_t)transfer.moved_bytes;
+	}
+	return bp_file_commit(target);
+}
+
 int bp_cmd_get(int argc, char **argv)
 {
 	bp_cleanup(bp_file_close) struct bp_file target = BP_FILE_INIT;
 	struct bp_transfer transfer = { .target = &target,
 					.bar_delay_ms = BP_TRANSFER_BAR_DELAY_MS };
-	const struct bp_cli_option options[] = { BP_TRANSFER_OPTIONS(transfer.options), { 0 } };
+	bool waits = false;
+	uint32_t timeout_ms = NO_TIMEOUT;
+	const struct bp_cli_option options[] = {
+		{ "wait", .help = "wait for the name to appear", .flag = &waits },
+		{ "timeout", "TIME", "the same, but fail after this long", .ms = &timeout_ms },
+		BP_TRANSFER_OPTIONS(transfer.options),
+		{ 0 },
+	};
 	const struct bp_cli cli = bp_cli_parse(argc, argv, options);
 	const char *name = cli.operands[0];
 
@@ -107,21 +151,22 @@ int bp_cmd_get(int argc, char **argv)
 	if (!pool)
 		return EXIT_FAILURE;
 
-	const int r = bp_name_get(pool, name, &transfer.buffer);
+	int r = bp_name_get(pool, name, &transfer.buffer);
 
 	if (r < 0 && bp_cli_report_destroyed(pool))
 		return EXIT_FAILURE;
-	if (r == -ENOENT) {
+	if (r == -ENOENT && (waits || timeout_ms != NO_TIMEOUT))
+		r = await_name(pool, name, timeout_ms, &transfer.buffer);
+	if (r == -ENOENT || r == -EAGAIN) {
 		/* The name may be among the damaged ones. */
 		(void)bp_cli_audit(pool, BP_AUDIT_ENTRIES);
-		return bp_cli_fail("no buffer is named '%s'", name);
+		return bp_cli_fail("no buffer is named '%s'%s", name,
+				   r == -EAGAIN ? ", and none came within the timeout" : "");
 	}
 	if (r < 0)
 		return bp_cli_fail("cannot get '%s': %s", name, bp_strerror(r));
-	if (bp_file_open_target(&target, cli.operands[1], DEFFILEMODE) ||
-	    bp_transfer_run(pool, &transfer))
-		return EXIT_FAILURE;
-	return bp_file_commit(&target);
+	return bp_file_open_target(&target, cli.operands[1], DEFFILEMODE) ||
+	       fetch(pool, transfer, &target);
 }
 
 BP_COMMAND(cp, .operands = "SRC DST", .min_operands = 2, .max_operands = 2,

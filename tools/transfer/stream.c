@@ -1,4 +1,4 @@
-#include "tools/export/stream.h"
+#include "tools/transfer/stream.h"
 
 #include <endian.h>
 #include <signal.h>
@@ -9,9 +9,8 @@
 #include "tools/cli/cli.h"
 
 /* As in PNG, the first and last bytes show a transfer that has changed the file as text. */
-#define MAGIC "\211bufpool export\r\n\032\n"
-#define MAGIC_BYTES (sizeof(MAGIC) - 1)
-#define FORMAT_VERSION 1U
+#define SIGNATURE_FORMAT "\211bufpool %s\r\n\032\n"
+#define SIGNATURE_BYTES_MAX 32
 #define RECORD_BYTES_MAX (64 * BP_KIB)
 #define PIECE_BYTES (256 * BP_KIB)
 #define BAR_DELAY_MS 200
@@ -89,6 +88,7 @@ static int attach(struct bp_stream *stream, const struct bp_file *file, const ch
 static void count_data(struct bp_stream *stream, size_t bytes)
 {
 	stream->data_bytes += bytes;
+	stream->has_data = true;
 	bp_progress_update(&stream->progress, stream->data_bytes);
 }
 
@@ -113,32 +113,54 @@ static int put_checksum(struct bp_stream *stream)
 	return put_unsummed(stream, &(uint32_t){ htole32(stream->checksum) }, sizeof(uint32_t));
 }
 
-int bp_stream_begin_writing(struct bp_stream *stream, const struct bp_file *target)
+/* Returns its length. */
+static size_t make_signature(char out[static SIGNATURE_BYTES_MAX], const struct bp_stream *stream)
 {
-	/* A file-size limit is then an error like a full disk, and no sudden death. */
-	signal(SIGXFSZ, SIG_IGN);
-	return attach(stream, target, "w") || put(stream, MAGIC, MAGIC_BYTES) ||
-	       put_number(stream, FORMAT_VERSION);
+	return (size_t)snprintf(out, SIGNATURE_BYTES_MAX, SIGNATURE_FORMAT, stream->format->noun);
 }
 
-int bp_stream_write(struct bp_stream *stream, const Bp__Export__Record *record, const void *data)
+int bp_stream_begin_writing(struct bp_stream *stream, const struct bp_file *target)
 {
-	const size_t length = bp__export__record__pack(record, piece);
+	char signature[SIGNATURE_BYTES_MAX];
+	const size_t length = make_signature(signature, stream);
 
-	if (put_number(stream, (uint32_t)length) || put(stream, piece, length) ||
-	    put_checksum(stream))
-		return EXIT_FAILURE;
+	/* A file-size limit is then an error like a full disk, and no sudden death. */
+	signal(SIGXFSZ, SIG_IGN);
+	return attach(stream, target, "w") || put(stream, signature, length) ||
+	       put_number(stream, stream->format->version);
+}
 
+int bp_stream_write(struct bp_stream *stream, const ProtobufCMessage *record)
+{
+	const size_t length = protobuf_c_message_pack(record, piece);
+
+	stream->has_data = false;
+	return put_number(stream, (uint32_t)length) || put(stream, piece, length) ||
+	       put_checksum(stream);
+}
+
+int bp_stream_write_piece(struct bp_stream *stream, const void *data, uint64_t bytes)
+{
 	/* A client may be writing to the buffer, and the checksum must fit what is stored. */
-	for (uint64_t done = 0; done < record->data_bytes; done += PIECE_BYTES) {
-		const size_t n = BP_MIN(record->data_bytes - done, PIECE_BYTES);
+	for (uint64_t done = 0; done < bytes; done += PIECE_BYTES) {
+		const size_t n = BP_MIN(bytes - done, PIECE_BYTES);
 
 		memcpy(piece, (const uint8_t *)data + done, n);
 		if (put(stream, piece, n))
 			return EXIT_FAILURE;
 		count_data(stream, n);
 	}
-	return record->data_bytes > 0 ? put_checksum(stream) : 0;
+	return 0;
+}
+
+int bp_stream_end_data(struct bp_stream *stream)
+{
+	return stream->has_data ? put_checksum(stream) : 0;
+}
+
+int bp_stream_flush(struct bp_stream *stream)
+{
+	return fflush(stream->file) == 0 ? 0 : fail_with_errno(stream, "write");
 }
 
 int bp_stream_end_writing(struct bp_stream *stream)
@@ -191,16 +213,18 @@ static int verify_checksum(struct bp_stream *stream)
 		       : bp_stream_damaged(stream, "a checksum does not match");
 }
 
-static int check_magic(struct bp_stream *stream)
+static int check_signature(struct bp_stream *stream)
 {
-	const size_t n = fread(piece, 1, MAGIC_BYTES, stream->file);
+	char signature[SIGNATURE_BYTES_MAX];
+	const size_t n = fread(piece, 1, make_signature(signature, stream), stream->file);
 
 	if (ferror(stream->file))
 		return fail_with_errno(stream, "read");
 	if (n == 0)
-		return bp_cli_fail("%s is empty, and so no export of a pool", stream->name);
-	if (memcmp(piece, MAGIC, n) != 0)
-		return bp_cli_fail("%s is not an export of a pool", stream->name);
+		return bp_cli_fail("%s is empty, and so not %s", stream->name,
+				   stream->format->description);
+	if (memcmp(piece, signature, n) != 0)
+		return bp_cli_fail("%s is not %s", stream->name, stream->format->description);
 	stream->offset = n;
 	stream->checksum = (uint32_t)crc32_z(0, piece, n);
 	return 0;
@@ -212,16 +236,16 @@ int bp_stream_begin_reading(struct bp_stream *stream, const struct bp_file *sour
 
 	if (source->offset != BP_IO_STREAM)
 		lseek(source->fd, source->offset, SEEK_SET);
-	if (attach(stream, source, "r") || check_magic(stream) || get_number(stream, &version))
+	if (attach(stream, source, "r") || check_signature(stream) || get_number(stream, &version))
 		return EXIT_FAILURE;
-	if (version != FORMAT_VERSION)
-		return bp_cli_fail("%s has export format %" PRIu32
-				   ", but this release reads only format %u",
-				   stream->name, version, FORMAT_VERSION);
+	if (version != stream->format->version)
+		return bp_cli_fail(
+			"%s has %s format %" PRIu32 ", but this release reads only format %" PRIu32,
+			stream->name, stream->format->noun, version, stream->format->version);
 	return 0;
 }
 
-int bp_stream_read(struct bp_stream *stream, Bp__Export__Record **record)
+int bp_stream_read(struct bp_stream *stream, ProtobufCMessage **record)
 {
 	uint32_t length;
 
@@ -231,11 +255,12 @@ int bp_stream_read(struct bp_stream *stream, Bp__Export__Record **record)
 		return bp_stream_damaged(stream, "a record is too long");
 	if (get(stream, piece, length) || verify_checksum(stream))
 		return EXIT_FAILURE;
-	*record = bp__export__record__unpack(NULL, length, piece);
+	stream->has_data = false;
+	*record = protobuf_c_message_unpack(stream->format->record, NULL, length, piece);
 	return *record ? 0 : bp_stream_damaged(stream, "a record is malformed");
 }
 
-int bp_stream_read_data(struct bp_stream *stream, void *data, uint64_t bytes)
+int bp_stream_read_piece(struct bp_stream *stream, void *data, uint64_t bytes)
 {
 	for (uint64_t left = bytes; left > 0;) {
 		const size_t n = BP_MIN(left, PIECE_BYTES);
@@ -245,16 +270,35 @@ int bp_stream_read_data(struct bp_stream *stream, void *data, uint64_t bytes)
 		count_data(stream, n);
 		left -= n;
 	}
-	return bytes > 0 ? verify_checksum(stream) : 0;
+	return 0;
+}
+
+int bp_stream_check_data(struct bp_stream *stream)
+{
+	return stream->has_data ? verify_checksum(stream) : 0;
+}
+
+int bp_stream_read_data(struct bp_stream *stream, void *data, uint64_t bytes)
+{
+	return bp_stream_read_piece(stream, data, bytes) || bp_stream_check_data(stream);
 }
 
 int bp_stream_end_reading(struct bp_stream *stream)
 {
 	if (fgetc(stream->file) != EOF)
-		return bp_stream_fail(stream, "%s has more bytes after the end of the export",
-				      stream->name);
+		return bp_stream_fail(stream, "%s has more bytes after the end of the %s",
+				      stream->name, stream->format->noun);
 	if (ferror(stream->file))
 		return fail_with_errno(stream, "read");
 	bp_stream_end_bar(stream);
 	return 0;
+}
+
+bool bp_stream_copy_name(char *text, size_t max_bytes, ProtobufCBinaryData name)
+{
+	if (name.len == 0 || name.len > max_bytes || memchr(name.data, 0, name.len))
+		return false;
+	memcpy(text, name.data, name.len);
+	text[name.len] = '\0';
+	return true;
 }
