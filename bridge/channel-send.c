@@ -102,7 +102,9 @@ static int set_aside(const struct sender *sender, const struct bp_msg *job, nats
 	const struct bridge_session *session = sender->route->session;
 	char reason[128] = "it is above the stream's max_msg_size";
 
-	if (status == NATS_MAX_PAYLOAD)
+	if (job->n_parts > 0)
+		(void)snprintf(reason, sizeof(reason), BRIDGE_PARTS_REASON);
+	else if (status == NATS_MAX_PAYLOAD)
 		(void)snprintf(reason, sizeof(reason),
 			       "with its headers, it is above the server's max_payload of %" PRId64,
 			       natsConnection_GetMaxPayload(session->server->connection));
@@ -126,7 +128,8 @@ static int publish_singly(const struct sender *sender, size_t i)
 		natsMsg_Destroy(out);
 		if (status == NATS_OK)
 			return 0;
-		if (status == NATS_MAX_PAYLOAD || code == JSStreamMessageExceedsMaximumErr)
+		if (sender->jobs[i].n_parts > 0 || status == NATS_MAX_PAYLOAD ||
+		    code == JSStreamMessageExceedsMaximumErr)
 			return set_aside(sender, &sender->jobs[i], status);
 
 		bridge_route_trouble(sender->route, "store a job", status);

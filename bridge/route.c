@@ -45,6 +45,8 @@ natsStatus bridge_route_export(const struct bridge_route *route, const struct bp
 	char header[BRIDGE_HEADER_TEXT_BYTES];
 
 	*out = NULL;
+	if (msg->n_parts > 0)
+		return NATS_INVALID_ARG;
 	if (msg->buf.size > (size_t)BP_MIN(max_bytes, INT32_MAX))
 		return NATS_MAX_PAYLOAD;
 

@@ -27,6 +27,7 @@ struct bridge_route {
 	bp_endpoint *endpoint;
 	char subject[BRIDGE_SUBJECT_BYTES];
 	struct bridge_log_limit server_limit, message_limit, room_limit;
+	uint64_t n_unsent, n_unsent_logged; /* a topic's messages that could not go to the server */
 	pthread_t thread;
 	bool running;
 };
@@ -42,7 +43,13 @@ int bridge_route_retry(struct bridge_route *route, const char *what, const char 
 /* Waits until a server is connected; false if the session stops first. */
 bool bridge_route_await_server(const struct bridge_route *route);
 
-/* A NATS message with a copy of the payload and the header. NATS_MAX_PAYLOAD if it is too large. */
+/* Why a message with parts stays behind: its payload alone would be only a piece of it. */
+#define BRIDGE_PARTS_REASON "it has parts, which the bridge does not carry"
+
+/*
+ * A NATS message with a copy of the payload and the header. NATS_MAX_PAYLOAD if it is too large,
+ * and NATS_INVALID_ARG if it has parts.
+ */
 natsStatus bridge_route_export(const struct bridge_route *route, const struct bp_msg *msg,
 			       natsMsg **out);
 

@@ -13,6 +13,14 @@
 #define PENDING_MESSAGES_MAX 65536
 #define PENDING_BYTES_MAX (64 << 20)
 
+/* Accounts for the drops that came too soon after another to get a line of their own. */
+static void log_unsent(struct bridge_route *route)
+{
+	bridge_route_log(route, "dropped %" PRIu64 " messages so far that could not be sent",
+			 route->n_unsent);
+	route->n_unsent_logged = route->n_unsent;
+}
+
 static void publish(struct bridge_route *route, const struct bp_msg *msg)
 {
 	natsConnection *connection = route->session->server->connection;
@@ -25,9 +33,15 @@ static void publish(struct bridge_route *route, const struct bp_msg *msg)
 		status = natsConnection_PublishMsg(connection, out);
 	natsMsg_Destroy(out);
 
-	if (status == NATS_OK || !bridge_log_is_due(&route->message_limit))
+	if (status == NATS_OK)
 		return;
-	if (status == NATS_MAX_PAYLOAD)
+	route->n_unsent++;
+	if (!bridge_log_is_due(&route->message_limit))
+		return;
+	route->n_unsent_logged++;
+	if (msg->n_parts > 0)
+		bridge_route_log(route, "dropped a message: " BRIDGE_PARTS_REASON);
+	else if (status == NATS_MAX_PAYLOAD)
 		bridge_route_log(
 			route,
 			"dropped a message of %zu bytes: with its headers, it is above the "
@@ -40,17 +54,26 @@ static void publish(struct bridge_route *route, const struct bp_msg *msg)
 /* The subscriber is lossless, so publishers wait while the server is away. */
 int bridge_send_topic(struct bridge_route *route)
 {
-	while (!route->session->stopping) {
-		struct bp_msg msg;
-		const int r = bp_endpoint_recv(route->endpoint, &msg, sizeof(msg), -1);
+	int r = 0;
 
+	while ((r == 0 || r == -ETIMEDOUT) && !route->session->stopping) {
+		struct bp_msg msg;
+
+		if (route->n_unsent > route->n_unsent_logged &&
+		    bridge_log_is_due(&route->message_limit))
+			log_unsent(route);
+		r = bp_endpoint_recv(route->endpoint, &msg, sizeof(msg),
+				     route->n_unsent > route->n_unsent_logged ? BRIDGE_SLICE_MS
+									      : -1);
 		if (r < 0)
-			return r;
+			continue;
 		if (msg.origin != BRIDGE_ORIGIN && bridge_route_await_server(route))
 			publish(route, &msg);
 		bp_release(route->session->pool, msg.buf.handle);
 	}
-	return -EINTR;
+	if (route->n_unsent > route->n_unsent_logged)
+		log_unsent(route);
+	return r < 0 && r != -ETIMEDOUT ? r : -EINTR;
 }
 
 static bool is_from_this_pool(const struct bridge_route *route, natsMsg *in)

@@ -48,6 +48,11 @@ on() {
 	bufpool --socket "$tmp/$1.socket" "${@:2}"
 }
 
+# messenger_on POOL [VERB OPERAND]...: runs tests/tools/messenger there.
+messenger_on() {
+	BUFPOOL_SOCKET=$tmp/$1.socket "$BUFPOOL_BUILDDIR/tests/tools/messenger" "${@:2}"
+}
+
 # start_pool NAME [OPTION...]
 start_pool() {
 	launch "$1" bufpoold --socket "$tmp/$1.socket" --size 64M --max-order 8 "${@:2}"

@@ -49,8 +49,14 @@ for size in 2M 1M; do
 done
 await_log sender "moved a job of 1048576 bytes to the channel jobs.dead"
 await_log sender "above the server's max_payload of 1048576"
+
+# A job with parts stays behind, whole.
+messenger_on a payload head part tail send jobs part alone send jobs
+assert_equal "$(on a recv jobs.dead --count 2 --timeout 20s)" headtailalone
+await_log sender "to the channel jobs.dead: it has parts"
 echo after | on a send jobs
 await_log worker after
+assert_equal "$(<"$tmp/worker.log")" after
 finish sender
 finish receiver
 has a '.live_buffers == 0' || fail "the bridge left buffers behind"
