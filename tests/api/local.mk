@@ -21,6 +21,7 @@ tests_api_test_pool_CPPFLAGS = $(test_cppflags)
 tests_api_test_pool_LDADD = tests/api/libsupport.la $(test_ldadd)
 tests_api_test_pool_SOURCES = \
 	tests/api/buffer.c \
+	tests/api/cancel.c \
 	tests/api/channel.c \
 	tests/api/child.c \
 	tests/api/connection.c \
@@ -28,8 +29,10 @@ tests_api_test_pool_SOURCES = \
 	tests/api/memory.c \
 	tests/api/misuse.c \
 	tests/api/name.c \
+	tests/api/name-life.c \
 	tests/api/process.c \
 	tests/api/quota.c \
+	tests/api/set-size.c \
 	tests/api/waiting.c
 
 tests_api_test_bytebuf_CPPFLAGS = $(test_cppflags)

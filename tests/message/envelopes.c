@@ -22,7 +22,7 @@ static int try_to_ask(bp_pool *pool, bp_endpoint *caller, uint64_t number)
 	return r;
 }
 
-static void answer(bp_pool *pool, bp_endpoint *server, uint64_t request, uint64_t number)
+static void reply_number(bp_pool *pool, bp_endpoint *server, uint64_t request, uint64_t number)
 {
 	struct bp_msg reply = make_msg(pool, number);
 
@@ -63,15 +63,15 @@ POOL_TEST(test_every_accepted_request_can_be_answered_before_any_reply_is_taken)
 	test_equal(n + BP_ARRAY_SIZE(of_doomed), BP_ENVELOPES_MAX - 1);
 	test_ok(put_with_header(f->pool, OPEN(f->pool, "last", BP_SENDER)));
 
-	answer(f->pool, server, of_doomed[0], 1);
+	reply_number(f->pool, server, of_doomed[0], 1);
 	for (size_t i = 0; i < n; i++)
-		answer(f->pool, server, ids[i], i);
-	answer(f->pool, server, ids[0], 1);
+		reply_number(f->pool, server, ids[i], i);
+	reply_number(f->pool, server, ids[0], 1);
 	test_check(f->daemon);
 
 	test_kill(doomed);
 	assert_live(f->pool, n + 1);
-	answer(f->pool, server, of_doomed[1], 1);
+	reply_number(f->pool, server, of_doomed[1], 1);
 	for (size_t i = 0; i < n - 1; i++) {
 		const struct bp_msg reply = take(caller);
 
@@ -97,13 +97,13 @@ POOL_TEST(test_no_reply_goes_into_a_reserve_that_its_caller_or_the_daemon_lacks)
 		ids[i] = take_request(f->pool, server);
 	}
 	bp_envelope_at(region, ids[0] % BP_ENVELOPES_MAX)->owner &= ~BP_OWNER_DETAIL_MASK;
-	answer(f->pool, server, ids[0], 1);
+	reply_number(f->pool, server, ids[0], 1);
 	region->clients[BP_DAEMON_SLOT].capabilities &= ~BP_CAP_ENVELOPES;
-	answer(f->pool, server, ids[1], 1);
+	reply_number(f->pool, server, ids[1], 1);
 	test_equal(bp_reserve_end(region), 0);
 
 	region->clients[BP_DAEMON_SLOT].capabilities |= BP_CAP_ENVELOPES;
-	answer(f->pool, server, ids[2], 1);
+	reply_number(f->pool, server, ids[2], 1);
 	test_true(bp_reserve_end(region) > 0);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(ids); i++)
 		test_equal(get(f->pool, caller), 1);

@@ -3,14 +3,26 @@ TESTS += tests/message/test-message
 tests_message_test_message_CPPFLAGS = $(test_cppflags)
 tests_message_test_message_LDADD = $(test_ldadd)
 tests_message_test_message_SOURCES = \
+	tests/message/batch.c \
+	tests/message/deadline.c \
+	tests/message/durable.c \
 	tests/message/envelopes.c \
+	tests/message/failure.c \
 	tests/message/header.c \
 	tests/message/job.c \
 	tests/message/limit.c \
 	tests/message/lossy.c \
+	tests/message/no-buffer.c \
+	tests/message/old-structs.c \
 	tests/message/open.c \
+	tests/message/parts.c \
+	tests/message/poll-alloc.c \
 	tests/message/poll.c \
+	tests/message/purge.c \
 	tests/message/request.c \
+	tests/message/retry.c \
+	tests/message/returned.c \
+	tests/message/select.c \
 	tests/message/support.c tests/message/support.h \
 	tests/message/topic.c \
 	tests/message/wait.c

@@ -1,36 +1,5 @@
 /* Requests and replies. */
-#include "client/alloc/quota.h"
-#include "shm/message/envelope.h"
 #include "tests/message/support.h"
-
-static uint64_t ask(bp_pool *pool, bp_endpoint *caller, uint64_t number)
-{
-	const struct bp_msg msg = make_msg(pool, number);
-	uint64_t id = 0;
-
-	test_ok(bp_request_send(caller, &msg, sizeof(msg), &id, 0));
-	return id;
-}
-
-/* The answer to a number is the next. */
-static void answer(bp_pool *pool, bp_endpoint *server, const struct bp_msg *request)
-{
-	struct bp_msg reply = make_msg(pool, msg_number(request) + 1);
-
-	reply.request = request->request;
-	test_ok(bp_reply(server, &reply, sizeof(reply)));
-	finish(pool, server, request);
-}
-
-static void assert_nothing_left(bp_pool *pool)
-{
-	const struct bp_message_tables *tables = bp_message_tables(&pool->region);
-
-	assert_live(pool, 0);
-	test_equal(bp_pool_held_bytes(pool), 0);
-	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++)
-		test_equal(bp_owner_state(tables->envelopes[i].owner), BP_ENVELOPE_LOOSE);
-}
 
 POOL_TEST(test_replies_reach_their_own_requests_in_any_order)
 {

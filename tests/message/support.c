@@ -1,6 +1,8 @@
 #include "tests/message/support.h"
 
+#include "client/alloc/quota.h"
 #include "client/endpoint/endpoint.h"
+#include "shm/message/envelope.h"
 
 struct peer {
 	const struct fixture *f;
@@ -57,4 +59,61 @@ int await_message(void *argument)
 	const int r = bp_endpoint_recv(endpoint, &msg, sizeof(msg), -1);
 
 	return r < 0 ? r : (int)finish(endpoint->pool, endpoint, &msg);
+}
+
+uint64_t ask(bp_pool *pool, bp_endpoint *caller, uint64_t number)
+{
+	const struct bp_msg msg = make_msg(pool, number);
+	uint64_t id = 0;
+
+	test_ok(bp_request_send(caller, &msg, sizeof(msg), &id, 0));
+	return id;
+}
+
+void answer(bp_pool *pool, bp_endpoint *server, const struct bp_msg *request)
+{
+	struct bp_msg reply = make_msg(pool, msg_number(request) + 1);
+
+	reply.request = request->request;
+	test_ok(bp_reply(server, &reply, sizeof(reply)));
+	finish(pool, server, request);
+}
+
+void assert_nothing_left(bp_pool *pool)
+{
+	const struct bp_message_tables *tables = bp_message_tables(&pool->region);
+
+	assert_live(pool, 0);
+	test_equal(bp_pool_held_bytes(pool), 0);
+	for (uint32_t i = 0; i < bp_envelopes_end(tables); i++)
+		test_equal(bp_owner_state(tables->envelopes[i].owner), BP_ENVELOPE_LOOSE);
+}
+
+int retry_with(bp_endpoint *worker, uint64_t job, const struct bp_retry_options *options)
+{
+	return bp_job_retry(worker, job, options, sizeof(*options));
+}
+
+void expire(bp_pool *pool, const char *channel, bp_endpoint *worker, uint64_t job)
+{
+	const uint64_t n_expired = describe(pool, channel).info.n_expired;
+
+	test_ok(bp_job_extend(worker, job, 1));
+	test_eventually(describe(pool, channel).info.n_expired > n_expired);
+}
+
+struct bp_opener_info find_opener(bp_pool *pool, const char *name, enum bp_role role)
+{
+	const struct description description = describe(pool, name);
+	size_t i = 0;
+
+	while (i < BP_ARRAY_SIZE(description.openers) && description.openers[i].role != role)
+		i++;
+	test_true(i < BP_ARRAY_SIZE(description.openers));
+	return description.openers[i];
+}
+
+uint64_t ms_since(uint64_t start_ns)
+{
+	return (bp_now_ns() - start_ns) / BP_NS_PER_MS;
 }
