@@ -27,12 +27,16 @@
  * arena locked sets a timer to try again: LOCK_PAUSE_NS times the number of its failed tries.
  */
 #define LOCK_PAUSE_NS BP_NS_PER_MS
+/* Nothing wakes a waiter when its `reason_to_stop` arises, so it asks this often. */
+#define STOP_CHECK_NS (50 * BP_NS_PER_MS)
 
 struct request {
 	bp_pool *pool;
 	size_t size;
 	struct bp_buf *buf;
 	const void *site;
+	bp_reason_to_stop_fn *reason_to_stop; /* or NULL */
+	void *context; /* for reason_to_stop() */
 	uint64_t n_failures;
 	struct bp_retry retry; /* tells whether the last try met a locked arena */
 	/*
@@ -134,6 +138,13 @@ static int take_turns(struct request *request, struct bp_waiter *waiter, int tim
 			return -ETIMEDOUT;
 		if (bp_is_interrupted(request->pool))
 			return -EINTR;
+		if (request->reason_to_stop) {
+			const int r = request->reason_to_stop(request->context);
+
+			if (r < 0)
+				return r;
+			turn.until_ns = BP_MIN(turn.until_ns, bp_now_ns() + STOP_CHECK_NS);
+		}
 		sleep_until(request->pool, turn.word, turn.seen, turn.until_ns);
 	}
 }
@@ -161,9 +172,14 @@ static bool could_fit(const struct request *request)
 }
 
 int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
-		       const void *site)
+		       bp_reason_to_stop_fn *reason_to_stop, void *context, const void *site)
 {
-	struct request request = { .pool = pool, .size = size, .buf = buf, .site = site };
+	struct request request = { .pool = pool,
+				   .size = size,
+				   .buf = buf,
+				   .site = site,
+				   .reason_to_stop = reason_to_stop,
+				   .context = context };
 
 	if (timeout_ms < -1)
 		return -EINVAL;
@@ -181,5 +197,5 @@ int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeo
 
 int bp_alloc_wait(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms)
 {
-	return bp_alloc_wait_from(pool, size, buf, timeout_ms, BP_CALL_SITE);
+	return bp_alloc_wait_from(pool, size, buf, timeout_ms, NULL, NULL, BP_CALL_SITE);
 }

@@ -6,8 +6,13 @@
 struct bp_retry;
 
 int bp_alloc_from(bp_pool *pool, size_t size, struct bp_buf *buf, const void *site);
+
+/* Returns 0 while a wait for room should go on, and otherwise the error with which it ends. */
+typedef int bp_reason_to_stop_fn(void *context);
+
+/* `reason_to_stop` may be NULL. */
 int bp_alloc_wait_from(bp_pool *pool, size_t size, struct bp_buf *buf, int timeout_ms,
-		       const void *site);
+		       bp_reason_to_stop_fn *reason_to_stop, void *context, const void *site);
 
 /*
  * As bp_alloc_from(), for a caller that will try again: it gives up where bp_alloc_from() would

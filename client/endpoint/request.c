@@ -159,7 +159,7 @@ static int send_request(bp_endpoint *caller, const struct bp_msg *request, bool 
 
 	int r = timeout_ms < -1 ? -EINVAL : bp_endpoint_check(caller, BP_MAY_REQUEST);
 	if (r == 0)
-		r = bp_outgoing_begin_for(caller, request, &timeout_ms, &outgoing);
+		r = bp_outgoing_begin(caller, request, &timeout_ms, &outgoing);
 	if (r < 0)
 		return r;
 	r = bp_outgoing_end(caller->pool, &outgoing,
@@ -251,7 +251,7 @@ int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size)
 	if (reply->error && !reply->buf.handle && !reply->header_size && !is_only_parts)
 		return bp_request_fail(region, reply->request, reply->error);
 
-	r = bp_outgoing_begin(endpoint->pool, reply, &(int){ 0 }, &outgoing);
+	r = bp_outgoing_begin_reply(endpoint, reply, &outgoing);
 	if (r < 0)
 		return r;
 	outgoing.content.error = reply->error;

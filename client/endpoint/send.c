@@ -4,13 +4,29 @@
 
 #include "client/alloc/alloc.h"
 #include "client/core/tracker.h"
+#include "client/endpoint/replaced.h"
+
+/* What ends an endpoint's other waits also ends its wait for a buffer to carry a message. */
+static int reason_to_stop(void *context)
+{
+	bp_endpoint *endpoint = context;
+
+	if (bp_destination_is_removed(&endpoint->member.destination))
+		return -EPIPE;
+	if (bp_endpoint_has_no_peer(endpoint))
+		return -ESHUTDOWN;
+	if (endpoint->interrupted)
+		return -EINTR;
+	return bp_pool_check_replaced(endpoint->pool) ? -EREMCHG : 0;
+}
 
 /* Fills in `outgoing` for a message that has no buffer of its own, or has parts. */
-static bp_noinline int begin_unusual(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
-				     struct bp_outgoing *outgoing)
+static bp_noinline int begin_unusual(bp_endpoint *endpoint, const struct bp_msg *msg,
+				     int *timeout_ms, struct bp_outgoing *outgoing)
 {
 	const uint32_t n_parts = msg->parts ? msg->n_parts : 0;
 	struct bp_buf carrier = msg->buf;
+	bp_pool *pool = endpoint->pool;
 	int r;
 
 	if (n_parts > BP_PARTS_MAX)
@@ -22,7 +38,8 @@ static bp_noinline int begin_unusual(bp_pool *pool, const struct bp_msg *msg, in
 	} else if (msg->header_size || n_parts > 0) {
 		const uint64_t start_ns = bp_now_ns();
 
-		r = bp_alloc_wait_from(pool, 1, &carrier, *timeout_ms, BP_CALL_SITE);
+		r = bp_alloc_wait_from(pool, 1, &carrier, *timeout_ms, reason_to_stop, endpoint,
+				       BP_CALL_SITE);
 		if (r == 0)
 			bp_buffer_set_size(&pool->region, bp_handle_index(carrier.handle), 0);
 		outgoing->content.handle = carrier.handle;
@@ -42,10 +59,11 @@ static bp_noinline int begin_unusual(bp_pool *pool, const struct bp_msg *msg, in
 	return r;
 }
 
-static bp_always_inline int begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
+static bp_always_inline int begin(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
 				  struct bp_outgoing *outgoing)
 {
 	struct bp_content *content = &outgoing->content;
+	bp_pool *pool = endpoint->pool;
 	int r;
 
 	if (bp_unlikely(!msg))
@@ -64,7 +82,7 @@ static bp_always_inline int begin(bp_pool *pool, const struct bp_msg *msg, int *
 	outgoing->retained = msg->job != 0;
 
 	if (bp_unlikely(!content->handle || msg->parts)) {
-		r = begin_unusual(pool, msg, timeout_ms, outgoing);
+		r = begin_unusual(endpoint, msg, timeout_ms, outgoing);
 	} else {
 		r = bp_find_payload(&pool->region, &msg->buf, content);
 		if (r == 0 && outgoing->retained)
@@ -99,17 +117,17 @@ static bp_always_inline int begin_for(bp_endpoint *endpoint, const struct bp_msg
 	if (bp_unlikely(msg && bp_msg_is_only_parts(msg)) &&
 	    has_older_receiver(&endpoint->member.destination))
 		return -EOPNOTSUPP;
-	return begin(endpoint->pool, msg, timeout_ms, outgoing);
+	return begin(endpoint, msg, timeout_ms, outgoing);
 }
 
-int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
-		      struct bp_outgoing *outgoing)
+int bp_outgoing_begin_reply(bp_endpoint *endpoint, const struct bp_msg *msg,
+			    struct bp_outgoing *outgoing)
 {
-	return begin(pool, msg, timeout_ms, outgoing);
+	return begin(endpoint, msg, &(int){ 0 }, outgoing);
 }
 
-int bp_outgoing_begin_for(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
-			  struct bp_outgoing *outgoing)
+int bp_outgoing_begin(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
+		      struct bp_outgoing *outgoing)
 {
 	return begin_for(endpoint, msg, timeout_ms, outgoing);
 }
@@ -187,7 +205,7 @@ int bp_endpoint_restore(bp_endpoint *endpoint, const struct bp_msg *msg, size_t 
 
 	int r = bp_endpoint_check(endpoint, BP_MAY_RESTORE);
 	if (r == 0)
-		r = bp_outgoing_begin_for(endpoint, bp_msg_read(msg, msg_size, &resized),
-					  &(int){ 0 }, &outgoing);
+		r = bp_outgoing_begin(endpoint, bp_msg_read(msg, msg_size, &resized), &(int){ 0 },
+				      &outgoing);
 	return r < 0 ? r : bp_outgoing_end(endpoint->pool, &outgoing, restore(endpoint, &outgoing));
 }

@@ -74,12 +74,12 @@ static inline bool bp_msg_is_only_parts(const struct bp_msg *msg)
  * bp_outgoing_end() must follow, with the result of sending. If the message has no buffer, this
  * waits for a small one, and takes that time off `*timeout_ms`.
  */
-int bp_outgoing_begin(bp_pool *pool, const struct bp_msg *msg, int *timeout_ms,
+int bp_outgoing_begin(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
 		      struct bp_outgoing *outgoing);
 
-/* As bp_outgoing_begin(), for a message to the endpoint's own channel or topic. */
-int bp_outgoing_begin_for(bp_endpoint *endpoint, const struct bp_msg *msg, int *timeout_ms,
-			  struct bp_outgoing *outgoing);
+/* As bp_outgoing_begin(), for a reply, which does not go to the endpoint's channel. Never waits. */
+int bp_outgoing_begin_reply(bp_endpoint *endpoint, const struct bp_msg *msg,
+			    struct bp_outgoing *outgoing);
 
 static bp_always_inline int bp_outgoing_end(bp_pool *pool, struct bp_outgoing *outgoing, int result)
 {

@@ -152,7 +152,8 @@ struct bp_msg {
 	 * `capacity` counts from `data`, and is ignored in sending.
 	 *
 	 * A message with a header, parts or an error may leave `buf` zero. It then arrives with an
-	 * empty payload, which is released like any other.
+	 * empty payload, which is released like any other. The library allocates that, so a send
+	 * may wait or fail as bp_alloc_wait() does.
 	 */
 	struct bp_buf buf;
 	uint64_t job; /* for a worker: what it passes to bp_job_ack(); else 0 */
