@@ -6,6 +6,7 @@
 #include "shm/message/wake.h"
 #include "shm/region/capabilities.h"
 #include "shm/region/doorbell.h"
+#include "shm/share/parts.h"
 #include "shm/share/walk.h"
 
 #define OVERFLOW (UINT64_C(1) << BP_RETURN_HINTS)
@@ -110,7 +111,7 @@ static uint64_t announce(const struct bp_channel_view *channel, bp_word_id word_
 	atomic_fetch_add(&channel->base.state->n_announced, 1);
 	if (bp_queue_removed(&channel->queue) || !bp_returned_to(channel, word) ||
 	    !bp_channel_is_extended(channel->queue.entry))
-		return bp_ref_drop(channel->queue.region, word_id, word);
+		return bp_ref_drop_with_parts(channel->queue.region, word_id, word);
 	if (!is_due)
 		return 0;
 	bp_destination_wake(&channel->base, BP_QUEUE_MESSAGE, 1);
@@ -142,7 +143,7 @@ uint64_t bp_returned_recover(struct bp_region *region, bp_word_id word_id, uint6
 
 	if (!bp_channel_view_init(&channel, region, bp_returned_channel(word)) ||
 	    !bp_returned_to(&channel, word))
-		return bp_ref_drop(region, word_id, word);
+		return bp_ref_drop_with_parts(region, word_id, word);
 	return announce(&channel, word_id, word);
 }
 
@@ -499,7 +500,8 @@ static void drop_word(void *context, const struct bp_visited_word *visited)
 	const struct search *search = context;
 
 	if (bp_returned_to(search->channel, visited->word))
-		bp_ref_drop(search->channel->queue.region, visited->word_id, visited->word);
+		bp_ref_drop_with_parts(search->channel->queue.region, visited->word_id,
+				       visited->word);
 }
 
 void bp_returned_drain(const struct bp_channel_view *channel)

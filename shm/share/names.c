@@ -165,7 +165,7 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 
 		const int r = bp_ref_retain(region, info.handle, effect);
 		if (r == 0 && !still_names(region, (uint32_t)entry, name, info.handle)) {
-			bp_ref_discard(region, info.handle, effect);
+			bp_ref_discard_with_parts(region, info.handle, effect);
 			stale = 0;
 		} else if (r == -ESTALE) {
 			stale = info.handle;

@@ -1,5 +1,6 @@
 #include "shm/share/queue.h"
 
+#include "shm/share/parts.h"
 #include "shm/share/queue-steps.h"
 #include "shm/sync/killpoint.h"
 
@@ -325,7 +326,7 @@ void bp_queue_drain(const struct bp_queue *queue)
 	 */
 	for (uint32_t n = 0;
 	     n < queue->capacity + BP_CLIENT_SLOTS && take(queue, true, &taken) == 0; n++)
-		bp_ref_drop(queue->region, taken.word_id, as_staged(queue, taken.word));
+		bp_ref_drop_with_parts(queue->region, taken.word_id, as_staged(queue, taken.word));
 }
 
 bool bp_queue_ready(const struct bp_queue *queue, enum bp_queue_event event)
