@@ -5,6 +5,7 @@
 #include "shm/message/post.h"
 #include "shm/message/reply.h"
 #include "shm/message/returned.h"
+#include "shm/message/timer.h"
 #include "shm/share/parts.h"
 #include "shm/share/queue-steps.h"
 #include "shm/share/walk.h"
@@ -78,8 +79,13 @@ uint64_t bp_purge(const struct bp_queue *queue)
 		purge.channel = &channel;
 	purge_ring(&purge);
 	if (purge.channel) {
-		if (bp_returned_may_exist(queue->entry) || bp_returned_n_delayed(&channel) > 0)
+		const bool has_delayed = bp_returned_n_delayed(&channel) > 0;
+
+		if (has_delayed || bp_returned_may_exist(queue->entry))
 			bp_walk(region, purge_returned, &purge);
+		/* Only the daemon frees the timers of the delayed jobs. */
+		if (has_delayed)
+			bp_timers_call_daemon(region, 1);
 		/* A search that finds no job clears the hints to those that have gone. */
 		bp_returned_find(&channel, &(struct bp_staged){ 0 });
 		bp_envelope_maps_repair(region);

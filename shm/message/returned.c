@@ -507,8 +507,12 @@ static void drop_word(void *context, const struct bp_visited_word *visited)
 void bp_returned_drain(const struct bp_channel_view *channel)
 {
 	struct bp_channel_entry *entry = channel->queue.entry;
+	const bool has_delayed = bp_returned_n_delayed(channel) > 0;
 
 	if (atomic_exchange(&entry->returned, 0) | atomic_exchange(&entry->pending_return, 0) ||
-	    bp_returned_n_delayed(channel) > 0)
+	    has_delayed)
 		bp_walk(channel->queue.region, drop_word, &(struct search){ .channel = channel });
+	/* Only the daemon frees the timers of the delayed jobs. */
+	if (has_delayed)
+		bp_timers_call_daemon(channel->queue.region, 1);
 }
