@@ -174,8 +174,8 @@ static int work_in_batches(void *argument)
 POOL_TEST(test_only_the_fatal_job_of_a_batch_is_a_dead_letter)
 {
 	for (uint32_t limit = 1; limit <= 3; limit++) {
-		bp_endpoint *sender =
-			OPEN(f->pool, "c", BP_SENDER, .max_deliveries = limit, .dead_letter = "dead");
+		bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER, .max_deliveries = limit,
+					   .dead_letter = "dead");
 		unsigned n_deaths = 0;
 
 		f->board->values[0] = 0;

@@ -146,8 +146,8 @@ POOL_TEST(test_a_lossy_subscription_keeps_its_backlog_and_holds_nobody_up)
 
 	bp_endpoint_close(OPEN_DURABLE(f->pool, "a", .overflow = BP_DROP_OLDEST, .backlog = 2));
 	put_all(f->pool, publisher, 1, 10);
-	assert_next(f->pool, OPEN_DURABLE(f->pool, "a", .overflow = BP_DROP_OLDEST, .backlog = 2), 9,
-		    8);
+	assert_next(f->pool, OPEN_DURABLE(f->pool, "a", .overflow = BP_DROP_OLDEST, .backlog = 2),
+		    9, 8);
 }
 
 static int publish_many(void *argument)

@@ -21,7 +21,8 @@ static void take_end(bp_pool *pool, bp_endpoint *endpoint)
 
 POOL_TEST(test_a_header_alone_goes_wherever_a_message_does)
 {
-	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER), *caller = OPEN(f->pool, "c", BP_CALLER);
+	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
+		    *caller = OPEN(f->pool, "c", BP_CALLER);
 	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER);
 	bp_endpoint *subscribers[] = { OPEN(f->pool, "t", BP_SUBSCRIBER),
 				       OPEN(f->pool, "t", BP_SUBSCRIBER) };
@@ -54,8 +55,9 @@ POOL_TEST(test_a_header_that_cannot_be_sent_leaves_nothing)
 
 	test_ok(put(f->pool, sender, 2, 0));
 	test_equal(bp_endpoint_send(sender, &end_of_stream, sizeof(reply), 0), -EAGAIN);
-	test_equal(bp_request(OPEN(f->pool, "c", BP_CALLER), &end_of_stream, &reply, sizeof(reply), 1),
-		   -ETIMEDOUT);
+	test_equal(
+		bp_request(OPEN(f->pool, "c", BP_CALLER), &end_of_stream, &reply, sizeof(reply), 1),
+		-ETIMEDOUT);
 	test_equal(get(f->pool, OPEN(f->pool, "c", BP_RECEIVER)), 2);
 	assert_nothing_left(f->pool);
 }

@@ -173,7 +173,8 @@ static void take_one(bp_pool *pool)
 /* The fixture's daemon has no decay, so it would not collect parts that these calls left. */
 POOL_TEST(test_every_end_of_a_message_frees_its_parts_at_once)
 {
-	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER), *worker = OPEN(f->pool, "c", BP_WORKER);
+	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
+		    *worker = OPEN(f->pool, "c", BP_WORKER);
 	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER);
 
 	put_parted(f->pool, sender, 0);
@@ -181,7 +182,8 @@ POOL_TEST(test_every_end_of_a_message_frees_its_parts_at_once)
 	assert_nothing_left(f->pool);
 
 	put_parted(f->pool, sender, 0);
-	test_ok(bp_release_batch(f->pool, &(bp_handle){ take(OPEN(f->pool, "c", BP_RECEIVER)).buf.handle }, 1));
+	test_ok(bp_release_batch(
+		f->pool, &(bp_handle){ take(OPEN(f->pool, "c", BP_RECEIVER)).buf.handle }, 1));
 	test_equal(test_stats(f->pool).live_buffers, 0);
 
 	for (unsigned removes = 0; removes < 2; removes++) {
@@ -221,7 +223,8 @@ POOL_TEST(test_a_stream_of_parts_passes_a_lossy_subscriber_in_a_small_pool)
 		struct bp_buf part;
 
 		test_ok(bp_alloc(f->pool, CHUNK_BYTES, &part));
-		test_ok(bp_endpoint_send(publisher, &(struct bp_msg){ .parts = &part, .n_parts = 1 },
+		test_ok(bp_endpoint_send(publisher,
+					 &(struct bp_msg){ .parts = &part, .n_parts = 1 },
 					 sizeof(struct bp_msg), 0));
 	}
 	test_between(take(subscriber).n_missed, 40 - POOL_BYTES / CHUNK_BYTES, 39);

@@ -58,7 +58,7 @@ POOL_TEST(test_a_purge_fails_the_requests)
 	assert_nothing_left(f->pool);
 }
 
-/* A delay's timer knows its job only by the buffer, and the purged job's timer is still running. */
+/* The purged job's timer may still be running, and names the same state word. */
 POOL_TEST(test_a_purged_delay_does_not_apply_to_the_buffers_next_job)
 {
 	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER);

@@ -43,7 +43,8 @@ POOL_TEST(test_thousands_of_returned_jobs_are_each_found_once)
 		return_many(f->pool, "c", 0, N);
 		test_true(bp_returned_index_is_complete(&f->pool->region));
 		test_check(f->daemon);
-		assert_each_once(f->pool, OPEN(f->pool, "c", round ? BP_RECEIVER : BP_WORKER), 0, N);
+		assert_each_once(f->pool, OPEN(f->pool, "c", round ? BP_RECEIVER : BP_WORKER), 0,
+				 N);
 	}
 	assert_nothing_left(f->pool);
 }

@@ -63,9 +63,9 @@ static void wake_for_each_event(bp_pool *pool)
 {
 	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER), *server = OPEN(pool, "r", BP_RECEIVER);
 	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER, .flags = BP_OPEN_HANGUP);
-	struct choice choice = { { OPEN(pool, "t", BP_SUBSCRIBER), OPEN(pool, "r", BP_CALLER),
-				   worker },
-				 3 };
+	struct choice choice = {
+		{ OPEN(pool, "t", BP_SUBSCRIBER), OPEN(pool, "r", BP_CALLER), worker }, 3
+	};
 	struct helper waiter;
 
 	start_choosing(&waiter, &choice);
