@@ -14,7 +14,7 @@ extern "C" {
 #endif
 
 #define BP_NAME_NO_REPLACE 1U /* -EEXIST if the name is taken */
-#define BP_NAME_OWNED 2U /* the name is removed when this connection closes or its process dies */
+#define BP_NAME_OWNED 4U /* the name is removed when this connection closes or its process dies */
 
 /*
  * Moves one of the caller's references to the name; on failure the caller keeps it. A buffer that
