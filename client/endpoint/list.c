@@ -10,6 +10,7 @@
 #include "shm/message/timer.h"
 #include "shm/message/topic.h"
 #include "shm/region/clients.h"
+#include "shm/share/parts.h"
 #include "shm/share/queue-steps.h"
 
 struct opener {
@@ -224,7 +225,7 @@ static void add_ring(struct bp_destination_info *info, const struct bp_queue *qu
 	for (; position - head < 2 * (uint64_t)queue->capacity; position++) {
 		if (bp_queue_look(queue, position, &queued)) {
 			info->depth++;
-			info->bytes += bp_buffer_capacity(
+			info->bytes += bp_message_bytes(
 				queue->region,
 				bp_word_record(queue->region, queued.word_id, queued.word));
 		} else if (position >= tail) {

@@ -7,6 +7,8 @@
 #include "client/share/handle.h"
 #include "shm/share/parts.h"
 
+static_assert(BP_PARTS_MAX == BP_PART_LIST_MAX, "the header states the limit");
+
 static int find_part(const struct bp_region *region, const struct bp_buf *buf, struct bp_part *part)
 {
 	struct bp_content content = { 0 };

@@ -5,6 +5,7 @@
 #include "client/alloc/alloc.h"
 #include "client/core/tracker.h"
 #include "client/endpoint/replaced.h"
+#include "shm/share/parts.h"
 
 /* What ends an endpoint's other waits also ends its wait for a buffer to carry a message. */
 static int reason_to_stop(void *context)
@@ -146,7 +147,7 @@ int bp_transmit_when_ready(bp_endpoint *endpoint, struct bp_outgoing *outgoing, 
 	if (r < 0)
 		return r;
 
-	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(handle));
+	const uint64_t bytes = bp_message_bytes(region, bp_handle_index(handle));
 	if (timeout_ms == 0)
 		bp_store_relaxed(&endpoint->refused_bytes, bytes);
 	return bp_endpoint_retry(endpoint, BP_QUEUE_ROOM, bytes, timeout_ms, try_send, outgoing);

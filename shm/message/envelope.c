@@ -317,7 +317,7 @@ int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
 	store_release(&envelope->offset, content->ranged ? content->offset : 0);
 	store_release(&envelope->size,
 		      content->ranged ? content->size : bp_buffer_describe(region, index).size);
-	store_release(&envelope->bytes, bytes);
+	store_release(&envelope->bytes, bp_message_bytes(region, index));
 	bp_envelope_write(envelope, content);
 
 	r = move_into(region, envelope, content->handle, effect);

@@ -2,6 +2,7 @@
 
 #include "shm/message/envelope.h"
 #include "shm/message/returned.h"
+#include "shm/share/parts.h"
 #include "shm/share/queue-steps.h"
 
 #define POSITION_BITS 48
@@ -47,7 +48,7 @@ static void catch_up(const struct bp_queue *queue, struct bp_byte_count *count, 
 
 		*size = 0;
 		if (bp_queue_look(queue, count->tail, &queued))
-			*size = bp_buffer_capacity(
+			*size = bp_message_bytes(
 				queue->region,
 				bp_word_record(queue->region, queued.word_id, queued.word));
 		count->bytes += *size;
@@ -243,7 +244,8 @@ int bp_post(struct bp_member *member, struct bp_byte_count *count, const struct 
 	if (r < 0)
 		return r;
 
-	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	const uint64_t capacity = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	const uint64_t bytes = bp_message_bytes(region, bp_handle_index(content->handle));
 	r = find_room(queue, count, bytes, &position);
 	if (r == 0)
 		r = prepare(region, member, content, false, effect, &message);
@@ -255,7 +257,7 @@ int bp_post(struct bp_member *member, struct bp_byte_count *count, const struct 
 	if (r < 0 && !bp_ref_unstage(region, &message.staged))
 		r = 0;
 	if (r == 0)
-		effect->bytes -= (int64_t)bytes;
+		effect->bytes -= (int64_t)capacity;
 	if (message.envelope) {
 		if (r < 0)
 			atomic_store(&message.envelope->queued_word, 0);

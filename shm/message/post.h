@@ -35,7 +35,7 @@ static inline bool bp_post_is_limited(const struct bp_queue *queue)
 	return bp_load_relaxed(&queue->entry->max_bytes) && bp_channel_is_extended(queue->entry);
 }
 
-/* False if sending a buffer with a capacity of `bytes` would give -EAGAIN now. */
+/* False if sending a message of `bytes` (bp_message_bytes()) would give -EAGAIN now. */
 bool bp_post_has_room(const struct bp_queue *queue, struct bp_byte_count *count, uint64_t bytes);
 
 /*

@@ -167,7 +167,7 @@ static void count_word(void *context, const struct bp_visited_word *visited)
 
 	if (is_available(search->channel, visited->word)) {
 		search->n_found++;
-		search->bytes += bp_buffer_capacity(search->channel->queue.region, visited->index);
+		search->bytes += bp_message_bytes(search->channel->queue.region, visited->index);
 	}
 }
 
@@ -455,7 +455,7 @@ static void count_delayed(const struct bp_channel_view *channel, struct bp_retur
 		    (!bp_returned_is_due(region, job.word) ||
 		     bp_timer_phase(atomic_load(&timer->state)) == BP_TIMER_RELEASING)) {
 			totals->n_delayed++;
-			totals->bytes += bp_buffer_capacity(
+			totals->bytes += bp_message_bytes(
 				region, bp_word_record(region, job.word_id, job.word));
 		}
 	}

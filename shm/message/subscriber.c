@@ -207,7 +207,7 @@ int bp_subscriber_receive(struct bp_member *subscriber, struct bp_content *conte
 	content->sequence = bp_topic_sequence(topic, position);
 	mark_subscribed(region, content->handle);
 	release_read(subscriber, position,
-		     bp_buffer_capacity(region, bp_handle_index(content->handle)));
+		     bp_message_bytes(region, bp_handle_index(content->handle)));
 	return 0;
 }
 

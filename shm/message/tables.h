@@ -220,7 +220,7 @@ struct bp_envelope {
 	_Atomic uint32_t endpoint; /* request: the caller's endpoint, which a reply wakes */
 
 	alignas(64) _Atomic uint64_t n_claims;
-	_Atomic uint64_t bytes; /* topic: the buffer's capacity */
+	_Atomic uint64_t bytes; /* topic: the capacity of the buffer and of its parts */
 	_Atomic uint64_t sent_ms; /* topic: the Unix time at which it was published */
 	_Atomic uint64_t queued_word; /* channel: the message's state word as it is queued, or 0 */
 	/* Channel: where the message is queued, as incarnation:16 | position:48. */

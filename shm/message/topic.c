@@ -4,6 +4,7 @@
 #include "shm/message/envelope.h"
 #include "shm/message/wake.h"
 #include "shm/share/cells.h"
+#include "shm/share/parts.h"
 
 /* A slot is position:46 | envelope:18. It is never emptied, only overwritten a lap later. */
 #define ENVELOPE_MASK (BP_ENVELOPES_MAX - UINT64_C(1))
@@ -430,7 +431,7 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 	if (r < 0)
 		return r;
 
-	const uint64_t bytes = bp_buffer_capacity(region, bp_handle_index(content->handle));
+	const uint64_t bytes = bp_message_bytes(region, bp_handle_index(content->handle));
 	r = find_room(topic, bytes, &tail, &slot);
 	if (r == 0)
 		r = bp_envelope_attach(region, BP_COMMON_ENVELOPES, &publisher->envelope_cursor,
@@ -442,7 +443,8 @@ int bp_topic_publish(struct bp_member *publisher, const struct bp_content *conte
 	while (!commit(topic, envelope, tail, slot)) {
 		r = find_room(topic, bytes, &tail, &slot);
 		if (r < 0) {
-			effect->bytes += (int64_t)bytes;
+			effect->bytes += (int64_t)bp_buffer_capacity(
+				region, bp_handle_index(content->handle));
 			bp_envelope_unpack(region, envelope, &effect->word_id);
 			return r;
 		}

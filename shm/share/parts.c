@@ -1,5 +1,6 @@
 #include "shm/share/parts.h"
 
+#include "shm/region/memory-table.h"
 #include "shm/sync/killpoint.h"
 
 /*
@@ -158,6 +159,18 @@ static void set_mark(const struct bp_region *region, uint64_t carrier, unsigned 
 	atomic_store(marks, (uint8_t)((bp_load_relaxed(marks) & ~BP_MARK_PARTS) | probe));
 }
 
+/* Consecutive ranges of one buffer count it once. */
+static uint64_t total_capacity(const struct bp_region *region, const struct bp_part *parts,
+			       uint32_t n)
+{
+	uint64_t bytes = 0;
+
+	for (uint32_t i = 0; i < n; i++)
+		if (i == 0 || parts[i].handle != parts[i - 1].handle)
+			bytes += bp_buffer_capacity(region, bp_handle_index(parts[i].handle));
+	return bytes;
+}
+
 int bp_parts_attach(struct bp_region *region, uint64_t carrier, const struct bp_part *parts,
 		    uint32_t n, struct bp_effect *effect)
 {
@@ -190,6 +203,7 @@ int bp_parts_attach(struct bp_region *region, uint64_t carrier, const struct bp_
 		detach_list(region, carrier, first, effect);
 		return r;
 	}
+	bp_store_relaxed(&entries[first].list_bytes, total_capacity(region, parts, n));
 	atomic_store_explicit(&entries[first].n_parts, n, memory_order_release);
 
 	/* SHARED keeps the carrier off the fast paths of releasing, which do not read the mark. */
@@ -231,8 +245,20 @@ void bp_parts_detach(struct bp_region *region, uint64_t carrier, struct bp_effec
 uint32_t bp_parts_count_marked(const struct bp_region *region, uint64_t carrier)
 {
 	const struct bp_part_entry *first = bp_part_at(region, list_of(region, carrier));
+	const uint32_t n = first ? atomic_load(&first->n_parts) : 0;
 
-	return first ? atomic_load(&first->n_parts) : 0;
+	return BP_MIN(n, BP_PART_LIST_MAX);
+}
+
+uint64_t bp_parts_bytes_marked(const struct bp_region *region, uint64_t index)
+{
+	const struct bp_part_entry *first =
+		bp_part_at(region, list_of(region, bp_buffer_describe(region, index).handle));
+	const uint64_t bytes = first ? atomic_load(&first->list_bytes) : 0;
+	const uint64_t most_bytes = bp_region_budget(region);
+
+	/* The sum may count a buffer several times, or have been overwritten. */
+	return BP_MIN(bytes, most_bytes);
 }
 
 bool bp_parts_read(const struct bp_region *region, uint64_t carrier, struct bp_part *parts,

@@ -27,6 +27,7 @@
 #include "shm/share/ref.h"
 
 #define BP_PART_ENTRIES_MAX (1U << 18)
+#define BP_PART_LIST_MAX 4096U
 #define BP_NO_PART UINT32_MAX
 
 struct bp_part_entry {
@@ -36,6 +37,7 @@ struct bp_part_entry {
 	_Atomic uint32_t next; /* the next part's entry, or BP_NO_PART */
 	/* In the entry that starts a complete list: the list's length. In any other entry: 0. */
 	_Atomic uint32_t n_parts;
+	_Atomic uint64_t list_bytes; /* in the entry that starts a list: its buffers' capacities */
 };
 
 /* The extension's table BP_TABLE_PARTS. It is sparse. */
@@ -90,7 +92,9 @@ static inline unsigned bp_parts_mark(const struct bp_region *region, uint64_t in
 		       : 0;
 }
 
+/* The slow paths of the next two functions, for a buffer that has a mark. */
 uint32_t bp_parts_count_marked(const struct bp_region *region, uint64_t carrier);
+uint64_t bp_parts_bytes_marked(const struct bp_region *region, uint64_t index);
 
 /* How many parts a live buffer has. */
 static inline uint32_t bp_parts_count(const struct bp_region *region, uint64_t carrier)
@@ -98,6 +102,18 @@ static inline uint32_t bp_parts_count(const struct bp_region *region, uint64_t c
 	return bp_unlikely(bp_parts_mark(region, bp_handle_index(carrier)))
 		       ? bp_parts_count_marked(region, carrier)
 		       : 0;
+}
+
+/*
+ * What a message counts for, against a limit on bytes: the capacity of its buffer, whose record
+ * must exist, and those of its parts.
+ */
+static inline uint64_t bp_message_bytes(const struct bp_region *region, uint64_t index)
+{
+	const bool is_marked = bp_load_relaxed(&region->records[index].marks) & BP_MARK_PARTS;
+
+	return bp_buffer_capacity(region, index) +
+	       (bp_unlikely(is_marked) ? bp_parts_bytes_marked(region, index) : 0);
 }
 
 /* Reads a carrier's parts, and retains none. False unless it has exactly `n`. */

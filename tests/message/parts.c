@@ -216,7 +216,7 @@ POOL_TEST(test_every_end_of_a_message_frees_its_parts_at_once)
 
 POOL_TEST(test_a_stream_of_parts_passes_a_lossy_subscriber_in_a_small_pool)
 {
-	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .capacity = 64);
+	bp_endpoint *publisher = OPEN(f->pool, "t", BP_PUBLISHER, .max_bytes = BP_NO_BYTE_LIMIT);
 	bp_endpoint *subscriber = OPEN(f->pool, "t", BP_SUBSCRIBER, .overflow = BP_DROP_OLDEST);
 
 	for (unsigned i = 0; i < 40; i++) {
@@ -228,6 +228,33 @@ POOL_TEST(test_a_stream_of_parts_passes_a_lossy_subscriber_in_a_small_pool)
 					 sizeof(struct bp_msg), 0));
 	}
 	test_between(take(subscriber).n_missed, 40 - POOL_BYTES / CHUNK_BYTES, 39);
+}
+
+POOL_TEST(test_parts_count_against_a_limit_on_bytes)
+{
+	static const enum bp_role pairs[][2] = { { BP_SENDER, BP_WORKER },
+						 { BP_PUBLISHER, BP_SUBSCRIBER } };
+	struct bp_buf parts[N];
+
+	for (size_t i = 0; i < BP_ARRAY_SIZE(pairs); i++) {
+		const char name[] = { (char)('a' + i), 0 };
+		const struct bp_msg msg = make_parted(f->pool, 1, parts);
+		const uint64_t bytes = (uint64_t)bp_pool_held_bytes(f->pool);
+		bp_endpoint *first = OPEN(f->pool, name, pairs[i][0], .max_bytes = 3 * bytes - 1);
+		bp_endpoint *second = OPEN(f->pool, name, pairs[i][0]);
+		bp_endpoint *to = OPEN(f->pool, name, pairs[i][1]);
+
+		put_parted(f->pool, first, 1);
+		put_parted(f->pool, second, 1);
+		test_equal(describe(f->pool, name).info.bytes, 2 * bytes);
+		test_equal(bp_endpoint_send(first, &msg, sizeof(msg), 0), -EAGAIN);
+		test_equal(bp_endpoint_send(second, &msg, sizeof(msg), 1), -ETIMEDOUT);
+		get_parted(f->pool, to);
+		test_ok(bp_endpoint_send(first, &msg, sizeof(msg), 0));
+		get_parted(f->pool, to);
+		get_parted(f->pool, to);
+		assert_nothing_left(f->pool);
+	}
 }
 
 POOL_TEST(test_a_failed_send_leaves_the_sender_all_references)

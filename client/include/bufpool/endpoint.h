@@ -102,8 +102,9 @@ struct bp_endpoint_options {
 	 */
 	uint32_t history; /* topic: messages kept for late subscribers; at most the capacity */
 	/*
-	 * A limit on the total capacity of the queued buffers. One message always fits, however
-	 * large. By default a channel has no limit, and a topic's limit is a quarter of the pool.
+	 * A limit on the total capacity of the queued buffers, with their parts. One message
+	 * always fits, however large. By default a channel has no limit, and a topic's limit is a
+	 * quarter of the pool.
 	 */
 	uint64_t max_bytes;
 	/*
