@@ -250,9 +250,21 @@ static size_t list_open(const struct bp_region *region, uint32_t end, uint64_t *
 	return n;
 }
 
+/* An ENDED timer, and its endpoint's count of retakes from before the deliveries were listed. */
+struct ended_timer {
+	uint32_t number, n_retakes;
+};
+
+static uint32_t n_retakes_of(const struct bp_region *region, uint64_t state)
+{
+	const struct bp_endpoint_entry *worker = endpoint_of(region, state);
+
+	return worker ? atomic_load(&worker->n_retakes) : 0;
+}
+
 /* Whether another delivery may rely on an ENDED timer's kept reference; see timer.h. */
 static bool is_relied_on(struct run *run, const struct bp_timer_entry *timer, uint64_t state,
-			 const uint64_t *keys, size_t n_keys)
+			 uint32_t n_retakes, const uint64_t *keys, size_t n_keys)
 {
 	const uint64_t word = atomic_load(&timer->kept_for);
 	const uint64_t in_hand = key_of(bp_timer_endpoint(state), word, false),
@@ -262,7 +274,8 @@ static bool is_relied_on(struct run *run, const struct bp_timer_entry *timer, ui
 		return false;
 
 	/* The end of an overdue delivery calls the daemon, but that of any other does not. */
-	if (!bsearch(&in_hand, keys, n_keys, sizeof(*keys), compare_keys))
+	if (n_retakes_of(run->region, state) == n_retakes &&
+	    !bsearch(&in_hand, keys, n_keys, sizeof(*keys), compare_keys))
 		return bsearch(&overdue, keys, n_keys, sizeof(*keys), compare_keys);
 	look_again_at(run, run->now_ms + AGAIN_MS);
 	return true;
@@ -276,14 +289,14 @@ static void release_ended(struct run *run)
 {
 	struct bp_region *region = run->region;
 	uint32_t end = bp_timers_end(region, BP_DEADLINE_TIMERS), n_ended = 0;
-	bp_cleanup(bp_freep) uint32_t *ended = calloc(end + 1, sizeof(*ended));
+	bp_cleanup(bp_freep) struct ended_timer *ended = calloc(end + 1, sizeof(*ended));
 
 	for (uint32_t i = 0; i < end; i++) {
 		const uint64_t state =
 			atomic_load(&bp_timer_at(region, BP_DEADLINE_TIMERS, i)->state);
 
 		if (ended && bp_timer_phase(state) == BP_TIMER_ENDED)
-			ended[n_ended++] = i;
+			ended[n_ended++] = (struct ended_timer){ i, n_retakes_of(region, state) };
 	}
 
 	end = bp_timers_end(region, BP_DEADLINE_TIMERS);
@@ -296,11 +309,12 @@ static void release_ended(struct run *run)
 
 	const size_t n_keys = list_open(region, end, keys);
 	for (uint32_t i = 0; i < n_ended; i++) {
-		struct bp_timer_entry *timer = bp_timer_at(region, BP_DEADLINE_TIMERS, ended[i]);
+		struct bp_timer_entry *timer =
+			bp_timer_at(region, BP_DEADLINE_TIMERS, ended[i].number);
 		const uint64_t state = atomic_load(&timer->state);
 		uint64_t cell = 0;
 
-		if (is_relied_on(run, timer, state, keys, n_keys)) {
+		if (is_relied_on(run, timer, state, ended[i].n_retakes, keys, n_keys)) {
 			note_overdue(run, state);
 			continue;
 		}

@@ -179,6 +179,8 @@ struct bp_endpoint_entry {
 	_Atomic uint8_t has_overdue;
 	_Atomic uint8_t has_batch; /* worker: it may hold several jobs from one batch */
 	_Atomic uint8_t is_durable; /* subscriber: it has a struct bp_subscription */
+	/* Worker with a deadline: rises before it takes a job that has been returned (timer.h). */
+	_Atomic uint32_t n_retakes;
 };
 
 /*

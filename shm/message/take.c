@@ -335,6 +335,10 @@ static bp_always_inline int take(struct bp_member *member, bool must_be_untried,
 				return r;
 		}
 
+		if (timer && bp_unlikely(!(next.queued.word & BP_WORD_QUEUED) ||
+					 bp_post_is_requeued(next.queued.word)))
+			atomic_fetch_add(&member->entry->n_retakes, 1);
+
 		const bool taken = take_found(member, &next, timer, content);
 		if (timer && taken)
 			content->job =

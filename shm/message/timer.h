@@ -24,7 +24,14 @@
  * One endpoint may take a job again while its earlier delivery is overdue, and the word then looks
  * as it did before. So a stalled thread, or a stalled daemon, may end the later delivery in place
  * of the earlier. The later one then relies on the earlier one's kept reference. The daemon
- * therefore drops that reference only when the endpoint has no other timer for the same word.
+ * therefore drops that reference only when the endpoint has no other timer for the same word. While
+ * it reads the timers, the job could pass from one that it has yet to read to one that it has read.
+ * So the endpoint counts its retakes between steps 1 and 2, and if that count has changed, the
+ * daemon looks again later.
+ *
+ * One limit remains. If a thread is stalled between those two steps until its timer is due, that
+ * timer may expire a sibling thread's delivery of the same job. If the first thread then takes the
+ * job, and is stopped again before step 3, the job waits until it continues or dies.
  *
  * A delay:
  *
@@ -42,7 +49,7 @@
  * doorbell only for a timer that is due earlier. So a stream of jobs wakes the daemon once in each
  * deadline's time, and a pool with no timer never does.
  *
- * tests/model/deadline.pml checks this protocol.
+ * tests/model/deadline.pml and delay.pml check these protocols.
  */
 #pragma once
 
