@@ -1,7 +1,9 @@
 /*
  * Acknowledged jobs: shm/message/job.c and returned.c, with their part of the sweep. The ring is
  * channel.pml's subject, so here a queued job is taken in one step. There is one hint, so that two
- * returned jobs overflow. All senders have left.
+ * returned jobs overflow. All senders have left. With INDEX, a job without a hint is found through
+ * the index, which is returned-index.pml's subject and one bit a job here. Without it, receivers
+ * walk the pool, as they do while an older client is attached.
  *
  * Shown: each job is acknowledged exactly once, whoever dies where, the daemon included; a returned
  * job can be found wherever the receivers are stopped; and no worker is told of a hang-up while a job
@@ -21,6 +23,7 @@
 #define NO_WALK_BEFORE_HANG_UP 7
 #define MASK_ALONE 8
 #define OVERFLOW_BIT_ALONE 9
+#define INDEXED_AFTER_NUMBER 10
 
 #define N_JOBS 2
 #define N_WORKERS 2
@@ -34,12 +37,14 @@
 #define OVERFLOW 2
 
 byte ROUNDS; /* of the first worker; the second has one fewer */
+byte INDEX;
 byte RECEIVER; /* the first is a plain receiver of 0.2 instead, which can hide jobs */
 
 #define is_receiver() (RECEIVER && me == 1)
 
 byte word[N_JOBS];
 byte hint, mask; /* the hint holds a job's number + 1 */
+byte indexed; /* a bit for each job that is marked, and not yet taken */
 byte doomed_by; /* who has marked the hint, or 0 */
 bool pending_return, pending_overflow;
 byte return_readers, overflow_readers; /* a bit for each process whose reading still stands */
@@ -55,8 +60,9 @@ byte n_finished;
 #define OWN_BIT (1 << me)
 #define may_exist() (mask || (pending_return && FLAW != MASK_ALONE))
 #define has_overflow() (mask & OVERFLOW || (pending_overflow && FLAW != OVERFLOW_BIT_ALONE))
+#define in_overflow(job) (has_overflow() && (!INDEX || indexed & 1 << (job)))
 #define can_be_found(job) \
-	(!(announced & 1 << (job)) || (may_exist() && (hint == (job) + 1 || has_overflow())))
+	(!(announced & 1 << (job)) || (may_exist() && (hint == (job) + 1 || in_overflow(job))))
 
 /* Sets `ok` if there was room. */
 inline add_hint(job)
@@ -75,13 +81,26 @@ inline add_hint(job)
 /* `returning` has a bit for each process whose job is still the returned one that it announces. */
 byte returning[N_JOBS];
 
+inline mark(job)
+{
+	when(INDEX, store(indexed, indexed | (word[job] == RETURNED) << (job)))
+}
+
 inline announce(job)
 {
 	returning[job] = returning[job] | OWN_BIT;
 	load(seen, mask);
 	when(!(seen & OVERFLOW), add_hint(job));
 	seen = 0;
-	when(!ok && FLAW != OVERFLOW_FORGOTTEN, store(pending_overflow, true); overflow_readers = 0);
+	if
+	:: !ok && FLAW != OVERFLOW_FORGOTTEN ->
+		when(FLAW != INDEXED_AFTER_NUMBER, mark(job));
+		store(pending_overflow, true);
+		overflow_readers = 0;
+		when(INDEX, set_bits(OVERFLOW));
+		when(FLAW == INDEXED_AFTER_NUMBER, mark(job))
+	:: else
+	fi;
 	store(pending_return, true);
 	return_readers = 0;
 	when(returning[job] & OWN_BIT, announced = announced | 1 << (job));
@@ -133,12 +152,27 @@ inline remove_hint()
 	fi
 }
 
-/* Leaves a returned job's number + 1 in `found`, or 0. Then `all` says whether to walk. */
-inline look()
+/* These three leave a returned job's number + 1 in `found`, or 0. */
+inline search_index()
 {
 	step;
-	return_readers = return_readers | OWN_BIT;
-	load(all, has_overflow());
+	overflow_readers = overflow_readers | OWN_BIT;
+	load(found, indexed & 1);
+	when(!found, load(found, indexed & 2));
+	if
+	:: !found ->
+		clear_bits(OVERFLOW);
+		step; may_die();
+		ok = (overflow_readers & OWN_BIT) > 0;
+		when(ok, pending_overflow = false);
+		when(!ok, set_bits(OVERFLOW))
+	:: else
+	fi;
+	overflow_readers = overflow_readers & ~OWN_BIT
+}
+
+inline search_hints()
+{
 	load(seen, hint);
 	when(seen, load(found, (word[seen - 1] == RETURNED -> seen : 0)));
 	if
@@ -146,11 +180,22 @@ inline look()
 		when(seen, remove_hint());
 		seen = 0;
 		load(ok, mask & HINTED && !hint);
-		when(ok, clear_bits(HINTED); load(ok, hint > 0); when(ok, set_bits(HINTED)));
-		when(!all, step; may_die(); when(return_readers & OWN_BIT, pending_return = false))
-	:: else -> all = false
-	fi;
-	seen = 0;
+		when(ok, clear_bits(HINTED); load(ok, hint > 0); when(ok, set_bits(HINTED)))
+	:: else -> seen = 0
+	fi
+}
+
+/* Afterwards `all` says whether to walk. */
+inline look()
+{
+	step;
+	return_readers = return_readers | OWN_BIT;
+	load(all, has_overflow());
+	when(all && INDEX, load(ok, mask == OVERFLOW); when(ok, all = false; search_index()));
+	when(!found, search_hints());
+	when(!found && all && INDEX, all = false; search_index());
+	when(found, all = false);
+	when(!found && !all, step; may_die(); when(return_readers & OWN_BIT, pending_return = false));
 	return_readers = return_readers & ~OWN_BIT
 }
 
@@ -167,8 +212,10 @@ inline take_returned()
 		:: found && !taken ->
 			swap_and(word[found - 1], RETURNED, HELD(me),
 				 announced = announced & ~(1 << (found - 1));
+				 indexed = indexed & ~(1 << (found - 1));
 				 returning[found - 1] = 0; taken = found);
-			found = 0
+			found = 0;
+			when(taken && mask == OVERFLOW, break)
 		:: !found && all && !taken -> refill()
 		:: else -> all = false; break
 		fi;
@@ -202,6 +249,8 @@ inline take()
 	when(FLAW == COUNT_AFTER_SWAP && taken, store(in_hand[me], 1))
 }
 
+#define is_counted(job) (INDEX -> indexed & 1 << (job) : word[job] == RETURNED)
+
 /* bp_channel_has_ended(), by a worker with no job in hand. */
 inline check_hang_up()
 {
@@ -211,8 +260,8 @@ inline check_hang_up()
 	     load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
 	when(ok, load(ok, word[0] != QUEUED && word[1] != QUEUED));
 	when(ok, load(seen, (has_overflow() -> OVERFLOW : may_exist())); ok = true);
-	when(ok && seen & OVERFLOW, load(ok, word[0] != RETURNED); when(ok, load(ok, word[1] != RETURNED)));
-	when(ok && seen == HINTED, load(seen, hint); load(ok, !seen || word[seen - 1] != RETURNED));
+	when(ok && seen & OVERFLOW, load(ok, !is_counted(0)); when(ok, load(ok, !is_counted(1))));
+	when(ok && (seen == HINTED || (seen && INDEX)), load(seen, hint); load(ok, !seen || word[seen - 1] != RETURNED));
 	seen = 0;
 	when(ok, load(ok, in_hand[N_WORKERS + 1 - me] == 0));
 	when(ok && FLAW != NO_SECOND_COUNT, load(ok, n_announced == before));
@@ -301,7 +350,7 @@ active proctype inspector()
 	bool ok, all;
 
 	atomic {
-		setting(FLAW); setting(DEATHS); setting(ROUNDS); setting(RECEIVER);
+		setting(FLAW); setting(DEATHS); setting(ROUNDS); setting(RECEIVER); setting(INDEX);
 		await(n_finished == N_WORKERS && !unswept);
 		do
 		:: take();

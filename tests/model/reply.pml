@@ -1,7 +1,7 @@
 /*
  * Requests and replies: shm/message/reply.c, with its part of the sweep. A caller makes two requests
  * in one envelope, and collects or gives up each. Two repliers each answer a request that has been
- * made, early or late, and perhaps the same one.
+ * made, early or late, and perhaps the same one. A reply may be a bare error, which has no envelope.
  *
  * Shown: a caller gets only a whole reply to its own request, and nothing is left over, whoever
  * dies where.
@@ -23,12 +23,14 @@
 #define CLAIMED 64
 #define REPLY 128
 
-/* The request's word is id << 2 | the envelope of its reply. */
+/* The request's word is id << 2 | the envelope of its reply, or BARE. */
+#define BARE 3
 byte request;
 bool request_claimed;
 byte owner[N_REPLIERS + 1];
 bool attached[N_REPLIERS + 1];
 byte answers[N_REPLIERS + 1]; /* the model's own: the request that each reply is meant for */
+byte refused; /* likewise, for the last bare reply */
 byte n_requests, unswept, n_finished;
 
 #define id_of(number) (FLAW == ID_COMES_AGAIN -> 1 : (number))
@@ -44,7 +46,7 @@ inline claim_reply()
 {
 	ok = false;
 	if
-	:: seen & 3 ->
+	:: seen & 3 && (seen & 3) != BARE ->
 		load(other, owner[seen & 3]);
 		when((other & ~7) == (REPLY | seen >> 2 << 3), swap(owner[seen & 3], other, CLAIMED | me));
 		other = 0
@@ -75,6 +77,11 @@ active [N_REPLIERS] proctype replier()
 		await(n_requests > 0 || n_finished > 0);
 		when(n_requests == 0, goto finished);
 		asked = n_requests;
+		if
+		:: swap_and(request, id_of(asked) << 2, id_of(asked) << 2 | BARE, refused = asked);
+			goto finished
+		:: true
+		fi;
 		step; may_die();
 		own = (owner[1] == LOOSE -> 1 : 2);
 		owner[own] = CLAIMED | me;
@@ -114,8 +121,9 @@ active proctype caller()
 			if
 			:: seen & 3 ->
 				claim_reply();
-				assert(ok && attached[seen & 3] && answers[seen & 3] == n_requests);
-				discard(seen & 3);
+				assert((seen & 3) == BARE && refused == n_requests ||
+				       ok && attached[seen & 3] && answers[seen & 3] == n_requests);
+				when(ok, discard(seen & 3));
 				seen = 0;
 				store(request, 0);
 				store(request_claimed, false)
