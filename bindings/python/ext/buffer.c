@@ -60,11 +60,44 @@ static void drop_block(struct connection *connection, struct block *block)
 
 		if (--block->n_buffers > 0)
 			return;
-		tdelete(block, &connection->blocks, compare_blocks);
+		if (!block->is_withdrawn)
+			tdelete(block, &connection->blocks, compare_blocks);
 		connection->received_bytes -= block->received_bytes;
 	}
-	bp_release(connection->pool, block->handle);
+	if (!block->is_withdrawn)
+		bp_release(connection->pool, block->handle);
 	free(block);
+}
+
+bool buffer_withdraw(struct buffer *buffer)
+{
+	STATE_LOCKED();
+	struct block *block = buffer->block;
+
+	if (block->n_buffers > 1 || block->is_withdrawn)
+		return false;
+	tdelete(block, &buffer->connection->blocks, compare_blocks);
+	block->is_withdrawn = true;
+	return true;
+}
+
+static bool put_back(struct connection *connection, struct block *block)
+{
+	STATE_LOCKED();
+
+	block->is_withdrawn = !tsearch(block, &connection->blocks, compare_blocks);
+	return !block->is_withdrawn;
+}
+
+int buffer_end_withdrawal(struct buffer *buffer, bool is_sent)
+{
+	if (!is_sent && put_back(buffer->connection, buffer->block))
+		return 0;
+	buffer->size = 0;
+	if (is_sent)
+		return 0;
+	bp_release(buffer->connection->pool, buffer->block->handle);
+	return -ENOMEM;
 }
 
 /* Takes over the caller's hold on the block, even on failure. */
@@ -265,6 +298,11 @@ static PyObject *get_received(struct buffer *self, void *Py_UNUSED(unused))
 	return PyBool_FromLong(self->block->received_bytes > 0);
 }
 
+static PyObject *get_n_parts(struct buffer *self, void *Py_UNUSED(unused))
+{
+	return PyLong_FromUnsignedLong(self->block->n_parts);
+}
+
 static PyMethodDef methods[] = {
 	METHOD("part", buffer_part, METH_VARARGS,
 	       "part($self, offset, size, /)\n--\n\nA Buffer that shows some of the same bytes."),
@@ -280,6 +318,7 @@ static PyGetSetDef attributes[] = {
 	{ "offset", (getter)get_offset, NULL, "Where these bytes start in the buffer.", NULL },
 	{ "readonly", (getter)get_readonly, NULL, "Whether views refuse writes.", NULL },
 	{ "received", (getter)get_received, NULL, "Whether it came here in a message.", NULL },
+	{ "n_parts", (getter)get_n_parts, NULL, "The further buffers that it keeps alive.", NULL },
 	{ 0 },
 };
 

@@ -1,5 +1,5 @@
-/* Connection: a bp_pool, with the calls on buffers and names. */
-#include "module.h"
+/* Connection: a bp_pool, with the calls on its memory and its poll set. */
+#include "names.h"
 
 #define EVENTS_AT_ONCE 64
 
@@ -47,11 +47,6 @@ static void connection_dealloc(struct connection *self)
 	unlist(self);
 	object_free(&self->ob_base);
 	(void)WITHOUT_GIL((bp_close(pool), 0));
-}
-
-static PyObject *none_unless_error(const struct connection *self, int r, const char *name)
-{
-	return r < 0 ? raise_error(self, r, name) : Py_NewRef(Py_None);
 }
 
 struct allocation {
@@ -120,6 +115,64 @@ static PyObject *connection_retain(struct connection *self, PyObject *arguments)
 	return buffer_adopt(self, &buf, ADOPT_RECEIVED | (readonly ? ADOPT_READONLY : 0));
 }
 
+/* Takes the references to the parts over, even on failure. */
+static PyObject *adopt_parts(struct connection *self, const struct bp_buf *parts, uint32_t n,
+			     bool readonly)
+{
+	const unsigned flags = ADOPT_RECEIVED | (readonly ? ADOPT_READONLY : 0);
+	PyObject *list = PyList_New((Py_ssize_t)n);
+
+	for (uint32_t i = 0; i < n; i++) {
+		PyObject *part = list ? buffer_adopt(self, &parts[i], flags) : NULL;
+
+		if (!list)
+			bp_release(self->pool, parts[i].handle);
+		else if (!part || PyList_SetItem(list, (Py_ssize_t)i, part) < 0)
+			Py_CLEAR(list);
+	}
+	return list;
+}
+
+static PyObject *connection_parts(struct connection *self, PyObject *arguments)
+{
+	struct bp_msg msg = { 0 };
+	struct buffer *carrier;
+
+	if (!PyArg_ParseTuple(arguments, "O!O&", buffer_type, &carrier, to_u32, &msg.n_parts) ||
+	    !buffer_check_owner(carrier, self))
+		return NULL;
+	if (msg.n_parts == 0 || msg.n_parts > BP_PARTS_MAX)
+		return PyList_New(0);
+
+	struct bp_buf *parts = calloc(msg.n_parts, sizeof(*parts));
+	if (!parts)
+		return PyErr_NoMemory();
+	msg.buf.handle = carrier->block->handle;
+
+	const int r = bp_msg_parts(self->pool, &msg, parts);
+	if (r == 0)
+		carrier->block->n_parts = msg.n_parts;
+
+	PyObject *list = r == 0		? adopt_parts(self, parts, msg.n_parts, carrier->readonly)
+			 : r == -EINVAL ? PyList_New(0)
+					: raise_error(self, r, NULL);
+	free(parts);
+	return list;
+}
+
+static PyObject *connection_check_request(struct connection *self, PyObject *number)
+{
+	char reason[BP_REASON_MAX + 1];
+	uint64_t request;
+
+	if (!to_u64(number, &request))
+		return NULL;
+
+	const int r = bp_request_check(self->pool, request, reason);
+	return r < 0 && r != -ESTALE ? raise_error(self, r, NULL)
+				     : Py_BuildValue("Ny", PyBool_FromLong(r == 0), reason);
+}
+
 static PyObject *connection_is_stale(struct connection *self, PyObject *arguments)
 {
 	unsigned long long handle;
@@ -171,26 +224,6 @@ static PyObject *connection_locate(struct connection *self, PyObject *object)
 	return span;
 }
 
-static PyObject *connection_name_put(struct connection *self, PyObject *arguments)
-{
-	struct buffer *buffer;
-	const char *name;
-	int replace;
-
-	if (!PyArg_ParseTuple(arguments, "yO!p", &name, buffer_type, &buffer, &replace) ||
-	    !buffer_check_owner(buffer, self))
-		return NULL;
-
-	const bp_handle handle = buffer->block->handle;
-	int r = bp_retain(self->pool, handle, NULL);
-	if (r < 0)
-		return raise_error(self, r, name);
-	r = WITHOUT_GIL(bp_name_put(self->pool, name, handle, replace ? 0 : BP_NAME_NO_REPLACE));
-	if (r < 0)
-		bp_release(self->pool, handle);
-	return none_unless_error(self, r, name);
-}
-
 static PyObject *connection_is_whole(struct connection *self, PyObject *arguments)
 {
 	struct buffer *buffer;
@@ -200,66 +233,6 @@ static PyObject *connection_is_whole(struct connection *self, PyObject *argument
 		return NULL;
 	return PyBool_FromLong(bp_lookup(self->pool, buffer->block->handle, &whole) == 0 &&
 			       whole.data == buffer->data && whole.size == (size_t)buffer->size);
-}
-
-static PyObject *connection_name_get(struct connection *self, PyObject *arguments)
-{
-	struct bp_buf buf;
-	const char *name;
-	int readonly;
-
-	if (!PyArg_ParseTuple(arguments, "yp", &name, &readonly))
-		return NULL;
-
-	const int r = bp_name_get(self->pool, name, &buf);
-	return r < 0 ? raise_error(self, r, name)
-		     : buffer_adopt(self, &buf, readonly ? ADOPT_READONLY : 0);
-}
-
-static PyObject *remove_by_name(struct connection *self, PyObject *arguments,
-				int (*call)(bp_pool *pool, const char *name))
-{
-	const char *name;
-
-	if (!PyArg_ParseTuple(arguments, "y", &name))
-		return NULL;
-	return none_unless_error(self, WITHOUT_GIL(call(self->pool, name)), name);
-}
-
-static PyObject *connection_name_remove(struct connection *self, PyObject *arguments)
-{
-	return remove_by_name(self, arguments, bp_name_remove);
-}
-
-static PyObject *connection_channel_remove(struct connection *self, PyObject *arguments)
-{
-	return remove_by_name(self, arguments, bp_channel_remove);
-}
-
-static PyObject *connection_topic_remove(struct connection *self, PyObject *arguments)
-{
-	return remove_by_name(self, arguments, bp_topic_remove);
-}
-
-static int append_name(void *list, const char *name, bp_handle Py_UNUSED(handle),
-		       size_t Py_UNUSED(size))
-{
-	PyObject *item = PyBytes_FromString(name);
-	const int r = item && PyList_Append(list, item) == 0 ? 0 : ERROR_RAISED;
-
-	Py_XDECREF(item);
-	return r;
-}
-
-static PyObject *connection_names(struct connection *self, PyObject *Py_UNUSED(unused))
-{
-	PyObject *list = PyList_New(0);
-	const int r = list ? bp_name_list(self->pool, append_name, list) : ERROR_RAISED;
-
-	if (r == 0)
-		return list;
-	Py_XDECREF(list);
-	return raise_error(self, r, NULL);
 }
 
 static PyObject *connection_stats(struct connection *self, PyObject *Py_UNUSED(unused))
@@ -307,6 +280,16 @@ static PyObject *connection_poll_fd(struct connection *self, PyObject *Py_UNUSED
 	return r < 0 ? raise_error(self, r, NULL) : PyLong_FromLong(fd);
 }
 
+/* The cookie is 0, which is no object's id(). */
+static PyObject *connection_watch_room(struct connection *self, PyObject *number)
+{
+	uint64_t size;
+
+	if (!to_u64(number, &size))
+		return NULL;
+	return none_unless_error(self, bp_poll_set_alloc(self->poll, (size_t)size, 0), NULL);
+}
+
 static PyObject *connection_poll_ready(struct connection *self, PyObject *Py_UNUSED(unused))
 {
 	struct bp_poll_event events[EVENTS_AT_ONCE];
@@ -345,18 +328,23 @@ static PyMethodDef methods[] = {
 	METHOD("is_stale", connection_is_stale, METH_VARARGS, NULL),
 	METHOD("n_references", connection_n_references, METH_VARARGS, NULL),
 	METHOD("is_whole", connection_is_whole, METH_VARARGS, NULL),
+	METHOD("parts", connection_parts, METH_VARARGS, NULL),
+	METHOD("check_request", connection_check_request, METH_O, NULL),
 	METHOD("locate", connection_locate, METH_O, NULL),
 	METHOD("name_put", connection_name_put, METH_VARARGS, NULL),
 	METHOD("name_get", connection_name_get, METH_VARARGS, NULL),
 	METHOD("name_remove", connection_name_remove, METH_VARARGS, NULL),
 	METHOD("channel_remove", connection_channel_remove, METH_VARARGS, NULL),
 	METHOD("topic_remove", connection_topic_remove, METH_VARARGS, NULL),
+	METHOD("subscription_remove", connection_subscription_remove, METH_VARARGS, NULL),
+	METHOD("channel_purge", connection_channel_purge, METH_VARARGS, NULL),
 	METHOD("names", connection_names, METH_NOARGS, NULL),
 	METHOD("stats", connection_stats, METH_NOARGS, NULL),
 	METHOD("trim", connection_trim, METH_NOARGS, NULL),
 	METHOD("pool_id", connection_pool_id, METH_NOARGS, NULL),
 	METHOD("lease_fd", connection_lease_fd, METH_NOARGS, NULL),
 	METHOD("poll_fd", connection_poll_fd, METH_NOARGS, NULL),
+	METHOD("watch_room", connection_watch_room, METH_O, NULL),
 	METHOD("poll_ready", connection_poll_ready, METH_NOARGS, NULL),
 	{ 0 },
 };

@@ -60,9 +60,14 @@ int endpoint_enter(struct endpoint *self)
 {
 	const int r = open_if_need_be(self);
 
-	if (r < 0 || count_call(self))
+	if (r == -EOPNOTSUPP && !self->options.deadline_ms && !self->options.durable)
+		PyErr_Format(PyExc_ConnectionError,
+			     "the pool's daemon is of release 0.1, and so cannot serve '%s'",
+			     self->name);
+	else if (r < 0 || count_call(self))
 		return r;
-	PyErr_Format(PyExc_ValueError, "the endpoint of '%s' is closed", self->name);
+	else
+		PyErr_Format(PyExc_ValueError, "the endpoint of '%s' is closed", self->name);
 	return ERROR_RAISED;
 }
 
@@ -87,10 +92,6 @@ PyObject *endpoint_raise(const struct endpoint *self, int error)
 	if (error == -EPROTOTYPE)
 		return PyErr_Format(PyExc_ValueError, "'%s' cannot be both a channel and a topic",
 				    self->name);
-	if (error == -EOPNOTSUPP)
-		return PyErr_Format(PyExc_ConnectionError,
-				    "the pool's daemon is of release 0.1, and so cannot serve '%s'",
-				    self->name);
 	return raise_error(self->connection, error, self->name);
 }
 
@@ -112,22 +113,6 @@ void endpoints_forked(struct connection *connection)
 		each->n_calls = 0;
 	}
 	connection->poll = NULL;
-}
-
-static int to_u64(PyObject *object, void *result)
-{
-	*(uint64_t *)result = PyLong_AsUnsignedLongLong(object);
-	return !PyErr_Occurred();
-}
-
-static int to_u32(PyObject *object, void *result)
-{
-	uint64_t value;
-
-	if (!to_u64(object, &value))
-		return false;
-	*(uint32_t *)result = value < UINT32_MAX ? (uint32_t)value : UINT32_MAX;
-	return true;
 }
 
 static void enlist(struct endpoint *self)
@@ -165,18 +150,21 @@ static PyObject *endpoint_new(PyTypeObject *type, PyObject *arguments, PyObject 
 				       "backlog",
 				       "replay",
 				       "eager",
+				       "durable",
+				       "away_ms",
+				       "deadline_ms",
 				       NULL };
 	struct bp_endpoint_options o = { 0 };
 	struct connection *connection;
-	const char *name, *dead_letter = "";
+	const char *name, *dead_letter = "", *durable = "";
 	int eager = false;
 
-	if (!PyArg_ParseTupleAndKeywords(arguments, keywords, "O!yO&|O&O&O&O&yO&O&O&O&p",
-					 (char **)names, connection_type, &connection, &name,
-					 to_u32, &o.role, to_u32, &o.flags, to_u32, &o.capacity,
-					 to_u32, &o.history, to_u64, &o.max_bytes, &dead_letter,
-					 to_u32, &o.max_deliveries, to_u32, &o.overflow, to_u32,
-					 &o.backlog, to_u32, &o.replay, &eager))
+	if (!PyArg_ParseTupleAndKeywords(
+		    arguments, keywords, "O!yO&|O&O&O&O&yO&O&O&O&pyO&O&", (char **)names,
+		    connection_type, &connection, &name, to_u32, &o.role, to_u32, &o.flags, to_u32,
+		    &o.capacity, to_u32, &o.history, to_u64, &o.max_bytes, &dead_letter, to_u32,
+		    &o.max_deliveries, to_u32, &o.overflow, to_u32, &o.backlog, to_u32, &o.replay,
+		    &eager, &durable, to_u32, &o.away_ms, to_u32, &o.deadline_ms))
 		return NULL;
 
 	struct endpoint *self = (struct endpoint *)PyType_GenericAlloc(type, 0);
@@ -188,11 +176,14 @@ static PyObject *endpoint_new(PyTypeObject *type, PyObject *arguments, PyObject 
 
 	self->name = strdup(name);
 	self->dead_letter = strdup(dead_letter);
+	self->durable = strdup(durable);
 	self->options = o;
 	self->options.flags |= BP_OPEN_INTERRUPTIBLE;
+	self->options.flags |= o.role == BP_CALLER ? BP_OPEN_ERROR_REPLIES : 0;
+	self->options.durable = durable[0] ? self->durable : NULL;
 	self->options.dead_letter = dead_letter[0] ? self->dead_letter : NULL;
 	self->eager = eager;
-	if (self->name && self->dead_letter)
+	if (self->name && self->dead_letter && self->durable)
 		return &self->ob_base;
 	Py_DECREF(&self->ob_base);
 	return PyErr_NoMemory();
@@ -206,6 +197,7 @@ static void endpoint_dealloc(struct endpoint *self)
 	unlist(self);
 	free(self->name);
 	free(self->dead_letter);
+	free(self->durable);
 	object_free(&self->ob_base);
 	Py_DECREF(&connection->ob_base);
 }
@@ -250,28 +242,78 @@ static PyObject *endpoint_depth(struct endpoint *self, PyObject *Py_UNUSED(unuse
 		     : Py_BuildValue("KK", (unsigned long long)depth, (unsigned long long)n_jobs);
 }
 
-static PyObject *call_with_id(struct endpoint *self, PyObject *number,
-			      int (*call)(bp_endpoint *end, uint64_t id))
+/* As finish(), for a call on a job. Its result is False if the job has missed its deadline. */
+static PyObject *finish_on_job(struct endpoint *self, int r)
 {
-	uint64_t id;
-	const int r = to_u64(number, &id) ? endpoint_enter(self) : ERROR_RAISED;
-
-	return r < 0 ? endpoint_raise(self, r) : finish(self, call(self->end, id));
+	endpoint_leave(self);
+	return r < 0 && r != -ETIME ? endpoint_raise(self, r) : PyBool_FromLong(r == 0);
 }
 
-static PyObject *endpoint_ack(struct endpoint *self, PyObject *job)
+static PyObject *endpoint_ack(struct endpoint *self, PyObject *number)
 {
-	return call_with_id(self, job, bp_job_ack);
+	uint64_t job;
+	const int r = to_u64(number, &job) ? endpoint_enter(self) : ERROR_RAISED;
+
+	return r < 0 ? endpoint_raise(self, r) : finish_on_job(self, bp_job_ack(self->end, job));
 }
 
-static PyObject *endpoint_nack(struct endpoint *self, PyObject *job)
+static PyObject *endpoint_ack_batch(struct endpoint *self, PyObject *numbers)
 {
-	return call_with_id(self, job, bp_job_return);
+	const Py_ssize_t n = PyTuple_Size(numbers);
+	uint64_t *jobs = n < 0 ? NULL : PyMem_Calloc((size_t)n, sizeof(*jobs));
+	int r = 0;
+
+	if (!jobs)
+		return n < 0 ? NULL : PyErr_NoMemory();
+	for (Py_ssize_t i = 0; r == 0 && i < n; i++)
+		r = to_u64(PyTuple_GetItem(numbers, i), &jobs[i]) ? 0 : ERROR_RAISED;
+	if (r == 0)
+		r = endpoint_enter(self);
+
+	PyObject *result =
+		r < 0 ? endpoint_raise(self, r)
+		      : finish_on_job(self, bp_job_ack_batch(self->end, jobs, (size_t)n));
+	PyMem_Free(jobs);
+	return result;
 }
 
-static PyObject *endpoint_cancel(struct endpoint *self, PyObject *request)
+static PyObject *endpoint_retry(struct endpoint *self, PyObject *arguments)
 {
-	return call_with_id(self, request, bp_request_cancel);
+	struct bp_retry_options o = { 0 };
+	uint64_t job;
+
+	if (!PyArg_ParseTuple(arguments, "O&|O&O&y", to_u64, &job, to_u32, &o.flags, to_u32,
+			      &o.delay_ms, &o.reason))
+		return NULL;
+
+	const int r = endpoint_enter(self);
+	return r < 0 ? endpoint_raise(self, r)
+		     : finish_on_job(self, bp_job_retry(self->end, job, &o, sizeof(o)));
+}
+
+static PyObject *endpoint_extend(struct endpoint *self, PyObject *arguments)
+{
+	uint32_t deadline_ms;
+	uint64_t job;
+
+	if (!PyArg_ParseTuple(arguments, "O&O&", to_u64, &job, to_u32, &deadline_ms))
+		return NULL;
+	if (!self->options.deadline_ms)
+		return PyErr_Format(PyExc_ValueError, "the worker of '%s' has no deadline",
+				    self->name);
+
+	const int r = endpoint_enter(self);
+	return r < 0 ? endpoint_raise(self, r)
+		     : finish_on_job(self, bp_job_extend(self->end, job, deadline_ms));
+}
+
+static PyObject *endpoint_cancel(struct endpoint *self, PyObject *number)
+{
+	uint64_t request;
+	const int r = to_u64(number, &request) ? endpoint_enter(self) : ERROR_RAISED;
+
+	return r < 0 ? endpoint_raise(self, r)
+		     : finish(self, bp_request_cancel(self->end, request));
 }
 
 /* The cookie is the object's id(). */
@@ -296,10 +338,13 @@ static PyMethodDef methods[] = {
 	METHOD("close", endpoint_close, METH_NOARGS, NULL),
 	METHOD("send", endpoint_send, METH_VARARGS, NULL),
 	METHOD("recv", endpoint_recv, METH_VARARGS, NULL),
+	METHOD("recv_batch", endpoint_recv_batch, METH_VARARGS, NULL),
 	METHOD("reply", endpoint_reply, METH_VARARGS, NULL),
 	METHOD("depth", endpoint_depth, METH_NOARGS, NULL),
 	METHOD("ack", endpoint_ack, METH_O, NULL),
-	METHOD("nack", endpoint_nack, METH_O, NULL),
+	METHOD("ack_batch", endpoint_ack_batch, METH_O, NULL),
+	METHOD("retry", endpoint_retry, METH_VARARGS, NULL),
+	METHOD("extend", endpoint_extend, METH_VARARGS, NULL),
 	METHOD("cancel", endpoint_cancel, METH_O, NULL),
 	METHOD("watch", endpoint_watch, METH_O, NULL),
 	{ 0 },

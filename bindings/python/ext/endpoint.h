@@ -16,7 +16,7 @@ struct endpoint {
 	bool closed;
 
 	/* How to open it. */
-	char *name, *dead_letter;
+	char *name, *dead_letter, *durable;
 	struct bp_endpoint_options options;
 	bool eager; /* a child has it open from the fork on, which keeps a temporary channel */
 };
@@ -35,7 +35,11 @@ PyObject *endpoint_raise(const struct endpoint *self, int error);
 void endpoints_open_for_child(struct connection *connection);
 void endpoints_forked(struct connection *connection);
 
-/* message.c */
+/* send.c */
 PyObject *endpoint_send(struct endpoint *self, PyObject *arguments);
-PyObject *endpoint_recv(struct endpoint *self, PyObject *arguments);
 PyObject *endpoint_reply(struct endpoint *self, PyObject *arguments);
+
+/* receive.c */
+PyObject *endpoint_recv(struct endpoint *self, PyObject *arguments);
+PyObject *endpoint_recv_batch(struct endpoint *self, PyObject *arguments);
+PyObject *endpoints_select(PyObject *module, PyObject *arguments);

@@ -44,6 +44,7 @@ static PyObject *exception_for(int number)
 	case EREMCHG:
 	case EUSERS:
 	case ECHILD:
+	case EOPNOTSUPP:
 		return PyExc_ConnectionError;
 	default:
 		return PyExc_OSError; /* which picks its subclass by the number */
@@ -60,7 +61,10 @@ PyObject *raise_error(const struct connection *connection, int error, const char
 				    bp_strerror(connection->fork_error));
 
 	const int number = -error;
-	const char *text = bp_strerror(error);
+	const char *text =
+		error == -EOPNOTSUPP
+			? "The pool's daemon, or the peer, is of a release without this feature"
+			: bp_strerror(error);
 	PyObject *type = exception_for(number), *arguments;
 
 	if (type != PyExc_OSError && type != PyExc_ConnectionError)
@@ -72,6 +76,22 @@ PyObject *raise_error(const struct connection *connection, int error, const char
 		PyErr_SetObject(type, arguments);
 	Py_XDECREF(arguments);
 	return NULL;
+}
+
+int to_u64(PyObject *object, void *result)
+{
+	*(uint64_t *)result = PyLong_AsUnsignedLongLong(object);
+	return !PyErr_Occurred();
+}
+
+int to_u32(PyObject *object, void *result)
+{
+	uint64_t value;
+
+	if (!to_u64(object, &value))
+		return false;
+	*(uint32_t *)result = value < UINT32_MAX ? (uint32_t)value : UINT32_MAX;
+	return true;
 }
 
 static double now_ms(void)
@@ -110,6 +130,7 @@ int wait_in_slices(attempt_fn *attempt, void *context, PyObject *timeout)
 
 static PyMethodDef functions[] = {
 	METHOD("announce_fork", fork_announce, METH_VARARGS, NULL),
+	METHOD("select", endpoints_select, METH_VARARGS, NULL),
 	{ 0 },
 };
 
@@ -136,14 +157,30 @@ static bool add_constants(PyObject *module)
 		const char *name;
 		long value;
 	} constants[] = {
-		CONSTANT(SENDER),	  CONSTANT(RECEIVER),
-		CONSTANT(WORKER),	  CONSTANT(CALLER),
-		CONSTANT(PUBLISHER),	  CONSTANT(SUBSCRIBER),
-		CONSTANT(LOSSLESS),	  CONSTANT(DROP_OLDEST),
-		CONSTANT(NEWEST_ONLY),	  CONSTANT(OPEN_EXISTING),
-		CONSTANT(OPEN_EXCLUSIVE), CONSTANT(OPEN_TEMPORARY),
-		CONSTANT(OPEN_HANGUP),	  CONSTANT(POLL_RECV),
-		CONSTANT(POLL_SEND),	  CONSTANT(CHANNEL_CAPACITY_MAX),
+		CONSTANT(SENDER),
+		CONSTANT(RECEIVER),
+		CONSTANT(WORKER),
+		CONSTANT(CALLER),
+		CONSTANT(PUBLISHER),
+		CONSTANT(SUBSCRIBER),
+		CONSTANT(LOSSLESS),
+		CONSTANT(DROP_OLDEST),
+		CONSTANT(NEWEST_ONLY),
+		CONSTANT(OPEN_EXISTING),
+		CONSTANT(OPEN_EXCLUSIVE),
+		CONSTANT(OPEN_TEMPORARY),
+		CONSTANT(OPEN_HANGUP),
+		CONSTANT(POLL_RECV),
+		CONSTANT(POLL_SEND),
+		CONSTANT(CHANNEL_CAPACITY_MAX),
+		CONSTANT(OPEN_SKIP_ABANDONED),
+		CONSTANT(RETRY_UNTRIED),
+		CONSTANT(RETRY_IF_AWAITED),
+		CONSTANT(NAME_NO_REPLACE),
+		CONSTANT(NAME_OWNED),
+		CONSTANT(PARTS_MAX),
+		CONSTANT(ERROR_MAX),
+		CONSTANT(DELIVERIES_MAX),
 	};
 #undef CONSTANT
 

@@ -69,6 +69,8 @@ struct block {
 	size_t capacity;
 	size_t n_buffers;
 	size_t received_bytes; /* the size with which it came in a message; else 0 */
+	_Atomic uint32_t n_parts; /* the further buffers that live as long as this one does */
+	bool is_withdrawn; /* see buffer_withdraw() */
 	void *copy; /* only during a fork that has no connection for the child */
 };
 
@@ -97,6 +99,11 @@ void object_free(PyObject *object);
 /* Sets the built-in exception that fits a negative errno, and returns NULL. Both may be NULL. */
 PyObject *raise_error(const struct connection *connection, int error, const char *name);
 
+static inline PyObject *none_unless_error(const struct connection *self, int r, const char *name)
+{
+	return r < 0 ? raise_error(self, r, name) : Py_NewRef(Py_None);
+}
+
 /* A wait ended because a Python exception is set. raise_error() leaves that exception alone. */
 #define ERROR_RAISED (-4096)
 
@@ -109,6 +116,15 @@ typedef int attempt_fn(void *context, int timeout_ms);
  */
 int wait_in_slices(attempt_fn *attempt, void *context, PyObject *timeout);
 
+static inline bool timed_out(int r)
+{
+	return r == -EAGAIN || r == -ETIMEDOUT;
+}
+
+/* Converters for PyArg_ParseTuple(). The second gives UINT32_MAX for any larger number. */
+int to_u64(PyObject *object, void *result);
+int to_u32(PyObject *object, void *result);
+
 /* Evaluates a call that returns an int with the GIL released. */
 #define WITHOUT_GIL(call) \
 	({ \
@@ -119,13 +135,26 @@ int wait_in_slices(attempt_fn *attempt, void *context, PyObject *timeout);
 	})
 
 #define ADOPT_READONLY 0x1U
-#define ADOPT_RECEIVED 0x2U /* it has come in a message, or attached to one */
+#define ADOPT_RECEIVED 0x2U /* it has come in a message, or as a part of one */
 
 /* Makes a Buffer of `buf`, which may be a range. It takes the reference over, even on failure. */
 PyObject *buffer_adopt(struct connection *connection, const struct bp_buf *buf, unsigned flags);
 
 /* A Buffer over these addresses if one of the connection's buffers contains them, else None. */
 PyObject *buffer_locate(struct connection *connection, uint8_t *data, size_t size, bool readonly);
+
+/*
+ * A buffer can be given parts only while it has a single reference. So the connection's own one has
+ * to travel with such a message. This takes it out of the tree of blocks, where a fork would retain
+ * it. False if another Buffer shows the same block.
+ */
+bool buffer_withdraw(struct buffer *buffer);
+
+/*
+ * Follows buffer_withdraw(). If the reference has been sent, the Buffer is left empty. Otherwise it
+ * is as before, or the result is -ENOMEM.
+ */
+int buffer_end_withdrawal(struct buffer *buffer, bool is_sent);
 
 /* Sets ValueError and returns false unless the Buffer belongs to this connection. */
 bool buffer_check_owner(const struct buffer *buffer, const struct connection *connection);

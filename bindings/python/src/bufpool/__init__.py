@@ -11,16 +11,19 @@ import importlib
 from typing import TYPE_CHECKING
 
 from ._encode import Copies
-from ._endpoints import Caller, Receiver, Sender, Worker
-from ._message import Job, Message
+from ._endpoints import Caller, Receiver, Sender, Worker, select, select_async
+from ._errors import JobExpired, RemoteError
+from ._job import Batch, Job
+from ._message import Message
 from ._native import VERSION as __version__
 from ._native import Buffer
 from ._pool import Overflow, Pool, connect
 from ._queue import JoinableQueue, Queue, SimpleQueue
 
-__all__ = ["Buffer", "Caller", "Copies", "Job", "JoinableQueue", "Message", "Overflow", "Pool",
-           "ProcessPoolExecutor", "Queue", "Receiver", "Sender", "SimpleQueue", "Worker",
-           "__version__", "connect", "get_context"]
+__all__ = ["Batch", "Buffer", "Caller", "Copies", "Job", "JobExpired", "JoinableQueue", "Message",
+           "Overflow", "Pool", "ProcessPoolExecutor", "Queue", "Receiver", "RemoteError", "Sender",
+           "SimpleQueue", "Worker", "__version__", "connect", "get_context", "select",
+           "select_async"]
 
 # These need much of the standard library, which other programs should not have to import.
 _LAZY = {"ProcessPoolExecutor": "._executor", "get_context": "._context"}

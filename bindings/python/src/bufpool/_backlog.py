@@ -18,6 +18,7 @@ import weakref
 from typing import Any
 
 from ._encode import Draft
+from ._errors import log
 from ._port import Deadline, Port, allocate, fill, fill_async, poll_until, poll_until_async
 from ._watcher import unpatched
 
@@ -33,18 +34,17 @@ _backlogs: "weakref.WeakSet[Backlog]" = weakref.WeakSet()
 
 
 def _send(port: Port, draft: Draft, timeout: float | None) -> bool:
+    """After False, the draft may need a new buffer."""
     assert draft.buffer is not None
     try:
-        return port.native.send(draft.buffer, draft.header, timeout) is not None
+        return port.native.send(draft.buffer, draft.header, timeout, draft.ranges) is not None
+    except BufferError:
+        draft.do_without_parts()
+        return draft.buffer is not None and _send(port, draft, timeout)
     except OSError as error:
         if error.errno != errno.ENOSPC:  # the pool's table of headers is as full as the channel
             raise
         return False
-
-
-def _log(message: str, *arguments: object) -> None:
-    import logging
-    logging.getLogger("bufpool").warning(message, *arguments)
 
 
 class Backlog:
@@ -187,8 +187,9 @@ class Backlog:
             _await_buffer(port, draft)
             while not _send(port, draft, None):
                 unpatched("time", "sleep")(_RETRY_SECONDS)
+                _await_buffer(port, draft)
         except Exception as error:
-            _log("a Queue has dropped an item that it had kept back: %r", error)
+            log("a Queue has dropped an item that it had kept back: %r", error)
         if draft in self._spilled:
             self._allowance_used_at = time.monotonic()
             self._spilled_bytes -= self._spilled.pop(draft)
@@ -221,8 +222,8 @@ def _await_buffer(port: Port, draft: Draft) -> None:
                 raise
             cause = "the pool's daemon does not answer"
         if warning and not warning.left() and not port.native.depth()[0]:
-            _log("a Queue is empty while an item of %d bytes waits for memory: %s", draft.size,
-                 cause)
+            log("a Queue is empty while an item of %d bytes waits for memory: %s", draft.size,
+                cause)
             warning = None
 
 

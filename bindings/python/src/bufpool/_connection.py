@@ -10,8 +10,8 @@ import weakref
 from typing import Any
 
 from . import _daemon, _inheritance, _native
-from ._attachments import Attachments
 from ._inheritance import Address, SocketFile
+from ._tied import TiedNames
 
 # The errors of a path that leads to no socket, or to one on which nobody listens.
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENOTSOCK, errno.ECONNREFUSED)
@@ -36,7 +36,7 @@ class Connection(_native.Connection):
         self.path = path
         self.socket_file = socket_file
         self.id = self.pool_id()
-        self.attachments = Attachments(self)
+        self.tied = TiedNames(self)
         self._size_bytes = 0
         self.hoard_bytes_min = 0  # while received_bytes is below this, is_hoarding() is false
         self._last_count = (0, 0, 0.0)  # for is_hoarding(): the room, the bytes kept, and the time
@@ -107,9 +107,7 @@ def _absolute(path: bytes) -> bytes:
 def _shared(connection: Connection) -> Connection:
     """With one connection to a pool, an address shows whether an array lies in that pool."""
     with _lock:
-        connection = _by_id.setdefault(connection.id, connection)
-    connection.attachments.collect()
-    return connection
+        return _by_id.setdefault(connection.id, connection)
 
 
 def _connect_to_private(path: bytes, descriptors: tuple[bytes, ...] = ()) -> Connection:

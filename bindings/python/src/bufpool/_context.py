@@ -199,8 +199,8 @@ class Context(multiprocessing.context.BaseContext):
         return _queue.Queue(maxsize)
 
     def JoinableQueue(self,  # type: ignore[override]
-                      maxsize: int = 0) -> _queue.JoinableQueue[Any]:
-        return _queue.JoinableQueue(maxsize)
+                      maxsize: int = 0, **options: Any) -> _queue.JoinableQueue[Any]:
+        return _queue.JoinableQueue(maxsize, **options)
 
     def SimpleQueue(self) -> _queue.SimpleQueue[Any]:  # type: ignore[override]
         return _queue.SimpleQueue()

@@ -5,13 +5,28 @@ from typing import Any
 
 from . import _arrays, _tensors
 from ._connection import Connection
-from ._encode import MARK, PART, PART_BUFFER, PART_COPIED_ARRAY, PART_READONLY, TRAILER
+from ._encode import MARK, PART, PART_BUFFER, PART_COPIED_ARRAY, PART_READONLY, TRAILER, part_start
 from ._native import Buffer
 
-# A view keeps its whole message in the pool. A program that collects the small labels that come
-# with large images would fill the pool so, and therefore such small arrays are copied out.
-_SMALL_BYTES = 4096
-_SMALL_SHARE = 16
+# A view keeps its whole message in the pool, with the message's parts. A program that collects the
+# labels that come with large images would fill the pool so, and therefore small arrays are copied
+# out. These are the tiny ones, and in a large message as many more as make up a small share of it.
+_TINY_BYTES = 4096
+_TINY_SHARE = 16
+_LARGE_MESSAGE_BYTES = 64 << 10
+_SMALL_SHARE = 8
+
+_Entry = tuple[int, int, int, int]  # the fields of a PART
+
+
+def _least_size_to_view(table: list[_Entry], message_bytes: int) -> int:
+    """The envelope's arrays that are smaller than this are copied out, and no others."""
+    allowance = message_bytes // _SMALL_SHARE
+    for size in sorted([entry[2] for entry in table if not entry[0]]):
+        allowance -= size
+        if allowance < 0:
+            return size
+    return message_bytes
 
 
 class _CopyOnWriteUnpickler(pickle.Unpickler):
@@ -25,63 +40,87 @@ class _CopyOnWriteUnpickler(pickle.Unpickler):
 class Payload:
     """A received message that holds all of its buffers, and has not been unpickled yet.
 
-    With `to_heap`, its arrays are copied out of the pool, unless another process shares them.
+    With `to_heap`, its arrays are copied out of the pool, unless another process shares them. With
+    `in_place`, only tiny ones are, since other readers of the message are to share the rest.
     """
 
-    __slots__ = ("_connection", "_buffer", "_header", "_pickle", "_parts", "_attached", "_whole",
-                 "_to_heap")
+    __slots__ = ("_connection", "_buffer", "_header", "_pickle", "_views", "_parts", "_is_tied",
+                 "_whole", "_to_heap")
 
     def __init__(self, connection: Connection, buffer: Buffer, header: bytes,
-                 to_heap: bool = False) -> None:
+                 to_heap: bool = False, in_place: bool = False) -> None:
         self._to_heap = to_heap
         self._connection = connection
         self._buffer = buffer
         self._header = header
         self._pickle: Any = buffer
-        self._parts: list[memoryview] = []
-        self._attached: dict[int, Buffer] = {}
+        self._views: list[memoryview] = []
+        self._parts: dict[int, Buffer] = {}  # by the handles that the sender knew
+        self._is_tied = False
         self._whole = True
         if not header and len(buffer) >= TRAILER.size and buffer[-len(MARK):] == MARK:
             try:
-                self._open_envelope()
+                self._open_envelope(in_place)
             except ValueError:
                 self._whole = False  # for load() to raise, so that a worker has the job by then
 
-    def _open_envelope(self) -> None:
+    def _open_envelope(self, in_place: bool) -> None:
         """Raises ValueError if a part is not to be had."""
         view = self._buffer[:]
-        pool_id, pickle_offset, n_parts, _ = TRAILER.unpack(view[-TRAILER.size:])
-        table_offset = len(view) - TRAILER.size - n_parts * PART.size
+        pool_id, pickle_offset, n_entries, _ = TRAILER.unpack(view[-TRAILER.size:])
+        table_offset = len(view) - TRAILER.size - n_entries * PART.size
         if table_offset < pickle_offset:
             return
         self._pickle = view[pickle_offset:table_offset]
+        table: list[_Entry] = list(PART.iter_unpack(view[table_offset:-TRAILER.size]))
+        starts = self._hold_parts(table, pool_id)
 
-        small_bytes = min(_SMALL_BYTES, len(view) // _SMALL_SHARE)
-        for handle, offset, size, flags in PART.iter_unpack(view[table_offset:-TRAILER.size]):
-            # A bridge or an import may have brought it from where the handle means another buffer.
-            if handle and pool_id != self._connection.id:
-                raise ValueError("another pool's handle")
-            data = (self._retain(handle) if handle else self._buffer).part(offset, size)
-            if flags & PART_COPIED_ARRAY and size < small_bytes or self._leaves_pool(handle, flags):
-                copy = bytes(data[:]) if data.readonly else bytearray(data[:])
-                self._parts.append(memoryview(copy))
+        message_bytes = len(view) + sum(map(len, self._parts.values()))
+        tiny_bytes = min(_TINY_BYTES, message_bytes // _TINY_SHARE)
+        small_bytes = (0 if in_place or message_bytes < _LARGE_MESSAGE_BYTES
+                       else _least_size_to_view(table, message_bytes))
+        for handle, offset, size, flags in table:
+            if handle:
+                data, is_small = self._parts[handle].part(offset - starts[handle], size), False
             else:
-                self._parts.append((data.toreadonly() if flags & PART_READONLY else data)[:])
+                data = self._buffer.part(offset, size)
+                is_small = bool(flags & PART_COPIED_ARRAY and size < tiny_bytes
+                                or not flags & PART_BUFFER and size < small_bytes)
+            if is_small or self._leaves_pool(handle, flags):
+                copy = bytes(data[:]) if data.readonly else bytearray(data[:])
+                self._views.append(memoryview(copy))
+            else:
+                self._views.append((data.toreadonly() if flags & PART_READONLY else data)[:])
+
+    def _hold_parts(self, table: list[_Entry], pool_id: bytes) -> dict[int, int]:
+        """Fills in `_parts`, and returns the offset at which each starts in the sender's buffer."""
+        starts: dict[int, int] = {}
+        for handle, offset, _, _ in table:
+            if handle:
+                starts[handle] = min(part_start(offset), starts.get(handle, offset))
+        if not starts:
+            return starts
+        if parts := self._connection.parts(self._buffer, len(starts)):
+            self._parts = dict(zip(starts, parts))
+            return starts
+
+        # A bridge or an import may have brought it from where the handles mean other buffers.
+        if pool_id != self._connection.id:
+            raise ValueError("another pool's handles")
+        self._is_tied = True
+        for handle in starts:
+            self._parts[handle] = self._connection.retain(handle, self._buffer.readonly)
+        return dict.fromkeys(starts, 0)
 
     def _leaves_pool(self, handle: int, flags: int) -> bool:
-        """An attached buffer is still held by its name."""
+        """The message still holds a reference to each part."""
         return self._to_heap and not flags & PART_BUFFER and (
-            not handle or self._connection.may_unshare(self._attached[handle], n_others=1))
-
-    def _retain(self, handle: int) -> Buffer:
-        if handle not in self._attached:
-            self._attached[handle] = self._connection.retain(handle, self._buffer.readonly)
-        return self._attached[handle]
+            not handle or self._connection.may_unshare(self._parts[handle], n_others=1))
 
     def consume(self) -> None:
         """Says that nobody else will receive this message."""
-        if self._attached:
-            self._connection.attachments.detach(self._buffer.handle, self._attached)
+        if self._is_tied:
+            self._connection.tied.untie(self._buffer.handle, self._parts)
 
     def load(self, copy_on_write: bool = False) -> Any:
         """`copy_on_write` lets the tensors of a read-only message share its memory."""
@@ -96,9 +135,9 @@ class Payload:
         if self._pickle[:1] != pickle.PROTO:
             raise pickle.UnpicklingError(
                 "the message is no pickle; to receive bytes, open with bytes_only=True")
-        if not (copy_on_write and self._parts):
-            return pickle.loads(self._pickle, buffers=self._parts)
-        unpickler = _CopyOnWriteUnpickler(io.BytesIO(self._pickle), buffers=self._parts)
+        if not (copy_on_write and self._views):
+            return pickle.loads(self._pickle, buffers=self._views)
+        unpickler = _CopyOnWriteUnpickler(io.BytesIO(self._pickle), buffers=self._views)
         unpickler.tensors = _tensors.CopyOnWrite(self._connection)
         return unpickler.load()
 

@@ -7,6 +7,11 @@ A message has one of four forms:
     a pickle    protocol 5, for an object with no arrays in it
     an envelope the copied arrays, the pickle, a PART for each array, and the TRAILER
 
+An array that lies in the pool already stays in its buffer, and that becomes one of the message's
+parts (bp_msg_parts(3)). The parts are in the order in which the PARTs first name their handles, and
+each starts at part_start() of their lowest offset. So a receiver finds them also in another pool,
+where the handles mean nothing. Release 0.2 knows no parts, and goes by the handles.
+
 A Draft knows its size before anything is allocated, so that the caller decides how to wait for
 memory, and so that each array is copied once: straight into the pool.
 """
@@ -15,13 +20,16 @@ import struct
 import sys
 import types
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, Callable, NamedTuple
+from typing import TYPE_CHECKING, Any, Callable, NamedTuple
 
 from . import _arrays, _tensors
 from ._connection import Connection
-from ._native import Buffer
+from ._native import PARTS_MAX, Buffer
 
-# An attached buffer's handle (0 for the envelope itself), an offset in it, a size, and PART_ bits.
+if TYPE_CHECKING:
+    from ._native import _Range
+
+# A buffer's handle (0 for the envelope itself), an offset in it, a size, and PART_ bits.
 PART = struct.Struct("<QQQQ")
 PART_READONLY = 1
 PART_COPIED_ARRAY = 2
@@ -33,10 +41,25 @@ TRAILER = struct.Struct("<16sQI4s")
 MARK = b"bp\x01\x93"
 
 _ALIGNMENT = 64  # a cache line, and enough for any vector instruction
-_RANGE_MAX = 1 << 32  # a message with a header, or a part of a buffer, must end below this
+_RANGE_MAX = 1 << 32  # a message with a header, or a range of a buffer, must end below this
 
 # What multiprocessing can pickle beyond the pickle module: connections, sockets and the like.
 _REDUCERS: dict[type, Any] = getattr(ForkingPickler, "_extra_reducers")
+
+
+def part_start(offset: int) -> int:
+    """Rounds down, so that the arrays stay aligned if an import moves the part to a new buffer."""
+    return offset - offset % _ALIGNMENT
+
+
+def _locate(connection: Connection, view: Any) -> Buffer | None:
+    """Where an array lies, if it can be sent from there.
+
+    It cannot if it was copied into an envelope that has parts. That envelope can be no part itself,
+    and would take its parts along.
+    """
+    span = connection.locate(view)
+    return None if span is None or span.n_parts else span
 
 
 class Copies(NamedTuple):
@@ -50,16 +73,17 @@ class Copies(NamedTuple):
 class Draft:
     """A payload that is copied as it is, or that lies in the pool already."""
 
-    __slots__ = ("size", "header", "buffer", "_source")
+    __slots__ = ("size", "header", "buffer", "ranges", "_source")
 
     def __init__(self, source: Any, size: int, header: bytes, buffer: Buffer | None = None) -> None:
         self._source = source
         self.size = size
         self.header = header
         self.buffer = buffer
+        self.ranges: "tuple[_Range, ...]" = ()  # the message's parts, once it has its buffer
 
     def fill(self, buffer: Buffer) -> None:
-        """Takes a new buffer of `size` bytes. If `self.buffer` stays None, call it again."""
+        """Takes a new buffer of `size` bytes."""
         if isinstance(self._source, memoryview):
             buffer.write(self._source)
         else:
@@ -74,9 +98,13 @@ class Draft:
     def copies(self) -> Copies:
         return Copies(0, self.size, 0) if self.buffer is None else Copies(self.size, 0, 0)
 
+    def do_without_parts(self) -> None:
+        """For when `ranges` have been refused. The draft may then need a new buffer."""
+        self.ranges = ()
+
     def abandon(self) -> None:
         """After a failed send."""
-        self.buffer = None
+        self.buffer, self.ranges = None, ()
 
 
 def _copy(source: Any) -> Any:
@@ -98,24 +126,27 @@ class Part:
     def copy_into(self, buffer: Buffer, offset: int) -> None:
         if isinstance(self.source, _tensors.Storage):
             self.source.copy_into(buffer, offset)
-        elif self.flags & PART_COPIED_ARRAY:
+        elif self.flags & PART_COPIED_ARRAY and not isinstance(self.source, memoryview):
             _arrays.copy_into(buffer, offset, self.source)
         else:
             buffer.write(self.source, offset)
 
 
 class Pickled(Draft):
-    __slots__ = ("_connection", "_chunks", "_parts", "_stand_ins", "_pickle_offset", "_attached")
+    __slots__ = ("_connection", "_chunks", "_parts", "_stand_ins", "_pickle_offset", "_handles",
+                 "_is_tied")
 
     def __init__(self, connection: Connection, obj: object,
                  make_pickler: "Callable[..., Pickler] | None" = None) -> None:
         self.header = b""
         self.buffer = None
+        self.ranges = ()
         self._connection = connection
         self._chunks: list[Any] = []
         self._parts: list[Part] = []
         self._stand_ins: dict[int, tuple[pickle.PickleBuffer, Part]] = {}
-        self._attached = False
+        self._handles: set[int] = set()
+        self._is_tied = False
 
         # The pickler hands large bytes objects to write() as they are, without a copy.
         pickler = (make_pickler or Pickler)(types.SimpleNamespace(write=self._chunks.append), 5,
@@ -126,12 +157,20 @@ class Pickled(Draft):
             self._lay_out_storages()
         self._lay_out()
 
+    def _share(self, view: Any) -> Buffer | None:
+        """As _locate(), but None too if the message can have no more parts."""
+        span = _locate(self._connection, view)
+        if span is None or len(self._handles) == PARTS_MAX and span.handle not in self._handles:
+            return None
+        self._handles.add(span.handle)
+        return span
+
     def _add_part(self, wrapper: pickle.PickleBuffer) -> None:
         if id(wrapper) in self._stand_ins:
             self._parts.append(self._stand_ins[id(wrapper)][1])
         else:
             view = wrapper.raw()
-            self._parts.append(Part(view, self._connection.locate(view), view.nbytes))
+            self._parts.append(Part(view, self._share(view), view.nbytes))
 
     def stand_in(self, part: Part) -> pickle.PickleBuffer:
         """A PickleBuffer cannot wrap every array, so an empty one marks the part's place."""
@@ -140,7 +179,7 @@ class Pickled(Draft):
         return wrapper
 
     def reduce_array(self, array: Any) -> Any:
-        span = self._connection.locate(array)
+        span = self._share(array)
         if span is not None:
             part = Part(span, span, len(span))
             layout: Any = _arrays.first_item_offset(array), array.strides, "C"
@@ -158,7 +197,7 @@ class Pickled(Draft):
         return type(plain).__new__, (type(array), shape, dtype, data, *layout)
 
     def reduce_buffer(self, buffer: Buffer) -> Any:
-        part = Part(buffer, self._connection.locate(buffer), len(buffer), PART_BUFFER)
+        part = Part(buffer, self._share(buffer), len(buffer), PART_BUFFER)
         return getattr, (self.stand_in(part), "obj")
 
     def add_tensor_part(self, source: _tensors.Storage | bytearray) -> pickle.PickleBuffer:
@@ -169,7 +208,7 @@ class Pickled(Draft):
     def _lay_out_storages(self) -> None:
         for i, part in enumerate(self._parts):
             if isinstance(part.source, _tensors.Storage):
-                span = part.source.lay_out(self._connection)
+                span = part.source.lay_out(self._share)
                 part.size = part.source.size
                 if span is not None:
                     self._parts[i] = Part(span, span, len(span))
@@ -185,20 +224,15 @@ class Pickled(Draft):
         if self._parts:
             self.size += len(self._parts) * PART.size + TRAILER.size
 
-    def _attach(self, envelope: int) -> bool:
-        """False if the names have run out, in which case the parts are laid out to be copied."""
-        spans = {part.span.handle: part.span for part in self._parts if part.span is not None}
-        if not spans:
-            return True
-        try:
-            self._connection.attachments.attach(envelope, spans.values())
-            self._attached = True
-        except OSError:
-            for part in self._parts:
-                part.span = None
-            self._lay_out()
-            self._connection.attachments.collect_now_and_then()
-        return self._attached
+    def _find_ranges(self) -> "tuple[_Range, ...]":
+        ranges: "dict[int, _Range]" = {}
+        for part in self._parts:
+            if (span := part.span) is not None:
+                start, end = part_start(span.offset), span.offset + part.size
+                if known := ranges.get(span.handle):
+                    start, end = min(start, known[1]), max(end, known[2])
+                ranges[span.handle] = span, start, end
+        return tuple(ranges.values())
 
     def _write_parts(self, buffer: Buffer, end: int) -> None:
         table = []
@@ -208,19 +242,36 @@ class Pickled(Draft):
                 continue
             table.append(PART.pack(0, part.offset, part.size, part.flags))
             part.copy_into(buffer, part.offset)
+            part.source = None
         table.append(TRAILER.pack(self._connection.id, self._pickle_offset, len(self._parts), MARK))
         buffer.write(b"".join(table), end)
 
     def fill(self, buffer: Buffer) -> None:
-        if self._parts and not self._attach(buffer.handle):
-            return
         end = self._pickle_offset
         for chunk in self._chunks:
             end = buffer.write(chunk, end)
         if self._parts:
             self._write_parts(buffer, end)
+            self.ranges = self._find_ranges()
         self.buffer = buffer
-        self._chunks, self._parts, self._stand_ins = [], [], {}
+        self._chunks, self._stand_ins = [], {}
+
+    def do_without_parts(self) -> None:
+        """Names hold the arrays instead. If those have run out, a new envelope gets copies."""
+        envelope, ranges, self.ranges = self.buffer, self.ranges, ()
+        assert envelope is not None
+        try:
+            self._connection.tied.tie(envelope.handle, [each[0] for each in ranges])
+            self._is_tied = True
+        except OSError:
+            old = bytes(envelope[:])  # the new envelope may need its room
+            self.buffer = None
+            self._chunks = [old[self._pickle_offset:-len(self._parts) * PART.size - TRAILER.size]]
+            for part in self._parts:
+                part.source = (memoryview(old)[part.offset:part.offset + part.size]
+                               if part.span is None else part.span[:])
+                part.span = None
+            self._lay_out()
 
     def copy_to_heap(self) -> None:
         """An array that is passed on is copied too, or it might hold the room that this needs."""
@@ -239,9 +290,9 @@ class Pickled(Draft):
     def abandon(self) -> None:
         # The send may have succeeded after all, if an interrupt came just after it. A collection
         # tells, since it goes by whether the envelope has been freed.
-        self.buffer = None
-        if self._attached:
-            self._connection.attachments.collect()
+        self.buffer, self.ranges, self._parts = None, (), []
+        if self._is_tied:
+            self._connection.tied.collect()
 
 
 class Pickler(pickle.Pickler):
@@ -275,7 +326,7 @@ class Pickler(pickle.Pickler):
 
 
 def _array_draft(connection: Connection, array: Any) -> Draft | None:
-    span = connection.locate(array)
+    span = _locate(connection, array)
     if span is None:
         header = _arrays.header_for(array, False, True)
         end = array.nbytes
@@ -292,6 +343,8 @@ def encode_object(connection: Connection, obj: object, header_allowed: bool = Tr
 
 
 def encode_bytes(connection: Connection, data: Any, header: bytes = b"") -> Draft:
+    if data is None and header:
+        data = b""
     if getattr(getattr(data, "dtype", None), "hasobject", False):
         raise TypeError("an array of Python objects has no bytes to send")
     if _arrays.is_array(data):

@@ -4,18 +4,21 @@ A timeout is in seconds, and None waits for ever. One that runs out raises Timeo
 """
 import contextlib
 import os
-from typing import TYPE_CHECKING, Any, AsyncIterator, Iterator, TypeVar
+from typing import TYPE_CHECKING, Any, AsyncIterator, Iterable, Iterator, TypeVar
 
-from . import _native
+from . import _native, _port
 from ._connection import Connection, hand_over
 from ._decode import decode
-from ._message import Job, Message
+from ._errors import raise_error_reply
+from ._job import Batch, Job
+from ._message import Message
 from ._port import Deadline, Port
 
 if TYPE_CHECKING:
     import asyncio
 
 E = TypeVar("E", bound="Endpoint")
+R = TypeVar("R", bound="Receiver | Worker")
 T = TypeVar("T")
 
 
@@ -26,8 +29,12 @@ class Endpoint:
                  options: dict[str, Any]) -> None:
         self.name = name
         self._options = options
-        native = _native.Endpoint(connection, os.fsencode(name), **options)
-        self._open_port: Port | None = Port(connection, native, bytes_only, readonly)
+        native_options = dict(options)
+        reply_errors = native_options.pop("reply_errors", False)
+        native = _native.Endpoint(connection, os.fsencode(name), **native_options)
+        in_place = options["role"] == _native.SUBSCRIBER and not readonly
+        self._open_port: Port | None = Port(connection, native, bytes_only, readonly, in_place,
+                                            reply_errors)
 
     @property
     def _port(self) -> Port:
@@ -80,21 +87,36 @@ class Sender(Endpoint):
     """Sends on a channel, or publishes on a topic."""
 
     def send(self, obj: object, timeout: float | None = None, *, header: bytes = b"") -> None:
-        """Waits for memory in the pool, and for room in the channel or topic."""
+        """Waits for memory in the pool, and for room in the channel or topic.
+
+        In bytes-only mode, None sends the header alone.
+        """
         port = self._port
         self._in_time(port.send(port.encode(obj, header), timeout), "room")
-        self._collect(port)
 
     async def send_async(self, obj: object, timeout: float | None = None, *,
                          header: bytes = b"") -> None:
         port = self._port
         self._in_time(await port.send_async(port.encode(obj, header), Deadline(timeout)), "room")
-        self._collect(port)
 
-    def _collect(self, port: Port) -> None:
-        """No subscriber knows that it is the last to read a message, so the publisher tidies up."""
-        if self._options["role"] == _native.PUBLISHER and not port.bytes_only:
-            port.connection.attachments.collect_now_and_then()
+    def send_batch(self, objects: Iterable[object], timeout: float | None = None) -> int:
+        """Sends each as a message, in order. Returns how many: all, unless the time has run out.
+
+        If one cannot be pickled, none is sent.
+        """
+        port, deadline, n_sent = self._port, Deadline(timeout), 0
+        drafts = [port.encode(obj) for obj in objects][::-1]
+        while drafts and port.send(drafts.pop(), deadline.left()) is not None:
+            n_sent += 1
+        return n_sent
+
+    async def send_batch_async(self, objects: Iterable[object],
+                               timeout: float | None = None) -> int:
+        port, deadline, n_sent = self._port, Deadline(timeout), 0
+        drafts = [port.encode(obj) for obj in objects][::-1]
+        while drafts and await port.send_async(drafts.pop(), deadline) is not None:
+            n_sent += 1
+        return n_sent
 
 
 class Receiver(Endpoint):
@@ -115,6 +137,19 @@ class Receiver(Endpoint):
     async def recv_message_async(self, timeout: float | None = None) -> Message:
         port = self._port
         return self._message(port, await port.recv_async(Deadline(timeout)))
+
+    def recv_batch(self, n: int, timeout: float | None = None, *,
+                   linger: float = 0) -> list[Message]:
+        """From 1 to `n` messages. After the first, it waits up to `linger` seconds for more."""
+        port = self._port
+        batch = self._in_time(port.recv_batch(n, timeout, linger), "message")
+        return [self._message(port, received) for received in batch]
+
+    async def recv_batch_async(self, n: int, timeout: float | None = None, *,
+                               linger: float = 0) -> list[Message]:
+        port = self._port
+        batch = self._in_time(await port.recv_batch_async(n, Deadline(timeout), linger), "message")
+        return [self._message(port, received) for received in batch]
 
     def _message(self, port: Port, received: "_native._Received | None") -> Message:
         message = Message(port, self._in_time(received, "message"))
@@ -152,6 +187,21 @@ class Worker(Endpoint):
         port = self._port
         return Job(port, self._in_time(await port.recv_async(Deadline(timeout)), "job"))
 
+    def take_batch(self, n: int, timeout: float | None = None, *, linger: float = 0) -> Batch:
+        """A list of 1 to `n` jobs. After the first, it waits up to `linger` seconds for more.
+
+        A job that has been tried before comes alone.
+        """
+        port = self._port
+        batch = self._in_time(port.recv_batch(n, timeout, linger), "job")
+        return Batch(Job(port, received) for received in batch)
+
+    async def take_batch_async(self, n: int, timeout: float | None = None, *,
+                               linger: float = 0) -> Batch:
+        port = self._port
+        batch = self._in_time(await port.recv_batch_async(n, Deadline(timeout), linger), "job")
+        return Batch(Job(port, received) for received in batch)
+
     def __iter__(self) -> Iterator[Job]:
         with contextlib.suppress(EOFError):
             while True:
@@ -161,6 +211,38 @@ class Worker(Endpoint):
         with contextlib.suppress(EOFError):
             while True:
                 yield await self.take_async()
+
+
+def select(endpoints: Iterable[R], timeout: float | None = None) -> R:
+    """Waits until one of these receivers, subscribers or workers has a message or a hang-up.
+
+    It returns the first such one, so their order is one of priority. Another process may still take
+    the message first: receive with a timeout of 0.
+    """
+    listed = list(endpoints)
+    return _selected(listed, _port.select(_ports_to_select(listed), timeout))
+
+
+async def select_async(endpoints: Iterable[R], timeout: float | None = None) -> R:
+    listed = list(endpoints)
+    return _selected(listed, await _port.select_async(_ports_to_select(listed), Deadline(timeout)))
+
+
+def _ports_to_select(endpoints: list[R]) -> list[Port]:
+    for each in endpoints:
+        if not isinstance(each, (Receiver, Worker)):
+            raise TypeError(f"{each!r} is no receiver, subscriber or worker")
+    ports = [each._port for each in endpoints]
+    if len({port.connection for port in ports}) != 1:
+        raise ValueError("select takes one or more endpoints, all of one pool")
+    return ports
+
+
+def _selected(endpoints: list[R], index: int | None) -> R:
+    if index is None:
+        names = ", ".join(repr(each.name) for each in endpoints)
+        raise TimeoutError(f"no message on {names} in time")
+    return endpoints[index]
 
 
 class _Replies:
@@ -217,7 +299,10 @@ class Caller(Endpoint):
         self._by_loop: "dict[asyncio.AbstractEventLoop, _Replies]" = {}
 
     def request(self, obj: object, timeout: float | None = None, *, header: bytes = b"") -> Any:
-        """Returns the reply. After a timeout the request may still be served."""
+        """Returns the reply. After a timeout the request may still be served.
+
+        For an error reply it raises the handler's exception, or else RemoteError.
+        """
         deadline = Deadline(timeout)
         port = self._borrow_port()
         request = received = None
@@ -226,6 +311,8 @@ class Caller(Endpoint):
             # Another reply can only be to a request that was interrupted as it was sent.
             while (received := port.recv(deadline.left())) and received[3] != request:
                 pass
+            if not received:
+                raise self._timeout(port, request)
         finally:
             self._cancel(port, None if received else request)
             self._idle_ports.append(port)
@@ -246,6 +333,8 @@ class Caller(Endpoint):
             request = self._in_time(await port.send_async(port.encode(obj, header), deadline),
                                     "room")
             received = await replies.wait(request, deadline)
+            if not received:
+                raise self._timeout(port, request)
         finally:
             self._cancel(port, None if received else request)
             replies.n_requests -= 1
@@ -269,8 +358,15 @@ class Caller(Endpoint):
             with contextlib.suppress(ValueError, OSError):  # answered, closed or removed
                 port.native.cancel(request)
 
-    def _value(self, port: Port, received: "_native._Received | None") -> Any:
-        buffer, header = self._in_time(received, "reply")[:2]
+    def _timeout(self, port: Port, request: int) -> TimeoutError:
+        reason = port.connection.check_request(request)[1].decode(errors="replace")
+        return TimeoutError(f"no reply on {self.name!r} in time"
+                            + (f"; the last try failed with {reason}" if reason else ""))
+
+    def _value(self, port: Port, received: "_native._Received") -> Any:
+        buffer, header, error = received[0], received[1], received[7]
+        if error:
+            raise_error_reply(self.name, error, buffer, header, port.bytes_only)
         return buffer if port.bytes_only else decode(port.connection, buffer, header)
 
     def close(self) -> None:

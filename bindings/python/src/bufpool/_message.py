@@ -1,12 +1,11 @@
 """What a receiver or a worker gets."""
 import contextlib
-import os
-from types import TracebackType
 from typing import Any
 
 from . import _native
 from ._decode import Payload
-from ._encode import Draft
+from ._encode import Draft, encode_bytes
+from ._errors import encode_error
 from ._port import Deadline, Port, fill, fill_async
 
 _NOT_LOADED = object()
@@ -17,16 +16,17 @@ class Message:
 
     header      in bytes-only mode, up to 64 bytes that the sender gave
     missed      for a subscriber, the messages that were dropped just before this one
+    sequence    for a subscriber, the message's number on its topic, from 1
     deliveries  1 the first time, and more for a job that has come back
     """
 
     def __init__(self, port: Port, received: "_native._Received", to_heap: bool = False) -> None:
-        buffer, header, _, self._request, self.missed, self.deliveries = received
+        buffer, header, _, self._request, self.missed, self.deliveries, self.sequence, _ = received
         self._port = port
         self.header = header if port.bytes_only else b""
         self._value: Any = buffer if port.bytes_only else _NOT_LOADED
         self._payload = None if port.bytes_only else Payload(port.connection, buffer, header,
-                                                             to_heap)
+                                                             to_heap, port.in_place)
 
     @property
     def value(self) -> Any:
@@ -36,87 +36,80 @@ class Message:
         return self._value
 
     @property
+    def parts(self) -> list[_native.Buffer]:
+        """In bytes-only mode, the further buffers of a message that has several."""
+        port = self._port
+        return port.connection.parts(self._value, self._value.n_parts) if port.bytes_only else []
+
+    @property
     def is_request(self) -> bool:
         return self._request != 0
+
+    @property
+    def abandoned(self) -> bool:
+        """Whether it is a request whose caller no longer waits: it has given up, or has a reply."""
+        return self._request != 0 and not self._port.connection.check_request(self._request)[0]
 
     def reply(self, obj: object, timeout: float | None = None, *, header: bytes = b"") -> None:
         """Answers a request. It waits only for memory. A reply that comes too late is dropped."""
         draft = self._encode_reply(obj, header)
-        fill(self._port.connection, draft, timeout)
-        self._send_reply(draft)
+        while fill(self._port.connection, draft, timeout):
+            if self._send_reply(draft):
+                return
+        raise TimeoutError("the pool had no room for the reply")
 
     async def reply_async(self, obj: object, timeout: float | None = None, *,
                           header: bytes = b"") -> None:
-        draft = self._encode_reply(obj, header)
-        await fill_async(self._port.connection, draft, Deadline(timeout))
-        self._send_reply(draft)
+        draft, deadline = self._encode_reply(obj, header), Deadline(timeout)
+        while await fill_async(self._port.connection, draft, deadline):
+            if self._send_reply(draft):
+                return
+        raise TimeoutError("the pool had no room for the reply")
 
-    def _encode_reply(self, obj: object, header: bytes) -> Draft:
+    def reply_error(self, error: Exception | int) -> None:
+        """Answers a request with an exception, which its caller raises, or with an errno value.
+
+        It never waits: in a full pool the caller gets only a number. ConnectionError if the caller
+        or the daemon is of release 0.2.
+        """
+        self._check_request()
+        port = self._port
+        if isinstance(error, int):
+            if not 0 < error <= _native.ERROR_MAX:
+                raise ValueError(f"the error is {error}, and not from 1 to {_native.ERROR_MAX}")
+            port.native.reply(self._request, error)
+            return
+        number, payload, header = encode_error(error, port.bytes_only)
+        draft = encode_bytes(port.connection, payload, header)
+        with contextlib.suppress(MemoryError, ConnectionError):
+            fill(port.connection, draft, 0)
+        if draft.buffer is None:
+            port.native.reply(self._request, number)
+        else:
+            self._send_reply(draft, number)
+
+    def _check_request(self) -> None:
         if not self._request:
             raise ValueError("the message is no request")
+
+    def _encode_reply(self, obj: object, header: bytes) -> Draft:
+        self._check_request()
         return self._port.encode(obj, header)
 
-    def _send_reply(self, draft: Draft) -> None:
-        if draft.buffer is None:
-            raise TimeoutError("the pool had no room for the reply")
+    def _send_reply(self, draft: Draft, error: int = 0) -> bool:
+        """False if the draft's parts were refused, and it is to be tried again."""
+        assert draft.buffer is not None
         try:
-            self._port.native.reply(draft.buffer, draft.header, self._request)
-        finally:
-            draft.abandon()  # the library does not say whether the caller still waited
+            self._port.native.reply(self._request, error, draft.buffer, draft.header, draft.ranges)
+        except BufferError:
+            draft.do_without_parts()
+            return False
+        except BaseException:
+            draft.abandon()
+            raise
+        draft.abandon()  # the library does not say whether the caller still waited
+        return True
 
     def _consume(self) -> None:
         if self._payload:
             self._payload.consume()
-
-
-class Job(Message):
-    """A message that is queued again unless it is acknowledged.
-
-    A `with` block acknowledges it at the end, and gives it back on an exception. So do the
-    worker's death, the endpoint's closing, and dropping the job. Its value stays valid in any case.
-    """
-
-    def __init__(self, port: Port, received: "_native._Received", to_heap: bool = False) -> None:
-        self._port = port
-        self._job = received[2]
-        self._pid = os.getpid()
-        super().__init__(port, received, to_heap)
-
-    def ack(self) -> None:
-        """The job is done, and never comes back."""
-        self._port.native.ack(self._take())
-        self._consume()
-
-    def give_back(self) -> None:
-        """Queues the job again."""
-        self._port.native.nack(self._take())
-
-    def _take(self) -> int:
-        if self._pid != os.getpid():
-            raise ValueError("the job belongs to the process that this one was forked from")
-        if not self._job:
-            raise ValueError("the job has been acknowledged or given back already")
-        job, self._job = self._job, 0
-        return job
-
-    def _in_hand(self) -> bool:
-        return self._job != 0 and self._pid == os.getpid()
-
-    def __enter__(self) -> "Job":
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None,
-                 traceback: TracebackType | None) -> None:
-        if kind is not None:
-            self._give_back_quietly()
-        elif self._in_hand():
-            self.ack()
-
-    def _give_back_quietly(self) -> None:
-        """A closed endpoint has given its jobs back already, and a removed channel has none."""
-        if self._in_hand():
-            with contextlib.suppress(ValueError, OSError):
-                self.give_back()
-
-    def __del__(self) -> None:
-        self._give_back_quietly()

@@ -5,6 +5,9 @@ from typing import Any, Final, Literal, TypeVar, final, overload
 
 VERSION: Final[str]
 CHANNEL_CAPACITY_MAX: Final[int]
+DELIVERIES_MAX: Final[int]
+PARTS_MAX: Final[int]
+ERROR_MAX: Final[int]
 SENDER: Final[int]
 RECEIVER: Final[int]
 WORKER: Final[int]
@@ -18,6 +21,11 @@ OPEN_EXISTING: Final[int]
 OPEN_EXCLUSIVE: Final[int]
 OPEN_TEMPORARY: Final[int]
 OPEN_HANGUP: Final[int]
+OPEN_SKIP_ABANDONED: Final[int]
+RETRY_UNTRIED: Final[int]
+RETRY_IF_AWAITED: Final[int]
+NAME_NO_REPLACE: Final[int]
+NAME_OWNED: Final[int]
 POLL_RECV: Final[int]
 POLL_SEND: Final[int]
 
@@ -27,6 +35,10 @@ _E = TypeVar("_E", bound="Endpoint")
 
 def announce_fork(announced: bool, /) -> None:
     """Says whether this thread is inside a fork of Python's."""
+
+
+def select(endpoints: tuple[Endpoint, ...], timeout: float | None, /) -> int | None:
+    """The index of the first endpoint on which a receive is worth trying."""
 
 
 @final
@@ -41,6 +53,8 @@ class Buffer:
     def readonly(self) -> bool: ...
     @property
     def received(self) -> bool: ...
+    @property
+    def n_parts(self) -> int: ...
     def part(self, offset: int, size: int, /) -> Buffer: ...
     def toreadonly(self) -> Buffer: ...
     def write(self, data: Any, offset: int = 0, /) -> int: ...
@@ -53,8 +67,12 @@ class Buffer:
     def __buffer__(self, flags: int, /) -> memoryview: ...
 
 
-# The payload, the header, the job, the request, the messages missed, and the deliveries.
-_Received = tuple[Buffer, bytes, int, int, int, int]
+# The payload, the header, the job, the request, the messages missed, the deliveries, the sequence
+# number, and a reply's error. The payload of an error may be None.
+_Received = tuple[Buffer, bytes, int, int, int, int, int, int]
+
+# A part to send: any Buffer over a buffer, and the start and the end of a range in all of that.
+_Range = tuple[Buffer, int, int]
 
 
 class Connection:
@@ -73,19 +91,27 @@ class Connection:
         """Whether the buffer has been freed."""
 
     def n_references(self, buffer: Buffer, /) -> int:
-        """One for each connection, message and name that holds the buffer."""
+        """One for each connection, message, part and name that holds the buffer."""
 
     def is_whole(self, buffer: Buffer, /) -> bool:
         """Whether this is what a name would show of its buffer."""
 
+    def parts(self, carrier: Buffer, n: int, /) -> list[Buffer]:
+        """A buffer's parts, or an empty list unless it has exactly `n`."""
+
+    def check_request(self, request: int, /) -> tuple[bool, bytes]:
+        """Whether its caller still waits, and the reason for its last retry."""
+
     def locate(self, view: Any, /) -> Buffer | None:
         """From the lowest to the highest byte of a view, if it lies in a buffer of this pool."""
 
-    def name_put(self, name: bytes, buffer: Buffer, replace: bool, /) -> None: ...
-    def name_get(self, name: bytes, readonly: bool, /) -> Buffer: ...
+    def name_put(self, name: bytes, buffer: Buffer, flags: int, /) -> None: ...
+    def name_get(self, name: bytes, readonly: bool, timeout: float | None, /) -> Buffer | None: ...
     def name_remove(self, name: bytes, /) -> None: ...
     def channel_remove(self, name: bytes, /) -> None: ...
     def topic_remove(self, name: bytes, /) -> None: ...
+    def subscription_remove(self, topic: bytes, name: bytes, /) -> None: ...
+    def channel_purge(self, name: bytes, /) -> int: ...
     def names(self) -> list[bytes]: ...
     def stats(self) -> dict[str, int]: ...
     def trim(self) -> None: ...
@@ -94,6 +120,9 @@ class Connection:
 
     def poll_fd(self) -> int:
         """Opens the connection's poll set, which poll_ready() and Endpoint.watch() then use."""
+
+    def watch_room(self, size: int, /) -> None:
+        """Has poll_ready() report the id 0, once, when so many bytes may be free. 0 cancels."""
 
     def poll_ready(self) -> list[tuple[int, int]]:
         """The id() of endpoints that are ready, each with its events."""
@@ -106,21 +135,37 @@ class Endpoint:
     def __new__(cls: type[_E], connection: Connection, name: bytes, /, role: int, flags: int = 0,
                 capacity: int = 0, history: int = 0, max_bytes: int = 0, dead_letter: bytes = b"",
                 max_deliveries: int = 0, overflow: int = 0, backlog: int = 0, replay: int = 0,
-                eager: bool = False) -> _E: ...
+                eager: bool = False, durable: bytes = b"", away_ms: int = 0,
+                deadline_ms: int = 0) -> _E: ...
 
     def open(self) -> None: ...
     def close(self) -> None: ...
 
-    def send(self, buffer: Buffer, header: bytes, timeout: float | None, /) -> int | None:
-        """Returns the request's number for a caller, else 0."""
+    def send(self, buffer: Buffer, header: bytes, timeout: float | None,
+             parts: tuple[_Range, ...] = (), /) -> int | None:
+        """Returns the request's number for a caller, else 0.
+
+        With `parts`, a buffer that has been sent is left empty. BufferError if it cannot have them.
+        """
+
+    def reply(self, request: int, error: int, buffer: Buffer = ..., header: bytes = b"",
+              parts: tuple[_Range, ...] = (), /) -> int:
+        """As send(), but it never waits."""
 
     def recv(self, timeout: float | None, readonly: bool, /) -> _Received | None: ...
-    def reply(self, buffer: Buffer, header: bytes, request: int, /) -> None: ...
+
+    def recv_batch(self, n: int, timeout: float | None, linger_ms: int, readonly: bool,
+                   /) -> list[_Received] | None: ...
 
     def depth(self) -> tuple[int, int]:
         """The messages that are queued, and the jobs in hand."""
 
-    def ack(self, job: int, /) -> None: ...
-    def nack(self, job: int, /) -> None: ...
+    # These four return False if a job has been taken away at its deadline.
+    def ack(self, job: int, /) -> bool: ...
+    def ack_batch(self, jobs: tuple[int, ...], /) -> bool: ...
+    def retry(self, job: int, flags: int = 0, delay_ms: int = 0, reason: bytes = ...,
+              /) -> bool: ...
+    def extend(self, job: int, deadline_ms: int, /) -> bool: ...
+
     def cancel(self, request: int, /) -> None: ...
     def watch(self, events: int, /) -> None: ...

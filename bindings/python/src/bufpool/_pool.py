@@ -1,17 +1,20 @@
 """Pool: a program's way to a pool's memory, names, channels and topics."""
 import gc
+import math
 import os
 import weakref
 from typing import TYPE_CHECKING, Any, Literal
 
 from . import _arrays, _native
-from ._attachments import is_attachment
 from ._connection import Connection, hand_over, open_connection
 from ._decode import Payload
 from ._encode import Copies, Draft, encode_bytes, encode_object
 from ._endpoints import E, Caller, Endpoint, Receiver, Sender, Worker
+from ._job import deadline_ms
 from ._native import Buffer
-from ._port import Deadline, allocate, allocate_async, fill, fill_async
+from ._port import (Deadline, allocate, allocate_async, attach_parts, fill, fill_async, in_greenlet,
+                    milliseconds, poll_until, poll_until_async)
+from ._tied import is_tied
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -22,6 +25,10 @@ Overflow = Literal["wait", "drop-oldest", "newest-only"]
 _CREATE = {"if-missing": 0, "never": _native.OPEN_EXISTING, "exclusive": _native.OPEN_EXCLUSIVE}
 _OVERFLOW = {"wait": _native.LOSSLESS, "drop-oldest": _native.DROP_OLDEST,
              "newest-only": _native.NEWEST_ONLY}
+_AWAY_FOR_EVER_MS = (1 << 32) - 1
+
+# An owned name goes with its connection, which must therefore last as long as the process.
+_owners: set[Connection] = set()
 
 
 def _choose(option: str, word: str, choices: dict[str, int]) -> int:
@@ -30,9 +37,21 @@ def _choose(option: str, word: str, choices: dict[str, int]) -> int:
     return choices[word]
 
 
-def _flags(create: Create, temporary: bool, hangup: bool) -> int:
+def _flags(create: Create, temporary: bool, hangup: bool, skip_abandoned: bool = False) -> int:
     return (_choose("create", create, _CREATE) | (_native.OPEN_TEMPORARY if temporary else 0)
-            | (_native.OPEN_HANGUP if hangup else 0))
+            | (_native.OPEN_HANGUP if hangup else 0)
+            | (_native.OPEN_SKIP_ABANDONED if skip_abandoned else 0))
+
+
+def _if_set(**options: Any) -> dict[str, Any]:
+    """For options that release 0.2 lacks. A child with that wheel may be handed the endpoint."""
+    return {option: value for option, value in options.items() if value}
+
+
+def _away_ms(seconds: float | None) -> int:
+    if seconds is None:
+        return 0
+    return _AWAY_FOR_EVER_MS if seconds == math.inf else max(milliseconds("away", seconds), 1)
 
 
 def connect(path: str | bytes | os.PathLike[Any] | None = None) -> "Pool":
@@ -61,11 +80,9 @@ class Pool:
 
     def close(self) -> None:
         """Closes the endpoints that it opened. Buffers and arrays stay valid."""
-        connection, self._open_connection = self._open_connection, None
+        self._open_connection = None
         for endpoint in list(self._endpoints):
             endpoint.close()
-        if connection:
-            connection.attachments.collect()
 
     def __enter__(self) -> "Pool":
         return self
@@ -81,12 +98,12 @@ class Pool:
 
     def stats(self) -> dict[str, int]:
         """The pool's size and use, as in bp_get_stats(3)."""
-        self._connection.attachments.collect()
+        self._connection.tied.collect()
         return self._connection.stats()
 
     def trim(self) -> None:
         """Returns idle memory to the kernel now."""
-        self._connection.attachments.collect()
+        self._connection.tied.collect()
         self._connection.trim()
 
     # Memory
@@ -128,17 +145,18 @@ class Pool:
     # Names
 
     def put(self, name: str, obj: object, timeout: float | None = 0, *, replace: bool = True,
-            bytes_only: bool = False) -> None:
-        """Keeps an object under a name until it is removed, whatever becomes of this process."""
+            bytes_only: bool = False, owned: bool = False) -> None:
+        """Keeps an object under a name until that is removed, or if `owned`, this process ends."""
         draft = self._encode(obj, bytes_only)
         fill(self._connection, draft, timeout)
-        self._put(name, draft, replace)
+        self._put(name, draft, replace, owned)
 
     async def put_async(self, name: str, obj: object, timeout: float | None = None, *,
-                        replace: bool = True, bytes_only: bool = False) -> None:
+                        replace: bool = True, bytes_only: bool = False,
+                        owned: bool = False) -> None:
         draft = self._encode(obj, bytes_only)
         await fill_async(self._connection, draft, Deadline(timeout))
-        self._put(name, draft, replace)
+        self._put(name, draft, replace, owned)
 
     def _encode(self, obj: object, bytes_only: bool) -> Draft:
         """A name has no header, and shows a whole buffer; a part of one is copied."""
@@ -149,27 +167,46 @@ class Pool:
             draft.buffer = None
         return draft
 
-    def _put(self, name: str, draft: Draft, replace: bool) -> None:
-        while draft.buffer is None:
-            draft.fill(self._granted(None, draft.size))
+    def _put(self, name: str, draft: Draft, replace: bool, owned: bool) -> None:
+        connection = self._connection
+        flags = (0 if replace else _native.NAME_NO_REPLACE) | (_native.NAME_OWNED if owned else 0)
         try:
-            self._connection.name_put(os.fsencode(name), draft.buffer, replace)
+            while draft.buffer is None or not attach_parts(connection, draft):
+                draft.fill(self._granted(None, draft.size))
+            connection.name_put(os.fsencode(name), draft.buffer, flags)
         finally:
             draft.abandon()
-        self._connection.attachments.collect_now_and_then()
+        if owned:
+            _owners.add(connection)
 
-    def get(self, name: str, *, writable: bool = False, bytes_only: bool = False) -> Any:
-        """The object under a name, or KeyError. Its arrays are shared, and so read-only.
+    def get(self, name: str, timeout: float | None = 0, *, writable: bool = False,
+            bytes_only: bool = False) -> Any:
+        """The object under a name, or KeyError. With a timeout it waits, or raises TimeoutError.
 
-        A tensor cannot be read-only. It is shared until this process writes to it, page by page.
+        Its arrays are shared, and so read-only. A tensor cannot be read-only. It is shared until
+        this process writes to it, page by page.
         """
-        try:
-            buffer = self._connection.name_get(os.fsencode(name), not writable)
-        except FileNotFoundError:
-            raise KeyError(name) from None
+        found = (poll_until(lambda: self._look_up(name, writable, 0), Deadline(timeout))
+                 if in_greenlet() else self._look_up(name, writable, timeout))
+        return self._load(name, found, timeout, bytes_only)
+
+    async def get_async(self, name: str, timeout: float | None = None, *, writable: bool = False,
+                        bytes_only: bool = False) -> Any:
+        found = await poll_until_async(lambda: self._look_up(name, writable, 0), Deadline(timeout))
+        return self._load(name, found, timeout, bytes_only)
+
+    def _look_up(self, name: str, writable: bool, timeout: float | None) -> list[Buffer]:
+        """In a list, since an empty Buffer is false."""
+        buffer = self._connection.name_get(os.fsencode(name), not writable, timeout)
+        return [] if buffer is None else [buffer]
+
+    def _load(self, name: str, found: list[Buffer], timeout: float | None, bytes_only: bool) -> Any:
+        if not found:
+            raise TimeoutError(f"no name {name!r} in time") if timeout else KeyError(name)
         if bytes_only:
-            return buffer
-        return Payload(self._connection, buffer, b"").load(copy_on_write=not writable)
+            return found[0]
+        payload = Payload(self._connection, found[0], b"", in_place=True)
+        return payload.load(copy_on_write=found[0].readonly)
 
     def remove(self, name: str) -> None:
         """KeyError if there is no such name. What get() has returned stays valid."""
@@ -177,11 +214,10 @@ class Pool:
             self._connection.name_remove(os.fsencode(name))
         except FileNotFoundError:
             raise KeyError(name) from None
-        self._connection.attachments.collect_now_and_then()
+        self._connection.tied.collect_now_and_then()
 
     def names(self) -> list[str]:
-        return sorted(os.fsdecode(name) for name in self._connection.names()
-                      if not is_attachment(name))
+        return sorted(os.fsdecode(name) for name in self._connection.names() if not is_tied(name))
 
     # Channels and topics. docs/python.md has the options.
 
@@ -209,22 +245,25 @@ class Pool:
 
     def receiver(self, name: str, *, bytes_only: bool = False, capacity: int = 0,
                  max_bytes: int = 0, create: Create = "if-missing", temporary: bool = False,
-                 hangup: bool = False) -> Receiver:
+                 hangup: bool = False, skip_abandoned: bool = False) -> Receiver:
         """Receives from a channel. What it has received is lost if its process dies."""
         return self._open(Receiver, name, bytes_only, False, role=_native.RECEIVER,
                           capacity=capacity, max_bytes=max_bytes,
-                          flags=_flags(create, temporary, hangup))
+                          flags=_flags(create, temporary, hangup, skip_abandoned))
 
     def worker(self, name: str, *, bytes_only: bool = False, capacity: int = 0, max_bytes: int = 0,
                create: Create = "if-missing", temporary: bool = False, hangup: bool = False,
-               writable: bool = False, max_deliveries: int = 0, dead_letter: str = "") -> Worker:
+               writable: bool = False, max_deliveries: int = 0, dead_letter: str = "",
+               deadline: float | None = None, skip_abandoned: bool = False,
+               reply_errors: bool = False) -> Worker:
         """Takes jobs from a channel. They may go to another worker later, and so are read-only."""
         if bool(max_deliveries) != bool(dead_letter):
             raise ValueError("max_deliveries and dead_letter go together")
         return self._open(Worker, name, bytes_only, not writable, role=_native.WORKER,
                           capacity=capacity, max_bytes=max_bytes, max_deliveries=max_deliveries,
                           dead_letter=os.fsencode(dead_letter),
-                          flags=_flags(create, temporary, hangup))
+                          flags=_flags(create, temporary, hangup, skip_abandoned),
+                          **_if_set(deadline_ms=deadline_ms(deadline), reply_errors=reply_errors))
 
     def caller(self, name: str, *, bytes_only: bool = False, capacity: int = 0, max_bytes: int = 0,
                create: Create = "if-missing", temporary: bool = False,
@@ -244,21 +283,33 @@ class Pool:
     def subscriber(self, name: str, *, bytes_only: bool = False, capacity: int = 0,
                    max_bytes: int = 0, create: Create = "if-missing", temporary: bool = False,
                    hangup: bool = False, writable: bool = False, overflow: Overflow = "wait",
-                   backlog: int = 0, replay: int = 0) -> Receiver:
+                   backlog: int = 0, replay: int = 0, durable: str = "",
+                   away: float | None = None) -> Receiver:
         """Gets what is published from now on. All subscribers share it, and so it is read-only."""
         return self._open(Receiver, name, bytes_only, not writable, role=_native.SUBSCRIBER,
                           capacity=capacity, max_bytes=max_bytes, backlog=backlog, replay=replay,
                           overflow=_choose("overflow", overflow, _OVERFLOW),
-                          flags=_flags(create, temporary, hangup))
+                          flags=_flags(create, temporary, hangup),
+                          **_if_set(durable=os.fsencode(durable), away_ms=_away_ms(away)))
+
+    def purge(self, name: str) -> int:
+        """Drops what is queued on a channel, and returns how many. Their callers get an error."""
+        n_purged = self._connection.channel_purge(os.fsencode(name))
+        self._connection.tied.collect()
+        return n_purged
 
     def remove_channel(self, name: str) -> None:
         """Drops its messages. Its users get BrokenPipeError."""
         self._connection.channel_remove(os.fsencode(name))
-        self._connection.attachments.collect()
+        self._connection.tied.collect()
 
     def remove_topic(self, name: str) -> None:
         self._connection.topic_remove(os.fsencode(name))
-        self._connection.attachments.collect()
+        self._connection.tied.collect()
+
+    def remove_subscription(self, topic: str, name: str) -> None:
+        """Removes a durable subscription that no process has open."""
+        self._connection.subscription_remove(os.fsencode(topic), os.fsencode(name))
 
 
 def _unpickle(handover: object, connection: Connection) -> Pool:

@@ -4,6 +4,7 @@ A queue is a temporary channel: it lasts while any process has it open. It has n
 process could take with it.
 """
 import collections
+import contextlib
 import multiprocessing.util
 import operator
 import os
@@ -17,7 +18,8 @@ from ._backlog import STALL_SECONDS, Backlog
 from ._connection import Connection, hand_over, open_connection
 from ._decode import decode
 from ._encode import Draft
-from ._message import Job
+from ._errors import log
+from ._job import Job
 from ._pool import Pool
 from ._port import Deadline, Port, poll_until, poll_until_async
 
@@ -26,6 +28,8 @@ T = TypeVar("T")
 # While this process has a backlog the queue is not empty, so get() waits on in steps of this. It
 # gives up after STALL_SECONDS, since the backlog may be waiting for memory.
 _FEEDER_SECONDS = 0.01
+
+_FAILED_SUFFIX = b".failed"  # of the name of a JoinableQueue's dead-letter channel
 
 _queues: "weakref.WeakSet[Queue[Any]]" = weakref.WeakSet()
 
@@ -48,12 +52,12 @@ class Queue(Generic[T]):
         self._open(pool._connection if pool else open_connection(None),
                    _native.OPEN_TEMPORARY | _native.OPEN_EXCLUSIVE)
 
-    def _open(self, connection: Connection, flags: int) -> None:
+    def _open(self, connection: Connection, flags: int, **settings: Any) -> None:
         # A channel has a greatest capacity. A queue that may hold more keeps the rest in a backlog.
         self._spills = not 0 < self._maxsize <= _native.CHANNEL_CAPACITY_MAX
         capacity = _native.CHANNEL_CAPACITY_MAX if self._spills else self._maxsize
         sender = _native.Endpoint(connection, self._name, _native.SENDER, flags, capacity,
-                                  eager=True)
+                                  eager=True, **settings)
         sender.open()
         receiver = _native.Endpoint(connection, self._name, self._RECEIVING_ROLE,
                                     _native.OPEN_EXISTING)
@@ -222,10 +226,43 @@ class JoinableQueue(Queue[T]):
     """As multiprocessing.JoinableQueue; but if a consumer is killed, its items are queued again.
 
     An item is a job from get() until task_done() in the same process, or until that process closes
-    the queue or exits in good order.
+    the queue or exits in good order. An item that `max_deliveries` consumers have died with is
+    given up: join() no longer waits for it, and take_failed() returns it. None sets no limit.
     """
 
     _RECEIVING_ROLE = _native.WORKER
+
+    def __init__(self, maxsize: int = 0, *, pool: Pool | None = None, bytes_only: bool = False,
+                 ctx: object = None, max_deliveries: int | None = 3) -> None:
+        if max_deliveries is not None and not 0 < max_deliveries <= _native.DELIVERIES_MAX:
+            raise ValueError(f"max_deliveries is {max_deliveries}, and neither None nor from 1 to "
+                             f"{_native.DELIVERIES_MAX}")
+        self._max_deliveries = max_deliveries
+        super().__init__(maxsize, pool=pool, bytes_only=bytes_only)
+
+    def _open(self, connection: Connection, flags: int, **settings: Any) -> None:
+        """The limit is a setting of the channel, so only the queue's maker has to know it."""
+        self._failed: Port | None = None
+        self._n_reported = 0
+        is_new = flags & _native.OPEN_EXCLUSIVE
+        if is_new and self._max_deliveries:
+            settings = {"max_deliveries": self._max_deliveries,
+                        "dead_letter": self._name + _FAILED_SUFFIX}
+        if settings or not is_new:
+            failed = _native.Endpoint(connection, self._name + _FAILED_SUFFIX, _native.RECEIVER,
+                                      flags, 1, eager=True)
+            with contextlib.suppress(FileNotFoundError):  # the queue has no limit
+                failed.open()
+                self._failed = Port(connection, failed, self._bytes_only)
+        super()._open(connection, flags, **settings)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        state = super().__getstate__()
+        if self._failed:
+            connection = self._failed.connection
+            hand_over(connection, _native.Endpoint(connection, self._name + _FAILED_SUFFIX,
+                                                   _native.SENDER, _native.OPEN_EXISTING))
+        return state
 
     def _reset(self) -> None:
         super()._reset()
@@ -260,15 +297,37 @@ class JoinableQueue(Queue[T]):
         return not self._backlog.drafts and not any(self._open_ports()[0].native.depth())
 
     def join(self) -> None:
+        """Waits until each item is done or given up. The logger `bufpool` tells of the latter."""
         poll_until(self._is_done, Deadline(None))
+        self._report_failed()
 
     async def join_async(self) -> None:
         await poll_until_async(self._is_done, Deadline(None))
+        self._report_failed()
+
+    def _report_failed(self) -> None:
+        n_failed = self._failed.native.depth()[0] if self._failed else 0
+        if n_failed > self._n_reported:
+            log("a JoinableQueue has given up %d item(s) that its consumers kept dying with; "
+                "take_failed() returns them", n_failed)
+        self._n_reported = n_failed
+
+    def take_failed(self) -> list[T]:
+        """Removes and returns the items that have been given up."""
+        self._open_ports()
+        items = []
+        while self._failed and (received := self._failed.recv(0)):
+            items.append(super()._item(self._failed, received))
+        self._n_reported = 0
+        return items
 
     def close(self) -> None:
         with self._lock:
             _finish_all(self._jobs)
         super().close()
+        failed, self._failed = self._failed, None
+        if failed:
+            failed.close()
 
 
 class SimpleQueue(Generic[T]):

@@ -76,12 +76,12 @@ class Storage:
         everything = _ALL_MEMORY.from_address(self._storage.data_ptr())
         return memoryview(everything).cast("B")[start:end]
 
-    def lay_out(self, connection: Connection) -> Buffer | None:
+    def lay_out(self, locate: Callable[[Any], Buffer | None]) -> Buffer | None:
         """Sets the offsets and `size`, and returns the bytes if they lie in the pool already."""
         views = sorted(self._views, key=lambda view: view[0])
         unit = max(view[2] for view in views)  # each item size divides it
         first, last = views[0][0] - views[0][0] % unit, max(view[1] for view in views)
-        span = connection.locate(self._bytes(first, last))
+        span = locate(self._bytes(first, last))
         if span is not None and len(span) % unit:
             span = None
 

@@ -1,4 +1,4 @@
-"""Lets asyncio's tasks and gevent's greenlets wait for endpoints, through a connection's poll set.
+"""Lets asyncio's tasks and gevent's greenlets wait for endpoints and memory, through a poll set.
 
 Neither library is imported until it is used.
 """
@@ -10,13 +10,17 @@ import math
 import os
 import sys
 import weakref
-from typing import Any, Callable, Iterator
+from typing import Any, Callable, Iterator, Sequence
 
 from . import _native
 
 # Wakes one task or greenlet. Its argument is the event loop that is calling it, if any.
 _Waker = Callable[[object], None]
 _Line = collections.OrderedDict[_Waker, None]  # those who wait for one event, oldest first
+
+# An endpoint with one of its events, or None with a number of bytes to allocate.
+Want = tuple[_native.Endpoint | None, int]
+_ROOM = 0  # the cookie of the poll set's report of room in the pool
 
 # Has a loop call a function whenever a descriptor is readable, and returns how to end that.
 _Reader = Callable[[int, Callable[[], None]], Callable[[], object]]
@@ -46,12 +50,14 @@ class _Watcher:
     """A connection's poll set, which the loops of several threads may share under _lock.
 
     Each report wakes one task. The set goes on reporting an endpoint for as long as it is ready and
-    watched, so the next task follows if there is more, or if the first has been cancelled.
+    watched, so the next task follows if there is more, or if the first has been cancelled. It waits
+    for one size of buffer at a time: that of the task which has waited longest.
     """
 
     def __init__(self, connection: _native.Connection) -> None:
         self.fd = connection.poll_fd()
         self.endpoints: dict[int, tuple[_native.Endpoint, dict[int, _Line]]] = {}
+        self.sizes: dict[_Waker, int] = {}  # those who wait for memory, oldest first
         self.n_waits: collections.Counter[object] = collections.Counter()  # for each loop
         self.stop_reading: dict[object, Callable[[], object]] = {}
 
@@ -72,12 +78,25 @@ class _Watcher:
         if not lines:
             del self.endpoints[id(endpoint)]
 
+    def add_size(self, connection: _native.Connection, size: int, wake: _Waker) -> None:
+        self.sizes[wake] = size
+        if len(self.sizes) == 1:
+            connection.watch_room(size)
+
+    def remove_size(self, connection: _native.Connection, wake: _Waker) -> None:
+        was_first = next(iter(self.sizes), None) is wake
+        self.sizes.pop(wake, None)
+        if was_first:
+            connection.watch_room(next(iter(self.sizes.values()), 0))
+
     def lines(self, endpoint: _native.Endpoint) -> dict[int, _Line]:
         return self.endpoints.get(id(endpoint), (endpoint, {}))[1]
 
     def on_readable(self, connection: _native.Connection, loop: object) -> None:
         with _lock:
             for cookie, events in connection.poll_ready():
+                if cookie == _ROOM and self.sizes:
+                    next(iter(self.sizes))(loop)  # it makes way for the next when it runs
                 if cookie not in self.endpoints:
                     continue
                 endpoint, lines = self.endpoints[cookie]
@@ -88,9 +107,9 @@ class _Watcher:
 
 
 @contextlib.contextmanager
-def _watching(connection: _native.Connection, endpoint: _native.Endpoint, event: int, wake: _Waker,
-              loop: object, read: _Reader) -> Iterator[None]:
-    """Calls `wake` when the event's call is worth another try."""
+def _watching(connection: _native.Connection, wants: Sequence[Want], wake: _Waker, loop: object,
+              read: _Reader) -> Iterator[None]:
+    """Calls `wake` when the call for one of the wants is worth another try."""
     with _lock:
         if connection not in _watchers:
             _watchers[connection] = _Watcher(connection)
@@ -101,22 +120,30 @@ def _watching(connection: _native.Connection, endpoint: _native.Endpoint, event:
         watcher.n_waits[loop] += 1
     try:
         with _lock:
-            watcher.add(endpoint, event, wake)
+            for endpoint, number in wants:
+                if endpoint:
+                    watcher.add(endpoint, number, wake)
+                else:
+                    watcher.add_size(connection, max(number, 1), wake)
         yield
     finally:
         # A forked child that drops its parent's tasks must leave the loop's epoll set alone.
         with _lock:
             if _watchers.get(connection) is watcher:
-                watcher.remove(endpoint, event, wake)
+                for endpoint, number in wants:
+                    if endpoint:
+                        watcher.remove(endpoint, number, wake)
+                    else:
+                        watcher.remove_size(connection, wake)
                 watcher.n_waits[loop] -= 1
                 if not watcher.n_waits[loop]:
                     del watcher.n_waits[loop]
                     watcher.stop_reading.pop(loop)()
 
 
-async def wait_in_task(connection: _native.Connection, endpoint: _native.Endpoint, event: int,
+async def wait_in_task(connection: _native.Connection, wants: Sequence[Want],
                        timeout: float) -> None:
-    """Returns when the event's call is worth another try, or the time is up."""
+    """Returns when the call for one of the wants is worth another try, or the time is up."""
     import asyncio
     loop = asyncio.get_running_loop()
     future = loop.create_future()
@@ -134,15 +161,14 @@ async def wait_in_task(connection: _native.Connection, endpoint: _native.Endpoin
 
     timer = None if math.isinf(timeout) else loop.call_later(timeout, wake, loop)
     try:
-        with _watching(connection, endpoint, event, wake, loop, read):
+        with _watching(connection, wants, wake, loop, read):
             await future
     finally:
         if timer:
             timer.cancel()
 
 
-def wait_in_greenlet(connection: _native.Connection, endpoint: _native.Endpoint, event: int,
-                     timeout: float) -> None:
+def wait_in_greenlet(connection: _native.Connection, wants: Sequence[Want], timeout: float) -> None:
     """As wait_in_task(), but it may return early."""
     loop = importlib.import_module("gevent").get_hub().loop
     woken = importlib.import_module("gevent.event").Event()
@@ -165,7 +191,7 @@ def wait_in_greenlet(connection: _native.Connection, endpoint: _native.Endpoint,
         reader.start(lambda: on_readable() if os.getpid() == pid else stop())
         return stop
 
-    with _watching(connection, endpoint, event, wake, loop, read):
+    with _watching(connection, wants, wake, loop, read):
         woken.wait(min(timeout, _GREENLET_SECONDS))
 
 

@@ -28,7 +28,7 @@ from ._connection import Connection
 from ._decode import Payload
 from ._encode import PART_BUFFER, encode_object
 from ._pool import Pool, connect
-from ._port import Port, allocate, fill
+from ._port import Port, allocate, attach_parts, fill
 from ._queue import Queue
 
 __all__ = ["DataLoader"]
@@ -85,7 +85,7 @@ class _Batch(Payload):
 
     def _leaves_pool(self, handle: int, flags: int) -> bool:
         return not flags & PART_BUFFER and self._connection.is_hoarding(
-            self._attached[handle] if handle else self._buffer)
+            self._parts[handle] if handle else self._buffer)
 
 
 class _ResultQueue(Queue[tuple[Any, Any]]):
@@ -154,7 +154,7 @@ def _load_arguments(connection: Connection, pickled: bytes,
                     shared: dict[int, Any] | tuple[int, int]) -> _Arguments:
     """`shared` is the tensors, or the handle and the size of the buffer that has them."""
     tensors = shared if isinstance(shared, dict) else Payload(
-        connection, connection.retain(shared[0], True).part(0, shared[1]), b""
+        connection, connection.retain(shared[0], True).part(0, shared[1]), b"", in_place=True
     ).load(copy_on_write=True)
 
     class Unpickler(pickle.Unpickler):
@@ -194,7 +194,8 @@ class _Context:
         key = tuple(tensors)
         if key not in self._stored:
             draft = encode_object(self.pool._connection, tensors)
-            if not fill(self.pool._connection, draft, 0):
+            if not (fill(self.pool._connection, draft, 0)
+                    and attach_parts(self.pool._connection, draft)):
                 raise MemoryError(f"the data set's tensors, of {draft.size} bytes, fit neither in "
                                   "/dev/shm nor in the pool")
             assert draft.buffer is not None

@@ -1,13 +1,11 @@
-"""Lets one message carry several buffers.
+"""Release 0.2's way to keep a message's arrays alive: a name for each, made of both handles.
 
-A message holds one reference: to its envelope, which has the pickle. Each array in it that already
-lies in the pool must stay alive until the receiver has retained it, whatever becomes of the sender.
-So the sender puts it under a name that is made of both handles.
+Messages of that release's wheel have such names. Ours have them only where they cannot have parts,
+as under a daemon of 0.2.
 
-Such a name is garbage once the envelope has been freed, and any process can tell that from the
-name alone. The usual receiver removes it at once. What others leave (a process that was killed, a
-message that was dropped or never read) is removed by the next collection in any Python process, or
-by the daemon when a client leaves: see "Tied names" in bp_name_put(3).
+A name is garbage once the envelope has been freed, and any process can tell that from the name
+alone. The usual receiver removes it at once. What others leave is removed by the next collection in
+any Python process, or by the daemon when a client leaves: see "Tied names" in bp_name_put(3).
 """
 import contextlib
 import re
@@ -16,38 +14,41 @@ from typing import Iterable
 
 from . import _native
 
-PREFIX = b"bufpool.tied/"
-_PATTERN = re.compile(re.escape(PREFIX) + rb"([0-9a-f]{16})/[0-9a-f]{16}")
+_PREFIX = b"bufpool.tied/"
+_PATTERN = re.compile(re.escape(_PREFIX) + rb"([0-9a-f]{16})/[0-9a-f]{16}")
 
 # A collection lists every name, so it waits for one message for each so many names.
 _NAMES_PER_MESSAGE = 16
 
 
 def _name(envelope: int, handle: int) -> bytes:
-    return b"%s%016x/%016x" % (PREFIX, envelope, handle)
+    return b"%s%016x/%016x" % (_PREFIX, envelope, handle)
 
 
-def is_attachment(name: bytes) -> bool:
+def is_tied(name: bytes) -> bool:
     return _PATTERN.fullmatch(name) is not None
 
 
-class Attachments:
+class TiedNames:
     def __init__(self, connection: _native.Connection) -> None:
         self._connection: _native.Connection = weakref.proxy(connection)
         self._messages_until_collection = 0
+        self.in_use = False  # whether this connection has made any
 
-    def attach(self, envelope: int, buffers: Iterable[_native.Buffer]) -> None:
-        """Raises OSError, having attached nothing, if the table of names is full or busy."""
-        attached = []
+    def tie(self, envelope: int, buffers: Iterable[_native.Buffer]) -> None:
+        """Raises OSError, having tied nothing, if the table of names is full or busy."""
+        self.in_use = True
+        self.collect_now_and_then()
+        tied = []
         try:
             for buffer in buffers:
-                self._connection.name_put(_name(envelope, buffer.handle), buffer, True)
-                attached.append(buffer.handle)
+                self._connection.name_put(_name(envelope, buffer.handle), buffer, 0)
+                tied.append(buffer.handle)
         except OSError:
-            self.detach(envelope, attached)
+            self.untie(envelope, tied)
             raise
 
-    def detach(self, envelope: int, handles: Iterable[int]) -> None:
+    def untie(self, envelope: int, handles: Iterable[int]) -> None:
         for handle in handles:
             self._remove(_name(envelope, handle))
 
