@@ -168,6 +168,15 @@ def test_a_program_may_keep_more_batches_than_the_pool_holds(pool, batch_mib, n_
         (i, i) for i in range(n_batches)]
 
 
+@pytest.mark.parametrize("n_labels", [1, 1024, 16384])
+@pytest.mark.parametrize("library", [torch, np])
+def test_kept_labels_do_not_pin_their_batches(pool, n_labels, library):
+    dataset = Items(lambda i: (library.zeros(MIB // 4), torch.full((n_labels,), i)), 24)
+    kept = [labels for _, labels in loader(dataset)]
+    assert torch.cat(kept)[:, -1].tolist() == [*range(24)]
+    eventually(lambda: pool.stats()["live_bytes"] <= 24 * 8 * n_labels)
+
+
 def test_the_pinning_thread_gets_every_batch(pool, monkeypatch):
     """With a stand-in for the accelerator, which few test machines have."""
     def pin(tensor, *device):

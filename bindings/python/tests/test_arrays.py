@@ -1,9 +1,12 @@
 """Arrays arrive whole, as views, and are copied once or not at all."""
+import asyncio
 import gc
 import os
 import pickle
 import random
+import subprocess
 import tempfile
+import threading
 import tracemalloc
 import weakref
 
@@ -11,7 +14,7 @@ import numpy as np
 import pytest
 
 import bufpool
-from support import MIB, Daemon, in_pool, live, scribble
+from support import BUILD, MIB, PATIENCE, Daemon, eventually, in_pool, join, live, scribble, start
 
 RECORD = np.dtype([("id", ">i4"), ("position", "f8", (3,)), ("name", "S5")], align=True)
 DTYPES = ["?", "u1", ">i2", "f2", "f8", "c16", "g", "S3", "U2", "V5", "M8[ns]", "m8[100ms]", RECORD,
@@ -116,17 +119,122 @@ def test_a_small_array_does_not_pin_the_large_one_beside_it(pool):
     assert label.tolist() == [1, 2, 3] and live(pool) == 0
 
 
-def test_arrays_are_copied_when_the_names_run_out(pool):
+@pytest.mark.parametrize("n_labels", [1, 512, 50000])
+@pytest.mark.parametrize("images_in_pool", [False, True])
+@pytest.mark.parametrize("labels_in_pool", [False, True])
+def test_kept_labels_do_not_pin_their_images(pool, n_labels, images_in_pool, labels_in_pool):
+    worker, kept = pool.worker("jobs"), []
+    for n_images in 1, 64:
+        batch = ([(pool if images_in_pool else np).zeros(4 * MIB // n_images, "u1")
+                  for _ in range(n_images)], (pool if labels_in_pool else np).zeros(n_labels))
+        kept.append(through(batch)[1])
+        pool.sender("jobs").send(batch)
+        with worker.take() as job:
+            kept.append(job.value[1])
+    del batch, job
+    assert live(pool) == (2 if labels_in_pool else 0)
+    assert all(each.shape == (n_labels,) and not each.any() for each in kept)
+
+
+def test_arrays_of_a_like_size_are_all_views(pool):
+    assert all(map(in_pool, through([np.ones(8192) for _ in range(100)])))
+
+
+def test_pooled_arrays_travel_as_parts_and_take_no_names(pool, daemon):
+    first, second = pool.zeros(1000), pool.zeros(1000)
+    first[:] = range(1000)
+    sent = [second, first[500:510], first[100:110]]
+    pool.put("kept", sent)
+    pool.sender("c").send(sent)
+    assert b"bufpool." not in daemon.tool("ls").stdout + daemon.tool("stat").stdout
+
+    # A relay that knows nothing of pickles passes the parts on.
+    message = pool.receiver("c", bytes_only=True).recv_message()
+    assert [(part.handle, part.offset, len(part)) for part in message.parts] == [
+        (second.base.handle, 0, 8000), (first.base.handle, 768, 4080 - 768)]
+    pool.sender("d", bytes_only=True).send(message.value)
+    del first, second, sent, message
+    scribble(pool)
+    for got in pool.receiver("d").recv(), pool.get("kept"):
+        assert got[1].tolist() == [*range(500, 510)] and got[2].tolist() == [*range(100, 110)]
+    del got
+    pool.remove("kept")
+    assert live(pool) == 0
+
+
+def test_arrays_beyond_the_limit_on_parts_are_copied(pool):
+    sent = [pool.zeros(1) for _ in range(4100)]
+    got = through(sent + [sent[0][:]])
+    for array in sent:
+        array += 1
+    assert [array[0] for array in got] == [1] * 4096 + [0] * 4 + [1]
+
+
+def test_an_array_from_an_envelope_with_parts_is_copied_when_passed_on(pool):
+    mask = through((pool.zeros(MIB, "u1"), np.ones(MIB, "u1")))[1]
+    assert in_pool(mask) and live(pool) == 2
+    passed_on = through(mask), through([mask])[0]
+    del mask
+    assert live(pool) == 2 and all(each.all() for each in passed_on)
+
+
+def send_by_queue(pool, sent):
+    q = bufpool.Queue()
+    q.put(sent)
+    return q.get(timeout=PATIENCE)
+
+
+def send_in_task(pool, sent):
+    asyncio.run(pool.sender("c").send_async(sent))
+    return pool.receiver("c").recv(0)
+
+
+def send_as_reply(pool, sent):
+    server = threading.Thread(target=lambda: pool.receiver("c").recv_message().reply(sent))
+    server.start()
+    got = pool.caller("c").request(None, PATIENCE)
+    server.join()
+    return got
+
+
+def test_without_parts_names_hold_the_arrays_and_without_names_they_are_copied(pool, monkeypatch):
+    """An envelope can have no parts if a fork has given it a second reference."""
+    def fill_and_share(draft, buffer, fill=bufpool._encode.Pickled.fill):
+        fill(draft, buffer)
+        if draft.ranges:
+            second_references.append(buffer.part(0, 1))
+
+    def check(is_shared):
+        for send in lambda _, sent: through(sent), send_by_queue, send_in_task, send_as_reply:
+            sent = [pool.zeros((4, 4))[::-1, 1], np.arange(9000), "text", pool.zeros(5)]
+            sent[0][:] = [1, 2, 3, 4]
+            got = send(pool, sent)
+            assert all(map(np.array_equal, got, sent))
+            assert np.shares_memory(got[0], sent[0]) == is_shared
+
+    second_references = []
+    monkeypatch.setattr(bufpool._encode.Pickled, "fill", fill_and_share)
+    check(True)
     with pytest.raises(OSError):
         for i in range(20000):
             pool.put(str(i), b"", bytes_only=True)
     pool.remove("0")
-    sent = [pool.zeros((4, 4))[::-1, 1], pool.zeros(3) + 0, pool.zeros(5)]
-    sent[0][:] = [1, 2, 3, 4]
-    got = through(sent)
+    check(False)
+    second_references.clear()
     for name in pool.names():
         pool.remove(name)
-    assert got[0].tolist() == [1, 2, 3, 4] and not np.shares_memory(got[0], sent[0])
+
+
+def test_a_fork_does_not_disturb_a_waiting_message_with_parts(pool):
+    q, shared = bufpool.Queue(1), pool.zeros(10)
+    q.put(None)
+    sender = threading.Thread(target=q.put, args=([shared],))
+    sender.start()
+    eventually(lambda: live(pool) == 3)
+    join(start(pool.alloc, 1))
+    q.get()
+    assert np.shares_memory(q.get(timeout=PATIENCE)[0], shared)
+    sender.join()
 
 
 @pytest.fixture
@@ -160,6 +268,23 @@ def test_a_message_from_another_pool_reaches_no_buffer_of_this_one(pool, other_p
         job.value
     with worker.take() as job:
         assert job.value[0].sum() == 1000
+
+
+def test_pooled_arrays_cross_an_export(pool, daemon, other_pool, tmp_path):
+    grid, row = pool.empty((100, 100)), pool.empty(9, "u1")
+    grid.flat, row[:] = range(10000), 7
+    sent = [grid[50:, ::-2], row[3:], grid[20], np.arange(5)]
+    pool.sender("c").send(sent)
+    daemon.tool("export", tmp_path / "file")
+    pool.remove_channel("c")
+
+    decoys = [other_pool.zeros(each.shape, each.dtype) for each in (grid, row)]
+    subprocess.run([BUILD / "tools/bufpool", "import", "--socket", other_pool.path,
+                    tmp_path / "file"], check=True, timeout=PATIENCE)
+    got = other_pool.receiver("c").recv(0)
+    for pair in zip(got, sent, strict=True):
+        assert_same(*pair)
+    assert got[0].flags.aligned and not any(each.any() for each in decoys)
 
 
 def test_objects_and_subclasses_are_pickled(pool):

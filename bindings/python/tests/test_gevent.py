@@ -57,6 +57,16 @@ def test_every_kind_of_wait(pool, tmp_path, order):
         gevent.spawn(serve)
         assert pool.caller("c").request(1) == 2
 
+        ends = pool.worker("high", temporary=True), pool.receiver("low", temporary=True)
+        soon(pool.sender("low").send, 1)
+        assert bufpool.select(ends) is ends[1]
+        soon(pool.sender("low").send, 2)
+        assert len(ends[1].recv_batch(2, linger=1000)) == 2
+
+        soon(pool.put, "name", 3)
+        assert pool.get("name", None) == 3
+        pool.remove("name")
+
         soon(q.close)
         assert raises(ValueError, q.get)
         """, order)

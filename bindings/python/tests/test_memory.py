@@ -1,4 +1,5 @@
 """Buffers, names, and the rule that no view outlives its memory: not by closing, not by forking."""
+import asyncio
 import gc
 import io
 import json
@@ -120,6 +121,35 @@ def test_a_name_keeps_an_object_read_only(pool):
     for call in (pool.get, pool.remove):
         with pytest.raises(KeyError, match="model"):
             call("model")
+
+
+def test_a_name_can_be_waited_for(pool):
+    for get in pool.get, lambda *given: asyncio.run(pool.get_async(*given)):
+        with pytest.raises(TimeoutError, match="ready"):
+            get("ready", 0.01)
+        threading.Timer(0.02, pool.put, ["ready", 7]).start()
+        assert get("ready", PATIENCE) == 7
+        pool.remove("ready")
+
+
+def test_an_owned_name_lasts_as_long_as_its_process(pool, tmp_path):
+    program = script(tmp_path, """
+        import bufpool, gc, os
+        with bufpool.connect() as pool:
+            pool.put("service", [pool.zeros(10)], owned=True)
+        del pool
+        gc.collect()
+        if not os.fork():
+            os._exit(0)
+        os.wait()
+        print(flush=True)
+        input()
+        """)
+    program.stdout.readline()
+    assert pool.get("service")[0].shape == (10,)
+    program.kill()
+    program.communicate()
+    eventually(lambda: pool.names() == [])
 
 
 def test_what_is_read_only_stays_so_when_it_is_passed_on(pool):

@@ -1,5 +1,6 @@
 """Channels, jobs, topics and requests."""
 import concurrent.futures
+import math
 import os
 import pickle
 import signal
@@ -197,3 +198,34 @@ def test_a_late_reply_is_dropped(pool):
     pool.sender("rpc").send("one way")
     with pytest.raises(ValueError, match="no request"):
         server.recv_message().reply(1)
+
+
+def test_a_message_can_be_a_header_alone(pool):
+    sender = pool.sender("c", bytes_only=True)
+    sender.send(None, header=b"end")
+    message = pool.receiver("c", bytes_only=True).recv_message()
+    assert (message.header, message.value, message.parts) == (b"end", b"", [])
+    with pytest.raises(TypeError):
+        sender.send(None)
+
+
+def test_a_durable_subscription_goes_on_where_it_left_off(pool):
+    publisher = pool.publisher("t")
+    with pool.subscriber("t", durable="log", away=math.inf) as subscriber:
+        publisher.send_batch("ab")
+        assert subscriber.recv_message().sequence == 1
+        for call in (lambda: pool.subscriber("t", durable="log"),
+                     lambda: pool.remove_subscription("t", "log")):
+            with pytest.raises(OSError, match="in use"):
+                call()
+    publisher.send("c")
+    with pool.subscriber("t", durable="log") as subscriber:
+        assert [(each.value, each.sequence, each.missed) for each in subscriber.recv_batch(9)] == [
+            ("b", 2, 0), ("c", 3, 0)]
+    publisher.send("d")
+    pool.remove_subscription("t", "log")
+    with pytest.raises(FileNotFoundError, match="log"):
+        pool.remove_subscription("t", "log")
+    with pytest.raises(ValueError, match="away"):
+        pool.subscriber("t", away=1)
+    pool.remove_topic("t")

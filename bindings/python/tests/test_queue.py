@@ -282,3 +282,47 @@ def test_joinable_queue_repeats_only_a_killed_consumers_item(pool):
     assert q.empty()
     with pytest.raises(ValueError, match="too many times"):
         q.task_done()
+
+
+def consume_until_three(q, done):
+    while (item := q.get()) != 3:
+        done.put(item)
+        q.task_done()
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+@pytest.mark.parametrize("options, n_deaths, method", [({}, 3, "fork"),
+                                                       ({"max_deliveries": 1}, 1, "spawn")])
+def test_joinable_queue_gives_up_a_fatal_item(pool, caplog, options, n_deaths, method):
+    q, done = bufpool.JoinableQueue(**options), bufpool.Queue()
+    consumers = [start(consume_until_three, q, done, method=method) for _ in range(n_deaths + 1)]
+    for item in range(20):
+        q.put(item)
+    q.join()
+    q.join()
+    assert sorted(done.get(False) for _ in range(19)) == [0, 1, 2, *range(4, 20)]
+    eventually(lambda: sum(each.is_alive() for each in consumers) == 1)
+    assert len(caplog.records) == 1 and "given up 1 item" in caplog.text
+    assert (pickle.loads(pickle.dumps(q)).take_failed(), q.take_failed()) == ([3], [])
+
+
+def test_joinable_queue_can_repeat_without_limit(pool):
+    for bad in 0, -1, 65536:
+        with pytest.raises(ValueError, match="max_deliveries"):
+            bufpool.JoinableQueue(max_deliveries=bad)
+    q = bufpool.JoinableQueue(max_deliveries=None)
+    q.put(3)
+    for _ in range(4):
+        start(consume_until_three, q, None).join(PATIENCE)
+    assert (q.get(timeout=PATIENCE), pickle.loads(pickle.dumps(q)).take_failed()) == (3, [])
+    q.task_done()
+
+
+def test_a_killed_programs_joinable_queue_leaves_no_channel(pool, daemon):
+    def die_with_an_item():
+        q = bufpool.JoinableQueue(max_deliveries=1)
+        q.put(3)
+        consume_until_three(q, None)
+
+    start(die_with_an_item).join(PATIENCE)
+    eventually(lambda: live(pool) == 0 and b"Queue" not in daemon.tool("stat").stdout)

@@ -19,14 +19,22 @@ _SMALL_SHARE = 8
 _Entry = tuple[int, int, int, int]  # the fields of a PART
 
 
-def _least_size_to_view(table: list[_Entry], message_bytes: int) -> int:
-    """The envelope's arrays that are smaller than this are copied out, and no others."""
-    allowance = message_bytes // _SMALL_SHARE
-    for size in sorted([entry[2] for entry in table if not entry[0]]):
-        allowance -= size
+def _small_sizes(table: list[_Entry], message_bytes: int) -> set[int]:
+    """The sizes of the envelope's arrays that are copied out.
+
+    Arrays of one size count together, so that a list of many images is large beside their labels.
+    """
+    totals: dict[int, int] = {}
+    for handle, _, size, _ in table:
+        if not handle:
+            totals[size] = totals.get(size, 0) + size
+    allowance, sizes = message_bytes // _SMALL_SHARE, set()
+    for size in sorted(totals, key=totals.__getitem__):
+        allowance -= totals[size]
         if allowance < 0:
-            return size
-    return message_bytes
+            break
+        sizes.add(size)
+    return sizes
 
 
 class _CopyOnWriteUnpickler(pickle.Unpickler):
@@ -77,15 +85,15 @@ class Payload:
 
         message_bytes = len(view) + sum(map(len, self._parts.values()))
         tiny_bytes = min(_TINY_BYTES, message_bytes // _TINY_SHARE)
-        small_bytes = (0 if in_place or message_bytes < _LARGE_MESSAGE_BYTES
-                       else _least_size_to_view(table, message_bytes))
+        small_sizes = (() if in_place or message_bytes < _LARGE_MESSAGE_BYTES
+                       else _small_sizes(table, message_bytes))
         for handle, offset, size, flags in table:
             if handle:
                 data, is_small = self._parts[handle].part(offset - starts[handle], size), False
             else:
                 data = self._buffer.part(offset, size)
                 is_small = bool(flags & PART_COPIED_ARRAY and size < tiny_bytes
-                                or not flags & PART_BUFFER and size < small_bytes)
+                                or not flags & PART_BUFFER and size in small_sizes)
             if is_small or self._leaves_pool(handle, flags):
                 copy = bytes(data[:]) if data.readonly else bytearray(data[:])
                 self._views.append(memoryview(copy))
