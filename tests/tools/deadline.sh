@@ -16,11 +16,12 @@ assert_equal "$(bufpool recv dead --count 2 | sort | xargs)" "first second"
 echo job | bufpool send c
 expect 1 bash -o pipefail -c 'bufpool work c --deadline 300ms --count 1 -- sh -c "sleep 3600 & wait" | cat'
 
-# In time, a deadline changes nothing, and a signal reaches the command's children as well.
+# In time, a deadline changes nothing, and a signal ends the command's children as well. It even
+# ends a command that is stopped, as one is that reads from the terminal.
 seq 3 | bufpool send --lines c
 assert_equal "$(bufpool work c --deadline 1h --count 3 -- cat | xargs)" "1 2 3"
 echo job | bufpool send held
-spawn bufpool work held --deadline 1h -- sh -c 'sleep 100 & echo $! >child; wait'
+spawn bufpool work held --deadline 1h -- sh -c 'sleep 100 & echo $! >child; kill -STOP $$; wait'
 eventually test -s child
 eventually has held '.openers[0] | [.deadline_ms, .jobs, .job_age_ms > 0]' '[3600000,1,true]'
 shows "$(metrics)" "bufpool_worker_job_age_seconds\{.*,pid=\"$spawned_pid\",.*} [0-9]+\.[0-9]{3}"

@@ -18,7 +18,8 @@ assert_equal "$(take --count 1),$(take --count 1)" 1,2
 # A message that could not be written is not read.
 expect_error 1 "No space left" bash -c 'bufpool sub t --durable a >/dev/full'
 mkfifo pipe
-exec 3<>pipe 4>pipe 3<&-
+exec 3<>pipe
+exec 4>pipe 3<&- # a pipe with no reader
 expect 141 env --default-signal=PIPE bash -c 'bufpool sub t --durable a >&4'
 exec 4>&-
 assert_equal "$(take --count 1)" 3
