@@ -260,3 +260,10 @@ def test_the_manuals_programs_run(temporary, tmp_path):
     assert len(blocks) >= 3
     for block in blocks:
         finish(script(tmp_path, block.partition("```")[0]))
+
+
+@pytest.mark.parametrize("page", ["job-queue.md", "request-reply.md"])
+def test_a_how_to_pages_program_prints_what_its_last_comments_say(temporary, tmp_path, page):
+    program = (ROOT / "docs/how-to" / page).read_text().split("```python\n")[1].partition("```")[0]
+    expected = [line[2:] for line in program.splitlines() if line.startswith("# ")]
+    assert finish(script(tmp_path, program)).splitlines() == expected
