@@ -289,7 +289,7 @@ static void release_ended(struct run *run)
 {
 	struct bp_region *region = run->region;
 	uint32_t end = bp_timers_end(region, BP_DEADLINE_TIMERS), n_ended = 0;
-	bp_cleanup(bp_freep) struct ended_timer *ended = calloc(end + 1, sizeof(*ended));
+	struct ended_timer *ended = calloc(end + 1, sizeof(*ended));
 
 	for (uint32_t i = 0; i < end; i++) {
 		const uint64_t state =
@@ -300,14 +300,14 @@ static void release_ended(struct run *run)
 	}
 
 	end = bp_timers_end(region, BP_DEADLINE_TIMERS);
-	bp_cleanup(bp_freep) uint64_t *keys = calloc(end + 1, sizeof(*keys));
+	uint64_t *keys = calloc(end + 1, sizeof(*keys));
 	if (!ended || !keys) {
 		memset(run->has_overdue, 0xff, sizeof(run->has_overdue));
 		look_again_at(run, run->now_ms + AGAIN_MS);
-		return;
+		n_ended = 0;
 	}
 
-	const size_t n_keys = list_open(region, end, keys);
+	const size_t n_keys = n_ended > 0 ? list_open(region, end, keys) : 0;
 	for (uint32_t i = 0; i < n_ended; i++) {
 		struct bp_timer_entry *timer =
 			bp_timer_at(region, BP_DEADLINE_TIMERS, ended[i].number);
@@ -325,6 +325,8 @@ static void release_ended(struct run *run)
 		BP_KILL_POINT("expire.released");
 		free_timer(timer);
 	}
+	free(ended);
+	free(keys);
 }
 
 /* Returns whether the timer is still in use. */
