@@ -328,7 +328,7 @@ active proctype bystander()
 end:	atomic { await(n_readers && !is_live()) -> assert(false) }
 }
 
-/* It stops the worker at a moment of its choice, and lets its deadline pass. Nothing follows that. */
+/* It stops the worker at any moment, and lets its deadline pass. The run ends there. */
 active proctype stopper()
 {
 	byte me = INSPECTOR, seen, t, ended, relier;
@@ -348,7 +348,8 @@ dead:
 active proctype inspector()
 {
 	atomic {
-		setting(FLAW); setting(DEATHS); setting(ROUNDS); setting(THREADS); setting(EXPIRIES);
+		setting(FLAW); setting(DEATHS); setting(ROUNDS); setting(THREADS);
+		setting(EXPIRIES);
 		await(n_finished == 2 && is_idle && !wanted && (!has_died || sweep_stage == 3));
 		assert(word == QUEUED || findable || word == DONE);
 		assert(!state[0] && !state[1] && !state[2] && !has_overdue);

@@ -22,7 +22,7 @@
 #define N_PARTS 3
 #define NO_ENTRY N_ENTRIES
 
-/* An entry's `carrier` is 0, a process's number, or this. A freed carrier's handle never returns. */
+/* An entry's `carrier` is 0, a process's number, or such a handle. No handle comes twice. */
 #define handle_of(client) (DAEMON + (client))
 #define is_freed(handle) ((handle) > DAEMON && !is_live[(handle) - DAEMON])
 

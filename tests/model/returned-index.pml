@@ -153,8 +153,8 @@ active proctype inspector()
 		word[LEAF] = 2;
 		await(n_finished == N_WORKERS);
 		for (leaf : 0 .. N_LEAVES - 1) {
-			when(unswept && word[leaf] && (word[leaf] != RETURNED || FLAW != SWEEP_MARKS_NOTHING),
-			     give_back())
+			ok = word[leaf] != RETURNED || FLAW != SWEEP_MARKS_NOTHING;
+			when(unswept && word[leaf] && ok, give_back())
 		}
 		do
 		:: search();

@@ -142,7 +142,7 @@ static void successor_keeps_its_job(struct step_trial *trial)
 EXPIRY_CASE(daemon_expiry_against_close, .race = close_and_replace,
 	    .verify = successor_keeps_its_job);
 
-/* The victim's child is the late worker here. It stays until its kept reference has gone. */
+/* Here the late worker is the trial's child process. It stays until its kept reference has gone. */
 static void end_late(struct step_trial *trial)
 {
 	bp_endpoint *worker = OPEN(trial->own, NAME, BP_WORKER, .deadline_ms = HOUR_MS);

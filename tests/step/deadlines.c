@@ -147,7 +147,7 @@ static int read_and_acknowledge(struct step_trial *trial, bp_endpoint *worker,
 	return count_if_in_time(trial, number, bp_job_ack(worker, msg->job));
 }
 
-/* The daemon must drop the kept reference by itself, and not leave it for the victim's sweep. */
+/* Once the job is done, the daemon must drop the kept reference while the victim still lives. */
 static void assert_let_go(struct step_trial *trial, bp_handle handle)
 {
 	test_eventually(trial->values[WITH_HEADER] + trial->values[PLAIN] == 0 ||
@@ -174,7 +174,7 @@ RECEIVE_CASE(deadline_receive_with_header, queue_with_header);
 RECEIVE_CASE(deadline_receive_returned, queue_returned);
 RECEIVE_CASE(deadline_receive_in_a_cell, queue_in_a_cell);
 
-/* The test lets even an extended deadline pass, unless the extension comes after the stop. */
+/* The deadline passes at the stop, whether or not it has been extended by then. */
 static void extend(struct step_trial *trial)
 {
 	bp_endpoint *worker = open_worker(trial);
@@ -188,7 +188,7 @@ static void extend(struct step_trial *trial)
 }
 DEADLINE_CASE(deadline_extend, .prepare = queue_with_header, .victim = extend, .verify = done_once);
 
-/* The count must be made before the stop that follows the call. */
+/* It counts inside STEP(), because it may be killed as soon as that has returned. */
 static void acknowledge(struct step_trial *trial)
 {
 	bp_endpoint *worker = open_worker(trial);
