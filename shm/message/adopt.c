@@ -19,14 +19,18 @@ static void drop_if_used(void *region, const struct bp_visited_word *visited)
 
 /*
  * Resets the messaging tables, and releases the returned jobs and the references that envelopes
- * hold. The counts of entries are cleared last, so that if this daemon dies half way, the next one
- * sees them and starts again.
+ * and parts hold. The counts of entries are cleared last, so that if this daemon dies half way, the
+ * next one sees them and starts again.
  */
 static void empty_tables(struct bp_region *region, struct bp_message_tables *tables)
 {
 	for (uint32_t i = 0; i < bp_channels_end(region); i++)
 		bp_bits_clear(region->channels[i].openers, BP_DAEMON_SLOT);
 	bp_walk(region, drop_if_used, region);
+
+	/* A carrier that is still queued or named must not seem to have those parts. */
+	for (uint32_t i = 0; bp_part_at(region, i); i++)
+		*bp_part_at(region, i) = (struct bp_part_entry){ 0 };
 	memset(tables->topics, 0, bp_topics_end(tables) * sizeof(*tables->topics));
 	memset(tables->endpoints, 0, bp_endpoints_end(tables) * sizeof(*tables->endpoints));
 
