@@ -23,6 +23,7 @@ tests_libharness_la_SOURCES = \
 	tests/harness/launch.c tests/harness/launch.h \
 	tests/harness/main.c \
 	tests/harness/numbers.c tests/harness/numbers.h \
+	tests/harness/parcels.c tests/harness/parcels.h \
 	tests/harness/output.c \
 	tests/harness/process.c \
 	tests/harness/random.c \

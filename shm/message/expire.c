@@ -69,6 +69,7 @@ static void free_timer(struct bp_timer_entry *timer)
 {
 	atomic_store(&timer->word, 0);
 	atomic_store(&timer->kept_handle, 0);
+	BP_KILL_POINT("timer.freeing");
 	atomic_store(&timer->state, 0);
 }
 
@@ -350,6 +351,7 @@ static bool run_delay(struct run *run, struct bp_timer_entry *timer)
 		look_again_at(run, run->now_ms);
 		return true;
 	}
+	BP_KILL_POINT("delay.releasing");
 
 	/* If this daemon dies after clearing the flag, the next one's sweep makes the job findable.
 	 */

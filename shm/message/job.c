@@ -153,8 +153,10 @@ int bp_job_give_back(struct bp_member *member, const struct bp_staged *held,
 	bp_store_relaxed(&member->may_repeat, true);
 
 	const bool requeued = requeue(&member->channel, held, how);
-	if (timer)
+	if (timer) {
+		BP_KILL_POINT("delay.returned");
 		bp_delay_commit(timer);
+	}
 	if (!requeued)
 		return -ESTALE;
 	bp_job_count_down(member, &member->entry->n_ended, 1);

@@ -65,6 +65,7 @@ static void purge_returned(void *context, const struct bp_visited_word *visited)
 	fail_request(region, &job, bp_job_note(region, &job));
 	if (!bp_ref_move(job.at, job.word, moving_word(region, job.word)))
 		return;
+	BP_KILL_POINT("purge.taken");
 	bp_ref_drop_with_parts(region, job.word_id, moving_word(region, job.word));
 	purge->n++;
 }

@@ -103,7 +103,7 @@ void bp_returned_index_mark(const struct bp_region *region, uint32_t channel, bp
 
 		while (!atomic_compare_exchange_weak(node, &seen, (seen | bit) + SERIAL_ONE))
 			;
-		BP_KILL_POINT("index.marked");
+		BP_KILL_POINT("returned_index.marked");
 	}
 }
 
@@ -145,7 +145,7 @@ static void prune(const struct tree *tree, unsigned level, uint64_t number)
 		if (level == 0 ? !leaf_is_empty(tree, number)
 			       : (uint32_t)atomic_load(node_at(tree, level - 1, number)) != 0)
 			return;
-		BP_KILL_POINT("index.pruning");
+		BP_KILL_POINT("returned_index.pruning");
 		if (!bp_cas(node, seen, cleared) || (uint32_t)cleared != 0)
 			return;
 	}

@@ -168,6 +168,7 @@ static inline uint64_t id_of(const struct bp_region *region, const struct bp_tim
 uint64_t bp_deadline_name_job(const struct bp_region *region, struct bp_timer_entry *timer,
 			      uint64_t job, uint64_t handle)
 {
+	BP_KILL_POINT("deadline.taken");
 	bp_store_relaxed(&timer->handle, handle);
 	store_release(&timer->job, job);
 	return id_of(region, timer);

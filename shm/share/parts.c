@@ -239,6 +239,7 @@ void bp_parts_detach(struct bp_region *region, uint64_t carrier, struct bp_effec
 	const uint32_t first = list_of(region, carrier);
 
 	set_mark(region, carrier, 0);
+	BP_KILL_POINT("parts.unmarked");
 	detach_list(region, carrier, first, effect);
 }
 

@@ -182,7 +182,7 @@ CRASH_TEST(test_death_at_every_point_leaves_all_whole)
 	trial.passes.wants = NULL;
 	fixture_use_backing_file(trial.fixture);
 	passes_play(&trial.passes, kill_new_daemon, "the daemon of a new file died", 1);
-	passes_assert_reached(&trial.passes, false);
+	passes_assert_reached(&trial.passes, PASSES_BUFFERS);
 }
 
 CRASH_TEST(test_stop_at_every_point_stalls_nobody)

@@ -29,6 +29,7 @@ int kill_setup(void **state)
 		.daemon = daemon,
 		.record_fd = -1,
 		.size = "2M",
+		.arenas = "3",
 		.decay = "3600s",
 		.policy = test_policy(),
 		.region_fd = -1,
@@ -89,8 +90,8 @@ static int become_daemon(void *argument)
 	test_built_path(program,
 			launch->setting ? "tests/kill/mortal-bufpoold" : "daemon/bufpoold");
 	execl(program, program, "--socket", fixture->daemon->socket, "--socket-mode", "0666",
-	      "--size", fixture->size, "--page-size", "4K", "--max-order", "4", "--arenas", "3",
-	      "--decay", fixture->decay, "--policy", fixture->policy,
+	      "--size", fixture->size, "--page-size", "4K", "--max-order", "4", "--arenas",
+	      fixture->arenas, "--decay", fixture->decay, "--policy", fixture->policy,
 	      fixture->backing_file[0] ? "--backing-file" : NULL, fixture->backing_file, NULL);
 	perror(program);
 	return EXIT_FAILURE;
@@ -184,6 +185,14 @@ void fixture_assert_empty(bp_pool *pool)
 	test_ok(bp_alloc(pool, stats.size_bytes, &bufs[0]));
 	test_ok(bp_release(pool, bufs[0].handle));
 	test_equal(pool->region.header->counters.n_damages, 0);
+}
+
+bool fixture_has_stopped(pid_t pid)
+{
+	siginfo_t info = { 0 };
+
+	test_ok(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WNOHANG | WNOWAIT));
+	return info.si_pid == pid;
 }
 
 pid_t fixture_await_end(void)

@@ -16,7 +16,7 @@ struct fixture {
 	void *record; /* of fixture_new_record() */
 	size_t record_bytes;
 	int record_fd; /* for programs that are run; it is not closed on exec */
-	const char *size, *decay, *policy; /* for the daemon's options */
+	const char *size, *arenas, *decay, *policy; /* for the daemon's options */
 	char backing_file[128]; /* empty for a memfd */
 	int region_fd; /* the memfd, once the first daemon has stored it */
 };
@@ -50,6 +50,8 @@ uint64_t fixture_count_threads(const bp_pool *pool);
 /* Asserts that nothing is live or damaged, and that the whole budget can be allocated. */
 void fixture_assert_empty(bp_pool *pool);
 
+/* Whether a child is stopped. It does not wait. */
+bool fixture_has_stopped(pid_t pid);
 /* Waits until any child has ended, and leaves it to be reaped. */
 pid_t fixture_await_end(void);
 /* Reaps a child that must have exited with 0 or died of SIGKILL; whether it was the second. */

@@ -71,23 +71,29 @@ bool passes_reached(struct passes *passes, const char *point)
 	return coverage_find(&passes->signalled, point)->n_passes > 0;
 }
 
-bool passes_is_lingering(const char *point)
+bool passes_starts_with(const char *point, const char *const *prefixes)
 {
-	return strncmp(point, "linger.", strlen("linger.")) == 0;
+	for (; *prefixes; prefixes++)
+		if (strncmp(point, *prefixes, strlen(*prefixes)) == 0)
+			return true;
+	return false;
 }
 
-bool passes_is_messaging(const char *point)
+enum passes_subject passes_subject_of(const char *point)
 {
-	return strncmp(point, "message.", strlen("message.")) == 0 || passes_is_lingering(point);
+	if (PASSES_AMONG(point, "timer.", "deadline.", "expire.", "delay.", "returned_index.",
+			 "parts.", "durable.", "purge.", "name.owner_", "message.overflow_ending"))
+		return PASSES_JOBS;
+	return PASSES_AMONG(point, "message.", "linger.") ? PASSES_MESSAGES : PASSES_BUFFERS;
 }
 
-void passes_assert_reached(const struct passes *passes, bool messaging)
+void passes_assert_reached(const struct passes *passes, enum passes_subject subject)
 {
 	const struct coverage *signalled = &passes->signalled;
 	unsigned n_points = 0, n_missed = 0;
 
 	for (size_t i = 0; i < signalled->n_points; i++) {
-		if (passes_is_messaging(signalled->points[i].name) != messaging)
+		if (passes_subject_of(signalled->points[i].name) != subject)
 			continue;
 		n_points++;
 		if (signalled->points[i].n_passes == 0) {

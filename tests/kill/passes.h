@@ -37,9 +37,18 @@ bool passes_reached(struct passes *passes, const char *point);
 /* For a teardown: if a trial has failed, prints which it was. */
 void passes_show_failure(void);
 
-/* Points of endpoints and of lingering clients are for tests/message, others for tests/crash. */
-bool passes_is_lingering(const char *point);
-bool passes_is_messaging(const char *point);
+/* Whether a point's name starts with any of the prefixes that follow. */
+#define PASSES_AMONG(point, ...) passes_starts_with(point, (const char *[]){ __VA_ARGS__, NULL })
+bool passes_starts_with(const char *point, const char *const *prefixes);
 
-/* Asserts that all the points of the one kind or the other were reached. */
-void passes_assert_reached(const struct passes *passes, bool messaging);
+/* Each point has one test that must reach it. */
+enum passes_subject {
+	PASSES_BUFFERS, /* tests/crash/points.c */
+	PASSES_MESSAGES, /* tests/message/crash/points.c */
+	PASSES_JOBS, /* tests/message/crash/job-points.c */
+};
+
+enum passes_subject passes_subject_of(const char *point);
+
+/* Asserts that all the points of a subject were reached. */
+void passes_assert_reached(const struct passes *passes, enum passes_subject subject);

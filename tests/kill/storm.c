@@ -5,18 +5,30 @@
 #include <stdio.h>
 #include <sys/wait.h>
 
-#define N_VICTIMS 3U /* at a time */
 #define KILLS_PER_DAEMON 50U /* on average */
 #define OLD_VICTIM_VARIABLE "BUFPOOL_TEST_OLD_VICTIM"
 
-void storm_die_in(uint64_t ns)
+static void signal_in(int signal_number, uint64_t ns)
 {
-	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL };
+	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = signal_number };
+	const struct itimerspec when = { .it_value = bp_timespec(ns) };
 	timer_t timer;
 
 	test_ok(timer_create(CLOCK_MONOTONIC, &event, &timer));
-	test_ok(timer_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = (long)ns },
-			      NULL));
+	test_ok(timer_settime(timer, 0, &when, NULL));
+}
+
+void storm_die_in(uint64_t ns)
+{
+	signal_in(SIGKILL, ns);
+}
+
+/* The last timer is set first, so that a victim cannot stop with nothing to end that. */
+void storm_stop_and_die(uint64_t stop_ns, uint64_t pause_ns, uint64_t rest_ns)
+{
+	signal_in(SIGKILL, stop_ns + pause_ns + rest_ns);
+	signal_in(SIGCONT, stop_ns + pause_ns);
+	signal_in(SIGSTOP, stop_ns);
 }
 
 static int be_old_victim(void *argument)
@@ -65,7 +77,7 @@ void storm_kill(struct storm *storm, unsigned n_started)
 	struct fixture *fixture = storm->fixture;
 
 	for (unsigned n_dead = 0; n_dead < n_kills; n_dead++) {
-		for (; n_started < BP_MIN(n_kills, n_dead + N_VICTIMS); n_started++)
+		for (; n_started < BP_MIN(n_kills, n_dead + storm->n_victims); n_started++)
 			start_victim(storm);
 
 		const pid_t pid = await_death(storm);
@@ -82,6 +94,7 @@ void storm_kill(struct storm *storm, unsigned n_started)
 void storm_run(struct storm *storm, unsigned default_n_kills)
 {
 	storm->random = test_seed();
+	storm->n_victims = BP_MAX(storm->n_victims, STORM_USUAL_VICTIMS);
 	storm->n_wanted = test_number("BUFPOOL_TEST_KILLS",
 				      TEST_USUALLY(default_n_kills, storm->kills_per_round));
 	while (storm->n_kills < storm->n_wanted) {

@@ -11,11 +11,13 @@
 #include "tests/kill/fixture.h"
 
 #define STORM_LIFE_NS_MAX (2 * BP_NS_PER_MS)
+#define STORM_USUAL_VICTIMS 3U
 
 struct storm {
 	struct fixture *fixture;
 	void *context; /* for the workload */
 	unsigned kills_per_round;
+	unsigned n_victims; /* at a time; at least STORM_USUAL_VICTIMS */
 	unsigned victims_per_old_one;
 
 	/* Prepares the pool, calls storm_kill() once, and checks the pool. */
@@ -44,3 +46,5 @@ void storm_kill(struct storm *storm, unsigned n_started);
 
 /* In a victim. */
 void storm_die_in(uint64_t ns);
+/* Or: it stops after `stop_ns`, goes on after `pause_ns` more, and dies after `rest_ns` more. */
+void storm_stop_and_die(uint64_t stop_ns, uint64_t pause_ns, uint64_t rest_ns);

@@ -36,13 +36,18 @@ tests_message_test_message_crash_LDADD = $(mortal_ldadd)
 tests_message_test_message_crash_SOURCES = \
 	tests/message/crash/driver.c tests/message/crash/driver.h \
 	tests/message/crash/damage.c \
+	tests/message/crash/feed.c tests/message/crash/feed.h \
+	tests/message/crash/job-driver.c tests/message/crash/job-driver.h \
+	tests/message/crash/job-points.c \
 	tests/message/crash/journal.h \
 	tests/message/crash/points.c \
+	tests/message/crash/questions.c tests/message/crash/questions.h \
 	tests/message/crash/refusal.c \
 	tests/message/crash/removal.c \
 	tests/message/crash/returned.c \
 	tests/message/crash/ring.c tests/message/crash/ring.h \
 	tests/message/crash/storm.c \
+	tests/message/crash/tasks.c tests/message/crash/tasks.h \
 	tests/message/crash/verifier.c tests/message/crash/verifier.h \
 	tests/message/crash/wake.c
 $(tests_message_test_message_crash_OBJECTS): $(proto_generated)

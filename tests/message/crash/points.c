@@ -1,6 +1,5 @@
 /* Dying, and stopping, at every kill point that endpoints pass. */
 #include <signal.h>
-#include <string.h>
 
 #include "client/endpoint/endpoint.h"
 #include "shm/share/queue-steps.h"
@@ -136,6 +135,20 @@ static bool kill_client(void *context)
 	struct trial *trial = context;
 	const bool reached = scene_kill_client(&trial->passes, be_victim);
 
+	verifier_conclude(&trial->verifier);
+	return reached;
+}
+
+/* An old client marks no returned job in the index, so the others walk the pool for them. */
+static bool kill_client_beside_old(void *context)
+{
+	struct trial *trial = context;
+	struct raw_client old;
+
+	test_ok(raw_attach(trial->verifier.fixture->daemon, &old));
+
+	const bool reached = scene_kill_client(&trial->passes, be_victim);
+	raw_close(&old);
 	verifier_conclude(&trial->verifier);
 	return reached;
 }
@@ -281,12 +294,18 @@ static bool kill_daemon_beside_ring(void *context)
 /* The allocator's points are the subject of tests/crash. */
 static bool is_of_interest(const char *point)
 {
-	static const char *const prefixes[] = { "send.", "receive.", "channel.", "ref." };
+	return PASSES_AMONG(point, "send.", "receive.", "channel.", "ref.") ||
+	       passes_subject_of(point) == PASSES_MESSAGES;
+}
 
-	for (size_t i = 0; i < BP_ARRAY_SIZE(prefixes); i++)
-		if (strncmp(point, prefixes[i], strlen(prefixes[i])) == 0)
-			return true;
-	return passes_is_messaging(point);
+static bool is_of_lingering(const char *point)
+{
+	return PASSES_AMONG(point, "linger.");
+}
+
+static bool is_of_refilling(const char *point)
+{
+	return PASSES_AMONG(point, "message.refilling");
 }
 
 KILL_TEST(test_death_at_every_point_loses_no_message)
@@ -299,14 +318,17 @@ KILL_TEST(test_death_at_every_point_loses_no_message)
 	passes_play(&trial.passes, kill_client, "a client died", 4);
 	passes_play(&trial.passes, kill_daemon, "the daemon died", 2);
 
-	trial.passes.wants = passes_is_lingering;
+	trial.passes.wants = is_of_refilling;
+	passes_play(&trial.passes, kill_client_beside_old, "a client died beside an old one", 2);
+
+	trial.passes.wants = is_of_lingering;
 	ring_init(&trial.ring);
 	passes_play(&trial.passes, kill_client_with_ring, "a client with a ring died", 1);
 	passes_play(&trial.passes, kill_daemon_beside_ring,
 		    "the daemon died beside a lingering client", 1);
 	ring_fini(&trial.ring);
 	verifier_stop(&trial.verifier);
-	passes_assert_reached(&trial.passes, true);
+	passes_assert_reached(&trial.passes, PASSES_MESSAGES);
 }
 
 KILL_TEST(test_stop_at_every_point_holds_no_message_up)

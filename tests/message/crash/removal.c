@@ -1,6 +1,5 @@
 /* Calls that take no lock, and that meet the removal of a channel at the worst moment. */
 #include <signal.h>
-#include <sys/wait.h>
 
 #include "client/endpoint/endpoint.h"
 #include "shm/sync/killpoint.h"
@@ -32,14 +31,6 @@ static int open_and_send(void *fixture)
 	return EXIT_SUCCESS;
 }
 
-static bool has_stopped(pid_t pid)
-{
-	siginfo_t info = { 0 };
-
-	test_ok(waitid(P_PID, (id_t)pid, &info, WSTOPPED | WNOHANG | WNOWAIT));
-	return info.si_pid == pid;
-}
-
 KILL_TEST(test_a_plain_open_outlasts_the_removal_of_a_deserted_channel)
 {
 	fixture_start(fixture);
@@ -49,7 +40,7 @@ KILL_TEST(test_a_plain_open_outlasts_the_removal_of_a_deserted_channel)
 	test_true(test_await_stop(closer));
 
 	const pid_t opener = test_fork(open_and_send, fixture);
-	test_eventually(has_stopped(opener) || test_sleeps_on_region(opener));
+	test_eventually(fixture_has_stopped(opener) || test_sleeps_on_region(opener));
 	test_ok(kill(closer, SIGCONT));
 	test_join(closer);
 	test_true(test_await_stop(opener));

@@ -4,6 +4,7 @@
 #include "client/endpoint/endpoint.h"
 #include "shm/sync/killpoint.h"
 #include "tests/harness/numbers.h"
+#include "tests/harness/raw.h"
 #include "tests/kill/fixture.h"
 
 #define NAME "jobs"
@@ -14,6 +15,7 @@ struct stop {
 	unsigned n_skips;
 	unsigned n_jobs;
 	unsigned n_taken; /* by then */
+	bool has_old_client; /* receivers then walk the pool, and do not trust the index */
 };
 
 static int receive_until_stopped(void *argument)
@@ -61,17 +63,22 @@ static unsigned work_until_hang_up(bp_pool *pool, bp_endpoint *worker)
 KILL_TEST(test_a_stopped_receiver_hides_no_returned_job)
 {
 	const struct stop stops[] = {
-		{ fixture, "message.refilling", 0, 200, BP_RETURN_HINTS },
-		{ fixture, "message.refilling", 1, 100, BP_RETURN_HINTS }, /* the last walk */
-		{ fixture, "message.hint_chosen", 0, 1, 0 },
-		{ fixture, "message.hint_doomed", 0, 2, 1 },
-		{ fixture, "message.hint_removed", 0, 2, 1 },
+		{ fixture, "message.refilling", 0, 200, BP_RETURN_HINTS, true },
+		{ fixture, "message.refilling", 1, 100, BP_RETURN_HINTS, true }, /* the last walk */
+		{ fixture, "message.hint_chosen", 0, 1, 0, false },
+		{ fixture, "message.hint_doomed", 0, 2, 1, false },
+		{ fixture, "message.hint_removed", 0, 2, 1, false },
 	};
 
 	fixture_start(fixture);
 
 	bp_pool *pool = fixture_connect(fixture);
 	for (size_t i = 0; i < BP_ARRAY_SIZE(stops); i++) {
+		struct raw_client old;
+
+		if (stops[i].has_old_client)
+			test_ok(raw_attach(fixture->daemon, &old));
+
 		bp_endpoint *worker = return_jobs(pool, stops[i].n_jobs);
 		const pid_t receiver = test_fork(receive_until_stopped, (void *)&stops[i]);
 		const unsigned n_left = stops[i].n_jobs - stops[i].n_taken;
@@ -80,6 +87,8 @@ KILL_TEST(test_a_stopped_receiver_hides_no_returned_job)
 		test_equal(depth_of(worker), n_left);
 		test_equal(work_until_hang_up(pool, worker), n_left);
 		test_kill(receiver);
+		if (stops[i].has_old_client)
+			raw_close(&old);
 		fixture_await_clients(pool, 1);
 		test_eventually(count_destinations(pool) == 0);
 	}

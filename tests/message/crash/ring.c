@@ -48,7 +48,7 @@ static bool others_have_endpoints(const struct bp_region *region)
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const uint32_t token = tables->endpoints[i].token;
 
-		if (token && token != region->token &&
+		if (token && token != region->token && token != BP_TOKEN_AWAY &&
 		    !bp_endpoint_is_orphan(&tables->endpoints[i]))
 			return true;
 	}
