@@ -5,6 +5,8 @@
  *
  * The first pass spoils several tables in each pool. $BUFPOOL_TEST_PASSES adds passes that give
  * each table a pool of its own.
+ *
+ * The tables of jobs are also spoilt under a client that has jobs in hand, and that then goes on.
  */
 #include <fcntl.h>
 #include <signal.h>
@@ -14,7 +16,8 @@
 
 #include "client/core/pool.h"
 #include "shm/manage/extension-tables.h"
-#include "shm/message/tables.h"
+#include "shm/message/timer.h"
+#include "tests/damage/job-stock.h"
 #include "tests/damage/stock.h"
 
 #define BLOCK_BYTES UINT64_C(4096)
@@ -37,6 +40,7 @@ struct table {
 struct tables {
 	struct table items[TABLES_MAX];
 	unsigned n;
+	unsigned first_of_jobs; /* this one and all after it came with BP_CAP_JOBS */
 };
 
 static uint64_t seed;
@@ -54,6 +58,8 @@ static void add_table(struct tables *tables, const char *name, uint64_t start)
 	add_table(&tables, #field, (uint64_t)((uint8_t *)region->field - region->base))
 #define ADD_MESSAGE_TABLE(field) \
 	add_table(&tables, #field, start + offsetof(struct bp_message_tables, field))
+#define ADD_JOB_TABLE(field) \
+	add_table(&tables, #field, start + offsetof(struct bp_job_tables, field))
 
 /* A daemon refuses a file whose identity or directory is garbage, so those are left out. */
 static struct tables list_tables(const struct bp_region *region)
@@ -87,6 +93,13 @@ static struct tables list_tables(const struct bp_region *region)
 				       (uint64_t)(table - region->extension.base);
 
 		add_table(&tables, "extension", start);
+		if (spec->kind == BP_TABLE_JOBS) {
+			tables.first_of_jobs = tables.n - 1;
+			ADD_JOB_TABLE(timers[BP_DEADLINE_TIMERS]);
+			ADD_JOB_TABLE(timers[BP_DELAY_TIMERS]);
+			ADD_JOB_TABLE(reasons);
+			ADD_JOB_TABLE(subscriptions);
+		}
 		if (spec->kind == BP_TABLE_MESSAGES) {
 			ADD_MESSAGE_TABLE(topics);
 			ADD_MESSAGE_TABLE(destinations);
@@ -204,6 +217,8 @@ static void try_to_change(const struct trial *trial)
 	RUN(trial, "work", "jobs", "--count", "1", "--timeout", "0", "--", "true");
 	RUN(trial, "recv", "jobs", "--headers", "--timeout", "0");
 	RUN(trial, "recv", "plain", "--timeout", "0");
+	RUN(trial, "recv", STOCK_PARCELS, "--timeout", "0");
+	RUN(trial, "recv", STOCK_RETURNED, "--timeout", "0");
 	RUN(trial, "send", "jobs", "--header", "h", "--timeout", "0", "/proc/version");
 	RUN(trial, "pub", "news", "--timeout", "0", "/proc/version");
 	RUN(trial, "put", "run", "/proc/version");
@@ -245,9 +260,11 @@ static void spoil_and_use(struct test_daemon *daemon, unsigned number)
 	struct trial trial = { .daemon = daemon };
 	bp_pool *pool = stock_start(daemon);
 	const struct tables tables = list_tables(&pool->region);
-	const uint64_t digest = stock_digest(pool);
 	struct bp_buf shared;
 
+	job_stock_fill(pool);
+
+	const uint64_t digest = stock_digest(pool);
 	test_ok(bp_name_get(pool, "shared", &shared));
 	bp_close(pool);
 	snprintf(trial.story, sizeof(trial.story), "pool %u, %s", number,
@@ -277,4 +294,87 @@ DAEMON_TEST(test_no_command_crashes_on_a_spoilt_page)
 
 	seed = test_seed();
 	stock_run_each(daemon, FIRST_POOLS + n_passes * TABLES_MAX, spoil_and_use);
+}
+
+/* Receives what there is. Any error will do, but each message must be safe to read. */
+static void try_to_drain(bp_pool *pool, const char *name, const struct bp_endpoint_options *options)
+{
+	static struct bp_buf parts[BP_PARTS_MAX];
+	const struct bp_retry_options later = { .delay_ms = 1, .reason = "later" };
+	bp_endpoint *endpoint;
+	struct bp_msg msg;
+
+	if (bp_endpoint_open(pool, name, options, sizeof(*options), &endpoint) < 0)
+		return;
+	for (unsigned n = 0; bp_endpoint_recv(endpoint, &msg, sizeof(msg), 0) == 0; n++) {
+		const uint32_t n_parts = bp_msg_parts(pool, &msg, parts) == 0 ? msg.n_parts : 0;
+
+		test_true(n < 1000);
+		for (uint32_t i = 0; i < n_parts; i++) {
+			test_verify(parts[i].data, parts[i].size, 0);
+			test_ok(bp_release(pool, parts[i].handle));
+		}
+		if (!msg.job)
+			test_ok(bp_release(pool, msg.buf.handle));
+		else if (n % 2 || bp_job_retry(endpoint, msg.job, &later, sizeof(later)) < 0)
+			bp_job_ack(endpoint, msg.job);
+	}
+	bp_endpoint_depth(endpoint, &(uint64_t){ 0 }, &(uint64_t){ 0 });
+	bp_endpoint_close(endpoint);
+}
+
+static void try_job_calls(bp_pool *pool, const struct job_stock_hands *hands)
+{
+	char reason[BP_REASON_MAX + 1];
+
+	bp_request_check(pool, hands->request, reason);
+	test_true(strcmp(reason, "busy") == 0 || !reason[0]);
+	describe(pool, STOCK_PARCELS);
+	describe(pool, STOCK_FEED);
+	bp_job_extend(hands->worker, hands->in_hand.job, 1);
+	bp_job_ack(hands->worker, hands->overdue.job);
+	for (uint64_t number = 2; number < 8; number += 2)
+		parcel_put(pool, OPEN(pool, STOCK_PARCELS, BP_SENDER), number);
+	try_to_drain(pool, STOCK_PARCELS, OPTIONS(BP_WORKER, .deadline_ms = 1));
+	try_to_drain(pool, STOCK_RETURNED, OPTIONS(BP_WORKER, .deadline_ms = 1));
+	try_to_drain(pool, STOCK_FEED, OPTIONS(BP_SUBSCRIBER, .durable = STOCK_SUBSCRIPTION));
+	bp_job_return(hands->worker, hands->in_hand.job);
+	bp_channel_purge(pool, STOCK_PARCELS, NULL);
+	bp_subscription_remove(pool, STOCK_FEED, STOCK_SUBSCRIPTION);
+}
+
+/* Five of the job table, the index of returned jobs, and the parts. */
+#define N_JOB_TABLES 7U
+
+static void spoil_under_worker(struct test_daemon *daemon, unsigned number)
+{
+	uint64_t random = seed + number * UINT64_C(0x100000001);
+	const enum garbage garbage = (number / N_JOB_TABLES + seed) % N_GARBAGES;
+	bp_pool *pool = stock_start(daemon);
+	const struct tables tables = list_tables(&pool->region);
+	const struct table *table = &tables.items[tables.first_of_jobs + number % N_JOB_TABLES];
+	bp_cleanup(bp_closep) int fd = open(stock_path(daemon, "region"), O_RDWR | O_CLOEXEC);
+
+	test_equal(tables.n - tables.first_of_jobs, N_JOB_TABLES);
+	job_stock_fill(pool);
+
+	const struct job_stock_hands hands = job_stock_take(pool);
+	print_message("pool %u, %s@%llx:%u\n", number, table->name,
+		      (unsigned long long)spoil(fd, table, garbage, &random), garbage);
+	bp_timers_call_daemon(&pool->region, 1);
+	try_job_calls(pool, &hands);
+	bp_close(pool);
+
+	/* The daemon still serves. */
+	pool = test_connect(daemon);
+	test_ok(bp_pool_await_sweep(pool));
+	bp_close(pool);
+}
+
+DAEMON_TEST(test_no_worker_or_daemon_crashes_on_spoilt_job_tables)
+{
+	const unsigned n_passes = test_number("BUFPOOL_TEST_PASSES", TEST_USUALLY(N_GARBAGES, 1));
+
+	seed = test_seed();
+	stock_run_each(daemon, n_passes * N_JOB_TABLES, spoil_under_worker);
 }

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "tests/harness/numbers.h"
+#include "tests/damage/job-stock.h"
 #include "util/hash.h"
 
 #define N_AT_ONCE 12U
@@ -82,8 +82,17 @@ static int add_name(void *context, const char *name, bp_handle handle, size_t si
 
 static int add_message(void *context, const struct bp_msg *msg)
 {
-	((struct digest *)context)->sum +=
+	struct digest *digest = context;
+	struct bp_buf parts[PARCEL_PARTS_MAX];
+
+	digest->sum +=
 		bp_hash(msg->header, msg->header_size) ^ bp_hash(msg->buf.data, msg->buf.size);
+	if (msg->n_parts > PARCEL_PARTS_MAX || bp_msg_parts(digest->pool, msg, parts) < 0)
+		return 0;
+	for (uint32_t i = 0; i < msg->n_parts; i++) {
+		digest->sum += bp_hash(parts[i].data, parts[i].size);
+		test_ok(bp_release(digest->pool, parts[i].handle));
+	}
 	return 0;
 }
 
@@ -96,6 +105,8 @@ uint64_t stock_digest(bp_pool *pool)
 	bp_channel_peek(pool, "jobs", add_message, &digest);
 	bp_channel_peek(pool, "plain", add_message, &digest);
 	bp_topic_peek(pool, "news", add_message, &digest);
+	bp_channel_peek(pool, STOCK_PARCELS, add_message, &digest);
+	bp_channel_peek(pool, STOCK_RETURNED, add_message, &digest);
 	return digest.sum;
 }
 
