@@ -12,9 +12,12 @@ tests_compat_libservice_la_SOURCES = tests/compat/service.c tests/compat/service
 tests_compat_libservice_la_CPPFLAGS = $(test_cppflags)
 compat_ldadd = tests/compat/libservice.la tests/libkill.la $(test_ldadd)
 
-check_PROGRAMS += tests/compat/handover tests/compat/messages tests/compat/upgrade
+check_PROGRAMS += tests/compat/handover tests/compat/jobs tests/compat/messages \
+	tests/compat/upgrade
 tests_compat_handover_CPPFLAGS = $(test_cppflags)
 tests_compat_handover_LDADD = $(compat_ldadd)
+tests_compat_jobs_CPPFLAGS = $(test_cppflags)
+tests_compat_jobs_LDADD = $(compat_ldadd)
 tests_compat_messages_CPPFLAGS = $(test_cppflags)
 tests_compat_messages_LDADD = $(compat_ldadd)
 tests_compat_upgrade_CPPFLAGS = $(test_cppflags)

@@ -19,6 +19,7 @@ int service_setup(void **state)
 	}
 	*state = service;
 	service->daemon = daemon;
+	service->decay = "5s";
 	(void)snprintf(service->notify_path, sizeof(service->notify_path), "%s/notify",
 		       service->daemon->dir);
 	service->notify_fd = bind_to(service->notify_path, SOCK_DGRAM);
@@ -61,8 +62,8 @@ static int become_daemon(void *argument)
 
 	(void)snprintf(program, sizeof(program), "%s/%s", folder, paths[service->which]);
 	execl(program, program, "--socket", service->daemon->socket, "--size", "8M", "--max-order",
-	      "7", "--arenas", "2", service->backing_file[0] ? "--backing-file" : NULL,
-	      service->backing_file, NULL);
+	      "7", "--arenas", "2", "--decay", service->decay,
+	      service->backing_file[0] ? "--backing-file" : NULL, service->backing_file, NULL);
 	perror(program);
 	return EXIT_FAILURE;
 }

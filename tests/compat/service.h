@@ -12,6 +12,7 @@ enum service_daemon {
 struct service {
 	struct test_daemon *daemon;
 	char backing_file[128]; /* empty for a memfd */
+	const char *decay; /* for the daemon's option */
 	char notify_path[108];
 	int notify_fd;
 	int stored[LAUNCH_FDS_MAX];

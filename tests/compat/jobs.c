@@ -1,0 +1,505 @@
+/*
+ * What came with BP_CAP_JOBS, beside the clients and under the daemon of a release without it.
+ * $BUFPOOL_TEST_OLD_PEER is old/job-peer.c.
+ */
+#include <signal.h>
+
+#include "client/core/pool.h"
+#include "shm/message/returned-index.h"
+#include "shm/message/timer.h"
+#include "tests/compat/service.h"
+#include "tests/harness/parcels.h"
+
+#define HOUR_MS 3600000U
+
+/* Numbers of parcels. Neither has a header of its own, which 0.1 would lose. */
+#define BUF_AND_PARTS 6U
+#define ONLY_PARTS 14U
+/* The buffers of either: its own or its carrier, and two for its three parts. */
+#define PARCEL_BUFFERS 3U
+
+#define NEEDS_ENDPOINTS() \
+	do { \
+		if (service_old_is("0.1")) \
+			test_skip("release 0.1 has no endpoints"); \
+	} while (0)
+
+static bp_pool *start(struct service *service, enum service_daemon which)
+{
+	test_true(service_start(service, which));
+	return test_connect(service->daemon);
+}
+
+static void switch_to(struct service *service, enum service_daemon which)
+{
+	service_kill(service);
+	test_true(service_start(service, which));
+}
+
+static pid_t await_stop(pid_t pid)
+{
+	test_true(test_await_stop(pid));
+	return pid;
+}
+
+static pid_t go_on(pid_t pid)
+{
+	test_ok(kill(pid, SIGCONT));
+	return pid;
+}
+
+static int retry(bp_endpoint *worker, uint64_t job, struct bp_retry_options options)
+{
+	return bp_job_retry(worker, job, &options, sizeof(options));
+}
+
+static void delay_next(bp_endpoint *worker, uint32_t delay_ms)
+{
+	test_ok(retry(worker, take(worker).job, (struct bp_retry_options){ .delay_ms = delay_ms }));
+}
+
+static void conclude(const struct service *service, bp_pool *pool)
+{
+	test_await_live(pool, 0);
+	test_check(service->daemon);
+	bp_close(pool);
+}
+
+SERVICE_TEST(test_an_expired_job_reaches_an_old_worker)
+{
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER, .deadline_ms = 20);
+	const pid_t old = await_stop(START_OLD_PEER(service, "work", "c", "2"));
+
+	test_ok(put(pool, OPEN(pool, "c", BP_SENDER), 2, 0));
+
+	const struct bp_msg job = take(worker);
+	go_on(old);
+	test_eventually(describe(pool, "c").info.n_expired == 1);
+
+	/* A client of 0.1 gets returned jobs only while no endpoint receives from the channel. */
+	if (!service_old_is("0.1")) {
+		test_join(old);
+		test_equal(test_stats(pool).live_buffers, 1);
+	}
+	test_equal(msg_number(&job), 2);
+	test_equal(bp_job_ack(worker, job.job), -ETIME);
+	bp_endpoint_close(worker);
+	if (service_old_is("0.1"))
+		test_join(old);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_a_delayed_job_reaches_an_old_worker_after_its_delay)
+{
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
+	const pid_t old = await_stop(START_OLD_PEER(service, "work", "c", "4"));
+	const uint64_t start_ms = bp_exact_ms();
+
+	put_all(pool, OPEN(pool, "c", BP_SENDER), 3, 4);
+	delay_next(worker, HOUR_MS);
+	delay_next(worker, 100);
+	bp_endpoint_close(worker);
+	test_join(go_on(old));
+	test_true(bp_exact_ms() - start_ms >= 100);
+	test_equal(describe(pool, "c").info.n_delayed, 1);
+	test_ok(bp_channel_remove(pool, "c"));
+	conclude(service, pool);
+}
+
+#define N_RETURNED 300U
+
+static void take_returned_jobs(bp_pool *pool, bp_endpoint *worker, bool *seen, unsigned n)
+{
+	for (unsigned i = 0; i < n; i++) {
+		struct bp_msg job;
+
+		test_ok(bp_endpoint_recv(worker, &job, sizeof(job), 0));
+		test_equal(job.deliveries, 2);
+
+		const uint64_t number = finish(pool, worker, &job);
+		test_true(number < N_RETURNED && !seen[number]);
+		seen[number] = true;
+	}
+}
+
+/* An old worker marks no job in the index, which new workers trust again once it has left. */
+SERVICE_TEST(test_new_workers_find_all_that_an_old_one_has_returned)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER, .capacity = N_RETURNED);
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
+
+	for (unsigned n_while_attached = 0; n_while_attached <= N_RETURNED;
+	     n_while_attached += N_RETURNED / 3) {
+		bool seen[N_RETURNED] = { false };
+
+		put_all(pool, sender, 0, N_RETURNED - 1);
+
+		const pid_t old = await_stop(START_OLD_PEER(service, "return", "c", "300"));
+		test_equal(depth_of(worker), N_RETURNED);
+		take_returned_jobs(pool, worker, seen, n_while_attached);
+		test_join(go_on(old));
+		test_eventually(bp_returned_index_is_complete(&pool->region));
+		test_check(service->daemon);
+		test_equal(depth_of(worker), N_RETURNED - n_while_attached);
+		take_returned_jobs(pool, worker, seen, N_RETURNED - n_while_attached);
+		test_equal(recv_error(worker, 0), -EAGAIN);
+	}
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_an_old_receiver_passes_a_message_on_with_its_parts)
+{
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER);
+	bp_endpoint *receiver = OPEN(pool, "d", BP_RECEIVER);
+	const pid_t old = await_stop(START_OLD_PEER(service, "forward", "c", "d"));
+
+	test_equal(parcel_put(pool, sender, ONLY_PARTS), -EOPNOTSUPP);
+	test_equal(test_stats(pool).live_buffers, 0);
+	test_ok(parcel_put(pool, sender, BUF_AND_PARTS));
+	test_join(go_on(old));
+	test_ok(bp_pool_await_sweep(pool));
+	test_equal(parcel_get(pool, receiver), BUF_AND_PARTS);
+
+	/* The refusal ends with the old receiver. */
+	test_ok(parcel_put(pool, sender, ONLY_PARTS));
+	test_equal(parcel_get(pool, OPEN(pool, "c", BP_RECEIVER)), ONLY_PARTS);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_an_old_worker_or_subscriber_is_sent_no_message_of_only_parts)
+{
+	NEEDS_ENDPOINTS();
+	service->decay = "20ms";
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *const ends[] = { OPEN(pool, "c", BP_SENDER), OPEN(pool, "t", BP_PUBLISHER) };
+	const pid_t old[] = { await_stop(START_OLD_PEER(service, "work", "c", "6")),
+			      await_stop(START_OLD_PEER(service, "subscribe", "t", "6")) };
+
+	for (unsigned i = 0; i < 2; i++) {
+		test_equal(parcel_put(pool, ends[i], ONLY_PARTS), -EOPNOTSUPP);
+		test_ok(parcel_put(pool, ends[i], BUF_AND_PARTS));
+		test_join(go_on(old[i]));
+	}
+	conclude(service, pool);
+}
+
+/* Returns the old receiver, which has released its message and stays attached. */
+static pid_t have_old_receiver_release(struct service *service, bp_pool *pool, size_t part_size)
+{
+	const pid_t old = await_stop(START_OLD_PEER(service, "hold", "c", "2"));
+	struct bp_msg msg = make_msg(pool, 2);
+	struct bp_buf part;
+
+	test_ok(bp_alloc(pool, part_size, &part));
+	msg.parts = &part;
+	msg.n_parts = 1;
+	test_ok(bp_endpoint_send(OPEN(pool, "c", BP_SENDER), &msg, sizeof(msg), 0));
+	await_stop(go_on(old));
+	test_equal(test_stats(pool).live_buffers, 2);
+	return await_stop(go_on(old));
+}
+
+SERVICE_TEST(test_the_daemon_frees_the_parts_that_an_old_receiver_leaves)
+{
+	service->decay = "20ms";
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	const pid_t old = have_old_receiver_release(service, pool, 100);
+
+	test_await_live(pool, 0);
+	test_join(go_on(old));
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_a_full_pool_frees_the_parts_that_an_old_receiver_leaves)
+{
+	const size_t most_of_pool = 5 * BP_MIB;
+	struct bp_buf buf;
+
+	service->decay = "3600s";
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	const pid_t old = have_old_receiver_release(service, pool, most_of_pool);
+
+	test_ok(bp_alloc(pool, most_of_pool, &buf));
+	test_ok(bp_release(pool, buf.handle));
+	test_join(go_on(old));
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_an_old_caller_gets_no_error_reply)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *server =
+		OPEN(pool, "c", BP_WORKER, .max_deliveries = 1, .dead_letter = "dead");
+	const pid_t old = START_OLD_PEER(service, "call", "c", "2");
+	const struct bp_msg request = take(server);
+	struct bp_msg reply = { .request = request.request, .error = EIO };
+	struct parcel parcel;
+
+	test_equal(bp_reply(server, &reply, sizeof(reply)), -EOPNOTSUPP);
+	parcel_make(&parcel, pool, ONLY_PARTS);
+	parcel.msg.request = request.request;
+	test_equal(bp_reply(server, &parcel.msg, sizeof(parcel.msg)), -EOPNOTSUPP);
+	parcel_release(&parcel, pool);
+
+	/* Nor is it told that its request is a dead letter, or has been purged. */
+	test_ok(bp_job_return(server, request.job));
+	test_equal(describe(pool, "dead").info.depth, 1);
+	test_ok(bp_channel_purge(pool, "dead", NULL));
+	test_ok(bp_request_check(pool, request.request, NULL));
+
+	reply = make_msg(pool, 4);
+	reply.request = request.request;
+	test_ok(bp_reply(server, &reply, sizeof(reply)));
+	test_join(old);
+	conclude(service, pool);
+}
+
+static bp_endpoint *subscribe(bp_pool *pool)
+{
+	return OPEN(pool, "t", BP_SUBSCRIBER, .capacity = 4, .durable = "d", .away_ms = UINT32_MAX);
+}
+
+static void assert_next(bp_pool *pool, bp_endpoint *subscriber, uint64_t sequence)
+{
+	const struct bp_msg msg = take(subscriber);
+
+	test_true(msg.sequence == sequence && msg.n_missed == 0);
+	test_equal(finish(pool, subscriber, &msg), 2 * sequence);
+}
+
+SERVICE_TEST(test_an_old_publisher_waits_for_a_durable_subscription)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint_close(subscribe(pool));
+
+	const pid_t old = START_OLD_PEER(service, "publish", "t", "12");
+	for (uint64_t sequence = 1; sequence <= 12;) {
+		test_eventually(describe(pool, "t").info.n_sent == BP_MIN(sequence + 3, 12U));
+
+		bp_endpoint *subscriber = subscribe(pool);
+		for (unsigned i = 0; i < 3; i++)
+			assert_next(pool, subscriber, sequence++);
+		bp_endpoint_close(subscriber);
+	}
+	test_join(old);
+	conclude(service, pool);
+}
+
+static void assert_new_calls_are_refused(bp_pool *pool)
+{
+	const bp_handle handle = make_msg(pool, 2).buf.handle;
+
+	test_equal(bp_name_put(pool, "n", handle, BP_NAME_OWNED), -EOPNOTSUPP);
+	test_ok(bp_release(pool, handle));
+	test_equal(TRY_OPEN(pool, "c", BP_WORKER, .deadline_ms = 1), -EOPNOTSUPP);
+	test_equal(TRY_OPEN(pool, "t", BP_SUBSCRIBER, .durable = "d"), -EOPNOTSUPP);
+	test_equal(bp_subscription_remove(pool, "t", "d"), -ENOENT);
+	test_equal(bp_request_check(pool, 1, (char[BP_REASON_MAX + 1]){ 0 }), -ESTALE);
+	if (service_old_is("0.1"))
+		return;
+
+	bp_endpoint *caller = OPEN(pool, "c", BP_CALLER), *server = OPEN(pool, "c", BP_WORKER);
+	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER);
+	struct bp_msg msg = make_msg(pool, 2);
+
+	test_equal(parcel_put(pool, sender, BUF_AND_PARTS), -EOPNOTSUPP);
+	test_equal(parcel_put(pool, sender, ONLY_PARTS), -EOPNOTSUPP);
+	test_ok(bp_request_send(caller, &msg, sizeof(msg), &(uint64_t){ 0 }, 0));
+	msg = take(server);
+
+	const struct bp_msg error = { .request = msg.request, .error = EIO };
+	test_equal(bp_reply(server, &error, sizeof(error)), -EOPNOTSUPP);
+	test_equal(retry(server, msg.job, (struct bp_retry_options){ .delay_ms = 1 }), -EOPNOTSUPP);
+	test_equal(retry(server, msg.job, (struct bp_retry_options){ .flags = BP_RETRY_UNTRIED }),
+		   -EOPNOTSUPP);
+
+	/* The worker still has the job, and a reason alone needs nothing of the daemon. */
+	test_ok(retry(server, msg.job, (struct bp_retry_options){ .reason = "no" }));
+	test_equal(get(pool, server), 2);
+	bp_endpoint_close(caller);
+	bp_endpoint_close(server);
+	bp_endpoint_close(sender);
+}
+
+static void assert_the_other_calls_work(bp_pool *pool)
+{
+	struct bp_msg msgs[3] = { make_msg(pool, 2), make_msg(pool, 4), { .header_size = 1 } };
+	uint64_t n_purged = 0;
+	bp_channel *channel;
+	struct bp_buf buf;
+	size_t n = 0;
+
+	test_equal(bp_name_wait(pool, "n", &buf, 1), -ETIMEDOUT);
+	test_ok(bp_channel_open(pool, "plain", 2, &channel));
+	test_ok(bp_send(channel, msgs[0].buf.handle, 0));
+	test_ok(bp_channel_purge(pool, "plain", &n_purged));
+	test_equal(n_purged, 1);
+	bp_channel_close(channel);
+	if (service_old_is("0.1")) {
+		test_ok(bp_release(pool, msgs[1].buf.handle));
+		return;
+	}
+
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER);
+	test_ok(bp_endpoint_send_batch(OPEN(pool, "c", BP_SENDER), msgs + 1, sizeof(*msgs), 2, &n,
+				       0));
+	test_ok(bp_endpoint_select(&worker, 1, &n, 0));
+	test_ok(bp_endpoint_recv_batch(worker, msgs, sizeof(*msgs), 3, &n, 0, 0));
+	test_true(n == 2 && msg_number(&msgs[0]) == 4 && msgs[1].buf.size == 0);
+	test_ok(bp_job_ack_batch(worker, (uint64_t[]){ msgs[0].job, msgs[1].job }, 2));
+}
+
+SERVICE_TEST(test_an_old_daemon_refuses_only_what_needs_it)
+{
+	bp_pool *pool = start(service, SERVICE_OLD);
+
+	assert_new_calls_are_refused(pool);
+	assert_the_other_calls_work(pool);
+	service_check_with_old(service);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_a_downgrade_refuses_the_same_to_a_running_client)
+{
+	service_use_backing_file(service);
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	switch_to(service, SERVICE_OLD);
+	assert_new_calls_are_refused(pool);
+	assert_the_other_calls_work(pool);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_a_downgrade_ends_the_delay_of_a_job)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER), *sender = OPEN(pool, "c", BP_SENDER);
+
+	for (unsigned i = 0; i < 2; i++) {
+		test_ok(put(pool, sender, 2, 0));
+		delay_next(worker, HOUR_MS);
+	}
+	switch_to(service, SERVICE_OLD);
+	test_join(go_on(await_stop(START_OLD_PEER(service, "work", "c", "2"))));
+	test_equal(get(pool, worker), 2);
+	switch_to(service, SERVICE_NEW);
+	test_equal(depth_of(worker), 0);
+	conclude(service, pool);
+}
+
+/* Leaves a job that is delayed for `delay_ms`, a queued parcel, and one for a subscription. */
+static void leave_messages(bp_pool *pool, uint32_t delay_ms)
+{
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER), *sender = OPEN(pool, "c", BP_SENDER);
+
+	test_ok(parcel_put(pool, sender, BUF_AND_PARTS + 1));
+	delay_next(worker, delay_ms);
+	test_ok(parcel_put(pool, OPEN(pool, "d", BP_SENDER), ONLY_PARTS));
+	bp_endpoint_close(subscribe(pool));
+	test_ok(parcel_put(pool, OPEN(pool, "t", BP_PUBLISHER), BUF_AND_PARTS));
+	bp_close(pool);
+}
+
+static void go_down_and_up(struct service *service)
+{
+	NEEDS_ENDPOINTS();
+	leave_messages(start(service, SERVICE_NEW), 300);
+	switch_to(service, SERVICE_OLD);
+
+	/* The old daemon sweeps, which goes through every reference. */
+	test_kill(await_stop(START_OLD_PEER(service, "work", "other", "2")));
+
+	bp_pool *pool = test_connect(service->daemon);
+	assert_live(pool, 3 * (uint64_t)PARCEL_BUFFERS);
+	bp_close(pool);
+	switch_to(service, SERVICE_NEW);
+
+	pool = test_connect(service->daemon);
+	test_check(service->daemon);
+	test_equal(parcel_get(pool, OPEN(pool, "c", BP_WORKER)), BUF_AND_PARTS + 1);
+	test_equal(parcel_get(pool, OPEN(pool, "d", BP_RECEIVER)), ONLY_PARTS);
+
+	bp_endpoint *subscriber = subscribe(pool);
+	test_equal(parcel_get(pool, subscriber), BUF_AND_PARTS);
+	bp_endpoint_close(subscriber);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_delays_parts_and_subscriptions_outlast_a_downgrade_of_a_memfd)
+{
+	go_down_and_up(service);
+}
+
+SERVICE_TEST(test_delays_parts_and_subscriptions_outlast_a_downgrade_of_a_file)
+{
+	service_use_backing_file(service);
+	go_down_and_up(service);
+}
+
+/* That release keeps only the ring, as messages.c shows for headers and returned jobs. */
+SERVICE_TEST(test_a_downgrade_to_the_first_release_leaks_no_part_or_timer)
+{
+	if (!service_old_is("0.1"))
+		test_skip("only release 0.1 drops what is not in a ring");
+	service_use_backing_file(service);
+	leave_messages(start(service, SERVICE_NEW), HOUR_MS);
+	switch_to(service, SERVICE_OLD);
+
+	bp_pool *pool = test_connect(service->daemon);
+	test_await_live(pool, 1);
+	bp_close(pool);
+	switch_to(service, SERVICE_NEW);
+
+	pool = test_connect(service->daemon);
+	test_check(service->daemon);
+
+	const struct bp_msg msg = take(OPEN(pool, "d", BP_RECEIVER));
+	test_equal(msg.n_parts, 0);
+	test_ok(bp_release(pool, msg.buf.handle));
+	test_equal(describe(pool, "c").info.depth, 0);
+	conclude(service, pool);
+}
+
+SERVICE_TEST(test_deadlines_pause_under_an_old_daemon)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *worker = OPEN(pool, "c", BP_WORKER, .deadline_ms = HOUR_MS);
+	bp_endpoint *other = OPEN(pool, "c", BP_WORKER);
+
+	put_all(pool, OPEN(pool, "c", BP_SENDER), 1, 3);
+
+	const struct bp_msg jobs[] = { take(worker), take(worker), take(worker) };
+	test_ok(bp_job_extend(worker, jobs[0].job, 1));
+	test_equal(get(pool, other), 1);
+	switch_to(service, SERVICE_OLD);
+
+	/* The first job was taken away already. The others are overdue, but nobody takes them. */
+	test_ok(bp_job_extend(worker, jobs[1].job, 1));
+	test_ok(bp_job_extend(worker, jobs[2].job, 1));
+	test_equal(recv_error(other, 50), -ETIMEDOUT);
+	test_equal(msg_number(&jobs[0]), 1);
+	test_equal(bp_job_ack(worker, jobs[0].job), -ETIME);
+	test_equal(finish(pool, worker, &jobs[1]), 2);
+
+	switch_to(service, SERVICE_NEW);
+	test_equal(get(pool, other), 3);
+	test_equal(bp_job_ack(worker, jobs[2].job), -ETIME);
+	conclude(service, pool);
+}
