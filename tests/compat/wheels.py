@@ -4,6 +4,7 @@ The child is spawned, as after an upgrade of the package under a running program
 object that it gets with its own, and sends both back, so every form of message is written and read
 by both releases.
 """
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -17,6 +18,7 @@ import numpy as np
 import bufpool
 
 PATIENCE_SECONDS = 60
+REPLY_ERRORS: dict[str, Any] = {"reply_errors": True} if hasattr(bufpool, "RemoteError") else {}
 
 
 def samples() -> list[Any]:
@@ -24,12 +26,21 @@ def samples() -> list[Any]:
     grid = np.arange(60000, dtype=np.float32).reshape(200, 300)
     in_pool = bufpool.connect().empty(grid.shape, grid.dtype)
     in_pool[:] = grid
+    other = bufpool.connect().zeros(100, np.uint8)[33:]
     records = np.array([(1, 2.5), (3, 4.5)], dtype=[("id", ">i2"), ("value", "<f8")])
     return [None, {"text": "\u00e9", "bytes": bytes(100000)},
             grid, grid.T, grid[:0], records, np.array(["2020-01-01"], "datetime64[D]"),
             in_pool, in_pool[::-2, 5:],
             {"image": grid, "label": np.arange(3), "columns": np.asfortranarray(grid)},
-            {"image": in_pool, "part": in_pool[10:20, ::3], "records": records}]
+            {"image": in_pool, "part": in_pool[10:20, ::3], "records": records},
+            {"copied": grid, "late": in_pool[150:, 7:], "other": other, "early": in_pool[3]}]
+
+
+def fives() -> list[Any]:
+    arrays = [bufpool.connect().empty(100000, np.uint8) for _ in range(3)]
+    for array in arrays:
+        array[:] = 5
+    return [arrays[0], arrays[1][777:], arrays[2][::-1]]
 
 
 def assert_same(got: Any, wanted: Any) -> None:
@@ -61,9 +72,21 @@ def be_child(folder: str, tasks: Any, results: Any) -> None:
         results.put(own)
         tasks.task_done()
 
+    # Only the message keeps these arrays alive, since the parent has dropped them.
+    for array in tasks.get(timeout=PATIENCE_SECONDS):
+        assert isinstance(array.base, bufpool.Buffer) and (array == 5).all()
+    results.put(fives())
+    tasks.task_done()
+
     pool = bufpool.connect()
     with pool.worker("doubling") as worker, worker.take(timeout=PATIENCE_SECONDS) as job:
         job.reply(job.value * pool.get("factor"))
+
+    with pool.worker("failing", **REPLY_ERRORS) as worker:
+        with contextlib.suppress(KeyError), worker.take(timeout=PATIENCE_SECONDS):
+            raise KeyError("missing")
+        with worker.take(timeout=PATIENCE_SECONDS) as job:
+            job.reply({"deliveries": job.deliveries, "named": pool.get("nested")["array"]})
 
     # It writes to the parent's array, and dies with the item unfinished.
     tasks.get(timeout=PATIENCE_SECONDS)["shared"][:] = 7
@@ -84,12 +107,22 @@ def be_parent(childs_folder: str) -> None:
         tasks.put(own)
         assert_same(results.get(timeout=PATIENCE_SECONDS), own)
         assert_same(results.get(timeout=PATIENCE_SECONDS), own)
+    tasks.put(fives())
     tasks.join()
+    assert all((array == 5).all() for array in results.get(timeout=PATIENCE_SECONDS))
 
     pool.put("factor", np.full(5, 2))
     with pool.caller("doubling") as caller:
         assert_same(caller.request(np.arange(5), timeout=PATIENCE_SECONDS), np.arange(0, 10, 2))
     pool.remove("factor")
+
+    # One side, or the daemon, is of release 0.2. So an exception brings the job back.
+    pool.put("nested", {"array": pool.zeros(10000)[5000:]})
+    with pool.caller("failing") as caller:
+        reply = caller.request(None, timeout=PATIENCE_SECONDS)
+    assert_same(reply, {"deliveries": 2, "named": np.zeros(5000)})
+    assert np.shares_memory(reply["named"], pool.get("nested")["array"])
+    pool.remove("nested")
 
     shared = pool.zeros((10000,), np.uint8)
     tasks.put({"shared": shared})

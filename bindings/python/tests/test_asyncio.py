@@ -110,6 +110,26 @@ def test_waiting_for_memory(pool):
     run(main())
 
 
+@pytest.mark.parametrize("limit", [(), ("--quota", "32M")])
+def test_tasks_that_wait_for_memory_are_woken_in_turn(daemon, monkeypatch, limit):
+    async def main(pool):
+        hoard = []
+        with pytest.raises(MemoryError):
+            while True:
+                hoard.append(pool.alloc(4 * MIB))
+        tasks = [await started(pool.alloc_async(size * MIB)) for size in (8, 1, 2, 1)]
+        tasks.pop(0).cancel()
+        await asyncio.sleep(0.02)
+        assert not any(task.done() for task in tasks)
+        del hoard[:2]
+        assert [len(each) // MIB for each in await asyncio.gather(*tasks)] == [1, 2, 1]
+
+    daemon.stop()
+    daemon.start(*limit)
+    monkeypatch.setattr(bufpool._port, "_COLLECT_SECONDS", 1000)  # so that no task looks unbidden
+    run(main(bufpool.connect()))
+
+
 def test_a_topic_is_iterated_until_the_publisher_leaves(pool):
     async def collect(subscriber):
         return [item async for item in subscriber]

@@ -5,6 +5,7 @@ import contextlib
 import errno
 import math
 import os
+import runpy
 import signal
 import threading
 import time
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 import bufpool
-from support import MIB, PATIENCE, POOL_BYTES, eventually, scribble, start
+from support import FORK, MIB, PATIENCE, POOL_BYTES, ROOT, eventually, scribble, start
 
 
 @pytest.fixture
@@ -354,3 +355,40 @@ def test_select_waits_and_prefers_the_first(pool, select):
     for error, given in (ValueError, []), (ValueError, [ends[0]] * 128), (TypeError, [pool]):
         with pytest.raises(error):
             select(given, 0)
+
+
+def test_the_inference_server_outlasts_a_worker_that_hangs_and_one_that_crashes(pool, threads):
+    path = ROOT / "examples/python/inference.py"
+    example, has_hung = runpy.run_path(str(path)), FORK.Event()
+    assert len(path.read_text().splitlines()) < 50
+
+    def hang(images):
+        has_hung.set()
+        signal.pause()
+
+    def crash(images):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    # All are forked before any thread runs, and each starts to serve when it is told to.
+    def serve_when(go, model, deadline):
+        go.wait()
+        example["serve"](pool, model, deadline)
+
+    turns = [FORK.Event() for _ in range(3)]
+    hung, crashed, _ = [start(serve_when, *arguments) for arguments in zip(
+        turns, (hang, crash, example["classify"]), (0.2, PATIENCE, PATIENCE))]
+    callers = pool.caller("urgent"), pool.caller("bulk")
+    images = [np.full((8, 8, 3), np.arange(3) == i % 3) for i in range(7)] + [np.zeros(5)]
+    replies = [threads.submit(callers[i % 2].request, image, PATIENCE)
+               for i, image in enumerate(images)]
+    eventually(lambda: [each.depth() for each in callers] == [4, 4])
+
+    turns[0].set()
+    assert has_hung.wait(PATIENCE) and callers[1].depth() == 4
+    eventually(lambda: callers[0].depth() == 4)
+    turns[1].set()
+    crashed.join(PATIENCE)
+    turns[2].set()
+    assert [each.result() for each in replies[:7]] == [i % 3 for i in range(7)]
+    assert type(replies[7].exception()).__name__ == "AxisError"
+    assert hung.is_alive() and crashed.exitcode == -signal.SIGKILL

@@ -250,7 +250,8 @@ def test_a_named_pool_that_is_missing_is_not_replaced(temporary, tmp_path):
 
 
 @pytest.mark.parametrize("example, expected", [("workers.py", "all 100 jobs are done"),
-                                               ("frames.py", "recorder saw 100 of 100")])
+                                               ("frames.py", "recorder saw 100 of 100"),
+                                               ("inference.py", "label 1\nrefused: axis")])
 def test_example(temporary, tmp_path, example, expected):
     assert expected in finish(script(tmp_path, (ROOT / "examples/python" / example).read_text()))
 
