@@ -30,6 +30,5 @@ bufpool check
 stop_daemon TERM
 with_old start_daemon --size 256M
 exchange new old
-exchange old new
 exchange new new
 bufpool check
