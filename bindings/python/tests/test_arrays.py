@@ -275,16 +275,19 @@ def test_pooled_arrays_cross_an_export(pool, daemon, other_pool, tmp_path):
     grid.flat, row[:] = range(10000), 7
     sent = [grid[50:, ::-2], row[3:], grid[20], np.arange(5)]
     pool.sender("c").send(sent)
+    pool.put("named", sent)
     daemon.tool("export", tmp_path / "file")
+    pool.remove("named")
     pool.remove_channel("c")
 
     decoys = [other_pool.zeros(each.shape, each.dtype) for each in (grid, row)]
     subprocess.run([BUILD / "tools/bufpool", "import", "--socket", other_pool.path,
                     tmp_path / "file"], check=True, timeout=PATIENCE)
-    got = other_pool.receiver("c").recv(0)
-    for pair in zip(got, sent, strict=True):
-        assert_same(*pair)
-    assert got[0].flags.aligned and not any(each.any() for each in decoys)
+    for got in other_pool.receiver("c").recv(0), other_pool.get("named"):
+        for pair in zip(got, sent, strict=True):
+            assert_same(*pair)
+        assert got[0].flags.aligned
+    assert not any(each.any() for each in decoys)
 
 
 def test_objects_and_subclasses_are_pickled(pool):

@@ -16,7 +16,7 @@ _TINY_SHARE = 16
 _LARGE_MESSAGE_BYTES = 64 << 10
 _SMALL_SHARE = 8
 
-_Entry = tuple[int, int, int, int]  # the fields of a PART
+_Entry = tuple[int, ...]  # the fields of a PART
 
 
 def _small_sizes(table: list[_Entry], message_bytes: int) -> set[int]:
