@@ -27,16 +27,16 @@ def jobs() -> Group:
 
 
 def returned() -> Group:
-    probes = {f"{n:,} jobs{where}": probe("bufpool", workload, count=n)
+    probes = {f"{n:,}{where}": probe("bufpool", workload, count=n)
               for where, workload in (("", "returned"),
                                       (" among 2,000,000 buffers", "returned-scattered"))
               for n in (1, 50, 1000, 400_000)}
     return Group(
-        [Table("Taking and acknowledging a job, ns each",
+        [Table("Jobs taken and acknowledged, ns each",
                {label: {"first delivery": each["first_ns"], "returned": each["again_ns"]}
                 for label, each in probes.items()})],
-        [Target(f"{label}: returned over first delivery", [each["again_ns"]], [each["first_ns"]],
-                "at most", 3) for label, each in probes.items()])
+        [Target(f"returned over first delivery, {label}", [each["again_ns"]],
+                [each["first_ns"]], "at most", 3) for label, each in probes.items()])
 
 
 def sleepers() -> Group:
