@@ -79,6 +79,11 @@ struct bp_member {
 	uint32_t deadline_ms; /* worker: its deadline, or 0 */
 	_Atomic uint32_t last_timers[2]; /* the timer of each kind that it claimed last (timer.h) */
 	_Atomic uint64_t called_for_ms; /* the time for which it last called the daemon */
+	/* Worker without a deadline: how long it may do without the clock; see timer.h. */
+	struct {
+		_Atomic uint64_t good_until_ms;
+		_Atomic uint32_t n_left, n_in_tick;
+	} clock;
 	bool skips_abandoned; /* receiver or worker: it drops requests that nobody waits for */
 
 	/*

@@ -121,20 +121,44 @@ static inline bool read_job(const struct bp_region *region, uint32_t tree, uint6
 	       bp_returned_channel(job->word) % BP_INDEX_TREES == tree;
 }
 
-static bool leaf_is_empty(const struct tree *tree, uint64_t number)
+/*
+ * The first word from `number` on that may be a returned job, or else `end`, which is the end of
+ * its leaf. This skips other records faster than read_job() would.
+ */
+static inline uint64_t skip_others(const struct bp_region *region, uint64_t number, uint64_t end)
 {
-	const uint64_t first = number & ~(LEAF_WORDS - 1);
-	struct bp_staged job;
-
-	for (uint64_t i = first; i < first + LEAF_WORDS; i++)
-		if (read_job(tree->region, tree->number, i, &job) &&
-		    bp_returned_is_due(tree->region, job.word))
-			return false;
-	return true;
+	if (bp_record_exists(region, end - 1))
+		while (number < end &&
+		       !bp_word_is_returned(atomic_load(&region->records[number].word)))
+			number++;
+	return number;
 }
 
-/* Clears the bits above word `number`, from this level up, for as long as their children are empty.
- */
+/* Searches from word `*number` to the end of its leaf, and advances `*number`. */
+static inline bool search_leaf(const struct tree *tree, uint64_t *number, bp_index_visit_fn *visit,
+			       void *context)
+{
+	const uint64_t end = bp_align_up(*number + 1, LEAF_WORDS);
+	struct bp_staged job;
+
+	for (; (*number = skip_others(tree->region, *number, end)) < end; ++*number)
+		if (read_job(tree->region, tree->number, *number, &job) && visit(context, &job))
+			return true;
+	return false;
+}
+
+static bool is_due(void *tree, const struct bp_staged *job)
+{
+	return bp_returned_is_due(((const struct tree *)tree)->region, job->word);
+}
+
+static bool leaf_is_empty(const struct tree *tree, uint64_t number)
+{
+	number &= ~(LEAF_WORDS - 1);
+	return !search_leaf(tree, &number, is_due, (void *)tree);
+}
+
+/* Clears the bits above word `number`, from this level up, while their children are empty. */
 static void prune(const struct tree *tree, unsigned level, uint64_t number)
 {
 	for (; level <= tree->top; level++) {
@@ -175,24 +199,11 @@ static uint64_t next_marked(const struct tree *tree, uint64_t number, uint64_t e
 	return number;
 }
 
-/* Searches from word `*number` to the end of its leaf, and advances `*number`. */
-static inline bool search_leaf(const struct bp_region *region, uint32_t tree, uint64_t *number,
-			       bp_index_visit_fn *visit, void *context)
-{
-	struct bp_staged job;
-
-	do
-		if (read_job(region, tree, *number, &job) && visit(context, &job))
-			return true;
-	while (++*number % LEAF_WORDS);
-	return false;
-}
-
 static bool search_range(const struct tree *tree, uint64_t *number, uint64_t end,
 			 bp_index_visit_fn *visit, void *context)
 {
 	while ((*number = next_marked(tree, *number, end)) < end) {
-		if (search_leaf(tree->region, tree->number, number, visit, context))
+		if (search_leaf(tree, number, visit, context))
 			return true;
 		prune(tree, 0, *number - 1);
 	}

@@ -172,7 +172,7 @@ struct bp_endpoint_entry {
 	 * A client without BP_CAP_JOBS leaves an earlier endpoint's values in the remaining fields;
 	 * see bp_endpoint_knows_jobs().
 	 */
-	_Atomic uint64_t taken_ms; /* worker: the Unix time at which it last took a job */
+	_Atomic uint64_t taken_ms; /* worker without a deadline: Unix time of its last job */
 	_Atomic uint32_t deadline_ms; /* worker: its deadline, or 0 */
 	/* Worker: set by the daemon before it takes a job away, until the worker has ended those.
 	 */

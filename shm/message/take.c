@@ -325,15 +325,12 @@ static bp_always_inline int take(struct bp_member *member, bool must_be_untried,
 			return r;
 		if (must_be_untried && was_tried(region, &next.queued))
 			return -EALREADY;
-		if (member->role == BP_ROLE_WORKER) {
-			const uint64_t now_ms = bp_coarse_ms();
-
-			bp_store_relaxed(&member->entry->taken_ms, now_ms);
-			if (member->deadline_ms)
-				r = bp_deadline_start(member, next.queued.word_id, now_ms, &timer);
-			if (r < 0)
-				return r;
-		}
+		if (member->deadline_ms)
+			r = bp_deadline_start(member, next.queued.word_id, &timer);
+		else if (member->role == BP_ROLE_WORKER)
+			bp_worker_note_time(member);
+		if (r < 0)
+			return r;
 
 		if (timer && bp_unlikely(!(next.queued.word & BP_WORD_QUEUED) ||
 					 bp_post_is_requeued(next.queued.word)))

@@ -12,6 +12,11 @@
 /* bp_coarse_ms() lags by up to this much, so adding it keeps a deadline from ending early. */
 #define TICK_MS 10U
 
+/* For bp_worker_note_time(). Jobs come in quick succession if QUICK_JOBS fall into one tick. */
+#define QUICK_JOBS 64U
+#define STALE_MS_MAX 100U
+#define STALE_JOBS_MAX 64U
+
 /*
  * The id of a job with a deadline is 1:3 | serial:44 | timer:17. No other job's id starts with
  * those three bits (job.h).
@@ -74,6 +79,24 @@ static inline void ensure_watched(struct bp_member *worker, uint64_t due_ms)
 	if (bp_unlikely(due_ms <
 			atomic_load(&bp_job_tables(worker->destination.region)->next_check_ms)))
 		call_daemon_once(worker, due_ms);
+}
+
+void bp_worker_read_clock(struct bp_member *worker)
+{
+	const struct bp_job_tables *tables = bp_job_tables(worker->destination.region);
+	const uint64_t now_ms = bp_coarse_ms();
+	const uint64_t next_check_ms = tables ? atomic_load(&tables->next_check_ms) : 0;
+	const uint32_t n_in_tick = now_ms == bp_load_relaxed(&worker->entry->taken_ms)
+					   ? bp_load_relaxed(&worker->clock.n_in_tick) + 1
+					   : 0;
+	const bool is_soon = next_check_ms > now_ms && next_check_ms <= now_ms + STALE_MS_MAX;
+
+	bp_store_relaxed(&worker->entry->taken_ms, now_ms);
+	bp_store_relaxed(&worker->clock.n_in_tick, n_in_tick);
+	bp_store_relaxed(&worker->clock.good_until_ms, next_check_ms);
+	bp_store_relaxed(&worker->clock.n_left, is_soon ? STALE_JOBS_MAX : 0);
+	if (n_in_tick == QUICK_JOBS && next_check_ms > now_ms + STALE_MS_MAX)
+		call_daemon_once(worker, now_ms + STALE_MS_MAX);
 }
 
 /*
@@ -141,10 +164,9 @@ static inline int claim(struct bp_member *worker, enum bp_timer_kind kind, uint6
 	return 0;
 }
 
-int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, uint64_t now_ms,
-		      struct bp_timer_entry **timer)
+int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, struct bp_timer_entry **timer)
 {
-	const uint64_t due_ms = now_ms + TICK_MS + worker->deadline_ms;
+	const uint64_t now_ms = bp_coarse_ms(), due_ms = now_ms + TICK_MS + worker->deadline_ms;
 	const int r =
 		claim(worker, BP_DEADLINE_TIMERS,
 		      bp_timer_state(BP_TIMER_RUNNING, worker->number, due_ms), now_ms, timer);

@@ -138,9 +138,31 @@ bool bp_timer_find_word(const struct bp_region *region, const struct bp_timer_en
 /* Asks the daemon to look at the timers by this time. */
 void bp_timers_call_daemon(struct bp_region *region, uint64_t due_ms);
 
+/* The slow path of bp_worker_note_time(). */
+void bp_worker_read_clock(struct bp_member *worker);
+
+/*
+ * For a worker without a deadline: records that it takes a job now, to within a tenth of a second.
+ *
+ * Reading the clock would add a tenth to the cost of a job. So a worker that takes jobs in quick
+ * succession asks the daemon to look at the timers in 100 ms. Until `next_check_ms` changes, that
+ * time has not come, and the worker keeps the time that it recorded last. In case the daemon is
+ * stopped, it does so only for a limited number of jobs.
+ */
+static inline void bp_worker_note_time(struct bp_member *worker)
+{
+	const uint32_t n_left = bp_load_relaxed(&worker->clock.n_left);
+
+	if (n_left > 0 &&
+	    bp_load_relaxed(&bp_job_tables(worker->destination.region)->next_check_ms) ==
+		    bp_load_relaxed(&worker->clock.good_until_ms))
+		bp_store_relaxed(&worker->clock.n_left, n_left - 1);
+	else
+		bp_worker_read_clock(worker);
+}
+
 /* Starts a deadline for the job that the worker is about to take. -ENOSPC if no timer is free. */
-int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, uint64_t now_ms,
-		      struct bp_timer_entry **timer);
+int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, struct bp_timer_entry **timer);
 
 /*
  * Records the job's id and buffer in its timer, and returns the id that the program gets. That one

@@ -2,6 +2,8 @@
 #include <signal.h>
 
 #include "client/alloc/quota.h"
+#include "client/endpoint/endpoint.h"
+#include "shm/message/job-tables.h"
 #include "tests/harness/files.h"
 #include "tests/message/support.h"
 
@@ -255,6 +257,33 @@ POOL_TEST(test_a_listing_shows_who_has_had_a_job_for_how_long)
 	take(OPEN(f->pool, "c", BP_WORKER));
 	test_eventually(find_opener(f->pool, "c", BP_WORKER).job_age_ms > 0);
 	test_equal(find_opener(f->pool, "c", BP_WORKER).deadline_ms, 0);
+}
+
+/* A quick worker does not read the clock for each job, and must notice when it has paused. */
+POOL_TEST(test_a_job_after_a_burst_and_a_pause_is_young)
+{
+	const unsigned pause_ms = 400;
+	bp_endpoint *sender = OPEN(f->pool, "c", BP_SENDER),
+		    *worker = OPEN(f->pool, "c", BP_WORKER);
+	const struct bp_member *member = &worker->member;
+	const struct bp_job_tables *tables = bp_job_tables(&f->pool->region);
+
+	for (const uint64_t start_ns = bp_now_ns(); member->clock.n_left == 0;) {
+		if (ms_since(start_ns) > 5000)
+			test_skip(
+				"this machine takes jobs too slowly for a worker to spare the clock");
+		put_all(f->pool, sender, 1, 1);
+		test_ok(bp_job_ack(worker, take(worker).job));
+	}
+	put_all(f->pool, sender, 1, 1);
+	usleep(pause_ms * 1000);
+	test_eventually(tables->next_check_ms != member->clock.good_until_ms);
+
+	const uint64_t taken_ns = bp_now_ns();
+	take(worker);
+
+	const uint64_t age_ms = find_opener(f->pool, "c", BP_WORKER).job_age_ms;
+	test_between(age_ms, 0, ms_since(taken_ns) + pause_ms / 2);
 }
 
 POOL_TEST(test_a_removed_channel_leaves_a_late_worker_its_bytes)

@@ -37,7 +37,8 @@ struct bp_opener_info {
 	const char *durable; /* subscriber: its subscription's name, or NULL; any bytes */
 	/*
 	 * Worker: how long it has had its oldest job. Without a deadline, a worker records only
-	 * when it took its newest job, and this is that job's age. 0 for a worker of release 0.2.
+	 * when it took its newest job, to within 0.1 s, and this is that job's age. 0 for a worker
+	 * of release 0.2.
 	 */
 	uint64_t job_age_ms;
 	uint64_t n_overdue; /* worker: jobs that were taken from it, and that it has yet to end */
