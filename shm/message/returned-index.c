@@ -199,10 +199,27 @@ static uint64_t next_marked(const struct tree *tree, uint64_t number, uint64_t e
 	return number;
 }
 
+/*
+ * Prefetches the records and notes of the marked leaf after that of word `number`. Scattered jobs
+ * would otherwise each miss the CPU's caches twice.
+ */
+static void prefetch_next_leaf(const struct tree *tree, uint64_t number)
+{
+	const struct bp_region *region = tree->region;
+	const uint64_t first = next_marked(tree, number + LEAF_WORDS, region->n_records);
+
+	for (uint64_t i = first; first < region->n_records && i < first + LEAF_WORDS; i += 4) {
+		bp_prefetch_for_write(&region->records[i]);
+		bp_prefetch_for_write(&region->aux_records[i]);
+	}
+}
+
 static bool search_range(const struct tree *tree, uint64_t *number, uint64_t end,
 			 bp_index_visit_fn *visit, void *context)
 {
 	while ((*number = next_marked(tree, *number, end)) < end) {
+		if (*number % LEAF_WORDS == 0)
+			prefetch_next_leaf(tree, *number);
 		if (search_leaf(tree, number, visit, context))
 			return true;
 		prune(tree, 0, *number - 1);
