@@ -232,3 +232,18 @@ SCENARIO(race_beside_other_calls, RACE)
 	elsewhere(use_other_memory);
 	elsewhere(use_buffer);
 }
+
+static void await_name(void)
+{
+	must(bp_name_wait(pool, "awaited", &buf, TIMEOUT_MS));
+	must(bp_name_remove(pool, "awaited"));
+	consume(&buf);
+}
+
+SCENARIO(awaited_name, HAND_OFF)
+{
+	buf = make(100);
+	must(bp_name_put(pool, "awaited", buf.handle, BP_NAME_OWNED));
+	forbidden(buf.data);
+	elsewhere(await_name);
+}

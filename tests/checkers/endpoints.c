@@ -4,15 +4,19 @@
 static bp_endpoint *from, *to;
 static struct bp_msg msg;
 
-static bp_endpoint *open_as(enum bp_role role)
+static bp_endpoint *open_with(struct bp_endpoint_options options)
 {
-	const struct bp_endpoint_options options = { .role = role,
-						     .flags = BP_OPEN_TEMPORARY,
-						     .capacity = 2 };
 	bp_endpoint *endpoint = NULL;
 
+	options.flags |= BP_OPEN_TEMPORARY;
+	options.capacity = 2;
 	must(bp_endpoint_open(pool, "endpoint", &options, sizeof(options), &endpoint));
 	return endpoint;
+}
+
+static bp_endpoint *open_as(enum bp_role role)
+{
+	return open_with((struct bp_endpoint_options){ .role = role });
 }
 
 static struct bp_buf send_new(uint32_t header_size)
@@ -99,6 +103,99 @@ SCENARIO(jobs, HAND_OFF)
 	forbidden(msg.buf.data);
 }
 
+SCENARIO(retried_and_overdue_jobs, ONE_THREAD)
+{
+	const struct bp_retry_options soon = { .delay_ms = 1 }, wrong = { .flags = ~0U };
+	bp_endpoint *timed = open_with(
+		(struct bp_endpoint_options){ .role = BP_WORKER, .deadline_ms = UINT32_MAX });
+
+	from = open_as(BP_SENDER);
+	to = timed;
+	send_new(8);
+	receive();
+	expect(bp_job_retry(to, msg.job, &wrong, sizeof(wrong)), -EINVAL);
+	use_buf(&msg.buf);
+	must(bp_job_retry(to, msg.job, &soon, sizeof(soon)));
+	forbidden(msg.buf.data);
+
+	/* A late worker keeps the bytes until it ends the job, even if that has been done since. */
+	receive();
+
+	const struct bp_msg late = msg;
+	must(bp_job_extend(to, late.job, 1));
+	to = open_as(BP_WORKER);
+	receive();
+	must(bp_job_ack(to, msg.job));
+	use_buf(&late.buf);
+	expect(bp_job_ack(timed, late.job), -ETIME);
+	forbidden(late.buf.data);
+}
+
+static void receive_batch(void)
+{
+	struct bp_msg jobs[3];
+	size_t n;
+
+	must(bp_endpoint_recv_batch(to, jobs, sizeof(*jobs), 3, &n, 0, 0));
+	expect((long long)n, 2);
+	use_buf(&jobs[0].buf);
+	use_buf(&jobs[1].buf);
+	must(bp_job_ack_batch(to, (uint64_t[]){ jobs[0].job, jobs[1].job }, 2));
+	forbidden(jobs[1].buf.data);
+}
+
+SCENARIO(endpoint_batches, HAND_OFF)
+{
+	const struct bp_msg sent[] = { { .buf = make(100) },
+				       { .buf = make(100) },
+				       { .buf = make(100) } };
+	size_t n;
+
+	from = open_as(BP_SENDER);
+	to = open_as(BP_WORKER);
+	must(bp_endpoint_send_batch(from, sent, sizeof(*sent), 3, &n, 0));
+	forbidden(sent[1].buf.data);
+	consume(&sent[2].buf);
+	elsewhere(receive_batch);
+}
+
+static void receive_parts(void)
+{
+	struct bp_buf parts[2];
+
+	must(bp_endpoint_recv(to, &msg, sizeof(msg), TIMEOUT_MS));
+	must(bp_msg_parts(pool, &msg, parts));
+	must(bp_release(pool, msg.buf.handle));
+	consume(&parts[0]);
+	forbidden(parts[0].data);
+	consume(&parts[1]);
+}
+
+SCENARIO(message_parts, HAND_OFF)
+{
+	struct bp_buf parts[] = { make(100), make(3000), { 0 } };
+	struct bp_msg sent = { .parts = parts, .n_parts = 3 };
+
+	from = open_as(BP_SENDER);
+	to = open_as(BP_RECEIVER);
+	expect(bp_endpoint_send(from, &sent, sizeof(sent), 0), -ESTALE);
+	parts[2] = parts[0];
+	expect(bp_endpoint_send(from, &sent, sizeof(sent), 0), -EPERM);
+	use_buf(&parts[0]);
+	use_buf(&parts[1]);
+
+	sent.n_parts = 2;
+	send_new(0);
+	send_new(0);
+	expect(bp_endpoint_send(from, &sent, sizeof(sent), 0), -EAGAIN);
+	use_buf(&parts[1]);
+	must(bp_channel_purge(pool, "endpoint", NULL));
+	must(bp_endpoint_send(from, &sent, sizeof(sent), 0));
+	forbidden(parts[0].data);
+	forbidden(parts[1].data);
+	elsewhere(receive_parts);
+}
+
 SCENARIO(topics, HAND_OFF)
 {
 	bp_endpoint *second = open_as(BP_SUBSCRIBER);
@@ -151,6 +248,21 @@ SCENARIO(requests, HAND_OFF)
 	elsewhere(answer);
 }
 
+SCENARIO(error_replies, ONE_THREAD)
+{
+	struct bp_msg reply = { .buf = make(100), .error = EIO };
+
+	from = open_as(BP_CALLER);
+	to = open_as(BP_RECEIVER);
+	must(bp_request_send(from, &(struct bp_msg){ .header_size = 1 }, sizeof(msg),
+			     &reply.request, 0));
+	must(bp_reply(to, &reply, sizeof(reply)));
+
+	/* This caller takes no payload with an error, so the library releases it. */
+	expect(bp_endpoint_recv(from, &msg, sizeof(msg), 0), -EREMOTEIO);
+	forbidden(reply.buf.data);
+}
+
 /* The set has a thread, which waits on many futexes with a call that valgrind may not know. */
 SCENARIO(poll_set, ONE_THREAD)
 {
@@ -168,5 +280,8 @@ SCENARIO(poll_set, ONE_THREAD)
 	send_new(0);
 	must(bp_poll_wait(poll, &event, 1, &n, TIMEOUT_MS));
 	receive_and_release();
+	must(bp_poll_set_alloc(poll, 100, 2));
+	must(bp_poll_wait(poll, &event, 1, &n, TIMEOUT_MS));
+	expect(event.events, BP_POLL_ALLOC);
 	bp_poll_close(poll);
 }
