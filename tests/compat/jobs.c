@@ -3,6 +3,7 @@
  * $BUFPOOL_TEST_OLD_PEER is old/job-peer.c.
  */
 #include <signal.h>
+#include <string.h>
 
 #include "client/core/pool.h"
 #include "shm/message/returned-index.h"
@@ -172,6 +173,23 @@ SERVICE_TEST(test_an_old_receiver_passes_a_message_on_with_its_parts)
 	conclude(service, pool);
 }
 
+SERVICE_TEST(test_an_old_receiver_that_opens_later_passes_on_a_message_of_only_parts)
+{
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *receiver = OPEN(pool, "d", BP_RECEIVER);
+
+	test_ok(parcel_put(pool, OPEN(pool, "c", BP_SENDER), ONLY_PARTS));
+	test_join(go_on(await_stop(START_OLD_PEER(service, "forward", "c", "d"))));
+
+	/* Its plain calls do not pass the header on, in which a parcel has its number. */
+	struct bp_msg msg = take(receiver);
+	msg.header_size = sizeof(uint64_t);
+	memcpy(msg.header, &(uint64_t){ ONLY_PARTS }, msg.header_size);
+	test_equal(parcel_number(pool, &msg), ONLY_PARTS);
+	test_ok(bp_release(pool, msg.buf.handle));
+	conclude(service, pool);
+}
+
 SERVICE_TEST(test_an_old_worker_or_subscriber_is_sent_no_message_of_only_parts)
 {
 	NEEDS_ENDPOINTS();
@@ -265,6 +283,23 @@ SERVICE_TEST(test_an_old_caller_gets_no_error_reply)
 	conclude(service, pool);
 }
 
+SERVICE_TEST(test_an_old_worker_tells_no_caller_of_a_dead_letter)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	bp_endpoint *caller =
+		OPEN(pool, "c", BP_CALLER, .max_deliveries = 1, .dead_letter = "dead");
+	const struct bp_msg request = make_msg(pool, 2);
+
+	test_ok(bp_request_send(caller, &request, sizeof(request), &(uint64_t){ 0 }, 0));
+	test_join(go_on(await_stop(START_OLD_PEER(service, "return", "c", "1"))));
+	test_equal(recv_error(caller, 0), -EAGAIN);
+	test_ok(bp_channel_purge(pool, "dead", NULL));
+	test_equal(recv_error(caller, 0), -EREMOTEIO);
+	conclude(service, pool);
+}
+
 static bp_endpoint *subscribe(bp_pool *pool)
 {
 	return OPEN(pool, "t", BP_SUBSCRIBER, .capacity = 4, .durable = "d", .away_ms = UINT32_MAX);
@@ -295,6 +330,22 @@ SERVICE_TEST(test_an_old_publisher_waits_for_a_durable_subscription)
 		bp_endpoint_close(subscriber);
 	}
 	test_join(old);
+	conclude(service, pool);
+}
+
+/* It does not know `away_ms`. */
+SERVICE_TEST(test_an_old_publisher_goes_on_when_the_subscription_is_removed)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	test_ok(TRY_OPEN(pool, "t", BP_SUBSCRIBER, .capacity = 4, .durable = "d", .away_ms = 1));
+
+	const pid_t old = START_OLD_PEER(service, "publish", "t", "12");
+	test_eventually(describe(pool, "t").info.n_sent == 4 && test_sleeps_on_region(old));
+	test_ok(bp_subscription_remove(pool, "t", "d"));
+	test_join(old);
+	test_ok(bp_topic_remove(pool, "t"));
 	conclude(service, pool);
 }
 
@@ -413,6 +464,21 @@ static void leave_messages(bp_pool *pool, uint32_t delay_ms)
 	bp_endpoint_close(subscribe(pool));
 	test_ok(parcel_put(pool, OPEN(pool, "t", BP_PUBLISHER), BUF_AND_PARTS));
 	bp_close(pool);
+}
+
+SERVICE_TEST(test_an_old_client_removes_channels_and_topics_with_all_that_they_hold)
+{
+	NEEDS_ENDPOINTS();
+	service->decay = "20ms";
+	leave_messages(start(service, SERVICE_NEW), 200);
+	test_ok(RUN_OLD_TOOL(service, "rm", "--channels", "c", "d"));
+	test_ok(RUN_OLD_TOOL(service, "rm", "--topics", "t"));
+
+	bp_pool *pool = test_connect(service->daemon);
+	test_await_live(pool, 0);
+	test_equal(count_destinations(pool), 0);
+	test_equal(recv_error(subscribe(pool), 0), -EAGAIN);
+	conclude(service, pool);
 }
 
 static void go_down_and_up(struct service *service)

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/wait.h>
 
 #include "tests/kill/passes.h"
 #include "util/util.h"
@@ -124,11 +125,19 @@ bool service_old_is(const char *release)
 	return strcmp(old, release) == 0;
 }
 
-void service_check_with_old(const struct service *service)
+int service_run_old_tool(const char **argv)
 {
-	char tool[PATH_MAX];
+	static char tool[PATH_MAX];
 
 	(void)snprintf(tool, sizeof(tool), "%s/build/tools/bufpool", getenv("BUFPOOL_OLD"));
-	test_join(test_fork(test_exec, (const char *[]){ tool, "check", "--socket",
-							 service->daemon->socket, NULL }));
+	argv[0] = tool;
+
+	const int status = test_wait(test_fork(test_exec, argv));
+	test_true(WIFEXITED(status));
+	return WEXITSTATUS(status);
+}
+
+void service_check_with_old(const struct service *service)
+{
+	test_ok(RUN_OLD_TOOL(service, "check"));
 }

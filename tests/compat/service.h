@@ -40,6 +40,13 @@ void service_use_backing_file(struct service *service);
 /* Whether the old release is this one, such as "0.1". */
 bool service_old_is(const char *release);
 
+/* Runs the old release's bufpool with these arguments, and returns its exit status. */
+#define RUN_OLD_TOOL(service, ...) \
+	service_run_old_tool((const char *[]){ NULL, __VA_ARGS__, "--socket", \
+					       (service)->daemon->socket, NULL })
+/* It fills in `argv[0]`. */
+int service_run_old_tool(const char **argv);
+
 /* Asserts that the old release's `bufpool check` passes. */
 void service_check_with_old(const struct service *service);
 
