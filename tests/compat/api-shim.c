@@ -30,6 +30,8 @@ static const struct {
 	{ "test_the_oldest_age_stays_within_its_stated_error", "it makes internal calls only" },
 	{ "test_small_messages_do_not_starve_a_large_one", "it reads a channel's entry" },
 	{ "test_a_stopped_or_dead_holder_loses_the_turn", "it reads a channel's entry" },
+	{ "test_a_message_of_a_later_release_is_filled_with_zeros",
+	  "its made-up field after struct bp_msg is now a real one" },
 };
 
 /* For old/public-calls.sed: the connection of the endpoint that a test opened last. */

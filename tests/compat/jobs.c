@@ -541,6 +541,33 @@ SERVICE_TEST(test_a_downgrade_to_the_first_release_leaks_no_part_or_timer)
 	conclude(service, pool);
 }
 
+static int own_and_subscribe(void *argument)
+{
+	const struct service *service = argument;
+	bp_pool *pool = test_connect(service->daemon);
+
+	test_ok(bp_name_put(pool, "n", make_msg(pool, 2).buf.handle, BP_NAME_OWNED));
+	subscribe(pool);
+	return raise(SIGSTOP);
+}
+
+SERVICE_TEST(test_an_old_daemon_sweeps_a_subscription_and_leaves_an_owned_name)
+{
+	NEEDS_ENDPOINTS();
+
+	bp_pool *pool = start(service, SERVICE_NEW);
+	const pid_t owner = await_stop(test_fork(own_and_subscribe, service));
+
+	switch_to(service, SERVICE_OLD);
+	test_kill(owner);
+	assert_live(pool, 1);
+	switch_to(service, SERVICE_NEW);
+	test_await_live(pool, 0);
+	test_equal(bp_name_remove(pool, "n"), -ENOENT);
+	test_equal(bp_subscription_remove(pool, "t", "d"), -ENOENT);
+	conclude(service, pool);
+}
+
 SERVICE_TEST(test_deadlines_pause_under_an_old_daemon)
 {
 	NEEDS_ENDPOINTS();

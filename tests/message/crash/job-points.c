@@ -55,16 +55,15 @@ static bool is_of_tasks(const char *point)
 			    "message.delivery_counted", "message.retaken", "message.returned");
 }
 
-/* Two jobs are taken away. It takes them again, and ends all four deliveries. */
+/* Two jobs are taken away. It takes two more, which may be the same, and ends all four. */
 static void play_lateness(struct job_driver *victim)
 {
 	struct tasks *tasks = &victim->tasks;
 
 	for (unsigned i = 0; i < 4; i++)
 		tasks_send(tasks);
-	tasks_take_batch(tasks);
-	tasks_acknowledge(tasks);
-	tasks_acknowledge(tasks);
+	take_task(tasks);
+	take_task(tasks);
 	test_eventually(tasks_are_overdue(tasks));
 	while (tasks_take(tasks))
 		;
