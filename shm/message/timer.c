@@ -11,6 +11,8 @@
 
 /* bp_coarse_ms() lags by up to this much, so adding it keeps a deadline from ending early. */
 #define TICK_MS 10U
+/* The daemon is normally less late than this for a look at the timers. */
+#define LONG_PAST_MS 50U
 
 /* For bp_worker_note_time(). Jobs come in quick succession if QUICK_JOBS fall into one tick. */
 #define QUICK_JOBS 64U
@@ -73,11 +75,16 @@ static bp_noinline void call_daemon_once(struct bp_member *worker, uint64_t due_
 /*
  * Call it after writing a timer's time. The daemon sets `next_check_ms` to "never" before it reads
  * the timers. So either it sees this timer, or we see that it needs to be called.
+ *
+ * The daemon sleeps on the monotonic clock. If its next look seems long past, Unix time has jumped
+ * ahead, as after a suspend, and that look may be far off. So it is called then too.
  */
-static inline void ensure_watched(struct bp_member *worker, uint64_t due_ms)
+static inline void ensure_watched(struct bp_member *worker, uint64_t now_ms, uint64_t due_ms)
 {
-	if (bp_unlikely(due_ms <
-			atomic_load(&bp_job_tables(worker->destination.region)->next_check_ms)))
+	const uint64_t next_ms =
+		atomic_load(&bp_job_tables(worker->destination.region)->next_check_ms);
+
+	if (bp_unlikely(due_ms < next_ms || next_ms < now_ms - LONG_PAST_MS))
 		call_daemon_once(worker, due_ms);
 }
 
@@ -175,7 +182,7 @@ int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, struct bp_ti
 		return r;
 	bp_store_relaxed(&(*timer)->job, 0);
 	store_release(&(*timer)->word, word_id + 1);
-	ensure_watched(worker, due_ms);
+	ensure_watched(worker, now_ms, due_ms);
 	BP_KILL_POINT("deadline.started");
 	return 0;
 }
@@ -224,7 +231,7 @@ uint64_t bp_deadline_job_at(const struct bp_member *worker, uint32_t number)
 
 int bp_deadline_extend(struct bp_member *worker, struct bp_timer_entry *timer, uint32_t deadline_ms)
 {
-	const uint64_t due_ms = bp_exact_ms() + 1 + deadline_ms;
+	const uint64_t now_ms = bp_exact_ms(), due_ms = now_ms + 1 + deadline_ms;
 	const uint64_t extended = bp_timer_state(BP_TIMER_RUNNING, worker->number, due_ms);
 	uint64_t state;
 
@@ -235,7 +242,7 @@ int bp_deadline_extend(struct bp_member *worker, struct bp_timer_entry *timer, u
 			return -ETIME;
 	} while (!bp_cas(&timer->state, state, extended));
 	BP_KILL_POINT("deadline.extended");
-	ensure_watched(worker, due_ms);
+	ensure_watched(worker, now_ms, due_ms);
 	return 0;
 }
 
@@ -304,7 +311,7 @@ int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uin
 	bp_store_relaxed(&(*timer)->note, note);
 	store_release(&(*timer)->word, held->word_id + 1);
 	atomic_fetch_add(&bp_job_tables(region)->delay_serial, 1);
-	ensure_watched(worker, due_ms);
+	ensure_watched(worker, now_ms, due_ms);
 	BP_KILL_POINT("delay.prepared");
 	return 0;
 }

@@ -357,3 +357,17 @@ POOL_TEST(test_the_daemon_sleeps_until_a_timer_is_due_and_afterwards)
 	assert_all_given_up(f);
 	test_eventually(sleeps_through_a_while(f->daemon->pid));
 }
+
+POOL_TEST(test_deadlines_hold_after_the_clock_has_jumped_ahead)
+{
+	bp_endpoint *worker = OPEN(f->pool, "c", BP_WORKER, .deadline_ms = FAR_MS);
+
+	put_all(f->pool, OPEN(f->pool, "c", BP_SENDER), 1, 1);
+
+	const uint64_t job = take(worker).job;
+	test_eventually(sleeps_through_a_while(f->daemon->pid));
+
+	/* This is what workers see after a suspend: the sleeping daemon's next look is past. */
+	bp_job_tables(&f->pool->region)->next_check_ms -= 2 * FAR_MS;
+	expire(f->pool, "c", worker, job);
+}
