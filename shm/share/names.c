@@ -142,6 +142,15 @@ static bool still_names(const struct bp_region *region, uint32_t entry, const ch
  * long that the generation wrapped around, the handle may belong to an unrelated buffer. So we read
  * the name again once we hold the reference.
  */
+/* Whether the name has an owner, which has left and been swept. */
+static bool has_lost_owner(const struct bp_region *region, const struct bp_name_info *info)
+{
+	const struct bp_client *owner = &region->clients[bp_token_slot(info->owner)];
+
+	return info->owner && (atomic_load(&owner->token) != info->owner ||
+			       atomic_load(&owner->flags) & BP_CLIENT_LINGERS);
+}
+
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect)
 {
@@ -152,7 +161,8 @@ int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		bool damaged = false;
 		const int entry = find(region, name, &info, &damaged);
 
-		if (entry < 0)
+		/* The daemon cannot remove an owner's names while the table lock is busy. */
+		if (entry < 0 || (!damaged && has_lost_owner(region, &info)))
 			return -ENOENT;
 
 		/*
@@ -329,11 +339,7 @@ static bool is_orphan(const struct bp_region *region, uint32_t number)
 	       bp_load_relaxed(&entry->owners[1].word_id))) ||
 	    bp_names_read(region, number, &info) <= 0)
 		return false;
-
-	const struct bp_client *owner = &region->clients[bp_token_slot(info.owner)];
-	return is_untied(region, info.name) ||
-	       (info.owner && (atomic_load(&owner->token) != info.owner ||
-			       atomic_load(&owner->flags) & BP_CLIENT_LINGERS));
+	return is_untied(region, info.name) || has_lost_owner(region, &info);
 }
 
 bool bp_names_remove_orphans(struct bp_region *region)

@@ -1,6 +1,8 @@
 /* When names come and go: waiting for one, and names that go with their owners. */
 #include <signal.h>
 
+#include "client/core/pool.h"
+#include "shm/region/lock.h"
 #include "tests/harness/files.h"
 #include "tests/harness/fixture.h"
 #include "tests/harness/numbers.h"
@@ -113,6 +115,17 @@ POOL_TEST(test_a_name_goes_with_the_owner_of_its_last_buffer)
 	put_number(other, "owned", 8, BP_NAME_OWNED);
 	bp_close(other);
 	test_eventually(read_name(f->pool, "owned", 0) == -EAGAIN);
+}
+
+POOL_TEST(test_a_dead_owners_name_is_gone_even_while_the_table_is_locked)
+{
+	struct bp_lock *table_lock = &f->pool->region.header->table_lock;
+	const pid_t owner = start_owner(f);
+
+	test_ok(bp_lock_acquire(&f->pool->region, table_lock, BP_WAIT_LONG));
+	test_kill(owner);
+	test_eventually(read_name(f->pool, "owned", 0) == -EAGAIN);
+	bp_lock_release(table_lock);
 }
 
 BARE_TEST(test_owned_names_follow_their_owners_while_the_daemon_is_away)
