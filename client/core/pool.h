@@ -24,6 +24,7 @@ struct bp_pool {
 	struct bp_region region;
 	uint64_t id;
 	bool inherited; /* this process inherited it across a fork, and cannot use it */
+	_Atomic bool has_subscribed; /* the connection has opened a subscriber at some time */
 	_Atomic bool declared_empty; /* see bp_pool_declare_empty() */
 
 	/*

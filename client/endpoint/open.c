@@ -162,6 +162,8 @@ int bp_endpoint_open(bp_pool *pool, const char *name, const struct bp_endpoint_o
 	endpoint->ops = bp_role_ops(options.role);
 	endpoint->pool = pool;
 	endpoint->flags = options.flags;
+	if (options.role == BP_SUBSCRIBER)
+		pool->has_subscribed = true;
 	endpoint->origin =
 		options.origin ? options.origin : OWN_ORIGIN | endpoint->member.entry->id;
 	bp_byte_count_init(&endpoint->queued);

@@ -53,7 +53,11 @@ int bp_set_size(bp_pool *pool, bp_handle handle, size_t size)
 		return r;
 	if (size > bp_buffer_capacity(&pool->region, bp_handle_index(handle)))
 		return -EINVAL;
-	if (bp_subscriber_shares(&pool->region, handle))
+	/*
+	 * Only a subscriber is refused. The buffer's mark alone does not show that, since an older
+	 * client leaves the mark in place when it frees a buffer.
+	 */
+	if (pool->has_subscribed && bp_subscriber_shares(&pool->region, handle))
 		return size == bp_buffer_describe(&pool->region, bp_handle_index(handle)).size
 			       ? 0
 			       : -EBUSY;

@@ -59,3 +59,16 @@ POOL_TEST(test_a_buffer_that_is_shared_in_other_ways_can_be_resized)
 	test_ok(bp_set_size(f->pool, handle, 4));
 	bp_close(other);
 }
+
+POOL_TEST(test_a_connection_that_has_never_subscribed_is_not_refused)
+{
+	bp_pool *other = test_connect(f->daemon);
+	bp_endpoint *subscriber = OPEN(f->pool, "t", BP_SUBSCRIBER);
+
+	test_ok(put(f->pool, OPEN(f->pool, "t", BP_PUBLISHER), 2, 0));
+
+	const bp_handle handle = take(subscriber).buf.handle;
+	test_ok(bp_retain(other, handle, NULL));
+	test_ok(bp_set_size(other, handle, 3));
+	bp_close(other);
+}
