@@ -2,10 +2,14 @@
 
 #include "client/process/thread.h"
 
+/* While the connection is interrupted no call on it can sleep, so the thread tries this often. */
+#define INTERRUPTED_PAUSE_NS (20 * BP_NS_PER_MS)
+
 struct bp_alloc_watch {
 	bp_poll *poll;
 	pthread_t thread;
 	struct bp_cancel_token token;
+	_Atomic bool is_ending; /* set before `token` is cancelled */
 	size_t size;
 	uint64_t cookie;
 
@@ -19,10 +23,13 @@ static void *wait_for_room(void *argument)
 	struct bp_alloc_watch *watch = argument;
 	bp_poll *poll = watch->poll;
 	struct bp_buf buf = { 0 };
+	int r;
 
 	/* After an error the event is reported too, and the program's own try gets that error. */
 	bp_cancel_watch(&watch->token);
-	const int r = bp_alloc_wait(poll->pool, watch->size, &buf, -1);
+	while ((r = bp_alloc_wait(poll->pool, watch->size, &buf, -1)) == -EINTR &&
+	       !watch->is_ending)
+		bp_pause_ns(INTERRUPTED_PAUSE_NS);
 
 	pthread_mutex_lock(&poll->mutex);
 	watch->handle = r == 0 ? buf.handle : 0;
@@ -51,6 +58,7 @@ static void end(struct bp_alloc_watch *watch)
 	BP_NO_CANCEL();
 
 	if (watch && !watch->poll->pool->inherited) {
+		watch->is_ending = true;
 		bp_cancel(&watch->token);
 		pthread_join(watch->thread, NULL);
 		if (watch->handle)

@@ -54,6 +54,11 @@ POOL_TEST(test_a_descriptor_tells_once_of_room_in_the_pool)
 	test_ok(bp_poll_set_alloc(set, 1, 2));
 	test_ok(bp_poll_set_alloc(set, CHUNK_BYTES, 3));
 	assert_quiet(set);
+
+	/* An interrupt is no news of room. */
+	bp_interrupt(f->pool);
+	assert_quiet(set);
+	bp_resume(f->pool);
 	test_kill(holder);
 	test_true(is_readable(set, PATIENCE_MS));
 	test_equal(await_room(set), 3);
