@@ -13,6 +13,5 @@
  */
 bool bp_alloc_watch_collect_locked(bp_poll *poll, struct bp_poll_event *event, bp_handle *handle);
 
-/* Ends the set's wait, if it has one. The caller holds neither the set's mutex nor the fork lock.
- */
+/* Ends the set's wait for room, if any. Hold neither the set's mutex nor the fork lock. */
 void bp_alloc_watch_stop(bp_poll *poll);

@@ -115,7 +115,9 @@ static size_t receive_more(bp_endpoint *endpoint, char *msgs, size_t msg_size, s
 			bp_endpoint_receive(endpoint, &incoming, (void *)(msgs + done * msg_size),
 					    msg_size, timeout_ms, site);
 
-		/* Any other error is still there for the next call to report, or has been counted.
+		/*
+		 * End the batch at an error. A lasting one is reported by the next call, and damage
+		 * has been counted.
 		 */
 		if (r < 0 && (r != -EAGAIN || linger_ms == 0))
 			break;

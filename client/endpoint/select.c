@@ -92,7 +92,9 @@ int bp_endpoint_select(bp_endpoint *const *endpoints, size_t n, size_t *index, i
 	if (ready == n) {
 		r = sleep_until_ready(endpoints, n, timeout_ms, &ready);
 
-		/* A message wakes only one sleeper, so pass on the wake-ups that we will not use.
+		/*
+		 * A message wakes only one sleeper. We may have been woken for the later endpoints
+		 * too, so wake another sleeper for each.
 		 */
 		for (size_t i = ready + 1; i < n; i++) {
 			const struct bp_watch watch = watch_of(endpoints[i]);

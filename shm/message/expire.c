@@ -123,8 +123,7 @@ static int keep_bytes(struct bp_region *region, struct bp_timer_entry *timer,
 	return 0;
 }
 
-/* Reads the word that a deadline is for, and returns whether the timer's endpoint has it as a job.
- */
+/* Reads the word that a deadline is for; true if it is a job of the timer's endpoint. */
 static bool find_job(const struct bp_region *region, const struct bp_timer_entry *timer,
 		     uint64_t state, struct bp_staged *held)
 {
@@ -233,8 +232,7 @@ static int compare_keys(const void *a, const void *b)
 	       (*(const uint64_t *)a < *(const uint64_t *)b);
 }
 
-/* Fills `keys` with those of the deliveries that have not been ended, in order. Returns how many.
- */
+/* Fills `keys` with the sorted keys of all deliveries not yet ended. Returns how many. */
 static size_t list_open(const struct bp_region *region, uint32_t end, uint64_t *keys)
 {
 	size_t n = 0;
@@ -353,8 +351,7 @@ static bool run_delay(struct run *run, struct bp_timer_entry *timer)
 	}
 	BP_KILL_POINT("delay.releasing");
 
-	/* If this daemon dies after clearing the flag, the next one's sweep makes the job findable.
-	 */
+	/* If we die after clearing the flag, the next daemon's sweep makes the job findable. */
 	const uint64_t released = job.word & ~(uint64_t)BP_RETURNED_DELAYED;
 	if (has_job && released != job.word && bp_ref_move(job.at, job.word, released)) {
 		BP_KILL_POINT("delay.released");

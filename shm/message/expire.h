@@ -3,7 +3,9 @@
 
 #include "shm/message/timer.h"
 
-/* Tells of a job that was taken from this client on this channel. `error` is 0, or why it was not.
+/*
+ * Reports an overdue job of this client on this channel. `error` is 0 if the job has been taken
+ * away, and otherwise says why not.
  */
 typedef void bp_expiry_fn(struct bp_region *region, const struct bp_destination *channel,
 			  unsigned client_slot, int error);

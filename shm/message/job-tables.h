@@ -64,7 +64,9 @@ struct bp_job_tables {
 	/* How many timers of each kind have ever been used. Populate them before raising it. */
 	_Atomic uint32_t n_timers[BP_TIMER_KINDS];
 
-	/* A client stores an earlier time here, and rings the doorbell. The daemon resets it to 0.
+	/*
+	 * A client that needs an earlier look stores that time here, and rings the doorbell. The
+	 * daemon resets it to 0.
 	 */
 	alignas(128) _Atomic uint64_t wanted_ms;
 	/*

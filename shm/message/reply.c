@@ -78,7 +78,9 @@ bool bp_request_takes_all_replies(const struct bp_region *region, uint64_t id)
 {
 	const struct bp_envelope *request = bp_request_envelope(region, id);
 
-	/* Read the owner word first: if the request is still awaited after that, the word is its.
+	/*
+	 * Read the owner word first. If the request is still awaited after that, its envelope has
+	 * not been reused, so the word was the caller's.
 	 */
 	return (request && bp_owner_is(atomic_load(&request->owner), BP_ENVELOPE_REQUEST, 1) &&
 		bp_daemon_has(region, BP_CAP_JOBS)) ||

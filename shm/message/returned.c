@@ -405,7 +405,9 @@ static enum sight look(const struct bp_channel_view *channel, struct bp_staged *
 	const bool overflow = has_overflow(channel);
 	const bool indexed = overflow && bp_returned_index_is_complete(channel->queue.region);
 
-	/* Jobs with hints are older, and go first. If the mask shows none, skip that scan for now.
+	/*
+	 * Jobs with hints are older than those in the index, and go first. If the mask shows no
+	 * hint, try the index before scanning the hints.
 	 */
 	const bool index_first =
 		indexed && atomic_load(&channel->queue.entry->returned) == OVERFLOW;

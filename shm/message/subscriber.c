@@ -114,7 +114,9 @@ static bool move_cursor(struct bp_member *subscriber, uint64_t cursor, uint64_t 
 		return false;
 	BP_KILL_POINT("message.cursor_moved");
 	if (position != cursor) {
-		/* What a durable subscriber has missed cannot come again, so confirm that at once.
+		/*
+		 * Missed messages cannot come again. So move the entry's cursor past them at once,
+		 * even for a durable subscriber.
 		 */
 		raise_to(&entry->cursor, position);
 		content->n_missed = count_missed(entry, cursor, position);

@@ -174,7 +174,9 @@ struct bp_endpoint_entry {
 	 */
 	_Atomic uint64_t taken_ms; /* worker without a deadline: Unix time of its last job */
 	_Atomic uint32_t deadline_ms; /* worker: its deadline, or 0 */
-	/* Worker: set by the daemon before it takes a job away, until the worker has ended those.
+	/*
+	 * Worker: the daemon sets this before it takes a job away, and clears it once the worker
+	 * has ended all such jobs.
 	 */
 	_Atomic uint8_t has_overdue;
 	_Atomic uint8_t has_batch; /* worker: it may hold several jobs from one batch */

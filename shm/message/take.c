@@ -263,7 +263,9 @@ static void drop_abandoned(struct bp_member *member, const struct bp_staged *hel
 static bp_noinline bool admit(struct bp_member *member, const struct bp_staged *held, uint64_t was,
 			      const struct bp_timer_entry *timer, const struct bp_content *content)
 {
-	/* If the daemon has begun to take the job away, what we have read of it may be another's.
+	/*
+	 * If the daemon has begun to take the job away, the note and range that we have read may be
+	 * those of another delivery. So give the job up.
 	 */
 	if (timer && (bp_timer_phase(atomic_load(&timer->state)) != BP_TIMER_RUNNING ||
 		      !is_unchanged(held))) {
@@ -300,7 +302,9 @@ static bp_always_inline bool take_found(struct bp_member *member, const struct b
 	}
 	content->handle = bp_word_handle(member->destination.region, &held);
 
-	/* For a job with no note or range, a late worker has read nothing that it could get wrong.
+	/*
+	 * Only requests and jobs with a deadline need admit(). Such a job is safe too if it has no
+	 * note or range, since those are all that a late worker could misread.
 	 */
 	if (bp_likely(!content->source && !(timer && held.word & BP_JOB_FLAGS)) ||
 	    admit(member, &held, next->queued.word, timer, content))

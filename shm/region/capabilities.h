@@ -26,7 +26,9 @@
 #define BP_CAP_NAME_INDEX (UINT64_C(1) << 2)
 /* The process updates the map of shm/message/envelope-map.h. */
 #define BP_CAP_ENVELOPES (UINT64_C(1) << 3)
-/* The process knows shm/message/job-tables.h, shm/message/returned-index.h and shm/share/parts.h.
+/*
+ * The process knows the tables of shm/message/job-tables.h, shm/message/returned-index.h and
+ * shm/share/parts.h.
  */
 #define BP_CAP_JOBS (UINT64_C(1) << 4)
 

@@ -380,7 +380,9 @@ struct bp_name_entry {
 	_Atomic uint64_t word_id;
 	/* Raised before an entry gets a new name or buffer, so that readers notice. */
 	_Atomic uint64_t version;
-	/* Two, so that a writer can prepare the new buffer's owner while the old one still applies.
+	/*
+	 * There are two, so that a writer can record the new buffer's owner while the old buffer's
+	 * still applies.
 	 */
 	struct bp_name_owner owners[2];
 	_Atomic char name[BP_NAME_BYTES];

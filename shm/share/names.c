@@ -42,7 +42,9 @@ static uint32_t owner_of(const struct bp_name_entry *entry, uint64_t shown, uint
 	return 0;
 }
 
-/* Records who will own the name once it shows `shown`. The present buffer's owner stays as it is.
+/*
+ * Records who will own the name once its `word_id` is `shown`. The owner that applies until then
+ * stays as it is.
  */
 static void prepare_owner_locked(struct bp_name_entry *entry, uint64_t shown, uint64_t handle,
 				 uint32_t token)
@@ -243,8 +245,7 @@ static int put_locked(struct bp_region *region, const char *name, uint64_t handl
 	struct bp_staged staged;
 	bool damaged;
 
-	/* A name whose owner has died is as good as gone, even if the daemon has yet to remove it.
-	 */
+	/* A name whose owner has died may be replaced, even before the daemon removes it. */
 	const int existing = find(region, name, &info, &damaged);
 	if (existing >= 0 && !(flags & BP_PUT_REPLACE) &&
 	    (damaged || !info.owner || info.owner == region->token ||

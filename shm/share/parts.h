@@ -58,8 +58,7 @@ static inline struct bp_part_table *bp_part_table(const struct bp_region *region
 /* NULL for a number that has never been used. */
 struct bp_part_entry *bp_part_at(const struct bp_region *region, uint32_t number);
 
-/* The number of the entry that a word names. The word must be one that bp_word_is_part() accepts.
- */
+/* The number of the entry that a word names. bp_word_is_part() must be true of the word. */
 static inline uint32_t bp_word_part(uint64_t word)
 {
 	return (uint32_t)word & (BP_PART_ENTRIES_MAX - 1);

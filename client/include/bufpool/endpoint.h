@@ -191,8 +191,7 @@ struct bp_msg {
 struct bp_retry_options {
 	uint32_t flags; /* BP_RETRY_* */
 	uint32_t delay_ms; /* the job is not delivered before this time has passed */
-	/* For a request: why it failed, for bp_request_check(). It is cut to BP_REASON_MAX bytes.
-	 */
+	/* For bp_request_check(): why a request has failed. It is cut to BP_REASON_MAX bytes. */
 	const char *reason;
 };
 
@@ -357,8 +356,8 @@ BP_EXPORT int bp_request_cancel(bp_endpoint *endpoint, uint64_t id);
 /*
  * Returns 0 while the caller waits for a reply to this request, and -ESTALE once it has been
  * answered or abandoned. Any client may ask. Either way, unless `reason` is NULL, it gets the
- * reason from the request's last bp_job_retry(), or "". A reason may be lost when more than 1024
- * requests are open.
+ * reason from the request's last bp_job_retry(), or "". A reason may be lost when the pool has more
+ * than 1024 headers, topic messages and open requests in all.
  */
 BP_EXPORT int bp_request_check(bp_pool *pool, uint64_t id, char reason[BP_REASON_MAX + 1]);
 
