@@ -20,15 +20,13 @@ static int find_part(const struct bp_region *region, const struct bp_buf *buf, s
 	return r;
 }
 
-int bp_parts_give(bp_pool *pool, bp_handle carrier, const struct bp_buf *parts, uint32_t n)
+/* `found` and `given` are scratch arrays of `n` elements. */
+static int give(bp_pool *pool, bp_handle carrier, const struct bp_buf *parts, uint32_t n,
+		struct bp_part *found, bool *given)
 {
-	bp_cleanup(bp_freep) struct bp_part *found = calloc(n, sizeof(*found));
-	bp_cleanup(bp_freep) bool *given = calloc(n, sizeof(*given));
 	struct bp_effect effect = { 0 };
-	int r = found && given ? 0 : -ENOMEM;
+	int r = 0;
 
-	if (!bp_may_use(&pool->region, BP_CAP_JOBS))
-		return -EOPNOTSUPP;
 	for (uint32_t i = 0; r == 0 && i < n; i++)
 		r = find_part(&pool->region, &parts[i], &found[i]);
 	if (r < 0)
@@ -40,6 +38,19 @@ int bp_parts_give(bp_pool *pool, bp_handle carrier, const struct bp_buf *parts, 
 	for (uint32_t i = 0; r < 0 && i < n; i++)
 		bp_checker_undo(pool, parts[i].handle, given[i]);
 	bp_pool_charge(pool, effect.bytes);
+	return r;
+}
+
+int bp_parts_give(bp_pool *pool, bp_handle carrier, const struct bp_buf *parts, uint32_t n)
+{
+	if (!bp_may_use(&pool->region, BP_CAP_JOBS))
+		return -EOPNOTSUPP;
+
+	struct bp_part *found = calloc(n, sizeof(*found));
+	bool *given = calloc(n, sizeof(*given));
+	const int r = found && given ? give(pool, carrier, parts, n, found, given) : -ENOMEM;
+	free(found);
+	free(given);
 	return r;
 }
 
@@ -64,31 +75,39 @@ static int retain_part(bp_pool *pool, const struct bp_part *part, struct bp_buf 
 	return bp_region_damage(&pool->region, "a part's range");
 }
 
+/* Retains all `n` parts, or none. */
+static int retain_parts(bp_pool *pool, const struct bp_part *found, uint32_t n, struct bp_buf *bufs,
+			const void *site)
+{
+	uint32_t n_taken = 0;
+	int r = 0;
+
+	while (n_taken < n && (r = retain_part(pool, &found[n_taken], &bufs[n_taken], site)) == 0)
+		n_taken++;
+	while (r < 0 && n_taken > 0)
+		bp_release(pool, found[--n_taken].handle);
+	return r;
+}
+
 int bp_msg_parts(bp_pool *pool, const struct bp_msg *msg, struct bp_buf *parts)
 {
-	const void *site = BP_CALL_SITE;
-	uint32_t n_taken = 0;
-
 	int r = msg && (parts || !msg->n_parts) && msg->n_parts <= BP_PARTS_MAX
 			? bp_pool_check(pool)
 			: -EINVAL;
+
 	if (r < 0 || msg->n_parts == 0)
 		return r;
-
-	bp_cleanup(bp_freep) struct bp_part *found = calloc(msg->n_parts, sizeof(*found));
-	if (!found)
-		return -ENOMEM;
 	if (bp_ref_check(&pool->region, msg->buf.handle) == -ESTALE)
 		return -ESTALE;
 	if (bp_parts_count(&pool->region, msg->buf.handle) != msg->n_parts)
 		return -EINVAL;
-	if (!bp_parts_read(&pool->region, msg->buf.handle, found, msg->n_parts))
-		return bp_region_damage(&pool->region, "a message's parts");
 
-	while (n_taken < msg->n_parts &&
-	       (r = retain_part(pool, &found[n_taken], &parts[n_taken], site)) == 0)
-		n_taken++;
-	while (r < 0 && n_taken > 0)
-		bp_release(pool, found[--n_taken].handle);
+	struct bp_part *found = calloc(msg->n_parts, sizeof(*found));
+	if (!found)
+		return -ENOMEM;
+	r = bp_parts_read(&pool->region, msg->buf.handle, found, msg->n_parts)
+		    ? retain_parts(pool, found, msg->n_parts, parts, BP_CALL_SITE)
+		    : bp_region_damage(&pool->region, "a message's parts");
+	free(found);
 	return r;
 }

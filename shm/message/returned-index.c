@@ -70,6 +70,7 @@ static _Atomic uint64_t *node_at(const struct tree *tree, unsigned level, uint64
 
 static unsigned bit_at(unsigned level, uint64_t number)
 {
+	/* NOLINTNEXTLINE(clang-analyzer-core.*): `level` is below LEVELS_MAX */
 	return (unsigned)(number >> child_shift(level)) % FAN;
 }
 

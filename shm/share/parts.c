@@ -36,9 +36,11 @@ static uint32_t range_of(unsigned probe)
 /* The first entry of a probe's window, for the carrier's part number `part`. */
 static uint32_t window_of(uint64_t carrier, uint32_t part, unsigned probe)
 {
-	const uint64_t key[] = { bp_handle_index(carrier), (uint64_t)part << 8 | probe };
+	const uint64_t multiplier = UINT64_C(0x9e3779b97f4a7c15);
+	const uint64_t key = bp_handle_index(carrier) << 20 | (uint64_t)part << 8 | probe;
+	const uint64_t mixed = key * multiplier;
 
-	return (uint32_t)(bp_hash(key, sizeof(key)) >> 16) & (range_of(probe) - WINDOW);
+	return (uint32_t)((mixed ^ mixed >> 32) * multiplier >> 32) & (range_of(probe) - WINDOW);
 }
 
 static int grow_to(const struct bp_region *region, uint32_t n)
@@ -117,7 +119,7 @@ static int fill(struct bp_region *region, uint32_t number, const struct bp_part 
 		struct bp_effect *effect)
 {
 	struct bp_part_entry *entry = &bp_part_table(region)->entries[number];
-	struct bp_staged staged;
+	struct bp_staged staged = { 0 };
 
 	int r = bp_ref_check(region, part->handle);
 	if (r == 0 && bp_parts_count(region, part->handle) > 0)
