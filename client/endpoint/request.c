@@ -244,11 +244,10 @@ int bp_reply(bp_endpoint *endpoint, const struct bp_msg *reply, size_t msg_size)
 		return -EINVAL;
 
 	const struct bp_region *region = &endpoint->pool->region;
-	const bool is_only_parts = bp_msg_is_only_parts(reply);
-	if ((reply->error || is_only_parts) &&
-	    !bp_request_takes_all_replies(region, reply->request))
+	const bool has_parts = bp_msg_has_parts(region, reply);
+	if ((reply->error || has_parts) && !bp_request_takes_all_replies(region, reply->request))
 		return -EOPNOTSUPP;
-	if (reply->error && !reply->buf.handle && !reply->header_size && !is_only_parts)
+	if (reply->error && !reply->buf.handle && !reply->header_size && !has_parts)
 		return bp_request_fail(region, reply->request, reply->error);
 
 	r = bp_outgoing_begin_reply(endpoint, reply, &outgoing);

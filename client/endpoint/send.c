@@ -115,7 +115,7 @@ static bool has_older_receiver(const struct bp_destination *destination)
 static bp_always_inline int begin_for(bp_endpoint *endpoint, const struct bp_msg *msg,
 				      int *timeout_ms, struct bp_outgoing *outgoing)
 {
-	if (bp_unlikely(msg && bp_msg_is_only_parts(msg)) &&
+	if (msg && bp_msg_has_parts(&endpoint->pool->region, msg) &&
 	    has_older_receiver(&endpoint->member.destination))
 		return -EOPNOTSUPP;
 	return begin(endpoint, msg, timeout_ms, outgoing);

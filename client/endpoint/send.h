@@ -9,6 +9,7 @@
 #include "client/checker/checker.h"
 #include "client/endpoint/parts.h"
 #include "client/endpoint/wait.h"
+#include "shm/share/parts.h"
 #include "util/sized.h"
 
 /* A message that is being sent. Sending passes the sender's reference on with it. */
@@ -63,10 +64,11 @@ static inline const struct bp_msg *bp_msg_read(const struct bp_msg *msg, size_t 
 		       : NULL;
 }
 
-/* Whether all that an older receiver would see of this message is an empty payload. */
-static inline bool bp_msg_is_only_parts(const struct bp_msg *msg)
+/* Whether a message has parts: to be attached now, or since it was received. */
+static inline bool bp_msg_has_parts(const struct bp_region *region, const struct bp_msg *msg)
 {
-	return !msg->buf.handle && msg->parts && msg->n_parts > 0;
+	return bp_unlikely(msg->n_parts > 0) &&
+	       (msg->parts || bp_parts_count(region, msg->buf.handle) > 0);
 }
 
 /*

@@ -158,11 +158,14 @@ SERVICE_TEST(test_an_old_receiver_passes_a_message_on_with_its_parts)
 	bp_pool *pool = start(service, SERVICE_NEW);
 	bp_endpoint *sender = OPEN(pool, "c", BP_SENDER);
 	bp_endpoint *receiver = OPEN(pool, "d", BP_RECEIVER);
-	const pid_t old = await_stop(START_OLD_PEER(service, "forward", "c", "d"));
 
-	test_equal(parcel_put(pool, sender, ONLY_PARTS), -EOPNOTSUPP);
-	test_equal(test_stats(pool).live_buffers, 0);
 	test_ok(parcel_put(pool, sender, BUF_AND_PARTS));
+
+	const uint64_t n_live = test_stats(pool).live_buffers;
+	const pid_t old = await_stop(START_OLD_PEER(service, "forward", "c", "d"));
+	test_equal(parcel_put(pool, sender, ONLY_PARTS), -EOPNOTSUPP);
+	test_equal(parcel_put(pool, sender, BUF_AND_PARTS), -EOPNOTSUPP);
+	test_equal(test_stats(pool).live_buffers, n_live);
 	test_join(go_on(old));
 	test_ok(bp_pool_await_sweep(pool));
 	test_equal(parcel_get(pool, receiver), BUF_AND_PARTS);
@@ -190,7 +193,7 @@ SERVICE_TEST(test_an_old_receiver_that_opens_later_passes_on_a_message_of_only_p
 	conclude(service, pool);
 }
 
-SERVICE_TEST(test_an_old_worker_or_subscriber_is_sent_no_message_of_only_parts)
+SERVICE_TEST(test_an_old_worker_or_subscriber_is_sent_no_parts)
 {
 	NEEDS_ENDPOINTS();
 	service->decay = "20ms";
@@ -200,18 +203,23 @@ SERVICE_TEST(test_an_old_worker_or_subscriber_is_sent_no_message_of_only_parts)
 	const pid_t old[] = { await_stop(START_OLD_PEER(service, "work", "c", "6")),
 			      await_stop(START_OLD_PEER(service, "subscribe", "t", "6")) };
 
+	test_ok(parcel_put(pool, OPEN(pool, "d", BP_SENDER), BUF_AND_PARTS));
+
+	const struct bp_msg received = take(OPEN(pool, "d", BP_RECEIVER));
 	for (unsigned i = 0; i < 2; i++) {
 		test_equal(parcel_put(pool, ends[i], ONLY_PARTS), -EOPNOTSUPP);
-		test_ok(parcel_put(pool, ends[i], BUF_AND_PARTS));
+		test_equal(parcel_put(pool, ends[i], BUF_AND_PARTS), -EOPNOTSUPP);
+		test_equal(bp_endpoint_send(ends[i], &received, sizeof(received), 0), -EOPNOTSUPP);
+		test_ok(put(pool, ends[i], 6, 0));
 		test_join(go_on(old[i]));
 	}
+	test_ok(bp_release(pool, received.buf.handle));
 	conclude(service, pool);
 }
 
 /* Returns the old receiver, which has released its message and stays attached. */
 static pid_t have_old_receiver_release(struct service *service, bp_pool *pool, size_t part_size)
 {
-	const pid_t old = await_stop(START_OLD_PEER(service, "hold", "c", "2"));
 	struct bp_msg msg = make_msg(pool, 2);
 	struct bp_buf part;
 
@@ -219,6 +227,8 @@ static pid_t have_old_receiver_release(struct service *service, bp_pool *pool, s
 	msg.parts = &part;
 	msg.n_parts = 1;
 	test_ok(bp_endpoint_send(OPEN(pool, "c", BP_SENDER), &msg, sizeof(msg), 0));
+
+	const pid_t old = await_stop(START_OLD_PEER(service, "hold", "c", "2"));
 	await_stop(go_on(old));
 	test_equal(test_stats(pool).live_buffers, 2);
 	return await_stop(go_on(old));

@@ -233,8 +233,8 @@ BP_EXPORT int bp_channel_purge(bp_pool *pool, const char *name, uint64_t *n_purg
  * -EMSGSIZE: the header is too long. -EINVAL: the payload is not inside the buffer. -ENOSPC: the
  * pool already has 262,144 headers, topic messages and open requests in all. -EOVERFLOW: the
  * payload's offset or size is 4 GiB or more. That last limit applies only on a channel, and not to
- * a whole buffer that is sent with no header or request. -EOPNOTSUPP: the message has parts and no
- * `buf`, and a receiver of an older release is open, which would see none of it.
+ * a whole buffer that is sent with no header or request. -EOPNOTSUPP: the message has parts, and a
+ * receiver of an older release is open, which would not see them.
  */
 BP_EXPORT int bp_endpoint_send(bp_endpoint *endpoint, const struct bp_msg *msg, size_t msg_size,
 			       int timeout_ms);
