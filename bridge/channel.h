@@ -1,5 +1,5 @@
 /*
- * The two routes of a channel, which return as route.h says. Each acknowledges a job on its side
+ * The tasks of a channel's two routes, which return as route.h says. Each side acknowledges a job
  * only after the other side has it, so a kill can repeat a job, and cannot lose one.
  */
 #pragma once
@@ -7,4 +7,11 @@
 #include "bridge/route.h"
 
 int bridge_send_channel(struct bridge_route *route);
-int bridge_recv_channel(struct bridge_route *route);
+/* Gives this pool's callers the replies that other hosts send. */
+int bridge_recv_replies(struct bridge_route *route);
+
+int bridge_recv_whole_jobs(struct bridge_route *route);
+int bridge_recv_jobs_in_pieces(struct bridge_route *route);
+
+/* Both routes run this one. */
+int bridge_sweep_pieces(struct bridge_route *route);

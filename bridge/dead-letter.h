@@ -4,7 +4,8 @@
 #include "bridge/route.h"
 
 /*
- * Moves the caller's reference to the message into the channel's dead-letter channel, or else into
- * NAME.dead, even if that is full. Logs it with the reason. On failure the reference is released.
+ * Moves the caller's references to the message into the channel's dead-letter channel, or else into
+ * NAME.dead. If that is full, it releases them instead. Either is counted, and logged with the
+ * reason. On failure the caller keeps the references.
  */
 int bridge_dead_letter(struct bridge_route *route, const struct bp_msg *msg, const char *reason);

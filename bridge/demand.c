@@ -35,7 +35,8 @@ static int count_wanted(struct bridge_demand *demand)
 	uint64_t depth = 0;
 
 	int r = bp_endpoint_depth(demand->route->endpoint, &depth, NULL);
-	const uint64_t n_taken = demand->n_delivered - BP_MIN(depth, demand->n_delivered);
+	const uint64_t n_delivered = demand->route->counters->n_messages;
+	const uint64_t n_taken = n_delivered - BP_MIN(depth, n_delivered);
 	if (r == 0 && now_ns - demand->period_start_ns >= PERIOD_NS)
 		r = start_period(demand, n_taken, now_ns);
 	if (r < 0 || !demand->has_consumers)
@@ -48,7 +49,7 @@ static int count_wanted(struct bridge_demand *demand)
 
 int bridge_demand_await(struct bridge_demand *demand)
 {
-	for (uint64_t pause_ns = FIRST_PAUSE_NS; !demand->route->session->stopping;
+	for (uint64_t pause_ns = FIRST_PAUSE_NS; !bridge_route_is_ending(demand->route);
 	     pause_ns = BP_MIN(2 * pause_ns, LAST_PAUSE_NS)) {
 		const int n = count_wanted(demand);
 

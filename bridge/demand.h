@@ -10,7 +10,6 @@
 /* Start it at zero, but for `route`. */
 struct bridge_demand {
 	struct bridge_route *route;
-	uint64_t n_delivered; /* jobs that this route has put into the channel */
 
 	/* The workers' pace, measured over periods. */
 	uint64_t period_start_ns;
@@ -18,11 +17,6 @@ struct bridge_demand {
 	uint64_t n_taken_last_period;
 	bool has_consumers; /* at the start of the period */
 };
-
-static inline void bridge_demand_count_job(struct bridge_demand *demand)
-{
-	demand->n_delivered++;
-}
 
 /* Waits until a job is wanted, and returns how many are; or a negative errno. */
 int bridge_demand_await(struct bridge_demand *demand);

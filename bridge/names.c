@@ -14,13 +14,12 @@ static char *append(char *end, uint8_t byte, bool plain)
 	return end + (plain ? snprintf(end, 2, "%c", byte) : snprintf(end, 4, "%%%02X", byte));
 }
 
-void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefix,
-		    const struct bridge_route_options *route)
+void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefix, const char *kind,
+		    const char *name)
 {
-	char *end = subject + snprintf(subject, BRIDGE_SUBJECT_BYTES, "%s.%s.", prefix,
-				       bridge_is_topic(route->direction) ? "topic" : "channel");
+	char *end = subject + snprintf(subject, BRIDGE_SUBJECT_BYTES, "%s.%s.", prefix, kind);
 
-	for (const char *at = route->remote_name; *at; at++)
+	for (const char *at = name; *at; at++)
 		end = append(end, (uint8_t)*at, strchr(BRIDGE_PLAIN_BYTES, *at));
 }
 

@@ -13,13 +13,14 @@
 /* What stands for itself in a name. */
 #define BRIDGE_PLAIN_BYTES "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 
-#define BRIDGE_SUBJECT_BYTES (BRIDGE_PREFIX_MAX + sizeof(".channel.") + 3 * BP_NAME_MAX)
+/* The prefix, the name, and the other words, such as an id. */
+#define BRIDGE_SUBJECT_BYTES (BRIDGE_PREFIX_MAX + 3 * BP_NAME_MAX + 96)
 #define BRIDGE_STREAM_BYTES 200U /* the server makes a folder of this name */
 #define BRIDGE_HEADER_TEXT_BYTES (3 * BP_HEADER_MAX + 1)
 
-/* PREFIX.channel.NAME or PREFIX.topic.NAME. */
-void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefix,
-		    const struct bridge_route_options *route);
+/* PREFIX.KIND.NAME. */
+void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefix, const char *kind,
+		    const char *name);
 
 /* The name of the JetStream stream that stores a channel's subject. */
 void bridge_stream(char stream[static BRIDGE_STREAM_BYTES], const char *subject);

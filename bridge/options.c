@@ -25,6 +25,8 @@ enum option_id {
 	OPTION_PREFIX,
 	OPTION_PREFETCH,
 	OPTION_REPLICAS,
+	OPTION_SPLIT_ABOVE,
+	OPTION_METRICS,
 	OPTION_CREDENTIALS,
 	OPTION_TOKEN_FILE,
 	OPTION_USER,
@@ -47,6 +49,8 @@ static const struct option known[] = {
 	{ "prefix", required_argument, NULL, OPTION_PREFIX },
 	{ "prefetch", required_argument, NULL, OPTION_PREFETCH },
 	{ "replicas", required_argument, NULL, OPTION_REPLICAS },
+	{ "split-above", required_argument, NULL, OPTION_SPLIT_ABOVE },
+	{ "metrics", required_argument, NULL, OPTION_METRICS },
 	{ "credentials", required_argument, NULL, OPTION_CREDENTIALS },
 	{ "token-file", required_argument, NULL, OPTION_TOKEN_FILE },
 	{ "user", required_argument, NULL, OPTION_USER },
@@ -76,6 +80,8 @@ static const char help[] =
 	"  --prefix WORD         the first word of every subject (bufpool)\n"
 	"  --prefetch N          jobs that may wait here for a busy worker (2)\n"
 	"  --replicas N          copies of a new work queue (3 on a cluster, else 1)\n"
+	"  --split-above BYTES   send a larger message in pieces, even if it would fit\n"
+	"  --metrics FILE        keep the counters in this file, for Prometheus\n"
 	"  --credentials FILE    a NATS credentials file, with a JWT and its seed\n"
 	"  --token-file FILE     a file that holds a token\n"
 	"  --user NAME           a user name, together with\n"
@@ -146,6 +152,7 @@ static void take(struct bridge_options *options, const struct option *option, ch
 	const char **const texts[] = {
 		[OPTION_SOCKET] = &options->socket_path,
 		[OPTION_PREFIX] = &options->prefix,
+		[OPTION_METRICS] = &options->metrics_file,
 		[OPTION_CREDENTIALS] = &options->credentials_file,
 		[OPTION_TOKEN_FILE] = &options->token_file,
 		[OPTION_USER] = &options->user,
@@ -168,6 +175,8 @@ static void take(struct bridge_options *options, const struct option *option, ch
 		add_servers(options, value);
 	} else if (option->val == OPTION_PREFETCH) {
 		options->prefetch = number(option->name, value, PREFETCH_MAX);
+	} else if (option->val == OPTION_SPLIT_ABOVE) {
+		options->split_above_bytes = number(option->name, value, INT32_MAX);
 	} else if (option->val == OPTION_REPLICAS) {
 		options->replicas = number(option->name, value, REPLICAS_MAX);
 	} else {
@@ -224,7 +233,9 @@ static _Noreturn void refuse_word(char *word, const char *why)
 
 void bridge_options_parse(struct bridge_options *options, int argc, char **argv)
 {
-	*options = (struct bridge_options){ .prefix = "bufpool", .prefetch = DEFAULT_PREFETCH };
+	*options = (struct bridge_options){ .prefix = "bufpool",
+					    .prefetch = DEFAULT_PREFETCH,
+					    .split_above_bytes = UINT64_MAX };
 
 	for (int at = optind, index = 0, id;
 	     (id = getopt_long(argc, argv, "+:", known, &index)) >= 0; at = optind) {

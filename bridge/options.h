@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 #define BRIDGE_SERVERS_MAX 32U
 #define BRIDGE_ROUTES_MAX 256U
@@ -36,6 +37,8 @@ struct bridge_options {
 	size_t n_routes;
 
 	const char *prefix;
+	const char *metrics_file;
+	uint64_t split_above_bytes;
 	unsigned prefetch;
 	unsigned replicas; /* 0 for three on a cluster, and else one */
 

@@ -7,6 +7,8 @@
 #define REPLY_BYTES 128U
 /* The server gives a request up so much earlier than we do, so that a last job is still in time. */
 #define EXPIRY_MARGIN_MS 10
+/* A connection that breaks ends this wait too. */
+#define TRANSIT_MS 600000
 
 natsStatus bridge_pull_init(struct bridge_pull *pull, natsConnection *connection,
 			    const char *stream)
@@ -35,10 +37,11 @@ static natsStatus read_ending(struct bridge_pull *pull, natsMsg *notice)
 {
 	const char *code = NULL, *text = NULL;
 
-	if (natsMsgHeader_Get(notice, "Status", &code) == NATS_OK &&
-	    (strcmp(code, "404") == 0 || strcmp(code, "408") == 0))
-		return NATS_TIMEOUT;
 	natsMsgHeader_Get(notice, "Description", &text);
+	if ((natsMsgHeader_Get(notice, "Status", &code) == NATS_OK &&
+	     (strcmp(code, "404") == 0 || strcmp(code, "408") == 0)) ||
+	    (text && (strstr(text, "Exceeds MaxBytes") || strstr(text, "Batch Completed"))))
+		return NATS_TIMEOUT;
 	bp_text_escape(pull->refusal, sizeof(pull->refusal), text ? text : "no cause was given");
 	return NATS_ERR;
 }
@@ -66,8 +69,10 @@ static natsStatus collect(struct bridge_pull *pull, const char *reply, unsigned 
 			batch->jobs[batch->n_jobs++] = msg;
 			continue;
 		}
-		if (strcmp(natsMsg_GetSubject(msg), reply) == 0)
+		if (strcmp(natsMsg_GetSubject(msg), reply) == 0) {
 			status = read_ending(pull, msg);
+			pull->has_ended = true;
+		}
 		natsMsg_Destroy(msg);
 	}
 	return batch->n_jobs > 0 ? NATS_OK : status;
@@ -77,7 +82,7 @@ natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int ti
 			     struct bridge_batch *batch)
 {
 	const unsigned n = BP_MIN(n_wanted, BRIDGE_PULL_MAX);
-	char reply[REPLY_BYTES], request[96];
+	char reply[REPLY_BYTES], request[128];
 
 	(void)snprintf(reply, sizeof(reply), "%s.%" PRIu64, pull->inbox, ++pull->n_requests);
 	batch->n_jobs = 0;
@@ -89,14 +94,22 @@ natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int ti
 	if (status != NATS_TIMEOUT)
 		return status;
 
-	(void)snprintf(request, sizeof(request), "{\"batch\":%u,\"expires\":%" PRIu64 "%s}", n,
+	(void)snprintf(request, sizeof(request),
+		       "{\"batch\":%u,\"expires\":%" PRIu64 ",\"max_bytes\":%" PRIu64 "%s}", n,
 		       (uint64_t)(timeout_ms - EXPIRY_MARGIN_MS) * BP_NS_PER_MS,
-		       n > 1 ? ",\"no_wait\":true" : "");
+		       n > 1 ? pull->max_bytes : 0, n > 1 ? ",\"no_wait\":true" : "");
+	pull->has_ended = false;
 	status = natsConnection_PublishRequestString(pull->connection, pull->subject, reply,
 						     request);
 	if (status != NATS_OK)
 		return status;
-	return collect(pull, reply, n, bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS, batch);
+	status = collect(pull, reply, n, bp_now_ns() + (uint64_t)timeout_ms * BP_NS_PER_MS, batch);
+	if (pull->has_ended || batch->n_jobs == n || (status != NATS_OK && status != NATS_TIMEOUT))
+		return status;
+
+	/* A job may be on its way. Another request now would queue yet more behind it. */
+	natsConnection_FlushTimeout(pull->connection, TRANSIT_MS);
+	return collect(pull, reply, n, 0, batch);
 }
 
 void bridge_pull_acknowledge(const struct bridge_pull *pull, const natsMsg *job)

@@ -15,6 +15,8 @@ struct bridge_pull {
 	natsSubscription *subscription;
 	natsInbox *inbox;
 	uint64_t n_requests;
+	bool has_ended; /* the server has ended the last request */
+	uint64_t max_bytes; /* of a fetch of several jobs; 0 for no limit */
 	char subject[BRIDGE_STREAM_BYTES + 64]; /* for the requests */
 	char refusal[BP_TEXT_BYTES]; /* why the server ended the last fetch, if it did; for the log
 				      */
@@ -33,6 +35,7 @@ void bridge_pull_fini(struct bridge_pull *pull);
 /*
  * Gets from 1 to `n_wanted` jobs, for the caller to destroy; or NATS_TIMEOUT if there is none. A
  * request for one waits for a job to be sent, and one for several takes what the queue has now.
+ * The time that jobs spend on the link does not count towards the timeout.
  */
 natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int timeout_ms,
 			     struct bridge_batch *batch);

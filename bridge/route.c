@@ -1,11 +1,34 @@
 #include "bridge/route.h"
 
+#include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 
-#define HEADER_KEY "Bufpool-Header"
 #define SERVER_POLL_NS (20 * BP_NS_PER_MS)
+
+void bridge_route_subject(const struct bridge_route *route,
+			  char subject[static BRIDGE_SUBJECT_BYTES], const char *kind,
+			  const char *format, ...)
+{
+	va_list arguments;
+
+	bridge_subject(subject, route->session->options->prefix, kind, route->options->remote_name);
+
+	const size_t length = strlen(subject);
+	va_start(arguments, format);
+	(void)vsnprintf(subject + length, BRIDGE_SUBJECT_BYTES - length, format, arguments);
+	va_end(arguments);
+}
+
+void bridge_route_stream(const struct bridge_route *route, char stream[static BRIDGE_STREAM_BYTES],
+			 const char *kind)
+{
+	char subject[BRIDGE_SUBJECT_BYTES];
+
+	bridge_subject(subject, route->session->options->prefix, kind, route->options->remote_name);
+	bridge_stream(stream, subject);
+}
 
 void bridge_route_log(const struct bridge_route *route, const char *format, ...)
 {
@@ -21,7 +44,8 @@ void bridge_route_log(const struct bridge_route *route, const char *format, ...)
 
 int bridge_route_retry(struct bridge_route *route, const char *what, const char *cause)
 {
-	if (bridge_server_is_up(route->session->server) && bridge_log_is_due(&route->server_limit))
+	if (bridge_server_is_up(route->server) && !bridge_route_is_ending(route) &&
+	    bridge_log_is_due(&route->server_limit))
 		bridge_route_log(route, "cannot %s, and will try again: %s", what, cause);
 	return -EAGAIN;
 }
@@ -31,35 +55,54 @@ int bridge_route_trouble(struct bridge_route *route, const char *what, natsStatu
 	return bridge_route_retry(route, what, BRIDGE_CAUSE(status));
 }
 
+void bridge_route_drop(struct bridge_route *route, enum bridge_drop cause, uint64_t n,
+		       const char *format, ...)
+{
+	struct bridge_drops *drops = &route->counters->drops[cause];
+	char text[2 * BP_TEXT_BYTES];
+	va_list arguments;
+
+	drops->n += n;
+	if (!bridge_log_is_due(&drops->limit))
+		return;
+	drops->n_logged += n;
+	va_start(arguments, format);
+	(void)vsnprintf(text, sizeof(text), format, arguments);
+	va_end(arguments);
+	bridge_route_log(route, "dropped %s", text);
+}
+
+void bridge_route_log_drops(struct bridge_route *route, bool all)
+{
+	for (unsigned cause = 0; cause < BRIDGE_DROP_CAUSES; cause++) {
+		struct bridge_drops *drops = &route->counters->drops[cause];
+		const uint64_t n = drops->n;
+
+		if (n <= drops->n_logged || !(all || bridge_log_is_due(&drops->limit)))
+			continue;
+		drops->n_logged = n;
+		bridge_route_log(route, "dropped %" PRIu64 " messages so far with the cause %s", n,
+				 bridge_drop_name(cause));
+	}
+}
+
 bool bridge_route_await_server(const struct bridge_route *route)
 {
-	while (!route->session->stopping && !bridge_server_is_up(route->session->server))
+	while (!bridge_route_is_ending(route) && !bridge_server_is_up(route->server))
 		bp_pause_ns(SERVER_POLL_NS);
-	return !route->session->stopping;
+	return !bridge_route_is_ending(route);
 }
 
-natsStatus bridge_route_export(const struct bridge_route *route, const struct bp_msg *msg,
-			       natsMsg **out)
+void bridge_route_pause(const struct bridge_route *route, uint64_t ns)
 {
-	const int64_t max_bytes = natsConnection_GetMaxPayload(route->session->server->connection);
-	char header[BRIDGE_HEADER_TEXT_BYTES];
+	const uint64_t slice_ns = BP_MIN(ns, BRIDGE_SLICE_MS * BP_NS_PER_MS);
 
-	*out = NULL;
-	if (msg->n_parts > 0)
-		return NATS_INVALID_ARG;
-	if (msg->buf.size > (size_t)BP_MIN(max_bytes, INT32_MAX))
-		return NATS_MAX_PAYLOAD;
-
-	const natsStatus status =
-		natsMsg_Create(out, route->subject, NULL, msg->buf.data, (int)msg->buf.size);
-	if (status != NATS_OK || msg->header_size == 0)
-		return status;
-	bridge_header_encode(header, msg);
-	return natsMsgHeader_Set(*out, HEADER_KEY, header);
+	for (const uint64_t end_ns = bp_now_ns() + ns;
+	     bp_now_ns() < end_ns && !bridge_route_is_ending(route);)
+		bp_pause_ns(slice_ns);
 }
 
-/* The daemon's absence, a full disk and a full table pass, and so count as a full pool does. */
-static int pause_if_passing(struct bridge_route *route, int r)
+int bridge_route_pause_if_passing(struct bridge_route *route, int r)
 {
 	if (r != -ENOTCONN && r != -ENOSPC)
 		return r;
@@ -67,35 +110,4 @@ static int pause_if_passing(struct bridge_route *route, int r)
 		bridge_route_log(route, "waiting for room: %s", bp_strerror(r));
 	bp_pause_ns(SERVER_POLL_NS);
 	return -ETIMEDOUT;
-}
-
-int bridge_route_import(struct bridge_route *route, natsMsg *in, int timeout_ms, struct bp_msg *msg,
-			bool *header_fits)
-{
-	const size_t size = (size_t)natsMsg_GetDataLength(in);
-	const char *header = NULL;
-
-	*msg = (struct bp_msg){ 0 };
-	*header_fits = natsMsgHeader_Get(in, HEADER_KEY, &header) != NATS_OK ||
-		       bridge_header_decode(msg, header);
-
-	/* No buffer is empty when it is allocated, but its size can then be set to 0. */
-	const int r = pause_if_passing(
-		route, bp_alloc_wait(route->session->pool, BP_MAX(size, 1), &msg->buf, timeout_ms));
-	if (r < 0)
-		return r;
-	msg->buf.size = size;
-	if (size == 0)
-		return bp_set_size(route->session->pool, msg->buf.handle, 0);
-	memcpy(msg->buf.data, natsMsg_GetData(in), size);
-	return 0;
-}
-
-int bridge_route_send(struct bridge_route *route, const struct bp_msg *msg, int timeout_ms)
-{
-	const int r = bp_endpoint_send(route->endpoint, msg, sizeof(*msg), timeout_ms);
-
-	if (r < 0)
-		bp_release(route->session->pool, msg->buf.handle);
-	return pause_if_passing(route, r);
 }

@@ -1,32 +1,68 @@
-/* The one connection to NATS that all routes share. libnats keeps it up once it has been made. */
+/*
+ * The connections to NATS, which libnats keeps up once they have been made. The channels share one.
+ * Each topic has its own, because nothing paces a topic's messages: on a slow link they would queue
+ * ahead of everything else, until the server cut the connection.
+ */
 #pragma once
 
-#include <nats/nats.h>
-
+#include "bridge/cause.h"
+#include "bridge/link.h"
 #include "bridge/log.h"
 #include "bridge/options.h"
 
+#define BRIDGE_INBOX_BYTES 128U /* an inbox, and a number after it */
+
+/* One connection. */
 struct bridge_server {
-	natsOptions *options;
+	struct bridge_servers *all;
+	const char *topic; /* its name on the server, or NULL for the channels' connection */
 	_Atomic(natsConnection *) connection; /* NULL until the first success */
-	void (*on_refusal)(void); /* from a thread of libnats, when it has given up for good */
+	_Atomic bool is_up;
+	_Atomic unsigned n_losses; /* times that it has broken */
+	_Atomic uint64_t max_payload;
+	struct bridge_link link;
+};
+
+struct bridge_servers {
+	const struct bridge_options *options;
+	natsOptions *nats;
+	struct bridge_server items[BRIDGE_ROUTES_MAX];
+	size_t n;
+	void (*on_refusal)(void); /* from a thread of libnats, when trying again cannot help */
 	struct bridge_log_limit absence_limit, error_limit;
-	bool uses_tls;
+	bool tls_comes_first;
+	unsigned n_tls_hangups; /* in a row */
 	_Atomic bool closing;
 };
 
 /* Reads the files that the options name. False after one line on what is wrong. */
-bool bridge_server_init(struct bridge_server *server, const struct bridge_options *options,
-			void (*on_refusal)(void));
+bool bridge_servers_init(struct bridge_servers *servers, const struct bridge_options *options,
+			 void (*on_refusal)(void));
 
-/* Tries once. -EAGAIN if no server answers, and -EACCES if trying again cannot help. Logs both. */
-int bridge_server_connect(struct bridge_server *server);
-
-bool bridge_server_is_up(const struct bridge_server *server);
+/*
+ * Tries once to make each connection that is missing. -EAGAIN if no server answers, and -EACCES if
+ * trying again cannot help. Logs both.
+ */
+int bridge_servers_connect(struct bridge_servers *servers);
 
 /* Sends what is buffered, for a moment at most, and frees everything. */
-void bridge_server_fini(struct bridge_server *server);
+void bridge_servers_fini(struct bridge_servers *servers);
 
-/* The cause of this thread's last failure in libnats. It lasts to the end of the block. */
-#define BRIDGE_CAUSE(status) bridge_cause((char[BP_TEXT_BYTES]){ 0 }, status)
-const char *bridge_cause(char out[static BP_TEXT_BYTES], natsStatus status);
+struct bridge_server *bridge_servers_find(struct bridge_servers *servers,
+					  const struct bridge_route_options *route);
+
+/* It takes no lock: libnats holds its own for as long as a write to a slow link lasts. */
+static inline bool bridge_server_is_up(const struct bridge_server *server)
+{
+	return server->is_up;
+}
+
+/*
+ * Waits until the server has read all that was sent, and all that it had sent by then has arrived.
+ * That may take any time while bytes move. False if the connection breaks.
+ */
+bool bridge_server_catch_up(const struct bridge_server *server);
+
+/* Makes an inbox, and subscribes to INBOX.*. The caller destroys both, after a failure too. */
+natsStatus bridge_server_open_inbox(const struct bridge_server *server, natsInbox **inbox,
+				    natsSubscription **subscription);

@@ -1,4 +1,8 @@
-/* The two routes of a topic. They return as route.h says. */
+/*
+ * The two routes of a topic, which return as route.h says. A message arrives at most once. Two
+ * rules prevent loops and copies: what came from the server is never sent to it, and what a pool
+ * sent is never published in that pool again.
+ */
 #pragma once
 
 #include "bridge/route.h"

@@ -64,6 +64,51 @@ start_bridge() {
 	launch "$1" bufpool-bridge --socket "$tmp/$2.socket" --server "$url" "${@:3}"
 }
 
+# start_relay NUMBER MBIT: a slow link to nats1. Leaves its URL in $slow_url.
+# shellcheck disable=SC2034 # the cases read it
+start_relay() {
+	launch "relay$1" python3 "$BUFPOOL_SRCDIR/tests/bridge/relay.py" "$address" "1522$1" 14221 "$2"
+	await_log "relay$1" relaying
+	slow_url=nats://$address:1522$1
+}
+
+# start_messenger NAME POOL [VERB OPERAND]...
+start_messenger() {
+	BUFPOOL_SOCKET=$tmp/$2.socket launch "$1" "$BUFPOOL_BUILDDIR/tests/tools/messenger" "${@:3}"
+}
+
+# metric BRIDGE PATTERN: the sum of those samples, for a bridge with --metrics $tmp/BRIDGE.prom.
+metric() {
+	awk -v pattern="$2" '!/^#/ && $0 ~ pattern { n += $NF } END { print n + 0 }' "$tmp/$1.prom"
+}
+
+# metric_is BRIDGE PATTERN N
+metric_is() {
+	(($(metric "$1" "$2") == $3))
+}
+
+# jetstream REQUEST [JSON]: prints the answer of nats1's JetStream.
+jetstream() (
+	local body=${2-}
+	client_connect 'SUB answer 1'
+	client_say "PUB \$JS.API.$1 answer ${#body}" "$body"
+	until client_read && [[ $line == MSG* ]]; do :; done
+	client_read
+	echo "$line"
+)
+
+# stream_has KIND NAME TEST: whether the number of messages in that stream passes jq's test.
+stream_has() {
+	jetstream "STREAM.INFO.bufpool+$1+$2" | jq -e ".state.messages | . != null and . $3" >/dev/null
+}
+
+# await_empty_streams NAME
+await_empty_streams() {
+	for kind in channel channel-first channel-pieces; do
+		eventually stream_has "$kind" "$1" '== 0'
+	done
+}
+
 # has POOL FILTER: whether jq finds this true of the pool's figures.
 has() {
 	on "$1" stat --json | jq -e "$2" >/dev/null

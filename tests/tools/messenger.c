@@ -7,14 +7,20 @@
  *   delay CHANNEL                          take a job, and return it for an hour
  *   abandon CHANNEL                        send a request, give up, and have a worker drop it
  *   own NAME                               put an owned name, and stay until killed
+ *   call CHANNEL                           send the message as a request, and print the reply
+ *   serve CHANNEL                          reply to each request with itself; with the header
+ *                                          "fail", as the error EDOM
+ *   show CHANNEL, watch TOPIC              print each message that comes
  *
- * A TEXT of the form "@N" is N zero bytes.
+ * A TEXT of the form "@N" is N zero bytes, and "~N" is N bytes that follow from N. A message is
+ * printed as one line: its header, its error, and the size and hash of its payload and each part.
  */
 #include <stdio.h>
 #include <string.h>
 
 #include <bufpool.h>
 
+#include "util/hash.h"
 #include "util/util.h"
 
 #define MARGIN_BYTES 8 /* before each text, so that it is a range of its buffer */
@@ -31,9 +37,16 @@ static void must(int r, const char *what)
 	exit(1);
 }
 
+static void fill(uint8_t *bytes, size_t size)
+{
+	for (size_t i = 0; i < size; i++)
+		bytes[i] = (uint8_t)(((i + size) * UINT64_C(0x9e3779b97f4a7c15)) >> 56);
+}
+
 static struct bp_buf make_text(const char *text)
 {
-	const size_t size = text[0] == '@' ? strtoul(text + 1, NULL, 10) : strlen(text);
+	const size_t size =
+		text[0] == '@' || text[0] == '~' ? strtoul(text + 1, NULL, 10) : strlen(text);
 	struct bp_buf buf;
 
 	must(bp_alloc(pool, MARGIN_BYTES + size, &buf), "allocate");
@@ -42,6 +55,8 @@ static struct bp_buf make_text(const char *text)
 	buf.size = size;
 	if (text[0] == '@')
 		memset(buf.data, 0, size);
+	else if (text[0] == '~')
+		fill(buf.data, size);
 	else
 		memcpy(buf.data, text, size);
 	return buf;
@@ -96,6 +111,55 @@ static void abandon(const char *name)
 	must(r == -EAGAIN ? 0 : -EEXIST, "have the request dropped");
 }
 
+static void print_and_release(const struct bp_msg *msg)
+{
+	struct bp_buf spans[1 + BP_ARRAY_SIZE(parts)] = { msg->buf };
+
+	must(msg->n_parts > BP_ARRAY_SIZE(parts) ? -E2BIG : 0, "take so many parts");
+	must(msg->n_parts ? bp_msg_parts(pool, msg, spans + 1) : 0, "take the parts");
+	printf("<%.*s> %u", (int)msg->header_size, msg->header, msg->error);
+	for (uint32_t i = 0; i <= msg->n_parts; i++) {
+		printf(" %zu:%llx", spans[i].size,
+		       (unsigned long long)bp_hash(spans[i].data, spans[i].size));
+		must(spans[i].handle ? bp_release(pool, spans[i].handle) : 0, "release");
+	}
+	putchar('\n');
+	fflush(stdout);
+}
+
+static void call(const char *name)
+{
+	bp_endpoint *caller = open_as(name, BP_CALLER, BP_OPEN_ERROR_REPLIES);
+	struct bp_msg reply;
+
+	next.parts = next.n_parts ? parts : NULL;
+	must(bp_request(caller, &next, &reply, sizeof(reply), 60000), "call");
+	next = (struct bp_msg){ 0 };
+	print_and_release(&reply);
+}
+
+static _Noreturn void serve(const char *name)
+{
+	for (bp_endpoint *receiver = open_as(name, BP_RECEIVER, 0);;) {
+		struct bp_msg msg;
+
+		must(bp_endpoint_recv(receiver, &msg, sizeof(msg), -1), "receive");
+		if (msg.header_size == 4 && memcmp(msg.header, "fail", 4) == 0)
+			msg.error = EDOM;
+		must(bp_reply(receiver, &msg, sizeof(msg)), "reply");
+	}
+}
+
+static _Noreturn void show(const char *name, uint32_t role)
+{
+	for (bp_endpoint *endpoint = open_as(name, role, 0);;) {
+		struct bp_msg msg;
+
+		must(bp_endpoint_recv(endpoint, &msg, sizeof(msg), -1), "receive");
+		print_and_release(&msg);
+	}
+}
+
 static void act(const char *verb, const char *operand)
 {
 	if (strcmp(verb, "header") == 0) {
@@ -115,6 +179,14 @@ static void act(const char *verb, const char *operand)
 		delay(operand);
 	} else if (strcmp(verb, "abandon") == 0) {
 		abandon(operand);
+	} else if (strcmp(verb, "call") == 0) {
+		call(operand);
+	} else if (strcmp(verb, "serve") == 0) {
+		serve(operand);
+	} else if (strcmp(verb, "show") == 0) {
+		show(operand, BP_RECEIVER);
+	} else if (strcmp(verb, "watch") == 0) {
+		show(operand, BP_SUBSCRIBER);
 	} else if (strcmp(verb, "own") == 0) {
 		must(bp_name_put(pool, operand, make_text("").handle, BP_NAME_OWNED), "put");
 		pause();

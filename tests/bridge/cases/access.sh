@@ -37,6 +37,7 @@ refused 2 'given twice' --server "$url" --recv-topic news
 refused 2 'from 1 to 256' --server "$url" --prefetch 0
 refused 2 'at most 255 bytes' --server "$url" --send-topic "$(printf 'n%.0s' {1..256})"
 refused 1 'No such file' --server "$url" --token-file "$tmp/missing"
+refused 1 'cannot write the file of --metrics' --server "$url" --metrics "$tmp/no/folder"
 refused 1 'cannot connect to the pool' --server "$url"
 
 start_pool a
@@ -74,6 +75,31 @@ refused 1 'cannot connect to the server' --server "$url" --tls-ca "$tmp/other.pe
 refused 1 'cannot connect to the server' --server "$url" --tls-ca "$tmp/server.pem"
 refused 1 'cannot set up TLS' --server "$url" --tls-ca "$tmp/wrong"
 admitted --tls-ca "$tmp/server.pem" "${client[@]}"
+
+# works_or_says SETTING: what an old libnats cannot do ends the bridge with a line that names it.
+works_or_says() {
+	start_bridge special a --recv-topic news --tls-ca "$tmp/server.pem"
+	(eventually grep -q "receiving from\|$1.*libnats" "$tmp/special.log") ||
+		fail "the bridge's log: $(<"$tmp/special.log")"
+	if grep -q 'receiving from' "$tmp/special.log"; then
+		finish special
+		echo "ok: $1 works"
+	else
+		! wait "${pids[special]}" || fail "a bridge that cannot connect exited with 0"
+		echo "ok: $1 is refused with its cause"
+	fi
+}
+identity="cert_file: \"$tmp/server.pem\", key_file: \"$tmp/server.key\""
+finish nats1 KILL
+start_server 1 "tls { $identity }" 'allow_non_tls: true'
+works_or_says allow_non_tls
+if [[ $(nats-server --version) == *v2.9.* ]]; then
+	echo "skipped: handshake_first needs nats-server 2.10"
+else
+	finish nats1 KILL
+	start_server 1 "tls { $identity, handshake_first: true }"
+	works_or_says handshake_first
+fi
 
 # A server that has all the clients that it takes is waited for.
 finish nats1 KILL

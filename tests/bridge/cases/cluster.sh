@@ -6,8 +6,9 @@
 n_jobs=10000
 for node in 1 2 3; do start_cluster_node "$node"; done
 url=$url,nats://$address:14222,nats://$address:14223
-declare -A routes=([a]='--send-channel submit --as jobs --recv-channel jobs'
-	[b]='--recv-channel jobs' [c]='--recv-channel jobs')
+declare -A routes=([a]='--send-channel submit --as jobs --recv-channel jobs
+		--send-channel submit-large --as large'
+	[b]='--recv-channel jobs --recv-channel large' [c]='--recv-channel jobs')
 
 start_bridge_of() {
 	# shellcheck disable=SC2086 # the routes are several words
@@ -33,6 +34,7 @@ for pool in a b c; do
 	spawn bufpool --socket "$tmp/$pool.socket" recv jobs >"$tmp/done-$pool"
 done
 for pool in a b c; do await_log "bridge-$pool" 'receiving from the work queue'; done
+await_log bridge-a 'channel submit-large: sending'
 
 # Each tenth of the jobs is under way when something is killed.
 batch=$((n_jobs / 10))
@@ -59,6 +61,12 @@ done
 
 eventually is_done "$n_jobs"
 sort -nu "$tmp"/done-* | cmp - <(seq "$n_jobs") || fail "other jobs arrived than were sent"
+
+# A job in pieces crosses too, with one server still down.
+head -c 5000000 /dev/urandom >"$tmp/large"
+on a send submit-large "$tmp/large"
+on b recv large --count 1 --timeout 60s | cmp - "$tmp/large"
+
 for pool in a b c; do
 	[[ -s $tmp/done-$pool ]] || fail "the workers of pool $pool got no job"
 	finish "bridge-$pool"

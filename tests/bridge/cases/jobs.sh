@@ -7,7 +7,8 @@ long=$(printf '.%.0s' {1..255})
 start_server 1
 start_pool a
 start_pool b
-start_bridge sender a --send-channel jobs --send-channel "$long" --send-channel 'a/b *'
+start_bridge sender a --metrics "$tmp/sender.prom" \
+	--send-channel jobs --send-channel "$long" --send-channel 'a/b *'
 start_bridge receiver b --recv-channel jobs --recv-channel "$long" --recv-channel 'a/b *'
 await_log receiver 'channel jobs: receiving'
 
@@ -41,22 +42,24 @@ publish "${header}X" cut
 assert_equal "$(show_header jobs.dead)" "<$header>cut"
 await_log receiver 'its header is above 64 bytes'
 
-# The second is within the limit only without its headers.
-for size in 2M 1M; do
-	head -c "$size" /dev/urandom >"$tmp/huge"
-	on a send jobs "$tmp/huge"
-	on a recv jobs.dead --count 1 --timeout 20s | cmp - "$tmp/huge"
-done
-await_log sender "moved a job of 1048576 bytes to the channel jobs.dead"
-await_log sender "above the server's max_payload of 1048576"
+# Dead letters stop at an eighth of the pool, and the rest is counted.
+jetstream 'STREAM.UPDATE.bufpool+channel+jobs' "$(jetstream 'STREAM.INFO.bufpool+channel+jobs' |
+	jq -c '.config | .max_msg_size = 1000')" >/dev/null
+for _ in {1..12}; do on a send jobs "$tmp/large"; done
+eventually metric_is sender 'dropped.*name="jobs".*dead_letters_full' 4
+assert_equal "$(metric sender 'dead_letters_total')" 8
+await_log sender "moved a job of 1000000 bytes to the channel jobs.dead: the stream's max_msg_size"
+await_log sender 'dropped a job of 1000000 bytes, since the channel jobs.dead is full'
+for _ in {1..8}; do on a recv jobs.dead --count 1 --timeout 20s | cmp - "$tmp/large"; done
 
-# A job with parts stays behind, whole.
-messenger_on a payload head part tail send jobs part alone send jobs
-assert_equal "$(on a recv jobs.dead --count 2 --timeout 20s)" headtailalone
-await_log sender "to the channel jobs.dead: it has parts"
+# The caller of such a job gets ECANCELED.
+assert_contains "$(messenger_on a payload @2000 call jobs)" '<> 125 '
+on a recv jobs.dead --count 1 --timeout 20s >/dev/null
+
 echo after | on a send jobs
 await_log worker after
 assert_equal "$(<"$tmp/worker.log")" after
 finish sender
 finish receiver
+await_log sender 'dropped 4 messages so far with the cause dead_letters_full'
 has a '.live_buffers == 0' || fail "the bridge left buffers behind"

@@ -39,18 +39,7 @@ for pool in a b; do
 	grep '^b' "$tmp/seen-$pool" | cmp - <(seq -f b%g 500)
 done
 
-head -c 2M /dev/zero | on a pub "$name"
-await_log both "above the server's max_payload of 1048576"
-
-# No piece of a message with parts crosses. Drops that get no line of their own are counted.
-messenger_on b payload head part tail pub "$name" payload head part tail pub "$name" \
-	payload $'whole\n' pub "$name"
-await_log out "dropped a message: it has parts"
-eventually grep -qa whole "$tmp/seen-a"
-assert_equal "$(grep -ac head "$tmp/seen-a")" 0
-
 # A route makes a removed topic again before the next messages come, which it would lose.
 on b rm --topics "$name"
 await_log in 'it was removed; creating it again'
 for bridge in both out in; do finish "$bridge"; done
-await_log out "dropped 2 messages so far"

@@ -43,6 +43,22 @@ cross() {
 cross old new
 cross new old
 
+# The old bridge gets nothing of a message in pieces. Such jobs wait for a new bridge.
+head -c 3000000 /dev/urandom >"$tmp/huge"
+on new send 'to old.*' "$tmp/huge"
+on new pub "$topic" "$tmp/huge"
+messenger_on new payload head part tail send 'to old.*' payload head part tail pub "$topic" \
+	payload $'after\n' send 'to old.*' payload $'after\n' pub "$topic"
+assert_equal "$(on old recv 'to old.*' --count 1 --timeout 20s)" after
+eventually grep -qa after "$tmp/seen-old"
+assert_equal "$(grep -av '^\(old\|new\)[0-9]*$' "$tmp/seen-old")" after
+stream_has channel-first 'to~20old~2E~2A' '== 2' || fail "the jobs in pieces are not on the server"
+
+# A request crosses as a plain job.
+start_messenger call new payload question call 'to old.*'
+assert_equal "$(on old recv 'to old.*' --count 1 --timeout 20s)" question
+finish call KILL
+
 # Each message of the topic comes once and in order: neither bridge sends the other's back.
 for side in old new; do eventually has_lines "$tmp/seen-$side" 600; done
 
@@ -51,13 +67,14 @@ finish new-bridge
 seq 50 | on old send --lines 'to new.*'
 eventually has old '.live_buffers == 0'
 finish old-bridge
-start_bridge successor old --recv-channel 'to new.*'
+start_bridge successor old --recv-channel 'to new.*' --recv-channel 'to old.*'
+on old recv 'to old.*' --count 1 --timeout 20s | cmp - "$tmp/huge"
 on old recv 'to new.*' --count 50 --timeout 20s | sort -n | cmp - <(seq 50)
 finish successor
 
 for side in old new; do
 	for source in old new; do
-		grep "^$source" "$tmp/seen-$side" | cmp - <(seq -f "$source%g" 300)
+		grep -a "^${source}[0-9]*$" "$tmp/seen-$side" | cmp - <(seq -f "$source%g" 300)
 	done
 	eventually has "$side" '.live_buffers == 0'
 done
