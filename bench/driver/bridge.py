@@ -9,16 +9,17 @@ from .processes import Command, await_line, output_of, parse_figures, started
 from .rows import KIB, probe, size_text
 
 SUBJECTS = ("bridge", "libnats")
+FRAME_BYTES = 24 * KIB * KIB  # 25 MB, about a 4K frame in RGB
 KINDS = {"topic": "topic", "jobs": "channel"}
 
 
 def bridge() -> Group:
     rows = {f"{workload}, {size_text(size)}":
             {subject: probe(subject, workload, size=size)["ns"] for subject in SUBJECTS}
-            for workload in KINDS for size in (4 * KIB, 512 * KIB)}
+            for workload in KINDS for size in (4 * KIB, 512 * KIB, FRAME_BYTES)}
     return Group([Table("Through a NATS server, ns each", rows)],
                  [Target(f"{label}: the bridge's rate over libnats's", [cells["libnats"]],
-                         [cells["bridge"]], "at least", 0.7) for label, cells in rows.items()])
+                         [cells["bridge"]], "at least", 0.8) for label, cells in rows.items()])
 
 
 def bridged_pool(stack: contextlib.ExitStack, build: Path, url: str, route: str) -> Path:

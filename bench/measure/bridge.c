@@ -5,6 +5,8 @@
  *	measure-bridge topic|jobs SIZE MS SOCKET SOCKET   through two pools and their bridges
  *
  * The server drops a topic's messages for a receiver that lags, so only so many are under way.
+ * With libnats alone, a message above the default max_payload goes as pieces, which the receiver
+ * copies into one buffer, as it must to have the frame.
  */
 #include <err.h>
 #include <malloc.h>
@@ -20,6 +22,8 @@
 
 #define WINDOW_BYTES (16 * BP_MIB)
 #define WINDOW_MESSAGES 2048U
+#define WHOLE_BYTES_MAX 1000000U
+#define PIECE_BYTES (256 * BP_KIB)
 #define BATCH_MAX 256U
 #define PATIENCE_MS 10000
 #define NAME "bench"
@@ -27,6 +31,9 @@
 static struct {
 	bool jobs;
 	size_t size;
+	size_t piece_bytes;
+	char *frame;
+	size_t frame_bytes; /* that have arrived */
 	unsigned window;
 	sem_t credits;
 	uint64_t start_ns, measured_ns, warm_ns;
@@ -66,30 +73,70 @@ static void count(size_t size)
 	}
 }
 
+static void take(const natsMsg *msg)
+{
+	const size_t size = (size_t)natsMsg_GetDataLength(msg);
+
+	if (run.piece_bytes == run.size) {
+		count(size);
+		return;
+	}
+	if (size > run.size - run.frame_bytes)
+		errx(EXIT_FAILURE, "a piece was lost");
+	memcpy(run.frame + run.frame_bytes, natsMsg_GetData(msg), size);
+	run.frame_bytes += size;
+	if (run.frame_bytes == run.size) {
+		run.frame_bytes = 0;
+		count(run.size);
+	}
+}
+
+/* With the buffer size that the bridge sets. */
+static natsConnection *connect_to(const char *url)
+{
+	natsConnection *connection;
+	natsOptions *options;
+
+	must_nats(natsOptions_Create(&options));
+	must_nats(natsOptions_SetURL(options, url));
+	must_nats(natsOptions_SetIOBufSize(options, 512 << 10));
+	must_nats(natsConnection_Connect(&connection, options));
+	natsOptions_Destroy(options);
+	return connection;
+}
+
 static void *send_directly(void *url)
 {
-	const char *payload = calloc(1, run.size);
-	natsConnection *connection;
+	char *payload = malloc(run.size);
+	natsConnection *connection = connect_to(url);
 	jsCtx *jetstream;
 
-	must_nats(natsConnection_ConnectTo(&connection, url));
+	if (!payload)
+		err(EXIT_FAILURE, "cannot allocate");
+	/* Untouched memory would be one page of zeros, which stays in the CPU's cache. */
+	memset(payload, 1, run.size);
 	must_nats(natsConnection_JetStream(&jetstream, connection, NULL));
-	while (sem_wait(&run.credits) == 0)
-		must_nats(run.jobs ? js_PublishAsync(jetstream, NAME, payload, (int)run.size, NULL)
-				   : natsConnection_Publish(connection, NAME, payload,
-							    (int)run.size));
+	while (sem_wait(&run.credits) == 0) {
+		for (size_t at = 0; at < run.size; at += run.piece_bytes) {
+			const int size = (int)BP_MIN(run.piece_bytes, run.size - at);
+
+			must_nats(run.jobs ? js_PublishAsync(jetstream, NAME, payload + at, size,
+							     NULL)
+					   : natsConnection_Publish(connection, NAME, payload + at,
+								    size));
+		}
+	}
 	err(EXIT_FAILURE, "cannot wait");
 }
 
 static natsSubscription *subscribe(const char *url)
 {
 	natsSubscription *subscription;
-	natsConnection *connection;
+	natsConnection *connection = connect_to(url);
 	jsConsumerConfig consumer;
 	jsStreamConfig config;
 	jsCtx *jetstream;
 
-	must_nats(natsConnection_ConnectTo(&connection, url));
 	if (!run.jobs) {
 		must_nats(natsConnection_SubscribeSync(&subscription, connection, NAME));
 		must_nats(natsConnection_Flush(connection));
@@ -115,20 +162,21 @@ static void receive_directly(natsSubscription *subscription)
 
 	if (!run.jobs) {
 		must_nats(natsSubscription_NextMsg(&msg, subscription, PATIENCE_MS));
-		count((size_t)natsMsg_GetDataLength(msg));
+		take(msg);
 		natsMsg_Destroy(msg);
 		return;
 	}
 
 	/* A request for several jobs ends at once if there is none, and a request for one waits. */
-	natsStatus status = bridge_pull_fetch(&run.pull, BP_MIN(run.window / 2, BATCH_MAX),
-					      PATIENCE_MS, &batch);
+	natsStatus status = bridge_pull_fetch(
+		&run.pull, (unsigned)BP_MIN(WINDOW_BYTES / 2 / run.piece_bytes, BATCH_MAX),
+		PATIENCE_MS, &batch);
 	if (status == NATS_TIMEOUT)
 		status = bridge_pull_fetch(&run.pull, 1, PATIENCE_MS, &batch);
 	must_nats(status);
 	for (unsigned i = 0; i < batch.n_jobs; i++) {
 		bridge_pull_acknowledge(&run.pull, batch.jobs[i]);
-		count((size_t)natsMsg_GetDataLength(batch.jobs[i]));
+		take(batch.jobs[i]);
 		natsMsg_Destroy(batch.jobs[i]);
 	}
 }
@@ -180,9 +228,14 @@ int main(int argc, char **argv)
 	run.jobs = strcmp(argv[1], "jobs") == 0;
 	run.measured_ns = strtoul(argv[3], NULL, 10) * BP_NS_PER_MS;
 	run.window = (unsigned)BP_MIN(BP_MAX(WINDOW_BYTES / run.size, 2), WINDOW_MESSAGES);
+	run.piece_bytes = run.size > WHOLE_BYTES_MAX ? PIECE_BYTES : run.size;
+	run.frame = malloc(run.size);
+	if (!run.frame)
+		err(EXIT_FAILURE, "cannot allocate");
 	/* As the bridge tunes it. */
 	mallopt(M_TRIM_THRESHOLD, 16 << 20);
 	mallopt(M_MMAP_THRESHOLD, 4 << 20);
+	mallopt(M_MXFAST, 0);
 	sem_init(&run.credits, 0, run.window);
 
 	natsSubscription *subscription = argc == 5 ? subscribe(argv[4]) : NULL;
