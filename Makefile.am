@@ -27,6 +27,7 @@ include client/local.mk
 include daemon/local.mk
 include tools/local.mk
 include bindings/cpp/local.mk
+include bindings/gstreamer/local.mk
 include bindings/python/local.mk
 include examples/local.mk
 include bench/local.mk

@@ -32,6 +32,18 @@ AS_IF([test "$enable_bridge" != no], [PKG_CHECK_MODULES([NATS], [libnats >= 3.4]
 	[AS_IF([test "$enable_bridge" = yes], [AC_MSG_ERROR([the bridge needs libnats 3.4 or later])])])])
 AM_CONDITIONAL([BRIDGE], [test "$enable_bridge" = yes])
 
+AC_ARG_ENABLE([gstreamer],
+	[AS_HELP_STRING([--disable-gstreamer], [leave out the GStreamer plug-in, which is built if GStreamer is found])],
+	[], [enable_gstreamer=auto])
+AS_IF([test "$enable_shared" = no],
+	[AS_IF([test "$enable_gstreamer" = yes], [AC_MSG_ERROR([the GStreamer plug-in needs shared libraries])])
+	enable_gstreamer=no])
+AS_IF([test "$enable_gstreamer" != no], [PKG_CHECK_MODULES([GSTREAMER],
+	[gstreamer-base-1.0 >= 1.22 gstreamer-audio-1.0 gstreamer-video-1.0], [enable_gstreamer=yes],
+	[AS_IF([test "$enable_gstreamer" = yes],
+		[AC_MSG_ERROR([the plug-in needs GStreamer 1.22 or later, with its base plug-ins' libraries])])])])
+AM_CONDITIONAL([GSTREAMER], [test "$enable_gstreamer" = yes])
+
 AC_CHECK_PROGS([PROTOC_C], [protoc-c])
 AS_IF([test -z "$PROTOC_C"], [AC_MSG_ERROR([protoc-c was not found (protobuf-c-compiler)])])
 

@@ -6,6 +6,7 @@ bench_programs = \
 	bench/measure-deadlines \
 	bench/measure-dpdk \
 	bench/measure-dpdk-bare \
+	bench/measure-gstreamer \
 	bench/measure-iceoryx \
 	bench/measure-jobs \
 	bench/measure-malloc \
@@ -33,6 +34,10 @@ bench_measure_bridge_SOURCES = bench/measure/bridge.c bridge/pull.c
 bench_measure_bridge_CPPFLAGS = $(AM_CPPFLAGS) $(NATS_CFLAGS)
 bench_measure_bridge_LDADD = util/libtext.la client/libbufpool-client.la $(NATS_LIBS)
 bench_measure_bridge_LDFLAGS = -no-install
+
+bench_measure_gstreamer_SOURCES = bench/measure/gstreamer.c
+bench_measure_gstreamer_CPPFLAGS = $(gstreamer_cppflags)
+bench_measure_gstreamer_LDADD = $(GSTREAMER_LIBS)
 
 endpoint_cppflags = $(AM_CPPFLAGS) -DBENCH_SUBJECT='"bench/measure/subject_endpoint.h"'
 bench_measure_topic_SOURCES = bench/measure/measure.c $(bench_sharing_sources) \
@@ -105,6 +110,7 @@ EXTRA_DIST += \
 	bench/driver/bridge.py \
 	bench/driver/chart.py \
 	bench/driver/figures.py \
+	bench/driver/gstreamer.py \
 	bench/driver/lab.py \
 	bench/driver/machine.py \
 	bench/driver/main.py \

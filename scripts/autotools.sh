@@ -39,6 +39,17 @@ build_default() {
 	make_in build >&2
 }
 
+# As build_default, with the plug-in, even if build/ was configured before GStreamer was installed.
+build_with_gstreamer() {
+	need_packages build gstreamer
+	configure_default
+	grep -q '^gstplugindir' "$root/build/Makefile" ||
+		quietly "$root/build/configure.log" env -C "$root/build" ./config.status --recheck
+	build_default
+	grep -q '^gstplugindir' "$root/build/Makefile" ||
+		die "build/ was configured without GStreamer; remove it, and run this again"
+}
+
 # Makes the release tarball and names it in $tarball.
 make_tarball() {
 	configure_default

@@ -4,6 +4,10 @@ tidy_flags = $(DEFS) $(AM_CPPFLAGS) $(CMOCKA_CFLAGS) $(SYSTEMD_CFLAGS) $(INIH_CF
 
 tidy/bindings/python/%: tidy_flags += $(patsubst -I%,-isystem %,$(shell pkg-config --cflags python3))
 
+# The build may have been configured before GStreamer was installed.
+tidy/bindings/gstreamer/% tidy/tests/gstreamer/% tidy/bench/measure/gstreamer.c: tidy_flags += \
+	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags gstreamer-video-1.0))
+
 # This program is only ever built with an earlier release's tests; scripts/lint unpacks their headers.
 tidy/tests/compat/old/storm-victim.c: tidy_flags += -iquote release-headers
 

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import bridge, memory
+from . import bridge, gstreamer, memory
 from .model import Failure, Figures, Probe, Skipped
 from .processes import Command, last_line, output_of, parse_figures
 from .roudi import roudi
@@ -168,6 +168,9 @@ class Lab(contextlib.ExitStack):
             return self.fio(probe)
         if probe.subject in bridge.SUBJECTS:
             return bridge.measure(self.build, self.make("bench/measure-bridge"), probe, self.ms)
+        if probe.subject in gstreamer.SUBJECTS:
+            return gstreamer.measure(self.build, self.make("bench/measure-gstreamer"), probe,
+                                     self.ms)
         if probe.workload in PYTHON_PROGRAMS:
             return self.python(probe)
         if probe.workload == "pipeline":

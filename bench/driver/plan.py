@@ -2,6 +2,7 @@
 from typing import Callable
 
 from .bridge import bridge
+from .gstreamer import gstreamer
 from .messaging import jobs, returned, sleepers, subscribers, topic
 from .model import Cell, Group, Probe, Row, Table, Target
 from .python import dataloader, python, ray
@@ -219,7 +220,7 @@ _MAKERS: tuple[Callable[[], Group], ...] = (
     frames, touch, survivors,
     stream, dpdk, latency,
     topic, jobs, returned, sleepers, subscribers,
-    read, pipeline, bridge,
+    read, pipeline, bridge, gstreamer,
     scale, lookup, events, burst, reclaim, leaks, memory,
 )
 _PYTHON_MAKERS: tuple[Callable[[], Group], ...] = (python, pools, dataloader, ray)
