@@ -237,7 +237,7 @@ int main(int argc, char **argv)
 	gst_check_init(&argc, &argv);
 
 	/* This shows that the leak tracer would report a leak of the plug-in's. */
-	if (argc > 1 && g_str_equal(argv[1], "--leak")) {
+	if (argc > 1 && g_str_equal(argv[1], "leak")) {
 		gst_buffer_new();
 		gst_deinit();
 		return 0;

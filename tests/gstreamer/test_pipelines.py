@@ -15,7 +15,7 @@ from support import BUILD, PATIENCE, ROOT, eventually
 SINK = "bufpoolsink topic=t sync=false"
 SHOW = "fakesink silent=false"
 CAMERA = "videotestsrc is-live=true ! video/x-raw,width=64,height=48,framerate=50/1"
-BALL = "videotestsrc pattern=ball num-buffers=20 ! video/x-raw,width=322,height=242"
+BALL = "videotestsrc pattern=ball num-buffers=20 ! video/x-raw,width=320,height=240"
 GRAY = "video/x-raw,format=GRAY8,width=4,height=2,framerate=0/1"
 STREAMS = {
     "video": f"{BALL},format=I420",
@@ -57,7 +57,7 @@ def test_the_elements_under_the_check_library(lab, pool):
 
 
 def test_the_leak_tracer_is_at_work(lab):
-    lab.start(BUILD / "tests/gstreamer/test-elements", "--leak").await_output(LEAK)
+    lab.start(BUILD / "tests/gstreamer/test-elements", "leak").await_output(LEAK)
 
 
 @pytest.mark.parametrize("name", STREAMS)
@@ -70,8 +70,7 @@ def test_a_stream_arrives_as_it_would_without_the_pool(lab, pool, tmp_path, name
     assert len(buffers(direct)) == 20
     assert buffers(crossed)[1:] == buffers(direct)[1:]
     assert caps_at_sink(crossed) == caps_at_sink(direct)
-    if name not in ("converted", "decoded"):  # these leave the padding of their rows unset
-        assert (tmp_path / "crossed").read_bytes() == (tmp_path / "direct").read_bytes()
+    assert (tmp_path / "crossed").read_bytes() == (tmp_path / "direct").read_bytes()
 
 
 def test_bytes_without_caps(lab, pool, tmp_path):

@@ -114,7 +114,9 @@ class Subscriber:
                 return self._read(message)
             except ValueError as fault:
                 self._count_dropped(1)
-                _log.warning("dropped a malformed message on %r: %s", self._receiver.name, fault)
+                # A log record that kept the exception would keep the message's buffers too.
+                _log.warning("dropped a malformed message on %r: %s", self._receiver.name,
+                             str(fault))
 
     def _count_dropped(self, n: int) -> None:
         if n:
