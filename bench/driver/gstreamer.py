@@ -12,6 +12,7 @@ from .rows import probe
 
 SUBJECTS = ("bufpoolsink", "shmsink")
 SIZES = {"1080p": 1080, "4K": 2160}
+SHMSINK_TRIES = 5
 FRAMES_UNDER_WAY = 8  # shmsink's area holds about so many, and so does the topic
 
 
@@ -37,7 +38,17 @@ def sample(consumer: Process) -> tuple[int, int]:
 
 
 def measure(build: Path, program: Path, each: Probe, ms: int) -> Figures:
-    """The figure is that of the slowest consumer that runs."""
+    """shmsink sometimes stops for good when its area has filled up. That run is made again."""
+    if each.workload == "stopped":
+        return {"fps": frame_rate(build, program, each, 2)}
+    for _ in range(SHMSINK_TRIES if each.subject == "shmsink" else 1):
+        if rate := frame_rate(build, program, each, max(ms / 1000, 0.5)):
+            return {"us": 1e6 / rate}
+    raise Failure("a consumer got no frames")
+
+
+def frame_rate(build: Path, program: Path, each: Probe, seconds: float) -> float:
+    """That of the slowest consumer that runs, in frames a second."""
     height, count = (int(word.partition("=")[2]) for word in each.words)
     width, stopped = height * 16 // 9, each.workload == "stopped"
     area = FRAMES_UNDER_WAY * (width * height * 3 // 2 + 4096)
@@ -69,12 +80,9 @@ def measure(build: Path, program: Path, each: Probe, ms: int) -> Figures:
         time.sleep(0.6 if stopped else 0.2)  # until the memory is full, or has all been touched
 
         before = [sample(consumer) for consumer in consumers]
-        time.sleep(2 if stopped else max(ms / 1000, 0.5))
-        rate = min((frames - start[0]) / (now - start[1])
+        time.sleep(seconds)
+        return min(1e6 * (frames - start[0]) / (now - start[1])
                    for start, (frames, now) in zip(before, map(sample, consumers)))
-    if not rate and not stopped:
-        raise Failure("a consumer got no frames")
-    return {"fps": rate * 1e6} if stopped else {"us": 1 / rate}
 
 
 def end(process: Process) -> None:

@@ -22,7 +22,8 @@ int main(int argc, char **argv)
 	gst_init(&argc, &argv);
 	GstElement *pipeline = argc == 2 ? gst_parse_launch(argv[1], &error) : NULL;
 	if (!pipeline || error) {
-		fprintf(stderr, "%s\n", error ? error->message : "Usage: measure-gstreamer PIPELINE");
+		fprintf(stderr, "%s\n",
+			error ? error->message : "Usage: measure-gstreamer PIPELINE");
 		return 1;
 	}
 	g_autoptr(GstElement) last = gst_bin_get_by_name(GST_BIN(pipeline), "last");

@@ -78,7 +78,8 @@ static GstMemory *allocate(GstAllocator *allocator, gsize size, GstAllocationPar
 {
 	const gsize mask = params->align | gst_memory_alignment;
 	const gsize max_size = params->prefix + size + params->padding;
-	const gsize slack = mask < (max_size < PAGE_BYTES ? SMALL_ALIGNMENT : PAGE_BYTES) ? 0 : mask;
+	const gsize slack =
+		mask < (max_size < PAGE_BYTES ? SMALL_ALIGNMENT : PAGE_BYTES) ? 0 : mask;
 	struct memory *memory = g_new0(struct memory, 1);
 
 	if (!allocate_in_pool(GST_BUFPOOL_ALLOCATOR(allocator), memory, max_size + slack))

@@ -29,8 +29,8 @@ void bp_gst_port_install_properties(GObjectClass *class)
 				    NULL, flags));
 	g_object_class_install_property(
 		class, BP_GST_PROP_TOPIC,
-		g_param_spec_string("topic", "Topic", "The topic, which is created if it is missing",
-				    NULL, flags));
+		g_param_spec_string("topic", "Topic",
+				    "The topic, which is created if it is missing", NULL, flags));
 }
 
 char **bp_gst_port_property(struct bp_gst_port *port, guint id)

@@ -26,7 +26,11 @@ struct bp_gst_port {
 };
 
 /* The properties of a port. An element numbers its own from BP_GST_PROP_OWN. */
-enum { BP_GST_PROP_SOCKET = 1, BP_GST_PROP_TOPIC, BP_GST_PROP_OWN };
+enum {
+	BP_GST_PROP_SOCKET = 1,
+	BP_GST_PROP_TOPIC,
+	BP_GST_PROP_OWN
+};
 
 void bp_gst_port_install_properties(GObjectClass *class);
 

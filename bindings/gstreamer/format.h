@@ -7,7 +7,11 @@
 #include <gst/audio/audio.h>
 #include <gst/video/video.h>
 
-enum bp_gst_layout { BP_GST_OPAQUE, BP_GST_VIDEO, BP_GST_PLANAR_AUDIO };
+enum bp_gst_layout {
+	BP_GST_OPAQUE,
+	BP_GST_VIDEO,
+	BP_GST_PLANAR_AUDIO
+};
 
 /* All zeros is a stream without caps. */
 struct bp_gst_format {

@@ -9,7 +9,10 @@
 #define BP_GST_PLANES_MAX 256
 #define BP_GST_CAPS_MAX (1U << 20) /* bytes of text */
 
-enum bp_gst_kind { BP_GST_FRAME = 1, BP_GST_END = 2 };
+enum bp_gst_kind {
+	BP_GST_FRAME = 1,
+	BP_GST_END = 2
+};
 
 struct bp_gst_plane {
 	guint64 offset;

@@ -6,7 +6,9 @@
 
 #include <errno.h>
 
-enum { PROP_COPIED = BP_GST_PROP_OWN };
+enum {
+	PROP_COPIED = BP_GST_PROP_OWN
+};
 
 struct _GstBufpoolSink {
 	GstBaseSink parent;
@@ -64,7 +66,8 @@ static GstFlowReturn publish(GstBufpoolSink *self, const struct bp_msg *msg)
 	return flow;
 }
 
-/* Gives the caller a reference to the buffer's bytes in the pool, where they are copied if need be. */
+/* Gives the caller a reference to the buffer's bytes in the pool, where they are copied if need be.
+ */
 static GstFlowReturn take_data(GstBufpoolSink *self, GstBuffer *buffer, struct bp_buf *data)
 {
 	const gsize bytes = gst_buffer_get_size(buffer);

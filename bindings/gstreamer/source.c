@@ -9,7 +9,12 @@
 #define DEFAULT_BACKLOG 8
 #define FLOW_DROPPED GST_FLOW_CUSTOM_SUCCESS
 
-enum { PROP_OVERFLOW = BP_GST_PROP_OWN, PROP_BACKLOG, PROP_DROPPED, PROP_COPIED };
+enum {
+	PROP_OVERFLOW = BP_GST_PROP_OWN,
+	PROP_BACKLOG,
+	PROP_DROPPED,
+	PROP_COPIED
+};
 
 struct _GstBufpoolSrc {
 	GstPushSrc parent;
@@ -301,7 +306,8 @@ static void install_properties(GObjectClass *object)
 	bp_gst_port_install_properties(object);
 	g_object_class_install_property(
 		object, PROP_OVERFLOW,
-		g_param_spec_enum("overflow", "Overflow", "What happens when this source falls behind",
+		g_param_spec_enum("overflow", "Overflow",
+				  "What happens when this source falls behind",
 				  g_enum_register_static("GstBufpoolOverflow", overflows),
 				  BP_LOSSLESS, setting));
 	g_object_class_install_property(
@@ -312,8 +318,8 @@ static void install_properties(GObjectClass *object)
 				  0, BP_TOPIC_CAPACITY_MAX, DEFAULT_BACKLOG, setting));
 	g_object_class_install_property(
 		object, PROP_DROPPED,
-		g_param_spec_uint64("dropped", "Dropped", "Messages that were missed or malformed", 0,
-				    G_MAXUINT64, 0, counter));
+		g_param_spec_uint64("dropped", "Dropped", "Messages that were missed or malformed",
+				    0, G_MAXUINT64, 0, counter));
 	g_object_class_install_property(
 		object, PROP_COPIED,
 		g_param_spec_uint64("copied", "Copied",

@@ -73,7 +73,9 @@ void bp_gst_timeline_stamp(struct bp_gst_timeline *timeline, GstBaseSrc *source,
 				     ? bp_gst_epoch(GST_ELEMENT(source))
 				     : BP_GST_NO_TIME;
 	const gboolean live = epoch != BP_GST_NO_TIME;
-	const gboolean anew = !timeline->placed || live != timeline->live;
+	const GstClockTime base_time = gst_element_get_base_time(GST_ELEMENT(source));
+	const gboolean anew =
+		!timeline->placed || live != timeline->live || base_time != timeline->base_time;
 
 	if (live) {
 		const gint64 shift = message->epoch - epoch;
@@ -87,6 +89,7 @@ void bp_gst_timeline_stamp(struct bp_gst_timeline *timeline, GstBaseSrc *source,
 	}
 	timeline->placed = TRUE;
 	timeline->live = live;
+	timeline->base_time = base_time;
 
 	GST_BUFFER_PTS(buffer) = shifted(message->pts, timeline->shift);
 	GST_BUFFER_DTS(buffer) = shifted(message->dts, timeline->shift);

@@ -13,6 +13,7 @@ gint64 bp_gst_epoch(GstElement *element);
 struct bp_gst_timeline {
 	gboolean placed; /* the publisher's stream has a place in this pipeline's time */
 	gboolean live;
+	GstClockTime base_time; /* of this pipeline; it changes after a pause or a flush */
 	gint64 shift; /* what is added to each timestamp */
 	gint64 running_shift; /* what the segment adds to that, to give the running time */
 	gint64 end; /* the running time at which the frames so far end */

@@ -88,7 +88,8 @@ GST_START_TEST(only_foreign_memory_is_copied)
 				 "videoconvert ! video/x-raw,format=RGB ! queue") == 0);
 	fail_unless(copies_after("videotestsrc num-buffers=9 ! jpegenc ! jpegdec") == 0);
 	fail_unless(copies_after("audiotestsrc num-buffers=9") == 0);
-	fail_unless(copies_after("videotestsrc num-buffers=9 ! identity drop-allocation=true") == 9);
+	fail_unless(copies_after("videotestsrc num-buffers=9 ! identity drop-allocation=true") ==
+		    9);
 }
 GST_END_TEST
 
@@ -99,7 +100,8 @@ GST_START_TEST(strides_cross_or_are_undone)
 	gsize offsets[GST_VIDEO_MAX_PLANES] = { 2 };
 	gint strides[GST_VIDEO_MAX_PLANES] = { 6 };
 
-	gst_buffer_add_video_meta_full(buffer, 0, GST_VIDEO_FORMAT_GRAY8, 4, 2, 1, offsets, strides);
+	gst_buffer_add_video_meta_full(buffer, 0, GST_VIDEO_FORMAT_GRAY8, 4, 2, 1, offsets,
+				       strides);
 	GST_BUFFER_FLAG_SET(buffer, GST_VIDEO_BUFFER_FLAG_TFF);
 	fail_unless(gst_harness_push(sink, buffer) == GST_FLOW_OK);
 
@@ -166,8 +168,9 @@ GST_START_TEST(another_frame_is_due_when_it_arrives)
 	GstHarness *source = new_source(TRUE);
 	const GstClockTime pts = 1000000000 * GST_SECOND;
 	const GstClockTime before = gst_element_get_current_running_time(source->element);
-	GstElement *pipeline = play("videotestsrc num-buffers=1 timestamp-offset=1000000000000000000"
-				    " ! bufpoolsink topic=t sync=false");
+	GstElement *pipeline =
+		play("videotestsrc num-buffers=1 timestamp-offset=1000000000000000000"
+		     " ! bufpoolsink topic=t sync=false");
 	g_autoptr(GstBuffer) buffer = gst_harness_pull(source);
 	g_autoptr(GstEvent) event = gst_pad_get_sticky_event(source->sinkpad, GST_EVENT_SEGMENT, 0);
 	const GstSegment *segment;
@@ -195,8 +198,8 @@ GST_START_TEST(a_full_pool_holds_up_no_flush_or_pause)
 	for (int i = 0; i < 5; i++) {
 		change_state(pipeline, GST_STATE_PLAYING);
 		g_usleep(20000); /* so that the sink is likely to be waiting */
-		fail_unless(gst_element_seek_simple(pipeline, GST_FORMAT_TIME, GST_SEEK_FLAG_FLUSH,
-						    0));
+		fail_unless(
+			gst_element_seek_simple(pipeline, GST_FORMAT_TIME, GST_SEEK_FLAG_FLUSH, 0));
 		change_state(pipeline, GST_STATE_PLAYING);
 		g_usleep(20000);
 		change_state(pipeline, i % 2 ? GST_STATE_READY : GST_STATE_PAUSED);
@@ -219,7 +222,8 @@ GST_START_TEST(a_source_that_waits_flushes_and_pauses)
 
 	for (int i = 0; i < 5; i++) {
 		fail_unless(gst_element_send_event(source->element, gst_event_new_flush_start()));
-		fail_unless(gst_element_send_event(source->element, gst_event_new_flush_stop(TRUE)));
+		fail_unless(
+			gst_element_send_event(source->element, gst_event_new_flush_stop(TRUE)));
 		gst_element_set_state(source->element, i % 2 ? GST_STATE_READY : GST_STATE_PAUSED);
 		change_state(source->element, GST_STATE_PLAYING);
 		fail_unless(gst_harness_push(sink, gst_buffer_new_memdup("abcdefgh", 8)) ==

@@ -242,12 +242,22 @@ def test_python_audio_passes_through_a_pipeline(lab, pool):
     assert second.pts - first.pts == first.duration == 10_000_000
 
 
-def test_the_example_analyser(lab, pool):
-    camera = lab.launch(f"{CAMERA.replace('true', 'true pattern=white')},format=I420 ! {SINK}")
-    analyser = lab.start(sys.executable, ROOT / "examples/python/analyser.py", LD_LIBRARY_PATH="")
-    analyser.await_output("brightness 235")
+def test_the_commands_of_the_how_to_page(lab, pool, tmp_path):
+    page = (ROOT / "docs/how-to/video.md").read_text()
+    example = ROOT / "examples/python/analyser.py"
+    assert example.read_text().partition("\n")[2] in page
+    camera, recorder = re.findall(r"^gst-launch-1.0 (.*)", page, re.M)
+
+    recorder = lab.launch(recorder.replace("camera.mkv", f"{tmp_path}/camera.mkv"))
+    recorder.await_output("Setting pipeline to PLAYING")
+    camera = lab.launch(camera.replace("v4l2src", "videotestsrc is-live=true pattern=white"))
+    analyser = lab.start(sys.executable, example, LD_LIBRARY_PATH="")
+    analyser.await_output("brightness 235", 3)
     camera.interrupt()
-    analyser.process.kill()
+    recorder.finish()
+    analyser.finish()
+    assert len(buffers(lab.run(f"filesrc location={tmp_path}/camera.mkv ! matroskademux "
+                               f"! jpegdec ! {SHOW}"))) >= 3
 
 
 def test_a_recording_plays(lab, pool, tmp_path):
