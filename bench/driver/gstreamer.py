@@ -81,8 +81,9 @@ def frame_rate(build: Path, program: Path, each: Probe, seconds: float) -> float
 
         before = [sample(consumer) for consumer in consumers]
         time.sleep(seconds)
-        return min(1e6 * (frames - start[0]) / (now - start[1])
-                   for start, (frames, now) in zip(before, map(sample, consumers)))
+        after = [sample(consumer) for consumer in consumers]
+    return min(1e6 * (last[0] - first[0]) / (last[1] - first[1])
+               for first, last in zip(before, after))
 
 
 def end(process: Process) -> None:
