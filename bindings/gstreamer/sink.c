@@ -152,7 +152,7 @@ static GstFlowReturn render(GstBaseSink *sink, GstBuffer *buffer)
 
 	/* The small payload comes first: once the frame has its room, nothing more is needed. */
 	struct bp_msg msg = { 0 };
-	struct bp_buf data;
+	struct bp_buf data = { 0 };
 	GstFlowReturn flow = allocate(self, bp_gst_message_payload_bytes(&message), &msg.buf);
 	if (flow != GST_FLOW_OK)
 		return flow;

@@ -200,6 +200,24 @@ def test_malformed_messages_are_dropped_with_a_warning(lab, pool, caplog):
     assert len(buffers(output)) == 1
 
 
+def test_caps_that_name_no_one_format_are_dropped(lab, pool):
+    bad = ["ANY", "EMPTY", "video/x-raw,width=[1,2]", "a/b; c/d", "=", "a/b\0c"]
+    source = lab.subscribe(f"! {SHOW}")
+    with Publisher(pool, "t", "a/b") as publisher:
+        for publisher.caps in [*bad, "a/b"]:
+            publisher.send(b"bytes")
+    output = source.finish()
+    assert output.count("WARNING: from element") == len(bad)
+    assert caps_at_sink(output) == ["a/b"]
+
+
+def test_a_late_source_does_not_wait_for_the_publishers_time(lab, pool):
+    source = lab.subscribe(f"! {SHOW} sync=true")
+    with Publisher(pool, "t", GRAY) as publisher:
+        publisher.send(np.zeros((2, 4), np.uint8), pts=3600 * 10**9)
+    assert [each[1] for each in buffers(source.finish())] == ["1:00:00.000000000"]
+
+
 @pytest.mark.parametrize("name, shapes", {
     "RGB": [(7, 10, 3)], "BGRx": [(7, 10, 4)], "GRAY16_LE": [(7, 10)], "YUY2": [(7, 10, 2)],
     "I420": [(7, 10), (4, 5), (4, 5)], "NV12": [(7, 10), (4, 5, 2)],
