@@ -82,6 +82,9 @@ def frame_rate(build: Path, program: Path, each: Probe, seconds: float) -> float
         before = [sample(consumer) for consumer in consumers]
         time.sleep(seconds)
         after = [sample(consumer) for consumer in consumers]
+        time.sleep(0.2)
+        if not stopped and sample(consumers[0])[0] == after[0][0]:
+            return 0  # it has stalled during the measurement
     return min(1e6 * (last[0] - first[0]) / (last[1] - first[1])
                for first, last in zip(before, after))
 
