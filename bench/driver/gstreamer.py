@@ -13,7 +13,10 @@ from .rows import probe
 SUBJECTS = ("bufpoolsink", "shmsink")
 SIZES = {"1080p": 1080, "4K": 2160}
 SHMSINK_TRIES = 5
-FRAMES_UNDER_WAY = 8  # shmsink's area holds about so many, and so does the topic
+# shmsink touches only as much of its area as the consumers are behind. The timed runs give it
+# plenty, since it stalls when the area is full.
+SHMSINK_AREA = 1 << 30
+FRAMES_UNDER_WAY = 8  # about what the topic holds, and shmsink's area with a stopped consumer
 
 
 def gstreamer() -> Group:
@@ -51,7 +54,7 @@ def frame_rate(build: Path, program: Path, each: Probe, seconds: float) -> float
     """That of the slowest consumer that runs, in frames a second."""
     height, count = (int(word.partition("=")[2]) for word in each.words)
     width, stopped = height * 16 // 9, each.workload == "stopped"
-    area = FRAMES_UNDER_WAY * (width * height * 3 // 2 + 4096)
+    area = FRAMES_UNDER_WAY * (width * height * 3 // 2 + 4096) if stopped else SHMSINK_AREA
     with contextlib.ExitStack() as stack:
         def play(pipeline: str) -> Process:
             process = stack.enter_context(started(
