@@ -9,8 +9,7 @@ from .processes import Command, output_of
 
 PACKAGES = {"Boost": "libboost-dev", "iceoryx": "iceoryx", "Netty": "libnetty-java",
             "tcmalloc": "libtcmalloc-minimal4", "jemalloc": "libjemalloc2",
-            "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio",
-            "libnats": "libnats-dev"}
+            "mimalloc": "libmimalloc2.0", "glibc": "libc6", "fio": "fio"}
 PYTHON_PACKAGES = ("numpy", "torch", "ray", "iceoryx2", "faster-fifo", "joblib")
 
 
@@ -34,6 +33,10 @@ def dpdk_version() -> str:
 def native_peers() -> str:
     return ", ".join([*(f"{name} {version(package)}" for name, package in PACKAGES.items()),
                       f"DPDK {dpdk_version()}"])
+
+
+def messaging_peers() -> str:
+    return f"libnats {version('libnats-dev')}, GStreamer {version('gstreamer1.0-plugins-bad')}"
 
 
 def python_peers() -> str:

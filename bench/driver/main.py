@@ -10,9 +10,9 @@ from pathlib import Path
 
 from . import manual
 from .lab import ROOT, Lab
-from .machine import answer, describe, native_peers, python_peers
+from .machine import answer, describe, messaging_peers, native_peers, python_peers
 from .model import Failure, Group, Results, Skipped
-from .plan import GROUPS, PYTHON_GROUPS
+from .plan import GROUPS, MESSAGING, NATIVE, PARTS, PYTHON
 from .report import report
 
 DOCS = ROOT / "docs"
@@ -24,8 +24,9 @@ def parse_arguments() -> argparse.Namespace:
                         metavar="BUILD_DIR", help="a built tree (build)")
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", metavar="NAME,...", help="some of " + ", ".join(GROUPS))
-    choice.add_argument("--python", action="store_true",
-                        help="only the groups " + ", ".join(PYTHON_GROUPS))
+    for option, part in (("--messaging", MESSAGING), ("--python", PYTHON)):
+        choice.add_argument(option, dest="part", action="store_const", const=part,
+                            help="only the groups " + ", ".join(PARTS[part]))
     parser.add_argument("--rounds", type=int, default=5, metavar="N",
                         help="measurements of each workload (5)")
     parser.add_argument("--ms", type=int, default=120, metavar="N",
@@ -37,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
                         help="rewrite the results and the chart in docs/")
     args = parser.parse_args()
 
-    args.names = args.only.split(",") if args.only else PYTHON_GROUPS if args.python else GROUPS
+    args.names = args.only.split(",") if args.only else PARTS.get(args.part, GROUPS)
     args.dir = args.dir or args.build
     for name in args.names:
         if name not in GROUPS:
@@ -45,7 +46,7 @@ def parse_arguments() -> argparse.Namespace:
     if args.rounds < 1 or args.ms < 1:
         parser.error("--rounds and --ms must be at least 1")
     if args.write_docs and args.only:
-        parser.error("--write-docs needs a whole run or --python, without --only")
+        parser.error("--write-docs needs a whole run, --messaging or --python")
     if args.write_docs and (lost := manual.lost_markers(DOCS)):
         parser.error(lost)
     if not (args.build / "tools/bufpool").exists():
@@ -89,9 +90,9 @@ def main() -> int:
         return 128 + signal.SIGINT
 
     release = answer([args.build.resolve() / "tools/bufpool", "--version"])
-    for part, peers in ((manual.NATIVE, native_peers), (manual.PYTHON, python_peers)):
-        groups = [group for name, group in GROUPS.items()
-                  if name in args.names and (name in PYTHON_GROUPS) == (part == manual.PYTHON)]
+    for part, peers in {NATIVE: native_peers, MESSAGING: messaging_peers,
+                        PYTHON: python_peers}.items():
+        groups = [GROUPS[name] for name in PARTS[part] if name in args.names]
         if not groups:
             continue
         setting = (f"{describe(args.dir, peers())}\n- Figures: the median of {args.rounds} rounds "

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .chart import chart
 from .figures import Comparison, compare, parse_rows
+from .plan import MESSAGING, NATIVE, PARTS, PYTHON
 from .report import markdown, number, ratio
 from .summary import SECTIONS, Section
 
@@ -14,14 +15,13 @@ INTRODUCTION = """\
 
 `./dev bench --write-docs` writes this page; do not edit it. [Performance](performance.md) sums it
 up, and [Benchmark](benchmark.md) defines the workloads. Each ratio here is taken within a round,
-and its label says which way it points. Each of the two parts is one run, on the machine it names.
+and its label says which way it points. Each of the parts is one run, on the machine it names.
 """
 
-# The parts of the full results, by their headings.
-NATIVE, PYTHON = "C", "Python"
-
 # The blocks that are generated in each page, by the names of their markers.
-PAGES = {SUMMARY: ("setting", "python-setting", *(name for name in SECTIONS if name != "pools")),
+PAGES = {SUMMARY: ("setting", "messaging-setting", "python-setting",
+                   *(name for name in SECTIONS if name not in ("pools", "video"))),
+         "gstreamer.md": ("messaging-setting", "video"),
          "process-pools.md": ("python-setting", "pools"),
          "dataloader.md": ("python-setting", "dataloader")}
 NOT_MEASURED = "{}: not measured yet. `./dev bench --write-docs` fills this in."
@@ -53,11 +53,11 @@ def table(section: Section, comparisons: list[Comparison]) -> str:
 
 def read_parts(docs: Path) -> dict[str, str]:
     _, *pieces = re.split(r"\n## (.*)\n", (docs / RESULTS).read_text(encoding="utf-8"))
-    return {NATIVE: "", PYTHON: ""} | dict(zip(pieces[::2], pieces[1::2]))
+    return dict.fromkeys(PARTS, "") | dict(zip(pieces[::2], pieces[1::2]))
 
 
 def write_results(docs: Path, part: str, release: str, report: str) -> None:
-    """Replaces one part, and keeps the other."""
+    """Replaces one part, and keeps the others."""
     parts = read_parts(docs) | {part: f"\n- Release: {release}.\n{report}\n"}
     (docs / RESULTS).write_text(
         INTRODUCTION + "".join(f"\n## {heading}\n{text}" for heading, text in parts.items()),
@@ -75,6 +75,7 @@ def write_summary(docs: Path) -> None:
     rows = parse_rows("".join(parts.values()))
     titles = {title for title, _ in rows}
     blocks = {"setting": setting(parts[NATIVE], "Release", "Hardware", "System"),
+              "messaging-setting": setting(parts[MESSAGING], "Hardware", "System", "Peers"),
               "python-setting": setting(parts[PYTHON], "Release", "Hardware", "System", "Peers")}
     charted: dict[str, dict[str, float]] = {}
     for name, section in SECTIONS.items():

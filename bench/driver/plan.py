@@ -215,16 +215,20 @@ def memory() -> Group:
          Target("idle daemon: wake-ups", [idle["wake_ups"]], [], "at most", 0, "")])
 
 
-_MAKERS: tuple[Callable[[], Group], ...] = (
-    alloc, live, packed, bytebuf, bulk, parallel,
-    frames, touch, survivors,
-    stream, dpdk, latency,
-    topic, jobs, returned, sleepers, subscribers,
-    read, pipeline, bridge, gstreamer,
-    scale, lookup, events, burst, reclaim, leaks, memory,
-)
-_PYTHON_MAKERS: tuple[Callable[[], Group], ...] = (python, pools, dataloader, ray)
-GROUPS = {make.__name__: make() for make in _MAKERS + _PYTHON_MAKERS}
+# The parts of the full results, by their headings. Each can be measured without the others.
+NATIVE, MESSAGING, PYTHON = "C", "Jobs, hosts and video", "Python"
 
-# These can be measured without the others, so they have their own part of the full results.
-PYTHON_GROUPS = [make.__name__ for make in _PYTHON_MAKERS]
+_MAKERS: dict[str, tuple[Callable[[], Group], ...]] = {
+    NATIVE: (
+        alloc, live, packed, bytebuf, bulk, parallel,
+        frames, touch, survivors,
+        stream, dpdk, latency,
+        topic, sleepers, subscribers,
+        read, pipeline,
+        scale, lookup, events, burst, reclaim, leaks, memory,
+    ),
+    MESSAGING: (jobs, returned, bridge, gstreamer),
+    PYTHON: (python, pools, dataloader, ray),
+}
+GROUPS = {make.__name__: make() for makers in _MAKERS.values() for make in makers}
+PARTS = {part: [make.__name__ for make in makers] for part, makers in _MAKERS.items()}

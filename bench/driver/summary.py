@@ -24,6 +24,7 @@ PYTHON = "From one Python process to another, µs each"
 LOADER = "A DataLoader's batch of 64x3x224x224, ms"
 OBJECTS = "Python's objects and tasks, µs each"
 NATS = "Through a NATS server, ns each"
+VIDEO = "Video between pipelines, µs a frame"
 COMMITTED = "Committed over requested bytes", "4096 live, 1 KiB to 1 MiB"
 SURVIVORS = "Resident after a burst and a trim, MiB", "1% of 400 MiB in buffers of 16 KiB lives on"
 
@@ -82,7 +83,11 @@ SECTIONS = {
     "bridge": Section(
         "Through NATS", ("libnats",),
         [Line(row, NATS, row, "ns", {"bufpool": "bridge"}, charted=row == "topic, 4 KiB")
-         for row in ("topic, 4 KiB", "topic, 512 KiB", "jobs, 4 KiB", "jobs, 512 KiB")]),
+         for row in ("topic, 4 KiB", "topic, 24 MiB", "jobs, 4 KiB", "jobs, 24 MiB")]),
+    "video": Section(
+        "A frame between pipelines", ("shmsink",),
+        [Line(row, VIDEO, row, "µs", {"bufpool": "bufpoolsink"})
+         for size in ("1080p", "4K") for row in (f"{size}, 1 consumer", f"{size}, 4 consumers")]),
     "memory": Section(
         "Memory", ("Netty", "tcmalloc", "glibc"),
         [*(Line(f"committed for mixed sizes, {policy}", *COMMITTED, "times the request",

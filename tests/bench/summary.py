@@ -8,7 +8,7 @@ from pathlib import Path
 from driver import manual
 from driver.main import DOCS
 from driver.model import Results
-from driver.plan import GROUPS, PYTHON_GROUPS
+from driver.plan import GROUPS, NATIVE, PARTS, PYTHON
 from driver.report import report
 
 
@@ -24,7 +24,7 @@ class Summary(unittest.TestCase):
         return (self.docs / name).read_text(encoding="utf-8")
 
     def summarize(self, rounds: dict[str, list[float]], skipped: str = "",
-                  parts: tuple[str, ...] = (manual.NATIVE, manual.PYTHON)) -> str:
+                  parts: tuple[str, ...] = tuple(PARTS)) -> str:
         """Every figure is 4000, but for the subjects given; one with no rounds has failed."""
         def figures(value: float) -> dict[str, float]:
             return defaultdict(lambda: value)
@@ -37,8 +37,7 @@ class Summary(unittest.TestCase):
             if probe.subject == skipped:
                 results.skipped.add(probe)
         for part in parts:
-            groups = [group for name, group in GROUPS.items()
-                      if (name in PYTHON_GROUPS) == (part == manual.PYTHON)]
+            groups = [GROUPS[name] for name in PARTS[part]]
             manual.write_results(self.docs, part, "bufpool 9.9",
                                  report(groups, results, with_targets=False))
         manual.write_summary(self.docs)
@@ -82,9 +81,9 @@ class Summary(unittest.TestCase):
         self.assertNotIn("failed", self.read(manual.RESULTS))
 
     def test_a_run_of_python_alone_keeps_the_other_part_and_its_machine(self) -> None:
-        before = manual.read_parts(self.docs)[manual.NATIVE]
-        page = self.summarize({"bufpool": [1000] * 3}, parts=(manual.PYTHON,))
-        self.assertEqual(manual.read_parts(self.docs)[manual.NATIVE], before)
+        before = manual.read_parts(self.docs)[NATIVE]
+        page = self.summarize({"bufpool": [1000] * 3}, parts=(PYTHON,))
+        self.assertEqual(manual.read_parts(self.docs)[NATIVE], before)
         self.assertIn(f"<!-- setting: begin -->\n{before.splitlines()[1]}\n", page)
         for text in (page, self.read("dataloader.md")):
             self.assertIn("<!-- python-setting: begin -->\n- Release: bufpool 9.9.", text)
