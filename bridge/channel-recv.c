@@ -226,8 +226,7 @@ static int subscribe(struct receiver *receiver)
 		return r;
 	bridge_route_stream(route, stream, kind_of(receiver));
 
-	const natsStatus status =
-		bridge_pull_init(&receiver->pull, route->server->connection, stream);
+	const natsStatus status = bridge_pull_init(&receiver->pull, route->server, stream);
 	if (status != NATS_OK)
 		return bridge_route_trouble(route, "join the work queue", status);
 	if (!receiver->in_pieces)

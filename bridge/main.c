@@ -140,7 +140,7 @@ static bool run_session(struct bridge_session *session)
 
 	const bool ended_well =
 		bridge_session_start(session, routes) && supervise(session, routes) == 0;
-	bridge_session_stop(session, routes);
+	bridge_session_stop(session, routes, &quitting);
 	set_current_pool(NULL);
 	bp_close(session->pool);
 	return ended_well && !session->failed;

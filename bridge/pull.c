@@ -7,15 +7,13 @@
 #define REPLY_BYTES 128U
 /* The server gives a request up so much earlier than we do, so that a last job is still in time. */
 #define EXPIRY_MARGIN_MS 10
-/* A connection that breaks ends this wait too. */
-#define TRANSIT_MS 600000
 
-natsStatus bridge_pull_init(struct bridge_pull *pull, natsConnection *connection,
+natsStatus bridge_pull_init(struct bridge_pull *pull, const struct bridge_server *server,
 			    const char *stream)
 {
 	char replies[REPLY_BYTES];
 
-	*pull = (struct bridge_pull){ .connection = connection };
+	*pull = (struct bridge_pull){ .server = server };
 	(void)snprintf(pull->subject, sizeof(pull->subject), "$JS.API.CONSUMER.MSG.NEXT.%s.%s",
 		       stream, BRIDGE_CONSUMER);
 
@@ -23,7 +21,7 @@ natsStatus bridge_pull_init(struct bridge_pull *pull, natsConnection *connection
 	if (status != NATS_OK)
 		return status;
 	(void)snprintf(replies, sizeof(replies), "%s.*", pull->inbox);
-	return natsConnection_SubscribeSync(&pull->subscription, connection, replies);
+	return natsConnection_SubscribeSync(&pull->subscription, server->connection, replies);
 }
 
 void bridge_pull_fini(struct bridge_pull *pull)
@@ -99,7 +97,7 @@ natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int ti
 		       (uint64_t)(timeout_ms - EXPIRY_MARGIN_MS) * BP_NS_PER_MS,
 		       n > 1 ? pull->max_bytes : 0, n > 1 ? ",\"no_wait\":true" : "");
 	pull->has_ended = false;
-	status = natsConnection_PublishRequestString(pull->connection, pull->subject, reply,
+	status = natsConnection_PublishRequestString(pull->server->connection, pull->subject, reply,
 						     request);
 	if (status != NATS_OK)
 		return status;
@@ -108,13 +106,8 @@ natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int ti
 		return status;
 
 	/* A job may be on its way. Another request now would queue yet more behind it. */
-	natsConnection_FlushTimeout(pull->connection, TRANSIT_MS);
+	bridge_server_catch_up(pull->server);
 	return collect(pull, reply, n, 0, batch);
-}
-
-void bridge_pull_acknowledge(const struct bridge_pull *pull, const natsMsg *job)
-{
-	natsConnection_PublishString(pull->connection, natsMsg_GetReply(job), "+ACK");
 }
 
 void bridge_pull_hand_back(const struct bridge_pull *pull, const natsMsg *job, unsigned delay_ms)
@@ -124,5 +117,5 @@ void bridge_pull_hand_back(const struct bridge_pull *pull, const natsMsg *job, u
 	if (delay_ms > 0)
 		(void)snprintf(word, sizeof(word), "-NAK {\"delay\":%" PRIu64 "}",
 			       delay_ms * BP_NS_PER_MS);
-	natsConnection_PublishString(pull->connection, natsMsg_GetReply(job), word);
+	natsConnection_PublishString(pull->server->connection, natsMsg_GetReply(job), word);
 }

@@ -11,7 +11,7 @@
 #define BRIDGE_PULL_MAX 512U
 
 struct bridge_pull {
-	natsConnection *connection;
+	const struct bridge_server *server;
 	natsSubscription *subscription;
 	natsInbox *inbox;
 	uint64_t n_requests;
@@ -28,7 +28,7 @@ struct bridge_batch {
 };
 
 /* The stream's consumer must exist. Call bridge_pull_fini() after a failure too. */
-natsStatus bridge_pull_init(struct bridge_pull *pull, natsConnection *connection,
+natsStatus bridge_pull_init(struct bridge_pull *pull, const struct bridge_server *server,
 			    const char *stream);
 void bridge_pull_fini(struct bridge_pull *pull);
 
@@ -40,6 +40,5 @@ void bridge_pull_fini(struct bridge_pull *pull);
 natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int timeout_ms,
 			     struct bridge_batch *batch);
 
-/* If either word is lost, the server offers the job again after its wait for an acknowledgement. */
-void bridge_pull_acknowledge(const struct bridge_pull *pull, const natsMsg *job);
+/* If this word is lost, the server offers the job again after its wait for an acknowledgement. */
 void bridge_pull_hand_back(const struct bridge_pull *pull, const natsMsg *job, unsigned delay_ms);

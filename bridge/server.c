@@ -271,6 +271,14 @@ bool bridge_server_catch_up(const struct bridge_server *server)
 	       natsConnection_FlushTimeout(server->connection, CATCH_UP_MS) == NATS_OK;
 }
 
+void bridge_server_close_if_away(struct bridge_server *server)
+{
+	if (bridge_server_is_up(server))
+		return;
+	server->all->closing = true;
+	natsConnection_Close(server->connection);
+}
+
 natsStatus bridge_server_open_inbox(const struct bridge_server *server, natsInbox **inbox,
 				    natsSubscription **subscription)
 {

@@ -63,6 +63,13 @@ static inline bool bridge_server_is_up(const struct bridge_server *server)
  */
 bool bridge_server_catch_up(const struct bridge_server *server);
 
+/*
+ * For a bridge that must quit: closes the connection if its server is away. That ends a
+ * bridge_server_catch_up() that began just as the connection broke, and would wait for the server's
+ * return. Only for the thread that calls bridge_servers_fini().
+ */
+void bridge_server_close_if_away(struct bridge_server *server);
+
 /* Makes an inbox, and subscribes to INBOX.*. The caller destroys both, after a failure too. */
 natsStatus bridge_server_open_inbox(const struct bridge_server *server, natsInbox **inbox,
 				    natsSubscription **subscription);

@@ -193,11 +193,22 @@ bool bridge_session_start(struct bridge_session *session, struct bridge_route *r
 	return true;
 }
 
-void bridge_session_stop(struct bridge_session *session, struct bridge_route *routes)
+static bool ends_within_a_second(pthread_t thread)
+{
+	struct timespec deadline;
+
+	clock_gettime(CLOCK_REALTIME, &deadline);
+	deadline.tv_sec++;
+	return pthread_timedjoin_np(thread, NULL, &deadline) != ETIMEDOUT;
+}
+
+void bridge_session_stop(struct bridge_session *session, struct bridge_route *routes,
+			 const _Atomic bool *quitting)
 {
 	session->stopping = true;
 	bp_interrupt(session->pool);
 	for (size_t i = 0; i < session->options->n_routes; i++)
-		if (routes[i].running)
-			pthread_join(routes[i].thread, NULL);
+		while (routes[i].running && !ends_within_a_second(routes[i].thread))
+			if (*quitting)
+				bridge_server_close_if_away(routes[i].server);
 }

@@ -64,5 +64,11 @@ await_log receiver 'it was removed'
 echo removed | on a send jobs
 expect 0 on b recv jobs --count 1 --timeout 20s
 assert_equal "$out" removed
+
+# A signal ends a bridge whose server has gone while it was waiting for a job.
+launch idle bufpool --socket "$tmp/b.socket" recv jobs
+echo last | on a send jobs
+await_log idle last
+finish nats1 KILL
 finish sender
 finish receiver
