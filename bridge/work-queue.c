@@ -114,14 +114,19 @@ int bridge_work_queue_ensure(struct bridge_route *route, const char *kind)
 }
 
 /* JetStream's answers are JSON, in which no name of ours has a quote. */
+static bool contains(const natsMsg *answer, const char *text)
+{
+	return memmem(natsMsg_GetData(answer), (size_t)natsMsg_GetDataLength(answer), text,
+		      strlen(text));
+}
+
 bool bridge_answer_has_error(const natsMsg *answer, jsErrCode code)
 {
 	char text[32] = "\"error\":";
 
 	if (code)
 		(void)snprintf(text, sizeof(text), "\"err_code\":%d", (int)code);
-	return memmem(natsMsg_GetData(answer), (size_t)natsMsg_GetDataLength(answer), text,
-		      strlen(text));
+	return contains(answer, text);
 }
 
 int bridge_work_queue_await_stored(struct bridge_exchange *exchange, const char *kind)
@@ -139,6 +144,9 @@ int bridge_work_queue_await_stored(struct bridge_exchange *exchange, const char 
 	else if (bridge_answer_has_error(answer, 0))
 		r = bridge_route_retry(exchange->route, "store a job",
 				       BP_TEXT(natsMsg_GetData(answer)));
+	else if (!contains(answer, "\"stream\":") || !contains(answer, "\"seq\":"))
+		r = bridge_route_retry(exchange->route, "store a job",
+				       "another client answers in JetStream's place");
 	natsMsg_Destroy(answer);
 	return r;
 }

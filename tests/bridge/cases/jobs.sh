@@ -56,6 +56,19 @@ for _ in {1..8}; do on a recv jobs.dead --count 1 --timeout 20s | cmp - "$tmp/la
 assert_contains "$(messenger_on a payload @2000 call jobs)" '<> 125 '
 on a recv jobs.dead --count 1 --timeout 20s >/dev/null
 
+# A subscriber that answers while the stream is missing is not taken for JetStream.
+start_pool c
+start_bridge misled c --send-channel lone
+await_log misled 'sending to'
+jetstream STREAM.DELETE.bufpool+channel-first+lone >/dev/null
+client_connect 'SUB bufpool.channel-first.lone.* 1'
+messenger_on c part alone send lone
+until client_read && [[ $line == HMSG* ]]; do :; done
+read -r _ _ _ inbox _ <<<"$line"
+client_say "PUB $inbox 2" ok 'UNSUB 1'
+eventually stream_has channel-first lone '== 1'
+finish misled
+
 echo after | on a send jobs
 await_log worker after
 assert_equal "$(<"$tmp/worker.log")" after
