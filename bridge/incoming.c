@@ -77,6 +77,21 @@ static int begin(struct bridge_incoming *incoming, natsMsg *in, uint64_t body_by
 	return incoming->spans[0].data ? 0 : -ENOMEM;
 }
 
+/* Whether `size` bytes find no room although the pool has only our `n_held` buffers. */
+static bool is_crowded_out(bp_pool *pool, const struct bp_stats *stats, uint32_t n_held,
+			   uint64_t size)
+{
+	struct bp_buf probe;
+
+	if (n_held == 0 || stats->live_buffers != n_held)
+		return false;
+
+	const int r = bp_alloc(pool, BP_MAX(size, 1), &probe);
+	if (r == 0)
+		bp_release(pool, probe.handle);
+	return r == -ENOMEM;
+}
+
 /* Once the sizes have arrived. */
 static int allocate_spans(struct bridge_incoming *incoming, struct bridge_route *route,
 			  int timeout_ms)
@@ -84,7 +99,9 @@ static int allocate_spans(struct bridge_incoming *incoming, struct bridge_route 
 	const uint64_t *sizes = incoming->spans[0].data;
 	const uint64_t bytes = incoming->body_bytes - incoming->spans[0].size;
 	uint64_t left = bytes, rounding_bytes = 0;
+	bp_pool *pool = route->session->pool;
 	struct bp_stats stats;
+	uint32_t n_held = 0;
 	int r = 0;
 
 	for (uint32_t i = 0; i <= incoming->msg.n_parts; i++)
@@ -93,18 +110,19 @@ static int allocate_spans(struct bridge_incoming *incoming, struct bridge_route 
 	if (left > 0)
 		return -EBADMSG;
 
-	for (uint32_t i = 0; i <= incoming->msg.n_parts; i++) {
-		struct bp_buf *span = &incoming->spans[i + 1];
+	for (; n_held <= incoming->msg.n_parts; n_held++) {
+		struct bp_buf *span = &incoming->spans[n_held + 1];
 
-		r = allocate(route, le64toh(sizes[i]), span, timeout_ms);
+		r = allocate(route, le64toh(sizes[n_held]), span, timeout_ms);
 		incoming->msg.buf = incoming->spans[1];
 		if (r < 0)
 			break;
 		rounding_bytes += span->capacity - span->size;
 	}
 	/* Each buffer may fit in the pool, and yet not all of them together. */
-	if (r == -ETIMEDOUT && bp_get_stats(route->session->pool, &stats, sizeof(stats)) == 0 &&
-	    bytes + rounding_bytes > stats.size_bytes)
+	if (r == -ETIMEDOUT && bp_get_stats(pool, &stats, sizeof(stats)) == 0 &&
+	    (bytes + rounding_bytes > stats.size_bytes ||
+	     is_crowded_out(pool, &stats, n_held, le64toh(sizes[n_held]))))
 		return -E2BIG;
 	return r;
 }

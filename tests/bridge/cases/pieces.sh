@@ -6,7 +6,7 @@
 start_server 1
 start_pool a --size 256M
 start_pool b --size 256M
-start_pool small --size 4M
+start_pool small --size 4M --policy buddy
 start_bridge sender a --send-channel jobs --send-topic frames
 start_bridge receiver b --metrics "$tmp/receiver.prom" --recv-channel jobs --recv-topic frames
 start_bridge narrow small --metrics "$tmp/narrow.prom" --recv-channel jobs --recv-topic frames
@@ -21,10 +21,12 @@ start_messenger frames-b b watch frames
 eventually has a '.topics[0].subscribers | length == 2'
 eventually has b '.topics[0].subscribers | length == 1'
 
-# The second fits only without its headers. The third fills its pieces exactly.
+# The second fits only without its headers. The third fills its pieces exactly. The buffers of
+# the last but one are together smaller than the small pool, until they are rounded up.
 messages=('payload first' 'payload ~1048576' 'payload ~1310712' 'header h payload ~6220800'
 	'payload between' 'payload head part tail' 'part alone'
-	'header h payload ~5 part ~300000 part ~0 part ~7 part ~2000000 part ~0' 'payload last')
+	'header h payload ~5 part ~300000 part ~0 part ~7 part ~2000000 part ~0'
+	'payload ~2097152 part ~524288 part ~1100000' 'payload last')
 for message in "${messages[@]}"; do
 	# shellcheck disable=SC2086 # a message is several words
 	messenger_on a $message send local $message send jobs $message pub frames
@@ -33,7 +35,7 @@ for log in {jobs,frames}-{a,b}; do eventually has_lines "$tmp/$log.log" "${#mess
 cmp "$tmp"/frames-{a,b}.log
 cmp <(sort "$tmp/jobs-a.log") <(sort "$tmp/jobs-b.log")
 await_empty_streams jobs
-eventually metric_is narrow 'dropped.*recv-topic.*refused' 1
+eventually metric_is narrow 'dropped.*recv-topic.*refused' 2
 
 # A job that one host's pool cannot take waits for another host. No bridge holds it in its own memory.
 finish jobs-b KILL
