@@ -22,6 +22,11 @@
 #define ROOM_POLL_NS (2 * BP_NS_PER_MS)
 /* A job that this host cannot take is offered again after so long, perhaps to another host. */
 #define REFUSAL_DELAY_MS 1000
+/*
+ * A receiver of an older release bars jobs with parts, but that shows only once a job has crossed
+ * the link. Such jobs are then refused at their first piece, for so many times as long as it took.
+ */
+#define PARTS_REFUSAL_FACTOR 4U
 /* A fetch from a work queue that has been deleted looks like one from an empty queue. */
 #define IDLE_FETCHES_PER_CHECK 10U
 
@@ -33,6 +38,7 @@ struct receiver {
 	/* Jobs on the server, and of a size to fetch at once, as the last job told. */
 	uint64_t n_waiting;
 	unsigned n_idle_fetches;
+	uint64_t refuses_parts_until_ns;
 };
 
 static const char *kind_of(const struct receiver *receiver)
@@ -85,13 +91,19 @@ static int hand_over(struct bridge_route *route, struct bridge_incoming *job, na
 	return is_request && is_dead ? bridge_calls_refuse(route, caller, receipt) : 0;
 }
 
-static int deliver_pieces(struct bridge_route *route, natsMsg *first, bool *took_long)
+static int deliver_pieces(struct receiver *receiver, natsMsg *first, bool *took_long)
 {
+	struct bridge_route *route = receiver->route;
+	const uint64_t start_ns = bp_now_ns();
 	struct bridge_receipt receipt = { .ack_subject = natsMsg_GetReply(first) };
 	struct bridge_incoming job = { 0 };
 
 	int r = bridge_incoming_take_piece(&job, route, first, ROOM_WAIT_MS);
 	if (r == 0 && !bridge_incoming_is_complete(&job)) {
+		if (job.msg.n_parts > 0 && start_ns < receiver->refuses_parts_until_ns) {
+			bridge_incoming_release(&job, route->session->pool);
+			return -EOPNOTSUPP;
+		}
 		receipt.has_pieces = *took_long = true;
 		receipt.id = job.id;
 		bridge_calls_hold(route, receipt.ack_subject);
@@ -99,6 +111,12 @@ static int deliver_pieces(struct bridge_route *route, natsMsg *first, bool *took
 	}
 	if (r == 0) {
 		r = hand_over(route, &job, first, &receipt);
+		if (r == -EOPNOTSUPP && receipt.has_pieces) {
+			const uint64_t now_ns = bp_now_ns();
+
+			receiver->refuses_parts_until_ns =
+				now_ns + PARTS_REFUSAL_FACTOR * (now_ns - start_ns);
+		}
 	} else if (r == -ENOENT || r == -EBADMSG || r == -ENODATA) {
 		if (r == -ENOENT)
 			bridge_route_drop(
@@ -140,7 +158,7 @@ static int deliver_all(struct receiver *receiver, const struct bridge_batch *bat
 		if (r == 0 && is_late)
 			r = took_long ? -EAGAIN : -ETIMEDOUT;
 		if (r == 0)
-			r = receiver->in_pieces ? deliver_pieces(route, in, &took_long)
+			r = receiver->in_pieces ? deliver_pieces(receiver, in, &took_long)
 						: deliver_whole(route, in);
 		if (bridge_is_refusal(r)) {
 			if (bridge_log_is_due(&route->message_limit))
