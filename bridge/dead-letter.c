@@ -69,10 +69,14 @@ int bridge_dead_letter(struct bridge_route *route, const struct bp_msg *msg, con
 	       !bridge_route_is_ending(route))
 		bp_pause_ns(BRIDGE_SLICE_MS * BP_NS_PER_MS);
 
-	if (r == -EAGAIN) {
-		bridge_route_drop(route, BRIDGE_DROP_DEAD_LETTERS_FULL, 1,
-				  "a job of %zu bytes, since the channel %s is full: %s",
-				  msg->buf.size, BP_TEXT(name), reason);
+	if (r == -EAGAIN || r == -EOPNOTSUPP) {
+		const bool is_full = r == -EAGAIN;
+
+		bridge_route_drop(
+			route, is_full ? BRIDGE_DROP_DEAD_LETTERS_FULL : BRIDGE_DROP_REFUSED, 1,
+			"a job of %zu bytes, since the channel %s %s: %s", msg->buf.size,
+			BP_TEXT(name),
+			is_full ? "is full" : "takes no parts beside an older release", reason);
 		for (uint32_t i = 0; msg->parts && i < msg->n_parts; i++)
 			bp_release(pool, msg->parts[i].handle);
 		return bp_release(pool, msg->buf.handle);

@@ -59,6 +59,30 @@ start_messenger call new payload question call 'to old.*'
 assert_equal "$(on old recv 'to old.*' --count 1 --timeout 20s)" question
 finish call KILL
 
+# An old receiver in the new pool bars parts. The job waits on the server until it has gone.
+start_bridge loop new --send-channel submit --as mixed --recv-channel mixed
+with_old launch old-reader bufpool --socket "$tmp/new.socket" recv mixed
+echo ready | on new send mixed
+await_log old-reader ready
+messenger_on new payload head part '~600000' send submit
+await_log loop 'left a job on the server'
+finish old-reader KILL
+start_messenger reader new show mixed
+await_log reader ' 600000:'
+finish reader KILL
+
+# A dead letter with parts is dropped rather than shown to an old receiver, and the bridge goes on.
+with_old launch old-reader bufpool --socket "$tmp/new.socket" recv submit.dead
+echo ready | on new send submit.dead
+await_log old-reader ready
+jetstream 'STREAM.UPDATE.bufpool+channel-first+mixed' \
+	"$(jetstream 'STREAM.INFO.bufpool+channel-first+mixed' | jq -c '.config | .max_msg_size = 1000')" \
+	>/dev/null
+messenger_on new payload head part @2000 send submit
+await_log loop 'the channel submit.dead takes no parts'
+finish old-reader KILL
+finish loop
+
 # Each message of the topic comes once and in order: neither bridge sends the other's back.
 for side in old new; do eventually has_lines "$tmp/seen-$side" 600; done
 
