@@ -42,9 +42,10 @@ struct bridge_calls {
 
 void bridge_receipt_acknowledge(struct bridge_route *route, const struct bridge_receipt *receipt)
 {
-	if (!receipt->has_pieces || bridge_pieces_remove(route, receipt->id))
-		natsConnection_PublishString(route->server->connection, receipt->ack_subject,
-					     "+ACK");
+	/* If the pieces cannot be removed now, the job must not run again. A sweep finds them. */
+	if (receipt->has_pieces)
+		bridge_pieces_remove(route, receipt->id);
+	natsConnection_PublishString(route->server->connection, receipt->ack_subject, "+ACK");
 }
 
 int bridge_calls_open(struct bridge_route *route)

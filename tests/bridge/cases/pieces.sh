@@ -83,6 +83,15 @@ eventually metric_is receiver 'dropped.*recv-topic.*missed' 4
 eventually metric_is receiver 'dropped.*refused' 8
 assert_equal "$(wc -l <"$tmp/frames-b.log") $(wc -l <"$tmp/jobs-b.log")" "$((${#messages[@]} + 1)) 1"
 
+# A job is acknowledged even if its pieces may not be purged.
+stream=bufpool+channel-pieces+jobs
+jetstream "STREAM.UPDATE.$stream" \
+	"$(jetstream "STREAM.INFO.$stream" | jq -c '.config | .deny_purge = true')" >/dev/null
+messenger_on a payload '~1500000' send jobs
+await_log jobs-b ' 1500000:'
+eventually stream_has channel-first jobs '== 0'
+stream_has channel-pieces jobs '> 0' || fail "the pieces were purged after all"
+
 finish sender
 finish receiver
 for pool in a b small; do eventually has "$pool" '.live_buffers == 0'; done
