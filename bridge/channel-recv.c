@@ -163,7 +163,7 @@ static int deliver_all(struct receiver *receiver, const struct bridge_batch *bat
 		if (bridge_is_refusal(r)) {
 			if (bridge_log_is_due(&route->message_limit))
 				bridge_route_log(route, "left a job on the server: %s",
-						 bp_strerror(r));
+						 bridge_refusal_text(r));
 			bridge_pull_hand_back(&receiver->pull, in, REFUSAL_DELAY_MS);
 			r = 0;
 		} else if (r < 0) {

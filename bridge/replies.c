@@ -14,7 +14,7 @@ static const char *fail(struct bridge_route *route, uint64_t request, int error)
 {
 	const struct bp_msg reply = { .request = request, .error = (uint32_t)-error };
 
-	bridge_route_drop(route, BRIDGE_DROP_REFUSED, 1, "a reply: %s", bp_strerror(error));
+	bridge_route_drop(route, BRIDGE_DROP_REFUSED, 1, "a reply: %s", bridge_refusal_text(error));
 	bp_reply(route->endpoint, &reply, sizeof(reply));
 	return BRIDGE_ANSWER_DONE;
 }

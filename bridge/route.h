@@ -60,6 +60,14 @@ static inline bool bridge_is_refusal(int r)
 	return r == -E2BIG || r == -EDQUOT || r == -EOVERFLOW || r == -EOPNOTSUPP;
 }
 
+/* Why the pool has refused a message, for the log. */
+static inline const char *bridge_refusal_text(int r)
+{
+	return r == -EOPNOTSUPP ? "its parts or its error cannot go to a receiver, or through a "
+				  "daemon, of an older release"
+				: bp_strerror(r);
+}
+
 /* PREFIX.KIND.NAME, and then the formatted text. */
 void bridge_route_subject(const struct bridge_route *route,
 			  char subject[static BRIDGE_SUBJECT_BYTES], const char *kind,

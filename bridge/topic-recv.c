@@ -231,7 +231,7 @@ static int deliver(struct receiver *receiver, natsMsg *in)
 	bridge_route_drop(receiver->route, BRIDGE_DROP_REFUSED, 1, "a message: %s",
 			  r == -EMSGSIZE  ? "its header is above 64 bytes"
 			  : r == -EBADMSG ? "its pieces are malformed"
-					  : bp_strerror(r));
+					  : bridge_refusal_text(r));
 	return 0;
 }
 

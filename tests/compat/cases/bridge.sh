@@ -65,7 +65,7 @@ with_old launch old-reader bufpool --socket "$tmp/new.socket" recv mixed
 echo ready | on new send mixed
 await_log old-reader ready
 messenger_on new payload head part '~600000' send submit
-await_log loop 'left a job on the server'
+await_log loop 'left a job on the server: its parts'
 finish old-reader KILL
 start_messenger reader new show mixed
 await_log reader ' 600000:'
