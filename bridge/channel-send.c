@@ -7,6 +7,7 @@
 #include "bridge/channel.h"
 
 #include <inttypes.h>
+#include <stdatomic.h>
 #include <stdio.h>
 
 #include "bridge/dead-letter.h"
@@ -124,15 +125,14 @@ static void await_answers(const struct sender *sender)
 		natsMsgList_Destroy(&unanswered);
 }
 
-static int set_aside(struct bridge_route *route, const struct bp_msg *job)
+static int set_aside(struct bridge_route *route, const struct bp_msg *job, const char *why)
 {
 	const struct bp_msg failure = { .request = job->request, .error = ECANCELED };
 
 	int r = bp_retain(route->session->pool, job->buf.handle, NULL);
 	if (r < 0)
 		return r;
-	r = bridge_dead_letter(
-		route, job, "the stream's max_msg_size, or the server's max_payload, is too small");
+	r = bridge_dead_letter(route, job, why);
 	if (r < 0)
 		bp_release(route->session->pool, job->buf.handle);
 	else if (job->request)
@@ -162,6 +162,16 @@ static int store_whole(const struct sender *sender, size_t i, const struct bridg
 	return r;
 }
 
+/* Whether the server has refused a piece of this route's since the last call. */
+static bool pieces_were_denied(const struct bridge_route *route)
+{
+	char subject[BRIDGE_SUBJECT_BYTES];
+
+	bridge_route_subject(route, subject, BRIDGE_PIECES, "%s", "");
+	return atomic_compare_exchange_strong(&route->server->denied_pieces,
+					      &(uint64_t){ bridge_pieces_key(subject) }, 0);
+}
+
 /* Tries until the server has stored the job, or can never take it. */
 static int publish_singly(const struct sender *sender, size_t i)
 {
@@ -171,13 +181,20 @@ static int publish_singly(const struct sender *sender, size_t i)
 	const struct bridge_labels *labels = label_job(sender, i, &text);
 
 	while (bridge_route_await_server(route)) {
-		const int r = bridge_fits_whole(route, job, labels)
-				      ? store_whole(sender, i, labels)
-				      : bridge_pieces_store(route, job, labels->caller);
+		const bool is_whole = bridge_fits_whole(route, job, labels);
+		const int r = is_whole ? store_whole(sender, i, labels)
+				       : bridge_pieces_store(route, job, labels->caller);
 
 		route->counters->n_messages += r == 0;
+		if (r == -EMSGSIZE)
+			return set_aside(
+				route, job,
+				"the stream's max_msg_size, or the server's max_payload, is too small");
 		if (r != -EAGAIN)
-			return r == -EMSGSIZE ? set_aside(route, job) : r;
+			return r;
+		if (!is_whole && pieces_were_denied(route))
+			return set_aside(route, job,
+					 "this user is not permitted to send it in pieces");
 		bp_pause_ns(RETRY_NS);
 	}
 	return -EINTR;

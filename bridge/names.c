@@ -37,6 +37,19 @@ void bridge_stream(char stream[static BRIDGE_STREAM_BYTES], const char *subject)
 		*at = *at == '.' ? '+' : '~';
 }
 
+uint64_t bridge_pieces_key(const char *text)
+{
+	const char *kind = strstr(text, ".channel-pieces.");
+
+	if (!kind)
+		kind = strstr(text, ".channel-first.");
+	if (!kind)
+		return 0;
+
+	const char *name = strchr(kind + 1, '.') + 1;
+	return bp_hash(name, strcspn(name, ".")) | 1;
+}
+
 void bridge_header_encode(char text[static BRIDGE_HEADER_TEXT_BYTES], const struct bp_msg *msg)
 {
 	*text = '\0';

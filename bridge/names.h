@@ -25,6 +25,12 @@ void bridge_subject(char subject[static BRIDGE_SUBJECT_BYTES], const char *prefi
 /* The name of the JetStream stream that stores a channel's subject. */
 void bridge_stream(char stream[static BRIDGE_STREAM_BYTES], const char *subject);
 
+/*
+ * If the text contains the subject of a job's piece, returns a hash of the channel's name in it,
+ * which is not 0. Otherwise returns 0.
+ */
+uint64_t bridge_pieces_key(const char *text);
+
 /* Printable ASCII stays as it is, but for "%" and a space at either end. */
 void bridge_header_encode(char text[static BRIDGE_HEADER_TEXT_BYTES], const struct bp_msg *msg);
 

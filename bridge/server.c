@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "bridge/credentials.h"
+#include "bridge/names.h"
 #include "bridge/tls-probe.h"
 
 #define RECONNECT_WAIT_MS 250
@@ -85,6 +86,8 @@ static void on_error(natsConnection *connection, natsSubscription *subscription,
 	natsConnection_GetLastError(connection, &text);
 	text = BP_TEXT(text && text[0] ? text : natsStatus_GetText(status));
 
+	if (status == NATS_NOT_PERMITTED && bridge_pieces_key(text))
+		((struct bridge_server *)context)->denied_pieces = bridge_pieces_key(text);
 	if (status == NATS_NOT_PERMITTED && strstr(text, "$JS.ACK.")) {
 		bridge_log("the server does not let this user acknowledge jobs, so each would run "
 			   "again and again: %s",

@@ -21,6 +21,8 @@ struct bridge_server {
 	_Atomic unsigned n_losses; /* times that it has broken */
 	_Atomic uint64_t max_payload;
 	struct bridge_link link;
+	/* bridge_pieces_key() of the last piece that the user was not permitted to send, or 0. */
+	_Atomic uint64_t denied_pieces;
 };
 
 struct bridge_servers {

@@ -17,7 +17,10 @@ for route in {send,recv}-{channel,topic}; do
 done
 grep -vF 'JS.ACK' "$tmp/recv-channel.publish" >"$tmp/no-ack.publish"
 cp "$tmp"/{recv-channel,no-ack}.subscribe
-settings=$(python3 "$BUFPOOL_SRCDIR/tests/bridge/accounts.py" "$tmp" {send,recv}-{channel,topic} no-ack)
+grep -v '^bufpool.channel-' "$tmp/send-channel.publish" >"$tmp/no-pieces.publish"
+cp "$tmp"/{send-channel,no-pieces}.subscribe
+settings=$(python3 "$BUFPOOL_SRCDIR/tests/bridge/accounts.py" "$tmp" {send,recv}-{channel,topic} \
+	no-ack no-pieces)
 start_server 1 "$settings"
 
 for route in {send,recv}-{channel,topic}; do
@@ -44,3 +47,10 @@ messenger_on send-channel-pool payload once send test
 await_log no-ack 'does not let this user acknowledge jobs'
 ! wait "${pids[no-ack]}" || fail "a bridge that cannot acknowledge exited with 0"
 finish send-channel
+
+# A job that may not go in pieces does not hold up the next.
+start_bridge no-pieces send-channel-pool --credentials "$tmp/no-pieces.creds" --send-channel test
+messenger_on send-channel-pool payload '~2000000' send test payload small send test
+await_log no-pieces 'test.dead: this user is not permitted to send it in pieces'
+eventually has send-channel-pool '.channels[] | select(.name == "test") | .depth + .jobs == 0'
+finish no-pieces
