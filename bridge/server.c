@@ -19,6 +19,8 @@
 #define IO_BUFFER_BYTES (512 << 10)
 /* A server that stops may hang up in one handshake, but then takes no more connections. */
 #define TLS_HANGUPS_MAX 4U
+/* libnats 3.4 leaves the signature out of about one login in 256, which the server then refuses. */
+#define SIGNED_LOGIN_TRIES 4U
 
 static void on_connected(natsConnection *connection, void *context)
 {
@@ -249,7 +251,10 @@ static int connect_one(struct bridge_server *server)
 	natsOptions_SetClosedCB(nats, on_closed, server);
 	natsOptions_SetErrorHandler(nats, on_error, server);
 
-	const natsStatus status = natsConnection_Connect(&connection, nats);
+	const unsigned n_tries = server->all->options->credentials_file ? SIGNED_LOGIN_TRIES : 1;
+	natsStatus status = NATS_CONNECTION_AUTH_FAILED;
+	for (unsigned i = 0; i < n_tries && status == NATS_CONNECTION_AUTH_FAILED; i++)
+		status = natsConnection_Connect(&connection, nats);
 	if (status != NATS_OK)
 		return explain(server->all, status);
 	server->all->n_tls_hangups = 0;
