@@ -263,7 +263,7 @@ charged_mib() {
 }
 
 committed_mib() {
-	echo $(($(bufpool stat --prometheus | sed -n 's/^bufpool_committed_bytes{pool="default"} //p') >> 20))
+	echo $(($(bufpool stat --prometheus | sed -n 's/^bufpool_committed_bytes{pool=".*"} //p') >> 20))
 }
 
 # Leaves 90 MiB in a pool whose daemon has been replaced since.
