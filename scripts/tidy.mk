@@ -11,6 +11,9 @@ tidy/bindings/gstreamer/% tidy/tests/gstreamer/% tidy/bench/measure/gstreamer.c:
 # This program is only ever built with an earlier release's tests; scripts/lint unpacks their headers.
 tidy/tests/compat/old/storm-victim.c: tidy_flags += -iquote release-headers
 
+# The static analyzer takes most of the time. Tests get the other checks, and run under sanitizers.
+tidy/tests/%: tidy_checks = '--checks=-clang-analyzer-*'
+
 # Without carets, clang does not print a count of the warnings that it hid in system headers.
 tidy/%: $(BUILT_SOURCES)
-	@clang-tidy --quiet $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics
+	@clang-tidy --quiet $(tidy_checks) $(srcdir)/$* -- $(tidy_flags) -fno-caret-diagnostics
