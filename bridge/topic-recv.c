@@ -32,6 +32,7 @@ struct receiver {
 	unsigned n_losses; /* of the connection, when last looked at */
 	uint64_t cut_ns, sampling_until_ns;
 	int sample_size; /* in pieces */
+	uint64_t n_undelivered; /* messages that had arrived when the route ended */
 
 	/* Only for the delivery thread: the last id from each sender. */
 	struct bridge_id last_ids[SENDERS_MAX];
@@ -72,6 +73,12 @@ static bool is_piece(const struct receiver *receiver, const natsMsg *in)
 	return strcmp(natsMsg_GetSubject(in), receiver->route->subject) != 0;
 }
 
+/* Whether this is a whole message, or the first piece of one. */
+static bool starts_message(const struct receiver *receiver, natsMsg *in)
+{
+	return !is_piece(receiver, in) || bridge_is_first_piece(in);
+}
+
 static bool add_to_backlog(struct receiver *receiver, natsMsg *in)
 {
 	const uint64_t size = (uint64_t)natsMsg_GetDataLength(in);
@@ -96,7 +103,7 @@ static void on_message(natsConnection *connection, natsSubscription *subscriptio
 		       void *context)
 {
 	struct receiver *receiver = context;
-	const bool is_start = !is_piece(receiver, in) || bridge_is_first_piece(in);
+	const bool is_start = starts_message(receiver, in);
 	const char *pool_id = bridge_wire_get(in, BRIDGE_POOL_KEY);
 
 	(void)connection;
@@ -308,8 +315,10 @@ static int relay(struct receiver *receiver)
 		const size_t n = take_from_backlog(receiver, batch);
 
 		for (size_t i = 0; i < n; i++) {
-			if (r == 0)
-				r = deliver(receiver, batch[i]);
+			if (r < 0)
+				receiver->n_undelivered += starts_message(receiver, batch[i]);
+			else if ((r = deliver(receiver, batch[i])) < 0)
+				receiver->n_undelivered++;
 			natsMsg_Destroy(batch[i]);
 		}
 		if (n == 0) /* to learn of a removal before messages come */
@@ -332,8 +341,16 @@ static void free_receiver(struct receiver *receiver)
 	while (receiver->n_subscriptions > 0)
 		pthread_cond_wait(&receiver->changed, &receiver->mutex);
 	pthread_mutex_unlock(&receiver->mutex);
-	while (receiver->n_removed < receiver->n_added)
-		natsMsg_Destroy(receiver->backlog[receiver->n_removed++ % BACKLOG_MESSAGES_MAX]);
+	while (receiver->n_removed < receiver->n_added) {
+		natsMsg *in = receiver->backlog[receiver->n_removed++ % BACKLOG_MESSAGES_MAX];
+
+		receiver->n_undelivered += starts_message(receiver, in);
+		natsMsg_Destroy(in);
+	}
+	if (receiver->n_undelivered > 0)
+		bridge_route_drop(route, BRIDGE_DROP_MISSED, receiver->n_undelivered,
+				  "%" PRIu64 " messages: they were waiting when the route ended",
+				  receiver->n_undelivered);
 	count_broken(route,
 		     bridge_arrivals_expire(&receiver->arrivals, route->session->pool, true));
 	free(receiver);
