@@ -266,7 +266,7 @@ int bridge_send_replies(struct bridge_route *route)
 
 		r = bp_endpoint_recv(route->caller, &reply, sizeof(reply),
 				     next_call(route->calls, NULL) ? REVIEW_MS : BRIDGE_SLICE_MS);
-		if (r == 0 || r == -EREMOTEIO)
+		if (r == 0)
 			r = take_reply(route, &reply);
 		else if (r == -ETIMEDOUT)
 			r = 0;
@@ -304,7 +304,7 @@ static void renew_locked(struct bridge_route *route)
 
 static void hear_locked(struct bridge_calls *calls, const natsMsg *answer)
 {
-	const uint64_t number = strtoull(strrchr(natsMsg_GetSubject(answer), '.') + 1, NULL, 10);
+	const uint64_t number = bridge_wire_subject_number(answer, 10);
 	struct call *call;
 
 	TAILQ_FOREACH(call, &calls->open, link)

@@ -3,7 +3,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "bridge/cause.h"
 #include "bridge/log.h"
 
 #define SECRET_BYTES 4096U

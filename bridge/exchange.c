@@ -47,7 +47,7 @@ static natsStatus receive(struct bridge_exchange *exchange)
 	if (status != NATS_OK)
 		return status;
 
-	const uint64_t number = strtoull(strrchr(natsMsg_GetSubject(in), '.') + 1, NULL, 10);
+	const uint64_t number = bridge_wire_subject_number(in, 10);
 	natsMsg **slot = &exchange->answers[number % BRIDGE_WINDOW_MAX];
 	if (number >= exchange->n_answered && number < exchange->n_asked && !*slot)
 		*slot = in;

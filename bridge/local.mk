@@ -6,7 +6,6 @@ dist_man_MANS += man/bufpool-bridge.8
 endif
 bridge_bufpool_bridge_SOURCES = \
 	bridge/calls.c bridge/calls.h \
-	bridge/cause.c bridge/cause.h \
 	bridge/channel.h \
 	bridge/channel-recv.c \
 	bridge/channel-send.c \

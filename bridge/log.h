@@ -2,6 +2,8 @@
  * BP_TEXT(). */
 #pragma once
 
+#include <nats/nats.h>
+
 #include "util/text.h"
 #include "util/util.h"
 
@@ -14,3 +16,7 @@ struct bridge_log_limit {
 
 /* Whether to log it now: true at most once in half a minute. */
 bool bridge_log_is_due(struct bridge_log_limit *limit);
+
+/* The cause of this thread's last failure in libnats. It lasts to the end of the block. */
+#define BRIDGE_CAUSE(status) bridge_cause((char[BP_TEXT_BYTES]){ 0 }, status)
+const char *bridge_cause(char out[static BP_TEXT_BYTES], natsStatus status);

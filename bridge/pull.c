@@ -4,24 +4,16 @@
 #include <stdio.h>
 #include <string.h>
 
-#define REPLY_BYTES 128U
 /* The server gives a request up so much earlier than we do, so that a last job is still in time. */
 #define EXPIRY_MARGIN_MS 10
 
 natsStatus bridge_pull_init(struct bridge_pull *pull, const struct bridge_server *server,
 			    const char *stream)
 {
-	char replies[REPLY_BYTES];
-
 	*pull = (struct bridge_pull){ .server = server };
 	(void)snprintf(pull->subject, sizeof(pull->subject), "$JS.API.CONSUMER.MSG.NEXT.%s.%s",
 		       stream, BRIDGE_CONSUMER);
-
-	const natsStatus status = natsInbox_Create(&pull->inbox);
-	if (status != NATS_OK)
-		return status;
-	(void)snprintf(replies, sizeof(replies), "%s.*", pull->inbox);
-	return natsConnection_SubscribeSync(&pull->subscription, server->connection, replies);
+	return bridge_server_open_inbox(server, &pull->inbox, &pull->subscription);
 }
 
 void bridge_pull_fini(struct bridge_pull *pull)
@@ -80,7 +72,7 @@ natsStatus bridge_pull_fetch(struct bridge_pull *pull, unsigned n_wanted, int ti
 			     struct bridge_batch *batch)
 {
 	const unsigned n = BP_MIN(n_wanted, BRIDGE_PULL_MAX);
-	char reply[REPLY_BYTES], request[128];
+	char reply[BRIDGE_INBOX_BYTES], request[128];
 
 	(void)snprintf(reply, sizeof(reply), "%s.%" PRIu64, pull->inbox, ++pull->n_requests);
 	batch->n_jobs = 0;

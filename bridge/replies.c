@@ -34,9 +34,11 @@ static const char *take_piece(struct bridge_route *route, struct bridge_arrivals
 	struct bridge_incoming *reply = bridge_arrivals_find(arrivals, id.source);
 	if (!reply)
 		return BRIDGE_ANSWER_AGAIN;
-	if (bridge_is_first_piece(in) || bp_request_check(pool, request, NULL) == -ESTALE)
+
+	const bool is_late = bp_request_check(pool, request, NULL) == -ESTALE;
+	if (is_late || bridge_is_first_piece(in))
 		bridge_incoming_release(reply, pool);
-	if (bp_request_check(pool, request, NULL) == -ESTALE)
+	if (is_late)
 		return BRIDGE_ANSWER_DONE;
 
 	int r = bridge_incoming_take_piece(reply, route, in, ROOM_WAIT_MS);
@@ -62,7 +64,7 @@ static const char *take_piece(struct bridge_route *route, struct bridge_arrivals
 
 static void answer(struct bridge_route *route, struct bridge_arrivals *arrivals, natsMsg *in)
 {
-	const uint64_t request = strtoull(strrchr(natsMsg_GetSubject(in), '.') + 1, NULL, 16);
+	const uint64_t request = bridge_wire_subject_number(in, 16);
 	const char *word = BRIDGE_ANSWER_MORE;
 
 	if (bridge_wire_get(in, BRIDGE_PIECE_KEY))

@@ -5,7 +5,6 @@
  */
 #pragma once
 
-#include "bridge/cause.h"
 #include "bridge/link.h"
 #include "bridge/log.h"
 #include "bridge/options.h"

@@ -65,23 +65,11 @@ void bridge_session_identify(struct bridge_session *session, const char *socket_
 	session->region_id = bp_hash(&region, sizeof(region));
 }
 
-static int open_caller(struct bridge_route *route)
-{
-	struct bp_endpoint_options options = { .role = BP_CALLER, .flags = BP_OPEN_ERROR_REPLIES };
-	int r = bp_endpoint_open(route->session->pool, route->options->name, &options,
-				 sizeof(options), &route->caller);
-
-	if (r != -EOPNOTSUPP)
-		return r;
-	/* The daemon is of release 0.2. */
-	options.flags = 0;
-	return bp_endpoint_open(route->session->pool, route->options->name, &options,
-				sizeof(options), &route->caller);
-}
-
 static int open_endpoints(struct bridge_route *route)
 {
 	const struct bp_endpoint_options *options = &kinds[route->options->direction].options;
+	const struct bp_endpoint_options caller = { .role = BP_CALLER,
+						    .flags = BP_OPEN_ERROR_REPLIES };
 
 	bp_endpoint_close(route->endpoint);
 	bp_endpoint_close(route->caller);
@@ -89,7 +77,10 @@ static int open_endpoints(struct bridge_route *route)
 
 	const int r = bp_endpoint_open(route->session->pool, route->options->name, options,
 				       sizeof(*options), &route->endpoint);
-	return r == 0 && route->options->direction == BRIDGE_RECV_CHANNEL ? open_caller(route) : r;
+	if (r < 0 || route->options->direction != BRIDGE_RECV_CHANNEL)
+		return r;
+	return bp_endpoint_open(route->session->pool, route->options->name, &caller, sizeof(caller),
+				&route->caller);
 }
 
 /* The first result stands. */

@@ -58,6 +58,11 @@ const char *bridge_wire_get(natsMsg *msg, const char *key)
 	return natsMsgHeader_Get(msg, key, &value) == NATS_OK ? value : NULL;
 }
 
+uint64_t bridge_wire_subject_number(const natsMsg *msg, int base)
+{
+	return strtoull(strrchr(natsMsg_GetSubject(msg), '.') + 1, NULL, base);
+}
+
 bool bridge_wire_says(const natsMsg *msg, const char *text)
 {
 	return (size_t)natsMsg_GetDataLength(msg) == strlen(text) &&

@@ -40,6 +40,9 @@ struct bridge_id bridge_id_new(void);
 /* The header's value, or NULL. */
 const char *bridge_wire_get(natsMsg *msg, const char *key);
 
+/* The number, in this base, after the last dot of the message's subject, which must have a dot. */
+uint64_t bridge_wire_subject_number(const natsMsg *msg, int base);
+
 /* Whether the message's payload is this text. */
 bool bridge_wire_says(const natsMsg *msg, const char *text);
 

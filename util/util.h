@@ -60,6 +60,20 @@ static inline unsigned bp_log2_up(uint64_t value)
 	return value <= 1 ? 0 : bp_log2(value - 1) + 1;
 }
 
+/* For qsort() and bsearch() on an array of uint64_t. */
+static inline int bp_compare_u64(const void *a, const void *b)
+{
+	const uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
+
+	return (x > y) - (x < y);
+}
+
+/* Tests a bit of a bitmap that is private to the caller, and so not atomic. */
+static inline bool bp_bitmap_test(const uint64_t *bits, uint64_t i)
+{
+	return bits[i / 64] >> (i % 64) & 1;
+}
+
 static inline struct timespec bp_timespec(uint64_t ns)
 {
 	return (struct timespec){ (time_t)(ns / BP_NS_PER_S), (long)(ns % BP_NS_PER_S) };

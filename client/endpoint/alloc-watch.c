@@ -2,7 +2,10 @@
 
 #include "client/process/thread.h"
 
-/* While the connection is interrupted no call on it can sleep, so the thread tries this often. */
+/*
+ * While bp_interrupt() is in effect, bp_alloc_wait() gives -EINTR instead of sleeping. The thread
+ * then pauses this long between its tries.
+ */
 #define INTERRUPTED_PAUSE_NS (20 * BP_NS_PER_MS)
 
 struct bp_alloc_watch {

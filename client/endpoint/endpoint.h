@@ -13,7 +13,7 @@
 #include "client/endpoint/refusal.h"
 #include "shm/message/post.h"
 
-/* The size of struct bp_msg in release 0.2, whose programs still pass it. */
+/* The size of struct bp_msg before it had `sequence`. Older programs still pass this size. */
 #define BP_MSG_SIZE_MIN offsetof(struct bp_msg, sequence)
 
 struct bp_incoming;

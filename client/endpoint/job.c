@@ -7,7 +7,7 @@
 #include "client/core/tracker.h"
 #include "shm/message/depth.h"
 #include "shm/message/job.h"
-#include "shm/message/reason.h"
+#include "shm/message/reply.h"
 #include "shm/message/timer.h"
 #include "shm/share/walk.h"
 #include "util/sized.h"

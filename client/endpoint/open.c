@@ -90,8 +90,12 @@ static int make_request(const bp_pool *pool, const char *name,
 		if (r < 0 || strcmp(options->dead_letter, name) == 0)
 			return r < 0 ? r : -EINVAL;
 	}
-	if (options->durable && check_durable_name(options->durable) < 0)
-		return check_durable_name(options->durable);
+	if (options->durable) {
+		const int r = check_durable_name(options->durable);
+
+		if (r < 0)
+			return r;
+	}
 
 	*request = (struct bp_open_request){
 		.name = name,

@@ -74,9 +74,7 @@ static void show_word(struct peek *peek, const struct bp_staged *staged, struct 
 {
 	content->handle = bp_word_handle(&peek->pool->region, staged);
 	if (retain(peek, content))
-		show_and_release(peek, content,
-				 (atomic_load(staged->at) | BP_WORD_SHARED) ==
-					 (staged->word | BP_WORD_SHARED));
+		show_and_release(peek, content, bp_staged_is_unchanged(staged));
 }
 
 static void show_if_job(void *context, const struct bp_visited_word *visited)

@@ -6,7 +6,6 @@
 
 #include "client/endpoint/receive.h"
 #include "client/endpoint/send.h"
-#include "shm/message/reason.h"
 #include "shm/message/reply.h"
 
 static_assert(BP_REASON_MAX + 1 == BP_REASON_BYTES, "the header states the limit");

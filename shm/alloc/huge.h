@@ -4,23 +4,23 @@
  * A released huge buffer stays committed for a while, with its word PENDING. Its *extent* is all
  * the memory behind it. It can be reused for any size that needs the same number of chunks and at
  * least half of the extent. The part of the extent beyond the new capacity is *slack*. The chunk
- * table, which older clients read, has only the capacity; the extent is in the extension. A client
- * reuses a buffer in four steps:
+ * table, which older clients read, has only the capacity. The extent is stored in `extent_bytes`
+ * (memory-table.h). A client reuses a buffer in four steps:
  *
  *   1. Compare-and-swap the word from PENDING to CLOSING, with the client's slot. The daemon does
  *      the same before it decommits the buffer, so only one of the two wins.
  *   2. If the daemon is decommitting (*cutting*) the slack, or has cut so much that the size no
  *      longer fits, release the buffer again and give up.
- *   3. Write the new capacity. A chunk whose share of it changes gets a new epoch, because an
- *      io_uring has registered the chunk only up to the old capacity.
+ *   3. Write the new capacity. Each chunk that now holds more or less of the buffer gets a new
+ *      epoch, because an io_uring has registered the chunk only up to the old capacity.
  *   4. Store the word as HELD.
  *
  * If the client dies after any step, the sweep releases the buffer again. The next client to reuse
  * it does all of step 3 anew.
  *
- * The daemon cuts slack only from a live buffer. It sets the flag `cutting_slack` and then loads
- * the word. A client changes the word and then loads the flag. So at least one of them sees what
- * the other has written.
+ * The daemon starts a cut only on a live buffer, but that may be released and reused during the
+ * cut. So the daemon sets the flag `cutting_slack` and then loads the word, while a client changes
+ * the word and then loads the flag. At least one of them sees what the other has written.
  */
 #pragma once
 

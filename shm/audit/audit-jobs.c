@@ -19,12 +19,6 @@ struct pass {
 	struct timed_words timed[BP_TIMER_KINDS];
 };
 
-static int compare_ids(const void *a, const void *b)
-{
-	return (*(const uint64_t *)a > *(const uint64_t *)b) -
-	       (*(const uint64_t *)a < *(const uint64_t *)b);
-}
-
 static const char *timer_fault(const struct bp_region *region, enum bp_timer_kind kind,
 			       uint64_t state)
 {
@@ -56,12 +50,13 @@ static void audit_timers(struct bp_auditor *auditor, enum bp_timer_kind kind,
 			timed->ids[timed->n++] = atomic_load(&timer->word) - 1;
 	}
 	if (timed->ids)
-		qsort(timed->ids, timed->n, sizeof(*timed->ids), compare_ids);
+		qsort(timed->ids, timed->n, sizeof(*timed->ids), bp_compare_u64);
 }
 
 static bool has_timer(const struct timed_words *timed, bp_word_id word_id)
 {
-	return !timed->ids || bsearch(&word_id, timed->ids, timed->n, sizeof(word_id), compare_ids);
+	return !timed->ids ||
+	       bsearch(&word_id, timed->ids, timed->n, sizeof(word_id), bp_compare_u64);
 }
 
 static bool has_hint(const struct bp_channel_view *channel, bp_word_id word_id)

@@ -1,16 +1,19 @@
 /*
  * Giving back stray pages. Reading a hole through a mapping makes the kernel put a page of zeros
- * there, which no budget counts. A client that reads on past the end of its buffer can so fill the
- * whole region, which is many times the pool's size.
+ * there, which no budget counts. In this way a client that reads far past the end of its buffer can
+ * fill the whole region, which is many times the pool's size.
  *
- * A pass walks over the pages that the region's files have, and looks for those of zeros:
+ * A pass looks for all-zero pages in the region's files. What it does with one depends on where the
+ * page lies. A *place* is the address range for one chunk; see committer.h.
  *
- *   - The data and the tables of a vacant place, and the rest of a huge buffer's last place, are
- *     punched. Only the committer can put them to use, so nobody writes them meanwhile.
- *   - Any client may write any other table at any time, so the kernel is asked to reclaim the page.
- *     It frees a page of shared memory only if that has never been written or committed, and makes
- *     that decision atomically. A page stays for as long as the reader has it mapped.
- *   - Holes inside a chunk are punched again by punch.c, because the chunk's epoch must change.
+ *   - In a vacant place, in that place's share of the tables, or past the end of a huge buffer in
+ *     its last place: punch the page. Only the daemon can put such memory to use, so nobody writes
+ *     it meanwhile.
+ *   - In any other table: a client may write the page at any time, so ask the kernel to reclaim it.
+ *     The kernel frees the page only if it was never written or committed, and decides that
+ *     atomically. The page stays while the client that read it has it mapped.
+ *   - In a hole inside a chunk: leave it to punch.c, because the chunk's epoch must change
+ *     (committer.h, invariant 3).
  *
  * A pass changes no byte that any process can see. So it may be killed or stopped anywhere, and it
  * destroys nothing if the tables that it goes by are damaged.

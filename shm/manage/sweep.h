@@ -47,7 +47,7 @@ static inline void bp_slots_remove(struct bp_slots *slots, unsigned slot)
 
 static inline bool bp_slots_have(const struct bp_slots *slots, unsigned slot)
 {
-	return slots->bits[slot / 64] >> (slot % 64) & 1;
+	return bp_bitmap_test(slots->bits, slot);
 }
 
 /*

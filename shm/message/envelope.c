@@ -13,8 +13,6 @@
 /* A table gets a map (envelope-map.h) when it grows beyond this many envelopes. */
 #define MANY_IN_USE (BP_ENVELOPES_MAX / 2)
 
-#define store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
-
 bool bp_envelope_is_noted(const struct bp_region *region, const struct bp_envelope *envelope)
 {
 	if (!atomic_load(&envelope->queued_word))
@@ -40,7 +38,7 @@ static inline bool try_claim(const struct bp_region *region, struct bp_envelope 
 	    !bp_envelope_take(region, envelope, owner))
 		return false;
 	BP_KILL_POINT("message.envelope_claimed");
-	store_release(&envelope->queued_word, 0);
+	bp_store_release(&envelope->queued_word, 0);
 	bp_store_relaxed(&envelope->n_claims, (owner & BP_OWNER_DETAIL_MASK) + 1);
 	return true;
 }
@@ -240,10 +238,10 @@ void bp_envelope_maps_repair(const struct bp_region *region)
 
 void bp_envelope_write(struct bp_envelope *envelope, const struct bp_content *content)
 {
-	store_release(&envelope->source, content->source);
-	store_release(&envelope->header_size, content->header_size);
+	bp_store_release(&envelope->source, content->source);
+	bp_store_release(&envelope->header_size, content->header_size);
 	for (uint32_t i = 0; 8 * i < content->header_size; i++)
-		store_release(&envelope->header[i], content->header[i]);
+		bp_store_release(&envelope->header[i], content->header[i]);
 }
 
 void bp_envelope_read(const struct bp_envelope *envelope, struct bp_content *content)
@@ -285,7 +283,7 @@ static int move_into(struct bp_region *region, struct bp_envelope *envelope, uin
 	const uint64_t index = bp_handle_index(handle);
 	struct bp_staged staged;
 
-	store_release(&envelope->word_id, index);
+	bp_store_release(&envelope->word_id, index);
 	if (bp_buffer_handle(region, index, handle) == handle &&
 	    bp_cas(&region->records[index].word, bp_word_make(handle, region->slot_bits, 1),
 		   attached_word(region, envelope, handle)))
@@ -294,7 +292,7 @@ static int move_into(struct bp_region *region, struct bp_envelope *envelope, uin
 	const int r = bp_ref_stage(region, handle, &staged, effect);
 	if (r < 0)
 		return r;
-	store_release(&envelope->word_id, staged.word_id);
+	bp_store_release(&envelope->word_id, staged.word_id);
 	bp_ref_move(staged.at, staged.word, attached_word(region, envelope, staged.word));
 	return 0;
 }
@@ -313,11 +311,11 @@ int bp_envelope_attach(struct bp_region *region, enum bp_envelope_table table,
 		return r;
 
 	const uint64_t bytes = bp_buffer_capacity(region, index);
-	store_release(&envelope->handle, content->handle);
-	store_release(&envelope->offset, content->ranged ? content->offset : 0);
-	store_release(&envelope->size,
-		      content->ranged ? content->size : bp_buffer_describe(region, index).size);
-	store_release(&envelope->bytes, bp_message_bytes(region, index));
+	bp_store_release(&envelope->handle, content->handle);
+	bp_store_release(&envelope->offset, content->ranged ? content->offset : 0);
+	bp_store_release(&envelope->size,
+			 content->ranged ? content->size : bp_buffer_describe(region, index).size);
+	bp_store_release(&envelope->bytes, bp_message_bytes(region, index));
 	bp_envelope_write(envelope, content);
 
 	r = move_into(region, envelope, content->handle, effect);

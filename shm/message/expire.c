@@ -151,7 +151,11 @@ static bool take_away(struct run *run, struct bp_timer_entry *timer, uint64_t st
 	struct bp_channel_view channel;
 	struct bp_staged held;
 
-	/* This also keeps the endpoint's number from being reused while we are stalled below. */
+	/*
+	 * Mark the worker as having an overdue job. Nobody reuses the entry of a marked endpoint,
+	 * so its number keeps its meaning even if the worker closes while the daemon is stopped
+	 * below.
+	 */
 	atomic_store(&worker->has_overdue, 1);
 	while (find_job(region, timer, state, &held) &&
 	       bp_job_channel(region, held.word, &channel)) {
@@ -226,12 +230,6 @@ static uint64_t key_of(uint32_t endpoint, uint64_t word, bool is_overdue)
 	return ((uint64_t)endpoint << WORD_BITS | (word & WORD_MASK)) << 1 | is_overdue;
 }
 
-static int compare_keys(const void *a, const void *b)
-{
-	return (*(const uint64_t *)a > *(const uint64_t *)b) -
-	       (*(const uint64_t *)a < *(const uint64_t *)b);
-}
-
 /* Fills `keys` with the sorted keys of all deliveries not yet ended. Returns how many. */
 static size_t list_open(const struct bp_region *region, uint32_t end, uint64_t *keys)
 {
@@ -245,7 +243,7 @@ static size_t list_open(const struct bp_region *region, uint32_t end, uint64_t *
 			keys[n++] = key_of(bp_timer_endpoint(state), atomic_load(&timer->word),
 					   bp_timer_phase(state) == BP_TIMER_OVERDUE);
 	}
-	qsort(keys, n, sizeof(*keys), compare_keys);
+	qsort(keys, n, sizeof(*keys), bp_compare_u64);
 	return n;
 }
 
@@ -274,8 +272,8 @@ static bool is_relied_on(struct run *run, const struct bp_timer_entry *timer, ui
 
 	/* The end of an overdue delivery calls the daemon, but that of any other does not. */
 	if (n_retakes_of(run->region, state) == n_retakes &&
-	    !bsearch(&in_hand, keys, n_keys, sizeof(*keys), compare_keys))
-		return bsearch(&overdue, keys, n_keys, sizeof(*keys), compare_keys);
+	    !bsearch(&in_hand, keys, n_keys, sizeof(*keys), bp_compare_u64))
+		return bsearch(&overdue, keys, n_keys, sizeof(*keys), bp_compare_u64);
 	look_again_at(run, run->now_ms + AGAIN_MS);
 	return true;
 }
@@ -351,7 +349,10 @@ static bool run_delay(struct run *run, struct bp_timer_entry *timer)
 	}
 	BP_KILL_POINT("delay.releasing");
 
-	/* If we die after clearing the flag, the next daemon's sweep makes the job findable. */
+	/*
+	 * Receivers cannot find the job until bp_returned_recover() has run. If we die between
+	 * clearing BP_RETURNED_DELAYED and that call, the next daemon's sweep makes the call.
+	 */
 	const uint64_t released = job.word & ~(uint64_t)BP_RETURNED_DELAYED;
 	if (has_job && released != job.word && bp_ref_move(job.at, job.word, released)) {
 		BP_KILL_POINT("delay.released");
@@ -381,7 +382,7 @@ static void clear_overdue_flags(const struct run *run)
 
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++)
 		if (atomic_load(&tables->endpoints[i].has_overdue) &&
-		    !(run->has_overdue[i / 64] >> (i % 64) & 1))
+		    !bp_bitmap_test(run->has_overdue, i))
 			atomic_store(&tables->endpoints[i].has_overdue, 0);
 }
 
@@ -414,7 +415,7 @@ static bool is_of_the_dead(const struct bp_region *region, uint64_t state, const
 	const struct bp_endpoint_entry *worker = endpoint_of(region, state);
 	const unsigned slot = worker ? bp_token_slot(atomic_load(&worker->token)) : 0;
 
-	return dead[slot / 64] >> (slot % 64) & 1;
+	return bp_bitmap_test(dead, slot);
 }
 
 void bp_timers_sweep(struct bp_region *region, const uint64_t *dead)
@@ -428,7 +429,7 @@ void bp_timers_sweep(struct bp_region *region, const uint64_t *dead)
 				continue;
 
 			/* A client may have died before it could call the daemon. */
-			atomic_store(&bp_job_tables(region)->wanted_ms, 1);
+			atomic_store(&bp_job_tables(region)->wanted_ms, BP_TIMERS_AT_ONCE);
 			if (!is_of_the_dead(region, state, dead))
 				continue;
 			if (bp_timer_phase(state) == BP_TIMER_PREPARING)

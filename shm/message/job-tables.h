@@ -1,6 +1,6 @@
 /*
  * The extension's table BP_TABLE_JOBS: the timers of deadlines and delays (timer.h), the reasons
- * for retries (reason.h) and the durable subscriptions (durable.h). The table is sparse. The daemon
+ * for retries (reply.h) and the durable subscriptions (durable.h). The table is sparse. The daemon
  * populates it up to `timers`, and whoever uses a later entry populates that first.
  */
 #pragma once

@@ -85,9 +85,7 @@ uint64_t bp_message_request(const struct bp_region *region, const struct bp_stag
 	const struct bp_envelope *envelope = bp_envelope_at(region, note.envelope);
 	const uint64_t request = envelope ? atomic_load(&envelope->source) : 0;
 
-	return (atomic_load(message->at) | BP_WORD_SHARED) == (message->word | BP_WORD_SHARED)
-		       ? request
-		       : 0;
+	return bp_staged_is_unchanged(message) ? request : 0;
 }
 
 /*

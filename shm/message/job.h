@@ -132,7 +132,10 @@ static inline void bp_job_count_ended(struct bp_member *member, uint32_t envelop
 struct bp_give_back {
 	uint32_t flags; /* BP_RETURNED_UNTRIED and BP_RETURNED_IF_AWAITED */
 	uint32_t delay_ms;
-	/* The worker is leaving, rather than passing judgement on this job. */
+	/*
+	 * The worker did not choose to return the job: it has closed, died or missed the deadline.
+	 * The first delivery of a job in a batch then cannot make it a dead letter.
+	 */
 	bool is_involuntary;
 };
 

@@ -10,7 +10,6 @@ shm_sources += \
 	shm/message/open.c shm/message/open.h \
 	shm/message/post.c shm/message/post.h \
 	shm/message/purge.c shm/message/purge.h \
-	shm/message/reason.c shm/message/reason.h \
 	shm/message/reply.c shm/message/reply.h \
 	shm/message/returned.c shm/message/returned.h \
 	shm/message/returned-index.c shm/message/returned-index.h \

@@ -86,7 +86,7 @@ uint64_t bp_purge(const struct bp_queue *queue)
 			bp_walk(region, purge_returned, &purge);
 		/* Only the daemon frees the timers of the delayed jobs. */
 		if (has_delayed)
-			bp_timers_call_daemon(region, 1);
+			bp_timers_call_daemon(region, BP_TIMERS_AT_ONCE);
 		/* A search that finds no job clears the hints to those that have gone. */
 		bp_returned_find(&channel, &(struct bp_staged){ 0 });
 		bp_envelope_maps_repair(region);

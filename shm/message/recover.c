@@ -65,11 +65,6 @@ bool bp_messages_hold_back_job(struct bp_region *region, uint64_t word)
 	return true;
 }
 
-static bool is_among(const uint64_t *slots, unsigned slot)
-{
-	return slots[slot / 64] >> (slot % 64) & 1;
-}
-
 /*
  * Releases a dead client's envelope, and any reference attached to it. The client may already have
  * sent a message with this envelope on a channel. In that case `queued_word` is left set, which
@@ -114,7 +109,7 @@ static uint64_t sweep_envelopes(struct bp_region *region, const uint64_t *dead, 
 		const unsigned slot = bp_owner_slot(owner);
 
 		if (bp_owner_state(owner) != BP_ENVELOPE_LOOSE &&
-		    (is_among(dead, slot) ||
+		    (bp_bitmap_test(dead, slot) ||
 		     (first > 0 && !atomic_load(&region->clients[slot].token))))
 			freed_bytes += sweep_envelope(region, &envelopes[i], owner);
 	}
@@ -143,10 +138,10 @@ uint64_t bp_messages_sweep(struct bp_region *region, const uint64_t *dead,
 	for (uint32_t i = 0; i < bp_endpoints_end(tables); i++) {
 		const struct bp_endpoint_entry *entry = &tables->endpoints[i];
 		const uint32_t token = atomic_load(&entry->token);
-		const bool stays = is_among(lingering, bp_token_slot(token)) &&
+		const bool stays = bp_bitmap_test(lingering, bp_token_slot(token)) &&
 				   bp_endpoint_is_orphan(entry) && bp_endpoint_n_unended(entry) > 0;
 
-		if (token && is_among(dead, bp_token_slot(token)) && !stays)
+		if (token && bp_bitmap_test(dead, bp_token_slot(token)) && !stays)
 			bp_member_leave(region, i);
 	}
 	return freed_bytes;

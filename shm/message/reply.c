@@ -1,5 +1,7 @@
 #include "shm/message/reply.h"
 
+#include <string.h>
+
 #include "shm/message/envelope.h"
 #include "shm/region/capabilities.h"
 #include "shm/share/parts.h"
@@ -261,4 +263,38 @@ bool bp_request_shows(const struct bp_region *region, const struct bp_envelope *
 
 	return request &&
 	       (atomic_load(&request->reply) & ~ERROR_MASK) == answered_word(region, id, reply);
+}
+
+static struct bp_reason_entry *reason_of(const struct bp_region *region, uint64_t request)
+{
+	struct bp_job_tables *tables = bp_job_tables(region);
+	struct bp_reason_entry *entry = tables ? &tables->reasons[request % BP_REASONS] : NULL;
+
+	return entry && bp_region_populate(region, entry, sizeof(*entry)) == 0 ? entry : NULL;
+}
+
+static uint64_t reason_checksum(uint64_t request, const char *text)
+{
+	return bp_hash(text, strnlen(text, BP_REASON_BYTES - 1)) ^ request;
+}
+
+void bp_reason_write(const struct bp_region *region, uint64_t request, const char *text)
+{
+	struct bp_reason_entry *entry = reason_of(region, request);
+
+	if (!entry)
+		return;
+	bp_text_store(entry->text, text, sizeof(entry->text));
+	atomic_store(&entry->checksum, reason_checksum(request, text));
+}
+
+void bp_reason_read(const struct bp_region *region, uint64_t request, char text[BP_REASON_BYTES])
+{
+	const struct bp_reason_entry *entry = reason_of(region, request);
+	const uint64_t stored = entry ? atomic_load(&entry->checksum) : 0;
+
+	if (entry)
+		bp_text_load(text, entry->text, BP_REASON_BYTES);
+	if (!entry || stored != reason_checksum(request, text))
+		text[0] = 0;
 }

@@ -15,7 +15,7 @@
  * the replies that it had not committed.
  *
  * A *bare* reply is an error with no buffer and no envelope. It is step 2 alone, so it cannot fail
- * for want of memory, and the daemon can send one. A caller of release 0.2 gets no error replies.
+ * for want of memory, and the daemon can send one. An older caller gets no error replies.
  *
  * When envelopes are scarce, the reply's envelope comes from the reserve (envelope.h), so that an
  * accepted request can always be answered. The steps are the same. A process without
@@ -25,6 +25,7 @@
 #pragma once
 
 #include "shm/message/destination.h"
+#include "shm/message/job-tables.h"
 
 int bp_request_open(struct bp_member *caller, uint64_t *id);
 
@@ -74,3 +75,13 @@ int bp_reply_send(struct bp_member *replier, const struct bp_content *content,
  */
 bool bp_request_shows(const struct bp_region *region, const struct bp_envelope *reply,
 		      uint64_t owner);
+
+/*
+ * Why a request's last try has failed, for its caller to read if no reply comes. A reason is only
+ * advice, so nobody owns its entry: a worker overwrites the one that the request's id selects, and
+ * a checksum tells a reader whether the text is whole and is this request's.
+ */
+void bp_reason_write(const struct bp_region *region, uint64_t request, const char *text);
+
+/* `text` is empty if the request has no reason. */
+void bp_reason_read(const struct bp_region *region, uint64_t request, char text[BP_REASON_BYTES]);

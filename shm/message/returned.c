@@ -516,5 +516,5 @@ void bp_returned_drain(const struct bp_channel_view *channel)
 		bp_walk(channel->queue.region, drop_word, &(struct search){ .channel = channel });
 	/* Only the daemon frees the timers of the delayed jobs. */
 	if (has_delayed)
-		bp_timers_call_daemon(channel->queue.region, 1);
+		bp_timers_call_daemon(channel->queue.region, BP_TIMERS_AT_ONCE);
 }

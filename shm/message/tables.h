@@ -277,13 +277,6 @@ static inline struct bp_message_tables *bp_message_tables(const struct bp_region
 	return region->extension.tables[BP_TABLE_MESSAGES];
 }
 
-static inline uint32_t bp_load_bounded(const _Atomic uint32_t *count, uint32_t limit)
-{
-	const uint32_t n = atomic_load(count);
-
-	return BP_MIN(n, limit);
-}
-
 /* These three return how many entries of an array have ever been used. */
 static inline uint32_t bp_topics_end(const struct bp_message_tables *tables)
 {

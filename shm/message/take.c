@@ -19,11 +19,6 @@ static uint64_t job_payload(const struct bp_member *member, uint32_t flags)
 	return bp_payload_job(flags | member->number);
 }
 
-static bool is_unchanged(const struct bp_staged *held)
-{
-	return (atomic_load(held->at) | BP_WORD_SHARED) == (held->word | BP_WORD_SHARED);
-}
-
 /*
  * Writes the note of a job in hand. A worker with a deadline may lose the job at any moment, and
  * must not overwrite the note of whoever has the word next.
@@ -38,7 +33,7 @@ static void write_note(const struct bp_member *worker, const struct bp_staged *h
 		bp_note_write(region, held->word_id, note);
 		return;
 	}
-	for (uint64_t seen = atomic_load(at); is_unchanged(held); seen = atomic_load(at))
+	for (uint64_t seen = atomic_load(at); bp_staged_is_unchanged(held); seen = atomic_load(at))
 		if (bp_cas(at, seen, bp_note_pack(note)))
 			return;
 }
@@ -268,7 +263,7 @@ static bp_noinline bool admit(struct bp_member *member, const struct bp_staged *
 	 * those of another delivery. So give the job up.
 	 */
 	if (timer && (bp_timer_phase(atomic_load(&timer->state)) != BP_TIMER_RUNNING ||
-		      !is_unchanged(held))) {
+		      !bp_staged_is_unchanged(held))) {
 		const struct bp_give_back untried = { .flags = BP_RETURNED_UNTRIED };
 
 		if (bp_job_give_back(member, held, &untried) < 0)

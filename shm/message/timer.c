@@ -25,8 +25,6 @@
  */
 #define ID_MARK (UINT64_C(1) << 61)
 
-#define store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
-
 uint64_t bp_exact_ms(void)
 {
 	struct timespec now;
@@ -63,8 +61,8 @@ static bp_noinline void call_daemon_once(struct bp_member *worker, uint64_t due_
 	struct bp_region *region = worker->destination.region;
 	const uint64_t wanted_ms = atomic_load(&bp_job_tables(region)->wanted_ms);
 
-	/* Anyone may ask for the time 1, which means "at once". */
-	if (wanted_ms > 1 && wanted_ms == atomic_load(&worker->called_for_ms))
+	/* Anyone may have asked for BP_TIMERS_AT_ONCE, so that does not show our own call. */
+	if (wanted_ms > BP_TIMERS_AT_ONCE && wanted_ms == atomic_load(&worker->called_for_ms))
 		return;
 	if (wanted_ms)
 		due_ms = BP_MIN(due_ms, wanted_ms);
@@ -181,7 +179,7 @@ int bp_deadline_start(struct bp_member *worker, bp_word_id word_id, struct bp_ti
 	if (r < 0)
 		return r;
 	bp_store_relaxed(&(*timer)->job, 0);
-	store_release(&(*timer)->word, word_id + 1);
+	bp_store_release(&(*timer)->word, word_id + 1);
 	ensure_watched(worker, now_ms, due_ms);
 	BP_KILL_POINT("deadline.started");
 	return 0;
@@ -199,7 +197,7 @@ uint64_t bp_deadline_name_job(const struct bp_region *region, struct bp_timer_en
 {
 	BP_KILL_POINT("deadline.taken");
 	bp_store_relaxed(&timer->handle, handle);
-	store_release(&timer->job, job);
+	bp_store_release(&timer->job, job);
 	return id_of(region, timer);
 }
 
@@ -252,7 +250,7 @@ static bp_noinline void leave_to_daemon(struct bp_region *region, struct bp_time
 		if (bp_timer_move(timer, state, BP_TIMER_ENDED))
 			break;
 	BP_KILL_POINT("deadline.ended_late");
-	bp_timers_call_daemon(region, 1);
+	bp_timers_call_daemon(region, BP_TIMERS_AT_ONCE);
 }
 
 void bp_deadline_stop(struct bp_member *worker, struct bp_timer_entry *timer)
@@ -299,7 +297,7 @@ int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uin
 	const uint64_t note = bp_note_pack(bp_job_note(region, held));
 
 	/* If the job has been taken away, the note may be that of another worker's delivery. */
-	if ((atomic_load(held->at) | BP_WORD_SHARED) != (held->word | BP_WORD_SHARED))
+	if (!bp_staged_is_unchanged(held))
 		return -ESTALE;
 
 	const int r =
@@ -309,7 +307,7 @@ int bp_delay_prepare(struct bp_member *worker, const struct bp_staged *held, uin
 		return r;
 	bp_store_relaxed(&(*timer)->job, held->word & BP_TAG_MASK);
 	bp_store_relaxed(&(*timer)->note, note);
-	store_release(&(*timer)->word, held->word_id + 1);
+	bp_store_release(&(*timer)->word, held->word_id + 1);
 	atomic_fetch_add(&bp_job_tables(region)->delay_serial, 1);
 	ensure_watched(worker, now_ms, due_ms);
 	BP_KILL_POINT("delay.prepared");

@@ -135,6 +135,9 @@ uint64_t bp_exact_ms(void);
 bool bp_timer_find_word(const struct bp_region *region, const struct bp_timer_entry *timer,
 			struct bp_staged *word);
 
+/* A time that is always past. It is not 0, which in `wanted_ms` means that nobody has asked. */
+#define BP_TIMERS_AT_ONCE 1U
+
 /* Asks the daemon to look at the timers by this time. */
 void bp_timers_call_daemon(struct bp_region *region, uint64_t due_ms);
 

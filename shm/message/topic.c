@@ -11,8 +11,9 @@
 #define OWNER_POSITION_MASK ((UINT64_C(1) << BP_OWNER_POSITION_BITS) - 1)
 
 /*
- * Bounds the loop that advances a lagging tail. The tail lags by one at most, so this many advances
- * in one call mean that the ring is damaged.
+ * Bounds the loop in find_tail(). The tail lags by one at most, but other publishers can make it
+ * lag again after each advance. This many advances in one call are taken to mean that the ring is
+ * damaged.
  */
 #define ADVANCES_MAX (1U << 20)
 

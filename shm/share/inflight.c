@@ -73,13 +73,6 @@ static void add_block(struct bp_inflight *inflight, const struct bp_inflight_blo
 	}
 }
 
-static int compare_entries(const void *a, const void *b)
-{
-	const uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;
-
-	return (x > y) - (x < y);
-}
-
 struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd, uint32_t token)
 {
 	struct bp_inflight inflight = { 0 };
@@ -103,7 +96,7 @@ struct bp_inflight bp_inflight_read(const struct bp_region *region, int lease_fd
 	 */
 	inflight.unlisted |= inflight.n_rings == 0;
 	if (inflight.n_entries > 0)
-		qsort(inflight.entries, inflight.n_entries, sizeof(uint64_t), compare_entries);
+		qsort(inflight.entries, inflight.n_entries, sizeof(uint64_t), bp_compare_u64);
 	return inflight;
 }
 
@@ -116,7 +109,7 @@ void bp_inflight_fini(struct bp_inflight *inflight)
 static bool has_entry(const struct bp_inflight *inflight, uint64_t entry)
 {
 	return inflight->n_entries > 0 && bsearch(&entry, inflight->entries, inflight->n_entries,
-						  sizeof(entry), compare_entries);
+						  sizeof(entry), bp_compare_u64);
 }
 
 enum bp_kernel_access bp_inflight_access(const struct bp_inflight *inflight, uint64_t index)

@@ -138,12 +138,6 @@ static bool still_names(const struct bp_region *region, uint32_t entry, const ch
 	       strcmp(info.name, name) == 0;
 }
 
-/*
- * Looks up a name and then retains its buffer, with no lock. Between the two steps, the name may
- * get another buffer. The handle that we read is then usually stale. But if we were stopped for so
- * long that the generation wrapped around, the handle may belong to an unrelated buffer. So we read
- * the name again once we hold the reference.
- */
 /* Whether the name has an owner, which has left and been swept. */
 static bool has_lost_owner(const struct bp_region *region, const struct bp_name_info *info)
 {
@@ -153,6 +147,12 @@ static bool has_lost_owner(const struct bp_region *region, const struct bp_name_
 			       atomic_load(&owner->flags) & BP_CLIENT_LINGERS);
 }
 
+/*
+ * Looks up a name and then retains its buffer, with no lock. Between the two steps, the name may
+ * get another buffer. The handle that we read is then usually stale. But if we were stopped for so
+ * long that the generation wrapped around, the handle may belong to an unrelated buffer. So we read
+ * the name again once we hold the reference.
+ */
 int bp_names_get(struct bp_region *region, const char *name, uint64_t *handle,
 		 struct bp_effect *effect)
 {

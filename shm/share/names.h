@@ -24,8 +24,8 @@ int bp_names_remove(struct bp_region *region, const char *name);
 
 /*
  * A name made of this prefix, a handle in 16 hex digits and a slash is tied to that handle's
- * buffer: the daemon removes the name once the buffer has been freed. Python's wheel of release 0.2
- * uses such names in place of a message's parts.
+ * buffer: the daemon removes the name once the buffer has been freed. Older Python packages
+ * use such names in place of a message's parts.
  */
 #define BP_TIED_PREFIX "bufpool.tied/"
 

@@ -4,10 +4,11 @@
 #include "shm/sync/killpoint.h"
 
 /*
- * An entry is placed by hashing, so that a carrier's list can be found from its record. A *probe*
- * is one window of entries. Probe 1 lies among the table's first 64 entries, and each further probe
- * in a range twice as large, so that little of the table is resident while it has few entries. The
- * record's mark is the probe at which the list starts.
+ * An entry is placed by hashing the carrier's index, the part's number and a *probe* number. Each
+ * probe (1, 2, ...) selects WINDOW consecutive entries to search. Probe 1 selects among the table's
+ * first 64 entries, and each later probe among twice as many, so little of the table is resident
+ * while it has few entries. The carrier's record stores the probe of the list's first entry as its
+ * *mark* (BP_MARK_PARTS), which is enough to find the list.
  */
 #define WINDOW 16U
 #define FIRST_RANGE_SHIFT 5U
@@ -18,9 +19,8 @@
 static uint32_t entries_end(const struct bp_region *region)
 {
 	const struct bp_part_table *table = bp_part_table(region);
-	const uint32_t n = table ? atomic_load(&table->n_entries) : 0;
 
-	return BP_MIN(n, BP_PART_ENTRIES_MAX);
+	return table ? bp_load_bounded(&table->n_entries, BP_PART_ENTRIES_MAX) : 0;
 }
 
 struct bp_part_entry *bp_part_at(const struct bp_region *region, uint32_t number)
@@ -248,9 +248,8 @@ void bp_parts_detach(struct bp_region *region, uint64_t carrier, struct bp_effec
 uint32_t bp_parts_count_marked(const struct bp_region *region, uint64_t carrier)
 {
 	const struct bp_part_entry *first = bp_part_at(region, list_of(region, carrier));
-	const uint32_t n = first ? atomic_load(&first->n_parts) : 0;
 
-	return BP_MIN(n, BP_PART_LIST_MAX);
+	return first ? bp_load_bounded(&first->n_parts, BP_PART_LIST_MAX) : 0;
 }
 
 uint64_t bp_parts_bytes_marked(const struct bp_region *region, uint64_t index)
@@ -357,7 +356,7 @@ uint64_t bp_parts_sweep(struct bp_region *region, const uint64_t *dead)
 		 */
 		if (seen >= BP_CLIENT_SLOTS ? is_freed(region, seen)
 					    : seen && dead &&
-						      (dead[seen / 64] >> (seen % 64) & 1 ||
+						      (bp_bitmap_test(dead, seen) ||
 						       !atomic_load(&region->clients[seen].token)))
 			freed_bytes += collect(region, i, seen);
 	}

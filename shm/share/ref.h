@@ -126,6 +126,12 @@ struct bp_staged {
 	uint64_t word;
 };
 
+/* Whether the state word still reads `staged->word`, apart from the SHARED flag. */
+static inline bool bp_staged_is_unchanged(const struct bp_staged *staged)
+{
+	return (atomic_load(staged->at) | BP_WORD_SHARED) == (staged->word | BP_WORD_SHARED);
+}
+
 /* Sets one of the caller's references apart, to be moved to a channel or a name. */
 int bp_ref_stage(struct bp_region *region, uint64_t handle, struct bp_staged *staged,
 		 struct bp_effect *effect);

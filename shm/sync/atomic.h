@@ -17,6 +17,7 @@
 
 #define bp_load_relaxed(object) atomic_load_explicit(object, memory_order_relaxed)
 #define bp_store_relaxed(object, value) atomic_store_explicit(object, value, memory_order_relaxed)
+#define bp_store_release(object, value) atomic_store_explicit(object, value, memory_order_release)
 #define bp_add_relaxed(object, n) atomic_fetch_add_explicit(object, n, memory_order_relaxed)
 
 /*
@@ -24,6 +25,14 @@
  * the compiler must not load it again between a check and a use.
  */
 #define bp_read_once(field) (*(const volatile __typeof__(field) *)&(field))
+
+/* Loads a count that another process may have overwritten, and cuts it to `limit`. */
+static inline uint32_t bp_load_bounded(const _Atomic uint32_t *count, uint32_t limit)
+{
+	const uint32_t n = atomic_load(count);
+
+	return n < limit ? n : limit;
+}
 
 static inline bool bp_cas(_Atomic uint64_t *word, uint64_t expected, uint64_t desired)
 {

@@ -361,7 +361,7 @@ static void spoil_under_worker(struct test_daemon *daemon, unsigned number)
 	const struct job_stock_hands hands = job_stock_take(pool);
 	print_message("pool %u, %s@%llx:%u\n", number, table->name,
 		      (unsigned long long)spoil(fd, table, garbage, &random), garbage);
-	bp_timers_call_daemon(&pool->region, 1);
+	bp_timers_call_daemon(&pool->region, BP_TIMERS_AT_ONCE);
 	try_job_calls(pool, &hands);
 	bp_close(pool);
 

@@ -1,25 +1,7 @@
 /* A poll set's report of room in the pool. */
-#include <poll.h>
-
 #include "client/alloc/quota.h"
 #include "tests/harness/files.h"
 #include "tests/message/support.h"
-
-static bp_poll *open_set(bp_pool *pool)
-{
-	bp_poll *set = NULL;
-
-	test_ok(bp_poll_open(pool, &set));
-	return set;
-}
-
-static bool is_readable(bp_poll *set, int timeout_ms)
-{
-	struct pollfd watched = { .events = POLLIN };
-
-	test_ok(bp_poll_fd(set, &watched.fd));
-	return poll(&watched, 1, timeout_ms) == 1;
-}
 
 /* Waits for the set's report of room, and returns its cookie. */
 static int await_room(void *set)

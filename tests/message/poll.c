@@ -7,22 +7,6 @@
 #include "tests/harness/files.h"
 #include "tests/message/support.h"
 
-static bp_poll *open_set(bp_pool *pool)
-{
-	bp_poll *set = NULL;
-
-	test_ok(bp_poll_open(pool, &set));
-	return set;
-}
-
-static bool is_readable(bp_poll *set, int timeout_ms)
-{
-	struct pollfd watched = { .events = POLLIN };
-
-	test_ok(bp_poll_fd(set, &watched.fd));
-	return poll(&watched, 1, timeout_ms) == 1;
-}
-
 /* The descriptor turns readable, and exactly this is ready. */
 static void assert_reported(bp_poll *set, uint64_t cookie, uint32_t events)
 {

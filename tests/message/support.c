@@ -1,5 +1,7 @@
 #include "tests/message/support.h"
 
+#include <poll.h>
+
 #include "client/alloc/quota.h"
 #include "client/endpoint/endpoint.h"
 #include "shm/message/envelope.h"
@@ -116,4 +118,20 @@ struct bp_opener_info find_opener(bp_pool *pool, const char *name, enum bp_role 
 uint64_t ms_since(uint64_t start_ns)
 {
 	return (bp_now_ns() - start_ns) / BP_NS_PER_MS;
+}
+
+bp_poll *open_set(bp_pool *pool)
+{
+	bp_poll *set = NULL;
+
+	test_ok(bp_poll_open(pool, &set));
+	return set;
+}
+
+bool is_readable(bp_poll *set, int timeout_ms)
+{
+	struct pollfd watched = { .events = POLLIN };
+
+	test_ok(bp_poll_fd(set, &watched.fd));
+	return poll(&watched, 1, timeout_ms) == 1;
 }

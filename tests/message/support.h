@@ -46,3 +46,7 @@ void expire(bp_pool *pool, const char *channel, bp_endpoint *worker, uint64_t jo
 struct bp_opener_info find_opener(bp_pool *pool, const char *name, enum bp_role role);
 
 uint64_t ms_since(uint64_t start_ns);
+
+bp_poll *open_set(bp_pool *pool);
+/* Whether the set's descriptor is readable, or turns so within the timeout. */
+bool is_readable(bp_poll *set, int timeout_ms);

@@ -6,7 +6,7 @@
 
 void step_start_timers(bp_pool *pool)
 {
-	bp_timers_call_daemon(&pool->region, 1);
+	bp_timers_call_daemon(&pool->region, BP_TIMERS_AT_ONCE);
 	test_eventually(!atomic_load(&bp_job_tables(&pool->region)->wanted_ms));
 }
 

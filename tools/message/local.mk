@@ -6,5 +6,4 @@ tools_bufpool_SOURCES += \
 	tools/message/recv.c \
 	tools/message/send.c \
 	tools/message/stop.c tools/message/stop.h \
-	tools/message/subscription.c tools/message/subscription.h \
 	tools/message/work.c

@@ -6,7 +6,6 @@
 
 #include "tools/cli/blocking.h"
 #include "tools/message/consumer.h"
-#include "tools/message/subscription.h"
 
 BP_COMMAND(
 	recv, .operands = "CHANNEL", .min_operands = 1, .max_operands = 1,

@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "tools/message/consumer.h"
-#include "tools/message/subscription.h"
 #include "tools/record/format.h"
 
 BP_COMMAND(record, .operands = "TOPIC FILE", .min_operands = 2, .max_operands = 2,
